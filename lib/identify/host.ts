@@ -1,0 +1,57 @@
+import { isIPv6 } from 'node:net'
+import { domainToASCII } from 'node:url'
+
+const MAX_HOST = 253
+const MAX_TYPED = 1024
+const CLEAN = /^[a-z0-9_-]{1,63}(?:\.[a-z0-9_-]{1,63})*$/
+const NAME_CHARACTERS = /^[\w.\u0080-\uffff-]+$/
+const ASCII = /^[ -~]*$/
+const DNS_LABEL = /^[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?$/
+
+function isClean (host: string): boolean {
+  return host.length <= MAX_HOST && CLEAN.test(host)
+}
+
+function toAscii (name: string): string {
+  // domainToASCII is a URL parser: it would decode `%41`, stop at a slash, and read a name that ends in digits as IPv4.
+  if (!NAME_CHARACTERS.test(name)) return ''
+  return ASCII.test(name) ? name.toLowerCase() : domainToASCII(`${name}.x`).slice(0, -2)
+}
+
+/**
+ * The one spelling of a host: lower-case ASCII with no port and no trailing dot, and IPv6 compressed and in brackets.
+ * Returns `null` for what is no host.
+ */
+export function normalizeHost (text: string): string | null {
+  if (isClean(text)) return text
+  if (text.length > MAX_TYPED) return null
+  const trimmed = text.trim()
+  const address = /^\[(.*)\](?::\d{1,5})?$/.exec(trimmed)?.[1] ?? trimmed
+  if (isIPv6(address)) return URL.canParse(`http://[${address}]`) ? new URL(`http://[${address}]`).hostname : null
+  const host = toAscii(trimmed.replace(/:\d{1,5}$/, '')).replace(/\.$/, '')
+  return isClean(host) ? host : null
+}
+
+/** Also takes a host as it is copied from an address bar. A path is refused, since dropping it would change the meaning. */
+export function normalizePastedHost (text: string): string | null {
+  if (text.length > MAX_TYPED) return null
+  return normalizeHost(text.trim().replace(/^https?:\/\//i, '').replace(/\/$/, ''))
+}
+
+/** A slug, spelt as it would be inside a normalised host. */
+export function normalizeLabel (text: string): string | null {
+  if (text.length > MAX_TYPED) return null
+  const label = isClean(text) ? text : toAscii(text.trim())
+  return isClean(label) && !label.includes('.') ? label : null
+}
+
+/** Stricter than what a lookup accepts: this is what may be claimed. */
+export function isDnsLabel (label: string): boolean {
+  return DNS_LABEL.test(label)
+}
+
+/** Takes a normalised host. No top-level domain is all digits. */
+export function isIpAddress (host: string): boolean {
+  const last = host.charCodeAt(host.length - 1)
+  return last === 0x5d || (last <= 0x39 && /(?:^|\.)\d+$/.test(host))
+}

@@ -1,0 +1,95 @@
+import type { FastifyInstance } from 'fastify'
+import { TenancyError } from '../errors.js'
+import type { IdentifierFunction } from '../identify/identifiers.js'
+import { Source } from '../identify/source.js'
+import type { Settings } from '../settings.js'
+import type { HostRule } from '../tenants/queries.js'
+import { parseRules, type FailureHook, type RouteMode, type RouteRules, type RouteTenancy } from './options.js'
+
+/** The part of a route's URL up to the end of its `:tenant` segment. */
+export interface PathPrefix {
+  readonly template: string
+  readonly by: 'slug' | 'id'
+}
+
+/** All that a request needs to know of its route, worked out once. */
+export interface Plan {
+  readonly mode: RouteMode
+  readonly sources: readonly Source[]
+  /** How the host names a tenant, for the app or this route, if it does. */
+  readonly hosts: HostRule | null
+  readonly vary: readonly string[]
+  readonly pathPrefix: PathPrefix | undefined
+  readonly onResolveFailure: FailureHook | undefined
+  /** For a URL with no route, which stays a 404 whatever is wrong with its tenant. */
+  readonly isLenient: boolean
+}
+
+export const kGroupRules: unique symbol = Symbol('fastify-tenancy.group')
+
+export function groupRulesOf (instance: FastifyInstance): RouteRules {
+  return (instance as { [kGroupRules]?: RouteRules })[kGroupRules] ?? {}
+}
+
+function hostRuleOf (sources: readonly Source[]): HostRule | null {
+  const has = (kind: Source['kind']): boolean => sources.some((source) => source.kind === kind)
+  if (has('subdomain')) return has('domain') ? 'either' : 'subdomain'
+  return has('domain') ? 'domain' : null
+}
+
+/** Makes each route's plan from its own config, its group's and the app's, and remembers what links need to know of them. */
+export class Plans {
+  readonly hosts: HostRule | null
+  /** Whether any route can name a tenant by something other than its host. */
+  namesWithoutHost: boolean
+  /** That of the first route which needs no other parameter. */
+  pathPrefix: PathPrefix | undefined
+  readonly #settings: Settings
+  readonly #internal = new WeakSet<Source>()
+
+  constructor (settings: Settings) {
+    this.#settings = settings
+    this.hosts = hostRuleOf(settings.sources)
+    this.namesWithoutHost = settings.sources.some((source) => !source.readsHost)
+  }
+
+  /** The config of a route of our own, which says nothing of how the app identifies its tenants. */
+  internal (read: IdentifierFunction): RouteTenancy {
+    const source = new Source('function', { read })
+    this.#internal.add(source)
+    return { mode: 'tenant', identify: [source] }
+  }
+
+  /** `url` is undefined for a not-found handler. */
+  planFor (instance: FastifyInstance, url: string | undefined, config: unknown): Plan {
+    const { defaultMode, sources: appSources, onResolveFailure, central } = this.#settings
+    const rules = { ...groupRulesOf(instance), ...parseRules(`config.tenancy of ${url ?? 'the not-found handler'}`, config) }
+    const mode = rules.mode ?? defaultMode
+    const listed = mode === 'tenant' || mode === 'universal' ? rules.sources ?? appSources : []
+    const byPath = listed.find((source) => source.kind === 'path')
+    const template = /^.*?:tenant\b(?:\([^/]*\))?[^/]*/.exec(url ?? '')?.[0]
+    const pathPrefix = byPath !== undefined && template !== undefined ? { template, by: byPath.by } : undefined
+    const hosts = hostRuleOf([...appSources, ...listed])
+    if (hosts === 'subdomain' && central.parents.length === 0) {
+      throw new TenancyError('BAD_OPTION', `The route ${url} uses bySubdomain(), which needs a central domain. Set centralDomains: ['example.com']`)
+    }
+
+    if (listed.some((source) => !source.readsHost && !this.#internal.has(source))) this.namesWithoutHost = true
+    if (template?.match(/[:*]/g)?.length === 1) this.pathPrefix ??= pathPrefix
+    return {
+      mode,
+      sources: byPath === undefined ? listed : [byPath, ...listed.filter((source) => source !== byPath)],
+      hosts,
+      vary: [...new Set(listed.flatMap((source) => source.vary))],
+      pathPrefix,
+      onResolveFailure: rules.onResolveFailure ?? onResolveFailure,
+      isLenient: url === undefined && config === undefined
+    }
+  }
+}
+
+/** For once every plugin has loaded, since @fastify/cookie may be registered after this one. */
+export function assertCookieSecret (instance: FastifyInstance, { sources }: Pick<Plan, 'sources'>): void {
+  if (!sources.some((source) => source.needsCookieSecret) || instance.hasDecorator('unsignCookie')) return
+  throw new TenancyError('BAD_OPTION', 'byCookie() checks a signature, and has no secret. Register @fastify/cookie with one, or pass { secret } or { signed: false }')
+}

@@ -1,0 +1,36 @@
+import type { FastifyReply } from 'fastify'
+
+/**
+ * Calls back once a request is both answered and off the wire. Neither is enough alone:
+ * a handler runs on after its client has gone, and a stream is still read after its handler has returned.
+ */
+export class RequestEnd {
+  #callback: (() => void) | undefined
+  #isClosed = false
+  #isAnswered = false
+
+  constructor (reply: FastifyReply, callback: () => void) {
+    this.#callback = callback
+    if (reply.raw.destroyed) this.#closed(reply)
+    else reply.raw.once('close', () => this.#closed(reply))
+  }
+
+  readonly answered = (): void => {
+    this.#isAnswered = true
+    if (!this.#isClosed) return
+    this.#callback?.()
+    this.#callback = undefined
+  }
+
+  #closed (reply: FastifyReply): void {
+    this.#isClosed = true
+    if (this.#isAnswered || reply.sent) return this.answered()
+    // A closed response emits nothing more, so the late answer is noticed by its call.
+    const { raw } = reply
+    const { end } = raw
+    raw.end = (...args: unknown[]) => {
+      setImmediate(this.answered)
+      return Reflect.apply(end, raw, args)
+    }
+  }
+}

@@ -1,0 +1,63 @@
+// The one place that reaches past Fastify's public API.
+//
+// A hook that calls `done` from someone else's event, and a pipelined response that ends with its neighbour's, run in
+// that other request's async context, and so would everything after them. Hooks of our own could repair that only between
+// phases, and `onRoute` sees neither instance hooks nor earlier routes. So on a route's first request, each function
+// that Fastify has collected for it is wrapped to run in the scope of the request that it is called for.
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { TenancyError } from '../errors.js'
+
+const PHASES = [
+  'onRequest', 'preParsing', 'preValidation', 'preHandler', 'preSerialization',
+  'onSend', 'onResponse', 'onError', 'onTimeout', 'onRequestAbort'
+] as const
+
+export type Hook = (request: FastifyRequest, ...rest: unknown[]) => unknown
+export type Handler = (request: FastifyRequest, reply: FastifyReply) => unknown
+export type ErrorHandler = (error: unknown, request: FastifyRequest, reply: FastifyReply) => unknown
+
+export interface RouteContext extends Record<typeof PHASES[number], Hook[] | null> {
+  handler: Handler
+  /** Its prototype is the error handler that comes next. */
+  errorHandler: { func: ErrorHandler }
+}
+
+export interface Wrappers {
+  hook (hook: Hook): Hook
+  handler (handler: Handler): Handler
+  errorHandler (handler: ErrorHandler): ErrorHandler
+}
+
+function unknownFastify (request: FastifyRequest): TenancyError {
+  return new TenancyError('UNSUPPORTED', `This release of fastify-tenancy cannot keep tenants apart on Fastify ${request.server.version}. Upgrade fastify-tenancy`)
+}
+
+/** The symbol is found by its description, since an import of it could come from another copy of Fastify. */
+export class RouteContexts {
+  #key: symbol | undefined
+
+  of (request: FastifyRequest): RouteContext {
+    this.#key ??= Object.getOwnPropertySymbols(request).find(({ description }) => description === 'fastify.context')
+    if (this.#key === undefined) throw unknownFastify(request)
+    return (request as unknown as Record<symbol, RouteContext>)[this.#key] as RouteContext
+  }
+}
+
+export function wrapRoute (context: RouteContext, request: FastifyRequest, wrappers: Wrappers): void {
+  const isKnownShape = Array.isArray(context.onRequest) && typeof context.handler === 'function' &&
+    typeof context.errorHandler?.func === 'function' && PHASES.every((phase) => context[phase] == null || Array.isArray(context[phase]))
+  if (!isKnownShape) throw unknownFastify(request)
+
+  // In place, because the first request is part way through one of these arrays.
+  for (const phase of PHASES) context[phase]?.forEach((hook, index, hooks) => { hooks[index] = wrappers.hook(hook) })
+  context.handler = wrappers.handler(context.handler)
+  // A copy, because routes share their error handlers.
+  context.errorHandler = Object.assign(Object.create(Object.getPrototypeOf(context.errorHandler)), {
+    func: wrappers.errorHandler(context.errorHandler.func)
+  })
+}
+
+export function addLastOnSend (context: RouteContext, hook: Hook): void {
+  context.onSend ??= []
+  context.onSend.push(hook)
+}

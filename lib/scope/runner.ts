@@ -1,0 +1,131 @@
+import { TenancyError } from '../errors.js'
+import type { StoreGateway } from '../stores/gateway.js'
+import type { Awaitable } from '../stores/store.js'
+import { parseId } from '../tenants/fields.js'
+import { allTenants, parseStatuses } from '../tenants/listing.js'
+import type { Entry, Lookups } from '../tenants/lookups.js'
+import { assertServed } from '../tenants/maintenance.js'
+import type { Tenant, TenantId, TenantStatus } from '../tenants/tenant.js'
+import { noSuchTenant } from '../tenants/writer.js'
+import { input, isObject } from '../util/checks.js'
+import { forEachLimited } from '../util/concurrency.js'
+import { quote } from '../util/text.js'
+import type { Scopes } from './scopes.js'
+import type { Scope } from './types.js'
+
+type Work<T> = (scope: Scope) => Awaitable<T>
+
+export interface EachOptions {
+  /** Tenants or ids. By default, every tenant with the given status. */
+  tenants?: Iterable<Tenant | TenantId> | AsyncIterable<Tenant | TenantId>
+  /** `active` by default. `maintenance` and `suspended` may be added. */
+  status?: TenantStatus | readonly TenantStatus[]
+  /** 4 by default. */
+  concurrency?: number
+}
+
+export interface EachResult<T> {
+  readonly tenantId: string
+  readonly value: T
+}
+
+/** What `each` throws, once every tenant has had its turn. */
+export class EachError<T = unknown> extends TenancyError {
+  readonly failures: ReadonlyArray<{ readonly tenantId: string, readonly error: unknown }>
+  readonly #results: ReadonlyArray<EachResult<T>>
+
+  constructor (failures: EachError['failures'], results: ReadonlyArray<EachResult<T>>) {
+    const ids = failures.slice(0, 5).map(({ tenantId }) => quote(tenantId)).join(', ')
+    super('EACH_FAILED', `each() failed for ${failures.length} of ${failures.length + results.length} tenants, among them ${ids}`, { cause: failures[0]?.error })
+    this.failures = failures
+    this.#results = results
+  }
+
+  /** Those of the tenants that succeeded. Loggers do not see them. */
+  get results (): ReadonlyArray<EachResult<T>> {
+    return this.#results
+  }
+}
+
+/** Plain JSON, in format 1, that names a tenant or none. Treat it as opaque. */
+export interface SerializedScope {
+  readonly v: number
+  readonly tenantId: string | null
+  readonly incarnation?: string
+}
+
+/** The ways into a tenant other than a request. Each loads the tenant by id, and trusts no record that it is handed. */
+export class Runner {
+  readonly #scopes: Scopes
+  readonly #lookups: Lookups
+  readonly #store: StoreGateway
+
+  constructor (scopes: Scopes, lookups: Lookups, store: StoreGateway) {
+    this.#scopes = scopes
+    this.#lookups = lookups
+    this.#store = store
+  }
+
+  async run<T> (tenant: Tenant | TenantId, work: Work<T>): Promise<T> {
+    const id = idOf(tenant)
+    return await this.#runAs(id, await this.#lookups.find({ by: 'id', value: id }), work)
+  }
+
+  async each<T> (work: Work<T>, options: EachOptions): Promise<Array<EachResult<T>>> {
+    input.function('The callback of each()', work)
+    input.keys('The options of each()', options, ['tenants', 'status', 'concurrency'])
+    const concurrency = input.integer('concurrency', options.concurrency ?? 4, 1, 1000)
+    const statuses = parseStatuses(options.status ?? 'active')
+    const { tenants } = options
+    if (tenants !== undefined && (typeof tenants !== 'object' || !(Symbol.iterator in Object(tenants) || Symbol.asyncIterator in Object(tenants)))) {
+      throw input.error('tenants', 'a list of tenants or ids', tenants)
+    }
+    const results: Array<EachResult<T>> = []
+    const failures: Array<{ tenantId: string, error: unknown }> = []
+    await forEachLimited(tenants ?? allTenants(this.#store, statuses), concurrency, async (tenant) => {
+      const tenantId = idOf(tenant)
+      try {
+        // Not through the cache: a sweep over all tenants would push out the busy ones.
+        const entry = await this.#lookups.fresh(tenantId)
+        if (tenants === undefined && (entry === null || !statuses.includes(entry.tenant.status))) return
+        results.push({ tenantId, value: await this.#runAs(tenantId, entry, work) })
+      } catch (error) {
+        failures.push({ tenantId, error })
+      }
+    })
+    if (failures.length > 0) throw new EachError(failures, results)
+    return results
+  }
+
+  serialize (): SerializedScope {
+    const life = this.#scopes.current()?.life ?? null
+    if (life === null) return { v: 1, tenantId: null }
+    return { v: 1, tenantId: life.tenant.id, ...life.incarnation !== undefined && { incarnation: life.incarnation } }
+  }
+
+  async runSerialized<T> (value: unknown, work: Work<T>): Promise<T> {
+    if (!isObject(value) || value.v !== 1 || (value.tenantId !== null && typeof value.tenantId !== 'string')) {
+      throw input.error('The value given to runSerialized()', 'a result of serialize(), in format 1', value)
+    }
+    if (value.tenantId === null) return await this.#scopes.run(null, work)
+    const id = parseId(value.tenantId)
+    const isSame = (entry: Entry | null): entry is Entry => entry !== null && (value.incarnation ?? entry.life.incarnation) === entry.life.incarnation
+    let entry = await this.#lookups.find({ by: 'id', value: id })
+    // A job can arrive before the news of its tenant does, and a refusal may be final for it.
+    if (!isSame(entry) || entry.tenant.status !== 'active') entry = await this.#lookups.fresh(id)
+    if (!isSame(entry)) throw noSuchTenant(id)
+    assertServed(entry)
+    return await this.#scopes.run(entry.life, work, entry.tenant)
+  }
+
+  /** Operators' scripts may enter a tenant that is suspended or in maintenance. */
+  async #runAs<T> (id: string, entry: Entry | null, work: Work<T>): Promise<T> {
+    if (entry === null) throw noSuchTenant(id)
+    if (entry.tenant.status !== 'suspended' && entry.tenant.status !== 'maintenance') assertServed(entry)
+    return await this.#scopes.run(entry.life, work, entry.tenant)
+  }
+}
+
+function idOf (tenant: Tenant | TenantId): string {
+  return parseId(isObject(tenant) ? tenant.id : tenant)
+}

@@ -1,0 +1,68 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
+import type { Awaitable } from '../stores/store.js'
+import type { Life } from '../tenants/lives.js'
+import type { Tenant } from '../tenants/tenant.js'
+import { isThenable } from '../util/checks.js'
+import { ScopeFacade, ScopeState } from './state.js'
+import type { Scope } from './types.js'
+
+/** Which scope is current. Each app has its own, so two apps in one process never share a tenant. */
+export class Scopes {
+  readonly #storage = new AsyncLocalStorage<ScopeState | undefined>()
+  readonly #Facade = class Scope extends ScopeFacade {}
+
+  current (): ScopeState | undefined {
+    return this.#storage.getStore()
+  }
+
+  enter<Args extends unknown[], T> (state: ScopeState | undefined, work: (...args: Args) => T, ...args: Args): T {
+    return this.#storage.run(state, work, ...args)
+  }
+
+  /** For work that may start timers or connections, which would otherwise keep the caller's tenant for good. */
+  readonly detach = <T>(work: () => T): T => this.enter(undefined, work)
+
+  facadeOf (state: ScopeState): Scope {
+    state.facade ??= new this.#Facade(state) as unknown as Scope
+    return state.facade
+  }
+
+  define (name: string, get: (state: ScopeState) => unknown): void {
+    Object.defineProperty(this.#Facade.prototype, name, {
+      get (this: ScopeFacade) { return get(ScopeFacade.stateOf(this)) }
+    })
+  }
+
+  /** The result is awaited inside the scope, because a query builder does its work only then. */
+  async run<T> (life: Life | null, work: (scope: Scope) => Awaitable<T>, tenant: Tenant | null = life?.tenant ?? null): Promise<T> {
+    const state = new ScopeState(life, tenant, this.current()?.visit)
+    try {
+      return await this.enter(state, async () => await work(this.facadeOf(state)))
+    } finally {
+      state.release()
+    }
+  }
+
+  bind<This, Args extends unknown[], T> (work: (this: This, ...args: Args) => T): (this: This, ...args: Args) => T {
+    const state = this.current()
+    const enter = (call: () => T): T => this.enter(state, call)
+    return function (...args) {
+      const release = state?.hold()
+      let result: T | undefined
+      try {
+        result = enter(() => {
+          const value = work.apply(this, args)
+          return isThenable(value) ? Promise.resolve(value).finally(release) as T : value
+        })
+        return result
+      } finally {
+        if (!isThenable(result)) release?.()
+      }
+    }
+  }
+
+  /** On Node 20 an enabled AsyncLocalStorage slows every promise in the process. */
+  close (): void {
+    this.#storage.disable()
+  }
+}

@@ -1,0 +1,103 @@
+import { TenancyError } from '../errors.js'
+import type { Visit } from '../identify/resolver.js'
+import type { Life } from '../tenants/lives.js'
+import type { Tenant } from '../tenants/tenant.js'
+import type { ResourcePool, Slot } from './resource-pool.js'
+import type { Scope } from './types.js'
+
+export function noTenant (): TenancyError {
+  return new TenancyError('NO_TENANT', 'There is no current tenant. Use a tenant route or app.tenancy.run(), or app.tenancy.central for central data')
+}
+
+function giveBack (slots: Map<ResourcePool, Slot>): void {
+  for (const [pool, slot] of slots) pool.give(slot)
+  slots.clear()
+}
+
+// Some work never signals its end, such as a handler that waits on a reply whose client has gone.
+// All work refers to its scope, so once the scope is garbage its resources are free.
+const abandoned = new FinalizationRegistry(giveBack)
+
+/** The inside of a scope, and what AsyncLocalStorage carries. */
+export class ScopeState {
+  readonly life: Life | null
+  readonly tenant: Tenant | null
+  /** The request that this scope serves, or was started from. */
+  readonly visit: Visit | undefined
+  /** What the user sees, and the views made for it. Both are built on first use. */
+  facade: Scope | undefined
+  views: Map<string, unknown> | undefined
+  #holds = 1
+  #slots: Map<ResourcePool, Slot> | undefined
+
+  constructor (life: Life | null, tenant: Tenant | null, visit: Visit | undefined) {
+    this.life = life
+    this.tenant = tenant
+    this.visit = visit
+  }
+
+  /** Throws unless there is a tenant whose resources may be used. */
+  liveLife (): Life {
+    if (this.life === null) throw noTenant()
+    if (this.life.revoked) throw new TenancyError('NOT_FOUND', 'This tenant no longer exists')
+    return this.life
+  }
+
+  hold (): () => void {
+    let isHeld = true
+    this.#holds++
+    return () => {
+      if (isHeld) this.release()
+      isHeld = false
+    }
+  }
+
+  /** Ends the hold that the scope began with, or one taken since. */
+  release (): void {
+    if (--this.#holds === 0 && this.#slots !== undefined) giveBack(this.#slots)
+  }
+
+  /** A scope keeps the value that it first took, even if the tenant changes meanwhile. */
+  take (pool: ResourcePool): unknown {
+    const life = this.liveLife()
+    const held = this.#slots?.get(pool)
+    if (held !== undefined && !held.isClosed) return held.value
+    const slot = pool.take(life)
+    if (this.#slots === undefined) {
+      this.#slots = new Map()
+      abandoned.register(this, this.#slots)
+    }
+    this.#slots.set(pool, slot)
+    if (this.#holds === 0) setImmediate(this.hold())
+    return slot.value
+  }
+}
+
+/** The base of each app's scope class, which adds a getter per resource. */
+export class ScopeFacade {
+  readonly #state: ScopeState
+
+  constructor (state: ScopeState) {
+    this.#state = state
+  }
+
+  static stateOf (scope: object): ScopeState {
+    return (scope as ScopeFacade).#state
+  }
+
+  get tenant (): Tenant {
+    if (this.#state.tenant === null) throw noTenant()
+    return this.#state.tenant
+  }
+
+  get hold (): () => () => void {
+    return () => this.#state.hold()
+  }
+}
+
+export const stateOf: (scope: Scope) => ScopeState = ScopeFacade.stateOf
+
+/** Throws `NOT_FOUND` once the scope's tenant is purged, whichever tenant is current. */
+export function assertLive (scope: Scope): void {
+  stateOf(scope).liveLife()
+}

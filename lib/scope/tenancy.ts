@@ -1,0 +1,88 @@
+import type { Kernel } from '../kernel.js'
+import type { Awaitable } from '../stores/store.js'
+import type { ListenerOptions, TenancyEvents } from '../tenants/events.js'
+import type { LookupStats } from '../tenants/lookups.js'
+import type { TenantRegistry } from '../tenants/registry-types.js'
+import type { Tenant, TenantId } from '../tenants/tenant.js'
+import type { ResourceStats } from './resource-pool.js'
+import type { EachOptions, EachResult, SerializedScope } from './runner.js'
+import { noTenant } from './state.js'
+import type { CentralResources, Provisioner, ResourceDefinition, Scope, TenantResources } from './types.js'
+
+export interface CentralScope extends Readonly<CentralResources> {
+  /** The address of `path` on the central site. */
+  url (path?: string): string
+}
+
+export interface TenancyStats {
+  lookups: LookupStats
+  resources: Record<string, ResourceStats>
+}
+
+/** `app.tenancy`. As a scope, it stands for whichever tenant is current at each call. Its methods can be destructured. */
+export interface Tenancy extends Scope {
+  readonly current: Tenant | null
+  /** The only way to the central site's resources. */
+  readonly central: CentralScope
+  readonly tenants: TenantRegistry
+  /** Also enters a tenant that is suspended or in maintenance, but not one that is deleted or half made. */
+  run<T> (tenant: Tenant | TenantId, work: (scope: Scope) => Awaitable<T>): Promise<T>
+  runWithoutTenant<T> (work: (scope: Scope) => Awaitable<T>): Promise<T>
+  /** Runs as each tenant. A failure does not stop the others, and is thrown at the end as an `EachError`. */
+  each<T> (work: (scope: Scope) => Awaitable<T>, options?: EachOptions): Promise<Array<EachResult<T>>>
+  /** Ties a callback to the tenant that is current now, or to none, whoever calls it later. */
+  bind<This, Args extends unknown[], T> (callback: (this: This, ...args: Args) => T): (this: This, ...args: Args) => T
+  /** The current tenant, or the lack of one, as JSON to put beside a job's data. */
+  serialize (): SerializedScope
+  /** Refuses a tenant that is not active, with the error that a request would get. */
+  runSerialized<T> (value: unknown, work: (scope: Scope) => Awaitable<T>): Promise<T>
+  /** Returns a function that removes the listener. */
+  on<Event extends keyof TenancyEvents> (event: Event, listener: (payload: TenancyEvents[Event]) => unknown, options?: ListenerOptions): () => void
+  stats (): TenancyStats
+  addResource<Name extends string, T extends (Name extends keyof TenantResources ? TenantResources[Name] : unknown)> (
+    name: Name, definition: ResourceDefinition<T>
+  ): void
+  /** Provisioners run in the order added, and undo and purge in the reverse. Progress is stored under the name. */
+  addProvisioner<Options> (name: string, provisioner: Provisioner<Options>): void
+}
+
+/** Plugins add the members that they merge into the interfaces. */
+type Core = Pick<Tenancy,
+'tenant' | 'url' | 'hold' | 'current' | 'central' | 'tenants' | 'run' | 'runWithoutTenant' | 'each' | 'bind' |
+'serialize' | 'runSerialized' | 'on' | 'stats' | 'addResource' | 'addProvisioner'>
+
+export function createTenancy (kernel: Kernel): Tenancy {
+  const { scopes, runner, links, resources } = kernel
+  const central = { url: (path?: string) => links.centralUrl(scopes.current(), path) } as CentralScope
+  const tenancy: Core = {
+    get tenant () {
+      const { current } = tenancy
+      if (current === null) throw noTenant()
+      return current
+    },
+    get current () {
+      return scopes.current()?.tenant ?? null
+    },
+    central,
+    tenants: kernel.registry,
+    url: (path) => links.url(scopes.current(), path),
+    hold () {
+      const state = scopes.current()
+      if (state === undefined) throw noTenant()
+      return state.hold()
+    },
+    run: async (tenant, work) => await runner.run(tenant, work),
+    runWithoutTenant: async (work) => await scopes.run(null, work),
+    each: async (work, options = {}) => await runner.each(work, options),
+    bind: (callback) => scopes.bind(callback),
+    serialize: () => runner.serialize(),
+    runSerialized: async (value, work) => await runner.runSerialized(value, work),
+    on: (event, listener, options) => kernel.events.on(event, listener, options),
+    stats: () => ({ lookups: kernel.lookups.stats(), resources: resources.stats() }),
+    addResource: (name, definition) => resources.add(name, definition as ResourceDefinition<unknown>, { current: tenancy, central }),
+    addProvisioner: (name, provisioner) => kernel.provisioners.add(name, provisioner)
+  }
+  // A getter that throws must not fire when the object is logged or spread.
+  Object.defineProperty(tenancy, 'tenant', { enumerable: false })
+  return tenancy as Tenancy
+}

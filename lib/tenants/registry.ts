@@ -1,0 +1,131 @@
+import { randomUUID } from 'node:crypto'
+import { isDeepStrictEqual } from 'node:util'
+import { TenancyError } from '../errors.js'
+import type { Awaitable, TenantRecord } from '../stores/store.js'
+import { input } from '../util/checks.js'
+import { quote } from '../util/text.js'
+import type { Addresses } from './addresses.js'
+import { mergeData, parseData } from './data.js'
+import { defaultSlug, MAX_FAMILY_DEPTH, parseDomain, parseId, parseSharing, parseType } from './fields.js'
+import { allTenants, pageOfTenants, parseStatuses } from './listing.js'
+import { maintenanceNoteOf } from './maintenance.js'
+import { TENANT_FIELDS } from './provisioners.js'
+import { Provisioning, type LifecycleParts } from './provisioning.js'
+import { purge } from './purge.js'
+import { keyQuery } from './queries.js'
+import { tenantOf } from './record.js'
+import type { CreateTenantInput, TenantRegistry } from './registry-types.js'
+import { STATUSES, type Tenant, type TenantId, type TenantKey } from './tenant.js'
+import { activated, deleted, inMaintenance, restored, suspended } from './transitions.js'
+
+type Fields = Partial<Pick<TenantRecord, 'slug' | 'domains' | 'type' | 'sharing' | 'data'>>
+
+export function createRegistry (parts: LifecycleParts, addresses: Addresses, generateId: () => Awaitable<TenantId>): TenantRegistry {
+  const { store, writer, lookups, provisioners } = parts
+  const provisioning = new Provisioning(parts)
+
+  async function find (by: TenantKey['by'], value: unknown): Promise<Tenant | null> {
+    const query = keyQuery(by, value)
+    return query === null ? null : (await lookups.find(query))?.tenant ?? null
+  }
+
+  async function parentFrom (value: TenantId): Promise<string> {
+    const parentId = parseId(value, 'parentId')
+    let ancestorId: string | null = parentId
+    for (let depth = 0; ancestorId !== null; depth++) {
+      if (depth === MAX_FAMILY_DEPTH) throw new TenancyError('INVALID', `A tenant may have at most ${MAX_FAMILY_DEPTH} ancestors`)
+      const ancestor: Tenant | undefined = (await lookups.fresh(ancestorId))?.tenant
+      if (ancestor === undefined || ancestor.status === 'deleted') {
+        throw new TenancyError('INVALID', `The parent or ancestor ${quote(ancestorId)} does not exist, or is deleted`)
+      }
+      ancestorId = ancestor.parentId
+    }
+    return parentId
+  }
+
+  async function newRecord (given: CreateTenantInput): Promise<TenantRecord> {
+    input.keys('The tenant', given, [...TENANT_FIELDS, ...provisioners.inputKeys()])
+    const fields = {
+      domains: addresses.domains(given.domains ?? []),
+      type: parseType(given.type ?? null),
+      sharing: parseSharing(given.sharing ?? 'closed'),
+      data: parseData(given.data ?? {}),
+      bookkeeping: { v: 1, incarnation: randomUUID(), options: provisioners.optionsFrom(given) }
+    }
+    const id = given.id === undefined ? parseId(await generateId(), 'The result of generateId') : parseId(given.id)
+    const slug = await addresses.slug(given.slug === undefined ? defaultSlug(id) : given.slug, id)
+    const parentId = given.parentId == null ? null : await parentFrom(given.parentId)
+    const now = new Date().toISOString()
+    return { ...fields, id, slug, parentId, status: 'provisioning', claims: addresses.claims(slug, fields.domains), createdAt: now, updatedAt: now }
+  }
+
+  async function change (id: TenantId, fieldsFor: (record: TenantRecord) => Fields): Promise<Tenant> {
+    return await writer.edit(parseId(id), 'updated', (record) => {
+      const next = { ...record, ...fieldsFor(record) }
+      if (isDeepStrictEqual(next, { ...record })) return record
+      const isRenamed = next.slug !== record.slug || next.domains !== record.domains
+      return isRenamed ? { ...next, claims: addresses.claims(next.slug, next.domains) } : next
+    })
+  }
+
+  return {
+    async create (given = {}, options = {}) {
+      store.assertWritable()
+      input.keys('The options of create()', options, ['provision'])
+      const provision = input.oneOf('provision', options.provision ?? true, [true, false])
+      const record = await newRecord(given)
+      if (provision) return await provisioning.create(record)
+      await writer.insert(record)
+      return tenantOf(record)
+    },
+
+    get: async (id) => await find('id', id),
+    findBySlug: async (slug) => await find('slug', slug),
+    findByDomain: async (host) => await find('domain', host),
+    list: async (options = {}) => await pageOfTenants(store, options),
+
+    async * all (options = {}) {
+      input.keys('The options of all()', options, ['status'])
+      yield * allTenants(store, parseStatuses(options.status ?? STATUSES))
+    },
+
+    async update (id, patch) {
+      store.assertWritable()
+      input.keys('The patch', patch, ['slug', 'domains', 'type', 'sharing', 'data'])
+      const data = patch.data === undefined ? undefined : parseData(patch.data)
+      const fields: Fields = {
+        ...patch.domains !== undefined && { domains: addresses.domains(patch.domains) },
+        ...patch.type !== undefined && { type: parseType(patch.type) },
+        ...patch.sharing !== undefined && { sharing: parseSharing(patch.sharing) },
+        ...patch.slug !== undefined && { slug: await addresses.slug(patch.slug, parseId(id)) }
+      }
+      return await change(id, (record) => data === undefined ? fields : { ...fields, data: mergeData(record.data, data) })
+    },
+
+    async addDomain (id, host) {
+      const domain = addresses.domain(host)
+      return await change(id, ({ domains }) => ({ domains: [...new Set([...domains, domain])] }))
+    },
+
+    async removeDomain (id, host) {
+      const domain = parseDomain(host)
+      return await change(id, ({ domains }) => ({ domains: domains.filter((each) => each !== domain) }))
+    },
+
+    async startMaintenance (id, options = {}) {
+      const note = maintenanceNoteOf(options)
+      return await writer.edit(parseId(id), 'maintenanceStarted', (record) => inMaintenance(record, note))
+    },
+
+    suspend: async (id) => await writer.edit(parseId(id), 'suspended', suspended),
+    activate: async (id) => await writer.edit(parseId(id), 'activated', activated),
+    delete: async (id) => await writer.edit(parseId(id), 'deleted', deleted),
+    restore: async (id) => await writer.edit(parseId(id), 'restored', restored),
+    provision: async (id) => await provisioning.resume(parseId(id)),
+
+    async purge (id, options = {}) {
+      input.keys('The options of purge()', options, ['releaseId'])
+      await purge(parts, parseId(id), input.oneOf('releaseId', options.releaseId ?? false, [true, false]))
+    }
+  }
+}

@@ -1,0 +1,109 @@
+import type { FastifyInstance, FastifyPluginAsync, FastifyPluginCallback, FastifyPluginOptions, RegisterOptions } from 'fastify'
+import fp from 'fastify-plugin'
+import { TenancyError } from '../lib/errors.js'
+import { Kernel, kKernel } from '../lib/kernel.js'
+import { createGate } from '../lib/routes/gate.js'
+import { parseRules, type RouteMode, type RouteTenancy } from '../lib/routes/options.js'
+import { assertCookieSecret, groupRulesOf, kGroupRules, type Plan } from '../lib/routes/plans.js'
+import { kScope, scopeOf } from '../lib/routes/request-scope.js'
+import { SharedUrls } from '../lib/routes/shared-urls.js'
+import { ScopeState } from '../lib/scope/state.js'
+import { createTenancy, type Tenancy } from '../lib/scope/tenancy.js'
+import type { Scope } from '../lib/scope/types.js'
+import { settingsOf, type TenancyOptions } from '../lib/settings.js'
+import type { Tenant } from '../lib/tenants/tenant.js'
+
+export { errors, TenancyError, type TenancyErrorCode } from '../lib/errors.js'
+export { requireSameTenant, requireType, tenantGuard, type Guard } from '../lib/identify/guards.js'
+export { byCookie, byDomain, byHeader, byOrigin, byPath, byQuery, bySubdomain } from '../lib/identify/identifiers.js'
+export type { CookieKeyOptions, Identifier, IdentifierFunction, KeyOptions } from '../lib/identify/identifiers.js'
+export type { FailureHook, RouteMode, RouteTenancy } from '../lib/routes/options.js'
+export { EachError, type EachOptions, type EachResult, type SerializedScope } from '../lib/scope/runner.js'
+export type { CentralScope, Tenancy, TenancyStats } from '../lib/scope/tenancy.js'
+export type { CentralResources, ProvisionAttempt, Provisioner, ResourceDefinition, ResourceOwner, Scope, TenantResources } from '../lib/scope/types.js'
+export type { TenancyOptions } from '../lib/settings.js'
+export { memoryStore } from '../lib/stores/memory-store.js'
+export type { FoundTenant, StoreContext, StorePage, StoreWatcher, TenantRecord, TenantStore } from '../lib/stores/store.js'
+export type { TenancyEvents, TenantEvent } from '../lib/tenants/events.js'
+export type { LookupCacheOptions } from '../lib/tenants/lookups.js'
+export type { MaintenanceOptions } from '../lib/tenants/maintenance.js'
+export type { CreateTenantInput, ListOptions, TenantPatch, TenantRegistry } from '../lib/tenants/registry-types.js'
+export type { Tenant, TenantData, TenantId, TenantKey, TenantStatus } from '../lib/tenants/tenant.js'
+
+/** Options other than these and `prefix` go to the plugin. */
+export type RouteGroupOptions = RegisterOptions & Omit<RouteTenancy, 'mode'>
+
+/** Registers a plugin in a context of its own, and sets the mode of every route that it declares. */
+export type RouteGroup = <Options extends FastifyPluginOptions = Record<never, never>> (
+  plugin: FastifyPluginAsync<Options> | FastifyPluginCallback<Options>, options?: NoInfer<Options> & RouteGroupOptions
+) => ReturnType<FastifyInstance['register']>
+
+declare module 'fastify' {
+  interface FastifyInstance {
+    readonly tenancy: Tenancy
+    tenantRoutes: RouteGroup
+    centralRoutes: RouteGroup
+    universalRoutes: RouteGroup
+  }
+
+  interface FastifyRequest {
+    readonly tenant: Tenant | null
+    readonly tenancy: Scope
+  }
+
+  interface FastifyContextConfig {
+    tenancy?: RouteMode | RouteTenancy
+  }
+}
+
+function routeGroup (mode: Exclude<RouteMode, false>): RouteGroup {
+  return function (this: FastifyInstance, plugin, options) {
+    const { identify, onResolveFailure, prefix, ...rest }: RouteGroupOptions = options ?? {}
+    const rules = parseRules(`the options of ${mode}Routes()`, { mode, identify, onResolveFailure })
+    // The prefix goes on a wrapper, because Fastify ignores it on a plugin made with fastify-plugin.
+    return this.register(async function routeGroup (group) {
+      group.decorate(kGroupRules, { ...groupRulesOf(group), ...rules })
+      await group.register(plugin as FastifyPluginAsync, rest)
+    }, { prefix })
+  }
+}
+
+function unusedConstraintName (app: FastifyInstance): string {
+  let name = 'tenancy'
+  while (app.hasConstraintStrategy(name)) name += '_'
+  return name
+}
+
+async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): Promise<void> {
+  if (app.hasDecorator(kKernel)) throw new TenancyError('BAD_OPTION', 'fastify-tenancy is already registered here. Register it once')
+  const kernel = new Kernel(app, settingsOf(options))
+  const { scopes, settings } = kernel
+  await kernel.open()
+  app.addHook('onClose', async () => await kernel.close())
+
+  app.decorate(kKernel, kernel)
+  app.decorate('tenancy', createTenancy(kernel))
+  for (const mode of ['tenant', 'central', 'universal'] as const) app.decorate(`${mode}Routes`, routeGroup(mode))
+
+  app.decorateRequest(kScope, null)
+  app.decorateRequest('tenant', { getter () { return scopeOf(this)?.tenant ?? null } })
+  app.decorateRequest('tenancy', { getter () { return scopes.facadeOf(scopeOf(this) ?? new ScopeState(null, null, undefined)) } })
+
+  const sharedUrls = new SharedUrls(settings.central, unusedConstraintName(app))
+  const declared: Array<[FastifyInstance, Plan]> = []
+  app.addConstraintStrategy(sharedUrls.strategy)
+  app.addHook('onRoute', function (route) {
+    const plan = kernel.routes.planFor(this, route.url, route.config?.tenancy)
+    declared.push([this, plan])
+    sharedUrls.declare(this, route, plan.mode)
+  })
+  app.addHook('onReady', async () => {
+    for (const [instance, plan] of declared.splice(0)) assertCookieSecret(instance, plan)
+  })
+  app.addHook('onRequest', createGate(kernel, sharedUrls))
+}
+
+/** Ties each request to its tenant. Register it before the plugins and hooks that need the tenant. */
+const tenancy: FastifyPluginAsync<TenancyOptions> = fp(fastifyTenancy, { name: 'fastify-tenancy', fastify: '^5.8.3' })
+
+export default tenancy
