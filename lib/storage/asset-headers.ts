@@ -1,0 +1,43 @@
+import { createHash } from 'node:crypto'
+import { posix } from 'node:path'
+import mime from 'mime'
+import type { ByteRange, FileInfo } from './driver.js'
+
+const SCRIPT = /(?:java|ecma)script|^application\/node$/
+
+/** A document under this policy has an origin of its own, runs no script and sends no form. */
+export const SANDBOX = "sandbox; default-src 'none'; img-src 'self' data:; media-src 'self'; font-src 'self' data:; style-src 'self' 'unsafe-inline'"
+
+/**
+ * The sandbox does not bind a page that includes the file. So code gets a type that, with `nosniff`, browsers refuse
+ * to run as a script or a service worker, and an upload cannot satisfy a page's `script-src 'self'`.
+ */
+export function contentTypeOf (key: string): string {
+  const type = mime.getType(posix.extname(key))
+  if (type === null || type === 'application/wasm') return 'application/octet-stream'
+  if (SCRIPT.test(type)) return 'text/plain; charset=utf-8'
+  return type.startsWith('text/') ? `${type}; charset=utf-8` : type
+}
+
+/** With the folder mixed in, one tenant's cached copy never passes for another's at the same URL. */
+export function etagOf (folder: string, file: FileInfo): string {
+  return `"${createHash('sha256').update(`${folder}\0${file.version}`).digest('base64url').slice(0, 27)}"`
+}
+
+export function isFresh (ifNoneMatch: string | undefined, etag: string): boolean {
+  return ifNoneMatch?.split(',').some((item) => ['*', etag, `W/${etag}`].includes(item.trim())) === true
+}
+
+/** `undefined` means the whole file, which HTTP allows as the answer to several ranges or to a malformed one. */
+export function rangeOf (header: string | undefined, size: number): ByteRange | 'unsatisfiable' | undefined {
+  const [, first = '', last = ''] = /^bytes=(\d*)-(\d*)$/i.exec(header ?? '') ?? []
+  if (first === '') {
+    if (last === '') return undefined
+    if (Number(last) === 0) return 'unsatisfiable'
+    return size === 0 ? undefined : { start: Math.max(size - Number(last), 0), end: size - 1 }
+  }
+  const start = Number(first)
+  const end = last === '' ? Infinity : Number(last)
+  if (end < start) return undefined
+  return start >= size ? 'unsatisfiable' : { start, end: Math.min(end, size - 1) }
+}

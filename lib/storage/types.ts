@@ -1,0 +1,34 @@
+import type { Readable } from 'node:stream'
+import type { FileEntry } from './driver.js'
+import type { FileSource } from './upload.js'
+
+/** One owner's files on one disk. A key is a relative path with forward slashes. One that could leave the root is `INVALID`. */
+export interface Disk {
+  /**
+   * Writes or replaces a file, all or nothing. If it fails, the old file stays and a stream is destroyed.
+   * An error that `content` throws is passed on as it is.
+   */
+  put (key: string, content: FileSource): Promise<void>
+  /** The whole file in memory. Rejects with `FILE_NOT_FOUND` if there is none. */
+  get (key: string): Promise<Buffer>
+  /** Rejects with `FILE_NOT_FOUND` before any byte is read. Read the stream to its end or destroy it. */
+  stream (key: string): Promise<Readable>
+  /** `false` for a folder. */
+  exists (key: string): Promise<boolean>
+  /** Deletes one file, never a folder. A missing file is no error. */
+  delete (key: string): Promise<void>
+  /** The files whose keys start with `prefix`, at any depth, sorted. `'a/1'` also matches `a/11`; `'a/1/'` does not. */
+  list (prefix?: string): AsyncIterable<FileEntry>
+  /** The address of a file, whether or not it exists. Throws `UNSUPPORTED` on any disk but `public`. */
+  url (key: string): string
+  /** The absolute path of a file, for tools that need one. Throws `UNSUPPORTED` if the disk is not on the file system. */
+  path (key: string): string
+  /** The absolute path of the owner's folder. Throws `UNSUPPORTED` if the disk is not on the file system. */
+  readonly root: string
+}
+
+/** The disk named `private`, and the way to the others. */
+export interface Storage extends Disk {
+  /** `'public'`, `'private'` or a name from the `disks` option. */
+  disk (name: string): Disk
+}
