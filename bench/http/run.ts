@@ -1,0 +1,69 @@
+import { sweep } from '../client.js'
+import { canPin } from '../cores.js'
+import { figure, median, ratios, spread, table } from '../report.js'
+import { startServer, type ServerProcess } from '../server-process.js'
+import type { Contender } from './server.js'
+import { hostOf, idOf, TENANTS } from './tenants.js'
+import { assertWrk, load } from './wrk.js'
+
+const ROUNDS = 7
+const WARM_UP_SECONDS = 4
+const SECONDS = 6
+const TARGET = 0.95
+const TITLES: Record<Contender, string> = { bare: 'bare Fastify', hook: 'hand-written hook', plugin: 'fastify-tenancy' }
+const CONTENDERS = Object.keys(TITLES) as Contender[]
+
+/** Its reading is the processor time that it has used, in seconds. */
+type Server = ServerProcess<number>
+
+export async function run (): Promise<void> {
+  assertWrk()
+  console.log(`${figure(TENANTS)} tenants by subdomain, ${ROUNDS} rounds of ${SECONDS} s`)
+  if (!canPin) console.log('Without taskset and two cores nothing is pinned, so expect a wider spread')
+
+  const rates: Record<Contender, number[]> = { bare: [], hook: [], plugin: [] }
+  for (let number = 1; number <= ROUNDS; number++) {
+    const results = await round()
+    for (const [name, rate] of results) rates[name].push(rate)
+    console.log(`round ${number}: ${results.map(([name, rate]) => `${TITLES[name]} ${figure(rate)}`).join(', ')}`)
+  }
+
+  const against = (name: Contender, baseline: Contender): string => name === baseline ? '1' : spread(ratios(rates[name], rates[baseline]), 2)
+  const rows = CONTENDERS.map((name) => [TITLES[name], spread(rates[name]), against(name, 'hook'), against(name, 'bare')])
+  console.log(`\n${table(['Server', 'Requests per processor second', 'Against the hook', 'Against bare Fastify'], rows)}`)
+  console.log(`\nEvery answer checked was right. ${figure(median(ratios(rates.plugin, rates.hook)), 3)} of the hook; the target is ${TARGET}.`)
+}
+
+/** With new processes each time, because the compiler's luck differs between processes more than between seconds. */
+async function round (): Promise<Array<[Contender, number]>> {
+  const servers = new Map<Contender, Server>()
+  async function forAll<T> (work: (server: Server, name: Contender) => Promise<T>): Promise<T[]> {
+    return await Promise.all([...servers].map(async ([name, server]) => await work(server, name)))
+  }
+
+  try {
+    for (const name of CONTENDERS) servers.set(name, await startServer(new URL('server.ts', import.meta.url), name))
+    await forAll(check)
+    await forAll(async ({ port }) => await load(port, WARM_UP_SECONDS))
+    const results = await forAll(async (server, name): Promise<[Contender, number]> => [name, await measure(server)])
+    await forAll(check)
+    return results
+  } finally {
+    await forAll(async (server) => await server.stop())
+  }
+}
+
+async function measure (server: Server): Promise<number> {
+  const before = await server.read()
+  const answered = await load(server.port, SECONDS)
+  return answered / (await server.read() - before)
+}
+
+async function check ({ port }: Server, name: Contender): Promise<void> {
+  await sweep({
+    port,
+    count: TENANTS,
+    hostOf,
+    isRight: ({ status, body }, index) => status === 200 && body === JSON.stringify({ id: idOf(name === 'bare' ? 0 : index) })
+  })
+}

@@ -1,0 +1,48 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
+import Fastify, { type FastifyInstance, type FastifyRequest } from 'fastify'
+import tenancy from 'fastify-tenancy'
+import { serve } from '../server-process.js'
+import { CENTRAL_DOMAIN, hostOf, idOf, slugOf, TENANTS } from './tenants.js'
+
+export type Contender = keyof typeof CONTENDERS
+
+interface Account { id: string }
+type WithAccount = FastifyRequest & { account: Account }
+
+const indexes = Array.from({ length: TENANTS }, (_, index) => index)
+
+const CONTENDERS = {
+  async bare (app: FastifyInstance): Promise<void> {
+    const id = idOf(0)
+    app.get('/', async () => ({ id }))
+  },
+
+  async hook (app: FastifyInstance): Promise<void> {
+    const accounts = new Map<string, Account>(indexes.map((index) => [hostOf(index), { id: idOf(index) }]))
+    const current = new AsyncLocalStorage<Account>()
+    app.decorateRequest('account', null)
+    app.addHook('onRequest', (request, reply, done) => {
+      const account = accounts.get(request.hostname)
+      if (account === undefined) {
+        reply.code(404).send()
+        return
+      }
+      (request as WithAccount).account = account
+      current.run(account, done)
+    })
+    app.get('/', async (request) => ({ id: (request as WithAccount).account.id }))
+  },
+
+  async plugin (app: FastifyInstance): Promise<void> {
+    await app.register(tenancy, { centralDomains: [CENTRAL_DOMAIN] })
+    for (const index of indexes) await app.tenancy.tenants.create({ id: idOf(index), slug: slugOf(index) })
+    app.get('/', async (request) => ({ id: request.tenancy.tenant.id }))
+  }
+}
+
+const app = Fastify()
+await CONTENDERS[process.argv[2] as Contender](app)
+await serve(app, () => {
+  const { user, system } = process.cpuUsage()
+  return (user + system) / 1e6
+})

@@ -1,0 +1,26 @@
+import { machine } from './report.js'
+
+/** A benchmark prints its own figures, and throws if an answer is wrong. */
+const BENCHMARKS = new Map<string, () => Promise<{ run (): Promise<void> }>>([
+  ['http', async () => await import('./http/run.js')],
+  ['flood', async () => await import('./flood/run.js')]
+])
+
+const known = [...BENCHMARKS.keys()]
+const names = process.argv.length > 2 ? process.argv.slice(2) : known
+const unknown = names.find((name) => !BENCHMARKS.has(name))
+if (unknown !== undefined) {
+  console.error(`There is no benchmark "${unknown}". Choose from: ${known.join(', ')}`)
+  process.exit(2)
+}
+
+console.log(machine())
+for (const name of names) {
+  console.log(`\n## ${name}\n`)
+  try {
+    await (await BENCHMARKS.get(name)?.())?.run()
+  } catch (error) {
+    console.error(`The ${name} benchmark failed: ${(error as Error).message}`)
+    process.exitCode = 1
+  }
+}
