@@ -35,7 +35,7 @@ export type RouteGroupOptions = RegisterOptions & Omit<RouteTenancy, 'mode'>
 
 /** Registers a plugin in a context of its own, and sets the mode of every route that it declares. */
 export type RouteGroup = <Options extends FastifyPluginOptions = Record<never, never>> (
-  plugin: FastifyPluginAsync<Options> | FastifyPluginCallback<Options>, options?: NoInfer<Options> & RouteGroupOptions
+  plugin: FastifyPluginCallback<Options>, options?: NoInfer<Options> & RouteGroupOptions
 ) => ReturnType<FastifyInstance['register']>
 
 declare module 'fastify' {
@@ -63,7 +63,7 @@ function routeGroup (mode: Exclude<RouteMode, false>): RouteGroup {
     // The prefix goes on a wrapper, because Fastify ignores it on a plugin made with fastify-plugin.
     return this.register(async function routeGroup (group) {
       group.decorate(kGroupRules, { ...groupRulesOf(group), ...rules })
-      await group.register(plugin as FastifyPluginAsync, rest)
+      await group.register(plugin as FastifyPluginCallback, rest)
     }, { prefix })
   }
 }

@@ -7,7 +7,7 @@ import type { TenantRecord } from '../stores/store.js'
 import { quote } from '../util/text.js'
 import type { Events } from './events.js'
 import { Lease } from './lease.js'
-import type { Life, Lives } from './lives.js'
+import { Life, type Lives } from './lives.js'
 import type { Lookups } from './lookups.js'
 import type { Provisioners } from './provisioners.js'
 import { bookkeepingOf, tenantOf, withBookkeeping } from './record.js'
@@ -91,20 +91,24 @@ export class Provisioning {
 
   /** Leaves the tenant half made, for `provision` or `purge`, if anything here fails. */
   async #undo (lease: Lease, steps: Step[]): Promise<void> {
-    const { writer, scopes, log } = this.#parts
+    const { writer, scopes, lives, log } = this.#parts
     // Undoing is safe only once the store confirms that the tenant never became active and is still ours.
     const record = await lease.note((current) => withBookkeeping(current, { provisioned: [] })).catch(() => undefined)
     if (record?.status !== 'provisioning') return
+    // As in a purge, work that a provisioner left running must not put back what an undo removes.
+    lives.revoke(this.#lifeOf(record))
+    const life = new Life(tenantOf(record), bookkeepingOf(record).incarnation)
     let isClean = true
     for (const { name, provisioner, attempt } of steps) {
       try {
         await lease.note()
-        await scopes.run(this.#lifeOf(record), (scope) => provisioner.undo?.(scope, attempt))
+        await scopes.run(life, (scope) => provisioner.undo?.(scope, attempt))
       } catch (err) {
         isClean = false
         log.error({ err, tenantId: record.id, provisioner: name }, 'could not undo a failed creation; the tenant stays half made')
       }
     }
+    lives.revoke(life)
     if (!isClean) return
     try {
       await writer.remove(await lease.note(), 'abandoned')

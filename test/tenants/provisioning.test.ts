@@ -41,10 +41,10 @@ t.test('a failed creation is undone in reverse, revokes its scopes and frees eve
   app.tenancy.addResource('thing', { open: () => 1 })
   app.tenancy.on('provisionFailed', ({ tenant, error }) => failed.push([tenant.id, error.cause.message]))
   faults['provision two'] = (scope) => { kept = scope; boom() }
+  faults['undo one'] = (scope) => { calls.push(`own scope ${scope.thing}`); t.throws(() => kept.thing, code('NOT_FOUND')) }
   await t.rejects(tenants.create({ id: 'a', domains: ['a.example'] }), { ...code('PROVISION_FAILED'), message: /^The provisioner two failed for the tenant "a"$/ })
-  t.same(calls, ['provision one', 'provision two', 'undo two', 'undo one'])
+  t.same(calls, ['provision one', 'provision two', 'undo two', 'undo one', 'own scope 1'])
   t.same(failed, [['a', 'secret detail']])
-  t.throws(() => kept.thing, code('NOT_FOUND'))
   faults['provision two'] = () => { throw new errors.FST_TENANCY_CONFLICT('The bucket is taken') }
   await t.rejects(tenants.create({ id: 'a' }), code('CONFLICT'))
   delete faults['provision two']
