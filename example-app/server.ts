@@ -1,0 +1,58 @@
+import { join, resolve } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import Fastify from 'fastify'
+import exampleApp from './app.js'
+import { startPostgres } from './embedded-postgres.js'
+import { addressesOf } from './routes/central.js'
+import { seed } from './seed.js'
+import { stopRequest } from './stop-request.js'
+
+const GRACE_MS = 3000
+
+const { PORT, DATABASE_URL, DATA_DIR } = process.env
+const dataDir = resolve(DATA_DIR || fileURLToPath(new URL('../.data', import.meta.url)))
+const port = Number(PORT || 3000)
+// From the start, so that Ctrl-C during the boot lets it finish and then stops cleanly.
+const stopRequested = stopRequest()
+
+async function serve (databaseUrl: string): Promise<void> {
+  const app = Fastify({ logger: { level: 'warn' } })
+  try {
+    await app.register(exampleApp, { databaseUrl, storageRoot: join(dataDir, 'storage') })
+    await app.ready()
+    const samples = await seed(app)
+    await app.listen({ host: '127.0.0.1', port })
+
+    const centralUrl = app.tenancy.central.url()
+    const lines = samples.flatMap((tenant) => [`${tenant.data.name}:`, ...addressesOf(tenant, centralUrl).map((address) => `  ${address}`)])
+    console.log(['Central site:', `  ${centralUrl}`, ...lines, '', 'Press Ctrl-C to stop.'].join('\n'))
+    await stopRequested
+  } finally {
+    // Browsers open connections ahead of need, and close() would wait for those.
+    setTimeout(() => app.server.closeAllConnections(), GRACE_MS).unref()
+    await app.close()
+  }
+}
+
+async function main (): Promise<void> {
+  if (!Number.isInteger(port) || port < 0 || port > 65535) throw new Error(`PORT must be a number from 0 to 65535, not "${PORT}"`)
+  if (DATABASE_URL) return await serve(DATABASE_URL)
+
+  console.log(`Starting Postgres, with its data in ${dataDir}\n`)
+  const postgres = await startPostgres({ dataDir: join(dataDir, 'postgres') })
+  try {
+    await serve(postgres.url)
+  } finally {
+    await postgres.stop()
+  }
+}
+
+function explain (error: NodeJS.ErrnoException): string {
+  if (error.code === 'EADDRINUSE') return `Port ${port} is in use. Stop what is using it, or choose another: PORT=${port + 1} npm start`
+  return error.cause instanceof Error ? `${error.message}\n${explain(error.cause)}` : error.message || String(error.code)
+}
+
+await main().catch((error: Error) => {
+  console.error(explain(error))
+  process.exitCode = 1
+})
