@@ -1,0 +1,22 @@
+import { isObject } from '../../util/checks.js'
+
+/** What a NOTIFY carries. Processes of different releases share a channel, so fields are only ever added. */
+export interface Message {
+  readonly id: string
+  readonly notice: string | undefined
+}
+
+export function encodeMessage (message: Message): string {
+  return JSON.stringify(message)
+}
+
+/** Any user of the database may notify any channel, so a payload can be anything. */
+export function decodeMessage (payload: string): Message | undefined {
+  try {
+    const parsed: unknown = JSON.parse(payload)
+    if (!isObject(parsed) || typeof parsed.id !== 'string') return undefined
+    return { id: parsed.id, notice: typeof parsed.notice === 'string' ? parsed.notice : undefined }
+  } catch {
+    return undefined
+  }
+}

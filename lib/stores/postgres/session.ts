@@ -1,0 +1,58 @@
+import { systemSchemaOf } from '../../names.js'
+import type { StoreContext, StoreWatcher } from '../store.js'
+import { openQueryClient } from './clients.js'
+import { Listener } from './listener.js'
+import type { PostgresStoreOptions } from './options.js'
+import { Pool } from './pool.js'
+import { Records } from './records.js'
+import { COMPONENT, STEPS } from './tables.js'
+import { setUp } from './versioned-setup.js'
+
+/** All that a store holds from its first `open()` to its last release. */
+export class Session {
+  readonly namespace: string
+  readonly records: Records
+  readonly ready: Promise<void>
+  readonly #pool: Pool
+  readonly #watchers = new Set<StoreWatcher>()
+  readonly #newListener: () => Listener | undefined
+  #listener: Listener | undefined
+  #listening: Promise<void> | undefined
+
+  constructor (config: PostgresStoreOptions, { namespace, log }: StoreContext) {
+    const schema = systemSchemaOf(namespace)
+    const channel = schema
+    const { listenUrl: url = config.url, options } = config
+    const pool = new Pool(() => openQueryClient(config))
+    this.namespace = namespace
+    this.records = new Records(pool, schema, channel)
+    this.ready = pool.use(async (sql) => await setUp(sql, schema, COMPONENT, STEPS))
+    this.#pool = pool
+    this.#newListener = () => url === false ? undefined : new Listener({ url, options, channel, pool, log, watchers: this.#watchers })
+  }
+
+  /** All watchers share one connection, which ends with the last of them. */
+  async watch (watcher: StoreWatcher): Promise<() => Promise<void>> {
+    // An entry of its own, so that watching twice takes two stops.
+    const entry: StoreWatcher = { changed: (id, notice) => watcher.changed(id, notice), reset: () => watcher.reset() }
+    const unwatch = async (): Promise<void> => {
+      if (this.#watchers.delete(entry) && this.#watchers.size === 0) await this.#listener?.stop()
+    }
+    if (this.#watchers.add(entry).size === 1) {
+      this.#listener = this.#newListener()
+      this.#listening = this.#listener?.start()
+    }
+    try {
+      await this.#listening
+    } catch (error) {
+      await unwatch()
+      throw error
+    }
+    return unwatch
+  }
+
+  async close (): Promise<void> {
+    this.#watchers.clear()
+    await Promise.all([this.#listener?.stop(), this.#pool.close()])
+  }
+}
