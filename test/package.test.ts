@@ -1,0 +1,61 @@
+import { execFile } from 'node:child_process'
+import { cp, mkdir, mkdtemp, readdir, readFile, rm, symlink, writeFile } from 'node:fs/promises'
+import { tmpdir } from 'node:os'
+import { join, resolve } from 'node:path'
+import { promisify } from 'node:util'
+import t from 'tap'
+
+t.setTimeout(300_000)
+
+const root = resolve(import.meta.dirname, '..')
+const manifestOf = async (folder) => JSON.parse(await readFile(join(folder, 'package.json'), 'utf8'))
+const outside = await mkdtemp(join(tmpdir(), 'package-test-'))
+t.teardown(() => rm(outside, { recursive: true, force: true }))
+
+// Tap's loaders and npm's notes about this checkout must not reach the user's project.
+const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !/^npm_(package_|lifecycle_|config_local_prefix)/.test(name)))
+const run = async (cwd, ...command) => (await promisify(execFile)('/usr/bin/env', ['-u', 'NODE_OPTIONS', ...command], { cwd, env })).stdout
+
+// Packing builds, so it happens in a copy: other tests are reading dist.
+const source = join(outside, 'source')
+for (const name of await readdir(root)) {
+  if (!name.startsWith('.') && name !== 'node_modules' && name !== 'dist') await cp(join(root, name), join(source, name), { recursive: true })
+}
+await symlink(join(root, 'node_modules'), join(source, 'node_modules'))
+await run(source, 'npm', 'pack', '--pack-destination', outside)
+
+const { name, version, exports } = await manifestOf(root)
+const fastify = await manifestOf(join(root, 'node_modules/fastify'))
+const project = join(outside, 'project')
+const installed = join(project, 'node_modules', name)
+await mkdir(project)
+await writeFile(join(project, 'package.json'), '{}')
+await run(project, 'npm', 'install', '--prefer-offline', '--no-audit', '--no-fund', `../${name}-${version}.tgz`, `fastify@${fastify.version}`)
+
+t.test('the installed package identifies a tenant, with only fastify beside it', async (t) => {
+  await writeFile(join(project, 'app.mjs'), `
+    import Fastify from 'fastify'
+    import tenancy from 'fastify-tenancy'
+
+    const app = Fastify()
+    await app.register(tenancy, { centralDomains: ['example.com'] })
+    app.get('/', async (request) => request.tenant.slug)
+    await app.tenancy.tenants.create({ slug: 'acme' })
+    const ask = (host) => app.inject({ url: '/', headers: { host } })
+    console.log((await ask('acme.example.com')).body, (await ask('other.example.com')).statusCode)
+    await app.close()`)
+  t.equal(await run(project, process.execPath, 'app.mjs'), 'acme 404\n')
+})
+
+t.test('each entry loads with require(), and has its types', async (t) => {
+  for (const [path, { types }] of Object.entries(exports).filter(([path]) => path !== './package.json')) {
+    const entry = name + path.slice(1)
+    t.equal(await run(project, process.execPath, '-p', `Object.keys(require('${entry}')).length > 0`), 'true\n', entry)
+    t.match(await readFile(join(installed, types), 'utf8'), /^export /m)
+  }
+})
+
+t.test('the package holds the build and no sources or tests', async (t) => {
+  t.strictSame((await readdir(installed)).sort(), ['LICENSE', 'README.md', 'dist', 'package.json'])
+  t.strictSame((await readdir(join(installed, 'dist'))).sort(), ['lib', 'plugins'])
+})
