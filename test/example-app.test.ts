@@ -173,6 +173,8 @@ await t.test('on its first start', async (t) => {
   await t.test('a logo that is too large, or no image, is refused and the old one stays', async (t) => {
     t.match(await app.upload('acme.localhost/logo', 'x'.repeat(500_001)), { statusCode: 413, body: 'may be at most 500 kB' })
     t.match(await app.upload('acme.localhost/logo', '<p>', 'text/html'), { statusCode: 400, body: 'Choose a PNG' })
+    const malformed = { method: 'POST', headers: { 'content-type': 'multipart/form-data; boundary=x' }, body: 'x' }
+    t.equal((await app.get('acme.localhost/logo', malformed)).statusCode, 400)
     t.equal(await app.logo('acme.localhost'), 'the acme logo')
   })
 

@@ -19,7 +19,8 @@ export default async function workspace (app: FastifyInstance): Promise<void> {
 
   app.post('/logo', async (request, reply) => {
     const { tenant, storage } = request.tenancy
-    const file = await request.file({ limits: { fileSize: MAX_LOGO_KB * 1000, files: 1, parts: 10 } })
+    // A malformed form is the client's mistake, and is answered like one with no file.
+    const file = await request.file({ limits: { fileSize: MAX_LOGO_KB * 1000, files: 1, parts: 10 } }).catch(() => undefined)
     const key = LOGO_KEYS.get(file?.mimetype ?? '')
     if (file === undefined || key === undefined) {
       file?.file.resume()
