@@ -8,6 +8,7 @@ import { keyPrefixOf } from '../lib/names.js'
 import { stateOf } from '../lib/scope/state.js'
 import type { Scope } from '../lib/scope/types.js'
 import { option, REGISTER_OPTIONS } from '../lib/util/checks.js'
+import { pluginMeta } from '../lib/util/plugin-meta.js'
 import type {} from './tenancy.js'
 
 export type { Cache } from '../lib/cache/cache.js'
@@ -30,7 +31,7 @@ declare module '../lib/scope/types.js' {
 const MIB = 1024 * 1024
 
 async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOptions): Promise<void> {
-  const { namespace } = kernelOf(app)
+  const { namespace, scopes } = kernelOf(app)
   option.keys('The options object of the cache plugin', options, ['maxEntries', 'maxBytes', 'maxValueBytes', ...REGISTER_OPTIONS])
   const maxEntries = option.integer('maxEntries', options.maxEntries ?? 100_000, 1, 10_000_000)
   const maxBytes = option.integer('maxBytes', options.maxBytes ?? 64 * MIB, 1024)
@@ -41,6 +42,7 @@ async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOpt
     loads: new Loads(),
     maxValueBytes: option.integer('maxValueBytes', options.maxValueBytes ?? Math.min(4 * MIB, half), 1, half),
     prefixOf,
+    runAs: (scope, work) => scopes.enter(scope === null ? undefined : stateOf(scope), async () => await work()),
     // A purge empties only its own process's memory, so a new tenant with a released id needs a new space in the others.
     spaceOf: (scope) => `${prefixOf(scope)}${scope === null ? '' : stateOf(scope).life?.incarnation ?? ''}:`
   }
@@ -51,6 +53,6 @@ async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOpt
 }
 
 /** Gives each tenant, and the central site, a cache of its own as `scope.cache`. */
-const tenantCache: FastifyPluginAsync<TenantCacheOptions> = fp(fastifyTenantCache, { name: 'fastify-tenancy/cache', fastify: '^5.8.3' })
+const tenantCache: FastifyPluginAsync<TenantCacheOptions> = fp(fastifyTenantCache, pluginMeta('fastify-tenancy/cache'))
 
 export default tenantCache

@@ -12,6 +12,7 @@ import { startDrivers } from '../lib/storage/start.js'
 import type { Storage } from '../lib/storage/types.js'
 import { StorageView, type Disks } from '../lib/storage/view.js'
 import type { TenantKey } from '../lib/tenants/tenant.js'
+import { pluginMeta } from '../lib/util/plugin-meta.js'
 import type {} from './tenancy.js'
 
 export type { ByteRange, DiskDriver, FileContent, FileEntry, FileInfo } from '../lib/storage/driver.js'
@@ -68,6 +69,6 @@ async function fastifyTenantStorage (app: FastifyInstance, options: TenantStorag
 }
 
 /** Gives each tenant, and the central site, files of its own as `scope.storage`, and serves the public ones. */
-const tenantStorage: FastifyPluginAsync<TenantStorageOptions> = fp(fastifyTenantStorage, { name: 'fastify-tenancy/storage', fastify: '^5.8.3' })
+const tenantStorage: FastifyPluginAsync<TenantStorageOptions> = fp(fastifyTenantStorage, pluginMeta('fastify-tenancy/storage'))
 
 export default tenantStorage

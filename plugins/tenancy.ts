@@ -12,6 +12,7 @@ import { createTenancy, type Tenancy } from '../lib/scope/tenancy.js'
 import type { Scope } from '../lib/scope/types.js'
 import { settingsOf, type TenancyOptions } from '../lib/settings.js'
 import type { Tenant } from '../lib/tenants/tenant.js'
+import { pluginMeta } from '../lib/util/plugin-meta.js'
 
 export { errors, TenancyError, type TenancyErrorCode } from '../lib/errors.js'
 export { requireSameTenant, requireType, tenantGuard, type Guard } from '../lib/identify/guards.js'
@@ -94,6 +95,9 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
   app.addConstraintStrategy(sharedUrls.strategy)
   app.addHook('onRoute', function (route) {
     const plan = kernel.routes.planFor(this, route.url, route.config?.tenancy)
+    if (plan.mode === 'tenant' && plan.pathPrefix === undefined && /:tenant\b/.test(route.url) && route.method !== 'HEAD') {
+      app.log.warn({ url: route.url }, 'this route has a :tenant parameter, which is ignored because its identifiers lack byPath()')
+    }
     declared.push([this, plan])
     sharedUrls.declare(this, route, plan.mode)
   })
@@ -104,6 +108,6 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
 }
 
 /** Ties each request to its tenant. Register it before the plugins and hooks that need the tenant. */
-const tenancy: FastifyPluginAsync<TenancyOptions> = fp(fastifyTenancy, { name: 'fastify-tenancy', fastify: '^5.8.3' })
+const tenancy: FastifyPluginAsync<TenancyOptions> = fp(fastifyTenancy, pluginMeta('fastify-tenancy'))
 
 export default tenancy

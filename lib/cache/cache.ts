@@ -30,6 +30,8 @@ export interface CacheBackend {
   readonly maxValueBytes: number
   prefixOf (scope: Scope | null): string
   spaceOf (scope: Scope | null): string
+  /** Awaits the work with that scope current, or with none. */
+  runAs (scope: Scope | null, work: () => unknown): Promise<unknown>
 }
 
 export class CacheView implements Cache {
@@ -99,11 +101,12 @@ export class CacheView implements Cache {
     const fill = async (): Promise<Buffer | undefined> => {
       const cached = await driver.get(space, key)
       if (cached !== undefined) return cached
-      const made = await factory()
+      // As the cache's own tenant, or another's data could be stored here.
+      const made = await this.#backend.runAs(scope, factory)
       if (made === undefined) return undefined
-      const value = encode(made, maxValueBytes)
+      const value = encode(made, Infinity)
       if (scope !== null) assertLive(scope)
-      if (isCurrent()) await driver.set(space, key, { ...options, value })
+      if (isCurrent() && value.length <= maxValueBytes) await driver.set(space, key, { ...options, value })
       return value
     }
     const load: Load = { tags: options.tags, result: fill().finally(() => { if (isCurrent()) loads.drop(space, key) }) }

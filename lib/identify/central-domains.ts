@@ -35,4 +35,9 @@ export class CentralDomains {
     const dot = host.indexOf('.')
     return dot > 0 && this.#parents.has(host.slice(dot + 1)) ? host.slice(0, dot) : null
   }
+
+  /** The label of the subdomain that the host is, or lies beneath at any depth. */
+  subdomainOver (host: string): string | null {
+    return this.labelOf(host) ?? (host.includes('.') ? this.subdomainOver(host.slice(host.indexOf('.') + 1)) : null)
+  }
 }

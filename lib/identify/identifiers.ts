@@ -8,7 +8,7 @@ import { readCookie } from './cookies.js'
 import { Source } from './source.js'
 
 /** A slug, a key, or nothing when the request names no tenant. */
-export type Identified = string | { readonly by: TenantKey['by'], readonly value: TenantId } | null | undefined | void
+export type Identified = string | { readonly by: TenantKey['by'], readonly value: TenantId } | false | null | undefined | void
 
 export interface IdentifierFunction {
   (request: FastifyRequest): Awaitable<Identified>

@@ -132,19 +132,23 @@ export class Resolver {
     if (parentId === null || depth >= MAX_FAMILY_DEPTH) {
       throw new TenancyError('MISMATCH', 'The host and the request name different tenants')
     }
-    const parent = this.#find(keyQuery('id', parentId))
-    return parent instanceof Promise
-      ? parent.then((late) => this.#assertWithin(late, ancestorId, depth + 1))
-      : this.#assertWithin(parent, ancestorId, depth + 1)
+    // A stranger who took the parent's released id is no parent.
+    const climb = (parent: Entry | null): Step => {
+      const isSame = (entry?.parentIncarnation ?? parent?.life.incarnation) === parent?.life.incarnation
+      return this.#assertWithin(isSame ? parent : null, ancestorId, depth + 1)
+    }
+    const found = this.#find(keyQuery('id', parentId))
+    return found instanceof Promise ? found.then(climb) : climb(found)
   }
 }
 
 function isNothing (key: Identified): boolean {
-  return key === undefined || key === null || key === ''
+  return key === undefined || key === null || key === false || key === ''
 }
 
 function queryFor (key: Identified): Query | null {
   if (typeof key === 'string') return keyQuery('slug', key)
   if (isObject(key) && (key.by === 'id' || key.by === 'slug' || key.by === 'domain')) return keyQuery(key.by, key.value)
+  if (Array.isArray(key)) throw new TenancyError('INVALID', 'The request names more than one tenant')
   throw option.error('The result of an identifier function', 'a slug, a { by, value } key or nothing', key)
 }

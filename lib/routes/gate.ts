@@ -1,14 +1,15 @@
 import type { FastifyReply, FastifyRequest, HookHandlerDoneFunction as Done } from 'fastify'
-import { TenancyError } from '../errors.js'
+import { hasCode, TenancyError } from '../errors.js'
 import type { Visit } from '../identify/resolver.js'
 import type { Kernel } from '../kernel.js'
 import { greetOperator } from '../tenants/maintenance.js'
 import type { Tenant } from '../tenants/tenant.js'
+import { closeIfUpgrade, hasBody, isQueued } from './connection.js'
 import { offerFailure } from './failures.js'
 import { assertCookieSecret, type Plan } from './plans.js'
 import { RequestEnd } from './request-end.js'
-import { RequestScope, scopeWrappers, setScope } from './request-scope.js'
-import { addLastOnSend, RouteContexts, wrapRoute, type RouteContext } from './route-context.js'
+import { RequestScope, scopeOf, scopeWrappers, setScope } from './request-scope.js'
+import { addLastHook, RouteContexts, wrapRoute, type RouteContext } from './route-context.js'
 import type { SharedUrls } from './shared-urls.js'
 import { addVary } from './vary.js'
 
@@ -24,6 +25,10 @@ export function createGate (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
   function identifyTenant (request: FastifyRequest, reply: FastifyReply, done: Done): void {
     // An injected request starts out in its caller's scope.
     if (scopes.current() !== undefined) return scopes.enter(undefined, identifyTenant, request, reply, done)
+    if (isQueued(request, reply)) {
+      reply.raw.once('socket', () => process.nextTick(resume, request, reply, done))
+      return
+    }
     const context = contexts.of(request)
     const plan = plans.get(context) ?? prepare(context, request)
     const visit = resolver.visit(request, plan)
@@ -41,16 +46,32 @@ export function createGate (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
     else pending.then(() => admit(visit, reply, done), (error: unknown) => fail(error, visit, reply, done)).catch((error: Error) => reply.send(error))
   }
 
+  function resume (request: FastifyRequest, reply: FastifyReply, done: Done): void {
+    try {
+      identifyTenant(request, reply, done)
+    } catch (error) {
+      scopes.enter(undefined, done, asError(error))
+    }
+  }
+
   function prepare (context: RouteContext, request: FastifyRequest): Plan {
-    const { url, config } = request.routeOptions
+    const { url, method, config } = request.routeOptions
     const plan = kernel.routes.planFor(request.server, url, config.tenancy)
     assertCookieSecret(request.server, plan)
     wrapRoute(context, request, wrappers)
     if (plan.vary.length > 0) {
       // Again at the end, since a handler that sets Vary replaces what was there.
-      addLastOnSend(context, (_request, reply, _payload, done) => {
+      addLastHook(context, 'onSend', (_request, reply, _payload, done) => {
         addVary(reply as FastifyReply, plan.vary)
         ;(done as Done)()
+      })
+    }
+    // A CORS plugin's own catch-all route is left to answer in any phase. No other sees a preflight past onRequest.
+    if ([method].flat().includes('OPTIONS') && !(method === 'OPTIONS' && url?.endsWith('*') === true)) {
+      addLastHook(context, 'onRequest', (request, reply, done) => {
+        const refuse = scopeOf(request)?.refuse
+        if (refuse === undefined) (done as Done)()
+        else refuse(reply as FastifyReply)
       })
     }
     plans.set(context, plan)
@@ -59,14 +80,14 @@ export function createGate (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
 
   function admit (visit: Visit, reply: FastifyReply, done: Done): void {
     const { request, plan, entry, hostEntry } = visit
-    const isUnidentified = entry === null && plan.mode === 'tenant' && !plan.isLenient
-    if (isUnidentified && !isPreflight(request)) return fail(resolver.unidentified(visit), visit, reply, done)
+    if (entry === null && plan.mode === 'tenant') return fail(resolver.unidentified(visit), visit, reply, done)
 
     const state = new RequestScope(entry?.life ?? null, entry?.tenant ?? null, visit)
     setScope(request, state)
-    if (isUnidentified) state.refuse = () => refuse(resolver.unidentified(visit), visit, reply, (error) => reply.send(error))
     if (entry !== null) {
       logAs(entry.tenant, request, reply)
+      // The body's events come from the socket, and would otherwise reach an upload's listeners with no tenant.
+      if (hasBody(request)) scopes.bindEvents(request.raw, state)
       if (resources.hasOpened) state.end = new RequestEnd(reply, () => state.release())
       if (entry.tenant.status === 'maintenance') greetOperator(entry, request, reply)
     }
@@ -75,14 +96,24 @@ export function createGate (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
   }
 
   function fail (error: unknown, visit: Visit, reply: FastifyReply, done: Done): void {
-    setScope(visit.request, new RequestScope(null, null, visit))
-    if (!(error instanceof TenancyError) || error.statusCode === 500) done(asError(error))
-    else if (visit.plan.isLenient) done()
-    else refuse(error, visit, reply, done)
+    const { request, plan } = visit
+    const state = new RequestScope(null, null, visit)
+    setScope(request, state)
+    if (!(error instanceof TenancyError) || error.statusCode === 500) {
+      closeIfUpgrade(request, reply)
+      return done(asError(error))
+    }
+    // A cookie with a stale signature must not lock its owner out of a page that needs no tenant, such as the login.
+    if (plan.isLenient || (plan.mode === 'universal' && hasCode(error, 'NOT_IDENTIFIED'))) return done()
+    const namesNoTenant = error.code === 'FST_TENANCY_NOT_IDENTIFIED' || error.code === 'FST_TENANCY_WRONG_DOMAIN'
+    if (!namesNoTenant || !isPreflight(request)) return refuse(error, visit, reply, done)
+    state.refuse = () => refuse(error, visit, reply, (unanswered) => reply.send(unanswered))
+    done()
   }
 
   function refuse (error: TenancyError, { request, plan }: Visit, reply: FastifyReply, unanswered: (error: Error) => void): void {
     if (error.tenant !== undefined) logAs(error.tenant, request, reply)
+    closeIfUpgrade(request, reply)
     kernel.events.emit('resolveFailed', { request, error })
     offerFailure(plan.onResolveFailure, error, request, reply)
       .then((isAnswered) => isAnswered || unanswered(error), (thrown: unknown) => unanswered(asError(thrown)))

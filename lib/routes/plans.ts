@@ -74,6 +74,11 @@ export class Plans {
       throw new TenancyError('BAD_OPTION', `The route ${url} uses bySubdomain(), which needs a central domain. Set centralDomains: ['example.com']`)
     }
 
+    const isPathOnly = listed === rules.sources && listed.every((source) => source.kind === 'path')
+    if (mode === 'tenant' && isPathOnly && template === undefined && url !== undefined && !url.endsWith('*')) {
+      throw new TenancyError('BAD_OPTION', `The route ${url} is identified by byPath(), and has no :tenant parameter. Add one to its URL or prefix`)
+    }
+
     if (listed.some((source) => !source.readsHost && !this.#internal.has(source))) this.namesWithoutHost = true
     if (template?.match(/[:*]/g)?.length === 1) this.pathPrefix ??= pathPrefix
     return {

@@ -1,4 +1,5 @@
 import type { FastifyReply } from 'fastify'
+import { isClosed } from './connection.js'
 
 /**
  * Calls back once a request is both answered and off the wire. Neither is enough alone:
@@ -11,7 +12,7 @@ export class RequestEnd {
 
   constructor (reply: FastifyReply, callback: () => void) {
     this.#callback = callback
-    if (reply.raw.destroyed) this.#closed(reply)
+    if (isClosed(reply)) this.#closed(reply)
     else reply.raw.once('close', () => this.#closed(reply))
   }
 

@@ -1,7 +1,7 @@
 // The one place that reaches past Fastify's public API.
 //
-// A hook that calls `done` from someone else's event, and a pipelined response that ends with its neighbour's, run in
-// that other request's async context, and so would everything after them. Hooks of our own could repair that only between
+// A hook that calls `done`, or a handler that replies, from another request's event runs in that request's
+// async context, and so would everything after it. Hooks of our own could repair that only between
 // phases, and `onRoute` sees neither instance hooks nor earlier routes. So on a route's first request, each function
 // that Fastify has collected for it is wrapped to run in the scope of the request that it is called for.
 import type { FastifyReply, FastifyRequest } from 'fastify'
@@ -32,19 +32,24 @@ function unknownFastify (request: FastifyRequest): TenancyError {
   return new TenancyError('UNSUPPORTED', `This release of fastify-tenancy cannot keep tenants apart on Fastify ${request.server.version}. Upgrade fastify-tenancy`)
 }
 
-/** The symbol is found by its description, since an import of it could come from another copy of Fastify. */
+/** By its description, since an import of it could come from another copy of Fastify. */
+function symbolOf (object: object, name: string): symbol | undefined {
+  return Object.getOwnPropertySymbols(object).find(({ description }) => description === name)
+}
+
 export class RouteContexts {
   #key: symbol | undefined
 
   of (request: FastifyRequest): RouteContext {
-    this.#key ??= Object.getOwnPropertySymbols(request).find(({ description }) => description === 'fastify.context')
+    this.#key ??= symbolOf(request, 'fastify.context')
     if (this.#key === undefined) throw unknownFastify(request)
     return (request as unknown as Record<symbol, RouteContext>)[this.#key] as RouteContext
   }
 }
 
 export function wrapRoute (context: RouteContext, request: FastifyRequest, wrappers: Wrappers): void {
-  const isKnownShape = Array.isArray(context.onRequest) && typeof context.handler === 'function' &&
+  const notFoundKey = symbolOf(context, 'fastify.404ContextKey')
+  const isKnownShape = notFoundKey !== undefined && Array.isArray(context.onRequest) && typeof context.handler === 'function' &&
     typeof context.errorHandler?.func === 'function' && PHASES.every((phase) => context[phase] == null || Array.isArray(context[phase]))
   if (!isKnownShape) throw unknownFastify(request)
 
@@ -55,9 +60,15 @@ export function wrapRoute (context: RouteContext, request: FastifyRequest, wrapp
   context.errorHandler = Object.assign(Object.create(Object.getPrototypeOf(context.errorHandler)), {
     func: wrappers.errorHandler(context.errorHandler.func)
   })
+
+  // What `reply.callNotFound()` runs, which is this route's own object.
+  const notFound = (context as unknown as Record<symbol, RouteContext | null>)[notFoundKey]
+  if (notFound == null) return
+  notFound.handler = wrappers.handler(notFound.handler)
+  notFound.preHandler = notFound.preHandler?.map(wrappers.hook) ?? null
 }
 
-export function addLastOnSend (context: RouteContext, hook: Hook): void {
-  context.onSend ??= []
-  context.onSend.push(hook)
+export function addLastHook (context: RouteContext, phase: 'onRequest' | 'onSend', hook: Hook): void {
+  context[phase] ??= []
+  context[phase].push(hook)
 }

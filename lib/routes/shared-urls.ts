@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http'
 import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
+import { TenancyError } from '../errors.js'
 import type { CentralDomains } from '../identify/central-domains.js'
 import { normalizeHost } from '../identify/host.js'
 import type { RouteMode } from './options.js'
@@ -48,6 +49,9 @@ export class SharedUrls {
       return isTaken && (earlier === undefined || (isSide(earlier) && earlier !== mode))
     })
     if (clashes.length === 0 || !isSide(mode)) return
+    if (this.#central.first === undefined) {
+      throw new TenancyError('BAD_OPTION', `A central and a tenant route share ${url}, and only the host can choose between them. Set centralDomains, or give one another URL`)
+    }
     route.constraints = { ...constraints, [this.strategy.name]: mode }
     this.#shared.add(patternOf(url))
   }

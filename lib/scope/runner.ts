@@ -83,10 +83,10 @@ export class Runner {
     const results: Array<EachResult<T>> = []
     const failures: Array<{ tenantId: string, error: unknown }> = []
     await forEachLimited(tenants ?? allTenants(this.#store, statuses), concurrency, async (tenant) => {
-      const tenantId = idOf(tenant)
+      const tenantId = String(isObject(tenant) ? tenant.id : tenant)
       try {
         // Not through the cache: a sweep over all tenants would push out the busy ones.
-        const entry = await this.#lookups.fresh(tenantId)
+        const entry = await this.#lookups.fresh(idOf(tenant))
         if (tenants === undefined && (entry === null || !statuses.includes(entry.tenant.status))) return
         results.push({ tenantId, value: await this.#runAs(tenantId, entry, work) })
       } catch (error) {

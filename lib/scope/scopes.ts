@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
+import type { EventEmitter } from 'node:events'
 import type { Awaitable } from '../stores/store.js'
 import type { Life } from '../tenants/lives.js'
 import type { Tenant } from '../tenants/tenant.js'
@@ -59,6 +60,11 @@ export class Scopes {
         if (!isThenable(result)) release?.()
       }
     }
+  }
+
+  bindEvents (emitter: EventEmitter, state: ScopeState): void {
+    const emit = emitter.emit.bind(emitter)
+    emitter.emit = (...args) => this.enter(state, emit, ...args)
   }
 
   /** On Node 20 an enabled AsyncLocalStorage slows every promise in the process. */

@@ -36,10 +36,10 @@ export class Addresses {
     return parseDomains(value).map((domain) => this.#allowed(domain))
   }
 
-  /** A domain directly under a central domain also claims its label, so that the store keeps slugs and domains apart. */
+  /** A domain under a central domain also claims that subdomain's label, so that the store keeps slugs and domains apart. */
   claims (slug: string, domains: readonly string[]): string[] {
     if (domains.length > MAX_DOMAINS) throw new TenancyError('INVALID', `A tenant may have at most ${MAX_DOMAINS} domains`)
-    const labels = new Set([slug, ...domains.flatMap((domain) => this.#central.labelOf(domain) ?? [])])
+    const labels = new Set([slug, ...domains.flatMap((domain) => this.#central.subdomainOver(domain) ?? [])])
     return [
       ...[...labels].map((value) => claimOf({ by: 'slug', value })),
       ...domains.map((value) => claimOf({ by: 'domain', value }))
@@ -47,7 +47,7 @@ export class Addresses {
   }
 
   #allowed (domain: string): string {
-    const label = this.#central.labelOf(domain)
+    const label = this.#central.subdomainOver(domain)
     if (this.#central.has(domain) || (label !== null && this.#isReserved(label))) {
       throw new TenancyError('INVALID', `The domain ${quote(domain)} is reserved`)
     }

@@ -3,6 +3,7 @@ import { LRUCache } from 'lru-cache'
 import type { CentralDomains } from '../identify/central-domains.js'
 import type { StoreGateway } from '../stores/gateway.js'
 import type { FoundTenant } from '../stores/store.js'
+import { ClockMap } from '../util/clock-map.js'
 import type { Life, Lives } from './lives.js'
 import { LookupQueue } from './lookup-queue.js'
 import { cacheKeyOf, keysOf, type Query } from './queries.js'
@@ -37,8 +38,10 @@ export interface Entry {
   readonly tenant: Tenant
   readonly life: Life
   readonly maintenance: MaintenanceNote | undefined
+  readonly parentIncarnation: string | undefined
   readonly generation: number
   readonly expiresAt: number
+  wasRead: boolean
 }
 
 /** The news that arrived while one lookup was under way. */
@@ -55,7 +58,7 @@ export class Lookups {
   readonly #central: CentralDomains
   readonly #options: Required<LookupCacheOptions>
   readonly #queue: LookupQueue
-  readonly #known: LRUCache<string, Entry>
+  readonly #known: ClockMap<Entry>
   readonly #unknown: LRUCache<string, number>
   readonly #joinable = new Map<string, Promise<Entry | null>>()
   readonly #flights = new Set<Flight>()
@@ -68,7 +71,7 @@ export class Lookups {
     this.#central = central
     this.#options = options
     this.#queue = new LookupQueue(options.concurrency)
-    this.#known = new LRUCache({ max: options.max })
+    this.#known = new ClockMap(options.max)
     this.#unknown = new LRUCache({ max: options.unknownMax })
   }
 
@@ -159,14 +162,14 @@ export class Lookups {
 
   #entryOf (found: FoundTenant, flight: Flight): Entry | null {
     const tenant = tenantOf(found)
-    const { incarnation, maintenance, purging } = bookkeepingOf(found)
+    const { incarnation, parentIncarnation, maintenance, purging } = bookkeepingOf(found)
     const news = flight.changed?.get(tenant.id)
     if (news === true) return null
     const life = this.#lives.of(tenant, incarnation, news === undefined)
     if (purging === true) this.#lives.revoke(life)
     if (isPurged(found)) return null
     const expiresAt = performance.now() + this.#options.ttl
-    return { tenant: news === undefined ? life.tenant : tenant, life, maintenance, generation: life.generation, expiresAt }
+    return { tenant: news === undefined ? life.tenant : tenant, life, maintenance, parentIncarnation, generation: life.generation, expiresAt, wasRead: false }
   }
 
   #remember (key: string, entry: Entry | null): void {

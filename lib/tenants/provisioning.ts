@@ -1,5 +1,5 @@
 import type { FastifyBaseLogger } from 'fastify'
-import { TenancyError } from '../errors.js'
+import { hasCode, TenancyError } from '../errors.js'
 import type { Scopes } from '../scope/scopes.js'
 import type { ProvisionAttempt, Provisioner } from '../scope/types.js'
 import type { StoreGateway } from '../stores/gateway.js'
@@ -47,6 +47,12 @@ export class Provisioning {
     try {
       return await this.#complete(leased, lease, started)
     } catch (error) {
+      // The last write may have gone through with only its answer lost.
+      const made = await this.#parts.lookups.fresh(record.id).catch(() => null)
+      if (hasCode(error, 'STORE_UNAVAILABLE') && made?.tenant.status === 'active') {
+        this.#parts.events.emit('created', { tenant: made.tenant, previous: tenantOf(record), remote: false })
+        return made.tenant
+      }
       await this.#undo(lease, started.reverse())
       throw this.#reported(tenantOf(record), error)
     } finally {

@@ -17,6 +17,7 @@ export interface Bookkeeping {
   readonly v: 1
   /** Random, so that a tenant which takes a released id is never mistaken for the one that had it. */
   readonly incarnation?: string
+  readonly parentIncarnation?: string
   /** The provisioners that have finished. */
   readonly provisioned?: readonly string[]
   /** What `create` was given for each provisioner. */
@@ -72,7 +73,7 @@ export function tenantOf (found: FoundTenant): Tenant {
       type: found.type ?? null,
       parentId: found.parentId == null ? null : idOf('parentId', found.parentId),
       sharing: found.sharing ?? 'closed',
-      data,
+      data: data as Tenant['data'],
       createdAt: timestampOf(found.createdAt),
       updatedAt: timestampOf(found.updatedAt)
     })

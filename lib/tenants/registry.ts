@@ -8,12 +8,13 @@ import type { Addresses } from './addresses.js'
 import { mergeData, parseData } from './data.js'
 import { defaultSlug, MAX_FAMILY_DEPTH, parseDomain, parseId, parseSharing, parseType } from './fields.js'
 import { allTenants, pageOfTenants, parseStatuses } from './listing.js'
+import type { Life } from './lives.js'
 import { maintenanceNoteOf } from './maintenance.js'
 import { TENANT_FIELDS } from './provisioners.js'
 import { Provisioning, type LifecycleParts } from './provisioning.js'
 import { purge } from './purge.js'
 import { keyQuery } from './queries.js'
-import { tenantOf } from './record.js'
+import { tenantOf, withBookkeeping } from './record.js'
 import type { CreateTenantInput, TenantRegistry } from './registry-types.js'
 import { STATUSES, type Tenant, type TenantId, type TenantKey } from './tenant.js'
 import { activated, deleted, inMaintenance, restored, suspended } from './transitions.js'
@@ -29,18 +30,19 @@ export function createRegistry (parts: LifecycleParts, addresses: Addresses, gen
     return query === null ? null : (await lookups.find(query))?.tenant ?? null
   }
 
-  async function parentFrom (value: TenantId): Promise<string> {
-    const parentId = parseId(value, 'parentId')
-    let ancestorId: string | null = parentId
+  async function parentFrom (value: TenantId): Promise<Life | undefined> {
+    let parent: Life | undefined
+    let ancestorId: string | null = parseId(value, 'parentId')
     for (let depth = 0; ancestorId !== null; depth++) {
       if (depth === MAX_FAMILY_DEPTH) throw new TenancyError('INVALID', `A tenant may have at most ${MAX_FAMILY_DEPTH} ancestors`)
-      const ancestor: Tenant | undefined = (await lookups.fresh(ancestorId))?.tenant
-      if (ancestor === undefined || ancestor.status === 'deleted') {
+      const ancestor: Life | undefined = (await lookups.fresh(ancestorId))?.life
+      if (ancestor === undefined || ancestor.tenant.status === 'deleted') {
         throw new TenancyError('INVALID', `The parent or ancestor ${quote(ancestorId)} does not exist, or is deleted`)
       }
-      ancestorId = ancestor.parentId
+      parent ??= ancestor
+      ancestorId = ancestor.tenant.parentId
     }
-    return parentId
+    return parent
   }
 
   async function newRecord (given: CreateTenantInput): Promise<TenantRecord> {
@@ -49,14 +51,24 @@ export function createRegistry (parts: LifecycleParts, addresses: Addresses, gen
       domains: addresses.domains(given.domains ?? []),
       type: parseType(given.type ?? null),
       sharing: parseSharing(given.sharing ?? 'closed'),
-      data: parseData(given.data ?? {}),
-      bookkeeping: { v: 1, incarnation: randomUUID(), options: provisioners.optionsFrom(given) }
+      data: parseData(given.data ?? {})
     }
+    const options = provisioners.optionsFrom(given)
     const id = given.id === undefined ? parseId(await generateId(), 'The result of generateId') : parseId(given.id)
     const slug = await addresses.slug(given.slug === undefined ? defaultSlug(id) : given.slug, id)
-    const parentId = given.parentId == null ? null : await parentFrom(given.parentId)
+    const parent = given.parentId == null ? undefined : await parentFrom(given.parentId)
     const now = new Date().toISOString()
-    return { ...fields, id, slug, parentId, status: 'provisioning', claims: addresses.claims(slug, fields.domains), createdAt: now, updatedAt: now }
+    return withBookkeeping({
+      ...fields,
+      id,
+      slug,
+      parentId: parent?.tenant.id ?? null,
+      status: 'provisioning',
+      claims: addresses.claims(slug, fields.domains),
+      createdAt: now,
+      updatedAt: now,
+      bookkeeping: null
+    }, { incarnation: randomUUID(), parentIncarnation: parent?.incarnation, options })
   }
 
   async function change (id: TenantId, fieldsFor: (record: TenantRecord) => Fields): Promise<Tenant> {

@@ -112,6 +112,12 @@ t.test('getOrSet stores neither a failure nor a value that a write overtook', as
   }), code('NOT_FOUND'))
 })
 
+t.test('a factory runs as the cache\'s own tenant, whoever is current', async (t) => {
+  const { app, one, central } = await setUp(t)
+  const who = () => app.tenancy.current?.id ?? 'nobody'
+  t.same(await app.tenancy.run(11, async () => [await one.getOrSet('k', who), await central.getOrSet('k', who)]), ['1', 'nobody'])
+})
+
 t.test('the cache is bounded in entries and in bytes', async (t) => {
   const few = (await setUp(t, { maxEntries: 2 })).one
   const small = (await setUp(t, { maxBytes: 3000 })).one
@@ -122,6 +128,7 @@ t.test('the cache is bounded in entries and in bytes', async (t) => {
     t.equal(await cache.has('c'), false)
   }
   await t.rejects(small.set('big', { text: 'x'.repeat(2000) }), { ...code('INVALID'), message: /1500 bytes/ })
+  t.same([(await small.getOrSet('big', () => 'x'.repeat(2000))).length, await small.has('big')], [2000, false])
 })
 
 t.test('bad input is refused and leaves the entry as it was', async (t) => {

@@ -78,6 +78,10 @@ t.test('a tenant\'s host serves only that tenant and its descendants', async (t)
   t.equal(await ask(app, 'app.test', '/h'), '400 NOT_IDENTIFIED')
   await app.tenancy.tenants.suspend('A')
   t.equal(await ask(app, 'a.example', '/t/child'), '403 SUSPENDED')
+  await app.tenancy.tenants.delete('A')
+  await app.tenancy.tenants.purge('A', { releaseId: true })
+  await app.tenancy.tenants.create({ id: 'A', slug: 'stranger' })
+  t.equal(await ask(app, 'stranger.app.test', '/t/child'), '403 MISMATCH', 'a released id brings no children')
 })
 
 t.test('a cycle of parents in a store ends in a refusal', async (t) => {
@@ -91,6 +95,8 @@ t.test('a signed cookie uses the app\'s secret, and a forged one fails', async (
   const app = await buildApp(t, { identify: [byCookie(), byQuery()] })
   await app.register(cookie, { secret: SECRET })
   app.get('/', whoami)
+  app.get('/login', { config: { tenancy: 'universal' } }, whoami)
+  t.equal(await ask(app, 'app.test', '/login', { cookie: 'tenant=A' }), 'nobody')
   const signed = encodeURIComponent(sign('A', SECRET))
   t.equal(await ask(app, 'app.test', '/', { cookie: `tenant=${signed}` }), 'A')
   t.equal(await ask(app, 'app.test', '/?tenant=b', { cookie: `tenant=B${signed.slice(1)}` }), '400 NOT_IDENTIFIED')
@@ -107,6 +113,8 @@ t.test('an identifier function that throws or returns nonsense never reaches the
   const app = await buildApp(t, { identify: [(request) => results[request.query.do]()] })
   app.get('/', { config: { tenancy: 'universal' } }, whoami)
   for (const name of Object.keys(results)) t.match(await ask(app, 'app.test', `/?do=${name}`), /^500/, name)
+  Object.assign(results, { list: () => ['a', 'b'], no: () => false })
+  t.same([await ask(app, 'app.test', '/?do=list'), await ask(app, 'app.test', '/?do=no')], ['400 INVALID', 'nobody'])
 })
 
 t.test('Vary names every header that can pick the tenant, whatever the handler sets', async (t) => {
@@ -137,6 +145,11 @@ t.test('a health check and a preflight need no lookup, and a preflight never rea
   t.equal(finds().length, 0)
 
   const bare = await buildApp(t, { identify: [byHeader()] })
-  bare.all('/notes', async () => t.fail('the handler ran'))
-  t.equal(await ask(bare, 'app.test', '/notes', preflight, 'OPTIONS'), '400 NOT_IDENTIFIED')
+  bare.all('/notes', { preHandler: async () => t.fail('the hook ran') }, async () => t.fail('the handler ran'))
+  bare.options('/*', async () => t.fail('the handler ran'))
+  for (const url of ['/notes', '/notes', '/other']) t.equal(await ask(bare, 'app.test', url, preflight, 'OPTIONS'), '400 NOT_IDENTIFIED')
+
+  const byHost = await buildApp(t)
+  await byHost.register(cors, { hook: 'preHandler' })
+  t.equal((await byHost.inject({ method: 'OPTIONS', url: '/health', headers: { ...preflight, host: '10.0.0.7' } })).statusCode, 204)
 })

@@ -29,6 +29,7 @@ t.test('defaultMode sets the mode of routes that name none', async (t) => {
 t.test('an app with no central domain serves its central routes on any host', async (t) => {
   const app = await buildApp(t, { centralDomains: undefined, identify: byHeader() })
   app.get('/', { config: { tenancy: 'central' } }, whoami)
+  t.throws(() => app.get('/', whoami), { ...code('BAD_OPTION'), message: /only the host/ })
   t.equal(await ask(app, 'any.host', '/', { 'x-tenant': 'a' }), 'nobody')
 })
 
@@ -143,6 +144,7 @@ t.test('a bad option fails at boot and names itself', async (t) => {
   const app = await buildApp(t)
   t.throws(() => app.get('/', { config: { tenancy: true } }, whoami), { ...code('BAD_OPTION'), message: /config.tenancy of \// })
   t.throws(() => app.get('/', { config: { tenancy: { mod: 'central' } } }, whoami), code('BAD_OPTION'))
+  t.throws(() => app.get('/:tenantId', { config: { tenancy: { identify: byPath() } } }, whoami), { ...code('BAD_OPTION'), message: /no :tenant/ })
   t.throws(() => byHeader('x tenant'), code('BAD_OPTION'))
   t.throws(() => byPath({ by: 'name' }), code('BAD_OPTION'))
   await t.rejects(async () => await app.register(tenancy, { centralDomains: ['app.test'] }), /already registered/)

@@ -1,6 +1,7 @@
 import { EventEmitter } from 'node:events'
 import http from 'node:http'
 import net from 'node:net'
+import { Readable } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { byHeader, byPath, EachError } from '../../plugins/tenancy.js'
@@ -54,6 +55,45 @@ t.test('pipelined requests that end out of order each end as their own tenant', 
   await overSocket(await listen(app), get('a.app.test') + get('b.app.test') + get('b.app.test', '/', true))
   await until(() => seen.filter(({ step }) => step === 'onResponse').length === 3)
   t.same(wrong(), [])
+})
+
+t.test('a streamed response that is pipelined behind another tenant\'s is read as its own', async (t) => {
+  const app = await buildApp(t)
+  app.get('/slow', async () => { await sleep(40); return '' })
+  app.get('/stream', async () => Readable.from((function * () {
+    for (let n = 0; n < 8; n++) yield `<${app.tenancy.current?.id}>${'.'.repeat(70_000)}`
+  })(), { objectMode: false }))
+  const received = await overSocket(await listen(app), get('b.app.test', '/slow') + get('a.app.test', '/stream', true))
+  t.same(received.match(/<\w+>/g), Array(8).fill('<A>'))
+})
+
+t.test('the listeners of an upload have the tenant for every chunk', async (t) => {
+  const app = await buildApp(t)
+  app.addContentTypeParser('*', (request, body, done) => done(null))
+  app.post('/', (request, reply) => {
+    let seen = ''
+    request.raw.on('data', () => { seen += app.tenancy.current?.id }).on('end', () => reply.send(`<${seen}>`))
+  })
+  const head = 'POST / HTTP/1.1\r\nHost: a.app.test\r\nConnection: close\r\nContent-Type: a/b\r\nContent-Length: 3\r\n\r\n'
+  t.match(await overSocket(await listen(app), head, '1', '2', '3'), /<A+>/)
+})
+
+t.test('a not-found handler called from another tenant\'s event runs as its own', async (t) => {
+  const app = await buildApp(t)
+  app.setNotFoundHandler(async () => `${app.tenancy.current?.id}`)
+  app.get('/', (request, reply) => { app.tenancy.run('B', () => { reply.callNotFound() }) })
+  t.equal(await ask(app, 'a.app.test'), 'A')
+})
+
+t.test('a refused upgrade closes its socket', async (t) => {
+  const app = await buildApp(t)
+  app.get('/', async () => '')
+  app.server.on('upgrade', (raw, socket) => {
+    const response = new http.ServerResponse(raw)
+    response.assignSocket(socket)
+    app.routing(raw, response)
+  })
+  t.match(await overSocket(await listen(app), 'GET / HTTP/1.1\r\nHost: nope.app.test\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n'), /^HTTP\/1.1 404/)
 })
 
 t.test('a hook or handler resumed by another tenant\'s request goes on as its own tenant', async (t) => {
@@ -141,9 +181,9 @@ t.test('each visits active tenants within its concurrency, and reports failures 
   t.equal(most, 2)
   t.same(await tenancy.each(() => 1, { status: 'suspended' }), [{ tenantId: 'e', value: 1 }])
 
-  const error = await tenancy.each(({ tenant }) => { if (tenant.id === 'A') throw new Error('boom') }, { tenants: ['A', 'nope', 'B'], concurrency: 1 }).catch((error) => error)
+  const error = await tenancy.each(({ tenant }) => { if (tenant.id === 'A') throw new Error('boom') }, { tenants: ['A', '', 'nope', 'B'], concurrency: 1 }).catch((error) => error)
   t.ok(error instanceof EachError)
-  t.same([error.failures.map(({ tenantId }) => tenantId), error.results.map(({ tenantId }) => tenantId)], [['A', 'nope'], ['B']])
+  t.same([error.failures.map(({ tenantId }) => tenantId), error.results.map(({ tenantId }) => tenantId)], [['A', '', 'nope'], ['B']])
   await t.rejects(tenancy.each(() => {}, { tenants: 'AB' }), code('INVALID'))
 })
 

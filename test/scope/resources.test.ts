@@ -1,3 +1,4 @@
+import http2 from 'node:http2'
 import net from 'node:net'
 import { PassThrough } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -99,6 +100,24 @@ t.test('a resource outlasts the reply while its handler or a late hook runs, and
     await until(() => opened[index]?.closes === 1 && closedDuring.length > index)
   }
   t.same(closedDuring, [0, 0, 0])
+})
+
+t.test('an HTTP/2 stream that is reset during the lookup gives its resources back', async (t) => {
+  const asked = gate()
+  const answer = gate()
+  const store = { async find () { asked.open(); await answer.opened; return { id: 'a' } } }
+  const app = await buildApp(t, { store }, { seed: false, server: { http2: true } })
+  const closed = gate()
+  app.tenancy.addResource('thing', { open: () => 'open', close: closed.open, maxIdle: 0 })
+  app.get('/', async (request) => request.tenancy.thing)
+  const session = http2.connect(`http://127.0.0.1:${await listen(app)}`)
+  const stream = session.request({ ':authority': 'a.app.test' }).on('error', () => {})
+  await asked.opened
+  stream.close(http2.constants.NGHTTP2_CANCEL)
+  await sleep(30)
+  answer.open()
+  t.equal(await Promise.race([closed.opened, sleep(2000, 'still held', { ref: false })]), 'open')
+  session.destroy()
 })
 
 t.test('hold() keeps a resource past its request, and releasing twice frees no one else\'s hold', async (t) => {

@@ -59,6 +59,13 @@ t.test('a flood of unknown hosts evicts no tenant, and reaches the store a few a
   t.has(app.tenancy.stats().lookups, { cached: 1, unknown: 50, pending: 0 })
 })
 
+t.test('a full cache keeps the tenant that is in use', async (t) => {
+  const { app, spy, elsewhere } = await setUp(t, { max: 3 })
+  for (let n = 0; n < 20; n++) await elsewhere.create({ id: n })
+  for (let n = 0; n < 20; n++) t.same([await ask(app, 'a.app.test'), await ask(app, `${n}.app.test`)], ['A', `${n}`])
+  t.same([spy.finds.filter((value) => value === 'a').length, app.tenancy.stats().lookups.cached], [1, 3])
+})
+
 t.test('a known tenant whose entry is stale goes ahead of a flood', async (t) => {
   const { app, spy, elsewhere } = await setUp(t, { concurrency: 1 })
   await ask(app, 'a.app.test')

@@ -71,7 +71,9 @@ t.test('nothing is undone if the activation went through and only its answer was
     return record
   }
   const { app, calls, tenants } = await setUp(t, { store: { ...inner, update } })
-  await t.rejects(tenants.create({ id: 'a' }), code('STORE_UNAVAILABLE'))
+  app.tenancy.on('created', () => calls.push('created'))
+  t.equal((await tenants.create({ id: 'a' })).status, 'active')
+  t.equal(calls.at(-1), 'created')
   t.equal(calls.filter((call) => call.startsWith('undo')).length, 0)
   t.equal(await ask(app, 'a.app.test'), 'a')
 })
@@ -112,6 +114,16 @@ t.test('provision() enrols a tenant of a read-only store', async (t) => {
   await Promise.all([tenants.provision(1), tenants.provision(1)])
   t.same(calls, ['provision one', 'provision two', 'provision three'])
   await t.rejects(tenants.provision(2), code('NOT_FOUND'))
+})
+
+t.test('a tenant of a read-only store is purged once that store says that it is deleted', async (t) => {
+  const row = { id: 1, status: 'active' }
+  const { calls, tenants } = await setUp(t, { store: { find: ({ value }) => value === '1' ? row : null } })
+  await t.rejects(tenants.purge(1), code('CONFLICT'))
+  await t.rejects(tenants.purge(2), code('NOT_FOUND'))
+  row.status = 'deleted'
+  await tenants.purge(1)
+  t.same(calls, ['purge three', 'purge two', 'purge one'])
 })
 
 t.test('a purge waits for a creation under way, which stops and undoes nothing', async (t) => {

@@ -54,6 +54,8 @@ for (const [kind, newStore] of Object.entries(stores)) {
     await tenants.addDomain('B', 'b.app.test')
     await t.rejects(tenants.addDomain('B', 'A.EXAMPLE'), code('CONFLICT'))
     await t.rejects(tenants.addDomain('B', 'a.app.test'), code('CONFLICT'))
+    await t.rejects(tenants.addDomain('B', 'login.a.app.test'), code('CONFLICT'))
+    await t.resolves(tenants.addDomain('A', 'login.a.app.test'))
     await t.rejects(tenants.update('A', { slug: 'Shop' }), code('CONFLICT'))
     await t.rejects(tenants.create({ slug: 'B' }), code('CONFLICT'))
     await t.rejects(tenants.create({ id: 'A', slug: 'other' }), code('CONFLICT'))
@@ -131,7 +133,7 @@ for (const [kind, newStore] of Object.entries(stores)) {
     await tenants.suspend('c')
     t.equal(await ask(app, 'c.app.test'), '403 SUSPENDED')
     await t.rejects(tenants.startMaintenance('c'), code('CONFLICT'))
-    await t.rejects(tenants.purge('c'), { ...code('CONFLICT'), message: /delete\(\) first/ })
+    await t.rejects(tenants.purge('c'), { ...code('CONFLICT'), message: /delete it first/ })
     await tenants.delete('c')
     t.equal(await ask(app, 'c.app.test'), '404 NOT_FOUND')
     await t.rejects(tenants.create({ slug: 'c' }), code('CONFLICT'))
@@ -215,7 +217,7 @@ t.test('a store with find alone serves, drops unknown fields, and refuses writes
   })
   t.notOk(Object.isFrozen(rows[0].data), 'the store\'s own object is left alone')
   t.equal(await tenants.get('1x'), null, 'an answer about another id is not believed')
-  for (const call of ['create', 'update', 'addDomain', 'suspend', 'delete', 'purge']) {
+  for (const call of ['create', 'update', 'addDomain', 'suspend', 'delete']) {
     const rest = { update: [{}], addDomain: ['x.example'] }[call] ?? []
     await t.rejects(tenants[call](call === 'create' ? {} : 1, ...rest), { ...code('UNSUPPORTED'), message: /read-only/ }, call)
   }

@@ -1,0 +1,26 @@
+import type { FastifyReply, FastifyRequest } from 'fastify'
+
+/**
+ * Whether the response waits behind another on a pipelined HTTP/1 connection. Node flushes such a response from the end
+ * of the one before it, so its streams and write callbacks would go on in that request's async context.
+ */
+export function isQueued (request: FastifyRequest, reply: FastifyReply): boolean {
+  return reply.raw.socket === null && (request.raw.socket as { _httpMessage?: unknown } | null)?._httpMessage != null
+}
+
+export function hasBody ({ raw }: FastifyRequest): boolean {
+  if (raw.method === 'GET' || raw.method === 'HEAD') return false
+  return raw.httpVersionMajor === 2 || raw.headers['content-length'] !== undefined || raw.headers['transfer-encoding'] !== undefined
+}
+
+export function isClosed ({ raw }: FastifyReply): boolean {
+  return raw.destroyed || (raw as { stream?: { destroyed: boolean } }).stream?.destroyed === true
+}
+
+/** Node has let go of an upgraded socket, and a WebSocket plugin whose hooks a refusal skipped will not close it. */
+export function closeIfUpgrade (request: FastifyRequest, reply: FastifyReply): void {
+  const { socket, upgrade } = request.raw as FastifyRequest['raw'] & { upgrade?: boolean }
+  if (upgrade !== true) return
+  socket.on('error', () => {})
+  reply.raw.once('finish', () => socket.destroySoon())
+}
