@@ -1,7 +1,8 @@
 import { execFile } from 'node:child_process'
-import { cp, mkdir, mkdtemp, readdir, readFile, rm, symlink, writeFile } from 'node:fs/promises'
+import { cp, mkdtemp, readdir, readFile, rm, symlink, writeFile } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join, resolve } from 'node:path'
+import { pathToFileURL } from 'node:url'
 import { promisify } from 'node:util'
 import t from 'tap'
 
@@ -21,30 +22,44 @@ const source = join(outside, 'source')
 for (const name of await readdir(root)) {
   if (!name.startsWith('.') && name !== 'node_modules' && name !== 'dist') await cp(join(root, name), join(source, name), { recursive: true })
 }
+await run(source, 'git', 'init')
+await run(source, 'git', 'add', '.')
+await run(source, 'git', '-c', 'user.name=Test', '-c', 'user.email=test@example.com', '-c', 'commit.gpgsign=false', 'commit', '-m', 'Test')
 await symlink(join(root, 'node_modules'), join(source, 'node_modules'))
 await run(source, 'npm', 'pack', '--pack-destination', outside)
 
 const { name, version, exports } = await manifestOf(root)
 const fastify = await manifestOf(join(root, 'node_modules/fastify'))
-const project = join(outside, 'project')
+
+const APP = `
+  import Fastify from 'fastify'
+  import tenancy from 'fastify-tenancy'
+
+  const app = Fastify()
+  await app.register(tenancy, { centralDomains: ['example.com'] })
+  app.get('/', async (request) => request.tenant.slug)
+  await app.tenancy.tenants.create({ slug: 'acme' })
+  const ask = (host) => app.inject({ url: '/', headers: { host } })
+  console.log((await ask('acme.example.com')).body, (await ask('other.example.com')).statusCode)
+  await app.close()`
+
+async function projectWith (spec) {
+  const folder = await mkdtemp(join(outside, 'project-'))
+  await writeFile(join(folder, 'package.json'), '{}')
+  await writeFile(join(folder, 'app.mjs'), APP)
+  await run(folder, 'npm', 'install', '--prefer-offline', '--no-audit', '--no-fund', spec, `fastify@${fastify.version}`)
+  return folder
+}
+
+const project = await projectWith(join(outside, `${name}-${version}.tgz`))
 const installed = join(project, 'node_modules', name)
-await mkdir(project)
-await writeFile(join(project, 'package.json'), '{}')
-await run(project, 'npm', 'install', '--prefer-offline', '--no-audit', '--no-fund', `../${name}-${version}.tgz`, `fastify@${fastify.version}`)
 
-t.test('the installed package identifies a tenant, with only fastify beside it', async (t) => {
-  await writeFile(join(project, 'app.mjs'), `
-    import Fastify from 'fastify'
-    import tenancy from 'fastify-tenancy'
-
-    const app = Fastify()
-    await app.register(tenancy, { centralDomains: ['example.com'] })
-    app.get('/', async (request) => request.tenant.slug)
-    await app.tenancy.tenants.create({ slug: 'acme' })
-    const ask = (host) => app.inject({ url: '/', headers: { host } })
-    console.log((await ask('acme.example.com')).body, (await ask('other.example.com')).statusCode)
-    await app.close()`)
+t.test('the packed package identifies a tenant, with only fastify beside it', async (t) => {
   t.equal(await run(project, process.execPath, 'app.mjs'), 'acme 404\n')
+})
+
+t.test('installed from a git URL, it builds itself and does the same', async (t) => {
+  t.equal(await run(await projectWith(`git+${pathToFileURL(source)}`), process.execPath, 'app.mjs'), 'acme 404\n')
 })
 
 t.test('each entry loads with require(), and has its types', async (t) => {
