@@ -1,0 +1,42 @@
+export const ISOLATIONS = ['database', 'schema', 'row'] as const
+
+export type Isolation = typeof ISOLATIONS[number]
+
+/** Where a tenant's rows are. It is recorded when the tenant is made, and holds no credentials. */
+export interface Placement {
+  readonly isolation: Isolation
+  /** `default`, or a key of `servers`. */
+  readonly server: string
+  readonly database: string
+  readonly schema: string
+}
+
+/** The `database` key of `tenants.create()`. */
+export interface PlacementRequest {
+  isolation?: Isolation
+  server?: string
+  /** The name of its database or schema, in place of prefix + id + suffix. */
+  name?: string
+  /** Takes over a database, a schema or rows that exist already. They are not seeded, and a failure never drops them. */
+  adopt?: boolean
+  /** With `adopt`: records migrations as applied without running them, all of them or through the one named. */
+  baseline?: boolean | string
+}
+
+export interface Problem {
+  readonly kind:
+  'unprotected-table' | 'unsafe-view' | 'exposed-table' | 'cross-tenant-unique' | 'cross-tenant-foreign-key' |
+  'behind' | 'drifted' | 'half-made' | 'orphaned-placement' | 'unreachable'
+  /** The table, view, constraint, tenant or placement at fault. */
+  readonly subject: string
+  readonly tenantId?: string
+  readonly message: string
+  readonly cure: string
+}
+
+export interface ConnectionStats {
+  max: number
+  inUse: number
+  idle: number
+  waiting: number
+}

@@ -1,0 +1,68 @@
+import type { TenancyError } from '../errors.js'
+import type { TenantId } from '../tenants/tenant.js'
+
+export interface MigrationSelection {
+  /** Ids. Without it the call covers the central database and every tenant. An unknown id fails it before any work. */
+  tenants?: readonly TenantId[]
+  /** How many tenants at once. 4 by default, and never more than one tenant's share of the connections. */
+  concurrency?: number
+  /** Once it aborts no further tenant is begun, and those under way are finished. */
+  signal?: AbortSignal
+  /** Called as each result is known. */
+  onResult?: (result: MigrationResult, progress: { done: number, total: number }) => void
+}
+
+export interface MigrateOptions extends MigrationSelection {
+  /** Only says what would be done. */
+  dryRun?: boolean
+}
+
+export interface RollbackOptions extends MigrateOptions {
+  /** How many of the newest migrations that any chosen tenant has. A tenant that lacks them is left alone. 1 by default. */
+  steps?: number
+  /** Rolls back the central migrations, and no tenant's. */
+  central?: boolean
+}
+
+export interface BaselineOptions extends MigrationSelection {
+  /** The last migration to count as applied. The folder's last by default. */
+  through?: string
+  /** Rewrites the central ledger, and no tenant's. */
+  central?: boolean
+}
+
+export interface MigrationResult {
+  /** `null` for the central database. */
+  readonly tenantId: string | null
+  readonly slug: string | null
+  /**
+   * `changed`: this call applied, rolled back or recorded something, or in a dry run would. `current`: nothing is pending.
+   * `behind`: nothing was done, and something is pending. `skipped`: see `reason`. `failed`: see `error`.
+   */
+  readonly status: 'changed' | 'current' | 'behind' | 'skipped' | 'failed'
+  /** What this call applied, rolled back or recorded, or in a dry run would. */
+  readonly migrations: readonly string[]
+  /** What is in the folder and not applied, as the call leaves it. */
+  readonly pending: readonly string[]
+  /** The last migration of the folder that is applied. */
+  readonly level: string | null
+  /** Applied migrations whose file has since changed, or gone. Either fails the tenant until it is put right. */
+  readonly edited: readonly string[]
+  readonly missing: readonly string[]
+  readonly reason?: 'provisioning' | 'not-provisioned' | 'aborted'
+  /** The migration that failed. */
+  readonly failedMigration?: string
+  /** What Postgres said is in its `cause`. */
+  readonly error?: TenancyError
+}
+
+/** Each call resolves to a result per tenant, after one for the central database if that has migrations. Check their `status`. */
+export interface Migrations {
+  /** A tenant that fails is rolled back to its last whole migration, and the others go on. */
+  run (options?: MigrateOptions): Promise<MigrationResult[]>
+  /** Runs `NAME.down.sql` files. Throws before it changes anything if one is missing. */
+  rollback (options?: RollbackOptions): Promise<MigrationResult[]>
+  status (options?: MigrationSelection): Promise<MigrationResult[]>
+  /** Runs nothing, and makes the ledger match the folder: it records migrations as applied, accepts edits and forgets missing files. */
+  baseline (options?: BaselineOptions): Promise<MigrationResult[]>
+}
