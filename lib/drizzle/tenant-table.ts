@@ -1,0 +1,57 @@
+import { is } from 'drizzle-orm'
+import { PgColumnBuilder, pgTable, type ExtraConfigColumn, type PgTable, type PgTableExtraConfigValue } from 'drizzle-orm/pg-core'
+import { getPgColumnBuilders, type PgColumnsBuilders } from 'drizzle-orm/pg-core/columns/all'
+import { isObject, option } from '../util/checks.js'
+import { quote } from '../util/text.js'
+import { policiesOf } from './isolation.js'
+import { tenantIndex } from './keys.js'
+import { addedColumn, existingColumn, markTenantColumn } from './tenant-column.js'
+import type { ColumnBuilders, TenantTable, TenantTableOptions } from './types.js'
+
+/**
+ * `pgTable` plus a `tenantId` column that fills itself in, an index on it, and policies that show each tenant its own rows.
+ * An inline `.unique()` or `.references()` still spans all tenants: use `tenantUnique` and `tenantForeignKey` in `extra`.
+ */
+export function tenantTable<TName extends string, TColumns extends ColumnBuilders, TKey extends (keyof TColumns & string) | undefined = undefined> (
+  name: TName,
+  columns: TColumns | ((types: PgColumnsBuilders) => TColumns),
+  options?: TenantTableOptions<TName, TColumns, TKey>
+): TenantTable<TName, TColumns, TKey>
+export function tenantTable (name: string, columns: unknown, options: unknown = {}): PgTable {
+  if (typeof name !== 'string' || name === '') throw option.error('The name of a tenantTable', 'text', name)
+  const { column, extra } = checkOptions(name, options)
+  const own = checkColumns(name, typeof columns === 'function' ? columns(getPgColumnBuilders()) : columns)
+  const { key, type, builder } = column === undefined ? addedColumn(name, own) : existingColumn(name, own, column)
+
+  const table = pgTable(name, { ...own, [key]: builder }, (self) => {
+    const tenant = self[key] as ExtraConfigColumn
+    const extras = extra === undefined ? [] : listOf(name, extra(self))
+    return [...tenantIndex(tenant, extras), ...policiesOf(tenant, type), ...extras]
+  })
+  markTenantColumn(table, key)
+  table.enableRLS()
+  return table
+}
+
+function checkOptions (table: string, options: unknown): { column?: unknown, extra?: (self: object) => unknown } {
+  const subject = `The third argument of the tenantTable ${quote(table)}`
+  if (!isObject(options)) throw option.error(subject, 'an object such as { extra: (table) => [index().on(table.name)] }', options)
+  option.keys(subject, options, ['column', 'extra'])
+  option.optionalFunction(`extra of the table ${quote(table)}`, options.extra)
+  return options
+}
+
+function checkColumns (table: string, columns: unknown): ColumnBuilders {
+  if (!isObject(columns)) throw option.error(`The columns of the table ${quote(table)}`, 'an object such as { body: text() }', columns)
+  for (const [key, builder] of Object.entries(columns)) {
+    if (!is(builder, PgColumnBuilder)) throw option.error(`${quote(key)} of the table ${quote(table)}`, 'a column of drizzle-orm/pg-core, such as text()', builder)
+  }
+  return columns as ColumnBuilders
+}
+
+/** Drizzle takes an array, or an object as its older versions did. */
+function listOf (table: string, extras: unknown): PgTableExtraConfigValue[] {
+  if (Array.isArray(extras)) return extras.flat()
+  if (isObject(extras) && Object.getPrototypeOf(extras) === Object.prototype) return Object.values(extras) as PgTableExtraConfigValue[]
+  throw option.error(`What extra of the table ${quote(table)} returns`, 'an array of indexes, constraints and policies', extras)
+}

@@ -1,0 +1,26 @@
+import type { BuildColumns, BuildExtraConfigColumns, HasDefault, NotNull } from 'drizzle-orm'
+import type { PgColumnBuilderBase, PgTableExtraConfig, PgTableExtraConfigValue, PgTableWithColumns, PgTextBuilderInitial } from 'drizzle-orm/pg-core'
+
+export type ColumnBuilders = Record<string, PgColumnBuilderBase>
+
+type Filled<TBuilder extends PgColumnBuilderBase> = HasDefault<NotNull<TBuilder>>
+
+/** The columns as given, with the tenant column added or filled in. */
+export type TenantColumns<TColumns extends ColumnBuilders, TKey = undefined> = [TKey] extends [string]
+  ? { [Key in keyof TColumns]: Key extends TKey ? Filled<TColumns[Key]> : TColumns[Key] }
+  : TColumns & { tenantId: Filled<PgTextBuilderInitial<'tenant_id', [string, ...string[]]>> }
+
+/** What `tenantTable` returns: an ordinary Drizzle table. */
+export type TenantTable<TName extends string, TColumns extends ColumnBuilders, TKey = undefined> = PgTableWithColumns<{
+  name: TName
+  schema: undefined
+  columns: BuildColumns<TName, TenantColumns<TColumns, TKey>, 'pg'>
+  dialect: 'pg'
+}>
+
+export interface TenantTableOptions<TName extends string, TColumns extends ColumnBuilders, TKey = undefined> {
+  /** The key of a text, varchar, integer, bigint or uuid column that holds the tenant's id, in place of a new `tenantId`. */
+  column?: TKey
+  /** Indexes, constraints and policies, as in the third argument of `pgTable`. */
+  extra?: (table: BuildExtraConfigColumns<TName, TenantColumns<TColumns, TKey>, 'pg'>) => PgTableExtraConfigValue[] | PgTableExtraConfig
+}
