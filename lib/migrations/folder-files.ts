@@ -2,7 +2,8 @@ import { readFile, stat } from 'node:fs/promises'
 import { TenancyError } from '../errors.js'
 import { printable } from '../util/text.js'
 
-const MAX_MEBIBYTES = 16
+// One statement's tokens take many times the memory of its text.
+const MAX_MEBIBYTES = 8
 
 export function badFile (path: string, problem: string, cause?: unknown): TenancyError {
   return new TenancyError('BAD_MIGRATION', printable(`${path} ${problem}`), { cause })

@@ -11,6 +11,22 @@ import type { Migration, Script } from './script.js'
 
 const SQL_FILE = /^(.+?)(\.down)?\.sql$/is
 const NO_TRANSACTION = /^(?:--+|\/\*)\s*tenancy\s*:\s*no[\s_-]*transaction\s*(?:\*\/)?$/i
+const LOOKS_LIKE_SPACE = /[\s\u200b]/
+
+/** Editors trim the ends of lines on saving. Outside strings and quoted names, that is no edit. */
+function checksumOf (script: Script): string {
+  const text = script.text.trimEnd()
+  const hash = createHash('sha256')
+  let hashed = 0
+  for (const token of tokenize(text)) {
+    if (token.kind !== 'space' && token.kind !== 'comment') continue
+    const trimmed = token.text.split('\n').map((line, at, lines) => token.kind === 'comment' || at < lines.length - 1 ? line.trimEnd() : line).join('\n')
+    if (trimmed === token.text) continue
+    hash.update(text.slice(hashed, token.start) + trimmed)
+    hashed = token.start + token.text.length
+  }
+  return hash.update(text.slice(hashed)).digest('hex')
+}
 
 async function readScript (path: string): Promise<Script> {
   const text = await readText(path)
@@ -19,6 +35,9 @@ async function readScript (path: string): Promise<Script> {
     if (!token.isClosed) {
       const what = token.kind === 'comment' ? 'comment' : token.kind === 'quoted' ? 'quoted name' : 'string'
       throw badFile(path, `has a ${what} that starts at line ${lineAt(text, token.start)} and never ends. Close it, or look for a stray quote before it`)
+    }
+    if (token.kind === 'word' && LOOKS_LIKE_SPACE.test(token.text)) {
+      throw badFile(path, `has a no-break or other special space at line ${lineAt(text, token.start)}, which Postgres reads as a letter. Type a plain space there`)
     }
     if (token.kind === 'comment' && NO_TRANSACTION.test(token.text)) isTransactional = false
   }
@@ -66,7 +85,7 @@ export async function readMigrations (folder: string): Promise<Migration[]> {
     const up = await readScript(path)
     const downPath = downs.get(name)
     const down = downPath === undefined ? undefined : await readScript(downPath)
-    migrations.push({ name, checksum: createHash('sha256').update(up.text.trimEnd()).digest('hex'), up, down })
+    migrations.push({ name, checksum: checksumOf(up), up, down })
   }
   return migrations
 }

@@ -33,9 +33,8 @@ function objectionInSharedDatabase ({ tokens, isNested }: Command, dialect: Dial
   if (verb === 'alter extension') return wordOf(tokens[3]) === 'update' ? undefined : `Every tenant in the database shares the extension. ${ELSEWHERE}`
   if (verb.endsWith('extension')) return isNested ? 'Every tenant in the database shares the extension. Take the statement out of its DO block' : undefined
   const isGuarded = cursor.take('if not exists', 'if exists') !== undefined
-  do {
-    if (nameOf(tokens[cursor.at]) === 'public') return "The schema public holds central tables and other tenants' rows. Remove the statement"
-  } while (verb === 'drop schema' && cursor.seek(','))
+  const schemas = tokens.slice(cursor.at, verb === 'drop schema' ? undefined : cursor.at + 1).map(nameOf)
+  if (schemas.includes('public')) return "The schema public holds central tables and other tenants' rows. Remove the statement"
   if (verb !== 'create schema' || isGuarded || dialect.target !== 'own') return undefined
   return 'Every tenant would share that schema, and the data in it. Define tenant tables with no schema, or make it in the sharedMigrations folder'
 }

@@ -58,8 +58,9 @@ export function compile (name: string, script: Script, dialect: Dialect): (schem
     throw new TenancyError('BAD_MIGRATION', `Migration ${quote(name)} cannot run ${quote(sql)} at line ${lineAt(script.text, start)}. ${objection}`)
   }
   const redirects = isRedirected(dialect)
-  const made = new Set(redirects && dialect.keptNames.size > 0 ? objectsMadeBy(script).map((target) => target.name) : [])
-  const staysPublic = (object: string): boolean => dialect.sharedTables.has(object) || (dialect.keptNames.has(object) && !made.has(object))
+  let made: Set<string> | undefined
+  const isMade = (object: string): boolean => (made ??= new Set(objectsMadeBy(script).map((target) => target.name))).has(object)
+  const staysPublic = (object: string): boolean => dialect.sharedTables.has(object) || (dialect.keptNames.has(object) && !isMade(object))
   const reader = new TargetReader()
   const steps: Array<(schema: string) => Step> = []
 

@@ -1,0 +1,110 @@
+import { mkdir, symlink, truncate, writeFile } from 'node:fs/promises'
+import { dirname, join } from 'node:path'
+import t from 'tap'
+import { readMigrations } from '../../lib/migrations/folder.js'
+
+const root = t.testdir()
+const JOURNAL = 'meta/_journal.json'
+let folders = 0
+
+async function folderOf (files: Record<string, string | Buffer>) {
+  const folder = join(root, String(++folders))
+  await mkdir(folder)
+  for (const [name, content] of Object.entries(files)) {
+    await mkdir(dirname(join(folder, name)), { recursive: true })
+    await writeFile(join(folder, name), content)
+  }
+  return folder
+}
+
+const read = async (files) => readMigrations(await folderOf(files))
+const journal = (...tags) => JSON.stringify({ entries: tags.map((tag, idx) => ({ idx, tag, when: 1000 - idx })) }, null, 2)
+const bad = (message) => ({ code: 'FST_TENANCY_BAD_MIGRATION', message })
+
+async function order (names, listed?) {
+  const files = Object.fromEntries(names.map((name) => [`${name}.sql`, '']))
+  return (await read(listed ? { ...files, [JOURNAL]: journal(...listed) } : files)).map(({ name }) => name)
+}
+
+t.test('a migration has its name, its scripts and the SHA-256 of its text', async (t) => {
+  t.strictSame(await read({ '0_a.sql': 'abc\n', '0_a.DOWN.sql': 'undo', '._0_a.sql': '\0', 'README.md': '', '0_a.sql~': '' }), [{
+    name: '0_a',
+    checksum: 'ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad',
+    up: { text: 'abc\n', isTransactional: true },
+    down: { text: 'undo', isTransactional: true }
+  }])
+  t.strictSame(await read({}), [])
+})
+
+t.test('numbered migrations go by number, then journal position, then name', async (t) => {
+  t.strictSame(await order(['10_z', '9_y', '2_a', '2_b', '2_c', '02_d'], ['10_z', '2_c', '2_b', '2_c']), ['2_c', '2_b', '02_d', '2_a', '9_y', '10_z'])
+  t.strictSame(await order(['10000000000000000001_a', '10000000000000000000_b'], ['10000000000000000001_a']), ['10000000000000000000_b', '10000000000000000001_a'])
+})
+
+t.test('other migrations go by the journal, or by name if there is none', async (t) => {
+  t.strictSame(await order(['a', 'b', '1'], ['b', '1', 'a']), ['b', '1', 'a'])
+  t.strictSame(await order(['a-b', 'a', 'B']), ['B', 'a', 'a-b'])
+  await t.rejects(order(['a', 'b'], ['a']), bad(/b\.sql has no place in the order/))
+})
+
+t.test('the way a file was saved changes neither its text nor its checksum', async (t) => {
+  const text = "insert into t\nvalues ('é\n😀');\n"
+  const expected = await read({ '0_é.sql': text })
+  const utf16 = (text) => Buffer.from(`\ufeff${text}`, 'utf16le')
+  const ways = [(text) => `\ufeff${text}`, (text) => text.replaceAll('\n', '\r\n'), (text) => text.replaceAll('\n', '\r'), utf16, (text) => utf16(text).swap16()]
+  for (const save of ways) t.strictSame(await read({ '0_e\u0301.SQL': save(text), [JOURNAL]: save(journal('0_é')) }), expected)
+  t.equal((await read({ 'a.sql': `${text} \t\n\n` }))[0].checksum, expected[0].checksum)
+  t.not((await read({ 'a.sql': text.replace('é', 'e') }))[0].checksum, expected[0].checksum)
+})
+
+t.test('white space at the end of a line is an edit only inside a string', async (t) => {
+  const checksum = async (text) => (await read({ 'a.sql': text }))[0].checksum
+  const original = await checksum("-- a\nselect\n\n  'b\nc'")
+  t.equal(await checksum("-- a \nselect\t\n \n  'b\nc'"), original)
+  t.not(await checksum("-- a\nselect\n\n  'b \nc'"), original)
+})
+
+t.test('a linked file is followed, and a broken link is reported', async (t) => {
+  const folder = await folderOf({ '..data/a.sql': 'select 1' })
+  await symlink('..data/a.sql', join(folder, 'a.sql'))
+  t.equal((await readMigrations(folder))[0].up.text, 'select 1')
+  await symlink('nowhere', join(folder, 'b.sql'))
+  await t.rejects(readMigrations(folder), bad(/b\.sql cannot be read \(ENOENT\)/))
+})
+
+t.test('the no-transaction marker counts only as a comment of its own', async (t) => {
+  const solo = '\ncreate index concurrently on t (a)'
+  for (const marker of ['-- tenancy:no-transaction', '--Tenancy : NO-TRANSACTION  ', '/* tenancy:no-transaction */']) {
+    t.equal((await read({ 'a.sql': marker + solo }))[0].up.isTransactional, false, marker)
+  }
+  for (const other of ["select '\n-- tenancy:no-transaction\n';", '-- never use tenancy:no-transaction', 'select 1\n--> statement-breakpoint']) {
+    await t.rejects(read({ 'a.sql': other + solo }), bad(/a\.sql has "create index .* at line \d.*-- tenancy:no-transaction/), other)
+  }
+})
+
+t.test('each mistake in a folder is refused with the name of the file', async (t) => {
+  for (const [files, message] of [
+    [{ 'a.sql': Buffer.from("\nselect 'é'", 'latin1') }, /a\.sql is not valid UTF-8 at line 2/],
+    [{ 'a.sql': Buffer.from('select 1', 'utf16le') }, /a\.sql has a NUL/],
+    [{ 'a.sql': "select 1;\nselect 'a" }, /a\.sql has a string that starts at line 2/],
+    [{ 'a.sql': 'do $a$ $b$' }, /a\.sql has a string/],
+    [{ 'a.sql': 'select\u00a01' }, /a\.sql has a no-break or other special space at line 1/],
+    [{ 'a.sql': '/* /* */' }, /a\.sql has a comment/],
+    [{ 'a.sql': '', 'a.down.sql': 'vacuum' }, /a\.down\.sql has "vacuum"/],
+    [{ 'a.down.sql': '' }, /a\.down\.sql has no a\.sql/],
+    [{ 'a.sql/b': '' }, /a\.sql is not a file/],
+    [{ '2025_a/migration.sql': '' }, /migration\.sql is in the layout of drizzle-kit 1\.x/],
+    [{ [JOURNAL]: journal('gone') }, /_journal\.json lists "gone"/],
+    [{ [JOURNAL]: '{\n<<<<<<< HEAD\n' }, /_journal\.json is not valid JSON. Resolve its merge conflict/],
+    [{ [JOURNAL]: 'null' }, /_journal\.json must have a list/],
+    [{ [JOURNAL]: '{"entries":[{}]}' }, /_journal\.json must have a list/]
+  ]) await t.rejects(read(files), bad(message), String(message))
+  await t.rejects(readMigrations(join(root, 'absent')), bad(/absent cannot be read as a folder/))
+  const large = await folderOf({ 'a.sql': '' })
+  await truncate(join(large, 'a.sql'), 8 * 2 ** 20 + 1)
+  await t.rejects(readMigrations(large), bad(/a\.sql is over the limit of 8 MiB/))
+})
+
+t.test('two files for one migration are refused', { skip: process.platform !== 'linux' && 'needs case-sensitive file names' }, async (t) => {
+  await t.rejects(read({ 'a.sql': '', 'a.SQL': '' }), bad(/a\.sql names the same migration as .*a\.SQL/))
+})
