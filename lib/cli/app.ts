@@ -1,0 +1,73 @@
+import { subscribe } from 'node:diagnostics_channel'
+import Fastify, { type FastifyInstance, type FastifyPluginAsync } from 'fastify'
+import { kernelOf, kKernel } from '../kernel.js'
+import type { Tenancy } from '../scope/tenancy.js'
+import { memoryStore } from '../stores/memory-store.js'
+import { isObject } from '../util/checks.js'
+import { CliError, describe, failureOf } from './failure.js'
+import { exportsOf } from './modules.js'
+
+export interface LoadedApp {
+  readonly tenancy: Tenancy
+  readonly hasMemoryStore: boolean
+  close (): Promise<void>
+}
+
+type Warn = (text: string) => void
+
+/** Collects the encapsulated contexts of every instance that is made from now on, and keeps each from listening. */
+function watchInstances (warn: Warn): FastifyInstance[] {
+  const contexts: FastifyInstance[] = []
+  subscribe('fastify.initialization', (message) => {
+    const { fastify } = message as { fastify: FastifyInstance }
+    fastify.addHook('onRegister', (context) => { contexts.push(context) })
+    Object.assign(fastify, {
+      async listen (...args: unknown[]) {
+        warn('The app called listen(), which was skipped. Move the call to another file, or leave it out where FASTIFY_TENANCY_CLI is set')
+        const callback = args.at(-1)
+        if (typeof callback === 'function') callback(null, '')
+        return ''
+      }
+    })
+  })
+  return contexts
+}
+
+async function build (file: string, exported: Record<string, unknown>, warn: Warn): Promise<FastifyInstance> {
+  if (typeof exported.buildApp === 'function') {
+    const app: unknown = await exported.buildApp()
+    if (isObject(app) && typeof app.ready === 'function' && typeof app.hasDecorator === 'function') return app as unknown as FastifyInstance
+    throw new CliError('BAD_APP', `buildApp() of ${file} must return the Fastify instance`)
+  }
+  if (typeof exported.default !== 'function') throw new CliError('BAD_APP', `${file} must export a Fastify plugin as its default, or a function buildApp()`)
+  const options = isObject(exported.options) ? exported.options : {}
+  const write = (line: string): void => {
+    const { msg = 'The app logged a line with no message', err } = JSON.parse(line)
+    warn(err === undefined ? msg : `${msg}: ${describe(failureOf(err))}`)
+  }
+  const app = Fastify({ ...options, loggerInstance: undefined, logger: { level: 'warn', stream: { write } } })
+  app.register(exported.default as FastifyPluginAsync, options)
+  return app
+}
+
+/** A store has no name, so the memory store is known by its code. */
+function hasMemoryStore (app: FastifyInstance): boolean {
+  return app.hasDecorator(kKernel) && String(kernelOf(app).settings.store.insert) === String(memoryStore().insert)
+}
+
+export async function loadApp (file: string, warn: Warn): Promise<LoadedApp> {
+  const contexts = watchInstances(warn)
+  const exported = await exportsOf(file, 'BAD_APP')
+  let root: FastifyInstance
+  try {
+    root = await build(file, exported, warn)
+    await root.ready()
+  } catch (cause) {
+    throw cause instanceof CliError ? cause : new CliError('BAD_APP', 'The app failed to boot', cause)
+  }
+  const [holder, other] = [root, ...contexts.filter((context) => Object.prototype.isPrototypeOf.call(root, context))]
+    .filter((context) => Object.hasOwn(context, 'tenancy'))
+  if (holder === undefined) throw new CliError('PLUGIN_MISSING', `The app in ${file} does not register fastify-tenancy`)
+  if (other !== undefined) throw new CliError('BAD_APP', `The app in ${file} registers fastify-tenancy more than once. Point --app at the plugin that you mean`)
+  return { tenancy: holder.tenancy, hasMemoryStore: hasMemoryStore(holder), close: async () => await root.close() }
+}

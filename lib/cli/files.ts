@@ -1,0 +1,52 @@
+import { existsSync, readFileSync, statSync } from 'node:fs'
+import { createRequire } from 'node:module'
+import { dirname, join, resolve } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import { isObject } from '../util/checks.js'
+import { CliError, usage } from './failure.js'
+
+export const isTypeScript = (file: string): boolean => /\.(?:[cm]?ts|tsx)$/.test(file)
+
+export function existingFile (what: string, path: string): string {
+  if (statSync(path, { throwIfNoEntry: false })?.isFile() !== true) throw usage(`There is no ${what} at ${resolve(path)}`)
+  return resolve(path)
+}
+
+export function nearestManifest (folder: string): { path: string, content: Record<string, unknown> } | undefined {
+  const path = join(folder, 'package.json')
+  if (!existsSync(path)) return dirname(folder) === folder ? undefined : nearestManifest(dirname(folder))
+  try {
+    return { path, content: { ...JSON.parse(readFileSync(path, 'utf8').replace(/^\ufeff/, '')) } }
+  } catch (cause) {
+    throw new CliError('USAGE', `Could not read ${path}`, cause)
+  }
+}
+
+export function appFileOf (given: string | undefined): string {
+  if (given !== undefined) return existingFile('app file', given)
+  const manifest = nearestManifest(process.cwd())
+  const config = manifest?.content['fastify-tenancy']
+  if (manifest === undefined || !isObject(config) || typeof config.app !== 'string') {
+    throw usage('Name the app file with --app ./app.ts, or put "fastify-tenancy": { "app": "./app.ts" } in package.json')
+  }
+  return existingFile('app file', resolve(dirname(manifest.path), config.app))
+}
+
+export function findTsx (file: string): string | undefined {
+  for (const from of [file, import.meta.url]) {
+    try {
+      return createRequire(from).resolve('tsx')
+    } catch {}
+  }
+  return undefined
+}
+
+/** What Node needs in order to load these files. tsx goes first, as Node's own type stripping reads no tsconfig.json. */
+export function loaderFlags (files: readonly string[]): string[] {
+  const file = files.find(isTypeScript)
+  if (file === undefined) return []
+  const tsx = findTsx(file)
+  if (tsx !== undefined) return [`--import=${pathToFileURL(tsx).href}`]
+  if (typeof Reflect.get(process.features, 'typescript') === 'string') return []
+  throw new CliError('BAD_APP', `${file} is TypeScript, which this version of Node cannot load. Run npm install --save-dev tsx, or name a compiled file`)
+}

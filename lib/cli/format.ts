@@ -1,0 +1,42 @@
+import type { Tenant } from '../tenants/tenant.js'
+import { isObject } from '../util/checks.js'
+import { printable } from '../util/text.js'
+
+const MASK = '***'
+const URL_PASSWORD = /(:\/\/[^\s:/]*:)(?!\d+\/)[^\s"]*@/g
+const PASSWORD_SETTING = /(password=)(?:'[^']*'|[^\s&;"]+)/gi
+const SECRET_KEY = /passw(?:or)?d|secret|token|credential|(?:api|private|access)[_-]?key/i
+/** What JSON allows in a string, and a terminal still acts on. */
+const RAW_IN_JSON = /[\u007f-\u009f\p{Cf}\p{Zl}\p{Zp}]/gu
+
+const redact = (text: string): string => text.replace(URL_PASSWORD, `$1${MASK}@`).replace(PASSWORD_SETTING, `$1${MASK}`)
+
+/** Every line that is printed passes through here. */
+export const safe = (text: string): string => printable(redact(text))
+
+export function jsonOf (value: unknown): string {
+  const escaped = (character: string): string => character.split('').map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`).join('')
+  return JSON.stringify(value, (_key, item: unknown) => typeof item === 'string' ? redact(item) : item, 2).replace(RAW_IN_JSON, escaped)
+}
+
+/** Apps keep their tenants' keys in `data`, and a command's output ends up in CI logs. */
+export function shown (tenant: Tenant): Tenant {
+  const isSecret = (key: string, value: unknown): boolean => SECRET_KEY.test(key) && (typeof value === 'string' || isObject(value) || Array.isArray(value))
+  return { ...tenant, data: JSON.parse(JSON.stringify(tenant.data, (key, value: unknown) => isSecret(key, value) ? MASK : value)) }
+}
+
+export function table (rows: ReadonlyArray<readonly string[]>): string[] {
+  const cells = rows.map((row) => row.map(safe))
+  const widths: number[] = []
+  for (const row of cells) row.forEach((cell, index) => { widths[index] = Math.max(widths[index] ?? 0, cell.length) })
+  return cells.map((row) => row.map((cell, index) => index === row.length - 1 ? cell : cell.padEnd(widths[index] ?? 0)).join('  ').trimEnd())
+}
+
+export const count = (amount: number, noun: string): string => `${amount} ${noun}${amount === 1 ? '' : 's'}`
+
+/** Such as `3 changed, 1 failed`. */
+export function tally (results: ReadonlyArray<{ readonly status: string }>): string {
+  const counts = new Map<string, number>()
+  for (const { status } of results) counts.set(status, (counts.get(status) ?? 0) + 1)
+  return [...counts].map(([status, amount]) => `${amount} ${status}`).join(', ') || 'No tenants'
+}

@@ -1,0 +1,58 @@
+import { spawnSync } from 'node:child_process'
+import t from 'tap'
+import { testPostgres } from '../helpers/postgres.js'
+import { DATABASE_APP, memoryApp, MIGRATIONS, project, shellWord, until } from './project.js'
+
+const hasScript = spawnSync('script', ['--version'], { encoding: 'utf8' }).stdout?.includes('util-linux') === true
+const HINT = 'these tests need `script` from util-linux (on Debian: apt-get install bsdutils)'
+if (!hasScript && process.env.CI === 'true') throw new Error(HINT)
+const options = { skip: hasScript ? false : HINT }
+t.jobs = 2
+
+/** On a pseudo-terminal, whose screen is `stdout`. */
+function onTerminal ({ launch, bin }, ...args) {
+  const running = launch(['script', '--quiet', '--return', '--command', `exec ${[...bin, ...args].map(shellWord).join(' ')}`, '/dev/null'])
+  const sees = (text) => until(() => running.output.stdout.includes(text))
+  return { ...running, sees, type: (keys) => running.child.stdin.write(keys) }
+}
+
+t.test('purge asks first, and only a yes goes on', options, async (t) => {
+  const made = await project(t, { 'app.js': memoryApp("await tenants.delete('a1'); app.tenancy.addProvisioner('x', { purge: () => console.log('DESTROYED') })") })
+  for (const [keys, code] of [['\n', 1], ['no\n', 1], ['\x04', 1], ['\x03', 130], [' Yes \n', 0]]) {
+    const terminal = onTerminal(made, 'purge', 'acme')
+    await terminal.sees('Go on? [y/N]')
+    terminal.type(keys)
+    const ended = await terminal.ended
+    t.match(ended, { code, stdout: /destroys.*\s+acme \(id a1\)/ }, JSON.stringify(keys))
+    t.equal(ended.stdout.includes('DESTROYED'), code === 0)
+  }
+})
+
+t.test('a bar shows progress on a terminal only, and Ctrl-C lets the running tenant finish', options, async (t) => {
+  const made = await project(t, {
+    'app.js': memoryApp(),
+    'wait.js': `import { existsSync } from 'node:fs'
+      export default async () => { console.log('begun'); while (!existsSync('go')) await new Promise((resolve) => setTimeout(resolve, 20)) }`
+  })
+  const terminal = onTerminal(made, 'run', 'wait.js', '--concurrency', '1')
+  await terminal.sees('begun')
+  terminal.type('\x03')
+  await terminal.sees('Stopping')
+  await made.write({ go: '' })
+  t.match(await terminal.ended, { code: 130, stdout: /\[#{12}-{12}\] 1\/2\r.\[Kacme +done\s+bolt +skipped/ })
+  t.match(await made.cli('run', 'wait.js'), { code: 0, stdout: /^begun\nbegun\nacme/, stderr: /^$/ })
+})
+
+t.test('a rollback does not go on if the plan changed while the question stood', options, async (t) => {
+  const env = { DATABASE_URL: await (await testPostgres(t)).newDatabase() }
+  const step = (name) => ({ [`tenant/${name}.sql`]: `create table "${name}" ()`, [`tenant/${name}.down.sql`]: `drop table "${name}"` })
+  const made = await project(t, { 'app.js': DATABASE_APP, ...MIGRATIONS, ...step('0001_a') }, { peers: ['drizzle-orm'], env })
+  await made.cli('create', 'acme')
+  const terminal = onTerminal(made, 'rollback')
+  await terminal.sees('Go on?')
+  await made.write(step('0002_b'))
+  await made.cli('migrate')
+  terminal.type('y\n')
+  t.match(await terminal.ended, { code: 1, stdout: /acme: roll back 0001_a.*no longer holds/s })
+  t.match(await made.cli('status'), { code: 0, stdout: /acme +current +0002_b/ })
+})
