@@ -26,6 +26,10 @@ export class Kernel {
   readonly namespace: string
   readonly scopes: Scopes = new Scopes()
   readonly provisioners: Provisioners = new Provisioners()
+  /** What plugins add to `stats()`, by key. */
+  readonly reports: Map<string, () => unknown> = new Map()
+  /** Run in reverse once the resources have closed, since those may use a plugin's connections to the last. */
+  readonly closers: Array<() => Promise<void>> = []
   readonly resources: Resources
   readonly events: Events
   readonly lookups: Lookups
@@ -71,6 +75,7 @@ export class Kernel {
 
   async close (): Promise<void> {
     await this.resources.close()
+    for (const close of this.closers.splice(0).reverse()) await close()
     this.#news.close()
     try {
       await this.#store.close()

@@ -28,7 +28,7 @@ export type { FoundTenant, StoreContext, StorePage, StoreWatcher, TenantRecord, 
 export type { TenancyEvents, TenantEvent } from '../lib/tenants/events.js'
 export type { LookupCacheOptions } from '../lib/tenants/lookups.js'
 export type { MaintenanceOptions } from '../lib/tenants/maintenance.js'
-export type { CreateTenantInput, ListOptions, TenantPatch, TenantRegistry } from '../lib/tenants/registry-types.js'
+export type { CreateTenantInput, ListOptions, ProvisionInput, TenantPatch, TenantRegistry } from '../lib/tenants/registry-types.js'
 export type { Tenant, TenantData, TenantId, TenantKey, TenantStatus } from '../lib/tenants/tenant.js'
 
 /** Options other than these and `prefix` go to the plugin. */

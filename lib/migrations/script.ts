@@ -8,7 +8,7 @@ export interface Script {
 
 export interface Migration {
   readonly name: string
-  /** SHA-256 in hex of the text, less the white space at its end. This is a stored format. */
+  /** SHA-256 in hex of the text, less the white space at the ends of its lines outside quotes. This is a stored format. */
   readonly checksum: string
   readonly up: Script
   readonly down: Script | undefined

@@ -25,7 +25,7 @@ export interface RollbackOptions extends MigrateOptions {
 }
 
 export interface BaselineOptions extends MigrationSelection {
-  /** The last migration to count as applied. The folder's last by default. */
+  /** The last migration to count as applied. Without it, an empty ledger gets them all and any other gains none. */
   through?: string
   /** Rewrites the central ledger, and no tenant's. */
   central?: boolean

@@ -78,7 +78,11 @@ export function createTenancy (kernel: Kernel): Tenancy {
     serialize: () => runner.serialize(),
     runSerialized: async (value, work) => await runner.runSerialized(value, work),
     on: (event, listener, options) => kernel.events.on(event, listener, options),
-    stats: () => ({ lookups: kernel.lookups.stats(), resources: resources.stats() }),
+    stats: () => ({
+      lookups: kernel.lookups.stats(),
+      resources: resources.stats(),
+      ...Object.fromEntries([...kernel.reports].map(([key, report]) => [key, report()]))
+    }) as TenancyStats,
     addResource: (name, definition) => resources.add(name, definition as ResourceDefinition<unknown>, { current: tenancy, central }),
     addProvisioner: (name, provisioner) => kernel.provisioners.add(name, provisioner)
   }

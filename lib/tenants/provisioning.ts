@@ -25,6 +25,8 @@ export interface LifecycleParts {
   readonly log: FastifyBaseLogger
 }
 
+type Options = Readonly<Record<string, unknown>>
+
 interface Step {
   readonly name: string
   readonly provisioner: Provisioner
@@ -61,12 +63,14 @@ export class Provisioning {
   }
 
   /** Undoes nothing when it fails, because the tenant may hold data from before, and the caller can try again. */
-  async resume (id: string): Promise<Tenant> {
-    if (!this.#parts.store.writable) return await this.#enrolOnce(id)
+  async resume (id: string, given: Options): Promise<Tenant> {
+    if (!this.#parts.store.writable) return await this.#enrolOnce(id, given)
     const lease = new Lease(this.#parts.writer, id)
     const record = await lease.take((current) => assertNotDeleted(tenantOf(current)))
     try {
-      return await this.#complete(record, lease, [])
+      const options = { ...bookkeepingOf(record).options, ...given }
+      const updated = Object.keys(given).length === 0 ? record : await lease.note((current) => withBookkeeping(current, { options }))
+      return await this.#complete(updated, lease, [])
     } catch (error) {
       throw this.#reported(tenantOf(record), error)
     } finally {
@@ -125,25 +129,25 @@ export class Provisioning {
   }
 
   /** A read-only store cannot record progress or a lease, so every provisioner runs, one call at a time in this process. */
-  async #enrolOnce (id: string): Promise<Tenant> {
-    const enrolment = this.#enrolling.get(id) ?? this.#enrol(id).finally(() => this.#enrolling.delete(id))
+  async #enrolOnce (id: string, options: Options): Promise<Tenant> {
+    const enrolment = this.#enrolling.get(id) ?? this.#enrol(id, options).finally(() => this.#enrolling.delete(id))
     this.#enrolling.set(id, enrolment)
     return await enrolment
   }
 
-  async #enrol (id: string): Promise<Tenant> {
+  async #enrol (id: string, options: Options): Promise<Tenant> {
     const entry = await this.#parts.lookups.fresh(id)
     if (entry === null) throw noSuchTenant(id)
     assertNotDeleted(entry.tenant)
     try {
-      for (const step of this.#steps({})) await this.#run(step, entry.life)
+      for (const step of this.#steps(options)) await this.#run(step, entry.life)
     } catch (error) {
       throw this.#reported(entry.tenant, error)
     }
     return entry.tenant
   }
 
-  #steps (options: Readonly<Record<string, unknown>>): Step[] {
+  #steps (options: Options): Step[] {
     return this.#parts.provisioners.all()
       .filter(([, { provision, undo }]) => provision !== undefined || undo !== undefined)
       .map(([name, provisioner]) => ({ name, provisioner, attempt: { options: Object.hasOwn(options, name) ? options[name] : undefined } }))

@@ -2,7 +2,9 @@ import type { MaintenanceOptions } from './maintenance.js'
 import type { Tenant, TenantData, TenantId, TenantStatus } from './tenant.js'
 
 /** Merge into this interface to type the key that a provisioner with `options` adds. */
-export interface CreateTenantInput {
+export interface ProvisionInput {}
+
+export interface CreateTenantInput extends ProvisionInput {
   id?: TenantId
   /** The id by default. */
   slug?: string
@@ -66,6 +68,6 @@ export interface TenantRegistry {
   restore (id: TenantId): Promise<Tenant>
   /** Destroys a deleted tenant's data and frees its names. Safe to run again. */
   purge (id: TenantId, options?: PurgeOptions): Promise<void>
-  /** Runs the provisioners that have not finished for this tenant. */
-  provision (id: TenantId): Promise<Tenant>
+  /** Runs the provisioners that have not finished for this tenant. `input` replaces what `create` gave them. */
+  provision (id: TenantId, input?: ProvisionInput): Promise<Tenant>
 }

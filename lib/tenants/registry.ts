@@ -133,7 +133,11 @@ export function createRegistry (parts: LifecycleParts, addresses: Addresses, gen
     activate: async (id) => await writer.edit(parseId(id), 'activated', activated),
     delete: async (id) => await writer.edit(parseId(id), 'deleted', deleted),
     restore: async (id) => await writer.edit(parseId(id), 'restored', restored),
-    provision: async (id) => await provisioning.resume(parseId(id)),
+
+    async provision (id, given = {}) {
+      input.keys('The input of provision()', given, provisioners.inputKeys())
+      return await provisioning.resume(parseId(id), provisioners.optionsFrom(given))
+    },
 
     async purge (id, options = {}) {
       input.keys('The options of purge()', options, ['releaseId'])

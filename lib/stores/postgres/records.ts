@@ -4,7 +4,7 @@ import { answersTo, claimOf, taken } from '../claims.js'
 import type { StorePage, TenantRecord } from '../store.js'
 import { encodeMessage } from './messages.js'
 import type { Pool } from './pool.js'
-import { transaction } from './transaction.js'
+import { transaction } from '../../postgres/transaction.js'
 
 type Rows = Array<{ record: TenantRecord }>
 

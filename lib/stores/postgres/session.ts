@@ -6,7 +6,7 @@ import type { PostgresStoreOptions } from './options.js'
 import { Pool } from './pool.js'
 import { Records } from './records.js'
 import { COMPONENT, STEPS } from './tables.js'
-import { setUp } from './versioned-setup.js'
+import { setUp } from '../../postgres/versioned-setup.js'
 
 /** All that a store holds from its first `open()` to its last release. */
 export class Session {

@@ -1,6 +1,7 @@
-import { createHash } from 'node:crypto'
 import { PostgresError, type ISql, type Sql } from 'postgres'
-import { TenancyError } from '../../errors.js'
+import { TenancyError } from '../errors.js'
+import { identifier } from '../sql/quote.js'
+import { lockKeyOf } from './lock-key.js'
 import { transaction } from './transaction.js'
 
 /** Takes the quoted name of the schema, and gives the SQL that raises the version by one. */
@@ -14,7 +15,7 @@ const DUPLICATE_TABLE = '42P07'
  * it only reads. A step that has been released never changes: add another.
  */
 export async function setUp (sql: Sql, schema: string, component: string, steps: readonly SetupStep[]): Promise<void> {
-  const quoted = `"${schema.replaceAll('"', '""')}"`
+  const quoted = identifier(schema)
 
   async function inspect (db: ISql): Promise<{ hasSchema: boolean, hasVersions: boolean, version: number }> {
     const [found] = await db<Array<{ versions: boolean }>>`
@@ -36,7 +37,7 @@ export async function setUp (sql: Sql, schema: string, component: string, steps:
     if ((await inspect(sql)).version === steps.length) return
     await transaction(sql, async (tx) => {
       // One lock for all components, since the first of them makes the schema.
-      await tx`select pg_advisory_xact_lock(${lockKeyOf(schema)}::bigint)`
+      await tx`select pg_advisory_xact_lock(${lockKeyOf(`setup ${schema}`)}::bigint)`
       const { hasSchema, hasVersions, version } = await inspect(tx)
       if (version === steps.length) return
       // "If not exists" would ask for the right to create even when there is nothing to create.
@@ -58,8 +59,4 @@ export async function setUp (sql: Sql, schema: string, component: string, steps:
     }
     throw cause
   }
-}
-
-function lockKeyOf (schema: string): string {
-  return createHash('sha256').update(`fastify-tenancy setup ${schema}`).digest().readBigInt64BE().toString()
 }

@@ -1,0 +1,40 @@
+import type { FastifyBaseLogger } from 'fastify'
+import { hasCode, TenancyError } from '../errors.js'
+import { readFolders, Run } from '../migrations/run.js'
+import { setUp } from '../postgres/versioned-setup.js'
+import { audit } from './audit.js'
+import type { Cluster } from './cluster.js'
+import { syncCommonGrants } from './grants.js'
+import type { Site } from './placements.js'
+import { DEFAULT_SERVER } from './settings.js'
+import { PLACEMENT_STEPS } from './system-tables.js'
+import { ISOLATIONS } from './types.js'
+
+const MIN_VERSION = 150_000
+
+/** Makes the plugin's own tables and checks its footing. It runs no migration of the app's. */
+export async function boot (cluster: Cluster, log: FastifyBaseLogger): Promise<void> {
+  const { central, settings } = cluster
+  const folders = await readFolders(cluster)
+  if ((await central.identity()).version < MIN_VERSION) throw new TenancyError('UNSUPPORTED', 'The database plugin needs Postgres 15 or later')
+  await new Run(cluster, folders).setUpDatabase({ server: DEFAULT_SERVER, database: null })
+  await central.use({ database: null }, async (sql) => await setUp(sql, settings.systemSchema, 'placements', PLACEMENT_STEPS))
+  for (const mode of ISOLATIONS) if (mode === settings.isolation || typeof settings.roles[mode] === 'string') await cluster.roles.of(central, mode)
+
+  const home: Site = { isolation: settings.isolation, server: DEFAULT_SERVER, database: null, schema: settings.rowSchema }
+  const rowSites = await cluster.placements.rowSites()
+  const isListed = home.isolation === 'row' && rowSites.some(({ server, schema }) => server === home.server && schema === home.schema)
+  await Promise.all([...rowSites, ...home.isolation === 'database' || isListed ? [] : [home]].map(async (site) => {
+    try {
+      const server = cluster.server(site.server)
+      const role = await cluster.roles.of(server, site.isolation)
+      // A table that has lost its policy since the last migration must lose its grant too.
+      if (role !== null) await server.transact(site, `set local lock_timeout = ${settings.lockTimeout}`, async (sql) => await syncCommonGrants(sql, settings, site, role))
+      for (const { kind, subject, message, cure } of await audit(cluster, site, folders.tenant)) log.warn({ kind, subject }, `${message}. ${cure}`)
+    } catch (err) {
+      // One region's outage must not keep the other tenants down.
+      if (site.server === DEFAULT_SERVER || !hasCode(err, 'DATABASE_UNAVAILABLE')) throw err
+      log.warn({ err, server: site.server }, 'could not check the shared rows on this server')
+    }
+  }))
+}

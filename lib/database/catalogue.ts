@@ -1,0 +1,94 @@
+import type { ISql } from 'postgres'
+
+/** A table, view or sequence, and what one role may do with it. */
+export interface Relation {
+  readonly oid: number
+  readonly schema: string
+  readonly name: string
+  /** As `pg_class.relkind`. */
+  readonly kind: 'r' | 'p' | 'f' | 'v' | 'm' | 'S'
+  readonly isPartition: boolean
+  readonly isInvokerView: boolean
+  /** The conditions of its restrictive policies for all commands and roles, if row security is on. */
+  readonly conditions: readonly string[]
+  /** For a sequence: the tables that own it or take a default from it. */
+  readonly usedBy: readonly string[]
+  /** What was granted to the role itself. */
+  readonly granted: readonly string[]
+  /** Whether the role can reach it at all, as through PUBLIC. */
+  readonly isReachable: boolean
+  /** Whether the role has rights that policies do not confine: an owner's, or TRUNCATE. */
+  readonly isUnconfined: boolean
+}
+
+/** `column = …the tenant's id…`, as Postgres prints the condition that `tenantTable` writes. */
+const ISOLATION = /^\(\(?("(?:[^"]|"")+"|[^\s"()]+)(?:\)::text)? =\s.*current_setting\('tenancy\.tenant_id'/s
+
+export interface Protection {
+  /** Unquoted. */
+  readonly column: string
+  readonly condition: string
+}
+
+export function protectionOf ({ conditions }: Relation): Protection | undefined {
+  for (const condition of conditions) {
+    const column = ISOLATION.exec(condition)?.[1]
+    if (column !== undefined && !/\b(?:OR|COALESCE|ELSE (?!NULL))\b/.test(condition)) {
+      return { column: column.replace(/^"|"$/g, '').replaceAll('""', '"'), condition }
+    }
+  }
+  return undefined
+}
+
+/** Leaves out what belongs to extensions. It goes by way of pg_depend, whose index spares a scan of every tenant's tables. */
+export async function relationsIn (sql: ISql, schemas: readonly string[], role: string | null): Promise<Relation[]> {
+  return await sql<Relation[]>`
+    select c.oid, n.nspname::text as schema, c.relname::text as name, c.relkind::text as kind, c.relispartition as "isPartition",
+      exists (select from pg_options_to_table(c.reloptions) where option_name = 'security_invoker' and option_value ~* '^(t|on|y|1)') as "isInvokerView",
+      array(
+        select pg_get_expr(polqual, polrelid) from pg_policy
+        where c.relrowsecurity and polrelid = c.oid and not polpermissive and polcmd = '*' and polroles = '{0}'
+          and pg_get_expr(polqual, polrelid) = pg_get_expr(coalesce(polwithcheck, polqual), polrelid)
+      ) as conditions,
+      array(
+        select refobjid::text from pg_depend where c.relkind = 'S' and classid = 'pg_class'::regclass and objid = c.oid and refclassid = 'pg_class'::regclass
+        union select adrelid::text from pg_depend join pg_attrdef a on classid = 'pg_attrdef'::regclass and a.oid = objid
+        where c.relkind = 'S' and refclassid = 'pg_class'::regclass and refobjid = c.oid
+      ) as "usedBy",
+      array(select distinct privilege_type from aclexplode(c.relacl) where grantee = r.oid) as granted,
+      coalesce(c.relkind <> 'S' and (has_table_privilege(r.oid, c.oid, 'delete, truncate') or has_any_column_privilege(r.oid, c.oid, 'select, insert, update')), false) as "isReachable",
+      coalesce(c.relkind <> 'S' and (pg_has_role(r.oid, c.relowner, 'USAGE') or has_table_privilege(r.oid, c.oid, 'truncate')), false) as "isUnconfined"
+    from pg_namespace n
+    join pg_depend d on d.refclassid = 'pg_namespace'::regclass and d.refobjid = n.oid and d.classid = 'pg_class'::regclass
+    join pg_class c on c.oid = d.objid and c.relkind in ('r', 'p', 'f', 'v', 'm', 'S')
+    left join pg_roles r on r.rolname = ${role}
+    where n.nspname = any (${[...schemas]}::text[]::name[])
+      and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')
+    order by 2, 3`
+}
+
+/** The names in `public` that belong to an extension, or to the type of a shared table's column. */
+export async function keptNames (sql: ISql, sharedOids: readonly number[]): Promise<Set<string>> {
+  const rows = await sql<Array<{ name: string }>>`
+    with members as (
+      select classid, objid from pg_depend where refclassid = 'pg_extension'::regclass and deptype = 'e'
+        and refobjid in (select oid from pg_extension where extnamespace = to_regnamespace('public'))
+    )
+    select typname::text as name from members join pg_type t on classid = 'pg_type'::regclass and t.oid = objid
+    union select proname from members join pg_proc p on classid = 'pg_proc'::regclass and p.oid = objid
+    union select relname from members join pg_class c on classid = 'pg_class'::regclass and c.oid = objid
+    union select opcname from members join pg_opclass o on classid = 'pg_opclass'::regclass and o.oid = objid
+    union select coalesce(element.typname, t.typname) from pg_attribute
+      join pg_type t on t.oid = atttypid and t.typnamespace = to_regnamespace('public')
+      left join pg_type element on element.oid = t.typelem
+      where attrelid = any (${[...sharedOids]}::oid[])`
+  return new Set(rows.map(({ name }) => name))
+}
+
+export async function hasSchema (sql: ISql, schema: string): Promise<boolean> {
+  return (await sql`select from pg_catalog.pg_namespace where nspname = ${schema}`).count > 0
+}
+
+export async function hasTable (sql: ISql, quotedName: string): Promise<boolean> {
+  return (await sql`select where pg_catalog.to_regclass(${quotedName}) is not null`).count > 0
+}

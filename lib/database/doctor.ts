@@ -1,0 +1,69 @@
+import type { Kernel } from '../kernel.js'
+import { rosterOf } from '../migrations/members.js'
+import { readFolders } from '../migrations/run.js'
+import type { MigrationResult, Migrations } from '../migrations/types.js'
+import { printable, quote } from '../util/text.js'
+import { audit } from './audit.js'
+import type { Cluster } from './cluster.js'
+import type { PlacementRow } from './placements.js'
+import { nameOfSite } from './sites.js'
+import type { Problem } from './types.js'
+
+export async function doctor (kernel: Kernel, cluster: Cluster, migrations: Migrations): Promise<Problem[]> {
+  const { members, rows } = await rosterOf(kernel, cluster, undefined)
+  const known = new Set(members.map(({ tenant }) => tenant.id))
+  const deleted = new Set(members.filter(({ tenant }) => tenant.status === 'deleted').map(({ tenant }) => tenant.id))
+  const { tenant: folder } = await readFolders(cluster)
+  const problems: Problem[] = []
+
+  // Schema tenants of one server have the same common tables, so one of them speaks for all.
+  const sites = new Map([...rows.values()].filter((row) => row.state === 'ready' && row.isolation !== 'database')
+    .map((row) => [`${row.server} ${row.isolation === 'row' ? `row ${row.schema}` : 'schema'}`, row]))
+  for (const site of sites.values()) {
+    problems.push(...await audit(cluster, site, folder).catch((error: Error) => [unreachable(`server ${site.server}`, error)]))
+  }
+  const results = await migrations.status()
+  problems.push(...results.filter(({ status, tenantId }) => status !== 'skipped' || !deleted.has(tenantId ?? '')).flatMap(problemsOf))
+  for (const row of rows.values()) {
+    // Asked again, since a tenant may have been made after the list was read.
+    if (!known.has(row.tenantId) && await kernel.lookups.fresh(row.tenantId) === null) problems.push(orphaned(row))
+  }
+  return problems
+}
+
+function problemsOf (result: MigrationResult): Problem[] {
+  const { tenantId, slug, pending, error } = result
+  const subject = slug === null ? 'the central database' : printable(slug)
+  const about = { subject, ...tenantId !== null && { tenantId } }
+  if (result.status === 'skipped') {
+    const message = result.reason === 'provisioning' ? `The creation of ${subject} has not finished` : `The tenant ${subject} has no database yet`
+    return [{ kind: 'half-made', ...about, message, cure: 'Run provision for it, or delete and purge it' }]
+  }
+  if (error !== undefined && result.edited.length + result.missing.length > 0) {
+    const names = [...result.edited, ...result.missing].map(quote).join(', ')
+    return [{ kind: 'drifted', ...about, message: `What was applied to ${subject} differs from the folder: ${names}`, cure: 'Restore the files, or accept the folder with baseline' }]
+  }
+  if (error !== undefined) return [{ ...unreachable(subject, error), ...about }]
+  return pending.length === 0 ? [] : [{ kind: 'behind', ...about, message: `Not applied to ${subject}: ${pending.map(quote).join(', ')}`, cure: 'Run migrate' }]
+}
+
+function unreachable (subject: string, error: Error): Problem {
+  const detail = error.cause instanceof Error ? ` (${error.cause.message})` : ''
+  return {
+    kind: 'unreachable',
+    subject,
+    message: printable(`Could not examine ${subject}: ${error.message}${detail}`),
+    cure: 'Check that the server is up and in the options, and restore the schema or database if it is gone'
+  }
+}
+
+function orphaned (row: PlacementRow): Problem {
+  const what = row.isolation === 'row' ? 'Rows' : `The ${row.isolation} ${quote(nameOfSite(row))}`
+  return {
+    kind: 'orphaned-placement',
+    subject: printable(row.tenantId),
+    tenantId: row.tenantId,
+    message: `${what} on the server ${row.server} stand under the id ${quote(row.tenantId)}, which no tenant has`,
+    cure: 'Create a tenant with that id and adopt the data. Then keep it, or delete and purge it'
+  }
+}

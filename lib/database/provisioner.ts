@@ -1,0 +1,151 @@
+import { randomUUID } from 'node:crypto'
+import { TenancyError } from '../errors.js'
+import { countThrough, readFolders, Run, type Report } from '../migrations/run.js'
+import { stateOf } from '../scope/state.js'
+import type { ProvisionAttempt, Provisioner, Scope } from '../scope/types.js'
+import type { Life } from '../tenants/lives.js'
+import { quote } from '../util/text.js'
+import type { Bindings } from './bindings.js'
+import type { Cluster } from './cluster.js'
+import { parseRequest, siteFor } from './placement-request.js'
+import { belongsTo, type PlacementRow } from './placements.js'
+import { SharedRows } from './shared-rows.js'
+import { nameOfSite, OwnSite, siteIsTaken } from './sites.js'
+import type { PlacementRequest } from './types.js'
+
+/** What one attempt has done, for its undo. */
+interface Made {
+  row: PlacementRow
+  /** The ready placement that an adoption took the place of. */
+  readonly replaced: PlacementRow | undefined
+  /** Whether the schema, the database or the rows are of this attempt's making. */
+  ownsData: boolean
+}
+
+const DRAIN_MS = 2000
+
+function assertMigrated ({ error }: Report): void {
+  if (error !== undefined) throw error
+}
+
+/** Makes, adopts and destroys tenants' placements. The placement's row is written first, so that a crash leaves nothing unaccounted for. */
+export function databaseProvisioner (cluster: Cluster, bindings: Bindings): Provisioner<PlacementRequest> {
+  const { placements, settings } = cluster
+  const attempts = new WeakMap<ProvisionAttempt, Made>()
+
+  async function claim (life: Life, request: PlacementRequest, previous: PlacementRow | undefined): Promise<Made> {
+    const tenantId = life.tenant.id
+    const adopted = request.adopt === true
+    const replaced = previous?.state === 'ready' ? previous : undefined
+    if (replaced !== undefined && !adopted) {
+      throw new TenancyError('CONFLICT', `An earlier tenant with the id ${quote(tenantId)} left its data. Choose another id, or take it over with database: { adopt: true }`)
+    }
+    const { isolation, server, database, schema } = replaced ?? await siteFor(cluster, tenantId, request)
+    const row: PlacementRow = { isolation, server, database, schema, tenantId, incarnation: life.incarnation ?? null, state: 'creating', adopted, attempt: randomUUID() }
+    if (isolation !== 'row' && await new OwnSite(cluster, row).exists() !== adopted) {
+      throw adopted ? new TenancyError('INVALID', `There is no ${isolation} ${quote(nameOfSite(row))} to adopt`) : siteIsTaken(row)
+    }
+    await placements.claim(row, previous)
+    return { row, replaced, ownsData: false }
+  }
+
+  /** Takes over from an attempt that failed or crashed. What that had seeded was never served, and is thrown away. */
+  async function resume (previous: PlacementRow, request: PlacementRequest, run: Run): Promise<Made> {
+    const taken = { ...previous, adopted: previous.adopted || request.adopt === true, attempt: randomUUID() }
+    await placements.claim(taken, previous)
+    if (taken.state === 'seeding' && !taken.adopted) await destroy(taken, run)
+    return { row: await placements.advance(taken, 'creating'), replaced: undefined, ownsData: false }
+  }
+
+  async function buildOwn (made: Made, run: Run): Promise<void> {
+    const site = new OwnSite(cluster, made.row)
+    if (made.row.adopted) {
+      await site.addLedger()
+    } else if (!await site.exists()) {
+      await site.create()
+      made.ownsData = true
+    } else if (!await site.looksOurs()) {
+      throw siteIsTaken(made.row)
+    }
+    await run.setUpDatabase(made.row)
+  }
+
+  /** Resolves to whether this tenant is the one to migrate the site. */
+  async function buildRows ({ row }: Made, run: Run): Promise<boolean> {
+    if (await placements.hasRowTenant(row)) return false
+    await run.setUpDatabase(row)
+    await new SharedRows(cluster, row, run.folders.tenant).prepare()
+    return true
+  }
+
+  async function migrate ({ row }: Made, run: Run, { baseline = false }: PlacementRequest): Promise<void> {
+    // On a new installation only, since tenants' tables may refer to central ones. Later ones wait for the operator.
+    if (run.folders.central.length > 0 && (await run.status(null)).recorded?.length === 0) assertMigrated(await run.migrate(null))
+    if (baseline !== false) assertMigrated(await run.baseline(row, baseline === true ? Infinity : countThrough(run.folders.tenant, baseline)))
+    assertMigrated(await run.migrate(row, !row.adopted && row.isolation !== 'row'))
+  }
+
+  async function destroy (row: PlacementRow, run?: Run): Promise<void> {
+    await cluster.server(row.server).budget.cutOff(row.tenantId, DRAIN_MS)
+    if (row.isolation !== 'row') return await new OwnSite(cluster, row).drop()
+    await new SharedRows(cluster, row, (run?.folders ?? await readFolders(cluster)).tenant).delete(row.tenantId)
+  }
+
+  return {
+    options: (value) => parseRequest(settings, value),
+
+    async provision (scope: Scope, attempt) {
+      const life = stateOf(scope).liveLife()
+      const request = attempt.options ?? {}
+      const previous = await placements.get(life.tenant.id)
+      const isOwn = previous !== undefined && previous.state !== 'purged' && belongsTo(previous, life)
+      if (isOwn && previous.state === 'ready') return
+      const run = new Run(cluster, await readFolders(cluster))
+      const made = isOwn ? await resume(previous, request, run) : await claim(life, request, previous)
+      attempts.set(attempt, made)
+
+      if (made.row.isolation !== 'row') await buildOwn(made, run)
+      if (made.row.isolation !== 'row' || await buildRows(made, run)) await migrate(made, run, request)
+      if (made.row.isolation === 'row' && !made.row.adopted) {
+        // After the migrations, which may be what labels old rows with this id.
+        if (await new SharedRows(cluster, made.row, run.folders.tenant).has(life.tenant.id)) {
+          throw new TenancyError('CONFLICT', `There are rows with the id ${quote(life.tenant.id)} already. Take them over with database: { adopt: true }`)
+        }
+        made.ownsData = true
+      }
+      if (settings.seed !== undefined && !made.row.adopted) {
+        made.row = await placements.advance(made.row, 'seeding')
+        await bindings.admit(scope, made.row)
+        await settings.seed(scope)
+      }
+      made.row = await placements.advance(made.row, 'ready')
+    },
+
+    async undo (_scope, attempt) {
+      const made = attempts.get(attempt)
+      if (made === undefined) return
+      // No longer ready, so that if the undo is cut short, provision() starts afresh.
+      const current = await placements.get(made.row.tenantId)
+      if (current?.attempt !== made.row.attempt) return
+      const row = await placements.advance(current, made.ownsData ? 'seeding' : 'creating')
+      if (made.ownsData) await destroy(row)
+      if (made.replaced === undefined) await placements.remove(row)
+      else await placements.claim(made.replaced, row)
+    },
+
+    async purge (scope) {
+      const life = stateOf(scope).liveLife()
+      const row = await placements.get(life.tenant.id)
+      if (row === undefined || !belongsTo(row, life)) return
+      // The name of a dropped schema or database may be another tenant's by now.
+      if (row.state === 'purged') return row.isolation === 'row' ? await destroy(row) : undefined
+      if (row.state === 'ready' || (row.state === 'seeding' && !row.adopted)) {
+        await destroy(row)
+        await placements.advance(row, 'purged')
+        return
+      }
+      if (row.isolation !== 'row' && !row.adopted) await new OwnSite(cluster, row).dropIfOurs()
+      await placements.remove(row)
+    }
+  }
+}

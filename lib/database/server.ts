@@ -1,0 +1,102 @@
+import type { ReservedSql, Sql } from 'postgres'
+import { Budget, type Holder } from './budget.js'
+import { Connection, keyOf, type Address, type ConnectionEvents } from './connection.js'
+import type { ServerSettings } from './settings.js'
+
+/** The plugin's own work takes its turn as if it were one more tenant. */
+const HOUSEKEEPING = Symbol('housekeeping')
+const HOUSEKEEPING_WAIT_MS = 120_000
+/** A tenant's temporary table would otherwise stand in for a real one, or for a catalogue. */
+export const FORGET_TENANT = 'close all; reset all; reset role; discard temp; set client_encoding = utf8'
+
+export interface Identity {
+  readonly user: string
+  readonly database: string
+  readonly version: number
+}
+
+export class Server {
+  readonly name: string
+  readonly settings: ServerSettings
+  readonly budget: Budget<Connection>
+  readonly #acquireTimeout: number
+  #identity: Promise<Identity> | undefined
+  readonly #events: ConnectionEvents = {
+    closed: (connection) => this.budget.dropIdle((idle) => idle === connection),
+    // Connections go silent together, as in a failover, and each would otherwise cost a request its whole timeout.
+    wentSilent: () => this.budget.dropIdle(() => true)
+  }
+
+  constructor (name: string, settings: ServerSettings, acquireTimeout: number) {
+    this.name = name
+    this.settings = settings
+    this.budget = new Budget(settings.maxConnections, settings.maxConnectionsPerTenant)
+    this.#acquireTimeout = acquireTimeout
+  }
+
+  get hasAdmin (): boolean {
+    return this.settings.adminUrl !== undefined
+  }
+
+  take (holder: Holder, address: Address, timeout: number = this.#acquireTimeout): Connection | Promise<Connection> {
+    return this.budget.take(holder, keyOf(address), () => new Connection(this.settings, address, this.#events), timeout)
+  }
+
+  /** Lends a whole client to work that keeps nothing in its session. It must not ask for a second. With a `holder`, a request may be waiting on it. */
+  async use<T> (address: Address, work: (sql: Sql) => Promise<T>, holder?: Holder): Promise<T> {
+    const connection = await (holder === undefined ? this.take(HOUSEKEEPING, address, HOUSEKEEPING_WAIT_MS) : this.take(holder, address))
+    let isReusable = true
+    try {
+      return await connection.watch(work(connection.sql), holder === undefined ? 0 : this.#acquireTimeout)
+    } catch (error) {
+      const fault = connection.faultOf(error)
+      isReusable = fault === undefined
+      throw fault ?? error
+    } finally {
+      this.budget.give(connection, isReusable)
+    }
+  }
+
+  /** One transaction as the owner, on a session that holds nothing of a tenant's. `opening` is sent with its BEGIN. */
+  async transact<T> (address: Address, opening: string, work: (sql: ReservedSql, opened: Array<Record<string, unknown>>) => Promise<T>): Promise<T> {
+    return await this.session(address, async (sql) => await inTransaction(sql, opening, async (opened) => await work(sql, opened)))
+  }
+
+  /** The driver does not reconnect beneath the work, and closes a session that is left in a transaction. */
+  async session<T> (address: Address, work: (sql: ReservedSql) => Promise<T>): Promise<T> {
+    return await this.use(address, async (client) => {
+      const sql = await client.reserve()
+      try {
+        return await work(sql)
+      } finally {
+        sql.release()
+      }
+    })
+  }
+
+  /** Asked once, and again after a failure. */
+  async identity (): Promise<Identity> {
+    this.#identity ??= this.use({ database: null }, async (sql) => {
+      const [row] = await sql<[Identity]>`
+        select current_user::text as user, current_database()::text as database, current_setting('server_version_num')::int as version`
+      return row
+    }, Symbol('identity'))
+    return await this.#identity.catch((error: unknown) => {
+      this.#identity = undefined
+      throw error
+    })
+  }
+}
+
+/** `work` gets the rows of the last statement of `opening`. JIT is off, since it can take seconds over a query of the catalogues. */
+async function inTransaction<T> (sql: ReservedSql, opening: string, work: (opened: Array<Record<string, unknown>>) => Promise<T>): Promise<T> {
+  try {
+    const results = await sql.unsafe<Array<Array<Record<string, unknown>>>>(`begin isolation level read committed; ${FORGET_TENANT}; set local jit = off; ${opening}`)
+    const result = await work(results.at(-1) ?? [])
+    await sql.unsafe('commit')
+    return result
+  } catch (error) {
+    await sql.unsafe('rollback').catch(() => {})
+    throw error
+  }
+}

@@ -1,0 +1,56 @@
+import { PostgresError, type ISql, type PendingQuery, type Row } from 'postgres'
+import { TenancyError } from '../errors.js'
+import type { Binding } from './bindings.js'
+import { NO_SUCH_SCHEMA } from './system-tables.js'
+
+/** A statement as Drizzle asks for it. */
+export interface Request {
+  readonly text: string
+  readonly params: readonly unknown[]
+  /** Rows as arrays of values, and not as objects. */
+  readonly asArrays: boolean
+}
+
+const TEXT = 25
+/** Postgres infers a parameter of this type just as it does one with none. */
+const UNKNOWN = 705
+/** Never the simple protocol, which would run a string of several statements outside the batch's transaction. */
+const PREPARED = { prepare: true, simple: false }
+const UNPREPARED = { prepare: false, simple: false }
+
+export function enterQuery (sql: ISql, { enterSql, enterWith }: Binding): PendingQuery<Row[]> {
+  return sql.unsafe(enterSql, enterWith.map((value) => sql.typed(value, TEXT)), PREPARED)
+}
+
+export function queryOf (sql: ISql, text: string, { params, asArrays }: Request, prepare: boolean): PendingQuery<Row[]> {
+  const query = sql.unsafe<Row[]>(text, (prepare ? params : params.map((value) => inferred(sql, value))) as never[], prepare ? PREPARED : UNPREPARED)
+  // This marks the query and returns it.
+  if (asArrays) query.values()
+  return query
+}
+
+/**
+ * The driver spends a round trip asking for the types of an unprepared statement's parameters, unless each has one.
+ * These values read the same as text whatever their type turns out to be; Drizzle has made text of dates, JSON and arrays.
+ */
+function inferred (sql: ISql, value: unknown): unknown {
+  if (value === null || typeof value === 'string') return sql.typed(value, UNKNOWN)
+  if (typeof value === 'number' || typeof value === 'bigint' || typeof value === 'boolean') return sql.typed(String(value), UNKNOWN)
+  return value instanceof Uint8Array ? sql.typed(`\\x${Buffer.from(value).toString('hex')}`, UNKNOWN) : value
+}
+
+/** A coded error if it was the binding that failed, at that place in its batch. */
+export function enterFaultOf (error: unknown, index: number): TenancyError | undefined {
+  if (!(error instanceof PostgresError) || error.index !== index) return undefined
+  const message = error.code === NO_SUCH_SCHEMA ? "This tenant's schema is missing" : "This tenant's database is not set up. Run the migrations"
+  return new TenancyError('NOT_PROVISIONED', message, { cause: error })
+}
+
+/** As the driver does: one statement's result, or a list of them for several. */
+export function resultOf (results: readonly unknown[]): unknown {
+  return results.length === 1 ? results[0] : results
+}
+
+export function assertBindingLive ({ life }: Binding): void {
+  if (life?.revoked === true) throw new TenancyError('NOT_FOUND', 'This tenant no longer exists')
+}

@@ -1,0 +1,104 @@
+import type { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
+import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
+import fp from 'fastify-plugin'
+import { Bindings } from '../lib/database/bindings.js'
+import { boot } from '../lib/database/boot.js'
+import { Cluster } from '../lib/database/cluster.js'
+import { doctor } from '../lib/database/doctor.js'
+import type { TenantDatabaseOptions } from '../lib/database/options.js'
+import { databaseProvisioner } from '../lib/database/provisioner.js'
+import { databaseSettingsOf } from '../lib/database/settings.js'
+import type { ConnectionStats, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
+import { databaseViews } from '../lib/database/view.js'
+import { TenancyError } from '../lib/errors.js'
+import { kernelOf } from '../lib/kernel.js'
+import { createMigrations } from '../lib/migrations/fleet.js'
+import type { Migrations } from '../lib/migrations/types.js'
+import { centralOwner } from '../lib/scope/owners.js'
+import type { Tenancy } from '../lib/scope/tenancy.js'
+import type { ResourceOwner } from '../lib/scope/types.js'
+import { parseId } from '../lib/tenants/fields.js'
+import type { TenantId } from '../lib/tenants/tenant.js'
+import { pluginMeta } from '../lib/util/plugin-meta.js'
+import type {} from './tenancy.js'
+
+export type { ServerOptions, SharedTable, TenantDatabaseOptions } from '../lib/database/options.js'
+export type { ConnectionStats, Isolation, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
+export type { BaselineOptions, MigrateOptions, MigrationResult, Migrations, MigrationSelection, RollbackOptions } from '../lib/migrations/types.js'
+
+/** Merge `schema: typeof schema`, and `centralSchema` if you pass one, into this interface to type `db.query`. */
+export interface DatabaseTypes {}
+
+type SchemaOf<Key extends string, Otherwise> = DatabaseTypes extends Record<Key, infer Schema extends Record<string, unknown>> ? Schema : Otherwise
+
+export type TenantDatabase = PostgresJsDatabase<SchemaOf<'schema', Record<string, never>>>
+export type CentralDatabase = PostgresJsDatabase<SchemaOf<'centralSchema', SchemaOf<'schema', Record<string, never>>>>
+
+declare module '../lib/scope/types.js' {
+  interface TenantResources { db: TenantDatabase }
+  interface CentralResources { db: CentralDatabase }
+}
+
+declare module '../lib/tenants/registry-types.js' {
+  interface ProvisionInput { database?: PlacementRequest }
+}
+
+declare module '../lib/scope/tenancy.js' {
+  interface Tenancy {
+    readonly migrations: Migrations
+    /** `null` for a tenant that has none. */
+    placement (id: TenantId): Promise<Placement | null>
+    /** Runs the `seed` option again for a tenant that exists. */
+    seed (id: TenantId): Promise<void>
+    /** Looks for what is unsafe, behind or half made. It changes no tenant's data. */
+    doctor (): Promise<Problem[]>
+  }
+
+  interface TenancyStats {
+    /** By server. */
+    connections: Record<string, ConnectionStats>
+  }
+}
+
+async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatabaseOptions): Promise<void> {
+  const kernel = kernelOf(app)
+  const settings = databaseSettingsOf(options, kernel.namespace)
+  const cluster = new Cluster(settings)
+  kernel.closers.push(async () => await cluster.close())
+  await boot(cluster, app.log).catch(async (error: unknown) => {
+    await cluster.close()
+    throw error
+  })
+
+  const bindings = new Bindings(cluster)
+  const ofTenant = databaseViews(bindings, options.schema, options, settings.idleTransactionTimeout)
+  const ofCentral = databaseViews(bindings, options.centralSchema ?? options.schema, options, settings.idleTransactionTimeout)
+  const view = (owner: ResourceOwner): TenantDatabase => (owner === centralOwner ? ofCentral : ofTenant)(owner) as unknown as TenantDatabase
+  app.tenancy.addResource('db', { view })
+  app.tenancy.addProvisioner('database', databaseProvisioner(cluster, bindings))
+  kernel.reports.set('connections', () => cluster.stats())
+
+  const migrations = createMigrations(kernel, cluster)
+  const added: Pick<Tenancy, 'migrations' | 'placement' | 'seed' | 'doctor'> = {
+    migrations,
+    doctor: async () => await doctor(kernel, cluster, migrations),
+
+    async placement (id) {
+      const row = await cluster.placements.get(parseId(id))
+      if (row === undefined || row.state === 'purged') return null
+      const { isolation, server, schema } = row
+      return { isolation, server, database: row.database ?? (await cluster.server(server).identity()).database, schema }
+    },
+
+    async seed (id) {
+      if (settings.seed === undefined) throw new TenancyError('UNSUPPORTED', 'There is nothing to seed with. Give the database plugin a seed function')
+      await app.tenancy.run(id, settings.seed)
+    }
+  }
+  Object.assign(app.tenancy, added)
+}
+
+/** Gives each tenant a Drizzle instance as `scope.db`, over its own database, its own schema or shared rows. */
+const tenantDatabase: FastifyPluginAsync<TenantDatabaseOptions> = fp(fastifyTenantDatabase, pluginMeta('fastify-tenancy/database'))
+
+export default tenantDatabase
