@@ -62,7 +62,23 @@ t.test('installed from a git URL, it builds itself and does the same', async (t)
   t.equal(await run(await projectWith(`git+${pathToFileURL(source)}`), process.execPath, 'app.mjs'), 'acme 404\n')
 })
 
+const PEERS = { database: 'drizzle-orm', drizzle: 'drizzle-orm' }
+
+t.test('an entry whose optional peer is missing names that peer', async (t) => {
+  for (const [entry, peer] of Object.entries(PEERS)) {
+    await t.rejects(run(project, process.execPath, '-e', `import('${name}/${entry}')`), { stderr: new RegExp(`Cannot find package '${peer}'`) }, entry)
+  }
+})
+
+t.test('the command line is installed, and works with only fastify beside it', async (t) => {
+  t.match(await run(project, 'node_modules/.bin/fastify-tenancy', '--help'), /migrate/)
+})
+
 t.test('each entry loads with require(), and has its types', async (t) => {
+  for (const peer of new Set(Object.values(PEERS))) {
+    await mkdir(join(project, 'node_modules', peer, '..'), { recursive: true })
+    await symlink(join(root, 'node_modules', peer), join(project, 'node_modules', peer))
+  }
   for (const [path, { types }] of Object.entries(exports).filter(([path]) => path !== './package.json')) {
     const entry = name + path.slice(1)
     t.equal(await run(project, process.execPath, '-p', `Object.keys(require('${entry}')).length > 0`), 'true\n', entry)
