@@ -10,6 +10,7 @@ const STYLE = html`<style>
   input, select, button { font: inherit; padding: .35rem .6rem }
   input[type=file] { padding-left: 0 }
   button { display: block; margin-top: 1rem; border: 0; border-radius: .3rem; background: #2457d6; color: #fff; cursor: pointer }
+  td button { margin: 0 }
   table { width: 100%; border-collapse: collapse }
   th, td { padding: .4rem .75rem .4rem 0; border-bottom: 1px solid #8885; text-align: left; overflow-wrap: anywhere }
   img { max-width: 12rem; max-height: 6rem }
@@ -26,7 +27,10 @@ export function sendPage (reply: FastifyReply, title: string, body: Html): Fasti
 ${STYLE}
 <nav>
   <a href="${server.tenancy.central.url()}">All workspaces</a>
-  ${tenant !== null && html`<a href="${tenancy.url()}">${tenant.data.name}</a> <a href="${tenancy.url('/reports')}">Reports</a>`}
+  ${tenant !== null && html`
+    <a href="${tenancy.url()}">${tenant.data.name}</a>
+    <a href="${tenancy.url('/projects')}">Projects</a>
+    <a href="${tenancy.url('/reports')}">Reports</a>`}
 </nav>
 <main>
   <h1>${title}</h1>

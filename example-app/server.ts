@@ -1,16 +1,18 @@
-import { join, resolve } from 'node:path'
-import { fileURLToPath } from 'node:url'
+import { rm, writeFile } from 'node:fs/promises'
+import { join } from 'node:path'
 import Fastify from 'fastify'
 import exampleApp from './app.js'
+import { migrate } from './db/migrate.js'
 import { startPostgres } from './embedded-postgres.js'
+import { dataDir, urlFile } from './locations.js'
 import { addressesOf } from './routes/central.js'
-import { seed } from './seed.js'
+import { createSamples } from './samples.js'
 import { stopRequest } from './stop-request.js'
 
 const GRACE_MS = 3000
+const COMMAND = 'npx fastify-tenancy list --app example-app/app.ts'
 
 const { PORT, DATABASE_URL, DATA_DIR } = process.env
-const dataDir = resolve(DATA_DIR || fileURLToPath(new URL('../.data', import.meta.url)))
 const port = Number(PORT || 3000)
 // From the start, so that Ctrl-C during the boot lets it finish and then stops cleanly.
 const stopRequested = stopRequest()
@@ -18,14 +20,17 @@ const stopRequested = stopRequest()
 async function serve (databaseUrl: string): Promise<void> {
   const app = Fastify({ logger: { level: 'warn' } })
   try {
-    await app.register(exampleApp, { databaseUrl, storageRoot: join(dataDir, 'storage') })
+    await app.register(exampleApp, { databaseUrl })
     await app.ready()
-    const samples = await seed(app)
+    await migrate(app)
+    const samples = await createSamples(app)
     await app.listen({ host: '127.0.0.1', port })
 
     const centralUrl = app.tenancy.central.url()
     const lines = samples.flatMap((tenant) => [`${tenant.data.name}:`, ...addressesOf(tenant, centralUrl).map((address) => `  ${address}`)])
-    console.log(['Central site:', `  ${centralUrl}`, ...lines, '', 'Press Ctrl-C to stop.'].join('\n'))
+    const variables = Object.entries({ DATABASE_URL, DATA_DIR }).flatMap(([name, value]) => value ? name : []).join(' and ')
+    const hint = `In another terminal${variables && `, with the same ${variables}`}:`
+    console.log(['Central site:', `  ${centralUrl}`, ...lines, '', hint, `  ${COMMAND}`, '', 'Press Ctrl-C to stop.'].join('\n'))
     await stopRequested
   } finally {
     // Browsers open connections ahead of need, and close() would wait for those.
@@ -41,8 +46,11 @@ async function main (): Promise<void> {
   console.log(`Starting Postgres, with its data in ${dataDir}\n`)
   const postgres = await startPostgres({ dataDir: join(dataDir, 'postgres') })
   try {
+    // The URL holds a password, so only its owner may read the file.
+    await writeFile(urlFile, postgres.url, { mode: 0o600 })
     await serve(postgres.url)
   } finally {
+    await rm(urlFile, { force: true })
     await postgres.stop()
   }
 }

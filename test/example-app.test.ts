@@ -1,11 +1,12 @@
 import { execFileSync, spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { existsSync } from 'node:fs'
+import { existsSync, statSync } from 'node:fs'
 import { mkdtemp, rm } from 'node:fs/promises'
 import net from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
+import postgres from 'postgres'
 import t from 'tap'
 import { postgresStore } from '../plugins/stores/postgres.js'
 import { buildApp, overHttp, until } from './helpers/app.js'
@@ -13,6 +14,7 @@ import { testPostgres } from './helpers/postgres.js'
 
 const ROOT = fileURLToPath(new URL('..', import.meta.url))
 const NODE = [process.execPath, '--import=tsx', 'example-app/server.ts']
+const MODES = { acme: 'database', globex: 'schema', initech: 'row' }
 
 t.setTimeout(300_000)
 const scratch = await mkdtemp(join(tmpdir(), 'example-app-'))
@@ -32,6 +34,12 @@ function launch (t, env, command = NODE) {
   return run
 }
 
+async function cli (t, env, ...args) {
+  const run = launch(t, env, [process.execPath, 'dist/plugins/cli.js', ...args, '--app', 'example-app/app.ts'])
+  const [code] = await run.closed
+  return { code, output: run.output }
+}
+
 async function start (t, env = {}, command = NODE) {
   const run = launch(t, env, command)
   await until(() => run.isOver || run.output.includes('Ctrl-C'), 90_000)
@@ -48,6 +56,15 @@ async function start (t, env = {}, command = NODE) {
   return Object.assign(run, {
     port,
     get: send,
+    submit: (address, fields = {}) => post(address, new URLSearchParams(fields)),
+    async projects (home) {
+      const { body } = await send(`${home}/projects`)
+      return [...body.matchAll(/<li><a href="[^"]+">(.*?)<\/a>/g)].map(([, name]) => name)
+    },
+    async tasks (address) {
+      const { body } = await send(address)
+      return [...body.matchAll(/<td>(.*)<\/td>\s*<td>(?:Done|<form method="post" action="([^"]+)")/g)].map(([, title, tick]) => ({ title, tick }))
+    },
     signUp: (fields) => post('localhost/signup', new URLSearchParams(fields)),
     upload (address, content, type = 'image/png') {
       const form = new FormData()
@@ -99,7 +116,9 @@ await t.test('on its first start', async (t) => {
       'http://localhost/t/acme': '200 Acme',
       'http://globex.localhost/': '200 Globex',
       'http://portal.globex-corp.localhost/': '200 Globex',
-      'http://localhost/t/globex': '200 Globex'
+      'http://localhost/t/globex': '200 Globex',
+      'http://initech.localhost/': '200 Initech',
+      'http://localhost/t/initech': '200 Initech'
     })
   })
 
@@ -124,13 +143,77 @@ await t.test('on its first start', async (t) => {
   })
 
   await t.test('signup leads to the new workspace, whose name is escaped wherever it shows', async (t) => {
-    const { statusCode, headers } = await app.signUp({ name: '<i>Initech</i>', slug: ' Initech ', plan: 'pro' })
-    t.same([statusCode, headers.location], [303, `http://initech.localhost:${app.port}/`])
-    for (const address of [headers.location, 'initech.localhost/reports', 'localhost']) {
+    const { statusCode, headers } = await app.signUp({ name: '<i>Hooli</i>', slug: ' Hooli ', plan: 'pro' })
+    t.same([statusCode, headers.location], [303, `http://hooli.localhost:${app.port}/`])
+    for (const address of [headers.location, 'hooli.localhost/reports', 'localhost']) {
       const { body } = await app.get(address)
-      t.match(body, '&#60;i&#62;Initech')
+      t.match(body, '&#60;i&#62;Hooli')
       t.notMatch(body, '<i>')
     }
+  })
+
+  await t.test('each sample is in a mode of its own, and a signup shares tables with one of them', async (t) => {
+    for (const [slug, mode] of Object.entries({ ...MODES, hooli: 'row' })) t.match((await app.get(`${slug}.localhost`)).body, `<strong>${mode}</strong> isolation`)
+  })
+
+  await t.test('projects and tasks', async (t) => {
+    const slugs = [...Object.keys(MODES), 'hooli']
+    const made = {}
+
+    await t.test('each tenant lists its own, escaped, by subdomain and by path', async (t) => {
+      for (const slug of slugs) {
+        const page = (await app.submit(`${slug}.localhost/projects`, { name: `<b>${slug}` })).headers.location
+        const projectId = page.split('/').at(-1)
+        for (const title of [`<i>${slug}`, 'Second']) await app.submit(`localhost/t/${slug}/tasks`, { projectId, title })
+        made[slug] = { page, projectId, tasks: await app.tasks(page) }
+      }
+      for (const slug of slugs) {
+        for (const home of [`${slug}.localhost`, `localhost/t/${slug}`]) t.same((await app.projects(home)).sort(), [`&#60;b&#62;${slug}`, 'Getting started'])
+        t.same(made[slug].tasks.map(({ title }) => title), [`&#60;i&#62;${slug}`, 'Second'])
+        t.notMatch((await app.get(made[slug].page)).body, '<b>')
+      }
+    })
+
+    await t.test("another tenant's id in a URL or a form reaches nothing", async (t) => {
+      for (const [owner, { page, projectId, tasks }] of Object.entries(made)) {
+        for (const home of slugs.filter((slug) => slug !== owner).flatMap((slug) => [`${slug}.localhost`, `localhost/t/${slug}`])) {
+          t.same([
+            await app.get(`${home}/projects/${projectId}`),
+            await app.submit(`${home}/tasks`, { projectId, title: 'Stray' }),
+            await app.submit(`${home}/tasks`, { projectId, title: '' }),
+            await app.submit(home + new URL(tasks[0].tick).pathname)
+          ].map(heading), [...Array(3).fill('404 There is no such project'), '404 There is no such task'], `${owner}'s ids at ${home}`)
+        }
+        t.same(await app.tasks(page), tasks)
+      }
+    })
+
+    await t.test('its owner ticks off one task, and the other stays open', async (t) => {
+      for (const { page, tasks: [first, second] } of Object.values(made)) {
+        t.equal((await app.submit(first.tick)).headers.location, page)
+        t.strictSame(await app.tasks(page), [{ title: first.title, tick: undefined }, second])
+      }
+    })
+
+    await t.test('bad input is refused', async (t) => {
+      const { projectId } = made.initech
+      t.match(await app.submit('initech.localhost/projects', { name: '<b>initech' }), { statusCode: 409, body: 'already a project called &#60;b&#62;initech' })
+      for (const line of [' ', 'x'.repeat(61), 'a\0b']) {
+        t.match(await app.submit('initech.localhost/projects', { name: line }), { statusCode: 400, body: 'The name must be one line' })
+        t.match(await app.submit('initech.localhost/tasks', { projectId, title: line }), { statusCode: 400, body: 'The title must be one line' })
+      }
+      for (const id of ['1', `urn:uuid:${projectId}`]) {
+        t.equal((await app.get(`initech.localhost/projects/${id}`)).statusCode, 400)
+        t.equal((await app.submit('initech.localhost/tasks', { projectId: id, title: 'Task' })).statusCode, 400)
+      }
+    })
+  })
+
+  await t.test('the command line finds the running database by itself', async (t) => {
+    t.match(app.output, 'npx fastify-tenancy list --app example-app/app.ts')
+    t.match(await cli(t, {}, 'list'), { code: 0, output: /acme[^]*globex[^]*initech/ })
+    t.match(await cli(t, {}, 'doctor'), { code: 0 })
+    t.equal(statSync(join(scratch, 'kept/database-url')).mode & 0o777, 0o600)
   })
 
   await t.test('a refused signup shows the reason beside its field, and keeps what was typed', async (t) => {
@@ -182,13 +265,15 @@ await t.test('on its first start', async (t) => {
     await once(net.connect(app.port, '127.0.0.1').on('error', () => {}), 'connect')
     await leavesNothing(t, app, () => process.kill(app.pid, 'SIGINT'))
     t.same(await app.closed, [0, null])
+    t.match(await cli(t, {}, 'list'), { code: 1, output: 'Set DATABASE_URL, or keep npm start running' })
   })
 })
 
-await t.test('tenants and logos survive a restart, and Ctrl-C under npm start leaves no process behind', async (t) => {
+await t.test('tenants, projects and logos survive a restart, and Ctrl-C under npm start leaves no process behind', async (t) => {
   const app = await start(t, {}, ['npm', 'start'])
-  t.equal(heading(await app.get('initech.localhost/reports')), '200 Reports')
+  t.equal(heading(await app.get('hooli.localhost/reports')), '200 Reports')
   t.equal(await app.logo('acme.localhost'), 'the acme logo')
+  for (const slug of Object.keys(MODES)) t.same((await app.projects(`${slug}.localhost`)).sort(), [`&#60;b&#62;${slug}`, 'Getting started'])
   await leavesNothing(t, app, () => process.kill(-app.pid, 'SIGINT'))
 })
 
@@ -214,11 +299,30 @@ await t.test('on the database at DATABASE_URL', async (t) => {
   const env = { DATABASE_URL: url, DATA_DIR: join(scratch, 'external') }
   const { tenants } = (await buildApp(t, { store: postgresStore({ url }) }, { seed: false })).tenancy
 
-  await t.test('a seeding that was cut short is finished, and no Postgres of its own is started', async (t) => {
+  await t.test('a seeding that was cut short is finished, a tenant with no tables gets them, and no Postgres of its own is started', async (t) => {
     await tenants.create({ id: 'acme', data: { name: 'Half made' } }, { provision: false })
+    await tenants.create({ id: 'older' })
     const app = await start(t, env)
+    t.same(await app.projects('older.localhost'), ['Getting started'])
     t.same([heading(await app.get('acme.localhost')), heading(await app.get('globex.localhost'))], ['200 Half made', '200 Globex'])
     t.notOk(existsSync(join(env.DATA_DIR, 'postgres')))
+    t.equal(await app.stop(), 0)
+  })
+
+  await t.test('it stops if a pending migration fails, and applies what is left at the next start', async (t) => {
+    const sql = postgres(url, { max: 1 })
+    t.teardown(() => sql.end())
+    t.match(await cli(t, env, 'rollback', '--steps', '2', '--yes'), { code: 0 })
+    await sql`create table tenant_globex.tasks ()`
+    const refused = launch(t, env)
+    t.same(await refused.closed, [1, null])
+    t.match(refused.output, /Could not migrate globex\n.*0001_tasks.*\n.*"tasks" already exists/)
+
+    await sql`drop table tenant_globex.tasks`
+    const app = await start(t, env)
+    t.same(app.output.match(/^Migrated .*/gm), ['Migrated globex: 0001_tasks'])
+    const page = (await app.submit('globex.localhost/projects', { name: 'Anew' })).headers.location
+    t.equal(heading(await app.get(page)), '200 Anew')
     t.equal(await app.stop(), 0)
   })
 

@@ -1,6 +1,7 @@
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import { errors, type Tenant } from 'fastify-tenancy'
 import { html, type Html } from '../html.js'
+import { lineProblem, MAX_LINE } from '../input.js'
 import { errorNote, sendPage } from '../page.js'
 
 interface Signup {
@@ -11,7 +12,6 @@ interface Signup {
 
 type Problems = Partial<Record<keyof Signup, string>>
 
-const MAX_NAME = 60
 const LISTED = 50
 
 const signupSchema = {
@@ -28,9 +28,8 @@ export default async function central (app: FastifyInstance): Promise<void> {
 
   app.post<{ Body: Signup }>('/signup', { schema: { body: signupSchema } }, async ({ body }, reply) => {
     const name = body.name.trim()
-    if (name === '' || name.length > MAX_NAME || /\p{Cc}/u.test(name)) {
-      return await showHome(reply.code(400), body, { name: `The name must be one line of 1 to ${MAX_NAME} characters` })
-    }
+    const problem = lineProblem('name', name)
+    if (problem !== undefined) return await showHome(reply.code(400), body, { name: problem })
     try {
       const tenant = await app.tenancy.tenants.create({ slug: body.slug, data: { name, plan: body.plan } })
       return reply.redirect(await app.tenancy.run(tenant, (scope) => scope.url()), 303)
@@ -49,7 +48,7 @@ async function showHome (reply: FastifyReply, typed: Signup, problems: Problems 
     <h2>Create a workspace</h2>
     <form method="post" action="/signup">
       <label for="name">Name</label>
-      <input id="name" name="name" value="${typed.name}" maxlength="${MAX_NAME}" required>
+      <input id="name" name="name" value="${typed.name}" maxlength="${MAX_LINE}" required>
       ${errorNote(problems.name)}
       <label for="slug">Slug</label>
       <input id="slug" name="slug" value="${typed.slug}" required> .localhost

@@ -2,11 +2,13 @@
 // authenticate first and add a guard such as requireSameTenant().
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import { tenantGuard } from 'fastify-tenancy'
+import type { Isolation } from 'fastify-tenancy/database'
 import { html } from '../html.js'
 import { errorNote, sendPage } from '../page.js'
 
 const MAX_LOGO_KB = 500
 const LOGO_KEYS = new Map([['image/png', 'logo.png'], ['image/jpeg', 'logo.jpg'], ['image/webp', 'logo.webp'], ['image/svg+xml', 'logo.svg']])
+const MODES: Record<Isolation, string> = { database: 'a database of its own', schema: 'a schema of its own', row: 'tables that it shares with others' }
 
 const proOnly = tenantGuard((tenant) => tenant.data.plan === 'pro')
 
@@ -43,9 +45,12 @@ async function showHome (reply: FastifyReply, logoProblem?: string): Promise<Fas
   const { name = tenant.slug, plan = 'free', logo } = tenant.data
   // Every tenant uses the same key, and gets a value of its own.
   const summary = await cache.getOrSet('summary', () => `Summary of ${name}, made at ${new Date().toISOString()}`, { ttl: 60_000 })
+  const placement = await reply.server.tenancy.placement(tenant.id)
 
   return sendPage(reply, name, html`
     <p>This workspace is on the ${plan} plan.</p>
+    ${placement !== null && html`
+      <p>It has <strong>${placement.isolation}</strong> isolation: its <a href="${url('/projects')}">projects</a> are in ${MODES[placement.isolation]}.</p>`}
     <h2>A cached value</h2>
     <p><output>${summary}</output></p>
     <p>Reload the page: it stays the same for a minute.</p>
