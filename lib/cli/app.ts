@@ -2,7 +2,7 @@ import { subscribe } from 'node:diagnostics_channel'
 import Fastify, { type FastifyInstance, type FastifyPluginAsync } from 'fastify'
 import { kernelOf, kKernel } from '../kernel.js'
 import type { Tenancy } from '../scope/tenancy.js'
-import { memoryStore } from '../stores/memory-store.js'
+import { isMemoryStore } from '../stores/memory-store.js'
 import { isObject } from '../util/checks.js'
 import { CliError, describe, failureOf } from './failure.js'
 import { exportsOf } from './modules.js'
@@ -50,9 +50,8 @@ async function build (file: string, exported: Record<string, unknown>, warn: War
   return app
 }
 
-/** A store has no name, so the memory store is known by its code. */
 function hasMemoryStore (app: FastifyInstance): boolean {
-  return app.hasDecorator(kKernel) && String(kernelOf(app).settings.store.insert) === String(memoryStore().insert)
+  return app.hasDecorator(kKernel) && isMemoryStore(kernelOf(app).settings.store)
 }
 
 export async function loadApp (file: string, warn: Warn): Promise<LoadedApp> {

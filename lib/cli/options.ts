@@ -71,6 +71,7 @@ export const OPTIONS = {
   'dry-run': flag('Say what would be done, and do nothing'),
   yes: flag('Do not ask first'),
   steps: integer(1, 100_000, 'How many migrations. 1 by default'),
+  to: text('MIGRATION', 'The last migration to keep. Safe to repeat, unlike --steps'),
   central: flag('The central site, and no tenant'),
   through: text('MIGRATION', 'The last migration to record as applied'),
   id: text('ID', 'A generated one by default'),

@@ -85,6 +85,19 @@ export async function keptNames (sql: ISql, sharedOids: readonly number[]): Prom
   return new Set(rows.map(({ name }) => name))
 }
 
+/** Some of the objects outside a schema that a DROP SCHEMA CASCADE would take along. */
+export async function dependentsOf (sql: ISql, schema: string): Promise<string[]> {
+  const rows = await sql<Array<{ name: string }>>`
+    with recursive own as (
+      select classid, objid from pg_depend where refclassid = 'pg_namespace'::regclass and refobjid = to_regnamespace(quote_ident(${schema}))
+      union select d.classid, d.objid from own join pg_depend d on d.refclassid = own.classid and d.refobjid = own.objid and d.deptype <> 'n'
+    )
+    select distinct pg_describe_object(d.classid, d.objid, d.objsubid) as name
+    from own join pg_depend d on d.refclassid = own.classid and d.refobjid = own.objid and d.deptype = 'n'
+    where (d.classid, d.objid) not in (select classid, objid from own) order by 1 limit 10`
+  return rows.map(({ name }) => name)
+}
+
 export async function hasSchema (sql: ISql, schema: string): Promise<boolean> {
   return (await sql`select from pg_catalog.pg_namespace where nspname = ${schema}`).count > 0
 }

@@ -6,6 +6,7 @@ import { printable, quote } from '../util/text.js'
 import { audit } from './audit.js'
 import type { Cluster } from './cluster.js'
 import type { PlacementRow } from './placements.js'
+import { odditiesAmong } from './shapes.js'
 import { nameOfSite } from './sites.js'
 import type { Problem } from './types.js'
 
@@ -24,6 +25,19 @@ export async function doctor (kernel: Kernel, cluster: Cluster, migrations: Migr
   }
   const results = await migrations.status()
   problems.push(...results.filter(({ status, tenantId }) => status !== 'skipped' || !deleted.has(tenantId ?? '')).flatMap(problemsOf))
+  const current = new Map(results.flatMap(({ status, tenantId, slug }) => status === 'current' ? [[tenantId, printable(slug ?? '')]] : []))
+  const schemas = [...rows.values()].filter((row) => row.isolation === 'schema' && current.has(row.tenantId))
+  for (const server of new Set(schemas.map((row) => row.server))) {
+    for (const { row, model, differences } of await odditiesAmong(cluster.server(server), schemas.filter((each) => each.server === server))) {
+      problems.push({
+        kind: 'drifted',
+        subject: current.get(row.tenantId) ?? '',
+        tenantId: row.tenantId,
+        message: `${current.get(row.tenantId)} has had the same migrations as ${current.get(model.tenantId)}, but ${printable(differences.slice(0, 5).join(', '))}`,
+        cure: 'Look for a change made by hand, or a migration that tests the catalogue without naming its own schema, and level them with a new one'
+      })
+    }
+  }
   for (const row of rows.values()) {
     // Asked again, since a tenant may have been made after the list was read.
     if (!known.has(row.tenantId) && await kernel.lookups.fresh(row.tenantId) === null) problems.push(orphaned(row))

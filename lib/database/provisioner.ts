@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { TenancyError } from '../errors.js'
-import { countThrough, readFolders, Run, type Report } from '../migrations/run.js'
+import { countThrough, NOTHING, readFolders, Run, type Report } from '../migrations/run.js'
 import { stateOf } from '../scope/state.js'
 import type { ProvisionAttempt, Provisioner, Scope } from '../scope/types.js'
 import type { Life } from '../tenants/lives.js'
@@ -60,6 +60,7 @@ export function databaseProvisioner (cluster: Cluster, bindings: Bindings): Prov
   async function buildOwn (made: Made, run: Run): Promise<void> {
     const site = new OwnSite(cluster, made.row)
     if (made.row.adopted) {
+      await site.assertRowsAreOf(made.row.tenantId)
       await site.addLedger()
     } else if (!await site.exists()) {
       await site.create()
@@ -81,8 +82,13 @@ export function databaseProvisioner (cluster: Cluster, bindings: Bindings): Prov
   async function migrate ({ row }: Made, run: Run, { baseline = false }: PlacementRequest): Promise<void> {
     // On a new installation only, since tenants' tables may refer to central ones. Later ones wait for the operator.
     if (run.folders.central.length > 0 && (await run.status(null)).recorded?.length === 0) assertMigrated(await run.migrate(null))
-    if (baseline !== false) assertMigrated(await run.baseline(row, baseline === true ? Infinity : countThrough(run.folders.tenant, baseline)))
-    assertMigrated(await run.migrate(row, !row.adopted && row.isolation !== 'row'))
+    const before = baseline === false ? [] : (await run.status(row)).pending
+    const marked = baseline === false ? NOTHING : await run.baseline(row, baseline === true ? Infinity : countThrough(run.folders.tenant, baseline))
+    assertMigrated(marked)
+    const migrated = await run.migrate(row, !row.adopted && row.isolation !== 'row')
+    // The baseline may be why it failed, and must not outlast this attempt to skip a migration in the next.
+    if (migrated.error !== undefined) await run.forget(row, marked.migrations.filter((name) => before.includes(name)))
+    assertMigrated(migrated)
   }
 
   async function destroy (row: PlacementRow, run?: Run): Promise<void> {

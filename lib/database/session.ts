@@ -31,9 +31,12 @@ function clientOf (run: (request: Request) => Promise<unknown>): Sql {
   return { unsafe } as unknown as Sql
 }
 
-/** Drizzle wraps every failure in an error that quotes the SQL, which would hide a coded error's code and status. */
+/** Drizzle wraps every failure in an error whose message, which Fastify shows to clients, quotes the SQL and its parameters. */
 function unwrap (error: unknown): never {
-  throw error instanceof DrizzleQueryError && error.cause instanceof TenancyError ? error.cause : error
+  if (!(error instanceof DrizzleQueryError)) throw error
+  if (error.cause instanceof TenancyError) throw error.cause
+  error.message = 'A database query failed'
+  throw error
 }
 
 function modeOf ({ isolationLevel, accessMode, deferrable }: PgTransactionConfig): string {

@@ -3,9 +3,10 @@ import { hasCode, TenancyError } from '../errors.js'
 import { ownLedgerOf, systemLedgerOf } from '../migrations/ledger.js'
 import { identifier, literal } from '../sql/quote.js'
 import { quote } from '../util/text.js'
-import { hasSchema, hasTable } from './catalogue.js'
+import { dependentsOf, hasSchema, hasTable, protectionOf, relationsIn } from './catalogue.js'
 import type { Cluster } from './cluster.js'
 import { keyOf } from './connection.js'
+import { qualified } from './grants.js'
 import type { Site } from './placements.js'
 import { ledgerDdl } from './system-tables.js'
 
@@ -66,6 +67,19 @@ export class OwnSite {
     if (this.#site.database === null) await this.#use(async (sql) => await hasTable(sql, ledger) || await sql.unsafe(ledgerDdl(ledger)))
   }
 
+  /** Rows that bear another id would be hidden from the tenant that adopts them, as if they were lost. */
+  async assertRowsAreOf (tenantId: string): Promise<void> {
+    const opening = `select set_config('tenancy.tenant_id', ${literal(tenantId)}, true), set_config('search_path', ${literal(this.#cluster.searchPathOf(this.#site))}, true)`
+    await this.#cluster.server(this.#site.server).transact(this.#site, opening, async (sql) => {
+      for (const table of await relationsIn(sql, [this.#site.schema], null)) {
+        const protection = protectionOf(table)
+        if (protection === undefined) continue
+        const [stray] = await sql.unsafe(`select ${identifier(protection.column)}::text as id from ${qualified(table)} where ${protection.condition} is not true limit 1`)
+        if (stray !== undefined) throw new TenancyError('CONFLICT', `Rows of ${quote(table.name)} bear the tenant id ${quote(stray.id)}. Give the tenant that id, or relabel them`)
+      }
+    })
+  }
+
   async drop (): Promise<void> {
     const { database, schema } = this.#site
     const server = this.#cluster.server(this.#site.server)
@@ -91,10 +105,12 @@ export class OwnSite {
     const { lockTimeout, sharedSchemas: [home = 'public'] } = this.#cluster.settings
     // An extension that got into the schema would take other tenants' columns with it. If it cannot move, the purge fails.
     const opening = `set local lock_timeout = ${lockTimeout}; select extname::text from pg_extension where extnamespace = to_regnamespace(${literal(identifier(schema))})`
-    await this.#cluster.server(this.#site.server).transact(MAIN, opening, async (sql, extensions) => await sql.unsafe([
-      ...extensions.map(({ extname }) => `alter extension ${identifier(String(extname))} set schema ${identifier(home)}`),
-      `drop schema if exists ${identifier(schema)} cascade`
-    ].join('; ')))
+    await this.#cluster.server(this.#site.server).transact(MAIN, opening, async (sql, extensions) => {
+      for (const { extname } of extensions) await sql.unsafe(`alter extension ${identifier(String(extname))} set schema ${identifier(home)}`)
+      const dependents = await dependentsOf(sql, schema)
+      if (dependents.length > 0) throw new Error(`Dropping the schema ${quote(schema)} would also drop ${dependents.map(quote).join(', ')}. Change those first`)
+      await sql.unsafe(`drop schema if exists ${identifier(schema)} cascade`)
+    })
   }
 
   async #use<T> (work: (sql: ISql) => Promise<T>): Promise<T> {

@@ -25,6 +25,7 @@ export class Transaction {
   readonly #session: Session
   readonly #outer: Transaction | undefined
   #isEnded = false
+  #isNesting = false
 
   constructor (session: Session, outer?: Transaction) {
     this.#session = session
@@ -41,7 +42,17 @@ export class Transaction {
   }
 
   async nest<T> (work: (transaction: Transaction) => Promise<T>): Promise<T> {
-    const name = `tenancy_${++this.#session.savepoints}`
+    // Savepoints form a stack, so the rollback of one would silently undo a sibling that had reported success.
+    if (this.#isNesting) throw new TenancyError('UNSAFE_STATEMENT', 'A transaction can have one nested transaction at a time. Await each before the next')
+    this.#isNesting = true
+    try {
+      return await this.#inSavepoint(`tenancy_${++this.#session.savepoints}`, work)
+    } finally {
+      this.#isNesting = false
+    }
+  }
+
+  async #inSavepoint<T> (name: string, work: (transaction: Transaction) => Promise<T>): Promise<T> {
     await this.#control(`savepoint ${name}`)
     try {
       const result = await new Transaction(this.#session, this).#during(work)

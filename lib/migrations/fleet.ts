@@ -2,13 +2,10 @@ import type { Cluster } from '../database/cluster.js'
 import { TenancyError } from '../errors.js'
 import type { Kernel } from '../kernel.js'
 import { input } from '../util/checks.js'
-import { quote } from '../util/text.js'
-import { dialectOf } from './ground.js'
 import { rosterOf, type Roster } from './members.js'
-import { compile } from './rewrite.js'
+import { assertWholeSites, migrationsToUndo } from './rollback-plan.js'
 import { countThrough, readFolders, Run, type Place, type Report } from './run.js'
-import type { Migration } from './script.js'
-import { siteKeyOf, sweep, type Sweep } from './sweep.js'
+import { sweep, type Sweep } from './sweep.js'
 import type { MigrationSelection, Migrations, RollbackOptions } from './types.js'
 
 const SELECTION = ['tenants', 'concurrency', 'signal', 'onResult']
@@ -42,28 +39,6 @@ export function createMigrations (kernel: Kernel, cluster: Cluster): Migrations 
     return report
   }
 
-  /** The newest migrations that any chosen place has, so that a tenant which a failed run left behind loses nothing older. */
-  async function undoOf ({ run, sweep: options }: Plan, steps: number, central: boolean): Promise<Migration[]> {
-    const recorded = new Set<string>()
-    const results = await sweep({ ...options, onResult: undefined, signal: undefined }, async (place) => {
-      const report = await run.status(place)
-      for (const name of report.recorded ?? []) recorded.add(name)
-      return report
-    })
-    const failed = results.find(({ error }) => error !== undefined)
-    if (failed !== undefined) {
-      throw new TenancyError('MIGRATION_FAILED', `Nothing was rolled back, because of ${quote(failed.slug ?? 'the central database')}: ${failed.error?.message}`, { cause: failed.error?.cause })
-    }
-    const undo = (central ? run.folders.central : run.folders.tenant).filter(({ name }) => recorded.has(name)).slice(-steps).reverse()
-    const lacking = undo.filter(({ down }) => down === undefined).map(({ name }) => quote(`${name}.down.sql`))
-    if (lacking.length > 0) throw new TenancyError('BAD_MIGRATION', `Nothing was rolled back, because ${lacking.join(' and ')} must be written first`)
-    // What cannot be rewritten is refused now, and not half way through.
-    for (const isolation of central ? [undefined] : new Set(options.members.flatMap(({ row }) => row?.isolation ?? []))) {
-      for (const { name, down } of undo) if (down !== undefined) compile(name, down, dialectOf(cluster, isolation))
-    }
-    return undo
-  }
-
   return {
     async run (options = {}) {
       const plan = await planOf('run', options, ['dryRun'])
@@ -82,14 +57,14 @@ export function createMigrations (kernel: Kernel, cluster: Cluster): Migrations 
 
     async rollback (options: RollbackOptions = {}) {
       const central = flag('central', options?.central)
-      const plan = await planOf('rollback', options, ['dryRun', 'steps', 'central'], central)
+      const plan = await planOf('rollback', options, ['dryRun', 'steps', 'to', 'central'], central)
       const isDry = flag('dryRun', options.dryRun)
       if (options.tenants !== undefined) assertWholeSites(plan.roster)
-      const undo = await undoOf(plan, input.integer('steps', options.steps ?? 1, 1), central)
+      const undo = await migrationsToUndo(cluster, plan.run, plan.sweep, options)
       return await sweep(plan.sweep, async (place) => {
         if (!isDry) return await plan.run.rollback(place, undo)
         const { recorded = [], ...report } = await plan.run.status(place)
-        return { ...report, migrations: undo.map(({ name }) => name).filter((name) => recorded.includes(name)) }
+        return { ...report, migrations: undo.map(({ name }) => name).filter((name) => recorded.some((entry) => entry.name === name)) }
       })
     },
 
@@ -101,13 +76,4 @@ export function createMigrations (kernel: Kernel, cluster: Cluster): Migrations 
       return await sweep(plan.sweep, async (place) => await plan.run.baseline(place, count))
     }
   }
-}
-
-/** Rolling back one row tenant would drop the columns of all who share its tables. */
-function assertWholeSites ({ members, rows }: Roster): void {
-  const chosen = new Set(members.map(({ tenant }) => tenant.id))
-  const sites = new Set(members.flatMap(({ row }) => row?.isolation === 'row' ? siteKeyOf(row) : []))
-  const other = [...rows.values()].find((row) => !chosen.has(row.tenantId) && row.state === 'ready' && sites.has(siteKeyOf(row)))
-  if (other === undefined) return
-  throw new TenancyError('CONFLICT', `Nothing was rolled back: a chosen tenant shares its tables with ${quote(other.tenantId)}. Name every row tenant, or none`)
 }

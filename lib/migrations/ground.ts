@@ -1,12 +1,13 @@
 import { PostgresError, type ISql } from 'postgres'
 import { hasSchema, keptNames, relationsIn, type Relation } from '../database/catalogue.js'
 import type { Cluster } from '../database/cluster.js'
-import { commonSchemasOf, sharedEntryOf, syncCommonGrants } from '../database/grants.js'
+import { commonSchemasOf, isRowTable, sharedEntryOf, syncCommonGrants } from '../database/grants.js'
 import type { Site } from '../database/placements.js'
+import { DEFAULT_SERVER } from '../database/settings.js'
 import type { Isolation } from '../database/types.js'
 import { lockKeyOf } from '../postgres/lock-key.js'
 import { identifier } from '../sql/quote.js'
-import { compile, extensionsOf } from './rewrite.js'
+import { compile, extensionsOf, relationsNamedIn } from './rewrite.js'
 import type { Dialect, Extension, Migration, Script, Step } from './script.js'
 
 const TARGETS = { schema: 'own', row: 'rows', database: 'database' } as const
@@ -34,7 +35,7 @@ export class Ground {
   }
 
   /** Also installs the extensions that `migrations` ask for, and brings the role's rights on common tables up to date. */
-  static async prepare (cluster: Cluster, site: Site, migrations: readonly Migration[]): Promise<Ground> {
+  static async prepare (cluster: Cluster, site: Site, migrations: readonly Migration[], central: readonly Migration[]): Promise<Ground> {
     const { settings } = cluster
     const server = cluster.server(site.server)
     const role = await cluster.roles.of(server, site.isolation)
@@ -42,9 +43,13 @@ export class Ground {
     return await server.transact(site, `set local lock_timeout = ${settings.lockTimeout}`, async (sql) => {
       const common = role === null ? await relationsIn(sql, commonSchemasOf(settings, site), null) : await syncCommonGrants(sql, settings, site, role)
       const shared = common.filter((relation) => sharedEntryOf(settings, relation) !== undefined).map(({ oid }) => oid)
-      const foreign = common.filter(({ oid, schema, usedBy }) =>
-        site.isolation !== 'database' && schema !== site.schema && settings.sharedSchemas.includes(schema) &&
-        !shared.some((table) => table === oid || usedBy.includes(String(table))))
+      // The shared rows' schema can be that of the central tables too.
+      const centralNames = relationsNamedIn(site.isolation === 'row' && site.server === DEFAULT_SERVER ? central.map(({ up }) => up) : [])
+      const foreign = common.filter((relation) => {
+        const { oid, schema, name, usedBy } = relation
+        if (site.isolation === 'database' || shared.some((table) => table === oid || usedBy.includes(String(table)))) return false
+        return schema === site.schema ? schema === 'public' && centralNames.has(name) && !isRowTable(site, relation) : settings.sharedSchemas.includes(schema)
+      })
       const kept = site.isolation === 'database' ? undefined : await keptNames(sql, shared)
       return new Ground(dialectOf(cluster, site.isolation, kept), role, await withIndexes(sql, foreign))
     })

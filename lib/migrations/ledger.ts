@@ -13,6 +13,8 @@ export interface LedgerEntry {
   readonly name: string
   readonly checksum: string
   readonly isApplied: boolean
+  /** Seconds since 1970. */
+  readonly at?: number | null
   readonly steps: readonly string[]
 }
 
@@ -50,7 +52,8 @@ export class Target implements Address {
 
   /** An expression for the whole ledger, as JSON. */
   get entriesSql (): string {
-    return `(select coalesce(json_agg(json_build_object('name', name, 'checksum', checksum, 'isApplied', applied_at is not null, 'steps', steps)), '[]')
+    return `(select coalesce(json_agg(json_build_object('name', name, 'checksum', checksum, 'isApplied', applied_at is not null,
+      'at', extract(epoch from applied_at), 'steps', steps)), '[]')
       from ${this.#table} where target = ${this.#key})`
   }
 

@@ -9,6 +9,7 @@ import { readMigrations } from './folder.js'
 import { dialectOf, Ground } from './ground.js'
 import { driftOf, standingOf, Target, type LedgerEntry, type Standing } from './ledger.js'
 import { Migrator, type Job, type Outcome } from './migrator.js'
+import { relationsNamedIn } from './rewrite.js'
 import type { Migration } from './script.js'
 import type { MigrationResult } from './types.js'
 
@@ -38,7 +39,7 @@ export function countThrough (migrations: readonly Migration[], through: string)
   return index + 1
 }
 
-/** One reading of the folders, applied to any number of places. What they have in common is done once. No method throws. */
+/** One reading of the folders, applied to any number of places. What they have in common is done once, and a failure is in the report. */
 export class Run {
   readonly folders: Folders
   readonly #cluster: Cluster
@@ -55,12 +56,12 @@ export class Run {
     return place === null ? this.folders.central : this.folders.tenant
   }
 
-  async status (place: Place): Promise<Report & { readonly recorded?: readonly string[] }> {
+  async status (place: Place): Promise<Report & { readonly recorded?: readonly LedgerEntry[] }> {
     const read = async (target: Target): Promise<Outcome> => ({ done: [], ledger: await target.read() })
-    let recorded: string[] | undefined
+    let recorded: readonly LedgerEntry[] | undefined
     const report = await this.#both(place, 'status', async (job) => await read(job.target), async () => {
       const outcome = await read(this.#targetOf(place))
-      recorded = outcome.ledger?.map(({ name }) => name)
+      recorded = outcome.ledger
       return outcome
     })
     return { ...report, ...recorded !== undefined && { recorded } }
@@ -75,11 +76,21 @@ export class Run {
     return await this.#report(this.migrationsOf(place), async () => await new Migrator(this.#cluster, { ...await this.#jobFor(place, []), undo }).migrate())
   }
 
-  /** With no `count`, an empty ledger gets every migration and any other gains none. */
+  /** With no `count`, an empty ledger gets every migration and any other gains none. The shared folder's does if its tables are all there. */
   async baseline (place: Place, count: number | undefined): Promise<Report> {
-    const countFor = (ledger: readonly LedgerEntry[]): number => count ?? (ledger.length === 0 ? Infinity : 0)
-    return await this.#both(place, 'baseline', async (job) => await new Migrator(this.#cluster, job).baseline(() => 0), async () =>
-      await new Migrator(this.#cluster, await this.#jobFor(place, [])).baseline(countFor))
+    const allIfEmpty = (ledger: readonly LedgerEntry[]): number => ledger.length === 0 ? Infinity : 0
+    return await this.#both(place, 'baseline', async (job) => {
+      const names = [...relationsNamedIn(job.migrations.map(({ up }) => up))]
+      const found = await job.target.server.use(job.target, async (sql) => await sql`
+        select from pg_catalog.unnest(${names}::text[]) as name where pg_catalog.to_regclass(pg_catalog.quote_ident(name)) is not null`)
+      return await new Migrator(this.#cluster, job).baseline(names.length > 0 && found.count === names.length ? allIfEmpty : () => 0)
+    }, async () => await new Migrator(this.#cluster, await this.#jobFor(place, [])).baseline((ledger) => count ?? allIfEmpty(ledger)))
+  }
+
+  /** Takes a baseline back. */
+  async forget (site: Site, names: readonly string[]): Promise<void> {
+    const target = this.#targetOf(site)
+    if (names.length > 0) await target.server.use(target, async (sql) => await sql.unsafe(names.map((name) => target.forgetSql(name)).join(';\n')))
   }
 
   async setUpDatabase ({ server, database }: Pick<Site, 'server' | 'database'>): Promise<void> {
@@ -125,7 +136,7 @@ export class Run {
     if (place === null) return { ...job, ground: new Ground(dialectOf(this.#cluster)) }
     await this.setUpDatabase(place)
     const key = `ground ${withExtensionsOf.length} ${place.server} ${place.isolation === 'row' ? `row ${place.schema}` : place.isolation}`
-    return { ...job, site: place, ground: await this.#shared(place.database, key, async () => await Ground.prepare(this.#cluster, place, withExtensionsOf)) }
+    return { ...job, site: place, ground: await this.#shared(place.database, key, async () => await Ground.prepare(this.#cluster, place, withExtensionsOf, this.folders.central)) }
   }
 
   #targetOf (place: Place): Target {

@@ -20,6 +20,8 @@ export interface MigrateOptions extends MigrationSelection {
 export interface RollbackOptions extends MigrateOptions {
   /** How many of the newest migrations that any chosen tenant has. A tenant that lacks them is left alone. 1 by default. */
   steps?: number
+  /** In place of `steps`: the last migration to keep. Unlike `steps`, it is safe to repeat after a failure. */
+  to?: string
   /** Rolls back the central migrations, and no tenant's. */
   central?: boolean
 }

@@ -1,6 +1,10 @@
 import { answersTo, claimOf, taken } from './claims.js'
 import type { StoreWatcher, TenantRecord, TenantStore } from './store.js'
 
+const made = new WeakSet<TenantStore>()
+
+export const isMemoryStore = (store: TenantStore): boolean => made.has(store)
+
 /** Keeps tenants in this process until it ends. For tests and first steps. */
 export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
   const records = new Map<string, TenantRecord>()
@@ -20,7 +24,7 @@ export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
     if (notice !== undefined) for (const watcher of watchers) watcher.changed(id, notice)
   }
 
-  return {
+  const store: Required<Omit<TenantStore, 'open'>> = {
     async find (key) {
       const id = key.by === 'id' ? key.value : holders.get(claimOf(key))
       const record = id === undefined ? undefined : records.get(id)
@@ -59,6 +63,8 @@ export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
       return () => { watchers.delete(watcher) }
     }
   }
+  made.add(store)
+  return store
 }
 
 function indexAfter (sorted: readonly string[], after: string | undefined): number {

@@ -90,6 +90,8 @@ for (const [setup, connect] of Object.entries(setups)) {
           await tx.execute('select 1 / 0').catch(() => {})
         })
         t.equal(await sqlState(swallowed), '22012', 'an aborted transaction is never reported as committed')
+        await t.rejects(a.transaction((tx) => Promise.all([tx.transaction(() => sleep(5)), tx.transaction(async () => {})])), code('UNSAFE_STATEMENT'))
+        await t.rejects(async () => await a.insert(projects).values({ name: 'kept' }), { message: /^A database query failed$/, query: /insert/, cause: { code: '23505' } })
         await a.delete(projects).where(sql`name <> 'of a'`)
       })
 

@@ -2,7 +2,7 @@ import t from 'tap'
 import { postgresStore } from '../../plugins/stores/postgres.js'
 import { memoryStore } from '../../plugins/tenancy.js'
 import { ask, code, gate } from '../helpers/app.js'
-import { databaseApp, MODES, sqlState, valuesOf } from '../helpers/database.js'
+import { databaseApp, INITIAL, MODES, SHARED, sqlState, valuesOf } from '../helpers/database.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { spawnScript } from '../helpers/process.js'
 import { projects, tasks } from '../helpers/schema.js'
@@ -82,6 +82,35 @@ t.test('what exists is adopted only on request, and is never dropped by a failur
     await t.rejects(add('thief', { isolation, name, adopt: true }), code('CONFLICT'))
   }
   t.same(await tenancy.doctor(), [])
+})
+
+t.test('a failed adoption takes its baseline back, and one whose rows bear another id is refused', async (t) => {
+  const url = await server.newDatabase()
+  await query(url, `create schema old; set search_path = old; ${NOTES}; insert into notes values ('was', 'kept')`)
+  const { add } = await databaseApp(t, url, { files: { ...files, '0001_one': 'alter table notes add column one int', '0002_two': 'update notes set one = 1' } })
+  await t.rejects(add('new', { name: 'old', adopt: true, baseline: true }), { ...code('CONFLICT'), message: /bear the tenant id "was"/ })
+  await t.rejects(add('was', { name: 'old', adopt: true, baseline: '0001_one' }), code('PROVISION_FAILED'))
+  t.same(await valuesOf(await add('was', { name: 'old', adopt: true, baseline: '0000_notes' }), 'select one from notes'), [1])
+})
+
+t.test('a database that has the shared tables already can be adopted', async (t) => {
+  const old = await server.newDatabase()
+  await query(old, `${SHARED}; ${INITIAL}`)
+  const { add } = await databaseApp(t, await server.newDatabase())
+  const db = await add('a', { isolation: 'database', name: new URL(old).pathname.slice(1), adopt: true, baseline: true })
+  t.same([await valuesOf(db, 'select name from plans'), await sqlState(db.execute('delete from plans'))], [['pro'], '42501'])
+})
+
+t.test('a purge that would drop something outside the schema drops nothing', async (t) => {
+  const url = await server.newDatabase()
+  const { tenants, add } = await databaseApp(t, url, { prefix: 't_' })
+  await add('a')
+  await query(url, 'create schema other; create table other.copy (like t_a.tasks)')
+  await tenants.delete('a')
+  await t.rejects(tenants.purge('a'), { ...code('PURGE_FAILED'), cause: { message: /column priority of table other.copy/ } })
+  await query(url, 'select priority from other.copy; drop table other.copy')
+  await tenants.purge('a')
+  t.equal(await exists(url, 't_a'), false)
 })
 
 t.test('rows that bear a new tenant\'s id are adopted only on request', async (t) => {

@@ -195,6 +195,38 @@ t.test('rollback goes by steps, and refuses before it starts', async (t) => {
   for (const db of Object.values(dbs)) t.same(await columns(db), [])
 })
 
+t.test('a rollback that failed part way is finished with to, and steps will not overshoot', async (t) => {
+  const { tenancy: { migrations }, folder, add } = await databaseApp(t, await server.newDatabase(), { files: { ...files, '0000_notes.down': 'drop table notes' } })
+  const [, b] = [await add('a'), await add('b')]
+  for (const name of ['0002_two', '0001_merged']) {
+    await folder.add(name, `alter table notes add column "${name}" text`)
+    await folder.add(`${name}.down`, `alter table notes drop column "${name}"; ${name === '0002_two' ? "alter table notes add check (body <> '')" : ''}`)
+    await migrations.run()
+  }
+  t.same(brief(await migrations.rollback({ dryRun: true })), ['a changed 0001_merged', 'b changed 0001_merged'], 'the last to arrive goes first')
+  await b.execute("insert into notes (body) values ('')")
+  t.same(brief(await migrations.rollback({ steps: 2 })), ['a changed 0001_merged 0002_two', 'b failed 0001_merged'])
+  await b.execute('delete from notes')
+  await t.rejects(migrations.rollback({ steps: 2 }), { ...code('CONFLICT'), message: /different levels/ })
+  t.same(brief(await migrations.rollback({ to: '0000_notes' })), ['a behind', 'b changed 0002_two'])
+  t.same(brief(await migrations.rollback({ to: '0000_notes' })), ['a behind', 'b behind'])
+})
+
+t.test('the shared rows\' migrations cannot drop a central table that lies beside them', async (t) => {
+  const url = await server.newDatabase()
+  const central = await folderWith(t, { '0000_sessions': 'create table sessions (id int); insert into sessions values (1)' })
+  const { add } = await databaseApp(t, url, { files: { '0000_old': 'create table if not exists sessions (id int)', '0001_moved': 'drop table sessions' }, centralMigrations: central.path })
+  await t.rejects(add('a', { isolation: 'row' }), { cause: { cause: { message: /reached "public.sessions"/ } } })
+  t.same(await query(url, 'select id from sessions'), [{ id: 1 }])
+})
+
+t.test('doctor finds schemas that differ after the same migrations', async (t) => {
+  const guarded = "create table t (n int); do $$ begin if not exists (select from pg_constraint where conname = 'u') then alter table t add constraint u check (n > 0); end if; end $$"
+  const { tenancy, add } = await databaseApp(t, await server.newDatabase(), { files: { '0000_guarded': guarded } })
+  for (const id of ['a', 'b', 'c']) await add(id)
+  t.same((await tenancy.doctor()).map(({ kind, message }) => [kind, message]), [['drifted', 'a has had the same migrations as b, but has the constraint u']])
+})
+
 t.test('central migrations come first, run with the first tenant, and stop the fleet when they fail', async (t) => {
   const central = await folderWith(t, { '0000_plans': 'create table plans (name text primary key)' })
   const { tenancy: { migrations }, folder, add } = await databaseApp(t, await server.newDatabase(), {

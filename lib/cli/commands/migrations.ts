@@ -30,10 +30,10 @@ export const rollback: Command = {
   name: 'rollback',
   args: [],
   summary: 'Undo the newest migrations with their .down.sql files',
-  options: ['tenants', 'central', 'steps', 'concurrency', 'dry-run', 'yes'],
+  options: ['tenants', 'central', 'steps', 'to', 'concurrency', 'dry-run', 'yes'],
   async run (context) {
     const { tenancy, options } = context
-    const request = { ...await selectionOf(context), steps: options.steps, central: options.central }
+    const request = { ...await selectionOf(context), steps: options.steps, to: options.to, central: options.central }
     const preview = async (): Promise<MigrationResult[]> => await tenancy.migrations.rollback({ ...request, dryRun: true })
     const linesOf = (results: MigrationResult[]): string[] => planOf(results, ({ migrations }) => named('roll back', migrations))
     const planned = await preview()
@@ -48,7 +48,7 @@ export const rollback: Command = {
   }
 }
 
-/** Without `through`, only an empty ledger gains migrations. The shared folder's ledger never does. */
+/** Without `through`, only an empty ledger gains migrations. */
 function toRecord ({ pending, missing, level }: MigrationResult, through: string | undefined): string[] {
   const own = pending.filter((name) => !name.startsWith('shared/'))
   if (through === undefined) return named('record as applied', level === null && missing.length === 0 ? own : [])
@@ -65,7 +65,12 @@ export const baseline: Command = {
     const { tenancy, options: { central, through } } = context
     const selection = await selectionOf(context)
     const standing = (await tenancy.migrations.status(selection)).filter(({ tenantId }) => (tenantId === null) === (central === true))
-    const plan = planOf(standing, (result) => [...toRecord(result, through), ...named('accept the edits to', result.edited), ...named('forget', result.missing)])
+    const plan = planOf(standing, (result) => [
+      ...named('record as applied, if their ledger is empty and their tables exist,', result.pending.filter((name) => name.startsWith('shared/'))),
+      ...toRecord(result, through),
+      ...named('accept the edits to', result.edited),
+      ...named('forget', result.missing)
+    ])
     if (plan.length === 0) return migrationOutcome(standing, 'recorded', wasAskedFor(context))
     await context.confirm(['This rewrites ledgers, and a migration that it records as applied will never run:', ...plan])
     return migrationOutcome(await tenancy.migrations.baseline({ ...selection, central, through }), 'recorded', wasAskedFor(context))
