@@ -20,7 +20,7 @@ export function nameOf (id: string): string {
 }
 
 /** Ends in a colon, which no name holds, so one prefix never starts with another. A `null` id is the central site. */
-export function keyPrefixOf (namespace: string, space: 'cache', id: string | null): string {
+export function keyPrefixOf (namespace: string, space: 'cache' | 'redis' | 'queue', id: string | null): string {
   return `tenancy:v1:${namespace}:${space}:${id === null ? 'central' : `t:${nameOf(id)}`}:`
 }
 

@@ -1,0 +1,46 @@
+import type { FastifyBaseLogger } from 'fastify'
+import type { Redis } from 'ioredis'
+import { withDeadline } from '../util/time.js'
+
+const PROBE_EVERY_MS = 2000
+const PROBE_WITHIN_MS = 3000
+
+export interface Subscriber {
+  readonly client: Redis
+  close (): void
+}
+
+/**
+ * A further connection like the app's, for subscriptions. It reconnects for good, within a second, and is probed,
+ * since one that a firewall dropped would stay deaf. `onReady` must subscribe again: each new connection starts with none.
+ */
+export function openSubscriber (from: Redis, log: FastifyBaseLogger, onReady: (client: Redis) => void): Subscriber {
+  const client = from.duplicate({
+    lazyConnect: false,
+    autoResubscribe: false,
+    autoResendUnfulfilledCommands: false,
+    enableAutoPipelining: false,
+    maxRetriesPerRequest: 0,
+    retryStrategy: (attempts) => Math.min(50 * 2 ** attempts, 1000)
+  })
+  let wasUp = true
+  client.on('error', (err) => {
+    if (wasUp) log.warn({ err }, 'lost the Redis connection for subscriptions')
+    wasUp = false
+  })
+  client.on('ready', () => {
+    wasUp = true
+    onReady(client)
+  })
+  const probes = setInterval(() => {
+    const { stream } = client
+    if (client.status === 'ready') withDeadline(client.ping(), PROBE_WITHIN_MS, () => new Error('no answer')).catch(() => stream.destroy())
+  }, PROBE_EVERY_MS).unref()
+  return {
+    client,
+    close () {
+      clearInterval(probes)
+      client.disconnect()
+    }
+  }
+}
