@@ -3,53 +3,59 @@ import fp from 'fastify-plugin'
 import { CacheView, type Cache, type CacheBackend } from '../lib/cache/cache.js'
 import { Loads } from '../lib/cache/loads.js'
 import { MemoryDriver } from '../lib/cache/memory-driver.js'
+import type { TenantCacheOptions } from '../lib/cache/options.js'
+import { RedisDriver } from '../lib/cache/redis-driver.js'
+import { cacheSettingsOf } from '../lib/cache/settings.js'
 import { kernelOf } from '../lib/kernel.js'
 import { keyPrefixOf } from '../lib/names.js'
+import { unlinkAll } from '../lib/redis/sweep.js'
 import { stateOf } from '../lib/scope/state.js'
 import type { Scope } from '../lib/scope/types.js'
-import { option, REGISTER_OPTIONS } from '../lib/util/checks.js'
+import type { Life } from '../lib/tenants/lives.js'
 import { pluginMeta } from '../lib/util/plugin-meta.js'
 import type {} from './tenancy.js'
 
 export type { Cache } from '../lib/cache/cache.js'
 export type { CacheSetOptions } from '../lib/cache/entries.js'
-
-export interface TenantCacheOptions {
-  /** For all tenants together. 100,000 by default. */
-  maxEntries?: number
-  /** For all tenants together. 64 MiB by default. */
-  maxBytes?: number
-  /** A larger value is refused. 4 MiB by default, or half of `maxBytes` if that is less. */
-  maxValueBytes?: number
-}
+export type { TenantCacheOptions }
 
 declare module '../lib/scope/types.js' {
   interface TenantResources { cache: Cache }
   interface CentralResources { cache: Cache }
 }
 
-const MIB = 1024 * 1024
+declare module '../lib/scope/tenancy.js' {
+  interface TenancyStats { cache: { driver: 'memory' | 'redis' } }
+}
 
 async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOptions): Promise<void> {
-  const { namespace, scopes } = kernelOf(app)
-  option.keys('The options object of the cache plugin', options, ['maxEntries', 'maxBytes', 'maxValueBytes', ...REGISTER_OPTIONS])
-  const maxEntries = option.integer('maxEntries', options.maxEntries ?? 100_000, 1, 10_000_000)
-  const maxBytes = option.integer('maxBytes', options.maxBytes ?? 64 * MIB, 1024)
-  const half = Math.floor(maxBytes / 2)
+  const { namespace, scopes, reports } = kernelOf(app)
+  const { link, maxEntries, maxBytes, maxValueBytes } = cacheSettingsOf(options)
+  await link?.check('The option redis of the cache plugin')
+
   const prefixOf = (scope: Scope | null): string => keyPrefixOf(namespace, 'cache', scope?.tenant.id ?? null)
+  const spaces = new WeakMap<Life, string>()
   const backend: CacheBackend = {
-    driver: new MemoryDriver(maxEntries, maxBytes),
+    driver: link === undefined ? new MemoryDriver(maxEntries, maxBytes) : new RedisDriver(link),
     loads: new Loads(),
-    maxValueBytes: option.integer('maxValueBytes', options.maxValueBytes ?? Math.min(4 * MIB, half), 1, half),
+    maxValueBytes,
     prefixOf,
     runAs: (scope, work) => scopes.enter(scope === null ? undefined : stateOf(scope), async () => await work()),
-    // A purge empties only its own process's memory, so a new tenant with a released id needs a new space in the others.
-    spaceOf: (scope) => `${prefixOf(scope)}${scope === null ? '' : stateOf(scope).life?.incarnation ?? ''}:`
+    spaceOf (scope) {
+      if (scope === null) return `${prefixOf(null)}:`
+      const life = stateOf(scope).liveLife()
+      // A purge does not reach other processes' memory, so a new tenant with a released id needs a new space.
+      if (!spaces.has(life)) spaces.set(life, `${prefixOf(scope)}${life.incarnation ?? ''}:`)
+      return spaces.get(life) as string
+    }
   }
   const clear = async (scope: Scope): Promise<void> => await scope.cache.clear()
+  // By a scan, which also finds values whose index was evicted.
+  const purge = link === undefined ? clear : async (scope: Scope): Promise<void> => await unlinkAll(link, prefixOf(scope))
 
   app.tenancy.addResource('cache', { view: (owner) => new CacheView(backend, owner) })
-  app.tenancy.addProvisioner('cache', { undo: clear, purge: clear })
+  app.tenancy.addProvisioner('cache', { undo: clear, purge })
+  reports.set('cache', () => ({ driver: link === undefined ? 'memory' : 'redis' }))
 }
 
 /** Gives each tenant, and the central site, a cache of its own as `scope.cache`. */

@@ -6,11 +6,14 @@ import { promisify } from 'node:util'
 import t from 'tap'
 import { errors } from '../plugins/tenancy.js'
 import { testPostgres } from './helpers/postgres.js'
+import { redisServer, testRedis } from './helpers/redis.js'
 
 const root = path.resolve(import.meta.dirname, '..')
 const pages = ['README.md', ...(await readdir(path.join(root, 'docs'))).map((name) => `docs/${name}`)]
 const read = (page) => readFile(path.join(root, page), 'utf8')
 const server = await testPostgres(t)
+const redis = redisServer.skip ? undefined : await testRedis(t)
+let databases = 0
 
 // A `js` sample that makes an app starts a program, and the samples after it go on with that program.
 const programs = []
@@ -22,13 +25,13 @@ for (const page of pages) {
 }
 
 for (const { name, samples } of programs) {
-  t.test(`${name} runs against the built package`, async (t) => {
+  t.test(`${name} runs against the built package`, { skip: samples.join().includes('REDIS_URL') && redisServer.skip }, async (t) => {
     const folder = t.testdir()
     await mkdir(path.join(folder, 'node_modules'))
     await symlink(root, path.join(folder, 'node_modules/fastify-tenancy'), 'junction')
     await writeFile(path.join(folder, 'package.json'), '{}')
     await writeFile(path.join(folder, 'app.mjs'), `${samples.join('\n').replace(/app\.listen\(.*\)/, 'null')}\nawait app.ready()\nawait app.close()\nconsole.log('done')`)
-    const env = { PATH: process.env.PATH, DATABASE_URL: await server.newDatabase() }
+    const env = { PATH: process.env.PATH, DATABASE_URL: await server.newDatabase(), REDIS_URL: `${redis?.url}/${++databases}` }
     const { stdout } = await promisify(execFile)(process.execPath, ['app.mjs'], { cwd: folder, env, timeout: 30_000 })
     t.match(stdout, /done\n$/)
   })

@@ -15,6 +15,8 @@ export interface EntryOptions {
 
 const MAX_KEY = 1024
 const MAX_TAGS = 64
+/** A hundred years. */
+const MAX_TTL = 3_155_760_000_000
 
 /** Keys are taken as they are: `a` and `A ` are two keys. */
 export function checkKey (name: string, key: unknown): string {
@@ -26,7 +28,7 @@ export function checkOptions (options: CacheSetOptions): EntryOptions {
   input.keys('The options of a cache entry', options, ['ttl', 'tags'])
   const { ttl, tags = [] } = options
   return {
-    ttl: ttl === undefined ? undefined : input.integer('ttl, in milliseconds,', typeof ttl === 'number' ? Math.ceil(ttl) : ttl, 1),
+    ttl: ttl === undefined ? undefined : input.integer('ttl, in milliseconds,', typeof ttl === 'number' ? Math.ceil(ttl) : ttl, 1, MAX_TTL),
     tags: [...new Set(input.array('tags', tags, MAX_TAGS).map((tag) => checkKey('A tag', tag)))]
   }
 }

@@ -1,5 +1,5 @@
 import type { FastifyBaseLogger } from 'fastify'
-import type { Redis } from 'ioredis'
+import type { Redis, RedisOptions } from 'ioredis'
 import { withDeadline } from '../util/time.js'
 
 const PROBE_EVERY_MS = 2000
@@ -15,14 +15,16 @@ export interface Subscriber {
  * since one that a firewall dropped would stay deaf. `onReady` must subscribe again: each new connection starts with none.
  */
 export function openSubscriber (from: Redis, log: FastifyBaseLogger, onReady: (client: Redis) => void): Subscriber {
-  const client = from.duplicate({
+  const options: RedisOptions = {
     lazyConnect: false,
     autoResubscribe: false,
     autoResendUnfulfilledCommands: false,
     enableAutoPipelining: false,
     maxRetriesPerRequest: 0,
     retryStrategy: (attempts) => Math.min(50 * 2 ** attempts, 1000)
-  })
+  }
+  // The types of ioredis 6 let nothing through here.
+  const client: Redis = from.duplicate(options as never)
   let wasUp = true
   client.on('error', (err) => {
     if (wasUp) log.warn({ err }, 'lost the Redis connection for subscriptions')

@@ -66,7 +66,9 @@ export const clearCache: Command = {
     const { tenancy, options, warn } = context
     requirePlugin(tenancy, 'cache')
     const chosen = options.central === true ? undefined : await chosenTenants(context, ENTERABLE)
-    warn("A memory cache lives in the server's process, and this command does not reach it. Restart the server, or call cache.clear() there")
+    if (tenancy.stats().cache.driver === 'memory') {
+      warn("A memory cache lives in the server's process, and this command does not reach it. Restart the server, or call cache.clear() there")
+    }
     if (chosen !== undefined) return outcomeOf(await forEachTenant(context, chosen, async (id) => await tenancy.run(id, async ({ cache }) => await cache.clear())))
     await tenancy.central.cache.clear()
     return { code: EXIT.ok, json: [{ tenantId: null, slug: null, status: 'done' }], lines: ['(central)  done'] }

@@ -6,7 +6,7 @@ import { TenancyError } from '../../errors.js'
 import { backoffMs } from '../../postgres/client-options.js'
 import type { StoreWatcher } from '../store.js'
 import { Line } from './line.js'
-import { decodeMessage } from './messages.js'
+import { decodeMessage } from '../messages.js'
 import type { Pool } from './pool.js'
 
 const ECHO_TRIES = 20

@@ -2,7 +2,7 @@ import type { Helper, ISql, TransactionSql } from 'postgres'
 import type { TenantKey } from '../../tenants/tenant.js'
 import { answersTo, claimOf, taken } from '../claims.js'
 import type { StorePage, TenantRecord } from '../store.js'
-import { encodeMessage } from './messages.js'
+import { encodeMessage } from '../messages.js'
 import type { Pool } from './pool.js'
 import { transaction } from '../../postgres/transaction.js'
 

@@ -1,6 +1,6 @@
-import { isObject } from '../../util/checks.js'
+import { isObject } from '../util/checks.js'
 
-/** What a NOTIFY carries. Processes of different releases share a channel, so fields are only ever added. */
+/** What a store's notification carries. Processes of different releases share a channel, so fields are only ever added. */
 export interface Message {
   readonly id: string
   readonly notice: string | undefined
@@ -10,7 +10,7 @@ export function encodeMessage (message: Message): string {
   return JSON.stringify(message)
 }
 
-/** Any user of the database may notify any channel, so a payload can be anything. */
+/** Any client of the server may write to any channel, so a payload can be anything. */
 export function decodeMessage (payload: string): Message | undefined {
   try {
     const parsed: unknown = JSON.parse(payload)

@@ -1,0 +1,27 @@
+import { createHash } from 'node:crypto'
+import type { RedisLink } from './link.js'
+
+type Argument = string | number | Buffer
+
+/** A Lua script, sent by its hash. ioredis's `defineCommand` would add a method to the app's client. */
+export class Script {
+  readonly #source: string
+  readonly #sha: string
+
+  constructor (source: string) {
+    this.#source = source
+    this.#sha = createHash('sha1').update(source).digest('hex')
+  }
+
+  /** Text in the reply comes as buffers. */
+  run (link: RedisLink, keys: readonly string[], args: readonly Argument[]): Promise<unknown> {
+    return link.call((client) => {
+      // Not `callBuffer`, whose arguments auto-pipelining mangles.
+      const { evalshaBuffer, evalBuffer } = client as unknown as Record<'evalshaBuffer' | 'evalBuffer', (...all: Argument[]) => Promise<unknown>>
+      return evalshaBuffer.call(client, this.#sha, keys.length, ...keys, ...args).catch((error: Error) => {
+        if (!error.message.startsWith('NOSCRIPT')) throw error
+        return evalBuffer.call(client, this.#source, keys.length, ...keys, ...args)
+      })
+    })
+  }
+}

@@ -1,0 +1,41 @@
+import type { FastifyBaseLogger } from 'fastify'
+import type { Redis } from 'ioredis'
+import { openSubscriber } from '../../redis/subscriber.js'
+import { withDeadline } from '../../util/time.js'
+import { decodeMessage } from '../messages.js'
+import type { StoreWatcher } from '../store.js'
+
+/** Resolves once the channel is heard. After that, each new connection tells the watcher that it may have missed something. */
+export async function watchChannel (client: Redis, channel: string, watcher: StoreWatcher, log: FastifyBaseLogger, timeout: number): Promise<() => void> {
+  const tell = (news: () => void): void => {
+    try {
+      news()
+    } catch (err) {
+      log.error({ err }, 'a watcher of the tenant store threw')
+    }
+  }
+  let first: { resolve: () => void, reject: (error: unknown) => void } | undefined
+  const started = new Promise<void>((resolve, reject) => { first = { resolve, reject } })
+  const subscriber = openSubscriber(client, log, (connection) => {
+    connection.subscribe(channel).then(() => {
+      if (first === undefined) tell(() => watcher.reset())
+      first?.resolve()
+      first = undefined
+    }, (error: unknown) => {
+      first?.reject(error)
+      // A connection that is up and not subscribed would stay deaf.
+      connection.stream.destroy()
+    })
+  })
+  subscriber.client.on('message', (_channel: string, payload: string) => {
+    const message = decodeMessage(payload)
+    if (message !== undefined) tell(() => watcher.changed(message.id, message.notice))
+  })
+  try {
+    await withDeadline(started, timeout, () => new Error(`Redis did not confirm the subscription in ${timeout} ms`))
+  } catch (error) {
+    subscriber.close()
+    throw error
+  }
+  return subscriber.close
+}

@@ -1,0 +1,114 @@
+import { once } from 'node:events'
+import { Writable } from 'node:stream'
+import Fastify from 'fastify'
+import t from 'tap'
+import tenantCache from '../../plugins/cache.js'
+import { redisStore } from '../../plugins/stores/redis.js'
+import { ask, buildApp, code, overHttp, summary, until, whoami } from '../helpers/app.js'
+import { spawnScript } from '../helpers/process.js'
+import { testProxy } from '../helpers/proxy.js'
+import { redisServer, testRedis } from '../helpers/redis.js'
+import { storeContract } from './contract.js'
+
+t.test('the Redis store', { skip: redisServer.skip }, async (t) => {
+  const server = await testRedis(t)
+  const appOn = async (t, client, options = {}, seed = false) => {
+    const app = await buildApp(t, { store: redisStore({ client, timeout: 400 }), ...options }, { seed })
+    app.get('/', whoami)
+    return app
+  }
+  async function warningsOf (t, client) {
+    const lines = []
+    const stream = new Writable({ write (chunk, _encoding, done) { lines.push(JSON.parse(chunk).msg); done() } })
+    await buildApp(t, { store: redisStore({ client }) }, { server: { logger: { stream } } })
+    return lines
+  }
+
+  storeContract(t, async (t) => {
+    const store = redisStore({ client: server.client() })
+    t.teardown(await store.open({ namespace: 'default', log: Fastify().log }))
+    return store
+  })
+
+  t.test('writes through separate clients lose nothing, one racing claim wins, and no command scans', async (t) => {
+    const client = server.client()
+    await client.config('RESETSTAT')
+    const apps = [await appOn(t, client, {}, true), await appOn(t, server.client({ db: client.options.db, enableAutoPipelining: true }))]
+    await Promise.all(Array.from({ length: 40 }, (_, n) => apps[n % 2].tenancy.tenants.update('A', { data: { [`k${n}`]: n } })))
+    const race = await Promise.allSettled(apps.map(({ tenancy }) => tenancy.tenants.create({ slug: 'prize' })))
+    t.same(race.map(({ reason }) => reason?.code).sort(), ['FST_TENANCY_CONFLICT', undefined])
+    t.equal(Object.keys((await apps[0].tenancy.tenants.list()).find(({ id }) => id === 'A').data).length, 40)
+    t.notMatch(await client.info('commandstats'), /cmdstat_(scan|keys)/)
+    t.same(await (await appOn(t, client, { namespace: 'other' })).tenancy.tenants.list(), [])
+  })
+
+  t.test('a rename, a suspension and a cache clear show in another process within a second', async (t) => {
+    const redis = server.client()
+    const app = await appOn(t, redis, {}, true)
+    await app.register(tenantCache, { redis })
+    const { tenants, run } = app.tenancy
+    await run('A', ({ cache }) => cache.set('k', 'cached'))
+    const { child, exited } = spawnScript(t, new URL('fixtures/redis-app.ts', import.meta.url), [`${server.url}/${redis.options.db}`])
+    const [port] = await once(child, 'message')
+    const shows = (slug, answer) => t.resolves(until(async () => summary(await overHttp(port, `${slug}.app.test`)) === answer, 1000), `${slug}: ${answer}`)
+    await shows('a', 'A cached')
+    await shows('z', '404 NOT_FOUND')
+    await tenants.update('A', { slug: 'z' })
+    await shows('z', 'A cached')
+    await shows('a', '404 NOT_FOUND')
+    await run('A', ({ cache }) => cache.clear())
+    await shows('z', 'A undefined')
+    await tenants.suspend('A')
+    await shows('z', '403 SUSPENDED')
+    child.send('close')
+    t.equal(await exited, 0, 'close() leaves nothing running')
+  })
+
+  t.test('an outage gives 503, and a reconnect drops what was cached meanwhile', async (t) => {
+    const proxy = await testProxy(t, server.url)
+    const direct = server.client()
+    const { tenants } = (await appOn(t, direct, {}, true)).tenancy
+    const app = await appOn(t, server.client({ port: proxy.port, db: direct.options.db }))
+    t.equal(await ask(app, 'a.example'), 'A')
+    proxy.cut()
+    await tenants.removeDomain('A', 'a.example')
+    await tenants.addDomain('B', 'a.example')
+    t.equal(await ask(app, 'b.app.test'), '503 STORE_UNAVAILABLE')
+    await t.rejects(app.tenancy.tenants.suspend('A'), code('STORE_UNAVAILABLE'))
+    proxy.resume()
+    await until(async () => await ask(app, 'a.example') === 'B')
+    t.equal((await tenants.get('A')).status, 'active', 'the refused write was not sent later')
+  })
+
+  t.test('connections that go silent are replaced', async (t) => {
+    const proxy = await testProxy(t, server.url)
+    const direct = server.client()
+    const { tenants } = (await appOn(t, direct, {}, true)).tenancy
+    const app = await appOn(t, server.client({ port: proxy.port, db: direct.options.db, socketTimeout: 500 }))
+    t.equal(await ask(app, 'a.example'), 'A')
+    proxy.forget()
+    await tenants.suspend('A')
+    await t.resolves(until(async () => await ask(app, 'a.example') === '403 SUSPENDED', 12_000))
+  })
+
+  t.test('it warns of a server that may lose its keys, and copes where CONFIG is forbidden', async (t) => {
+    t.same(await warningsOf(t, server.client()), [])
+    const careless = await testRedis(t, ['--appendonly', 'no', '--save', '', '--maxmemory-policy', 'allkeys-lru'])
+    t.match(await warningsOf(t, careless.client()), [/no persistence/, /may evict.*allkeys-lru/])
+    await careless.client().acl('SETUSER', 'default', '-config')
+    t.match(await warningsOf(t, careless.client()), [/does not show/, /may evict/])
+  })
+
+  t.test('keys of format 1 open, and a newer format stops the boot', async (t) => {
+    const client = server.client()
+    const prefix = 'tenancy:v1:default:store:'
+    await client.hset(`${prefix}records`, '1', '{"id":"1","slug":"one","domains":[],"status":"active","data":{},"claims":["slug:one"],"bookkeeping":{"v":1}}')
+    await client.hset(`${prefix}claims`, 'slug:one', '1')
+    for (const index of ['ids', 'ids:active']) await client.zadd(prefix + index, 0, '1')
+    const app = await appOn(t, client)
+    t.same([await ask(app, 'one.app.test'), (await app.tenancy.tenants.list({ status: 'active' })).length], ['1', 1])
+    await client.set(`${prefix}format`, '2')
+    await t.rejects(appOn(t, client), code('UNSUPPORTED'))
+    t.throws(() => redisStore({ client: server.url }), code('BAD_OPTION'))
+  })
+})
