@@ -1,0 +1,73 @@
+import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
+import fp from 'fastify-plugin'
+import type { Redis } from 'ioredis'
+import { TenancyError } from '../lib/errors.js'
+import { kernelOf } from '../lib/kernel.js'
+import { checkClient, DEFAULT_TIMEOUT, RedisLink } from '../lib/redis/link.js'
+import { Connection } from '../lib/redis/view/connection.js'
+import { Hub } from '../lib/redis/view/hub.js'
+import { redisProvisioner } from '../lib/redis/view/provisioner.js'
+import type { Backend } from '../lib/redis/view/pub-sub.js'
+import type { TenantRedis } from '../lib/redis/view/types.js'
+import { defineCommands, viewOf } from '../lib/redis/view/view.js'
+import { isObject, MAX_DELAY, option, REGISTER_OPTIONS } from '../lib/util/checks.js'
+import { pluginMeta } from '../lib/util/plugin-meta.js'
+import type {} from './tenancy.js'
+
+export type { RedisListeners, TenantRedis } from '../lib/redis/view/types.js'
+
+export interface TenantRedisOptions {
+  /** The ioredis client that all tenants share. It is never changed or closed. */
+  client: Redis
+  /** More clients, each reached as `scope.redis.connection(name)`. */
+  connections?: Record<string, Redis>
+  /** Allows EVAL and its kin. Only the keys that a script declares are prefixed. `false` by default. */
+  allowScripts?: boolean
+  /** Milliseconds until a call fails with `REDIS_UNAVAILABLE`. 2,000 by default. */
+  timeout?: number
+}
+
+declare module '../lib/scope/types.js' {
+  interface TenantResources { redis: TenantRedis }
+  interface CentralResources { redis: TenantRedis }
+}
+
+async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOptions): Promise<void> {
+  const { namespace, scopes, closers } = kernelOf(app)
+  option.keys('The options object of the Redis plugin', options, ['client', 'connections', 'allowScripts', 'timeout', ...REGISTER_OPTIONS])
+  const allowScripts = option.oneOf('allowScripts', options.allowScripts ?? false, [true, false])
+  const timeout = option.integer('timeout', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)
+  const { connections = {} } = options
+  // Not shown, since it could be a URL with a password.
+  if (!isObject(connections)) throw new TenancyError('BAD_OPTION', 'connections must be an object of ioredis clients by name')
+
+  const backends = new Map<Redis, Backend>()
+  async function backendOf (name: string, given: unknown): Promise<Backend> {
+    const client = checkClient(name, given)
+    const known = backends.get(client)
+    if (known !== undefined) return known
+    const link = new RedisLink(client, timeout)
+    await link.check(name)
+    defineCommands(client.getBuiltinCommands())
+    const backend = { connection: new Connection(link, namespace, allowScripts), hub: new Hub({ client, timeout, log: app.log, detach: scopes.detach }, scopes) }
+    backends.set(client, backend)
+    return backend
+  }
+
+  const main = await backendOf('client', options.client)
+  const parts = { scopes, named: new Map<string, Backend>() }
+  for (const [name, client] of Object.entries(connections)) parts.named.set(name, await backendOf(`connections.${name}`, client))
+
+  app.tenancy.addResource('redis', { view: (owner) => viewOf(parts, main, owner) })
+  app.tenancy.addProvisioner('redis', redisProvisioner([...backends.values()].map(({ connection }) => connection)))
+  for (const { hub } of backends.values()) {
+    app.tenancy.on('purged', () => hub.dropRevoked(), { remote: true })
+    app.tenancy.on('provisionFailed', () => hub.dropRevoked())
+    closers.push(async () => hub.close())
+  }
+}
+
+/** Gives each tenant, and the central site, keys and channels of its own on a shared Redis, as `scope.redis`. */
+const tenantRedis: FastifyPluginAsync<TenantRedisOptions> = fp(fastifyTenantRedis, pluginMeta('fastify-tenancy/redis'))
+
+export default tenantRedis
