@@ -8,6 +8,9 @@ const SCRIPT = /(?:java|ecma)script|^application\/node$/
 /** A document under this policy has an origin of its own, runs no script and sends no form. */
 export const SANDBOX = "sandbox; default-src 'none'; img-src 'self' data:; media-src 'self'; font-src 'self' data:; style-src 'self' 'unsafe-inline'"
 
+/** For answers to signed URLs, where a stored copy would outlive the URL. */
+export const UNCACHED = 'private, no-store'
+
 /**
  * The sandbox does not bind a page that includes the file. So code gets a type that, with `nosniff`, browsers refuse
  * to run as a script or a service worker, and an upload cannot satisfy a page's `script-src 'self'`.

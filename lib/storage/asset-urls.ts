@@ -18,7 +18,7 @@ export function decodeId (text: string): string | undefined {
 }
 
 // Quotes and brackets are escaped as well, so that the URL is safe in an HTML attribute and in CSS's url().
-function encodeKey (key: string): string {
+export function encodeKey (key: string): string {
   return encodeURIComponent(key)
     .replaceAll('%2F', '/')
     .replace(/['()]/g, (character) => `%${character.charCodeAt(0).toString(16)}`)

@@ -24,6 +24,14 @@ export interface ByteRange {
   readonly end: number
 }
 
+/** What a signed URL is to allow. */
+export interface UrlTerms {
+  /** In milliseconds, from one second to seven days. */
+  readonly expiresIn: number
+  /** The `Content-Disposition` header to answer with, if any. */
+  readonly disposition: string | undefined
+}
+
 /**
  * Where a disk keeps its bytes. A driver knows nothing of tenants: `folder` is a relative path with no slash at its end
  * that stands for one owner on one disk, so one driver can serve several disks. Keys and prefixes arrive checked.
@@ -45,6 +53,8 @@ export interface DiskDriver {
   createFolder? (folder: string): Promise<boolean>
   /** For drivers on the file system: the absolute path of a file, or of the folder if `key` is empty. */
   path? (folder: string, key: string): string
+  /** For drivers whose server can check a URL itself. Without it, the plugin signs URLs and serves them. */
+  signedUrl? (folder: string, key: string, terms: UrlTerms): Promise<string>
   /** Called once while the app boots. A rejection stops the boot. */
   start? (): Promise<void>
 }

@@ -11,6 +11,8 @@ export interface Asset {
   readonly mount: Mount
   readonly scope: Scope | null
   readonly key: string
+  /** The `Content-Disposition` header, if any. */
+  readonly disposition?: string
 }
 
 /** Headers are set only once the file is in hand, so that an error never goes out with a file's type or validator. */
@@ -23,20 +25,20 @@ export async function sendAsset (request: FastifyRequest, reply: FastifyReply, a
     const info = await find(asset, (driver) => driver.stat(folder, key))
     const etag = etagOf(folder, info)
     if (isFresh(headers['if-none-match'], etag)) return await describe(reply, etag).code(304).send()
-    if (method === 'HEAD') return await describeBody(describe(reply, etag), key, info).send()
+    if (method === 'HEAD') return await describeBody(describe(reply, etag), asset, info).send()
 
     const range = (headers['if-range'] ?? etag) === etag ? rangeOf(headers.range, info.size) : undefined
     if (range === 'unsatisfiable') return await describe(reply, etag).code(416).header('content-range', `bytes */${info.size}`).send()
     if (range !== undefined) {
       const part = await find(asset, (driver) => driver.read(folder, key, range))
-      if (part.version === info.version) return await sendBody(describeBody(describe(reply, etag), key, part, range), part)
+      if (part.version === info.version) return await sendBody(describeBody(describe(reply, etag), asset, part, range), part)
       // The file was replaced in between, and a part of the new one would corrupt the client's copy of the old.
       part.body.destroy()
     }
   }
 
   const file = await find(asset, (driver) => driver.read(folder, key))
-  return await sendBody(describeBody(describe(reply, etagOf(folder, file)), key, file), file)
+  return await sendBody(describeBody(describe(reply, etagOf(folder, file)), asset, file), file)
 }
 
 function sendBody (reply: FastifyReply, { body }: FileContent): FastifyReply {
@@ -63,8 +65,9 @@ function describe (reply: FastifyReply, etag: string): FastifyReply {
   return reply.headers({ etag, 'accept-ranges': 'bytes', 'x-content-type-options': 'nosniff', 'content-security-policy': SANDBOX })
 }
 
-function describeBody (reply: FastifyReply, key: string, { size }: FileInfo, range?: ByteRange): FastifyReply {
+function describeBody (reply: FastifyReply, { key, disposition }: Asset, { size }: FileInfo, range?: ByteRange): FastifyReply {
   reply.header('content-type', contentTypeOf(key))
+  if (disposition !== undefined) reply.header('content-disposition', disposition)
   if (range === undefined) return reply.header('content-length', size)
   return reply.code(206).headers({ 'content-length': range.end - range.start + 1, 'content-range': `bytes ${range.start}-${range.end}/${size}` })
 }

@@ -21,6 +21,7 @@ export async function startDrivers (drivers: ReadonlyMap<string, DiskDriver>): P
       await driver.start?.()
     } catch (cause) {
       const names = [...drivers].filter(([, other]) => other === driver).map(([name]) => `"${name}"`).join(' and ')
+      if (cause instanceof TenancyError) throw new TenancyError('BAD_OPTION', `The driver of ${names} cannot start. ${cause.message}`, { cause: cause.cause })
       const cure = driver instanceof LocalDisk ? 'root must be a directory that this process can write to' : 'the reason is in the cause'
       throw new TenancyError('BAD_OPTION', `The driver of ${names} cannot start: ${cure}`, { cause })
     }

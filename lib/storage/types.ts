@@ -1,6 +1,7 @@
 import type { Readable } from 'node:stream'
 import type { FileEntry } from './driver.js'
 import type { FileSource } from './upload.js'
+import type { SignedUrlOptions } from './url-terms.js'
 
 /** One owner's files on one disk. A key is a relative path with forward slashes. One that could leave the root is `INVALID`. */
 export interface Disk {
@@ -21,6 +22,11 @@ export interface Disk {
   list (prefix?: string): AsyncIterable<FileEntry>
   /** The address of a file, whether or not it exists. Throws `UNSUPPORTED` on any disk but `public`. */
   url (key: string): string
+  /**
+   * An address at which anyone can read the file until it expires, whether or not the file exists yet.
+   * Unless the driver signs URLs itself, as S3's does, it needs the plugin's option `secret`.
+   */
+  signedUrl (key: string, options: SignedUrlOptions): Promise<string>
   /** The absolute path of a file, for tools that need one. Throws `UNSUPPORTED` if the disk is not on the file system. */
   path (key: string): string
   /** The absolute path of the owner's folder. Throws `UNSUPPORTED` if the disk is not on the file system. */

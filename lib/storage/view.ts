@@ -6,12 +6,15 @@ import { input } from '../util/checks.js'
 import type { FileEntry } from './driver.js'
 import { checkKey, checkPrefix, fileNotFound } from './keys.js'
 import { PUBLIC_DISK, type Mount } from './mount.js'
+import type { SignedUrls } from './signed-urls.js'
 import type { Disk, Storage } from './types.js'
 import { release, type FileSource } from './upload.js'
+import { termsOf, type SignedUrlOptions } from './url-terms.js'
 
 /** What the views of one app share. */
 export interface Disks {
   readonly mounts: ReadonlyMap<string, Mount>
+  readonly signedUrls: SignedUrls
   urlOf (scope: Scope | null, key: string): string
 }
 
@@ -73,9 +76,17 @@ export class StorageView implements Storage {
   url (key: string): string {
     const scope = this.#owner.scope()
     if (this.#mount.name !== PUBLIC_DISK) {
-      throw new TenancyError('UNSUPPORTED', `Files on the disk "${this.#mount.name}" have no URL. Use storage.disk('public')`)
+      throw new TenancyError('UNSUPPORTED', `Files on the disk "${this.#mount.name}" have no URL. Use signedUrl(), or storage.disk('public')`)
     }
     return this.#disks.urlOf(scope, checkKey(key))
+  }
+
+  async signedUrl (key: string, options: SignedUrlOptions): Promise<string> {
+    const scope = this.#owner.scope()
+    const terms = termsOf(checkKey(key), options)
+    const mount = this.#mount
+    const url = await mount.attempt('sign a URL', async (driver) => await driver.signedUrl?.(mount.folderOf(scope), key, terms))
+    return url ?? this.#disks.signedUrls.make({ scope, disk: mount.name, key }, terms)
   }
 
   path (key: string): string {

@@ -102,6 +102,6 @@ export function ask (app: FastifyInstance, host: string, path: string, headers: 
 
 /** Reads `url` as a browser on the central site would. */
 export function follow (app: FastifyInstance, url: string): Promise<Answer> {
-  const { host, pathname } = new URL(url, 'http://app.test')
-  return ask(app, host, pathname)
+  const { host, pathname, search } = new URL(url, 'http://app.test')
+  return ask(app, host, pathname + search)
 }

@@ -1,0 +1,27 @@
+import type { DiskDriver } from '../../lib/storage/driver.js'
+import { Bucket } from '../../lib/storage/s3/bucket.js'
+import { checkBucket } from '../../lib/storage/s3/check.js'
+import { deleteFolder, deleteObject } from '../../lib/storage/s3/delete.js'
+import { isEmpty, listFiles } from '../../lib/storage/s3/list.js'
+import { readOptions, type S3DiskOptions } from '../../lib/storage/s3/options.js'
+import { presign, readObject, statObject } from '../../lib/storage/s3/read.js'
+import { Writes } from '../../lib/storage/s3/writes.js'
+
+export type { S3DiskOptions } from '../../lib/storage/s3/options.js'
+
+/** A driver that keeps files in an S3 bucket, under a key prefix per tenant. One driver can serve several disks. */
+export function s3Disk (options: S3DiskOptions): DiskDriver {
+  const bucket = new Bucket(readOptions(options))
+  const writes = new Writes(bucket)
+  return {
+    start: () => checkBucket(bucket),
+    write: (folder, key, chunks) => writes.write(bucket.at(folder, key), chunks),
+    read: (folder, key, range) => readObject(bucket, bucket.at(folder, key), range),
+    stat: (folder, key) => statObject(bucket, bucket.at(folder, key)),
+    delete: (folder, key) => deleteObject(bucket, bucket.at(folder, key)),
+    list: (folder, prefix) => listFiles(bucket, bucket.startOf(folder), prefix),
+    createFolder: (folder) => isEmpty(bucket, bucket.startOf(folder)),
+    deleteFolder: (folder) => deleteFolder(bucket, writes, bucket.startOf(folder)),
+    signedUrl: (folder, key, terms) => presign(bucket, bucket.at(folder, key), terms)
+  }
+}
