@@ -1,0 +1,79 @@
+import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
+import fp from 'fastify-plugin'
+import type { Redis, RedisOptions } from 'ioredis'
+import { kernelOf } from '../lib/kernel.js'
+import { Broker } from '../lib/queue/broker.js'
+import { Connections } from '../lib/queue/connections.js'
+import { Ids, prefixOf } from '../lib/queue/format.js'
+import { purgeJobs } from '../lib/queue/purge.js'
+import type { JobHandler, Queue, WorkOptions } from '../lib/queue/types.js'
+import { QueueView, type QueueBackend } from '../lib/queue/view.js'
+import { Workers } from '../lib/queue/workers.js'
+import { DEFAULT_TIMEOUT } from '../lib/redis/link.js'
+import { stateOf } from '../lib/scope/state.js'
+import type { Scope } from '../lib/scope/types.js'
+import { MAX_DELAY, option, REGISTER_OPTIONS } from '../lib/util/checks.js'
+import { pluginMeta } from '../lib/util/plugin-meta.js'
+import type {} from './tenancy.js'
+
+export type { BulkJob, Job, JobHandler, JobOptions, JobTemplate, Queue, Repeat, Schedule, WorkOptions } from '../lib/queue/types.js'
+
+export interface TenantQueueOptions {
+  /** An ioredis client, which is copied and never changed or closed, or ioredis options. Not a Cluster. */
+  connection: Redis | RedisOptions
+  /** How long a call waits for Redis, in milliseconds. 2,000 by default. */
+  timeout?: number
+}
+
+type QueueOf = <Data = unknown>(name: string) => Queue<Data>
+
+declare module '../lib/scope/types.js' {
+  interface TenantResources { queue: QueueOf }
+  interface CentralResources { queue: QueueOf }
+}
+
+declare module '../lib/scope/tenancy.js' {
+  interface Tenancy {
+    /** Runs a queue's jobs in this process, each as the tenant that added it, from when the app is ready until it closes. */
+    work<Data = unknown> (name: string, handler: JobHandler<Data>, options?: WorkOptions): void
+  }
+}
+
+async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOptions): Promise<void> {
+  const { namespace, scopes, closers } = kernelOf(app)
+  const { tenancy, log } = app
+  option.keys('The options object of the queue plugin', options, ['connection', 'timeout', ...REGISTER_OPTIONS])
+  const timeout = option.integer('timeout', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)
+  const connections = new Connections(options.connection, log)
+  const broker = new Broker(connections.forCalls(timeout), prefixOf(namespace), timeout)
+  const workers = new Workers({ tenancy, broker, log }, connections, timeout)
+  const backend: QueueBackend = {
+    broker,
+    serialize: (scope) => scopes.enter(scope === null ? undefined : stateOf(scope), () => tenancy.serialize())
+  }
+  const purge = async (scope: Scope): Promise<void> => await purgeJobs(broker, new Ids(backend.serialize(scope)))
+
+  tenancy.addResource('queue', { view: (owner): QueueOf => (name) => new QueueView(backend, owner.derive(), name) })
+  tenancy.addProvisioner('queue', { undo: purge, purge })
+  tenancy.work = (name, handler, workOptions = {}) => scopes.detach(() => workers.add(name, handler as JobHandler, workOptions))
+
+  closers.push(async () => await broker.close())
+  await scopes.detach(async () => await broker.check()).catch(async (error: unknown) => {
+    await broker.close()
+    throw error
+  })
+
+  app.addHook('onReady', async () => {
+    if (process.env.FASTIFY_TENANCY_CLI === '1') return
+    // Not awaited: the app is ready only after the hooks that follow this one, and a job may need what they set up.
+    app.ready().then(() => scopes.detach(() => workers.start()), () => {})
+  })
+  // No job is taken while the server drains. The wait is in onClose, which unlike preClose has no time limit.
+  app.addHook('preClose', async () => { workers.stop().catch(() => {}) })
+  app.addHook('onClose', async () => await workers.stop())
+}
+
+/** Gives each tenant, and the central site, its own jobs and schedules on shared BullMQ queues as `scope.queue`. */
+const tenantQueue: FastifyPluginAsync<TenantQueueOptions> = fp(fastifyTenantQueue, pluginMeta('fastify-tenancy/queue'))
+
+export default tenantQueue
