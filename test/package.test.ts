@@ -28,7 +28,7 @@ await run(source, 'git', '-c', 'user.name=Test', '-c', 'user.email=test@example.
 await symlink(join(root, 'node_modules'), join(source, 'node_modules'))
 await run(source, 'npm', 'pack', '--pack-destination', outside)
 
-const { name, version, exports } = await manifestOf(root)
+const { name, version, exports, peerDependenciesMeta } = await manifestOf(root)
 const fastify = await manifestOf(join(root, 'node_modules/fastify'))
 
 const APP = `
@@ -62,7 +62,7 @@ t.test('installed from a git URL, it builds itself and does the same', async (t)
   t.equal(await run(await projectWith(`git+${pathToFileURL(source)}`), process.execPath, 'app.mjs'), 'acme 404\n')
 })
 
-const PEERS = { database: 'drizzle-orm', drizzle: 'drizzle-orm' }
+const PEERS = { database: 'drizzle-orm', drizzle: 'drizzle-orm', queue: 'bullmq', 'storage/s3': '@aws-sdk/client-s3' }
 
 t.test('an entry whose optional peer is missing names that peer', async (t) => {
   for (const [entry, peer] of Object.entries(PEERS)) {
@@ -75,7 +75,7 @@ t.test('the command line is installed, and works with only fastify beside it', a
 })
 
 t.test('each entry loads with require(), and has its types', async (t) => {
-  for (const peer of new Set(Object.values(PEERS))) {
+  for (const peer of Object.keys(peerDependenciesMeta)) {
     await mkdir(join(project, 'node_modules', peer, '..'), { recursive: true })
     await symlink(join(root, 'node_modules', peer), join(project, 'node_modules', peer))
   }
