@@ -7,13 +7,16 @@ import fp from 'fastify-plugin'
 import tenancy, { byPath } from 'fastify-tenancy'
 import tenantCache from 'fastify-tenancy/cache'
 import tenantDatabase from 'fastify-tenancy/database'
+import tenantQueue from 'fastify-tenancy/queue'
 import tenantStorage from 'fastify-tenancy/storage'
 import { postgresStore } from 'fastify-tenancy/stores/postgres'
+import { Redis } from 'ioredis'
 import * as schema from './db/schema.js'
 import { seed } from './db/seed.js'
 import { dataDir, findDatabaseUrl } from './locations.js'
 import { showRefusal, showUpgrade } from './refusals.js'
 import central from './routes/central.js'
+import exportRoutes, { exportProjects } from './routes/export.js'
 import projects from './routes/projects.js'
 import workspace from './routes/workspace.js'
 
@@ -35,9 +38,15 @@ declare module 'fastify-tenancy/database' {
 /** The command line passes none. */
 export interface AppOptions {
   databaseUrl?: string
+  /** With one, the cache is in Redis and a worker makes the exports. */
+  redisUrl?: string
 }
 
-async function exampleApp (app: FastifyInstance, { databaseUrl = findDatabaseUrl() }: AppOptions): Promise<void> {
+async function exampleApp (app: FastifyInstance, { databaseUrl = findDatabaseUrl(), redisUrl = process.env.REDIS_URL }: AppOptions): Promise<void> {
+  const redis = redisUrl ? new Redis(redisUrl, { socketTimeout: 5000 }).on('error', (err) => app.log.warn({ err }, 'Redis')) : undefined
+  // Added first, so that it runs last.
+  app.addHook('onClose', async () => redis?.disconnect())
+
   await app.register(tenancy, {
     centralDomains: ['localhost', '127.0.0.1'],
     store: postgresStore({ url: databaseUrl }),
@@ -53,16 +62,21 @@ async function exampleApp (app: FastifyInstance, { databaseUrl = findDatabaseUrl
     migrations: fileURLToPath(new URL('db/migrations', import.meta.url)),
     seed
   })
-  await app.register(tenantCache)
+  await app.register(tenantCache, { redis })
   await app.register(tenantStorage, { root: join(dataDir, 'storage') })
+  if (redis !== undefined) {
+    await app.register(tenantQueue, { connection: redis })
+    app.tenancy.work('exports', async (_job, scope) => await exportProjects(scope))
+  }
   await app.register(formbody)
   await app.register(multipart)
 
   await app.centralRoutes(central)
   // The same routes twice: on a tenant's subdomain or own domain, and under a path.
-  for (const routes of [workspace, projects]) {
-    await app.tenantRoutes(routes)
-    await app.tenantRoutes(routes, { prefix: '/t/:tenant', identify: [byPath()] })
+  for (const group of [{}, { prefix: '/t/:tenant', identify: [byPath()] }]) {
+    await app.tenantRoutes(workspace, group)
+    await app.tenantRoutes(projects, group)
+    await app.tenantRoutes(exportRoutes, { ...group, hasWorker: redis !== undefined })
   }
 }
 

@@ -12,7 +12,7 @@ import { stopRequest } from './stop-request.js'
 const GRACE_MS = 3000
 const COMMAND = 'npx fastify-tenancy list --app example-app/app.ts'
 
-const { PORT, DATABASE_URL, DATA_DIR } = process.env
+const { PORT, DATABASE_URL, DATA_DIR, REDIS_URL } = process.env
 const port = Number(PORT || 3000)
 // From the start, so that Ctrl-C during the boot lets it finish and then stops cleanly.
 const stopRequested = stopRequest()
@@ -28,7 +28,7 @@ async function serve (databaseUrl: string): Promise<void> {
 
     const centralUrl = app.tenancy.central.url()
     const lines = samples.flatMap((tenant) => [`${tenant.data.name}:`, ...addressesOf(tenant, centralUrl).map((address) => `  ${address}`)])
-    const variables = Object.entries({ DATABASE_URL, DATA_DIR }).flatMap(([name, value]) => value ? name : []).join(' and ')
+    const variables = Object.entries({ DATABASE_URL, DATA_DIR, REDIS_URL }).flatMap(([name, value]) => value ? name : []).join(' and ')
     const hint = `In another terminal${variables && `, with the same ${variables}`}:`
     console.log(['Central site:', `  ${centralUrl}`, ...lines, '', hint, `  ${COMMAND}`, '', 'Press Ctrl-C to stop.'].join('\n'))
     await stopRequested

@@ -11,6 +11,7 @@ import t from 'tap'
 import { postgresStore } from '../plugins/stores/postgres.js'
 import { buildApp, overHttp, until } from './helpers/app.js'
 import { testPostgres } from './helpers/postgres.js'
+import { redisServer, testRedis } from './helpers/redis.js'
 
 const ROOT = fileURLToPath(new URL('..', import.meta.url))
 const NODE = [process.execPath, '--import=tsx', 'example-app/server.ts']
@@ -23,7 +24,7 @@ t.teardown(() => rm(scratch, { recursive: true, force: true }))
 function launch (t, env, command = NODE) {
   // `env -u` keeps tap's slow loaders out of the child.
   const child = spawn('/usr/bin/env', ['-u', 'NODE_OPTIONS', ...command], {
-    cwd: ROOT, detached: true, env: { ...process.env, PORT: '0', DATABASE_URL: '', DATA_DIR: join(scratch, 'kept'), ...env }
+    cwd: ROOT, detached: true, env: { ...process.env, PORT: '0', DATABASE_URL: '', REDIS_URL: '', DATA_DIR: join(scratch, 'kept'), ...env }
   })
   const run = { pid: child.pid, output: '', isOver: false, closed: once(child, 'close').finally(() => { run.isOver = true }) }
   for (const stream of [child.stdout, child.stderr]) stream.on('data', (text) => { run.output += text })
@@ -338,3 +339,21 @@ await t.test('on the database at DATABASE_URL', async (t) => {
     }
   })
 })
+
+for (const withRedis of [false, true]) {
+  t.test(`each tenant exports its own projects, ${withRedis ? 'through a worker on Redis' : 'with no Redis'}`, { skip: withRedis && redisServer.skip }, async (t) => {
+    const redis = withRedis ? await testRedis(t) : undefined
+    const server = await start(t, { DATA_DIR: join(scratch, `export-${withRedis}`), REDIS_URL: redis?.url ?? '' })
+    for (const slug of Object.keys(MODES)) {
+      t.equal((await server.get(`${slug}.localhost/export`)).statusCode, 404)
+      await server.submit(`${slug}.localhost/projects`, { name: `Secret of ${slug}` })
+      t.match((await server.submit(`${slug}.localhost/export`)).body, withRedis ? /A worker/ : /is made/)
+      await until(async () => (await server.get(`${slug}.localhost/export`)).statusCode === 200)
+      t.same((await server.get(`localhost/t/${slug}/export`)).body.match(/Secret of \w+/g), [`Secret of ${slug}`])
+    }
+    await server.get('acme.localhost/')
+    if (withRedis) t.equal((await redis.client({ db: 0 }).keys('*:cache:*summary')).length, 1)
+    process.kill(-server.pid, 'SIGINT')
+    t.same(await server.closed, [0, null])
+  })
+}

@@ -57,7 +57,8 @@ async function showProjects (reply: FastifyReply, problem?: string): Promise<Fas
       <input id="name" name="name" maxlength="${MAX_LINE}" required>
       ${errorNote(problem)}
       <button>Add</button>
-    </form>`)
+    </form>
+    <form method="post" action="${url('/export')}"><button>Export as JSON</button></form>`)
 }
 
 async function showProject (reply: FastifyReply, id: string, problem?: string): Promise<FastifyReply> {
