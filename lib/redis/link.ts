@@ -7,6 +7,7 @@ import { isObject, option } from '../util/checks.js'
 export const DEFAULT_TIMEOUT = 2000
 
 const POLL_MS = 20
+const BATCH = 8
 const MAX_PENDING = 100_000
 /** What a server says while it cannot serve, as opposed to what it says of a command. */
 const NOT_SERVING = /^(?:LOADING|READONLY|MASTERDOWN|BUSY|NOAUTH|WRONGPASS) /
@@ -40,6 +41,7 @@ export class RedisLink {
   readonly #pending = new Set<Pending>()
   #sweeper: NodeJS.Timeout | undefined
   #connecting: Promise<void> | undefined
+  #gathered = 0
 
   constructor (client: Redis, timeout: number = DEFAULT_TIMEOUT) {
     this.client = client
@@ -59,6 +61,7 @@ export class RedisLink {
         reject(isOutage(error) ? redisUnavailable(error) : error)
       }
       const go = (): void => {
+        if (this.client.status === 'ready') this.#gather()
         send(this.client).then((value) => {
           this.#pending.delete(pending)
           resolve(value)
@@ -75,6 +78,20 @@ export class RedisLink {
   async check (name: string): Promise<void> {
     const info = await this.call(async (client) => await client.info('cluster').catch(async () => await client.ping()))
     if (/^cluster_enabled:1/m.test(info)) throw new TenancyError('BAD_OPTION', `${name} is a node of a Redis Cluster, which is not supported. Use one server, or Sentinel`)
+  }
+
+  /** Holds the socket's writes until a few more of this turn's have joined them. A system call each is most of what commands cost. */
+  #gather (): void {
+    const { stream } = this.client
+    if (stream.writableCorked === 0) {
+      this.#gathered = 0
+      stream.cork()
+      process.nextTick(() => stream.uncork())
+    } else if (++this.#gathered % BATCH === 0) {
+      // So that Redis works on these while the rest are made.
+      stream.uncork()
+      stream.cork()
+    }
   }
 
   #connected (): Promise<void> {

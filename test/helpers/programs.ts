@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs'
-import { createServer } from 'node:net'
 import { delimiter, join } from 'node:path'
+
+export { freePort } from '../../example-app/embedded-postgres.js'
 
 /** The path of a system program, with tap's `skip` option for when it is missing. In CI a missing one is an error. */
 export function systemProgram (name: string, debianPackage = name) {
@@ -8,12 +9,4 @@ export function systemProgram (name: string, debianPackage = name) {
   const hint = `${name} is missing. Install it, as with: apt-get install ${debianPackage}`
   if (path === undefined && process.env.CI === 'true') throw new Error(hint)
   return { path, skip: path === undefined && hint }
-}
-
-export async function freePort (): Promise<number> {
-  const server = createServer()
-  await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve))
-  const { port } = server.address()
-  await new Promise((resolve) => server.close(resolve))
-  return port
 }
