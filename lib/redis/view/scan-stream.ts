@@ -1,5 +1,12 @@
 import { Readable } from 'node:stream'
-import type { ScanStreamOptions } from 'ioredis'
+
+/** Spelled out because ioredis 5.4 does not export its own. */
+export interface ScanStreamOptions {
+  match?: string
+  type?: string
+  count?: number
+  noValues?: boolean
+}
 
 type Page = [cursor: string | Buffer, items: unknown[]]
 
@@ -10,7 +17,7 @@ export class ScanStream extends Readable {
   #cursor = '0'
   #isDrained = false
 
-  constructor (options: ScanStreamOptions & { noValues?: boolean }, step: (args: unknown[]) => Promise<unknown>) {
+  constructor (options: ScanStreamOptions, step: (args: unknown[]) => Promise<unknown>) {
     super({ objectMode: true })
     this.#step = step
     if (options.match !== undefined) this.#options.push('MATCH', options.match)

@@ -1,4 +1,3 @@
-import type { ScanStreamOptions } from 'ioredis'
 import type { Scopes } from '../../scope/scopes.js'
 import type { ResourceOwner, Scope } from '../../scope/types.js'
 import { isObject, option } from '../../util/checks.js'
@@ -8,7 +7,7 @@ import type { Connection } from './connection.js'
 import { unsafe } from './key-finders.js'
 import { confined, defineMethods, invoke, methodNamed, type Method } from './methods.js'
 import { PubSub, type Backend } from './pub-sub.js'
-import { ScanStream } from './scan-stream.js'
+import { ScanStream, type ScanStreamOptions } from './scan-stream.js'
 import type { TenantRedis } from './types.js'
 
 export interface ViewParts {
