@@ -67,7 +67,8 @@ export class RedisLink {
           resolve(value)
         }, fail)
       }
-      if (this.client.status === 'ready') go()
+      // Behind those that still wait, or an older write would land last.
+      if (this.client.status === 'ready' && this.#connecting === undefined) go()
       else this.#connected().then(() => this.#pending.has(pending) && go()).catch(fail)
       this.#pending.add(pending)
       this.#sweeper ??= setInterval(() => this.#sweep(), Math.min(100, this.#timeout / 4)).unref()

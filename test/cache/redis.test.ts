@@ -1,3 +1,4 @@
+import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import fc from 'fast-check'
 import { Cluster } from 'ioredis'
@@ -90,6 +91,11 @@ t.test('the cache on Redis', { skip: redisServer.skip }, async (t) => {
     await server.restart()
     await until(() => redis.status === 'ready')
     t.equal(await one.get('k'), 'before')
+    await one.set('k', 'script is loaded')
+    redis.disconnect(true)
+    await once(redis, 'reconnecting')
+    await Promise.all([one.set('k', 'older'), once(redis, 'ready').then(() => one.set('k', 'newer'))])
+    t.equal(await one.get('k'), 'newer', 'a write that waited is not overtaken')
     await app.tenancy.tenants.purge(11)
     t.same(await redis.keys('*:11:*'), [])
     await app.close()

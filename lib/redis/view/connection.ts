@@ -4,8 +4,7 @@ import { assertLive, stateOf } from '../../scope/state.js'
 import type { Scope } from '../../scope/types.js'
 import type { Life } from '../../tenants/lives.js'
 import type { RedisLink } from '../link.js'
-
-const SCAN_COUNT = 1000
+import { keysUnder, unlinkAll } from '../sweep.js'
 
 /** One of the app's clients, and each tenant's key space on it. A `null` scope is the central site. */
 export class Connection {
@@ -43,7 +42,7 @@ export class Connection {
   }
 
   async removeKeys (scope: Scope): Promise<void> {
-    for await (const keys of this.#pages(scope)) await this.#link.call((client) => client.unlink(keys))
+    await unlinkAll(this.#link, this.prefixOf(scope))
   }
 
   /** Removes the keys of a failed creation, unless the tenant had some before it. `life` is the attempt's. */
@@ -56,21 +55,10 @@ export class Connection {
     const life = stateOf(scope).liveLife()
     let look = this.#beganEmpty.get(life)
     if (look === undefined) {
-      look = this.#pages(scope).next().then(({ done }) => done === true)
+      look = keysUnder(this.#link, this.prefixOf(scope)).next().then(({ done }) => done === true)
       look.catch(() => this.#beganEmpty.delete(life))
       this.#beganEmpty.set(life, look)
     }
     return look
-  }
-
-  /** As Buffers, since a key need not be text. */
-  async * #pages (scope: Scope): AsyncGenerator<Buffer[]> {
-    const pattern = `${this.prefixOf(scope)}*`
-    let cursor = '0'
-    do {
-      const [next, keys] = await this.#link.call((client) => client.scanBuffer(cursor, 'MATCH', pattern, 'COUNT', SCAN_COUNT))
-      cursor = next.toString()
-      if (keys.length > 0) yield keys
-    } while (cursor !== '0')
   }
 }
