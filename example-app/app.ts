@@ -43,7 +43,8 @@ export interface AppOptions {
 }
 
 async function exampleApp (app: FastifyInstance, { databaseUrl = findDatabaseUrl(), redisUrl = process.env.REDIS_URL }: AppOptions): Promise<void> {
-  const redis = redisUrl ? new Redis(redisUrl, { socketTimeout: 5000 }).on('error', (err) => app.log.warn({ err }, 'Redis')) : undefined
+  const redis = redisUrl ? new Redis(redisUrl, { autoResendUnfulfilledCommands: false, socketTimeout: 5000 }) : undefined
+  redis?.on('error', (err) => app.log.warn({ err }, 'Redis'))
   // Added first, so that it runs last.
   app.addHook('onClose', async () => redis?.disconnect())
 

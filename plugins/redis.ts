@@ -41,6 +41,10 @@ async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOpt
   // Not shown, since it could be a URL with a password.
   if (!isObject(connections)) throw new TenancyError('BAD_OPTION', 'connections must be an object of ioredis clients by name')
 
+  let isReady = false
+  app.addHook('onReady', async () => { isReady = true })
+  const isBooting = (): boolean => !isReady && scopes.current() === undefined
+
   const backends = new Map<Redis, Backend>()
   async function backendOf (name: string, given: unknown): Promise<Backend> {
     const client = checkClient(name, given)
@@ -48,8 +52,12 @@ async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOpt
     if (known !== undefined) return known
     const link = new RedisLink(client, timeout)
     await link.check(name)
+    if (client.options.autoResendUnfulfilledCommands !== false) {
+      app.log.warn(`${name} sends a command again when its answer is lost, so INCR or LPOP can run twice. Create it with autoResendUnfulfilledCommands: false`)
+    }
     defineCommands(client.getBuiltinCommands())
-    const backend = { connection: new Connection(link, namespace, allowScripts), hub: new Hub({ client, timeout, log: app.log, detach: scopes.detach }, scopes) }
+    const hub = new Hub({ client, timeout, log: app.log, detach: scopes.detach }, scopes)
+    const backend = { connection: new Connection(link, namespace, allowScripts), hub, isBooting }
     backends.set(client, backend)
     return backend
   }

@@ -35,6 +35,9 @@ function checked (options: JobOptions, keys: ReadonlyArray<keyof JobOptions>): J
     // To BullMQ, `false` would switch off the worker's limit.
     if (result[key] !== true) delete result[key]
   }
+  // BullMQ would find this wrong only when the job fails, and lose both its retries and its error.
+  if (typeof result.backoff === 'object') input.oneOf('backoff.type', result.backoff?.type, ['fixed', 'exponential'])
+  else if (result.backoff !== undefined) input.integer('backoff', result.backoff, 0)
   // Redis would find these wrong only after it had stored half the job.
   for (const key of ['delay', 'attempts', 'priority'] as const) {
     const value = result[key]

@@ -36,7 +36,7 @@ export async function processJob (parts: ProcessorParts, handler: JobHandler, jo
   try {
     return await parts.tenancy.runSerialized(envelope.scope, async (scope) => {
       isEntered = true
-      return await runHandler(parts.broker, handler, job, scope)
+      return storable(await runHandler(parts.broker, handler, job, scope), job, parts.log)
     })
   } catch (error) {
     // BullMQ reads the message of whatever is thrown.
@@ -47,6 +47,17 @@ export async function processJob (parts: ProcessorParts, handler: JobHandler, jo
     if (!TEMPORARY.some((name) => hasCode(error, name))) throw error
     if (hasCode(error, 'STORE_UNAVAILABLE')) parts.log.warn({ err: error, tenantId, queue: job.queueName }, 'a job waits for the tenant store')
     return await postpone(parts.broker, job, token)
+  }
+}
+
+/** BullMQ would count a result that it cannot store as a failure, and run the finished job again. */
+function storable (result: unknown, job: BullJob, log: FastifyBaseLogger): unknown {
+  try {
+    JSON.stringify(result)
+    return result
+  } catch (err) {
+    log.warn({ err, queue: job.queueName }, 'the result of a job is not JSON, and was dropped')
+    return undefined
   }
 }
 

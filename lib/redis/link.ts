@@ -10,7 +10,7 @@ const POLL_MS = 20
 const BATCH = 8
 const MAX_PENDING = 100_000
 /** What a server says while it cannot serve, as opposed to what it says of a command. */
-const NOT_SERVING = /^(?:LOADING|READONLY|MASTERDOWN|BUSY|NOAUTH|WRONGPASS) /
+const NOT_SERVING = /^(?:LOADING|READONLY|MASTERDOWN|MISCONF|BUSY|NOAUTH|WRONGPASS) |\bOOM command not allowed/
 
 export function redisUnavailable (cause: unknown): TenancyError {
   return new TenancyError('REDIS_UNAVAILABLE', 'Redis is unavailable', { cause, retryAfter: 1 })
@@ -36,7 +36,7 @@ interface Pending {
 /** The app's own client, with a limit on every call. It is never changed or closed. */
 export class RedisLink {
   readonly client: Redis
-  readonly #timeout: number
+  readonly timeout: number
   /** Oldest first. One timer serves them all, since one per command would cost a good part of the command. */
   readonly #pending = new Set<Pending>()
   #sweeper: NodeJS.Timeout | undefined
@@ -45,7 +45,7 @@ export class RedisLink {
 
   constructor (client: Redis, timeout: number = DEFAULT_TIMEOUT) {
     this.client = client
-    this.#timeout = timeout
+    this.timeout = timeout
   }
 
   /**
@@ -55,7 +55,7 @@ export class RedisLink {
   call<T> (send: (client: Redis) => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
       if (this.#pending.size >= MAX_PENDING) throw redisUnavailable(new Error(`${MAX_PENDING} commands are waiting already`))
-      const pending = { deadline: performance.now() + this.#timeout, reject }
+      const pending = { deadline: performance.now() + this.timeout, reject }
       const fail = (error: unknown): void => {
         this.#pending.delete(pending)
         reject(isOutage(error) ? redisUnavailable(error) : error)
@@ -71,7 +71,7 @@ export class RedisLink {
       if (this.client.status === 'ready' && this.#connecting === undefined) go()
       else this.#connected().then(() => this.#pending.has(pending) && go()).catch(fail)
       this.#pending.add(pending)
-      this.#sweeper ??= setInterval(() => this.#sweep(), Math.min(100, this.#timeout / 4)).unref()
+      this.#sweeper ??= setInterval(() => this.#sweep(), Math.min(100, this.timeout / 4)).unref()
     })
   }
 
@@ -109,7 +109,7 @@ export class RedisLink {
     for (const pending of this.#pending) {
       if (pending.deadline > now) return
       this.#pending.delete(pending)
-      pending.reject(redisUnavailable(new Error(`Redis did not answer in ${this.#timeout} ms`)))
+      pending.reject(redisUnavailable(new Error(`Redis did not answer in ${this.timeout} ms`)))
     }
     clearInterval(this.#sweeper)
     this.#sweeper = undefined

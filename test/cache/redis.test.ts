@@ -102,6 +102,15 @@ t.test('the cache on Redis', { skip: redisServer.skip }, async (t) => {
     t.equal(await redis.ping(), 'PONG', 'the client is left open')
   })
 
+  t.test('a full server gives a coded error, and the entry stays as it was', async (t) => {
+    const { one, redis } = await setUp(t)
+    await one.set('k', 'before')
+    await redis.config('SET', 'maxmemory', '1')
+    await t.rejects(one.set('k', 'after'), code('REDIS_UNAVAILABLE'))
+    await redis.config('SET', 'maxmemory', '0')
+    t.equal(await one.get('k'), 'before')
+  })
+
   t.test('a lazy client works, and a cluster, a key prefix or a URL is refused at boot', async (t) => {
     await t.resolves(setUp(t, { lazyConnect: true }))
     const node = await testRedis(t, ['--cluster-enabled', 'yes', '--cluster-port', String(await freePort())])

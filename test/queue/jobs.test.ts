@@ -31,6 +31,17 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     t.match(logs, [{ msg: 'a job failed', tenantId: 'C', jobId: 'doomed' }, { tenantId: 'B' }])
   })
 
+  t.test('a result that is no JSON does not run a finished job again, and an unknown backoff is refused', async (t) => {
+    const { app, as } = await queueApp(t, redis.client())
+    const queue = await as('A')
+    let runs = 0
+    app.tenancy.work('mail', () => ({ n: BigInt(++runs) }))
+    await app.ready()
+    await reaches(await queue.add('x', 1, { attempts: 3 }), 'completed')
+    t.equal(runs, 1)
+    for (const backoff of [{ type: 'expo', delay: 5 }, null, '5']) await t.rejects(queue.add('x', 1, { backoff }), code('INVALID'))
+  })
+
   t.test('a queue taken at boot follows the current tenant, and what is made under one stays with it', async (t) => {
     const { app, as } = await queueApp(t, redis.client())
     const mail = app.tenancy.queue('mail')

@@ -95,3 +95,12 @@ t.test('subscriptions return after a restart, but not one that failed meanwhile'
   await until(() => heard.length > 0)
   t.same(await client.pubsub('CHANNELS'), [`${a.prefix}c`])
 })
+
+t.test('a request with no tenant cannot listen to every tenant', { skip: redisServer.skip }, async (t) => {
+  const { app } = await redisApp(t, (await testRedis(t)).client())
+  const listen = async () => { app.tenancy.redis.on('message', () => {}); return 'listening' }
+  for (const mode of ['central', 'universal', false]) app.get(`/${mode}`, { config: { tenancy: mode } }, listen)
+  await t.rejects(app.tenancy.runWithoutTenant(listen), { code: 'FST_TENANCY_NO_TENANT' })
+  for (const mode of ['central', 'universal', false]) t.match((await app.inject({ url: `/${mode}`, headers: { host: 'app.test' } })).body, /NO_TENANT/)
+  await t.rejects(listen(), { code: 'FST_TENANCY_NO_TENANT' })
+})

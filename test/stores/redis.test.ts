@@ -74,10 +74,20 @@ t.test('the Redis store', { skip: redisServer.skip }, async (t) => {
     await tenants.removeDomain('A', 'a.example')
     await tenants.addDomain('B', 'a.example')
     t.equal(await ask(app, 'b.app.test'), '503 STORE_UNAVAILABLE')
-    await t.rejects(app.tenancy.tenants.suspend('A'), code('STORE_UNAVAILABLE'))
+    const writes = Array.from({ length: 20 }, () => t.rejects(app.tenancy.tenants.suspend('A'), code('STORE_UNAVAILABLE')))
+    await writes[1]
     proxy.resume()
     await until(async () => await ask(app, 'a.example') === 'B')
-    t.equal((await tenants.get('A')).status, 'active', 'the refused write was not sent later')
+    await Promise.all(writes)
+    t.equal((await tenants.get('A')).status, 'active', 'the refused writes were not sent later')
+  })
+
+  t.test('a write that the client sends again does not conflict with itself', async (t) => {
+    const client = server.client()
+    const app = await appOn(t, client, {}, true)
+    const { evalshaBuffer } = client
+    client.evalshaBuffer = async (...args) => { await evalshaBuffer.apply(client, args); return await evalshaBuffer.apply(client, args) }
+    t.equal((await app.tenancy.tenants.create({ slug: 'acme' })).status, 'active')
   })
 
   t.test('connections that go silent are replaced', async (t) => {

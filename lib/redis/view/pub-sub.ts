@@ -11,6 +11,8 @@ import type { Listener, Listeners } from './listeners.js'
 export interface Backend {
   readonly connection: Connection
   readonly hub: Hub
+  /** Only then may a listener hear every tenant. Later, a call with no tenant is most likely a central request's. */
+  readonly isBooting: () => boolean
 }
 
 /** The part of a view that listens. It keeps nothing: subscriptions and listeners belong to the scope of the call. */
@@ -55,12 +57,12 @@ export class PubSub {
   removeListener (event: string, listener: Listener): this { return this.off(event, listener) }
 
   #listeners (): Listeners {
-    const { connection, hub } = this.#backend
+    const { connection, hub, isBooting } = this.#backend
     try {
       const scope = this.#owner.scope()
       return hub.memberOf(scope, connection.prefixOf(scope)).listeners
     } catch (error) {
-      if (hasCode(error, 'NO_TENANT') && !this.#isPinned) return hub.everyTenant
+      if (hasCode(error, 'NO_TENANT') && !this.#isPinned && isBooting()) return hub.everyTenant
       throw error
     }
   }

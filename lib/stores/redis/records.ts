@@ -1,5 +1,7 @@
+import { randomUUID } from 'node:crypto'
+import { performance } from 'node:perf_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { RedisLink } from '../../redis/link.js'
+import { redisUnavailable, type RedisLink } from '../../redis/link.js'
 import { Script } from '../../redis/script.js'
 import type { TenantKey } from '../../tenants/tenant.js'
 import { answersTo, claimOf, taken } from '../claims.js'
@@ -14,7 +16,9 @@ const FIND_BY_CLAIM = new Script(`
 
 // Replaces one record if it is still as it was read. An empty text stands for no record.
 const SWAP = new Script(`
-  local records, claims, all, old_status, new_status = unpack(KEYS)
+  local records, claims, all, old_status, new_status, receipt = unpack(KEYS)
+  -- The client sends a command again if its answer was lost.
+  if redis.call('exists', receipt) == 1 then return 'done' end
   local id, before, after, channel, message = ARGV[1], ARGV[2], ARGV[3], ARGV[4], ARGV[5]
   local gained, lost = cjson.decode(ARGV[6]), cjson.decode(ARGV[7])
   local current = redis.call('hget', records, id) or ''
@@ -33,6 +37,7 @@ const SWAP = new Script(`
     redis.call('zadd', all, 0, id)
     redis.call('zadd', new_status, 0, id)
   end
+  redis.call('set', receipt, '', 'ex', 60)
   if message ~= '' then redis.call('publish', channel, message) end
   return 'done'`)
 
@@ -80,7 +85,12 @@ export class Records {
 
   /** `change` returns `null` to remove the record. */
   async update (id: string, change: (record: TenantRecord) => TenantRecord | null, notice: string | undefined): Promise<TenantRecord | null> {
-    const write = (this.#turns.get(id) ?? Promise.resolve()).then(async () => await this.#update(id, change, notice))
+    // A little short of the limit, so that those queued behind a write that timed out fail along with it.
+    const deadline = performance.now() + this.#link.timeout * 0.9
+    const write = (this.#turns.get(id) ?? Promise.resolve()).then(async () => {
+      if (performance.now() > deadline) throw redisUnavailable(new Error('Earlier writes to this tenant took too long'))
+      return await this.#update(id, change, notice)
+    })
     const turn: Promise<unknown> = write.catch(() => {}).then(() => this.#turns.get(id) === turn && this.#turns.delete(id))
     this.#turns.set(id, turn)
     return await write
@@ -100,7 +110,8 @@ export class Records {
   async #swap (id: string, before: string, next: TenantRecord | null, notice: string | undefined): Promise<boolean> {
     const previous = parse(before)
     const [had, has] = [previous?.claims ?? [], next?.claims ?? []]
-    const reply = String(await SWAP.run(this.#link, this.#keys('records', 'claims', 'ids', `ids:${previous?.status}`, `ids:${next?.status}`), [
+    const keys = this.#keys('records', 'claims', 'ids', `ids:${previous?.status}`, `ids:${next?.status}`, `receipt:${randomUUID()}`)
+    const reply = String(await SWAP.run(this.#link, keys, [
       id, before, next === null ? '' : JSON.stringify(next), this.#channel, notice === undefined ? '' : encodeMessage({ id, notice }),
       JSON.stringify(has.filter((claim) => !had.includes(claim))), JSON.stringify(had.filter((claim) => !has.includes(claim)))
     ]))

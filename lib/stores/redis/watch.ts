@@ -7,9 +7,11 @@ import type { StoreWatcher } from '../store.js'
 
 /** Resolves once the channel is heard. After that, each new connection tells the watcher that it may have missed something. */
 export async function watchChannel (client: Redis, channel: string, watcher: StoreWatcher, log: FastifyBaseLogger, timeout: number): Promise<() => void> {
+  let isStopped = false
   const tell = (news: () => void): void => {
     try {
-      news()
+      // A connection that is closing still delivers what reaches it.
+      if (!isStopped) news()
     } catch (err) {
       log.error({ err }, 'a watcher of the tenant store threw')
     }
@@ -37,5 +39,8 @@ export async function watchChannel (client: Redis, channel: string, watcher: Sto
     subscriber.close()
     throw error
   }
-  return subscriber.close
+  return () => {
+    isStopped = true
+    subscriber.close()
+  }
 }
