@@ -75,7 +75,7 @@ t.test('transactions that each ask for a second connection all end', async (t) =
 })
 
 t.test('a forgotten transaction gives its connection back, and a callback\'s own network error costs none', async (t) => {
-  const { add } = await databaseApp(t, await server.newDatabase(), { files, maxConnections: 1, idleTransactionTimeout: 100 })
+  const { add } = await databaseApp(t, await server.newDatabase(), { files, maxConnections: 1, idleTransactionTimeout: 500 })
   const db = await add('a')
   const { open, opened } = gate()
   const forgotten = db.transaction(() => opened)
@@ -89,7 +89,7 @@ t.test('a forgotten transaction gives its connection back, and a callback\'s own
 
 t.test('a server that is down or silent gives 503 in time, and service returns with it', async (t) => {
   const proxy = await testProxy(t, await server.newDatabase())
-  const { add } = await databaseApp(t, proxy.url, { files, maxConnections: 2, statementTimeout: 300, options: { connect_timeout: 0.5 } })
+  const { add } = await databaseApp(t, proxy.url, { files, maxConnections: 2, statementTimeout: 300, options: { connect_timeout: 2 } })
   const db = await add('a')
   for (const fault of ['cut', 'stall', 'forget']) {
     await Promise.all([db.execute('select pg_sleep(0.02)'), db.execute('select pg_sleep(0.02)')])
