@@ -85,6 +85,10 @@ export const errors: Readonly<Record<TenancyErrorCode, TenancyErrorClass>> = Obj
   Object.fromEntries(Object.keys(STATUS).map((name) => [`FST_TENANCY_${name}`, classFor(name as ErrorName)]))
 ) as Record<TenancyErrorCode, TenancyErrorClass>
 
+export function closed (): TenancyError {
+  return new TenancyError('CLOSED', 'The app has closed')
+}
+
 export function hasCode (error: unknown, name: ErrorName): error is TenancyError {
   return error instanceof TenancyError && error.code === `FST_TENANCY_${name}`
 }

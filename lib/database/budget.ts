@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { TenancyError } from '../errors.js'
+import { closed, TenancyError } from '../errors.js'
 import type { ConnectionStats } from './types.js'
 
 /** What the budget hands out. Those with the same key can stand in for each other. */
@@ -156,8 +156,6 @@ export class Budget<C extends Pooled> {
     else this.#held.set(holder, count)
   }
 }
-
-const closed = (): TenancyError => new TenancyError('CLOSED', 'The app has closed')
 
 function busy (why: string): TenancyError {
   return new TenancyError('DATABASE_BUSY', `There is no database connection for this request: ${why}`, { retryAfter: 1 })

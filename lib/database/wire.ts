@@ -52,5 +52,5 @@ export function resultOf (results: readonly unknown[]): unknown {
 }
 
 export function assertBindingLive ({ life }: Binding): void {
-  if (life?.revoked === true) throw new TenancyError('NOT_FOUND', 'This tenant no longer exists')
+  life?.assertLive()
 }

@@ -1,14 +1,10 @@
 import { Queue } from 'bullmq'
 import type { Redis } from 'ioredis'
-import { TenancyError } from '../errors.js'
+import { closed, TenancyError } from '../errors.js'
 import { RedisLink } from '../redis/link.js'
 import type { Ids } from './format.js'
 
 export const MAX_QUEUES = 100
-
-export function closed (): TenancyError {
-  return new TenancyError('CLOSED', 'The app has closed')
-}
 
 /** The BullMQ queues of one app, all on one connection, with a time limit on every call. */
 export class Broker {

@@ -1,5 +1,5 @@
 import type { FastifyBaseLogger } from 'fastify'
-import { TenancyError } from '../errors.js'
+import { closed } from '../errors.js'
 import type { Life } from '../tenants/lives.js'
 import type { Tenant } from '../tenants/tenant.js'
 import type { Scopes } from './scopes.js'
@@ -44,7 +44,7 @@ export class ResourcePool {
   }
 
   take (life: Life): Slot {
-    if (this.#isEnded) throw new TenancyError('CLOSED', 'The app has closed')
+    if (this.#isEnded) throw closed()
     const slot = this.#current.get(life) ?? this.#openFor(life)
     slot.users++
     this.#idle.delete(slot)

@@ -39,7 +39,7 @@ export class ScopeState {
   /** Throws unless there is a tenant whose resources may be used. */
   liveLife (): Life {
     if (this.life === null) throw noTenant()
-    if (this.life.revoked) throw new TenancyError('NOT_FOUND', 'This tenant no longer exists')
+    this.life.assertLive()
     return this.life
   }
 

@@ -1,4 +1,4 @@
-import { TenancyError } from '../errors.js'
+import { closed, TenancyError } from '../errors.js'
 import type { TenantKey } from '../tenants/tenant.js'
 import { isObject, option } from '../util/checks.js'
 import { withDeadline } from '../util/time.js'
@@ -102,7 +102,7 @@ export class StoreGateway {
   }
 
   async #call<T> (work: () => Awaitable<T>, timeout: number = TIMEOUT): Promise<T> {
-    if (this.#closed) throw new TenancyError('CLOSED', 'The app has closed')
+    if (this.#closed) throw closed()
     try {
       return await this.#detach(() => withDeadline(work(), timeout, () => new Error(`The store did not answer in ${Math.round(timeout)} ms`)))
     } catch (error) {

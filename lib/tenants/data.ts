@@ -2,7 +2,7 @@ import { TenancyError } from '../errors.js'
 import { input, isObject } from '../util/checks.js'
 import { printable } from '../util/text.js'
 
-export const MAX_DATA_BYTES = 65_536
+const MAX_DATA_BYTES = 65_536
 const MAX_DEPTH = 32
 
 type Data = Record<string, unknown>

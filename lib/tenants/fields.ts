@@ -2,7 +2,7 @@ import { isDnsLabel, isIpAddress, normalizeLabel, normalizePastedHost } from '..
 import { nameOf } from '../names.js'
 import { input } from '../util/checks.js'
 
-export const MAX_ID = 128
+const MAX_ID = 128
 export const MAX_DOMAINS = 100
 /** How many ancestors a tenant may have. */
 export const MAX_FAMILY_DEPTH = 8

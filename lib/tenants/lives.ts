@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
+import { TenancyError } from '../errors.js'
 import type { Tenant } from './tenant.js'
 
 /** What this process knows of one tenant, shared by its cached lookups, its scopes and its open resources. */
@@ -13,6 +14,10 @@ export class Life {
   constructor (tenant: Tenant, incarnation: string | undefined) {
     this.tenant = tenant
     this.incarnation = incarnation
+  }
+
+  assertLive (): void {
+    if (this.revoked) throw new TenancyError('NOT_FOUND', 'This tenant no longer exists')
   }
 }
 
