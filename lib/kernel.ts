@@ -1,8 +1,16 @@
 import type { FastifyInstance } from 'fastify'
 import { TenancyError } from './errors.js'
+import { Families } from './families/families.js'
+import { Members } from './families/members.js'
+import { Sharing } from './families/sharing.js'
 import { Resolver } from './identify/resolver.js'
+import { Links } from './links/links.js'
+import { RouteNames } from './links/names.js'
+import { Origins } from './links/origins.js'
+import type { Refusal } from './routes/failures.js'
+import type { Detour } from './routes/gate.js'
+import type { FailureHook } from './routes/options.js'
 import { Plans } from './routes/plans.js'
-import { Links } from './scope/links.js'
 import { Resources } from './scope/resources.js'
 import { Runner } from './scope/runner.js'
 import { Scopes } from './scope/scopes.js'
@@ -24,15 +32,24 @@ export const kKernel: unique symbol = Symbol('fastify-tenancy.kernel')
 export class Kernel {
   readonly settings: Settings
   readonly namespace: string
-  readonly scopes: Scopes = new Scopes()
+  readonly scopes: Scopes = new Scopes((tenant) => this.families.lineageOf(tenant))
   readonly provisioners: Provisioners = new Provisioners()
   /** What plugins add to `stats()`, by key. */
   readonly reports: Map<string, () => unknown> = new Map()
   /** Run in reverse once the resources have closed, since those may use a plugin's connections to the last. */
   readonly closers: Array<() => Promise<void>> = []
+  readonly names: RouteNames = new RouteNames()
+  /** For refusals that the app's own hook left alone. The accounts plugin fills it. */
+  readonly redirects: Map<Refusal, FailureHook> = new Map()
+  /** Takes a request to its site's own route. The views plugin sets it. */
+  detour: Detour | undefined
   readonly resources: Resources
   readonly events: Events
   readonly lookups: Lookups
+  readonly families: Families
+  readonly members: Members
+  readonly sharing: Sharing
+  readonly writer: Writer
   readonly registry: TenantRegistry
   readonly resolver: Resolver
   readonly runner: Runner
@@ -50,23 +67,31 @@ export class Kernel {
     const lives = new Lives((life) => this.resources.retire(life))
     const events = new Events(log, scopes.detach)
     const lookups = new Lookups(store, lives, central, settings.lookupCache)
-    const news = new News(lookups, lives, events, log)
-    const parts = { store, writer: new Writer(store, news, events), lookups, lives, events, scopes, provisioners, log }
+    const families = new Families(lookups, settings.strictFamilies)
+    const members = new Members(store, lookups, settings.lookupCache)
+    const sharing = new Sharing(lookups, families, members, scopes)
+    const news = new News(lookups, members, lives, events, log)
+    const parts = { store, writer: new Writer(store, news, events), lookups, lives, families, sharing, events, scopes, provisioners, log }
 
     this.settings = settings
     this.namespace = settings.namespace
     this.resources = new Resources(scopes, log)
     this.events = events
     this.lookups = lookups
+    this.families = families
+    this.members = members
+    this.sharing = sharing
+    this.writer = parts.writer
     this.registry = createRegistry(parts, new Addresses(central, settings.reservedSlugs, store), settings.generateId)
-    this.resolver = new Resolver(central, lookups)
-    this.runner = new Runner(scopes, lookups, store)
+    this.resolver = new Resolver(central, lookups, families)
+    this.runner = new Runner(scopes, lookups, store, families)
     this.routes = new Plans(settings)
-    this.links = new Links(central, this.routes, settings.publicUrl, app.server)
+    this.links = new Links(new Origins(central, this.routes, settings.publicUrl, app.server), this.routes, this.names)
     this.#app = app
     this.#store = store
     this.#news = news
-    scopes.define('url', (state) => (path?: string) => this.links.url(state, path))
+    scopes.define('url', (state) => this.links.url.bind(this.links, state))
+    scopes.define('routeUrl', (state) => this.links.routeUrl.bind(this.links, state))
   }
 
   async open (): Promise<void> {

@@ -4,6 +4,9 @@ import { createHash } from 'node:crypto'
 
 export const DEFAULT_NAMESPACE = 'default'
 
+/** What rows that belong to no tenant are labelled with. It starts with a space, as no tenant's id can. */
+export const COMMON_ID = ' common'
+
 const PLAIN = /^[a-z0-9][a-z0-9_-]{0,39}$/
 const WINDOWS_DEVICE = /^(?:con|prn|aux|nul|com\d|lpt\d)$/
 const HASH_MARK = '--'

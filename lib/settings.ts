@@ -33,6 +33,8 @@ export interface TenancyOptions {
   namespace?: string
   /** The central site as browsers reach it, such as `https://example.com`. Links take their scheme and port from it. */
   publicUrl?: string
+  /** Closes a tenant while an ancestor is suspended, deleted or missing. On by default once the accounts plugin is registered. */
+  strictFamilies?: boolean
 }
 
 export interface Settings {
@@ -47,11 +49,12 @@ export interface Settings {
   readonly lookupCache: Required<LookupCacheOptions>
   readonly namespace: string
   readonly publicUrl: URL | undefined
+  readonly strictFamilies: boolean | undefined
 }
 
 const KEYS: ReadonlyArray<keyof TenancyOptions> = [
   'centralDomains', 'store', 'identify', 'defaultMode', 'onResolveFailure', 'onGuardFailure',
-  'reservedSlugs', 'generateId', 'lookupCache', 'namespace', 'publicUrl'
+  'reservedSlugs', 'generateId', 'lookupCache', 'namespace', 'publicUrl', 'strictFamilies'
 ]
 
 export function settingsOf (options: TenancyOptions): Settings {
@@ -81,7 +84,8 @@ export function settingsOf (options: TenancyOptions): Settings {
     generateId,
     lookupCache: lookupCacheOf(options.lookupCache ?? {}),
     namespace,
-    publicUrl: options.publicUrl === undefined ? undefined : publicUrlOf(options.publicUrl, central)
+    publicUrl: options.publicUrl === undefined ? undefined : publicUrlOf(options.publicUrl, central),
+    strictFamilies: options.strictFamilies === undefined ? undefined : option.oneOf('strictFamilies', options.strictFamilies, [true, false])
   }
 }
 

@@ -18,6 +18,7 @@ export { errors, TenancyError, type TenancyErrorCode } from '../lib/errors.js'
 export { requireSameTenant, requireType, tenantGuard, type Guard } from '../lib/identify/guards.js'
 export { byCookie, byDomain, byHeader, byOrigin, byPath, byQuery, bySubdomain } from '../lib/identify/identifiers.js'
 export type { CookieKeyOptions, Identifier, IdentifierFunction, KeyOptions } from '../lib/identify/identifiers.js'
+export type { LinkOptions, RouteParams } from '../lib/links/types.js'
 export type { FailureHook, RouteMode, RouteTenancy } from '../lib/routes/options.js'
 export { EachError, type EachOptions, type EachResult, type SerializedScope } from '../lib/scope/runner.js'
 export type { CentralScope, Tenancy, TenancyStats } from '../lib/scope/tenancy.js'
@@ -32,7 +33,7 @@ export type { CreateTenantInput, ListOptions, ProvisionInput, TenantPatch, Tenan
 export type { Tenant, TenantData, TenantId, TenantKey, TenantStatus } from '../lib/tenants/tenant.js'
 
 /** Options other than these and `prefix` go to the plugin. */
-export type RouteGroupOptions = RegisterOptions & Omit<RouteTenancy, 'mode'>
+export type RouteGroupOptions = RegisterOptions & Omit<RouteTenancy, 'mode' | 'name'>
 
 /** Registers a plugin in a context of its own, and sets the mode of every route that it declares. */
 export type RouteGroup = <Options extends FastifyPluginOptions = Record<never, never>> (
@@ -98,6 +99,7 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
     if (plan.mode === 'tenant' && plan.pathPrefix === undefined && /:tenant\b/.test(route.url) && route.method !== 'HEAD') {
       app.log.warn({ url: route.url }, 'this route has a :tenant parameter, which is ignored because its identifiers lack byPath()')
     }
+    kernel.names.add(plan)
     declared.push([this, plan])
     sharedUrls.declare(this, route, plan.mode)
   })

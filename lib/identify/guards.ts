@@ -1,7 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { TenancyError } from '../errors.js'
 import { kernelOf } from '../kernel.js'
-import { offerFailure } from '../routes/failures.js'
+import { offerFailure, type Refusal } from '../routes/failures.js'
 import type { Awaitable } from '../stores/store.js'
 import { exactId } from '../tenants/fields.js'
 import type { Tenant, TenantId } from '../tenants/tenant.js'
@@ -10,16 +10,21 @@ import { option } from '../util/checks.js'
 /** A Fastify hook for `onRequest`, `preValidation` or `preHandler`. */
 export type Guard = (request: FastifyRequest, reply: FastifyReply) => Promise<void>
 
-const forbidden = (): TenancyError => new TenancyError('FORBIDDEN', 'Access to this route is denied')
+export const forbidden = (): TenancyError => new TenancyError('FORBIDDEN', 'Access to this route is denied')
 
-function guardOf (objection: (tenant: Tenant, request: FastifyRequest) => Promise<TenancyError | undefined>): Guard {
+/** Resolves once the refusal has been answered, or else throws it. */
+export async function refuse (error: TenancyError, kind: Refusal, request: FastifyRequest, reply: FastifyReply): Promise<void> {
+  const { settings, redirects } = kernelOf(request.server)
+  // Fastify goes on to the handler unless the reply has ended by the time that a hook resolves.
+  if (await offerFailure([settings.onGuardFailure, redirects.get(kind)], error, request, reply)) await reply
+  if (!reply.sent) throw error
+}
+
+export function guardOf (objection: (tenant: Tenant, request: FastifyRequest) => Awaitable<TenancyError | undefined>, kind: Refusal = 'denied'): Guard {
   return async function guard (request, reply) {
-    const { settings } = kernelOf(request.server)
-    const error = request.tenant === null ? forbidden() : await objection(request.tenant, request)
-    if (error === undefined) return
-    // Fastify goes on to the handler unless the reply has ended by the time that this hook resolves.
-    if (await offerFailure(settings.onGuardFailure, error, request, reply)) await reply
-    if (!reply.sent) throw error
+    // Without the core plugin it is undefined, and `refuse` says so.
+    const error = request.tenant == null ? forbidden() : await objection(request.tenant, request)
+    if (error !== undefined) await refuse(error, error.statusCode === 401 ? 'login' : kind, request, reply)
   }
 }
 
@@ -33,7 +38,7 @@ export function tenantGuard (predicate: (tenant: Tenant, request: FastifyRequest
 export function requireType (...types: string[]): Guard {
   if (types.length === 0) throw new TenancyError('BAD_OPTION', 'requireType() needs at least one type, such as requireType("agency")')
   const allowed = types.map((type) => option.text('A type given to requireType()', type, 64))
-  return tenantGuard(({ type }) => type !== null && allowed.includes(type))
+  return guardOf(({ type }) => type !== null && allowed.includes(type) ? undefined : forbidden(), 'unsupportedType')
 }
 
 /** Refuses a credential that was issued for another tenant, or for none. Return the tenant's id, never its slug. */

@@ -2,6 +2,7 @@ import { Signer } from '@fastify/cookie'
 import type { FastifyRequest } from 'fastify'
 import { TenancyError } from '../errors.js'
 import type { Awaitable } from '../stores/store.js'
+import { noTenantHere } from '../tenants/maintenance.js'
 import type { TenantId, TenantKey } from '../tenants/tenant.js'
 import { isObject, option } from '../util/checks.js'
 import { readCookie } from './cookies.js'
@@ -74,7 +75,7 @@ export function byPath (options: KeyOptions = {}): BuiltInIdentifier {
     by: options.by,
     read: ({ params }) => {
       const value = isObject(params) ? params.tenant : undefined
-      if (value === '') throw new TenancyError('NOT_FOUND', 'There is no such tenant')
+      if (value === '') throw noTenantHere()
       return keyOf(value)
     }
   })

@@ -1,9 +1,10 @@
 import type { FastifyRequest } from 'fastify'
 import { TenancyError } from '../errors.js'
+import type { Families } from '../families/families.js'
+import { isWithin, NO_LINEAGE, ownerOf, type Lineage } from '../families/lineage.js'
 import type { Plan } from '../routes/plans.js'
-import { MAX_FAMILY_DEPTH } from '../tenants/fields.js'
 import type { Entry, Lookups } from '../tenants/lookups.js'
-import { assertServed } from '../tenants/maintenance.js'
+import { assertServed, noTenantHere } from '../tenants/maintenance.js'
 import { hostQuery, keyQuery, type Query } from '../tenants/queries.js'
 import { isObject, isThenable, option } from '../util/checks.js'
 import type { CentralDomains } from './central-domains.js'
@@ -21,11 +22,10 @@ export interface Visit {
   /** The tenant that the request is for, and what named it. */
   entry: Entry | null
   source: Source | null
+  lineage: Lineage
 }
 
 type Step = Promise<void> | undefined
-
-const notFound = (): TenancyError => new TenancyError('NOT_FOUND', 'There is no such tenant')
 
 /**
  * Takes a request to its tenant. Each step returns a promise only if it has to wait,
@@ -34,14 +34,16 @@ const notFound = (): TenancyError => new TenancyError('NOT_FOUND', 'There is no 
 export class Resolver {
   readonly #central: CentralDomains
   readonly #lookups: Lookups
+  readonly #families: Families
 
-  constructor (central: CentralDomains, lookups: Lookups) {
+  constructor (central: CentralDomains, lookups: Lookups, families: Families) {
     this.#central = central
     this.#lookups = lookups
+    this.#families = families
   }
 
   visit (request: FastifyRequest, plan: Plan): Visit {
-    return { request, plan, host: normalizeHost(request.hostname), hostEntry: null, entry: null, source: null }
+    return { request, plan, host: normalizeHost(request.hostname), hostEntry: null, entry: null, source: null, lineage: NO_LINEAGE }
   }
 
   /** Fills in the visit, or throws. It leaves `entry` null if the request names no tenant. */
@@ -73,7 +75,7 @@ export class Resolver {
   }
 
   #onHost (visit: Visit, entry: Entry | null): Step {
-    if (entry === null) throw notFound()
+    if (entry === null) throw noTenantHere()
     assertServed(entry, visit.request)
     visit.hostEntry = entry
     return this.#identify(visit, 0)
@@ -85,9 +87,7 @@ export class Resolver {
       const source = sources[index] as Source
       if (source.readsHost) {
         if (visit.hostEntry === null) continue
-        visit.entry = visit.hostEntry
-        visit.source = source
-        return
+        return this.#onNamed(visit, source, visit.hostEntry)
       }
       if (source.read === undefined) {
         const query = this.#originQuery(visit.request)
@@ -115,30 +115,24 @@ export class Resolver {
   }
 
   #onNamed (visit: Visit, source: Source, entry: Entry | null): Step {
-    if (entry === null || entry.tenant.status === 'deleted') throw notFound()
-    const admit = (): undefined => {
-      assertServed(entry, visit.request)
-      visit.entry = entry
-      visit.source = source
-    }
-    if (visit.hostEntry === null) return admit()
-    const pending = this.#assertWithin(entry, visit.hostEntry.tenant.id, 0)
-    return pending === undefined ? admit() : pending.then(admit)
+    if (entry === null || entry.tenant.status === 'deleted') throw noTenantHere()
+    const lineage = this.#families.lineageOf(entry.tenant)
+    return lineage instanceof Promise ? lineage.then((late) => this.#admit(visit, source, entry, late)) : this.#admit(visit, source, entry, lineage)
   }
 
-  #assertWithin (entry: Entry | null, ancestorId: string, depth: number): Step {
-    if (entry?.tenant.id === ancestorId) return
-    const parentId = entry?.tenant.parentId ?? null
-    if (parentId === null || depth >= MAX_FAMILY_DEPTH) {
-      throw new TenancyError('MISMATCH', 'The host and the request name different tenants')
+  #admit (visit: Visit, source: Source, entry: Entry, lineage: Lineage): undefined {
+    const { hostEntry, plan: { pathPrefix }, request } = visit
+    const { tenant } = entry
+    if (hostEntry !== null && !isWithin(tenant, lineage, hostEntry.tenant.id)) throw new TenancyError('MISMATCH', 'The host and the request name different tenants')
+    if (pathPrefix?.namesOwner === true) {
+      const named = keyQuery(pathPrefix.by, isObject(request.params) ? request.params.owner : undefined)
+      if (named?.value !== ownerOf(tenant, lineage)[pathPrefix.by]) throw new TenancyError('MISMATCH', "The tenant is not in that owner's family")
     }
-    // A stranger who took the parent's released id is no parent.
-    const climb = (parent: Entry | null): Step => {
-      const isSame = (entry?.parentIncarnation ?? parent?.life.incarnation) === parent?.life.incarnation
-      return this.#assertWithin(isSame ? parent : null, ancestorId, depth + 1)
-    }
-    const found = this.#find(keyQuery('id', parentId))
-    return found instanceof Promise ? found.then(climb) : climb(found)
+    if (entry !== hostEntry) assertServed(entry, request)
+    this.#families.assertOpen(tenant, lineage)
+    visit.entry = entry
+    visit.lineage = lineage
+    visit.source = source
   }
 }
 

@@ -13,7 +13,7 @@ import type { JobHandler } from './types.js'
 
 const FIRST_WAIT_MS = 500
 const LONGEST_WAIT_MS = 30_000
-const TEMPORARY = ['SUSPENDED', 'UNAVAILABLE', 'STORE_UNAVAILABLE', 'CLOSED'] as const
+const TEMPORARY = ['SUSPENDED', 'UNAVAILABLE', 'STORE_UNAVAILABLE', 'INVALID_HIERARCHY', 'CLOSED'] as const
 
 /** Answers 1 if another run of the schedule is waiting already, and otherwise notes that this one is. */
 const HOLD = `

@@ -2,12 +2,20 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { TenancyError } from '../errors.js'
 import type { FailureHook } from './options.js'
 
-/** Lets the app's hook answer a failure, and tells whether it did. */
+/** The kinds of refusal that a browser can be sent to a page for. */
+export type Refusal = 'login' | 'denied' | 'unsupportedType' | 'invalidHierarchy'
+
+/** Lets each hook in turn answer a failure, and tells whether one did. */
 export async function offerFailure (
-  hook: FailureHook | undefined, error: TenancyError, request: FastifyRequest, reply: FastifyReply
+  hooks: ReadonlyArray<FailureHook | undefined>, error: TenancyError, request: FastifyRequest, reply: FastifyReply
 ): Promise<boolean> {
   if (error.headers !== undefined) reply.headers(error.headers)
-  if (hook === undefined) return false
+  for (const hook of hooks) if (hook !== undefined && await isAnsweredBy(reply, () => hook(error, request, reply))) return true
+  return false
+}
+
+/** Waits until the work has ended or has sent the reply, and tells whether it sent it. */
+export async function isAnsweredBy (reply: FastifyReply, work: () => unknown): Promise<boolean> {
   // `reply.sent` stays false while an onSend hook or a stream is at work, so the call itself has to be seen.
   const { send } = reply
   let isSent = false
@@ -19,7 +27,7 @@ export async function offerFailure (
     }
   })
   try {
-    await Promise.race([hook(error, request, reply), answered])
+    await Promise.race([work(), answered])
   } finally {
     reply.send = send
   }

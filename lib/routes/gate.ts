@@ -15,6 +15,9 @@ import { addVary } from './vary.js'
 
 export type OnRequest = (request: FastifyRequest, reply: FastifyReply, done: Done) => void
 
+/** Returns true if it has handed the request to another route. `error` is why the request has no tenant. */
+export type Detour = (visit: Visit, reply: FastifyReply, error?: unknown) => boolean
+
 /** The hook that every request passes: it goes on in its tenant's scope, goes on in none, or is refused. */
 export function createGate (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
   const { scopes, resolver, resources } = kernel
@@ -81,8 +84,9 @@ export function createGate (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
   function admit (visit: Visit, reply: FastifyReply, done: Done): void {
     const { request, plan, entry, hostEntry } = visit
     if (entry === null && plan.mode === 'tenant') return fail(resolver.unidentified(visit), visit, reply, done)
+    if (kernel.detour?.(visit, reply) === true) return
 
-    const state = new RequestScope(entry?.life ?? null, entry?.tenant ?? null, visit)
+    const state = new RequestScope(entry?.life ?? null, entry?.tenant ?? null, visit, visit.lineage)
     setScope(request, state)
     if (entry !== null) {
       logAs(entry.tenant, request, reply)
@@ -96,6 +100,7 @@ export function createGate (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
   }
 
   function fail (error: unknown, visit: Visit, reply: FastifyReply, done: Done): void {
+    if (kernel.detour?.(visit, reply, error) === true) return
     const { request, plan } = visit
     const state = new RequestScope(null, null, visit)
     setScope(request, state)
@@ -115,7 +120,8 @@ export function createGate (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
     if (error.tenant !== undefined) logAs(error.tenant, request, reply)
     closeIfUpgrade(request, reply)
     kernel.events.emit('resolveFailed', { request, error })
-    offerFailure(plan.onResolveFailure, error, request, reply)
+    const isAboutFamily = hasCode(error, 'MISMATCH') || hasCode(error, 'INVALID_HIERARCHY')
+    offerFailure([plan.onResolveFailure, isAboutFamily ? kernel.redirects.get('invalidHierarchy') : undefined], error, request, reply)
       .then((isAnswered) => isAnswered || unanswered(error), (thrown: unknown) => unanswered(asError(thrown)))
       .catch((err: unknown) => request.log.error({ err }, 'could not answer a request whose tenant was refused'))
   }

@@ -15,6 +15,8 @@ export interface RouteTenancy {
   mode?: RouteMode
   identify?: Identifier | readonly Identifier[]
   onResolveFailure?: FailureHook
+  /** For `scope.routeUrl()`. */
+  name?: string
 }
 
 /** The same, checked. */
@@ -22,6 +24,9 @@ export interface RouteRules {
   readonly mode?: RouteMode
   readonly sources?: readonly Source[]
   readonly onResolveFailure?: FailureHook
+  readonly name?: string
+  /** For a site's own routes. `mark` is the part of their URL that keeps them apart in the router, and that clients never see. */
+  readonly site?: { readonly name: string, readonly mark: string }
 }
 
 const MODES: readonly RouteMode[] = ['tenant', 'central', 'universal', false]
@@ -49,11 +54,12 @@ export function parseSources (name: string, value: unknown): Source[] {
 export function parseRules (name: string, value: unknown): RouteRules {
   if (value === undefined) return {}
   if (!isObject(value)) return { mode: parseMode(name, value) }
-  option.keys(name, value, ['mode', 'identify', 'onResolveFailure'])
+  option.keys(name, value, ['mode', 'identify', 'onResolveFailure', 'name'])
   option.optionalFunction(`onResolveFailure in ${name}`, value.onResolveFailure)
   return {
     ...value.mode !== undefined && { mode: parseMode(`mode in ${name}`, value.mode) },
     ...value.identify !== undefined && { sources: parseSources(`${name}: identify`, value.identify) },
-    ...value.onResolveFailure !== undefined && { onResolveFailure: value.onResolveFailure as FailureHook }
+    ...value.onResolveFailure !== undefined && { onResolveFailure: value.onResolveFailure as FailureHook },
+    ...value.name !== undefined && { name: option.text(`name in ${name}`, value.name, 200) }
   }
 }

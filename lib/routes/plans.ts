@@ -2,18 +2,28 @@ import type { FastifyInstance } from 'fastify'
 import { TenancyError } from '../errors.js'
 import type { IdentifierFunction } from '../identify/identifiers.js'
 import { Source } from '../identify/source.js'
+import { parsePattern, type Pattern } from '../links/pattern.js'
 import type { Settings } from '../settings.js'
 import type { HostRule } from '../tenants/queries.js'
 import { parseRules, type FailureHook, type RouteMode, type RouteRules, type RouteTenancy } from './options.js'
 
 /** The part of a route's URL up to the end of its `:tenant` segment. */
 export interface PathPrefix {
-  readonly template: string
+  readonly pattern: Pattern
   readonly by: 'slug' | 'id'
+  /** Whether `:owner` comes before `:tenant`. After it, as in `/:tenant/repos/:owner`, the name is the app's own. */
+  readonly namesOwner: boolean
 }
 
 /** All that a request needs to know of its route, worked out once. */
 export interface Plan {
+  /** As clients see it. `undefined` for a not-found handler. */
+  readonly url: string | undefined
+  readonly name: string | undefined
+  /** The site whose own route this is. */
+  readonly site: string | undefined
+  /** Whether the route is one of this package's. */
+  readonly isInternal: boolean
   readonly mode: RouteMode
   readonly sources: readonly Source[]
   /** How the host names a tenant, for the app or this route, if it does. */
@@ -42,10 +52,12 @@ export class Plans {
   readonly hosts: HostRule | null
   /** Whether any route can name a tenant by something other than its host. */
   namesWithoutHost: boolean
-  /** That of the first route which needs no other parameter. */
+  /** Whether any of the app's tenant routes is reached by host alone. */
+  servesByHost = false
+  /** That of the first route which needs no other parameter, or failing that, only `:owner`. */
   pathPrefix: PathPrefix | undefined
   readonly #settings: Settings
-  readonly #internal = new WeakSet<Source>()
+  readonly #internal = new WeakSet<object>()
 
   constructor (settings: Settings) {
     this.#settings = settings
@@ -54,21 +66,23 @@ export class Plans {
   }
 
   /** The config of a route of our own, which says nothing of how the app identifies its tenants. */
-  internal (read: IdentifierFunction): RouteTenancy {
-    const source = new Source('function', { read })
-    this.#internal.add(source)
-    return { mode: 'tenant', identify: [source] }
+  internal (read?: IdentifierFunction): RouteTenancy {
+    const config: RouteTenancy = { mode: 'tenant', identify: read }
+    this.#internal.add(config)
+    return config
   }
 
-  /** `url` is undefined for a not-found handler. */
-  planFor (instance: FastifyInstance, url: string | undefined, config: unknown): Plan {
+  /** `routed` is the URL that the router has, and undefined for a not-found handler. */
+  planFor (instance: FastifyInstance, routed: string | undefined, config: unknown): Plan {
     const { defaultMode, sources: appSources, onResolveFailure, central } = this.#settings
-    const rules = { ...groupRulesOf(instance), ...parseRules(`config.tenancy of ${url ?? 'the not-found handler'}`, config) }
+    const { site, ...group } = groupRulesOf(instance)
+    const url = site === undefined || routed === undefined ? routed : routed.replace(site.mark, '') || '/'
+    const rules = { ...group, ...parseRules(`config.tenancy of ${url ?? 'the not-found handler'}`, config) }
     const mode = rules.mode ?? defaultMode
     const listed = mode === 'tenant' || mode === 'universal' ? rules.sources ?? appSources : []
     const byPath = listed.find((source) => source.kind === 'path')
     const template = /^.*?:tenant\b(?:\([^/]*\))?[^/]*/.exec(url ?? '')?.[0]
-    const pathPrefix = byPath !== undefined && template !== undefined ? { template, by: byPath.by } : undefined
+    const pathPrefix = byPath !== undefined && template !== undefined ? pathPrefixOf(template, byPath.by) : undefined
     const hosts = hostRuleOf([...appSources, ...listed])
     if (hosts === 'subdomain' && central.parents.length === 0) {
       throw new TenancyError('BAD_OPTION', `The route ${url} uses bySubdomain(), which needs a central domain. Set centralDomains: ['example.com']`)
@@ -79,9 +93,13 @@ export class Plans {
       throw new TenancyError('BAD_OPTION', `The route ${url} is identified by byPath(), and has no :tenant parameter. Add one to its URL or prefix`)
     }
 
-    if (listed.some((source) => !source.readsHost && !this.#internal.has(source))) this.namesWithoutHost = true
-    if (template?.match(/[:*]/g)?.length === 1) this.pathPrefix ??= pathPrefix
-    return {
+    if (site !== undefined && mode !== 'tenant') throw new TenancyError('BAD_OPTION', `The route ${url} is a site's own, so it must be a tenant route. Remove its mode`)
+
+    const plan: Plan = {
+      url,
+      name: rules.name,
+      site: url === undefined ? undefined : site?.name,
+      isInternal: this.#internal.has(Object(config)),
       mode,
       sources: byPath === undefined ? listed : [byPath, ...listed.filter((source) => source !== byPath)],
       hosts,
@@ -90,7 +108,23 @@ export class Plans {
       onResolveFailure: rules.onResolveFailure ?? onResolveFailure,
       isLenient: url === undefined && config === undefined
     }
+    if (!plan.isInternal) this.#learnFrom(plan)
+    return plan
   }
+
+  #learnFrom ({ url, site, mode, sources, pathPrefix }: Plan): void {
+    if (sources.some((source) => !source.readsHost)) this.namesWithoutHost = true
+    if (url === undefined || site !== undefined) return
+    if (mode === 'tenant' && pathPrefix === undefined && sources.some((source) => source.readsHost)) this.servesByHost = true
+    const parameters = pathPrefix?.pattern.filter((part) => typeof part !== 'string').length
+    if (parameters === 1 && this.pathPrefix?.namesOwner !== false) this.pathPrefix = pathPrefix
+    if (parameters === 2 && pathPrefix?.namesOwner === true) this.pathPrefix ??= pathPrefix
+  }
+}
+
+function pathPrefixOf (template: string, by: PathPrefix['by']): PathPrefix {
+  const pattern = parsePattern(template)
+  return { pattern, by, namesOwner: pattern.some((part) => typeof part !== 'string' && part.name === 'owner') }
 }
 
 /** For once every plugin has loaded, since @fastify/cookie may be registered after this one. */

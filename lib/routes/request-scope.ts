@@ -14,6 +14,9 @@ export class RequestScope extends ScopeState {
   refuse: ((reply: FastifyReply) => void) | undefined
 }
 
+/** Marks a request that another route has taken over. */
+export const REROUTED: RequestScope = new RequestScope(null, null, undefined)
+
 type Carrier = FastifyRequest & { [kScope]?: RequestScope | null }
 
 export function scopeOf (request: Carrier): RequestScope | undefined {
@@ -41,6 +44,7 @@ export function scopeWrappers (scopes: Scopes, ownHookName: string): Wrappers {
       ? hook
       : (request, ...rest) => {
           const done = rest.pop() as (...results: unknown[]) => void
+          if (scopeOf(request) === REROUTED) return done()
           return call(request, hook, [request, ...rest, (...results: unknown[]) => scopes.enter(scopeOf(request), done, ...results)])
         },
 

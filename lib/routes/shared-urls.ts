@@ -4,6 +4,7 @@ import { TenancyError } from '../errors.js'
 import type { CentralDomains } from '../identify/central-domains.js'
 import { normalizeHost } from '../identify/host.js'
 import type { RouteMode } from './options.js'
+import { reroute } from './reroute.js'
 
 type Side = 'central' | 'tenant'
 type Strategy = Parameters<FastifyInstance['addConstraintStrategy']>[0]
@@ -66,9 +67,7 @@ export class SharedUrls {
     if (url !== undefined && !this.#shared.has(patternOf(url))) return false
     raw[kSide] = this.#sideOf(host)
     raw.url = raw.originalUrl ?? raw.url
-    reply.hijack()
-    request.server.routing(raw, reply.raw)
-    return true
+    return reroute(request, reply)
   }
 
   #guess (raw: Marked): Side {

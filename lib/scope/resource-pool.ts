@@ -1,5 +1,6 @@
 import type { FastifyBaseLogger } from 'fastify'
 import { closed } from '../errors.js'
+import type { Lineage } from '../families/lineage.js'
 import type { Life } from '../tenants/lives.js'
 import type { Tenant } from '../tenants/tenant.js'
 import type { Scopes } from './scopes.js'
@@ -43,9 +44,9 @@ export class ResourcePool {
     this.#log = log
   }
 
-  take (life: Life): Slot {
+  take (life: Life, lineage: Lineage): Slot {
     if (this.#isEnded) throw closed()
-    const slot = this.#current.get(life) ?? this.#openFor(life)
+    const slot = this.#current.get(life) ?? this.#openFor(life, lineage)
     slot.users++
     this.#idle.delete(slot)
     return slot
@@ -85,9 +86,9 @@ export class ResourcePool {
     await Promise.all(this.#closing)
   }
 
-  #openFor (life: Life): Slot {
+  #openFor (life: Life, lineage: Lineage): Slot {
     const { tenant } = life
-    const state = new ScopeState(life, tenant, undefined)
+    const state = new ScopeState(life, tenant, undefined, lineage)
     let value: unknown
     try {
       value = this.#scopes.enter(state, () => this.#resource.open(tenant, this.#scopes.facadeOf(state)))

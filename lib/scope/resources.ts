@@ -11,8 +11,6 @@ import type { Scopes } from './scopes.js'
 import { noTenant } from './state.js'
 import type { OpenedResource, ResourceDefinition, ViewResource } from './types.js'
 
-/** `then` would make a scope a promise. The others are kept for tenant families. */
-const RESERVED = ['then', 'owner', 'creator']
 const CLOSE_GRACE_MS = 5000
 const POLL_MS = 10
 
@@ -39,7 +37,8 @@ export class Resources {
 
   add (name: string, definition: ResourceDefinition<unknown>, targets: Targets): void {
     if (typeof name !== 'string' || !/^[A-Za-z]\w{0,63}$/.test(name)) throw option.error('The name of a resource', 'a word such as "mailer"', name)
-    if (name in targets.current || RESERVED.includes(name)) {
+    // `then` would make a scope a promise.
+    if (name in targets.current || name === 'then') {
       throw new TenancyError('BAD_OPTION', `The resource name ${quote(name)} is taken. Choose another, or add this resource only once`)
     }
     if (typeof definition === 'object' && definition !== null && 'view' in definition) this.#addView(name, definition, targets)

@@ -1,7 +1,9 @@
 import { TenancyError } from '../errors.js'
+import type { Families } from '../families/families.js'
+import { traceLineage } from '../families/lineage.js'
 import type { StoreGateway } from '../stores/gateway.js'
 import type { Awaitable } from '../stores/store.js'
-import { parseId } from '../tenants/fields.js'
+import { parseId, parseTenantId } from '../tenants/fields.js'
 import { allTenants, parseStatuses } from '../tenants/listing.js'
 import type { Entry, Lookups } from '../tenants/lookups.js'
 import { assertServed } from '../tenants/maintenance.js'
@@ -59,15 +61,17 @@ export class Runner {
   readonly #scopes: Scopes
   readonly #lookups: Lookups
   readonly #store: StoreGateway
+  readonly #families: Families
 
-  constructor (scopes: Scopes, lookups: Lookups, store: StoreGateway) {
+  constructor (scopes: Scopes, lookups: Lookups, store: StoreGateway, families: Families) {
+    this.#families = families
     this.#scopes = scopes
     this.#lookups = lookups
     this.#store = store
   }
 
   async run<T> (tenant: Tenant | TenantId, work: Work<T>): Promise<T> {
-    const id = idOf(tenant)
+    const id = parseTenantId(tenant)
     return await this.#runAs(id, await this.#lookups.find({ by: 'id', value: id }), work)
   }
 
@@ -86,7 +90,7 @@ export class Runner {
       const tenantId = String(isObject(tenant) ? tenant.id : tenant)
       try {
         // Not through the cache: a sweep over all tenants would push out the busy ones.
-        const entry = await this.#lookups.fresh(idOf(tenant))
+        const entry = await this.#lookups.fresh(parseTenantId(tenant))
         if (tenants === undefined && (entry === null || !statuses.includes(entry.tenant.status))) return
         results.push({ tenantId, value: await this.#runAs(tenantId, entry, work) })
       } catch (error) {
@@ -115,7 +119,11 @@ export class Runner {
     if (!isSame(entry) || entry.tenant.status !== 'active') entry = await this.#lookups.fresh(id)
     if (!isSame(entry)) throw noSuchTenant(id)
     assertServed(entry)
-    return await this.#scopes.run(entry.life, work, entry.tenant)
+    const { life, tenant } = entry
+    if (this.#families.objectionTo(tenant, await this.#families.lineageOf(tenant)) !== undefined) {
+      this.#families.assertOpen(tenant, await traceLineage(tenant, async (each) => await this.#lookups.fresh(each)))
+    }
+    return await this.#scopes.run(life, work, tenant)
   }
 
   /** Operators' scripts may enter a tenant that is suspended or in maintenance. */
@@ -124,8 +132,4 @@ export class Runner {
     if (entry.tenant.status !== 'suspended' && entry.tenant.status !== 'maintenance') assertServed(entry)
     return await this.#scopes.run(entry.life, work, entry.tenant)
   }
-}
-
-function idOf (tenant: Tenant | TenantId): string {
-  return parseId(isObject(tenant) ? tenant.id : tenant)
 }

@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { EventEmitter } from 'node:events'
+import type { Lineage } from '../families/lineage.js'
 import type { Awaitable } from '../stores/store.js'
 import type { Life } from '../tenants/lives.js'
 import type { Tenant } from '../tenants/tenant.js'
@@ -11,6 +12,11 @@ import type { Scope } from './types.js'
 export class Scopes {
   readonly #storage = new AsyncLocalStorage<ScopeState | undefined>()
   readonly #Facade = class Scope extends ScopeFacade {}
+  readonly #lineageOf: (tenant: Tenant) => Lineage | Promise<Lineage>
+
+  constructor (lineageOf: (tenant: Tenant) => Lineage | Promise<Lineage>) {
+    this.#lineageOf = lineageOf
+  }
 
   current (): ScopeState | undefined {
     return this.#storage.getStore()
@@ -34,9 +40,19 @@ export class Scopes {
     })
   }
 
-  /** The result is awaited inside the scope, because a query builder does its work only then. */
   async run<T> (life: Life | null, work: (scope: Scope) => Awaitable<T>, tenant: Tenant | null = life?.tenant ?? null): Promise<T> {
-    const state = new ScopeState(life, tenant, this.current()?.visit)
+    const lineage = tenant?.parentId == null ? undefined : await this.#lineageOf(tenant)
+    return await this.within(new ScopeState(life, tenant, this.current()?.visit, lineage), work)
+  }
+
+  /** Runs the work as the scope's tenant, with sharing off. */
+  async aside<T> ({ life, tenant, visit, lineage }: ScopeState, work: () => Awaitable<T>): Promise<T> {
+    return await this.within(Object.assign(new ScopeState(life, tenant, visit, lineage), { isAside: true }), work)
+  }
+
+  /** Runs a new scope to its end. The result is awaited inside it, because a query builder does its work only then. */
+  async within<T> (state: ScopeState, work: (scope: Scope) => Awaitable<T>): Promise<T> {
+    state.isAside ||= this.current()?.isAside === true
     try {
       return await this.enter(state, async () => await work(this.facadeOf(state)))
     } finally {

@@ -1,4 +1,6 @@
+import type { FastifyRequest } from 'fastify'
 import { TenancyError } from '../errors.js'
+import { NO_LINEAGE, ownerOf, type Lineage } from '../families/lineage.js'
 import type { Visit } from '../identify/resolver.js'
 import type { Life } from '../tenants/lives.js'
 import type { Tenant } from '../tenants/tenant.js'
@@ -24,16 +26,25 @@ export class ScopeState {
   readonly tenant: Tenant | null
   /** The request that this scope serves, or was started from. */
   readonly visit: Visit | undefined
+  readonly lineage: Lineage
+  /** Whether it runs a sharing model, or the app's lookup of the user. Queries made there read only their tenant's own rows. */
+  isAside = false
   /** What the user sees, and the views made for it. Both are built on first use. */
   facade: Scope | undefined
   views: Map<string, unknown> | undefined
   #holds = 1
   #slots: Map<ResourcePool, Slot> | undefined
 
-  constructor (life: Life | null, tenant: Tenant | null, visit: Visit | undefined) {
+  constructor (life: Life | null, tenant: Tenant | null, visit: Visit | undefined, lineage: Lineage = NO_LINEAGE) {
     this.life = life
     this.tenant = tenant
     this.visit = visit
+    this.lineage = lineage
+  }
+
+  /** The request, if it is for this scope's tenant. */
+  get ownRequest (): FastifyRequest | undefined {
+    return this.life !== null && this.visit?.entry?.life === this.life ? this.visit.request : undefined
   }
 
   /** Throws unless there is a tenant whose resources may be used. */
@@ -62,7 +73,7 @@ export class ScopeState {
     const life = this.liveLife()
     const held = this.#slots?.get(pool)
     if (held !== undefined && !held.isClosed) return held.value
-    const slot = pool.take(life)
+    const slot = pool.take(life, this.lineage)
     if (this.#slots === undefined) {
       this.#slots = new Map()
       abandoned.register(this, this.#slots)
@@ -88,6 +99,14 @@ export class ScopeFacade {
   get tenant (): Tenant {
     if (this.#state.tenant === null) throw noTenant()
     return this.#state.tenant
+  }
+
+  get owner (): Tenant {
+    return ownerOf(this.tenant, this.#state.lineage)
+  }
+
+  get creator (): Tenant {
+    return this.tenant
   }
 
   get hold (): () => () => void {

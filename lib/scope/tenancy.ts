@@ -1,4 +1,6 @@
+import { TenancyError } from '../errors.js'
 import type { Kernel } from '../kernel.js'
+import type { LinkOptions } from '../links/types.js'
 import type { Awaitable } from '../stores/store.js'
 import type { ListenerOptions, TenancyEvents } from '../tenants/events.js'
 import type { LookupStats } from '../tenants/lookups.js'
@@ -6,12 +8,12 @@ import type { TenantRegistry } from '../tenants/registry-types.js'
 import type { Tenant, TenantId } from '../tenants/tenant.js'
 import type { ResourceStats } from './resource-pool.js'
 import type { EachOptions, EachResult, SerializedScope } from './runner.js'
-import { noTenant } from './state.js'
+import { noTenant, type ScopeState } from './state.js'
 import type { CentralResources, Provisioner, ResourceDefinition, Scope, TenantResources } from './types.js'
 
 export interface CentralScope extends Readonly<CentralResources> {
   /** The address of `path` on the central site. */
-  url (path?: string): string
+  url (path?: string, options?: Pick<LinkOptions, 'query'>): string
 }
 
 export interface TenancyStats {
@@ -48,29 +50,41 @@ export interface Tenancy extends Scope {
 
 /** Plugins add the members that they merge into the interfaces. */
 type Core = Pick<Tenancy,
-'tenant' | 'url' | 'hold' | 'current' | 'central' | 'tenants' | 'run' | 'runWithoutTenant' | 'each' | 'bind' |
+'tenant' | 'owner' | 'creator' | 'url' | 'routeUrl' | 'hold' | 'current' | 'central' | 'tenants' | 'run' | 'runWithoutTenant' | 'each' | 'bind' |
 'serialize' | 'runSerialized' | 'on' | 'stats' | 'addResource' | 'addProvisioner'>
+
+/** For a plugin's own call on `app.tenancy`. */
+export function addMember<Name extends keyof Tenancy> (tenancy: Tenancy, name: Name, value: Tenancy[Name]): void {
+  if (name in tenancy) throw new TenancyError('BAD_OPTION', `app.tenancy.${name} is taken. Register its plugin once, and give no resource that name`)
+  Object.defineProperty(tenancy, name, { value, enumerable: true })
+}
 
 export function createTenancy (kernel: Kernel): Tenancy {
   const { scopes, runner, links, resources } = kernel
-  const central = { url: (path?: string) => links.centralUrl(scopes.current(), path) } as CentralScope
+  const central = { url: (path, options) => links.url(scopes.current(), path, { ...Object(options), tenant: null }) } as CentralScope
+  const currentState = (): ScopeState => {
+    const state = scopes.current()
+    if (state === undefined) throw noTenant()
+    return state
+  }
   const tenancy: Core = {
     get tenant () {
-      const { current } = tenancy
-      if (current === null) throw noTenant()
-      return current
+      return scopes.facadeOf(currentState()).tenant
+    },
+    get owner () {
+      return scopes.facadeOf(currentState()).owner
+    },
+    get creator () {
+      return tenancy.tenant
     },
     get current () {
       return scopes.current()?.tenant ?? null
     },
     central,
     tenants: kernel.registry,
-    url: (path) => links.url(scopes.current(), path),
-    hold () {
-      const state = scopes.current()
-      if (state === undefined) throw noTenant()
-      return state.hold()
-    },
+    url: (path, options) => links.url(scopes.current(), path, options),
+    routeUrl: (name, params, options) => links.routeUrl(scopes.current(), name, params, options),
+    hold: () => currentState().hold(),
     run: async (tenant, work) => await runner.run(tenant, work),
     runWithoutTenant: async (work) => await scopes.run(null, work),
     each: async (work, options = {}) => await runner.each(work, options),
@@ -87,6 +101,6 @@ export function createTenancy (kernel: Kernel): Tenancy {
     addProvisioner: (name, provisioner) => kernel.provisioners.add(name, provisioner)
   }
   // A getter that throws must not fire when the object is logged or spread.
-  Object.defineProperty(tenancy, 'tenant', { enumerable: false })
+  for (const name of ['tenant', 'owner', 'creator']) Object.defineProperty(tenancy, name, { enumerable: false })
   return tenancy as Tenancy
 }

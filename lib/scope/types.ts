@@ -1,3 +1,4 @@
+import type { LinkOptions, RouteParams } from '../links/types.js'
 import type { Awaitable } from '../stores/store.js'
 import type { Tenant } from '../tenants/tenant.js'
 
@@ -11,8 +12,14 @@ export interface CentralResources {}
 export interface Scope extends Readonly<TenantResources> {
   /** The record as it was when the scope began. Throws `NO_TENANT` if there is none; `request.tenant` never throws. */
   readonly tenant: Tenant
+  /** The root of the tenant's family, which is the tenant itself if it has no parent. */
+  readonly owner: Tenant
+  /** The tenant that new rows are labelled with. It is always `tenant`. */
+  readonly creator: Tenant
   /** The address of `path` in this tenant, or on the central site if there is no tenant. */
-  url (path?: string): string
+  url (path?: string, options?: LinkOptions): string
+  /** The address of the route that has this `config.tenancy.name`. `:tenant` and `:owner` are filled in unless they are given. */
+  routeUrl (name: string, params?: RouteParams, options?: LinkOptions): string
   /** Keeps the resources that this scope takes open past the end of its request, until the returned function is called. */
   hold (): () => void
 }

@@ -1,8 +1,8 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
-import { TenancyError } from '../errors.js'
 import type { Kernel } from '../kernel.js'
 import type { RouteMode, RouteTenancy } from '../routes/options.js'
 import type { Scope } from '../scope/types.js'
+import { noTenantHere } from '../tenants/maintenance.js'
 import type { TenantKey } from '../tenants/tenant.js'
 import { UNCACHED } from './asset-headers.js'
 import { decodeId } from './asset-urls.js'
@@ -25,14 +25,10 @@ function otherParts (path: string): string {
   return path.replace(/^[^/]*\/?/, '')
 }
 
-function noSuchTenant (): TenancyError {
-  return new TenancyError('NOT_FOUND', 'There is no such tenant')
-}
-
 // The id shares the wildcard with the key, because it can be longer than the router lets a parameter be.
 function identify (request: FastifyRequest): TenantKey {
   const id = decodeId(firstPart(wildcardOf(request)))
-  if (id === undefined) throw noSuchTenant()
+  if (id === undefined) throw noTenantHere()
   return { by: 'id', value: id }
 }
 
@@ -49,10 +45,10 @@ function addRoute (app: FastifyInstance, prefix: string, tenancy: RouteMode | Ro
 export function addAssetRoutes (app: FastifyInstance, kernel: Kernel, mount: Mount, prefix: string): void {
   const byId = kernel.routes.internal((request) => {
     // Where only hosts name tenants, this route would put their uploads on the central origin for no gain.
-    if (!kernel.routes.namesWithoutHost) throw noSuchTenant()
+    if (!kernel.routes.namesWithoutHost) throw noTenantHere()
     return identify(request)
   })
-  addRoute(app, prefix, 'tenant', (request, reply, key) => sendAsset(request, reply, { mount, scope: request.tenancy, key }))
+  addRoute(app, prefix, kernel.routes.internal(), (request, reply, key) => sendAsset(request, reply, { mount, scope: request.tenancy, key }))
   addRoute(app, `${prefix}-of`, byId, (request, reply, path) => sendAsset(request, reply, { mount, scope: request.tenancy, key: otherParts(path) }))
   addRoute(app, `${prefix}-central`, false, (request, reply, key) => sendAsset(request, reply, { mount, scope: null, key }))
 }

@@ -43,7 +43,7 @@ export class SignedUrls {
     const signature = this.#sign(secret, target, expires, disposition)
     const query = new URLSearchParams({ expires, ...disposition !== undefined && { disposition }, signature })
     const rest = `${disk}/${encodeKey(key)}?${query.toString()}`
-    if (scope === null) return links.centralUrl(scopes.current(), `${this.#prefix}-central/${rest}`)
+    if (scope === null) return links.url(scopes.current(), `${this.#prefix}-central/${rest}`, { tenant: null })
     return `${links.siteOf(scope).origin}${this.#prefix}/${encodeId(scope.tenant.id)}/${rest}`
   }
 

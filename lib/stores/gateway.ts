@@ -16,7 +16,7 @@ export function checkStore (store: unknown): void {
   if (!isObject(store) || typeof store.find !== 'function') {
     throw option.error('store', 'an object with a find({ by, value }) method, such as memoryStore()', store)
   }
-  for (const part of [...WRITES, 'list', 'watch', 'open']) option.optionalFunction(`store.${part}`, store[part])
+  for (const part of [...WRITES, 'list', 'childrenOf', 'watch', 'open']) option.optionalFunction(`store.${part}`, store[part])
   const missing = WRITES.filter((part) => store[part] === undefined)
   if (missing.length > 0 && missing.length < WRITES.length) {
     throw new TenancyError('BAD_OPTION', `A store that writes needs insert, update and remove. Add: ${missing.join(', ')}`)
@@ -26,6 +26,8 @@ export function checkStore (store: unknown): void {
 /** The only caller of the store. Every call ends in time, fails with a coded error, and runs as no tenant. */
 export class StoreGateway {
   readonly writable: boolean
+  readonly lists: boolean
+  readonly findsChildren: boolean
   readonly #store: TenantStore
   readonly #detach: <T>(work: () => T) => T
   readonly #releases: Array<() => Awaitable<void>> = []
@@ -33,6 +35,8 @@ export class StoreGateway {
 
   constructor (store: TenantStore, detach: <T>(work: () => T) => T) {
     this.writable = store.insert !== undefined
+    this.lists = store.list !== undefined
+    this.findsChildren = store.childrenOf !== undefined
     this.#store = store
     this.#detach = detach
   }
@@ -77,6 +81,10 @@ export class StoreGateway {
       throw new TenancyError('UNSUPPORTED', 'This store cannot list tenants. Give it a list({ after, limit }) method')
     }
     return await this.#call(() => this.#store.list?.(page)) ?? []
+  }
+
+  async childrenOf (parentIds: readonly string[]): Promise<readonly FoundTenant[]> {
+    return await this.#call(() => this.#store.childrenOf?.(parentIds)) ?? []
   }
 
   async insert (record: TenantRecord, notice: string): Promise<void> {

@@ -41,6 +41,11 @@ export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
       return page
     },
 
+    async childrenOf (parentIds) {
+      const wanted = new Set<string | null>(parentIds)
+      return structuredClone([...records.values()].filter(({ parentId }) => wanted.has(parentId)))
+    },
+
     async insert (record, notice) {
       if (records.has(record.id)) throw taken(claimOf({ by: 'id', value: record.id }))
       write(record.id, record, notice)

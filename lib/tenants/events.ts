@@ -14,7 +14,7 @@ export interface TenantEvent {
 export interface TenancyEvents {
   /** Provisioning finished, and the tenant is served. */
   created: TenantEvent
-  /** Its slug, domains, type, sharing or data changed. */
+  /** Its slug, domains, type, parent, sharing or data changed. */
   updated: TenantEvent
   suspended: TenantEvent
   maintenanceStarted: TenantEvent
@@ -23,6 +23,8 @@ export interface TenancyEvents {
   restored: TenantEvent
   purged: TenantEvent
   provisionFailed: { readonly tenant: Tenant, readonly error: TenancyError }
+  /** A token of the handoff plugin was accepted. */
+  handoff: { readonly tenant: Tenant, readonly userId: string, readonly impersonatorId: string | null, readonly request: FastifyRequest }
   resolveFailed: { readonly request: FastifyRequest, readonly error: TenancyError }
 }
 
@@ -32,7 +34,7 @@ export interface ListenerOptions {
 }
 
 export const CHANGE_EVENTS = ['created', 'updated', 'suspended', 'maintenanceStarted', 'activated', 'deleted', 'restored', 'purged'] as const
-const EVENTS: ReadonlyArray<keyof TenancyEvents> = [...CHANGE_EVENTS, 'provisionFailed', 'resolveFailed']
+const EVENTS: ReadonlyArray<keyof TenancyEvents> = [...CHANGE_EVENTS, 'provisionFailed', 'resolveFailed', 'handoff']
 
 export type ChangeEvent = typeof CHANGE_EVENTS[number]
 

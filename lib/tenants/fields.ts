@@ -1,11 +1,13 @@
 import { isDnsLabel, isIpAddress, normalizeLabel, normalizePastedHost } from '../identify/host.js'
-import { nameOf } from '../names.js'
-import { input } from '../util/checks.js'
+import { COMMON_ID, nameOf } from '../names.js'
+import { input, isObject } from '../util/checks.js'
 
 const MAX_ID = 128
 export const MAX_DOMAINS = 100
 /** How many ancestors a tenant may have. */
 export const MAX_FAMILY_DEPTH = 8
+/** How many tenants are ever read as one family. */
+export const MAX_FAMILY_SIZE = 10_000
 
 const UNFIT_FOR_ID = /[\p{Cc}\p{Surrogate}]|^\s|\s$/u
 
@@ -17,13 +19,17 @@ export function exactId (value: unknown): string | null {
 
 /** As `exactId`, for an id that a person may have typed. */
 export function typedId (value: unknown): string | null {
-  return exactId(typeof value === 'string' ? value.trim() : value)
+  return exactId(typeof value === 'string' && value !== COMMON_ID ? value.trim() : value)
 }
 
 export function parseId (value: unknown, name: string = 'The id'): string {
   const id = typedId(value)
   if (id === null) throw input.error(name, `an integer, or text of 1 to ${MAX_ID} characters with no control character`, value)
   return id
+}
+
+export function parseTenantId (tenant: unknown): string {
+  return parseId(isObject(tenant) ? tenant.id : tenant)
 }
 
 export function parseSlug (value: unknown): string {

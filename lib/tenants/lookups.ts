@@ -38,7 +38,6 @@ export interface Entry {
   readonly tenant: Tenant
   readonly life: Life
   readonly maintenance: MaintenanceNote | undefined
-  readonly parentIncarnation: string | undefined
   readonly generation: number
   readonly expiresAt: number
   wasRead: boolean
@@ -162,14 +161,14 @@ export class Lookups {
 
   #entryOf (found: FoundTenant, flight: Flight): Entry | null {
     const tenant = tenantOf(found)
-    const { incarnation, parentIncarnation, maintenance, purging } = bookkeepingOf(found)
+    const { incarnation, maintenance, purging } = bookkeepingOf(found)
     const news = flight.changed?.get(tenant.id)
     if (news === true) return null
     const life = this.#lives.of(tenant, incarnation, news === undefined)
     if (purging === true) this.#lives.revoke(life)
     if (isPurged(found)) return null
     const expiresAt = performance.now() + this.#options.ttl
-    return { tenant: news === undefined ? life.tenant : tenant, life, maintenance, parentIncarnation, generation: life.generation, expiresAt, wasRead: false }
+    return { tenant: news === undefined ? life.tenant : tenant, life, maintenance, generation: life.generation, expiresAt, wasRead: false }
   }
 
   #remember (key: string, entry: Entry | null): void {

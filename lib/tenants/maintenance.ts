@@ -16,6 +16,8 @@ export interface MaintenanceOptions {
   secret?: string
 }
 
+type Standing = Pick<Entry, 'tenant' | 'life' | 'maintenance'>
+
 const BYPASS = 'tenancy-bypass'
 
 function hashOf (salt: string, secret: string): Buffer {
@@ -36,24 +38,29 @@ export function maintenanceNoteOf (options: MaintenanceOptions): MaintenanceNote
   }
 }
 
-function isSecret ({ maintenance }: Entry, offered: unknown): offered is string {
+function isSecret ({ maintenance }: Standing, offered: unknown): offered is string {
   const bypass = maintenance?.bypass
   return bypass !== undefined && typeof offered === 'string' &&
     timingSafeEqual(hashOf(bypass.salt, offered.trim()), Buffer.from(bypass.hash, 'hex'))
 }
 
 const inQuery = ({ query }: FastifyRequest): unknown => isObject(query) ? query[BYPASS] : undefined
-const cookieName = ({ tenant }: Entry): string => `${BYPASS}.${nameOf(tenant.id)}`
+const cookieName = ({ tenant }: Standing): string => `${BYPASS}.${nameOf(tenant.id)}`
 
-function isOperator (entry: Entry, request: FastifyRequest): boolean {
+function isOperator (entry: Standing, request: FastifyRequest): boolean {
   const { headers } = request
   return [headers[`x-${BYPASS}`], inQuery(request), readCookie(headers.cookie, cookieName(entry))].some((offered) => isSecret(entry, offered))
 }
 
+/** What a client is told of a tenant that is unknown or deleted. It does not say which. */
+export function noTenantHere (): TenancyError {
+  return new TenancyError('NOT_FOUND', 'There is no such tenant')
+}
+
 /** Throws unless the tenant may serve this request, or with no request, start a job. */
-export function assertServed (entry: Entry, request?: FastifyRequest): void {
+export function assertServed (entry: Standing, request?: FastifyRequest): void {
   const { tenant, maintenance } = entry
-  if (tenant.status === 'deleted' || entry.life.revoked) throw new TenancyError('NOT_FOUND', 'There is no such tenant')
+  if (tenant.status === 'deleted' || entry.life.revoked) throw noTenantHere()
   switch (tenant.status) {
     case 'active':
       return

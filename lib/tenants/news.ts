@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import type { FastifyBaseLogger } from 'fastify'
+import type { Members } from '../families/members.js'
 import type { StoreWatcher } from '../stores/store.js'
 import { isObject } from '../util/checks.js'
 import { forEachLimited } from '../util/concurrency.js'
@@ -21,6 +22,7 @@ const EVENT_OF_STATUS: Partial<Record<TenantStatus, ChangeEvent>> = {
 export class News implements StoreWatcher {
   readonly #self = randomUUID()
   readonly #lookups: Lookups
+  readonly #members: Members
   readonly #lives: Lives
   readonly #events: Events
   readonly #log: FastifyBaseLogger
@@ -29,24 +31,26 @@ export class News implements StoreWatcher {
   #retry: NodeJS.Timeout | undefined
   #closed = false
 
-  constructor (lookups: Lookups, lives: Lives, events: Events, log: FastifyBaseLogger) {
+  constructor (lookups: Lookups, members: Members, lives: Lives, events: Events, log: FastifyBaseLogger) {
     this.#lookups = lookups
+    this.#members = members
     this.#lives = lives
     this.#events = events
     this.#log = log
   }
 
-  /** The text that travels with a write, in format 1. */
-  notice (change: Change, incarnation?: string): string {
-    return JSON.stringify({ v: 1, from: this.#self, change, incarnation })
+  /** The text that travels with a write, in format 1. `joins` is the parent that the write gives the tenant. */
+  notice (change: Change, incarnation: string | undefined, joins: string | null): string {
+    return JSON.stringify({ v: 1, from: this.#self, change, incarnation, joins })
   }
 
   /** `incarnation` keeps late news of a purge from striking a newer tenant with the same id. */
-  apply (id: string, change: unknown, incarnation?: unknown): void {
+  apply (id: string, change: unknown, incarnation?: unknown, joins?: unknown): void {
     const life = this.#lives.get(id)
     const isEnd = change === 'purging' || change === 'purged' || change === 'abandoned'
     const isGone = isEnd && (life === undefined || life.incarnation === incarnation)
     this.#lookups.changed(id, isGone)
+    this.#members.changed(id, joins)
     if (life === undefined) return
     if (isGone) this.#lives.revoke(life)
     else this.#lives.outdate(life)
@@ -54,9 +58,9 @@ export class News implements StoreWatcher {
 
   changed (tenantId: TenantId, notice?: string): void {
     const id = String(tenantId)
-    const { from, change, incarnation } = parseNotice(notice)
+    const { from, change, incarnation, joins } = parseNotice(notice)
     // The writer has applied its own news, but not if it gave up on a write that then went through.
-    this.apply(id, change, incarnation)
+    this.apply(id, change, incarnation, joins)
     const event = CHANGE_EVENTS.find((name) => name === change)
     if (from === this.#self || event === undefined || !this.#events.wantsRemote(event)) return
     this.#announce(id, event).catch((err: unknown) => this.#log.warn({ err, tenantId: id, event }, 'could not load a changed tenant for its event'))
@@ -64,6 +68,7 @@ export class News implements StoreWatcher {
 
   reset (): void {
     this.#lookups.reset()
+    this.#members.reset()
     for (const life of this.#lives.all()) if (!this.#doubtful.has(life)) this.#doubtful.set(life, life.tenant)
     this.#catchUpIn(0)
   }

@@ -1,5 +1,7 @@
 import type { FastifyBaseLogger } from 'fastify'
 import { hasCode, TenancyError } from '../errors.js'
+import type { Families } from '../families/families.js'
+import type { Sharing } from '../families/sharing.js'
 import type { Scopes } from '../scope/scopes.js'
 import type { ProvisionAttempt, Provisioner } from '../scope/types.js'
 import type { StoreGateway } from '../stores/gateway.js'
@@ -19,6 +21,8 @@ export interface LifecycleParts {
   readonly writer: Writer
   readonly lookups: Lookups
   readonly lives: Lives
+  readonly families: Families
+  readonly sharing: Sharing
   readonly events: Events
   readonly scopes: Scopes
   readonly provisioners: Provisioners

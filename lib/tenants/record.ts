@@ -12,6 +12,15 @@ export interface MaintenanceNote {
   readonly bypass?: { readonly salt: string, readonly hash: string }
 }
 
+/** A login token that has not been used yet. */
+export interface PendingToken {
+  readonly hash: string
+  /** Who asked for it. */
+  readonly holder: string
+  readonly expiresAt: number
+  readonly value: string
+}
+
 /** The private part of a stored record, in format 1. */
 export interface Bookkeeping {
   readonly v: 1
@@ -25,6 +34,7 @@ export interface Bookkeeping {
   /** Who is provisioning or purging, and when they were last seen alive. */
   readonly lease?: { readonly holder: string, readonly at: number }
   readonly maintenance?: MaintenanceNote
+  readonly handoffs?: readonly PendingToken[]
   readonly statusBeforeDelete?: TenantStatus
   /** Set before a purge destroys anything, and never cleared. */
   readonly purging?: true
@@ -58,8 +68,28 @@ export function tombstoneOf (record: TenantRecord): TenantRecord {
   return withBookkeeping({ ...record, ...empty, slug: defaultSlug(record.id), status: 'purged', bookkeeping: null }, { incarnation, purging: true })
 }
 
+/** The notes that say which tenant of an id each public record is, and which one its parent is. */
+const identities = new WeakMap<Tenant, Pick<Bookkeeping, 'incarnation' | 'parentIncarnation'>>()
+
+export function incarnationOf (tenant: Tenant): string | undefined {
+  return identities.get(tenant)?.incarnation
+}
+
+/** A stranger who took the parent's released id is no parent. */
+export function isChildOf (child: Tenant, parent: Tenant): boolean {
+  const expected = identities.get(child)?.parentIncarnation
+  return child.parentId === parent.id && (expected === undefined || expected === incarnationOf(parent))
+}
+
 /** The public record: only known fields, copied from the store's object and frozen. A tombstone reads as deleted. */
 export function tenantOf (found: FoundTenant): Tenant {
+  const tenant = publicPartOf(found)
+  const { incarnation, parentIncarnation } = bookkeepingOf(found)
+  identities.set(tenant, { incarnation, parentIncarnation })
+  return tenant
+}
+
+function publicPartOf (found: FoundTenant): Tenant {
   try {
     const id = idOf('id', found.id)
     const status = typeof found.status === 'string' ? found.status.trim().toLowerCase() : found.status

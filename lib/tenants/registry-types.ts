@@ -25,6 +25,8 @@ export interface TenantPatch {
   /** Replaces the list, which is how another domain becomes the primary one. */
   domains?: readonly string[]
   type?: string | null
+  /** Moves the tenant, with its rows and its descendants. `null` makes it an owner. */
+  parentId?: TenantId | null
   sharing?: string
   /** Merged key by key, atomically. `null` removes a key. */
   data?: { [Key in keyof TenantData]?: TenantData[Key] | null }
@@ -54,6 +56,8 @@ export interface TenantRegistry {
   list (options?: ListOptions): Promise<Tenant[]>
   /** Reads a page at a time. */
   all (options?: Pick<ListOptions, 'status'>): AsyncIterable<Tenant>
+  /** Its children, then theirs, and so on. */
+  descendants (id: TenantId): Promise<Tenant[]>
   update (id: TenantId, patch: TenantPatch): Promise<Tenant>
   /** Does not check that the tenant controls the domain. */
   addDomain (id: TenantId, host: string): Promise<Tenant>

@@ -1,14 +1,13 @@
 import { randomUUID } from 'node:crypto'
 import { isDeepStrictEqual } from 'node:util'
-import { TenancyError } from '../errors.js'
+import { modelKey } from '../families/models.js'
+import { Parents, withParent } from '../families/parents.js'
 import type { Awaitable, TenantRecord } from '../stores/store.js'
 import { input } from '../util/checks.js'
-import { quote } from '../util/text.js'
 import type { Addresses } from './addresses.js'
 import { mergeData, parseData } from './data.js'
-import { defaultSlug, MAX_FAMILY_DEPTH, parseDomain, parseId, parseSharing, parseType } from './fields.js'
+import { defaultSlug, parseDomain, parseId, parseSharing, parseType } from './fields.js'
 import { allTenants, pageOfTenants, parseStatuses } from './listing.js'
-import type { Life } from './lives.js'
 import { maintenanceNoteOf } from './maintenance.js'
 import { TENANT_FIELDS } from './provisioners.js'
 import { Provisioning, type LifecycleParts } from './provisioning.js'
@@ -22,7 +21,8 @@ import { activated, deleted, inMaintenance, restored, suspended } from './transi
 type Fields = Partial<Pick<TenantRecord, 'slug' | 'domains' | 'type' | 'sharing' | 'data'>>
 
 export function createRegistry (parts: LifecycleParts, addresses: Addresses, generateId: () => Awaitable<TenantId>): TenantRegistry {
-  const { store, writer, lookups, provisioners } = parts
+  const { store, writer, lookups, provisioners, families, sharing } = parts
+  const parents = new Parents(parts)
   const provisioning = new Provisioning(parts)
 
   async function find (by: TenantKey['by'], value: unknown): Promise<Tenant | null> {
@@ -30,19 +30,9 @@ export function createRegistry (parts: LifecycleParts, addresses: Addresses, gen
     return query === null ? null : (await lookups.find(query))?.tenant ?? null
   }
 
-  async function parentFrom (value: TenantId): Promise<Life | undefined> {
-    let parent: Life | undefined
-    let ancestorId: string | null = parseId(value, 'parentId')
-    for (let depth = 0; ancestorId !== null; depth++) {
-      if (depth === MAX_FAMILY_DEPTH) throw new TenancyError('INVALID', `A tenant may have at most ${MAX_FAMILY_DEPTH} ancestors`)
-      const ancestor: Life | undefined = (await lookups.fresh(ancestorId))?.life
-      if (ancestor === undefined || ancestor.tenant.status === 'deleted') {
-        throw new TenancyError('INVALID', `The parent or ancestor ${quote(ancestorId)} does not exist, or is deleted`)
-      }
-      parent ??= ancestor
-      ancestorId = ancestor.tenant.parentId
-    }
-    return parent
+  function sharingFrom (value: unknown): string {
+    const name = parseSharing(value)
+    return families.isStrict ? input.oneOf('The sharing model', modelKey(name), sharing.names) : name
   }
 
   async function newRecord (given: CreateTenantInput): Promise<TenantRecord> {
@@ -50,34 +40,39 @@ export function createRegistry (parts: LifecycleParts, addresses: Addresses, gen
     const fields = {
       domains: addresses.domains(given.domains ?? []),
       type: parseType(given.type ?? null),
-      sharing: parseSharing(given.sharing ?? 'closed'),
+      sharing: sharingFrom(given.sharing ?? 'closed'),
       data: parseData(given.data ?? {})
     }
     const options = provisioners.optionsFrom(given)
     const id = given.id === undefined ? parseId(await generateId(), 'The result of generateId') : parseId(given.id)
     const slug = await addresses.slug(given.slug === undefined ? defaultSlug(id) : given.slug, id)
-    const parent = given.parentId == null ? undefined : await parentFrom(given.parentId)
+    const parent = given.parentId == null ? null : await parents.check(given.parentId)
     const now = new Date().toISOString()
-    return withBookkeeping({
+    return withParent(withBookkeeping({
       ...fields,
       id,
       slug,
-      parentId: parent?.tenant.id ?? null,
+      parentId: null,
       status: 'provisioning',
       claims: addresses.claims(slug, fields.domains),
       createdAt: now,
       updatedAt: now,
       bookkeeping: null
-    }, { incarnation: randomUUID(), parentIncarnation: parent?.incarnation, options })
+    }, { incarnation: randomUUID(), options }), parent)
   }
 
-  async function change (id: TenantId, fieldsFor: (record: TenantRecord) => Fields): Promise<Tenant> {
-    return await writer.edit(parseId(id), 'updated', (record) => {
-      const next = { ...record, ...fieldsFor(record) }
+  async function change (id: TenantId, fieldsFor: (record: TenantRecord) => Fields, parent?: Tenant | null): Promise<Tenant> {
+    let beforeMove: TenantRecord | undefined
+    const tenant = await writer.edit(parseId(id), 'updated', (record) => {
+      const placed = parent === undefined ? record : withParent(record, parent)
+      beforeMove = placed === record ? undefined : record
+      const next = { ...placed, ...fieldsFor(record) }
       if (isDeepStrictEqual(next, { ...record })) return record
       const isRenamed = next.slug !== record.slug || next.domains !== record.domains
       return isRenamed ? { ...next, claims: addresses.claims(next.slug, next.domains) } : next
-    })
+    }, parent?.id)
+    if (beforeMove !== undefined && parent != null) await parents.confirmMove(beforeMove, parent)
+    return tenant
   }
 
   return {
@@ -95,6 +90,7 @@ export function createRegistry (parts: LifecycleParts, addresses: Addresses, gen
     findBySlug: async (slug) => await find('slug', slug),
     findByDomain: async (host) => await find('domain', host),
     list: async (options = {}) => await pageOfTenants(store, options),
+    descendants: async (id) => (await parents.descendantsOf(parseId(id))).flat(),
 
     async * all (options = {}) {
       input.keys('The options of all()', options, ['status'])
@@ -103,15 +99,16 @@ export function createRegistry (parts: LifecycleParts, addresses: Addresses, gen
 
     async update (id, patch) {
       store.assertWritable()
-      input.keys('The patch', patch, ['slug', 'domains', 'type', 'sharing', 'data'])
+      input.keys('The patch', patch, ['slug', 'domains', 'type', 'parentId', 'sharing', 'data'])
       const data = patch.data === undefined ? undefined : parseData(patch.data)
       const fields: Fields = {
         ...patch.domains !== undefined && { domains: addresses.domains(patch.domains) },
         ...patch.type !== undefined && { type: parseType(patch.type) },
-        ...patch.sharing !== undefined && { sharing: parseSharing(patch.sharing) },
+        ...patch.sharing !== undefined && { sharing: sharingFrom(patch.sharing) },
         ...patch.slug !== undefined && { slug: await addresses.slug(patch.slug, parseId(id)) }
       }
-      return await change(id, (record) => data === undefined ? fields : { ...fields, data: mergeData(record.data, data) })
+      const parent = patch.parentId == null ? patch.parentId : await parents.check(patch.parentId, parseId(id))
+      return await change(id, (record) => data === undefined ? fields : { ...fields, data: mergeData(record.data, data) }, parent)
     },
 
     async addDomain (id, host) {
@@ -141,6 +138,7 @@ export function createRegistry (parts: LifecycleParts, addresses: Addresses, gen
 
     async purge (id, options = {}) {
       input.keys('The options of purge()', options, ['releaseId'])
+      if (families.isStrict && (store.findsChildren || store.lists)) await parents.assertChildless(parseId(id))
       await purge(parts, parseId(id), input.oneOf('releaseId', options.releaseId ?? false, [true, false]))
     }
   }

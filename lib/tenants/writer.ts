@@ -26,11 +26,11 @@ export class Writer {
   }
 
   async insert (record: TenantRecord): Promise<void> {
-    await this.#announced(record.id, 'claimed', undefined, async (notice) => await this.#store.insert(record, notice))
+    await this.#announced(record.id, 'claimed', undefined, record.parentId, async (notice) => await this.#store.insert(record, notice))
   }
 
   /** A change that users make, to a tenant that is not being purged. An edit that returns its record changes nothing. */
-  async edit (id: string, change: Change, edit: Edit): Promise<Tenant> {
+  async edit (id: string, change: Change, edit: Edit, joins: string | null = null): Promise<Tenant> {
     let previous: TenantRecord | undefined
     const record = await this.write(id, change, undefined, (current) => {
       previous = undefined
@@ -42,16 +42,16 @@ export class Writer {
       if (next === current) return current
       previous = current
       return { ...next, updatedAt: new Date().toISOString() }
-    })
+    }, joins)
     const tenant = tenantOf(record)
     const event = CHANGE_EVENTS.find((name) => name === change)
     if (previous !== undefined && event !== undefined) this.#events.emit(event, { tenant, previous: tenantOf(previous), remote: false })
     return tenant
   }
 
-  /** With no event. */
-  async write (id: string, change: Change, incarnation: string | undefined, edit: Edit): Promise<TenantRecord> {
-    const record = await this.#announced(id, change, incarnation, async (notice) => await this.#store.update(id, edit, notice))
+  /** With no event. `joins` is the parent that the edit gives the tenant. */
+  async write (id: string, change: Change, incarnation: string | undefined, edit: Edit, joins: string | null = null): Promise<TenantRecord> {
+    const record = await this.#announced(id, change, incarnation, joins, async (notice) => await this.#store.update(id, edit, notice))
     if (record === null) throw noSuchTenant(id)
     return record
   }
@@ -64,13 +64,13 @@ export class Writer {
   }
 
   async remove (record: TenantRecord, change: Change): Promise<void> {
-    await this.#announced(record.id, change, bookkeepingOf(record).incarnation, async (notice) => await this.#store.remove(record.id, notice))
+    await this.#announced(record.id, change, bookkeepingOf(record).incarnation, null, async (notice) => await this.#store.remove(record.id, notice))
   }
 
-  async #announced<T> (id: string, change: Change, incarnation: string | undefined, write: (notice: string) => Promise<T>): Promise<T> {
+  async #announced<T> (id: string, change: Change, incarnation: string | undefined, joins: string | null, write: (notice: string) => Promise<T>): Promise<T> {
     try {
-      const result = await write(this.#news.notice(change, incarnation))
-      this.#news.apply(id, change, incarnation)
+      const result = await write(this.#news.notice(change, incarnation, joins))
+      this.#news.apply(id, change, incarnation, joins)
       return result
     } catch (error) {
       // A write that timed out may still have happened.

@@ -46,6 +46,7 @@ export function postgresStore (options: PostgresStoreOptions): Required<TenantSt
     open,
     find: async (key) => await opened().records.find(key),
     list: async (page) => await opened().records.list(page),
+    childrenOf: async (parentIds) => await opened().records.childrenOf(parentIds),
     insert: async (record, notice) => await opened().records.insert(record, notice),
     update: async (id, change, notice) => await opened().records.update(id, change, notice),
     remove: async (id, notice) => await opened().records.remove(id, notice),

@@ -47,7 +47,9 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
 
     // Channels belong to the whole server, and keys to one of its numbered databases.
     const channel = `${prefix}changes:${client.options.db ?? 0}`
-    session ??= { namespace, records: new Records(link, prefix, channel), channel, log }
+    const records = new Records(link, prefix, channel)
+    await records.indexParents()
+    session ??= { namespace, records, channel, log }
     if (session.namespace !== namespace) {
       throw new TenancyError('BAD_OPTION', `This store is open for the namespace ${quote(session.namespace)}. Call redisStore() again for ${quote(namespace)}`)
     }
@@ -65,6 +67,7 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
     open: async (context) => await open(context).catch(asStoreError),
     find: async (key) => await using(async ({ records }) => await records.find(key)),
     list: async (page) => await using(async ({ records }) => await records.list(page)),
+    childrenOf: async (parentIds) => await using(async ({ records }) => await records.childrenOf(parentIds)),
     insert: async (record, notice) => await using(async ({ records }) => await records.insert(record, notice)),
     update: async (id, change, notice) => await using(async ({ records }) => await records.update(id, change, notice)),
     remove: async (id, notice) => { await using(async ({ records }) => await records.update(id, () => null, notice)) },

@@ -20,6 +20,16 @@ export function storeContract (t, newStore) {
     t.strictSame(Object.keys((await store.find(bySlug('a'))).data).sort(), Object.keys(data).sort())
   })
 
+  test('children are found by their parent of the moment', async (t, store) => {
+    for (const [id, parentId] of [['1', null], ['11', null], ['a', '1'], ['b', '11'], ['c', '1'], ['d', 'a']]) await store.insert(recordOf(id, { parentId }))
+    const under = async (...parentIds) => ids(await store.childrenOf(parentIds)).sort()
+    t.strictSame([await under('1'), await under('11', 'a'), await under('d', '*')], [['a', 'c'], ['b', 'd'], []])
+    await store.update('c', (record) => ({ ...record, parentId: '11' }))
+    await store.update('a', (record) => ({ ...record, type: 'shop' }))
+    await store.remove('b')
+    t.strictSame([await under('1'), await under('11')], [['a'], ['c']])
+  })
+
   test('a key finds only an exact match of its own kind', async (t, store) => {
     await store.insert(recordOf('A1', { slug: 'shop', domains: ['shop.example'] }))
     for (const key of [byId('a1'), byId('A'), byId('A%'), byId('shop'), bySlug('A1'), bySlug('shop.example'), byDomain('shop')]) {

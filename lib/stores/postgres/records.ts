@@ -42,6 +42,12 @@ export class Records {
     return rows.map((row) => row.record)
   }
 
+  async childrenOf (parentIds: readonly string[]): Promise<TenantRecord[]> {
+    const rows = await this.#pool.use(async (sql) => await sql<Rows>`
+      select record from ${this.#tenants(sql)} where record ->> 'parentId' = any (${[...parentIds]}::text[])`)
+    return rows.map((row) => row.record)
+  }
+
   async insert (record: TenantRecord, notice?: string): Promise<void> {
     await this.#write(async (tx) => {
       const { count } = await tx`

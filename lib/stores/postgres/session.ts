@@ -5,7 +5,7 @@ import { Listener } from './listener.js'
 import type { PostgresStoreOptions } from './options.js'
 import { Pool } from './pool.js'
 import { Records } from './records.js'
-import { COMPONENT, STEPS } from './tables.js'
+import { COMPONENT, FAMILY_STEPS, STEPS } from './tables.js'
 import { setUp } from '../../postgres/versioned-setup.js'
 
 /** All that a store holds from its first `open()` to its last release. */
@@ -26,7 +26,12 @@ export class Session {
     const pool = new Pool(() => openQueryClient(config))
     this.namespace = namespace
     this.records = new Records(pool, schema, channel)
-    this.ready = pool.use(async (sql) => await setUp(sql, schema, COMPONENT, STEPS))
+    this.ready = pool.use(async (sql) => {
+      await setUp(sql, schema, COMPONENT, STEPS)
+      // The index is only for speed, and the app's user may have no right to make it.
+      await setUp(sql, schema, 'families', FAMILY_STEPS)
+        .catch((err: unknown) => log.warn({ err }, "could not index tenants by parent, so finding a family reads them all. Boot once as the tables' owner"))
+    })
     this.#pool = pool
     this.#newListener = () => url === false ? undefined : new Listener({ url, options, channel, pool, log, watchers: this.#watchers })
   }

@@ -18,3 +18,8 @@ export const STEPS: readonly SetupStep[] = [
     );
     create index claims_by_tenant on ${schema}.claims (tenant_id)`
 ]
+
+/** A component of its own, so that a release which does not know it still opens the tables. */
+export const FAMILY_STEPS: readonly SetupStep[] = [
+  (schema) => `create index tenants_by_parent on ${schema}.tenants ((record ->> 'parentId')) where record ->> 'parentId' is not null`
+]

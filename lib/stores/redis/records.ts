@@ -9,6 +9,7 @@ import { encodeMessage } from '../messages.js'
 import type { StorePage, TenantRecord } from '../store.js'
 
 const MAX_TRIES = 100
+const PAGE = 500
 
 const FIND_BY_CLAIM = new Script(`
   local id = redis.call('hget', KEYS[2], ARGV[1])
@@ -16,7 +17,7 @@ const FIND_BY_CLAIM = new Script(`
 
 // Replaces one record if it is still as it was read. An empty text stands for no record.
 const SWAP = new Script(`
-  local records, claims, all, old_status, new_status, receipt = unpack(KEYS)
+  local records, claims, all, old_status, new_status, receipt, parents = unpack(KEYS)
   -- The client sends a command again if its answer was lost.
   if redis.call('exists', receipt) == 1 then return 'done' end
   local id, before, after, channel, message = ARGV[1], ARGV[2], ARGV[3], ARGV[4], ARGV[5]
@@ -30,6 +31,8 @@ const SWAP = new Script(`
   if after ~= '' then redis.call('hset', records, id, after) else redis.call('hdel', records, id) end
   for _, claim in ipairs(lost) do redis.call('hdel', claims, claim) end
   for _, claim in ipairs(gained) do redis.call('hset', claims, claim, id) end
+  if ARGV[8] ~= '' then redis.call('zrem', parents, ARGV[8]) end
+  if ARGV[9] ~= '' then redis.call('zadd', parents, 0, ARGV[9]) end
   redis.call('zrem', old_status, id)
   if after == '' then
     redis.call('zrem', all, id)
@@ -43,7 +46,10 @@ const SWAP = new Script(`
 
 const parse = (json: unknown): TenantRecord | null => json === null || json === '' ? null : JSON.parse(String(json))
 
-/** The store's keys, in format 1: a hash of records, a hash of claims, and sorted sets of the ids, whole and by status. */
+/** A member of the set `parents`. No id holds a tab. */
+const linkOf = (record: TenantRecord | null): string => record?.parentId == null ? '' : `${record.parentId}\t${record.id}`
+
+/** The store's keys, in format 1: a hash of records, a hash of claims, and sorted sets of the ids, whole, by status and by parent. */
 export class Records {
   readonly #link: RedisLink
   readonly #prefix: string
@@ -79,6 +85,25 @@ export class Records {
     return page
   }
 
+  async childrenOf (parentIds: readonly string[]): Promise<TenantRecord[]> {
+    const links = await Promise.all(parentIds.map(async (id) => await this.#link.call(async (client) => await client.zrangebylex(`${this.#prefix}parents`, `[${id}\t`, `(${id}\n`))))
+    const ids = [...new Set(links.flat().map((link) => link.slice(link.indexOf('\t') + 1)))]
+    const records = ids.length === 0 ? [] : await this.#link.call(async (client) => await client.hmget(`${this.#prefix}records`, ...ids))
+    const wanted = new Set<string | null>(parentIds)
+    return records.flatMap((json) => parse(json) ?? []).filter(({ parentId }) => wanted.has(parentId))
+  }
+
+  /** Once, for records from before there was such an index. A link that a move outdates meanwhile is harmless: readers check it. */
+  async indexParents (): Promise<void> {
+    const mark = `${this.#prefix}parents:format`
+    if (await this.#link.call(async (client) => await client.exists(mark)) === 1) return
+    for (let page = await this.list({ limit: PAGE }); page.length > 0; page = await this.list({ after: page.at(-1)?.id, limit: PAGE })) {
+      const members = page.map(linkOf).flatMap((link) => link === '' ? [] : [0, link])
+      if (members.length > 0) await this.#link.call(async (client) => await client.zadd(`${this.#prefix}parents`, ...members))
+    }
+    await this.#link.call(async (client) => await client.set(mark, '1'))
+  }
+
   async insert (record: TenantRecord, notice: string | undefined): Promise<void> {
     if (!await this.#swap(record.id, '', record, notice)) throw taken(claimOf({ by: 'id', value: record.id }))
   }
@@ -110,10 +135,10 @@ export class Records {
   async #swap (id: string, before: string, next: TenantRecord | null, notice: string | undefined): Promise<boolean> {
     const previous = parse(before)
     const [had, has] = [previous?.claims ?? [], next?.claims ?? []]
-    const keys = this.#keys('records', 'claims', 'ids', `ids:${previous?.status}`, `ids:${next?.status}`, `receipt:${randomUUID()}`)
+    const keys = this.#keys('records', 'claims', 'ids', `ids:${previous?.status}`, `ids:${next?.status}`, `receipt:${randomUUID()}`, 'parents')
     const reply = String(await SWAP.run(this.#link, keys, [
       id, before, next === null ? '' : JSON.stringify(next), this.#channel, notice === undefined ? '' : encodeMessage({ id, notice }),
-      JSON.stringify(has.filter((claim) => !had.includes(claim))), JSON.stringify(had.filter((claim) => !has.includes(claim)))
+      JSON.stringify(has.filter((claim) => !had.includes(claim))), JSON.stringify(had.filter((claim) => !has.includes(claim))), linkOf(previous), linkOf(next)
     ]))
     if (reply.startsWith('taken ')) throw taken(reply.slice('taken '.length))
     return reply === 'done'
