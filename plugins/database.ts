@@ -7,6 +7,7 @@ import { Cluster } from '../lib/database/cluster.js'
 import { doctor } from '../lib/database/doctor.js'
 import type { TenantDatabaseOptions } from '../lib/database/options.js'
 import { databaseProvisioner } from '../lib/database/provisioner.js'
+import { Readings } from '../lib/database/readings.js'
 import { databaseSettingsOf } from '../lib/database/settings.js'
 import type { ConnectionStats, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
 import { databaseViews } from '../lib/database/view.js'
@@ -70,7 +71,7 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
     throw error
   })
 
-  const bindings = new Bindings(cluster)
+  const bindings = new Bindings(cluster, new Readings(kernel, cluster))
   const ofTenant = databaseViews(bindings, options.schema, options, settings.idleTransactionTimeout)
   const ofCentral = databaseViews(bindings, options.centralSchema ?? options.schema, options, settings.idleTransactionTimeout)
   const view = (owner: ResourceOwner): TenantDatabase => (owner === centralOwner ? ofCentral : ofTenant)(owner) as unknown as TenantDatabase

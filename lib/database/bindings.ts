@@ -2,11 +2,13 @@ import { TenancyError } from '../errors.js'
 import { stateOf, type ScopeState } from '../scope/state.js'
 import type { Scope } from '../scope/types.js'
 import { identifier } from '../sql/quote.js'
+import { READABLE_IDS } from '../sql/settings.js'
 import type { Life } from '../tenants/lives.js'
 import type { Holder } from './budget.js'
 import type { Cluster } from './cluster.js'
 import type { Address } from './connection.js'
-import { belongsTo, type PlacementRow } from './placements.js'
+import { belongsTo, type PlacementRow, type Site } from './placements.js'
+import type { Reading, Readings } from './readings.js'
 import type { Server } from './server.js'
 
 /** All that it takes to run a statement as one tenant, or as the central site. */
@@ -16,23 +18,29 @@ export interface Binding extends Address {
   /** `null` for the central site. */
   readonly life: Life | null
   readonly enterSql: string
-  /** Role, search path, tenant id, own schema and timeout. */
+  /** Role, search path, tenant id, own schema and timeout, and then the name and the value of each further setting. */
   readonly enterWith: ReadonlyArray<string | null>
   readonly timeout: number
   /** A statement prepared in one tenant's schema fails in the next, if it has a type that each schema has its own of. */
   readonly canPrepare: boolean
+  /** `null` for the central site. */
+  readonly site: Site | null
+  /** What a statement fails with if it uses a table with sharing. */
+  readonly veto?: Error
 }
 
 /** A placement never changes, so it is read once and kept for as long as its tenant is active in this process. */
 export class Bindings {
   readonly #cluster: Cluster
+  readonly #readings: Readings
   readonly #central: Binding
   readonly #byLife = new WeakMap<Life, Binding | Promise<Binding>>()
   readonly #seeding = new WeakMap<ScopeState, Binding>()
 
-  constructor (cluster: Cluster) {
+  constructor (cluster: Cluster, readings: Readings) {
     const timeout = cluster.settings.statementTimeout
     this.#cluster = cluster
+    this.#readings = readings
     this.#central = {
       server: cluster.central,
       database: null,
@@ -41,7 +49,8 @@ export class Bindings {
       enterSql: `select ${identifier(cluster.settings.systemSchema)}.enter($1, $2, $3, $4, $5)`,
       enterWith: [null, null, null, null, String(timeout)],
       timeout,
-      canPrepare: false
+      canPrepare: false,
+      site: null
     }
   }
 
@@ -49,7 +58,12 @@ export class Bindings {
     if (scope === null) return this.#central
     const state = stateOf(scope)
     const life = state.liveLife()
-    return this.#seeding.get(state) ?? this.#byLife.get(life) ?? this.#load(life)
+    const plain = this.#seeding.get(state) ?? this.#byLife.get(life) ?? this.#load(life)
+    return plain instanceof Promise ? plain.then((binding) => this.#forScope(state, binding)) : this.#forScope(state, plain)
+  }
+
+  #forScope (state: ScopeState, binding: Binding): Binding | Promise<Binding> {
+    return this.#readings.of(state, binding.site as Site)?.then((reading) => withReading(binding, reading)) ?? binding
   }
 
   /** Opens a placement that is not ready to this one scope. */
@@ -82,7 +96,19 @@ export class Bindings {
       enterSql,
       timeout,
       enterWith: [role, this.#cluster.searchPathOf(row), row.tenantId, identifier(row.schema), String(timeout)],
-      canPrepare: row.isolation !== 'schema' && server.settings.pooler === undefined
+      canPrepare: row.isolation !== 'schema' && server.settings.pooler === undefined,
+      site: row
     }
   }
+}
+
+/** The function goes in FROM, so that it has cleared the session before the settings are made. */
+function withSettings (binding: Binding, settings: ReadonlyArray<readonly [name: string, value: string]>): Binding {
+  const first = binding.enterWith.length + 1
+  const calls = settings.map((_, index) => `pg_catalog.set_config($${first + 2 * index}, $${first + 2 * index + 1}, true) is null`)
+  return { ...binding, enterSql: binding.enterSql.replace('select', () => `select ${calls.join(', ')} from`), enterWith: [...binding.enterWith, ...settings.flat()] }
+}
+
+function withReading (binding: Binding, { ids, veto }: Reading): Binding {
+  return ids === undefined ? { ...binding, veto } : withSettings(binding, [[READABLE_IDS, ids]])
 }

@@ -1,4 +1,5 @@
 import type { ISql } from 'postgres'
+import { READABLE_IDS } from '../sql/settings.js'
 
 /** A table, view or sequence, and what one role may do with it. */
 export interface Relation {
@@ -11,6 +12,10 @@ export interface Relation {
   readonly isInvokerView: boolean
   /** The conditions of its restrictive policies for all commands and roles, if row security is on. */
   readonly conditions: readonly string[]
+  /** The check on inserts, if it has all the policies of a table with sharing. */
+  readonly sharedInsert: string | null
+  /** Whether the trigger that stops a row from changing tenants is in force. */
+  readonly keepsTenant: boolean
   /** For a sequence: the tables that own it or take a default from it. */
   readonly usedBy: readonly string[]
   /** What was granted to the role itself. */
@@ -24,14 +29,19 @@ export interface Relation {
 /** `column = …the tenant's id…`, as Postgres prints the condition that `tenantTable` writes. */
 const ISOLATION = /^\(\(?("(?:[^"]|"")+"|[^\s"()]+)(?:\)::text)? =\s.*current_setting\('tenancy\.tenant_id'/s
 
+export const KEEP_TENANT = 'tenancy_keep_tenant'
+
 export interface Protection {
   /** Unquoted. */
   readonly column: string
+  /** True for the tenant's own rows, and never for those that it only shares. */
   readonly condition: string
 }
 
-export function protectionOf ({ conditions }: Relation): Protection | undefined {
-  for (const condition of conditions) {
+export function protectionOf ({ conditions, sharedInsert }: Relation): Protection | undefined {
+  const isSharing = (condition: string): boolean => condition.includes(`'${READABLE_IDS}'`)
+  const own = conditions.filter((condition) => !isSharing(condition))
+  for (const condition of sharedInsert !== null && conditions.some(isSharing) ? [...own, sharedInsert] : own) {
     const column = ISOLATION.exec(condition)?.[1]
     if (column !== undefined && !/\b(?:OR|COALESCE|ELSE (?!NULL))\b/.test(condition)) {
       return { column: column.replace(/^"|"$/g, '').replaceAll('""', '"'), condition }
@@ -50,6 +60,11 @@ export async function relationsIn (sql: ISql, schemas: readonly string[], role: 
         where c.relrowsecurity and polrelid = c.oid and not polpermissive and polcmd = '*' and polroles = '{0}'
           and pg_get_expr(polqual, polrelid) = pg_get_expr(coalesce(polwithcheck, polqual), polrelid)
       ) as conditions,
+      (
+        select max(pg_get_expr(polwithcheck, polrelid)) filter (where polcmd = 'a') from pg_policy
+        where polrelid = c.oid and not polpermissive and polroles = '{0}' and polname in ('tenancy_insert', 'tenancy_update', 'tenancy_delete') having count(*) = 3
+      ) as "sharedInsert",
+      exists (select from pg_trigger where tgrelid = c.oid and tgname = ${KEEP_TENANT} and tgenabled in ('O', 'A')) as "keepsTenant",
       array(
         select refobjid::text from pg_depend where c.relkind = 'S' and classid = 'pg_class'::regclass and objid = c.oid and refclassid = 'pg_class'::regclass
         union select adrelid::text from pg_depend join pg_attrdef a on classid = 'pg_attrdef'::regclass and a.oid = objid

@@ -1,11 +1,16 @@
+import { ownerOf } from '../families/lineage.js'
+import { modelNameOf } from '../families/models.js'
 import type { Kernel } from '../kernel.js'
 import { rosterOf } from '../migrations/members.js'
 import { readFolders } from '../migrations/run.js'
 import type { MigrationResult, Migrations } from '../migrations/types.js'
+import { READABLE_IDS } from '../sql/settings.js'
+import type { Tenant } from '../tenants/tenant.js'
 import { printable, quote } from '../util/text.js'
 import { audit } from './audit.js'
 import type { Cluster } from './cluster.js'
 import type { PlacementRow } from './placements.js'
+import { placeOf } from './readings.js'
 import { odditiesAmong } from './shapes.js'
 import { nameOfSite } from './sites.js'
 import type { Problem } from './types.js'
@@ -38,9 +43,32 @@ export async function doctor (kernel: Kernel, cluster: Cluster, migrations: Migr
       })
     }
   }
+  if (folder.some(({ up }) => up.text.includes(READABLE_IDS))) problems.push(...await splitFamilies(kernel, members.map(({ tenant }) => tenant), rows))
   for (const row of rows.values()) {
     // Asked again, since a tenant may have been made after the list was read.
     if (!known.has(row.tenantId) && await kernel.lookups.fresh(row.tenantId) === null) problems.push(orphaned(row))
+  }
+  return problems
+}
+
+/** What a model of the app's own reads cannot be known without running it. */
+async function splitFamilies (kernel: Kernel, tenants: readonly Tenant[], rows: ReadonlyMap<string, PlacementRow>): Promise<Problem[]> {
+  const problems: Problem[] = []
+  for (const tenant of tenants) {
+    const row = rows.get(tenant.id)
+    if (row?.state !== 'ready' || tenant.status === 'deleted' || tenant.sharing === 'closed') continue
+    const lineage = await kernel.families.lineageOf(tenant)
+    if (lineage.fault === 'endless' || !['shared', 'user'].includes(modelNameOf(tenant, lineage))) continue
+    const stray = (await kernel.members.of(ownerOf(tenant, lineage))).flatMap((id) => rows.get(id) ?? [])
+      .find((other) => other !== row && (placeOf(row) === null || placeOf(other) !== placeOf(row)))
+    if (stray === undefined) continue
+    problems.push({
+      kind: 'split-family',
+      subject: printable(tenant.slug),
+      tenantId: tenant.id,
+      message: `${printable(tenant.slug)} shares rows with the tenant ${quote(stray.tenantId)}, and they are not row tenants in one place`,
+      cure: 'Give it the sharing model closed, or move one of them out of the family'
+    })
   }
   return problems
 }

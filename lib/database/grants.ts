@@ -4,6 +4,7 @@ import { lockKeyOf } from '../postgres/lock-key.js'
 import { identifier, literal } from '../sql/quote.js'
 import { quote } from '../util/text.js'
 import { protectionOf, relationsIn, type Relation } from './catalogue.js'
+import { keepTenantDdl } from './keep-tenant.js'
 import type { Site } from './placements.js'
 import type { DatabaseSettings, SharedRelation } from './settings.js'
 import { OWN_LEDGER } from './system-tables.js'
@@ -63,11 +64,14 @@ export async function syncCommonGrants (sql: ISql, settings: DatabaseSettings, s
     const rights = rightsOn(settings, site, relation, relations)
     return rights === undefined || [...rights].sort().join() === [...relation.granted].sort().join() ? [] : { relation, rights }
   })
-  if (closed.length + wrong.length > 0) {
+  const unguarded = relations.filter((relation) => isRowTable(site, relation) && keepTenantDdl(relation).length > 0)
+  if (closed.length + wrong.length + unguarded.length > 0) {
     await sql.unsafe([
       // GRANT takes no lock, so it and a migration that alters the table can fail each other. This one lets reads and writes by.
       ...wrong.filter(({ relation }) => 'rp'.includes(relation.kind)).map(({ relation }) => `lock table only ${qualified(relation)} in share update exclusive mode`),
+      ...unguarded.map((relation) => `lock table ${qualified(relation)} in share row exclusive mode`),
       GRANT_LOCK,
+      ...unguarded.flatMap(keepTenantDdl),
       ...closed.map(({ name }) => `grant usage on schema ${identifier(name)} to ${to}`),
       ...wrong.flatMap(({ relation, rights }) => {
         const on = `${relation.kind === 'S' ? 'sequence' : 'table'} ${qualified(relation)}`

@@ -46,6 +46,10 @@ export class Placements {
     return row
   }
 
+  async ready (tenantIds: readonly string[]): Promise<PlacementRow[]> {
+    return await this.#query(async (sql) => await sql<PlacementRow[]>`${this.#select(sql)} where tenant_id = any (${[...tenantIds]}::text[]) and state = 'ready'`)
+  }
+
   async all (): Promise<Map<string, PlacementRow>> {
     const rows = new Map<string, PlacementRow>()
     for (let after = '', isMore = true; isMore;) {

@@ -3,7 +3,7 @@ import type { Binding } from './bindings.js'
 import type { Connection } from './connection.js'
 import { sendableOf, type Sendable } from './raw-sql.js'
 import { transact } from './transaction.js'
-import { assertBindingLive, enterFaultOf, enterQuery, queryOf, resultOf, type Request } from './wire.js'
+import { assertBindingLive, closingQueries, enterFaultOf, enterQuery, queryOf, resultOf, vetoOf, type Request } from './wire.js'
 
 /** How a prepared statement fails once a migration has changed a type that it takes or returns. */
 const STALE: readonly string[] = ['0A000', '42883', '42804', '42846', '26000', '22003', '22P02']
@@ -22,18 +22,19 @@ export async function runStatement (pending: Binding | Promise<Binding>, request
     assertBindingLive(binding)
     if (sendable.isSolo && binding.life === null) return await runSolo(connection.sql, binding, request)
     const prepare = binding.canPrepare && sendable.isPlain
+    const end = sendable.statements.length + 1
     try {
-      return resultOf((await send(connection, binding, sendable, request, prepare)).slice(1))
+      return resultOf((await send(connection, binding, sendable, request, prepare)).slice(1, end))
     } catch (error) {
       // The whole batch has been rolled back, so it is safe to send again. An error inside a function is no stale plan.
       const isStale = error instanceof PostgresError && error.index === 1 && STALE.includes(error.code) && !/function/.test(error.where ?? '')
       if (!prepare || !isStale) throw error
-      return resultOf((await send(connection, binding, sendable, request, false)).slice(1))
+      return resultOf((await send(connection, binding, sendable, request, false)).slice(1, end))
     }
   } catch (error) {
     const fault = connection.faultOf(error) ?? enterFaultOf(error, 0)
     isReusable = fault === undefined
-    throw fault ?? error
+    throw fault ?? vetoOf(error, binding) ?? error
   } finally {
     server.budget.give(connection, isReusable)
   }
@@ -41,7 +42,7 @@ export async function runStatement (pending: Binding | Promise<Binding>, request
 
 function send (connection: Connection, binding: Binding, { statements }: Sendable, request: Request, prepare: boolean): Promise<unknown[]> {
   const { sql } = connection
-  const batch = sql.batch([enterQuery(sql, binding), ...statements.map((text) => queryOf(sql, text, request, prepare))])
+  const batch = sql.batch([enterQuery(sql, binding), ...statements.map((text) => queryOf(sql, text, request, prepare)), ...closingQueries(sql, binding)])
   return connection.watch(batch, binding.timeout * statements.length)
 }
 

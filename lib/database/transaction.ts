@@ -3,7 +3,7 @@ import { TenancyError } from '../errors.js'
 import type { Binding } from './bindings.js'
 import { unavailable, type Connection } from './connection.js'
 import { sendableOf } from './raw-sql.js'
-import { assertBindingLive, enterFaultOf, enterQuery, queryOf, resultOf, type Request } from './wire.js'
+import { assertBindingLive, closingQueries, enterFaultOf, enterQuery, queryOf, resultOf, vetoOf, type Request } from './wire.js'
 
 const IN_FAILED_TRANSACTION = '25P02'
 
@@ -33,12 +33,13 @@ export class Transaction {
   }
 
   async run (request: Request): Promise<unknown> {
-    const { sql } = this.#session
+    const { sql, binding } = this.#session
     const { statements, isPlain } = sendableOf(request.text)
     // The transaction has set a limit of its own, which only the server knows.
     if (!isPlain && /statement_timeout/i.test(request.text)) this.#session.timeout = 0
     // Unprepared, because a statement that a migration has made stale cannot be tried again here.
-    return resultOf(await this.#send(() => sql.batch(statements.map((text) => queryOf(sql, text, request, false)))))
+    const results = await this.#send(() => sql.batch([...statements.map((text) => queryOf(sql, text, request, false)), ...closingQueries(sql, binding)]))
+    return resultOf(results.slice(0, statements.length))
   }
 
   async nest<T> (work: (transaction: Transaction) => Promise<T>): Promise<T> {
@@ -102,8 +103,9 @@ export class Transaction {
       // Now, and not when it is awaited, so that it cannot fall behind the COMMIT and run unbound.
       pending.execute?.()
       return await session.connection.watch(pending, session.timeout)
-    } catch (error) {
-      session.lost ??= session.connection.faultOf(error)
+    } catch (thrown) {
+      const error = vetoOf(thrown, session.binding) ?? thrown
+      session.lost ??= session.connection.faultOf(thrown)
       if ((error as { code?: unknown }).code !== IN_FAILED_TRANSACTION) session.failure = error
       else if (session.failure !== undefined) throw session.failure
       throw session.lost ?? error

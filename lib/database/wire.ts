@@ -1,5 +1,6 @@
 import { PostgresError, type ISql, type PendingQuery, type Row } from 'postgres'
 import { TenancyError } from '../errors.js'
+import { SHARING_POLICY } from '../sql/settings.js'
 import type { Binding } from './bindings.js'
 import { NO_SUCH_SCHEMA } from './system-tables.js'
 
@@ -11,6 +12,7 @@ export interface Request {
   readonly asArrays: boolean
 }
 
+const VETO_MARK = 'refused by '
 const TEXT = 25
 /** Postgres infers a parameter of this type just as it does one with none. */
 const UNKNOWN = 705
@@ -37,6 +39,22 @@ function inferred (sql: ISql, value: unknown): unknown {
   if (value === null || typeof value === 'string') return sql.typed(value, UNKNOWN)
   if (typeof value === 'number' || typeof value === 'bigint' || typeof value === 'boolean') return sql.typed(String(value), UNKNOWN)
   return value instanceof Uint8Array ? sql.typed(`\\x${Buffer.from(value).toString('hex')}`, UNKNOWN) : value
+}
+
+/**
+ * Fails, and so undoes its batch, if the transaction has used a table with sharing. The locks tell, whatever view or
+ * function led there; a policy could not, since it is not evaluated for an empty table.
+ */
+const VETO = `select ('${VETO_MARK}' || polname)::integer from pg_catalog.pg_locks join pg_catalog.pg_policy on polrelid = relation
+  where pid = pg_catalog.pg_backend_pid() and polname = '${SHARING_POLICY}' limit 1`
+
+/** What goes after a batch's statements. */
+export function closingQueries (sql: ISql, { veto }: Binding): Array<PendingQuery<Row[]>> {
+  return veto === undefined ? [] : [sql.unsafe(VETO, [], UNPREPARED)]
+}
+
+export function vetoOf (error: unknown, { veto }: Binding): Error | undefined {
+  return error instanceof PostgresError && error.message.includes(VETO_MARK + SHARING_POLICY) ? veto : undefined
 }
 
 /** A coded error if it was the binding that failed, at that place in its batch. */

@@ -1,6 +1,8 @@
 // Users' migrations hold this SQL, and the database plugin knows a protected table by it, so it never changes.
 import { sql, type SQL } from 'drizzle-orm'
 import { pgPolicy, type PgColumn, type PgPolicy } from 'drizzle-orm/pg-core'
+import { COMMON_ID } from '../names.js'
+import { READABLE_IDS, SHARING_POLICY } from '../sql/settings.js'
 
 /** A setting that was once used on a connection reads as '', not NULL. */
 const SETTING = "nullif(current_setting('tenancy.tenant_id', true), '')"
@@ -18,12 +20,33 @@ export function currentTenant (type: IdType): SQL {
   return sql.raw(type === 'text' ? SETTING : `case when ${SETTING}::${type}::text = ${SETTING} then ${SETTING}::${type} end`)
 }
 
-/** Permissive policies are joined by OR, so ours is restrictive: no policy of the user's can widen it. */
-export function policiesOf (column: PgColumn, type: IdType): PgPolicy[] {
-  // Only Drizzle knows the name of a column that is left to `casing`.
-  const isOwn = sql`${column.keyAsName ? column : sql.identifier(column.name)} = ${currentTenant(type)}`
+/** The spellings that Postgres prints, since a cast would turn any other, such as `01`, into another tenant's id. */
+const SPELLINGS = { integer: '^(0|-?[1-9][0-9]*)$', bigint: '^(0|-?[1-9][0-9]*)$', uuid: '^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$' }
+
+/** A subquery, so that the list is parsed once for a statement and not for each row. With no list, it is the tenant alone. */
+function readableTenants (type: IdType): SQL {
+  const ids = `coalesce(nullif(current_setting('${READABLE_IDS}', true), '')::text[], array[${SETTING}])`
+  return sql.raw(type === 'text' ? `(select ${ids})::text[]` : `array(select id::${type} from unnest(${ids}) as id where id ~ '${SPELLINGS[type]}')`)
+}
+
+/** Only Drizzle knows the name of a column that is left to `casing`. */
+export const referenceTo = (column: PgColumn): SQL => sql`${column.keyAsName ? column : sql.identifier(column.name)}`
+
+/** Permissive policies are joined by OR, so ours are restrictive: no policy of the user's can widen them. */
+export function policiesOf (column: PgColumn, type: IdType, sharing: 'none' | 'reads' | 'writes'): PgPolicy[] {
+  const tenant = referenceTo(column)
+  const isOwn = sql`${tenant} = ${currentTenant(type)}`
+  const base = pgPolicy('tenancy_base', { as: 'permissive', for: 'all', to: 'public', using: sql`true`, withCheck: sql`true` })
+  const restrictive = { as: 'restrictive', to: 'public' } as const
+  if (sharing === 'none') return [base, pgPolicy('tenancy_isolation', { ...restrictive, for: 'all', using: isOwn, withCheck: isOwn })]
+
+  const isReadable = sql`${tenant} = any (${readableTenants(type)})`
+  const isWritable = sharing === 'reads' ? isOwn : sql`${tenant}::text <> ${sql.raw(`'${COMMON_ID}'`)}`
   return [
-    pgPolicy('tenancy_base', { as: 'permissive', for: 'all', to: 'public', using: sql`true`, withCheck: sql`true` }),
-    pgPolicy('tenancy_isolation', { as: 'restrictive', for: 'all', to: 'public', using: isOwn, withCheck: isOwn })
+    base,
+    pgPolicy(SHARING_POLICY, { ...restrictive, for: 'all', using: isReadable, withCheck: isReadable }),
+    pgPolicy('tenancy_insert', { ...restrictive, for: 'insert', withCheck: isOwn }),
+    pgPolicy('tenancy_update', { ...restrictive, for: 'update', using: isWritable, withCheck: isWritable }),
+    pgPolicy('tenancy_delete', { ...restrictive, for: 'delete', using: isWritable })
   ]
 }

@@ -5,7 +5,7 @@ import { isObject, option } from '../util/checks.js'
 import { quote } from '../util/text.js'
 import { policiesOf } from './isolation.js'
 import { tenantIndex } from './keys.js'
-import { addedColumn, existingColumn, markTenantColumn } from './tenant-column.js'
+import { addedColumn, bad, existingColumn, markTenantColumn } from './tenant-column.js'
 import type { ColumnBuilders, TenantTable, TenantTableOptions } from './types.js'
 
 /**
@@ -19,24 +19,26 @@ export function tenantTable<TName extends string, TColumns extends ColumnBuilder
 ): TenantTable<TName, TColumns, TKey>
 export function tenantTable (name: string, columns: unknown, options: unknown = {}): PgTable {
   if (typeof name !== 'string' || name === '') throw option.error('The name of a tenantTable', 'text', name)
-  const { column, extra } = checkOptions(name, options)
+  const { column, extra, sharing, sharedWrites } = checkOptions(name, options)
   const own = checkColumns(name, typeof columns === 'function' ? columns(getPgColumnBuilders()) : columns)
   const { key, type, builder } = column === undefined ? addedColumn(name, own) : existingColumn(name, own, column)
 
   const table = pgTable(name, { ...own, [key]: builder }, (self) => {
     const tenant = self[key] as ExtraConfigColumn
     const extras = extra === undefined ? [] : listOf(name, extra(self))
-    return [...tenantIndex(tenant, extras), ...policiesOf(tenant, type), ...extras]
+    return [...tenantIndex(tenant, extras), ...policiesOf(tenant, type, sharedWrites === true ? 'writes' : sharing === true ? 'reads' : 'none'), ...extras]
   })
   markTenantColumn(table, key)
   table.enableRLS()
   return table
 }
 
-function checkOptions (table: string, options: unknown): { column?: unknown, extra?: (self: object) => unknown } {
+function checkOptions (table: string, options: unknown): Record<string, unknown> & { extra?: (self: object) => unknown } {
   const subject = `The third argument of the tenantTable ${quote(table)}`
   if (!isObject(options)) throw option.error(subject, 'an object such as { extra: (table) => [index().on(table.name)] }', options)
-  option.keys(subject, options, ['column', 'extra'])
+  option.keys(subject, options, ['column', 'extra', 'sharing', 'sharedWrites'])
+  for (const key of ['sharing', 'sharedWrites']) option.oneOf(`${key} of the table ${quote(table)}`, options[key] ?? false, [true, false])
+  if (options.sharedWrites === true && options.sharing !== true) throw bad(`The table ${quote(table)} has sharedWrites without sharing. Add sharing: true`)
   option.optionalFunction(`extra of the table ${quote(table)}`, options.extra)
   return options
 }

@@ -21,6 +21,10 @@ export type TenantTable<TName extends string, TColumns extends ColumnBuilders, T
 export interface TenantTableOptions<TName extends string, TColumns extends ColumnBuilders, TKey = undefined> {
   /** The key of a text, varchar, integer, bigint or uuid column that holds the tenant's id, in place of a new `tenantId`. */
   column?: TKey
+  /** Shows a tenant the rows that its sharing model allows, beside its own. */
+  sharing?: boolean
+  /** With `sharing`: lets it update and delete those rows too. */
+  sharedWrites?: boolean
   /** Indexes, constraints and policies, as in the third argument of `pgTable`. */
   extra?: (table: BuildExtraConfigColumns<TName, TenantColumns<TColumns, TKey>, 'pg'>) => PgTableExtraConfigValue[] | PgTableExtraConfig
 }

@@ -6,6 +6,7 @@ export async function testProxy (t, target: string) {
   const sockets = new Set<Socket>()
   const lost = new WeakSet<Socket>()
   let state: 'open' | 'stalled' | 'cut' = 'open'
+  let roundTrips = 0
   let held: Array<() => void> = []
 
   function relay (from: Socket, to: Socket) {
@@ -33,6 +34,9 @@ export async function testProxy (t, target: string) {
   const server = createServer({ allowHalfOpen: true }, (client) => {
     if (state === 'cut') return client.on('error', () => {}).resetAndDestroy()
     const upstream = connect({ host: '127.0.0.1', port: Number(new URL(target).port), allowHalfOpen: true })
+    let isAnswered = true
+    client.on('data', () => { roundTrips += Number(isAnswered); isAnswered = false })
+    upstream.on('data', () => { isAnswered = true })
     relay(client, upstream)
     relay(upstream, client)
   })
@@ -47,6 +51,8 @@ export async function testProxy (t, target: string) {
     port,
     /** `target`, by way of the proxy. */
     url: Object.assign(new URL(target), { port: String(port) }).href,
+    /** How often a client has spoken after its server did. */
+    roundTrips: () => roundTrips,
     /** Holds back all traffic, of new connections too, until `resume()`. */
     stall () {
       state = 'stalled'

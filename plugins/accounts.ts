@@ -1,0 +1,39 @@
+import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
+import fp from 'fastify-plugin'
+import { createAccounts, type Accounts } from '../lib/accounts/accounts.js'
+import { Directory } from '../lib/accounts/directory.js'
+import { checkOptions, REFUSALS, type TenantAccountsOptions } from '../lib/accounts/options.js'
+import { redirectHook } from '../lib/accounts/redirects.js'
+import { kernelOf } from '../lib/kernel.js'
+import { addMember } from '../lib/scope/tenancy.js'
+import { pluginMeta } from '../lib/util/plugin-meta.js'
+import type {} from './tenancy.js'
+
+export type { Account, AccountFilter, Accounts, Destination } from '../lib/accounts/accounts.js'
+export type { AccountTypes, Redirect, Redirects, TenantAccountsOptions } from '../lib/accounts/options.js'
+export { requireMember, type RequireMemberOptions } from '../lib/accounts/require-member.js'
+export type { Membership, SharingContext, SharingModel } from '../lib/families/models.js'
+
+declare module '../lib/scope/tenancy.js' {
+  interface Tenancy { readonly accounts: Accounts }
+}
+
+async function fastifyTenantAccounts (app: FastifyInstance, options: TenantAccountsOptions): Promise<void> {
+  const kernel = kernelOf(app)
+  checkOptions(options)
+  const directory = new Directory(options, kernel.scopes)
+  addMember(app.tenancy, 'accounts', createAccounts(kernel, directory, options))
+
+  kernel.sharing.people = directory
+  kernel.families.beStrictByDefault()
+  for (const [name, model] of Object.entries(options.sharingModels ?? {})) kernel.sharing.add(name, model)
+  for (const name of REFUSALS) {
+    const redirect = options.redirects?.[name]
+    if (redirect !== undefined) kernel.redirects.set(name, redirectHook(name, redirect))
+  }
+}
+
+/** Ties the app's users to tenants. Authentication stays the app's own: the plugin asks it for the user and the memberships. */
+const tenantAccounts: FastifyPluginAsync<TenantAccountsOptions> = fp(fastifyTenantAccounts, pluginMeta('fastify-tenancy/accounts'))
+
+export default tenantAccounts
