@@ -1,0 +1,89 @@
+import type { FastifyInstance, FastifyPluginAsync, FastifyRequest } from 'fastify'
+import fp from 'fastify-plugin'
+import { TenancyError } from '../lib/errors.js'
+import { discreetLoggerFactory, hideToken, tokenOf } from '../lib/handoff/secrecy.js'
+import { Tokens } from '../lib/handoff/tokens.js'
+import type { HandoffInput, TenantHandoffOptions } from '../lib/handoff/types.js'
+import { keyedVault, recordVault, redisHandoffStore, type Vault } from '../lib/handoff/vaults.js'
+import { refuse } from '../lib/identify/guards.js'
+import { kernelOf, type Kernel } from '../lib/kernel.js'
+import { checkClient, RedisLink } from '../lib/redis/link.js'
+import { isAnsweredBy } from '../lib/routes/failures.js'
+import { stateOf } from '../lib/scope/state.js'
+import { addMember } from '../lib/scope/tenancy.js'
+import { decodeId } from '../lib/storage/asset-urls.js'
+import { noTenantHere } from '../lib/tenants/maintenance.js'
+import type { Tenant, TenantId, TenantKey } from '../lib/tenants/tenant.js'
+import { isObject, option, REGISTER_OPTIONS } from '../lib/util/checks.js'
+import { pluginMeta } from '../lib/util/plugin-meta.js'
+import type {} from './tenancy.js'
+
+export type { Handoff, HandoffInput, HandoffStore, TenantHandoffOptions } from '../lib/handoff/types.js'
+
+declare module '../lib/scope/tenancy.js' {
+  interface Tenancy {
+    /** An address that logs the user in at the tenant, once and briefly. Redirect to it, and put it nowhere else. */
+    handoff (tenant: Tenant | TenantId, input: HandoffInput): Promise<string>
+  }
+}
+
+async function vaultFor ({ settings, namespace, writer }: Kernel, { redis, store }: TenantHandoffOptions): Promise<Vault> {
+  if (redis !== undefined && store !== undefined) throw new TenancyError('BAD_OPTION', 'The handoff plugin has both redis and store. Remove one')
+  if (redis !== undefined) {
+    const name = 'The option redis of the handoff plugin'
+    const link = new RedisLink(checkClient(name, redis))
+    await link.check(name)
+    return keyedVault(redisHandoffStore(link), namespace)
+  }
+  if (store !== undefined) {
+    for (const method of ['put', 'take'] as const) option.function(`store.${method} of the handoff plugin`, Object(store)[method])
+    return keyedVault(store, namespace)
+  }
+  if (settings.store.update === undefined) throw new TenancyError('BAD_OPTION', 'The tenant store is read-only, so it cannot keep tokens. Give the handoff plugin redis or store')
+  return recordVault(writer)
+}
+
+function identify (request: FastifyRequest): TenantKey {
+  const id = decodeId(isObject(request.query) && typeof request.query.tenant === 'string' ? request.query.tenant : '')
+  if (id === undefined) throw noTenantHere()
+  return { by: 'id', value: id }
+}
+
+async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandoffOptions): Promise<void> {
+  const kernel = kernelOf(app)
+  option.keys('The options object of the handoff plugin', options, ['onLogin', 'ttl', 'path', 'redis', 'store', ...REGISTER_OPTIONS])
+  option.function('onLogin of the handoff plugin', options.onLogin)
+  const { path = '/_tenancy/handoff' } = options
+  if (typeof path !== 'string' || !/^(?:\/[\w-][\w.-]*)+$/.test(path)) throw option.error('path of the handoff plugin', 'a plain path such as "/login/handoff"', path)
+  const ttl = option.integer('ttl of the handoff plugin', options.ttl ?? 30_000, 1, 600_000)
+  const tokens = new Tokens(kernel, await vaultFor(kernel, options), app.prefix.replace(/\/$/, '') + path, ttl)
+  addMember(app.tenancy, 'handoff', async (tenant, input) => await tokens.issue(tenant, input))
+
+  app.route({
+    // A HEAD request with no route would be logged, token and all, as a 404.
+    method: ['GET', 'HEAD'],
+    url: path,
+    config: { tenancy: kernel.routes.internal(identify) },
+    childLoggerFactory: discreetLoggerFactory(app.childLoggerFactory),
+    async handler (request, reply) {
+      hideToken(request)
+      reply.headers({ 'cache-control': 'no-store', 'referrer-policy': 'no-referrer' })
+      // Link checkers send these, and must not use the token up.
+      if (request.method === 'HEAD') return await reply.code(204).send()
+      const handoff = await tokens.accept(stateOf(request.tenancy), tokenOf(request.raw))
+      if (handoff === null) {
+        await refuse(new TenancyError('HANDOFF_REFUSED', 'This login link has been used, has expired or is not for this site. Log in again'), 'login', request, reply)
+        return await reply
+      }
+      const { tenant, userId, impersonatorId } = handoff
+      kernel.events.emit('handoff', { tenant, userId, impersonatorId, request })
+      if (!await isAnsweredBy(reply, () => options.onLogin(handoff, request, reply))) reply.redirect(handoff.to, 303)
+      return await reply
+    }
+  })
+}
+
+/** Carries a login from the central site to a tenant's host, where the central site's cookies do not reach. */
+const tenantHandoff: FastifyPluginAsync<TenantHandoffOptions> = fp(fastifyTenantHandoff, pluginMeta('fastify-tenancy/handoff'))
+
+export default tenantHandoff
