@@ -1,22 +1,33 @@
-import type { FastifyInstance, FastifyPluginAsync, FastifyReply } from 'fastify'
+import type { FastifyInstance, FastifyPluginAsync, FastifyPluginCallback, FastifyPluginOptions, FastifyReply } from 'fastify'
 import fp from 'fastify-plugin'
 import { TenancyError } from '../lib/errors.js'
 import { kernelOf, type Kernel } from '../lib/kernel.js'
+import { nameOf } from '../lib/names.js'
+import { groupRulesOf, kGroupRules } from '../lib/routes/plans.js'
 import { stateOf } from '../lib/scope/state.js'
+import { siteDetour } from '../lib/sites/detour.js'
+import { SiteTable } from '../lib/sites/site-table.js'
+import { Trip } from '../lib/sites/trip.js'
 import { option, REGISTER_OPTIONS } from '../lib/util/checks.js'
 import { pluginMeta } from '../lib/util/plugin-meta.js'
 import { INNER, loadPeer, peerOptionsOf } from '../lib/views/peer.js'
 import { Renderer } from '../lib/views/renderer.js'
 import { TEMPLATE_OPTIONS, templateSettingsOf, type TemplateSettings } from '../lib/views/settings.js'
-import { siteNamer } from '../lib/views/site-names.js'
+import { parseSiteName, siteNamer } from '../lib/views/site-names.js'
 import type { AppView, RenderOptions, TenantViewsOptions, ViewCallback, ViewPage } from '../lib/views/types.js'
-import type {} from './tenancy.js'
+import type { RouteGroupOptions } from './tenancy.js'
 
 export type { RenderOptions, TenantViewsOptions, ViewPage }
+
+/** Registers routes that only one site's tenants, and the branches that they own, are served. They may have common routes' URLs. */
+export type SiteRoutes = <Options extends FastifyPluginOptions = Record<never, never>> (
+  plugin: FastifyPluginCallback<Options>, options: NoInfer<Options> & RouteGroupOptions & { site: string }
+) => ReturnType<FastifyInstance['register']>
 
 declare module 'fastify' {
   interface FastifyInstance {
     view: AppView
+    siteRoutes: SiteRoutes
   }
 
   interface FastifyReply {
@@ -53,15 +64,47 @@ async function addTemplates (app: FastifyInstance, kernel: Kernel, settings: Tem
   app.decorate('view', Object.assign(view, { clearCache: () => renderer.clear() }) as AppView)
 }
 
+function addSiteRoutes (app: FastifyInstance, kernel: Kernel, sitesOf: ReturnType<typeof siteNamer>, isById: boolean): void {
+  const table = new SiteTable(app.initialConfig)
+  app.decorate<SiteRoutes>('siteRoutes', function (this: FastifyInstance, plugin, options) {
+    const { site: given, ...rest }: { site?: unknown } = options ?? {}
+    const what = 'The option site of siteRoutes()'
+    const name = isById ? nameOf(option.text(what, given, 128)) : parseSiteName(what, given)
+    if (groupRulesOf(this).site !== undefined) throw new TenancyError('BAD_OPTION', 'siteRoutes() was called inside another. Call it beside that one')
+    kernel.detour ??= siteDetour(table, sitesOf)
+    const mark = `/_tenancy/sites/${name}`
+    const depth = this.prefix.split('/').filter((segment) => segment !== '').length
+
+    return this.register(async function siteRoutes (group) {
+      const factory = group.childLoggerFactory
+      group.decorate(kGroupRules, { ...groupRulesOf(group), site: { name, mark } })
+      // The first thing that Fastify does with a request that it has routed.
+      group.setChildLoggerFactory(function (logger, bindings, loggerOptions, raw) {
+        Trip.of(raw)?.arrive()
+        return factory.call(this, logger, bindings, loggerOptions, raw)
+      })
+      group.addHook('onRoute', function ({ url, method, config, routePath, prefixTrailingSlash = 'both' }) {
+        const plan = kernel.routes.planFor(this, url, config?.tenancy)
+        for (const each of [method].flat()) table.add(name, each, { plan, mark, depth }, routePath === '' && prefixTrailingSlash === 'both')
+      })
+      await group.tenantRoutes(plugin as FastifyPluginCallback, rest)
+    }, { prefix: mark })
+  })
+}
+
 async function fastifyTenantViews (app: FastifyInstance, options: TenantViewsOptions): Promise<void> {
   const kernel = kernelOf(app)
   option.keys('The options object of the views plugin', options, [...TEMPLATE_OPTIONS, 'site', ...REGISTER_OPTIONS])
   const sitesOf = siteNamer(options.site)
   const templates = await templateSettingsOf(options)
   if (templates !== undefined) await addTemplates(app, kernel, templates, sitesOf)
+  // It may be registered again in another context, with other templates. Sites' routes all go by the first `site`.
+  if (kernel.names.sitesOf !== undefined) return
+  kernel.names.sitesOf = sitesOf
+  addSiteRoutes(app, kernel, sitesOf, options.site === undefined)
 }
 
-/** Looks each template up in the tenant's folder, then its owner's, then the default one. */
+/** Looks each template up in the tenant's folder, then its owner's, then the default one, and lets a site have routes of its own. */
 const tenantViews: FastifyPluginAsync<TenantViewsOptions> = fp(fastifyTenantViews, pluginMeta('fastify-tenancy/views'))
 
 export default tenantViews

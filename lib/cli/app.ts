@@ -6,21 +6,25 @@ import { isMemoryStore } from '../stores/memory-store.js'
 import { isObject } from '../util/checks.js'
 import { CliError, describe, failureOf } from './failure.js'
 import { exportsOf } from './modules.js'
+import { RouteList } from './route-list.js'
+import type { Context } from './types.js'
 
 export interface LoadedApp {
   readonly tenancy: Tenancy
   readonly hasMemoryStore: boolean
+  routesOf: Context['routesOf']
   close (): Promise<void>
 }
 
 type Warn = (text: string) => void
 
 /** Collects the encapsulated contexts of every instance that is made from now on, and keeps each from listening. */
-function watchInstances (warn: Warn): FastifyInstance[] {
+function watchInstances (warn: Warn, routes: RouteList): FastifyInstance[] {
   const contexts: FastifyInstance[] = []
   subscribe('fastify.initialization', (message) => {
     const { fastify } = message as { fastify: FastifyInstance }
     fastify.addHook('onRegister', (context) => { contexts.push(context) })
+    routes.watch(fastify)
     Object.assign(fastify, {
       async listen (...args: unknown[]) {
         warn('The app called listen(), which was skipped. Move the call to another file, or leave it out where FASTIFY_TENANCY_CLI is set')
@@ -55,7 +59,8 @@ function hasMemoryStore (app: FastifyInstance): boolean {
 }
 
 export async function loadApp (file: string, warn: Warn): Promise<LoadedApp> {
-  const contexts = watchInstances(warn)
+  const routes = new RouteList()
+  const contexts = watchInstances(warn, routes)
   const exported = await exportsOf(file, 'BAD_APP')
   let root: FastifyInstance
   try {
@@ -68,5 +73,10 @@ export async function loadApp (file: string, warn: Warn): Promise<LoadedApp> {
     .filter((context) => Object.hasOwn(context, 'tenancy'))
   if (holder === undefined) throw new CliError('PLUGIN_MISSING', `The app in ${file} does not register fastify-tenancy`)
   if (other !== undefined) throw new CliError('BAD_APP', `The app in ${file} registers fastify-tenancy more than once. Point --app at the plugin that you mean`)
-  return { tenancy: holder.tenancy, hasMemoryStore: hasMemoryStore(holder), close: async () => await root.close() }
+  return {
+    tenancy: holder.tenancy,
+    hasMemoryStore: hasMemoryStore(holder),
+    routesOf: async (tenant) => await routes.of(root, kernelOf(holder), tenant),
+    close: async () => await root.close()
+  }
 }

@@ -65,6 +65,7 @@ export const OPTIONS = {
   help: flag('Show the commands, or the options of one'),
   version: flag('Show the version'),
   tenants: list('A,B', 'Slugs or ids', (name) => name),
+  tenant: text('TENANT', 'A slug or an id'),
   all: flag('Every tenant that is not deleted'),
   status: list('A,B', `Only tenants with these statuses: ${STATUSES.join(', ')}`, among(STATUSES)),
   concurrency: integer(1, 1000, 'How many tenants at once. 4 by default'),

@@ -1,5 +1,7 @@
 import type { Tenancy } from '../scope/tenancy.js'
+import type { Tenant } from '../tenants/tenant.js'
 import type { OptionName, Options } from './options.js'
+import type { RouteList } from './route-list.js'
 
 /** How a command ended, for programs and for people. */
 export interface Outcome {
@@ -16,6 +18,7 @@ export interface Context {
   readonly options: Options
   /** Aborts at the first Ctrl-C. */
   readonly signal: AbortSignal
+  routesOf (tenant: Tenant | undefined): ReturnType<RouteList['of']>
   warn (text: string): void
   progress (done: number, total: number): void
   /** Shows the plan, and throws unless the operator agrees to it. */

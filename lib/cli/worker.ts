@@ -33,6 +33,7 @@ async function perform (file: string, argv: string[]): Promise<Outcome> {
   const context: Context = {
     ...invocation,
     tenancy: app.tenancy,
+    routesOf: app.routesOf,
     signal: stopping.signal,
     warn,
     confirm,

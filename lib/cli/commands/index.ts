@@ -5,11 +5,12 @@ import { addDomain, removeDomain } from './domains.js'
 import { list, show } from './inspect.js'
 import { baseline, migrate, rollback, status } from './migrations.js'
 import { purge } from './purge.js'
+import { routes } from './routes.js'
 import { down, remove, restore, suspend, up } from './statuses.js'
 import { clearCache, run, seed } from './work.js'
 
 /** In the order of the help. */
 export const COMMANDS: readonly Command[] = [
   list, show, create, provision, suspend, down, up, remove, restore, purge, addDomain, removeDomain,
-  migrate, rollback, baseline, status, seed, run, clearCache, doctor
+  migrate, rollback, baseline, status, seed, run, clearCache, routes, doctor
 ]

@@ -1,0 +1,52 @@
+import type { FastifyInstance, RouteOptions } from 'fastify'
+import { kernelOf, kKernel, type Kernel } from '../kernel.js'
+import { ownerOf } from '../families/lineage.js'
+import type { Plan } from '../routes/plans.js'
+import type { RouteMode } from '../routes/options.js'
+import type { Tenant } from '../tenants/tenant.js'
+
+export interface ListedRoute {
+  readonly method: string
+  readonly url: string
+  readonly mode: RouteMode
+  /** `null` for a common route. */
+  readonly site: string | null
+  readonly name: string | null
+}
+
+/** Hears of an app's routes from before it has any, which the plugin cannot. */
+export class RouteList {
+  readonly #declared: Array<[FastifyInstance, RouteOptions]> = []
+
+  watch (app: FastifyInstance): void {
+    const declared = this.#declared
+    app.addHook('onRoute', function (route) {
+      declared.push([this, { ...route }])
+    })
+  }
+
+  /** With a tenant, those that it is served, and the sites that it has them from. */
+  async of (root: FastifyInstance, kernel: Kernel, tenant: Tenant | undefined): Promise<{ sites: readonly string[], routes: ListedRoute[] }> {
+    const all = this.#declared.filter(([instance]) => instance.server === root.server).flatMap(([instance, route]) => {
+      const isOurs = instance.hasDecorator(kKernel) && kernelOf(instance) === kernel
+      const plan: Pick<Plan, 'url' | 'mode' | 'site' | 'name'> = isOurs
+        ? kernel.routes.planFor(instance, route.url, route.config?.tenancy)
+        : { url: route.url, mode: false, site: undefined, name: undefined }
+      return [route.method].flat().map((method) => ({ method, url: plan.url ?? '', mode: plan.mode, site: plan.site ?? null, name: plan.name ?? null }))
+    })
+    const keyOf = ({ method, url, site }: ListedRoute, as: string = method): string => `${as} ${site} ${url.replace(/\/$/, '')}`
+    const keys = new Set(all.map((route) => keyOf(route)))
+    const listed = all.filter((route) => route.method !== 'HEAD' || !keys.has(keyOf(route, 'GET')))
+      .sort((a, b) => a.url < b.url ? -1 : Number(a.url > b.url))
+    if (tenant === undefined) return { sites: [], routes: listed }
+
+    const sites = kernel.names.sitesOf?.(tenant, ownerOf(tenant, await kernel.families.lineageOf(tenant))) ?? []
+    // A route that looks no tenant up is never replaced.
+    const rankOf = ({ site, mode }: ListedRoute): number => mode === false ? -1 : site === null ? sites.length : sites.indexOf(site)
+    const addressOf = ({ method, url }: ListedRoute): string => `${method} ${url.replace(/:\w+/g, ':')}`
+    const served = listed.filter(({ mode, site }) => mode !== 'central' && (site === null || sites.includes(site)))
+    const best = new Map<string, number>()
+    for (const route of served) best.set(addressOf(route), Math.min(rankOf(route), best.get(addressOf(route)) ?? Infinity))
+    return { sites, routes: served.filter((route) => rankOf(route) === best.get(addressOf(route))) }
+  }
+}

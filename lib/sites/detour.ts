@@ -1,0 +1,55 @@
+import { hasCode, TenancyError } from '../errors.js'
+import type { Visit } from '../identify/resolver.js'
+import type { Detour } from '../routes/gate.js'
+import type { Tenant } from '../tenants/tenant.js'
+import type { SiteRoute, SiteTable } from './site-table.js'
+import { Trip } from './trip.js'
+
+/** One hop to find the tenant, and one to its site. */
+const MAX_HOPS = 2
+
+/**
+ * The router cannot know the tenant, so a request first reaches the common route, or none. Once its tenant is known it
+ * is routed again if one of its sites has the URL. A site's route is entered only by a pass that found that out itself.
+ */
+export function siteDetour (table: SiteTable, sitesOf: (tenant: Tenant, owner: Tenant) => readonly string[]): Detour {
+  function routeOf ({ entry, lineage, request }: Visit, commonUrl: string | undefined): SiteRoute | undefined {
+    if (entry === null) return undefined
+    const owner = lineage.fault === undefined ? lineage.ancestors.at(-1)?.tenant : undefined
+    return table.find(sitesOf(entry.tenant, owner ?? entry.tenant), request.method, request.url, commonUrl)
+  }
+
+  function depart (visit: Visit, commonUrl: string | undefined, error: unknown): SiteRoute | undefined {
+    const { plan, entry, request } = visit
+    if (plan.mode === false) return undefined
+    const own = routeOf(visit, commonUrl)
+    const isUnserved = plan.url === undefined ? !hasCode(error, 'NOT_FOUND') : plan.mode === 'central' && error !== undefined
+    if (own !== undefined || !isUnserved) return own
+    // No route has named a tenant yet, or the path may name a branch of the one that the host did.
+    const any = table.findAny(request.method, request.url)
+    return entry === null || any?.plan.pathPrefix !== undefined ? any : undefined
+  }
+
+  return (visit, reply, error) => {
+    const { request, plan } = visit
+    const trip = Trip.of(request.raw)
+    trip?.arrive()
+    if (plan.site !== undefined && trip?.site !== plan.site) {
+      // The client has typed the mark.
+      reply.callNotFound()
+      return true
+    }
+    if (trip === undefined) {
+      const commonUrl = plan.mode === 'central' ? undefined : plan.url
+      const route = depart(visit, commonUrl, error)
+      return route !== undefined && new Trip(request.raw, commonUrl).go(route, request, reply)
+    }
+    if (trip.site === undefined) return false
+    // A constraint of the site's route was not met.
+    if (plan.site === undefined) return trip.go(undefined, request, reply)
+    // A suspension or an outage is reported as on any route. Other refusals would only show that some site has this URL.
+    if (error !== undefined && (!(error instanceof TenancyError) || error.tenant !== undefined || error.statusCode >= 500)) return false
+    const route = routeOf(visit, trip.commonUrl)
+    return route?.plan.site !== plan.site && trip.go(trip.hops < MAX_HOPS ? route : undefined, request, reply)
+  }
+}
