@@ -20,6 +20,11 @@ export function spread (samples: readonly number[], digits: number = 0): string 
   return `${figure(median(samples), digits)} (${figure(Math.min(...samples), digits)} to ${figure(Math.max(...samples), digits)})`
 }
 
+export function verdict (subject: string, samples: readonly number[], baseline: readonly number[], target: number): string {
+  const ratio = median(ratios(samples, baseline))
+  return `${subject}: ${figure(ratio, 3)}. The target of ${figure(target, 2)} is ${ratio >= target ? 'met' : 'missed'}.`
+}
+
 /** In Markdown, ready for the docs. */
 export function table (heading: readonly string[], rows: ReadonlyArray<readonly string[]>): string {
   const widths = heading.map((title, column) => Math.max(title.length, ...rows.map((row) => row[column]?.length ?? 0)))

@@ -5,7 +5,8 @@ const BENCHMARKS = new Map<string, () => Promise<{ run (): Promise<void> }>>([
   ['http', async () => await import('./http/run.js')],
   ['redis', async () => await import('./redis/run.js')],
   ['flood', async () => await import('./flood/run.js')],
-  ['database', async () => await import('./database/run.js')]
+  ['database', async () => await import('./database/run.js')],
+  ['sharing', async () => await import('./sharing/run.js')]
 ])
 
 const known = [...BENCHMARKS.keys()]

@@ -1,15 +1,12 @@
-// Each contender has a process of its own: AsyncLocalStorage slows every promise in a process, and plain Drizzle must not pay for ours.
 import { and, eq, sql } from 'drizzle-orm'
 import { drizzle } from 'drizzle-orm/postgres-js'
 import postgres from 'postgres'
-import { CALLERS, idOf, ITEMS_PER_PRIORITY, openFleet, POOL, PRIORITIES, priorityOf, TENANTS, titleOf, urlOf, type Item, type Mode, type Priority } from './fleet.js'
+import { contend } from '../contest.js'
+import { idOf, ITEMS_PER_PRIORITY, openFleet, POOL, priorityOf, tenantAt, TENANTS, titleOf, urlOf, type Item, type Mode, type Priority } from './fleet.js'
 import { items } from './schema.js'
 
 export type Contender = keyof typeof CONTENDERS
 type Select = (tenantId: string, priority: Priority) => PromiseLike<Item[]>
-
-/** Shares no factor with the number of tenants, so it visits them all, and no neighbours in turn. */
-const STRIDE = 387
 
 const [name, serverUrl, migrations] = process.argv.slice(2) as [Contender, string, string]
 const columns = { id: items.id, title: items.title, priority: items.priority }
@@ -42,22 +39,10 @@ function isRight (rows: readonly Item[], tenantId: string, priority: Priority): 
     rows.every((row) => row.title === titleOf(tenantId, row.id) && row.priority === priority && priorityOf(row.id) === priority)
 }
 
-/** Resolves to queries a second. Tenants are drawn from one sequence, which goes on from round to round. */
-async function measure (select: Select, ms: number): Promise<number> {
-  const [start, first] = [performance.now(), turn]
-  await Promise.all(Array.from({ length: CALLERS }, async () => {
-    while (performance.now() - start < ms) {
-      const tenantId = idOf(turn * STRIDE % TENANTS)
-      const priority = priorityOf(Math.floor(turn++ / TENANTS) % PRIORITIES.length)
-      const rows = await select(tenantId, priority)
-      if (!isRight(rows, tenantId, priority)) throw new Error(`${tenantId} got a wrong answer from ${name}: ${JSON.stringify(rows)}`)
-    }
-  }))
-  return (turn - first) / (performance.now() - start) * 1000
-}
-
-let turn = 0
-process.on('disconnect', () => process.exit())
 const select = await CONTENDERS[name]()
-process.on('message', async (ms: number) => process.send?.(await measure(select, ms)))
-process.send?.('ready')
+contend(async (turn) => {
+  const tenantId = idOf(tenantAt(turn))
+  const priority = priorityOf(Math.floor(turn / TENANTS))
+  const rows = await select(tenantId, priority)
+  if (!isRight(rows, tenantId, priority)) throw new Error(`${tenantId} got a wrong answer from ${name}: ${JSON.stringify(rows)}`)
+})

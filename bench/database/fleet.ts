@@ -9,11 +9,12 @@ export type Priority = typeof priority.enumValues[number]
 export interface Item { id: number, title: string, priority: Priority }
 
 export const TENANTS = 1000
-export const CALLERS = 32
 export const POOL = 10
 export const PRIORITIES: readonly Priority[] = priority.enumValues
 export const ITEMS_PER_PRIORITY = 5
 
+/** The stride shares no factor with the number of tenants, so it visits them all, and no neighbours in turn. */
+export const tenantAt = (turn: number): number => turn * 387 % TENANTS
 export const idOf = (index: number): string => `t${index}`
 export const titleOf = (tenantId: string, id: number): string => `Item ${id} of ${tenantId}`
 export const priorityOf = (id: number): Priority => PRIORITIES[id % PRIORITIES.length] as Priority
