@@ -6,7 +6,8 @@ const BENCHMARKS = new Map<string, () => Promise<{ run (): Promise<void> }>>([
   ['redis', async () => await import('./redis/run.js')],
   ['flood', async () => await import('./flood/run.js')],
   ['database', async () => await import('./database/run.js')],
-  ['sharing', async () => await import('./sharing/run.js')]
+  ['sharing', async () => await import('./sharing/run.js')],
+  ['context', async () => await import('./context/run.js')]
 ])
 
 const known = [...BENCHMARKS.keys()]

@@ -6,15 +6,17 @@ import type { FastifyInstance } from 'fastify'
 import fp from 'fastify-plugin'
 import tenancy, { byPath } from 'fastify-tenancy'
 import tenantCache from 'fastify-tenancy/cache'
+import tenantContext from 'fastify-tenancy/context'
 import tenantDatabase from 'fastify-tenancy/database'
 import tenantQueue from 'fastify-tenancy/queue'
 import tenantStorage from 'fastify-tenancy/storage'
 import { postgresStore } from 'fastify-tenancy/stores/postgres'
 import { Redis } from 'ioredis'
+import { contexts } from './contexts.js'
 import * as schema from './db/schema.js'
 import { seed } from './db/seed.js'
 import { dataDir, findDatabaseUrl } from './locations.js'
-import { showRefusal, showUpgrade } from './refusals.js'
+import { showDenial, showRefusal } from './refusals.js'
 import central from './routes/central.js'
 import exportRoutes, { exportProjects } from './routes/export.js'
 import projects from './routes/projects.js'
@@ -53,7 +55,7 @@ async function exampleApp (app: FastifyInstance, { databaseUrl = findDatabaseUrl
     store: postgresStore({ url: databaseUrl }),
     reservedSlugs: ['admin', 'api'],
     onResolveFailure: showRefusal,
-    onGuardFailure: showUpgrade
+    onGuardFailure: showDenial
   })
   await app.register(tenantDatabase, {
     url: databaseUrl,
@@ -63,6 +65,7 @@ async function exampleApp (app: FastifyInstance, { databaseUrl = findDatabaseUrl
     migrations: fileURLToPath(new URL('db/migrations', import.meta.url)),
     seed
   })
+  await app.register(tenantContext, { contexts })
   await app.register(tenantCache, { redis })
   await app.register(tenantStorage, { root: join(dataDir, 'storage') })
   if (redis !== undefined) {

@@ -1,4 +1,5 @@
 import type { FastifyInstance } from 'fastify'
+import type { Contexts } from './context/contexts.js'
 import { TenancyError } from './errors.js'
 import { Families } from './families/families.js'
 import { Members } from './families/members.js'
@@ -43,6 +44,10 @@ export class Kernel {
   readonly redirects: Map<Refusal, FailureHook> = new Map()
   /** Takes a request to its site's own route. The views plugin sets it. */
   detour: Detour | undefined
+  /** The context plugin sets it. */
+  contexts: Contexts | undefined
+  /** For each context that the database plugin's schema scopes rows by, one table that does. */
+  readonly scopedTables: Map<string, string> = new Map()
   readonly resources: Resources
   readonly events: Events
   readonly lookups: Lookups

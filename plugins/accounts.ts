@@ -22,8 +22,11 @@ async function fastifyTenantAccounts (app: FastifyInstance, options: TenantAccou
   const kernel = kernelOf(app)
   checkOptions(options)
   const directory = new Directory(options, kernel.scopes)
-  addMember(app.tenancy, 'accounts', createAccounts(kernel, directory, options))
+  const accounts = createAccounts(kernel, directory, options)
+  addMember(app.tenancy, 'accounts', () => accounts)
 
+  const home = options.home?.trim() ?? '/'
+  kernel.links.home = home.startsWith('/') ? home : { name: home }
   kernel.sharing.people = directory
   kernel.families.beStrictByDefault()
   for (const [name, model] of Object.entries(options.sharingModels ?? {})) kernel.sharing.add(name, model)

@@ -1,3 +1,5 @@
+import { getTableName, is } from 'drizzle-orm'
+import { PgTable } from 'drizzle-orm/pg-core'
 import type { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
@@ -11,6 +13,7 @@ import { Readings } from '../lib/database/readings.js'
 import { databaseSettingsOf } from '../lib/database/settings.js'
 import type { ConnectionStats, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
 import { databaseViews } from '../lib/database/view.js'
+import { contextNamesOf } from '../lib/drizzle/contexts.js'
 import { TenancyError } from '../lib/errors.js'
 import { kernelOf } from '../lib/kernel.js'
 import { createMigrations } from '../lib/migrations/fleet.js'
@@ -77,6 +80,9 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
   const view = (owner: ResourceOwner): TenantDatabase => (owner === centralOwner ? ofCentral : ofTenant)(owner) as unknown as TenantDatabase
   app.tenancy.addResource('db', { view })
   app.tenancy.addProvisioner('database', databaseProvisioner(cluster, bindings))
+  for (const table of Object.values(options.schema ?? {})) {
+    if (is(table, PgTable)) for (const name of contextNamesOf(table)) kernel.scopedTables.set(name, getTableName(table))
+  }
   kernel.reports.set('connections', () => cluster.stats())
 
   const migrations = createMigrations(kernel, cluster)

@@ -1,4 +1,4 @@
-import type { FastifyInstance, FastifyPluginAsync, FastifyRequest } from 'fastify'
+import type { FastifyInstance, FastifyPluginAsync, FastifyRequest, HTTPMethods } from 'fastify'
 import fp from 'fastify-plugin'
 import { TenancyError } from '../lib/errors.js'
 import { discreetLoggerFactory, hideToken, tokenOf } from '../lib/handoff/secrecy.js'
@@ -44,6 +44,7 @@ async function vaultFor ({ settings, namespace, writer }: Kernel, { redis, store
 }
 
 function identify (request: FastifyRequest): TenantKey {
+  hideToken(request)
   const id = decodeId(isObject(request.query) && typeof request.query.tenant === 'string' ? request.query.tenant : '')
   if (id === undefined) throw noTenantHere()
   return { by: 'id', value: id }
@@ -57,19 +58,18 @@ async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandof
   if (typeof path !== 'string' || !/^(?:\/[\w-][\w.-]*)+$/.test(path)) throw option.error('path of the handoff plugin', 'a plain path such as "/login/handoff"', path)
   const ttl = option.integer('ttl of the handoff plugin', options.ttl ?? 30_000, 1, 600_000)
   const tokens = new Tokens(kernel, await vaultFor(kernel, options), app.prefix.replace(/\/$/, '') + path, ttl)
-  addMember(app.tenancy, 'handoff', async (tenant, input) => await tokens.issue(tenant, input))
+  addMember(app.tenancy, 'handoff', () => async (tenant, input) => await tokens.issue(tenant, input))
 
   app.route({
-    // A HEAD request with no route would be logged, token and all, as a 404.
-    method: ['GET', 'HEAD'],
+    // A method with no route would be logged, token and all, as a 404.
+    method: app.supportedMethods as HTTPMethods[],
     url: path,
     config: { tenancy: kernel.routes.internal(identify) },
     childLoggerFactory: discreetLoggerFactory(app.childLoggerFactory),
     async handler (request, reply) {
-      hideToken(request)
       reply.headers({ 'cache-control': 'no-store', 'referrer-policy': 'no-referrer' })
-      // Link checkers send these, and must not use the token up.
-      if (request.method === 'HEAD') return await reply.code(204).send()
+      // Link checkers send HEAD, and must not use the token up.
+      if (request.method !== 'GET') return await reply.code(request.method === 'HEAD' ? 204 : 405).header('allow', 'GET, HEAD').send()
       const handoff = await tokens.accept(stateOf(request.tenancy), tokenOf(request.raw))
       if (handoff === null) {
         await refuse(new TenancyError('HANDOFF_REFUSED', 'This login link has been used, has expired or is not for this site. Log in again'), 'login', request, reply)
@@ -77,7 +77,10 @@ async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandof
       }
       const { tenant, userId, impersonatorId } = handoff
       kernel.events.emit('handoff', { tenant, userId, impersonatorId, request })
-      if (!await isAnsweredBy(reply, () => options.onLogin(handoff, request, reply))) reply.redirect(handoff.to, 303)
+      // `reply.setCookie()` returns the reply, which as a thenable would wait for ever for someone to send it.
+      Object.defineProperty(reply, 'then', { value: undefined, configurable: true })
+      const isAnswered = await isAnsweredBy(reply, () => options.onLogin(handoff, request, reply)).finally(() => Reflect.deleteProperty(reply, 'then'))
+      if (!isAnswered) reply.redirect(handoff.to, 303)
       return await reply
     }
   })

@@ -49,7 +49,11 @@ async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOpt
   const workers = new Workers({ tenancy, broker, log }, connections, timeout)
   const backend: QueueBackend = {
     broker,
-    serialize: (scope) => scopes.enter(scope === null ? undefined : stateOf(scope), () => tenancy.serialize())
+    serialize (scope) {
+      // A central job has the contexts of a central scope, and never a tenant's.
+      const central = tenancy.current === null ? scopes.current() : undefined
+      return scopes.enter(scope === null ? central : stateOf(scope), () => tenancy.serialize())
+    }
   }
   const purge = async (scope: Scope): Promise<void> => await purgeJobs(broker, new Ids(backend.serialize(scope)))
 

@@ -93,6 +93,8 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
 
   const sharedUrls = new SharedUrls(settings.central, unusedConstraintName(app))
   const declared: Array<[FastifyInstance, Plan]> = []
+  // Routes that precede the plugin are not seen until they are asked for, and by default are tenant routes.
+  if (app.printRoutes({ method: 'GET' }).includes('GET')) kernel.routes.hostModes.add('tenant')
   app.addConstraintStrategy(sharedUrls.strategy)
   app.addHook('onRoute', function (route) {
     const plan = kernel.routes.planFor(this, route.url, route.config?.tenancy)

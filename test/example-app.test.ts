@@ -313,7 +313,7 @@ await t.test('on the database at DATABASE_URL', async (t) => {
   await t.test('it stops if a pending migration fails, and applies what is left at the next start', async (t) => {
     const sql = postgres(url, { max: 1 })
     t.teardown(() => sql.end())
-    t.match(await cli(t, env, 'rollback', '--steps', '2', '--yes'), { code: 0 })
+    t.match(await cli(t, env, 'rollback', '--steps', '3', '--yes'), { code: 0 })
     await sql`create table tenant_globex.tasks ()`
     const refused = launch(t, env)
     t.same(await refused.closed, [1, null])
@@ -321,7 +321,7 @@ await t.test('on the database at DATABASE_URL', async (t) => {
 
     await sql`drop table tenant_globex.tasks`
     const app = await start(t, env)
-    t.same(app.output.match(/^Migrated .*/gm), ['Migrated globex: 0001_tasks'])
+    t.same(app.output.match(/^Migrated .*/gm), ['Migrated globex: 0001_tasks, 0002_project_context'])
     const page = (await app.submit('globex.localhost/projects', { name: 'Anew' })).headers.location
     t.equal(heading(await app.get(page)), '200 Anew')
     t.equal(await app.stop(), 0)

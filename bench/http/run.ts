@@ -10,7 +10,7 @@ const ROUNDS = 7
 const WARM_UP_SECONDS = 4
 const SECONDS = 6
 const TARGET = 0.95
-const TITLES: Record<Contender, string> = { bare: 'bare Fastify', hook: 'hand-written hook', plugin: 'fastify-tenancy' }
+const TITLES: Record<Contender, string> = { bare: 'bare Fastify', hook: 'hand-written hook', plugin: 'fastify-tenancy', contexts: 'the same, with unused contexts' }
 const CONTENDERS = Object.keys(TITLES) as Contender[]
 
 /** Its reading is the processor time that it has used, in seconds. */
@@ -21,7 +21,7 @@ export async function run (): Promise<void> {
   console.log(`${figure(TENANTS)} tenants by subdomain, ${ROUNDS} rounds of ${SECONDS} s`)
   if (!canPin) console.log('Without taskset and two cores nothing is pinned, so expect a wider spread')
 
-  const rates: Record<Contender, number[]> = { bare: [], hook: [], plugin: [] }
+  const rates: Record<Contender, number[]> = { bare: [], hook: [], plugin: [], contexts: [] }
   for (let number = 1; number <= ROUNDS; number++) {
     const results = await round()
     for (const [name, rate] of results) rates[name].push(rate)

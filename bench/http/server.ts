@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import Fastify, { type FastifyInstance, type FastifyRequest } from 'fastify'
 import tenancy from 'fastify-tenancy'
+import tenantContext from 'fastify-tenancy/context'
 import { serve } from '../server-process.js'
 import { CENTRAL_DOMAIN, hostOf, idOf, slugOf, TENANTS } from './tenants.js'
 
@@ -33,8 +34,13 @@ const CONTENDERS = {
     app.get('/', async (request) => ({ id: (request as WithAccount).account.id }))
   },
 
-  async plugin (app: FastifyInstance): Promise<void> {
+  async contexts (app: FastifyInstance): Promise<void> {
+    await CONTENDERS.plugin(app, true)
+  },
+
+  async plugin (app: FastifyInstance, hasContexts: boolean = false): Promise<void> {
     await app.register(tenancy, { centralDomains: [CENTRAL_DOMAIN] })
+    if (hasContexts) await app.register(tenantContext, { contexts: { project: { key: () => undefined, resolve: () => undefined, id: ({ id }) => id } } })
     for (const index of indexes) await app.tenancy.tenants.create({ id: idOf(index), slug: slugOf(index) })
     app.get('/', async (request) => ({ id: request.tenancy.tenant.id }))
   }

@@ -18,6 +18,8 @@ export const tasks = tenantTable('tasks', {
   done: boolean().notNull().default(false),
   createdAt: timestamp('created_at', { withTimezone: true }).notNull().defaultNow()
 }, {
+  // While a project is the context, queries see only its tasks, and new tasks get its id.
+  contexts: { project: 'projectId' },
   extra: (table) => [
     // Postgres checks foreign keys past all policies, so .references() would accept another tenant's project.
     tenantForeignKey({ columns: [table.projectId], foreignColumns: [projects.id], onDelete: 'cascade' }),

@@ -1,15 +1,18 @@
 // No query here names a tenant: request.tenancy.db reaches only this tenant's rows, wherever they are kept.
 import { eq } from 'drizzle-orm'
 import type { FastifyInstance, FastifyReply } from 'fastify'
+import { useContext } from 'fastify-tenancy/context'
 import { projects, tasks } from '../db/schema.js'
 import { html } from '../html.js'
 import { idSchema, lineProblem, MAX_LINE } from '../input.js'
 import { errorNote, sendPage } from '../page.js'
+import { showMissing } from '../refusals.js'
 
-const FOREIGN_KEY_VIOLATION = '23503'
+const inProject = useContext({ project: 'require' })
 
 const text = { type: 'string', default: '' }
 const byId = { params: { type: 'object', properties: { id: idSchema } } }
+const byProject = { params: { type: 'object', properties: { project: idSchema } } }
 const newProject = { body: { type: 'object', properties: { name: text } } }
 const newTask = { body: { type: 'object', required: ['projectId'], properties: { projectId: idSchema, title: text } } }
 
@@ -25,20 +28,14 @@ export default async function projectRoutes (app: FastifyInstance): Promise<void
     return reply.redirect(url(`/projects/${project.id}`), 303)
   })
 
-  app.get<{ Params: { id: string } }>('/projects/:id', { schema: byId }, async ({ params }, reply) => await showProject(reply, params.id))
+  app.get('/projects/:project', { schema: byProject, preHandler: inProject }, async (_request, reply) => await showProject(reply))
 
-  app.post<{ Body: { projectId: string, title: string } }>('/tasks', { schema: newTask }, async ({ body, tenancy: { db, url } }, reply) => {
+  app.post<{ Body: { title: string } }>('/tasks', { schema: newTask, preHandler: inProject }, async ({ body, tenancy: { db, url, context } }, reply) => {
     const title = body.title.trim()
     const problem = lineProblem('title', title)
-    if (problem !== undefined) return await showProject(reply.code(400), body.projectId, problem)
-    try {
-      await db.insert(tasks).values({ projectId: body.projectId, title })
-    } catch (error) {
-      // To the foreign key, another tenant's project is one that does not exist.
-      if ((error as { cause?: { code?: string } }).cause?.code !== FOREIGN_KEY_VIOLATION) throw error
-      return showMissing(reply, 'project')
-    }
-    return reply.redirect(url(`/projects/${body.projectId}`), 303)
+    if (problem !== undefined) return await showProject(reply.code(400), problem)
+    await db.insert(tasks).values({ title })
+    return reply.redirect(url(`/projects/${context.project?.id}`), 303)
   })
 
   app.post<{ Params: { id: string } }>('/tasks/:id/done', { schema: byId }, async ({ params, tenancy: { db, url } }, reply) => {
@@ -61,11 +58,11 @@ async function showProjects (reply: FastifyReply, problem?: string): Promise<Fas
     <form method="post" action="${url('/export')}"><button>Export as JSON</button></form>`)
 }
 
-async function showProject (reply: FastifyReply, id: string, problem?: string): Promise<FastifyReply> {
-  const { db, url } = reply.request.tenancy
-  const project = await db.query.projects.findFirst({ where: eq(projects.id, id), with: { tasks: { orderBy: tasks.createdAt } } })
-  if (project === undefined) return showMissing(reply, 'project')
-  const rows = project.tasks.map((task) => html`
+async function showProject (reply: FastifyReply, problem?: string): Promise<FastifyReply> {
+  const { db, url, context: { project } } = reply.request.tenancy
+  if (project === null) return showMissing(reply, 'project')
+  // No filter here either: the project is the context, so these are its tasks.
+  const rows = (await db.select().from(tasks).orderBy(tasks.createdAt)).map((task) => html`
     <tr>
       <td>${task.title}</td>
       <td>${task.done ? 'Done' : html`<form method="post" action="${url(`/tasks/${task.id}/done`)}"><button>Tick off</button></form>`}</td>
@@ -79,8 +76,4 @@ async function showProject (reply: FastifyReply, id: string, problem?: string): 
       ${errorNote(problem)}
       <button>Add</button>
     </form>`)
-}
-
-function showMissing (reply: FastifyReply, what: 'project' | 'task'): FastifyReply {
-  return sendPage(reply.code(404), `There is no such ${what}`, html`<p>This workspace has no ${what} with that id.</p>`)
 }

@@ -1,3 +1,4 @@
+import type { ContextSet } from '../context/set.js'
 import { TenancyError } from '../errors.js'
 import { stateOf, type ScopeState } from '../scope/state.js'
 import type { Scope } from '../scope/types.js'
@@ -10,6 +11,7 @@ import type { Address } from './connection.js'
 import { belongsTo, type PlacementRow, type Site } from './placements.js'
 import type { Reading, Readings } from './readings.js'
 import type { Server } from './server.js'
+import { enterSqlFor, type EnterSql, type Settings } from './wire.js'
 
 /** All that it takes to run a statement as one tenant, or as the central site. */
 export interface Binding extends Address {
@@ -17,7 +19,7 @@ export interface Binding extends Address {
   readonly holder: Holder
   /** `null` for the central site. */
   readonly life: Life | null
-  readonly enterSql: string
+  readonly enterSql: EnterSql
   /** Role, search path, tenant id, own schema and timeout, and then the name and the value of each further setting. */
   readonly enterWith: ReadonlyArray<string | null>
   readonly timeout: number
@@ -27,6 +29,7 @@ export interface Binding extends Address {
   readonly site: Site | null
   /** What a statement fails with if it uses a table with sharing. */
   readonly veto?: Error
+  readonly contexts?: ContextSet
 }
 
 /** A placement never changes, so it is read once and kept for as long as its tenant is active in this process. */
@@ -46,7 +49,7 @@ export class Bindings {
       database: null,
       holder: Symbol('central'),
       life: null,
-      enterSql: `select ${identifier(cluster.settings.systemSchema)}.enter($1, $2, $3, $4, $5)`,
+      enterSql: enterSqlFor(cluster.settings.systemSchema),
       enterWith: [null, null, null, null, String(timeout)],
       timeout,
       canPrepare: false,
@@ -58,11 +61,17 @@ export class Bindings {
     if (scope === null) return this.#central
     const state = stateOf(scope)
     const life = state.liveLife()
-    const plain = this.#seeding.get(state) ?? this.#byLife.get(life) ?? this.#load(life)
-    return plain instanceof Promise ? plain.then((binding) => this.#forScope(state, binding)) : this.#forScope(state, plain)
+    const { contexts } = state
+    const plain = this.#admitted(state) ?? this.#byLife.get(life) ?? this.#load(life)
+    return plain instanceof Promise ? plain.then((binding) => this.#forScope(state, binding, contexts)) : this.#forScope(state, plain, contexts)
   }
 
-  #forScope (state: ScopeState, binding: Binding): Binding | Promise<Binding> {
+  #admitted (state: ScopeState): Binding | undefined {
+    return this.#seeding.get(state) ?? (state.outer && this.#admitted(state.outer))
+  }
+
+  #forScope (state: ScopeState, plain: Binding, contexts: ContextSet | undefined): Binding | Promise<Binding> {
+    const binding = contexts === undefined || contexts.settings.length === 0 ? plain : { ...withSettings(plain, contexts.settings), contexts }
     return this.#readings.of(state, binding.site as Site)?.then((reading) => withReading(binding, reading)) ?? binding
   }
 
@@ -102,11 +111,8 @@ export class Bindings {
   }
 }
 
-/** The function goes in FROM, so that it has cleared the session before the settings are made. */
-function withSettings (binding: Binding, settings: ReadonlyArray<readonly [name: string, value: string]>): Binding {
-  const first = binding.enterWith.length + 1
-  const calls = settings.map((_, index) => `pg_catalog.set_config($${first + 2 * index}, $${first + 2 * index + 1}, true) is null`)
-  return { ...binding, enterSql: binding.enterSql.replace('select', () => `select ${calls.join(', ')} from`), enterWith: [...binding.enterWith, ...settings.flat()] }
+function withSettings (binding: Binding, settings: Settings): Binding {
+  return { ...binding, enterWith: [...binding.enterWith, ...settings.flat()] }
 }
 
 function withReading (binding: Binding, { ids, veto }: Reading): Binding {

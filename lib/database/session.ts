@@ -3,6 +3,7 @@ import type { PgDialect, PgPreparedQuery, PgTransactionConfig, PreparedQueryConf
 import { PostgresJsSession, PostgresJsTransaction } from 'drizzle-orm/postgres-js'
 import type { Sql } from 'postgres'
 import { TenancyError } from '../errors.js'
+import { stateOf } from '../scope/state.js'
 import type { ResourceOwner } from '../scope/types.js'
 import { input } from '../util/checks.js'
 import type { Bindings } from './bindings.js'
@@ -57,7 +58,7 @@ export class TenantSession extends PostgresJsSession<Sql, Tables, TablesRelation
   constructor (parts: SessionParts, owner: ResourceOwner, within?: Transaction) {
     super(clientOf((request) => {
       const scope = owner.scope()
-      return within === undefined ? runStatement(parts.bindings.of(scope), request) : within.run(request)
+      return within === undefined ? runStatement(parts.bindings.of(scope), request) : within.run(request, scope === null ? undefined : stateOf(scope).contexts)
     }), parts.dialect, parts.schema, { logger: parts.logger })
     this.#parts = parts
     this.#owner = owner

@@ -3,7 +3,7 @@ import type { Binding } from './bindings.js'
 import type { Connection } from './connection.js'
 import { sendableOf, type Sendable } from './raw-sql.js'
 import { transact } from './transaction.js'
-import { assertBindingLive, closingQueries, enterFaultOf, enterQuery, queryOf, resultOf, vetoOf, type Request } from './wire.js'
+import { assertBindingLive, closingQueries, enterFaultOf, enterQuery, queryOf, refusalOf, resultOf, type Request } from './wire.js'
 
 /** How a prepared statement fails once a migration has changed a type that it takes or returns. */
 const STALE: readonly string[] = ['0A000', '42883', '42804', '42846', '26000', '22003', '22P02']
@@ -12,7 +12,7 @@ const STALE: readonly string[] = ['0A000', '42883', '42804', '42846', '26000', '
 export async function runStatement (pending: Binding | Promise<Binding>, request: Request): Promise<unknown> {
   const sendable = sendableOf(request.text)
   const binding = pending instanceof Promise ? await pending : pending
-  if (sendable.mayCommit) return await transact(binding, '', 0, async (transaction) => await transaction.run(request))
+  if (sendable.mayCommit) return await transact(binding, '', 0, async (transaction) => await transaction.run(request, binding.contexts))
 
   const { server } = binding
   const taken = server.take(binding.holder, binding)
@@ -34,7 +34,7 @@ export async function runStatement (pending: Binding | Promise<Binding>, request
   } catch (error) {
     const fault = connection.faultOf(error) ?? enterFaultOf(error, 0)
     isReusable = fault === undefined
-    throw fault ?? vetoOf(error, binding) ?? error
+    throw fault ?? refusalOf(error, binding) ?? error
   } finally {
     server.budget.give(connection, isReusable)
   }

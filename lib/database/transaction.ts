@@ -1,9 +1,10 @@
-import type { ReservedSql } from 'postgres'
+import type { PendingQuery, ReservedSql, Row } from 'postgres'
+import type { ContextSet } from '../context/set.js'
 import { TenancyError } from '../errors.js'
 import type { Binding } from './bindings.js'
 import { unavailable, type Connection } from './connection.js'
 import { sendableOf } from './raw-sql.js'
-import { assertBindingLive, closingQueries, enterFaultOf, enterQuery, queryOf, resultOf, vetoOf, type Request } from './wire.js'
+import { assertBindingLive, closingQueries, enterFaultOf, enterQuery, queryOf, refusalOf, resultOf, settingsQuery, type Request } from './wire.js'
 
 const IN_FAILED_TRANSACTION = '25P02'
 
@@ -14,6 +15,8 @@ interface Session {
   readonly sql: ReservedSql
   savepoints: number
   timeout: number
+  /** Once statements have differed in their contexts: every setting that one of them has made. */
+  switched?: Set<string>
   /** Why the connection can no longer be used. */
   lost?: TenancyError
   /** The statement that aborted the transaction. */
@@ -32,14 +35,26 @@ export class Transaction {
     this.#outer = outer
   }
 
-  async run (request: Request): Promise<unknown> {
+  async run (request: Request, contexts: ContextSet | undefined): Promise<unknown> {
     const { sql, binding } = this.#session
     const { statements, isPlain } = sendableOf(request.text)
     // The transaction has set a limit of its own, which only the server knows.
     if (!isPlain && /statement_timeout/i.test(request.text)) this.#session.timeout = 0
+    const opening = this.#switchTo(contexts)
     // Unprepared, because a statement that a migration has made stale cannot be tried again here.
-    const results = await this.#send(() => sql.batch([...statements.map((text) => queryOf(sql, text, request, false)), ...closingQueries(sql, binding)]))
-    return resultOf(results.slice(0, statements.length))
+    const results = await this.#send(() => sql.batch([...opening, ...statements.map((text) => queryOf(sql, text, request, false)), ...closingQueries(sql, binding)]))
+    return resultOf(results.slice(opening.length, opening.length + statements.length))
+  }
+
+  /** After a first switch every statement brings all its settings, since a savepoint's rollback undoes them unseen. */
+  #switchTo (contexts: ContextSet | undefined): Array<PendingQuery<Row[]>> {
+    const session = this.#session
+    const begun = session.binding.contexts
+    const wanted = contexts?.settings.length === 0 ? undefined : contexts
+    if (wanted === begun && session.switched === undefined) return []
+    const values = new Map(wanted?.settings)
+    session.switched = new Set([...session.switched ?? new Map(begun?.settings).keys(), ...values.keys()])
+    return [settingsQuery(session.sql, [...session.switched].map((name) => [name, values.get(name) ?? '']))]
   }
 
   async nest<T> (work: (transaction: Transaction) => Promise<T>): Promise<T> {
@@ -104,7 +119,7 @@ export class Transaction {
       pending.execute?.()
       return await session.connection.watch(pending, session.timeout)
     } catch (thrown) {
-      const error = vetoOf(thrown, session.binding) ?? thrown
+      const error = refusalOf(thrown, session.binding) ?? thrown
       session.lost ??= session.connection.faultOf(thrown)
       if ((error as { code?: unknown }).code !== IN_FAILED_TRANSACTION) session.failure = error
       else if (session.failure !== undefined) throw session.failure

@@ -1,6 +1,7 @@
 import { PostgresError, type ISql, type PendingQuery, type Row } from 'postgres'
 import { TenancyError } from '../errors.js'
-import { SHARING_POLICY } from '../sql/settings.js'
+import { identifier } from '../sql/quote.js'
+import { NO_CONTEXT_MARK, SHARING_POLICY } from '../sql/settings.js'
 import type { Binding } from './bindings.js'
 import { NO_SUCH_SCHEMA } from './system-tables.js'
 
@@ -13,6 +14,7 @@ export interface Request {
 }
 
 const VETO_MARK = 'refused by '
+const UNDEFINED_OBJECT = '42704'
 const TEXT = 25
 /** Postgres infers a parameter of this type just as it does one with none. */
 const UNKNOWN = 705
@@ -20,8 +22,30 @@ const UNKNOWN = 705
 const PREPARED = { prepare: true, simple: false }
 const UNPREPARED = { prepare: false, simple: false }
 
+export type Settings = ReadonlyArray<readonly [name: string, value: string]>
+
+/** The statement that binds, for so many parameters. */
+export type EnterSql = (count: number) => string
+
+const ENTER_PARAMETERS = 5
+
+function setConfigs (from: number, to: number): string {
+  return Array.from({ length: (to - from) / 2 }, (_, index) => `pg_catalog.set_config($${from + 2 * index + 1}, $${from + 2 * index + 2}, true) is null`).join(', ')
+}
+
+/** With further settings the function goes in FROM, so that it has cleared the session before they are made. */
+export function enterSqlFor (systemSchema: string): EnterSql {
+  const call = `${identifier(systemSchema)}.enter($1, $2, $3, $4, $5)`
+  const texts: string[] = []
+  return (count) => (texts[count] ??= count === ENTER_PARAMETERS ? `select ${call}` : `select ${setConfigs(ENTER_PARAMETERS, count)} from ${call}`)
+}
+
 export function enterQuery (sql: ISql, { enterSql, enterWith }: Binding): PendingQuery<Row[]> {
-  return sql.unsafe(enterSql, enterWith.map((value) => sql.typed(value, TEXT)), PREPARED)
+  return sql.unsafe(enterSql(enterWith.length), enterWith.map((value) => sql.typed(value, TEXT)), PREPARED)
+}
+
+export function settingsQuery (sql: ISql, settings: Settings): PendingQuery<Row[]> {
+  return sql.unsafe(`select ${setConfigs(0, 2 * settings.length)}`, settings.flat().map((value) => sql.typed(value, TEXT)), UNPREPARED)
 }
 
 export function queryOf (sql: ISql, text: string, { params, asArrays }: Request, prepare: boolean): PendingQuery<Row[]> {
@@ -53,8 +77,12 @@ export function closingQueries (sql: ISql, { veto }: Binding): Array<PendingQuer
   return veto === undefined ? [] : [sql.unsafe(VETO, [], UNPREPARED)]
 }
 
-export function vetoOf (error: unknown, { veto }: Binding): Error | undefined {
-  return error instanceof PostgresError && error.message.includes(VETO_MARK + SHARING_POLICY) ? veto : undefined
+/** The error that it stands for, if Postgres failed the statement on our behalf. */
+export function refusalOf (error: unknown, { veto }: Binding): Error | undefined {
+  if (!(error instanceof PostgresError)) return undefined
+  const context = error.code === UNDEFINED_OBJECT ? /^\w+/.exec(error.message.split(NO_CONTEXT_MARK)[1] ?? '')?.[0] : undefined
+  if (context !== undefined) return new TenancyError('NO_CONTEXT', `A table in this query needs the context ${context}. Set it with useContext() or withContext()`, { cause: error })
+  return error.message.includes(VETO_MARK + SHARING_POLICY) ? veto : undefined
 }
 
 /** A coded error if it was the binding that failed, at that place in its batch. */

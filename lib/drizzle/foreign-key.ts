@@ -5,7 +5,7 @@ import { option } from '../util/checks.js'
 import { quote } from '../util/text.js'
 import { idTypeOf } from './isolation.js'
 import { constraintName, type Key } from './names.js'
-import { bad, keyOf } from './tenant-column.js'
+import { bad, hasSharedWrites, keyOf } from './tenant-column.js'
 
 export interface TenantForeignKeyConfig<TColumns extends [PgColumn, ...PgColumn[]] = [PgColumn, ...PgColumn[]]> {
   columns: TColumns
@@ -23,21 +23,33 @@ const PLAIN_ACTIONS = ['cascade', 'restrict', 'no action'] as const
 /** Holds the rules for actions, so that they also cover a chained `.onDelete()`. */
 class TenantForeignKeyBuilder extends ForeignKeyBuilder {
   readonly #key: Key
+  readonly #target: Key
 
   constructor (name: string, columns: Key, foreignColumns: Key) {
     super(() => ({ name, columns, foreignColumns }))
     this.#key = columns
+    this.#target = foreignColumns
   }
 
   override onDelete (action: UpdateDeleteAction = 'no action'): this {
     option.oneOf('onDelete of tenantForeignKey', action, [...PLAIN_ACTIONS, 'set null', 'set default'])
+    this.#assertHarmless(action)
     if (action !== 'set null' && action !== 'set default') return super.onDelete(action)
     // drizzle-kit copies the action into the migration as it stands.
     return super.onDelete(`${action} (${this.#key.slice(1).map((column) => spelled(column, action)).join(', ')})` as UpdateDeleteAction)
   }
 
   override onUpdate (action: UpdateDeleteAction = 'no action'): this {
-    return super.onUpdate(option.oneOf('onUpdate of tenantForeignKey', action, PLAIN_ACTIONS))
+    this.#assertHarmless(option.oneOf('onUpdate of tenantForeignKey', action, PLAIN_ACTIONS))
+    return super.onUpdate(action)
+  }
+
+  /** Postgres carries an action out past all policies. */
+  #assertHarmless (action: UpdateDeleteAction): void {
+    const [{ table }, { table: target }] = [this.#key[0], this.#target[0]]
+    if (action === 'restrict' || action === 'no action' || !hasSharedWrites(target) || hasSharedWrites(table)) return
+    throw bad(`With '${action}', a sibling that writes to ${quote(getTableName(target))} would change rows of ${quote(getTableName(table))} that are not its own. ` +
+      "Use 'restrict', or give both tables sharedWrites")
   }
 }
 

@@ -9,6 +9,7 @@ import type { ColumnBuilders } from './types.js'
 
 /** Registered, since a schema in several packages may load this module more than once. */
 const TENANT_KEY = Symbol.for('fastify-tenancy.tenant-key')
+const SHARED_WRITES = Symbol.for('fastify-tenancy.shared-writes')
 
 export interface TenantColumn {
   readonly key: string
@@ -36,20 +37,26 @@ export function addedColumn (table: string, columns: ColumnBuilders): TenantColu
 
 export function existingColumn (table: string, columns: ColumnBuilders, chosen: unknown): TenantColumn {
   const key = option.oneOf(`The column option of the table ${quote(table)}`, chosen, Object.keys(columns))
+  const { type, builder } = idColumn(table, key, columns, 'tenant')
+  return { key, type, builder: builder.notNull().default(currentTenant(type)) }
+}
+
+/** A copy of a column that is to hold the id of the current tenant, or of a context. */
+export function idColumn (table: string, key: string, columns: ColumnBuilders, what: string): { type: IdType, builder: PgColumnBuilder } {
   const builder = columns[key] as PgColumnBuilder
   const column = build(table, key, builder)
   const type = idTypeOf(column)
-  const subject = `The tenant column ${quote(key)} of the table ${quote(table)}`
+  const subject = `The ${what} column ${quote(key)} of the table ${quote(table)}`
   if (type === undefined) throw option.error(subject, 'of type text, varchar, integer, bigint or uuid', column.getSQLType())
-  if (column.hasDefault || column.generated !== undefined) {
-    throw bad(`${subject} takes the current tenant's id. Remove its default or generated value`)
-  }
-  return { key, type, builder: copyOf(builder).notNull().default(currentTenant(type)) }
+  if (column.hasDefault || column.generated !== undefined) throw bad(`${subject} takes the current ${what}'s id. Remove its default or generated value`)
+  return { type, builder: copyOf(builder) }
 }
 
-export function markTenantColumn (table: PgTable, key: string): void {
-  Object.defineProperty(table, TENANT_KEY, { value: key })
+export function markTenantColumn (table: PgTable, key: string, sharedWrites: boolean): void {
+  Object.defineProperties(table, { [TENANT_KEY]: { value: key }, [SHARED_WRITES]: { value: sharedWrites } })
 }
+
+export const hasSharedWrites = (table: object): boolean => Reflect.get(table, SHARED_WRITES) === true
 
 /** Puts the tenant column before the columns, unless it is among them: then it moves there. */
 export function keyOf (subject: string, columns: unknown, cure: string): Key {

@@ -13,10 +13,10 @@ export type Guard = (request: FastifyRequest, reply: FastifyReply) => Promise<vo
 export const forbidden = (): TenancyError => new TenancyError('FORBIDDEN', 'Access to this route is denied')
 
 /** Resolves once the refusal has been answered, or else throws it. */
-export async function refuse (error: TenancyError, kind: Refusal, request: FastifyRequest, reply: FastifyReply): Promise<void> {
+export async function refuse (error: TenancyError, kind: Refusal | undefined, request: FastifyRequest, reply: FastifyReply): Promise<void> {
   const { settings, redirects } = kernelOf(request.server)
   // Fastify goes on to the handler unless the reply has ended by the time that a hook resolves.
-  if (await offerFailure([settings.onGuardFailure, redirects.get(kind)], error, request, reply)) await reply
+  if (await offerFailure([settings.onGuardFailure, kind && redirects.get(kind)], error, request, reply)) await reply
   if (!reply.sent) throw error
 }
 

@@ -1,5 +1,6 @@
 import { DelayedError, UnrecoverableError, type Job as BullJob } from 'bullmq'
 import type { FastifyBaseLogger } from 'fastify'
+import { ContextError } from '../context/errors.js'
 import { hasCode } from '../errors.js'
 import { assertLive, stateOf } from '../scope/state.js'
 import type { Tenancy } from '../scope/tenancy.js'
@@ -40,10 +41,10 @@ export async function processJob (parts: ProcessorParts, handler: JobHandler, jo
     })
   } catch (error) {
     // BullMQ reads the message of whatever is thrown.
-    if (isEntered) throw error instanceof Error ? error : new Error(`The handler threw ${quote(error)}`, { cause: error })
+    if (isEntered || !(error instanceof Error)) throw error instanceof Error ? error : new Error(`The handler threw ${quote(error)}`, { cause: error })
     const { tenantId } = envelope.scope
     if (hasCode(error, 'NOT_FOUND')) throw new UnrecoverableError(`${error.code}: The job's tenant ${quote(tenantId)} was deleted, or never existed`)
-    if (hasCode(error, 'INVALID')) throw new UnrecoverableError(`${error.code}: ${error.message}`)
+    if (error instanceof ContextError || hasCode(error, 'INVALID')) throw new UnrecoverableError(`${error.code}: ${error.message}`)
     if (!TEMPORARY.some((name) => hasCode(error, name))) throw error
     if (hasCode(error, 'STORE_UNAVAILABLE')) parts.log.warn({ err: error, tenantId, queue: job.queueName }, 'a job waits for the tenant store')
     return await postpone(parts.broker, job, token)

@@ -4,7 +4,7 @@
 // async context, and so would everything after it. Hooks of our own could repair that only between
 // phases, and `onRoute` sees neither instance hooks nor earlier routes. So on a route's first request, each function
 // that Fastify has collected for it is wrapped to run in the scope of the request that it is called for.
-import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { TenancyError } from '../errors.js'
 
 const PHASES = [
@@ -66,6 +66,12 @@ export function wrapRoute (context: RouteContext, request: FastifyRequest, wrapp
   if (notFound == null) return
   notFound.handler = wrappers.handler(notFound.handler)
   notFound.preHandler = notFound.preHandler?.map(wrappers.hook) ?? null
+}
+
+/** What `addHook` has added for requests. It serves only checks at boot, so on an unknown Fastify it is empty. */
+export function instanceHooksOf (instance: FastifyInstance): unknown[] {
+  const hooks = Reflect.get(instance, symbolOf(instance, 'fastify.hooks') ?? '')
+  return PHASES.flatMap((phase) => hooks?.[phase] ?? [])
 }
 
 export function addLastHook (context: RouteContext, phase: 'onRequest' | 'onSend', hook: Hook): void {

@@ -11,7 +11,7 @@ export function fixedOwner (scopes: Scopes, state: ScopeState): ResourceOwner {
   const owner: ResourceOwner = {
     scope () {
       state.liveLife()
-      return scopes.facadeOf(state)
+      return scopes.facadeOf(scopes.standingFor(state))
     },
     derive: () => owner
   }

@@ -89,6 +89,7 @@ export class ResourcePool {
   #openFor (life: Life, lineage: Lineage): Slot {
     const { tenant } = life
     const state = new ScopeState(life, tenant, undefined, lineage)
+    state.isShared = true
     let value: unknown
     try {
       value = this.#scopes.enter(state, () => this.#resource.open(tenant, this.#scopes.facadeOf(state)))

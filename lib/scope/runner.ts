@@ -1,3 +1,4 @@
+import type { Contexts } from '../context/contexts.js'
 import { TenancyError } from '../errors.js'
 import type { Families } from '../families/families.js'
 import { traceLineage } from '../families/lineage.js'
@@ -12,7 +13,8 @@ import { noSuchTenant } from '../tenants/writer.js'
 import { input, isObject } from '../util/checks.js'
 import { forEachLimited } from '../util/concurrency.js'
 import { quote } from '../util/text.js'
-import type { Scopes } from './scopes.js'
+import type { RunKind, Scopes } from './scopes.js'
+import { stateOf } from './state.js'
 import type { Scope } from './types.js'
 
 type Work<T> = (scope: Scope) => Awaitable<T>
@@ -49,11 +51,12 @@ export class EachError<T = unknown> extends TenancyError {
   }
 }
 
-/** Plain JSON, in format 1, that names a tenant or none. Treat it as opaque. */
+/** Plain JSON, that names a tenant or none, and the contexts. Treat it as opaque. */
 export interface SerializedScope {
   readonly v: number
   readonly tenantId: string | null
   readonly incarnation?: string
+  readonly contexts?: Readonly<Record<string, unknown>>
 }
 
 /** The ways into a tenant other than a request. Each loads the tenant by id, and trusts no record that it is handed. */
@@ -72,7 +75,7 @@ export class Runner {
 
   async run<T> (tenant: Tenant | TenantId, work: Work<T>): Promise<T> {
     const id = parseTenantId(tenant)
-    return await this.#runAs(id, await this.#lookups.find({ by: 'id', value: id }), work)
+    return await this.#runAs(id, await this.#lookups.find({ by: 'id', value: id }), work, 'nested')
   }
 
   async each<T> (work: Work<T>, options: EachOptions): Promise<Array<EachResult<T>>> {
@@ -92,7 +95,7 @@ export class Runner {
         // Not through the cache: a sweep over all tenants would push out the busy ones.
         const entry = await this.#lookups.fresh(parseTenantId(tenant))
         if (tenants === undefined && (entry === null || !statuses.includes(entry.tenant.status))) return
-        results.push({ tenantId, value: await this.#runAs(tenantId, entry, work) })
+        results.push({ tenantId, value: await this.#runAs(tenantId, entry, work, 'job') })
       } catch (error) {
         failures.push({ tenantId, error })
       }
@@ -102,16 +105,23 @@ export class Runner {
   }
 
   serialize (): SerializedScope {
-    const life = this.#scopes.current()?.life ?? null
-    if (life === null) return { v: 1, tenantId: null }
-    return { v: 1, tenantId: life.tenant.id, ...life.incarnation !== undefined && { incarnation: life.incarnation } }
+    const { life = null, contexts: set } = this.#scopes.current() ?? {}
+    const contexts = set?.serialize()
+    // Format 2 only with contexts. A release that knows none then refuses the job, and does not run it without them.
+    return {
+      v: contexts === undefined ? 1 : 2,
+      tenantId: life?.tenant.id ?? null,
+      ...life?.incarnation !== undefined && { incarnation: life.incarnation },
+      ...contexts !== undefined && { contexts }
+    }
   }
 
-  async runSerialized<T> (value: unknown, work: Work<T>): Promise<T> {
-    if (!isObject(value) || value.v !== 1 || (value.tenantId !== null && typeof value.tenantId !== 'string')) {
-      throw input.error('The value given to runSerialized()', 'a result of serialize(), in format 1', value)
+  async runSerialized<T> (value: unknown, job: Work<T>, contexts: Contexts | undefined): Promise<T> {
+    if (!isObject(value) || (value.v !== 1 && value.v !== 2) || (value.tenantId !== null && typeof value.tenantId !== 'string')) {
+      throw input.error('The value given to runSerialized()', 'a result of serialize(), in format 1 or 2', value)
     }
-    if (value.tenantId === null) return await this.#scopes.run(null, work)
+    const work = value.v === 1 ? job : withCarried(value.contexts, contexts, job)
+    if (value.tenantId === null) return await this.#scopes.run(null, work, null, 'job')
     const id = parseId(value.tenantId)
     const isSame = (entry: Entry | null): entry is Entry => entry !== null && (value.incarnation ?? entry.life.incarnation) === entry.life.incarnation
     let entry = await this.#lookups.find({ by: 'id', value: id })
@@ -123,13 +133,19 @@ export class Runner {
     if (this.#families.objectionTo(tenant, await this.#families.lineageOf(tenant)) !== undefined) {
       this.#families.assertOpen(tenant, await traceLineage(tenant, async (each) => await this.#lookups.fresh(each)))
     }
-    return await this.#scopes.run(life, work, tenant)
+    return await this.#scopes.run(life, work, tenant, 'job')
   }
 
   /** Operators' scripts may enter a tenant that is suspended or in maintenance. */
-  async #runAs<T> (id: string, entry: Entry | null, work: Work<T>): Promise<T> {
+  async #runAs<T> (id: string, entry: Entry | null, work: Work<T>, kind: RunKind): Promise<T> {
     if (entry === null) throw noSuchTenant(id)
     if (entry.tenant.status !== 'suspended' && entry.tenant.status !== 'maintenance') assertServed(entry)
-    return await this.#scopes.run(entry.life, work, entry.tenant)
+    return await this.#scopes.run(entry.life, work, entry.tenant, kind)
   }
+}
+
+function withCarried<T> (carried: unknown, contexts: Contexts | undefined, job: Work<T>): Work<T> {
+  if (!isObject(carried)) throw input.error('contexts in the value given to runSerialized()', 'an object', carried)
+  if (contexts === undefined) throw new TenancyError('INVALID', `The job has the context ${quote(Object.keys(carried)[0])}, and this app has no context plugin`)
+  return async (scope) => await contexts.restore(stateOf(scope), carried, job)
 }

@@ -8,6 +8,9 @@ import { isThenable } from '../util/checks.js'
 import { ScopeFacade, ScopeState } from './state.js'
 import type { Scope } from './types.js'
 
+/** A `nested` scope keeps the current contexts if it keeps the tenant. The others have none, and a `job` has no user either. */
+export type RunKind = 'nested' | 'apart' | 'job'
+
 /** Which scope is current. Each app has its own, so two apps in one process never share a tenant. */
 export class Scopes {
   readonly #storage = new AsyncLocalStorage<ScopeState | undefined>()
@@ -29,6 +32,14 @@ export class Scopes {
   /** For work that may start timers or connections, which would otherwise keep the caller's tenant for good. */
   readonly detach = <T>(work: () => T): T => this.enter(undefined, work)
 
+  /** The scope whose contexts apply to a call on this one: the current scope if it was forked from it. */
+  standingFor (state: ScopeState): ScopeState {
+    const current = this.current()
+    for (let outer = current?.outer; outer !== undefined; outer = outer.outer) if (outer === state) return current as ScopeState
+    // A resource that keeps `scope.db` would otherwise reach past the contexts of whoever calls it.
+    return state.isShared && current?.contexts !== undefined && current.life === state.life ? state.fork(current.contexts) : state
+  }
+
   facadeOf (state: ScopeState): Scope {
     state.facade ??= new this.#Facade(state) as unknown as Scope
     return state.facade
@@ -40,19 +51,25 @@ export class Scopes {
     })
   }
 
-  async run<T> (life: Life | null, work: (scope: Scope) => Awaitable<T>, tenant: Tenant | null = life?.tenant ?? null): Promise<T> {
+  async run<T> (life: Life | null, work: (scope: Scope) => Awaitable<T>, tenant: Tenant | null = life?.tenant ?? null, kind: RunKind = 'apart'): Promise<T> {
     const lineage = tenant?.parentId == null ? undefined : await this.#lineageOf(tenant)
-    return await this.within(new ScopeState(life, tenant, this.current()?.visit, lineage), work)
+    const current = this.current()
+    const state = new ScopeState(life, tenant, current?.visit, lineage)
+    state.isJob = kind === 'job' || current?.isJob === true
+    if (kind === 'nested' && current?.contexts !== undefined && current.life === life) Object.assign(state, { contexts: current.contexts, outer: current })
+    return await this.within(state, work)
   }
 
   /** Runs the work as the scope's tenant, with sharing off. */
-  async aside<T> ({ life, tenant, visit, lineage }: ScopeState, work: () => Awaitable<T>): Promise<T> {
-    return await this.within(Object.assign(new ScopeState(life, tenant, visit, lineage), { isAside: true }), work)
+  async aside<T> ({ life, tenant, visit, lineage, isJob }: ScopeState, work: () => Awaitable<T>): Promise<T> {
+    return await this.within(Object.assign(new ScopeState(life, tenant, visit, lineage), { isAside: true, isJob }), work)
   }
 
   /** Runs a new scope to its end. The result is awaited inside it, because a query builder does its work only then. */
   async within<T> (state: ScopeState, work: (scope: Scope) => Awaitable<T>): Promise<T> {
-    state.isAside ||= this.current()?.isAside === true
+    const current = this.current()
+    // Except for a job that the aside merely sets off.
+    state.isAside ||= current?.isAside === true && state.isJob === current.isJob
     try {
       return await this.enter(state, async () => await work(this.facadeOf(state)))
     } finally {

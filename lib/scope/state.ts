@@ -1,4 +1,5 @@
 import type { FastifyRequest } from 'fastify'
+import type { ContextSet } from '../context/set.js'
 import { TenancyError } from '../errors.js'
 import { NO_LINEAGE, ownerOf, type Lineage } from '../families/lineage.js'
 import type { Visit } from '../identify/resolver.js'
@@ -29,6 +30,14 @@ export class ScopeState {
   readonly lineage: Lineage
   /** Whether it runs a sharing model, or the app's lookup of the user. Queries made there read only their tenant's own rows. */
   isAside = false
+  /** Whether it is a job's, or one of `each`. A request that happens to start it lends it no user. */
+  isJob = false
+  /** A request's are set by its hooks. Any other scope keeps those that it began with. */
+  contexts: ContextSet | undefined
+  /** The scope of the same tenant that this one was forked from. */
+  outer: ScopeState | undefined
+  /** Whether a resource was opened in it, which then serves many other scopes. */
+  isShared = false
   /** What the user sees, and the views made for it. Both are built on first use. */
   facade: Scope | undefined
   views: Map<string, unknown> | undefined
@@ -42,9 +51,23 @@ export class ScopeState {
     this.lineage = lineage
   }
 
-  /** The request, if it is for this scope's tenant. */
-  get ownRequest (): FastifyRequest | undefined {
-    return this.life !== null && this.visit?.entry?.life === this.life ? this.visit.request : undefined
+  /** Whether its tenant is the one that its request is for. */
+  get isOwn (): boolean {
+    return this.life !== null && this.visit?.entry?.life === this.life
+  }
+
+  /** The request on whose user's behalf it runs. */
+  get request (): FastifyRequest | null {
+    return this.isJob ? null : this.visit?.request ?? null
+  }
+
+  /** The same tenant and request, with other contexts. */
+  fork (contexts: ContextSet | undefined): ScopeState {
+    const state = new ScopeState(this.life, this.tenant, this.visit, this.lineage)
+    state.contexts = contexts
+    state.outer = this
+    state.isJob = this.isJob
+    return state
   }
 
   /** Throws unless there is a tenant whose resources may be used. */

@@ -34,7 +34,7 @@ export interface Tenancy extends Scope {
   each<T> (work: (scope: Scope) => Awaitable<T>, options?: EachOptions): Promise<Array<EachResult<T>>>
   /** Ties a callback to the tenant that is current now, or to none, whoever calls it later. */
   bind<This, Args extends unknown[], T> (callback: (this: This, ...args: Args) => T): (this: This, ...args: Args) => T
-  /** The current tenant, or the lack of one, as JSON to put beside a job's data. */
+  /** The current tenant, or the lack of one, and the current contexts, as JSON to put beside a job's data. */
   serialize (): SerializedScope
   /** Refuses a tenant that is not active, with the error that a request would get. */
   runSerialized<T> (value: unknown, work: (scope: Scope) => Awaitable<T>): Promise<T>
@@ -53,10 +53,10 @@ type Core = Pick<Tenancy,
 'tenant' | 'owner' | 'creator' | 'url' | 'routeUrl' | 'hold' | 'current' | 'central' | 'tenants' | 'run' | 'runWithoutTenant' | 'each' | 'bind' |
 'serialize' | 'runSerialized' | 'on' | 'stats' | 'addResource' | 'addProvisioner'>
 
-/** For a plugin's own call on `app.tenancy`. */
-export function addMember<Name extends keyof Tenancy> (tenancy: Tenancy, name: Name, value: Tenancy[Name]): void {
+/** For a plugin's own member of `app.tenancy`. */
+export function addMember<Name extends keyof Tenancy> (tenancy: Tenancy, name: Name, get: () => Tenancy[Name]): void {
   if (name in tenancy) throw new TenancyError('BAD_OPTION', `app.tenancy.${name} is taken. Register its plugin once, and give no resource that name`)
-  Object.defineProperty(tenancy, name, { value, enumerable: true })
+  Object.defineProperty(tenancy, name, { get, enumerable: true })
 }
 
 export function createTenancy (kernel: Kernel): Tenancy {
@@ -86,11 +86,11 @@ export function createTenancy (kernel: Kernel): Tenancy {
     routeUrl: (name, params, options) => links.routeUrl(scopes.current(), name, params, options),
     hold: () => currentState().hold(),
     run: async (tenant, work) => await runner.run(tenant, work),
-    runWithoutTenant: async (work) => await scopes.run(null, work),
+    runWithoutTenant: async (work) => await scopes.run(null, work, null, 'nested'),
     each: async (work, options = {}) => await runner.each(work, options),
     bind: (callback) => scopes.bind(callback),
     serialize: () => runner.serialize(),
-    runSerialized: async (value, work) => await runner.runSerialized(value, work),
+    runSerialized: async (value, work) => await runner.runSerialized(value, work, kernel.contexts),
     on: (event, listener, options) => kernel.events.on(event, listener, options),
     stats: () => ({
       lookups: kernel.lookups.stats(),

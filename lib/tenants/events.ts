@@ -1,4 +1,5 @@
 import type { FastifyBaseLogger, FastifyRequest } from 'fastify'
+import type { ContextChange } from '../context/types.js'
 import type { TenancyError } from '../errors.js'
 import { option } from '../util/checks.js'
 import type { Tenant } from './tenant.js'
@@ -25,6 +26,7 @@ export interface TenancyEvents {
   provisionFailed: { readonly tenant: Tenant, readonly error: TenancyError }
   /** A token of the handoff plugin was accepted. */
   handoff: { readonly tenant: Tenant, readonly userId: string, readonly impersonatorId: string | null, readonly request: FastifyRequest }
+  contextChanged: ContextChange
   resolveFailed: { readonly request: FastifyRequest, readonly error: TenancyError }
 }
 
@@ -34,7 +36,7 @@ export interface ListenerOptions {
 }
 
 export const CHANGE_EVENTS = ['created', 'updated', 'suspended', 'maintenanceStarted', 'activated', 'deleted', 'restored', 'purged'] as const
-const EVENTS: ReadonlyArray<keyof TenancyEvents> = [...CHANGE_EVENTS, 'provisionFailed', 'resolveFailed', 'handoff']
+const EVENTS: ReadonlyArray<keyof TenancyEvents> = [...CHANGE_EVENTS, 'provisionFailed', 'resolveFailed', 'handoff', 'contextChanged']
 
 export type ChangeEvent = typeof CHANGE_EVENTS[number]
 

@@ -11,8 +11,10 @@ export const MODES = ['row', 'schema', 'database']
 const kit = createRequire(import.meta.url)('drizzle-kit/api')
 const { plans, ...tenantSchema } = schema
 
-/** What drizzle-kit writes for the test schema. */
-export const INITIAL = (await kit.generateMigration(kit.generateDrizzleJson({}), kit.generateDrizzleJson(tenantSchema))).join('--> statement-breakpoint\n')
+/** What drizzle-kit writes for a schema. */
+export const migrationOf = async (tables) => (await kit.generateMigration(kit.generateDrizzleJson({}), kit.generateDrizzleJson(tables))).join('--> statement-breakpoint\n')
+
+export const INITIAL = await migrationOf(tenantSchema)
 export const SHARED = "create table plans (name text primary key, seats integer not null); insert into plans values ('pro', 10)"
 
 export async function folderWith (t, files: Record<string, string> = {}) {

@@ -1,0 +1,86 @@
+import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
+import fp from 'fastify-plugin'
+import { Contexts } from '../lib/context/contexts.js'
+import { Declarations } from '../lib/context/declarations.js'
+import type { ContextChange, ContextKeys, ContextName, ContextValues, TenantContextOptions } from '../lib/context/types.js'
+import { checkHooks } from '../lib/context/use-context.js'
+import { kernelOf } from '../lib/kernel.js'
+import { instanceHooksOf } from '../lib/routes/route-context.js'
+import { ScopeState } from '../lib/scope/state.js'
+import { addMember } from '../lib/scope/tenancy.js'
+import type { Scope } from '../lib/scope/types.js'
+import type { Awaitable } from '../lib/stores/store.js'
+import { option, REGISTER_OPTIONS } from '../lib/util/checks.js'
+import { pluginMeta } from '../lib/util/plugin-meta.js'
+import type {} from './tenancy.js'
+
+export { ContextError } from '../lib/context/errors.js'
+export type {
+  ContextChange, ContextCheck, ContextDefinition, ContextKeys, ContextRule, ContextRules, ContextValues, TenantContextOptions, TenantContexts
+} from '../lib/context/types.js'
+export { useContext } from '../lib/context/use-context.js'
+
+declare module '../lib/scope/types.js' {
+  interface Scope {
+    /** The values of this moment. Inside a `withContext` that began in this scope, they are that callback's. */
+    readonly context: ContextValues
+    /** Resolves and checks the keys, and has their values for one callback. Replacing a context drops those that depend on it. */
+    withContext<T> (keys: ContextKeys, work: (scope: Scope) => Awaitable<T>): Promise<T>
+    /** Has no context for one callback. */
+    withoutContext<T> (work: (scope: Scope) => Awaitable<T>): Promise<T>
+  }
+}
+
+declare module '../lib/scope/tenancy.js' {
+  interface Tenancy {
+    /** As `on('contextChanged')`, for one context. Returns a function that removes the listener. */
+    onContext<Name extends ContextName> (name: Name, listener: (change: ContextChange<Name>) => unknown): () => void
+  }
+}
+
+const PHASES = ['onRequest', 'preParsing', 'preValidation', 'preHandler'] as const
+
+async function fastifyTenantContext (app: FastifyInstance, options: TenantContextOptions): Promise<void> {
+  const kernel = kernelOf(app)
+  const { scopes, events } = kernel
+  option.keys('The options object of the context plugin', options, ['contexts', ...REGISTER_OPTIONS])
+  const declarations = new Declarations(options.contexts)
+  const contexts = new Contexts(declarations, scopes, events)
+
+  /** `own` is undefined for `app.tenancy`, which stands for the current scope. */
+  const stateFor = (own?: ScopeState): ScopeState => own === undefined ? scopes.current() ?? new ScopeState(null, null, undefined) : scopes.standingFor(own)
+  const valuesOf = (own?: ScopeState): ContextValues => (stateFor(own).contexts ?? contexts.none).values
+  const withContext = (own?: ScopeState): Scope['withContext'] => async (keys, work) => await contexts.with(stateFor(own), keys, work)
+  const withoutContext = (own?: ScopeState): Scope['withoutContext'] => async (work) => await contexts.enter(stateFor(own), contexts.none, work)
+  // What `const { context } = app.tenancy` gives at boot must follow whichever scope is current later.
+  const following = Object.defineProperties({}, Object.fromEntries(declarations.all.map(({ name }) => [name, { enumerable: true, get: () => valuesOf()[name as ContextName] }])))
+
+  addMember(app.tenancy, 'context', () => scopes.current() === undefined ? following as ContextValues : valuesOf())
+  addMember(app.tenancy, 'withContext', () => withContext())
+  addMember(app.tenancy, 'withoutContext', () => withoutContext())
+  addMember(app.tenancy, 'onContext', () => (name, listener) => {
+    declarations.indexOf(name, 'onContext()')
+    option.function('The listener', listener)
+    return events.on('contextChanged', (change) => change.name === name ? listener(change as ContextChange<typeof name>) : undefined)
+  })
+  scopes.define('context', valuesOf)
+  scopes.define('withContext', withContext)
+  scopes.define('withoutContext', withoutContext)
+  kernel.contexts = contexts
+
+  const instances = new Set<FastifyInstance>()
+  app.addHook('onRoute', function (route) {
+    instances.add(this)
+    checkHooks(PHASES.flatMap((phase): unknown => route[phase]), declarations, `useContext() on ${route.url}`)
+  })
+  app.addHook('onReady', async () => {
+    for (const instance of instances) checkHooks(instanceHooksOf(instance), declarations, 'useContext()')
+    instances.clear()
+    for (const [name, table] of kernel.scopedTables) declarations.indexOf(name, `The table ${table}`)
+  })
+}
+
+/** Declares the levels inside a tenant, such as a team and a project, which routes then ask for with `useContext`. */
+const tenantContext: FastifyPluginAsync<TenantContextOptions> = fp(fastifyTenantContext, pluginMeta('fastify-tenancy/context'))
+
+export default tenantContext
