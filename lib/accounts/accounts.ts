@@ -3,6 +3,7 @@ import { TenancyError } from '../errors.js'
 import { isWithin } from '../families/lineage.js'
 import type { Membership } from '../families/models.js'
 import type { Kernel } from '../kernel.js'
+import { targetOf } from '../links/target.js'
 import { ScopeState } from '../scope/state.js'
 import { parseTenantId } from '../tenants/fields.js'
 import type { Tenant, TenantId } from '../tenants/tenant.js'
@@ -41,9 +42,8 @@ export interface Accounts {
 
 const LOOKUPS_AT_ONCE = 5
 
-export function createAccounts (kernel: Kernel, directory: Directory, { home = '/', redirects = {} }: TenantAccountsOptions): Accounts {
+export function createAccounts (kernel: Kernel, directory: Directory, { redirects = {} }: TenantAccountsOptions): Accounts {
   const { scopes, lookups, families, links } = kernel
-  const start = home.trim()
 
   async function list (user: AccountUser, filter: AccountFilter = {}): Promise<Account[]> {
     input.keys('The filter of accounts', filter, ['within'])
@@ -58,7 +58,7 @@ export function createAccounts (kernel: Kernel, directory: Directory, { home = '
       const lineage = await families.lineageOf(tenant)
       if (families.objectionTo(tenant, lineage) !== undefined || (within !== undefined && !isWithin(tenant, lineage, within))) return
       const state = new ScopeState(life, tenant, visit, lineage)
-      accounts.set(tenantId, { tenant, roles, url: start.startsWith('/') ? links.url(state, start, { tenant }) : links.routeUrl(state, start, {}, { tenant }) })
+      accounts.set(tenantId, { tenant, roles, url: links.pageOf(targetOf(state, { tenant }), links.home) })
     })
     return memberships.flatMap(({ tenantId }) => accounts.get(tenantId) ?? [])
   }

@@ -84,7 +84,7 @@ export class Sharing {
     if (model === undefined) throw new TenancyError('BAD_OPTION', `The sharing model ${quote(name)} is unknown. Add it to sharingModels, or give the tenant another`)
     if (name === 'shared') return await members.of(owner)
 
-    const request = state.ownRequest
+    const request = (state.isOwn ? state.request : null) ?? undefined
     const user = async (): Promise<unknown> => {
       if (this.people === undefined) throw new TenancyError('BAD_OPTION', `The sharing model ${quote(name)} needs the user. Register fastify-tenancy/accounts`)
       const found = request === undefined ? null : await this.people.userOf(request)
@@ -99,7 +99,11 @@ export class Sharing {
       family: async () => await members.of(owner),
       memberships: async () => await user() === null || request === undefined ? [] : await this.people?.membershipsOf(request) ?? []
     }
-    const late = (): Error => new TenancyError('UNAVAILABLE', `The sharing model ${quote(name)} did not answer in ${MODEL_TIMEOUT_MS} ms`, { retryAfter: 1 })
+    const late = (): Error => {
+      // A statement that uses no table with sharing goes on, and would hide the wait.
+      request?.log.warn({ model: name }, 'a sharing model timed out. It, user() and memberships() must not wait for a tenant query that was begun elsewhere')
+      return new TenancyError('UNAVAILABLE', `The sharing model ${quote(name)} did not answer in ${MODEL_TIMEOUT_MS} ms`, { retryAfter: 1 })
+    }
     return idsFrom(name, await withDeadline(scopes.aside(state, () => model(context)), MODEL_TIMEOUT_MS, late))
   }
 }

@@ -1,10 +1,12 @@
 import { createHash, randomBytes } from 'node:crypto'
 import { TenancyError } from '../errors.js'
 import type { Kernel } from '../kernel.js'
+import { targetOf } from '../links/target.js'
+import type { Page } from '../links/types.js'
 import { stateOf, type ScopeState } from '../scope/state.js'
 import { encodeId } from '../storage/asset-urls.js'
 import { copyJson } from '../tenants/data.js'
-import { parseId } from '../tenants/fields.js'
+import { parseId, parseTenantId } from '../tenants/fields.js'
 import { assertServed } from '../tenants/maintenance.js'
 import type { Tenant, TenantId } from '../tenants/tenant.js'
 import { input, isObject } from '../util/checks.js'
@@ -44,7 +46,7 @@ export class Tokens {
   }
 
   async issue (tenant: Tenant | TenantId, given: HandoffInput): Promise<string> {
-    input.keys('The input of handoff()', given, ['userId', 'impersonatorId', 'to', 'data'])
+    input.keys('The input of handoff()', given, ['userId', 'impersonatorId', 'to', 'via', 'data'])
     const userId = parseId(given.userId, 'userId')
     // Present and empty is an impersonation whose author went missing, and must not pass for the user's own login.
     const impersonatorId = 'impersonatorId' in given ? parseId(given.impersonatorId, 'impersonatorId') : null
@@ -57,7 +59,7 @@ export class Tokens {
       if (status === 'suspended') assertServed({ tenant: scope.tenant, life, maintenance: undefined })
       this.#kernel.families.assertOpen(scope.tenant, state.lineage)
 
-      const [, origin = '', to = '/'] = /^(https?:\/\/[^/]+)?(.*)$/s.exec(this.#linkTo(state, given.to ?? '/')) ?? []
+      const [, origin = '', to = '/'] = /^(https?:\/\/[^/]+)?(.*)$/s.exec(this.#linkTo(state, given)) ?? []
       const expiresAt = Date.now() + this.#ttl
       const host = origin === '' ? null : new URL(origin).hostname
       const value = JSON.stringify({ v: 1, tenantId: id, incarnation: life.incarnation ?? null, host, expiresAt, userId, impersonatorId, to, data } satisfies Grant)
@@ -78,14 +80,21 @@ export class Tokens {
     return isValid ? { tenant, userId: grant.userId, impersonatorId: grant.impersonatorId, to: grant.to, data: grant.data } : null
   }
 
-  #linkTo (state: ScopeState, to: NonNullable<HandoffInput['to']>): string {
+  #linkTo (state: ScopeState, { to, via }: HandoffInput): string {
     const { links } = this.#kernel
-    if (isObject(to)) {
-      input.keys('to', to, ['name', 'params'])
-      return links.routeUrl(state, to.name, to.params)
-    }
-    const path = typeof to === 'string' ? to.trim() : ''
-    if (path.length > MAX_PATH || LEAVES.test(path)) throw input.error('to', `a local path of up to ${MAX_PATH} characters, such as "/reports"`, to)
-    return links.url(state, path)
+    const target = targetOf(state, { tenant: state.tenant })
+    const host = via === undefined ? undefined : target.line.find(({ id }) => id === parseTenantId(via))
+    if (via !== undefined && host === undefined) throw input.error('via', 'the tenant or one of its ancestors', via)
+    return links.pageOf({ ...target, via: host, leavesCentral: true }, to == null ? links.home : parsePage(to))
   }
+}
+
+function parsePage (to: NonNullable<HandoffInput['to']>): Page {
+  if (isObject(to)) {
+    input.keys('to', to, ['name', 'params'])
+    return to
+  }
+  const path = typeof to === 'string' ? to.trim() : ''
+  if (path.length > MAX_PATH || LEAVES.test(path)) throw input.error('to', `a local path of up to ${MAX_PATH} characters, such as "/reports"`, to)
+  return path
 }

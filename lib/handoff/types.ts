@@ -1,16 +1,18 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Redis } from 'ioredis'
-import type { RouteParams } from '../links/types.js'
+import type { Page } from '../links/types.js'
 import type { Awaitable } from '../stores/store.js'
-import type { Tenant } from '../tenants/tenant.js'
+import type { Tenant, TenantId } from '../tenants/tenant.js'
 
 export interface HandoffInput {
   /** Whom to log in. Check first that they may enter the tenant. */
   userId: string | number | bigint
   /** Who is really there, when support staff act as the user. */
   impersonatorId?: string | number | bigint
-  /** Where to go afterwards: a path inside the tenant, or a named route. `/` by default. */
-  to?: string | { readonly name: string, readonly params?: RouteParams }
+  /** Where to go afterwards: a path inside the tenant, or a named route. By default the accounts plugin's `home`, or `/`. */
+  to?: Page
+  /** An ancestor on whose host to log in, with the tenant named by the path. */
+  via?: Tenant | TenantId
   /** JSON for the callback. */
   data?: unknown
 }

@@ -7,7 +7,7 @@ import type { RouteNames } from './names.js'
 import type { Origins } from './origins.js'
 import { badLink, encodePath, fillPattern, withQuery } from './pattern.js'
 import { targetOf, type Target } from './target.js'
-import type { LinkOptions, RouteParams } from './types.js'
+import type { LinkOptions, Page, RouteParams } from './types.js'
 
 export interface Site {
   /** Empty when no host is known to be ours. */
@@ -24,6 +24,8 @@ interface Base {
 
 /** Builds addresses. */
 export class Links {
+  /** A tenant's first page. The accounts plugin sets it. */
+  home: Page = '/'
   readonly #origins: Origins
   readonly #plans: Plans
   readonly #names: RouteNames
@@ -47,29 +49,40 @@ export class Links {
   url (state: ScopeState | undefined, path: string = '/', given?: LinkOptions): string {
     if (typeof path !== 'string') throw input.error('The path', 'text such as "/reports"', path)
     const options = optionsOf(given)
-    const target = targetOf(state, options)
+    return withQuery(this.pageOf(targetOf(state, options), path), options.query)
+  }
+
+  routeUrl (state: ScopeState | undefined, name: string, params?: RouteParams, given?: LinkOptions): string {
+    const options = optionsOf(given)
+    return withQuery(this.pageOf(targetOf(state, options), { name, params }), options.query)
+  }
+
+  pageOf (target: Target, page: Page): string {
+    return typeof page === 'string' ? this.#pathUrl(target, page) : this.#namedUrl(target, page.name, page.params ?? {})
+  }
+
+  #pathUrl (target: Target, path: string): string {
     const { host, prefix } = this.#baseOf(target)
     const params = prefix === target.visit?.plan.pathPrefix ? target.visit?.request.params : undefined
     const valueOf = (name: string): unknown => namedIn(prefix, target, name) ?? (isObject(params) ? params[name] : undefined)
     const start = prefix === undefined ? '' : fillPattern(prefix.pattern, valueOf, "This tenant's address")
-    return this.#origins.of(host, target.visit) + withQuery(start + encodePath(path).replace(/^\/*/, '/'), options.query)
+    return this.#origins.of(host, target.visit) + start + encodePath(path).replace(/^\/*/, '/')
   }
 
-  routeUrl (state: ScopeState | undefined, name: string, params: RouteParams = {}, given?: LinkOptions): string {
+  #namedUrl (target: Target, name: string, params: RouteParams): string {
     if (!isObject(params)) throw input.error('The parameters of a link', 'an object such as { id: 1 }', params)
-    const options = optionsOf(given)
-    const target = targetOf(state, options)
-    const { tenant, owner, visit } = target
     const subject = `The link to the route ${quote(name)}`
-    const { byHost, byPath } = this.#names.find(name, tenant === null ? [] : this.#names.sitesOf?.(tenant, owner ?? tenant) ?? []) ?? {}
-    const route = params.tenant != null || this.#baseOf(target).prefix !== undefined ? byPath ?? byHost : byHost ?? byPath
+    const { byHost, byPath } = this.#names.find(name, target) ?? {}
+    const wantsPath = params.tenant != null || target.via !== undefined || this.#baseOf(target).prefix !== undefined
+    const route = wantsPath ? byPath ?? byHost : byHost ?? byPath
     if (route === undefined) throw badLink(`There is no route named ${quote(name)}. Name one with config: { tenancy: { name } }`)
+    if (target.via !== undefined && route !== byPath) throw badLink(`${subject} cannot go by way of another host, since the route has no :tenant`)
 
     const { plan, pattern } = route
     const valueOf = (key: string): unknown => (key in Object.prototype ? undefined : params[key]) ?? namedIn(plan.pathPrefix, target, key)
     // Two slashes at the start of a link with no origin would name a host.
     const path = fillPattern(pattern, valueOf, subject).replace(/^\/*/, '/')
-    return this.#origins.of(this.#hostFor(plan, target, subject), visit) + withQuery(path, options.query)
+    return this.#origins.of(this.#hostFor(plan, target, subject), target.visit) + path
   }
 
   #baseOf (target: Target): Base {
@@ -78,12 +91,19 @@ export class Links {
     if (tenant === null) return { host: origins.centralHost(visit) }
     const current = origins.currentHost(target)
     const prefix = visit?.source?.kind === 'path' ? visit.plan.pathPrefix : undefined
+    if (target.via !== undefined) {
+      const known = prefix ?? this.#plans.pathPrefix
+      if (known === undefined) throw badLink('A link by way of another host needs a byPath() route, and the app has none')
+      return { host: origins.pathHost(target), prefix: known }
+    }
     if (isOwn) return { host: current ?? origins.ownHost(target) ?? origins.centralHost(visit), prefix }
     // The user's login is on this host, so a link from one account to another stays there.
     if (isChosen && prefix !== undefined && current !== undefined) return { host: current, prefix }
 
     const own = origins.ownHost(target)
-    const { pathPrefix, servesByHost } = this.#plans
+    const { pathPrefix, hostModes } = this.#plans
+    // A link to another account is to its pages, while any other may well be to a universal one.
+    const servesByHost = isChosen ? hostModes.has('tenant') : hostModes.size > 0
     if (pathPrefix === undefined || (own !== undefined && servesByHost)) return { host: own ?? origins.centralHost(visit) }
     return { host: origins.pathHost(target), prefix: pathPrefix }
   }

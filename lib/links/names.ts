@@ -3,6 +3,7 @@ import type { Plan } from '../routes/plans.js'
 import type { Tenant } from '../tenants/tenant.js'
 import { quote } from '../util/text.js'
 import { parsePattern, type Pattern } from './pattern.js'
+import type { Target } from './target.js'
 
 export interface NamedRoute {
   readonly plan: Plan
@@ -22,6 +23,7 @@ export class RouteNames {
   /** The sites whose own routes a tenant is served, the nearest first. The views plugin sets it. */
   sitesOf: ((tenant: Tenant, owner: Tenant) => readonly string[]) | undefined
   readonly #mounts = new Map<string, Mounts>()
+  readonly #ofSites = new Set<string>()
 
   add (plan: Plan): void {
     const { name, url, site } = plan
@@ -36,9 +38,11 @@ export class RouteNames {
     }
     mounts[kind] ??= { plan, pattern: parsePattern(url) }
     this.#mounts.set(key, mounts)
+    if (site !== undefined) this.#ofSites.add(name)
   }
 
-  find (name: string, sites: readonly string[]): Mounts | undefined {
+  find (name: string, { tenant, owner }: Target): Mounts | undefined {
+    const sites = tenant === null || !this.#ofSites.has(name) ? [] : this.sitesOf?.(tenant, owner ?? tenant) ?? []
     return [...sites, ''].map((site) => this.#mounts.get(keyOf(site, name))).find((mounts) => mounts !== undefined)
   }
 }

@@ -4,6 +4,7 @@ import { isDnsLabel } from '../identify/host.js'
 import type { Visit } from '../identify/resolver.js'
 import type { Plans } from '../routes/plans.js'
 import type { HostRule } from '../tenants/queries.js'
+import { badLink } from './pattern.js'
 import type { Target } from './target.js'
 
 const LOCAL = /(?:^|\.)localhost$|^127\.|^\[::1\]$/
@@ -23,9 +24,10 @@ export class Origins {
   }
 
   /** The request's host, if it may serve the target. */
-  currentHost ({ visit, line }: Target): string | undefined {
+  currentHost (target: Target): string | undefined {
+    const { visit, line, leavesCentral } = target
     if (visit?.host == null) return undefined
-    return this.#central.has(visit.host) || line.some(({ id }) => id === visit.hostEntry?.tenant.id) ? visit.host : undefined
+    return (this.#central.has(visit.host) && !(leavesCentral === true && this.#siteDomain(target) !== undefined)) || line.some(({ id }) => id === visit.hostEntry?.tenant.id) ? visit.host : undefined
   }
 
   /** The central domain nearest to the request, so that links made on a staging domain stay there. */
@@ -48,9 +50,15 @@ export class Origins {
 
   /** The host for a link whose path names the tenant. A site's domain goes before the central one, which its users may never have seen. */
   pathHost (target: Target): string | undefined {
+    if (target.via === undefined) return this.currentHost(target) ?? this.#siteDomain(target) ?? this.centralHost(target.visit)
+    const host = this.ownHost({ ...target, tenant: target.via })
+    if (host === undefined) throw badLink('The tenant in via has no host of its own. Give it a domain')
+    return host
+  }
+
+  #siteDomain ({ line }: Target): string | undefined {
     const { hosts } = this.#plans
-    const domain = hosts === null || hosts === 'subdomain' ? undefined : target.line.find(({ domains }) => domains.length > 0)?.domains[0]
-    return this.currentHost(target) ?? domain ?? this.centralHost(target.visit)
+    return hosts === null || hosts === 'subdomain' ? undefined : line.find(({ domains }) => domains.length > 0)?.domains[0]
   }
 
   /** Empty with no host, which makes a link relative to the root. */

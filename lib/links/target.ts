@@ -17,13 +17,17 @@ export interface Target {
   readonly isOwn: boolean
   /** Whether the caller chose the tenant, as one page does that links to another account. */
   readonly isChosen: boolean
+  /** One of the line, whose host the link must use, with the tenant in the path. */
+  readonly via?: Tenant
+  /** Whether the link brings a login along, and so gains nothing by staying on the central host. */
+  readonly leavesCentral?: boolean
 }
 
 export function targetOf (state: ScopeState | undefined, { tenant, owner }: Pick<LinkOptions, 'tenant' | 'owner'> = {}): Target {
   const visit = state?.visit
   const line = state?.tenant == null ? [] : [state.tenant, ...state.lineage.ancestors.map((ancestor) => ancestor.tenant)]
   const root = state?.lineage.fault === 'endless' ? undefined : line.at(-1)
-  if (tenant === undefined) return { tenant: line[0] ?? null, line, owner: root, visit, isOwn: state?.ownRequest !== undefined, isChosen: false }
+  if (tenant === undefined) return { tenant: line[0] ?? null, line, owner: root, visit, isOwn: state?.isOwn === true, isChosen: false }
   if (tenant === null) return { tenant, line: [], owner: undefined, visit, isOwn: false, isChosen: true }
 
   assertTenant('tenant', tenant)

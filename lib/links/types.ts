@@ -13,3 +13,6 @@ export interface LinkOptions {
   /** `null` and `undefined` are left out, and a list repeats its key. */
   query?: Readonly<Record<string, LinkValue | readonly LinkValue[] | null | undefined>>
 }
+
+/** A path inside a tenant, or a named route. */
+export type Page = string | { readonly name: string, readonly params?: RouteParams }

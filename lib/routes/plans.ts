@@ -52,8 +52,8 @@ export class Plans {
   readonly hosts: HostRule | null
   /** Whether any route can name a tenant by something other than its host. */
   namesWithoutHost: boolean
-  /** Whether any of the app's tenant routes is reached by host alone. */
-  servesByHost = false
+  /** The modes of the app's routes that find their tenant by host alone. */
+  readonly hostModes: Set<RouteMode> = new Set()
   /** That of the first route which needs no other parameter, or failing that, only `:owner`. */
   pathPrefix: PathPrefix | undefined
   readonly #settings: Settings
@@ -98,7 +98,7 @@ export class Plans {
     const plan: Plan = {
       url,
       name: rules.name,
-      site: url === undefined ? undefined : site?.name,
+      site: site?.name,
       isInternal: this.#internal.has(Object(config)),
       mode,
       sources: byPath === undefined ? listed : [byPath, ...listed.filter((source) => source !== byPath)],
@@ -115,7 +115,7 @@ export class Plans {
   #learnFrom ({ url, site, mode, sources, pathPrefix }: Plan): void {
     if (sources.some((source) => !source.readsHost)) this.namesWithoutHost = true
     if (url === undefined || site !== undefined) return
-    if (mode === 'tenant' && pathPrefix === undefined && sources.some((source) => source.readsHost)) this.servesByHost = true
+    if (pathPrefix === undefined && sources.some((source) => source.readsHost)) this.hostModes.add(mode)
     const parameters = pathPrefix?.pattern.filter((part) => typeof part !== 'string').length
     if (parameters === 1 && this.pathPrefix?.namesOwner !== false) this.pathPrefix = pathPrefix
     if (parameters === 2 && pathPrefix?.namesOwner === true) this.pathPrefix ??= pathPrefix

@@ -2,7 +2,7 @@ import { hasCode, TenancyError } from '../errors.js'
 import type { Visit } from '../identify/resolver.js'
 import type { Detour } from '../routes/gate.js'
 import type { Tenant } from '../tenants/tenant.js'
-import type { SiteRoute, SiteTable } from './site-table.js'
+import { rankOf, type SiteRoute, type SiteTable } from './site-table.js'
 import { Trip } from './trip.js'
 
 /** One hop to find the tenant, and one to its site. */
@@ -21,24 +21,23 @@ export function siteDetour (table: SiteTable, sitesOf: (tenant: Tenant, owner: T
 
   function depart (visit: Visit, commonUrl: string | undefined, error: unknown): SiteRoute | undefined {
     const { plan, entry, request } = visit
-    if (plan.mode === false) return undefined
-    const own = routeOf(visit, commonUrl)
-    const isUnserved = plan.url === undefined ? !hasCode(error, 'NOT_FOUND') : plan.mode === 'central' && error !== undefined
-    if (own !== undefined || !isUnserved) return own
-    // No route has named a tenant yet, or the path may name a branch of the one that the host did.
     const any = table.findAny(request.method, request.url)
-    return entry === null || any?.plan.pathPrefix !== undefined ? any : undefined
+    if (any === undefined) return undefined
+    const own = routeOf(visit, commonUrl)
+    if (own !== undefined) return own
+    // Only the site's route can tell whose request this is: none has named a tenant yet, or its path may name a branch.
+    if (entry !== null && any.plan.pathPrefix === undefined) return undefined
+    if (plan.url === undefined) return hasCode(error, 'NOT_FOUND') ? undefined : any
+    const isBetter = plan.mode === 'central' ? error !== undefined : rankOf(any.plan.url ?? '') < rankOf(plan.url)
+    return isBetter ? any : undefined
   }
 
   return (visit, reply, error) => {
     const { request, plan } = visit
     const trip = Trip.of(request.raw)
     trip?.arrive()
-    if (plan.site !== undefined && trip?.site !== plan.site) {
-      // The client has typed the mark.
-      reply.callNotFound()
-      return true
-    }
+    // The client has typed the mark, and must meet nothing of the site's: no hook, and no not-found handler.
+    if (plan.site !== undefined && trip?.site !== plan.site) return new Trip(request.raw, undefined).go('nowhere', request, reply)
     if (trip === undefined) {
       const commonUrl = plan.mode === 'central' ? undefined : plan.url
       const route = depart(visit, commonUrl, error)
@@ -46,7 +45,7 @@ export function siteDetour (table: SiteTable, sitesOf: (tenant: Tenant, owner: T
     }
     if (trip.site === undefined) return false
     // A constraint of the site's route was not met.
-    if (plan.site === undefined) return trip.go(undefined, request, reply)
+    if (plan.site === undefined || plan.url === undefined) return trip.go(undefined, request, reply)
     // A suspension or an outage is reported as on any route. Other refusals would only show that some site has this URL.
     if (error !== undefined && (!(error instanceof TenancyError) || error.tenant !== undefined || error.statusCode >= 500)) return false
     const route = routeOf(visit, trip.commonUrl)

@@ -7,12 +7,14 @@ export interface SiteRoute {
   /** What the site's routes have in their URLs in the app's router, and after how many segments. */
   readonly mark: string
   readonly depth: number
+  /** What ends a URL's path. */
+  readonly delimiters: string
 }
 
 type Router = Instance<HTTPVersion.V1>
 
 /** A digit per segment, lower for what the router prefers. */
-function rankOf (url: string): string {
+export function rankOf (url: string): string {
   return url.split('/').filter((segment) => segment !== '').map((segment) => {
     const text = segment.replaceAll('::', '')
     return /^[^(]*\*/.test(text) ? 3 : /^:\w+\??$/.test(text) ? 2 : text.includes(':') ? 1 : 0
@@ -26,11 +28,13 @@ export class SiteTable {
   readonly #ofAny: Router
   readonly #newRouter: () => Router
   readonly #ignoresSlash: boolean
+  readonly #delimiters: string
 
   constructor (config: FastifyInstance['initialConfig']) {
     const own: Record<string, unknown> = { ...config.routerOptions }
     const isOn = (name: string): boolean => own[name] === true || Reflect.get(config, name) === true
     this.#ignoresSlash = isOn('ignoreTrailingSlash')
+    this.#delimiters = isOn('useSemicolonDelimiter') ? '?#;' : '?#'
     this.#newRouter = () => createRouter({
       ...Object.fromEntries(['ignoreTrailingSlash', 'ignoreDuplicateSlashes', 'useSemicolonDelimiter', 'allowUnsafeRegex'].map((name) => [name, isOn(name)])),
       caseSensitive: own.caseSensitive !== false && config.caseSensitive !== false,
@@ -40,7 +44,8 @@ export class SiteTable {
   }
 
   /** `withSlash` is for the `/` of a prefix, which Fastify serves both with and without it. */
-  add (site: string, method: string, route: SiteRoute, withSlash: boolean): void {
+  add (site: string, method: string, declared: Omit<SiteRoute, 'delimiters'>, withSlash: boolean): void {
+    const route = { ...declared, delimiters: this.#delimiters }
     const own = this.#bySite.get(site) ?? this.#newRouter()
     this.#bySite.set(site, own)
     const { url = '/' } = route.plan

@@ -7,6 +7,13 @@ type Raw = IncomingMessage & { originalUrl?: string }
 
 const trips = new WeakMap<Raw, Trip>()
 
+const NOWHERE = '/_tenancy/nowhere'
+
+/** The router has matched the URL, so repeated slashes are ones that it ignores. */
+function marked (url: string, { mark, depth, delimiters }: SiteRoute): string {
+  return url.replace(new RegExp(`^(?:https?://[^/]*)?((?:/+[^/${delimiters}]+){${depth}})`, 'i'), `$1${mark}`)
+}
+
 /** One request's way from route to route. The router sees a site's mark in the URL, and nothing else does. */
 export class Trip {
   /** The URL of the common route that would serve a tenant, if there is one. */
@@ -30,9 +37,9 @@ export class Trip {
     return trips.get(raw)
   }
 
-  go (route: SiteRoute | undefined, request: FastifyRequest, reply: FastifyReply): true {
-    const url = route === undefined ? this.#url : this.#url.replace(new RegExp(`^(?:https?://[^/]*)?((?:/[^/?]*){${route.depth}})`, 'i'), `$1${route.mark}`)
-    this.site = route?.plan.site
+  go (route: SiteRoute | 'nowhere' | undefined, request: FastifyRequest, reply: FastifyReply): true {
+    const url = route === undefined ? this.#url : route === 'nowhere' ? NOWHERE : marked(this.#url, route)
+    this.site = route === 'nowhere' ? undefined : route?.plan.site
     this.hops++
     // With no setter that works, or the app's `rewriteUrl` would rewrite it a second time.
     Object.defineProperty(this.#raw, 'url', { configurable: true, get: () => url, set: () => {} })

@@ -20,7 +20,7 @@ export function siteNamer (option: unknown): (tenant: Tenant, owner: Tenant) => 
   function siteOf (tenant: Tenant): string | null {
     if (site === undefined) return nameOf(tenant.id)
     const value = site(tenant)
-    return value === undefined || value === null ? null : parseSiteName('What the option site returns', value)
+    return value === undefined || value === null || (typeof value === 'string' && value.trim() === '') ? null : parseSiteName('What the option site returns', value)
   }
 
   return (tenant, owner) => {

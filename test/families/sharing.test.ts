@@ -1,18 +1,15 @@
-import { createRequire } from 'node:module'
 import { eq, sql } from 'drizzle-orm'
-import { integer, pgView, text, uuid } from 'drizzle-orm/pg-core'
+import { getTableConfig, integer, pgView, text, uuid } from 'drizzle-orm/pg-core'
 import t from 'tap'
 import tenantAccounts, { requireMember } from '../../plugins/accounts.js'
-import { COMMON_ID, tenantTable } from '../../plugins/drizzle.js'
+import { COMMON_ID, tenantForeignKey, tenantTable } from '../../plugins/drizzle.js'
 import { postgresStore } from '../../plugins/stores/postgres.js'
 import { ask, code, listen, overHttp, until } from '../helpers/app.js'
-import { databaseApp, sqlState, valuesOf } from '../helpers/database.js'
+import { databaseApp, migrationOf, sqlState, valuesOf } from '../helpers/database.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { testProxy } from '../helpers/proxy.js'
 
 const server = await testPostgres(t)
-const kit = createRequire(import.meta.url)('drizzle-kit/api')
-const migrationOf = async (from, to) => (await kit.generateMigration(kit.generateDrizzleJson(from), kit.generateDrizzleJson(to))).join('--> statement-breakpoint\n')
 
 const columns = { name: text().notNull() }
 const customers = tenantTable('customers', columns, { sharing: true })
@@ -20,7 +17,7 @@ const boards = tenantTable('boards', columns, { sharing: true, sharedWrites: tru
 const notes = tenantTable('notes', columns)
 const everyone = pgView('everyone', columns).with({ securityInvoker: true }).as(sql`select name from customers`)
 const schema = { customers, boards, notes, everyone }
-const files = { '0000_init': await migrationOf({}, schema) }
+const files = { '0000_init': await migrationOf(schema) }
 const names = (db, table = 'customers') => valuesOf(db, `select name from ${table} order by 1`).then((values) => values.join())
 
 /** own has the branches north and south, and north has dock. other is a stranger. Each has one row, named after it, in each table. */
@@ -121,12 +118,17 @@ t.test('the user model follows the request\'s user', async (t) => {
   }
   const read = async (request) => [request.before, await names(tenancy.db), await tenancy.db.transaction((tx) => names(tx)), await tenancy.run('north', ({ db }) => names(db))].join(' ')
   app.get('/', { preHandler: [authenticate, requireMember()] }, read).get('/open', { preHandler: authenticate }, read)
+  app.get('/drain', { preHandler: authenticate }, async () => {
+    const job = async ({ db }) => `${await names(db)} ${await tenancy.run('north', (scope) => names(scope.db))}`
+    return `${await tenancy.runSerialized(tenancy.serialize(), job)} ${(await tenancy.each(job, { tenants: ['north'] }))[0].value}`
+  })
   const port = await listen(app)
   const as = async (user, path = '/') => (await overHttp(port, 'north.app.test', path, { headers: user ? { user } : {} })).body
   const answer = (seen) => `north ${seen} ${seen} ${seen}`
   t.same(await Promise.all([as('north+south+other'), as('north'), as('north+own+dock', '/open'), as('', '/open')]), ['north,south', 'north', 'dock,north,own', 'north'].map(answer))
   t.same(calls, ['north', 'north', 'north'], 'memberships are read once a request, and may query the tenant')
   t.equal(await sees('north'), 'north', 'with no request')
+  t.equal(await as('north+south', '/drain'), 'north north north north', 'a job does not borrow the user of the request that starts it')
 })
 
 t.test('a model of the app\'s own needs no migration, and one that fails closes only tables with sharing', async (t) => {
@@ -228,13 +230,13 @@ t.test('sharing adds no round trip, and uses the tenant index', async (t) => {
 
 t.test('a tenant column of another type shares too, and only with ids that are spelt as Postgres spells them', async (t) => {
   const typed = { ints: tenantTable('ints', { org: integer() }, { column: 'org', sharing: true, sharedWrites: true }), uuids: tenantTable('uuids', { org: uuid() }, { column: 'org', sharing: true }) }
-  const { tenancy, tenants } = await databaseApp(t, await server.newDatabase(), { files: { '0000_ints': await migrationOf({}, { ints: typed.ints }) }, isolation: 'row' })
+  const { tenancy, tenants } = await databaseApp(t, await server.newDatabase(), { files: { '0000_ints': await migrationOf({ ints: typed.ints }) }, isolation: 'row' })
   for (const [id, parentId] of [['1'], ['2', '1'], ['3'], ['03', '1']]) await tenants.create({ id, parentId, sharing: 'shared' })
   for (const id of ['1', '2', '3']) await tenancy.run(id, ({ db }) => db.insert(typed.ints).values({}))
   t.same(await tenancy.run('2', ({ db }) => valuesOf(db, 'select org from ints order by 1')), [1, 2])
   t.equal(await sqlState(tenancy.run('2', ({ db }) => db.execute('update ints set org = 2'))), '42501')
 
-  const other = await databaseApp(t, await server.newDatabase(), { files: { '0000_uuids': await migrationOf({}, { uuids: typed.uuids }) }, isolation: 'row' })
+  const other = await databaseApp(t, await server.newDatabase(), { files: { '0000_uuids': await migrationOf({ uuids: typed.uuids }) }, isolation: 'row' })
   const owner = await other.tenants.create({ sharing: 'shared' })
   await other.tenancy.run(await other.tenants.create({ parentId: owner.id }), ({ db }) => db.insert(typed.uuids).values({}))
   t.equal(await other.tenancy.run(owner, ({ db }) => db.$count(typed.uuids)), 1)
@@ -245,9 +247,12 @@ t.test('a private table becomes a shared one by a migration', async (t) => {
   app.get('/', async (request) => await names(request.tenancy.db, 'notes'))
   const shared = { notes: tenantTable('notes', columns, { sharing: true }) }
   await model('own', 'shared')
-  await folder.add('0001_open', 'drop policy tenancy_isolation on notes;' + (await migrationOf({}, shared)).split('--> statement-breakpoint').filter((each) => /POLICY "tenancy_(?!base)/.test(each)).join(''))
+  await folder.add('0001_open', 'drop policy tenancy_isolation on notes;' + (await migrationOf(shared)).split('--> statement-breakpoint').filter((each) => /POLICY "tenancy_(?!base)/.test(each)).join(''))
   await tenancy.migrations.run()
   t.same([await ask(app, 'own.app.test'), await sees('north', 'notes')], ['dock,north,own,south', 'north'])
   t.throws(() => tenantTable('x', columns, { sharedWrites: true }), { ...code('BAD_OPTION'), message: /Add sharing/ })
+  const child = (options, action) => getTableConfig(tenantTable('x', columns, { ...options, extra: (table) => [tenantForeignKey({ columns: [table.name], foreignColumns: [boards.name], ...action })] }))
+  for (const action of [{ onDelete: 'cascade' }, { onDelete: 'set default' }, { onUpdate: 'cascade' }]) t.throws(() => child({}, action), { ...code('BAD_OPTION'), message: /a sibling/ })
+  t.equal(child({}, { onDelete: 'restrict' }).foreignKeys.length + child({ sharing: true, sharedWrites: true }, { onDelete: 'cascade' }).foreignKeys.length, 2)
   t.throws(() => tenantTable('x', columns, { sharing: 'yes' }), code('BAD_OPTION'))
 })

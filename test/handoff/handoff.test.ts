@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import cookie from '@fastify/cookie'
 import jwt from '@fastify/jwt'
 import t from 'tap'
+import tenantAccounts from '../../plugins/accounts.js'
 import tenantHandoff from '../../plugins/handoff.js'
 import { postgresStore } from '../../plugins/stores/postgres.js'
 import { redisStore } from '../../plugins/stores/redis.js'
@@ -116,20 +117,42 @@ t.test('the token is in no log line, whatever becomes of the request', async (t)
   const { app, handoff } = await handoffApp(t, { onLogin ({ userId }) { if (userId === 'bad') throw new Error('No such user') } }, {}, { server: { logger, rewriteUrl: ({ url }) => url } })
   const port = await listen(app)
   const tokens = []
-  for (const [userId, host, method, status] of [['ann', 'a.example', 'GET', 303], ['bad', 'a.example', 'GET', 500], ['ann', 'b.app.test', 'GET', 403], ['ann', 'unknown.example', 'GET', 404], ['ann', 'a.example', 'HEAD', 204]]) {
+  for (const [userId, host, method, status] of [['ann', 'a.example', 'GET', 303], ['bad', 'a.example', 'GET', 500], ['ann', 'b.app.test', 'GET', 403], ['ann', 'unknown.example', 'GET', 404], ['ann', 'a.example', 'HEAD', 204], ['ann', 'a.example', 'POST', 405], ['ann', 'a.example', 'OPTIONS', 405]]) {
     const { pathname, search, searchParams } = new URL(await handoff('A', { userId }))
     tokens.push(searchParams.get('token'))
     const { statusCode, headers } = await overHttp(port, host, pathname + search, { method })
     t.equal(statusCode, status)
     if (status === 303) t.match(headers, { 'cache-control': 'no-store', 'referrer-policy': 'no-referrer' })
   }
-  t.equal(lines.filter((line) => line.includes('incoming request') && line.includes('/_tenancy/handoff')).length, 5)
+  t.equal(lines.filter((line) => line.includes('incoming request') && line.includes('/_tenancy/handoff')).length, 7)
   t.same(lines.filter((line) => tokens.some((token) => line.includes(token))), [])
 })
 
 t.test('the callback may answer by itself', async (t) => {
   const { follow, handoff } = await handoffApp(t, { path: '/enter', onLogin: async ({ userId }, _request, reply) => reply.send(`Welcome, ${userId}`) })
   t.equal(await follow(await handoff('A', { userId: 'ann' })), 'Welcome, ann')
+})
+
+t.test('a callback that returns the reply unsent is followed by the redirect', async (t) => {
+  for (const onLogin of [(_handoff, _request, reply) => reply.header('x', '1'), async (_handoff, _request, reply) => reply.header('x', '1')]) {
+    const { follow, handoff } = await handoffApp(t, { onLogin })
+    t.equal(await follow(await handoff('A', { userId: 1 })), '/')
+  }
+})
+
+t.test('from the central site, a branch is reached on its owner\'s domain', async (t) => {
+  async function arrival (identify, input) {
+    const { app, follow, handoff } = await handoffApp(t, {}, { identify })
+    await app.register(tenantAccounts, { user: () => null, memberships: () => [], home: '/start' })
+    await app.tenancy.tenants.create({ id: 'north', parentId: 'A' })
+    app.get('/start', whoami).get('/b/:tenant/start', { config: { tenancy: { identify: [byPath()] } } }, whoami)
+    app.get('/login', { config: { tenancy: 'central' } }, async () => await handoff('north', { userId: 1, ...input }))
+    const link = await ask(app, 'app.test', '/login')
+    return URL.canParse(link) ? new URL(link).host + await follow(link) : link
+  }
+  t.same([await arrival([byDomain()]), await arrival(), await arrival(undefined, { via: 'A' }), await arrival(undefined, { via: 'B' })], [
+    'a.example/b/north/start', 'north.app.test/start', 'a.example/b/north/start', '400 INVALID'
+  ])
 })
 
 t.test('a login cookie or a JWT of one tenant is refused by another that has the same user', async (t) => {

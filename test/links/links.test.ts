@@ -1,6 +1,7 @@
 import fc from 'fast-check'
+import Fastify from 'fastify'
 import t from 'tap'
-import { byDomain, byHeader, byPath } from '../../plugins/tenancy.js'
+import tenancy, { byDomain, byHeader, byPath } from '../../plugins/tenancy.js'
 import { ask, buildApp, code, whoami } from '../helpers/app.js'
 
 const named = (name, more = {}) => ({ config: { tenancy: { name, ...more } } })
@@ -49,6 +50,18 @@ t.test('an app whose tenants have only paths gets paths, on the owner\'s domain 
   await t.rejects(inJob('B', (scope) => scope.url('/', { tenant: north })), { ...code('BAD_LINK'), message: /Pass \{ owner \}/ })
   t.equal(await inJob('B', (scope) => scope.url('/', { tenant: north, owner: a })), 'https://a.example:444/a/north/')
   t.equal(await at('app.test', '/A/NORTH/link', (scope) => scope.url('/x')), 'https://app.test:444/a/north/x')
+})
+
+t.test('one group under a path does not take links off the hosts that serve other pages', async (t) => {
+  const universal = await linkApp(t, ['/api/:tenant'])
+  universal.app.get('/reset', { config: { tenancy: 'universal' } }, whoami)
+  t.equal(await universal.inJob('B', (scope) => scope.url('/reset')), 'https://b.app.test/reset')
+
+  const app = Fastify().get('/reset', whoami)
+  t.teardown(() => app.close())
+  await app.register(tenancy, { centralDomains: ['app.test'] })
+  await app.tenantRoutes(pages, { prefix: '/api/:tenant', identify: [byPath()] })
+  t.equal(await app.tenancy.run(await app.tenancy.tenants.create({ slug: 'b' }), (scope) => scope.url('/reset')), 'https://b.app.test/reset', 'pages that precede the plugin')
 })
 
 t.test('a branch with no host is never linked to its owner\'s page', async (t) => {

@@ -65,9 +65,9 @@ t.test('many sites can each have a handler for one URL, and many tenants one sit
   for (const id of ids) await app.tenancy.tenants.create({ id, data: { site: `site${id % 100}` } })
   t.same(await Promise.all(ids.map((id) => ask(app, `${id}.app.test`))), ids.map((id) => `site ${id % 100} for ${id}`))
   t.equal(app.printRoutes(), routes)
-  await app.tenancy.tenants.update(5, { data: { site: null } })
+  await app.tenancy.tenants.update(5, { data: { site: ' ' } })
   await app.tenancy.tenants.update(6, { data: { site: '../x' } })
-  t.same([await ask(app, '5.app.test'), await ask(app, '6.app.test'), await ask(app, '6.app.test', '/none')], ['common for 5', '500 BAD_OPTION', '500 BAD_OPTION'])
+  t.same([await ask(app, '5.app.test'), await ask(app, '6.app.test'), await ask(app, '6.app.test', '/none')], ['common for 5', '500 BAD_OPTION', '404'])
 })
 
 t.test('sites\' routes work under a tenant\'s path, and links find them', async (t) => {
@@ -90,6 +90,32 @@ t.test('the router\'s options and a route\'s constraints hold', async (t) => {
   app.get('/*', async (request) => `any ${request.params['*']}`)
   app.siteRoutes(async (site) => site.get('/about', say('about')).get('/v', { constraints: { version: '2.0.0' } }, say('two')), { site: 'B' })
   t.same([await ask(app, 'b.app.test', '/ABOUT/'), await ask(app, 'b.app.test', '/v', { 'accept-version': '2.x' }), await ask(app, 'b.app.test', '/v')], ['about for B', 'two for B', 'any v'])
+})
+
+t.test('a site\'s fixed route wins over a common one that finds no tenant', async (t) => {
+  const app = await sitesApp(t)
+  app.get('/:tenant', { config: { tenancy: { identify: [byPath()] } } }, say('branch')).get('/*', { config: { tenancy: false } }, say('any'))
+  app.siteRoutes(async (site) => site.get('/history', say('history')).get('/a/b', say('deep')), { site: 'A' })
+  for (const [host, url, answer] of [
+    ['a.example', '/history', 'history for A'], ['a.example', '/north', 'branch for north'], ['b.app.test', '/history', '404 NOT_FOUND'],
+    ['a.example', '/a/b', 'deep for A'], ['b.app.test', '/a/b', 'any for nobody'], ['app.test', '/a/b', 'any for nobody']
+  ]) t.equal(await ask(app, host, url), answer, host + url)
+})
+
+t.test('no spelling of a URL gets past a site\'s route, or into another site', async (t) => {
+  const app = await sitesApp(t, {}, { routerOptions: { useSemicolonDelimiter: true, ignoreDuplicateSlashes: true } })
+  app.register(async (group) => {
+    group.get('/', say('common')).get('/x', say('common'))
+    group.siteRoutes(async (site) => site.get('/', say('own')).get('/x', say('own')), { site: 'A' })
+  }, { prefix: '/a/b' })
+  app.siteRoutes(async (site) => {
+    site.addHook('onSend', async () => 'branded').setNotFoundHandler(say('branded'))
+    site.get('/page', say('page'))
+  }, { site: 'A' })
+  const port = await listen(app)
+  for (const url of ['/a/b#x', '/a/b;x=1', '//a//b//x', '/%61/b/x?/y', 'http://a.example/a/b/x']) t.equal((await overHttp(port, 'a.example', url)).body, 'own for A', url)
+  const mark = /\/_tenancy\/sites\/[^/]+/.exec(app.printRoutes({ commonPrefix: false }))[0]
+  for (const url of [`${mark}/page`, `${mark}/none`]) t.match(await overHttp(port, 'b.app.test', url), { statusCode: 404, body: /^\{"message":"Route GET:.* not found/ }, url)
 })
 
 t.test('mistakes fail at boot', async (t) => {

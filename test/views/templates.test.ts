@@ -216,7 +216,7 @@ t.test('sites', async (t) => {
     const { app, as } = await site(t, files, (root) => ({ engine: { ejs }, tenantRoot: path.join(root, '../themes'), site: (tenant) => tenant.data.theme }))
     await app.tenancy.tenants.update('acme', { data: { theme: ' DARK ' } })
     t.same([await as('acme', 'page'), await as('north', 'page'), await as('plain', 'page')], ['dark', 'dark', 'default'])
-    for (const theme of ['..', '../views', 'a/b', 'a\\b', '', '.hidden', 'dark.', 7]) {
+    for (const theme of ['..', '../views', 'a/b', 'a\\b', '.hidden', 'dark.', 7]) {
       await app.tenancy.tenants.update('other', { data: { theme } })
       await t.rejects(as('other', 'page'), code('BAD_OPTION'), String(theme))
     }
