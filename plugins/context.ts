@@ -3,9 +3,7 @@ import fp from 'fastify-plugin'
 import { Contexts } from '../lib/context/contexts.js'
 import { Declarations } from '../lib/context/declarations.js'
 import type { ContextChange, ContextKeys, ContextName, ContextValues, TenantContextOptions } from '../lib/context/types.js'
-import { checkHooks } from '../lib/context/use-context.js'
 import { kernelOf } from '../lib/kernel.js'
-import { instanceHooksOf } from '../lib/routes/route-context.js'
 import { ScopeState } from '../lib/scope/state.js'
 import { addMember } from '../lib/scope/tenancy.js'
 import type { Scope } from '../lib/scope/types.js'
@@ -38,8 +36,6 @@ declare module '../lib/scope/tenancy.js' {
   }
 }
 
-const PHASES = ['onRequest', 'preParsing', 'preValidation', 'preHandler'] as const
-
 async function fastifyTenantContext (app: FastifyInstance, options: TenantContextOptions): Promise<void> {
   const kernel = kernelOf(app)
   const { scopes, events } = kernel
@@ -48,7 +44,11 @@ async function fastifyTenantContext (app: FastifyInstance, options: TenantContex
   const contexts = new Contexts(declarations, scopes, events)
 
   /** `own` is undefined for `app.tenancy`, which stands for the current scope. */
-  const stateFor = (own?: ScopeState): ScopeState => own === undefined ? scopes.current() ?? new ScopeState(null, null, undefined) : scopes.standingFor(own)
+  function stateFor (own?: ScopeState): ScopeState {
+    if (own === undefined) return scopes.current() ?? new ScopeState(null, null, undefined)
+    // A resource's scope has no request, and the checks must see that of its caller.
+    return own.isShared ? scopes.callerOf(own) ?? own : scopes.standingFor(own)
+  }
   const valuesOf = (own?: ScopeState): ContextValues => (stateFor(own).contexts ?? contexts.none).values
   const withContext = (own?: ScopeState): Scope['withContext'] => async (keys, work) => await contexts.with(stateFor(own), keys, work)
   const withoutContext = (own?: ScopeState): Scope['withoutContext'] => async (work) => await contexts.enter(stateFor(own), contexts.none, work)
@@ -66,16 +66,10 @@ async function fastifyTenantContext (app: FastifyInstance, options: TenantContex
   scopes.define('context', valuesOf)
   scopes.define('withContext', withContext)
   scopes.define('withoutContext', withoutContext)
+  scopes.hasContexts = true
   kernel.contexts = contexts
 
-  const instances = new Set<FastifyInstance>()
-  app.addHook('onRoute', function (route) {
-    instances.add(this)
-    checkHooks(PHASES.flatMap((phase): unknown => route[phase]), declarations, `useContext() on ${route.url}`)
-  })
   app.addHook('onReady', async () => {
-    for (const instance of instances) checkHooks(instanceHooksOf(instance), declarations, 'useContext()')
-    instances.clear()
     for (const [name, table] of kernel.scopedTables) declarations.indexOf(name, `The table ${table}`)
   })
 }

@@ -1,5 +1,3 @@
-import { getTableName, is } from 'drizzle-orm'
-import { PgTable } from 'drizzle-orm/pg-core'
 import type { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
@@ -13,7 +11,6 @@ import { Readings } from '../lib/database/readings.js'
 import { databaseSettingsOf } from '../lib/database/settings.js'
 import type { ConnectionStats, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
 import { databaseViews } from '../lib/database/view.js'
-import { contextNamesOf } from '../lib/drizzle/contexts.js'
 import { TenancyError } from '../lib/errors.js'
 import { kernelOf } from '../lib/kernel.js'
 import { createMigrations } from '../lib/migrations/fleet.js'
@@ -74,15 +71,13 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
     throw error
   })
 
-  const bindings = new Bindings(cluster, new Readings(kernel, cluster))
+  const bindings = new Bindings(cluster, new Readings(kernel, cluster), () => kernel.contexts !== undefined)
   const ofTenant = databaseViews(bindings, options.schema, options, settings.idleTransactionTimeout)
   const ofCentral = databaseViews(bindings, options.centralSchema ?? options.schema, options, settings.idleTransactionTimeout)
   const view = (owner: ResourceOwner): TenantDatabase => (owner === centralOwner ? ofCentral : ofTenant)(owner) as unknown as TenantDatabase
   app.tenancy.addResource('db', { view })
   app.tenancy.addProvisioner('database', databaseProvisioner(cluster, bindings))
-  for (const table of Object.values(options.schema ?? {})) {
-    if (is(table, PgTable)) for (const name of contextNamesOf(table)) kernel.scopedTables.set(name, getTableName(table))
-  }
+  for (const { context, table } of settings.scopedTables) kernel.scopedTables.set(context, table)
   kernel.reports.set('connections', () => cluster.stats())
 
   const migrations = createMigrations(kernel, cluster)

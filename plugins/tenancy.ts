@@ -1,5 +1,6 @@
-import type { FastifyInstance, FastifyPluginAsync, FastifyPluginCallback, FastifyPluginOptions, RegisterOptions } from 'fastify'
+import type { FastifyInstance, FastifyPluginAsync, FastifyPluginCallback, FastifyPluginOptions, RegisterOptions, RouteOptions } from 'fastify'
 import fp from 'fastify-plugin'
+import { checkContextHooks } from '../lib/context/use-context.js'
 import { TenancyError } from '../lib/errors.js'
 import { Kernel, kKernel } from '../lib/kernel.js'
 import { createGate } from '../lib/routes/gate.js'
@@ -92,7 +93,7 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
   app.decorateRequest('tenancy', { getter () { return scopes.facadeOf(scopeOf(this) ?? new ScopeState(null, null, undefined)) } })
 
   const sharedUrls = new SharedUrls(settings.central, unusedConstraintName(app))
-  const declared: Array<[FastifyInstance, Plan]> = []
+  const declared: Array<[FastifyInstance, RouteOptions, Plan]> = []
   // Routes that precede the plugin are not seen until they are asked for, and by default are tenant routes.
   if (app.printRoutes({ method: 'GET' }).includes('GET')) kernel.routes.hostModes.add('tenant')
   app.addConstraintStrategy(sharedUrls.strategy)
@@ -102,11 +103,14 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
       app.log.warn({ url: route.url }, 'this route has a :tenant parameter, which is ignored because its identifiers lack byPath()')
     }
     kernel.names.add(plan)
-    declared.push([this, plan])
+    declared.push([this, route, plan])
     sharedUrls.declare(this, route, plan.mode)
   })
   app.addHook('onReady', async () => {
-    for (const [instance, plan] of declared.splice(0)) assertCookieSecret(instance, plan)
+    for (const [instance, route, plan] of declared.splice(0)) {
+      assertCookieSecret(instance, plan)
+      checkContextHooks(instance, route, kernel.contexts)
+    }
   })
   app.addHook('onRequest', createGate(kernel, sharedUrls))
 }

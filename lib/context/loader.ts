@@ -5,7 +5,7 @@ import type { Scope } from '../scope/types.js'
 import { input, isObject, option } from '../util/checks.js'
 import type { Declaration } from './declarations.js'
 import { ContextError, isUnfitKey } from './errors.js'
-import type { Held } from './set.js'
+import type { Held, Source } from './set.js'
 import type { ContextValues } from './types.js'
 
 const MAX_LENGTH = 1000
@@ -28,22 +28,22 @@ export class Loader {
   async byKey (declared: Declaration, given: unknown, state: ScopeState, request: FastifyRequest | null): Promise<Held> {
     const key = textOf(typeof given === 'string' ? given.trim() : given)
     if (key === undefined) throw new ContextError(declared.name, 'unknown')
-    return await this.#load(declared, key, (scope) => declared.definition.resolve(key, scope), state, request)
+    return await this.#load(declared, { key }, (scope) => declared.definition.resolve(key, scope), state, request)
   }
 
   async fromJob (declared: Declaration, carried: unknown, state: ScopeState): Promise<Held> {
     const { name, definition } = declared
     if (!isObject(carried) || typeof carried.id !== 'string') throw input.error(`The context ${name} of the job`, 'as serialize() wrote it', carried)
-    const { id, data } = carried
-    const held = definition.deserialize === undefined
-      ? await this.byKey(declared, data, state, null)
-      : await this.#load(declared, data, (scope) => definition.deserialize?.(data, scope), state, null)
+    const { id, key, data } = carried
+    const held = key !== undefined || definition.deserialize === undefined
+      ? await this.byKey(declared, key ?? data, state, null)
+      : await this.#load(declared, { data }, (scope) => definition.deserialize?.(data, scope), state, null)
     // A key such as a slug may have gone to something else while the job waited.
     if (held.id !== id) throw new ContextError(name, 'unknown')
     return held
   }
 
-  async #load ({ name, definition }: Declaration, source: unknown, find: (scope: Scope) => unknown, state: ScopeState, request: FastifyRequest | null): Promise<Held> {
+  async #load ({ name, definition }: Declaration, source: Source, find: (scope: Scope) => unknown, state: ScopeState, request: FastifyRequest | null): Promise<Held> {
     return await this.#scopes.within(state, async (scope) => {
       let value: unknown
       try {

@@ -1,5 +1,6 @@
 import { contextSetting } from '../sql/settings.js'
 import { copyJson } from '../tenants/data.js'
+import { option } from '../util/checks.js'
 import type { Declaration } from './declarations.js'
 import type { ContextValues } from './types.js'
 
@@ -7,15 +8,15 @@ import type { ContextValues } from './types.js'
 export interface Held {
   readonly value: unknown
   readonly id: string
-  /** What it was loaded by: a key, or a job's JSON. */
-  readonly source: unknown
+  /** What it was loaded by. */
+  readonly source: Source
 }
 
-/** How a context travels in a job. The id shows whether `data` still leads to the same thing. */
-export interface Carried {
-  readonly id: string
-  readonly data: unknown
-}
+/** A key for `resolve`, or JSON for `deserialize`. A job says which, so that it outlasts a change to the declaration. */
+export type Source = { readonly key: string } | { readonly data: unknown }
+
+/** How a context travels in a job. The id shows whether its source still leads to the same thing. */
+export type Carried = Source & { readonly id: string }
 
 /** The contexts of one moment. It never changes, so parallel work can start from the same one. */
 export class ContextSet {
@@ -44,12 +45,20 @@ export class ContextSet {
 
   /** `undefined` if none is set. */
   serialize (): Record<string, Carried> | undefined {
-    const carried = this.#declared.flatMap(({ name, definition }) => {
-      const held = this.#held.get(name)
-      if (held === undefined) return []
-      const data = definition.serialize !== undefined ? definition.serialize(held.value) : definition.deserialize !== undefined ? held.id : held.source
-      return [[name, { id: held.id, data: copyJson(`What serialize of the context ${name} returns`, typeof data === 'bigint' ? String(data) : data) }] as const]
+    const carried = this.#declared.flatMap((declared) => {
+      const held = this.#held.get(declared.name)
+      return held === undefined ? [] : [[declared.name, { id: held.id, ...sourceOf(declared, held) }] as const]
     })
     return carried.length === 0 ? undefined : Object.fromEntries(carried)
   }
+}
+
+function sourceOf ({ name, definition }: Declaration, { value, id, source }: Held): Source {
+  if (definition.serialize === undefined) return definition.deserialize === undefined ? source : { data: id }
+  const subject = `What serialize of the context ${name} returns`
+  const given = definition.serialize(value)
+  const data = typeof given === 'bigint' ? String(given) : given
+  if (definition.deserialize !== undefined) return { data: copyJson(subject, data) }
+  if (typeof data === 'string' || Number.isSafeInteger(data)) return { key: String(data) }
+  throw option.error(subject, 'a key for resolve, since it has no deserialize', given)
 }

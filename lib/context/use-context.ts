@@ -1,8 +1,10 @@
+import type { FastifyInstance, RouteOptions } from 'fastify'
 import { TenancyError } from '../errors.js'
 import { refuse, type Guard } from '../identify/guards.js'
 import { kernelOf } from '../kernel.js'
-import { stateOf } from '../scope/state.js'
-import type { Declarations } from './declarations.js'
+import { scopeOf } from '../routes/request-scope.js'
+import { instanceHooksOf } from '../routes/route-context.js'
+import type { Contexts } from './contexts.js'
 import { ContextError } from './errors.js'
 import { checkRules, parseRules, type Rule } from './rules.js'
 import type { ContextRules } from './types.js'
@@ -13,11 +15,11 @@ const rulesOfHooks = new WeakMap<object, readonly Rule[]>()
 export function useContext (given: ContextRules): Guard {
   const rules = parseRules(given)
   const hook: Guard = async function useContext (request, reply) {
-    const { contexts } = kernelOf(request.server)
-    if (contexts === undefined) throw new TenancyError('BAD_OPTION', 'useContext() needs the context plugin. Register fastify-tenancy/context')
-    checkRules(rules, contexts.declarations, 'useContext()')
+    const contexts = checked(rules, kernelOf(request.server).contexts, 'useContext()')
+    const state = scopeOf(request)
+    if (state === undefined) throw new TenancyError('BAD_OPTION', 'useContext() ran before the tenant was known. Add its hook after registering fastify-tenancy')
     try {
-      await contexts.use(stateOf(request.tenancy), request, rules)
+      await contexts.use(state, request, rules)
     } catch (error) {
       if (!(error instanceof ContextError)) throw error
       await refuse(error, error.statusCode === 403 ? 'denied' : undefined, request, reply)
@@ -27,7 +29,16 @@ export function useContext (given: ContextRules): Guard {
   return hook
 }
 
-/** For boot. Hooks that are not ours are passed over. */
-export function checkHooks (hooks: readonly unknown[], declarations: Declarations, subject: string): void {
-  for (const hook of hooks) checkRules(rulesOfHooks.get(Object(hook)) ?? [], declarations, subject)
+function checked (rules: readonly Rule[], contexts: Contexts | undefined, subject: string): Contexts {
+  if (contexts === undefined) throw new TenancyError('BAD_OPTION', `${subject} needs the context plugin. Register fastify-tenancy/context`)
+  checkRules(rules, contexts.declarations, subject)
+  return contexts
+}
+
+/** For once every plugin has loaded. */
+export function checkContextHooks (instance: FastifyInstance, route: RouteOptions, contexts: Contexts | undefined): void {
+  for (const hook of [instanceHooksOf(instance), route.onRequest, route.preParsing, route.preValidation, route.preHandler].flat()) {
+    const rules = rulesOfHooks.get(Object(hook))
+    if (rules !== undefined) checked(rules, contexts, `useContext() on ${route.url}`)
+  }
 }

@@ -9,6 +9,7 @@ import type { Holder } from './budget.js'
 import type { Cluster } from './cluster.js'
 import type { Address } from './connection.js'
 import { belongsTo, type PlacementRow, type Site } from './placements.js'
+import type { Gap } from './context-gaps.js'
 import type { Reading, Readings } from './readings.js'
 import type { Server } from './server.js'
 import { enterSqlFor, type EnterSql, type Settings } from './wire.js'
@@ -30,20 +31,23 @@ export interface Binding extends Address {
   /** What a statement fails with if it uses a table with sharing. */
   readonly veto?: Error
   readonly contexts?: ContextSet
+  readonly gaps?: readonly Gap[]
 }
 
 /** A placement never changes, so it is read once and kept for as long as its tenant is active in this process. */
 export class Bindings {
   readonly #cluster: Cluster
   readonly #readings: Readings
+  readonly #hasContexts: () => boolean
   readonly #central: Binding
   readonly #byLife = new WeakMap<Life, Binding | Promise<Binding>>()
   readonly #seeding = new WeakMap<ScopeState, Binding>()
 
-  constructor (cluster: Cluster, readings: Readings) {
+  constructor (cluster: Cluster, readings: Readings, hasContexts: () => boolean) {
     const timeout = cluster.settings.statementTimeout
     this.#cluster = cluster
     this.#readings = readings
+    this.#hasContexts = hasContexts
     this.#central = {
       server: cluster.central,
       database: null,
@@ -71,8 +75,12 @@ export class Bindings {
   }
 
   #forScope (state: ScopeState, plain: Binding, contexts: ContextSet | undefined): Binding | Promise<Binding> {
-    const binding = contexts === undefined || contexts.settings.length === 0 ? plain : { ...withSettings(plain, contexts.settings), contexts }
-    return this.#readings.of(state, binding.site as Site)?.then((reading) => withReading(binding, reading)) ?? binding
+    const site = plain.site as Site
+    const scoped = contexts === undefined || contexts.settings.length === 0 ? plain : { ...withSettings(plain, contexts.settings), contexts }
+    const gaps = this.#hasContexts() ? this.#cluster.gaps.of(site, plain.holder) : undefined
+    const reading = this.#readings.of(state, site)
+    if (reading === undefined && !(gaps instanceof Promise)) return withGaps(scoped, gaps)
+    return Promise.all([gaps, reading]).then(([found, read]) => withReading(withGaps(scoped, found), read ?? {}))
   }
 
   /** Opens a placement that is not ready to this one scope. */
@@ -113,6 +121,10 @@ export class Bindings {
 
 function withSettings (binding: Binding, settings: Settings): Binding {
   return { ...binding, enterWith: [...binding.enterWith, ...settings.flat()] }
+}
+
+function withGaps (binding: Binding, gaps: readonly Gap[] = []): Binding {
+  return gaps.length === 0 ? binding : { ...binding, gaps }
 }
 
 function withReading (binding: Binding, { ids, veto }: Reading): Binding {

@@ -1,6 +1,7 @@
 import { TenancyError } from '../errors.js'
 import { identifier } from '../sql/quote.js'
 import { quote } from '../util/text.js'
+import { ContextGaps } from './context-gaps.js'
 import { Placements, type Site } from './placements.js'
 import { Roles } from './roles.js'
 import { Server } from './server.js'
@@ -15,6 +16,7 @@ export class Cluster {
   readonly central: Server
   readonly placements: Placements
   readonly roles: Roles
+  readonly gaps: ContextGaps = new ContextGaps(this)
   readonly #servers: ReadonlyMap<string, Server>
 
   constructor (settings: DatabaseSettings) {

@@ -9,6 +9,7 @@ import type { Tenant } from '../tenants/tenant.js'
 import { printable, quote } from '../util/text.js'
 import { audit } from './audit.js'
 import type { Cluster } from './cluster.js'
+import { describeGap } from './context-gaps.js'
 import type { PlacementRow } from './placements.js'
 import { placeOf } from './readings.js'
 import { odditiesAmong } from './shapes.js'
@@ -27,6 +28,13 @@ export async function doctor (kernel: Kernel, cluster: Cluster, migrations: Migr
     .map((row) => [`${row.server} ${row.isolation === 'row' ? `row ${row.schema}` : 'schema'}`, row]))
   for (const site of sites.values()) {
     problems.push(...await audit(cluster, site, folder).catch((error: Error) => [unreachable(`server ${site.server}`, error)]))
+  }
+  // All tenants have the same migrations, so any one site shows what those lack.
+  const sample = [...rows.values()].find(({ state, isolation }) => state === 'ready' && isolation !== 'row') ?? [...sites.values()][0]
+  if (sample !== undefined && kernel.contexts !== undefined) {
+    // If it cannot be reached, its migrations' status says so.
+    const gaps = await Promise.resolve(cluster.gaps.of(sample, Symbol('doctor'))).catch(() => [])
+    problems.push(...gaps.map((gap): Problem => ({ kind: gap.isView ? 'unsafe-view' : 'unprotected-table', subject: printable(gap.name), ...describeGap(gap) })))
   }
   const results = await migrations.status()
   problems.push(...results.filter(({ status, tenantId }) => status !== 'skipped' || !deleted.has(tenantId ?? '')).flatMap(problemsOf))

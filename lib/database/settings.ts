@@ -1,6 +1,7 @@
 import { resolve } from 'node:path'
-import { is } from 'drizzle-orm'
+import { getTableName, is } from 'drizzle-orm'
 import { getMaterializedViewConfig, getTableConfig, getViewConfig, PgMaterializedView, PgTable, PgView } from 'drizzle-orm/pg-core'
+import { contextsOf } from '../drizzle/contexts.js'
 import { TenancyError } from '../errors.js'
 import { DEFAULT_NAMESPACE, systemSchemaOf } from '../names.js'
 import { checkDriverOptions, checkPooler, checkUrl, CONNECTION_OPTIONS } from '../postgres/client-options.js'
@@ -23,6 +24,12 @@ export interface SharedRelation extends RelationName {
   readonly isWritable: boolean
 }
 
+export interface ScopedTable {
+  readonly table: string
+  readonly context: string
+  readonly isRequired: boolean
+}
+
 export interface DatabaseSettings {
   readonly servers: ReadonlyMap<string, ServerSettings>
   readonly isolation: Isolation
@@ -38,6 +45,8 @@ export interface DatabaseSettings {
   readonly sharedTables: readonly SharedRelation[]
   /** The tables and views of the app's Drizzle schema. */
   readonly declared: readonly RelationName[]
+  /** Each context of each table in that schema. */
+  readonly scopedTables: readonly ScopedTable[]
   readonly acquireTimeout: number
   readonly statementTimeout: number
   readonly idleTransactionTimeout: number
@@ -83,6 +92,9 @@ export function databaseSettingsOf (options: TenantDatabaseOptions, namespace: s
     sharedSchemas,
     sharedTables: sharedTablesOf(options.sharedTables ?? {}),
     declared: Object.values(options.schema ?? {}).flatMap((value) => relationOf(value) ?? []),
+    scopedTables: Object.values(options.schema ?? {}).flatMap((table) => is(table, PgTable)
+      ? contextsOf(table).map(({ name, isRequired }) => ({ table: getTableName(table), context: name, isRequired }))
+      : []),
     acquireTimeout: option.integer('acquireTimeout', options.acquireTimeout ?? 10_000, 1, DAY_MS),
     statementTimeout: option.integer('statementTimeout', options.statementTimeout ?? 30_000, 0, DAY_MS),
     idleTransactionTimeout: option.integer('idleTransactionTimeout', options.idleTransactionTimeout ?? 60_000, 0, MAX_DELAY),

@@ -3,7 +3,7 @@ import type { Binding } from './bindings.js'
 import type { Connection } from './connection.js'
 import { sendableOf, type Sendable } from './raw-sql.js'
 import { transact } from './transaction.js'
-import { assertBindingLive, closingQueries, enterFaultOf, enterQuery, queryOf, refusalOf, resultOf, type Request } from './wire.js'
+import { assertBindingLive, enterFaultOf, enterQuery, queryOf, refusalOf, resultOf, vetoesFor, vetoQueries, type Request } from './wire.js'
 
 /** How a prepared statement fails once a migration has changed a type that it takes or returns. */
 const STALE: readonly string[] = ['0A000', '42883', '42804', '42846', '26000', '22003', '22P02']
@@ -34,7 +34,7 @@ export async function runStatement (pending: Binding | Promise<Binding>, request
   } catch (error) {
     const fault = connection.faultOf(error) ?? enterFaultOf(error, 0)
     isReusable = fault === undefined
-    throw fault ?? refusalOf(error, binding) ?? error
+    throw fault ?? refusalOf(error, vetoesFor(binding, binding.contexts)) ?? error
   } finally {
     server.budget.give(connection, isReusable)
   }
@@ -42,7 +42,7 @@ export async function runStatement (pending: Binding | Promise<Binding>, request
 
 function send (connection: Connection, binding: Binding, { statements }: Sendable, request: Request, prepare: boolean): Promise<unknown[]> {
   const { sql } = connection
-  const batch = sql.batch([enterQuery(sql, binding), ...statements.map((text) => queryOf(sql, text, request, prepare)), ...closingQueries(sql, binding)])
+  const batch = sql.batch([enterQuery(sql, binding), ...statements.map((text) => queryOf(sql, text, request, prepare)), ...vetoQueries(sql, vetoesFor(binding, binding.contexts))])
   return connection.watch(batch, binding.timeout * statements.length)
 }
 

@@ -4,7 +4,7 @@ import { TenancyError } from '../errors.js'
 import type { Binding } from './bindings.js'
 import { unavailable, type Connection } from './connection.js'
 import { sendableOf } from './raw-sql.js'
-import { assertBindingLive, closingQueries, enterFaultOf, enterQuery, queryOf, refusalOf, resultOf, settingsQuery, type Request } from './wire.js'
+import { assertBindingLive, enterFaultOf, enterQuery, queryOf, refusalOf, resultOf, settingsQuery, vetoesFor, vetoQueries, type Request, type Veto } from './wire.js'
 
 const IN_FAILED_TRANSACTION = '25P02'
 
@@ -41,8 +41,9 @@ export class Transaction {
     // The transaction has set a limit of its own, which only the server knows.
     if (!isPlain && /statement_timeout/i.test(request.text)) this.#session.timeout = 0
     const opening = this.#switchTo(contexts)
+    const vetoes = vetoesFor(binding, contexts)
     // Unprepared, because a statement that a migration has made stale cannot be tried again here.
-    const results = await this.#send(() => sql.batch([...opening, ...statements.map((text) => queryOf(sql, text, request, false)), ...closingQueries(sql, binding)]))
+    const results = await this.#send(() => sql.batch([...opening, ...statements.map((text) => queryOf(sql, text, request, false)), ...vetoQueries(sql, vetoes)]), vetoes)
     return resultOf(results.slice(opening.length, opening.length + statements.length))
   }
 
@@ -108,7 +109,7 @@ export class Transaction {
     await this.#send(() => this.#session.sql.unsafe(statement))
   }
 
-  async #send<T> (query: () => PromiseLike<T> & { execute?: () => unknown }): Promise<T> {
+  async #send<T> (query: () => PromiseLike<T> & { execute?: () => unknown }, vetoes: readonly Veto[] = []): Promise<T> {
     const session = this.#session
     if (this.#isOver) throw new TenancyError('TRANSACTION_ENDED', 'This transaction has ended. Await each of its queries inside its callback')
     if (session.lost !== undefined) throw session.lost
@@ -119,7 +120,7 @@ export class Transaction {
       pending.execute?.()
       return await session.connection.watch(pending, session.timeout)
     } catch (thrown) {
-      const error = refusalOf(thrown, session.binding) ?? thrown
+      const error = refusalOf(thrown, vetoes) ?? thrown
       session.lost ??= session.connection.faultOf(thrown)
       if ((error as { code?: unknown }).code !== IN_FAILED_TRANSACTION) session.failure = error
       else if (session.failure !== undefined) throw session.failure

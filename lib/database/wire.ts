@@ -1,8 +1,10 @@
 import { PostgresError, type ISql, type PendingQuery, type Row } from 'postgres'
+import type { ContextSet } from '../context/set.js'
 import { TenancyError } from '../errors.js'
 import { identifier } from '../sql/quote.js'
 import { NO_CONTEXT_MARK, SHARING_POLICY } from '../sql/settings.js'
 import type { Binding } from './bindings.js'
+import { vetoesOf } from './context-gaps.js'
 import { NO_SUCH_SCHEMA } from './system-tables.js'
 
 /** A statement as Drizzle asks for it. */
@@ -13,7 +15,7 @@ export interface Request {
   readonly asArrays: boolean
 }
 
-const VETO_MARK = 'refused by '
+const VETO_MARK = 'tenancy veto '
 const UNDEFINED_OBJECT = '42704'
 const TEXT = 25
 /** Postgres infers a parameter of this type just as it does one with none. */
@@ -65,24 +67,35 @@ function inferred (sql: ISql, value: unknown): unknown {
   return value instanceof Uint8Array ? sql.typed(`\\x${Buffer.from(value).toString('hex')}`, UNKNOWN) : value
 }
 
-/**
- * Fails, and so undoes its batch, if the transaction has used a table with sharing. The locks tell, whatever view or
- * function led there; a policy could not, since it is not evaluated for an empty table.
- */
-const VETO = `select ('${VETO_MARK}' || polname)::integer from pg_catalog.pg_locks join pg_catalog.pg_policy on polrelid = relation
-  where pid = pg_catalog.pg_backend_pid() and polname = '${SHARING_POLICY}' limit 1`
+/** Relations that a statement must not use, as the inside of an SQL list of their oids, and what it fails with if it does. */
+export interface Veto {
+  readonly relations: string
+  readonly error: Error
+}
 
-/** What goes after a batch's statements. */
-export function closingQueries (sql: ISql, { veto }: Binding): Array<PendingQuery<Row[]>> {
-  return veto === undefined ? [] : [sql.unsafe(VETO, [], UNPREPARED)]
+const NO_VETOES: readonly Veto[] = []
+
+export function vetoesFor ({ veto, gaps }: Binding, contexts: ContextSet | undefined): readonly Veto[] {
+  if (veto === undefined && gaps === undefined) return NO_VETOES
+  const sharing = veto === undefined ? [] : [{ relations: `select polrelid from pg_catalog.pg_policy where polname = '${SHARING_POLICY}'`, error: veto }]
+  return [...sharing, ...vetoesOf(gaps ?? [], contexts)]
+}
+
+/**
+ * These go after a batch's statements, and fail it, and so undo it. The transaction's locks tell what it has used, whatever
+ * view or function led there; a policy could not, since it is not evaluated for an empty table.
+ */
+export function vetoQueries (sql: ISql, vetoes: readonly Veto[]): Array<PendingQuery<Row[]>> {
+  return vetoes.map(({ relations }, index) => sql.unsafe(`select ('${VETO_MARK}${index} on ' || relation)::integer from pg_catalog.pg_locks
+    where pid = pg_catalog.pg_backend_pid() and relation in (${relations}) limit 1`, [], UNPREPARED))
 }
 
 /** The error that it stands for, if Postgres failed the statement on our behalf. */
-export function refusalOf (error: unknown, { veto }: Binding): Error | undefined {
+export function refusalOf (error: unknown, vetoes: readonly Veto[]): Error | undefined {
   if (!(error instanceof PostgresError)) return undefined
   const context = error.code === UNDEFINED_OBJECT ? /^\w+/.exec(error.message.split(NO_CONTEXT_MARK)[1] ?? '')?.[0] : undefined
   if (context !== undefined) return new TenancyError('NO_CONTEXT', `A table in this query needs the context ${context}. Set it with useContext() or withContext()`, { cause: error })
-  return error.message.includes(VETO_MARK + SHARING_POLICY) ? veto : undefined
+  return vetoes.find((_, index) => error.message.includes(`${VETO_MARK}${index} on `))?.error
 }
 
 /** A coded error if it was the binding that failed, at that place in its batch. */

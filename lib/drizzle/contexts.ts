@@ -1,7 +1,7 @@
 // Users' migrations hold this SQL, so it never changes.
 import { is, sql, type SQL } from 'drizzle-orm'
 import { index, IndexBuilder, pgPolicy, type ExtraConfigColumn, type PgColumnBuilderBase, type PgTable, type PgTableExtraConfigValue } from 'drizzle-orm/pg-core'
-import { contextSetting, NO_CONTEXT_MARK, parseContextName } from '../sql/settings.js'
+import { contextPolicy, contextSetting, NO_CONTEXT_MARK, parseContextName } from '../sql/settings.js'
 import { isObject, option } from '../util/checks.js'
 import { quote } from '../util/text.js'
 import { referenceTo, type IdType } from './isolation.js'
@@ -10,7 +10,7 @@ import { bad, idColumn } from './tenant-column.js'
 import type { ColumnBuilders } from './types.js'
 
 /** Registered, since a schema in several packages may load this module more than once. */
-const CONTEXT_NAMES = Symbol.for('fastify-tenancy.contexts')
+const CONTEXTS = Symbol.for('fastify-tenancy.contexts')
 
 export interface ContextColumn {
   readonly name: string
@@ -45,7 +45,7 @@ export function contextExtras (context: ContextColumn, tenant: ExtraConfigColumn
   const condition = isRequired
     ? sql`${referenceTo(column)} = ${cast(`coalesce(${settingOf(name)}, current_setting('${NO_CONTEXT_MARK}${name}'))`, type)}`
     : sql`(select ${sql.raw(settingOf(name))} is null) or ${referenceTo(column)} = (select ${cast(settingOf(name), type)})`
-  const policy = pgPolicy(contextSetting(name).replace('.', '_'), { as: 'restrictive', for: 'all', to: 'public', using: condition, withCheck: condition })
+  const policy = pgPolicy(contextPolicy(name), { as: 'restrictive', for: 'all', to: 'public', using: condition, withCheck: condition })
   return isRequired && !extras.some((extra) => startsWith(extra, [tenant, column])) ? [policy, index(constraintName('context', [tenant, column])).on(tenant, column)] : [policy]
 }
 
@@ -55,9 +55,9 @@ function startsWith (extra: PgTableExtraConfigValue, columns: readonly ExtraConf
 }
 
 export function markContexts (table: PgTable, contexts: readonly ContextColumn[]): void {
-  Object.defineProperty(table, CONTEXT_NAMES, { value: contexts.map(({ name }) => name) })
+  Object.defineProperty(table, CONTEXTS, { value: contexts.map(({ name, isRequired }) => ({ name, isRequired })) })
 }
 
-export function contextNamesOf (table: PgTable): readonly string[] {
-  return Reflect.get(table, CONTEXT_NAMES) ?? []
+export function contextsOf (table: PgTable): ReadonlyArray<Pick<ContextColumn, 'name' | 'isRequired'>> {
+  return Reflect.get(table, CONTEXTS) ?? []
 }

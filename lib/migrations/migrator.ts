@@ -62,6 +62,8 @@ export class Migrator {
       const subject = failedMigration === undefined ? 'The ledger of migrations could not be used' : `The migration ${quote(failedMigration)} failed`
       const error = isWhole ? cause as TenancyError : new TenancyError('MIGRATION_FAILED', subject, { cause })
       return { done: this.#done, ledger: this.#ledger, error, ...failedMigration !== undefined && { failedMigration } }
+    } finally {
+      if (this.#job.site !== undefined) this.#cluster.gaps.forget(this.#job.site)
     }
   }
 

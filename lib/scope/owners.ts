@@ -13,7 +13,11 @@ export function fixedOwner (scopes: Scopes, state: ScopeState): ResourceOwner {
       state.liveLife()
       return scopes.facadeOf(scopes.standingFor(state))
     },
-    derive: () => owner
+    // A query runs only when it is awaited, which may be after the `withContext` that it was made in.
+    derive () {
+      const standing = state.isShared ? state : scopes.standingFor(state)
+      return standing === state ? owner : fixedOwner(scopes, standing)
+    }
   }
   return owner
 }

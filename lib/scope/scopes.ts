@@ -8,11 +8,15 @@ import { isThenable } from '../util/checks.js'
 import { ScopeFacade, ScopeState } from './state.js'
 import type { Scope } from './types.js'
 
+const MAX_DEPTH = 100
+
 /** A `nested` scope keeps the current contexts if it keeps the tenant. The others have none, and a `job` has no user either. */
 export type RunKind = 'nested' | 'apart' | 'job'
 
 /** Which scope is current. Each app has its own, so two apps in one process never share a tenant. */
 export class Scopes {
+  /** Until an app has them, no scope needs to know where it began. */
+  hasContexts = false
   readonly #storage = new AsyncLocalStorage<ScopeState | undefined>()
   readonly #Facade = class Scope extends ScopeFacade {}
   readonly #lineageOf: (tenant: Tenant) => Lineage | Promise<Lineage>
@@ -32,12 +36,25 @@ export class Scopes {
   /** For work that may start timers or connections, which would otherwise keep the caller's tenant for good. */
   readonly detach = <T>(work: () => T): T => this.enter(undefined, work)
 
-  /** The scope whose contexts apply to a call on this one: the current scope if it was forked from it. */
+  /** The scope whose contexts apply to a call on this one: the innermost that has switched them, even from under another tenant. */
   standingFor (state: ScopeState): ScopeState {
-    const current = this.current()
-    for (let outer = current?.outer; outer !== undefined; outer = outer.outer) if (outer === state) return current as ScopeState
-    // A resource that keeps `scope.db` would otherwise reach past the contexts of whoever calls it.
-    return state.isShared && current?.contexts !== undefined && current.life === state.life ? state.fork(current.contexts) : state
+    if (!this.hasContexts) return state
+    if (state.isShared) {
+      // A resource that keeps `scope.db` would otherwise reach past the contexts of whoever calls it.
+      const contexts = this.callerOf(state)?.contexts
+      return contexts === undefined ? state : state.fork(contexts)
+    }
+    for (let each = this.current(); each !== undefined && each !== state; each = each.enclosing) {
+      if (each.descendsFrom(state)) return each.contexts === state.contexts ? state : each
+    }
+    return state
+  }
+
+  /** The innermost scope of the same tenant. */
+  callerOf ({ life }: ScopeState): ScopeState | undefined {
+    let each = this.current()
+    while (each !== undefined && each.life !== life) each = each.enclosing
+    return each
   }
 
   facadeOf (state: ScopeState): Scope {
@@ -56,7 +73,7 @@ export class Scopes {
     const current = this.current()
     const state = new ScopeState(life, tenant, current?.visit, lineage)
     state.isJob = kind === 'job' || current?.isJob === true
-    if (kind === 'nested' && current?.contexts !== undefined && current.life === life) Object.assign(state, { contexts: current.contexts, outer: current })
+    if (kind === 'nested' && this.hasContexts && current?.life === life) Object.assign(state, { contexts: current.contexts, outer: current })
     return await this.within(state, work)
   }
 
@@ -70,6 +87,11 @@ export class Scopes {
     const current = this.current()
     // Except for a job that the aside merely sets off.
     state.isAside ||= current?.isAside === true && state.isJob === current.isJob
+    if (this.hasContexts && current !== undefined) {
+      // A loop that starts each turn from the last would otherwise keep them all.
+      if (current.depth < MAX_DEPTH) Object.assign(state, { enclosing: current, depth: current.depth + 1 })
+      else state.outer = undefined
+    }
     try {
       return await this.enter(state, async () => await work(this.facadeOf(state)))
     } finally {

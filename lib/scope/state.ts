@@ -34,8 +34,11 @@ export class ScopeState {
   isJob = false
   /** A request's are set by its hooks. Any other scope keeps those that it began with. */
   contexts: ContextSet | undefined
-  /** The scope of the same tenant that this one was forked from. */
+  /** The scope of the same tenant whose contexts this one took over or replaced. */
   outer: ScopeState | undefined
+  /** The scope that was current when this one began, whatever its tenant, and how many lie behind it. */
+  enclosing: ScopeState | undefined
+  depth = 0
   /** Whether a resource was opened in it, which then serves many other scopes. */
   isShared = false
   /** What the user sees, and the views made for it. Both are built on first use. */
@@ -68,6 +71,10 @@ export class ScopeState {
     state.outer = this
     state.isJob = this.isJob
     return state
+  }
+
+  descendsFrom (state: ScopeState): boolean {
+    return this.outer === state || this.outer?.descendsFrom(state) === true
   }
 
   /** Throws unless there is a tenant whose resources may be used. */

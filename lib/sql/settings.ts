@@ -13,6 +13,8 @@ export const NO_CONTEXT_MARK = 'tenancy needs the context '
 /** The setting that holds a context's id. Postgres ignores letter case in it. */
 export const contextSetting = (name: string): string => `tenancy.context_${name.toLowerCase()}`
 
+export const contextPolicy = (name: string): string => `tenancy_context_${name.toLowerCase()}`
+
 export function parseContextName (subject: string, name: unknown): string {
   if (typeof name === 'string' && /^[A-Za-z]\w{0,39}$/.test(name) && name !== 'then') return name
   throw option.error(subject, 'a word of up to 40 letters, digits and underscores, such as "project"', name)

@@ -1,13 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import Fastify from 'fastify'
 import t from 'tap'
 import tenantContext, { useContext } from '../../plugins/context.js'
 import tenantQueue from '../../plugins/queue.js'
+import core from '../../plugins/tenancy.js'
 import { ask, buildApp, code, listen, overHttp, until } from '../helpers/app.js'
 import { redisServer, testRedis } from '../helpers/redis.js'
 import { shown, world } from './setup.js'
 
-async function contextApp (t, core = {}, change = () => {}) {
-  const app = await buildApp(t, core)
+async function contextApp (t, options = {}, change = () => {}) {
+  const app = await buildApp(t, options)
   const made = world()
   change(made.contexts)
   await made.register(app)
@@ -135,14 +137,42 @@ t.test('mistakes fail at boot', async (t) => {
   await t.rejects(async () => await (await buildApp(t)).register(tenantContext, { contexts: {} }), code('BAD_OPTION'))
   for (const rules of [{}, { team: 'required' }, { team: true }, { team: { requireIf: 'a', acceptIf: 'b' } }, 'team']) t.throws(() => useContext(rules), code('BAD_OPTION'))
 
-  const { app } = await contextApp(t)
-  t.throws(() => app.get('/a', { preHandler: [useContext({ tema: 'require' })] }, show), { ...code('BAD_OPTION'), message: /\/a names the context "tema"/ })
-  t.throws(() => app.get('/b', { onRequest: useContext({ team: { requireIf: 'project' } }) }, show), { message: /Declare project first/ })
-  app.register(async (group) => group.addHook('preHandler', useContext({ tema: 'accept' })).get('/c', show))
-  await t.rejects(app.ready(), { message: /"tema"/ })
-  const bare = await buildApp(t)
-  bare.get('/', { preHandler: useContext({ team: 'accept' }) }, show)
-  t.equal(await ask(bare, 'a.app.test'), '500 BAD_OPTION')
+  for (const [declare, message] of [
+    [(app) => app.get('/a', { preHandler: [useContext({ tema: 'require' })] }, show), /\/a names the context "tema"/],
+    [(app) => app.get('/b', { onRequest: useContext({ team: { requireIf: 'project' } }) }, show), /Declare project first/],
+    [(app) => app.register(async (group) => group.addHook('preHandler', useContext({ tema: 'accept' })).get('/c', show)), /\/c names the context "tema"/]
+  ]) {
+    const app = await buildApp(t)
+    declare(app)
+    await world().register(app)
+    await t.rejects(app.ready(), { ...code('BAD_OPTION'), message })
+  }
+  await t.rejects((await buildApp(t)).get('/', { preHandler: useContext({ team: 'accept' }) }, show).ready(), { message: /needs the context plugin/ })
+
+  const early = Fastify().addHook('onRequest', useContext({ team: 'require' }))
+  t.teardown(() => early.close())
+  await early.register(core, { centralDomains: ['app.test'] })
+  await world().register(early)
+  t.equal(await ask(early.get('/', { config: { tenancy: 'central' } }, show), 'app.test', '/?team=red'), '500 BAD_OPTION', 'a hook that precedes the tenant')
+})
+
+t.test('a resource that switches contexts is checked as its caller', async (t) => {
+  const { app, get, tenancy } = await contextApp(t, {}, (contexts) => { contexts.team.check = (_team, { request }) => request === null })
+  tenancy.addResource('repo', { open: (_tenant, scope) => (team) => scope.withContext({ team }, shown) })
+  app.get('/', async (request) => await request.tenancy.repo('red')).get('/far', async (request) => await tenancy.run('B', () => request.tenancy.repo('red')))
+  t.same([await get('/'), await get('/far'), await tenancy.run('A', (scope) => scope.repo('red'))], [DENIED, DENIED, 'team 1'])
+})
+
+t.test('a job outlasts a change to how its context is serialized', async (t) => {
+  const { tenancy, contexts } = await contextApp(t)
+  const enqueue = () => tenancy.withContext({ team: 'red' }, tenancy.serialize)
+  const jobs = [await enqueue()]
+  contexts.team.serialize = () => 'red'
+  jobs.push(await enqueue())
+  contexts.team.serialize = (team) => team
+  await t.rejects(enqueue(), { ...code('BAD_OPTION'), message: /no deserialize/ })
+  Object.assign(contexts.team, { serialize: undefined, deserialize: (id) => ({ id }) })
+  for (const job of [...jobs, await enqueue()]) t.equal(await tenancy.runSerialized(job, shown), 'team 1')
 })
 
 t.test('serialize() carries the contexts, and they are resolved and checked again', async (t) => {
@@ -152,7 +182,7 @@ t.test('serialize() carries the contexts, and they are resolved and checked agai
     Object.assign(contexts.locale, { serialize: ({ id }) => ({ tag: id }), deserialize: ({ tag }) => ({ id: tag, isRestored: true }) })
   })
   const job = JSON.parse(JSON.stringify(await tenancy.run('A', () => tenancy.withContext({ team: 'red', project: 'apollo', locale: 'de' }, tenancy.serialize))))
-  t.strictSame({ ...job, incarnation: 'x' }, { v: 2, tenantId: 'A', incarnation: 'x', contexts: { team: { id: '1', data: 'red' }, project: { id: '10', data: 'apollo' }, locale: { id: 'de', data: { tag: 'de' } } } })
+  t.strictSame({ ...job, incarnation: 'x' }, { v: 2, tenantId: 'A', incarnation: 'x', contexts: { team: { id: '1', key: 'red' }, project: { id: '10', key: 'apollo' }, locale: { id: 'de', data: { tag: 'de' } } } })
   t.same(await tenancy.runSerialized(job, (scope) => [shown(scope), scope.context.locale.isRestored, tenancy.serialize()]), ['team 1, project 10, locale de', true, job])
   t.strictSame(requests, [null, null])
   t.equal((await tenancy.run('A', tenancy.serialize)).v, 1, 'with no context it is as it always was')

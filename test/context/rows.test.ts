@@ -110,6 +110,35 @@ t.test('the context reaches queries by every road', async (t) => {
   t.equal(await tenancy.run(await tenants.get('A'), ({ db }) => titles(db, 'mixed')), 'seeded')
 })
 
+t.test('nothing that is begun inside withContext widens to all projects', async (t) => {
+  const { tenancy } = await rowsApp(t)
+  tenancy.addResource('service', { open: (_tenant, { db }) => () => titles(db) })
+  await tenancy.run('A', async ({ db, service, withContext }) => {
+    const roads = async () => `${await titles(db)} ${await service()}`
+    t.same(await withContext({ project: 1 }, async () => [await tenancy.run('B', roads), await tenancy.runWithoutTenant(roads)]), ['A1 A1', 'A1 A1'])
+    t.equal(await db.transaction((tx) => tenancy.run('A', (scope) => scope.withContext({ project: 2 }, () => titles(tx)))), 'A2')
+    const [lazy] = await withContext({ project: 1 }, () => [db.select({ title: tasks.title }).from(tasks)])
+    t.same(await lazy, [{ title: 'A1' }])
+  })
+})
+
+for (const isolation of MODES) {
+  t.test(`in ${isolation} mode a table without its policy, and a view that bypasses one, are refused`, async (t) => {
+    const { tenancy, folder, within } = await rowsApp(t, { isolation })
+    await folder.add('0001_gaps', `drop policy tenancy_context_big on mixed; create view wide as select * from tasks; create view open_secrets as select * from secrets;
+      create view narrow with (security_invoker) as select * from tasks`)
+    await tenancy.migrations.run()
+    await t.rejects(within('A', { big: 1 }, (db) => db.delete(mixed)), { ...code('NOT_PROVISIONED'), message: /"mixed" lacks the policy of the context big/ })
+    await t.rejects(within('A', {}, (db) => db.transaction((tx) => tenancy.withContext({ big: 1 }, () => titles(tx, 'mixed')))), code('NOT_PROVISIONED'))
+    t.same([await within('A', { project: 1, uid: null }, (db) => titles(db, 'mixed')), await within('A', { project: 1, big: 1 }, (db) => titles(db, 'narrow'))], ['', 'A1'])
+    for (const [keys, statement] of [[{ project: 1 }, 'select * from wide'], [{ project: 1 }, 'delete from wide'], [{}, 'select * from open_secrets']]) {
+      await t.rejects(within('A', keys, (db) => db.execute(statement)), isolation === 'row' ? { cause: { code: '42501' } } : { message: /would bypass the context project/ })
+    }
+    t.equal(await within('A', {}, titles), 'A1,A2')
+    t.match((await tenancy.doctor()).map(({ message }) => message).join(), /"mixed" lacks/)
+  })
+}
+
 t.test('a key that is no value of its column\'s type names nothing', async (t) => {
   const { app } = await databaseApp(t, await server.newDatabase(), { files, isolation: 'row' })
   await app.register(tenantContext, { contexts: { project: { ...asIs('project'), resolve: async (key, { db }) => (await db.select().from(tasks).where(eq(tasks.projectId, key)))[0] } } })
