@@ -5,13 +5,14 @@ import type { Scope } from '../scope/types.js'
 import { identifier } from '../sql/quote.js'
 import { READABLE_IDS } from '../sql/settings.js'
 import type { Life } from '../tenants/lives.js'
-import type { Holder } from './budget.js'
 import type { Cluster } from './cluster.js'
 import type { Address } from './connection.js'
 import { belongsTo, type PlacementRow, type Site } from './placements.js'
 import type { Gap } from './context-gaps.js'
 import type { Reading, Readings } from './readings.js'
+import { Home } from './schema-plans.js'
 import type { Server } from './server.js'
+import type { Holder } from './waiting-room.js'
 import { enterSqlFor, type EnterSql, type Settings } from './wire.js'
 
 /** All that it takes to run a statement as one tenant, or as the central site. */
@@ -24,8 +25,9 @@ export interface Binding extends Address {
   /** Role, search path, tenant id, own schema and timeout, and then the name and the value of each further setting. */
   readonly enterWith: ReadonlyArray<string | null>
   readonly timeout: number
-  /** A statement prepared in one tenant's schema fails in the next, if it has a type that each schema has its own of. */
   readonly canPrepare: boolean
+  /** For a schema tenant. */
+  readonly home?: Home
   /** `null` for the central site. */
   readonly site: Site | null
   /** What a statement fails with if it uses a table with sharing. */
@@ -113,7 +115,8 @@ export class Bindings {
       enterSql,
       timeout,
       enterWith: [role, this.#cluster.searchPathOf(row), row.tenantId, identifier(row.schema), String(timeout)],
-      canPrepare: row.isolation !== 'schema' && server.settings.pooler === undefined,
+      canPrepare: server.settings.pooler === undefined,
+      home: row.isolation === 'schema' ? new Home(row.attempt) : undefined,
       site: row
     }
   }

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { closed, TenancyError } from '../errors.js'
+import { closed } from '../errors.js'
 import type { ConnectionStats } from './types.js'
+import { WaitingRoom, type Holder, type Wish } from './waiting-room.js'
 
 /** What the budget hands out. Those with the same key can stand in for each other. */
 export interface Pooled {
@@ -9,23 +10,9 @@ export interface Pooled {
   close (): Promise<void>
 }
 
-/** A tenant's id, or a symbol for work of the plugin's own. */
-export type Holder = string | symbol
-
-interface Waiter<C> {
-  readonly key: string
-  readonly open: () => C
-  readonly grant: (connection: C | Promise<C>) => void
-  readonly refuse: (error: Error) => void
-}
-
-const MAX_WAITING_PER_HOLDER = 10_000
 const POLL_MS = 10
 
-/**
- * One server's connections. There are never more than `max`, counting those that are still closing.
- * Each holder's waiters are served in order, and holders take turns, so a long queue delays only its own tenant.
- */
+/** One server's connections. There are never more than `max`, counting those that are still closing. */
 export class Budget<C extends Pooled> {
   readonly #max: number
   readonly #maxPerHolder: number
@@ -33,8 +20,7 @@ export class Budget<C extends Pooled> {
   readonly #idle: C[] = []
   readonly #inUse = new Map<C, Holder>()
   readonly #held = new Map<Holder, number>()
-  /** In the order of their next turn. */
-  readonly #lines = new Map<Holder, Set<Waiter<C>>>()
+  readonly #waiting = new WaitingRoom<C>()
   #size = 0
   #isClosed = false
 
@@ -44,23 +30,10 @@ export class Budget<C extends Pooled> {
   }
 
   /** Each connection that it gives is owed one call of `give`. */
-  take (holder: Holder, key: string, open: () => C, timeout: number): C | Promise<C> {
+  take (wish: Wish<C>): C | Promise<C> {
     if (this.#isClosed) throw closed()
     // While there is room, whoever waits is at their own limit, so this passes no one.
-    if (this.#hasRoomFor(holder)) return this.#grant(holder, key, open)
-    const line = this.#lines.get(holder) ?? new Set()
-    if (line.size >= MAX_WAITING_PER_HOLDER) throw busy(`${MAX_WAITING_PER_HOLDER} of its statements are waiting already`)
-    this.#lines.set(holder, line)
-    return new Promise((resolve, reject) => {
-      const timer = setTimeout(() => waiter.refuse(busy(`none came free in ${timeout} ms`)), timeout)
-      const leave = (): void => {
-        clearTimeout(timer)
-        line.delete(waiter)
-        if (line.size === 0) this.#lines.delete(holder)
-      }
-      const waiter: Waiter<C> = { key, open, grant: (connection) => { leave(); resolve(connection) }, refuse: (error) => { leave(); reject(error) } }
-      line.add(waiter)
-    })
+    return this.#hasRoom() && this.#mayHave(wish.holder) ? this.#grant(wish) : this.#waiting.wait(wish)
   }
 
   /** Only the first call for one taking counts, so a connection that was cut off can still be given back. */
@@ -90,7 +63,7 @@ export class Budget<C extends Pooled> {
   async close (ms: number): Promise<void> {
     await waitFor(() => this.#held.size === 0, ms)
     this.#isClosed = true
-    for (const line of this.#lines.values()) for (const waiter of line) waiter.refuse(closed())
+    this.#waiting.refuseAll(closed)
     this.dropIdle(() => true)
     await waitFor(() => {
       for (const connection of this.#inUse.keys()) this.give(connection, false)
@@ -99,47 +72,47 @@ export class Budget<C extends Pooled> {
   }
 
   stats (): ConnectionStats {
-    const waiting = [...this.#lines.values()].reduce((sum, line) => sum + line.size, 0)
-    return { max: this.#max, inUse: this.#size - this.#idle.length, idle: this.#idle.length, waiting }
+    return { max: this.#max, inUse: this.#size - this.#idle.length, idle: this.#idle.length, waiting: this.#waiting.size }
   }
 
-  #hasRoomFor (holder?: Holder): boolean {
-    const hasRoom = this.#idle.length > 0 || this.#size < this.#max
-    return hasRoom && (holder === undefined || (this.#held.get(holder) ?? 0) < this.#maxPerHolder)
+  #hasRoom (): boolean {
+    return this.#idle.length > 0 || this.#size < this.#max
   }
 
-  #grant (holder: Holder, key: string, open: () => C): C | Promise<C> {
-    const lend = (connection: C): C => {
-      this.#inUse.set(connection, holder)
-      return connection
-    }
-    const openInSlot = (): C => {
-      try {
-        return lend(open())
-      } catch (error) {
-        this.#size--
-        this.#count(holder, -1)
-        this.#serve()
-        throw error
-      }
-    }
+  readonly #mayHave = (holder: Holder): boolean => (this.#held.get(holder) ?? 0) < this.#maxPerHolder
+
+  #grant (wish: Wish<C>): C | Promise<C> {
+    const { holder, key, favourite } = wish
     this.#count(holder, 1)
-    const index = this.#idle.findLastIndex((connection) => connection.key === key)
-    if (index !== -1) return lend(this.#idle.splice(index, 1)[0] as C)
-    if (this.#size === this.#max) return (this.#idle.shift() as C).close().then(openInSlot)
+    let index = favourite?.key === key ? this.#idle.indexOf(favourite) : -1
+    if (index === -1) index = this.#idle.findLastIndex((connection) => connection.key === key)
+    if (index !== -1) return this.#lend(this.#idle.splice(index, 1)[0] as C, holder)
+    if (this.#size === this.#max) return (this.#idle.shift() as C).close().then(() => this.#openFor(wish))
     this.#size++
-    return Promise.resolve().then(openInSlot)
+    return Promise.resolve().then(() => this.#openFor(wish))
+  }
+
+  #openFor ({ holder, open }: Wish<C>): C {
+    try {
+      return this.#lend(open(), holder)
+    } catch (error) {
+      this.#size--
+      this.#count(holder, -1)
+      this.#serve()
+      throw error
+    }
+  }
+
+  #lend (connection: C, holder: Holder): C {
+    this.#inUse.set(connection, holder)
+    return connection
   }
 
   #serve (): void {
-    for (const [holder, line] of this.#lines) {
-      if (!this.#hasRoomFor()) return
-      const [waiter] = line
-      if (waiter === undefined || !this.#hasRoomFor(holder)) continue
-      // To the back, where this loop meets it again.
-      this.#lines.delete(holder)
-      this.#lines.set(holder, line)
-      waiter.grant(this.#grant(holder, waiter.key, waiter.open))
+    while (this.#waiting.size > 0 && this.#hasRoom()) {
+      const waiter = this.#waiting.next(this.#mayHave, this.#idle.at(-1))
+      if (waiter === undefined) return
+      waiter.resolve(this.#grant(waiter.wish))
     }
   }
 
@@ -155,10 +128,6 @@ export class Budget<C extends Pooled> {
     if (count === 0) this.#held.delete(holder)
     else this.#held.set(holder, count)
   }
-}
-
-function busy (why: string): TenancyError {
-  return new TenancyError('DATABASE_BUSY', `There is no database connection for this request: ${why}`, { retryAfter: 1 })
 }
 
 async function waitFor (isDone: () => boolean, ms: number): Promise<void> {

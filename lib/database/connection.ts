@@ -3,7 +3,9 @@ import postgres, { PostgresError, type Options, type Sql } from 'postgres'
 import { TenancyError } from '../errors.js'
 import { backoffMs, BEHIND_POOLER, given, withDefaults } from '../postgres/client-options.js'
 import { isObject } from '../util/checks.js'
+import { Watchdog } from '../util/watchdog.js'
 import type { Pooled } from './budget.js'
+import { SchemaPlans } from './schema-plans.js'
 import type { ServerSettings } from './settings.js'
 
 /** In seconds. */
@@ -41,17 +43,19 @@ export class Connection implements Pooled {
   readonly sql: Sql
   /** Set by whoever must know at once that the connection is gone. */
   onLost: (() => void) | undefined
-  readonly #events: ConnectionEvents
+  readonly plans: SchemaPlans = new SchemaPlans()
+  readonly #watchdog: Watchdog
   #closing: Promise<void> | undefined
-  #watchdog: NodeJS.Timeout | undefined
-  #watched = 0
 
   constructor (server: ServerSettings, address: Address, events: ConnectionEvents) {
     const isAdmin = address.isAdmin === true
     const url = isAdmin ? server.adminUrl ?? server.url : server.url
     const { user, username, password, ...shared } = server.options ?? {}
     this.key = keyOf(address)
-    this.#events = events
+    this.#watchdog = new Watchdog(() => {
+      this.#closing ??= this.sql.end({ timeout: 0 }).catch(() => {})
+      events.wentSilent()
+    })
     this.sql = postgres(url, withDefaults(url, 'fastify-tenancy database', DEFAULTS, {
       ...given(isAdmin ? shared : { ...shared, user, username, password }),
       ...server.pooler !== undefined && !isAdmin && BEHIND_POOLER,
@@ -69,21 +73,21 @@ export class Connection implements Pooled {
     drizzle(this.sql)
   }
 
+  get isClosed (): boolean {
+    return this.#closing !== undefined
+  }
+
   /** Destroys the connection if the server says nothing for `ms` and a little more, where TCP would wait for many minutes. 0 is no limit. */
-  async watch<T> (query: PromiseLike<T>, ms: number): Promise<T> {
-    if (ms === 0) return await query
-    if (this.#watched++ === 0) {
-      this.#watchdog = setTimeout(() => {
-        this.#closing ??= this.sql.end({ timeout: 0 }).catch(() => {})
-        this.#events.wentSilent()
-      }, ms + SILENCE_MS)
-    }
-    try {
-      return await query
-    } finally {
-      if (--this.#watched === 0) clearTimeout(this.#watchdog)
-      else this.#watchdog?.refresh()
-    }
+  watch<T, Result = T> (query: PromiseLike<T>, ms: number, map?: (value: T) => Result): Promise<Result> {
+    const watchdog = ms === 0 ? undefined : this.#watchdog
+    watchdog?.start(ms + SILENCE_MS)
+    return query.then((value) => {
+      watchdog?.stop()
+      return map === undefined ? value : map(value)
+    }, (error: unknown) => {
+      watchdog?.stop()
+      throw error
+    }) as Promise<Result>
   }
 
   async close (): Promise<void> {

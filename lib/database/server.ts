@@ -1,7 +1,8 @@
 import type { ReservedSql, Sql } from 'postgres'
-import { Budget, type Holder } from './budget.js'
+import { Budget } from './budget.js'
 import { Connection, keyOf, type Address, type ConnectionEvents } from './connection.js'
 import type { ServerSettings } from './settings.js'
+import type { Holder } from './waiting-room.js'
 
 /** The plugin's own work takes its turn as if it were one more tenant. */
 const HOUSEKEEPING = Symbol('housekeeping')
@@ -38,13 +39,13 @@ export class Server {
     return this.settings.adminUrl !== undefined
   }
 
-  take (holder: Holder, address: Address, timeout: number = this.#acquireTimeout): Connection | Promise<Connection> {
-    return this.budget.take(holder, keyOf(address), () => new Connection(this.settings, address, this.#events), timeout)
+  take (holder: Holder, address: Address, favourite?: Connection, timeout: number = this.#acquireTimeout): Connection | Promise<Connection> {
+    return this.budget.take({ holder, key: keyOf(address), open: () => new Connection(this.settings, address, this.#events), favourite, timeout })
   }
 
   /** Lends a whole client to work that keeps nothing in its session. It must not ask for a second. With a `holder`, a request may be waiting on it. */
   async use<T> (address: Address, work: (sql: Sql) => Promise<T>, holder?: Holder): Promise<T> {
-    const connection = await (holder === undefined ? this.take(HOUSEKEEPING, address, HOUSEKEEPING_WAIT_MS) : this.take(holder, address))
+    const connection = await (holder === undefined ? this.take(HOUSEKEEPING, address, undefined, HOUSEKEEPING_WAIT_MS) : this.take(holder, address))
     let isReusable = true
     try {
       return await connection.watch(work(connection.sql), holder === undefined ? 0 : this.#acquireTimeout)

@@ -1,17 +1,18 @@
-import { DrizzleQueryError, type Logger, type RelationalSchemaConfig, type TablesRelationalConfig } from 'drizzle-orm'
-import type { PgDialect, PgPreparedQuery, PgTransactionConfig, PreparedQueryConfig } from 'drizzle-orm/pg-core'
+import { NoopLogger, type Logger, type Query, type RelationalSchemaConfig, type TablesRelationalConfig } from 'drizzle-orm'
+import type { PgDialect, PgPreparedQuery, PgTransactionConfig, PreparedQueryConfig, SelectedFieldsOrdered } from 'drizzle-orm/pg-core'
 import { PostgresJsSession, PostgresJsTransaction } from 'drizzle-orm/postgres-js'
 import type { Sql } from 'postgres'
-import { TenancyError } from '../errors.js'
 import { stateOf } from '../scope/state.js'
 import type { ResourceOwner } from '../scope/types.js'
 import { input } from '../util/checks.js'
 import type { Bindings } from './bindings.js'
+import { TenantQuery } from './query.js'
 import { runStatement } from './statement.js'
 import { transact, type Transaction } from './transaction.js'
 import type { Request } from './wire.js'
 
 type Tables = Record<string, unknown>
+type Session = PostgresJsSession<Sql, Tables, TablesRelationalConfig>
 type DrizzleTransaction = PostgresJsTransaction<Tables, TablesRelationalConfig>
 
 /** What all sessions of one Drizzle schema share. */
@@ -23,22 +24,9 @@ export interface SessionParts {
   readonly idleTransactionTimeout: number
 }
 
-/** The part of a postgres.js client that Drizzle uses: `unsafe`, awaited as it is or through `values`. */
-function clientOf (run: (request: Request) => Promise<unknown>): Sql {
-  const unsafe = (text: string, params: readonly unknown[] = []): object => ({
-    then: (resolve: () => unknown, reject: () => unknown) => run({ text, params, asArrays: false }).then(resolve, reject),
-    values: () => run({ text, params, asArrays: true })
-  })
-  return { unsafe } as unknown as Sql
-}
-
-/** Drizzle wraps every failure in an error whose message, which Fastify shows to clients, quotes the SQL and its parameters. */
-function unwrap (error: unknown): never {
-  if (!(error instanceof DrizzleQueryError)) throw error
-  if (error.cause instanceof TenancyError) throw error.cause
-  error.message = 'A database query failed'
-  throw error
-}
+/** Every method that would use them is replaced. */
+const NO_CLIENT = {} as Sql
+const NO_OPTIONS = { logger: new NoopLogger() }
 
 function modeOf ({ isolationLevel, accessMode, deferrable }: PgTransactionConfig): string {
   const levels = ['read uncommitted', 'read committed', 'repeatable read', 'serializable']
@@ -49,27 +37,36 @@ function modeOf ({ isolationLevel, accessMode, deferrable }: PgTransactionConfig
   ].filter(Boolean).join(' ')
 }
 
-/** A Drizzle session that asks its owner, for each statement, whose it is. Drizzle's cache is never used: its keys ignore the tenant. */
+/** A Drizzle session that asks its owner, for each statement, whose it is. */
 export class TenantSession extends PostgresJsSession<Sql, Tables, TablesRelationalConfig> {
   readonly #parts: SessionParts
   readonly #owner: ResourceOwner
   readonly #within: Transaction | undefined
 
   constructor (parts: SessionParts, owner: ResourceOwner, within?: Transaction) {
-    super(clientOf((request) => {
-      const scope = owner.scope()
-      return within === undefined ? runStatement(parts.bindings.of(scope), request) : within.run(request, scope === null ? undefined : stateOf(scope).contexts)
-    }), parts.dialect, parts.schema, { logger: parts.logger })
+    super(NO_CLIENT, parts.dialect, parts.schema, NO_OPTIONS)
     this.#parts = parts
     this.#owner = owner
     this.#within = within
   }
 
-  override prepareQuery<T extends PreparedQueryConfig> (...args: Parameters<PostgresJsSession<Sql, Tables, TablesRelationalConfig>['prepareQuery']>): PgPreparedQuery<T> {
-    const prepared = super.prepareQuery<T>(...args)
-    const { execute } = prepared
-    prepared.execute = (values) => execute.call(prepared, values).catch(unwrap)
-    return prepared
+  override prepareQuery<T extends PreparedQueryConfig> (
+    query: Query, fields: SelectedFieldsOrdered | undefined, _name: string | undefined, _asArrays: boolean, mapper?: (rows: unknown[][]) => T['execute']
+  ): PgPreparedQuery<T> {
+    return new TenantQuery(this.#send, this.#parts.logger, query, fields, mapper)
+  }
+
+  override query (text: string, params: unknown[]): ReturnType<Session['query']> {
+    return this.#send({ text, params, asArrays: true }) as never
+  }
+
+  override queryObjects (text: string, params: unknown[]): never {
+    return this.#send({ text, params, asArrays: false }) as never
+  }
+
+  readonly #send = (request: Request): Promise<unknown> => {
+    const scope = this.#owner.scope()
+    return this.#within === undefined ? runStatement(this.#parts.bindings.of(scope), request) : this.#within.run(request, scope === null ? undefined : stateOf(scope).contexts)
   }
 
   override async transaction<T> (work: (tx: DrizzleTransaction) => Promise<T>, config: PgTransactionConfig = {}): Promise<T> {

@@ -57,6 +57,13 @@ export function queryOf (sql: ISql, text: string, { params, asArrays }: Request,
   return query
 }
 
+/** Prepared, and with the values as an unprepared statement sends them, so that its first use takes no further round trip. */
+export function schemaQueryOf (sql: ISql, text: string, { params, asArrays }: Request): PendingQuery<Row[]> {
+  const query = sql.unsafe<Row[]>(text, params.map((value) => inferred(sql, value)) as never[], PREPARED)
+  if (asArrays) query.values()
+  return query
+}
+
 /**
  * The driver spends a round trip asking for the types of an unprepared statement's parameters, unless each has one.
  * These values read the same as text whatever their type turns out to be; Drizzle has made text of dates, JSON and arrays.

@@ -75,7 +75,8 @@ export class Runner {
 
   async run<T> (tenant: Tenant | TenantId, work: Work<T>): Promise<T> {
     const id = parseTenantId(tenant)
-    return await this.#runAs(id, await this.#lookups.find({ by: 'id', value: id }), work, 'nested')
+    const found = this.#lookups.find({ by: 'id', value: id })
+    return await this.#runAs(id, found instanceof Promise ? await found : found, work, 'nested')
   }
 
   async each<T> (work: Work<T>, options: EachOptions): Promise<Array<EachResult<T>>> {
@@ -137,10 +138,10 @@ export class Runner {
   }
 
   /** Operators' scripts may enter a tenant that is suspended or in maintenance. */
-  async #runAs<T> (id: string, entry: Entry | null, work: Work<T>, kind: RunKind): Promise<T> {
+  #runAs<T> (id: string, entry: Entry | null, work: Work<T>, kind: RunKind): Promise<T> {
     if (entry === null) throw noSuchTenant(id)
     if (entry.tenant.status !== 'suspended' && entry.tenant.status !== 'maintenance') assertServed(entry)
-    return await this.#scopes.run(entry.life, work, entry.tenant, kind)
+    return this.#scopes.run(entry.life, work, entry.tenant, kind)
   }
 }
 

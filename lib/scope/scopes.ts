@@ -68,13 +68,17 @@ export class Scopes {
     })
   }
 
-  async run<T> (life: Life | null, work: (scope: Scope) => Awaitable<T>, tenant: Tenant | null = life?.tenant ?? null, kind: RunKind = 'apart'): Promise<T> {
-    const lineage = tenant?.parentId == null ? undefined : await this.#lineageOf(tenant)
+  run<T> (life: Life | null, work: (scope: Scope) => Awaitable<T>, tenant: Tenant | null = life?.tenant ?? null, kind: RunKind = 'apart'): Promise<T> {
+    const lineage = tenant === null ? undefined : this.#lineageOf(tenant)
+    return lineage instanceof Promise ? lineage.then((late) => this.#start(life, tenant, late, kind, work)) : this.#start(life, tenant, lineage, kind, work)
+  }
+
+  #start<T> (life: Life | null, tenant: Tenant | null, lineage: Lineage | undefined, kind: RunKind, work: (scope: Scope) => Awaitable<T>): Promise<T> {
     const current = this.current()
     const state = new ScopeState(life, tenant, current?.visit, lineage)
     state.isJob = kind === 'job' || current?.isJob === true
     if (kind === 'nested' && this.hasContexts && current?.life === life) Object.assign(state, { contexts: current.contexts, outer: current })
-    return await this.within(state, work)
+    return this.within(state, work)
   }
 
   /** Runs the work as the scope's tenant, with sharing off. */
@@ -83,7 +87,7 @@ export class Scopes {
   }
 
   /** Runs a new scope to its end. The result is awaited inside it, because a query builder does its work only then. */
-  async within<T> (state: ScopeState, work: (scope: Scope) => Awaitable<T>): Promise<T> {
+  within<T> (state: ScopeState, work: (scope: Scope) => Awaitable<T>): Promise<T> {
     const current = this.current()
     // Except for a job that the aside merely sets off.
     state.isAside ||= current?.isAside === true && state.isJob === current.isJob
@@ -92,8 +96,12 @@ export class Scopes {
       if (current.depth < MAX_DEPTH) Object.assign(state, { enclosing: current, depth: current.depth + 1 })
       else state.outer = undefined
     }
+    return this.enter(state, this.#complete<T>, state, work)
+  }
+
+  readonly #complete = async <T>(state: ScopeState, work: (scope: Scope) => Awaitable<T>): Promise<T> => {
     try {
-      return await this.enter(state, async () => await work(this.facadeOf(state)))
+      return await work(this.facadeOf(state))
     } finally {
       state.release()
     }

@@ -85,7 +85,7 @@ export function createTenancy (kernel: Kernel): Tenancy {
     url: (path, options) => links.url(scopes.current(), path, options),
     routeUrl: (name, params, options) => links.routeUrl(scopes.current(), name, params, options),
     hold: () => currentState().hold(),
-    run: async (tenant, work) => await runner.run(tenant, work),
+    run: (tenant, work) => runner.run(tenant, work),
     runWithoutTenant: async (work) => await scopes.run(null, work, null, 'nested'),
     each: async (work, options = {}) => await runner.each(work, options),
     bind: (callback) => scopes.bind(callback),

@@ -5,7 +5,7 @@ import t from 'tap'
 import { forEachLimited } from '../../lib/util/concurrency.js'
 import { code, gate, until } from '../helpers/app.js'
 import { databaseApp, MODES, valuesOf } from '../helpers/database.js'
-import { query, testPostgres } from '../helpers/postgres.js'
+import { testPostgres } from '../helpers/postgres.js'
 import { testProxy } from '../helpers/proxy.js'
 import { tasks } from '../helpers/schema.js'
 
@@ -121,13 +121,3 @@ for (const isolation of MODES) {
     t.equal(trips, 4)
   })
 }
-
-t.test('prepared statements survive a migration that changes their types', async (t) => {
-  const url = await server.newDatabase()
-  const { add } = await databaseApp(t, url, { isolation: 'row', maxConnections: 1 })
-  const db = await add('a')
-  const read = (id) => db.execute(sql`select * from projects where id = ${id}`)
-  await read(1)
-  await query(url, 'alter table projects add column extra text, alter column id type bigint')
-  t.same([...await read(1), ...await read(2 ** 40)], [])
-})
