@@ -20,7 +20,7 @@ const run = async (cwd, ...command) => (await promisify(execFile)('/usr/bin/env'
 // Packing builds, so it happens in a copy: other tests are reading dist.
 const source = join(outside, 'source')
 for (const name of await readdir(root)) {
-  if (!name.startsWith('.') && name !== 'node_modules' && name !== 'dist') await cp(join(root, name), join(source, name), { recursive: true })
+  if (!name.startsWith('.') && name !== 'node_modules' && name !== 'dist') await cp(join(root, name), join(source, name), { recursive: true, filter: (path) => !path.endsWith('node_modules') })
 }
 await run(source, 'git', 'init')
 await run(source, 'git', 'add', '.')

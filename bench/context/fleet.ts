@@ -4,7 +4,6 @@ import tenancy from 'fastify-tenancy'
 import tenantDatabase from 'fastify-tenancy/database'
 import { tenantTable } from 'fastify-tenancy/drizzle'
 import { postgresStore } from 'fastify-tenancy/stores/postgres'
-import { POOL } from '../database/fleet.js'
 
 export const PROJECTS = 4
 export const TASKS = 5
@@ -18,6 +17,6 @@ export const optional = tenantTable('optional', columns, { contexts: { project: 
 export async function openProjects (url: string, migrations: string): Promise<FastifyInstance> {
   const app = Fastify()
   await app.register(tenancy, { centralDomains: ['bench.test'], store: postgresStore({ url }) })
-  await app.register(tenantDatabase, { url, migrations, isolation: 'row', maxConnections: POOL })
+  await app.register(tenantDatabase, { url, migrations, isolation: 'row' })
   return app
 }

@@ -1,9 +1,10 @@
-import { writeFile } from 'node:fs/promises'
+import { mkdir, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { FastifyInstance } from 'fastify'
 import postgres, { type Sql } from 'postgres'
-import { figure, median, ratios, spread, table } from '../report.js'
-import { idOf, TENANTS } from './fleet.js'
+import { loadPeers } from '../peers.js'
+import { figure, median, ratios, spread, table, verdict } from '../report.js'
+import { idOf, peerConfigOf, TENANTS, urlOf } from './fleet.js'
 
 const ROUNDS = 5
 /** The default of `migrations.run()`. */
@@ -30,20 +31,31 @@ async function assertEverywhere (sql: Sql, column: string): Promise<void> {
   if (count !== TENANTS) throw new Error(`The column ${column} is in ${count} schemas, not ${TENANTS}`)
 }
 
-export async function compareMigrations (app: FastifyInstance, url: string, folder: string): Promise<void> {
+export async function compareMigrations (app: FastifyInstance, serverUrl: string, folder: string): Promise<void> {
   console.log(`\nOne new column in ${figure(TENANTS)} schemas, ${CONCURRENCY} at once, ${ROUNDS} rounds\n`)
+  const ids = Array.from({ length: TENANTS }, (_, index) => idOf(index))
   const schemas: string[] = []
-  for (let index = 0; index < TENANTS; index++) schemas.push((await app.tenancy.placement(idOf(index)))?.schema ?? '')
+  for (const id of ids) schemas.push((await app.tenancy.placement(id))?.schema ?? '')
+  const { createMigrator, defineConfig } = await loadPeers()
+  const peerFolder = join(folder, 'peer')
+  await mkdir(peerFolder)
+  const peer = createMigrator(defineConfig(peerConfigOf(serverUrl)), { migrationsFolder: peerFolder, tenantDiscovery: async () => ids })
 
-  const sql = postgres(url, { max: CONCURRENCY })
-  const times: Record<'bare' | 'ours', number[]> = { bare: [], ours: [] }
+  const sql = postgres(urlOf(serverUrl, 'schema'), { max: CONCURRENCY })
+  const runners = {
+    bare: async (column: string) => await bare(sql, schemas, column),
+    ours: async () => await migrate(app),
+    peer: async () => await peer.migrateAll({ concurrency: CONCURRENCY })
+  }
+  const times: Record<keyof typeof runners, number[]> = { bare: [], ours: [], peer: [] }
   try {
-    // Round 0 is not counted. It opens the connections, and has each side read the catalogue.
+    // Round 0 is not counted. It opens the connections, has each side read the catalogue, and makes the peer's ledgers.
     for (let round = 0; round <= ROUNDS; round++) {
       await writeFile(join(folder, `000${round + 1}_column.sql`), addColumn('"items"', `ours_${round}`))
-      for (const name of round % 2 === 0 ? ['bare', 'ours'] as const : ['ours', 'bare'] as const) {
+      await writeFile(join(peerFolder, `000${round + 1}_column.sql`), addColumn('"items"', `peer_${round}`))
+      for (const name of round % 2 === 0 ? ['bare', 'ours', 'peer'] as const : ['ours', 'bare', 'peer'] as const) {
         const start = performance.now()
-        await (name === 'bare' ? bare(sql, schemas, `bare_${round}`) : migrate(app))
+        await runners[name](`${name}_${round}`)
         if (round > 0) times[name].push(performance.now() - start)
         await assertEverywhere(sql, `${name}_${round}`)
       }
@@ -55,7 +67,9 @@ export async function compareMigrations (app: FastifyInstance, url: string, fold
   const against = ratios(times.ours, times.bare)
   console.log(table(['Runner', 'Milliseconds', 'Times the bare DDL'], [
     ['bare DDL', spread(times.bare), '1'],
-    ['migrations.run()', spread(times.ours), spread(against, 1)]
+    ['migrations.run()', spread(times.ours), spread(against, 1)],
+    ['drizzle-multitenant', spread(times.peer), spread(ratios(times.peer, times.bare), 1)]
   ]))
-  console.log(`\nEvery schema got every column. ${figure(median(against), 2)} times the bare DDL; the target is at most ${TARGET}.`)
+  console.log(`\nEvery schema got every column.\nTimes the bare DDL: ${figure(median(against), 2)}. The target of at most ${TARGET} is ${median(against) <= TARGET ? 'met' : 'missed'}.`)
+  console.log(verdict('Times as fast as drizzle-multitenant', times.peer, times.ours, 10))
 }

@@ -1,6 +1,6 @@
 import { sweep } from '../client.js'
 import { canPin } from '../cores.js'
-import { figure, median, ratios, spread, table } from '../report.js'
+import { figure, ratios, spread, table, verdict } from '../report.js'
 import { startServer, type ServerProcess } from '../server-process.js'
 import type { Contender } from './server.js'
 import { hostOf, idOf, TENANTS } from './tenants.js'
@@ -9,8 +9,9 @@ import { assertWrk, load } from './wrk.js'
 const ROUNDS = 7
 const WARM_UP_SECONDS = 4
 const SECONDS = 6
-const TARGET = 0.95
-const TITLES: Record<Contender, string> = { bare: 'bare Fastify', hook: 'hand-written hook', plugin: 'fastify-tenancy', contexts: 'the same, with unused contexts' }
+const TITLES: Record<Contender, string> = {
+  bare: 'bare Fastify', hook: 'hand-written hook', peer: '@giogaspa/fastify-multitenant', plugin: 'fastify-tenancy', contexts: 'the same, with unused contexts'
+}
 const CONTENDERS = Object.keys(TITLES) as Contender[]
 
 /** Its reading is the processor time that it has used, in seconds. */
@@ -21,7 +22,7 @@ export async function run (): Promise<void> {
   console.log(`${figure(TENANTS)} tenants by subdomain, ${ROUNDS} rounds of ${SECONDS} s`)
   if (!canPin) console.log('Without taskset and two cores nothing is pinned, so expect a wider spread')
 
-  const rates: Record<Contender, number[]> = { bare: [], hook: [], plugin: [], contexts: [] }
+  const rates: Record<Contender, number[]> = { bare: [], hook: [], peer: [], plugin: [], contexts: [] }
   for (let number = 1; number <= ROUNDS; number++) {
     const results = await round()
     for (const [name, rate] of results) rates[name].push(rate)
@@ -31,7 +32,9 @@ export async function run (): Promise<void> {
   const against = (name: Contender, baseline: Contender): string => name === baseline ? '1' : spread(ratios(rates[name], rates[baseline]), 2)
   const rows = CONTENDERS.map((name) => [TITLES[name], spread(rates[name]), against(name, 'hook'), against(name, 'bare')])
   console.log(`\n${table(['Server', 'Requests per processor second', 'Against the hook', 'Against bare Fastify'], rows)}`)
-  console.log(`\nEvery answer checked was right. ${figure(median(ratios(rates.plugin, rates.hook)), 3)} of the hook; the target is ${TARGET}.`)
+  console.log('\nEvery answer checked was right.')
+  console.log(verdict('Against the hook', rates.plugin, rates.hook, 0.95))
+  console.log(verdict(`Against ${TITLES.peer}`, rates.plugin, rates.peer, 1))
 }
 
 /** With new processes each time, because the compiler's luck differs between processes more than between seconds. */

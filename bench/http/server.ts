@@ -2,6 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import Fastify, { type FastifyInstance, type FastifyRequest } from 'fastify'
 import tenancy from 'fastify-tenancy'
 import tenantContext from 'fastify-tenancy/context'
+import { loadPeers } from '../peers.js'
 import { serve } from '../server-process.js'
 import { CENTRAL_DOMAIN, hostOf, idOf, slugOf, TENANTS } from './tenants.js'
 
@@ -32,6 +33,16 @@ const CONTENDERS = {
       current.run(account, done)
     })
     app.get('/', async (request) => ({ id: (request as WithAccount).account.id }))
+  },
+
+  async peer (app: FastifyInstance): Promise<void> {
+    const accounts = new Map<string, Account>(indexes.map((index) => [hostOf(index), { id: idOf(index) }]))
+    await app.register((await loadPeers()).fastifyMultitenant, {
+      tenantIdentifierStrategies: [(request: FastifyRequest) => request.hostname],
+      tenantConfigResolver: async (host: string) => accounts.get(host),
+      resources: { id: async ({ tenantConfig }: { tenantConfig: Account }) => tenantConfig.id }
+    })
+    app.get('/', async (request) => ({ id: request.tenant?.id }))
   },
 
   async contexts (app: FastifyInstance): Promise<void> {

@@ -4,7 +4,6 @@ import tenancy from 'fastify-tenancy'
 import tenantDatabase from 'fastify-tenancy/database'
 import { tenantPrimaryKey, tenantTable } from 'fastify-tenancy/drizzle'
 import { postgresStore } from 'fastify-tenancy/stores/postgres'
-import { POOL } from '../database/fleet.js'
 
 export const FAMILY = 100
 export const CUSTOMERS = 20
@@ -18,7 +17,7 @@ export const ownerOf = (index: number): number => index - index % FAMILY
 export async function openFamilies (url: string, migrations: string): Promise<FastifyInstance> {
   const app = Fastify()
   await app.register(tenancy, { centralDomains: ['bench.test'], store: postgresStore({ url }) })
-  await app.register(tenantDatabase, { url, migrations, isolation: 'row', maxConnections: POOL })
+  await app.register(tenantDatabase, { url, migrations, isolation: 'row' })
   await app.ready()
   return app
 }
