@@ -61,10 +61,18 @@ export class Placements {
     return rows
   }
 
-  /** The sites of shared rows that have a tenant. */
+  /** The sites of shared rows that have a tenant. It steps through the index from site to site, where DISTINCT would read every tenant. */
   async rowSites (): Promise<Site[]> {
     return await this.#query(async (sql) => await sql<Site[]>`
-      select distinct 'row' as isolation, server, null as database, schema from ${this.#table(sql)} where isolation = 'row' and state = 'ready'`)
+      with recursive sites as (
+        (select server, schema from ${this.#table(sql)} where isolation = 'row' and state = 'ready' order by server, schema limit 1)
+        union all
+        select later.* from sites, lateral (
+          select server, schema from ${this.#table(sql)}
+          where isolation = 'row' and state = 'ready' and (server, schema) > (sites.server, sites.schema) order by server, schema limit 1
+        ) as later
+      )
+      select 'row' as isolation, server, null as database, schema from sites`)
   }
 
   async hasRowTenant ({ server, schema }: Site): Promise<boolean> {
