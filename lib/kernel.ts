@@ -8,6 +8,8 @@ import { Resolver } from './identify/resolver.js'
 import { Links } from './links/links.js'
 import { RouteNames } from './links/names.js'
 import { Origins } from './links/origins.js'
+import { Publisher, type Origin } from './monitoring/publisher.js'
+import { Probe } from './monitoring/readiness.js'
 import type { Refusal } from './routes/failures.js'
 import type { Detour } from './routes/gate.js'
 import type { FailureHook } from './routes/options.js'
@@ -17,6 +19,7 @@ import { Runner } from './scope/runner.js'
 import { Scopes } from './scope/scopes.js'
 import type { Settings } from './settings.js'
 import { StoreGateway } from './stores/gateway.js'
+import { askStore } from './stores/question.js'
 import { Addresses } from './tenants/addresses.js'
 import { Events } from './tenants/events.js'
 import { Lives } from './tenants/lives.js'
@@ -37,6 +40,8 @@ export class Kernel {
   readonly provisioners: Provisioners = new Provisioners()
   /** What plugins add to `stats()`, by key. */
   readonly reports: Map<string, () => unknown> = new Map()
+  /** What `readiness()` asks beside the store, by server. The database plugin fills it. */
+  readonly serverProbes: Map<string, Probe> = new Map()
   /** Run in reverse once the resources have closed, since those may use a plugin's connections to the last. */
   readonly closers: Array<() => Promise<void>> = []
   readonly names: RouteNames = new RouteNames()
@@ -48,6 +53,9 @@ export class Kernel {
   contexts: Contexts | undefined
   /** For each context that the database plugin's schema scopes rows by, one table that does. */
   readonly scopedTables: Map<string, string> = new Map()
+  readonly storeProbe: Probe
+  /** For a publisher of this app's messages. */
+  readonly origin: Origin
   readonly resources: Resources
   readonly events: Events
   readonly lookups: Lookups
@@ -76,10 +84,14 @@ export class Kernel {
     const members = new Members(store, lookups, settings.lookupCache)
     const sharing = new Sharing(lookups, families, members, scopes)
     const news = new News(lookups, members, lives, events, log)
-    const parts = { store, writer: new Writer(store, news, events), lookups, lives, families, sharing, events, scopes, provisioners, log }
+    const origin = { namespace: settings.namespace, log, detach: scopes.detach }
+    const publisher = new Publisher('fastify-tenancy:provision', origin)
+    const parts = { store, writer: new Writer(store, news, events), lookups, lives, families, sharing, events, publisher, scopes, provisioners, log }
 
     this.settings = settings
     this.namespace = settings.namespace
+    this.storeProbe = new Probe(() => askStore(store, settings.lookupCache.timeout), log.child({ probe: 'store' }))
+    this.origin = origin
     this.resources = new Resources(scopes, log)
     this.events = events
     this.lookups = lookups

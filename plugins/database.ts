@@ -7,6 +7,7 @@ import { Cluster } from '../lib/database/cluster.js'
 import { doctor } from '../lib/database/doctor.js'
 import type { TenantDatabaseOptions } from '../lib/database/options.js'
 import { databaseProvisioner } from '../lib/database/provisioner.js'
+import { askServer } from '../lib/database/question.js'
 import { Readings } from '../lib/database/readings.js'
 import { databaseSettingsOf } from '../lib/database/settings.js'
 import type { ConnectionStats, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
@@ -15,6 +16,8 @@ import { TenancyError } from '../lib/errors.js'
 import { kernelOf } from '../lib/kernel.js'
 import { createMigrations } from '../lib/migrations/fleet.js'
 import type { Migrations } from '../lib/migrations/types.js'
+import { Publisher } from '../lib/monitoring/publisher.js'
+import { Probe } from '../lib/monitoring/readiness.js'
 import { centralOwner } from '../lib/scope/owners.js'
 import type { Tenancy } from '../lib/scope/tenancy.js'
 import type { ResourceOwner } from '../lib/scope/types.js'
@@ -75,12 +78,16 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
   const ofTenant = databaseViews(bindings, options.schema, options, settings.idleTransactionTimeout)
   const ofCentral = databaseViews(bindings, options.centralSchema ?? options.schema, options, settings.idleTransactionTimeout)
   const view = (owner: ResourceOwner): TenantDatabase => (owner === centralOwner ? ofCentral : ofTenant)(owner) as unknown as TenantDatabase
+  const publisher = new Publisher('fastify-tenancy:migrate', kernel.origin)
   app.tenancy.addResource('db', { view })
-  app.tenancy.addProvisioner('database', databaseProvisioner(cluster, bindings))
+  app.tenancy.addProvisioner('database', databaseProvisioner(cluster, bindings, publisher))
   for (const { context, table } of settings.scopedTables) kernel.scopedTables.set(context, table)
   kernel.reports.set('connections', () => cluster.stats())
+  for (const name of settings.servers.keys()) {
+    kernel.serverProbes.set(name, new Probe(() => askServer(cluster.server(name)), app.log.child({ probe: 'database', server: name })))
+  }
 
-  const migrations = createMigrations(kernel, cluster)
+  const migrations = createMigrations(kernel, cluster, publisher)
   const added: Pick<Tenancy, 'migrations' | 'placement' | 'seed' | 'doctor'> = {
     migrations,
     doctor: async () => await doctor(kernel, cluster, migrations),

@@ -20,6 +20,8 @@ export { requireSameTenant, requireType, tenantGuard, type Guard } from '../lib/
 export { byCookie, byDomain, byHeader, byOrigin, byPath, byQuery, bySubdomain } from '../lib/identify/identifiers.js'
 export type { CookieKeyOptions, Identifier, IdentifierFunction, KeyOptions } from '../lib/identify/identifiers.js'
 export type { LinkOptions, RouteParams } from '../lib/links/types.js'
+export type { TenancyChannels } from '../lib/monitoring/messages.js'
+export type { Health, Readiness, ReadinessOptions } from '../lib/monitoring/readiness.js'
 export type { FailureHook, RouteMode, RouteTenancy } from '../lib/routes/options.js'
 export { EachError, type EachOptions, type EachResult, type SerializedScope } from '../lib/scope/runner.js'
 export type { CentralScope, Tenancy, TenancyStats } from '../lib/scope/tenancy.js'

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { TenancyError } from '../errors.js'
+import { published, type MigrationPublisher } from '../migrations/published.js'
 import { countThrough, NOTHING, readFolders, Run, type Report } from '../migrations/run.js'
 import { stateOf } from '../scope/state.js'
 import type { ProvisionAttempt, Provisioner, Scope } from '../scope/types.js'
@@ -29,7 +30,7 @@ function assertMigrated ({ error }: Report): void {
 }
 
 /** Makes, adopts and destroys tenants' placements. The placement's row is written first, so that a crash leaves nothing unaccounted for. */
-export function databaseProvisioner (cluster: Cluster, bindings: Bindings): Provisioner<PlacementRequest> {
+export function databaseProvisioner (cluster: Cluster, bindings: Bindings, publisher: MigrationPublisher): Provisioner<PlacementRequest> {
   const { placements, settings } = cluster
   const attempts = new WeakMap<ProvisionAttempt, Made>()
 
@@ -81,11 +82,13 @@ export function databaseProvisioner (cluster: Cluster, bindings: Bindings): Prov
 
   async function migrate ({ row }: Made, run: Run, { baseline = false }: PlacementRequest): Promise<void> {
     // On a new installation only, since tenants' tables may refer to central ones. Later ones wait for the operator.
-    if (run.folders.central.length > 0 && (await run.status(null)).recorded?.length === 0) assertMigrated(await run.migrate(null))
+    if (run.folders.central.length > 0 && (await run.status(null)).recorded?.length === 0) {
+      assertMigrated(await published(publisher, 'provision', null, async () => await run.migrate(null)))
+    }
     const before = baseline === false ? [] : (await run.status(row)).pending
     const marked = baseline === false ? NOTHING : await run.baseline(row, baseline === true ? Infinity : countThrough(run.folders.tenant, baseline))
     assertMigrated(marked)
-    const migrated = await run.migrate(row, !row.adopted && row.isolation !== 'row')
+    const migrated = await published(publisher, 'provision', row, async () => await run.migrate(row, !row.adopted && row.isolation !== 'row'))
     // The baseline may be why it failed, and must not outlast this attempt to skip a migration in the next.
     if (migrated.error !== undefined) await run.forget(row, marked.migrations.filter((name) => before.includes(name)))
     assertMigrated(migrated)

@@ -3,6 +3,7 @@ import { TenancyError } from '../errors.js'
 import type { Kernel } from '../kernel.js'
 import { input } from '../util/checks.js'
 import { rosterOf, type Roster } from './members.js'
+import { published, type MigrationPublisher } from './published.js'
 import { assertWholeSites, migrationsToUndo } from './rollback-plan.js'
 import { countThrough, readFolders, Run, type Place, type Report } from './run.js'
 import { sweep, type Sweep } from './sweep.js'
@@ -18,7 +19,7 @@ interface Plan {
 
 const flag = (name: string, value: unknown): boolean => input.oneOf(name, value ?? false, [true, false])
 
-export function createMigrations (kernel: Kernel, cluster: Cluster): Migrations {
+export function createMigrations (kernel: Kernel, cluster: Cluster, publisher: MigrationPublisher): Migrations {
   const { folders } = cluster.settings
 
   /** `central` is true for the central database alone, false for tenants alone, and undefined for both unless tenants are named. */
@@ -44,7 +45,7 @@ export function createMigrations (kernel: Kernel, cluster: Cluster): Migrations 
       const plan = await planOf('run', options, ['dryRun'])
       const isDry = flag('dryRun', options.dryRun)
       return await sweep(plan.sweep, async (place) => {
-        if (!isDry) return await plan.run.migrate(place)
+        if (!isDry) return await published(publisher, 'run', place, async () => await plan.run.migrate(place))
         const report = await statusOf(plan.run, place)
         return report.error === undefined ? { ...report, migrations: report.pending } : report
       }, true)
@@ -62,7 +63,7 @@ export function createMigrations (kernel: Kernel, cluster: Cluster): Migrations 
       if (options.tenants !== undefined) assertWholeSites(plan.roster)
       const undo = await migrationsToUndo(cluster, plan.run, plan.sweep, options)
       return await sweep(plan.sweep, async (place) => {
-        if (!isDry) return await plan.run.rollback(place, undo)
+        if (!isDry) return await published(publisher, 'rollback', place, async () => await plan.run.rollback(place, undo))
         const { recorded = [], ...report } = await plan.run.status(place)
         return { ...report, migrations: undo.map(({ name }) => name).filter((name) => recorded.some((entry) => entry.name === name)) }
       })
@@ -73,7 +74,7 @@ export function createMigrations (kernel: Kernel, cluster: Cluster): Migrations 
       const plan = await planOf('baseline', options, ['through', 'central'], central)
       const migrations = central ? plan.run.folders.central : plan.run.folders.tenant
       const count = options.through === undefined ? undefined : countThrough(migrations, input.text('through', options.through, 255))
-      return await sweep(plan.sweep, async (place) => await plan.run.baseline(place, count))
+      return await sweep(plan.sweep, async (place) => await published(publisher, 'baseline', place, async () => await plan.run.baseline(place, count)))
     }
   }
 }

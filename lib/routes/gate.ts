@@ -2,6 +2,8 @@ import type { FastifyReply, FastifyRequest, HookHandlerDoneFunction as Done } fr
 import { hasCode, TenancyError } from '../errors.js'
 import type { Visit } from '../identify/resolver.js'
 import type { Kernel } from '../kernel.js'
+import { Publisher } from '../monitoring/publisher.js'
+import { resolveAndPublish } from '../monitoring/resolution.js'
 import { greetOperator } from '../tenants/maintenance.js'
 import type { Tenant } from '../tenants/tenant.js'
 import { closeIfUpgrade, hasBody, isQueued } from './connection.js'
@@ -24,6 +26,7 @@ export function createGate (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
   const contexts = new RouteContexts()
   const plans = new WeakMap<RouteContext, Plan>()
   const wrappers = scopeWrappers(scopes, identifyTenant.name)
+  const publisher = new Publisher('fastify-tenancy:resolve', kernel.origin)
 
   function identifyTenant (request: FastifyRequest, reply: FastifyReply, done: Done): void {
     // An injected request starts out in its caller's scope.
@@ -41,7 +44,7 @@ export function createGate (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
 
     let pending
     try {
-      pending = resolver.resolve(visit)
+      pending = publisher.channel.hasSubscribers ? resolveAndPublish(resolver, publisher, visit) : resolver.resolve(visit)
     } catch (error) {
       return fail(error, visit, reply, done)
     }

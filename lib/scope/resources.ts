@@ -13,6 +13,8 @@ import type { OpenedResource, ResourceDefinition, ViewResource } from './types.j
 
 const CLOSE_GRACE_MS = 5000
 const POLL_MS = 10
+/** Members of `app.tenancy` that are younger than some apps' resources of the same name. */
+const GIVE_WAY: readonly string[] = ['readiness']
 
 interface Targets {
   readonly current: object
@@ -37,8 +39,9 @@ export class Resources {
 
   add (name: string, definition: ResourceDefinition<unknown>, targets: Targets): void {
     if (typeof name !== 'string' || !/^[A-Za-z]\w{0,63}$/.test(name)) throw option.error('The name of a resource', 'a word such as "mailer"', name)
+    const isTaken = GIVE_WAY.includes(name) ? Object.hasOwn(targets.current, name) : name in targets.current
     // `then` would make a scope a promise.
-    if (name in targets.current || name === 'then') {
+    if (isTaken || name === 'then') {
       throw new TenancyError('BAD_OPTION', `The resource name ${quote(name)} is taken. Choose another, or add this resource only once`)
     }
     if (typeof definition === 'object' && definition !== null && 'view' in definition) this.#addView(name, definition, targets)

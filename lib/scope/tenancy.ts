@@ -1,6 +1,7 @@
 import { TenancyError } from '../errors.js'
 import type { Kernel } from '../kernel.js'
 import type { LinkOptions } from '../links/types.js'
+import { checkReadiness, type Readiness, type ReadinessOptions } from '../monitoring/readiness.js'
 import type { Awaitable } from '../stores/store.js'
 import type { ListenerOptions, TenancyEvents } from '../tenants/events.js'
 import type { LookupStats } from '../tenants/lookups.js'
@@ -20,6 +21,11 @@ export interface TenancyStats {
   lookups: LookupStats
   resources: Record<string, ResourceStats>
 }
+
+type ReadinessCheck = (options?: ReadinessOptions) => Promise<Readiness>
+
+/** A member that gives way to the app's own resource of the same name. */
+type UnlessResource<Name, Member> = Name extends keyof TenantResources ? TenantResources[Name] : Member
 
 /** `app.tenancy`. As a scope, it stands for whichever tenant is current at each call. Its methods can be destructured. */
 export interface Tenancy extends Scope {
@@ -41,6 +47,8 @@ export interface Tenancy extends Scope {
   /** Returns a function that removes the listener. */
   on<Event extends keyof TenancyEvents> (event: Event, listener: (payload: TenancyEvents[Event]) => unknown, options?: ListenerOptions): () => void
   stats (): TenancyStats
+  /** Asks the store and each database server whether it answers. It rejects only for a wrong option. */
+  readonly readiness: UnlessResource<'readiness', ReadinessCheck>
   addResource<Name extends string, T extends (Name extends keyof TenantResources ? TenantResources[Name] : unknown)> (
     name: Name, definition: ResourceDefinition<T>
   ): void
@@ -102,5 +110,7 @@ export function createTenancy (kernel: Kernel): Tenancy {
   }
   // A getter that throws must not fire when the object is logged or spread.
   for (const name of ['tenant', 'owner', 'creator']) Object.defineProperty(tenancy, name, { enumerable: false })
-  return tenancy as Tenancy
+  const readiness: ReadinessCheck = async (options = {}) => await scopes.detach(async () => await checkReadiness(kernel.storeProbe, kernel.serverProbes, options))
+  // Inherited, so that a resource can take the name.
+  return Object.setPrototypeOf(tenancy, { readiness }) as Tenancy
 }

@@ -8,6 +8,9 @@ import type { Awaitable, FoundTenant, StoreContext, StorePage, StoreWatcher, Ten
 const TIMEOUT = 8000
 const WRITES = ['insert', 'update', 'remove'] as const
 
+/** The cause of a call's failure if the store took too long. */
+export class Silence extends Error {}
+
 export function storeUnavailable (cause: unknown): TenancyError {
   return new TenancyError('STORE_UNAVAILABLE', 'The tenant store is unavailable', { cause, retryAfter: 1 })
 }
@@ -28,6 +31,8 @@ export class StoreGateway {
   readonly writable: boolean
   readonly lists: boolean
   readonly findsChildren: boolean
+  /** How many calls have succeeded. */
+  answers = 0
   readonly #store: TenantStore
   readonly #detach: <T>(work: () => T) => T
   readonly #releases: Array<() => Awaitable<void>> = []
@@ -112,7 +117,9 @@ export class StoreGateway {
   async #call<T> (work: () => Awaitable<T>, timeout: number = TIMEOUT): Promise<T> {
     if (this.#closed) throw closed()
     try {
-      return await this.#detach(() => withDeadline(work(), timeout, () => new Error(`The store did not answer in ${Math.round(timeout)} ms`)))
+      const result = await this.#detach(() => withDeadline(work(), timeout, () => new Silence(`The store did not answer in ${Math.round(timeout)} ms`)))
+      this.answers++
+      return result
     } catch (error) {
       throw error instanceof TenancyError ? error : storeUnavailable(error)
     }

@@ -2,6 +2,8 @@ import type { FastifyBaseLogger } from 'fastify'
 import { hasCode, TenancyError } from '../errors.js'
 import type { Families } from '../families/families.js'
 import type { Sharing } from '../families/sharing.js'
+import type { ProvisionMessage } from '../monitoring/messages.js'
+import { codeOf, type Publisher } from '../monitoring/publisher.js'
 import type { Scopes } from '../scope/scopes.js'
 import type { ProvisionAttempt, Provisioner } from '../scope/types.js'
 import type { StoreGateway } from '../stores/gateway.js'
@@ -24,6 +26,7 @@ export interface LifecycleParts {
   readonly families: Families
   readonly sharing: Sharing
   readonly events: Events
+  readonly publisher: Publisher<'fastify-tenancy:provision'>
   readonly scopes: Scopes
   readonly provisioners: Provisioners
   readonly log: FastifyBaseLogger
@@ -47,6 +50,26 @@ export class Provisioning {
   }
 
   async create (record: TenantRecord): Promise<Tenant> {
+    return await this.#published('create', record.id, async () => await this.#create(record))
+  }
+
+  async resume (id: string, given: Options): Promise<Tenant> {
+    return await this.#published('provision', id, async () => await this.#resume(id, given))
+  }
+
+  async #published (action: ProvisionMessage['action'], tenantId: string, work: () => Promise<Tenant>): Promise<Tenant> {
+    const publish = this.#parts.publisher.begin()
+    try {
+      const tenant = await work()
+      publish({ action, tenantId, code: null })
+      return tenant
+    } catch (error) {
+      publish({ action, tenantId, code: codeOf(error) })
+      throw error
+    }
+  }
+
+  async #create (record: TenantRecord): Promise<Tenant> {
     const lease = new Lease(this.#parts.writer, record.id)
     const leased = await lease.insert(record)
     const started: Step[] = []
@@ -67,7 +90,7 @@ export class Provisioning {
   }
 
   /** Undoes nothing when it fails, because the tenant may hold data from before, and the caller can try again. */
-  async resume (id: string, given: Options): Promise<Tenant> {
+  async #resume (id: string, given: Options): Promise<Tenant> {
     if (!this.#parts.store.writable) return await this.#enrolOnce(id, given)
     const lease = new Lease(this.#parts.writer, id)
     const record = await lease.take((current) => assertNotDeleted(tenantOf(current)))
