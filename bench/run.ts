@@ -8,7 +8,8 @@ const BENCHMARKS = new Map<string, () => Promise<{ run (): Promise<void> }>>([
   ['database', async () => await import('./database/run.js')],
   ['budget', async () => await import('./budget/run.js')],
   ['sharing', async () => await import('./sharing/run.js')],
-  ['context', async () => await import('./context/run.js')]
+  ['context', async () => await import('./context/run.js')],
+  ['growth', async () => await import('./growth/run.js')]
 ])
 
 const known = [...BENCHMARKS.keys()]
