@@ -89,8 +89,10 @@ export async function syncCommonGrants (sql: ISql, settings: DatabaseSettings, s
 /** An expression that says whether `grantOwn` has been run for this role. */
 export function hasOwnGrants (site: Site, role: string): string {
   const namespace = site.isolation === 'database' ? '0' : `to_regnamespace(${literal(identifier(site.schema))})`
-  return `exists (select from pg_default_acl, aclexplode(defaclacl) where defaclrole = (select oid from pg_roles where rolname = current_user)
-    and defaclnamespace = ${namespace} and defaclobjtype = 'r' and grantee = to_regrole(${literal(identifier(role))}))`
+  const owner = 'to_regrole(quote_ident(current_user))'
+  // One table and no subquery: it is planned for each tenant in a run, and that took as long as the migration.
+  return `exists (select from pg_default_acl where defaclrole = ${owner} and defaclnamespace = ${namespace} and defaclobjtype = 'r'
+    and defaclacl @> makeaclitem(to_regrole(${literal(identifier(role))}), ${owner}, 'SELECT', false))`
 }
 
 /** By default privileges, so that a migration's new table needs no further statement. `isEmpty` skips the scans for existing ones. */

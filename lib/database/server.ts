@@ -16,6 +16,18 @@ export interface Identity {
   readonly version: number
 }
 
+type Rows = Array<Record<string, unknown>>
+
+export interface Opened {
+  /** The rows of the last statement of the opening, and of the one before it. */
+  readonly last: Rows
+  readonly previous: Rows
+  /** Sends the work's last statements along with the COMMIT. */
+  commitWith (statements: string): Promise<void>
+}
+
+type TransactionWork<T> = (sql: ReservedSql, opened: Opened) => Promise<T>
+
 export class Server {
   readonly name: string
   readonly settings: ServerSettings
@@ -59,8 +71,8 @@ export class Server {
   }
 
   /** One transaction as the owner, on a session that holds nothing of a tenant's. `opening` is sent with its BEGIN. */
-  async transact<T> (address: Address, opening: string, work: (sql: ReservedSql, opened: Array<Record<string, unknown>>) => Promise<T>): Promise<T> {
-    return await this.session(address, async (sql) => await inTransaction(sql, opening, async (opened) => await work(sql, opened)))
+  async transact<T> (address: Address, opening: string, work: TransactionWork<T>): Promise<T> {
+    return await this.session(address, async (sql) => await inTransaction(sql, opening, work))
   }
 
   /** The driver does not reconnect beneath the work, and closes a session that is left in a transaction. */
@@ -89,12 +101,18 @@ export class Server {
   }
 }
 
-/** `work` gets the rows of the last statement of `opening`. JIT is off, since it can take seconds over a query of the catalogues. */
-async function inTransaction<T> (sql: ReservedSql, opening: string, work: (opened: Array<Record<string, unknown>>) => Promise<T>): Promise<T> {
+/** JIT is off, since it can take seconds over a query of the catalogues. */
+async function inTransaction<T> (sql: ReservedSql, opening: string, work: TransactionWork<T>): Promise<T> {
+  let isCommitted = false
+  async function commitWith (statements: string): Promise<void> {
+    await sql.unsafe(`${statements};\ncommit`)
+    isCommitted = true
+  }
+
   try {
-    const results = await sql.unsafe<Array<Array<Record<string, unknown>>>>(`begin isolation level read committed; ${FORGET_TENANT}; set local jit = off; ${opening}`)
-    const result = await work(results.at(-1) ?? [])
-    await sql.unsafe('commit')
+    const results = await sql.unsafe<Rows[]>(`begin isolation level read committed; ${FORGET_TENANT}; set local jit = off; ${opening}`)
+    const result = await work(sql, { last: results.at(-1) ?? [], previous: results.at(-2) ?? [], commitWith })
+    if (!isCommitted) await sql.unsafe('commit')
     return result
   } catch (error) {
     await sql.unsafe('rollback').catch(() => {})

@@ -105,7 +105,7 @@ export class OwnSite {
     const { lockTimeout, sharedSchemas: [home = 'public'] } = this.#cluster.settings
     // An extension that got into the schema would take other tenants' columns with it. If it cannot move, the purge fails.
     const opening = `set local lock_timeout = ${lockTimeout}; select extname::text from pg_extension where extnamespace = to_regnamespace(${literal(identifier(schema))})`
-    await this.#cluster.server(this.#site.server).transact(MAIN, opening, async (sql, extensions) => {
+    await this.#cluster.server(this.#site.server).transact(MAIN, opening, async (sql, { last: extensions }) => {
       for (const { extname } of extensions) await sql.unsafe(`alter extension ${identifier(String(extname))} set schema ${identifier(home)}`)
       const dependents = await dependentsOf(sql, schema)
       if (dependents.length > 0) throw new Error(`Dropping the schema ${quote(schema)} would also drop ${dependents.map(quote).join(', ')}. Change those first`)

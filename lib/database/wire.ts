@@ -1,6 +1,7 @@
 import { PostgresError, type ISql, type PendingQuery, type Row } from 'postgres'
 import type { ContextSet } from '../context/set.js'
 import { TenancyError } from '../errors.js'
+import { lockTrap, trappedRelation } from '../postgres/lock-trap.js'
 import { identifier } from '../sql/quote.js'
 import { NO_CONTEXT_MARK, SHARING_POLICY } from '../sql/settings.js'
 import type { Binding } from './bindings.js'
@@ -15,7 +16,6 @@ export interface Request {
   readonly asArrays: boolean
 }
 
-const VETO_MARK = 'tenancy veto '
 const UNDEFINED_OBJECT = '42704'
 const TEXT = 25
 /** Postgres infers a parameter of this type just as it does one with none. */
@@ -88,13 +88,9 @@ export function vetoesFor ({ veto, gaps }: Binding, contexts: ContextSet | undef
   return [...sharing, ...vetoesOf(gaps ?? [], contexts)]
 }
 
-/**
- * These go after a batch's statements, and fail it, and so undo it. The transaction's locks tell what it has used, whatever
- * view or function led there; a policy could not, since it is not evaluated for an empty table.
- */
+/** These go after a batch's statements. A policy could not do their work, since it is not evaluated for an empty table. */
 export function vetoQueries (sql: ISql, vetoes: readonly Veto[]): Array<PendingQuery<Row[]>> {
-  return vetoes.map(({ relations }, index) => sql.unsafe(`select ('${VETO_MARK}${index} on ' || relation)::integer from pg_catalog.pg_locks
-    where pid = pg_catalog.pg_backend_pid() and relation in (${relations}) limit 1`, [], UNPREPARED))
+  return vetoes.map(({ relations }, index) => sql.unsafe(lockTrap(`veto ${index}`, relations), [], UNPREPARED))
 }
 
 /** The error that it stands for, if Postgres failed the statement on our behalf. */
@@ -102,7 +98,7 @@ export function refusalOf (error: unknown, vetoes: readonly Veto[]): Error | und
   if (!(error instanceof PostgresError)) return undefined
   const context = error.code === UNDEFINED_OBJECT ? /^\w+/.exec(error.message.split(NO_CONTEXT_MARK)[1] ?? '')?.[0] : undefined
   if (context !== undefined) return new TenancyError('NO_CONTEXT', `A table in this query needs the context ${context}. Set it with useContext() or withContext()`, { cause: error })
-  return vetoes.find((_, index) => error.message.includes(`${VETO_MARK}${index} on `))?.error
+  return vetoes.find((_, index) => trappedRelation(error, `veto ${index}`) !== undefined)?.error
 }
 
 /** A coded error if it was the binding that failed, at that place in its batch. */

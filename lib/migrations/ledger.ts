@@ -50,15 +50,12 @@ export class Target implements Address {
     return new Target(cluster.server(server), database, systemLedgerOf(cluster), folder)
   }
 
-  /** An expression for the whole ledger, as JSON. */
   get entriesSql (): string {
-    return `(select coalesce(json_agg(json_build_object('name', name, 'checksum', checksum, 'isApplied', applied_at is not null,
-      'at', extract(epoch from applied_at), 'steps', steps)), '[]')
-      from ${this.#table} where target = ${this.#key})`
+    return `select name, checksum, applied_at is not null as "isApplied", date_part('epoch', applied_at) as at, steps from ${this.#table} where target = ${this.#key}`
   }
 
   async read (): Promise<LedgerEntry[]> {
-    return await this.server.use(this, async (sql) => (await sql.unsafe<[{ entries: LedgerEntry[] }]>(`select ${this.entriesSql} as entries`))[0].entries)
+    return await this.server.use(this, async (sql) => await sql.unsafe<LedgerEntry[]>(this.entriesSql))
   }
 
   /** With `steps` it is partly done, and without, applied. */

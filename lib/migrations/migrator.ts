@@ -5,7 +5,9 @@ import { relationsIn } from '../database/catalogue.js'
 import type { Cluster } from '../database/cluster.js'
 import { grantOwn, hasOwnGrants, syncCommonGrants } from '../database/grants.js'
 import type { Site } from '../database/placements.js'
+import type { Opened } from '../database/server.js'
 import { hasCode, TenancyError } from '../errors.js'
+import { lockTrap, trappedRelation } from '../postgres/lock-trap.js'
 import { literal } from '../sql/quote.js'
 import { quote } from '../util/text.js'
 import type { Ground } from './ground.js'
@@ -36,6 +38,7 @@ export interface Outcome {
 }
 
 const LOCK_WAIT_MS = 600_000
+const TRESPASS = 'trespass'
 const POLL_MS = 100
 
 /** Moves one target through its migrations. Each turn takes the lock, reads the ledger afresh and does the next thing that is left. */
@@ -76,8 +79,7 @@ export class Migrator {
       const recorded = migrations.filter(({ name }, index) => edited.includes(name) || (index < count && pending.includes(name)))
       const changes = [...recorded.map((migration) => target.recordSql(migration)), ...missing.map((name) => target.forgetSql(name))]
       if (changes.length > 0) await sql.unsafe(changes.join(';\n'))
-      const [{ entries }] = await sql.unsafe<[{ entries: LedgerEntry[] }]>(`select ${target.entriesSql} as entries`)
-      return { done: [...recorded.map(({ name }) => name), ...missing], ledger: entries }
+      return { done: [...recorded.map(({ name }) => name), ...missing], ledger: await sql.unsafe<LedgerEntry[]>(target.entriesSql) }
     }))
   }
 
@@ -93,7 +95,7 @@ export class Migrator {
 
   async #turn (): Promise<'more' | 'finished' | undefined> {
     this.#current = undefined
-    const turn = await this.#locked(async (sql, ledger) => await this.#advance(sql, ledger))
+    const turn = await this.#locked(async (sql, ledger, opened) => await this.#advance(sql, ledger, opened))
     if (turn === undefined || turn === 'more' || turn === 'finished') return turn
     if ('step' in turn) return await runSolo(turn) ? 'more' : undefined
     const others = this.#ledger?.filter(({ name }) => name !== turn.name) ?? []
@@ -109,7 +111,7 @@ export class Migrator {
   }
 
   /** Resolves to the migration if this transaction completes it, or to a step that must run outside one. */
-  async #advance (sql: ReservedSql, ledger: readonly LedgerEntry[]): Promise<Migration | SoloWork | 'more' | 'finished'> {
+  async #advance (sql: ReservedSql, ledger: readonly LedgerEntry[], opened: Opened): Promise<Migration | SoloWork | 'more' | 'finished'> {
     const { target, ground, migrations, site, undo, isFresh } = this.#job
     const drift = driftOf(standingOf(ledger, migrations))
     if (drift !== undefined) throw drift
@@ -124,42 +126,42 @@ export class Migrator {
     const [step, mark] = [steps[index], marks[index]]
     if (step === undefined || mark === undefined) {
       const record = undo === undefined ? target.recordSql(migration) : target.forgetSql(migration.name)
-      await this.#execute(sql, [...script.isTransactional ? steps.map((each) => each.sql) : [], record])
+      await this.#finish(sql, opened, [...script.isTransactional ? steps.map((each) => each.sql) : [], record])
       return migration
     }
     const text = step.isSolo ? (isFresh === true ? step.blockingSql : undefined) : step.sql
     if (text === undefined) return { target, migration, step, mark, entry, schema: site?.isolation === 'database' ? undefined : site?.schema, searchPath: this.#searchPath() }
-    await this.#execute(sql, [text, target.recordSql(migration, [...entry?.steps ?? [], mark])])
+    await this.#finish(sql, opened, [text, target.recordSql(migration, [...entry?.steps ?? [], mark])])
     return 'more'
   }
 
-  async #execute (sql: ReservedSql, statements: readonly string[]): Promise<void> {
+  /** The last work of a turn's transaction. */
+  async #finish (sql: ReservedSql, opened: Opened, statements: readonly string[]): Promise<void> {
     const { ground: { foreign, role }, site } = this.#job
-    const locks = "select relation from pg_catalog.pg_locks where pid = pg_catalog.pg_backend_pid() and locktype = 'relation'"
-    const results = await sql.unsafe<Array<Array<{ relation: number }>>>([...statements, foreign.size > 0 ? locks : 'select where false'].join(';\n'))
     // A name that the tenant's schema lacks falls through to the next one on the path. The locks show whether one did.
-    const touched = results.at(-1)?.find(({ relation }) => foreign.has(relation))
-    if (touched !== undefined) {
-      throw new Error(`It reached ${quote(foreign.get(touched.relation))}, which is not this tenant's. A table that tenants share belongs in sharedTables`)
-    }
-    if (site === undefined) return
-    if (role === null) await assertNoPolicy(sql, site)
-    else if (site.isolation === 'row') await syncCommonGrants(sql, this.#cluster.settings, site, role)
+    const text = [...statements, ...foreign.size > 0 ? [lockTrap(TRESPASS, [...foreign.keys()].join())] : []].join(';\n')
+    const hasSequel = site !== undefined && (role === null || site.isolation === 'row')
+    await (hasSequel ? sql.unsafe(text) : opened.commitWith(text)).catch((error: unknown) => {
+      const oid = trappedRelation(error, TRESPASS)
+      throw oid === undefined ? error : new Error(`It reached ${quote(foreign.get(oid))}, which is not this tenant's. A table that tenants share belongs in sharedTables`)
+    })
+    if (hasSequel) await (role === null ? assertNoPolicy(sql, site) : syncCommonGrants(sql, this.#cluster.settings, site, role))
   }
 
-  async #locked<T> (work: (sql: ReservedSql, ledger: readonly LedgerEntry[]) => Promise<T>): Promise<T | undefined> {
+  async #locked<T> (work: (sql: ReservedSql, ledger: readonly LedgerEntry[], opened: Opened) => Promise<T>): Promise<T | undefined> {
     const { target, site, ground: { role }, isFresh = false } = this.#job
     const { settings } = this.#cluster
     const needsGrants = site !== undefined && site.isolation !== 'row' && role !== null
     const opening = `
-      select set_config('tenancy.is_locked', pg_try_advisory_xact_lock(${target.lockKey})::text, true), set_config('lock_timeout', '${settings.lockTimeout}', true),
+      select pg_try_advisory_xact_lock(${target.lockKey}) as "isLocked", ${needsGrants ? hasOwnGrants(site, role) : 'true'} as "isGranted", set_config('lock_timeout', '${settings.lockTimeout}', true),
         set_config('search_path', ${this.#searchPath()}, true), set_config('tenancy.tenant_id', ${literal(site?.isolation === 'row' ? '' : site?.tenantId ?? '')}, true);
-      select current_setting('tenancy.is_locked')::boolean as "isLocked", ${needsGrants ? hasOwnGrants(site, role) : 'true'} as "isGranted", ${target.entriesSql} as entries`
-    return await target.server.transact(target, opening, async (sql, [opened]) => {
-      if (opened?.isLocked !== true) return undefined
-      const ledger = this.#ledger = opened.entries as LedgerEntry[]
-      if (needsGrants && opened.isGranted !== true) await grantOwn(sql, settings, site, role, isFresh && ledger.length === 0)
-      return await work(sql, ledger)
+      ${target.entriesSql}`
+    return await target.server.transact(target, opening, async (sql, opened) => {
+      const [state] = opened.previous
+      if (state?.isLocked !== true) return undefined
+      const ledger = this.#ledger = opened.last as unknown as LedgerEntry[]
+      if (needsGrants && state.isGranted !== true) await grantOwn(sql, settings, site, role, isFresh && ledger.length === 0)
+      return await work(sql, ledger, opened)
     })
   }
 

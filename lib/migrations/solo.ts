@@ -34,7 +34,7 @@ export async function runSolo (work: SoloWork): Promise<boolean> {
       await sql.unsafe(`${FORGET_TENANT}; ${asOwner} set lock_timeout = '${LOCK_TIMEOUT}'; select set_config('search_path', ${work.searchPath}, false)`)
       const [{ isLocked }] = await sql.unsafe<[{ isLocked: boolean }]>(`select pg_try_advisory_lock(${target.lockKey}) as "isLocked"`)
       if (!isLocked) return false
-      const [{ entries }] = await sql.unsafe<[{ entries: LedgerEntry[] }]>(`select ${target.entriesSql} as entries`)
+      const entries = await sql.unsafe<LedgerEntry[]>(target.entriesSql)
       const entry = entries.find(({ name }) => name === migration.name)
       // Otherwise another runner got here first, and the caller will see what is left.
       if (JSON.stringify(entry) === JSON.stringify(work.entry)) await perform(sql, work)
