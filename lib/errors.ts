@@ -37,7 +37,9 @@ const STATUS = {
   HANDOFF_REFUSED: 403,
   CONTEXT_NOT_FOUND: 404,
   CONTEXT_FORBIDDEN: 403,
-  NO_CONTEXT: 500
+  NO_CONTEXT: 500,
+  LEAK_FOUND: 500,
+  MARKER_UNSEEN: 500
 } as const
 
 export type ErrorName = keyof typeof STATUS

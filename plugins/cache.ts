@@ -16,6 +16,7 @@ import { pluginMeta } from '../lib/util/plugin-meta.js'
 import type {} from './tenancy.js'
 
 export type { Cache } from '../lib/cache/cache.js'
+export type { CacheDriver, CacheEntry } from '../lib/cache/driver.js'
 export type { CacheSetOptions } from '../lib/cache/entries.js'
 export type { TenantCacheOptions }
 
@@ -25,7 +26,7 @@ declare module '../lib/scope/types.js' {
 }
 
 declare module '../lib/scope/tenancy.js' {
-  interface TenancyStats { cache: { driver: 'memory' | 'redis' } }
+  interface TenancyStats { cache: { driver: 'memory' | 'redis' | 'custom' } }
 }
 
 async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOptions): Promise<void> {
@@ -36,7 +37,7 @@ async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOpt
   const prefixOf = (scope: Scope | null): string => keyPrefixOf(namespace, 'cache', scope?.tenant.id ?? null)
   const spaces = new WeakMap<Life, string>()
   const backend: CacheBackend = {
-    driver: link === undefined ? new MemoryDriver(maxEntries, maxBytes) : new RedisDriver(link),
+    driver: options.driver ?? (link === undefined ? new MemoryDriver(maxEntries, maxBytes) : new RedisDriver(link)),
     loads: new Loads(),
     maxValueBytes,
     prefixOf,
@@ -55,7 +56,7 @@ async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOpt
 
   app.tenancy.addResource('cache', { view: (owner) => new CacheView(backend, owner) })
   app.tenancy.addProvisioner('cache', { undo: clear, purge })
-  reports.set('cache', () => ({ driver: link === undefined ? 'memory' : 'redis' }))
+  reports.set('cache', () => ({ driver: link !== undefined ? 'redis' : options.driver === undefined ? 'memory' : 'custom' }))
 }
 
 /** Gives each tenant, and the central site, a cache of its own as `scope.cache`. */

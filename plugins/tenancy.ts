@@ -106,6 +106,8 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
     }
     kernel.names.add(plan)
     declared.push([this, route, plan])
+    const isConstrained = Object.keys(route.constraints ?? {}).length > 0
+    for (const method of [route.method].flat()) kernel.routes.declared.push({ method, routed: route.url, plan, isConstrained })
     sharedUrls.declare(this, route, plan.mode)
   })
   app.addHook('onReady', async () => {

@@ -1,7 +1,11 @@
+import type { CacheDriver } from './driver.js'
+
 // The client is typed by its shape, so that an app with no ioredis still passes the type checker.
 export interface TenantCacheOptions {
   /** An ioredis client, which is never changed or closed. Without one, the cache is in this process's memory. */
   redis?: { readonly status: string, duplicate (): unknown }
+  /** Keeps the values somewhere of your own choosing, in place of memory or Redis. */
+  driver?: CacheDriver
   /** How long one call to Redis may take, in milliseconds. 2,000 by default. */
   timeout?: number
   /** In memory, for all tenants together. 100,000 by default. */

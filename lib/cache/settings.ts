@@ -12,9 +12,16 @@ interface CacheSettings {
 
 const MIB = 1024 * 1024
 
+function checkDriver (options: TenantCacheOptions): void {
+  for (const method of ['get', 'has', 'set', 'delete', 'deleteByTag', 'clear'] as const) option.function(`driver.${method}`, options.driver?.[method])
+  const unused = (['redis', 'timeout', 'maxEntries', 'maxBytes'] as const).find((name) => options[name] !== undefined)
+  if (unused !== undefined) throw new TenancyError('BAD_OPTION', `The option ${unused} of the cache plugin has no effect on a driver of your own. Remove one of the two`)
+}
+
 export function cacheSettingsOf (options: TenantCacheOptions): CacheSettings {
-  option.keys('The options object of the cache plugin', options, ['redis', 'timeout', 'maxEntries', 'maxBytes', 'maxValueBytes', ...REGISTER_OPTIONS])
-  const { redis } = options
+  option.keys('The options object of the cache plugin', options, ['redis', 'driver', 'timeout', 'maxEntries', 'maxBytes', 'maxValueBytes', ...REGISTER_OPTIONS])
+  const { redis, driver } = options
+  if (driver !== undefined) checkDriver(options)
   if (redis !== undefined && (options.maxEntries ?? options.maxBytes) !== undefined) {
     throw new TenancyError('BAD_OPTION', "maxEntries and maxBytes bound the memory cache. With redis, remove them and set the server's maxmemory")
   }

@@ -84,13 +84,15 @@ export function byPath (options: KeyOptions = {}): BuiltInIdentifier {
 export function byHeader (name: string = 'x-tenant', options: KeyOptions = {}): BuiltInIdentifier {
   const header = httpToken('The name given to byHeader()', name).toLowerCase()
   const keyOf = keyReader('byHeader()', options, ['by'], 'slug')
-  return new Source('header', { vary: [header], expects: `the ${header} header`, read: (request) => keyOf(request.headers[header]) })
+  return new Source('header', { by: options.by, name: header, vary: [header], expects: `the ${header} header`, read: (request) => keyOf(request.headers[header]) })
 }
 
 export function byQuery (name: string = 'tenant', options: KeyOptions = {}): BuiltInIdentifier {
   const parameter = option.text('The name given to byQuery()', name, 100)
   const keyOf = keyReader('byQuery()', options, ['by'], 'slug')
   return new Source('query', {
+    by: options.by,
+    name: parameter,
     expects: `the ${parameter} query parameter`,
     read: ({ query }) => keyOf(isObject(query) && Object.hasOwn(query, parameter) ? query[parameter] : undefined)
   })
@@ -103,6 +105,9 @@ export function byCookie (name: string = 'tenant', options: CookieKeyOptions = {
   const signed = option.oneOf('The option signed of byCookie()', options.signed ?? true, [true, false])
   const signer = options.secret === undefined ? undefined : signerFor(options.secret)
   return new Source('cookie', {
+    by: options.by ?? 'id',
+    name: cookie,
+    sign: signed ? (value, app) => signer?.sign(value) ?? app.signCookie(value) : undefined,
     vary: ['Cookie'],
     expects: `the ${cookie} cookie`,
     needsCookieSecret: signed && signer === undefined,

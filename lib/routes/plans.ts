@@ -35,6 +35,16 @@ export interface Plan {
   readonly isLenient: boolean
 }
 
+/** One method of one route. */
+export interface DeclaredRoute {
+  readonly method: string
+  /** The URL that the router has. */
+  readonly routed: string
+  readonly plan: Plan
+  /** Whether the app gave it router constraints, such as a version. */
+  readonly isConstrained: boolean
+}
+
 export const kGroupRules: unique symbol = Symbol('fastify-tenancy.group')
 
 export function groupRulesOf (instance: FastifyInstance): RouteRules {
@@ -56,6 +66,8 @@ export class Plans {
   readonly hostModes: Set<RouteMode> = new Set()
   /** That of the first route which needs no other parameter, or failing that, only `:owner`. */
   pathPrefix: PathPrefix | undefined
+  /** Those declared since the plugin loaded. */
+  readonly declared: DeclaredRoute[] = []
   readonly #settings: Settings
   readonly #internal = new WeakSet<object>()
 

@@ -3,6 +3,9 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import fc from 'fast-check'
 import { Cluster } from 'ioredis'
 import t from 'tap'
+import { RedisDriver } from '../../lib/cache/redis-driver.js'
+import { RedisLink } from '../../lib/redis/link.js'
+import { cacheContract as driverContract } from '../../plugins/testing.js'
 import { code, until } from '../helpers/app.js'
 import { freePort } from '../helpers/programs.js'
 import { redisServer, testRedis } from '../helpers/redis.js'
@@ -17,6 +20,7 @@ t.test('the cache on Redis', { skip: redisServer.skip }, async (t) => {
   const indexSize = async (redis) => await redis.zcard((await redis.keys('*index'))[0] ?? 'none')
 
   cacheContract(t, () => ({ redis: server.client() }))
+  for (const { name, run } of driverContract(() => new RedisDriver(new RedisLink(server.client(), 5000)))) t.test(name, run)
 
   t.test('any run of calls gives what it gives in memory, and a clear leaves no key', async (t) => {
     const { one: memory } = await cacheApp(t)

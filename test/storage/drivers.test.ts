@@ -3,13 +3,17 @@ import { randomUUID } from 'node:crypto'
 import { join } from 'node:path'
 import t from 'tap'
 import { localDisk } from '../../plugins/storage.js'
-import { driverContract } from './driver-contract.js'
+import { diskContract } from '../../plugins/testing.js'
 import { memoryDisk } from './memory-disk.js'
 import { gate, tempDir, treeOf } from './support.js'
 
-t.test('the local disk keeps the contract', async (t) => driverContract(t, (t) => localDisk({ root: tempDir(t) })))
+t.test('the local disk keeps the contract', async (t) => {
+  for (const { name, run } of diskContract((t) => localDisk({ root: tempDir(t) }))) t.test(name, run)
+})
 
-t.test('a driver with only the required methods keeps the contract', async (t) => driverContract(t, memoryDisk))
+t.test('a driver with only the required methods keeps the contract', async (t) => {
+  for (const { name, run } of diskContract(memoryDisk)) t.test(name, run)
+})
 
 t.test('a local write fails, and makes no folder, if another process deleted its folder meanwhile', async (t) => {
   const root = tempDir(t)

@@ -7,13 +7,10 @@ import { text } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify, { type FastifyInstance } from 'fastify'
 import type { Test } from 'tap'
-import tenantStorage, { type FileEntry, type Storage, type TenantStorageOptions } from '../../plugins/storage.js'
+import tenantStorage, { type Storage, type TenantStorageOptions } from '../../plugins/storage.js'
 import tenancy, { type TenancyOptions } from '../../plugins/tenancy.js'
 
-export const ORDINARY_NAMES: readonly string[] = [
-  'Résumé (final).pdf', '....', 'a..b', '..a', '100%.txt', '%2e%2e', '%25', 'a%2Fb', '#?', "it's;a+b&c=d", '.hidden', '.tmp/x',
-  '日本語/😀.png', ' padded ', '*[a]', '12:30.log', '__proto__', 'x'.repeat(255)
-]
+export { keysOf, ORDINARY_NAMES } from '../../lib/testing/contracts/disk.js'
 
 export const coded = (name: string): { code: string } => ({ code: `FST_TENANCY_${name}` })
 
@@ -25,12 +22,6 @@ export function tempDir (t: Test): string {
 
 export function treeOf (root: string): string[] {
   return readdirSync(root, { recursive: true, encoding: 'utf8' }).sort()
-}
-
-export async function keysOf (entries: AsyncIterable<FileEntry>): Promise<string[]> {
-  const keys: string[] = []
-  for await (const { key } of entries) keys.push(key)
-  return keys
 }
 
 export async function until (isMet: () => boolean): Promise<void> {

@@ -1,5 +1,5 @@
 import t from 'tap'
 import { memoryStore } from '../../plugins/tenancy.js'
-import { storeContract } from './contract.js'
+import { builtInStoreContract } from './contract.js'
 
-storeContract(t, async () => memoryStore())
+builtInStoreContract(t, async () => memoryStore())

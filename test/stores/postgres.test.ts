@@ -2,7 +2,7 @@ import t from 'tap'
 import { postgresStore } from '../../plugins/stores/postgres.js'
 import { code, until } from '../helpers/app.js'
 import { query, testPostgres } from '../helpers/postgres.js'
-import { storeContract } from './contract.js'
+import { builtInStoreContract } from './contract.js'
 import { opened, recordOf, silentLog, watched } from './records.js'
 
 const server = await testPostgres(t, { settings: { default_transaction_isolation: 'serializable' } })
@@ -12,14 +12,13 @@ const connectionsTo = async (url) => (await query(url, 'select from pg_stat_acti
 
 // Neither this collation nor the isolation level above is one that the store could work with.
 const shared = await server.newDatabase("template template0 locale_provider icu icu_locale 'en'")
-let namespaces = 0
 
 t.test('the contract holds', async (t) => {
-  storeContract(t, (t) => opened(t, postgresStore({ url: shared }), `n-${++namespaces}`))
+  builtInStoreContract(t, () => postgresStore({ url: shared }))
 })
 
 t.test('the contract holds with the settings for a transaction pooler', async (t) => {
-  storeContract(t, (t) => opened(t, postgresStore({ url: shared, pooler: 'transaction', listenUrl: shared }), `n-${++namespaces}`))
+  builtInStoreContract(t, () => postgresStore({ url: shared, pooler: 'transaction', listenUrl: shared }))
 })
 
 t.test('namespaces share neither tenants nor news', async (t) => {

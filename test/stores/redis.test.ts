@@ -1,6 +1,5 @@
 import { once } from 'node:events'
 import { Writable } from 'node:stream'
-import Fastify from 'fastify'
 import t from 'tap'
 import tenantCache from '../../plugins/cache.js'
 import { redisStore } from '../../plugins/stores/redis.js'
@@ -8,7 +7,7 @@ import { ask, buildApp, code, overHttp, summary, until, whoami } from '../helper
 import { spawnScript } from '../helpers/process.js'
 import { testProxy } from '../helpers/proxy.js'
 import { redisServer, testRedis } from '../helpers/redis.js'
-import { storeContract } from './contract.js'
+import { builtInStoreContract } from './contract.js'
 
 t.test('the Redis store', { skip: redisServer.skip }, async (t) => {
   const server = await testRedis(t)
@@ -24,11 +23,7 @@ t.test('the Redis store', { skip: redisServer.skip }, async (t) => {
     return lines
   }
 
-  storeContract(t, async (t) => {
-    const store = redisStore({ client: server.client() })
-    t.teardown(await store.open({ namespace: 'default', log: Fastify().log }))
-    return store
-  })
+  builtInStoreContract(t, () => redisStore({ client: server.client() }))
 
   t.test('writes through separate clients lose nothing, one racing claim wins, and no command scans', async (t) => {
     const client = server.client()

@@ -1,0 +1,82 @@
+import type { FastifyInstance } from 'fastify'
+import { TenancyError } from '../errors.js'
+import { ownerOf } from '../families/lineage.js'
+import type { Source } from '../identify/source.js'
+import type { Kernel } from '../kernel.js'
+import { fillPattern } from '../links/pattern.js'
+import type { Plan } from '../routes/plans.js'
+import type { Tenant } from '../tenants/tenant.js'
+import { quote } from '../util/text.js'
+import type { RouteTable } from './route-table.js'
+import type { Credentials } from './types.js'
+
+export interface Address extends Credentials {
+  readonly url: string
+}
+
+/** Works out what a request must carry to be a tenant's: identification, in reverse. */
+export class Addressing {
+  readonly #app: FastifyInstance
+  readonly #kernel: Kernel
+  readonly #routes: RouteTable
+
+  constructor (app: FastifyInstance, kernel: Kernel, routes: RouteTable) {
+    this.#app = app
+    this.#kernel = kernel
+    this.#routes = routes
+  }
+
+  central (url: string): Address {
+    return { url, headers: { host: this.#kernel.settings.central.first ?? 'localhost' } }
+  }
+
+  /** `hasCredentials` says whether the test can feed an identifier function. */
+  async of (tenant: Tenant, method: string, given: string, hasCredentials: boolean): Promise<Address> {
+    const { url, plan } = await this.#route(tenant, method, given)
+    const base = this.central(url)
+    if (plan?.pathPrefix !== undefined) return base
+    const sources = plan?.sources ?? this.#kernel.settings.sources
+    for (const source of sources) {
+      const named = this.#name(tenant, source)
+      if (named !== undefined) return { ...base, ...named, headers: { ...base.headers, ...named.headers } }
+    }
+    const readsRequest = sources.some(({ kind }) => kind === 'function')
+    if (readsRequest ? hasCredentials : sources.every(({ kind }) => kind === 'path')) return base
+    const cure = readsRequest ? 'Give testKit() the option credentials, returning what the identifier function reads' : 'Give it a domain'
+    throw new TenancyError('BAD_OPTION', `No request to ${quote(url)} can name the tenant ${quote(tenant.id)}. ${cure}`)
+  }
+
+  /** Fills in `:tenant` and `:owner`, or adds the path's prefix to a URL that has no route without it. */
+  async #route (tenant: Tenant, method: string, given: string): Promise<{ url: string, plan: Plan | undefined }> {
+    const owner = ownerOf(tenant, await this.#kernel.families.lineageOf(tenant))
+    const keyOf = (name: string, by: 'slug' | 'id'): string => (name === 'owner' ? owner : tenant)[by]
+    const candidates = (['slug', 'id'] as const).map((by) => given.replace(/(?<!\?.*):(tenant|owner)\b/g, (_, name: string) => encodeURIComponent(keyOf(name, by))))
+    const { pathPrefix } = this.#kernel.routes
+    if (pathPrefix !== undefined) {
+      const prefix = fillPattern(pathPrefix.pattern, (name) => keyOf(name, pathPrefix.by), 'The prefix')
+      candidates.push(prefix + given, prefix + given.replace(/^\/(?=\?|$)/, ''))
+    }
+    for (const url of candidates) {
+      const { route, params } = this.#routes.find(method, url) ?? {}
+      if (route === undefined) continue
+      const by = route.plan.pathPrefix?.by
+      if (by === undefined || params?.tenant === tenant[by]) return { url, plan: route.plan }
+    }
+    return { url: given, plan: this.#routes.find(method, given)?.route.plan }
+  }
+
+  #name (tenant: Tenant, { kind, name, by, sign }: Source): Credentials | undefined {
+    const [parent] = this.#kernel.settings.central.parents
+    const subdomain = parent === undefined ? undefined : `${tenant.slug}.${parent}`
+    const host = { subdomain, domain: tenant.domains[0], origin: tenant.domains[0] ?? subdomain }
+    switch (kind) {
+      case 'header': return { headers: { [name]: tenant[by] } }
+      case 'query': return { query: { [name]: tenant[by] } }
+      case 'cookie': return { cookies: { [name]: sign?.(tenant[by], this.#app) ?? tenant[by] } }
+      case 'path': case 'function': return undefined
+    }
+    const found = host[kind]
+    if (found === undefined) return undefined
+    return { headers: kind === 'origin' ? { origin: `https://${found}` } : { host: found } }
+  }
+}

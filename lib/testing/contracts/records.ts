@@ -1,0 +1,22 @@
+import type { TenantRecord } from '../../stores/store.js'
+
+/** A record as the registry writes it, claiming its slug and its domains. */
+export function recordOf (id: string, fields: Partial<TenantRecord> = {}): TenantRecord {
+  const record: Omit<TenantRecord, 'claims'> = {
+    id,
+    slug: id.toLowerCase(),
+    domains: [],
+    status: 'active',
+    type: null,
+    parentId: null,
+    sharing: 'closed',
+    data: {},
+    createdAt: '2024-02-29T23:59:59.120Z',
+    updatedAt: null,
+    bookkeeping: { v: 1 },
+    ...fields
+  }
+  return { claims: [`slug:${record.slug}`, ...record.domains.map((domain) => `domain:${domain}`)], ...record }
+}
+
+export const withDomains = (...domains: string[]) => (record: TenantRecord): TenantRecord => recordOf(record.id, { slug: record.slug, domains })

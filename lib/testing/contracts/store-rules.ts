@@ -1,0 +1,187 @@
+import assert from 'node:assert/strict'
+import type { FoundTenant, StoreWatcher, TenantStore } from '../../stores/store.js'
+import type { TenantKey, TenantStatus } from '../../tenants/tenant.js'
+import { eventually, type Rules } from './contract.js'
+import { recordOf, withDomains } from './records.js'
+
+/** A store with every method, each of which returns a promise. */
+export type FullStore = {
+  [Name in Exclude<keyof TenantStore, 'open'>]-?: (...args: Parameters<Required<TenantStore>[Name]>) => Promise<Awaited<ReturnType<Required<TenantStore>[Name]>>>
+}
+
+const CONFLICT = { code: 'FST_TENANCY_CONFLICT' }
+const byId = (value: string): TenantKey => ({ by: 'id', value })
+const bySlug = (value: string): TenantKey => ({ by: 'slug', value })
+const byDomain = (value: string): TenantKey => ({ by: 'domain', value })
+const ids = (records: ReadonlyArray<FoundTenant | null | undefined>): string[] => records.map((record) => String(record?.id))
+
+async function outcomesOf (writes: Array<Promise<unknown>>): Promise<unknown[]> {
+  return (await Promise.allSettled(writes)).map((outcome) => outcome.status === 'rejected' ? outcome.reason?.code : outcome.status).sort()
+}
+
+async function watched (store: FullStore): Promise<{ heard: unknown[][], stop: () => unknown }> {
+  const heard: unknown[][] = []
+  const watcher: StoreWatcher = { changed: (id, notice) => heard.push([id, notice]), reset: () => heard.push(['reset']) }
+  return { heard, stop: await store.watch(watcher) }
+}
+
+export const RECORD_RULES: Rules<FullStore> = {
+  async 'a record comes back whole by id, slug and domain' (store) {
+    const data = JSON.parse('{"__proto__":{"a":1},"text":"é 😀 \\"\\\\ \\u0001","numbers":[0.1,1e308,5e-324,-7],"none":null,"digits":"1"}')
+    const record = recordOf('Ü\'"\\ {1},', { slug: 'a', domains: ['b.example', 'a.example'], type: 'shop', parentId: '7', data, bookkeeping: { v: 9, at: [1] } })
+    await store.insert(record)
+    for (const key of [byId(record.id), bySlug('a'), byDomain('a.example')]) assert.deepEqual(await store.find(key), record)
+    assert.deepEqual(await store.list({ limit: 5 }), [record])
+    assert.deepEqual(Object.keys((await store.find(bySlug('a')))?.data ?? {}).sort(), Object.keys(data).sort())
+  },
+
+  async 'a key finds only an exact match of its own kind' (store) {
+    await store.insert(recordOf('A1', { slug: 'shop', domains: ['shop.example'] }))
+    for (const key of [byId('a1'), byId('A'), byId('A%'), byId('shop'), bySlug('A1'), bySlug('shop.example'), byDomain('shop')]) {
+      assert.equal(await store.find(key) ?? null, null, `${key.by} ${key.value}`)
+    }
+  },
+
+  async 'a name finds a record only while it is both claimed and carried' (store) {
+    await store.insert(recordOf('a', { domains: ['b.app.test'], claims: ['domain:b.app.test', 'slug:b'] }))
+    assert.equal(await store.find(bySlug('a')) ?? null, null)
+    assert.equal(await store.find(bySlug('b')) ?? null, null)
+    await assert.rejects(store.insert(recordOf('b')), CONFLICT)
+    await store.insert(recordOf('c', { slug: 'a' }))
+    assert.equal((await store.find(bySlug('a')))?.id, 'c')
+  },
+
+  async 'what a caller does to a record does not reach the store' (store) {
+    const record = recordOf('a', { data: { n: 1 } })
+    await store.insert(record)
+    Reflect.set(record.data, 'n', 2)
+    Reflect.set(Object((await store.find(byId('a')))?.data), 'n', 3)
+    await store.update('a', (current) => Object.assign(current, { data: { n: 4 } }))
+    assert.deepEqual((await store.find(byId('a')))?.data, { n: 1 })
+  },
+
+  async 'a taken id or claim is a conflict, and writes nothing' (store) {
+    await store.insert(recordOf('a', { domains: ['z.example'] }))
+    await store.insert(recordOf('b'))
+    await assert.rejects(store.insert(recordOf('a', { slug: 'free' })), CONFLICT)
+    await assert.rejects(store.insert(recordOf('c', { slug: 'a' })), CONFLICT)
+    await assert.rejects(store.update('b', withDomains('free.example', 'z.example')), CONFLICT)
+    assert.deepEqual(new Set(await store.list({ limit: 5 })), new Set([recordOf('a', { domains: ['z.example'] }), recordOf('b')]))
+    await assert.doesNotReject(store.insert(recordOf('c', { slug: 'free', domains: ['free.example'] })))
+  },
+
+  async 'of racing claims one wins, in whatever order they name the domains' (store) {
+    for (let round = 0; round < 10; round++) {
+      const domains = Array.from({ length: 60 }, (_, n) => `${n}.round${round}.example`)
+      await store.insert(recordOf(`old${round}`))
+      assert.deepEqual(await outcomesOf([
+        store.insert(recordOf(`a${round}`, { domains })),
+        store.insert(recordOf(`b${round}`, { domains: domains.toReversed() })),
+        store.update(`old${round}`, withDomains(...domains.toSorted()))
+      ]), ['FST_TENANCY_CONFLICT', 'FST_TENANCY_CONFLICT', 'fulfilled'])
+    }
+  },
+
+  async 'two tenants that reach for each other\'s domain both get a conflict' (store) {
+    for (const id of ['a', 'b']) await store.insert(recordOf(id, { domains: [`${id}.example`] }))
+    for (let round = 0; round < 10; round++) {
+      const swap = [store.update('a', withDomains('b.example')), store.update('b', withDomains('a.example'))]
+      assert.deepEqual(await outcomesOf(swap), ['FST_TENANCY_CONFLICT', 'FST_TENANCY_CONFLICT'])
+    }
+  },
+
+  async 'an update returns its result, and frees the claims that it drops' (store) {
+    await store.insert(recordOf('a', { domains: ['old.example', 'kept.example'] }))
+    assert.deepEqual(await store.update('a', withDomains('kept.example', 'new.example')), recordOf('a', { domains: ['kept.example', 'new.example'] }))
+    await store.insert(recordOf('b', { domains: ['old.example'] }))
+    const holders = await Promise.all(['old', 'kept', 'new'].map((name) => store.find(byDomain(`${name}.example`))))
+    assert.deepEqual(ids(holders), ['b', 'a', 'a'])
+    assert.equal(await store.update('missing', () => assert.fail('there is nothing to change')), null)
+  },
+
+  async 'concurrent updates lose nothing' (store) {
+    await store.insert(recordOf('a', { data: { n: 0 } }))
+    await Promise.all(Array.from({ length: 40 }, () => store.update('a', (record) => ({ ...record, data: { n: Number(record.data.n) + 1 } }))))
+    assert.deepEqual((await store.find(byId('a')))?.data, { n: 40 })
+  },
+
+  async 'what a change throws comes out as it is' (store) {
+    await store.insert(recordOf('a'))
+    const thrown = new Error('no')
+    await assert.rejects(store.update('a', () => { throw thrown }), (error) => error === thrown)
+  },
+
+  async 'a removal frees the id and the claims, and may be repeated' (store) {
+    for (const id of ['1', '11']) await store.insert(recordOf(id, { domains: [`${id}.example`] }))
+    await store.remove('1')
+    await store.remove('1')
+    assert.deepEqual(ids(await store.list({ limit: 5 })), ['11'])
+    await assert.doesNotReject(store.insert(recordOf('1', { domains: ['1.example'] })))
+  },
+
+  async 'pages hold each record once, always in the same order' (store) {
+    const all = ['1', '10', '2', 'A', 'B', '_', 'a', 'a-b', 'ab', 'b', 'é']
+    for (const [n, id] of [...all.entries()].reverse()) await store.insert(recordOf(id, { slug: `s${n}`, status: n % 2 === 0 ? 'active' : 'suspended' }))
+    async function walk (status?: readonly TenantStatus[]): Promise<FoundTenant[]> {
+      const seen: FoundTenant[] = []
+      for (let page; (page === undefined || page.length === 3) && seen.length <= all.length; seen.push(...page)) {
+        page = await store.list({ after: ids(seen).at(-1), limit: 3, status })
+        assert.ok(page.length <= 3, 'a page is no longer than its limit')
+      }
+      return seen
+    }
+    assert.deepEqual(ids(await walk()).sort(), all)
+    assert.deepEqual(ids(await walk()), ids(await store.list({ limit: 50 })))
+    assert.deepEqual(ids((await walk(['suspended'])).filter(({ status }) => status === 'suspended')).sort(), all.filter((_, n) => n % 2 === 1))
+  }
+}
+
+export const FAMILY_RULES: Rules<FullStore> = {
+  async 'children are found by their parent of the moment' (store) {
+    for (const [id, parentId] of [['1', null], ['11', null], ['a', '1'], ['b', '11'], ['c', '1'], ['d', 'a']] as const) await store.insert(recordOf(id, { parentId }))
+    const under = async (...parentIds: string[]): Promise<string[]> => ids(await store.childrenOf(parentIds)).sort()
+    assert.deepEqual([await under('1'), await under('11', 'a'), await under('d', '*')], [['a', 'c'], ['b', 'd'], []])
+    await store.update('c', (record) => ({ ...record, parentId: '11' }))
+    await store.update('a', (record) => ({ ...record, type: 'shop' }))
+    await store.remove('b')
+    assert.deepEqual([await under('1'), await under('11')], [['a'], ['c']])
+  }
+}
+
+export const WATCH_RULES: Rules<FullStore> = {
+  async 'watchers hear each write that has a notice and changes something' (store) {
+    const { heard } = await watched(store)
+    const longest = '\u0001'.repeat(999)
+    await store.insert(recordOf('a'), 'made')
+    await store.insert(recordOf('b'))
+    await store.insert(recordOf('c', { slug: 'a' }), 'conflict').catch(() => {})
+    await store.update('a', withDomains('a.example'), longest)
+    await store.update('a', (record) => record, 'unchanged')
+    await store.update('a', () => { throw new Error('no') }, 'thrown').catch(() => {})
+    await store.update('missing', withDomains(), 'missing')
+    await store.remove('missing', 'missing')
+    await store.remove('a', 'removed')
+    await eventually('the removal is heard', () => heard.at(-1)?.[1] === 'removed')
+    assert.deepEqual(heard, [['a', 'made'], ['a', longest], ['a', 'removed']])
+  },
+
+  async 'a write is visible by the time it is heard of' (store) {
+    let found: unknown
+    await store.watch({ changed: (id) => { found = store.find(byId(String(id))) }, reset () {} })
+    await store.insert(recordOf('a'), 'made')
+    await eventually('the write is heard', () => found !== undefined)
+    assert.deepEqual(await found, recordOf('a'))
+  },
+
+  async 'a watcher that stops hears no more, and the others go on' (store) {
+    const [first, second] = await Promise.all([watched(store), watched(store)])
+    await first.stop()
+    await store.insert(recordOf('a'), 'made')
+    await eventually('the write is heard', () => second.heard.length === 1)
+    await second.stop()
+    const third = await watched(store)
+    await store.remove('a', 'removed')
+    await eventually('the write is heard', () => third.heard.length === 1)
+    assert.deepEqual([first.heard, second.heard], [[], [['a', 'made']]])
+  }
+}

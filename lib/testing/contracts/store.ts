@@ -1,0 +1,47 @@
+import { randomBytes } from 'node:crypto'
+import type { FastifyBaseLogger } from 'fastify'
+import { TenancyError } from '../../errors.js'
+import type { TenantStore } from '../../stores/store.js'
+import { option } from '../../util/checks.js'
+import { contractOf, type ContractTest, type Factory } from './contract.js'
+import { FAMILY_RULES, RECORD_RULES, WATCH_RULES, type FullStore } from './store-rules.js'
+
+export interface StoreContractOptions {
+  /** The optional methods that the store does not have. Their tests are left out. */
+  without?: ReadonlyArray<'childrenOf' | 'watch'>
+}
+
+const quiet = (): void => {}
+
+export const silentLog: FastifyBaseLogger = {
+  level: 'silent', silent: quiet, trace: quiet, debug: quiet, info: quiet, warn: quiet, error: quiet, fatal: quiet, child: () => silentLog
+}
+
+async function using (store: TenantStore, rule: (store: FullStore) => Promise<void>): Promise<void> {
+  const stops = new Set<() => unknown>()
+  const method = (name: keyof FullStore) => async (...args: unknown[]): Promise<unknown> => {
+    const own: unknown = store[name]
+    if (typeof own === 'function') return own.apply(store, args)
+    throw new TenancyError('UNSUPPORTED', `The store has no ${name}(). Add it${name === 'watch' || name === 'childrenOf' ? ', or name it in the option without' : ''}`)
+  }
+  const full = Object.fromEntries((['find', 'list', 'childrenOf', 'insert', 'update', 'remove', 'watch'] as const).map((name) => [name, method(name)])) as FullStore
+  const watch: FullStore['watch'] = async (watcher) => {
+    const stop = await full.watch(watcher)
+    stops.add(stop)
+    return async () => { if (stops.delete(stop)) await stop() }
+  }
+  const release = await store.open?.({ namespace: `contract-${randomBytes(4).toString('hex')}`, log: silentLog })
+  try {
+    await rule({ ...full, watch })
+  } finally {
+    for (const stop of stops) await stop()
+    await release?.()
+  }
+}
+
+/** What the registry counts on in a writable store. Each test opens the store in a new namespace, and closes it. */
+export function storeContract<Context = void> (create: Factory<TenantStore, Context>, options: StoreContractOptions = {}): Array<ContractTest<Context>> {
+  option.keys('The options of storeContract()', options, ['without'])
+  const without = option.array('without', options.without ?? []).map((name) => option.oneOf('Each name in without', name, ['childrenOf', 'watch']))
+  return contractOf(create, { ...RECORD_RULES, ...without.includes('childrenOf') ? {} : FAMILY_RULES, ...without.includes('watch') ? {} : WATCH_RULES }, using)
+}

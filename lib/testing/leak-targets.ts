@@ -1,0 +1,51 @@
+import { TenancyError } from '../errors.js'
+import { fillPattern, parsePattern } from '../links/pattern.js'
+import type { RouteParams } from '../links/types.js'
+import type { DeclaredRoute } from '../routes/plans.js'
+import { quote } from '../util/text.js'
+import { fullRequest, type FullRequest } from './caller.js'
+import type { TestRequest } from './types.js'
+
+/** One request that every party sends. */
+export interface Target {
+  readonly label: string
+  readonly request: FullRequest
+  /** `undefined` for a request that the test gave. */
+  readonly route?: DeclaredRoute
+}
+
+export function labelOf ({ method, routed, plan }: DeclaredRoute): string {
+  return `${method} ${plan.url ?? routed}${plan.site === undefined ? '' : ` (site ${plan.site})`}`
+}
+
+/** Without this package's own, and those that answer with no body. */
+export function appRoutes (routes: readonly DeclaredRoute[]): DeclaredRoute[] {
+  return routes.filter(({ method, plan }) => method !== 'HEAD' && method !== 'OPTIONS' && !plan.isInternal)
+}
+
+/** The request for a route, or why none can be made. */
+export function targetFor (route: DeclaredRoute, params: RouteParams): Target | string {
+  const { method, routed, plan, isConstrained } = route
+  if (method !== 'GET') return 'only GET routes are called unasked. Add it to requests'
+  if (isConstrained) return 'it has constraints. Add it to requests'
+  const pattern = parsePattern(plan.url ?? routed)
+  const perParty = plan.pathPrefix === undefined ? [] : plan.pathPrefix.namesOwner ? ['tenant', 'owner'] : ['tenant']
+  const valueOf = (name: string): unknown => Object.hasOwn(params, name) ? params[name] : undefined
+  const parts = pattern.map((part) => typeof part !== 'string' && perParty.includes(part.name) ? `:${part.name}` : part)
+  const missing = parts.flatMap((part) => typeof part === 'string' || part.isOptional || valueOf(part.name) != null ? [] : [quote(part.name)])
+  if (missing.length > 0) return `params has no ${missing.join(' or ')}`
+  return { label: labelOf(route), request: fullRequest(fillPattern(parts, valueOf, labelOf(route)) || '/'), route }
+}
+
+export function givenTarget (given: TestRequest): Target {
+  const request = fullRequest(given)
+  return { label: `${request.method} ${request.url}`, request }
+}
+
+export function assertSendable ({ label, request }: Target, marker: string): void {
+  const { url, query, headers, cookies, payload, body } = request
+  const content: unknown = payload ?? body
+  if (typeof Object(content).pipe === 'function') throw new TenancyError('BAD_OPTION', `${quote(label)} is sent several times, so its payload cannot be a stream`)
+  if (!JSON.stringify([url, query, headers, cookies, Buffer.isBuffer(content) ? content.toString() : content]).toLowerCase().includes(marker)) return
+  throw new TenancyError('BAD_OPTION', `The request for ${quote(label)} holds the marker, so an echo could not be told from a leak. Send an id, or a part of the marker`)
+}

@@ -1,0 +1,59 @@
+import type { FastifyInstance } from 'fastify'
+import createRouter, { type HTTPMethod } from 'find-my-way'
+import { parsePattern } from '../links/pattern.js'
+import type { DeclaredRoute, Plans } from '../routes/plans.js'
+
+interface Match {
+  readonly route: DeclaredRoute
+  readonly params: Readonly<Record<string, string | undefined>>
+}
+
+/** Leaves out what the router may ignore or draw otherwise: parameters' names, letter case and spare slashes. */
+function shapeOf (url: string): string {
+  return parsePattern(url).map((part) => typeof part === 'string' ? part : part.name === '*' ? '*' : ':').join('').replace(/\/+(?=\/|$)/g, '').toLowerCase()
+}
+
+/** The URLs in the tree that `printRoutes` draws for one method. */
+function urlsIn (tree: string): string[] {
+  const pieces: string[] = []
+  return tree.split('\n').flatMap((line) => {
+    const [, indent, label = '', method] = /^([│ ]*)[├└]── (.*?)( \([A-Z-]+\)(?: \{.*)?)?$/.exec(line) ?? []
+    if (indent === undefined) return []
+    pieces.length = indent.length / 4
+    // Routes that name one parameter differently share a node, which is drawn as `:id|:name`.
+    pieces.push(label === '(empty root node)' ? '' : label.replace(/\|:.*/, ''))
+    return method === undefined ? [] : [pieces.join('')]
+  })
+}
+
+/** Routes that precede the plugin are known to the router alone. They are taken to use the app's identifiers, and to serve anyone. */
+function earlyRoutes (app: FastifyInstance, plans: Plans, method: string): DeclaredRoute[] {
+  const known = new Set(plans.declared.filter((route) => route.method === method)
+    .flatMap(({ routed }) => [shapeOf(routed), shapeOf(routed.replace(/\/:[^/]*\?\/?$/, ''))]))
+  return urlsIn(app.printRoutes({ method })).filter((url) => !known.has(shapeOf(url))).map((routed) => {
+    return { method, routed, plan: { ...plans.planFor(app, routed, plans.internal()), mode: 'universal', isInternal: false }, isConstrained: false }
+  })
+}
+
+/** Every route of an app that is ready. */
+export class RouteTable {
+  readonly all: readonly DeclaredRoute[]
+  readonly #router = createRouter({ ignoreTrailingSlash: true, allowUnsafeRegex: true, maxParamLength: 10_000 })
+
+  constructor (app: FastifyInstance, plans: Plans) {
+    this.all = [...app.supportedMethods.flatMap((method) => earlyRoutes(app, plans, method)), ...plans.declared]
+    for (const route of this.all.filter(({ plan }) => plan.mode === 'tenant' || plan.mode === 'universal')) {
+      try {
+        this.#router.on(route.method as HTTPMethod, route.plan.url ?? route.routed, () => {}, route)
+      } catch {
+        // A site's own route, or another version of one. The first at that URL stands for them all.
+      }
+    }
+  }
+
+  /** Among the routes that serve tenants. */
+  find (method: string, url: string): Match | undefined {
+    const found = this.#router.find(method as HTTPMethod, url)
+    return found === null ? undefined : { route: found.store, params: found.params }
+  }
+}

@@ -1,0 +1,52 @@
+import { randomBytes } from 'node:crypto'
+import type { Kernel } from '../kernel.js'
+import type { CreateTenantInput } from '../tenants/registry-types.js'
+import type { Tenant } from '../tenants/tenant.js'
+
+/** The tenants that one kit has made. */
+export class Throwaways {
+  readonly #kernel: Kernel
+  readonly #made = new Set<Tenant>()
+  readonly #pending = new Set<Promise<unknown>>()
+
+  constructor (kernel: Kernel) {
+    this.#kernel = kernel
+  }
+
+  create (input: CreateTenantInput = {}): Promise<Tenant> {
+    const { registry, routes } = this.#kernel
+    const name = `test-${randomBytes(6).toString('hex')}`
+    const needsDomain = [routes, ...routes.declared.map(({ plan }) => plan)].some(({ hosts }) => hosts === 'domain')
+    const creation = registry.create({ ...input, slug: input.slug ?? name, domains: input.domains ?? (needsDomain ? [`${name}.example`] : []) })
+      .then((tenant) => {
+        this.#made.add(tenant)
+        return tenant
+      })
+      .finally(() => this.#pending.delete(creation))
+    this.#pending.add(creation)
+    return creation
+  }
+
+  /** One that cannot be purged does not spare the others, and is tried again by the next call. */
+  async purge (): Promise<void> {
+    await Promise.allSettled(this.#pending)
+    // A parent may be refused until its children are gone, so this goes on for as long as it gains anything.
+    for (let before = Infinity, failures: unknown[] = []; this.#made.size > 0;) {
+      if (this.#made.size === before) throw failures[0]
+      before = this.#made.size
+      failures = []
+      for (const tenant of [...this.#made].reverse()) await this.#purge(tenant).catch((error: unknown) => failures.push(error))
+    }
+  }
+
+  async #purge (tenant: Tenant): Promise<void> {
+    const { registry } = this.#kernel
+    const current = await registry.get(tenant.id)
+    // The test may have purged it, and given its id to a tenant that is to stay.
+    if (current !== null && String(current.createdAt) === String(tenant.createdAt)) {
+      if (current.status !== 'deleted') await registry.delete(tenant.id)
+      await registry.purge(tenant.id, { releaseId: true })
+    }
+    this.#made.delete(tenant)
+  }
+}
