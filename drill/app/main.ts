@@ -1,0 +1,61 @@
+import type { AddressInfo } from 'node:net'
+import Fastify from 'fastify'
+import tenancy from 'fastify-tenancy'
+import tenantCache from 'fastify-tenancy/cache'
+import tenantContext from 'fastify-tenancy/context'
+import tenantDatabase from 'fastify-tenancy/database'
+import tenantQueue from 'fastify-tenancy/queue'
+import tenantStorage from 'fastify-tenancy/storage'
+import { postgresStore } from 'fastify-tenancy/stores/postgres'
+import { Redis } from 'ioredis'
+import { BUDGET, DATABASE_TIMEOUT_MS } from '../limits.js'
+import { DOMAIN, QUEUE, valueOf, type AppConfig, type AppReading, type Entry } from '../protocol.js'
+import { addAdminRoute, firstProvisioner, lastProvisioner } from './admin.js'
+import { addTenantRoutes } from './routes.js'
+import { Saboteur } from './saboteur.js'
+import * as schema from './schema.js'
+
+process.on('disconnect', () => process.exit())
+
+const config: AppConfig = JSON.parse(process.env.DRILL_APP ?? '')
+const saboteur = new Saboteur(config.sabotage)
+const reading: AppReading = { aborted: 0, workedAt: 0 }
+const url = config.databaseUrl
+const redis = new Redis(config.redisUrl, { autoResendUnfulfilledCommands: false, socketTimeout: 5000, ...saboteur.redisOptions() })
+redis.on('error', () => {})
+
+const app = Fastify()
+await app.register(tenancy, {
+  centralDomains: [DOMAIN],
+  store: postgresStore({ url, options: { connection: { application_name: `${config.name} store` } } })
+})
+app.tenancy.addProvisioner('first', firstProvisioner)
+await app.register(tenantDatabase, {
+  url,
+  schema,
+  migrations: config.migrations,
+  maxConnections: saboteur.budget(BUDGET),
+  statementTimeout: DATABASE_TIMEOUT_MS,
+  acquireTimeout: DATABASE_TIMEOUT_MS,
+  options: { connection: { application_name: `${config.name} database` } },
+  seed: async ({ db, tenant }) => { await db.insert(schema.notes).values({ key: 0, value: valueOf(tenant.id, 0) }) }
+})
+await app.register(tenantContext, {
+  contexts: { project: { key: () => null, resolve: (id, { tenant }) => ({ id, name: `Project ${id}`, tenantId: tenant.id }), id: ({ id }) => id } }
+})
+await app.register(tenantCache, { redis })
+await app.register(tenantStorage, { root: config.files })
+await app.register(tenantQueue, { connection: redis })
+app.tenancy.addProvisioner('last', lastProvisioner)
+
+// The row shows whom the job ran as. Short locks hand a killed process's jobs on within the run.
+app.tenancy.work<Entry>(QUEUE, async (job) => {
+  const began = Date.now()
+  await app.tenancy.db.insert(schema.notes).values(job.data).onConflictDoNothing()
+  reading.workedAt = Math.max(reading.workedAt, began)
+}, { concurrency: 8, lockDuration: 5000, stalledInterval: 2000, maxStalledCount: 100 })
+
+addAdminRoute(app, reading)
+await app.register(async (tenantRoutes) => addTenantRoutes(tenantRoutes, reading, saboteur))
+await app.listen({ host: '127.0.0.1', port: 0 })
+process.send?.((app.server.address() as AddressInfo).port)

@@ -1,0 +1,69 @@
+import { eq, inArray, TransactionRollbackError } from 'drizzle-orm'
+import type { Scope } from 'fastify-tenancy'
+import { projectOf, QUEUE, type Entry, type Operation, type Results, type Table } from '../protocol.js'
+import type { Saboteur } from './saboteur.js'
+import * as schema from './schema.js'
+
+const { notes, tasks } = schema
+const CACHE_TTL_MS = 2000
+const JOB_OPTIONS = { attempts: 200, backoff: { type: 'fixed', delay: 500 }, removeOnComplete: true }
+
+export async function performAll (scope: Scope, operations: readonly Operation[], saboteur: Saboteur): Promise<Results> {
+  const seen: string[][] = []
+  try {
+    for (const operation of operations) seen.push(operation.kind === 'write' && saboteur.dropsWrite() ? [] : await perform(scope, operation))
+    return { seen }
+  } catch (error) {
+    const { code, cause, message } = error as Error & { code?: string, cause?: { code?: string } }
+    return { seen, error: code ?? cause?.code ?? message }
+  }
+}
+
+// No query here names a tenant or a project.
+async function perform (scope: Scope, operation: Operation): Promise<string[]> {
+  switch (operation.kind) {
+    case 'read':
+      if (operation.table !== 'tasks') return await read(scope, operation.table, operation.key)
+      return await scope.withContext({ project: operation.project }, async (inner) => await read(inner, 'tasks', operation.key))
+    case 'write':
+      await write(scope, operation.table, operation.entry)
+      return []
+    case 'transaction':
+      return await transact(scope, operation.entries, operation.commit)
+    case 'cache get': {
+      const value = await scope.cache.get<string>(`${operation.key}`)
+      return value === undefined ? [] : [value]
+    }
+    case 'cache set':
+      await scope.cache.set(`${operation.entry.key}`, operation.entry.value, { ttl: CACHE_TTL_MS })
+      return []
+    case 'cache load':
+      return [await scope.cache.getOrSet(`${operation.entry.key}`, () => operation.entry.value, { ttl: CACHE_TTL_MS })]
+    case 'job':
+      return [(await scope.queue<Entry>(QUEUE).add('receipt', operation.entry, JOB_OPTIONS)).data.value]
+  }
+}
+
+async function read ({ db }: Scope, name: Table, key: number): Promise<string[]> {
+  const table = schema[name]
+  return (await db.select({ value: table.value }).from(table).where(eq(table.key, key))).map((row) => row.value)
+}
+
+async function write (scope: Scope, name: Table, entry: Entry): Promise<void> {
+  if (name !== 'tasks') await scope.db.insert(schema[name]).values(entry)
+  else await scope.withContext({ project: projectOf(entry.key) }, ({ db }) => db.insert(tasks).values(entry))
+}
+
+async function transact ({ db }: Scope, entries: readonly Entry[], commit: boolean): Promise<string[]> {
+  let seen: string[] = []
+  try {
+    await db.transaction(async (tx) => {
+      for (const entry of entries) await tx.insert(notes).values(entry)
+      seen = (await tx.select().from(notes).where(inArray(notes.key, entries.map((entry) => entry.key)))).map((row) => row.value)
+      if (!commit) tx.rollback()
+    })
+  } catch (error) {
+    if (!(error instanceof TransactionRollbackError)) throw error
+  }
+  return seen
+}

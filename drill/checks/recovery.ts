@@ -1,0 +1,36 @@
+import type { Stage } from '../faults/fault.js'
+import { cacheStep, jobStep, readStep, transactionStep, writeStep } from '../load/mix.js'
+import type { Tenant } from '../load/tenant.js'
+import { Visit } from '../load/visit.js'
+import { MODES } from '../protocol.js'
+import { Random } from '../random.js'
+import type { AppProcess } from '../rig/app-process.js'
+import { waitFor } from '../wait.js'
+
+const GIVE_UP_MS = 30_000
+const PAUSE_MS = 50
+
+/** Waits until each process has done every kind of work, in every mode and for the `touched` tenants. Resolves to what came last. */
+export async function awaitService ({ rig, fleet, tally }: Stage, touched: readonly Tenant[] = []): Promise<string> {
+  const since = Date.now()
+  const random = new Random(0, 'probe')
+  const tenants = [...MODES.flatMap((mode) => fleet.find((tenant) => tenant.mode === mode) ?? []), ...touched]
+  let last = ''
+
+  async function serves (app: AppProcess, tenant: Tenant): Promise<boolean> {
+    const visit = new Visit(tally, app, tenant)
+    const steps = [cacheStep(tenant, random), readStep(tenant, 'notes', random), writeStep(tenant, 'notes'), transactionStep(tenant, true), jobStep(tenant)]
+    return await visit.perform(steps) === 'ok' && await visit.upload() === 'ok'
+  }
+
+  async function probe (name: string, isBack: () => Promise<boolean>): Promise<void> {
+    await waitFor(isBack, GIVE_UP_MS, PAUSE_MS)
+    last = name
+  }
+
+  await Promise.all(rig.nodes.flatMap(({ app }) => [
+    ...tenants.map(async (tenant) => await probe(`tenant ${tenant.id} in ${app.name}`, async () => await serves(app, tenant))),
+    probe(`the worker in ${app.name}`, async () => await app.call('read').then(({ workedAt }) => workedAt >= since, () => false))
+  ]))
+  return last
+}

@@ -1,0 +1,45 @@
+import type { Tally } from '../checks/tally.js'
+import type { Load } from '../load/load.js'
+import type { Tenant } from '../load/tenant.js'
+import { MODES, type Mode } from '../protocol.js'
+import type { Random } from '../random.js'
+import type { Node, Rig } from '../rig/rig.js'
+
+export interface Stage {
+  readonly rig: Rig
+  /** The tenants that the load visits. */
+  readonly fleet: Tenant[]
+  /** Of purged tenants, for new ones to take. */
+  readonly freedSlugs: string[]
+  readonly load: Load
+  readonly tally: Tally
+  readonly random: Random
+}
+
+export interface Landing {
+  /** What shows that the fault landed. */
+  readonly evidence: string
+  /** Tenants that must be served again, beside the usual ones. */
+  readonly touched?: readonly Tenant[]
+}
+
+/** Resolves at the moment that the fault ends, and throws if it did not land. Rounds count from 0. */
+export type Fault = (stage: Stage, round: number) => Promise<Landing>
+
+export function prove (condition: boolean, otherwise: string): void {
+  if (!condition) throw new Error(otherwise)
+}
+
+export function modeOf (round: number): Mode {
+  return MODES[(round + 1) % MODES.length] as Mode
+}
+
+export function shuffledNodes ({ rig: { nodes: [a, b] }, random }: Stage): [Node, Node] {
+  return random.percent(50) ? [a, b] : [b, a]
+}
+
+/** One with no relatives, since closing a tenant hides its rows from them. */
+export function pickTenant ({ fleet, random }: Stage, mode: Mode): Tenant {
+  const related = fleet.flatMap(({ family }) => family.length > 1 ? family : [])
+  return random.pick(fleet.filter((tenant) => tenant.mode === mode && !related.includes(tenant.id)))
+}

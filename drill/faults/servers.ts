@@ -1,0 +1,67 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { APP_BACKENDS } from '../checks/connections.js'
+import { HANG_MS } from '../limits.js'
+import { USUAL_ABORT_PERCENT } from '../load/load.js'
+import { prove, type Fault, type Stage } from './fault.js'
+
+/** The first outlasts the app's timeouts. The second outlasts the limit for a request, so that a wait with no timeout is a hang. */
+const STALLS_MS = [6000, HANG_MS + 2000]
+
+const failures = ({ tally }: Stage): number => tally.results.total() - (tally.results.get('ok') ?? 0) - (tally.results.get('aborted') ?? 0)
+
+export const killBackends: Fault = async ({ rig, random }) => {
+  const states: string[] = []
+  for (let volley = 0; volley < 5; volley++) {
+    await sleep(100 + random.below(200))
+    const backends = await rig.postgres.query<{ state: string, killed: boolean }>(`select state, pg_terminate_backend(pid) as killed from ${APP_BACKENDS}`)
+    states.push(...backends.filter(({ killed }) => killed).map(({ state }) => state))
+  }
+  prove(states.length > 0, 'there was no backend to kill')
+  return { evidence: `${states.length} killed, ${states.filter((state) => state !== 'idle').length} of them at work` }
+}
+
+function outage (take: (stage: Stage) => Promise<void>, server: 'postgres' | 'redis', how: string): Fault {
+  return async (stage) => {
+    const before = failures(stage)
+    await take(stage)
+    const stoppedAt = performance.now()
+    await sleep(2500 + stage.random.below(1500))
+    await stage.rig[server].start()
+    prove(failures(stage) > before, 'no request noticed')
+    return { evidence: `${how}, and down for ${Math.round(performance.now() - stoppedAt)} ms` }
+  }
+}
+
+export const restartPostgres = outage(async ({ rig }) => await rig.postgres.stop(), 'postgres', 'shut down')
+export const crashPostgres = outage(async ({ rig }) => await rig.postgres.crash(), 'postgres', 'ended with no checkpoint')
+export const restartRedis = outage(async ({ rig }) => await rig.redis.stop('SIGKILL'), 'redis', 'killed')
+
+function stall (way: 'toPostgres' | 'toRedis'): Fault {
+  return async ({ rig, random }, round) => {
+    const ms = STALLS_MS[round] ?? 500 + random.below(7500)
+    const proxies = rig.nodes.map((node) => node[way])
+    for (const proxy of proxies) proxy.stall()
+    await sleep(ms)
+    const held = proxies.map((proxy) => proxy.held())
+    for (const proxy of proxies) proxy.resume()
+    prove(!held.includes(0), 'a proxy had no traffic to hold')
+    return { evidence: `${held.join(' and ')} packets held for up to ${ms} ms` }
+  }
+}
+
+export const stallPostgres = stall('toPostgres')
+export const stallRedis = stall('toRedis')
+
+export const abortClients: Fault = async ({ rig, load }) => {
+  const noticed = async (): Promise<number> => {
+    const [a, b] = rig.nodes
+    return (await a.app.call('read')).aborted + (await b.app.call('read')).aborted
+  }
+  const before = await noticed()
+  load.abortPercent = 50
+  await sleep(1500)
+  load.abortPercent = USUAL_ABORT_PERCENT
+  const count = await noticed() - before
+  prove(count > 0, 'no client left before its answer')
+  return { evidence: `the app saw ${count} clients leave before their answers` }
+}

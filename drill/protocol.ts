@@ -1,0 +1,53 @@
+import type { Sabotage } from './options.js'
+
+export const DOMAIN = 'drill.test'
+export const QUEUE = 'receipts'
+/** Stands for a login: the id of the tenant that the client belongs to. */
+export const CREDENTIAL = 'x-member-of'
+export const PROJECTS = 3
+
+export const MODES = ['row', 'schema', 'database'] as const
+export type Mode = typeof MODES[number]
+
+/** `notes` is private, `customers` is shared in a family, and `tasks` is scoped by a project. */
+export const TABLES = ['notes', 'customers', 'tasks'] as const
+export type Table = typeof TABLES[number]
+
+/** Every tenant counts its keys from 1, so all hold different values under the same keys. */
+export interface Entry { key: number, value: string }
+
+export type Operation =
+  | { kind: 'read', table: Table, key: number, project: number }
+  | { kind: 'write', table: Table, entry: Entry }
+  | { kind: 'transaction', entries: [Entry, Entry], commit: boolean }
+  | { kind: 'cache get', key: number }
+  | { kind: 'cache set' | 'cache load' | 'job', entry: Entry }
+
+/** The values that each operation saw. The first that fails ends the request. */
+export interface Results { seen: string[][], error?: string }
+
+export interface AppConfig {
+  /** What Postgres knows this process by. */
+  readonly name: string
+  readonly databaseUrl: string
+  readonly redisUrl: string
+  readonly migrations: string
+  readonly files: string
+  readonly sabotage: readonly Sabotage[]
+}
+
+export interface AppReading {
+  /** Requests whose client left before the answer. */
+  aborted: number
+  /** When the latest job that has finished began. */
+  workedAt: number
+}
+
+/** What a process tells the drill of the work that it is to be killed in. */
+export type Progress = 'begun' | 'held' | 'migrated'
+
+export const valueOf = (tenantId: string, key: number): string => `${tenantId}/${key}`
+export const ownerOf = (value: string): string => value.slice(0, value.indexOf('/'))
+export const projectOf = (key: number): number => 1 + key % PROJECTS
+/** From a few bytes to about 100 kB. */
+export const fileOf = (tenantId: string, key: number): string => `${valueOf(tenantId, key)}\n`.repeat(2 + (key % 20) ** 3)
