@@ -38,6 +38,7 @@ function callsOf ({ tenancy }: FastifyInstance, reading: AppReading) {
       return results.flatMap(({ slug, error }) => error === undefined ? [] : [`${slug}: ${error.message}`])
     },
     behind: async () => (await migrations.status()).filter(({ status }) => status !== 'current').length,
+    waiting: async () => tenancy.stats().connections?.default?.waiting ?? 0,
     read: async () => reading
   }
 }

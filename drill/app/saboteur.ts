@@ -1,7 +1,7 @@
 import type { Scope } from 'fastify-tenancy'
 import type { Sabotage } from '../options.js'
 
-const STRIKE_AT_REQUEST = 50
+const STRIKE_AT_REQUEST = 2
 
 /** Mistakes made on purpose, to show that the drill notices them. With none chosen it changes nothing. */
 export class Saboteur {

@@ -10,7 +10,7 @@ export function checkStep (tally: Tally, tenant: Tenant, { operation, expected }
   for (const value of seen) {
     const owner = ownerOf(value)
     if (owner === tenant.id) continue
-    if (table === 'customers' && tenant.family.includes(owner)) tally.checked.add('values of relatives')
+    if (table === 'customers' && tenant.family.some(({ id }) => id === owner)) tally.checked.add('values of relatives')
     else tally.find('leak', subject, `tenant ${tenant.id} saw ${value}`)
   }
   if (operation.kind === 'read' && table === 'tasks' && seen.length > 0 && operation.project !== projectOf(operation.key)) {

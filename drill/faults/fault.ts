@@ -41,5 +41,5 @@ export function shuffledNodes ({ rig: { nodes: [a, b] }, random }: Stage): [Node
 /** One with no relatives, since closing a tenant hides its rows from them. */
 export function pickTenant ({ fleet, random }: Stage, mode: Mode): Tenant {
   const related = fleet.flatMap(({ family }) => family.length > 1 ? family : [])
-  return random.pick(fleet.filter((tenant) => tenant.mode === mode && !related.includes(tenant.id)))
+  return random.pick(fleet.filter((tenant) => tenant.mode === mode && !related.includes(tenant)))
 }

@@ -1,11 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { APP_BACKENDS } from '../checks/connections.js'
-import { HANG_MS } from '../limits.js'
+import { BUDGET, HANG_MS } from '../limits.js'
 import { USUAL_ABORT_PERCENT } from '../load/load.js'
+import { transactionStep } from '../load/mix.js'
+import { Visit } from '../load/visit.js'
 import { prove, type Fault, type Stage } from './fault.js'
 
 /** The first outlasts the app's timeouts. The second outlasts the limit for a request, so that a wait with no timeout is a hang. */
 const STALLS_MS = [6000, HANG_MS + 2000]
+/** The second lets the pause between attempts to reconnect grow to its longest. */
+const OUTAGES_MS = [2500, 7300]
 
 const failures = ({ tally }: Stage): number => tally.results.total() - (tally.results.get('ok') ?? 0) - (tally.results.get('aborted') ?? 0)
 
@@ -21,11 +25,11 @@ export const killBackends: Fault = async ({ rig, random }) => {
 }
 
 function outage (take: (stage: Stage) => Promise<void>, server: 'postgres' | 'redis', how: string): Fault {
-  return async (stage) => {
+  return async (stage, round) => {
     const before = failures(stage)
     await take(stage)
     const stoppedAt = performance.now()
-    await sleep(2500 + stage.random.below(1500))
+    await sleep(OUTAGES_MS[round] ?? 500 + stage.random.below(7500))
     await stage.rig[server].start()
     prove(failures(stage) > before, 'no request noticed')
     return { evidence: `${how}, and down for ${Math.round(performance.now() - stoppedAt)} ms` }
@@ -51,6 +55,21 @@ function stall (way: 'toPostgres' | 'toRedis'): Fault {
 
 export const stallPostgres = stall('toPostgres')
 export const stallRedis = stall('toRedis')
+
+/** The usual load seldom has to wait for a connection. A short stall makes sure that all of this crowd asks at once. */
+export const crowd: Fault = async ({ rig, fleet, tally, random }) => {
+  const waiting = await Promise.all(rig.nodes.map(async ({ app, toPostgres }) => {
+    const tenants = Array.from({ length: 3 * BUDGET }, () => random.pick(fleet))
+    toPostgres.stall()
+    const requests = tenants.map(async (tenant) => await new Visit(tally, app, tenant).perform([transactionStep(tenant, true)]))
+    await sleep(700)
+    const count = await app.call('waiting').finally(toPostgres.resume)
+    await Promise.all(requests)
+    return count
+  }))
+  prove(waiting.some((count) => count > 0), 'nothing had to wait for a connection')
+  return { evidence: `${waiting.join(' and ')} statements waited for a connection` }
+}
 
 export const abortClients: Fault = async ({ rig, load }) => {
   const noticed = async (): Promise<number> => {

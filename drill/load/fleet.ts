@@ -18,6 +18,6 @@ export async function createFleet (app: AppProcess): Promise<Tenant[]> {
     await createTenant(app, tenant, FAMILY[index])
     tenant.location = await app.call('locate', tenant.id)
   }
-  for (const reader of fleet.slice(0, 2)) reader.family = fleet.slice(0, FAMILY.length).map(({ id }) => id)
+  for (const reader of fleet.slice(0, 2)) reader.family = fleet.slice(0, FAMILY.length)
   return fleet
 }

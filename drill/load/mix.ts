@@ -13,11 +13,12 @@ export interface Step {
 }
 
 export function readStep (tenant: Tenant, table: Table, random: Random): Step {
+  const author = table === 'customers' ? random.pick(tenant.family) : tenant
   // One draw, whatever has been acknowledged so far, so that timing does not shift the later choices.
-  const key: number | undefined = random.pick(tenant.written[table])
+  const key: number | undefined = random.pick(author.written[table])
   const project = 1 + random.below(PROJECTS)
   const isVisible = key !== undefined && (table !== 'tasks' || project === projectOf(key))
-  return { operation: { kind: 'read', table, key: key ?? 1, project }, expected: isVisible ? [tenant.entry(key).value] : [] }
+  return { operation: { kind: 'read', table, key: key ?? 1, project }, expected: isVisible ? [author.entry(key).value] : [] }
 }
 
 export function writeStep (tenant: Tenant, table: Table): Step {

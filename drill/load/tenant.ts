@@ -14,7 +14,7 @@ export class Tenant {
   slug: string
   location: Location = { folder: '' }
   /** Whose `customers` it may read. */
-  family: readonly string[]
+  family: readonly Tenant[] = [this]
   /** The keys of acknowledged writes. The seed wrote note 0. */
   readonly written: Record<Table | 'files', number[]> = { notes: [0], customers: [], tasks: [], files: [] }
   readonly jobs: number[] = []
@@ -29,7 +29,6 @@ export class Tenant {
     this.id = id
     this.mode = mode
     this.slug = slug
-    this.family = [id]
   }
 
   entry (key: number = ++this.#keys): Entry {
