@@ -45,7 +45,8 @@ export interface AppOptions {
 }
 
 async function exampleApp (app: FastifyInstance, { databaseUrl = findDatabaseUrl(), redisUrl = process.env.REDIS_URL }: AppOptions): Promise<void> {
-  const redis = redisUrl ? new Redis(redisUrl, { autoResendUnfulfilledCommands: false, socketTimeout: 5000 }) : undefined
+  const retryStrategy = (attempt: number): number => Math.min(attempt * 100, 1000)
+  const redis = redisUrl ? new Redis(redisUrl, { autoResendUnfulfilledCommands: false, socketTimeout: 5000, retryStrategy }) : undefined
   redis?.on('error', (err) => app.log.warn({ err }, 'Redis'))
   // Added first, so that it runs last.
   app.addHook('onClose', async () => redis?.disconnect())

@@ -21,7 +21,12 @@ const config: AppConfig = JSON.parse(process.env.DRILL_APP ?? '')
 const saboteur = new Saboteur(config.sabotage)
 const reading: AppReading = { aborted: 0, workedAt: 0 }
 const url = config.databaseUrl
-const redis = new Redis(config.redisUrl, { autoResendUnfulfilledCommands: false, socketTimeout: 5000, ...saboteur.redisOptions() })
+const redis = new Redis(config.redisUrl, {
+  autoResendUnfulfilledCommands: false,
+  socketTimeout: 5000,
+  retryStrategy: (attempt) => Math.min(attempt * 100, 1000),
+  ...saboteur.redisOptions()
+})
 redis.on('error', () => {})
 
 const app = Fastify()
