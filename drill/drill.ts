@@ -14,7 +14,7 @@ import type { Cleanup } from './rig/cleanup.js'
 import { startRig } from './rig/rig.js'
 import { waitFor } from './wait.js'
 
-const REST_MS = 3000
+const REST_MS = 10_000
 
 export async function drill (options: Options, tally: Tally, cleanup: Cleanup): Promise<void> {
   const rig = await startRig(cleanup, options.sabotage, (what) => tally.find('crash', 'app', what))

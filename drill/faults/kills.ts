@@ -58,6 +58,7 @@ export const killInMigration: Fault = async (stage, round) => {
   const isUnderWay = async (): Promise<boolean> => victim.progress.has('migrated') &&
     (await rig.postgres.query("select from pg_stat_activity where application_name = $1 and wait_event = 'PgSleep'", [`${victim.name} database`])).length > 0
 
+  victim.progress.clear()
   const evidence = await killDuring(victim, victim.call('migrate', 1), isUnderWay, async () => {
     const behind = await survivor.call('behind')
     prove(behind > 0 && behind < fleet.length, `${behind} of ${fleet.length} tenants were behind after the kill`)
