@@ -28,7 +28,9 @@ async function killDuring (victim: AppProcess, work: Promise<unknown>, isUnderWa
   }
 }
 
-async function isSomeWayIn ({ random }: Stage, victim: AppProcess): Promise<boolean> {
+/** In turn: soon after the work began, and when the plugins have done theirs and only the record is left to write. */
+async function isSomeWayIn ({ random }: Stage, victim: AppProcess, round: number): Promise<boolean> {
+  if (round % 2 === 1) return victim.progress.has('held')
   return victim.progress.has('begun') && await sleep(random.below(150), true)
 }
 
@@ -36,7 +38,7 @@ export const killInCreation: Fault = async (stage, round) => {
   const [{ app: victim }, { app: survivor }] = shuffledNodes(stage)
   const tenant = new Tenant(`${100 + round}`, modeOf(round), stage.freedSlugs.pop())
   await victim.call('hold', tenant.id)
-  const evidence = await killDuring(victim, createTenant(victim, tenant), async () => await isSomeWayIn(stage, victim), async (where) => {
+  const evidence = await killDuring(victim, createTenant(victim, tenant), async () => await isSomeWayIn(stage, victim, round), async (where) => {
     const status = await survivor.call('statusOf', tenant.slug)
     prove(status === 'provisioning', `the half-made tenant was ${status}`)
     await survivor.call('provision', tenant.id)
@@ -85,7 +87,7 @@ export const killInPurge: Fault = async (stage, round) => {
   stage.fleet.splice(stage.fleet.indexOf(tenant), 1)
   await audit(stage.rig, stage.tally, tenant)
   await victim.call('hold', tenant.id)
-  const evidence = await killDuring(victim, victim.call('change', tenant.id, 'purge'), async () => await isSomeWayIn(stage, victim), async (where) => {
+  const evidence = await killDuring(victim, victim.call('change', tenant.id, 'purge'), async () => await isSomeWayIn(stage, victim, round), async (where) => {
     prove(await survivor.call('statusOf', tenant.slug) === 'deleted', 'the slug was freed before the purge had ended')
     const left = [...await remainsOf(stage, tenant), 'slug']
     await survivor.call('change', tenant.id, 'purge')
