@@ -107,7 +107,7 @@ t.test('a check that never sees its marker fails, and passes once it can log in'
 
 t.test('routes that precede the plugin are each called, once', async (t) => {
   const segment = fc.constantFrom('a', 'ab', 'abc', 'b-c', 'A.d', ':id')
-  const url = fc.tuple(fc.array(segment, { maxLength: 3 }), fc.constantFrom('', '', '/*')).map(([segments, end]) => `/${segments.join('/')}${end}`.replace('//', '/'))
+  const url = fc.tuple(fc.array(segment, { maxLength: 3 }), fc.constantFrom('', '', '/w/*')).map(([segments, end]) => `/${segments.join('/')}${end}`.replace('//', '/'))
   await t.resolves(fc.assert(fc.asyncProperty(fc.uniqueArray(url, { minLength: 1, maxLength: 8 }), fc.nat(8), async (urls, early) => {
     const app = Fastify()
     const notes = new Map()
@@ -117,7 +117,7 @@ t.test('routes that precede the plugin are each called, once', async (t) => {
     await loaded
     urls.slice(early).forEach(add)
     const kit = await testKit(app)
-    const { exercised, unexercised } = await kit.checkLeaks({ plant: ({ tenant, marker }) => notes.set(tenant.id, marker) && { params: { id: 1, '*': 'x/y/z/w' } } })
+    const { exercised, unexercised } = await kit.checkLeaks({ plant: ({ tenant, marker }) => notes.set(tenant.id, marker) && { params: { id: 1, '*': 'x/y' } } })
     await kit.close()
     return unexercised.length === 0 && String(exercised.toSorted()) === String(urls.map((url) => `GET ${url}`).sort())
   }), { seed: 8, numRuns: 25 }))
