@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { and, eq, sql } from 'drizzle-orm'
 import { drizzle } from 'drizzle-orm/postgres-js'
 import postgres from 'postgres'
@@ -41,7 +42,16 @@ const CONTENDERS = {
   async peer (): Promise<Select> {
     const { createTenantManager, defineConfig } = await loadPeers()
     const manager = createTenantManager(defineConfig(peerConfigOf(serverUrl)))
-    return (tenantId, priority) => selectItems(manager.getDb(tenantId), priority)
+    // To make room it closes the oldest pool, even one that a caller is about to use. Such a query is sent again.
+    return async function select (tenantId, priority): ReturnType<Select> {
+      try {
+        return await selectItems(manager.getDb(tenantId), priority)
+      } catch (error) {
+        if (!String((error as Error).cause).includes('after calling end on the pool')) throw error
+        await sleep(50)
+        return await select(tenantId, priority)
+      }
+    }
   },
 
   row: async (): Promise<Select> => await scoped('row'),
