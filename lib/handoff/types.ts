@@ -1,5 +1,4 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import type { Redis } from 'ioredis'
 import type { Page } from '../links/types.js'
 import type { Awaitable } from '../stores/store.js'
 import type { Tenant, TenantId } from '../tenants/tenant.js'
@@ -35,6 +34,7 @@ export interface HandoffStore {
   take (key: string): Awaitable<string | null | undefined>
 }
 
+// The client is typed by its shape, so that an app with no ioredis still passes the type checker.
 export interface TenantHandoffOptions {
   /** Starts the app's own login on the tenant's host. Unless it sends a reply, the browser goes on to `to`. */
   onLogin (handoff: Handoff, request: FastifyRequest, reply: FastifyReply): unknown
@@ -42,8 +42,8 @@ export interface TenantHandoffOptions {
   ttl?: number
   /** Of the route that takes tokens. `/_tenancy/handoff` by default. */
   path?: string
-  /** Keeps tokens in Redis. By default they are kept by the tenant store, which must be one that writes. */
-  redis?: Redis
+  /** An ioredis client, to keep tokens in Redis. By default they are kept by the tenant store, which must be one that writes. */
+  redis?: { readonly status: string, duplicate (): unknown }
   /** Keeps them in a place of your own. */
   store?: HandoffStore
 }
