@@ -1,10 +1,14 @@
-import { execFile } from 'node:child_process'
+import { execFile, spawn } from 'node:child_process'
+import { once } from 'node:events'
 import { cp, mkdir, mkdtemp, readdir, readFile, rm, symlink, writeFile } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
-import { join, resolve } from 'node:path'
+import { delimiter, dirname, join, relative, resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { promisify } from 'node:util'
 import t from 'tap'
+import ts from 'typescript'
+import { overHttp, until } from './helpers/app.js'
+import { freePort } from './helpers/programs.js'
 
 t.setTimeout(300_000)
 
@@ -30,43 +34,112 @@ await run(source, 'npm', 'pack', '--pack-destination', outside)
 
 const { name, version, exports, peerDependenciesMeta } = await manifestOf(root)
 const fastify = await manifestOf(join(root, 'node_modules/fastify'))
+const tarball = join(outside, `${name}-${version}.tgz`)
+const entries = Object.keys(exports).filter((path) => path !== './package.json').map((path) => name + path.slice(1))
 
-const APP = `
-  import Fastify from 'fastify'
-  import tenancy from 'fastify-tenancy'
+/** The optional peers that an entry needs. One that is not here must do with Fastify alone. */
+const PEERS: Record<string, string[]> = {
+  database: ['drizzle-orm'],
+  drizzle: ['drizzle-orm'],
+  queue: ['bullmq', 'ioredis'],
+  redis: ['ioredis'],
+  'stores/redis': ['ioredis'],
+  'storage/s3': ['@aws-sdk/client-s3', '@aws-sdk/s3-request-presigner']
+}
 
-  const app = Fastify()
-  await app.register(tenancy, { centralDomains: ['example.com'] })
-  app.get('/', async (request) => request.tenant.slug)
-  await app.tenancy.tenants.create({ slug: 'acme' })
-  const ask = (host) => app.inject({ url: '/', headers: { host } })
-  console.log((await ask('acme.example.com')).body, (await ask('other.example.com')).statusCode)
-  await app.close()`
+/** TEST_NODE_BINS lists more Node programs to run the quick start with, separated as in PATH. */
+const nodes = [process.execPath, ...process.env.TEST_NODE_BINS?.split(delimiter) ?? []]
+const [, quickStart] = /^```js\n(.*?)^```/ms.exec(await readFile(join(root, 'README.md'), 'utf8'))
+const PROGRAMS = {
+  'app.mjs': quickStart,
+  'app.cjs': `async function main () {\n${quickStart
+    .replace(/^import (\w+), (\{.*\}) from (.*)$/gm, 'import $1 from $3\nimport $2 from $3')
+    .replace(/^import (.*) from ('.*')/gm, 'const $1 = require($2)')}}\nmain()`
+}
 
-async function projectWith (spec) {
+async function projectWith (spec: string): Promise<string> {
   const folder = await mkdtemp(join(outside, 'project-'))
   await writeFile(join(folder, 'package.json'), '{}')
-  await writeFile(join(folder, 'app.mjs'), APP)
   await run(folder, 'npm', 'install', '--prefer-offline', '--no-audit', '--no-fund', spec, `fastify@${fastify.version}`)
   return folder
 }
 
-const project = await projectWith(join(outside, `${name}-${version}.tgz`))
+async function servesQuickStart (t, folder: string): Promise<void> {
+  for (const node of nodes) {
+    for (const [file, program] of Object.entries(PROGRAMS)) {
+      await t.test(`${file} on Node ${(await run(folder, node, '--version')).trim()}`, async (t) => {
+        const port = await freePort()
+        await writeFile(join(folder, file), program.replaceAll('3000', `${port}`))
+        const child = spawn('/usr/bin/env', ['-u', 'NODE_OPTIONS', node, file], { cwd: folder, env, stdio: ['ignore', 'ignore', 'inherit'] })
+        const exited = once(child, 'exit')
+        t.teardown(async () => { child.kill(); await exited })
+        const ask = (host) => overHttp(port, `${host}:${port}`)
+        await until(() => ask('localhost').then(() => true, () => child.exitCode !== null), 30_000)
+
+        const [tenant, central, unknown] = await Promise.all(['acme.localhost', 'localhost', 'nobody.localhost'].map(ask))
+        t.strictSame([tenant.statusCode, central.statusCode, unknown.statusCode], [200, 200, 404])
+        t.match(tenant.body, /acme/i)
+        t.not(central.body, tenant.body)
+      })
+    }
+  }
+}
+
+const project = await projectWith(tarball)
 const installed = join(project, 'node_modules', name)
 
-t.test('the packed package identifies a tenant, with only fastify beside it', async (t) => {
-  t.equal(await run(project, process.execPath, 'app.mjs'), 'acme 404\n')
+/** Lends the project some of this checkout's packages for the length of `work`. */
+async function withPackages (packages: string[], work: () => Promise<void>): Promise<void> {
+  const links = packages.map((each) => join(project, 'node_modules', each))
+  for (const link of links) {
+    await mkdir(dirname(link), { recursive: true })
+    await symlink(join(root, relative(project, link)), link)
+  }
+  await work().finally(() => Promise.all(links.map((link) => rm(link))))
+}
+
+const parsed = new Map<string, ts.SourceFile | undefined>()
+
+/** What the compiler says of the program and of our declarations. Other packages answer for their own. */
+async function typeErrors (file: string, text: string): Promise<string[]> {
+  const { options } = ts.convertCompilerOptionsFromJson({
+    module: 'nodenext', target: 'es2022', lib: ['es2022'], types: ['node'], strict: true, exactOptionalPropertyTypes: true, declaration: true, skipLibCheck: false
+  }, project)
+  const path = join(project, file)
+  await writeFile(path, text)
+  parsed.delete(path)
+  const plain = ts.createCompilerHost(options)
+  const program = ts.createProgram([path], options, {
+    ...plain,
+    getCurrentDirectory: () => project,
+    getSourceFile: (each, settings) => parsed.get(each) ?? parsed.set(each, plain.getSourceFile(each, settings)).get(each)
+  })
+  const ours = program.getSourceFiles().filter(({ fileName }) => fileName === path || fileName.includes(`/node_modules/${name}/dist/`))
+  const found = [...program.getOptionsDiagnostics(), ...ours.flatMap((each) => [...program.getSyntacticDiagnostics(each), ...program.getSemanticDiagnostics(each)])]
+  return [...found, ...program.getDeclarationDiagnostics(program.getSourceFile(path))].map((each) => ts.formatDiagnostic(each, plain))
+}
+
+t.test('publint finds nothing wrong with the tarball', async (t) => {
+  await t.resolves(run(outside, join(root, 'node_modules/.bin/publint'), 'run', tarball, '--strict'))
+})
+
+t.test('are-the-types-wrong finds nothing wrong for ESM and bundlers', async (t) => {
+  await t.resolves(run(outside, join(root, 'node_modules/.bin/attw'), tarball, '--profile', 'esm-only', '--no-definitely-typed'))
+})
+
+t.test("from the tarball, the README's quick start runs with only fastify beside it", async (t) => {
+  const present = await readdir(join(project, 'node_modules'))
+  t.strictSame(Object.keys(peerDependenciesMeta).filter((peer) => present.includes(peer)), [])
+  await servesQuickStart(t, project)
 })
 
 t.test('installed from a git URL, it builds itself and does the same', async (t) => {
-  t.equal(await run(await projectWith(`git+${pathToFileURL(source)}`), process.execPath, 'app.mjs'), 'acme 404\n')
+  await servesQuickStart(t, await projectWith(`git+${pathToFileURL(source)}`))
 })
 
-const PEERS = { database: 'drizzle-orm', drizzle: 'drizzle-orm', queue: 'bullmq', 'storage/s3': '@aws-sdk/client-s3' }
-
 t.test('an entry whose optional peer is missing names that peer', async (t) => {
-  for (const [entry, peer] of Object.entries(PEERS)) {
-    await t.rejects(run(project, process.execPath, '-e', `import('${name}/${entry}')`), { stderr: new RegExp(`Cannot find package '${peer}'`) }, entry)
+  for (const entry of ['database', 'drizzle', 'queue', 'storage/s3']) {
+    await t.rejects(run(project, process.execPath, '-e', `import('${name}/${entry}')`), { stderr: new RegExp(`Cannot find package '${PEERS[entry][0]}'`) }, entry)
   }
 })
 
@@ -74,19 +147,29 @@ t.test('the command line is installed, and works with only fastify beside it', a
   t.match(await run(project, 'node_modules/.bin/fastify-tenancy', '--help'), /migrate/)
 })
 
-t.test('each entry loads with require(), and has its types', async (t) => {
-  for (const peer of Object.keys(peerDependenciesMeta)) {
-    await mkdir(join(project, 'node_modules', peer, '..'), { recursive: true })
-    await symlink(join(root, 'node_modules', peer), join(project, 'node_modules', peer))
-  }
-  for (const [path, { types }] of Object.entries(exports).filter(([path]) => path !== './package.json')) {
-    const entry = name + path.slice(1)
-    t.equal(await run(project, process.execPath, '-p', `Object.keys(require('${entry}')).length > 0`), 'true\n', entry)
-    t.match(await readFile(join(installed, types), 'utf8'), /^export /m)
-  }
+for (const entry of entries) {
+  t.test(`with only its own peers, ${entry} loads with require(), and its types compile`, async (t) => {
+    await withPackages(['@types/node', ...PEERS[entry.slice(name.length + 1)] ?? []], async () => {
+      t.equal(await run(project, process.execPath, '-p', `Object.keys(require('${entry}')).length > 0`), 'true\n')
+      t.strictSame(await typeErrors('entry.mts', `export * as entry from '${entry}'`), [])
+    })
+  })
+}
+
+t.test('a CommonJS library can export what the API returns, and declare its types', async (t) => {
+  await withPackages(['@types/node'], async () => {
+    t.strictSame(await typeErrors('library.cts', `
+      import type { FastifyInstance } from 'fastify'
+      import { byHeader, errors, memoryStore, requireType } from '${name}'
+      import { localDisk } from '${name}/storage'
+      export const parts = [byHeader(), memoryStore(), requireType('shop'), localDisk({ root: '.' }), new errors.FST_TENANCY_INVALID()] as const
+      export const of = ({ tenancy }: FastifyInstance) => [tenancy.stats(), tenancy.serialize(), tenancy.readiness(), tenancy.tenants, tenancy.storage] as const`), [])
+  })
 })
 
-t.test('the package holds the build and no sources or tests', async (t) => {
+t.test('the package holds the build, with the public types alone, and no sources or tests', async (t) => {
   t.strictSame((await readdir(installed)).sort(), ['LICENSE', 'README.md', 'dist', 'package.json'])
-  t.strictSame((await readdir(join(installed, 'dist'))).sort(), ['lib', 'plugins'])
+  const files = (await readdir(join(installed, 'dist'), { recursive: true })).filter((path) => path.includes('.'))
+  t.strictSame(files.filter((path) => !/^(?:lib|plugins)\/[\w/-]+\.(?:js|d\.ts)$/.test(path)), [])
+  t.strictSame(files.filter((path) => path.startsWith('lib/kernel.')), ['lib/kernel.js'])
 })
