@@ -190,4 +190,11 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
   expectRows(t, `${CORE}/handoff`, { 'handoff()': await keysOf((x) => tenancy.handoff(acme, x)) })
   expectRows(t, `${CORE}/views`, { 'On app.view': Object.keys(app.view), 'view()': await keysOf((x) => app.view({ raw: '' }, {}, x)) })
   expectRows(t, `${CORE}/context`, { 'Each of contexts': await keysOf(bootWith(`${CORE}/context`, (team) => ({ contexts: { team } }))) })
+  const kit = await api.testKit(app)
+  expectRows(t, `${CORE}/testing`, {
+    'testKit()': await keysOf((x) => api.testKit(app, x)),
+    'On a kit': membersOf(kit),
+    'checkLeaks()': await keysOf(kit.checkLeaks),
+    'storeContract()': await keysOf((x) => api.storeContract(noop, x))
+  })
 })
