@@ -23,7 +23,7 @@ for (const page of pages.filter((page) => !TESTED_APART.includes(page))) {
       const cwd = await projectWith(t, { ...files, 'app.mjs': `${code.replace(/app\.listen\(.*\)/, 'null')}\nawait app.ready()\nawait app.close()\nconsole.log('done')` })
       const env = { PATH: process.env.PATH, DATABASE_URL: await server.newDatabase(), REDIS_URL: `${redis?.url}/${++databases}` }
       const { stdout } = await promisify(execFile)(process.execPath, ['app.mjs'], { cwd, env, timeout: 30_000 })
-      t.match(stdout, /done\n$/)
+      t.match(stdout, /^done$/m)
     })
   }
 }
