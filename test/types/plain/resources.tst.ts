@@ -25,7 +25,7 @@ test('the cache gives unknown unless it is told a type', () => {
   expect(scope.cache.get<number>('k')).type.toBe<Promise<number | undefined>>()
   expect(scope.cache.getOrSet('k', async () => new Date(), { ttl: 1, tags: ['a'] })).type.toBe<Promise<Date>>()
   expect(app.tenancy.central.cache).type.toBe<Cache>()
-  expect(app.tenancy.stats().cache.driver).type.toBe<'memory' | 'redis'>()
+  expect(app.tenancy.stats().cache.driver).type.toBe<'memory' | 'redis' | 'custom'>()
 })
 
 test('storage takes text, bytes and streams, on any driver', () => {
