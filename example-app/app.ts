@@ -1,7 +1,6 @@
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import formbody from '@fastify/formbody'
-import multipart from '@fastify/multipart'
 import type { FastifyInstance } from 'fastify'
 import fp from 'fastify-plugin'
 import tenancy, { byPath } from 'fastify-tenancy'
@@ -12,15 +11,18 @@ import tenantQueue from 'fastify-tenancy/queue'
 import tenantStorage from 'fastify-tenancy/storage'
 import { postgresStore } from 'fastify-tenancy/stores/postgres'
 import { Redis } from 'ioredis'
+import { addAccounts } from './auth/accounts.js'
+import { addCsrfProtection } from './auth/csrf.js'
 import { contexts } from './contexts.js'
 import * as schema from './db/schema.js'
 import { seed } from './db/seed.js'
 import { dataDir, findDatabaseUrl } from './locations.js'
-import { showDenial, showRefusal } from './refusals.js'
-import central from './routes/central.js'
-import exportRoutes, { exportProjects } from './routes/export.js'
-import projects from './routes/projects.js'
-import workspace from './routes/workspace.js'
+import { addPages } from './pages.js'
+import { addRefusals } from './refusals.js'
+import central from './routes/central/index.js'
+import { exportProjects } from './routes/workspace/export.js'
+import workspace from './routes/workspace/index.js'
+import { centralDomains, checkSettings, publicUrl } from './settings.js'
 
 declare module 'fastify-tenancy' {
   interface TenantData {
@@ -28,6 +30,10 @@ declare module 'fastify-tenancy' {
     plan?: 'free' | 'pro'
     /** A key on the tenant's public disk. */
     logo?: string
+    /** As #rrggbb. */
+    colour?: string
+    /** A folder in views/tenants. No form sets it, since it would let a workspace wear another's templates. */
+    site?: string
   }
 }
 
@@ -45,17 +51,17 @@ export interface AppOptions {
 }
 
 async function exampleApp (app: FastifyInstance, { databaseUrl = findDatabaseUrl(), redisUrl = process.env.REDIS_URL }: AppOptions): Promise<void> {
+  checkSettings()
   const redis = redisUrl ? new Redis(redisUrl, { autoResendUnfulfilledCommands: false, socketTimeout: 5000 }) : undefined
   redis?.on('error', (err) => app.log.warn({ err }, 'Redis'))
   // Added first, so that it runs last.
   app.addHook('onClose', async () => redis?.disconnect())
 
   await app.register(tenancy, {
-    centralDomains: ['localhost', '127.0.0.1'],
+    centralDomains: centralDomains(),
+    publicUrl,
     store: postgresStore({ url: databaseUrl }),
-    reservedSlugs: ['admin', 'api'],
-    onResolveFailure: showRefusal,
-    onGuardFailure: showDenial
+    reservedSlugs: ['admin', 'api']
   })
   await app.register(tenantDatabase, {
     url: databaseUrl,
@@ -63,6 +69,7 @@ async function exampleApp (app: FastifyInstance, { databaseUrl = findDatabaseUrl
     isolation: 'row',
     schema,
     migrations: fileURLToPath(new URL('db/migrations', import.meta.url)),
+    centralMigrations: fileURLToPath(new URL('db/central-migrations', import.meta.url)),
     seed
   })
   await app.register(tenantContext, { contexts })
@@ -72,16 +79,18 @@ async function exampleApp (app: FastifyInstance, { databaseUrl = findDatabaseUrl
     await app.register(tenantQueue, { connection: redis })
     app.tenancy.work('exports', async (_job, scope) => await exportProjects(scope))
   }
+
+  addRefusals(app)
   await app.register(formbody)
-  await app.register(multipart)
+  await addAccounts(app)
+  await addCsrfProtection(app)
+  await addPages(app)
 
   await app.centralRoutes(central)
-  // The same routes twice: on a tenant's subdomain or own domain, and under a path.
-  for (const group of [{}, { prefix: '/t/:tenant', identify: [byPath()] }]) {
-    await app.tenantRoutes(workspace, group)
-    await app.tenantRoutes(projects, group)
-    await app.tenantRoutes(exportRoutes, { ...group, hasWorker: redis !== undefined })
-  }
+  // The same routes twice: on a tenant's subdomain or own domain, and under a path of the central site.
+  const hasWorker = redis !== undefined
+  await app.tenantRoutes(workspace, { hasWorker, hasOwnHost: true })
+  await app.tenantRoutes(workspace, { hasWorker, hasOwnHost: false, prefix: '/t/:tenant', identify: [byPath()] })
 }
 
 // fastify-plugin lets whoever registers the app reach app.tenancy, as the launcher does to migrate.

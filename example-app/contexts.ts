@@ -10,7 +10,7 @@ declare module 'fastify-tenancy/context' {
 
 export const contexts: TenantContextOptions['contexts'] = {
   project: {
-    key: ({ params, body }) => (params as { project?: string }).project ?? (body as { projectId?: string } | undefined)?.projectId,
+    key: ({ params }) => (params as { project?: string }).project,
     // The tenant's own db, so another tenant's project is not found.
     resolve: async (id, { db }) => await db.query.projects.findFirst({ where: eq(projects.id, id) }),
     id: (project) => project.id

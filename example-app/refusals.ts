@@ -1,23 +1,39 @@
-import type { FastifyReply, FastifyRequest } from 'fastify'
-import type { TenancyError } from 'fastify-tenancy'
-import { ContextError } from 'fastify-tenancy/context'
-import { html } from './html.js'
-import { sendPage } from './page.js'
+import type { FastifyError, FastifyInstance, FastifyReply } from 'fastify'
+import { render } from './pages.js'
 
-/** For a request that reached no tenant, or one that is not being served. */
-export function showRefusal (error: TenancyError, request: FastifyRequest, reply: FastifyReply): FastifyReply {
-  reply.code(error.statusCode)
-  if (error.code !== 'FST_TENANCY_NOT_FOUND') return sendPage(reply, 'This page is not available', html`<p>${error.message}</p>`)
-  return sendPage(reply, 'There is no workspace here', html`
-    <p>Check the address, or <a href="${request.server.tenancy.central.url()}">create a workspace</a>.</p>`)
+type Refusal = readonly [title: string, message?: string]
+
+const NOT_FOUND: Refusal = ['There is no such page', 'Check the address, or go back and try another link.']
+const FORBIDDEN: Refusal = ['You do not have access', 'Your account may not open this page. An admin of the workspace can change that.']
+const STALE_FORM: Refusal = ['This form has expired', 'Go back, reload the page and send it again.']
+
+const BY_CODE: Record<string, Refusal> = {
+  FST_TENANCY_NOT_FOUND: ['There is no workspace here', 'Check the address. If the name is free, it can be yours.'],
+  FST_TENANCY_SUSPENDED: ['This workspace is suspended', 'Its data is safe. Contact support to have it opened again.'],
+  FST_TENANCY_UNAVAILABLE: ['This workspace will be back soon'],
+  FST_TENANCY_UNAUTHENTICATED: ['Log in first', 'This page is for members of the workspace.'],
+  FST_TENANCY_FORBIDDEN: FORBIDDEN,
+  FST_TENANCY_MISMATCH: FORBIDDEN,
+  FST_TENANCY_WRONG_DOMAIN: NOT_FOUND,
+  FST_TENANCY_CONTEXT_NOT_FOUND: ['There is no such project', 'This workspace has no project with that id.'],
+  FST_CSRF_MISSING_SECRET: STALE_FORM,
+  FST_CSRF_INVALID_TOKEN: STALE_FORM
 }
 
-/** For a request that a guard turned away, or whose project is not there. */
-export function showDenial (error: TenancyError, _request: FastifyRequest, reply: FastifyReply): FastifyReply {
-  if (error instanceof ContextError) return showMissing(reply, error.context)
-  return sendPage(reply.code(error.statusCode), 'This page needs the pro plan', html`<p>This workspace is on the free plan.</p>`)
+/** With no `onResolveFailure` or `onGuardFailure`, every refusal of the suite comes to Fastify's error handler. */
+export function addRefusals (app: FastifyInstance): void {
+  app.setNotFoundHandler((_request, reply) => showMissing(reply))
+
+  app.setErrorHandler<FastifyError>((error, request, reply) => {
+    const status = error.statusCode ?? 500
+    const known = BY_CODE[error.code]
+    const isOurFault = known === undefined && status >= 500
+    if (isOurFault) request.log.error({ err: error })
+    const [title, message = error.message] = known ?? (isOurFault ? ['Something went wrong', 'Try again in a moment.'] : ['That did not work'])
+    return render(reply.code(status), 'notice', { title, message, offersSignup: error.code === 'FST_TENANCY_NOT_FOUND' })
+  })
 }
 
-export function showMissing (reply: FastifyReply, what: string): FastifyReply {
-  return sendPage(reply.code(404), `There is no such ${what}`, html`<p>This workspace has no ${what} with that id.</p>`)
+export function showMissing (reply: FastifyReply): FastifyReply {
+  return render(reply.code(404), 'notice', { title: NOT_FOUND[0], message: NOT_FOUND[1] })
 }

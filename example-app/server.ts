@@ -5,29 +5,31 @@ import exampleApp from './app.js'
 import { migrate } from './db/migrate.js'
 import { startPostgres } from './embedded-postgres.js'
 import { dataDir, urlFile } from './locations.js'
-import { addressesOf } from './routes/central.js'
-import { createSamples } from './samples.js'
+import { createSamples, describeSamples } from './samples.js'
+import { checkSettings, isProduction } from './settings.js'
 import { stopRequest } from './stop-request.js'
 
 const GRACE_MS = 3000
 const COMMAND = 'npx fastify-tenancy list --app example-app/app.ts'
 
-const { PORT, DATABASE_URL, DATA_DIR, REDIS_URL } = process.env
+const { HOST, PORT, DATABASE_URL, DATA_DIR, REDIS_URL } = process.env
 const port = Number(PORT || 3000)
 // From the start, so that Ctrl-C during the boot lets it finish and then stops cleanly.
 const stopRequested = stopRequest()
 
 async function serve (databaseUrl: string): Promise<void> {
-  const app = Fastify({ logger: { level: 'warn' } })
+  const app = Fastify({ logger: { level: 'warn' }, requestTimeout: 60_000 })
   try {
     await app.register(exampleApp, { databaseUrl })
     await app.ready()
     await migrate(app)
-    const samples = await createSamples(app)
-    await app.listen({ host: '127.0.0.1', port })
+    // A crash can leave a sample or a signup half made. It holds its slug, and is not served until it is finished.
+    for await (const { id } of app.tenancy.tenants.all({ status: 'provisioning' })) await app.tenancy.tenants.provision(id)
+    const samples = isProduction ? [] : await createSamples(app)
+    await app.listen({ host: HOST || '127.0.0.1', port })
 
     const centralUrl = app.tenancy.central.url()
-    const lines = samples.flatMap((tenant) => [`${tenant.data.name}:`, ...addressesOf(tenant, centralUrl).map((address) => `  ${address}`)])
+    const lines = isProduction ? [] : describeSamples(samples, centralUrl)
     const variables = Object.entries({ DATABASE_URL, DATA_DIR, REDIS_URL }).flatMap(([name, value]) => value ? name : []).join(' and ')
     const hint = `In another terminal${variables && `, with the same ${variables}`}:`
     console.log(['Central site:', `  ${centralUrl}`, ...lines, '', hint, `  ${COMMAND}`, '', 'Press Ctrl-C to stop.'].join('\n'))
@@ -41,6 +43,7 @@ async function serve (databaseUrl: string): Promise<void> {
 
 async function main (): Promise<void> {
   if (!Number.isInteger(port) || port < 0 || port > 65535) throw new Error(`PORT must be a number from 0 to 65535, not "${PORT}"`)
+  checkSettings()
   if (DATABASE_URL) return await serve(DATABASE_URL)
 
   console.log(`Starting Postgres, with its data in ${dataDir}\n`)

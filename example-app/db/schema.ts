@@ -1,5 +1,5 @@
 import { relations } from 'drizzle-orm'
-import { boolean, index, text, timestamp, uuid } from 'drizzle-orm/pg-core'
+import { boolean, index, integer, text, timestamp, uuid } from 'drizzle-orm/pg-core'
 import { tenantForeignKey, tenantTable, tenantUnique } from 'fastify-tenancy/drizzle'
 
 // tenantTable is pgTable with a tenant column and its policies, so the same tables serve all three isolation modes.
@@ -26,6 +26,23 @@ export const tasks = tenantTable('tasks', {
     index().on(table.tenantId, table.projectId)
   ]
 })
+
+export const attachments = tenantTable('attachments', {
+  id: uuid().primaryKey().defaultRandom(),
+  projectId: uuid('project_id').notNull(),
+  name: text().notNull(),
+  size: integer().notNull()
+}, {
+  // With required, a query outside any project is an error.
+  contexts: { project: { column: 'projectId', required: true } },
+  extra: (table) => [tenantForeignKey({ columns: [table.projectId], foreignColumns: [projects.id] })]
+})
+
+// The one table that a family reads together. Each tenant still changes only its own rows.
+export const customers = tenantTable('customers', {
+  id: uuid().primaryKey().defaultRandom(),
+  name: text().notNull()
+}, { sharing: true })
 
 export const projectRelations = relations(projects, ({ many }) => ({ tasks: many(tasks) }))
 

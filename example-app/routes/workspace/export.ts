@@ -1,7 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import type { Scope } from 'fastify-tenancy'
-import { html } from '../html.js'
-import { sendPage } from '../page.js'
+import { render } from '../../pages.js'
 
 const KEY = 'exports/projects.json'
 
@@ -14,12 +13,13 @@ export default async function exportRoutes (app: FastifyInstance, { hasWorker }:
   app.post('/export', async ({ tenancy }, reply) => {
     if (hasWorker) await tenancy.queue('exports').add('projects', {})
     else await exportProjects(tenancy)
-    return sendPage(reply.code(202), 'Export', html`
-      <p>${hasWorker ? 'A worker is making your export.' : 'Your export is made.'} <a href="${tenancy.url('/export')}">Download it</a></p>`)
+    const message = hasWorker ? 'A worker is making your export.' : 'Your export is made.'
+    return await render(reply.code(202), 'notice', { title: 'Export', message, download: tenancy.url('/export') })
   })
 
   app.get('/export', async ({ tenancy: { storage } }, reply) => {
-    if (!await storage.exists(KEY)) return sendPage(reply.code(404), 'No export yet', html`<p>Ask for one on the projects page, or reload in a moment.</p>`)
-    return reply.type('application/json').header('content-disposition', 'attachment; filename="projects.json"').send(await storage.stream(KEY))
+    if (!await storage.exists(KEY)) return await render(reply.code(404), 'notice', { title: 'No export yet', message: 'Ask for one on the projects page, or reload in a moment.' })
+    const content = await storage.stream(KEY)
+    return await reply.type('application/json').headers({ 'content-disposition': 'attachment; filename="projects.json"', 'cache-control': 'no-store' }).send(content)
   })
 }

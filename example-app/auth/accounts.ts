@@ -1,0 +1,44 @@
+import cookie from '@fastify/cookie'
+import { eq } from 'drizzle-orm'
+import type { FastifyInstance } from 'fastify'
+import tenantAccounts from 'fastify-tenancy/accounts'
+import tenantHandoff from 'fastify-tenancy/handoff'
+import { memberships } from '../db/central-schema.js'
+import { cookieSecret } from '../settings.js'
+import { setTicket, type Ticket } from './logins.js'
+
+/** Tells the suite who our users are, and how to log one in on a workspace's host. */
+export async function addAccounts (app: FastifyInstance): Promise<void> {
+  const { central } = app.tenancy
+  await app.register(cookie, { secret: cookieSecret })
+  app.decorateRequest('login', null)
+
+  await app.register(tenantAccounts, {
+    user: (request) => request.login,
+    async memberships (user) {
+      const rows = await central.db.select().from(memberships).where(eq(memberships.userId, (user as Ticket).userId))
+      return rows.map(({ workspaceId, role }) => ({ tenantId: workspaceId, roles: [role] }))
+    },
+    redirects: {
+      select: '/workspaces',
+      noTenants: '/workspaces',
+      login: ({ tenant }) => central.url(tenant === null ? '/login' : `/open/${tenant.slug}`)
+    }
+  })
+
+  await app.register(tenantHandoff, {
+    onLogin ({ tenant, userId, impersonatorId, data }, _request, reply) {
+      setTicket(reply, { sessionId: String(data), userId, tenantId: tenant.id, impersonatorId })
+    }
+  })
+  app.tenancy.on('handoff', ({ tenant, userId, impersonatorId }) => {
+    if (impersonatorId !== null) app.log.warn({ tenantId: tenant.id, userId, impersonatorId }, 'impersonation')
+  })
+
+  // A purge removes the tenant's own rows and files by itself, but cannot know of these.
+  app.tenancy.addProvisioner('members', {
+    async purge ({ tenant }) {
+      await central.db.delete(memberships).where(eq(memberships.workspaceId, tenant.id))
+    }
+  })
+}

@@ -1,0 +1,2 @@
+DROP TABLE "attachments";--> statement-breakpoint
+DROP TABLE "customers";

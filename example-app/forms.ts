@@ -1,0 +1,30 @@
+import type { FastifyRequest } from 'fastify'
+
+/** What to show beside each field of a form. */
+export type Problems = Record<string, string | undefined>
+
+// The format "uuid" also admits a urn: prefix, which Postgres refuses.
+const ID = { type: 'string', pattern: '^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$' }
+
+/** The options of a route that has an `:id`. */
+export const byId = { schema: { params: { type: 'object', properties: { id: ID } } } }
+export interface ById { Params: { id: string } }
+
+/** A field as it was typed. One that is missing, repeated or not text is empty. */
+export function field ({ body }: FastifyRequest, name: string): string {
+  const value: unknown = Object(body)[name]
+  return typeof value === 'string' ? value : ''
+}
+
+export function hasProblems (problems: Problems): boolean {
+  return Object.values(problems).some((problem) => problem !== undefined)
+}
+
+/** What is wrong with a name or a title, if anything. */
+export function lineProblem (value: string, max = 60): string | undefined {
+  return value !== '' && value.length <= max && !/\p{Cc}/u.test(value) ? undefined : `Use one line of 1 to ${max} characters`
+}
+
+export function emailProblem (email: string): string | undefined {
+  return email.length <= 254 && /^[^\s@\p{Cc}]+@[^\s@\p{Cc}]+$/u.test(email) ? undefined : 'Use an address such as you@example.com'
+}

@@ -1,0 +1,54 @@
+import { eq } from 'drizzle-orm'
+import type { FastifyInstance, FastifyReply } from 'fastify'
+import { errors } from 'fastify-tenancy'
+import { enter, logIn, logOut } from '../../auth/logins.js'
+import { verifyPassword } from '../../auth/passwords.js'
+import { users } from '../../db/central-schema.js'
+import { listMembers } from '../../db/members.js'
+import { emailProblem, field, type Problems } from '../../forms.js'
+import { render } from '../../pages.js'
+import { DEMO_PASSWORD, isProduction } from '../../settings.js'
+
+export default async function login (app: FastifyInstance): Promise<void> {
+  const { accounts, central, tenants } = app.tenancy
+
+  app.get('/login', async (_request, reply) => await showLogin(reply))
+  app.post('/logout', logOut)
+
+  app.post('/login', { config: { rateLimit: {} } }, async (request, reply) => {
+    const email = field(request, 'email').trim().toLowerCase()
+    if (emailProblem(email) !== undefined) return await showLogin(reply.code(400), { email: emailProblem(email) })
+    const [user] = await central.db.select().from(users).where(eq(users.email, email))
+    if (!await verifyPassword(field(request, 'password'), user?.passwordHash) || user === undefined) {
+      return await showLogin(reply.code(401), { password: 'The email or the password is wrong' })
+    }
+
+    const ticket = await logIn(reply, user.id)
+    const wanted = field(request, 'workspace')
+    if (/^[a-z0-9-]+$/.test(wanted)) return await reply.redirect(`/open/${wanted}`, 303)
+    if (user.isOperator) return await reply.redirect('/console', 303)
+    // Straight into the user's only workspace, or else to the picker.
+    const { tenant, url } = await accounts.destination(ticket)
+    return tenant === null ? await reply.redirect(url, 303) : await enter(reply, tenant.id, ticket)
+  })
+
+  app.get('/workspaces', async ({ login }, reply) => {
+    if (login === null) return await reply.redirect('/login')
+    const workspaces = (await accounts.list(login)).sort((a, b) => a.tenant.slug.localeCompare(b.tenant.slug))
+    return await render(reply, 'central/workspaces', { title: 'Your workspaces', workspaces })
+  })
+
+  // The picker links here, and a workspace sends here whoever has no login on its host.
+  app.get<{ Params: { slug: string } }>('/open/:slug', async ({ login, params }, reply) => {
+    const tenant = await tenants.findBySlug(params.slug)
+    if (tenant === null) throw new errors.FST_TENANCY_NOT_FOUND()
+    if (login === null) return await reply.redirect(`/login?workspace=${tenant.slug}`)
+    if (!(await listMembers(app, tenant.id)).some(({ id }) => id === login.userId)) throw new errors.FST_TENANCY_FORBIDDEN()
+    return await enter(reply, tenant.id, login)
+  })
+}
+
+function showLogin (reply: FastifyReply, problems?: Problems): FastifyReply {
+  const workspace = field(reply.request, 'workspace') || (reply.request.query as { workspace?: string }).workspace
+  return render(reply, 'central/login', { title: 'Log in', problems, workspace, demoPassword: isProduction ? null : DEMO_PASSWORD })
+}

@@ -1,0 +1,21 @@
+const { NODE_ENV, COOKIE_SECRET, PUBLIC_URL } = process.env
+const DEMO_SECRET = 'a demo secret that anyone can read in the repository'
+
+export const DEMO_PASSWORD = 'demo-password'
+export const isProduction: boolean = NODE_ENV === 'production'
+export const cookieSecret: string = COOKIE_SECRET || DEMO_SECRET
+/** The central site as browsers reach it. Workspaces are its subdomains. */
+export const publicUrl: string | undefined = PUBLIC_URL || undefined
+
+export function checkSettings (): void {
+  if (publicUrl !== undefined && !URL.canParse(publicUrl)) throw new Error('PUBLIC_URL must be a whole URL, such as https://example.com')
+  if (!isProduction) return
+  if (cookieSecret === DEMO_SECRET || cookieSecret.length < 32) {
+    throw new Error('In production, set COOKIE_SECRET to 32 or more random characters, such as the output of: openssl rand -base64 32')
+  }
+  if (!publicUrl?.startsWith('https://')) throw new Error('In production, set PUBLIC_URL to the central site, such as https://example.com')
+}
+
+export function centralDomains (): string[] {
+  return publicUrl === undefined ? ['localhost', '127.0.0.1'] : [new URL(publicUrl).hostname]
+}
