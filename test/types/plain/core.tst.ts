@@ -52,7 +52,8 @@ test('a tenant is read-only, and its data unknown', () => {
 test('routes take a mode, and groups the options of their plugin', () => {
   app.get('/', { config: { tenancy: false } }, async () => '')
   app.get('/', { config: { tenancy: { mode: 'universal', identify: byPath(), name: 'home' } } }, async () => '')
-  expect(app.get).type.not.toBeCallableWith('/', { config: { tenancy: 'public' } }, async () => '')
+  // @ts-expect-error
+  app.get('/', { config: { tenancy: 'public' } }, async () => '')
 
   const routes = async (app: FastifyInstance, options: { pageSize: number }): Promise<void> => {}
   expect(app.tenantRoutes).type.toBeCallableWith(routes, { pageSize: 1, prefix: '/t/:tenant', identify: [byPath()] })
