@@ -43,7 +43,7 @@ const CONTENDERS = {
     const { createTenantManager, defineConfig } = await loadPeers()
     const manager = createTenantManager(defineConfig(peerConfigOf(serverUrl)))
     // To make room it closes the oldest pool, even one that a caller is about to use. Such a query is sent again.
-    return async function select (tenantId, priority): ReturnType<Select> {
+    return async function select (tenantId, priority): Promise<Awaited<ReturnType<Select>>> {
       try {
         return await selectItems(manager.getDb(tenantId), priority)
       } catch (error) {

@@ -18,12 +18,10 @@ export interface Identity {
 
 type Rows = Array<Record<string, unknown>>
 
-export interface Opened {
+interface Opened {
   /** The rows of the last statement of the opening, and of the one before it. */
   readonly last: Rows
   readonly previous: Rows
-  /** Sends the work's last statements along with the COMMIT. */
-  commitWith (statements: string): Promise<void>
 }
 
 type TransactionWork<T> = (sql: ReservedSql, opened: Opened) => Promise<T>
@@ -103,16 +101,11 @@ export class Server {
 
 /** JIT is off, since it can take seconds over a query of the catalogues. */
 async function inTransaction<T> (sql: ReservedSql, opening: string, work: TransactionWork<T>): Promise<T> {
-  let isCommitted = false
-  async function commitWith (statements: string): Promise<void> {
-    await sql.unsafe(`${statements};\ncommit`)
-    isCommitted = true
-  }
-
   try {
     const results = await sql.unsafe<Rows[]>(`begin isolation level read committed; ${FORGET_TENANT}; set local jit = off; ${opening}`)
-    const result = await work(sql, { last: results.at(-1) ?? [], previous: results.at(-2) ?? [], commitWith })
-    if (!isCommitted) await sql.unsafe('commit')
+    const result = await work(sql, { last: results.at(-1) ?? [], previous: results.at(-2) ?? [] })
+    // Never sent along with the work: Postgres would then commit a slow migration whose runner had been killed.
+    await sql.unsafe('commit')
     return result
   } catch (error) {
     await sql.unsafe('rollback').catch(() => {})

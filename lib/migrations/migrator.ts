@@ -5,7 +5,6 @@ import { relationsIn } from '../database/catalogue.js'
 import type { Cluster } from '../database/cluster.js'
 import { grantOwn, hasOwnGrants, syncCommonGrants } from '../database/grants.js'
 import type { Site } from '../database/placements.js'
-import type { Opened } from '../database/server.js'
 import { hasCode, TenancyError } from '../errors.js'
 import { lockTrap, trappedRelation } from '../postgres/lock-trap.js'
 import { literal } from '../sql/quote.js'
@@ -95,7 +94,7 @@ export class Migrator {
 
   async #turn (): Promise<'more' | 'finished' | undefined> {
     this.#current = undefined
-    const turn = await this.#locked(async (sql, ledger, opened) => await this.#advance(sql, ledger, opened))
+    const turn = await this.#locked(async (sql, ledger) => await this.#advance(sql, ledger))
     if (turn === undefined || turn === 'more' || turn === 'finished') return turn
     if ('step' in turn) return await runSolo(turn) ? 'more' : undefined
     const others = this.#ledger?.filter(({ name }) => name !== turn.name) ?? []
@@ -111,7 +110,7 @@ export class Migrator {
   }
 
   /** Resolves to the migration if this transaction completes it, or to a step that must run outside one. */
-  async #advance (sql: ReservedSql, ledger: readonly LedgerEntry[], opened: Opened): Promise<Migration | SoloWork | 'more' | 'finished'> {
+  async #advance (sql: ReservedSql, ledger: readonly LedgerEntry[]): Promise<Migration | SoloWork | 'more' | 'finished'> {
     const { target, ground, migrations, site, undo, isFresh } = this.#job
     const drift = driftOf(standingOf(ledger, migrations))
     if (drift !== undefined) throw drift
@@ -126,29 +125,30 @@ export class Migrator {
     const [step, mark] = [steps[index], marks[index]]
     if (step === undefined || mark === undefined) {
       const record = undo === undefined ? target.recordSql(migration) : target.forgetSql(migration.name)
-      await this.#finish(sql, opened, [...script.isTransactional ? steps.map((each) => each.sql) : [], record])
+      await this.#finish(sql, [...script.isTransactional ? steps.map((each) => each.sql) : [], record])
       return migration
     }
     const text = step.isSolo ? (isFresh === true ? step.blockingSql : undefined) : step.sql
     if (text === undefined) return { target, migration, step, mark, entry, schema: site?.isolation === 'database' ? undefined : site?.schema, searchPath: this.#searchPath() }
-    await this.#finish(sql, opened, [text, target.recordSql(migration, [...entry?.steps ?? [], mark])])
+    await this.#finish(sql, [text, target.recordSql(migration, [...entry?.steps ?? [], mark])])
     return 'more'
   }
 
   /** The last work of a turn's transaction. */
-  async #finish (sql: ReservedSql, opened: Opened, statements: readonly string[]): Promise<void> {
+  async #finish (sql: ReservedSql, statements: readonly string[]): Promise<void> {
     const { ground: { foreign, role }, site } = this.#job
     // A name that the tenant's schema lacks falls through to the next one on the path. The locks show whether one did.
     const text = [...statements, ...foreign.size > 0 ? [lockTrap(TRESPASS, [...foreign.keys()].join())] : []].join(';\n')
-    const hasSequel = site !== undefined && (role === null || site.isolation === 'row')
-    await (hasSequel ? sql.unsafe(text) : opened.commitWith(text)).catch((error: unknown) => {
+    await sql.unsafe(text).catch((error: unknown) => {
       const oid = trappedRelation(error, TRESPASS)
       throw oid === undefined ? error : new Error(`It reached ${quote(foreign.get(oid))}, which is not this tenant's. A table that tenants share belongs in sharedTables`)
     })
-    if (hasSequel) await (role === null ? assertNoPolicy(sql, site) : syncCommonGrants(sql, this.#cluster.settings, site, role))
+    if (site === undefined) return
+    if (role === null) await assertNoPolicy(sql, site)
+    else if (site.isolation === 'row') await syncCommonGrants(sql, this.#cluster.settings, site, role)
   }
 
-  async #locked<T> (work: (sql: ReservedSql, ledger: readonly LedgerEntry[], opened: Opened) => Promise<T>): Promise<T | undefined> {
+  async #locked<T> (work: (sql: ReservedSql, ledger: readonly LedgerEntry[]) => Promise<T>): Promise<T | undefined> {
     const { target, site, ground: { role }, isFresh = false } = this.#job
     const { settings } = this.#cluster
     const needsGrants = site !== undefined && site.isolation !== 'row' && role !== null
@@ -161,7 +161,7 @@ export class Migrator {
       if (state?.isLocked !== true) return undefined
       const ledger = this.#ledger = opened.last as unknown as LedgerEntry[]
       if (needsGrants && state.isGranted !== true) await grantOwn(sql, settings, site, role, isFresh && ledger.length === 0)
-      return await work(sql, ledger, opened)
+      return await work(sql, ledger)
     })
   }
 
