@@ -1,4 +1,4 @@
-import Fastify, { type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify'
+import Fastify, { type FastifyContextConfig, type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify'
 import tenancy, {
   byCookie, byDomain, byHeader, byOrigin, byPath, byQuery, bySubdomain, EachError, errors, memoryStore, requireSameTenant, requireType, TenancyError, tenantGuard,
   type EachResult, type Guard, type Readiness, type Scope, type SerializedScope, type TenancyChannels, type TenancyErrorCode, type TenancyOptions,
@@ -52,7 +52,7 @@ test('a tenant is read-only, and its data unknown', () => {
 test('routes take a mode, and groups the options of their plugin', () => {
   app.get('/', { config: { tenancy: false } }, async () => '')
   app.get('/', { config: { tenancy: { mode: 'universal', identify: byPath(), name: 'home' } } }, async () => '')
-  expect(app.get).type.not.toBeCallableWith('/', { config: { tenancy: 'public' } }, async () => '')
+  expect<FastifyContextConfig>().type.not.toBeAssignableFrom({ tenancy: 'public' as const })
 
   const routes = async (app: FastifyInstance, options: { pageSize: number }): Promise<void> => {}
   expect(app.tenantRoutes).type.toBeCallableWith(routes, { pageSize: 1, prefix: '/t/:tenant', identify: [byPath()] })
