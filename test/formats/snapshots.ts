@@ -14,7 +14,11 @@ async function valueOf (client: Redis, key: string): Promise<Stored | undefined>
     case 'hash': return { hash: await client.hgetall(key) }
     case 'list': return { list: await client.lrange(key, 0, -1) }
     case 'set': return { set: await client.smembers(key) }
-    case 'zset': return { zset: Object.fromEntries(await Promise.all((await client.zrange(key, '0', '-1')).map(async (member) => [member, await client.zscore(key, member)]))) }
+    case 'zset': {
+      // The cache's index has members that are not UTF-8.
+      const members = await client.zrangeBuffer(key, '0', '-1')
+      return { zset: Object.fromEntries(await Promise.all(members.map(async (member) => [member.toString('latin1'), await client.zscore(key, member)]))) }
+    }
   }
 }
 
@@ -31,7 +35,7 @@ export async function restoreRedis (client: Redis, dump: Record<string, Stored>)
     else if ('hash' in value) await client.hset(key, value.hash)
     else if ('list' in value) await client.rpush(key, ...value.list)
     else if ('set' in value) await client.sadd(key, ...value.set)
-    else await client.zadd(key, ...Object.entries(value.zset).flatMap(([member, score]) => [score, member]))
+    else await client.zadd(key, ...Object.entries(value.zset).flatMap(([member, score]) => [score, Buffer.from(member, 'latin1')]))
   }
 }
 
