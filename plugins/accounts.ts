@@ -9,10 +9,10 @@ import { addMember } from '../lib/scope/tenancy.js'
 import { pluginMeta } from '../lib/util/plugin-meta.js'
 import type {} from './tenancy.js'
 
-export type { Account, AccountFilter, Accounts, Destination } from '../lib/accounts/accounts.js'
+export type { Account, AccountListOptions, Accounts, Destination } from '../lib/accounts/accounts.js'
 export type { AccountTypes, Redirect, Redirects, TenantAccountsOptions } from '../lib/accounts/options.js'
 export { requireMember, type RequireMemberOptions } from '../lib/accounts/require-member.js'
-export type { Membership, SharingContext, SharingModel } from '../lib/families/models.js'
+export type { Membership, SharingInput, SharingModel } from '../lib/families/models.js'
 
 declare module '../lib/scope/tenancy.js' {
   interface Tenancy { readonly accounts: Accounts }

@@ -14,7 +14,7 @@ import type {} from './tenancy.js'
 
 export { ContextError } from '../lib/context/errors.js'
 export type {
-  ContextChange, ContextCheck, ContextDefinition, ContextKeys, ContextRule, ContextRules, ContextValues, TenantContextOptions, TenantContexts
+  ContextChange, ContextCheckInput, ContextDefinition, ContextKeys, ContextRule, ContextRules, ContextValues, TenantContextOptions, TenantContexts
 } from '../lib/context/types.js'
 export { useContext } from '../lib/context/use-context.js'
 

@@ -14,10 +14,10 @@ import { INNER, loadPeer, peerOptionsOf } from '../lib/views/peer.js'
 import { Renderer } from '../lib/views/renderer.js'
 import { TEMPLATE_OPTIONS, templateSettingsOf, type TemplateSettings } from '../lib/views/settings.js'
 import { parseSiteName, siteNamer } from '../lib/views/site-names.js'
-import type { AppView, RenderOptions, TenantViewsOptions, ViewCallback, ViewPage } from '../lib/views/types.js'
+import type { AppView, RenderOptions, TenantViewsOptions, ViewCallback, ViewTemplate } from '../lib/views/types.js'
 import type { RouteGroupOptions } from './tenancy.js'
 
-export type { RenderOptions, TenantViewsOptions, ViewPage }
+export type { RenderOptions, TenantViewsOptions, ViewTemplate }
 
 /** Registers routes that only one site's tenants, and the branches that they own, are served. They may have common routes' URLs. */
 export type SiteRoutes = <Options extends FastifyPluginOptions = Record<never, never>> (
@@ -32,9 +32,9 @@ declare module 'fastify' {
 
   interface FastifyReply {
     /** Renders a page for the request's tenant, and sends it or the error. */
-    view (page: ViewPage, data?: object, options?: RenderOptions): FastifyReply
+    view (page: ViewTemplate, data?: object, options?: RenderOptions): FastifyReply
     /** Renders a page for the request's tenant, and sets the content type. Sending is left to the caller. */
-    viewAsync (page: ViewPage, data?: object, options?: RenderOptions): Promise<string>
+    viewAsync (page: ViewTemplate, data?: object, options?: RenderOptions): Promise<string>
   }
 }
 

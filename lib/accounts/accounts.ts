@@ -20,7 +20,7 @@ export interface Account {
   readonly url: string
 }
 
-export interface AccountFilter {
+export interface AccountListOptions {
   /** Only this tenant and its descendants, as a white-label site's own login needs. */
   within?: Tenant | TenantId | null
 }
@@ -33,9 +33,9 @@ export interface Destination {
 
 export interface Accounts {
   /** The user's tenants that are being served, in the order of the memberships. */
-  list (user: AccountUser, filter?: AccountFilter): Promise<Account[]>
+  list (user: AccountUser, filter?: AccountListOptions): Promise<Account[]>
   /** Where to send a user who has just logged in. */
-  destination (user: AccountUser, filter?: AccountFilter): Promise<Destination>
+  destination (user: AccountUser, filter?: AccountListOptions): Promise<Destination>
   /** That of the request's user in the request's tenant, or `null`. */
   membership (request: FastifyRequest): Promise<Membership | null>
 }
@@ -45,7 +45,7 @@ const LOOKUPS_AT_ONCE = 5
 export function createAccounts (kernel: Kernel, directory: Directory, { redirects = {} }: TenantAccountsOptions): Accounts {
   const { scopes, lookups, families, links } = kernel
 
-  async function list (user: AccountUser, filter: AccountFilter = {}): Promise<Account[]> {
+  async function list (user: AccountUser, filter: AccountListOptions = {}): Promise<Account[]> {
     input.keys('The filter of accounts', filter, ['within'])
     const within = filter.within == null ? undefined : parseTenantId(filter.within)
     const visit = scopes.current()?.visit

@@ -15,7 +15,7 @@ export type ContextValues = { readonly [Name in ContextName]: Known[Name] | null
 
 export type ContextId = string | number | bigint
 
-export interface ContextCheck {
+export interface ContextCheckInput {
   /** `null` on the central site. */
   readonly tenant: Tenant | null
   /** Those declared before this one. */
@@ -30,7 +30,7 @@ export interface ContextDefinition<Value = unknown> {
   /** The scope has the contexts that are declared before this one. Return nothing if the key names nothing. */
   resolve (key: string, scope: Scope): Awaitable<Value | null | undefined>
   /** Only `true` admits. It runs in jobs too. */
-  check? (value: Value, about: ContextCheck): Awaitable<boolean>
+  check? (value: Value, about: ContextCheckInput): Awaitable<boolean>
   /** What rows are scoped by. */
   id (value: Value): ContextId
   /** JSON for a job to carry, which is the key by default. It cannot be async. */

@@ -9,7 +9,7 @@ export interface Membership {
 }
 
 /** What a sharing model decides from. The functions do their work only when they are called. */
-export interface SharingContext<User = unknown> {
+export interface SharingInput<User = unknown> {
   readonly tenant: Tenant
   readonly owner: Tenant
   /** The ids of the owner and all beneath it, except those that are deleted or half made. */
@@ -21,7 +21,7 @@ export interface SharingContext<User = unknown> {
 }
 
 /** Returns the ids of the tenants whose rows may be read. The tenant's own is always added. */
-export type SharingModel<User = unknown> = (context: SharingContext<User>) => Awaitable<readonly TenantId[]>
+export type SharingModel<User = unknown> = (context: SharingInput<User>) => Awaitable<readonly TenantId[]>
 
 export const BUILT_IN_MODELS: Readonly<Record<string, SharingModel>> = {
   closed: () => [],

@@ -13,7 +13,7 @@ import { withDeadline } from '../util/time.js'
 import type { Families } from './families.js'
 import { ownerOf } from './lineage.js'
 import type { Members } from './members.js'
-import { BUILT_IN_MODELS, modelKey, modelNameOf, type Membership, type SharingContext, type SharingModel } from './models.js'
+import { BUILT_IN_MODELS, modelKey, modelNameOf, type Membership, type SharingInput, type SharingModel } from './models.js'
 
 /** Who is asking, as the accounts plugin knows it. */
 export interface People {
@@ -92,7 +92,7 @@ export class Sharing {
       if (found === null && request !== undefined) forget()
       return found
     }
-    const context: SharingContext = {
+    const context: SharingInput = {
       tenant,
       owner,
       user,

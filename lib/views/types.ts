@@ -1,7 +1,7 @@
 import type { Tenant } from '../tenants/tenant.js'
 
 /** A template's path from the top of a folder, or its text. */
-export type ViewPage = string | { raw: string | Buffer }
+export type ViewTemplate = string | { raw: string | Buffer }
 
 export interface RenderOptions {
   /** Gets the page as `body`. Refused if the plugin has the option `layout`. */
@@ -14,10 +14,10 @@ export type ViewCallback = (error: Error | null, html?: string) => void
 
 /** `app.view`, which renders for the current tenant, or from the default folder if there is none. */
 export interface AppView {
-  (page: ViewPage, done: ViewCallback): void
-  (page: ViewPage, data: object | undefined, done: ViewCallback): void
-  (page: ViewPage, data: object | undefined, options: RenderOptions | undefined, done: ViewCallback): void
-  (page: ViewPage, data?: object, options?: RenderOptions): Promise<string>
+  (page: ViewTemplate, done: ViewCallback): void
+  (page: ViewTemplate, data: object | undefined, done: ViewCallback): void
+  (page: ViewTemplate, data: object | undefined, options: RenderOptions | undefined, done: ViewCallback): void
+  (page: ViewTemplate, data?: object, options?: RenderOptions): Promise<string>
   /** Forgets every compiled template, and which sites have folders. */
   clearCache (): void
 }
