@@ -136,8 +136,8 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
 
   await t.test("a form on a sibling's subdomain cannot post with the user's login", async (t) => {
     const { page } = red
-      // To a browser, each name under .localhost is a site of its own. This host stands to red as a sibling does under example.com.
-      await page.goto(at('sibling.red.localhost'))
+    // To a browser, each name under .localhost is a site of its own. This host stands to red as a sibling does under example.com.
+    await page.goto(at('sibling.red.localhost'))
     await page.setContent(`<form method="post" action="${at('red.localhost', '/projects')}"><input name="name" value="Forged"><button>Send</button></form>`)
     await press(page, 'Send')
     t.equal(await title(page), 'This form has expired')
