@@ -1,5 +1,6 @@
 import { rm } from 'node:fs/promises'
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import postgres from 'postgres'
 import t from 'tap'
 import { query, testPostgres } from '../helpers/postgres.js'
@@ -95,8 +96,10 @@ t.test('Ctrl-C in the middle of a migration', async (t) => {
   t.same(await schemasWith('0001_slow'), ['tenant_one'])
 
   const hasty = await interrupted('0002_slow')
-  const again = setInterval(() => hasty.child.kill('SIGINT'), 100)
-  t.match(await hasty.ended.finally(() => clearInterval(again)), { code: 130, stdout: /INTERRUPTED/ }, 'a second one exits at once')
+  // Any sooner, and it would pass for an echo of the first.
+  await sleep(400)
+  hasty.child.kill('SIGINT')
+  t.match(await hasty.ended, { code: 130, stdout: /INTERRUPTED/ }, 'a second one exits at once')
   await gate`select pg_advisory_unlock(7)`
   await until(async () => (await gate`select from pg_locks where locktype = 'advisory' and objid = 7`).length === 0)
   t.same(await schemasWith('0002_slow'), [], 'and leaves nothing half done')
