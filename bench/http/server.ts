@@ -1,4 +1,4 @@
-import { AsyncLocalStorage } from 'node:async_hooks'
+import { AsyncLocalStorage, executionAsyncResource } from 'node:async_hooks'
 import Fastify, { type FastifyInstance, type FastifyRequest } from 'fastify'
 import tenancy from 'fastify-tenancy'
 import tenantContext from 'fastify-tenancy/context'
@@ -56,6 +56,10 @@ const CONTENDERS = {
     app.get('/', async (request) => ({ id: request.tenancy.tenant.id }))
   }
 }
+
+// On Node 20, a full collection that finds no tick pending leaves process.nextTick three times as slow for good. That would
+// handicap whichever servers happen to have had one, so each keeps a tick alive.
+process.nextTick(() => Object.assign(globalThis, { firstTick: executionAsyncResource() }))
 
 const app = Fastify()
 await CONTENDERS[process.argv[2] as Contender](app)
