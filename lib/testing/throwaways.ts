@@ -1,5 +1,7 @@
 import { randomBytes } from 'node:crypto'
+import { hasCode } from '../errors.js'
 import type { Kernel } from '../kernel.js'
+import { bookkeepingOf, incarnationOf, tenantOf } from '../tenants/record.js'
 import type { CreateTenantInput } from '../tenants/registry-types.js'
 import type { Tenant } from '../tenants/tenant.js'
 
@@ -14,15 +16,25 @@ export class Throwaways {
   }
 
   create (input: CreateTenantInput = {}): Promise<Tenant> {
-    const { registry, routes } = this.#kernel
+    const { events, registry, routes } = this.#kernel
     const name = `test-${randomBytes(6).toString('hex')}`
     const needsDomain = [routes, ...routes.declared.map(({ plan }) => plan)].some(({ hosts }) => hosts === 'domain')
+    // A failed creation whose undo fails too leaves a half-made tenant, and only this event says which.
+    const failed = new Map<unknown, Tenant>()
+    const stopListening = events.on('provisionFailed', ({ error, tenant }) => failed.set(error, tenant))
     const creation = registry.create({ ...input, slug: input.slug ?? name, domains: input.domains ?? (needsDomain ? [`${name}.example`] : []) })
       .then((tenant) => {
         this.#made.add(tenant)
         return tenant
+      }, (error: unknown) => {
+        const halfMade = failed.get(error)
+        if (halfMade !== undefined) this.#made.add(halfMade)
+        throw error
       })
-      .finally(() => this.#pending.delete(creation))
+      .finally(() => {
+        stopListening()
+        this.#pending.delete(creation)
+      })
     this.#pending.add(creation)
     return creation
   }
@@ -40,11 +52,14 @@ export class Throwaways {
   }
 
   async #purge (tenant: Tenant): Promise<void> {
-    const { registry } = this.#kernel
-    const current = await registry.get(tenant.id)
+    const { registry, writer } = this.#kernel
+    // An edit that changes nothing, since a lookup would miss the tombstone that holds a purged tenant's id.
+    const current = await writer.note(tenant.id, (record) => record).catch((error: unknown) => {
+      if (!hasCode(error, 'NOT_FOUND')) throw error
+    })
     // The test may have purged it, and given its id to a tenant that is to stay.
-    if (current !== null && String(current.createdAt) === String(tenant.createdAt)) {
-      if (current.status !== 'deleted') await registry.delete(tenant.id)
+    if (current !== undefined && bookkeepingOf(current).incarnation === incarnationOf(tenant)) {
+      if (tenantOf(current).status !== 'deleted') await registry.delete(tenant.id)
       await registry.purge(tenant.id, { releaseId: true })
     }
     this.#made.delete(tenant)

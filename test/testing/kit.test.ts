@@ -1,3 +1,4 @@
+import { mock } from 'node:test'
 import cookie from '@fastify/cookie'
 import Fastify from 'fastify'
 import t from 'tap'
@@ -77,7 +78,6 @@ t.test('cleanup purges what the kit made, a family in any order, and nothing els
   await tenants.update('child', { parentId: 'parent' })
   await tenants.delete('reused')
   await tenants.purge('reused', { releaseId: true })
-  await new Promise((resolve) => setTimeout(resolve, 3))
   await tenants.create({ id: 'reused' })
   await t.rejects(kit.createTenant({ id: 'A' }), code('CONFLICT'))
   kit.createTenant({ id: 'unawaited' })
@@ -91,6 +91,40 @@ t.test('cleanup purges what the kit made, a family in any order, and nothing els
   await kit.close()
   t.equal(purged.at(-1), 'child')
   await t.rejects(app.inject('/'))
+})
+
+t.test('cleanup spares a namesake made at the same instant', async (t) => {
+  const app = await buildApp(t, {}, { seed: false })
+  const { tenants } = app.tenancy
+  const kit = await testKit(app)
+  mock.timers.enable({ apis: ['Date'], now: Date.now() })
+  t.teardown(() => mock.timers.reset())
+  await kit.createTenant({ id: 'reused' })
+  await tenants.delete('reused')
+  await tenants.purge('reused', { releaseId: true })
+  await tenants.create({ id: 'reused' })
+  await kit.cleanup()
+  t.match(await tenants.get('reused'), { status: 'active' })
+})
+
+t.test('cleanup frees a half-made tenant and one that the test purged, even when called twice at once', async (t) => {
+  const app = await buildApp(t, {}, { seed: false })
+  const { tenants } = app.tenancy
+  let failing = 'half'
+  const fail = ({ tenant }) => { if (tenant.id === failing) throw new Error('no') }
+  app.tenancy.addProvisioner('data', { provision: fail, undo: fail })
+  const kit = await testKit(app)
+  await tenants.create({ id: 'foreign' }, { provision: false })
+  await t.rejects(kit.createTenant({ id: 'foreign' }), code('CONFLICT'))
+  await t.rejects(kit.createTenant({ id: 'half' }), code('PROVISION_FAILED'))
+  for (const id of ['purged', 'plain']) await kit.createTenant({ id })
+  await tenants.delete('purged')
+  await tenants.purge('purged')
+
+  await t.resolves(Promise.all([kit.cleanup(), kit.cleanup()]))
+  failing = undefined
+  for (const id of ['half', 'purged', 'plain']) await t.resolves(tenants.create({ id }), id)
+  t.match(await tenants.get('foreign'), { status: 'provisioning' })
 })
 
 t.test('bad input names its cause', async (t) => {
