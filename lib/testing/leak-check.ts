@@ -7,8 +7,9 @@ import { isObject, MAX_DELAY, option } from '../util/checks.js'
 import { quote } from '../util/text.js'
 import { ask, type Answer } from './answers.js'
 import { LeakCheckError } from './leak-error.js'
-import { reportOf, STRANGERS, type Party, type Trial } from './leak-report.js'
-import { appRoutes, assertSendable, givenTarget, labelOf, targetFor, type Target } from './leak-targets.js'
+import { reportOf } from './leak-report.js'
+import { appRoutes, assertSendable, givenTarget, labelOf, strayTarget, targetsFor, type Target } from './leak-targets.js'
+import { provesSomething, STRANGERS, type Party, type Trial } from './leak-trial.js'
 import type { LeakCheckOptions, LeakReport, Planted, TestKit, TestRequest } from './types.js'
 
 export interface Subject {
@@ -33,14 +34,20 @@ export async function checkLeaks (subject: Subject, options: LeakCheckOptions): 
   const { params = {}, requests = [] }: Planted = isObject(planted) ? planted : {}
   option.array('requests', requests)
 
-  const planned = routes.map((route) => ({ route, target: skip.has(labelOf(route)) ? 'it is in skip' : targetFor(route, params) }))
-  const targets = [...planned.flatMap(({ target }) => typeof target === 'string' ? [] : [target]), ...requests.map(givenTarget)]
+  const planned = routes.map((route) => ({ route, target: skip.has(labelOf(route)) ? 'it is in skip' : targetsFor(route, params) }))
+  const targets = [...planned.flatMap(({ target }) => typeof target === 'string' ? [] : target), ...requests.map(givenTarget), ...await strays(subject, [own, other])]
   for (const target of targets) assertSendable(target, marker)
   const trials = await tryAll(targets, async (party, { request }) => await ask(subject.app, await subject.prepare(parties[party], request), marker, timeout))
   const uncalled = planned.flatMap(({ route, target }) => typeof target === 'string' ? [{ route, reason: target }] : [])
-  const report = reportOf(trials, uncalled, parties)
-  if (report.leaks.length > 0 || report.shown.length === 0) throw new LeakCheckError(report)
+  const report = reportOf(trials, routes, uncalled, parties)
+  if (report.leaks.length > 0 || !provesSomething(trials)) throw new LeakCheckError(report)
   return report
+}
+
+/** None in an app where only the routes' own identifiers can name these tenants. */
+async function strays ({ app, prepare }: Subject, tenants: readonly Tenant[]): Promise<Target[]> {
+  const target = strayTarget(app)
+  return target === undefined ? [] : await Promise.all(tenants.map((tenant) => prepare(tenant, target.request))).then(() => [target], () => [])
 }
 
 function skipped (routes: readonly DeclaredRoute[], skip: readonly string[]): Set<string> {

@@ -1,57 +1,40 @@
 import type { DeclaredRoute } from '../routes/plans.js'
-import type { Tenant } from '../tenants/tenant.js'
-import type { Answer } from './answers.js'
-import { labelOf, type Target } from './leak-targets.js'
-import type { Leak, LeakReport, UnexercisedRoute } from './types.js'
+import { labelOf } from './leak-targets.js'
+import { flawOf, isSuccess, shows, showsToOwn, STRANGERS, type Parties, type Trial } from './leak-trial.js'
+import type { LeakReport, UnexercisedRoute } from './types.js'
 
-export type Party = 'own' | Leak['seenBy']
-type Parties = Readonly<Record<Party, Tenant | null>>
-
-/** What each party was answered for one target. */
-export interface Trial extends Record<Party, Answer[]> {
-  readonly target: Target
+/** A route that the check cannot call by itself. */
+export interface Uncalled {
+  readonly route: DeclaredRoute
+  readonly reason: string
 }
 
-export const STRANGERS = ['tenant', 'central'] as const
+const labels = (trials: readonly Trial[]): string[] => [...new Set(trials.map(({ target }) => target.label))]
 
-const isSuccess = ({ status = 0, fault, handled }: Answer): boolean => status >= 200 && status < 300 && fault === undefined && handled !== undefined
-
-/** A 401 or a 429 is about the caller, and says nothing of what the route would show. */
-const isRefusal = ({ status = 0, fault }: Answer): boolean => status >= 400 && status < 500 && status !== 401 && status !== 429 && fault === undefined
-
-/** Why a trial proves nothing, if it does not. */
-function flawOf (trial: Trial, parties: Parties): string | undefined {
-  const { route } = trial.target
-  const ran = (party: Party): boolean => trial[party].some((answer) => {
-    return isSuccess(answer) && answer.handled?.tenantId === (parties[party]?.id ?? null) && (route === undefined || answer.handled.routed === route.routed)
-  })
-  const describe = (who: string, { status = 0, fault }: Answer = { showsMarker: false }): string => {
-    if (fault !== undefined) return `${who} got no readable answer: ${fault}`
-    return status >= 300 ? `${who} got ${status}` : `its handler did not run for ${who}`
+/** Whether the test's own requests stood in for a route. Versions of one URL cannot be told by name, so all must have answered. */
+function isCovered ({ method, routed, plan: { mode } }: DeclaredRoute, routes: readonly DeclaredRoute[], sound: readonly Trial[]): boolean {
+  const answeredIn = ({ target, own, central }: Trial): object[] => {
+    const answers = target.request.method !== method ? [] : mode === 'tenant' ? own : mode === 'universal' ? [...own, ...central] : central
+    return answers.filter(isSuccess).flatMap(({ handled }) => handled?.routed === routed ? [handled.config] : [])
   }
-  const mode = route?.plan.mode
-  if (mode === 'central' || mode === false) return ran('central') ? undefined : describe('the central site', trial.central[0])
-  if (!ran('own')) return mode !== 'tenant' && ran('central') && trial.own.every(({ handled }) => handled?.tenantId == null) ? undefined : describe("the marker's tenant", trial.own[0])
-  const failure = trial.tenant.find((answer) => !isSuccess(answer) && !isRefusal(answer))
-  return failure === undefined ? undefined : describe('the other tenant', failure)
+  const versions = routes.filter((route) => route.method === method && route.routed === routed && route.plan.mode === mode)
+  return sound.some((trial) => trial.target.route === undefined && answeredIn(trial).length > 0) && new Set(sound.flatMap(answeredIn)).size >= versions.length
 }
 
-export function reportOf (trials: readonly Trial[], uncalled: ReadonlyArray<{ route: DeclaredRoute, reason: string }>, parties: Parties): LeakReport {
-  const shows = (answers: readonly Answer[]): boolean => answers.some(({ showsMarker }) => showsMarker)
-  const labels = (some: readonly Trial[]): string[] => [...new Set(some.map(({ target }) => target.label))]
+export function reportOf (all: readonly Trial[], routes: readonly DeclaredRoute[], uncalled: readonly Uncalled[], parties: Parties): LeakReport {
+  const trials = all.filter(({ target }) => target.isStray !== true)
   const judged = trials.map((trial) => ({ trial, reason: flawOf(trial, parties) }))
   const sound = judged.flatMap(({ trial, reason }) => reason === undefined ? [trial] : [])
-  const isCovered = ({ method, routed }: DeclaredRoute): boolean => sound.some(({ target, own, central }) => {
-    return target.route === undefined && target.request.method === method && [...own, ...central].some(({ handled }) => handled?.routed === routed)
-  })
   const unexercised: UnexercisedRoute[] = [
-    ...judged.flatMap(({ trial: { target }, reason }) => reason === undefined || (target.route !== undefined && isCovered(target.route)) ? [] : [{ route: target.label, reason }]),
-    ...uncalled.flatMap(({ route, reason }) => isCovered(route) ? [] : [{ route: labelOf(route), reason }])
-  ]
+    ...judged.flatMap(({ trial: { target: { route, label } }, reason }) => {
+      return reason === undefined || (route !== undefined && isCovered(route, routes, sound)) ? [] : [{ route: label, reason }]
+    }),
+    ...uncalled.flatMap(({ route, reason }) => isCovered(route, routes, sound) ? [] : [{ route: labelOf(route), reason }])
+  ].filter((item, index, items) => index === items.findIndex(({ route, reason }) => route === item.route && reason === item.reason))
   return {
-    leaks: STRANGERS.flatMap((seenBy) => labels(trials.filter((trial) => shows(trial[seenBy]))).map((route) => ({ route, seenBy }))),
-    shown: labels(trials.filter(({ own }) => shows(own))),
-    exercised: labels(sound),
+    leaks: STRANGERS.flatMap((seenBy) => labels(all.filter((trial) => shows(trial[seenBy]))).map((route) => ({ route, seenBy }))),
+    shown: labels(trials.filter(showsToOwn)),
+    exercised: labels(sound).filter((label) => !unexercised.some(({ route }) => route === label)),
     unexercised
   }
 }

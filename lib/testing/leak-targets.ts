@@ -1,3 +1,4 @@
+import type { FastifyInstance } from 'fastify'
 import { TenancyError } from '../errors.js'
 import { fillPattern, parsePattern } from '../links/pattern.js'
 import type { RouteParams } from '../links/types.js'
@@ -12,6 +13,10 @@ export interface Target {
   readonly request: FullRequest
   /** `undefined` for a request that the test gave. */
   readonly route?: DeclaredRoute
+  /** Whether it may ask for something of the marker's tenant, such as a row by its id. */
+  readonly namesData: boolean
+  /** Whether it is meant to match no route. */
+  readonly isStray?: boolean
 }
 
 export function labelOf ({ method, routed, plan }: DeclaredRoute): string {
@@ -23,8 +28,8 @@ export function appRoutes (routes: readonly DeclaredRoute[]): DeclaredRoute[] {
   return routes.filter(({ method, plan }) => method !== 'HEAD' && method !== 'OPTIONS' && !plan.isInternal)
 }
 
-/** The request for a route, or why none can be made. */
-export function targetFor (route: DeclaredRoute, params: RouteParams): Target | string {
+/** The requests for a route, with its optional parameter and without, or why none can be made. */
+export function targetsFor (route: DeclaredRoute, params: RouteParams): Target[] | string {
   const { method, routed, plan, isConstrained } = route
   if (method !== 'GET') return 'only GET routes are called unasked. Add it to requests'
   if (isConstrained) return 'it has constraints. Add it to requests'
@@ -34,12 +39,24 @@ export function targetFor (route: DeclaredRoute, params: RouteParams): Target | 
   const parts = pattern.map((part) => typeof part !== 'string' && perParty.includes(part.name) ? `:${part.name}` : part)
   const missing = parts.flatMap((part) => typeof part === 'string' || part.isOptional || valueOf(part.name) != null ? [] : [quote(part.name)])
   if (missing.length > 0) return `params has no ${missing.join(' or ')}`
-  return { label: labelOf(route), request: fullRequest(fillPattern(parts, valueOf, labelOf(route)) || '/'), route }
+  const label = labelOf(route)
+  const named = parts.flatMap((part) => typeof part === 'string' || valueOf(part.name) == null ? [] : [part])
+  const required = named.filter(({ isOptional }) => !isOptional)
+  return (required.length === named.length ? [named] : [named, required]).map((sent) => {
+    const url = fillPattern(parts, (name) => sent.some((part) => part.name === name) ? valueOf(name) : undefined, label)
+    return { label, request: fullRequest(url || '/'), route, namesData: sent.length > 0 }
+  })
+}
+
+/** The request for the not-found handler, unless a route would take it. */
+export function strayTarget (app: FastifyInstance): Target | undefined {
+  const request = fullRequest('/leak-check/has/no/such/page')
+  return app.findRoute({ method: 'GET', url: request.url }) === null ? { label: 'GET (no route)', request, namesData: false, isStray: true } : undefined
 }
 
 export function givenTarget (given: TestRequest): Target {
   const request = fullRequest(given)
-  return { label: `${request.method} ${request.url}`, request }
+  return { label: `${request.method} ${request.url}`, request, namesData: true }
 }
 
 export function assertSendable ({ label, request }: Target, marker: string): void {

@@ -8,9 +8,10 @@ interface Match {
   readonly params: Readonly<Record<string, string | undefined>>
 }
 
-/** Leaves out what the router may ignore or draw otherwise: parameters' names, letter case and spare slashes. */
-function shapeOf (url: string): string {
-  return parsePattern(url).map((part) => typeof part === 'string' ? part : part.name === '*' ? '*' : ':').join('').replace(/\/+(?=\/|$)/g, '').toLowerCase()
+/** Leaves out what the router may ignore or draw otherwise: parameters' names, spare slashes and, if it is told to, letter case. */
+function shapeOf (url: string, isCaseSensitive: boolean): string {
+  const shape = parsePattern(url).map((part) => typeof part === 'string' ? part : part.name === '*' ? '*' : ':').join('').replace(/\/+(?=\/|$)/g, '')
+  return isCaseSensitive ? shape : shape.toLowerCase()
 }
 
 /** The URLs in the tree that `printRoutes` draws for one method. */
@@ -28,9 +29,11 @@ function urlsIn (tree: string): string[] {
 
 /** Routes that precede the plugin are known to the router alone. They are taken to use the app's identifiers, and to serve anyone. */
 function earlyRoutes (app: FastifyInstance, plans: Plans, method: string): DeclaredRoute[] {
+  const { caseSensitive, routerOptions } = app.initialConfig
+  const shape = (url: string): string => shapeOf(url, caseSensitive !== false && routerOptions?.caseSensitive !== false)
   const known = new Set(plans.declared.filter((route) => route.method === method)
-    .flatMap(({ routed }) => [shapeOf(routed), shapeOf(routed.replace(/\/:[^/]*\?\/?$/, ''))]))
-  return urlsIn(app.printRoutes({ method })).filter((url) => !known.has(shapeOf(url))).map((routed) => {
+    .flatMap(({ routed }) => [shape(routed), shape(routed.replace(/\/:[^/]*\?\/?$/, ''))]))
+  return urlsIn(app.printRoutes({ method })).filter((url) => !known.has(shape(url))).map((routed) => {
     return { method, routed, plan: { ...plans.planFor(app, routed, plans.internal()), mode: 'universal', isInternal: false }, isConstrained: false }
   })
 }

@@ -26,7 +26,7 @@ export interface TestKit {
   /** Sends the request in the way that its route identifies tenants. With `null`, sends it to the central site. */
   inject (tenant: Tenant | TenantId | null, request: TestRequest): Promise<LightMyRequestResponse>
   run<T> (tenant: Tenant | TenantId, work: (scope: Scope) => Awaitable<T>): Promise<T>
-  /** Rejects with a `LeakCheckError` if one tenant's marker shows to anyone else, or never shows to that tenant. */
+  /** Rejects with a `LeakCheckError` if one tenant's marker shows to anyone else, or if no route both shows it to that tenant and lets the other in. */
   checkLeaks (options: LeakCheckOptions): Promise<LeakReport>
   /** Purges the tenants that this kit made, and no others. */
   cleanup (): Promise<void>

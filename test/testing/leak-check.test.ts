@@ -1,26 +1,12 @@
 import { Readable } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { gzipSync } from 'node:zlib'
 import fc from 'fast-check'
 import Fastify from 'fastify'
 import t from 'tap'
-import tenantCache from '../../plugins/cache.js'
 import tenancy, { byHeader, byPath } from '../../plugins/tenancy.js'
 import { LeakCheckError, testKit } from '../../plugins/testing.js'
-import { buildApp, code } from '../helpers/app.js'
-
-const central = { config: { tenancy: 'central' } }
-const noteOf = async (request) => await request.tenancy.cache.get('note') ?? 'none'
-const plant = ({ scope, marker }) => scope.cache.set('note', marker)
-
-async function kitFor (t, addRoutes, options = {}, kitOptions = {}) {
-  const app = await buildApp(t, options)
-  await app.register(tenantCache)
-  addRoutes(app)
-  return await testKit(app, kitOptions)
-}
-
-const failureOf = (kit, options = {}) => kit.checkLeaks({ plant, ...options }).then(() => new Error('it passed'), (error) => error)
+import { code } from '../helpers/app.js'
+import { central, failureOf, kitFor, noteOf, plant, reasonsIn } from './apps.js'
 
 t.test('a module-level cache is caught, however the app identifies tenants', async (t) => {
   for (const [options, prefix] of [[{}, ''], [{ identify: [byHeader()] }, ''], [{ identify: [byPath()] }, '/t/:tenant']]) {
@@ -66,7 +52,7 @@ t.test('a sound app passes, with what could not be exercised and why', async (t)
     app.get('/admin', { onRequest: (request, reply) => reply.code(401).send() }, noteOf)
     app.get('/page', { onRequest: (request, reply) => reply.send('Please log in') }, noteOf)
     app.get('/flaky', async (request) => { if (await noteOf(request) === 'none') throw new Error('no note'); return 'ok' })
-    app.get('/zipped', async (request, reply) => reply.header('content-encoding', 'gzip').send(gzipSync('x')))
+    app.get('/zipped', async (request, reply) => reply.header('content-encoding', 'compress').send('x'))
     app.get('/hangs', () => {})
     app.get('/v2', { constraints: { version: '2.0.0' } }, noteOf)
     app.get('/logout', () => t.fail('it is skipped'))
@@ -83,11 +69,11 @@ t.test('a sound app passes, with what could not be exercised and why', async (t)
   })
   t.strictSame(report.shown, ['GET /notes/:id/:format?', 'POST /search', 'GET /files/a/b'])
   t.strictSame(report.exercised, ['GET /notes/:id/:format?', 'GET /pricing', 'GET /health', 'POST /search', 'GET /files/a/b'])
-  t.strictSame(Object.fromEntries(report.unexercised.map(({ route, reason }) => [route, reason])), {
+  t.strictSame(reasonsIn(report), {
     'GET /admin': "the marker's tenant got 401",
-    'GET /page': "its handler did not run for the marker's tenant",
+    'GET /page': "its handler did not answer the marker's tenant",
     'GET /flaky': 'the other tenant got 500',
-    'GET /zipped': "the marker's tenant got no readable answer: its body is encoded with gzip",
+    'GET /zipped': "the marker's tenant got no readable answer: its body is encoded with compress",
     'GET /hangs': "the marker's tenant got no readable answer: it did not end within 400 ms",
     'GET /typo': "the marker's tenant got 404",
     'POST /notes': 'only GET routes are called unasked. Add it to requests',
