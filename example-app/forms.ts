@@ -16,6 +16,11 @@ export function field ({ body }: FastifyRequest, name: string): string {
   return typeof value === 'string' ? value : ''
 }
 
+/** Only what looks like one of our pages, so that a link cannot send a login to another site, or back to /_tenancy/handoff. */
+export function localPath (value: unknown): string | undefined {
+  return typeof value === 'string' && value.length <= 500 && /^(?:\/[a-z0-9][\w-]*)+\/?(?:\?[\w%&=+.,-]*)?$/.test(value) ? value : undefined
+}
+
 export function hasProblems (problems: Problems): boolean {
   return Object.values(problems).some((problem) => problem !== undefined)
 }

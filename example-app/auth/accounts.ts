@@ -4,6 +4,7 @@ import type { FastifyInstance } from 'fastify'
 import tenantAccounts from 'fastify-tenancy/accounts'
 import tenantHandoff from 'fastify-tenancy/handoff'
 import { memberships } from '../db/central-schema.js'
+import { localPath } from '../forms.js'
 import { cookieSecret } from '../settings.js'
 import { setTicket, type Ticket } from './logins.js'
 
@@ -22,7 +23,12 @@ export async function addAccounts (app: FastifyInstance): Promise<void> {
     redirects: {
       select: '/workspaces',
       noTenants: '/workspaces',
-      login: ({ tenant }) => central.url(tenant === null ? '/login' : `/open/${tenant.slug}`)
+      login ({ tenant, method, url }) {
+        if (tenant === null) return central.url('/login')
+        // The page that was asked for, as a path inside the workspace.
+        const to = localPath(method === 'GET' && url.replace(/^\/t\/[^/?]+/, ''))
+        return central.url(`/open/${tenant.slug}`, { query: { to } })
+      }
     }
   })
 

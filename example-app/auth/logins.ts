@@ -1,4 +1,4 @@
-import { and, eq, gt, lt } from 'drizzle-orm'
+import { and, eq, gt, inArray, lt } from 'drizzle-orm'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { sessions, users } from '../db/central-schema.js'
 import { isProduction } from '../settings.js'
@@ -39,10 +39,13 @@ export async function authenticate (request: FastifyRequest): Promise<void> {
   const { valid, value } = request.unsignCookie(request.cookies[COOKIE] ?? '')
   if (!valid) return
   const ticket = JSON.parse(value) as Ticket
-  const [user] = await request.server.tenancy.central.db
+  const { db } = request.server.tenancy.central
+  // An impersonation lasts only while its author is an operator.
+  const mayAct = ticket.impersonatorId === null ? undefined : inArray(sessions.userId, db.select({ id: users.id }).from(users).where(eq(users.isOperator, true)))
+  const [user] = await db
     .select({ name: users.name, isOperator: users.isOperator })
     .from(sessions).innerJoin(users, eq(users.id, ticket.userId))
-    .where(and(eq(sessions.id, ticket.sessionId), gt(sessions.expiresAt, new Date())))
+    .where(and(eq(sessions.id, ticket.sessionId), gt(sessions.expiresAt, new Date()), mayAct))
   if (user !== undefined) request.login = { ...ticket, ...user }
 }
 
@@ -56,6 +59,8 @@ export async function logIn (reply: FastifyReply, userId: string): Promise<Ticke
   const { db } = reply.server.tenancy.central
   const ticket = { sessionId: crypto.randomUUID(), userId, tenantId: null, impersonatorId: null }
   await db.delete(sessions).where(lt(sessions.expiresAt, new Date()))
+  // Or the browser would keep its earlier login on the workspaces' hosts, where the next logout would not reach it.
+  if (reply.request.login !== null) await db.delete(sessions).where(eq(sessions.id, reply.request.login.sessionId))
   await db.insert(sessions).values({ id: ticket.sessionId, userId, expiresAt: new Date(Date.now() + SESSION_MS) })
   setTicket(reply, ticket)
   return ticket
@@ -71,7 +76,7 @@ export async function logOut ({ login, server }: FastifyRequest, reply: FastifyR
 }
 
 /** Sends the browser to the workspace's own host, logged in. Check first that the user belongs there. */
-export async function enter (reply: FastifyReply, tenantId: string, { sessionId, userId, impersonatorId }: Ticket): Promise<FastifyReply> {
-  const link = await reply.server.tenancy.handoff(tenantId, { userId, data: sessionId, ...impersonatorId !== null && { impersonatorId } })
+export async function enter (reply: FastifyReply, tenantId: string, { sessionId, userId, impersonatorId }: Ticket, to?: string): Promise<FastifyReply> {
+  const link = await reply.server.tenancy.handoff(tenantId, { userId, to, data: sessionId, ...impersonatorId !== null && { impersonatorId } })
   return await reply.redirect(link, 303)
 }

@@ -1,4 +1,7 @@
-import { all, heading, problem, visitor } from './visitor.js'
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
+import postgres from 'postgres'
+import { all, DEMO_PASSWORD, heading, loggedIn, problem, visitor } from './visitor.js'
 
 const NO_ACCESS = '403 You do not have access'
 const STALE = '403 This form has expired'
@@ -13,6 +16,32 @@ export async function testLogins (t, app) {
     t.match(await ben.logIn('ben'), { statusCode: 200, url: 'acme.localhost/' })
     t.equal(heading(await operator.logIn('operator')), '200 Console')
     t.equal((await ada.get('localhost/open/globex')).url, 'portal.globex-corp.localhost/')
+  })
+
+  await t.test('a login ends on the page that was asked for, if that is a local one', async (t) => {
+    const hidden = ({ body }) => Object.fromEntries([...body.matchAll(/type="hidden" name="(\w+)" value="(.*?)"/g)].map(([, name, value]) => [name, value]))
+    const guest = visitor(app)
+    const retry = await guest.submit('localhost/login', { ...hidden(await guest.get('acme.localhost/members?page=2')), email: 'no address' })
+    let response = await guest.submit('localhost/login', { ...hidden(retry), email: 'ada@example.com', password: DEMO_PASSWORD })
+    for (let hops = 0; hops < 2; hops++) response = await guest.send(response.next)
+    t.equal(response.headers.location, '/members?page=2')
+    t.equal((await guest.get('initech.localhost/customers')).url, 'initech.localhost/customers')
+    t.equal((await guest.get((await visitor(app).send('localhost/t/acme/reports')).next)).url, 'acme.localhost/reports')
+
+    for (const to of ['//globex.localhost', 'http://globex.localhost/', '/\\globex.localhost', '/a/../..//b', '/members\n', '/_tenancy/handoff', '/a'.repeat(2000)]) {
+      t.match(await guest.get(`localhost/open/acme?${new URLSearchParams({ to })}`), { statusCode: 200, url: /^acme.localhost\/$/ })
+    }
+    t.equal(heading(await guest.get('localhost/open/acme?to=/members&to=/reports')), '200 Projects')
+    const link = (await guest.send('localhost/open/acme')).next
+    for (const use of ['a login link', 'a used one']) t.equal(heading(await guest.get(link)), '200 Projects', use)
+  })
+
+  await t.test('a new login ends the one that the browser had, on every host', async (t) => {
+    const shared = await loggedIn(app, 'ada')
+    t.equal(heading(await shared.get('initech.localhost')), '200 Projects')
+    await shared.logIn('ben')
+    await shared.submit('localhost/logout')
+    t.equal(heading(await shared.get('initech.localhost')), '200 Log in')
   })
 
   await t.test('a wrong password and an unknown address get the same answer', async (t) => {
@@ -136,6 +165,15 @@ export async function testLogins (t, app) {
       t.equal(heading(await operator.get('acme.localhost')), NO_ACCESS)
       t.equal(heading(await operator.follow(await operator.submit('initech.localhost/logout'))), '200 Console')
       t.equal(heading(await operator.get('initech.localhost')), NO_ACCESS)
+    })
+
+    await t.test('ends an impersonation when its author stops being an operator', async (t) => {
+      const sql = postgres(readFileSync(join(app.env.DATA_DIR, 'database-url'), 'utf8'), { max: 1 })
+      t.teardown(() => sql.end())
+      t.equal(heading(await operator.follow(await operator.submit('localhost/console/initech/impersonate'))), '200 Projects')
+      await sql`update users set is_operator = false where email = 'operator@example.com'`
+      t.equal(heading(await operator.get('initech.localhost')), NO_ACCESS)
+      await sql`update users set is_operator = true where email = 'operator@example.com'`
     })
   })
 
