@@ -20,7 +20,7 @@ export class Budget<C extends Pooled> {
   readonly #idle: C[] = []
   readonly #inUse = new Map<C, Holder>()
   readonly #held = new Map<Holder, number>()
-  readonly #waiting = new WaitingRoom<C>()
+  readonly #waiting = new WaitingRoom<C>(() => this.#serve())
   #size = 0
   #isClosed = false
 
@@ -32,8 +32,10 @@ export class Budget<C extends Pooled> {
   /** Each connection that it gives is owed one call of `give`. */
   take (wish: Wish<C>): C | Promise<C> {
     if (this.#isClosed) throw closed()
-    // While there is room, whoever waits is at their own limit, so this passes no one.
-    return this.#hasRoom() && this.#mayHave(wish.holder) ? this.#grant(wish) : this.#waiting.wait(wish)
+    const { holder } = wish
+    // While there is room, whoever waits is at their own limit or holds out for a favourite, so this passes no one.
+    const mayGo = this.#hasRoom() && this.#mayHave(holder) && !this.#waiting.has(holder) && !this.#isWorthWaiting(wish)
+    return mayGo ? this.#grant(wish) : this.#waiting.wait(wish)
   }
 
   /** Only the first call for one taking counts, so a connection that was cut off can still be given back. */
@@ -81,6 +83,9 @@ export class Budget<C extends Pooled> {
 
   readonly #mayHave = (holder: Holder): boolean => (this.#held.get(holder) ?? 0) < this.#maxPerHolder
 
+  /** A holder that has a connection already wants work done side by side. */
+  readonly #isWorthWaiting = ({ holder, favourite }: Wish<C>): boolean => favourite !== undefined && this.#inUse.has(favourite) && !this.#held.has(holder)
+
   #grant (wish: Wish<C>): C | Promise<C> {
     const { holder, key, favourite } = wish
     this.#count(holder, 1)
@@ -110,7 +115,7 @@ export class Budget<C extends Pooled> {
 
   #serve (): void {
     while (this.#waiting.size > 0 && this.#hasRoom()) {
-      const waiter = this.#waiting.next(this.#mayHave, this.#idle.at(-1))
+      const waiter = this.#waiting.next(this.#mayHave, this.#isWorthWaiting, this.#idle.at(-1))
       if (waiter === undefined) return
       waiter.resolve(this.#grant(waiter.wish))
     }

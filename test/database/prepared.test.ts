@@ -1,6 +1,6 @@
 import { eq, sql } from 'drizzle-orm'
+import postgres from 'postgres'
 import t from 'tap'
-import { WaitingRoom } from '../../lib/database/waiting-room.js'
 import { code } from '../helpers/app.js'
 import { databaseApp, MODES, valuesOf } from '../helpers/database.js'
 import { testPostgres } from '../helpers/postgres.js'
@@ -50,17 +50,21 @@ t.test('a connection keeps a bounded number of plans, and lets a much used state
   t.equal(await count('select * from moods%'), 1)
 })
 
-t.test('a waiter whose favourite is free goes first, but the next in turn gives way only so often', async (t) => {
-  const room = new WaitingRoom()
-  const wait = (holder, favourite) => room.wait({ holder, favourite, key: '', timeout: 1000 }).catch(() => {})
-  wait('patient', 'one')
-  const order = []
-  for (let n = 0; n < 20; n++) {
-    wait(`eager ${n}`, 'two')
-    order.push(room.next(() => true, 'two').wish.holder)
-  }
-  t.equal(order.indexOf('patient'), 16)
-  room.refuseAll(() => new Error())
+t.test('a slow statement holds up no tenant whose plans are on its connection', async (t) => {
+  const url = await server.newDatabase()
+  const { add } = await databaseApp(t, url, { files, maxConnections: 3 })
+  const [a, b] = [await add('a'), await add('b')]
+  const backendOf = async (db) => (await valuesOf(db, 'select pg_backend_pid()'))[0]
+  const home = await backendOf(a)
+  t.equal(await backendOf(b), home)
+  const gate = postgres(url, { max: 1 })
+  t.teardown(() => gate.end())
+  await gate`select pg_advisory_lock(7)`
+  const slow = a.execute('select pg_advisory_xact_lock(7)').execute()
+  t.not(await backendOf(b), home)
+  await gate`select pg_advisory_unlock(7)`
+  await slow
+  t.equal(await backendOf(b), home, 'and it goes back to them afterwards')
 })
 
 t.test('rows come out as Drizzle makes them, flat, nested and from joins', async (t) => {
