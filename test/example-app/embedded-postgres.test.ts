@@ -1,10 +1,13 @@
 import { once } from 'node:events'
 import { existsSync } from 'node:fs'
-import { chmod, mkdtemp, readdir, readFile, rm, stat, writeFile } from 'node:fs/promises'
+import { chmod, mkdir, mkdtemp, readdir, readFile, rm, stat, writeFile } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
-import { join } from 'node:path'
+import { delimiter, join } from 'node:path'
 import t from 'tap'
 import { startPostgres } from '../../example-app/embedded-postgres.js'
+import { findBinaries } from '../../example-app/embedded-postgres/binaries.js'
+import { accountFor, clusterIn } from '../../example-app/embedded-postgres/cluster.js'
+import { packagedBinaries } from '../../example-app/embedded-postgres/packaged.js'
 import { until } from '../helpers/app.js'
 import { query } from '../helpers/postgres.js'
 import { spawnScript } from '../helpers/process.js'
@@ -97,6 +100,44 @@ t.test('a server with a data folder', async (t) => {
   t.test('says why it cannot have a port that is taken', async (t) => {
     const { port } = await started(t, {})
     await t.rejects(startPostgres({ dataDir, port }), /Address already in use/)
+  })
+})
+
+t.test('the programs', async (t) => {
+  const { PATH } = process.env
+  t.afterEach(() => { process.env.PATH = PATH })
+
+  /** Stands for an installation that can say its version, and nothing more. */
+  async function install (t, version) {
+    const binDir = await openFolder(t)
+    for (const name of ['initdb', 'postgres']) await writeFile(join(binDir, name), `#!/bin/sh\necho 'postgres (PostgreSQL) ${version}'\n`, { mode: 0o755 })
+    process.env.PATH = `${binDir}${delimiter}${process.env.PATH}`
+    return binDir
+  }
+
+  async function dataOf (t, major) {
+    const cluster = clusterIn(await folder(t))
+    await mkdir(cluster.folder)
+    await writeFile(join(cluster.folder, 'PG_VERSION'), `${major}\n`)
+    return cluster
+  }
+
+  t.test('are the first on the PATH that are new enough, or that made the data', async (t) => {
+    const [oldest, newest] = [await install(t, '15.2'), await install(t, '19beta1'), await install(t, '14.9')]
+    t.equal(await findBinaries(clusterIn(await folder(t)), await folder(t), undefined), newest)
+    t.equal(await findBinaries(await dataOf(t, 15), await folder(t), undefined), oldest)
+  })
+
+  t.test('are asked for by version when none can open the data', async (t) => {
+    await t.rejects(findBinaries(await dataOf(t, 99), await folder(t), undefined), /needs Postgres 99/)
+  })
+
+  t.test('from npm start a server, for a machine that has none installed', async (t) => {
+    const account = await accountFor(clusterIn(await folder(t)))
+    process.env.PATH = `${await packagedBinaries(await folder(t), account)}${delimiter}${PATH}`
+    const server = await startPostgres()
+    t.teardown(server.stop)
+    t.match(await query(server.url, 'show server_version'), [{ server_version: /^18\./ }])
   })
 })
 

@@ -63,7 +63,7 @@ async function fillResources ({ cache, redis, storage, queue }, id: string): Pro
 }
 
 function dumpDatabase (url: string, database: string): string {
-  const dump = execFileSync(join(process.env.TEST_POSTGRES_BIN ?? '', 'pg_dump'), ['--inserts', '--no-owner', Object.assign(new URL(url), { pathname: database }).href])
+  const dump = execFileSync('pg_dump', ['--inserts', '--no-owner', Object.assign(new URL(url), { pathname: database }).href])
   // Comments, and commands that only psql knows.
   return dump.toString().replace(/^(?:(?:--|\\).*)?\n/gm, '')
 }

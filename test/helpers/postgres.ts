@@ -4,10 +4,10 @@ import { join } from 'node:path'
 import postgres from 'postgres'
 import { NOT_DURABLE, startPostgres } from '../../example-app/embedded-postgres.js'
 
-/** A real server that ends with `t`. TEST_POSTGRES_BIN names a folder with another version's programs. */
+/** A real server that ends with `t`. */
 export async function testPostgres (t, options: { settings?: Record<string, string | number> } = {}) {
   const dataDir = await mkdtemp(join(tmpdir(), 'test-postgres-'))
-  const config = { dataDir, binDir: process.env.TEST_POSTGRES_BIN || undefined, settings: { ...NOT_DURABLE, ...options.settings } }
+  const config = { dataDir, settings: { ...NOT_DURABLE, ...options.settings } }
   let server
   let databases = 0
   t.teardown(async () => {
