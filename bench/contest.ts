@@ -11,6 +11,8 @@ const WARM_UP_MS = 3000
 export interface Entrant {
   readonly title: string
   readonly warmUpMs?: number
+  /** For its Node process. */
+  readonly flags?: readonly string[]
 }
 
 /** Operations a second, round by round. */
@@ -21,8 +23,8 @@ interface Runner {
   stop (): Promise<void>
 }
 
-async function start (file: URL, title: string, args: readonly string[]): Promise<Runner> {
-  const child = fork(file, args, { execArgv: ['--import=tsx'] })
+async function start (file: URL, { title, flags = [] }: Entrant, args: readonly string[]): Promise<Runner> {
+  const child = fork(file, args, { execArgv: ['--import=tsx', ...flags] })
   const exited = once(child, 'exit')
   async function answer (): Promise<number> {
     const [value] = await Promise.race([once(child, 'message'), exited.then(() => { throw new Error(`The process for ${title} ended early`) })])
@@ -49,7 +51,7 @@ export async function contest<Name extends string> (file: URL, entrants: Record<
   const rates = Object.fromEntries(names.map((name) => [name, [] as number[]])) as Rates<Name>
   const runners: Array<[Name, Runner]> = []
   try {
-    for (const name of names) runners.push([name, await start(file, entrants[name].title, [name, ...args])])
+    for (const name of names) runners.push([name, await start(file, entrants[name], [name, ...args])])
     for (const [name, { measure }] of runners) await measure(entrants[name].warmUpMs ?? WARM_UP_MS)
     for (let round = 0; round < ROUNDS; round++) {
       const shift = round % runners.length

@@ -17,12 +17,15 @@ async function scoped (mode: Mode): Promise<Select> {
   return (tenantId, priority) => tenancy.run(tenantId, ({ db }) => selectItems(db, priority))
 }
 
+async function plain (): Promise<Select> {
+  const db = plainDrizzle()
+  return (tenantId, priority) => db.select(COLUMNS).from(items).where(and(eq(items.tenantId, tenantId), eq(items.priority, priority)))
+}
+
 // The plain ones read the row tenants' table as its owner, whom no policy binds.
 const CONTENDERS = {
-  async plain (): Promise<Select> {
-    const db = plainDrizzle()
-    return (tenantId, priority) => db.select(COLUMNS).from(items).where(and(eq(items.tenantId, tenantId), eq(items.priority, priority)))
-  },
+  plain,
+  plainFlagged: plain,
 
   async prepared (): Promise<Select> {
     const query = plainDrizzle().select(COLUMNS).from(items)
@@ -55,6 +58,7 @@ const CONTENDERS = {
   },
 
   row: async (): Promise<Select> => await scoped('row'),
+  rowFlagged: async (): Promise<Select> => await scoped('row'),
   schema: async (): Promise<Select> => await scoped('schema')
 }
 

@@ -3,6 +3,8 @@ import { figure, verdict } from '../report.js'
 import type { Contender } from './contender.js'
 import { POOL, TENANTS } from './fleet.js'
 
+const NO_PRETENURING = ['--no-allocation-site-pretenuring']
+
 const ENTRANTS: Record<Contender, Entrant> = {
   plain: { title: 'plain Drizzle' },
   prepared: { title: 'plain Drizzle, prepared' },
@@ -10,7 +12,9 @@ const ENTRANTS: Record<Contender, Entrant> = {
   peer: { title: 'drizzle-multitenant' },
   row: { title: 'row mode' },
   // Each connection must read each schema's catalogue entries once.
-  schema: { title: 'schema mode', warmUpMs: 15_000 }
+  schema: { title: 'schema mode', warmUpMs: 15_000 },
+  plainFlagged: { title: 'plain Drizzle, no pretenuring', flags: NO_PRETENURING },
+  rowFlagged: { title: 'row mode, no pretenuring', flags: NO_PRETENURING }
 }
 
 export async function compareQueries (serverUrl: string, migrations: string): Promise<void> {
