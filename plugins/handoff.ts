@@ -64,7 +64,7 @@ async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandof
     // A method with no route would be logged, token and all, as a 404.
     method: app.supportedMethods as HTTPMethods[],
     url: path,
-    config: { tenancy: kernel.routes.internal(identify) },
+    config: { tenancy: kernel.routes.internal({ identify }) },
     childLoggerFactory: discreetLoggerFactory(app.childLoggerFactory),
     async handler (request, reply) {
       reply.headers({ 'cache-control': 'no-store', 'referrer-policy': 'no-referrer' })

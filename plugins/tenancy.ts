@@ -95,9 +95,10 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
   app.decorateRequest('tenancy', { getter () { return scopes.facadeOf(scopeOf(this) ?? new ScopeState(null, null, undefined)) } })
 
   const sharedUrls = new SharedUrls(settings.central, unusedConstraintName(app))
-  const declared: Array<[FastifyInstance, RouteOptions, Plan]> = []
+  const unchecked: Array<[FastifyInstance, RouteOptions, Plan]> = []
+  for (const method of app.supportedMethods) kernel.routes.earlyTrees.set(method, app.printRoutes({ method }))
   // Routes that precede the plugin are not seen until they are asked for, and by default are tenant routes.
-  if (app.printRoutes({ method: 'GET' }).includes('GET')) kernel.routes.hostModes.add('tenant')
+  if (kernel.routes.earlyTrees.get('GET')?.includes('GET') === true) kernel.routes.hostModes.add('tenant')
   app.addConstraintStrategy(sharedUrls.strategy)
   app.addHook('onRoute', function (route) {
     const plan = kernel.routes.planFor(this, route.url, route.config?.tenancy)
@@ -105,13 +106,13 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
       app.log.warn({ url: route.url }, 'this route has a :tenant parameter, which is ignored because its identifiers lack byPath()')
     }
     kernel.names.add(plan)
-    declared.push([this, route, plan])
+    unchecked.push([this, route, plan])
     const isConstrained = Object.keys(route.constraints ?? {}).length > 0
     for (const method of [route.method].flat()) kernel.routes.declared.push({ method, routed: route.url, plan, isConstrained })
     sharedUrls.declare(this, route, plan.mode)
   })
   app.addHook('onReady', async () => {
-    for (const [instance, route, plan] of declared.splice(0)) {
+    for (const [instance, route, plan] of unchecked.splice(0)) {
       assertCookieSecret(instance, plan)
       checkContextHooks(instance, route, kernel.contexts)
     }

@@ -1,6 +1,5 @@
 import type { FastifyInstance } from 'fastify'
 import { TenancyError } from '../errors.js'
-import type { IdentifierFunction } from '../identify/identifiers.js'
 import { Source } from '../identify/source.js'
 import { parsePattern, type Pattern } from '../links/pattern.js'
 import type { Settings } from '../settings.js'
@@ -68,6 +67,8 @@ export class Plans {
   pathPrefix: PathPrefix | undefined
   /** Those declared since the plugin loaded. */
   readonly declared: DeclaredRoute[] = []
+  /** For each method, what `printRoutes` drew when the plugin loaded. */
+  readonly earlyTrees: Map<string, string> = new Map()
   readonly #settings: Settings
   readonly #internal = new WeakSet<object>()
 
@@ -78,8 +79,8 @@ export class Plans {
   }
 
   /** The config of a route of our own, which says nothing of how the app identifies its tenants. */
-  internal (read?: IdentifierFunction): RouteTenancy {
-    const config: RouteTenancy = { mode: 'tenant', identify: read }
+  internal (rules: Pick<RouteTenancy, 'mode' | 'identify'> = {}): RouteTenancy {
+    const config: RouteTenancy = { mode: 'tenant', ...rules }
     this.#internal.add(config)
     return config
   }

@@ -1,6 +1,6 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { Kernel } from '../kernel.js'
-import type { RouteMode, RouteTenancy } from '../routes/options.js'
+import type { RouteTenancy } from '../routes/options.js'
 import type { Scope } from '../scope/types.js'
 import { noTenantHere } from '../tenants/maintenance.js'
 import type { TenantKey } from '../tenants/tenant.js'
@@ -32,7 +32,7 @@ function identify (request: FastifyRequest): TenantKey {
   return { by: 'id', value: id }
 }
 
-function addRoute (app: FastifyInstance, prefix: string, tenancy: RouteMode | RouteTenancy, handle: Handler): void {
+function addRoute (app: FastifyInstance, prefix: string, tenancy: RouteTenancy, handle: Handler): void {
   app.route({
     // Fastify's own HEAD route would read the whole file, only to drop it.
     method: ['GET', 'HEAD'],
@@ -43,14 +43,16 @@ function addRoute (app: FastifyInstance, prefix: string, tenancy: RouteMode | Ro
 }
 
 export function addAssetRoutes (app: FastifyInstance, kernel: Kernel, mount: Mount, prefix: string): void {
-  const byId = kernel.routes.internal((request) => {
-    // Where only hosts name tenants, this route would put their uploads on the central origin for no gain.
-    if (!kernel.routes.namesWithoutHost) throw noTenantHere()
-    return identify(request)
+  const byId = kernel.routes.internal({
+    identify (request) {
+      // Where only hosts name tenants, this route would put their uploads on the central origin for no gain.
+      if (!kernel.routes.namesWithoutHost) throw noTenantHere()
+      return identify(request)
+    }
   })
   addRoute(app, prefix, kernel.routes.internal(), (request, reply, key) => sendAsset(request, reply, { mount, scope: request.tenancy, key }))
   addRoute(app, `${prefix}-of`, byId, (request, reply, path) => sendAsset(request, reply, { mount, scope: request.tenancy, key: otherParts(path) }))
-  addRoute(app, `${prefix}-central`, false, (request, reply, key) => sendAsset(request, reply, { mount, scope: null, key }))
+  addRoute(app, `${prefix}-central`, kernel.routes.internal({ mode: false }), (request, reply, key) => sendAsset(request, reply, { mount, scope: null, key }))
 }
 
 export function addSignedRoutes (app: FastifyInstance, kernel: Kernel, mounts: ReadonlyMap<string, Mount>, urls: SignedUrls, prefix: string): void {
@@ -63,6 +65,6 @@ export function addSignedRoutes (app: FastifyInstance, kernel: Kernel, mounts: R
     return await sendAsset(request, reply, { mount, scope, key, disposition })
   }
 
-  addRoute(app, prefix, kernel.routes.internal(identify), (request, reply, path) => send(request, reply, request.tenancy, otherParts(path)))
-  addRoute(app, `${prefix}-central`, 'central', (request, reply, path) => send(request, reply, null, path))
+  addRoute(app, prefix, kernel.routes.internal({ identify }), (request, reply, path) => send(request, reply, request.tenancy, otherParts(path)))
+  addRoute(app, `${prefix}-central`, kernel.routes.internal({ mode: 'central' }), (request, reply, path) => send(request, reply, null, path))
 }

@@ -27,13 +27,14 @@ function urlsIn (tree: string): string[] {
   })
 }
 
-/** Routes that precede the plugin are known to the router alone. They are taken to use the app's identifiers, and to serve anyone. */
+/** Routes that precede the plugin, or lie outside it, are known to the router alone. They are taken to use the app's identifiers, and to serve anyone. */
 function earlyRoutes (app: FastifyInstance, plans: Plans, method: string): DeclaredRoute[] {
   const { caseSensitive, routerOptions } = app.initialConfig
   const shape = (url: string): string => shapeOf(url, caseSensitive !== false && routerOptions?.caseSensitive !== false)
   const known = new Set(plans.declared.filter((route) => route.method === method)
     .flatMap(({ routed }) => [shape(routed), shape(routed.replace(/\/:[^/]*\?\/?$/, ''))]))
-  return urlsIn(app.printRoutes({ method })).filter((url) => !known.has(shape(url))).map((routed) => {
+  const early = new Set(urlsIn(plans.earlyTrees.get(method) ?? ''))
+  return urlsIn(app.printRoutes({ method })).filter((url) => early.has(url) || !known.has(shape(url))).map((routed) => {
     return { method, routed, plan: { ...plans.planFor(app, routed, plans.internal()), mode: 'universal', isInternal: false }, isConstrained: false }
   })
 }

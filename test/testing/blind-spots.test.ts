@@ -1,10 +1,13 @@
 // Apps that leak, or that keep the check out, in ways that are easy to mistake for a clean result.
+import { join } from 'node:path'
 import { Readable } from 'node:stream'
 import { brotliCompressSync, constants, deflateSync, gzipSync } from 'node:zlib'
 import Fastify from 'fastify'
 import t from 'tap'
+import tenantStorage from '../../plugins/storage.js'
 import tenancy from '../../plugins/tenancy.js'
 import { testKit } from '../../plugins/testing.js'
+import tenantViews from '../../plugins/views.js'
 import { code } from '../helpers/app.js'
 import { central, failureOf, kitFor, noteOf, plant, reasonsIn } from './apps.js'
 
@@ -91,8 +94,8 @@ t.test("a hook's 403 for a row lets the check pass only if the other tenant gets
   t.strictSame(reasonsIn(await kit.checkLeaks(options)), { 'GET /notes/:id': 'the other tenant got 403' })
 })
 
-t.test('a route that precedes the plugin is told from a later one by letter case, if the router tells them apart', async (t) => {
-  for (const [caseSensitive, early] of [[true, '/notes'], [false, '/early']]) {
+t.test('a route that precedes the plugin is told from a later one by letter case or a slash, if the router tells them apart', async (t) => {
+  for (const [caseSensitive, early] of [[true, '/notes'], [false, '/early'], [true, '/Notes/']]) {
     const app = Fastify({ routerOptions: { caseSensitive } })
     const notes = new Map()
     const note = async (request) => notes.get(request.tenant.id) ?? 'none'
@@ -103,6 +106,23 @@ t.test('a route that precedes the plugin is told from a later one by letter case
     t.teardown(kit.close)
     t.strictSame((await kit.checkLeaks({ plant ({ tenant, marker }) { notes.set(tenant.id, marker) } })).exercised, [`GET ${early}`, 'GET /Notes'])
   }
+})
+
+t.test('a site\'s own route is checked between two tenants of that site, and is otherwise said to be unexercised', async (t) => {
+  let first
+  const kit = await kitFor(t, (app) => app.register(tenantViews, { site: (tenant) => tenant.type }).after(() => {
+    app.get('/note', noteOf)
+    app.siteRoutes(async (site) => { site.get('/note', async (request) => (first ??= await noteOf(request))) }, { site: 'shop' })
+  }))
+  const [shop, otherShop, plain, otherPlain] = await Promise.all(['shop', 'shop', null, null].map((type) => kit.createTenant({ type })))
+  t.ok(leaksOf(await failureOf(kit, { tenants: [shop, otherShop] })).includes('tenant GET /note (site shop)'))
+  const report = await kit.checkLeaks({ plant, tenants: [plain, otherPlain] })
+  t.strictSame([report.exercised, Object.keys(reasonsIn(report))], [['GET /note'], ['GET /note (site shop)']])
+})
+
+t.test('the storage plugin\'s routes are not reported as the app\'s', async (t) => {
+  const kit = await kitFor(t, (app) => app.register(tenantStorage, { root: join(t.testdir(), 'files'), secret: 's'.repeat(32) }).get('/note', noteOf))
+  t.match(await kit.checkLeaks({ plant }), { exercised: ['GET /note'], unexercised: { length: 0 } })
 })
 
 t.test('a route is not exercised by an error page, by one side alone, or by its twin', async (t) => {
