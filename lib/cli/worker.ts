@@ -39,7 +39,7 @@ async function perform (file: string, argv: string[]): Promise<Outcome> {
     confirm,
     progress: (done, total) => { send({ type: 'progress', done, total }) }
   }
-  if (command.writes === true && app.hasMemoryStore) warn('The app keeps its tenants in memory, so this change ends with the command. Give it a store, such as postgresStore')
+  if (command.writes === true && app.hasMemoryStore) warn('The app keeps its tenants in memory, so it forgets this change when the command ends, though any database, schema or files stay. Give it a store, such as postgresStore')
   const outcome = stopping.signal.aborted ? failed(interrupted()) : await command.run(context).catch(failed)
   try {
     await withDeadline(app.close(), CLOSE_MS, () => new Error('An onClose hook did not return'))

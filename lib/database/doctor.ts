@@ -108,12 +108,12 @@ function unreachable (subject: string, error: Error): Problem {
 }
 
 function orphaned (row: PlacementRow): Problem {
-  const what = row.isolation === 'row' ? 'Rows' : `The ${row.isolation} ${quote(nameOfSite(row))}`
+  const what = row.isolation === 'row' ? 'rows' : `the ${row.isolation} ${quote(nameOfSite(row))}`
   return {
     kind: 'orphaned-placement',
     subject: printable(row.tenantId),
     tenantId: row.tenantId,
-    message: `${what} on the server ${row.server} stand under the id ${quote(row.tenantId)}, which no tenant has`,
-    cure: 'Create a tenant with that id and adopt the data. Then keep it, or delete and purge it'
+    message: `The id ${quote(row.tenantId)}, which no tenant has, still holds ${what} on the server ${row.server}`,
+    cure: 'Run create with that --id and --adopt. Then keep the tenant, or delete and purge it'
   }
 }

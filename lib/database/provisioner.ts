@@ -11,7 +11,7 @@ import type { Cluster } from './cluster.js'
 import { parseRequest, siteFor } from './placement-request.js'
 import { belongsTo, type PlacementRow } from './placements.js'
 import { SharedRows } from './shared-rows.js'
-import { nameOfSite, OwnSite, siteIsTaken } from './sites.js'
+import { ADOPT, nameOfSite, OwnSite, siteIsTaken } from './sites.js'
 import type { PlacementRequest } from './types.js'
 
 /** What one attempt has done, for its undo. */
@@ -39,7 +39,7 @@ export function databaseProvisioner (cluster: Cluster, bindings: Bindings, publi
     const adopted = request.adopt === true
     const replaced = previous?.state === 'ready' ? previous : undefined
     if (replaced !== undefined && !adopted) {
-      throw new TenancyError('CONFLICT', `An earlier tenant with the id ${quote(tenantId)} left its data. Choose another id, or take it over with database: { adopt: true }`)
+      throw new TenancyError('CONFLICT', `An earlier tenant with the id ${quote(tenantId)} left its data. Choose another id, or take it over with ${ADOPT}`)
     }
     const { isolation, server, database, schema } = replaced ?? await siteFor(cluster, tenantId, request)
     const row: PlacementRow = { isolation, server, database, schema, tenantId, incarnation: life.incarnation ?? null, state: 'creating', adopted, attempt: randomUUID() }
@@ -118,7 +118,7 @@ export function databaseProvisioner (cluster: Cluster, bindings: Bindings, publi
       if (made.row.isolation === 'row' && !made.row.adopted) {
         // After the migrations, which may be what labels old rows with this id.
         if (await new SharedRows(cluster, made.row, run.folders.tenant).has(life.tenant.id)) {
-          throw new TenancyError('CONFLICT', `There are rows with the id ${quote(life.tenant.id)} already. Take them over with database: { adopt: true }`)
+          throw new TenancyError('CONFLICT', `There are rows with the id ${quote(life.tenant.id)} already. Take them over with ${ADOPT}`)
         }
         made.ownsData = true
       }

@@ -16,8 +16,10 @@ const MAIN = { database: null }
 
 export const nameOfSite = (site: Site): string => site.database ?? site.schema
 
+export const ADOPT = 'database: { adopt: true } (--adopt on the command line)'
+
 export function siteIsTaken (site: Site): TenancyError {
-  return new TenancyError('CONFLICT', `The ${site.isolation} ${quote(nameOfSite(site))} exists already. Choose another name, or take it over with database: { adopt: true }`)
+  return new TenancyError('CONFLICT', `The ${site.isolation} ${quote(nameOfSite(site))} exists already. Choose another name, or take it over with ${ADOPT}`)
 }
 
 /** A tenant's own schema or database. Shared rows have neither. */
