@@ -4,6 +4,7 @@ import { createAccounts, type Accounts } from '../lib/accounts/accounts.js'
 import { Directory } from '../lib/accounts/directory.js'
 import { checkOptions, REFUSALS, type TenantAccountsOptions } from '../lib/accounts/options.js'
 import { redirectHook } from '../lib/accounts/redirects.js'
+import type { SharingModel } from '../lib/families/models.js'
 import { kernelOf } from '../lib/kernel.js'
 import { addMember } from '../lib/scope/tenancy.js'
 import { pluginMeta } from '../lib/util/plugin-meta.js'
@@ -29,7 +30,7 @@ async function fastifyTenantAccounts (app: FastifyInstance, options: TenantAccou
   kernel.links.home = home.startsWith('/') ? home : { name: home }
   kernel.sharing.people = directory
   kernel.families.beStrictByDefault()
-  for (const [name, model] of Object.entries(options.sharingModels ?? {})) kernel.sharing.add(name, model)
+  for (const [name, model] of Object.entries(options.sharingModels ?? {})) kernel.sharing.add(name, model as SharingModel)
   for (const name of REFUSALS) {
     const redirect = options.redirects?.[name]
     if (redirect !== undefined) kernel.redirects.set(name, redirectHook(name, redirect))

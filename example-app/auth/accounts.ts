@@ -8,6 +8,10 @@ import { localPath } from '../forms.js'
 import { cookieSecret } from '../settings.js'
 import { setTicket, type Ticket } from './logins.js'
 
+declare module 'fastify-tenancy/accounts' {
+  interface AccountTypes { user: Ticket }
+}
+
 /** Tells the suite who our users are, and how to log one in on a workspace's host. */
 export async function addAccounts (app: FastifyInstance): Promise<void> {
   const { central } = app.tenancy
@@ -17,7 +21,7 @@ export async function addAccounts (app: FastifyInstance): Promise<void> {
   await app.register(tenantAccounts, {
     user: (request) => request.login,
     async memberships (user) {
-      const rows = await central.db.select().from(memberships).where(eq(memberships.userId, (user as Ticket).userId))
+      const rows = await central.db.select().from(memberships).where(eq(memberships.userId, user.userId))
       return rows.map(({ workspaceId, role }) => ({ tenantId: workspaceId, roles: [role] }))
     },
     redirects: {

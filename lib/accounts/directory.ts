@@ -18,11 +18,11 @@ export const isNobody = (user: unknown): boolean => user === undefined || user =
 
 /** Asks the app for users and their memberships, once per request. */
 export class Directory implements People {
-  readonly #options: Pick<TenantAccountsOptions, 'user' | 'memberships'>
+  readonly #options: Pick<TenantAccountsOptions<unknown>, 'user' | 'memberships'>
   readonly #scopes: Scopes
   readonly #answers = new WeakMap<FastifyRequest, Answers>()
 
-  constructor (options: Pick<TenantAccountsOptions, 'user' | 'memberships'>, scopes: Scopes) {
+  constructor (options: Pick<TenantAccountsOptions<unknown>, 'user' | 'memberships'>, scopes: Scopes) {
     this.#options = options
     this.#scopes = scopes
   }
