@@ -4,8 +4,9 @@ import { once } from 'node:events'
 import { ratios, spread, table } from './report.js'
 
 export const CALLERS = 32
-const ROUNDS = 8
-const ROUND_MS = 1500
+/** Many short turns, so that the two sides of a ratio are close in time on a machine whose speed drifts. */
+const ROUNDS = 40
+const ROUND_MS = 400
 const WARM_UP_MS = 3000
 
 export interface Entrant {
