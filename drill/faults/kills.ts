@@ -19,13 +19,9 @@ async function killDuring (victim: AppProcess, work: Promise<unknown>, isUnderWa
   const hasBegun = await waitFor(isUnderWay, BEGIN_WITHIN_MS, 5)
   await victim.kill()
   const where = victim.progress.has('held') ? 'before its last step' : 'amid the plugins\' steps'
-  const restarted = victim.start()
-  try {
-    prove(hasBegun && await wasCutShort, 'the work was not under way at the kill')
-    return await repair(where)
-  } finally {
-    await restarted
-  }
+  prove(hasBegun && await wasCutShort, 'the work was not under way at the kill')
+  const [, evidence] = await Promise.all([victim.start(), repair(where)])
+  return evidence
 }
 
 /** In turn: soon after the work began, and when the plugins have done theirs and only the record is left to write. */
