@@ -11,8 +11,6 @@ import { redisServer } from './helpers/redis.js'
 const { skip } = redisServer
 const RUN = fileURLToPath(new URL('../drill/run.ts', import.meta.url))
 
-t.setTimeout(600_000)
-
 /** `interruptAt` is the output at which it gets Ctrl-C's signal. */
 async function drill (t, flags: string, interruptAt?: RegExp) {
   const folder = await mkdtemp(join(tmpdir(), 'test-drill-'))

@@ -20,7 +20,6 @@ import { redisServer, testRedis } from './helpers/redis.js'
 const SAMPLES = ['acme', 'globex', 'initech']
 const PRODUCTION = { NODE_ENV: 'production', PUBLIC_URL: 'https://tracker.example', COOKIE_SECRET: crypto.randomUUID() }
 
-t.setTimeout(300_000)
 const scratch = await mkdtemp(join(tmpdir(), 'example-app-'))
 t.teardown(() => rm(scratch, { recursive: true, force: true }))
 const kept = { DATA_DIR: join(scratch, 'kept') }

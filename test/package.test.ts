@@ -10,8 +10,6 @@ import ts from 'typescript'
 import { overHttp, until } from './helpers/app.js'
 import { freePort } from './helpers/programs.js'
 
-t.setTimeout(300_000)
-
 const root = resolve(import.meta.dirname, '..')
 const manifestOf = async (folder) => JSON.parse(await readFile(join(folder, 'package.json'), 'utf8'))
 const outside = await mkdtemp(join(tmpdir(), 'package-test-'))

@@ -2,7 +2,6 @@ import t from 'tap'
 import { memoryApp, project, shellWord, until } from './project.js'
 
 t.jobs = 2
-t.setTimeout(300_000)
 
 const BODY = `
   await app.register(tenancy, { centralDomains: ['example.com'] })

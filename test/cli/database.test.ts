@@ -8,7 +8,6 @@ import { DATABASE_APP, MIGRATIONS, project, statuses, until } from './project.js
 
 const server = await testPostgres(t)
 t.jobs = 2
-t.setTimeout(300_000)
 
 async function fleet (t, tenants: Record<string, string>) {
   const url = await server.newDatabase()

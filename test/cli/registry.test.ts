@@ -4,7 +4,6 @@ import { memoryApp, project, statuses } from './project.js'
 
 const server = await testPostgres(t)
 t.jobs = 2
-t.setTimeout(300_000)
 
 t.test('a tenant goes through its whole life in an app with no other plugin, and no Drizzle', async (t) => {
   const { cli, json } = await project(t, {

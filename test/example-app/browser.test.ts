@@ -17,8 +17,6 @@ const FLAGS = [
 ]
 const logoIn = (colour) => `<svg xmlns="http://www.w3.org/2000/svg" width="32" height="32"><circle cx="16" cy="16" r="11" fill="none" stroke="${colour}" stroke-width="8"/></svg>`
 
-t.setTimeout(300_000)
-
 await t.test('in a real browser', { skip: program.skip }, async (t) => {
   const scratch = await mkdtemp(join(tmpdir(), 'example-app-browser-'))
   t.teardown(() => rm(scratch, { recursive: true, force: true }))

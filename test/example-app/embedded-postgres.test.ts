@@ -12,8 +12,6 @@ import { until } from '../helpers/app.js'
 import { query } from '../helpers/postgres.js'
 import { spawnScript } from '../helpers/process.js'
 
-t.setTimeout(180_000)
-
 const isDown = (url) => query(`${url}?connect_timeout=1`, 'select 1').then(() => false, (error) => error.code === 'ECONNREFUSED')
 
 async function folder (t) {

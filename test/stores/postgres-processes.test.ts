@@ -5,7 +5,6 @@ import { testPostgres } from '../helpers/postgres.js'
 import { spawnScript } from '../helpers/process.js'
 import { testProxy } from '../helpers/proxy.js'
 
-t.setTimeout(180_000)
 const server = await testPostgres(t)
 
 /** Resolves once the process has loaded, and before its app boots. */
