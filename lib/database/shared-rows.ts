@@ -1,6 +1,6 @@
 import type { ISql } from 'postgres'
 import { TenancyError } from '../errors.js'
-import { relationsNamedIn } from '../migrations/rewrite.js'
+import { relationsNamedIn } from '../migrations/rewrite/compile.js'
 import type { Migration } from '../migrations/script.js'
 import { identifier, literal } from '../sql/quote.js'
 import { quote } from '../util/text.js'

@@ -9,10 +9,10 @@ import { hasCode, TenancyError } from '../errors.js'
 import { lockTrap, trappedRelation } from '../postgres/lock-trap.js'
 import { literal } from '../sql/quote.js'
 import { quote } from '../util/text.js'
-import type { Ground } from './ground.js'
+import type { Ground } from './environment.js'
 import { driftOf, standingOf, type LedgerEntry, type Target } from './ledger.js'
 import type { Migration, Step } from './script.js'
-import { runSolo, type SoloWork } from './solo.js'
+import { runSolo, type SoloWork } from './non-transactional.js'
 
 export interface Job {
   readonly target: Target

@@ -1,7 +1,7 @@
 import { mkdir, symlink, truncate, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import t from 'tap'
-import { readMigrations } from '../../lib/migrations/folder.js'
+import { readMigrations } from '../../lib/migrations/files/folder.js'
 
 const root = t.testdir()
 const JOURNAL = 'meta/_journal.json'

@@ -1,7 +1,7 @@
-import type { Token } from '../sql/tokens.js'
-import { Cursor, nameOf, nameOrStringOf, wordOf } from '../sql/words.js'
-import { isNew, type Target } from './rewrite-targets.js'
-import type { Edit } from './rewrite-template.js'
+import type { Token } from '../../sql/tokens.js'
+import { Cursor, nameOf, nameOrStringOf, wordOf } from '../../sql/words.js'
+import { isNew, type Target } from './targets.js'
+import type { Edit } from './template.js'
 
 const SCHEMA = ['', ''] as const
 const BEFORE_SCHEMA = new Set(['set', 'in', 'on', 'reindex', ')'])

@@ -1,8 +1,8 @@
-import { identifier } from '../sql/quote.js'
-import { Cursor, nameOf, wordOf } from '../sql/words.js'
-import { commandsOf, statementsOf } from './rewrite-commands.js'
-import { isInPublic, isNew, TargetReader, type Target } from './rewrite-targets.js'
-import type { Extension, Script } from './script.js'
+import { identifier } from '../../sql/quote.js'
+import { Cursor, nameOf, wordOf } from '../../sql/words.js'
+import { commandsOf, statementsOf } from './commands.js'
+import { isInPublic, isNew, TargetReader, type Target } from './targets.js'
+import type { Extension, Script } from '../script.js'
 
 /** The script's top-level CREATE EXTENSION statements. */
 export function extensionsOf (script: Script): Extension[] {

@@ -1,9 +1,9 @@
-import type { Token } from '../sql/tokens.js'
-import { Cursor, nameOf, nameOrStringOf, wordOf } from '../sql/words.js'
-import { quote } from '../util/text.js'
-import type { Command } from './rewrite-commands.js'
-import { isInPublic, type Target } from './rewrite-targets.js'
-import type { Dialect } from './script.js'
+import type { Token } from '../../sql/tokens.js'
+import { Cursor, nameOf, nameOrStringOf, wordOf } from '../../sql/words.js'
+import { quote } from '../../util/text.js'
+import type { Command } from './commands.js'
+import { isInPublic, type Target } from './targets.js'
+import type { Dialect } from '../script.js'
 
 const ELSEWHERE = 'Move it to the sharedMigrations or centralMigrations folder'
 

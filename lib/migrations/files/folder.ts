@@ -1,13 +1,13 @@
 import { createHash } from 'node:crypto'
 import { readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
-import { isSolo } from '../sql/statements.js'
-import { tokenize } from '../sql/tokens.js'
-import { quote } from '../util/text.js'
-import { badFile, codeOf, lineAt, readText } from './folder-files.js'
-import { inOrder } from './folder-order.js'
-import { statementsOf } from './rewrite-commands.js'
-import type { Migration, Script } from './script.js'
+import { isSolo } from '../../sql/statements.js'
+import { tokenize } from '../../sql/tokens.js'
+import { quote } from '../../util/text.js'
+import { badFile, codeOf, lineAt, readText } from './text.js'
+import { inOrder } from './journal.js'
+import { statementsOf } from '../rewrite/commands.js'
+import type { Migration, Script } from '../script.js'
 
 const SQL_FILE = /^(.+?)(\.down)?\.sql$/is
 const NO_TRANSACTION = /^(?:--+|\/\*)\s*tenancy\s*:\s*no[\s_-]*transaction\s*(?:\*\/)?$/i

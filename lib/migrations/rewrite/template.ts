@@ -1,6 +1,6 @@
-import { identifier } from '../sql/quote.js'
-import type { Statement } from '../sql/statements.js'
-import type { Token } from '../sql/tokens.js'
+import { identifier } from '../../sql/quote.js'
+import type { Statement } from '../../sql/statements.js'
+import type { Token } from '../../sql/tokens.js'
 
 /** Replaces a token with the given pieces, between which the schema's name goes. */
 export type Edit = readonly [token: Token, pieces: readonly [string, ...string[]]]

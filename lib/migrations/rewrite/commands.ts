@@ -1,7 +1,7 @@
-import { eachStatement, splitStatements, type Statement } from '../sql/statements.js'
-import type { Token } from '../sql/tokens.js'
-import { nameOrStringOf, wordOf } from '../sql/words.js'
-import type { Script } from './script.js'
+import { eachStatement, splitStatements, type Statement } from '../../sql/statements.js'
+import type { Token } from '../../sql/tokens.js'
+import { nameOrStringOf, wordOf } from '../../sql/words.js'
+import type { Script } from '../script.js'
 
 /** Significant tokens that start with an SQL command's first word, if they hold one. */
 export interface Command {

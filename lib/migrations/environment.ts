@@ -7,7 +7,7 @@ import { DEFAULT_SERVER } from '../database/settings.js'
 import type { Isolation } from '../database/types.js'
 import { lockKeyOf } from '../postgres/lock-key.js'
 import { identifier } from '../sql/quote.js'
-import { compile, extensionsOf, relationsNamedIn } from './rewrite.js'
+import { compile, extensionsOf, relationsNamedIn } from './rewrite/compile.js'
 import type { Dialect, Extension, Migration, Script, Step } from './script.js'
 
 const TARGETS = { schema: 'own', row: 'rows', database: 'database' } as const

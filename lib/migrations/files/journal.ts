@@ -1,8 +1,8 @@
 import { stat } from 'node:fs/promises'
 import { join } from 'node:path'
-import { isObject } from '../util/checks.js'
-import { quote } from '../util/text.js'
-import { badFile, codeOf, readText } from './folder-files.js'
+import { isObject } from '../../util/checks.js'
+import { quote } from '../../util/text.js'
+import { badFile, codeOf, readText } from './text.js'
 
 function parse (path: string, text: string): unknown {
   try {

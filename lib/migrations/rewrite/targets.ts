@@ -1,6 +1,6 @@
-import type { Token } from '../sql/tokens.js'
-import { Cursor, nameOf, wordOf } from '../sql/words.js'
-import type { Command } from './rewrite-commands.js'
+import type { Token } from '../../sql/tokens.js'
+import { Cursor, nameOf, wordOf } from '../../sql/words.js'
+import type { Command } from './commands.js'
 
 /** An object that a command makes, changes or drops. */
 export interface Target {

@@ -1,6 +1,6 @@
 import { readFile, stat } from 'node:fs/promises'
-import { TenancyError } from '../errors.js'
-import { printable } from '../util/text.js'
+import { TenancyError } from '../../errors.js'
+import { printable } from '../../util/text.js'
 
 // One statement's tokens take many times the memory of its text.
 const MAX_MEBIBYTES = 8
