@@ -5,6 +5,7 @@ import { Bindings } from '../lib/database/bindings.js'
 import { boot } from '../lib/database/boot.js'
 import { Cluster } from '../lib/database/cluster.js'
 import { doctor } from '../lib/database/doctor.js'
+import { createModuleHost } from '../lib/database/module-host.js'
 import type { TenantDatabaseOptions } from '../lib/database/options.js'
 import { databaseProvisioner } from '../lib/database/provisioner.js'
 import { askServer } from '../lib/database/question.js'
@@ -28,7 +29,10 @@ import type {} from './tenancy.js'
 
 export type { ServerOptions, SharedTable, TenantDatabaseOptions } from '../lib/database/options.js'
 export type { ConnectionStats, Isolation, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
-export type { BaselineOptions, MigrateOptions, MigrationResult, Migrations, MigrationSelection, RollbackOptions } from '../lib/migrations/types.js'
+export type {
+  BaselineOptions, CheckOptions, MigrateOptions, MigrationCheck, MigrationResult, Migrations, MigrationSelection, ModeCheck, RollbackOptions,
+  RunMigrationsOptions
+} from '../lib/migrations/types.js'
 
 /** Merge `schema: typeof schema`, and `centralSchema` if you pass one, into this interface to type `db.query`. */
 export interface DatabaseTypes {}
@@ -79,15 +83,17 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
   const ofCentral = databaseViews(bindings, options.centralSchema ?? options.schema, options, settings.idleTransactionTimeout)
   const view = (owner: ResourceOwner): TenantDatabase => (owner === centralOwner ? ofCentral : ofTenant)(owner) as unknown as TenantDatabase
   const publisher = new Publisher('fastify-tenancy:migrate', kernel.origin)
+  const modules = createModuleHost(kernel, bindings, (binding) =>
+    databaseViews({ of: () => binding }, options.centralSchema ?? options.schema, options, settings.idleTransactionTimeout)(centralOwner))
   app.tenancy.addResource('db', { view })
-  app.tenancy.addProvisioner('database', databaseProvisioner(cluster, bindings, publisher))
+  app.tenancy.addProvisioner('database', databaseProvisioner(cluster, bindings, publisher, modules))
   for (const { context, table } of settings.scopedTables) kernel.scopedTables.set(context, table)
   kernel.reports.set('connections', () => cluster.stats())
   for (const name of settings.servers.keys()) {
     kernel.serverProbes.set(name, new Probe(() => askServer(cluster.server(name)), app.log.child({ probe: 'database', server: name })))
   }
 
-  const migrations = createMigrations(kernel, cluster, publisher)
+  const migrations = createMigrations(kernel, cluster, publisher, modules)
   const added: Pick<Tenancy, 'migrations' | 'placement' | 'seed' | 'doctor'> = {
     migrations,
     doctor: async () => await doctor(kernel, cluster, migrations),

@@ -61,8 +61,15 @@ export function describe ({ message, detail, hint, at, cause }: Failure): string
   return message + (notes.length === 0 ? '' : ` (${notes.join('; ')})`) + (cause === undefined ? '' : `: ${describe(cause)}`)
 }
 
+/** A folder's problems get a line each. Any other line break is escaped when it is printed, since it may be a user's text. */
+export function linesOf (failure: Failure): string[] {
+  const isList = (each: Failure | undefined): boolean => each !== undefined && (each.code === 'FST_TENANCY_BAD_MIGRATION' || isList(each.cause))
+  return isList(failure) ? describe(failure).split('\n') : [describe(failure)]
+}
+
 export function failed (thrown: unknown): Outcome {
   const error = failureOf(thrown)
   const code = thrown instanceof CliError && thrown.code === 'USAGE' ? EXIT.usage : EXIT.failed
-  return { code, json: { error }, lines: [`error: ${describe(error)}`], isError: true }
+  const [first, ...rest] = linesOf(error)
+  return { code, json: { error }, lines: [`error: ${first}`, ...rest], isError: true }
 }

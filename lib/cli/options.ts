@@ -59,6 +59,14 @@ function jsonObject (given: string, name: string): Record<string, unknown> {
   throw usage(`${name} must be a JSON object, such as '{"plan":"pro"}'`)
 }
 
+function canary (given: string, name: string): number | `${number}%` {
+  const [, digits, percent] = /^(\d+(?:\.\d+)?)\s*(%?)$/.exec(given) ?? []
+  const value = Number(digits)
+  if (percent === '%' && value > 0 && value <= 100) return `${value}%`
+  if (percent === '' && Number.isSafeInteger(value) && value >= 1) return value
+  throw usage(`${name} must be a whole number from 1 up, or a share such as 10%, but is ${quote(given)}`)
+}
+
 export const OPTIONS = {
   app: text('FILE', 'The app file. By default, "fastify-tenancy": { "app" } in the nearest package.json'),
   json: flag('Print only JSON on stdout'),
@@ -75,6 +83,10 @@ export const OPTIONS = {
   to: text('MIGRATION', 'The last migration to keep. Safe to repeat, unlike --steps'),
   central: flag('The central site, and no tenant'),
   through: text('MIGRATION', 'The last migration to record as applied'),
+  'from-ledger': flag("Record as applied what another tool's own ledger lists"),
+  ledger: text('TABLE', 'The same, from a table with another name'),
+  canary: single('N|N%', 'Only so many of the tenants that are behind, or that share of them', canary),
+  'max-failures': integer(1, 1_000_000, 'Begin no further tenant once so many have failed'),
   id: text('ID', 'A generated one by default'),
   domain: list('A,B', 'Its custom domains, the primary one first', (host) => host),
   type: text('TYPE', 'Its type'),
@@ -96,5 +108,12 @@ export const OPTIONS = {
 export type OptionName = keyof typeof OPTIONS
 
 export type Options = { readonly [Name in OptionName]?: ReturnType<typeof OPTIONS[Name]['parse']> }
+
+/** The other tool's ledger that the options ask for, if any. */
+export function ledgerOf (options: Options): true | string | undefined {
+  const ledger = options.ledger ?? options['from-ledger']
+  if (ledger !== undefined && options.through !== undefined) throw usage('Give --through or a ledger, and not both')
+  return ledger
+}
 
 export const COMMON_OPTIONS: readonly OptionName[] = ['app', 'json', 'help', 'version']

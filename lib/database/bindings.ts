@@ -12,6 +12,7 @@ import type { Gap } from './context-gaps.js'
 import type { Reading, Readings } from './readings.js'
 import { Home } from './schema-plans.js'
 import type { Server } from './server.js'
+import type { Transaction } from './transaction.js'
 import type { Holder } from './waiting-room.js'
 import { enterSqlFor, type EnterSql, type Settings } from './wire.js'
 
@@ -34,6 +35,8 @@ export interface Binding extends Address {
   readonly veto?: Error
   readonly contexts?: ContextSet
   readonly gaps?: readonly Gap[]
+  /** For a migration that is a module: the transaction that all its statements run in. */
+  readonly transaction?: Transaction
 }
 
 /** A placement never changes, so it is read once and kept for as long as its tenant is active in this process. */
@@ -43,7 +46,7 @@ export class Bindings {
   readonly #hasContexts: () => boolean
   readonly #central: Binding
   readonly #byLife = new WeakMap<Life, Binding | Promise<Binding>>()
-  readonly #seeding = new WeakMap<ScopeState, Binding>()
+  readonly #overrides = new WeakMap<ScopeState, Binding>()
 
   constructor (cluster: Cluster, readings: Readings, hasContexts: () => boolean) {
     const timeout = cluster.settings.statementTimeout
@@ -73,7 +76,7 @@ export class Bindings {
   }
 
   #admitted (state: ScopeState): Binding | undefined {
-    return this.#seeding.get(state) ?? (state.outer && this.#admitted(state.outer))
+    return this.#overrides.get(state) ?? (state.outer && this.#admitted(state.outer))
   }
 
   #forScope (state: ScopeState, plain: Binding, contexts: ContextSet | undefined): Binding | Promise<Binding> {
@@ -86,9 +89,20 @@ export class Bindings {
   }
 
   /** Opens a placement that is not ready to this one scope. */
-  async admit (scope: Scope, row: PlacementRow): Promise<void> {
-    const state = stateOf(scope)
-    this.#seeding.set(state, await this.#bind(state.liveLife(), row))
+  async admit (scope: Scope, row: PlacementRow): Promise<Binding> {
+    const binding = await this.#bind(stateOf(scope).liveLife(), row)
+    this.override(scope, binding)
+    return binding
+  }
+
+  /** Makes this one scope use the binding, in place of its tenant's. */
+  override (scope: Scope, binding: Binding): void {
+    this.#overrides.set(stateOf(scope), binding)
+  }
+
+  /** Runs statements as the owner, in any database. */
+  ofOwner (server: Server, database: string | null): Binding {
+    return { ...this.#central, server, database }
   }
 
   #load (life: Life): Promise<Binding> {

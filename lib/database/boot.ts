@@ -1,6 +1,7 @@
 import type { FastifyBaseLogger } from 'fastify'
 import { hasCode, TenancyError } from '../errors.js'
-import { readFolders, Run } from '../migrations/run.js'
+import { Folders } from '../migrations/folders.js'
+import { setUpDatabase } from '../migrations/run.js'
 import { setUp } from '../postgres/versioned-setup.js'
 import { audit } from './audit.js'
 import type { Cluster } from './cluster.js'
@@ -15,9 +16,12 @@ const MIN_VERSION = 150_000
 /** Makes the plugin's own tables and checks its footing. It runs no migration of the app's. */
 export async function boot (cluster: Cluster, log: FastifyBaseLogger): Promise<void> {
   const { central, settings } = cluster
-  const folders = await readFolders(cluster)
+  const folders = await Folders.read(settings)
+  // A statement that cannot run stops no boot: its migration may have been applied long ago, or be meant for another mode.
+  const problems = folders.usesAtBoot.flatMap((use) => folders.problemsOf(use)).map(({ message }) => message)
+  for (const message of new Set([...problems, ...folders.usesAtBoot.flatMap((use) => folders.warningsOf(use))])) log.warn(message)
   if ((await central.identity()).version < MIN_VERSION) throw new TenancyError('UNSUPPORTED', 'The database plugin needs Postgres 15 or later')
-  await new Run(cluster, folders).setUpDatabase({ server: DEFAULT_SERVER, database: null })
+  await setUpDatabase(cluster, { server: DEFAULT_SERVER, database: null })
   await central.use({ database: null }, async (sql) => await setUp(sql, settings.systemSchema, 'placements', PLACEMENT_STEPS))
   for (const mode of ISOLATIONS) if (mode === settings.isolation || typeof settings.roles[mode] === 'string') await cluster.roles.of(central, mode)
 
@@ -30,7 +34,7 @@ export async function boot (cluster: Cluster, log: FastifyBaseLogger): Promise<v
       const role = await cluster.roles.of(server, site.isolation)
       // A table that has lost its policy since the last migration must lose its grant too.
       if (role !== null) await server.transact(site, `set local lock_timeout = ${settings.lockTimeout}`, async (sql) => await syncCommonGrants(sql, settings, site, role))
-      for (const { kind, subject, message, cure } of await audit(cluster, site, folders.tenant)) log.warn({ kind, subject }, `${message}. ${cure}`)
+      for (const { kind, subject, message, cure } of await audit(cluster, site, folders.tenant.migrations)) log.warn({ kind, subject }, `${message}. ${cure}`)
     } catch (err) {
       // One region's outage must not keep the other tenants down.
       if (site.server === DEFAULT_SERVER || !hasCode(err, 'DATABASE_UNAVAILABLE')) throw err

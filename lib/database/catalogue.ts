@@ -50,8 +50,16 @@ export function protectionOf ({ conditions, sharedInsert }: Relation): Protectio
   return undefined
 }
 
-/** Leaves out what belongs to extensions. It goes by way of pg_depend, whose index spares a scan of every tenant's tables. */
-export async function relationsIn (sql: ISql, schemas: readonly string[], role: string | null): Promise<Relation[]> {
+/**
+ * Leaves out what belongs to extensions. It goes by way of pg_depend, whose index spares a scan of every tenant's tables.
+ * With `only`, it looks at just those oids.
+ */
+export async function relationsIn (sql: ISql, schemas: readonly string[], role: string | null, only?: readonly number[]): Promise<Relation[]> {
+  const source = only === undefined
+    ? sql`pg_namespace n
+      join pg_depend d on d.refclassid = 'pg_namespace'::regclass and d.refobjid = n.oid and d.classid = 'pg_class'::regclass
+      join pg_class c on c.oid = d.objid`
+    : sql`pg_class c join pg_namespace n on n.oid = c.relnamespace and c.oid = any (${[...only]}::oid[])`
   return await sql<Relation[]>`
     select c.oid, n.nspname::text as schema, c.relname::text as name, c.relkind::text as kind, c.relispartition as "isPartition",
       exists (select from pg_options_to_table(c.reloptions) where option_name = 'security_invoker' and option_value ~* '^(t|on|y|1)') as "isInvokerView",
@@ -73,31 +81,51 @@ export async function relationsIn (sql: ISql, schemas: readonly string[], role: 
       array(select distinct privilege_type from aclexplode(c.relacl) where grantee = r.oid) as granted,
       coalesce(c.relkind <> 'S' and (has_table_privilege(r.oid, c.oid, 'delete, truncate') or has_any_column_privilege(r.oid, c.oid, 'select, insert, update')), false) as "isReachable",
       coalesce(c.relkind <> 'S' and (pg_has_role(r.oid, c.relowner, 'USAGE') or has_table_privilege(r.oid, c.oid, 'truncate')), false) as "isUnconfined"
-    from pg_namespace n
-    join pg_depend d on d.refclassid = 'pg_namespace'::regclass and d.refobjid = n.oid and d.classid = 'pg_class'::regclass
-    join pg_class c on c.oid = d.objid and c.relkind in ('r', 'p', 'f', 'v', 'm', 'S')
+    from ${source}
     left join pg_roles r on r.rolname = ${role}
-    where n.nspname = any (${[...schemas]}::text[]::name[])
+    where n.nspname = any (${[...schemas]}::text[]::name[]) and c.relkind in ('r', 'p', 'f', 'v', 'm', 'S')
       and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')
     order by 2, 3`
 }
 
-/** The names in `public` that belong to an extension, or to the type of a shared table's column. */
-export async function keptNames (sql: ISql, sharedOids: readonly number[]): Promise<Set<string>> {
-  const rows = await sql<Array<{ name: string }>>`
-    with members as (
-      select classid, objid from pg_depend where refclassid = 'pg_extension'::regclass and deptype = 'e'
-        and refobjid in (select oid from pg_extension where extnamespace = to_regnamespace('public'))
+/** The relations, the sequences that they own or take a default from, and the other tables that use those sequences. */
+export async function withSequences (sql: ISql, oids: readonly number[]): Promise<number[]> {
+  const rows = await sql<Array<{ oid: number }>>`
+    with given as (select unnest(${[...oids]}::oid[]) as oid), sequences as (
+      select seqrelid as oid from pg_sequence where seqrelid = any (array(
+        select oid from given
+        union select objid from given join pg_depend on refclassid = 'pg_class'::regclass and refobjid = given.oid and classid = 'pg_class'::regclass
+        union select refobjid from given join pg_attrdef a on adrelid = given.oid
+          join pg_depend on classid = 'pg_attrdef'::regclass and objid = a.oid and refclassid = 'pg_class'::regclass
+      ))
     )
-    select typname::text as name from members join pg_type t on classid = 'pg_type'::regclass and t.oid = objid
-    union select proname from members join pg_proc p on classid = 'pg_proc'::regclass and p.oid = objid
-    union select relname from members join pg_class c on classid = 'pg_class'::regclass and c.oid = objid
-    union select opcname from members join pg_opclass o on classid = 'pg_opclass'::regclass and o.oid = objid
-    union select coalesce(element.typname, t.typname) from pg_attribute
+    select oid from given union select oid from sequences
+    union select refobjid from sequences join pg_depend on classid = 'pg_class'::regclass and objid = sequences.oid and refclassid = 'pg_class'::regclass
+    union select (select adrelid from pg_attrdef a where a.oid = objid) from sequences
+      join pg_depend on refclassid = 'pg_class'::regclass and refobjid = sequences.oid and classid = 'pg_attrdef'::regclass`
+  return rows.map(({ oid }) => oid)
+}
+
+/** The schema of each name that belongs to an extension in one of `schemas`, or to the type in `public` of a shared table's column. */
+export async function keptNames (sql: ISql, schemas: readonly string[], sharedOids: readonly number[]): Promise<Map<string, string>> {
+  const rows = await sql<Array<{ name: string, schema: string }>>`
+    with members as (
+      select classid, objid, nspname::text as schema from pg_extension e
+      join pg_namespace n on n.oid = extnamespace and nspname = any (${['public', ...schemas]}::text[]::name[])
+      join pg_depend on refclassid = 'pg_extension'::regclass and refobjid = e.oid and deptype = 'e'
+    )
+    select typname::text as name, schema from members join pg_type t on classid = 'pg_type'::regclass and t.oid = objid
+    union select proname, schema from members join pg_proc p on classid = 'pg_proc'::regclass and p.oid = objid
+    union select relname, schema from members join pg_class c on classid = 'pg_class'::regclass and c.oid = objid
+    union select opcname, schema from members join pg_opclass o on classid = 'pg_opclass'::regclass and o.oid = objid
+    union select dictname, schema from members join pg_ts_dict d on classid = 'pg_ts_dict'::regclass and d.oid = objid
+    union select coalesce(element.typname, t.typname), 'public' from pg_attribute
       join pg_type t on t.oid = atttypid and t.typnamespace = to_regnamespace('public')
       left join pg_type element on element.oid = t.typelem
       where attrelid = any (${[...sharedOids]}::oid[])`
-  return new Set(rows.map(({ name }) => name))
+  // A name that is in public as well means that one.
+  const ordered = [...rows.filter(({ schema }) => schema !== 'public'), ...rows.filter(({ schema }) => schema === 'public')]
+  return new Map(ordered.map(({ name, schema }) => [name, schema]))
 }
 
 /** Some of the objects outside a schema that a DROP SCHEMA CASCADE would take along. */

@@ -1,8 +1,8 @@
 import { ownerOf } from '../families/lineage.js'
 import { modelNameOf } from '../families/models.js'
 import type { Kernel } from '../kernel.js'
+import { Folders } from '../migrations/folders.js'
 import { rosterOf } from '../migrations/members.js'
-import { readFolders } from '../migrations/run.js'
 import type { MigrationResult, Migrations } from '../migrations/types.js'
 import { READABLE_IDS } from '../sql/settings.js'
 import type { Tenant } from '../tenants/tenant.js'
@@ -20,7 +20,7 @@ export async function doctor (kernel: Kernel, cluster: Cluster, migrations: Migr
   const { members, rows } = await rosterOf(kernel, cluster, undefined)
   const known = new Set(members.map(({ tenant }) => tenant.id))
   const deleted = new Set(members.filter(({ tenant }) => tenant.status === 'deleted').map(({ tenant }) => tenant.id))
-  const { tenant: folder } = await readFolders(cluster)
+  const folder = (await Folders.read(cluster.settings)).tenant.migrations
   const problems: Problem[] = []
 
   // Schema tenants of one server have the same common tables, so one of them speaks for all.
@@ -47,7 +47,7 @@ export async function doctor (kernel: Kernel, cluster: Cluster, migrations: Migr
         subject: current.get(row.tenantId) ?? '',
         tenantId: row.tenantId,
         message: `${current.get(row.tenantId)} has had the same migrations as ${current.get(model.tenantId)}, but ${printable(differences.slice(0, 5).join(', '))}`,
-        cure: 'Look for a change made by hand, or a migration that tests the catalogue without naming its own schema, and level them with a new one'
+        cure: 'Look for a change made by hand, or a migration whose guard asks about something that tenants share, and level them with a new one'
       })
     }
   }

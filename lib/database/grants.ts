@@ -3,7 +3,7 @@ import { TenancyError } from '../errors.js'
 import { lockKeyOf } from '../postgres/lock-key.js'
 import { identifier, literal } from '../sql/quote.js'
 import { quote } from '../util/text.js'
-import { protectionOf, relationsIn, type Relation } from './catalogue.js'
+import { protectionOf, relationsIn, withSequences, type Relation } from './catalogue.js'
 import { keepTenantDdl } from './keep-tenant.js'
 import type { Site } from './placements.js'
 import type { DatabaseSettings, SharedRelation } from './settings.js'
@@ -16,7 +16,7 @@ const GRANT_LOCK = `select pg_advisory_xact_lock(${lockKeyOf('grants')})`
 
 export const qualified = ({ schema, name }: Pick<Relation, 'schema' | 'name'>): string => `${identifier(schema)}.${identifier(name)}`
 
-export function sharedEntryOf (settings: DatabaseSettings, { schema, name }: Relation): SharedRelation | undefined {
+export function sharedEntryOf (settings: DatabaseSettings, { schema, name }: Pick<Relation, 'schema' | 'name'>): SharedRelation | undefined {
   return settings.sharedTables.find((shared) => shared.name === name && (shared.schema === schema || (shared.schema === undefined && settings.sharedSchemas.includes(schema))))
 }
 
@@ -52,12 +52,15 @@ export function exposedAmong (settings: DatabaseSettings, site: Site, relations:
 
 /**
  * Inside a transaction, gives the role exactly its rights in the common schemas: the shared tables, and for row tenants
- * the tables that a policy protects. It writes only where something differs.
+ * the tables that a policy protects. It writes only where something differs. With `changed`, it looks only at those relations.
  */
-export async function syncCommonGrants (sql: ISql, settings: DatabaseSettings, site: Site, role: string): Promise<Relation[]> {
+export async function syncCommonGrants (
+  sql: ISql, settings: DatabaseSettings, site: Site, role: string, changed?: readonly number[]
+): Promise<Relation[]> {
+  const only = changed && await withSequences(sql, changed)
   const schemas = commonSchemasOf(settings, site)
   const to = identifier(role)
-  let relations = await relationsIn(sql, schemas, role)
+  let relations = await relationsIn(sql, schemas, role, only)
   const closed = await sql<Array<{ name: string }>>`
     select nspname::text as name from pg_namespace where nspname = any (${schemas}::text[]::name[]) and not has_schema_privilege(${role}::name, oid, 'USAGE')`
   const wrong = relations.flatMap((relation) => {
@@ -78,7 +81,7 @@ export async function syncCommonGrants (sql: ISql, settings: DatabaseSettings, s
         return [`revoke all on ${on} from ${to}`, ...rights.length === 0 ? [] : [`grant ${rights.join(', ')} on ${on} to ${to}`]]
       })
     ].join('; '))
-    relations = await relationsIn(sql, schemas, role)
+    relations = await relationsIn(sql, schemas, role, only)
   }
   const exposed = exposedAmong(settings, site, relations)
   if (exposed.length === 0) return relations

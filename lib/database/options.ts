@@ -31,7 +31,7 @@ export interface TenantDatabaseOptions extends ServerOptions {
   schema?: Record<string, unknown>
   /** The same for `central.db`. `schema` by default. */
   centralSchema?: Record<string, unknown>
-  /** A drizzle-kit folder. */
+  /** A folder in the layout of drizzle-kit, Prisma, Flyway, golang-migrate, dbmate, goose or sql-migrate, or of numbered files. */
   migrations?: string
   centralMigrations?: string
   /** A folder that is applied once to every database, so that shared tables are there for tenants outside the central one. */

@@ -1,6 +1,6 @@
 import { TenancyError } from '../errors.js'
 import { nameOf } from '../names.js'
-import { input } from '../util/checks.js'
+import { input, isObject } from '../util/checks.js'
 import { quote } from '../util/text.js'
 import type { Cluster } from './cluster.js'
 import { checkName, isSystemSchema } from './identifiers.js'
@@ -11,6 +11,13 @@ import { ISOLATIONS, type PlacementRequest } from './types.js'
 const invalid = (message: string): TenancyError => new TenancyError('INVALID', message)
 const typed = (value: unknown): unknown => typeof value === 'string' ? value.trim().toLowerCase() : value
 
+function parseBaseline (value: unknown): PlacementRequest['baseline'] {
+  if (value === undefined || typeof value === 'boolean') return value
+  if (!isObject(value)) return input.text('database.baseline', value, 255)
+  input.keys('database.baseline', value, ['ledger'])
+  return { ledger: value.ledger === true ? true : input.text('database.baseline.ledger', value.ledger, 255) }
+}
+
 export function parseRequest (settings: DatabaseSettings, value: unknown): PlacementRequest {
   input.keys('database', value, ['isolation', 'server', 'name', 'adopt', 'baseline'])
   const { isolation, server, name, adopt, baseline } = value as PlacementRequest
@@ -19,7 +26,7 @@ export function parseRequest (settings: DatabaseSettings, value: unknown): Place
     server: server === undefined ? undefined : input.oneOf('database.server', typed(server), [...settings.servers.keys()]),
     name: name === undefined ? undefined : checkName(input, 'database.name', name),
     adopt: adopt === undefined ? undefined : input.oneOf('database.adopt', adopt, [true, false]),
-    baseline: baseline === undefined || typeof baseline === 'boolean' ? baseline : input.text('database.baseline', baseline, 255)
+    baseline: parseBaseline(baseline)
   }
   if (name !== undefined && (request.isolation ?? settings.isolation) === 'row') throw invalid('A row tenant has no schema or database to name. Remove database.name')
   if (baseline !== undefined && baseline !== false && adopt !== true) throw invalid('database.baseline is for tables that exist already. Add adopt: true')

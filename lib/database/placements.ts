@@ -31,6 +31,10 @@ export function belongsTo (row: PlacementRow, { incarnation }: Pick<Life, 'incar
   return row.incarnation === null || incarnation === undefined || row.incarnation === incarnation
 }
 
+function isAt (sql: ISql, { server, schema }: Site): ReturnType<ISql['unsafe']> {
+  return sql`isolation = 'row' and state = 'ready' and server = ${server} and schema = ${schema}`
+}
+
 /** The central table that says where each tenant is. */
 export class Placements {
   readonly #central: Server
@@ -44,6 +48,13 @@ export class Placements {
   async get (tenantId: string): Promise<PlacementRow | undefined> {
     const [row] = await this.#query(async (sql) => await sql<PlacementRow[]>`${this.#select(sql)} where tenant_id = ${tenantId}`)
     return row
+  }
+
+  /** The placements of these tenants, purged ones apart. */
+  async of (tenantIds: readonly string[]): Promise<Map<string, PlacementRow>> {
+    const rows = await this.#query(async (sql) => await sql<PlacementRow[]>`
+      ${this.#select(sql)} where tenant_id = any (${[...tenantIds]}::text[]) and state <> 'purged'`)
+    return new Map(rows.map((row) => [row.tenantId, row]))
   }
 
   async ready (tenantIds: readonly string[]): Promise<PlacementRow[]> {
@@ -75,9 +86,25 @@ export class Placements {
       select 'row' as isolation, server, null as database, schema from sites`)
   }
 
-  async hasRowTenant ({ server, schema }: Site): Promise<boolean> {
-    const rows = await this.#query(async (sql) => await sql`
-      select from ${this.#table(sql)} where isolation = 'row' and state = 'ready' and server = ${server} and schema = ${schema} limit 1`)
+  /** The modes that some tenant has. */
+  async modes (): Promise<Isolation[]> {
+    const rows = await this.#query(async (sql) => await sql<Site[]>`select distinct isolation from ${this.#table(sql)} where state = 'ready'`)
+    return rows.map(({ isolation }) => isolation)
+  }
+
+  /** The row tenants that share the site's tables. */
+  async rowTenants (site: Site): Promise<PlacementRow[]> {
+    return await this.#query(async (sql) => await sql<PlacementRow[]>`${this.#select(sql)} where ${isAt(sql, site)} order by tenant_id`)
+  }
+
+  async countRowTenants (site: Site): Promise<number> {
+    const [row] = await this.#query(async (sql) => await sql<[{ count: number }]>`
+      select count(*)::int from ${this.#table(sql)} where ${isAt(sql, site)}`)
+    return row.count
+  }
+
+  async hasRowTenant (site: Site): Promise<boolean> {
+    const rows = await this.#query(async (sql) => await sql`select from ${this.#table(sql)} where ${isAt(sql, site)} limit 1`)
     return rows.count > 0
   }
 

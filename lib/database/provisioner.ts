@@ -1,7 +1,10 @@
 import { randomUUID } from 'node:crypto'
 import { TenancyError } from '../errors.js'
-import { published, type MigrationPublisher } from '../migrations/published.js'
-import { countThrough, NOTHING, readFolders, Run, type Report } from '../migrations/run.js'
+import { Folders } from '../migrations/folders.js'
+import type { ModuleHost } from '../migrations/modules.js'
+import type { MigrationPublisher } from '../migrations/published.js'
+import { Run } from '../migrations/run.js'
+import { SignupMigrations } from '../migrations/signup.js'
 import { stateOf } from '../scope/state.js'
 import type { ProvisionAttempt, Provisioner, Scope } from '../scope/types.js'
 import type { Life } from '../tenants/lives.js'
@@ -25,12 +28,10 @@ interface Made {
 
 const DRAIN_MS = 2000
 
-function assertMigrated ({ error }: Report): void {
-  if (error !== undefined) throw error
-}
-
 /** Makes, adopts and destroys tenants' placements. The placement's row is written first, so that a crash leaves nothing unaccounted for. */
-export function databaseProvisioner (cluster: Cluster, bindings: Bindings, publisher: MigrationPublisher): Provisioner<PlacementRequest> {
+export function databaseProvisioner (
+  cluster: Cluster, bindings: Bindings, publisher: MigrationPublisher, modules: ModuleHost
+): Provisioner<PlacementRequest> {
   const { placements, settings } = cluster
   const attempts = new WeakMap<ProvisionAttempt, Made>()
 
@@ -76,28 +77,14 @@ export function databaseProvisioner (cluster: Cluster, bindings: Bindings, publi
   async function buildRows ({ row }: Made, run: Run): Promise<boolean> {
     if (await placements.hasRowTenant(row)) return false
     await run.setUpDatabase(row)
-    await new SharedRows(cluster, row, run.folders.tenant).prepare()
+    await new SharedRows(cluster, row, run.folders.tenant.migrations).prepare()
     return true
-  }
-
-  async function migrate ({ row }: Made, run: Run, { baseline = false }: PlacementRequest): Promise<void> {
-    // On a new installation only, since tenants' tables may refer to central ones. Later ones wait for the operator.
-    if (run.folders.central.length > 0 && (await run.status(null)).recorded?.length === 0) {
-      assertMigrated(await published(publisher, 'provision', null, async () => await run.migrate(null)))
-    }
-    const before = baseline === false ? [] : (await run.status(row)).pending
-    const marked = baseline === false ? NOTHING : await run.baseline(row, baseline === true ? Infinity : countThrough(run.folders.tenant, baseline))
-    assertMigrated(marked)
-    const migrated = await published(publisher, 'provision', row, async () => await run.migrate(row, !row.adopted && row.isolation !== 'row'))
-    // The baseline may be why it failed, and must not outlast this attempt to skip a migration in the next.
-    if (migrated.error !== undefined) await run.forget(row, marked.migrations.filter((name) => before.includes(name)))
-    assertMigrated(migrated)
   }
 
   async function destroy (row: PlacementRow, run?: Run): Promise<void> {
     await cluster.server(row.server).budget.cutOff(row.tenantId, DRAIN_MS)
     if (row.isolation !== 'row') return await new OwnSite(cluster, row).drop()
-    await new SharedRows(cluster, row, (run?.folders ?? await readFolders(cluster)).tenant).delete(row.tenantId)
+    await new SharedRows(cluster, row, (run?.folders ?? await Folders.read(settings)).tenant.migrations).delete(row.tenantId)
   }
 
   return {
@@ -109,18 +96,24 @@ export function databaseProvisioner (cluster: Cluster, bindings: Bindings, publi
       const previous = await placements.get(life.tenant.id)
       const isOwn = previous !== undefined && previous.state !== 'purged' && belongsTo(previous, life)
       if (isOwn && previous.state === 'ready') return
-      const run = new Run(cluster, await readFolders(cluster))
+      const run = new Run(cluster, await Folders.read(settings), { modules })
+      const migrations = new SignupMigrations(cluster, run, publisher, request)
+      if (!isOwn) migrations.assertCanRun()
       const made = isOwn ? await resume(previous, request, run) : await claim(life, request, previous)
       attempts.set(attempt, made)
 
       if (made.row.isolation !== 'row') await buildOwn(made, run)
-      if (made.row.isolation !== 'row' || await buildRows(made, run)) await migrate(made, run, request)
+      if (made.row.isolation !== 'row' || await buildRows(made, run)) await migrations.migrate(made.row)
       if (made.row.isolation === 'row' && !made.row.adopted) {
         // After the migrations, which may be what labels old rows with this id.
-        if (await new SharedRows(cluster, made.row, run.folders.tenant).has(life.tenant.id)) {
+        if (await new SharedRows(cluster, made.row, run.folders.tenant.migrations).has(life.tenant.id)) {
           throw new TenancyError('CONFLICT', `There are rows with the id ${quote(life.tenant.id)} already. Take them over with ${ADOPT}`)
         }
         made.ownsData = true
+      }
+      if (made.row.isolation === 'row' && migrations.hasPerTenant) {
+        if (!made.row.adopted) made.row = await placements.advance(made.row, 'seeding')
+        await migrations.join(made.row)
       }
       if (settings.seed !== undefined && !made.row.adopted) {
         made.row = await placements.advance(made.row, 'seeding')

@@ -24,7 +24,7 @@ interface Opened {
   readonly previous: Rows
 }
 
-type TransactionWork<T> = (sql: ReservedSql, opened: Opened) => Promise<T>
+type TransactionWork<T> = (sql: ReservedSql, opened: Opened, connection: Connection) => Promise<T>
 
 export class Server {
   readonly name: string
@@ -54,11 +54,11 @@ export class Server {
   }
 
   /** Lends a whole client to work that keeps nothing in its session. It must not ask for a second. With a `holder`, a request may be waiting on it. */
-  async use<T> (address: Address, work: (sql: Sql) => Promise<T>, holder?: Holder): Promise<T> {
+  async use<T> (address: Address, work: (sql: Sql, connection: Connection) => Promise<T>, holder?: Holder): Promise<T> {
     const connection = await (holder === undefined ? this.take(HOUSEKEEPING, address, undefined, HOUSEKEEPING_WAIT_MS) : this.take(holder, address))
     let isReusable = true
     try {
-      return await connection.watch(work(connection.sql), holder === undefined ? 0 : this.#acquireTimeout)
+      return await connection.watch(work(connection.sql, connection), holder === undefined ? 0 : this.#acquireTimeout)
     } catch (error) {
       const fault = connection.faultOf(error)
       isReusable = fault === undefined
@@ -70,15 +70,15 @@ export class Server {
 
   /** One transaction as the owner, on a session that holds nothing of a tenant's. `opening` is sent with its BEGIN. */
   async transact<T> (address: Address, opening: string, work: TransactionWork<T>): Promise<T> {
-    return await this.session(address, async (sql) => await inTransaction(sql, opening, work))
+    return await this.session(address, async (sql, connection) => await inTransaction(sql, connection, opening, work))
   }
 
   /** The driver does not reconnect beneath the work, and closes a session that is left in a transaction. */
-  async session<T> (address: Address, work: (sql: ReservedSql) => Promise<T>): Promise<T> {
-    return await this.use(address, async (client) => {
+  async session<T> (address: Address, work: (sql: ReservedSql, connection: Connection) => Promise<T>): Promise<T> {
+    return await this.use(address, async (client, connection) => {
       const sql = await client.reserve()
       try {
-        return await work(sql)
+        return await work(sql, connection)
       } finally {
         sql.release()
       }
@@ -100,10 +100,10 @@ export class Server {
 }
 
 /** JIT is off, since it can take seconds over a query of the catalogues. */
-async function inTransaction<T> (sql: ReservedSql, opening: string, work: TransactionWork<T>): Promise<T> {
+async function inTransaction<T> (sql: ReservedSql, connection: Connection, opening: string, work: TransactionWork<T>): Promise<T> {
   try {
     const results = await sql.unsafe<Rows[]>(`begin isolation level read committed; ${FORGET_TENANT}; set local jit = off; ${opening}`)
-    const result = await work(sql, { last: results.at(-1) ?? [], previous: results.at(-2) ?? [] })
+    const result = await work(sql, { last: results.at(-1) ?? [], previous: results.at(-2) ?? [] }, connection)
     // Never sent along with the work: Postgres would then commit a slow migration whose runner had been killed.
     await sql.unsafe('commit')
     return result

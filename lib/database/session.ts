@@ -17,7 +17,7 @@ type DrizzleTransaction = PostgresJsTransaction<Tables, TablesRelationalConfig>
 
 /** What all sessions of one Drizzle schema share. */
 export interface SessionParts {
-  readonly bindings: Bindings
+  readonly bindings: Pick<Bindings, 'of'>
   readonly dialect: PgDialect
   readonly schema: RelationalSchemaConfig<TablesRelationalConfig> | undefined
   readonly logger: Logger | undefined

@@ -1,6 +1,7 @@
 import type { ISql } from 'postgres'
 import { TenancyError } from '../errors.js'
-import { relationsNamedIn } from '../migrations/rewrite/compile.js'
+import { Target } from '../migrations/ledger.js'
+import { relationsNamedIn } from '../migrations/rewrite/inventory.js'
 import type { Migration } from '../migrations/script.js'
 import { identifier, literal } from '../sql/quote.js'
 import { quote } from '../util/text.js'
@@ -58,6 +59,7 @@ export class SharedRows {
   /** In one statement, so that foreign keys are checked only when all the rows are gone. Again if a trigger wrote more. */
   async delete (tenantId: string): Promise<void> {
     await this.#asOwnerFor(tenantId, async (sql, filters) => {
+      await sql.unsafe(Target.ofRowTenant(this.#cluster, { ...this.#site, tenantId }).clearSql)
       if (filters.length === 0) return
       const deletes = filters.map((filter, index) => `t${index} as (delete from ${filter} returning 1)`)
       const statement = `with ${deletes.join(', ')} select where ${filters.map((_, index) => `exists (select from t${index})`).join(' or ')}`

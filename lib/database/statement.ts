@@ -14,6 +14,7 @@ const DROPPED_TYPE = /^cache lookup failed for type|^type with OID \d+ does not 
 export async function runStatement (pending: Binding | Promise<Binding>, request: Request): Promise<unknown> {
   const sendable = sendableOf(request.text)
   const binding = pending instanceof Promise ? await pending : pending
+  if (binding.transaction !== undefined) return await binding.transaction.run(request, binding.contexts)
   if (sendable.mayCommit) return await transact(binding, '', 0, async (transaction) => await transaction.run(request, binding.contexts))
 
   const { server, home } = binding

@@ -7,7 +7,10 @@ export const NO_SUCH_SCHEMA = 'TN001'
 /** The ledger inside a tenant's own schema, where a dump and restore of that schema takes it along. */
 export const OWN_LEDGER = '_tenancy_migrations'
 
-/** `steps` is what has been done of a migration that runs outside a transaction, while `applied_at` is null. */
+/** The policy that opens a table to its tenant while row security is on and the app has written no policy for it. */
+export const OPEN_POLICY = 'tenancy_open'
+
+/** `steps` is what has been done of a migration that runs in several parts, while `applied_at` is null. */
 export function ledgerDdl (table: string): string {
   return `
     create table ${table} (

@@ -93,6 +93,13 @@ export class Transaction {
     return result
   }
 
+  /** Runs work in a transaction that the caller began and will end. */
+  async join<T> (work: (transaction: Transaction) => Promise<T>): Promise<T> {
+    const result = await this.#during(work)
+    if (this.#session.failure !== undefined) throw this.#session.failure
+    return result
+  }
+
   async #during<T> (work: (transaction: Transaction) => Promise<T>): Promise<T> {
     try {
       return await work(this)
@@ -129,8 +136,17 @@ export class Transaction {
   }
 }
 
+/** A transaction that a migration has begun, with its role and its search path in place. */
+export type OpenTransaction = Pick<Session, 'connection' | 'sql'>
+
+/** Gives the work a binding whose statements all run in the open transaction, until the work ends. */
+export async function joinTransaction<T> (binding: Binding, open: OpenTransaction, work: (joined: Binding) => Promise<T>): Promise<T> {
+  return await new Transaction({ ...open, binding, savepoints: 0, timeout: 0 }).join(async (transaction) => await work({ ...binding, transaction }))
+}
+
 /** `mode` is what follows BEGIN. The binding goes with it, and lasts until the end. */
 export async function transact<T> (binding: Binding, mode: string, idleTimeout: number, work: (transaction: Transaction) => Promise<T>): Promise<T> {
+  if (binding.transaction !== undefined) return await binding.transaction.nest(work)
   const { budget } = binding.server
   const connection = await binding.server.take(binding.holder, binding)
   let session: Session | undefined

@@ -19,8 +19,11 @@ export interface PlacementRequest {
   name?: string
   /** Takes over a database, a schema or rows that exist already. They are not seeded, and a failure never drops them. */
   adopt?: boolean
-  /** With `adopt`: records migrations as applied without running them, all of them or through the one named. */
-  baseline?: boolean | string
+  /**
+   * With `adopt`: records migrations as applied without running them, all of them or through the one named.
+   * With `ledger`, those that another tool's ledger lists: `true` finds its table, and a string names it.
+   */
+  baseline?: boolean | string | { ledger: true | string }
 }
 
 export interface Problem {

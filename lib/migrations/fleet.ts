@@ -2,79 +2,107 @@ import type { Cluster } from '../database/cluster.js'
 import { TenancyError } from '../errors.js'
 import type { Kernel } from '../kernel.js'
 import { input } from '../util/checks.js'
-import { rosterOf, type Roster } from './members.js'
+import { countThrough, parseLedger } from './baseline.js'
+import { checkMigrations } from './check/check.js'
+import { Folders } from './folders.js'
+import { rosterOf } from './members.js'
+import type { ModuleHost } from './modules.js'
 import { published, type MigrationPublisher } from './published.js'
+import { mapReport, type Report } from './report.js'
 import { assertWholeSites, migrationsToUndo } from './rollback-plan.js'
-import { countThrough, readFolders, Run, type Place, type Report } from './run.js'
+import { parseCanary, pickCanaries, refuseRun, usesOf, withAffected } from './rollout.js'
+import { Run, type Place } from './run.js'
+import { StopCondition } from './stop-condition.js'
 import { sweep, type Sweep } from './sweep.js'
-import type { MigrationSelection, Migrations, RollbackOptions } from './types.js'
+import type { MigrationResult, MigrationSelection, Migrations, RollbackOptions, RunMigrationsOptions } from './types.js'
 
 const SELECTION = ['tenants', 'concurrency', 'signal', 'onResult']
 
 interface Plan {
   readonly run: Run
-  readonly roster: Roster
   readonly sweep: Sweep
 }
 
 const flag = (name: string, value: unknown): boolean => input.oneOf(name, value ?? false, [true, false])
 
-export function createMigrations (kernel: Kernel, cluster: Cluster, publisher: MigrationPublisher): Migrations {
+export function createMigrations (kernel: Kernel, cluster: Cluster, publisher: MigrationPublisher, modules: ModuleHost): Migrations {
   const { folders } = cluster.settings
 
   /** `central` is true for the central database alone, false for tenants alone, and undefined for both unless tenants are named. */
-  async function planOf (call: string, options: MigrationSelection, keys: string[], central?: boolean): Promise<Plan> {
+  async function planOf (call: string, options: MigrationSelection & { maxFailures?: number }, keys: string[], central?: boolean): Promise<Plan> {
     input.keys(`The options of ${call}()`, options, [...SELECTION, ...keys])
     input.optionalFunction('onResult', options.onResult)
-    const { tenants, signal, onResult } = options
+    const { tenants, signal, onResult, maxFailures } = options
     if (central === true && tenants !== undefined) throw new TenancyError('INVALID', 'Give central or tenants, and not both')
     const concurrency = Math.min(input.integer('concurrency', options.concurrency ?? 4, 1, 1000), cluster.central.settings.maxConnectionsPerTenant)
-    const run = new Run(cluster, await readFolders(cluster), signal)
-    const roster = await rosterOf(kernel, cluster, central === true ? [] : tenants)
+    const stop = new StopCondition(signal, maxFailures === undefined ? undefined : input.integer('maxFailures', maxFailures, 1))
+    const run = new Run(cluster, await Folders.read(cluster.settings), { modules, stop, concurrency })
+    const { members } = await rosterOf(kernel, cluster, central === true ? [] : tenants)
     const withCentral = central ?? (tenants === undefined && (folders.central !== undefined || folders.shared !== undefined))
-    return { run, roster, sweep: { members: roster.members, withCentral, concurrency, signal, onResult } }
+    return { run, sweep: { members, withCentral, concurrency, stop, onResult } }
   }
 
-  async function statusOf (run: Run, place: Place): Promise<Report> {
-    const { recorded, ...report } = await run.status(place)
-    return report
+  /** Sweeps with work that changes places, or would. */
+  async function change ({ run, sweep: places }: Plan, work: (place: Place) => Promise<Report>, isCentralFirst?: boolean): Promise<MigrationResult[]> {
+    return await sweep(places, async (place) => await withAffected(cluster, run.folders, place, await work(place)), isCentralFirst)
+  }
+
+  async function apply (plan: Plan, isDry: boolean): Promise<MigrationResult[]> {
+    return await change(plan, async (place) => isDry
+      ? mapReport(await plan.run.status(place), (report) => report.error === undefined ? { ...report, migrations: report.pending } : report)
+      : await published(publisher, 'run', place, async () => await plan.run.migrate(place)), true)
   }
 
   return {
-    async run (options = {}) {
-      const plan = await planOf('run', options, ['dryRun'])
+    async run (options: RunMigrationsOptions = {}) {
+      const plan = await planOf('run', options, ['dryRun', 'canary', 'maxFailures'])
       const isDry = flag('dryRun', options.dryRun)
-      return await sweep(plan.sweep, async (place) => {
-        if (!isDry) return await published(publisher, 'run', place, async () => await plan.run.migrate(place))
-        const report = await statusOf(plan.run, place)
-        return report.error === undefined ? { ...report, migrations: report.pending } : report
-      }, true)
+      const countFor = options.canary === undefined ? undefined : parseCanary(options.canary)
+      const { run, sweep: { members, onResult } } = plan
+      const mayBeRefused = usesOf(members).some((use) => run.folders.problemsOf(use).length > 0)
+      if (!mayBeRefused && countFor === undefined) return await apply(plan, isDry)
+
+      const survey = { ...plan.sweep, onResult: undefined, stop: new StopCondition(options.signal) }
+      const standing = await sweep(survey, async (place) => await run.status(place))
+      const refused = refuseRun(run.folders, members, standing)
+      refused?.forEach((result, at) => onResult?.(result, { done: at + 1, total: refused.length }))
+      if (refused !== undefined || countFor === undefined) return refused ?? await apply(plan, isDry)
+
+      const canaries = await pickCanaries(cluster, run.folders, members, standing, countFor)
+      const results = await apply({ run, sweep: { ...plan.sweep, members: members.filter((member) => canaries.has(member)) } }, isDry)
+      const byId = new Map(results.map((result) => [result.tenantId, result]))
+      return standing.map((result) => byId.get(result.tenantId) ?? result)
     },
 
     async status (options = {}) {
       const plan = await planOf('status', options, [])
-      return await sweep(plan.sweep, async (place) => await statusOf(plan.run, place))
+      return await sweep(plan.sweep, async (place) => await plan.run.status(place))
     },
 
     async rollback (options: RollbackOptions = {}) {
       const central = flag('central', options?.central)
       const plan = await planOf('rollback', options, ['dryRun', 'steps', 'to', 'central'], central)
       const isDry = flag('dryRun', options.dryRun)
-      if (options.tenants !== undefined) assertWholeSites(plan.roster)
-      const undo = await migrationsToUndo(cluster, plan.run, plan.sweep, options)
-      return await sweep(plan.sweep, async (place) => {
-        if (!isDry) return await published(publisher, 'rollback', place, async () => await plan.run.rollback(place, undo))
-        const { recorded = [], ...report } = await plan.run.status(place)
-        return { ...report, migrations: undo.map(({ name }) => name).filter((name) => recorded.some((entry) => entry.name === name)) }
-      })
+      if (options.tenants !== undefined) await assertWholeSites(cluster, plan.sweep.members)
+      const undo = await migrationsToUndo(plan.run, plan.sweep, options)
+      const planned = (report: Report): Report =>
+        ({ ...report, migrations: undo.map(({ name }) => name).filter((name) => report.recorded?.some((entry) => entry.name === name)) })
+      return await change(plan, async (place) => isDry
+        ? mapReport(await plan.run.status(place), planned)
+        : await published(publisher, 'rollback', place, async () => await plan.run.rollback(place, undo)))
     },
 
     async baseline (options = {}) {
       const central = flag('central', options?.central)
-      const plan = await planOf('baseline', options, ['through', 'central'], central)
-      const migrations = central ? plan.run.folders.central : plan.run.folders.tenant
+      const plan = await planOf('baseline', options, ['through', 'ledger', 'central'], central)
+      const { migrations } = central ? plan.run.folders.central : plan.run.folders.tenant
+      const ledger = parseLedger('ledger', options.ledger)
+      if (ledger !== undefined && options.through !== undefined) throw new TenancyError('INVALID', 'Give through or ledger, and not both')
       const count = options.through === undefined ? undefined : countThrough(migrations, input.text('through', options.through, 255))
-      return await sweep(plan.sweep, async (place) => await published(publisher, 'baseline', place, async () => await plan.run.baseline(place, count)))
-    }
+      return await change(plan, async (place) =>
+        await published(publisher, 'baseline', place, async () => await plan.run.baseline(place, { count, ledger })))
+    },
+
+    check: async (options = {}) => await checkMigrations(cluster, options)
   }
 }

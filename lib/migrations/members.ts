@@ -15,17 +15,17 @@ export interface Member {
 
 export interface Roster {
   readonly members: readonly Member[]
-  /** Every placement, whether or not its tenant was chosen or exists. */
+  /** The placements of the chosen tenants. Where none were named, every placement, whether or not its tenant exists. */
   readonly rows: ReadonlyMap<string, PlacementRow>
 }
 
 /** Deleted tenants are among them, so that one which is restored is not behind. */
 export async function rosterOf (kernel: Kernel, cluster: Cluster, chosen: readonly TenantId[] | undefined): Promise<Roster> {
   const ids = chosen === undefined ? undefined : [...new Set(input.array('tenants', chosen).map((id) => parseId(id)))]
-  const listed = ids === undefined ? await allOf(kernel) : undefined
+  const listed = ids === undefined ? await allOf(kernel) : await byIds(kernel, ids, true)
   // After the tenants, so that one which was active then has its placement here.
-  const rows = await cluster.placements.all()
-  const tenants = listed ?? await byIds(kernel, ids ?? [...rows.keys()], ids !== undefined)
+  const rows = ids === undefined ? await cluster.placements.all() : await cluster.placements.of(ids)
+  const tenants = listed ?? await byIds(kernel, [...rows.keys()], false)
   return { members: tenants.map((tenant) => ({ tenant, row: rows.get(tenant.id) })), rows }
 }
 

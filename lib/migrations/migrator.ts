@@ -1,185 +1,194 @@
-import { createHash } from 'node:crypto'
-import { setTimeout as sleep } from 'node:timers/promises'
-import type { ReservedSql } from 'postgres'
-import { relationsIn } from '../database/catalogue.js'
 import type { Cluster } from '../database/cluster.js'
-import { grantOwn, hasOwnGrants, syncCommonGrants } from '../database/grants.js'
-import type { Site } from '../database/placements.js'
+import type { OpenTransaction } from '../database/transaction.js'
 import { hasCode, TenancyError } from '../errors.js'
-import { lockTrap, trappedRelation } from '../postgres/lock-trap.js'
-import { literal } from '../sql/quote.js'
+import { identifier } from '../sql/quote.js'
 import { quote } from '../util/text.js'
-import type { Ground } from './environment.js'
-import { driftOf, standingOf, type LedgerEntry, type Target } from './ledger.js'
-import type { Migration, Step } from './script.js'
-import { runSolo, type SoloWork } from './non-transactional.js'
+import { Effects, TOUCHED_SQL, type Touched } from './effects.js'
+import type { Job, Outcome } from './job.js'
+import { LedgerCopy, type LedgerChange } from './ledger-copy.js'
+import { LedgerLock } from './ledger-lock.js'
+import { driftOf, isPending, standingOf, type LedgerEntry } from './ledger.js'
+import { loadModule } from './modules.js'
+import { runNonTransactional, type NonTransactionalWork } from './non-transactional.js'
+import { badMigrations, problemsIn } from './problems.js'
+import { Progress } from './progress.js'
+import type { Migration, Script } from './script.js'
 
-export interface Job {
-  readonly target: Target
-  readonly ground: Ground
-  /** The whole folder. */
-  readonly migrations: readonly Migration[]
-  /** For a tenant's folder. The id is set for migrations that insert rows, where the site has only one tenant. */
-  readonly site?: Site & { readonly tenantId?: string }
-  /** Those to roll back, in that order. Without it, the job applies what is pending. */
-  readonly undo?: readonly Migration[]
-  /** Nothing uses the site yet, so an index need not be built concurrently. */
-  readonly isFresh?: boolean
-  readonly signal?: AbortSignal
-}
+/** What is left to do once a turn's transaction has ended. */
+type TurnResult =
+  | { readonly kind: 'finished' }
+  | { readonly kind: 'committed', readonly change: LedgerChange, readonly endsMigration: boolean }
+  | { readonly kind: 'non-transactional', readonly work: NonTransactionalWork }
 
-export interface Outcome {
-  readonly done: readonly string[]
-  /** `undefined` if it could not be read. */
-  readonly ledger: readonly LedgerEntry[] | undefined
-  readonly failedMigration?: string
-  readonly error?: TenancyError
-}
+const CHANGES_SETTINGS = /^(?:set|reset)\b|set_config|search_path/i
+/** GRANT takes no lock, so the locks do not show what it changed. */
+const CHANGES_GRANTS = /\b(?:grant|revoke)\b/i
+const NOT_NULL_VIOLATION = '23502'
 
-const LOCK_WAIT_MS = 600_000
-const TRESPASS = 'trespass'
-const POLL_MS = 100
-
-/** Moves one target through its migrations. Each turn takes the lock, reads the ledger afresh and does the next thing that is left. */
+/** Moves one target through its migrations. Each turn takes the lock, checks the ledger and does the next part that is left. */
 export class Migrator {
   readonly #cluster: Cluster
   readonly #job: Job
+  readonly #lock: LedgerLock
   readonly #done: string[] = []
-  #ledger: readonly LedgerEntry[] | undefined
+  #ledger: LedgerCopy | undefined
+  /** What was left when the ledger was last read whole, and how much of that has been done since. */
+  #queue: readonly Migration[] = []
+  #position = 0
+  #progress: Progress | undefined
   #current: Migration | undefined
 
   constructor (cluster: Cluster, job: Job) {
     this.#cluster = cluster
     this.#job = job
+    this.#lock = new LedgerLock(cluster, job)
   }
 
   /** Never throws. */
   async migrate (): Promise<Outcome> {
     try {
-      while (await this.#untilUnlocked(async () => await this.#turn()) === 'more');
-      return { done: this.#done, ledger: this.#ledger }
+      while (await this.#lock.wait(async () => await this.#turn()) === 'more');
+      return { done: this.#done, ledger: this.#ledger?.entries }
     } catch (cause) {
       const failedMigration = this.#current?.name
       const isWhole = hasCode(cause, 'BAD_MIGRATION') || (cause instanceof TenancyError && failedMigration === undefined)
-      const subject = failedMigration === undefined ? 'The ledger of migrations could not be used' : `The migration ${quote(failedMigration)} failed`
-      const error = isWhole ? cause as TenancyError : new TenancyError('MIGRATION_FAILED', subject, { cause })
-      return { done: this.#done, ledger: this.#ledger, error, ...failedMigration !== undefined && { failedMigration } }
+      const error = isWhole ? cause as TenancyError : new TenancyError('MIGRATION_FAILED', this.#describe(cause), { cause })
+      return { done: this.#done, ledger: this.#ledger?.entries, error, ...failedMigration !== undefined && { failedMigration } }
     } finally {
       if (this.#job.site !== undefined) this.#cluster.gaps.forget(this.#job.site)
     }
   }
 
-  /** Makes the ledger match the folder, and counts the first `count` migrations as applied. */
-  async baseline (countFor: (ledger: readonly LedgerEntry[]) => number): Promise<Outcome> {
-    const { target, migrations } = this.#job
-    return await this.#untilUnlocked(async () => await this.#locked(async (sql, ledger) => {
-      const { pending, edited, missing } = standingOf(ledger, migrations)
-      const count = countFor(ledger)
-      const recorded = migrations.filter(({ name }, index) => edited.includes(name) || (index < count && pending.includes(name)))
-      const changes = [...recorded.map((migration) => target.recordSql(migration)), ...missing.map((name) => target.forgetSql(name))]
-      if (changes.length > 0) await sql.unsafe(changes.join(';\n'))
-      return { done: [...recorded.map(({ name }) => name), ...missing], ledger: await sql.unsafe<LedgerEntry[]>(target.entriesSql) }
-    }))
-  }
-
-  /** By polling: a session that blocks on the lock holds a snapshot, and its holder's CREATE INDEX CONCURRENTLY would wait for that. */
-  async #untilUnlocked<T> (attempt: () => Promise<T | undefined>): Promise<T> {
-    for (let waited = 0; waited < LOCK_WAIT_MS && !(waited > 0 && this.#job.signal?.aborted === true); waited += POLL_MS) {
-      const result = await attempt()
-      if (result !== undefined) return result
-      await sleep(POLL_MS)
-    }
-    throw new TenancyError('MIGRATION_FAILED', 'Another runner still held the lock on these migrations when this one stopped waiting')
+  #describe (cause: unknown): string {
+    if (this.#current === undefined) return 'The ledger of migrations could not be used'
+    const { code, column_name: column } = Object(cause) as Record<string, unknown>
+    const lacksTenant = this.#job.site?.isolation === 'row' && code === NOT_NULL_VIOLATION && column === 'tenant_id'
+    const cure = lacksTenant ? '. To insert rows for each tenant, put the statement in a migration with the line "-- tenancy:per-tenant"' : ''
+    return `The migration ${quote(this.#current.name)} failed${cure}`
   }
 
   async #turn (): Promise<'more' | 'finished' | undefined> {
     this.#current = undefined
-    const turn = await this.#locked(async (sql, ledger) => await this.#advance(sql, ledger))
-    if (turn === undefined || turn === 'more' || turn === 'finished') return turn
-    if ('step' in turn) return await runSolo(turn) ? 'more' : undefined
-    const others = this.#ledger?.filter(({ name }) => name !== turn.name) ?? []
-    this.#ledger = this.#job.undo === undefined ? [...others, { name: turn.name, checksum: turn.checksum, isApplied: true, steps: [] }] : others
-    this.#done.push(turn.name)
-    return this.#next(this.#ledger) === undefined ? 'finished' : 'more'
-  }
-
-  #next (ledger: readonly LedgerEntry[]): Migration | undefined {
-    const { migrations, undo } = this.#job
-    const entries = new Map(ledger.map((entry) => [entry.name, entry]))
-    return undo === undefined ? migrations.find(({ name }) => entries.get(name)?.isApplied !== true) : undo.find(({ name }) => entries.has(name))
-  }
-
-  /** Resolves to the migration if this transaction completes it, or to a step that must run outside one. */
-  async #advance (sql: ReservedSql, ledger: readonly LedgerEntry[]): Promise<Migration | SoloWork | 'more' | 'finished'> {
-    const { target, ground, migrations, site, undo, isFresh } = this.#job
-    const drift = driftOf(standingOf(ledger, migrations))
-    if (drift !== undefined) throw drift
-    const migration = this.#current = this.#next(ledger)
-    const script = undo === undefined ? migration?.up : migration?.down
-    if (migration === undefined || script === undefined) return 'finished'
-
-    const steps = ground.stepsOf(migration.name, script, site?.schema ?? 'public')
-    const entry = ledger.find(({ name }) => name === migration.name)
-    const marks = script.isTransactional ? [] : marksOf(steps, undo === undefined ? 'up' : 'down')
-    const index = marks.findIndex((mark) => entry?.steps.includes(mark) !== true)
-    const [step, mark] = [steps[index], marks[index]]
-    if (step === undefined || mark === undefined) {
-      const record = undo === undefined ? target.recordSql(migration) : target.forgetSql(migration.name)
-      await this.#finish(sql, [...script.isTransactional ? steps.map((each) => each.sql) : [], record])
-      return migration
+    const names = this.#namesToCompare()
+    const result = await this.#lock.attempt(names, async (open, rows) => {
+      if (names === undefined) await this.#plan(rows)
+      else if (this.#ledger?.matches(names, rows) !== true) await this.#plan(await open.sql.unsafe<LedgerEntry[]>(this.#job.target.entriesSql()))
+      return await this.#advance(open, this.#ledger as LedgerCopy)
+    })
+    if (result === undefined || result.kind === 'finished') return result?.kind
+    if (result.kind === 'non-transactional') {
+      const state = await runNonTransactional(this.#job, result.work)
+      if (state === 'done') this.#progress?.advance()
+      return state === 'locked' ? undefined : 'more'
     }
-    const text = step.isSolo ? (isFresh === true ? step.blockingSql : undefined) : step.sql
-    if (text === undefined) return { target, migration, step, mark, entry, schema: site?.isolation === 'database' ? undefined : site?.schema, searchPath: this.#searchPath() }
-    await this.#finish(sql, [text, target.recordSql(migration, [...entry?.steps ?? [], mark])])
-    return 'more'
+    result.change.commit()
+    if (!result.endsMigration) {
+      this.#progress?.advance()
+      return 'more'
+    }
+    this.#done.push((this.#current as Migration | undefined)?.name ?? '')
+    this.#progress = undefined
+    return ++this.#position === this.#queue.length ? 'finished' : 'more'
+  }
+
+  /** `undefined` until the ledger has been read whole. The last migration is among them in case another runner has undone it. */
+  #namesToCompare (): string[] | undefined {
+    const [previous, next] = [this.#queue[this.#position - 1], this.#queue[this.#position]]
+    if (this.#ledger === undefined || next === undefined) return undefined
+    return [...previous === undefined ? [] : [previous.name], ...this.#ledger.namesToCompare(next.name)]
+  }
+
+  /** Refuses before the first of the migrations that are left, if any of them cannot run. */
+  async #plan (rows: readonly LedgerEntry[]): Promise<void> {
+    const { target, folder, only = folder.migrations, undo, environment } = this.#job
+    const ledger = this.#ledger = new LedgerCopy(target, rows)
+    const drift = driftOf(standingOf(rows, folder))
+    if (drift !== undefined) throw drift
+    this.#queue = undo?.filter(({ name }) => ledger.get(name) !== undefined) ?? only.filter((each) => isPending(each, ledger.get(each.name)))
+    this.#position = 0
+    this.#progress = undefined
+    const problems = []
+    for (const migration of this.#queue) {
+      const script = this.#scriptOf(migration)
+      const found = script.moduleExport === undefined
+        ? environment.compile(migration, script).problems
+        : await loadModule(script.path).then(() => [], problemsIn)
+      if (found.length > 0) this.#current ??= migration
+      problems.push(...found)
+    }
+    if (problems.length > 0) throw badMigrations(problems)
+  }
+
+  #scriptOf (migration: Migration): Script {
+    const script = this.#job.undo === undefined ? migration.up : migration.down
+    if (script === undefined) throw new TenancyError('BAD_MIGRATION', `The migration ${quote(migration.name)} has no down part. Write one`)
+    return script
+  }
+
+  async #advance (open: OpenTransaction, ledger: LedgerCopy): Promise<TurnResult> {
+    const { environment, site, undo, isNew = false } = this.#job
+    const migration = this.#current = this.#queue[this.#position]
+    if (migration === undefined) return { kind: 'finished' }
+    const script = this.#scriptOf(migration)
+    const completion = (): LedgerChange => undo === undefined ? ledger.markApplied(migration) : ledger.remove(migration.name)
+    const role = migration.isPerTenant === true && site !== undefined ? environment.role : null
+    if (script.moduleExport !== undefined || (isNew && migration.skipsNewTenants === true)) {
+      if (script.moduleExport !== undefined) await this.#runModule(open, script, role)
+      return await this.#commit(open, [], completion(), true)
+    }
+
+    const progress = this.#progress ??= new Progress(
+      environment.compile(migration, script).stepsFor(site?.schema ?? 'public'), undo === undefined ? 'up' : 'down', ledger.marksOf(migration.name))
+    const { steps, marks, settings, isLast } = progress.next()
+    const isUnused = isNew && site?.isolation !== 'row'
+    const outside = steps.find((step) => step.isNonTransactional && !(isUnused && step.blockingSql !== undefined))
+    if (outside !== undefined) {
+      const session = [this.#lock.settingsSql(false, migration.isPerTenant === true), ...settings]
+      return { kind: 'non-transactional', work: { migration, step: outside, mark: marks[0] ?? '', ledger, settings: session, role } }
+    }
+    const statements = [...settings, ...steps.map((step) => step.blockingSql ?? step.sql)]
+    const wrapped = migration.isPerTenant === true ? [...this.#asTenant(role), ...statements, ...this.#asOwner()] : statements
+    return await this.#commit(open, wrapped, isLast ? completion() : ledger.addMarks(migration, marks), isLast)
+  }
+
+  #asTenant (role: string | null): string[] {
+    return [this.#lock.settingsSql(true, true), ...role === null ? [] : [`set local role ${identifier(role)}`]]
+  }
+
+  /** Deferred triggers fire first, since at the commit they would run as the owner and see every tenant's rows. */
+  #asOwner (): string[] {
+    return ['set constraints all immediate', 'reset role']
+  }
+
+  /** A module that asks for no transaction uses other connections, while this one holds the lock. */
+  async #runModule (open: OpenTransaction, { path, moduleExport = 'up' }: Script, role: string | null): Promise<void> {
+    const module = await loadModule(path)
+    const migrate = module[moduleExport]
+    if (migrate === undefined) throw new Error('It exports no function down')
+    if (module.skipsNewTenants && this.#job.isNew === true) return
+    await open.sql.unsafe(['set local idle_in_transaction_session_timeout = 0', ...this.#asTenant(role)].join(';\n'))
+    await this.#job.modules(this.#job, module.isTransactional ? open : undefined, migrate)
+    await open.sql.unsafe([...this.#asOwner(), this.#lock.settingsSql(true, false)].join(';\n'))
   }
 
   /** The last work of a turn's transaction. */
-  async #finish (sql: ReservedSql, statements: readonly string[]): Promise<void> {
-    const { ground: { foreign, role }, site } = this.#job
-    // A name that the tenant's schema lacks falls through to the next one on the path. The locks show whether one did.
-    const text = [...statements, ...foreign.size > 0 ? [lockTrap(TRESPASS, [...foreign.keys()].join())] : []].join(';\n')
-    await sql.unsafe(text).catch((error: unknown) => {
-      const oid = trappedRelation(error, TRESPASS)
-      throw oid === undefined ? error : new Error(`It reached ${quote(foreign.get(oid))}, which is not this tenant's. A table that tenants share belongs in sharedTables`)
-    })
-    if (site === undefined) return
-    if (role === null) await assertNoPolicy(sql, site)
-    else if (site.isolation === 'row') await syncCommonGrants(sql, this.#cluster.settings, site, role)
+  async #commit ({ sql }: OpenTransaction, statements: readonly string[], change: LedgerChange, endsMigration: boolean): Promise<TurnResult> {
+    const { site, environment } = this.#job
+    // A plain SET would otherwise outlast the transaction, and behind a pooler reach whoever has the connection next.
+    const restore = statements.some((text) => CHANGES_SETTINGS.test(text))
+      ? ['set constraints all immediate', 'reset all', 'set client_encoding = utf8', 'set local jit = off', this.#lock.settingsSql(true, false)]
+      : []
+    const results = await sql.unsafe<Touched[][]>([...statements, ...restore, change.sql, site === undefined ? 'select' : TOUCHED_SQL].join(';\n'))
+    if (site !== undefined) {
+      const isLastOfJob = endsMigration && this.#position === this.#queue.length - 1
+      const changesTables = this.#current?.isPerTenant !== true
+      const needsFullLook = changesTables && ((endsMigration && this.#progress?.isInParts === true) ||
+        (site.isolation === 'row' && (isLastOfJob || statements.some((text) => CHANGES_GRANTS.test(text)))))
+      const touched = results.at(-1) ?? []
+      const effects = new Effects(this.#cluster.settings, site, environment)
+      await effects.assertConfined(sql, touched)
+      if (changesTables) await effects.updateAccess(sql, { touched, needsFullLook, endsMigration })
+    }
+    return { kind: 'committed', change, endsMigration }
   }
-
-  async #locked<T> (work: (sql: ReservedSql, ledger: readonly LedgerEntry[]) => Promise<T>): Promise<T | undefined> {
-    const { target, site, ground: { role }, isFresh = false } = this.#job
-    const { settings } = this.#cluster
-    const needsGrants = site !== undefined && site.isolation !== 'row' && role !== null
-    const opening = `
-      select pg_try_advisory_xact_lock(${target.lockKey}) as "isLocked", ${needsGrants ? hasOwnGrants(site, role) : 'true'} as "isGranted", set_config('lock_timeout', '${settings.lockTimeout}', true),
-        set_config('search_path', ${this.#searchPath()}, true), set_config('tenancy.tenant_id', ${literal(site?.isolation === 'row' ? '' : site?.tenantId ?? '')}, true);
-      ${target.entriesSql}`
-    return await target.server.transact(target, opening, async (sql, opened) => {
-      const [state] = opened.previous
-      if (state?.isLocked !== true) return undefined
-      const ledger = this.#ledger = opened.last as unknown as LedgerEntry[]
-      if (needsGrants && state.isGranted !== true) await grantOwn(sql, settings, site, role, isFresh && ledger.length === 0)
-      return await work(sql, ledger)
-    })
-  }
-
-  /** As an SQL expression. Central and shared migrations keep the owner's own. */
-  #searchPath (): string {
-    const { site } = this.#job
-    return site === undefined ? "current_setting('search_path')" : literal(this.#cluster.searchPathOf(site))
-  }
-}
-
-/** By content, so that mending the statement that failed does not rerun those before it. */
-function marksOf (steps: readonly Step[], direction: 'up' | 'down'): string[] {
-  const hashes = steps.map(({ sql }) => createHash('sha256').update(sql).digest('hex').slice(0, 32))
-  return hashes.map((hash, index) => `${direction} ${hash} ${hashes.slice(0, index).filter((earlier) => earlier === hash).length}`)
-}
-
-async function assertNoPolicy (sql: ReservedSql, site: Site): Promise<void> {
-  const oids = (await relationsIn(sql, [site.schema], null)).map(({ oid }) => oid)
-  const [guarded] = await sql<Array<{ name: string }>>`select polrelid::regclass::text as name from pg_policy where polrelid = any (${oids}::oid[]) limit 1`
-  if (guarded !== undefined) throw new Error(`The table ${quote(guarded.name)} has a policy, which the owner would ignore. Remove role: false`)
 }

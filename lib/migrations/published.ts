@@ -1,7 +1,8 @@
 import { DEFAULT_SERVER } from '../database/settings.js'
 import type { MigrateMessage } from '../monitoring/messages.js'
 import type { Publisher } from '../monitoring/publisher.js'
-import type { Place, Report } from './run.js'
+import type { Report } from './report.js'
+import type { Place } from './run.js'
 
 export type MigrationPublisher = Publisher<'fastify-tenancy:migrate'>
 
@@ -9,11 +10,12 @@ export type MigrationPublisher = Publisher<'fastify-tenancy:migrate'>
 export async function published (publisher: MigrationPublisher, action: MigrateMessage['action'], place: Place, work: () => Promise<Report>): Promise<Report> {
   const publish = publisher.begin()
   const report = await work()
+  const site = place?.[0]
   publish({
     action,
-    target: place?.isolation ?? 'central',
-    server: place?.server ?? DEFAULT_SERVER,
-    tenantId: place?.isolation === 'row' ? null : place?.tenantId ?? null,
+    target: site?.isolation ?? 'central',
+    server: site?.server ?? DEFAULT_SERVER,
+    tenantId: site?.isolation === 'row' ? null : site?.tenantId ?? null,
     migrations: Object.freeze([...report.migrations]),
     failedMigration: report.failedMigration ?? null,
     code: report.error?.code ?? null

@@ -1,146 +1,137 @@
 import type { Cluster } from '../database/cluster.js'
-import type { Site } from '../database/placements.js'
+import type { PlacementRow, Site } from '../database/placements.js'
 import { DEFAULT_SERVER } from '../database/settings.js'
 import { DATABASE_STEPS } from '../database/system-tables.js'
-import { TenancyError } from '../errors.js'
 import { setUp } from '../postgres/versioned-setup.js'
-import { quote } from '../util/text.js'
-import { readMigrations } from './files/folder.js'
-import { dialectOf, Ground } from './environment.js'
-import { driftOf, standingOf, Target, type LedgerEntry, type Standing } from './ledger.js'
-import { Migrator, type Job, type Outcome } from './migrator.js'
-import { relationsNamedIn } from './rewrite/compile.js'
-import type { Migration } from './script.js'
-import type { MigrationResult } from './types.js'
+import { allIfEmpty, toChoice, writeBaseline, type BaselineRequest } from './baseline.js'
+import { MigrationEnvironment } from './environment.js'
+import type { Folders } from './folders.js'
+import type { Job, Outcome } from './job.js'
+import { Target } from './ledger.js'
+import { Migrator } from './migrator.js'
+import type { ModuleHost } from './modules.js'
+import { afterShared, NOTHING, toReport, type Report } from './report.js'
+import { relationsNamedIn } from './rewrite/inventory.js'
+import { RowSite, type RowOutcome } from './row-site.js'
+import type { Folder, Migration } from './script.js'
+import { StopCondition } from './stop-condition.js'
 
-export type Report = Omit<MigrationResult, 'tenantId' | 'slug' | 'status' | 'reason'>
+/** The placement of a tenant, or those of row tenants that share their tables. `null` is the central database. */
+export type Place = readonly [PlacementRow, ...PlacementRow[]] | null
 
-/** A tenant's site, or `null` for the central database. */
-export type Place = NonNullable<Job['site']> | null
-
-export interface Folders {
-  readonly tenant: readonly Migration[]
-  readonly central: readonly Migration[]
-  readonly shared: readonly Migration[]
-}
-
-export const NOTHING: Report = { migrations: [], pending: [], level: null, edited: [], missing: [] }
-
-export async function readFolders ({ settings: { folders } }: Cluster): Promise<Folders> {
-  const read = async (folder: string | undefined): Promise<Migration[]> => folder === undefined ? [] : await readMigrations(folder)
-  return { tenant: await read(folders.tenant), central: await read(folders.central), shared: await read(folders.shared) }
-}
-
-/** How many migrations lie up to and including the named one. */
-export function countThrough (migrations: readonly Migration[], through: string): number {
-  const wanted = through.trim().replace(/\.sql$/i, '')
-  const index = migrations.findIndex(({ name }) => name === wanted)
-  if (index === -1) throw new TenancyError('INVALID', `There is no migration named ${quote(through)}`)
-  return index + 1
+export interface RunOptions {
+  readonly modules: ModuleHost
+  readonly stop?: StopCondition
+  /** How many row tenants have their per-tenant migrations at once. */
+  readonly concurrency?: number
 }
 
 /** One reading of the folders, applied to any number of places. What they have in common is done once, and a failure is in the report. */
 export class Run {
   readonly folders: Folders
   readonly #cluster: Cluster
-  readonly #signal: AbortSignal | undefined
+  readonly #options: Required<RunOptions>
   readonly #once = new Map<string, Promise<unknown>>()
 
-  constructor (cluster: Cluster, folders: Folders, signal?: AbortSignal) {
+  constructor (cluster: Cluster, folders: Folders, { modules, stop = new StopCondition(), concurrency = 1 }: RunOptions) {
     this.folders = folders
     this.#cluster = cluster
-    this.#signal = signal
+    this.#options = { modules, stop, concurrency }
   }
 
-  migrationsOf (place: Place): readonly Migration[] {
-    return place === null ? this.folders.central : this.folders.tenant
-  }
-
-  async status (place: Place): Promise<Report & { readonly recorded?: readonly LedgerEntry[] }> {
+  async status (place: Place): Promise<Report> {
     const read = async (target: Target): Promise<Outcome> => ({ done: [], ledger: await target.read() })
-    let recorded: readonly LedgerEntry[] | undefined
-    const report = await this.#both(place, 'status', async (job) => await read(job.target), async () => {
-      const outcome = await read(this.#targetOf(place))
-      recorded = outcome.ledger
-      return outcome
-    })
-    return { ...report, ...recorded !== undefined && { recorded } }
+    return await this.#both(place, 'status', async (job) => await read(job.target), async () =>
+      await this.#rowSite(place, false)?.status() ?? await read(this.#targetOf(place)))
   }
 
-  async migrate (place: Place, isFresh: boolean = false): Promise<Report> {
+  /** `isNew` is for a tenant that is being created, and not adopted. A new row tenant then still needs `join`. */
+  async migrate (place: Place, isNew: boolean = false): Promise<Report> {
     return await this.#both(place, 'migrate', async (job) => await new Migrator(this.#cluster, job).migrate(), async () =>
-      await new Migrator(this.#cluster, { ...await this.#jobFor(place, this.migrationsOf(place)), isFresh }).migrate())
+      await this.#rowSite(place, true)?.migrate(isNew ? place?.[0].tenantId : undefined) ??
+        await new Migrator(this.#cluster, { ...await this.#jobFor(place, true), isNew }).migrate())
+  }
+
+  /** Runs the per-tenant migrations of a tenant that comes to the shared rows. It leaves their tables as they are. */
+  async join (tenant: PlacementRow, isNew: boolean, baseline?: BaselineRequest): Promise<Report> {
+    const site = this.#rowSite([tenant], false)
+    if (site === undefined) return NOTHING
+    if (baseline !== undefined) await site.baseline(toChoice(this.folders.tenant, tenant, baseline), false)
+    // The tables' own ledger plays no part: a signup goes on while a newer release has migrated them.
+    const { done, failedMigration, error } = await site.join(isNew)
+    return { ...NOTHING, migrations: done, failedMigration, error }
   }
 
   async rollback (place: Place, undo: readonly Migration[]): Promise<Report> {
-    return await this.#report(this.migrationsOf(place), async () => await new Migrator(this.#cluster, { ...await this.#jobFor(place, []), undo }).migrate())
+    return await toReport(this.#folderOf(place), async () =>
+      await this.#rowSite(place, false)?.rollback(undo) ?? await new Migrator(this.#cluster, { ...await this.#jobFor(place, false), undo }).migrate())
   }
 
-  /** With no `count`, an empty ledger gets every migration and any other gains none. The shared folder's does if its tables are all there. */
-  async baseline (place: Place, count: number | undefined): Promise<Report> {
-    const allIfEmpty = (ledger: readonly LedgerEntry[]): number => ledger.length === 0 ? Infinity : 0
-    return await this.#both(place, 'baseline', async (job) => {
-      const names = [...relationsNamedIn(job.migrations.map(({ up }) => up))]
-      const found = await job.target.server.use(job.target, async (sql) => await sql`
-        select from pg_catalog.unnest(${names}::text[]) as name where pg_catalog.to_regclass(pg_catalog.quote_ident(name)) is not null`)
-      return await new Migrator(this.#cluster, job).baseline(names.length > 0 && found.count === names.length ? allIfEmpty : () => 0)
-    }, async () => await new Migrator(this.#cluster, await this.#jobFor(place, [])).baseline((ledger) => count ?? allIfEmpty(ledger)))
+  /** The shared folder's ledger gets every migration if it is empty and its tables are all there. */
+  async baseline (place: Place, request: BaselineRequest): Promise<Report> {
+    const choice = toChoice(this.#folderOf(place), place?.[0], request)
+    return await this.#both(place, 'baseline', async (job) => await writeBaseline(this.#cluster, job, async (ledger, sql) => {
+      const names = [...relationsNamedIn(job.folder.migrations.map(({ up }) => up))]
+      const found = await sql`
+        select from pg_catalog.unnest(${names}::text[]) as name where pg_catalog.to_regclass(pg_catalog.quote_ident(name)) is not null`
+      return names.length > 0 && found.count === names.length ? allIfEmpty(job.folder, ledger) : []
+    }), async () => await this.#rowSite(place, false)?.baseline(choice, true) ?? await writeBaseline(this.#cluster, await this.#jobFor(place, false), choice))
   }
 
   /** Takes a baseline back. */
-  async forget (site: Site, names: readonly string[]): Promise<void> {
-    const target = this.#targetOf(site)
-    if (names.length > 0) await target.server.use(target, async (sql) => await sql.unsafe(names.map((name) => target.forgetSql(name)).join(';\n')))
+  async forget (site: PlacementRow, names: readonly string[]): Promise<void> {
+    const targets = [Target.ofSite(this.#cluster, site), ...site.isolation === 'row' ? [Target.ofRowTenant(this.#cluster, site)] : []]
+    if (names.length === 0) return
+    await this.#cluster.server(site.server).use(site, async (sql) => await sql.unsafe(targets.map((target) => target.forgetSql(names)).join(';\n')))
   }
 
-  async setUpDatabase ({ server, database }: Pick<Site, 'server' | 'database'>): Promise<void> {
-    const { systemSchema } = this.#cluster.settings
-    await this.#shared(database, `setup ${server}`, async () =>
-      await this.#cluster.server(server).use({ database }, async (sql) => await setUp(sql, systemSchema, 'database', DATABASE_STEPS)))
+  async setUpDatabase (site: Pick<Site, 'server' | 'database'>): Promise<void> {
+    await this.#shared(site.database, `setup ${site.server}`, async () => await setUpDatabase(this.#cluster, site))
   }
 
   /** The shared folder in the place's database, and if that went well, the place's own. */
-  async #both (place: Place, action: string, forShared: (job: Job) => Promise<Outcome>, forOwn: () => Promise<Outcome>): Promise<Report> {
-    const { server, database } = place ?? { server: DEFAULT_SERVER, database: null }
-    const migrations = this.folders.shared
-    const shared = this.#cluster.settings.folders.shared === undefined
+  async #both (place: Place, action: string, forShared: (job: Job) => Promise<Outcome>, forOwn: () => Promise<RowOutcome>): Promise<Report> {
+    const { server, database } = place?.[0] ?? { server: DEFAULT_SERVER, database: null }
+    const { shared: folder, central } = this.folders
+    const shared = folder.path === undefined
       ? NOTHING
-      : await this.#shared(database, `${action} shared ${server}`, async () => await this.#report(migrations, async () =>
-        await forShared({ target: Target.ofDatabase(this.#cluster, server, database, 'shared'), ground: new Ground(dialectOf(this.#cluster)), migrations, signal: this.#signal })))
-    const hasOwn = place !== null || this.#cluster.settings.folders.central !== undefined
-    const own = shared.error === undefined && hasOwn ? await this.#report(this.migrationsOf(place), forOwn) : NOTHING
-    const joined = (key: 'migrations' | keyof Omit<Standing, 'level'>): string[] => [...shared[key].map((name) => `shared/${name}`), ...own[key]]
-    return {
-      ...own,
-      ...shared.error !== undefined && { error: shared.error },
-      ...shared.failedMigration !== undefined && { failedMigration: `shared/${shared.failedMigration}` },
-      migrations: joined('migrations'),
-      pending: joined('pending'),
-      edited: joined('edited'),
-      missing: joined('missing')
-    }
+      : await this.#shared(database, `${action} shared ${server}`, async () => await toReport(folder, async () => await forShared({
+        ...this.#baseJob(folder),
+        target: Target.ofDatabase(this.#cluster, server, database, 'shared'),
+        environment: new MigrationEnvironment(this.folders.dialectOf('shared'))
+      })))
+    const hasOwn = place !== null || central.path !== undefined
+    return afterShared(shared, shared.error === undefined && hasOwn ? await toReport(this.#folderOf(place), forOwn) : NOTHING)
   }
 
-  async #report (migrations: readonly Migration[], work: () => Promise<Outcome>): Promise<Report> {
-    const { done, ledger, ...failure } = await work().catch((cause: unknown): Outcome => ({
-      done: [], ledger: undefined, error: cause instanceof TenancyError ? cause : new TenancyError('MIGRATION_FAILED', 'The database could not be made ready for its migrations', { cause })
-    }))
-    if (ledger === undefined) return { ...NOTHING, ...failure }
-    const standing = standingOf(ledger, migrations)
-    const error = failure.error ?? driftOf(standing)
-    return { migrations: done, ...standing, ...failure, ...error !== undefined && { error } }
+  /** `undefined` unless the place is one of shared rows and the folder has per-tenant migrations. */
+  #rowSite (place: Place, withExtensions: boolean): RowSite | undefined {
+    const folder = this.folders.tenant
+    if (place?.[0].isolation !== 'row' || !folder.migrations.some(({ isPerTenant }) => isPerTenant)) return undefined
+    return new RowSite(this.#cluster, { ...this.#options, folder, chosen: place, job: async () => await this.#jobFor(place, withExtensions) })
   }
 
-  async #jobFor (place: Place, withExtensionsOf: readonly Migration[]): Promise<Job> {
-    const job = { target: this.#targetOf(place), migrations: this.migrationsOf(place), signal: this.#signal }
-    if (place === null) return { ...job, ground: new Ground(dialectOf(this.#cluster)) }
-    await this.setUpDatabase(place)
-    const key = `ground ${withExtensionsOf.length} ${place.server} ${place.isolation === 'row' ? `row ${place.schema}` : place.isolation}`
-    return { ...job, site: place, ground: await this.#shared(place.database, key, async () => await Ground.prepare(this.#cluster, place, withExtensionsOf, this.folders.central)) }
+  async #jobFor (place: Place, withExtensions: boolean): Promise<Job> {
+    const job = { ...this.#baseJob(this.#folderOf(place)), target: this.#targetOf(place) }
+    if (place === null) return { ...job, environment: new MigrationEnvironment(this.folders.dialectOf('central')) }
+    const [site] = place
+    await this.setUpDatabase(site)
+    const key = `environment ${withExtensions} ${site.server} ${site.isolation === 'row' ? `row ${site.schema}` : site.isolation}`
+    const environment = await this.#shared(site.database, key, async () =>
+      await MigrationEnvironment.prepare(this.#cluster, site, this.folders, withExtensions))
+    return { ...job, site, environment }
+  }
+
+  #baseJob (folder: Folder): Pick<Job, 'folder' | 'modules' | 'signal'> {
+    return { folder, modules: this.#options.modules, signal: this.#options.stop.signal }
+  }
+
+  #folderOf (place: Place): Folder {
+    return place === null ? this.folders.central : this.folders.tenant
   }
 
   #targetOf (place: Place): Target {
-    return place === null ? Target.ofDatabase(this.#cluster, DEFAULT_SERVER, null, 'central') : Target.ofSite(this.#cluster, place)
+    return place === null ? Target.ofDatabase(this.#cluster, DEFAULT_SERVER, null, 'central') : Target.ofSite(this.#cluster, place[0])
   }
 
   /** Once per key for a server's main database. A tenant's own database comes up only once anyway. */
@@ -149,4 +140,9 @@ export class Run {
     if (!this.#once.has(key)) this.#once.set(key, work())
     return await (this.#once.get(key) as Promise<T>)
   }
+}
+
+/** Makes the plugin's own tables in a database, if they are not there. */
+export async function setUpDatabase (cluster: Cluster, { server, database }: Pick<Site, 'server' | 'database'>): Promise<void> {
+  await cluster.server(server).use({ database }, async (sql) => await setUp(sql, cluster.settings.systemSchema, 'database', DATABASE_STEPS))
 }

@@ -1,45 +1,71 @@
-/** One SQL file of a migration, decoded and checked. */
+/** One direction of a migration: SQL that has been decoded and checked, or an export of a module. */
 export interface Script {
-  /** With no byte-order mark, and with LF line ends. */
+  /** The file that it comes from. */
+  readonly path: string
+  /** With no byte-order mark, and with LF line ends. What does not run is blank, so its lines are the file's. */
   readonly text: string
-  /** False if the file has the comment `-- tenancy:no-transaction`. */
+  /** False if the file says that its statements commit one by one. */
   readonly isTransactional: boolean
+  /** For a JavaScript or TypeScript module, whose `text` is empty: the function to call. */
+  readonly moduleExport?: 'up' | 'down'
 }
 
 export interface Migration {
+  /** Its key in the ledger. This is a stored format. */
   readonly name: string
   /** SHA-256 in hex of the text, less the white space at the ends of its lines outside quotes. This is a stored format. */
   readonly checksum: string
+  /** For a file with a down section: the checksum of the whole file, which ledgers may hold in place of `checksum`. */
+  readonly fileChecksum?: string
   readonly up: Script
   readonly down: Script | undefined
+  /** It changes rows, and runs once for each tenant, as that tenant. */
+  readonly isPerTenant?: boolean
+  /** A per-tenant migration that a new tenant records without running. */
+  readonly skipsNewTenants?: boolean
+  /** It runs again whenever its file changes, as Flyway's `R__name.sql` does. */
+  readonly isRepeatable?: boolean
 }
 
-/** What decides how a script is rewritten, apart from the schema's name. */
-export interface Dialect {
-  /**
-   * `own`: a tenant's own schema. `rows`: the schema of the shared rows. `database`: a tenant's own database.
-   * `central`: central and shared migrations.
-   */
-  readonly target: 'own' | 'rows' | 'database' | 'central'
-  /** Tables that all tenants share. A tenant's script may refer to them, and may not make, change or drop them. */
-  readonly sharedTables: ReadonlySet<string>
-  /** Other names that stay in `public`, such as the types and functions of extensions. */
-  readonly keptNames: ReadonlySet<string>
+export type Tool = 'drizzle' | 'prisma' | 'golang-migrate' | 'flyway' | 'dbmate' | 'goose' | 'sql-migrate'
+
+export interface Folder {
+  readonly path: string | undefined
+  /** Whose layout it has. `undefined` for plain numbered files. */
+  readonly tool: Tool | undefined
+  /** In the order in which they apply. */
+  readonly migrations: readonly Migration[]
+  /** The names of SQL files that are not run. A ledger may hold them all the same. */
+  readonly skipped: ReadonlySet<string>
+  readonly warnings: readonly string[]
 }
 
+/** One statement, ready to run in one schema. */
 export interface Step {
-  /** One statement, with no semicolon at its end. */
+  /** With no semicolon at its end. */
   readonly sql: string
+  /** The text from which the ledger's mark for this statement is made. This is a stored format. */
+  readonly markedSql: string
+  /** Steps with the same number commit together. */
+  readonly part: number
   /** Postgres refuses it inside a transaction, as it does CREATE INDEX CONCURRENTLY and VACUUM. */
-  readonly isSolo: boolean
+  readonly isNonTransactional: boolean
   /** The same work for use inside a transaction, where that exists: the statement less its CONCURRENTLY. */
   readonly blockingSql?: string
   /** For CREATE INDEX CONCURRENTLY with a name: that name, unquoted. */
   readonly indexName?: string
+  /** For a block or a procedure that commits: the bare names of the tables that it uses. */
+  readonly tablesUsed?: readonly string[]
+  /** It changes a setting for the rest of the file, so each later part must repeat it. */
+  readonly isSetting?: boolean
 }
 
 export interface Extension {
   readonly name: string
-  /** `CREATE EXTENSION IF NOT EXISTS …`, given the schema to put it in unless the statement chose one other than `public`. */
+  /** The schema that the statement chose, unless that is `public`. */
+  readonly schema: string | undefined
+  /** It is asked for inside a DO block, which may be prepared for its absence. */
+  readonly isOptional: boolean
+  /** `CREATE EXTENSION IF NOT EXISTS …`, given the schema to put it in if the statement chose none. */
   sqlFor (schema: string): string
 }

@@ -187,7 +187,7 @@ t.test('rollback goes by steps, and refuses before it starts', async (t) => {
   await t.rejects(migrations.rollback({ steps: 2 }), { ...code('BAD_MIGRATION'), message: /0001_one.down.sql/ })
   await t.rejects(migrations.rollback({ tenants: ['row'] }), { ...code('CONFLICT'), message: /row2/ })
   for (const steps of [0, -1, '1']) await t.rejects(migrations.rollback({ steps }), code('INVALID'))
-  await folder.add('0001_one.down', 'select 1; commit; select 2')
+  await folder.add('0001_one.down', 'select 1; rollback; select 2')
   await t.rejects(migrations.rollback({ steps: 2 }), code('BAD_MIGRATION'))
   t.same(await columns(dbs.row), ['one', 'two'])
   await folder.add('0001_one.down', 'alter table notes drop column one')
@@ -221,9 +221,10 @@ t.test('the shared rows\' migrations cannot drop a central table that lies besid
 })
 
 t.test('doctor finds schemas that differ after the same migrations', async (t) => {
-  const guarded = "create table t (n int); do $$ begin if not exists (select from pg_constraint where conname = 'u') then alter table t add constraint u check (n > 0); end if; end $$"
-  const { tenancy, add } = await databaseApp(t, await server.newDatabase(), { files: { '0000_guarded': guarded } })
+  const url = await server.newDatabase()
+  const { tenancy, add } = await databaseApp(t, url, { files: { '0000_t': 'create table t (n int)' }, prefix: 't_' })
   for (const id of ['a', 'b', 'c']) await add(id)
+  await query(url, 'alter table t_a.t add constraint u check (n > 0)')
   t.same((await tenancy.doctor()).map(({ kind, message }) => [kind, message]), [['drifted', 'a has had the same migrations as b, but has the constraint u']])
 })
 

@@ -1,7 +1,7 @@
 import { mkdir, symlink, truncate, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import t from 'tap'
-import { readMigrations } from '../../lib/migrations/files/folder.js'
+import { readFolder } from '../../lib/migrations/files/folder.js'
 
 const root = t.testdir()
 const JOURNAL = 'meta/_journal.json'
@@ -17,6 +17,7 @@ async function folderOf (files: Record<string, string | Buffer>) {
   return folder
 }
 
+const readMigrations = async (path) => (await readFolder(path)).migrations
 const read = async (files) => readMigrations(await folderOf(files))
 const journal = (...tags) => JSON.stringify({ entries: tags.map((tag, idx) => ({ idx, tag, when: 1000 - idx })) }, null, 2)
 const bad = (message) => ({ code: 'FST_TENANCY_BAD_MIGRATION', message })
@@ -27,17 +28,19 @@ async function order (names, listed?) {
 }
 
 t.test('a migration has its name, its scripts and the SHA-256 of its text', async (t) => {
-  t.strictSame(await read({ '0_a.sql': 'abc\n', '0_a.DOWN.sql': 'undo', '._0_a.sql': '\0', 'README.md': '', '0_a.sql~': '' }), [{
+  const folder = await folderOf({ '0_a.sql': 'abc\n', '0_a.DOWN.sql': 'undo', '._0_a.sql': '\0', 'README.md': '', '0_a.sql~': '' })
+  t.strictSame(await readMigrations(folder), [{
     name: '0_a',
     checksum: 'ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad',
-    up: { text: 'abc\n', isTransactional: true },
-    down: { text: 'undo', isTransactional: true }
+    up: { path: join(folder, '0_a.sql'), text: 'abc\n', isTransactional: true },
+    down: { path: join(folder, '0_a.DOWN.sql'), text: 'undo', isTransactional: true }
   }])
   t.strictSame(await read({}), [])
 })
 
-t.test('numbered migrations go by number, then journal position, then name', async (t) => {
-  t.strictSame(await order(['10_z', '9_y', '2_a', '2_b', '2_c', '02_d'], ['10_z', '2_c', '2_b', '2_c']), ['2_c', '2_b', '02_d', '2_a', '9_y', '10_z'])
+t.test('listed migrations keep the journal\'s order, and others go by number and then by name', async (t) => {
+  t.strictSame(await order(['10_z', '9_y', '3_a', '2_b', '2_c', '03_d'], ['2_c', '2_b', '10_z', '2_c']), ['2_c', '2_b', '03_d', '3_a', '9_y', '10_z'])
+  t.strictSame(await order(['1_a', '2_b', '3_c'], ['1_a', '3_c', '2_b']), ['1_a', '3_c', '2_b'])
   t.strictSame(await order(['10000000000000000001_a', '10000000000000000000_b'], ['10000000000000000001_a']), ['10000000000000000000_b', '10000000000000000001_a'])
 })
 
@@ -49,6 +52,7 @@ t.test('other migrations go by the journal, or by name if there is none', async 
 
 t.test('the way a file was saved changes neither its text nor its checksum', async (t) => {
   const text = "insert into t\nvalues ('é\n😀');\n"
+  const read = async (files) => (await readMigrations(await folderOf(files))).map(({ name, checksum, up }) => ({ name, checksum, text: up.text }))
   const expected = await read({ '0_é.sql': text })
   const utf16 = (text) => Buffer.from(`\ufeff${text}`, 'utf16le')
   const ways = [(text) => `\ufeff${text}`, (text) => text.replaceAll('\n', '\r\n'), (text) => text.replaceAll('\n', '\r'), utf16, (text) => utf16(text).swap16()]
@@ -78,7 +82,7 @@ t.test('the no-transaction marker counts only as a comment of its own', async (t
     t.equal((await read({ 'a.sql': marker + solo }))[0].up.isTransactional, false, marker)
   }
   for (const other of ["select '\n-- tenancy:no-transaction\n';", '-- never use tenancy:no-transaction', 'select 1\n--> statement-breakpoint']) {
-    await t.rejects(read({ 'a.sql': other + solo }), bad(/a\.sql has "create index .* at line \d.*-- tenancy:no-transaction/), other)
+    t.equal((await read({ 'a.sql': other + solo }))[0].up.isTransactional, true, other)
   }
 })
 
@@ -90,10 +94,9 @@ t.test('each mistake in a folder is refused with the name of the file', async (t
     [{ 'a.sql': 'do $a$ $b$' }, /a\.sql has a string/],
     [{ 'a.sql': 'select\u00a01' }, /a\.sql has a no-break or other special space at line 1/],
     [{ 'a.sql': '/* /* */' }, /a\.sql has a comment/],
-    [{ 'a.sql': '', 'a.down.sql': 'vacuum' }, /a\.down\.sql has "vacuum"/],
+    [{ 'a.sql': '', 'a.down.sql': "'" }, /a\.down\.sql has a string/],
     [{ 'a.down.sql': '' }, /a\.down\.sql has no a\.sql/],
     [{ 'a.sql/b': '' }, /a\.sql is not a file/],
-    [{ '2025_a/migration.sql': '' }, /migration\.sql is in the layout of drizzle-kit 1\.x/],
     [{ [JOURNAL]: journal('gone') }, /_journal\.json lists "gone"/],
     [{ [JOURNAL]: '{\n<<<<<<< HEAD\n' }, /_journal\.json is not valid JSON. Resolve its merge conflict/],
     [{ [JOURNAL]: 'null' }, /_journal\.json must have a list/],

@@ -3,24 +3,11 @@ import { createRequire } from 'node:module'
 import fc from 'fast-check'
 import postgres from 'postgres'
 import t from 'tap'
-import { compile, extensionsOf, relationsNamedIn } from '../../lib/migrations/rewrite/compile.js'
+import { inventoryOf, relationsNamedIn } from '../../lib/migrations/rewrite/inventory.js'
 import { identifier } from '../../lib/sql/quote.js'
 import { testPostgres } from '../helpers/postgres.js'
 import { comments, SEEDED, strings } from '../sql/arbitraries.js'
-
-const script = (text, isTransactional = true) => ({ text, isTransactional })
-const dialect = (target): any => ({ target, sharedTables: new Set(['plans']), keptNames: new Set(['citext', 'cube']) })
-const render = (text, target = 'own', schema = 's') => compile('0001_a', script(text), dialect(target))(schema).map(({ sql }) => sql)
-const bad = (message) => ({ code: 'FST_TENANCY_BAD_MIGRATION', message })
-
-/** In each case `@` stands where the schema must be added, and `#` for a `public` that must become the schema. */
-function rewrites (t, cases: string[]) {
-  for (const text of cases) {
-    const source = text.replaceAll('@', '').replaceAll('#', 'public')
-    for (const target of ['own', 'rows']) t.equal(render(source, target).join('; '), text.replaceAll('@', '"s".').replaceAll('#', '"s"'), source)
-    for (const target of ['database', 'central']) t.equal(render(source, target).join('; '), source)
-  }
-}
+import { bad, render, rewrites, script, stepsOf } from './compiling.js'
 
 t.test('every qualifier is redirected, and no string or comment around it changes', async () => {
   const gap = fc.oneof(fc.constantFrom('', ' ', '\n'), comments)
@@ -38,7 +25,7 @@ t.test('only the schema public is redirected', async (t) => {
     'comment on schema # is \'public.x\'',
     'reindex (verbose) schema concurrently #',
     'select "PUBLIC".a, republic.b, t.public, f(a) schema, public from t',
-    'create function #.f() returns int as $$ select 1 from public.t; drop table t $$ language sql',
+    'create function #.f() returns int as $$ select 1 from public.plans; drop table t $$ language sql',
     'create function f() returns int begin atomic select 1 from #.t; end'
   ])
   t.strictSame(render('create table t ("a"public.mood)'), ['create table t ("a" "s".mood)'])
@@ -91,36 +78,39 @@ t.test('a function that pins its search path to public looks in the given schema
 t.test('a breakpoint parts statements, and a transaction around the whole file is dropped', async (t) => {
   t.strictSame(render('BEGIN;\nselect 1\n--> statement-breakpoint\nsavepoint a;--> statement-breakpoint\nrollback to a; COMMIT; -- done', 'central'),
     ['select 1', 'savepoint a', 'rollback to a'])
-  t.throws(() => compile('a', script('begin; select 1; commit', false), dialect('own')), bad(/marked tenancy:no-transaction/))
 })
 
 t.test('what would escape the transaction, the role or the schema is refused where it would', async (t) => {
   const targets = ['own', 'rows', 'database', 'central']
   for (const [refusing, message, texts] of [
-    [4, /one transaction/, ['begin; select 1', 'select 1; commit', 'begin; commit; select 1', 'select 1; begin; commit', 'begin; rollback', 'begin; commit and chain']],
+    [4, /rolls back would be recorded/, ['begin; rollback', 'select 1; abort', "prepare transaction 'a'"]],
+    [4, /Put a COMMIT before it/, ['begin; create index concurrently on a (b); commit', 'commit and chain; vacuum']],
+    [4, /command of psql/, ['\\i other.sql\nselect 1', 'select 1 \\gexec']],
     [4, /as the owner/, ['set role a', 'SET LOCAL "role" = a', 'reset all', 'reset role', 'set session authorization a', 'set local session authorization a']],
     [4, /Use INSERT/, ['copy a from stdin']],
     [3, /"plans".*sharedMigrations or centralMigrations.*drizzle-kit config/, [
       'create table if not exists "plans" ()', 'alter table public.PLANS add a int', 'drop table a, plans', 'truncate plans', 'create index on plans (a)', 'alter table a rename to plans'
     ]],
-    [2, /search path/, ['set search_path = a', "set local schema 'a'", 'reset search_path', "select pg_catalog.set_config('search_path', '', false)"]],
-    [2, /schema public holds/, ['drop schema if exists a, "public" cascade', 'create schema if not exists public', 'alter schema public rename to a']],
-    [2, /shares the extension/, ['alter extension citext set schema public', 'do $$ begin create extension citext; end $$']],
+    [2, /search path/, ['set search_path = a', "set local schema 'a'", 'set search_path to a, public', "select set_config('search_path', (select 'a'), false)"]],
+    [2, /schema public holds/, ['drop schema if exists a, "public" cascade', 'alter schema public rename to a']],
+    [2, /shares the extension/, ['alter extension citext set schema public']],
+    [2, /only the first could.*isolation: 'database'/, ['alter table a set schema other', 'create table other.a ()', "do $$ begin execute 'alter table a set schema other'; end $$"]],
+    [2, /every tenant's entries/, ["delete from pg_enum where enumlabel = 'a'"]],
     [1, /Every tenant would share/, ['create schema a']],
-    [0, /./, ['create schema if not exists a', 'set local lock_timeout = 0', 'update a set role = 1', 'create table other.plans ()', 'alter extension citext update']]
+    [0, /./, ['create schema if not exists a', 'set local lock_timeout = 0', 'update a set role = 1', 'create table if not exists other.plans ()', 'alter extension citext update']]
   ] as any) {
     for (const text of texts) {
       for (const target of targets.slice(0, refusing)) t.throws(() => render(text, target), bad(message), `${target}: ${text}`)
       for (const target of targets.slice(refusing)) t.strictSame(render(text, target), [text], `${target}: ${text}`)
     }
   }
-  t.throws(() => render('select 1;\n\nset role a'), bad('Migration "0001_a" cannot run "set role a" at line 3.'))
+  t.throws(() => render('select 1;\n\nset role a'), bad('Migration "0001_a" cannot run "set role a" at line 3 of 0001_a.sql.'))
 })
 
 t.test('extensions are taken out where tenants share a database', async (t) => {
   const text = `create extension CITEXT; CREATE EXTENSION IF NOT EXISTS "uuid-ossp" WITH VERSION '1.1' SCHEMA public CASCADE;
     create extension cube schema "Ext"; comment on extension cube is ''; drop extension cube; select 'create extension a'`
-  t.strictSame(extensionsOf(script(text)).map((extension) => [extension.name, extension.sqlFor('x')]), [
+  t.strictSame(inventoryOf([script(text)]).extensions.map((extension) => [extension.name, extension.sqlFor('x')]), [
     ['citext', 'CREATE EXTENSION IF NOT EXISTS "citext" SCHEMA "x"'],
     ['uuid-ossp', 'CREATE EXTENSION IF NOT EXISTS "uuid-ossp" SCHEMA "x" VERSION \'1.1\' CASCADE'],
     ['cube', 'CREATE EXTENSION IF NOT EXISTS "cube" SCHEMA "Ext"']
@@ -130,12 +120,12 @@ t.test('extensions are taken out where tenants share a database', async (t) => {
 
 t.test('a concurrent statement comes with its blocking form and the name of its index', async (t) => {
   const text = 'create unique index concurrently if not exists "I" on a (b); create index concurrently on a (b); drop index concurrently i; vacuum a; analyze a'
-  t.strictSame(compile('a', script(text, false), dialect('own'))('s'), [
-    { sql: 'create unique index concurrently if not exists "I" on "s".a (b)', isSolo: true, blockingSql: 'create unique index  if not exists "I" on "s".a (b)', indexName: 'I' },
-    { sql: 'create index concurrently on "s".a (b)', isSolo: true, blockingSql: 'create index  on "s".a (b)' },
-    { sql: 'drop index concurrently "s".i', isSolo: true, blockingSql: 'drop index  "s".i' },
-    { sql: 'vacuum a', isSolo: true },
-    { sql: 'analyze a', isSolo: false }
+  t.strictSame(stepsOf(text).map(({ markedSql, part, ...step }) => step), [
+    { sql: 'create unique index concurrently if not exists "I" on "s".a (b)', isNonTransactional: true, blockingSql: 'create unique index  if not exists "I" on "s".a (b)', indexName: 'I' },
+    { sql: 'create index concurrently on "s".a (b)', isNonTransactional: true, blockingSql: 'create index  on "s".a (b)' },
+    { sql: 'drop index concurrently "s".i', isNonTransactional: true, blockingSql: 'drop index  "s".i' },
+    { sql: 'vacuum a', isNonTransactional: true },
+    { sql: 'analyze a', isNonTransactional: false }
   ])
 })
 

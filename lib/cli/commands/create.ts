@@ -1,19 +1,21 @@
 import type { ProvisionInput } from '../../tenants/registry-types.js'
 import { forEachTenant, outcomeOf } from '../batch.js'
 import { usage } from '../failure.js'
+import { ledgerOf } from '../options.js'
 import { requirePlugin } from '../plugins.js'
 import { listTenants, namedTenant, namedTenants } from '../selection.js'
 import type { Command, Context } from '../types.js'
 import { placementOf, tenantOutcome } from './inspect.js'
 
-const PLACEMENT = ['isolation', 'server', 'name', 'adopt', 'baseline', 'through'] as const
+const PLACEMENT = ['isolation', 'server', 'name', 'adopt', 'baseline', 'through', 'from-ledger', 'ledger'] as const
 
 /** Empty unless an option asks for something, so that `provision` keeps what `create` was given. */
 function provisionInput ({ tenancy, options }: Context): ProvisionInput {
   if (PLACEMENT.every((key) => options[key] === undefined)) return {}
   requirePlugin(tenancy, 'database')
   const { isolation, server, name, adopt, baseline, through } = options
-  return { database: { isolation, server, name, adopt, baseline: through ?? baseline } }
+  const ledger = ledgerOf(options)
+  return { database: { isolation, server, name, adopt, baseline: ledger === undefined ? through ?? baseline : { ledger } } }
 }
 
 export const create: Command = {

@@ -1,4 +1,5 @@
 import type { Command } from '../types.js'
+import { check } from './check.js'
 import { create, provision } from './create.js'
 import { doctor } from './doctor.js'
 import { addDomain, removeDomain } from './domains.js'
@@ -12,5 +13,5 @@ import { clearCache, run, seed } from './work.js'
 /** In the order of the help. */
 export const COMMANDS: readonly Command[] = [
   list, show, create, provision, suspend, down, up, remove, restore, purge, addDomain, removeDomain,
-  migrate, rollback, baseline, status, seed, run, clearCache, routes, doctor
+  migrate, rollback, baseline, status, check, seed, run, clearCache, routes, doctor
 ]

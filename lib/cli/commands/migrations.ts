@@ -1,6 +1,8 @@
+import { isNameOf } from '../../migrations/baseline.js'
 import type { MigrationResult, MigrationSelection } from '../../migrations/types.js'
 import { CliError } from '../failure.js'
 import { migrationOutcome, named, planOf } from '../migration-results.js'
+import { ledgerOf } from '../options.js'
 import { requirePlugin } from '../plugins.js'
 import { namedTenants } from '../selection.js'
 import type { Command, Context } from '../types.js'
@@ -18,18 +20,18 @@ export const migrate: Command = {
   name: 'migrate',
   args: [],
   summary: 'Apply the pending migrations, central ones first',
-  options: ['tenants', 'concurrency', 'dry-run'],
+  options: ['tenants', 'canary', 'max-failures', 'concurrency', 'dry-run'],
   async run (context) {
     const dryRun = context.options['dry-run'] === true
-    const selection = await selectionOf(context)
-    return migrationOutcome(await context.tenancy.migrations.run({ ...selection, dryRun }), dryRun ? 'would apply' : 'applied', wasAskedFor(context))
+    const request = { ...await selectionOf(context), dryRun, canary: context.options.canary, maxFailures: context.options['max-failures'] }
+    return migrationOutcome(await context.tenancy.migrations.run(request), dryRun ? 'would apply' : 'applied', wasAskedFor(context))
   }
 }
 
 export const rollback: Command = {
   name: 'rollback',
   args: [],
-  summary: 'Undo the newest migrations with their .down.sql files',
+  summary: 'Undo the newest migrations with their down parts',
   options: ['tenants', 'central', 'steps', 'to', 'concurrency', 'dry-run', 'yes'],
   async run (context) {
     const { tenancy, options } = context
@@ -39,7 +41,7 @@ export const rollback: Command = {
     const planned = await preview()
     const plan = linesOf(planned)
     if (options['dry-run'] === true || plan.length === 0) return migrationOutcome(planned, 'would roll back', wasAskedFor(context))
-    await context.confirm(['This runs .down.sql files, and the data that they drop cannot be brought back:', ...plan])
+    await context.confirm(['This runs down migrations, and the data that they drop cannot be brought back:', ...plan])
     // "The newest" is another migration if a deploy ran while the question stood.
     if (options.yes !== true && linesOf(await preview()).join('\n') !== plan.join('\n')) {
       throw new CliError('CANCELLED', 'The plan no longer holds, so nothing was rolled back. Run the command again')
@@ -52,7 +54,7 @@ export const rollback: Command = {
 function toRecord ({ pending, missing, level }: MigrationResult, through: string | undefined): string[] {
   const own = pending.filter((name) => !name.startsWith('shared/'))
   if (through === undefined) return named('record as applied', level === null && missing.length === 0 ? own : [])
-  const last = own.indexOf(through.replace(/\.sql$/i, ''))
+  const last = own.findIndex((name) => isNameOf(name, through))
   return last === -1 ? named(`record as applied whichever come before ${through} of`, own) : named('record as applied', own.slice(0, last + 1))
 }
 
@@ -60,20 +62,23 @@ export const baseline: Command = {
   name: 'baseline',
   args: [],
   summary: 'Make the ledgers match the folder, and run no migration',
-  options: ['tenants', 'central', 'through', 'concurrency', 'yes'],
+  options: ['tenants', 'central', 'through', 'from-ledger', 'ledger', 'concurrency', 'yes'],
   async run (context) {
     const { tenancy, options: { central, through } } = context
+    const ledger = ledgerOf(context.options)
     const selection = await selectionOf(context)
     const standing = (await tenancy.migrations.status(selection)).filter(({ tenantId }) => (tenantId === null) === (central === true))
     const plan = planOf(standing, (result) => [
       ...named('record as applied, if their ledger is empty and their tables exist,', result.pending.filter((name) => name.startsWith('shared/'))),
-      ...toRecord(result, through),
+      ...ledger === undefined
+        ? toRecord(result, through)
+        : named("record as applied whichever the other tool's ledger lists of", result.pending.filter((name) => !name.startsWith('shared/'))),
       ...named('accept the edits to', result.edited),
       ...named('forget', result.missing)
     ])
     if (plan.length === 0) return migrationOutcome(standing, 'recorded', wasAskedFor(context))
     await context.confirm(['This rewrites ledgers, and a migration that it records as applied will never run:', ...plan])
-    return migrationOutcome(await tenancy.migrations.baseline({ ...selection, central, through }), 'recorded', wasAskedFor(context))
+    return migrationOutcome(await tenancy.migrations.baseline({ ...selection, central, through, ledger }), 'recorded', wasAskedFor(context))
   }
 }
 

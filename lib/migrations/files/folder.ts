@@ -1,91 +1,125 @@
-import { createHash } from 'node:crypto'
-import { readdir, stat } from 'node:fs/promises'
-import { join } from 'node:path'
-import { isSolo } from '../../sql/statements.js'
-import { tokenize } from '../../sql/tokens.js'
+import { forEachLimited } from '../../util/concurrency.js'
 import { quote } from '../../util/text.js'
-import { badFile, codeOf, lineAt, readText } from './text.js'
-import { inOrder } from './journal.js'
-import { statementsOf } from '../rewrite/commands.js'
-import type { Migration, Script } from '../script.js'
+import { badMigrations, problemsIn, type MigrationProblem } from '../problems.js'
+import type { Folder, Migration, Script, Tool } from '../script.js'
+import { MODULE_CHECKSUM } from './checksum.js'
+import { FileCache } from './file-cache.js'
+import { findLayout, type FoundLayout } from './layouts.js'
+import { compare, Findings, isModule, numberOf, uniqueBy, type ListedFile, type Source } from './listing.js'
+import { parseSqlFile, type SqlFile } from './sql-file.js'
+import { lineAt } from './text.js'
 
-const SQL_FILE = /^(.+?)(\.down)?\.sql$/is
-const NO_TRANSACTION = /^(?:--+|\/\*)\s*tenancy\s*:\s*no[\s_-]*transaction\s*(?:\*\/)?$/i
-const LOOKS_LIKE_SPACE = /[\s\u200b]/
-
-/** Editors trim the ends of lines on saving. Outside strings and quoted names, that is no edit. */
-function checksumOf (script: Script): string {
-  const text = script.text.trimEnd()
-  const hash = createHash('sha256')
-  let hashed = 0
-  for (const token of tokenize(text)) {
-    if (token.kind !== 'space' && token.kind !== 'comment') continue
-    const trimmed = token.text.split('\n').map((line, at, lines) => token.kind === 'comment' || at < lines.length - 1 ? line.trimEnd() : line).join('\n')
-    if (trimmed === token.text) continue
-    hash.update(text.slice(hashed, token.start) + trimmed)
-    hashed = token.start + token.text.length
-  }
-  return hash.update(text.slice(hashed)).digest('hex')
+/** A folder as far as it could be read, with all that is wrong with its files. */
+export interface Inspection {
+  readonly folder: Folder
+  readonly problems: readonly MigrationProblem[]
 }
 
-async function readScript (path: string): Promise<Script> {
-  const text = await readText(path)
-  let isTransactional = true
-  for (const token of tokenize(text)) {
-    if (!token.isClosed) {
-      const what = token.kind === 'comment' ? 'comment' : token.kind === 'quoted' ? 'quoted name' : 'string'
-      throw badFile(path, `has a ${what} that starts at line ${lineAt(text, token.start)} and never ends. Close it, or look for a stray quote before it`)
-    }
-    if (token.kind === 'word' && LOOKS_LIKE_SPACE.test(token.text)) {
-      throw badFile(path, `has a no-break or other special space at line ${lineAt(text, token.start)}, which Postgres reads as a letter. Type a plain space there`)
-    }
-    if (token.kind === 'comment' && NO_TRANSACTION.test(token.text)) isTransactional = false
-  }
-  const script = { text, isTransactional }
-  for (const statement of isTransactional ? statementsOf(script) : []) {
-    if (!isSolo(statement)) continue
-    throw badFile(path, `has ${quote(statement.sql)} at line ${lineAt(text, statement.tokens[0]?.start ?? 0)}, which cannot run in a transaction. ` +
-      'Give it a migration of its own, with the line "-- tenancy:no-transaction"')
-  }
-  return script
+/** A source whose files could be read. A module has neither. */
+interface Loaded {
+  readonly source: Source
+  readonly up?: SqlFile
+  readonly down?: SqlFile
 }
 
-async function listFiles (folder: string): Promise<Record<'ups' | 'downs', Map<string, string>>> {
-  const entries = await readdir(folder).catch((error: unknown) => {
-    throw badFile(folder, `cannot be read as a folder of migrations (${codeOf(error)}). Check the path, or create it with drizzle-kit generate`, error)
+export const NO_FOLDER: Folder = { path: undefined, tool: undefined, migrations: [], skipped: new Set(), warnings: [] }
+
+const FILES_AT_ONCE = 16
+const PLACEHOLDER = /\$\{[\w:.-]+\}/
+/** Scripts are kept by identity, so that what is worked out from one is worked out once. */
+const nonTransactional = new WeakMap<Script, Script>()
+
+async function load (layout: FoundLayout, cache: FileCache, findings: Findings): Promise<Loaded[]> {
+  const results = new Map<ListedFile, SqlFile | readonly MigrationProblem[]>()
+  const files = layout.sources.flatMap(({ up, down }) => down === undefined ? [up] : [up, down])
+  await forEachLimited(files.filter((file) => !isModule(file)), FILES_AT_ONCE, async (file) => {
+    results.set(file, await cache.read(file.path, parseSqlFile).catch(problemsIn))
   })
-  const ups = new Map<string, string>()
-  const downs = new Map<string, string>()
-  for (const entry of entries.filter((entry) => !entry.startsWith('.')).sort()) {
-    const path = join(folder, entry)
-    // Some file systems hand back accents decomposed, and the name is stored in the ledger.
-    const [, name, down] = SQL_FILE.exec(entry.normalize()) ?? []
-    if (name === undefined) {
-      const nested = join(path, 'migration.sql')
-      if (await stat(nested).then(() => true, () => false)) {
-        throw badFile(nested, `is in the layout of drizzle-kit 1.x. Generate migrations with drizzle-kit 0.31, or move it to ${path}.sql`)
-      }
-      continue
+  return layout.sources.flatMap((source): Loaded[] => {
+    const read = [source.up, source.down].map((file) => file && results.get(file))
+    const [up, down] = read.map((result) => result !== undefined && 'up' in result ? result : undefined)
+    const twin = layout.leftovers?.get(source)
+    if (twin !== undefined && up?.isPerTenant !== true) {
+      findings.skip(source.up, `meta/_journal.json omits it, and lists ${quote(twin)} with the same number. ` +
+        'If a merge left it behind, remove it. To run it, give it a number of its own')
+      return []
     }
-    const files = down === undefined ? ups : downs
-    if (files.has(name)) throw badFile(path, `names the same migration as ${files.get(name)}. Rename or remove one of them`)
-    files.set(name, path)
-  }
-  for (const [name, path] of downs) {
-    if (!ups.has(name)) throw badFile(path, `has no ${name}.sql to undo. Rename it after its migration, or remove it`)
-  }
-  return { ups, downs }
+    const problems = read.flatMap((result) => result === undefined || 'up' in result ? [] : result)
+    findings.problems.push(...problems)
+    return problems.length > 0 ? [] : [{ source, up, down }]
+  })
 }
 
-/** The migrations of a drizzle-kit 0.31 folder, in the order in which they apply. */
-export async function readMigrations (folder: string): Promise<Migration[]> {
-  const { ups, downs } = await listFiles(folder)
-  const migrations: Migration[] = []
-  for (const [name, path] of await inOrder(folder, ups)) {
-    const up = await readScript(path)
-    const downPath = downs.get(name)
-    const down = downPath === undefined ? undefined : await readScript(downPath)
-    migrations.push({ name, checksum: checksumOf(up), up, down })
+/** Holds a folder of files with sections to the rules of their tool. */
+function applySectionRules (loaded: readonly Loaded[], tool: Tool, findings: Findings): Loaded[] {
+  const kept = loaded.filter(({ source, up, down }) => {
+    if (up?.down !== undefined && down !== undefined) {
+      findings.refuse(down.up.path, `undoes ${source.up.path}, which has a down section. Remove one of them`)
+    }
+    if (up === undefined || up.tool === tool || (up.tool === undefined && up.isPerTenant === true)) return true
+    if (up.tool !== undefined) {
+      findings.refuse(source.up.path, `has the markers of ${up.tool}, and other files have those of ${tool}. Keep to one tool's`)
+    } else if (/^\d/.test(source.name)) {
+      findings.refuse(source.up.path, `has no up section, and lies among files of ${tool} that do. Add the marker, or move it out`)
+    } else {
+      findings.skip(source.up, `it has neither a number nor an up section, as the files of ${tool} do`)
+    }
+    return false
+  })
+  const isNumbered = ({ source }: Loaded): boolean => /^\d/.test(source.name)
+  if (tool !== 'sql-migrate') {
+    const versionOf = ({ stem }: ListedFile): string => tool === 'goose' ? String(numberOf(stem)) : stem.replace(/\D.*/s, '')
+    uniqueBy(kept.filter(isNumbered).map(({ source }) => source.up), versionOf, 'version', findings)
   }
-  return migrations
+  // dbmate sorts by name alone. The others go by number, and sql-migrate puts files without one last.
+  const byNumber = (a: Loaded, b: Loaded): number => tool === 'dbmate'
+    ? 0
+    : compare(Number(!isNumbered(a)), Number(!isNumbered(b))) || compare(numberOf(a.source.name), numberOf(b.source.name))
+  return kept.sort((a, b) => byNumber(a, b) || compare(a.source.up.path, b.source.up.path))
+}
+
+function checkPlaceholders ({ source, up, down }: Loaded, findings: Findings): void {
+  for (const file of source.hasPlaceholders === true ? [up, down] : []) {
+    const found = file && PLACEHOLDER.exec(file.up.text)
+    if (file === undefined || found == null) continue
+    const line = lineAt(file.up.text, found.index)
+    findings.refuse(file.up.path, `has the placeholder ${quote(found[0])} at line ${line}, and placeholders are not supported. ` +
+      `Write its value, or if it is plain text, put "placeholderReplacement=false" in ${source.name}.sql.conf`, line)
+  }
+}
+
+function toMigration ({ source, up: file, down }: Loaded): Migration {
+  const { name, isRepeatable, up: { path } } = source
+  if (file === undefined) {
+    const exported = (moduleExport: 'up' | 'down'): Script => ({ path, text: '', isTransactional: true, moduleExport })
+    return { name, checksum: MODULE_CHECKSUM, up: exported('up'), down: down?.up ?? exported('down'), isPerTenant: true }
+  }
+  const { tool, ...migration } = file
+  if (source.isTransactional === false && !nonTransactional.has(file.up)) {
+    nonTransactional.set(file.up, { ...file.up, isTransactional: false })
+  }
+  const up = source.isTransactional === false ? nonTransactional.get(file.up) ?? file.up : file.up
+  return { name, ...migration, up, down: down?.up ?? file.down, ...isRepeatable === true && { isRepeatable } }
+}
+
+/** Lists the folder anew, so that a new file is seen at once. Only files that `cache` does not know are parsed. */
+export async function inspectFolder (path: string, cache: FileCache): Promise<Inspection> {
+  const findings = new Findings()
+  const layout = await findLayout(path, cache, findings).catch((error: unknown): FoundLayout => {
+    findings.problems.push(...problemsIn(error))
+    return { tool: undefined, sources: [] }
+  })
+  const loaded = await load(layout, cache, findings)
+  const withSections = layout.tool === undefined ? loaded.find(({ up }) => up?.tool !== undefined)?.up?.tool : undefined
+  const ordered = withSections === undefined ? loaded : applySectionRules(loaded, withSections, findings)
+  for (const each of ordered) checkPlaceholders(each, findings)
+  const { problems, skipped, warnings } = findings
+  return { folder: { path, tool: layout.tool ?? withSections, migrations: ordered.map(toMigration), skipped, warnings }, problems }
+}
+
+/** Throws with all the problems of the folder's files. */
+export async function readFolder (path: string, cache: FileCache = new FileCache()): Promise<Folder> {
+  const { folder, problems } = await inspectFolder(path, cache)
+  if (problems.length > 0) throw badMigrations(problems)
+  return folder
 }

@@ -1,12 +1,12 @@
 import { readFile, stat } from 'node:fs/promises'
-import { TenancyError } from '../../errors.js'
-import { printable } from '../../util/text.js'
+import type { TenancyError } from '../../errors.js'
+import { badMigrations, fileProblem } from '../problems.js'
 
 // One statement's tokens take many times the memory of its text.
 const MAX_MEBIBYTES = 8
 
 export function badFile (path: string, problem: string, cause?: unknown): TenancyError {
-  return new TenancyError('BAD_MIGRATION', printable(`${path} ${problem}`), { cause })
+  return badMigrations([fileProblem(path, problem)], cause)
 }
 
 export function codeOf (error: unknown): string | undefined {
@@ -14,7 +14,21 @@ export function codeOf (error: unknown): string | undefined {
 }
 
 export function lineAt (text: string, offset: number): number {
-  return text.slice(0, offset).split('\n').length
+  let line = 1
+  for (let at = text.indexOf('\n'); at !== -1 && at < offset; at = text.indexOf('\n', at + 1)) line++
+  return line
+}
+
+/** Whether only spaces and tabs stand before the offset in its line. */
+export function startsLine (text: string, offset: number): boolean {
+  let at = offset
+  while (text[at - 1] === ' ' || text[at - 1] === '\t') at--
+  return at === 0 || text[at - 1] === '\n'
+}
+
+/** Only the line ends of the text, so that what follows it keeps its line numbers. */
+export function blank (text: string): string {
+  return text.replace(/[^\n]+/g, '')
 }
 
 function encodingOf (bytes: Buffer): string {

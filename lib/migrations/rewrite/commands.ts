@@ -1,41 +1,102 @@
 import { eachStatement, splitStatements, type Statement } from '../../sql/statements.js'
+import { stringValueOf } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
-import { nameOrStringOf, wordOf } from '../../sql/words.js'
+import { Cursor, nameOf, nameOrStringOf, wordOf } from '../../sql/words.js'
 import type { Script } from '../script.js'
 
 /** Significant tokens that start with an SQL command's first word, if they hold one. */
 export interface Command {
   readonly tokens: readonly Token[]
-  /** It comes from the body of a DO block. */
+  /** It comes from the body of a DO block or a function, or from a string that one of them executes. */
   readonly isNested: boolean
 }
 
-const BREAKPOINT = /^-->\s*statement-breakpoint\s*$/i
-const BEFORE_COMMAND = new Set(['begin', 'then', 'else', 'loop'])
-const COMMAND = new Set(['create', 'alter', 'drop', 'truncate', 'reindex', 'set', 'reset', 'grant', 'revoke', 'comment'])
+/** The code in a DO block, or in the quotes of a function or a procedure. */
+export interface Body {
+  readonly token: Token
+  readonly text: string
+  /** A DO block's runs as part of the migration. A function's runs when it is called. */
+  readonly isRoutine: boolean
+}
 
-export function statementsOf (script: Script): Iterable<Statement> {
+export interface Parameter {
+  readonly name: string | undefined
+  readonly tokens: readonly Token[]
+}
+
+const BREAKPOINT = /^-->\s*statement-breakpoint\s*$/i
+export const BEFORE_COMMAND: ReadonlySet<string> = new Set(['begin', 'then', 'else', 'loop'])
+const COMMAND = new Set([
+  'create', 'alter', 'drop', 'truncate', 'reindex', 'set', 'reset', 'grant', 'revoke', 'comment', 'commit', 'rollback', 'call'
+])
+
+export function statementsOf (script: Pick<Script, 'text'>): Iterable<Statement> {
   return eachStatement(script.text, BREAKPOINT)
 }
 
-function bodyOf ({ tokens, words }: Statement): Token | undefined {
-  if (words[0] !== 'do') return undefined
-  const language = words.indexOf('language')
-  if (language !== -1 && nameOrStringOf(tokens[language + 1]) !== 'plpgsql') return undefined
-  return tokens.find((token) => token.kind === 'dollar' && token.isClosed)
+/** For CREATE FUNCTION and CREATE PROCEDURE: a cursor at the routine's name. */
+export function atRoutineName (tokens: readonly Token[]): Cursor | undefined {
+  const cursor = new Cursor(tokens)
+  return cursor.take('create or replace', 'create') && cursor.take('function', 'procedure') ? cursor : undefined
 }
 
-/**
- * The statement itself, or what a DO block holds. Unlike a function's body, that runs as part of the migration,
- * and older versions of drizzle-kit wrapped each enum and foreign key in one.
- */
-export function commandsOf (statement: Statement): Command[] {
-  const body = bodyOf(statement)
-  if (body === undefined) return [{ tokens: statement.tokens, isNested: false }]
-  const tagLength = body.text.indexOf('$', 1) + 1
-  return splitStatements(body.text.slice(tagLength, -tagLength)).flatMap((inner) => {
-    const tokens = inner.tokens.map((token) => ({ ...token, start: body.start + tagLength + token.start }))
+/** `undefined` if the command has no body, or one in a language other than SQL and PL/pgSQL. */
+export function bodyOf (tokens: readonly Token[]): Body | undefined {
+  const routine = atRoutineName(tokens)
+  if (routine === undefined && wordOf(tokens[0]) !== 'do') return undefined
+  const cursor = new Cursor(tokens)
+  // The last, since a routine may have that name too.
+  let language: string | undefined = 'plpgsql'
+  while (cursor.seek('language')) language = nameOrStringOf(tokens[cursor.at])?.toLowerCase() ?? language
+  if (language !== 'plpgsql' && language !== 'sql') return undefined
+  const token = routine === undefined
+    ? tokens.find((token, at) => stringValueOf(token) !== undefined && wordOf(tokens[at - 1]) !== 'language')
+    : routine.seek('as') ? tokens[routine.at] : undefined
+  const text = stringValueOf(token)
+  return token === undefined || text === undefined ? undefined : { token, text, isRoutine: routine !== undefined }
+}
+
+/** The parameters that a call passes, in order. */
+export function parametersOf (tokens: readonly Token[]): Parameter[] {
+  const cursor = atRoutineName(tokens)
+  if (cursor === undefined) return []
+  const lists: Token[][] = [[]]
+  let depth = 0
+  for (const token of tokens.slice(tokens.findIndex(({ text }) => text === '(') + 1)) {
+    depth += Number(token.text === '(') - Number(token.text === ')')
+    if (depth < 0) break
+    if (depth === 0 && token.text === ',') lists.push([])
+    else lists.at(-1)?.push(token)
+  }
+  return lists.filter((list) => list.length > 0 && wordOf(list[0]) !== 'out').map((list) => {
+    const rest = ['in', 'inout', 'variadic'].includes(wordOf(list[0])) ? list.slice(1) : list
+    return { name: rest.length > 1 ? nameOf(rest[0]) : undefined, tokens: rest }
+  })
+}
+
+/** The commands of a body, each parted from the IF or the BEGIN before it. Positions count from the start of `text`. */
+export function commandsIn (text: string): Command[] {
+  return splitStatements(text).flatMap(({ tokens }) => {
     const at = tokens.findIndex((token, at) => COMMAND.has(wordOf(token)) && (at === 0 || BEFORE_COMMAND.has(wordOf(tokens[at - 1]))))
     return (at > 0 ? [tokens.slice(0, at), tokens.slice(at)] : [tokens]).map((tokens) => ({ tokens, isNested: true }))
+  })
+}
+
+/** The command itself, or what its DO block holds. Older versions of drizzle-kit wrapped each enum and foreign key in one. */
+export function commandsOf (tokens: readonly Token[]): Command[] {
+  const body = bodyOf(tokens)
+  return body === undefined || body.isRoutine ? [{ tokens, isNested: false }] : commandsIn(body.text)
+}
+
+export function commits (commands: readonly Command[]): boolean {
+  return commands.some(({ tokens, isNested }) =>
+    isNested && ['commit', 'rollback'].includes(wordOf(tokens[0])) && wordOf(tokens[1]) !== 'to')
+}
+
+/** The names with no schema that stand where a table's does. */
+export function bareTablesIn (tokens: readonly Token[]): string[] {
+  return tokens.flatMap((token, at) => {
+    const follows = ['from', 'join', 'update', 'into', 'table', 'only', 'using', 'references'].includes(wordOf(tokens[at - 1]))
+    return follows && tokens[at + 1]?.text !== '.' ? nameOf(token) ?? [] : []
   })
 }

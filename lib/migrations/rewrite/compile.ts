@@ -1,82 +1,133 @@
-import { TenancyError } from '../../errors.js'
 import { concurrentlyOf } from '../../sql/kinds.js'
-import { controlsTransaction, isSolo, type Statement } from '../../sql/statements.js'
-import type { Token } from '../../sql/tokens.js'
-import { Cursor } from '../../sql/words.js'
-import { quote } from '../../util/text.js'
+import { isSolo, type Statement } from '../../sql/statements.js'
+import { Cursor, nameOf, wordOf } from '../../sql/words.js'
+import { printable, quote } from '../../util/text.js'
 import { lineAt } from '../files/text.js'
-import { commandsOf, statementsOf } from './commands.js'
-import { objectsMadeBy } from './inventory.js'
-import { redirectsOf } from './redirects.js'
-import { isRedirected, objectionTo } from './refusals.js'
-import { TargetReader, targetsOf } from './targets.js'
-import { schemaSql, templateOf, type Edit } from './template.js'
-import type { Dialect, Script, Step } from '../script.js'
+import { badMigrations, fileProblem, type MigrationProblem } from '../problems.js'
+import type { Migration, Script, Step } from '../script.js'
+import { isDump, tolerating } from './adaptations.js'
+import { bareTablesIn, commandsOf, commits, statementsOf } from './commands.js'
+import { Names, type Dialect } from './dialect.js'
+import { Parts } from './parts.js'
+import { Rewriter, type Remark, type Rewritten } from './rewriter.js'
+import { replace, toTemplate } from './template.js'
 
-export { extensionsOf, relationsNamedIn } from './inventory.js'
-
-type Refuse = (tokens: readonly Token[], objection: string) => never
-
-const OPENS = /^(?:begin|start transaction)\b/
-const COMMITS = /^(?:commit|end)(?: work| transaction)?(?: and no chain)?$/
-const OWN_TRANSACTION = 'Each migration runs in one transaction, which also records it. Remove the statement, or split the file in two'
-const NO_TRANSACTION = 'The file is marked tenancy:no-transaction. Move what needs a transaction to a migration without the mark'
-
-/** The statements, less a BEGIN and a COMMIT that wrap them all. */
-function * unwrapped (script: Script, refuse: Refuse): Generator<Statement, void> {
-  let isFirst = true
-  let begin: Statement | undefined
-  let commit: Statement | undefined
-  for (const statement of statementsOf(script)) {
-    if (commit !== undefined) refuse(commit.tokens, OWN_TRANSACTION)
-    if (!controlsTransaction(statement)) yield statement
-    else if (!script.isTransactional) refuse(statement.tokens, NO_TRANSACTION)
-    else if (isFirst && OPENS.test(statement.words.join(' '))) begin = statement
-    else if (begin !== undefined && COMMITS.test(statement.words.join(' '))) commit = statement
-    else refuse(statement.tokens, OWN_TRANSACTION)
-    isFirst = false
-  }
-  if (begin !== undefined && commit === undefined) refuse(begin.tokens, OWN_TRANSACTION)
+export interface Compiled {
+  /** What keeps the script from running. */
+  readonly problems: readonly MigrationProblem[]
+  /** What runs, and may not do what its author meant. */
+  readonly warnings: readonly MigrationProblem[]
+  /** Only joins strings, so it is cheap to call for every schema. Throws if there are problems. */
+  stepsFor (schema: string): Step[]
 }
 
-function stepOf (statement: Statement, edits: readonly Edit[]): (schema: string) => Step {
-  const template = templateOf(statement, edits)
-  const solo = isSolo(statement)
+type Named = Pick<Migration, 'name' | 'isPerTenant'>
+type StepTemplate = (schema: string, part: number) => Step
+
+interface CacheEntry {
+  readonly key: string
+  readonly names: Names
+  readonly compiled: Compiled
+}
+
+/** Three modes, each before and after the database's extensions are known, with room for a folder that grows. */
+const MAX_CACHED = 12
+const cache = new WeakMap<Script, CacheEntry[]>()
+
+/** For a DO block or a call that commits as it goes: the bare names of the tables that it uses. */
+function tablesOfCommitting (statement: Statement, names: Names): string[] | undefined {
+  if (statement.words[0] !== 'do' && statement.words[0] !== 'call') return undefined
+  const commands = commandsOf(statement.tokens)
+  const called = commands.flatMap(({ tokens }) => {
+    const name = wordOf(tokens[0]) === 'call' ? nameOf(tokens[tokens[2]?.text === '.' ? 3 : 1]) : undefined
+    const tables = name === undefined ? undefined : names.of(name).routine?.tablesUsed
+    return tables === undefined ? [] : [tables]
+  })
+  return called.length > 0 || commits(commands) ? [...called.flat(), ...commands.flatMap(({ tokens }) => bareTablesIn(tokens))] : undefined
+}
+
+function isSetting ({ tokens, words }: Statement): boolean {
+  const cursor = new Cursor(tokens)
+  if (cursor.take('set', 'reset')) return !['local', 'transaction', 'constraints'].includes(words[1] ?? '')
+  const isCall = cursor.take('select pg_catalog . set_config (', 'select set_config (') !== undefined
+  return isCall && cursor.seek(')') && cursor.at === tokens.length && wordOf(tokens.at(-2)) === 'false'
+}
+
+function toStepTemplate (statement: Statement, rewritten: Rewritten, tablesUsed: string[] | undefined): StepTemplate {
+  const { edits, targets, adaptation, namesCentralTable } = rewritten
+  const origin = statement.tokens[0]?.start ?? 0
+  const template = toTemplate(statement.sql, origin, edits)
   const concurrently = concurrentlyOf(statement)
-  if (concurrently === undefined) return (schema) => ({ sql: template.join(schema), isSolo: solo })
-  const blocking = templateOf(statement, [...edits, [concurrently, ['']]])
-  const index = targetsOf({ tokens: statement.tokens, isNested: false }).find(({ action }) => action === 'create')
-  const named = index === undefined ? {} : { indexName: index.name }
-  return (schema) => ({ sql: template.join(schema), isSolo: solo, blockingSql: blocking.join(schema), ...named })
+  const blocking = concurrently && toTemplate(statement.sql, origin, [...edits, replace(concurrently, concurrently, () => '')])
+  const index = concurrently && targets.find(({ action }) => action === 'create')
+  const prefix = namesCentralTable === true && statement.words[0] === 'create' ? 'set local check_function_bodies = off; ' : ''
+  const fixed = {
+    isNonTransactional: isSolo(statement) || tablesUsed !== undefined,
+    ...index !== undefined && { indexName: index.name },
+    ...tablesUsed !== undefined && { tablesUsed },
+    ...isSetting(statement) && { isSetting: true }
+  }
+  return (schema, part) => {
+    const sql = template({ schema, isForMark: false })
+    return {
+      sql: typeof adaptation === 'object' ? tolerating(adaptation.tolerate, sql) : prefix + sql,
+      markedSql: template({ schema, isForMark: true }),
+      part,
+      ...fixed,
+      ...blocking !== undefined && { blockingSql: blocking({ schema, isForMark: false }) }
+    }
+  }
 }
 
-/** Checks and parses the script once. The result only joins strings, so it is cheap to call for every schema. */
-export function compile (name: string, script: Script, dialect: Dialect): (schema: string) => Step[] {
-  const refuse: Refuse = (tokens, objection) => {
-    const [start, last] = [tokens[0]?.start ?? 0, tokens.at(-1)]
-    const sql = script.text.slice(start, last && last.start + last.text.length).replace(/\s+/g, ' ')
-    throw new TenancyError('BAD_MIGRATION', `Migration ${quote(name)} cannot run ${quote(sql)} at line ${lineAt(script.text, start)}. ${objection}`)
-  }
-  const redirects = isRedirected(dialect)
-  let made: Set<string> | undefined
-  const isMade = (object: string): boolean => (made ??= new Set(objectsMadeBy(script).map((target) => target.name))).has(object)
-  const staysPublic = (object: string): boolean => dialect.sharedTables.has(object) || (dialect.keptNames.has(object) && !isMade(object))
-  const reader = new TargetReader()
-  const steps: Array<(schema: string) => Step> = []
+function describe (name: string, script: Script, verb: string, remarks: readonly Remark[]): MigrationProblem[] {
+  let [offset, line] = [0, 1]
+  return remarks.toSorted((a, b) => a.offset - b.offset).map(({ tokens, text, offset: next }) => {
+    line += lineAt(script.text.slice(offset, next), Infinity) - 1
+    offset = next
+    const length = (tokens.at(-1)?.start ?? 0) + (tokens.at(-1)?.text.length ?? 0) - (tokens[0]?.start ?? 0)
+    const sql = script.text.slice(offset, offset + Math.min(length, 400)).replace(/\s+/g, ' ')
+    const message = `Migration ${quote(name)} ${verb} ${quote(sql)} at line ${line} of ${printable(script.path)}. ${text}`
+    return { path: script.path, line, message }
+  })
+}
 
-  for (const statement of unwrapped(script, refuse)) {
-    if (redirects && new Cursor(statement.tokens).take('create extension', 'drop extension', 'comment on extension')) continue
-    const edits = commandsOf(statement).flatMap((command) => {
-      const targets = reader.read(command)
-      const objection = objectionTo(command, targets, dialect)
-      if (objection !== undefined) refuse(command.tokens, objection)
-      return redirects ? redirectsOf(command.tokens, targets, staysPublic) : []
-    })
-    steps.push(stepOf(statement, edits))
+function compileAnew ({ name, isPerTenant = false }: Named, script: Script, dialect: Dialect, names: Names): Compiled {
+  const rewriter = new Rewriter(dialect, names, { isDump: isDump(script.text), isPerTenant })
+  const parts = new Parts(script.isTransactional)
+  const templates: StepTemplate[] = []
+  for (const statement of statementsOf(script)) {
+    if (parts.control(statement)) continue
+    const rewritten = rewriter.rewrite(statement.tokens, statement.sql)
+    if (rewritten.adaptation === 'skip') continue
+    const tablesUsed = tablesOfCommitting(statement, names)
+    parts.add(statement, rewritten.targets, isSolo(statement) || tablesUsed !== undefined)
+    templates.push(toStepTemplate(statement, rewritten, tablesUsed))
   }
+  const ofParts = parts.objections.map((objection) => ({ ...objection, offset: objection.tokens[0]?.start ?? 0 }))
+  const problems = describe(name, script, 'cannot run', [...rewriter.objections, ...ofParts])
+  if (isPerTenant && dialect.target === 'central' && /per[\s_-]*tenant/i.test(script.text)) {
+    problems.push(fileProblem(script.path, "is marked per-tenant, and is in a folder that runs as no tenant. Move it to the tenants' migrations"))
+  }
+  const numbers = parts.numbers()
+  return {
+    problems,
+    warnings: describe(name, script, 'has', rewriter.warnings),
+    stepsFor (schema) {
+      if (problems.length > 0) throw badMigrations(problems)
+      return templates.map((template, index) => template(schema, numbers[index] ?? 0))
+    }
+  }
+}
 
-  return (schema) => {
-    const quoted = schemaSql(schema)
-    return steps.map((step) => step(quoted))
-  }
+/** Checks and rewrites one of a migration's scripts. It is parsed again only if something that it names has changed. */
+export function compile (migration: Named, script: Script, dialect: Dialect): Compiled {
+  const { target, sharedSchemas, rowSchema, made } = dialect
+  const key = JSON.stringify([migration.name, migration.isPerTenant, target, sharedSchemas, rowSchema, [...made.schemas]])
+  const entries = cache.get(script) ?? []
+  const known = entries.find((entry) => entry.key === key && entry.names.agreesWith(dialect))
+  if (known !== undefined) return known.compiled
+  const names = new Names(dialect)
+  const compiled = compileAnew(migration, script, dialect, names)
+  cache.set(script, [{ key, names, compiled }, ...entries].slice(0, MAX_CACHED))
+  return compiled
 }

@@ -1,40 +1,141 @@
 import { identifier } from '../../sql/quote.js'
+import { stringValueOf } from '../../sql/strings.js'
+import type { Token } from '../../sql/tokens.js'
 import { Cursor, nameOf, wordOf } from '../../sql/words.js'
-import { commandsOf, statementsOf } from './commands.js'
-import { isInPublic, isNew, TargetReader, type Target } from './targets.js'
 import type { Extension, Script } from '../script.js'
+import { atRoutineName, bareTablesIn, bodyOf, commandsIn, commits, parametersOf, statementsOf, type Command } from './commands.js'
+import { StringRoles, type Role } from './string-roles.js'
+import { isInPublic, isNew, TargetReader, targetsOf, type Target } from './targets.js'
 
-/** The script's top-level CREATE EXTENSION statements. */
-export function extensionsOf (script: Script): Extension[] {
-  const extensions: Extension[] = []
-  for (const { tokens } of statementsOf(script)) {
-    const cursor = new Cursor(tokens)
-    if (!cursor.take('create extension if not exists', 'create extension')) continue
-    const name = nameOf(tokens[cursor.at++]) ?? ''
-    cursor.take('with')
-    const options = tokens.slice(cursor.at)
-    const at = options.findIndex((token) => wordOf(token) === 'schema')
-    const chosen = at === -1 ? 'public' : nameOf(options.splice(at, 2)[1]) ?? ''
-    const rest = options.map(({ text }) => ` ${text}`).join('')
-    extensions.push({
-      name,
-      sqlFor: (schema) => `CREATE EXTENSION IF NOT EXISTS ${identifier(name)} SCHEMA ${identifier(chosen === 'public' ? schema : chosen)}${rest}`
-    })
-  }
-  return extensions
+export interface MadeObject {
+  /** A table or a view. */
+  readonly isTable: boolean
+  /** Its name was written with `public.` before it. */
+  readonly isQualified: boolean
 }
 
-/** What the script creates or gives a new name, with no schema or in `public`. */
-export function objectsMadeBy (script: Script): Target[] {
-  const reader = new TargetReader()
-  const made: Target[] = []
-  for (const statement of statementsOf(script)) {
-    for (const command of commandsOf(statement)) made.push(...reader.read(command).filter((target) => isNew(target) && isInPublic(target)))
+export interface Routine {
+  readonly argumentRoles: ReadonlyArray<Role | null>
+  /** For a procedure that commits: the bare names of the tables that it uses. */
+  readonly tablesUsed?: readonly string[]
+}
+
+/** What some scripts make. It is read from their text, so it does not depend on what has been applied. */
+export class Inventory {
+  /** What is created or given a new name, with no schema or in `public`, dynamic SQL and function bodies included. */
+  readonly objects = new Map<string, MadeObject>()
+  /** The lasting tables and views among those that the scripts' own statements and DO blocks make. */
+  readonly relations = new Set<string>()
+  /** The schemas other than `public` that are created or hold a target. */
+  readonly schemas = new Set<string>()
+  /** The tables that are created in those, as `schema.name`. */
+  readonly commonTables = new Set<string>()
+  readonly routines = new Map<string, Routine>()
+  readonly extensions: Extension[] = []
+  enablesRowSecurity = false
+
+  add (name: string, { isTable, isQualified }: MadeObject): void {
+    const known = this.objects.get(name)
+    this.objects.set(name, { isTable: isTable || known?.isTable === true, isQualified: isQualified || known?.isQualified === true })
   }
+
+  /** Postgres names a column's sequence, and a key's index, after their table. */
+  find (name: string): MadeObject | undefined {
+    const known = this.objects.get(name)
+    if (known !== undefined || !/_(?:seq|pkey|key|idx)\d*$/.test(name)) return known
+    const tables = [...name.matchAll(/_/g)].map(({ index }) => this.objects.get(name.slice(0, index)))
+    return tables.findLast((table) => table?.isTable)
+  }
+}
+
+const inventories = new WeakMap<Script, Inventory>()
+
+function parseExtension ({ tokens, isNested }: Command): Extension | undefined {
+  const cursor = new Cursor(tokens)
+  if (!cursor.take('create extension if not exists', 'create extension')) return undefined
+  const name = nameOf(tokens[cursor.at++]) ?? ''
+  cursor.take('with')
+  const options = tokens.slice(cursor.at)
+  const at = options.findIndex((token) => wordOf(token) === 'schema')
+  const chosen = at === -1 ? 'public' : nameOf(options.splice(at, 2)[1]) ?? ''
+  const schema = chosen === 'public' ? undefined : chosen
+  const rest = options.map(({ text }) => ` ${text}`).join('')
+  const sqlFor = (home: string): string => `CREATE EXTENSION IF NOT EXISTS ${identifier(name)} SCHEMA ${identifier(schema ?? home)}${rest}`
+  return { name, schema, isOptional: isNested, sqlFor }
+}
+
+function noteTargets (inventory: Inventory, targets: readonly Target[]): Target[] {
+  for (const { schema, name, action } of targets) {
+    if (schema === undefined || schema === 'public' || schema === 'pg_temp') continue
+    inventory.schemas.add(schema)
+    if (action === 'create') inventory.commonTables.add(`${schema}.${name}`)
+  }
+  const made = targets.filter((target) => isNew(target) && isInPublic(target))
+  for (const { name, kind, schema } of made) inventory.add(name, { isTable: kind === 'table', isQualified: schema === 'public' })
   return made
+}
+
+/** `reader` is given for commands that run as they are written, and not for dynamic SQL or a routine's body. */
+function noteCommand (inventory: Inventory, command: Command, reader: TargetReader | undefined): void {
+  const { tokens } = command
+  const made = noteTargets(inventory, reader === undefined ? targetsOf(command) : reader.read(command))
+  if (reader !== undefined) {
+    for (const { kind, name } of made) if (kind === 'table') inventory.relations.add(name)
+    inventory.extensions.push(...[parseExtension(command) ?? []].flat())
+  }
+  const cursor = new Cursor(tokens)
+  if (cursor.take('create schema if not exists', 'create schema')) inventory.schemas.add(nameOf(tokens[cursor.at]) ?? '')
+
+  const body = bodyOf(tokens)
+  if (body === undefined) return
+  const commands = commandsIn(body.text)
+  for (const inner of commands) noteCommand(inventory, inner, body.isRoutine ? undefined : reader)
+  const roles = new StringRoles(commands)
+  for (const [token, { role }] of roles.strings) {
+    for (const inner of role === 'sql' ? commandsIn(stringValueOf(token) ?? '') : []) noteCommand(inventory, inner, undefined)
+  }
+  if (body.isRoutine) {
+    inventory.routines.set(routineNameOf(tokens), {
+      argumentRoles: parametersOf(tokens).map((parameter, index) => roles.roleOfParameter(parameter, index) ?? null),
+      ...commits(commands) && { tablesUsed: commands.flatMap((inner) => bareTablesIn(inner.tokens)) }
+    })
+  }
+}
+
+function routineNameOf (tokens: readonly Token[]): string {
+  const at = atRoutineName(tokens)?.at ?? 0
+  return nameOf(tokens[tokens[at + 1]?.text === '.' ? at + 2 : at]) ?? ''
+}
+
+function inventoryOfScript (script: Script): Inventory {
+  const known = inventories.get(script)
+  if (known !== undefined) return known
+  const inventory = new Inventory()
+  const reader = new TargetReader()
+  for (const { tokens } of statementsOf(script)) noteCommand(inventory, { tokens, isNested: false }, reader)
+  inventory.schemas.delete('public')
+  inventory.enablesRowSecurity = /\brow\s+level\s+security\b/i.test(script.text)
+  inventories.set(script, inventory)
+  return inventory
+}
+
+/** Each script is parsed for this once. */
+export function inventoryOf (scripts: Iterable<Script>): Inventory {
+  const all = new Inventory()
+  for (const script of scripts) {
+    const { objects, relations, schemas, commonTables, routines, extensions, enablesRowSecurity } = inventoryOfScript(script)
+    for (const [name, object] of objects) all.add(name, object)
+    for (const name of relations) all.relations.add(name)
+    for (const name of schemas) all.schemas.add(name)
+    for (const name of commonTables) all.commonTables.add(name)
+    for (const [name, routine] of routines) all.routines.set(name, routine)
+    all.extensions.push(...extensions)
+    all.enablesRowSecurity ||= enablesRowSecurity
+  }
+  return all
 }
 
 /** The tables, views and materialized views that the scripts create or rename something to, temporary ones apart. */
 export function relationsNamedIn (scripts: Iterable<Script>): Set<string> {
-  return new Set([...scripts].flatMap(objectsMadeBy).filter(({ kind }) => kind === 'table').map(({ name }) => name))
+  return new Set([...scripts].flatMap((script) => [...inventoryOfScript(script).relations]))
 }

@@ -1,31 +1,51 @@
 import { identifier } from '../../sql/quote.js'
-import type { Statement } from '../../sql/statements.js'
 import type { Token } from '../../sql/tokens.js'
 
-/** Replaces a token with the given pieces, between which the schema's name goes. */
-export type Edit = readonly [token: Token, pieces: readonly [string, ...string[]]]
+export interface Destination {
+  readonly schema: string
+  /** Asks for the text that the ledger's marks are made from, which has only the edits with `isMarked`. */
+  readonly isForMark: boolean
+}
 
-/** The pieces of the statement's text, to be joined with the schema's name. */
-export function templateOf ({ sql, tokens }: Statement, edits: readonly Edit[]): string[] {
-  const origin = tokens[0]?.start ?? 0
-  const template: string[] = []
-  let open = ''
+/** Gives a piece of SQL for one schema. It only joins strings, so it is cheap to call for every tenant. */
+export type Template = (destination: Destination) => string
+
+export interface Edit {
+  readonly start: number
+  readonly end: number
+  readonly render: Template
+  /** Marks are a stored format, so a new kind of edit must leave this off. */
+  readonly isMarked?: boolean
+}
+
+/** An edit that replaces the tokens from `first` to `last`. */
+export function replace (first: Token, last: Token, render: Template): Edit {
+  return { start: first.start, end: last.start + last.text.length, render }
+}
+
+export function replaceMarked (token: Token, render: Template): Edit {
+  return { ...replace(token, token, render), isMarked: true }
+}
+
+/** `origin` is the position of the text's start, as the edits count positions. Of two edits that overlap, the first holds. */
+export function toTemplate (text: string, origin: number, edits: readonly Edit[]): Template {
+  const pieces: Array<string | Template> = []
   let copied = 0
-  for (const [token, [first, ...rest]] of edits.toSorted(([a], [b]) => a.start - b.start)) {
-    const start = token.start - origin
+  for (const { start, end, render, isMarked = false } of edits.toSorted((a, b) => a.start - b.start)) {
+    if (start - origin < copied) continue
+    const original = text.slice(start - origin, end - origin)
     // Two quoted names that touch would read as one.
-    open += sql.slice(copied, start) + (sql[start - 1] === '"' ? ' ' : '') + first
-    for (const piece of rest) {
-      template.push(open)
-      open = piece
-    }
-    copied = start + token.text.length
+    const gap = text[start - origin - 1] === '"' ? ' ' : ''
+    pieces.push(text.slice(copied, start - origin), (to) => to.isForMark && !isMarked ? original : gap + render(to))
+    copied = end - origin
   }
-  return [...template, open + sql.slice(copied)]
+  if (pieces.length === 0) return () => text
+  pieces.push(text.slice(copied))
+  return (destination) => pieces.map((piece) => typeof piece === 'string' ? piece : piece(destination)).join('')
 }
 
 /** Spells a dollar sign as an escape, so that no name can close the DO block that it is put in. */
-export function schemaSql (schema: string): string {
+export function schemaSql ({ schema }: Destination): string {
   const quoted = identifier(schema)
   return schema.includes('$') ? ` U&${quoted.replaceAll('\\', '\\\\').replaceAll('$', '\\0024')}` : quoted
 }

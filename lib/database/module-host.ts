@@ -1,0 +1,29 @@
+import type { Kernel } from '../kernel.js'
+import type { ModuleHost } from '../migrations/modules.js'
+import { stateOf } from '../scope/state.js'
+import { noSuchTenant } from '../tenants/writer.js'
+import type { Binding, Bindings } from './bindings.js'
+import { joinTransaction, type OpenTransaction } from './transaction.js'
+
+async function withBinding (binding: Binding, open: OpenTransaction | undefined, work: (binding: Binding) => Promise<unknown>): Promise<void> {
+  await (open === undefined ? work(binding) : joinTransaction(binding, open, work))
+}
+
+/** Gives a migration that is a module a `db` whose statements run in the migration's transaction. `dbOf` makes one for the owner. */
+export function createModuleHost (kernel: Kernel, bindings: Bindings, dbOf: (binding: Binding) => unknown): ModuleHost {
+  return async ({ site, target }, open, migrate) => {
+    if (site === undefined) {
+      return await withBinding(bindings.ofOwner(target.server, target.database), open, async (binding) => await migrate({ db: dbOf(binding) }))
+    }
+    const entry = await kernel.lookups.fresh(site.tenantId)
+    if (entry === null) throw noSuchTenant(site.tenantId)
+    // With sharing off, so that a family's rows are migrated once, each by the tenant that owns it.
+    await kernel.scopes.run(entry.life, async (scope) => {
+      stateOf(scope).isAside = true
+      await withBinding(await bindings.admit(scope, site), open, async (binding) => {
+        bindings.override(scope, binding)
+        await migrate(scope)
+      })
+    }, entry.tenant, 'job')
+  }
+}

@@ -1,0 +1,23 @@
+// golang-migrate: 1_name.up.sql and 1_name.down.sql, paired by their number.
+import { compare, isModule, numberOf, uniqueBy, type Findings, type Layout, type ListedFile } from './listing.js'
+
+const isUp = (file: ListedFile): boolean => /^\d.*\.up$/is.test(file.stem) && !isModule(file)
+const isDown = (file: ListedFile): boolean => /^\d.*\.down$/is.test(file.stem) && !isModule(file)
+
+export const hasUpFiles = (files: readonly ListedFile[]): boolean => files.some(isUp)
+
+export function upDownLayout (files: readonly ListedFile[], findings: Findings): Layout {
+  const versionOf = ({ stem }: ListedFile): string => String(numberOf(stem))
+  const ups = uniqueBy(files.filter((file) => isUp(file) || isModule(file)), versionOf, 'version', findings)
+  const downs = uniqueBy(files.filter(isDown), versionOf, 'version', findings)
+  for (const file of files) {
+    if (isDown(file) && !ups.has(versionOf(file))) {
+      findings.refuse(file.path, 'has no .up.sql file with its number. Restore that file, or remove this one')
+    }
+    if (isUp(file) || isDown(file) || isModule(file)) continue
+    if (!/^\d/.test(file.stem)) findings.skip(file, 'its name does not start with a number, as those of the .up.sql files do')
+    else findings.refuse(file.path, 'lies among .up.sql files, and is neither up nor down. End its name with .up.sql, or move it out')
+  }
+  const sources = [...ups].map(([version, up]) => ({ name: up.stem, up, down: downs.get(version) }))
+  return { tool: 'golang-migrate', sources: sources.sort((a, b) => compare(numberOf(a.name), numberOf(b.name))) }
+}

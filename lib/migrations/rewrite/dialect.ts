@@ -1,0 +1,88 @@
+import type { Inventory, MadeObject, Routine } from './inventory.js'
+
+/** What decides how a script is rewritten, apart from the schema's name. */
+export interface Dialect {
+  /**
+   * `own`: a tenant's own schema. `rows`: the schema of the shared rows. `database`: a tenant's own database.
+   * `central`: central and shared migrations.
+   */
+  readonly target: 'own' | 'rows' | 'database' | 'central'
+  /** Tables that all tenants share: a bare name for one in `public`, and `schema.name` for another. */
+  readonly sharedTables: ReadonlySet<string>
+  /** The schema of each name that belongs to an extension, or to the type of a shared table's column. */
+  readonly keptNames: ReadonlyMap<string, string>
+  readonly sharedSchemas: readonly string[]
+  readonly rowSchema: string
+  /** What the script's own folder makes. */
+  readonly made: Inventory
+  /** What the central and shared folders make. */
+  readonly common: Inventory
+}
+
+export interface NameFacts {
+  readonly isShared: boolean
+  readonly keptIn: string | undefined
+  readonly made: MadeObject | undefined
+  readonly common: MadeObject | undefined
+  readonly routine: Routine | undefined
+}
+
+/** Whether code runs as part of the migration, or when a function is called. */
+export type Timing = 'now' | 'later'
+
+/** Whether tenants of this kind share a database, so that `public` has to be turned into their schema. */
+export function isRedirected ({ target }: Pick<Dialect, 'target'>): boolean {
+  return target === 'own' || target === 'rows'
+}
+
+function factsOf ({ sharedTables, keptNames, made, common }: Dialect, name: string): NameFacts {
+  return {
+    isShared: sharedTables.has(name),
+    keptIn: keptNames.get(name),
+    made: made.find(name),
+    common: common.find(name),
+    routine: made.routines.get(name) ?? common.routines.get(name)
+  }
+}
+
+/** Answers a script's questions about names, and keeps the answers, which show whether its compiled form still holds. */
+export class Names {
+  readonly #dialect: Dialect
+  readonly #answers = new Map<string, NameFacts>()
+
+  constructor (dialect: Dialect) {
+    this.#dialect = dialect
+  }
+
+  of (name: string): NameFacts {
+    const facts = this.#answers.get(name) ?? factsOf(this.#dialect, name)
+    this.#answers.set(name, facts)
+    return facts
+  }
+
+  agreesWith (dialect: Dialect): boolean {
+    return [...this.#answers].every(([name, facts]) => JSON.stringify(factsOf(dialect, name)) === JSON.stringify(facts))
+  }
+
+  /** The schema that `public.name` means, or `undefined` for the tenant's. */
+  schemaOf (name: string, timing: Timing): string | undefined {
+    const { isShared, keptIn, made, common } = this.of(name)
+    if (isShared) return 'public'
+    if (made === undefined && keptIn !== undefined) return keptIn
+    // A migration may not use a central table. A function may, and it may use one that no folder makes.
+    if (timing === 'now') return made === undefined && common?.isTable === false ? 'public' : undefined
+    return made === undefined || this.isAmbiguous(name) ? 'public' : undefined
+  }
+
+  /** Both a central and a tenant table have this name, and nothing shows that the folder thinks of its own as being in `public`. */
+  isAmbiguous (name: string): boolean {
+    const { made, common } = this.of(name)
+    return made?.isQualified === false && common?.isTable === true
+  }
+
+  /** Whether the name is known to be that of something outside the tenant's schema. */
+  isOutside (name: string, timing: Timing): boolean {
+    const { isShared, keptIn, common } = this.of(name)
+    return (isShared || keptIn !== undefined || common !== undefined) && this.schemaOf(name, timing) !== undefined
+  }
+}

@@ -1,0 +1,102 @@
+import { controlsTransaction, type Statement } from '../../sql/statements.js'
+import { stringValueOf } from '../../sql/strings.js'
+import type { Token } from '../../sql/tokens.js'
+import { Cursor, nameOf, wordOf } from '../../sql/words.js'
+import { commandsOf } from './commands.js'
+import type { Target } from './targets.js'
+
+const OPENS = /^(?:begin|start transaction)\b/
+const COMMITS = /^(?:commit|end)(?: work| transaction)?(?: and( no)? chain)?$/
+const UNDOES = 'A migration that rolls back would be recorded as applied. Remove the statement, with what it undoes'
+const INSIDE_TRANSACTION = 'It cannot run in a transaction, and a BEGIN before it is still open. Put a COMMIT before it'
+const LOSES_TEMPORARY = 'It runs outside a transaction, and a temporary object from before it is used at or after it. ' +
+  'Use an ordinary table, and drop that at the end'
+
+export interface PartObjection {
+  readonly tokens: readonly Token[]
+  readonly text: string
+}
+
+function labelAddedBy (tokens: readonly Token[]): string | undefined {
+  const cursor = new Cursor(tokens)
+  if (!cursor.take('alter type') || !cursor.seek('add') || !cursor.take('value if not exists', 'value')) return undefined
+  return stringValueOf(tokens[cursor.at])
+}
+
+/** Decides where a script commits. Each part runs in a transaction of its own, which also records that it is done. */
+export class Parts {
+  readonly objections: PartObjection[] = []
+  readonly #isTransactional: boolean
+  /** For each step, whether it starts a part. */
+  readonly #starts: boolean[] = []
+  /** The enum values that this part has added, each with its step. */
+  readonly #labels = new Map<string, number>()
+  /** Each temporary object, with the last step that used it. */
+  readonly #temporary = new Map<string, number>()
+  #lastOutside: { readonly step: number, readonly tokens: readonly Token[] } | undefined
+  #isOpen = false
+  #hasCommitted = false
+
+  constructor (isTransactional: boolean) {
+    this.#isTransactional = isTransactional
+  }
+
+  /** Takes note of a BEGIN or a COMMIT. Returns false for any other statement. */
+  control (statement: Statement): boolean {
+    if (!controlsTransaction(statement)) return false
+    const words = statement.words.join(' ')
+    const commit = COMMITS.exec(words)
+    if (commit === null && !OPENS.test(words)) this.objections.push({ tokens: statement.tokens, text: UNDOES })
+    this.#hasCommitted ||= commit !== null || (!this.#isTransactional && !this.#isOpen)
+    this.#isOpen = commit === null || (words.endsWith('chain') && commit[1] === undefined)
+    return true
+  }
+
+  add ({ tokens }: Statement, targets: readonly Target[], isNonTransactional: boolean): void {
+    const step = this.#starts.length
+    const startsPart = this.#hasCommitted || isNonTransactional || (!this.#isTransactional && !this.#isOpen)
+    if (isNonTransactional && this.#isOpen) this.objections.push({ tokens, text: INSIDE_TRANSACTION })
+    if (isNonTransactional) this.#lastOutside = { step, tokens }
+    if (startsPart) this.#labels.clear()
+    this.#starts.push(startsPart)
+    this.#hasCommitted = isNonTransactional
+
+    const commands = commandsOf(tokens)
+    for (const token of this.#labels.size + this.#temporary.size > 0 ? commands.flatMap((each) => each.tokens) : []) {
+      this.#noteLabel(token)
+      this.#noteTemporary(nameOf(token), step)
+    }
+    for (const label of commands.flatMap((each) => labelAddedBy(each.tokens) ?? [])) this.#labels.set(label, step)
+    for (const { schema, name, action } of targets) {
+      if (schema === 'pg_temp' && action === 'leave') this.#temporary.delete(name)
+      else if (schema === 'pg_temp') this.#temporary.set(name, step)
+    }
+    if (wordOf(tokens.at(-1)) === 'drop' && wordOf(tokens.at(-2)) === 'commit') this.#temporary.delete(targets[0]?.name ?? '')
+  }
+
+  /** The number of each step's part. */
+  numbers (): number[] {
+    let part = 0
+    return this.#starts.map((starts, step) => starts && step > 0 ? ++part : part)
+  }
+
+  /** Postgres refuses a new enum value until it has been committed. */
+  #noteLabel (token: Token): void {
+    if (!this.#labels.has(stringValueOf(token) ?? '\0')) return
+    this.#starts[Math.max(...this.#labels.values()) + 1] = true
+    this.#labels.clear()
+  }
+
+  /** Each part may run on another connection, so all the steps that use a temporary object must be in one. */
+  #noteTemporary (name: string | undefined, step: number): void {
+    const last = this.#temporary.get(name ?? '')
+    if (name === undefined || last === undefined) return
+    if (this.#lastOutside !== undefined && this.#lastOutside.step >= last) {
+      this.objections.push({ tokens: this.#lastOutside.tokens, text: LOSES_TEMPORARY })
+      this.#temporary.delete(name)
+      return
+    }
+    this.#starts.fill(false, last + 1, step + 1)
+    this.#temporary.set(name, step)
+  }
+}

@@ -1,0 +1,20 @@
+/** When a run over many tenants begins no further one. */
+export class StopCondition {
+  readonly signal: AbortSignal | undefined
+  readonly #maxFailures: number
+  readonly #failed = new Set<string | null>()
+
+  constructor (signal?: AbortSignal, maxFailures: number = Infinity) {
+    this.signal = signal
+    this.#maxFailures = maxFailures
+  }
+
+  get isMet (): boolean {
+    return this.signal?.aborted === true || this.#failed.size >= this.#maxFailures
+  }
+
+  /** A tenant counts once, however often it is noted. */
+  noteFailure (tenantId: string | null): void {
+    this.#failed.add(tenantId)
+  }
+}
