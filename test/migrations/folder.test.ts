@@ -1,26 +1,15 @@
-import { mkdir, symlink, truncate, writeFile } from 'node:fs/promises'
-import { dirname, join } from 'node:path'
+import { symlink, truncate } from 'node:fs/promises'
+import { join } from 'node:path'
 import t from 'tap'
 import { readFolder } from '../../lib/migrations/files/folder.js'
+import { bad } from './compiling.js'
+import { folderOf as folderWithFiles, journal } from './folders.js'
 
-const root = t.testdir()
 const JOURNAL = 'meta/_journal.json'
-let folders = 0
 
-async function folderOf (files: Record<string, string | Buffer>) {
-  const folder = join(root, String(++folders))
-  await mkdir(folder)
-  for (const [name, content] of Object.entries(files)) {
-    await mkdir(dirname(join(folder, name)), { recursive: true })
-    await writeFile(join(folder, name), content)
-  }
-  return folder
-}
-
+const folderOf = (files) => folderWithFiles(t, files)
 const readMigrations = async (path) => (await readFolder(path)).migrations
 const read = async (files) => readMigrations(await folderOf(files))
-const journal = (...tags) => JSON.stringify({ entries: tags.map((tag, idx) => ({ idx, tag, when: 1000 - idx })) }, null, 2)
-const bad = (message) => ({ code: 'FST_TENANCY_BAD_MIGRATION', message })
 
 async function order (names, listed?) {
   const files = Object.fromEntries(names.map((name) => [`${name}.sql`, '']))
@@ -102,7 +91,7 @@ t.test('each mistake in a folder is refused with the name of the file', async (t
     [{ [JOURNAL]: 'null' }, /_journal\.json must have a list/],
     [{ [JOURNAL]: '{"entries":[{}]}' }, /_journal\.json must have a list/]
   ]) await t.rejects(read(files), bad(message), String(message))
-  await t.rejects(readMigrations(join(root, 'absent')), bad(/absent cannot be read as a folder/))
+  await t.rejects(readMigrations(join(await folderOf({}), 'absent')), bad(/absent cannot be read as a folder/))
   const large = await folderOf({ 'a.sql': '' })
   await truncate(join(large, 'a.sql'), 8 * 2 ** 20 + 1)
   await t.rejects(readMigrations(large), bad(/a\.sql is over the limit of 8 MiB/))

@@ -135,7 +135,7 @@ export class CatalogueQueries {
    */
   edits (schemas: readonly string[] | undefined, isOthers: (name: string) => boolean, isCut: boolean): Edit[] {
     const tokens = this.#tokens
-    const named = this.isEmpty ? [] : this.#positions(-1, tokens.length).flatMap((at) =>
+    const named = this.#positions(-1, this.isEmpty ? 0 : tokens.length).flatMap((at) =>
       isSchemaColumn(this.#columnComparedWithString(at)) ? stringValueOf(tokens[at]) ?? [] : [])
     const others = [...new Set(['pg_catalog', 'information_schema', ...schemas ?? [], ...named])].filter((name) => name !== 'public')
     return this.#references.flatMap(({ first, at, schema, name }) => {

@@ -94,7 +94,8 @@ export class StringRoles {
     this.#closers = findClosers(tokens)
     this.#readsCatalogue = !new CatalogueQueries(tokens).isEmpty
     this.#walk(0, tokens.length, undefined)
-    for (let at = 0; isNested && at < tokens.length; at++) {
+    if (!isNested) return
+    for (let at = 0; at < tokens.length; at++) {
       const word = wordOf(tokens[at])
       if (word === 'execute' && !['function', 'procedure', 'on'].includes(wordOf(tokens[at + 1]))) {
         this.#walk(at + 1, this.#find(at, ENDS_EXECUTED), 'sql')
