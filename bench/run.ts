@@ -9,6 +9,7 @@ const BENCHMARKS = new Map<string, () => Promise<{ run (): Promise<void> }>>([
   ['budget', async () => await import('./budget/run.js')],
   ['sharing', async () => await import('./sharing/run.js')],
   ['context', async () => await import('./context/run.js')],
+  ['migrations', async () => await import('./migrations/run.js')],
   ['growth', async () => await import('./growth/run.js')]
 ])
 

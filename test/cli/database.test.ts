@@ -72,6 +72,35 @@ t.test('a half-made tenant is reported, and an existing schema can be adopted', 
   t.match(await json('seed'), { code: 1, value: { error: { code: 'FST_TENANCY_UNSUPPORTED' } } }, 'an app with no seed is told so')
 })
 
+t.test('a rollout is checked, tried on a canary, and says how many tenants it affects', async (t) => {
+  const { cli, json, write } = await fleet(t, { a: 'schema', b: 'schema', r1: 'row', r2: 'row' })
+  await write({ 'tenant/0001_bad.sql': 'set role a;\nalter table notes set schema other' })
+  const problems = /\n(?: {2})?- Migration "0001_bad" cannot run "set role a" at line 1 .*\n(?: {2})?- .* at line 2 /
+  t.match(await cli('check', '--isolation', 'schema'), { code: 1, stdout: problems })
+  t.match(await cli('migrate'), { code: 1, stdout: problems })
+  t.match(await cli('create', 'c'), { code: 1, stderr: problems })
+
+  await write({ 'tenant/0001_bad.sql': 'alter table notes add done boolean' })
+  t.match(await cli('check'), { code: 0, stdout: 'database: passed (the app does not use this mode)\nschema: passed\nrow: passed\n' })
+  t.same(statuses((await json('migrate', '--canary', '25%')).value), { central: 'current', a: 'changed', b: 'behind', r1: 'behind', r2: 'behind' })
+  for (const canary of ['0', '0%', '150%', 'some']) t.match(await cli('migrate', '--canary', canary), { code: 2, stderr: /--canary must be/ })
+  t.match(await cli('migrate', '--tenants', 'r1', '--dry-run'), { code: 0, stdout: /affects all 2 tenants.*\n1 planned.* 2 tenants would be affected/ })
+  t.match(await cli('migrate', '--tenants', 'r1'), { code: 0, stdout: /1 changed.* 2 tenants were affected/ })
+
+  await write({ 'tenant/0002_fill.js': "export function up () { throw new Error('not today') }" })
+  t.match(await cli('migrate', '--max-failures', '1', '--concurrency', '1'), { code: 1, stdout: /r1 +failed .*not today.*\n(.*\n)*.*3 skipped/ })
+})
+
+t.test("a schema is adopted with its own tool's ledger", async (t) => {
+  const { cli, write, url } = await fleet(t, {})
+  await write({ 'tenant/0001_done.sql': 'alter table notes add done boolean' })
+  await query(url, "create schema old; create table old.notes (body text); create table old.schema_migrations as select '0000' as version")
+  t.match(await cli('create', 'old', '--name', 'old', '--adopt'), { code: 1, stderr: /--from-ledger/ })
+  t.match(await cli('create', 'old', '--name', 'old', '--adopt', '--from-ledger'), { code: 0 })
+  t.same(await query(url, 'select body, done from old.notes'), [])
+  t.match(await cli('baseline', '--ledger', 'schema_migrations', '--through', '0000_notes'), { code: 2 })
+})
+
 t.test('Ctrl-C in the middle of a migration', async (t) => {
   const { start, json, write, url } = await fleet(t, { one: 'schema', two: 'schema' })
   const gate = postgres(url, { max: 1 })

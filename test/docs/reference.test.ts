@@ -158,7 +158,8 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     sharedTables: await keysOf(bootWith(`${CORE}/database`, (sharedTables) => ({ sharedTables }))),
     'database in create() and provision()': await keysOf((database) => tenants.create({ database })),
     'On migrations': membersOf(migrations),
-    'run(), status(), rollback(), baseline()': await keysOf(...Object.values(migrations))
+    'run(), status(), rollback(), baseline()': await keysOf(migrations.run, migrations.status, migrations.rollback, migrations.baseline),
+    'check()': await keysOf(migrations.check)
   })
   expectRows(t, `${CORE}/drizzle`, {
     'tenantTable()': await keysOf((x) => api.tenantTable('a', {}, x)),

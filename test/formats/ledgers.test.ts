@@ -1,0 +1,29 @@
+import { readdir, readFile } from 'node:fs/promises'
+import { join } from 'node:path'
+import t from 'tap'
+import { valuesOf } from '../helpers/database.js'
+import { query, testPostgres } from '../helpers/postgres.js'
+import { brief, folderOf } from '../migrations/folders.js'
+import { FIRST_FILES, INSERTS, ledgerApp, longFile, PER_TENANT_FILES, TENANTS } from './ledger-app.js'
+
+const fixtures = join(import.meta.dirname, 'ledger-fixtures')
+const server = await testPostgres(t)
+for (const mode of Object.values(TENANTS)) await query(server.url, `create role tenancy_${mode}_postgres nologin`)
+
+for (const name of await readdir(fixtures)) {
+  t.test(`${name}: the ledgers match the folders, and a half-done migration goes on where it stopped`, async (t) => {
+    const url = await server.newDatabase()
+    const dump = await readFile(join(fixtures, name), 'utf8')
+    await query(url, dump)
+    const files = { ...FIRST_FILES, ...PER_TENANT_FILES, ...longFile('select 1') }
+    const app = await ledgerApp((entry) => import(`../../plugins/${entry}.js`), url, await folderOf(t, {}), files)
+    t.teardown(() => app.close())
+    const { migrations, run } = app.tenancy
+    const left = dump.includes('0001_welcome') ? '0002_long' : '0001_welcome 0002_long'
+    t.same(brief(await migrations.run()), ['central current', `row changed ${left}`, `schema changed ${left}`])
+    for (const id of Object.keys(TENANTS)) {
+      t.same(await run(id, ({ db }) => valuesOf(db, "select body from notes union all select nextval('counter')::text")), ['welcome', String(INSERTS + 1)], id)
+    }
+    await t.resolves(run('schema', ({ db }) => db.execute('insert into guarded values (1)')))
+  })
+}
