@@ -128,6 +128,18 @@ export async function keptNames (sql: ISql, schemas: readonly string[], sharedOi
   return new Map(ordered.map(({ name, schema }) => [name, schema]))
 }
 
+/** The names of the relations, types and functions in `public`. */
+export async function namesInPublic (sql: ISql): Promise<string[]> {
+  const rows = await sql<Array<{ name: string | null }>>`
+    select case classid
+      when 'pg_class'::regclass then (select relname from pg_class where oid = objid)
+      when 'pg_type'::regclass then (select typname from pg_type where oid = objid)
+      when 'pg_proc'::regclass then (select proname from pg_proc where oid = objid)
+    end::text as name
+    from pg_depend where refclassid = 'pg_namespace'::regclass and refobjid = to_regnamespace('public')`
+  return rows.flatMap(({ name }) => name ?? [])
+}
+
 /** Some of the objects outside a schema that a DROP SCHEMA CASCADE would take along. */
 export async function dependentsOf (sql: ISql, schema: string): Promise<string[]> {
   const rows = await sql<Array<{ name: string }>>`

@@ -1,7 +1,8 @@
+import { TenancyError } from '../errors.js'
 import type { Kernel } from '../kernel.js'
 import type { ModuleHost } from '../migrations/modules.js'
 import { stateOf } from '../scope/state.js'
-import { noSuchTenant } from '../tenants/writer.js'
+import { quote } from '../util/text.js'
 import type { Binding, Bindings } from './bindings.js'
 import { joinTransaction, type OpenTransaction } from './transaction.js'
 
@@ -16,7 +17,10 @@ export function createModuleHost (kernel: Kernel, bindings: Bindings, dbOf: (bin
       return await withBinding(bindings.ofOwner(target.server, target.database), open, async (binding) => await migrate({ db: dbOf(binding) }))
     }
     const entry = await kernel.lookups.fresh(site.tenantId)
-    if (entry === null) throw noSuchTenant(site.tenantId)
+    if (entry === null) {
+      throw new TenancyError('NOT_FOUND', `No tenant has the id ${quote(site.tenantId)}, whose rows are still there. ` +
+        'Run create with that --id and --adopt. Then keep the tenant, or delete and purge it')
+    }
     // With sharing off, so that a family's rows are migrated once, each by the tenant that owns it.
     await kernel.scopes.run(entry.life, async (scope) => {
       stateOf(scope).isAside = true

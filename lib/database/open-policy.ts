@@ -24,9 +24,16 @@ function createSql (table: Table, tenantId: string, role: string): string {
       where other.polrelid = ${literal(qualified(table))}::pg_catalog.regclass and other.polname <> '${OPEN_POLICY}'))`
 }
 
-/** Adds our policy where it is needed and drops it where it is not. With `only`, it looks at just those tables. */
+export interface TableChoice {
+  /** The oids of the tables to look at. By default, all of the site's. */
+  readonly only?: readonly number[]
+  /** Asked of each table that would be opened. */
+  readonly staysClosed: (table: string) => boolean
+}
+
+/** Adds our policy where it is needed, and drops it where it is not. */
 export async function syncOpenPolicies (
-  sql: ISql, settings: DatabaseSettings, site: PlacementRow, role: string, only?: readonly number[]
+  sql: ISql, settings: DatabaseSettings, site: PlacementRow, role: string, { only, staysClosed }: TableChoice
 ): Promise<void> {
   const isInSite = site.isolation === 'database'
     ? sql`nspname !~ '^(pg_|information_schema$)' and nspname <> ${settings.systemSchema}`
@@ -48,8 +55,9 @@ export async function syncOpenPolicies (
     from pg_namespace n join pg_class c on c.relnamespace = n.oid
     where ${isInSite} and ${isChosen} and relkind in ('r', 'p') and pg_has_role(relowner, 'USAGE')`
   const changes = tables.flatMap((table) => {
-    const isNeeded = table.needsPolicy && (site.isolation !== 'database' || sharedEntryOf(settings, table) === undefined)
-    if (isNeeded && table.isPolicyCurrent === true) return []
+    const isOwn = site.isolation !== 'database' || sharedEntryOf(settings, table) === undefined
+    if (table.needsPolicy && isOwn && table.isPolicyCurrent === true) return []
+    const isNeeded = table.needsPolicy && isOwn && !staysClosed(table.name)
     return [
       ...table.isPolicyCurrent === null ? [] : [`drop policy ${OPEN_POLICY} on ${qualified(table)}`],
       ...isNeeded ? [createSql(table, site.tenantId, role)] : []

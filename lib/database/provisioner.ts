@@ -121,6 +121,7 @@ export function databaseProvisioner (
         await settings.seed(scope)
       }
       made.row = await placements.advance(made.row, 'ready')
+      if (made.row.isolation === 'row' && migrations.hasPerTenant) await migrations.catchUp(made.row)
     },
 
     async undo (_scope, attempt) {

@@ -8,6 +8,8 @@ import type { DatabaseSettings } from '../database/settings.js'
 import { OPEN_POLICY, OWN_LEDGER } from '../database/system-tables.js'
 import { quote } from '../util/text.js'
 import type { MigrationEnvironment } from './environment.js'
+import { inventoryOf } from './rewrite/inventory.js'
+import type { Script } from './script.js'
 
 /** A relation that the transaction has locked. One that it has dropped has only its oid. */
 export interface Touched {
@@ -23,6 +25,8 @@ export interface Part {
   /** Its locks do not show all that needs a look: it grants, or it ends work that other transactions began. */
   readonly needsFullLook: boolean
   readonly endsMigration: boolean
+  /** Its migration's position among those that the job has to apply. */
+  readonly position: number
 }
 
 const FIRST_USER_OID = 16384
@@ -45,8 +49,16 @@ export class Effects {
   readonly #settings: DatabaseSettings
   readonly #site: PlacementRow
   readonly #environment: MigrationEnvironment
+  /** For each table, the position of the last script that creates a policy for it. */
+  readonly #lastPolicyAt = new Map<string, number>()
+  /** The positions after which a table that was kept closed needs another look. */
+  readonly #looksDue = new Set<number>()
 
-  constructor (settings: DatabaseSettings, site: PlacementRow, environment: MigrationEnvironment) {
+  /** `scripts` are those that the job has to run. */
+  constructor (settings: DatabaseSettings, site: PlacementRow, environment: MigrationEnvironment, scripts: readonly Script[]) {
+    for (const [position, script] of scripts.entries()) {
+      for (const table of inventoryOf([script]).tablesWithPolicies) this.#lastPolicyAt.set(table, position)
+    }
     this.#settings = settings
     this.#site = site
     this.#environment = environment
@@ -62,7 +74,7 @@ export class Effects {
   }
 
   /** Gives the tenants' role the rights and the policies that suit the tables as the part leaves them. */
-  async updateAccess (sql: ISql, { touched, needsFullLook, endsMigration }: Part): Promise<void> {
+  async updateAccess (sql: ISql, { touched, needsFullLook, endsMigration, position }: Part): Promise<void> {
     const site = this.#site
     const { role, dialect } = this.#environment
     const tables = touched.filter(isTable)
@@ -74,8 +86,19 @@ export class Effects {
     }
     const altered = tables.filter(({ isExclusive, hasRowSecurity }) => isExclusive && (hasRowSecurity === true || dialect.made.enablesRowSecurity))
     if (!endsMigration) return
-    if (needsFullLook && dialect.made.enablesRowSecurity) await syncOpenPolicies(sql, this.#settings, site, role)
-    else if (altered.length > 0) await syncOpenPolicies(sql, this.#settings, site, role, oidsOf(altered))
+    if ((needsFullLook && dialect.made.enablesRowSecurity) || this.#looksDue.has(position)) await this.openTables(sql, position)
+    else if (altered.length > 0) await this.openTables(sql, position, oidsOf(altered))
+  }
+
+  /** Opens the tables that have row security and no policy. One stays closed while a migration after `position` has a policy for it. */
+  async openTables (sql: ISql, position: number, only?: readonly number[]): Promise<void> {
+    const { role } = this.#environment
+    const staysClosed = (table: string): boolean => {
+      const due = this.#lastPolicyAt.get(table) ?? -1
+      if (due > position) this.#looksDue.add(due)
+      return due > position
+    }
+    if (role !== null && this.#site.isolation !== 'row') await syncOpenPolicies(sql, this.#settings, this.#site, role, { only, staysClosed })
   }
 
   /** Dynamic SQL can name any schema, so the text of a migration does not show this. */

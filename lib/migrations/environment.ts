@@ -1,5 +1,5 @@
 import type { ISql } from 'postgres'
-import { keptNames, relationsIn, type Relation } from '../database/catalogue.js'
+import { keptNames, namesInPublic, protectionOf, relationsIn, type Relation } from '../database/catalogue.js'
 import type { Cluster } from '../database/cluster.js'
 import { commonSchemasOf, isRowTable, sharedEntryOf, syncCommonGrants } from '../database/grants.js'
 import type { Site } from '../database/placements.js'
@@ -48,7 +48,9 @@ export class MigrationEnvironment {
         return schema === 'public' && centralNames.has(name) && !isRowTable(site, relation)
       })
       const kept = await keptNames(sql, settings.sharedSchemas, shared)
-      return new MigrationEnvironment({ ...dialect, keptNames: kept }, role, await withIndexes(sql, foreign))
+      const ofRows = common.filter((relation) => relation.schema === 'public' && protectionOf(relation) !== undefined).map(({ name }) => name)
+      const publicNames = new Set((await namesInPublic(sql)).filter((name) => !ofRows.includes(name)))
+      return new MigrationEnvironment({ ...dialect, keptNames: kept, publicNames }, role, await withIndexes(sql, foreign))
     })
   }
 

@@ -34,9 +34,14 @@ export function createMigrations (kernel: Kernel, cluster: Cluster, publisher: M
     input.optionalFunction('onResult', options.onResult)
     const { tenants, signal, onResult, maxFailures } = options
     if (central === true && tenants !== undefined) throw new TenancyError('INVALID', 'Give central or tenants, and not both')
-    const concurrency = Math.min(input.integer('concurrency', options.concurrency ?? 4, 1, 1000), cluster.central.settings.maxConnectionsPerTenant)
+    const asked = input.integer('concurrency', options.concurrency ?? 4, 1, 1000)
     const stop = new StopCondition(signal, maxFailures === undefined ? undefined : input.integer('maxFailures', maxFailures, 1))
-    const run = new Run(cluster, await Folders.read(cluster.settings), { modules, stop, concurrency })
+    const read = await Folders.read(cluster.settings)
+    const { maxConnections, maxConnectionsPerTenant } = cluster.central.settings
+    // A module may use a second connection while its first holds the lock.
+    const spare = Number(read.tenant.migrations.some(({ up }) => up.moduleExport !== undefined))
+    const concurrency = Math.max(1, Math.min(asked, maxConnectionsPerTenant, maxConnections - spare))
+    const run = new Run(cluster, read, { modules, stop, concurrency })
     const { members } = await rosterOf(kernel, cluster, central === true ? [] : tenants)
     const withCentral = central ?? (tenants === undefined && (folders.central !== undefined || folders.shared !== undefined))
     return { run, sweep: { members, withCentral, concurrency, stop, onResult } }

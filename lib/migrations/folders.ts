@@ -23,10 +23,12 @@ export class Folders {
   readonly central: Folder
   readonly shared: Folder
   readonly #settings: DatabaseSettings
+  readonly #isTrial: boolean
   readonly #dialects = new Map<Use, Dialect>()
 
-  private constructor (settings: DatabaseSettings, tenant: Folder, central: Folder, shared: Folder) {
+  private constructor (settings: DatabaseSettings, tenant: Folder, central: Folder, shared: Folder, isTrial: boolean = false) {
     this.#settings = settings
+    this.#isTrial = isTrial
     this.tenant = tenant
     this.central = central
     this.shared = shared
@@ -51,17 +53,24 @@ export class Folders {
     return ['shared', 'central', this.#settings.isolation]
   }
 
+  /** The same folders, less the statements that would reach beyond a scratch database. */
+  forTrial (): Folders {
+    return new Folders(this.#settings, this.tenant, this.central, this.shared, true)
+  }
+
   of (use: Use): Folder {
     return use === 'central' || use === 'shared' ? this[use] : this.tenant
   }
 
-  /** It knows of no extension, which only a database can tell. */
+  /** It knows of no extension and nothing in `public`, which only a database can tell. */
   dialectOf (use: Use): Dialect {
     const { sharedTables, sharedSchemas, rowSchema } = this.#settings
     const dialect = this.#dialects.get(use) ?? {
       target: TARGETS[use],
       sharedTables: new Set(sharedTables.map(({ schema = 'public', name }) => schema === 'public' ? name : `${schema}.${name}`)),
       keptNames: new Map(),
+      publicNames: new Set(),
+      isTrial: this.#isTrial,
       sharedSchemas,
       rowSchema,
       made: inventoryOfFolders(this.of(use)),

@@ -20,6 +20,8 @@ export interface Job {
   readonly undo?: readonly Migration[]
   /** The tenant is being created and has no data, so an index in its own schema or database need not be built concurrently. */
   readonly isNew?: boolean
+  /** The tenant's tables were there before it, and no migration of the folder need have made them. */
+  readonly isAdoption?: boolean
   readonly signal?: AbortSignal
 }
 

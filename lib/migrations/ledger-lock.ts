@@ -1,7 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Cluster } from '../database/cluster.js'
 import { grantOwn, hasOwnGrants } from '../database/grants.js'
-import { syncOpenPolicies } from '../database/open-policy.js'
 import type { OpenTransaction } from '../database/transaction.js'
 import { TenancyError } from '../errors.js'
 import { literal } from '../sql/quote.js'
@@ -38,7 +37,7 @@ export class LedgerLock {
   async attempt<T> (
     names: readonly string[] | undefined, work: (open: OpenTransaction, rows: readonly LedgerEntry[]) => Promise<T>
   ): Promise<T | undefined> {
-    const { target, site, environment: { role, dialect }, isNew = false } = this.#job
+    const { target, site, environment: { role }, isNew = false } = this.#job
     const { settings } = this.#cluster
     const needsGrants = names === undefined && site !== undefined && site.isolation !== 'row' && role !== null
     const opening = `
@@ -49,11 +48,7 @@ export class LedgerLock {
       const [state] = opened.previous
       if (state?.isLocked !== true) return undefined
       const rows = opened.last as unknown as LedgerEntry[]
-      const isEmpty = isNew && rows.length === 0
-      if (needsGrants && state.isGranted !== true) await grantOwn(sql, settings, site, role, isEmpty)
-      // Tables can predate their ledger, or the release that opens them. Half way through a migration, a policy may be yet to come.
-      const mayHaveClosedTables = !isEmpty && (dialect.made.enablesRowSecurity || state.isGranted !== true)
-      if (needsGrants && mayHaveClosedTables && rows.every(({ isApplied }) => isApplied)) await syncOpenPolicies(sql, settings, site, role)
+      if (needsGrants && state.isGranted !== true) await grantOwn(sql, settings, site, role, isNew && rows.length === 0)
       return await work({ sql, connection }, rows)
     })
   }

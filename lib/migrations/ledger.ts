@@ -84,6 +84,12 @@ export class Target implements Address {
         applied_at = case when excluded.applied_at is not null then coalesce(old.applied_at, excluded.applied_at) end`
   }
 
+  /** Records it as applied, unless the ledger has an entry of that name. */
+  insertSql ({ name, checksum }: Pick<Migration, 'name' | 'checksum'>): string {
+    return `insert into ${this.#table} (target, name, checksum, applied_at) values (${this.#key}, ${literal(name)}, ${literal(checksum)}, now())
+      on conflict do nothing`
+  }
+
   forgetSql (names: readonly string[]): string {
     return `${this.clearSql} and name = any (${arraySql(names)})`
   }

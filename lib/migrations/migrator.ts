@@ -1,9 +1,12 @@
+import { PostgresError } from 'postgres'
 import type { Cluster } from '../database/cluster.js'
+import { syncCommonGrants } from '../database/grants.js'
 import type { OpenTransaction } from '../database/transaction.js'
-import { hasCode, TenancyError } from '../errors.js'
+import { TenancyError } from '../errors.js'
 import { identifier } from '../sql/quote.js'
 import { quote } from '../util/text.js'
 import { Effects, TOUCHED_SQL, type Touched } from './effects.js'
+import { explainFailure } from './failure.js'
 import type { Job, Outcome } from './job.js'
 import { LedgerCopy, type LedgerChange } from './ledger-copy.js'
 import { LedgerLock } from './ledger-lock.js'
@@ -23,7 +26,7 @@ type TurnResult =
 const CHANGES_SETTINGS = /^(?:set|reset)\b|set_config|search_path/i
 /** GRANT takes no lock, so the locks do not show what it changed. */
 const CHANGES_GRANTS = /\b(?:grant|revoke)\b/i
-const NOT_NULL_VIOLATION = '23502'
+const UNSAFE_NEW_ENUM_VALUE = '55P04'
 
 /** Moves one target through its migrations. Each turn takes the lock, checks the ledger and does the next part that is left. */
 export class Migrator {
@@ -37,6 +40,9 @@ export class Migrator {
   #position = 0
   #progress: Progress | undefined
   #current: Migration | undefined
+  #effects: Effects | undefined
+  /** The migration that Postgres has refused to run whole, because it uses an enum value that it adds. */
+  #splitAtEnums: Migration | undefined
 
   constructor (cluster: Cluster, job: Job) {
     this.#cluster = cluster
@@ -47,37 +53,35 @@ export class Migrator {
   /** Never throws. */
   async migrate (): Promise<Outcome> {
     try {
-      while (await this.#lock.wait(async () => await this.#turn()) === 'more');
+      while (await this.#lock.wait(async () => await this.#turn().catch((error: unknown) => this.#retryInParts(error))) === 'more');
       return { done: this.#done, ledger: this.#ledger?.entries }
     } catch (cause) {
       const failedMigration = this.#current?.name
-      const isWhole = hasCode(cause, 'BAD_MIGRATION') || (cause instanceof TenancyError && failedMigration === undefined)
-      const error = isWhole ? cause as TenancyError : new TenancyError('MIGRATION_FAILED', this.#describe(cause), { cause })
+      const error = explainFailure(this.#job, this.#current, cause)
       return { done: this.#done, ledger: this.#ledger?.entries, error, ...failedMigration !== undefined && { failedMigration } }
     } finally {
       if (this.#job.site !== undefined) this.#cluster.gaps.forget(this.#job.site)
     }
   }
 
-  #describe (cause: unknown): string {
-    if (this.#current === undefined) return 'The ledger of migrations could not be used'
-    const { code, column_name: column } = Object(cause) as Record<string, unknown>
-    const lacksTenant = this.#job.site?.isolation === 'row' && code === NOT_NULL_VIOLATION && column === 'tenant_id'
-    const cure = lacksTenant ? '. To insert rows for each tenant, put the statement in a migration with the line "-- tenancy:per-tenant"' : ''
-    return `The migration ${quote(this.#current.name)} failed${cure}`
+  #retryInParts (error: unknown): 'more' {
+    if (!(error instanceof PostgresError) || error.code !== UNSAFE_NEW_ENUM_VALUE || this.#splitAtEnums === this.#current) throw error
+    this.#splitAtEnums = this.#current
+    this.#progress = undefined
+    return 'more'
   }
 
   async #turn (): Promise<'more' | 'finished' | undefined> {
     this.#current = undefined
     const names = this.#namesToCompare()
     const result = await this.#lock.attempt(names, async (open, rows) => {
-      if (names === undefined) await this.#plan(rows)
-      else if (this.#ledger?.matches(names, rows) !== true) await this.#plan(await open.sql.unsafe<LedgerEntry[]>(this.#job.target.entriesSql()))
+      if (names === undefined) await this.#plan(open, rows)
+      else if (this.#ledger?.matches(names, rows) !== true) await this.#plan(open, await open.sql.unsafe<LedgerEntry[]>(this.#job.target.entriesSql()))
       return await this.#advance(open, this.#ledger as LedgerCopy)
     })
     if (result === undefined || result.kind === 'finished') return result?.kind
     if (result.kind === 'non-transactional') {
-      const state = await runNonTransactional(this.#job, result.work)
+      const state = await runNonTransactional(this.#job, result.work).finally(async () => await this.#afterCommitting(result.work))
       if (state === 'done') this.#progress?.advance()
       return state === 'locked' ? undefined : 'more'
     }
@@ -91,6 +95,13 @@ export class Migrator {
     return ++this.#position === this.#queue.length ? 'finished' : 'more'
   }
 
+  /** A block that commits can leave the shared rows' tables changed, whether or not it fails. */
+  async #afterCommitting ({ step }: NonTransactionalWork): Promise<void> {
+    const { site, target, environment: { role } } = this.#job
+    if (step.tablesUsed === undefined || site?.isolation !== 'row' || role === null || this.#current?.isPerTenant === true) return
+    await target.server.transact(target, this.#lock.settingsSql(true, false), async (sql) => await syncCommonGrants(sql, this.#cluster.settings, site, role))
+  }
+
   /** `undefined` until the ledger has been read whole. The last migration is among them in case another runner has undone it. */
   #namesToCompare (): string[] | undefined {
     const [previous, next] = [this.#queue[this.#position - 1], this.#queue[this.#position]]
@@ -99,8 +110,8 @@ export class Migrator {
   }
 
   /** Refuses before the first of the migrations that are left, if any of them cannot run. */
-  async #plan (rows: readonly LedgerEntry[]): Promise<void> {
-    const { target, folder, only = folder.migrations, undo, environment } = this.#job
+  async #plan ({ sql }: OpenTransaction, rows: readonly LedgerEntry[]): Promise<void> {
+    const { target, folder, only = folder.migrations, undo, environment, site, isAdoption = false } = this.#job
     const ledger = this.#ledger = new LedgerCopy(target, rows)
     const drift = driftOf(standingOf(rows, folder))
     if (drift !== undefined) throw drift
@@ -117,6 +128,10 @@ export class Migrator {
       problems.push(...found)
     }
     if (problems.length > 0) throw badMigrations(problems)
+    this.#effects = site && new Effects(this.#cluster.settings, site, environment, this.#queue.map((each) => this.#scriptOf(each)))
+    // Tables can predate their ledger, or the release that opens them.
+    const mayHaveClosedTables = isAdoption || (rows.length > 0 && environment.dialect.made.enablesRowSecurity)
+    if (mayHaveClosedTables) await this.#effects?.openTables(sql, -1)
   }
 
   #scriptOf (migration: Migration): Script {
@@ -137,11 +152,11 @@ export class Migrator {
       return await this.#commit(open, [], completion(), true)
     }
 
-    const progress = this.#progress ??= new Progress(
-      environment.compile(migration, script).stepsFor(site?.schema ?? 'public'), undo === undefined ? 'up' : 'down', ledger.marksOf(migration.name))
+    const progress = this.#progress ??= new Progress(environment.compile(migration, script).stepsFor(site?.schema ?? 'public'),
+      undo === undefined ? 'up' : 'down', ledger.marksOf(migration.name), this.#splitAtEnums === migration)
     const { steps, marks, settings, isLast } = progress.next()
-    const isUnused = isNew && site?.isolation !== 'row'
-    const outside = steps.find((step) => step.isNonTransactional && !(isUnused && step.blockingSql !== undefined))
+    const mayBlock = isNew && site?.isolation !== 'row'
+    const outside = steps.find((step) => step.isNonTransactional && !(mayBlock && step.blockingSql !== undefined))
     if (outside !== undefined) {
       const session = [this.#lock.settingsSql(false, migration.isPerTenant === true), ...settings]
       return { kind: 'non-transactional', work: { migration, step: outside, mark: marks[0] ?? '', ledger, settings: session, role } }
@@ -166,6 +181,9 @@ export class Migrator {
     const migrate = module[moduleExport]
     if (migrate === undefined) throw new Error('It exports no function down')
     if (module.skipsNewTenants && this.#job.isNew === true) return
+    if (!module.isTransactional && this.#job.target.server.settings.maxConnections < 2) {
+      throw new Error('It runs outside a transaction, which takes two connections. Raise maxConnections')
+    }
     await open.sql.unsafe(['set local idle_in_transaction_session_timeout = 0', ...this.#asTenant(role)].join(';\n'))
     await this.#job.modules(this.#job, module.isTransactional ? open : undefined, migrate)
     await open.sql.unsafe([...this.#asOwner(), this.#lock.settingsSql(true, false)].join(';\n'))
@@ -173,21 +191,20 @@ export class Migrator {
 
   /** The last work of a turn's transaction. */
   async #commit ({ sql }: OpenTransaction, statements: readonly string[], change: LedgerChange, endsMigration: boolean): Promise<TurnResult> {
-    const { site, environment } = this.#job
+    const { site } = this.#job
     // A plain SET would otherwise outlast the transaction, and behind a pooler reach whoever has the connection next.
     const restore = statements.some((text) => CHANGES_SETTINGS.test(text))
       ? ['set constraints all immediate', 'reset all', 'set client_encoding = utf8', 'set local jit = off', this.#lock.settingsSql(true, false)]
       : []
     const results = await sql.unsafe<Touched[][]>([...statements, ...restore, change.sql, site === undefined ? 'select' : TOUCHED_SQL].join(';\n'))
-    if (site !== undefined) {
-      const isLastOfJob = endsMigration && this.#position === this.#queue.length - 1
-      const changesTables = this.#current?.isPerTenant !== true
-      const needsFullLook = changesTables && ((endsMigration && this.#progress?.isInParts === true) ||
-        (site.isolation === 'row' && (isLastOfJob || statements.some((text) => CHANGES_GRANTS.test(text)))))
-      const touched = results.at(-1) ?? []
-      const effects = new Effects(this.#cluster.settings, site, environment)
-      await effects.assertConfined(sql, touched)
-      if (changesTables) await effects.updateAccess(sql, { touched, needsFullLook, endsMigration })
+    const touched = results.at(-1) ?? []
+    await this.#effects?.assertConfined(sql, touched)
+    if (this.#current?.isPerTenant !== true) {
+      const position = this.#position
+      const needsFullLook = site?.isolation === 'row'
+        ? (endsMigration && position === this.#queue.length - 1) || statements.some((text) => CHANGES_GRANTS.test(text))
+        : endsMigration && this.#progress?.isInParts === true
+      await this.#effects?.updateAccess(sql, { touched, needsFullLook, endsMigration, position })
     }
     return { kind: 'committed', change, endsMigration }
   }

@@ -28,36 +28,45 @@ export class Progress {
   readonly #steps: readonly Step[]
   readonly #marks: readonly string[]
   readonly #done: ReadonlySet<string>
-  readonly #settings = new Set<string>()
+  readonly #commitsEnumValues: boolean
+  readonly #settings = new Map<string, Step>()
   #at = 0
 
-  constructor (steps: readonly Step[], direction: 'up' | 'down', done: ReadonlySet<string>) {
-    this.isInParts = done.size > 0 || steps.some(({ part, isNonTransactional }) => part > 0 || isNonTransactional)
+  /** With `commitsEnumValues`, a transaction also ends after each run of statements that add values to enums. */
+  constructor (steps: readonly Step[], direction: 'up' | 'down', done: ReadonlySet<string>, commitsEnumValues: boolean) {
+    this.isInParts = done.size > 0 || commitsEnumValues || steps.some(({ part, isNonTransactional }) => part > 0 || isNonTransactional)
     this.#steps = steps
     this.#marks = this.isInParts ? marksOf(steps, direction) : []
     this.#done = done
+    this.#commitsEnumValues = commitsEnumValues
   }
 
   /** Has no steps once all are done. */
   next (): NextPart {
     while (this.#at < this.#steps.length && this.#isDone(this.#at)) this.#pass()
-    const positions: number[] = []
-    let end = this.#at
-    for (; end < this.#steps.length && this.#steps[end]?.part === this.#steps[this.#at]?.part; end++) {
-      if (!this.#isDone(end) || this.#steps[end]?.isSetting === true) positions.push(end)
-    }
+    const end = this.#endOfPart()
+    const positions = Array.from({ length: end - this.#at }, (_, index) => this.#at + index)
+      .filter((at) => !this.#isDone(at) || this.#steps[at]?.setsUntil !== undefined)
+    const part = this.#steps[this.#at]?.part
     return {
       steps: positions.flatMap((at) => this.#steps[at] ?? []),
       marks: positions.flatMap((at) => this.#marks[at] ?? []),
-      settings: [...this.#settings],
+      settings: [...this.#settings.values()].filter((step) => step.setsUntil === 'end' || step.part === part).map(({ sql }) => sql),
       isLast: end === this.#steps.length
     }
   }
 
   /** Moves past the part that `next` gave. */
   advance (): void {
-    const part = this.#steps[this.#at]?.part
-    while (this.#at < this.#steps.length && this.#steps[this.#at]?.part === part) this.#pass()
+    for (const end = this.#endOfPart(); this.#at < end;) this.#pass()
+  }
+
+  #endOfPart (): number {
+    const steps = this.#steps
+    let end = Math.min(this.#at + 1, steps.length)
+    const endsAdding = (): boolean => this.#commitsEnumValues && steps[end - 1]?.addsEnumValue === true && steps[end]?.addsEnumValue !== true
+    while (end < steps.length && steps[end]?.part === steps[this.#at]?.part && !endsAdding()) end++
+    return end
   }
 
   #isDone (at: number): boolean {
@@ -66,9 +75,9 @@ export class Progress {
 
   #pass (): void {
     const step = this.#steps[this.#at++]
-    if (step?.isSetting !== true) return
+    if (step?.setsUntil === undefined) return
     // The latest use of a statement decides its place in the order.
     this.#settings.delete(step.sql)
-    this.#settings.add(step.sql)
+    this.#settings.set(step.sql, step)
   }
 }

@@ -5,7 +5,7 @@ import { forEachLimited } from '../util/concurrency.js'
 import { quote } from '../util/text.js'
 import { writeBaseline, type BaselineChoice } from './baseline.js'
 import type { Job, Outcome } from './job.js'
-import { driftOf, isPending, readRowTenantLedgers, standingOf, Target, type LedgerEntry } from './ledger.js'
+import { driftOf, isPending, readRowTenantLedgers, standingOf, Target } from './ledger.js'
 import { Migrator } from './migrator.js'
 import type { Folder, Migration } from './script.js'
 import type { StopCondition } from './stop-condition.js'
@@ -30,6 +30,15 @@ export interface RowSiteOptions {
   readonly concurrency: number
 }
 
+type Work = Pick<Job, 'only' | 'undo' | 'isNew'>
+
+/**
+ * The tables' ledger holds this checksum for a per-tenant migration that any tenant has begun. If the file then loses its
+ * marker, or a release that knows no marker reads it, it shows as edited and does not run again over all the rows.
+ */
+const PLACEHOLDER_CHECKSUM = 'per-tenant'
+
+const asPlaceholder = (migration: Migration): Migration => ({ ...migration, checksum: PLACEHOLDER_CHECKSUM, fileChecksum: undefined })
 const isPerTenant = (migration: Migration): boolean => migration.isPerTenant === true
 
 /** Runs of migrations that are all per-tenant, or all not. */
@@ -50,56 +59,87 @@ function groupsOf (migrations: readonly Migration[]): Migration[][] {
 export class RowSite {
   readonly #cluster: Cluster
   readonly #options: RowSiteOptions
-  readonly #perTenant: Folder
-  readonly #tenants = new Map<string, Omit<TenantOutcome, 'ledger'>>()
-  #tables: Omit<Outcome, 'ledger'> = { done: [] }
+  readonly #target: Target
+  /** The folder as the tenants' ledgers know it, and as that of the tables does. */
+  readonly #tenantFolder: Folder
+  readonly #tableFolder: Folder
+  readonly #tenantOutcomes = new Map<string, Omit<TenantOutcome, 'ledger'>>()
+  #tableOutcome: Omit<Outcome, 'ledger'> = { done: [] }
 
   constructor (cluster: Cluster, options: RowSiteOptions) {
+    const { folder, chosen } = options
     this.#cluster = cluster
     this.#options = options
-    this.#perTenant = { ...options.folder, migrations: options.folder.migrations.filter(isPerTenant) }
+    this.#target = Target.ofSite(cluster, chosen[0])
+    this.#tenantFolder = { ...folder, migrations: folder.migrations.filter(isPerTenant) }
+    this.#tableFolder = { ...folder, migrations: folder.migrations.map((each) => isPerTenant(each) ? asPlaceholder(each) : each) }
   }
 
   async status (): Promise<RowOutcome> {
-    const { chosen, folder } = this.#options
-    const tables = await this.#readTables()
+    const { chosen } = this.#options
     const ledgers = await readRowTenantLedgers(this.#cluster, chosen)
-    const perTenant = new Set(this.#perTenant.migrations.map(({ name }) => name))
-    // A file that gained its marker after it was applied to the tables shows as edited, until a baseline accepts that.
-    const edited = new Set(standingOf(tables, folder).edited)
-    const ofTables = tables.filter(({ name }) => !perTenant.has(name) || edited.has(name))
+    const perTenant = new Set(this.#tenantFolder.migrations.map(({ name }) => name))
+    const ofTables = (await this.#target.read()).filter(({ name, checksum }) => !perTenant.has(name) || checksum !== PLACEHOLDER_CHECKSUM)
+    const tables = this.#tableOutcome
     const byTenant = new Map(chosen.map(({ tenantId }): [string, TenantOutcome] => {
-      const own = this.#tenants.get(tenantId)
-      const done = this.#inOrder([...this.#tables.done, ...own?.done ?? []])
-      return [tenantId, { ...this.#tables, ...own, done, ledger: [...ledgers.get(tenantId) ?? [], ...ofTables] }]
+      const own = this.#tenantOutcomes.get(tenantId)
+      const done = this.#inOrder([...tables.done, ...own?.done ?? []])
+      return [tenantId, { ...tables, ...own, done, ledger: [...ledgers.get(tenantId) ?? [], ...ofTables] }]
     }))
-    const done = this.#inOrder([...this.#tables.done, ...[...this.#tenants.values()].flatMap((each) => each.done)])
+    const done = this.#inOrder([...tables.done, ...[...this.#tenantOutcomes.values()].flatMap((each) => each.done)])
     const failure = [...byTenant.values()].find(({ error }) => error !== undefined)
-    const anyTenants = new Map([...ledgers.values()].flat().map((entry) => [entry.name, entry]))
-    return { ...failure, ...this.#tables, done, ledger: [...anyTenants.values(), ...ofTables], byTenant }
+    const ofAnyTenant = new Map([...ledgers.values()].flat().map((entry) => [entry.name, entry]))
+    return { ...failure, ...tables, done, ledger: [...ofAnyTenant.values(), ...ofTables], byTenant }
   }
 
-  /** `newTenant` is the id of a chosen tenant that is still being created, and takes no part. */
-  async migrate (newTenant?: string): Promise<RowOutcome> {
-    const { folder: { migrations }, folder } = this.#options
-    const chosen = this.#options.chosen.filter(({ tenantId }) => tenantId !== newTenant)
-    const tables = await this.#readTables()
-    if (driftOf(standingOf(tables, folder)) !== undefined) return await this.status()
-    const end = this.#pendingChanges(tables).at(-1) ?? -1
-    const isThrough = await this.#eachGroup(migrations.slice(0, end + 1), chosen, 'only')
-    if (isThrough) await this.#forTenants(chosen, { only: migrations.slice(end + 1).filter(isPerTenant) })
+  async migrate (): Promise<RowOutcome> {
+    const { folder, chosen } = this.#options
+    const before = await this.status()
+    if ([...before.byTenant?.values() ?? []].some(({ ledger = [] }) => driftOf(standingOf(ledger, folder)) !== undefined)) return before
+    const pending = await this.#pendingChanges()
+    const perTenant: Migration[] = []
+    let awaitsTenants = false
+    for (const group of groupsOf(folder.migrations)) {
+      if (group.some(isPerTenant)) {
+        perTenant.push(...group)
+        awaitsTenants = true
+        continue
+      }
+      // Once the tables have moved past a per-tenant migration, a tenant that lacks it holds up nobody else.
+      awaitsTenants &&= group.slice(0, 1).some((first) => pending.has(first))
+      if (awaitsTenants && !await this.#forEveryone({ only: perTenant })) return await this.status()
+      if (group.some((each) => pending.has(each)) && !await this.#changeTables({ only: group })) return await this.status()
+      awaitsTenants = false
+    }
+    await this.#forTenants(chosen, { only: perTenant })
     return await this.status()
   }
 
-  /** For tenants that join tables which others already use: the per-tenant migrations that those tables are ready for. */
+  /**
+   * For the first tenant, which then joins. Tables that are being adopted hold the rows of tenants that are still to come,
+   * so they stop before the first per-tenant migration that this one lacks.
+   */
+  async prepareTables (isAdoption: boolean): Promise<RowOutcome> {
+    const { folder, chosen: [tenant] } = this.#options
+    const { pending } = standingOf(await Target.ofRowTenant(this.#cluster, tenant).read(), this.#tenantFolder)
+    const end = isAdoption ? folder.migrations.findIndex(({ name }) => name === pending[0]) : -1
+    await this.#changeTables({ only: folder.migrations.slice(0, end === -1 ? undefined : end).filter((each) => !isPerTenant(each)) })
+    return await this.status()
+  }
+
+  /** For tenants that come to tables which are in use: the per-tenant migrations that those tables are ready for. */
   async join (isNew: boolean): Promise<RowOutcome> {
-    const [end] = this.#pendingChanges(await this.#readTables())
-    await this.#forTenants(this.#options.chosen, { only: this.#options.folder.migrations.slice(0, end).filter(isPerTenant), isNew })
+    const { folder: { migrations }, chosen } = this.#options
+    const [next] = await this.#pendingChanges()
+    await this.#forTenants(chosen, { only: migrations.slice(0, next && migrations.indexOf(next)).filter(isPerTenant), isNew })
     return await this.status()
   }
 
   async rollback (undo: readonly Migration[]): Promise<RowOutcome> {
-    await this.#eachGroup(undo, this.#options.chosen, 'undo')
+    for (const group of groupsOf(undo)) {
+      if (!await (group.some(isPerTenant) ? this.#forEveryone({ undo: group }) : this.#changeTables({ undo: group }))) break
+      if (group.some(isPerTenant)) await this.#execute([this.#target.forgetSql(group.map(({ name }) => name))])
+    }
     const outcome = await this.status()
     const newestFirst = ({ done, ...rest }: TenantOutcome): TenantOutcome =>
       ({ ...rest, done: undo.map(({ name }) => name).filter((name) => done.includes(name)) })
@@ -111,69 +151,67 @@ export class RowSite {
     const job = await this.#options.job()
     let forTenants = choose
     if (withTables) {
-      const only = job.folder.migrations.filter((migration) => !isPerTenant(migration))
-      const { done } = await writeBaseline(this.#cluster, { ...job, only }, async (ledger, sql) => {
+      const everyone = await this.#cluster.placements.rowTenants(this.#options.chosen[0])
+      const { done } = await writeBaseline(this.#cluster, { ...job, folder: this.#tableFolder }, async (ledger, sql) => {
+        // A file that gained its marker after it was applied to the tables has run for every tenant.
+        const { edited } = standingOf(ledger, this.#tableFolder)
+        const records = this.#tenantFolder.migrations.filter(({ name }) => edited.includes(name))
+          .flatMap((migration) => everyone.map((tenant) => Target.ofRowTenant(this.#cluster, tenant).recordSql(migration)))
+        if (records.length > 0) await sql.unsafe(records.join(';\n'))
         const chosen = await choose(ledger, sql)
-        const recorded = this.#perTenant.migrations.filter(({ name }) => ledger.some((entry) => entry.name === name))
-        forTenants = () => [...chosen, ...recorded]
+        forTenants = () => chosen
         return chosen
       })
-      this.#tables = { done }
+      this.#tableOutcome = { done }
     }
     await forEachLimited(this.#options.chosen, this.#options.concurrency, async (tenant) => {
-      this.#tenants.set(tenant.tenantId, { done: (await writeBaseline(this.#cluster, this.#jobOf(job, tenant), forTenants)).done })
+      this.#tenantOutcomes.set(tenant.tenantId, { done: (await writeBaseline(this.#cluster, this.#jobOf(job, tenant), forTenants)).done })
     })
     return await this.status()
   }
 
-  /** The positions of the pending migrations that change the tables. */
-  #pendingChanges (tables: readonly LedgerEntry[]): number[] {
-    const entries = new Map(tables.map((entry) => [entry.name, entry]))
-    return this.#options.folder.migrations.flatMap((each, at) => !isPerTenant(each) && isPending(each, entries.get(each.name)) ? at : [])
+  /** The pending migrations that change the tables, in order. */
+  async #pendingChanges (): Promise<Set<Migration>> {
+    const entries = new Map((await this.#target.read()).map((entry) => [entry.name, entry]))
+    return new Set(this.#options.folder.migrations.filter((each) => !isPerTenant(each) && isPending(each, entries.get(each.name))))
   }
 
-  /** Resolves to whether all of it was done, for the tables and for every tenant that uses them. */
-  async #eachGroup (migrations: readonly Migration[], chosen: readonly PlacementRow[], key: 'only' | 'undo'): Promise<boolean> {
-    for (const group of groupsOf(migrations)) {
-      if (group.some(isPerTenant)) {
-        const ready = await this.#cluster.placements.rowTenants(this.#options.chosen[0])
-        const everyone = [...new Map([...ready, ...chosen].map((tenant) => [tenant.tenantId, tenant])).values()]
-        if (!await this.#forTenants(everyone, { [key]: group })) return this.#explainWait(chosen)
-        continue
-      }
-      const { ledger, done, ...failure } = await new Migrator(this.#cluster, { ...await this.#options.job(), [key]: group }).migrate()
-      this.#tables = { done: [...this.#tables.done, ...done], ...failure }
-      if (failure.error !== undefined) return false
-    }
-    return true
+  /** This and the next two resolve to whether all of the work was done. */
+  async #changeTables (work: Work): Promise<boolean> {
+    const { ledger, done, ...failure } = await new Migrator(this.#cluster, { ...await this.#options.job(), folder: this.#tableFolder, ...work }).migrate()
+    this.#tableOutcome = { done: [...this.#tableOutcome.done, ...done], ...failure }
+    return failure.error === undefined
   }
 
-  /** Where no chosen tenant failed, their results would not otherwise show why the tables were left as they are. */
-  #explainWait (chosen: readonly PlacementRow[]): false {
-    const failed = [...this.#tenants].filter(([, { error }]) => error !== undefined)
-    const [[tenantId, { error, failedMigration }] = ['', {}]] = failed
-    if (error === undefined || failed.some(([id]) => chosen.some((tenant) => tenant.tenantId === id))) return false
-    const message = `The migration ${quote(failedMigration)} failed for the tenant ${quote(tenantId)}, which shares these tables. Later ones wait for it`
-    this.#tables = { ...this.#tables, failedMigration, error: new TenancyError('MIGRATION_FAILED', message, { cause: error.cause ?? error }) }
+  async #forEveryone (work: Work): Promise<boolean> {
+    const { chosen } = this.#options
+    if (await this.#forTenants(await this.#cluster.placements.rowTenants(chosen[0]), work)) return true
+    // Where no chosen tenant failed, their results would not otherwise show why the tables were left as they are.
+    const hasFailed = (tenantId: string): boolean => this.#tenantOutcomes.get(tenantId)?.error !== undefined
+    const [tenantId, { error, failedMigration }] = [...this.#tenantOutcomes].find(([id]) => hasFailed(id)) ?? ['', {}]
+    if (error === undefined || chosen.some((tenant) => hasFailed(tenant.tenantId))) return false
+    const message = `A per-tenant migration failed for the tenant ${quote(tenantId)}, which shares these tables. Later ones wait for it`
+    this.#tableOutcome = { ...this.#tableOutcome, failedMigration, error: new TenancyError('MIGRATION_FAILED', message, { cause: error.cause ?? error }) }
     return false
   }
 
-  async #forTenants (tenants: readonly PlacementRow[], work: Pick<Job, 'only' | 'undo' | 'isNew'>): Promise<boolean> {
+  async #forTenants (tenants: readonly PlacementRow[], work: Work): Promise<boolean> {
     const { stop, concurrency } = this.#options
     const ledgers = await readRowTenantLedgers(this.#cluster, tenants)
-    const hasWork = ({ tenantId }: PlacementRow): boolean => {
-      const entries = new Map(ledgers.get(tenantId)?.map((entry) => [entry.name, entry]))
-      return work.undo?.some(({ name }) => entries.has(name)) ?? work.only?.some((each) => isPending(each, entries.get(each.name))) ?? false
-    }
-    const behind = tenants.filter(hasWork)
+    const behind = tenants.filter(({ tenantId }) => {
+      const ledger = ledgers.get(tenantId) ?? []
+      const { pending, edited } = standingOf(ledger, this.#tenantFolder)
+      return edited.length > 0 || (work.undo?.some(({ name }) => ledger.some((entry) => entry.name === name)) ?? work.only?.some(({ name }) => pending.includes(name)))
+    })
     if (behind.length === 0) return true
     const job = await this.#options.job()
+    await this.#execute(work.only?.map((migration) => this.#target.insertSql(asPlaceholder(migration))) ?? [])
     let isThrough = true
     await forEachLimited(behind, concurrency, async (tenant) => {
       const { ledger, done, ...rest }: TenantOutcome = stop.isMet
         ? { done: [], ledger: undefined, isAborted: true }
         : await new Migrator(this.#cluster, { ...this.#jobOf(job, tenant), ...work }).migrate()
-      this.#tenants.set(tenant.tenantId, { done: [...this.#tenants.get(tenant.tenantId)?.done ?? [], ...done], ...rest })
+      this.#tenantOutcomes.set(tenant.tenantId, { done: [...this.#tenantOutcomes.get(tenant.tenantId)?.done ?? [], ...done], ...rest })
       if (rest.error !== undefined) stop.noteFailure(tenant.tenantId)
       isThrough &&= rest.error === undefined && rest.isAborted !== true
     })
@@ -181,11 +219,11 @@ export class RowSite {
   }
 
   #jobOf (job: Job, tenant: PlacementRow): Job {
-    return { ...job, site: tenant, target: Target.ofRowTenant(this.#cluster, tenant), folder: this.#perTenant }
+    return { ...job, site: tenant, target: Target.ofRowTenant(this.#cluster, tenant), folder: this.#tenantFolder }
   }
 
-  async #readTables (): Promise<LedgerEntry[]> {
-    return await Target.ofSite(this.#cluster, this.#options.chosen[0]).read()
+  async #execute (statements: readonly string[]): Promise<void> {
+    if (statements.length > 0) await this.#target.server.use(this.#target, async (sql) => await sql.unsafe(statements.join(';\n')))
   }
 
   /** In the folder's order, and then those that it lacks. */

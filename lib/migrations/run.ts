@@ -45,20 +45,26 @@ export class Run {
       await this.#rowSite(place, false)?.status() ?? await read(this.#targetOf(place)))
   }
 
-  /** `isNew` is for a tenant that is being created, and not adopted. A new row tenant then still needs `join`. */
+  /** `isNew` is for a tenant that is being created, and not adopted. The first row tenant then still needs `join`. */
   async migrate (place: Place, isNew: boolean = false): Promise<Report> {
-    return await this.#both(place, 'migrate', async (job) => await new Migrator(this.#cluster, job).migrate(), async () =>
-      await this.#rowSite(place, true)?.migrate(isNew ? place?.[0].tenantId : undefined) ??
-        await new Migrator(this.#cluster, { ...await this.#jobFor(place, true), isNew }).migrate())
+    const isAdoption = place !== null && place[0].adopted && place[0].state !== 'ready'
+    return await this.#both(place, 'migrate', async (job) => await new Migrator(this.#cluster, job).migrate(), async () => {
+      const site = this.#rowSite(place, true)
+      if (site !== undefined) return isNew || isAdoption ? await site.prepareTables(isAdoption) : await site.migrate()
+      return await new Migrator(this.#cluster, { ...await this.#jobFor(place, true), isNew, isAdoption }).migrate()
+    })
   }
 
   /** Runs the per-tenant migrations of a tenant that comes to the shared rows. It leaves their tables as they are. */
   async join (tenant: PlacementRow, isNew: boolean, baseline?: BaselineRequest): Promise<Report> {
     const site = this.#rowSite([tenant], false)
     if (site === undefined) return NOTHING
-    if (baseline !== undefined) await site.baseline(toChoice(this.folders.tenant, tenant, baseline), false)
+    const marked = baseline === undefined ? [] : (await site.baseline(toChoice(this.folders.tenant, tenant, baseline), false)).done
     // The tables' own ledger plays no part: a signup goes on while a newer release has migrated them.
     const { done, failedMigration, error } = await site.join(isNew)
+    // The baseline may be why it failed, and must not outlast this attempt to skip a migration in the next.
+    const target = Target.ofRowTenant(this.#cluster, tenant)
+    if (error !== undefined) await target.server.use(target, async (sql) => await sql.unsafe(target.forgetSql(marked)))
     return { ...NOTHING, migrations: done, failedMigration, error }
   }
 

@@ -19,7 +19,7 @@ export interface Migration {
   readonly fileChecksum?: string
   readonly up: Script
   readonly down: Script | undefined
-  /** It changes rows, and runs once for each tenant, as that tenant. */
+  /** In the tenants' folder it changes rows, and runs once for each tenant, as that tenant. Every module has this. */
   readonly isPerTenant?: boolean
   /** A per-tenant migration that a new tenant records without running. */
   readonly skipsNewTenants?: boolean
@@ -56,8 +56,10 @@ export interface Step {
   readonly indexName?: string
   /** For a block or a procedure that commits: the bare names of the tables that it uses. */
   readonly tablesUsed?: readonly string[]
-  /** It changes a setting for the rest of the file, so each later part must repeat it. */
-  readonly isSetting?: boolean
+  /** It changes a setting for the rest of the file, or until the file next commits. A later transaction must then repeat it. */
+  readonly setsUntil?: 'end' | 'commit'
+  /** It may add a value to an enum, which cannot be used until it has been committed. */
+  readonly addsEnumValue?: boolean
 }
 
 export interface Extension {

@@ -65,6 +65,11 @@ export class SignupMigrations {
     assertMigrated(await published(this.#publisher, 'provision', [row], async () => await this.#run.join(row, !row.adopted, this.#baseline())))
   }
 
+  /** Once a row tenant is ready. A run that passed it over while it was being seeded may have moved the tables on. */
+  async catchUp (row: PlacementRow): Promise<void> {
+    assertMigrated(await this.#run.join(row, false))
+  }
+
   #baseline (): BaselineRequest | undefined {
     const { baseline = false } = this.#request
     if (typeof baseline === 'string') return { count: countThrough(this.#run.folders.tenant.migrations, baseline) }

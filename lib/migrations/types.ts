@@ -95,13 +95,13 @@ export interface MigrationCheck {
 
 /** Each call but `check` resolves to a result per tenant, after one for the central database if that has migrations. Check their `status`. */
 export interface Migrations {
-  /** A tenant that fails is rolled back to its last whole migration, and the others go on. */
+  /** A tenant that fails is rolled back to its last commit, and the others go on. */
   run (options?: RunMigrationsOptions): Promise<MigrationResult[]>
   /** Runs the migrations' down parts. Throws before it changes anything if one is missing. */
   rollback (options?: RollbackOptions): Promise<MigrationResult[]>
   status (options?: MigrationSelection): Promise<MigrationResult[]>
   /** Runs nothing, and makes the ledger match the folder: it records migrations as applied, accepts edits and forgets missing files. */
   baseline (options?: BaselineOptions): Promise<MigrationResult[]>
-  /** Tries the folders on two throwaway tenants per mode, in scratch databases, and compares them. It touches no real tenant. */
+  /** Tries the folders on two throwaway tenants per mode, in scratch databases, and compares them. */
   check (options?: CheckOptions): Promise<MigrationCheck>
 }

@@ -2,7 +2,7 @@ import t from 'tap'
 import { code } from '../helpers/app.js'
 import { databaseApp } from '../helpers/database.js'
 import { query, testPostgres } from '../helpers/postgres.js'
-import { appWith, tenantTableSql } from './folders.js'
+import { appWith, folderOf, tenantTableSql } from './folders.js'
 
 const server = await testPostgres(t)
 const statuses = ({ modes }) => Object.fromEntries(modes.map(({ isolation, status }) => [isolation, status]))
@@ -29,7 +29,7 @@ t.test('only the modes that the app uses decide the result', async (t) => {
 
 t.test('it finds what only a second tenant, or a comparison, shows', async (t) => {
   for (const [sql, message] of [
-    ['create table pots (id int); create publication everything for table pots', /The second tenant could not be migrated.*"0_a" failed.*"everything" already exists/],
+    ['create publication everything for all tables', /The second tenant could not be migrated.*"0_a" failed.*"everything" already exists/],
     ['create table pots (id int); do $$ begin if not exists (select from pg_publication) then create publication p; alter table pots add size int; end if; end $$', /the second lacks the column pots\.size integer/],
     ["create table pots (id int); insert into pots select 1 where current_schema() = 'pub' || 'lic'", /a schema tenant has 0 rows in pots, and not 1/],
     ['create table pots (id int); alter table pots enable row level security; create policy p on pots to pg_monitor using (true)', /cannot read the table "pots"/],
@@ -49,6 +49,17 @@ t.test('per-tenant SQL is tried, and a module is loaded and not run', async (t) 
   t.match(await migrations.check(), { ok: true, modes: Array(3).fill({ status: 'passed' }), warnings: [/2_mail\.mjs was loaded and not run/] })
   await write({ '3_broken.mjs': 'export const up = 1' })
   t.match(problemsOf(await migrations.check(), 'row'), [/3_broken\.mjs exports no function/])
+})
+
+t.test('it leaves the rest of the server alone', async (t) => {
+  await query(server.url, 'create database reports')
+  const central = await folderOf(t, {
+    '0_server.sql': "create role auditor; drop database reports; alter database postgres set work_mem = '77MB'; alter role postgres set work_mem = '77MB'; grant pg_monitor to postgres"
+  })
+  const { migrations } = await appWith(t, await server.newDatabase(), { '0_pots.sql': 'create table pots (); grant select on pots to auditor' }, { centralMigrations: central })
+  t.match(await migrations.check(), { ok: true })
+  t.same(await query(server.url, `select datname from pg_database where datname = 'reports' union all select rolname from pg_roles where rolname = 'auditor'
+    union all select 'a setting' from pg_db_role_setting union all select 'a grant' from pg_auth_members where roleid = 'pg_monitor'::regrole`), [{ datname: 'reports' }])
 })
 
 t.test('a user who may not make databases is told that nothing was tried', async (t) => {

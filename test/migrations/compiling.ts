@@ -11,6 +11,7 @@ export function compiled (text, { target = 'own', earlier = '', central = '', is
     target,
     sharedTables: new Set(['plans']),
     keptNames: new Map([['citext', 'public'], ['cube', 'public']]),
+    publicNames: new Set(['by_hand']),
     sharedSchemas: ['public'],
     rowSchema: 'public',
     made: inventoryOf([script(earlier), own]),

@@ -84,6 +84,19 @@ t.test('a file that a merge left behind is skipped with a warning, and any other
   t.match(folder.warnings, [/0001_left\.sql is not run: meta\/_journal\.json omits it, and lists "0001_b"/])
 })
 
+t.test('SQL that is not run is named in a warning', async (t) => {
+  t.match(await read({ ...empty('0000_a.sql', 'seed.sql'), 'meta/_journal.json': journal('0000_a') }), { migrations: { length: 1 }, warnings: [/seed\.sql is not run/] })
+  t.match(await read(empty('1_a/up.sql', 'squashed.sql')), { migrations: [{ name: '1_a' }], warnings: [/squashed\.sql is not run/] })
+  t.match((await read(empty('2_b.up.sql', 'old/1_a.up.sql', 'old/0_z.up.sql', 'queries/list.sql'))).warnings, { length: 1, 0: /0_z\.up\.sql is not run, nor is anything else/ })
+})
+
+t.test('the per-tenant marker is read as people type it, and adding existing-only is no edit', async (t) => {
+  const migration = async (marker) => (await read({ '1_a.sql': `${marker}\nselect 1` })).migrations[0]
+  for (const marker of ['-- tenancy per-tenant', '--Tenancy: Per Tenant', '/* tenancy:per_tenant */']) t.equal((await migration(marker)).isPerTenant, true, marker)
+  t.equal((await migration('-- tenancy: per-tenant tables follow')).isPerTenant, undefined)
+  t.match(await migration('-- tenancy:per-tenant existing-only'), { skipsNewTenants: true, checksum: (await migration('-- tenancy:per-tenant')).checksum })
+})
+
 t.test('a module is a migration only if it is numbered and exports one', async (t) => {
   const up = 'export async function up () {}'
   const folder = await read({ '1_a.sql': '', '2_b.ts': up, '2_b.js': up, '2_b.d.ts': up, '3_script.js': 'process.exit(1)', 'index.js': up, '4_c.cjs': 'exports.up = () => {}' })
@@ -124,7 +137,8 @@ t.test('an ambiguous folder, or a feature that is lacking, is refused by name', 
     [{ '1_a.sql': 'a;\n---- create above / drop below ----\nb;' }, /has the down section of a tool/],
     [empty('1_a-up.sql', '1_a-down.sql'), /1_a-down\.sql looks as if it undoes/],
     [empty('001.do.a.sql', '001.undo.a.sql'), /undo\.a\.sql looks as if it undoes/],
-    [{ '1_a.sql': '-- tenancy:per-tenant once' }, /Write "-- tenancy:per-tenant"/]
+    [{ '1_a.sql': '-- tenancy:per-tenant once' }, /Write "-- tenancy:per-tenant"/],
+    [{ '1_a.sql': '-- tenancy:each-tenant' }, /Write "-- tenancy:per-tenant"/]
   ]) await t.rejects(read(files), bad(message), String(message))
   await t.rejects(read({ '1_a.sql': "'", '2_b.sql': '\n"', '3_c.down.sql': '' }), bad(/have 3 problems:\n- .*3_c.*\n- .*1_a.* line 1 .*\n- .*2_b.* line 2 /))
 })

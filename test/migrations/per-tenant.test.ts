@@ -1,6 +1,6 @@
 import t from 'tap'
 import { memoryStore } from '../../plugins/tenancy.js'
-import { code } from '../helpers/app.js'
+import { code, gate } from '../helpers/app.js'
 import { valuesOf } from '../helpers/database.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { appWith, brief, folderOf, tenantTableSql } from './folders.js'
@@ -112,6 +112,84 @@ t.test('a deferred trigger in a per-tenant migration sees only that tenant', asy
   t.same([await labels(dbs.row1), await labels(dbs.row2)], [['2 seen', 'row1'], ['2 seen', 'row2']])
 })
 
+/** Copies a column to a new one, and drops the old. */
+const RENAME = {
+  '1_add.sql': 'alter table labels add title text',
+  '2_copy.sql': perTenant('update labels set title = name', 'existing-only'),
+  '3_drop.sql': 'alter table labels drop name'
+}
+const titles = (db) => valuesOf(db, 'select title from labels')
+
+t.test('adopting the first row tenant leaves a later change to the tables until the others have come', async (t) => {
+  const { url, add, migrations } = await appWith(t, await server.newDatabase(), { ...files, ...RENAME }, { isolation: 'row' })
+  await query(url, `${files['0_labels.sql']} insert into labels values ('a', 'of a'), ('b', 'of b')`)
+  const dbs = [await add('a', { adopt: true, baseline: '0_labels' }), await add('b', { adopt: true })]
+  t.same(brief(await migrations.run()), ['a changed 3_drop', 'b changed 3_drop'])
+  t.same([await titles(dbs[0]), await titles(dbs[1])], [['of a'], ['of b']])
+})
+
+t.test('a signup that a run overtakes fails, and holds up nobody', async (t) => {
+  const [seeded, migrated] = [gate(), gate()]
+  async function seed ({ db, tenant }) {
+    if (tenant.id !== 'late') return
+    await db.execute("insert into labels (name) values ('seeded')")
+    seeded.open()
+    await migrated.opened
+  }
+  const { write, migrations, add, tenants, dbs } = await fleet(t, { seed })
+  await write(RENAME)
+  const signup = add('late', { isolation: 'row' })
+  await seeded.opened
+  await migrations.run()
+  migrated.open()
+  await t.rejects(signup, { cause: code('MIGRATION_FAILED') })
+  t.same([await tenants.get('late'), await titles(dbs.row1)], [null, ['row1']])
+})
+
+t.test('a row tenant that lacks a migration which the tables have passed does not hold up the next', async (t) => {
+  const { write, migrations, url } = await fleet(t)
+  await write(RENAME)
+  await migrations.run()
+  await query(url, "delete from tenancy.migrations where target = 'tenant:row2'")
+  await write({ '4_more.sql': 'alter table labels add more text' })
+  t.same(brief(await migrations.run({ tenants: ['row1', 'row2'] })), ['row1 changed 4_more', 'row2 failed 4_more'])
+})
+
+t.test('an old migration that new row tenants cannot run is cured with existing-only', async (t) => {
+  const { write, migrations, add } = await fleet(t)
+  await write({ ...RENAME, '2_copy.sql': RENAME['2_copy.sql'].replace(' existing-only', '') })
+  await migrations.run()
+  await t.rejects(add('new', { isolation: 'row' }), { cause: { message: /add existing-only to its marker/ } })
+  await write(RENAME)
+  await add('new', { isolation: 'row' })
+  t.has(await migrations.status(), Array(5).fill({ status: 'current' }))
+})
+
+t.test('a file that loses its marker, gains one or is edited does not run again, and stops changes to the tables', async (t) => {
+  const { write, migrations, dbs } = await fleet(t)
+  const shout = "update labels set name = name || '!'"
+  await write({ '1_marked.sql': perTenant(shout), '2_plain.sql': shout })
+  await migrations.run()
+  await write({ '3_drop.sql': 'alter table labels drop name' })
+  for (const [name, text, original] of [['1_marked', shout, perTenant(shout)], ['1_marked', perTenant(`${shout} -- mended`), perTenant(shout)], ['2_plain', perTenant(shout), perTenant(shout)]]) {
+    await write({ [`${name}.sql`]: text })
+    t.has(await migrations.run({ tenants: ['row1'] }), [{ status: 'failed', edited: [name], migrations: [] }], text)
+    await write({ [`${name}.sql`]: original })
+  }
+  await write({ '3_drop.sql': '' })
+  await migrations.baseline({ tenants: ['row1'] })
+  t.has(await migrations.run({ tenants: ['row1', 'row2'] }), Array(2).fill({ migrations: ['3_drop'] }))
+  t.same([await labels(dbs.row1), await labels(dbs.row2)], [['row1!!'], ['row2!!']])
+})
+
+t.test('a failed adoption does not keep its baseline', async (t) => {
+  const { write, add } = await fleet(t)
+  await write({ '1_inbox.sql': perTenant("insert into labels (name) values ('inbox')"), '2_fail.sql': perTenant('select 1 / 0') })
+  await t.rejects(add('old', { isolation: 'row', adopt: true, baseline: '1_inbox' }))
+  await write({ '2_fail.sql': perTenant('') })
+  t.same(await labels(await add('old', { isolation: 'row', adopt: true })), ['inbox'])
+})
+
 t.test('a module runs as each tenant, in the transaction that records it', async (t) => {
   const { dbs, write, migrations, add } = await fleet(t, { maxConnections: 1 })
   const module = (last) => ({
@@ -137,7 +215,7 @@ t.test('a module runs as each tenant, in the transaction that records it', async
 })
 
 t.test('a module can commit as it goes, skip new tenants, and cannot use its db afterwards', async (t) => {
-  const { dbs, write, migrations, add } = await fleet(t)
+  const { dbs, write, migrations, add } = await fleet(t, { maxConnections: 2, acquireTimeout: 2000 })
   await write({
     '1_keep.mjs': 'export default ({ db }) => { globalThis.keptDb = db }',
     '2_batches.cjs': `module.exports = { transaction: false, newTenants: false, async up ({ db }) {
@@ -146,6 +224,7 @@ t.test('a module can commit as it goes, skip new tenants, and cannot use its db 
   t.match(await migrations.run({ tenants: ['row1'] }), [{ status: 'failed', migrations: ['1_keep'], pending: ['2_batches'] }])
   t.same([await labels(dbs.row1), await labels(dbs.row2)], [['kept', 'row1'], ['row2']])
   await t.rejects(globalThis.keptDb.execute('select 1'), code('TRANSACTION_ENDED'))
+  t.match(await migrations.run(), Array(4).fill({ error: { cause: { message: 'half way' } } }), 'tenants do not starve each other of connections')
   t.same(await labels(await add('new')), [])
   await t.rejects(migrations.rollback({ tenants: ['new'] }), { ...code('BAD_MIGRATION'), message: /a function down in "2_batches.cjs"/ })
 })

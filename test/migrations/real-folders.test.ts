@@ -58,6 +58,31 @@ t.test('a file that commits part way resumes after its last commit, with its set
   }
 })
 
+t.test('a new enum value is committed early only where Postgres needs that', async (t) => {
+  const files = { '0_kilns.sql': "create type heat as enum ('low'); create table kilns (heat heat, note text); insert into kilns values ('low', 'first')" }
+  const { migrations, write, dbs } = await everyTenant(t, files, 'select note from kilns', ['first'])
+  const start = "set local app.note = 'kept'; delete from kilns; alter type heat add value 'high';"
+  await write({ '1_hotter.sql': `${start} insert into kilns (note) values ('high'); select 1 / 0` })
+  t.match(await migrations.run(), Array(3).fill({ status: 'failed' }))
+  t.same(await valuesOf(dbs.b, 'select note from kilns'), ['first'], 'the same word as text leaves the file in one transaction')
+  await write({ '1_hotter.sql': `${start} insert into kilns values ('high', current_setting('app.note'))` })
+  t.match(await migrations.run(), Array(3).fill({ status: 'changed' }))
+  t.same(await valuesOf(dbs.b, "select heat || ' ' || note from kilns"), ['high kept'])
+})
+
+t.test('what would cover the whole database covers the tenant, and what only a first statement may do is left out', async (t) => {
+  const files = {
+    '1_a.sql': `-- +goose Up
+      begin; set transaction isolation level serializable;
+      -- +goose StatementBegin
+      create table kilns as select 1 as n
+      -- +goose StatementEnd
+      revoke all on goose_db_version from public; analyze; commit; vacuum full;
+      do $$ begin execute 'create extension if not exists citext'; end $$; alter table kilns add name citext`
+  }
+  await everyTenant(t, files, "select reltuples::int from pg_class where oid = 'kilns'::regclass", [1])
+})
+
 t.test('a long file outside a transaction resumes at its failed statement, and leaves one row in the ledger', async (t) => {
   const { migrations, write, dbs, url } = await everyTenant(t, { '0_kilns.sql': 'create table kilns (n int check (n < 290))' }, 'select n from kilns', [], { prefix: 'long_' })
   const inserts = (last) => `-- tenancy:no-transaction\n${'insert into kilns values (1);\n'.repeat(200)}create index concurrently i on kilns (n); insert into kilns values (${last})`
@@ -159,6 +184,35 @@ t.test("a function reads its own tenant's table, and still reaches the central o
   const dbs = { row: await add('row', { isolation: 'row' }), a: await add('a'), b: await add('b') }
   for (const [id, db] of Object.entries(dbs)) await db.execute(`insert into pots (name) values ('${id}')`)
   t.same([await valuesOf(dbs.a, 'select names()'), await valuesOf(dbs.b, 'select names()')], [['a', 'central'], ['b', 'central']])
+})
+
+t.test('a function does not read the shared rows through a name that only dynamic SQL made', async (t) => {
+  const ddl = tenantTableSql('%1$I', 'name text').replaceAll("'", "''")
+  const files = {
+    '0_pots.sql': `do $$ begin execute format('${ddl}', 'pots'); end $$;
+      create function by_path() returns setof text language plpgsql security definer as $$ begin return query select name from public.pots; end $$;
+      create function pinned() returns setof text language sql security definer set search_path = '' as $$
+        select name from public.pots union all select name from public.by_hand $$`
+  }
+  const url = await server.newDatabase()
+  await query(url, "create table by_hand as select 'central' as name")
+  const { add } = await appWith(t, url, files)
+  const dbs = { row: await add('row', { isolation: 'row' }), a: await add('a') }
+  for (const [id, db] of Object.entries(dbs)) await db.execute(`insert into pots (name) values ('${id}')`)
+  t.same(await valuesOf(dbs.a, 'select by_path() union all select pinned()'), ['a', 'a', 'central'])
+})
+
+t.test('a table stays closed between the migration that drops its policy and the one that brings the next', async (t) => {
+  const files = { '0_pots.sql': 'create table pots as select 1 as id; alter table pots enable row level security; create policy p on pots using (id = 2)' }
+  const { dbs, write, migrations } = await everyTenant(t, files, 'select id from pots', [])
+  await write({ '1_drop.sql': 'drop policy p on pots', '2_next.sql': 'select 1 / 0; create policy p on pots using (id = 2)' })
+  for (const run of [1, 2]) {
+    t.match(await migrations.run({ tenants: ['b'] }), [{ status: 'failed', level: '1_drop' }])
+    t.same(await valuesOf(dbs.b, 'select id from pots'), [], `after run ${run}`)
+  }
+  await write({ '2_next.sql': 'do $$ begin if false then create policy p on pots using (id = 2); end if; end $$' })
+  await migrations.run()
+  for (const db of Object.values(dbs)) t.same(await valuesOf(db, 'select id from pots'), [1], 'and opens if that makes none after all')
 })
 
 t.test('a table with row security and no policy is open to its own tenant alone, until the app writes a policy', async (t) => {

@@ -94,8 +94,10 @@ t.test('what would escape the transaction, the role or the schema is refused whe
     [2, /search path/, ['set search_path = a', "set local schema 'a'", 'set search_path to a, public', "select set_config('search_path', (select 'a'), false)"]],
     [2, /schema public holds/, ['drop schema if exists a, "public" cascade', 'alter schema public rename to a']],
     [2, /shares the extension/, ['alter extension citext set schema public']],
-    [2, /only the first could.*isolation: 'database'/, ['alter table a set schema other', 'create table other.a ()', "do $$ begin execute 'alter table a set schema other'; end $$"]],
+    [2, /only the first could.*isolation: 'database'/, ['alter table a set schema other', "do $$ begin execute 'alter table a set schema other'; end $$"]],
     [2, /every tenant's entries/, ["delete from pg_enum where enumlabel = 'a'"]],
+    [1, /only the first could create/, ['create table other.a ()']],
+    [1, /one of these for all its tenants/, ['create publication p for table a', 'drop publication if exists p', 'create event trigger e on sql_drop execute function f()']],
     [1, /Every tenant would share/, ['create schema a']],
     [0, /./, ['create schema if not exists a', 'set local lock_timeout = 0', 'update a set role = 1', 'create table if not exists other.plans ()', 'alter extension citext update']]
   ] as any) {

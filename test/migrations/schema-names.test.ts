@@ -40,6 +40,7 @@ t.test('data that holds the word is left alone', async (t) => {
   rewrites(t, [
     "insert into pots (schema_name, table_schema, note) values ('public', 'public', 'public.pots')",
     "update pots set table_schema = 'public' where nspname = 'public' or visibility in ('public', 'private')",
+    "update pots set default_schema = 'public' where default_schema <> 'public'",
     "create type seen as enum ('public'); alter table @pots add seen text default 'public' check (seen <> 'public.pots')",
     "comment on table pots is 'Was public.pots: select * from pg_class where nspname = ''public'''",
     block("begin raise notice 'public.pots'; execute 'update pots set note = $1' using 'public.pots'; end"),
@@ -47,6 +48,15 @@ t.test('data that holds the word is left alone', async (t) => {
     block("begin execute 'update pots set note = ''' || 'public.pots' || ''', a = ' || quote_literal('public.pots'); end"),
     routine("declare note text := 'public.pots'; begin insert into pots values (note, format('public.%s', note)); end")
   ], folder)
+})
+
+t.test("a statement on the app's own table is no query of a catalogue, even behind a guard that is", async (t) => {
+  for (const text of [
+    block("begin if exists (select from pg_tables) then delete from pots where table_schema <> 'public'; end if; end"),
+    block("declare r record; begin for r in select from pg_tables loop update pots set schema_name = 'public'; end loop; end"),
+    "update pots set table_schema = 'public' where exists (select from pg_tables)",
+    "select from pg_tables where exists (select from pots where table_schema = 'public')"
+  ]) t.equal(plain(text), text.replace('pg_tables', '<pg_tables> pg_tables'))
 })
 
 t.test('no string in an INSERT changes, whatever it holds', async () => {
@@ -70,6 +80,15 @@ t.test("a function's body reaches the tenant's objects, and goes on reaching cen
   }
 })
 
+t.test('in a function, a name that nothing is known to make is found by the search path, and never only in public', async (t) => {
+  const body = (name) => `as $$ select 1 from ${name} $$`
+  const made = (text) => render(`create function f() returns int language sql ${text}`, 'own', 's', folder)[0].split('language sql ')[1]
+  t.equal(made(body('public.later')), body('later'))
+  t.equal(made(`set search_path = '' ${body('public.later')}`), `set search_path = '' ${body('"s".later')}`)
+  t.same(render(routine("begin execute format('select 1 from public.%I', t); end")), [routine("begin execute format('select 1 from %I', t); end")])
+  t.same(render('select public.cube(1)', 'own', 's', { earlier: 'create function cube(a text) returns int return 1' }), ['select cube(1)'])
+})
+
 t.test('a name that both the central and the tenant folder make stays central in a function, unless the folder put it in public', async (t) => {
   const text = routine('begin delete from public.users; end')
   const bare = compiled(text, { earlier: 'create table users ()', central: 'create table users ()' })
@@ -85,8 +104,14 @@ t.test('dynamic SQL is followed through variables, formats and helpers', async (
     block("declare s text := '^'; c text; begin c := format('drop table %I.a', s); execute c; end"),
     block("declare c text; t regclass := '#.pots'; begin select 'drop table #.a' into c; execute c; end"),
     block("declare t text; begin foreach t in array array['#.a', '#.b'] loop execute 'drop table ' || t; end loop; end"),
-    `${routine("begin execute format('drop table %I.a', s); end", "note text, t regclass, s text default '^'")}; select f('public', '#.pots', '^')`
+    block("declare t text; begin for t in select unnest(array['#.a']) loop execute 'drop table ' || t; end loop; end"),
+    `${routine("begin execute format('drop table %I.a', s); end", "note text, t regclass, s text default '^'")}; select f('public', '#.pots', '^'), f(s => '^', note => 'public')`
   ], folder)
+  for (const text of [
+    "begin execute 'alter function ' || f || ' set search_path = public'; end",
+    "begin execute format('alter function %s set search_path to public, pg_temp', f); end",
+    "declare p text := 'public, pg_temp'; begin execute format('alter function f() set search_path = %s', p); end"
+  ]) t.same(render(block(text)), [block(text.replace('public', '"s", public'))], text)
   t.same(render(block("begin execute format('drop table public.%I', 'a'); end"), 'own', "it's 100%"),
     [block("begin execute format('drop table \"it''s 100%%\".%I', 'a'); end")])
 })
@@ -94,7 +119,8 @@ t.test('dynamic SQL is followed through variables, formats and helpers', async (
 t.test("a catalogue's filter on public means the tenant's schema", async (t) => {
   for (const filter of [
     "table_schema = '^'", "'^' = c.table_schema", "table_schema::text <> '^'", "table_schema in ('other', '^')", "table_schema = any (array['^'])",
-    "table_schema like '^' and column_default = 'public'", "(table_schema)::text = ('^')::text", "current_schema() = '^'"
+    "table_schema like '^' and column_default = 'public'", "(table_schema)::text = ('^')::text", "current_schema() = '^'",
+    "table_schema = coalesce(null, '^')"
   ]) {
     const text = `select from information_schema.columns c where ${filter}`
     t.equal(plain(text.replaceAll('^', 'public')), text.replaceAll('^', 's').replace('information_schema.columns', '<information_schema.columns>'), filter)
@@ -106,6 +132,7 @@ t.test("a catalogue's filter on public means the tenant's schema", async (t) => 
 t.test('a catalogue is filtered wherever it stands in a FROM list, unless the query is about what tenants share', async (t) => {
   t.equal(plain('select pg_class.oid from pg_catalog.pg_class, pg_index as i join (pg_attribute a cross join pg_tables) on true'),
     'select pg_class.oid from <pg_class> pg_class, <pg_index> as i join (<pg_attribute> a cross join <pg_tables> pg_tables) on true')
+  t.equal(plain('select information_schema.tables.table_name from information_schema.tables'), 'select tables.table_name from <information_schema.tables> tables')
   rewrites(t, [
     "select from information_schema.tables where table_schema = 'public' and table_name = 'plans'",
     "select from pg_type where typname = 'citext'",
@@ -129,14 +156,16 @@ t.test("SET search_path leads to the tenant's schema, or is refused", async (t) 
 t.test("an object that all tenants share may not be tied to one tenant's tables", async (t) => {
   for (const text of [
     'create or replace view other.v as select from pots',
-    'create or replace function other.f() returns int as $$ select 1 from public.pots $$ language sql',
+    "create or replace function other.f() returns int set search_path = '' as $$ select 1 from public.pots $$ language sql",
     'create or replace function other.f() returns int set search_path = public as $$ select 1 $$ language sql',
     'create table if not exists other.t (a int references pots)',
     'create table if not exists other.t partition of pots default',
     'create or replace trigger g after insert on other.t execute function fire()'
   ]) t.throws(() => render(text, 'own', 's', folder), bad(/tie an object there to one tenant's tables.*isolation: 'database'/), text)
-  const byPath = 'create or replace function other.f() returns int as $$ select 1 from pots, pg_class $$ language sql'
-  t.same(render(byPath, 'own', 's', folder), [byPath])
+  const shared = (body) => `create or replace function other.f() returns int as $$ ${body} $$ language sql`
+  t.same(render(shared("select 1 from public.pots, pg_tables where schemaname = 'public'"), 'own', 's', folder),
+    [shared('select 1 from pots, pg_tables where schemaname =  pg_catalog.current_schema()')], 'a function there serves whichever tenant calls it')
+  t.throws(() => render('create table other.copy as select * from pots', 'rows', 's', folder), bad(/tie an object/))
 })
 
 t.test('a script is cut into parts where it commits', async (t) => {
@@ -144,12 +173,24 @@ t.test('a script is cut into parts where it commits', async (t) => {
   t.equal(parts('a; begin; b; commit; c; d; commit; begin'), '0 0 1 1')
   t.equal(parts('a; create index concurrently on t (a); b; c; vacuum'), '0 1! 2 2 3!')
   t.equal(parts('a; b; begin; c; d; commit; e', { isTransactional: false }), '0 1 2 2 3')
-  t.equal(parts("a; alter type m add value 'x'; b; select 'x'; c"), '0 0 1 1 1', 'a new enum value is committed before its use')
-  t.equal(parts("alter type m add value 'x'; select 'y'"), '0 0')
   t.equal(parts('a; commit; create temp table t (); commit; select from t; commit; b'), '0 1 1 2', 'a temporary table keeps its statements together')
   t.equal(parts('a; do $$ begin loop commit; end loop; end $$; b'), '0 1! 2')
   t.equal(parts('call p(); call q()', { earlier: 'create procedure q() as $$ begin commit; end $$ language plpgsql' }), '0 1!')
+  t.throws(() => parts('do $$ begin alter table t disable row level security; commit; end $$', { target: 'rows' }), bad(/tenants could see each other's rows/))
   t.throws(() => parts('create temp table t (); vacuum; select from t'), bad(/"vacuum".*temporary object/))
+})
+
+t.test('what runs, and will not do what it did in a database of its own, gets a warning', async (t) => {
+  const trigger = (body, header = '') => `create function f() returns trigger ${header} language plpgsql as $$ begin ${body}; return new; end $$`
+  for (const [text, message] of [
+    [trigger('refresh materialized view totals'), /Declare it SECURITY DEFINER/],
+    [trigger("execute format('create table %I ()', new.id)"), /Declare it SECURITY DEFINER/],
+    ['revoke all on function f() from public', /can no longer call it/],
+    [block("begin execute format('alter database %I set timezone to utc', current_database()); end"), /changes their settings too/],
+    [block("begin perform from pg_tables where (schemaname, tablename) = ('public', 'pots'); end"), /The string "public" was taken for data/],
+    ['create table if not exists other.log ()', /outlives a purge/]
+  ]) t.match(compiled(text, folder).warnings, [{ message }], text)
+  for (const text of [trigger('truncate totals', 'security definer'), block("begin insert into pots values ('public'); end")]) t.same(compiled(text, folder).warnings, [], text)
 })
 
 t.test('all the problems of a script are listed, each with its line', async (t) => {

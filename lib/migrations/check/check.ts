@@ -82,11 +82,11 @@ async function tryMode (cluster: Cluster, folders: Folders, isolation: Isolation
   const unloaded = await Promise.all(modules.map(async ({ up }) => await loadModule(up.path).then(() => [], problemsIn)))
   const problems = [...uses.flatMap((use) => folders.problemsOf(use)), ...unloaded.flat()].map(({ message }) => message)
   if (problems.length > 0) return { status: 'failed', problems }
-  const scratch = new Scratch(cluster)
+  const scratch = new Scratch(cluster, uses.flatMap((use) => [...folders.dialectOf(use).made.roles]))
   try {
     const failure = await scratch.open().then(() => undefined, describe)
     if (failure !== undefined) return { status: 'not-tried', problems: [`No scratch database could be made. ${failure}`] }
-    return await examine(scratch, folders, isolation, ids).catch((error: unknown) => ({ status: 'failed', problems: [describe(error)] }))
+    return await examine(scratch, folders.forTrial(), isolation, ids).catch((error: unknown) => ({ status: 'failed', problems: [describe(error)] }))
   } finally {
     await scratch.close()
   }

@@ -6,6 +6,7 @@ import { OwnSite } from '../../database/sites.js'
 import { PLACEMENT_STEPS } from '../../database/system-tables.js'
 import type { Isolation } from '../../database/types.js'
 import { setUp } from '../../postgres/versioned-setup.js'
+import { identifier } from '../../sql/quote.js'
 import { setUpDatabase } from '../run.js'
 
 function withDatabase (url: string, database: string): string {
@@ -19,10 +20,14 @@ export class Scratch {
   readonly #real: Cluster
   readonly #name: string
   readonly #databases: PlacementRow[] = []
+  readonly #roles: readonly string[]
+  #newRoles: readonly string[] = []
 
-  constructor (real: Cluster) {
+  /** `roles` are those that the migrations create. Roles belong to the whole server, so those that are new are dropped at the end. */
+  constructor (real: Cluster, roles: readonly string[]) {
     const { settings } = real.central
     this.#real = real
+    this.#roles = roles
     this.#name = `tenancy_check_${randomBytes(6).toString('hex')}`
     const server = { ...settings, url: withDatabase(settings.url, this.#name), maxConnections: 2, maxConnectionsPerTenant: 2 }
     this.cluster = new Cluster({ ...real.settings, servers: new Map([[DEFAULT_SERVER, server]]) })
@@ -31,6 +36,9 @@ export class Scratch {
   async open (): Promise<void> {
     await this.#create(this.#placement('database', '', this.#name))
     if ((await this.cluster.central.identity()).database !== this.#name) throw new Error('The URL of the server does not lead to the scratch database')
+    const known = await this.#real.central.use({ database: null }, async (sql) => await sql<Array<{ name: string }>>`
+      select rolname::text as name from pg_roles where rolname = any (${[...this.#roles]}::text[]::name[])`)
+    this.#newRoles = this.#roles.filter((role) => !known.some(({ name }) => name === role))
     await setUpDatabase(this.cluster, { server: DEFAULT_SERVER, database: null })
     await this.cluster.central.use({ database: null }, async (sql) => await setUp(sql, this.cluster.settings.systemSchema, 'placements', PLACEMENT_STEPS))
   }
@@ -46,6 +54,10 @@ export class Scratch {
   async close (): Promise<void> {
     await this.cluster.close()
     for (const row of this.#databases.reverse()) await new OwnSite(this.#real, row).drop()
+    for (const role of this.#newRoles) {
+      // Postgres refuses if a real migration has given the role rights meanwhile, and then it must stay.
+      await this.#real.central.use({ database: null }, async (sql) => await sql.unsafe(`drop role if exists ${identifier(role)}`)).catch(() => {})
+    }
   }
 
   async #create (row: PlacementRow): Promise<void> {

@@ -43,6 +43,11 @@ export function numberedLayout (files: readonly ListedFile[], journal: Journal |
     if (journal === undefined || ups.has(name)) continue
     findings.refuse(journal.path, `lists ${quote(name)}, which has no .sql file. Restore the file, or remove the entry if it was never applied`)
   }
+  for (const file of listed.size > 0 && [...listed].every((name) => /^\d/.test(name)) ? ups.values() : []) {
+    if (/^\d/.test(file.stem)) continue
+    findings.skip(file, 'meta/_journal.json omits it, and its name has no number to give it a place')
+    ups.delete(file.stem)
+  }
   const isNumbered = [...ups.keys()].every((name) => /^\d/.test(name))
   const unlisted = [...ups.values()].filter(({ stem }) => !listed.has(stem))
   for (const { path, stem } of unlisted) {

@@ -9,7 +9,7 @@ const isNested = (file: ListedFile, ...stems: string[]): boolean =>
 const nameOf = ({ parents, stem }: ListedFile): string => parents[0] ?? stem
 
 export function hasSubfolders (files: readonly ListedFile[]): boolean {
-  const hasFlatFiles = files.some((file) => isSql(file) && file.parents.length === 0)
+  const hasFlatFiles = files.some((file) => isSql(file) && file.parents.length === 0 && /^\d/.test(file.stem))
   return files.some((file) => isSql(file) && (isNested(file, 'migration') || (!hasFlatFiles && isNested(file, 'up'))))
 }
 
@@ -34,7 +34,7 @@ export async function subfolderLayout (files: readonly ListedFile[], all: readon
     } else if (file.parents.length > 0) {
       findings.refuse(dirname(file.path), 'has no migration.sql. Give its SQL file that name, or move the folder out')
     } else {
-      findings.refuse(file.path, `lies among migrations that each have a folder. Move it to ${file.stem}/migration.sql`)
+      findings.refuse(file.path, `lies among migrations that each have a folder. Move it out, or to run it, to ${file.stem}/migration.sql`)
     }
   }
   // Git keeps no empty folder, so one that holds only a snapshot has lost its migration.

@@ -59,9 +59,11 @@ export async function findLayout (folder: string, cache: FileCache, findings: Fi
     findings.refuse(file.path, 'is a migration in Go, which cannot be run here. Rewrite it as SQL, or as a JavaScript module')
   }
   const files = await among(flat, isNumbered)
+  const nested = all.filter((file) => isSql(file) && file.parents.length > 0 && (files.length === 0 || [file.stem, ...file.parents].some((name) => /^\d/.test(name))))
+  for (const file of new Map(nested.toReversed().map((each) => [each.parents[0], each])).values()) {
+    findings.warn(file.path, 'is not run, nor is anything else in its subfolder. If those are migrations, move them up or name that folder in the options')
+  }
   if (entries === undefined && hasUpFiles(files)) return upDownLayout(files, findings)
-  const nested = files.length === 0 ? all.find(isSql) : undefined
-  if (nested !== undefined) findings.skip(nested, 'it is in a subfolder. Name that subfolder in the options, if it holds the migrations')
   const journal = entries && { path, entries }
   const layout = numberedLayout(files, journal, findings)
   return { ...layout, leftovers: findLeftovers(layout, journal) }

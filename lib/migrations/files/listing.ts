@@ -45,7 +45,11 @@ export class Findings {
 
   skip ({ path, stem, extension }: ListedFile, reason: string): void {
     if (extension === 'sql') this.skipped.add(stem)
-    this.warnings.push(fileProblem(path, `is not run: ${reason}`).message)
+    this.warn(path, `is not run: ${reason}`)
+  }
+
+  warn (path: string, text: string): void {
+    this.warnings.push(fileProblem(path, text).message)
   }
 }
 

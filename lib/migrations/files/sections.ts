@@ -33,7 +33,9 @@ const NO_TRANSACTION = ['transaction:false', 'notransaction']
 const KNOWN_OPTIONS = [...NO_TRANSACTION, 'transaction:true']
 /** These tell the tools where a statement ends, which the tokenizer knows anyway. */
 const IGNORED = ['statementbegin', 'statementend', 'envsub off']
-const OTHER_TOOLS_DOWN = /^(?:--\s*down migration|-+ create above \/ drop below -+|--\s*\/\/\s*@undo|--\s*!downs)\s*$/i
+const OTHER_TOOLS_UP = /^--\s*up migration\s*$/i
+const PAIRED_DOWN = /^--\s*down migration\s*$/i
+const OTHER_TOOLS_DOWN = /^(?:-+ create above \/ drop below -+|--\s*\/\/\s*@undo|--\s*!downs)\s*$/i
 
 function parseMarker (token: Token): Marker | undefined {
   for (const [tool, pattern] of MARKERS) {
@@ -66,7 +68,8 @@ export function splitSections (text: string, comments: readonly Token[], report:
   const starts = markers.filter(isSection)
   const [first] = starts
   for (const token of first === undefined ? comments : []) {
-    if (!OTHER_TOOLS_DOWN.test(token.text) || !hasStatements(text.slice(token.start))) continue
+    const isDown = OTHER_TOOLS_DOWN.test(token.text) || (PAIRED_DOWN.test(token.text) && comments.some((each) => OTHER_TOOLS_UP.test(each.text)))
+    if (!isDown || !hasStatements(text.slice(token.start))) continue
     report(token, (line) => `has the down section of a tool that is not supported, at line ${line}. ` +
       'Move it to a file of the same name that ends in .down.sql')
   }

@@ -13,10 +13,11 @@ export interface SqlFile extends Omit<Migration, 'name' | 'isRepeatable'> {
   readonly tool: Tool | undefined
 }
 
-const MARKER = /^(?:--+|\/\*)\s*tenancy\s*:\s*(.*?)\s*(?:\*\/)?$/is
-const NO_TRANSACTION = /^no[\s_-]*transaction$/i
-const PER_TENANT = /^per[\s_-]*tenant(?:[\s,]+(existing[\s_-]*only))?$/i
-const MISTYPED_PER_TENANT = /^per[\s_-]*tenant/i
+const COMMENT = /^(?:--+|\/\*)\s*(.*?)\s*(?:\*\/)?$/s
+const NO_TRANSACTION = /^tenancy\s*:\s*no[\s_-]*transaction$/i
+const PER_TENANT = /^tenancy[\s:]+per[\s_-]*tenant([\s,]+existing[\s_-]*only)?$/i
+/** A marker that is nearly right must not let the file run as the owner, over every tenant's rows. */
+const MISTYPED_PER_TENANT = /^tenancy:(?:\S*tenant\S*(?: \S+)?|\s+(?:per|each|every)[_-]?tenants?)$/i
 const LOOKS_LIKE_SPACE = /[\s\u200b]/
 
 /** Reports what Postgres would misread, and returns the comments. */
@@ -48,7 +49,7 @@ export function parseSqlFile (path: string, source: string): SqlFile {
   let isTransactional = true
   let perTenant: RegExpExecArray | null = null
   for (const token of comments) {
-    const marker = MARKER.exec(token.text)?.[1] ?? ''
+    const marker = /tenancy/i.test(token.text) ? COMMENT.exec(token.text)?.[1] ?? '' : ''
     if (NO_TRANSACTION.test(marker)) isTransactional = false
     else if (PER_TENANT.test(marker)) perTenant = PER_TENANT.exec(marker)
     else if (MISTYPED_PER_TENANT.test(marker)) {
@@ -59,7 +60,9 @@ export function parseSqlFile (path: string, source: string): SqlFile {
 
   const scriptOf = (section: Omit<Script, 'path'>): Script =>
     ({ path, text: section.text, isTransactional: isTransactional && section.isTransactional })
-  const checksum = checksumOf(sections?.checksummed ?? source)
+  // Adding existing-only is the cure when a new tenant cannot run an old migration, so it is no edit.
+  const counted = sections?.checksummed ?? source
+  const checksum = checksumOf(perTenant?.[1] === undefined ? counted : counted.replace(perTenant[0], perTenant[0].replace(perTenant[1], '')))
   return {
     tool: sections?.tool,
     checksum,

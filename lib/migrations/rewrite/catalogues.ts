@@ -51,8 +51,8 @@ const PG_CATALOG = new Map<string, Filter>([
   ['pg_partitioned_table', byTable('partrelid')],
   ['pg_sequence', byTable('seqrelid')],
   ...all('pg_tables pg_indexes pg_policies pg_rules pg_stats pg_publication_tables', byName('schemaname', 'tablename')),
-  ...all('pg_stat_user_tables pg_stat_all_tables pg_stat_user_indexes pg_stat_all_indexes', byName('schemaname', 'relname')),
-  ...all('pg_views pg_matviews pg_sequences', byName('schemaname'))
+  ...['stat_user', 'stat_all', 'statio_user', 'statio_all'].flatMap((kind) => all(`pg_${kind}_tables pg_${kind}_indexes`, byName('schemaname', 'relname'))),
+  ...all('pg_views pg_matviews pg_sequences pg_statio_user_sequences pg_statio_all_sequences', byName('schemaname'))
 ])
 const INFORMATION_SCHEMA = new Map<string, Filter>([
   ...all('tables columns views table_constraints key_column_usage table_privileges column_privileges role_table_grants',
@@ -118,6 +118,12 @@ export class CatalogueQueries {
     return this.#references.length === 0
   }
 
+  /** Whether the token is in a query of a catalogue, and not in one of the app's tables that stands beside or inside it. */
+  isInQuery (at: number): boolean {
+    const [from = 0, to = 0] = this.#around(at)[0] ?? []
+    return this.#references.some((reference) => from < reference.at && reference.at < to)
+  }
+
   /** Whether the query around a token asks only about what is outside the tenant's schema, such as a shared table. */
   isAboutOthers (at: number, isOthers: (name: string) => boolean): boolean {
     for (const [from, to] of this.#around(at)) {
@@ -147,11 +153,14 @@ export class CatalogueQueries {
       const hasAlias = nameOf(next) !== undefined && !AFTER_TABLE.has(wordOf(next))
       // Extensions' types and functions are shown, and queries join them to their schema.
       const shown = [...others, ...name === 'pg_namespace' && this.#references.length > 1 ? ['public'] : []]
-      return replace(first, tokens[at] ?? first, (to) => {
+      // A column can be written with the catalogue's schema, which a subquery does not have.
+      const isQualifier = (each: number): boolean => nameOf(tokens[each]) === schema && nameOf(tokens[each + 2]) === name && tokens[each + 3]?.text === '.'
+      const qualifiers = tokens.flatMap((token, each) => isQualifier(each) ? replace(token, tokens[each + 1] ?? token, () => '') : [])
+      return [...qualifiers, replace(first, tokens[at] ?? first, (to) => {
         const list = [...[to.schema, ...shown].map(literal), 'pg_catalog.pg_my_temp_schema()::pg_catalog.regnamespace::pg_catalog.name']
         const conditions = [filter?.(list.join(', ')) ?? [], policyName === undefined ? [] : `${SEEN}.${policyName} <> '${OPEN_POLICY}'`]
         return `(select ${SEEN}.* from ${schema}.${name} ${SEEN} where ${conditions.flat().join(' and ')})${hasAlias ? '' : ` ${name}`}`
-      })
+      })]
     })
   }
 

@@ -24,10 +24,12 @@ export interface Parameter {
   readonly tokens: readonly Token[]
 }
 
-const BREAKPOINT = /^-->\s*statement-breakpoint\s*$/i
+/** Comments that end a statement for drizzle-kit, goose and sql-migrate, with or without a semicolon. */
+const BREAKPOINT = /^--(?:>\s*statement-breakpoint|\s*\+(?:goose|migrate)\s+StatementEnd)\s*$/i
 export const BEFORE_COMMAND: ReadonlySet<string> = new Set(['begin', 'then', 'else', 'loop'])
 const COMMAND = new Set([
-  'create', 'alter', 'drop', 'truncate', 'reindex', 'set', 'reset', 'grant', 'revoke', 'comment', 'commit', 'rollback', 'call'
+  'create', 'alter', 'drop', 'truncate', 'reindex', 'set', 'reset', 'grant', 'revoke', 'comment', 'commit', 'rollback', 'call',
+  'refresh', 'insert', 'update', 'delete', 'merge', 'select', 'perform', 'with'
 ])
 
 export function statementsOf (script: Pick<Script, 'text'>): Iterable<Statement> {
@@ -91,6 +93,21 @@ export function commandsOf (tokens: readonly Token[]): Command[] {
 export function commits (commands: readonly Command[]): boolean {
   return commands.some(({ tokens, isNested }) =>
     isNested && ['commit', 'rollback'].includes(wordOf(tokens[0])) && wordOf(tokens[1]) !== 'to')
+}
+
+/** What code that commits as it goes does. It cannot be rolled back, so this is read from its text. */
+export interface Committing {
+  readonly tablesUsed: readonly string[]
+  /** It changes policies, row security or rights. */
+  readonly changesAccess: boolean
+}
+
+export function describeCommitting (commands: readonly Command[]): Committing {
+  const text = commands.flatMap(({ tokens }) => tokens.map((token) => token.text)).join(' ')
+  return {
+    tablesUsed: commands.flatMap(({ tokens }) => bareTablesIn(tokens)),
+    changesAccess: /\b(?:row\s+level\s+security|(?:alter|drop)\s+policy|grant\s|security_invoker)/i.test(text)
+  }
 }
 
 /** The names with no schema that stand where a table's does. */

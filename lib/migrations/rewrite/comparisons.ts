@@ -3,7 +3,8 @@ import { nameOf, wordOf } from '../../sql/words.js'
 
 const OPERATORS = new Set(['=', '<', '>', '!', '~', 'in', 'like', 'ilike', 'distinct'])
 const BETWEEN_OPERANDS = new Set(['(', ')', '[', ']', 'array', 'any', 'all', 'some', 'not', 'is'])
-const SCHEMA_COLUMN = /^(?:nspname|schemaname|schema_name|\w+_schema)$/
+const SCHEMA_COLUMN = new RegExp('^(?:nspname|schemaname|schema_name|(?:table|constraint|unique_constraint|udt|domain|sequence|routine|specific|' +
+  'trigger|event_object|object|view|user_defined_type|collation)_schema)$')
 
 const isCastType = (tokens: readonly Token[], at: number): boolean => tokens[at - 1]?.text === ':' && tokens[at - 2]?.text === ':'
 const isString = (token: Token | undefined): boolean => token?.kind === 'string' || token?.kind === 'dollar'

@@ -5,10 +5,12 @@ import { printable, quote } from '../../util/text.js'
 import { lineAt } from '../files/text.js'
 import { badMigrations, fileProblem, type MigrationProblem } from '../problems.js'
 import type { Migration, Script, Step } from '../script.js'
-import { isDump, tolerating } from './adaptations.js'
-import { bareTablesIn, commandsOf, commits, statementsOf } from './commands.js'
+import { isDump } from './adaptations.js'
+import { commandsOf, commits, describeCommitting, statementsOf, type Committing } from './commands.js'
 import { Names, type Dialect } from './dialect.js'
+import { inventoryOf } from './inventory.js'
 import { Parts } from './parts.js'
+import { OPENS_SHARED_ROWS } from './refusals.js'
 import { Rewriter, type Remark, type Rewritten } from './rewriter.js'
 import { replace, toTemplate } from './template.js'
 
@@ -34,26 +36,29 @@ interface CacheEntry {
 const MAX_CACHED = 12
 const cache = new WeakMap<Script, CacheEntry[]>()
 
-/** For a DO block or a call that commits as it goes: the bare names of the tables that it uses. */
-function tablesOfCommitting (statement: Statement, names: Names): string[] | undefined {
+/** For a DO block or a call that commits as it goes: what it does, the procedures that it calls included. */
+function findCommitting (statement: Statement, names: Names): Committing | undefined {
   if (statement.words[0] !== 'do' && statement.words[0] !== 'call') return undefined
   const commands = commandsOf(statement.tokens)
   const called = commands.flatMap(({ tokens }) => {
     const name = wordOf(tokens[0]) === 'call' ? nameOf(tokens[tokens[2]?.text === '.' ? 3 : 1]) : undefined
-    const tables = name === undefined ? undefined : names.of(name).routine?.tablesUsed
-    return tables === undefined ? [] : [tables]
+    return name === undefined ? [] : names.of(name).routine?.committing ?? []
   })
-  return called.length > 0 || commits(commands) ? [...called.flat(), ...commands.flatMap(({ tokens }) => bareTablesIn(tokens))] : undefined
+  if (called.length === 0 && !commits(commands)) return undefined
+  const all = [...called, describeCommitting(commands)]
+  return { tablesUsed: all.flatMap(({ tablesUsed }) => tablesUsed), changesAccess: all.some(({ changesAccess }) => changesAccess) }
 }
 
-function isSetting ({ tokens, words }: Statement): boolean {
+function settingOf ({ tokens, words }: Statement): Step['setsUntil'] {
   const cursor = new Cursor(tokens)
-  if (cursor.take('set', 'reset')) return !['local', 'transaction', 'constraints'].includes(words[1] ?? '')
+  if (cursor.take('set transaction', 'set constraints')) return undefined
+  if (cursor.take('set', 'reset')) return words[1] === 'local' ? 'commit' : 'end'
   const isCall = cursor.take('select pg_catalog . set_config (', 'select set_config (') !== undefined
-  return isCall && cursor.seek(')') && cursor.at === tokens.length && wordOf(tokens.at(-2)) === 'false'
+  if (!isCall || !cursor.seek(')') || cursor.at !== tokens.length) return undefined
+  return wordOf(tokens.at(-2)) === 'false' ? 'end' : 'commit'
 }
 
-function toStepTemplate (statement: Statement, rewritten: Rewritten, tablesUsed: string[] | undefined): StepTemplate {
+function toStepTemplate (statement: Statement, rewritten: Rewritten, tablesUsed: Step['tablesUsed']): StepTemplate {
   const { edits, targets, adaptation, namesCentralTable } = rewritten
   const origin = statement.tokens[0]?.start ?? 0
   const template = toTemplate(statement.sql, origin, edits)
@@ -61,16 +66,18 @@ function toStepTemplate (statement: Statement, rewritten: Rewritten, tablesUsed:
   const blocking = concurrently && toTemplate(statement.sql, origin, [...edits, replace(concurrently, concurrently, () => '')])
   const index = concurrently && targets.find(({ action }) => action === 'create')
   const prefix = namesCentralTable === true && statement.words[0] === 'create' ? 'set local check_function_bodies = off; ' : ''
+  const setsUntil = settingOf(statement)
   const fixed = {
     isNonTransactional: isSolo(statement) || tablesUsed !== undefined,
     ...index !== undefined && { indexName: index.name },
     ...tablesUsed !== undefined && { tablesUsed },
-    ...isSetting(statement) && { isSetting: true }
+    ...setsUntil !== undefined && { setsUntil },
+    ...['alter', 'do'].includes(statement.words[0] ?? '') && /\badd\s+value\b/i.test(statement.sql) && { addsEnumValue: true }
   }
   return (schema, part) => {
     const sql = template({ schema, isForMark: false })
     return {
-      sql: typeof adaptation === 'object' ? tolerating(adaptation.tolerate, sql) : prefix + sql,
+      sql: typeof adaptation === 'function' ? adaptation(sql, schema) : prefix + sql,
       markedSql: template({ schema, isForMark: true }),
       part,
       ...fixed,
@@ -92,20 +99,21 @@ function describe (name: string, script: Script, verb: string, remarks: readonly
 }
 
 function compileAnew ({ name, isPerTenant = false }: Named, script: Script, dialect: Dialect, names: Names): Compiled {
-  const rewriter = new Rewriter(dialect, names, { isDump: isDump(script.text), isPerTenant })
+  const rewriter = new Rewriter(dialect, names, { isDump: isDump(script.text), isPerTenant, made: inventoryOf([script]) })
   const parts = new Parts(script.isTransactional)
   const templates: StepTemplate[] = []
   for (const statement of statementsOf(script)) {
     if (parts.control(statement)) continue
     const rewritten = rewriter.rewrite(statement.tokens, statement.sql)
     if (rewritten.adaptation === 'skip') continue
-    const tablesUsed = tablesOfCommitting(statement, names)
-    parts.add(statement, rewritten.targets, isSolo(statement) || tablesUsed !== undefined)
-    templates.push(toStepTemplate(statement, rewritten, tablesUsed))
+    const committing = findCommitting(statement, names)
+    if (committing?.changesAccess === true && dialect.target === 'rows') parts.objections.push({ tokens: statement.tokens, text: OPENS_SHARED_ROWS })
+    parts.add(statement, rewritten.targets, isSolo(statement) || committing !== undefined)
+    templates.push(toStepTemplate(statement, rewritten, committing?.tablesUsed))
   }
   const ofParts = parts.objections.map((objection) => ({ ...objection, offset: objection.tokens[0]?.start ?? 0 }))
   const problems = describe(name, script, 'cannot run', [...rewriter.objections, ...ofParts])
-  if (isPerTenant && dialect.target === 'central' && /per[\s_-]*tenant/i.test(script.text)) {
+  if (isPerTenant && dialect.target === 'central' && script.moduleExport === undefined) {
     problems.push(fileProblem(script.path, "is marked per-tenant, and is in a folder that runs as no tenant. Move it to the tenants' migrations"))
   }
   const numbers = parts.numbers()
@@ -121,8 +129,8 @@ function compileAnew ({ name, isPerTenant = false }: Named, script: Script, dial
 
 /** Checks and rewrites one of a migration's scripts. It is parsed again only if something that it names has changed. */
 export function compile (migration: Named, script: Script, dialect: Dialect): Compiled {
-  const { target, sharedSchemas, rowSchema, made } = dialect
-  const key = JSON.stringify([migration.name, migration.isPerTenant, target, sharedSchemas, rowSchema, [...made.schemas]])
+  const { target, sharedSchemas, rowSchema, made, isTrial } = dialect
+  const key = JSON.stringify([migration.name, migration.isPerTenant, target, sharedSchemas, rowSchema, isTrial, [...made.schemas]])
   const entries = cache.get(script) ?? []
   const known = entries.find((entry) => entry.key === key && entry.names.agreesWith(dialect))
   if (known !== undefined) return known.compiled

@@ -11,17 +11,23 @@ export interface Dialect {
   readonly sharedTables: ReadonlySet<string>
   /** The schema of each name that belongs to an extension, or to the type of a shared table's column. */
   readonly keptNames: ReadonlyMap<string, string>
+  /** What `public` holds in the database, the tables of the shared rows apart. */
+  readonly publicNames: ReadonlySet<string>
   readonly sharedSchemas: readonly string[]
   readonly rowSchema: string
   /** What the script's own folder makes. */
   readonly made: Inventory
   /** What the central and shared folders make. */
   readonly common: Inventory
+  /** The script is being tried in a scratch database, so it must leave the rest of the server alone. */
+  readonly isTrial?: boolean
 }
 
 export interface NameFacts {
   readonly isShared: boolean
   readonly keptIn: string | undefined
+  /** No folder makes it, and `public` has something of that name. */
+  readonly isHandMade: boolean
   readonly made: MadeObject | undefined
   readonly common: MadeObject | undefined
   readonly routine: Routine | undefined
@@ -35,10 +41,11 @@ export function isRedirected ({ target }: Pick<Dialect, 'target'>): boolean {
   return target === 'own' || target === 'rows'
 }
 
-function factsOf ({ sharedTables, keptNames, made, common }: Dialect, name: string): NameFacts {
+function factsOf ({ sharedTables, keptNames, publicNames, made, common }: Dialect, name: string): NameFacts {
   return {
     isShared: sharedTables.has(name),
     keptIn: keptNames.get(name),
+    isHandMade: publicNames.has(name) && made.find(name) === undefined && common.find(name) === undefined,
     made: made.find(name),
     common: common.find(name),
     routine: made.routines.get(name) ?? common.routines.get(name)
@@ -66,12 +73,17 @@ export class Names {
 
   /** The schema that `public.name` means, or `undefined` for the tenant's. */
   schemaOf (name: string, timing: Timing): string | undefined {
-    const { isShared, keptIn, made, common } = this.of(name)
+    const { isShared, keptIn, isHandMade, made, common } = this.of(name)
     if (isShared) return 'public'
     if (made === undefined && keptIn !== undefined) return keptIn
     // A migration may not use a central table. A function may, and it may use one that no folder makes.
     if (timing === 'now') return made === undefined && common?.isTable === false ? 'public' : undefined
-    return made === undefined || this.isAmbiguous(name) ? 'public' : undefined
+    return isHandMade || (made === undefined && common !== undefined) || this.isAmbiguous(name) ? 'public' : undefined
+  }
+
+  /** Nothing shows whose it will be: dynamic SQL may make it for each tenant, or someone may yet make it in `public`. */
+  isUnknown (name: string): boolean {
+    return this.of(name).made === undefined && this.schemaOf(name, 'later') === undefined
   }
 
   /** Both a central and a tenant table have this name, and nothing shows that the folder thinks of its own as being in `public`. */

@@ -3,8 +3,10 @@ import { stringValueOf } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
 import { Cursor, nameOf, wordOf } from '../../sql/words.js'
 import type { Extension, Script } from '../script.js'
-import { atRoutineName, bareTablesIn, bodyOf, commandsIn, commits, parametersOf, statementsOf, type Command } from './commands.js'
-import { StringRoles, type Role } from './string-roles.js'
+import {
+  atRoutineName, bodyOf, commandsIn, commits, describeCommitting, parametersOf, statementsOf, type Command, type Committing
+} from './commands.js'
+import { StringRoles, type ParameterRole } from './string-roles.js'
 import { isInPublic, isNew, TargetReader, targetsOf, type Target } from './targets.js'
 
 export interface MadeObject {
@@ -15,9 +17,9 @@ export interface MadeObject {
 }
 
 export interface Routine {
-  readonly argumentRoles: ReadonlyArray<Role | null>
-  /** For a procedure that commits: the bare names of the tables that it uses. */
-  readonly tablesUsed?: readonly string[]
+  readonly parameters: readonly ParameterRole[]
+  /** For a procedure that commits. */
+  readonly committing?: Committing
 }
 
 /** What some scripts make. It is read from their text, so it does not depend on what has been applied. */
@@ -30,6 +32,9 @@ export class Inventory {
   readonly schemas = new Set<string>()
   /** The tables that are created in those, as `schema.name`. */
   readonly commonTables = new Set<string>()
+  /** The tables that a policy is created for. */
+  readonly tablesWithPolicies = new Set<string>()
+  readonly roles = new Set<string>()
   readonly routines = new Map<string, Routine>()
   readonly extensions: Extension[] = []
   enablesRowSecurity = false
@@ -64,6 +69,12 @@ function parseExtension ({ tokens, isNested }: Command): Extension | undefined {
   return { name, schema, isOptional: isNested, sqlFor }
 }
 
+/** For dynamic SQL: whether it is all of a CREATE EXTENSION IF NOT EXISTS, with nothing left to fill in. */
+export function isWholeExtension (tokens: readonly Token[]): boolean {
+  return new Cursor(tokens).take('create extension if not exists') !== undefined && tokens.length > 5 &&
+    tokens.every(({ kind, isClosed }) => kind !== 'symbol' && isClosed) && !['schema', 'version'].includes(wordOf(tokens.at(-1)))
+}
+
 function noteTargets (inventory: Inventory, targets: readonly Target[]): Target[] {
   for (const { schema, name, action } of targets) {
     if (schema === undefined || schema === 'public' || schema === 'pg_temp') continue
@@ -78,13 +89,16 @@ function noteTargets (inventory: Inventory, targets: readonly Target[]): Target[
 /** `reader` is given for commands that run as they are written, and not for dynamic SQL or a routine's body. */
 function noteCommand (inventory: Inventory, command: Command, reader: TargetReader | undefined): void {
   const { tokens } = command
-  const made = noteTargets(inventory, reader === undefined ? targetsOf(command) : reader.read(command))
+  const targets = reader === undefined ? targetsOf(command) : reader.read(command)
+  const made = noteTargets(inventory, targets)
   if (reader !== undefined) {
     for (const { kind, name } of made) if (kind === 'table') inventory.relations.add(name)
     inventory.extensions.push(...[parseExtension(command) ?? []].flat())
   }
   const cursor = new Cursor(tokens)
   if (cursor.take('create schema if not exists', 'create schema')) inventory.schemas.add(nameOf(tokens[cursor.at]) ?? '')
+  else if (cursor.take('create role', 'create user', 'create group')) inventory.roles.add(nameOf(tokens[cursor.at]) ?? '')
+  else if (cursor.take('create policy')) inventory.tablesWithPolicies.add(targets[0]?.name ?? '')
 
   const body = bodyOf(tokens)
   if (body === undefined) return
@@ -92,12 +106,15 @@ function noteCommand (inventory: Inventory, command: Command, reader: TargetRead
   for (const inner of commands) noteCommand(inventory, inner, body.isRoutine ? undefined : reader)
   const roles = new StringRoles(commands)
   for (const [token, { role }] of roles.strings) {
-    for (const inner of role === 'sql' ? commandsIn(stringValueOf(token) ?? '') : []) noteCommand(inventory, inner, undefined)
+    for (const inner of role === 'sql' ? commandsIn(stringValueOf(token) ?? '') : []) {
+      noteCommand(inventory, inner, undefined)
+      if (reader !== undefined && !body.isRoutine && isWholeExtension(inner.tokens)) inventory.extensions.push(...[parseExtension(inner) ?? []].flat())
+    }
   }
   if (body.isRoutine) {
     inventory.routines.set(routineNameOf(tokens), {
-      argumentRoles: parametersOf(tokens).map((parameter, index) => roles.roleOfParameter(parameter, index) ?? null),
-      ...commits(commands) && { tablesUsed: commands.flatMap((inner) => bareTablesIn(inner.tokens)) }
+      parameters: parametersOf(tokens).map((parameter, index) => ({ name: parameter.name, role: roles.roleOfParameter(parameter, index) })),
+      ...commits(commands) && { committing: describeCommitting(commands) }
     })
   }
 }
@@ -123,14 +140,14 @@ function inventoryOfScript (script: Script): Inventory {
 export function inventoryOf (scripts: Iterable<Script>): Inventory {
   const all = new Inventory()
   for (const script of scripts) {
-    const { objects, relations, schemas, commonTables, routines, extensions, enablesRowSecurity } = inventoryOfScript(script)
-    for (const [name, object] of objects) all.add(name, object)
-    for (const name of relations) all.relations.add(name)
-    for (const name of schemas) all.schemas.add(name)
-    for (const name of commonTables) all.commonTables.add(name)
-    for (const [name, routine] of routines) all.routines.set(name, routine)
-    all.extensions.push(...extensions)
-    all.enablesRowSecurity ||= enablesRowSecurity
+    const each = inventoryOfScript(script)
+    for (const [name, object] of each.objects) all.add(name, object)
+    for (const key of ['relations', 'schemas', 'commonTables', 'tablesWithPolicies', 'roles'] as const) {
+      for (const name of each[key]) all[key].add(name)
+    }
+    for (const [name, routine] of each.routines) all.routines.set(name, routine)
+    all.extensions.push(...each.extensions)
+    all.enablesRowSecurity ||= each.enablesRowSecurity
   }
   return all
 }

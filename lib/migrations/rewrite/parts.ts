@@ -1,7 +1,6 @@
 import { controlsTransaction, type Statement } from '../../sql/statements.js'
-import { stringValueOf } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, wordOf } from '../../sql/words.js'
+import { nameOf, wordOf } from '../../sql/words.js'
 import { commandsOf } from './commands.js'
 import type { Target } from './targets.js'
 
@@ -17,20 +16,12 @@ export interface PartObjection {
   readonly text: string
 }
 
-function labelAddedBy (tokens: readonly Token[]): string | undefined {
-  const cursor = new Cursor(tokens)
-  if (!cursor.take('alter type') || !cursor.seek('add') || !cursor.take('value if not exists', 'value')) return undefined
-  return stringValueOf(tokens[cursor.at])
-}
-
 /** Decides where a script commits. Each part runs in a transaction of its own, which also records that it is done. */
 export class Parts {
   readonly objections: PartObjection[] = []
   readonly #isTransactional: boolean
   /** For each step, whether it starts a part. */
   readonly #starts: boolean[] = []
-  /** The enum values that this part has added, each with its step. */
-  readonly #labels = new Map<string, number>()
   /** Each temporary object, with the last step that used it. */
   readonly #temporary = new Map<string, number>()
   #lastOutside: { readonly step: number, readonly tokens: readonly Token[] } | undefined
@@ -57,16 +48,12 @@ export class Parts {
     const startsPart = this.#hasCommitted || isNonTransactional || (!this.#isTransactional && !this.#isOpen)
     if (isNonTransactional && this.#isOpen) this.objections.push({ tokens, text: INSIDE_TRANSACTION })
     if (isNonTransactional) this.#lastOutside = { step, tokens }
-    if (startsPart) this.#labels.clear()
     this.#starts.push(startsPart)
     this.#hasCommitted = isNonTransactional
 
-    const commands = commandsOf(tokens)
-    for (const token of this.#labels.size + this.#temporary.size > 0 ? commands.flatMap((each) => each.tokens) : []) {
-      this.#noteLabel(token)
-      this.#noteTemporary(nameOf(token), step)
+    for (const command of this.#temporary.size > 0 ? commandsOf(tokens) : []) {
+      for (const token of command.tokens) this.#noteTemporary(nameOf(token), step)
     }
-    for (const label of commands.flatMap((each) => labelAddedBy(each.tokens) ?? [])) this.#labels.set(label, step)
     for (const { schema, name, action } of targets) {
       if (schema === 'pg_temp' && action === 'leave') this.#temporary.delete(name)
       else if (schema === 'pg_temp') this.#temporary.set(name, step)
@@ -78,13 +65,6 @@ export class Parts {
   numbers (): number[] {
     let part = 0
     return this.#starts.map((starts, step) => starts && step > 0 ? ++part : part)
-  }
-
-  /** Postgres refuses a new enum value until it has been committed. */
-  #noteLabel (token: Token): void {
-    if (!this.#labels.has(stringValueOf(token) ?? '\0')) return
-    this.#starts[Math.max(...this.#labels.values()) + 1] = true
-    this.#labels.clear()
   }
 
   /** Each part may run on another connection, so all the steps that use a temporary object must be in one. */

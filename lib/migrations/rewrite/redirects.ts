@@ -14,8 +14,13 @@ export function listAt (tokens: readonly Token[], at: number): Token[] {
   return tokens.slice(at, end).filter((token) => token.text !== ',')
 }
 
-/** `schemaOf` gives the schema that `public.name` means, or `undefined` for the tenant's. */
-export function qualifiers (tokens: readonly Token[], targets: readonly Target[], schemaOf: (name: string) => string | undefined): Edit[] {
+/** In place of a schema: drop the qualifier, so that the search path decides when the statement runs. */
+export const BY_PATH = Symbol('by path')
+
+/** Gives the schema that `public.name` means, or `undefined` for the tenant's. In dynamic SQL the name may be unknown. */
+export type SchemaOf = (name: string | undefined) => string | typeof BY_PATH | undefined
+
+export function qualifiers (tokens: readonly Token[], targets: readonly Target[], schemaOf: SchemaOf): Edit[] {
   const changed = new Set(targets.map(({ token }) => token))
   const isAboutOperator = wordOf(tokens[1]) === 'operator'
   return tokens.flatMap((token, at) => {
@@ -26,8 +31,9 @@ export function qualifiers (tokens: readonly Token[], targets: readonly Target[]
     const isOperator = name === undefined && wordOf(tokens[at - 2]) === 'operator' && tokens[at - 1]?.text === '('
     const isBegun = name !== undefined && (tokens[at + 3]?.text === '%' || (name.endsWith('_') && at + 3 === tokens.length))
     if (isOperator && !isAboutOperator) return []
-    const schema = name === undefined || isBegun || (next !== undefined && changed.has(next)) ? undefined : schemaOf(name)
+    const schema = next !== undefined && changed.has(next) ? undefined : schemaOf(isBegun ? undefined : name)
     if (schema === undefined) return replaceMarked(token, schemaSql)
+    if (schema === BY_PATH) return replace(token, tokens[at + 1] ?? token, () => '')
     return schema === 'public' ? [] : replace(token, token, () => identifier(schema))
   })
 }
@@ -49,14 +55,26 @@ export function beforePublic (tokens: readonly Token[], at: number): Edit[] {
     .map((name) => replaceMarked(name, (to) => `${schemaSql(to)}, ${name.text}`))
 }
 
+/** Where the list starts, if the command gives a routine a search path of its own. */
+function findRoutinePath (tokens: readonly Token[]): number | undefined {
+  const cursor = new Cursor(tokens)
+  if (!cursor.take('create or replace', 'create', 'alter') || !cursor.take('function', 'procedure', 'routine')) return undefined
+  while (cursor.seek('set')) {
+    if (cursor.take('search_path', '"search_path"') && cursor.take('to', '=')) return cursor.at
+  }
+  return undefined
+}
+
 /** A function pinned to `public` alone would read the shared rows instead of its tenant's tables. */
 export function routinePath (tokens: readonly Token[]): Edit[] {
-  const cursor = new Cursor(tokens)
-  if (!cursor.take('create or replace', 'create', 'alter') || !cursor.take('function', 'procedure', 'routine')) return []
-  while (cursor.seek('set')) {
-    if (cursor.take('search_path', '"search_path"') && cursor.take('to', '=')) return beforePublic(tokens, cursor.at)
-  }
-  return []
+  const at = findRoutinePath(tokens)
+  return at === undefined ? [] : beforePublic(tokens, at)
+}
+
+/** Whether the routine's own search path leaves out `public`, and with it the tenant's schema. */
+export function hidesPublic (tokens: readonly Token[]): boolean {
+  const at = findRoutinePath(tokens)
+  return at !== undefined && beforePublic(tokens, at).length === 0
 }
 
 /** Without a schema, a name that the tenant lacks would be found further along the search path, and dropped there. */

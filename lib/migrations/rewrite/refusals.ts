@@ -11,6 +11,9 @@ const DATABASE_MODE = "An app that keeps tenants' tables in several schemas is s
 export const LEAVES_SEARCH_PATH = "The search path keeps a migration in its tenant's schema, so it must start with public. " +
   `Remove the statement, or write each name with its schema. ${DATABASE_MODE}`
 
+export const OPENS_SHARED_ROWS = "It commits as it goes and changes who may read a table, so tenants could see each other's rows meanwhile. " +
+  'Move that change out of it. Migrations run as the owner, whom policies do not bind'
+
 export function tiesCommonObject (schema: string): string {
   return `All tenants share the schema ${quote(schema)}, and this would tie an object there to one tenant's tables. ` +
     `Define it with no schema. ${DATABASE_MODE}`
@@ -43,7 +46,7 @@ function objectionToSchemaOrExtension ({ tokens }: Command, dialect: Dialect): s
   if (schemas.includes('public')) return "The schema public holds central tables and other tenants' rows. Remove the statement"
   if (verb !== 'create schema' || isGuarded || dialect.target !== 'own') return undefined
   return 'Every tenant would share that schema, and the data in it. ' +
-    `Define tenant tables with no schema, or make it in the sharedMigrations folder. ${DATABASE_MODE}`
+    `Define tenant tables with no schema. If it holds none, add IF NOT EXISTS, or make it in the sharedMigrations folder. ${DATABASE_MODE}`
 }
 
 /** The schema of the command's first target, if that is one that all tenants of a database have in common. */
@@ -68,10 +71,15 @@ function objectionToCommonSchema ({ tokens, isNested }: Command, targets: readon
   const called = tokens.flatMap((token, at) => wordOf(tokens[at - 2]) === 'execute' && tokens[at + 1]?.text === '(' ? nameOf(token) ?? [] : [])
   const parent = tokens.flatMap((token, at) => ['of', 'like'].includes(wordOf(tokens[at - 1])) ? nameOf(token) ?? [] : [])
   const usesOwn = [...bareTablesIn(tokens), ...called, ...parent].some((name) => names.of(name).made !== undefined)
-  if (usesOwn && (dialect.target === 'own' || target.action === 'create')) return tiesCommonObject(schema)
-  const words = tokens.slice(0, 8).map(wordOf).join(' ')
-  const isRepeatable = isNested || /\b(?:if not exists|or replace)\b/.test(words) || names.of(`${schema}.${target.name}`).isShared
-  if (target.action !== 'create' || isRepeatable || (dialect.target === 'rows' && target.kind !== 'table')) return undefined
+  // The shared rows are migrated once, so there is no second tenant to clash with. A copy of their rows would still escape a purge.
+  if (dialect.target === 'rows') {
+    const isTable = tokens.slice(0, 3).some((token) => wordOf(token) === 'table') || wordOf(tokens[0]) === 'select'
+    const isCopy = isTable && usesOwn && target.action === 'create' && tokens.some((token) => wordOf(token) === 'select')
+    return isCopy ? tiesCommonObject(schema) : undefined
+  }
+  if (usesOwn) return tiesCommonObject(schema)
+  const isIdempotent = isNested || /\b(?:if not exists|or replace)\b/.test(tokens.slice(0, 8).map(wordOf).join(' '))
+  if (target.action !== 'create' || isIdempotent) return undefined
   return `All tenants share the schema ${quote(schema)}: only the first could create ${quote(target.name)} there, and it would outlive a purge. ` +
     `Define it with no schema, or move it to the sharedMigrations folder. ${DATABASE_MODE}`
 }
@@ -83,6 +91,14 @@ function writesEveryTenantsCatalogue (tokens: readonly Token[]): boolean {
   cursor.take('pg_catalog .')
   const isPinned = tokens.some((token) => /^(?:select|(?:to_)?reg(?:class|type|proc|namespace))$/.test(wordOf(token)))
   return /^pg_(?:enum|class|attribute|constraint|type|index|proc|trigger)$/.test(wordOf(tokens[cursor.at])) && !isPinned
+}
+
+/** Publications and event triggers belong to no schema. Adding a tenant's table to a publication is fine. */
+function replacesDatabaseObject (tokens: readonly Token[]): boolean {
+  const cursor = new Cursor(tokens)
+  if (cursor.take('create publication')) return cursor.seek('for') && !cursor.take('all tables')
+  if (cursor.take('alter publication')) return wordOf(tokens[3]) === 'set' && tokens[4]?.text !== '('
+  return cursor.take('drop publication', 'create event trigger') !== undefined
 }
 
 /** Why the command may not run in a migration, with the cure. */
@@ -107,6 +123,9 @@ export function objectionTo (command: Command, targets: readonly Target[], diale
     return `All tenants share the table ${quote(shared.name)}. ${ELSEWHERE}, and keep the table out of the tenant drizzle-kit config`
   }
   if (!isRedirected(dialect)) return undefined
+  if (dialect.target === 'own' && replacesDatabaseObject(tokens)) {
+    return `A database has one of these for all its tenants, so each tenant's would clash with the last. ${ELSEWHERE}, or use isolation: 'database'`
+  }
   if (writesEveryTenantsCatalogue(tokens)) {
     return "It would change every tenant's entries in the catalogue. Pick the object with a cast such as 'name'::regtype, or use ALTER"
   }

@@ -7,14 +7,16 @@ import { findAdaptation, type Adaptation } from './adaptations.js'
 import { CatalogueQueries } from './catalogues.js'
 import { atRoutineName, bodyOf, commandsIn, parametersOf, type Body, type Command } from './commands.js'
 import { isRedirected, type Dialect, type Names, type Timing } from './dialect.js'
-import { bareTargets, qualifiers, routinePath, schemaClauses } from './redirects.js'
+import { isWholeExtension, type Inventory } from './inventory.js'
+import { bareTargets, beforePublic, BY_PATH, hidesPublic, qualifiers, routinePath, schemaClauses, type SchemaOf } from './redirects.js'
 import {
   commonSchemaOf, LEAVES_SEARCH_PATH, objectionInPerTenant, objectionTo, objectionToMove, tiesCommonObject
 } from './refusals.js'
-import { redirectSearchPath } from './search-path.js'
+import { redirectDynamicPath, redirectSearchPath } from './search-path.js'
 import { StringRoles, type StringUse } from './string-roles.js'
 import { TargetReader, targetsOf, type Target } from './targets.js'
 import { replace, toTemplate, type Edit, type Template } from './template.js'
+import { warningAbout, warningAboutStrings, warningAboutTrigger } from './warnings.js'
 
 export interface Remark {
   /** Where the command starts in the script. In a quoted body it is near enough to give the line. */
@@ -37,13 +39,23 @@ interface Context {
   readonly isDynamic: boolean
   /** It is part of an object that all tenants share, so it must not come to name one tenant's schema. */
   readonly isCommon: boolean
+  /** It runs with a search path that has the tenant's schema and then `public`. */
+  readonly hasPath: boolean
   /** Where the text that the tokens count from starts in the script. */
   readonly origin: number
 }
 
-const TOP: Context = { timing: 'now', isDynamic: false, isCommon: false, origin: 0 }
+export interface ScriptFacts {
+  readonly isDump: boolean
+  readonly isPerTenant: boolean
+  /** What this script itself makes. */
+  readonly made: Inventory
+}
+
+const TOP: Context = { timing: 'now', isDynamic: false, isCommon: false, hasPath: true, origin: 0 }
 /** Text that has none of these needs no look at its strings, which spares files of data. */
 const WORTH_A_LOOK = /public|pg_|schema|to_reg|search_path/i
+const QUERIES = ['select', 'insert', 'update', 'delete', 'merge', 'with']
 const PLAIN_NAME = /^[a-z_][a-z0-9_]*$/
 
 /** Rewrites the statements of one script, in order, and collects what is wrong with them. */
@@ -56,9 +68,9 @@ export class Rewriter {
   readonly #reader = new TargetReader()
   readonly #dialect: Dialect
   readonly #names: Names
-  readonly #script: { readonly isDump: boolean, readonly isPerTenant: boolean }
+  readonly #script: ScriptFacts
 
-  constructor (dialect: Dialect, names: Names, script: { isDump: boolean, isPerTenant: boolean }) {
+  constructor (dialect: Dialect, names: Names, script: ScriptFacts) {
     this.#dialect = dialect
     this.#names = names
     this.#script = script
@@ -74,7 +86,7 @@ export class Rewriter {
   }
 
   #rolesIn (commands: readonly Command[]): StringRoles {
-    return new StringRoles(commands, (routine) => this.#names.of(routine).routine?.argumentRoles)
+    return new StringRoles(commands, (routine) => this.#names.of(routine).routine?.parameters)
   }
 
   #command (command: Command, outer: Context, roles: StringRoles | undefined): Pick<Rewritten, 'edits' | 'adaptation'> {
@@ -85,20 +97,23 @@ export class Rewriter {
     const remark = (text: string): Remark => ({ offset: outer.origin + (tokens[0]?.start ?? 0), tokens, text })
     const adaptation = isWritten ? findAdaptation(command, targets, dialect, this.#names, this.#script.isDump) : undefined
     if (adaptation === 'skip') return { edits: [], adaptation }
+    if (outer.timing === 'now' && outer.isDynamic && isRedirected(dialect) && isWholeExtension(tokens)) return { edits: [], adaptation: 'skip' }
     if (isWritten) this.#targets.push(...targets)
 
     const common = isRedirected(dialect) && outer.timing === 'now' ? commonSchemaOf(targets, dialect) : undefined
     const context = { ...outer, isCommon: outer.isCommon || (common !== undefined && dialect.target === 'own') }
-    const path = isRedirected(dialect) && roles !== undefined ? redirectSearchPath(tokens, outer.timing, dialect.sharedSchemas) : undefined
-    const edits = [...path?.edits ?? [], ...this.#redirect(command, targets, context, roles, remark), ...this.#body(tokens, context)]
+    const path = isRedirected(dialect) && roles !== undefined ? redirectSearchPath(tokens, outer.isDynamic ? 'later' : outer.timing, dialect.sharedSchemas) : undefined
+    const edits = [...path?.edits ?? [], ...this.#redirect(command, targets, context, roles, remark), ...this.#body(tokens, context, remark)]
     const isTied = common !== undefined && context.isCommon && this.#namesSchema(edits) && targets.at(-1)?.action !== 'rename'
     const reason = this.#objectionTo(command, targets, outer) ?? (isTied ? tiesCommonObject(common) : undefined) ??
-      (path?.isRefused === true && !outer.isDynamic ? LEAVES_SEARCH_PATH : undefined)
+      (path?.isRefused === true ? LEAVES_SEARCH_PATH : undefined)
     if (reason !== undefined) this.objections.push(remark(reason))
-    else if (common !== undefined && targets[0]?.action === 'create' && targets[0].kind === 'table') {
-      this.warnings.push(remark(`All tenants share the schema ${quote(common)}, which is closed to them and outlives a purge`))
-    }
+    else if (outer.timing === 'now') this.#warn(warningAbout(command, targets, dialect), remark)
     return { edits, adaptation }
+  }
+
+  #warn (text: string | undefined, remark: (text: string) => Remark): void {
+    if (text !== undefined) this.warnings.push(remark(text))
   }
 
   #objectionTo (command: Command, targets: readonly Target[], { timing, isDynamic }: Context): string | undefined {
@@ -124,11 +139,13 @@ export class Rewriter {
     if (!isRedirected(dialect)) return queries.edits(undefined, isOutside, isDynamic)
 
     const isRoutine = atRoutineName(tokens) !== undefined
-    const schemaOf = (name: string): string | undefined => {
+    const byContext = this.#schemaOf(context, QUERIES.includes(wordOf(tokens[0])))
+    const schemaOf: SchemaOf = (name) => {
+      if (name === undefined) return byContext(name)
+      const { common, made, isShared, keptIn } = names.of(name)
       // The body of a routine in standard SQL is no string, so it is among the command's own tokens.
-      const isCentralInBody = isRoutine && names.of(name).common?.isTable === true && names.of(name).made === undefined
-      const schema = isCentralInBody ? 'public' : names.schemaOf(name, timing)
-      if (timing === 'later' && schema === 'public' && !names.of(name).isShared) this.#namesCentralTable ||= names.of(name).keptIn === undefined
+      const schema = isRoutine && common?.isTable === true && made === undefined ? 'public' : byContext(name)
+      if (timing === 'later' && schema === 'public' && !isShared && keptIn === undefined) this.#namesCentralTable = true
       if (timing === 'later' && names.isAmbiguous(name)) {
         this.warnings.push(remark(`A central table and a tenant table are both named ${quote(name)}. ` +
           "In a function, public. means the central one. For the tenant's, remove public."))
@@ -141,21 +158,39 @@ export class Rewriter {
       return use === undefined || isKept ? [] : this.#string(tokens, at, use, context)
     })
     return [
-      ...qualifiers(tokens, timing === 'now' ? targets : [], schemaOf),
+      ...qualifiers(tokens, timing === 'now' ? targets : targets.filter(({ name }) => !isCommon && names.isUnknown(name)), schemaOf),
       ...schemaClauses(tokens),
-      ...routinePath(tokens),
+      ...isDynamic ? redirectDynamicPath(tokens) : routinePath(tokens),
       ...timing === 'now' && !isDynamic ? bareTargets(tokens, targets) : [],
       ...strings,
       ...isCommon ? [] : queries.edits([...dialect.made.schemas], isOutside, isDynamic)
     ]
   }
 
-  #body (tokens: readonly Token[], context: Context): Edit[] {
+  /** `isQuery` says that the code only reads or writes rows, so that it does no harm to an object that the path leads to. */
+  #schemaOf ({ timing, isCommon, hasPath }: Context, isQuery: boolean): SchemaOf {
+    const isPublicOnPath = hasPath && this.#dialect.sharedSchemas.includes('public')
+    return (name) => {
+      const schema = name === undefined ? undefined : this.#names.schemaOf(name, timing)
+      if (schema !== undefined) return schema
+      // A function that all tenants share serves whichever calls it.
+      if (isCommon && timing === 'later' && hasPath) return BY_PATH
+      if (name === undefined) return isQuery && isPublicOnPath ? BY_PATH : undefined
+      // The folder's own object of an extension's name may come only in a later migration.
+      const isEither = this.#names.of(name).keptIn !== undefined && this.#script.made.find(name) === undefined
+      return (isEither || (timing === 'later' && this.#names.isUnknown(name))) && isPublicOnPath ? BY_PATH : undefined
+    }
+  }
+
+  #body (tokens: readonly Token[], context: Context, remark: (text: string) => Remark): Edit[] {
     const body = bodyOf(tokens)
     if (body === undefined) return []
     const commands = commandsIn(body.text)
     const roles = this.#rolesIn(commands)
-    const inner = { ...context, timing: body.isRoutine ? 'later' as const : context.timing, origin: this.#originOf(body, context) }
+    if (this.#dialect.target !== 'central') this.#warn(warningAboutTrigger(tokens, commands, roles), remark)
+    if (isRedirected(this.#dialect) && !body.isRoutine) this.#warn(warningAboutStrings(commands, roles), remark)
+    const timing = body.isRoutine ? 'later' : context.timing
+    const inner: Context = { ...context, timing, hasPath: context.hasPath && !hidesPublic(tokens), origin: this.#originOf(body, context) }
     const template = this.#code(body.text, commands, inner, roles)
     const defaults = !isRedirected(this.#dialect)
       ? []
@@ -178,7 +213,7 @@ export class Rewriter {
     const edits = commands.flatMap((command) => {
       const { edits, adaptation } = this.#command(command, context, roles)
       const [first, last] = [command.tokens[0], command.tokens.at(-1)]
-      return adaptation === 'skip' && first !== undefined && last !== undefined ? [replace(first, last, () => 'null')] : edits
+      return adaptation === 'skip' && first !== undefined && last !== undefined ? [replace(first, last, () => context.isDynamic ? 'select' : 'null')] : edits
     })
     return edits.length === 0 ? undefined : toTemplate(text, 0, edits)
   }
@@ -187,6 +222,9 @@ export class Rewriter {
     const token = tokens[at]
     const value = stringValueOf(token)
     if (token === undefined || value === undefined) return []
+    if (role === 'schema' && value === 'public' && context.isCommon && context.timing === 'later' && context.hasPath) {
+      return [replace(token, token, () => ' pg_catalog.current_schema()')]
+    }
     const template = role === 'sql'
       ? this.#dynamicSql(value, startsInQuotes(tokens, at), { ...context, isDynamic: true, origin: this.#originOf({ token }, context) })
       : role === 'name' || role === 'lookup'
@@ -204,9 +242,10 @@ export class Rewriter {
   }
 
   /** `isTested` says that the whole name is being tested for existence, which must not find a namesake further along the path. */
-  #objectName (value: string, isTested: boolean, { timing, isCommon }: Context): Template | undefined {
+  #objectName (value: string, isTested: boolean, context: Context): Template | undefined {
+    const { timing, isCommon } = context
     const tokens = [...tokenize(value)].filter(({ kind }) => kind !== 'space')
-    const edits = qualifiers(tokens, [], (name) => this.#names.schemaOf(name, timing))
+    const edits = qualifiers(tokens, [], this.#schemaOf({ ...context, hasPath: context.hasPath && (isCommon || !isTested) }, false))
     const [first, second] = tokens
     const name = isTested && !isCommon && second?.text !== '.' ? nameOf(first) : undefined
     const facts = name === undefined ? undefined : this.#names.of(name)
@@ -216,7 +255,12 @@ export class Rewriter {
   }
 }
 
+/** For the roles in which a whole string names schemas. */
 function schemaName (value: string, role: StringUse['role']): Template | undefined {
+  if (role === 'path') {
+    const edits = beforePublic([...tokenize(value)].filter(({ kind }) => kind !== 'space'), 0)
+    return edits.length === 0 ? undefined : toTemplate(value, 0, edits)
+  }
   if (role === 'identifier') return /^\s*(?:public|"public")\s*$/i.test(value) ? ({ schema }) => identifier(schema) : undefined
   if (value !== 'public') return undefined
   return ({ schema }) => role === 'printed' && !PLAIN_NAME.test(schema) ? identifier(schema) : schema

@@ -52,6 +52,11 @@ function bySetConfig (tokens: readonly Token[], at: number, timing: Timing, shar
   return isSame ? UNCHANGED : { edits: [replace(token, token, (to) => quoteLike(token, path(to)))], isRefused: false }
 }
 
+/** In a piece of dynamic SQL, the setting may be a statement of its own or the end of an ALTER FUNCTION. This edit suits both. */
+export function redirectDynamicPath (tokens: readonly Token[]): Edit[] {
+  return tokens.flatMap((token, at) => nameOf(token) === 'search_path' && ['=', 'to'].includes(wordOf(tokens[at + 1])) ? beforePublic(tokens, at + 2) : [])
+}
+
 /** What a command does to the search path, where `public` has to mean the tenant's schema. */
 export function redirectSearchPath (tokens: readonly Token[], timing: Timing, sharedSchemas: readonly string[]): PathChange {
   const set = bySet(tokens, timing, sharedSchemas)

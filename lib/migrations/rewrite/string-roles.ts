@@ -9,8 +9,9 @@ import { comparedColumnAt, findClosers, isSchemaColumn } from './comparisons.js'
 /**
  * - `sql`: is executed. `name`: names an object, as a regclass does. `lookup`: the same, for a test of whether it exists.
  * - `schema`: is a schema's name as the catalogues hold it. `identifier`: as SQL spells it. `printed`: as Postgres prints it.
+ * - `path`: is a search path.
  */
-export type Role = 'sql' | 'name' | 'lookup' | 'schema' | 'identifier' | 'printed'
+export type Role = 'sql' | 'name' | 'lookup' | 'schema' | 'identifier' | 'printed' | 'path'
 
 export interface StringUse {
   readonly role: Role
@@ -18,18 +19,24 @@ export interface StringUse {
   readonly isFormat: boolean
 }
 
-/** The roles of the arguments of a routine that the folder defines. */
-export type ArgumentRoles = (routine: string) => ReadonlyArray<Role | null> | undefined
+export interface ParameterRole {
+  readonly name: string | undefined
+  readonly role: Role | undefined
+}
+
+/** The parameters of a routine that the folder defines. */
+export type ArgumentRoles = (routine: string) => readonly ParameterRole[] | undefined
 
 const OBJECT_TYPE = /^reg(?:class|type|proc|procedure|config|dictionary|collation)$/
 const TAKES_NAME = new RegExp('^(?:nextval|currval|setval|pg_get_serial_sequence|pg_get_viewdef|pg_(?:total_)?relation_size|' +
   'pg_(?:table|indexes)_size|pg_partition_(?:tree|root|ancestors)|row_security_active|reg(?:class|type)|create_hypertable)$')
 /** The first of two or more arguments names a text search configuration or dictionary. */
 const TAKES_CONFIGURATION = /^(?:to_tsvector|(?:plain|phrase|websearch_)?to_tsquery|ts_lexize|unaccent)$/
-const JOINS_STRINGS = /^(?:concat|concat_ws|coalesce|string_agg|array|array_to_string|array_append)$/
+const JOINS_STRINGS = /^(?:concat|concat_ws|coalesce|string_agg|array|unnest|array_to_string|array_append)$/
 const PLACEHOLDER = /%(?:(\d+)\$)?-?\d*([sIL%])/g
 const ENDS_EXECUTED = ['using', 'into', 'loop']
-const BEFORE_ASSIGNMENT = new Set([...BEFORE_COMMAND, 'declare', 'foreach'])
+const BEFORE_ASSIGNMENT = new Set([...BEFORE_COMMAND, 'declare', 'for', 'foreach'])
+const USES_ROWS = ['select', 'perform', 'insert', 'update', 'delete', 'merge']
 
 const isCode = (role: Role | undefined): boolean => role === 'sql' || role === 'name' || role === 'lookup'
 
@@ -48,6 +55,7 @@ function roleOfCast (tokens: readonly Token[], at: number): Role | undefined {
 function roleBetween (before: string, after: string, kind: string, outer: Role | undefined): Role | undefined {
   const column = /(\w+)\s*=\s*('?)$/.exec(before)
   if (isSchemaColumn(column?.[1]?.toLowerCase()) && (kind === 'L' || column?.[2] === "'")) return 'schema'
+  if (/\bsearch_path\s*(?:=|to)\s*$/i.test(before)) return kind === 's' ? 'path' : 'schema'
   if (kind === 'L') return roleOfType(/^::(\w+)/.exec(after)?.[1]?.toLowerCase() ?? '')
   if (before.endsWith('"') && after.startsWith('".')) return 'schema'
   if (after.startsWith('.') || /\bschema\s+$/i.test(before)) return kind === 'I' ? 'schema' : 'identifier'
@@ -72,10 +80,21 @@ export class StringRoles {
   readonly #argumentRoles: ArgumentRoles
   #tokens: readonly Token[] = []
   #closers = new Map<number, number>()
-  #readsCatalogue = false
+  #queries = new CatalogueQueries([])
+  /** The command tests a record that a query of a catalogue may have filled. */
+  #testsRecord = false
+  readonly #readsCatalogue: boolean
+  /** The names that queries give to the columns that hold a schema's name. */
+  readonly #aliases = new Set<string | undefined>()
 
   constructor (commands: readonly Command[], argumentRoles: ArgumentRoles = () => undefined) {
     this.#argumentRoles = argumentRoles
+    this.#readsCatalogue = commands.some(({ tokens }) => !new CatalogueQueries(tokens).isEmpty)
+    for (const { tokens } of this.#readsCatalogue ? commands : []) {
+      for (const [at, token] of tokens.entries()) {
+        if (wordOf(token) === 'as' && isSchemaColumn(nameOf(tokens[at - 1]))) this.#aliases.add(nameOf(tokens[at + 1]) ?? '')
+      }
+    }
     // A variable's use shows its role, and the next pass gives that to what is assigned to it.
     for (let known = -1; known < this.variables.size;) {
       known = commands.some(({ isNested }) => isNested) ? this.variables.size : Infinity
@@ -92,7 +111,8 @@ export class StringRoles {
   #read ({ tokens, isNested }: Command): void {
     this.#tokens = tokens
     this.#closers = findClosers(tokens)
-    this.#readsCatalogue = !new CatalogueQueries(tokens).isEmpty
+    this.#queries = new CatalogueQueries(this.#readsCatalogue ? tokens : [])
+    this.#testsRecord = this.#readsCatalogue && !tokens.some((token) => USES_ROWS.includes(wordOf(token)))
     this.#walk(0, tokens.length, undefined)
     if (!isNested) return
     for (let at = 0; at < tokens.length; at++) {
@@ -141,10 +161,11 @@ export class StringRoles {
     const tokens = this.#tokens
     const typed = roleOfCast(tokens, at) ?? (tokens[at]?.kind === 'string' ? roleOfType(wordOf(tokens[at - 1])) : undefined)
     if (typed !== undefined) return typed
-    const isCandidate = this.#readsCatalogue || tokens[at]?.text === "'public'"
-    const column = isCandidate ? comparedColumnAt(tokens, at) : undefined
+    const isAboutCatalogue = this.#testsRecord || this.#queries.isInQuery(at)
+    const column = isAboutCatalogue || tokens[at]?.text === "'public'" ? comparedColumnAt(tokens, at) : undefined
     if (column === 'regnamespace') return 'printed'
-    if (column === 'current_schema' || column === 'tg_table_schema' || (this.#readsCatalogue && isSchemaColumn(column))) return 'schema'
+    if (column === 'current_schema' || column === 'tg_table_schema') return 'schema'
+    if (isAboutCatalogue && (isSchemaColumn(column) || this.#aliases.has(column))) return 'schema'
     return isCode(outer) ? this.#roleInJoin(at, at, 's', outer) : outer
   }
 
@@ -172,7 +193,8 @@ export class StringRoles {
     const starts = [open]
     while ((starts.at(-1) ?? close) < close) starts.push(this.#find(starts.at(-1) ?? close, [','], close))
     const count = starts.length - 1
-    const result = roleOfCast(tokens, close) ?? (callee === 'cast' ? roleOfType(wordOf(tokens[close - 1])) : undefined) ?? outer
+    const compared = callee === 'coalesce' && this.#queries.isInQuery(open) && isSchemaColumn(comparedColumnAt(tokens, open - 1)) ? 'schema' : undefined
+    const result = compared ?? roleOfCast(tokens, close) ?? (callee === 'cast' ? roleOfType(wordOf(tokens[close - 1])) : undefined) ?? outer
     const roleOf = (index: number): Role | undefined => {
       if (callee === 'format') return index === 0 ? result : isCode(result) ? roleOfFormatArgument(stringValueOf(tokens[open + 1]) ?? '', index, result) : undefined
       if (callee === 'quote_ident' || callee === 'quote_literal') {
@@ -186,7 +208,11 @@ export class StringRoles {
         return callee === 'has_schema_privilege' ? 'schema' : 'name'
       }
       const isCall = tokens[open]?.text === '(' && callee !== '' && !['execute', 'cast', 'then', 'else', 'in', 'select'].includes(callee)
-      return !isCall || JOINS_STRINGS.test(callee) ? result : this.#argumentRoles(callee)?.[index] ?? undefined
+      if (!isCall || JOINS_STRINGS.test(callee)) return result
+      const first = (starts[index] ?? open) + 1
+      const isNamed = ['=>', ':='].includes(wordOf(tokens[first + 1]) + wordOf(tokens[first + 2]))
+      const parameters = this.#argumentRoles(callee)
+      return (isNamed ? parameters?.find(({ name }) => name === nameOf(tokens[first])) : parameters?.[index])?.role
     }
     for (let index = 0; index < count; index++) {
       this.#walk((starts[index] ?? open) + 1, starts[index + 1] ?? close, roleOf(index), callee === 'format' && index === 0)
