@@ -37,6 +37,11 @@ export const TOUCHED_SQL = `
   from pg_catalog.pg_locks l left join pg_catalog.pg_class c on c.oid = l.relation
   where l.pid = pg_catalog.pg_backend_pid() and l.relation >= ${FIRST_USER_OID}`
 
+/** It can change neither who may read a table nor which schema it is in. Most migrations are like this, and are spared the checks. */
+export function isPlainDdl (sql: string): boolean {
+  return /^(?:alter\s+table|(?:create|drop)\s+(?:unique\s+)?index|comment)\b/i.test(sql) && !/\b(?:security|cascade|partition|schema)\b/i.test(sql)
+}
+
 export function reachedForeign (name: string | undefined): Error {
   return new Error(`It reached ${quote(name)}, which is not this tenant's. A table that tenants share belongs in sharedTables`)
 }
@@ -124,6 +129,7 @@ export class Effects {
   }
 
   async #assertNoPolicy (sql: ISql, only: readonly number[] | undefined): Promise<void> {
+    if (only?.length === 0) return
     const oids = only ?? (await relationsIn(sql, [this.#site.schema], null)).map(({ oid }) => oid)
     const [guarded] = await sql<Array<{ name: string }>>`
       select polrelid::regclass::text as name from pg_policy join pg_class c on c.oid = polrelid

@@ -5,7 +5,7 @@ import type { OpenTransaction } from '../database/transaction.js'
 import { TenancyError } from '../errors.js'
 import { identifier } from '../sql/quote.js'
 import { quote } from '../util/text.js'
-import { Effects, TOUCHED_SQL, type Touched } from './effects.js'
+import { Effects, isPlainDdl, TOUCHED_SQL, type Touched } from './effects.js'
 import { explainFailure } from './failure.js'
 import type { Job, Outcome } from './job.js'
 import { LedgerCopy, type LedgerChange } from './ledger-copy.js'
@@ -130,7 +130,7 @@ export class Migrator {
     if (problems.length > 0) throw badMigrations(problems)
     this.#effects = site && new Effects(this.#cluster.settings, site, environment, this.#queue.map((each) => this.#scriptOf(each)))
     // Tables can predate their ledger, or the release that opens them.
-    const mayHaveClosedTables = isAdoption || (rows.length > 0 && environment.dialect.made.enablesRowSecurity)
+    const mayHaveClosedTables = isAdoption || (rows.length > 0 && environment.dialect.made.mayLackPolicy)
     if (mayHaveClosedTables) await this.#effects?.openTables(sql, -1)
   }
 
@@ -196,15 +196,17 @@ export class Migrator {
     const restore = statements.some((text) => CHANGES_SETTINGS.test(text))
       ? ['set constraints all immediate', 'reset all', 'set client_encoding = utf8', 'set local jit = off', this.#lock.settingsSql(true, false)]
       : []
-    const results = await sql.unsafe<Touched[][]>([...statements, ...restore, change.sql, site === undefined ? 'select' : TOUCHED_SQL].join(';\n'))
-    const touched = results.at(-1) ?? []
+    const isPlain = site?.isolation !== 'row' && statements.length > 0 && statements.every(isPlainDdl)
+    const needsLocks = site !== undefined && (!isPlain || this.#job.environment.foreign.size > 0)
+    const results = await sql.unsafe<Touched[][]>([...statements, ...restore, change.sql, ...needsLocks ? [TOUCHED_SQL] : []].join(';\n'))
+    const touched = needsLocks ? results.at(-1) ?? [] : []
     await this.#effects?.assertConfined(sql, touched)
     if (this.#current?.isPerTenant !== true) {
       const position = this.#position
       const needsFullLook = site?.isolation === 'row'
         ? (endsMigration && position === this.#queue.length - 1) || statements.some((text) => CHANGES_GRANTS.test(text))
         : endsMigration && this.#progress?.isInParts === true
-      await this.#effects?.updateAccess(sql, { touched, needsFullLook, endsMigration, position })
+      await this.#effects?.updateAccess(sql, { touched: isPlain ? [] : touched, needsFullLook, endsMigration, position })
     }
     return { kind: 'committed', change, endsMigration }
   }

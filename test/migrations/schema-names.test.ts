@@ -120,12 +120,14 @@ t.test("a catalogue's filter on public means the tenant's schema", async (t) => 
   for (const filter of [
     "table_schema = '^'", "'^' = c.table_schema", "table_schema::text <> '^'", "table_schema in ('other', '^')", "table_schema = any (array['^'])",
     "table_schema like '^' and column_default = 'public'", "(table_schema)::text = ('^')::text", "current_schema() = '^'",
-    "table_schema = coalesce(null, '^')"
+    "table_schema = coalesce(null, '^')", "(table_name, c.table_schema) = ('public', '^')", "(table_schema, table_name) in (('other', 'public'), ('^', 'a'))",
+    "table_schema || '.' || table_name = '^.pots'", "indexdef like '%ON ^.pots%'"
   ]) {
     const text = `select from information_schema.columns c where ${filter}`
     t.equal(plain(text.replaceAll('^', 'public')), text.replaceAll('^', 's').replace('information_schema.columns', '<information_schema.columns>'), filter)
   }
   t.match(render("select from pg_class where relnamespace::regnamespace::text = 'public'", 'own', 'A-b')[0], /::text = '"A-b"'$/)
+  t.match(plain("select from (select nspname as place from pg_namespace) n where n.place = 'public'"), /n\.place = 's'/)
   t.match(plain(block("declare s text := 'public'; begin perform from pg_tables where schemaname = s; end")), /s text := 's'/)
 })
 
@@ -187,7 +189,7 @@ t.test('what runs, and will not do what it did in a database of its own, gets a 
     [trigger("execute format('create table %I ()', new.id)"), /Declare it SECURITY DEFINER/],
     ['revoke all on function f() from public', /can no longer call it/],
     [block("begin execute format('alter database %I set timezone to utc', current_database()); end"), /changes their settings too/],
-    [block("begin perform from pg_tables where (schemaname, tablename) = ('public', 'pots'); end"), /The string "public" was taken for data/],
+    [block("begin perform from pg_tables where lower(schemaname || '') = 'public'; end"), /The string "public" was taken for data/],
     ['create table if not exists other.log ()', /outlives a purge/]
   ]) t.match(compiled(text, folder).warnings, [{ message }], text)
   for (const text of [trigger('truncate totals', 'security definer'), block("begin insert into pots values ('public'); end")]) t.same(compiled(text, folder).warnings, [], text)

@@ -37,9 +37,22 @@ function operandAfter (tokens: readonly Token[], from: number): string | undefin
   return nameOf(tokens[at])
 }
 
+/** For an item of a row that is compared with a row of columns, as in `(a, b) = ('x', 'y')` and `(a, b) in (('x', 'y'))`. */
+function operandInRow (tokens: readonly Token[], from: number): string | undefined {
+  let [at, index] = [from, 0]
+  for (; tokens[at - 1]?.text === ','; at -= 2) index++
+  if (tokens[--at]?.text !== '(') return undefined
+  // Past the rows before it in a list, to the operator.
+  while (at > 0 && (['(', ')', ','].includes(wordOf(tokens[at])) || isString(tokens[at]))) at--
+  if (!['=', 'in'].includes(wordOf(tokens[at])) || tokens[at - 1]?.text !== ')') return undefined
+  const open = tokens.slice(0, at).findLastIndex(({ text }) => text === '(')
+  const columns = tokens.slice(open + 1, at).filter((_, each, row) => [',', ')'].includes(wordOf(row[each + 1])))
+  return columns.length > 1 ? nameOf(columns[index]) : undefined
+}
+
 /** The column that the token at `at` is compared with: `a` in `t.a = 'x'`, `'x' <> a` and `a in ('y', 'x')`. */
 export function comparedColumnAt (tokens: readonly Token[], at: number): string | undefined {
-  return operandBefore(tokens, at) ?? operandAfter(tokens, at)
+  return operandInRow(tokens, at) ?? operandBefore(tokens, at) ?? operandAfter(tokens, at)
 }
 
 /** Whether a column of that name, in one of Postgres's catalogues, holds the name of a schema. */

@@ -37,7 +37,18 @@ export class Inventory {
   readonly roles = new Set<string>()
   readonly routines = new Map<string, Routine>()
   readonly extensions: Extension[] = []
+  /** For each table that has row security turned on or a policy changed: the policies created less those dropped. '' is an unknown table. */
+  readonly policyCounts = new Map<string, number>()
   enablesRowSecurity = false
+
+  /** Whether some table may end up with row security and no policy. */
+  get mayLackPolicy (): boolean {
+    return this.enablesRowSecurity && (this.policyCounts.has('') || [...this.policyCounts.values()].some((count) => count <= 0))
+  }
+
+  countPolicies (table: string, change: number): void {
+    this.policyCounts.set(table, (this.policyCounts.get(table) ?? 0) + change)
+  }
 
   add (name: string, { isTable, isQualified }: MadeObject): void {
     const known = this.objects.get(name)
@@ -99,6 +110,11 @@ function noteCommand (inventory: Inventory, command: Command, reader: TargetRead
   if (cursor.take('create schema if not exists', 'create schema')) inventory.schemas.add(nameOf(tokens[cursor.at]) ?? '')
   else if (cursor.take('create role', 'create user', 'create group')) inventory.roles.add(nameOf(tokens[cursor.at]) ?? '')
   else if (cursor.take('create policy')) inventory.tablesWithPolicies.add(targets[0]?.name ?? '')
+  const change = new Cursor(tokens).take('create policy', 'drop policy')
+  const isSecured = wordOf(tokens[0]) === 'alter' && tokens.some((token) => wordOf(token) === 'security')
+  // Code that is nested may not run, so a policy that it creates does not count.
+  const created = Number(change === 'create policy' && !command.isNested) - Number(change === 'drop policy')
+  if (change !== undefined || isSecured) inventory.countPolicies(targets[0]?.name ?? '', created)
 
   const body = bodyOf(tokens)
   if (body === undefined) return
@@ -108,6 +124,7 @@ function noteCommand (inventory: Inventory, command: Command, reader: TargetRead
   for (const [token, { role }] of roles.strings) {
     for (const inner of role === 'sql' ? commandsIn(stringValueOf(token) ?? '') : []) {
       noteCommand(inventory, inner, undefined)
+      if (inner.tokens.some((each) => wordOf(each) === 'security')) inventory.countPolicies('', 0)
       if (reader !== undefined && !body.isRoutine && isWholeExtension(inner.tokens)) inventory.extensions.push(...[parseExtension(inner) ?? []].flat())
     }
   }
@@ -146,6 +163,7 @@ export function inventoryOf (scripts: Iterable<Script>): Inventory {
       for (const name of each[key]) all[key].add(name)
     }
     for (const [name, routine] of each.routines) all.routines.set(name, routine)
+    for (const [table, count] of each.policyCounts) all.countPolicies(table, count)
     all.extensions.push(...each.extensions)
     all.enablesRowSecurity ||= each.enablesRowSecurity
   }

@@ -8,10 +8,11 @@ import { CatalogueQueries } from './catalogues.js'
 import { atRoutineName, bodyOf, commandsIn, parametersOf, type Body, type Command } from './commands.js'
 import { isRedirected, type Dialect, type Names, type Timing } from './dialect.js'
 import { isWholeExtension, type Inventory } from './inventory.js'
-import { bareTargets, beforePublic, BY_PATH, hidesPublic, qualifiers, routinePath, schemaClauses, type SchemaOf } from './redirects.js'
+import { bareTargets, BY_PATH, hidesPublic, qualifiers, routinePath, schemaClauses, type SchemaOf } from './redirects.js'
 import {
   commonSchemaOf, LEAVES_SEARCH_PATH, objectionInPerTenant, objectionTo, objectionToMove, tiesCommonObject
 } from './refusals.js'
+import { redirectSchemaString, startsInQuotes } from './schema-strings.js'
 import { redirectDynamicPath, redirectSearchPath } from './search-path.js'
 import { StringRoles, type StringUse } from './string-roles.js'
 import { TargetReader, targetsOf, type Target } from './targets.js'
@@ -56,7 +57,6 @@ const TOP: Context = { timing: 'now', isDynamic: false, isCommon: false, hasPath
 /** Text that has none of these needs no look at its strings, which spares files of data. */
 const WORTH_A_LOOK = /public|pg_|schema|to_reg|search_path/i
 const QUERIES = ['select', 'insert', 'update', 'delete', 'merge', 'with']
-const PLAIN_NAME = /^[a-z_][a-z0-9_]*$/
 
 /** Rewrites the statements of one script, in order, and collects what is wrong with them. */
 export class Rewriter {
@@ -229,7 +229,7 @@ export class Rewriter {
       ? this.#dynamicSql(value, startsInQuotes(tokens, at), { ...context, isDynamic: true, origin: this.#originOf({ token }, context) })
       : role === 'name' || role === 'lookup'
         ? this.#objectName(value, role === 'lookup' && tokens[at - 1]?.text === '(' && tokens[at + 1]?.text === ')', context)
-        : schemaName(value, role)
+        : redirectSchemaString(value, role)
     if (template === undefined) return []
     return [replace(token, token, (to) => quoteLike(token, template({ ...to, schema: isFormat ? to.schema.replaceAll('%', '%%') : to.schema })))]
   }
@@ -253,24 +253,4 @@ export class Rewriter {
     if (first !== undefined && isOwn) edits.push(replace(first, first, ({ schema }) => `${identifier(schema)}.${first.text}`))
     return edits.length === 0 ? undefined : toTemplate(value, 0, edits)
   }
-}
-
-/** For the roles in which a whole string names schemas. */
-function schemaName (value: string, role: StringUse['role']): Template | undefined {
-  if (role === 'path') {
-    const edits = beforePublic([...tokenize(value)].filter(({ kind }) => kind !== 'space'), 0)
-    return edits.length === 0 ? undefined : toTemplate(value, 0, edits)
-  }
-  if (role === 'identifier') return /^\s*(?:public|"public")\s*$/i.test(value) ? ({ schema }) => identifier(schema) : undefined
-  if (value !== 'public') return undefined
-  return ({ schema }) => role === 'printed' && !PLAIN_NAME.test(schema) ? identifier(schema) : schema
-}
-
-/** Whether the strings that `||` joins before this one leave a quote open. */
-function startsInQuotes (tokens: readonly Token[], at: number): boolean {
-  let quotes = 0
-  for (let before = at - 1; before >= 0 && !['execute', '=', 'select'].includes(wordOf(tokens[before])); before--) {
-    if (tokens[before + 1]?.text === '|') quotes += (stringValueOf(tokens[before]) ?? '').split("'").length - 1
-  }
-  return quotes % 2 === 1
 }

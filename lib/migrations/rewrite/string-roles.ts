@@ -9,9 +9,9 @@ import { comparedColumnAt, findClosers, isSchemaColumn } from './comparisons.js'
 /**
  * - `sql`: is executed. `name`: names an object, as a regclass does. `lookup`: the same, for a test of whether it exists.
  * - `schema`: is a schema's name as the catalogues hold it. `identifier`: as SQL spells it. `printed`: as Postgres prints it.
- * - `path`: is a search path.
+ * - `path`: is a search path. `definition`: is compared with SQL that Postgres prints. `joined`: with a schema's and a table's names joined.
  */
-export type Role = 'sql' | 'name' | 'lookup' | 'schema' | 'identifier' | 'printed' | 'path'
+export type Role = 'sql' | 'name' | 'lookup' | 'schema' | 'identifier' | 'printed' | 'path' | 'definition' | 'joined'
 
 export interface StringUse {
   readonly role: Role
@@ -165,7 +165,10 @@ export class StringRoles {
     const column = isAboutCatalogue || tokens[at]?.text === "'public'" ? comparedColumnAt(tokens, at) : undefined
     if (column === 'regnamespace') return 'printed'
     if (column === 'current_schema' || column === 'tg_table_schema') return 'schema'
-    if (isAboutCatalogue && (isSchemaColumn(column) || this.#aliases.has(column))) return 'schema'
+    if ((isAboutCatalogue && isSchemaColumn(column)) || this.#aliases.has(column)) return 'schema'
+    if (isAboutCatalogue && column === 'indexdef') return 'definition'
+    const isJoined = /^(?:tablename|table_name|relname|indexname)$/.test(column ?? '') && /^'public\./.test(tokens[at]?.text ?? '')
+    if (isAboutCatalogue && isJoined) return 'joined'
     return isCode(outer) ? this.#roleInJoin(at, at, 's', outer) : outer
   }
 
