@@ -38,9 +38,9 @@ export class Folders {
   static async read (settings: DatabaseSettings): Promise<Folders> {
     const cache = caches.get(settings.folders) ?? new FileCache()
     caches.set(settings.folders, cache)
-    const inspect = async (path: string | undefined): Promise<Inspection> =>
-      path === undefined ? { folder: NO_FOLDER, problems: [] } : await inspectFolder(path, cache)
     const { folders: paths } = settings
+    const inspect = async (path: string | undefined): Promise<Inspection> =>
+      path === undefined ? { folder: NO_FOLDER, problems: [] } : await inspectFolder(path, cache, Object.values(paths))
     const [tenant, central, shared] = await Promise.all([inspect(paths.tenant), inspect(paths.central), inspect(paths.shared)])
     const folders = new Folders(settings, tenant.folder, central.folder, shared.folder)
     const problems = [tenant, central, shared].flatMap((each) => each.problems)

@@ -1,14 +1,13 @@
 import { symlink, truncate } from 'node:fs/promises'
 import { join } from 'node:path'
 import t from 'tap'
-import { readFolder } from '../../lib/migrations/files/folder.js'
 import { bad } from './compiling.js'
-import { folderOf as folderWithFiles, journal } from './folders.js'
+import { folderOf as folderWithFiles, journal, readFolder } from './folders.js'
 
 const JOURNAL = 'meta/_journal.json'
 
 const folderOf = (files) => folderWithFiles(t, files)
-const readMigrations = async (path) => (await readFolder(path)).migrations
+const readMigrations = async (path) => (await readFolder({ tenant: path })).migrations
 const read = async (files) => readMigrations(await folderOf(files))
 
 async function order (names, listed?) {

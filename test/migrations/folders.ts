@@ -1,5 +1,6 @@
 import { mkdir, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
+import { Folders } from '../../lib/migrations/folders.js'
 import { databaseApp, folderWith } from '../helpers/database.js'
 
 export const journal = (...tags) => JSON.stringify({ entries: tags.map((tag, idx) => ({ idx, tag, when: 1000 - idx })) }, null, 2)
@@ -14,6 +15,11 @@ export async function writeFiles (folder: string, files: Record<string, string |
 }
 
 export const folderOf = async (t, files) => await writeFiles((await folderWith(t)).path, files)
+
+/** The tenants' folder, as a boot reads it. Parsed files are kept for as long as `folders` is. */
+export async function readFolder (folders: { tenant: string, central?: string }) {
+  return (await Folders.read({ folders, isolation: 'database', sharedTables: [], sharedSchemas: ['public'], rowSchema: 'public' } as any)).tenant
+}
 
 /** An app whose tenants' folder has these files. `write` adds more. */
 export async function appWith (t, url, files, options = {}) {

@@ -4,14 +4,12 @@ import { utimes, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import fc from 'fast-check'
 import t from 'tap'
-import { FileCache } from '../../lib/migrations/files/file-cache.js'
-import { readFolder } from '../../lib/migrations/files/folder.js'
 import { splitStatements } from '../../lib/sql/statements.js'
 import { SEEDED } from '../sql/arbitraries.js'
 import { bad } from './compiling.js'
-import { folderOf, journal } from './folders.js'
+import { folderOf, journal, readFolder } from './folders.js'
 
-const read = async (files) => await readFolder(await folderOf(t, files))
+const read = async (files) => await readFolder({ tenant: await folderOf(t, files) })
 const sqlOf = (script) => script && splitStatements(script.text).map(({ sql }) => sql).join('; ')
 const brief = ({ migrations }) => migrations.map(({ name, up, down }) => [name, sqlOf(up), sqlOf(down) ?? '-'].join(' | '))
 const empty = (...names) => Object.fromEntries(names.map((name) => [name, '']))
@@ -37,6 +35,16 @@ t.test("Flyway's files go by version, in subfolders too, and repeatable ones com
   t.match(folder, { migrations: [{}, { down: { text: 'undo' } }, {}, {}, { isRepeatable: true }, {}], warnings: [/notes\.sql is not run/] })
   const conf = 'executeInTransaction = FALSE\r\n# a note\r\nplaceholderReplacement=false'
   t.equal((await read({ 'V1__a.sql': "select '$" + "{a}'", 'V1__a.sql.conf': conf })).migrations[0].up.isTransactional, false)
+})
+
+t.test("the central folder's files are not the tenants', even inside their folder", async (t) => {
+  const tenant = await folderOf(t, empty('V1__notes.sql', 'central/V2__plans.sql'))
+  const folder = await readFolder({ tenant, central: join(tenant, 'central') })
+  t.same([names(folder), folder.warnings], [['V1__notes'], []])
+})
+
+t.test("a folder's refusal lists the problems of its statements too", async (t) => {
+  await t.rejects(read({ '1_a.sql': "'", '2_b.sql': 'set role a' }), bad(/2 problems:\n.*1_a\.sql.*\n.*2_b\.sql/))
 })
 
 t.test('any Flyway versions are put in numeric order', async () => {
@@ -145,8 +153,8 @@ t.test('an ambiguous folder, or a feature that is lacking, is refused by name', 
 
 t.test('a file is parsed once, and again when it changes, even with the same size and time', async (t) => {
   const path = await folderOf(t, { '1_a.sql': 'a', '2_b.sql': 'b' })
-  const cache = new FileCache()
-  const scripts = async () => (await readFolder(path, cache)).migrations.map(({ up }) => up)
+  const folders = { tenant: path }
+  const scripts = async () => (await readFolder(folders)).migrations.map(({ up }) => up)
   await utimes(join(path, '2_b.sql'), 1000, 1000)
   const before = await scripts()
   await writeFile(join(path, '2_b.sql'), 'c')

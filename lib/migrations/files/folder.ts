@@ -1,9 +1,9 @@
 import { forEachLimited } from '../../util/concurrency.js'
 import { quote } from '../../util/text.js'
-import { badMigrations, problemsIn, type MigrationProblem } from '../problems.js'
+import { problemsIn, type MigrationProblem } from '../problems.js'
 import type { Folder, Migration, Script, Tool } from '../script.js'
 import { MODULE_CHECKSUM } from './checksum.js'
-import { FileCache } from './file-cache.js'
+import type { FileCache } from './file-cache.js'
 import { findLayout, type FoundLayout } from './layouts.js'
 import { compare, Findings, isModule, numberOf, uniqueBy, type ListedFile, type Source } from './listing.js'
 import { parseSqlFile, type SqlFile } from './sql-file.js'
@@ -102,10 +102,13 @@ function toMigration ({ source, up: file, down }: Loaded): Migration {
   return { name, ...migration, up, down: down?.up ?? file.down, ...isRepeatable === true && { isRepeatable } }
 }
 
-/** Lists the folder anew, so that a new file is seen at once. Only files that `cache` does not know are parsed. */
-export async function inspectFolder (path: string, cache: FileCache): Promise<Inspection> {
+/**
+ * Lists the folder anew, so that a new file is seen at once. Only files that `cache` does not know are parsed.
+ * `others` are the app's other folders of migrations, which may lie inside this one.
+ */
+export async function inspectFolder (path: string, cache: FileCache, others: readonly string[]): Promise<Inspection> {
   const findings = new Findings()
-  const layout = await findLayout(path, cache, findings).catch((error: unknown): FoundLayout => {
+  const layout = await findLayout(path, others, cache, findings).catch((error: unknown): FoundLayout => {
     findings.problems.push(...problemsIn(error))
     return { tool: undefined, sources: [] }
   })
@@ -115,11 +118,4 @@ export async function inspectFolder (path: string, cache: FileCache): Promise<In
   for (const each of ordered) checkPlaceholders(each, findings)
   const { problems, skipped, warnings } = findings
   return { folder: { path, tool: layout.tool ?? withSections, migrations: ordered.map(toMigration), skipped, warnings }, problems }
-}
-
-/** Throws with all the problems of the folder's files. */
-export async function readFolder (path: string, cache: FileCache = new FileCache()): Promise<Folder> {
-  const { folder, problems } = await inspectFolder(path, cache)
-  if (problems.length > 0) throw badMigrations(problems)
-  return folder
 }

@@ -34,8 +34,8 @@ async function findModules (
 }
 
 /** Recognises the layout by the names of the files. Section markers are found later, when the files are read. */
-export async function findLayout (folder: string, cache: FileCache, findings: Findings): Promise<FoundLayout> {
-  const all = await listFiles(folder)
+export async function findLayout (folder: string, others: readonly string[], cache: FileCache, findings: Findings): Promise<FoundLayout> {
+  const all = await listFiles(folder, others)
   const flat = all.filter(({ parents }) => parents.length === 0)
   const path = journalPathOf(folder)
   const entries = await readJournal(path).catch((error: unknown) => {

@@ -70,8 +70,8 @@ export function numberOf (name: string): bigint {
   return BigInt(/^\d*/.exec(name)?.[0] ?? '')
 }
 
-/** Every file in the folder and below it, hidden ones apart, sorted by name. */
-export async function listFiles (folder: string, parents: readonly string[] = []): Promise<ListedFile[]> {
+/** Every file in the folder and below it, sorted by name, less hidden ones and those in the folders `others`. */
+export async function listFiles (folder: string, others: readonly string[], parents: readonly string[] = []): Promise<ListedFile[]> {
   const entries = await readdir(folder, { withFileTypes: true }).catch((error: unknown) => {
     if (parents.length > 0 && codeOf(error) === 'EACCES' && !/^\d/.test(parents[0] ?? '')) return []
     throw badFile(folder, `cannot be read as a folder of migrations (${codeOf(error)}). Check the path, or create the folder`, error)
@@ -86,7 +86,8 @@ export async function listFiles (folder: string, parents: readonly string[] = []
     const isFolder = entry.isSymbolicLink() ? (await stat(path).catch(() => undefined))?.isDirectory() : entry.isDirectory()
     // A folder with the name of an SQL file is listed as one, and refused when it is read.
     if (isFolder !== true || isSql(file)) return [file]
-    return parents.length === MAX_DEPTH || NOT_SEARCHED.includes(name) ? [] : await listFiles(path, [...parents, name])
+    const isSearched = parents.length < MAX_DEPTH && !NOT_SEARCHED.includes(name) && !others.includes(path)
+    return isSearched ? await listFiles(path, others, [...parents, name]) : []
   }))
   return listed.flat()
 }
