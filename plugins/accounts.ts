@@ -1,21 +1,21 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
-import { createAccounts, type Accounts } from '../lib/accounts/accounts.js'
-import { Directory } from '../lib/accounts/directory.js'
-import { checkOptions, REFUSALS, type TenantAccountsOptions } from '../lib/accounts/options.js'
-import { redirectHook } from '../lib/accounts/redirects.js'
-import type { SharingModel } from '../lib/families/models.js'
-import { kernelOf } from '../lib/kernel.js'
-import { addMember } from '../lib/scope/tenancy.js'
-import { pluginMeta } from '../lib/util/plugin-meta.js'
+import { createAccounts, type Accounts } from '../lib/features/accounts/accounts.js'
+import { Directory } from '../lib/features/accounts/directory.js'
+import { checkOptions, REFUSALS, type TenantAccountsOptions } from '../lib/features/accounts/options.js'
+import { redirectHook } from '../lib/features/accounts/redirects.js'
+import type { SharingModel } from '../lib/core/registry/families/models.js'
+import { kernelOf } from '../lib/core/kernel.js'
+import { addMember } from '../lib/core/tenancy.js'
+import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type {} from './tenancy.js'
 
-export type { Account, AccountListOptions, Accounts, Destination } from '../lib/accounts/accounts.js'
-export type { AccountTypes, Redirect, Redirects, TenantAccountsOptions } from '../lib/accounts/options.js'
-export { requireMember, type RequireMemberOptions } from '../lib/accounts/require-member.js'
-export type { Membership, SharingInput, SharingModel } from '../lib/families/models.js'
+export type { Account, AccountListOptions, Accounts, Destination } from '../lib/features/accounts/accounts.js'
+export type { AccountTypes, Redirect, Redirects, TenantAccountsOptions } from '../lib/features/accounts/options.js'
+export { requireMember, type RequireMemberOptions } from '../lib/features/accounts/require-member.js'
+export type { Membership, SharingInput, SharingModel } from '../lib/core/registry/families/models.js'
 
-declare module '../lib/scope/tenancy.js' {
+declare module '../lib/core/tenancy.js' {
   interface Tenancy { readonly accounts: Accounts }
 }
 

@@ -1,31 +1,31 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
-import { CacheView, type Cache, type CacheBackend } from '../lib/cache/cache.js'
-import { Loads } from '../lib/cache/loads.js'
-import { MemoryDriver } from '../lib/cache/memory-driver.js'
-import type { TenantCacheOptions } from '../lib/cache/options.js'
-import { RedisDriver } from '../lib/cache/redis-driver.js'
-import { cacheSettingsOf } from '../lib/cache/settings.js'
-import { kernelOf } from '../lib/kernel.js'
-import { keyPrefixOf } from '../lib/names.js'
-import { unlinkAll } from '../lib/redis/sweep.js'
-import { stateOf } from '../lib/scope/state.js'
-import type { Scope } from '../lib/scope/types.js'
-import type { Life } from '../lib/tenants/lives.js'
-import { pluginMeta } from '../lib/util/plugin-meta.js'
+import { CacheView, type Cache, type CacheBackend } from '../lib/features/cache/cache.js'
+import { Loads } from '../lib/features/cache/loads.js'
+import { MemoryDriver } from '../lib/features/cache/memory-driver.js'
+import type { TenantCacheOptions } from '../lib/features/cache/options.js'
+import { RedisDriver } from '../lib/features/cache/redis-driver.js'
+import { cacheSettingsOf } from '../lib/features/cache/settings.js'
+import { kernelOf } from '../lib/core/kernel.js'
+import { keyPrefixOf } from '../lib/shared/names.js'
+import { unlinkAll } from '../lib/shared/redis/sweep.js'
+import { stateOf } from '../lib/core/scope/state.js'
+import type { Scope } from '../lib/core/scope/types.js'
+import type { Life } from '../lib/core/scope/tenant-handles.js'
+import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type {} from './tenancy.js'
 
-export type { Cache } from '../lib/cache/cache.js'
-export type { CacheDriver, CacheEntry } from '../lib/cache/driver.js'
-export type { CacheSetOptions } from '../lib/cache/entries.js'
+export type { Cache } from '../lib/features/cache/cache.js'
+export type { CacheDriver, CacheEntry } from '../lib/features/cache/driver.js'
+export type { CacheSetOptions } from '../lib/features/cache/entries.js'
 export type { TenantCacheOptions }
 
-declare module '../lib/scope/types.js' {
+declare module '../lib/core/scope/types.js' {
   interface TenantResources { cache: Cache }
   interface CentralResources { cache: Cache }
 }
 
-declare module '../lib/scope/tenancy.js' {
+declare module '../lib/core/tenancy.js' {
   interface TenancyStats { cache: { driver: 'memory' | 'redis' | 'custom' } }
 }
 

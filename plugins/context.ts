@@ -1,24 +1,24 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
-import { Contexts } from '../lib/context/contexts.js'
-import { Declarations } from '../lib/context/declarations.js'
-import type { ContextChange, ContextKeys, ContextName, ContextValues, TenantContextOptions } from '../lib/context/types.js'
-import { kernelOf } from '../lib/kernel.js'
-import { ScopeState } from '../lib/scope/state.js'
-import { addMember } from '../lib/scope/tenancy.js'
-import type { Scope } from '../lib/scope/types.js'
-import type { Awaitable } from '../lib/stores/store.js'
-import { option, REGISTER_OPTIONS } from '../lib/util/checks.js'
-import { pluginMeta } from '../lib/util/plugin-meta.js'
+import { Contexts } from '../lib/features/context/contexts.js'
+import { Declarations } from '../lib/features/context/declarations.js'
+import type { ContextChange, ContextKeys, ContextName, ContextValues, TenantContextOptions } from '../lib/features/context/types.js'
+import { kernelOf } from '../lib/core/kernel.js'
+import { ScopeState } from '../lib/core/scope/state.js'
+import { addMember } from '../lib/core/tenancy.js'
+import type { Scope } from '../lib/core/scope/types.js'
+import type { Awaitable } from '../lib/core/registry/store.js'
+import { option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
+import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type {} from './tenancy.js'
 
-export { ContextError } from '../lib/context/errors.js'
+export { ContextError } from '../lib/features/context/errors.js'
 export type {
   ContextChange, ContextCheckInput, ContextDefinition, ContextKeys, ContextRule, ContextRules, ContextValues, TenantContextOptions, TenantContexts
-} from '../lib/context/types.js'
-export { useContext } from '../lib/context/use-context.js'
+} from '../lib/features/context/types.js'
+export { useContext } from '../lib/features/context/use-context.js'
 
-declare module '../lib/scope/types.js' {
+declare module '../lib/core/scope/types.js' {
   interface Scope {
     /** The values of this moment. Inside a `withContext` that began in this scope, they are that callback's. */
     readonly context: ContextValues
@@ -29,7 +29,7 @@ declare module '../lib/scope/types.js' {
   }
 }
 
-declare module '../lib/scope/tenancy.js' {
+declare module '../lib/core/tenancy.js' {
   interface Tenancy {
     /** As `on('contextChanged')`, for one context. Returns a function that removes the listener. */
     onContext<Name extends ContextName> (name: Name, listener: (change: ContextChange<Name>) => unknown): () => void

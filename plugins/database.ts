@@ -1,30 +1,30 @@
 import type { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
-import { Bindings } from '../lib/database/bindings.js'
+import { Bindings } from '../lib/database/executor/bindings.js'
 import { boot } from '../lib/database/boot.js'
 import { Cluster } from '../lib/database/cluster.js'
-import { doctor } from '../lib/database/doctor.js'
+import { doctor } from '../lib/database/doctor/doctor.js'
 import { createModuleHost } from '../lib/database/module-host.js'
 import type { TenantDatabaseOptions } from '../lib/database/options.js'
 import { databaseProvisioner } from '../lib/database/provisioner.js'
-import { askServer } from '../lib/database/question.js'
-import { Readings } from '../lib/database/readings.js'
+import { askServer } from '../lib/database/pool/health-check.js'
+import { Readings } from '../lib/database/executor/readable-tenants.js'
 import { databaseSettingsOf } from '../lib/database/settings.js'
 import type { ConnectionStats, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
-import { databaseViews } from '../lib/database/view.js'
-import { TenancyError } from '../lib/errors.js'
-import { kernelOf } from '../lib/kernel.js'
-import { createMigrations } from '../lib/migrations/fleet.js'
-import type { Migrations } from '../lib/migrations/types.js'
-import { Publisher } from '../lib/monitoring/publisher.js'
-import { Probe } from '../lib/monitoring/readiness.js'
-import { centralOwner } from '../lib/scope/owners.js'
-import type { Tenancy } from '../lib/scope/tenancy.js'
-import type { ResourceOwner } from '../lib/scope/types.js'
-import { parseId } from '../lib/tenants/fields.js'
-import type { TenantId } from '../lib/tenants/tenant.js'
-import { pluginMeta } from '../lib/util/plugin-meta.js'
+import { databaseViews } from '../lib/database/adapters/drizzle/view.js'
+import { TenancyError } from '../lib/shared/errors.js'
+import { kernelOf } from '../lib/core/kernel.js'
+import { createMigrations } from '../lib/database/migrations/fleet.js'
+import type { Migrations } from '../lib/database/migrations/types.js'
+import { Publisher } from '../lib/core/monitoring/publisher.js'
+import { Probe } from '../lib/core/monitoring/readiness.js'
+import { centralOwner } from '../lib/core/scope/owners.js'
+import type { Tenancy } from '../lib/core/tenancy.js'
+import type { ResourceOwner } from '../lib/core/scope/types.js'
+import { parseId } from '../lib/core/registry/fields.js'
+import type { TenantId } from '../lib/shared/tenant.js'
+import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type {} from './tenancy.js'
 
 export type { ServerOptions, SharedTable, TenantDatabaseOptions } from '../lib/database/options.js'
@@ -32,7 +32,7 @@ export type { ConnectionStats, Isolation, Placement, PlacementRequest, Problem }
 export type {
   BaselineOptions, CheckOptions, MigrateOptions, MigrationCheck, MigrationResult, Migrations, MigrationSelection, ModeCheck, RollbackOptions,
   RunMigrationsOptions
-} from '../lib/migrations/types.js'
+} from '../lib/database/migrations/types.js'
 
 /** Merge `schema: typeof schema`, and `centralSchema` if you pass one, into this interface to type `db.query`. */
 export interface DatabaseTypes {}
@@ -42,16 +42,16 @@ type SchemaOf<Key extends string, Otherwise> = DatabaseTypes extends Record<Key,
 export type TenantDatabase = PostgresJsDatabase<SchemaOf<'schema', Record<string, never>>>
 export type CentralDatabase = PostgresJsDatabase<SchemaOf<'centralSchema', SchemaOf<'schema', Record<string, never>>>>
 
-declare module '../lib/scope/types.js' {
+declare module '../lib/core/scope/types.js' {
   interface TenantResources { db: TenantDatabase }
   interface CentralResources { db: CentralDatabase }
 }
 
-declare module '../lib/tenants/registry-types.js' {
+declare module '../lib/core/registry/registry-types.js' {
   interface ProvisionInput { database?: PlacementRequest }
 }
 
-declare module '../lib/scope/tenancy.js' {
+declare module '../lib/core/tenancy.js' {
   interface Tenancy {
     readonly migrations: Migrations
     /** `null` for a tenant that has none. */

@@ -1,6 +1,6 @@
 // drizzle-kit loads this entry along with the app's schema, so it imports nothing of Fastify's.
-export { tenantForeignKey, type TenantForeignKeyConfig } from '../lib/drizzle/foreign-key.js'
-export { tenantPrimaryKey, tenantUnique } from '../lib/drizzle/keys.js'
-export { tenantTable } from '../lib/drizzle/tenant-table.js'
-export { COMMON_ID } from '../lib/names.js'
-export type { TenantColumns, TenantTable, TenantTableOptions } from '../lib/drizzle/types.js'
+export { tenantForeignKey, type TenantForeignKeyConfig } from '../lib/database/adapters/drizzle/schema/foreign-key.js'
+export { tenantPrimaryKey, tenantUnique } from '../lib/database/adapters/drizzle/schema/keys.js'
+export { tenantTable } from '../lib/database/adapters/drizzle/schema/tenant-table.js'
+export { COMMON_ID } from '../lib/shared/names.js'
+export type { TenantColumns, TenantTable, TenantTableOptions } from '../lib/database/adapters/drizzle/schema/types.js'

@@ -1,22 +1,22 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
 import type { Redis, RedisOptions } from 'ioredis'
-import { kernelOf } from '../lib/kernel.js'
-import { Broker } from '../lib/queue/broker.js'
-import { Connections } from '../lib/queue/connections.js'
-import { Ids, prefixOf } from '../lib/queue/format.js'
-import { purgeJobs } from '../lib/queue/purge.js'
-import type { JobHandler, Queue, WorkOptions } from '../lib/queue/types.js'
-import { QueueView, type QueueBackend } from '../lib/queue/view.js'
-import { Workers } from '../lib/queue/workers.js'
-import { DEFAULT_TIMEOUT } from '../lib/redis/link.js'
-import { stateOf } from '../lib/scope/state.js'
-import type { Scope } from '../lib/scope/types.js'
-import { MAX_DELAY, option, REGISTER_OPTIONS } from '../lib/util/checks.js'
-import { pluginMeta } from '../lib/util/plugin-meta.js'
+import { kernelOf } from '../lib/core/kernel.js'
+import { Broker } from '../lib/features/queue/broker.js'
+import { Connections } from '../lib/features/queue/connections.js'
+import { Ids, prefixOf } from '../lib/features/queue/format.js'
+import { purgeJobs } from '../lib/features/queue/purge.js'
+import type { JobHandler, Queue, WorkOptions } from '../lib/features/queue/types.js'
+import { QueueView, type QueueBackend } from '../lib/features/queue/view.js'
+import { Workers } from '../lib/features/queue/workers.js'
+import { DEFAULT_TIMEOUT } from '../lib/shared/redis/link.js'
+import { stateOf } from '../lib/core/scope/state.js'
+import type { Scope } from '../lib/core/scope/types.js'
+import { MAX_DELAY, option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
+import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type {} from './tenancy.js'
 
-export type { BulkJob, Job, JobHandler, JobOptions, JobTemplate, Queue, Repeat, Schedule, WorkOptions } from '../lib/queue/types.js'
+export type { BulkJob, Job, JobHandler, JobOptions, JobTemplate, Queue, Repeat, Schedule, WorkOptions } from '../lib/features/queue/types.js'
 
 export interface TenantQueueOptions {
   /** An ioredis client, which is copied and never changed or closed, or ioredis options. Not a Cluster. */
@@ -27,12 +27,12 @@ export interface TenantQueueOptions {
 
 type QueueOf = <Data = unknown>(name: string) => Queue<Data>
 
-declare module '../lib/scope/types.js' {
+declare module '../lib/core/scope/types.js' {
   interface TenantResources { queue: QueueOf }
   interface CentralResources { queue: QueueOf }
 }
 
-declare module '../lib/scope/tenancy.js' {
+declare module '../lib/core/tenancy.js' {
   interface Tenancy {
     /** Runs a queue's jobs in this process, each as the tenant that added it, from when the app is ready until it closes. */
     work<Data = unknown> (name: string, handler: JobHandler<Data>, options?: WorkOptions): void

@@ -1,20 +1,20 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
 import type { Redis } from 'ioredis'
-import { TenancyError } from '../lib/errors.js'
-import { kernelOf } from '../lib/kernel.js'
-import { checkClient, DEFAULT_TIMEOUT, RedisLink } from '../lib/redis/link.js'
-import { Connection } from '../lib/redis/view/connection.js'
-import { Hub } from '../lib/redis/view/hub.js'
-import { redisProvisioner } from '../lib/redis/view/provisioner.js'
-import type { Backend } from '../lib/redis/view/pub-sub.js'
-import type { TenantRedis } from '../lib/redis/view/types.js'
-import { defineCommands, viewOf } from '../lib/redis/view/view.js'
-import { isObject, MAX_DELAY, option, REGISTER_OPTIONS } from '../lib/util/checks.js'
-import { pluginMeta } from '../lib/util/plugin-meta.js'
+import { TenancyError } from '../lib/shared/errors.js'
+import { kernelOf } from '../lib/core/kernel.js'
+import { checkClient, DEFAULT_TIMEOUT, RedisLink } from '../lib/shared/redis/link.js'
+import { Connection } from '../lib/features/redis/connection.js'
+import { Hub } from '../lib/features/redis/hub.js'
+import { redisProvisioner } from '../lib/features/redis/provisioner.js'
+import type { Backend } from '../lib/features/redis/pub-sub.js'
+import type { TenantRedis } from '../lib/features/redis/types.js'
+import { defineCommands, viewOf } from '../lib/features/redis/view.js'
+import { isObject, MAX_DELAY, option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
+import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type {} from './tenancy.js'
 
-export type { RedisListeners, TenantRedis } from '../lib/redis/view/types.js'
+export type { RedisListeners, TenantRedis } from '../lib/features/redis/types.js'
 
 export interface TenantRedisOptions {
   /** The ioredis client that all tenants share. It is never changed or closed. */
@@ -27,7 +27,7 @@ export interface TenantRedisOptions {
   timeout?: number
 }
 
-declare module '../lib/scope/types.js' {
+declare module '../lib/core/scope/types.js' {
   interface TenantResources { redis: TenantRedis }
   interface CentralResources { redis: TenantRedis }
 }

@@ -169,5 +169,5 @@ t.test('the package holds the build, with the public types alone, and no sources
   t.strictSame((await readdir(installed)).sort(), ['LICENSE', 'README.md', 'dist', 'package.json'])
   const files = (await readdir(join(installed, 'dist'), { recursive: true })).filter((path) => path.includes('.'))
   t.strictSame(files.filter((path) => !/^(?:lib|plugins)\/[\w/-]+\.(?:js|d\.ts)$/.test(path)), [])
-  t.strictSame(files.filter((path) => path.startsWith('lib/kernel.')), ['lib/kernel.js'])
+  t.strictSame(files.filter((path) => path.startsWith('lib/core/kernel.')), ['lib/core/kernel.js'])
 })

@@ -1,5 +1,5 @@
 import { parseArgs } from 'node:util'
-import { quote } from '../util/text.js'
+import { quote } from '../shared/text.js'
 import { COMMANDS } from './commands/index.js'
 import { usage } from './failure.js'
 import { COMMON_OPTIONS, OPTIONS, type OptionName, type Options } from './options.js'

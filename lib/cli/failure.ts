@@ -1,4 +1,4 @@
-import { isObject } from '../util/checks.js'
+import { isObject } from '../shared/checks.js'
 import type { Outcome } from './types.js'
 
 export const EXIT = { ok: 0, failed: 1, usage: 2, SIGINT: 130, SIGTERM: 143 } as const

@@ -1,6 +1,6 @@
-import type { Tenant } from '../tenants/tenant.js'
-import { isObject } from '../util/checks.js'
-import { printable } from '../util/text.js'
+import type { Tenant } from '../shared/tenant.js'
+import { isObject } from '../shared/checks.js'
+import { printable } from '../shared/text.js'
 
 const MASK = '***'
 const URL_PASSWORD = /(:\/\/[^\s:/]*:)(?!\d+\/)[^\s"]*@/g

@@ -1,4 +1,4 @@
-import type { MigrationResult } from '../migrations/types.js'
+import type { MigrationResult } from '../database/migrations/types.js'
 import { EXIT, failureOf, linesOf } from './failure.js'
 import { table, tally } from './format.js'
 import type { Outcome } from './types.js'

@@ -1,7 +1,7 @@
 import { ISOLATIONS } from '../database/types.js'
-import { STATUSES } from '../tenants/tenant.js'
-import { isObject } from '../util/checks.js'
-import { quote } from '../util/text.js'
+import { STATUSES } from '../shared/tenant.js'
+import { isObject } from '../shared/checks.js'
+import { quote } from '../shared/text.js'
 import { usage } from './failure.js'
 
 interface Option<T> {

@@ -1,4 +1,4 @@
-import type { Tenancy } from '../scope/tenancy.js'
+import type { Tenancy } from '../core/tenancy.js'
 import { CliError } from './failure.js'
 
 const MEMBERS = { database: 'migrations', cache: 'cache' } as const

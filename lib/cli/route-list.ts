@@ -1,9 +1,9 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
-import { kernelOf, kKernel, type Kernel } from '../kernel.js'
-import { ownerOf } from '../families/lineage.js'
-import type { Plan } from '../routes/plans.js'
-import type { RouteMode } from '../routes/options.js'
-import type { Tenant } from '../tenants/tenant.js'
+import { kernelOf, kKernel, type Kernel } from '../core/kernel.js'
+import { ownerOf } from '../core/registry/families/lineage.js'
+import type { Plan } from '../core/http/routes/route-configs.js'
+import type { RouteMode } from '../core/http/routes/options.js'
+import type { Tenant } from '../shared/tenant.js'
 
 export interface ListedRoute {
   readonly method: string

@@ -1,6 +1,6 @@
-import type { TenantRegistry } from '../tenants/registry-types.js'
-import type { Tenant, TenantStatus } from '../tenants/tenant.js'
-import { quote } from '../util/text.js'
+import type { TenantRegistry } from '../core/registry/registry-types.js'
+import type { Tenant, TenantStatus } from '../shared/tenant.js'
+import { quote } from '../shared/text.js'
 import { CliError, codeOf } from './failure.js'
 
 export async function listTenants (tenants: TenantRegistry, status?: readonly TenantStatus[]): Promise<Tenant[]> {

@@ -1,5 +1,5 @@
-import type { Tenancy } from '../scope/tenancy.js'
-import type { Tenant } from '../tenants/tenant.js'
+import type { Tenancy } from '../core/tenancy.js'
+import type { Tenant } from '../shared/tenant.js'
 import type { OptionName, Options } from './options.js'
 import type { RouteList } from './route-list.js'
 

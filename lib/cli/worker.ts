@@ -1,5 +1,5 @@
 // The entry of the app's process. Its arguments are the app file, and then the command line as it was typed.
-import { withDeadline } from '../util/time.js'
+import { withDeadline } from '../shared/time.js'
 import { loadApp } from './app.js'
 import { parseArguments } from './arguments.js'
 import { CliError, describe, EXIT, failed, failureOf, usage } from './failure.js'

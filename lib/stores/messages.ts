@@ -1,4 +1,4 @@
-import { isObject } from '../util/checks.js'
+import { isObject } from '../shared/checks.js'
 
 /** What a store's notification carries. Processes of different releases share a channel, so fields are only ever added. */
 export interface Message {

@@ -3,7 +3,7 @@ import { Writable, type Readable, type Transform } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import { createBrotliDecompress, createUnzip } from 'node:zlib'
 import type { FastifyInstance, FastifyReply, InjectOptions } from 'fastify'
-import { withDeadline } from '../util/time.js'
+import { withDeadline } from '../shared/time.js'
 
 /** A run of a route's handler. */
 interface Handling {

@@ -1,5 +1,5 @@
-import { TenancyError } from '../errors.js'
-import { printable } from '../util/text.js'
+import { TenancyError } from '../shared/errors.js'
+import { printable } from '../shared/text.js'
 import type { LeakReport } from './types.js'
 
 const linesOf = (items: readonly string[]): string => items.map((item) => `\n  ${printable(item)}`).join('')

@@ -1,4 +1,4 @@
-import type { DeclaredRoute } from '../routes/plans.js'
+import type { DeclaredRoute } from '../core/http/routes/route-configs.js'
 import { labelOf } from './leak-targets.js'
 import { flawOf, isSuccess, shows, showsToOwn, STRANGERS, type Parties, type Trial } from './leak-trial.js'
 import type { LeakReport, UnexercisedRoute } from './types.js'

@@ -1,4 +1,4 @@
-import type { Tenant } from '../tenants/tenant.js'
+import type { Tenant } from '../shared/tenant.js'
 import type { Answer } from './answers.js'
 import type { Target } from './leak-targets.js'
 import type { Leak } from './types.js'

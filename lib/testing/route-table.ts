@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import createRouter, { type HTTPMethod } from 'find-my-way'
-import { parsePattern } from '../links/pattern.js'
-import type { DeclaredRoute, Plans } from '../routes/plans.js'
+import { parsePattern } from '../core/http/links/pattern.js'
+import type { DeclaredRoute, Plans } from '../core/http/routes/route-configs.js'
 
 interface Match {
   readonly route: DeclaredRoute

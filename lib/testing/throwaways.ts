@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto'
-import { hasCode } from '../errors.js'
-import type { Kernel } from '../kernel.js'
-import { bookkeepingOf, incarnationOf, tenantOf } from '../tenants/record.js'
-import type { CreateTenantInput } from '../tenants/registry-types.js'
-import type { Tenant } from '../tenants/tenant.js'
+import { hasCode } from '../shared/errors.js'
+import type { Kernel } from '../core/kernel.js'
+import { bookkeepingOf, incarnationOf, tenantOf } from '../core/registry/record.js'
+import type { CreateTenantInput } from '../core/registry/registry-types.js'
+import type { Tenant } from '../shared/tenant.js'
 
 /** The tenants that one kit has made. */
 export class Throwaways {

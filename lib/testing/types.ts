@@ -1,9 +1,9 @@
 import type { InjectOptions, LightMyRequestResponse } from 'fastify'
-import type { RouteParams } from '../links/types.js'
-import type { Scope } from '../scope/types.js'
-import type { Awaitable } from '../stores/store.js'
-import type { CreateTenantInput } from '../tenants/registry-types.js'
-import type { Tenant, TenantId } from '../tenants/tenant.js'
+import type { RouteParams } from '../core/http/links/types.js'
+import type { Scope } from '../core/scope/types.js'
+import type { Awaitable } from '../core/registry/store.js'
+import type { CreateTenantInput } from '../core/registry/registry-types.js'
+import type { Tenant, TenantId } from '../shared/tenant.js'
 
 /** A path to GET, or the options of Fastify's `inject` with a path as `url`. */
 export type TestRequest = string | (Omit<InjectOptions, 'url' | 'path' | 'query'> & { url: string, query?: Record<string, string | string[]> })

@@ -1,13 +1,13 @@
-import type { DiskDriver } from '../../lib/storage/driver.js'
-import { Bucket } from '../../lib/storage/s3/bucket.js'
-import { checkBucket } from '../../lib/storage/s3/check.js'
-import { deleteFolder, deleteObject } from '../../lib/storage/s3/delete.js'
-import { isEmpty, listFiles } from '../../lib/storage/s3/list.js'
-import { readOptions, type S3DiskOptions } from '../../lib/storage/s3/options.js'
-import { presign, readObject, statObject } from '../../lib/storage/s3/read.js'
-import { Writes } from '../../lib/storage/s3/writes.js'
+import type { DiskDriver } from '../../lib/features/storage/driver.js'
+import { Bucket } from '../../lib/features/storage/s3/bucket.js'
+import { checkBucket } from '../../lib/features/storage/s3/check.js'
+import { deleteFolder, deleteObject } from '../../lib/features/storage/s3/delete.js'
+import { isEmpty, listFiles } from '../../lib/features/storage/s3/list.js'
+import { readOptions, type S3DiskOptions } from '../../lib/features/storage/s3/options.js'
+import { presign, readObject, statObject } from '../../lib/features/storage/s3/read.js'
+import { Writes } from '../../lib/features/storage/s3/writes.js'
 
-export type { S3DiskOptions } from '../../lib/storage/s3/options.js'
+export type { S3DiskOptions } from '../../lib/features/storage/s3/options.js'
 
 /** A driver that keeps files in an S3 bucket, under a key prefix per tenant. One driver can serve several disks. */
 export function s3Disk (options: S3DiskOptions): DiskDriver {

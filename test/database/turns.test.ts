@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import fc from 'fast-check'
 import t from 'tap'
-import { Budget } from '../../lib/database/budget.js'
+import { Budget } from '../../lib/database/pool/connection-pool.js'
 
 function budgetOf (max, maxPerHolder = max) {
   const budget = new Budget(max, maxPerHolder)

@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import t from 'tap'
-import { normalizeHost, normalizeLabel, normalizePastedHost } from '../../lib/identify/host.js'
+import { normalizeHost, normalizeLabel, normalizePastedHost } from '../../lib/shared/host.js'
 import { ask, buildApp, code, listen, overHttp, overSocket, summary, whoami } from '../helpers/app.js'
 
 const runs = { seed: 20, numRuns: 500 }

@@ -1,5 +1,5 @@
-import { compile } from '../../lib/migrations/rewrite/compile.js'
-import { inventoryOf } from '../../lib/migrations/rewrite/inventory.js'
+import { compile } from '../../lib/database/migrations/rewrite/compile.js'
+import { inventoryOf } from '../../lib/database/migrations/rewrite/inventory.js'
 
 export const script = (text, isTransactional = true) => ({ path: '0001_a.sql', text, isTransactional })
 export const bad = (message) => ({ code: 'FST_TENANCY_BAD_MIGRATION', message })

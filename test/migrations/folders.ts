@@ -1,6 +1,6 @@
 import { mkdir, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
-import { Folders } from '../../lib/migrations/folders.js'
+import { Folders } from '../../lib/database/migrations/folders.js'
 import { databaseApp, folderWith } from '../helpers/database.js'
 
 export const journal = (...tags) => JSON.stringify({ entries: tags.map((tag, idx) => ({ idx, tag, when: 1000 - idx })) }, null, 2)

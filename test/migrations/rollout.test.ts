@@ -1,5 +1,5 @@
 import t from 'tap'
-import { Placements } from '../../lib/database/placements.js'
+import { Placements } from '../../lib/database/placement/placements.js'
 import { code } from '../helpers/app.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { appWith, brief, folderOf, journal, tenantTableSql } from './folders.js'

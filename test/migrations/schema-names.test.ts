@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import fc from 'fast-check'
 import t from 'tap'
-import { literal } from '../../lib/sql/quote.js'
+import { literal } from '../../lib/shared/postgres/quote.js'
 import { SEEDED } from '../sql/arbitraries.js'
 import { bad, compiled, render, rewrites, stepsOf } from './compiling.js'
 

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { COMMANDS, SCRIPTS } from '../../lib/redis/view/commands.js'
+import { COMMANDS, SCRIPTS } from '../../lib/features/redis/commands.js'
 import { redisServer, testRedis } from '../helpers/redis.js'
 
 // Keys are named like options, and values like keys, wherever the grammar allows it.

@@ -2,8 +2,8 @@ import { mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'nod
 import { join, posix, win32 } from 'node:path'
 import fc from 'fast-check'
 import t, { type Test } from 'tap'
-import { decodeId, encodeId } from '../../lib/storage/asset-urls.js'
-import { checkKey } from '../../lib/storage/keys.js'
+import { decodeId, encodeId } from '../../lib/features/storage/asset-urls.js'
+import { checkKey } from '../../lib/features/storage/keys.js'
 import type { Disk } from '../../plugins/storage.js'
 import { build, coded, keysOf, tempDir, treeOf } from './support.js'
 

@@ -1,7 +1,7 @@
 import { inspect } from 'node:util'
 import postgres from 'postgres'
 import t from 'tap'
-import { setUp } from '../../lib/postgres/versioned-setup.js'
+import { setUp } from '../../lib/shared/postgres/versioned-setup.js'
 import { postgresStore } from '../../plugins/stores/postgres.js'
 import { buildApp, code } from '../helpers/app.js'
 import { query, testPostgres } from '../helpers/postgres.js'

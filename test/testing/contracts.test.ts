@@ -1,5 +1,5 @@
 import t from 'tap'
-import { MemoryDriver } from '../../lib/cache/memory-driver.js'
+import { MemoryDriver } from '../../lib/features/cache/memory-driver.js'
 import tenantCache from '../../plugins/cache.js'
 import { memoryStore } from '../../plugins/tenancy.js'
 import { cacheContract, diskContract, storeContract } from '../../plugins/testing.js'

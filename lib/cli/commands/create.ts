@@ -1,4 +1,4 @@
-import type { ProvisionInput } from '../../tenants/registry-types.js'
+import type { ProvisionInput } from '../../core/registry/registry-types.js'
 import { forEachTenant, outcomeOf } from '../batch.js'
 import { usage } from '../failure.js'
 import { ledgerOf } from '../options.js'

@@ -1,4 +1,4 @@
-import { quote } from '../../util/text.js'
+import { quote } from '../../shared/text.js'
 import { CliError } from '../failure.js'
 import { namedTenant } from '../selection.js'
 import type { Command } from '../types.js'

@@ -1,6 +1,6 @@
 import type { Placement } from '../../database/types.js'
-import type { Tenancy } from '../../scope/tenancy.js'
-import type { Tenant } from '../../tenants/tenant.js'
+import type { Tenancy } from '../../core/tenancy.js'
+import type { Tenant } from '../../shared/tenant.js'
 import { EXIT } from '../failure.js'
 import { shown, table } from '../format.js'
 import { hasPlugin } from '../plugins.js'

@@ -1,5 +1,5 @@
-import { isNameOf } from '../../migrations/baseline.js'
-import type { MigrationResult, MigrationSelection } from '../../migrations/types.js'
+import { isNameOf } from '../../database/migrations/baseline.js'
+import type { MigrationResult, MigrationSelection } from '../../database/migrations/types.js'
 import { CliError } from '../failure.js'
 import { migrationOutcome, named, planOf } from '../migration-results.js'
 import { ledgerOf } from '../options.js'

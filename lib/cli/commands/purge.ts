@@ -1,5 +1,5 @@
-import type { TenantRegistry } from '../../tenants/registry-types.js'
-import { quote } from '../../util/text.js'
+import type { TenantRegistry } from '../../core/registry/registry-types.js'
+import { quote } from '../../shared/text.js'
 import { forEachTenant, outcomeOf, type Subject } from '../batch.js'
 import { CliError } from '../failure.js'
 import { count } from '../format.js'

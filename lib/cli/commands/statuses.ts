@@ -1,5 +1,5 @@
-import type { TenantRegistry } from '../../tenants/registry-types.js'
-import type { Tenant } from '../../tenants/tenant.js'
+import type { TenantRegistry } from '../../core/registry/registry-types.js'
+import type { Tenant } from '../../shared/tenant.js'
 import { forEachTenant, outcomeOf } from '../batch.js'
 import type { OptionName, Options } from '../options.js'
 import { namedTenants } from '../selection.js'

@@ -1,5 +1,5 @@
 import { resolve } from 'node:path'
-import type { Tenant, TenantStatus } from '../../tenants/tenant.js'
+import type { Tenant, TenantStatus } from '../../shared/tenant.js'
 import { forEachTenant, outcomeOf } from '../batch.js'
 import { CliError, EXIT, failed } from '../failure.js'
 import { count } from '../format.js'

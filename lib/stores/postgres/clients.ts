@@ -1,5 +1,5 @@
 import postgres, { type Options, type Sql } from 'postgres'
-import { backoffMs, BEHIND_POOLER, given, withDefaults } from '../../postgres/client-options.js'
+import { backoffMs, BEHIND_POOLER, given, withDefaults } from '../../shared/postgres/client-options.js'
 import type { PostgresStoreOptions } from './options.js'
 
 /** Times are in seconds. A query that gets no answer at all fails after `query_timeout` plus `cancel_timeout`. */

@@ -1,5 +1,5 @@
 import type { Sql } from 'postgres'
-import { isObject } from '../../util/checks.js'
+import { isObject } from '../../shared/checks.js'
 
 const END_WITHIN_SECONDS = 2
 const SILENCE: readonly unknown[] = ['QUERY_TIMEOUT', 'QUEUE_TIMEOUT']

@@ -1,4 +1,4 @@
-import type { SetupStep } from '../../postgres/versioned-setup.js'
+import type { SetupStep } from '../../shared/postgres/versioned-setup.js'
 
 export const COMPONENT = 'store'
 

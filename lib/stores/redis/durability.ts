@@ -1,4 +1,4 @@
-import type { RedisLink } from '../../redis/link.js'
+import type { RedisLink } from '../../shared/redis/link.js'
 
 /** Why the server may lose the registry. INFO gives most of it, since hosted servers often forbid CONFIG. */
 export async function durabilityWarnings (link: RedisLink): Promise<string[]> {

@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto'
 import { performance } from 'node:perf_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { redisUnavailable, type RedisLink } from '../../redis/link.js'
-import { Script } from '../../redis/script.js'
-import type { TenantKey } from '../../tenants/tenant.js'
-import { answersTo, claimOf, taken } from '../claims.js'
+import { redisUnavailable, type RedisLink } from '../../shared/redis/link.js'
+import { Script } from '../../shared/redis/script.js'
+import type { TenantKey } from '../../shared/tenant.js'
+import { answersTo, claimOf, taken } from '../../core/registry/claims.js'
 import { encodeMessage } from '../messages.js'
-import type { StorePage, TenantRecord } from '../store.js'
+import type { StorePage, TenantRecord } from '../../core/registry/store.js'
 
 const MAX_TRIES = 100
 const PAGE = 500

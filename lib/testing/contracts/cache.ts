@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { serialize } from 'node:v8'
-import type { CacheDriver } from '../../cache/driver.js'
+import type { CacheDriver } from '../../features/cache/driver.js'
 import { contractOf, eventually, type ContractTest, type Factory, type Rules } from './contract.js'
 
 const ONE = 'contract:cache:1:'

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Awaitable } from '../../stores/store.js'
-import { option } from '../../util/checks.js'
+import type { Awaitable } from '../../core/registry/store.js'
+import { option } from '../../shared/checks.js'
 
 /** `run` rejects if the rule is broken. It hands its argument, such as the runner's own test object, to your factory. */
 export interface ContractTest<Context = void> {

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { randomBytes } from 'node:crypto'
 import { buffer, text } from 'node:stream/consumers'
-import type { ByteRange, DiskDriver, FileEntry } from '../../storage/driver.js'
+import type { ByteRange, DiskDriver, FileEntry } from '../../features/storage/driver.js'
 import { contractOf, type ContractTest, type Factory, type Rules } from './contract.js'
 
 const ONE = 'private/v1/default/tenants/1'

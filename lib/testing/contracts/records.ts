@@ -1,4 +1,4 @@
-import type { TenantRecord } from '../../stores/store.js'
+import type { TenantRecord } from '../../core/registry/store.js'
 
 /** A record as the registry writes it, claiming its slug and its domains. */
 export function recordOf (id: string, fields: Partial<TenantRecord> = {}): TenantRecord {

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
-import type { FoundTenant, StoreWatcher, TenantStore } from '../../stores/store.js'
-import type { TenantKey, TenantStatus } from '../../tenants/tenant.js'
+import type { FoundTenant, StoreWatcher, TenantStore } from '../../core/registry/store.js'
+import type { TenantKey, TenantStatus } from '../../shared/tenant.js'
 import { eventually, type Rules } from './contract.js'
 import { recordOf, withDomains } from './records.js'
 

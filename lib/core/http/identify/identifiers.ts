@@ -1,0 +1,130 @@
+import { Signer } from '@fastify/cookie'
+import type { FastifyRequest } from 'fastify'
+import { TenancyError } from '../../../shared/errors.js'
+import type { Awaitable } from '../../registry/store.js'
+import { noTenantHere } from '../../registry/maintenance.js'
+import type { TenantId, TenantKey } from '../../../shared/tenant.js'
+import { isObject, option } from '../../../shared/checks.js'
+import { readCookie } from './cookies.js'
+import { Source } from './source.js'
+
+/** A slug, a key, or nothing when the request names no tenant. */
+export type Identified = string | { readonly by: TenantKey['by'], readonly value: TenantId } | false | null | undefined | void
+
+export interface IdentifierFunction {
+  (request: FastifyRequest): Awaitable<Identified>
+  /** The request headers that the function reads, which are sent in `Vary`. */
+  vary?: readonly string[]
+}
+
+/** What `bySubdomain()` and its kin return. */
+export interface BuiltInIdentifier {
+  readonly kind: 'subdomain' | 'domain' | 'path' | 'header' | 'query' | 'cookie' | 'origin' | 'function'
+}
+
+export type Identifier = BuiltInIdentifier | IdentifierFunction
+
+export interface KeyOptions {
+  /** What the value is. */
+  by?: 'slug' | 'id'
+}
+
+export interface CookieKeyOptions extends KeyOptions {
+  /** `true` by default. */
+  signed?: boolean
+  /** Checks the signature. By default the secret that the app gave to @fastify/cookie does. */
+  secret?: string | readonly string[]
+}
+
+const HTTP_TOKEN = /^[\w!#$%&'*+.^`|~-]+$/
+
+export function httpToken (name: string, value: unknown): string {
+  if (typeof value === 'string' && HTTP_TOKEN.test(value.trim())) return value.trim()
+  throw option.error(name, 'a name that HTTP allows, such as "x-tenant"', value)
+}
+
+function keyReader (call: string, options: KeyOptions, known: string[], fallback: 'slug' | 'id'): (value: unknown) => Identified {
+  option.keys(`The options of ${call}`, options, known)
+  const by = option.oneOf(`The option by of ${call}`, options.by ?? fallback, ['slug', 'id'] as const)
+  return (value) => {
+    if (value === undefined || value === '') return undefined
+    if (typeof value !== 'string') throw new TenancyError('INVALID', 'The request names more than one tenant')
+    return { by, value }
+  }
+}
+
+/** The one label before a central domain is the slug. */
+export function bySubdomain (): BuiltInIdentifier {
+  return new Source('subdomain')
+}
+
+/** The host is one of the tenant's `domains`. */
+export function byDomain (): BuiltInIdentifier {
+  return new Source('domain')
+}
+
+/** The host of the `Origin` header, as a subdomain or a domain. For an API that tenants' sites call from the browser. */
+export function byOrigin (): BuiltInIdentifier {
+  return new Source('origin', { vary: ['Origin'] })
+}
+
+/** The `:tenant` parameter. On a route that has one it decides, wherever it stands in the list. */
+export function byPath (options: KeyOptions = {}): BuiltInIdentifier {
+  const keyOf = keyReader('byPath()', options, ['by'], 'slug')
+  return new Source('path', {
+    by: options.by,
+    read: ({ params }) => {
+      const value = isObject(params) ? params.tenant : undefined
+      if (value === '') throw noTenantHere()
+      return keyOf(value)
+    }
+  })
+}
+
+export function byHeader (name: string = 'x-tenant', options: KeyOptions = {}): BuiltInIdentifier {
+  const header = httpToken('The name given to byHeader()', name).toLowerCase()
+  const keyOf = keyReader('byHeader()', options, ['by'], 'slug')
+  return new Source('header', { by: options.by, name: header, vary: [header], expects: `the ${header} header`, read: (request) => keyOf(request.headers[header]) })
+}
+
+export function byQuery (name: string = 'tenant', options: KeyOptions = {}): BuiltInIdentifier {
+  const parameter = option.text('The name given to byQuery()', name, 100)
+  const keyOf = keyReader('byQuery()', options, ['by'], 'slug')
+  return new Source('query', {
+    by: options.by,
+    name: parameter,
+    expects: `the ${parameter} query parameter`,
+    read: ({ query }) => keyOf(isObject(query) && Object.hasOwn(query, parameter) ? query[parameter] : undefined)
+  })
+}
+
+/** A signed id, unless the options say otherwise. A bad signature fails the request. */
+export function byCookie (name: string = 'tenant', options: CookieKeyOptions = {}): BuiltInIdentifier {
+  const cookie = httpToken('The name given to byCookie()', name)
+  const keyOf = keyReader('byCookie()', options, ['by', 'signed', 'secret'], 'id')
+  const signed = option.oneOf('The option signed of byCookie()', options.signed ?? true, [true, false])
+  const signer = options.secret === undefined ? undefined : signerFor(options.secret)
+  return new Source('cookie', {
+    by: options.by ?? 'id',
+    name: cookie,
+    sign: signed ? (value, app) => signer?.sign(value) ?? app.signCookie(value) : undefined,
+    vary: ['Cookie'],
+    expects: `the ${cookie} cookie`,
+    needsCookieSecret: signed && signer === undefined,
+    read: (request) => {
+      const value = readCookie(request.headers.cookie, cookie)
+      if (!signed || value === undefined || value === '') return keyOf(value)
+      const checked = signer === undefined ? request.unsignCookie(value) : signer.unsign(value)
+      if (!checked.valid) throw new TenancyError('NOT_IDENTIFIED', `The signature of the ${cookie} cookie is wrong`)
+      return keyOf(checked.value)
+    }
+  })
+}
+
+function signerFor (secret: string | readonly string[]): Signer {
+  const secrets = [secret].flat()
+  if (secrets.length === 0 || secrets.some((each) => typeof each !== 'string' || each === '')) {
+    throw new TenancyError('BAD_OPTION', 'The option secret of byCookie() must be a string, or an array of them, and not empty')
+  }
+  return new Signer(secrets)
+}

@@ -1,0 +1,44 @@
+import type { Visit } from '../identify/resolver.js'
+import type { ScopeState } from '../../scope/state.js'
+import type { Tenant } from '../../../shared/tenant.js'
+import { input, isObject } from '../../../shared/checks.js'
+import type { LinkOptions } from './types.js'
+
+/** Whom a link leads to, and where it is made. */
+export interface Target {
+  /** `null` for the central site. */
+  readonly tenant: Tenant | null
+  /** The tenant and those of its ancestors that are known, the nearest first. */
+  readonly line: readonly Tenant[]
+  /** `undefined` if it is not known. */
+  readonly owner: Tenant | undefined
+  readonly visit: Visit | undefined
+  /** Whether the request is for this tenant. */
+  readonly isOwn: boolean
+  /** Whether the caller chose the tenant, as one page does that links to another account. */
+  readonly isChosen: boolean
+  /** One of the line, whose host the link must use, with the tenant in the path. */
+  readonly via?: Tenant
+  /** Whether the link brings a login along, and so gains nothing by staying on the central host. */
+  readonly leavesCentral?: boolean
+}
+
+export function targetOf (state: ScopeState | undefined, { tenant, owner }: Pick<LinkOptions, 'tenant' | 'owner'> = {}): Target {
+  const visit = state?.visit
+  const line = state?.tenant == null ? [] : [state.tenant, ...state.lineage.ancestors.map((ancestor) => ancestor.tenant)]
+  const root = state?.lineage.fault === 'endless' ? undefined : line.at(-1)
+  if (tenant === undefined) return { tenant: line[0] ?? null, line, owner: root, visit, isOwn: state?.isOwn === true, isChosen: false }
+  if (tenant === null) return { tenant, line: [], owner: undefined, visit, isOwn: false, isChosen: true }
+
+  assertTenant('tenant', tenant)
+  if (owner !== undefined) assertTenant('owner', owner)
+  const chosen = { tenant, visit, isOwn: visit?.entry?.tenant.id === tenant.id, isChosen: true }
+  if (tenant.parentId === null) return { ...chosen, line: [tenant], owner: tenant }
+  const index = line.findIndex(({ id }) => id === tenant.parentId)
+  return index === -1 ? { ...chosen, line: [tenant, ...owner === undefined ? [] : [owner]], owner } : { ...chosen, line: [tenant, ...line.slice(index)], owner: root }
+}
+
+function assertTenant (name: string, value: unknown): void {
+  if (isObject(value) && typeof value.id === 'string' && typeof value.slug === 'string' && Array.isArray(value.domains)) return
+  throw input.error(`The option ${name} of a link`, 'a tenant, as from tenants.get()', value)
+}

@@ -1,0 +1,66 @@
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { Scopes } from '../../scope/scopes.js'
+import { ScopeState } from '../../scope/state.js'
+import { isThenable } from '../../../shared/checks.js'
+import type { RequestEnd } from './request-end.js'
+import type { Wrappers } from './fastify-internals.js'
+
+export const kScope: unique symbol = Symbol('fastify-tenancy.scope')
+
+export class RequestScope extends ScopeState {
+  /** Set only where the app has resources that need closing. */
+  end: RequestEnd | undefined
+  /** Runs in place of the route's handler. */
+  refuse: ((reply: FastifyReply) => void) | undefined
+}
+
+/** Marks a request that another route has taken over. */
+export const REROUTED: RequestScope = new RequestScope(null, null, undefined)
+
+type Carrier = FastifyRequest & { [kScope]?: RequestScope | null }
+
+export function scopeOf (request: Carrier): RequestScope | undefined {
+  return request[kScope] ?? undefined
+}
+
+export function setScope (request: Carrier, state: RequestScope): void {
+  request[kScope] = state
+}
+
+/** Makes a route's functions run in their request's scope, and hold its resources while they are pending. */
+export function scopeWrappers (scopes: Scopes, ownHookName: string): Wrappers {
+  function call<Args extends unknown[]> (request: FastifyRequest, work: (...args: Args) => unknown, args: Args): unknown {
+    const state = scopeOf(request)
+    const result = scopes.current() === state ? work(...args) : scopes.enter(state, () => started(work(...args)))
+    if (state?.end !== undefined && result instanceof Promise) {
+      const release = state.hold()
+      result.then(release, release)
+    }
+    return result
+  }
+
+  return {
+    hook: (hook) => hook.name === `bound ${ownHookName}`
+      ? hook
+      : (request, ...rest) => {
+          const done = rest.pop() as (...results: unknown[]) => void
+          if (scopeOf(request) === REROUTED) return done()
+          return call(request, hook, [request, ...rest, (...results: unknown[]) => scopes.enter(scopeOf(request), done, ...results)])
+        },
+
+    handler: (handler) => (request, reply) => {
+      const state = scopeOf(request)
+      if (state?.refuse !== undefined) return state.refuse(reply)
+      const result = call(request, handler, [request, reply])
+      if (state?.end !== undefined && result instanceof Promise) result.then(state.end.answered, state.end.answered)
+      return result
+    },
+
+    errorHandler: (handler) => (error, request, reply) => call(request, handler, [error, request, reply])
+  }
+}
+
+/** A query builder runs in the context of whoever first awaits it, so it is awaited before the scope is left. */
+function started (result: unknown): unknown {
+  return isThenable(result) ? Promise.resolve(result) : result
+}

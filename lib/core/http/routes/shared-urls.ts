@@ -1,0 +1,93 @@
+import type { IncomingMessage } from 'node:http'
+import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
+import { TenancyError } from '../../../shared/errors.js'
+import type { CentralDomains } from '../../registry/central-domains.js'
+import { normalizeHost } from '../../../shared/host.js'
+import type { RouteMode } from './options.js'
+import { reroute } from './reroute.js'
+
+type Side = 'central' | 'tenant'
+type Strategy = Parameters<FastifyInstance['addConstraintStrategy']>[0]
+
+const kSide = Symbol('fastify-tenancy.side')
+type Marked = IncomingMessage & { [kSide]?: Side, originalUrl?: string }
+
+const patternOf = (url: string): string => url.replace(/:\w+/g, ':').replace(/\/$/, '')
+
+/**
+ * Lets a central and a tenant handler have one URL. The later of the two gets a router constraint and the earlier
+ * stays as it is, so an app with no such pair pays nothing, and the earlier route may even precede the plugin.
+ */
+export class SharedUrls {
+  readonly strategy: Strategy
+  readonly #central: CentralDomains
+  readonly #modes = new Map<string, RouteMode>()
+  readonly #shared = new Set<string>()
+  /** The router cannot know `trustProxy`, so it goes by what happened last. */
+  #trustsForwardedHost = false
+
+  constructor (central: CentralDomains, name: string) {
+    this.#central = central
+    this.strategy = {
+      name,
+      storage () {
+        const handlers = new Map()
+        return { get: (side) => handlers.get(side) ?? null, set: (side, handler) => { handlers.set(side, handler) } }
+      },
+      validate () {},
+      deriveConstraint: (raw) => this.#guess(raw as Marked)
+    } as Strategy
+  }
+
+  declare (instance: FastifyInstance, route: RouteOptions, mode: RouteMode): void {
+    const { url, constraints } = route
+    const clashes = [route.method].flat().filter((method) => {
+      const key = `${method} ${patternOf(url)} ${JSON.stringify(constraints ?? {})}`
+      const earlier = this.#modes.get(key)
+      const isTaken = instance.hasRoute({ method, url, constraints })
+      if (!isTaken) this.#modes.set(key, mode)
+      // Any other clash is a true duplicate, and is left for Fastify to report.
+      return isTaken && (earlier === undefined || (isSide(earlier) && earlier !== mode))
+    })
+    if (clashes.length === 0 || !isSide(mode)) return
+    if (this.#central.first === undefined) {
+      throw new TenancyError('BAD_OPTION', `A central and a tenant route share ${url}, and only the host can choose between them. Set centralDomains, or give one another URL`)
+    }
+    route.constraints = { ...constraints, [this.strategy.name]: mode }
+    this.#shared.add(patternOf(url))
+  }
+
+  /** Routes the request again, and returns true, if the router guessed its side wrongly. */
+  reroute (request: FastifyRequest, reply: FastifyReply, host: string | null): boolean {
+    const raw: Marked = request.raw
+    const guess = raw[kSide]
+    if (guess === undefined || guess === this.#sideOf(host)) return false
+    this.#trustsForwardedHost = request.host !== raw.headers.host
+    const { url } = request.routeOptions
+    if (url !== undefined && !this.#shared.has(patternOf(url))) return false
+    raw[kSide] = this.#sideOf(host)
+    raw.url = raw.originalUrl ?? raw.url
+    return reroute(request, reply)
+  }
+
+  #guess (raw: Marked): Side {
+    const { host, ':authority': authority, 'x-forwarded-host': forwarded } = raw.headers
+    if (forwarded === undefined) return this.#sideOfHeader(host ?? authority)
+    raw[kSide] ??= this.#sideOfHeader(this.#trustsForwardedHost ? String(forwarded).split(',').at(-1) : host ?? authority)
+    return raw[kSide]
+  }
+
+  #sideOfHeader (header: unknown): Side {
+    const host = typeof header === 'string' ? header : ''
+    const port = host.indexOf(':', host[0] === '[' ? host.indexOf(']') : 0)
+    return this.#sideOf(normalizeHost(port === -1 ? host : host.slice(0, port)))
+  }
+
+  #sideOf (host: string | null): Side {
+    return this.#central.serves(host) ? 'central' : 'tenant'
+  }
+}
+
+function isSide (mode: RouteMode): mode is Side {
+  return mode === 'central' || mode === 'tenant'
+}

@@ -1,0 +1,134 @@
+import type { FastifyInstance } from 'fastify'
+import type { Contexts } from '../features/context/contexts.js'
+import { TenancyError } from '../shared/errors.js'
+import { Families } from './registry/families/families.js'
+import { Members } from './registry/families/members.js'
+import { Sharing } from './registry/families/sharing.js'
+import { Resolver } from './http/identify/resolver.js'
+import { Links } from './http/links/links.js'
+import { RouteNames } from './http/links/names.js'
+import { Origins } from './http/links/origins.js'
+import { Publisher, type Origin } from './monitoring/publisher.js'
+import { Probe } from './monitoring/readiness.js'
+import type { Refusal } from './http/routes/failures.js'
+import type { Detour } from './http/on-request-hook.js'
+import type { FailureHook } from './http/routes/options.js'
+import { Plans } from './http/routes/route-configs.js'
+import { Resources } from './scope/resources.js'
+import { Runner } from './runner.js'
+import { Scopes } from './scope/scopes.js'
+import type { Settings } from './settings.js'
+import { StoreGateway } from './registry/store-gateway.js'
+import { askStore } from './registry/store-health-check.js'
+import { Addresses } from './registry/addresses.js'
+import { Events } from './registry/events.js'
+import { Lives } from './scope/tenant-handles.js'
+import { Lookups } from './registry/lookups.js'
+import { News } from './registry/change-feed.js'
+import { Provisioners } from './registry/provisioners.js'
+import type { TenantRegistry } from './registry/registry-types.js'
+import { createRegistry } from './registry/registry.js'
+import { Writer } from './registry/writer.js'
+
+export const kKernel: unique symbol = Symbol('fastify-tenancy.kernel')
+
+/** The parts of one app, wired together. Our own plugins reach it through `kernelOf`; users never do. */
+export class Kernel {
+  readonly settings: Settings
+  readonly namespace: string
+  readonly scopes: Scopes = new Scopes((tenant) => this.families.lineageOf(tenant))
+  readonly provisioners: Provisioners = new Provisioners()
+  /** What plugins add to `stats()`, by key. */
+  readonly reports: Map<string, () => unknown> = new Map()
+  /** What `readiness()` asks beside the store, by server. The database plugin fills it. */
+  readonly serverProbes: Map<string, Probe> = new Map()
+  /** Run in reverse once the resources have closed, since those may use a plugin's connections to the last. */
+  readonly closers: Array<() => Promise<void>> = []
+  readonly names: RouteNames = new RouteNames()
+  /** For refusals that the app's own hook left alone. The accounts plugin fills it. */
+  readonly redirects: Map<Refusal, FailureHook> = new Map()
+  /** Takes a request to its site's own route. The views plugin sets it. */
+  detour: Detour | undefined
+  /** The context plugin sets it. */
+  contexts: Contexts | undefined
+  /** For each context that the database plugin's schema scopes rows by, one table that does. */
+  readonly scopedTables: Map<string, string> = new Map()
+  readonly storeProbe: Probe
+  /** For a publisher of this app's messages. */
+  readonly origin: Origin
+  readonly resources: Resources
+  readonly events: Events
+  readonly lookups: Lookups
+  readonly families: Families
+  readonly members: Members
+  readonly sharing: Sharing
+  readonly writer: Writer
+  readonly registry: TenantRegistry
+  readonly resolver: Resolver
+  readonly runner: Runner
+  readonly routes: Plans
+  readonly links: Links
+  readonly #app: FastifyInstance
+  readonly #store: StoreGateway
+  readonly #news: News
+
+  constructor (app: FastifyInstance, settings: Settings) {
+    const { scopes, provisioners } = this
+    const { log } = app
+    const { central } = settings
+    const store = new StoreGateway(settings.store, scopes.detach)
+    const lives = new Lives((life) => this.resources.retire(life))
+    const events = new Events(log, scopes.detach)
+    const lookups = new Lookups(store, lives, central, settings.lookupCache)
+    const families = new Families(lookups, settings.strictFamilies)
+    const members = new Members(store, lookups, settings.lookupCache)
+    const sharing = new Sharing(lookups, families, members, scopes)
+    const news = new News(lookups, members, lives, events, log)
+    const origin = { namespace: settings.namespace, log, detach: scopes.detach }
+    const publisher = new Publisher('fastify-tenancy:provision', origin)
+    const parts = { store, writer: new Writer(store, news, events), lookups, lives, families, sharing, events, publisher, scopes, provisioners, log }
+
+    this.settings = settings
+    this.namespace = settings.namespace
+    this.storeProbe = new Probe(() => askStore(store, settings.lookupCache.timeout), log.child({ probe: 'store' }))
+    this.origin = origin
+    this.resources = new Resources(scopes, log)
+    this.events = events
+    this.lookups = lookups
+    this.families = families
+    this.members = members
+    this.sharing = sharing
+    this.writer = parts.writer
+    this.registry = createRegistry(parts, new Addresses(central, settings.reservedSlugs, store), settings.generateId)
+    this.resolver = new Resolver(central, lookups, families)
+    this.runner = new Runner(scopes, lookups, store, families)
+    this.routes = new Plans(settings)
+    this.links = new Links(new Origins(central, this.routes, settings.publicUrl, app.server), this.routes, this.names)
+    this.#app = app
+    this.#store = store
+    this.#news = news
+    scopes.define('url', (state) => this.links.url.bind(this.links, state))
+    scopes.define('routeUrl', (state) => this.links.routeUrl.bind(this.links, state))
+  }
+
+  async open (): Promise<void> {
+    await this.#store.open({ namespace: this.namespace, log: this.#app.log }, this.#news)
+  }
+
+  async close (): Promise<void> {
+    await this.resources.close()
+    for (const close of this.closers.splice(0).reverse()) await close()
+    this.#news.close()
+    try {
+      await this.#store.close()
+    } finally {
+      this.scopes.close()
+    }
+  }
+}
+
+export function kernelOf (app: FastifyInstance): Kernel {
+  const kernel = (app as { [kKernel]?: Kernel })[kKernel]
+  if (kernel === undefined) throw new TenancyError('BAD_OPTION', 'The core plugin is missing. Register fastify-tenancy before its other plugins and its guards')
+  return kernel
+}

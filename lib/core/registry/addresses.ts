@@ -1,0 +1,60 @@
+import { TenancyError } from '../../shared/errors.js'
+import type { CentralDomains } from './central-domains.js'
+import { claimOf, taken } from './claims.js'
+import type { StoreGateway } from './store-gateway.js'
+import { quote } from '../../shared/text.js'
+import { MAX_DOMAINS, parseDomain, parseDomains, parseSlug } from './fields.js'
+
+/** Decides which slugs and domains a tenant may claim. */
+export class Addresses {
+  readonly #central: CentralDomains
+  readonly #reserved: ReadonlySet<string>
+  readonly #store: StoreGateway
+
+  constructor (central: CentralDomains, reservedSlugs: readonly string[], store: StoreGateway) {
+    this.#central = central
+    this.#reserved = new Set(['www', ...reservedSlugs])
+    this.#store = store
+  }
+
+  async slug (value: unknown, tenantId: string): Promise<string> {
+    const slug = parseSlug(value)
+    if (this.#isReserved(slug)) throw new TenancyError('INVALID', `The slug ${quote(slug)} is reserved`)
+    // A domain that was stored before its parent became a central domain holds no claim among the slugs.
+    for (const parent of this.#central.parents) {
+      const holder = await this.#store.find({ by: 'domain', value: `${slug}.${parent}` })
+      if (holder !== null && String(holder.id) !== tenantId) throw taken(claimOf({ by: 'slug', value: slug }))
+    }
+    return slug
+  }
+
+  domain (value: unknown): string {
+    return this.#allowed(parseDomain(value))
+  }
+
+  domains (value: unknown): string[] {
+    return parseDomains(value).map((domain) => this.#allowed(domain))
+  }
+
+  /** A domain under a central domain also claims that subdomain's label, so that the store keeps slugs and domains apart. */
+  claims (slug: string, domains: readonly string[]): string[] {
+    if (domains.length > MAX_DOMAINS) throw new TenancyError('INVALID', `A tenant may have at most ${MAX_DOMAINS} domains`)
+    const labels = new Set([slug, ...domains.flatMap((domain) => this.#central.subdomainOver(domain) ?? [])])
+    return [
+      ...[...labels].map((value) => claimOf({ by: 'slug', value })),
+      ...domains.map((value) => claimOf({ by: 'domain', value }))
+    ]
+  }
+
+  #allowed (domain: string): string {
+    const label = this.#central.subdomainOver(domain)
+    if (this.#central.has(domain) || (label !== null && this.#isReserved(label))) {
+      throw new TenancyError('INVALID', `The domain ${quote(domain)} is reserved`)
+    }
+    return domain
+  }
+
+  #isReserved (label: string): boolean {
+    return this.#reserved.has(label) || this.#central.parents.some((parent) => this.#central.has(`${label}.${parent}`))
+  }
+}

@@ -1,0 +1,41 @@
+import { TenancyError } from '../../../shared/errors.js'
+import type { Lookups } from '../lookups.js'
+import { noTenantHere } from '../maintenance.js'
+import type { Tenant } from '../../../shared/tenant.js'
+import { brokenFamily, traceLineage, type FindById, type Lineage } from './lineage.js'
+
+/** Finds tenants' ancestors, and says whether they let a tenant be served. */
+export class Families {
+  readonly #find: FindById
+  #isStrict: boolean | undefined
+
+  constructor (lookups: Lookups, isStrict: boolean | undefined) {
+    this.#find = (value) => lookups.find({ by: 'id', value })
+    this.#isStrict = isStrict
+  }
+
+  get isStrict (): boolean {
+    return this.#isStrict === true
+  }
+
+  /** An explicit `strictFamilies: false` stands. */
+  beStrictByDefault (): void {
+    this.#isStrict ??= true
+  }
+
+  readonly lineageOf = (tenant: Tenant): Lineage | Promise<Lineage> => traceLineage(tenant, this.#find)
+
+  /** Why the tenant's ancestors close it to requests and jobs, if they do. */
+  objectionTo (tenant: Tenant, lineage: Lineage): TenancyError | undefined {
+    if (tenant.parentId === null || !this.isStrict) return undefined
+    if (lineage.fault !== undefined) return brokenFamily(lineage)
+    const statuses = lineage.ancestors.map((ancestor) => ancestor.tenant.status)
+    if (statuses.includes('deleted')) return noTenantHere()
+    return statuses.includes('suspended') ? new TenancyError('SUSPENDED', 'This tenant belongs to one that is suspended', { tenant }) : undefined
+  }
+
+  assertOpen (tenant: Tenant, lineage: Lineage): void {
+    const objection = this.objectionTo(tenant, lineage)
+    if (objection !== undefined) throw objection
+  }
+}

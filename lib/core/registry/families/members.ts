@@ -1,0 +1,91 @@
+import { performance } from 'node:perf_hooks'
+import { LRUCache } from 'lru-cache'
+import type { StoreGateway } from '../store-gateway.js'
+import type { LookupCacheOptions, Lookups } from '../lookups.js'
+import type { Tenant } from '../../../shared/tenant.js'
+import { generationsUnder } from './descendants.js'
+
+interface Family {
+  /** Whatever their status, since a change to any of them may change the family. */
+  readonly all: ReadonlySet<string>
+  readonly served: readonly string[]
+  readonly expiresAt: number
+}
+
+/** The ids that changed while a family was being read, or `true` if any may have. */
+interface Flight {
+  changed: Set<string> | true
+}
+
+const MIN_CACHED_IDS = 100_000
+
+/** The bounded cache of who is in each family. */
+export class Members {
+  /** Goes up with every change to any tenant. */
+  epoch = 0
+  /** Each hears the id of every tenant that changes, and `undefined` when any may have. */
+  readonly listeners: Array<(id: string | undefined) => unknown> = []
+  readonly #store: StoreGateway
+  readonly #lookups: Lookups
+  readonly #ttl: number
+  readonly #known: LRUCache<string, Family>
+  readonly #joinable = new Map<string, Promise<Family>>()
+  readonly #flights = new Set<Flight>()
+
+  constructor (store: StoreGateway, lookups: Lookups, { max, ttl }: Required<LookupCacheOptions>) {
+    this.#store = store
+    this.#lookups = lookups
+    this.#ttl = ttl
+    this.#known = new LRUCache({ maxSize: Math.max(max, MIN_CACHED_IDS), sizeCalculation: (family) => family.all.size })
+  }
+
+  /** The ids of those that are neither deleted nor half made. It is the same frozen array for as long as it is cached. */
+  async of (owner: Tenant): Promise<readonly string[]> {
+    const known = this.#known.get(owner.id)
+    if (known !== undefined && known.expiresAt > performance.now()) return known.served
+    const loading: Promise<Family> = this.#joinable.get(owner.id) ?? this.#load(owner).finally(() => {
+      if (this.#joinable.get(owner.id) === loading) this.#joinable.delete(owner.id)
+    })
+    this.#joinable.set(owner.id, loading)
+    return (await loading).served
+  }
+
+  /** `joins` is the parent that the change gave the tenant, `null` if it gave none, and anything else if that is unknown. */
+  changed (id: string, joins: unknown): void {
+    if (joins !== null && typeof joins !== 'string') return this.reset()
+    this.epoch++
+    this.#joinable.clear()
+    for (const listener of this.listeners) listener(id)
+    const ids = [id, joins ?? id]
+    for (const { changed } of this.#flights) if (changed !== true) ids.forEach((each) => changed.add(each))
+    const outdated = [...this.#known.entries()].filter(([, family]) => ids.some((each) => family.all.has(each)))
+    for (const [ownerId] of outdated) this.#known.delete(ownerId)
+  }
+
+  reset (): void {
+    this.epoch++
+    this.#joinable.clear()
+    for (const listener of this.listeners) listener(undefined)
+    if (this.#known.size > 0) this.#known.clear()
+    for (const flight of this.#flights) flight.changed = true
+  }
+
+  async #load (owner: Tenant): Promise<Family> {
+    const flight: Flight = { changed: new Set() }
+    this.#flights.add(flight)
+    try {
+      // Read again, since the caller's record may be older than the flight.
+      const current = (await this.#lookups.fresh(owner.id))?.tenant ?? null
+      const tenants = current === null ? [] : [current, ...(await generationsUnder(this.#store, current)).flat()]
+      const family: Family = {
+        all: new Set([owner.id, ...tenants.map(({ id }) => id)]),
+        served: Object.freeze(tenants.filter(({ status }) => status !== 'deleted' && status !== 'provisioning').map(({ id }) => id)),
+        expiresAt: performance.now() + this.#ttl
+      }
+      if (flight.changed !== true && ![...flight.changed].some((id) => family.all.has(id))) this.#known.set(owner.id, family)
+      return family
+    } finally {
+      this.#flights.delete(flight)
+    }
+  }
+}

@@ -1,0 +1,43 @@
+import type { Awaitable } from '../store.js'
+import type { Tenant, TenantId } from '../../../shared/tenant.js'
+import type { Lineage } from './lineage.js'
+
+/** A user's place in one tenant. */
+export interface Membership {
+  readonly tenantId: string
+  readonly roles: readonly string[]
+}
+
+/** What a sharing model decides from. The functions do their work only when they are called. */
+export interface SharingInput<User = unknown> {
+  readonly tenant: Tenant
+  readonly owner: Tenant
+  /** The ids of the owner and all beneath it, except those that are deleted or half made. */
+  family (): Promise<readonly string[]>
+  /** `null` outside a request for this tenant, and before the user has logged in. */
+  user (): Promise<User | null>
+  /** Empty where there is no user. */
+  memberships (): Promise<readonly Membership[]>
+}
+
+/** Returns the ids of the tenants whose rows may be read. The tenant's own is always added. */
+export type SharingModel<User = unknown> = (context: SharingInput<User>) => Awaitable<readonly TenantId[]>
+
+export const BUILT_IN_MODELS: Readonly<Record<string, SharingModel>> = {
+  closed: () => [],
+  shared: async ({ family }) => await family(),
+  async user ({ family, memberships }) {
+    const own = new Set((await memberships()).map(({ tenantId }) => tenantId))
+    return own.size === 0 ? [] : (await family()).filter((id) => own.has(id))
+  }
+}
+
+/** How a model's name is compared. */
+export const modelKey = (name: unknown): string => String(name).trim().toLowerCase()
+
+/** The name of the model in force, which is never `inherit`. */
+export function modelNameOf (tenant: Tenant, { ancestors }: Lineage): string {
+  const own = modelKey(tenant.sharing)
+  const name = own === 'inherit' ? modelKey(ancestors[0]?.tenant.sharing ?? 'closed') : own
+  return name === 'inherit' ? 'closed' : name
+}

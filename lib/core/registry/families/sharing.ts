@@ -1,0 +1,118 @@
+import { performance } from 'node:perf_hooks'
+import type { FastifyRequest } from 'fastify'
+import { TenancyError } from '../../../shared/errors.js'
+import { COMMON_ID } from '../../../shared/names.js'
+import type { Scopes } from '../../scope/scopes.js'
+import type { ScopeState } from '../../scope/state.js'
+import { exactId } from '../fields.js'
+import type { Lookups } from '../lookups.js'
+import { noTenantHere } from '../maintenance.js'
+import { option } from '../../../shared/checks.js'
+import { quote } from '../../../shared/text.js'
+import { withDeadline } from '../../../shared/time.js'
+import type { Families } from './families.js'
+import { ownerOf } from './lineage.js'
+import type { Members } from './members.js'
+import { BUILT_IN_MODELS, modelKey, modelNameOf, type Membership, type SharingInput, type SharingModel } from './models.js'
+
+/** Who is asking, as the accounts plugin knows it. */
+export interface People {
+  userOf (request: FastifyRequest): Promise<unknown>
+  membershipsOf (request: FastifyRequest): Promise<readonly Membership[]>
+}
+
+interface Decision {
+  readonly ids: Promise<readonly string[]>
+  readonly epoch: number
+  readonly expiresAt: number
+}
+
+/** How long a scope keeps a decision when no tenant has changed. */
+const DECISION_MS = 1000
+const MODEL_TIMEOUT_MS = 10_000
+const MAX_READABLE = 10_000
+
+/** Decides whose rows a scope may read. */
+export class Sharing {
+  people: People | undefined
+  readonly #models = new Map(Object.entries(BUILT_IN_MODELS))
+  readonly #decisions = new WeakMap<ScopeState, Decision>()
+  readonly #parts: { lookups: Lookups, families: Families, members: Members, scopes: Scopes }
+
+  constructor (lookups: Lookups, families: Families, members: Members, scopes: Scopes) {
+    this.#parts = { lookups, families, members, scopes }
+  }
+
+  get names (): string[] {
+    return [...this.#models.keys(), 'inherit']
+  }
+
+  add (name: string, model: SharingModel): void {
+    const key = modelKey(option.text('A key of sharingModels', name, 64))
+    option.function(`sharingModels.${key}`, model)
+    if (this.names.includes(key)) throw new TenancyError('BAD_OPTION', `There is already a sharing model named ${quote(key)}. Choose another name`)
+    this.#models.set(key, model)
+  }
+
+  /**
+   * The ids that its model gives, or `undefined` if it plainly reads only its own rows. The model is that of now and not of
+   * the scope's start, so that a socket or a long job stops reading a family that its tenant has left.
+   */
+  readableBy (state: ScopeState): Promise<readonly string[]> | undefined {
+    const { members, scopes } = this.#parts
+    // A query that a model, or the app's lookup of the user, makes would otherwise wait for its own answer.
+    if (state.tenant?.sharing === 'closed' || scopes.current()?.isAside === true) return undefined
+    const known = this.#decisions.get(state)
+    const now = performance.now()
+    if (known?.epoch === members.epoch && known.expiresAt > now) return known.ids
+    const forget = (): void => { this.#decisions.delete(state) }
+    const ids = this.#decide(state, forget)
+    this.#decisions.set(state, { ids, epoch: members.epoch, expiresAt: now + DECISION_MS })
+    ids.catch(forget)
+    return ids
+  }
+
+  async #decide (state: ScopeState, forget: () => void): Promise<readonly string[]> {
+    const { lookups, families, members, scopes } = this.#parts
+    const life = state.liveLife()
+    const tenant = (await lookups.find({ by: 'id', value: life.tenant.id }))?.tenant
+    if (tenant === undefined) throw noTenantHere()
+    const lineage = await families.lineageOf(tenant)
+    const owner = ownerOf(tenant, lineage)
+    const name = modelNameOf(tenant, lineage)
+    const model = this.#models.get(name)
+    if (model === undefined) throw new TenancyError('BAD_OPTION', `The sharing model ${quote(name)} is unknown. Add it to sharingModels, or give the tenant another`)
+    if (name === 'shared') return await members.of(owner)
+
+    const request = (state.isOwn ? state.request : null) ?? undefined
+    const user = async (): Promise<unknown> => {
+      if (this.people === undefined) throw new TenancyError('BAD_OPTION', `The sharing model ${quote(name)} needs the user. Register fastify-tenancy/accounts`)
+      const found = request === undefined ? null : await this.people.userOf(request)
+      // The app's authentication may still be to come.
+      if (found === null && request !== undefined) forget()
+      return found
+    }
+    const context: SharingInput = {
+      tenant,
+      owner,
+      user,
+      family: async () => await members.of(owner),
+      memberships: async () => await user() === null || request === undefined ? [] : await this.people?.membershipsOf(request) ?? []
+    }
+    const late = (): Error => {
+      // A statement that uses no table with sharing goes on, and would hide the wait.
+      request?.log.warn({ model: name }, 'a sharing model timed out. It, user() and memberships() must not wait for a tenant query that was begun elsewhere')
+      return new TenancyError('UNAVAILABLE', `The sharing model ${quote(name)} did not answer in ${MODEL_TIMEOUT_MS} ms`, { retryAfter: 1 })
+    }
+    return idsFrom(name, await withDeadline(scopes.aside(state, () => model(context)), MODEL_TIMEOUT_MS, late))
+  }
+}
+
+function idsFrom (model: string, result: unknown): string[] {
+  const subject = `The result of the sharing model ${quote(model)}`
+  return option.array(subject, result, MAX_READABLE).map((value) => {
+    const id = value === COMMON_ID ? COMMON_ID : exactId(value)
+    if (id === null) throw option.error(`An item of the result of the sharing model ${quote(model)}`, "a tenant's id", value)
+    return id
+  })
+}

@@ -1,0 +1,67 @@
+import { isDnsLabel, isIpAddress, normalizeLabel, normalizePastedHost } from '../../shared/host.js'
+import { COMMON_ID, nameOf } from '../../shared/names.js'
+import { input, isObject } from '../../shared/checks.js'
+
+const MAX_ID = 128
+export const MAX_DOMAINS = 100
+/** How many ancestors a tenant may have. */
+export const MAX_FAMILY_DEPTH = 8
+/** How many tenants are ever read as one family. */
+export const MAX_FAMILY_SIZE = 10_000
+
+const UNFIT_FOR_ID = /[\p{Cc}\p{Surrogate}]|^\s|\s$/u
+
+/** The id as a string, or `null` if no tenant could have it. */
+export function exactId (value: unknown): string | null {
+  const id = typeof value === 'bigint' || Number.isSafeInteger(value) ? String(value) : value
+  return typeof id === 'string' && id !== '' && id.length <= MAX_ID && !UNFIT_FOR_ID.test(id) ? id : null
+}
+
+/** As `exactId`, for an id that a person may have typed. */
+export function typedId (value: unknown): string | null {
+  return exactId(typeof value === 'string' && value !== COMMON_ID ? value.trim() : value)
+}
+
+export function parseId (value: unknown, name: string = 'The id'): string {
+  const id = typedId(value)
+  if (id === null) throw input.error(name, `an integer, or text of 1 to ${MAX_ID} characters with no control character`, value)
+  return id
+}
+
+export function parseTenantId (tenant: unknown): string {
+  return parseId(isObject(tenant) ? tenant.id : tenant)
+}
+
+export function parseSlug (value: unknown): string {
+  const slug = typeof value === 'string' ? normalizeLabel(value) : null
+  if (slug === null || !isDnsLabel(slug)) {
+    throw input.error('The slug', '1 to 63 letters, digits and hyphens, with no hyphen at either end', value)
+  }
+  return slug
+}
+
+/** The id in lower case, or where that is no DNS label, one that derives from it. */
+export function defaultSlug (id: string): string {
+  const lower = id.toLowerCase()
+  return isDnsLabel(lower) ? lower : nameOf(`${id}\n`).replace('--', '-')
+}
+
+export function parseDomain (value: unknown): string {
+  const host = typeof value === 'string' ? normalizePastedHost(value) : null
+  if (host === null || isIpAddress(host) || !host.split('.').every(isDnsLabel)) {
+    throw input.error('The domain', 'a host name such as "shop.example.com", and no IP address, wildcard or path', value)
+  }
+  return host
+}
+
+export function parseDomains (value: unknown): string[] {
+  return [...new Set(input.array('domains', value, MAX_DOMAINS).map(parseDomain))]
+}
+
+export function parseType (value: unknown): string | null {
+  return value === null ? null : input.text('The type', value, 64)
+}
+
+export function parseSharing (value: unknown): string {
+  return input.text('The sharing model', value, 64)
+}

@@ -1,0 +1,41 @@
+import { storeUnavailable, type StoreGateway } from './store-gateway.js'
+import { input } from '../../shared/checks.js'
+import { parseId } from './fields.js'
+import { isPurged, tenantOf } from './record.js'
+import type { ListOptions } from './registry-types.js'
+import { STATUSES, type Tenant, type TenantStatus } from '../../shared/tenant.js'
+
+const DEFAULT_PAGE = 100
+const MAX_PAGE = 1000
+
+export function parseStatuses (status: unknown): TenantStatus[] {
+  return [status].flat().map((each) => input.oneOf('status', typeof each === 'string' ? each.trim().toLowerCase() : each, STATUSES))
+}
+
+export async function * allTenants (
+  store: StoreGateway, status: readonly TenantStatus[] = STATUSES, start?: string, limit: number = MAX_PAGE
+): AsyncGenerator<Tenant> {
+  let after = start
+  for (;;) {
+    const page = await store.list({ after, limit, status })
+    const last = page.at(-1)
+    if (last !== undefined && String(last.id) === after) throw storeUnavailable(new Error('The list method of the store ignores "after"'))
+    for (const found of page) {
+      const tenant = tenantOf(found)
+      if (!isPurged(found) && status.includes(tenant.status)) yield tenant
+    }
+    if (last === undefined || page.length < limit) return
+    after = String(last.id)
+  }
+}
+
+export async function pageOfTenants (store: StoreGateway, options: ListOptions): Promise<Tenant[]> {
+  input.keys('The options of list()', options, ['after', 'limit', 'status'])
+  const limit = input.integer('limit', options.limit ?? DEFAULT_PAGE, 1, MAX_PAGE)
+  const after = options.after === undefined ? undefined : parseId(options.after, 'after')
+  const page: Tenant[] = []
+  for await (const tenant of allTenants(store, parseStatuses(options.status ?? STATUSES), after, limit)) {
+    if (page.push(tenant) === limit) break
+  }
+  return page
+}

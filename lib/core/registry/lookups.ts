@@ -1,0 +1,182 @@
+import { performance } from 'node:perf_hooks'
+import { LRUCache } from 'lru-cache'
+import type { CentralDomains } from './central-domains.js'
+import type { StoreGateway } from './store-gateway.js'
+import type { FoundTenant } from './store.js'
+import { ClockMap } from '../../shared/clock-map.js'
+import type { Life, Lives } from '../scope/tenant-handles.js'
+import { LookupQueue } from './lookup-queue.js'
+import { cacheKeyOf, keysOf, type Query } from './queries.js'
+import { bookkeepingOf, isPurged, tenantOf, type MaintenanceNote } from './record.js'
+import type { Tenant } from '../../shared/tenant.js'
+
+/** Times are in milliseconds. */
+export interface LookupCacheOptions {
+  /** How many hosts, slugs and ids are remembered. 25,000 by default. */
+  max?: number
+  /** How long a tenant is trusted when no news of a change comes. 30,000 by default; 0 turns the cache off. */
+  ttl?: number
+  /** How many unknown keys are remembered, apart from the rest. 10,000 by default. */
+  unknownMax?: number
+  /** 2,000 by default. */
+  unknownTtl?: number
+  /** How many lookups the store sees at once. 10 by default. */
+  concurrency?: number
+  /** How long a lookup may take, its wait for a turn included. 3,000 by default. */
+  timeout?: number
+}
+
+export interface LookupStats {
+  hits: number
+  misses: number
+  cached: number
+  unknown: number
+  pending: number
+}
+
+export interface Entry {
+  readonly tenant: Tenant
+  readonly life: Life
+  readonly maintenance: MaintenanceNote | undefined
+  readonly generation: number
+  readonly expiresAt: number
+  wasRead: boolean
+}
+
+/** The news that arrived while one lookup was under way. */
+interface Flight {
+  /** By id; `true` if that tenant is gone for good. */
+  changed?: Map<string, boolean>
+  reset?: true
+}
+
+/** The bounded cache between requests and the store. */
+export class Lookups {
+  readonly #store: StoreGateway
+  readonly #lives: Lives
+  readonly #central: CentralDomains
+  readonly #options: Required<LookupCacheOptions>
+  readonly #queue: LookupQueue
+  readonly #known: ClockMap<Entry>
+  readonly #unknown: LRUCache<string, number>
+  readonly #joinable = new Map<string, Promise<Entry | null>>()
+  readonly #flights = new Set<Flight>()
+  #hits = 0
+  #misses = 0
+
+  constructor (store: StoreGateway, lives: Lives, central: CentralDomains, options: Required<LookupCacheOptions>) {
+    this.#store = store
+    this.#lives = lives
+    this.#central = central
+    this.#options = options
+    this.#queue = new LookupQueue(options.concurrency)
+    this.#known = new ClockMap(options.max)
+    this.#unknown = new LRUCache({ max: options.unknownMax })
+  }
+
+  /** A promise only when the store has to be asked. */
+  find (query: Query): Entry | null | Promise<Entry | null> {
+    const key = cacheKeyOf(query)
+    const entry = this.#known.get(key)
+    const now = performance.now()
+    if (entry !== undefined && entry.generation === entry.life.generation && entry.expiresAt > now) {
+      this.#hits++
+      return entry
+    }
+    if ((this.#unknown.peek(key) ?? 0) > now) {
+      this.#hits++
+      return null
+    }
+    this.#misses++
+    return this.#joinable.get(key) ?? this.#share(key, this.#load(query, entry !== undefined, key))
+  }
+
+  /** Asks the store, and leaves the cache as it is. */
+  async fresh (id: string): Promise<Entry | null> {
+    return await this.#load({ by: 'id', value: id }, true)
+  }
+
+  /** Any change may give a tenant a name that was unknown, so no earlier "unknown" stands, cached or on its way. */
+  changed (id: string, isGone: boolean): void {
+    this.#forgetUnknown()
+    for (const flight of this.#flights) {
+      flight.changed ??= new Map()
+      flight.changed.set(id, isGone || flight.changed.get(id) === true)
+    }
+  }
+
+  reset (): void {
+    this.#forgetUnknown()
+    this.#known.clear()
+    for (const flight of this.#flights) flight.reset = true
+  }
+
+  stats (): LookupStats {
+    return { hits: this.#hits, misses: this.#misses, cached: this.#known.size, unknown: this.#unknown.size, pending: this.#joinable.size }
+  }
+
+  #forgetUnknown (): void {
+    if (this.#unknown.size > 0) this.#unknown.clear()
+    this.#joinable.clear()
+  }
+
+  #share (key: string, lookup: Promise<Entry | null>): Promise<Entry | null> {
+    const shared: Promise<Entry | null> = lookup.finally(() => {
+      if (this.#joinable.get(key) === shared) this.#joinable.delete(key)
+    })
+    this.#joinable.set(key, shared)
+    return shared
+  }
+
+  async #load (query: Query, isKnown: boolean, cacheKey?: string): Promise<Entry | null> {
+    const deadline = performance.now() + this.#options.timeout
+    await this.#queue.enter(isKnown, this.#options.timeout)
+    const flight: Flight = {}
+    this.#flights.add(flight)
+    try {
+      let found: FoundTenant | null
+      do {
+        delete flight.reset
+        found = await this.#ask(query, deadline)
+      } while (flight.reset === true)
+      const entry = found === null ? null : this.#entryOf(found, flight)
+      const isOutdated = entry === null ? flight.changed !== undefined : flight.changed?.has(entry.tenant.id) === true
+      if (cacheKey !== undefined && !isOutdated) this.#remember(cacheKey, entry)
+      return entry
+    } finally {
+      this.#flights.delete(flight)
+      this.#queue.leave()
+    }
+  }
+
+  async #ask (query: Query, deadline: number): Promise<FoundTenant | null> {
+    for (const key of keysOf(query, this.#central)) {
+      const found = await this.#store.find(key, Math.max(1, deadline - performance.now()))
+      // A store that ignores `by`, or reads "1x" as 1, would otherwise run a job as some other tenant.
+      const isOther = key.by === 'id' && String(found?.id).toLowerCase() !== key.value.toLowerCase()
+      if (found !== null && !isOther) return found
+    }
+    return null
+  }
+
+  #entryOf (found: FoundTenant, flight: Flight): Entry | null {
+    const tenant = tenantOf(found)
+    const { incarnation, maintenance, purging } = bookkeepingOf(found)
+    const news = flight.changed?.get(tenant.id)
+    if (news === true) return null
+    const life = this.#lives.of(tenant, incarnation, news === undefined)
+    if (purging === true) this.#lives.revoke(life)
+    if (isPurged(found)) return null
+    const expiresAt = performance.now() + this.#options.ttl
+    return { tenant: news === undefined ? life.tenant : tenant, life, maintenance, generation: life.generation, expiresAt, wasRead: false }
+  }
+
+  #remember (key: string, entry: Entry | null): void {
+    if (entry === null) {
+      this.#known.delete(key)
+      this.#unknown.set(key, performance.now() + this.#options.unknownTtl)
+    } else if (!entry.life.revoked) {
+      this.#known.set(key, entry)
+    }
+  }
+}

@@ -1,0 +1,205 @@
+import type { FastifyBaseLogger } from 'fastify'
+import { hasCode, TenancyError } from '../../shared/errors.js'
+import type { Families } from './families/families.js'
+import type { Sharing } from './families/sharing.js'
+import type { ProvisionMessage } from '../monitoring/messages.js'
+import { codeOf, type Publisher } from '../monitoring/publisher.js'
+import type { Scopes } from '../scope/scopes.js'
+import type { ProvisionAttempt, Provisioner } from '../scope/types.js'
+import type { StoreGateway } from './store-gateway.js'
+import type { TenantRecord } from './store.js'
+import { quote } from '../../shared/text.js'
+import type { Events } from './events.js'
+import { Lease } from './lease.js'
+import { Life, type Lives } from '../scope/tenant-handles.js'
+import type { Lookups } from './lookups.js'
+import type { Provisioners } from './provisioners.js'
+import { bookkeepingOf, tenantOf, withBookkeeping } from './record.js'
+import type { Tenant } from '../../shared/tenant.js'
+import { noSuchTenant, type Writer } from './writer.js'
+
+export interface LifecycleParts {
+  readonly store: StoreGateway
+  readonly writer: Writer
+  readonly lookups: Lookups
+  readonly lives: Lives
+  readonly families: Families
+  readonly sharing: Sharing
+  readonly events: Events
+  readonly publisher: Publisher<'fastify-tenancy:provision'>
+  readonly scopes: Scopes
+  readonly provisioners: Provisioners
+  readonly log: FastifyBaseLogger
+}
+
+type Options = Readonly<Record<string, unknown>>
+
+interface Step {
+  readonly name: string
+  readonly provisioner: Provisioner
+  readonly attempt: ProvisionAttempt
+}
+
+/** Runs the provisioners for a new tenant, a half-made one, or one that is older than they are. */
+export class Provisioning {
+  readonly #parts: LifecycleParts
+  readonly #enrolling = new Map<string, Promise<Tenant>>()
+
+  constructor (parts: LifecycleParts) {
+    this.#parts = parts
+  }
+
+  async create (record: TenantRecord): Promise<Tenant> {
+    return await this.#published('create', record.id, async () => await this.#create(record))
+  }
+
+  async resume (id: string, given: Options): Promise<Tenant> {
+    return await this.#published('provision', id, async () => await this.#resume(id, given))
+  }
+
+  async #published (action: ProvisionMessage['action'], tenantId: string, work: () => Promise<Tenant>): Promise<Tenant> {
+    const publish = this.#parts.publisher.begin()
+    try {
+      const tenant = await work()
+      publish({ action, tenantId, code: null })
+      return tenant
+    } catch (error) {
+      publish({ action, tenantId, code: codeOf(error) })
+      throw error
+    }
+  }
+
+  async #create (record: TenantRecord): Promise<Tenant> {
+    const lease = new Lease(this.#parts.writer, record.id)
+    const leased = await lease.insert(record)
+    const started: Step[] = []
+    try {
+      return await this.#complete(leased, lease, started)
+    } catch (error) {
+      // The last write may have gone through with only its answer lost.
+      const made = await this.#parts.lookups.fresh(record.id).catch(() => null)
+      if (hasCode(error, 'STORE_UNAVAILABLE') && made?.tenant.status === 'active') {
+        this.#parts.events.emit('created', { tenant: made.tenant, previous: tenantOf(record), remote: false })
+        return made.tenant
+      }
+      await this.#undo(lease, started.reverse())
+      throw this.#reported(tenantOf(record), error)
+    } finally {
+      await lease.release()
+    }
+  }
+
+  /** Undoes nothing when it fails, because the tenant may hold data from before, and the caller can try again. */
+  async #resume (id: string, given: Options): Promise<Tenant> {
+    if (!this.#parts.store.writable) return await this.#enrolOnce(id, given)
+    const lease = new Lease(this.#parts.writer, id)
+    const record = await lease.take((current) => assertNotDeleted(tenantOf(current)))
+    try {
+      const options = { ...bookkeepingOf(record).options, ...given }
+      const updated = Object.keys(given).length === 0 ? record : await lease.note((current) => withBookkeeping(current, { options }))
+      return await this.#complete(updated, lease, [])
+    } catch (error) {
+      throw this.#reported(tenantOf(record), error)
+    } finally {
+      await lease.release()
+    }
+  }
+
+  async #complete (from: TenantRecord, lease: Lease, started: Step[]): Promise<Tenant> {
+    const { provisioned = [], options = {} } = bookkeepingOf(from)
+    const done = [...provisioned]
+    let record = from
+    for (const step of this.#steps(options).filter(({ name }) => !provisioned.includes(name))) {
+      assertNotDeleted(tenantOf(record))
+      started.push(step)
+      await this.#run(step, this.#lifeOf(record))
+      done.push(step.name)
+      record = await lease.note((current) => withBookkeeping(current, { provisioned: done }))
+    }
+    if (record.status !== 'provisioning') return assertNotDeleted(tenantOf(record))
+
+    const tenant = await this.#parts.writer.edit(record.id, 'created', lease.guard((current) => {
+      assertNotDeleted(tenantOf(current))
+      return withBookkeeping({ ...current, status: 'active' }, { lease: undefined })
+    }))
+    lease.forget()
+    return tenant
+  }
+
+  /** Leaves the tenant half made, for `provision` or `purge`, if anything here fails. */
+  async #undo (lease: Lease, steps: Step[]): Promise<void> {
+    const { writer, scopes, lives, log } = this.#parts
+    // Undoing is safe only once the store confirms that the tenant never became active and is still ours.
+    const record = await lease.note((current) => withBookkeeping(current, { provisioned: [] })).catch(() => undefined)
+    if (record?.status !== 'provisioning') return
+    // As in a purge, work that a provisioner left running must not put back what an undo removes.
+    lives.revoke(this.#lifeOf(record))
+    const life = new Life(tenantOf(record), bookkeepingOf(record).incarnation)
+    let isClean = true
+    for (const { name, provisioner, attempt } of steps) {
+      try {
+        await lease.note()
+        await scopes.run(life, (scope) => provisioner.undo?.(scope, attempt))
+      } catch (err) {
+        isClean = false
+        log.error({ err, tenantId: record.id, provisioner: name }, 'could not undo a failed creation; the tenant stays half made')
+      }
+    }
+    lives.revoke(life)
+    if (!isClean) return
+    try {
+      await writer.remove(await lease.note(), 'abandoned')
+      lease.forget()
+    } catch (err) {
+      log.error({ err, tenantId: record.id }, 'could not remove the record of a failed creation')
+    }
+  }
+
+  /** A read-only store cannot record progress or a lease, so every provisioner runs, one call at a time in this process. */
+  async #enrolOnce (id: string, options: Options): Promise<Tenant> {
+    const enrolment = this.#enrolling.get(id) ?? this.#enrol(id, options).finally(() => this.#enrolling.delete(id))
+    this.#enrolling.set(id, enrolment)
+    return await enrolment
+  }
+
+  async #enrol (id: string, options: Options): Promise<Tenant> {
+    const entry = await this.#parts.lookups.fresh(id)
+    if (entry === null) throw noSuchTenant(id)
+    assertNotDeleted(entry.tenant)
+    try {
+      for (const step of this.#steps(options)) await this.#run(step, entry.life)
+    } catch (error) {
+      throw this.#reported(entry.tenant, error)
+    }
+    return entry.tenant
+  }
+
+  #steps (options: Options): Step[] {
+    return this.#parts.provisioners.all()
+      .filter(([, { provision, undo }]) => provision !== undefined || undo !== undefined)
+      .map(([name, provisioner]) => ({ name, provisioner, attempt: { options: Object.hasOwn(options, name) ? options[name] : undefined } }))
+  }
+
+  async #run ({ name, provisioner, attempt }: Step, life: Life): Promise<void> {
+    try {
+      await this.#parts.scopes.run(life, (scope) => provisioner.provision?.(scope, attempt))
+    } catch (cause) {
+      if (cause instanceof TenancyError && (cause.statusCode === 400 || cause.statusCode === 409)) throw cause
+      throw new TenancyError('PROVISION_FAILED', `The provisioner ${name} failed for the tenant ${quote(life.tenant.slug)}`, { cause })
+    }
+  }
+
+  #lifeOf (record: TenantRecord): Life {
+    return this.#parts.lives.of(tenantOf(record), bookkeepingOf(record).incarnation)
+  }
+
+  #reported (tenant: Tenant, error: unknown): unknown {
+    if (error instanceof TenancyError) this.#parts.events.emit('provisionFailed', { tenant, error })
+    return error
+  }
+}
+
+function assertNotDeleted (tenant: Tenant): Tenant {
+  if (tenant.status === 'deleted') throw new TenancyError('NOT_FOUND', `The tenant ${quote(tenant.id)} is deleted, so it is not provisioned`)
+  return tenant
+}

@@ -1,0 +1,40 @@
+import type { CentralDomains } from './central-domains.js'
+import { normalizeLabel, normalizePastedHost } from '../../shared/host.js'
+import { typedId } from './fields.js'
+import type { TenantKey } from '../../shared/tenant.js'
+
+/** Which of the two host identifiers are in use. */
+export type HostRule = 'subdomain' | 'domain' | 'either'
+
+/** One cacheable question to the store. `host` asks for a slug and then for a domain. */
+export interface Query {
+  readonly by: TenantKey['by'] | 'host'
+  readonly value: string
+}
+
+/** `null` for a value that no tenant could have, which is not worth asking the store about. */
+export function keyQuery (by: TenantKey['by'], value: unknown): Query | null {
+  const text = typeof value === 'string' ? value : typedId(value)
+  if (text === null) return null
+  const clean = by === 'id' ? typedId(text) : by === 'slug' ? normalizeLabel(text) : normalizePastedHost(text)
+  return clean === null ? null : { by, value: clean }
+}
+
+export function hostQuery (host: string, rule: HostRule, central: CentralDomains): Query | null {
+  if (rule === 'either') return { by: 'host', value: host }
+  if (rule === 'domain') return { by: 'domain', value: host }
+  const label = central.labelOf(host)
+  return label === null ? null : { by: 'slug', value: label }
+}
+
+/** The slug goes first, so that no stored domain can take over a tenant's subdomain. */
+export function keysOf ({ by, value }: Query, central: CentralDomains): TenantKey[] {
+  if (by !== 'host') return [{ by, value }]
+  const label = central.labelOf(value)
+  return label === null ? [{ by: 'domain', value }] : [{ by: 'slug', value: label }, { by: 'domain', value }]
+}
+
+/** A host needs no prefix, and so no new string on the hot path: any other name has a space in it. */
+export function cacheKeyOf ({ by, value }: Query): string {
+  return by === 'host' ? value : `${by} ${value}`
+}

@@ -1,0 +1,123 @@
+import { TenancyError } from '../../shared/errors.js'
+import { normalizeLabel, normalizePastedHost } from '../../shared/host.js'
+import type { FoundTenant, TenantRecord } from './store.js'
+import { input, isObject } from '../../shared/checks.js'
+import { deepFreeze } from '../../shared/json.js'
+import { defaultSlug, exactId } from './fields.js'
+import { STATUSES, type Tenant, type TenantStatus } from '../../shared/tenant.js'
+
+export interface MaintenanceNote {
+  readonly message?: string
+  readonly retryAfter?: number
+  readonly bypass?: { readonly salt: string, readonly hash: string }
+}
+
+/** A login token that has not been used yet. */
+export interface PendingToken {
+  readonly hash: string
+  /** Who asked for it. */
+  readonly holder: string
+  readonly expiresAt: number
+  readonly value: string
+}
+
+/** The private part of a stored record, in format 1. */
+export interface Bookkeeping {
+  readonly v: 1
+  /** Random, so that a tenant which takes a released id is never mistaken for the one that had it. */
+  readonly incarnation?: string
+  readonly parentIncarnation?: string
+  /** The provisioners that have finished. */
+  readonly provisioned?: readonly string[]
+  /** What `create` was given for each provisioner. */
+  readonly options?: Readonly<Record<string, unknown>>
+  /** Who is provisioning or purging, and when they were last seen alive. */
+  readonly lease?: { readonly holder: string, readonly at: number }
+  readonly maintenance?: MaintenanceNote
+  readonly handoffs?: readonly PendingToken[]
+  readonly statusBeforeDelete?: TenantStatus
+  /** Set before a purge destroys anything, and never cleared. */
+  readonly purging?: true
+}
+
+function unreadable (cause: unknown): TenancyError {
+  return new TenancyError('STORE_UNAVAILABLE', 'The tenant store returned a record that cannot be used', { cause })
+}
+
+export function bookkeepingOf (found: FoundTenant): Bookkeeping {
+  const notes = 'bookkeeping' in found ? found.bookkeeping : undefined
+  if (!isObject(notes) || typeof notes.v !== 'number') return { v: 1 }
+  if (notes.v !== 1) throw unreadable(new Error(`Its format is ${notes.v}, and this release reads format 1. Upgrade fastify-tenancy`))
+  return notes as unknown as Bookkeeping
+}
+
+/** An `undefined` in the patch removes that note. */
+export function withBookkeeping (record: TenantRecord, patch: Partial<Bookkeeping>): TenantRecord {
+  const notes = Object.entries({ ...bookkeepingOf(record), ...patch }).filter(([, value]) => value !== undefined)
+  return { ...record, bookkeeping: Object.fromEntries(notes) }
+}
+
+export function isPurged (found: FoundTenant): boolean {
+  return found.status === 'purged'
+}
+
+/** All that is left of a purged tenant. */
+export function tombstoneOf (record: TenantRecord): TenantRecord {
+  const { incarnation } = bookkeepingOf(record)
+  const empty = { domains: [], claims: [], data: {}, type: null, parentId: null }
+  return withBookkeeping({ ...record, ...empty, slug: defaultSlug(record.id), status: 'purged', bookkeeping: null }, { incarnation, purging: true })
+}
+
+/** The notes that say which tenant of an id each public record is, and which one its parent is. */
+const identities = new WeakMap<Tenant, Pick<Bookkeeping, 'incarnation' | 'parentIncarnation'>>()
+
+export function incarnationOf (tenant: Tenant): string | undefined {
+  return identities.get(tenant)?.incarnation
+}
+
+/** A stranger who took the parent's released id is no parent. */
+export function isChildOf (child: Tenant, parent: Tenant): boolean {
+  const expected = identities.get(child)?.parentIncarnation
+  return child.parentId === parent.id && (expected === undefined || expected === incarnationOf(parent))
+}
+
+/** The public record: only known fields, copied from the store's object and frozen. A tombstone reads as deleted. */
+export function tenantOf (found: FoundTenant): Tenant {
+  const tenant = publicPartOf(found)
+  const { incarnation, parentIncarnation } = bookkeepingOf(found)
+  identities.set(tenant, { incarnation, parentIncarnation })
+  return tenant
+}
+
+function publicPartOf (found: FoundTenant): Tenant {
+  try {
+    const id = idOf('id', found.id)
+    const status = typeof found.status === 'string' ? found.status.trim().toLowerCase() : found.status
+    const data: unknown = JSON.parse(JSON.stringify(found.data ?? {}))
+    if (!isObject(data)) throw input.error('data', 'an object', data)
+    return deepFreeze({
+      id,
+      slug: found.slug == null ? defaultSlug(id) : normalizeLabel(found.slug) ?? found.slug,
+      domains: (found.domains ?? []).flatMap((domain) => normalizePastedHost(domain) ?? []),
+      status: isPurged(found) ? 'deleted' : input.oneOf('status', status ?? 'active', STATUSES),
+      type: found.type ?? null,
+      parentId: found.parentId == null ? null : idOf('parentId', found.parentId),
+      sharing: found.sharing ?? 'closed',
+      data: data as Tenant['data'],
+      createdAt: timestampOf(found.createdAt),
+      updatedAt: timestampOf(found.updatedAt)
+    })
+  } catch (error) {
+    throw unreadable(error)
+  }
+}
+
+function idOf (name: string, value: unknown): string {
+  const id = exactId(value)
+  if (id === null) throw input.error(name, 'an integer or short text with no space at either end', value)
+  return id
+}
+
+function timestampOf (value: string | Date | null | undefined): string | null {
+  return value == null ? null : new Date(value).toISOString()
+}

@@ -1,0 +1,145 @@
+import { randomUUID } from 'node:crypto'
+import { isDeepStrictEqual } from 'node:util'
+import { modelKey } from './families/models.js'
+import { Parents, withParent } from './families/parents.js'
+import type { Awaitable, TenantRecord } from './store.js'
+import { input } from '../../shared/checks.js'
+import type { Addresses } from './addresses.js'
+import { mergeData, parseData } from '../../shared/json.js'
+import { defaultSlug, parseDomain, parseId, parseSharing, parseType } from './fields.js'
+import { allTenants, pageOfTenants, parseStatuses } from './listing.js'
+import { maintenanceNoteOf } from './maintenance.js'
+import { TENANT_FIELDS } from './provisioners.js'
+import { Provisioning, type LifecycleParts } from './provisioning.js'
+import { purge } from './purge.js'
+import { keyQuery } from './queries.js'
+import { tenantOf, withBookkeeping } from './record.js'
+import type { CreateTenantInput, TenantRegistry } from './registry-types.js'
+import { STATUSES, type Tenant, type TenantId, type TenantKey } from '../../shared/tenant.js'
+import { activated, deleted, inMaintenance, restored, suspended } from './transitions.js'
+
+type Fields = Partial<Pick<TenantRecord, 'slug' | 'domains' | 'type' | 'sharing' | 'data'>>
+
+export function createRegistry (parts: LifecycleParts, addresses: Addresses, generateId: () => Awaitable<TenantId>): TenantRegistry {
+  const { store, writer, lookups, provisioners, families, sharing } = parts
+  const parents = new Parents(parts)
+  const provisioning = new Provisioning(parts)
+
+  async function find (by: TenantKey['by'], value: unknown): Promise<Tenant | null> {
+    const query = keyQuery(by, value)
+    return query === null ? null : (await lookups.find(query))?.tenant ?? null
+  }
+
+  function sharingFrom (value: unknown): string {
+    const name = parseSharing(value)
+    return families.isStrict ? input.oneOf('The sharing model', modelKey(name), sharing.names) : name
+  }
+
+  async function newRecord (given: CreateTenantInput): Promise<TenantRecord> {
+    input.keys('The tenant', given, [...TENANT_FIELDS, ...provisioners.inputKeys()])
+    const fields = {
+      domains: addresses.domains(given.domains ?? []),
+      type: parseType(given.type ?? null),
+      sharing: sharingFrom(given.sharing ?? 'closed'),
+      data: parseData(given.data ?? {})
+    }
+    const options = provisioners.optionsFrom(given)
+    const id = given.id === undefined ? parseId(await generateId(), 'The result of generateId') : parseId(given.id)
+    const slug = await addresses.slug(given.slug === undefined ? defaultSlug(id) : given.slug, id)
+    const parent = given.parentId == null ? null : await parents.check(given.parentId)
+    const now = new Date().toISOString()
+    return withParent(withBookkeeping({
+      ...fields,
+      id,
+      slug,
+      parentId: null,
+      status: 'provisioning',
+      claims: addresses.claims(slug, fields.domains),
+      createdAt: now,
+      updatedAt: now,
+      bookkeeping: null
+    }, { incarnation: randomUUID(), options }), parent)
+  }
+
+  async function change (id: TenantId, fieldsFor: (record: TenantRecord) => Fields, parent?: Tenant | null): Promise<Tenant> {
+    let beforeMove: TenantRecord | undefined
+    const tenant = await writer.edit(parseId(id), 'updated', (record) => {
+      const placed = parent === undefined ? record : withParent(record, parent)
+      beforeMove = placed === record ? undefined : record
+      const next = { ...placed, ...fieldsFor(record) }
+      if (isDeepStrictEqual(next, { ...record })) return record
+      const isRenamed = next.slug !== record.slug || next.domains !== record.domains
+      return isRenamed ? { ...next, claims: addresses.claims(next.slug, next.domains) } : next
+    }, parent?.id)
+    if (beforeMove !== undefined && parent != null) await parents.confirmMove(beforeMove, parent)
+    return tenant
+  }
+
+  return {
+    async create (given = {}, options = {}) {
+      store.assertWritable()
+      input.keys('The options of create()', options, ['provision'])
+      const provision = input.oneOf('provision', options.provision ?? true, [true, false])
+      const record = await newRecord(given)
+      if (provision) return await provisioning.create(record)
+      await writer.insert(record)
+      return tenantOf(record)
+    },
+
+    get: async (id) => await find('id', id),
+    findBySlug: async (slug) => await find('slug', slug),
+    findByDomain: async (host) => await find('domain', host),
+    list: async (options = {}) => await pageOfTenants(store, options),
+    descendants: async (id) => (await parents.descendantsOf(parseId(id))).flat(),
+
+    async * all (options = {}) {
+      input.keys('The options of all()', options, ['status'])
+      yield * allTenants(store, parseStatuses(options.status ?? STATUSES))
+    },
+
+    async update (id, patch) {
+      store.assertWritable()
+      input.keys('The patch', patch, ['slug', 'domains', 'type', 'parentId', 'sharing', 'data'])
+      const data = patch.data === undefined ? undefined : parseData(patch.data)
+      const fields: Fields = {
+        ...patch.domains !== undefined && { domains: addresses.domains(patch.domains) },
+        ...patch.type !== undefined && { type: parseType(patch.type) },
+        ...patch.sharing !== undefined && { sharing: sharingFrom(patch.sharing) },
+        ...patch.slug !== undefined && { slug: await addresses.slug(patch.slug, parseId(id)) }
+      }
+      const parent = patch.parentId == null ? patch.parentId : await parents.check(patch.parentId, parseId(id))
+      return await change(id, (record) => data === undefined ? fields : { ...fields, data: mergeData(record.data, data) }, parent)
+    },
+
+    async addDomain (id, host) {
+      const domain = addresses.domain(host)
+      return await change(id, ({ domains }) => ({ domains: [...new Set([...domains, domain])] }))
+    },
+
+    async removeDomain (id, host) {
+      const domain = parseDomain(host)
+      return await change(id, ({ domains }) => ({ domains: domains.filter((each) => each !== domain) }))
+    },
+
+    async startMaintenance (id, options = {}) {
+      const note = maintenanceNoteOf(options)
+      return await writer.edit(parseId(id), 'maintenanceStarted', (record) => inMaintenance(record, note))
+    },
+
+    suspend: async (id) => await writer.edit(parseId(id), 'suspended', suspended),
+    activate: async (id) => await writer.edit(parseId(id), 'activated', activated),
+    delete: async (id) => await writer.edit(parseId(id), 'deleted', deleted),
+    restore: async (id) => await writer.edit(parseId(id), 'restored', restored),
+
+    async provision (id, given = {}) {
+      input.keys('The input of provision()', given, provisioners.inputKeys())
+      return await provisioning.resume(parseId(id), provisioners.optionsFrom(given))
+    },
+
+    async purge (id, options = {}) {
+      input.keys('The options of purge()', options, ['releaseId'])
+      if (families.isStrict && (store.findsChildren || store.lists)) await parents.assertChildless(parseId(id))
+      await purge(parts, parseId(id), input.oneOf('releaseId', options.releaseId ?? false, [true, false]))
+    }
+  }
+}

@@ -1,0 +1,127 @@
+import { closed, TenancyError } from '../../shared/errors.js'
+import type { TenantKey } from '../../shared/tenant.js'
+import { isObject, option } from '../../shared/checks.js'
+import { withDeadline } from '../../shared/time.js'
+import type { Awaitable, FoundTenant, StoreContext, StorePage, StoreWatcher, TenantRecord, TenantStore } from './store.js'
+
+/** For everything but lookups, which have a shorter limit of their own. */
+const TIMEOUT = 8000
+const WRITES = ['insert', 'update', 'remove'] as const
+
+/** The cause of a call's failure if the store took too long. */
+export class Silence extends Error {}
+
+export function storeUnavailable (cause: unknown): TenancyError {
+  return new TenancyError('STORE_UNAVAILABLE', 'The tenant store is unavailable', { cause, retryAfter: 1 })
+}
+
+export function checkStore (store: unknown): void {
+  if (!isObject(store) || typeof store.find !== 'function') {
+    throw option.error('store', 'an object with a find({ by, value }) method, such as memoryStore()', store)
+  }
+  for (const part of [...WRITES, 'list', 'childrenOf', 'watch', 'open']) option.optionalFunction(`store.${part}`, store[part])
+  const missing = WRITES.filter((part) => store[part] === undefined)
+  if (missing.length > 0 && missing.length < WRITES.length) {
+    throw new TenancyError('BAD_OPTION', `A store that writes needs insert, update and remove. Add: ${missing.join(', ')}`)
+  }
+}
+
+/** The only caller of the store. Every call ends in time, fails with a coded error, and runs as no tenant. */
+export class StoreGateway {
+  readonly writable: boolean
+  readonly lists: boolean
+  readonly findsChildren: boolean
+  /** How many calls have succeeded. */
+  answers = 0
+  readonly #store: TenantStore
+  readonly #detach: <T>(work: () => T) => T
+  readonly #releases: Array<() => Awaitable<void>> = []
+  #closed = false
+
+  constructor (store: TenantStore, detach: <T>(work: () => T) => T) {
+    this.writable = store.insert !== undefined
+    this.lists = store.list !== undefined
+    this.findsChildren = store.childrenOf !== undefined
+    this.#store = store
+    this.#detach = detach
+  }
+
+  async open (context: StoreContext, watcher: StoreWatcher): Promise<void> {
+    const store = this.#store
+    try {
+      for (const start of [() => store.open?.(context), () => store.watch?.(watcher)]) {
+        const release = await this.#detach(start)
+        if (typeof release === 'function') this.#releases.unshift(release)
+      }
+    } catch (error) {
+      await this.close()
+      throw error instanceof TenancyError ? error : storeUnavailable(error)
+    }
+  }
+
+  async close (): Promise<void> {
+    this.#closed = true
+    const failures: unknown[] = []
+    for (const release of this.#releases.splice(0)) {
+      try {
+        await release()
+      } catch (error) {
+        failures.push(error)
+      }
+    }
+    if (failures.length > 0) throw storeUnavailable(failures[0])
+  }
+
+  async find (key: TenantKey, timeout: number = TIMEOUT): Promise<FoundTenant | null> {
+    try {
+      return await this.#call(() => this.#store.find(key), timeout) ?? null
+    } catch (error) {
+      // Whatever a lookup throws, it must not pass for a verdict on the tenant.
+      throw error instanceof TenancyError && error.statusCode !== 503 ? storeUnavailable(error) : error
+    }
+  }
+
+  async list (page: StorePage): Promise<readonly FoundTenant[]> {
+    if (this.#store.list === undefined) {
+      throw new TenancyError('UNSUPPORTED', 'This store cannot list tenants. Give it a list({ after, limit }) method')
+    }
+    return await this.#call(() => this.#store.list?.(page)) ?? []
+  }
+
+  async childrenOf (parentIds: readonly string[]): Promise<readonly FoundTenant[]> {
+    return await this.#call(() => this.#store.childrenOf?.(parentIds)) ?? []
+  }
+
+  async insert (record: TenantRecord, notice: string): Promise<void> {
+    await this.#write(() => this.#store.insert?.(record, notice))
+  }
+
+  async update (id: string, change: (record: TenantRecord) => TenantRecord, notice?: string): Promise<TenantRecord | null> {
+    return await this.#write(() => this.#store.update?.(id, change, notice)) ?? null
+  }
+
+  async remove (id: string, notice: string): Promise<void> {
+    await this.#write(() => this.#store.remove?.(id, notice))
+  }
+
+  assertWritable (): void {
+    if (this.writable) return
+    throw new TenancyError('UNSUPPORTED', 'This store is read-only. Change the tenant where the store reads it, or use a store that writes')
+  }
+
+  async #write<T> (work: () => Awaitable<T>): Promise<T> {
+    this.assertWritable()
+    return await this.#call(work)
+  }
+
+  async #call<T> (work: () => Awaitable<T>, timeout: number = TIMEOUT): Promise<T> {
+    if (this.#closed) throw closed()
+    try {
+      const result = await this.#detach(() => withDeadline(work(), timeout, () => new Silence(`The store did not answer in ${Math.round(timeout)} ms`)))
+      this.answers++
+      return result
+    } catch (error) {
+      throw error instanceof TenancyError ? error : storeUnavailable(error)
+    }
+  }
+}

@@ -1,0 +1,39 @@
+import { TenancyError } from '../../shared/errors.js'
+import type { TenantRecord } from './store.js'
+import { quote } from '../../shared/text.js'
+import { bookkeepingOf, tenantOf, withBookkeeping, type MaintenanceNote } from './record.js'
+import type { TenantStatus } from '../../shared/tenant.js'
+
+const CURES: Partial<Record<TenantRecord['status'], string>> = {
+  provisioning: 'provision', suspended: 'activate', deleted: 'restore'
+}
+
+function assertStatus (record: TenantRecord, allowed: readonly TenantStatus[]): void {
+  if (allowed.some((status) => status === record.status)) return
+  throw new TenancyError('CONFLICT', `The tenant ${quote(record.id)} is ${record.status}. Call ${CURES[record.status]}() first`)
+}
+
+function moveTo (record: TenantRecord, status: 'active' | 'suspended'): TenantRecord {
+  assertStatus(record, ['active', 'maintenance', 'suspended'])
+  return record.status === status ? record : withBookkeeping({ ...record, status }, { maintenance: undefined })
+}
+
+export const suspended = (record: TenantRecord): TenantRecord => moveTo(record, 'suspended')
+export const activated = (record: TenantRecord): TenantRecord => moveTo(record, 'active')
+
+/** Not from `suspended`: the end of the maintenance would then lift the suspension. */
+export function inMaintenance (record: TenantRecord, maintenance: MaintenanceNote): TenantRecord {
+  assertStatus(record, ['active', 'maintenance'])
+  return withBookkeeping({ ...record, status: 'maintenance' }, { maintenance })
+}
+
+export function deleted (record: TenantRecord): TenantRecord {
+  if (record.status === 'deleted') return record
+  return withBookkeeping({ ...record, status: 'deleted' }, { statusBeforeDelete: tenantOf(record).status })
+}
+
+export function restored (record: TenantRecord): TenantRecord {
+  if (record.status !== 'deleted') return record
+  const { statusBeforeDelete = 'active' } = bookkeepingOf(record)
+  return withBookkeeping({ ...record, status: statusBeforeDelete }, { statusBeforeDelete: undefined })
+}

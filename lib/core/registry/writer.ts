@@ -1,0 +1,81 @@
+import { TenancyError } from '../../shared/errors.js'
+import type { StoreGateway } from './store-gateway.js'
+import type { TenantRecord } from './store.js'
+import { quote } from '../../shared/text.js'
+import { CHANGE_EVENTS, type Events } from './events.js'
+import type { Change, News } from './change-feed.js'
+import { bookkeepingOf, isPurged, tenantOf } from './record.js'
+import type { Tenant } from '../../shared/tenant.js'
+
+type Edit = (record: TenantRecord) => TenantRecord
+
+export function noSuchTenant (id: string): TenancyError {
+  return new TenancyError('NOT_FOUND', `There is no tenant with the id ${quote(id)}`)
+}
+
+/** Every write to the store, each followed by its news and its event. */
+export class Writer {
+  readonly #store: StoreGateway
+  readonly #news: News
+  readonly #events: Events
+
+  constructor (store: StoreGateway, news: News, events: Events) {
+    this.#store = store
+    this.#news = news
+    this.#events = events
+  }
+
+  async insert (record: TenantRecord): Promise<void> {
+    await this.#announced(record.id, 'claimed', undefined, record.parentId, async (notice) => await this.#store.insert(record, notice))
+  }
+
+  /** A change that users make, to a tenant that is not being purged. An edit that returns its record changes nothing. */
+  async edit (id: string, change: Change, edit: Edit, joins: string | null = null): Promise<Tenant> {
+    let previous: TenantRecord | undefined
+    const record = await this.write(id, change, undefined, (current) => {
+      previous = undefined
+      if (isPurged(current)) throw noSuchTenant(id)
+      if (bookkeepingOf(current).purging === true) {
+        throw new TenancyError('CONFLICT', `The purge of the tenant ${quote(id)} has begun. Call purge() again to finish it`)
+      }
+      const next = edit(current)
+      if (next === current) return current
+      previous = current
+      return { ...next, updatedAt: new Date().toISOString() }
+    }, joins)
+    const tenant = tenantOf(record)
+    const event = CHANGE_EVENTS.find((name) => name === change)
+    if (previous !== undefined && event !== undefined) this.#events.emit(event, { tenant, previous: tenantOf(previous), remote: false })
+    return tenant
+  }
+
+  /** With no event. `joins` is the parent that the edit gives the tenant. */
+  async write (id: string, change: Change, incarnation: string | undefined, edit: Edit, joins: string | null = null): Promise<TenantRecord> {
+    const record = await this.#announced(id, change, incarnation, joins, async (notice) => await this.#store.update(id, edit, notice))
+    if (record === null) throw noSuchTenant(id)
+    return record
+  }
+
+  /** A change to the bookkeeping alone, which nobody needs to hear of. */
+  async note (id: string, edit: Edit): Promise<TenantRecord> {
+    const record = await this.#store.update(id, edit)
+    if (record === null) throw noSuchTenant(id)
+    return record
+  }
+
+  async remove (record: TenantRecord, change: Change): Promise<void> {
+    await this.#announced(record.id, change, bookkeepingOf(record).incarnation, null, async (notice) => await this.#store.remove(record.id, notice))
+  }
+
+  async #announced<T> (id: string, change: Change, incarnation: string | undefined, joins: string | null, write: (notice: string) => Promise<T>): Promise<T> {
+    try {
+      const result = await write(this.#news.notice(change, incarnation, joins))
+      this.#news.apply(id, change, incarnation, joins)
+      return result
+    } catch (error) {
+      // A write that timed out may still have happened.
+      if (error instanceof TenancyError && error.statusCode === 503) this.#news.apply(id, 'updated')
+      throw error
+    }
+  }
+}

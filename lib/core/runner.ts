@@ -1,0 +1,152 @@
+import type { Contexts } from '../features/context/contexts.js'
+import { TenancyError } from '../shared/errors.js'
+import type { Families } from './registry/families/families.js'
+import { traceLineage } from './registry/families/lineage.js'
+import type { StoreGateway } from './registry/store-gateway.js'
+import type { Awaitable } from './registry/store.js'
+import { parseId, parseTenantId } from './registry/fields.js'
+import { allTenants, parseStatuses } from './registry/listing.js'
+import type { Entry, Lookups } from './registry/lookups.js'
+import { assertServed } from './registry/maintenance.js'
+import type { Tenant, TenantId, TenantStatus } from '../shared/tenant.js'
+import { noSuchTenant } from './registry/writer.js'
+import { input, isObject } from '../shared/checks.js'
+import { forEachLimited } from '../shared/concurrency.js'
+import { quote } from '../shared/text.js'
+import type { RunKind, Scopes } from './scope/scopes.js'
+import { stateOf } from './scope/state.js'
+import type { Scope } from './scope/types.js'
+
+type Work<T> = (scope: Scope) => Awaitable<T>
+
+export interface EachOptions {
+  /** Tenants or ids. By default, every tenant with the given status. */
+  tenants?: Iterable<Tenant | TenantId> | AsyncIterable<Tenant | TenantId>
+  /** `active` by default. `maintenance` and `suspended` may be added. */
+  status?: TenantStatus | readonly TenantStatus[]
+  /** 4 by default. */
+  concurrency?: number
+}
+
+export interface EachResult<T> {
+  readonly tenantId: string
+  readonly value: T
+}
+
+/** What `each` throws, once every tenant has had its turn. */
+export class EachError<T = unknown> extends TenancyError {
+  readonly failures: ReadonlyArray<{ readonly tenantId: string, readonly error: unknown }>
+  readonly #results: ReadonlyArray<EachResult<T>>
+
+  constructor (failures: EachError['failures'], results: ReadonlyArray<EachResult<T>>) {
+    const ids = failures.slice(0, 5).map(({ tenantId }) => quote(tenantId)).join(', ')
+    super('EACH_FAILED', `each() failed for ${failures.length} of ${failures.length + results.length} tenants, among them ${ids}`, { cause: failures[0]?.error })
+    this.failures = failures
+    this.#results = results
+  }
+
+  /** Those of the tenants that succeeded. Loggers do not see them. */
+  get results (): ReadonlyArray<EachResult<T>> {
+    return this.#results
+  }
+}
+
+/** Plain JSON, that names a tenant or none, and the contexts. Treat it as opaque. */
+export interface SerializedScope {
+  readonly v: number
+  readonly tenantId: string | null
+  readonly incarnation?: string
+  readonly contexts?: Readonly<Record<string, unknown>>
+}
+
+/** The ways into a tenant other than a request. Each loads the tenant by id, and trusts no record that it is handed. */
+export class Runner {
+  readonly #scopes: Scopes
+  readonly #lookups: Lookups
+  readonly #store: StoreGateway
+  readonly #families: Families
+
+  constructor (scopes: Scopes, lookups: Lookups, store: StoreGateway, families: Families) {
+    this.#families = families
+    this.#scopes = scopes
+    this.#lookups = lookups
+    this.#store = store
+  }
+
+  async run<T> (tenant: Tenant | TenantId, work: Work<T>): Promise<T> {
+    const id = parseTenantId(tenant)
+    const found = this.#lookups.find({ by: 'id', value: id })
+    return await this.#runAs(id, found instanceof Promise ? await found : found, work, 'nested')
+  }
+
+  async each<T> (work: Work<T>, options: EachOptions): Promise<Array<EachResult<T>>> {
+    input.function('The callback of each()', work)
+    input.keys('The options of each()', options, ['tenants', 'status', 'concurrency'])
+    const concurrency = input.integer('concurrency', options.concurrency ?? 4, 1, 1000)
+    const statuses = parseStatuses(options.status ?? 'active')
+    const { tenants } = options
+    if (tenants !== undefined && (typeof tenants !== 'object' || !(Symbol.iterator in Object(tenants) || Symbol.asyncIterator in Object(tenants)))) {
+      throw input.error('tenants', 'a list of tenants or ids', tenants)
+    }
+    const results: Array<EachResult<T>> = []
+    const failures: Array<{ tenantId: string, error: unknown }> = []
+    await forEachLimited(tenants ?? allTenants(this.#store, statuses), concurrency, async (tenant) => {
+      const tenantId = String(isObject(tenant) ? tenant.id : tenant)
+      try {
+        // Not through the cache: a sweep over all tenants would push out the busy ones.
+        const entry = await this.#lookups.fresh(parseTenantId(tenant))
+        if (tenants === undefined && (entry === null || !statuses.includes(entry.tenant.status))) return
+        results.push({ tenantId, value: await this.#runAs(tenantId, entry, work, 'job') })
+      } catch (error) {
+        failures.push({ tenantId, error })
+      }
+    })
+    if (failures.length > 0) throw new EachError(failures, results)
+    return results
+  }
+
+  serialize (): SerializedScope {
+    const { life = null, contexts: set } = this.#scopes.current() ?? {}
+    const contexts = set?.serialize()
+    // Format 2 only with contexts. A release that knows none then refuses the job, and does not run it without them.
+    return {
+      v: contexts === undefined ? 1 : 2,
+      tenantId: life?.tenant.id ?? null,
+      ...life?.incarnation !== undefined && { incarnation: life.incarnation },
+      ...contexts !== undefined && { contexts }
+    }
+  }
+
+  async runSerialized<T> (value: unknown, job: Work<T>, contexts: Contexts | undefined): Promise<T> {
+    if (!isObject(value) || (value.v !== 1 && value.v !== 2) || (value.tenantId !== null && typeof value.tenantId !== 'string')) {
+      throw input.error('The value given to runSerialized()', 'a result of serialize(), in format 1 or 2', value)
+    }
+    const work = value.v === 1 ? job : withCarried(value.contexts, contexts, job)
+    if (value.tenantId === null) return await this.#scopes.run(null, work, null, 'job')
+    const id = parseId(value.tenantId)
+    const isSame = (entry: Entry | null): entry is Entry => entry !== null && (value.incarnation ?? entry.life.incarnation) === entry.life.incarnation
+    let entry = await this.#lookups.find({ by: 'id', value: id })
+    // A job can arrive before the news of its tenant does, and a refusal may be final for it.
+    if (!isSame(entry) || entry.tenant.status !== 'active') entry = await this.#lookups.fresh(id)
+    if (!isSame(entry)) throw noSuchTenant(id)
+    assertServed(entry)
+    const { life, tenant } = entry
+    if (this.#families.objectionTo(tenant, await this.#families.lineageOf(tenant)) !== undefined) {
+      this.#families.assertOpen(tenant, await traceLineage(tenant, async (each) => await this.#lookups.fresh(each)))
+    }
+    return await this.#scopes.run(life, work, tenant, 'job')
+  }
+
+  /** Operators' scripts may enter a tenant that is suspended or in maintenance. */
+  #runAs<T> (id: string, entry: Entry | null, work: Work<T>, kind: RunKind): Promise<T> {
+    if (entry === null) throw noSuchTenant(id)
+    if (entry.tenant.status !== 'suspended' && entry.tenant.status !== 'maintenance') assertServed(entry)
+    return this.#scopes.run(entry.life, work, entry.tenant, kind)
+  }
+}
+
+function withCarried<T> (carried: unknown, contexts: Contexts | undefined, job: Work<T>): Work<T> {
+  if (!isObject(carried)) throw input.error('contexts in the value given to runSerialized()', 'an object', carried)
+  if (contexts === undefined) throw new TenancyError('INVALID', `The job has the context ${quote(Object.keys(carried)[0])}, and this app has no context plugin`)
+  return async (scope) => await contexts.restore(stateOf(scope), carried, job)
+}

@@ -1,0 +1,99 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { FastifyBaseLogger } from 'fastify'
+import { TenancyError } from '../../shared/errors.js'
+import type { Life } from './tenant-handles.js'
+import { option } from '../../shared/checks.js'
+import { quote } from '../../shared/text.js'
+import { withDeadline } from '../../shared/time.js'
+import { centralOwner, currentOwner, fixedOwner } from './owners.js'
+import { ResourcePool, type ResourceStats } from './resource-pool.js'
+import type { Scopes } from './scopes.js'
+import { noTenant } from './state.js'
+import type { OpenedResource, ResourceDefinition, ViewResource } from './types.js'
+
+const CLOSE_GRACE_MS = 5000
+const POLL_MS = 10
+/** Members of `app.tenancy` that are younger than some apps' resources of the same name. */
+const GIVE_WAY: readonly string[] = ['readiness']
+
+interface Targets {
+  readonly current: object
+  readonly central: object
+}
+
+/** Puts each resource on the scopes, on `app.tenancy` and, if it is a view, on `app.tenancy.central`. */
+export class Resources {
+  readonly #scopes: Scopes
+  readonly #log: FastifyBaseLogger
+  readonly #pools = new Map<string, ResourcePool>()
+
+  constructor (scopes: Scopes, log: FastifyBaseLogger) {
+    this.#scopes = scopes
+    this.#log = log
+  }
+
+  /** Until there is one, nothing needs to know when a request ends. */
+  get hasOpened (): boolean {
+    return this.#pools.size > 0
+  }
+
+  add (name: string, definition: ResourceDefinition<unknown>, targets: Targets): void {
+    if (typeof name !== 'string' || !/^[A-Za-z]\w{0,63}$/.test(name)) throw option.error('The name of a resource', 'a word such as "mailer"', name)
+    const isTaken = GIVE_WAY.includes(name) ? Object.hasOwn(targets.current, name) : name in targets.current
+    // `then` would make a scope a promise.
+    if (isTaken || name === 'then') {
+      throw new TenancyError('BAD_OPTION', `The resource name ${quote(name)} is taken. Choose another, or add this resource only once`)
+    }
+    if (typeof definition === 'object' && definition !== null && 'view' in definition) this.#addView(name, definition, targets)
+    else this.#addOpened(name, definition, targets)
+  }
+
+  retire (life: Life): void {
+    for (const pool of this.#pools.values()) pool.retire(life)
+  }
+
+  stats (): Record<string, ResourceStats> {
+    return Object.fromEntries([...this.#pools].map(([name, pool]) => [name, pool.stats()]))
+  }
+
+  /** Lets work under way finish for a while, and then closes its resources under it. */
+  async close (): Promise<void> {
+    const pools = [...this.#pools.values()].reverse()
+    for (let waited = 0; waited < CLOSE_GRACE_MS && !pools.every((pool) => pool.isDrained); waited += POLL_MS) {
+      for (const pool of pools) pool.closeIdle()
+      await sleep(POLL_MS)
+    }
+    await withDeadline(Promise.all(pools.map(async (pool) => await pool.end())), CLOSE_GRACE_MS, () => new Error('A close function did not return'))
+      .catch((err: unknown) => this.#log.error({ err }, 'gave up waiting for tenant resources to close'))
+  }
+
+  #addView (name: string, definition: ViewResource<unknown>, targets: Targets): void {
+    option.keys(`The resource ${name}`, definition, ['view'])
+    option.function(`view of the resource ${name}`, definition.view)
+    Object.defineProperty(targets.current, name, { value: definition.view(currentOwner(this.#scopes)) })
+    Object.defineProperty(targets.central, name, { value: definition.view(centralOwner) })
+    this.#scopes.define(name, (state) => {
+      state.liveLife()
+      state.views ??= new Map()
+      if (!state.views.has(name)) state.views.set(name, definition.view(fixedOwner(this.#scopes, state)))
+      return state.views.get(name)
+    })
+  }
+
+  #addOpened (name: string, definition: OpenedResource<unknown>, targets: Targets): void {
+    option.keys(`The resource ${name}`, definition, ['open', 'close', 'maxIdle'])
+    option.function(`open of the resource ${name}`, definition.open)
+    option.optionalFunction(`close of the resource ${name}`, definition.close)
+    if (definition.maxIdle !== undefined) option.integer(`maxIdle of the resource ${name}`, definition.maxIdle, 0)
+    const pool = new ResourcePool(name, definition, this.#scopes, this.#log)
+    this.#pools.set(name, pool)
+    this.#scopes.define(name, (state) => state.take(pool))
+    Object.defineProperty(targets.current, name, {
+      get: () => {
+        const state = this.#scopes.current()
+        if (state === undefined) throw noTenant()
+        return state.take(pool)
+      }
+    })
+  }
+}

@@ -1,0 +1,137 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
+import type { EventEmitter } from 'node:events'
+import type { Lineage } from '../registry/families/lineage.js'
+import type { Awaitable } from '../registry/store.js'
+import type { Life } from './tenant-handles.js'
+import type { Tenant } from '../../shared/tenant.js'
+import { isThenable } from '../../shared/checks.js'
+import { ScopeFacade, ScopeState } from './state.js'
+import type { Scope } from './types.js'
+
+const MAX_DEPTH = 100
+
+/** A `nested` scope keeps the current contexts if it keeps the tenant. The others have none, and a `job` has no user either. */
+export type RunKind = 'nested' | 'apart' | 'job'
+
+/** Which scope is current. Each app has its own, so two apps in one process never share a tenant. */
+export class Scopes {
+  /** Until an app has them, no scope needs to know where it began. */
+  hasContexts = false
+  readonly #storage = new AsyncLocalStorage<ScopeState | undefined>()
+  readonly #Facade = class Scope extends ScopeFacade {}
+  readonly #lineageOf: (tenant: Tenant) => Lineage | Promise<Lineage>
+
+  constructor (lineageOf: (tenant: Tenant) => Lineage | Promise<Lineage>) {
+    this.#lineageOf = lineageOf
+  }
+
+  current (): ScopeState | undefined {
+    return this.#storage.getStore()
+  }
+
+  enter<Args extends unknown[], T> (state: ScopeState | undefined, work: (...args: Args) => T, ...args: Args): T {
+    return this.#storage.run(state, work, ...args)
+  }
+
+  /** For work that may start timers or connections, which would otherwise keep the caller's tenant for good. */
+  readonly detach = <T>(work: () => T): T => this.enter(undefined, work)
+
+  /** The scope whose contexts apply to a call on this one: the innermost that has switched them, even from under another tenant. */
+  standingFor (state: ScopeState): ScopeState {
+    if (!this.hasContexts) return state
+    if (state.isShared) {
+      // A resource that keeps `scope.db` would otherwise reach past the contexts of whoever calls it.
+      const contexts = this.callerOf(state)?.contexts
+      return contexts === undefined ? state : state.fork(contexts)
+    }
+    for (let each = this.current(); each !== undefined && each !== state; each = each.enclosing) {
+      if (each.descendsFrom(state)) return each.contexts === state.contexts ? state : each
+    }
+    return state
+  }
+
+  /** The innermost scope of the same tenant. */
+  callerOf ({ life }: ScopeState): ScopeState | undefined {
+    let each = this.current()
+    while (each !== undefined && each.life !== life) each = each.enclosing
+    return each
+  }
+
+  facadeOf (state: ScopeState): Scope {
+    state.facade ??= new this.#Facade(state) as unknown as Scope
+    return state.facade
+  }
+
+  define (name: string, get: (state: ScopeState) => unknown): void {
+    Object.defineProperty(this.#Facade.prototype, name, {
+      get (this: ScopeFacade) { return get(ScopeFacade.stateOf(this)) }
+    })
+  }
+
+  run<T> (life: Life | null, work: (scope: Scope) => Awaitable<T>, tenant: Tenant | null = life?.tenant ?? null, kind: RunKind = 'apart'): Promise<T> {
+    const lineage = tenant === null ? undefined : this.#lineageOf(tenant)
+    return lineage instanceof Promise ? lineage.then((late) => this.#start(life, tenant, late, kind, work)) : this.#start(life, tenant, lineage, kind, work)
+  }
+
+  #start<T> (life: Life | null, tenant: Tenant | null, lineage: Lineage | undefined, kind: RunKind, work: (scope: Scope) => Awaitable<T>): Promise<T> {
+    const current = this.current()
+    const state = new ScopeState(life, tenant, current?.visit, lineage)
+    state.isJob = kind === 'job' || current?.isJob === true
+    if (kind === 'nested' && this.hasContexts && current?.life === life) Object.assign(state, { contexts: current.contexts, outer: current })
+    return this.within(state, work)
+  }
+
+  /** Runs the work as the scope's tenant, with sharing off. */
+  async aside<T> ({ life, tenant, visit, lineage, isJob }: ScopeState, work: () => Awaitable<T>): Promise<T> {
+    return await this.within(Object.assign(new ScopeState(life, tenant, visit, lineage), { isAside: true, isJob }), work)
+  }
+
+  /** Runs a new scope to its end. The result is awaited inside it, because a query builder does its work only then. */
+  within<T> (state: ScopeState, work: (scope: Scope) => Awaitable<T>): Promise<T> {
+    const current = this.current()
+    // Except for a job that the aside merely sets off.
+    state.isAside ||= current?.isAside === true && state.isJob === current.isJob
+    if (this.hasContexts && current !== undefined) {
+      // A loop that starts each turn from the last would otherwise keep them all.
+      if (current.depth < MAX_DEPTH) Object.assign(state, { enclosing: current, depth: current.depth + 1 })
+      else state.outer = undefined
+    }
+    return this.enter(state, this.#complete<T>, state, work)
+  }
+
+  readonly #complete = async <T>(state: ScopeState, work: (scope: Scope) => Awaitable<T>): Promise<T> => {
+    try {
+      return await work(this.facadeOf(state))
+    } finally {
+      state.release()
+    }
+  }
+
+  bind<This, Args extends unknown[], T> (work: (this: This, ...args: Args) => T): (this: This, ...args: Args) => T {
+    const state = this.current()
+    const enter = (call: () => T): T => this.enter(state, call)
+    return function (...args) {
+      const release = state?.hold()
+      let result: T | undefined
+      try {
+        result = enter(() => {
+          const value = work.apply(this, args)
+          return isThenable(value) ? Promise.resolve(value).finally(release) as T : value
+        })
+        return result
+      } finally {
+        if (!isThenable(result)) release?.()
+      }
+    }
+  }
+
+  bindEvents (emitter: EventEmitter, state: ScopeState): void {
+    const emit = emitter.emit.bind(emitter)
+    emitter.emit = (...args) => this.enter(state, emit, ...args)
+  }
+
+  /** On Node 20 an enabled AsyncLocalStorage slows every promise in the process. */
+  close (): void {
+    this.#storage.disable()
+  }
+}

@@ -1,0 +1,69 @@
+import type { LinkOptions, RouteParams } from '../http/links/types.js'
+import type { Awaitable } from '../registry/store.js'
+import type { Tenant } from '../../shared/tenant.js'
+
+/** Merge your own resources into this interface to type them on every scope. */
+export interface TenantResources {}
+
+/** The resources that the central site has too. */
+export interface CentralResources {}
+
+/** One tenant and its resources, wherever and whenever they are used. */
+export interface Scope extends Readonly<TenantResources> {
+  /** The record as it was when the scope began. Throws `NO_TENANT` if there is none; `request.tenant` never throws. */
+  readonly tenant: Tenant
+  /** The root of the tenant's family, which is the tenant itself if it has no parent. */
+  readonly owner: Tenant
+  /** The tenant that new rows are labelled with. It is always `tenant`. */
+  readonly creator: Tenant
+  /** The address of `path` in this tenant, or on the central site if there is no tenant. */
+  url (path?: string, options?: LinkOptions): string
+  /** The address of the route that has this `config.tenancy.name`. `:tenant` and `:owner` are filled in unless they are given. */
+  routeUrl (name: string, params?: RouteParams, options?: LinkOptions): string
+  /** Keeps the resources that this scope takes open past the end of its request, until the returned function is called. */
+  hold (): () => void
+}
+
+/** A resource that is opened once per tenant and shared by that tenant's scopes. */
+export interface OpenedResource<T> {
+  /** Runs as the tenant, in a scope that lasts until the resource closes. If it is async, the resource is its promise. */
+  open (tenant: Tenant, scope: Scope): T
+  close? (value: Awaited<T>, tenant: Tenant): Awaitable<unknown>
+  /** How many may stay open with no one using them. 1,000 by default. */
+  maxIdle?: number
+}
+
+/** Says, call by call, whose data a view works on. */
+export interface ResourceOwner {
+  /**
+   * The scope to work for now, or `null` for the central site. Throws `NO_TENANT`, `WRONG_SCOPE` or, once the tenant is
+   * purged, `NOT_FOUND`. Ask at the start of each call, and again just before a slow write takes effect.
+   */
+  scope (): Scope | null
+  /** The owner for something made from the view now, such as a disk or a query. */
+  derive (): ResourceOwner
+}
+
+/** A resource that is a thin, stateless view of a shared client. It also serves `app.tenancy` and `app.tenancy.central`. */
+export interface ViewResource<T> {
+  view (owner: ResourceOwner): T
+}
+
+export type ResourceDefinition<T> = OpenedResource<T> | ViewResource<T>
+
+/** The same object goes to a provisioner's `provision` and to the `undo` that follows it. */
+export interface ProvisionAttempt<Options = unknown> {
+  /** What `options` returned when the tenant was created, if the input had a key of the provisioner's name. */
+  readonly options: Options | undefined
+}
+
+export interface Provisioner<Options = unknown> {
+  /** Lets `create` take a key of this provisioner's name. Checks its value before anything is claimed, and returns JSON. */
+  options? (value: unknown): Options
+  /** Runs again after a crash, so it must cope with finding its work begun or done. */
+  provision? (scope: Scope, attempt: ProvisionAttempt<Options>): Awaitable<unknown>
+  /** Follows a failed `create`, even if it was this `provision` that failed. Remove only what the attempt made. */
+  undo? (scope: Scope, attempt: ProvisionAttempt<Options>): Awaitable<unknown>
+  /** Destroys a deleted tenant's data. It can run again, by which time `tenant.data` may be empty. */
+  purge? (scope: Scope): Awaitable<unknown>
+}

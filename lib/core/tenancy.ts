@@ -1,0 +1,116 @@
+import { TenancyError } from '../shared/errors.js'
+import type { Kernel } from './kernel.js'
+import type { LinkOptions } from './http/links/types.js'
+import { checkReadiness, type Readiness, type ReadinessOptions } from './monitoring/readiness.js'
+import type { Awaitable } from './registry/store.js'
+import type { ListenerOptions, TenancyEvents } from './registry/events.js'
+import type { LookupStats } from './registry/lookups.js'
+import type { TenantRegistry } from './registry/registry-types.js'
+import type { Tenant, TenantId } from '../shared/tenant.js'
+import type { ResourceStats } from './scope/resource-pool.js'
+import type { EachOptions, EachResult, SerializedScope } from './runner.js'
+import { noTenant, type ScopeState } from './scope/state.js'
+import type { CentralResources, Provisioner, ResourceDefinition, Scope, TenantResources } from './scope/types.js'
+
+export interface CentralScope extends Readonly<CentralResources> {
+  /** The address of `path` on the central site. */
+  url (path?: string, options?: Pick<LinkOptions, 'query'>): string
+}
+
+export interface TenancyStats {
+  lookups: LookupStats
+  resources: Record<string, ResourceStats>
+}
+
+type ReadinessCheck = (options?: ReadinessOptions) => Promise<Readiness>
+
+/** A member that gives way to the app's own resource of the same name. */
+type UnlessResource<Name, Member> = Name extends keyof TenantResources ? TenantResources[Name] : Member
+
+/** `app.tenancy`. As a scope, it stands for whichever tenant is current at each call. Its methods can be destructured. */
+export interface Tenancy extends Scope {
+  readonly current: Tenant | null
+  /** The only way to the central site's resources. */
+  readonly central: CentralScope
+  readonly tenants: TenantRegistry
+  /** Also enters a tenant that is suspended or in maintenance, but not one that is deleted or half made. */
+  run<T> (tenant: Tenant | TenantId, work: (scope: Scope) => Awaitable<T>): Promise<T>
+  runWithoutTenant<T> (work: (scope: Scope) => Awaitable<T>): Promise<T>
+  /** Runs as each tenant. A failure does not stop the others, and is thrown at the end as an `EachError`. */
+  each<T> (work: (scope: Scope) => Awaitable<T>, options?: EachOptions): Promise<Array<EachResult<T>>>
+  /** Ties a callback to the tenant that is current now, or to none, whoever calls it later. */
+  bind<This, Args extends unknown[], T> (callback: (this: This, ...args: Args) => T): (this: This, ...args: Args) => T
+  /** The current tenant, or the lack of one, and the current contexts, as JSON to put beside a job's data. */
+  serialize (): SerializedScope
+  /** Refuses a tenant that is not active, with the error that a request would get. */
+  runSerialized<T> (value: unknown, work: (scope: Scope) => Awaitable<T>): Promise<T>
+  /** Returns a function that removes the listener. */
+  on<Event extends keyof TenancyEvents> (event: Event, listener: (payload: TenancyEvents[Event]) => unknown, options?: ListenerOptions): () => void
+  stats (): TenancyStats
+  /** Asks the store and each database server whether it answers. It rejects only for a wrong option. */
+  readonly readiness: UnlessResource<'readiness', ReadinessCheck>
+  addResource<Name extends string, T extends (Name extends keyof TenantResources ? TenantResources[Name] : unknown)> (
+    name: Name, definition: ResourceDefinition<T>
+  ): void
+  /** Provisioners run in the order added, and undo and purge in the reverse. Progress is stored under the name. */
+  addProvisioner<Options> (name: string, provisioner: Provisioner<Options>): void
+}
+
+/** Plugins add the members that they merge into the interfaces. */
+type Core = Pick<Tenancy,
+'tenant' | 'owner' | 'creator' | 'url' | 'routeUrl' | 'hold' | 'current' | 'central' | 'tenants' | 'run' | 'runWithoutTenant' | 'each' | 'bind' |
+'serialize' | 'runSerialized' | 'on' | 'stats' | 'addResource' | 'addProvisioner'>
+
+/** For a plugin's own member of `app.tenancy`. */
+export function addMember<Name extends keyof Tenancy> (tenancy: Tenancy, name: Name, get: () => Tenancy[Name]): void {
+  if (name in tenancy) throw new TenancyError('BAD_OPTION', `app.tenancy.${name} is taken. Register its plugin once, and give no resource that name`)
+  Object.defineProperty(tenancy, name, { get, enumerable: true })
+}
+
+export function createTenancy (kernel: Kernel): Tenancy {
+  const { scopes, runner, links, resources } = kernel
+  const central = { url: (path, options) => links.url(scopes.current(), path, { ...Object(options), tenant: null }) } as CentralScope
+  const currentState = (): ScopeState => {
+    const state = scopes.current()
+    if (state === undefined) throw noTenant()
+    return state
+  }
+  const tenancy: Core = {
+    get tenant () {
+      return scopes.facadeOf(currentState()).tenant
+    },
+    get owner () {
+      return scopes.facadeOf(currentState()).owner
+    },
+    get creator () {
+      return tenancy.tenant
+    },
+    get current () {
+      return scopes.current()?.tenant ?? null
+    },
+    central,
+    tenants: kernel.registry,
+    url: (path, options) => links.url(scopes.current(), path, options),
+    routeUrl: (name, params, options) => links.routeUrl(scopes.current(), name, params, options),
+    hold: () => currentState().hold(),
+    run: (tenant, work) => runner.run(tenant, work),
+    runWithoutTenant: async (work) => await scopes.run(null, work, null, 'nested'),
+    each: async (work, options = {}) => await runner.each(work, options),
+    bind: (callback) => scopes.bind(callback),
+    serialize: () => runner.serialize(),
+    runSerialized: async (value, work) => await runner.runSerialized(value, work, kernel.contexts),
+    on: (event, listener, options) => kernel.events.on(event, listener, options),
+    stats: () => ({
+      lookups: kernel.lookups.stats(),
+      resources: resources.stats(),
+      ...Object.fromEntries([...kernel.reports].map(([key, report]) => [key, report()]))
+    }) as TenancyStats,
+    addResource: (name, definition) => resources.add(name, definition as ResourceDefinition<unknown>, { current: tenancy, central }),
+    addProvisioner: (name, provisioner) => kernel.provisioners.add(name, provisioner)
+  }
+  // A getter that throws must not fire when the object is logged or spread.
+  for (const name of ['tenant', 'owner', 'creator']) Object.defineProperty(tenancy, name, { enumerable: false })
+  const readiness: ReadinessCheck = async (options = {}) => await scopes.detach(async () => await checkReadiness(kernel.storeProbe, kernel.serverProbes, options))
+  // Inherited, so that a resource can take the name.
+  return Object.setPrototypeOf(tenancy, { readiness }) as Tenancy
+}

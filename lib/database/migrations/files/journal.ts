@@ -1,0 +1,40 @@
+import { stat } from 'node:fs/promises'
+import { isObject } from '../../../shared/checks.js'
+import { quote } from '../../../shared/text.js'
+import { badFile, codeOf, readText } from './text.js'
+
+const POSTGRES_DIALECTS: readonly unknown[] = [undefined, 'pg', 'postgresql']
+
+function parse (path: string, text: string): unknown {
+  try {
+    return JSON.parse(text.trim())
+  } catch (error) {
+    const cure = /^(?:<{7}|>{7})/m.test(text)
+      ? 'Resolve its merge conflict, keeping the entries of both sides'
+      : 'Repair it, or restore it from version control'
+    throw badFile(path, `is not valid JSON. ${cure}`, error)
+  }
+}
+
+export interface JournalEntry {
+  readonly name: string
+  /** Drizzle's own ledger holds this timestamp, and not the name. */
+  readonly when: unknown
+}
+
+/** The entries of drizzle-kit's `meta/_journal.json`, or `undefined` if there is no such file. */
+export async function readJournal (path: string): Promise<JournalEntry[] | undefined> {
+  const isAbsent = await stat(path).then(() => false, (error) => ['ENOENT', 'ENOTDIR'].includes(codeOf(error) ?? ''))
+  if (isAbsent) return undefined
+  const journal = parse(path, await readText(path))
+  const malformed = (): Error =>
+    badFile(path, 'must have a list of "entries", each with a "tag". Restore it from version control')
+  if (!isObject(journal) || !Array.isArray(journal.entries)) throw malformed()
+  if (!POSTGRES_DIALECTS.includes(journal.dialect)) {
+    throw badFile(path, `is for the dialect ${quote(journal.dialect)}. Use a folder that was generated for postgresql`)
+  }
+  return journal.entries.map((entry: unknown) => {
+    if (!isObject(entry) || typeof entry.tag !== 'string') throw malformed()
+    return { name: entry.tag.normalize(), when: entry.when }
+  })
+}

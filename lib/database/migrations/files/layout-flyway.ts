@@ -1,0 +1,98 @@
+// Flyway: V1.2__name.sql in numeric order, U1.2__name.sql to undo it, and R__name.sql after them all.
+import { quote } from '../../../shared/text.js'
+import { compare, isModule, isSql, uniqueBy, type Findings, type Layout, type ListedFile, type Source } from './listing.js'
+import { readText } from './text.js'
+
+const VERSIONED = /^([VUB])(\d+(?:[._]\d+)*)(?:__.*)?$/is
+const REPEATABLE = /^R__/i
+const CALLBACK = /^(?:before|after)(?:Each)?(?:Migrate|Undo|Clean|Info|Validate|Baseline|Repair|Connect|Repeatables|Versioned|CreateSchema)|^createSchema/
+const COMPILED = ['java', 'class', 'kt', 'scala', 'groovy', 'sh', 'bash', 'py', 'ps1', 'bat', 'cmd']
+
+const prefixOf = ({ stem }: ListedFile): string | undefined => VERSIONED.exec(stem)?.[1]?.toUpperCase()
+
+/** `1.02_0` and `1.2` are one version. */
+export function flywayVersion (text: string): string {
+  return text.split(/[._]/).map((part) => String(BigInt(part))).join('.').replace(/(?:\.0)+$/, '')
+}
+
+/** The version in a name such as `V1.2__name`. */
+export function flywayVersionOf (name: string): string | undefined {
+  const text = VERSIONED.exec(name)?.[2]
+  return text === undefined ? undefined : flywayVersion(text)
+}
+
+export function compareVersions (a: string, b: string): number {
+  const [left, right] = [a.split('.'), b.split('.')]
+  for (let at = 0; at < Math.max(left.length, right.length); at++) {
+    const order = compare(BigInt(left[at] ?? 0), BigInt(right[at] ?? 0))
+    if (order !== 0) return order
+  }
+  return 0
+}
+
+export const isFlywayName = (stem: string): boolean => VERSIONED.test(stem) || REPEATABLE.test(stem)
+
+/** Flyway searches subfolders. They count only if the folder itself holds no SQL of another layout. */
+export function hasFlywayFiles (files: readonly ListedFile[]): boolean {
+  const sql = files.filter(isSql)
+  const flat = sql.filter(({ parents }) => parents.length === 0)
+  return (flat.length > 0 ? flat : sql).some((file) =>
+    (prefixOf(file) === 'V' && (file.stem.includes('__') || file.stem.startsWith('V'))) || REPEATABLE.test(file.stem))
+}
+
+/** Applies the `NAME.sql.conf` file that may lie beside a migration. */
+async function configure (source: Source, all: readonly ListedFile[], findings: Findings): Promise<Source> {
+  const file = all.find(({ path }) => path === `${source.up.path}.conf`)
+  const configured = { ...source, hasPlaceholders: true, isTransactional: true }
+  for (const [at, line] of file === undefined ? [] : (await readText(file.path)).split('\n').entries()) {
+    const [, key, value] = /^\s*(?:flyway\.)?(\w+)\s*=\s*(.*?)\s*$/.exec(line) ?? []
+    const isOn = value?.toLowerCase() !== 'false'
+    if (key === 'executeInTransaction') configured.isTransactional = isOn
+    else if (key === 'placeholderReplacement') configured.hasPlaceholders = isOn
+    else if (key !== undefined && !(key === 'encoding' && /^utf-?8$/i.test(value ?? ''))) {
+      findings.refuse(`${source.up.path}.conf`, `sets ${quote(key)} at line ${at + 1}, which is not supported. Remove the line`, at + 1)
+    }
+  }
+  return configured
+}
+
+function sortOut (file: ListedFile, findings: Findings): void {
+  if (prefixOf(file) === 'B') {
+    findings.refuse(file.path, "is one of Flyway's baseline migrations, which are not supported. " +
+      'Move it out if the V files that it replaces are all there, and otherwise rename it with V and remove those')
+  } else if (CALLBACK.test(file.stem)) {
+    findings.refuse(file.path, "is one of Flyway's callbacks, which are not supported. Move its statements to a migration, or move it out")
+  } else if (/^(?:\d|[VU]_?\d)/i.test(file.stem)) {
+    findings.refuse(file.path, "lies among Flyway's migrations, and lacks their form. Name it as in V1.2__name.sql, or move it out")
+  } else {
+    findings.skip(file, "its name lacks the form of Flyway's migrations, such as V1.2__name.sql")
+  }
+}
+
+/** `files` are the SQL files and the modules, and `all` every file. */
+export async function flywayLayout (files: readonly ListedFile[], all: readonly ListedFile[], findings: Findings): Promise<Layout> {
+  const versionOf = ({ stem }: ListedFile): string => flywayVersionOf(stem) ?? ''
+  const withPrefix = (prefix: string): Map<string, ListedFile> =>
+    uniqueBy(files.filter((file) => prefixOf(file) === prefix), versionOf, 'version', findings)
+  const [ups, downs] = [withPrefix('V'), withPrefix('U')]
+  const repeated = files.filter((file) => REPEATABLE.test(file.stem) && isSql(file))
+  for (const [version, { path, stem }] of downs) {
+    findings.skipped.add(stem)
+    if (!ups.has(version)) findings.refuse(path, `has no V${version} migration to undo. Restore that file, or remove this one`)
+  }
+  for (const file of files) {
+    if (!['V', 'U'].includes(prefixOf(file) ?? '') && !repeated.includes(file) && !isModule(file)) sortOut(file, findings)
+  }
+  for (const { path, stem, extension } of all) {
+    if (!isFlywayName(stem) || !COMPILED.includes(extension)) continue
+    findings.refuse(path, 'is a migration in a language that cannot be run here. Rewrite it as SQL, or as a JavaScript module')
+  }
+  const descriptionOf = ({ stem }: ListedFile): string => stem.slice(3).replaceAll('_', ' ')
+  const sources: Source[] = [
+    ...[...ups].sort(([a], [b]) => compareVersions(a, b)).map(([version, up]) => ({ name: up.stem, up, down: downs.get(version) })),
+    ...[...uniqueBy(repeated, descriptionOf, 'migration', findings)].sort(([a], [b]) => compare(a, b))
+      .map(([, up]) => ({ name: up.stem, up, isRepeatable: true }))
+  ]
+  const settings = all.filter(({ extension }) => extension === 'conf')
+  return { tool: 'flyway', sources: await Promise.all(sources.map(async (source) => await configure(source, settings, findings))) }
+}

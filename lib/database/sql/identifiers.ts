@@ -1,0 +1,17 @@
+import type { Checks } from '../../shared/checks.js'
+
+export const MAX_NAME_BYTES = 63
+
+/** Postgres would cut a longer name without complaint, and two names could then be one. */
+export function checkName (checks: Checks, name: string, value: unknown): string {
+  const text = checks.text(name, value, MAX_NAME_BYTES)
+  if (Buffer.byteLength(text) > MAX_NAME_BYTES || /[\p{Cc}$]/u.test(text)) {
+    throw checks.error(name, `a name of up to ${MAX_NAME_BYTES} bytes, with no control character or dollar sign`, value)
+  }
+  return text
+}
+
+/** Postgres's own schemas, and those of this package in any namespace. */
+export function isSystemSchema (name: string): boolean {
+  return /^(?:pg_|information_schema$|tenancy(?:_|$))/i.test(name)
+}

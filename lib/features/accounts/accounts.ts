@@ -1,0 +1,82 @@
+import type { FastifyRequest } from 'fastify'
+import { TenancyError } from '../../shared/errors.js'
+import { isWithin } from '../../core/registry/families/lineage.js'
+import type { Membership } from '../../core/registry/families/models.js'
+import type { Kernel } from '../../core/kernel.js'
+import { targetOf } from '../../core/http/links/target.js'
+import { ScopeState } from '../../core/scope/state.js'
+import { parseTenantId } from '../../core/registry/fields.js'
+import type { Tenant, TenantId } from '../../shared/tenant.js'
+import { input } from '../../shared/checks.js'
+import { forEachLimited } from '../../shared/concurrency.js'
+import type { Directory } from './directory.js'
+import { parseLocation, type AccountUser, type TenantAccountsOptions } from './options.js'
+
+/** One of a user's tenants. `tenant` is the whole record, `data` included, so pick what a client may see. */
+export interface Account {
+  readonly tenant: Tenant
+  readonly roles: readonly string[]
+  /** Of its `home`. */
+  readonly url: string
+}
+
+export interface AccountListOptions {
+  /** Only this tenant and its descendants, as a white-label site's own login needs. */
+  within?: Tenant | TenantId | null
+}
+
+export interface Destination {
+  readonly url: string
+  /** The tenant that `url` leads into, or `null` for `select` and `noTenants`. */
+  readonly tenant: Tenant | null
+}
+
+export interface Accounts {
+  /** The user's tenants that are being served, in the order of the memberships. */
+  list (user: AccountUser, filter?: AccountListOptions): Promise<Account[]>
+  /** Where to send a user who has just logged in. */
+  destination (user: AccountUser, filter?: AccountListOptions): Promise<Destination>
+  /** That of the request's user in the request's tenant, or `null`. */
+  membership (request: FastifyRequest): Promise<Membership | null>
+}
+
+const LOOKUPS_AT_ONCE = 5
+
+export function createAccounts (kernel: Kernel, directory: Directory, { redirects = {} }: TenantAccountsOptions): Accounts {
+  const { scopes, lookups, families, links } = kernel
+
+  async function list (user: AccountUser, filter: AccountListOptions = {}): Promise<Account[]> {
+    input.keys('The filter of accounts', filter, ['within'])
+    const within = filter.within == null ? undefined : parseTenantId(filter.within)
+    const visit = scopes.current()?.visit
+    const memberships = await directory.ofUser(user, visit?.request)
+    const accounts = new Map<string, Account>()
+    await forEachLimited(memberships, LOOKUPS_AT_ONCE, async ({ tenantId, roles }) => {
+      const entry = await lookups.find({ by: 'id', value: tenantId })
+      if (entry?.tenant.status !== 'active' || entry.tenant.id !== tenantId) return
+      const { life, tenant } = entry
+      const lineage = await families.lineageOf(tenant)
+      if (families.objectionTo(tenant, lineage) !== undefined || (within !== undefined && !isWithin(tenant, lineage, within))) return
+      const state = new ScopeState(life, tenant, visit, lineage)
+      accounts.set(tenantId, { tenant, roles, url: links.pageOf(targetOf(state, { tenant }), links.home) })
+    })
+    return memberships.flatMap(({ tenantId }) => accounts.get(tenantId) ?? [])
+  }
+
+  return {
+    list,
+
+    async destination (user, filter) {
+      const [first, second] = await list(user, filter)
+      if (first !== undefined && second === undefined) return { url: first.url, tenant: first.tenant }
+      const name = first === undefined ? 'noTenants' : 'select'
+      if (redirects[name] === undefined) throw new TenancyError('BAD_OPTION', `There is nowhere to send this user. Set redirects.${name} of the accounts plugin`)
+      return { url: parseLocation(name, redirects[name]), tenant: null }
+    },
+
+    async membership (request) {
+      const { tenant } = request
+      return tenant === null ? null : (await directory.membershipsOf(request)).find(({ tenantId }) => tenantId === tenant.id) ?? null
+    }
+  }
+}

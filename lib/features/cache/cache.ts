@@ -1,0 +1,116 @@
+import { assertLive } from '../../core/scope/state.js'
+import type { ResourceOwner, Scope } from '../../core/scope/types.js'
+import type { Awaitable } from '../../core/registry/store.js'
+import { input } from '../../shared/checks.js'
+import type { CacheDriver } from './driver.js'
+import { checkKey, checkOptions, decode, encode, type CacheSetOptions, type EntryOptions } from './entries.js'
+import type { Load, Loads } from './loads.js'
+
+/** Values are copied going in and coming out, as by `structuredClone`. */
+export interface Cache {
+  /** Starts this tenant's keys and no one else's, for keeping keys apart in a cache of your own. */
+  readonly prefix: string
+  /** `undefined` on a miss. */
+  get<T = unknown> (key: string): Promise<T | undefined>
+  has (key: string): Promise<boolean>
+  set (key: string, value: unknown, options?: CacheSetOptions): Promise<void>
+  /** Whether there was such a key. */
+  delete (key: string): Promise<boolean>
+  /** Callers in this process that miss the same key share one run of the factory. A failure or `undefined` is not stored. */
+  getOrSet<T> (key: string, factory: () => Awaitable<T>, options?: CacheSetOptions): Promise<T>
+  deleteByTag (tag: string): Promise<void>
+  /** Empties this tenant's cache alone. */
+  clear (): Promise<void>
+}
+
+/** What all views of one app's cache share. */
+export interface CacheBackend {
+  readonly driver: CacheDriver
+  readonly loads: Loads
+  readonly maxValueBytes: number
+  prefixOf (scope: Scope | null): string
+  spaceOf (scope: Scope | null): string
+  /** Awaits the work with that scope current, or with none. */
+  runAs (scope: Scope | null, work: () => unknown): Promise<unknown>
+}
+
+export class CacheView implements Cache {
+  readonly #backend: CacheBackend
+  readonly #owner: ResourceOwner
+
+  constructor (backend: CacheBackend, owner: ResourceOwner) {
+    this.#backend = backend
+    this.#owner = owner
+  }
+
+  get prefix (): string {
+    return this.#backend.prefixOf(this.#owner.scope())
+  }
+
+  async get<T> (key: string): Promise<T | undefined> {
+    const bytes = await this.#backend.driver.get(this.#space(), checkKey('The key', key))
+    return bytes === undefined ? undefined : decode(bytes)
+  }
+
+  async has (key: string): Promise<boolean> {
+    return await this.#backend.driver.has(this.#space(), checkKey('The key', key))
+  }
+
+  async set (key: string, value: unknown, options: CacheSetOptions = {}): Promise<void> {
+    const space = this.#space()
+    const entry = { ...checkOptions(options), value: encode(value, this.#backend.maxValueBytes) }
+    this.#backend.loads.drop(space, checkKey('The key', key))
+    await this.#backend.driver.set(space, key, entry)
+  }
+
+  async delete (key: string): Promise<boolean> {
+    const space = this.#space()
+    this.#backend.loads.drop(space, checkKey('The key', key))
+    return await this.#backend.driver.delete(space, key)
+  }
+
+  async getOrSet<T> (key: string, factory: () => Awaitable<T>, options: CacheSetOptions = {}): Promise<T> {
+    const scope = this.#owner.scope()
+    const space = this.#backend.spaceOf(scope)
+    input.function('The factory', factory)
+    const checked = checkOptions(options)
+    const load = this.#backend.loads.get(space, checkKey('The key', key)) ?? this.#load(scope, space, key, factory, checked)
+    const bytes = await load.result
+    return bytes === undefined ? undefined as T : decode(bytes)
+  }
+
+  async deleteByTag (tag: string): Promise<void> {
+    const space = this.#space()
+    this.#backend.loads.dropTagged(space, checkKey('The tag', tag))
+    await this.#backend.driver.deleteByTag(space, tag)
+  }
+
+  async clear (): Promise<void> {
+    const space = this.#space()
+    this.#backend.loads.dropAll(space)
+    await this.#backend.driver.clear(space)
+  }
+
+  #space (): string {
+    return this.#backend.spaceOf(this.#owner.scope())
+  }
+
+  #load (scope: Scope | null, space: string, key: string, factory: () => unknown, options: EntryOptions): Load {
+    const { driver, loads, maxValueBytes } = this.#backend
+    const isCurrent = (): boolean => loads.get(space, key) === load
+    const fill = async (): Promise<Buffer | undefined> => {
+      const cached = await driver.get(space, key)
+      if (cached !== undefined) return cached
+      // As the cache's own tenant, or another's data could be stored here.
+      const made = await this.#backend.runAs(scope, factory)
+      if (made === undefined) return undefined
+      const value = encode(made, Infinity)
+      if (scope !== null) assertLive(scope)
+      if (isCurrent() && value.length <= maxValueBytes) await driver.set(space, key, { ...options, value })
+      return value
+    }
+    const load: Load = { tags: options.tags, result: fill().finally(() => { if (isCurrent()) loads.drop(space, key) }) }
+    loads.add(space, key, load)
+    return load
+  }
+}

@@ -1,0 +1,80 @@
+import { Queue } from 'bullmq'
+import type { Redis } from 'ioredis'
+import { closed, TenancyError } from '../../shared/errors.js'
+import { RedisLink } from '../../shared/redis/link.js'
+import type { Ids } from './format.js'
+
+export const MAX_QUEUES = 100
+
+/** The BullMQ queues of one app, all on one connection, with a time limit on every call. */
+export class Broker {
+  readonly prefix: string
+  readonly client: Redis
+  readonly #link: RedisLink
+  readonly #queues = new Map<string, Promise<Queue>>()
+  #isClosed = false
+
+  constructor (client: Redis, prefix: string, timeout: number) {
+    this.prefix = prefix
+    this.client = client
+    this.#link = new RedisLink(client, timeout)
+  }
+
+  async check (): Promise<void> {
+    await this.#link.check('connection')
+  }
+
+  async call<T> (send: (client: Redis) => Promise<T>): Promise<T> {
+    if (this.#isClosed) throw closed()
+    return await this.#link.call(send)
+  }
+
+  async queue (name: string): Promise<Queue> {
+    let queue = this.#queues.get(name)
+    if (queue === undefined) {
+      if (this.#queues.size >= MAX_QUEUES) {
+        throw new TenancyError('INVALID', `An app can use ${MAX_QUEUES} queue names. One queue serves all tenants, so leave the tenant out of its name`)
+      }
+      queue = this.open(name)
+      this.#queues.set(name, queue)
+      queue.catch(() => this.#queues.delete(name))
+    }
+    return await queue
+  }
+
+  /** A queue for the caller to close. One whose first command failed would stay broken, so it is never handed out. */
+  async open (name: string): Promise<Queue> {
+    let queue: Queue | undefined
+    try {
+      return await this.call(async (connection) => {
+        // Its errors are the connection's, which logs them.
+        queue = new Queue(name, { connection, prefix: this.prefix }).on('error', () => {})
+        await queue.waitUntilReady()
+        return queue
+      })
+    } catch (error) {
+      queue?.close().catch(() => {})
+      throw error
+    }
+  }
+
+  /** The ids, as stored, of one owner's schedules. */
+  async schedules (queue: Queue, ids: Ids): Promise<string[]> {
+    const found = new Set<string>()
+    let cursor = '0'
+    do {
+      const [next, pairs] = await this.call(async (client) => await client.zscan(queue.toKey('repeat'), cursor, 'MATCH', `${ids.tag}*`, 'COUNT', 1000))
+      for (const id of pairs.filter((_, index) => index % 2 === 0)) found.add(id)
+      cursor = next
+    } while (cursor !== '0')
+    return [...found]
+  }
+
+  async close (): Promise<void> {
+    this.#isClosed = true
+    const { client } = this
+    // Replies come in order, so this one follows those of the calls under way.
+    if (client.status === 'ready') await this.#link.call(async () => await client.ping()).catch(() => {})
+    client.disconnect()
+  }
+}

@@ -1,0 +1,67 @@
+import type { FastifyBaseLogger } from 'fastify'
+import { Redis, type RedisOptions } from 'ioredis'
+import { TenancyError } from '../../shared/errors.js'
+import { checkClient } from '../../shared/redis/link.js'
+import { isObject } from '../../shared/checks.js'
+
+/** Longer than BullMQ ever blocks, so only a connection that has died in silence reaches it. */
+const WORKER_SILENCE_MS = 30_000
+
+/** What BullMQ and recovery depend on, whatever the app chose for its own client. */
+const COMMON = {
+  retryStrategy: (attempt: number): number => Math.min(attempt * 100, 1000),
+  enableReadyCheck: true,
+  enableAutoPipelining: false,
+  stringNumbers: false,
+  replyMapping: 'legacy',
+  commandTimeout: undefined
+} as const
+
+type Overrides = Omit<RedisOptions, 'replyMapping'>
+
+/** Opens connections of our own to the server that the option `connection` names. */
+export class Connections {
+  readonly #model: Redis
+  readonly #log: FastifyBaseLogger
+
+  constructor (connection: unknown, log: FastifyBaseLogger) {
+    const isOptions = isObject(connection) && typeof connection.duplicate !== 'function'
+    // ioredis would ignore it, and connect to localhost.
+    if (isOptions && 'url' in connection) throw new TenancyError('BAD_OPTION', 'connection has a url, which is not an option of ioredis. Pass new Redis(url)')
+    this.#model = checkClient('connection', isOptions ? new Redis({ ...connection, lazyConnect: true }) : connection)
+    this.#log = log
+  }
+
+  /** Holds nothing back and sends nothing twice, so that a job reported as failed does not appear after a reconnect. */
+  forCalls (timeout: number): Redis {
+    return this.#open({
+      lazyConnect: true,
+      enableOfflineQueue: false,
+      autoResendUnfulfilledCommands: false,
+      maxRetriesPerRequest: 0,
+      socketTimeout: Math.max(timeout, 2000)
+    })
+  }
+
+  /** Waits out any outage, so that a job's result is stored in the end. */
+  forWorkers (): Redis {
+    return this.#open({
+      lazyConnect: false,
+      enableOfflineQueue: true,
+      autoResendUnfulfilledCommands: true,
+      maxRetriesPerRequest: null,
+      socketTimeout: WORKER_SILENCE_MS
+    })
+  }
+
+  #open (overrides: Overrides): Redis {
+    let isReported = false
+    const client = this.#model.duplicate({ ...COMMON, ...overrides })
+    client.on('ready', () => { isReported = false })
+    client.on('error', (err) => {
+      if (!isReported) this.#log.error({ err }, 'a Redis connection for jobs failed')
+      isReported = true
+    })
+    return client
+  }
+}

@@ -1,0 +1,63 @@
+// Format 1 of what jobs leave in Redis. Stored jobs are found by these names, so they never change.
+import { createHash } from 'node:crypto'
+import { nameOf } from '../../shared/names.js'
+import type { SerializedScope } from '../../core/runner.js'
+import { input, isObject } from '../../shared/checks.js'
+
+const MAX_ID_LENGTH = 512
+const SCHEDULED_RUN = /^repeat:(.+):(\d+)$/s
+
+/** What BullMQ holds as a job's data. */
+export interface Envelope<Data = unknown> {
+  readonly tenancy: 1
+  readonly scope: SerializedScope
+  readonly data: Data
+}
+
+export function seal<Data> (scope: SerializedScope, data: Data): Envelope<Data> {
+  return { tenancy: 1, scope, data }
+}
+
+export function isEnvelope (value: unknown): value is Envelope {
+  if (!isObject(value) || value.tenancy !== 1 || !isObject(value.scope)) return false
+  const { tenantId, incarnation = '' } = value.scope
+  return (tenantId === null || typeof tenantId === 'string') && typeof incarnation === 'string'
+}
+
+export function prefixOf (namespace: string): string {
+  return `tenancy:v1:${namespace}:jobs`
+}
+
+/** One owner's ids. No stored id holds a colon, which BullMQ reserves, and no owner's `tag` starts with another's. */
+export class Ids {
+  readonly tag: string
+
+  constructor ({ tenantId, incarnation }: SerializedScope) {
+    const life = incarnation === undefined ? '0' : createHash('sha256').update(incarnation).digest('hex').slice(0, 16)
+    this.tag = tenantId === null ? 'central.' : `t.${nameOf(tenantId)}.${life}.`
+  }
+
+  stored (what: string, id: unknown): string {
+    if (typeof id !== 'string' || id === '' || id.length > MAX_ID_LENGTH || !id.isWellFormed()) {
+      throw input.error(what, `text of 1 to ${MAX_ID_LENGTH} characters`, id)
+    }
+    return this.tag + encodeURIComponent(id)
+  }
+
+  /** BullMQ names a schedule's runs itself, as `repeat:SCHEDULE:TIME`. */
+  storedRun (id: string): string | undefined {
+    const [, schedule, time] = SCHEDULED_RUN.exec(id) ?? []
+    return schedule === undefined ? undefined : `repeat:${this.stored('The id of a job', schedule)}:${time}`
+  }
+
+  shown (stored: string): string {
+    const [, schedule, time] = SCHEDULED_RUN.exec(stored) ?? []
+    if (schedule !== undefined) return `repeat:${this.shown(schedule)}:${time}`
+    return stored.startsWith(this.tag) ? decodeURIComponent(stored.slice(this.tag.length)) : stored
+  }
+
+  /** The set of the queues that this owner has written to. */
+  indexKey (prefix: string): string {
+    return `${prefix}-index:${this.tag}`
+  }
+}

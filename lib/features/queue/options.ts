@@ -1,0 +1,93 @@
+import { randomUUID } from 'node:crypto'
+import type { JobsOptions } from 'bullmq'
+import { input, MAX_DELAY, option, type Checks } from '../../shared/checks.js'
+import type { Ids } from './format.js'
+import type { JobOptions, JobTemplate, Repeat, WorkOptions } from './types.js'
+
+const DAY_SECONDS = 24 * 60 * 60
+const REMOVALS = ['removeOnComplete', 'removeOnFail'] as const
+const TEMPLATE_KEYS = ['attempts', 'backoff', 'priority', 'lifo', 'keepLogs', 'stackTraceLimit', 'sizeLimit', ...REMOVALS] as const
+const JOB_KEYS = ['jobId', 'deduplication', 'delay', ...TEMPLATE_KEYS] as const
+const REPEAT_KEYS = ['every', 'pattern', 'tz', 'startDate', 'endDate', 'limit', 'offset', 'immediately'] as const
+const WORK_KEYS = ['concurrency', 'limiter', 'lockDuration', 'stalledInterval', 'maxStalledCount', ...REMOVALS] as const
+
+function pick<T extends object> (source: T, keys: ReadonlyArray<keyof T>): T {
+  return Object.fromEntries(keys.flatMap((key) => source[key] === undefined ? [] : [[key, source[key]]])) as T
+}
+
+export function checkQueueName (checks: Checks, name: unknown): string {
+  if (typeof name === 'string' && /^\w[\w.-]{0,63}$/.test(name)) return name
+  throw checks.error('The name of a queue', 'up to 64 letters, digits, dots, hyphens and underscores', name)
+}
+
+export function checkJobName (name: unknown): string {
+  if (typeof name === 'string' && name !== '') return name
+  throw input.error('The name of a job', 'text', name)
+}
+
+function checked (options: JobOptions, keys: ReadonlyArray<keyof JobOptions>): JobsOptions {
+  input.keys('The options object of a job', options, keys)
+  const result = pick(options, keys)
+  for (const key of REMOVALS) {
+    if (typeof (result[key] ?? false) !== 'boolean') {
+      throw input.error(key, 'true or false, since a count or an age removes other tenants\' jobs too. Give those to work()', result[key])
+    }
+    // To BullMQ, `false` would switch off the worker's limit.
+    if (result[key] !== true) delete result[key]
+  }
+  // BullMQ would find this wrong only when the job fails, and lose both its retries and its error.
+  if (typeof result.backoff === 'object') input.oneOf('backoff.type', result.backoff?.type, ['fixed', 'exponential'])
+  else if (result.backoff !== undefined) input.integer('backoff', result.backoff, 0)
+  // Redis would find these wrong only after it had stored half the job.
+  for (const key of ['delay', 'attempts', 'priority'] as const) {
+    const value = result[key]
+    if (value !== undefined && !Number.isFinite(value)) throw input.error(key, 'a number', value)
+  }
+  return result
+}
+
+/** Every job gets an id of ours, so that its key says whose it is. */
+export function storedOptions (ids: Ids, options: JobOptions = {}): JobsOptions {
+  const result = checked(options, JOB_KEYS)
+  const { jobId = randomUUID(), deduplication } = result
+  result.jobId = ids.stored('jobId', jobId)
+  if (deduplication !== undefined) result.deduplication = { ...deduplication, id: ids.stored('deduplication.id', deduplication?.id) }
+  return result
+}
+
+export function shownOptions (ids: Ids, stored: JobsOptions): JobOptions {
+  const result = pick(stored, JOB_KEYS) as JobOptions
+  if (result.jobId !== undefined) result.jobId = ids.shown(result.jobId)
+  if (result.deduplication !== undefined) result.deduplication = { ...result.deduplication, id: ids.shown(result.deduplication.id) }
+  return result
+}
+
+export function templateOptions (template: JobTemplate): JobsOptions {
+  input.keys('The template of a schedule', template, ['name', 'data', 'opts'])
+  return checked(template.opts ?? {}, TEMPLATE_KEYS)
+}
+
+export function repeatOptions (repeat: Repeat): Repeat {
+  input.keys('The repeat options object', repeat, REPEAT_KEYS)
+  if (repeat.every !== undefined) input.integer('every', repeat.every, 1)
+  return pick(repeat, REPEAT_KEYS)
+}
+
+export function workOptions (options: WorkOptions): WorkOptions {
+  option.keys('The options object of work()', options, WORK_KEYS)
+  for (const key of ['concurrency', 'lockDuration', 'stalledInterval', 'maxStalledCount'] as const) {
+    if (options[key] !== undefined) option.integer(key, options[key], key === 'maxStalledCount' ? 0 : 1, MAX_DELAY)
+  }
+  for (const key of REMOVALS) {
+    if (options[key] !== undefined) option.keys(key, options[key], ['age', 'count', 'limit'])
+  }
+  if (options.limiter !== undefined) {
+    option.integer('limiter.max', options.limiter?.max, 1)
+    option.integer('limiter.duration', options.limiter.duration, 1)
+  }
+  return {
+    removeOnComplete: { age: DAY_SECONDS, count: 1000 },
+    removeOnFail: { age: 14 * DAY_SECONDS, count: 10_000 },
+    ...pick(options, WORK_KEYS)
+  }
+}

@@ -1,0 +1,43 @@
+import type { Queue } from 'bullmq'
+import { forEachLimited } from '../../shared/concurrency.js'
+import type { Broker } from './broker.js'
+import type { Ids } from './format.js'
+
+const CONCURRENCY = 16
+/** What follows a queue's name in the key of a job, as opposed to its log, a schedule or a de-duplication id. */
+const JOB = /^(?:[^:]+|repeat:[^:]+:\d+)$/
+const MARKER = /^(?:de|dn|held):/
+
+/** Removes one tenant's schedules and jobs. A running job cannot be removed, so the index stays for a rerun to find it. */
+export async function purgeJobs (broker: Broker, ids: Ids): Promise<void> {
+  const index = ids.indexKey(broker.prefix)
+  const queues = new Map<string, Queue>()
+  try {
+    for (const name of await broker.call(async (client) => await client.smembers(index))) {
+      const queue = await broker.open(name)
+      queues.set(name, queue)
+      for (const id of await broker.schedules(queue, ids)) await broker.call(async () => await queue.removeJobScheduler(id))
+    }
+    if (queues.size > 0 && await sweep(broker, ids, queues)) await broker.call(async (client) => await client.srem(index, ...queues.keys()))
+  } finally {
+    for (const queue of queues.values()) await queue.close()
+  }
+}
+
+/** Goes by keys rather than by the queue's lists, because a job that moves between two lists would be missed. */
+async function sweep (broker: Broker, ids: Ids, queues: ReadonlyMap<string, Queue>): Promise<boolean> {
+  let isClean = true
+  let cursor = '0'
+  do {
+    const [next, keys] = await broker.call(async (client) => await client.scan(cursor, 'MATCH', `${broker.prefix}:*:${ids.tag}*`, 'COUNT', 1000))
+    await forEachLimited(keys, CONCURRENCY, async (key) => {
+      const [name = '', ...parts] = key.slice(broker.prefix.length + 1).split(':')
+      const rest = parts.join(':')
+      const queue = queues.get(name)
+      if (MARKER.test(rest)) await broker.call(async (client) => await client.unlink(key))
+      else if (queue !== undefined && JOB.test(rest) && await broker.call(async () => await queue.remove(rest)) !== 1) isClean = false
+    })
+    cursor = next
+  } while (cursor !== '0')
+  return isClean
+}

@@ -1,0 +1,83 @@
+import type { JobProgress, JobSchedulerJson, JobsOptions, JobState, RepeatOptions, WorkerOptions } from 'bullmq'
+import type { Scope } from '../../core/scope/types.js'
+import type { Awaitable } from '../../core/registry/store.js'
+
+/** BullMQ's options, without those that reach other jobs. Ids are the tenant's own. */
+export interface JobOptions extends Pick<JobsOptions,
+  'jobId' | 'deduplication' | 'delay' | 'attempts' | 'backoff' | 'priority' | 'lifo' | 'keepLogs' | 'stackTraceLimit' | 'sizeLimit'> {
+  /** `true` removes the job as soon as it completes. How many others are kept is an option of `work`. */
+  removeOnComplete?: boolean
+  /** `true` removes the job once it has failed for good. */
+  removeOnFail?: boolean
+}
+
+export interface BulkJob<Data = unknown> {
+  name: string
+  data: Data
+  opts?: JobOptions
+}
+
+/** When a schedule runs: `every` so many milliseconds, or by a cron `pattern`. */
+export type Repeat = Pick<RepeatOptions, 'every' | 'pattern' | 'tz' | 'startDate' | 'endDate' | 'limit' | 'offset' | 'immediately'>
+
+/** The job that a schedule adds each time. */
+export interface JobTemplate<Data = unknown> {
+  /** The schedule's id by default. */
+  name?: string
+  data?: Data
+  opts?: Omit<JobOptions, 'jobId' | 'deduplication' | 'delay'>
+}
+
+/** A schedule as BullMQ describes it. `key` is the id that it was given. */
+export type Schedule<Data = unknown> = JobSchedulerJson<Data>
+
+/** One job, as it was when it was read. It leads to no other job. */
+export interface Job<Data = unknown> {
+  readonly id: string
+  readonly name: string
+  readonly queueName: string
+  readonly data: Data
+  readonly opts: Readonly<JobOptions>
+  /** The id of the schedule that added it, if one did. */
+  readonly repeatJobKey: string | undefined
+  readonly attemptsMade: number
+  readonly progress: JobProgress
+  readonly returnvalue: unknown
+  readonly failedReason: string | undefined
+  readonly timestamp: number
+  readonly processedOn: number | undefined
+  readonly finishedOn: number | undefined
+  getState (): Promise<JobState | 'unknown'>
+  updateData (data: Data): Promise<void>
+  updateProgress (progress: JobProgress): Promise<void>
+  log (line: string): Promise<number>
+  /** Runs a delayed job now. */
+  promote (): Promise<void>
+  /** Runs a failed job again. */
+  retry (): Promise<void>
+  /** Fails if the job is running. */
+  remove (): Promise<void>
+}
+
+/** One tenant's part of a queue, or the central site's. */
+export interface Queue<Data = unknown> {
+  readonly name: string
+  add (name: string, data: Data, options?: JobOptions): Promise<Job<Data>>
+  /** One round trip, but not a transaction. */
+  addBulk (jobs: ReadonlyArray<BulkJob<Data>>): Promise<Array<Job<Data>>>
+  getJob (id: string): Promise<Job<Data> | undefined>
+  /** Creates or replaces a schedule, and returns its next job if it has one. */
+  upsertJobScheduler (id: string, repeat: Repeat, template?: JobTemplate<Data>): Promise<Job<Data> | undefined>
+  /** Whether there was such a schedule. */
+  removeJobScheduler (id: string): Promise<boolean>
+  getJobScheduler (id: string): Promise<Schedule<Data> | undefined>
+  /** The soonest first. */
+  getJobSchedulers (): Promise<Array<Schedule<Data>>>
+}
+
+/** Runs as the job's tenant. For a central job, `scope` has none. */
+export type JobHandler<Data = unknown> = (job: Job<Data>, scope: Scope) => Awaitable<unknown>
+
+/** BullMQ's options for a worker. Each counts the jobs of all tenants together. */
+export type WorkOptions = Pick<WorkerOptions,
+  'concurrency' | 'limiter' | 'removeOnComplete' | 'removeOnFail' | 'lockDuration' | 'stalledInterval' | 'maxStalledCount'>

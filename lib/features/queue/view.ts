@@ -1,0 +1,124 @@
+import type { Job as BullJob, Queue as BullQueue } from 'bullmq'
+import { TenancyError } from '../../shared/errors.js'
+import type { SerializedScope } from '../../core/runner.js'
+import type { ResourceOwner, Scope } from '../../core/scope/types.js'
+import { input } from '../../shared/checks.js'
+import type { Broker } from './broker.js'
+import { Ids, seal, type Envelope } from './format.js'
+import { JobView, type Guarded } from './job.js'
+import { checkJobName, checkQueueName, repeatOptions, shownOptions, storedOptions, templateOptions } from './options.js'
+import type { BulkJob, Job, JobOptions, JobTemplate, Queue, Repeat, Schedule } from './types.js'
+
+export interface QueueBackend {
+  readonly broker: Broker
+  serialize (scope: Scope | null): SerializedScope
+}
+
+/** Whose call this is, settled when it begins. */
+interface Caller {
+  readonly scope: SerializedScope
+  readonly ids: Ids
+  readonly guarded: Guarded
+}
+
+export class QueueView<Data> implements Queue<Data> {
+  readonly name: string
+  readonly #backend: QueueBackend
+  readonly #owner: ResourceOwner
+
+  constructor (backend: QueueBackend, owner: ResourceOwner, name: string) {
+    this.name = checkQueueName(input, name)
+    this.#backend = backend
+    this.#owner = owner
+  }
+
+  async add (name: string, data: Data, options?: JobOptions): Promise<Job<Data>> {
+    const caller = this.#caller()
+    const opts = storedOptions(caller.ids, options)
+    return viewOf(caller, await this.#write(caller, async (queue) => await queue.add(checkJobName(name), seal(caller.scope, data), opts)))
+  }
+
+  async addBulk (jobs: ReadonlyArray<BulkJob<Data>>): Promise<Array<Job<Data>>> {
+    const caller = this.#caller()
+    input.array('The jobs of addBulk()', jobs)
+    const sealed = jobs.map((job) => {
+      input.keys('A job of addBulk()', job, ['name', 'data', 'opts'])
+      return { name: checkJobName(job.name), data: seal(caller.scope, job.data), opts: storedOptions(caller.ids, job.opts) }
+    })
+    return (await this.#write(caller, async (queue) => await queue.addBulk(sealed))).map((job) => viewOf(caller, job))
+  }
+
+  async getJob (id: string): Promise<Job<Data> | undefined> {
+    const caller = this.#caller()
+    const stored = caller.ids.stored('The id of a job', id)
+    const run = caller.ids.storedRun(id)
+    const job = await this.#send(caller, async (queue) => await queue.getJob(stored) ?? (run === undefined ? undefined : await queue.getJob(run)))
+    return job && viewOf(caller, job)
+  }
+
+  async upsertJobScheduler (id: string, repeat: Repeat, template: JobTemplate<Data> = {}): Promise<Job<Data> | undefined> {
+    const caller = this.#caller()
+    const stored = caller.ids.stored('The id of a schedule', id)
+    const when = repeatOptions(repeat)
+    const sealed = { opts: templateOptions(template), name: checkJobName(template.name ?? id), data: seal(caller.scope, template.data) }
+    const job: BullJob | undefined = await this.#write(caller, async (queue) => await queue.upsertJobScheduler(stored, when, sealed))
+    return job && viewOf(caller, job)
+  }
+
+  async removeJobScheduler (id: string): Promise<boolean> {
+    const caller = this.#caller()
+    const stored = caller.ids.stored('The id of a schedule', id)
+    return await this.#send(caller, async (queue) => await queue.removeJobScheduler(stored))
+  }
+
+  async getJobScheduler (id: string): Promise<Schedule<Data> | undefined> {
+    const caller = this.#caller()
+    return await this.#schedule(caller, caller.ids.stored('The id of a schedule', id))
+  }
+
+  async getJobSchedulers (): Promise<Array<Schedule<Data>>> {
+    const caller = this.#caller()
+    const { broker } = this.#backend
+    const stored = await broker.schedules(await broker.queue(this.name), caller.ids)
+    const schedules = await Promise.all(stored.map(async (id) => await this.#schedule(caller, id)))
+    return schedules.filter((schedule) => schedule !== undefined).sort((a, b) => (a.next ?? 0) - (b.next ?? 0))
+  }
+
+  async #schedule (caller: Caller, stored: string): Promise<Schedule<Data> | undefined> {
+    const found: Schedule<Envelope<Data>> | undefined = await this.#send(caller, async (queue) => await queue.getJobScheduler(stored))
+    if (found === undefined) return undefined
+    const { data, opts = {} } = found.template ?? {}
+    return { ...found, key: caller.ids.shown(stored), template: { data: data?.data, opts: shownOptions(caller.ids, opts) } }
+  }
+
+  #caller (): Caller {
+    const owner = this.#owner.derive()
+    const scope = this.#backend.serialize(owner.scope())
+    const guarded: Guarded = async (send) => {
+      owner.scope()
+      return await this.#backend.broker.call(send)
+    }
+    return { scope, ids: new Ids(scope), guarded }
+  }
+
+  async #send<T> ({ guarded }: Caller, send: (queue: BullQueue) => Promise<T>): Promise<T> {
+    const queue = await this.#backend.broker.queue(this.name)
+    return await guarded(async () => await send(queue))
+  }
+
+  async #write<T> (caller: Caller, send: (queue: BullQueue) => Promise<T>): Promise<T> {
+    const { prefix, client } = this.#backend.broker
+    try {
+      // The index goes first on the same connection, so no job is stored where a purge would not look.
+      const [, result] = await this.#send(caller, async (queue) => await Promise.all([client.sadd(caller.ids.indexKey(prefix), this.name), send(queue)]))
+      return result
+    } catch (error) {
+      if (!(error instanceof Error) || error instanceof TenancyError || error.name === 'ReplyError') throw error
+      throw new TenancyError('INVALID', 'The job has data that is not JSON, or an option that BullMQ refuses', { cause: error })
+    }
+  }
+}
+
+function viewOf<Data> ({ guarded, ids }: Caller, job: BullJob): Job<Data> {
+  return new JobView<Data>(job, guarded, ids)
+}

@@ -1,0 +1,100 @@
+import { WaitingError, Worker, type Job as BullJob } from 'bullmq'
+import type { Redis } from 'ioredis'
+import { closed, TenancyError } from '../../shared/errors.js'
+import { option } from '../../shared/checks.js'
+import { quote } from '../../shared/text.js'
+import { withDeadline } from '../../shared/time.js'
+import { MAX_QUEUES } from './broker.js'
+import type { Connections } from './connections.js'
+import { Ids, isEnvelope } from './format.js'
+import { checkQueueName, workOptions } from './options.js'
+import { processJob, type ProcessorParts } from './processor.js'
+import type { JobHandler, WorkOptions } from './types.js'
+
+const RETRY_MS = 1000
+
+/** One worker per queue name. They share one connection, and each has another on which it waits for jobs. */
+export class Workers {
+  readonly #parts: ProcessorParts
+  readonly #connections: Connections
+  readonly #timeout: number
+  readonly #starters = new Map<string, () => void>()
+  readonly #workers: Worker[] = []
+  readonly #running = new Set<Promise<unknown>>()
+  #connection: Redis | undefined
+  #isStarted = false
+  #stopping: Promise<void> | undefined
+
+  constructor (parts: ProcessorParts, connections: Connections, timeout: number) {
+    this.#parts = parts
+    this.#connections = connections
+    this.#timeout = timeout
+  }
+
+  add (name: string, handler: JobHandler, options: WorkOptions): void {
+    checkQueueName(option, name)
+    option.function('The handler of work()', handler)
+    const settings = workOptions(options)
+    if (this.#stopping !== undefined) throw closed()
+    if (this.#starters.has(name)) throw new TenancyError('BAD_OPTION', `The queue ${quote(name)} has a worker already. One serves all tenants; raise its concurrency`)
+    if (this.#starters.size >= MAX_QUEUES) throw new TenancyError('BAD_OPTION', `An app can have ${MAX_QUEUES} workers. One serves all tenants`)
+    const start = (): void => this.#start(name, handler, settings)
+    this.#starters.set(name, start)
+    if (this.#isStarted) start()
+  }
+
+  start (): void {
+    if (this.#stopping !== undefined) return
+    this.#isStarted = true
+    for (const start of this.#starters.values()) start()
+  }
+
+  /** Waits for handlers however long they take, but for Redis only up to the timeout. */
+  async stop (): Promise<void> {
+    await (this.#stopping ??= this.#stop())
+  }
+
+  #start (name: string, handler: JobHandler, settings: WorkOptions): void {
+    const { broker: { prefix }, log } = this.#parts
+    const connection = this.#connection ??= this.#connections.forWorkers()
+    const worker = new Worker(name, async (job, token) => await this.#process(handler, job, token), { ...settings, connection, prefix, runRetryDelay: RETRY_MS })
+    // While the connection is down, it reports that itself, and only once.
+    worker.on('error', (err) => log[connection.status === 'ready' ? 'error' : 'debug']({ err, queue: name }, 'a worker met an error'))
+    worker.on('failed', (job, err) => {
+      const envelope: unknown = job?.data
+      const whose = isEnvelope(envelope) && { tenantId: envelope.scope.tenantId, jobId: new Ids(envelope.scope).shown(job?.id ?? '') }
+      log.error({ err, queue: name, jobId: job?.id, ...whose }, 'a job failed')
+    })
+    this.#workers.push(worker)
+  }
+
+  async #process (handler: JobHandler, job: BullJob, token?: string): Promise<unknown> {
+    if (this.#stopping !== undefined) {
+      await job.moveToWait(token).catch(() => {})
+      throw new WaitingError()
+    }
+    const run = processJob(this.#parts, handler, job, token)
+    this.#running.add(run)
+    try {
+      return await run
+    } finally {
+      this.#running.delete(run)
+    }
+  }
+
+  async #stop (): Promise<void> {
+    const closing = Promise.all(this.#workers.map(async (worker) => await worker.close()))
+    await Promise.allSettled(this.#running)
+    try {
+      await withDeadline(closing, this.#timeout, () => new Error(`Redis did not answer in ${this.#timeout} ms`))
+    } catch (err) {
+      this.#parts.log.warn({ err }, 'the workers closed without Redis, so a job that has just finished may run again')
+      for (const worker of this.#workers) {
+        // BullMQ ignores a forced close while a gentle one is under way.
+        worker.closing = undefined
+        worker.close(true).catch(() => {})
+      }
+    }
+    this.#connection?.disconnect()
+  }
+}

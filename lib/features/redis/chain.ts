@@ -1,0 +1,91 @@
+import type { Redis } from 'ioredis'
+import { TenancyError } from '../../shared/errors.js'
+import type { ResourceOwner } from '../../core/scope/types.js'
+import { takeCallback, withCallback, type Callback } from './arguments.js'
+import type { Connection } from './connection.js'
+import { unsafe, type Argument } from './key-finders.js'
+import { confined, defineMethods, invoke, type Method } from './methods.js'
+
+type Results = Array<[Error | null, unknown]>
+
+interface Queued {
+  readonly method: Method
+  readonly args: Argument[]
+  readonly callback: Callback | undefined
+}
+
+/** A pipeline or a transaction. The client sees none of it before `exec`. */
+export class Chain {
+  readonly #connection: Connection
+  readonly #kind: 'pipeline' | 'multi'
+  readonly #queue: Queued[] = []
+  #owner: ResourceOwner
+  #results: Promise<Results | null> | undefined
+  #refusal: unknown
+
+  static define (commands: readonly string[]): void {
+    defineMethods(Chain.prototype, commands, (chain, method, args) => chain.#add(method, args))
+  }
+
+  constructor (connection: Connection, owner: ResourceOwner, kind: 'pipeline' | 'multi', batch: readonly unknown[][] = []) {
+    this.#connection = connection
+    this.#owner = owner.derive()
+    this.#kind = kind
+    for (const [name, ...args] of batch) {
+      const method = name === 'exec' || name === 'constructor' ? undefined : Object.getOwnPropertyDescriptor(Chain.prototype, String(name))?.value
+      if (typeof method !== 'function') throw unsafe(`The command ${String(name).toUpperCase()}`)
+      method.apply(this, args)
+    }
+  }
+
+  get length (): number {
+    return this.#queue.length
+  }
+
+  exec (callback?: Callback): Promise<Results | null> {
+    return withCallback(this.#exec(), callback)
+  }
+
+  #add (method: Method, given: unknown[]): this {
+    const prefix = this.#connection.prefixOf(this.#owner.scope())
+    // One that was made with no tenant becomes the first one's to use it.
+    if (this.#queue.length === 0) this.#owner = this.#owner.derive()
+    if (this.#results !== undefined) throw new TenancyError('INVALID', 'This pipeline has been sent. Make a new one')
+    const callback = takeCallback(given)
+    try {
+      this.#queue.push({ method, args: confined(method, given, prefix, this.#connection.allowScripts), callback })
+    } catch (error) {
+      // The rest must not run without it, even if the caller catches this.
+      this.#refusal = error
+      throw error
+    }
+    return this
+  }
+
+  async #exec (): Promise<Results | null> {
+    const scope = this.#owner.scope()
+    if (this.#refusal !== undefined) throw this.#refusal
+    if (this.#results === undefined) {
+      const { length } = this.#connection.prefixOf(scope)
+      const results = this.#results = this.#connection.send(scope, (client) => this.#send(client, length))
+      for (const [at, { callback }] of this.#queue.entries()) {
+        if (callback !== undefined) results.then((all) => callback(all?.[at]?.[0] ?? null, all?.[at]?.[1]), callback)
+      }
+    }
+    return await this.#results
+  }
+
+  async #send (client: Redis, prefixLength: number): Promise<Results | null> {
+    const chain = this.#kind === 'multi' ? client.multi() : client.pipeline()
+    for (const { method, args } of this.#queue) invoke(chain, method, args)
+    const results = await chain.exec()
+    for (const [at, result] of results?.entries() ?? []) {
+      const [error, reply] = result
+      const strip = this.#queue[at]?.method.strip
+      // ioredis reports a lost connection as each command's own failure.
+      if (error !== null && error.name !== 'ReplyError') throw error
+      if (error === null && strip !== undefined) result[1] = strip(reply, prefixLength)
+    }
+    return results
+  }
+}

@@ -1,0 +1,64 @@
+import type { Redis } from 'ioredis'
+import { keyPrefixOf } from '../../shared/names.js'
+import { assertLive, stateOf } from '../../core/scope/state.js'
+import type { Scope } from '../../core/scope/types.js'
+import type { Life } from '../../core/scope/tenant-handles.js'
+import type { RedisLink } from '../../shared/redis/link.js'
+import { keysUnder, unlinkAll } from '../../shared/redis/sweep.js'
+
+/** One of the app's clients, and each tenant's key space on it. A `null` scope is the central site. */
+export class Connection {
+  readonly allowScripts: boolean
+  readonly #link: RedisLink
+  readonly #namespace: string
+  readonly #central: string
+  readonly #prefixes = new WeakMap<Life, string>()
+  /** For tenants being made that have sent a command: whether they had no keys before it. */
+  readonly #beganEmpty = new WeakMap<Life, Promise<boolean>>()
+
+  constructor (link: RedisLink, namespace: string, allowScripts: boolean) {
+    this.allowScripts = allowScripts
+    this.#link = link
+    this.#namespace = namespace
+    this.#central = keyPrefixOf(namespace, 'redis', null)
+  }
+
+  prefixOf (scope: Scope | null): string {
+    if (scope === null) return this.#central
+    const life = stateOf(scope).liveLife()
+    let prefix = this.#prefixes.get(life)
+    if (prefix === undefined) this.#prefixes.set(life, prefix = keyPrefixOf(this.#namespace, 'redis', life.tenant.id))
+    return prefix
+  }
+
+  send<T> (scope: Scope | null, work: (client: Redis) => Promise<T>): Promise<T> {
+    if (scope === null) return this.#link.call(work)
+    const checked = (client: Redis): Promise<T> => {
+      assertLive(scope)
+      return work(client)
+    }
+    if (scope.tenant.status !== 'provisioning') return this.#link.call(checked)
+    return this.#lookFirst(scope).then(() => this.#link.call(checked))
+  }
+
+  async removeKeys (scope: Scope): Promise<void> {
+    await unlinkAll(this.#link, this.prefixOf(scope))
+  }
+
+  /** Removes the keys of a failed creation, unless the tenant had some before it. `life` is the attempt's. */
+  async undo (scope: Scope, life: Life): Promise<void> {
+    if (await this.#beganEmpty.get(life)?.catch(() => false) === true) await this.removeKeys(scope)
+  }
+
+  // Looking takes a pass over the whole database, so only a creation that uses Redis pays for it.
+  #lookFirst (scope: Scope): Promise<boolean> {
+    const life = stateOf(scope).liveLife()
+    let look = this.#beganEmpty.get(life)
+    if (look === undefined) {
+      look = keysUnder(this.#link, this.prefixOf(scope)).next().then(({ done }) => done === true)
+      look.catch(() => this.#beganEmpty.delete(life))
+      this.#beganEmpty.set(life, look)
+    }
+    return look
+  }
+}

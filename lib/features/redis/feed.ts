@@ -1,0 +1,76 @@
+import type { FastifyBaseLogger } from 'fastify'
+import type { Redis } from 'ioredis'
+import { TenancyError } from '../../shared/errors.js'
+import { RedisLink } from '../../shared/redis/link.js'
+import { openSubscriber, type Subscriber } from '../../shared/redis/subscriber.js'
+
+export type Kind = 'subscribe' | 'psubscribe'
+
+/** A prefixed channel or pattern behind a letter for its kind, with one character for each byte. */
+export type Topic = string
+
+export const topicOf = (kind: Kind, name: string | Buffer): Topic => kind.charAt(0) + Buffer.from(name).toString('latin1')
+export const isOfKind = (kind: Kind, topic: Topic): boolean => topic.charAt(0) === kind.charAt(0)
+
+const BATCH = 500
+
+export interface FeedParts {
+  readonly client: Redis
+  readonly timeout: number
+  readonly log: FastifyBaseLogger
+  readonly detach: <T>(work: () => T) => T
+}
+
+/** The one connection that carries a client's subscriptions. It keeps the server in step with `wanted`. */
+export class Feed {
+  readonly #parts: FeedParts
+  readonly #wanted: ReadonlyMap<Topic, unknown>
+  readonly #deliver: (topic: Topic, names: Buffer[], message: Buffer) => void
+  #open: { subscriber: Subscriber, link: RedisLink } | undefined
+  #isClosed = false
+
+  constructor (parts: FeedParts, wanted: ReadonlyMap<Topic, unknown>, deliver: (topic: Topic, names: Buffer[], message: Buffer) => void) {
+    this.#parts = parts
+    this.#wanted = wanted
+    this.#deliver = deliver
+  }
+
+  async add (topics: readonly Topic[]): Promise<void> {
+    if (this.#isClosed) throw new TenancyError('CLOSED', 'The app is closed')
+    const { link } = this.#open ??= this.#parts.detach(() => this.#connect())
+    await link.call((client) => this.#send(client, true, topics))
+  }
+
+  /** Never fails: what nobody wants is not delivered, and a new connection starts without it. */
+  async remove (topics: readonly Topic[]): Promise<void> {
+    if (this.#isClosed || this.#open?.subscriber.client.status !== 'ready') return
+    await this.#open.link.call((client) => this.#send(client, false, topics)).catch(() => {})
+  }
+
+  close (): void {
+    this.#isClosed = true
+    this.#open?.subscriber.close()
+  }
+
+  #connect (): { subscriber: Subscriber, link: RedisLink } {
+    const { client, log, timeout } = this.#parts
+    const subscriber = openSubscriber(client, log, (fresh) => {
+      this.#send(fresh, true, [...this.#wanted.keys()]).catch((err: unknown) => log.warn({ err }, 'could not renew the Redis subscriptions'))
+    })
+    subscriber.client.on('messageBuffer', (channel: Buffer, message: Buffer) => this.#deliver(topicOf('subscribe', channel), [channel], message))
+    subscriber.client.on('pmessageBuffer', (pattern: string | Buffer, channel: Buffer, message: Buffer) => {
+      this.#deliver(topicOf('psubscribe', pattern), [Buffer.from(pattern), channel], message)
+    })
+    return { subscriber, link: new RedisLink(subscriber.client, timeout) }
+  }
+
+  async #send (client: Redis, isWanted: boolean, topics: readonly Topic[]): Promise<void> {
+    const sent: Array<Promise<unknown>> = []
+    for (const [kind, opposite] of [['subscribe', 'unsubscribe'], ['psubscribe', 'punsubscribe']] as const) {
+      // Minds may have changed while this waited for the connection.
+      const names = topics.filter((topic) => isOfKind(kind, topic) && this.#wanted.has(topic) === isWanted).map((topic) => Buffer.from(topic.slice(1), 'latin1'))
+      for (let at = 0; at < names.length; at += BATCH) sent.push(client.call(isWanted ? kind : opposite, names.slice(at, at + BATCH)))
+    }
+    await Promise.all(sent)
+  }
+}

@@ -1,0 +1,72 @@
+import { TenancyError } from '../../shared/errors.js'
+import { quote } from '../../shared/text.js'
+import { flatten } from './arguments.js'
+import { COMMANDS, SCRIPTS } from './commands.js'
+import { unsafe, type Argument, type Confine } from './key-finders.js'
+import { STRIPS, type Strip } from './replies.js'
+
+/** One of ioredis's methods. All that can be known before a call is worked out once. */
+export interface Method {
+  readonly name: string
+  readonly confine: Confine
+  readonly strip: Strip | undefined
+  readonly objectAt: number | undefined
+  readonly isScript: boolean
+  /** The command's name as it was given to `call`, since ioredis shapes some replies by its case. */
+  readonly called: string | undefined
+}
+
+const OBJECT_AT: Readonly<Record<string, number>> = { mset: 0, msetnx: 0, hset: 1, hmset: 1 }
+
+function tableOf (suffix: string): Map<string, Method> {
+  return new Map(Object.entries({ ...COMMANDS, ...SCRIPTS }).map(([command, confine]) => [command, {
+    name: command + suffix, confine, strip: STRIPS[command], objectAt: OBJECT_AT[command], isScript: command in SCRIPTS, called: undefined
+  }]))
+}
+
+const TEXT = tableOf('')
+const BINARY = tableOf('Buffer')
+
+function refused (command: string): Method {
+  const confine = (): never => { throw unsafe(`The command ${quote(command.toUpperCase())}`) }
+  return { name: command, confine, strip: undefined, objectAt: undefined, isScript: false, called: undefined }
+}
+
+export function methodNamed (command: string, isBinary: boolean): Method {
+  return (isBinary ? BINARY : TEXT).get(command.toLowerCase()) ?? refused(command)
+}
+
+/** Gives a class a method for each allowed command, and one that refuses for each of `others` that it lacks. */
+export function defineMethods<This extends object> (prototype: This, others: readonly string[], run: (self: This, method: Method, args: unknown[]) => unknown): void {
+  const define = (name: string, value: (this: This, ...args: unknown[]) => unknown): void => {
+    if (!(name in prototype)) Object.defineProperty(prototype, name, { value, writable: true, configurable: true })
+  }
+  for (const command of [...TEXT.keys(), ...others]) {
+    const text = methodNamed(command, false)
+    const binary = methodNamed(command, true)
+    define(command, function (...args) { return run(this, text, args) })
+    define(`${command}Buffer`, function (...args) { return run(this, binary, args) })
+  }
+  define('call', function (command, ...args) {
+    const called = String(command)
+    return run(this, { ...methodNamed(called, false), called }, args)
+  })
+  // By the command's own method, because an auto-pipelining ioredis 5 takes callBuffer's first argument for the command.
+  define('callBuffer', function (command, ...args) { return run(this, methodNamed(String(command), true), args) })
+}
+
+export function confined (method: Method, given: unknown[], prefix: string, allowScripts: boolean): Argument[] {
+  if (method.isScript && !allowScripts) throw unsafe('A script', 'Set allowScripts if yours touch only the keys that they declare')
+  const args = flatten(given, method.objectAt)
+  method.confine(args, prefix)
+  return args
+}
+
+type Commander = Record<string, ((...args: unknown[]) => Promise<unknown>) | undefined>
+
+/** `target` is an ioredis client or pipeline. */
+export function invoke (target: object, method: Method, args: Argument[]): Promise<unknown> {
+  const send = (target as Commander)[method.called === undefined ? method.name : 'call']
+  if (send === undefined) throw new TenancyError('UNSUPPORTED', `This version of ioredis has no method ${method.name}`)
+  return method.called === undefined ? send.call(target, args) : send.call(target, method.called, args)
+}

@@ -1,0 +1,107 @@
+import type { Scopes } from '../../core/scope/scopes.js'
+import type { ResourceOwner, Scope } from '../../core/scope/types.js'
+import { isObject, option } from '../../shared/checks.js'
+import { takeCallback, withCallback } from './arguments.js'
+import { Chain } from './chain.js'
+import type { Connection } from './connection.js'
+import { unsafe } from './key-finders.js'
+import { confined, defineMethods, invoke, methodNamed, type Method } from './methods.js'
+import { PubSub, type Backend } from './pub-sub.js'
+import { ScanStream, type ScanStreamOptions } from './scan-stream.js'
+import type { TenantRedis } from './types.js'
+
+export interface ViewParts {
+  readonly scopes: Scopes
+  readonly named: ReadonlyMap<string, Backend>
+}
+
+/** Methods of a client that are not commands, and would change it or hand it out. */
+const CLIENT_METHODS = ['connect', 'disconnect', 'duplicate', 'defineCommand', 'sendCommand', 'monitor']
+
+class RedisView extends PubSub {
+  readonly #parts: ViewParts
+  readonly #connection: Connection
+  readonly #owner: ResourceOwner
+  readonly #isPinned: boolean
+
+  static define (commands: readonly string[]): void {
+    const add = (name: string, value: unknown): void => { Object.defineProperty(RedisView.prototype, name, { value, writable: true, configurable: true }) }
+    defineMethods(RedisView.prototype, commands, (view, method, args) => view.#run(method, args))
+    for (const name of CLIENT_METHODS) add(name, () => { throw unsafe(`${name}()`, 'Use your own client') })
+    for (const command of ['scan', 'hscan', 'sscan', 'zscan']) {
+      for (const suffix of ['', 'Buffer']) {
+        add(`${command}${suffix}Stream`, function (this: RedisView, ...args: unknown[]) {
+          const key = args.splice(0, command === 'scan' ? 0 : 1)
+          return this.#stream(methodNamed(command, suffix !== ''), key, args[0] ?? {})
+        })
+      }
+    }
+  }
+
+  constructor (parts: ViewParts, backend: Backend, owner: ResourceOwner, isPinned: boolean) {
+    super(backend, owner, isPinned)
+    this.#parts = parts
+    this.#connection = backend.connection
+    this.#owner = owner
+    this.#isPinned = isPinned
+  }
+
+  get prefix (): string {
+    return this.#connection.prefixOf(this.#owner.scope())
+  }
+
+  connection (name: string): RedisView {
+    const { named } = this.#parts
+    const backend = named.get(name)
+    if (backend === undefined) throw option.error('The name of a Redis connection', `a key of the option connections (${[...named.keys()].join(', ') || 'none'})`, name)
+    const owner = this.#owner.derive()
+    return new RedisView(this.#parts, backend, owner, this.#isPinned || owner !== this.#owner)
+  }
+
+  pipeline (batch?: unknown[][]): Chain {
+    return new Chain(this.#connection, this.#owner, 'pipeline', batch)
+  }
+
+  multi (...args: unknown[]): Chain {
+    if (args.some((arg) => isObject(arg) && arg.pipeline === false)) throw unsafe('multi({ pipeline: false })', 'Chain the commands on multi() instead')
+    return new Chain(this.#connection, this.#owner, 'multi', Array.isArray(args[0]) ? args[0] : undefined)
+  }
+
+  #run (method: Method, args: unknown[]): Promise<unknown> {
+    const callback = takeCallback(args)
+    try {
+      return withCallback(this.#send(this.#owner.scope(), method, args), callback)
+    } catch (error) {
+      return withCallback(Promise.reject(error), callback)
+    }
+  }
+
+  #send (scope: Scope | null, method: Method, given: unknown[]): Promise<unknown> {
+    const connection = this.#connection
+    const prefix = connection.prefixOf(scope)
+    const args = confined(method, given, prefix, connection.allowScripts)
+    const reply = connection.send(scope, (client) => invoke(client, method, args))
+    const { strip } = method
+    return strip === undefined ? reply : reply.then((value) => strip(value, prefix.length))
+  }
+
+  #stream (method: Method, key: unknown[], options: ScanStreamOptions): ScanStream {
+    const scope = this.#owner.scope()
+    const owner = this.#owner.derive()
+    return new ScanStream(options, (args) => {
+      // A stream that is piped to a socket is read with no tenant current. Under another tenant, this throws.
+      if (this.#parts.scopes.current()?.tenant != null) owner.scope()
+      return this.#send(scope, method, [...key, ...args])
+    })
+  }
+}
+
+/** `commands` are all that the app's ioredis knows, so that those not allowed are refused rather than missing. */
+export function defineCommands (commands: readonly string[]): void {
+  RedisView.define(commands)
+  Chain.define(commands)
+}
+
+export function viewOf (parts: ViewParts, backend: Backend, owner: ResourceOwner): TenantRedis {
+  return new RedisView(parts, backend, owner, false) as unknown as TenantRedis
+}

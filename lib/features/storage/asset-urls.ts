@@ -1,0 +1,36 @@
+import { TenancyError } from '../../shared/errors.js'
+import type { Kernel } from '../../core/kernel.js'
+import { folderOf } from '../../shared/names.js'
+import type { Scope } from '../../core/scope/types.js'
+import type { AssetSettings } from './options.js'
+
+const PLAIN_ID = /^[\w-]+$/
+
+// Percent-encoding cannot carry every id: clients fold "%2E%2E" away, and the router decodes "%2F" before we see it.
+export function encodeId (id: string): string {
+  return PLAIN_ID.test(id) ? id : `~${Buffer.from(id).toString('base64url')}`
+}
+
+/** `undefined` for text that `encodeId` cannot have made. */
+export function decodeId (text: string): string | undefined {
+  const id = text.startsWith('~') ? Buffer.from(text.slice(1), 'base64url').toString() : text
+  return id !== '' && encodeId(id) === text ? id : undefined
+}
+
+// Quotes and brackets are escaped as well, so that the URL is safe in an HTML attribute and in CSS's url().
+export function encodeKey (key: string): string {
+  return encodeURIComponent(key)
+    .replaceAll('%2F', '/')
+    .replace(/['()]/g, (character) => `%${character.charCodeAt(0).toString(16)}`)
+}
+
+/** `assets.prefix` here is the whole path of the route, with the prefix of any plugin around it. */
+export function assetUrl (kernel: Kernel, assets: AssetSettings | null, scope: Scope | null, key: string): string {
+  if (assets === null) throw new TenancyError('UNSUPPORTED', 'Public files have no URL, because the option assets is false')
+  const { prefix, baseUrl } = assets
+  const path = encodeKey(key)
+  if (baseUrl !== undefined) return `${baseUrl}/${folderOf(kernel.namespace, scope === null ? null : scope.tenant.id)}/${path}`
+  if (scope === null) return `${prefix}-central/${path}`
+  const { origin, byHost } = kernel.links.siteOf(scope)
+  return byHost ? `${origin}${prefix}/${path}` : `${origin}${prefix}-of/${encodeId(scope.tenant.id)}/${path}`
+}

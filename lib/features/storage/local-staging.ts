@@ -1,0 +1,103 @@
+import { createHash, randomUUID } from 'node:crypto'
+import { access, lstat, mkdir, open, readdir, rename, rm, writeFile } from 'node:fs/promises'
+import { dirname, join } from 'node:path'
+import { TenancyError } from '../../shared/errors.js'
+import { quote } from '../../shared/text.js'
+import { hasErrno, nullIfMissing, pathWithin } from './local-paths.js'
+
+const ABANDONED_AFTER = 24 * 60 * 60 * 1000
+const MOVE_ATTEMPTS = 20
+const STAGED_NAME = /^[0-9a-f]{32}\.[0-9a-f-]{36}$/
+
+/** Unfinished writes. They wait beside the disks' folders: on the same file system, but where nothing lists or serves them. */
+export class Staging {
+  readonly #root: string
+  readonly #directory: string
+
+  constructor (root: string) {
+    this.#root = root
+    this.#directory = join(root, '.tmp')
+  }
+
+  /** Clears away what crashed processes left. Younger files may belong to another process that is still writing. */
+  async start (): Promise<void> {
+    await makeDirectory(this.#directory)
+    for (const path of await this.#staged('')) {
+      const stats = await lstat(path).catch(nullIfMissing)
+      if (stats !== null && Date.now() - stats.mtimeMs > ABANDONED_AFTER) await rm(path, { force: true })
+    }
+  }
+
+  async write (folder: string, key: string, chunks: AsyncIterable<Uint8Array>): Promise<void> {
+    const staged = join(this.#directory, `${tagOf(folder)}.${randomUUID()}`)
+    const file = await open(staged, 'wx').catch(async (error: unknown) => {
+      nullIfMissing(error)
+      await makeDirectory(this.#directory)
+      return await open(staged, 'wx')
+    })
+    try {
+      try {
+        await writeFile(file, chunks)
+        await file.sync()
+      } finally {
+        await file.close()
+      }
+      await move(staged, await pathWithin(join(this.#root, folder), key)).catch((cause: unknown) => {
+        if (!hasErrno(cause, 'EISDIR', 'ENOTDIR', 'ENOTEMPTY', 'EEXIST')) throw cause
+        throw new TenancyError('INVALID', `The file key ${quote(key)} is refused: a file and a folder cannot share a name`, { cause })
+      })
+    } catch (error) {
+      await rm(staged, { force: true })
+      throw error
+    }
+  }
+
+  /** Also makes the folder's unfinished writes fail, in whichever process they are. */
+  async discard (folder: string): Promise<void> {
+    for (const path of await this.#staged(tagOf(folder))) await rm(path, { force: true })
+  }
+
+  async #staged (tag: string): Promise<string[]> {
+    const names = await readdir(this.#directory).catch(nullIfMissing) ?? []
+    return names.filter((name) => name.startsWith(tag) && STAGED_NAME.test(name)).map((name) => join(this.#directory, name))
+  }
+}
+
+function tagOf (folder: string): string {
+  return createHash('sha256').update(folder).digest('hex').slice(0, 32)
+}
+
+// Loops because a delete prunes empty folders, and can take the one just made.
+async function move (staged: string, target: string): Promise<void> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      await rename(staged, target)
+      return await syncDirectory(dirname(target))
+    } catch (error) {
+      if (!hasErrno(error, 'ENOENT') || attempt === MOVE_ATTEMPTS) throw error
+    }
+    // If a purge took the staged file, the folder must not come back.
+    await access(staged)
+    await makeDirectory(dirname(target)).catch((error: unknown) => {
+      if (!hasErrno(error, 'ENOENT', 'ENOTDIR', 'EEXIST')) throw error
+    })
+  }
+}
+
+/** Makes a directory and its parents so that they survive a power cut. `false` if it was there already. */
+export async function makeDirectory (path: string): Promise<boolean> {
+  const first = await mkdir(path, { recursive: true })
+  if (first === undefined) return false
+  for (let made = path; made.length >= first.length; made = dirname(made)) await syncDirectory(dirname(made))
+  return true
+}
+
+async function syncDirectory (path: string): Promise<void> {
+  try {
+    const directory = await open(path, 'r')
+    await directory.sync().finally(() => directory.close())
+  } catch (error) {
+    // Windows and some network file systems cannot sync a directory, and a delete may have pruned it already.
+    if (!hasErrno(error, 'ENOENT', 'EPERM', 'EISDIR', 'EINVAL', 'ENOTSUP')) throw error
+  }
+}

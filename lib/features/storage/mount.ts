@@ -1,0 +1,80 @@
+import { TenancyError } from '../../shared/errors.js'
+import { folderOf } from '../../shared/names.js'
+import { assertLive } from '../../core/scope/state.js'
+import type { Scope } from '../../core/scope/types.js'
+import type { DiskDriver } from './driver.js'
+import { Upload, type FileSource } from './upload.js'
+
+export const DEFAULT_DISK = 'private'
+export const PUBLIC_DISK = 'public'
+
+/** A driver under a disk's name, shared by all tenants. A `null` scope is the central site. */
+export class Mount {
+  readonly name: string
+  readonly driver: DiskDriver
+  readonly #namespace: string
+  /** The writes that have passed their last check and can no longer be stopped, each with its folder. */
+  readonly #committing = new Map<Promise<void>, string>()
+
+  constructor (name: string, driver: DiskDriver, namespace: string) {
+    this.name = name
+    this.driver = driver
+    this.#namespace = namespace
+  }
+
+  /** A stored format. The disk's name comes first, so that all public files lie under one path that holds nothing else. */
+  folderOf (scope: Scope | null): string {
+    return `${this.name}/${folderOf(this.#namespace, scope === null ? null : scope.tenant.id)}`
+  }
+
+  /** Drivers' messages name paths and hosts, which must not reach a client. */
+  failure (action: string, cause: unknown): TenancyError {
+    if (cause instanceof TenancyError) return cause
+    return new TenancyError('STORAGE_FAILED', `The disk "${this.name}" failed to ${action}`, { cause })
+  }
+
+  async attempt<T> (action: string, call: (driver: DiskDriver) => Promise<T>): Promise<T> {
+    try {
+      return await call(this.driver)
+    } catch (error) {
+      throw this.failure(action, error)
+    }
+  }
+
+  async write (scope: Scope | null, key: string, source: FileSource): Promise<void> {
+    const folder = this.folderOf(scope)
+    const check = (): void => { if (scope !== null) assertLive(scope) }
+    const upload = new Upload(source)
+    const chunks = upload.chunks(check, () => this.#committing.set(write, folder))
+    const write: Promise<void> = this.attempt('write a file', (driver) => driver.write(folder, key, chunks))
+    try {
+      await write
+    } catch (error) {
+      upload.stop()
+      check()
+      throw upload.failure === undefined ? error : upload.failure.error
+    } finally {
+      this.#committing.delete(write)
+    }
+    check()
+  }
+
+  /** Waits for the writes that are being committed, which would otherwise bring the folder back. */
+  async deleteFolder (scope: Scope): Promise<void> {
+    const folder = this.folderOf(scope)
+    await Promise.allSettled([...this.#committing].filter(([, target]) => target === folder).map(([write]) => write))
+    await this.attempt('delete a folder', (driver) => driver.deleteFolder(folder))
+  }
+
+  /** `false` if the folder was there already. Where folders are only key prefixes, one is there if it holds a file. */
+  createFolder (scope: Scope): Promise<boolean> {
+    const folder = this.folderOf(scope)
+    return this.attempt('create a folder', async (driver) => {
+      if (driver.createFolder !== undefined) return await driver.createFolder(folder)
+      const files = driver.list(folder, '')[Symbol.asyncIterator]()
+      const { done } = await files.next()
+      await files.return?.()
+      return done === true
+    })
+  }
+}

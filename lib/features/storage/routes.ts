@@ -1,0 +1,70 @@
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+import type { Kernel } from '../../core/kernel.js'
+import type { RouteTenancy } from '../../core/http/routes/options.js'
+import type { Scope } from '../../core/scope/types.js'
+import { noTenantHere } from '../../core/registry/maintenance.js'
+import type { TenantKey } from '../../shared/tenant.js'
+import { UNCACHED } from './asset-headers.js'
+import { decodeId } from './asset-urls.js'
+import { fileNotFound } from './keys.js'
+import type { Mount } from './mount.js'
+import { sendAsset } from './send-asset.js'
+import type { SignedUrls } from './signed-urls.js'
+
+type Handler = (request: FastifyRequest, reply: FastifyReply, path: string) => Promise<unknown>
+
+function wildcardOf (request: FastifyRequest): string {
+  return (request.params as { '*': string })['*']
+}
+
+function firstPart (path: string): string {
+  return path.split('/', 1)[0] ?? ''
+}
+
+function otherParts (path: string): string {
+  return path.replace(/^[^/]*\/?/, '')
+}
+
+// The id shares the wildcard with the key, because it can be longer than the router lets a parameter be.
+function identify (request: FastifyRequest): TenantKey {
+  const id = decodeId(firstPart(wildcardOf(request)))
+  if (id === undefined) throw noTenantHere()
+  return { by: 'id', value: id }
+}
+
+function addRoute (app: FastifyInstance, prefix: string, tenancy: RouteTenancy, handle: Handler): void {
+  app.route({
+    // Fastify's own HEAD route would read the whole file, only to drop it.
+    method: ['GET', 'HEAD'],
+    url: `${prefix}/*`,
+    config: { tenancy },
+    handler: (request, reply) => handle(request, reply, wildcardOf(request))
+  })
+}
+
+export function addAssetRoutes (app: FastifyInstance, kernel: Kernel, mount: Mount, prefix: string): void {
+  const byId = kernel.routes.internal({
+    identify (request) {
+      // Where only hosts name tenants, this route would put their uploads on the central origin for no gain.
+      if (!kernel.routes.namesWithoutHost) throw noTenantHere()
+      return identify(request)
+    }
+  })
+  addRoute(app, prefix, kernel.routes.internal(), (request, reply, key) => sendAsset(request, reply, { mount, scope: request.tenancy, key }))
+  addRoute(app, `${prefix}-of`, byId, (request, reply, path) => sendAsset(request, reply, { mount, scope: request.tenancy, key: otherParts(path) }))
+  addRoute(app, `${prefix}-central`, kernel.routes.internal({ mode: false }), (request, reply, key) => sendAsset(request, reply, { mount, scope: null, key }))
+}
+
+export function addSignedRoutes (app: FastifyInstance, kernel: Kernel, mounts: ReadonlyMap<string, Mount>, urls: SignedUrls, prefix: string): void {
+  async function send (request: FastifyRequest, reply: FastifyReply, scope: Scope | null, path: string): Promise<unknown> {
+    const [disk, key] = [firstPart(path), otherParts(path)]
+    reply.header('cache-control', UNCACHED)
+    const disposition = urls.check({ scope, disk, key }, request.query)
+    const mount = mounts.get(disk)
+    if (mount === undefined) throw fileNotFound(key)
+    return await sendAsset(request, reply, { mount, scope, key, disposition })
+  }
+
+  addRoute(app, prefix, kernel.routes.internal({ identify }), (request, reply, path) => send(request, reply, request.tenancy, otherParts(path)))
+  addRoute(app, `${prefix}-central`, kernel.routes.internal({ mode: 'central' }), (request, reply, path) => send(request, reply, null, path))
+}

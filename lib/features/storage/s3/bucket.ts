@@ -1,0 +1,56 @@
+import type { S3Client } from '@aws-sdk/client-s3'
+import { withDeadline } from '../../../shared/time.js'
+import type { S3DiskOptions } from './options.js'
+
+/** An object's address, spelt as the SDK's commands take it. */
+export interface Place {
+  readonly Bucket: string
+  readonly Key: string
+}
+
+export function isNamed (error: unknown, ...names: string[]): boolean {
+  return error instanceof Error && names.includes(error.name)
+}
+
+export function statusOf (error: unknown): number | undefined {
+  return (error as { $metadata?: { httpStatusCode?: number } } | undefined)?.$metadata?.httpStatusCode
+}
+
+export function silence (ms: number): Error {
+  return Object.assign(new Error(`S3 did not answer within ${ms} ms`), { name: 'TimeoutError' })
+}
+
+/** Names objects, and puts a time limit on requests, which the SDK by default does not. */
+export class Bucket {
+  readonly client: S3Client
+  readonly name: string
+  readonly prefix: string
+  readonly timeout: number
+
+  constructor ({ client, bucket, prefix, timeout }: Required<S3DiskOptions>) {
+    this.client = client
+    this.name = bucket
+    this.prefix = prefix
+    this.timeout = timeout
+  }
+
+  /** Ends in a slash, so that `tenants/1` never matches `tenants/11`. */
+  startOf (folder: string): string {
+    return `${this.prefix}${folder}/`
+  }
+
+  at (folder: string, key: string): Place {
+    return { Bucket: this.name, Key: this.startOf(folder) + key }
+  }
+
+  /** The signal alone would not do: the SDK heeds it neither while it fetches credentials nor between retries. */
+  request<T> (
+    send: (client: S3Client, options: { abortSignal: AbortSignal }) => Promise<T>,
+    { timeout = this.timeout, controller = new AbortController() }: { timeout?: number, controller?: AbortController } = {}
+  ): Promise<T> {
+    return withDeadline(send(this.client, { abortSignal: controller.signal }), timeout, () => {
+      controller.abort()
+      return silence(timeout)
+    })
+  }
+}

@@ -1,0 +1,67 @@
+import { createHmac, timingSafeEqual } from 'node:crypto'
+import { TenancyError } from '../../shared/errors.js'
+import type { Kernel } from '../../core/kernel.js'
+import { stateOf } from '../../core/scope/state.js'
+import type { Scope } from '../../core/scope/types.js'
+import { isObject } from '../../shared/checks.js'
+import { encodeId, encodeKey } from './asset-urls.js'
+import type { UrlTerms } from './driver.js'
+
+/** The file that a URL is for. A `null` scope is the central site. */
+export interface Target {
+  readonly scope: Scope | null
+  readonly disk: string
+  readonly key: string
+}
+
+function isSame (given: string, expected: string): boolean {
+  const [one, other] = [Buffer.from(given), Buffer.from(expected)]
+  return one.length === other.length && timingSafeEqual(one, other)
+}
+
+/** Makes and checks the URLs of files whose driver has no signer of its own. */
+export class SignedUrls {
+  readonly #kernel: Kernel
+  readonly #secrets: readonly string[]
+  readonly #prefix: string
+
+  /** The first secret signs. `prefix` is the whole path of the route, with the prefix of any plugin around it. */
+  constructor (kernel: Kernel, secrets: readonly string[], prefix: string) {
+    this.#kernel = kernel
+    this.#secrets = secrets
+    this.#prefix = prefix
+  }
+
+  make (target: Target, { expiresIn, disposition }: UrlTerms): string {
+    const { scope, disk, key } = target
+    const { links, scopes } = this.#kernel
+    const [secret] = this.#secrets
+    if (secret === undefined) {
+      throw new TenancyError('BAD_OPTION', `Signed URLs on the disk "${disk}" need the option secret of the storage plugin. Set it to 32 or more random characters`)
+    }
+    const expires = String(Date.now() + expiresIn)
+    const signature = this.#sign(secret, target, expires, disposition)
+    const query = new URLSearchParams({ expires, ...disposition !== undefined && { disposition }, signature })
+    const rest = `${disk}/${encodeKey(key)}?${query.toString()}`
+    if (scope === null) return links.url(scopes.current(), `${this.#prefix}-central/${rest}`, { tenant: null })
+    return `${links.siteOf(scope).origin}${this.#prefix}/${encodeId(scope.tenant.id)}/${rest}`
+  }
+
+  /** Throws unless the query was made for this very file and is still good. Returns the disposition that it was made with. */
+  check (target: Target, query: unknown): string | undefined {
+    const { expires, disposition, signature } = isObject(query) ? query : {} as Record<string, unknown>
+    const isWhole = typeof expires === 'string' && typeof signature === 'string' && (disposition === undefined || typeof disposition === 'string')
+    if (!isWhole || !this.#secrets.some((secret) => isSame(signature, this.#sign(secret, target, expires, disposition)))) {
+      throw new TenancyError('FORBIDDEN', 'This link is not valid')
+    }
+    if (Date.now() >= Number(expires)) throw new TenancyError('FORBIDDEN', 'This link has expired')
+    return disposition
+  }
+
+  // The label keeps these signatures apart from others under the same secret. The incarnation tells a tenant from a later one with its id.
+  #sign (secret: string, { scope, disk, key }: Target, expires: string, disposition: string | undefined): string {
+    const owner = scope === null ? null : [scope.tenant.id, stateOf(scope).liveLife().incarnation]
+    const message = JSON.stringify(['fastify-tenancy/storage/url/1', this.#kernel.namespace, owner, disk, key, expires, disposition])
+    return createHmac('sha256', secret).update(message).digest('base64url')
+  }
+}

@@ -1,0 +1,87 @@
+import { Readable } from 'node:stream'
+import { TenancyError } from '../../shared/errors.js'
+import { input } from '../../shared/checks.js'
+
+/** A string is stored as UTF-8. Node streams are async iterables. */
+export type FileSource = string | Uint8Array | AsyncIterable<Uint8Array | string> | ReadableStream<Uint8Array>
+
+type Stream = Partial<Readable> & { truncated?: unknown, cancel?: () => Promise<void> }
+
+const usedIterators = new WeakSet<object>()
+
+function ignore (): void {}
+
+/** What a caller gave to `put`, as the chunks that a driver takes. They end only if the content is whole. */
+export class Upload {
+  /** What the source threw. It is the caller's own error, and so goes back unwrapped. */
+  failure: { error: unknown } | undefined
+  readonly #chunks: AsyncGenerator<Uint8Array>
+  readonly #first: Promise<IteratorResult<Uint8Array>>
+
+  constructor (source: FileSource) {
+    this.#chunks = chunksOf(source)
+    // Reading starts now, because a stream that flows or fails while the driver gets ready would lose bytes or crash the process.
+    this.#first = this.#chunks.next()
+    this.#first.catch(ignore)
+  }
+
+  /** `check` runs before each chunk and before the end, and throws to stop the write. `onEnd` follows the last check at once. */
+  async * chunks (check: () => void, onEnd: () => void): AsyncGenerator<Uint8Array> {
+    try {
+      for (let step = await this.#first; step.done !== true; step = await this.#chunks.next()) {
+        check()
+        yield step.value
+      }
+      check()
+      onEnd()
+    } catch (error) {
+      this.failure = { error }
+      throw error
+    }
+  }
+
+  stop (): void {
+    this.#chunks.return(undefined).catch(ignore)
+  }
+}
+
+async function * chunksOf (source: FileSource): AsyncGenerator<Uint8Array> {
+  if (typeof source === 'string' || source instanceof Uint8Array) {
+    yield bytesOf(source)
+    return
+  }
+  if (typeof source !== 'object' || source === null || !(Symbol.asyncIterator in source)) {
+    throw input.error('The content of a file', 'a string, a Buffer, a Uint8Array, a stream or an async iterable', source)
+  }
+  if (isSpent(source)) throw new TenancyError('INVALID', 'The stream has been read already. Each put needs a new one')
+  if ('next' in source) usedIterators.add(source)
+  for await (const chunk of source) yield bytesOf(chunk)
+  // At its size limit a multipart parser ends the stream as if all were well, and only sets this flag.
+  if ((source as Stream).truncated === true) throw new TenancyError('INVALID', 'The upload was cut short by a size limit')
+}
+
+// On a retry, a spent source would pass for an empty file and replace a good one.
+function isSpent (source: object): boolean {
+  if (source instanceof ReadableStream) return Readable.isDisturbed(source as unknown as Readable)
+  return (source as Stream).readableEnded === true || usedIterators.has(source)
+}
+
+function bytesOf (chunk: unknown): Uint8Array {
+  if (typeof chunk === 'string') return Buffer.from(chunk)
+  if (chunk instanceof Uint8Array) return chunk
+  throw input.error('Each chunk of a file', 'a string, a Buffer or a Uint8Array', chunk)
+}
+
+/** Frees the descriptor or socket behind a stream that will not be read any further. */
+export function release (source: unknown): void {
+  if (typeof source !== 'object' || source === null) return
+  // An incoming HTTP request still needs its socket, to carry the error.
+  if ('httpVersion' in source && 'method' in source && typeof source.method === 'string') return
+  const stream = source as Stream
+  if (typeof stream.destroy === 'function' && typeof stream.on === 'function') {
+    stream.on('error', ignore)
+    stream.destroy()
+  } else if (typeof stream.cancel === 'function') {
+    Promise.resolve(stream.cancel()).catch(ignore)
+  }
+}

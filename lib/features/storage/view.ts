@@ -1,0 +1,128 @@
+import type { Readable } from 'node:stream'
+import { TenancyError } from '../../shared/errors.js'
+import { assertLive } from '../../core/scope/state.js'
+import type { ResourceOwner, Scope } from '../../core/scope/types.js'
+import { input } from '../../shared/checks.js'
+import type { FileEntry } from './driver.js'
+import { checkKey, checkPrefix, fileNotFound } from './keys.js'
+import { PUBLIC_DISK, type Mount } from './mount.js'
+import type { SignedUrls } from './signed-urls.js'
+import type { Disk, Storage } from './types.js'
+import { release, type FileSource } from './upload.js'
+import { termsOf, type SignedUrlOptions } from './url-terms.js'
+
+/** What the views of one app share. */
+export interface Disks {
+  readonly mounts: ReadonlyMap<string, Mount>
+  readonly signedUrls: SignedUrls
+  urlOf (scope: Scope | null, key: string): string
+}
+
+/** Each method asks for its owner before its first `await`, and stays with that owner to its end. */
+export class StorageView implements Storage {
+  readonly #owner: ResourceOwner
+  readonly #disks: Disks
+  readonly #mount: Mount
+
+  constructor (owner: ResourceOwner, disks: Disks, name: string) {
+    const mount = disks.mounts.get(name)
+    if (mount === undefined) throw input.error('The name of a disk', `one of ${[...disks.mounts.keys()].join(', ')}`, name)
+    this.#owner = owner
+    this.#disks = disks
+    this.#mount = mount
+  }
+
+  disk (name: string): Disk {
+    return new StorageView(this.#owner.derive(), this.#disks, name)
+  }
+
+  async put (key: string, content: FileSource): Promise<void> {
+    try {
+      await this.#mount.write(this.#owner.scope(), checkKey(key), content)
+    } catch (error) {
+      release(content)
+      throw error
+    }
+  }
+
+  async get (key: string): Promise<Buffer> {
+    const body = await this.stream(key)
+    return await this.#mount.attempt('read a file', async () => Buffer.concat(await body.toArray()))
+  }
+
+  async stream (key: string): Promise<Readable> {
+    const folder = this.#folderFor(key)
+    const file = await this.#mount.attempt('read a file', (driver) => driver.read(folder, key))
+    if (file === null) throw fileNotFound(key)
+    return file.body
+  }
+
+  async exists (key: string): Promise<boolean> {
+    const folder = this.#folderFor(key)
+    return await this.#mount.attempt('look for a file', (driver) => driver.stat(folder, key)) !== null
+  }
+
+  async delete (key: string): Promise<void> {
+    const folder = this.#folderFor(key)
+    await this.#mount.attempt('delete a file', (driver) => driver.delete(folder, key))
+  }
+
+  list (prefix: string = ''): AsyncIterable<FileEntry> {
+    const scope = this.#owner.scope()
+    checkPrefix(prefix)
+    return { [Symbol.asyncIterator]: () => this.#entries(scope, prefix) }
+  }
+
+  url (key: string): string {
+    const scope = this.#owner.scope()
+    if (this.#mount.name !== PUBLIC_DISK) {
+      throw new TenancyError('UNSUPPORTED', `Files on the disk "${this.#mount.name}" have no URL. Use signedUrl(), or storage.disk('public')`)
+    }
+    return this.#disks.urlOf(scope, checkKey(key))
+  }
+
+  async signedUrl (key: string, options: SignedUrlOptions): Promise<string> {
+    const scope = this.#owner.scope()
+    const terms = termsOf(checkKey(key), options)
+    const mount = this.#mount
+    const url = await mount.attempt('sign a URL', async (driver) => await driver.signedUrl?.(mount.folderOf(scope), key, terms))
+    return url ?? this.#disks.signedUrls.make({ scope, disk: mount.name, key }, terms)
+  }
+
+  path (key: string): string {
+    return this.#path(this.#folderFor(key), key)
+  }
+
+  get root (): string {
+    return this.#path(this.#mount.folderOf(this.#owner.scope()), '')
+  }
+
+  #folderFor (key: string): string {
+    const scope = this.#owner.scope()
+    checkKey(key)
+    return this.#mount.folderOf(scope)
+  }
+
+  #path (folder: string, key: string): string {
+    const { driver, name } = this.#mount
+    if (driver.path === undefined) throw new TenancyError('UNSUPPORTED', `The disk "${name}" is not on the file system, so it has no paths`)
+    try {
+      return driver.path(folder, key)
+    } catch (error) {
+      throw this.#mount.failure('find a path', error)
+    }
+  }
+
+  async * #entries (scope: Scope | null, prefix: string): AsyncGenerator<FileEntry> {
+    try {
+      for await (const { key, size } of this.#mount.driver.list(this.#mount.folderOf(scope), prefix)) {
+        // A listing can be slow enough to outlive its tenant, whose id may then go to someone else.
+        if (scope !== null) assertLive(scope)
+        yield { key, size }
+      }
+      if (scope !== null) assertLive(scope)
+    } catch (error) {
+      throw this.#mount.failure('list files', error)
+    }
+  }
+}

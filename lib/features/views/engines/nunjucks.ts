@@ -1,0 +1,90 @@
+import { TenancyError } from '../../../shared/errors.js'
+import { isObject, option } from '../../../shared/checks.js'
+import { Chain } from '../chain.js'
+import { folderOfName, isRelative, resolveName } from '../template-names.js'
+import { compiled, engineWith, type Context, type Engine, type EngineSetup, type Source } from './engine.js'
+
+type Callback<T> = (error: unknown, value?: T) => void
+
+interface Template {
+  render (context: Context, done: Callback<string>): void
+}
+
+interface Environment {
+  globals: Context
+  getTemplate (...args: unknown[]): Template | undefined
+}
+
+interface Nunjucks {
+  Environment: new (loaders: object[], options: object) => Environment
+  Template: new (text: string, env: Environment, name: string | undefined, isEager: boolean) => Template
+}
+
+function withoutMark (argument: unknown): unknown {
+  if (!isObject(argument)) return argument
+  const { __keywords: isNamed, ...named } = argument
+  return isNamed === true ? named : argument
+}
+
+/**
+ * Each render gets an object that inherits from the one environment, with its own lookup and its own globals.
+ * Globals are all that an imported macro can see.
+ */
+export function nunjucksEngine (setup: EngineSetup): Engine {
+  const nunjucks = engineWith<Nunjucks>(setup, ['Environment', 'Template'], 'the nunjucks module')
+  const { engineOptions: { onConfigure, ...options }, viewExt: extension = '.njk' } = setup
+  option.optionalFunction('options.onConfigure', onConfigure)
+  const defaultLoader = {
+    getSource (reference: string) {
+      const name = resolveName(reference, '.', extension)
+      return { src: new Chain(setup, []).text(name), path: name, noCache: true }
+    }
+  }
+  const base = new nunjucks.Environment([defaultLoader], options)
+  if (typeof onConfigure === 'function') onConfigure(base)
+
+  function sourceOf (chain: Chain, [reference, , from, mayBeMissing]: unknown[]): Source {
+    const name = resolveName(reference, isRelative(reference) && typeof from === 'string' ? folderOfName(from) : '.', extension)
+    return mayBeMissing === true && !chain.keep('exists', name, () => chain.has(name)) ? { raw: '' } : { name }
+  }
+
+  return {
+    extension,
+    async render (source, context, { chain, locals }) {
+      const env = Object.create(base) as Environment
+      // Nunjucks keeps only the message of an error, so ours is put aside to be thrown in its place.
+      let failure: TenancyError | undefined
+      function noting<T> (work: () => T): T {
+        try {
+          return work()
+        } catch (error) {
+          if (error instanceof TenancyError) failure = error
+          throw error
+        }
+      }
+      const templateOf = (source: Source): Template =>
+        Object.create(compiled(chain, source, (text) => new nunjucks.Template(text, base, source.name, true)), { env: { value: env } }) as Template
+      const helpers = Object.entries(locals.helpers).map(([name, helper]) => [name, (...args: unknown[]) => noting(() => helper(...args.map(withoutMark)))])
+
+      env.globals = { ...locals.values, ...Object.fromEntries(helpers), ...base.globals }
+      env.getTemplate = (...args) => {
+        const done = args.find((argument) => typeof argument === 'function') as Callback<Template> | undefined
+        let template: Template
+        try {
+          template = args[0] instanceof nunjucks.Template ? args[0] : noting(() => templateOf(sourceOf(chain, args)))
+        } catch (error) {
+          if (done === undefined) throw error
+          done(error)
+          return undefined
+        }
+        done?.(null, template)
+        return template
+      }
+
+      return await new Promise((resolve, reject) => templateOf(source).render(context, (error, html) => {
+        if (error === null || error === undefined) resolve(html ?? '')
+        else reject(failure !== undefined && String(error).includes(failure.message) ? failure : error)
+      }))
+    }
+  }
+}

@@ -1,0 +1,45 @@
+import { TenancyError } from '../../shared/errors.js'
+import { modelNameOf } from '../../core/registry/families/models.js'
+import type { Scopes } from '../../core/scope/scopes.js'
+import type { ScopeState } from '../../core/scope/state.js'
+import type { Tenancy } from '../../core/tenancy.js'
+import type { Scope } from '../../core/scope/types.js'
+import type { Storage } from '../storage/types.js'
+import type { Tenant } from '../../shared/tenant.js'
+
+export type Helper = (...args: unknown[]) => string
+
+export const HELPERS = ['url', 'routeUrl', 'asset'] as const
+
+/** What every template gets. The helpers hold their scope, so it does not matter which tenant is current when they run. */
+export interface Locals {
+  readonly values: { readonly tenant: Tenant | null, readonly owner: Tenant | null, readonly sharing: string | null }
+  readonly helpers: Readonly<Record<typeof HELPERS[number], Helper>>
+}
+
+export function localsOf (tenancy: Tenancy, scopes: Scopes, state: ScopeState): Locals {
+  const scope = scopes.facadeOf(state)
+  const { tenant } = state
+
+  function asset (key: string): string {
+    const { storage } = (tenant === null ? tenancy.central : scope) as { storage?: Storage }
+    if (storage === undefined) throw new TenancyError('BAD_OPTION', 'The template helper asset needs the storage plugin. Register fastify-tenancy/storage')
+    return storage.disk('public').url(key)
+  }
+
+  return {
+    values: tenant === null
+      ? { tenant, owner: null, sharing: null }
+      : { tenant, owner: scope.owner, sharing: modelNameOf(tenant, state.lineage) },
+    helpers: {
+      url: (...args) => scope.url(...args as Parameters<Scope['url']>),
+      routeUrl: (...args) => scope.routeUrl(...args as Parameters<Scope['routeUrl']>),
+      asset: (key) => scopes.enter(state, asset, key as string)
+    }
+  }
+}
+
+/** For syntaxes with named arguments, which become one object after the others. */
+export function withNamed (positional: unknown[], named: object): unknown[] {
+  return Object.keys(named).length === 0 ? positional : [...positional, { ...named }]
+}

@@ -1,0 +1,123 @@
+import { performance } from 'node:perf_hooks'
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { Redis } from 'ioredis'
+import { TenancyError } from '../errors.js'
+import { isObject, option } from '../checks.js'
+
+export const DEFAULT_TIMEOUT = 2000
+
+const POLL_MS = 20
+const BATCH = 8
+const MAX_PENDING = 100_000
+/** What a server says while it cannot serve, as opposed to what it says of a command. */
+const NOT_SERVING = /^(?:LOADING|READONLY|MASTERDOWN|MISCONF|BUSY|NOAUTH|WRONGPASS) |\bOOM command not allowed/
+
+export function redisUnavailable (cause: unknown): TenancyError {
+  return new TenancyError('REDIS_UNAVAILABLE', 'Redis is unavailable', { cause, retryAfter: 1 })
+}
+
+export function checkClient (name: string, client: unknown): Redis {
+  if (!isObject(client) || typeof client.duplicate !== 'function' || typeof client.defineCommand !== 'function' || !isObject(client.options)) {
+    // Not shown, since it could be a URL with a password.
+    throw new TenancyError('BAD_OPTION', `${name} must be an ioredis client, as from new Redis(url)`)
+  }
+  if (client.isCluster === true) throw new TenancyError('BAD_OPTION', `${name} is a Redis Cluster client, which is not supported. Use one server, or Sentinel`)
+  if ((client.options.keyPrefix ?? '') !== '') {
+    throw option.error(`The keyPrefix of ${name}`, 'unset, because scripts and channels escape it. Use the option namespace', client.options.keyPrefix)
+  }
+  return client as unknown as Redis
+}
+
+interface Pending {
+  readonly deadline: number
+  readonly reject: (error: Error) => void
+}
+
+/** The app's own client, with a limit on every call. It is never changed or closed. */
+export class RedisLink {
+  readonly client: Redis
+  readonly timeout: number
+  /** Oldest first. One timer serves them all, since one per command would cost a good part of the command. */
+  readonly #pending = new Set<Pending>()
+  #sweeper: NodeJS.Timeout | undefined
+  #connecting: Promise<void> | undefined
+  #gathered = 0
+
+  constructor (client: Redis, timeout: number = DEFAULT_TIMEOUT) {
+    this.client = client
+    this.timeout = timeout
+  }
+
+  /**
+   * Calls `send` at once if the client is connected, or else when it is. Nothing is left in the client's offline
+   * queue, where a write that was reported as failed would still happen, minutes later.
+   */
+  call<T> (send: (client: Redis) => Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      if (this.#pending.size >= MAX_PENDING) throw redisUnavailable(new Error(`${MAX_PENDING} commands are waiting already`))
+      const pending = { deadline: performance.now() + this.timeout, reject }
+      const fail = (error: unknown): void => {
+        this.#pending.delete(pending)
+        reject(isOutage(error) ? redisUnavailable(error) : error)
+      }
+      const go = (): void => {
+        if (this.client.status === 'ready') this.#gather()
+        send(this.client).then((value) => {
+          this.#pending.delete(pending)
+          resolve(value)
+        }, fail)
+      }
+      // Behind those that still wait, or an older write would land last.
+      if (this.client.status === 'ready' && this.#connecting === undefined) go()
+      else this.#connected().then(() => this.#pending.has(pending) && go()).catch(fail)
+      this.#pending.add(pending)
+      this.#sweeper ??= setInterval(() => this.#sweep(), Math.min(100, this.timeout / 4)).unref()
+    })
+  }
+
+  /** For boot: the server must answer, and must not be a node of a cluster. */
+  async check (name: string): Promise<void> {
+    const info = await this.call(async (client) => await client.info('cluster').catch(async () => await client.ping()))
+    if (/^cluster_enabled:1/m.test(info)) throw new TenancyError('BAD_OPTION', `${name} is a node of a Redis Cluster, which is not supported. Use one server, or Sentinel`)
+  }
+
+  /** Holds the socket's writes until a few more of this turn's have joined them. A system call each is most of what commands cost. */
+  #gather (): void {
+    const { stream } = this.client
+    if (stream.writableCorked === 0) {
+      this.#gathered = 0
+      stream.cork()
+      process.nextTick(() => stream.uncork())
+    } else if (++this.#gathered % BATCH === 0) {
+      // So that Redis works on these while the rest are made.
+      stream.uncork()
+      stream.cork()
+    }
+  }
+
+  #connected (): Promise<void> {
+    this.#connecting ??= (async () => {
+      if (this.client.status === 'wait') this.client.connect().catch(() => {})
+      do await sleep(POLL_MS); while (this.client.status !== 'ready' && this.#pending.size > 0)
+      this.#connecting = undefined
+    })()
+    return this.#connecting
+  }
+
+  #sweep (): void {
+    const now = performance.now()
+    for (const pending of this.#pending) {
+      if (pending.deadline > now) return
+      this.#pending.delete(pending)
+      pending.reject(redisUnavailable(new Error(`Redis did not answer in ${this.timeout} ms`)))
+    }
+    clearInterval(this.#sweeper)
+    this.#sweeper = undefined
+  }
+}
+
+function isOutage (error: unknown): boolean {
+  if (!(error instanceof Error) || error instanceof TenancyError) return false
+  if (error.name === 'ReplyError') return NOT_SERVING.test(error.message)
+  return /^(?:MaxRetriesPerRequestError|AbortError)$/.test(error.name) || 'syscall' in error || /^(?:Connection is closed|Stream isn't writeable|Command timed out)/.test(error.message)
+}
