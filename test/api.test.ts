@@ -2,14 +2,14 @@ import { readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import t from 'tap'
-import { reportOf } from '../api/report.js'
-import { ROOT, surfaceOf } from '../api/surface.js'
+import { reportOf } from '../tools/api/report.js'
+import { ROOT, surfaceOf } from '../tools/api/surface.js'
 
 const surface = surfaceOf(ROOT)
 const report = reportOf(surface)
 
 t.test('the build has the API that the report shows', async (t) => {
-  t.equal(report, await readFile(join(ROOT, 'api/report.md'), 'utf8'), 'if the change is meant, run npm run api and commit the report')
+  t.equal(report, await readFile(join(ROOT, 'tools/api/report.md'), 'utf8'), 'if the change is meant, run npm run api and commit the report')
 })
 
 t.test('no public type is written with any', async (t) => {

@@ -5,11 +5,11 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
-import { FAULTS } from '../drill/faults/schedule.js'
+import { FAULTS } from '../tools/drill/faults/schedule.js'
 import { redisServer } from './helpers/redis.js'
 
 const { skip } = redisServer
-const RUN = fileURLToPath(new URL('../drill/run.ts', import.meta.url))
+const RUN = fileURLToPath(new URL('../tools/drill/run.ts', import.meta.url))
 
 /** `interruptAt` is the output at which it gets Ctrl-C's signal. */
 async function drill (t, flags: string, interruptAt?: RegExp) {
@@ -72,7 +72,7 @@ t.test('an interrupted run fails and cleans up', { skip }, async (t) => {
 
 t.test('the docs advise the Redis client that the drill recovers with', async (t) => {
   const optionsIn = async (file: string) => (await readFile(new URL(`../${file}`, import.meta.url), 'utf8')).match(/new Redis\(.*\{\n([^}]*?1000\))/)?.[1]
-  const drilled = await optionsIn('drill/app/main.ts')
+  const drilled = await optionsIn('tools/drill/app/main.ts')
   t.match(drilled, 'retryStrategy')
   for (const page of ['docs/redis.md', 'docs/redis-commands.md']) t.equal(await optionsIn(page), drilled, page)
 })

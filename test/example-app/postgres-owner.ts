@@ -1,5 +1,5 @@
 // Starts Postgres as an app does, and ends in the way that its parent asks for.
-import { startPostgres } from '../../example-app/embedded-postgres.js'
+import { startPostgres } from '../../tools/servers/postgres.js'
 import { query } from '../helpers/postgres.js'
 
 const server = await startPostgres({ dataDir: process.argv[2] })

@@ -2,7 +2,7 @@ import { mkdtemp, rm } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import postgres from 'postgres'
-import { NOT_DURABLE, startPostgres } from '../../example-app/embedded-postgres.js'
+import { NOT_DURABLE, startPostgres } from '../../tools/servers/postgres.js'
 
 /** A real server that ends with `t`. */
 export async function testPostgres (t, options: { settings?: Record<string, string | number> } = {}) {

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs'
 import { delimiter, join } from 'node:path'
 
-export { freePort } from '../../example-app/embedded-postgres.js'
+export { freePort } from '../../tools/servers/postgres.js'
 
 /** The path of a system program, with tap's `skip` option for when it is missing. In CI a missing one is an error. */
 export function systemProgram (name: string, debianPackage = name) {

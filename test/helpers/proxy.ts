@@ -1,4 +1,4 @@
-import { startProxy } from '../../drill/rig/proxy.js'
+import { startProxy } from '../../tools/servers/proxy.js'
 
 /** A TCP proxy on loopback in front of the server at `target`, a URL. It ends with `t`. */
 export async function testProxy (t, target: string) {

@@ -1,5 +1,5 @@
 import { Redis } from 'ioredis'
-import { startRedis } from '../../drill/rig/redis-server.js'
+import { startRedis } from '../../tools/servers/redis.js'
 import { systemProgram } from './programs.js'
 
 export const redisServer = systemProgram('redis-server')

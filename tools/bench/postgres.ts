@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import type * as DrizzleKit from 'drizzle-kit/api'
 import postgres from 'postgres'
-import { startPostgres } from '../example-app/embedded-postgres.js'
+import { startPostgres } from '../servers/postgres.js'
 
 const TIME_LIMIT_MS = 900_000
 

@@ -4,10 +4,10 @@ import { createServer, type AddressInfo } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { findBinaries } from './embedded-postgres/binaries.js'
-import { accountFor, clusterIn, prepareCluster, type Cluster } from './embedded-postgres/cluster.js'
-import { launch, type Host, type Program } from './embedded-postgres/launch.js'
-import { clearLeftovers, isReady, lock } from './embedded-postgres/ownership.js'
+import { findBinaries } from './postgres/binaries.js'
+import { accountFor, clusterIn, prepareCluster, type Cluster } from './postgres/cluster.js'
+import { launch, type Host, type Program } from './postgres/launch.js'
+import { clearLeftovers, isReady, lock } from './postgres/ownership.js'
 
 export interface PostgresOptions {
   /** Keeps the data across restarts. Without it the data is in a temporary folder that `stop()` removes. */

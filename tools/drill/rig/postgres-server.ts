@@ -1,5 +1,5 @@
 import postgres from 'postgres'
-import { startPostgres } from '../../example-app/embedded-postgres.js'
+import { startPostgres } from '../../servers/postgres.js'
 
 /** A commit reaches the kernel before it is acknowledged. That survives the death of Postgres, and the drill cuts no power. */
 const SETTINGS = { synchronous_commit: 'on', fsync: 'off' }

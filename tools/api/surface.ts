@@ -30,7 +30,7 @@ interface Manifest {
   readonly exports: Readonly<Record<string, string | { readonly types: string }>>
 }
 
-export const ROOT: string = resolve(import.meta.dirname, '..')
+export const ROOT: string = resolve(import.meta.dirname, '../..')
 
 /** Other packages are left unread, which keeps this fast and its result free of their versions. */
 function programOf (files: readonly string[]): ts.Program {

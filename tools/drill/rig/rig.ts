@@ -7,8 +7,8 @@ import type { Sabotage } from '../options.js'
 import { AppProcess } from './app-process.js'
 import type { Cleanup } from './cleanup.js'
 import { startPostgresServer, type PostgresServer } from './postgres-server.js'
-import { startProxy, type TcpProxy } from './proxy.js'
-import { startRedis, type RedisServer } from './redis-server.js'
+import { startProxy, type TcpProxy } from '../../servers/proxy.js'
+import { startRedis, type RedisServer } from '../../servers/redis.js'
 
 /** A process, and its own ways to the servers. */
 export interface Node {

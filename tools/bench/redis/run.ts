@@ -8,7 +8,7 @@ import tenancy, { type Scope } from 'fastify-tenancy'
 import tenantCache from 'fastify-tenancy/cache'
 import tenantRedis from 'fastify-tenancy/redis'
 import { Redis } from 'ioredis'
-import { freePort } from '../../example-app/embedded-postgres.js'
+import { freePort } from '../../servers/postgres.js'
 import { figure, ratios, spread, table } from '../report.js'
 
 const TENANTS = 10_000

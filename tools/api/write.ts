@@ -3,4 +3,4 @@ import { join } from 'node:path'
 import { reportOf } from './report.js'
 import { ROOT, surfaceOf } from './surface.js'
 
-writeFileSync(join(ROOT, 'api/report.md'), reportOf(surfaceOf(ROOT)))
+writeFileSync(join(ROOT, 'tools/api/report.md'), reportOf(surfaceOf(ROOT)))

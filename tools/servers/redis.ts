@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import { mkdtemp, rm } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { freePort } from '../../example-app/embedded-postgres.js'
+import { freePort } from './postgres.js'
 
 export interface RedisServer {
   readonly port: number
