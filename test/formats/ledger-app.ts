@@ -1,6 +1,6 @@
 // An app whose ledgers hold every kind of entry. record-ledgers.ts leaves it half way through a migration.
 import Fastify from 'fastify'
-import { tenantTableSql, writeFiles } from '../migrations/folders.js'
+import { tenantTableSql, writeFiles } from '../database/migrations/folders.js'
 import type { Load } from './app.js'
 
 export const TENANTS = { row: 'row', schema: 'schema' }

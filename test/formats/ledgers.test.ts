@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import t from 'tap'
 import { valuesOf } from '../helpers/database.js'
 import { query, testPostgres } from '../helpers/postgres.js'
-import { brief, folderOf } from '../migrations/folders.js'
+import { brief, folderOf } from '../database/migrations/folders.js'
 import { FIRST_FILES, INSERTS, ledgerApp, longFile, PER_TENANT_FILES, TENANTS } from './ledger-app.js'
 
 const fixtures = join(import.meta.dirname, 'ledger-fixtures')

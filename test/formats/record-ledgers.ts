@@ -5,7 +5,7 @@ import { writeFile } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { testPostgres } from '../helpers/postgres.js'
-import { folderOf, writeFiles } from '../migrations/folders.js'
+import { folderOf, writeFiles } from '../database/migrations/folders.js'
 import { FIRST_FILES, ledgerApp, longFile, PER_TENANT_FILES, TENANTS } from './ledger-app.js'
 
 const [name, checkout = '.'] = process.argv.slice(2)

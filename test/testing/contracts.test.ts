@@ -4,7 +4,7 @@ import tenantCache from '../../plugins/cache.js'
 import { memoryStore } from '../../plugins/tenancy.js'
 import { cacheContract, diskContract, storeContract } from '../../plugins/testing.js'
 import { buildApp, code } from '../helpers/app.js'
-import { memoryDisk } from '../storage/memory-disk.js'
+import { memoryDisk } from '../features/storage/memory-disk.js'
 
 const memoryCache = () => new MemoryDriver(10_000, 10_000_000)
 

@@ -1,0 +1,83 @@
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { chmod, mkdtemp, readdir, readFile, rm } from 'node:fs/promises'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import t from 'tap'
+import { FAULTS } from '../../tools/drill/faults/schedule.js'
+import { redisServer } from '../helpers/redis.js'
+
+const { skip } = redisServer
+const RUN = fileURLToPath(new URL('../../tools/drill/run.ts', import.meta.url))
+
+/** `interruptAt` is the output at which it gets Ctrl-C's signal. */
+async function drill (t, flags: string, interruptAt?: RegExp) {
+  const folder = await mkdtemp(join(tmpdir(), 'test-drill-'))
+  // Under root, Postgres runs as another user.
+  await chmod(folder, 0o755)
+  const args = ['-u', 'NODE_OPTIONS', `TMPDIR=${folder}`, process.execPath, '--import=tsx', RUN, '--rounds=1', '--minutes=4', ...flags.split(' ')]
+  const child = spawn('/usr/bin/env', args, { stdio: ['ignore', 'pipe', 'pipe'] })
+  const closed = once(child, 'close')
+  t.teardown(async () => {
+    child.kill()
+    await closed
+    await rm(folder, { recursive: true, force: true })
+  })
+  let output = ''
+  for (const stream of [child.stdout, child.stderr]) {
+    stream.on('data', (chunk) => {
+      output += chunk
+      if (interruptAt?.test(output) && !child.killed) child.kill('SIGINT')
+    })
+  }
+  const [code] = await closed
+  return { code, output, leftovers: (await readdir(folder)).filter((name) => !name.startsWith('tsx-')) }
+}
+
+function assertCaught (t, { code, output }, findings: string[]) {
+  t.equal(code, 1)
+  for (const finding of findings) t.match(output, new RegExp(`^  ${finding}: [1-9]`, 'm'), finding)
+}
+
+t.test('one round of every fault leaks nothing, loses nothing and leaves nothing behind', { skip }, async (t) => {
+  const { code, output, leftovers } = await drill(t, '--operations=10000')
+  t.equal(code, 0, 'it passes', { output })
+  for (const fault of Object.keys(FAULTS)) t.match(output, new RegExp(`\\d  ${fault}: `), fault)
+  t.same(leftovers, [])
+})
+
+t.test('a scope that is kept for the next request is caught in every resource', { skip }, async (t) => {
+  const run = await drill(t, '--operations=2500 --faults=none --sabotage=scope')
+  assertCaught(t, run, ['leak, notes', 'leak, cache load', 'leak, file', 'leak, stored row', 'loss, job'])
+})
+
+t.test('a table without row-level security is caught', { skip }, async (t) => {
+  const run = await drill(t, '--operations=500 --faults=none --sabotage=policy')
+  assertCaught(t, run, ['leak, notes'])
+  t.match(run.output, 'writes torn: 0')
+})
+
+t.test('lost writes, a hang, a crash, too many connections and a slow return are each caught', { skip }, async (t) => {
+  const run = await drill(t, '--operations=1000 --faults=crowd,restart-redis --sabotage=writes,hang,crash,budget,recovery')
+  assertCaught(t, run, ['loss, stored row', 'loss, file', 'hang, POST', 'crash, app', 'budget, database', 'recovery, restart-redis'])
+})
+
+t.test('an interrupted run fails and cleans up', { skip }, async (t) => {
+  const { code, output, leftovers } = await drill(t, '--faults=rename,restart-postgres', /rename: /)
+  t.equal(code, 1)
+  t.match(output, 'stopped by SIGINT')
+  t.same(leftovers, [])
+})
+
+t.test('the docs advise the Redis client that the drill recovers with', async (t) => {
+  const optionsIn = async (file: string) => (await readFile(new URL(`../../${file}`, import.meta.url), 'utf8')).match(/new Redis\(.*\{\n([^}]*?1000\))/)?.[1]
+  const drilled = await optionsIn('tools/drill/app/main.ts')
+  t.match(drilled, 'retryStrategy')
+  for (const page of ['docs/redis.md', 'docs/redis-commands.md']) t.equal(await optionsIn(page), drilled, page)
+})
+
+t.test('a wrong flag is named, and nothing starts', async (t) => {
+  t.match(await drill(t, '--sabotage=typo'), { code: 2, output: '--sabotage has no "typo"' })
+  t.match(await drill(t, '--operations=1e6'), { code: 2, output: '--operations must be a whole number' })
+})
