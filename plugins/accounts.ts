@@ -5,7 +5,7 @@ import { Directory } from '../lib/features/accounts/directory.js'
 import { checkOptions, REFUSALS, type TenantAccountsOptions } from '../lib/features/accounts/options.js'
 import { redirectHook } from '../lib/features/accounts/redirects.js'
 import type { SharingModel } from '../lib/core/registry/families/models.js'
-import { kernelOf } from '../lib/core/kernel.js'
+import { getKernel } from '../lib/core/kernel.js'
 import { addMember } from '../lib/core/tenancy.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type {} from './tenancy.js'
@@ -20,7 +20,7 @@ declare module '../lib/core/tenancy.js' {
 }
 
 async function fastifyTenantAccounts (app: FastifyInstance, options: TenantAccountsOptions): Promise<void> {
-  const kernel = kernelOf(app)
+  const kernel = getKernel(app)
   checkOptions(options)
   const directory = new Directory(options, kernel.scopes)
   const accounts = createAccounts(kernel, directory, options)
@@ -28,7 +28,7 @@ async function fastifyTenantAccounts (app: FastifyInstance, options: TenantAccou
 
   const home = options.home?.trim() ?? '/'
   kernel.links.home = home.startsWith('/') ? home : { name: home }
-  kernel.sharing.people = directory
+  kernel.sharing.directory = directory
   kernel.families.beStrictByDefault()
   for (const [name, model] of Object.entries(options.sharingModels ?? {})) kernel.sharing.add(name, model as SharingModel)
   for (const name of REFUSALS) {

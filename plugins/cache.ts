@@ -6,12 +6,12 @@ import { MemoryDriver } from '../lib/features/cache/memory-driver.js'
 import type { TenantCacheOptions } from '../lib/features/cache/options.js'
 import { RedisDriver } from '../lib/features/cache/redis-driver.js'
 import { cacheSettingsOf } from '../lib/features/cache/settings.js'
-import { kernelOf } from '../lib/core/kernel.js'
-import { keyPrefixOf } from '../lib/shared/names.js'
+import { getKernel } from '../lib/core/kernel.js'
+import { buildKeyPrefix } from '../lib/shared/names.js'
 import { unlinkAll } from '../lib/shared/redis/sweep.js'
-import { stateOf } from '../lib/core/scope/state.js'
+import { getState } from '../lib/core/scope/state.js'
 import type { Scope } from '../lib/core/scope/types.js'
-import type { Life } from '../lib/core/scope/tenant-handles.js'
+import type { TenantHandle } from '../lib/core/scope/tenant-handles.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type {} from './tenancy.js'
 
@@ -30,24 +30,24 @@ declare module '../lib/core/tenancy.js' {
 }
 
 async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOptions): Promise<void> {
-  const { namespace, scopes, reports } = kernelOf(app)
+  const { namespace, scopes, reports } = getKernel(app)
   const { link, maxEntries, maxBytes, maxValueBytes } = cacheSettingsOf(options)
   await link?.check('The option redis of the cache plugin')
 
-  const prefixOf = (scope: Scope | null): string => keyPrefixOf(namespace, 'cache', scope?.tenant.id ?? null)
-  const spaces = new WeakMap<Life, string>()
+  const prefixOf = (scope: Scope | null): string => buildKeyPrefix(namespace, 'cache', scope?.tenant.id ?? null)
+  const spaces = new WeakMap<TenantHandle, string>()
   const backend: CacheBackend = {
     driver: options.driver ?? (link === undefined ? new MemoryDriver(maxEntries, maxBytes) : new RedisDriver(link)),
     loads: new Loads(),
     maxValueBytes,
     prefixOf,
-    runAs: (scope, work) => scopes.enter(scope === null ? undefined : stateOf(scope), async () => await work()),
+    runAs: (scope, work) => scopes.enter(scope === null ? undefined : getState(scope), async () => await work()),
     spaceOf (scope) {
       if (scope === null) return `${prefixOf(null)}:`
-      const life = stateOf(scope).liveLife()
+      const handle = getState(scope).requireTenant()
       // A purge does not reach other processes' memory, so a new tenant with a released id needs a new space.
-      if (!spaces.has(life)) spaces.set(life, `${prefixOf(scope)}${life.incarnation ?? ''}:`)
-      return spaces.get(life) as string
+      if (!spaces.has(handle)) spaces.set(handle, `${prefixOf(scope)}${handle.incarnation ?? ''}:`)
+      return spaces.get(handle) as string
     }
   }
   const clear = async (scope: Scope): Promise<void> => await scope.cache.clear()

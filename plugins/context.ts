@@ -3,7 +3,7 @@ import fp from 'fastify-plugin'
 import { Contexts } from '../lib/features/context/contexts.js'
 import { Declarations } from '../lib/features/context/declarations.js'
 import type { ContextChange, ContextKeys, ContextName, ContextValues, TenantContextOptions } from '../lib/features/context/types.js'
-import { kernelOf } from '../lib/core/kernel.js'
+import { getKernel } from '../lib/core/kernel.js'
 import { ScopeState } from '../lib/core/scope/state.js'
 import { addMember } from '../lib/core/tenancy.js'
 import type { Scope } from '../lib/core/scope/types.js'
@@ -37,7 +37,7 @@ declare module '../lib/core/tenancy.js' {
 }
 
 async function fastifyTenantContext (app: FastifyInstance, options: TenantContextOptions): Promise<void> {
-  const kernel = kernelOf(app)
+  const kernel = getKernel(app)
   const { scopes, events } = kernel
   option.keys('The options object of the context plugin', options, ['contexts', ...REGISTER_OPTIONS])
   const declarations = new Declarations(options.contexts)
@@ -47,7 +47,7 @@ async function fastifyTenantContext (app: FastifyInstance, options: TenantContex
   function stateFor (own?: ScopeState): ScopeState {
     if (own === undefined) return scopes.current() ?? new ScopeState(null, null, undefined)
     // A resource's scope has no request, and the checks must see that of its caller.
-    return own.isShared ? scopes.callerOf(own) ?? own : scopes.standingFor(own)
+    return own.isResourceScope ? scopes.findCaller(own) ?? own : scopes.effectiveScope(own)
   }
   const valuesOf = (own?: ScopeState): ContextValues => (stateFor(own).contexts ?? contexts.none).values
   const withContext = (own?: ScopeState): Scope['withContext'] => async (keys, work) => await contexts.with(stateFor(own), keys, work)

@@ -8,17 +8,17 @@ import { doctor } from '../lib/database/doctor/doctor.js'
 import { createModuleHost } from '../lib/database/module-host.js'
 import type { TenantDatabaseOptions } from '../lib/database/options.js'
 import { databaseProvisioner } from '../lib/database/provisioner.js'
-import { askServer } from '../lib/database/pool/health-check.js'
-import { Readings } from '../lib/database/executor/readable-tenants.js'
-import { databaseSettingsOf } from '../lib/database/settings.js'
+import { checkServerHealth } from '../lib/database/pool/health-check.js'
+import { ReadableTenants } from '../lib/database/executor/readable-tenants.js'
+import { parseDatabaseSettings } from '../lib/database/settings.js'
 import type { ConnectionStats, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
 import { databaseViews } from '../lib/database/adapters/drizzle/view.js'
 import { TenancyError } from '../lib/shared/errors.js'
-import { kernelOf } from '../lib/core/kernel.js'
+import { getKernel } from '../lib/core/kernel.js'
 import { createMigrations } from '../lib/database/migrations/fleet.js'
 import type { Migrations } from '../lib/database/migrations/types.js'
 import { Publisher } from '../lib/core/monitoring/publisher.js'
-import { Probe } from '../lib/core/monitoring/readiness.js'
+import { HealthProbe } from '../lib/core/monitoring/readiness.js'
 import { centralOwner } from '../lib/core/scope/owners.js'
 import type { Tenancy } from '../lib/core/tenancy.js'
 import type { ResourceOwner } from '../lib/core/scope/types.js'
@@ -69,8 +69,8 @@ declare module '../lib/core/tenancy.js' {
 }
 
 async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatabaseOptions): Promise<void> {
-  const kernel = kernelOf(app)
-  const settings = databaseSettingsOf(options, kernel.namespace)
+  const kernel = getKernel(app)
+  const settings = parseDatabaseSettings(options, kernel.namespace)
   const cluster = new Cluster(settings)
   kernel.closers.push(async () => await cluster.close())
   await boot(cluster, app.log).catch(async (error: unknown) => {
@@ -78,11 +78,11 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
     throw error
   })
 
-  const bindings = new Bindings(cluster, new Readings(kernel, cluster), () => kernel.contexts !== undefined)
+  const bindings = new Bindings(cluster, new ReadableTenants(kernel, cluster), () => kernel.contexts !== undefined)
   const ofTenant = databaseViews(bindings, options.schema, options, settings.idleTransactionTimeout)
   const ofCentral = databaseViews(bindings, options.centralSchema ?? options.schema, options, settings.idleTransactionTimeout)
   const view = (owner: ResourceOwner): TenantDatabase => (owner === centralOwner ? ofCentral : ofTenant)(owner) as unknown as TenantDatabase
-  const publisher = new Publisher('fastify-tenancy:migrate', kernel.origin)
+  const publisher = new Publisher('fastify-tenancy:migrate', kernel.publisherContext)
   const modules = createModuleHost(kernel, bindings, (binding) =>
     databaseViews({ of: () => binding }, options.centralSchema ?? options.schema, options, settings.idleTransactionTimeout)(centralOwner))
   app.tenancy.addResource('db', { view })
@@ -90,7 +90,7 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
   for (const { context, table } of settings.scopedTables) kernel.scopedTables.set(context, table)
   kernel.reports.set('connections', () => cluster.stats())
   for (const name of settings.servers.keys()) {
-    kernel.serverProbes.set(name, new Probe(() => askServer(cluster.server(name)), app.log.child({ probe: 'database', server: name })))
+    kernel.serverProbes.set(name, new HealthProbe(() => checkServerHealth(cluster.server(name)), app.log.child({ probe: 'database', server: name })))
   }
 
   const migrations = createMigrations(kernel, cluster, publisher, modules)

@@ -1,18 +1,18 @@
 import type { FastifyInstance, FastifyPluginAsync, FastifyRequest, HTTPMethods } from 'fastify'
 import fp from 'fastify-plugin'
 import { TenancyError } from '../lib/shared/errors.js'
-import { discreetLoggerFactory, hideToken, tokenOf } from '../lib/features/handoff/secrecy.js'
+import { redactingLoggerFactory, hideToken, getToken } from '../lib/features/handoff/secrecy.js'
 import { Tokens } from '../lib/features/handoff/tokens.js'
 import type { HandoffInput, TenantHandoffOptions } from '../lib/features/handoff/types.js'
 import { keyedVault, recordVault, redisHandoffStore, type Vault } from '../lib/features/handoff/vaults.js'
 import { refuse } from '../lib/core/http/guards/guards.js'
-import { kernelOf, type Kernel } from '../lib/core/kernel.js'
+import { getKernel, type Kernel } from '../lib/core/kernel.js'
 import { checkClient, RedisLink } from '../lib/shared/redis/link.js'
 import { isAnsweredBy } from '../lib/core/http/routes/failures.js'
-import { stateOf } from '../lib/core/scope/state.js'
+import { getState } from '../lib/core/scope/state.js'
 import { addMember } from '../lib/core/tenancy.js'
 import { decodeId } from '../lib/features/storage/asset-urls.js'
-import { noTenantHere } from '../lib/core/registry/maintenance.js'
+import { tenantNotFound } from '../lib/core/registry/maintenance.js'
 import type { Tenant, TenantId, TenantKey } from '../lib/shared/tenant.js'
 import { isObject, option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
@@ -46,12 +46,12 @@ async function vaultFor ({ settings, namespace, writer }: Kernel, { redis, store
 function identify (request: FastifyRequest): TenantKey {
   hideToken(request)
   const id = decodeId(isObject(request.query) && typeof request.query.tenant === 'string' ? request.query.tenant : '')
-  if (id === undefined) throw noTenantHere()
+  if (id === undefined) throw tenantNotFound()
   return { by: 'id', value: id }
 }
 
 async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandoffOptions): Promise<void> {
-  const kernel = kernelOf(app)
+  const kernel = getKernel(app)
   option.keys('The options object of the handoff plugin', options, ['onLogin', 'ttl', 'path', 'redis', 'store', ...REGISTER_OPTIONS])
   option.function('onLogin of the handoff plugin', options.onLogin)
   const { path = '/_tenancy/handoff' } = options
@@ -65,12 +65,12 @@ async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandof
     method: app.supportedMethods as HTTPMethods[],
     url: path,
     config: { tenancy: kernel.routes.internal({ identify }) },
-    childLoggerFactory: discreetLoggerFactory(app.childLoggerFactory),
+    childLoggerFactory: redactingLoggerFactory(app.childLoggerFactory),
     async handler (request, reply) {
       reply.headers({ 'cache-control': 'no-store', 'referrer-policy': 'no-referrer' })
       // Link checkers send HEAD, and must not use the token up.
       if (request.method !== 'GET') return await reply.code(request.method === 'HEAD' ? 204 : 405).header('allow', 'GET, HEAD').send()
-      const handoff = await tokens.accept(stateOf(request.tenancy), tokenOf(request.raw))
+      const handoff = await tokens.accept(getState(request.tenancy), getToken(request.raw))
       if (handoff === null) {
         await refuse(new TenancyError('HANDOFF_REFUSED', 'This login link has been used, has expired or is not for this site. Log in again'), 'login', request, reply)
         return await reply

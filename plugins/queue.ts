@@ -1,7 +1,7 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
 import type { Redis, RedisOptions } from 'ioredis'
-import { kernelOf } from '../lib/core/kernel.js'
+import { getKernel } from '../lib/core/kernel.js'
 import { Broker } from '../lib/features/queue/broker.js'
 import { Connections } from '../lib/features/queue/connections.js'
 import { Ids, prefixOf } from '../lib/features/queue/format.js'
@@ -10,7 +10,7 @@ import type { JobHandler, Queue, WorkOptions } from '../lib/features/queue/types
 import { QueueView, type QueueBackend } from '../lib/features/queue/view.js'
 import { Workers } from '../lib/features/queue/workers.js'
 import { DEFAULT_TIMEOUT } from '../lib/shared/redis/link.js'
-import { stateOf } from '../lib/core/scope/state.js'
+import { getState } from '../lib/core/scope/state.js'
 import type { Scope } from '../lib/core/scope/types.js'
 import { MAX_DELAY, option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
@@ -40,7 +40,7 @@ declare module '../lib/core/tenancy.js' {
 }
 
 async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOptions): Promise<void> {
-  const { namespace, scopes, closers } = kernelOf(app)
+  const { namespace, scopes, closers } = getKernel(app)
   const { tenancy, log } = app
   option.keys('The options object of the queue plugin', options, ['connection', 'timeout', ...REGISTER_OPTIONS])
   const timeout = option.integer('timeout', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)
@@ -52,7 +52,7 @@ async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOpt
     serialize (scope) {
       // A central job has the contexts of a central scope, and never a tenant's.
       const central = tenancy.current === null ? scopes.current() : undefined
-      return scopes.enter(scope === null ? central : stateOf(scope), () => tenancy.serialize())
+      return scopes.enter(scope === null ? central : getState(scope), () => tenancy.serialize())
     }
   }
   const purge = async (scope: Scope): Promise<void> => await purgeJobs(broker, new Ids(backend.serialize(scope)))

@@ -2,7 +2,7 @@ import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
 import type { Redis } from 'ioredis'
 import { TenancyError } from '../lib/shared/errors.js'
-import { kernelOf } from '../lib/core/kernel.js'
+import { getKernel } from '../lib/core/kernel.js'
 import { checkClient, DEFAULT_TIMEOUT, RedisLink } from '../lib/shared/redis/link.js'
 import { Connection } from '../lib/features/redis/connection.js'
 import { Hub } from '../lib/features/redis/hub.js'
@@ -33,7 +33,7 @@ declare module '../lib/core/scope/types.js' {
 }
 
 async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOptions): Promise<void> {
-  const { namespace, scopes, closers } = kernelOf(app)
+  const { namespace, scopes, closers } = getKernel(app)
   option.keys('The options object of the Redis plugin', options, ['client', 'connections', 'allowScripts', 'timeout', ...REGISTER_OPTIONS])
   const allowScripts = option.oneOf('allowScripts', options.allowScripts ?? false, [true, false])
   const timeout = option.integer('timeout', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)

@@ -1,6 +1,6 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
-import { kernelOf } from '../lib/core/kernel.js'
+import { getKernel } from '../lib/core/kernel.js'
 import { assetUrl } from '../lib/features/storage/asset-urls.js'
 import { DEFAULT_DISK, Mount, PUBLIC_DISK } from '../lib/features/storage/mount.js'
 import { DEFAULT_PREFIX, readOptions, type TenantStorageOptions } from '../lib/features/storage/options.js'
@@ -26,7 +26,7 @@ declare module '../lib/core/scope/types.js' {
 }
 
 async function fastifyTenantStorage (app: FastifyInstance, options: TenantStorageOptions): Promise<void> {
-  const kernel = kernelOf(app)
+  const kernel = getKernel(app)
   const { drivers, assets, secrets } = readOptions(options)
   await startDrivers(drivers)
 

@@ -3,15 +3,15 @@ import fp from 'fastify-plugin'
 import { checkContextHooks } from '../lib/features/context/use-context.js'
 import { TenancyError } from '../lib/shared/errors.js'
 import { Kernel, kKernel } from '../lib/core/kernel.js'
-import { createGate } from '../lib/core/http/on-request-hook.js'
+import { createOnRequestHook } from '../lib/core/http/on-request-hook.js'
 import { parseRules, type RouteMode, type RouteTenancy } from '../lib/core/http/routes/options.js'
-import { assertCookieSecret, groupRulesOf, kGroupRules, type Plan } from '../lib/core/http/routes/route-configs.js'
-import { kScope, scopeOf } from '../lib/core/http/routes/request-scope.js'
+import { assertCookieSecret, getGroupRules, kGroupRules, type RouteConfig } from '../lib/core/http/routes/route-configs.js'
+import { kScope, getRequestScope } from '../lib/core/http/routes/request-scope.js'
 import { SharedUrls } from '../lib/core/http/routes/shared-urls.js'
 import { ScopeState } from '../lib/core/scope/state.js'
 import { createTenancy, type Tenancy } from '../lib/core/tenancy.js'
 import type { Scope } from '../lib/core/scope/types.js'
-import { settingsOf, type TenancyOptions } from '../lib/core/settings.js'
+import { parseSettings, type TenancyOptions } from '../lib/core/settings.js'
 import type { Tenant } from '../lib/shared/tenant.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
 
@@ -67,7 +67,7 @@ function routeGroup (mode: Exclude<RouteMode, false>): RouteGroup {
     const rules = parseRules(`the options of ${mode}Routes()`, { mode, identify, onResolveFailure })
     // The prefix goes on a wrapper, because Fastify ignores it on a plugin made with fastify-plugin.
     return this.register(async function routeGroup (group) {
-      group.decorate(kGroupRules, { ...groupRulesOf(group), ...rules })
+      group.decorate(kGroupRules, { ...getGroupRules(group), ...rules })
       await group.register(plugin as FastifyPluginCallback, rest)
     }, { prefix })
   }
@@ -81,7 +81,7 @@ function unusedConstraintName (app: FastifyInstance): string {
 
 async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): Promise<void> {
   if (app.hasDecorator(kKernel)) throw new TenancyError('BAD_OPTION', 'fastify-tenancy is already registered here. Register it once')
-  const kernel = new Kernel(app, settingsOf(options))
+  const kernel = new Kernel(app, parseSettings(options))
   const { scopes, settings } = kernel
   await kernel.open()
   app.addHook('onClose', async () => await kernel.close())
@@ -91,33 +91,33 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
   for (const mode of ['tenant', 'central', 'universal'] as const) app.decorate(`${mode}Routes`, routeGroup(mode))
 
   app.decorateRequest(kScope, null)
-  app.decorateRequest('tenant', { getter () { return scopeOf(this)?.tenant ?? null } })
-  app.decorateRequest('tenancy', { getter () { return scopes.facadeOf(scopeOf(this) ?? new ScopeState(null, null, undefined)) } })
+  app.decorateRequest('tenant', { getter () { return getRequestScope(this)?.tenant ?? null } })
+  app.decorateRequest('tenancy', { getter () { return scopes.toScope(getRequestScope(this) ?? new ScopeState(null, null, undefined)) } })
 
   const sharedUrls = new SharedUrls(settings.central, unusedConstraintName(app))
-  const unchecked: Array<[FastifyInstance, RouteOptions, Plan]> = []
+  const unchecked: Array<[FastifyInstance, RouteOptions, RouteConfig]> = []
   for (const method of app.supportedMethods) kernel.routes.earlyTrees.set(method, app.printRoutes({ method }))
   // Routes that precede the plugin are not seen until they are asked for, and by default are tenant routes.
   if (kernel.routes.earlyTrees.get('GET')?.includes('GET') === true) kernel.routes.hostModes.add('tenant')
   app.addConstraintStrategy(sharedUrls.strategy)
   app.addHook('onRoute', function (route) {
-    const plan = kernel.routes.planFor(this, route.url, route.config?.tenancy)
-    if (plan.mode === 'tenant' && plan.pathPrefix === undefined && /:tenant\b/.test(route.url) && route.method !== 'HEAD') {
+    const routeConfig = kernel.routes.build(this, route.url, route.config?.tenancy)
+    if (routeConfig.mode === 'tenant' && routeConfig.pathPrefix === undefined && /:tenant\b/.test(route.url) && route.method !== 'HEAD') {
       app.log.warn({ url: route.url }, 'this route has a :tenant parameter, which is ignored because its identifiers lack byPath()')
     }
-    kernel.names.add(plan)
-    unchecked.push([this, route, plan])
+    kernel.names.add(routeConfig)
+    unchecked.push([this, route, routeConfig])
     const isConstrained = Object.keys(route.constraints ?? {}).length > 0
-    for (const method of [route.method].flat()) kernel.routes.declared.push({ method, routed: route.url, plan, isConstrained })
-    sharedUrls.declare(this, route, plan.mode)
+    for (const method of [route.method].flat()) kernel.routes.declared.push({ method, routed: route.url, routeConfig, isConstrained })
+    sharedUrls.declare(this, route, routeConfig.mode)
   })
   app.addHook('onReady', async () => {
-    for (const [instance, route, plan] of unchecked.splice(0)) {
-      assertCookieSecret(instance, plan)
+    for (const [instance, route, routeConfig] of unchecked.splice(0)) {
+      assertCookieSecret(instance, routeConfig)
       checkContextHooks(instance, route, kernel.contexts)
     }
   })
-  app.addHook('onRequest', createGate(kernel, sharedUrls))
+  app.addHook('onRequest', createOnRequestHook(kernel, sharedUrls))
 }
 
 /** Ties each request to its tenant. Register it before the plugins and hooks that need the tenant. */

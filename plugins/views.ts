@@ -1,18 +1,18 @@
 import type { FastifyInstance, FastifyPluginAsync, FastifyPluginCallback, FastifyPluginOptions, FastifyReply } from 'fastify'
 import fp from 'fastify-plugin'
 import { TenancyError } from '../lib/shared/errors.js'
-import { kernelOf, type Kernel } from '../lib/core/kernel.js'
-import { nameOf } from '../lib/shared/names.js'
-import { groupRulesOf, kGroupRules } from '../lib/core/http/routes/route-configs.js'
-import { stateOf } from '../lib/core/scope/state.js'
-import { siteDetour } from '../lib/features/views/sites/site-router.js'
+import { getKernel, type Kernel } from '../lib/core/kernel.js'
+import { toSafeName } from '../lib/shared/names.js'
+import { getGroupRules, kGroupRules } from '../lib/core/http/routes/route-configs.js'
+import { getState } from '../lib/core/scope/state.js'
+import { createSiteRouter } from '../lib/features/views/sites/site-router.js'
 import { SiteTable } from '../lib/features/views/sites/site-table.js'
-import { Trip } from '../lib/features/views/sites/reroute-state.js'
+import { RerouteState } from '../lib/features/views/sites/reroute-state.js'
 import { option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
-import { INNER, loadPeer, peerOptionsOf } from '../lib/features/views/peer.js'
+import { INNER, loadPeer, buildPeerOptions } from '../lib/features/views/peer.js'
 import { Renderer } from '../lib/features/views/renderer.js'
-import { TEMPLATE_OPTIONS, templateSettingsOf, type TemplateSettings } from '../lib/features/views/settings.js'
+import { TEMPLATE_OPTIONS, parseTemplateSettings, type TemplateSettings } from '../lib/features/views/settings.js'
 import { parseSiteName, siteNamer } from '../lib/features/views/site-names.js'
 import type { AppView, RenderOptions, TenantViewsOptions, ViewCallback, ViewTemplate } from '../lib/features/views/types.js'
 import type { RouteGroupOptions } from './tenancy.js'
@@ -41,16 +41,16 @@ declare module 'fastify' {
 /** What @fastify/view adds under our private name. */
 type Inner<Name extends string> = Record<Name, (page: unknown, data: unknown) => Promise<string>>
 
-async function addTemplates (app: FastifyInstance, kernel: Kernel, settings: TemplateSettings, sitesOf: ReturnType<typeof siteNamer>): Promise<void> {
+async function addTemplates (app: FastifyInstance, kernel: Kernel, settings: TemplateSettings, findSites: ReturnType<typeof siteNamer>): Promise<void> {
   if (Object.hasOwn(app, 'view')) {
     throw new TenancyError('BAD_OPTION', 'app.view exists already. Register fastify-tenancy/views once, in place of @fastify/view')
   }
-  const renderer = new Renderer(app.tenancy, kernel.scopes, settings, sitesOf)
-  await app.register(await loadPeer(), peerOptionsOf(settings))
+  const renderer = new Renderer(app.tenancy, kernel.scopes, settings, findSites)
+  await app.register(await loadPeer(), buildPeerOptions(settings))
 
   for (const [name, inner] of [['view', INNER], ['viewAsync', `${INNER}Async`]] as const) {
     app.decorateReply<unknown>(name, function (this: FastifyReply & Inner<typeof inner>, page: unknown, data: unknown, options: unknown) {
-      return this[inner](renderer.prepare(stateOf(this.request.tenancy), page, options), data)
+      return this[inner](renderer.prepare(getState(this.request.tenancy), page, options), data)
     })
   }
 
@@ -64,28 +64,28 @@ async function addTemplates (app: FastifyInstance, kernel: Kernel, settings: Tem
   app.decorate('view', Object.assign(view, { clearCache: () => renderer.clear() }) as AppView)
 }
 
-function addSiteRoutes (app: FastifyInstance, kernel: Kernel, sitesOf: ReturnType<typeof siteNamer>, isById: boolean): void {
+function addSiteRoutes (app: FastifyInstance, kernel: Kernel, findSites: ReturnType<typeof siteNamer>, isById: boolean): void {
   const table = new SiteTable(app.initialConfig)
   app.decorate<SiteRoutes>('siteRoutes', function (this: FastifyInstance, plugin, options) {
     const { site: given, ...rest }: { site?: unknown } = options ?? {}
     const what = 'The option site of siteRoutes()'
-    const name = isById ? nameOf(option.text(what, given, 128)) : parseSiteName(what, given)
-    if (groupRulesOf(this).site !== undefined) throw new TenancyError('BAD_OPTION', 'siteRoutes() was called inside another. Call it beside that one')
-    kernel.detour ??= siteDetour(table, sitesOf)
+    const name = isById ? toSafeName(option.text(what, given, 128)) : parseSiteName(what, given)
+    if (getGroupRules(this).site !== undefined) throw new TenancyError('BAD_OPTION', 'siteRoutes() was called inside another. Call it beside that one')
+    kernel.detour ??= createSiteRouter(table, findSites)
     const mark = `/_tenancy/sites/${name}`
     const depth = this.prefix.split('/').filter((segment) => segment !== '').length
 
     return this.register(async function siteRoutes (group) {
       const factory = group.childLoggerFactory
-      group.decorate(kGroupRules, { ...groupRulesOf(group), site: { name, mark } })
+      group.decorate(kGroupRules, { ...getGroupRules(group), site: { name, mark } })
       // The first thing that Fastify does with a request that it has routed.
       group.setChildLoggerFactory(function (logger, bindings, loggerOptions, raw) {
-        Trip.of(raw)?.arrive()
+        RerouteState.of(raw)?.arrive()
         return factory.call(this, logger, bindings, loggerOptions, raw)
       })
       group.addHook('onRoute', function ({ url, method, config, routePath, prefixTrailingSlash = 'both' }) {
-        const plan = kernel.routes.planFor(this, url, config?.tenancy)
-        for (const each of [method].flat()) table.add(name, each, { plan, mark, depth }, routePath === '' && prefixTrailingSlash === 'both')
+        const routeConfig = kernel.routes.build(this, url, config?.tenancy)
+        for (const each of [method].flat()) table.add(name, each, { routeConfig, mark, depth }, routePath === '' && prefixTrailingSlash === 'both')
       })
       await group.tenantRoutes(plugin as FastifyPluginCallback, rest)
     }, { prefix: mark })
@@ -93,15 +93,15 @@ function addSiteRoutes (app: FastifyInstance, kernel: Kernel, sitesOf: ReturnTyp
 }
 
 async function fastifyTenantViews (app: FastifyInstance, options: TenantViewsOptions): Promise<void> {
-  const kernel = kernelOf(app)
+  const kernel = getKernel(app)
   option.keys('The options object of the views plugin', options, [...TEMPLATE_OPTIONS, 'site', ...REGISTER_OPTIONS])
-  const sitesOf = siteNamer(options.site)
-  const templates = await templateSettingsOf(options)
-  if (templates !== undefined) await addTemplates(app, kernel, templates, sitesOf)
+  const findSites = siteNamer(options.site)
+  const templates = await parseTemplateSettings(options)
+  if (templates !== undefined) await addTemplates(app, kernel, templates, findSites)
   // It may be registered again in another context, with other templates. Sites' routes all go by the first `site`.
-  if (kernel.names.sitesOf !== undefined) return
-  kernel.names.sitesOf = sitesOf
-  addSiteRoutes(app, kernel, sitesOf, options.site === undefined)
+  if (kernel.names.findSites !== undefined) return
+  kernel.names.findSites = findSites
+  addSiteRoutes(app, kernel, findSites, options.site === undefined)
 }
 
 /** Looks each template up in the tenant's folder, then its owner's, then the default one, and lets a site have routes of its own. */

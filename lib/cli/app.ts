@@ -1,6 +1,6 @@
 import { subscribe } from 'node:diagnostics_channel'
 import Fastify, { type FastifyInstance, type FastifyPluginAsync } from 'fastify'
-import { kernelOf, kKernel } from '../core/kernel.js'
+import { getKernel, kKernel } from '../core/kernel.js'
 import type { Tenancy } from '../core/tenancy.js'
 import { isMemoryStore } from '../stores/memory/memory-store.js'
 import { isObject } from '../shared/checks.js'
@@ -55,7 +55,7 @@ async function build (file: string, exported: Record<string, unknown>, warn: War
 }
 
 function hasMemoryStore (app: FastifyInstance): boolean {
-  return app.hasDecorator(kKernel) && isMemoryStore(kernelOf(app).settings.store)
+  return app.hasDecorator(kKernel) && isMemoryStore(getKernel(app).settings.store)
 }
 
 export async function loadApp (file: string, warn: Warn): Promise<LoadedApp> {
@@ -76,7 +76,7 @@ export async function loadApp (file: string, warn: Warn): Promise<LoadedApp> {
   return {
     tenancy: holder.tenancy,
     hasMemoryStore: hasMemoryStore(holder),
-    routesOf: async (tenant) => await routes.of(root, kernelOf(holder), tenant),
+    routesOf: async (tenant) => await routes.of(root, getKernel(holder), tenant),
     close: async () => await root.close()
   }
 }

@@ -1,7 +1,7 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
-import { kernelOf, kKernel, type Kernel } from '../core/kernel.js'
-import { ownerOf } from '../core/registry/families/lineage.js'
-import type { Plan } from '../core/http/routes/route-configs.js'
+import { getKernel, kKernel, type Kernel } from '../core/kernel.js'
+import { findFamilyRoot } from '../core/registry/families/lineage.js'
+import type { RouteConfig } from '../core/http/routes/route-configs.js'
 import type { RouteMode } from '../core/http/routes/options.js'
 import type { Tenant } from '../shared/tenant.js'
 
@@ -28,11 +28,11 @@ export class RouteList {
   /** With a tenant, those that it is served, and the sites that it has them from. */
   async of (root: FastifyInstance, kernel: Kernel, tenant: Tenant | undefined): Promise<{ sites: readonly string[], routes: ListedRoute[] }> {
     const all = this.#declared.filter(([instance]) => instance.server === root.server).flatMap(([instance, route]) => {
-      const isOurs = instance.hasDecorator(kKernel) && kernelOf(instance) === kernel
-      const plan: Pick<Plan, 'url' | 'mode' | 'site' | 'name'> = isOurs
-        ? kernel.routes.planFor(instance, route.url, route.config?.tenancy)
+      const isOurs = instance.hasDecorator(kKernel) && getKernel(instance) === kernel
+      const routeConfig: Pick<RouteConfig, 'url' | 'mode' | 'site' | 'name'> = isOurs
+        ? kernel.routes.build(instance, route.url, route.config?.tenancy)
         : { url: route.url, mode: false, site: undefined, name: undefined }
-      return [route.method].flat().map((method) => ({ method, url: plan.url ?? '', mode: plan.mode, site: plan.site ?? null, name: plan.name ?? null }))
+      return [route.method].flat().map((method) => ({ method, url: routeConfig.url ?? '', mode: routeConfig.mode, site: routeConfig.site ?? null, name: routeConfig.name ?? null }))
     })
     const keyOf = ({ method, url, site }: ListedRoute, as: string = method): string => `${as} ${site} ${url.replace(/\/$/, '')}`
     const keys = new Set(all.map((route) => keyOf(route)))
@@ -40,7 +40,7 @@ export class RouteList {
       .sort((a, b) => a.url < b.url ? -1 : Number(a.url > b.url))
     if (tenant === undefined) return { sites: [], routes: listed }
 
-    const sites = kernel.names.sitesOf?.(tenant, ownerOf(tenant, await kernel.families.lineageOf(tenant))) ?? []
+    const sites = kernel.names.findSites?.(tenant, findFamilyRoot(tenant, await kernel.families.findLineage(tenant))) ?? []
     // A route that looks no tenant up is never replaced.
     const rankOf = ({ site, mode }: ListedRoute): number => mode === false ? -1 : site === null ? sites.length : sites.indexOf(site)
     const addressOf = ({ method, url }: ListedRoute): string => `${method} ${url.replace(/:\w+/g, ':')}`

@@ -8,23 +8,23 @@ import { Resolver } from './http/identify/resolver.js'
 import { Links } from './http/links/links.js'
 import { RouteNames } from './http/links/names.js'
 import { Origins } from './http/links/origins.js'
-import { Publisher, type Origin } from './monitoring/publisher.js'
-import { Probe } from './monitoring/readiness.js'
+import { Publisher, type PublisherContext } from './monitoring/publisher.js'
+import { HealthProbe } from './monitoring/readiness.js'
 import type { Refusal } from './http/routes/failures.js'
-import type { Detour } from './http/on-request-hook.js'
+import type { Rerouter } from './http/on-request-hook.js'
 import type { FailureHook } from './http/routes/options.js'
-import { Plans } from './http/routes/route-configs.js'
+import { RouteConfigs } from './http/routes/route-configs.js'
 import { Resources } from './scope/resources.js'
 import { Runner } from './runner.js'
 import { Scopes } from './scope/scopes.js'
 import type { Settings } from './settings.js'
 import { StoreGateway } from './registry/store-gateway.js'
-import { askStore } from './registry/store-health-check.js'
+import { checkStoreHealth } from './registry/store-health-check.js'
 import { Addresses } from './registry/addresses.js'
 import { Events } from './registry/events.js'
-import { Lives } from './scope/tenant-handles.js'
+import { TenantHandles } from './scope/tenant-handles.js'
 import { Lookups } from './registry/lookups.js'
-import { News } from './registry/change-feed.js'
+import { ChangeFeed } from './registry/change-feed.js'
 import { Provisioners } from './registry/provisioners.js'
 import type { TenantRegistry } from './registry/registry-types.js'
 import { createRegistry } from './registry/registry.js'
@@ -36,26 +36,26 @@ export const kKernel: unique symbol = Symbol('fastify-tenancy.kernel')
 export class Kernel {
   readonly settings: Settings
   readonly namespace: string
-  readonly scopes: Scopes = new Scopes((tenant) => this.families.lineageOf(tenant))
+  readonly scopes: Scopes = new Scopes((tenant) => this.families.findLineage(tenant))
   readonly provisioners: Provisioners = new Provisioners()
   /** What plugins add to `stats()`, by key. */
   readonly reports: Map<string, () => unknown> = new Map()
   /** What `readiness()` asks beside the store, by server. The database plugin fills it. */
-  readonly serverProbes: Map<string, Probe> = new Map()
+  readonly serverProbes: Map<string, HealthProbe> = new Map()
   /** Run in reverse once the resources have closed, since those may use a plugin's connections to the last. */
   readonly closers: Array<() => Promise<void>> = []
   readonly names: RouteNames = new RouteNames()
   /** For refusals that the app's own hook left alone. The accounts plugin fills it. */
   readonly redirects: Map<Refusal, FailureHook> = new Map()
   /** Takes a request to its site's own route. The views plugin sets it. */
-  detour: Detour | undefined
+  detour: Rerouter | undefined
   /** The context plugin sets it. */
   contexts: Contexts | undefined
   /** For each context that the database plugin's schema scopes rows by, one table that does. */
   readonly scopedTables: Map<string, string> = new Map()
-  readonly storeProbe: Probe
+  readonly storeProbe: HealthProbe
   /** For a publisher of this app's messages. */
-  readonly origin: Origin
+  readonly publisherContext: PublisherContext
   readonly resources: Resources
   readonly events: Events
   readonly lookups: Lookups
@@ -66,32 +66,32 @@ export class Kernel {
   readonly registry: TenantRegistry
   readonly resolver: Resolver
   readonly runner: Runner
-  readonly routes: Plans
+  readonly routes: RouteConfigs
   readonly links: Links
   readonly #app: FastifyInstance
   readonly #store: StoreGateway
-  readonly #news: News
+  readonly #changeFeed: ChangeFeed
 
   constructor (app: FastifyInstance, settings: Settings) {
     const { scopes, provisioners } = this
     const { log } = app
     const { central } = settings
     const store = new StoreGateway(settings.store, scopes.detach)
-    const lives = new Lives((life) => this.resources.retire(life))
+    const handles = new TenantHandles((handle) => this.resources.retire(handle))
     const events = new Events(log, scopes.detach)
-    const lookups = new Lookups(store, lives, central, settings.lookupCache)
+    const lookups = new Lookups(store, handles, central, settings.lookupCache)
     const families = new Families(lookups, settings.strictFamilies)
     const members = new Members(store, lookups, settings.lookupCache)
     const sharing = new Sharing(lookups, families, members, scopes)
-    const news = new News(lookups, members, lives, events, log)
-    const origin = { namespace: settings.namespace, log, detach: scopes.detach }
-    const publisher = new Publisher('fastify-tenancy:provision', origin)
-    const parts = { store, writer: new Writer(store, news, events), lookups, lives, families, sharing, events, publisher, scopes, provisioners, log }
+    const changeFeed = new ChangeFeed(lookups, members, handles, events, log)
+    const publisherContext = { namespace: settings.namespace, log, detach: scopes.detach }
+    const publisher = new Publisher('fastify-tenancy:provision', publisherContext)
+    const parts = { store, writer: new Writer(store, changeFeed, events), lookups, handles, families, sharing, events, publisher, scopes, provisioners, log }
 
     this.settings = settings
     this.namespace = settings.namespace
-    this.storeProbe = new Probe(() => askStore(store, settings.lookupCache.timeout), log.child({ probe: 'store' }))
-    this.origin = origin
+    this.storeProbe = new HealthProbe(() => checkStoreHealth(store, settings.lookupCache.timeout), log.child({ probe: 'store' }))
+    this.publisherContext = publisherContext
     this.resources = new Resources(scopes, log)
     this.events = events
     this.lookups = lookups
@@ -102,23 +102,23 @@ export class Kernel {
     this.registry = createRegistry(parts, new Addresses(central, settings.reservedSlugs, store), settings.generateId)
     this.resolver = new Resolver(central, lookups, families)
     this.runner = new Runner(scopes, lookups, store, families)
-    this.routes = new Plans(settings)
+    this.routes = new RouteConfigs(settings)
     this.links = new Links(new Origins(central, this.routes, settings.publicUrl, app.server), this.routes, this.names)
     this.#app = app
     this.#store = store
-    this.#news = news
+    this.#changeFeed = changeFeed
     scopes.define('url', (state) => this.links.url.bind(this.links, state))
     scopes.define('routeUrl', (state) => this.links.routeUrl.bind(this.links, state))
   }
 
   async open (): Promise<void> {
-    await this.#store.open({ namespace: this.namespace, log: this.#app.log }, this.#news)
+    await this.#store.open({ namespace: this.namespace, log: this.#app.log }, this.#changeFeed)
   }
 
   async close (): Promise<void> {
     await this.resources.close()
     for (const close of this.closers.splice(0).reverse()) await close()
-    this.#news.close()
+    this.#changeFeed.close()
     try {
       await this.#store.close()
     } finally {
@@ -127,7 +127,7 @@ export class Kernel {
   }
 }
 
-export function kernelOf (app: FastifyInstance): Kernel {
+export function getKernel (app: FastifyInstance): Kernel {
   const kernel = (app as { [kKernel]?: Kernel })[kKernel]
   if (kernel === undefined) throw new TenancyError('BAD_OPTION', 'The core plugin is missing. Register fastify-tenancy before its other plugins and its guards')
   return kernel

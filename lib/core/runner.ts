@@ -14,7 +14,7 @@ import { input, isObject } from '../shared/checks.js'
 import { forEachLimited } from '../shared/concurrency.js'
 import { quote } from '../shared/text.js'
 import type { RunKind, Scopes } from './scope/scopes.js'
-import { stateOf } from './scope/state.js'
+import { getState } from './scope/state.js'
 import type { Scope } from './scope/types.js'
 
 type Work<T> = (scope: Scope) => Awaitable<T>
@@ -106,13 +106,13 @@ export class Runner {
   }
 
   serialize (): SerializedScope {
-    const { life = null, contexts: set } = this.#scopes.current() ?? {}
+    const { handle = null, contexts: set } = this.#scopes.current() ?? {}
     const contexts = set?.serialize()
     // Format 2 only with contexts. A release that knows none then refuses the job, and does not run it without them.
     return {
       v: contexts === undefined ? 1 : 2,
-      tenantId: life?.tenant.id ?? null,
-      ...life?.incarnation !== undefined && { incarnation: life.incarnation },
+      tenantId: handle?.tenant.id ?? null,
+      ...handle?.incarnation !== undefined && { incarnation: handle.incarnation },
       ...contexts !== undefined && { contexts }
     }
   }
@@ -124,29 +124,29 @@ export class Runner {
     const work = value.v === 1 ? job : withCarried(value.contexts, contexts, job)
     if (value.tenantId === null) return await this.#scopes.run(null, work, null, 'job')
     const id = parseId(value.tenantId)
-    const isSame = (entry: Entry | null): entry is Entry => entry !== null && (value.incarnation ?? entry.life.incarnation) === entry.life.incarnation
+    const isSame = (entry: Entry | null): entry is Entry => entry !== null && (value.incarnation ?? entry.handle.incarnation) === entry.handle.incarnation
     let entry = await this.#lookups.find({ by: 'id', value: id })
     // A job can arrive before the news of its tenant does, and a refusal may be final for it.
     if (!isSame(entry) || entry.tenant.status !== 'active') entry = await this.#lookups.fresh(id)
     if (!isSame(entry)) throw noSuchTenant(id)
     assertServed(entry)
-    const { life, tenant } = entry
-    if (this.#families.objectionTo(tenant, await this.#families.lineageOf(tenant)) !== undefined) {
+    const { handle, tenant } = entry
+    if (this.#families.findRefusal(tenant, await this.#families.findLineage(tenant)) !== undefined) {
       this.#families.assertOpen(tenant, await traceLineage(tenant, async (each) => await this.#lookups.fresh(each)))
     }
-    return await this.#scopes.run(life, work, tenant, 'job')
+    return await this.#scopes.run(handle, work, tenant, 'job')
   }
 
   /** Operators' scripts may enter a tenant that is suspended or in maintenance. */
   #runAs<T> (id: string, entry: Entry | null, work: Work<T>, kind: RunKind): Promise<T> {
     if (entry === null) throw noSuchTenant(id)
     if (entry.tenant.status !== 'suspended' && entry.tenant.status !== 'maintenance') assertServed(entry)
-    return this.#scopes.run(entry.life, work, entry.tenant, kind)
+    return this.#scopes.run(entry.handle, work, entry.tenant, kind)
   }
 }
 
 function withCarried<T> (carried: unknown, contexts: Contexts | undefined, job: Work<T>): Work<T> {
   if (!isObject(carried)) throw input.error('contexts in the value given to runSerialized()', 'an object', carried)
   if (contexts === undefined) throw new TenancyError('INVALID', `The job has the context ${quote(Object.keys(carried)[0])}, and this app has no context plugin`)
-  return async (scope) => await contexts.restore(stateOf(scope), carried, job)
+  return async (scope) => await contexts.restore(getState(scope), carried, job)
 }

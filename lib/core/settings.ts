@@ -57,7 +57,7 @@ const KEYS: ReadonlyArray<keyof TenancyOptions> = [
   'reservedSlugs', 'generateId', 'lookupCache', 'namespace', 'publicUrl', 'strictFamilies'
 ]
 
-export function settingsOf (options: TenancyOptions): Settings {
+export function parseSettings (options: TenancyOptions): Settings {
   option.keys('The options object of fastify-tenancy', options, [...KEYS, ...REGISTER_OPTIONS])
   const { store = memoryStore(), onResolveFailure, onGuardFailure, generateId = randomUUID, namespace = DEFAULT_NAMESPACE } = options
   checkStore(store)
@@ -80,22 +80,22 @@ export function settingsOf (options: TenancyOptions): Settings {
     defaultMode: parseMode('defaultMode', options.defaultMode ?? 'tenant'),
     onResolveFailure,
     onGuardFailure,
-    reservedSlugs: option.array('reservedSlugs', options.reservedSlugs ?? []).map(reservedSlugOf),
+    reservedSlugs: option.array('reservedSlugs', options.reservedSlugs ?? []).map(parseReservedSlug),
     generateId,
-    lookupCache: lookupCacheOf(options.lookupCache ?? {}),
+    lookupCache: parseLookupCache(options.lookupCache ?? {}),
     namespace,
-    publicUrl: options.publicUrl === undefined ? undefined : publicUrlOf(options.publicUrl, central),
+    publicUrl: options.publicUrl === undefined ? undefined : parsePublicUrl(options.publicUrl, central),
     strictFamilies: options.strictFamilies === undefined ? undefined : option.oneOf('strictFamilies', options.strictFamilies, [true, false])
   }
 }
 
-function reservedSlugOf (value: unknown, index: number): string {
+function parseReservedSlug (value: unknown, index: number): string {
   const slug = typeof value === 'string' ? normalizeLabel(value) : null
   if (slug === null) throw option.error(`reservedSlugs[${index}]`, 'one label such as "admin"', value)
   return slug
 }
 
-function lookupCacheOf (options: LookupCacheOptions): Required<LookupCacheOptions> {
+function parseLookupCache (options: LookupCacheOptions): Required<LookupCacheOptions> {
   option.keys('lookupCache', options, ['max', 'ttl', 'unknownMax', 'unknownTtl', 'concurrency', 'timeout'])
   return {
     max: option.integer('lookupCache.max', options.max ?? 25_000, 1, 10_000_000),
@@ -107,7 +107,7 @@ function lookupCacheOf (options: LookupCacheOptions): Required<LookupCacheOption
   }
 }
 
-function publicUrlOf (value: unknown, central: CentralDomains): URL {
+function parsePublicUrl (value: unknown, central: CentralDomains): URL {
   const url = typeof value === 'string' && URL.canParse(value.trim()) ? new URL(value.trim()) : undefined
   if (url === undefined || !/^https?:$/.test(url.protocol) || url.href !== `${url.origin}/` || !central.serves(url.hostname)) {
     throw option.error('publicUrl', 'a central domain with its scheme and no path, such as "https://example.com"', value)

@@ -77,10 +77,10 @@ export function createTenancy (kernel: Kernel): Tenancy {
   }
   const tenancy: Core = {
     get tenant () {
-      return scopes.facadeOf(currentState()).tenant
+      return scopes.toScope(currentState()).tenant
     },
     get owner () {
-      return scopes.facadeOf(currentState()).owner
+      return scopes.toScope(currentState()).owner
     },
     get creator () {
       return tenancy.tenant

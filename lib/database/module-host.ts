@@ -1,7 +1,7 @@
 import { TenancyError } from '../shared/errors.js'
 import type { Kernel } from '../core/kernel.js'
 import type { ModuleHost } from './migrations/modules.js'
-import { stateOf } from '../core/scope/state.js'
+import { getState } from '../core/scope/state.js'
 import { quote } from '../shared/text.js'
 import type { Binding, Bindings } from './executor/bindings.js'
 import { joinTransaction, type OpenTransaction } from './executor/transaction.js'
@@ -22,8 +22,8 @@ export function createModuleHost (kernel: Kernel, bindings: Bindings, dbOf: (bin
         'Run create with that --id and --adopt. Then keep the tenant, or delete and purge it')
     }
     // With sharing off, so that a family's rows are migrated once, each by the tenant that owns it.
-    await kernel.scopes.run(entry.life, async (scope) => {
-      stateOf(scope).isAside = true
+    await kernel.scopes.run(entry.handle, async (scope) => {
+      getState(scope).isSharingDisabled = true
       await withBinding(await bindings.admit(scope, site), open, async (binding) => {
         bindings.override(scope, binding)
         await migrate(scope)

@@ -5,9 +5,9 @@ import type { ModuleHost } from './migrations/modules.js'
 import type { MigrationPublisher } from './migrations/published.js'
 import { Run } from './migrations/run.js'
 import { SignupMigrations } from './migrations/signup.js'
-import { stateOf } from '../core/scope/state.js'
+import { getState } from '../core/scope/state.js'
 import type { ProvisionAttempt, Provisioner, Scope } from '../core/scope/types.js'
-import type { Life } from '../core/scope/tenant-handles.js'
+import type { TenantHandle } from '../core/scope/tenant-handles.js'
 import { quote } from '../shared/text.js'
 import type { Bindings } from './executor/bindings.js'
 import type { Cluster } from './cluster.js'
@@ -35,15 +35,15 @@ export function databaseProvisioner (
   const { placements, settings } = cluster
   const attempts = new WeakMap<ProvisionAttempt, Made>()
 
-  async function claim (life: Life, request: PlacementRequest, previous: PlacementRow | undefined): Promise<Made> {
-    const tenantId = life.tenant.id
+  async function claim (handle: TenantHandle, request: PlacementRequest, previous: PlacementRow | undefined): Promise<Made> {
+    const tenantId = handle.tenant.id
     const adopted = request.adopt === true
     const replaced = previous?.state === 'ready' ? previous : undefined
     if (replaced !== undefined && !adopted) {
       throw new TenancyError('CONFLICT', `An earlier tenant with the id ${quote(tenantId)} left its data. Choose another id, or take it over with ${ADOPT}`)
     }
     const { isolation, server, database, schema } = replaced ?? await siteFor(cluster, tenantId, request)
-    const row: PlacementRow = { isolation, server, database, schema, tenantId, incarnation: life.incarnation ?? null, state: 'creating', adopted, attempt: randomUUID() }
+    const row: PlacementRow = { isolation, server, database, schema, tenantId, incarnation: handle.incarnation ?? null, state: 'creating', adopted, attempt: randomUUID() }
     if (isolation !== 'row' && await new OwnSite(cluster, row).exists() !== adopted) {
       throw adopted ? new TenancyError('INVALID', `There is no ${isolation} ${quote(nameOfSite(row))} to adopt`) : siteIsTaken(row)
     }
@@ -91,23 +91,23 @@ export function databaseProvisioner (
     options: (value) => parseRequest(settings, value),
 
     async provision (scope: Scope, attempt) {
-      const life = stateOf(scope).liveLife()
+      const handle = getState(scope).requireTenant()
       const request = attempt.options ?? {}
-      const previous = await placements.get(life.tenant.id)
-      const isOwn = previous !== undefined && previous.state !== 'purged' && belongsTo(previous, life)
+      const previous = await placements.get(handle.tenant.id)
+      const isOwn = previous !== undefined && previous.state !== 'purged' && belongsTo(previous, handle)
       if (isOwn && previous.state === 'ready') return
       const run = new Run(cluster, await Folders.read(settings), { modules })
       const migrations = new SignupMigrations(cluster, run, publisher, request)
       if (!isOwn) migrations.assertCanRun()
-      const made = isOwn ? await resume(previous, request, run) : await claim(life, request, previous)
+      const made = isOwn ? await resume(previous, request, run) : await claim(handle, request, previous)
       attempts.set(attempt, made)
 
       if (made.row.isolation !== 'row') await buildOwn(made, run)
       if (made.row.isolation !== 'row' || await buildRows(made, run)) await migrations.migrate(made.row)
       if (made.row.isolation === 'row' && !made.row.adopted) {
         // After the migrations, which may be what labels old rows with this id.
-        if (await new SharedRows(cluster, made.row, run.folders.tenant.migrations).has(life.tenant.id)) {
-          throw new TenancyError('CONFLICT', `There are rows with the id ${quote(life.tenant.id)} already. Take them over with ${ADOPT}`)
+        if (await new SharedRows(cluster, made.row, run.folders.tenant.migrations).has(handle.tenant.id)) {
+          throw new TenancyError('CONFLICT', `There are rows with the id ${quote(handle.tenant.id)} already. Take them over with ${ADOPT}`)
         }
         made.ownsData = true
       }
@@ -137,9 +137,9 @@ export function databaseProvisioner (
     },
 
     async purge (scope) {
-      const life = stateOf(scope).liveLife()
-      const row = await placements.get(life.tenant.id)
-      if (row === undefined || !belongsTo(row, life)) return
+      const handle = getState(scope).requireTenant()
+      const row = await placements.get(handle.tenant.id)
+      if (row === undefined || !belongsTo(row, handle)) return
       // The name of a dropped schema or database may be another tenant's by now.
       if (row.state === 'purged') return row.isolation === 'row' ? await destroy(row) : undefined
       if (row.state === 'ready' || (row.state === 'seeding' && !row.adopted)) {

@@ -1,9 +1,9 @@
 import { resolve } from 'node:path'
 import { getTableName, is } from 'drizzle-orm'
 import { getMaterializedViewConfig, getTableConfig, getViewConfig, PgMaterializedView, PgTable, PgView } from 'drizzle-orm/pg-core'
-import { contextsOf } from './adapters/drizzle/schema/contexts.js'
+import { getTableContexts } from './adapters/drizzle/schema/contexts.js'
 import { TenancyError } from '../shared/errors.js'
-import { DEFAULT_NAMESPACE, systemSchemaOf } from '../shared/names.js'
+import { DEFAULT_NAMESPACE, buildSystemSchemaName } from '../shared/names.js'
 import { checkDriverOptions, checkPooler, checkUrl, CONNECTION_OPTIONS } from '../shared/postgres/client-options.js'
 import { isObject, MAX_DELAY, option, REGISTER_OPTIONS } from '../shared/checks.js'
 import { checkName, isSystemSchema } from './sql/identifiers.js'
@@ -68,7 +68,7 @@ const DAY_MS = 86_400_000
 
 const bad = (message: string): TenancyError => new TenancyError('BAD_OPTION', message)
 
-export function databaseSettingsOf (options: TenantDatabaseOptions, namespace: string): DatabaseSettings {
+export function parseDatabaseSettings (options: TenantDatabaseOptions, namespace: string): DatabaseSettings {
   option.keys(`The options object of ${OWNER}`, options, [...KEYS, ...REGISTER_OPTIONS])
   option.optionalFunction('seed', options.seed)
   if (options.casing !== undefined) option.oneOf('casing', options.casing, ['snake_case', 'camelCase'])
@@ -83,7 +83,7 @@ export function databaseSettingsOf (options: TenantDatabaseOptions, namespace: s
   return {
     servers: serversOf(options),
     isolation,
-    systemSchema: systemSchemaOf(namespace),
+    systemSchema: buildSystemSchemaName(namespace),
     folders: { tenant: folder('migrations'), central: folder('centralMigrations'), shared: folder('sharedMigrations') },
     seed: options.seed,
     roles: rolesOf(options, isolation),
@@ -93,7 +93,7 @@ export function databaseSettingsOf (options: TenantDatabaseOptions, namespace: s
     sharedTables: sharedTablesOf(options.sharedTables ?? {}),
     declared: Object.values(options.schema ?? {}).flatMap((value) => relationOf(value) ?? []),
     scopedTables: Object.values(options.schema ?? {}).flatMap((table) => is(table, PgTable)
-      ? contextsOf(table).map(({ name, isRequired }) => ({ table: getTableName(table), context: name, isRequired }))
+      ? getTableContexts(table).map(({ name, isRequired }) => ({ table: getTableName(table), context: name, isRequired }))
       : []),
     acquireTimeout: option.integer('acquireTimeout', options.acquireTimeout ?? 10_000, 1, DAY_MS),
     statementTimeout: option.integer('statementTimeout', options.statementTimeout ?? 30_000, 0, DAY_MS),

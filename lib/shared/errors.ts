@@ -78,7 +78,7 @@ export class TenancyError extends Error {
 
 export type TenancyErrorClass = new (message?: string, options?: TenancyErrorOptions) => TenancyError
 
-function classFor (name: ErrorName): TenancyErrorClass {
+function createErrorClass (name: ErrorName): TenancyErrorClass {
   return class extends TenancyError {
     constructor (message: string = name, options?: TenancyErrorOptions) {
       super(name, message, options)
@@ -92,7 +92,7 @@ function classFor (name: ErrorName): TenancyErrorClass {
 
 /** One class per code, for `instanceof` and for stores, identifiers and provisioners to throw. */
 export const errors: Readonly<Record<TenancyErrorCode, TenancyErrorClass>> = Object.freeze(
-  Object.fromEntries(Object.keys(STATUS).map((name) => [`FST_TENANCY_${name}`, classFor(name as ErrorName)]))
+  Object.fromEntries(Object.keys(STATUS).map((name) => [`FST_TENANCY_${name}`, createErrorClass(name as ErrorName)]))
 ) as Record<TenancyErrorCode, TenancyErrorClass>
 
 export function closed (): TenancyError {

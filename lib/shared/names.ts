@@ -15,7 +15,7 @@ const HASH_MARK = '--'
  * At most 40 characters of `a-z`, `0-9`, `_` and `-`, and different for any two ids. An id that already looks like
  * that is its own name. Any other keeps a readable stem and gains 128 bits of hash, behind a mark that no plain name has.
  */
-export function nameOf (id: string): string {
+export function toSafeName (id: string): string {
   if (PLAIN.test(id) && !id.includes(HASH_MARK) && !WINDOWS_DEVICE.test(id)) return id
   const stem = id.replace(/[^A-Za-z0-9]/g, '').slice(0, 12).toLowerCase() || 'id'
   const hash = BigInt(`0x${createHash('sha256').update(id).digest('hex').slice(0, 32)}`)
@@ -23,16 +23,16 @@ export function nameOf (id: string): string {
 }
 
 /** Ends in a colon, which no name holds, so one prefix never starts with another. A `null` id is the central site. */
-export function keyPrefixOf (namespace: string, space: 'cache' | 'redis' | 'queue', id: string | null): string {
-  return `tenancy:v1:${namespace}:${space}:${id === null ? 'central' : `t:${nameOf(id)}`}:`
+export function buildKeyPrefix (namespace: string, space: 'cache' | 'redis' | 'queue', id: string | null): string {
+  return `tenancy:v1:${namespace}:${space}:${id === null ? 'central' : `t:${toSafeName(id)}`}:`
 }
 
 /** A relative path with forward slashes and none at its end. A `null` id is the central site. */
-export function folderOf (namespace: string, id: string | null): string {
-  return `v1/${namespace}/${id === null ? 'central' : `tenants/${nameOf(id)}`}`
+export function buildFolderPath (namespace: string, id: string | null): string {
+  return `v1/${namespace}/${id === null ? 'central' : `tenants/${toSafeName(id)}`}`
 }
 
 /** The Postgres schema that holds this package's own tables. */
-export function systemSchemaOf (namespace: string): string {
+export function buildSystemSchemaName (namespace: string): string {
   return namespace === DEFAULT_NAMESPACE ? 'tenancy' : `tenancy_${namespace}`
 }

@@ -1,10 +1,10 @@
 import type { FastifyInstance } from 'fastify'
 import { TenancyError } from '../shared/errors.js'
-import { ownerOf } from '../core/registry/families/lineage.js'
+import { findFamilyRoot } from '../core/registry/families/lineage.js'
 import type { Source } from '../core/http/identify/source.js'
 import type { Kernel } from '../core/kernel.js'
 import { fillPattern } from '../core/http/links/pattern.js'
-import type { Plan } from '../core/http/routes/route-configs.js'
+import type { RouteConfig } from '../core/http/routes/route-configs.js'
 import type { Tenant } from '../shared/tenant.js'
 import { quote } from '../shared/text.js'
 import type { RouteTable } from './route-table.js'
@@ -32,10 +32,10 @@ export class Addressing {
 
   /** `hasCredentials` says whether the test can feed an identifier function. */
   async of (tenant: Tenant, method: string, given: string, hasCredentials: boolean): Promise<Address> {
-    const { url, plan } = await this.#route(tenant, method, given)
+    const { url, routeConfig } = await this.#route(tenant, method, given)
     const base = this.central(url)
-    if (plan?.pathPrefix !== undefined) return base
-    const sources = plan?.sources ?? this.#kernel.settings.sources
+    if (routeConfig?.pathPrefix !== undefined) return base
+    const sources = routeConfig?.sources ?? this.#kernel.settings.sources
     for (const source of sources) {
       const named = this.#name(tenant, source)
       if (named !== undefined) return { ...base, ...named, headers: { ...base.headers, ...named.headers } }
@@ -47,8 +47,8 @@ export class Addressing {
   }
 
   /** Fills in `:tenant` and `:owner`, or adds the path's prefix to a URL that has no route without it. */
-  async #route (tenant: Tenant, method: string, given: string): Promise<{ url: string, plan: Plan | undefined }> {
-    const owner = ownerOf(tenant, await this.#kernel.families.lineageOf(tenant))
+  async #route (tenant: Tenant, method: string, given: string): Promise<{ url: string, routeConfig: RouteConfig | undefined }> {
+    const owner = findFamilyRoot(tenant, await this.#kernel.families.findLineage(tenant))
     const keyOf = (name: string, by: 'slug' | 'id'): string => (name === 'owner' ? owner : tenant)[by]
     const candidates = (['slug', 'id'] as const).map((by) => given.replace(/(?<!\?.*):(tenant|owner)\b/g, (_, name: string) => encodeURIComponent(keyOf(name, by))))
     const { pathPrefix } = this.#kernel.routes
@@ -59,10 +59,10 @@ export class Addressing {
     for (const url of candidates) {
       const { route, params } = this.#routes.find(method, url) ?? {}
       if (route === undefined) continue
-      const by = route.plan.pathPrefix?.by
-      if (by === undefined || params?.tenant === tenant[by]) return { url, plan: route.plan }
+      const by = route.routeConfig.pathPrefix?.by
+      if (by === undefined || params?.tenant === tenant[by]) return { url, routeConfig: route.routeConfig }
     }
-    return { url: given, plan: this.#routes.find(method, given)?.route.plan }
+    return { url: given, routeConfig: this.#routes.find(method, given)?.route.routeConfig }
   }
 
   #name (tenant: Tenant, { kind, name, by, sign }: Source): Credentials | undefined {

@@ -1,5 +1,5 @@
 import type { FastifyInstance, InjectOptions } from 'fastify'
-import { kernelOf } from '../core/kernel.js'
+import { getKernel } from '../core/kernel.js'
 import { parseTenantId } from '../core/registry/fields.js'
 import type { Tenant, TenantId } from '../shared/tenant.js'
 import { noSuchTenant } from '../core/registry/writer.js'
@@ -16,7 +16,7 @@ export async function testKit (app: FastifyInstance, options: TestKitOptions = {
   option.keys('The options of testKit()', options, ['credentials'])
   option.optionalFunction('credentials', options.credentials)
   await app.ready()
-  const kernel = kernelOf(app)
+  const kernel = getKernel(app)
   const routes = new RouteTable(app, kernel.routes)
   const addressing = new Addressing(app, kernel, routes)
   const throwaways = new Throwaways(kernel)

@@ -12,12 +12,12 @@ export interface Uncalled {
 const labels = (trials: readonly Trial[]): string[] => [...new Set(trials.map(({ target }) => target.label))]
 
 /** Whether the test's own requests stood in for a route. Versions of one URL cannot be told by name, so all must have answered. */
-function isCovered ({ method, routed, plan: { mode } }: DeclaredRoute, routes: readonly DeclaredRoute[], sound: readonly Trial[]): boolean {
+function isCovered ({ method, routed, routeConfig: { mode } }: DeclaredRoute, routes: readonly DeclaredRoute[], sound: readonly Trial[]): boolean {
   const answeredIn = ({ target, own, central }: Trial): object[] => {
     const answers = target.request.method !== method ? [] : mode === 'tenant' ? own : mode === 'universal' ? [...own, ...central] : central
     return answers.filter(isSuccess).flatMap(({ handled }) => handled?.routed === routed ? [handled.config] : [])
   }
-  const versions = routes.filter((route) => route.method === method && route.routed === routed && route.plan.mode === mode)
+  const versions = routes.filter((route) => route.method === method && route.routed === routed && route.routeConfig.mode === mode)
   return sound.some((trial) => trial.target.route === undefined && answeredIn(trial).length > 0) && new Set(sound.flatMap(answeredIn)).size >= versions.length
 }
 

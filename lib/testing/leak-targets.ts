@@ -19,22 +19,22 @@ export interface Target {
   readonly isStray?: boolean
 }
 
-export function labelOf ({ method, routed, plan }: DeclaredRoute): string {
-  return `${method} ${plan.url ?? routed}${plan.site === undefined ? '' : ` (site ${plan.site})`}`
+export function labelOf ({ method, routed, routeConfig }: DeclaredRoute): string {
+  return `${method} ${routeConfig.url ?? routed}${routeConfig.site === undefined ? '' : ` (site ${routeConfig.site})`}`
 }
 
 /** Without this package's own, and those that answer with no body. */
 export function appRoutes (routes: readonly DeclaredRoute[]): DeclaredRoute[] {
-  return routes.filter(({ method, plan }) => method !== 'HEAD' && method !== 'OPTIONS' && !plan.isInternal)
+  return routes.filter(({ method, routeConfig }) => method !== 'HEAD' && method !== 'OPTIONS' && !routeConfig.isInternal)
 }
 
 /** The requests for a route, with its optional parameter and without, or why none can be made. */
 export function targetsFor (route: DeclaredRoute, params: RouteParams): Target[] | string {
-  const { method, routed, plan, isConstrained } = route
+  const { method, routed, routeConfig, isConstrained } = route
   if (method !== 'GET') return 'only GET routes are called unasked. Add it to requests'
   if (isConstrained) return 'it has constraints. Add it to requests'
-  const pattern = parsePattern(plan.url ?? routed)
-  const perParty = plan.pathPrefix === undefined ? [] : plan.pathPrefix.namesOwner ? ['tenant', 'owner'] : ['tenant']
+  const pattern = parsePattern(routeConfig.url ?? routed)
+  const perParty = routeConfig.pathPrefix === undefined ? [] : routeConfig.pathPrefix.namesOwner ? ['tenant', 'owner'] : ['tenant']
   const valueOf = (name: string): unknown => Object.hasOwn(params, name) ? params[name] : undefined
   const parts = pattern.map((part) => typeof part !== 'string' && perParty.includes(part.name) ? `:${part.name}` : part)
   const missing = parts.flatMap((part) => typeof part === 'string' || part.isOptional || valueOf(part.name) != null ? [] : [quote(part.name)])

@@ -50,10 +50,10 @@ export function flawOf (trial: Trial, parties: Parties): string | undefined {
   /** A refusal counts if it is about the data. A hook's 403 may as well be about a plan or a role. */
   function isTry (answer: Answer): boolean {
     if (reached('tenant', answer)) return isSuccess(answer) || (isRefusal(answer) && (namesData || answer.status === 404))
-    return isRefusal(answer) && answer.status === 404 && namesData && route?.plan.site === undefined
+    return isRefusal(answer) && answer.status === 404 && namesData && route?.routeConfig.site === undefined
   }
 
-  const mode = route?.plan.mode
+  const mode = route?.routeConfig.mode
   if (mode === 'central' || mode === false) return ran('central') ? undefined : describe('central', trial.central[0])
   if (!ran('own')) {
     // The mode of a given request, or of a route that precedes the plugin, shows only in its answers.

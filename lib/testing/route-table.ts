@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import createRouter, { type HTTPMethod } from 'find-my-way'
 import { parsePattern } from '../core/http/links/pattern.js'
-import type { DeclaredRoute, Plans } from '../core/http/routes/route-configs.js'
+import type { DeclaredRoute, RouteConfigs } from '../core/http/routes/route-configs.js'
 
 interface Match {
   readonly route: DeclaredRoute
@@ -28,14 +28,14 @@ function urlsIn (tree: string): string[] {
 }
 
 /** Routes that precede the plugin, or lie outside it, are known to the router alone. They are taken to use the app's identifiers, and to serve anyone. */
-function earlyRoutes (app: FastifyInstance, plans: Plans, method: string): DeclaredRoute[] {
+function earlyRoutes (app: FastifyInstance, plans: RouteConfigs, method: string): DeclaredRoute[] {
   const { caseSensitive, routerOptions } = app.initialConfig
   const shape = (url: string): string => shapeOf(url, caseSensitive !== false && routerOptions?.caseSensitive !== false)
   const known = new Set(plans.declared.filter((route) => route.method === method)
     .flatMap(({ routed }) => [shape(routed), shape(routed.replace(/\/:[^/]*\?\/?$/, ''))]))
   const early = new Set(urlsIn(plans.earlyTrees.get(method) ?? ''))
   return urlsIn(app.printRoutes({ method })).filter((url) => early.has(url) || !known.has(shape(url))).map((routed) => {
-    return { method, routed, plan: { ...plans.planFor(app, routed, plans.internal()), mode: 'universal', isInternal: false }, isConstrained: false }
+    return { method, routed, routeConfig: { ...plans.build(app, routed, plans.internal()), mode: 'universal', isInternal: false }, isConstrained: false }
   })
 }
 
@@ -44,11 +44,11 @@ export class RouteTable {
   readonly all: readonly DeclaredRoute[]
   readonly #router = createRouter({ ignoreTrailingSlash: true, allowUnsafeRegex: true, maxParamLength: 10_000 })
 
-  constructor (app: FastifyInstance, plans: Plans) {
+  constructor (app: FastifyInstance, plans: RouteConfigs) {
     this.all = [...app.supportedMethods.flatMap((method) => earlyRoutes(app, plans, method)), ...plans.declared]
-    for (const route of this.all.filter(({ plan }) => plan.mode === 'tenant' || plan.mode === 'universal')) {
+    for (const route of this.all.filter(({ routeConfig }) => routeConfig.mode === 'tenant' || routeConfig.mode === 'universal')) {
       try {
-        this.#router.on(route.method as HTTPMethod, route.plan.url ?? route.routed, () => {}, route)
+        this.#router.on(route.method as HTTPMethod, route.routeConfig.url ?? route.routed, () => {}, route)
       } catch {
         // A site's own route, or another version of one. The first at that URL stands for them all.
       }

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { hasCode } from '../shared/errors.js'
 import type { Kernel } from '../core/kernel.js'
-import { bookkeepingOf, incarnationOf, tenantOf } from '../core/registry/record.js'
+import { readBookkeeping, getIncarnation, toTenant } from '../core/registry/record.js'
 import type { CreateTenantInput } from '../core/registry/registry-types.js'
 import type { Tenant } from '../shared/tenant.js'
 
@@ -18,7 +18,7 @@ export class Throwaways {
   create (input: CreateTenantInput = {}): Promise<Tenant> {
     const { events, registry, routes } = this.#kernel
     const name = `test-${randomBytes(6).toString('hex')}`
-    const needsDomain = [routes, ...routes.declared.map(({ plan }) => plan)].some(({ hosts }) => hosts === 'domain')
+    const needsDomain = [routes, ...routes.declared.map(({ routeConfig }) => routeConfig)].some(({ hosts }) => hosts === 'domain')
     // A failed creation whose undo fails too leaves a half-made tenant, and only this event says which.
     const failed = new Map<unknown, Tenant>()
     const stopListening = events.on('provisionFailed', ({ error, tenant }) => failed.set(error, tenant))
@@ -58,8 +58,8 @@ export class Throwaways {
       if (!hasCode(error, 'NOT_FOUND')) throw error
     })
     // The test may have purged it, and given its id to a tenant that is to stay.
-    if (current !== undefined && bookkeepingOf(current).incarnation === incarnationOf(tenant)) {
-      if (tenantOf(current).status !== 'deleted') await registry.delete(tenant.id)
+    if (current !== undefined && readBookkeeping(current).incarnation === getIncarnation(tenant)) {
+      if (toTenant(current).status !== 'deleted') await registry.delete(tenant.id)
       await registry.purge(tenant.id, { releaseId: true })
     }
     this.#made.delete(tenant)

@@ -1,4 +1,4 @@
-import { isNameOf } from '../../database/migrations/baseline.js'
+import { matchesName } from '../../database/migrations/baseline.js'
 import type { MigrationResult, MigrationSelection } from '../../database/migrations/types.js'
 import { CliError } from '../failure.js'
 import { migrationOutcome, named, planOf } from '../migration-results.js'
@@ -39,11 +39,11 @@ export const rollback: Command = {
     const preview = async (): Promise<MigrationResult[]> => await tenancy.migrations.rollback({ ...request, dryRun: true })
     const linesOf = (results: MigrationResult[]): string[] => planOf(results, ({ migrations }) => named('roll back', migrations))
     const planned = await preview()
-    const plan = linesOf(planned)
-    if (options['dry-run'] === true || plan.length === 0) return migrationOutcome(planned, 'would roll back', wasAskedFor(context))
-    await context.confirm(['This runs down migrations, and the data that they drop cannot be brought back:', ...plan])
+    const routeConfig = linesOf(planned)
+    if (options['dry-run'] === true || routeConfig.length === 0) return migrationOutcome(planned, 'would roll back', wasAskedFor(context))
+    await context.confirm(['This runs down migrations, and the data that they drop cannot be brought back:', ...routeConfig])
     // "The newest" is another migration if a deploy ran while the question stood.
-    if (options.yes !== true && linesOf(await preview()).join('\n') !== plan.join('\n')) {
+    if (options.yes !== true && linesOf(await preview()).join('\n') !== routeConfig.join('\n')) {
       throw new CliError('CANCELLED', 'The plan no longer holds, so nothing was rolled back. Run the command again')
     }
     return migrationOutcome(await tenancy.migrations.rollback(request), 'rolled back', wasAskedFor(context))
@@ -54,7 +54,7 @@ export const rollback: Command = {
 function toRecord ({ pending, missing, level }: MigrationResult, through: string | undefined): string[] {
   const own = pending.filter((name) => !name.startsWith('shared/'))
   if (through === undefined) return named('record as applied', level === null && missing.length === 0 ? own : [])
-  const last = own.findIndex((name) => isNameOf(name, through))
+  const last = own.findIndex((name) => matchesName(name, through))
   return last === -1 ? named(`record as applied whichever come before ${through} of`, own) : named('record as applied', own.slice(0, last + 1))
 }
 
@@ -68,7 +68,7 @@ export const baseline: Command = {
     const ledger = ledgerOf(context.options)
     const selection = await selectionOf(context)
     const standing = (await tenancy.migrations.status(selection)).filter(({ tenantId }) => (tenantId === null) === (central === true))
-    const plan = planOf(standing, (result) => [
+    const routeConfig = planOf(standing, (result) => [
       ...named('record as applied, if their ledger is empty and their tables exist,', result.pending.filter((name) => name.startsWith('shared/'))),
       ...ledger === undefined
         ? toRecord(result, through)
@@ -76,8 +76,8 @@ export const baseline: Command = {
       ...named('accept the edits to', result.edited),
       ...named('forget', result.missing)
     ])
-    if (plan.length === 0) return migrationOutcome(standing, 'recorded', wasAskedFor(context))
-    await context.confirm(['This rewrites ledgers, and a migration that it records as applied will never run:', ...plan])
+    if (routeConfig.length === 0) return migrationOutcome(standing, 'recorded', wasAskedFor(context))
+    await context.confirm(['This rewrites ledgers, and a migration that it records as applied will never run:', ...routeConfig])
     return migrationOutcome(await tenancy.migrations.baseline({ ...selection, central, through, ledger }), 'recorded', wasAskedFor(context))
   }
 }

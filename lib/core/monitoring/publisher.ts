@@ -8,24 +8,24 @@ import type { Outcome, TenancyChannels } from './messages.js'
 
 type Subscriber = (message: unknown, name: string | symbol) => unknown
 
-export interface Origin {
+export interface PublisherContext {
   readonly namespace: string
   readonly log: FastifyBaseLogger
   readonly detach: <T>(work: () => T) => T
 }
 
-export function codeOf (error: unknown): NonNullable<Outcome['code']> {
+export function toErrorCode (error: unknown): NonNullable<Outcome['code']> {
   return error instanceof TenancyError ? error.code : 'UNKNOWN'
 }
 
 /** One app's end of a channel. It is a plain one, because a store bound to a TracingChannel changes the context of the work. */
 export class Publisher<Name extends keyof TenancyChannels> {
   readonly channel: Channel
-  readonly #origin: Origin
+  readonly #context: PublisherContext
 
-  constructor (name: Name, origin: Origin) {
+  constructor (name: Name, origin: PublisherContext) {
     this.channel = channel(name)
-    this.#origin = origin
+    this.#context = origin
   }
 
   /** Starts the clock, and returns the function that publishes the outcome. */
@@ -33,17 +33,17 @@ export class Publisher<Name extends keyof TenancyChannels> {
     const start = performance.now()
     return (fields) => {
       if (!this.channel.hasSubscribers) return
-      const message = Object.freeze({ namespace: this.#origin.namespace, ...fields, duration: performance.now() - start })
-      for (const subscriber of subscribersOf(this.channel)) this.#deliver(subscriber, message)
+      const message = Object.freeze({ namespace: this.#context.namespace, ...fields, duration: performance.now() - start })
+      for (const subscriber of listSubscribers(this.channel)) this.#deliver(subscriber, message)
     }
   }
 
   #deliver (subscriber: Subscriber, message: unknown): void {
     const { name } = this.channel
-    const failed = (err: unknown): void => this.#origin.log.error({ err, channel: name }, 'a subscriber of a tenancy channel failed')
+    const failed = (err: unknown): void => this.#context.log.error({ err, channel: name }, 'a subscriber of a tenancy channel failed')
     try {
       // A subscriber's enterWith() then ends with this resource, and does not stay on the request or its socket.
-      const result = new AsyncResource('fastify-tenancy.publish').runInAsyncScope(() => this.#origin.detach(() => subscriber(message, name)))
+      const result = new AsyncResource('fastify-tenancy.publish').runInAsyncScope(() => this.#context.detach(() => subscriber(message, name)))
       if (isThenable(result)) result.then(undefined, failed)
     } catch (error) {
       failed(error)
@@ -55,7 +55,7 @@ export class Publisher<Name extends keyof TenancyChannels> {
  * `publish` turns a subscriber's error into an uncaught exception, which would end every tenant's requests. So they are
  * called one by one. Their list is not public API: on a Node that lacks it, `publish` does the work after all.
  */
-function subscribersOf (from: Channel): Subscriber[] {
+function listSubscribers (from: Channel): Subscriber[] {
   const subscribers: unknown = Reflect.get(from, '_subscribers')
   const isKnownShape = Array.isArray(subscribers) && subscribers.every((each) => typeof each === 'function')
   return isKnownShape ? [...subscribers] : [(message) => from.publish(message)]

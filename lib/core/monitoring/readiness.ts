@@ -20,39 +20,39 @@ export interface Readiness {
 }
 
 /** One question, on its way to a store or a server. */
-export interface Question {
+export interface HealthCheck {
   /** Rejects if there is no answer. It must settle by itself, since no other is asked until it does. */
-  readonly answer: Promise<unknown>
+  readonly response: Promise<unknown>
   /** Whether other work explains why there has been no answer in `ms`. */
-  isHeldUp (ms: number): boolean
+  isBusy (ms: number): boolean
 }
 
 const DEFAULT_TIMEOUT = 2000
 
 /** Has one question under way at most, which each caller waits for in its own time. */
-export class Probe {
-  readonly #ask: () => Question
+export class HealthProbe {
+  readonly #startCheck: () => HealthCheck
   readonly #log: FastifyBaseLogger
-  #current: { question: Question, verdict: Promise<Health> } | undefined
+  #current: { check: HealthCheck, result: Promise<Health> } | undefined
   #isDown = false
 
-  constructor (ask: () => Question, log: FastifyBaseLogger) {
-    this.#ask = ask
+  constructor (ask: () => HealthCheck, log: FastifyBaseLogger) {
+    this.#startCheck = ask
     this.#log = log
   }
 
   async health (timeout: number): Promise<Health> {
-    const { question, verdict } = this.#current ??= this.#start()
+    const { check, result } = this.#current ??= this.#start()
     const late = new Error(`There was no answer in ${timeout} ms`)
-    return await withDeadline(verdict, timeout, () => late).catch(() => this.#unanswered(question.isHeldUp(timeout), late))
+    return await withDeadline(result, timeout, () => late).catch(() => this.#unanswered(check.isBusy(timeout), late))
   }
 
-  #start (): { question: Question, verdict: Promise<Health> } {
-    const question = this.#ask()
-    const verdict = question.answer
-      .then(() => this.#answered(), (error: unknown) => this.#unanswered(question.isHeldUp(0), error))
+  #start (): { check: HealthCheck, result: Promise<Health> } {
+    const check = this.#startCheck()
+    const result = check.response
+      .then(() => this.#answered(), (error: unknown) => this.#unanswered(check.isBusy(0), error))
       .finally(() => { this.#current = undefined })
-    return { question, verdict }
+    return { check, result }
   }
 
   #answered (): Health {
@@ -62,16 +62,16 @@ export class Probe {
   }
 
   /** Work piles up in front of a silent server too, so once down, only an answer clears it. */
-  #unanswered (isHeldUp: boolean, err: unknown): Health {
+  #unanswered (isBusy: boolean, err: unknown): Health {
     if (this.#isDown) return 'down'
-    if (isHeldUp) return 'busy'
+    if (isBusy) return 'busy'
     this.#isDown = true
     this.#log.warn({ err }, 'the readiness check got no answer')
     return 'down'
   }
 }
 
-export async function checkReadiness (store: Probe, servers: ReadonlyMap<string, Probe>, options: ReadinessOptions): Promise<Readiness> {
+export async function checkReadiness (store: HealthProbe, servers: ReadonlyMap<string, HealthProbe>, options: ReadinessOptions): Promise<Readiness> {
   input.keys('The options of readiness()', options, ['timeout'])
   const timeout = input.integer('timeout', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)
   const [ofStore, ofServers] = await Promise.all([

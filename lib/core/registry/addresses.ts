@@ -1,6 +1,6 @@
 import { TenancyError } from '../../shared/errors.js'
 import type { CentralDomains } from './central-domains.js'
-import { claimOf, taken } from './claims.js'
+import { toClaim, taken } from './claims.js'
 import type { StoreGateway } from './store-gateway.js'
 import { quote } from '../../shared/text.js'
 import { MAX_DOMAINS, parseDomain, parseDomains, parseSlug } from './fields.js'
@@ -23,7 +23,7 @@ export class Addresses {
     // A domain that was stored before its parent became a central domain holds no claim among the slugs.
     for (const parent of this.#central.parents) {
       const holder = await this.#store.find({ by: 'domain', value: `${slug}.${parent}` })
-      if (holder !== null && String(holder.id) !== tenantId) throw taken(claimOf({ by: 'slug', value: slug }))
+      if (holder !== null && String(holder.id) !== tenantId) throw taken(toClaim({ by: 'slug', value: slug }))
     }
     return slug
   }
@@ -41,8 +41,8 @@ export class Addresses {
     if (domains.length > MAX_DOMAINS) throw new TenancyError('INVALID', `A tenant may have at most ${MAX_DOMAINS} domains`)
     const labels = new Set([slug, ...domains.flatMap((domain) => this.#central.subdomainOver(domain) ?? [])])
     return [
-      ...[...labels].map((value) => claimOf({ by: 'slug', value })),
-      ...domains.map((value) => claimOf({ by: 'domain', value }))
+      ...[...labels].map((value) => toClaim({ by: 'slug', value })),
+      ...domains.map((value) => toClaim({ by: 'domain', value }))
     ]
   }
 

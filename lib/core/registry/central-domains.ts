@@ -31,13 +31,13 @@ export class CentralDomains {
   }
 
   /** The first label, if the rest of the host is a central domain. */
-  labelOf (host: string): string | null {
+  findLabel (host: string): string | null {
     const dot = host.indexOf('.')
     return dot > 0 && this.#parents.has(host.slice(dot + 1)) ? host.slice(0, dot) : null
   }
 
   /** The label of the subdomain that the host is, or lies beneath at any depth. */
   subdomainOver (host: string): string | null {
-    return this.labelOf(host) ?? (host.includes('.') ? this.subdomainOver(host.slice(host.indexOf('.') + 1)) : null)
+    return this.findLabel(host) ?? (host.includes('.') ? this.subdomainOver(host.slice(host.indexOf('.') + 1)) : null)
   }
 }

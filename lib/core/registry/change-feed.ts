@@ -5,9 +5,9 @@ import type { StoreWatcher } from './store.js'
 import { isObject } from '../../shared/checks.js'
 import { forEachLimited } from '../../shared/concurrency.js'
 import { CHANGE_EVENTS, type ChangeEvent, type Events } from './events.js'
-import type { Life, Lives } from '../scope/tenant-handles.js'
+import type { TenantHandle, TenantHandles } from '../scope/tenant-handles.js'
 import type { Lookups } from './lookups.js'
-import { tenantOf } from './record.js'
+import { toTenant } from './record.js'
 import type { Tenant, TenantId, TenantStatus } from '../../shared/tenant.js'
 
 /** Three kinds of change have no event: a creation's start, its undoing, and a purge's start. */
@@ -19,41 +19,41 @@ const EVENT_OF_STATUS: Partial<Record<TenantStatus, ChangeEvent>> = {
 }
 
 /** Brings this process up to date with changes to tenants, whether it made them or another did. */
-export class News implements StoreWatcher {
-  readonly #self = randomUUID()
+export class ChangeFeed implements StoreWatcher {
+  readonly #processId = randomUUID()
   readonly #lookups: Lookups
   readonly #members: Members
-  readonly #lives: Lives
+  readonly #handles: TenantHandles
   readonly #events: Events
   readonly #log: FastifyBaseLogger
   /** Tenants in use when news may have been lost, each with its record of that time. */
-  readonly #doubtful = new Map<Life, Tenant>()
+  readonly #unverified = new Map<TenantHandle, Tenant>()
   #retry: NodeJS.Timeout | undefined
   #closed = false
 
-  constructor (lookups: Lookups, members: Members, lives: Lives, events: Events, log: FastifyBaseLogger) {
+  constructor (lookups: Lookups, members: Members, handles: TenantHandles, events: Events, log: FastifyBaseLogger) {
     this.#lookups = lookups
     this.#members = members
-    this.#lives = lives
+    this.#handles = handles
     this.#events = events
     this.#log = log
   }
 
   /** The text that travels with a write, in format 1. `joins` is the parent that the write gives the tenant. */
   notice (change: Change, incarnation: string | undefined, joins: string | null): string {
-    return JSON.stringify({ v: 1, from: this.#self, change, incarnation, joins })
+    return JSON.stringify({ v: 1, from: this.#processId, change, incarnation, joins })
   }
 
   /** `incarnation` keeps late news of a purge from striking a newer tenant with the same id. */
   apply (id: string, change: unknown, incarnation?: unknown, joins?: unknown): void {
-    const life = this.#lives.get(id)
+    const handle = this.#handles.get(id)
     const isEnd = change === 'purging' || change === 'purged' || change === 'abandoned'
-    const isGone = isEnd && (life === undefined || life.incarnation === incarnation)
+    const isGone = isEnd && (handle === undefined || handle.incarnation === incarnation)
     this.#lookups.changed(id, isGone)
     this.#members.changed(id, joins)
-    if (life === undefined) return
-    if (isGone) this.#lives.revoke(life)
-    else this.#lives.outdate(life)
+    if (handle === undefined) return
+    if (isGone) this.#handles.revoke(handle)
+    else this.#handles.invalidate(handle)
   }
 
   changed (tenantId: TenantId, notice?: string): void {
@@ -62,14 +62,14 @@ export class News implements StoreWatcher {
     // The writer has applied its own news, but not if it gave up on a write that then went through.
     this.apply(id, change, incarnation, joins)
     const event = CHANGE_EVENTS.find((name) => name === change)
-    if (from === this.#self || event === undefined || !this.#events.wantsRemote(event)) return
+    if (from === this.#processId || event === undefined || !this.#events.wantsRemote(event)) return
     this.#announce(id, event).catch((err: unknown) => this.#log.warn({ err, tenantId: id, event }, 'could not load a changed tenant for its event'))
   }
 
   reset (): void {
     this.#lookups.reset()
     this.#members.reset()
-    for (const life of this.#lives.all()) if (!this.#doubtful.has(life)) this.#doubtful.set(life, life.tenant)
+    for (const handle of this.#handles.all()) if (!this.#unverified.has(handle)) this.#unverified.set(handle, handle.tenant)
     this.#catchUpIn(0)
   }
 
@@ -80,25 +80,25 @@ export class News implements StoreWatcher {
 
   async #announce (id: string, event: ChangeEvent): Promise<void> {
     const entry = event === 'purged' ? null : await this.#lookups.fresh(id)
-    this.#events.emit(event, { tenant: entry?.tenant ?? tenantOf({ id, status: 'deleted' }), remote: true })
+    this.#events.emit(event, { tenant: entry?.tenant ?? toTenant({ id, status: 'deleted' }), remote: true })
   }
 
   #catchUpIn (ms: number): void {
     clearTimeout(this.#retry)
     if (this.#closed) return
     this.#retry = setTimeout(() => {
-      forEachLimited(this.#doubtful.keys(), 2, async (life) => await this.#verify(life)).catch(() => this.#catchUpIn(RETRY_MS))
+      forEachLimited(this.#unverified.keys(), 2, async (handle) => await this.#verify(handle)).catch(() => this.#catchUpIn(RETRY_MS))
     }, ms).unref()
   }
 
-  async #verify (life: Life): Promise<void> {
-    const entry = await this.#lookups.fresh(life.tenant.id)
-    const before = this.#doubtful.get(life)
+  async #verify (handle: TenantHandle): Promise<void> {
+    const entry = await this.#lookups.fresh(handle.tenant.id)
+    const before = this.#unverified.get(handle)
     if (before === undefined) return
-    this.#doubtful.delete(life)
-    if (entry === null || life.revoked) {
-      this.#lives.revoke(life)
-      this.#events.emit('purged', { tenant: tenantOf({ id: before.id, status: 'deleted' }), remote: true })
+    this.#unverified.delete(handle)
+    if (entry === null || handle.revoked) {
+      this.#handles.revoke(handle)
+      this.#events.emit('purged', { tenant: toTenant({ id: before.id, status: 'deleted' }), remote: true })
     } else if (entry.tenant.status !== before.status) {
       const event = EVENT_OF_STATUS[entry.tenant.status]
       if (event !== undefined) this.#events.emit(event, { tenant: entry.tenant, remote: true })

@@ -3,7 +3,7 @@ import type { TenantKey } from '../../shared/tenant.js'
 import { quote } from '../../shared/text.js'
 import type { TenantRecord } from './store.js'
 
-export function claimOf ({ by, value }: TenantKey): string {
+export function toClaim ({ by, value }: TenantKey): string {
   return `${by}:${value}`
 }
 

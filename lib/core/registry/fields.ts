@@ -1,5 +1,5 @@
 import { isDnsLabel, isIpAddress, normalizeLabel, normalizePastedHost } from '../../shared/host.js'
-import { COMMON_ID, nameOf } from '../../shared/names.js'
+import { COMMON_ID, toSafeName } from '../../shared/names.js'
 import { input, isObject } from '../../shared/checks.js'
 
 const MAX_ID = 128
@@ -43,7 +43,7 @@ export function parseSlug (value: unknown): string {
 /** The id in lower case, or where that is no DNS label, one that derives from it. */
 export function defaultSlug (id: string): string {
   const lower = id.toLowerCase()
-  return isDnsLabel(lower) ? lower : nameOf(`${id}\n`).replace('--', '-')
+  return isDnsLabel(lower) ? lower : toSafeName(`${id}\n`).replace('--', '-')
 }
 
 export function parseDomain (value: unknown): string {

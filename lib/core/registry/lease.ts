@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { TenancyError } from '../../shared/errors.js'
 import type { TenantRecord } from './store.js'
 import { quote } from '../../shared/text.js'
-import { bookkeepingOf, withBookkeeping } from './record.js'
+import { readBookkeeping, withBookkeeping } from './record.js'
 import type { Writer } from './writer.js'
 
 const BEAT_MS = 1000
@@ -45,7 +45,7 @@ export class Lease {
     while (performance.now() - started < MAX_WAIT_MS) {
       const record = await this.#writer.note(this.#id, (current) => {
         check(current)
-        const { lease } = bookkeepingOf(current)
+        const { lease } = readBookkeeping(current)
         if (lease === undefined || Date.now() - lease.at > ANCIENT_MS) return this.#stamp(current)
         const beat = `${lease.holder} ${lease.at}`
         if (beat !== seen.beat) seen = { beat, since: performance.now() }
@@ -86,7 +86,7 @@ export class Lease {
   }
 
   #holds (record: TenantRecord): boolean {
-    return bookkeepingOf(record).lease?.holder === this.#holder
+    return readBookkeeping(record).lease?.holder === this.#holder
   }
 
   #stamp (record: TenantRecord): TenantRecord {

@@ -1,7 +1,7 @@
 import { storeUnavailable, type StoreGateway } from './store-gateway.js'
 import { input } from '../../shared/checks.js'
 import { parseId } from './fields.js'
-import { isPurged, tenantOf } from './record.js'
+import { isPurged, toTenant } from './record.js'
 import type { ListOptions } from './registry-types.js'
 import { STATUSES, type Tenant, type TenantStatus } from '../../shared/tenant.js'
 
@@ -21,7 +21,7 @@ export async function * allTenants (
     const last = page.at(-1)
     if (last !== undefined && String(last.id) === after) throw storeUnavailable(new Error('The list method of the store ignores "after"'))
     for (const found of page) {
-      const tenant = tenantOf(found)
+      const tenant = toTenant(found)
       if (!isPurged(found) && status.includes(tenant.status)) yield tenant
     }
     if (last === undefined || page.length < limit) return

@@ -14,33 +14,33 @@ export class LookupQueue {
   }
 
   /** Each call that resolves is owed one call of `leave`. */
-  async enter (isKnown: boolean, timeout: number): Promise<void> {
+  async acquire (isKnown: boolean, timeout: number): Promise<void> {
     if (this.#running < this.#limit) {
       this.#running++
       return
     }
-    const line = isKnown ? this.#known : this.#others
-    if (line.size >= MAX_WAITING) throw storeUnavailable(new Error(`${MAX_WAITING} lookups are waiting for the store`))
+    const queue = isKnown ? this.#known : this.#others
+    if (queue.size >= MAX_WAITING) throw storeUnavailable(new Error(`${MAX_WAITING} lookups are waiting for the store`))
     await new Promise<void>((resolve, reject) => {
       const admit = (): void => {
         clearTimeout(timer)
         resolve()
       }
       const timer = setTimeout(() => {
-        line.delete(admit)
+        queue.delete(admit)
         reject(storeUnavailable(new Error(`A lookup waited ${timeout} ms for its turn`)))
       }, timeout)
-      line.add(admit)
+      queue.add(admit)
     })
   }
 
-  leave (): void {
-    const line = this.#known.size > 0 ? this.#known : this.#others
-    const [next] = line
+  release (): void {
+    const queue = this.#known.size > 0 ? this.#known : this.#others
+    const [next] = queue
     if (next === undefined) {
       this.#running--
     } else {
-      line.delete(next)
+      queue.delete(next)
       next()
     }
   }

@@ -4,10 +4,10 @@ import type { CentralDomains } from './central-domains.js'
 import type { StoreGateway } from './store-gateway.js'
 import type { FoundTenant } from './store.js'
 import { ClockMap } from '../../shared/clock-map.js'
-import type { Life, Lives } from '../scope/tenant-handles.js'
+import type { TenantHandle, TenantHandles } from '../scope/tenant-handles.js'
 import { LookupQueue } from './lookup-queue.js'
-import { cacheKeyOf, keysOf, type Query } from './queries.js'
-import { bookkeepingOf, isPurged, tenantOf, type MaintenanceNote } from './record.js'
+import { toCacheKey, toStoreKeys, type Query } from './queries.js'
+import { readBookkeeping, isPurged, toTenant, type MaintenanceNote } from './record.js'
 import type { Tenant } from '../../shared/tenant.js'
 
 /** Times are in milliseconds. */
@@ -36,7 +36,7 @@ export interface LookupStats {
 
 export interface Entry {
   readonly tenant: Tenant
-  readonly life: Life
+  readonly handle: TenantHandle
   readonly maintenance: MaintenanceNote | undefined
   readonly generation: number
   readonly expiresAt: number
@@ -44,7 +44,7 @@ export interface Entry {
 }
 
 /** The news that arrived while one lookup was under way. */
-interface Flight {
+interface PendingLookup {
   /** By id; `true` if that tenant is gone for good. */
   changed?: Map<string, boolean>
   reset?: true
@@ -53,20 +53,20 @@ interface Flight {
 /** The bounded cache between requests and the store. */
 export class Lookups {
   readonly #store: StoreGateway
-  readonly #lives: Lives
+  readonly #handles: TenantHandles
   readonly #central: CentralDomains
   readonly #options: Required<LookupCacheOptions>
   readonly #queue: LookupQueue
   readonly #known: ClockMap<Entry>
   readonly #unknown: LRUCache<string, number>
   readonly #joinable = new Map<string, Promise<Entry | null>>()
-  readonly #flights = new Set<Flight>()
+  readonly #pending = new Set<PendingLookup>()
   #hits = 0
   #misses = 0
 
-  constructor (store: StoreGateway, lives: Lives, central: CentralDomains, options: Required<LookupCacheOptions>) {
+  constructor (store: StoreGateway, handles: TenantHandles, central: CentralDomains, options: Required<LookupCacheOptions>) {
     this.#store = store
-    this.#lives = lives
+    this.#handles = handles
     this.#central = central
     this.#options = options
     this.#queue = new LookupQueue(options.concurrency)
@@ -76,10 +76,10 @@ export class Lookups {
 
   /** A promise only when the store has to be asked. */
   find (query: Query): Entry | null | Promise<Entry | null> {
-    const key = cacheKeyOf(query)
+    const key = toCacheKey(query)
     const entry = this.#known.get(key)
     const now = performance.now()
-    if (entry !== undefined && entry.generation === entry.life.generation && entry.expiresAt > now) {
+    if (entry !== undefined && entry.generation === entry.handle.generation && entry.expiresAt > now) {
       this.#hits++
       return entry
     }
@@ -99,16 +99,16 @@ export class Lookups {
   /** Any change may give a tenant a name that was unknown, so no earlier "unknown" stands, cached or on its way. */
   changed (id: string, isGone: boolean): void {
     this.#forgetUnknown()
-    for (const flight of this.#flights) {
-      flight.changed ??= new Map()
-      flight.changed.set(id, isGone || flight.changed.get(id) === true)
+    for (const lookup of this.#pending) {
+      lookup.changed ??= new Map()
+      lookup.changed.set(id, isGone || lookup.changed.get(id) === true)
     }
   }
 
   reset (): void {
     this.#forgetUnknown()
     this.#known.clear()
-    for (const flight of this.#flights) flight.reset = true
+    for (const lookup of this.#pending) lookup.reset = true
   }
 
   stats (): LookupStats {
@@ -130,27 +130,27 @@ export class Lookups {
 
   async #load (query: Query, isKnown: boolean, cacheKey?: string): Promise<Entry | null> {
     const deadline = performance.now() + this.#options.timeout
-    await this.#queue.enter(isKnown, this.#options.timeout)
-    const flight: Flight = {}
-    this.#flights.add(flight)
+    await this.#queue.acquire(isKnown, this.#options.timeout)
+    const lookup: PendingLookup = {}
+    this.#pending.add(lookup)
     try {
       let found: FoundTenant | null
       do {
-        delete flight.reset
-        found = await this.#ask(query, deadline)
-      } while (flight.reset === true)
-      const entry = found === null ? null : this.#entryOf(found, flight)
-      const isOutdated = entry === null ? flight.changed !== undefined : flight.changed?.has(entry.tenant.id) === true
+        delete lookup.reset
+        found = await this.#queryStore(query, deadline)
+      } while (lookup.reset === true)
+      const entry = found === null ? null : this.#toEntry(found, lookup)
+      const isOutdated = entry === null ? lookup.changed !== undefined : lookup.changed?.has(entry.tenant.id) === true
       if (cacheKey !== undefined && !isOutdated) this.#remember(cacheKey, entry)
       return entry
     } finally {
-      this.#flights.delete(flight)
-      this.#queue.leave()
+      this.#pending.delete(lookup)
+      this.#queue.release()
     }
   }
 
-  async #ask (query: Query, deadline: number): Promise<FoundTenant | null> {
-    for (const key of keysOf(query, this.#central)) {
+  async #queryStore (query: Query, deadline: number): Promise<FoundTenant | null> {
+    for (const key of toStoreKeys(query, this.#central)) {
       const found = await this.#store.find(key, Math.max(1, deadline - performance.now()))
       // A store that ignores `by`, or reads "1x" as 1, would otherwise run a job as some other tenant.
       const isOther = key.by === 'id' && String(found?.id).toLowerCase() !== key.value.toLowerCase()
@@ -159,23 +159,23 @@ export class Lookups {
     return null
   }
 
-  #entryOf (found: FoundTenant, flight: Flight): Entry | null {
-    const tenant = tenantOf(found)
-    const { incarnation, maintenance, purging } = bookkeepingOf(found)
-    const news = flight.changed?.get(tenant.id)
-    if (news === true) return null
-    const life = this.#lives.of(tenant, incarnation, news === undefined)
-    if (purging === true) this.#lives.revoke(life)
+  #toEntry (found: FoundTenant, lookup: PendingLookup): Entry | null {
+    const tenant = toTenant(found)
+    const { incarnation, maintenance, purging } = readBookkeeping(found)
+    const change = lookup.changed?.get(tenant.id)
+    if (change === true) return null
+    const handle = this.#handles.getOrCreate(tenant, incarnation, change === undefined)
+    if (purging === true) this.#handles.revoke(handle)
     if (isPurged(found)) return null
     const expiresAt = performance.now() + this.#options.ttl
-    return { tenant: news === undefined ? life.tenant : tenant, life, maintenance, generation: life.generation, expiresAt, wasRead: false }
+    return { tenant: change === undefined ? handle.tenant : tenant, handle, maintenance, generation: handle.generation, expiresAt, wasRead: false }
   }
 
   #remember (key: string, entry: Entry | null): void {
     if (entry === null) {
       this.#known.delete(key)
       this.#unknown.set(key, performance.now() + this.#options.unknownTtl)
-    } else if (!entry.life.revoked) {
+    } else if (!entry.handle.revoked) {
       this.#known.set(key, entry)
     }
   }

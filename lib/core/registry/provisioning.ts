@@ -3,7 +3,7 @@ import { hasCode, TenancyError } from '../../shared/errors.js'
 import type { Families } from './families/families.js'
 import type { Sharing } from './families/sharing.js'
 import type { ProvisionMessage } from '../monitoring/messages.js'
-import { codeOf, type Publisher } from '../monitoring/publisher.js'
+import { toErrorCode, type Publisher } from '../monitoring/publisher.js'
 import type { Scopes } from '../scope/scopes.js'
 import type { ProvisionAttempt, Provisioner } from '../scope/types.js'
 import type { StoreGateway } from './store-gateway.js'
@@ -11,10 +11,10 @@ import type { TenantRecord } from './store.js'
 import { quote } from '../../shared/text.js'
 import type { Events } from './events.js'
 import { Lease } from './lease.js'
-import { Life, type Lives } from '../scope/tenant-handles.js'
+import { TenantHandle, type TenantHandles } from '../scope/tenant-handles.js'
 import type { Lookups } from './lookups.js'
 import type { Provisioners } from './provisioners.js'
-import { bookkeepingOf, tenantOf, withBookkeeping } from './record.js'
+import { readBookkeeping, toTenant, withBookkeeping } from './record.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { noSuchTenant, type Writer } from './writer.js'
 
@@ -22,7 +22,7 @@ export interface LifecycleParts {
   readonly store: StoreGateway
   readonly writer: Writer
   readonly lookups: Lookups
-  readonly lives: Lives
+  readonly handles: TenantHandles
   readonly families: Families
   readonly sharing: Sharing
   readonly events: Events
@@ -64,7 +64,7 @@ export class Provisioning {
       publish({ action, tenantId, code: null })
       return tenant
     } catch (error) {
-      publish({ action, tenantId, code: codeOf(error) })
+      publish({ action, tenantId, code: toErrorCode(error) })
       throw error
     }
   }
@@ -79,11 +79,11 @@ export class Provisioning {
       // The last write may have gone through with only its answer lost.
       const made = await this.#parts.lookups.fresh(record.id).catch(() => null)
       if (hasCode(error, 'STORE_UNAVAILABLE') && made?.tenant.status === 'active') {
-        this.#parts.events.emit('created', { tenant: made.tenant, previous: tenantOf(record), remote: false })
+        this.#parts.events.emit('created', { tenant: made.tenant, previous: toTenant(record), remote: false })
         return made.tenant
       }
       await this.#undo(lease, started.reverse())
-      throw this.#reported(tenantOf(record), error)
+      throw this.#reported(toTenant(record), error)
     } finally {
       await lease.release()
     }
@@ -93,33 +93,33 @@ export class Provisioning {
   async #resume (id: string, given: Options): Promise<Tenant> {
     if (!this.#parts.store.writable) return await this.#enrolOnce(id, given)
     const lease = new Lease(this.#parts.writer, id)
-    const record = await lease.take((current) => assertNotDeleted(tenantOf(current)))
+    const record = await lease.take((current) => assertNotDeleted(toTenant(current)))
     try {
-      const options = { ...bookkeepingOf(record).options, ...given }
+      const options = { ...readBookkeeping(record).options, ...given }
       const updated = Object.keys(given).length === 0 ? record : await lease.note((current) => withBookkeeping(current, { options }))
       return await this.#complete(updated, lease, [])
     } catch (error) {
-      throw this.#reported(tenantOf(record), error)
+      throw this.#reported(toTenant(record), error)
     } finally {
       await lease.release()
     }
   }
 
   async #complete (from: TenantRecord, lease: Lease, started: Step[]): Promise<Tenant> {
-    const { provisioned = [], options = {} } = bookkeepingOf(from)
+    const { provisioned = [], options = {} } = readBookkeeping(from)
     const done = [...provisioned]
     let record = from
     for (const step of this.#steps(options).filter(({ name }) => !provisioned.includes(name))) {
-      assertNotDeleted(tenantOf(record))
+      assertNotDeleted(toTenant(record))
       started.push(step)
-      await this.#run(step, this.#lifeOf(record))
+      await this.#run(step, this.#getHandle(record))
       done.push(step.name)
       record = await lease.note((current) => withBookkeeping(current, { provisioned: done }))
     }
-    if (record.status !== 'provisioning') return assertNotDeleted(tenantOf(record))
+    if (record.status !== 'provisioning') return assertNotDeleted(toTenant(record))
 
     const tenant = await this.#parts.writer.edit(record.id, 'created', lease.guard((current) => {
-      assertNotDeleted(tenantOf(current))
+      assertNotDeleted(toTenant(current))
       return withBookkeeping({ ...current, status: 'active' }, { lease: undefined })
     }))
     lease.forget()
@@ -128,24 +128,24 @@ export class Provisioning {
 
   /** Leaves the tenant half made, for `provision` or `purge`, if anything here fails. */
   async #undo (lease: Lease, steps: Step[]): Promise<void> {
-    const { writer, scopes, lives, log } = this.#parts
+    const { writer, scopes, handles, log } = this.#parts
     // Undoing is safe only once the store confirms that the tenant never became active and is still ours.
     const record = await lease.note((current) => withBookkeeping(current, { provisioned: [] })).catch(() => undefined)
     if (record?.status !== 'provisioning') return
     // As in a purge, work that a provisioner left running must not put back what an undo removes.
-    lives.revoke(this.#lifeOf(record))
-    const life = new Life(tenantOf(record), bookkeepingOf(record).incarnation)
+    handles.revoke(this.#getHandle(record))
+    const handle = new TenantHandle(toTenant(record), readBookkeeping(record).incarnation)
     let isClean = true
     for (const { name, provisioner, attempt } of steps) {
       try {
         await lease.note()
-        await scopes.run(life, (scope) => provisioner.undo?.(scope, attempt))
+        await scopes.run(handle, (scope) => provisioner.undo?.(scope, attempt))
       } catch (err) {
         isClean = false
         log.error({ err, tenantId: record.id, provisioner: name }, 'could not undo a failed creation; the tenant stays half made')
       }
     }
-    lives.revoke(life)
+    handles.revoke(handle)
     if (!isClean) return
     try {
       await writer.remove(await lease.note(), 'abandoned')
@@ -167,7 +167,7 @@ export class Provisioning {
     if (entry === null) throw noSuchTenant(id)
     assertNotDeleted(entry.tenant)
     try {
-      for (const step of this.#steps(options)) await this.#run(step, entry.life)
+      for (const step of this.#steps(options)) await this.#run(step, entry.handle)
     } catch (error) {
       throw this.#reported(entry.tenant, error)
     }
@@ -180,17 +180,17 @@ export class Provisioning {
       .map(([name, provisioner]) => ({ name, provisioner, attempt: { options: Object.hasOwn(options, name) ? options[name] : undefined } }))
   }
 
-  async #run ({ name, provisioner, attempt }: Step, life: Life): Promise<void> {
+  async #run ({ name, provisioner, attempt }: Step, handle: TenantHandle): Promise<void> {
     try {
-      await this.#parts.scopes.run(life, (scope) => provisioner.provision?.(scope, attempt))
+      await this.#parts.scopes.run(handle, (scope) => provisioner.provision?.(scope, attempt))
     } catch (cause) {
       if (cause instanceof TenancyError && (cause.statusCode === 400 || cause.statusCode === 409)) throw cause
-      throw new TenancyError('PROVISION_FAILED', `The provisioner ${name} failed for the tenant ${quote(life.tenant.slug)}`, { cause })
+      throw new TenancyError('PROVISION_FAILED', `The provisioner ${name} failed for the tenant ${quote(handle.tenant.slug)}`, { cause })
     }
   }
 
-  #lifeOf (record: TenantRecord): Life {
-    return this.#parts.lives.of(tenantOf(record), bookkeepingOf(record).incarnation)
+  #getHandle (record: TenantRecord): TenantHandle {
+    return this.#parts.handles.getOrCreate(toTenant(record), readBookkeeping(record).incarnation)
   }
 
   #reported (tenant: Tenant, error: unknown): unknown {

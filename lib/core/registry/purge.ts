@@ -2,13 +2,13 @@ import { TenancyError } from '../../shared/errors.js'
 import type { FoundTenant } from './store.js'
 import { quote } from '../../shared/text.js'
 import { Lease } from './lease.js'
-import { Life } from '../scope/tenant-handles.js'
+import { TenantHandle } from '../scope/tenant-handles.js'
 import type { LifecycleParts } from './provisioning.js'
-import { bookkeepingOf, isPurged, tenantOf, tombstoneOf, withBookkeeping } from './record.js'
+import { readBookkeeping, isPurged, toTenant, toTombstone, withBookkeeping } from './record.js'
 import { noSuchTenant } from './writer.js'
 
 function assertDeleted (found: FoundTenant): void {
-  const { id, status } = tenantOf(found)
+  const { id, status } = toTenant(found)
   if (status === 'deleted') return
   throw new TenancyError('CONFLICT', `The tenant ${quote(id)} is ${status}. Only a deleted tenant can be purged: delete it first`)
 }
@@ -18,19 +18,19 @@ export async function purge (parts: LifecycleParts, id: string, releaseId: boole
   const { writer, events } = parts
   if (!parts.store.writable) return await purgeReadOnly(parts, id)
   const lease = new Lease(writer, id)
-  const { incarnation } = bookkeepingOf(await lease.take(assertDeleted))
+  const { incarnation } = readBookkeeping(await lease.take(assertDeleted))
   try {
     const record = await writer.write(id, 'purging', incarnation, lease.guard((current) => {
       assertDeleted(current)
       return withBookkeeping(current, { purging: true })
     }))
-    const tenant = tenantOf(record)
-    await destroy(parts, new Life(tenant, incarnation), lease)
+    const tenant = toTenant(record)
+    await destroy(parts, new TenantHandle(tenant, incarnation), lease)
 
     const isRerun = isPurged(record)
     const change = isRerun ? 'purging' : 'purged'
     if (releaseId) await writer.remove(await lease.note(), change)
-    else await writer.write(id, change, incarnation, lease.guard(tombstoneOf))
+    else await writer.write(id, change, incarnation, lease.guard(toTombstone))
     lease.forget()
     if (!isRerun) events.emit('purged', { tenant, previous: tenant, remote: false })
   } finally {
@@ -42,28 +42,28 @@ export async function purge (parts: LifecycleParts, id: string, releaseId: boole
 async function purgeReadOnly (parts: LifecycleParts, id: string): Promise<void> {
   const entry = await parts.lookups.fresh(id)
   if (entry === null) throw noSuchTenant(id)
-  const { tenant, life } = entry
+  const { tenant, handle } = entry
   assertDeleted(tenant)
-  parts.lives.revoke(life)
-  await destroy(parts, new Life(tenant, life.incarnation))
+  parts.handles.revoke(handle)
+  await destroy(parts, new TenantHandle(tenant, handle.incarnation))
   parts.events.emit('purged', { tenant, previous: tenant, remote: false })
 }
 
 /** `life` is the provisioners' own, and ends here. One of them that fails does not spare the data of the others. */
-async function destroy ({ provisioners, scopes, lives }: LifecycleParts, life: Life, lease?: Lease): Promise<void> {
+async function destroy ({ provisioners, scopes, handles }: LifecycleParts, handle: TenantHandle, lease?: Lease): Promise<void> {
   const failures = new Map<string, unknown>()
   try {
     for (const [name, provisioner] of provisioners.all().reverse()) {
       if (provisioner.purge === undefined) continue
       await lease?.note()
-      await scopes.run(life, (scope) => provisioner.purge?.(scope)).catch((error: unknown) => failures.set(name, error))
+      await scopes.run(handle, (scope) => provisioner.purge?.(scope)).catch((error: unknown) => failures.set(name, error))
     }
   } finally {
-    lives.revoke(life)
+    handles.revoke(handle)
   }
   if (failures.size === 0) return
   const causes = [...failures.values()]
-  throw new TenancyError('PURGE_FAILED', `The purge of the tenant ${quote(life.tenant.id)} failed in: ${[...failures.keys()].join(', ')}. Call purge() again`, {
+  throw new TenancyError('PURGE_FAILED', `The purge of the tenant ${quote(handle.tenant.id)} failed in: ${[...failures.keys()].join(', ')}. Call purge() again`, {
     cause: causes.length === 1 ? causes[0] : new AggregateError(causes)
   })
 }

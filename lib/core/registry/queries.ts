@@ -23,18 +23,18 @@ export function keyQuery (by: TenantKey['by'], value: unknown): Query | null {
 export function hostQuery (host: string, rule: HostRule, central: CentralDomains): Query | null {
   if (rule === 'either') return { by: 'host', value: host }
   if (rule === 'domain') return { by: 'domain', value: host }
-  const label = central.labelOf(host)
+  const label = central.findLabel(host)
   return label === null ? null : { by: 'slug', value: label }
 }
 
 /** The slug goes first, so that no stored domain can take over a tenant's subdomain. */
-export function keysOf ({ by, value }: Query, central: CentralDomains): TenantKey[] {
+export function toStoreKeys ({ by, value }: Query, central: CentralDomains): TenantKey[] {
   if (by !== 'host') return [{ by, value }]
-  const label = central.labelOf(value)
+  const label = central.findLabel(value)
   return label === null ? [{ by: 'domain', value }] : [{ by: 'slug', value: label }, { by: 'domain', value }]
 }
 
 /** A host needs no prefix, and so no new string on the hot path: any other name has a space in it. */
-export function cacheKeyOf ({ by, value }: Query): string {
+export function toCacheKey ({ by, value }: Query): string {
   return by === 'host' ? value : `${by} ${value}`
 }

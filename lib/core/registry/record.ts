@@ -44,7 +44,7 @@ function unreadable (cause: unknown): TenancyError {
   return new TenancyError('STORE_UNAVAILABLE', 'The tenant store returned a record that cannot be used', { cause })
 }
 
-export function bookkeepingOf (found: FoundTenant): Bookkeeping {
+export function readBookkeeping (found: FoundTenant): Bookkeeping {
   const notes = 'bookkeeping' in found ? found.bookkeeping : undefined
   if (!isObject(notes) || typeof notes.v !== 'number') return { v: 1 }
   if (notes.v !== 1) throw unreadable(new Error(`Its format is ${notes.v}, and this release reads format 1. Upgrade fastify-tenancy`))
@@ -53,7 +53,7 @@ export function bookkeepingOf (found: FoundTenant): Bookkeeping {
 
 /** An `undefined` in the patch removes that note. */
 export function withBookkeeping (record: TenantRecord, patch: Partial<Bookkeeping>): TenantRecord {
-  const notes = Object.entries({ ...bookkeepingOf(record), ...patch }).filter(([, value]) => value !== undefined)
+  const notes = Object.entries({ ...readBookkeeping(record), ...patch }).filter(([, value]) => value !== undefined)
   return { ...record, bookkeeping: Object.fromEntries(notes) }
 }
 
@@ -62,8 +62,8 @@ export function isPurged (found: FoundTenant): boolean {
 }
 
 /** All that is left of a purged tenant. */
-export function tombstoneOf (record: TenantRecord): TenantRecord {
-  const { incarnation } = bookkeepingOf(record)
+export function toTombstone (record: TenantRecord): TenantRecord {
+  const { incarnation } = readBookkeeping(record)
   const empty = { domains: [], claims: [], data: {}, type: null, parentId: null }
   return withBookkeeping({ ...record, ...empty, slug: defaultSlug(record.id), status: 'purged', bookkeeping: null }, { incarnation, purging: true })
 }
@@ -71,27 +71,27 @@ export function tombstoneOf (record: TenantRecord): TenantRecord {
 /** The notes that say which tenant of an id each public record is, and which one its parent is. */
 const identities = new WeakMap<Tenant, Pick<Bookkeeping, 'incarnation' | 'parentIncarnation'>>()
 
-export function incarnationOf (tenant: Tenant): string | undefined {
+export function getIncarnation (tenant: Tenant): string | undefined {
   return identities.get(tenant)?.incarnation
 }
 
 /** A stranger who took the parent's released id is no parent. */
 export function isChildOf (child: Tenant, parent: Tenant): boolean {
   const expected = identities.get(child)?.parentIncarnation
-  return child.parentId === parent.id && (expected === undefined || expected === incarnationOf(parent))
+  return child.parentId === parent.id && (expected === undefined || expected === getIncarnation(parent))
 }
 
 /** The public record: only known fields, copied from the store's object and frozen. A tombstone reads as deleted. */
-export function tenantOf (found: FoundTenant): Tenant {
-  const tenant = publicPartOf(found)
-  const { incarnation, parentIncarnation } = bookkeepingOf(found)
+export function toTenant (found: FoundTenant): Tenant {
+  const tenant = pickPublicFields(found)
+  const { incarnation, parentIncarnation } = readBookkeeping(found)
   identities.set(tenant, { incarnation, parentIncarnation })
   return tenant
 }
 
-function publicPartOf (found: FoundTenant): Tenant {
+function pickPublicFields (found: FoundTenant): Tenant {
   try {
-    const id = idOf('id', found.id)
+    const id = readId('id', found.id)
     const status = typeof found.status === 'string' ? found.status.trim().toLowerCase() : found.status
     const data: unknown = JSON.parse(JSON.stringify(found.data ?? {}))
     if (!isObject(data)) throw input.error('data', 'an object', data)
@@ -101,23 +101,23 @@ function publicPartOf (found: FoundTenant): Tenant {
       domains: (found.domains ?? []).flatMap((domain) => normalizePastedHost(domain) ?? []),
       status: isPurged(found) ? 'deleted' : input.oneOf('status', status ?? 'active', STATUSES),
       type: found.type ?? null,
-      parentId: found.parentId == null ? null : idOf('parentId', found.parentId),
+      parentId: found.parentId == null ? null : readId('parentId', found.parentId),
       sharing: found.sharing ?? 'closed',
       data: data as Tenant['data'],
-      createdAt: timestampOf(found.createdAt),
-      updatedAt: timestampOf(found.updatedAt)
+      createdAt: toTimestamp(found.createdAt),
+      updatedAt: toTimestamp(found.updatedAt)
     })
   } catch (error) {
     throw unreadable(error)
   }
 }
 
-function idOf (name: string, value: unknown): string {
+function readId (name: string, value: unknown): string {
   const id = exactId(value)
   if (id === null) throw input.error(name, 'an integer or short text with no space at either end', value)
   return id
 }
 
-function timestampOf (value: string | Date | null | undefined): string | null {
+function toTimestamp (value: string | Date | null | undefined): string | null {
   return value == null ? null : new Date(value).toISOString()
 }

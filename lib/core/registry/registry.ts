@@ -8,12 +8,12 @@ import type { Addresses } from './addresses.js'
 import { mergeData, parseData } from '../../shared/json.js'
 import { defaultSlug, parseDomain, parseId, parseSharing, parseType } from './fields.js'
 import { allTenants, pageOfTenants, parseStatuses } from './listing.js'
-import { maintenanceNoteOf } from './maintenance.js'
+import { parseMaintenanceOptions } from './maintenance.js'
 import { TENANT_FIELDS } from './provisioners.js'
 import { Provisioning, type LifecycleParts } from './provisioning.js'
 import { purge } from './purge.js'
 import { keyQuery } from './queries.js'
-import { tenantOf, withBookkeeping } from './record.js'
+import { toTenant, withBookkeeping } from './record.js'
 import type { CreateTenantInput, TenantRegistry } from './registry-types.js'
 import { STATUSES, type Tenant, type TenantId, type TenantKey } from '../../shared/tenant.js'
 import { activated, deleted, inMaintenance, restored, suspended } from './transitions.js'
@@ -83,14 +83,14 @@ export function createRegistry (parts: LifecycleParts, addresses: Addresses, gen
       const record = await newRecord(given)
       if (provision) return await provisioning.create(record)
       await writer.insert(record)
-      return tenantOf(record)
+      return toTenant(record)
     },
 
     get: async (id) => await find('id', id),
     findBySlug: async (slug) => await find('slug', slug),
     findByDomain: async (host) => await find('domain', host),
     list: async (options = {}) => await pageOfTenants(store, options),
-    descendants: async (id) => (await parents.descendantsOf(parseId(id))).flat(),
+    descendants: async (id) => (await parents.findDescendants(parseId(id))).flat(),
 
     async * all (options = {}) {
       input.keys('The options of all()', options, ['status'])
@@ -122,7 +122,7 @@ export function createRegistry (parts: LifecycleParts, addresses: Addresses, gen
     },
 
     async startMaintenance (id, options = {}) {
-      const note = maintenanceNoteOf(options)
+      const note = parseMaintenanceOptions(options)
       return await writer.edit(parseId(id), 'maintenanceStarted', (record) => inMaintenance(record, note))
     },
 

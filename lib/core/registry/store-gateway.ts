@@ -9,7 +9,7 @@ const TIMEOUT = 8000
 const WRITES = ['insert', 'update', 'remove'] as const
 
 /** The cause of a call's failure if the store took too long. */
-export class Silence extends Error {}
+export class StoreTimeout extends Error {}
 
 export function storeUnavailable (cause: unknown): TenancyError {
   return new TenancyError('STORE_UNAVAILABLE', 'The tenant store is unavailable', { cause, retryAfter: 1 })
@@ -117,7 +117,7 @@ export class StoreGateway {
   async #call<T> (work: () => Awaitable<T>, timeout: number = TIMEOUT): Promise<T> {
     if (this.#closed) throw closed()
     try {
-      const result = await this.#detach(() => withDeadline(work(), timeout, () => new Silence(`The store did not answer in ${Math.round(timeout)} ms`)))
+      const result = await this.#detach(() => withDeadline(work(), timeout, () => new StoreTimeout(`The store did not answer in ${Math.round(timeout)} ms`)))
       this.answers++
       return result
     } catch (error) {

@@ -1,7 +1,7 @@
 import { TenancyError } from '../../shared/errors.js'
 import type { TenantRecord } from './store.js'
 import { quote } from '../../shared/text.js'
-import { bookkeepingOf, tenantOf, withBookkeeping, type MaintenanceNote } from './record.js'
+import { readBookkeeping, toTenant, withBookkeeping, type MaintenanceNote } from './record.js'
 import type { TenantStatus } from '../../shared/tenant.js'
 
 const CURES: Partial<Record<TenantRecord['status'], string>> = {
@@ -29,11 +29,11 @@ export function inMaintenance (record: TenantRecord, maintenance: MaintenanceNot
 
 export function deleted (record: TenantRecord): TenantRecord {
   if (record.status === 'deleted') return record
-  return withBookkeeping({ ...record, status: 'deleted' }, { statusBeforeDelete: tenantOf(record).status })
+  return withBookkeeping({ ...record, status: 'deleted' }, { statusBeforeDelete: toTenant(record).status })
 }
 
 export function restored (record: TenantRecord): TenantRecord {
   if (record.status !== 'deleted') return record
-  const { statusBeforeDelete = 'active' } = bookkeepingOf(record)
+  const { statusBeforeDelete = 'active' } = readBookkeeping(record)
   return withBookkeeping({ ...record, status: statusBeforeDelete }, { statusBeforeDelete: undefined })
 }

@@ -3,8 +3,8 @@ import type { StoreGateway } from './store-gateway.js'
 import type { TenantRecord } from './store.js'
 import { quote } from '../../shared/text.js'
 import { CHANGE_EVENTS, type Events } from './events.js'
-import type { Change, News } from './change-feed.js'
-import { bookkeepingOf, isPurged, tenantOf } from './record.js'
+import type { Change, ChangeFeed } from './change-feed.js'
+import { readBookkeeping, isPurged, toTenant } from './record.js'
 import type { Tenant } from '../../shared/tenant.js'
 
 type Edit = (record: TenantRecord) => TenantRecord
@@ -16,12 +16,12 @@ export function noSuchTenant (id: string): TenancyError {
 /** Every write to the store, each followed by its news and its event. */
 export class Writer {
   readonly #store: StoreGateway
-  readonly #news: News
+  readonly #changeFeed: ChangeFeed
   readonly #events: Events
 
-  constructor (store: StoreGateway, news: News, events: Events) {
+  constructor (store: StoreGateway, changeFeed: ChangeFeed, events: Events) {
     this.#store = store
-    this.#news = news
+    this.#changeFeed = changeFeed
     this.#events = events
   }
 
@@ -35,7 +35,7 @@ export class Writer {
     const record = await this.write(id, change, undefined, (current) => {
       previous = undefined
       if (isPurged(current)) throw noSuchTenant(id)
-      if (bookkeepingOf(current).purging === true) {
+      if (readBookkeeping(current).purging === true) {
         throw new TenancyError('CONFLICT', `The purge of the tenant ${quote(id)} has begun. Call purge() again to finish it`)
       }
       const next = edit(current)
@@ -43,9 +43,9 @@ export class Writer {
       previous = current
       return { ...next, updatedAt: new Date().toISOString() }
     }, joins)
-    const tenant = tenantOf(record)
+    const tenant = toTenant(record)
     const event = CHANGE_EVENTS.find((name) => name === change)
-    if (previous !== undefined && event !== undefined) this.#events.emit(event, { tenant, previous: tenantOf(previous), remote: false })
+    if (previous !== undefined && event !== undefined) this.#events.emit(event, { tenant, previous: toTenant(previous), remote: false })
     return tenant
   }
 
@@ -64,17 +64,17 @@ export class Writer {
   }
 
   async remove (record: TenantRecord, change: Change): Promise<void> {
-    await this.#announced(record.id, change, bookkeepingOf(record).incarnation, null, async (notice) => await this.#store.remove(record.id, notice))
+    await this.#announced(record.id, change, readBookkeeping(record).incarnation, null, async (notice) => await this.#store.remove(record.id, notice))
   }
 
   async #announced<T> (id: string, change: Change, incarnation: string | undefined, joins: string | null, write: (notice: string) => Promise<T>): Promise<T> {
     try {
-      const result = await write(this.#news.notice(change, incarnation, joins))
-      this.#news.apply(id, change, incarnation, joins)
+      const result = await write(this.#changeFeed.notice(change, incarnation, joins))
+      this.#changeFeed.apply(id, change, incarnation, joins)
       return result
     } catch (error) {
       // A write that timed out may still have happened.
-      if (error instanceof TenancyError && error.statusCode === 503) this.#news.apply(id, 'updated')
+      if (error instanceof TenancyError && error.statusCode === 503) this.#changeFeed.apply(id, 'updated')
       throw error
     }
   }

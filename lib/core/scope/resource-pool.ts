@@ -1,14 +1,14 @@
 import type { FastifyBaseLogger } from 'fastify'
 import { closed } from '../../shared/errors.js'
 import type { Lineage } from '../registry/families/lineage.js'
-import type { Life } from './tenant-handles.js'
+import type { TenantHandle } from './tenant-handles.js'
 import type { Tenant } from '../../shared/tenant.js'
 import type { Scopes } from './scopes.js'
 import { ScopeState } from './state.js'
 import type { OpenedResource } from './types.js'
 
 export interface Slot {
-  readonly life: Life
+  readonly handle: TenantHandle
   readonly tenant: Tenant
   readonly value: unknown
   /** The scope that `open` ran in. It holds the other resources that this one was built from. */
@@ -30,7 +30,7 @@ export class ResourcePool {
   readonly #resource: OpenedResource<unknown>
   readonly #scopes: Scopes
   readonly #log: FastifyBaseLogger
-  readonly #current = new Map<Life, Slot>()
+  readonly #current = new Map<TenantHandle, Slot>()
   /** Least recently used first. */
   readonly #idle = new Set<Slot>()
   readonly #open = new Set<Slot>()
@@ -44,26 +44,26 @@ export class ResourcePool {
     this.#log = log
   }
 
-  take (life: Life, lineage: Lineage): Slot {
+  acquire (handle: TenantHandle, lineage: Lineage): Slot {
     if (this.#isEnded) throw closed()
-    const slot = this.#current.get(life) ?? this.#openFor(life, lineage)
+    const slot = this.#current.get(handle) ?? this.#openSlot(handle, lineage)
     slot.users++
     this.#idle.delete(slot)
     return slot
   }
 
-  give (slot: Slot): void {
+  release (slot: Slot): void {
     if (--slot.users > 0 || slot.isClosed) return
-    if (this.#current.get(slot.life) !== slot) return this.#close(slot)
+    if (this.#current.get(slot.handle) !== slot) return this.#close(slot)
     this.#idle.add(slot)
     const [oldest = slot] = this.#idle
     if (this.#idle.size > (this.#resource.maxIdle ?? DEFAULT_MAX_IDLE)) this.#close(oldest)
   }
 
   /** The next user gets a fresh value, and this one closes when its last user is done. */
-  retire (life: Life): void {
-    const slot = this.#current.get(life)
-    this.#current.delete(life)
+  retire (handle: TenantHandle): void {
+    const slot = this.#current.get(handle)
+    this.#current.delete(handle)
     if (slot?.users === 0) this.#close(slot)
   }
 
@@ -86,19 +86,19 @@ export class ResourcePool {
     await Promise.all(this.#closing)
   }
 
-  #openFor (life: Life, lineage: Lineage): Slot {
-    const { tenant } = life
-    const state = new ScopeState(life, tenant, undefined, lineage)
-    state.isShared = true
+  #openSlot (handle: TenantHandle, lineage: Lineage): Slot {
+    const { tenant } = handle
+    const state = new ScopeState(handle, tenant, undefined, lineage)
+    state.isResourceScope = true
     let value: unknown
     try {
-      value = this.#scopes.enter(state, () => this.#resource.open(tenant, this.#scopes.facadeOf(state)))
+      value = this.#scopes.enter(state, () => this.#resource.open(tenant, this.#scopes.toScope(state)))
     } catch (error) {
       state.release()
       throw error
     }
-    const slot: Slot = { life, tenant, value, state, users: 0, isClosed: false }
-    this.#current.set(life, slot)
+    const slot: Slot = { handle, tenant, value, state, users: 0, isClosed: false }
+    this.#current.set(handle, slot)
     this.#open.add(slot)
     if (value instanceof Promise) value.catch(() => this.#close(slot))
     return slot
@@ -107,14 +107,14 @@ export class ResourcePool {
   #close (slot: Slot): void {
     if (slot.isClosed) return
     slot.isClosed = true
-    if (this.#current.get(slot.life) === slot) this.#current.delete(slot.life)
+    if (this.#current.get(slot.handle) === slot) this.#current.delete(slot.handle)
     this.#idle.delete(slot)
     this.#open.delete(slot)
-    const closing: Promise<void> = this.#scopes.enter(slot.state, async () => await this.#shut(slot)).finally(() => this.#closing.delete(closing))
+    const closing: Promise<void> = this.#scopes.enter(slot.state, async () => await this.#dispose(slot)).finally(() => this.#closing.delete(closing))
     this.#closing.add(closing)
   }
 
-  async #shut ({ value, tenant, state }: Slot): Promise<void> {
+  async #dispose ({ value, tenant, state }: Slot): Promise<void> {
     // An open that failed has told its callers, and left nothing to close.
     const [opened] = await Promise.allSettled([value])
     try {

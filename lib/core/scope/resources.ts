@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyBaseLogger } from 'fastify'
 import { TenancyError } from '../../shared/errors.js'
-import type { Life } from './tenant-handles.js'
+import type { TenantHandle } from './tenant-handles.js'
 import { option } from '../../shared/checks.js'
 import { quote } from '../../shared/text.js'
 import { withDeadline } from '../../shared/time.js'
@@ -48,8 +48,8 @@ export class Resources {
     else this.#addOpened(name, definition, targets)
   }
 
-  retire (life: Life): void {
-    for (const pool of this.#pools.values()) pool.retire(life)
+  retire (handle: TenantHandle): void {
+    for (const pool of this.#pools.values()) pool.retire(handle)
   }
 
   stats (): Record<string, ResourceStats> {
@@ -73,7 +73,7 @@ export class Resources {
     Object.defineProperty(targets.current, name, { value: definition.view(currentOwner(this.#scopes)) })
     Object.defineProperty(targets.central, name, { value: definition.view(centralOwner) })
     this.#scopes.define(name, (state) => {
-      state.liveLife()
+      state.requireTenant()
       state.views ??= new Map()
       if (!state.views.has(name)) state.views.set(name, definition.view(fixedOwner(this.#scopes, state)))
       return state.views.get(name)
@@ -87,12 +87,12 @@ export class Resources {
     if (definition.maxIdle !== undefined) option.integer(`maxIdle of the resource ${name}`, definition.maxIdle, 0)
     const pool = new ResourcePool(name, definition, this.#scopes, this.#log)
     this.#pools.set(name, pool)
-    this.#scopes.define(name, (state) => state.take(pool))
+    this.#scopes.define(name, (state) => state.acquire(pool))
     Object.defineProperty(targets.current, name, {
       get: () => {
         const state = this.#scopes.current()
         if (state === undefined) throw noTenant()
-        return state.take(pool)
+        return state.acquire(pool)
       }
     })
   }

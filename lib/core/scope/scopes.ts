@@ -2,7 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import type { EventEmitter } from 'node:events'
 import type { Lineage } from '../registry/families/lineage.js'
 import type { Awaitable } from '../registry/store.js'
-import type { Life } from './tenant-handles.js'
+import type { TenantHandle } from './tenant-handles.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { isThenable } from '../../shared/checks.js'
 import { ScopeFacade, ScopeState } from './state.js'
@@ -19,10 +19,10 @@ export class Scopes {
   hasContexts = false
   readonly #storage = new AsyncLocalStorage<ScopeState | undefined>()
   readonly #Facade = class Scope extends ScopeFacade {}
-  readonly #lineageOf: (tenant: Tenant) => Lineage | Promise<Lineage>
+  readonly #findLineage: (tenant: Tenant) => Lineage | Promise<Lineage>
 
-  constructor (lineageOf: (tenant: Tenant) => Lineage | Promise<Lineage>) {
-    this.#lineageOf = lineageOf
+  constructor (findLineage: (tenant: Tenant) => Lineage | Promise<Lineage>) {
+    this.#findLineage = findLineage
   }
 
   current (): ScopeState | undefined {
@@ -37,11 +37,11 @@ export class Scopes {
   readonly detach = <T>(work: () => T): T => this.enter(undefined, work)
 
   /** The scope whose contexts apply to a call on this one: the innermost that has switched them, even from under another tenant. */
-  standingFor (state: ScopeState): ScopeState {
+  effectiveScope (state: ScopeState): ScopeState {
     if (!this.hasContexts) return state
-    if (state.isShared) {
+    if (state.isResourceScope) {
       // A resource that keeps `scope.db` would otherwise reach past the contexts of whoever calls it.
-      const contexts = this.callerOf(state)?.contexts
+      const contexts = this.findCaller(state)?.contexts
       return contexts === undefined ? state : state.fork(contexts)
     }
     for (let each = this.current(); each !== undefined && each !== state; each = each.enclosing) {
@@ -51,46 +51,46 @@ export class Scopes {
   }
 
   /** The innermost scope of the same tenant. */
-  callerOf ({ life }: ScopeState): ScopeState | undefined {
+  findCaller ({ handle }: ScopeState): ScopeState | undefined {
     let each = this.current()
-    while (each !== undefined && each.life !== life) each = each.enclosing
+    while (each !== undefined && each.handle !== handle) each = each.enclosing
     return each
   }
 
-  facadeOf (state: ScopeState): Scope {
+  toScope (state: ScopeState): Scope {
     state.facade ??= new this.#Facade(state) as unknown as Scope
     return state.facade
   }
 
   define (name: string, get: (state: ScopeState) => unknown): void {
     Object.defineProperty(this.#Facade.prototype, name, {
-      get (this: ScopeFacade) { return get(ScopeFacade.stateOf(this)) }
+      get (this: ScopeFacade) { return get(ScopeFacade.getState(this)) }
     })
   }
 
-  run<T> (life: Life | null, work: (scope: Scope) => Awaitable<T>, tenant: Tenant | null = life?.tenant ?? null, kind: RunKind = 'apart'): Promise<T> {
-    const lineage = tenant === null ? undefined : this.#lineageOf(tenant)
-    return lineage instanceof Promise ? lineage.then((late) => this.#start(life, tenant, late, kind, work)) : this.#start(life, tenant, lineage, kind, work)
+  run<T> (handle: TenantHandle | null, work: (scope: Scope) => Awaitable<T>, tenant: Tenant | null = handle?.tenant ?? null, kind: RunKind = 'apart'): Promise<T> {
+    const lineage = tenant === null ? undefined : this.#findLineage(tenant)
+    return lineage instanceof Promise ? lineage.then((late) => this.#start(handle, tenant, late, kind, work)) : this.#start(handle, tenant, lineage, kind, work)
   }
 
-  #start<T> (life: Life | null, tenant: Tenant | null, lineage: Lineage | undefined, kind: RunKind, work: (scope: Scope) => Awaitable<T>): Promise<T> {
+  #start<T> (handle: TenantHandle | null, tenant: Tenant | null, lineage: Lineage | undefined, kind: RunKind, work: (scope: Scope) => Awaitable<T>): Promise<T> {
     const current = this.current()
-    const state = new ScopeState(life, tenant, current?.visit, lineage)
+    const state = new ScopeState(handle, tenant, current?.resolution, lineage)
     state.isJob = kind === 'job' || current?.isJob === true
-    if (kind === 'nested' && this.hasContexts && current?.life === life) Object.assign(state, { contexts: current.contexts, outer: current })
+    if (kind === 'nested' && this.hasContexts && current?.handle === handle) Object.assign(state, { contexts: current.contexts, outer: current })
     return this.within(state, work)
   }
 
   /** Runs the work as the scope's tenant, with sharing off. */
-  async aside<T> ({ life, tenant, visit, lineage, isJob }: ScopeState, work: () => Awaitable<T>): Promise<T> {
-    return await this.within(Object.assign(new ScopeState(life, tenant, visit, lineage), { isAside: true, isJob }), work)
+  async withoutSharing<T> ({ handle, tenant, resolution, lineage, isJob }: ScopeState, work: () => Awaitable<T>): Promise<T> {
+    return await this.within(Object.assign(new ScopeState(handle, tenant, resolution, lineage), { isSharingDisabled: true, isJob }), work)
   }
 
   /** Runs a new scope to its end. The result is awaited inside it, because a query builder does its work only then. */
   within<T> (state: ScopeState, work: (scope: Scope) => Awaitable<T>): Promise<T> {
     const current = this.current()
     // Except for a job that the aside merely sets off.
-    state.isAside ||= current?.isAside === true && state.isJob === current.isJob
+    state.isSharingDisabled ||= current?.isSharingDisabled === true && state.isJob === current.isJob
     if (this.hasContexts && current !== undefined) {
       // A loop that starts each turn from the last would otherwise keep them all.
       if (current.depth < MAX_DEPTH) Object.assign(state, { enclosing: current, depth: current.depth + 1 })
@@ -101,7 +101,7 @@ export class Scopes {
 
   readonly #complete = async <T>(state: ScopeState, work: (scope: Scope) => Awaitable<T>): Promise<T> => {
     try {
-      return await work(this.facadeOf(state))
+      return await work(this.toScope(state))
     } finally {
       state.release()
     }

@@ -1,9 +1,9 @@
 import type { FastifyRequest } from 'fastify'
 import type { ContextSet } from '../../features/context/set.js'
 import { TenancyError } from '../../shared/errors.js'
-import { NO_LINEAGE, ownerOf, type Lineage } from '../registry/families/lineage.js'
-import type { Visit } from '../http/identify/resolver.js'
-import type { Life } from './tenant-handles.js'
+import { NO_LINEAGE, findFamilyRoot, type Lineage } from '../registry/families/lineage.js'
+import type { Resolution } from '../http/identify/resolver.js'
+import type { TenantHandle } from './tenant-handles.js'
 import type { Tenant } from '../../shared/tenant.js'
 import type { ResourcePool, Slot } from './resource-pool.js'
 import type { Scope } from './types.js'
@@ -12,24 +12,24 @@ export function noTenant (): TenancyError {
   return new TenancyError('NO_TENANT', 'There is no current tenant. Use a tenant route or app.tenancy.run(), or app.tenancy.central for central data')
 }
 
-function giveBack (slots: Map<ResourcePool, Slot>): void {
-  for (const [pool, slot] of slots) pool.give(slot)
+function releaseSlots (slots: Map<ResourcePool, Slot>): void {
+  for (const [pool, slot] of slots) pool.release(slot)
   slots.clear()
 }
 
 // Some work never signals its end, such as a handler that waits on a reply whose client has gone.
 // All work refers to its scope, so once the scope is garbage its resources are free.
-const abandoned = new FinalizationRegistry(giveBack)
+const abandoned = new FinalizationRegistry(releaseSlots)
 
 /** The inside of a scope, and what AsyncLocalStorage carries. */
 export class ScopeState {
-  readonly life: Life | null
+  readonly handle: TenantHandle | null
   readonly tenant: Tenant | null
   /** The request that this scope serves, or was started from. */
-  readonly visit: Visit | undefined
+  readonly resolution: Resolution | undefined
   readonly lineage: Lineage
   /** Whether it runs a sharing model, or the app's lookup of the user. Queries made there read only their tenant's own rows. */
-  isAside = false
+  isSharingDisabled = false
   /** Whether it is a job's, or one of `each`. A request that happens to start it lends it no user. */
   isJob = false
   /** A request's are set by its hooks. Any other scope keeps those that it began with. */
@@ -40,33 +40,33 @@ export class ScopeState {
   enclosing: ScopeState | undefined
   depth = 0
   /** Whether a resource was opened in it, which then serves many other scopes. */
-  isShared = false
+  isResourceScope = false
   /** What the user sees, and the views made for it. Both are built on first use. */
   facade: Scope | undefined
   views: Map<string, unknown> | undefined
   #holds = 1
   #slots: Map<ResourcePool, Slot> | undefined
 
-  constructor (life: Life | null, tenant: Tenant | null, visit: Visit | undefined, lineage: Lineage = NO_LINEAGE) {
-    this.life = life
+  constructor (handle: TenantHandle | null, tenant: Tenant | null, resolution: Resolution | undefined, lineage: Lineage = NO_LINEAGE) {
+    this.handle = handle
     this.tenant = tenant
-    this.visit = visit
+    this.resolution = resolution
     this.lineage = lineage
   }
 
   /** Whether its tenant is the one that its request is for. */
-  get isOwn (): boolean {
-    return this.life !== null && this.visit?.entry?.life === this.life
+  get isRequestTenant (): boolean {
+    return this.handle !== null && this.resolution?.entry?.handle === this.handle
   }
 
   /** The request on whose user's behalf it runs. */
   get request (): FastifyRequest | null {
-    return this.isJob ? null : this.visit?.request ?? null
+    return this.isJob ? null : this.resolution?.request ?? null
   }
 
   /** The same tenant and request, with other contexts. */
   fork (contexts: ContextSet | undefined): ScopeState {
-    const state = new ScopeState(this.life, this.tenant, this.visit, this.lineage)
+    const state = new ScopeState(this.handle, this.tenant, this.resolution, this.lineage)
     state.contexts = contexts
     state.outer = this
     state.isJob = this.isJob
@@ -78,10 +78,10 @@ export class ScopeState {
   }
 
   /** Throws unless there is a tenant whose resources may be used. */
-  liveLife (): Life {
-    if (this.life === null) throw noTenant()
-    this.life.assertLive()
-    return this.life
+  requireTenant (): TenantHandle {
+    if (this.handle === null) throw noTenant()
+    this.handle.assertLive()
+    return this.handle
   }
 
   hold (): () => void {
@@ -95,15 +95,15 @@ export class ScopeState {
 
   /** Ends the hold that the scope began with, or one taken since. */
   release (): void {
-    if (--this.#holds === 0 && this.#slots !== undefined) giveBack(this.#slots)
+    if (--this.#holds === 0 && this.#slots !== undefined) releaseSlots(this.#slots)
   }
 
   /** A scope keeps the value that it first took, even if the tenant changes meanwhile. */
-  take (pool: ResourcePool): unknown {
-    const life = this.liveLife()
+  acquire (pool: ResourcePool): unknown {
+    const handle = this.requireTenant()
     const held = this.#slots?.get(pool)
     if (held !== undefined && !held.isClosed) return held.value
-    const slot = pool.take(life, this.lineage)
+    const slot = pool.acquire(handle, this.lineage)
     if (this.#slots === undefined) {
       this.#slots = new Map()
       abandoned.register(this, this.#slots)
@@ -122,7 +122,7 @@ export class ScopeFacade {
     this.#state = state
   }
 
-  static stateOf (scope: object): ScopeState {
+  static getState (scope: object): ScopeState {
     return (scope as ScopeFacade).#state
   }
 
@@ -132,7 +132,7 @@ export class ScopeFacade {
   }
 
   get owner (): Tenant {
-    return ownerOf(this.tenant, this.#state.lineage)
+    return findFamilyRoot(this.tenant, this.#state.lineage)
   }
 
   get creator (): Tenant {
@@ -144,9 +144,9 @@ export class ScopeFacade {
   }
 }
 
-export const stateOf: (scope: Scope) => ScopeState = ScopeFacade.stateOf
+export const getState: (scope: Scope) => ScopeState = ScopeFacade.getState
 
 /** Throws `NOT_FOUND` once the scope's tenant is purged, whichever tenant is current. */
 export function assertLive (scope: Scope): void {
-  stateOf(scope).liveLife()
+  getState(scope).requireTenant()
 }

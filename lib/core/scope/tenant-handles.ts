@@ -3,7 +3,7 @@ import { TenancyError } from '../../shared/errors.js'
 import type { Tenant } from '../../shared/tenant.js'
 
 /** What this process knows of one tenant, shared by its cached lookups, its scopes and its open resources. */
-export class Life {
+export class TenantHandle {
   /** The newest record seen. It stays the same object for as long as its content does. */
   tenant: Tenant
   readonly incarnation: string | undefined
@@ -22,50 +22,50 @@ export class Life {
 }
 
 /** Holds lives weakly: one lasts as long as something uses it, so memory follows the active tenants. */
-export class Lives {
-  readonly #byId = new Map<string, WeakRef<Life>>()
-  readonly #onOutdated: (life: Life) => void
+export class TenantHandles {
+  readonly #byId = new Map<string, WeakRef<TenantHandle>>()
+  readonly #onInvalidated: (handle: TenantHandle) => void
   readonly #collected = new FinalizationRegistry<string>((id) => {
     if (this.get(id) === undefined) this.#byId.delete(id)
   })
 
-  constructor (onOutdated: (life: Life) => void) {
-    this.#onOutdated = onOutdated
+  constructor (onInvalidated: (handle: TenantHandle) => void) {
+    this.#onInvalidated = onInvalidated
   }
 
-  get (id: string): Life | undefined {
+  get (id: string): TenantHandle | undefined {
     return this.#byId.get(id)?.deref()
   }
 
-  all (): Life[] {
+  all (): TenantHandle[] {
     return [...this.#byId.values()].flatMap((reference) => reference.deref() ?? [])
   }
 
   /** `isNewest` is false for a record that was read while the tenant changed. */
-  of (tenant: Tenant, incarnation: string | undefined, isNewest: boolean = true): Life {
+  getOrCreate (tenant: Tenant, incarnation: string | undefined, isNewest: boolean = true): TenantHandle {
     const known = this.get(tenant.id)
     if (known !== undefined && known.incarnation === incarnation) {
       if (isNewest && !isDeepStrictEqual(known.tenant, tenant)) {
         known.tenant = tenant
-        this.outdate(known)
+        this.invalidate(known)
       }
       return known
     }
     if (known !== undefined) this.revoke(known)
-    const life = new Life(tenant, incarnation)
-    this.#byId.set(tenant.id, new WeakRef(life))
-    this.#collected.register(life, tenant.id)
-    return life
+    const handle = new TenantHandle(tenant, incarnation)
+    this.#byId.set(tenant.id, new WeakRef(handle))
+    this.#collected.register(handle, tenant.id)
+    return handle
   }
 
-  outdate (life: Life): void {
-    life.generation++
-    this.#onOutdated(life)
+  invalidate (handle: TenantHandle): void {
+    handle.generation++
+    this.#onInvalidated(handle)
   }
 
-  revoke (life: Life): void {
-    life.revoked = true
-    if (this.get(life.tenant.id) === life) this.#byId.delete(life.tenant.id)
-    this.outdate(life)
+  revoke (handle: TenantHandle): void {
+    handle.revoked = true
+    if (this.get(handle.tenant.id) === handle) this.#byId.delete(handle.tenant.id)
+    this.invalidate(handle)
   }
 }

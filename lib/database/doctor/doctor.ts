@@ -1,5 +1,5 @@
-import { ownerOf } from '../../core/registry/families/lineage.js'
-import { modelNameOf } from '../../core/registry/families/models.js'
+import { findFamilyRoot } from '../../core/registry/families/lineage.js'
+import { resolveModelName } from '../../core/registry/families/models.js'
 import type { Kernel } from '../../core/kernel.js'
 import { Folders } from '../migrations/folders.js'
 import { rosterOf } from '../migrations/members.js'
@@ -65,9 +65,9 @@ async function splitFamilies (kernel: Kernel, tenants: readonly Tenant[], rows: 
   for (const tenant of tenants) {
     const row = rows.get(tenant.id)
     if (row?.state !== 'ready' || tenant.status === 'deleted' || tenant.sharing === 'closed') continue
-    const lineage = await kernel.families.lineageOf(tenant)
-    if (lineage.fault === 'endless' || !['shared', 'user'].includes(modelNameOf(tenant, lineage))) continue
-    const stray = (await kernel.members.of(ownerOf(tenant, lineage))).flatMap((id) => rows.get(id) ?? [])
+    const lineage = await kernel.families.findLineage(tenant)
+    if (lineage.fault === 'endless' || !['shared', 'user'].includes(resolveModelName(tenant, lineage))) continue
+    const stray = (await kernel.members.list(findFamilyRoot(tenant, lineage))).flatMap((id) => rows.get(id) ?? [])
       .find((other) => other !== row && (placeOf(row) === null || placeOf(other) !== placeOf(row)))
     if (stray === undefined) continue
     problems.push({

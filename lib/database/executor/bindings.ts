@@ -1,15 +1,15 @@
 import type { ContextSet } from '../../features/context/set.js'
 import { TenancyError } from '../../shared/errors.js'
-import { stateOf, type ScopeState } from '../../core/scope/state.js'
+import { getState, type ScopeState } from '../../core/scope/state.js'
 import type { Scope } from '../../core/scope/types.js'
 import { identifier } from '../../shared/postgres/quote.js'
 import { READABLE_IDS } from '../../shared/postgres/session-settings.js'
-import type { Life } from '../../core/scope/tenant-handles.js'
+import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import type { Cluster } from '../cluster.js'
 import type { Address } from '../pool/connection.js'
 import { belongsTo, type PlacementRow, type Site } from '../placement/placements.js'
 import type { Gap } from '../security/missing-policies.js'
-import type { Reading, Readings } from './readable-tenants.js'
+import type { Reading, ReadableTenants } from './readable-tenants.js'
 import { Home } from '../pool/connection-affinity.js'
 import type { Server } from '../pool/server.js'
 import type { Transaction } from './transaction.js'
@@ -21,7 +21,7 @@ export interface Binding extends Address {
   readonly server: Server
   readonly holder: Holder
   /** `null` for the central site. */
-  readonly life: Life | null
+  readonly handle: TenantHandle | null
   readonly enterSql: EnterSql
   /** Role, search path, tenant id, own schema and timeout, and then the name and the value of each further setting. */
   readonly enterWith: ReadonlyArray<string | null>
@@ -42,13 +42,13 @@ export interface Binding extends Address {
 /** A placement never changes, so it is read once and kept for as long as its tenant is active in this process. */
 export class Bindings {
   readonly #cluster: Cluster
-  readonly #readings: Readings
+  readonly #readings: ReadableTenants
   readonly #hasContexts: () => boolean
   readonly #central: Binding
-  readonly #byLife = new WeakMap<Life, Binding | Promise<Binding>>()
+  readonly #byLife = new WeakMap<TenantHandle, Binding | Promise<Binding>>()
   readonly #overrides = new WeakMap<ScopeState, Binding>()
 
-  constructor (cluster: Cluster, readings: Readings, hasContexts: () => boolean) {
+  constructor (cluster: Cluster, readings: ReadableTenants, hasContexts: () => boolean) {
     const timeout = cluster.settings.statementTimeout
     this.#cluster = cluster
     this.#readings = readings
@@ -57,7 +57,7 @@ export class Bindings {
       server: cluster.central,
       database: null,
       holder: Symbol('central'),
-      life: null,
+      handle: null,
       enterSql: enterSqlFor(cluster.settings.systemSchema),
       enterWith: [null, null, null, null, String(timeout)],
       timeout,
@@ -68,10 +68,10 @@ export class Bindings {
 
   of (scope: Scope | null): Binding | Promise<Binding> {
     if (scope === null) return this.#central
-    const state = stateOf(scope)
-    const life = state.liveLife()
+    const state = getState(scope)
+    const handle = state.requireTenant()
     const { contexts } = state
-    const plain = this.#admitted(state) ?? this.#byLife.get(life) ?? this.#load(life)
+    const plain = this.#admitted(state) ?? this.#byLife.get(handle) ?? this.#load(handle)
     return plain instanceof Promise ? plain.then((binding) => this.#forScope(state, binding, contexts)) : this.#forScope(state, plain, contexts)
   }
 
@@ -90,14 +90,14 @@ export class Bindings {
 
   /** Opens a placement that is not ready to this one scope. */
   async admit (scope: Scope, row: PlacementRow): Promise<Binding> {
-    const binding = await this.#bind(stateOf(scope).liveLife(), row)
+    const binding = await this.#bind(getState(scope).requireTenant(), row)
     this.override(scope, binding)
     return binding
   }
 
   /** Makes this one scope use the binding, in place of its tenant's. */
   override (scope: Scope, binding: Binding): void {
-    this.#overrides.set(stateOf(scope), binding)
+    this.#overrides.set(getState(scope), binding)
   }
 
   /** Runs statements as the owner, in any database. */
@@ -105,19 +105,19 @@ export class Bindings {
     return { ...this.#central, server, database }
   }
 
-  #load (life: Life): Promise<Binding> {
-    const loading = this.#cluster.placements.get(life.tenant.id).then(async (row) => {
-      if (row?.state !== 'ready' || !belongsTo(row, life)) {
+  #load (handle: TenantHandle): Promise<Binding> {
+    const loading = this.#cluster.placements.get(handle.tenant.id).then(async (row) => {
+      if (row?.state !== 'ready' || !belongsTo(row, handle)) {
         throw new TenancyError('NOT_PROVISIONED', 'This tenant has no database yet. Call tenants.provision() for it')
       }
-      return await this.#bind(life, row)
+      return await this.#bind(handle, row)
     })
-    this.#byLife.set(life, loading)
-    loading.then((binding) => this.#byLife.set(life, binding), () => this.#byLife.delete(life))
+    this.#byLife.set(handle, loading)
+    loading.then((binding) => this.#byLife.set(handle, binding), () => this.#byLife.delete(handle))
     return loading
   }
 
-  async #bind (life: Life, row: PlacementRow): Promise<Binding> {
+  async #bind (handle: TenantHandle, row: PlacementRow): Promise<Binding> {
     const server = this.#cluster.server(row.server)
     const { enterSql, timeout } = this.#central
     const role = await this.#cluster.roles.of(server, row.isolation)
@@ -125,7 +125,7 @@ export class Bindings {
       server,
       database: row.database,
       holder: row.tenantId,
-      life,
+      handle,
       enterSql,
       timeout,
       enterWith: [role, this.#cluster.searchPathOf(row), row.tenantId, identifier(row.schema), String(timeout)],

@@ -32,7 +32,7 @@ export const placeOf = ({ isolation, server, schema }: Site): string | null => i
 const elementOf = (id: string): string => `"${id.replace(/["\\]/g, '\\$&')}"`
 
 /** Turns a sharing model's ids into the setting that the policy reads, once it is sure that all their rows are in reach. */
-export class Readings {
+export class ReadableTenants {
   readonly #kernel: Kernel
   readonly #cluster: Cluster
   readonly #places = new LRUCache<string, { place: string | null }>({ maxSize: MAX_PLACES, sizeCalculation: () => 1 })
@@ -47,8 +47,8 @@ export class Readings {
 
   /** Never rejects. `undefined` for a tenant that plainly reads only its own rows. */
   of (state: ScopeState, site: Site): Promise<Reading> | undefined {
-    return this.#kernel.sharing.readableBy(state)
-      ?.then(async (ids) => await this.#read(state.liveLife().tenant.id, site, ids))
+    return this.#kernel.sharing.findReadableIds(state)
+      ?.then(async (ids) => await this.#read(state.requireTenant().tenant.id, site, ids))
       .catch((error: unknown) => ({ veto: error instanceof Error ? error : new Error('A sharing model threw a value that is no error', { cause: error }) }))
   }
 

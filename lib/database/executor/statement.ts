@@ -23,7 +23,7 @@ export async function runStatement (pending: Binding | Promise<Binding>, request
   let isReusable = true
   try {
     assertBindingLive(binding)
-    if (sendable.isSolo && binding.life === null) return await runSolo(connection.sql, binding, request)
+    if (sendable.isSolo && binding.handle === null) return await runSolo(connection.sql, binding, request)
     const prepare = binding.canPrepare && sendable.isPlain
     try {
       return await send(connection, binding, sendable, request, prepare)

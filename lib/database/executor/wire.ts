@@ -113,6 +113,6 @@ export function resultOf (results: readonly unknown[]): unknown {
   return results.length === 1 ? results[0] : results
 }
 
-export function assertBindingLive ({ life }: Binding): void {
-  life?.assertLive()
+export function assertBindingLive ({ handle }: Binding): void {
+  handle?.assertLive()
 }

@@ -36,14 +36,14 @@ export function toChoice (folder: Folder, site: Site | undefined, { count, ledge
 }
 
 /** The ways in which a user may name a migration: as the ledger does, as its file is named, or without `.up`. */
-export function isNameOf (name: string, given: string): boolean {
+export function matchesName (name: string, given: string): boolean {
   const wanted = given.trim().normalize().replace(/(?:\/(?:migration|up))?\.(?:sql|[cm]?[jt]s)$|\/$/i, '')
   return name === wanted || name === `${wanted}.up`
 }
 
 /** How many migrations lie up to and including the named one. */
 export function countThrough (migrations: readonly Migration[], through: string): number {
-  const index = migrations.findIndex(({ name }) => isNameOf(name, through))
+  const index = migrations.findIndex(({ name }) => matchesName(name, through))
   if (index === -1) throw new TenancyError('INVALID', `There is no migration named ${quote(through)}`)
   return index + 1
 }

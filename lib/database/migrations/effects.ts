@@ -8,7 +8,7 @@ import type { DatabaseSettings } from '../settings.js'
 import { OPEN_POLICY, OWN_LEDGER } from '../sql/system-tables.js'
 import { quote } from '../../shared/text.js'
 import type { MigrationEnvironment } from './environment.js'
-import { inventoryOf } from './rewrite/inventory.js'
+import { buildInventory } from './rewrite/inventory.js'
 import type { Script } from './script.js'
 
 /** A relation that the transaction has locked. One that it has dropped has only its oid. */
@@ -62,7 +62,7 @@ export class Effects {
   /** `scripts` are those that the job has to run. */
   constructor (settings: DatabaseSettings, site: PlacementRow, environment: MigrationEnvironment, scripts: readonly Script[]) {
     for (const [position, script] of scripts.entries()) {
-      for (const table of inventoryOf([script]).tablesWithPolicies) this.#lastPolicyAt.set(table, position)
+      for (const table of buildInventory([script]).tablesWithPolicies) this.#lastPolicyAt.set(table, position)
     }
     this.#settings = settings
     this.#site = site

@@ -8,7 +8,7 @@ import { installExtensions } from './extensions.js'
 import type { Folders } from './folders.js'
 import { compile, type Compiled } from './rewrite/compile.js'
 import type { Dialect } from './rewrite/dialect.js'
-import { inventoryOf, relationsNamedIn } from './rewrite/inventory.js'
+import { buildInventory, relationsNamedIn } from './rewrite/inventory.js'
 import type { Migration, Script } from './script.js'
 
 /** What is the same for all tenants of one mode in one database, worked out once for a run. */
@@ -32,7 +32,7 @@ export class MigrationEnvironment {
     const role = await cluster.roles.of(server, site.isolation)
     const dialect = folders.dialectOf(site.isolation)
     if (site.isolation !== 'database' && withExtensions) {
-      await installExtensions(cluster, site, inventoryOf(folders.tenant.migrations.map(({ up }) => up)).extensions)
+      await installExtensions(cluster, site, buildInventory(folders.tenant.migrations.map(({ up }) => up)).extensions)
     }
     return await server.transact(site, `set local lock_timeout = ${settings.lockTimeout}`, async (sql) => {
       const common = role === null ? await relationsIn(sql, commonSchemasOf(settings, site), null) : await syncCommonGrants(sql, settings, site, role)

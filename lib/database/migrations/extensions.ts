@@ -2,12 +2,12 @@ import { PostgresError } from 'postgres'
 import { hasSchema } from '../sql/catalogue.js'
 import type { Cluster } from '../cluster.js'
 import type { Site } from '../placement/placements.js'
-import { lockKeyOf } from '../../shared/postgres/lock-key.js'
+import { toLockKey } from '../../shared/postgres/lock-key.js'
 import { identifier } from '../../shared/postgres/quote.js'
 import type { Extension } from './script.js'
 
 const INSUFFICIENT_PRIVILEGE = '42501'
-const SETUP_LOCK = `select pg_advisory_xact_lock(${lockKeyOf('extensions')})`
+const SETUP_LOCK = `select pg_advisory_xact_lock(${toLockKey('extensions')})`
 
 /** An extension lives in one schema of a database. In a tenant's, it would go, with others' columns, when that tenant is purged. */
 export async function installExtensions (cluster: Cluster, site: Site, extensions: readonly Extension[]): Promise<void> {

@@ -5,7 +5,7 @@ import { inspectFolder, NO_FOLDER, type Inspection } from './files/folder.js'
 import { badMigrations, type MigrationProblem } from './problems.js'
 import { compile, type Compiled } from './rewrite/compile.js'
 import type { Dialect } from './rewrite/dialect.js'
-import { inventoryOf, type Inventory } from './rewrite/inventory.js'
+import { buildInventory, type Inventory } from './rewrite/inventory.js'
 import type { Folder, Migration } from './script.js'
 
 /** What a folder is applied to: the tenants of one mode, or one of the two other kinds of database. */
@@ -15,7 +15,7 @@ const TARGETS = { schema: 'own', row: 'rows', database: 'database', central: 'ce
 const caches = new WeakMap<DatabaseSettings['folders'], FileCache>()
 
 const inventoryOfFolders = (...folders: Folder[]): Inventory =>
-  inventoryOf(folders.flatMap(({ migrations }) => migrations.flatMap(({ up, down }) => down === undefined ? [up] : [up, down])))
+  buildInventory(folders.flatMap(({ migrations }) => migrations.flatMap(({ up, down }) => down === undefined ? [up] : [up, down])))
 
 /** One reading of an app's three folders of migrations. */
 export class Folders {
@@ -74,7 +74,7 @@ export class Folders {
       sharedSchemas,
       rowSchema,
       made: inventoryOfFolders(this.of(use)),
-      common: TARGETS[use] === 'central' ? inventoryOf([]) : inventoryOfFolders(this.central, this.shared)
+      common: TARGETS[use] === 'central' ? buildInventory([]) : inventoryOfFolders(this.central, this.shared)
     }
     this.#dialects.set(use, dialect)
     return dialect

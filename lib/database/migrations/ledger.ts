@@ -4,7 +4,7 @@ import type { Site } from '../placement/placements.js'
 import type { Server } from '../pool/server.js'
 import { OWN_LEDGER } from '../sql/system-tables.js'
 import { TenancyError } from '../../shared/errors.js'
-import { lockKeyOf } from '../../shared/postgres/lock-key.js'
+import { toLockKey } from '../../shared/postgres/lock-key.js'
 import { identifier, literal } from '../../shared/postgres/quote.js'
 import { quote } from '../../shared/text.js'
 import type { Folder, Migration } from './script.js'
@@ -46,7 +46,7 @@ export class Target implements Address {
   private constructor (server: Server, database: string | null, table: string, key: string) {
     this.server = server
     this.database = database
-    this.lockKey = lockKeyOf(`migrate ${table} ${key}`)
+    this.lockKey = toLockKey(`migrate ${table} ${key}`)
     this.#table = table
     this.#key = literal(key)
   }

@@ -2,7 +2,7 @@ import { stat } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import { pathToFileURL } from 'node:url'
 import type { OpenTransaction } from '../executor/transaction.js'
-import { badFile, codeOf } from './files/text.js'
+import { badFile, getErrorCode } from './files/text.js'
 import type { Job } from './job.js'
 
 type Migrate = (argument: unknown) => unknown
@@ -28,7 +28,7 @@ async function importFile (path: string, query: string): Promise<Record<string, 
   try {
     return await import(url)
   } catch (error) {
-    if (!path.endsWith('ts') || !(NEEDS_TSX.includes(codeOf(error) ?? '') || error instanceof SyntaxError)) throw error
+    if (!path.endsWith('ts') || !(NEEDS_TSX.includes(getErrorCode(error) ?? '') || error instanceof SyntaxError)) throw error
     const tsx = await import(TSX_API).catch(() => {
       throw new Error('This version of Node cannot load it alone. Run npm install tsx, or compile the folder', { cause: error })
     })

@@ -6,9 +6,9 @@ import { TenancyError } from '../../shared/errors.js'
 import { identifier } from '../../shared/postgres/quote.js'
 import { quote } from '../../shared/text.js'
 import { readJournal } from './files/journal.js'
-import { compareVersions, flywayVersion, flywayVersionOf } from './files/layout-flyway.js'
-import { journalPathOf } from './files/layouts.js'
-import { numberOf } from './files/listing.js'
+import { compareVersions, flywayVersion, findFlywayVersion } from './files/layout-flyway.js'
+import { getJournalPath } from './files/layouts.js'
+import { parseLeadingNumber } from './files/listing.js'
 import type { Folder, Migration, Tool } from './script.js'
 
 type Row = Readonly<Record<string, string | null>>
@@ -39,10 +39,10 @@ interface Format {
 
 const byNumber = (column: string) => (a: Row, b: Row): number => Number(a[column]) - Number(b[column])
 const hasNumber = (version: string | null | undefined) => ({ name }: Migration): boolean =>
-  /^\d/.test(name) && String(numberOf(name)) === version?.replace(/^0+(?=\d)/, '')
+  /^\d/.test(name) && String(parseLeadingNumber(name)) === version?.replace(/^0+(?=\d)/, '')
 
 async function readDrizzle ({ rows, folder, find }: Reading): Promise<Migration[]> {
-  const journal = folder.path === undefined ? [] : await readJournal(journalPathOf(folder.path)) ?? []
+  const journal = folder.path === undefined ? [] : await readJournal(getJournalPath(folder.path)) ?? []
   const hashes = new Map(folder.migrations.map(({ name, up }) => [createHash('sha256').update(up.text).digest('hex'), name]))
   return rows.map((row) => {
     // drizzle-kit 1.x starts each folder's name with its time.
@@ -59,7 +59,7 @@ function readFlyway ({ rows, migrations, find, unfinished }: Reading): Migration
     // Repeatable migrations have no version. They are safe to run again, so they stay pending.
     if (row.version == null || row.type === 'SCHEMA') continue
     const version = flywayVersion(row.version)
-    const order = ({ name }: Migration): number => compareVersions(flywayVersionOf(name) ?? '0', version)
+    const order = ({ name }: Migration): number => compareVersions(findFlywayVersion(name) ?? '0', version)
     if (row.type?.includes('BASELINE') === true) {
       for (const migration of migrations) if (order(migration) <= 0) applied.add(migration)
     } else if (row.type?.startsWith('UNDO') === true) {
@@ -98,8 +98,8 @@ const FORMATS: readonly Format[] = [
     columns: ['version', 'dirty'],
     read: ({ rows, migrations, find, unfinished }) => rows.flatMap(({ version, dirty }) => {
       if (dirty === 'true') throw unfinished(version)
-      const last = numberOf(find(version, hasNumber(version)).name)
-      return migrations.filter(({ name }) => numberOf(name) <= last)
+      const last = parseLeadingNumber(find(version, hasNumber(version)).name)
+      return migrations.filter(({ name }) => parseLeadingNumber(name) <= last)
     })
   },
   {

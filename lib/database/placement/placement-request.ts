@@ -1,5 +1,5 @@
 import { TenancyError } from '../../shared/errors.js'
-import { nameOf } from '../../shared/names.js'
+import { toSafeName } from '../../shared/names.js'
 import { input, isObject } from '../../shared/checks.js'
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
@@ -35,7 +35,7 @@ export function parseRequest (settings: DatabaseSettings, value: unknown): Place
 
 export async function siteFor (cluster: Cluster, tenantId: string, request: PlacementRequest): Promise<Site> {
   const { settings } = cluster
-  const { isolation = settings.isolation, server = DEFAULT_SERVER, name = settings.prefix + nameOf(tenantId) + settings.suffix } = request
+  const { isolation = settings.isolation, server = DEFAULT_SERVER, name = settings.prefix + toSafeName(tenantId) + settings.suffix } = request
   if (isolation === 'row') return { isolation, server, database: null, schema: settings.rowSchema }
 
   // Not even by adoption: purging the tenant would drop it.

@@ -1,6 +1,6 @@
 import { PostgresError, type Helper, type ISql, type Sql } from 'postgres'
 import { TenancyError } from '../../shared/errors.js'
-import type { Life } from '../../core/scope/tenant-handles.js'
+import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import type { Server } from '../pool/server.js'
 import type { Isolation } from '../types.js'
 
@@ -27,7 +27,7 @@ const PAGE = 5000
 const UNIQUE_VIOLATION = '23505'
 
 /** Whether the row is this tenant's, and not that of an earlier one with its id. A read-only store's tenants have no incarnation. */
-export function belongsTo (row: PlacementRow, { incarnation }: Pick<Life, 'incarnation'>): boolean {
+export function belongsTo (row: PlacementRow, { incarnation }: Pick<TenantHandle, 'incarnation'>): boolean {
   return row.incarnation === null || incarnation === undefined || row.incarnation === incarnation
 }
 

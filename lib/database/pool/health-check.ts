@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks'
 import { hasCode } from '../../shared/errors.js'
-import type { Question } from '../../core/monitoring/readiness.js'
+import type { HealthCheck } from '../../core/monitoring/readiness.js'
 import { withDeadline } from '../../shared/time.js'
 import type { Server } from './server.js'
 
@@ -9,7 +9,7 @@ const READINESS = Symbol('readiness')
 const SILENCE_MS = 4000
 
 /** A real statement, since a pooler accepts connections while its server is gone. */
-export function askServer (server: Server): Question {
+export function checkServerHealth (server: Server): HealthCheck {
   let isQueued = true
   let sentAt = Infinity
 
@@ -28,5 +28,5 @@ export function askServer (server: Server): Question {
     throw error
   })
   // One that got its connection at the last moment has had no fair chance.
-  return { answer, isHeldUp: (ms) => isQueued && performance.now() - sentAt < ms / 2 }
+  return { response: answer, isBusy: (ms) => isQueued && performance.now() - sentAt < ms / 2 }
 }

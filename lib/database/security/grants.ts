@@ -1,6 +1,6 @@
 import type { ISql } from 'postgres'
 import { TenancyError } from '../../shared/errors.js'
-import { lockKeyOf } from '../../shared/postgres/lock-key.js'
+import { toLockKey } from '../../shared/postgres/lock-key.js'
 import { identifier, literal } from '../../shared/postgres/quote.js'
 import { quote } from '../../shared/text.js'
 import { protectionOf, relationsIn, withSequences, type Relation } from '../sql/catalogue.js'
@@ -12,7 +12,7 @@ import { OWN_LEDGER } from '../sql/system-tables.js'
 /** Never TRUNCATE, which ignores policies. */
 const WRITE = ['SELECT', 'INSERT', 'UPDATE', 'DELETE']
 /** Two sessions that change the rights on one object at once make one of them fail. */
-const GRANT_LOCK = `select pg_advisory_xact_lock(${lockKeyOf('grants')})`
+const GRANT_LOCK = `select pg_advisory_xact_lock(${toLockKey('grants')})`
 
 export const qualified = ({ schema, name }: Pick<Relation, 'schema' | 'name'>): string => `${identifier(schema)}.${identifier(name)}`
 

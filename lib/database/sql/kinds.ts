@@ -32,7 +32,7 @@ function isSoloReindex (cursor: Cursor): boolean {
 }
 
 /** Whether Postgres refuses it inside a transaction block, as far as the text can tell. */
-export function isSolo (statement: Statement): boolean {
+export function isNonTransactional (statement: Statement): boolean {
   const cursor = new Cursor(statement.tokens)
   if (cursor.take(...ALWAYS_SOLO) || concurrentlyOf(statement) !== undefined) return true
   if (cursor.take('reindex')) return isSoloReindex(cursor)

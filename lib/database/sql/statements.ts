@@ -1,7 +1,7 @@
 import { tokenize, type Token } from './tokens.js'
 import { wordOf } from './words.js'
 
-export { controlsTransaction, isSolo } from './kinds.js'
+export { controlsTransaction, isNonTransactional as isSolo } from './kinds.js'
 
 export interface Statement {
   /** From its first significant token to its last, so with no semicolon or comment at the end. */

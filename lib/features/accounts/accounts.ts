@@ -3,7 +3,7 @@ import { TenancyError } from '../../shared/errors.js'
 import { isWithin } from '../../core/registry/families/lineage.js'
 import type { Membership } from '../../core/registry/families/models.js'
 import type { Kernel } from '../../core/kernel.js'
-import { targetOf } from '../../core/http/links/target.js'
+import { resolveTarget } from '../../core/http/links/target.js'
 import { ScopeState } from '../../core/scope/state.js'
 import { parseTenantId } from '../../core/registry/fields.js'
 import type { Tenant, TenantId } from '../../shared/tenant.js'
@@ -48,17 +48,17 @@ export function createAccounts (kernel: Kernel, directory: Directory, { redirect
   async function list (user: AccountUser, filter: AccountListOptions = {}): Promise<Account[]> {
     input.keys('The filter of accounts', filter, ['within'])
     const within = filter.within == null ? undefined : parseTenantId(filter.within)
-    const visit = scopes.current()?.visit
-    const memberships = await directory.ofUser(user, visit?.request)
+    const resolution = scopes.current()?.resolution
+    const memberships = await directory.ofUser(user, resolution?.request)
     const accounts = new Map<string, Account>()
     await forEachLimited(memberships, LOOKUPS_AT_ONCE, async ({ tenantId, roles }) => {
       const entry = await lookups.find({ by: 'id', value: tenantId })
       if (entry?.tenant.status !== 'active' || entry.tenant.id !== tenantId) return
-      const { life, tenant } = entry
-      const lineage = await families.lineageOf(tenant)
-      if (families.objectionTo(tenant, lineage) !== undefined || (within !== undefined && !isWithin(tenant, lineage, within))) return
-      const state = new ScopeState(life, tenant, visit, lineage)
-      accounts.set(tenantId, { tenant, roles, url: links.pageOf(targetOf(state, { tenant }), links.home) })
+      const { handle, tenant } = entry
+      const lineage = await families.findLineage(tenant)
+      if (families.findRefusal(tenant, lineage) !== undefined || (within !== undefined && !isWithin(tenant, lineage, within))) return
+      const state = new ScopeState(handle, tenant, resolution, lineage)
+      accounts.set(tenantId, { tenant, roles, url: links.pageUrl(resolveTarget(state, { tenant }), links.home) })
     })
     return memberships.flatMap(({ tenantId }) => accounts.get(tenantId) ?? [])
   }
@@ -76,7 +76,7 @@ export function createAccounts (kernel: Kernel, directory: Directory, { redirect
 
     async membership (request) {
       const { tenant } = request
-      return tenant === null ? null : (await directory.membershipsOf(request)).find(({ tenantId }) => tenantId === tenant.id) ?? null
+      return tenant === null ? null : (await directory.getMemberships(request)).find(({ tenantId }) => tenantId === tenant.id) ?? null
     }
   }
 }

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify'
 import type { Membership } from '../../core/registry/families/models.js'
-import type { People } from '../../core/registry/families/sharing.js'
-import { scopeOf } from '../../core/http/routes/request-scope.js'
+import type { UserDirectory } from '../../core/registry/families/sharing.js'
+import { getRequestScope } from '../../core/http/routes/request-scope.js'
 import type { Scopes } from '../../core/scope/scopes.js'
 import type { Awaitable } from '../../core/registry/store.js'
 import { exactId } from '../../core/registry/fields.js'
@@ -17,7 +17,7 @@ interface Answers {
 export const isNobody = (user: unknown): boolean => user === undefined || user === null || user === false || user === ''
 
 /** Asks the app for users and their memberships, once per request. */
-export class Directory implements People {
+export class Directory implements UserDirectory {
   readonly #options: Pick<TenantAccountsOptions<unknown>, 'user' | 'memberships'>
   readonly #scopes: Scopes
   readonly #answers = new WeakMap<FastifyRequest, Answers>()
@@ -28,7 +28,7 @@ export class Directory implements People {
   }
 
   /** `null` for no one. That answer is not kept, since authentication may come later in the request. */
-  async userOf (request: FastifyRequest): Promise<unknown> {
+  async getUser (request: FastifyRequest): Promise<unknown> {
     const answers = this.#answersOf(request)
     const asked = answers.user ??= this.#ask(request, () => this.#options.user(request))
     let user: unknown = null
@@ -40,8 +40,8 @@ export class Directory implements People {
     }
   }
 
-  async membershipsOf (request: FastifyRequest): Promise<readonly Membership[]> {
-    return await this.ofUser(await this.userOf(request), request)
+  async getMemberships (request: FastifyRequest): Promise<readonly Membership[]> {
+    return await this.ofUser(await this.getUser(request), request)
   }
 
   async ofUser (user: unknown, request: FastifyRequest | undefined): Promise<readonly Membership[]> {
@@ -53,8 +53,8 @@ export class Directory implements People {
   }
 
   async #ask<T> (request: FastifyRequest | undefined, work: () => Awaitable<T>): Promise<T> {
-    const state = request === undefined ? undefined : scopeOf(request)
-    return await (state === undefined ? work() : this.#scopes.aside(state, work))
+    const state = request === undefined ? undefined : getRequestScope(request)
+    return await (state === undefined ? work() : this.#scopes.withoutSharing(state, work))
   }
 
   #answersOf (request: FastifyRequest): Answers {

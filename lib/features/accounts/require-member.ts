@@ -1,6 +1,6 @@
 import { TenancyError } from '../../shared/errors.js'
-import { forbidden, guardOf, type Guard } from '../../core/http/guards/guards.js'
-import { kernelOf } from '../../core/kernel.js'
+import { forbidden, createGuard, type Guard } from '../../core/http/guards/guards.js'
+import { getKernel } from '../../core/kernel.js'
 import { option } from '../../shared/checks.js'
 
 export interface RequireMemberOptions {
@@ -14,11 +14,11 @@ export function requireMember (options: RequireMemberOptions = {}): Guard {
   const wanted = options.roles === undefined ? undefined : option.array('roles of requireMember()', options.roles).map((role) => option.text('A role given to requireMember()', role, 200))
   if (wanted?.length === 0) throw new TenancyError('BAD_OPTION', 'roles of requireMember() is empty, which no one could meet. Leave it out to admit every member')
 
-  return guardOf(async (tenant, request) => {
-    const { people } = kernelOf(request.server).sharing
+  return createGuard(async (tenant, request) => {
+    const { directory: people } = getKernel(request.server).sharing
     if (people === undefined) throw new TenancyError('BAD_OPTION', 'requireMember() needs the accounts plugin. Register fastify-tenancy/accounts')
-    if (await people.userOf(request) === null) return new TenancyError('UNAUTHENTICATED', 'Log in first')
-    const membership = (await people.membershipsOf(request)).find(({ tenantId }) => tenantId === tenant.id)
+    if (await people.getUser(request) === null) return new TenancyError('UNAUTHENTICATED', 'Log in first')
+    const membership = (await people.getMemberships(request)).find(({ tenantId }) => tenantId === tenant.id)
     return membership !== undefined && (wanted?.some((role) => membership.roles.includes(role)) ?? true) ? undefined : forbidden()
   })
 }

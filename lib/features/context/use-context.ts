@@ -1,9 +1,9 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import { TenancyError } from '../../shared/errors.js'
 import { refuse, type Guard } from '../../core/http/guards/guards.js'
-import { kernelOf } from '../../core/kernel.js'
-import { scopeOf } from '../../core/http/routes/request-scope.js'
-import { instanceHooksOf } from '../../core/http/routes/fastify-internals.js'
+import { getKernel } from '../../core/kernel.js'
+import { getRequestScope } from '../../core/http/routes/request-scope.js'
+import { listInstanceHooks } from '../../core/http/routes/fastify-internals.js'
 import type { Contexts } from './contexts.js'
 import { ContextError } from './errors.js'
 import { checkRules, parseRules, type Rule } from './rules.js'
@@ -15,8 +15,8 @@ const rulesOfHooks = new WeakMap<object, readonly Rule[]>()
 export function useContext (given: ContextRules): Guard {
   const rules = parseRules(given)
   const hook: Guard = async function useContext (request, reply) {
-    const contexts = checked(rules, kernelOf(request.server).contexts, 'useContext()')
-    const state = scopeOf(request)
+    const contexts = checked(rules, getKernel(request.server).contexts, 'useContext()')
+    const state = getRequestScope(request)
     if (state === undefined) throw new TenancyError('BAD_OPTION', 'useContext() ran before the tenant was known. Add its hook after registering fastify-tenancy')
     try {
       await contexts.use(state, request, rules)
@@ -37,7 +37,7 @@ function checked (rules: readonly Rule[], contexts: Contexts | undefined, subjec
 
 /** For once every plugin has loaded. */
 export function checkContextHooks (instance: FastifyInstance, route: RouteOptions, contexts: Contexts | undefined): void {
-  for (const hook of [instanceHooksOf(instance), route.onRequest, route.preParsing, route.preValidation, route.preHandler].flat()) {
+  for (const hook of [listInstanceHooks(instance), route.onRequest, route.preParsing, route.preValidation, route.preHandler].flat()) {
     const rules = rulesOfHooks.get(Object(hook))
     if (rules !== undefined) checked(rules, contexts, `useContext() on ${route.url}`)
   }

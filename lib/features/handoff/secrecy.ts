@@ -9,7 +9,7 @@ const SERIALIZERS = Symbol.for('pino.serializers')
 const tokens = new WeakMap<Raw, string | undefined>()
 
 /** Takes the token out of the URL, where anything might log it. Later calls return what the first one took. */
-export function tokenOf (raw: Raw): string | undefined {
+export function getToken (raw: Raw): string | undefined {
   if (!tokens.has(raw)) {
     const hide = (url: string): string => url.replace(/\?.*/s, '')
     tokens.set(raw, new URLSearchParams(raw.url?.split('?')[1]).get('token') ?? undefined)
@@ -24,9 +24,9 @@ export function hideToken ({ query }: Partial<FastifyRequest>): void {
 }
 
 /** Fastify logs a request before any hook runs. Only the making of its logger comes earlier. */
-export function discreetLoggerFactory (factory: LoggerFactory): LoggerFactory {
+export function redactingLoggerFactory (factory: LoggerFactory): LoggerFactory {
   return function (logger, bindings, options, raw) {
-    tokenOf(raw)
+    getToken(raw)
     const serialize: unknown = options.serializers?.req ?? Reflect.get(logger, SERIALIZERS)?.req
     const req = (request: FastifyRequest): unknown => {
       hideToken(request)

@@ -1,9 +1,9 @@
 import { createHash, randomBytes } from 'node:crypto'
 import { TenancyError } from '../../shared/errors.js'
 import type { Kernel } from '../../core/kernel.js'
-import { targetOf } from '../../core/http/links/target.js'
+import { resolveTarget } from '../../core/http/links/target.js'
 import type { Page } from '../../core/http/links/types.js'
-import { stateOf, type ScopeState } from '../../core/scope/state.js'
+import { getState, type ScopeState } from '../../core/scope/state.js'
 import { encodeId } from '../storage/asset-urls.js'
 import { copyJson } from '../../shared/json.js'
 import { parseId, parseTenantId } from '../../core/registry/fields.js'
@@ -53,16 +53,16 @@ export class Tokens {
     const data = given.data === undefined ? null : copyJson('data', given.data)
 
     return await this.#kernel.runner.run(tenant, async (scope) => {
-      const state = stateOf(scope)
+      const state = getState(scope)
       const { id, status } = scope.tenant
-      const life = state.liveLife()
-      if (status === 'suspended') assertServed({ tenant: scope.tenant, life, maintenance: undefined })
+      const handle = state.requireTenant()
+      if (status === 'suspended') assertServed({ tenant: scope.tenant, handle, maintenance: undefined })
       this.#kernel.families.assertOpen(scope.tenant, state.lineage)
 
       const [, origin = '', to = '/'] = /^(https?:\/\/[^/]+)?(.*)$/s.exec(this.#linkTo(state, given)) ?? []
       const expiresAt = Date.now() + this.#ttl
       const host = origin === '' ? null : new URL(origin).hostname
-      const value = JSON.stringify({ v: 1, tenantId: id, incarnation: life.incarnation ?? null, host, expiresAt, userId, impersonatorId, to, data } satisfies Grant)
+      const value = JSON.stringify({ v: 1, tenantId: id, incarnation: handle.incarnation ?? null, host, expiresAt, userId, impersonatorId, to, data } satisfies Grant)
       if (Buffer.byteLength(value) > MAX_GRANT_BYTES) throw new TenancyError('INVALID', `The input of handoff() is too large. The limit is ${MAX_GRANT_BYTES} bytes of JSON in all`)
       const token = randomBytes(32).toString('base64url')
       await this.#vault.put(id, { hash: hashOf(token), holder: impersonatorId ?? userId, expiresAt, value })
@@ -72,20 +72,20 @@ export class Tokens {
 
   /** `null` whatever is wrong with the token, so that a refusal tells nothing. */
   async accept (state: ScopeState, token: string | undefined): Promise<Handoff | null> {
-    const { tenant, life, visit } = state
+    const { tenant, handle, resolution } = state
     if (tenant === null || token === undefined || !TOKEN.test(token)) return null
     const grant: Grant | null = JSON.parse(await this.#vault.take(tenant.id, hashOf(token)) ?? 'null')
-    const isValid = grant?.v === 1 && grant.tenantId === tenant.id && grant.incarnation === (life?.incarnation ?? null) &&
-      (grant.host === null || grant.host === visit?.host) && grant.expiresAt > Date.now()
+    const isValid = grant?.v === 1 && grant.tenantId === tenant.id && grant.incarnation === (handle?.incarnation ?? null) &&
+      (grant.host === null || grant.host === resolution?.host) && grant.expiresAt > Date.now()
     return isValid ? { tenant, userId: grant.userId, impersonatorId: grant.impersonatorId, to: grant.to, data: grant.data } : null
   }
 
   #linkTo (state: ScopeState, { to, via }: HandoffInput): string {
     const { links } = this.#kernel
-    const target = targetOf(state, { tenant: state.tenant })
+    const target = resolveTarget(state, { tenant: state.tenant })
     const host = via === undefined ? undefined : target.line.find(({ id }) => id === parseTenantId(via))
     if (via !== undefined && host === undefined) throw input.error('via', 'the tenant or one of its ancestors', via)
-    return links.pageOf({ ...target, via: host, leavesCentral: true }, to == null ? links.home : parsePage(to))
+    return links.pageUrl({ ...target, via: host, leavesCentral: true }, to == null ? links.home : parsePage(to))
   }
 }
 

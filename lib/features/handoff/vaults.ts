@@ -1,10 +1,10 @@
 import { TenancyError } from '../../shared/errors.js'
-import { nameOf } from '../../shared/names.js'
+import { toSafeName } from '../../shared/names.js'
 import type { RedisLink } from '../../shared/redis/link.js'
 import { storeUnavailable } from '../../core/registry/store-gateway.js'
 import type { TenantRecord } from '../../core/registry/store.js'
 import { LookupQueue } from '../../core/registry/lookup-queue.js'
-import { bookkeepingOf, withBookkeeping, type PendingToken } from '../../core/registry/record.js'
+import { readBookkeeping, withBookkeeping, type PendingToken } from '../../core/registry/record.js'
 import type { Writer } from '../../core/registry/writer.js'
 import { withDeadline } from '../../shared/time.js'
 import type { HandoffStore } from './types.js'
@@ -24,7 +24,7 @@ const TIMEOUT_MS = 3000
 export function recordVault (writer: Writer): Vault {
   // Anyone can send a made-up token, and those must not take every connection that lookups need.
   const queue = new LookupQueue(2)
-  const unexpired = (record: TenantRecord): PendingToken[] => (bookkeepingOf(record).handoffs ?? []).filter(({ expiresAt }) => expiresAt > Date.now())
+  const unexpired = (record: TenantRecord): PendingToken[] => (readBookkeeping(record).handoffs ?? []).filter(({ expiresAt }) => expiresAt > Date.now())
 
   return {
     async put (tenantId, token) {
@@ -40,12 +40,12 @@ export function recordVault (writer: Writer): Vault {
 
     async take (tenantId, hash) {
       let found: PendingToken | undefined
-      await queue.enter(false, TIMEOUT_MS)
+      await queue.acquire(false, TIMEOUT_MS)
       await writer.note(tenantId, (record) => {
         const pending = unexpired(record)
         found = pending.find((token) => token.hash === hash)
         return found === undefined ? record : withBookkeeping(record, { handoffs: pending.length === 1 ? undefined : pending.filter((token) => token !== found) })
-      }).finally(() => queue.leave())
+      }).finally(() => queue.release())
       return found?.value
     }
   }
@@ -59,7 +59,7 @@ export function redisHandoffStore (link: RedisLink): HandoffStore {
 }
 
 export function keyedVault (store: HandoffStore, namespace: string): Vault {
-  const keyOf = (tenantId: string, hash: string): string => `tenancy:v1:${namespace}:handoff:t:${nameOf(tenantId)}:${hash}`
+  const keyOf = (tenantId: string, hash: string): string => `tenancy:v1:${namespace}:handoff:t:${toSafeName(tenantId)}:${hash}`
   async function call<T> (work: () => T): Promise<Awaited<T>> {
     try {
       return await withDeadline(work(), TIMEOUT_MS, () => new Error(`The store of the handoff plugin did not answer in ${TIMEOUT_MS} ms`))

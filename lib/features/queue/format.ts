@@ -1,6 +1,6 @@
 // Format 1 of what jobs leave in Redis. Stored jobs are found by these names, so they never change.
 import { createHash } from 'node:crypto'
-import { nameOf } from '../../shared/names.js'
+import { toSafeName } from '../../shared/names.js'
 import type { SerializedScope } from '../../core/runner.js'
 import { input, isObject } from '../../shared/checks.js'
 
@@ -33,8 +33,8 @@ export class Ids {
   readonly tag: string
 
   constructor ({ tenantId, incarnation }: SerializedScope) {
-    const life = incarnation === undefined ? '0' : createHash('sha256').update(incarnation).digest('hex').slice(0, 16)
-    this.tag = tenantId === null ? 'central.' : `t.${nameOf(tenantId)}.${life}.`
+    const digest = incarnation === undefined ? '0' : createHash('sha256').update(incarnation).digest('hex').slice(0, 16)
+    this.tag = tenantId === null ? 'central.' : `t.${toSafeName(tenantId)}.${digest}.`
   }
 
   stored (what: string, id: unknown): string {

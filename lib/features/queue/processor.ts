@@ -2,7 +2,7 @@ import { DelayedError, UnrecoverableError, type Job as BullJob } from 'bullmq'
 import type { FastifyBaseLogger } from 'fastify'
 import { ContextError } from '../context/errors.js'
 import { hasCode } from '../../shared/errors.js'
-import { assertLive, stateOf } from '../../core/scope/state.js'
+import { assertLive, getState } from '../../core/scope/state.js'
 import type { Tenancy } from '../../core/tenancy.js'
 import type { Scope } from '../../core/scope/types.js'
 import { quote } from '../../shared/text.js'
@@ -63,15 +63,15 @@ function storable (result: unknown, job: BullJob, log: FastifyBaseLogger): unkno
 }
 
 async function runHandler (broker: Broker, handler: JobHandler, job: BullJob, scope: Scope): Promise<unknown> {
-  const { life } = stateOf(scope)
+  const { handle } = getState(scope)
   try {
     return await handler(new JobView(job, async (send) => {
-      if (life !== null) assertLive(scope)
+      if (handle !== null) assertLive(scope)
       return await broker.call(send)
     }), scope)
   } finally {
     // The purge could not remove the job while it ran.
-    if (life?.revoked === true) Object.assign(job.opts, { removeOnComplete: true, removeOnFail: true, attempts: 0 })
+    if (handle?.revoked === true) Object.assign(job.opts, { removeOnComplete: true, removeOnFail: true, attempts: 0 })
   }
 }
 

@@ -1,8 +1,8 @@
 import type { Redis } from 'ioredis'
-import { keyPrefixOf } from '../../shared/names.js'
-import { assertLive, stateOf } from '../../core/scope/state.js'
+import { buildKeyPrefix } from '../../shared/names.js'
+import { assertLive, getState } from '../../core/scope/state.js'
 import type { Scope } from '../../core/scope/types.js'
-import type { Life } from '../../core/scope/tenant-handles.js'
+import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import type { RedisLink } from '../../shared/redis/link.js'
 import { keysUnder, unlinkAll } from '../../shared/redis/sweep.js'
 
@@ -12,22 +12,22 @@ export class Connection {
   readonly #link: RedisLink
   readonly #namespace: string
   readonly #central: string
-  readonly #prefixes = new WeakMap<Life, string>()
+  readonly #prefixes = new WeakMap<TenantHandle, string>()
   /** For tenants being made that have sent a command: whether they had no keys before it. */
-  readonly #beganEmpty = new WeakMap<Life, Promise<boolean>>()
+  readonly #beganEmpty = new WeakMap<TenantHandle, Promise<boolean>>()
 
   constructor (link: RedisLink, namespace: string, allowScripts: boolean) {
     this.allowScripts = allowScripts
     this.#link = link
     this.#namespace = namespace
-    this.#central = keyPrefixOf(namespace, 'redis', null)
+    this.#central = buildKeyPrefix(namespace, 'redis', null)
   }
 
   prefixOf (scope: Scope | null): string {
     if (scope === null) return this.#central
-    const life = stateOf(scope).liveLife()
-    let prefix = this.#prefixes.get(life)
-    if (prefix === undefined) this.#prefixes.set(life, prefix = keyPrefixOf(this.#namespace, 'redis', life.tenant.id))
+    const handle = getState(scope).requireTenant()
+    let prefix = this.#prefixes.get(handle)
+    if (prefix === undefined) this.#prefixes.set(handle, prefix = buildKeyPrefix(this.#namespace, 'redis', handle.tenant.id))
     return prefix
   }
 
@@ -46,18 +46,18 @@ export class Connection {
   }
 
   /** Removes the keys of a failed creation, unless the tenant had some before it. `life` is the attempt's. */
-  async undo (scope: Scope, life: Life): Promise<void> {
-    if (await this.#beganEmpty.get(life)?.catch(() => false) === true) await this.removeKeys(scope)
+  async undo (scope: Scope, handle: TenantHandle): Promise<void> {
+    if (await this.#beganEmpty.get(handle)?.catch(() => false) === true) await this.removeKeys(scope)
   }
 
   // Looking takes a pass over the whole database, so only a creation that uses Redis pays for it.
   #lookFirst (scope: Scope): Promise<boolean> {
-    const life = stateOf(scope).liveLife()
-    let look = this.#beganEmpty.get(life)
+    const handle = getState(scope).requireTenant()
+    let look = this.#beganEmpty.get(handle)
     if (look === undefined) {
       look = keysUnder(this.#link, this.prefixOf(scope)).next().then(({ done }) => done === true)
-      look.catch(() => this.#beganEmpty.delete(life))
-      this.#beganEmpty.set(life, look)
+      look.catch(() => this.#beganEmpty.delete(handle))
+      this.#beganEmpty.set(handle, look)
     }
     return look
   }

@@ -1,6 +1,6 @@
 import { TenancyError } from '../../shared/errors.js'
 import type { Scopes } from '../../core/scope/scopes.js'
-import { assertLive, stateOf, type ScopeState } from '../../core/scope/state.js'
+import { assertLive, getState, type ScopeState } from '../../core/scope/state.js'
 import type { Scope } from '../../core/scope/types.js'
 import { Feed, isOfKind, type FeedParts, type Kind, type Topic } from './feed.js'
 import { Listeners } from './listeners.js'
@@ -38,7 +38,7 @@ export class Hub {
   memberOf (scope: Scope | null, prefix: string): Member {
     let member = this.#members.get(scope ?? this)
     if (member === undefined) {
-      member = { state: scope === null ? undefined : stateOf(scope), prefix, listeners: new Listeners(), topics: new Map() }
+      member = { state: scope === null ? undefined : getState(scope), prefix, listeners: new Listeners(), topics: new Map() }
       this.#members.set(scope ?? this, member)
     }
     return member
@@ -75,7 +75,7 @@ export class Hub {
   dropRevoked (): void {
     const ended: Topic[] = []
     for (const [topic, members] of this.#byTopic) {
-      for (const member of members) if (member.state?.life?.revoked === true) ended.push(...this.#leave(member, [topic]))
+      for (const member of members) if (member.state?.handle?.revoked === true) ended.push(...this.#leave(member, [topic]))
     }
     this.#feed.remove(ended)
   }
@@ -109,18 +109,18 @@ export class Hub {
     let isFirst = true
     for (const member of [...this.#byTopic.get(topic) ?? []]) {
       const { state, prefix } = member
-      const life = state?.life ?? null
-      if (life?.revoked === true) {
+      const handle = state?.handle ?? null
+      if (handle?.revoked === true) {
         this.#feed.remove(this.#leave(member, [...member.topics.keys()]))
         continue
       }
       const parts = [...names.map((name) => name.subarray(prefix.length)), message]
-      const report = (err: unknown): void => this.#log.error({ err, tenantId: life?.tenant.id }, 'a Redis message listener failed')
+      const report = (err: unknown): void => this.#log.error({ err, tenantId: handle?.tenant.id }, 'a Redis message listener failed')
       member.listeners.emit(event, parts, (call) => {
         const release = state?.hold()
         this.#scopes.enter(state, async () => await call()).catch(report).finally(release)
       })
-      if (isFirst && life !== null) this.everyTenant.emit(event, parts, (call) => { this.#scopes.run(life, call).catch(report) })
+      if (isFirst && handle !== null) this.everyTenant.emit(event, parts, (call) => { this.#scopes.run(handle, call).catch(report) })
       isFirst = false
     }
   }

@@ -1,10 +1,10 @@
-import { stateOf } from '../../core/scope/state.js'
+import { getState } from '../../core/scope/state.js'
 import type { ProvisionAttempt, Provisioner } from '../../core/scope/types.js'
-import type { Life } from '../../core/scope/tenant-handles.js'
+import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import type { Connection } from './connection.js'
 
 export function redisProvisioner (connections: readonly Connection[]): Provisioner {
-  const lives = new WeakMap<ProvisionAttempt, Life>()
+  const handles = new WeakMap<ProvisionAttempt, TenantHandle>()
 
   // A server that is down does not spare the others.
   async function onEach (work: (connection: Connection) => Promise<void>): Promise<void> {
@@ -15,11 +15,11 @@ export function redisProvisioner (connections: readonly Connection[]): Provision
 
   return {
     provision (scope, attempt) {
-      lives.set(attempt, stateOf(scope).liveLife())
+      handles.set(attempt, getState(scope).requireTenant())
     },
     async undo (scope, attempt) {
-      const life = lives.get(attempt)
-      if (life !== undefined) await onEach((connection) => connection.undo(scope, life))
+      const handle = handles.get(attempt)
+      if (handle !== undefined) await onEach((connection) => connection.undo(scope, handle))
     },
     purge: (scope) => onEach((connection) => connection.removeKeys(scope))
   }

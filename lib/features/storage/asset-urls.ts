@@ -1,6 +1,6 @@
 import { TenancyError } from '../../shared/errors.js'
 import type { Kernel } from '../../core/kernel.js'
-import { folderOf } from '../../shared/names.js'
+import { buildFolderPath } from '../../shared/names.js'
 import type { Scope } from '../../core/scope/types.js'
 import type { AssetSettings } from './options.js'
 
@@ -29,8 +29,8 @@ export function assetUrl (kernel: Kernel, assets: AssetSettings | null, scope: S
   if (assets === null) throw new TenancyError('UNSUPPORTED', 'Public files have no URL, because the option assets is false')
   const { prefix, baseUrl } = assets
   const path = encodeKey(key)
-  if (baseUrl !== undefined) return `${baseUrl}/${folderOf(kernel.namespace, scope === null ? null : scope.tenant.id)}/${path}`
+  if (baseUrl !== undefined) return `${baseUrl}/${buildFolderPath(kernel.namespace, scope === null ? null : scope.tenant.id)}/${path}`
   if (scope === null) return `${prefix}-central/${path}`
-  const { origin, byHost } = kernel.links.siteOf(scope)
+  const { origin, byHost } = kernel.links.locate(scope)
   return byHost ? `${origin}${prefix}/${path}` : `${origin}${prefix}-of/${encodeId(scope.tenant.id)}/${path}`
 }

@@ -1,5 +1,5 @@
 import { TenancyError } from '../../shared/errors.js'
-import { folderOf } from '../../shared/names.js'
+import { buildFolderPath } from '../../shared/names.js'
 import { assertLive } from '../../core/scope/state.js'
 import type { Scope } from '../../core/scope/types.js'
 import type { DiskDriver } from './driver.js'
@@ -24,7 +24,7 @@ export class Mount {
 
   /** A stored format. The disk's name comes first, so that all public files lie under one path that holds nothing else. */
   folderOf (scope: Scope | null): string {
-    return `${this.name}/${folderOf(this.#namespace, scope === null ? null : scope.tenant.id)}`
+    return `${this.name}/${buildFolderPath(this.#namespace, scope === null ? null : scope.tenant.id)}`
   }
 
   /** Drivers' messages name paths and hosts, which must not reach a client. */

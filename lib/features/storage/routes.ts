@@ -2,7 +2,7 @@ import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { Kernel } from '../../core/kernel.js'
 import type { RouteTenancy } from '../../core/http/routes/options.js'
 import type { Scope } from '../../core/scope/types.js'
-import { noTenantHere } from '../../core/registry/maintenance.js'
+import { tenantNotFound } from '../../core/registry/maintenance.js'
 import type { TenantKey } from '../../shared/tenant.js'
 import { UNCACHED } from './asset-headers.js'
 import { decodeId } from './asset-urls.js'
@@ -28,7 +28,7 @@ function otherParts (path: string): string {
 // The id shares the wildcard with the key, because it can be longer than the router lets a parameter be.
 function identify (request: FastifyRequest): TenantKey {
   const id = decodeId(firstPart(wildcardOf(request)))
-  if (id === undefined) throw noTenantHere()
+  if (id === undefined) throw tenantNotFound()
   return { by: 'id', value: id }
 }
 
@@ -46,7 +46,7 @@ export function addAssetRoutes (app: FastifyInstance, kernel: Kernel, mount: Mou
   const byId = kernel.routes.internal({
     identify (request) {
       // Where only hosts name tenants, this route would put their uploads on the central origin for no gain.
-      if (!kernel.routes.namesWithoutHost) throw noTenantHere()
+      if (!kernel.routes.namesWithoutHost) throw tenantNotFound()
       return identify(request)
     }
   })

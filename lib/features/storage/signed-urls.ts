@@ -1,7 +1,7 @@
 import { createHmac, timingSafeEqual } from 'node:crypto'
 import { TenancyError } from '../../shared/errors.js'
 import type { Kernel } from '../../core/kernel.js'
-import { stateOf } from '../../core/scope/state.js'
+import { getState } from '../../core/scope/state.js'
 import type { Scope } from '../../core/scope/types.js'
 import { isObject } from '../../shared/checks.js'
 import { encodeId, encodeKey } from './asset-urls.js'
@@ -44,7 +44,7 @@ export class SignedUrls {
     const query = new URLSearchParams({ expires, ...disposition !== undefined && { disposition }, signature })
     const rest = `${disk}/${encodeKey(key)}?${query.toString()}`
     if (scope === null) return links.url(scopes.current(), `${this.#prefix}-central/${rest}`, { tenant: null })
-    return `${links.siteOf(scope).origin}${this.#prefix}/${encodeId(scope.tenant.id)}/${rest}`
+    return `${links.locate(scope).origin}${this.#prefix}/${encodeId(scope.tenant.id)}/${rest}`
   }
 
   /** Throws unless the query was made for this very file and is still good. Returns the disposition that it was made with. */
@@ -60,7 +60,7 @@ export class SignedUrls {
 
   // The label keeps these signatures apart from others under the same secret. The incarnation tells a tenant from a later one with its id.
   #sign (secret: string, { scope, disk, key }: Target, expires: string, disposition: string | undefined): string {
-    const owner = scope === null ? null : [scope.tenant.id, stateOf(scope).liveLife().incarnation]
+    const owner = scope === null ? null : [scope.tenant.id, getState(scope).requireTenant().incarnation]
     const message = JSON.stringify(['fastify-tenancy/storage/url/1', this.#kernel.namespace, owner, disk, key, expires, disposition])
     return createHmac('sha256', secret).update(message).digest('base64url')
   }

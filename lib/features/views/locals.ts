@@ -1,5 +1,5 @@
 import { TenancyError } from '../../shared/errors.js'
-import { modelNameOf } from '../../core/registry/families/models.js'
+import { resolveModelName } from '../../core/registry/families/models.js'
 import type { Scopes } from '../../core/scope/scopes.js'
 import type { ScopeState } from '../../core/scope/state.js'
 import type { Tenancy } from '../../core/tenancy.js'
@@ -18,7 +18,7 @@ export interface Locals {
 }
 
 export function localsOf (tenancy: Tenancy, scopes: Scopes, state: ScopeState): Locals {
-  const scope = scopes.facadeOf(state)
+  const scope = scopes.toScope(state)
   const { tenant } = state
 
   function asset (key: string): string {
@@ -30,7 +30,7 @@ export function localsOf (tenancy: Tenancy, scopes: Scopes, state: ScopeState): 
   return {
     values: tenant === null
       ? { tenant, owner: null, sharing: null }
-      : { tenant, owner: scope.owner, sharing: modelNameOf(tenant, state.lineage) },
+      : { tenant, owner: scope.owner, sharing: resolveModelName(tenant, state.lineage) },
     helpers: {
       url: (...args) => scope.url(...args as Parameters<Scope['url']>),
       routeUrl: (...args) => scope.routeUrl(...args as Parameters<Scope['routeUrl']>),

@@ -21,6 +21,6 @@ export async function loadPeer (): Promise<FastifyPluginAsync> {
  * @fastify/view merges the context, minifies and sends. Every page reaches it as a function, so it gets an empty
  * stand-in for the engine: it would reconfigure the real one, which belongs to the app.
  */
-export function peerOptionsOf (settings: TemplateSettings): object {
+export function buildPeerOptions (settings: TemplateSettings): object {
   return { ...settings.delegated, engine: { ejs: {} }, root: settings.root, propertyName: INNER }
 }

@@ -25,11 +25,11 @@ export class Renderer {
   readonly #chains: Chains
   readonly #engine: Engine
 
-  constructor (tenancy: Tenancy, scopes: Scopes, settings: TemplateSettings, sitesOf: SitesOf) {
+  constructor (tenancy: Tenancy, scopes: Scopes, settings: TemplateSettings, findSites: SitesOf) {
     this.#tenancy = tenancy
     this.#scopes = scopes
     this.#settings = settings
-    this.#sitesOf = sitesOf
+    this.#sitesOf = findSites
     this.#chains = new Chains(settings, settings.production, settings.maxCache)
     this.#engine = ADAPTERS[settings.engineName](settings)
     if (settings.layout !== undefined) this.#checkLayout(settings.layout)

@@ -51,7 +51,7 @@ async function engineOf (value: unknown): Promise<{ engineName: EngineName, engi
 }
 
 /** `undefined` if there is no engine. */
-export async function templateSettingsOf (options: TenantViewsOptions): Promise<TemplateSettings | undefined> {
+export async function parseTemplateSettings (options: TenantViewsOptions): Promise<TemplateSettings | undefined> {
   if (options.engine === undefined) {
     const stray = TEMPLATE_OPTIONS.find((name) => options[name] !== undefined)
     if (stray !== undefined) throw new TenancyError('BAD_OPTION', `The option ${stray} needs the option engine. Add one, such as engine: { ejs }`)

@@ -1,4 +1,4 @@
-import { nameOf } from '../../shared/names.js'
+import { toSafeName } from '../../shared/names.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { option as check } from '../../shared/checks.js'
 
@@ -18,7 +18,7 @@ export function siteNamer (option: unknown): (tenant: Tenant, owner: Tenant) => 
   const site = option as ((tenant: Tenant) => unknown) | undefined
 
   function siteOf (tenant: Tenant): string | null {
-    if (site === undefined) return nameOf(tenant.id)
+    if (site === undefined) return toSafeName(tenant.id)
     const value = site(tenant)
     return value === undefined || value === null || (typeof value === 'string' && value.trim() === '') ? null : parseSiteName('What the option site returns', value)
   }

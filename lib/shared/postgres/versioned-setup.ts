@@ -1,7 +1,7 @@
 import { PostgresError, type ISql, type Sql } from 'postgres'
 import { TenancyError } from '../errors.js'
 import { identifier } from './quote.js'
-import { lockKeyOf } from './lock-key.js'
+import { toLockKey } from './lock-key.js'
 import { transaction } from './transaction.js'
 
 /** Takes the quoted name of the schema, and gives the SQL that raises the version by one. */
@@ -37,7 +37,7 @@ export async function setUp (sql: Sql, schema: string, component: string, steps:
     if ((await inspect(sql)).version === steps.length) return
     await transaction(sql, async (tx) => {
       // One lock for all components, since the first of them makes the schema.
-      await tx`select pg_advisory_xact_lock(${lockKeyOf(`setup ${schema}`)}::bigint)`
+      await tx`select pg_advisory_xact_lock(${toLockKey(`setup ${schema}`)}::bigint)`
       const { hasSchema, hasVersions, version } = await inspect(tx)
       if (version === steps.length) return
       // "If not exists" would ask for the right to create even when there is nothing to create.

@@ -1,4 +1,4 @@
-import { answersTo, claimOf, taken } from '../../core/registry/claims.js'
+import { answersTo, toClaim, taken } from '../../core/registry/claims.js'
 import type { StoreWatcher, TenantRecord, TenantStore } from '../../core/registry/store.js'
 
 const made = new WeakSet<TenantStore>()
@@ -26,7 +26,7 @@ export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
 
   const store: Required<Omit<TenantStore, 'open'>> = {
     async find (key) {
-      const id = key.by === 'id' ? key.value : holders.get(claimOf(key))
+      const id = key.by === 'id' ? key.value : holders.get(toClaim(key))
       const record = id === undefined ? undefined : records.get(id)
       return record !== undefined && answersTo(record, key) ? structuredClone(record) : null
     },
@@ -47,7 +47,7 @@ export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
     },
 
     async insert (record, notice) {
-      if (records.has(record.id)) throw taken(claimOf({ by: 'id', value: record.id }))
+      if (records.has(record.id)) throw taken(toClaim({ by: 'id', value: record.id }))
       write(record.id, record, notice)
     },
 

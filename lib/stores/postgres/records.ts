@@ -1,6 +1,6 @@
 import type { Helper, ISql, TransactionSql } from 'postgres'
 import type { TenantKey } from '../../shared/tenant.js'
-import { answersTo, claimOf, taken } from '../../core/registry/claims.js'
+import { answersTo, toClaim, taken } from '../../core/registry/claims.js'
 import type { StorePage, TenantRecord } from '../../core/registry/store.js'
 import { encodeMessage } from '../messages.js'
 import type { Pool } from './pool.js'
@@ -26,7 +26,7 @@ export class Records {
   async find (key: TenantKey): Promise<TenantRecord | null> {
     const [row] = await this.#pool.use(async (sql) => key.by === 'id'
       ? await sql<Rows>`select record from ${this.#tenants(sql)} where id = ${key.value}`
-      : await sql<Rows>`select record from ${this.#claims(sql)} join ${this.#tenants(sql)} on id = tenant_id where claim = ${claimOf(key)}`)
+      : await sql<Rows>`select record from ${this.#claims(sql)} join ${this.#tenants(sql)} on id = tenant_id where claim = ${toClaim(key)}`)
     return row !== undefined && answersTo(row.record, key) ? row.record : null
   }
 
@@ -52,7 +52,7 @@ export class Records {
     await this.#write(async (tx) => {
       const { count } = await tx`
         insert into ${this.#tenants(tx)} (id, record) values (${record.id}, ${JSON.stringify(record)}::text::jsonb) on conflict do nothing`
-      if (count === 0) throw taken(claimOf({ by: 'id', value: record.id }))
+      if (count === 0) throw taken(toClaim({ by: 'id', value: record.id }))
       await this.#take(tx, record.id, record.claims)
       await this.#announce(tx, record.id, notice)
     })

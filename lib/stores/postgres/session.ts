@@ -1,4 +1,4 @@
-import { systemSchemaOf } from '../../shared/names.js'
+import { buildSystemSchemaName } from '../../shared/names.js'
 import type { StoreContext, StoreWatcher } from '../../core/registry/store.js'
 import { openQueryClient } from './clients.js'
 import { Listener } from './listener.js'
@@ -20,7 +20,7 @@ export class Session {
   #listening: Promise<void> | undefined
 
   constructor (config: PostgresStoreOptions, { namespace, log }: StoreContext) {
-    const schema = systemSchemaOf(namespace)
+    const schema = buildSystemSchemaName(namespace)
     const channel = schema
     const { listenUrl: url = config.url, options } = config
     const pool = new Pool(() => openQueryClient(config))

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { redisUnavailable, type RedisLink } from '../../shared/redis/link.js'
 import { Script } from '../../shared/redis/script.js'
 import type { TenantKey } from '../../shared/tenant.js'
-import { answersTo, claimOf, taken } from '../../core/registry/claims.js'
+import { answersTo, toClaim, taken } from '../../core/registry/claims.js'
 import { encodeMessage } from '../messages.js'
 import type { StorePage, TenantRecord } from '../../core/registry/store.js'
 
@@ -64,7 +64,7 @@ export class Records {
   }
 
   async find (key: TenantKey): Promise<TenantRecord | null> {
-    const record = parse(key.by === 'id' ? await this.#read(key.value) : await FIND_BY_CLAIM.run(this.#link, this.#keys('records', 'claims'), [claimOf(key)]))
+    const record = parse(key.by === 'id' ? await this.#read(key.value) : await FIND_BY_CLAIM.run(this.#link, this.#keys('records', 'claims'), [toClaim(key)]))
     return record !== null && answersTo(record, key) ? record : null
   }
 
@@ -105,7 +105,7 @@ export class Records {
   }
 
   async insert (record: TenantRecord, notice: string | undefined): Promise<void> {
-    if (!await this.#swap(record.id, '', record, notice)) throw taken(claimOf({ by: 'id', value: record.id }))
+    if (!await this.#swap(record.id, '', record, notice)) throw taken(toClaim({ by: 'id', value: record.id }))
   }
 
   /** `change` returns `null` to remove the record. */

@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import t from 'tap'
-import { folderOf, keyPrefixOf, nameOf } from '../../../lib/shared/names.js'
+import { buildFolderPath, buildKeyPrefix, toSafeName } from '../../../lib/shared/names.js'
 import { defaultSlug, exactId, parseSlug } from '../../../lib/core/registry/fields.js'
 import { postgresStore } from '../../../plugins/stores/postgres.js'
 import { memoryStore } from '../../../plugins/tenancy.js'
@@ -227,15 +227,15 @@ t.test('a store with find alone serves, drops unknown fields, and refuses writes
 t.test('any two ids give two names, and no name or prefix starts another', async (t) => {
   const id = fc.oneof(fc.string({ unit: 'binary', maxLength: 60 }), fc.string({ unit: fc.constantFrom(...'aA1-_*:/.') })).filter((text) => exactId(text) !== null)
   t.doesNotThrow(() => fc.assert(fc.property(id, id, (one, other) => {
-    const ids = [...new Set([one, other, one + other, one.toUpperCase(), nameOf(one), 'central'])]
-    const prefixes = [...ids, null].flatMap((each) => [keyPrefixOf('n', 'cache', each), `${folderOf('n', each)}/`])
+    const ids = [...new Set([one, other, one + other, one.toUpperCase(), toSafeName(one), 'central'])]
+    const prefixes = [...ids, null].flatMap((each) => [buildKeyPrefix('n', 'cache', each), `${buildFolderPath('n', each)}/`])
     parseSlug(defaultSlug(one))
-    return /^[a-z0-9][a-z0-9_-]{0,39}$/.test(nameOf(one)) && prefixes.every((a, i) => prefixes.every((b, j) => i === j || !a.startsWith(b)))
+    return /^[a-z0-9][a-z0-9_-]{0,39}$/.test(toSafeName(one)) && prefixes.every((a, i) => prefixes.every((b, j) => i === j || !a.startsWith(b)))
   }), { seed: 7, numRuns: 500 }))
 })
 
 t.test('stored names keep their format', async (t) => {
-  t.same(['acme', 'Acme', 'con', '../ü'].map(nameOf), ['acme', 'acme--398z3pia9tb7ql5li8hs92ilq', 'con--10somai9wf8f27iafdvrqg6yh', 'id--6lpg0kn37g022iyjwatea57hy'])
-  t.equal(keyPrefixOf('default', 'cache', '1'), 'tenancy:v1:default:cache:t:1:')
-  t.equal(folderOf('default', '1'), 'v1/default/tenants/1')
+  t.same(['acme', 'Acme', 'con', '../ü'].map(toSafeName), ['acme', 'acme--398z3pia9tb7ql5li8hs92ilq', 'con--10somai9wf8f27iafdvrqg6yh', 'id--6lpg0kn37g022iyjwatea57hy'])
+  t.equal(buildKeyPrefix('default', 'cache', '1'), 'tenancy:v1:default:cache:t:1:')
+  t.equal(buildFolderPath('default', '1'), 'v1/default/tenants/1')
 })

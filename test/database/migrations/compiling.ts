@@ -1,5 +1,5 @@
 import { compile } from '../../../lib/database/migrations/rewrite/compile.js'
-import { inventoryOf } from '../../../lib/database/migrations/rewrite/inventory.js'
+import { buildInventory } from '../../../lib/database/migrations/rewrite/inventory.js'
 
 export const script = (text, isTransactional = true) => ({ path: '0001_a.sql', text, isTransactional })
 export const bad = (message) => ({ code: 'FST_TENANCY_BAD_MIGRATION', message })
@@ -14,8 +14,8 @@ export function compiled (text, { target = 'own', earlier = '', central = '', is
     publicNames: new Set(['by_hand']),
     sharedSchemas: ['public'],
     rowSchema: 'public',
-    made: inventoryOf([script(earlier), own]),
-    common: inventoryOf([script(central)])
+    made: buildInventory([script(earlier), own]),
+    common: buildInventory([script(central)])
   } as any)
 }
 

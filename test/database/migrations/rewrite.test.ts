@@ -3,7 +3,7 @@ import { createRequire } from 'node:module'
 import fc from 'fast-check'
 import postgres from 'postgres'
 import t from 'tap'
-import { inventoryOf, relationsNamedIn } from '../../../lib/database/migrations/rewrite/inventory.js'
+import { buildInventory, relationsNamedIn } from '../../../lib/database/migrations/rewrite/inventory.js'
 import { identifier } from '../../../lib/shared/postgres/quote.js'
 import { testPostgres } from '../../helpers/postgres.js'
 import { comments, SEEDED, strings } from '../sql/arbitraries.js'
@@ -112,7 +112,7 @@ t.test('what would escape the transaction, the role or the schema is refused whe
 t.test('extensions are taken out where tenants share a database', async (t) => {
   const text = `create extension CITEXT; CREATE EXTENSION IF NOT EXISTS "uuid-ossp" WITH VERSION '1.1' SCHEMA public CASCADE;
     create extension cube schema "Ext"; comment on extension cube is ''; drop extension cube; select 'create extension a'`
-  t.strictSame(inventoryOf([script(text)]).extensions.map((extension) => [extension.name, extension.sqlFor('x')]), [
+  t.strictSame(buildInventory([script(text)]).extensions.map((extension) => [extension.name, extension.sqlFor('x')]), [
     ['citext', 'CREATE EXTENSION IF NOT EXISTS "citext" SCHEMA "x"'],
     ['uuid-ossp', 'CREATE EXTENSION IF NOT EXISTS "uuid-ossp" SCHEMA "x" VERSION \'1.1\' CASCADE'],
     ['cube', 'CREATE EXTENSION IF NOT EXISTS "cube" SCHEMA "Ext"']

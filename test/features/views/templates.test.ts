@@ -9,7 +9,7 @@ import { Liquid } from 'liquidjs'
 import nunjucks from 'nunjucks'
 import pug from 'pug'
 import t from 'tap'
-import { nameOf } from '../../../lib/shared/names.js'
+import { toSafeName } from '../../../lib/shared/names.js'
 import { parseSiteName, siteNamer } from '../../../lib/features/views/site-names.js'
 import tenantStorage from '../../../plugins/storage.js'
 import tenantViews from '../../../plugins/views.js'
@@ -205,7 +205,7 @@ t.test('each chain compiles a template once, tenants with no folder share one, a
 
 t.test('sites', async (t) => {
   t.test('a folder follows the id, not the slug', async (t) => {
-    const { app, as } = await site(t, { 'page.ejs': 'default', 'tenants/acme/page.ejs': 'acme', [`tenants/${nameOf('ACME')}/page.ejs`]: 'upper' }, { engine: { ejs } })
+    const { app, as } = await site(t, { 'page.ejs': 'default', 'tenants/acme/page.ejs': 'acme', [`tenants/${toSafeName('ACME')}/page.ejs`]: 'upper' }, { engine: { ejs } })
     await app.tenancy.tenants.update('acme', { slug: 'renamed' })
     await app.tenancy.tenants.create({ id: 'ACME', slug: 'acme' })
     t.same([await as('acme', 'page'), await as('ACME', 'page')], ['acme', 'upper'])
@@ -227,7 +227,7 @@ t.test('sites', async (t) => {
     t.same(sitesOf({ id: '1', site: 'A' }, { id: '2', site: 'b' }), ['a', 'b'])
     t.same(sitesOf({ id: '1', site: 'A' }, { id: '2', site: 'a' }), ['a'])
     t.same(sitesOf({ id: '1', site: null }, { id: '2' }), [])
-    t.equal(parseSiteName('A site', nameOf('é/..')), nameOf('é/..'))
+    t.equal(parseSiteName('A site', toSafeName('é/..')), toSafeName('é/..'))
   })
 
   t.test('the default folder may sit among the sites', async (t) => {

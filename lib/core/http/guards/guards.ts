@@ -1,6 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { TenancyError } from '../../../shared/errors.js'
-import { kernelOf } from '../../kernel.js'
+import { getKernel } from '../../kernel.js'
 import { offerFailure, type Refusal } from '../routes/failures.js'
 import type { Awaitable } from '../../registry/store.js'
 import { exactId } from '../../registry/fields.js'
@@ -14,16 +14,16 @@ export const forbidden = (): TenancyError => new TenancyError('FORBIDDEN', 'Acce
 
 /** Resolves once the refusal has been answered, or else throws it. */
 export async function refuse (error: TenancyError, kind: Refusal | undefined, request: FastifyRequest, reply: FastifyReply): Promise<void> {
-  const { settings, redirects } = kernelOf(request.server)
+  const { settings, redirects } = getKernel(request.server)
   // Fastify goes on to the handler unless the reply has ended by the time that a hook resolves.
   if (await offerFailure([settings.onGuardFailure, kind && redirects.get(kind)], error, request, reply)) await reply
   if (!reply.sent) throw error
 }
 
-export function guardOf (objection: (tenant: Tenant, request: FastifyRequest) => Awaitable<TenancyError | undefined>, kind: Refusal = 'denied'): Guard {
+export function createGuard (findRefusal: (tenant: Tenant, request: FastifyRequest) => Awaitable<TenancyError | undefined>, kind: Refusal = 'denied'): Guard {
   return async function guard (request, reply) {
     // Without the core plugin it is undefined, and `refuse` says so.
-    const error = request.tenant == null ? forbidden() : await objection(request.tenant, request)
+    const error = request.tenant == null ? forbidden() : await findRefusal(request.tenant, request)
     if (error !== undefined) await refuse(error, error.statusCode === 401 ? 'login' : kind, request, reply)
   }
 }
@@ -31,20 +31,20 @@ export function guardOf (objection: (tenant: Tenant, request: FastifyRequest) =>
 /** Admits a request only if the predicate gives exactly `true`. */
 export function tenantGuard (predicate: (tenant: Tenant, request: FastifyRequest) => Awaitable<boolean>): Guard {
   option.function('The predicate of tenantGuard()', predicate)
-  return guardOf(async (tenant, request) => await predicate(tenant, request) === true ? undefined : forbidden())
+  return createGuard(async (tenant, request) => await predicate(tenant, request) === true ? undefined : forbidden())
 }
 
 /** Admits tenants whose `type` is one of these. */
 export function requireType (...types: string[]): Guard {
   if (types.length === 0) throw new TenancyError('BAD_OPTION', 'requireType() needs at least one type, such as requireType("agency")')
   const allowed = types.map((type) => option.text('A type given to requireType()', type, 64))
-  return guardOf(({ type }) => type !== null && allowed.includes(type) ? undefined : forbidden(), 'unsupportedType')
+  return createGuard(({ type }) => type !== null && allowed.includes(type) ? undefined : forbidden(), 'unsupportedType')
 }
 
 /** Refuses a credential that was issued for another tenant, or for none. Return the tenant's id, never its slug. */
 export function requireSameTenant (idInCredential: (request: FastifyRequest) => Awaitable<TenantId | null | undefined>): Guard {
   option.function('The argument of requireSameTenant()', idInCredential)
-  return guardOf(async (tenant, request) => {
+  return createGuard(async (tenant, request) => {
     const id = exactId(await idInCredential(request))
     if (id === null) return forbidden()
     return id === tenant.id ? undefined : new TenancyError('MISMATCH', 'The credential belongs to another tenant')

@@ -2,7 +2,7 @@ import { Signer } from '@fastify/cookie'
 import type { FastifyRequest } from 'fastify'
 import { TenancyError } from '../../../shared/errors.js'
 import type { Awaitable } from '../../registry/store.js'
-import { noTenantHere } from '../../registry/maintenance.js'
+import { tenantNotFound } from '../../registry/maintenance.js'
 import type { TenantId, TenantKey } from '../../../shared/tenant.js'
 import { isObject, option } from '../../../shared/checks.js'
 import { readCookie } from './cookies.js'
@@ -70,40 +70,40 @@ export function byOrigin (): BuiltInIdentifier {
 
 /** The `:tenant` parameter. On a route that has one it decides, wherever it stands in the list. */
 export function byPath (options: KeyOptions = {}): BuiltInIdentifier {
-  const keyOf = keyReader('byPath()', options, ['by'], 'slug')
+  const toKey = keyReader('byPath()', options, ['by'], 'slug')
   return new Source('path', {
     by: options.by,
     read: ({ params }) => {
       const value = isObject(params) ? params.tenant : undefined
-      if (value === '') throw noTenantHere()
-      return keyOf(value)
+      if (value === '') throw tenantNotFound()
+      return toKey(value)
     }
   })
 }
 
 export function byHeader (name: string = 'x-tenant', options: KeyOptions = {}): BuiltInIdentifier {
   const header = httpToken('The name given to byHeader()', name).toLowerCase()
-  const keyOf = keyReader('byHeader()', options, ['by'], 'slug')
-  return new Source('header', { by: options.by, name: header, vary: [header], expects: `the ${header} header`, read: (request) => keyOf(request.headers[header]) })
+  const toKey = keyReader('byHeader()', options, ['by'], 'slug')
+  return new Source('header', { by: options.by, name: header, vary: [header], expects: `the ${header} header`, read: (request) => toKey(request.headers[header]) })
 }
 
 export function byQuery (name: string = 'tenant', options: KeyOptions = {}): BuiltInIdentifier {
   const parameter = option.text('The name given to byQuery()', name, 100)
-  const keyOf = keyReader('byQuery()', options, ['by'], 'slug')
+  const toKey = keyReader('byQuery()', options, ['by'], 'slug')
   return new Source('query', {
     by: options.by,
     name: parameter,
     expects: `the ${parameter} query parameter`,
-    read: ({ query }) => keyOf(isObject(query) && Object.hasOwn(query, parameter) ? query[parameter] : undefined)
+    read: ({ query }) => toKey(isObject(query) && Object.hasOwn(query, parameter) ? query[parameter] : undefined)
   })
 }
 
 /** A signed id, unless the options say otherwise. A bad signature fails the request. */
 export function byCookie (name: string = 'tenant', options: CookieKeyOptions = {}): BuiltInIdentifier {
   const cookie = httpToken('The name given to byCookie()', name)
-  const keyOf = keyReader('byCookie()', options, ['by', 'signed', 'secret'], 'id')
+  const toKey = keyReader('byCookie()', options, ['by', 'signed', 'secret'], 'id')
   const signed = option.oneOf('The option signed of byCookie()', options.signed ?? true, [true, false])
-  const signer = options.secret === undefined ? undefined : signerFor(options.secret)
+  const signer = options.secret === undefined ? undefined : createSigner(options.secret)
   return new Source('cookie', {
     by: options.by ?? 'id',
     name: cookie,
@@ -113,15 +113,15 @@ export function byCookie (name: string = 'tenant', options: CookieKeyOptions = {
     needsCookieSecret: signed && signer === undefined,
     read: (request) => {
       const value = readCookie(request.headers.cookie, cookie)
-      if (!signed || value === undefined || value === '') return keyOf(value)
+      if (!signed || value === undefined || value === '') return toKey(value)
       const checked = signer === undefined ? request.unsignCookie(value) : signer.unsign(value)
       if (!checked.valid) throw new TenancyError('NOT_IDENTIFIED', `The signature of the ${cookie} cookie is wrong`)
-      return keyOf(checked.value)
+      return toKey(checked.value)
     }
   })
 }
 
-function signerFor (secret: string | readonly string[]): Signer {
+function createSigner (secret: string | readonly string[]): Signer {
   const secrets = [secret].flat()
   if (secrets.length === 0 || secrets.some((each) => typeof each !== 'string' || each === '')) {
     throw new TenancyError('BAD_OPTION', 'The option secret of byCookie() must be a string, or an array of them, and not empty')

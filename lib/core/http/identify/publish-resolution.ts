@@ -1,26 +1,26 @@
 import { TenancyError } from '../../../shared/errors.js'
-import type { Resolver, Visit } from './resolver.js'
-import { codeOf, type Publisher } from '../../monitoring/publisher.js'
+import type { Resolver, Resolution } from './resolver.js'
+import { toErrorCode, type Publisher } from '../../monitoring/publisher.js'
 
 /** `resolver.resolve`, with its outcome published. Like it, this makes a promise only if it has to wait. */
-export function resolveAndPublish (resolver: Resolver, publisher: Publisher<'fastify-tenancy:resolve'>, visit: Visit): Promise<void> | undefined {
-  const { request, plan } = visit
+export function resolveAndPublish (resolver: Resolver, publisher: Publisher<'fastify-tenancy:resolve'>, resolution: Resolution): Promise<void> | undefined {
+  const { request, routeConfig } = resolution
   const publish = publisher.begin()
-  const about = { requestId: request.id, route: plan.url ?? null }
+  const about = { requestId: request.id, route: routeConfig.url ?? null }
 
   function resolved (): undefined {
-    const isMissing = visit.entry === null && plan.mode === 'tenant'
-    publish({ ...about, tenantId: visit.entry?.tenant.id ?? null, code: isMissing ? resolver.unidentified(visit).code : null })
+    const isMissing = resolution.entry === null && routeConfig.mode === 'tenant'
+    publish({ ...about, tenantId: resolution.entry?.tenant.id ?? null, code: isMissing ? resolver.unidentified(resolution).code : null })
   }
 
   function failed (error: unknown): never {
-    publish({ ...about, tenantId: error instanceof TenancyError ? error.tenant?.id ?? null : null, code: codeOf(error) })
+    publish({ ...about, tenantId: error instanceof TenancyError ? error.tenant?.id ?? null : null, code: toErrorCode(error) })
     throw error
   }
 
   let pending
   try {
-    pending = resolver.resolve(visit)
+    pending = resolver.resolve(resolution)
   } catch (error) {
     failed(error)
   }

@@ -1,10 +1,10 @@
 import type { FastifyRequest } from 'fastify'
 import { TenancyError } from '../../../shared/errors.js'
 import type { Families } from '../../registry/families/families.js'
-import { isWithin, NO_LINEAGE, ownerOf, type Lineage } from '../../registry/families/lineage.js'
-import type { Plan } from '../routes/route-configs.js'
+import { isWithin, NO_LINEAGE, findFamilyRoot, type Lineage } from '../../registry/families/lineage.js'
+import type { RouteConfig } from '../routes/route-configs.js'
 import type { Entry, Lookups } from '../../registry/lookups.js'
-import { assertServed, noTenantHere } from '../../registry/maintenance.js'
+import { assertServed, tenantNotFound } from '../../registry/maintenance.js'
 import { hostQuery, keyQuery, type Query } from '../../registry/queries.js'
 import { isObject, isThenable, option } from '../../../shared/checks.js'
 import type { CentralDomains } from '../../registry/central-domains.js'
@@ -13,9 +13,9 @@ import type { Identified } from './identifiers.js'
 import type { Source } from './source.js'
 
 /** What has been learnt about one request. */
-export interface Visit {
+export interface Resolution {
   readonly request: FastifyRequest
-  readonly plan: Plan
+  readonly routeConfig: RouteConfig
   readonly host: string | null
   /** The tenant whose own host this is. */
   hostEntry: Entry | null
@@ -42,28 +42,28 @@ export class Resolver {
     this.#families = families
   }
 
-  visit (request: FastifyRequest, plan: Plan): Visit {
-    return { request, plan, host: normalizeHost(request.hostname), hostEntry: null, entry: null, source: null, lineage: NO_LINEAGE }
+  begin (request: FastifyRequest, routeConfig: RouteConfig): Resolution {
+    return { request, routeConfig, host: normalizeHost(request.hostname), hostEntry: null, entry: null, source: null, lineage: NO_LINEAGE }
   }
 
   /** Fills in the visit, or throws. It leaves `entry` null if the request names no tenant. */
-  resolve (visit: Visit): Step {
-    const { host, plan } = visit
-    if (plan.mode === 'central') {
+  resolve (resolution: Resolution): Step {
+    const { host, routeConfig } = resolution
+    if (routeConfig.mode === 'central') {
       if (!this.#central.serves(host)) throw new TenancyError('WRONG_DOMAIN', 'This route is served only on the central domain')
       return
     }
-    if (plan.hosts === null || (host !== null && this.#central.has(host))) return this.#identify(visit, 0)
+    if (routeConfig.hosts === null || (host !== null && this.#central.has(host))) return this.#identify(resolution, 0)
     if (host === null || isIpAddress(host)) throw new TenancyError('WRONG_DOMAIN', 'This route is not served on this host')
 
-    const found = this.#find(hostQuery(host, plan.hosts, this.#central))
-    return found instanceof Promise ? found.then((entry) => this.#onHost(visit, entry)) : this.#onHost(visit, found)
+    const found = this.#find(hostQuery(host, routeConfig.hosts, this.#central))
+    return found instanceof Promise ? found.then((entry) => this.#onHost(resolution, entry)) : this.#onHost(resolution, found)
   }
 
   /** Why a tenant route refuses a request that named no tenant. */
-  unidentified ({ plan, host }: Visit): TenancyError {
-    const expected = plan.sources.flatMap((source) => source.expects ?? [])
-    const wantsHost = plan.sources.some((source) => source.readsHost) || plan.sources.every((source) => source.kind === 'path')
+  unidentified ({ routeConfig, host }: Resolution): TenancyError {
+    const expected = routeConfig.sources.flatMap((source) => source.expects ?? [])
+    const wantsHost = routeConfig.sources.some((source) => source.readsHost) || routeConfig.sources.every((source) => source.kind === 'path')
     if (wantsHost && host !== null && this.#central.has(host)) {
       return new TenancyError('WRONG_DOMAIN', 'This route is served only for a tenant, and this is the central domain')
     }
@@ -74,31 +74,31 @@ export class Resolver {
     return query === null ? null : this.#lookups.find(query)
   }
 
-  #onHost (visit: Visit, entry: Entry | null): Step {
-    if (entry === null) throw noTenantHere()
-    assertServed(entry, visit.request)
-    visit.hostEntry = entry
-    return this.#identify(visit, 0)
+  #onHost (resolution: Resolution, entry: Entry | null): Step {
+    if (entry === null) throw tenantNotFound()
+    assertServed(entry, resolution.request)
+    resolution.hostEntry = entry
+    return this.#identify(resolution, 0)
   }
 
-  #identify (visit: Visit, from: number): Step {
-    const { sources } = visit.plan
+  #identify (resolution: Resolution, from: number): Step {
+    const { sources } = resolution.routeConfig
     for (let index = from; index < sources.length; index++) {
       const source = sources[index] as Source
       if (source.readsHost) {
-        if (visit.hostEntry === null) continue
-        return this.#onNamed(visit, source, visit.hostEntry)
+        if (resolution.hostEntry === null) continue
+        return this.#onNamed(resolution, source, resolution.hostEntry)
       }
       if (source.read === undefined) {
-        const query = this.#originQuery(visit.request)
-        if (query !== undefined) return this.#named(visit, source, query)
+        const query = this.#originQuery(resolution.request)
+        if (query !== undefined) return this.#named(resolution, source, query)
         continue
       }
-      const key = source.read(visit.request)
+      const key = source.read(resolution.request)
       if (isThenable(key)) {
-        return Promise.resolve(key).then((late) => isNothing(late) ? this.#identify(visit, index + 1) : this.#named(visit, source, queryFor(late)))
+        return Promise.resolve(key).then((late) => isNothing(late) ? this.#identify(resolution, index + 1) : this.#named(resolution, source, toQuery(late)))
       }
-      if (!isNothing(key)) return this.#named(visit, source, queryFor(key))
+      if (!isNothing(key)) return this.#named(resolution, source, toQuery(key))
     }
   }
 
@@ -109,30 +109,30 @@ export class Resolver {
     return this.#central.has(host) ? undefined : hostQuery(host, 'either', this.#central)
   }
 
-  #named (visit: Visit, source: Source, query: Query | null): Step {
+  #named (resolution: Resolution, source: Source, query: Query | null): Step {
     const found = this.#find(query)
-    return found instanceof Promise ? found.then((entry) => this.#onNamed(visit, source, entry)) : this.#onNamed(visit, source, found)
+    return found instanceof Promise ? found.then((entry) => this.#onNamed(resolution, source, entry)) : this.#onNamed(resolution, source, found)
   }
 
-  #onNamed (visit: Visit, source: Source, entry: Entry | null): Step {
-    if (entry === null || entry.tenant.status === 'deleted') throw noTenantHere()
-    const lineage = this.#families.lineageOf(entry.tenant)
-    return lineage instanceof Promise ? lineage.then((late) => this.#admit(visit, source, entry, late)) : this.#admit(visit, source, entry, lineage)
+  #onNamed (resolution: Resolution, source: Source, entry: Entry | null): Step {
+    if (entry === null || entry.tenant.status === 'deleted') throw tenantNotFound()
+    const lineage = this.#families.findLineage(entry.tenant)
+    return lineage instanceof Promise ? lineage.then((late) => this.#admit(resolution, source, entry, late)) : this.#admit(resolution, source, entry, lineage)
   }
 
-  #admit (visit: Visit, source: Source, entry: Entry, lineage: Lineage): undefined {
-    const { hostEntry, plan: { pathPrefix }, request } = visit
+  #admit (resolution: Resolution, source: Source, entry: Entry, lineage: Lineage): undefined {
+    const { hostEntry, routeConfig: { pathPrefix }, request } = resolution
     const { tenant } = entry
     if (hostEntry !== null && !isWithin(tenant, lineage, hostEntry.tenant.id)) throw new TenancyError('MISMATCH', 'The host and the request name different tenants')
     if (pathPrefix?.namesOwner === true) {
       const named = keyQuery(pathPrefix.by, isObject(request.params) ? request.params.owner : undefined)
-      if (named?.value !== ownerOf(tenant, lineage)[pathPrefix.by]) throw new TenancyError('MISMATCH', "The tenant is not in that owner's family")
+      if (named?.value !== findFamilyRoot(tenant, lineage)[pathPrefix.by]) throw new TenancyError('MISMATCH', "The tenant is not in that owner's family")
     }
     if (entry !== hostEntry) assertServed(entry, request)
     this.#families.assertOpen(tenant, lineage)
-    visit.entry = entry
-    visit.lineage = lineage
-    visit.source = source
+    resolution.entry = entry
+    resolution.lineage = lineage
+    resolution.source = source
   }
 }
 
@@ -140,7 +140,7 @@ function isNothing (key: Identified): boolean {
   return key === undefined || key === null || key === false || key === ''
 }
 
-function queryFor (key: Identified): Query | null {
+function toQuery (key: Identified): Query | null {
   if (typeof key === 'string') return keyQuery('slug', key)
   if (isObject(key) && (key.by === 'id' || key.by === 'slug' || key.by === 'domain')) return keyQuery(key.by, key.value)
   if (Array.isArray(key)) throw new TenancyError('INVALID', 'The request names more than one tenant')

@@ -1,12 +1,12 @@
-import type { PathPrefix, Plan, Plans } from '../routes/route-configs.js'
-import { stateOf, type ScopeState } from '../../scope/state.js'
+import type { PathPrefix, RouteConfig, RouteConfigs } from '../routes/route-configs.js'
+import { getState, type ScopeState } from '../../scope/state.js'
 import type { Scope } from '../../scope/types.js'
 import { input, isObject } from '../../../shared/checks.js'
 import { quote } from '../../../shared/text.js'
 import type { RouteNames } from './names.js'
 import type { Origins } from './origins.js'
 import { badLink, encodePath, fillPattern, withQuery } from './pattern.js'
-import { targetOf, type Target } from './target.js'
+import { resolveTarget, type Target } from './target.js'
 import type { LinkOptions, Page, RouteParams } from './types.js'
 
 export interface Site {
@@ -27,76 +27,76 @@ export class Links {
   /** A tenant's first page. The accounts plugin sets it. */
   home: Page = '/'
   readonly #origins: Origins
-  readonly #plans: Plans
+  readonly #plans: RouteConfigs
   readonly #names: RouteNames
 
-  constructor (origins: Origins, plans: Plans, names: RouteNames) {
+  constructor (origins: Origins, plans: RouteConfigs, names: RouteNames) {
     this.#origins = origins
     this.#plans = plans
     this.#names = names
   }
 
   /** For routes of our own, which are served on any host that may serve the tenant. */
-  siteOf (scope: Scope): Site {
-    const target = targetOf(stateOf(scope))
-    const { tenant, visit } = target
+  locate (scope: Scope): Site {
+    const target = resolveTarget(getState(scope))
+    const { tenant, resolution } = target
     const current = target.isOwn ? this.#origins.currentHost(target) : undefined
     const own = current === undefined ? this.#origins.ownHost(target) : undefined
-    const byHost = current === undefined ? own !== undefined : visit?.hostEntry?.tenant.id === tenant?.id && this.#plans.hosts === visit?.plan.hosts
-    return { origin: this.#origins.of(current ?? own ?? this.#origins.centralHost(visit), visit), byHost }
+    const byHost = current === undefined ? own !== undefined : resolution?.hostEntry?.tenant.id === tenant?.id && this.#plans.hosts === resolution?.routeConfig.hosts
+    return { origin: this.#origins.build(current ?? own ?? this.#origins.centralHost(resolution), resolution), byHost }
   }
 
   url (state: ScopeState | undefined, path: string = '/', given?: LinkOptions): string {
     if (typeof path !== 'string') throw input.error('The path', 'text such as "/reports"', path)
-    const options = optionsOf(given)
-    return withQuery(this.pageOf(targetOf(state, options), path), options.query)
+    const options = parseLinkOptions(given)
+    return withQuery(this.pageUrl(resolveTarget(state, options), path), options.query)
   }
 
   routeUrl (state: ScopeState | undefined, name: string, params?: RouteParams, given?: LinkOptions): string {
-    const options = optionsOf(given)
-    return withQuery(this.pageOf(targetOf(state, options), { name, params }), options.query)
+    const options = parseLinkOptions(given)
+    return withQuery(this.pageUrl(resolveTarget(state, options), { name, params }), options.query)
   }
 
-  pageOf (target: Target, page: Page): string {
+  pageUrl (target: Target, page: Page): string {
     return typeof page === 'string' ? this.#pathUrl(target, page) : this.#namedUrl(target, page.name, page.params ?? {})
   }
 
   #pathUrl (target: Target, path: string): string {
-    const { host, prefix } = this.#baseOf(target)
-    const params = prefix === target.visit?.plan.pathPrefix ? target.visit?.request.params : undefined
-    const valueOf = (name: string): unknown => namedIn(prefix, target, name) ?? (isObject(params) ? params[name] : undefined)
-    const start = prefix === undefined ? '' : fillPattern(prefix.pattern, valueOf, "This tenant's address")
-    return this.#origins.of(host, target.visit) + start + encodePath(path).replace(/^\/*/, '/')
+    const { host, prefix } = this.#findBase(target)
+    const params = prefix === target.resolution?.routeConfig.pathPrefix ? target.resolution?.request.params : undefined
+    const readParam = (name: string): unknown => namedIn(prefix, target, name) ?? (isObject(params) ? params[name] : undefined)
+    const start = prefix === undefined ? '' : fillPattern(prefix.pattern, readParam, "This tenant's address")
+    return this.#origins.build(host, target.resolution) + start + encodePath(path).replace(/^\/*/, '/')
   }
 
   #namedUrl (target: Target, name: string, params: RouteParams): string {
     if (!isObject(params)) throw input.error('The parameters of a link', 'an object such as { id: 1 }', params)
     const subject = `The link to the route ${quote(name)}`
     const { byHost, byPath } = this.#names.find(name, target) ?? {}
-    const wantsPath = params.tenant != null || target.via !== undefined || this.#baseOf(target).prefix !== undefined
+    const wantsPath = params.tenant != null || target.via !== undefined || this.#findBase(target).prefix !== undefined
     const route = wantsPath ? byPath ?? byHost : byHost ?? byPath
     if (route === undefined) throw badLink(`There is no route named ${quote(name)}. Name one with config: { tenancy: { name } }`)
     if (target.via !== undefined && route !== byPath) throw badLink(`${subject} cannot go by way of another host, since the route has no :tenant`)
 
-    const { plan, pattern } = route
-    const valueOf = (key: string): unknown => (key in Object.prototype ? undefined : params[key]) ?? namedIn(plan.pathPrefix, target, key)
+    const { routeConfig, pattern } = route
+    const readParam = (key: string): unknown => (key in Object.prototype ? undefined : params[key]) ?? namedIn(routeConfig.pathPrefix, target, key)
     // Two slashes at the start of a link with no origin would name a host.
-    const path = fillPattern(pattern, valueOf, subject).replace(/^\/*/, '/')
-    return this.#origins.of(this.#hostFor(plan, target, subject), target.visit) + path
+    const path = fillPattern(pattern, readParam, subject).replace(/^\/*/, '/')
+    return this.#origins.build(this.#chooseHost(routeConfig, target, subject), target.resolution) + path
   }
 
-  #baseOf (target: Target): Base {
+  #findBase (target: Target): Base {
     const origins = this.#origins
-    const { tenant, visit, isOwn, isChosen } = target
-    if (tenant === null) return { host: origins.centralHost(visit) }
+    const { tenant, resolution, isOwn, isChosen } = target
+    if (tenant === null) return { host: origins.centralHost(resolution) }
     const current = origins.currentHost(target)
-    const prefix = visit?.source?.kind === 'path' ? visit.plan.pathPrefix : undefined
+    const prefix = resolution?.source?.kind === 'path' ? resolution.routeConfig.pathPrefix : undefined
     if (target.via !== undefined) {
       const known = prefix ?? this.#plans.pathPrefix
       if (known === undefined) throw badLink('A link by way of another host needs a byPath() route, and the app has none')
       return { host: origins.pathHost(target), prefix: known }
     }
-    if (isOwn) return { host: current ?? origins.ownHost(target) ?? origins.centralHost(visit), prefix }
+    if (isOwn) return { host: current ?? origins.ownHost(target) ?? origins.centralHost(resolution), prefix }
     // The user's login is on this host, so a link from one account to another stays there.
     if (isChosen && prefix !== undefined && current !== undefined) return { host: current, prefix }
 
@@ -104,29 +104,29 @@ export class Links {
     const { pathPrefix, hostModes } = this.#plans
     // A link to another account is to its pages, while any other may well be to a universal one.
     const servesByHost = isChosen ? hostModes.has('tenant') : hostModes.size > 0
-    if (pathPrefix === undefined || (own !== undefined && servesByHost)) return { host: own ?? origins.centralHost(visit) }
+    if (pathPrefix === undefined || (own !== undefined && servesByHost)) return { host: own ?? origins.centralHost(resolution) }
     return { host: origins.pathHost(target), prefix: pathPrefix }
   }
 
-  #hostFor (plan: Plan, target: Target, subject: string): string | undefined {
+  #chooseHost (routeConfig: RouteConfig, target: Target, subject: string): string | undefined {
     const origins = this.#origins
-    const { tenant, visit } = target
-    if (plan.pathPrefix !== undefined) return origins.pathHost(target)
-    if (plan.mode === 'tenant' && tenant === null) throw badLink(`${subject} needs a tenant, and there is none. Pass { tenant }`)
-    if (plan.mode === 'central' || tenant === null) return origins.centralHost(visit)
-    if (plan.mode !== false && !plan.sources.some((source) => source.readsHost)) return origins.pathHost(target)
+    const { tenant, resolution } = target
+    if (routeConfig.pathPrefix !== undefined) return origins.pathHost(target)
+    if (routeConfig.mode === 'tenant' && tenant === null) throw badLink(`${subject} needs a tenant, and there is none. Pass { tenant }`)
+    if (routeConfig.mode === 'central' || tenant === null) return origins.centralHost(resolution)
+    if (routeConfig.mode !== false && !routeConfig.sources.some((source) => source.readsHost)) return origins.pathHost(target)
 
-    const own = visit?.hostEntry?.tenant.id === tenant.id ? origins.currentHost(target) : origins.ownHost(target, plan.hosts)
+    const own = resolution?.hostEntry?.tenant.id === tenant.id ? origins.currentHost(target) : origins.ownHost(target, routeConfig.hosts)
     // An ancestor's host would show the ancestor's page.
-    if (own === undefined && plan.mode === 'tenant' && plan.sources.every((source) => source.readsHost || source.kind === 'path')) {
+    if (own === undefined && routeConfig.mode === 'tenant' && routeConfig.sources.every((source) => source.readsHost || source.kind === 'path')) {
       throw badLink(`${subject} needs a host of the tenant's own. Give the tenant a domain, or mount the route under /:tenant too`)
     }
-    return own ?? origins.centralHost(visit)
+    return own ?? origins.centralHost(resolution)
   }
 }
 
 /** What is no object is ignored, as `paths.map(scope.url)` passes an index. */
-function optionsOf (given: unknown): LinkOptions {
+function parseLinkOptions (given: unknown): LinkOptions {
   if (!isObject(given)) return {}
   input.keys('The options of a link', given, ['tenant', 'owner', 'query'])
   return given

@@ -1,8 +1,8 @@
 import type { Server } from 'node:net'
 import type { CentralDomains } from '../../registry/central-domains.js'
 import { isDnsLabel } from '../../../shared/host.js'
-import type { Visit } from '../identify/resolver.js'
-import type { Plans } from '../routes/route-configs.js'
+import type { Resolution } from '../identify/resolver.js'
+import type { RouteConfigs } from '../routes/route-configs.js'
 import type { HostRule } from '../../registry/queries.js'
 import { badLink } from './pattern.js'
 import type { Target } from './target.js'
@@ -12,11 +12,11 @@ const LOCAL = /(?:^|\.)localhost$|^127\.|^\[::1\]$/
 /** Chooses a link's host, scheme and port. A request's host is used only if it is a central domain or was found to be a tenant's. */
 export class Origins {
   readonly #central: CentralDomains
-  readonly #plans: Plans
+  readonly #plans: RouteConfigs
   readonly #publicUrl: URL | undefined
   readonly #server: Pick<Server, 'address'>
 
-  constructor (central: CentralDomains, plans: Plans, publicUrl: URL | undefined, server: Pick<Server, 'address'>) {
+  constructor (central: CentralDomains, plans: RouteConfigs, publicUrl: URL | undefined, server: Pick<Server, 'address'>) {
     this.#central = central
     this.#plans = plans
     this.#publicUrl = publicUrl
@@ -25,32 +25,32 @@ export class Origins {
 
   /** The request's host, if it may serve the target. */
   currentHost (target: Target): string | undefined {
-    const { visit, line, leavesCentral } = target
-    if (visit?.host == null) return undefined
-    return (this.#central.has(visit.host) && !(leavesCentral === true && this.#siteDomain(target) !== undefined)) || line.some(({ id }) => id === visit.hostEntry?.tenant.id) ? visit.host : undefined
+    const { resolution, line, leavesCentral } = target
+    if (resolution?.host == null) return undefined
+    return (this.#central.has(resolution.host) && !(leavesCentral === true && this.#siteDomain(target) !== undefined)) || line.some(({ id }) => id === resolution.hostEntry?.tenant.id) ? resolution.host : undefined
   }
 
   /** The central domain nearest to the request, so that links made on a staging domain stay there. */
-  centralHost (visit: Visit | undefined): string | undefined {
-    const host = visit?.host ?? ''
+  centralHost (resolution: Resolution | undefined): string | undefined {
+    const host = resolution?.host ?? ''
     const parent = host.slice(host.indexOf('.') + 1)
     if (this.#central.has(host)) return host
     return this.#central.parents.includes(parent) ? parent : this.#publicUrl?.hostname ?? this.#central.first
   }
 
   /** The host that names the tenant by itself. */
-  ownHost ({ tenant, visit }: Target, hosts: HostRule | null = this.#plans.hosts): string | undefined {
+  ownHost ({ tenant, resolution }: Target, hosts: HostRule | null = this.#plans.hosts): string | undefined {
     if (hosts === null || tenant === null) return undefined
     if (hosts !== 'subdomain' && tenant.domains[0] !== undefined) return tenant.domains[0]
     const { parents } = this.#central
-    const centralHost = this.centralHost(visit)
+    const centralHost = this.centralHost(resolution)
     const parent = parents.find((each) => each === centralHost || `www.${each}` === centralHost) ?? parents[0]
     return hosts !== 'domain' && parent !== undefined && isDnsLabel(tenant.slug) ? `${tenant.slug}.${parent}` : undefined
   }
 
   /** The host for a link whose path names the tenant. A site's domain goes before the central one, which its users may never have seen. */
   pathHost (target: Target): string | undefined {
-    if (target.via === undefined) return this.currentHost(target) ?? this.#siteDomain(target) ?? this.centralHost(target.visit)
+    if (target.via === undefined) return this.currentHost(target) ?? this.#siteDomain(target) ?? this.centralHost(target.resolution)
     const host = this.ownHost({ ...target, tenant: target.via })
     if (host === undefined) throw badLink('The tenant in via has no host of its own. Give it a domain')
     return host
@@ -62,16 +62,16 @@ export class Origins {
   }
 
   /** Empty with no host, which makes a link relative to the root. */
-  of (host: string | undefined, visit: Visit | undefined): string {
+  build (host: string | undefined, resolution: Resolution | undefined): string {
     if (host === undefined) return ''
-    if (this.#publicUrl !== undefined) return originOf(this.#publicUrl.protocol === 'https:', host, Number(this.#publicUrl.port))
-    if (visit !== undefined) return originOf(visit.request.protocol === 'https', host, visit.request.port)
+    if (this.#publicUrl !== undefined) return formatOrigin(this.#publicUrl.protocol === 'https:', host, Number(this.#publicUrl.port))
+    if (resolution !== undefined) return formatOrigin(resolution.request.protocol === 'https', host, resolution.request.port)
     const address = this.#server.address()
-    return LOCAL.test(host) ? originOf(false, host, typeof address === 'string' ? null : address?.port ?? null) : originOf(true, host, null)
+    return LOCAL.test(host) ? formatOrigin(false, host, typeof address === 'string' ? null : address?.port ?? null) : formatOrigin(true, host, null)
   }
 }
 
-function originOf (isSecure: boolean, host: string, port: number | null): string {
+function formatOrigin (isSecure: boolean, host: string, port: number | null): string {
   const isShown = port !== null && port > 0 && port < 65536 && port !== (isSecure ? 443 : 80)
   return `${isSecure ? 'https' : 'http'}://${host}${isShown ? `:${port}` : ''}`
 }

@@ -45,7 +45,7 @@ export function fillPattern (pattern: Pattern, valueOf: (name: string) => unknow
     const value = valueOf(part.name)
     if (value == null && part.isOptional) return path.replace(/\/$/, '')
     if (value == null || (value === '' && part.name !== '*')) throw badLink(`${subject} needs the parameter ${quote(part.name)}`)
-    const text = textOf(`The parameter ${quote(part.name)}`, value)
+    const text = toText(`The parameter ${quote(part.name)}`, value)
     path += part.name === '*' ? text.split('/').map(encodeValue).join('/') : encodeValue(text)
   }
   // Browsers resolve these however they are encoded, which could lead out of the tenant's prefix.
@@ -61,7 +61,7 @@ export function encodePath (path: string): string {
 /** The apostrophe too, so that the link is safe in any HTML attribute. */
 const encodeValue = (text: string): string => encodeURIComponent(text.toWellFormed()).replaceAll("'", '%27')
 
-function textOf (subject: string, value: unknown): string {
+function toText (subject: string, value: unknown): string {
   if (['string', 'bigint', 'boolean'].includes(typeof value) || Number.isFinite(value)) return String(value)
   throw badLink(`${subject} must be text or a number, but is ${quote(value)}`)
 }
@@ -70,7 +70,7 @@ export function withQuery (path: string, query: unknown): string {
   if (query === undefined) return path
   if (!isObject(query)) throw badLink(`The query of a link must be an object, but is ${quote(query)}`)
   const pairs = Object.entries(query).flatMap(([key, values]) => [values ?? []].flat().map((value) => {
-    return `${encodeValue(key)}=${encodeValue(textOf(`${quote(key)} in the query`, value))}`
+    return `${encodeValue(key)}=${encodeValue(toText(`${quote(key)} in the query`, value))}`
   }))
   return pairs.length === 0 ? path : path.replace(/^[^#]*/, (start) => `${start}${start.includes('?') ? '&' : '?'}${pairs.join('&')}`)
 }

@@ -1,4 +1,4 @@
-import type { Visit } from '../identify/resolver.js'
+import type { Resolution } from '../identify/resolver.js'
 import type { ScopeState } from '../../scope/state.js'
 import type { Tenant } from '../../../shared/tenant.js'
 import { input, isObject } from '../../../shared/checks.js'
@@ -12,7 +12,7 @@ export interface Target {
   readonly line: readonly Tenant[]
   /** `undefined` if it is not known. */
   readonly owner: Tenant | undefined
-  readonly visit: Visit | undefined
+  readonly resolution: Resolution | undefined
   /** Whether the request is for this tenant. */
   readonly isOwn: boolean
   /** Whether the caller chose the tenant, as one page does that links to another account. */
@@ -23,16 +23,16 @@ export interface Target {
   readonly leavesCentral?: boolean
 }
 
-export function targetOf (state: ScopeState | undefined, { tenant, owner }: Pick<LinkOptions, 'tenant' | 'owner'> = {}): Target {
-  const visit = state?.visit
+export function resolveTarget (state: ScopeState | undefined, { tenant, owner }: Pick<LinkOptions, 'tenant' | 'owner'> = {}): Target {
+  const resolution = state?.resolution
   const line = state?.tenant == null ? [] : [state.tenant, ...state.lineage.ancestors.map((ancestor) => ancestor.tenant)]
   const root = state?.lineage.fault === 'endless' ? undefined : line.at(-1)
-  if (tenant === undefined) return { tenant: line[0] ?? null, line, owner: root, visit, isOwn: state?.isOwn === true, isChosen: false }
-  if (tenant === null) return { tenant, line: [], owner: undefined, visit, isOwn: false, isChosen: true }
+  if (tenant === undefined) return { tenant: line[0] ?? null, line, owner: root, resolution, isOwn: state?.isRequestTenant === true, isChosen: false }
+  if (tenant === null) return { tenant, line: [], owner: undefined, resolution, isOwn: false, isChosen: true }
 
   assertTenant('tenant', tenant)
   if (owner !== undefined) assertTenant('owner', owner)
-  const chosen = { tenant, visit, isOwn: visit?.entry?.tenant.id === tenant.id, isChosen: true }
+  const chosen = { tenant, resolution, isOwn: resolution?.entry?.tenant.id === tenant.id, isChosen: true }
   if (tenant.parentId === null) return { ...chosen, line: [tenant], owner: tenant }
   const index = line.findIndex(({ id }) => id === tenant.parentId)
   return index === -1 ? { ...chosen, line: [tenant, ...owner === undefined ? [] : [owner]], owner } : { ...chosen, line: [tenant, ...line.slice(index)], owner: root }

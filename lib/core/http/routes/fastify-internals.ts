@@ -33,22 +33,22 @@ function unknownFastify (request: FastifyRequest): TenancyError {
 }
 
 /** By its description, since an import of it could come from another copy of Fastify. */
-function symbolOf (object: object, name: string): symbol | undefined {
+function findSymbol (object: object, name: string): symbol | undefined {
   return Object.getOwnPropertySymbols(object).find(({ description }) => description === name)
 }
 
 export class RouteContexts {
   #key: symbol | undefined
 
-  of (request: FastifyRequest): RouteContext {
-    this.#key ??= symbolOf(request, 'fastify.context')
+  get (request: FastifyRequest): RouteContext {
+    this.#key ??= findSymbol(request, 'fastify.context')
     if (this.#key === undefined) throw unknownFastify(request)
     return (request as unknown as Record<symbol, RouteContext>)[this.#key] as RouteContext
   }
 }
 
 export function wrapRoute (context: RouteContext, request: FastifyRequest, wrappers: Wrappers): void {
-  const notFoundKey = symbolOf(context, 'fastify.404ContextKey')
+  const notFoundKey = findSymbol(context, 'fastify.404ContextKey')
   const isKnownShape = notFoundKey !== undefined && Array.isArray(context.onRequest) && typeof context.handler === 'function' &&
     typeof context.errorHandler?.func === 'function' && PHASES.every((phase) => context[phase] == null || Array.isArray(context[phase]))
   if (!isKnownShape) throw unknownFastify(request)
@@ -69,8 +69,8 @@ export function wrapRoute (context: RouteContext, request: FastifyRequest, wrapp
 }
 
 /** What `addHook` has added for requests. It serves only checks at boot, so on an unknown Fastify it is empty. */
-export function instanceHooksOf (instance: FastifyInstance): unknown[] {
-  const hooks = Reflect.get(instance, symbolOf(instance, 'fastify.hooks') ?? '')
+export function listInstanceHooks (instance: FastifyInstance): unknown[] {
+  const hooks = Reflect.get(instance, findSymbol(instance, 'fastify.hooks') ?? '')
   return PHASES.flatMap((phase) => hooks?.[phase] ?? [])
 }
 

@@ -19,18 +19,18 @@ export const REROUTED: RequestScope = new RequestScope(null, null, undefined)
 
 type Carrier = FastifyRequest & { [kScope]?: RequestScope | null }
 
-export function scopeOf (request: Carrier): RequestScope | undefined {
+export function getRequestScope (request: Carrier): RequestScope | undefined {
   return request[kScope] ?? undefined
 }
 
-export function setScope (request: Carrier, state: RequestScope): void {
+export function setRequestScope (request: Carrier, state: RequestScope): void {
   request[kScope] = state
 }
 
 /** Makes a route's functions run in their request's scope, and hold its resources while they are pending. */
 export function scopeWrappers (scopes: Scopes, ownHookName: string): Wrappers {
   function call<Args extends unknown[]> (request: FastifyRequest, work: (...args: Args) => unknown, args: Args): unknown {
-    const state = scopeOf(request)
+    const state = getRequestScope(request)
     const result = scopes.current() === state ? work(...args) : scopes.enter(state, () => started(work(...args)))
     if (state?.end !== undefined && result instanceof Promise) {
       const release = state.hold()
@@ -44,12 +44,12 @@ export function scopeWrappers (scopes: Scopes, ownHookName: string): Wrappers {
       ? hook
       : (request, ...rest) => {
           const done = rest.pop() as (...results: unknown[]) => void
-          if (scopeOf(request) === REROUTED) return done()
-          return call(request, hook, [request, ...rest, (...results: unknown[]) => scopes.enter(scopeOf(request), done, ...results)])
+          if (getRequestScope(request) === REROUTED) return done()
+          return call(request, hook, [request, ...rest, (...results: unknown[]) => scopes.enter(getRequestScope(request), done, ...results)])
         },
 
     handler: (handler) => (request, reply) => {
-      const state = scopeOf(request)
+      const state = getRequestScope(request)
       if (state?.refuse !== undefined) return state.refuse(reply)
       const result = call(request, handler, [request, reply])
       if (state?.end !== undefined && result instanceof Promise) result.then(state.end.answered, state.end.answered)

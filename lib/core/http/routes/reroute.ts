@@ -1,9 +1,9 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { REROUTED, setScope } from './request-scope.js'
+import { REROUTED, setRequestScope } from './request-scope.js'
 
 /** Hands the raw request to the router again. The first route's hooks and its log hear no more of it. */
 export function reroute (request: FastifyRequest, reply: FastifyReply): true {
-  setScope(request, REROUTED)
+  setRequestScope(request, REROUTED)
   reply.log = reply.log.child({}, { level: 'silent' })
   reply.hijack()
   request.server.routing(request.raw, reply.raw)

@@ -15,7 +15,7 @@ export interface PathPrefix {
 }
 
 /** All that a request needs to know of its route, worked out once. */
-export interface Plan {
+export interface RouteConfig {
   /** As clients see it. `undefined` for a not-found handler. */
   readonly url: string | undefined
   readonly name: string | undefined
@@ -39,25 +39,25 @@ export interface DeclaredRoute {
   readonly method: string
   /** The URL that the router has. */
   readonly routed: string
-  readonly plan: Plan
+  readonly routeConfig: RouteConfig
   /** Whether the app gave it router constraints, such as a version. */
   readonly isConstrained: boolean
 }
 
 export const kGroupRules: unique symbol = Symbol('fastify-tenancy.group')
 
-export function groupRulesOf (instance: FastifyInstance): RouteRules {
+export function getGroupRules (instance: FastifyInstance): RouteRules {
   return (instance as { [kGroupRules]?: RouteRules })[kGroupRules] ?? {}
 }
 
-function hostRuleOf (sources: readonly Source[]): HostRule | null {
+function deriveHostRule (sources: readonly Source[]): HostRule | null {
   const has = (kind: Source['kind']): boolean => sources.some((source) => source.kind === kind)
   if (has('subdomain')) return has('domain') ? 'either' : 'subdomain'
   return has('domain') ? 'domain' : null
 }
 
 /** Makes each route's plan from its own config, its group's and the app's, and remembers what links need to know of them. */
-export class Plans {
+export class RouteConfigs {
   readonly hosts: HostRule | null
   /** Whether any route can name a tenant by something other than its host. */
   namesWithoutHost: boolean
@@ -74,7 +74,7 @@ export class Plans {
 
   constructor (settings: Settings) {
     this.#settings = settings
-    this.hosts = hostRuleOf(settings.sources)
+    this.hosts = deriveHostRule(settings.sources)
     this.namesWithoutHost = settings.sources.some((source) => !source.readsHost)
   }
 
@@ -86,17 +86,17 @@ export class Plans {
   }
 
   /** `routed` is the URL that the router has, and undefined for a not-found handler. */
-  planFor (instance: FastifyInstance, routed: string | undefined, config: unknown): Plan {
+  build (instance: FastifyInstance, routed: string | undefined, config: unknown): RouteConfig {
     const { defaultMode, sources: appSources, onResolveFailure, central } = this.#settings
-    const { site, ...group } = groupRulesOf(instance)
+    const { site, ...group } = getGroupRules(instance)
     const url = site === undefined || routed === undefined ? routed : routed.replace(site.mark, '') || '/'
     const rules = { ...group, ...parseRules(`config.tenancy of ${url ?? 'the not-found handler'}`, config) }
     const mode = rules.mode ?? defaultMode
     const listed = mode === 'tenant' || mode === 'universal' ? rules.sources ?? appSources : []
     const byPath = listed.find((source) => source.kind === 'path')
     const template = /^.*?:tenant\b(?:\([^/]*\))?[^/]*/.exec(url ?? '')?.[0]
-    const pathPrefix = byPath !== undefined && template !== undefined ? pathPrefixOf(template, byPath.by) : undefined
-    const hosts = hostRuleOf([...appSources, ...listed])
+    const pathPrefix = byPath !== undefined && template !== undefined ? parsePathPrefix(template, byPath.by) : undefined
+    const hosts = deriveHostRule([...appSources, ...listed])
     if (hosts === 'subdomain' && central.parents.length === 0) {
       throw new TenancyError('BAD_OPTION', `The route ${url} uses bySubdomain(), which needs a central domain. Set centralDomains: ['example.com']`)
     }
@@ -108,7 +108,7 @@ export class Plans {
 
     if (site !== undefined && mode !== 'tenant') throw new TenancyError('BAD_OPTION', `The route ${url} is a site's own, so it must be a tenant route. Remove its mode`)
 
-    const plan: Plan = {
+    const routeConfig: RouteConfig = {
       url,
       name: rules.name,
       site: site?.name,
@@ -121,11 +121,11 @@ export class Plans {
       onResolveFailure: rules.onResolveFailure ?? onResolveFailure,
       isLenient: url === undefined && config === undefined
     }
-    if (!plan.isInternal) this.#learnFrom(plan)
-    return plan
+    if (!routeConfig.isInternal) this.#learnFrom(routeConfig)
+    return routeConfig
   }
 
-  #learnFrom ({ url, site, mode, sources, pathPrefix }: Plan): void {
+  #learnFrom ({ url, site, mode, sources, pathPrefix }: RouteConfig): void {
     if (sources.some((source) => !source.readsHost)) this.namesWithoutHost = true
     if (url === undefined || site !== undefined) return
     if (pathPrefix === undefined && sources.some((source) => source.readsHost)) this.hostModes.add(mode)
@@ -135,13 +135,13 @@ export class Plans {
   }
 }
 
-function pathPrefixOf (template: string, by: PathPrefix['by']): PathPrefix {
+function parsePathPrefix (template: string, by: PathPrefix['by']): PathPrefix {
   const pattern = parsePattern(template)
   return { pattern, by, namesOwner: pattern.some((part) => typeof part !== 'string' && part.name === 'owner') }
 }
 
 /** For once every plugin has loaded, since @fastify/cookie may be registered after this one. */
-export function assertCookieSecret (instance: FastifyInstance, { sources }: Pick<Plan, 'sources'>): void {
+export function assertCookieSecret (instance: FastifyInstance, { sources }: Pick<RouteConfig, 'sources'>): void {
   if (!sources.some((source) => source.needsCookieSecret) || instance.hasDecorator('unsignCookie')) return
   throw new TenancyError('BAD_OPTION', 'byCookie() checks a signature, and has no secret. Register @fastify/cookie with one, or pass { secret } or { signed: false }')
 }

@@ -12,7 +12,7 @@ type Strategy = Parameters<FastifyInstance['addConstraintStrategy']>[0]
 const kSide = Symbol('fastify-tenancy.side')
 type Marked = IncomingMessage & { [kSide]?: Side, originalUrl?: string }
 
-const patternOf = (url: string): string => url.replace(/:\w+/g, ':').replace(/\/$/, '')
+const toPattern = (url: string): string => url.replace(/:\w+/g, ':').replace(/\/$/, '')
 
 /**
  * Lets a central and a tenant handler have one URL. The later of the two gets a router constraint and the earlier
@@ -42,7 +42,7 @@ export class SharedUrls {
   declare (instance: FastifyInstance, route: RouteOptions, mode: RouteMode): void {
     const { url, constraints } = route
     const clashes = [route.method].flat().filter((method) => {
-      const key = `${method} ${patternOf(url)} ${JSON.stringify(constraints ?? {})}`
+      const key = `${method} ${toPattern(url)} ${JSON.stringify(constraints ?? {})}`
       const earlier = this.#modes.get(key)
       const isTaken = instance.hasRoute({ method, url, constraints })
       if (!isTaken) this.#modes.set(key, mode)
@@ -54,36 +54,36 @@ export class SharedUrls {
       throw new TenancyError('BAD_OPTION', `A central and a tenant route share ${url}, and only the host can choose between them. Set centralDomains, or give one another URL`)
     }
     route.constraints = { ...constraints, [this.strategy.name]: mode }
-    this.#shared.add(patternOf(url))
+    this.#shared.add(toPattern(url))
   }
 
   /** Routes the request again, and returns true, if the router guessed its side wrongly. */
   reroute (request: FastifyRequest, reply: FastifyReply, host: string | null): boolean {
     const raw: Marked = request.raw
     const guess = raw[kSide]
-    if (guess === undefined || guess === this.#sideOf(host)) return false
+    if (guess === undefined || guess === this.#classifyHost(host)) return false
     this.#trustsForwardedHost = request.host !== raw.headers.host
     const { url } = request.routeOptions
-    if (url !== undefined && !this.#shared.has(patternOf(url))) return false
-    raw[kSide] = this.#sideOf(host)
+    if (url !== undefined && !this.#shared.has(toPattern(url))) return false
+    raw[kSide] = this.#classifyHost(host)
     raw.url = raw.originalUrl ?? raw.url
     return reroute(request, reply)
   }
 
   #guess (raw: Marked): Side {
     const { host, ':authority': authority, 'x-forwarded-host': forwarded } = raw.headers
-    if (forwarded === undefined) return this.#sideOfHeader(host ?? authority)
-    raw[kSide] ??= this.#sideOfHeader(this.#trustsForwardedHost ? String(forwarded).split(',').at(-1) : host ?? authority)
+    if (forwarded === undefined) return this.#classifyHeader(host ?? authority)
+    raw[kSide] ??= this.#classifyHeader(this.#trustsForwardedHost ? String(forwarded).split(',').at(-1) : host ?? authority)
     return raw[kSide]
   }
 
-  #sideOfHeader (header: unknown): Side {
+  #classifyHeader (header: unknown): Side {
     const host = typeof header === 'string' ? header : ''
     const port = host.indexOf(':', host[0] === '[' ? host.indexOf(']') : 0)
-    return this.#sideOf(normalizeHost(port === -1 ? host : host.slice(0, port)))
+    return this.#classifyHost(normalizeHost(port === -1 ? host : host.slice(0, port)))
   }
 
-  #sideOf (host: string | null): Side {
+  #classifyHost (host: string | null): Side {
     return this.#central.serves(host) ? 'central' : 'tenant'
   }
 }

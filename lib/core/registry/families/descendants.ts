@@ -2,7 +2,7 @@ import { TenancyError } from '../../../shared/errors.js'
 import type { StoreGateway } from '../store-gateway.js'
 import { MAX_FAMILY_DEPTH, MAX_FAMILY_SIZE } from '../fields.js'
 import { allTenants } from '../listing.js'
-import { isChildOf, isPurged, tenantOf } from '../record.js'
+import { isChildOf, isPurged, toTenant } from '../record.js'
 import type { Tenant } from '../../../shared/tenant.js'
 
 /** The tenants beneath one, whatever their status: its children, then theirs, and so on. Always read from the store. */
@@ -12,7 +12,7 @@ export async function generationsUnder (store: StoreGateway, root: Tenant): Prom
   const generations: Tenant[][] = []
   for (let elders = [root]; generations.length < MAX_FAMILY_DEPTH;) {
     const parents = new Map(elders.map((tenant) => [tenant.id, tenant]))
-    const candidates = everyChild ?? (await store.childrenOf([...parents.keys()])).filter((found) => !isPurged(found)).map(tenantOf)
+    const candidates = everyChild ?? (await store.childrenOf([...parents.keys()])).filter((found) => !isPurged(found)).map(toTenant)
     // A store's answer is checked, since a stranger among the children would have its rows read by the family.
     elders = candidates.filter((child) => {
       const parent = parents.get(child.parentId ?? '')

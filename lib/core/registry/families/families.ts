@@ -1,6 +1,6 @@
 import { TenancyError } from '../../../shared/errors.js'
 import type { Lookups } from '../lookups.js'
-import { noTenantHere } from '../maintenance.js'
+import { tenantNotFound } from '../maintenance.js'
 import type { Tenant } from '../../../shared/tenant.js'
 import { brokenFamily, traceLineage, type FindById, type Lineage } from './lineage.js'
 
@@ -23,19 +23,19 @@ export class Families {
     this.#isStrict ??= true
   }
 
-  readonly lineageOf = (tenant: Tenant): Lineage | Promise<Lineage> => traceLineage(tenant, this.#find)
+  readonly findLineage = (tenant: Tenant): Lineage | Promise<Lineage> => traceLineage(tenant, this.#find)
 
   /** Why the tenant's ancestors close it to requests and jobs, if they do. */
-  objectionTo (tenant: Tenant, lineage: Lineage): TenancyError | undefined {
+  findRefusal (tenant: Tenant, lineage: Lineage): TenancyError | undefined {
     if (tenant.parentId === null || !this.isStrict) return undefined
     if (lineage.fault !== undefined) return brokenFamily(lineage)
     const statuses = lineage.ancestors.map((ancestor) => ancestor.tenant.status)
-    if (statuses.includes('deleted')) return noTenantHere()
+    if (statuses.includes('deleted')) return tenantNotFound()
     return statuses.includes('suspended') ? new TenancyError('SUSPENDED', 'This tenant belongs to one that is suspended', { tenant }) : undefined
   }
 
   assertOpen (tenant: Tenant, lineage: Lineage): void {
-    const objection = this.objectionTo(tenant, lineage)
-    if (objection !== undefined) throw objection
+    const refusal = this.findRefusal(tenant, lineage)
+    if (refusal !== undefined) throw refusal
   }
 }

@@ -35,7 +35,7 @@ export function brokenFamily ({ fault }: Lineage): TenancyError {
 }
 
 /** A tenant whose parent is gone is the root of what is left. */
-export function ownerOf (tenant: Tenant, lineage: Lineage): Tenant {
+export function findFamilyRoot (tenant: Tenant, lineage: Lineage): Tenant {
   if (lineage.fault === 'endless') throw brokenFamily(lineage)
   return lineage.ancestors.at(-1)?.tenant ?? tenant
 }

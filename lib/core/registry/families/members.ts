@@ -40,7 +40,7 @@ export class Members {
   }
 
   /** The ids of those that are neither deleted nor half made. It is the same frozen array for as long as it is cached. */
-  async of (owner: Tenant): Promise<readonly string[]> {
+  async list (owner: Tenant): Promise<readonly string[]> {
     const known = this.#known.get(owner.id)
     if (known !== undefined && known.expiresAt > performance.now()) return known.served
     const loading: Promise<Family> = this.#joinable.get(owner.id) ?? this.#load(owner).finally(() => {

@@ -36,7 +36,7 @@ export const BUILT_IN_MODELS: Readonly<Record<string, SharingModel>> = {
 export const modelKey = (name: unknown): string => String(name).trim().toLowerCase()
 
 /** The name of the model in force, which is never `inherit`. */
-export function modelNameOf (tenant: Tenant, { ancestors }: Lineage): string {
+export function resolveModelName (tenant: Tenant, { ancestors }: Lineage): string {
   const own = modelKey(tenant.sharing)
   const name = own === 'inherit' ? modelKey(ancestors[0]?.tenant.sharing ?? 'closed') : own
   return name === 'inherit' ? 'closed' : name

@@ -2,7 +2,7 @@ import { TenancyError } from '../../../shared/errors.js'
 import type { TenantRecord } from '../store.js'
 import { MAX_FAMILY_DEPTH, parseId } from '../fields.js'
 import type { LifecycleParts } from '../provisioning.js'
-import { bookkeepingOf, incarnationOf, withBookkeeping } from '../record.js'
+import { readBookkeeping, getIncarnation, withBookkeeping } from '../record.js'
 import type { Tenant } from '../../../shared/tenant.js'
 import { noSuchTenant } from '../writer.js'
 import { quote } from '../../../shared/text.js'
@@ -19,7 +19,7 @@ export class Parents {
     this.#parts = parts
   }
 
-  async descendantsOf (id: string): Promise<Tenant[][]> {
+  async findDescendants (id: string): Promise<Tenant[][]> {
     const entry = await this.#parts.lookups.fresh(id)
     if (entry === null) throw noSuchTenant(id)
     return await generationsUnder(this.#parts.store, entry.tenant)
@@ -36,7 +36,7 @@ export class Parents {
     if ((lineage.fault === 'missing' && families.isStrict) || lineage.ancestors.some(({ tenant }) => tenant.status === 'deleted')) {
       throw invalid(`An ancestor of the parent ${quote(id)} does not exist, or is deleted`)
     }
-    const height = movedId === undefined ? 0 : (await this.descendantsOf(movedId)).length
+    const height = movedId === undefined ? 0 : (await this.findDescendants(movedId)).length
     if (lineage.ancestors.length + 1 + height > MAX_FAMILY_DEPTH) throw invalid(`A tenant may have at most ${MAX_FAMILY_DEPTH} ancestors`)
     return parent
   }
@@ -50,7 +50,7 @@ export class Parents {
       await this.check(parent.id, before.id)
     } catch (cause) {
       if (!(cause instanceof TenancyError) || cause.statusCode !== 400) throw cause
-      const { parentIncarnation } = bookkeepingOf(before)
+      const { parentIncarnation } = readBookkeeping(before)
       await this.#parts.writer.edit(before.id, 'updated', (record) => {
         return record.parentId === parent.id ? withBookkeeping({ ...record, parentId: before.parentId }, { parentIncarnation }) : record
       }, before.parentId)
@@ -70,7 +70,7 @@ export class Parents {
 /** Returns the record itself if that is its parent already. */
 export function withParent (record: TenantRecord, parent: Tenant | null): TenantRecord {
   const parentId = parent?.id ?? null
-  const parentIncarnation = parent === null ? undefined : incarnationOf(parent)
-  if (record.parentId === parentId && bookkeepingOf(record).parentIncarnation === parentIncarnation) return record
+  const parentIncarnation = parent === null ? undefined : getIncarnation(parent)
+  if (record.parentId === parentId && readBookkeeping(record).parentIncarnation === parentIncarnation) return record
   return withBookkeeping({ ...record, parentId }, { parentIncarnation })
 }

@@ -6,19 +6,19 @@ import type { Scopes } from '../../scope/scopes.js'
 import type { ScopeState } from '../../scope/state.js'
 import { exactId } from '../fields.js'
 import type { Lookups } from '../lookups.js'
-import { noTenantHere } from '../maintenance.js'
+import { tenantNotFound } from '../maintenance.js'
 import { option } from '../../../shared/checks.js'
 import { quote } from '../../../shared/text.js'
 import { withDeadline } from '../../../shared/time.js'
 import type { Families } from './families.js'
-import { ownerOf } from './lineage.js'
+import { findFamilyRoot } from './lineage.js'
 import type { Members } from './members.js'
-import { BUILT_IN_MODELS, modelKey, modelNameOf, type Membership, type SharingInput, type SharingModel } from './models.js'
+import { BUILT_IN_MODELS, modelKey, resolveModelName, type Membership, type SharingInput, type SharingModel } from './models.js'
 
 /** Who is asking, as the accounts plugin knows it. */
-export interface People {
-  userOf (request: FastifyRequest): Promise<unknown>
-  membershipsOf (request: FastifyRequest): Promise<readonly Membership[]>
+export interface UserDirectory {
+  getUser (request: FastifyRequest): Promise<unknown>
+  getMemberships (request: FastifyRequest): Promise<readonly Membership[]>
 }
 
 interface Decision {
@@ -34,7 +34,7 @@ const MAX_READABLE = 10_000
 
 /** Decides whose rows a scope may read. */
 export class Sharing {
-  people: People | undefined
+  directory: UserDirectory | undefined
   readonly #models = new Map(Object.entries(BUILT_IN_MODELS))
   readonly #decisions = new WeakMap<ScopeState, Decision>()
   readonly #parts: { lookups: Lookups, families: Families, members: Members, scopes: Scopes }
@@ -58,10 +58,10 @@ export class Sharing {
    * The ids that its model gives, or `undefined` if it plainly reads only its own rows. The model is that of now and not of
    * the scope's start, so that a socket or a long job stops reading a family that its tenant has left.
    */
-  readableBy (state: ScopeState): Promise<readonly string[]> | undefined {
+  findReadableIds (state: ScopeState): Promise<readonly string[]> | undefined {
     const { members, scopes } = this.#parts
     // A query that a model, or the app's lookup of the user, makes would otherwise wait for its own answer.
-    if (state.tenant?.sharing === 'closed' || scopes.current()?.isAside === true) return undefined
+    if (state.tenant?.sharing === 'closed' || scopes.current()?.isSharingDisabled === true) return undefined
     const known = this.#decisions.get(state)
     const now = performance.now()
     if (known?.epoch === members.epoch && known.expiresAt > now) return known.ids
@@ -74,20 +74,20 @@ export class Sharing {
 
   async #decide (state: ScopeState, forget: () => void): Promise<readonly string[]> {
     const { lookups, families, members, scopes } = this.#parts
-    const life = state.liveLife()
-    const tenant = (await lookups.find({ by: 'id', value: life.tenant.id }))?.tenant
-    if (tenant === undefined) throw noTenantHere()
-    const lineage = await families.lineageOf(tenant)
-    const owner = ownerOf(tenant, lineage)
-    const name = modelNameOf(tenant, lineage)
+    const handle = state.requireTenant()
+    const tenant = (await lookups.find({ by: 'id', value: handle.tenant.id }))?.tenant
+    if (tenant === undefined) throw tenantNotFound()
+    const lineage = await families.findLineage(tenant)
+    const owner = findFamilyRoot(tenant, lineage)
+    const name = resolveModelName(tenant, lineage)
     const model = this.#models.get(name)
     if (model === undefined) throw new TenancyError('BAD_OPTION', `The sharing model ${quote(name)} is unknown. Add it to sharingModels, or give the tenant another`)
-    if (name === 'shared') return await members.of(owner)
+    if (name === 'shared') return await members.list(owner)
 
-    const request = (state.isOwn ? state.request : null) ?? undefined
+    const request = (state.isRequestTenant ? state.request : null) ?? undefined
     const user = async (): Promise<unknown> => {
-      if (this.people === undefined) throw new TenancyError('BAD_OPTION', `The sharing model ${quote(name)} needs the user. Register fastify-tenancy/accounts`)
-      const found = request === undefined ? null : await this.people.userOf(request)
+      if (this.directory === undefined) throw new TenancyError('BAD_OPTION', `The sharing model ${quote(name)} needs the user. Register fastify-tenancy/accounts`)
+      const found = request === undefined ? null : await this.directory.getUser(request)
       // The app's authentication may still be to come.
       if (found === null && request !== undefined) forget()
       return found
@@ -96,19 +96,19 @@ export class Sharing {
       tenant,
       owner,
       user,
-      family: async () => await members.of(owner),
-      memberships: async () => await user() === null || request === undefined ? [] : await this.people?.membershipsOf(request) ?? []
+      family: async () => await members.list(owner),
+      memberships: async () => await user() === null || request === undefined ? [] : await this.directory?.getMemberships(request) ?? []
     }
     const late = (): Error => {
       // A statement that uses no table with sharing goes on, and would hide the wait.
       request?.log.warn({ model: name }, 'a sharing model timed out. It, user() and memberships() must not wait for a tenant query that was begun elsewhere')
       return new TenancyError('UNAVAILABLE', `The sharing model ${quote(name)} did not answer in ${MODEL_TIMEOUT_MS} ms`, { retryAfter: 1 })
     }
-    return idsFrom(name, await withDeadline(scopes.aside(state, () => model(context)), MODEL_TIMEOUT_MS, late))
+    return parseModelResult(name, await withDeadline(scopes.withoutSharing(state, () => model(context)), MODEL_TIMEOUT_MS, late))
   }
 }
 
-function idsFrom (model: string, result: unknown): string[] {
+function parseModelResult (model: string, result: unknown): string[] {
   const subject = `The result of the sharing model ${quote(model)}`
   return option.array(subject, result, MAX_READABLE).map((value) => {
     const id = value === COMMON_ID ? COMMON_ID : exactId(value)

@@ -2,7 +2,7 @@ import { NoopLogger, type Logger, type Query, type RelationalSchemaConfig, type 
 import type { PgDialect, PgPreparedQuery, PgTransactionConfig, PreparedQueryConfig, SelectedFieldsOrdered } from 'drizzle-orm/pg-core'
 import { PostgresJsSession, PostgresJsTransaction } from 'drizzle-orm/postgres-js'
 import type { Sql } from 'postgres'
-import { stateOf } from '../../../core/scope/state.js'
+import { getState } from '../../../core/scope/state.js'
 import type { ResourceOwner } from '../../../core/scope/types.js'
 import { input } from '../../../shared/checks.js'
 import type { Bindings } from '../../executor/bindings.js'
@@ -66,7 +66,7 @@ export class TenantSession extends PostgresJsSession<Sql, Tables, TablesRelation
 
   readonly #send = (request: Request): Promise<unknown> => {
     const scope = this.#owner.scope()
-    return this.#within === undefined ? runStatement(this.#parts.bindings.of(scope), request) : this.#within.run(request, scope === null ? undefined : stateOf(scope).contexts)
+    return this.#within === undefined ? runStatement(this.#parts.bindings.of(scope), request) : this.#within.run(request, scope === null ? undefined : getState(scope).contexts)
   }
 
   override async transaction<T> (work: (tx: DrizzleTransaction) => Promise<T>, config: PgTransactionConfig = {}): Promise<T> {

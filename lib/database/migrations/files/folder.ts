@@ -5,7 +5,7 @@ import type { Folder, Migration, Script, Tool } from '../script.js'
 import { MODULE_CHECKSUM } from './checksum.js'
 import type { FileCache } from './file-cache.js'
 import { findLayout, type FoundLayout } from './layouts.js'
-import { compare, Findings, isModule, numberOf, uniqueBy, type ListedFile, type Source } from './listing.js'
+import { compare, Findings, isModule, parseLeadingNumber, uniqueBy, type ListedFile, type Source } from './listing.js'
 import { parseSqlFile, type SqlFile } from './sql-file.js'
 import { lineAt } from './text.js'
 
@@ -68,13 +68,13 @@ function applySectionRules (loaded: readonly Loaded[], tool: Tool, findings: Fin
   })
   const isNumbered = ({ source }: Loaded): boolean => /^\d/.test(source.name)
   if (tool !== 'sql-migrate') {
-    const versionOf = ({ stem }: ListedFile): string => tool === 'goose' ? String(numberOf(stem)) : stem.replace(/\D.*/s, '')
+    const versionOf = ({ stem }: ListedFile): string => tool === 'goose' ? String(parseLeadingNumber(stem)) : stem.replace(/\D.*/s, '')
     uniqueBy(kept.filter(isNumbered).map(({ source }) => source.up), versionOf, 'version', findings)
   }
   // dbmate sorts by name alone. The others go by number, and sql-migrate puts files without one last.
   const byNumber = (a: Loaded, b: Loaded): number => tool === 'dbmate'
     ? 0
-    : compare(Number(!isNumbered(a)), Number(!isNumbered(b))) || compare(numberOf(a.source.name), numberOf(b.source.name))
+    : compare(Number(!isNumbered(a)), Number(!isNumbered(b))) || compare(parseLeadingNumber(a.source.name), parseLeadingNumber(b.source.name))
   return kept.sort((a, b) => byNumber(a, b) || compare(a.source.up.path, b.source.up.path))
 }
 

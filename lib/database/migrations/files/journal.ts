@@ -1,7 +1,7 @@
 import { stat } from 'node:fs/promises'
 import { isObject } from '../../../shared/checks.js'
 import { quote } from '../../../shared/text.js'
-import { badFile, codeOf, readText } from './text.js'
+import { badFile, getErrorCode, readText } from './text.js'
 
 const POSTGRES_DIALECTS: readonly unknown[] = [undefined, 'pg', 'postgresql']
 
@@ -24,7 +24,7 @@ export interface JournalEntry {
 
 /** The entries of drizzle-kit's `meta/_journal.json`, or `undefined` if there is no such file. */
 export async function readJournal (path: string): Promise<JournalEntry[] | undefined> {
-  const isAbsent = await stat(path).then(() => false, (error) => ['ENOENT', 'ENOTDIR'].includes(codeOf(error) ?? ''))
+  const isAbsent = await stat(path).then(() => false, (error) => ['ENOENT', 'ENOTDIR'].includes(getErrorCode(error) ?? ''))
   if (isAbsent) return undefined
   const journal = parse(path, await readText(path))
   const malformed = (): Error =>

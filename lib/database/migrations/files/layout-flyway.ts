@@ -16,7 +16,7 @@ export function flywayVersion (text: string): string {
 }
 
 /** The version in a name such as `V1.2__name`. */
-export function flywayVersionOf (name: string): string | undefined {
+export function findFlywayVersion (name: string): string | undefined {
   const text = VERSIONED.exec(name)?.[2]
   return text === undefined ? undefined : flywayVersion(text)
 }
@@ -71,7 +71,7 @@ function sortOut (file: ListedFile, findings: Findings): void {
 
 /** `files` are the SQL files and the modules, and `all` every file. */
 export async function flywayLayout (files: readonly ListedFile[], all: readonly ListedFile[], findings: Findings): Promise<Layout> {
-  const versionOf = ({ stem }: ListedFile): string => flywayVersionOf(stem) ?? ''
+  const versionOf = ({ stem }: ListedFile): string => findFlywayVersion(stem) ?? ''
   const withPrefix = (prefix: string): Map<string, ListedFile> =>
     uniqueBy(files.filter((file) => prefixOf(file) === prefix), versionOf, 'version', findings)
   const [ups, downs] = [withPrefix('V'), withPrefix('U')]

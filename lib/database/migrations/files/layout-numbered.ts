@@ -1,7 +1,7 @@
 // One file for each migration, with an optional NAME.down.sql: drizzle-kit 0.x, and plain numbered files.
 import { quote } from '../../../shared/text.js'
 import type { JournalEntry } from './journal.js'
-import { compare, isModule, numberOf, uniqueBy, type Findings, type Layout, type ListedFile, type Source } from './listing.js'
+import { compare, isModule, parseLeadingNumber, uniqueBy, type Findings, type Layout, type ListedFile, type Source } from './listing.js'
 
 export interface Journal {
   readonly path: string
@@ -21,10 +21,10 @@ function isOtherToolsDown (name: string, ups: ReadonlyMap<string, ListedFile>): 
 
 /** Listed files keep the journal's order. Any other goes before the first listed one that has a higher number. */
 function merge (listed: readonly string[], unlisted: readonly string[]): string[] {
-  const waiting = unlisted.toSorted((a, b) => compare(numberOf(a), numberOf(b)) || compare(a, b))
+  const waiting = unlisted.toSorted((a, b) => compare(parseLeadingNumber(a), parseLeadingNumber(b)) || compare(a, b))
   const names: string[] = []
   for (const name of listed) {
-    while (waiting[0] !== undefined && numberOf(waiting[0]) < numberOf(name)) names.push(...waiting.splice(0, 1))
+    while (waiting[0] !== undefined && parseLeadingNumber(waiting[0]) < parseLeadingNumber(name)) names.push(...waiting.splice(0, 1))
     names.push(name)
   }
   return [...names, ...waiting]
@@ -69,9 +69,9 @@ export function numberedLayout (files: readonly ListedFile[], journal: Journal |
 /** The SQL files that the journal omits and that share a number with one that it lists, each with the listed name. */
 export function findLeftovers ({ sources }: Layout, journal: Journal | undefined): Map<Source, string> {
   const listed = new Set(journal?.entries.map(({ name }) => name))
-  const byNumber = new Map([...listed].filter((name) => /^\d/.test(name)).map((name) => [numberOf(name), name]))
+  const byNumber = new Map([...listed].filter((name) => /^\d/.test(name)).map((name) => [parseLeadingNumber(name), name]))
   return new Map(sources.flatMap((source) => {
-    const twin = listed.has(source.name) || isModule(source.up) ? undefined : byNumber.get(numberOf(source.name))
+    const twin = listed.has(source.name) || isModule(source.up) ? undefined : byNumber.get(parseLeadingNumber(source.name))
     return twin === undefined || !/^\d/.test(source.name) ? [] : [[source, twin]]
   }))
 }

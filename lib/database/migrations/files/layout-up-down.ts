@@ -1,5 +1,5 @@
 // golang-migrate: 1_name.up.sql and 1_name.down.sql, paired by their number.
-import { compare, isModule, numberOf, uniqueBy, type Findings, type Layout, type ListedFile } from './listing.js'
+import { compare, isModule, parseLeadingNumber, uniqueBy, type Findings, type Layout, type ListedFile } from './listing.js'
 
 const isUp = (file: ListedFile): boolean => /^\d.*\.up$/is.test(file.stem) && !isModule(file)
 const isDown = (file: ListedFile): boolean => /^\d.*\.down$/is.test(file.stem) && !isModule(file)
@@ -7,7 +7,7 @@ const isDown = (file: ListedFile): boolean => /^\d.*\.down$/is.test(file.stem) &
 export const hasUpFiles = (files: readonly ListedFile[]): boolean => files.some(isUp)
 
 export function upDownLayout (files: readonly ListedFile[], findings: Findings): Layout {
-  const versionOf = ({ stem }: ListedFile): string => String(numberOf(stem))
+  const versionOf = ({ stem }: ListedFile): string => String(parseLeadingNumber(stem))
   const ups = uniqueBy(files.filter((file) => isUp(file) || isModule(file)), versionOf, 'version', findings)
   const downs = uniqueBy(files.filter(isDown), versionOf, 'version', findings)
   for (const file of files) {
@@ -19,5 +19,5 @@ export function upDownLayout (files: readonly ListedFile[], findings: Findings):
     else findings.refuse(file.path, 'lies among .up.sql files, and is neither up nor down. End its name with .up.sql, or move it out')
   }
   const sources = [...ups].map(([version, up]) => ({ name: up.stem, up, down: downs.get(version) }))
-  return { tool: 'golang-migrate', sources: sources.sort((a, b) => compare(numberOf(a.name), numberOf(b.name))) }
+  return { tool: 'golang-migrate', sources: sources.sort((a, b) => compare(parseLeadingNumber(a.name), parseLeadingNumber(b.name))) }
 }

@@ -16,7 +16,7 @@ export interface FoundLayout extends Layout {
 /** Told from the text, because importing a script that is no migration would run it. */
 const EXPORTS_UP = /\bexport\s+(?:default\b|(?:async\s+)?(?:function|const|let|var)\s+up\b|\{[^}]*\b(?:up|default)\b)|\bexports\.(?:up|default)\b|\bmodule\.exports\b/
 
-export const journalPathOf = (folder: string): string => join(folder, 'meta', '_journal.json')
+export const getJournalPath = (folder: string): string => join(folder, 'meta', '_journal.json')
 
 /** The modules that are migrations. Where a TypeScript file has been compiled in place, that is the JavaScript. */
 async function findModules (
@@ -37,7 +37,7 @@ async function findModules (
 export async function findLayout (folder: string, others: readonly string[], cache: FileCache, findings: Findings): Promise<FoundLayout> {
   const all = await listFiles(folder, others)
   const flat = all.filter(({ parents }) => parents.length === 0)
-  const path = journalPathOf(folder)
+  const path = getJournalPath(folder)
   const entries = await readJournal(path).catch((error: unknown) => {
     findings.problems.push(...problemsIn(error))
     return undefined

@@ -2,7 +2,7 @@ import { readdir, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { fileProblem, type MigrationProblem } from '../problems.js'
 import type { Tool } from '../script.js'
-import { badFile, codeOf } from './text.js'
+import { badFile, getErrorCode } from './text.js'
 
 export interface ListedFile {
   readonly path: string
@@ -66,15 +66,15 @@ export function compare<T extends string | number | bigint> (a: T, b: T): number
 }
 
 /** The number that starts the name, or 0. */
-export function numberOf (name: string): bigint {
+export function parseLeadingNumber (name: string): bigint {
   return BigInt(/^\d*/.exec(name)?.[0] ?? '')
 }
 
 /** Every file in the folder and below it, sorted by name, less hidden ones and those in the folders `others`. */
 export async function listFiles (folder: string, others: readonly string[], parents: readonly string[] = []): Promise<ListedFile[]> {
   const entries = await readdir(folder, { withFileTypes: true }).catch((error: unknown) => {
-    if (parents.length > 0 && codeOf(error) === 'EACCES' && !/^\d/.test(parents[0] ?? '')) return []
-    throw badFile(folder, `cannot be read as a folder of migrations (${codeOf(error)}). Check the path, or create the folder`, error)
+    if (parents.length > 0 && getErrorCode(error) === 'EACCES' && !/^\d/.test(parents[0] ?? '')) return []
+    throw badFile(folder, `cannot be read as a folder of migrations (${getErrorCode(error)}). Check the path, or create the folder`, error)
   })
   const visible = entries.filter(({ name }) => !name.startsWith('.')).sort((a, b) => compare(a.name, b.name))
   const listed = await Promise.all(visible.map(async (entry): Promise<ListedFile[]> => {

@@ -9,7 +9,7 @@ export function badFile (path: string, problem: string, cause?: unknown): Tenanc
   return badMigrations([fileProblem(path, problem)], cause)
 }
 
-export function codeOf (error: unknown): string | undefined {
+export function getErrorCode (error: unknown): string | undefined {
   return (error as NodeJS.ErrnoException).code
 }
 
@@ -49,7 +49,7 @@ function decode (path: string, bytes: Buffer): string {
 /** The same text however an editor or a checkout saved it: no byte-order mark, and LF line ends. */
 export async function readText (path: string): Promise<string> {
   const unreadable = (error: unknown): never => {
-    throw badFile(path, `cannot be read (${codeOf(error)}). Check that it exists and that this user may read it`, error)
+    throw badFile(path, `cannot be read (${getErrorCode(error)}). Check that it exists and that this user may read it`, error)
   }
   const stats = await stat(path).catch(unreadable)
   if (!stats.isFile()) throw badFile(path, 'is not a file. Rename or remove it')

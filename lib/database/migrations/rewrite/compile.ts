@@ -8,7 +8,7 @@ import type { Migration, Script, Step } from '../script.js'
 import { isDump } from './adaptations.js'
 import { commandsOf, commits, describeCommitting, statementsOf, type Committing } from './commands.js'
 import { Names, type Dialect } from './dialect.js'
-import { inventoryOf } from './inventory.js'
+import { buildInventory } from './inventory.js'
 import { Parts } from './parts.js'
 import { OPENS_SHARED_ROWS } from './refusals.js'
 import { Rewriter, type Remark, type Rewritten } from './rewriter.js'
@@ -99,7 +99,7 @@ function describe (name: string, script: Script, verb: string, remarks: readonly
 }
 
 function compileAnew ({ name, isPerTenant = false }: Named, script: Script, dialect: Dialect, names: Names): Compiled {
-  const rewriter = new Rewriter(dialect, names, { isDump: isDump(script.text), isPerTenant, made: inventoryOf([script]) })
+  const rewriter = new Rewriter(dialect, names, { isDump: isDump(script.text), isPerTenant, made: buildInventory([script]) })
   const parts = new Parts(script.isTransactional)
   const templates: StepTemplate[] = []
   for (const statement of statementsOf(script)) {

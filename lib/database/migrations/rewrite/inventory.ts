@@ -154,7 +154,7 @@ function inventoryOfScript (script: Script): Inventory {
 }
 
 /** Each script is parsed for this once. */
-export function inventoryOf (scripts: Iterable<Script>): Inventory {
+export function buildInventory (scripts: Iterable<Script>): Inventory {
   const all = new Inventory()
   for (const script of scripts) {
     const each = inventoryOfScript(script)

@@ -5,7 +5,7 @@ import type { SiteRoute } from './site-table.js'
 
 type Raw = IncomingMessage & { originalUrl?: string }
 
-const trips = new WeakMap<Raw, Trip>()
+const trips = new WeakMap<Raw, RerouteState>()
 
 const NOWHERE = '/_tenancy/nowhere'
 
@@ -15,7 +15,7 @@ function marked (url: string, { mark, depth, delimiters }: SiteRoute): string {
 }
 
 /** One request's way from route to route. The router sees a site's mark in the URL, and nothing else does. */
-export class Trip {
+export class RerouteState {
   /** The URL of the common route that would serve a tenant, if there is one. */
   readonly commonUrl: string | undefined
   /** `undefined` once the request has gone back to where it began. */
@@ -33,13 +33,13 @@ export class Trip {
     trips.set(raw, this)
   }
 
-  static of (raw: Raw): Trip | undefined {
+  static of (raw: Raw): RerouteState | undefined {
     return trips.get(raw)
   }
 
   go (route: SiteRoute | 'nowhere' | undefined, request: FastifyRequest, reply: FastifyReply): true {
     const url = route === undefined ? this.#url : route === 'nowhere' ? NOWHERE : marked(this.#url, route)
-    this.site = route === 'nowhere' ? undefined : route?.plan.site
+    this.site = route === 'nowhere' ? undefined : route?.routeConfig.site
     this.hops++
     // With no setter that works, or the app's `rewriteUrl` would rewrite it a second time.
     Object.defineProperty(this.#raw, 'url', { configurable: true, get: () => url, set: () => {} })

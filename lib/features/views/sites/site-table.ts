@@ -1,9 +1,9 @@
 import type { FastifyInstance } from 'fastify'
 import createRouter, { type HTTPMethod, type HTTPVersion, type Instance } from 'find-my-way'
-import type { Plan } from '../../../core/http/routes/route-configs.js'
+import type { RouteConfig } from '../../../core/http/routes/route-configs.js'
 
 export interface SiteRoute {
-  readonly plan: Plan
+  readonly routeConfig: RouteConfig
   /** What the site's routes have in their URLs in the app's router, and after how many segments. */
   readonly mark: string
   readonly depth: number
@@ -48,7 +48,7 @@ export class SiteTable {
     const route = { ...declared, delimiters: this.#delimiters }
     const own = this.#bySite.get(site) ?? this.#newRouter()
     this.#bySite.set(site, own)
-    const { url = '/' } = route.plan
+    const { url = '/' } = route.routeConfig
     for (const router of [own, this.#ofAny]) {
       for (const each of withSlash && !this.#ignoresSlash && !url.endsWith('/') ? [url, `${url}/`] : [url]) {
         try {
@@ -66,9 +66,9 @@ export class SiteTable {
     let bestUrl = commonUrl
     for (const site of sites.toReversed()) {
       const route: SiteRoute | undefined = this.#bySite.get(site)?.find(method as HTTPMethod, url)?.store
-      if (route === undefined || (bestUrl !== undefined && rankOf(route.plan.url ?? '') > rankOf(bestUrl))) continue
+      if (route === undefined || (bestUrl !== undefined && rankOf(route.routeConfig.url ?? '') > rankOf(bestUrl))) continue
       best = route
-      bestUrl = route.plan.url
+      bestUrl = route.routeConfig.url
     }
     return best
   }

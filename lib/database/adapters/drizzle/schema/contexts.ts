@@ -58,6 +58,6 @@ export function markContexts (table: PgTable, contexts: readonly ContextColumn[]
   Object.defineProperty(table, CONTEXTS, { value: contexts.map(({ name, isRequired }) => ({ name, isRequired })) })
 }
 
-export function contextsOf (table: PgTable): ReadonlyArray<Pick<ContextColumn, 'name' | 'isRequired'>> {
+export function getTableContexts (table: PgTable): ReadonlyArray<Pick<ContextColumn, 'name' | 'isRequired'>> {
   return Reflect.get(table, CONTEXTS) ?? []
 }
