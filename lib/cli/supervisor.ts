@@ -44,9 +44,9 @@ export async function supervise (terminal: Terminal, { args, flags, sharesStdout
     }
   }
 
-  async function answer (routeConfig: readonly string[]): Promise<Order> {
+  async function answer (plan: readonly string[]): Promise<Order> {
     if (stopping.signal.aborted) return 'no'
-    terminal.say(routeConfig)
+    terminal.say(plan)
     if (isAgreed || !terminal.canAsk) return isAgreed ? 'yes' : 'no-terminal'
     isAsking = true
     const isYes = await terminal.ask(stopping.signal)

@@ -22,7 +22,7 @@ export interface Context {
   warn (text: string): void
   progress (done: number, total: number): void
   /** Shows the plan, and throws unless the operator agrees to it. */
-  confirm (routeConfig: readonly string[]): Promise<void>
+  confirm (plan: readonly string[]): Promise<void>
 }
 
 export interface Command {

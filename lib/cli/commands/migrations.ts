@@ -39,11 +39,11 @@ export const rollback: Command = {
     const preview = async (): Promise<MigrationResult[]> => await tenancy.migrations.rollback({ ...request, dryRun: true })
     const linesOf = (results: MigrationResult[]): string[] => planOf(results, ({ migrations }) => named('roll back', migrations))
     const planned = await preview()
-    const routeConfig = linesOf(planned)
-    if (options['dry-run'] === true || routeConfig.length === 0) return migrationOutcome(planned, 'would roll back', wasAskedFor(context))
-    await context.confirm(['This runs down migrations, and the data that they drop cannot be brought back:', ...routeConfig])
+    const plan = linesOf(planned)
+    if (options['dry-run'] === true || plan.length === 0) return migrationOutcome(planned, 'would roll back', wasAskedFor(context))
+    await context.confirm(['This runs down migrations, and the data that they drop cannot be brought back:', ...plan])
     // "The newest" is another migration if a deploy ran while the question stood.
-    if (options.yes !== true && linesOf(await preview()).join('\n') !== routeConfig.join('\n')) {
+    if (options.yes !== true && linesOf(await preview()).join('\n') !== plan.join('\n')) {
       throw new CliError('CANCELLED', 'The plan no longer holds, so nothing was rolled back. Run the command again')
     }
     return migrationOutcome(await tenancy.migrations.rollback(request), 'rolled back', wasAskedFor(context))
@@ -68,7 +68,7 @@ export const baseline: Command = {
     const ledger = ledgerOf(context.options)
     const selection = await selectionOf(context)
     const standing = (await tenancy.migrations.status(selection)).filter(({ tenantId }) => (tenantId === null) === (central === true))
-    const routeConfig = planOf(standing, (result) => [
+    const plan = planOf(standing, (result) => [
       ...named('record as applied, if their ledger is empty and their tables exist,', result.pending.filter((name) => name.startsWith('shared/'))),
       ...ledger === undefined
         ? toRecord(result, through)
@@ -76,8 +76,8 @@ export const baseline: Command = {
       ...named('accept the edits to', result.edited),
       ...named('forget', result.missing)
     ])
-    if (routeConfig.length === 0) return migrationOutcome(standing, 'recorded', wasAskedFor(context))
-    await context.confirm(['This rewrites ledgers, and a migration that it records as applied will never run:', ...routeConfig])
+    if (plan.length === 0) return migrationOutcome(standing, 'recorded', wasAskedFor(context))
+    await context.confirm(['This rewrites ledgers, and a migration that it records as applied will never run:', ...plan])
     return migrationOutcome(await tenancy.migrations.baseline({ ...selection, central, through, ledger }), 'recorded', wasAskedFor(context))
   }
 }

@@ -31,12 +31,12 @@ export const purge: Command = {
   async run (context) {
     const { tenancy, options } = context
     const subjects = await subjectsOf(tenancy.tenants, options.tenants ?? [])
-    const routeConfig = [`This destroys all data and files of ${count(subjects.length, 'tenant')}, and cannot be undone:`]
+    const plan = [`This destroys all data and files of ${count(subjects.length, 'tenant')}, and cannot be undone:`]
     for (const { id, slug } of subjects) {
       const placement = await placementOf(tenancy, id)
-      routeConfig.push(`  ${slug} (id ${id})${placement == null ? '' : `: ${whereIs(placement)}`}`)
+      plan.push(`  ${slug} (id ${id})${placement == null ? '' : `: ${whereIs(placement)}`}`)
     }
-    await context.confirm(routeConfig)
+    await context.confirm(plan)
     return outcomeOf(await forEachTenant(context, subjects, async (id) => await tenancy.tenants.purge(id, { releaseId: options['release-id'] })))
   }
 }

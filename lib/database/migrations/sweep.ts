@@ -31,7 +31,7 @@ function toResult (member: Member | null, report: Report, reason?: MigrationResu
 }
 
 /** Visits each place once: the central database, the shared rows, and then the other tenants side by side. */
-export async function sweep (options: Sweep, resolution: (place: Place) => Promise<Report>, isCentralFirst: boolean = false): Promise<MigrationResult[]> {
+export async function sweep (options: Sweep, visit: (place: Place) => Promise<Report>, isCentralFirst: boolean = false): Promise<MigrationResult[]> {
   const { members, withCentral, concurrency, stop, onResult } = options
   const results = new Map<Member | null, MigrationResult>()
   const total = members.length + Number(withCentral)
@@ -43,7 +43,7 @@ export async function sweep (options: Sweep, resolution: (place: Place) => Promi
   }
   const visitAll = async (place: Place, group: ReadonlyArray<Member | null>): Promise<void> => {
     const isStopped = stop?.isMet === true || (isCentralFirst && results.get(null)?.status === 'failed')
-    const report = isStopped ? { ...NOTHING, isAborted: true } : await resolution(place)
+    const report = isStopped ? { ...NOTHING, isAborted: true } : await visit(place)
     for (const member of group) record(member, report.byTenant?.get(member?.tenant.id ?? '') ?? report)
   }
 
