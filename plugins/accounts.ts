@@ -1,12 +1,14 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
+import { getKernel } from '../lib/core/get-kernel.js'
+import type { Refusal } from '../lib/core/http/routes/failures.js'
+import type { FailureHook } from '../lib/core/http/routes/options.js'
+import type { SharingModel } from '../lib/core/registry/families/models.js'
+import { addMember } from '../lib/core/tenancy.js'
 import { createAccounts, type Accounts } from '../lib/features/accounts/accounts.js'
 import { Directory } from '../lib/features/accounts/directory.js'
 import { checkOptions, REFUSALS, type TenantAccountsOptions } from '../lib/features/accounts/options.js'
 import { redirectHook } from '../lib/features/accounts/redirects.js'
-import type { SharingModel } from '../lib/core/registry/families/models.js'
-import { getKernel } from '../lib/core/kernel.js'
-import { addMember } from '../lib/core/tenancy.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type {} from './tenancy.js'
 
@@ -27,14 +29,16 @@ async function fastifyTenantAccounts (app: FastifyInstance, options: TenantAccou
   addMember(app.tenancy, 'accounts', () => accounts)
 
   const home = options.home?.trim() ?? '/'
-  kernel.links.home = home.startsWith('/') ? home : { name: home }
-  kernel.sharing.directory = directory
-  kernel.families.beStrictByDefault()
-  for (const [name, model] of Object.entries(options.sharingModels ?? {})) kernel.sharing.add(name, model as SharingModel)
+  const redirects = new Map<Refusal, FailureHook>()
   for (const name of REFUSALS) {
     const redirect = options.redirects?.[name]
-    if (redirect !== undefined) kernel.redirects.set(name, redirectHook(name, redirect))
+    if (redirect !== undefined) redirects.set(name, redirectHook(name, redirect))
   }
+  kernel.hooks.add('homePage', () => home.startsWith('/') ? home : { name: home })
+  kernel.hooks.add('userDirectory', () => directory)
+  kernel.hooks.add('refusalHandler', (kind) => redirects.get(kind))
+  kernel.families.beStrictByDefault()
+  for (const [name, model] of Object.entries(options.sharingModels ?? {})) kernel.sharing.add(name, model as SharingModel)
 }
 
 /** Ties the app's users to tenants. Authentication stays the app's own: the plugin asks it for the user and the memberships. */

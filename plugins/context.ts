@@ -1,21 +1,25 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
+import { getKernel } from '../lib/core/get-kernel.js'
+import type { ContextChange, ContextName } from '../lib/core/scope/contexts.js'
+import { ScopeState } from '../lib/core/scope/state.js'
+import type { Scope } from '../lib/core/scope/types.js'
+import { addMember } from '../lib/core/tenancy.js'
 import { Contexts } from '../lib/features/context/contexts.js'
 import { Declarations } from '../lib/features/context/declarations.js'
-import type { ContextChange, ContextKeys, ContextName, ContextValues, TenantContextOptions } from '../lib/features/context/types.js'
-import { getKernel } from '../lib/core/kernel.js'
-import { ScopeState } from '../lib/core/scope/state.js'
-import { addMember } from '../lib/core/tenancy.js'
-import type { Scope } from '../lib/core/scope/types.js'
-import type { Awaitable } from '../lib/core/registry/store.js'
+import { getContextSet } from '../lib/features/context/set.js'
+import type { ContextKeys, ContextValues, TenantContextOptions } from '../lib/features/context/types.js'
+import { contextsByApp } from '../lib/features/context/use-context.js'
+import type { Awaitable } from '../lib/shared/awaitable.js'
 import { option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type {} from './tenancy.js'
 
 export { ContextError } from '../lib/features/context/errors.js'
 export type {
-  ContextChange, ContextCheckInput, ContextDefinition, ContextKeys, ContextRule, ContextRules, ContextValues, TenantContextOptions, TenantContexts
+  ContextCheckInput, ContextDefinition, ContextKeys, ContextRule, ContextRules, ContextValues, TenantContextOptions
 } from '../lib/features/context/types.js'
+export type { ContextChange, TenantContexts } from '../lib/core/scope/contexts.js'
 export { useContext } from '../lib/features/context/use-context.js'
 
 declare module '../lib/core/scope/types.js' {
@@ -38,7 +42,7 @@ declare module '../lib/core/tenancy.js' {
 
 async function fastifyTenantContext (app: FastifyInstance, options: TenantContextOptions): Promise<void> {
   const kernel = getKernel(app)
-  const { scopes, events } = kernel
+  const { scopes, events, hooks } = kernel
   option.keys('The options object of the context plugin', options, ['contexts', ...REGISTER_OPTIONS])
   const declarations = new Declarations(options.contexts)
   const contexts = new Contexts(declarations, scopes, events)
@@ -49,7 +53,7 @@ async function fastifyTenantContext (app: FastifyInstance, options: TenantContex
     // A resource's scope has no request, and the checks must see that of its caller.
     return own.isResourceScope ? scopes.findCaller(own) ?? own : scopes.effectiveScope(own)
   }
-  const valuesOf = (own?: ScopeState): ContextValues => (stateFor(own).contexts ?? contexts.none).values
+  const valuesOf = (own?: ScopeState): ContextValues => (getContextSet(stateFor(own)) ?? contexts.none).values
   const withContext = (own?: ScopeState): Scope['withContext'] => async (keys, work) => await contexts.with(stateFor(own), keys, work)
   const withoutContext = (own?: ScopeState): Scope['withoutContext'] => async (work) => await contexts.enter(stateFor(own), contexts.none, work)
   // What `const { context } = app.tenancy` gives at boot must follow whichever scope is current later.
@@ -67,10 +71,12 @@ async function fastifyTenantContext (app: FastifyInstance, options: TenantContex
   scopes.define('withContext', withContext)
   scopes.define('withoutContext', withoutContext)
   scopes.hasContexts = true
-  kernel.contexts = contexts
+  hooks.add('restoreContexts', async (state, carried, job) => await contexts.restore(state, carried, job))
+  contextsByApp.set(kernel, contexts)
 
   app.addHook('onReady', async () => {
-    for (const [name, table] of kernel.scopedTables) declarations.indexOf(name, `The table ${table}`)
+    const required = hooks.all('requiredContexts').flatMap((list) => list())
+    for (const { name, requiredBy } of required) declarations.indexOf(name, requiredBy)
   })
 }
 

@@ -1,30 +1,30 @@
 import type { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
-import { Bindings } from '../lib/database/executor/bindings.js'
+import { getKernel } from '../lib/core/get-kernel.js'
+import { Publisher } from '../lib/core/monitoring/publisher.js'
+import { HealthProbe } from '../lib/core/monitoring/readiness.js'
+import { parseId } from '../lib/core/registry/fields.js'
+import { centralOwner } from '../lib/core/scope/owners.js'
+import type { ResourceOwner } from '../lib/core/scope/types.js'
+import type { Tenancy } from '../lib/core/tenancy.js'
+import { databaseViews } from '../lib/database/adapters/drizzle/view.js'
 import { boot } from '../lib/database/boot.js'
 import { Cluster } from '../lib/database/cluster.js'
 import { doctor } from '../lib/database/doctor/doctor.js'
-import { createModuleHost } from '../lib/database/module-host.js'
-import type { TenantDatabaseOptions } from '../lib/database/options.js'
-import { databaseProvisioner } from '../lib/database/provisioner.js'
-import { checkServerHealth } from '../lib/database/pool/health-check.js'
+import { Bindings } from '../lib/database/executor/bindings.js'
 import { ReadableTenants } from '../lib/database/executor/readable-tenants.js'
-import { parseDatabaseSettings } from '../lib/database/settings.js'
-import type { ConnectionStats, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
-import { databaseViews } from '../lib/database/adapters/drizzle/view.js'
-import { TenancyError } from '../lib/shared/errors.js'
-import { getKernel } from '../lib/core/kernel.js'
 import { createMigrations } from '../lib/database/migrations/fleet.js'
 import type { Migrations } from '../lib/database/migrations/types.js'
-import { Publisher } from '../lib/core/monitoring/publisher.js'
-import { HealthProbe } from '../lib/core/monitoring/readiness.js'
-import { centralOwner } from '../lib/core/scope/owners.js'
-import type { Tenancy } from '../lib/core/tenancy.js'
-import type { ResourceOwner } from '../lib/core/scope/types.js'
-import { parseId } from '../lib/core/registry/fields.js'
-import type { TenantId } from '../lib/shared/tenant.js'
+import { createModuleHost } from '../lib/database/module-host.js'
+import type { TenantDatabaseOptions } from '../lib/database/options.js'
+import { checkServerHealth } from '../lib/database/pool/health-check.js'
+import { databaseProvisioner } from '../lib/database/provisioner.js'
+import { parseDatabaseSettings } from '../lib/database/settings.js'
+import type { ConnectionStats, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
+import { TenancyError } from '../lib/shared/errors.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
+import type { TenantId } from '../lib/shared/tenant.js'
 import type {} from './tenancy.js'
 
 export type { ServerOptions, SharedTable, TenantDatabaseOptions } from '../lib/database/options.js'
@@ -78,7 +78,7 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
     throw error
   })
 
-  const bindings = new Bindings(cluster, new ReadableTenants(kernel, cluster), () => kernel.contexts !== undefined)
+  const bindings = new Bindings(cluster, new ReadableTenants(kernel, cluster), () => kernel.scopes.hasContexts)
   const ofTenant = databaseViews(bindings, options.schema, options, settings.idleTransactionTimeout)
   const ofCentral = databaseViews(bindings, options.centralSchema ?? options.schema, options, settings.idleTransactionTimeout)
   const view = (owner: ResourceOwner): TenantDatabase => (owner === centralOwner ? ofCentral : ofTenant)(owner) as unknown as TenantDatabase
@@ -87,7 +87,8 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
     databaseViews({ of: () => binding }, options.centralSchema ?? options.schema, options, settings.idleTransactionTimeout)(centralOwner))
   app.tenancy.addResource('db', { view })
   app.tenancy.addProvisioner('database', databaseProvisioner(cluster, bindings, publisher, modules))
-  for (const { context, table } of settings.scopedTables) kernel.scopedTables.set(context, table)
+  kernel.hooks.add('requiredContexts', () =>
+    settings.scopedTables.map(({ context, table }) => ({ name: context, requiredBy: `The table ${table}` })))
   kernel.reports.set('connections', () => cluster.stats())
   for (const name of settings.servers.keys()) {
     kernel.serverProbes.set(name, new HealthProbe(() => checkServerHealth(cluster.server(name)), app.log.child({ probe: 'database', server: name })))

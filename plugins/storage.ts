@@ -1,6 +1,6 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
-import { getKernel } from '../lib/core/kernel.js'
+import { getKernel } from '../lib/core/get-kernel.js'
 import { assetUrl } from '../lib/features/storage/asset-urls.js'
 import { DEFAULT_DISK, Mount, PUBLIC_DISK } from '../lib/features/storage/mount.js'
 import { DEFAULT_PREFIX, readOptions, type TenantStorageOptions } from '../lib/features/storage/options.js'

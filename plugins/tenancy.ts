@@ -1,19 +1,33 @@
-import type { FastifyInstance, FastifyPluginAsync, FastifyPluginCallback, FastifyPluginOptions, RegisterOptions, RouteOptions } from 'fastify'
+import type {
+  FastifyInstance,
+  FastifyPluginAsync,
+  FastifyPluginCallback,
+  FastifyPluginOptions,
+  RegisterOptions,
+  RouteOptions
+} from 'fastify'
 import fp from 'fastify-plugin'
-import { checkContextHooks } from '../lib/features/context/use-context.js'
-import { TenancyError } from '../lib/shared/errors.js'
-import { Kernel, kKernel } from '../lib/core/kernel.js'
+import { kKernel } from '../lib/core/get-kernel.js'
 import { createOnRequestHook } from '../lib/core/http/on-request-hook.js'
+import { runBootChecks } from '../lib/core/http/routes/boot-checks.js'
 import { parseRules, type RouteMode, type RouteTenancy } from '../lib/core/http/routes/options.js'
-import { assertCookieSecret, getGroupRules, kGroupRules, type RouteConfig } from '../lib/core/http/routes/route-configs.js'
-import { kScope, getRequestScope } from '../lib/core/http/routes/request-scope.js'
+import { getRequestScope, kScope } from '../lib/core/http/routes/request-scope.js'
+import {
+  assertCookieSecret,
+  getGroupRules,
+  kGroupRules,
+  type RouteConfig
+} from '../lib/core/http/routes/route-configs.js'
 import { SharedUrls } from '../lib/core/http/routes/shared-urls.js'
+import { Kernel } from '../lib/core/kernel.js'
 import { ScopeState } from '../lib/core/scope/state.js'
-import { createTenancy, type Tenancy } from '../lib/core/tenancy.js'
 import type { Scope } from '../lib/core/scope/types.js'
 import { parseSettings, type TenancyOptions } from '../lib/core/settings.js'
-import type { Tenant } from '../lib/shared/tenant.js'
+import { createTenancy, type Tenancy } from '../lib/core/tenancy.js'
+import { TenancyError } from '../lib/shared/errors.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
+import type { Tenant } from '../lib/shared/tenant.js'
+import { memoryStore } from '../lib/stores/memory/memory-store.js'
 
 export { errors, TenancyError, type TenancyErrorCode } from '../lib/shared/errors.js'
 export { requireSameTenant, requireType, tenantGuard, type Guard } from '../lib/core/http/guards/guards.js'
@@ -81,7 +95,7 @@ function unusedConstraintName (app: FastifyInstance): string {
 
 async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): Promise<void> {
   if (app.hasDecorator(kKernel)) throw new TenancyError('BAD_OPTION', 'fastify-tenancy is already registered here. Register it once')
-  const kernel = new Kernel(app, parseSettings(options))
+  const kernel = new Kernel(app, parseSettings(options, memoryStore))
   const { scopes, settings } = kernel
   await kernel.open()
   app.addHook('onClose', async () => await kernel.close())
@@ -114,7 +128,7 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
   app.addHook('onReady', async () => {
     for (const [instance, route, routeConfig] of unchecked.splice(0)) {
       assertCookieSecret(instance, routeConfig)
-      checkContextHooks(instance, route, kernel.contexts)
+      runBootChecks(instance, route)
     }
   })
   app.addHook('onRequest', createOnRequestHook(kernel, sharedUrls))

@@ -1,20 +1,33 @@
-import type { FastifyInstance, FastifyPluginAsync, FastifyPluginCallback, FastifyPluginOptions, FastifyReply } from 'fastify'
+import type {
+  FastifyInstance,
+  FastifyPluginAsync,
+  FastifyPluginCallback,
+  FastifyPluginOptions,
+  FastifyReply
+} from 'fastify'
 import fp from 'fastify-plugin'
-import { TenancyError } from '../lib/shared/errors.js'
-import { getKernel, type Kernel } from '../lib/core/kernel.js'
-import { toSafeName } from '../lib/shared/names.js'
+import { getKernel } from '../lib/core/get-kernel.js'
 import { getGroupRules, kGroupRules } from '../lib/core/http/routes/route-configs.js'
+import type { Kernel } from '../lib/core/kernel.js'
 import { getState } from '../lib/core/scope/state.js'
+import { buildPeerOptions, INNER, loadPeer } from '../lib/features/views/peer.js'
+import { Renderer } from '../lib/features/views/renderer.js'
+import { parseTemplateSettings, TEMPLATE_OPTIONS, type TemplateSettings } from '../lib/features/views/settings.js'
+import { parseSiteName, siteNamer } from '../lib/features/views/site-names.js'
+import { RerouteState } from '../lib/features/views/sites/reroute-state.js'
 import { createSiteRouter } from '../lib/features/views/sites/site-router.js'
 import { SiteTable } from '../lib/features/views/sites/site-table.js'
-import { RerouteState } from '../lib/features/views/sites/reroute-state.js'
+import type {
+  AppView,
+  RenderOptions,
+  TenantViewsOptions,
+  ViewCallback,
+  ViewTemplate
+} from '../lib/features/views/types.js'
 import { option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
+import { TenancyError } from '../lib/shared/errors.js'
+import { toSafeName } from '../lib/shared/names.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
-import { INNER, loadPeer, buildPeerOptions } from '../lib/features/views/peer.js'
-import { Renderer } from '../lib/features/views/renderer.js'
-import { TEMPLATE_OPTIONS, parseTemplateSettings, type TemplateSettings } from '../lib/features/views/settings.js'
-import { parseSiteName, siteNamer } from '../lib/features/views/site-names.js'
-import type { AppView, RenderOptions, TenantViewsOptions, ViewCallback, ViewTemplate } from '../lib/features/views/types.js'
 import type { RouteGroupOptions } from './tenancy.js'
 
 export type { RenderOptions, TenantViewsOptions, ViewTemplate }
@@ -66,12 +79,15 @@ async function addTemplates (app: FastifyInstance, kernel: Kernel, settings: Tem
 
 function addSiteRoutes (app: FastifyInstance, kernel: Kernel, findSites: ReturnType<typeof siteNamer>, isById: boolean): void {
   const table = new SiteTable(app.initialConfig)
+  let hasRouter = false
   app.decorate<SiteRoutes>('siteRoutes', function (this: FastifyInstance, plugin, options) {
     const { site: given, ...rest }: { site?: unknown } = options ?? {}
     const what = 'The option site of siteRoutes()'
     const name = isById ? toSafeName(option.text(what, given, 128)) : parseSiteName(what, given)
     if (getGroupRules(this).site !== undefined) throw new TenancyError('BAD_OPTION', 'siteRoutes() was called inside another. Call it beside that one')
-    kernel.detour ??= createSiteRouter(table, findSites)
+    // Added with the first site route, so that an app with none pays nothing on each request.
+    if (!hasRouter) kernel.hooks.add('reroute', createSiteRouter(table, findSites))
+    hasRouter = true
     const mark = `/_tenancy/sites/${name}`
     const depth = this.prefix.split('/').filter((segment) => segment !== '').length
 
@@ -99,8 +115,8 @@ async function fastifyTenantViews (app: FastifyInstance, options: TenantViewsOpt
   const templates = await parseTemplateSettings(options)
   if (templates !== undefined) await addTemplates(app, kernel, templates, findSites)
   // It may be registered again in another context, with other templates. Sites' routes all go by the first `site`.
-  if (kernel.names.findSites !== undefined) return
-  kernel.names.findSites = findSites
+  if (kernel.hooks.first('sites') !== undefined) return
+  kernel.hooks.add('sites', findSites)
   addSiteRoutes(app, kernel, findSites, options.site === undefined)
 }
 

@@ -1,5 +1,5 @@
-import type { Tenant } from '../shared/tenant.js'
 import { forEachLimited } from '../shared/concurrency.js'
+import type { Tenant } from '../shared/tenant.js'
 import { describe, EXIT, failureOf, type Failure } from './failure.js'
 import { shown, table, tally } from './format.js'
 import type { Context, Outcome } from './types.js'

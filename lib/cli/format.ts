@@ -1,5 +1,5 @@
-import type { Tenant } from '../shared/tenant.js'
 import { isObject } from '../shared/checks.js'
+import type { Tenant } from '../shared/tenant.js'
 import { printable } from '../shared/text.js'
 
 const MASK = '***'

@@ -1,6 +1,6 @@
 import { ISOLATIONS } from '../database/types.js'
-import { STATUSES } from '../shared/tenant.js'
 import { isObject } from '../shared/checks.js'
+import { STATUSES } from '../shared/tenant.js'
 import { quote } from '../shared/text.js'
 import { usage } from './failure.js'
 

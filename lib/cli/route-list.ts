@@ -1,8 +1,9 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
-import { getKernel, kKernel, type Kernel } from '../core/kernel.js'
-import { findFamilyRoot } from '../core/registry/families/lineage.js'
-import type { RouteConfig } from '../core/http/routes/route-configs.js'
+import { getKernel, kKernel } from '../core/get-kernel.js'
 import type { RouteMode } from '../core/http/routes/options.js'
+import type { RouteConfig } from '../core/http/routes/route-configs.js'
+import type { Kernel } from '../core/kernel.js'
+import { findFamilyRoot } from '../core/scope/lineage.js'
 import type { Tenant } from '../shared/tenant.js'
 
 export interface ListedRoute {
@@ -40,7 +41,7 @@ export class RouteList {
       .sort((a, b) => a.url < b.url ? -1 : Number(a.url > b.url))
     if (tenant === undefined) return { sites: [], routes: listed }
 
-    const sites = kernel.names.findSites?.(tenant, findFamilyRoot(tenant, await kernel.families.findLineage(tenant))) ?? []
+    const sites = kernel.hooks.first('sites')?.(tenant, findFamilyRoot(tenant, await kernel.families.findLineage(tenant))) ?? []
     // A route that looks no tenant up is never replaced.
     const rankOf = ({ site, mode }: ListedRoute): number => mode === false ? -1 : site === null ? sites.length : sites.indexOf(site)
     const addressOf = ({ method, url }: ListedRoute): string => `${method} ${url.replace(/:\w+/g, ':')}`

@@ -1,38 +1,32 @@
 import type { FastifyInstance } from 'fastify'
-import type { Contexts } from '../features/context/contexts.js'
-import { TenancyError } from '../shared/errors.js'
-import { Families } from './registry/families/families.js'
-import { Members } from './registry/families/members.js'
-import { Sharing } from './registry/families/sharing.js'
+import { Hooks } from './hooks.js'
 import { Resolver } from './http/identify/resolver.js'
 import { Links } from './http/links/links.js'
 import { RouteNames } from './http/links/names.js'
 import { Origins } from './http/links/origins.js'
+import { RouteConfigs } from './http/routes/route-configs.js'
 import { Publisher, type PublisherContext } from './monitoring/publisher.js'
 import { HealthProbe } from './monitoring/readiness.js'
-import type { Refusal } from './http/routes/failures.js'
-import type { Rerouter } from './http/on-request-hook.js'
-import type { FailureHook } from './http/routes/options.js'
-import { RouteConfigs } from './http/routes/route-configs.js'
-import { Resources } from './scope/resources.js'
-import { Runner } from './runner.js'
-import { Scopes } from './scope/scopes.js'
-import type { Settings } from './settings.js'
+import { Addresses } from './registry/addresses.js'
+import { ChangeFeed } from './registry/change-feed.js'
+import { Events } from './registry/events.js'
+import { Families } from './registry/families/families.js'
+import { Members } from './registry/families/members.js'
+import { Sharing } from './registry/families/sharing.js'
+import { Lookups } from './registry/lookups.js'
+import { Provisioners } from './registry/provisioners.js'
+import { createRegistry } from './registry/registry.js'
+import type { TenantRegistry } from './registry/registry-types.js'
 import { StoreGateway } from './registry/store-gateway.js'
 import { checkStoreHealth } from './registry/store-health-check.js'
-import { Addresses } from './registry/addresses.js'
-import { Events } from './registry/events.js'
-import { TenantHandles } from './scope/tenant-handles.js'
-import { Lookups } from './registry/lookups.js'
-import { ChangeFeed } from './registry/change-feed.js'
-import { Provisioners } from './registry/provisioners.js'
-import type { TenantRegistry } from './registry/registry-types.js'
-import { createRegistry } from './registry/registry.js'
 import { Writer } from './registry/writer.js'
+import { Runner } from './runner.js'
+import { Resources } from './scope/resources.js'
+import { Scopes } from './scope/scopes.js'
+import { TenantHandles } from './scope/tenant-handles.js'
+import type { Settings } from './settings.js'
 
-export const kKernel: unique symbol = Symbol('fastify-tenancy.kernel')
-
-/** The parts of one app, wired together. Our own plugins reach it through `kernelOf`; users never do. */
+/** The parts of one app, wired together. Our own plugins reach it through `getKernel`; users never do. */
 export class Kernel {
   readonly settings: Settings
   readonly namespace: string
@@ -44,15 +38,7 @@ export class Kernel {
   readonly serverProbes: Map<string, HealthProbe> = new Map()
   /** Run in reverse once the resources have closed, since those may use a plugin's connections to the last. */
   readonly closers: Array<() => Promise<void>> = []
-  readonly names: RouteNames = new RouteNames()
-  /** For refusals that the app's own hook left alone. The accounts plugin fills it. */
-  readonly redirects: Map<Refusal, FailureHook> = new Map()
-  /** Takes a request to its site's own route. The views plugin sets it. */
-  detour: Rerouter | undefined
-  /** The context plugin sets it. */
-  contexts: Contexts | undefined
-  /** For each context that the database plugin's schema scopes rows by, one table that does. */
-  readonly scopedTables: Map<string, string> = new Map()
+  readonly hooks: Hooks = new Hooks()
   readonly storeProbe: HealthProbe
   /** For a publisher of this app's messages. */
   readonly publisherContext: PublisherContext
@@ -67,13 +53,14 @@ export class Kernel {
   readonly resolver: Resolver
   readonly runner: Runner
   readonly routes: RouteConfigs
+  readonly names: RouteNames
   readonly links: Links
   readonly #app: FastifyInstance
   readonly #store: StoreGateway
   readonly #changeFeed: ChangeFeed
 
   constructor (app: FastifyInstance, settings: Settings) {
-    const { scopes, provisioners } = this
+    const { scopes, provisioners, hooks } = this
     const { log } = app
     const { central } = settings
     const store = new StoreGateway(settings.store, scopes.detach)
@@ -82,7 +69,7 @@ export class Kernel {
     const lookups = new Lookups(store, handles, central, settings.lookupCache)
     const families = new Families(lookups, settings.strictFamilies)
     const members = new Members(store, lookups, settings.lookupCache)
-    const sharing = new Sharing(lookups, families, members, scopes)
+    const sharing = new Sharing({ lookups, families, members, scopes, hooks })
     const changeFeed = new ChangeFeed(lookups, members, handles, events, log)
     const publisherContext = { namespace: settings.namespace, log, detach: scopes.detach }
     const publisher = new Publisher('fastify-tenancy:provision', publisherContext)
@@ -101,9 +88,10 @@ export class Kernel {
     this.writer = parts.writer
     this.registry = createRegistry(parts, new Addresses(central, settings.reservedSlugs, store), settings.generateId)
     this.resolver = new Resolver(central, lookups, families)
-    this.runner = new Runner(scopes, lookups, store, families)
+    this.runner = new Runner(scopes, lookups, store, families, hooks)
     this.routes = new RouteConfigs(settings)
-    this.links = new Links(new Origins(central, this.routes, settings.publicUrl, app.server), this.routes, this.names)
+    this.names = new RouteNames(hooks)
+    this.links = new Links(new Origins(central, this.routes, settings.publicUrl, app.server), this.routes, this.names, hooks)
     this.#app = app
     this.#store = store
     this.#changeFeed = changeFeed
@@ -125,10 +113,4 @@ export class Kernel {
       this.scopes.close()
     }
   }
-}
-
-export function getKernel (app: FastifyInstance): Kernel {
-  const kernel = (app as { [kKernel]?: Kernel })[kKernel]
-  if (kernel === undefined) throw new TenancyError('BAD_OPTION', 'The core plugin is missing. Register fastify-tenancy before its other plugins and its guards')
-  return kernel
 }

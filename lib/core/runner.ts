@@ -1,18 +1,18 @@
-import type { Contexts } from '../features/context/contexts.js'
+import type { Awaitable } from '../shared/awaitable.js'
+import { input, isObject } from '../shared/checks.js'
+import { forEachLimited } from '../shared/concurrency.js'
 import { TenancyError } from '../shared/errors.js'
+import type { Tenant, TenantId, TenantStatus } from '../shared/tenant.js'
+import { quote } from '../shared/text.js'
+import type { Hooks } from './hooks.js'
 import type { Families } from './registry/families/families.js'
-import { traceLineage } from './registry/families/lineage.js'
-import type { StoreGateway } from './registry/store-gateway.js'
-import type { Awaitable } from './registry/store.js'
+import { traceLineage } from './registry/families/trace-lineage.js'
 import { parseId, parseTenantId } from './registry/fields.js'
 import { allTenants, parseStatuses } from './registry/listing.js'
 import type { Entry, Lookups } from './registry/lookups.js'
 import { assertServed } from './registry/maintenance.js'
-import type { Tenant, TenantId, TenantStatus } from '../shared/tenant.js'
+import type { StoreGateway } from './registry/store-gateway.js'
 import { noSuchTenant } from './registry/writer.js'
-import { input, isObject } from '../shared/checks.js'
-import { forEachLimited } from '../shared/concurrency.js'
-import { quote } from '../shared/text.js'
 import type { RunKind, Scopes } from './scope/scopes.js'
 import { getState } from './scope/state.js'
 import type { Scope } from './scope/types.js'
@@ -65,8 +65,10 @@ export class Runner {
   readonly #lookups: Lookups
   readonly #store: StoreGateway
   readonly #families: Families
+  readonly #hooks: Hooks
 
-  constructor (scopes: Scopes, lookups: Lookups, store: StoreGateway, families: Families) {
+  constructor (scopes: Scopes, lookups: Lookups, store: StoreGateway, families: Families, hooks: Hooks) {
+    this.#hooks = hooks
     this.#families = families
     this.#scopes = scopes
     this.#lookups = lookups
@@ -117,11 +119,11 @@ export class Runner {
     }
   }
 
-  async runSerialized<T> (value: unknown, job: Work<T>, contexts: Contexts | undefined): Promise<T> {
+  async runSerialized<T> (value: unknown, job: Work<T>): Promise<T> {
     if (!isObject(value) || (value.v !== 1 && value.v !== 2) || (value.tenantId !== null && typeof value.tenantId !== 'string')) {
       throw input.error('The value given to runSerialized()', 'a result of serialize(), in format 1 or 2', value)
     }
-    const work = value.v === 1 ? job : withCarried(value.contexts, contexts, job)
+    const work = value.v === 1 ? job : withContexts(value.contexts, this.#hooks, job)
     if (value.tenantId === null) return await this.#scopes.run(null, work, null, 'job')
     const id = parseId(value.tenantId)
     const isSame = (entry: Entry | null): entry is Entry => entry !== null && (value.incarnation ?? entry.handle.incarnation) === entry.handle.incarnation
@@ -145,8 +147,9 @@ export class Runner {
   }
 }
 
-function withCarried<T> (carried: unknown, contexts: Contexts | undefined, job: Work<T>): Work<T> {
+function withContexts<T> (carried: unknown, hooks: Hooks, job: Work<T>): Work<T> {
   if (!isObject(carried)) throw input.error('contexts in the value given to runSerialized()', 'an object', carried)
-  if (contexts === undefined) throw new TenancyError('INVALID', `The job has the context ${quote(Object.keys(carried)[0])}, and this app has no context plugin`)
-  return async (scope) => await contexts.restore(getState(scope), carried, job)
+  const restore = hooks.first('restoreContexts')
+  if (restore === undefined) throw new TenancyError('INVALID', `The job has the context ${quote(Object.keys(carried)[0])}, and this app has no context plugin`)
+  return async (scope) => await restore(getState(scope), carried, job) as T
 }

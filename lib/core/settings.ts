@@ -1,17 +1,17 @@
 import { randomUUID } from 'node:crypto'
+import type { Awaitable } from '../shared/awaitable.js'
+import { MAX_DELAY, option, REGISTER_OPTIONS } from '../shared/checks.js'
 import { TenancyError } from '../shared/errors.js'
-import { CentralDomains } from './registry/central-domains.js'
 import { normalizeLabel } from '../shared/host.js'
+import { DEFAULT_NAMESPACE } from '../shared/names.js'
+import type { TenantId } from '../shared/tenant.js'
 import { byDomain, bySubdomain, type Identifier } from './http/identify/identifiers.js'
 import type { Source } from './http/identify/source.js'
-import { DEFAULT_NAMESPACE } from '../shared/names.js'
 import { parseMode, parseSources, type FailureHook, type RouteMode } from './http/routes/options.js'
-import { checkStore } from './registry/store-gateway.js'
-import { memoryStore } from '../stores/memory/memory-store.js'
-import type { Awaitable, TenantStore } from './registry/store.js'
+import { CentralDomains } from './registry/central-domains.js'
 import type { LookupCacheOptions } from './registry/lookups.js'
-import type { TenantId } from '../shared/tenant.js'
-import { MAX_DELAY, option, REGISTER_OPTIONS } from '../shared/checks.js'
+import type { TenantStore } from './registry/store.js'
+import { checkStore } from './registry/store-gateway.js'
 
 export interface TenancyOptions {
   /** The app's own hosts, such as `example.com` and `localhost`. Tenants' subdomains lie directly under them. */
@@ -57,9 +57,9 @@ const KEYS: ReadonlyArray<keyof TenancyOptions> = [
   'reservedSlugs', 'generateId', 'lookupCache', 'namespace', 'publicUrl', 'strictFamilies'
 ]
 
-export function parseSettings (options: TenancyOptions): Settings {
+export function parseSettings (options: TenancyOptions, createDefaultStore: () => TenantStore): Settings {
   option.keys('The options object of fastify-tenancy', options, [...KEYS, ...REGISTER_OPTIONS])
-  const { store = memoryStore(), onResolveFailure, onGuardFailure, generateId = randomUUID, namespace = DEFAULT_NAMESPACE } = options
+  const { store = createDefaultStore(), onResolveFailure, onGuardFailure, generateId = randomUUID, namespace = DEFAULT_NAMESPACE } = options
   checkStore(store)
   option.optionalFunction('onResolveFailure', onResolveFailure)
   option.optionalFunction('onGuardFailure', onGuardFailure)

@@ -1,14 +1,14 @@
+import type { Awaitable } from '../shared/awaitable.js'
 import { TenancyError } from '../shared/errors.js'
-import type { Kernel } from './kernel.js'
+import type { Tenant, TenantId } from '../shared/tenant.js'
 import type { LinkOptions } from './http/links/types.js'
+import type { Kernel } from './kernel.js'
 import { checkReadiness, type Readiness, type ReadinessOptions } from './monitoring/readiness.js'
-import type { Awaitable } from './registry/store.js'
 import type { ListenerOptions, TenancyEvents } from './registry/events.js'
 import type { LookupStats } from './registry/lookups.js'
 import type { TenantRegistry } from './registry/registry-types.js'
-import type { Tenant, TenantId } from '../shared/tenant.js'
-import type { ResourceStats } from './scope/resource-pool.js'
 import type { EachOptions, EachResult, SerializedScope } from './runner.js'
+import type { ResourceStats } from './scope/resource-pool.js'
 import { noTenant, type ScopeState } from './scope/state.js'
 import type { CentralResources, Provisioner, ResourceDefinition, Scope, TenantResources } from './scope/types.js'
 
@@ -98,7 +98,7 @@ export function createTenancy (kernel: Kernel): Tenancy {
     each: async (work, options = {}) => await runner.each(work, options),
     bind: (callback) => scopes.bind(callback),
     serialize: () => runner.serialize(),
-    runSerialized: async (value, work) => await runner.runSerialized(value, work, kernel.contexts),
+    runSerialized: async (value, work) => await runner.runSerialized(value, work),
     on: (event, listener, options) => kernel.events.on(event, listener, options),
     stats: () => ({
       lookups: kernel.lookups.stats(),

@@ -1,10 +1,10 @@
 import { TenancyError } from '../shared/errors.js'
 import { identifier } from '../shared/postgres/quote.js'
 import { quote } from '../shared/text.js'
-import { ContextGaps } from './security/missing-policies.js'
 import { Placements, type Site } from './placement/placements.js'
-import { Roles } from './security/roles.js'
 import { Server } from './pool/server.js'
+import { ContextGaps } from './security/missing-policies.js'
+import { Roles } from './security/roles.js'
 import { DEFAULT_SERVER, type DatabaseSettings } from './settings.js'
 import type { ConnectionStats } from './types.js'
 

@@ -1,8 +1,8 @@
 import type { Logger, Table, View } from 'drizzle-orm'
 import type postgres from 'postgres'
-import type { CONNECTION_OPTIONS } from '../shared/postgres/client-options.js'
 import type { Scope } from '../core/scope/types.js'
-import type { Awaitable } from '../core/registry/store.js'
+import type { Awaitable } from '../shared/awaitable.js'
+import type { CONNECTION_OPTIONS } from '../shared/postgres/client-options.js'
 import type { Isolation } from './types.js'
 
 export interface ServerOptions {

@@ -1,13 +1,20 @@
 import { resolve } from 'node:path'
 import { getTableName, is } from 'drizzle-orm'
-import { getMaterializedViewConfig, getTableConfig, getViewConfig, PgMaterializedView, PgTable, PgView } from 'drizzle-orm/pg-core'
-import { getTableContexts } from './adapters/drizzle/schema/contexts.js'
-import { TenancyError } from '../shared/errors.js'
-import { DEFAULT_NAMESPACE, buildSystemSchemaName } from '../shared/names.js'
-import { checkDriverOptions, checkPooler, checkUrl, CONNECTION_OPTIONS } from '../shared/postgres/client-options.js'
+import {
+  getMaterializedViewConfig,
+  getTableConfig,
+  getViewConfig,
+  PgMaterializedView,
+  PgTable,
+  PgView
+} from 'drizzle-orm/pg-core'
 import { isObject, MAX_DELAY, option, REGISTER_OPTIONS } from '../shared/checks.js'
-import { checkName, isSystemSchema } from './sql/identifiers.js'
+import { TenancyError } from '../shared/errors.js'
+import { buildSystemSchemaName, DEFAULT_NAMESPACE } from '../shared/names.js'
+import { checkDriverOptions, checkPooler, checkUrl, CONNECTION_OPTIONS } from '../shared/postgres/client-options.js'
+import { getTableContexts } from './adapters/drizzle/schema/contexts.js'
 import type { ServerOptions, TenantDatabaseOptions } from './options.js'
+import { checkName, isSystemSchema } from './sql/identifiers.js'
 import { ISOLATIONS, type Isolation } from './types.js'
 
 export interface ServerSettings extends ServerOptions {

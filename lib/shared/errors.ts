@@ -99,6 +99,18 @@ export function closed (): TenancyError {
   return new TenancyError('CLOSED', 'The app has closed')
 }
 
+/** What a client is told of a tenant that is unknown or deleted. It does not say which. */
+export function tenantNotFound (): TenancyError {
+  return new TenancyError('NOT_FOUND', 'There is no such tenant')
+}
+
+export function missingCorePlugin (): TenancyError {
+  return new TenancyError(
+    'BAD_OPTION',
+    'The core plugin is missing. Register fastify-tenancy before its other plugins and its guards'
+  )
+}
+
 export function hasCode (error: unknown, name: ErrorName): error is TenancyError {
   return error instanceof TenancyError && error.code === `FST_TENANCY_${name}`
 }

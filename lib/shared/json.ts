@@ -1,5 +1,5 @@
-import { TenancyError } from './errors.js'
 import { input, isObject } from './checks.js'
+import { TenancyError } from './errors.js'
 import { printable } from './text.js'
 
 const MAX_DATA_BYTES = 65_536

@@ -1,6 +1,6 @@
 import type { InjectOptions } from 'fastify'
-import type { Tenant } from '../shared/tenant.js'
 import { isObject, option } from '../shared/checks.js'
+import type { Tenant } from '../shared/tenant.js'
 import type { Addressing } from './addressing.js'
 import type { TestKitOptions, TestRequest } from './types.js'
 

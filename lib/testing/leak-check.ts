@@ -1,14 +1,22 @@
 import { randomBytes } from 'node:crypto'
 import type { FastifyInstance, InjectOptions } from 'fastify'
-import { TenancyError } from '../shared/errors.js'
 import type { DeclaredRoute } from '../core/http/routes/route-configs.js'
-import type { Tenant, TenantId } from '../shared/tenant.js'
 import { isObject, MAX_DELAY, option } from '../shared/checks.js'
+import { TenancyError } from '../shared/errors.js'
+import type { Tenant, TenantId } from '../shared/tenant.js'
 import { quote } from '../shared/text.js'
 import { ask, type Answer } from './answers.js'
 import { LeakCheckError } from './leak-error.js'
 import { reportOf } from './leak-report.js'
-import { appRoutes, assertSendable, givenTarget, labelOf, strayTarget, targetsFor, type Target } from './leak-targets.js'
+import {
+  appRoutes,
+  assertSendable,
+  givenTarget,
+  labelOf,
+  strayTarget,
+  targetsFor,
+  type Target
+} from './leak-targets.js'
 import { provesSomething, STRANGERS, type Party, type Trial } from './leak-trial.js'
 import type { LeakCheckOptions, LeakReport, Planted, TestKit, TestRequest } from './types.js'
 

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto'
-import { hasCode } from '../shared/errors.js'
 import type { Kernel } from '../core/kernel.js'
-import { readBookkeeping, getIncarnation, toTenant } from '../core/registry/record.js'
+import { getIncarnation, readBookkeeping, toTenant } from '../core/registry/record.js'
 import type { CreateTenantInput } from '../core/registry/registry-types.js'
+import { hasCode } from '../shared/errors.js'
 import type { Tenant } from '../shared/tenant.js'
 
 /** The tenants that one kit has made. */

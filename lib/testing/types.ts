@@ -1,8 +1,8 @@
 import type { InjectOptions, LightMyRequestResponse } from 'fastify'
 import type { RouteParams } from '../core/http/links/types.js'
-import type { Scope } from '../core/scope/types.js'
-import type { Awaitable } from '../core/registry/store.js'
 import type { CreateTenantInput } from '../core/registry/registry-types.js'
+import type { Scope } from '../core/scope/types.js'
+import type { Awaitable } from '../shared/awaitable.js'
 import type { Tenant, TenantId } from '../shared/tenant.js'
 
 /** A path to GET, or the options of Fastify's `inject` with a path as `url`. */

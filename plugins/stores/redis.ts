@@ -1,14 +1,14 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { Redis } from 'ioredis'
+import type { StoreContext, TenantStore } from '../../lib/core/registry/store.js'
+import { storeUnavailable } from '../../lib/core/registry/store-gateway.js'
+import { isObject, MAX_DELAY, option } from '../../lib/shared/checks.js'
 import { hasCode, TenancyError } from '../../lib/shared/errors.js'
 import { checkClient, DEFAULT_TIMEOUT, RedisLink } from '../../lib/shared/redis/link.js'
-import { storeUnavailable } from '../../lib/core/registry/store-gateway.js'
+import { quote } from '../../lib/shared/text.js'
 import { durabilityWarnings } from '../../lib/stores/redis/durability.js'
 import { Records } from '../../lib/stores/redis/records.js'
 import { watchChannel } from '../../lib/stores/redis/watch.js'
-import type { StoreContext, TenantStore } from '../../lib/core/registry/store.js'
-import { isObject, MAX_DELAY, option } from '../../lib/shared/checks.js'
-import { quote } from '../../lib/shared/text.js'
 
 export interface RedisStoreOptions {
   /** It is never changed or closed. Each app that uses the store opens one more like it, to hear of changes. */

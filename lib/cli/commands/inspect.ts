@@ -1,5 +1,5 @@
-import type { Placement } from '../../database/types.js'
 import type { Tenancy } from '../../core/tenancy.js'
+import type { Placement } from '../../database/types.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { EXIT } from '../failure.js'
 import { shown, table } from '../format.js'

@@ -1,28 +1,26 @@
 import type { FastifyReply, FastifyRequest, HookHandlerDoneFunction as Done } from 'fastify'
 import { hasCode, TenancyError } from '../../shared/errors.js'
-import type { Resolution } from './identify/resolver.js'
+import type { Tenant } from '../../shared/tenant.js'
 import type { Kernel } from '../kernel.js'
 import { Publisher } from '../monitoring/publisher.js'
-import { resolveAndPublish } from './identify/publish-resolution.js'
 import { applyMaintenanceBypass } from '../registry/maintenance.js'
-import type { Tenant } from '../../shared/tenant.js'
+import { resolveAndPublish } from './identify/publish-resolution.js'
+import type { Resolution } from './identify/resolver.js'
 import { closeIfUpgrade, hasBody, isQueued } from './routes/connection.js'
 import { offerFailure } from './routes/failures.js'
-import { assertCookieSecret, type RouteConfig } from './routes/route-configs.js'
-import { RequestEnd } from './routes/request-end.js'
-import { RequestScope, getRequestScope, scopeWrappers, setRequestScope } from './routes/request-scope.js'
 import { addLastHook, RouteContexts, wrapRoute, type RouteContext } from './routes/fastify-internals.js'
+import { RequestEnd } from './routes/request-end.js'
+import { getRequestScope, RequestScope, scopeWrappers, setRequestScope } from './routes/request-scope.js'
+import { assertCookieSecret, type RouteConfig } from './routes/route-configs.js'
 import type { SharedUrls } from './routes/shared-urls.js'
 import { addVary } from './routes/vary.js'
 
 export type OnRequest = (request: FastifyRequest, reply: FastifyReply, done: Done) => void
 
-/** Returns true if it has handed the request to another route. `error` is why the request has no tenant. */
-export type Rerouter = (resolution: Resolution, reply: FastifyReply, error?: unknown) => boolean
-
 /** The hook that every request passes: it goes on in its tenant's scope, goes on in none, or is refused. */
 export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
-  const { scopes, resolver, resources } = kernel
+  const { scopes, resolver, resources, hooks } = kernel
+  const rerouters = hooks.all('reroute')
   const contexts = new RouteContexts()
   const routeConfigs = new WeakMap<RouteContext, RouteConfig>()
   const wrappers = scopeWrappers(scopes, identifyTenant.name)
@@ -84,10 +82,14 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     return routeConfig
   }
 
+  function isRerouted (resolution: Resolution, reply: FastifyReply, error?: unknown): boolean {
+    return rerouters.length > 0 && rerouters.some((reroute) => reroute(resolution, reply, error))
+  }
+
   function admit (resolution: Resolution, reply: FastifyReply, done: Done): void {
     const { request, routeConfig, entry, hostEntry } = resolution
     if (entry === null && routeConfig.mode === 'tenant') return fail(resolver.unidentified(resolution), resolution, reply, done)
-    if (kernel.detour?.(resolution, reply) === true) return
+    if (isRerouted(resolution, reply)) return
 
     const state = new RequestScope(entry?.handle ?? null, entry?.tenant ?? null, resolution, resolution.lineage)
     setRequestScope(request, state)
@@ -103,7 +105,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
   }
 
   function fail (error: unknown, resolution: Resolution, reply: FastifyReply, done: Done): void {
-    if (kernel.detour?.(resolution, reply, error) === true) return
+    if (isRerouted(resolution, reply, error)) return
     const { request, routeConfig } = resolution
     const state = new RequestScope(null, null, resolution)
     setRequestScope(request, state)
@@ -124,7 +126,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     closeIfUpgrade(request, reply)
     kernel.events.emit('resolveFailed', { request, error })
     const isAboutFamily = hasCode(error, 'MISMATCH') || hasCode(error, 'INVALID_HIERARCHY')
-    offerFailure([routeConfig.onResolveFailure, isAboutFamily ? kernel.redirects.get('invalidHierarchy') : undefined], error, request, reply)
+    offerFailure([routeConfig.onResolveFailure, isAboutFamily ? hooks.first('refusalHandler')?.('invalidHierarchy') : undefined], error, request, reply)
       .then((isAnswered) => isAnswered || unanswered(error), (thrown: unknown) => unanswered(asError(thrown)))
       .catch((err: unknown) => request.log.error({ err }, 'could not answer a request whose tenant was refused'))
   }

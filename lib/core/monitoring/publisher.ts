@@ -2,8 +2,8 @@ import { AsyncResource } from 'node:async_hooks'
 import { channel, type Channel } from 'node:diagnostics_channel'
 import { performance } from 'node:perf_hooks'
 import type { FastifyBaseLogger } from 'fastify'
-import { TenancyError } from '../../shared/errors.js'
 import { isThenable } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
 import type { Outcome, TenancyChannels } from './messages.js'
 
 type Subscriber = (message: unknown, name: string | symbol) => unknown

@@ -1,9 +1,9 @@
 import { TenancyError } from '../../shared/errors.js'
-import type { CentralDomains } from './central-domains.js'
-import { toClaim, taken } from './claims.js'
-import type { StoreGateway } from './store-gateway.js'
 import { quote } from '../../shared/text.js'
+import type { CentralDomains } from './central-domains.js'
+import { taken, toClaim } from './claims.js'
 import { MAX_DOMAINS, parseDomain, parseDomains, parseSlug } from './fields.js'
+import type { StoreGateway } from './store-gateway.js'
 
 /** Decides which slugs and domains a tenant may claim. */
 export class Addresses {

@@ -1,14 +1,14 @@
 import { randomUUID } from 'node:crypto'
 import type { FastifyBaseLogger } from 'fastify'
-import type { Members } from './families/members.js'
-import type { StoreWatcher } from './store.js'
 import { isObject } from '../../shared/checks.js'
 import { forEachLimited } from '../../shared/concurrency.js'
-import { CHANGE_EVENTS, type ChangeEvent, type Events } from './events.js'
+import type { Tenant, TenantId, TenantStatus } from '../../shared/tenant.js'
 import type { TenantHandle, TenantHandles } from '../scope/tenant-handles.js'
+import { CHANGE_EVENTS, type ChangeEvent, type Events } from './events.js'
+import type { Members } from './families/members.js'
 import type { Lookups } from './lookups.js'
 import { toTenant } from './record.js'
-import type { Tenant, TenantId, TenantStatus } from '../../shared/tenant.js'
+import type { StoreWatcher } from './store.js'
 
 /** Three kinds of change have no event: a creation's start, its undoing, and a purge's start. */
 export type Change = ChangeEvent | 'claimed' | 'abandoned' | 'purging'

@@ -1,8 +1,8 @@
 import type { FastifyBaseLogger, FastifyRequest } from 'fastify'
-import type { ContextChange } from '../../features/context/types.js'
-import type { TenancyError } from '../../shared/errors.js'
 import { option } from '../../shared/checks.js'
+import type { TenancyError } from '../../shared/errors.js'
 import type { Tenant } from '../../shared/tenant.js'
+import type { ContextChange } from '../scope/contexts.js'
 
 export interface TenantEvent {
   readonly tenant: Tenant

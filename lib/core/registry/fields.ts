@@ -1,11 +1,9 @@
+import { input, isObject } from '../../shared/checks.js'
 import { isDnsLabel, isIpAddress, normalizeLabel, normalizePastedHost } from '../../shared/host.js'
 import { COMMON_ID, toSafeName } from '../../shared/names.js'
-import { input, isObject } from '../../shared/checks.js'
 
 const MAX_ID = 128
 export const MAX_DOMAINS = 100
-/** How many ancestors a tenant may have. */
-export const MAX_FAMILY_DEPTH = 8
 /** How many tenants are ever read as one family. */
 export const MAX_FAMILY_SIZE = 10_000
 

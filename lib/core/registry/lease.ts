@@ -2,9 +2,9 @@ import { randomUUID } from 'node:crypto'
 import { performance } from 'node:perf_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { TenancyError } from '../../shared/errors.js'
-import type { TenantRecord } from './store.js'
 import { quote } from '../../shared/text.js'
 import { readBookkeeping, withBookkeeping } from './record.js'
+import type { TenantRecord } from './store.js'
 import type { Writer } from './writer.js'
 
 const BEAT_MS = 1000

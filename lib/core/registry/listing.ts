@@ -1,9 +1,9 @@
-import { storeUnavailable, type StoreGateway } from './store-gateway.js'
 import { input } from '../../shared/checks.js'
+import { STATUSES, type Tenant, type TenantStatus } from '../../shared/tenant.js'
 import { parseId } from './fields.js'
 import { isPurged, toTenant } from './record.js'
 import type { ListOptions } from './registry-types.js'
-import { STATUSES, type Tenant, type TenantStatus } from '../../shared/tenant.js'
+import { storeUnavailable, type StoreGateway } from './store-gateway.js'
 
 const DEFAULT_PAGE = 100
 const MAX_PAGE = 1000

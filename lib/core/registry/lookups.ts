@@ -1,14 +1,14 @@
 import { performance } from 'node:perf_hooks'
 import { LRUCache } from 'lru-cache'
-import type { CentralDomains } from './central-domains.js'
-import type { StoreGateway } from './store-gateway.js'
-import type { FoundTenant } from './store.js'
 import { ClockMap } from '../../shared/clock-map.js'
+import type { Tenant } from '../../shared/tenant.js'
 import type { TenantHandle, TenantHandles } from '../scope/tenant-handles.js'
+import type { CentralDomains } from './central-domains.js'
 import { LookupQueue } from './lookup-queue.js'
 import { toCacheKey, toStoreKeys, type Query } from './queries.js'
-import { readBookkeeping, isPurged, toTenant, type MaintenanceNote } from './record.js'
-import type { Tenant } from '../../shared/tenant.js'
+import { isPurged, readBookkeeping, toTenant, type MaintenanceNote } from './record.js'
+import type { FoundTenant } from './store.js'
+import type { StoreGateway } from './store-gateway.js'
 
 /** Times are in milliseconds. */
 export interface LookupCacheOptions {

@@ -1,9 +1,9 @@
 import { createHash, randomBytes, timingSafeEqual } from 'node:crypto'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { TenancyError } from '../../shared/errors.js'
-import { readCookie } from '../http/identify/cookies.js'
-import { toSafeName } from '../../shared/names.js'
 import { input, isObject } from '../../shared/checks.js'
+import { TenancyError, tenantNotFound } from '../../shared/errors.js'
+import { toSafeName } from '../../shared/names.js'
+import { readCookie } from '../http/identify/cookies.js'
 import type { Entry } from './lookups.js'
 import type { MaintenanceNote } from './record.js'
 
@@ -50,11 +50,6 @@ const cookieName = ({ tenant }: TenantState): string => `${BYPASS}.${toSafeName(
 function hasBypassSecret (entry: TenantState, request: FastifyRequest): boolean {
   const { headers } = request
   return [headers[`x-${BYPASS}`], inQuery(request), readCookie(headers.cookie, cookieName(entry))].some((offered) => isSecret(entry, offered))
-}
-
-/** What a client is told of a tenant that is unknown or deleted. It does not say which. */
-export function tenantNotFound (): TenancyError {
-  return new TenancyError('NOT_FOUND', 'There is no such tenant')
 }
 
 /** Throws unless the tenant may serve this request, or with no request, start a job. */

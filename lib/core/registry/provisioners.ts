@@ -1,8 +1,8 @@
-import { TenancyError } from '../../shared/errors.js'
-import type { Provisioner } from '../scope/types.js'
 import { option } from '../../shared/checks.js'
-import { quote } from '../../shared/text.js'
+import { TenancyError } from '../../shared/errors.js'
 import { copyJson } from '../../shared/json.js'
+import { quote } from '../../shared/text.js'
+import type { Provisioner } from '../scope/types.js'
 
 export const TENANT_FIELDS: readonly string[] = ['id', 'slug', 'domains', 'type', 'parentId', 'sharing', 'data']
 const STEPS = ['provision', 'undo', 'purge'] as const

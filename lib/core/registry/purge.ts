@@ -1,10 +1,10 @@
 import { TenancyError } from '../../shared/errors.js'
-import type { FoundTenant } from './store.js'
 import { quote } from '../../shared/text.js'
-import { Lease } from './lease.js'
 import { TenantHandle } from '../scope/tenant-handles.js'
+import { Lease } from './lease.js'
 import type { LifecycleParts } from './provisioning.js'
-import { readBookkeeping, isPurged, toTenant, toTombstone, withBookkeeping } from './record.js'
+import { isPurged, readBookkeeping, toTenant, toTombstone, withBookkeeping } from './record.js'
+import type { FoundTenant } from './store.js'
 import { noSuchTenant } from './writer.js'
 
 function assertDeleted (found: FoundTenant): void {

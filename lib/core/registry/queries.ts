@@ -1,7 +1,7 @@
-import type { CentralDomains } from './central-domains.js'
 import { normalizeLabel, normalizePastedHost } from '../../shared/host.js'
-import { typedId } from './fields.js'
 import type { TenantKey } from '../../shared/tenant.js'
+import type { CentralDomains } from './central-domains.js'
+import { typedId } from './fields.js'
 
 /** Which of the two host identifiers are in use. */
 export type HostRule = 'subdomain' | 'domain' | 'either'

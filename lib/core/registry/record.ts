@@ -1,10 +1,10 @@
+import { input, isObject } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { normalizeLabel, normalizePastedHost } from '../../shared/host.js'
-import type { FoundTenant, TenantRecord } from './store.js'
-import { input, isObject } from '../../shared/checks.js'
 import { deepFreeze } from '../../shared/json.js'
-import { defaultSlug, exactId } from './fields.js'
 import { STATUSES, type Tenant, type TenantStatus } from '../../shared/tenant.js'
+import { defaultSlug, exactId } from './fields.js'
+import type { FoundTenant, TenantRecord } from './store.js'
 
 export interface MaintenanceNote {
   readonly message?: string

@@ -1,5 +1,5 @@
-import type { MaintenanceOptions } from './maintenance.js'
 import type { Tenant, TenantData, TenantId, TenantStatus } from '../../shared/tenant.js'
+import type { MaintenanceOptions } from './maintenance.js'
 
 /** Merge into this interface to type the key that a provisioner with `options` adds. */
 export interface ProvisionInput {}

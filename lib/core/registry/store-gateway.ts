@@ -1,8 +1,9 @@
+import type { Awaitable } from '../../shared/awaitable.js'
+import { isObject, option } from '../../shared/checks.js'
 import { closed, TenancyError } from '../../shared/errors.js'
 import type { TenantKey } from '../../shared/tenant.js'
-import { isObject, option } from '../../shared/checks.js'
 import { withDeadline } from '../../shared/time.js'
-import type { Awaitable, FoundTenant, StoreContext, StorePage, StoreWatcher, TenantRecord, TenantStore } from './store.js'
+import type { FoundTenant, StoreContext, StorePage, StoreWatcher, TenantRecord, TenantStore } from './store.js'
 
 /** For everything but lookups, which have a shorter limit of their own. */
 const TIMEOUT = 8000

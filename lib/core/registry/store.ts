@@ -1,7 +1,6 @@
 import type { FastifyBaseLogger } from 'fastify'
+import type { Awaitable } from '../../shared/awaitable.js'
 import type { TenantId, TenantKey, TenantStatus } from '../../shared/tenant.js'
-
-export type Awaitable<T> = T | PromiseLike<T>
 
 /** What `find` and `list` return. A row of your own table will do: fields not named here are dropped. */
 export interface FoundTenant {

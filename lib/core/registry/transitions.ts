@@ -1,8 +1,8 @@
 import { TenancyError } from '../../shared/errors.js'
-import type { TenantRecord } from './store.js'
+import type { TenantStatus } from '../../shared/tenant.js'
 import { quote } from '../../shared/text.js'
 import { readBookkeeping, toTenant, withBookkeeping, type MaintenanceNote } from './record.js'
-import type { TenantStatus } from '../../shared/tenant.js'
+import type { TenantRecord } from './store.js'
 
 const CURES: Partial<Record<TenantRecord['status'], string>> = {
   provisioning: 'provision', suspended: 'activate', deleted: 'restore'

@@ -1,11 +1,11 @@
 import { TenancyError } from '../../shared/errors.js'
-import type { StoreGateway } from './store-gateway.js'
-import type { TenantRecord } from './store.js'
-import { quote } from '../../shared/text.js'
-import { CHANGE_EVENTS, type Events } from './events.js'
-import type { Change, ChangeFeed } from './change-feed.js'
-import { readBookkeeping, isPurged, toTenant } from './record.js'
 import type { Tenant } from '../../shared/tenant.js'
+import { quote } from '../../shared/text.js'
+import type { Change, ChangeFeed } from './change-feed.js'
+import { CHANGE_EVENTS, type Events } from './events.js'
+import { isPurged, readBookkeeping, toTenant } from './record.js'
+import type { TenantRecord } from './store.js'
+import type { StoreGateway } from './store-gateway.js'
 
 type Edit = (record: TenantRecord) => TenantRecord
 

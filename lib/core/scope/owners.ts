@@ -1,7 +1,7 @@
 import { TenancyError } from '../../shared/errors.js'
-import type { TenantHandle } from './tenant-handles.js'
 import type { Scopes } from './scopes.js'
 import { noTenant, type ScopeState } from './state.js'
+import type { TenantHandle } from './tenant-handles.js'
 import type { ResourceOwner, Scope } from './types.js'
 
 export const centralOwner: ResourceOwner = { scope: () => null, derive: () => centralOwner }

@@ -1,10 +1,10 @@
 import type { FastifyBaseLogger } from 'fastify'
 import { closed } from '../../shared/errors.js'
-import type { Lineage } from '../registry/families/lineage.js'
-import type { TenantHandle } from './tenant-handles.js'
 import type { Tenant } from '../../shared/tenant.js'
+import type { Lineage } from './lineage.js'
 import type { Scopes } from './scopes.js'
 import { ScopeState } from './state.js'
+import type { TenantHandle } from './tenant-handles.js'
 import type { OpenedResource } from './types.js'
 
 export interface Slot {

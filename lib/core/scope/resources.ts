@@ -1,14 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyBaseLogger } from 'fastify'
-import { TenancyError } from '../../shared/errors.js'
-import type { TenantHandle } from './tenant-handles.js'
 import { option } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { withDeadline } from '../../shared/time.js'
 import { centralOwner, currentOwner, fixedOwner } from './owners.js'
 import { ResourcePool, type ResourceStats } from './resource-pool.js'
 import type { Scopes } from './scopes.js'
 import { noTenant } from './state.js'
+import type { TenantHandle } from './tenant-handles.js'
 import type { OpenedResource, ResourceDefinition, ViewResource } from './types.js'
 
 const CLOSE_GRACE_MS = 5000

@@ -1,11 +1,11 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { EventEmitter } from 'node:events'
-import type { Lineage } from '../registry/families/lineage.js'
-import type { Awaitable } from '../registry/store.js'
-import type { TenantHandle } from './tenant-handles.js'
-import type { Tenant } from '../../shared/tenant.js'
+import type { Awaitable } from '../../shared/awaitable.js'
 import { isThenable } from '../../shared/checks.js'
+import type { Tenant } from '../../shared/tenant.js'
+import type { Lineage } from './lineage.js'
 import { ScopeFacade, ScopeState } from './state.js'
+import type { TenantHandle } from './tenant-handles.js'
 import type { Scope } from './types.js'
 
 const MAX_DEPTH = 100

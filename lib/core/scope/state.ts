@@ -1,11 +1,11 @@
 import type { FastifyRequest } from 'fastify'
-import type { ContextSet } from '../../features/context/set.js'
 import { TenancyError } from '../../shared/errors.js'
-import { NO_LINEAGE, findFamilyRoot, type Lineage } from '../registry/families/lineage.js'
-import type { Resolution } from '../http/identify/resolver.js'
-import type { TenantHandle } from './tenant-handles.js'
 import type { Tenant } from '../../shared/tenant.js'
+import type { Resolution } from '../http/identify/resolver.js'
+import type { ScopeContexts } from './contexts.js'
+import { findFamilyRoot, NO_LINEAGE, type Lineage } from './lineage.js'
 import type { ResourcePool, Slot } from './resource-pool.js'
+import type { TenantHandle } from './tenant-handles.js'
 import type { Scope } from './types.js'
 
 export function noTenant (): TenancyError {
@@ -33,7 +33,7 @@ export class ScopeState {
   /** Whether it is a job's, or one of `each`. A request that happens to start it lends it no user. */
   isJob = false
   /** A request's are set by its hooks. Any other scope keeps those that it began with. */
-  contexts: ContextSet | undefined
+  contexts: ScopeContexts | undefined
   /** The scope of the same tenant whose contexts this one took over or replaced. */
   outer: ScopeState | undefined
   /** The scope that was current when this one began, whatever its tenant, and how many lie behind it. */
@@ -65,7 +65,7 @@ export class ScopeState {
   }
 
   /** The same tenant and request, with other contexts. */
-  fork (contexts: ContextSet | undefined): ScopeState {
+  fork (contexts: ScopeContexts | undefined): ScopeState {
     const state = new ScopeState(this.handle, this.tenant, this.resolution, this.lineage)
     state.contexts = contexts
     state.outer = this

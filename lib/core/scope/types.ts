@@ -1,6 +1,6 @@
-import type { LinkOptions, RouteParams } from '../http/links/types.js'
-import type { Awaitable } from '../registry/store.js'
+import type { Awaitable } from '../../shared/awaitable.js'
 import type { Tenant } from '../../shared/tenant.js'
+import type { LinkOptions, RouteParams } from '../http/links/types.js'
 
 /** Merge your own resources into this interface to type them on every scope. */
 export interface TenantResources {}

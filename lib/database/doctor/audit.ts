@@ -1,11 +1,11 @@
 import type { ISql } from 'postgres'
-import type { Migration } from '../migrations/script.js'
 import { printable, quote } from '../../shared/text.js'
-import { protectionOf, relationsIn, type Relation } from '../sql/catalogue.js'
 import type { Cluster } from '../cluster.js'
-import { commonSchemasOf, exposedAmong } from '../security/grants.js'
+import type { Migration } from '../migrations/script.js'
 import type { Site } from '../placement/placements.js'
 import { SharedRows } from '../placement/shared-rows.js'
+import { commonSchemasOf, exposedAmong } from '../security/grants.js'
+import { protectionOf, relationsIn, type Relation } from '../sql/catalogue.js'
 import type { Problem } from '../types.js'
 
 interface Key {

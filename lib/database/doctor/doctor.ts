@@ -1,20 +1,20 @@
-import { findFamilyRoot } from '../../core/registry/families/lineage.js'
-import { resolveModelName } from '../../core/registry/families/models.js'
 import type { Kernel } from '../../core/kernel.js'
-import { Folders } from '../migrations/folders.js'
-import { rosterOf } from '../migrations/members.js'
-import type { MigrationResult, Migrations } from '../migrations/types.js'
+import { resolveModelName } from '../../core/registry/families/models.js'
+import { findFamilyRoot } from '../../core/scope/lineage.js'
 import { READABLE_IDS } from '../../shared/postgres/session-settings.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { printable, quote } from '../../shared/text.js'
-import { audit } from './audit.js'
 import type { Cluster } from '../cluster.js'
-import { describeGap } from '../security/missing-policies.js'
-import type { PlacementRow } from '../placement/placements.js'
 import { placeOf } from '../executor/readable-tenants.js'
-import { odditiesAmong } from './schema-drift.js'
+import { Folders } from '../migrations/folders.js'
+import { rosterOf } from '../migrations/members.js'
+import type { MigrationResult, Migrations } from '../migrations/types.js'
+import type { PlacementRow } from '../placement/placements.js'
 import { nameOfSite } from '../placement/sites.js'
+import { describeGap } from '../security/missing-policies.js'
 import type { Problem } from '../types.js'
+import { audit } from './audit.js'
+import { odditiesAmong } from './schema-drift.js'
 
 export async function doctor (kernel: Kernel, cluster: Cluster, migrations: Migrations): Promise<Problem[]> {
   const { members, rows } = await rosterOf(kernel, cluster, undefined)
@@ -31,7 +31,7 @@ export async function doctor (kernel: Kernel, cluster: Cluster, migrations: Migr
   }
   // All tenants have the same migrations, so any one site shows what those lack.
   const sample = [...rows.values()].find(({ state, isolation }) => state === 'ready' && isolation !== 'row') ?? [...sites.values()][0]
-  if (sample !== undefined && kernel.contexts !== undefined) {
+  if (sample !== undefined && kernel.scopes.hasContexts) {
     // If it cannot be reached, its migrations' status says so.
     const gaps = await Promise.resolve(cluster.gaps.of(sample, Symbol('doctor'))).catch(() => [])
     problems.push(...gaps.map((gap): Problem => ({ kind: gap.isView ? 'unsafe-view' : 'unprotected-table', subject: printable(gap.name), ...describeGap(gap) })))

@@ -1,19 +1,19 @@
-import type { ContextSet } from '../../features/context/set.js'
-import { TenancyError } from '../../shared/errors.js'
+import type { ScopeContexts } from '../../core/scope/contexts.js'
 import { getState, type ScopeState } from '../../core/scope/state.js'
+import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import type { Scope } from '../../core/scope/types.js'
+import { TenancyError } from '../../shared/errors.js'
 import { identifier } from '../../shared/postgres/quote.js'
 import { READABLE_IDS } from '../../shared/postgres/session-settings.js'
-import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import type { Cluster } from '../cluster.js'
-import type { Address } from '../pool/connection.js'
 import { belongsTo, type PlacementRow, type Site } from '../placement/placements.js'
-import type { Gap } from '../security/missing-policies.js'
-import type { Reading, ReadableTenants } from './readable-tenants.js'
+import type { Address } from '../pool/connection.js'
 import { Home } from '../pool/connection-affinity.js'
 import type { Server } from '../pool/server.js'
-import type { Transaction } from './transaction.js'
 import type { Holder } from '../pool/wait-queue.js'
+import type { Gap } from '../security/missing-policies.js'
+import type { ReadableTenants, Reading } from './readable-tenants.js'
+import type { Transaction } from './transaction.js'
 import { enterSqlFor, type EnterSql, type Settings } from './wire.js'
 
 /** All that it takes to run a statement as one tenant, or as the central site. */
@@ -33,7 +33,7 @@ export interface Binding extends Address {
   readonly site: Site | null
   /** What a statement fails with if it uses a table with sharing. */
   readonly veto?: Error
-  readonly contexts?: ContextSet
+  readonly contexts?: ScopeContexts
   readonly gaps?: readonly Gap[]
   /** For a migration that is a module: the transaction that all its statements run in. */
   readonly transaction?: Transaction
@@ -79,7 +79,7 @@ export class Bindings {
     return this.#overrides.get(state) ?? (state.outer && this.#admitted(state.outer))
   }
 
-  #forScope (state: ScopeState, plain: Binding, contexts: ContextSet | undefined): Binding | Promise<Binding> {
+  #forScope (state: ScopeState, plain: Binding, contexts: ScopeContexts | undefined): Binding | Promise<Binding> {
     const site = plain.site as Site
     const scoped = contexts === undefined || contexts.settings.length === 0 ? plain : { ...withSettings(plain, contexts.settings), contexts }
     const gaps = this.#hasContexts() ? this.#cluster.gaps.of(site, plain.holder) : undefined

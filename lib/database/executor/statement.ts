@@ -1,9 +1,20 @@
 import { PostgresError, type Sql } from 'postgres'
-import type { Binding } from './bindings.js'
 import type { Connection } from '../pool/connection.js'
+import type { Binding } from './bindings.js'
 import { sendableOf, type Sendable } from './raw-sql.js'
 import { transact } from './transaction.js'
-import { assertBindingLive, enterFaultOf, enterQuery, queryOf, refusalOf, resultOf, schemaQueryOf, vetoesFor, vetoQueries, type Request } from './wire.js'
+import {
+  assertBindingLive,
+  enterFaultOf,
+  enterQuery,
+  queryOf,
+  refusalOf,
+  resultOf,
+  schemaQueryOf,
+  vetoesFor,
+  vetoQueries,
+  type Request
+} from './wire.js'
 
 /** How a prepared statement fails once a migration has changed a type that it takes or returns. */
 const STALE: readonly string[] = ['0A000', '42883', '42804', '42846', '26000', '22003', '22P02']

@@ -1,10 +1,22 @@
 import type { PendingQuery, ReservedSql, Row } from 'postgres'
-import type { ContextSet } from '../../features/context/set.js'
+import type { ScopeContexts } from '../../core/scope/contexts.js'
 import { TenancyError } from '../../shared/errors.js'
-import type { Binding } from './bindings.js'
 import { unavailable, type Connection } from '../pool/connection.js'
+import type { Binding } from './bindings.js'
 import { sendableOf } from './raw-sql.js'
-import { assertBindingLive, enterFaultOf, enterQuery, queryOf, refusalOf, resultOf, settingsQuery, vetoesFor, vetoQueries, type Request, type Veto } from './wire.js'
+import {
+  assertBindingLive,
+  enterFaultOf,
+  enterQuery,
+  queryOf,
+  refusalOf,
+  resultOf,
+  settingsQuery,
+  vetoesFor,
+  vetoQueries,
+  type Request,
+  type Veto
+} from './wire.js'
 
 const IN_FAILED_TRANSACTION = '25P02'
 
@@ -35,7 +47,7 @@ export class Transaction {
     this.#outer = outer
   }
 
-  async run (request: Request, contexts: ContextSet | undefined): Promise<unknown> {
+  async run (request: Request, contexts: ScopeContexts | undefined): Promise<unknown> {
     const { sql, binding } = this.#session
     const { statements, isPlain } = sendableOf(request.text)
     // The transaction has set a limit of its own, which only the server knows.
@@ -48,7 +60,7 @@ export class Transaction {
   }
 
   /** After a first switch every statement brings all its settings, since a savepoint's rollback undoes them unseen. */
-  #switchTo (contexts: ContextSet | undefined): Array<PendingQuery<Row[]>> {
+  #switchTo (contexts: ScopeContexts | undefined): Array<PendingQuery<Row[]>> {
     const session = this.#session
     const begun = session.binding.contexts
     const wanted = contexts?.settings.length === 0 ? undefined : contexts

@@ -1,12 +1,12 @@
 import { PostgresError, type ISql, type PendingQuery, type Row } from 'postgres'
-import type { ContextSet } from '../../features/context/set.js'
+import type { ScopeContexts } from '../../core/scope/contexts.js'
 import { TenancyError } from '../../shared/errors.js'
 import { lockTrap, trappedRelation } from '../../shared/postgres/lock-trap.js'
 import { identifier } from '../../shared/postgres/quote.js'
 import { NO_CONTEXT_MARK, SHARING_POLICY } from '../../shared/postgres/session-settings.js'
-import type { Binding } from './bindings.js'
 import { vetoesOf } from '../security/missing-policies.js'
 import { NO_SUCH_SCHEMA } from '../sql/system-tables.js'
+import type { Binding } from './bindings.js'
 
 /** A statement as Drizzle asks for it. */
 export interface Request {
@@ -82,7 +82,7 @@ export interface Veto {
 
 const NO_VETOES: readonly Veto[] = []
 
-export function vetoesFor ({ veto, gaps }: Binding, contexts: ContextSet | undefined): readonly Veto[] {
+export function vetoesFor ({ veto, gaps }: Binding, contexts: ScopeContexts | undefined): readonly Veto[] {
   if (veto === undefined && gaps === undefined) return NO_VETOES
   const sharing = veto === undefined ? [] : [{ relations: `select polrelid from pg_catalog.pg_policy where polname = '${SHARING_POLICY}'`, error: veto }]
   return [...sharing, ...vetoesOf(gaps ?? [], contexts)]

@@ -1,6 +1,6 @@
-import { refusalOf } from '../executor/wire.js'
 import { hasCode, TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
+import { refusalOf } from '../executor/wire.js'
 import type { Job } from './job.js'
 import type { Migration } from './script.js'
 

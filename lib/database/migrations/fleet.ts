@@ -1,7 +1,7 @@
-import type { Cluster } from '../cluster.js'
-import { TenancyError } from '../../shared/errors.js'
 import type { Kernel } from '../../core/kernel.js'
 import { input } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
+import type { Cluster } from '../cluster.js'
 import { countThrough, parseLedger } from './baseline.js'
 import { checkMigrations } from './check/check.js'
 import { Folders } from './folders.js'
@@ -14,7 +14,7 @@ import { parseCanary, pickCanaries, refuseRun, usesOf, withAffected } from './ro
 import { Run, type Place } from './run.js'
 import { StopCondition } from './stop-condition.js'
 import { sweep, type Sweep } from './sweep.js'
-import type { MigrationResult, MigrationSelection, Migrations, RollbackOptions, RunMigrationsOptions } from './types.js'
+import type { MigrationResult, Migrations, MigrationSelection, RollbackOptions, RunMigrationsOptions } from './types.js'
 
 const SELECTION = ['tenants', 'concurrency', 'signal', 'onResult']
 

@@ -1,5 +1,5 @@
-import type { PlacementRow } from '../placement/placements.js'
 import type { TenancyError } from '../../shared/errors.js'
+import type { PlacementRow } from '../placement/placements.js'
 import type { MigrationEnvironment } from './environment.js'
 import type { LedgerEntry, Target } from './ledger.js'
 import type { ModuleHost } from './modules.js'

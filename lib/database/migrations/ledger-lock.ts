@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Cluster } from '../cluster.js'
-import { grantOwn, hasOwnGrants } from '../security/grants.js'
-import type { OpenTransaction } from '../executor/transaction.js'
 import { TenancyError } from '../../shared/errors.js'
 import { literal } from '../../shared/postgres/quote.js'
+import type { Cluster } from '../cluster.js'
+import type { OpenTransaction } from '../executor/transaction.js'
+import { grantOwn, hasOwnGrants } from '../security/grants.js'
 import type { Job } from './job.js'
 import type { LedgerEntry } from './ledger.js'
 

@@ -1,6 +1,6 @@
-import { DEFAULT_SERVER } from '../settings.js'
 import type { MigrateMessage } from '../../core/monitoring/messages.js'
 import type { Publisher } from '../../core/monitoring/publisher.js'
+import { DEFAULT_SERVER } from '../settings.js'
 import type { Report } from './report.js'
 import type { Place } from './run.js'
 

@@ -1,7 +1,7 @@
 // What a run over many tenants decides before it touches the first.
-import type { Cluster } from '../cluster.js'
-import { TenancyError } from '../../shared/errors.js'
 import { input } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
+import type { Cluster } from '../cluster.js'
 import type { Folders, Use } from './folders.js'
 import type { Member } from './members.js'
 import { badMigrations } from './problems.js'

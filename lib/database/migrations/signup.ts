@@ -1,7 +1,7 @@
+import { TenancyError } from '../../shared/errors.js'
 import type { Cluster } from '../cluster.js'
 import type { PlacementRow } from '../placement/placements.js'
 import type { PlacementRequest } from '../types.js'
-import { TenancyError } from '../../shared/errors.js'
 import { countThrough, type BaselineRequest } from './baseline.js'
 import { Target } from './ledger.js'
 import { findOtherLedgers } from './other-ledgers.js'

@@ -1,5 +1,5 @@
-import type { PlacementRow } from '../placement/placements.js'
 import { forEachLimited } from '../../shared/concurrency.js'
+import type { PlacementRow } from '../placement/placements.js'
 import type { Member } from './members.js'
 import { NOTHING, type Report } from './report.js'
 import type { Place } from './run.js'

@@ -1,6 +1,6 @@
-import type { Isolation } from '../types.js'
 import type { TenancyError } from '../../shared/errors.js'
 import type { TenantId } from '../../shared/tenant.js'
+import type { Isolation } from '../types.js'
 
 export interface MigrationSelection {
   /** Ids. Without it the call covers the central database and every tenant. An unknown id fails it before any work. */

@@ -1,12 +1,12 @@
+import { input, isObject } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { toSafeName } from '../../shared/names.js'
-import { input, isObject } from '../../shared/checks.js'
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
-import { checkName, isSystemSchema } from '../sql/identifiers.js'
-import type { Site } from './placements.js'
 import { DEFAULT_SERVER, type DatabaseSettings } from '../settings.js'
+import { checkName, isSystemSchema } from '../sql/identifiers.js'
 import { ISOLATIONS, type PlacementRequest } from '../types.js'
+import type { Site } from './placements.js'
 
 const invalid = (message: string): TenancyError => new TenancyError('INVALID', message)
 const typed = (value: unknown): unknown => typeof value === 'string' ? value.trim().toLowerCase() : value

@@ -1,6 +1,6 @@
 import { PostgresError, type Helper, type ISql, type Sql } from 'postgres'
-import { TenancyError } from '../../shared/errors.js'
 import type { TenantHandle } from '../../core/scope/tenant-handles.js'
+import { TenancyError } from '../../shared/errors.js'
 import type { Server } from '../pool/server.js'
 import type { Isolation } from '../types.js'
 

@@ -1,13 +1,13 @@
 import type { ISql } from 'postgres'
 import { TenancyError } from '../../shared/errors.js'
+import { identifier, literal } from '../../shared/postgres/quote.js'
+import { quote } from '../../shared/text.js'
+import type { Cluster } from '../cluster.js'
 import { Target } from '../migrations/ledger.js'
 import { relationsNamedIn } from '../migrations/rewrite/inventory.js'
 import type { Migration } from '../migrations/script.js'
-import { identifier, literal } from '../../shared/postgres/quote.js'
-import { quote } from '../../shared/text.js'
-import { hasSchema, protectionOf, relationsIn, type Relation } from '../sql/catalogue.js'
-import type { Cluster } from '../cluster.js'
 import { qualified, sharedEntryOf } from '../security/grants.js'
+import { hasSchema, protectionOf, relationsIn, type Relation } from '../sql/catalogue.js'
 import type { Site } from './placements.js'
 
 const MAX_PURGE_ROUNDS = 10

@@ -1,14 +1,14 @@
 import { PostgresError, type ISql } from 'postgres'
 import { hasCode, TenancyError } from '../../shared/errors.js'
-import { ownLedgerOf, systemLedgerOf } from '../migrations/ledger.js'
 import { identifier, literal } from '../../shared/postgres/quote.js'
 import { quote } from '../../shared/text.js'
-import { dependentsOf, hasSchema, hasTable, protectionOf, relationsIn } from '../sql/catalogue.js'
 import type { Cluster } from '../cluster.js'
+import { ownLedgerOf, systemLedgerOf } from '../migrations/ledger.js'
 import { keyOf } from '../pool/connection.js'
 import { qualified } from '../security/grants.js'
-import type { Site } from './placements.js'
+import { dependentsOf, hasSchema, hasTable, protectionOf, relationsIn } from '../sql/catalogue.js'
 import { ledgerDdl } from '../sql/system-tables.js'
+import type { Site } from './placements.js'
 
 const ALREADY_THERE: readonly string[] = ['42P04', '42P06', '23505']
 const INSUFFICIENT_PRIVILEGE = '42501'

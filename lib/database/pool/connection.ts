@@ -1,12 +1,12 @@
 import { drizzle } from 'drizzle-orm/postgres-js'
 import postgres, { PostgresError, type Options, type Sql } from 'postgres'
+import { isObject } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { backoffMs, BEHIND_POOLER, given, withDefaults } from '../../shared/postgres/client-options.js'
-import { isObject } from '../../shared/checks.js'
 import { Watchdog } from '../../shared/watchdog.js'
-import type { Pooled } from './connection-pool.js'
-import { SchemaPlans } from './connection-affinity.js'
 import type { ServerSettings } from '../settings.js'
+import { SchemaPlans } from './connection-affinity.js'
+import type { Pooled } from './connection-pool.js'
 
 /** In seconds. */
 const DEFAULTS: Options = {

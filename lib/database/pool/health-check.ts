@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks'
-import { hasCode } from '../../shared/errors.js'
 import type { HealthCheck } from '../../core/monitoring/readiness.js'
+import { hasCode } from '../../shared/errors.js'
 import { withDeadline } from '../../shared/time.js'
 import type { Server } from './server.js'
 

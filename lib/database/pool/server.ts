@@ -1,7 +1,7 @@
 import type { ReservedSql, Sql } from 'postgres'
-import { Budget } from './connection-pool.js'
-import { Connection, keyOf, type Address, type ConnectionEvents } from './connection.js'
 import type { ServerSettings } from '../settings.js'
+import { Connection, keyOf, type Address, type ConnectionEvents } from './connection.js'
+import { Budget } from './connection-pool.js'
 import type { Holder } from './wait-queue.js'
 
 /** The plugin's own work takes its turn as if it were one more tenant. */

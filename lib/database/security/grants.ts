@@ -3,11 +3,11 @@ import { TenancyError } from '../../shared/errors.js'
 import { toLockKey } from '../../shared/postgres/lock-key.js'
 import { identifier, literal } from '../../shared/postgres/quote.js'
 import { quote } from '../../shared/text.js'
-import { protectionOf, relationsIn, withSequences, type Relation } from '../sql/catalogue.js'
-import { keepTenantDdl } from './keep-tenant.js'
 import type { Site } from '../placement/placements.js'
 import type { DatabaseSettings, SharedRelation } from '../settings.js'
+import { protectionOf, relationsIn, withSequences, type Relation } from '../sql/catalogue.js'
 import { OWN_LEDGER } from '../sql/system-tables.js'
+import { keepTenantDdl } from './keep-tenant.js'
 
 /** Never TRUNCATE, which ignores policies. */
 const WRITE = ['SELECT', 'INSERT', 'UPDATE', 'DELETE']

@@ -1,15 +1,15 @@
 import { performance } from 'node:perf_hooks'
 import { LRUCache } from 'lru-cache'
 import type { ISql } from 'postgres'
-import type { ContextSet } from '../../features/context/set.js'
+import type { ScopeContexts } from '../../core/scope/contexts.js'
 import { TenancyError } from '../../shared/errors.js'
 import { identifier } from '../../shared/postgres/quote.js'
 import { contextPolicy, contextSetting, NO_CONTEXT_MARK } from '../../shared/postgres/session-settings.js'
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
+import type { Veto } from '../executor/wire.js'
 import type { Site } from '../placement/placements.js'
 import type { ScopedTable } from '../settings.js'
-import type { Veto } from '../executor/wire.js'
 
 /** A table or view through which a query would get past a context. */
 export interface Gap {
@@ -57,7 +57,7 @@ export function describeGap ({ name, isView, context }: Gap): { message: string,
 }
 
 /** Refuses the statements that use a gap while its context matters. */
-export function vetoesOf (gaps: readonly Gap[], contexts: ContextSet | undefined): Veto[] {
+export function vetoesOf (gaps: readonly Gap[], contexts: ScopeContexts | undefined): Veto[] {
   return gaps.filter(({ context, isRequired }) => isRequired || contexts?.settings.some(([name]) => name === contextSetting(context))).map((gap) => {
     const { message, cure } = describeGap(gap)
     return { relations: String(gap.oid), error: new TenancyError('NOT_PROVISIONED', `${message}. ${cure}`) }

@@ -2,10 +2,10 @@
 // Tenants run as a role, to which such a table is closed. In a tenant's own schema or database, a policy of ours opens it.
 import type { ISql } from 'postgres'
 import { identifier, literal } from '../../shared/postgres/quote.js'
-import { qualified, sharedEntryOf } from './grants.js'
 import type { PlacementRow } from '../placement/placements.js'
 import type { DatabaseSettings } from '../settings.js'
 import { OPEN_POLICY } from '../sql/system-tables.js'
+import { qualified, sharedEntryOf } from './grants.js'
 
 interface Table {
   readonly schema: string

@@ -3,9 +3,9 @@ import { PostgresError, type ISql } from 'postgres'
 import { TenancyError } from '../../shared/errors.js'
 import { identifier } from '../../shared/postgres/quote.js'
 import { quote } from '../../shared/text.js'
-import { MAX_NAME_BYTES } from '../sql/identifiers.js'
 import type { Identity, Server } from '../pool/server.js'
 import type { DatabaseSettings } from '../settings.js'
+import { MAX_NAME_BYTES } from '../sql/identifiers.js'
 import type { Isolation } from '../types.js'
 
 interface RoleFacts {

@@ -1,10 +1,10 @@
 import type { FastifyRequest } from 'fastify'
+import { getRequestScope } from '../../core/http/routes/request-scope.js'
 import type { Membership } from '../../core/registry/families/models.js'
 import type { UserDirectory } from '../../core/registry/families/sharing.js'
-import { getRequestScope } from '../../core/http/routes/request-scope.js'
-import type { Scopes } from '../../core/scope/scopes.js'
-import type { Awaitable } from '../../core/registry/store.js'
 import { exactId } from '../../core/registry/fields.js'
+import type { Scopes } from '../../core/scope/scopes.js'
+import type { Awaitable } from '../../shared/awaitable.js'
 import { isObject, option } from '../../shared/checks.js'
 import type { TenantAccountsOptions } from './options.js'
 

@@ -1,9 +1,9 @@
 import type { FastifyRequest } from 'fastify'
-import type { SharingModel } from '../../core/registry/families/models.js'
 import { encodePath } from '../../core/http/links/pattern.js'
-import type { Awaitable } from '../../core/registry/store.js'
-import type { TenantId } from '../../shared/tenant.js'
+import type { SharingModel } from '../../core/registry/families/models.js'
+import type { Awaitable } from '../../shared/awaitable.js'
 import { isObject, option, REGISTER_OPTIONS } from '../../shared/checks.js'
+import type { TenantId } from '../../shared/tenant.js'
 
 /** Merge `user: YourUser` into this interface to type the plugin's callbacks. */
 export interface AccountTypes {}

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify'
-import { normalizeHost } from '../../shared/host.js'
 import type { FailureHook } from '../../core/http/routes/options.js'
 import { addVary } from '../../core/http/routes/vary.js'
+import { normalizeHost } from '../../shared/host.js'
 import { parseLocation, type Redirect } from './options.js'
 
 const ASKS_FOR_HTML = /(?:^|,)\s*text\/html\s*(?:$|,|;(?!\s*q\s*=\s*0(?:\.0*)?\s*(?:$|[,;])))/i

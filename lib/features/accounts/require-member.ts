@@ -1,7 +1,7 @@
-import { TenancyError } from '../../shared/errors.js'
-import { forbidden, createGuard, type Guard } from '../../core/http/guards/guards.js'
-import { getKernel } from '../../core/kernel.js'
+import { getKernel } from '../../core/get-kernel.js'
+import { createGuard, forbidden, type Guard } from '../../core/http/guards/guards.js'
 import { option } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
 
 export interface RequireMemberOptions {
   /** The member must have one of these, spelt exactly so. */
@@ -15,10 +15,10 @@ export function requireMember (options: RequireMemberOptions = {}): Guard {
   if (wanted?.length === 0) throw new TenancyError('BAD_OPTION', 'roles of requireMember() is empty, which no one could meet. Leave it out to admit every member')
 
   return createGuard(async (tenant, request) => {
-    const { directory: people } = getKernel(request.server).sharing
-    if (people === undefined) throw new TenancyError('BAD_OPTION', 'requireMember() needs the accounts plugin. Register fastify-tenancy/accounts')
-    if (await people.getUser(request) === null) return new TenancyError('UNAUTHENTICATED', 'Log in first')
-    const membership = (await people.getMemberships(request)).find(({ tenantId }) => tenantId === tenant.id)
+    const directory = getKernel(request.server).hooks.first('userDirectory')?.()
+    if (directory === undefined) throw new TenancyError('BAD_OPTION', 'requireMember() needs the accounts plugin. Register fastify-tenancy/accounts')
+    if (await directory.getUser(request) === null) return new TenancyError('UNAUTHENTICATED', 'Log in first')
+    const membership = (await directory.getMemberships(request)).find(({ tenantId }) => tenantId === tenant.id)
     return membership !== undefined && (wanted?.some((role) => membership.roles.includes(role)) ?? true) ? undefined : forbidden()
   })
 }

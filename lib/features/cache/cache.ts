@@ -1,6 +1,6 @@
 import { assertLive } from '../../core/scope/state.js'
 import type { ResourceOwner, Scope } from '../../core/scope/types.js'
-import type { Awaitable } from '../../core/registry/store.js'
+import type { Awaitable } from '../../shared/awaitable.js'
 import { input } from '../../shared/checks.js'
 import type { CacheDriver } from './driver.js'
 import { checkKey, checkOptions, decode, encode, type CacheSetOptions, type EntryOptions } from './entries.js'

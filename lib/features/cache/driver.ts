@@ -1,4 +1,5 @@
-import type { Awaitable } from '../../core/registry/store.js'
+import type { Awaitable } from '../../shared/awaitable.js'
+
 
 export interface CacheEntry {
   readonly value: Buffer

@@ -1,6 +1,6 @@
 import { deserialize, serialize } from 'node:v8'
-import { TenancyError } from '../../shared/errors.js'
 import { input } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
 
 export interface CacheSetOptions {
   /** Milliseconds. With none, the entry stays until it is deleted or evicted. */

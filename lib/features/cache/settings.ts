@@ -1,6 +1,6 @@
+import { MAX_DELAY, option, REGISTER_OPTIONS } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { checkClient, DEFAULT_TIMEOUT, RedisLink } from '../../shared/redis/link.js'
-import { MAX_DELAY, option, REGISTER_OPTIONS } from '../../shared/checks.js'
 import type { TenantCacheOptions } from './options.js'
 
 interface CacheSettings {

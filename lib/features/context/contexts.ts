@@ -1,18 +1,18 @@
 import type { FastifyRequest } from 'fastify'
-import { TenancyError } from '../../shared/errors.js'
+import type { Events } from '../../core/registry/events.js'
+import type { ContextChange } from '../../core/scope/contexts.js'
 import type { Scopes } from '../../core/scope/scopes.js'
 import type { ScopeState } from '../../core/scope/state.js'
 import type { Scope } from '../../core/scope/types.js'
-import type { Awaitable } from '../../core/registry/store.js'
-import type { Events } from '../../core/registry/events.js'
+import type { Awaitable } from '../../shared/awaitable.js'
 import { input, isObject } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import type { Declaration, Declarations } from './declarations.js'
 import { ContextError } from './errors.js'
 import { Loader } from './loader.js'
 import type { Rule } from './rules.js'
-import { ContextSet, type Held } from './set.js'
-import type { ContextChange } from './types.js'
+import { ContextSet, getContextSet, type Held } from './set.js'
 
 type Work<T> = (scope: Scope) => Awaitable<T>
 
@@ -40,7 +40,7 @@ export class Contexts {
   /** Sets the request's contexts, all at once and only if all are sound. */
   async use (state: ScopeState, request: FastifyRequest, added: readonly Rule[]): Promise<void> {
     const rules = [...this.#rules.get(state) ?? [], ...added]
-    const before = state.contexts ?? this.none
+    const before = getContextSet(state) ?? this.none
     const after = await this.#build(before, async (declared, earlier, kept) => {
       const active = rules.filter(({ name, condition }) => name === declared.name && (condition === undefined || earlier.get(condition) !== undefined))
       if (kept !== undefined || active.length === 0) return kept
@@ -57,7 +57,7 @@ export class Contexts {
   async with<T> (state: ScopeState, keys: unknown, work: Work<T>): Promise<T> {
     if (!isObject(keys)) throw input.error('The first argument of withContext()', 'an object of keys, such as { project: 7 }', keys)
     for (const name of Object.keys(keys)) this.declarations.indexOf(name, 'withContext()')
-    return await this.enter(state, await this.#build(state.contexts ?? this.none, async (declared, earlier, kept) => {
+    return await this.enter(state, await this.#build(getContextSet(state) ?? this.none, async (declared, earlier, kept) => {
       if (!Object.hasOwn(keys, declared.name)) return kept
       const key = keys[declared.name]
       return key === null ? undefined : await this.#loader.byKey(declared, key, state.fork(earlier), state.request)
@@ -75,7 +75,7 @@ export class Contexts {
 
   async enter<T> (state: ScopeState, contexts: ContextSet, work: Work<T>): Promise<T> {
     input.function('The callback', work)
-    const before = state.contexts ?? this.none
+    const before = getContextSet(state) ?? this.none
     this.#announce(state, before, contexts)
     try {
       return await this.#scopes.within(state.fork(contexts), work)

@@ -1,6 +1,6 @@
+import { isObject, option } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { contextSetting, parseContextName } from '../../shared/postgres/session-settings.js'
-import { isObject, option } from '../../shared/checks.js'
 import { quote } from '../../shared/text.js'
 import type { ContextDefinition } from './types.js'
 

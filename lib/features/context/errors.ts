@@ -1,5 +1,5 @@
-import { TenancyError } from '../../shared/errors.js'
 import { isObject } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
 
 /** A context was not found, or its check failed. */
 export class ContextError extends TenancyError {

@@ -5,7 +5,7 @@ import type { Scope } from '../../core/scope/types.js'
 import { input, isObject, option } from '../../shared/checks.js'
 import type { Declaration } from './declarations.js'
 import { ContextError, isUnfitKey } from './errors.js'
-import type { Held, Source } from './set.js'
+import { getContextSet, type Held, type Source } from './set.js'
 import type { ContextValues } from './types.js'
 
 const MAX_LENGTH = 1000
@@ -55,7 +55,7 @@ export class Loader {
       const given = definition.id(value)
       const id = textOf(given)
       if (id === undefined) throw option.error(`What id of the context ${name} returns`, `an integer, or text of 1 to ${MAX_LENGTH} characters`, given)
-      const about = { tenant: state.tenant, context: state.contexts?.values as ContextValues, request }
+      const about = { tenant: state.tenant, context: getContextSet(state)?.values as ContextValues, request }
       if (definition.check !== undefined && await definition.check(value, about) !== true) throw new ContextError(name, 'forbidden')
       return { value, id, source }
     })

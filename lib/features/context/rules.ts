@@ -1,5 +1,5 @@
-import { TenancyError } from '../../shared/errors.js'
 import { isObject, option } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
 import type { Declarations } from './declarations.js'
 
 export interface Rule {

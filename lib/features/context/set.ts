@@ -1,6 +1,8 @@
-import { contextSetting } from '../../shared/postgres/session-settings.js'
-import { copyJson } from '../../shared/json.js'
+import type { ScopeContexts } from '../../core/scope/contexts.js'
+import type { ScopeState } from '../../core/scope/state.js'
 import { option } from '../../shared/checks.js'
+import { copyJson } from '../../shared/json.js'
+import { contextSetting } from '../../shared/postgres/session-settings.js'
 import type { Declaration } from './declarations.js'
 import type { ContextValues } from './types.js'
 
@@ -19,7 +21,7 @@ export type Source = { readonly key: string } | { readonly data: unknown }
 export type Carried = Source & { readonly id: string }
 
 /** The contexts of one moment. It never changes, so parallel work can start from the same one. */
-export class ContextSet {
+export class ContextSet implements ScopeContexts {
   readonly values: ContextValues
   /** The name and the value of the Postgres setting for each that is set. */
   readonly settings: ReadonlyArray<readonly [string, string]>
@@ -51,6 +53,11 @@ export class ContextSet {
     })
     return carried.length === 0 ? undefined : Object.fromEntries(carried)
   }
+}
+
+/** The contexts of a scope, or `undefined` if it has never had any. */
+export function getContextSet ({ contexts }: ScopeState): ContextSet | undefined {
+  return contexts instanceof ContextSet ? contexts : undefined
 }
 
 function sourceOf ({ name, definition }: Declaration, { value, id, source }: Held): Source {

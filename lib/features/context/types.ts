@@ -1,17 +1,11 @@
 import type { FastifyRequest } from 'fastify'
+import type { ContextName, KnownContexts } from '../../core/scope/contexts.js'
 import type { Scope } from '../../core/scope/types.js'
-import type { Awaitable } from '../../core/registry/store.js'
+import type { Awaitable } from '../../shared/awaitable.js'
 import type { Tenant } from '../../shared/tenant.js'
 
-/** Merge each context's name and the type of its value into this interface. */
-export interface TenantContexts {}
-
-type Known = keyof TenantContexts extends never ? Record<string, unknown> : TenantContexts
-
-export type ContextName = keyof Known & string
-
 /** `null` for one that is not set. */
-export type ContextValues = { readonly [Name in ContextName]: Known[Name] | null }
+export type ContextValues = { readonly [Name in ContextName]: KnownContexts[Name] | null }
 
 export type ContextId = string | number | bigint
 
@@ -43,7 +37,7 @@ export interface ContextDefinition<Value = unknown> {
 
 export interface TenantContextOptions {
   /** They resolve in this order. */
-  contexts: { readonly [Name in ContextName]: ContextDefinition<Known[Name]> }
+  contexts: { readonly [Name in ContextName]: ContextDefinition<KnownContexts[Name]> }
 }
 
 /** With `requireIf` and `acceptIf`, the context is left `null` unless the one that they name is set. */
@@ -53,8 +47,3 @@ export type ContextRules = { readonly [Name in ContextName]?: ContextRule }
 
 /** `null` clears a context. */
 export type ContextKeys = { readonly [Name in ContextName]?: ContextId | null }
-
-/** One context was set, replaced, cleared or restored. */
-export type ContextChange<Name extends ContextName = ContextName> = Name extends unknown
-  ? { readonly name: Name, readonly value: Known[Name] | null, readonly previous: Known[Name] | null, readonly tenant: Tenant | null, readonly request: FastifyRequest | null }
-  : never

@@ -1,6 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Page } from '../../core/http/links/types.js'
-import type { Awaitable } from '../../core/registry/store.js'
+import type { Awaitable } from '../../shared/awaitable.js'
 import type { Tenant, TenantId } from '../../shared/tenant.js'
 
 export interface HandoffInput {

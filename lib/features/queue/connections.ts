@@ -1,8 +1,8 @@
 import type { FastifyBaseLogger } from 'fastify'
 import { Redis, type RedisOptions } from 'ioredis'
+import { isObject } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { checkClient } from '../../shared/redis/link.js'
-import { isObject } from '../../shared/checks.js'
 
 /** Longer than BullMQ ever blocks, so only a connection that has died in silence reaches it. */
 const WORKER_SILENCE_MS = 30_000

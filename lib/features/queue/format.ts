@@ -1,8 +1,8 @@
 // Format 1 of what jobs leave in Redis. Stored jobs are found by these names, so they never change.
 import { createHash } from 'node:crypto'
-import { toSafeName } from '../../shared/names.js'
 import type { SerializedScope } from '../../core/runner.js'
 import { input, isObject } from '../../shared/checks.js'
+import { toSafeName } from '../../shared/names.js'
 
 const MAX_ID_LENGTH = 512
 const SCHEDULED_RUN = /^repeat:(.+):(\d+)$/s

@@ -1,10 +1,9 @@
 import { DelayedError, UnrecoverableError, type Job as BullJob } from 'bullmq'
 import type { FastifyBaseLogger } from 'fastify'
-import { ContextError } from '../context/errors.js'
-import { hasCode } from '../../shared/errors.js'
 import { assertLive, getState } from '../../core/scope/state.js'
-import type { Tenancy } from '../../core/tenancy.js'
 import type { Scope } from '../../core/scope/types.js'
+import type { Tenancy } from '../../core/tenancy.js'
+import { hasCode, type TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { withDeadline } from '../../shared/time.js'
 import type { Broker } from './broker.js'
@@ -14,6 +13,7 @@ import type { JobHandler } from './types.js'
 
 const FIRST_WAIT_MS = 500
 const LONGEST_WAIT_MS = 30_000
+const PERMANENT = ['INVALID', 'CONTEXT_NOT_FOUND', 'CONTEXT_FORBIDDEN'] as const
 const TEMPORARY = ['SUSPENDED', 'UNAVAILABLE', 'STORE_UNAVAILABLE', 'INVALID_HIERARCHY', 'CLOSED'] as const
 
 /** Answers 1 if another run of the schedule is waiting already, and otherwise notes that this one is. */
@@ -44,7 +44,7 @@ export async function processJob (parts: ProcessorParts, handler: JobHandler, jo
     if (isEntered || !(error instanceof Error)) throw error instanceof Error ? error : new Error(`The handler threw ${quote(error)}`, { cause: error })
     const { tenantId } = envelope.scope
     if (hasCode(error, 'NOT_FOUND')) throw new UnrecoverableError(`${error.code}: The job's tenant ${quote(tenantId)} was deleted, or never existed`)
-    if (error instanceof ContextError || hasCode(error, 'INVALID')) throw new UnrecoverableError(`${error.code}: ${error.message}`)
+    if (PERMANENT.some((name) => hasCode(error, name))) throw new UnrecoverableError(`${(error as TenancyError).code}: ${error.message}`)
     if (!TEMPORARY.some((name) => hasCode(error, name))) throw error
     if (hasCode(error, 'STORE_UNAVAILABLE')) parts.log.warn({ err: error, tenantId, queue: job.queueName }, 'a job waits for the tenant store')
     return await postpone(parts.broker, job, token)

@@ -1,6 +1,6 @@
 import type { JobProgress, JobSchedulerJson, JobsOptions, JobState, RepeatOptions, WorkerOptions } from 'bullmq'
 import type { Scope } from '../../core/scope/types.js'
-import type { Awaitable } from '../../core/registry/store.js'
+import type { Awaitable } from '../../shared/awaitable.js'
 
 /** BullMQ's options, without those that reach other jobs. Ids are the tenant's own. */
 export interface JobOptions extends Pick<JobsOptions,

@@ -1,7 +1,7 @@
 import { WaitingError, Worker, type Job as BullJob } from 'bullmq'
 import type { Redis } from 'ioredis'
-import { closed, TenancyError } from '../../shared/errors.js'
 import { option } from '../../shared/checks.js'
+import { closed, TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { withDeadline } from '../../shared/time.js'
 import { MAX_QUEUES } from './broker.js'

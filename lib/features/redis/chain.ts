@@ -1,6 +1,6 @@
 import type { Redis } from 'ioredis'
-import { TenancyError } from '../../shared/errors.js'
 import type { ResourceOwner } from '../../core/scope/types.js'
+import { TenancyError } from '../../shared/errors.js'
 import { takeCallback, withCallback, type Callback } from './arguments.js'
 import type { Connection } from './connection.js'
 import { unsafe, type Argument } from './key-finders.js'

@@ -1,8 +1,8 @@
 import type { Redis } from 'ioredis'
-import { buildKeyPrefix } from '../../shared/names.js'
 import { assertLive, getState } from '../../core/scope/state.js'
-import type { Scope } from '../../core/scope/types.js'
 import type { TenantHandle } from '../../core/scope/tenant-handles.js'
+import type { Scope } from '../../core/scope/types.js'
+import { buildKeyPrefix } from '../../shared/names.js'
 import type { RedisLink } from '../../shared/redis/link.js'
 import { keysUnder, unlinkAll } from '../../shared/redis/sweep.js'
 

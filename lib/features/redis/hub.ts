@@ -1,7 +1,7 @@
-import { TenancyError } from '../../shared/errors.js'
 import type { Scopes } from '../../core/scope/scopes.js'
 import { assertLive, getState, type ScopeState } from '../../core/scope/state.js'
 import type { Scope } from '../../core/scope/types.js'
+import { TenancyError } from '../../shared/errors.js'
 import { Feed, isOfKind, type FeedParts, type Kind, type Topic } from './feed.js'
 import { Listeners } from './listeners.js'
 

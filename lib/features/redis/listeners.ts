@@ -1,5 +1,5 @@
-import { TenancyError } from '../../shared/errors.js'
 import { option } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
 
 export type Listener = (...args: Array<string | Buffer>) => unknown
 

@@ -1,6 +1,6 @@
 import { getState } from '../../core/scope/state.js'
-import type { ProvisionAttempt, Provisioner } from '../../core/scope/types.js'
 import type { TenantHandle } from '../../core/scope/tenant-handles.js'
+import type { ProvisionAttempt, Provisioner } from '../../core/scope/types.js'
 import type { Connection } from './connection.js'
 
 export function redisProvisioner (connections: readonly Connection[]): Provisioner {

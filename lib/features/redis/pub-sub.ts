@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer'
-import { hasCode, TenancyError } from '../../shared/errors.js'
 import type { ResourceOwner } from '../../core/scope/types.js'
+import { hasCode, TenancyError } from '../../shared/errors.js'
 import { flatten, takeCallback, withCallback } from './arguments.js'
 import type { Connection } from './connection.js'
 import { topicOf, type Kind } from './feed.js'

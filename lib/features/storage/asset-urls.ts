@@ -1,21 +1,9 @@
-import { TenancyError } from '../../shared/errors.js'
 import type { Kernel } from '../../core/kernel.js'
-import { buildFolderPath } from '../../shared/names.js'
 import type { Scope } from '../../core/scope/types.js'
+import { TenancyError } from '../../shared/errors.js'
+import { buildFolderPath } from '../../shared/names.js'
+import { encodeId } from '../../shared/url-ids.js'
 import type { AssetSettings } from './options.js'
-
-const PLAIN_ID = /^[\w-]+$/
-
-// Percent-encoding cannot carry every id: clients fold "%2E%2E" away, and the router decodes "%2F" before we see it.
-export function encodeId (id: string): string {
-  return PLAIN_ID.test(id) ? id : `~${Buffer.from(id).toString('base64url')}`
-}
-
-/** `undefined` for text that `encodeId` cannot have made. */
-export function decodeId (text: string): string | undefined {
-  const id = text.startsWith('~') ? Buffer.from(text.slice(1), 'base64url').toString() : text
-  return id !== '' && encodeId(id) === text ? id : undefined
-}
 
 // Quotes and brackets are escaped as well, so that the URL is safe in an HTML attribute and in CSS's url().
 export function encodeKey (key: string): string {

@@ -1,7 +1,7 @@
-import { TenancyError } from '../../shared/errors.js'
-import { buildFolderPath } from '../../shared/names.js'
 import { assertLive } from '../../core/scope/state.js'
 import type { Scope } from '../../core/scope/types.js'
+import { TenancyError } from '../../shared/errors.js'
+import { buildFolderPath } from '../../shared/names.js'
 import type { DiskDriver } from './driver.js'
 import { Upload, type FileSource } from './upload.js'
 

@@ -1,5 +1,5 @@
-import { TenancyError } from '../../shared/errors.js'
 import { isObject, option, REGISTER_OPTIONS } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
 import type { DiskDriver } from './driver.js'
 import { checkRoot, LocalDisk } from './local-disk.js'
 import { DEFAULT_DISK, PUBLIC_DISK } from './mount.js'

@@ -1,7 +1,7 @@
 import { finished } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { hasCode } from '../../shared/errors.js'
 import type { Scope } from '../../core/scope/types.js'
+import { hasCode } from '../../shared/errors.js'
 import { contentTypeOf, etagOf, isFresh, rangeOf, SANDBOX } from './asset-headers.js'
 import type { ByteRange, DiskDriver, FileContent, FileInfo } from './driver.js'
 import { checkKey, fileNotFound } from './keys.js'

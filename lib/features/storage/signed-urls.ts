@@ -1,10 +1,11 @@
 import { createHmac, timingSafeEqual } from 'node:crypto'
-import { TenancyError } from '../../shared/errors.js'
 import type { Kernel } from '../../core/kernel.js'
 import { getState } from '../../core/scope/state.js'
 import type { Scope } from '../../core/scope/types.js'
 import { isObject } from '../../shared/checks.js'
-import { encodeId, encodeKey } from './asset-urls.js'
+import { TenancyError } from '../../shared/errors.js'
+import { encodeId } from '../../shared/url-ids.js'
+import { encodeKey } from './asset-urls.js'
 import type { UrlTerms } from './driver.js'
 
 /** The file that a URL is for. A `null` scope is the central site. */

@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream'
-import { TenancyError } from '../../shared/errors.js'
 import { input } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
 
 /** A string is stored as UTF-8. Node streams are async iterables. */
 export type FileSource = string | Uint8Array | AsyncIterable<Uint8Array | string> | ReadableStream<Uint8Array>

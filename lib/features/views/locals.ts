@@ -1,11 +1,15 @@
-import { TenancyError } from '../../shared/errors.js'
 import { resolveModelName } from '../../core/registry/families/models.js'
 import type { Scopes } from '../../core/scope/scopes.js'
 import type { ScopeState } from '../../core/scope/state.js'
-import type { Tenancy } from '../../core/tenancy.js'
 import type { Scope } from '../../core/scope/types.js'
-import type { Storage } from '../storage/types.js'
+import type { Tenancy } from '../../core/tenancy.js'
+import { TenancyError } from '../../shared/errors.js'
 import type { Tenant } from '../../shared/tenant.js'
+
+/** The part of `scope.storage` that templates use, if the app has the storage plugin. */
+interface PublicFiles {
+  disk (name: 'public'): { url (key: string): string }
+}
 
 export type Helper = (...args: unknown[]) => string
 
@@ -22,7 +26,7 @@ export function localsOf (tenancy: Tenancy, scopes: Scopes, state: ScopeState): 
   const { tenant } = state
 
   function asset (key: string): string {
-    const { storage } = (tenant === null ? tenancy.central : scope) as { storage?: Storage }
+    const { storage } = (tenant === null ? tenancy.central : scope) as { storage?: PublicFiles }
     if (storage === undefined) throw new TenancyError('BAD_OPTION', 'The template helper asset needs the storage plugin. Register fastify-tenancy/storage')
     return storage.disk('public').url(key)
   }

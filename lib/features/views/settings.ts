@@ -1,6 +1,6 @@
 import path from 'node:path'
-import { TenancyError } from '../../shared/errors.js'
 import { isObject, option } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
 import type { Roots } from './chain.js'
 import { isFolder, realPathOf } from './disk.js'
 import { ADAPTERS, type EngineName } from './engines/adapters.js'

@@ -1,6 +1,6 @@
+import { option as check } from '../../shared/checks.js'
 import { toSafeName } from '../../shared/names.js'
 import type { Tenant } from '../../shared/tenant.js'
-import { option as check } from '../../shared/checks.js'
 
 // No dot at either end: a leading one hides or climbs, and Windows drops a trailing one.
 const SEGMENT = /^\w(?:[\w.-]{0,98}[\w-])?$/

@@ -1,8 +1,8 @@
 // A template's name is its path from the top of a folder, with forward slashes. Engines see only names, so they
 // cannot tell which folder a template came from, and their messages hold no path of the server's.
 import { posix } from 'node:path'
-import { TenancyError } from '../../shared/errors.js'
 import { input, type Checks } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 
 const MAX_LENGTH = 1024

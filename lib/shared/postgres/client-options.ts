@@ -1,6 +1,6 @@
 import postgres, { type Options } from 'postgres'
-import { TenancyError } from '../errors.js'
 import { isObject, option } from '../checks.js'
+import { TenancyError } from '../errors.js'
 
 /** The options of postgres.js that change neither the address, nor the pool, nor how values are read. */
 export const CONNECTION_OPTIONS = [

@@ -1,7 +1,7 @@
 import { PostgresError, type ISql, type Sql } from 'postgres'
 import { TenancyError } from '../errors.js'
-import { identifier } from './quote.js'
 import { toLockKey } from './lock-key.js'
+import { identifier } from './quote.js'
 import { transaction } from './transaction.js'
 
 /** Takes the quoted name of the schema, and gives the SQL that raises the version by one. */

@@ -1,8 +1,8 @@
 import { performance } from 'node:perf_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Redis } from 'ioredis'
-import { TenancyError } from '../errors.js'
 import { isObject, option } from '../checks.js'
+import { TenancyError } from '../errors.js'
 
 export const DEFAULT_TIMEOUT = 2000
 

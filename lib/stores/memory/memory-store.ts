@@ -1,4 +1,4 @@
-import { answersTo, toClaim, taken } from '../../core/registry/claims.js'
+import { answersTo, taken, toClaim } from '../../core/registry/claims.js'
 import type { StoreWatcher, TenantRecord, TenantStore } from '../../core/registry/store.js'
 
 const made = new WeakSet<TenantStore>()

@@ -2,11 +2,11 @@ import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyBaseLogger } from 'fastify'
 import type { Options } from 'postgres'
+import type { StoreWatcher } from '../../core/registry/store.js'
 import { TenancyError } from '../../shared/errors.js'
 import { backoffMs } from '../../shared/postgres/client-options.js'
-import type { StoreWatcher } from '../../core/registry/store.js'
-import { Line } from './listen-connection.js'
 import { decodeMessage } from '../messages.js'
+import { Line } from './listen-connection.js'
 import type { Pool } from './pool.js'
 
 const ECHO_TRIES = 20

@@ -1,7 +1,7 @@
 import type postgres from 'postgres'
+import { isObject, option } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { checkDriverOptions, checkPooler, checkUrl, CONNECTION_OPTIONS } from '../../shared/postgres/client-options.js'
-import { isObject, option } from '../../shared/checks.js'
 
 const DRIVER_OPTIONS = [...CONNECTION_OPTIONS, 'database', 'max', 'min', 'max_pipeline', 'queue_timeout'] as const
 const OWNER = 'postgresStore'

@@ -1,10 +1,10 @@
 import type { Helper, ISql, TransactionSql } from 'postgres'
-import type { TenantKey } from '../../shared/tenant.js'
-import { answersTo, toClaim, taken } from '../../core/registry/claims.js'
+import { answersTo, taken, toClaim } from '../../core/registry/claims.js'
 import type { StorePage, TenantRecord } from '../../core/registry/store.js'
+import { transaction } from '../../shared/postgres/transaction.js'
+import type { TenantKey } from '../../shared/tenant.js'
 import { encodeMessage } from '../messages.js'
 import type { Pool } from './pool.js'
-import { transaction } from '../../shared/postgres/transaction.js'
 
 type Rows = Array<{ record: TenantRecord }>
 

@@ -1,12 +1,12 @@
-import { buildSystemSchemaName } from '../../shared/names.js'
 import type { StoreContext, StoreWatcher } from '../../core/registry/store.js'
+import { buildSystemSchemaName } from '../../shared/names.js'
+import { setUp } from '../../shared/postgres/versioned-setup.js'
 import { openQueryClient } from './clients.js'
 import { Listener } from './listener.js'
 import type { PostgresStoreOptions } from './options.js'
 import { Pool } from './pool.js'
 import { Records } from './records.js'
 import { COMPONENT, FAMILY_STEPS, STEPS } from './tables.js'
-import { setUp } from '../../shared/postgres/versioned-setup.js'
 
 /** All that a store holds from its first `open()` to its last release. */
 export class Session {

@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto'
 import { performance } from 'node:perf_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { answersTo, taken, toClaim } from '../../core/registry/claims.js'
+import type { StorePage, TenantRecord } from '../../core/registry/store.js'
 import { redisUnavailable, type RedisLink } from '../../shared/redis/link.js'
 import { Script } from '../../shared/redis/script.js'
 import type { TenantKey } from '../../shared/tenant.js'
-import { answersTo, toClaim, taken } from '../../core/registry/claims.js'
 import { encodeMessage } from '../messages.js'
-import type { StorePage, TenantRecord } from '../../core/registry/store.js'
 
 const MAX_TRIES = 100
 const PAGE = 500

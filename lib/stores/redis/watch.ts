@@ -1,9 +1,9 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { Redis } from 'ioredis'
+import type { StoreWatcher } from '../../core/registry/store.js'
 import { openSubscriber } from '../../shared/redis/subscriber.js'
 import { withDeadline } from '../../shared/time.js'
 import { decodeMessage } from '../messages.js'
-import type { StoreWatcher } from '../../core/registry/store.js'
 
 /** Resolves once the channel is heard. After that, each new connection tells the watcher that it may have missed something. */
 export async function watchChannel (client: Redis, channel: string, watcher: StoreWatcher, log: FastifyBaseLogger, timeout: number): Promise<() => void> {

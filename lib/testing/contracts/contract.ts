@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Awaitable } from '../../core/registry/store.js'
+import type { Awaitable } from '../../shared/awaitable.js'
 import { option } from '../../shared/checks.js'
 
 /** `run` rejects if the rule is broken. It hands its argument, such as the runner's own test object, to your factory. */

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto'
 import type { FastifyBaseLogger } from 'fastify'
-import { TenancyError } from '../../shared/errors.js'
 import type { TenantStore } from '../../core/registry/store.js'
 import { option } from '../../shared/checks.js'
+import { TenancyError } from '../../shared/errors.js'
 import { contractOf, type ContractTest, type Factory } from './contract.js'
 import { FAMILY_RULES, RECORD_RULES, WATCH_RULES, type FullStore } from './store-rules.js'
 

@@ -2,10 +2,11 @@ import { mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'nod
 import { join, posix, win32 } from 'node:path'
 import fc from 'fast-check'
 import t, { type Test } from 'tap'
-import { decodeId, encodeId } from '../../../lib/features/storage/asset-urls.js'
 import { checkKey } from '../../../lib/features/storage/keys.js'
 import type { Disk } from '../../../plugins/storage.js'
 import { build, coded, keysOf, tempDir, treeOf } from './support.js'
+import { encodeId } from '../../../lib/shared/url-ids.js'
+import { decodeId } from '../../../lib/shared/url-ids.js'
 
 const RUNS = { seed: 20, numRuns: 3000 }
 const tricky = fc.string({ unit: fc.constantFrom('.', '..', '/', '\\', 'a', 'C:', ' ', '%2e', '\0', 'é'), maxLength: 8 })

@@ -4,7 +4,21 @@ import { drizzle } from 'drizzle-orm/postgres-js'
 import postgres from 'postgres'
 import { contend } from '../contest.js'
 import { loadPeers } from '../peers.js'
-import { assertItems, COLUMNS, idOf, openFleet, peerConfigOf, POOL, priorityOf, selectItems, tenantAt, TENANTS, urlOf, type Mode, type Select } from './fleet.js'
+import {
+  assertItems,
+  COLUMNS,
+  idOf,
+  openFleet,
+  peerConfigOf,
+  POOL,
+  priorityOf,
+  selectItems,
+  tenantAt,
+  TENANTS,
+  urlOf,
+  type Mode,
+  type Select
+} from './fleet.js'
 import { items } from './schema.js'
 
 export type Contender = keyof typeof CONTENDERS

@@ -2,7 +2,7 @@ import { and, eq, inArray, sql, type SQL } from 'drizzle-orm'
 import { drizzle } from 'drizzle-orm/postgres-js'
 import postgres from 'postgres'
 import { contend } from '../contest.js'
-import { POOL, TENANTS, tenantAt } from '../database/fleet.js'
+import { POOL, tenantAt, TENANTS } from '../database/fleet.js'
 import { CUSTOMERS, customers, FAMILY, idOf, openFamilies, ownerOf } from './fleet.js'
 
 export type Contender = keyof typeof CONTENDERS

@@ -3,7 +3,16 @@ import { awaitService } from '../checks/recovery.js'
 import { NEWS_MS, RECOVERY_MS } from '../limits.js'
 import type { Fault, Stage } from './fault.js'
 import { killInCreation, killInMigration, killInPurge } from './kills.js'
-import { abortClients, crashPostgres, crowd, killBackends, restartPostgres, restartRedis, stallPostgres, stallRedis } from './servers.js'
+import {
+  abortClients,
+  crashPostgres,
+  crowd,
+  killBackends,
+  restartPostgres,
+  restartRedis,
+  stallPostgres,
+  stallRedis
+} from './servers.js'
 import { deleteTenant, rename, renameUnheard, suspend } from './tenants.js'
 
 /** One round, in order. */

@@ -2,13 +2,13 @@ import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { migrationOf } from '../../bench/postgres.js'
+import { startProxy, type TcpProxy } from '../../servers/proxy.js'
+import { startRedis, type RedisServer } from '../../servers/redis.js'
 import * as schema from '../app/schema.js'
 import type { Sabotage } from '../options.js'
 import { AppProcess } from './app-process.js'
 import type { Cleanup } from './cleanup.js'
 import { startPostgresServer, type PostgresServer } from './postgres-server.js'
-import { startProxy, type TcpProxy } from '../../servers/proxy.js'
-import { startRedis, type RedisServer } from '../../servers/redis.js'
 
 /** A process, and its own ways to the servers. */
 export interface Node {

@@ -1,11 +1,11 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { TenancyError } from '../../../shared/errors.js'
-import { getKernel } from '../../kernel.js'
-import { offerFailure, type Refusal } from '../routes/failures.js'
-import type { Awaitable } from '../../registry/store.js'
-import { exactId } from '../../registry/fields.js'
-import type { Tenant, TenantId } from '../../../shared/tenant.js'
+import type { Awaitable } from '../../../shared/awaitable.js'
 import { option } from '../../../shared/checks.js'
+import { TenancyError } from '../../../shared/errors.js'
+import type { Tenant, TenantId } from '../../../shared/tenant.js'
+import { getKernel } from '../../get-kernel.js'
+import { exactId } from '../../registry/fields.js'
+import { offerFailure, type Refusal } from '../routes/failures.js'
 
 /** A Fastify hook for `onRequest`, `preValidation` or `preHandler`. */
 export type Guard = (request: FastifyRequest, reply: FastifyReply) => Promise<void>
@@ -14,9 +14,9 @@ export const forbidden = (): TenancyError => new TenancyError('FORBIDDEN', 'Acce
 
 /** Resolves once the refusal has been answered, or else throws it. */
 export async function refuse (error: TenancyError, kind: Refusal | undefined, request: FastifyRequest, reply: FastifyReply): Promise<void> {
-  const { settings, redirects } = getKernel(request.server)
+  const { settings, hooks } = getKernel(request.server)
   // Fastify goes on to the handler unless the reply has ended by the time that a hook resolves.
-  if (await offerFailure([settings.onGuardFailure, kind && redirects.get(kind)], error, request, reply)) await reply
+  if (await offerFailure([settings.onGuardFailure, kind && hooks.first('refusalHandler')?.(kind)], error, request, reply)) await reply
   if (!reply.sent) throw error
 }
 

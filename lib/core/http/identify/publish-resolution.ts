@@ -1,6 +1,6 @@
 import { TenancyError } from '../../../shared/errors.js'
-import type { Resolver, Resolution } from './resolver.js'
 import { toErrorCode, type Publisher } from '../../monitoring/publisher.js'
+import type { Resolution, Resolver } from './resolver.js'
 
 /** `resolver.resolve`, with its outcome published. Like it, this makes a promise only if it has to wait. */
 export function resolveAndPublish (resolver: Resolver, publisher: Publisher<'fastify-tenancy:resolve'>, resolution: Resolution): Promise<void> | undefined {

@@ -1,8 +1,9 @@
-import type { PathPrefix, RouteConfig, RouteConfigs } from '../routes/route-configs.js'
-import { getState, type ScopeState } from '../../scope/state.js'
-import type { Scope } from '../../scope/types.js'
 import { input, isObject } from '../../../shared/checks.js'
 import { quote } from '../../../shared/text.js'
+import type { Hooks } from '../../hooks.js'
+import { getState, type ScopeState } from '../../scope/state.js'
+import type { Scope } from '../../scope/types.js'
+import type { PathPrefix, RouteConfig, RouteConfigs } from '../routes/route-configs.js'
 import type { RouteNames } from './names.js'
 import type { Origins } from './origins.js'
 import { badLink, encodePath, fillPattern, withQuery } from './pattern.js'
@@ -24,16 +25,21 @@ interface Base {
 
 /** Builds addresses. */
 export class Links {
-  /** A tenant's first page. The accounts plugin sets it. */
-  home: Page = '/'
+  readonly #hooks: Hooks
   readonly #origins: Origins
-  readonly #plans: RouteConfigs
+  readonly #routes: RouteConfigs
   readonly #names: RouteNames
 
-  constructor (origins: Origins, plans: RouteConfigs, names: RouteNames) {
+  constructor (origins: Origins, routes: RouteConfigs, names: RouteNames, hooks: Hooks) {
+    this.#hooks = hooks
     this.#origins = origins
-    this.#plans = plans
+    this.#routes = routes
     this.#names = names
+  }
+
+  /** The page that a link into a tenant leads to by default. */
+  get home (): Page {
+    return this.#hooks.first('homePage')?.() ?? '/'
   }
 
   /** For routes of our own, which are served on any host that may serve the tenant. */
@@ -42,7 +48,7 @@ export class Links {
     const { tenant, resolution } = target
     const current = target.isOwn ? this.#origins.currentHost(target) : undefined
     const own = current === undefined ? this.#origins.ownHost(target) : undefined
-    const byHost = current === undefined ? own !== undefined : resolution?.hostEntry?.tenant.id === tenant?.id && this.#plans.hosts === resolution?.routeConfig.hosts
+    const byHost = current === undefined ? own !== undefined : resolution?.hostEntry?.tenant.id === tenant?.id && this.#routes.hosts === resolution?.routeConfig.hosts
     return { origin: this.#origins.build(current ?? own ?? this.#origins.centralHost(resolution), resolution), byHost }
   }
 
@@ -92,7 +98,7 @@ export class Links {
     const current = origins.currentHost(target)
     const prefix = resolution?.source?.kind === 'path' ? resolution.routeConfig.pathPrefix : undefined
     if (target.via !== undefined) {
-      const known = prefix ?? this.#plans.pathPrefix
+      const known = prefix ?? this.#routes.pathPrefix
       if (known === undefined) throw badLink('A link by way of another host needs a byPath() route, and the app has none')
       return { host: origins.pathHost(target), prefix: known }
     }
@@ -101,7 +107,7 @@ export class Links {
     if (isChosen && prefix !== undefined && current !== undefined) return { host: current, prefix }
 
     const own = origins.ownHost(target)
-    const { pathPrefix, hostModes } = this.#plans
+    const { pathPrefix, hostModes } = this.#routes
     // A link to another account is to its pages, while any other may well be to a universal one.
     const servesByHost = isChosen ? hostModes.has('tenant') : hostModes.size > 0
     if (pathPrefix === undefined || (own !== undefined && servesByHost)) return { host: own ?? origins.centralHost(resolution) }

@@ -1,7 +1,7 @@
 import { TenancyError } from '../../../shared/errors.js'
-import type { RouteConfig } from '../routes/route-configs.js'
-import type { Tenant } from '../../../shared/tenant.js'
 import { quote } from '../../../shared/text.js'
+import type { Hooks } from '../../hooks.js'
+import type { RouteConfig } from '../routes/route-configs.js'
 import { parsePattern, type Pattern } from './pattern.js'
 import type { Target } from './target.js'
 
@@ -20,10 +20,13 @@ const toKey = (site: string, name: string): string => `${site}/${name}`
 
 /** The routes that have a name. */
 export class RouteNames {
-  /** The sites whose own routes a tenant is served, the nearest first. The views plugin sets it. */
-  findSites: ((tenant: Tenant, owner: Tenant) => readonly string[]) | undefined
+  readonly #hooks: Hooks
   readonly #mounts = new Map<string, Mounts>()
-  readonly #ofSites = new Set<string>()
+  readonly #namesOfSiteRoutes = new Set<string>()
+
+  constructor (hooks: Hooks) {
+    this.#hooks = hooks
+  }
 
   add (routeConfig: RouteConfig): void {
     const { name, url, site } = routeConfig
@@ -38,11 +41,11 @@ export class RouteNames {
     }
     mounts[kind] ??= { routeConfig, pattern: parsePattern(url) }
     this.#mounts.set(key, mounts)
-    if (site !== undefined) this.#ofSites.add(name)
+    if (site !== undefined) this.#namesOfSiteRoutes.add(name)
   }
 
   find (name: string, { tenant, owner }: Target): Mounts | undefined {
-    const sites = tenant === null || !this.#ofSites.has(name) ? [] : this.findSites?.(tenant, owner ?? tenant) ?? []
+    const sites = tenant === null || !this.#namesOfSiteRoutes.has(name) ? [] : this.#hooks.first('sites')?.(tenant, owner ?? tenant) ?? []
     return [...sites, ''].map((site) => this.#mounts.get(toKey(site, name))).find((mounts) => mounts !== undefined)
   }
 }

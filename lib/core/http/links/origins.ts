@@ -1,9 +1,9 @@
 import type { Server } from 'node:net'
-import type { CentralDomains } from '../../registry/central-domains.js'
 import { isDnsLabel } from '../../../shared/host.js'
+import type { CentralDomains } from '../../registry/central-domains.js'
+import type { HostRule } from '../../registry/queries.js'
 import type { Resolution } from '../identify/resolver.js'
 import type { RouteConfigs } from '../routes/route-configs.js'
-import type { HostRule } from '../../registry/queries.js'
 import { badLink } from './pattern.js'
 import type { Target } from './target.js'
 

@@ -1,5 +1,5 @@
-import { TenancyError } from '../../../shared/errors.js'
 import { isObject } from '../../../shared/checks.js'
+import { TenancyError } from '../../../shared/errors.js'
 import { quote } from '../../../shared/text.js'
 
 /** A route's URL in pieces. A string is literal text. */

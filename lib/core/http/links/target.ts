@@ -1,7 +1,7 @@
-import type { Resolution } from '../identify/resolver.js'
-import type { ScopeState } from '../../scope/state.js'
-import type { Tenant } from '../../../shared/tenant.js'
 import { input, isObject } from '../../../shared/checks.js'
+import type { Tenant } from '../../../shared/tenant.js'
+import type { ScopeState } from '../../scope/state.js'
+import type { Resolution } from '../identify/resolver.js'
 import type { LinkOptions } from './types.js'
 
 /** Whom a link leads to, and where it is made. */

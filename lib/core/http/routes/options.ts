@@ -1,8 +1,8 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import { isObject, option } from '../../../shared/checks.js'
 import type { TenancyError } from '../../../shared/errors.js'
 import { httpToken, type Identifier, type IdentifierFunction } from '../identify/identifiers.js'
 import { Source } from '../identify/source.js'
-import { isObject, option } from '../../../shared/checks.js'
 
 /** `false` serves any host, and looks nothing up. */
 export type RouteMode = 'tenant' | 'central' | 'universal' | false

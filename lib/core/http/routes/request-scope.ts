@@ -1,9 +1,9 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import { isThenable } from '../../../shared/checks.js'
 import type { Scopes } from '../../scope/scopes.js'
 import { ScopeState } from '../../scope/state.js'
-import { isThenable } from '../../../shared/checks.js'
-import type { RequestEnd } from './request-end.js'
 import type { Wrappers } from './fastify-internals.js'
+import type { RequestEnd } from './request-end.js'
 
 export const kScope: unique symbol = Symbol('fastify-tenancy.scope')
 

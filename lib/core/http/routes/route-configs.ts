@@ -1,9 +1,9 @@
 import type { FastifyInstance } from 'fastify'
 import { TenancyError } from '../../../shared/errors.js'
+import type { HostRule } from '../../registry/queries.js'
+import type { Settings } from '../../settings.js'
 import { Source } from '../identify/source.js'
 import { parsePattern, type Pattern } from '../links/pattern.js'
-import type { Settings } from '../../settings.js'
-import type { HostRule } from '../../registry/queries.js'
 import { parseRules, type FailureHook, type RouteMode, type RouteRules, type RouteTenancy } from './options.js'
 
 /** The part of a route's URL up to the end of its `:tenant` segment. */

@@ -1,8 +1,8 @@
 import type { IncomingMessage } from 'node:http'
 import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
 import { TenancyError } from '../../../shared/errors.js'
-import type { CentralDomains } from '../../registry/central-domains.js'
 import { normalizeHost } from '../../../shared/host.js'
+import type { CentralDomains } from '../../registry/central-domains.js'
 import type { RouteMode } from './options.js'
 import { reroute } from './reroute.js'
 

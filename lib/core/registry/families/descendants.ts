@@ -1,9 +1,10 @@
 import { TenancyError } from '../../../shared/errors.js'
-import type { StoreGateway } from '../store-gateway.js'
-import { MAX_FAMILY_DEPTH, MAX_FAMILY_SIZE } from '../fields.js'
+import type { Tenant } from '../../../shared/tenant.js'
+import { MAX_FAMILY_DEPTH } from '../../scope/lineage.js'
+import { MAX_FAMILY_SIZE } from '../fields.js'
 import { allTenants } from '../listing.js'
 import { isChildOf, isPurged, toTenant } from '../record.js'
-import type { Tenant } from '../../../shared/tenant.js'
+import type { StoreGateway } from '../store-gateway.js'
 
 /** The tenants beneath one, whatever their status: its children, then theirs, and so on. Always read from the store. */
 export async function generationsUnder (store: StoreGateway, root: Tenant): Promise<Tenant[][]> {

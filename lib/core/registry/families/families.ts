@@ -1,8 +1,8 @@
-import { TenancyError } from '../../../shared/errors.js'
-import type { Lookups } from '../lookups.js'
-import { tenantNotFound } from '../maintenance.js'
+import { TenancyError, tenantNotFound } from '../../../shared/errors.js'
 import type { Tenant } from '../../../shared/tenant.js'
-import { brokenFamily, traceLineage, type FindById, type Lineage } from './lineage.js'
+import { brokenFamily, type Lineage } from '../../scope/lineage.js'
+import type { Lookups } from '../lookups.js'
+import { traceLineage, type FindById } from './trace-lineage.js'
 
 /** Finds tenants' ancestors, and says whether they let a tenant be served. */
 export class Families {

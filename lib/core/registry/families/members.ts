@@ -1,8 +1,8 @@
 import { performance } from 'node:perf_hooks'
 import { LRUCache } from 'lru-cache'
-import type { StoreGateway } from '../store-gateway.js'
-import type { LookupCacheOptions, Lookups } from '../lookups.js'
 import type { Tenant } from '../../../shared/tenant.js'
+import type { LookupCacheOptions, Lookups } from '../lookups.js'
+import type { StoreGateway } from '../store-gateway.js'
 import { generationsUnder } from './descendants.js'
 
 interface Family {

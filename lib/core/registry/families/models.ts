@@ -1,6 +1,6 @@
-import type { Awaitable } from '../store.js'
+import type { Awaitable } from '../../../shared/awaitable.js'
 import type { Tenant, TenantId } from '../../../shared/tenant.js'
-import type { Lineage } from './lineage.js'
+import type { Lineage } from '../../scope/lineage.js'
 
 /** A user's place in one tenant. */
 export interface Membership {

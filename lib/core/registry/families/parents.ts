@@ -1,13 +1,14 @@
 import { TenancyError } from '../../../shared/errors.js'
-import type { TenantRecord } from '../store.js'
-import { MAX_FAMILY_DEPTH, parseId } from '../fields.js'
-import type { LifecycleParts } from '../provisioning.js'
-import { readBookkeeping, getIncarnation, withBookkeeping } from '../record.js'
 import type { Tenant } from '../../../shared/tenant.js'
-import { noSuchTenant } from '../writer.js'
 import { quote } from '../../../shared/text.js'
+import { isWithin, MAX_FAMILY_DEPTH } from '../../scope/lineage.js'
+import { parseId } from '../fields.js'
+import type { LifecycleParts } from '../provisioning.js'
+import { getIncarnation, readBookkeeping, withBookkeeping } from '../record.js'
+import type { TenantRecord } from '../store.js'
+import { noSuchTenant } from '../writer.js'
 import { generationsUnder } from './descendants.js'
-import { isWithin, traceLineage } from './lineage.js'
+import { traceLineage } from './trace-lineage.js'
 
 const invalid = (message: string): TenancyError => new TenancyError('INVALID', message)
 

@@ -1,24 +1,39 @@
 import { performance } from 'node:perf_hooks'
 import type { FastifyRequest } from 'fastify'
-import { TenancyError } from '../../../shared/errors.js'
+import { option } from '../../../shared/checks.js'
+import { TenancyError, tenantNotFound } from '../../../shared/errors.js'
 import { COMMON_ID } from '../../../shared/names.js'
+import { quote } from '../../../shared/text.js'
+import { withDeadline } from '../../../shared/time.js'
+import type { Hooks } from '../../hooks.js'
+import { findFamilyRoot } from '../../scope/lineage.js'
 import type { Scopes } from '../../scope/scopes.js'
 import type { ScopeState } from '../../scope/state.js'
 import { exactId } from '../fields.js'
 import type { Lookups } from '../lookups.js'
-import { tenantNotFound } from '../maintenance.js'
-import { option } from '../../../shared/checks.js'
-import { quote } from '../../../shared/text.js'
-import { withDeadline } from '../../../shared/time.js'
 import type { Families } from './families.js'
-import { findFamilyRoot } from './lineage.js'
 import type { Members } from './members.js'
-import { BUILT_IN_MODELS, modelKey, resolveModelName, type Membership, type SharingInput, type SharingModel } from './models.js'
+import {
+  BUILT_IN_MODELS,
+  modelKey,
+  resolveModelName,
+  type Membership,
+  type SharingInput,
+  type SharingModel
+} from './models.js'
 
-/** Who is asking, as the accounts plugin knows it. */
+/** Finds the user of a request, and the tenants that the user belongs to. */
 export interface UserDirectory {
   getUser (request: FastifyRequest): Promise<unknown>
   getMemberships (request: FastifyRequest): Promise<readonly Membership[]>
+}
+
+interface SharingParts {
+  readonly lookups: Lookups
+  readonly families: Families
+  readonly members: Members
+  readonly scopes: Scopes
+  readonly hooks: Hooks
 }
 
 interface Decision {
@@ -34,13 +49,12 @@ const MAX_READABLE = 10_000
 
 /** Decides whose rows a scope may read. */
 export class Sharing {
-  directory: UserDirectory | undefined
   readonly #models = new Map(Object.entries(BUILT_IN_MODELS))
   readonly #decisions = new WeakMap<ScopeState, Decision>()
-  readonly #parts: { lookups: Lookups, families: Families, members: Members, scopes: Scopes }
+  readonly #parts: SharingParts
 
-  constructor (lookups: Lookups, families: Families, members: Members, scopes: Scopes) {
-    this.#parts = { lookups, families, members, scopes }
+  constructor (parts: SharingParts) {
+    this.#parts = parts
   }
 
   get names (): string[] {
@@ -73,7 +87,7 @@ export class Sharing {
   }
 
   async #decide (state: ScopeState, forget: () => void): Promise<readonly string[]> {
-    const { lookups, families, members, scopes } = this.#parts
+    const { lookups, families, members, scopes, hooks } = this.#parts
     const handle = state.requireTenant()
     const tenant = (await lookups.find({ by: 'id', value: handle.tenant.id }))?.tenant
     if (tenant === undefined) throw tenantNotFound()
@@ -85,9 +99,10 @@ export class Sharing {
     if (name === 'shared') return await members.list(owner)
 
     const request = (state.isRequestTenant ? state.request : null) ?? undefined
+    const directory = hooks.first('userDirectory')?.()
     const user = async (): Promise<unknown> => {
-      if (this.directory === undefined) throw new TenancyError('BAD_OPTION', `The sharing model ${quote(name)} needs the user. Register fastify-tenancy/accounts`)
-      const found = request === undefined ? null : await this.directory.getUser(request)
+      if (directory === undefined) throw new TenancyError('BAD_OPTION', `The sharing model ${quote(name)} needs the user. Register fastify-tenancy/accounts`)
+      const found = request === undefined ? null : await directory.getUser(request)
       // The app's authentication may still be to come.
       if (found === null && request !== undefined) forget()
       return found
@@ -97,7 +112,7 @@ export class Sharing {
       owner,
       user,
       family: async () => await members.list(owner),
-      memberships: async () => await user() === null || request === undefined ? [] : await this.directory?.getMemberships(request) ?? []
+      memberships: async () => await user() === null || request === undefined ? [] : await directory?.getMemberships(request) ?? []
     }
     const late = (): Error => {
       // A statement that uses no table with sharing goes on, and would hide the wait.

@@ -1,5 +1,17 @@
-import { NoopLogger, type Logger, type Query, type RelationalSchemaConfig, type TablesRelationalConfig } from 'drizzle-orm'
-import type { PgDialect, PgPreparedQuery, PgTransactionConfig, PreparedQueryConfig, SelectedFieldsOrdered } from 'drizzle-orm/pg-core'
+import {
+  NoopLogger,
+  type Logger,
+  type Query,
+  type RelationalSchemaConfig,
+  type TablesRelationalConfig
+} from 'drizzle-orm'
+import type {
+  PgDialect,
+  PgPreparedQuery,
+  PgTransactionConfig,
+  PreparedQueryConfig,
+  SelectedFieldsOrdered
+} from 'drizzle-orm/pg-core'
 import { PostgresJsSession, PostgresJsTransaction } from 'drizzle-orm/postgres-js'
 import type { Sql } from 'postgres'
 import { getState } from '../../../core/scope/state.js'

@@ -1,12 +1,12 @@
 import { randomBytes, randomUUID } from 'node:crypto'
+import { identifier } from '../../../shared/postgres/quote.js'
+import { setUp } from '../../../shared/postgres/versioned-setup.js'
 import { Cluster } from '../../cluster.js'
 import type { PlacementRow } from '../../placement/placements.js'
-import { DEFAULT_SERVER } from '../../settings.js'
 import { OwnSite } from '../../placement/sites.js'
+import { DEFAULT_SERVER } from '../../settings.js'
 import { PLACEMENT_STEPS } from '../../sql/system-tables.js'
 import type { Isolation } from '../../types.js'
-import { setUp } from '../../../shared/postgres/versioned-setup.js'
-import { identifier } from '../../../shared/postgres/quote.js'
 import { setUpDatabase } from '../run.js'
 
 function withDatabase (url: string, database: string): string {

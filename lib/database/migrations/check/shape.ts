@@ -1,10 +1,10 @@
 import type { ISql } from 'postgres'
-import { protectionOf, relationsIn } from '../../sql/catalogue.js'
-import type { Cluster } from '../../cluster.js'
-import { qualified } from '../../security/grants.js'
-import type { PlacementRow } from '../../placement/placements.js'
-import { OPEN_POLICY, OWN_LEDGER } from '../../sql/system-tables.js'
 import { identifier, literal } from '../../../shared/postgres/quote.js'
+import type { Cluster } from '../../cluster.js'
+import type { PlacementRow } from '../../placement/placements.js'
+import { qualified } from '../../security/grants.js'
+import { protectionOf, relationsIn } from '../../sql/catalogue.js'
+import { OPEN_POLICY, OWN_LEDGER } from '../../sql/system-tables.js'
 
 /** What migrations have left a tenant with, in words that do not depend on its mode or its schema's name. */
 export interface Shape {

@@ -1,6 +1,15 @@
 // Flyway: V1.2__name.sql in numeric order, U1.2__name.sql to undo it, and R__name.sql after them all.
 import { quote } from '../../../shared/text.js'
-import { compare, isModule, isSql, uniqueBy, type Findings, type Layout, type ListedFile, type Source } from './listing.js'
+import {
+  compare,
+  isModule,
+  isSql,
+  uniqueBy,
+  type Findings,
+  type Layout,
+  type ListedFile,
+  type Source
+} from './listing.js'
 import { readText } from './text.js'
 
 const VERSIONED = /^([VUB])(\d+(?:[._]\d+)*)(?:__.*)?$/is

@@ -1,7 +1,16 @@
 // One file for each migration, with an optional NAME.down.sql: drizzle-kit 0.x, and plain numbered files.
 import { quote } from '../../../shared/text.js'
 import type { JournalEntry } from './journal.js'
-import { compare, isModule, parseLeadingNumber, uniqueBy, type Findings, type Layout, type ListedFile, type Source } from './listing.js'
+import {
+  compare,
+  isModule,
+  parseLeadingNumber,
+  uniqueBy,
+  type Findings,
+  type Layout,
+  type ListedFile,
+  type Source
+} from './listing.js'
 
 export interface Journal {
   readonly path: string

@@ -1,5 +1,13 @@
 // golang-migrate: 1_name.up.sql and 1_name.down.sql, paired by their number.
-import { compare, isModule, parseLeadingNumber, uniqueBy, type Findings, type Layout, type ListedFile } from './listing.js'
+import {
+  compare,
+  isModule,
+  parseLeadingNumber,
+  uniqueBy,
+  type Findings,
+  type Layout,
+  type ListedFile
+} from './listing.js'
 
 const isUp = (file: ListedFile): boolean => /^\d.*\.up$/is.test(file.stem) && !isModule(file)
 const isDown = (file: ListedFile): boolean => /^\d.*\.down$/is.test(file.stem) && !isModule(file)

@@ -1,7 +1,7 @@
 // dbmate, goose and sql-migrate keep a migration's up and down parts in one file, parted by comments.
+import { quote } from '../../../shared/text.js'
 import { splitStatements } from '../../sql/statements.js'
 import type { Token } from '../../sql/tokens.js'
-import { quote } from '../../../shared/text.js'
 import type { Tool } from '../script.js'
 import { blank } from './text.js'
 

@@ -1,5 +1,5 @@
-import { tokenize, type Token } from '../../sql/tokens.js'
 import { quote } from '../../../shared/text.js'
+import { tokenize, type Token } from '../../sql/tokens.js'
 import { badMigrations, fileProblem, type MigrationProblem } from '../problems.js'
 import type { Migration, Script, Tool } from '../script.js'
 import { checksumOf } from './checksum.js'

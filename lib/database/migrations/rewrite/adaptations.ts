@@ -1,6 +1,6 @@
 // Statements that hold on the server where a folder was written or dumped, and need not on this one.
-import { OPEN_POLICY } from '../../sql/system-tables.js'
 import { identifier, literal } from '../../../shared/postgres/quote.js'
+import { OPEN_POLICY } from '../../sql/system-tables.js'
 import type { Token } from '../../sql/tokens.js'
 import { Cursor, nameOf, nameOrStringOf, wordOf } from '../../sql/words.js'
 import type { Command } from './commands.js'

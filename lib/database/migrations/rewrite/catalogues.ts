@@ -1,8 +1,8 @@
 // A migration that was written for a database of its own asks the catalogues by bare name. Where tenants share a
 // database, each catalogue in a FROM list is replaced by a subquery that shows what that database would have held.
-import { OPEN_POLICY, OWN_LEDGER } from '../../sql/system-tables.js'
 import { literal } from '../../../shared/postgres/quote.js'
 import { stringValueOf } from '../../sql/strings.js'
+import { OPEN_POLICY, OWN_LEDGER } from '../../sql/system-tables.js'
 import type { Token } from '../../sql/tokens.js'
 import { nameOf, wordOf } from '../../sql/words.js'
 import { comparedColumnAt, findClosers, isSchemaColumn } from './comparisons.js'

@@ -1,7 +1,7 @@
+import { printable, quote } from '../../../shared/text.js'
 import { concurrentlyOf } from '../../sql/kinds.js'
 import { isSolo, type Statement } from '../../sql/statements.js'
 import { Cursor, nameOf, wordOf } from '../../sql/words.js'
-import { printable, quote } from '../../../shared/text.js'
 import { lineAt } from '../files/text.js'
 import { badMigrations, fileProblem, type MigrationProblem } from '../problems.js'
 import type { Migration, Script, Step } from '../script.js'

@@ -4,7 +4,15 @@ import type { Token } from '../../sql/tokens.js'
 import { Cursor, nameOf, wordOf } from '../../sql/words.js'
 import type { Extension, Script } from '../script.js'
 import {
-  atRoutineName, bodyOf, commandsIn, commits, describeCommitting, parametersOf, statementsOf, type Command, type Committing
+  atRoutineName,
+  bodyOf,
+  commandsIn,
+  commits,
+  describeCommitting,
+  parametersOf,
+  statementsOf,
+  type Command,
+  type Committing
 } from './commands.js'
 import { StringRoles, type ParameterRole } from './string-roles.js'
 import { isInPublic, isNew, TargetReader, targetsOf, type Target } from './targets.js'

@@ -1,6 +1,6 @@
+import { quote } from '../../../shared/text.js'
 import type { Token } from '../../sql/tokens.js'
 import { Cursor, nameOf, nameOrStringOf, wordOf } from '../../sql/words.js'
-import { quote } from '../../../shared/text.js'
 import { bareTablesIn, type Command } from './commands.js'
 import { isRedirected, type Dialect, type Names } from './dialect.js'
 import { isInPublic, type Target } from './targets.js'

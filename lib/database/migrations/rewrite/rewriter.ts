@@ -1,16 +1,29 @@
 import { identifier } from '../../../shared/postgres/quote.js'
+import { quote } from '../../../shared/text.js'
 import { quoteLike, stringValueOf } from '../../sql/strings.js'
 import { tokenize, type Token } from '../../sql/tokens.js'
 import { nameOf, wordOf } from '../../sql/words.js'
-import { quote } from '../../../shared/text.js'
 import { findAdaptation, type Adaptation } from './adaptations.js'
 import { CatalogueQueries } from './catalogues.js'
 import { atRoutineName, bodyOf, commandsIn, parametersOf, type Body, type Command } from './commands.js'
 import { isRedirected, type Dialect, type Names, type Timing } from './dialect.js'
 import { isWholeExtension, type Inventory } from './inventory.js'
-import { bareTargets, BY_PATH, hidesPublic, qualifiers, routinePath, schemaClauses, type SchemaOf } from './redirects.js'
 import {
-  commonSchemaOf, LEAVES_SEARCH_PATH, objectionInPerTenant, objectionTo, objectionToMove, tiesCommonObject
+  bareTargets,
+  BY_PATH,
+  hidesPublic,
+  qualifiers,
+  routinePath,
+  schemaClauses,
+  type SchemaOf
+} from './redirects.js'
+import {
+  commonSchemaOf,
+  LEAVES_SEARCH_PATH,
+  objectionInPerTenant,
+  objectionTo,
+  objectionToMove,
+  tiesCommonObject
 } from './refusals.js'
 import { redirectSchemaString, startsInQuotes } from './schema-strings.js'
 import { redirectDynamicPath, redirectSearchPath } from './search-path.js'

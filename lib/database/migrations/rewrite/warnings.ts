@@ -1,8 +1,8 @@
 // What runs without an error, and may not do for a tenant what it did for an app with a database of its own.
+import { quote } from '../../../shared/text.js'
 import { stringValueOf } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
 import { Cursor, wordOf } from '../../sql/words.js'
-import { quote } from '../../../shared/text.js'
 import { CatalogueQueries } from './catalogues.js'
 import { atRoutineName, type Command } from './commands.js'
 import { isRedirected, type Dialect } from './dialect.js'

@@ -1,6 +1,6 @@
 import type { S3Client } from '@aws-sdk/client-s3'
-import { TenancyError } from '../../../shared/errors.js'
 import { option } from '../../../shared/checks.js'
+import { TenancyError } from '../../../shared/errors.js'
 
 // Together with the longest folder and key, a prefix stays within the 1,024 bytes that S3 allows.
 const MAX_PREFIX_LENGTH = 100

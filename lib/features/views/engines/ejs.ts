@@ -1,6 +1,16 @@
 import type { Chain } from '../chain.js'
 import { folderOfName, isRelative, resolveName } from '../template-names.js'
-import { compiled, engineWith, refuseLookups, withLocals, type Context, type Engine, type EngineSetup, type Job, type Source } from './engine.js'
+import {
+  compiled,
+  engineWith,
+  refuseLookups,
+  withLocals,
+  type Context,
+  type Engine,
+  type EngineSetup,
+  type Job,
+  type Source
+} from './engine.js'
 
 type Syntax = Partial<Record<'openDelimiter' | 'delimiter' | 'closeDelimiter' | 'localsName', string>>
 

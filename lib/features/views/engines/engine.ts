@@ -1,6 +1,6 @@
 import path from 'node:path'
-import { TenancyError } from '../../../shared/errors.js'
 import { option } from '../../../shared/checks.js'
+import { TenancyError } from '../../../shared/errors.js'
 import type { Chain, Roots } from '../chain.js'
 import type { Locals } from '../locals.js'
 

@@ -1,6 +1,17 @@
 import type { Chain } from '../chain.js'
 import { folderOfName, resolveName } from '../template-names.js'
-import { compiled, engineWith, refuseLookups, refuseOptions, unwrap, withLocals, type Context, type Engine, type EngineSetup, type Source } from './engine.js'
+import {
+  compiled,
+  engineWith,
+  refuseLookups,
+  refuseOptions,
+  unwrap,
+  withLocals,
+  type Context,
+  type Engine,
+  type EngineSetup,
+  type Source
+} from './engine.js'
 
 interface Store {
   get (key: string): object | undefined

@@ -4,7 +4,16 @@ import type { Chain } from '../chain.js'
 import { isWithin } from '../disk.js'
 import { HELPERS, withNamed, type Locals } from '../locals.js'
 import { folderOfName, missing, resolveName } from '../template-names.js'
-import { compiled, engineWith, ownLookup, refuseOptions, unwrap, type Context, type Engine, type EngineSetup } from './engine.js'
+import {
+  compiled,
+  engineWith,
+  ownLookup,
+  refuseOptions,
+  unwrap,
+  type Context,
+  type Engine,
+  type EngineSetup
+} from './engine.js'
 
 interface Liquid {
   options: { extname: string, globals: object, partials: string[], layouts: string[], templates?: unknown }

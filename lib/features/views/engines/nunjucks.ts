@@ -1,5 +1,5 @@
-import { TenancyError } from '../../../shared/errors.js'
 import { isObject, option } from '../../../shared/checks.js'
+import { TenancyError } from '../../../shared/errors.js'
 import { Chain } from '../chain.js'
 import { folderOfName, isRelative, resolveName } from '../template-names.js'
 import { compiled, engineWith, type Context, type Engine, type EngineSetup, type Source } from './engine.js'

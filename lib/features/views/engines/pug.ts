@@ -1,6 +1,15 @@
 import { option } from '../../../shared/checks.js'
 import { folderOfName, resolveName } from '../template-names.js'
-import { compiled, engineWith, ownLookup, refuseLookups, withLocals, type Context, type Engine, type EngineSetup } from './engine.js'
+import {
+  compiled,
+  engineWith,
+  ownLookup,
+  refuseLookups,
+  withLocals,
+  type Context,
+  type Engine,
+  type EngineSetup
+} from './engine.js'
 
 interface Pug {
   compile (text: string, options: object): (context: Context) => string

@@ -1,9 +1,8 @@
-import { hasCode, TenancyError } from '../../../shared/errors.js'
+import type { HookTypes } from '../../../core/hooks.js'
 import type { Resolution } from '../../../core/http/identify/resolver.js'
-import type { Rerouter } from '../../../core/http/on-request-hook.js'
-import type { Tenant } from '../../../shared/tenant.js'
-import { rankOf, type SiteRoute, type SiteTable } from './site-table.js'
+import { hasCode, TenancyError } from '../../../shared/errors.js'
 import { RerouteState } from './reroute-state.js'
+import { rankOf, type SiteRoute, type SiteTable } from './site-table.js'
 
 /** One hop to find the tenant, and one to its site. */
 const MAX_HOPS = 2
@@ -12,7 +11,7 @@ const MAX_HOPS = 2
  * The router cannot know the tenant, so a request first reaches the common route, or none. Once its tenant is known it
  * is routed again if one of its sites has the URL. A site's route is entered only by a pass that found that out itself.
  */
-export function createSiteRouter (table: SiteTable, findSites: (tenant: Tenant, owner: Tenant) => readonly string[]): Rerouter {
+export function createSiteRouter (table: SiteTable, findSites: HookTypes['sites']): HookTypes['reroute'] {
   function routeOf ({ entry, lineage, request }: Resolution, commonUrl: string | undefined): SiteRoute | undefined {
     if (entry === null) return undefined
     const owner = lineage.fault === undefined ? lineage.ancestors.at(-1)?.tenant : undefined

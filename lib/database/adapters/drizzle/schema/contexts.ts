@@ -1,8 +1,21 @@
 // Users' migrations hold this SQL, so it never changes.
 import { is, sql, type SQL } from 'drizzle-orm'
-import { index, IndexBuilder, pgPolicy, type ExtraConfigColumn, type PgColumnBuilderBase, type PgTable, type PgTableExtraConfigValue } from 'drizzle-orm/pg-core'
-import { contextPolicy, contextSetting, NO_CONTEXT_MARK, parseContextName } from '../../../../shared/postgres/session-settings.js'
+import {
+  index,
+  IndexBuilder,
+  pgPolicy,
+  type ExtraConfigColumn,
+  type PgColumnBuilderBase,
+  type PgTable,
+  type PgTableExtraConfigValue
+} from 'drizzle-orm/pg-core'
 import { isObject, option } from '../../../../shared/checks.js'
+import {
+  contextPolicy,
+  contextSetting,
+  NO_CONTEXT_MARK,
+  parseContextName
+} from '../../../../shared/postgres/session-settings.js'
 import { quote } from '../../../../shared/text.js'
 import { referenceTo, type IdType } from './isolation.js'
 import { constraintName } from './names.js'

@@ -1,7 +1,13 @@
 import { getTableColumns } from 'drizzle-orm'
 import {
-  index, primaryKey, unique,
-  type ExtraConfigColumn, type PgColumn, type PgTableExtraConfigValue, type PrimaryKeyBuilder, type UniqueConstraintBuilder
+  index,
+  primaryKey,
+  unique,
+  type ExtraConfigColumn,
+  type PgColumn,
+  type PgTableExtraConfigValue,
+  type PrimaryKeyBuilder,
+  type UniqueConstraintBuilder
 } from 'drizzle-orm/pg-core'
 import { constraintName } from './names.js'
 import { keyOf } from './tenant-column.js'

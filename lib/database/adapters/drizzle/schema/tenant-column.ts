@@ -1,7 +1,7 @@
 import { getTableColumns, getTableName, is } from 'drizzle-orm'
 import { PgColumn, PgColumnBuilder, pgTable, text, type PgColumnBuilderBase, type PgTable } from 'drizzle-orm/pg-core'
-import { TenancyError } from '../../../../shared/errors.js'
 import { option } from '../../../../shared/checks.js'
+import { TenancyError } from '../../../../shared/errors.js'
 import { quote } from '../../../../shared/text.js'
 import { currentTenant, idTypeOf, type IdType } from './isolation.js'
 import type { Key } from './names.js'

@@ -1,5 +1,11 @@
 import { is } from 'drizzle-orm'
-import { PgColumnBuilder, pgTable, type ExtraConfigColumn, type PgTable, type PgTableExtraConfigValue } from 'drizzle-orm/pg-core'
+import {
+  PgColumnBuilder,
+  pgTable,
+  type ExtraConfigColumn,
+  type PgTable,
+  type PgTableExtraConfigValue
+} from 'drizzle-orm/pg-core'
 import { getPgColumnBuilders, type PgColumnsBuilders } from 'drizzle-orm/pg-core/columns/all'
 import { isObject, option } from '../../../../shared/checks.js'
 import { quote } from '../../../../shared/text.js'

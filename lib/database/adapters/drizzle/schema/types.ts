@@ -1,5 +1,11 @@
 import type { BuildColumns, BuildExtraConfigColumns, HasDefault, NotNull } from 'drizzle-orm'
-import type { PgColumnBuilderBase, PgTableExtraConfig, PgTableExtraConfigValue, PgTableWithColumns, PgTextBuilderInitial } from 'drizzle-orm/pg-core'
+import type {
+  PgColumnBuilderBase,
+  PgTableExtraConfig,
+  PgTableExtraConfigValue,
+  PgTableWithColumns,
+  PgTextBuilderInitial
+} from 'drizzle-orm/pg-core'
 
 export type ColumnBuilders = Record<string, PgColumnBuilderBase>
 

@@ -1,0 +1,67 @@
+// An ESLint rule that holds relative imports to the direction that docs/internals/architecture.md describes.
+import { dirname, relative, resolve, sep } from 'node:path'
+
+const ROOT = resolve(import.meta.dirname, '../..')
+
+/** Each row may import the rows above it. Folders in one row may not import each other. */
+const LAYERS = [
+  ['lib/shared/'],
+  ['lib/core/'],
+  ['lib/stores/', 'lib/database/', 'lib/features/'],
+  ['lib/cli/', 'lib/testing/'],
+  ['plugins/'],
+  ['tools/'],
+  ['example-app/'],
+  ['test/']
+]
+
+/** The same inside one layer. Here a type may be imported against the order, since it makes no cycle at run time. */
+const FOLDER_ORDERS = [
+  [['lib/core/monitoring/', 'lib/core/scope/'], ['lib/core/registry/'], ['lib/core/http/'], ['lib/core/plugin-api/']]
+]
+
+/** These plugins are written as anyone else's would be: of the core, they import only the public plugin API. */
+const PUBLIC_API_ONLY = /^(?:lib\/features|plugins)\/(?:cache|queue|redis|storage)[/.]/
+const PLUGIN_API = 'lib/core/plugin-api/index.js'
+
+function locate (rows, path) {
+  const rank = rows.findIndex((row) => row.some((folder) => path.startsWith(folder)))
+  return rank === -1 ? undefined : { rank, folder: rows[rank].find((folder) => path.startsWith(folder)) }
+}
+
+function checkOrder (rows, from, to) {
+  const [source, target] = [locate(rows, from), locate(rows, to)]
+  if (source === undefined || target === undefined) return undefined
+  if (source.folder === target.folder || target.rank < source.rank) return undefined
+  return `${source.folder} may not import ${target.folder}`
+}
+
+/** Says what is wrong with an import, if anything. Both paths start at the repository's root. */
+export function findViolation (from, to, isType) {
+  const [feature, other] = [from, to].map((path) => /^lib\/features\/([^/]+)/.exec(path)?.[1])
+  if (feature !== undefined && other !== undefined && feature !== other) return 'One feature may not import another'
+  if (PUBLIC_API_ONLY.test(from) && to.startsWith('lib/core/') && to !== PLUGIN_API) {
+    return `Of the core, this plugin may import only ${PLUGIN_API}`
+  }
+  const orders = isType ? [LAYERS] : [LAYERS, ...FOLDER_ORDERS]
+  return orders.map((rows) => checkOrder(rows, from, to)).find((violation) => violation !== undefined)
+}
+
+const fromRoot = (path) => relative(ROOT, path).replaceAll(sep, '/')
+
+export const importDirection = {
+  meta: { type: 'problem', schema: [] },
+  create (context) {
+    function check (specifier, isType) {
+      if (typeof specifier?.value !== 'string' || !specifier.value.startsWith('.')) return
+      const target = resolve(dirname(context.filename), specifier.value)
+      const message = findViolation(fromRoot(context.filename), fromRoot(target), isType)
+      if (message !== undefined) context.report({ node: specifier, message })
+    }
+    return {
+      'ImportDeclaration, ImportExpression': (node) => check(node.source, node.importKind === 'type'),
+      'ExportNamedDeclaration, ExportAllDeclaration': (node) => check(node.source, node.exportKind === 'type'),
+      TSModuleDeclaration: (node) => check(node.id, true)
+    }
+  }
+}
