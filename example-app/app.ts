@@ -50,10 +50,15 @@ export interface AppOptions {
   redisUrl?: string
 }
 
-async function exampleApp (app: FastifyInstance, { databaseUrl = findDatabaseUrl(), redisUrl = process.env.REDIS_URL }: AppOptions): Promise<void> {
+async function exampleApp (
+  app: FastifyInstance,
+  { databaseUrl = findDatabaseUrl(), redisUrl = process.env.REDIS_URL }: AppOptions
+): Promise<void> {
   checkSettings()
   const retryStrategy = (attempt: number): number => Math.min(attempt * 100, 1000)
-  const redis = redisUrl ? new Redis(redisUrl, { autoResendUnfulfilledCommands: false, socketTimeout: 5000, retryStrategy }) : undefined
+  const redis = redisUrl
+    ? new Redis(redisUrl, { autoResendUnfulfilledCommands: false, socketTimeout: 5000, retryStrategy })
+    : undefined
   redis?.on('error', (err) => app.log.warn({ err }, 'Redis'))
   // Added first, so that it runs last.
   app.addHook('onClose', async () => redis?.disconnect())

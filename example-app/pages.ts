@@ -10,7 +10,8 @@ const FILES = { 'style.css': 'text/css', 'console.js': 'text/javascript' }
 
 const HEADERS = {
   'cache-control': 'no-store',
-  'content-security-policy': "default-src 'self'; style-src-attr 'unsafe-inline'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'",
+  'content-security-policy':
+    "default-src 'self'; style-src-attr 'unsafe-inline'; img-src 'self' data:; base-uri 'none'; frame-ancestors 'none'",
   'x-content-type-options': 'nosniff'
 }
 
@@ -31,7 +32,11 @@ export async function addPages (app: FastifyInstance): Promise<void> {
 }
 
 /** In templates, `<%=` escapes. `<%~` does not, and is only for what another template made. */
-export function render (reply: FastifyReply, page: string, data: { title: string, problems?: Problems, [name: string]: unknown }): FastifyReply {
+export function render (
+  reply: FastifyReply,
+  page: string,
+  data: { title: string; problems?: Problems; [name: string]: unknown }
+): FastifyReply {
   const { login, role, body } = reply.request
   let token: string | undefined
   return reply.headers(HEADERS).view(page, {

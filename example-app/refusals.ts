@@ -4,7 +4,10 @@ import { render } from './pages.js'
 type Refusal = readonly [title: string, message?: string]
 
 const NOT_FOUND: Refusal = ['There is no such page', 'Check the address, or go back and try another link.']
-const FORBIDDEN: Refusal = ['You do not have access', 'Your account may not open this page. An admin of the workspace can change that.']
+const FORBIDDEN: Refusal = [
+  'You do not have access',
+  'Your account may not open this page. An admin of the workspace can change that.'
+]
 const STALE_FORM: Refusal = ['This form has expired', 'Go back, reload the page and send it again.']
 
 const BY_CODE: Record<string, Refusal> = {
@@ -29,8 +32,13 @@ export function addRefusals (app: FastifyInstance): void {
     const known = BY_CODE[error.code]
     const isOurFault = known === undefined && status >= 500
     if (isOurFault) request.log.error({ err: error })
-    const [title, message = error.message] = known ?? (isOurFault ? ['Something went wrong', 'Try again in a moment.'] : ['That did not work'])
-    return render(reply.code(status), 'notice', { title, message, offersSignup: error.code === 'FST_TENANCY_NOT_FOUND' })
+    const [title, message = error.message] =
+      known ?? (isOurFault ? ['Something went wrong', 'Try again in a moment.'] : ['That did not work'])
+    return render(reply.code(status), 'notice', {
+      title,
+      message,
+      offersSignup: error.code === 'FST_TENANCY_NOT_FOUND'
+    })
   })
 }
 

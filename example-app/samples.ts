@@ -11,7 +11,12 @@ import { DEMO_PASSWORD } from './settings.js'
 // Browsers send every name under .localhost to this machine, so it can stand in for a customer's own domain.
 const SAMPLES: ReadonlyArray<CreateTenantInput & { id: string }> = [
   { id: 'acme', data: { name: 'Acme', plan: 'pro' }, database: { isolation: 'database' } },
-  { id: 'globex', domains: ['portal.globex-corp.localhost'], data: { name: 'Globex', plan: 'free', colour: '#0f766e' }, database: { isolation: 'schema' } },
+  {
+    id: 'globex',
+    domains: ['portal.globex-corp.localhost'],
+    data: { name: 'Globex', plan: 'free', colour: '#0f766e' },
+    database: { isolation: 'schema' }
+  },
   { id: 'initech', data: { name: 'Initech', plan: 'free', colour: '#be123c' }, database: { isolation: 'row' } },
   // A family shares rows, so all of it has row isolation, which is this app's default.
   { id: 'bakery', sharing: 'shared', data: { name: 'Demo Bakery', plan: 'pro', colour: '#9a4b16', site: 'bakery' } },
@@ -48,12 +53,19 @@ async function fill ({ db, tenant }: Scope): Promise<void> {
   for (const [name, titles] of Object.entries(PROJECTS)) {
     const projectId = crypto.randomUUID()
     await db.insert(projects).values({ id: projectId, name })
-    for (const [index, title] of titles.entries()) await db.insert(tasks).values({ projectId, title, done: index < titles.length - 2 })
+    for (const [index, title] of titles.entries()) {
+      await db.insert(tasks).values({ projectId, title, done: index < titles.length - 2 })
+    }
   }
 }
 
 async function createLogins (app: FastifyInstance): Promise<void> {
-  const [ada, ben, cleo] = await Promise.all([demoUser(app, 'Ada'), demoUser(app, 'Ben'), demoUser(app, 'Cleo'), demoUser(app, 'Operator')])
+  const [ada, ben, cleo] = await Promise.all([
+    demoUser(app, 'Ada'),
+    demoUser(app, 'Ben'),
+    demoUser(app, 'Cleo'),
+    demoUser(app, 'Operator')
+  ])
   // Not only the samples: a workspace that the command line made has no one to log in either.
   for await (const { id } of app.tenancy.tenants.all({ status: 'active' })) {
     if ((await listMembers(app, id)).length > 0) continue
@@ -67,7 +79,15 @@ async function demoUser ({ tenancy: { central: { db } } }: FastifyInstance, name
   const [known] = await db.select().from(users).where(eq(users.email, email))
   if (known !== undefined) return known.id
   const id = crypto.randomUUID()
-  await db.insert(users).values({ id, email, name: `${name} Demo`, isOperator: name === 'Operator', passwordHash: await hashPassword(DEMO_PASSWORD) })
+  await db
+    .insert(users)
+    .values({
+      id,
+      email,
+      name: `${name} Demo`,
+      isOperator: name === 'Operator',
+      passwordHash: await hashPassword(DEMO_PASSWORD)
+    })
   return id
 }
 
@@ -76,7 +96,10 @@ export function describeSamples (samples: Tenant[], centralUrl: string): string[
   const onHost = (hostname: string): string => `  ${Object.assign(new URL(centralUrl), { hostname }).href}`
   return [
     ...samples.flatMap(({ slug, domains, data }) => [
-      `${data.name}:`, onHost(`${slug}.${new URL(centralUrl).hostname}`), ...domains.map(onHost), `  ${centralUrl}t/${slug}`
+      `${data.name}:`,
+      onHost(`${slug}.${new URL(centralUrl).hostname}`),
+      ...domains.map(onHost),
+      `  ${centralUrl}t/${slug}`
     ]),
     '',
     `Demo logins, each with the password ${DEMO_PASSWORD}:`,

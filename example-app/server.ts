@@ -24,15 +24,21 @@ async function serve (databaseUrl: string): Promise<void> {
     await app.ready()
     await migrate(app)
     // A crash can leave a sample or a signup half made. It holds its slug, and is not served until it is finished.
-    for await (const { id } of app.tenancy.tenants.all({ status: 'provisioning' })) await app.tenancy.tenants.provision(id)
+    for await (const { id } of app.tenancy.tenants.all({ status: 'provisioning' })) {
+      await app.tenancy.tenants.provision(id)
+    }
     const samples = isProduction ? [] : await createSamples(app)
     await app.listen({ host: HOST || '127.0.0.1', port })
 
     const centralUrl = app.tenancy.central.url()
     const lines = isProduction ? [] : describeSamples(samples, centralUrl)
-    const variables = Object.entries({ DATABASE_URL, DATA_DIR, REDIS_URL }).flatMap(([name, value]) => value ? name : []).join(' and ')
+    const variables = Object.entries({ DATABASE_URL, DATA_DIR, REDIS_URL })
+      .flatMap(([name, value]) => (value ? name : []))
+      .join(' and ')
     const hint = `In another terminal${variables && `, with the same ${variables}`}:`
-    console.log(['Central site:', `  ${centralUrl}`, ...lines, '', hint, `  ${COMMAND}`, '', 'Press Ctrl-C to stop.'].join('\n'))
+    console.log(
+      ['Central site:', `  ${centralUrl}`, ...lines, '', hint, `  ${COMMAND}`, '', 'Press Ctrl-C to stop.'].join('\n')
+    )
     await stopRequested
   } finally {
     // Browsers open connections ahead of need, and close() would wait for those.
@@ -42,7 +48,9 @@ async function serve (databaseUrl: string): Promise<void> {
 }
 
 async function main (): Promise<void> {
-  if (!Number.isInteger(port) || port < 0 || port > 65535) throw new Error(`PORT must be a number from 0 to 65535, not "${PORT}"`)
+  if (!Number.isInteger(port) || port < 0 || port > 65535) {
+    throw new Error(`PORT must be a number from 0 to 65535, not "${PORT}"`)
+  }
   checkSettings()
   if (DATABASE_URL) return await serve(DATABASE_URL)
 
@@ -59,8 +67,12 @@ async function main (): Promise<void> {
 }
 
 function explain (error: NodeJS.ErrnoException): string {
-  if (error.code === 'EADDRINUSE') return `Port ${port} is in use. Stop what is using it, or choose another: PORT=${port + 1} npm start`
-  return error.cause instanceof Error ? `${error.message}\n${explain(error.cause)}` : error.message || String(error.code)
+  if (error.code === 'EADDRINUSE') {
+    return `Port ${port} is in use. Stop what is using it, or choose another: PORT=${port + 1} npm start`
+  }
+  return error.cause instanceof Error
+    ? `${error.message}\n${explain(error.cause)}`
+    : error.message || String(error.code)
 }
 
 await main().catch((error: Error) => {

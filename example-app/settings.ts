@@ -8,12 +8,18 @@ export const cookieSecret: string = COOKIE_SECRET || DEMO_SECRET
 export const publicUrl: string | undefined = PUBLIC_URL || undefined
 
 export function checkSettings (): void {
-  if (publicUrl !== undefined && !URL.canParse(publicUrl)) throw new Error('PUBLIC_URL must be a whole URL, such as https://example.com')
+  if (publicUrl !== undefined && !URL.canParse(publicUrl)) {
+    throw new Error('PUBLIC_URL must be a whole URL, such as https://example.com')
+  }
   if (!isProduction) return
   if (cookieSecret === DEMO_SECRET || cookieSecret.length < 32) {
-    throw new Error('In production, set COOKIE_SECRET to 32 or more random characters, such as the output of: openssl rand -base64 32')
+    throw new Error(
+      'In production, set COOKIE_SECRET to 32 or more random characters, such as the output of: openssl rand -base64 32'
+    )
   }
-  if (!publicUrl?.startsWith('https://')) throw new Error('In production, set PUBLIC_URL to the central site, such as https://example.com')
+  if (!publicUrl?.startsWith('https://')) {
+    throw new Error('In production, set PUBLIC_URL to the central site, such as https://example.com')
+  }
 }
 
 export function centralDomains (): string[] {

@@ -10,7 +10,9 @@ export interface Upload {
   content: Buffer
 }
 
-/** Reads a multipart form into `request.body` before any handler runs, so that its CSRF token is checked like any other. */
+/**
+ * Reads a multipart form into `request.body` before any handler runs, so that its CSRF token is checked like any other.
+ */
 export async function addUploads (app: FastifyInstance): Promise<void> {
   await app.register(multipart, {
     throwFileSizeLimit: false,
@@ -22,7 +24,10 @@ export async function addUploads (app: FastifyInstance): Promise<void> {
     const body: Record<string, unknown> = {}
     try {
       for await (const part of request.parts()) {
-        body[part.fieldname] = part.type === 'file' ? { name: part.filename, type: part.mimetype, content: await part.toBuffer() } : part.value
+        body[part.fieldname] =
+          part.type === 'file'
+            ? { name: part.filename, type: part.mimetype, content: await part.toBuffer() }
+            : part.value
       }
     } catch (cause) {
       throw Object.assign(new Error('The form could not be read', { cause }), { statusCode: 400 })

@@ -38,10 +38,18 @@ async function fastifyTenantAccounts (app: FastifyInstance, options: TenantAccou
   kernel.hooks.add('userDirectory', () => directory)
   kernel.hooks.add('refusalHandler', (kind) => redirects.get(kind))
   kernel.families.beStrictByDefault()
-  for (const [name, model] of Object.entries(options.sharingModels ?? {})) kernel.sharing.add(name, model as SharingModel)
+  for (const [name, model] of Object.entries(options.sharingModels ?? {})) {
+    kernel.sharing.add(name, model as SharingModel)
+  }
 }
 
-/** Ties the app's users to tenants. Authentication stays the app's own: the plugin asks it for the user and the memberships. */
-const tenantAccounts: FastifyPluginAsync<TenantAccountsOptions> = fp(fastifyTenantAccounts, pluginMeta('fastify-tenancy/accounts'))
+/**
+ * Ties the app's users to tenants. Authentication stays the app's own: the plugin asks it for the user and the
+ * memberships.
+ */
+const tenantAccounts: FastifyPluginAsync<TenantAccountsOptions> = fp(
+  fastifyTenantAccounts,
+  pluginMeta('fastify-tenancy/accounts')
+)
 
 export default tenantAccounts

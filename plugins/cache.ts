@@ -52,11 +52,14 @@ async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOpt
   }
   const clear = async (scope: Scope): Promise<void> => await scope.cache.clear()
   // By a scan, which also finds values whose index was evicted.
-  const purge = link === undefined ? clear : async (scope: Scope): Promise<void> => await unlinkAll(link, prefixOf(scope))
+  const purge =
+    link === undefined ? clear : async (scope: Scope): Promise<void> => await unlinkAll(link, prefixOf(scope))
 
   app.tenancy.addResource('cache', { view: (owner) => new CacheView(backend, owner) })
   app.tenancy.addProvisioner('cache', { undo: clear, purge })
-  reports.set('cache', () => ({ driver: link !== undefined ? 'redis' : options.driver === undefined ? 'memory' : 'custom' }))
+  reports.set('cache', () => ({
+    driver: link !== undefined ? 'redis' : options.driver === undefined ? 'memory' : 'custom'
+  }))
 }
 
 /** Gives each tenant, and the central site, a cache of its own as `scope.cache`. */

@@ -26,7 +26,10 @@ declare module '../lib/core/scope/types.js' {
   interface Scope {
     /** The values of this moment. Inside a `withContext` that began in this scope, they are that callback's. */
     readonly context: ContextValues
-    /** Resolves and checks the keys, and has their values for one callback. Replacing a context drops those that depend on it. */
+    /**
+     * Resolves and checks the keys, and has their values for one callback. Replacing a context drops those that depend
+     * on it.
+     */
     withContext<T> (keys: ContextKeys, work: (scope: Scope) => Awaitable<T>): Promise<T>
     /** Has no context for one callback. */
     withoutContext<T> (work: (scope: Scope) => Awaitable<T>): Promise<T>
@@ -54,10 +57,21 @@ async function fastifyTenantContext (app: FastifyInstance, options: TenantContex
     return own.isResourceScope ? scopes.findCaller(own) ?? own : scopes.effectiveScope(own)
   }
   const valuesOf = (own?: ScopeState): ContextValues => (getContextSet(stateFor(own)) ?? contexts.none).values
-  const withContext = (own?: ScopeState): Scope['withContext'] => async (keys, work) => await contexts.with(stateFor(own), keys, work)
-  const withoutContext = (own?: ScopeState): Scope['withoutContext'] => async (work) => await contexts.enter(stateFor(own), contexts.none, work)
+  const withContext =
+    (own?: ScopeState): Scope['withContext'] =>
+      async (keys, work) =>
+        await contexts.with(stateFor(own), keys, work)
+  const withoutContext =
+    (own?: ScopeState): Scope['withoutContext'] =>
+      async (work) =>
+        await contexts.enter(stateFor(own), contexts.none, work)
   // What `const { context } = app.tenancy` gives at boot must follow whichever scope is current later.
-  const following = Object.defineProperties({}, Object.fromEntries(declarations.all.map(({ name }) => [name, { enumerable: true, get: () => valuesOf()[name as ContextName] }])))
+  const following = Object.defineProperties(
+    {},
+    Object.fromEntries(
+      declarations.all.map(({ name }) => [name, { enumerable: true, get: () => valuesOf()[name as ContextName] }])
+    )
+  )
 
   addMember(app.tenancy, 'context', () => scopes.current() === undefined ? following as ContextValues : valuesOf())
   addMember(app.tenancy, 'withContext', () => withContext())
@@ -65,7 +79,9 @@ async function fastifyTenantContext (app: FastifyInstance, options: TenantContex
   addMember(app.tenancy, 'onContext', () => (name, listener) => {
     declarations.indexOf(name, 'onContext()')
     option.function('The listener', listener)
-    return events.on('contextChanged', (change) => change.name === name ? listener(change as ContextChange<typeof name>) : undefined)
+    return events.on('contextChanged', (change) =>
+      change.name === name ? listener(change as ContextChange<typeof name>) : undefined
+    )
   })
   scopes.define('context', valuesOf)
   scopes.define('withContext', withContext)
@@ -81,6 +97,9 @@ async function fastifyTenantContext (app: FastifyInstance, options: TenantContex
 }
 
 /** Declares the levels inside a tenant, such as a team and a project, which routes then ask for with `useContext`. */
-const tenantContext: FastifyPluginAsync<TenantContextOptions> = fp(fastifyTenantContext, pluginMeta('fastify-tenancy/context'))
+const tenantContext: FastifyPluginAsync<TenantContextOptions> = fp(
+  fastifyTenantContext,
+  pluginMeta('fastify-tenancy/context')
+)
 
 export default tenantContext

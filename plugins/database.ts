@@ -30,14 +30,23 @@ import type {} from './tenancy.js'
 export type { ServerOptions, SharedTable, TenantDatabaseOptions } from '../lib/database/options.js'
 export type { ConnectionStats, Isolation, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
 export type {
-  BaselineOptions, CheckOptions, MigrateOptions, MigrationCheck, MigrationResult, Migrations, MigrationSelection, ModeCheck, RollbackOptions,
+  BaselineOptions,
+  CheckOptions,
+  MigrateOptions,
+  MigrationCheck,
+  MigrationResult,
+  Migrations,
+  MigrationSelection,
+  ModeCheck,
+  RollbackOptions,
   RunMigrationsOptions
 } from '../lib/database/migrations/types.js'
 
 /** Merge `schema: typeof schema`, and `centralSchema` if you pass one, into this interface to type `db.query`. */
 export interface DatabaseTypes {}
 
-type SchemaOf<Key extends string, Otherwise> = DatabaseTypes extends Record<Key, infer Schema extends Record<string, unknown>> ? Schema : Otherwise
+type SchemaOf<Key extends string, Otherwise> =
+  DatabaseTypes extends Record<Key, infer Schema extends Record<string, unknown>> ? Schema : Otherwise
 
 export type TenantDatabase = PostgresJsDatabase<SchemaOf<'schema', Record<string, never>>>
 export type CentralDatabase = PostgresJsDatabase<SchemaOf<'centralSchema', SchemaOf<'schema', Record<string, never>>>>
@@ -80,18 +89,36 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
 
   const bindings = new Bindings(cluster, new ReadableTenants(kernel, cluster), () => kernel.scopes.hasContexts)
   const ofTenant = databaseViews(bindings, options.schema, options, settings.idleTransactionTimeout)
-  const ofCentral = databaseViews(bindings, options.centralSchema ?? options.schema, options, settings.idleTransactionTimeout)
-  const view = (owner: ResourceOwner): TenantDatabase => (owner === centralOwner ? ofCentral : ofTenant)(owner) as unknown as TenantDatabase
+  const ofCentral = databaseViews(
+    bindings,
+    options.centralSchema ?? options.schema,
+    options,
+    settings.idleTransactionTimeout
+  )
+  const view = (owner: ResourceOwner): TenantDatabase =>
+    (owner === centralOwner ? ofCentral : ofTenant)(owner) as unknown as TenantDatabase
   const publisher = new Publisher('fastify-tenancy:migrate', kernel.publisherContext)
   const modules = createModuleHost(kernel, bindings, (binding) =>
-    databaseViews({ of: () => binding }, options.centralSchema ?? options.schema, options, settings.idleTransactionTimeout)(centralOwner))
+    databaseViews(
+      { of: () => binding },
+      options.centralSchema ?? options.schema,
+      options,
+      settings.idleTransactionTimeout
+    )(centralOwner)
+  )
   app.tenancy.addResource('db', { view })
   app.tenancy.addProvisioner('database', databaseProvisioner(cluster, bindings, publisher, modules))
   kernel.hooks.add('requiredContexts', () =>
     settings.scopedTables.map(({ context, table }) => ({ name: context, requiredBy: `The table ${table}` })))
   kernel.reports.set('connections', () => cluster.stats())
   for (const name of settings.servers.keys()) {
-    kernel.serverProbes.set(name, new HealthProbe(() => checkServerHealth(cluster.server(name)), app.log.child({ probe: 'database', server: name })))
+    kernel.serverProbes.set(
+      name,
+      new HealthProbe(
+        () => checkServerHealth(cluster.server(name)),
+        app.log.child({ probe: 'database', server: name })
+      )
+    )
   }
 
   const migrations = createMigrations(kernel, cluster, publisher, modules)
@@ -107,7 +134,9 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
     },
 
     async seed (id) {
-      if (settings.seed === undefined) throw new TenancyError('UNSUPPORTED', 'There is nothing to seed with. Give the database plugin a seed function')
+      if (settings.seed === undefined) {
+        throw new TenancyError('UNSUPPORTED', 'There is nothing to seed with. Give the database plugin a seed function')
+      }
       await app.tenancy.run(id, settings.seed)
     }
   }
@@ -115,6 +144,9 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
 }
 
 /** Gives each tenant a Drizzle instance as `scope.db`, over its own database, its own schema or shared rows. */
-const tenantDatabase: FastifyPluginAsync<TenantDatabaseOptions> = fp(fastifyTenantDatabase, pluginMeta('fastify-tenancy/database'))
+const tenantDatabase: FastifyPluginAsync<TenantDatabaseOptions> = fp(
+  fastifyTenantDatabase,
+  pluginMeta('fastify-tenancy/database')
+)
 
 export default tenantDatabase

@@ -27,8 +27,13 @@ declare module '../lib/core/tenancy.js' {
   }
 }
 
-async function vaultFor ({ settings, namespace, writer }: Kernel, { redis, store }: TenantHandoffOptions): Promise<Vault> {
-  if (redis !== undefined && store !== undefined) throw new TenancyError('BAD_OPTION', 'The handoff plugin has both redis and store. Remove one')
+async function vaultFor (
+  { settings, namespace, writer }: Kernel,
+  { redis, store }: TenantHandoffOptions
+): Promise<Vault> {
+  if (redis !== undefined && store !== undefined) {
+    throw new TenancyError('BAD_OPTION', 'The handoff plugin has both redis and store. Remove one')
+  }
   if (redis !== undefined) {
     const name = 'The option redis of the handoff plugin'
     const link = new RedisLink(checkClient(name, redis))
@@ -36,10 +41,17 @@ async function vaultFor ({ settings, namespace, writer }: Kernel, { redis, store
     return keyedVault(redisHandoffStore(link), namespace)
   }
   if (store !== undefined) {
-    for (const method of ['put', 'take'] as const) option.function(`store.${method} of the handoff plugin`, Object(store)[method])
+    for (const method of ['put', 'take'] as const) {
+      option.function(`store.${method} of the handoff plugin`, Object(store)[method])
+    }
     return keyedVault(store, namespace)
   }
-  if (settings.store.update === undefined) throw new TenancyError('BAD_OPTION', 'The tenant store is read-only, so it cannot keep tokens. Give the handoff plugin redis or store')
+  if (settings.store.update === undefined) {
+    throw new TenancyError(
+      'BAD_OPTION',
+      'The tenant store is read-only, so it cannot keep tokens. Give the handoff plugin redis or store'
+    )
+  }
   return recordVault(writer)
 }
 
@@ -52,10 +64,19 @@ function identify (request: FastifyRequest): TenantKey {
 
 async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandoffOptions): Promise<void> {
   const kernel = getKernel(app)
-  option.keys('The options object of the handoff plugin', options, ['onLogin', 'ttl', 'path', 'redis', 'store', ...REGISTER_OPTIONS])
+  option.keys('The options object of the handoff plugin', options, [
+    'onLogin',
+    'ttl',
+    'path',
+    'redis',
+    'store',
+    ...REGISTER_OPTIONS
+  ])
   option.function('onLogin of the handoff plugin', options.onLogin)
   const { path = '/_tenancy/handoff' } = options
-  if (typeof path !== 'string' || !/^(?:\/[\w-][\w.-]*)+$/.test(path)) throw option.error('path of the handoff plugin', 'a plain path such as "/login/handoff"', path)
+  if (typeof path !== 'string' || !/^(?:\/[\w-][\w.-]*)+$/.test(path)) {
+    throw option.error('path of the handoff plugin', 'a plain path such as "/login/handoff"', path)
+  }
   const ttl = option.integer('ttl of the handoff plugin', options.ttl ?? 30_000, 1, 600_000)
   const tokens = new Tokens(kernel, await vaultFor(kernel, options), app.prefix.replace(/\/$/, '') + path, ttl)
   addMember(app.tenancy, 'handoff', () => async (tenant, input) => await tokens.issue(tenant, input))
@@ -69,17 +90,29 @@ async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandof
     async handler (request, reply) {
       reply.headers({ 'cache-control': 'no-store', 'referrer-policy': 'no-referrer' })
       // Link checkers send HEAD, and must not use the token up.
-      if (request.method !== 'GET') return await reply.code(request.method === 'HEAD' ? 204 : 405).header('allow', 'GET, HEAD').send()
+      if (request.method !== 'GET') {
+        return await reply.code(request.method === 'HEAD' ? 204 : 405).header('allow', 'GET, HEAD').send()
+      }
       const handoff = await tokens.accept(getState(request.tenancy), getToken(request.raw))
       if (handoff === null) {
-        await refuse(new TenancyError('HANDOFF_REFUSED', 'This login link has been used, has expired or is not for this site. Log in again'), 'login', request, reply)
+        await refuse(
+          new TenancyError(
+            'HANDOFF_REFUSED',
+            'This login link has been used, has expired or is not for this site. Log in again'
+          ),
+          'login',
+          request,
+          reply
+        )
         return await reply
       }
       const { tenant, userId, impersonatorId } = handoff
       kernel.events.emit('handoff', { tenant, userId, impersonatorId, request })
       // `reply.setCookie()` returns the reply, which as a thenable would wait for ever for someone to send it.
       Object.defineProperty(reply, 'then', { value: undefined, configurable: true })
-      const isAnswered = await isAnsweredBy(reply, () => options.onLogin(handoff, request, reply)).finally(() => Reflect.deleteProperty(reply, 'then'))
+      const isAnswered = await isAnsweredBy(reply, () => options.onLogin(handoff, request, reply)).finally(() =>
+        Reflect.deleteProperty(reply, 'then')
+      )
       if (!isAnswered) reply.redirect(handoff.to, 303)
       return await reply
     }
@@ -87,6 +120,9 @@ async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandof
 }
 
 /** Carries a login from the central site to a tenant's host, where the central site's cookies do not reach. */
-const tenantHandoff: FastifyPluginAsync<TenantHandoffOptions> = fp(fastifyTenantHandoff, pluginMeta('fastify-tenancy/handoff'))
+const tenantHandoff: FastifyPluginAsync<TenantHandoffOptions> = fp(
+  fastifyTenantHandoff,
+  pluginMeta('fastify-tenancy/handoff')
+)
 
 export default tenantHandoff

@@ -16,7 +16,17 @@ import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import { DEFAULT_TIMEOUT } from '../lib/shared/redis/link.js'
 import type {} from './tenancy.js'
 
-export type { BulkJob, Job, JobHandler, JobOptions, JobTemplate, Queue, Repeat, Schedule, WorkOptions } from '../lib/features/queue/types.js'
+export type {
+  BulkJob,
+  Job,
+  JobHandler,
+  JobOptions,
+  JobTemplate,
+  Queue,
+  Repeat,
+  Schedule,
+  WorkOptions
+} from '../lib/features/queue/types.js'
 
 export interface TenantQueueOptions {
   /** An ioredis client, which is copied and never changed or closed, or ioredis options. Not a Cluster. */
@@ -34,7 +44,10 @@ declare module '../lib/core/scope/types.js' {
 
 declare module '../lib/core/tenancy.js' {
   interface Tenancy {
-    /** Runs a queue's jobs in this process, each as the tenant that added it, from when the app is ready until it closes. */
+    /**
+     * Runs a queue's jobs in this process, each as the tenant that added it, from when the app is ready until it
+     * closes.
+     */
     work<Data = unknown> (name: string, handler: JobHandler<Data>, options?: WorkOptions): void
   }
 }
@@ -59,7 +72,8 @@ async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOpt
 
   tenancy.addResource('queue', { view: (owner): QueueOf => (name) => new QueueView(backend, owner.derive(), name) })
   tenancy.addProvisioner('queue', { undo: purge, purge })
-  tenancy.work = (name, handler, workOptions = {}) => scopes.detach(() => workers.add(name, handler as JobHandler, workOptions))
+  tenancy.work = (name, handler, workOptions = {}) =>
+    scopes.detach(() => workers.add(name, handler as JobHandler, workOptions))
 
   closers.push(async () => await broker.close())
   await scopes.detach(async () => await broker.check()).catch(async (error: unknown) => {

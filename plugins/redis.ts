@@ -34,12 +34,20 @@ declare module '../lib/core/scope/types.js' {
 
 async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOptions): Promise<void> {
   const { namespace, scopes, closers } = getKernel(app)
-  option.keys('The options object of the Redis plugin', options, ['client', 'connections', 'allowScripts', 'timeout', ...REGISTER_OPTIONS])
+  option.keys('The options object of the Redis plugin', options, [
+    'client',
+    'connections',
+    'allowScripts',
+    'timeout',
+    ...REGISTER_OPTIONS
+  ])
   const allowScripts = option.oneOf('allowScripts', options.allowScripts ?? false, [true, false])
   const timeout = option.integer('timeout', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)
   const { connections = {} } = options
   // Not shown, since it could be a URL with a password.
-  if (!isObject(connections)) throw new TenancyError('BAD_OPTION', 'connections must be an object of ioredis clients by name')
+  if (!isObject(connections)) {
+    throw new TenancyError('BAD_OPTION', 'connections must be an object of ioredis clients by name')
+  }
 
   let isReady = false
   app.addHook('onReady', async () => { isReady = true })
@@ -53,7 +61,10 @@ async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOpt
     const link = new RedisLink(client, timeout)
     await link.check(name)
     if (client.options.autoResendUnfulfilledCommands !== false) {
-      app.log.warn(`${name} sends a command again when its answer is lost, so INCR or LPOP can run twice. Create it with autoResendUnfulfilledCommands: false`)
+      app.log.warn(
+        `${name} sends a command again when its answer is lost, so INCR or LPOP can run twice. ` +
+          'Create it with autoResendUnfulfilledCommands: false'
+      )
     }
     defineCommands(client.getBuiltinCommands())
     const hub = new Hub({ client, timeout, log: app.log, detach: scopes.detach }, scopes)
@@ -64,7 +75,9 @@ async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOpt
 
   const main = await backendOf('client', options.client)
   const parts = { scopes, named: new Map<string, Backend>() }
-  for (const [name, client] of Object.entries(connections)) parts.named.set(name, await backendOf(`connections.${name}`, client))
+  for (const [name, client] of Object.entries(connections)) {
+    parts.named.set(name, await backendOf(`connections.${name}`, client))
+  }
 
   app.tenancy.addResource('redis', { view: (owner) => viewOf(parts, main, owner) })
   app.tenancy.addProvisioner('redis', redisProvisioner([...backends.values()].map(({ connection }) => connection)))

@@ -13,7 +13,14 @@ import { StorageView, type Disks } from '../lib/features/storage/view.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type {} from './tenancy.js'
 
-export type { ByteRange, DiskDriver, FileContent, FileEntry, FileInfo, UrlTerms } from '../lib/features/storage/driver.js'
+export type {
+  ByteRange,
+  DiskDriver,
+  FileContent,
+  FileEntry,
+  FileInfo,
+  UrlTerms
+} from '../lib/features/storage/driver.js'
 export { localDisk, type LocalDiskOptions } from '../lib/features/storage/local-disk.js'
 export type { AssetOptions, TenantStorageOptions } from '../lib/features/storage/options.js'
 export type { Disk, Storage } from '../lib/features/storage/types.js'
@@ -44,6 +51,9 @@ async function fastifyTenantStorage (app: FastifyInstance, options: TenantStorag
 }
 
 /** Gives each tenant, and the central site, files of its own as `scope.storage`, and serves the public ones. */
-const tenantStorage: FastifyPluginAsync<TenantStorageOptions> = fp(fastifyTenantStorage, pluginMeta('fastify-tenancy/storage'))
+const tenantStorage: FastifyPluginAsync<TenantStorageOptions> = fp(
+  fastifyTenantStorage,
+  pluginMeta('fastify-tenancy/storage')
+)
 
 export default tenantStorage

@@ -31,22 +31,57 @@ import { memoryStore } from '../lib/stores/memory/memory-store.js'
 
 export { errors, TenancyError, type TenancyErrorCode } from '../lib/shared/errors.js'
 export { requireSameTenant, requireType, tenantGuard, type Guard } from '../lib/core/http/guards/guards.js'
-export { byCookie, byDomain, byHeader, byOrigin, byPath, byQuery, bySubdomain } from '../lib/core/http/identify/identifiers.js'
-export type { BuiltInIdentifier, CookieKeyOptions, Identifier, IdentifierFunction, KeyOptions } from '../lib/core/http/identify/identifiers.js'
+export {
+  byCookie,
+  byDomain,
+  byHeader,
+  byOrigin,
+  byPath,
+  byQuery,
+  bySubdomain
+} from '../lib/core/http/identify/identifiers.js'
+export type {
+  BuiltInIdentifier,
+  CookieKeyOptions,
+  Identifier,
+  IdentifierFunction,
+  KeyOptions
+} from '../lib/core/http/identify/identifiers.js'
 export type { LinkOptions, RouteParams } from '../lib/core/http/links/types.js'
 export type { TenancyChannels } from '../lib/core/monitoring/messages.js'
 export type { Health, Readiness, ReadinessOptions } from '../lib/core/monitoring/readiness.js'
 export type { FailureHook, RouteMode, RouteTenancy } from '../lib/core/http/routes/options.js'
 export { EachError, type EachOptions, type EachResult, type SerializedScope } from '../lib/core/runner.js'
 export type { CentralScope, Tenancy, TenancyStats } from '../lib/core/tenancy.js'
-export type { CentralResources, ProvisionAttempt, Provisioner, ResourceDefinition, ResourceOwner, Scope, TenantResources } from '../lib/core/scope/types.js'
+export type {
+  CentralResources,
+  ProvisionAttempt,
+  Provisioner,
+  ResourceDefinition,
+  ResourceOwner,
+  Scope,
+  TenantResources
+} from '../lib/core/scope/types.js'
 export type { TenancyOptions } from '../lib/core/settings.js'
 export { memoryStore } from '../lib/stores/memory/memory-store.js'
-export type { FoundTenant, StoreContext, StorePage, StoreWatcher, TenantRecord, TenantStore } from '../lib/core/registry/store.js'
+export type {
+  FoundTenant,
+  StoreContext,
+  StorePage,
+  StoreWatcher,
+  TenantRecord,
+  TenantStore
+} from '../lib/core/registry/store.js'
 export type { TenancyEvents, TenantEvent } from '../lib/core/registry/events.js'
 export type { LookupCacheOptions } from '../lib/core/registry/lookups.js'
 export type { MaintenanceOptions } from '../lib/core/registry/maintenance.js'
-export type { CreateTenantInput, ListOptions, ProvisionInput, TenantPatch, TenantRegistry } from '../lib/core/registry/registry-types.js'
+export type {
+  CreateTenantInput,
+  ListOptions,
+  ProvisionInput,
+  TenantPatch,
+  TenantRegistry
+} from '../lib/core/registry/registry-types.js'
 export type { Tenant, TenantData, TenantId, TenantKey, TenantStatus } from '../lib/shared/tenant.js'
 
 /** Options other than these and `prefix` go to the plugin. */
@@ -94,7 +129,9 @@ function unusedConstraintName (app: FastifyInstance): string {
 }
 
 async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): Promise<void> {
-  if (app.hasDecorator(kKernel)) throw new TenancyError('BAD_OPTION', 'fastify-tenancy is already registered here. Register it once')
+  if (app.hasDecorator(kKernel)) {
+    throw new TenancyError('BAD_OPTION', 'fastify-tenancy is already registered here. Register it once')
+  }
   const kernel = new Kernel(app, parseSettings(options, memoryStore))
   const { scopes, settings } = kernel
   await kernel.open()
@@ -106,7 +143,9 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
 
   app.decorateRequest(kScope, null)
   app.decorateRequest('tenant', { getter () { return getRequestScope(this)?.tenant ?? null } })
-  app.decorateRequest('tenancy', { getter () { return scopes.toScope(getRequestScope(this) ?? new ScopeState(null, null, undefined)) } })
+  app.decorateRequest('tenancy', {
+    getter () { return scopes.toScope(getRequestScope(this) ?? new ScopeState(null, null, undefined)) }
+  })
 
   const sharedUrls = new SharedUrls(settings.central, unusedConstraintName(app))
   const unchecked: Array<[FastifyInstance, RouteOptions, RouteConfig]> = []
@@ -116,13 +155,23 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
   app.addConstraintStrategy(sharedUrls.strategy)
   app.addHook('onRoute', function (route) {
     const routeConfig = kernel.routes.build(this, route.url, route.config?.tenancy)
-    if (routeConfig.mode === 'tenant' && routeConfig.pathPrefix === undefined && /:tenant\b/.test(route.url) && route.method !== 'HEAD') {
-      app.log.warn({ url: route.url }, 'this route has a :tenant parameter, which is ignored because its identifiers lack byPath()')
+    if (
+      routeConfig.mode === 'tenant' &&
+      routeConfig.pathPrefix === undefined &&
+      /:tenant\b/.test(route.url) &&
+      route.method !== 'HEAD'
+    ) {
+      app.log.warn(
+        { url: route.url },
+        'this route has a :tenant parameter, which is ignored because its identifiers lack byPath()'
+      )
     }
     kernel.names.add(routeConfig)
     unchecked.push([this, route, routeConfig])
     const isConstrained = Object.keys(route.constraints ?? {}).length > 0
-    for (const method of [route.method].flat()) kernel.routes.declared.push({ method, routed: route.url, routeConfig, isConstrained })
+    for (const method of [route.method].flat()) {
+      kernel.routes.declared.push({ method, routed: route.url, routeConfig, isConstrained })
+    }
     sharedUrls.declare(this, route, routeConfig.mode)
   })
   app.addHook('onReady', async () => {

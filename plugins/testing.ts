@@ -6,4 +6,15 @@ export { diskContract } from '../lib/testing/contracts/disk.js'
 export { storeContract, type StoreContractOptions } from '../lib/testing/contracts/store.js'
 export { testKit } from '../lib/testing/kit.js'
 export { LeakCheckError } from '../lib/testing/leak-error.js'
-export type { Credentials, Leak, LeakCheckOptions, LeakReport, Planted, Planting, TestKit, TestKitOptions, TestRequest, UnexercisedRoute } from '../lib/testing/types.js'
+export type {
+  Credentials,
+  Leak,
+  LeakCheckOptions,
+  LeakReport,
+  Planted,
+  Planting,
+  TestKit,
+  TestKitOptions,
+  TestRequest,
+  UnexercisedRoute
+} from '../lib/testing/types.js'

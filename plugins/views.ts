@@ -32,7 +32,10 @@ import type { RouteGroupOptions } from './tenancy.js'
 
 export type { RenderOptions, TenantViewsOptions, ViewTemplate }
 
-/** Registers routes that only one site's tenants, and the branches that they own, are served. They may have common routes' URLs. */
+/**
+ * Registers routes that only one site's tenants, and the branches that they own, are served. They may have common
+ * routes' URLs.
+ */
 export type SiteRoutes = <Options extends FastifyPluginOptions = Record<never, never>> (
   plugin: FastifyPluginCallback<Options>, options: NoInfer<Options> & RouteGroupOptions & { site: string }
 ) => ReturnType<FastifyInstance['register']>
@@ -54,37 +57,58 @@ declare module 'fastify' {
 /** What @fastify/view adds under our private name. */
 type Inner<Name extends string> = Record<Name, (page: unknown, data: unknown) => Promise<string>>
 
-async function addTemplates (app: FastifyInstance, kernel: Kernel, settings: TemplateSettings, findSites: ReturnType<typeof siteNamer>): Promise<void> {
+async function addTemplates (
+  app: FastifyInstance,
+  kernel: Kernel,
+  settings: TemplateSettings,
+  findSites: ReturnType<typeof siteNamer>
+): Promise<void> {
   if (Object.hasOwn(app, 'view')) {
-    throw new TenancyError('BAD_OPTION', 'app.view exists already. Register fastify-tenancy/views once, in place of @fastify/view')
+    throw new TenancyError(
+      'BAD_OPTION',
+      'app.view exists already. Register fastify-tenancy/views once, in place of @fastify/view'
+    )
   }
   const renderer = new Renderer(app.tenancy, kernel.scopes, settings, findSites)
   await app.register(await loadPeer(), buildPeerOptions(settings))
 
   for (const [name, inner] of [['view', INNER], ['viewAsync', `${INNER}Async`]] as const) {
-    app.decorateReply<unknown>(name, function (this: FastifyReply & Inner<typeof inner>, page: unknown, data: unknown, options: unknown) {
-      return this[inner](renderer.prepare(getState(this.request.tenancy), page, options), data)
-    })
+    app.decorateReply<unknown>(
+      name,
+      function (this: FastifyReply & Inner<typeof inner>, page: unknown, data: unknown, options: unknown) {
+        return this[inner](renderer.prepare(getState(this.request.tenancy), page, options), data)
+      }
+    )
   }
 
   function view (...args: unknown[]): Promise<string> | undefined {
     const done = args.length > 1 && typeof args.at(-1) === 'function' ? args.pop() as ViewCallback : undefined
     const [page, data, options] = args
-    const html = (app as FastifyInstance & Inner<typeof INNER>)[INNER](renderer.prepare(kernel.scopes.current(), page, options), data)
+    const html = (app as FastifyInstance & Inner<typeof INNER>)[INNER](
+      renderer.prepare(kernel.scopes.current(), page, options),
+      data
+    )
     if (done === undefined) return html
     html.then((text) => done(null, text), done)
   }
   app.decorate('view', Object.assign(view, { clearCache: () => renderer.clear() }) as AppView)
 }
 
-function addSiteRoutes (app: FastifyInstance, kernel: Kernel, findSites: ReturnType<typeof siteNamer>, isById: boolean): void {
+function addSiteRoutes (
+  app: FastifyInstance,
+  kernel: Kernel,
+  findSites: ReturnType<typeof siteNamer>,
+  isById: boolean
+): void {
   const table = new SiteTable(app.initialConfig)
   let hasRouter = false
   app.decorate<SiteRoutes>('siteRoutes', function (this: FastifyInstance, plugin, options) {
     const { site: given, ...rest }: { site?: unknown } = options ?? {}
     const what = 'The option site of siteRoutes()'
     const name = isById ? toSafeName(option.text(what, given, 128)) : parseSiteName(what, given)
-    if (getGroupRules(this).site !== undefined) throw new TenancyError('BAD_OPTION', 'siteRoutes() was called inside another. Call it beside that one')
+    if (getGroupRules(this).site !== undefined) {
+      throw new TenancyError('BAD_OPTION', 'siteRoutes() was called inside another. Call it beside that one')
+    }
     // Added with the first site route, so that an app with none pays nothing on each request.
     if (!hasRouter) kernel.hooks.add('reroute', createSiteRouter(table, findSites))
     hasRouter = true
@@ -101,7 +125,9 @@ function addSiteRoutes (app: FastifyInstance, kernel: Kernel, findSites: ReturnT
       })
       group.addHook('onRoute', function ({ url, method, config, routePath, prefixTrailingSlash = 'both' }) {
         const routeConfig = kernel.routes.build(this, url, config?.tenancy)
-        for (const each of [method].flat()) table.add(name, each, { routeConfig, mark, depth }, routePath === '' && prefixTrailingSlash === 'both')
+        for (const each of [method].flat()) {
+          table.add(name, each, { routeConfig, mark, depth }, routePath === '' && prefixTrailingSlash === 'both')
+        }
       })
       await group.tenantRoutes(plugin as FastifyPluginCallback, rest)
     }, { prefix: mark })
@@ -120,7 +146,10 @@ async function fastifyTenantViews (app: FastifyInstance, options: TenantViewsOpt
   addSiteRoutes(app, kernel, findSites, options.site === undefined)
 }
 
-/** Looks each template up in the tenant's folder, then its owner's, then the default one, and lets a site have routes of its own. */
+/**
+ * Looks each template up in the tenant's folder, then its owner's, then the default one, and lets a site have routes of
+ * its own.
+ */
 const tenantViews: FastifyPluginAsync<TenantViewsOptions> = fp(fastifyTenantViews, pluginMeta('fastify-tenancy/views'))
 
 export default tenantViews

@@ -25,7 +25,8 @@ declare module 'fastify' {
 
 const SESSION_MS = 8 * 3600_000
 
-// With no `domain`, a cookie goes back only to the host that set it. The prefix keeps a sibling subdomain from planting one.
+// With no `domain`, a cookie goes back only to the host that set it. The prefix keeps a sibling subdomain from planting
+// one.
 export const COOKIE_OPTIONS = { path: '/', httpOnly: true, sameSite: 'lax', secure: isProduction } as const
 export const COOKIE_PREFIX: string = isProduction ? '__Host-' : ''
 const COOKIE = `${COOKIE_PREFIX}login`
@@ -41,7 +42,10 @@ export async function authenticate (request: FastifyRequest): Promise<void> {
   const ticket = JSON.parse(value) as Ticket
   const { db } = request.server.tenancy.central
   // An impersonation lasts only while its author is an operator.
-  const mayAct = ticket.impersonatorId === null ? undefined : inArray(sessions.userId, db.select({ id: users.id }).from(users).where(eq(users.isOperator, true)))
+  const mayAct =
+    ticket.impersonatorId === null
+      ? undefined
+      : inArray(sessions.userId, db.select({ id: users.id }).from(users).where(eq(users.isOperator, true)))
   const [user] = await db
     .select({ name: users.name, isOperator: users.isOperator })
     .from(sessions).innerJoin(users, eq(users.id, ticket.userId))
@@ -76,7 +80,17 @@ export async function logOut ({ login, server }: FastifyRequest, reply: FastifyR
 }
 
 /** Sends the browser to the workspace's own host, logged in. Check first that the user belongs there. */
-export async function enter (reply: FastifyReply, tenantId: string, { sessionId, userId, impersonatorId }: Ticket, to?: string): Promise<FastifyReply> {
-  const link = await reply.server.tenancy.handoff(tenantId, { userId, to, data: sessionId, ...impersonatorId !== null && { impersonatorId } })
+export async function enter (
+  reply: FastifyReply,
+  tenantId: string,
+  { sessionId, userId, impersonatorId }: Ticket,
+  to?: string
+): Promise<FastifyReply> {
+  const link = await reply.server.tenancy.handoff(tenantId, {
+    userId,
+    to,
+    data: sessionId,
+    ...impersonatorId !== null && { impersonatorId }
+  })
   return await reply.redirect(link, 303)
 }

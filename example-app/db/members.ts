@@ -18,13 +18,27 @@ export async function listMembers (app: FastifyInstance, workspaceId: string): P
 }
 
 /** Resolves to false if the user was a member already. */
-export async function addMember (app: FastifyInstance, workspaceId: string, userId: string, role: Role): Promise<boolean> {
-  const added = await app.tenancy.central.db.insert(memberships).values({ workspaceId, userId, role }).onConflictDoNothing().returning()
+export async function addMember (
+  app: FastifyInstance,
+  workspaceId: string,
+  userId: string,
+  role: Role
+): Promise<boolean> {
+  const added = await app.tenancy.central.db
+    .insert(memberships)
+    .values({ workspaceId, userId, role })
+    .onConflictDoNothing()
+    .returning()
   return added.length > 0
 }
 
 /** A role of `null` removes the member. Resolves to false, with nothing changed, if that would leave no admin. */
-export async function changeMember (app: FastifyInstance, workspaceId: string, userId: string, role: Role | null): Promise<boolean> {
+export async function changeMember (
+  app: FastifyInstance,
+  workspaceId: string,
+  userId: string,
+  role: Role | null
+): Promise<boolean> {
   return await app.tenancy.central.db.transaction(async (tx) => {
     const inWorkspace = eq(memberships.workspaceId, workspaceId)
     // Locked, or two admins who remove each other at once would each see that one is left.

@@ -7,7 +7,11 @@ export async function migrate ({ tenancy }: FastifyInstance): Promise<void> {
   // One tenant's failure does not throw, so that the others go on.
   const results = await tenancy.migrations.run()
   const failed = results.filter(({ status }) => status === 'failed')
-  if (failed.length > 0) throw new Error(`Could not migrate ${failed.map(({ slug }) => slug ?? CENTRAL).join(', ')}`, { cause: failed[0]?.error })
+  if (failed.length > 0) {
+    throw new Error(`Could not migrate ${failed.map(({ slug }) => slug ?? CENTRAL).join(', ')}`, {
+      cause: failed[0]?.error
+    })
+  }
 
   for (const { tenantId, slug, status, migrations, reason } of results) {
     if (status === 'changed') console.log(`Migrated ${slug ?? CENTRAL}: ${migrations.join(', ')}`)

@@ -27,7 +27,10 @@ function watchInstances (warn: Warn, routes: RouteList): FastifyInstance[] {
     routes.watch(fastify)
     Object.assign(fastify, {
       async listen (...args: unknown[]) {
-        warn('The app called listen(), which was skipped. Move the call to another file, or leave it out where FASTIFY_TENANCY_CLI is set')
+        warn(
+          'The app called listen(), which was skipped. ' +
+            'Move the call to another file, or leave it out where FASTIFY_TENANCY_CLI is set'
+        )
         const callback = args.at(-1)
         if (typeof callback === 'function') callback(null, '')
         return ''
@@ -40,10 +43,14 @@ function watchInstances (warn: Warn, routes: RouteList): FastifyInstance[] {
 async function build (file: string, exported: Record<string, unknown>, warn: Warn): Promise<FastifyInstance> {
   if (typeof exported.buildApp === 'function') {
     const app: unknown = await exported.buildApp()
-    if (isObject(app) && typeof app.ready === 'function' && typeof app.hasDecorator === 'function') return app as unknown as FastifyInstance
+    if (isObject(app) && typeof app.ready === 'function' && typeof app.hasDecorator === 'function') {
+      return app as unknown as FastifyInstance
+    }
     throw new CliError('BAD_APP', `buildApp() of ${file} must return the Fastify instance`)
   }
-  if (typeof exported.default !== 'function') throw new CliError('BAD_APP', `${file} must export a Fastify plugin as its default, or a function buildApp()`)
+  if (typeof exported.default !== 'function') {
+    throw new CliError('BAD_APP', `${file} must export a Fastify plugin as its default, or a function buildApp()`)
+  }
   const options = isObject(exported.options) ? exported.options : {}
   const write = (line: string): void => {
     const { msg = 'The app logged a line with no message', err } = JSON.parse(line)
@@ -72,7 +79,12 @@ export async function loadApp (file: string, warn: Warn): Promise<LoadedApp> {
   const [holder, other] = [root, ...contexts.filter((context) => Object.prototype.isPrototypeOf.call(root, context))]
     .filter((context) => Object.hasOwn(context, 'tenancy'))
   if (holder === undefined) throw new CliError('PLUGIN_MISSING', `The app in ${file} does not register fastify-tenancy`)
-  if (other !== undefined) throw new CliError('BAD_APP', `The app in ${file} registers fastify-tenancy more than once. Point --app at the plugin that you mean`)
+  if (other !== undefined) {
+    throw new CliError(
+      'BAD_APP',
+      `The app in ${file} registers fastify-tenancy more than once. Point --app at the plugin that you mean`
+    )
+  }
   return {
     tenancy: holder.tenancy,
     hasMemoryStore: hasMemoryStore(holder),

@@ -25,7 +25,9 @@ export function parseArguments (argv: readonly string[]): Invocation {
   for (const token of tokens) {
     if (token.kind !== 'option') continue
     const { rawName, value, inlineValue } = token
-    if (!Object.hasOwn(OPTIONS, token.name)) throw usage(`There is no option ${quote(rawName)}. See fastify-tenancy --help`)
+    if (!Object.hasOwn(OPTIONS, token.name)) {
+      throw usage(`There is no option ${quote(rawName)}. See fastify-tenancy --help`)
+    }
     const name = token.name as OptionName
     if (OPTIONS[name].value === undefined && value !== undefined) throw usage(`${rawName} takes no value`)
     if (OPTIONS[name].value !== undefined && (value === undefined || (!inlineValue && value.startsWith('-')))) {
@@ -33,7 +35,9 @@ export function parseArguments (argv: readonly string[]): Invocation {
     }
     given.set(name, [...given.get(name) ?? [], value ?? ''])
   }
-  const options: Options = Object.fromEntries([...given].map(([name, values]) => [name, OPTIONS[name].parse(values, `--${name}`)]))
+  const options: Options = Object.fromEntries(
+    [...given].map(([name, values]) => [name, OPTIONS[name].parse(values, `--${name}`)])
+  )
   const words = positionals[0] === 'help' ? positionals.slice(1) : positionals
   const command = COMMANDS.find(({ name }) => name.split(' ').every((word, index) => words[index] === word))
   if (options.help === true || words !== positionals) return { command, args: [], options: { ...options, help: true } }
@@ -41,27 +45,44 @@ export function parseArguments (argv: readonly string[]): Invocation {
   if (command === undefined) throw unknownCommand(words[0])
 
   const stray = [...given.keys()].find((name) => !COMMON_OPTIONS.includes(name) && !command.options.includes(name))
-  if (stray !== undefined) throw usage(`${command.name} has no option --${stray}. See fastify-tenancy ${command.name} --help`)
+  if (stray !== undefined) {
+    throw usage(`${command.name} has no option --${stray}. See fastify-tenancy ${command.name} --help`)
+  }
   return checked(command, words.slice(command.name.split(' ').length), options)
 }
 
 function unknownCommand (word: string | undefined): Error {
   const meant = COMMANDS.filter(({ name }) => name.startsWith(`${word} `))
   if (meant.length > 0) return usage(`Use ${meant.map(synopsis).join(', or ')}`)
-  return usage(`${word === undefined ? 'Name a command' : `There is no command ${quote(word)}`}. See fastify-tenancy --help`)
+  return usage(
+    `${word === undefined ? 'Name a command' : `There is no command ${quote(word)}`}. See fastify-tenancy --help`
+  )
 }
 
 function checked (command: Command, args: string[], given: Options): Invocation {
   const takesNames = command.args[0] === 'TENANT...'
-  const options = takesNames && args.length > 0 ? { ...given, tenants: [...OPTIONS.tenants.parse(args, 'TENANT'), ...given.tenants ?? []] } : given
-  if (takesNames ? options.tenants === undefined && options.all === undefined : args.length !== command.args.length || args.some((arg) => arg.trim() === '')) {
+  const options =
+    takesNames && args.length > 0
+      ? { ...given, tenants: [...OPTIONS.tenants.parse(args, 'TENANT'), ...(given.tenants ?? [])] }
+      : given
+  if (
+    takesNames
+      ? options.tenants === undefined && options.all === undefined
+      : args.length !== command.args.length || args.some((arg) => arg.trim() === '')
+  ) {
     const hint = !takesNames && command.options.includes('tenants') ? ' [--tenants A,B]' : ''
     throw usage(`Use fastify-tenancy ${synopsis(command)}${hint}`)
   }
   for (const other of ['all', 'central', 'status'] as const) {
-    if (options.tenants !== undefined && options[other] !== undefined) throw usage(`Name tenants or give --${other}, and not both`)
+    if (options.tenants !== undefined && options[other] !== undefined) {
+      throw usage(`Name tenants or give --${other}, and not both`)
+    }
   }
-  if (command.options.includes('adopt') && options.adopt === undefined && (options.baseline ?? options.through) !== undefined) {
+  if (
+    command.options.includes('adopt') &&
+    options.adopt === undefined &&
+    (options.baseline ?? options.through) !== undefined
+  ) {
     throw usage('--baseline and --through need --adopt')
   }
   return { command, args: takesNames ? [] : args, options }

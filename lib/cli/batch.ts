@@ -23,20 +23,39 @@ export interface Result extends Done {
 const DEFAULT_CONCURRENCY = 4
 
 /** A failure does not stop the others. An abort lets those under way finish, and begins no more. */
-export async function forEachTenant (context: Context, subjects: readonly Subject[], work: (id: string) => Promise<Done | void>): Promise<Result[]> {
-  const results: Result[] = subjects.map(({ id, slug }) => ({ tenantId: id, slug, status: 'skipped', reason: 'aborted' }))
+export async function forEachTenant (
+  context: Context,
+  subjects: readonly Subject[],
+  work: (id: string) => Promise<Done | void>
+): Promise<Result[]> {
+  const results: Result[] = subjects.map(({ id, slug }) => ({
+    tenantId: id,
+    slug,
+    status: 'skipped',
+    reason: 'aborted'
+  }))
   let finished = 0
   context.progress(0, subjects.length)
-  await forEachLimited(subjects.entries(), context.options.concurrency ?? DEFAULT_CONCURRENCY, async ([index, { id, slug }]) => {
-    if (context.signal.aborted) return
-    try {
-      const { tenant, value } = await work(id) ?? {}
-      results[index] = { tenantId: id, slug, status: 'done', tenant: tenant === undefined ? undefined : shown(tenant), value }
-    } catch (error) {
-      results[index] = { tenantId: id, slug, status: 'failed', error: failureOf(error) }
+  await forEachLimited(
+    subjects.entries(),
+    context.options.concurrency ?? DEFAULT_CONCURRENCY,
+    async ([index, { id, slug }]) => {
+      if (context.signal.aborted) return
+      try {
+        const { tenant, value } = await work(id) ?? {}
+        results[index] = {
+          tenantId: id,
+          slug,
+          status: 'done',
+          tenant: tenant === undefined ? undefined : shown(tenant),
+          value
+        }
+      } catch (error) {
+        results[index] = { tenantId: id, slug, status: 'failed', error: failureOf(error) }
+      }
+      context.progress(++finished, subjects.length)
     }
-    context.progress(++finished, subjects.length)
-  })
+  )
   return results
 }
 
@@ -50,6 +69,9 @@ export function outcomeOf (results: readonly Result[]): Outcome {
   return {
     code: results.every(({ status }) => status === 'done') ? EXIT.ok : EXIT.failed,
     json: results,
-    lines: [...table(results.map((result) => [result.slug, result.status, detailOf(result)])), ...results.length === 1 ? [] : [tally(results)]]
+    lines: [
+      ...table(results.map((result) => [result.slug, result.status, detailOf(result)])),
+      ...(results.length === 1 ? [] : [tally(results)])
+    ]
   }
 }

@@ -8,7 +8,9 @@ import { CliError, usage } from './failure.js'
 export const isTypeScript = (file: string): boolean => /\.(?:[cm]?ts|tsx)$/.test(file)
 
 export function existingFile (what: string, path: string): string {
-  if (statSync(path, { throwIfNoEntry: false })?.isFile() !== true) throw usage(`There is no ${what} at ${resolve(path)}`)
+  if (statSync(path, { throwIfNoEntry: false })?.isFile() !== true) {
+    throw usage(`There is no ${what} at ${resolve(path)}`)
+  }
   return resolve(path)
 }
 
@@ -27,7 +29,9 @@ export function appFileOf (given: string | undefined): string {
   const manifest = nearestManifest(process.cwd())
   const config = manifest?.content['fastify-tenancy']
   if (manifest === undefined || !isObject(config) || typeof config.app !== 'string') {
-    throw usage('Name the app file with --app ./app.ts, or put "fastify-tenancy": { "app": "./app.ts" } in package.json')
+    throw usage(
+      'Name the app file with --app ./app.ts, or put "fastify-tenancy": { "app": "./app.ts" } in package.json'
+    )
   }
   return existingFile('app file', resolve(dirname(manifest.path), config.app))
 }
@@ -41,12 +45,18 @@ export function findTsx (file: string): string | undefined {
   return undefined
 }
 
-/** What Node needs in order to load these files. tsx goes first, as Node's own type stripping reads no tsconfig.json. */
+/**
+ * What Node needs in order to load these files. tsx goes first, as Node's own type stripping reads no tsconfig.json.
+ */
 export function loaderFlags (files: readonly string[]): string[] {
   const file = files.find(isTypeScript)
   if (file === undefined) return []
   const tsx = findTsx(file)
   if (tsx !== undefined) return [`--import=${pathToFileURL(tsx).href}`]
   if (typeof Reflect.get(process.features, 'typescript') === 'string') return []
-  throw new CliError('BAD_APP', `${file} is TypeScript, which this version of Node cannot load. Run npm install --save-dev tsx, or name a compiled file`)
+  throw new CliError(
+    'BAD_APP',
+    `${file} is TypeScript, which this version of Node cannot load. ` +
+      'Run npm install --save-dev tsx, or name a compiled file'
+  )
 }

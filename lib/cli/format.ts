@@ -15,21 +15,37 @@ const redact = (text: string): string => text.replace(URL_PASSWORD, `$1${MASK}@`
 export const safe = (text: string): string => printable(redact(text))
 
 export function jsonOf (value: unknown): string {
-  const escaped = (character: string): string => character.split('').map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`).join('')
-  return JSON.stringify(value, (_key, item: unknown) => typeof item === 'string' ? redact(item) : item, 2).replace(RAW_IN_JSON, escaped)
+  const escaped = (character: string): string =>
+    character
+      .split('')
+      .map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)
+      .join('')
+  return JSON.stringify(value, (_key, item: unknown) => (typeof item === 'string' ? redact(item) : item), 2).replace(
+    RAW_IN_JSON,
+    escaped
+  )
 }
 
 /** Apps keep their tenants' keys in `data`, and a command's output ends up in CI logs. */
 export function shown (tenant: Tenant): Tenant {
-  const isSecret = (key: string, value: unknown): boolean => SECRET_KEY.test(key) && (typeof value === 'string' || isObject(value) || Array.isArray(value))
-  return { ...tenant, data: JSON.parse(JSON.stringify(tenant.data, (key, value: unknown) => isSecret(key, value) ? MASK : value)) }
+  const isSecret = (key: string, value: unknown): boolean =>
+    SECRET_KEY.test(key) && (typeof value === 'string' || isObject(value) || Array.isArray(value))
+  return {
+    ...tenant,
+    data: JSON.parse(JSON.stringify(tenant.data, (key, value: unknown) => isSecret(key, value) ? MASK : value))
+  }
 }
 
 export function table (rows: ReadonlyArray<readonly string[]>): string[] {
   const cells = rows.map((row) => row.map(safe))
   const widths: number[] = []
   for (const row of cells) row.forEach((cell, index) => { widths[index] = Math.max(widths[index] ?? 0, cell.length) })
-  return cells.map((row) => row.map((cell, index) => index === row.length - 1 ? cell : cell.padEnd(widths[index] ?? 0)).join('  ').trimEnd())
+  return cells.map((row) =>
+    row
+      .map((cell, index) => (index === row.length - 1 ? cell : cell.padEnd(widths[index] ?? 0)))
+      .join('  ')
+      .trimEnd()
+  )
 }
 
 export const count = (amount: number, noun: string): string => `${amount} ${noun}${amount === 1 ? '' : 's'}`

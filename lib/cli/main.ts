@@ -14,7 +14,9 @@ async function outcomeOf (argv: readonly string[], terminal: Terminal): Promise<
   }
   if (command === undefined || options.help === true) return helpFor(command)
   const app = appFileOf(options.app)
-  const scripts = args.filter((_, index) => command.args[index] === 'SCRIPT').map((path) => existingFile('script', path))
+  const scripts = args
+    .filter((_, index) => command.args[index] === 'SCRIPT')
+    .map((path) => existingFile('script', path))
   return await supervise(terminal, {
     args: [app, ...argv],
     flags: loaderFlags([app, ...scripts]),

@@ -11,6 +11,10 @@ export async function exportsOf (file: string, code: 'BAD_APP' | 'BAD_SCRIPT'): 
     return { ...Object(namespace.default), ...namespace, default: namespace.default?.default ?? namespace.default }
   } catch (cause) {
     const needsTsx = isTypeScript(file) && findTsx(file) === undefined && BEYOND_STRIPPING.includes(codeOf(cause) ?? '')
-    throw new CliError(code, `Could not load ${file}${needsTsx ? " with Node's own type stripping. Run npm install --save-dev tsx" : ''}`, cause)
+    throw new CliError(
+      code,
+      `Could not load ${file}${needsTsx ? " with Node's own type stripping. Run npm install --save-dev tsx" : ''}`,
+      cause
+    )
   }
 }

@@ -6,5 +6,10 @@ const MEMBERS = { database: 'migrations', cache: 'cache' } as const
 export const hasPlugin = (tenancy: Tenancy, plugin: keyof typeof MEMBERS): boolean => MEMBERS[plugin] in tenancy
 
 export function requirePlugin (tenancy: Tenancy, plugin: keyof typeof MEMBERS): void {
-  if (!hasPlugin(tenancy, plugin)) throw new CliError('PLUGIN_MISSING', `This needs the ${plugin} plugin. Register fastify-tenancy/${plugin} in the app`)
+  if (!hasPlugin(tenancy, plugin)) {
+    throw new CliError(
+      'PLUGIN_MISSING',
+      `This needs the ${plugin} plugin. Register fastify-tenancy/${plugin} in the app`
+    )
+  }
 }

@@ -27,27 +27,44 @@ export class RouteList {
   }
 
   /** With a tenant, those that it is served, and the sites that it has them from. */
-  async of (root: FastifyInstance, kernel: Kernel, tenant: Tenant | undefined): Promise<{ sites: readonly string[], routes: ListedRoute[] }> {
+  async of (
+    root: FastifyInstance,
+    kernel: Kernel,
+    tenant: Tenant | undefined
+  ): Promise<{ sites: readonly string[]; routes: ListedRoute[] }> {
     const all = this.#declared.filter(([instance]) => instance.server === root.server).flatMap(([instance, route]) => {
       const isOurs = instance.hasDecorator(kKernel) && getKernel(instance) === kernel
       const routeConfig: Pick<RouteConfig, 'url' | 'mode' | 'site' | 'name'> = isOurs
         ? kernel.routes.build(instance, route.url, route.config?.tenancy)
         : { url: route.url, mode: false, site: undefined, name: undefined }
-      return [route.method].flat().map((method) => ({ method, url: routeConfig.url ?? '', mode: routeConfig.mode, site: routeConfig.site ?? null, name: routeConfig.name ?? null }))
+      return [route.method]
+        .flat()
+        .map((method) => ({
+          method,
+          url: routeConfig.url ?? '',
+          mode: routeConfig.mode,
+          site: routeConfig.site ?? null,
+          name: routeConfig.name ?? null
+        }))
     })
-    const keyOf = ({ method, url, site }: ListedRoute, as: string = method): string => `${as} ${site} ${url.replace(/\/$/, '')}`
+    const keyOf = ({ method, url, site }: ListedRoute, as: string = method): string =>
+      `${as} ${site} ${url.replace(/\/$/, '')}`
     const keys = new Set(all.map((route) => keyOf(route)))
     const listed = all.filter((route) => route.method !== 'HEAD' || !keys.has(keyOf(route, 'GET')))
       .sort((a, b) => a.url < b.url ? -1 : Number(a.url > b.url))
     if (tenant === undefined) return { sites: [], routes: listed }
 
-    const sites = kernel.hooks.first('sites')?.(tenant, findFamilyRoot(tenant, await kernel.families.findLineage(tenant))) ?? []
+    const sites =
+      kernel.hooks.first('sites')?.(tenant, findFamilyRoot(tenant, await kernel.families.findLineage(tenant))) ?? []
     // A route that looks no tenant up is never replaced.
-    const rankOf = ({ site, mode }: ListedRoute): number => mode === false ? -1 : site === null ? sites.length : sites.indexOf(site)
+    const rankOf = ({ site, mode }: ListedRoute): number =>
+      mode === false ? -1 : site === null ? sites.length : sites.indexOf(site)
     const addressOf = ({ method, url }: ListedRoute): string => `${method} ${url.replace(/:\w+/g, ':')}`
     const served = listed.filter(({ mode, site }) => mode !== 'central' && (site === null || sites.includes(site)))
     const best = new Map<string, number>()
-    for (const route of served) best.set(addressOf(route), Math.min(rankOf(route), best.get(addressOf(route)) ?? Infinity))
+    for (const route of served) {
+      best.set(addressOf(route), Math.min(rankOf(route), best.get(addressOf(route)) ?? Infinity))
+    }
     return { sites, routes: served.filter((route) => rankOf(route) === best.get(addressOf(route))) }
   }
 }

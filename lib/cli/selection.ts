@@ -30,11 +30,20 @@ export async function findTenant (tenants: TenantRegistry, name: string): Promis
   const bySlug = kind === 'id' ? null : await tenants.findBySlug(value)
   const byId = kind === 'slug' ? null : await tenants.get(value) ?? await tenants.get(value.toLowerCase())
   if (bySlug !== null && byId !== null && bySlug.id !== byId.id) {
-    throw new CliError('AMBIGUOUS_TENANT', `${quote(value)} is the slug of the tenant ${quote(bySlug.id)} and the id of the tenant ${quote(byId.slug)}. Write slug:${bySlug.slug} or id:${byId.id}`)
+    throw new CliError(
+      'AMBIGUOUS_TENANT',
+      `${quote(value)} is the slug of the tenant ${quote(bySlug.id)} and the id of the tenant ` +
+        `${quote(byId.slug)}. Write slug:${bySlug.slug} or id:${byId.id}`
+    )
   }
   if (bySlug !== null || byId !== null || kind === 'slug') return bySlug ?? byId ?? undefined
   const [tenant, other] = await withIdInAnyCase(tenants, value)
-  if (tenant !== undefined && other !== undefined) throw new CliError('AMBIGUOUS_TENANT', `${quote(value)} could be the id ${quote(tenant.id)} or ${quote(other.id)}. Write it in its own case`)
+  if (tenant !== undefined && other !== undefined) {
+    throw new CliError(
+      'AMBIGUOUS_TENANT',
+      `${quote(value)} could be the id ${quote(tenant.id)} or ${quote(other.id)}. Write it in its own case`
+    )
+  }
   return tenant
 }
 

@@ -1,5 +1,6 @@
-// The app runs in a process of its own, outside the terminal's process group. Only so does stdout stay clean of a logger
-// that writes to the descriptor, and Ctrl-C not reach a handler of the app's that would exit in the middle of a migration.
+// The app runs in a process of its own, outside the terminal's process group. Only so does stdout stay clean of a
+// logger that writes to the descriptor, and Ctrl-C not reach a handler of the app's that would exit in the middle of a
+// migration.
 import { spawn } from 'node:child_process'
 import { extname, join } from 'node:path'
 import { CliError, EXIT, failed } from './failure.js'
@@ -19,7 +20,10 @@ const WORKER = join(import.meta.dirname, `worker${extname(import.meta.filename)}
 /** npm passes on a Ctrl-C that the terminal has sent here too, so one key press can arrive twice. */
 const ECHO_MS = 300
 
-export async function supervise (terminal: Terminal, { args, flags, sharesStdout, isAgreed }: Launch): Promise<Outcome> {
+export async function supervise (
+  terminal: Terminal,
+  { args, flags, sharesStdout, isAgreed }: Launch
+): Promise<Outcome> {
   const child = spawn(process.execPath, [...process.execArgv, ...flags, WORKER, ...args], {
     stdio: ['ignore', sharesStdout ? 1 : 2, 2, 'ipc'],
     env: { ...process.env, FASTIFY_TENANCY_CLI: '1' },
@@ -39,7 +43,9 @@ export async function supervise (terminal: Terminal, { args, flags, sharesStdout
       if (!isAsking) terminal.say(['Stopping: the tenants under way will finish. Press Ctrl-C again to exit at once.'])
       stopping.abort()
     } else if (performance.now() - interruption.at > ECHO_MS) {
-      outcome ??= failed(new CliError('INTERRUPTED', 'Stopped at once. Run status or doctor to see where the tenants stand'))
+      outcome ??= failed(
+        new CliError('INTERRUPTED', 'Stopped at once. Run status or doctor to see where the tenants stand')
+      )
       child.kill('SIGKILL')
     }
   }
@@ -65,8 +71,12 @@ export async function supervise (terminal: Terminal, { args, flags, sharesStdout
     else if (report?.type === 'outcome') outcome ??= report.outcome
   })
 
-  const ending = await new Promise((resolve, reject) => child.on('error', reject).on('close', (code, signal) => resolve(signal ?? `code ${code}`)))
+  const ending = await new Promise((resolve, reject) =>
+    child.on('error', reject).on('close', (code, signal) => resolve(signal ?? `code ${code}`))
+  )
   for (const [signal, listener] of listeners) process.off(signal, listener)
-  outcome ??= failed(new CliError('APP_EXITED', `The app's process ended with ${ending} before the command had finished`))
+  outcome ??= failed(
+    new CliError('APP_EXITED', `The app's process ended with ${ending} before the command had finished`)
+  )
   return { ...outcome, code: interruption?.code ?? outcome.code }
 }

@@ -30,14 +30,18 @@ export class Terminal {
     if (!process.stderr.isTTY || process.env.TERM === 'dumb' || total === 0) return
     if (done < total && done > 1 && performance.now() - (this.#drawnAt ?? -Infinity) < REDRAW_MS) return
     this.#drawnAt = performance.now()
-    process.stderr.write(`\r\x1b[K[${'#'.repeat(Math.floor(BAR_WIDTH * done / total)).padEnd(BAR_WIDTH, '-')}] ${done}/${total}`)
+    process.stderr.write(
+      `\r\x1b[K[${'#'.repeat(Math.floor((BAR_WIDTH * done) / total)).padEnd(BAR_WIDTH, '-')}] ${done}/${total}`
+    )
   }
 
   /** The end of input, or an abort, is a no. */
   async ask (signal: AbortSignal): Promise<boolean> {
     process.stderr.write('Go on? [y/N] ')
     const input = createInterface({ input: process.stdin, terminal: false, signal })
-    const answer = await new Promise<string | undefined>((resolve) => input.once('line', resolve).once('close', () => resolve(undefined)))
+    const answer = await new Promise<string | undefined>((resolve) =>
+      input.once('line', resolve).once('close', () => resolve(undefined))
+    )
     input.close()
     if (answer === undefined) process.stderr.write('\n')
     return /^y(?:es)?$/i.test(answer?.trim() ?? '')
@@ -58,6 +62,9 @@ export class Terminal {
   }
 }
 
-export async function write (stream: NodeJS.WriteStream, text: string): Promise<NodeJS.ErrnoException | null | undefined> {
+export async function write (
+  stream: NodeJS.WriteStream,
+  text: string
+): Promise<NodeJS.ErrnoException | null | undefined> {
   return await new Promise((resolve) => stream.write(text, resolve))
 }

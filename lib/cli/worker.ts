@@ -13,7 +13,8 @@ const LINGER_MS = 1000
 const stopping = new AbortController()
 let onAnswer: ((order: Order) => void) | undefined
 
-const send = async (tenancyReport: Report): Promise<unknown> => await new Promise((resolve) => process.send?.({ tenancyReport }, undefined, undefined, resolve))
+const send = async (tenancyReport: Report): Promise<unknown> =>
+  await new Promise((resolve) => process.send?.({ tenancyReport }, undefined, undefined, resolve))
 const warn = (text: string): void => { send({ type: 'warning', text }) }
 const interrupted = (): CliError => new CliError('INTERRUPTED', 'Interrupted. Nothing was changed')
 
@@ -22,7 +23,9 @@ async function confirm (lines: readonly string[]): Promise<void> {
   await send({ type: 'plan', lines })
   const order = await answer
   if (stopping.signal.aborted) throw interrupted()
-  if (order === 'no-terminal') throw usage('There is no terminal to ask on, so nothing was changed. Pass --yes to go on')
+  if (order === 'no-terminal') {
+    throw usage('There is no terminal to ask on, so nothing was changed. Pass --yes to go on')
+  }
   if (order !== 'yes') throw new CliError('CANCELLED', 'Cancelled. Nothing was changed')
 }
 
@@ -39,7 +42,12 @@ async function perform (file: string, argv: string[]): Promise<Outcome> {
     confirm,
     progress: (done, total) => { send({ type: 'progress', done, total }) }
   }
-  if (command.writes === true && app.hasMemoryStore) warn('The app keeps its tenants in memory, so it forgets this change when the command ends, though any database, schema or files stay. Give it a store, such as postgresStore')
+  if (command.writes === true && app.hasMemoryStore) {
+    warn(
+      'The app keeps its tenants in memory, so it forgets this change when the command ends, though any ' +
+        'database, schema or files stay. Give it a store, such as postgresStore'
+    )
+  }
   const outcome = stopping.signal.aborted ? failed(interrupted()) : await command.run(context).catch(failed)
   try {
     await withDeadline(app.close(), CLOSE_MS, () => new Error('An onClose hook did not return'))
@@ -64,7 +72,9 @@ process.on('disconnect', () => process.exit(EXIT.failed))
 // A service manager signals every process of a unit.
 process.on('SIGTERM', () => stopping.abort())
 // Node's own report would print every field of the error, credentials included.
-process.on('uncaughtException', (error) => { end(failed(new CliError('APP_EXITED', 'The app threw an error that nothing caught', error)), 0) })
+process.on('uncaughtException', (error) => {
+  end(failed(new CliError('APP_EXITED', 'The app threw an error that nothing caught', error)), 0)
+})
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {})
 
 perform(file, argv).catch(failed).then(async (outcome) => await end(outcome, LINGER_MS))

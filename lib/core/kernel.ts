@@ -73,11 +73,26 @@ export class Kernel {
     const changeFeed = new ChangeFeed(lookups, members, handles, events, log)
     const publisherContext = { namespace: settings.namespace, log, detach: scopes.detach }
     const publisher = new Publisher('fastify-tenancy:provision', publisherContext)
-    const parts = { store, writer: new Writer(store, changeFeed, events), lookups, handles, families, sharing, events, publisher, scopes, provisioners, log }
+    const parts = {
+      store,
+      writer: new Writer(store, changeFeed, events),
+      lookups,
+      handles,
+      families,
+      sharing,
+      events,
+      publisher,
+      scopes,
+      provisioners,
+      log
+    }
 
     this.settings = settings
     this.namespace = settings.namespace
-    this.storeProbe = new HealthProbe(() => checkStoreHealth(store, settings.lookupCache.timeout), log.child({ probe: 'store' }))
+    this.storeProbe = new HealthProbe(
+      () => checkStoreHealth(store, settings.lookupCache.timeout),
+      log.child({ probe: 'store' })
+    )
     this.publisherContext = publisherContext
     this.resources = new Resources(scopes, log)
     this.events = events
@@ -91,7 +106,12 @@ export class Kernel {
     this.runner = new Runner(scopes, lookups, store, families, hooks)
     this.routes = new RouteConfigs(settings)
     this.names = new RouteNames(hooks)
-    this.links = new Links(new Origins(central, this.routes, settings.publicUrl, app.server), this.routes, this.names, hooks)
+    this.links = new Links(
+      new Origins(central, this.routes, settings.publicUrl, app.server),
+      this.routes,
+      this.names,
+      hooks
+    )
     this.#app = app
     this.#store = store
     this.#changeFeed = changeFeed

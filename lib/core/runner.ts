@@ -40,7 +40,11 @@ export class EachError<T = unknown> extends TenancyError {
 
   constructor (failures: EachError['failures'], results: ReadonlyArray<EachResult<T>>) {
     const ids = failures.slice(0, 5).map(({ tenantId }) => quote(tenantId)).join(', ')
-    super('EACH_FAILED', `each() failed for ${failures.length} of ${failures.length + results.length} tenants, among them ${ids}`, { cause: failures[0]?.error })
+    super(
+      'EACH_FAILED',
+      `each() failed for ${failures.length} of ${failures.length + results.length} tenants, among them ${ids}`,
+      { cause: failures[0]?.error }
+    )
     this.failures = failures
     this.#results = results
   }
@@ -87,7 +91,10 @@ export class Runner {
     const concurrency = input.integer('concurrency', options.concurrency ?? 4, 1, 1000)
     const statuses = parseStatuses(options.status ?? 'active')
     const { tenants } = options
-    if (tenants !== undefined && (typeof tenants !== 'object' || !(Symbol.iterator in Object(tenants) || Symbol.asyncIterator in Object(tenants)))) {
+    if (
+      tenants !== undefined &&
+      (typeof tenants !== 'object' || !(Symbol.iterator in Object(tenants) || Symbol.asyncIterator in Object(tenants)))
+    ) {
       throw input.error('tenants', 'a list of tenants or ids', tenants)
     }
     const results: Array<EachResult<T>> = []
@@ -120,13 +127,18 @@ export class Runner {
   }
 
   async runSerialized<T> (value: unknown, job: Work<T>): Promise<T> {
-    if (!isObject(value) || (value.v !== 1 && value.v !== 2) || (value.tenantId !== null && typeof value.tenantId !== 'string')) {
+    if (
+      !isObject(value) ||
+      (value.v !== 1 && value.v !== 2) ||
+      (value.tenantId !== null && typeof value.tenantId !== 'string')
+    ) {
       throw input.error('The value given to runSerialized()', 'a result of serialize(), in format 1 or 2', value)
     }
     const work = value.v === 1 ? job : withContexts(value.contexts, this.#hooks, job)
     if (value.tenantId === null) return await this.#scopes.run(null, work, null, 'job')
     const id = parseId(value.tenantId)
-    const isSame = (entry: Entry | null): entry is Entry => entry !== null && (value.incarnation ?? entry.handle.incarnation) === entry.handle.incarnation
+    const isSame = (entry: Entry | null): entry is Entry =>
+      entry !== null && (value.incarnation ?? entry.handle.incarnation) === entry.handle.incarnation
     let entry = await this.#lookups.find({ by: 'id', value: id })
     // A job can arrive before the news of its tenant does, and a refusal may be final for it.
     if (!isSame(entry) || entry.tenant.status !== 'active') entry = await this.#lookups.fresh(id)
@@ -150,6 +162,11 @@ export class Runner {
 function withContexts<T> (carried: unknown, hooks: Hooks, job: Work<T>): Work<T> {
   if (!isObject(carried)) throw input.error('contexts in the value given to runSerialized()', 'an object', carried)
   const restore = hooks.first('restoreContexts')
-  if (restore === undefined) throw new TenancyError('INVALID', `The job has the context ${quote(Object.keys(carried)[0])}, and this app has no context plugin`)
+  if (restore === undefined) {
+    throw new TenancyError(
+      'INVALID',
+      `The job has the context ${quote(Object.keys(carried)[0])}, and this app has no context plugin`
+    )
+  }
   return async (scope) => await restore(getState(scope), carried, job) as T
 }

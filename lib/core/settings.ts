@@ -29,11 +29,16 @@ export interface TenancyOptions {
   /** Makes the id of a tenant that is created without one. A UUID by default. */
   generateId?: () => Awaitable<TenantId>
   lookupCache?: LookupCacheOptions
-  /** Keeps apart two apps that share a database, a Redis or a folder. It is part of stored names, so never change it. */
+  /**
+   * Keeps apart two apps that share a database, a Redis or a folder. It is part of stored names, so never change it.
+   */
   namespace?: string
   /** The central site as browsers reach it, such as `https://example.com`. Links take their scheme and port from it. */
   publicUrl?: string
-  /** Closes a tenant while an ancestor is suspended, deleted or missing. On by default once the accounts plugin is registered. */
+  /**
+   * Closes a tenant while an ancestor is suspended, deleted or missing. On by default once the accounts plugin is
+   * registered.
+   */
   strictFamilies?: boolean
 }
 
@@ -59,7 +64,13 @@ const KEYS: ReadonlyArray<keyof TenancyOptions> = [
 
 export function parseSettings (options: TenancyOptions, createDefaultStore: () => TenantStore): Settings {
   option.keys('The options object of fastify-tenancy', options, [...KEYS, ...REGISTER_OPTIONS])
-  const { store = createDefaultStore(), onResolveFailure, onGuardFailure, generateId = randomUUID, namespace = DEFAULT_NAMESPACE } = options
+  const {
+    store = createDefaultStore(),
+    onResolveFailure,
+    onGuardFailure,
+    generateId = randomUUID,
+    namespace = DEFAULT_NAMESPACE
+  } = options
   checkStore(store)
   option.optionalFunction('onResolveFailure', onResolveFailure)
   option.optionalFunction('onGuardFailure', onGuardFailure)
@@ -71,7 +82,11 @@ export function parseSettings (options: TenancyOptions, createDefaultStore: () =
   const central = new CentralDomains(options.centralDomains ?? [])
   const sources = parseSources('identify', options.identify ?? [bySubdomain(), byDomain()])
   if (sources.some(({ kind }) => kind === 'subdomain') && central.parents.length === 0) {
-    throw new TenancyError('BAD_OPTION', "Tenants are identified by subdomain, which needs a central domain. Set centralDomains: ['example.com'], or change identify")
+    throw new TenancyError(
+      'BAD_OPTION',
+      'Tenants are identified by subdomain, which needs a central domain. Set centralDomains: ' +
+        "['example.com'], or change identify"
+    )
   }
   return {
     central,
@@ -85,7 +100,10 @@ export function parseSettings (options: TenancyOptions, createDefaultStore: () =
     lookupCache: parseLookupCache(options.lookupCache ?? {}),
     namespace,
     publicUrl: options.publicUrl === undefined ? undefined : parsePublicUrl(options.publicUrl, central),
-    strictFamilies: options.strictFamilies === undefined ? undefined : option.oneOf('strictFamilies', options.strictFamilies, [true, false])
+    strictFamilies:
+      options.strictFamilies === undefined
+        ? undefined
+        : option.oneOf('strictFamilies', options.strictFamilies, [true, false])
   }
 }
 
@@ -101,7 +119,11 @@ function parseLookupCache (options: LookupCacheOptions): Required<LookupCacheOpt
     max: option.integer('lookupCache.max', options.max ?? 25_000, 1, 10_000_000),
     ttl: option.integer('lookupCache.ttl', options.ttl ?? 30_000, 0),
     unknownMax: option.integer('lookupCache.unknownMax', options.unknownMax ?? 10_000, 1, 10_000_000),
-    unknownTtl: option.integer('lookupCache.unknownTtl', options.unknownTtl ?? Math.min(2000, options.ttl ?? Infinity), 0),
+    unknownTtl: option.integer(
+      'lookupCache.unknownTtl',
+      options.unknownTtl ?? Math.min(2000, options.ttl ?? Infinity),
+      0
+    ),
     concurrency: option.integer('lookupCache.concurrency', options.concurrency ?? 10, 1),
     timeout: option.integer('lookupCache.timeout', options.timeout ?? 3000, 1, MAX_DELAY)
   }
@@ -109,8 +131,17 @@ function parseLookupCache (options: LookupCacheOptions): Required<LookupCacheOpt
 
 function parsePublicUrl (value: unknown, central: CentralDomains): URL {
   const url = typeof value === 'string' && URL.canParse(value.trim()) ? new URL(value.trim()) : undefined
-  if (url === undefined || !/^https?:$/.test(url.protocol) || url.href !== `${url.origin}/` || !central.serves(url.hostname)) {
-    throw option.error('publicUrl', 'a central domain with its scheme and no path, such as "https://example.com"', value)
+  if (
+    url === undefined ||
+    !/^https?:$/.test(url.protocol) ||
+    url.href !== `${url.origin}/` ||
+    !central.serves(url.hostname)
+  ) {
+    throw option.error(
+      'publicUrl',
+      'a central domain with its scheme and no path, such as "https://example.com"',
+      value
+    )
   }
   return url
 }

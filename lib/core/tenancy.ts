@@ -27,7 +27,9 @@ type ReadinessCheck = (options?: ReadinessOptions) => Promise<Readiness>
 /** A member that gives way to the app's own resource of the same name. */
 type UnlessResource<Name, Member> = Name extends keyof TenantResources ? TenantResources[Name] : Member
 
-/** `app.tenancy`. As a scope, it stands for whichever tenant is current at each call. Its methods can be destructured. */
+/**
+ * `app.tenancy`. As a scope, it stands for whichever tenant is current at each call. Its methods can be destructured.
+ */
 export interface Tenancy extends Scope {
   readonly current: Tenant | null
   /** The only way to the central site's resources. */
@@ -45,7 +47,11 @@ export interface Tenancy extends Scope {
   /** Refuses a tenant that is not active, with the error that a request would get. */
   runSerialized<T> (value: unknown, work: (scope: Scope) => Awaitable<T>): Promise<T>
   /** Returns a function that removes the listener. */
-  on<Event extends keyof TenancyEvents> (event: Event, listener: (payload: TenancyEvents[Event]) => unknown, options?: ListenerOptions): () => void
+  on<Event extends keyof TenancyEvents>(
+    event: Event,
+    listener: (payload: TenancyEvents[Event]) => unknown,
+    options?: ListenerOptions
+  ): () => void
   stats (): TenancyStats
   /** Asks the store and each database server whether it answers. It rejects only for a wrong option. */
   readonly readiness: UnlessResource<'readiness', ReadinessCheck>
@@ -57,19 +63,45 @@ export interface Tenancy extends Scope {
 }
 
 /** Plugins add the members that they merge into the interfaces. */
-type Core = Pick<Tenancy,
-'tenant' | 'owner' | 'creator' | 'url' | 'routeUrl' | 'hold' | 'current' | 'central' | 'tenants' | 'run' | 'runWithoutTenant' | 'each' | 'bind' |
-'serialize' | 'runSerialized' | 'on' | 'stats' | 'addResource' | 'addProvisioner'>
+type Core = Pick<
+  Tenancy,
+  | 'tenant'
+  | 'owner'
+  | 'creator'
+  | 'url'
+  | 'routeUrl'
+  | 'hold'
+  | 'current'
+  | 'central'
+  | 'tenants'
+  | 'run'
+  | 'runWithoutTenant'
+  | 'each'
+  | 'bind'
+  | 'serialize'
+  | 'runSerialized'
+  | 'on'
+  | 'stats'
+  | 'addResource'
+  | 'addProvisioner'
+>
 
 /** For a plugin's own member of `app.tenancy`. */
 export function addMember<Name extends keyof Tenancy> (tenancy: Tenancy, name: Name, get: () => Tenancy[Name]): void {
-  if (name in tenancy) throw new TenancyError('BAD_OPTION', `app.tenancy.${name} is taken. Register its plugin once, and give no resource that name`)
+  if (name in tenancy) {
+    throw new TenancyError(
+      'BAD_OPTION',
+      `app.tenancy.${name} is taken. Register its plugin once, and give no resource that name`
+    )
+  }
   Object.defineProperty(tenancy, name, { get, enumerable: true })
 }
 
 export function createTenancy (kernel: Kernel): Tenancy {
   const { scopes, runner, links, resources } = kernel
-  const central = { url: (path, options) => links.url(scopes.current(), path, { ...Object(options), tenant: null }) } as CentralScope
+  const central = {
+    url: (path, options) => links.url(scopes.current(), path, { ...Object(options), tenant: null })
+  } as CentralScope
   const currentState = (): ScopeState => {
     const state = scopes.current()
     if (state === undefined) throw noTenant()
@@ -105,12 +137,14 @@ export function createTenancy (kernel: Kernel): Tenancy {
       resources: resources.stats(),
       ...Object.fromEntries([...kernel.reports].map(([key, report]) => [key, report()]))
     }) as TenancyStats,
-    addResource: (name, definition) => resources.add(name, definition as ResourceDefinition<unknown>, { current: tenancy, central }),
+    addResource: (name, definition) =>
+      resources.add(name, definition as ResourceDefinition<unknown>, { current: tenancy, central }),
     addProvisioner: (name, provisioner) => kernel.provisioners.add(name, provisioner)
   }
   // A getter that throws must not fire when the object is logged or spread.
   for (const name of ['tenant', 'owner', 'creator']) Object.defineProperty(tenancy, name, { enumerable: false })
-  const readiness: ReadinessCheck = async (options = {}) => await scopes.detach(async () => await checkReadiness(kernel.storeProbe, kernel.serverProbes, options))
+  const readiness: ReadinessCheck = async (options = {}) =>
+    await scopes.detach(async () => await checkReadiness(kernel.storeProbe, kernel.serverProbes, options))
   // Inherited, so that a resource can take the name.
   return Object.setPrototypeOf(tenancy, { readiness }) as Tenancy
 }

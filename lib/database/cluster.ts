@@ -21,7 +21,9 @@ export class Cluster {
 
   constructor (settings: DatabaseSettings) {
     this.settings = settings
-    this.#servers = new Map([...settings.servers].map(([name, server]) => [name, new Server(name, server, settings.acquireTimeout)]))
+    this.#servers = new Map(
+      [...settings.servers].map(([name, server]) => [name, new Server(name, server, settings.acquireTimeout)])
+    )
     this.central = this.server(DEFAULT_SERVER)
     this.placements = new Placements(this.central, settings.systemSchema)
     this.roles = new Roles(settings)
@@ -29,7 +31,12 @@ export class Cluster {
 
   server (name: string): Server {
     const server = this.#servers.get(name)
-    if (server === undefined) throw new TenancyError('BAD_OPTION', `A tenant is on the server ${quote(name)}, which is not in servers. Add it back`)
+    if (server === undefined) {
+      throw new TenancyError(
+        'BAD_OPTION',
+        `A tenant is on the server ${quote(name)}, which is not in servers. Add it back`
+      )
+    }
     return server
   }
 

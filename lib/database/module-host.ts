@@ -6,15 +6,26 @@ import type { Binding, Bindings } from './executor/bindings.js'
 import { joinTransaction, type OpenTransaction } from './executor/transaction.js'
 import type { ModuleHost } from './migrations/modules.js'
 
-async function withBinding (binding: Binding, open: OpenTransaction | undefined, work: (binding: Binding) => Promise<unknown>): Promise<void> {
+async function withBinding (
+  binding: Binding,
+  open: OpenTransaction | undefined,
+  work: (binding: Binding) => Promise<unknown>
+): Promise<void> {
   await (open === undefined ? work(binding) : joinTransaction(binding, open, work))
 }
 
-/** Gives a migration that is a module a `db` whose statements run in the migration's transaction. `dbOf` makes one for the owner. */
+/**
+ * Gives a migration that is a module a `db` whose statements run in the migration's transaction. `dbOf` makes one for
+ * the owner.
+ */
 export function createModuleHost (kernel: Kernel, bindings: Bindings, dbOf: (binding: Binding) => unknown): ModuleHost {
   return async ({ site, target }, open, migrate) => {
     if (site === undefined) {
-      return await withBinding(bindings.ofOwner(target.server, target.database), open, async (binding) => await migrate({ db: dbOf(binding) }))
+      return await withBinding(
+        bindings.ofOwner(target.server, target.database),
+        open,
+        async (binding) => await migrate({ db: dbOf(binding) })
+      )
     }
     const entry = await kernel.lookups.fresh(site.tenantId)
     if (entry === null) {

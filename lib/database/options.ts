@@ -23,7 +23,10 @@ export interface ServerOptions {
 /** A Drizzle table or view, or a name such as `plans` or `billing.plans`. */
 export type SharedTable = Table | View | string
 
-/** Times are in milliseconds. The server's own options describe the central database, which is also the server `default`. */
+/**
+ * Times are in milliseconds. The server's own options describe the central database, which is also the server
+ * `default`.
+ */
 export interface TenantDatabaseOptions extends ServerOptions {
   /** For tenants that choose none. `schema` by default. Changing it moves no one. */
   isolation?: Isolation
@@ -31,17 +34,28 @@ export interface TenantDatabaseOptions extends ServerOptions {
   schema?: Record<string, unknown>
   /** The same for `central.db`. `schema` by default. */
   centralSchema?: Record<string, unknown>
-  /** A folder in the layout of drizzle-kit, Prisma, Flyway, golang-migrate, dbmate, goose or sql-migrate, or of numbered files. */
+  /**
+   * A folder in the layout of drizzle-kit, Prisma, Flyway, golang-migrate, dbmate, goose or sql-migrate, or of numbered
+   * files.
+   */
   migrations?: string
   centralMigrations?: string
-  /** A folder that is applied once to every database, so that shared tables are there for tenants outside the central one. */
+  /**
+   * A folder that is applied once to every database, so that shared tables are there for tenants outside the central
+   * one.
+   */
   sharedMigrations?: string
   /** Runs as a new tenant, after its migrations. */
   seed?: (scope: Scope) => Awaitable<unknown>
   servers?: Readonly<Record<string, ServerOptions>>
-  /** Existing roles for tenants' statements, in place of those that the plugin makes. `false` runs them as the owner. */
+  /**
+   * Existing roles for tenants' statements, in place of those that the plugin makes. `false` runs them as the owner.
+   */
   role?: false | { row?: string, schema?: string | false, database?: string | false }
-  /** Around the id, in the name of a tenant's schema or database. `tenant_` and nothing by default; 23 bytes together at most. */
+  /**
+   * Around the id, in the name of a tenant's schema or database. `tenant_` and nothing by default; 23 bytes together at
+   * most.
+   */
   prefix?: string
   suffix?: string
   /** Where row tenants' tables are. `public` by default. */

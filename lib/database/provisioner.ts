@@ -28,24 +28,47 @@ interface Made {
 
 const DRAIN_MS = 2000
 
-/** Makes, adopts and destroys tenants' placements. The placement's row is written first, so that a crash leaves nothing unaccounted for. */
+/**
+ * Makes, adopts and destroys tenants' placements. The placement's row is written first, so that a crash leaves nothing
+ * unaccounted for.
+ */
 export function databaseProvisioner (
   cluster: Cluster, bindings: Bindings, publisher: MigrationPublisher, modules: ModuleHost
 ): Provisioner<PlacementRequest> {
   const { placements, settings } = cluster
   const attempts = new WeakMap<ProvisionAttempt, Made>()
 
-  async function claim (handle: TenantHandle, request: PlacementRequest, previous: PlacementRow | undefined): Promise<Made> {
+  async function claim (
+    handle: TenantHandle,
+    request: PlacementRequest,
+    previous: PlacementRow | undefined
+  ): Promise<Made> {
     const tenantId = handle.tenant.id
     const adopted = request.adopt === true
     const replaced = previous?.state === 'ready' ? previous : undefined
     if (replaced !== undefined && !adopted) {
-      throw new TenancyError('CONFLICT', `An earlier tenant with the id ${quote(tenantId)} left its data. Choose another id, or take it over with ${ADOPT}`)
+      throw new TenancyError(
+        'CONFLICT',
+        `An earlier tenant with the id ${quote(tenantId)} left its data. ` +
+          `Choose another id, or take it over with ${ADOPT}`
+      )
     }
     const { isolation, server, database, schema } = replaced ?? await siteFor(cluster, tenantId, request)
-    const row: PlacementRow = { isolation, server, database, schema, tenantId, incarnation: handle.incarnation ?? null, state: 'creating', adopted, attempt: randomUUID() }
+    const row: PlacementRow = {
+      isolation,
+      server,
+      database,
+      schema,
+      tenantId,
+      incarnation: handle.incarnation ?? null,
+      state: 'creating',
+      adopted,
+      attempt: randomUUID()
+    }
     if (isolation !== 'row' && await new OwnSite(cluster, row).exists() !== adopted) {
-      throw adopted ? new TenancyError('INVALID', `There is no ${isolation} ${quote(nameOfSite(row))} to adopt`) : siteIsTaken(row)
+      throw adopted
+        ? new TenancyError('INVALID', `There is no ${isolation} ${quote(nameOfSite(row))} to adopt`)
+        : siteIsTaken(row)
     }
     await placements.claim(row, previous)
     return { row, replaced, ownsData: false }
@@ -84,7 +107,9 @@ export function databaseProvisioner (
   async function destroy (row: PlacementRow, run?: Run): Promise<void> {
     await cluster.server(row.server).budget.cutOff(row.tenantId, DRAIN_MS)
     if (row.isolation !== 'row') return await new OwnSite(cluster, row).drop()
-    await new SharedRows(cluster, row, (run?.folders ?? await Folders.read(settings)).tenant.migrations).delete(row.tenantId)
+    await new SharedRows(cluster, row, (run?.folders ?? (await Folders.read(settings))).tenant.migrations).delete(
+      row.tenantId
+    )
   }
 
   return {
@@ -107,7 +132,10 @@ export function databaseProvisioner (
       if (made.row.isolation === 'row' && !made.row.adopted) {
         // After the migrations, which may be what labels old rows with this id.
         if (await new SharedRows(cluster, made.row, run.folders.tenant.migrations).has(handle.tenant.id)) {
-          throw new TenancyError('CONFLICT', `There are rows with the id ${quote(handle.tenant.id)} already. Take them over with ${ADOPT}`)
+          throw new TenancyError(
+            'CONFLICT',
+            `There are rows with the id ${quote(handle.tenant.id)} already. Take them over with ${ADOPT}`
+          )
         }
         made.ownsData = true
       }

@@ -17,7 +17,9 @@ export interface PlacementRequest {
   server?: string
   /** The name of its database or schema, in place of prefix + id + suffix. */
   name?: string
-  /** Takes over a database, a schema or rows that exist already. They are not seeded, and a failure never drops them. */
+  /**
+   * Takes over a database, a schema or rows that exist already. They are not seeded, and a failure never drops them.
+   */
   adopt?: boolean
   /**
    * With `adopt`: records migrations as applied without running them, all of them or through the one named.

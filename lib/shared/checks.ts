@@ -29,7 +29,10 @@ export class Checks {
     if (!isObject(value)) throw this.error(name, 'an object', value)
     const unknown = Object.keys(value).find((key) => !known.includes(key) && value[key] !== undefined)
     if (unknown !== undefined) {
-      throw new TenancyError(this.#code, `${name} has the unknown key ${quote(unknown)}. Use one of: ${known.join(', ')}`)
+      throw new TenancyError(
+        this.#code,
+        `${name} has the unknown key ${quote(unknown)}. Use one of: ${known.join(', ')}`
+      )
     }
   }
 

@@ -1,4 +1,7 @@
-/** Calls `work` for every item, at most `limit` at once. After a failure it starts no more, waits for the rest and throws. */
+/**
+ * Calls `work` for every item, at most `limit` at once. After a failure it starts no more, waits for the rest and
+ * throws.
+ */
 export async function forEachLimited<T> (
   items: Iterable<T> | AsyncIterable<T>, limit: number, work: (item: T) => Promise<void>
 ): Promise<void> {

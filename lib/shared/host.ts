@@ -32,7 +32,9 @@ export function normalizeHost (text: string): string | null {
   return isClean(host) ? host : null
 }
 
-/** Also takes a host as it is copied from an address bar. A path is refused, since dropping it would change the meaning. */
+/**
+ * Also takes a host as it is copied from an address bar. A path is refused, since dropping it would change the meaning.
+ */
 export function normalizePastedHost (text: string): string | null {
   if (text.length > MAX_TYPED) return null
   return normalizeHost(text.trim().replace(/^https?:\/\//i, '').replace(/\/$/, ''))

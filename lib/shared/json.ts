@@ -22,17 +22,23 @@ export function copyJson (name: string, root: unknown): unknown {
   function copy (value: unknown, path: string, depth: number): unknown {
     room -= typeof value === 'string' ? value.length : 1
     if (room < 0) throw tooLarge(name)
-    if (depth > MAX_DEPTH) throw new TenancyError('INVALID', `${name} is circular, or nested more than ${MAX_DEPTH} deep`)
+    if (depth > MAX_DEPTH) {
+      throw new TenancyError('INVALID', `${name} is circular, or nested more than ${MAX_DEPTH} deep`)
+    }
     if (value === null || typeof value === 'boolean' || Number.isFinite(value)) return value
     if (typeof value === 'string' && value.isWellFormed() && !value.includes('\0')) return value
     if (value instanceof Date && !Number.isNaN(value.getTime())) return value.toISOString()
     if (Array.isArray(value)) return Array.from(value, (item, index) => copy(item, `${path}[${index}]`, depth + 1))
-    if (!isPlain(value)) throw input.error(printable(path.slice(0, 200)), 'plain JSON, with no NUL or lone surrogate in its text', value)
+    if (!isPlain(value)) {
+      throw input.error(printable(path.slice(0, 200)), 'plain JSON, with no NUL or lone surrogate in its text', value)
+    }
 
     const result: Data = {}
     for (const [key, item] of Object.entries(value)) {
       if (key === '__proto__') throw new TenancyError('INVALID', `${name} may not have the key "__proto__"`)
-      if (item !== undefined) result[copy(key, `A key of ${path}`, depth) as string] = copy(item, `${path}.${key}`, depth + 1)
+      if (item !== undefined) {
+        result[copy(key, `A key of ${path}`, depth) as string] = copy(item, `${path}.${key}`, depth + 1)
+      }
     }
     return result
   }

@@ -13,7 +13,8 @@ const HASH_MARK = '--'
 
 /**
  * At most 40 characters of `a-z`, `0-9`, `_` and `-`, and different for any two ids. An id that already looks like
- * that is its own name. Any other keeps a readable stem and gains 128 bits of hash, behind a mark that no plain name has.
+ * that is its own name. Any other keeps a readable stem and gains 128 bits of hash, behind a mark that no plain name
+ * has.
  */
 export function toSafeName (id: string): string {
   if (PLAIN.test(id) && !id.includes(HASH_MARK) && !WINDOWS_DEVICE.test(id)) return id

@@ -8,7 +8,9 @@ export function printable (text: string): string {
 
 /** Shows a caller's value in a message: short, on one line, and never the inside of an object. */
 export function quote (value: unknown): string {
-  if (typeof value === 'string') return `"${printable(value.length > SHOWN ? `${value.slice(0, SHOWN)}…` : value).toWellFormed()}"`
+  if (typeof value === 'string') {
+    return `"${printable(value.length > SHOWN ? `${value.slice(0, SHOWN)}…` : value).toWellFormed()}"`
+  }
   if (Array.isArray(value)) return 'an array'
   if (typeof value === 'function') return 'a function'
   if (typeof value === 'object' && value !== null) return 'an object'

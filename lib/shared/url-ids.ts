@@ -2,7 +2,9 @@
 
 const PLAIN_ID = /^[\w-]+$/
 
-/** Percent-encoding cannot carry every id: clients remove "%2E%2E", and the router decodes "%2F" before a handler runs. */
+/**
+ * Percent-encoding cannot carry every id: clients remove "%2E%2E", and the router decodes "%2F" before a handler runs.
+ */
 export function encodeId (id: string): string {
   return PLAIN_ID.test(id) ? id : `~${Buffer.from(id).toString('base64url')}`
 }

@@ -1,6 +1,9 @@
 import { performance } from 'node:perf_hooks'
 
-/** Calls back when work is under way and none has ended for too long. Its timer outlasts the work, since one for each costs more. */
+/**
+ * Calls back when work is under way and none has ended for too long. Its timer outlasts the work, since one for each
+ * costs more.
+ */
 export class Watchdog {
   readonly #onSilence: () => void
   #running = 0

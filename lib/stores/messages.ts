@@ -1,6 +1,8 @@
 import { isObject } from '../shared/checks.js'
 
-/** What a store's notification carries. Processes of different releases share a channel, so fields are only ever added. */
+/**
+ * What a store's notification carries. Processes of different releases share a channel, so fields are only ever added.
+ */
 export interface Message {
   readonly id: string
   readonly notice: string | undefined

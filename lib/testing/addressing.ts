@@ -42,15 +42,23 @@ export class Addressing {
     }
     const readsRequest = sources.some(({ kind }) => kind === 'function')
     if (readsRequest ? hasCredentials : sources.every(({ kind }) => kind === 'path')) return base
-    const cure = readsRequest ? 'Give testKit() the option credentials, returning what the identifier function reads' : 'Give it a domain'
+    const cure = readsRequest
+      ? 'Give testKit() the option credentials, returning what the identifier function reads'
+      : 'Give it a domain'
     throw new TenancyError('BAD_OPTION', `No request to ${quote(url)} can name the tenant ${quote(tenant.id)}. ${cure}`)
   }
 
   /** Fills in `:tenant` and `:owner`, or adds the path's prefix to a URL that has no route without it. */
-  async #route (tenant: Tenant, method: string, given: string): Promise<{ url: string, routeConfig: RouteConfig | undefined }> {
+  async #route (
+    tenant: Tenant,
+    method: string,
+    given: string
+  ): Promise<{ url: string; routeConfig: RouteConfig | undefined }> {
     const owner = findFamilyRoot(tenant, await this.#kernel.families.findLineage(tenant))
     const keyOf = (name: string, by: 'slug' | 'id'): string => (name === 'owner' ? owner : tenant)[by]
-    const candidates = (['slug', 'id'] as const).map((by) => given.replace(/(?<!\?.*):(tenant|owner)\b/g, (_, name: string) => encodeURIComponent(keyOf(name, by))))
+    const candidates = (['slug', 'id'] as const).map((by) =>
+      given.replace(/(?<!\?.*):(tenant|owner)\b/g, (_, name: string) => encodeURIComponent(keyOf(name, by)))
+    )
     const { pathPrefix } = this.#kernel.routes
     if (pathPrefix !== undefined) {
       const prefix = fillPattern(pathPrefix.pattern, (name) => keyOf(name, pathPrefix.by), 'The prefix')

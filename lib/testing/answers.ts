@@ -32,7 +32,11 @@ interface Trace {
 }
 
 const HANDLER_STARTS = 'tracing:fastify.request.handler:start'
-const DECODERS = new Map<string, () => Transform>([['gzip', createUnzip], ['deflate', createUnzip], ['br', createBrotliDecompress]])
+const DECODERS = new Map<string, () => Transform>([
+  ['gzip', createUnzip],
+  ['deflate', createUnzip],
+  ['br', createBrotliDecompress]
+])
 
 function handlingOf (trace: Trace | undefined): Handling | undefined {
   // The channel also reports a preHandler's refusal, as an error that comes at once.
@@ -41,8 +45,16 @@ function handlingOf (trace: Trace | undefined): Handling | undefined {
   return { routed: url, config, tenantId: tenant?.id ?? null, threw: 'error' in trace }
 }
 
-/** Sends a request, and searches the headers and the body as they come, so that a stream which never ends is searched too. */
-export async function ask (app: FastifyInstance, request: InjectOptions, marker: string, timeout: number): Promise<Answer> {
+/**
+ * Sends a request, and searches the headers and the body as they come, so that a stream which never ends is searched
+ * too.
+ */
+export async function ask (
+  app: FastifyInstance,
+  request: InjectOptions,
+  marker: string,
+  timeout: number
+): Promise<Answer> {
   const answer: Answer = { showsMarker: false }
   const traces = new WeakMap<object, Trace>()
   const abort = new AbortController()

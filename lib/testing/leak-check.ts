@@ -38,14 +38,27 @@ export async function checkLeaks (subject: Subject, options: LeakCheckOptions): 
   const parties = { own, tenant: other, central: null }
   const marker = `leak${randomBytes(12).toString('hex')}`
   const { kit } = subject
-  const planted: unknown = await kit.run(own, (scope) => options.plant({ marker, tenant: own, scope, inject: (request) => kit.inject(own, request) }))
+  const planted: unknown = await kit.run(own, (scope) =>
+    options.plant({ marker, tenant: own, scope, inject: (request) => kit.inject(own, request) })
+  )
   const { params = {}, requests = [] }: Planted = isObject(planted) ? planted : {}
   option.array('requests', requests)
 
-  const planned = routes.map((route) => ({ route, target: skip.has(labelOf(route)) ? 'it is in skip' : targetsFor(route, params) }))
-  const targets = [...planned.flatMap(({ target }) => typeof target === 'string' ? [] : target), ...requests.map(givenTarget), ...await strays(subject, [own, other])]
+  const planned = routes.map((route) => ({
+    route,
+    target: skip.has(labelOf(route)) ? 'it is in skip' : targetsFor(route, params)
+  }))
+  const targets = [
+    ...planned.flatMap(({ target }) => (typeof target === 'string' ? [] : target)),
+    ...requests.map(givenTarget),
+    ...(await strays(subject, [own, other]))
+  ]
   for (const target of targets) assertSendable(target, marker)
-  const trials = await tryAll(targets, async (party, { request }) => await ask(subject.app, await subject.prepare(parties[party], request), marker, timeout))
+  const trials = await tryAll(
+    targets,
+    async (party, { request }) =>
+      await ask(subject.app, await subject.prepare(parties[party], request), marker, timeout)
+  )
   const uncalled = planned.flatMap(({ route, target }) => typeof target === 'string' ? [{ route, reason: target }] : [])
   const report = reportOf(trials, routes, uncalled, parties)
   if (report.leaks.length > 0 || !provesSomething(trials)) throw new LeakCheckError(report)
@@ -55,7 +68,12 @@ export async function checkLeaks (subject: Subject, options: LeakCheckOptions): 
 /** None in an app where only the routes' own identifiers can name these tenants. */
 async function strays ({ app, prepare }: Subject, tenants: readonly Tenant[]): Promise<Target[]> {
   const target = strayTarget(app)
-  return target === undefined ? [] : await Promise.all(tenants.map((tenant) => prepare(tenant, target.request))).then(() => [target], () => [])
+  return target === undefined
+    ? []
+    : await Promise.all(tenants.map((tenant) => prepare(tenant, target.request))).then(
+      () => [target],
+      () => []
+    )
 }
 
 function skipped (routes: readonly DeclaredRoute[], skip: readonly string[]): Set<string> {
@@ -63,24 +81,36 @@ function skipped (routes: readonly DeclaredRoute[], skip: readonly string[]): Se
   return new Set(option.array('skip', skip).map((given) => {
     const label = String(given).trim().replace(/^(\w+)\s+/, (_, method: string) => `${method.toUpperCase()} `)
     if (labels.includes(label)) return label
-    throw new TenancyError('BAD_OPTION', `skip has ${quote(given)}, which is no route. Write the method and the URL as it was declared, such as "GET /projects/:id"`)
+    throw new TenancyError(
+      'BAD_OPTION',
+      `skip has ${quote(given)}, which is no route. ` +
+        'Write the method and the URL as it was declared, such as "GET /projects/:id"'
+    )
   }))
 }
 
 async function tenantsOf ({ kit, load }: Subject, given: LeakCheckOptions['tenants']): Promise<[Tenant, Tenant]> {
   if (given === undefined) return [await kit.createTenant(), await kit.createTenant()]
-  const pair = option.array('tenants', given).length === 2 ? await Promise.all([load(given[0]), load(given[1])]) : undefined
-  if (pair === undefined || pair[0].id === pair[1].id) throw new TenancyError('BAD_OPTION', 'tenants must list two different tenants')
+  const pair =
+    option.array('tenants', given).length === 2 ? await Promise.all([load(given[0]), load(given[1])]) : undefined
+  if (pair === undefined || pair[0].id === pair[1].id) {
+    throw new TenancyError('BAD_OPTION', 'tenants must list two different tenants')
+  }
   return pair
 }
 
 /**
- * The marker's tenant calls every route first, which fills any cache that keeps what it saw first. Then each stranger calls just
- * after it, for a variable that keeps what it saw last, and just before it at the same time, for one that is set before an await.
+ * The marker's tenant calls every route first, which fills any cache that keeps what it saw first. Then each stranger
+ * calls just after it, for a variable that keeps what it saw last, and just before it at the same time, for one that is
+ * set before an await.
  */
-async function tryAll (targets: readonly Target[], send: (party: Party, target: Target) => Promise<Answer>): Promise<Trial[]> {
+async function tryAll (
+  targets: readonly Target[],
+  send: (party: Party, target: Target) => Promise<Answer>
+): Promise<Trial[]> {
   const trials: Trial[] = targets.map((target) => ({ target, own: [], tenant: [], central: [] }))
-  const call = async (trial: Trial, party: Party): Promise<unknown> => trial[party].push(await send(party, trial.target))
+  const call = async (trial: Trial, party: Party): Promise<unknown> =>
+    trial[party].push(await send(party, trial.target))
   for (const trial of trials) await call(trial, 'own')
   for (const trial of trials) {
     // A tenant's path is that tenant's whoever sends it, so the central site has no such request.

@@ -6,16 +6,29 @@ const linesOf = (items: readonly string[]): string => items.map((item) => `\n  $
 
 function verdictOf ({ leaks, shown }: LeakReport): string {
   if (leaks.length > 0) {
-    return `One tenant's marker leaked:${linesOf(leaks.map(({ route, seenBy }) => `${route} showed it to ${seenBy === 'tenant' ? 'another tenant' : 'the central site'}`))}`
+    return (
+      "One tenant's marker " +
+      `leaked:${linesOf(leaks.map(({ route, seenBy }) => `${route} showed it to ${seenBy === 'tenant' ? 'another tenant' : 'the central site'}`))}`
+    )
   }
-  if (shown.length > 0) return 'The other tenant was kept out of every route that showed the marker, so the check proves nothing. Give it the login, role and plan that those routes want'
-  return 'No route showed the marker to its own tenant, so the check proves nothing. Plant it where a route reads it, and give testKit() the credentials that the route wants'
+  if (shown.length > 0) {
+    return (
+      'The other tenant was kept out of every route that showed the marker, so the check proves nothing. ' +
+      'Give it the login, role and plan that those routes want'
+    )
+  }
+  return (
+    'No route showed the marker to its own tenant, so the check proves nothing. ' +
+    'Plant it where a route reads it, and give testKit() the credentials that the route wants'
+  )
 }
 
 function messageOf (report: LeakReport): string {
   const { unexercised } = report
   const verdict = verdictOf(report)
-  return unexercised.length === 0 ? verdict : `${verdict}\nNot exercised:${linesOf(unexercised.map(({ route, reason }) => `${route}: ${reason}`))}`
+  return unexercised.length === 0
+    ? verdict
+    : `${verdict}\nNot exercised:${linesOf(unexercised.map(({ route, reason }) => `${route}: ${reason}`))}`
 }
 
 /** Its code is `FST_TENANCY_LEAK_FOUND` or `FST_TENANCY_MARKER_UNSEEN`. */

@@ -25,7 +25,9 @@ export function labelOf ({ method, routed, routeConfig }: DeclaredRoute): string
 
 /** Without this package's own, and those that answer with no body. */
 export function appRoutes (routes: readonly DeclaredRoute[]): DeclaredRoute[] {
-  return routes.filter(({ method, routeConfig }) => method !== 'HEAD' && method !== 'OPTIONS' && !routeConfig.isInternal)
+  return routes.filter(
+    ({ method, routeConfig }) => method !== 'HEAD' && method !== 'OPTIONS' && !routeConfig.isInternal
+  )
 }
 
 /** The requests for a route, with its optional parameter and without, or why none can be made. */
@@ -34,10 +36,13 @@ export function targetsFor (route: DeclaredRoute, params: RouteParams): Target[]
   if (method !== 'GET') return 'only GET routes are called unasked. Add it to requests'
   if (isConstrained) return 'it has constraints. Add it to requests'
   const pattern = parsePattern(routeConfig.url ?? routed)
-  const perParty = routeConfig.pathPrefix === undefined ? [] : routeConfig.pathPrefix.namesOwner ? ['tenant', 'owner'] : ['tenant']
+  const perParty =
+    routeConfig.pathPrefix === undefined ? [] : routeConfig.pathPrefix.namesOwner ? ['tenant', 'owner'] : ['tenant']
   const valueOf = (name: string): unknown => Object.hasOwn(params, name) ? params[name] : undefined
   const parts = pattern.map((part) => typeof part !== 'string' && perParty.includes(part.name) ? `:${part.name}` : part)
-  const missing = parts.flatMap((part) => typeof part === 'string' || part.isOptional || valueOf(part.name) != null ? [] : [quote(part.name)])
+  const missing = parts.flatMap((part) =>
+    typeof part === 'string' || part.isOptional || valueOf(part.name) != null ? [] : [quote(part.name)]
+  )
   if (missing.length > 0) return `params has no ${missing.join(' or ')}`
   const label = labelOf(route)
   const named = parts.flatMap((part) => typeof part === 'string' || valueOf(part.name) == null ? [] : [part])
@@ -51,7 +56,9 @@ export function targetsFor (route: DeclaredRoute, params: RouteParams): Target[]
 /** The request for the not-found handler, unless a route would take it. */
 export function strayTarget (app: FastifyInstance): Target | undefined {
   const request = fullRequest('/leak-check/has/no/such/page')
-  return app.findRoute({ method: 'GET', url: request.url }) === null ? { label: 'GET (no route)', request, namesData: false, isStray: true } : undefined
+  return app.findRoute({ method: 'GET', url: request.url }) === null
+    ? { label: 'GET (no route)', request, namesData: false, isStray: true }
+    : undefined
 }
 
 export function givenTarget (given: TestRequest): Target {
@@ -62,7 +69,19 @@ export function givenTarget (given: TestRequest): Target {
 export function assertSendable ({ label, request }: Target, marker: string): void {
   const { url, query, headers, cookies, payload, body } = request
   const content: unknown = payload ?? body
-  if (typeof Object(content).pipe === 'function') throw new TenancyError('BAD_OPTION', `${quote(label)} is sent several times, so its payload cannot be a stream`)
-  if (!JSON.stringify([url, query, headers, cookies, Buffer.isBuffer(content) ? content.toString() : content]).toLowerCase().includes(marker)) return
-  throw new TenancyError('BAD_OPTION', `The request for ${quote(label)} holds the marker, so an echo could not be told from a leak. Send an id, or a part of the marker`)
+  if (typeof Object(content).pipe === 'function') {
+    throw new TenancyError('BAD_OPTION', `${quote(label)} is sent several times, so its payload cannot be a stream`)
+  }
+  if (
+    !JSON.stringify([url, query, headers, cookies, Buffer.isBuffer(content) ? content.toString() : content])
+      .toLowerCase()
+      .includes(marker)
+  ) {
+    return
+  }
+  throw new TenancyError(
+    'BAD_OPTION',
+    `The request for ${quote(label)} holds the marker, so an echo could not be told from a leak. ` +
+      'Send an id, or a part of the marker'
+  )
 }

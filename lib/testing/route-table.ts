@@ -8,9 +8,15 @@ interface Match {
   readonly params: Readonly<Record<string, string | undefined>>
 }
 
-/** Leaves out what the router may ignore or draw otherwise: parameters' names, spare slashes and, if it is told to, letter case. */
+/**
+ * Leaves out what the router may ignore or draw otherwise: parameters' names, spare slashes and, if it is told to,
+ * letter case.
+ */
 function shapeOf (url: string, isCaseSensitive: boolean): string {
-  const shape = parsePattern(url).map((part) => typeof part === 'string' ? part : part.name === '*' ? '*' : ':').join('').replace(/\/+(?=\/|$)/g, '')
+  const shape = parsePattern(url)
+    .map((part) => (typeof part === 'string' ? part : part.name === '*' ? '*' : ':'))
+    .join('')
+    .replace(/\/+(?=\/|$)/g, '')
   return isCaseSensitive ? shape : shape.toLowerCase()
 }
 
@@ -27,7 +33,10 @@ function urlsIn (tree: string): string[] {
   })
 }
 
-/** Routes that precede the plugin, or lie outside it, are known to the router alone. They are taken to use the app's identifiers, and to serve anyone. */
+/**
+ * Routes that precede the plugin, or lie outside it, are known to the router alone. They are taken to use the app's
+ * identifiers, and to serve anyone.
+ */
 function earlyRoutes (app: FastifyInstance, plans: RouteConfigs, method: string): DeclaredRoute[] {
   const { caseSensitive, routerOptions } = app.initialConfig
   const shape = (url: string): string => shapeOf(url, caseSensitive !== false && routerOptions?.caseSensitive !== false)
@@ -35,7 +44,12 @@ function earlyRoutes (app: FastifyInstance, plans: RouteConfigs, method: string)
     .flatMap(({ routed }) => [shape(routed), shape(routed.replace(/\/:[^/]*\?\/?$/, ''))]))
   const early = new Set(urlsIn(plans.earlyTrees.get(method) ?? ''))
   return urlsIn(app.printRoutes({ method })).filter((url) => early.has(url) || !known.has(shape(url))).map((routed) => {
-    return { method, routed, routeConfig: { ...plans.build(app, routed, plans.internal()), mode: 'universal', isInternal: false }, isConstrained: false }
+    return {
+      method,
+      routed,
+      routeConfig: { ...plans.build(app, routed, plans.internal()), mode: 'universal', isInternal: false },
+      isConstrained: false
+    }
   })
 }
 
@@ -46,7 +60,9 @@ export class RouteTable {
 
   constructor (app: FastifyInstance, plans: RouteConfigs) {
     this.all = [...app.supportedMethods.flatMap((method) => earlyRoutes(app, plans, method)), ...plans.declared]
-    for (const route of this.all.filter(({ routeConfig }) => routeConfig.mode === 'tenant' || routeConfig.mode === 'universal')) {
+    for (const route of this.all.filter(
+      ({ routeConfig }) => routeConfig.mode === 'tenant' || routeConfig.mode === 'universal'
+    )) {
       try {
         this.#router.on(route.method as HTTPMethod, route.routeConfig.url ?? route.routed, () => {}, route)
       } catch {

@@ -18,19 +18,29 @@ export class Throwaways {
   create (input: CreateTenantInput = {}): Promise<Tenant> {
     const { events, registry, routes } = this.#kernel
     const name = `test-${randomBytes(6).toString('hex')}`
-    const needsDomain = [routes, ...routes.declared.map(({ routeConfig }) => routeConfig)].some(({ hosts }) => hosts === 'domain')
+    const needsDomain = [routes, ...routes.declared.map(({ routeConfig }) => routeConfig)].some(
+      ({ hosts }) => hosts === 'domain'
+    )
     // A failed creation whose undo fails too leaves a half-made tenant, and only this event says which.
     const failed = new Map<unknown, Tenant>()
     const stopListening = events.on('provisionFailed', ({ error, tenant }) => failed.set(error, tenant))
-    const creation = registry.create({ ...input, slug: input.slug ?? name, domains: input.domains ?? (needsDomain ? [`${name}.example`] : []) })
-      .then((tenant) => {
-        this.#made.add(tenant)
-        return tenant
-      }, (error: unknown) => {
-        const halfMade = failed.get(error)
-        if (halfMade !== undefined) this.#made.add(halfMade)
-        throw error
+    const creation = registry
+      .create({
+        ...input,
+        slug: input.slug ?? name,
+        domains: input.domains ?? (needsDomain ? [`${name}.example`] : [])
       })
+      .then(
+        (tenant) => {
+          this.#made.add(tenant)
+          return tenant
+        },
+        (error: unknown) => {
+          const halfMade = failed.get(error)
+          if (halfMade !== undefined) this.#made.add(halfMade)
+          throw error
+        }
+      )
       .finally(() => {
         stopListening()
         this.#pending.delete(creation)
@@ -47,7 +57,9 @@ export class Throwaways {
       if (this.#made.size === before) throw failures[0]
       before = this.#made.size
       failures = []
-      for (const tenant of [...this.#made].reverse()) await this.#purge(tenant).catch((error: unknown) => failures.push(error))
+      for (const tenant of [...this.#made].reverse()) {
+        await this.#purge(tenant).catch((error: unknown) => failures.push(error))
+      }
     }
   }
 

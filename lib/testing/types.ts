@@ -6,7 +6,8 @@ import type { Awaitable } from '../shared/awaitable.js'
 import type { Tenant, TenantId } from '../shared/tenant.js'
 
 /** A path to GET, or the options of Fastify's `inject` with a path as `url`. */
-export type TestRequest = string | (Omit<InjectOptions, 'url' | 'path' | 'query'> & { url: string, query?: Record<string, string | string[]> })
+export type TestRequest =
+  string | (Omit<InjectOptions, 'url' | 'path' | 'query'> & { url: string; query?: Record<string, string | string[]> })
 
 export interface Credentials {
   headers?: Record<string, string>
@@ -15,7 +16,10 @@ export interface Credentials {
 }
 
 export interface TestKitOptions {
-  /** What each request carries: a login, or whatever an identifier function reads. `tenant` is `null` for the central site. */
+  /**
+   * What each request carries: a login, or whatever an identifier function reads. `tenant` is `null` for the central
+   * site.
+   */
   credentials?: (tenant: Tenant | null) => Awaitable<Credentials | undefined>
 }
 
@@ -26,7 +30,10 @@ export interface TestKit {
   /** Sends the request in the way that its route identifies tenants. With `null`, sends it to the central site. */
   inject (tenant: Tenant | TenantId | null, request: TestRequest): Promise<LightMyRequestResponse>
   run<T> (tenant: Tenant | TenantId, work: (scope: Scope) => Awaitable<T>): Promise<T>
-  /** Rejects with a `LeakCheckError` if one tenant's marker shows to anyone else, or if no route both shows it to that tenant and lets the other in. */
+  /**
+   * Rejects with a `LeakCheckError` if one tenant's marker shows to anyone else, or if no route both shows it to that
+   * tenant and lets the other in.
+   */
   checkLeaks (options: LeakCheckOptions): Promise<LeakReport>
   /** Purges the tenants that this kit made, and no others. */
   cleanup (): Promise<void>

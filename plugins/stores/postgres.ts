@@ -18,8 +18,11 @@ export function postgresStore (options: PostgresStoreOptions): Required<TenantSt
   async function open (context: StoreContext): Promise<() => Promise<void>> {
     const own = session ??= new Session(config, context)
     if (own.namespace !== context.namespace) {
-      throw new TenancyError('BAD_OPTION',
-        `This store is open for the namespace ${quote(own.namespace)}. Call postgresStore() again for ${quote(context.namespace)}`)
+      throw new TenancyError(
+        'BAD_OPTION',
+        `This store is open for the namespace ${quote(own.namespace)}. ` +
+          `Call postgresStore() again for ${quote(context.namespace)}`
+      )
     }
     const user = Symbol('user')
     users.add(user)
@@ -38,7 +41,12 @@ export function postgresStore (options: PostgresStoreOptions): Required<TenantSt
   }
 
   function opened (): Session {
-    if (session === undefined) throw new TenancyError('CLOSED', 'The Postgres store is not open. It opens when an app that has it as its store boots')
+    if (session === undefined) {
+      throw new TenancyError(
+        'CLOSED',
+        'The Postgres store is not open. It opens when an app that has it as its store boots'
+      )
+    }
     return session
   }
 

@@ -28,7 +28,9 @@ const FORMAT = '1'
 
 /** Keeps tenants in Redis, and tells other processes of changes by pub/sub. The server must keep its data. */
 export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
-  if (!isObject(options)) throw new TenancyError('BAD_OPTION', 'redisStore takes an object. Call it as redisStore({ client })')
+  if (!isObject(options)) {
+    throw new TenancyError('BAD_OPTION', 'redisStore takes an object. Call it as redisStore({ client })')
+  }
   option.keys('The options of redisStore', options, ['client', 'timeout'])
   const name = 'The client of redisStore'
   const client = checkClient(name, options.client)
@@ -42,7 +44,13 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
     await link.check(name)
     await link.call(async () => await client.setnx(`${prefix}format`, FORMAT))
     const format = await link.call(async () => await client.get(`${prefix}format`))
-    if (format !== FORMAT) throw new TenancyError('UNSUPPORTED', `The tenants in Redis have format ${quote(format)}, and this release knows format ${FORMAT}. Upgrade fastify-tenancy`)
+    if (format !== FORMAT) {
+      throw new TenancyError(
+        'UNSUPPORTED',
+        `The tenants in Redis have format ${quote(format)}, and this release knows format ${FORMAT}. ` +
+          'Upgrade fastify-tenancy'
+      )
+    }
     for (const warning of await durabilityWarnings(link)) log.warn(warning)
 
     // Channels belong to the whole server, and keys to one of its numbered databases.
@@ -51,7 +59,11 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
     await records.indexParents()
     session ??= { namespace, records, channel, log }
     if (session.namespace !== namespace) {
-      throw new TenancyError('BAD_OPTION', `This store is open for the namespace ${quote(session.namespace)}. Call redisStore() again for ${quote(namespace)}`)
+      throw new TenancyError(
+        'BAD_OPTION',
+        `This store is open for the namespace ${quote(session.namespace)}. ` +
+          `Call redisStore() again for ${quote(namespace)}`
+      )
     }
     const user = Symbol('user')
     users.add(user)
@@ -59,7 +71,12 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
   }
 
   async function using<T> (work: (session: Session) => Promise<T>): Promise<T> {
-    if (session === undefined) throw new TenancyError('CLOSED', 'The Redis store is not open. It opens when an app that has it as its store boots')
+    if (session === undefined) {
+      throw new TenancyError(
+        'CLOSED',
+        'The Redis store is not open. It opens when an app that has it as its store boots'
+      )
+    }
     return await work(session).catch(asStoreError)
   }
 
@@ -71,7 +88,8 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
     insert: async (record, notice) => await using(async ({ records }) => await records.insert(record, notice)),
     update: async (id, change, notice) => await using(async ({ records }) => await records.update(id, change, notice)),
     remove: async (id, notice) => { await using(async ({ records }) => await records.update(id, () => null, notice)) },
-    watch: async (watcher) => await using(async ({ channel, log }) => await watchChannel(client, channel, watcher, log, timeout))
+    watch: async (watcher) =>
+      await using(async ({ channel, log }) => await watchChannel(client, channel, watcher, log, timeout))
   }
 }
 

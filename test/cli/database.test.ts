@@ -11,9 +11,16 @@ t.jobs = 2
 
 async function fleet (t, tenants: Record<string, string>) {
   const url = await server.newDatabase()
-  const made = await project(t, { 'app.js': DATABASE_APP, ...MIGRATIONS }, { peers: ['drizzle-orm'], env: { DATABASE_URL: url } })
+  const made = await project(
+    t,
+    { 'app.js': DATABASE_APP, ...MIGRATIONS },
+    { peers: ['drizzle-orm'], env: { DATABASE_URL: url } }
+  )
   for (const [slug, isolation] of Object.entries(tenants)) {
-    t.match(await made.json('create', slug, '--id', slug, '--isolation', isolation), { code: 0, value: { placement: { isolation } } })
+    t.match(await made.json('create', slug, '--id', slug, '--isolation', isolation), {
+      code: 0,
+      value: { placement: { isolation } }
+    })
   }
   return { ...made, url }
 }
@@ -26,18 +33,32 @@ t.test('a fleet in all three modes is migrated, rolled back, seeded and purged',
     return [code, statuses(value)]
   }
   await write({ 'rows.js': "export default ({ db }) => db.execute('select * from notes')" })
-  const rows = async () => Object.fromEntries((await json('run', 'rows.js')).value.map(({ slug, value }) => [slug, value.map(({ body, done }) => `${body} ${done}`)]))
+  const rows = async () =>
+    Object.fromEntries(
+      (await json('run', 'rows.js')).value.map(({ slug, value }) => [
+        slug,
+        value.map(({ body, done }) => `${body} ${done}`)
+      ])
+    )
   t.match(await cli('doctor'), { code: 0, stdout: '0 problems found\n' })
 
   await write({ 'tenant/0001_done.sql': "alter table notes add done boolean default false, add check (body <> 'mid')" })
   t.match(await cli('migrate', '--dry-run'), { code: 0, stdout: /big +planned +0000_notes +would apply 0001_done/ })
   t.same(await run('status'), [1, { central: 'current', ...all('behind') }])
   t.match(await cli('doctor'), { code: 1, stdout: /behind: .*big.*\n {2}Cure: / })
-  t.match(await cli('migrate'), { code: 1, stdout: /mid +failed +0000_notes +.*0001_done.*violated by some row.*\n(.*\n)*1 current, 2 changed, 1 failed/, stderr: /^$/ })
+  t.match(await cli('migrate'), {
+    code: 1,
+    stdout: /mid +failed +0000_notes +.*0001_done.*violated by some row.*\n(.*\n)*1 current, 2 changed, 1 failed/,
+    stderr: /^$/
+  })
   await query(url, "update tenant_mid.notes set body = 'mended'")
   t.same(await run('migrate'), [0, { central: 'current', ...all('current'), mid: 'changed' }])
   t.same(await run('seed', '--tenants', 'big,small'), [0, { big: 'done', small: 'done' }])
-  t.same(await rows(), { big: ['big false', 'big false'], mid: ['mended false'], small: ['small false', 'small false'] })
+  t.same(await rows(), {
+    big: ['big false', 'big false'],
+    mid: ['mended false'],
+    small: ['small false', 'small false']
+  })
 
   t.match(await json('rollback', '--yes'), { code: 1, value: { error: { message: /0001_done.down.sql/ } } })
   await write({ 'tenant/0001_done.down.sql': 'alter table notes drop done' })
@@ -47,13 +68,19 @@ t.test('a fleet in all three modes is migrated, rolled back, seeded and purged',
   t.same(await run('rollback', '--yes'), [0, all('changed')])
   t.match(await rows(), { mid: ['mended undefined'] })
 
-  t.match(await cli('baseline', '--through', '0001_done'), { code: 2, stderr: /big, mid, small: record as applied 0001_done\n/ })
+  t.match(await cli('baseline', '--through', '0001_done'), {
+    code: 2,
+    stderr: /big, mid, small: record as applied 0001_done\n/
+  })
   t.same(await run('baseline', '--through', '0001_done', '--tenants', 'mid', '--yes'), [0, { mid: 'changed' }])
   for (const name of ['0001_done.sql', '0001_done.down.sql']) await rm(join(folder, 'tenant', name))
   t.match(await json('baseline', '--yes'), { code: 0, stderr: /\n {2}mid: forget 0001_done\n$/ })
 
   await cli('delete', 'big,mid,small')
-  t.match(await cli('purge', 'big', 'mid', 'small', '--yes'), { code: 0, stderr: /big \(id big\): the database tenant_big on the server default/ })
+  t.match(await cli('purge', 'big', 'mid', 'small', '--yes'), {
+    code: 0,
+    stderr: /big \(id big\): the database tenant_big on the server default/
+  })
   t.same(await query(url, `select datname::text from pg_database where datname = 'tenant_big'
     union select nspname from pg_namespace where nspname = 'tenant_mid' union select body from notes`), [])
 })
@@ -65,11 +92,18 @@ t.test('a half-made tenant is reported, and an existing schema can be adopted', 
   t.match(await cli('migrate', '--tenants', 'late'), { code: 1 })
   t.match(await cli('status'), { code: 1 })
   await query(url, 'create schema legacy; create table legacy.notes (body text)')
-  t.match(await cli('provision', 'late', '--name', 'legacy', '--adopt', '--baseline'), { code: 0, stdout: /now active/ })
+  t.match(await cli('provision', 'late', '--name', 'legacy', '--adopt', '--baseline'), {
+    code: 0,
+    stdout: /now active/
+  })
   t.match(await json('show', 'late'), { value: { placement: { isolation: 'schema', schema: 'legacy' } } })
   t.match(await cli('status'), { code: 0 })
   await write({ 'app.js': DATABASE_APP.replace(/seed: .*/, '') })
-  t.match(await json('seed'), { code: 1, value: { error: { code: 'FST_TENANCY_UNSUPPORTED' } } }, 'an app with no seed is told so')
+  t.match(
+    await json('seed'),
+    { code: 1, value: { error: { code: 'FST_TENANCY_UNSUPPORTED' } } },
+    'an app with no seed is told so'
+  )
 })
 
 t.test('a rollout is checked, tried on a canary, and says how many tenants it affects', async (t) => {
@@ -81,20 +115,41 @@ t.test('a rollout is checked, tried on a canary, and says how many tenants it af
   t.match(await cli('create', 'c'), { code: 1, stderr: problems })
 
   await write({ 'tenant/0001_bad.sql': 'alter table notes add done boolean' })
-  t.match(await cli('check'), { code: 0, stdout: 'database: passed (the app does not use this mode)\nschema: passed\nrow: passed\n' })
-  t.same(statuses((await json('migrate', '--canary', '25%')).value), { central: 'current', a: 'changed', b: 'behind', r1: 'behind', r2: 'behind' })
-  for (const canary of ['0', '0%', '150%', 'some']) t.match(await cli('migrate', '--canary', canary), { code: 2, stderr: /--canary must be/ })
-  t.match(await cli('migrate', '--tenants', 'r1', '--dry-run'), { code: 0, stdout: /affects all 2 tenants.*\n1 planned.* 2 tenants would be affected/ })
+  t.match(await cli('check'), {
+    code: 0,
+    stdout: 'database: passed (the app does not use this mode)\nschema: passed\nrow: passed\n'
+  })
+  t.same(statuses((await json('migrate', '--canary', '25%')).value), {
+    central: 'current',
+    a: 'changed',
+    b: 'behind',
+    r1: 'behind',
+    r2: 'behind'
+  })
+  for (const canary of ['0', '0%', '150%', 'some']) {
+    t.match(await cli('migrate', '--canary', canary), { code: 2, stderr: /--canary must be/ })
+  }
+  t.match(await cli('migrate', '--tenants', 'r1', '--dry-run'), {
+    code: 0,
+    stdout: /affects all 2 tenants.*\n1 planned.* 2 tenants would be affected/
+  })
   t.match(await cli('migrate', '--tenants', 'r1'), { code: 0, stdout: /1 changed.* 2 tenants were affected/ })
 
   await write({ 'tenant/0002_fill.js': "export function up () { throw new Error('not today') }" })
-  t.match(await cli('migrate', '--max-failures', '1', '--concurrency', '1'), { code: 1, stdout: /r1 +failed .*not today.*\n(.*\n)*.*3 skipped/ })
+  t.match(await cli('migrate', '--max-failures', '1', '--concurrency', '1'), {
+    code: 1,
+    stdout: /r1 +failed .*not today.*\n(.*\n)*.*3 skipped/
+  })
 })
 
 t.test("a schema is adopted with its own tool's ledger", async (t) => {
   const { cli, write, url } = await fleet(t, {})
   await write({ 'tenant/0001_done.sql': 'alter table notes add done boolean' })
-  await query(url, "create schema old; create table old.notes (body text); create table old.schema_migrations as select '0000' as version")
+  await query(
+    url,
+    'create schema old; create table old.notes (body text); create table old.schema_migrations as select ' +
+      "'0000' as version"
+  )
   t.match(await cli('create', 'old', '--name', 'old', '--adopt'), { code: 1, stderr: /--from-ledger/ })
   t.match(await cli('create', 'old', '--name', 'old', '--adopt', '--from-ledger'), { code: 0 })
   t.same(await query(url, 'select body, done from old.notes'), [])
@@ -110,17 +165,27 @@ t.test('Ctrl-C in the middle of a migration', async (t) => {
     await write({ [`tenant/${name}.sql`]: `create table "${name}" (n integer); select pg_advisory_xact_lock(7)` })
     await gate`select pg_advisory_lock(7)`
     const running = start('migrate', '--concurrency', '1', '--json')
-    await until(async () => (await gate`select from pg_locks where locktype = 'advisory' and objid = 7 and not granted`).length > 0)
+    await until(
+      async () =>
+        (await gate`select from pg_locks where locktype = 'advisory' and objid = 7 and not granted`).length > 0
+    )
     running.ctrlC()
     await until(() => running.output.stderr.includes('Stopping'))
     return running
   }
-  const schemasWith = async (table) => (await gate`select schemaname from pg_tables where tablename = ${table} order by 1`).map(({ schemaname }) => schemaname)
+  const schemasWith = async (table) =>
+    (await gate`select schemaname from pg_tables where tablename = ${table} order by 1`).map(
+      ({ schemaname }) => schemaname
+    )
 
   const patient = await interrupted('0001_slow')
   await gate`select pg_advisory_unlock(7)`
   const { code, stdout } = await patient.ended
-  t.same([code, statuses(JSON.parse(stdout))], [130, { central: 'current', one: 'changed', two: 'skipped' }], 'lets the tenant under way finish, and begins no other')
+  t.same(
+    [code, statuses(JSON.parse(stdout))],
+    [130, { central: 'current', one: 'changed', two: 'skipped' }],
+    'lets the tenant under way finish, and begins no other'
+  )
   t.same(await schemasWith('0001_slow'), ['tenant_one'])
 
   const hasty = await interrupted('0002_slow')

@@ -47,7 +47,9 @@ export async function project (t, files: Record<string, string>, { peers = [], e
     })
     children.push(child)
     const output = { stdout: '', stderr: '' }
-    for (const name of ['stdout', 'stderr']) child[name].setEncoding('utf8').on('data', (text) => { output[name] += text })
+    for (const name of ['stdout', 'stderr']) {
+      child[name].setEncoding('utf8').on('data', (text) => { output[name] += text })
+    }
     return {
       child,
       output,

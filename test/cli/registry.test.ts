@@ -14,16 +14,44 @@ t.test('a tenant goes through its whole life in an app with no other plugin, and
   }, { env: { DATABASE_URL: await server.newDatabase() } })
   const statusAfter = async (...args) => (await json(...args)).value[0].tenant.status
 
-  t.match(await json('create', 'acme', '--id', '7', '--domain', 'a.test, b.test', '--type', 'team', '--data', '{"plan":"pro"}'), {
-    code: 0, stderr: /^$/, value: { id: '7', slug: 'acme', status: 'active', domains: ['a.test', 'b.test'], type: 'team', data: { plan: 'pro' } }
-  })
+  t.match(
+    await json(
+      'create',
+      'acme',
+      '--id',
+      '7',
+      '--domain',
+      'a.test, b.test',
+      '--type',
+      'team',
+      '--data',
+      '{"plan":"pro"}'
+    ),
+    {
+      code: 0,
+      stderr: /^$/,
+      value: {
+        id: '7',
+        slug: 'acme',
+        status: 'active',
+        domains: ['a.test', 'b.test'],
+        type: 'team',
+        data: { plan: 'pro' }
+      }
+    }
+  )
   t.match(await json('create', 'ACME'), { code: 1, value: { error: { code: 'FST_TENANCY_CONFLICT' } } })
-  t.match(await json('create', 'north', '--parent', 'acme', '--no-provision'), { value: { parentId: '7', status: 'provisioning' } })
+  t.match(await json('create', 'north', '--parent', 'acme', '--no-provision'), {
+    value: { parentId: '7', status: 'provisioning' }
+  })
   const mixed = await json('suspend', 'north', 'acme')
   t.same([mixed.code, statuses(mixed.value)], [1, { north: 'failed', acme: 'done' }], 'one failure stops no other')
   t.same((await json('provision', '--all')).value.map(({ tenant }) => tenant.status).sort(), ['active', 'suspended'])
   t.equal(await statusAfter('up', 'acme'), 'active')
-  t.equal(await statusAfter('down', 'acme', '--message', 'Back soon', '--retry-after', '5', '--secret', 's3'), 'maintenance')
+  t.equal(
+    await statusAfter('down', 'acme', '--message', 'Back soon', '--retry-after', '5', '--secret', 's3'),
+    'maintenance'
+  )
 
   t.same((await json('domain', 'add', 'acme', 'C.test')).value.domains, ['a.test', 'b.test', 'c.test'])
   t.match(await cli('domain', 'remove', 'acme', 'A.test'), { code: 0, stdout: /domains +b.test, c.test\n/ })
@@ -67,7 +95,9 @@ t.test('what ends with the process is said to', async (t) => {
 t.test('tenants are named loosely, and a doubtful name stops all work', async (t) => {
   const { cli, json, has } = await project(t, {
     'app.js': memoryApp("await tenants.create({ id: 'MixEd', slug: 'b2' }); await tenants.suspend('MixEd')"),
-    'touch.js': "import { writeFileSync } from 'node:fs'\nexport default ({ tenant }) => { writeFileSync('touched', ''); return tenant.id }"
+    'touch.js':
+      "import { writeFileSync } from 'node:fs'\nexport default ({ tenant }) => { writeFileSync('touched', ''); " +
+      'return tenant.id }'
   })
   t.match(await cli('run', 'touch.js', '--tenants', 'acme,nope,nil'), { code: 1, stderr: /"nope" or "nil"/ })
   t.match(await cli('run', 'touch.js', '--tenants', 'acme,B2'), { code: 1, stderr: /Write slug:b2 or id:b2/ })
@@ -88,20 +118,40 @@ t.test('a script runs as each tenant, and one that fails stops no other', async 
     }`,
     'empty.js': 'export const x = 1'
   }, { peers: ['tsx'] })
-  t.match(await cli('run', 'fix.ts', '--concurrency', '1'), { code: 1, stdout: /^hello acme\nhello bolt\nacme +failed +bad \\u\{1b\}\[2J row \(at .*fix.ts:3:\d+\)\n.*\n1 failed, 1 done\n$/ })
-  t.match(await json('run', 'fix.ts'), { code: 1, stderr: /hello/, value: [{ tenantId: 'a1', error: { message: 'bad \x1b[2J row' } }, { value: { rows: '1' } }] })
+  t.match(await cli('run', 'fix.ts', '--concurrency', '1'), {
+    code: 1,
+    stdout:
+      /^hello acme\nhello bolt\nacme +failed +bad \\u\{1b\}\[2J row \(at .*fix.ts:3:\d+\)\n.*\n1 failed, 1 done\n$/
+  })
+  t.match(await json('run', 'fix.ts'), {
+    code: 1,
+    stderr: /hello/,
+    value: [{ tenantId: 'a1', error: { message: 'bad \x1b[2J row' } }, { value: { rows: '1' } }]
+  })
   t.match(await cli('run', 'empty.js'), { code: 1, stderr: /must export a function/ })
 })
 
 t.test("a tenant's text cannot steer the terminal, and its secrets are masked", async (t) => {
-  const data = { name: 'a\x1b[31m\u202e\u009b', dsn: 'postgres://me:hunter2@db/x', keywords: 'host=db password=hunter2', mail: { apiKey: 'hunter2' }, tokens: 5 }
-  const { cli } = await project(t, { 'app.js': memoryApp(`await tenants.update('a1', { type: 'x\\x1b[2Jy', data: ${JSON.stringify(data)} })`) })
+  const data = {
+    name: 'a\x1b[31m\u202e\u009b',
+    dsn: 'postgres://me:hunter2@db/x',
+    keywords: 'host=db password=hunter2',
+    mail: { apiKey: 'hunter2' },
+    tokens: 5
+  }
+  const { cli } = await project(t, {
+    'app.js': memoryApp(`await tenants.update('a1', { type: 'x\\x1b[2Jy', data: ${JSON.stringify(data)} })`)
+  })
   for (const args of [['list'], ['show', 'acme'], ['list', '--json']]) {
     const { stdout } = await cli(...args)
     t.match(stdout, 'acme')
     t.notMatch(stdout, /hunter2|[^\n -~]/, args.join(' '))
   }
-  t.has(JSON.parse((await cli('show', 'acme', '--json')).stdout).data, { name: data.name, dsn: 'postgres://me:***@db/x', tokens: 5 })
+  t.has(JSON.parse((await cli('show', 'acme', '--json')).stdout).data, {
+    name: data.name,
+    dsn: 'postgres://me:***@db/x',
+    tokens: 5
+  })
 })
 
 t.test('wrong usage exits with 2 before the app is loaded', async (t) => {

@@ -17,10 +17,20 @@ t.test('routes lists what a tenant is served, with no template engine installed'
         app.siteRoutes(async (site) => site.get('/', ok), { site: 'north' })
       }`
   })
-  const served = async (...args) => (await json('routes', ...args)).value.routes.map(({ method, url, site }) => `${method} ${url} ${site}`)
-  t.same(await served('--tenant', 'NORTH'), ['GET / north', 'GET /early null', 'GET /health null', 'GET /p/:name acme', 'POST /quote acme'])
+  const served = async (...args) =>
+    (await json('routes', ...args)).value.routes.map(({ method, url, site }) => `${method} ${url} ${site}`)
+  t.same(await served('--tenant', 'NORTH'), [
+    'GET / north',
+    'GET /early null',
+    'GET /health null',
+    'GET /p/:name acme',
+    'POST /quote acme'
+  ])
   t.same(await served('--tenant', 'bolt'), ['GET / null', 'GET /early null', 'GET /health null', 'GET /p/:id null'])
   t.equal((await served()).length, 9)
-  t.match(await cli('routes', '--tenant', 'acme'), { code: 0, stdout: /^Sites: acme\n\nMETHOD .*\n(?:.*\n)*POST +\/quote +tenant +acme +quote\n$/ })
+  t.match(await cli('routes', '--tenant', 'acme'), {
+    code: 0,
+    stdout: /^Sites: acme\n\nMETHOD .*\n(?:.*\n)*POST +\/quote +tenant +acme +quote\n$/
+  })
   t.match(await cli('routes', '--tenant', 'nobody'), { stderr: /No tenant has the slug or id "nobody"/ })
 })

@@ -11,13 +11,24 @@ t.jobs = 2
 
 /** On a pseudo-terminal, whose screen is `stdout`. */
 function onTerminal ({ launch, bin }, ...args) {
-  const running = launch(['script', '--quiet', '--return', '--command', `exec ${[...bin, ...args].map(shellWord).join(' ')}`, '/dev/null'])
+  const running = launch([
+    'script',
+    '--quiet',
+    '--return',
+    '--command',
+    `exec ${[...bin, ...args].map(shellWord).join(' ')}`,
+    '/dev/null'
+  ])
   const sees = (text) => until(() => running.output.stdout.includes(text))
   return { ...running, sees, type: (keys) => running.child.stdin.write(keys) }
 }
 
 t.test('purge asks first, and only a yes goes on', options, async (t) => {
-  const made = await project(t, { 'app.js': memoryApp("await tenants.delete('a1'); app.tenancy.addProvisioner('x', { purge: () => console.log('DESTROYED') })") })
+  const made = await project(t, {
+    'app.js': memoryApp(
+      "await tenants.delete('a1'); app.tenancy.addProvisioner('x', { purge: () => console.log('DESTROYED') })"
+    )
+  })
   for (const [keys, code] of [['\n', 1], ['no\n', 1], ['\x04', 1], ['\x03', 130], [' Yes \n', 0]]) {
     const terminal = onTerminal(made, 'purge', 'acme')
     await terminal.sees('Go on? [y/N]')
@@ -45,8 +56,15 @@ t.test('a bar shows progress on a terminal only, and Ctrl-C lets the running ten
 
 t.test('a rollback does not go on if the plan changed while the question stood', options, async (t) => {
   const env = { DATABASE_URL: await (await testPostgres(t)).newDatabase() }
-  const step = (name) => ({ [`tenant/${name}.sql`]: `create table "${name}" ()`, [`tenant/${name}.down.sql`]: `drop table "${name}"` })
-  const made = await project(t, { 'app.js': DATABASE_APP, ...MIGRATIONS, ...step('0001_a') }, { peers: ['drizzle-orm'], env })
+  const step = (name) => ({
+    [`tenant/${name}.sql`]: `create table "${name}" ()`,
+    [`tenant/${name}.down.sql`]: `drop table "${name}"`
+  })
+  const made = await project(
+    t,
+    { 'app.js': DATABASE_APP, ...MIGRATIONS, ...step('0001_a') },
+    { peers: ['drizzle-orm'], env }
+  )
   await made.cli('create', 'acme')
   const terminal = onTerminal(made, 'rollback')
   await terminal.sees('Go on?')

@@ -13,7 +13,9 @@ await query(server.url, "create role hosted login password 'pw' createdb creater
 
 const setups = {
   'a superuser': async () => ({ url: await server.newDatabase() }),
-  'an owner with only CREATEDB and CREATEROLE': async () => ({ url: Object.assign(new URL(await server.newDatabase('owner hosted')), { username: 'hosted', password: 'pw' }).href }),
+  'an owner with only CREATEDB and CREATEROLE': async () => ({
+    url: Object.assign(new URL(await server.newDatabase('owner hosted')), { username: 'hosted', password: 'pw' }).href
+  }),
   PgBouncer: async (t) => ({ url: await testPgBouncer(t, await server.newDatabase(), 1), pooler: 'transaction' })
 }
 const names = async (db) => (await db.select().from(projects).orderBy(projects.name)).map(({ name }) => name)
@@ -23,9 +25,18 @@ for (const [setup, connect] of Object.entries(setups)) {
     t.test(`${isolation} mode, with ${setup}`, { skip: setup === 'PgBouncer' && pgbouncer.skip }, async (t) => {
       const { url, ...options } = await connect(t)
       // One connection, so that each tenant follows the other on it.
-      const { app, tenancy, add } = await databaseApp(t, url, { isolation, maxConnections: isolation === 'database' ? 3 : 1, maxConnectionsPerTenant: 1, ...options })
+      const { app, tenancy, add } = await databaseApp(t, url, {
+        isolation,
+        maxConnections: isolation === 'database' ? 3 : 1,
+        maxConnectionsPerTenant: 1,
+        ...options
+      })
       const { db } = tenancy
-      const atBoot = db.select({ name: projects.name }).from(projects).where(eq(projects.plan, sql.placeholder('plan'))).prepare('by_plan')
+      const atBoot = db
+        .select({ name: projects.name })
+        .from(projects)
+        .where(eq(projects.plan, sql.placeholder('plan')))
+        .prepare('by_plan')
       const { projects: relational } = db.query
       app.get('/', async () => (await names(db)).join())
       const [a, b] = [await add('a'), await add('b')]
@@ -37,7 +48,9 @@ for (const [setup, connect] of Object.entries(setups)) {
         t.equal(ofA.tenantId, 'a')
         t.same([await names(a), await names(b), await a.$count(projects)], [['of a'], ['of b'], 1])
         t.same(await valuesOf(b, sql`select name from projects where id > ${0}`), ['of b'])
-        t.same(await a.select({ seats: plans.seats }).from(projects).innerJoin(plans, eq(plans.name, projects.plan)), [{ seats: 10 }])
+        t.same(await a.select({ seats: plans.seats }).from(projects).innerJoin(plans, eq(plans.name, projects.plan)), [
+          { seats: 10 }
+        ])
         const recent = a.$with('recent').as(a.select().from(projects))
         t.same(await a.with(recent).select({ name: recent.name }).from(recent), [{ name: 'of a' }])
         t.equal((await a.update(projects).set({ plan: null }).where(eq(projects.id, ofB.id))).count, 0)
@@ -45,11 +58,22 @@ for (const [setup, connect] of Object.entries(setups)) {
       })
 
       t.test('values of every kind come back as they went in, for one tenant after another', async (t) => {
-        const values = { priority: 'high', history: ['low', 'high'], details: { a: ['"', 1] }, due: new Date(1e12), done: false, cost: '1.50', big: 2n ** 60n, file: Buffer.from([0, 92, 255]) }
+        const values = {
+          priority: 'high',
+          history: ['low', 'high'],
+          details: { a: ['"', 1] },
+          due: new Date(1e12),
+          done: false,
+          cost: '1.50',
+          big: 2n ** 60n,
+          file: Buffer.from([0, 92, 255])
+        }
         for (const [own, project] of [[a, ofA], [b, ofB], [a, ofA]]) {
           const [{ id }] = await own.insert(tasks).values({ projectId: project.id, ...values }).returning()
           t.has((await own.select().from(tasks).where(eq(tasks.priority, 'high')))[0], values)
-          t.has(await own.query.projects.findMany({ with: { tasks: true } }), [{ name: project.name, tasks: [{ id, history: values.history }] }])
+          t.has(await own.query.projects.findMany({ with: { tasks: true } }), [
+            { name: project.name, tasks: [{ id, history: values.history }] }
+          ])
           await own.delete(tasks)
         }
       })
@@ -59,9 +83,19 @@ for (const [setup, connect] of Object.entries(setups)) {
           t.same(await tenancy.run(id, () => atBoot.execute({ plan: 'pro' })), [{ name: `of ${id}` }])
           t.equal((await tenancy.run(id, () => relational.findFirst())).name, `of ${id}`)
         }
-        const made = await tenancy.run('a', () => [db.select().from(projects), relational.findMany(), db.execute('select 1'), db.$count(projects)])
-        for (const late of made) await t.rejects(tenancy.run('b', () => late), { ...code('WRONG_SCOPE'), statusCode: 500 })
-        await t.rejects(tenancy.run('a', () => db.transaction((tx) => tenancy.run('b', () => tx.select().from(projects)))), code('WRONG_SCOPE'))
+        const made = await tenancy.run('a', () => [
+          db.select().from(projects),
+          relational.findMany(),
+          db.execute('select 1'),
+          db.$count(projects)
+        ])
+        for (const late of made) {
+          await t.rejects(tenancy.run('b', () => late), { ...code('WRONG_SCOPE'), statusCode: 500 })
+        }
+        await t.rejects(
+          tenancy.run('a', () => db.transaction((tx) => tenancy.run('b', () => tx.select().from(projects)))),
+          code('WRONG_SCOPE')
+        )
         await t.rejects(async () => await db.select().from(projects), code('NO_TENANT'))
         await t.rejects(db.transaction(async () => {}), code('NO_TENANT'))
         t.same(await tenancy.run('b', () => names(a)), ['of a'])
@@ -70,18 +104,41 @@ for (const [setup, connect] of Object.entries(setups)) {
       t.test('200 interleaved requests each see their own rows', async (t) => {
         const port = await listen(app)
         const ids = Array.from({ length: 200 }, (_, n) => 'ab'[n % 2])
-        t.same(await Promise.all(ids.map(async (id) => (await overHttp(port, `${id}.app.test`)).body)), ids.map((id) => `of ${id}`))
-        const [after] = await query(url, "select current_user = session_user as own, coalesce(current_setting('tenancy.tenant_id', true), '') as tenant")
+        t.same(
+          await Promise.all(ids.map(async (id) => (await overHttp(port, `${id}.app.test`)).body)),
+          ids.map((id) => `of ${id}`)
+        )
+        const [after] = await query(
+          url,
+          "select current_user = session_user as own, coalesce(current_setting('tenancy.tenant_id', " +
+            "true), '') as tenant"
+        )
         t.same(after, { own: true, tenant: '' })
       })
 
       t.test('transactions commit, roll back, nest and take an isolation level', async (t) => {
-        await t.rejects(a.transaction(async (tx) => { await tx.insert(projects).values({ name: 'lost' }); tx.rollback() }), { message: 'Rollback' })
+        await t.rejects(
+          a.transaction(async (tx) => {
+            await tx.insert(projects).values({ name: 'lost' })
+            tx.rollback()
+          }),
+          { message: 'Rollback' }
+        )
         await a.transaction(async (tx) => {
           await tx.insert(projects).values({ name: 'kept' })
-          t.equal(await sqlState(tx.transaction((inner) => inner.insert(projects).values([{ name: 'undone' }, { name: 'kept' }]))), '23505')
-          await tx.transaction((inner) => inner.transaction((innermost) => innermost.insert(projects).values({ name: 'nested' })))
-          t.same([await valuesOf(tx, 'show transaction_isolation'), (await tx.query.projects.findMany()).length], [['serializable'], 3])
+          t.equal(
+            await sqlState(
+              tx.transaction((inner) => inner.insert(projects).values([{ name: 'undone' }, { name: 'kept' }]))
+            ),
+            '23505'
+          )
+          await tx.transaction((inner) =>
+            inner.transaction((innermost) => innermost.insert(projects).values({ name: 'nested' }))
+          )
+          t.same(
+            [await valuesOf(tx, 'show transaction_isolation'), (await tx.query.projects.findMany()).length],
+            [['serializable'], 3]
+          )
         }, { isolationLevel: 'serializable' })
         t.same(await names(a), ['kept', 'nested', 'of a'])
         t.equal(await sqlState(a.transaction((tx) => tx.delete(projects), { accessMode: 'read only' })), '25006')
@@ -90,8 +147,15 @@ for (const [setup, connect] of Object.entries(setups)) {
           await tx.execute('select 1 / 0').catch(() => {})
         })
         t.equal(await sqlState(swallowed), '22012', 'an aborted transaction is never reported as committed')
-        await t.rejects(a.transaction((tx) => Promise.all([tx.transaction(() => sleep(5)), tx.transaction(async () => {})])), code('UNSAFE_STATEMENT'))
-        await t.rejects(async () => await a.insert(projects).values({ name: 'kept' }), { message: /^A database query failed$/, query: /insert/, cause: { code: '23505' } })
+        await t.rejects(
+          a.transaction((tx) => Promise.all([tx.transaction(() => sleep(5)), tx.transaction(async () => {})])),
+          code('UNSAFE_STATEMENT')
+        )
+        await t.rejects(async () => await a.insert(projects).values({ name: 'kept' }), {
+          message: /^A database query failed$/,
+          query: /insert/,
+          cause: { code: '23505' }
+        })
         await a.delete(projects).where(sql`name <> 'of a'`)
       })
 
@@ -118,27 +182,55 @@ for (const [setup, connect] of Object.entries(setups)) {
       })
 
       t.test('nothing that a tenant leaves in the session reaches the next', async (t) => {
-        await a.execute('create temp table projects as select * from projects; create temp table copy as select * from projects')
+        await a.execute(
+          'create temp table projects as select * from projects; create temp table copy as select * from projects'
+        )
         t.same(await names(b), ['of b'])
         await a.execute('create temp table copy as select * from projects')
         t.equal(await sqlState(b.execute('select 1 / 0')), '22012')
-        t.equal(await sqlState(b.execute('select * from copy')), '42P01', 'even after a failure has undone one cleaning')
+        t.equal(
+          await sqlState(b.execute('select * from copy')),
+          '42P01',
+          'even after a failure has undone one cleaning'
+        )
         await a.execute('create temp table copy as select * from projects')
         t.equal(await sqlState(tenancy.central.db.execute('select * from copy')), '42P01')
         await a.execute('declare kept cursor with hold for select * from projects')
         t.equal(await sqlState(b.execute('fetch all from kept')), '34000')
-        await a.execute("select set_config('app.secret', 'of a', false), nextval(pg_get_serial_sequence('projects', 'id'))")
+        await a.execute(
+          "select set_config('app.secret', 'of a', false), nextval(pg_get_serial_sequence('projects', 'id'))"
+        )
         t.notSame(await valuesOf(b, "select current_setting('app.secret', true)"), ['of a'])
         t.equal(await sqlState(b.execute('select lastval()')), '55000')
       })
 
       t.test('raw SQL that would undo the binding is refused', async (t) => {
-        for (const text of ['commit', 'select 1; END; select * from projects', '/* x */ begin', 'set role postgres', 'reset role', 'set local role none', 'set local "tenancy.tenant_id" = b', 'set timezone = utc', 'listen x']) {
+        for (const text of [
+          'commit',
+          'select 1; END; select * from projects',
+          '/* x */ begin',
+          'set role postgres',
+          'reset role',
+          'set local role none',
+          'set local "tenancy.tenant_id" = b',
+          'set timezone = utc',
+          'listen x'
+        ]) {
           await t.rejects(async () => await a.execute(text), code('UNSAFE_STATEMENT'), text)
-          await t.rejects(a.transaction((tx) => tx.execute(text)), code('UNSAFE_STATEMENT'), `${text}, in a transaction`)
+          await t.rejects(
+            a.transaction((tx) => tx.execute(text)),
+            code('UNSAFE_STATEMENT'),
+            `${text}, in a transaction`
+          )
         }
         t.equal(await sqlState(a.execute('do $$ begin commit; delete from projects; end $$')), '2D000')
-        t.same(await a.transaction(async (tx) => { await tx.execute("set local work_mem = '7MB'"); return await valuesOf(tx, 'show work_mem') }), ['7MB'])
+        t.same(
+          await a.transaction(async (tx) => {
+            await tx.execute("set local work_mem = '7MB'")
+            return await valuesOf(tx, 'show work_mem')
+          }),
+          ['7MB']
+        )
         t.same(await valuesOf(a, "select 'a; commit'"), ['a; commit'])
       })
 

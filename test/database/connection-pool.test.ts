@@ -14,7 +14,12 @@ const files = { '0000_notes': 'create table notes (body text)' }
 const OURS = "select count(*)::int as count from pg_stat_activity where application_name = 'fastify-tenancy database'"
 
 t.test('200 database tenants run on a budget of 20 with no failure', async (t) => {
-  const { app, tenancy, tenants } = await databaseApp(t, await server.newDatabase(), { files, isolation: 'database', maxConnections: 20, acquireTimeout: 60_000 })
+  const { app, tenancy, tenants } = await databaseApp(t, await server.newDatabase(), {
+    files,
+    isolation: 'database',
+    maxConnections: 20,
+    acquireTimeout: 60_000
+  })
   app.post('/', async ({ tenancy: { db, tenant } }) => {
     await db.transaction((tx) => tx.execute(sql`insert into notes values (${tenant.id})`))
     return (await valuesOf(db, 'select distinct body from notes')).join()
@@ -26,7 +31,11 @@ t.test('200 database tenants run on a budget of 20 with no failure', async (t) =
   })()
   const ids = Array.from({ length: 200 }, (_, n) => `t${n}`)
   await forEachLimited(ids, 4, async (id) => { await tenants.create({ id }) })
-  const answers = await Promise.all([...ids, ...ids].map(async (id) => (await app.inject({ method: 'POST', url: '/', headers: { host: `${id}.app.test` } })).body))
+  const answers = await Promise.all(
+    [...ids, ...ids].map(
+      async (id) => (await app.inject({ method: 'POST', url: '/', headers: { host: `${id}.app.test` } })).body
+    )
+  )
   t.same(answers, [...ids, ...ids])
   t.has(tenancy.stats().connections, { default: { max: 20, inUse: 0, idle: 20, waiting: 0 } })
   await app.close()
@@ -38,15 +47,33 @@ t.test('200 database tenants run on a budget of 20 with no failure', async (t) =
 })
 
 t.test('a held transaction commits, while those who need its slot wait in order or time out clearly', async (t) => {
-  const { tenancy, add } = await databaseApp(t, await server.newDatabase(), { files, maxConnections: 1, acquireTimeout: 300 })
+  const { tenancy, add } = await databaseApp(t, await server.newDatabase(), {
+    files,
+    maxConnections: 1,
+    acquireTimeout: 300
+  })
   const [a, b, c] = [await add('a'), await add('b', { isolation: 'database' }), await add('c')]
   for (const db of [a, b, c]) await db.execute('select')
   const [held, release] = [gate(), gate()]
-  const holding = a.transaction(async (tx) => { await tx.execute("insert into notes values ('kept')"); held.open(); await release.opened })
+  const holding = a.transaction(async (tx) => {
+    await tx.execute("insert into notes values ('kept')")
+    held.open()
+    await release.opened
+  })
   await held.opened
-  await t.rejects(async () => await b.execute('select'), { ...code('DATABASE_BUSY'), statusCode: 503, headers: { 'retry-after': '1' }, message: /300 ms/ })
+  await t.rejects(async () => await b.execute('select'), {
+    ...code('DATABASE_BUSY'),
+    statusCode: 503,
+    headers: { 'retry-after': '1' },
+    message: /300 ms/
+  })
   const order = []
-  const waiting = [[c, 'c1'], [c, 'c2'], [c, 'c3'], [a, 'a1']].map(([db, name]) => db.execute('select').then(() => order.push(name)))
+  const waiting = [
+    [c, 'c1'],
+    [c, 'c2'],
+    [c, 'c3'],
+    [a, 'a1']
+  ].map(([db, name]) => db.execute('select').then(() => order.push(name)))
   await until(() => tenancy.stats().connections.default.waiting === 4)
   release.open()
   await Promise.all([holding, ...waiting])
@@ -66,16 +93,26 @@ t.test('one tenant cannot take every connection', async (t) => {
 })
 
 t.test('transactions that each ask for a second connection all end', async (t) => {
-  const { tenancy, add } = await databaseApp(t, await server.newDatabase(), { files, maxConnections: 2, acquireTimeout: 200 })
+  const { tenancy, add } = await databaseApp(t, await server.newDatabase(), {
+    files,
+    maxConnections: 2,
+    acquireTimeout: 200
+  })
   const db = await add('a')
-  const outcomes = await Promise.allSettled(Array.from({ length: 10 }, () => db.transaction(async () => await db.execute('select'))))
+  const outcomes = await Promise.allSettled(
+    Array.from({ length: 10 }, () => db.transaction(async () => await db.execute('select')))
+  )
   t.same(outcomes.filter(({ reason }) => reason !== undefined && reason.code !== 'FST_TENANCY_DATABASE_BUSY'), [])
   t.has(tenancy.stats().connections.default, { inUse: 0, waiting: 0 })
   t.same(await valuesOf(db, 'select 1'), [1])
 })
 
 t.test('a forgotten transaction gives its connection back, and a callback\'s own network error costs none', async (t) => {
-  const { add } = await databaseApp(t, await server.newDatabase(), { files, maxConnections: 1, idleTransactionTimeout: 500 })
+  const { add } = await databaseApp(t, await server.newDatabase(), {
+    files,
+    maxConnections: 1,
+    idleTransactionTimeout: 500
+  })
   const db = await add('a')
   const { open, opened } = gate()
   const forgotten = db.transaction(() => opened)
@@ -89,7 +126,12 @@ t.test('a forgotten transaction gives its connection back, and a callback\'s own
 
 t.test('a server that is down or silent gives 503 in time, and service returns with it', async (t) => {
   const proxy = await testProxy(t, await server.newDatabase())
-  const { add } = await databaseApp(t, proxy.url, { files, maxConnections: 2, statementTimeout: 300, options: { connect_timeout: 2 } })
+  const { add } = await databaseApp(t, proxy.url, {
+    files,
+    maxConnections: 2,
+    statementTimeout: 300,
+    options: { connect_timeout: 2 }
+  })
   const db = await add('a')
   for (const fault of ['cut', 'stall', 'forget']) {
     await Promise.all([db.execute('select pg_sleep(0.02)'), db.execute('select pg_sleep(0.02)')])

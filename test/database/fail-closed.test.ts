@@ -28,7 +28,10 @@ t.test('a missing schema or table never falls through to the rows in public', as
   t.equal(await sqlState(own.select().from(projects)), '42501')
   t.equal(await sqlState(own.insert(projects).values({ name: 'stray' })), '42501')
   await query(url, `drop schema ${name} cascade`)
-  await t.rejects(async () => await own.select().from(projects), { ...code('NOT_PROVISIONED'), message: /schema is missing/ })
+  await t.rejects(async () => await own.select().from(projects), {
+    ...code('NOT_PROVISIONED'),
+    message: /schema is missing/
+  })
   await t.rejects(own.transaction(async () => t.fail('the callback ran')), code('NOT_PROVISIONED'))
   t.same(await query(url, 'select name from public.projects'), [{ name: 'shared row' }])
 })
@@ -68,14 +71,28 @@ t.test('in row mode what no policy protects is unreadable, and is named at boot 
   const { add } = await databaseApp(t, url, options)
   const [a, b] = [await add('a'), await add('b')]
   await b.insert(projects).values({ name: 'of b' })
-  for (const name of ['plain', 'emptied', 'widened', 'bypassing', 'frozen', 'central_users']) t.equal(await sqlState(a.execute(`select * from ${name}`)), '42501', name)
-  t.same([await valuesOf(a, 'select name from safe'), await valuesOf(a, 'select name from projects'), await valuesOf(b, 'select name from safe')], [[], [], ['of b']])
+  for (const name of ['plain', 'emptied', 'widened', 'bypassing', 'frozen', 'central_users']) {
+    t.equal(await sqlState(a.execute(`select * from ${name}`)), '42501', name)
+  }
+  t.same(
+    [
+      await valuesOf(a, 'select name from safe'),
+      await valuesOf(a, 'select name from projects'),
+      await valuesOf(b, 'select name from safe')
+    ],
+    [[], [], ['of b']]
+  )
 
   const { lines, server: logging } = logged()
   const { tenancy } = await databaseApp(t, url, { ...options, server: logging })
   const expected = [
-    'cross-tenant-foreign-key tasks_parent_fkey', 'cross-tenant-unique tasks_email_key', 'unprotected-table public.emptied',
-    'unprotected-table public.plain', 'unprotected-table public.widened', 'unsafe-view public.bypassing', 'unsafe-view public.frozen'
+    'cross-tenant-foreign-key tasks_parent_fkey',
+    'cross-tenant-unique tasks_email_key',
+    'unprotected-table public.emptied',
+    'unprotected-table public.plain',
+    'unprotected-table public.widened',
+    'unsafe-view public.bypassing',
+    'unsafe-view public.frozen'
   ]
   t.same(lines.map(({ kind, subject }) => `${kind} ${subject}`).sort(), expected)
   t.same((await tenancy.doctor()).map(({ kind, subject }) => `${kind} ${subject}`).sort(), expected)
@@ -98,7 +115,9 @@ t.test('a table that loses its policy loses its grant, in the same migration or 
 t.test('a table that PUBLIC can read stops the boot', async (t) => {
   const url = await server.newDatabase()
   await query(url, 'create table secrets (id int); grant select on secrets to public')
-  for (const isolation of ['row', 'schema']) await t.rejects(databaseApp(t, url, { isolation }), { ...code('BAD_OPTION'), message: /"secrets".*PUBLIC/ })
+  for (const isolation of ['row', 'schema']) {
+    await t.rejects(databaseApp(t, url, { isolation }), { ...code('BAD_OPTION'), message: /"secrets".*PUBLIC/ })
+  }
 })
 
 t.test('a writable shared table takes writes, and one that is no longer declared is closed', async (t) => {
@@ -116,7 +135,12 @@ t.test('plain tables need no Drizzle schema, and no role if none has a policy', 
   const notes = pgTable('notes', { id: integer(), noteBody: text() })
   for (const isolation of ['schema', 'database']) {
     const files = { '0000_notes': 'create table notes (id int, note_body text)' }
-    const { tenancy, folder, add } = await databaseApp(t, await server.newDatabase(), { files, isolation, role: false, casing: 'snake_case' })
+    const { tenancy, folder, add } = await databaseApp(t, await server.newDatabase(), {
+      files,
+      isolation,
+      role: false,
+      casing: 'snake_case'
+    })
     const [a, b] = [await add('a'), await add('b')]
     await a.insert(notes).values({ id: 1, noteBody: 'of a' })
     t.same([await a.select().from(notes), await b.select().from(notes)], [[{ id: 1, noteBody: 'of a' }], []])
@@ -127,12 +151,23 @@ t.test('plain tables need no Drizzle schema, and no role if none has a policy', 
 })
 
 t.test('each mode works with the least rights that the manual names', async (t) => {
-  await query(server.url, `
+  await query(
+    server.url,
+    `
     create role app login password 'hunter2'; create role admin login password 'hunter2' createdb createrole; grant app to admin;
-    create role for_rows; create role for_schemas; create role bypassing bypassrls; create role stranger; grant for_rows, for_schemas, bypassing to app`)
+    create role for_rows; create role for_schemas; create role bypassing bypassrls; create role stranger; grant for_rows, for_schemas, bypassing to app`
+  )
   const url = as(await server.newDatabase('owner app'), 'app')
-  await t.rejects(databaseApp(t, url), { ...code('BAD_OPTION'), message: /CREATEROLE, set adminUrl, or name an existing role/ })
-  for (const [name, message] of [['bypassing', /ignore policies/], ['app', /ignore policies/], ['stranger', /Grant it/], ['nobody', /does not exist/]]) {
+  await t.rejects(databaseApp(t, url), {
+    ...code('BAD_OPTION'),
+    message: /CREATEROLE, set adminUrl, or name an existing role/
+  })
+  for (const [name, message] of [
+    ['bypassing', /ignore policies/],
+    ['app', /ignore policies/],
+    ['stranger', /Grant it/],
+    ['nobody', /does not exist/]
+  ]) {
     await t.rejects(databaseApp(t, url, { role: { schema: name } }), { ...code('BAD_OPTION'), message }, name)
   }
 
@@ -141,7 +176,10 @@ t.test('each mode works with the least rights that the manual names', async (t) 
   t.same(await valuesOf(await named.add('b', { isolation: 'row' }), 'select current_user::text'), ['for_rows'])
   await t.rejects(named.add('c', { isolation: 'database' }), { cause: { message: /CREATEDB, or set adminUrl/ } })
 
-  const withAdmin = await databaseApp(t, as(await server.newDatabase('owner app'), 'app'), { isolation: 'database', adminUrl: as(server.url, 'admin') })
+  const withAdmin = await databaseApp(t, as(await server.newDatabase('owner app'), 'app'), {
+    isolation: 'database',
+    adminUrl: as(server.url, 'admin')
+  })
   await (await withAdmin.add('c')).insert(projects).values({ name: 'x' })
   await withAdmin.tenants.delete('c')
   await t.resolves(withAdmin.tenants.purge('c'))
@@ -164,21 +202,39 @@ t.test('two apps in one database cannot share their rows', async (t) => {
   await (await databaseApp(t, url, { files: PLAIN, isolation: 'row' })).add(1)
   const second = await databaseApp(t, url, { files: PLAIN, isolation: 'row', core: { namespace: 'other' } })
   await t.rejects(second.add(1), { cause: { message: /another namespace/ } })
-  await t.resolves((await databaseApp(t, url, { files: PLAIN, isolation: 'row', rowSchema: 'others', core: { namespace: 'other' } })).add(1))
+  await t.resolves(
+    (
+      await databaseApp(t, url, { files: PLAIN, isolation: 'row', rowSchema: 'others', core: { namespace: 'other' } })
+    ).add(1)
+  )
 })
 
 t.test('a bad option fails at boot, names its cure and shows no password', async (t) => {
   const url = await server.newDatabase()
   const bad = [
-    [{ url: undefined }, /environment variable/], [{ url: 'mysql://u:hunter2@h/d' }, /must look like/], [{ isolation: 'rows' }, /isolation must be one of/],
-    [{ maxConnections: 0 }, /maxConnections/], [{ servers: { eu: 'postgres://u:hunter2@h/d' } }, /servers.eu must be an object/],
-    [{ servers: { default: { url } } }, /other than "default"/], [{ options: { max: 5 } }, /"max"/], [{ prefix: 'x'.repeat(24) }, /23 characters/],
-    [{ prefix: 'pg_' }, /prefix/], [{ role: false }, /has a policy/], [{ role: false, schema: {}, isolation: 'row' }, /Row isolation/],
-    [{ role: { row: 'r', schema: 'r' } }, /must differ/], [{ role: 'app' }, /role must be an object/], [{ sharedTables: { read: [5] } }, /sharedTables.read/],
-    [{ rowSchema: 'tenancy' }, /rowSchema/], [{ pooler: 'session' }, /pooler/], [{ cache: {} }, /"cache"/], [{ migrations: './nowhere' }, /nowhere/]
+    [{ url: undefined }, /environment variable/],
+    [{ url: 'mysql://u:hunter2@h/d' }, /must look like/],
+    [{ isolation: 'rows' }, /isolation must be one of/],
+    [{ maxConnections: 0 }, /maxConnections/],
+    [{ servers: { eu: 'postgres://u:hunter2@h/d' } }, /servers.eu must be an object/],
+    [{ servers: { default: { url } } }, /other than "default"/],
+    [{ options: { max: 5 } }, /"max"/],
+    [{ prefix: 'x'.repeat(24) }, /23 characters/],
+    [{ prefix: 'pg_' }, /prefix/],
+    [{ role: false }, /has a policy/],
+    [{ role: false, schema: {}, isolation: 'row' }, /Row isolation/],
+    [{ role: { row: 'r', schema: 'r' } }, /must differ/],
+    [{ role: 'app' }, /role must be an object/],
+    [{ sharedTables: { read: [5] } }, /sharedTables.read/],
+    [{ rowSchema: 'tenancy' }, /rowSchema/],
+    [{ pooler: 'session' }, /pooler/],
+    [{ cache: {} }, /"cache"/],
+    [{ migrations: './nowhere' }, /nowhere/]
   ]
   for (const [options, message] of bad) {
-    const error = await databaseApp(t, url, { ...options, ...'url' in options && { url: options.url ?? '' } }).catch((error) => error)
+    const error = await databaseApp(t, url, { ...options, ...('url' in options && { url: options.url ?? '' }) }).catch(
+      (error) => error
+    )
     t.match(error, { code: /^FST_TENANCY_BAD_/, message })
     t.notMatch(error.message, /hunter2/)
   }

@@ -5,12 +5,21 @@ import { query, testPostgres } from '../helpers/postgres.js'
 
 const server = await testPostgres(t, { settings: { autovacuum: 'off' } })
 
-/** How many entries of the table and its indexes the work reads. A session reports its counts as it ends, so the work must close its app. */
+/**
+ * How many entries of the table and its indexes the work reads. A session reports its counts as it ends, so the work
+ * must close its app.
+ */
 async function readsOf (url: string, table: string, work: () => Promise<void>): Promise<number> {
   const count = async () => {
-    await until(async () => (await query(url, "select from pg_stat_activity where application_name like 'fastify-tenancy%'")).length === 0)
-    const [{ reads }] = await query(url, `select (seq_tup_read + (select sum(idx_tup_read) from pg_stat_all_indexes where relid = s.relid))::int as reads
-      from pg_stat_all_tables s where relid = '${table}'::regclass`)
+    await until(
+      async () =>
+        (await query(url, "select from pg_stat_activity where application_name like 'fastify-tenancy%'")).length === 0
+    )
+    const [{ reads }] = await query(
+      url,
+      `select (seq_tup_read + (select sum(idx_tup_read) from pg_stat_all_indexes where relid = s.relid))::int as reads
+      from pg_stat_all_tables s where relid = '${table}'::regclass`
+    )
     return reads
   }
   const before = await count()
@@ -26,12 +35,19 @@ t.test('a boot finds every site of shared rows without reading every placement',
     await add(rowSchema)
     await app.close()
   }
-  await query(url, `insert into tenancy.placements (tenant_id, isolation, server, schema, state, adopted, attempt)
-    select tenant_id || n, isolation, server, schema, state, adopted, attempt from tenancy.placements, generate_series(1, 5000) as n; analyze`)
+  await query(
+    url,
+    `insert into tenancy.placements (tenant_id, isolation, server, schema, state, adopted, attempt)
+    select tenant_id || n, isolation, server, schema, state, adopted, attempt from tenancy.placements, generate_series(1, 5000) as n; analyze`
+  )
 
   const warned = []
   const logger = { level: 'warn', stream: { write: (line) => warned.push(JSON.parse(line).subject) } }
-  const reads = await readsOf(url, 'tenancy.placements', async () => await (await databaseApp(t, url, { isolation: 'schema', files, server: { logger } })).app.close())
+  const reads = await readsOf(
+    url,
+    'tenancy.placements',
+    async () => await (await databaseApp(t, url, { isolation: 'schema', files, server: { logger } })).app.close()
+  )
   t.same(warned.sort(), ['north.bare', 'south.bare', 'west.bare'])
   t.ok(reads < 100, `${reads} entries`)
 })

@@ -18,40 +18,70 @@ const notes = tenantTable('notes', columns)
 const everyone = pgView('everyone', columns).with({ securityInvoker: true }).as(sql`select name from customers`)
 const schema = { customers, boards, notes, everyone }
 const files = { '0000_init': await migrationOf(schema) }
-const names = (db, table = 'customers') => valuesOf(db, `select name from ${table} order by 1`).then((values) => values.join())
+const names = (db, table = 'customers') =>
+  valuesOf(db, `select name from ${table} order by 1`).then((values) => values.join())
 
-/** own has the branches north and south, and north has dock. other is a stranger. Each has one row, named after it, in each table. */
+/**
+ * own has the branches north and south, and north has dock. other is a stranger. Each has one row, named after it, in
+ * each table.
+ */
 async function familyApp (t, { url = undefined, accounts = undefined, ...options } = {}) {
   url ??= await server.newDatabase()
   const built = await databaseApp(t, url, { files, schema, isolation: 'row', ...options })
   const { app, tenancy, tenants } = built
-  if (accounts !== undefined) await app.register(tenantAccounts, { user: (request) => request.user, memberships: () => [], ...accounts })
+  if (accounts !== undefined) {
+    await app.register(tenantAccounts, { user: (request) => request.user, memberships: () => [], ...accounts })
+  }
   async function add (id, parentId = null, more = {}) {
     await tenants.create({ id, parentId, ...more })
-    await tenancy.run(id, async ({ db }) => { for (const table of [customers, boards, notes]) await db.insert(table).values({ name: id }) })
+    await tenancy.run(id, async ({ db }) => {
+      for (const table of [customers, boards, notes]) { await db.insert(table).values({ name: id }) }
+    })
   }
-  if (await tenants.get('own') === null) for (const [id, parentId] of [['own'], ['north', 'own'], ['south', 'own'], ['dock', 'north'], ['other']]) await add(id, parentId)
-  return { ...built, url, add, sees: (id, table) => tenancy.run(id, ({ db }) => names(db, table)), model: (id, sharing) => tenants.update(id, { sharing }) }
+  if ((await tenants.get('own')) === null) {
+    for (const [id, parentId] of [['own'], ['north', 'own'], ['south', 'own'], ['dock', 'north'], ['other']]) {
+      await add(id, parentId)
+    }
+  }
+  return {
+    ...built,
+    url,
+    add,
+    sees: (id, table) => tenancy.run(id, ({ db }) => names(db, table)),
+    model: (id, sharing) => tenants.update(id, { sharing })
+  }
 }
 
 t.test('each model reads what it says, and only in tables with sharing', async (t) => {
   const { sees, model, tenancy } = await familyApp(t)
   t.same([await sees('own'), await sees('north')], ['own', 'north'])
   await model('north', 'Shared')
-  t.same([await sees('north'), await sees('north', 'notes'), await sees('south'), await sees('own')], ['dock,north,own,south', 'north', 'south', 'own'])
+  t.same(
+    [await sees('north'), await sees('north', 'notes'), await sees('south'), await sees('own')],
+    ['dock,north,own,south', 'north', 'south', 'own']
+  )
   await model('dock', 'inherit')
   await model('own', 'inherit')
   t.same([await sees('dock'), await sees('own')], ['dock,north,own,south', 'own'])
   await model('own', 'shared')
   await model('north', 'inherit')
-  t.same([await sees('north'), await sees('dock')], ['dock,north,own,south', 'dock'], 'a parent that inherits passes nothing on')
+  t.same(
+    [await sees('north'), await sees('dock')],
+    ['dock,north,own,south', 'dock'],
+    'a parent that inherits passes nothing on'
+  )
   await model('other', 'shared')
   t.equal(await sees('other'), 'other')
 
   await tenancy.run('north', async ({ db }) => {
     t.equal(await names(db, 'everyone'), 'dock,north,own,south')
     t.equal((await db.query.customers.findMany()).length, 4)
-    t.same(await valuesOf(db, 'select c.name || n.name from customers c cross join notes n order by 1'), ['docknorth', 'northnorth', 'ownnorth', 'southnorth'])
+    t.same(await valuesOf(db, 'select c.name || n.name from customers c cross join notes n order by 1'), [
+      'docknorth',
+      'northnorth',
+      'ownnorth',
+      'southnorth'
+    ])
     t.equal(await db.transaction((tx) => tx.transaction((inner) => names(inner))), 'dock,north,own,south')
     await t.rejects(db.execute('set local tenancy.readable_ids = \'{other}\''), code('UNSAFE_STATEMENT'))
   })
@@ -65,13 +95,23 @@ t.test('tenants that take turns on one connection keep their own lists, whatever
   for (const id of odd) await add(id, 'root', { sharing: 'shared' })
   await model('north', 'shared')
   const all = [...odd, 'root'].sort().join()
-  const expected = { north: 'dock,north,own,south', south: 'south', other: 'other', ...Object.fromEntries(odd.map((id) => [id, all])) }
+  const expected = {
+    north: 'dock,north,own,south',
+    south: 'south',
+    other: 'other',
+    ...Object.fromEntries(odd.map((id) => [id, all]))
+  }
   const ids = Array.from({ length: 25 }, () => Object.keys(expected)).flat()
-  t.same(await Promise.all(ids.map((id) => sees(id, 'customers').then((seen) => seen.split(',').sort().join()))), ids.map((id) => expected[id].split(',').sort().join()))
+  t.same(
+    await Promise.all(ids.map((id) => sees(id, 'customers').then((seen) => seen.split(',').sort().join()))),
+    ids.map((id) => expected[id].split(',').sort().join())
+  )
 })
 
 t.test('a tenant writes only its own rows unless the table says otherwise, and never relabels one', async (t) => {
-  const { model, tenancy, url } = await familyApp(t, { accounts: { sharingModels: { all: async ({ family }) => [...await family(), COMMON_ID] } } })
+  const { model, tenancy, url } = await familyApp(t, {
+    accounts: { sharingModels: { all: async ({ family }) => [...await family(), COMMON_ID] } }
+  })
   await tenancy.central.db.insert(boards).values({ name: 'common', tenantId: COMMON_ID })
   await model('north', 'all')
   await tenancy.run('north', async ({ db }) => {
@@ -81,23 +121,55 @@ t.test('a tenant writes only its own rows unless the table says otherwise, and n
     t.equal((await db.delete(boards).where(sql`name in ('south!', 'other', 'common')`)).count, 1)
     for (const table of ['customers', 'boards']) {
       for (const id of ['own', 'other', COMMON_ID]) {
-        t.equal(await sqlState(db.execute(`insert into ${table} values ('x', '${id}')`)), '42501', `insert ${table} as ${id}`)
-        t.equal(await sqlState(db.execute(`update ${table} set tenant_id = '${id}' where tenant_id = 'north'`)), '42501', `give ${table} to ${id}`)
+        t.equal(
+          await sqlState(db.execute(`insert into ${table} values ('x', '${id}')`)),
+          '42501',
+          `insert ${table} as ${id}`
+        )
+        t.equal(
+          await sqlState(db.execute(`update ${table} set tenant_id = '${id}' where tenant_id = 'north'`)),
+          '42501',
+          `give ${table} to ${id}`
+        )
       }
       t.equal(await sqlState(db.execute(`truncate ${table}`)), '42501')
     }
-    t.equal(await sqlState(db.execute('update boards set tenant_id = \'north\' where tenant_id = \'own\'')), '42501', 'taking a row')
-    t.equal(await sqlState(db.execute('merge into boards b using (values (1)) v on b.tenant_id = \'own\' when matched then update set tenant_id = \'dock\'')), '42501')
+    t.equal(
+      await sqlState(db.execute("update boards set tenant_id = 'north' where tenant_id = 'own'")),
+      '42501',
+      'taking a row'
+    )
+    t.equal(
+      await sqlState(
+        db.execute(
+          "merge into boards b using (values (1)) v on b.tenant_id = 'own' when matched then update set " +
+            "tenant_id = 'dock'"
+        )
+      ),
+      '42501'
+    )
     t.equal((await db.execute('update customers set tenant_id = \'north\' where tenant_id = \'own\'')).count, 0)
   })
   t.equal(await names(tenancy.central.db), 'dock,north!,other,own,south')
   t.equal(await names(tenancy.central.db, 'boards'), 'common,dock!,north!,other,own!')
-  t.equal((await tenancy.central.db.update(boards).set({ tenantId: 'own' }).where(eq(boards.name, 'dock!'))).count, 1, 'the owner of the table may')
+  t.equal(
+    (await tenancy.central.db.update(boards).set({ tenantId: 'own' }).where(eq(boards.name, 'dock!'))).count,
+    1,
+    'the owner of the table may'
+  )
 
   await query(url, 'drop trigger tenancy_keep_tenant on boards; drop policy tenancy_delete on customers')
   await databaseApp(t, url, { files, schema, isolation: 'row' })
-  t.equal(await sqlState(tenancy.run('north', ({ db }) => db.execute('update boards set tenant_id = \'north\''))), '42501', 'a boot puts the trigger back')
-  t.equal(await sqlState(tenancy.run('north', ({ db }) => names(db))), '42501', 'and closes a table that has lost a policy')
+  t.equal(
+    await sqlState(tenancy.run('north', ({ db }) => db.execute("update boards set tenant_id = 'north'"))),
+    '42501',
+    'a boot puts the trigger back'
+  )
+  t.equal(
+    await sqlState(tenancy.run('north', ({ db }) => names(db))),
+    '42501',
+    'and closes a table that has lost a policy'
+  )
 })
 
 t.test('the user model follows the request\'s user', async (t) => {
@@ -116,19 +188,36 @@ t.test('the user model follows the request\'s user', async (t) => {
     request.before = await names(request.tenancy.db)
     request.user = request.headers.user
   }
-  const read = async (request) => [request.before, await names(tenancy.db), await tenancy.db.transaction((tx) => names(tx)), await tenancy.run('north', ({ db }) => names(db))].join(' ')
+  const read = async (request) =>
+    [
+      request.before,
+      await names(tenancy.db),
+      await tenancy.db.transaction((tx) => names(tx)),
+      await tenancy.run('north', ({ db }) => names(db))
+    ].join(' ')
   app.get('/', { preHandler: [authenticate, requireMember()] }, read).get('/open', { preHandler: authenticate }, read)
   app.get('/drain', { preHandler: authenticate }, async () => {
     const job = async ({ db }) => `${await names(db)} ${await tenancy.run('north', (scope) => names(scope.db))}`
-    return `${await tenancy.runSerialized(tenancy.serialize(), job)} ${(await tenancy.each(job, { tenants: ['north'] }))[0].value}`
+    return (
+      `${await tenancy.runSerialized(tenancy.serialize(), job)} ` +
+      `${(await tenancy.each(job, { tenants: ['north'] }))[0].value}`
+    )
   })
   const port = await listen(app)
-  const as = async (user, path = '/') => (await overHttp(port, 'north.app.test', path, { headers: user ? { user } : {} })).body
+  const as = async (user, path = '/') =>
+    (await overHttp(port, 'north.app.test', path, { headers: user ? { user } : {} })).body
   const answer = (seen) => `north ${seen} ${seen} ${seen}`
-  t.same(await Promise.all([as('north+south+other'), as('north'), as('north+own+dock', '/open'), as('', '/open')]), ['north,south', 'north', 'dock,north,own', 'north'].map(answer))
+  t.same(
+    await Promise.all([as('north+south+other'), as('north'), as('north+own+dock', '/open'), as('', '/open')]),
+    ['north,south', 'north', 'dock,north,own', 'north'].map(answer)
+  )
   t.same(calls, ['north', 'north', 'north'], 'memberships are read once a request, and may query the tenant')
   t.equal(await sees('north'), 'north', 'with no request')
-  t.equal(await as('north+south', '/drain'), 'north north north north', 'a job does not borrow the user of the request that starts it')
+  t.equal(
+    await as('north+south', '/drain'),
+    'north north north north',
+    'a job does not borrow the user of the request that starts it'
+  )
 })
 
 t.test('a model of the app\'s own needs no migration, and one that fails closes only tables with sharing', async (t) => {
@@ -145,7 +234,11 @@ t.test('a model of the app\'s own needs no migration, and one that fails closes 
   await model('other', 'common')
   await model('dock', 'upward')
   t.same([await sees('other'), await sees('dock'), await sees('own')], ['all,other', 'dock,own', 'own'])
-  for (const [name, expected] of [['throws', 'boom'], ['text', 'FST_TENANCY_BAD_OPTION'], ['junk', 'FST_TENANCY_BAD_OPTION']]) {
+  for (const [name, expected] of [
+    ['throws', 'boom'],
+    ['text', 'FST_TENANCY_BAD_OPTION'],
+    ['junk', 'FST_TENANCY_BAD_OPTION']
+  ]) {
     await model('dock', name)
     t.same([await sqlState(sees('dock')), await sees('dock', 'notes')], [expected, 'dock'], name)
   }
@@ -159,7 +252,9 @@ t.test('a model of the app\'s own needs no migration, and one that fails closes 
 })
 
 t.test('a family in several places gets an error, and never fewer rows', async (t) => {
-  const { add, model, sees, tenancy, tenants } = await familyApp(t, { servers: { eu: { url: await server.newDatabase() } } })
+  const { add, model, sees, tenancy, tenants } = await familyApp(t, {
+    servers: { eu: { url: await server.newDatabase() } }
+  })
   await model('own', 'shared')
   for (const database of [{ isolation: 'schema' }, { isolation: 'database' }, { server: 'eu' }]) {
     const { id } = await tenants.create({ parentId: 'own', sharing: 'shared', database })
@@ -173,10 +268,20 @@ t.test('a family in several places gets an error, and never fewer rows', async (
       })
     }
     await t.rejects(sees('own'), { message: new RegExp(id) })
-    t.match(await tenancy.doctor(), [{ kind: 'split-family', tenantId: 'own' }, { kind: 'split-family', tenantId: id }].sort((a, b) => a.tenantId < b.tenantId ? -1 : 1))
+    t.match(
+      await tenancy.doctor(),
+      [
+        { kind: 'split-family', tenantId: 'own' },
+        { kind: 'split-family', tenantId: id }
+      ].sort((a, b) => (a.tenantId < b.tenantId ? -1 : 1))
+    )
     t.equal(await sees('south'), 'south', 'a closed member is not affected')
     await tenants.update(id, { parentId: null })
-    t.same([await sees('own'), await sees(id)], ['dock,north,own,south', ''], 'alone it is whole, and the refused insert is undone')
+    t.same(
+      [await sees('own'), await sees(id)],
+      ['dock,north,own,south', ''],
+      'alone it is whole, and the refused insert is undone'
+    )
   }
   await add('lone', null, { sharing: 'shared', database: { isolation: 'schema' } })
   t.equal(await sees('lone'), 'lone')
@@ -225,20 +330,36 @@ t.test('sharing adds no round trip, and uses the tenant index', async (t) => {
   }
   t.same([await trips('south'), await trips('north')], [10, 10])
   await query(url, 'insert into customers select n, n % 500 from generate_series(1, 20000) n; analyze customers')
-  t.match((await tenancy.run('north', ({ db }) => valuesOf(db, 'explain select * from customers'))).join('\n'), /Index Cond: \(tenant_id = ANY/)
+  t.match(
+    (await tenancy.run('north', ({ db }) => valuesOf(db, 'explain select * from customers'))).join('\n'),
+    /Index Cond: \(tenant_id = ANY/
+  )
 })
 
 t.test('a tenant column of another type shares too, and only with ids that are spelt as Postgres spells them', async (t) => {
-  const typed = { ints: tenantTable('ints', { org: integer() }, { column: 'org', sharing: true, sharedWrites: true }), uuids: tenantTable('uuids', { org: uuid() }, { column: 'org', sharing: true }) }
-  const { tenancy, tenants } = await databaseApp(t, await server.newDatabase(), { files: { '0000_ints': await migrationOf({ ints: typed.ints }) }, isolation: 'row' })
-  for (const [id, parentId] of [['1'], ['2', '1'], ['3'], ['03', '1']]) await tenants.create({ id, parentId, sharing: 'shared' })
+  const typed = {
+    ints: tenantTable('ints', { org: integer() }, { column: 'org', sharing: true, sharedWrites: true }),
+    uuids: tenantTable('uuids', { org: uuid() }, { column: 'org', sharing: true })
+  }
+  const { tenancy, tenants } = await databaseApp(t, await server.newDatabase(), {
+    files: { '0000_ints': await migrationOf({ ints: typed.ints }) },
+    isolation: 'row'
+  })
+  for (const [id, parentId] of [['1'], ['2', '1'], ['3'], ['03', '1']]) {
+    await tenants.create({ id, parentId, sharing: 'shared' })
+  }
   for (const id of ['1', '2', '3']) await tenancy.run(id, ({ db }) => db.insert(typed.ints).values({}))
   t.same(await tenancy.run('2', ({ db }) => valuesOf(db, 'select org from ints order by 1')), [1, 2])
   t.equal(await sqlState(tenancy.run('2', ({ db }) => db.execute('update ints set org = 2'))), '42501')
 
-  const other = await databaseApp(t, await server.newDatabase(), { files: { '0000_uuids': await migrationOf({ uuids: typed.uuids }) }, isolation: 'row' })
+  const other = await databaseApp(t, await server.newDatabase(), {
+    files: { '0000_uuids': await migrationOf({ uuids: typed.uuids }) },
+    isolation: 'row'
+  })
   const owner = await other.tenants.create({ sharing: 'shared' })
-  await other.tenancy.run(await other.tenants.create({ parentId: owner.id }), ({ db }) => db.insert(typed.uuids).values({}))
+  await other.tenancy.run(await other.tenants.create({ parentId: owner.id }), ({ db }) =>
+    db.insert(typed.uuids).values({})
+  )
   t.equal(await other.tenancy.run(owner, ({ db }) => db.$count(typed.uuids)), 1)
 })
 
@@ -247,12 +368,31 @@ t.test('a private table becomes a shared one by a migration', async (t) => {
   app.get('/', async (request) => await names(request.tenancy.db, 'notes'))
   const shared = { notes: tenantTable('notes', columns, { sharing: true }) }
   await model('own', 'shared')
-  await folder.add('0001_open', 'drop policy tenancy_isolation on notes;' + (await migrationOf(shared)).split('--> statement-breakpoint').filter((each) => /POLICY "tenancy_(?!base)/.test(each)).join(''))
+  await folder.add(
+    '0001_open',
+    'drop policy tenancy_isolation on notes;' +
+      (await migrationOf(shared))
+        .split('--> statement-breakpoint')
+        .filter((each) => /POLICY "tenancy_(?!base)/.test(each))
+        .join('')
+  )
   await tenancy.migrations.run()
   t.same([await ask(app, 'own.app.test'), await sees('north', 'notes')], ['dock,north,own,south', 'north'])
   t.throws(() => tenantTable('x', columns, { sharedWrites: true }), { ...code('BAD_OPTION'), message: /Add sharing/ })
-  const child = (options, action) => getTableConfig(tenantTable('x', columns, { ...options, extra: (table) => [tenantForeignKey({ columns: [table.name], foreignColumns: [boards.name], ...action })] }))
-  for (const action of [{ onDelete: 'cascade' }, { onDelete: 'set default' }, { onUpdate: 'cascade' }]) t.throws(() => child({}, action), { ...code('BAD_OPTION'), message: /a sibling/ })
-  t.equal(child({}, { onDelete: 'restrict' }).foreignKeys.length + child({ sharing: true, sharedWrites: true }, { onDelete: 'cascade' }).foreignKeys.length, 2)
+  const child = (options, action) =>
+    getTableConfig(
+      tenantTable('x', columns, {
+        ...options,
+        extra: (table) => [tenantForeignKey({ columns: [table.name], foreignColumns: [boards.name], ...action })]
+      })
+    )
+  for (const action of [{ onDelete: 'cascade' }, { onDelete: 'set default' }, { onUpdate: 'cascade' }]) {
+    t.throws(() => child({}, action), { ...code('BAD_OPTION'), message: /a sibling/ })
+  }
+  t.equal(
+    child({}, { onDelete: 'restrict' }).foreignKeys.length +
+      child({ sharing: true, sharedWrites: true }, { onDelete: 'cascade' }).foreignKeys.length,
+    2
+  )
   t.throws(() => tenantTable('x', columns, { sharing: 'yes' }), code('BAD_OPTION'))
 })

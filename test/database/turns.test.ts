@@ -34,7 +34,10 @@ t.test('a waiter that a freed connection suits goes first, but the next in turn 
     const { take, give, served } = budgetOf(1)
     const connection = await take('first')
     const [patient, eager] = wishesFor(connection)
-    const all = [take('patient', patient).then(give), ...Array.from({ length: 20 }, (_, n) => take(`eager ${n}`, eager).then(give))]
+    const all = [
+      take('patient', patient).then(give),
+      ...Array.from({ length: 20 }, (_, n) => take(`eager ${n}`, eager).then(give))
+    ]
     give(connection)
     await Promise.all(all)
     t.equal(served.indexOf('patient') - 1, 16, name)
@@ -85,25 +88,39 @@ t.test('a favourite that another tenant has', async (t) => {
 })
 
 t.test('whatever is asked for, the limits hold, a tenant is served in order, and no one is left waiting', async (t) => {
-  const step = fc.record({ holder: fc.constantFrom('a', 'b', 'c', 'd'), key: fc.constantFrom('x', 'y'), favourite: fc.nat(5), after: fc.nat(2), holds: fc.nat(12) })
-  await fc.assert(fc.asyncProperty(fc.integer({ min: 1, max: 4 }), fc.array(step, { maxLength: 30 }), async (max, steps) => {
-    const { budget, open, take, give } = budgetOf(max, 1)
-    const [lent, last, work] = [new Set(), new Map(), []]
-    let isRight = true
-    for (const [index, { holder, key, favourite, after, holds }] of steps.entries()) {
-      for (let turn = 0; turn < after; turn++) await nextTurn()
-      work.push(take(holder, { key, favourite: [...open][favourite] }).then(async (connection) => {
-        isRight &&= connection.key === key && open.size <= max && !lent.has(connection) && !lent.has(holder) && index > (last.get(holder) ?? -1)
-        lent.add(connection).add(holder)
-        last.set(holder, index)
-        for (let turn = 0; turn < holds; turn++) await nextTurn()
-        lent.delete(connection)
-        lent.delete(holder)
-        give(connection)
-      }))
-    }
-    await Promise.all(work)
-    return isRight && budget.stats().inUse === 0 && budget.stats().waiting === 0
-  }), { seed: 7, numRuns: 300 })
+  const step = fc.record({
+    holder: fc.constantFrom('a', 'b', 'c', 'd'),
+    key: fc.constantFrom('x', 'y'),
+    favourite: fc.nat(5),
+    after: fc.nat(2),
+    holds: fc.nat(12)
+  })
+  await fc.assert(
+    fc.asyncProperty(fc.integer({ min: 1, max: 4 }), fc.array(step, { maxLength: 30 }), async (max, steps) => {
+      const { budget, open, take, give } = budgetOf(max, 1)
+      const [lent, last, work] = [new Set(), new Map(), []]
+      let isRight = true
+      for (const [index, { holder, key, favourite, after, holds }] of steps.entries()) {
+        for (let turn = 0; turn < after; turn++) await nextTurn()
+        work.push(take(holder, { key, favourite: [...open][favourite] }).then(async (connection) => {
+          isRight &&=
+            connection.key === key &&
+            open.size <= max &&
+            !lent.has(connection) &&
+            !lent.has(holder) &&
+            index > (last.get(holder) ?? -1)
+          lent.add(connection).add(holder)
+          last.set(holder, index)
+          for (let turn = 0; turn < holds; turn++) await nextTurn()
+          lent.delete(connection)
+          lent.delete(holder)
+          give(connection)
+        }))
+      }
+      await Promise.all(work)
+      return isRight && budget.stats().inUse === 0 && budget.stats().waiting === 0
+    }),
+    { seed: 7, numRuns: 300 }
+  )
   t.pass('for 300 sequences')
 })

@@ -30,7 +30,11 @@ export async function tablesOf (load: Load, { contexts }: { contexts: boolean })
     customers: tenantTable('customers', { body: text() }, { sharing: true }),
     boards: tenantTable('boards', { body: text() }, { sharing: true, sharedWrites: true }),
     tasks: tenantTable('tasks', { body: text(), project: integer() }, { contexts: { project: 'project' } }),
-    secrets: tenantTable('secrets', { body: text(), project: integer() }, { contexts: { project: { column: 'project', required: true } } })
+    secrets: tenantTable(
+      'secrets',
+      { body: text(), project: integer() },
+      { contexts: { project: { column: 'project', required: true } } }
+    )
   }
   return { used: { ...plain, ...later }, mapped }
 }
@@ -46,9 +50,18 @@ async function coreApp (load: Load, store: object, contexts: boolean, handoff: o
   app.get('/', async (request) => request.tenant.id)
   if (contexts) {
     const project = { key: () => null, resolve: (key) => ({ id: Number(key) }), id: ({ id }) => id }
-    const locale = { key: () => null, resolve: (id) => ({ id }), id: ({ id }) => id, serialize: ({ id }) => ({ tag: id }), deserialize: ({ tag }) => ({ id: tag }) }
+    const locale = {
+      key: () => null,
+      resolve: (id) => ({ id }),
+      id: ({ id }) => id,
+      serialize: ({ id }) => ({ tag: id }),
+      deserialize: ({ tag }) => ({ id: tag })
+    }
     await app.register(await load('context'), { contexts: { project, locale } })
-    await app.register(await load('handoff'), { ...handoff, onLogin: ({ userId, to }, request, reply) => reply.send(`${userId} ${to}`) })
+    await app.register(await load('handoff'), {
+      ...handoff,
+      onLogin: ({ userId, to }, request, reply) => reply.send(`${userId} ${to}`)
+    })
   }
   return app
 }
@@ -60,7 +73,10 @@ export async function fullApp (load: Load, { url, client, folder, contexts }) {
   await app.register(await load('cache'), { redis: client })
   await app.register(await load('redis'), { client })
   await app.register(await load('queue'), { connection: client })
-  await app.register(await load('storage'), { root: join(folder, 'storage'), secret: 'a secret for the fixtures and nothing else' })
+  await app.register(await load('storage'), {
+    root: join(folder, 'storage'),
+    secret: 'a secret for the fixtures and nothing else'
+  })
   return app
 }
 

@@ -6,12 +6,26 @@ import { ask, code, until } from '../helpers/app.js'
 import { valuesOf } from '../helpers/database.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { redisServer, testRedis } from '../helpers/redis.js'
-import { ACTIVE, BRANCH, BYPASS, cachedFor, DATABASE, fullApp, redisApp, ROW, SCHEMA, sqlOf, tablesOf, type Load } from './app.js'
+import {
+  ACTIVE,
+  BRANCH,
+  BYPASS,
+  cachedFor,
+  DATABASE,
+  fullApp,
+  redisApp,
+  ROW,
+  SCHEMA,
+  sqlOf,
+  tablesOf,
+  type Load
+} from './app.js'
 import { dumpFiles, restoreFiles, restoreRedis } from './snapshots.js'
 
 const load: Load = (entry) => import(`../../plugins/${entry}.js`)
 const fixtures = join(import.meta.dirname, 'fixtures')
-const bodies = async (db, table: string): Promise<string> => (await valuesOf(db, `select body from ${table} order by 1`)).join()
+const bodies = async (db, table: string): Promise<string> =>
+  (await valuesOf(db, `select body from ${table} order by 1`)).join()
 
 function open (app, link: string): Promise<string> {
   const { host, pathname, search } = new URL(link)
@@ -41,11 +55,16 @@ for (const name of await readdir(fixtures)) {
     await query(url, await read('central.sql'))
     await query(Object.assign(new URL(url), { pathname: database }).href, await read('tenant.sql'))
 
-    const apps = { postgres: await fullApp(load, { url, client, folder, contexts }), redis: await redisApp(load, { client, contexts }) }
+    const apps = {
+      postgres: await fullApp(load, { url, client, folder, contexts }),
+      redis: await redisApp(load, { client, contexts })
+    }
     t.teardown(() => Promise.all(Object.values(apps).map((app) => app.close())))
     const { tenancy } = apps.postgres
     const jobs = { mail: [], projects: [] }
-    tenancy.work('mail', (job) => { jobs.mail.push(`${job.id} for ${job.data.id} as ${tenancy.current?.id ?? 'central'}`) })
+    tenancy.work('mail', (job) => {
+      jobs.mail.push(`${job.id} for ${job.data.id} as ${tenancy.current?.id ?? 'central'}`)
+    })
     tenancy.work('projects', async (job, { db }) => { jobs.projects.push(await bodies(db, 'secrets')) })
     await Promise.all(Object.values(apps).map((app) => app.ready()))
 
@@ -54,8 +73,18 @@ for (const name of await readdir(fixtures)) {
       const { serialized, serializedWithContexts, login } = stores[store]
 
       await t.test(`the ${store} store finds its tenants by each name, and a branch by its owner`, async (t) => {
-        t.strictSame(await Promise.all(['acme.example', 'north.app.test', 'globex.app.test', 'big.app.test'].map((host) => ask(app, host))), ACTIVE)
-        t.hasStrict(await tenants.get(ROW), { slug: 'acme', domains: ['acme.example'], type: 'shop', data: { plan: 'pro', seats: 5 } })
+        t.strictSame(
+          await Promise.all(
+            ['acme.example', 'north.app.test', 'globex.app.test', 'big.app.test'].map((host) => ask(app, host))
+          ),
+          ACTIVE
+        )
+        t.hasStrict(await tenants.get(ROW), {
+          slug: 'acme',
+          domains: ['acme.example'],
+          type: 'shop',
+          data: { plan: 'pro', seats: 5 }
+        })
         t.strictSame((await tenants.list({ status: 'active' })).map(({ id }) => id).sort(), ACTIVE.toSorted())
         t.strictSame((await tenants.descendants(ROW)).map(({ id }) => id), [BRANCH])
         t.equal(await run(BRANCH, (scope) => scope.owner.id), ROW)
@@ -63,7 +92,11 @@ for (const name of await readdir(fixtures)) {
       })
 
       await t.test(`the ${store} store's bookkeeping holds maintenance, an earlier status, a retired id and an unfinished creation`, async (t) => {
-        t.match(await app.inject({ url: '/', headers: { host: 'paused.app.test' } }), { statusCode: 503, body: /Back soon/, headers: { 'retry-after': '7' } })
+        t.match(await app.inject({ url: '/', headers: { host: 'paused.app.test' } }), {
+          statusCode: 503,
+          body: /Back soon/,
+          headers: { 'retry-after': '7' }
+        })
         t.equal(await ask(app, 'paused.app.test', '/', { 'x-tenancy-bypass': BYPASS }), 'paused')
         t.equal((await tenants.restore('left')).status, 'suspended')
         await t.rejects(tenants.create({ id: 'gone' }), code('CONFLICT'))
@@ -74,14 +107,21 @@ for (const name of await readdir(fixtures)) {
         const heard = []
         t.teardown(on('updated', ({ tenant, remote }) => heard.push([tenant.id, remote]), { remote: true }))
         const { channel, payload } = notices[store]
-        await (store === 'redis' ? client.publish(channel, payload) : query(url, 'select pg_notify($1, $2)', [channel, payload]))
+        await (store === 'redis'
+          ? client.publish(channel, payload)
+          : query(url, 'select pg_notify($1, $2)', [channel, payload]))
         await until(() => heard.length > 0)
         t.strictSame(heard, [[ROW, true]])
       })
 
       await t.test(`a serialized scope is entered, over the ${store} store`, async (t) => {
         t.equal(await runSerialized(serialized, (scope) => scope.tenant.id), ROW)
-        if (contexts) t.same(await runSerialized(serializedWithContexts, (scope) => ({ ...scope.context })), { project: { id: 2 }, locale: { id: 'de' } })
+        if (contexts) {
+          t.same(await runSerialized(serializedWithContexts, (scope) => ({ ...scope.context })), {
+            project: { id: 2 },
+            locale: { id: 'de' }
+          })
+        }
       })
 
       if (contexts) {
@@ -95,7 +135,10 @@ for (const name of await readdir(fixtures)) {
       for (const [id, isolation] of [[ROW, 'row'], [BRANCH, 'row'], [SCHEMA, 'schema'], [DATABASE, 'database']]) {
         t.equal((await tenancy.placement(id)).isolation, isolation)
         t.equal(await tenancy.run(id, ({ db }) => bodies(db, 'notes')), id)
-        t.strictSame(await tenancy.run(id, ({ db }) => valuesOf(db, 'select current_user')), roles.filter((role) => role.includes(`_${isolation}_`)))
+        t.strictSame(
+          await tenancy.run(id, ({ db }) => valuesOf(db, 'select current_user')),
+          roles.filter((role) => role.includes(`_${isolation}_`))
+        )
       }
       t.equal((await tenancy.placement('half')).isolation, 'row', 'the one that was asked for before the upgrade')
       t.strictSame(await tenancy.doctor(), [])
@@ -103,9 +146,18 @@ for (const name of await readdir(fixtures)) {
 
     if (contexts) {
       await t.test('the policies for sharing and contexts still hold', async (t) => {
-        const sees = (id, table, keys = {}) => tenancy.run(id, (scope) => scope.withContext(keys, ({ db }) => bodies(db, table)))
-        t.strictSame([await sees(BRANCH, 'customers'), await sees(BRANCH, 'boards'), await sees(ROW, 'customers')], ['acme,north', 'acme,north', 'acme'])
-        for (const id of ACTIVE) t.strictSame([await sees(id, 'tasks', { project: 1 }), await sees(id, 'tasks')], [`${id} 1`, `${id} 1,${id} 2`])
+        const sees = (id, table, keys = {}) =>
+          tenancy.run(id, (scope) => scope.withContext(keys, ({ db }) => bodies(db, table)))
+        t.strictSame(
+          [await sees(BRANCH, 'customers'), await sees(BRANCH, 'boards'), await sees(ROW, 'customers')],
+          ['acme,north', 'acme,north', 'acme']
+        )
+        for (const id of ACTIVE) {
+          t.strictSame(
+            [await sees(id, 'tasks', { project: 1 }), await sees(id, 'tasks')],
+            [`${id} 1`, `${id} 1,${id} 2`]
+          )
+        }
         await t.rejects(sees(ROW, 'secrets'), code('NO_CONTEXT'))
       })
     }
@@ -116,22 +168,39 @@ for (const name of await readdir(fixtures)) {
         t.strictSame(await cache.get('value'), cachedFor(id))
         await cache.deleteByTag('tag')
         t.equal(await cache.has('value'), false)
-        const found = [redis.get('key'), storage.get('docs/Résumé.txt'), storage.disk('public').get('logo.txt'), open(apps.postgres, signedUrls[id])]
+        const found = [
+          redis.get('key'),
+          storage.get('docs/Résumé.txt'),
+          storage.disk('public').get('logo.txt'),
+          open(apps.postgres, signedUrls[id])
+        ]
         t.strictSame((await Promise.all(found)).map(String), [id, id, id, id])
       }
     })
 
     await t.test('waiting jobs run as their tenants, and a schedule is found by its id', async (t) => {
-      const expected = { mail: ['central', ...ACTIVE].map((id) => `job:1 for ${id} as ${id}`), projects: contexts ? ['acme 2'] : [] }
-      await until(() => jobs.mail.length >= expected.mail.length && jobs.projects.length >= expected.projects.length, 20_000)
+      const expected = {
+        mail: ['central', ...ACTIVE].map((id) => `job:1 for ${id} as ${id}`),
+        projects: contexts ? ['acme 2'] : []
+      }
+      await until(
+        () => jobs.mail.length >= expected.mail.length && jobs.projects.length >= expected.projects.length,
+        20_000
+      )
       t.strictSame(jobs, expected)
-      t.match(await tenancy.run(ROW, ({ queue }) => queue('reports').getJobScheduler('yearly')), { pattern: '0 0 1 1 *', template: { data: { id: ROW } } })
+      t.match(await tenancy.run(ROW, ({ queue }) => queue('reports').getJobScheduler('yearly')), {
+        pattern: '0 0 1 1 *',
+        template: { data: { id: ROW } }
+      })
     })
 
     await t.test('the ledgers take the next migration, and no earlier one again', async (t) => {
       await restoreFiles(folder, { 'migrations/0001_next.sql': 'alter table notes add column pinned boolean' })
       const results = await tenancy.migrations.run({ tenants: [ROW, SCHEMA, DATABASE] })
-      t.strictSame(results.map(({ status, migrations }) => [status, ...migrations]), Array(3).fill(['changed', '0001_next']))
+      t.strictSame(
+        results.map(({ status, migrations }) => [status, ...migrations]),
+        Array(3).fill(['changed', '0001_next'])
+      )
     })
 
     await t.test('a purge finds what the release made, and a new tenant with the id gets the same names', async (t) => {
@@ -141,7 +210,10 @@ for (const name of await readdir(fixtures)) {
         await tenancy.tenants.purge(id, { releaseId: true })
         await tenancy.tenants.create({ id, slug: isolation, database: { isolation } })
         t.hasStrict(await tenancy.placement(id), names)
-        t.strictSame(await tenancy.run(id, async ({ db, redis }) => [await bodies(db, 'notes'), await redis.get('key')]), ['', null])
+        t.strictSame(
+          await tenancy.run(id, async ({ db, redis }) => [await bodies(db, 'notes'), await redis.get('key')]),
+          ['', null]
+        )
       }
       t.strictSame(new Set(Object.values(await dumpFiles(join(folder, 'storage')))), new Set(['central', ROW, BRANCH]))
     })

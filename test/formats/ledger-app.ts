@@ -9,12 +9,16 @@ export const INSERTS = 140
 export const FIRST_FILES = {
   'central/20250101_plans.sql': '-- migrate:up\ncreate table plans (name text);\n-- migrate:down\ndelete from plans;\n',
   'shared/001_countries.up.sql': 'create table countries (code text)',
-  'tenant/0000_notes.sql': `${tenantTableSql('notes', 'body text')} create table guarded (id int); alter table guarded enable row level security`,
+  'tenant/0000_notes.sql':
+    `${tenantTableSql('notes', 'body text')} create table guarded (id int); alter table guarded enable ` +
+    'row level security',
   'tenant/0000_left_over.sql': 'select 1',
   'tenant/meta/_journal.json': '{ "entries": [{ "tag": "0000_notes" }] }'
 }
 
-export const PER_TENANT_FILES = { 'tenant/0001_welcome.sql': "-- tenancy:per-tenant\ninsert into notes (body) values ('welcome')" }
+export const PER_TENANT_FILES = {
+  'tenant/0001_welcome.sql': "-- tenancy:per-tenant\ninsert into notes (body) values ('welcome')"
+}
 
 /** None of its statements can run twice unnoticed. Releases rewrite the second and the third in different ways. */
 export const longFile = (last: string) => ({
@@ -29,7 +33,10 @@ export const longFile = (last: string) => ({
 export async function ledgerApp (load: Load, url: string, folder: string, files: Record<string, string>) {
   await writeFiles(folder, files)
   const app = Fastify()
-  await app.register((await load('tenancy')).default, { centralDomains: ['app.test'], store: (await load('stores/postgres')).postgresStore({ url }) })
+  await app.register((await load('tenancy')).default, {
+    centralDomains: ['app.test'],
+    store: (await load('stores/postgres')).postgresStore({ url })
+  })
   await app.register((await load('database')).default, {
     url, migrations: `${folder}/tenant`, centralMigrations: `${folder}/central`, sharedMigrations: `${folder}/shared`
   })

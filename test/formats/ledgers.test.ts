@@ -22,7 +22,11 @@ for (const name of await readdir(fixtures)) {
     const left = dump.includes('0001_welcome') ? '0002_long' : '0001_welcome 0002_long'
     t.same(brief(await migrations.run()), ['central current', `row changed ${left}`, `schema changed ${left}`])
     for (const id of Object.keys(TENANTS)) {
-      t.same(await run(id, ({ db }) => valuesOf(db, "select body from notes union all select nextval('counter')::text")), ['welcome', String(INSERTS + 1)], id)
+      t.same(
+        await run(id, ({ db }) => valuesOf(db, "select body from notes union all select nextval('counter')::text")),
+        ['welcome', String(INSERTS + 1)],
+        id
+      )
     }
     await t.resolves(run('schema', ({ db }) => db.execute('insert into guarded values (1)')))
   })

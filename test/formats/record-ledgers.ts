@@ -16,7 +16,12 @@ const owner = { teardown: (work) => teardowns.unshift(work) }
 try {
   const { url } = await testPostgres(owner)
   const folder = await folderOf(owner, {})
-  const app = await ledgerApp((entry) => import(pathToFileURL(resolve(checkout, `dist/plugins/${entry}.js`)).href), url, folder, FIRST_FILES)
+  const app = await ledgerApp(
+    (entry) => import(pathToFileURL(resolve(checkout, `dist/plugins/${entry}.js`)).href),
+    url,
+    folder,
+    FIRST_FILES
+  )
   owner.teardown(() => app.close())
   const { tenants, migrations } = app.tenancy
   for (const [id, isolation] of Object.entries(TENANTS)) await tenants.create({ id, database: { isolation } })
@@ -24,7 +29,9 @@ try {
   await migrations.run()
   const dump = execFileSync('pg_dump', ['--inserts', '--no-owner', url]).toString()
   const target = join(import.meta.dirname, 'ledger-fixtures', `${name}.sql`)
-  if (existsSync(target)) throw new Error(`The fixture ${name} exists, and a fixture never changes. Choose another name`)
+  if (existsSync(target)) {
+    throw new Error(`The fixture ${name} exists, and a fixture never changes. Choose another name`)
+  }
   // Less comments, and commands that only psql knows.
   await writeFile(target, dump.replace(/^(?:(?:--|\\).*)?\n/gm, ''))
 } finally {

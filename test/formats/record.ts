@@ -9,7 +9,20 @@ import postgres from 'postgres'
 import { until } from '../helpers/app.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { testRedis } from '../helpers/redis.js'
-import { ACTIVE, BRANCH, BYPASS, cachedFor, DATABASE, fullApp, redisApp, ROW, SCHEMA, sqlOf, tablesOf, type Load } from './app.js'
+import {
+  ACTIVE,
+  BRANCH,
+  BYPASS,
+  cachedFor,
+  DATABASE,
+  fullApp,
+  redisApp,
+  ROW,
+  SCHEMA,
+  sqlOf,
+  tablesOf,
+  type Load
+} from './app.js'
 import { dumpFiles, dumpRedis, restoreFiles } from './snapshots.js'
 
 const [name, checkout = '.'] = process.argv.slice(2)
@@ -47,7 +60,9 @@ async function fillRegistry ({ tenancy }, placed: (isolation: string) => object)
   return {
     serialized: await tenancy.run(ROW, () => tenancy.serialize()),
     ...contexts && {
-      serializedWithContexts: await tenancy.run(ROW, (scope) => scope.withContext({ project: 2, locale: 'de' }, () => tenancy.serialize())),
+      serializedWithContexts: await tenancy.run(ROW, (scope) =>
+        scope.withContext({ project: 2, locale: 'de' }, () => tenancy.serialize())
+      ),
       login: await lasting(() => tenancy.handoff(SCHEMA, { userId: 'ann', to: '/inbox' }))
     }
   }
@@ -63,7 +78,11 @@ async function fillResources ({ cache, redis, storage, queue }, id: string): Pro
 }
 
 function dumpDatabase (url: string, database: string): string {
-  const dump = execFileSync('pg_dump', ['--inserts', '--no-owner', Object.assign(new URL(url), { pathname: database }).href])
+  const dump = execFileSync('pg_dump', [
+    '--inserts',
+    '--no-owner',
+    Object.assign(new URL(url), { pathname: database }).href
+  ])
   // Comments, and commands that only psql knows.
   return dump.toString().replace(/^(?:(?:--|\\).*)?\n/gm, '')
 }
@@ -84,7 +103,10 @@ try {
   owner.teardown(() => second.close())
   await Promise.all([app.ready(), second.ready()])
   const { tenancy } = app
-  const stores = { postgres: await fillRegistry(app, (isolation) => ({ database: { isolation } })), redis: await fillRegistry(second, () => ({})) }
+  const stores = {
+    postgres: await fillRegistry(app, (isolation) => ({ database: { isolation } })),
+    redis: await fillRegistry(second, () => ({}))
+  }
 
   const signedUrls = { central: await fillResources(tenancy.central, 'central') }
   for (const id of ACTIVE) {
@@ -94,7 +116,9 @@ try {
       if (!contexts) return
       for (const table of [used.customers, used.boards]) await scope.db.insert(table).values({ body: id })
       for (const project of [1, 2]) {
-        for (const table of [used.tasks, used.secrets]) await scope.withContext({ project }, ({ db }) => db.insert(table).values({ body: `${id} ${project}` }))
+        for (const table of [used.tasks, used.secrets]) {
+          await scope.withContext({ project }, ({ db }) => db.insert(table).values({ body: `${id} ${project}` }))
+        }
       }
     })
   }
@@ -107,7 +131,12 @@ try {
   const sql = postgres(url)
   owner.teardown(() => sql.end())
   await sql.listen('tenancy', (payload) => { notices.postgres = { channel: 'tenancy', payload } })
-  await redis.client().on('pmessage', (pattern, channel, payload) => { notices.redis = { channel, payload } }).psubscribe('*:store:*')
+  await redis
+    .client()
+    .on('pmessage', (pattern, channel, payload) => {
+      notices.redis = { channel, payload }
+    })
+    .psubscribe('*:store:*')
   for (const each of [app, second]) await each.tenancy.tenants.update(ROW, { data: { seats: 5 } })
   await until(() => Object.keys(notices).length === 2)
 

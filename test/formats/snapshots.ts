@@ -3,7 +3,13 @@ import { mkdir, readdir, readFile, writeFile } from 'node:fs/promises'
 import { dirname, join, relative } from 'node:path'
 import type { Redis } from 'ioredis'
 
-type Stored = { string: string } | { bytes: string } | { hash: Record<string, string> } | { list: string[] } | { set: string[] } | { zset: Record<string, string> }
+type Stored =
+  | { string: string }
+  | { bytes: string }
+  | { hash: Record<string, string> }
+  | { list: string[] }
+  | { set: string[] }
+  | { zset: Record<string, string> }
 
 async function valueOf (client: Redis, key: string): Promise<Stored | undefined> {
   switch (await client.type(key)) {
@@ -11,13 +17,22 @@ async function valueOf (client: Redis, key: string): Promise<Stored | undefined>
       const bytes = await client.getBuffer(key)
       return bytes.toString().includes('\uFFFD') ? { bytes: bytes.toString('hex') } : { string: bytes.toString() }
     }
-    case 'hash': return { hash: await client.hgetall(key) }
-    case 'list': return { list: await client.lrange(key, 0, -1) }
-    case 'set': return { set: await client.smembers(key) }
+    case 'hash':
+      return { hash: await client.hgetall(key) }
+    case 'list':
+      return { list: await client.lrange(key, 0, -1) }
+    case 'set':
+      return { set: await client.smembers(key) }
     case 'zset': {
       // The cache's index has members that are not UTF-8.
       const members = await client.zrangeBuffer(key, '0', '-1')
-      return { zset: Object.fromEntries(await Promise.all(members.map(async (member) => [member.toString('latin1'), await client.zscore(key, member)]))) }
+      return {
+        zset: Object.fromEntries(
+          await Promise.all(
+            members.map(async (member) => [member.toString('latin1'), await client.zscore(key, member)])
+          )
+        )
+      }
     }
   }
 }
@@ -34,14 +49,24 @@ export async function restoreRedis (client: Redis, dump: Record<string, Stored>)
     else if ('bytes' in value) await client.set(key, Buffer.from(value.bytes, 'hex'))
     else if ('hash' in value) await client.hset(key, value.hash)
     else if ('list' in value) await client.rpush(key, ...value.list)
-    else if ('set' in value) await client.sadd(key, ...value.set)
-    else await client.zadd(key, ...Object.entries(value.zset).flatMap(([member, score]) => [score, Buffer.from(member, 'latin1')]))
+    else if ('set' in value) {
+      await client.sadd(key, ...value.set)
+    } else {
+      await client.zadd(
+        key,
+        ...Object.entries(value.zset).flatMap(([member, score]) => [score, Buffer.from(member, 'latin1')])
+      )
+    }
   }
 }
 
 export async function dumpFiles (root: string): Promise<Record<string, string>> {
-  const paths = (await readdir(root, { recursive: true, withFileTypes: true })).filter((each) => each.isFile()).map((each) => join(each.parentPath, each.name))
-  return Object.fromEntries(await Promise.all(paths.sort().map(async (path) => [relative(root, path), await readFile(path, 'utf8')])))
+  const paths = (await readdir(root, { recursive: true, withFileTypes: true }))
+    .filter((each) => each.isFile())
+    .map((each) => join(each.parentPath, each.name))
+  return Object.fromEntries(
+    await Promise.all(paths.sort().map(async (path) => [relative(root, path), await readFile(path, 'utf8')]))
+  )
 }
 
 export async function restoreFiles (root: string, dump: Record<string, string>): Promise<void> {

@@ -4,7 +4,10 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify from 'fastify'
 import tenancy from '../../plugins/tenancy.js'
 
-/** An app on the central domain app.test, with the tenants `a` (id A, domain a.example) and `b` (id B) unless told otherwise. */
+/**
+ * An app on the central domain app.test, with the tenants `a` (id A, domain a.example) and `b` (id B) unless told
+ * otherwise.
+ */
 export async function buildApp (t, options = {}, { seed = true, server = {} } = {}) {
   const app = Fastify({ forceCloseConnections: true, ...server })
   t.teardown(() => app.close())
@@ -37,10 +40,20 @@ export async function listen (app) {
 
 export function overHttp (port, host, path = '/', { headers = {}, body, ...options } = {}) {
   return new Promise((resolve, reject) => {
-    http.request({ host: '127.0.0.1', port, path, agent: false, headers: { host, ...headers }, ...options }, async (response) => {
-      const chunks = await response.toArray()
-      resolve({ statusCode: response.statusCode, headers: response.headers, body: Buffer.concat(chunks).toString() })
-    }).on('error', reject).end(body)
+    http
+      .request(
+        { host: '127.0.0.1', port, path, agent: false, headers: { host, ...headers }, ...options },
+        async (response) => {
+          const chunks = await response.toArray()
+          resolve({
+            statusCode: response.statusCode,
+            headers: response.headers,
+            body: Buffer.concat(chunks).toString()
+          })
+        }
+      )
+      .on('error', reject)
+      .end(body)
   })
 }
 

@@ -12,10 +12,14 @@ const kit = createRequire(import.meta.url)('drizzle-kit/api')
 const { plans, ...tenantSchema } = schema
 
 /** What drizzle-kit writes for a schema. */
-export const migrationOf = async (tables) => (await kit.generateMigration(kit.generateDrizzleJson({}), kit.generateDrizzleJson(tables))).join('--> statement-breakpoint\n')
+export const migrationOf = async (tables) =>
+  (await kit.generateMigration(kit.generateDrizzleJson({}), kit.generateDrizzleJson(tables))).join(
+    '--> statement-breakpoint\n'
+  )
 
 export const INITIAL = await migrationOf(tenantSchema)
-export const SHARED = "create table plans (name text primary key, seats integer not null); insert into plans values ('pro', 10)"
+export const SHARED =
+  "create table plans (name text primary key, seats integer not null); insert into plans values ('pro', 10)"
 
 export async function folderWith (t, files: Record<string, string> = {}) {
   const path = await mkdtemp(join(tmpdir(), 'test-migrations-'))
@@ -25,13 +29,25 @@ export async function folderWith (t, files: Record<string, string> = {}) {
   return { path, add, remove: (name) => rm(join(path, `${name}.sql`)) }
 }
 
-/** An app with the database plugin and no tenants. By default it has the test schema; `files` replaces its migrations. */
+/**
+ * An app with the database plugin and no tenants. By default it has the test schema; `files` replaces its migrations.
+ */
 export async function databaseApp (t, url, { files, core = {}, server = {}, ...options } = {}) {
   const folder = await folderWith(t, files ?? { '0000_init': INITIAL })
-  const shared = files === undefined && { schema, sharedTables: { read: [plans] }, sharedMigrations: (await folderWith(t, { '0000_plans': SHARED })).path }
+  const shared = files === undefined && {
+    schema,
+    sharedTables: { read: [plans] },
+    sharedMigrations: (await folderWith(t, { '0000_plans': SHARED })).path
+  }
   const app = await buildApp(t, core, { seed: false, server })
   // Databases belong to the whole server, which a test file shares.
-  await app.register(tenantDatabase, { url, migrations: folder.path, prefix: `${new URL(url).pathname.slice(1)}_`, ...shared, ...options })
+  await app.register(tenantDatabase, {
+    url,
+    migrations: folder.path,
+    prefix: `${new URL(url).pathname.slice(1)}_`,
+    ...shared,
+    ...options
+  })
   const { tenancy } = app
   return {
     app,

@@ -22,7 +22,9 @@ export async function testPgBouncer (t, url: string, poolSize: number): Promise<
     `auth_file = ${join(folder, 'users')}`, 'pool_mode = transaction', `default_pool_size = ${poolSize}`, ''
   ].join('\n'), { mode: 0o644 })
   // It refuses to run as root.
-  const child = spawn(pgbouncer.path, [...process.getuid() === 0 ? ['-u', 'nobody'] : [], join(folder, 'ini')], { stdio: 'ignore' })
+  const child = spawn(pgbouncer.path, [...(process.getuid() === 0 ? ['-u', 'nobody'] : []), join(folder, 'ini')], {
+    stdio: 'ignore'
+  })
   const exited = once(child, 'exit')
   t.teardown(async () => {
     child.kill('SIGKILL')

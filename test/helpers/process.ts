@@ -4,9 +4,14 @@ import { fileURLToPath } from 'node:url'
 /** Runs a TypeScript file in a process of its own, with a message channel, and kills it when `t` ends. */
 export function spawnScript (t, file: URL, args: string[] = [], options = {}) {
   // Without `env`, the child would also load tap's slow loaders.
-  const child = spawn('/usr/bin/env', ['-u', 'NODE_OPTIONS', process.execPath, '--import=tsx', fileURLToPath(file), ...args], {
-    stdio: ['ignore', 'inherit', 'inherit', 'ipc'], ...options
-  })
+  const child = spawn(
+    '/usr/bin/env',
+    ['-u', 'NODE_OPTIONS', process.execPath, '--import=tsx', fileURLToPath(file), ...args],
+    {
+      stdio: ['ignore', 'inherit', 'inherit', 'ipc'],
+      ...options
+    }
+  )
   const exited = new Promise((resolve) => child.on('exit', (code, signal) => resolve(signal ?? code)))
   t.teardown(async () => {
     child.kill('SIGKILL')

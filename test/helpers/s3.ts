@@ -18,7 +18,10 @@ export function clientFor (t, endpoint) {
 }
 
 export function refuse (reply, status, code) {
-  return reply.code(status).type('application/xml').send(`<Error><Code>${code}</Code><Message>Refused</Message></Error>`)
+  return reply
+    .code(status)
+    .type('application/xml')
+    .send(`<Error><Code>${code}</Code><Message>Refused</Message></Error>`)
 }
 
 /**
@@ -34,13 +37,23 @@ export async function startS3 (t) {
     // fauxqs has no ListMultipartUploads. This one gives a single upload per page, so that paging shows.
     if (request.method !== 'GET' || !('uploads' in request.query)) return
     const { prefix, 'key-marker': marker = '' } = request.query
-    const [first, second] = [...s3.uploads].filter(([, key]) => key.startsWith(prefix) && key > marker).sort((a, b) => a[1] < b[1] ? -1 : 1)
-    const upload = first === undefined ? '' : `<Upload><Key>${first[1]}</Key><UploadId>${first[0]}</UploadId></Upload><NextKeyMarker>${first[1]}</NextKeyMarker>`
-    return reply.type('application/xml').send(`<ListMultipartUploadsResult><IsTruncated>${second !== undefined}</IsTruncated>${upload}</ListMultipartUploadsResult>`)
+    const [first, second] = [...s3.uploads]
+      .filter(([, key]) => key.startsWith(prefix) && key > marker)
+      .sort((a, b) => (a[1] < b[1] ? -1 : 1))
+    const upload =
+      first === undefined
+        ? ''
+        : `<Upload><Key>${first[1]}</Key><UploadId>${first[0]}</UploadId></Upload><NextKeyMarker>${first[1]}</NextKeyMarker>`
+    return reply
+      .type('application/xml')
+      .send(
+        `<ListMultipartUploadsResult><IsTruncated>${second !== undefined}</IsTruncated>${upload}</ListMultipartUploadsResult>`
+      )
   })
   server.addHook('onSend', (request, reply, payload, done) => {
-    if (reply.statusCode < 300 && request.method === 'POST' && 'uploads' in request.query) s3.uploads.set(/<UploadId>(.*?)</.exec(payload)[1], request.params['*'])
-    else if (reply.statusCode < 300 && request.method !== 'PUT') s3.uploads.delete(request.query.uploadId)
+    if (reply.statusCode < 300 && request.method === 'POST' && 'uploads' in request.query) {
+      s3.uploads.set(/<UploadId>(.*?)</.exec(payload)[1], request.params['*'])
+    } else if (reply.statusCode < 300 && request.method !== 'PUT') s3.uploads.delete(request.query.uploadId)
     done()
   })
   t.teardown(() => server.close())
@@ -48,6 +61,7 @@ export async function startS3 (t) {
   const endpoint = await server.listen({ host: '127.0.0.1', port: 0 })
   const client = clientFor(t, endpoint)
   await client.send(new CreateBucketCommand({ Bucket: s3.bucket }))
-  const keys = async () => ((await client.send(new ListObjectsV2Command({ Bucket: s3.bucket }))).Contents ?? []).map(({ Key }) => Key).sort()
+  const keys = async () =>
+    ((await client.send(new ListObjectsV2Command({ Bucket: s3.bucket }))).Contents ?? []).map(({ Key }) => Key).sort()
   return Object.assign(s3, { endpoint, client, keys })
 }

@@ -9,7 +9,11 @@ const surface = surfaceOf(ROOT)
 const report = reportOf(surface)
 
 t.test('the build has the API that the report shows', async (t) => {
-  t.equal(report, await readFile(join(ROOT, 'tools/api/report.md'), 'utf8'), 'if the change is meant, run npm run api and commit the report')
+  t.equal(
+    report,
+    await readFile(join(ROOT, 'tools/api/report.md'), 'utf8'),
+    'if the change is meant, run npm run api and commit the report'
+  )
 })
 
 t.test('no public type is written with any', async (t) => {

@@ -16,7 +16,17 @@ async function drill (t, flags: string, interruptAt?: RegExp) {
   const folder = await mkdtemp(join(tmpdir(), 'test-drill-'))
   // Under root, Postgres runs as another user.
   await chmod(folder, 0o755)
-  const args = ['-u', 'NODE_OPTIONS', `TMPDIR=${folder}`, process.execPath, '--import=tsx', RUN, '--rounds=1', '--minutes=4', ...flags.split(' ')]
+  const args = [
+    '-u',
+    'NODE_OPTIONS',
+    `TMPDIR=${folder}`,
+    process.execPath,
+    '--import=tsx',
+    RUN,
+    '--rounds=1',
+    '--minutes=4',
+    ...flags.split(' ')
+  ]
   const child = spawn('/usr/bin/env', args, { stdio: ['ignore', 'pipe', 'pipe'] })
   const closed = once(child, 'close')
   t.teardown(async () => {
@@ -59,8 +69,18 @@ t.test('a table without row-level security is caught', { skip }, async (t) => {
 })
 
 t.test('lost writes, a hang, a crash, too many connections and a slow return are each caught', { skip }, async (t) => {
-  const run = await drill(t, '--operations=1000 --faults=crowd,restart-redis --sabotage=writes,hang,crash,budget,recovery')
-  assertCaught(t, run, ['loss, stored row', 'loss, file', 'hang, POST', 'crash, app', 'budget, database', 'recovery, restart-redis'])
+  const run = await drill(
+    t,
+    '--operations=1000 --faults=crowd,restart-redis --sabotage=writes,hang,crash,budget,recovery'
+  )
+  assertCaught(t, run, [
+    'loss, stored row',
+    'loss, file',
+    'hang, POST',
+    'crash, app',
+    'budget, database',
+    'recovery, restart-redis'
+  ])
 })
 
 t.test('an interrupted run fails and cleans up', { skip }, async (t) => {
@@ -71,7 +91,8 @@ t.test('an interrupted run fails and cleans up', { skip }, async (t) => {
 })
 
 t.test('the docs advise the Redis client that the drill recovers with', async (t) => {
-  const optionsIn = async (file: string) => (await readFile(new URL(`../../${file}`, import.meta.url), 'utf8')).match(/new Redis\(.*\{\n([^}]*?1000\))/)?.[1]
+  const optionsIn = async (file: string) =>
+    (await readFile(new URL(`../../${file}`, import.meta.url), 'utf8')).match(/new Redis\(.*\{\n([^}]*?1000\))/)?.[1]
   const drilled = await optionsIn('tools/drill/app/main.ts')
   t.match(drilled, 'retryStrategy')
   for (const page of ['docs/redis.md', 'docs/redis-commands.md']) t.equal(await optionsIn(page), drilled, page)

@@ -16,17 +16,37 @@ const outside = await mkdtemp(join(tmpdir(), 'package-test-'))
 t.teardown(() => rm(outside, { recursive: true, force: true }))
 
 // Tap's loaders and npm's notes about this checkout must not reach the user's project.
-const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !/^npm_(package_|lifecycle_|config_local_prefix)/.test(name)))
-const run = async (cwd, ...command) => (await promisify(execFile)('/usr/bin/env', ['-u', 'NODE_OPTIONS', ...command], { cwd, env })).stdout
+const env = Object.fromEntries(
+  Object.entries(process.env).filter(([name]) => !/^npm_(package_|lifecycle_|config_local_prefix)/.test(name))
+)
+const run = async (cwd, ...command) =>
+  (await promisify(execFile)('/usr/bin/env', ['-u', 'NODE_OPTIONS', ...command], { cwd, env })).stdout
 
 // Packing builds, so it happens in a copy: other tests are reading dist.
 const source = join(outside, 'source')
 for (const name of await readdir(root)) {
-  if (!name.startsWith('.') && name !== 'node_modules' && name !== 'dist') await cp(join(root, name), join(source, name), { recursive: true, filter: (path) => !path.endsWith('node_modules') })
+  if (!name.startsWith('.') && name !== 'node_modules' && name !== 'dist') {
+    await cp(join(root, name), join(source, name), {
+      recursive: true,
+      filter: (path) => !path.endsWith('node_modules')
+    })
+  }
 }
 await run(source, 'git', 'init')
 await run(source, 'git', 'add', '.')
-await run(source, 'git', '-c', 'user.name=Test', '-c', 'user.email=test@example.com', '-c', 'commit.gpgsign=false', 'commit', '-m', 'Test')
+await run(
+  source,
+  'git',
+  '-c',
+  'user.name=Test',
+  '-c',
+  'user.email=test@example.com',
+  '-c',
+  'commit.gpgsign=false',
+  'commit',
+  '-m',
+  'Test'
+)
 await symlink(join(root, 'node_modules'), join(source, 'node_modules'))
 await run(source, 'npm', 'pack', '--pack-destination', outside)
 
@@ -68,13 +88,19 @@ async function servesQuickStart (t, folder: string): Promise<void> {
       await t.test(`${file} on Node ${(await run(folder, node, '--version')).trim()}`, async (t) => {
         const port = await freePort()
         await writeFile(join(folder, file), program.replaceAll('3000', `${port}`))
-        const child = spawn('/usr/bin/env', ['-u', 'NODE_OPTIONS', node, file], { cwd: folder, env, stdio: ['ignore', 'ignore', 'inherit'] })
+        const child = spawn('/usr/bin/env', ['-u', 'NODE_OPTIONS', node, file], {
+          cwd: folder,
+          env,
+          stdio: ['ignore', 'ignore', 'inherit']
+        })
         const exited = once(child, 'exit')
         t.teardown(async () => { child.kill(); await exited })
         const ask = (host) => overHttp(port, `${host}:${port}`)
         await until(() => ask('localhost').then(() => true, () => child.exitCode !== null), 30_000)
 
-        const [tenant, central, unknown] = await Promise.all(['acme.localhost', 'localhost', 'nobody.localhost'].map(ask))
+        const [tenant, central, unknown] = await Promise.all(
+          ['acme.localhost', 'localhost', 'nobody.localhost'].map(ask)
+        )
         t.strictSame([tenant.statusCode, central.statusCode, unknown.statusCode], [200, 200, 404])
         t.match(tenant.body, /acme/i)
         t.not(central.body, tenant.body)
@@ -100,9 +126,19 @@ const parsed = new Map<string, ts.SourceFile | undefined>()
 
 /** What the compiler says of the program and of our declarations. Other packages answer for their own. */
 async function typeErrors (file: string, text: string): Promise<string[]> {
-  const { options } = ts.convertCompilerOptionsFromJson({
-    module: 'nodenext', target: 'es2022', lib: ['es2022'], types: ['node'], strict: true, exactOptionalPropertyTypes: true, declaration: true, skipLibCheck: false
-  }, project)
+  const { options } = ts.convertCompilerOptionsFromJson(
+    {
+      module: 'nodenext',
+      target: 'es2022',
+      lib: ['es2022'],
+      types: ['node'],
+      strict: true,
+      exactOptionalPropertyTypes: true,
+      declaration: true,
+      skipLibCheck: false
+    },
+    project
+  )
   const path = join(project, file)
   await writeFile(path, text)
   parsed.delete(path)
@@ -110,11 +146,19 @@ async function typeErrors (file: string, text: string): Promise<string[]> {
   const program = ts.createProgram([path], options, {
     ...plain,
     getCurrentDirectory: () => project,
-    getSourceFile: (each, settings) => parsed.get(each) ?? parsed.set(each, plain.getSourceFile(each, settings)).get(each)
+    getSourceFile: (each, settings) =>
+      parsed.get(each) ?? parsed.set(each, plain.getSourceFile(each, settings)).get(each)
   })
-  const ours = program.getSourceFiles().filter(({ fileName }) => fileName === path || fileName.includes(`/node_modules/${name}/dist/`))
-  const found = [...program.getOptionsDiagnostics(), ...ours.flatMap((each) => [...program.getSyntacticDiagnostics(each), ...program.getSemanticDiagnostics(each)])]
-  return [...found, ...program.getDeclarationDiagnostics(program.getSourceFile(path))].map((each) => ts.formatDiagnostic(each, plain))
+  const ours = program
+    .getSourceFiles()
+    .filter(({ fileName }) => fileName === path || fileName.includes(`/node_modules/${name}/dist/`))
+  const found = [
+    ...program.getOptionsDiagnostics(),
+    ...ours.flatMap((each) => [...program.getSyntacticDiagnostics(each), ...program.getSemanticDiagnostics(each)])
+  ]
+  return [...found, ...program.getDeclarationDiagnostics(program.getSourceFile(path))].map((each) =>
+    ts.formatDiagnostic(each, plain)
+  )
 }
 
 t.test('publint finds nothing wrong with the tarball', async (t) => {
@@ -122,7 +166,9 @@ t.test('publint finds nothing wrong with the tarball', async (t) => {
 })
 
 t.test('are-the-types-wrong finds nothing wrong for ESM and bundlers', async (t) => {
-  await t.resolves(run(outside, join(root, 'node_modules/.bin/attw'), tarball, '--profile', 'esm-only', '--no-definitely-typed'))
+  await t.resolves(
+    run(outside, join(root, 'node_modules/.bin/attw'), tarball, '--profile', 'esm-only', '--no-definitely-typed')
+  )
 })
 
 t.test("from the tarball, the README's quick start runs with only fastify beside it", async (t) => {
@@ -137,7 +183,11 @@ t.test('installed from a git URL, it builds itself and does the same', async (t)
 
 t.test('an entry whose optional peer is missing names that peer', async (t) => {
   for (const entry of ['database', 'drizzle', 'queue', 'storage/s3']) {
-    await t.rejects(run(project, process.execPath, '-e', `import('${name}/${entry}')`), { stderr: new RegExp(`Cannot find package '${PEERS[entry][0]}'`) }, entry)
+    await t.rejects(
+      run(project, process.execPath, '-e', `import('${name}/${entry}')`),
+      { stderr: new RegExp(`Cannot find package '${PEERS[entry][0]}'`) },
+      entry
+    )
   }
 })
 
@@ -156,12 +206,18 @@ for (const entry of entries) {
 
 t.test('a CommonJS library can export what the API returns, and declare its types', async (t) => {
   await withPackages(['@types/node'], async () => {
-    t.strictSame(await typeErrors('library.cts', `
+    t.strictSame(
+      await typeErrors(
+        'library.cts',
+        `
       import type { FastifyInstance } from 'fastify'
       import { byHeader, errors, memoryStore, requireType } from '${name}'
       import { localDisk } from '${name}/storage'
       export const parts = [byHeader(), memoryStore(), requireType('shop'), localDisk({ root: '.' }), new errors.FST_TENANCY_INVALID()] as const
-      export const of = ({ tenancy }: FastifyInstance) => [tenancy.stats(), tenancy.serialize(), tenancy.readiness(), tenancy.tenants, tenancy.storage] as const`), [])
+      export const of = ({ tenancy }: FastifyInstance) => [tenancy.stats(), tenancy.serialize(), tenancy.readiness(), tenancy.tenants, tenancy.storage] as const`
+      ),
+      []
+    )
   })
 })
 

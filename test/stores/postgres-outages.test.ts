@@ -49,7 +49,9 @@ for (const [fault, title] of [['stall', 'hangs'], ['cut', 'refuses connections']
     const { proxy, app } = await behindProxy(t, { ttl: 0 })
     proxy[fault]()
     const [known, unknown] = await Promise.all([
-      ask(app, 'a.app.test'), ask(app, 'nobody.app.test'), t.rejects(app.tenancy.tenants.create({ id: 'C' }), code('STORE_UNAVAILABLE'))
+      ask(app, 'a.app.test'),
+      ask(app, 'nobody.app.test'),
+      t.rejects(app.tenancy.tenants.create({ id: 'C' }), code('STORE_UNAVAILABLE'))
     ])
     t.strictSame([known, unknown], ['503 STORE_UNAVAILABLE', '503 STORE_UNAVAILABLE'])
     proxy.resume()
@@ -84,7 +86,9 @@ t.test('a writer that goes silent mid-transaction does not keep the tenant locke
     return { ...record, type: 'lost' }
   }))
   await until(() => other.update('a', withDomains('a.example')).then(() => true, () => false), HEALS_MS)
-  t.strictSame(await query(url, 'select record from tenancy.tenants'), [{ record: recordOf('a', { domains: ['a.example'] }) }])
+  t.strictSame(await query(url, 'select record from tenancy.tenants'), [
+    { record: recordOf('a', { domains: ['a.example'] }) }
+  ])
 })
 
 t.test('a boot against a server that hangs fails with a coded error, and the same store can try again', async (t) => {

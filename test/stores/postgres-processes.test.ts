@@ -44,9 +44,14 @@ t.test('processes that share a database', async (t) => {
 
   t.test('give a name that they race for to exactly one tenant', async (t) => {
     for (let round = 0; round < 10; round++) {
-      const claim = (n) => round % 2 === 0 ? { slug: `s${round}` } : n === 0 ? { slug: `s${round}` } : { domains: [`s${round}.app.test`] }
+      const claim = (n) =>
+        round % 2 === 0 ? { slug: `s${round}` } : n === 0 ? { slug: `s${round}` } : { domains: [`s${round}.app.test`] }
       const outcomes = await Promise.allSettled(all.map((each, n) => each.call('tenants', 'create', claim(n))))
-      t.strictSame(outcomes.map((outcome) => outcome.reason?.code).sort(), ['FST_TENANCY_CONFLICT', 'FST_TENANCY_CONFLICT', undefined])
+      t.strictSame(outcomes.map((outcome) => outcome.reason?.code).sort(), [
+        'FST_TENANCY_CONFLICT',
+        'FST_TENANCY_CONFLICT',
+        undefined
+      ])
     }
     t.equal((await one.call('tenants', 'list')).length, 10)
   })
@@ -86,7 +91,9 @@ t.test('a creation that is killed is never served, and provision() finishes it',
   const url = await server.newDatabase()
   const app = await buildApp(t, { store: postgresStore({ url }) }, { seed: false })
   const ran = {}
-  for (const name of ['first', 'second']) app.tenancy.addProvisioner(name, { provision: ({ tenant }) => { (ran[tenant.id] ??= []).push(name) } })
+  for (const name of ['first', 'second']) {
+    app.tenancy.addProvisioner(name, { provision: ({ tenant }) => { (ran[tenant.id] ??= []).push(name) } })
+  }
   app.get('/', whoami)
 
   await Promise.all(['before first', 'after first', 'before second', 'after second'].map(async (moment) => {

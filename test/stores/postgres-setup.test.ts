@@ -74,7 +74,9 @@ t.test('someone else\'s table of the same name is left alone', async (t) => {
   const url = await server.newDatabase()
   await query(url, 'create schema tenancy; create table tenancy.tenants as select 1 as mine')
   await t.rejects(opened(t, postgresStore({ url })), { ...code('BAD_OPTION'), message: /another namespace/ })
-  t.strictSame(await query(url, 'select tablename from pg_tables where schemaname = \'tenancy\''), [{ tablename: 'tenants' }])
+  t.strictSame(await query(url, "select tablename from pg_tables where schemaname = 'tenancy'"), [
+    { tablename: 'tenants' }
+  ])
 })
 
 t.test('each step runs once, all or nothing, and components count apart', async (t) => {
@@ -83,9 +85,17 @@ t.test('each step runs once, all or nothing, and components count apart', async 
   t.teardown(() => sql.end())
   const make = (table) => (schema) => `create table ${schema}.${table} (n int)`
   const add = (n) => (schema) => `insert into ${schema}.one values (${n})`
-  await Promise.all([1, 2, 3, 4].flatMap(() => [setUp(sql, 'a-b', 'one', [make('one'), add(1)]), setUp(sql, 'a-b', 'two', [make('two')])]))
+  await Promise.all(
+    [1, 2, 3, 4].flatMap(() => [
+      setUp(sql, 'a-b', 'one', [make('one'), add(1)]),
+      setUp(sql, 'a-b', 'two', [make('two')])
+    ])
+  )
   await t.rejects(setUp(sql, 'a-b', 'one', [make('one'), add(1), add(2), add('1 / 0')]), { code: '22012' })
   await setUp(sql, 'a-b', 'one', [make('one'), add(1), add(3)])
   t.strictSame(await query(url, 'select n from "a-b".one order by n'), [{ n: 1 }, { n: 3 }])
-  t.strictSame(await query(url, 'select * from "a-b".format_versions order by 1'), [{ component: 'one', version: 3 }, { component: 'two', version: 1 }])
+  t.strictSame(await query(url, 'select * from "a-b".format_versions order by 1'), [
+    { component: 'one', version: 3 },
+    { component: 'two', version: 1 }
+  ])
 })

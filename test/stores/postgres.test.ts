@@ -8,7 +8,13 @@ import { opened, recordOf, silentLog, watched } from './records.js'
 const server = await testPostgres(t, { settings: { default_transaction_isolation: 'serializable' } })
 const context = { namespace: 'default', log: silentLog }
 const key = { by: 'id', value: 'a' }
-const connectionsTo = async (url) => (await query(url, 'select from pg_stat_activity where datname = current_database() and application_name like \'fastify-tenancy%\'')).length
+const connectionsTo = async (url) =>
+  (
+    await query(
+      url,
+      "select from pg_stat_activity where datname = current_database() and application_name like 'fastify-tenancy%'"
+    )
+  ).length
 
 // Neither this collation nor the isolation level above is one that the store could work with.
 const shared = await server.newDatabase("template template0 locale_provider icu icu_locale 'en'")
@@ -22,7 +28,9 @@ t.test('the contract holds with the settings for a transaction pooler', async (t
 })
 
 t.test('namespaces share neither tenants nor news', async (t) => {
-  const [one, two] = await Promise.all(['one', 'two'].map((namespace) => opened(t, postgresStore({ url: shared }), namespace)))
+  const [one, two] = await Promise.all(
+    ['one', 'two'].map((namespace) => opened(t, postgresStore({ url: shared }), namespace))
+  )
   const { heard } = await watched(t, two)
   await one.insert(recordOf('a'), 'in one')
   t.equal(await two.find(key), null)
@@ -46,9 +54,12 @@ t.test('a page reads about as many rows as it returns, even of a rare status', a
   const url = await server.newDatabase()
   const store = postgresStore({ url })
   const release = await store.open(context)
-  await query(url, `
+  await query(
+    url,
+    `
     insert into tenancy.tenants select n, jsonb_build_object('id', n::text, 'status', case when n > 29990 then 'deleted' else 'active' end)
-    from generate_series(10000, 30000) as n; analyze tenancy.tenants`)
+    from generate_series(10000, 30000) as n; analyze tenancy.tenants`
+  )
   // Postgres may change to a general plan from a statement's sixth run.
   for (let run = 0; run < 7; run++) {
     for (const status of [undefined, ['deleted'], ['active', 'deleted', 'suspended']]) {
@@ -56,7 +67,12 @@ t.test('a page reads about as many rows as it returns, even of a rare status', a
     }
   }
   await release()
-  const rowsRead = async () => Number((await query(url, 'select seq_tup_read + idx_tup_fetch as n from pg_stat_user_tables where relname = \'tenants\''))[0].n)
+  const rowsRead = async () =>
+    Number(
+      (
+        await query(url, "select seq_tup_read + idx_tup_fetch as n from pg_stat_user_tables where relname = 'tenants'")
+      )[0].n
+    )
   await until(async () => await rowsRead() >= 210)
   t.ok(await rowsRead() < 1000)
 })
@@ -98,6 +114,9 @@ t.test('a listenUrl that hears nothing is refused, and false does without', asyn
   await until(async () => await connectionsTo(server.url) === 0)
 
   const url = await server.newDatabase()
-  await watched(t, await opened(t, postgresStore({ url, pooler: 'transaction', listenUrl: false, options: { max: 1 } })))
+  await watched(
+    t,
+    await opened(t, postgresStore({ url, pooler: 'transaction', listenUrl: false, options: { max: 1 } }))
+  )
   t.equal(await connectionsTo(url), 1)
 })

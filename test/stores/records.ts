@@ -13,7 +13,10 @@ export async function opened (t, store, namespace = 'default', log = silentLog) 
 /** Watches until `t` ends. `heard` gains `[id, notice]` for each change, and `'reset'` for each reset. */
 export async function watched (t, store) {
   const heard: unknown[] = []
-  const stop = await store.watch({ changed: (id, notice) => heard.push([id, notice]), reset: () => heard.push('reset') })
+  const stop = await store.watch({
+    changed: (id, notice) => heard.push([id, notice]),
+    reset: () => heard.push('reset')
+  })
   t.teardown(stop)
   return { heard, stop }
 }

@@ -28,8 +28,13 @@ t.test('the Redis store', { skip: redisServer.skip }, async (t) => {
   t.test('writes through separate clients lose nothing, one racing claim wins, and no command scans', async (t) => {
     const client = server.client()
     await client.config('RESETSTAT')
-    const apps = [await appOn(t, client, {}, true), await appOn(t, server.client({ db: client.options.db, enableAutoPipelining: true }))]
-    await Promise.all(Array.from({ length: 40 }, (_, n) => apps[n % 2].tenancy.tenants.update('A', { data: { [`k${n}`]: n } })))
+    const apps = [
+      await appOn(t, client, {}, true),
+      await appOn(t, server.client({ db: client.options.db, enableAutoPipelining: true }))
+    ]
+    await Promise.all(
+      Array.from({ length: 40 }, (_, n) => apps[n % 2].tenancy.tenants.update('A', { data: { [`k${n}`]: n } }))
+    )
     const race = await Promise.allSettled(apps.map(({ tenancy }) => tenancy.tenants.create({ slug: 'prize' })))
     t.same(race.map(({ reason }) => reason?.code).sort(), ['FST_TENANCY_CONFLICT', undefined])
     t.equal(Object.keys((await apps[0].tenancy.tenants.list()).find(({ id }) => id === 'A').data).length, 40)
@@ -43,9 +48,15 @@ t.test('the Redis store', { skip: redisServer.skip }, async (t) => {
     await app.register(tenantCache, { redis })
     const { tenants, run } = app.tenancy
     await run('A', ({ cache }) => cache.set('k', 'cached'))
-    const { child, exited } = spawnScript(t, new URL('fixtures/redis-app.ts', import.meta.url), [`${server.url}/${redis.options.db}`])
+    const { child, exited } = spawnScript(t, new URL('fixtures/redis-app.ts', import.meta.url), [
+      `${server.url}/${redis.options.db}`
+    ])
     const [port] = await once(child, 'message')
-    const shows = (slug, answer) => t.resolves(until(async () => summary(await overHttp(port, `${slug}.app.test`)) === answer, 1000), `${slug}: ${answer}`)
+    const shows = (slug, answer) =>
+      t.resolves(
+        until(async () => summary(await overHttp(port, `${slug}.app.test`)) === answer, 1000),
+        `${slug}: ${answer}`
+      )
     await shows('a', 'A cached')
     await shows('z', '404 NOT_FOUND')
     await tenants.update('A', { slug: 'z' })
@@ -69,7 +80,9 @@ t.test('the Redis store', { skip: redisServer.skip }, async (t) => {
     await tenants.removeDomain('A', 'a.example')
     await tenants.addDomain('B', 'a.example')
     t.equal(await ask(app, 'b.app.test'), '503 STORE_UNAVAILABLE')
-    const writes = Array.from({ length: 20 }, () => t.rejects(app.tenancy.tenants.suspend('A'), code('STORE_UNAVAILABLE')))
+    const writes = Array.from({ length: 20 }, () =>
+      t.rejects(app.tenancy.tenants.suspend('A'), code('STORE_UNAVAILABLE'))
+    )
     await writes[1]
     proxy.resume()
     await until(async () => await ask(app, 'a.example') === 'B')
@@ -81,7 +94,10 @@ t.test('the Redis store', { skip: redisServer.skip }, async (t) => {
     const client = server.client()
     const app = await appOn(t, client, {}, true)
     const { evalshaBuffer } = client
-    client.evalshaBuffer = async (...args) => { await evalshaBuffer.apply(client, args); return await evalshaBuffer.apply(client, args) }
+    client.evalshaBuffer = async (...args) => {
+      await evalshaBuffer.apply(client, args)
+      return await evalshaBuffer.apply(client, args)
+    }
     t.equal((await app.tenancy.tenants.create({ slug: 'acme' })).status, 'active')
   })
 
@@ -107,13 +123,21 @@ t.test('the Redis store', { skip: redisServer.skip }, async (t) => {
   t.test('keys of format 1 open, and a newer format stops the boot', async (t) => {
     const client = server.client()
     const prefix = 'tenancy:v1:default:store:'
-    await client.hset(`${prefix}records`, '1', '{"id":"1","slug":"one","domains":[],"status":"active","data":{},"claims":["slug:one"],"bookkeeping":{"v":1}}')
+    await client.hset(
+      `${prefix}records`,
+      '1',
+      '{"id":"1","slug":"one","domains":[],"status":"active","data":{},"claims":["slug:one"],"bookkeeping":{"v":1}}'
+    )
     await client.hset(`${prefix}claims`, 'slug:one', '1')
     for (const index of ['ids', 'ids:active']) await client.zadd(prefix + index, 0, '1')
     await client.hset(`${prefix}records`, '2', '{"id":"2","parentId":"1","status":"suspended","claims":[]}')
     await client.zadd(`${prefix}ids`, 0, '2')
     const app = await appOn(t, client)
-    t.match(await app.tenancy.tenants.descendants('1'), [{ id: '2' }], 'records that predate the index of parents are put in it')
+    t.match(
+      await app.tenancy.tenants.descendants('1'),
+      [{ id: '2' }],
+      'records that predate the index of parents are put in it'
+    )
     t.same([await ask(app, 'one.app.test'), (await app.tenancy.tenants.list({ status: 'active' })).length], ['1', 1])
     await client.set(`${prefix}format`, '2')
     await t.rejects(appOn(t, client), code('UNSUPPORTED'))

@@ -13,5 +13,10 @@ export async function kitFor (t, addRoutes, options = {}, kitOptions = {}) {
   return await testKit(app, kitOptions)
 }
 
-export const failureOf = (kit, options = {}) => kit.checkLeaks({ plant, ...options }).then(() => new Error('it passed'), (error) => error)
-export const reasonsIn = ({ unexercised }) => Object.fromEntries(unexercised.map(({ route, reason }) => [route, reason]))
+export const failureOf = (kit, options = {}) =>
+  kit.checkLeaks({ plant, ...options }).then(
+    () => new Error('it passed'),
+    (error) => error
+  )
+export const reasonsIn = ({ unexercised }) =>
+  Object.fromEntries(unexercised.map(({ route, reason }) => [route, reason]))

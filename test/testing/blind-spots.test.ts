@@ -21,13 +21,25 @@ t.test('a compressed body is searched, even one that never ends', async (t) => {
   let first
   const error = await failureOf(await kitFor(t, (app) => {
     app.get('/note', async (request) => { first ??= await noteOf(request); return await noteOf(request) })
-    for (const [encoding, compress] of Object.entries({ gzip: gzipSync, deflate: deflateSync, br: brotliCompressSync })) {
-      app.get(`/${encoding}`, (request, reply) => reply.header('content-encoding', encoding).send(compress(first.repeat(20))))
+    for (const [encoding, compress] of Object.entries({
+      gzip: gzipSync,
+      deflate: deflateSync,
+      br: brotliCompressSync
+    })) {
+      app.get(`/${encoding}`, (request, reply) =>
+        reply.header('content-encoding', encoding).send(compress(first.repeat(20)))
+      )
     }
-    app.get('/endless', (request, reply) => reply.header('content-encoding', 'GZIP').send(Readable.from((async function * () {
-      yield gzipSync(first.repeat(20), { finishFlush: constants.Z_SYNC_FLUSH })
-      await new Promise(() => {})
-    })())))
+    app.get('/endless', (request, reply) =>
+      reply.header('content-encoding', 'GZIP').send(
+        Readable.from(
+          (async function * () {
+            yield gzipSync(first.repeat(20), { finishFlush: constants.Z_SYNC_FLUSH })
+            await new Promise(() => {})
+          })()
+        )
+      )
+    )
     app.get('/corrupt', (request, reply) => reply.header('content-encoding', 'gzip').send(first))
   }), { timeout: 1000 })
   t.strictSame(leaksOf(error), ['gzip', 'deflate', 'br', 'endless', 'corrupt'].map((name) => `tenant GET /${name}`))
@@ -46,8 +58,12 @@ t.test('the page for an unknown URL is searched, and no route is called in its p
 
 t.test('a route is called with its optional parameter and without', async (t) => {
   const notes = []
-  const kit = await kitFor(t, (app) => app.get('/notes/:id?', async (request) => request.params.id === undefined ? notes : await noteOf(request)))
-  const error = await failureOf(kit, { async plant (planting) { await plant(planting); notes.push(planting.marker); return { params: { id: 1 } } } })
+  const kit = await kitFor(t, (app) =>
+    app.get('/notes/:id?', async (request) => (request.params.id === undefined ? notes : await noteOf(request)))
+  )
+  const error = await failureOf(kit, {
+    async plant (planting) { await plant(planting); notes.push(planting.marker); return { params: { id: 1 } } }
+  })
   t.strictSame(leaksOf(error), ['tenant GET /notes/:id?'])
 })
 
@@ -57,7 +73,9 @@ t.test('a marker that is gone before the others ask proves nothing', async (t) =
     app.get('/all', async () => shared)
     app.delete('/all', async () => shared.splice(0).length)
   })
-  const error = await failureOf(kit, { plant ({ marker }) { shared.push(marker); return { requests: [{ method: 'DELETE', url: '/all' }] } } })
+  const error = await failureOf(kit, {
+    plant ({ marker }) { shared.push(marker); return { requests: [{ method: 'DELETE', url: '/all' }] } }
+  })
   t.match(error, { ...code('MARKER_UNSEEN'), message: /GET \/all: it showed the marker only once/ })
 })
 
@@ -70,9 +88,16 @@ t.test('a route is not exercised if the other tenant is stopped at the door', as
     app.get('/loaded/:id', { preHandler: onlyA(404) }, noteOf)
     app.get('/owned/:id', async (request) => { await onlyA(403)(request); return await noteOf(request) })
   })
-  const report = await kit.checkLeaks({ tenants, plant: async (planting) => { await plant(planting); return { params: { id: 1 } } } })
+  const report = await kit.checkLeaks({
+    tenants,
+    plant: async (planting) => { await plant(planting); return { params: { id: 1 } } }
+  })
   t.strictSame(report.exercised, ['GET /note', 'GET /loaded/:id', 'GET /owned/:id'])
-  t.strictSame(reasonsIn(report), { 'GET /members': 'the other tenant got 403', 'GET /pro/:id': 'the other tenant got 403', 'GET /hidden': 'the other tenant got 404' })
+  t.strictSame(reasonsIn(report), {
+    'GET /members': 'the other tenant got 403',
+    'GET /pro/:id': 'the other tenant got 403',
+    'GET /hidden': 'the other tenant got 404'
+  })
 })
 
 t.test('a check fails if the other tenant reaches no route that shows the marker', async (t) => {
@@ -82,7 +107,10 @@ t.test('a check fails if the other tenant reaches no route that shows the marker
       app.get('/about', async () => 'Us')
       app.get('/report', { onRequest: onlyA(status) }, async (request) => (cached ??= await noteOf(request)))
     })
-    t.match(await failureOf(kit, { tenants }), { ...code('MARKER_UNSEEN'), message: new RegExp(`kept out[^]*GET /report: the other tenant got ${status}`) })
+    t.match(await failureOf(kit, { tenants }), {
+      ...code('MARKER_UNSEEN'),
+      message: new RegExp(`kept out[^]*GET /report: the other tenant got ${status}`)
+    })
   }
 })
 
@@ -104,7 +132,14 @@ t.test('a route that precedes the plugin is told from a later one by letter case
     app.get('/Notes', note)
     const kit = await testKit(app)
     t.teardown(kit.close)
-    t.strictSame((await kit.checkLeaks({ plant ({ tenant, marker }) { notes.set(tenant.id, marker) } })).exercised, [`GET ${early}`, 'GET /Notes'])
+    t.strictSame(
+      (
+        await kit.checkLeaks({
+          plant ({ tenant, marker }) { notes.set(tenant.id, marker) }
+        })
+      ).exercised,
+      [`GET ${early}`, 'GET /Notes']
+    )
   }
 })
 
@@ -112,34 +147,70 @@ t.test('a site\'s own route is checked between two tenants of that site, and is 
   let first
   const kit = await kitFor(t, (app) => app.register(tenantViews, { site: (tenant) => tenant.type }).after(() => {
     app.get('/note', noteOf)
-    app.siteRoutes(async (site) => { site.get('/note', async (request) => (first ??= await noteOf(request))) }, { site: 'shop' })
+    app.siteRoutes(
+      async (site) => {
+        site.get('/note', async (request) => (first ??= await noteOf(request)))
+      },
+      { site: 'shop' }
+    )
   }))
-  const [shop, otherShop, plain, otherPlain] = await Promise.all(['shop', 'shop', null, null].map((type) => kit.createTenant({ type })))
+  const [shop, otherShop, plain, otherPlain] = await Promise.all(
+    ['shop', 'shop', null, null].map((type) => kit.createTenant({ type }))
+  )
   t.ok(leaksOf(await failureOf(kit, { tenants: [shop, otherShop] })).includes('tenant GET /note (site shop)'))
   const report = await kit.checkLeaks({ plant, tenants: [plain, otherPlain] })
   t.strictSame([report.exercised, Object.keys(reasonsIn(report))], [['GET /note'], ['GET /note (site shop)']])
 })
 
 t.test('the storage plugin\'s routes are not reported as the app\'s', async (t) => {
-  const kit = await kitFor(t, (app) => app.register(tenantStorage, { root: join(t.testdir(), 'files'), secret: 's'.repeat(32) }).get('/note', noteOf))
+  const kit = await kitFor(t, (app) =>
+    app.register(tenantStorage, { root: join(t.testdir(), 'files'), secret: 's'.repeat(32) }).get('/note', noteOf)
+  )
   t.match(await kit.checkLeaks({ plant }), { exercised: ['GET /note'], unexercised: { length: 0 } })
 })
 
 t.test('a route is not exercised by an error page, by one side alone, or by its twin', async (t) => {
   const kit = await kitFor(t, (app) => {
     app.get('/note', noteOf)
-    app.get('/soft', { preHandler: onlyA(401), errorHandler: (_error, request, reply) => reply.code(200).send('Please log in') }, noteOf)
-    app.get('/broken', { errorHandler: (_error, request, reply) => reply.code(200).send('Sorry') }, async () => { throw new Error('no') })
-    app.get('/public', { ...universal, onRequest: async ({ tenant }) => { if (tenant !== null) throw refusal(401) } }, async () => 'ok')
-    app.get('/private', { ...universal, onRequest: async ({ tenant }) => { if (tenant === null) throw refusal(401) } }, noteOf)
+    app.get(
+      '/soft',
+      { preHandler: onlyA(401), errorHandler: (_error, request, reply) => reply.code(200).send('Please log in') },
+      noteOf
+    )
+    app.get('/broken', { errorHandler: (_error, request, reply) => reply.code(200).send('Sorry') }, async () => {
+      throw new Error('no')
+    })
+    app.get(
+      '/public',
+      {
+        ...universal,
+        onRequest: async ({ tenant }) => { if (tenant !== null) { throw refusal(401) } }
+      },
+      async () => 'ok'
+    )
+    app.get(
+      '/private',
+      {
+        ...universal,
+        onRequest: async ({ tenant }) => { if (tenant === null) { throw refusal(401) } }
+      },
+      noteOf
+    )
     app.get('/', central, async () => 'Welcome')
     app.get('/', { onRequest: async () => { throw refusal(401) } }, noteOf)
     for (const version of ['1.0.0', '2.0.0']) {
       for (const url of ['/half', '/whole']) app.get(url, { constraints: { version } }, noteOf)
     }
   })
-  const requests = [['/half', '1.x'], ['/whole', '1.x'], ['/whole', '2.x']].map(([url, version]) => ({ url, headers: { 'accept-version': version } }))
-  const report = await kit.checkLeaks({ tenants, plant: async (planting) => { await plant(planting); return { requests } } })
+  const requests = [
+    ['/half', '1.x'],
+    ['/whole', '1.x'],
+    ['/whole', '2.x']
+  ].map(([url, version]) => ({ url, headers: { 'accept-version': version } }))
+  const report = await kit.checkLeaks({
+    tenants,
+    plant: async (planting) => { await plant(planting); return { requests } }
+  })
   t.strictSame(report.exercised, ['GET /note', 'GET /whole'])
   t.strictSame(reasonsIn(report), {
     'GET /soft': 'its handler did not answer the other tenant',

@@ -12,7 +12,9 @@ const memoryCache = () => new MemoryDriver(10_000, 10_000_000)
 const changed = (make, change) => () => {
   const subject = make()
   const changes = change(subject)
-  return new Proxy(subject, { get: (_, name) => Object.hasOwn(changes, name) ? changes[name] : subject[name]?.bind(subject) })
+  return new Proxy(subject, {
+    get: (_, name) => Object.hasOwn(changes, name) ? changes[name] : subject[name]?.bind(subject)
+  })
 }
 
 async function broken (tests) {
@@ -25,12 +27,21 @@ t.test('the memory cache keeps the contract', async (t) => {
 })
 
 t.test('each contract catches a subject that mixes tenants up', async (t) => {
-  const foldsCase = changed(memoryCache, (cache) => ({ clear: (space) => [space, space.toLowerCase()].forEach((each) => cache.clear(each)) }))
+  const foldsCase = changed(memoryCache, (cache) => ({
+    clear: (space) => [space, space.toLowerCase()].forEach((each) => cache.clear(each))
+  }))
   t.strictSame(await broken(cacheContract(foldsCase)), ['spaces with alike names never touch each other'])
-  const overreaches = changed(memoryDisk, (disk) => ({ deleteFolder: (folder) => Promise.all([disk.deleteFolder(folder), disk.deleteFolder(`${folder}1`)]) }))
+  const overreaches = changed(memoryDisk, (disk) => ({
+    deleteFolder: (folder) => Promise.all([disk.deleteFolder(folder), disk.deleteFolder(`${folder}1`)])
+  }))
   t.strictSame(await broken(diskContract(overreaches)), ['folders with alike names never touch each other'])
-  const guesses = changed(memoryStore, (store) => ({ find: async (key) => await store.find(key) ?? await store.find({ ...key, by: 'id' }) }))
-  t.strictSame(await broken(storeContract(guesses)), ['a key finds only an exact match of its own kind', 'a name finds a record only while it is both claimed and carried'])
+  const guesses = changed(memoryStore, (store) => ({
+    find: async (key) => await store.find(key) ?? await store.find({ ...key, by: 'id' })
+  }))
+  t.strictSame(await broken(storeContract(guesses)), [
+    'a key finds only an exact match of its own kind',
+    'a name finds a record only while it is both claimed and carried'
+  ])
 })
 
 t.test('a store may lack an optional method only if the test says so', async (t) => {
@@ -43,7 +54,9 @@ t.test('a store may lack an optional method only if the test says so', async (t)
 t.test("the cache plugin keeps each tenant in its own space of the app's driver, and a purge empties it", async (t) => {
   const app = await buildApp(t)
   const spaces = []
-  const driver = changed(memoryCache, (cache) => ({ set (space, ...rest) { spaces.push(space); cache.set(space, ...rest) } }))()
+  const driver = changed(memoryCache, (cache) => ({
+    set (space, ...rest) { spaces.push(space); cache.set(space, ...rest) }
+  }))()
   await app.register(tenantCache, { driver })
   for (const id of ['A', 'B']) await app.tenancy.run(id, ({ cache }) => cache.set('key', id))
   t.equal(await app.tenancy.run('A', ({ cache }) => cache.get('key')), 'A')
@@ -51,7 +64,10 @@ t.test("the cache plugin keeps each tenant in its own space of the app's driver,
   await app.tenancy.tenants.purge('A')
   t.strictSame(spaces.map((space) => driver.has(space, 'key')), [false, true])
   t.equal(app.tenancy.stats().cache.driver, 'custom')
-  for (const [options, message] of [[{ driver: {} }, /driver.get must be/], [{ driver, maxEntries: 5 }, /maxEntries .* no effect/]]) {
+  for (const [options, message] of [
+    [{ driver: {} }, /driver.get must be/],
+    [{ driver, maxEntries: 5 }, /maxEntries .* no effect/]
+  ]) {
     const other = await buildApp(t)
     await t.rejects(async () => await other.register(tenantCache, options), { ...code('BAD_OPTION'), message })
   }

@@ -23,11 +23,18 @@ for (const [name, identifier] of Object.entries(identifiers)) {
     for (const isForApp of [true, false]) {
       const app = await buildApp(t, { identify: [isForApp ? identifier : byQuery('unused')] })
       await app.register(cookie, { secret: 'secret' })
-      app.get('/who/:n', { config: { tenancy: { mode: 'universal', identify: isForApp ? undefined : [identifier] } } }, async (request) => `${await whoami(request)} ${request.query.page}`)
+      app.get(
+        '/who/:n',
+        { config: { tenancy: { mode: 'universal', identify: isForApp ? undefined : [identifier] } } },
+        async (request) => `${await whoami(request)} ${request.query.page}`
+      )
       const { createTenant, inject } = await testKit(app)
       for (const tenant of [await createTenant(), await createTenant({ id: 'Own_1', slug: 'own' })]) {
         t.equal(summary(await inject(tenant, '/who/1?page=2')), `${tenant.id} 2`)
-        t.equal(summary(await inject(tenant.id, { url: '/who/1', query: { page: '3' }, cookies: { other: 'x' } })), `${tenant.id} 3`)
+        t.equal(
+          summary(await inject(tenant.id, { url: '/who/1', query: { page: '3' }, cookies: { other: 'x' } })),
+          `${tenant.id} 3`
+        )
       }
       t.equal(summary(await inject(null, '/who/1?page=4')), 'nobody 4')
     }
@@ -40,9 +47,13 @@ t.test('a path gets its tenant and its owner, or its whole prefix', async (t) =>
     app.tenantRoutes(async (routes) => { routes.get('/', whoami).post('/who', whoami).get('/who', whoami) }, { prefix })
     const kit = await testKit(app)
     const branch = await kit.createTenant({ parentId: 'A' })
-    for (const url of ['/', '/?a=1', '/who', `${prefix}/who`]) t.equal(summary(await kit.inject(branch, url)), branch.id, `${prefix} ${url}`)
+    for (const url of ['/', '/?a=1', '/who', `${prefix}/who`]) {
+      t.equal(summary(await kit.inject(branch, url)), branch.id, `${prefix} ${url}`)
+    }
     t.equal(summary(await kit.inject(branch, { method: 'post', url: '/who' })), branch.id)
-    if (prefix === '/t/:tenant') t.equal(summary(await kit.inject(branch, '/t/b/who')), 'B', "another tenant's path is sent as it is")
+    if (prefix === '/t/:tenant') {
+      t.equal(summary(await kit.inject(branch, '/t/b/who')), 'B', "another tenant's path is sent as it is")
+    }
   }
 })
 
@@ -72,7 +83,9 @@ t.test('cleanup purges what the kit made, a family in any order, and nothing els
   const { tenants } = app.tenancy
   const purged = []
   let failing = 'stuck'
-  app.tenancy.addProvisioner('data', { purge: ({ tenant }) => { if (tenant.id === failing) throw new Error('no'); purged.push(tenant.id) } })
+  app.tenancy.addProvisioner('data', {
+    purge: ({ tenant }) => { if (tenant.id === failing) { throw new Error('no') } purged.push(tenant.id) }
+  })
   const kit = await testKit(app)
   for (const id of ['child', 'parent', 'stuck', 'reused']) await kit.createTenant({ id })
   await tenants.update('child', { parentId: 'parent' })
@@ -86,7 +99,10 @@ t.test('cleanup purges what the kit made, a family in any order, and nothing els
   failing = undefined
   await kit.cleanup()
   t.strictSame(purged.sort(), ['child', 'parent', 'reused', 'stuck', 'unawaited'])
-  t.strictSame((await tenants.list()).map(({ id, status }) => `${id} ${status}`), ['A active', 'B active', 'reused active'])
+  t.strictSame(
+    (await tenants.list()).map(({ id, status }) => `${id} ${status}`),
+    ['A active', 'B active', 'reused active']
+  )
   await kit.createTenant({ id: 'child' })
   await kit.close()
   t.equal(purged.at(-1), 'child')
@@ -135,5 +151,7 @@ t.test('bad input names its cause', async (t) => {
   await t.rejects(kit.inject('B', '/'), { ...code('BAD_OPTION'), message: /Give it a domain/ })
   await t.rejects(kit.inject('nobody', '/'), code('NOT_FOUND'))
   await t.rejects(kit.inject('A', 'http://b.app.test/'), { ...code('BAD_OPTION'), message: /must be a path/ })
-  await t.rejects((await testKit(app, { credentials: () => ({ authorization: 'x' }) })).inject('A', '/'), { message: /unknown key "authorization"/ })
+  await t.rejects((await testKit(app, { credentials: () => ({ authorization: 'x' }) })).inject('A', '/'), {
+    message: /unknown key "authorization"/
+  })
 })

@@ -9,14 +9,21 @@ import { code } from '../helpers/app.js'
 import { central, failureOf, kitFor, noteOf, plant, reasonsIn } from './apps.js'
 
 t.test('a module-level cache is caught, however the app identifies tenants', async (t) => {
-  for (const [options, prefix] of [[{}, ''], [{ identify: [byHeader()] }, ''], [{ identify: [byPath()] }, '/t/:tenant']]) {
+  for (const [options, prefix] of [
+    [{}, ''],
+    [{ identify: [byHeader()] }, ''],
+    [{ identify: [byPath()] }, '/t/:tenant']
+  ]) {
     let cached
     const error = await failureOf(await kitFor(t, (app) => {
       app.get(`${prefix}/safe`, noteOf)
       app.get(`${prefix}/report`, async (request) => (cached ??= await noteOf(request)))
     }, options))
     t.ok(error instanceof LeakCheckError)
-    t.has(error, { ...code('LEAK_FOUND'), message: `One tenant's marker leaked:\n  GET ${prefix}/report showed it to another tenant` })
+    t.has(error, {
+      ...code('LEAK_FOUND'),
+      message: `One tenant's marker leaked:\n  GET ${prefix}/report showed it to another tenant`
+    })
     t.strictSame(error.report.leaks, [{ route: `GET ${prefix}/report`, seenBy: 'tenant' }])
     t.strictSame(error.report.shown, [`GET ${prefix}/safe`, `GET ${prefix}/report`])
   }
@@ -44,14 +51,20 @@ t.test('so are a variable set before an await, a header, an error, an endless st
 
 t.test('a sound app passes, with what could not be exercised and why', async (t) => {
   const kit = await kitFor(t, (app) => {
-    app.post('/notes', async (request) => { await request.tenancy.cache.set('note', request.body.text); return { id: 7 } })
+    app.post('/notes', async (request) => {
+      await request.tenancy.cache.set('note', request.body.text)
+      return { id: 7 }
+    })
     app.get('/notes/:id/:format?', noteOf)
     app.post('/search', noteOf)
     app.get('/files/*', noteOf)
     app.get('/users/:user', noteOf)
     app.get('/admin', { onRequest: (request, reply) => reply.code(401).send() }, noteOf)
     app.get('/page', { onRequest: (request, reply) => reply.send('Please log in') }, noteOf)
-    app.get('/flaky', async (request) => { if (await noteOf(request) === 'none') throw new Error('no note'); return 'ok' })
+    app.get('/flaky', async (request) => {
+      if (await noteOf(request) === 'none') { throw new Error('no note') }
+      return 'ok'
+    })
     app.get('/zipped', async (request, reply) => reply.header('content-encoding', 'compress').send('x'))
     app.get('/hangs', () => {})
     app.get('/v2', { constraints: { version: '2.0.0' } }, noteOf)
@@ -68,7 +81,13 @@ t.test('a sound app passes, with what could not be exercised and why', async (t)
     }
   })
   t.strictSame(report.shown, ['GET /notes/:id/:format?', 'POST /search', 'GET /files/a/b'])
-  t.strictSame(report.exercised, ['GET /notes/:id/:format?', 'GET /pricing', 'GET /health', 'POST /search', 'GET /files/a/b'])
+  t.strictSame(report.exercised, [
+    'GET /notes/:id/:format?',
+    'GET /pricing',
+    'GET /health',
+    'POST /search',
+    'GET /files/a/b'
+  ])
   t.strictSame(reasonsIn(report), {
     'GET /admin': "the marker's tenant got 401",
     'GET /page': "its handler did not answer the marker's tenant",
@@ -84,29 +103,62 @@ t.test('a sound app passes, with what could not be exercised and why', async (t)
 })
 
 t.test('a check that never sees its marker fails, and passes once it can log in', async (t) => {
-  const routes = (app) => app.get('/note', { onRequest: async (request, reply) => { if (request.headers.authorization !== request.tenant.id) await reply.code(401).send() } }, noteOf)
-  t.match(await failureOf(await kitFor(t, routes)), { ...code('MARKER_UNSEEN'), message: /GET \/note: the marker's tenant got 401/ })
-  const kit = await kitFor(t, routes, {}, { credentials: (tenant) => ({ headers: { authorization: tenant?.id ?? '' } }) })
-  t.strictSame(await kit.checkLeaks({ plant, tenants: ['A', 'B'] }), { leaks: [], shown: ['GET /note'], exercised: ['GET /note'], unexercised: [] })
+  const routes = (app) =>
+    app.get(
+      '/note',
+      {
+        onRequest: async (request, reply) => {
+          if (request.headers.authorization !== request.tenant.id) { await reply.code(401).send() }
+        }
+      },
+      noteOf
+    )
+  t.match(await failureOf(await kitFor(t, routes)), {
+    ...code('MARKER_UNSEEN'),
+    message: /GET \/note: the marker's tenant got 401/
+  })
+  const kit = await kitFor(
+    t,
+    routes,
+    {},
+    { credentials: (tenant) => ({ headers: { authorization: tenant?.id ?? '' } }) }
+  )
+  t.strictSame(await kit.checkLeaks({ plant, tenants: ['A', 'B'] }), {
+    leaks: [],
+    shown: ['GET /note'],
+    exercised: ['GET /note'],
+    unexercised: []
+  })
   t.has(await failureOf(kit, { plant () {} }), code('MARKER_UNSEEN'))
 })
 
 t.test('routes that precede the plugin are each called, once', async (t) => {
   const segment = fc.constantFrom('a', 'ab', 'abc', 'b-c', 'A.d', ':id')
-  const url = fc.tuple(fc.array(segment, { maxLength: 3 }), fc.constantFrom('', '', '/w/*')).map(([segments, end]) => `/${segments.join('/')}${end}`.replace('//', '/'))
-  await t.resolves(fc.assert(fc.asyncProperty(fc.uniqueArray(url, { minLength: 1, maxLength: 8 }), fc.nat(8), async (urls, early) => {
-    const app = Fastify()
-    const notes = new Map()
-    const add = (url) => app.get(url, async (request) => notes.get(request.tenant.id) ?? 'none')
-    const loaded = app.register(tenancy, { centralDomains: ['app.test'] })
-    urls.slice(0, early).forEach(add)
-    await loaded
-    urls.slice(early).forEach(add)
-    const kit = await testKit(app)
-    const { exercised, unexercised } = await kit.checkLeaks({ plant: ({ tenant, marker }) => notes.set(tenant.id, marker) && { params: { id: 1, '*': 'x/y' } } })
-    await kit.close()
-    return unexercised.length === 0 && String(exercised.toSorted()) === String(urls.map((url) => `GET ${url}`).sort())
-  }), { seed: 8, numRuns: 25 }))
+  const url = fc
+    .tuple(fc.array(segment, { maxLength: 3 }), fc.constantFrom('', '', '/w/*'))
+    .map(([segments, end]) => `/${segments.join('/')}${end}`.replace('//', '/'))
+  await t.resolves(
+    fc.assert(
+      fc.asyncProperty(fc.uniqueArray(url, { minLength: 1, maxLength: 8 }), fc.nat(8), async (urls, early) => {
+        const app = Fastify()
+        const notes = new Map()
+        const add = (url) => app.get(url, async (request) => notes.get(request.tenant.id) ?? 'none')
+        const loaded = app.register(tenancy, { centralDomains: ['app.test'] })
+        urls.slice(0, early).forEach(add)
+        await loaded
+        urls.slice(early).forEach(add)
+        const kit = await testKit(app)
+        const { exercised, unexercised } = await kit.checkLeaks({
+          plant: ({ tenant, marker }) => notes.set(tenant.id, marker) && { params: { id: 1, '*': 'x/y' } }
+        })
+        await kit.close()
+        return (
+          unexercised.length === 0 && String(exercised.toSorted()) === String(urls.map((url) => `GET ${url}`).sort())
+        )
+      }),
+      { seed: 8, numRuns: 25 }
+    )
+  )
 })
 
 t.test('bad input names its cause', async (t) => {
@@ -116,7 +168,10 @@ t.test('bad input names its cause', async (t) => {
     [{ skip: ['/note/1'] }, /which is no route/],
     [{ tenants: ['A', 'A'] }, /two different/],
     [{ plant: ({ marker }) => ({ params: { id: marker } }) }, /holds the marker/],
-    [{ plant: ({ marker }) => ({ requests: [{ method: 'POST', url: '/', payload: Buffer.from(marker) }] }) }, /holds the marker/],
+    [
+      { plant: ({ marker }) => ({ requests: [{ method: 'POST', url: '/', payload: Buffer.from(marker) }] }) },
+      /holds the marker/
+    ],
     [{ plant: () => ({ requests: [{ method: 'POST', url: '/', payload: Readable.from([]) }] }) }, /cannot be a stream/]
-  ]) t.match(await failureOf(kit, options), { ...code('BAD_OPTION'), message })
+  ]) { t.match(await failureOf(kit, options), { ...code('BAD_OPTION'), message }) }
 })

@@ -29,11 +29,24 @@ for (const { name, run } of storeContract(() => memoryStore())) test(name, run)
 
 for (const [runner, afterAll, args, counts] of [
   ['node:test', 'after', ['--test', '--test-reporter=tap', 'app.test.mjs'], /# pass 17\n# fail 1\n/],
-  ['vitest', 'afterAll', [path.join(root, 'node_modules/vitest/vitest.mjs'), 'run', '--root=.'], /1 failed \| 17 passed/]
+  [
+    'vitest',
+    'afterAll',
+    [path.join(root, 'node_modules/vitest/vitest.mjs'), 'run', '--root=.'],
+    /1 failed \| 17 passed/
+  ]
 ]) {
   t.test(`under ${runner}, the built kit fails the one test that leaks, and names its route`, async (t) => {
-    const cwd = t.testdir({ 'package.json': '{}', 'app.test.mjs': suite(runner, afterAll), node_modules: { 'fastify-tenancy': t.fixture('symlink', root) } })
-    const { code, stdout, stderr } = await promisify(execFile)(process.execPath, args, { cwd, env: { PATH: process.env.PATH, NO_COLOR: '1' }, timeout: 60_000 }).catch((error) => error)
+    const cwd = t.testdir({
+      'package.json': '{}',
+      'app.test.mjs': suite(runner, afterAll),
+      node_modules: { 'fastify-tenancy': t.fixture('symlink', root) }
+    })
+    const { code, stdout, stderr } = await promisify(execFile)(process.execPath, args, {
+      cwd,
+      env: { PATH: process.env.PATH, NO_COLOR: '1' },
+      timeout: 60_000
+    }).catch((error) => error)
     t.equal(code, 1)
     t.match(stdout, counts)
     t.match(stdout + stderr, 'GET /name showed it to another tenant')

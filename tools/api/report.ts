@@ -26,9 +26,16 @@ function sectionOf ({ name, file, exports }: Entry): string {
     const names = byName.filter((each) => each.isValue === isValue).map((each) => `\`${each.name}\``)
     return names.length === 0 ? [] : `${title}: ${names.join(', ')}`
   })
-  const shapes = byName.flatMap((each) => each.statements.map((statement) => (each.name === 'default' ? '// default\n' : '') + print(statement)))
+  const shapes = byName.flatMap((each) =>
+    each.statements.map((statement) => (each.name === 'default' ? '// default\n' : '') + print(statement))
+  )
   const augmentations = file.statements.filter(ts.isModuleDeclaration).map(print)
-  return [`## ${name}`, ...lists, block(shapes), ...augmentations.length === 0 ? [] : ['Importing it adds:', block(augmentations)]].join('\n\n')
+  return [
+    `## ${name}`,
+    ...lists,
+    block(shapes),
+    ...(augmentations.length === 0 ? [] : ['Importing it adds:', block(augmentations)])
+  ].join('\n\n')
 }
 
 function borrowed (links: Surface['links']): string[] {
@@ -43,7 +50,12 @@ function borrowed (links: Surface['links']): string[] {
 
 /** Markdown that changes only when the API does: it has no comments, and an order of its own. */
 export function reportOf ({ entries, statements, links }: Surface): string {
-  const shown = new Set(entries.flatMap(({ file, exports }) => [...file.statements.filter(ts.isModuleDeclaration), ...exports.flatMap((each) => each.statements)]))
+  const shown = new Set(
+    entries.flatMap(({ file, exports }) => [
+      ...file.statements.filter(ts.isModuleDeclaration),
+      ...exports.flatMap((each) => each.statements)
+    ])
+  )
   return [
     HEAD,
     ...entries.toSorted((a, b) => a.name < b.name ? -1 : 1).map(sectionOf),

@@ -37,19 +37,25 @@ function programOf (files: readonly string[]): ts.Program {
   const options: ts.CompilerOptions = { module: ts.ModuleKind.NodeNext, noLib: true, types: [] }
   const host = ts.createCompilerHost(options, true)
   host.resolveModuleNameLiterals = (literals, from) =>
-    literals.map(({ text }) => text.startsWith('.') ? ts.resolveModuleName(text, from, options, host) : { resolvedModule: undefined })
+    literals.map(({ text }) =>
+      text.startsWith('.') ? ts.resolveModuleName(text, from, options, host) : { resolvedModule: undefined }
+    )
   return ts.createProgram(files, options, host)
 }
 
 function statementOf (node: ts.Node): ts.Statement | undefined {
-  return ts.findAncestor(node, (each): each is ts.Statement => each.parent !== undefined && ts.isSourceFile(each.parent))
+  return ts.findAncestor(
+    node,
+    (each): each is ts.Statement => each.parent !== undefined && ts.isSourceFile(each.parent)
+  )
 }
 
 /** Reads the built declarations of the package in `root`. */
 export function surfaceOf (root: string): Surface {
   const manifest: Manifest = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'))
-  const paths = Object.entries(manifest.exports)
-    .flatMap(([path, target]) => typeof target === 'string' ? [] : [{ name: manifest.name + path.slice(1), path: join(root, target.types) }])
+  const paths = Object.entries(manifest.exports).flatMap(([path, target]) =>
+    typeof target === 'string' ? [] : [{ name: manifest.name + path.slice(1), path: join(root, target.types) }]
+  )
   const program = programOf(paths.map(({ path }) => path))
   const checker = program.getTypeChecker()
   const statements = new Set<ts.Statement>()
@@ -58,7 +64,10 @@ export function surfaceOf (root: string): Surface {
   /** The symbol, and each that it stands for in turn. */
   function chainOf (symbol: ts.Symbol | undefined): ts.Symbol[] {
     if (symbol === undefined) return []
-    return [symbol, ...(symbol.flags & ts.SymbolFlags.Alias) === 0 ? [] : chainOf(checker.getImmediateAliasedSymbol(symbol))]
+    return [
+      symbol,
+      ...((symbol.flags & ts.SymbolFlags.Alias) === 0 ? [] : chainOf(checker.getImmediateAliasedSymbol(symbol)))
+    ]
   }
 
   function reach (statement: ts.Statement | undefined): void {
@@ -90,7 +99,9 @@ export function surfaceOf (root: string): Surface {
     return {
       name: symbol.name,
       isValue: (flags & ts.SymbolFlags.Value) !== 0 && !isTypeOnly,
-      statements: declarations.flatMap((each) => statementOf(each) ?? []).filter((each) => !ts.isModuleDeclaration(each))
+      statements: declarations
+        .flatMap((each) => statementOf(each) ?? [])
+        .filter((each) => !ts.isModuleDeclaration(each))
     }
   }
 

@@ -12,14 +12,22 @@ function trimmedList (statement: ts.Statement, list: ts.NamedImports | ts.NamedE
   const isDefaultUsed = ts.isImportClause(list.parent) && links.has(list.parent)
   // An empty list is the `export {}` that keeps a file's other declarations private.
   if (list.elements.length === 0) return statement.getFullText()
-  return kept.length > 0 || isDefaultUsed ? `\n${statement.getText().replace(list.getText(), () => `{ ${kept.join(', ')} }`)}` : ''
+  return kept.length > 0 || isDefaultUsed
+    ? `\n${statement.getText().replace(list.getText(), () => `{ ${kept.join(', ')} }`)}`
+    : ''
 }
 
 function trimmed (statement: ts.Statement): string {
-  if (ts.isExportDeclaration(statement) && statement.exportClause !== undefined && ts.isNamedExports(statement.exportClause)) {
+  if (
+    ts.isExportDeclaration(statement) &&
+    statement.exportClause !== undefined &&
+    ts.isNamedExports(statement.exportClause)
+  ) {
     return trimmedList(statement, statement.exportClause)
   }
-  if (!ts.isImportDeclaration(statement)) return statements.has(statement) || links.has(statement as ts.ExportAssignment) ? statement.getFullText() : ''
+  if (!ts.isImportDeclaration(statement)) {
+    return statements.has(statement) || links.has(statement as ts.ExportAssignment) ? statement.getFullText() : ''
+  }
   const { importClause: clause } = statement
   const bindings = clause?.namedBindings
   if (bindings !== undefined && ts.isNamedImports(bindings)) return trimmedList(statement, bindings)
@@ -27,7 +35,9 @@ function trimmed (statement: ts.Statement): string {
 }
 
 const whole = new Set(entries.map(({ file }) => file))
-const files = new Map([...whole, ...statements, ...links].map((node) => [resolve(node.getSourceFile().fileName), node.getSourceFile()]))
+const files = new Map(
+  [...whole, ...statements, ...links].map((node) => [resolve(node.getSourceFile().fileName), node.getSourceFile()])
+)
 
 for (const name of readdirSync(join(ROOT, 'dist'), { recursive: true, encoding: 'utf8' })) {
   if (!name.endsWith('.d.ts')) continue

@@ -25,7 +25,9 @@ export async function sweep ({ port, count, hostOf, isRight }: Sweep): Promise<v
     while (next < count) {
       const index = next++
       const answer = await ask(agent, port, hostOf(index))
-      if (!isRight(answer, index)) throw new Error(`${hostOf(index)} got a wrong answer: ${answer.status} ${answer.body}`)
+      if (!isRight(answer, index)) {
+        throw new Error(`${hostOf(index)} got a wrong answer: ${answer.status} ${answer.body}`)
+      }
     }
   }
 

@@ -1,4 +1,5 @@
-// Each contender has a process of its own: AsyncLocalStorage slows every promise in a process, and the others must not pay for ours.
+// Each contender has a process of its own: AsyncLocalStorage slows every promise in a process, and the others must not
+// pay for ours.
 import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import { ratios, spread, table } from './report.js'
@@ -28,7 +29,12 @@ async function start (file: URL, { title, flags = [] }: Entrant, args: readonly 
   const child = fork(file, args, { execArgv: ['--import=tsx', ...flags] })
   const exited = once(child, 'exit')
   async function answer (): Promise<number> {
-    const [value] = await Promise.race([once(child, 'message'), exited.then(() => { throw new Error(`The process for ${title} ended early`) })])
+    const [value] = await Promise.race([
+      once(child, 'message'),
+      exited.then(() => {
+        throw new Error(`The process for ${title} ended early`)
+      })
+    ])
     return value
   }
 
@@ -46,7 +52,11 @@ async function start (file: URL, { title, flags = [] }: Entrant, args: readonly 
 }
 
 /** Runs `file` once for each entrant, with its name and `args`. They take turns, in an order that rotates. */
-export async function contest<Name extends string> (file: URL, entrants: Record<Name, Entrant>, args: readonly string[]): Promise<Rates<Name>> {
+export async function contest<Name extends string> (
+  file: URL,
+  entrants: Record<Name, Entrant>,
+  args: readonly string[]
+): Promise<Rates<Name>> {
   console.log(`${CALLERS} callers, ${ROUNDS} rounds of ${ROUND_MS / 1000} s\n`)
   const names = Object.keys(entrants) as Name[]
   const rates = Object.fromEntries(names.map((name) => [name, [] as number[]])) as Rates<Name>
@@ -56,7 +66,9 @@ export async function contest<Name extends string> (file: URL, entrants: Record<
     for (const [name, { measure }] of runners) await measure(entrants[name].warmUpMs ?? WARM_UP_MS)
     for (let round = 0; round < ROUNDS; round++) {
       const shift = round % runners.length
-      for (const [name, { measure }] of [...runners.slice(shift), ...runners.slice(0, shift)]) rates[name].push(await measure(ROUND_MS))
+      for (const [name, { measure }] of [...runners.slice(shift), ...runners.slice(0, shift)]) {
+        rates[name].push(await measure(ROUND_MS))
+      }
     }
   } finally {
     for (const [, { stop }] of runners) await stop()
@@ -64,11 +76,20 @@ export async function contest<Name extends string> (file: URL, entrants: Record<
   return rates
 }
 
-export function standings<Name extends string> (entrants: Record<Name, Entrant>, rates: Rates<Name>, baselines: ReadonlyArray<NoInfer<Name>>): string {
+export function standings<Name extends string> (
+  entrants: Record<Name, Entrant>,
+  rates: Rates<Name>,
+  baselines: ReadonlyArray<NoInfer<Name>>
+): string {
   const rows = (Object.keys(entrants) as Name[]).map((name) => [
-    entrants[name].title, spread(rates[name]), ...baselines.map((baseline) => name === baseline ? '1' : spread(ratios(rates[name], rates[baseline]), 2))
+    entrants[name].title,
+    spread(rates[name]),
+    ...baselines.map((baseline) => (name === baseline ? '1' : spread(ratios(rates[name], rates[baseline]), 2)))
   ])
-  return `${table(['Contender', 'Queries a second', ...baselines.map((name) => `Against ${entrants[name].title}`)], rows)}\n\nEvery answer was right.`
+  return (
+    `${table(['Contender', 'Queries a second', ...baselines.map((name) => `Against ${entrants[name].title}`)], rows)}\n\nEvery ` +
+    'answer was right.'
+  )
 }
 
 /** The contender's side. `operate` gets a number that goes up from round to round, and throws at a wrong answer. */

@@ -6,7 +6,10 @@ export interface Peers {
   fastifyMultitenant: FastifyPluginAsync<Record<string, unknown>>
   defineConfig (config: object): object
   createTenantManager (config: object): { getDb (tenantId: string): Pick<PostgresJsDatabase, 'select'> }
-  createMigrator (config: object, options: object): { migrateAll (options: { concurrency: number }): Promise<{ succeeded: number }> }
+  createMigrator(
+    config: object,
+    options: object
+  ): { migrateAll(options: { concurrency: number }): Promise<{ succeeded: number }> }
 }
 
 export async function loadPeers (): Promise<Peers> {

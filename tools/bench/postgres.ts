@@ -11,7 +11,9 @@ const TIME_LIMIT_MS = 900_000
 export async function migrationOf (schema: Record<string, unknown>): Promise<string> {
   // Its ES module build calls require(), and fails to load.
   const kit: typeof DrizzleKit = createRequire(import.meta.url)('drizzle-kit/api')
-  return (await kit.generateMigration(kit.generateDrizzleJson({}), kit.generateDrizzleJson(schema))).join('--> statement-breakpoint\n')
+  return (await kit.generateMigration(kit.generateDrizzleJson({}), kit.generateDrizzleJson(schema))).join(
+    '--> statement-breakpoint\n'
+  )
 }
 
 /** Resolves to the first value of the answer. */
@@ -26,7 +28,9 @@ export async function execute (url: string, statement: string): Promise<string |
 
 /** Gives the work a server of its own, and a folder with the schema's first migration. */
 export async function withPostgres (
-  schema: Record<string, unknown>, work: (url: string, migrations: string) => Promise<void>, settings: Record<string, string | number> = {}
+  schema: Record<string, unknown>,
+  work: (url: string, migrations: string) => Promise<void>,
+  settings: Record<string, string | number> = {}
 ): Promise<void> {
   const folder = await mkdtemp(join(tmpdir(), 'bench-migrations-'))
   // Autovacuum would work through the new tables during some contender's round.

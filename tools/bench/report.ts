@@ -17,10 +17,18 @@ export function figure (value: number, digits: number = 0): string {
 
 /** The median, then the lowest and the highest. */
 export function spread (samples: readonly number[], digits: number = 0): string {
-  return `${figure(median(samples), digits)} (${figure(Math.min(...samples), digits)} to ${figure(Math.max(...samples), digits)})`
+  return (
+    `${figure(median(samples), digits)} (${figure(Math.min(...samples), digits)} to ` +
+    `${figure(Math.max(...samples), digits)})`
+  )
 }
 
-export function verdict (subject: string, samples: readonly number[], baseline: readonly number[], target: number): string {
+export function verdict (
+  subject: string,
+  samples: readonly number[],
+  baseline: readonly number[],
+  target: number
+): string {
   const ratio = median(ratios(samples, baseline))
   return `${subject}: ${figure(ratio, 3)}. The target of ${figure(target, 2)} is ${ratio >= target ? 'met' : 'missed'}.`
 }
@@ -28,7 +36,8 @@ export function verdict (subject: string, samples: readonly number[], baseline: 
 /** In Markdown, ready for the docs. */
 export function table (heading: readonly string[], rows: ReadonlyArray<readonly string[]>): string {
   const widths = heading.map((title, column) => Math.max(title.length, ...rows.map((row) => row[column]?.length ?? 0)))
-  const line = (cells: readonly string[]): string => `| ${widths.map((width, column) => (cells[column] ?? '').padEnd(width)).join(' | ')} |`
+  const line = (cells: readonly string[]): string =>
+    `| ${widths.map((width, column) => (cells[column] ?? '').padEnd(width)).join(' | ')} |`
   return [heading, widths.map((width) => '-'.repeat(width)), ...rows].map(line).join('\n')
 }
 

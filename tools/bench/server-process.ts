@@ -14,12 +14,20 @@ export interface ServerProcess<Reading> {
 
 /** Runs a file that calls `serve` in a process of its own. */
 export async function startServer<Reading> (file: URL, ...args: string[]): Promise<ServerProcess<Reading>> {
-  const [program, ...rest] = pinned('server', [process.execPath, '--expose-gc', '--import=tsx', fileURLToPath(file), ...args])
+  const [program, ...rest] = pinned('server', [
+    process.execPath,
+    '--expose-gc',
+    '--import=tsx',
+    fileURLToPath(file),
+    ...args
+  ])
   const child = spawn(program, rest, { stdio: ['ignore', 'inherit', 'inherit', 'ipc'] })
   const exited = once(child, 'exit')
 
   async function message<T> (): Promise<T> {
-    const failed = exited.then(() => { throw new Error('A server ended early. Is the package built? Run npm run build') })
+    const failed = exited.then(() => {
+      throw new Error('A server ended early. Is the package built? Run npm run build')
+    })
     const [value] = await Promise.race([once(child, 'message'), failed])
     return value
   }

@@ -20,21 +20,35 @@ export async function drill (options: Options, tally: Tally, cleanup: Cleanup): 
   const rig = await startRig(cleanup, options.sabotage, (what) => tally.find('crash', 'app', what))
   const watch = new ConnectionWatch(rig.postgres, tally)
   const fleet = await createFleet(rig.nodes[0].app)
-  if (options.sabotage.includes('policy')) await rig.postgres.query('alter table public.notes disable row level security')
+  if (options.sabotage.includes('policy')) {
+    await rig.postgres.query('alter table public.notes disable row level security')
+  }
 
   const startedAt = performance.now()
   const load = new Load(rig, fleet, tally, options.seed)
   const stage: Stage = { rig, fleet, freedSlugs: [], load, tally, random: new Random(options.seed, 'faults') }
   await rest(stage, awaitService(stage))
   const episodes = await runRounds(stage, options)
-  await rest(stage, waitFor(() => tally.done.total() >= options.operations, Infinity).then(async () => await load.stop()))
+  await rest(
+    stage,
+    waitFor(() => tally.done.total() >= options.operations, Infinity).then(async () => await load.stop())
+  )
   const seconds = (performance.now() - startedAt) / 1000
 
   await drainJobs(rig)
   await watch.stop()
   for (const tenant of fleet) await audit(rig, tally, tenant)
-  for (const subject of ['values in answers', 'values of relatives', 'rows', 'files', 'jobs', 'connection samples'] as const) {
-    if ((tally.checked.get(subject) ?? 0) === 0) tally.find('proof', subject, 'there were none to check. Give more --operations')
+  for (const subject of [
+    'values in answers',
+    'values of relatives',
+    'rows',
+    'files',
+    'jobs',
+    'connection samples'
+  ] as const) {
+    if ((tally.checked.get(subject) ?? 0) === 0) {
+      tally.find('proof', subject, 'there were none to check. Give more --operations')
+    }
   }
   printFigures(tally, episodes, watch.peaks, seconds)
 }

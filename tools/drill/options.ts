@@ -35,7 +35,9 @@ export function parseOptions (args: string[], faults: readonly string[]): Option
 }
 
 function integer (name: string, text: string, max: number): number {
-  if (!/^[1-9]\d*$/.test(text) || Number(text) > max) throw new Error(`--${name} must be a whole number from 1 to ${max}, and is "${text}"`)
+  if (!/^[1-9]\d*$/.test(text) || Number(text) > max) {
+    throw new Error(`--${name} must be a whole number from 1 to ${max}, and is "${text}"`)
+  }
   return Number(text)
 }
 

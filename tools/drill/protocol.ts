@@ -50,4 +50,5 @@ export const valueOf = (tenantId: string, key: number): string => `${tenantId}/$
 export const ownerOf = (value: string): string => value.slice(0, value.indexOf('/'))
 export const projectOf = (key: number): number => 1 + key % PROJECTS
 /** From a few bytes to about 100 kB. */
-export const fileOf = (tenantId: string, key: number): string => `${valueOf(tenantId, key)}\n`.repeat(2 + (key % 20) ** 3)
+export const fileOf = (tenantId: string, key: number): string =>
+  `${valueOf(tenantId, key)}\n`.repeat(2 + (key % 20) ** 3)

@@ -22,14 +22,18 @@ const cleanup = new Cleanup()
 const maxRequests = options.operations + options.rounds * SPARE_REQUESTS_PER_ROUND
 
 const cutShort = new Promise<never>((_resolve, reject) => {
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => reject(new Error(`stopped by ${signal}`)))
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
+    process.on(signal, () => reject(new Error(`stopped by ${signal}`)))
+  }
   process.on('uncaughtException', reject)
   setTimeout(() => reject(new Error(`not done in ${options.minutes} minutes`)), options.minutes * 60_000)
   setInterval(() => tally.requests > maxRequests && reject(new Error(`not done in ${maxRequests} requests`)), 1000)
 })
 
 console.log(`${machine()}\nSeed ${options.seed}, sabotage: ${options.sabotage.join() || 'none'}\n`)
-await Promise.race([drill(options, tally, cleanup), cutShort]).catch((error: Error) => tally.find('proof', 'the run ended early', error.message))
+await Promise.race([drill(options, tally, cleanup), cutShort]).catch((error: Error) =>
+  tally.find('proof', 'the run ended early', error.message)
+)
 const exitCode = tally.findings.size === 0 ? 0 : 1
 printVerdicts(tally)
 await cleanup.run()

@@ -26,12 +26,18 @@ export interface RunningPostgres {
 }
 
 /** For data that need not survive a power cut. */
-export const NOT_DURABLE: Readonly<Record<string, string>> = { fsync: 'off', synchronous_commit: 'off', full_page_writes: 'off' }
+export const NOT_DURABLE: Readonly<Record<string, string>> = {
+  fsync: 'off',
+  synchronous_commit: 'off',
+  full_page_writes: 'off'
+}
 
 const ATTEMPTS = 10
 const START_MS = 120_000
 
-/** Starts a real Postgres on 127.0.0.1. Ctrl-C does not reach it, and it ends when this process does, however that ends. */
+/**
+ * Starts a real Postgres on 127.0.0.1. Ctrl-C does not reach it, and it ends when this process does, however that ends.
+ */
 export async function startPostgres (options: PostgresOptions = {}): Promise<RunningPostgres> {
   const scratch = await mkdtemp(join(tmpdir(), 'embedded-postgres-'))
   const undo: Array<() => Promise<void>> = [async () => await rm(scratch, { recursive: true, force: true })]
@@ -63,8 +69,19 @@ async function serve (
 ): Promise<{ server: Program, port: number }> {
   for (let attempt = 1; ; attempt++) {
     const port = wantedPort ?? await freePort()
-    const all = { ...settings, port, listen_addresses: '127.0.0.1', unix_socket_directories: '', cluster_name: cluster.name }
-    const server = launch(host, 'postgres', cluster.folder, Object.entries(all).flatMap(([name, value]) => ['-c', `${name}=${value}`]))
+    const all = {
+      ...settings,
+      port,
+      listen_addresses: '127.0.0.1',
+      unix_socket_directories: '',
+      cluster_name: cluster.name
+    }
+    const server = launch(
+      host,
+      'postgres',
+      cluster.folder,
+      Object.entries(all).flatMap(([name, value]) => ['-c', `${name}=${value}`])
+    )
     const deadline = Date.now() + START_MS
     while (server.running() && Date.now() < deadline) {
       if (await isReady(cluster)) {
@@ -75,8 +92,12 @@ async function serve (
     }
     await server.stop()
     // A free port can be taken before Postgres binds it, and a crashed server's workers take a moment to leave.
-    const mayPass = server.output().includes('is still in use') || (wantedPort === undefined && server.output().includes('could not bind'))
-    if (!mayPass || attempt === ATTEMPTS) throw new Error(`Postgres did not start in ${cluster.dataDir}:\n${server.output()}`)
+    const mayPass =
+      server.output().includes('is still in use') ||
+      (wantedPort === undefined && server.output().includes('could not bind'))
+    if (!mayPass || attempt === ATTEMPTS) {
+      throw new Error(`Postgres did not start in ${cluster.dataDir}:\n${server.output()}`)
+    }
     await sleep(300)
   }
 }

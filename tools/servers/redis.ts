@@ -22,7 +22,19 @@ export async function startRedis (program: string, args: readonly string[] = [])
   let child: ChildProcess | undefined
 
   async function start (): Promise<void> {
-    const started = child = spawn(program, ['--bind', '127.0.0.1', '--port', `${port}`, '--dir', dir, '--appendonly', 'yes', '--appendfsync', 'no', ...args])
+    const started = (child = spawn(program, [
+      '--bind',
+      '127.0.0.1',
+      '--port',
+      `${port}`,
+      '--dir',
+      dir,
+      '--appendonly',
+      'yes',
+      '--appendfsync',
+      'no',
+      ...args
+    ]))
     await new Promise((resolve, reject) => {
       let output = ''
       started.stdout.on('data', (chunk) => /Ready to accept/.test(output += chunk) && resolve(undefined))

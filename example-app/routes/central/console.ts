@@ -31,7 +31,11 @@ export default async function operatorConsole (app: FastifyInstance): Promise<vo
 
   const actions: Record<string, (id: string) => Promise<unknown>> = {
     suspend: async (id) => await tenants.suspend(id),
-    maintenance: async (id) => await tenants.startMaintenance(id, { message: 'We are doing some maintenance. Try again in a few minutes.', retryAfter: 300 }),
+    maintenance: async (id) =>
+      await tenants.startMaintenance(id, {
+        message: 'We are doing some maintenance. Try again in a few minutes.',
+        retryAfter: 300
+      }),
     activate: async (id) => await tenants.activate(id)
   }
   for (const [name, act] of Object.entries(actions)) {
@@ -45,7 +49,12 @@ export default async function operatorConsole (app: FastifyInstance): Promise<vo
     const tenant = await tenants.get(params.id)
     if (tenant === null || login === null) throw new errors.FST_TENANCY_NOT_FOUND()
     const admin = (await listMembers(app, tenant.id)).find(({ role }) => role === 'admin')
-    if (admin === undefined) return await render(reply.code(409), 'notice', { title: 'There is no one to act as', message: 'This workspace has no admin.' })
+    if (admin === undefined) {
+      return await render(reply.code(409), 'notice', {
+        title: 'There is no one to act as',
+        message: 'This workspace has no admin.'
+      })
+    }
     return await enter(reply, tenant.id, { ...login, userId: admin.id, impersonatorId: login.userId })
   })
 }

@@ -27,6 +27,8 @@ export default async function customerRoutes (app: FastifyInstance): Promise<voi
 
 async function showCustomers (reply: FastifyReply, problems?: Problems): Promise<FastifyReply> {
   const rows = await reply.request.tenancy.db.select().from(customers).orderBy(customers.name)
-  const listed = await Promise.all(rows.map(async (row) => ({ ...row, creator: await reply.server.tenancy.tenants.get(row.tenantId) })))
+  const listed = await Promise.all(
+    rows.map(async (row) => ({ ...row, creator: await reply.server.tenancy.tenants.get(row.tenantId) }))
+  )
   return await render(reply, 'workspace/customers', { title: 'Customers', problems, customers: listed })
 }

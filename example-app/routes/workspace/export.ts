@@ -9,7 +9,10 @@ export async function exportProjects ({ db, storage }: Scope): Promise<void> {
   await storage.put(KEY, JSON.stringify(await db.query.projects.findMany({ with: { tasks: true } }), null, 2))
 }
 
-export default async function exportRoutes (app: FastifyInstance, { hasWorker }: { hasWorker: boolean }): Promise<void> {
+export default async function exportRoutes (
+  app: FastifyInstance,
+  { hasWorker }: { hasWorker: boolean }
+): Promise<void> {
   app.post('/export', async ({ tenancy }, reply) => {
     if (hasWorker) await tenancy.queue('exports').add('projects', {})
     else await exportProjects(tenancy)
@@ -18,8 +21,16 @@ export default async function exportRoutes (app: FastifyInstance, { hasWorker }:
   })
 
   app.get('/export', async ({ tenancy: { storage } }, reply) => {
-    if (!await storage.exists(KEY)) return await render(reply.code(404), 'notice', { title: 'No export yet', message: 'Ask for one on the projects page, or reload in a moment.' })
+    if (!(await storage.exists(KEY))) {
+      return await render(reply.code(404), 'notice', {
+        title: 'No export yet',
+        message: 'Ask for one on the projects page, or reload in a moment.'
+      })
+    }
     const content = await storage.stream(KEY)
-    return await reply.type('application/json').headers({ 'content-disposition': 'attachment; filename="projects.json"', 'cache-control': 'no-store' }).send(content)
+    return await reply
+      .type('application/json')
+      .headers({ 'content-disposition': 'attachment; filename="projects.json"', 'cache-control': 'no-store' })
+      .send(content)
   })
 }

@@ -24,8 +24,12 @@ interface WorkspaceOptions {
   hasOwnHost: boolean
 }
 
-export default async function workspace (app: FastifyInstance, { hasWorker, hasOwnHost }: WorkspaceOptions): Promise<void> {
-  // An address only picks the tenant. These hooks decide who enters, for every route below, and before any upload is read.
+export default async function workspace (
+  app: FastifyInstance,
+  { hasWorker, hasOwnHost }: WorkspaceOptions
+): Promise<void> {
+  // An address only picks the tenant. These hooks decide who enters, for every route below, and before any upload is
+  // read.
   app.addHook('onRequest', hasOwnHost ? authenticate : authenticateCentrally)
   app.addHook('onRequest', requireMember())
   // One secret signs the cookies of all hosts, so without this a cookie from one workspace would be good in another.

@@ -19,12 +19,22 @@ export default async function members (app: FastifyInstance): Promise<void> {
     if (emailProblem(email) !== undefined) return await showMembers(reply.code(400), { email: emailProblem(email) })
     const [user] = await app.tenancy.central.db.select({ id: users.id }).from(users).where(eq(users.email, email))
     if (user === undefined) return await showMembers(reply.code(400), { email: 'No account has this address yet' })
-    if (!await addMember(app, tenant.id, user.id, chosenRole(request))) return await showMembers(reply.code(409), { email: 'This person is a member already' })
+    if (!(await addMember(app, tenant.id, user.id, chosenRole(request)))) {
+      return await showMembers(reply.code(409), { email: 'This person is a member already' })
+    }
     return await reply.redirect(url('/members'), 303)
   })
 
-  app.post<ById>('/members/:id/role', { ...byId, ...adminsOnly }, async (request, reply) => await change(reply, request.params.id, chosenRole(request)))
-  app.post<ById>('/members/:id/remove', { ...byId, ...adminsOnly }, async (request, reply) => await change(reply, request.params.id, null))
+  app.post<ById>(
+    '/members/:id/role',
+    { ...byId, ...adminsOnly },
+    async (request, reply) => await change(reply, request.params.id, chosenRole(request))
+  )
+  app.post<ById>(
+    '/members/:id/remove',
+    { ...byId, ...adminsOnly },
+    async (request, reply) => await change(reply, request.params.id, null)
+  )
 }
 
 async function change (reply: FastifyReply, userId: string, role: Role | null): Promise<FastifyReply> {
@@ -37,5 +47,9 @@ async function change (reply: FastifyReply, userId: string, role: Role | null): 
 }
 
 async function showMembers (reply: FastifyReply, problems?: Problems): Promise<FastifyReply> {
-  return await render(reply, 'workspace/members', { title: 'Members', problems, members: await listMembers(reply.server, reply.request.tenancy.tenant.id) })
+  return await render(reply, 'workspace/members', {
+    title: 'Members',
+    problems,
+    members: await listMembers(reply.server, reply.request.tenancy.tenant.id)
+  })
 }

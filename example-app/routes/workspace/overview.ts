@@ -15,10 +15,22 @@ interface Progress {
 
 /** Every tenant uses the same key, and gets a value of its own. Whatever changes a project or a task deletes it. */
 export async function summaryOf ({ db, cache }: Scope): Promise<Progress[]> {
-  return await cache.getOrSet('summary', async () => await db
-    .select({ id: projects.id, name: projects.name, total: count(tasks.id), done: count(sql`nullif(${tasks.done}, false)`) })
-    .from(projects).leftJoin(tasks, eq(tasks.projectId, projects.id))
-    .groupBy(projects.id).orderBy(projects.name), { ttl: 60_000 })
+  return await cache.getOrSet(
+    'summary',
+    async () =>
+      await db
+        .select({
+          id: projects.id,
+          name: projects.name,
+          total: count(tasks.id),
+          done: count(sql`nullif(${tasks.done}, false)`)
+        })
+        .from(projects)
+        .leftJoin(tasks, eq(tasks.projectId, projects.id))
+        .groupBy(projects.id)
+        .orderBy(projects.name),
+    { ttl: 60_000 }
+  )
 }
 
 export default async function overview (app: FastifyInstance): Promise<void> {
@@ -30,7 +42,9 @@ export default async function overview (app: FastifyInstance): Promise<void> {
     const problem = lineProblem(name)
     if (problem !== undefined) return await showOverview(reply.code(400), { name: problem })
     const [project] = await db.insert(projects).values({ name }).onConflictDoNothing().returning()
-    if (project === undefined) return await showOverview(reply.code(409), { name: `There is already a project called ${name}` })
+    if (project === undefined) {
+      return await showOverview(reply.code(409), { name: `There is already a project called ${name}` })
+    }
     await cache.delete('summary')
     return await reply.redirect(url(`/projects/${project.id}`), 303)
   })
@@ -38,6 +52,13 @@ export default async function overview (app: FastifyInstance): Promise<void> {
 
 async function showOverview (reply: FastifyReply, problems?: Problems): Promise<FastifyReply> {
   const scope = reply.request.tenancy
-  const branches = (await reply.server.tenancy.tenants.descendants(scope.tenant.id)).filter(({ status }) => status === 'active')
-  return await render(reply, 'workspace/overview', { title: 'Projects', problems, projects: await summaryOf(scope), branches })
+  const branches = (await reply.server.tenancy.tenants.descendants(scope.tenant.id)).filter(
+    ({ status }) => status === 'active'
+  )
+  return await render(reply, 'workspace/overview', {
+    title: 'Projects',
+    problems,
+    projects: await summaryOf(scope),
+    branches
+  })
 }

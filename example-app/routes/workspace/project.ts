@@ -1,4 +1,5 @@
-// No query here names a tenant or a project. The project is the context, so Postgres shows only its rows, and labels new ones.
+// No query here names a tenant or a project. The project is the context, so Postgres shows only its rows, and labels
+// new ones.
 import { eq } from 'drizzle-orm'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import { useContext } from 'fastify-tenancy/context'
@@ -25,7 +26,11 @@ export default async function project (app: FastifyInstance): Promise<void> {
 
   app.post<ById>('/tasks/:id', byId, async (request, reply) => {
     const { db, cache } = request.tenancy
-    const [task] = await db.update(tasks).set({ done: field(request, 'done') === 'true' }).where(eq(tasks.id, request.params.id)).returning()
+    const [task] = await db
+      .update(tasks)
+      .set({ done: field(request, 'done') === 'true' })
+      .where(eq(tasks.id, request.params.id))
+      .returning()
     if (task === undefined) return await showMissing(reply)
     await cache.delete('summary')
     return await backToProject(reply)
@@ -34,8 +39,12 @@ export default async function project (app: FastifyInstance): Promise<void> {
   app.post('/attachments', async (request, reply) => {
     const { db, storage } = request.tenancy
     const file = upload(request, 'file')
-    if (file === undefined || lineProblem(file.name, 200) !== undefined) return await showProject(reply.code(400), { file: 'Choose a file whose name has up to 200 characters' })
-    if (file.content.length > MAX_UPLOAD_BYTES) return await showProject(reply.code(413), { file: 'A file may be at most 2 MB' })
+    if (file === undefined || lineProblem(file.name, 200) !== undefined) {
+      return await showProject(reply.code(400), { file: 'Choose a file whose name has up to 200 characters' })
+    }
+    if (file.content.length > MAX_UPLOAD_BYTES) {
+      return await showProject(reply.code(413), { file: 'A file may be at most 2 MB' })
+    }
     // On the private disk, under a name of our own. The file goes first, so that no row ever lacks one.
     const id = crypto.randomUUID()
     await storage.put(`attachments/${id}`, file.content)
@@ -47,7 +56,10 @@ export default async function project (app: FastifyInstance): Promise<void> {
     const [file] = await db.select().from(attachments).where(eq(attachments.id, params.id))
     if (file === undefined) return await showMissing(reply)
     const content = await storage.stream(`attachments/${file.id}`)
-    const name = encodeURIComponent(file.name).replace(/['()*]/g, (character) => `%${character.charCodeAt(0).toString(16)}`)
+    const name = encodeURIComponent(file.name).replace(
+      /['()*]/g,
+      (character) => `%${character.charCodeAt(0).toString(16)}`
+    )
     // Always a download: shown in the browser, an uploaded page would run with its reader's login.
     return await reply.headers({
       'content-type': 'application/octet-stream',

@@ -9,7 +9,11 @@ export default async function reports (app: FastifyInstance): Promise<void> {
   app.setErrorHandler((error, request, reply) => {
     // Someone with no role was refused by an earlier guard, and should not learn the plan.
     if (!(error instanceof errors.FST_TENANCY_FORBIDDEN) || request.role === undefined) throw error
-    return render(reply.code(403), 'notice', { title: 'Reports need the pro plan', section: 'Reports', message: 'This workspace is on the free plan.' })
+    return render(reply.code(403), 'notice', {
+      title: 'Reports need the pro plan',
+      section: 'Reports',
+      message: 'This workspace is on the free plan.'
+    })
   })
 
   app.get('/reports', async (request, reply) => {

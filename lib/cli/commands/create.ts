@@ -15,7 +15,9 @@ function provisionInput ({ tenancy, options }: Context): ProvisionInput {
   requirePlugin(tenancy, 'database')
   const { isolation, server, name, adopt, baseline, through } = options
   const ledger = ledgerOf(options)
-  return { database: { isolation, server, name, adopt, baseline: ledger === undefined ? through ?? baseline : { ledger } } }
+  return {
+    database: { isolation, server, name, adopt, baseline: ledger === undefined ? through ?? baseline : { ledger } }
+  }
 }
 
 export const create: Command = {
@@ -46,7 +48,11 @@ export const provision: Command = {
     const chosen = options.all === true
       ? await listTenants(tenants, ['provisioning', 'active', 'maintenance', 'suspended'])
       : await namedTenants(tenants, options.tenants)
-    if (options.name !== undefined && chosen.length > 1) throw usage('--name is the database or schema of one tenant. Name only that one')
-    return outcomeOf(await forEachTenant(context, chosen, async (id) => ({ tenant: await tenants.provision(id, input) })))
+    if (options.name !== undefined && chosen.length > 1) {
+      throw usage('--name is the database or schema of one tenant. Name only that one')
+    }
+    return outcomeOf(
+      await forEachTenant(context, chosen, async (id) => ({ tenant: await tenants.provision(id, input) }))
+    )
   }
 }

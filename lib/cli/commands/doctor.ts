@@ -14,7 +14,10 @@ export const doctor: Command = {
     return {
       code: problems.length === 0 ? EXIT.ok : EXIT.failed,
       json: problems,
-      lines: [...problems.flatMap(({ kind, message, cure }) => [`${kind}: ${message}`, `  Cure: ${cure}`]), `${count(problems.length, 'problem')} found`]
+      lines: [
+        ...problems.flatMap(({ kind, message, cure }) => [`${kind}: ${message}`, `  Cure: ${cure}`]),
+        `${count(problems.length, 'problem')} found`
+      ]
     }
   }
 }

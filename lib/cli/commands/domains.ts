@@ -26,7 +26,9 @@ export const removeDomain: Command = {
     const { id, slug, domains } = await namedTenant(tenants, name)
     const tenant = await tenants.removeDomain(id, host)
     // A typo must not pass for success, while the domain that was meant goes on being served.
-    if (domains.every((domain) => tenant.domains.includes(domain))) throw new CliError('REFUSED', `The tenant ${quote(slug)} has no domain ${quote(host)}`)
+    if (domains.every((domain) => tenant.domains.includes(domain))) {
+      throw new CliError('REFUSED', `The tenant ${quote(slug)} has no domain ${quote(host)}`)
+    }
     return tenantOutcome(tenant)
   }
 }

@@ -8,7 +8,11 @@ import { listTenants, namedTenant } from '../selection.js'
 import type { Command, Outcome } from '../types.js'
 
 export function whereIs ({ isolation, server, database, schema }: Placement): string {
-  const own = { row: `rows in the schema ${schema} of the database`, schema: `the schema ${schema} of the database`, database: 'the database' }[isolation]
+  const own = {
+    row: `rows in the schema ${schema} of the database`,
+    schema: `the schema ${schema} of the database`,
+    database: 'the database'
+  }[isolation]
   return `${own} ${database} on the server ${server}`
 }
 
@@ -19,8 +23,17 @@ export async function placementOf (tenancy: Tenancy, id: string): Promise<Placem
 
 export function tenantOutcome (record: Tenant, placement?: Placement | null): Outcome {
   const tenant = shown(record)
-  const fields = { ...tenant, domains: tenant.domains.join(', '), data: JSON.stringify(tenant.data), ...placement !== undefined && { placement: placement && whereIs(placement) } }
-  return { code: EXIT.ok, json: { ...tenant, placement }, lines: table(Object.entries(fields).map(([name, value]) => [name, value || '-'])) }
+  const fields = {
+    ...tenant,
+    domains: tenant.domains.join(', '),
+    data: JSON.stringify(tenant.data),
+    ...placement !== undefined && { placement: placement && whereIs(placement) }
+  }
+  return {
+    code: EXIT.ok,
+    json: { ...tenant, placement },
+    lines: table(Object.entries(fields).map(([name, value]) => [name, value || '-']))
+  }
 }
 
 export const list: Command = {
@@ -30,8 +43,18 @@ export const list: Command = {
   options: ['status'],
   async run ({ tenancy, options }) {
     const tenants = await listTenants(tenancy.tenants, options.status)
-    const rows = tenants.map(({ slug, id, status, type, domains }) => [slug, id, status, type ?? '-', domains.join(', ') || '-'])
-    return { code: EXIT.ok, json: tenants.map(shown), lines: rows.length === 0 ? ['No tenants'] : table([['SLUG', 'ID', 'STATUS', 'TYPE', 'DOMAINS'], ...rows]) }
+    const rows = tenants.map(({ slug, id, status, type, domains }) => [
+      slug,
+      id,
+      status,
+      type ?? '-',
+      domains.join(', ') || '-'
+    ])
+    return {
+      code: EXIT.ok,
+      json: tenants.map(shown),
+      lines: rows.length === 0 ? ['No tenants'] : table([['SLUG', 'ID', 'STATUS', 'TYPE', 'DOMAINS'], ...rows])
+    }
   }
 }
 

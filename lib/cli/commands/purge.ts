@@ -7,7 +7,10 @@ import { findTenant, parseName, unknownTenants } from '../selection.js'
 import type { Command } from '../types.js'
 import { placementOf, whereIs } from './inspect.js'
 
-/** No lookup finds a tenant that was purged before. So an `id:` that stands alone is left for `purge()` to know or refuse. */
+/**
+ * No lookup finds a tenant that was purged before. So an `id:` that stands alone is left for `purge()` to know or
+ * refuse.
+ */
 async function subjectsOf (tenants: TenantRegistry, names: readonly string[]): Promise<Subject[]> {
   const subjects = new Map<string, Subject>()
   for (const name of names) {
@@ -15,7 +18,10 @@ async function subjectsOf (tenants: TenantRegistry, names: readonly string[]): P
     const { kind, value } = parseName(name)
     if (tenant === undefined && (kind !== 'id' || names.length > 1)) throw unknownTenants([name])
     if (tenant !== undefined && tenant.status !== 'deleted') {
-      throw new CliError('REFUSED', `The tenant ${quote(tenant.slug)} is ${tenant.status}. Only a deleted tenant can be purged: delete it first`)
+      throw new CliError(
+        'REFUSED',
+        `The tenant ${quote(tenant.slug)} is ${tenant.status}. Only a deleted tenant can be purged: delete it first`
+      )
     }
     subjects.set(tenant?.id ?? value, tenant ?? { id: value, slug: value })
   }
@@ -37,6 +43,12 @@ export const purge: Command = {
       plan.push(`  ${slug} (id ${id})${placement == null ? '' : `: ${whereIs(placement)}`}`)
     }
     await context.confirm(plan)
-    return outcomeOf(await forEachTenant(context, subjects, async (id) => await tenancy.tenants.purge(id, { releaseId: options['release-id'] })))
+    return outcomeOf(
+      await forEachTenant(
+        context,
+        subjects,
+        async (id) => await tenancy.tenants.purge(id, { releaseId: options['release-id'] })
+      )
+    )
   }
 }

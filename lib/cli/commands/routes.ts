@@ -11,8 +11,18 @@ export const routes: Command = {
   async run ({ tenancy, options, routesOf }) {
     const tenant = options.tenant === undefined ? undefined : await namedTenant(tenancy.tenants, options.tenant)
     const listing = await routesOf(tenant)
-    const rows = listing.routes.map(({ method, url, mode, site, name }) => [method, url, mode === false ? 'any host' : mode, site ?? '-', name ?? '-'])
+    const rows = listing.routes.map(({ method, url, mode, site, name }) => [
+      method,
+      url,
+      mode === false ? 'any host' : mode,
+      site ?? '-',
+      name ?? '-'
+    ])
     const lines = rows.length === 0 ? ['No routes'] : table([['METHOD', 'URL', 'MODE', 'SITE', 'NAME'], ...rows])
-    return { code: EXIT.ok, json: listing, lines: listing.sites.length === 0 ? lines : [`Sites: ${listing.sites.join(', then ')}`, '', ...lines] }
+    return {
+      code: EXIT.ok,
+      json: listing,
+      lines: listing.sites.length === 0 ? lines : [`Sites: ${listing.sites.join(', then ')}`, '', ...lines]
+    }
   }
 }

@@ -17,19 +17,41 @@ function transition (name: string, summary: string, change: Change, options: rea
     async run (context) {
       const { tenants } = context.tenancy
       const chosen = await namedTenants(tenants, context.options.tenants)
-      return outcomeOf(await forEachTenant(context, chosen, async (id) => ({ tenant: await change(tenants, id, context.options) })))
+      return outcomeOf(
+        await forEachTenant(context, chosen, async (id) => ({ tenant: await change(tenants, id, context.options) }))
+      )
     }
   }
 }
 
-export const suspend: Command = transition('suspend', 'Answer their requests with 403', async (tenants, id) => await tenants.suspend(id))
+export const suspend: Command = transition(
+  'suspend',
+  'Answer their requests with 403',
+  async (tenants, id) => await tenants.suspend(id)
+)
 
-export const down: Command = transition('down', 'Start maintenance, and answer their requests with 503', async (tenants, id, options) =>
-  await tenants.startMaintenance(id, { message: options.message, retryAfter: options['retry-after'], secret: options.secret }),
-['message', 'retry-after', 'secret'])
+export const down: Command = transition(
+  'down',
+  'Start maintenance, and answer their requests with 503',
+  async (tenants, id, options) =>
+    await tenants.startMaintenance(id, {
+      message: options.message,
+      retryAfter: options['retry-after'],
+      secret: options.secret
+    }),
+  ['message', 'retry-after', 'secret']
+)
 
-export const up: Command = transition('up', 'End maintenance or a suspension', async (tenants, id) => await tenants.activate(id))
+export const up: Command = transition(
+  'up',
+  'End maintenance or a suspension',
+  async (tenants, id) => await tenants.activate(id)
+)
 
-export const remove: Command = transition('delete', 'Stop serving them, and keep their data', async (tenants, id) => await tenants.delete(id))
+export const remove: Command = transition(
+  'delete',
+  'Stop serving them, and keep their data',
+  async (tenants, id) => await tenants.delete(id)
+)
 
 export const restore: Command = transition('restore', 'Undo delete', async (tenants, id) => await tenants.restore(id))

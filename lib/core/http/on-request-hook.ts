@@ -42,12 +42,22 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
 
     let pending
     try {
-      pending = publisher.channel.hasSubscribers ? resolveAndPublish(resolver, publisher, resolution) : resolver.resolve(resolution)
+      pending = publisher.channel.hasSubscribers
+        ? resolveAndPublish(resolver, publisher, resolution)
+        : resolver.resolve(resolution)
     } catch (error) {
       return fail(error, resolution, reply, done)
     }
-    if (pending === undefined) admit(resolution, reply, done)
-    else pending.then(() => admit(resolution, reply, done), (error: unknown) => fail(error, resolution, reply, done)).catch((error: Error) => reply.send(error))
+    if (pending === undefined) {
+      admit(resolution, reply, done)
+    } else {
+      pending
+        .then(
+          () => admit(resolution, reply, done),
+          (error: unknown) => fail(error, resolution, reply, done)
+        )
+        .catch((error: Error) => reply.send(error))
+    }
   }
 
   function resume (request: FastifyRequest, reply: FastifyReply, done: Done): void {
@@ -88,7 +98,9 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
 
   function admit (resolution: Resolution, reply: FastifyReply, done: Done): void {
     const { request, routeConfig, entry, hostEntry } = resolution
-    if (entry === null && routeConfig.mode === 'tenant') return fail(resolver.unidentified(resolution), resolution, reply, done)
+    if (entry === null && routeConfig.mode === 'tenant') {
+      return fail(resolver.unidentified(resolution), resolution, reply, done)
+    }
     if (isRerouted(resolution, reply)) return
 
     const state = new RequestScope(entry?.handle ?? null, entry?.tenant ?? null, resolution, resolution.lineage)
@@ -100,7 +112,9 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
       if (resources.hasOpened) state.end = new RequestEnd(reply, () => state.release())
       if (entry.tenant.status === 'maintenance') applyMaintenanceBypass(entry, request, reply)
     }
-    if (hostEntry !== entry && hostEntry?.tenant.status === 'maintenance') applyMaintenanceBypass(hostEntry, request, reply)
+    if (hostEntry !== entry && hostEntry?.tenant.status === 'maintenance') {
+      applyMaintenanceBypass(hostEntry, request, reply)
+    }
     scopes.enter(state, done)
   }
 
@@ -121,13 +135,26 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     done()
   }
 
-  function refuse (error: TenancyError, { request, routeConfig }: Resolution, reply: FastifyReply, unanswered: (error: Error) => void): void {
+  function refuse (
+    error: TenancyError,
+    { request, routeConfig }: Resolution,
+    reply: FastifyReply,
+    unanswered: (error: Error) => void
+  ): void {
     if (error.tenant !== undefined) logAs(error.tenant, request, reply)
     closeIfUpgrade(request, reply)
     kernel.events.emit('resolveFailed', { request, error })
     const isAboutFamily = hasCode(error, 'MISMATCH') || hasCode(error, 'INVALID_HIERARCHY')
-    offerFailure([routeConfig.onResolveFailure, isAboutFamily ? hooks.first('refusalHandler')?.('invalidHierarchy') : undefined], error, request, reply)
-      .then((isAnswered) => isAnswered || unanswered(error), (thrown: unknown) => unanswered(asError(thrown)))
+    offerFailure(
+      [routeConfig.onResolveFailure, isAboutFamily ? hooks.first('refusalHandler')?.('invalidHierarchy') : undefined],
+      error,
+      request,
+      reply
+    )
+      .then(
+        (isAnswered) => isAnswered || unanswered(error),
+        (thrown: unknown) => unanswered(asError(thrown))
+      )
       .catch((err: unknown) => request.log.error({ err }, 'could not answer a request whose tenant was refused'))
   }
 
@@ -144,5 +171,7 @@ function logAs (tenant: Tenant, request: FastifyRequest, reply: FastifyReply): v
 
 /** Fastify takes `done(undefined)` for success, so a thrown non-error must not be passed on as it is. */
 function asError (thrown: unknown): Error {
-  return thrown instanceof Error ? thrown : new Error('An identifier or a failure hook threw a value that is no error', { cause: thrown })
+  return thrown instanceof Error
+    ? thrown
+    : new Error('An identifier or a failure hook threw a value that is no error', { cause: thrown })
 }

@@ -1,6 +1,8 @@
 import type { TenancyErrorCode } from '../../shared/errors.js'
 
-/** Messages hold no request, tenant record or error, since headers, `data` and a driver's words may all hold secrets. */
+/**
+ * Messages hold no request, tenant record or error, since headers, `data` and a driver's words may all hold secrets.
+ */
 export interface Outcome {
   /** The app's `namespace`, since channels belong to the whole process. */
   readonly namespace: string

@@ -18,7 +18,10 @@ export function toErrorCode (error: unknown): NonNullable<Outcome['code']> {
   return error instanceof TenancyError ? error.code : 'UNKNOWN'
 }
 
-/** One app's end of a channel. It is a plain one, because a store bound to a TracingChannel changes the context of the work. */
+/**
+ * One app's end of a channel. It is a plain one, because a store bound to a TracingChannel changes the context of the
+ * work.
+ */
 export class Publisher<Name extends keyof TenancyChannels> {
   readonly channel: Channel
   readonly #context: PublisherContext
@@ -33,17 +36,24 @@ export class Publisher<Name extends keyof TenancyChannels> {
     const start = performance.now()
     return (fields) => {
       if (!this.channel.hasSubscribers) return
-      const message = Object.freeze({ namespace: this.#context.namespace, ...fields, duration: performance.now() - start })
+      const message = Object.freeze({
+        namespace: this.#context.namespace,
+        ...fields,
+        duration: performance.now() - start
+      })
       for (const subscriber of listSubscribers(this.channel)) this.#deliver(subscriber, message)
     }
   }
 
   #deliver (subscriber: Subscriber, message: unknown): void {
     const { name } = this.channel
-    const failed = (err: unknown): void => this.#context.log.error({ err, channel: name }, 'a subscriber of a tenancy channel failed')
+    const failed = (err: unknown): void =>
+      this.#context.log.error({ err, channel: name }, 'a subscriber of a tenancy channel failed')
     try {
       // A subscriber's enterWith() then ends with this resource, and does not stay on the request or its socket.
-      const result = new AsyncResource('fastify-tenancy.publish').runInAsyncScope(() => this.#context.detach(() => subscriber(message, name)))
+      const result = new AsyncResource('fastify-tenancy.publish').runInAsyncScope(() =>
+        this.#context.detach(() => subscriber(message, name))
+      )
       if (isThenable(result)) result.then(undefined, failed)
     } catch (error) {
       failed(error)

@@ -71,12 +71,20 @@ export class HealthProbe {
   }
 }
 
-export async function checkReadiness (store: HealthProbe, servers: ReadonlyMap<string, HealthProbe>, options: ReadinessOptions): Promise<Readiness> {
+export async function checkReadiness (
+  store: HealthProbe,
+  servers: ReadonlyMap<string, HealthProbe>,
+  options: ReadinessOptions
+): Promise<Readiness> {
   input.keys('The options of readiness()', options, ['timeout'])
   const timeout = input.integer('timeout', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)
   const [ofStore, ofServers] = await Promise.all([
     store.health(timeout),
     Promise.all([...servers].map(async ([name, probe]) => [name, await probe.health(timeout)] as const))
   ])
-  return { ready: ofStore !== 'down' && ofServers.every(([, health]) => health !== 'down'), store: ofStore, servers: Object.fromEntries(ofServers) }
+  return {
+    ready: ofStore !== 'down' && ofServers.every(([, health]) => health !== 'down'),
+    store: ofStore,
+    servers: Object.fromEntries(ofServers)
+  }
 }

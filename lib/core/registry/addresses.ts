@@ -36,9 +36,14 @@ export class Addresses {
     return parseDomains(value).map((domain) => this.#allowed(domain))
   }
 
-  /** A domain under a central domain also claims that subdomain's label, so that the store keeps slugs and domains apart. */
+  /**
+   * A domain under a central domain also claims that subdomain's label, so that the store keeps slugs and domains
+   * apart.
+   */
   claims (slug: string, domains: readonly string[]): string[] {
-    if (domains.length > MAX_DOMAINS) throw new TenancyError('INVALID', `A tenant may have at most ${MAX_DOMAINS} domains`)
+    if (domains.length > MAX_DOMAINS) {
+      throw new TenancyError('INVALID', `A tenant may have at most ${MAX_DOMAINS} domains`)
+    }
     const labels = new Set([slug, ...domains.flatMap((domain) => this.#central.subdomainOver(domain) ?? [])])
     return [
       ...[...labels].map((value) => toClaim({ by: 'slug', value })),

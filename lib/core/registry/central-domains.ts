@@ -12,7 +12,13 @@ export class CentralDomains {
   constructor (domains: unknown) {
     const hosts = option.array('centralDomains', domains).map((domain, index) => {
       const host = typeof domain === 'string' ? normalizePastedHost(domain) : null
-      if (host === null) throw option.error(`centralDomains[${index}]`, 'a host name such as "example.com", with no wildcard or path', domain)
+      if (host === null) {
+        throw option.error(
+          `centralDomains[${index}]`,
+          'a host name such as "example.com", with no wildcard or path',
+          domain
+        )
+      }
       return host
     })
     this.first = hosts[0]

@@ -63,13 +63,17 @@ export class ChangeFeed implements StoreWatcher {
     this.apply(id, change, incarnation, joins)
     const event = CHANGE_EVENTS.find((name) => name === change)
     if (from === this.#processId || event === undefined || !this.#events.wantsRemote(event)) return
-    this.#announce(id, event).catch((err: unknown) => this.#log.warn({ err, tenantId: id, event }, 'could not load a changed tenant for its event'))
+    this.#announce(id, event).catch((err: unknown) =>
+      this.#log.warn({ err, tenantId: id, event }, 'could not load a changed tenant for its event')
+    )
   }
 
   reset (): void {
     this.#lookups.reset()
     this.#members.reset()
-    for (const handle of this.#handles.all()) if (!this.#unverified.has(handle)) this.#unverified.set(handle, handle.tenant)
+    for (const handle of this.#handles.all()) {
+      if (!this.#unverified.has(handle)) { this.#unverified.set(handle, handle.tenant) }
+    }
     this.#catchUpIn(0)
   }
 
@@ -87,7 +91,9 @@ export class ChangeFeed implements StoreWatcher {
     clearTimeout(this.#retry)
     if (this.#closed) return
     this.#retry = setTimeout(() => {
-      forEachLimited(this.#unverified.keys(), 2, async (handle) => await this.#verify(handle)).catch(() => this.#catchUpIn(RETRY_MS))
+      forEachLimited(this.#unverified.keys(), 2, async (handle) => await this.#verify(handle)).catch(() =>
+        this.#catchUpIn(RETRY_MS)
+      )
     }, ms).unref()
   }
 

@@ -25,7 +25,12 @@ export interface TenancyEvents {
   purged: TenantEvent
   provisionFailed: { readonly tenant: Tenant, readonly error: TenancyError }
   /** A token of the handoff plugin was accepted. */
-  handoff: { readonly tenant: Tenant, readonly userId: string, readonly impersonatorId: string | null, readonly request: FastifyRequest }
+  handoff: {
+    readonly tenant: Tenant
+    readonly userId: string
+    readonly impersonatorId: string | null
+    readonly request: FastifyRequest
+  }
   contextChanged: ContextChange
   resolveFailed: { readonly request: FastifyRequest, readonly error: TenancyError }
 }
@@ -35,8 +40,23 @@ export interface ListenerOptions {
   remote?: boolean
 }
 
-export const CHANGE_EVENTS = ['created', 'updated', 'suspended', 'maintenanceStarted', 'activated', 'deleted', 'restored', 'purged'] as const
-const EVENTS: ReadonlyArray<keyof TenancyEvents> = [...CHANGE_EVENTS, 'provisionFailed', 'resolveFailed', 'handoff', 'contextChanged']
+export const CHANGE_EVENTS = [
+  'created',
+  'updated',
+  'suspended',
+  'maintenanceStarted',
+  'activated',
+  'deleted',
+  'restored',
+  'purged'
+] as const
+const EVENTS: ReadonlyArray<keyof TenancyEvents> = [
+  ...CHANGE_EVENTS,
+  'provisionFailed',
+  'resolveFailed',
+  'handoff',
+  'contextChanged'
+]
 
 export type ChangeEvent = typeof CHANGE_EVENTS[number]
 
@@ -57,7 +77,11 @@ export class Events {
     this.#detach = detach
   }
 
-  on<E extends keyof TenancyEvents> (event: E, listener: (payload: TenancyEvents[E]) => unknown, options: ListenerOptions = {}): () => void {
+  on<E extends keyof TenancyEvents>(
+    event: E,
+    listener: (payload: TenancyEvents[E]) => unknown,
+    options: ListenerOptions = {}
+  ): () => void {
     option.oneOf('The event', event, EVENTS)
     option.function('The listener', listener)
     option.keys('The options of on()', options, ['remote'])

@@ -22,7 +22,9 @@ export function typedId (value: unknown): string | null {
 
 export function parseId (value: unknown, name: string = 'The id'): string {
   const id = typedId(value)
-  if (id === null) throw input.error(name, `an integer, or text of 1 to ${MAX_ID} characters with no control character`, value)
+  if (id === null) {
+    throw input.error(name, `an integer, or text of 1 to ${MAX_ID} characters with no control character`, value)
+  }
   return id
 }
 
@@ -47,7 +49,11 @@ export function defaultSlug (id: string): string {
 export function parseDomain (value: unknown): string {
   const host = typeof value === 'string' ? normalizePastedHost(value) : null
   if (host === null || isIpAddress(host) || !host.split('.').every(isDnsLabel)) {
-    throw input.error('The domain', 'a host name such as "shop.example.com", and no IP address, wildcard or path', value)
+    throw input.error(
+      'The domain',
+      'a host name such as "shop.example.com", and no IP address, wildcard or path',
+      value
+    )
   }
   return host
 }

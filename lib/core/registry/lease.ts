@@ -63,7 +63,9 @@ export class Lease {
   /** Wraps an edit so that it happens only while the lease is held. */
   guard (edit: (record: TenantRecord) => TenantRecord): (record: TenantRecord) => TenantRecord {
     return (record) => {
-      if (!this.#holds(record)) throw new TenancyError('CONFLICT', `Another call took over the work on the tenant ${quote(this.#id)}`)
+      if (!this.#holds(record)) {
+        throw new TenancyError('CONFLICT', `Another call took over the work on the tenant ${quote(this.#id)}`)
+      }
       return edit(this.#stamp(record))
     }
   }

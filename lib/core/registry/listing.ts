@@ -9,7 +9,9 @@ const DEFAULT_PAGE = 100
 const MAX_PAGE = 1000
 
 export function parseStatuses (status: unknown): TenantStatus[] {
-  return [status].flat().map((each) => input.oneOf('status', typeof each === 'string' ? each.trim().toLowerCase() : each, STATUSES))
+  return [status]
+    .flat()
+    .map((each) => input.oneOf('status', typeof each === 'string' ? each.trim().toLowerCase() : each, STATUSES))
 }
 
 export async function * allTenants (
@@ -19,7 +21,9 @@ export async function * allTenants (
   for (;;) {
     const page = await store.list({ after, limit, status })
     const last = page.at(-1)
-    if (last !== undefined && String(last.id) === after) throw storeUnavailable(new Error('The list method of the store ignores "after"'))
+    if (last !== undefined && String(last.id) === after) {
+      throw storeUnavailable(new Error('The list method of the store ignores "after"'))
+    }
     for (const found of page) {
       const tenant = toTenant(found)
       if (!isPurged(found) && status.includes(tenant.status)) yield tenant

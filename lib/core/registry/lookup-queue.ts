@@ -2,7 +2,10 @@ import { storeUnavailable } from './store-gateway.js'
 
 const MAX_WAITING = 10_000
 
-/** Bounds the lookups that the store sees at once. Those for tenants already known go first, so a flood cannot starve them. */
+/**
+ * Bounds the lookups that the store sees at once. Those for tenants already known go first, so a flood cannot starve
+ * them.
+ */
 export class LookupQueue {
   readonly #limit: number
   readonly #known = new Set<() => void>()

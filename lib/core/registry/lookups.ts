@@ -64,7 +64,12 @@ export class Lookups {
   #hits = 0
   #misses = 0
 
-  constructor (store: StoreGateway, handles: TenantHandles, central: CentralDomains, options: Required<LookupCacheOptions>) {
+  constructor (
+    store: StoreGateway,
+    handles: TenantHandles,
+    central: CentralDomains,
+    options: Required<LookupCacheOptions>
+  ) {
     this.#store = store
     this.#handles = handles
     this.#central = central
@@ -112,7 +117,13 @@ export class Lookups {
   }
 
   stats (): LookupStats {
-    return { hits: this.#hits, misses: this.#misses, cached: this.#known.size, unknown: this.#unknown.size, pending: this.#joinable.size }
+    return {
+      hits: this.#hits,
+      misses: this.#misses,
+      cached: this.#known.size,
+      unknown: this.#unknown.size,
+      pending: this.#joinable.size
+    }
   }
 
   #forgetUnknown (): void {
@@ -168,7 +179,14 @@ export class Lookups {
     if (purging === true) this.#handles.revoke(handle)
     if (isPurged(found)) return null
     const expiresAt = performance.now() + this.#options.ttl
-    return { tenant: change === undefined ? handle.tenant : tenant, handle, maintenance, generation: handle.generation, expiresAt, wasRead: false }
+    return {
+      tenant: change === undefined ? handle.tenant : tenant,
+      handle,
+      maintenance,
+      generation: handle.generation,
+      expiresAt,
+      wasRead: false
+    }
   }
 
   #remember (key: string, entry: Entry | null): void {

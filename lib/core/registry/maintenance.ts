@@ -49,7 +49,9 @@ const cookieName = ({ tenant }: TenantState): string => `${BYPASS}.${toSafeName(
 
 function hasBypassSecret (entry: TenantState, request: FastifyRequest): boolean {
   const { headers } = request
-  return [headers[`x-${BYPASS}`], inQuery(request), readCookie(headers.cookie, cookieName(entry))].some((offered) => isSecret(entry, offered))
+  return [headers[`x-${BYPASS}`], inQuery(request), readCookie(headers.cookie, cookieName(entry))].some((offered) =>
+    isSecret(entry, offered)
+  )
 }
 
 /** Throws unless the tenant may serve this request, or with no request, start a job. */
@@ -71,12 +73,18 @@ export function assertServed (entry: TenantState, request?: FastifyRequest): voi
   }
 }
 
-/** Keeps an operator's answers out of shared caches, and turns a secret in the address into a cookie for the next request. */
+/**
+ * Keeps an operator's answers out of shared caches, and turns a secret in the address into a cookie for the next
+ * request.
+ */
 export function applyMaintenanceBypass (entry: Entry, request: FastifyRequest, reply: FastifyReply): void {
   reply.header('cache-control', 'private, no-store')
   const secret = inQuery(request)
   if (!isSecret(entry, secret)) return
   const secure = request.protocol === 'https' ? '; Secure' : ''
   reply.header('referrer-policy', 'no-referrer')
-  reply.header('set-cookie', `${cookieName(entry)}=${encodeURIComponent(secret)}; Path=/; HttpOnly; SameSite=Lax${secure}`)
+  reply.header(
+    'set-cookie',
+    `${cookieName(entry)}=${encodeURIComponent(secret)}; Path=/; HttpOnly; SameSite=Lax${secure}`
+  )
 }

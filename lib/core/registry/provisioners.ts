@@ -15,14 +15,21 @@ export class Provisioners {
     if (typeof name !== 'string' || !/^[A-Za-z][\w.:-]{0,63}$/.test(name)) {
       throw option.error('The name of a provisioner', 'a word of up to 64 characters, such as "billing"', name)
     }
-    if (this.#byName.has(name)) throw new TenancyError('BAD_OPTION', `There is already a provisioner named ${quote(name)}. Add each once`)
+    if (this.#byName.has(name)) {
+      throw new TenancyError('BAD_OPTION', `There is already a provisioner named ${quote(name)}. Add each once`)
+    }
     option.keys(`The provisioner ${name}`, provisioner, [...STEPS, 'options'])
-    for (const part of [...STEPS, 'options'] as const) option.optionalFunction(`${part} of the provisioner ${name}`, provisioner[part])
+    for (const part of [...STEPS, 'options'] as const) {
+      option.optionalFunction(`${part} of the provisioner ${name}`, provisioner[part])
+    }
     if (STEPS.every((step) => provisioner[step] === undefined)) {
       throw new TenancyError('BAD_OPTION', `The provisioner ${name} does nothing. Give it provision, undo or purge`)
     }
     if (provisioner.options !== undefined && TENANT_FIELDS.includes(name)) {
-      throw new TenancyError('BAD_OPTION', `A provisioner with options cannot be named ${quote(name)}, which is a field of the tenant`)
+      throw new TenancyError(
+        'BAD_OPTION',
+        `A provisioner with options cannot be named ${quote(name)}, which is a field of the tenant`
+      )
     }
     this.#byName.set(name, provisioner)
   }

@@ -57,7 +57,11 @@ export class Provisioning {
     return await this.#published('provision', id, async () => await this.#resume(id, given))
   }
 
-  async #published (action: ProvisionMessage['action'], tenantId: string, work: () => Promise<Tenant>): Promise<Tenant> {
+  async #published (
+    action: ProvisionMessage['action'],
+    tenantId: string,
+    work: () => Promise<Tenant>
+  ): Promise<Tenant> {
     const publish = this.#parts.publisher.begin()
     try {
       const tenant = await work()
@@ -96,7 +100,8 @@ export class Provisioning {
     const record = await lease.take((current) => assertNotDeleted(toTenant(current)))
     try {
       const options = { ...readBookkeeping(record).options, ...given }
-      const updated = Object.keys(given).length === 0 ? record : await lease.note((current) => withBookkeeping(current, { options }))
+      const updated =
+        Object.keys(given).length === 0 ? record : await lease.note((current) => withBookkeeping(current, { options }))
       return await this.#complete(updated, lease, [])
     } catch (error) {
       throw this.#reported(toTenant(record), error)
@@ -142,7 +147,10 @@ export class Provisioning {
         await scopes.run(handle, (scope) => provisioner.undo?.(scope, attempt))
       } catch (err) {
         isClean = false
-        log.error({ err, tenantId: record.id, provisioner: name }, 'could not undo a failed creation; the tenant stays half made')
+        log.error(
+          { err, tenantId: record.id, provisioner: name },
+          'could not undo a failed creation; the tenant stays half made'
+        )
       }
     }
     handles.revoke(handle)
@@ -155,7 +163,9 @@ export class Provisioning {
     }
   }
 
-  /** A read-only store cannot record progress or a lease, so every provisioner runs, one call at a time in this process. */
+  /**
+   * A read-only store cannot record progress or a lease, so every provisioner runs, one call at a time in this process.
+   */
   async #enrolOnce (id: string, options: Options): Promise<Tenant> {
     const enrolment = this.#enrolling.get(id) ?? this.#enrol(id, options).finally(() => this.#enrolling.delete(id))
     this.#enrolling.set(id, enrolment)
@@ -175,9 +185,14 @@ export class Provisioning {
   }
 
   #steps (options: Options): Step[] {
-    return this.#parts.provisioners.all()
+    return this.#parts.provisioners
+      .all()
       .filter(([, { provision, undo }]) => provision !== undefined || undo !== undefined)
-      .map(([name, provisioner]) => ({ name, provisioner, attempt: { options: Object.hasOwn(options, name) ? options[name] : undefined } }))
+      .map(([name, provisioner]) => ({
+        name,
+        provisioner,
+        attempt: { options: Object.hasOwn(options, name) ? options[name] : undefined }
+      }))
   }
 
   async #run ({ name, provisioner, attempt }: Step, handle: TenantHandle): Promise<void> {
@@ -185,7 +200,11 @@ export class Provisioning {
       await this.#parts.scopes.run(handle, (scope) => provisioner.provision?.(scope, attempt))
     } catch (cause) {
       if (cause instanceof TenancyError && (cause.statusCode === 400 || cause.statusCode === 409)) throw cause
-      throw new TenancyError('PROVISION_FAILED', `The provisioner ${name} failed for the tenant ${quote(handle.tenant.slug)}`, { cause })
+      throw new TenancyError(
+        'PROVISION_FAILED',
+        `The provisioner ${name} failed for the tenant ${quote(handle.tenant.slug)}`,
+        { cause }
+      )
     }
   }
 
@@ -200,6 +219,8 @@ export class Provisioning {
 }
 
 function assertNotDeleted (tenant: Tenant): Tenant {
-  if (tenant.status === 'deleted') throw new TenancyError('NOT_FOUND', `The tenant ${quote(tenant.id)} is deleted, so it is not provisioned`)
+  if (tenant.status === 'deleted') {
+    throw new TenancyError('NOT_FOUND', `The tenant ${quote(tenant.id)} is deleted, so it is not provisioned`)
+  }
   return tenant
 }

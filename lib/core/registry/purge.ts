@@ -10,7 +10,10 @@ import { noSuchTenant } from './writer.js'
 function assertDeleted (found: FoundTenant): void {
   const { id, status } = toTenant(found)
   if (status === 'deleted') return
-  throw new TenancyError('CONFLICT', `The tenant ${quote(id)} is ${status}. Only a deleted tenant can be purged: delete it first`)
+  throw new TenancyError(
+    'CONFLICT',
+    `The tenant ${quote(id)} is ${status}. Only a deleted tenant can be purged: delete it first`
+  )
 }
 
 /** Revokes the tenant's scopes, destroys its data, and only then frees its names. It can be run again at any point. */
@@ -50,20 +53,31 @@ async function purgeReadOnly (parts: LifecycleParts, id: string): Promise<void> 
 }
 
 /** `life` is the provisioners' own, and ends here. One of them that fails does not spare the data of the others. */
-async function destroy ({ provisioners, scopes, handles }: LifecycleParts, handle: TenantHandle, lease?: Lease): Promise<void> {
+async function destroy (
+  { provisioners, scopes, handles }: LifecycleParts,
+  handle: TenantHandle,
+  lease?: Lease
+): Promise<void> {
   const failures = new Map<string, unknown>()
   try {
     for (const [name, provisioner] of provisioners.all().reverse()) {
       if (provisioner.purge === undefined) continue
       await lease?.note()
-      await scopes.run(handle, (scope) => provisioner.purge?.(scope)).catch((error: unknown) => failures.set(name, error))
+      await scopes
+        .run(handle, (scope) => provisioner.purge?.(scope))
+        .catch((error: unknown) => failures.set(name, error))
     }
   } finally {
     handles.revoke(handle)
   }
   if (failures.size === 0) return
   const causes = [...failures.values()]
-  throw new TenancyError('PURGE_FAILED', `The purge of the tenant ${quote(handle.tenant.id)} failed in: ${[...failures.keys()].join(', ')}. Call purge() again`, {
-    cause: causes.length === 1 ? causes[0] : new AggregateError(causes)
-  })
+  throw new TenancyError(
+    'PURGE_FAILED',
+    `The purge of the tenant ${quote(handle.tenant.id)} failed in: ${[...failures.keys()].join(', ')}. ` +
+      'Call purge() again',
+    {
+      cause: causes.length === 1 ? causes[0] : new AggregateError(causes)
+    }
+  )
 }

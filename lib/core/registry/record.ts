@@ -47,7 +47,9 @@ function unreadable (cause: unknown): TenancyError {
 export function readBookkeeping (found: FoundTenant): Bookkeeping {
   const notes = 'bookkeeping' in found ? found.bookkeeping : undefined
   if (!isObject(notes) || typeof notes.v !== 'number') return { v: 1 }
-  if (notes.v !== 1) throw unreadable(new Error(`Its format is ${notes.v}, and this release reads format 1. Upgrade fastify-tenancy`))
+  if (notes.v !== 1) {
+    throw unreadable(new Error(`Its format is ${notes.v}, and this release reads format 1. Upgrade fastify-tenancy`))
+  }
   return notes as unknown as Bookkeeping
 }
 
@@ -65,7 +67,10 @@ export function isPurged (found: FoundTenant): boolean {
 export function toTombstone (record: TenantRecord): TenantRecord {
   const { incarnation } = readBookkeeping(record)
   const empty = { domains: [], claims: [], data: {}, type: null, parentId: null }
-  return withBookkeeping({ ...record, ...empty, slug: defaultSlug(record.id), status: 'purged', bookkeeping: null }, { incarnation, purging: true })
+  return withBookkeeping(
+    { ...record, ...empty, slug: defaultSlug(record.id), status: 'purged', bookkeeping: null },
+    { incarnation, purging: true }
+  )
 }
 
 /** The notes that say which tenant of an id each public record is, and which one its parent is. */

@@ -42,7 +42,9 @@ export interface ListOptions {
 }
 
 export interface PurgeOptions {
-  /** Lets a new tenant take the id. Whatever the app still keys on it, such as old tokens, then points at that tenant. */
+  /**
+   * Lets a new tenant take the id. Whatever the app still keys on it, such as old tokens, then points at that tenant.
+   */
   releaseId?: boolean
 }
 

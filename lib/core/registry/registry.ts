@@ -21,7 +21,11 @@ import { activated, deleted, inMaintenance, restored, suspended } from './transi
 
 type Fields = Partial<Pick<TenantRecord, 'slug' | 'domains' | 'type' | 'sharing' | 'data'>>
 
-export function createRegistry (parts: LifecycleParts, addresses: Addresses, generateId: () => Awaitable<TenantId>): TenantRegistry {
+export function createRegistry (
+  parts: LifecycleParts,
+  addresses: Addresses,
+  generateId: () => Awaitable<TenantId>
+): TenantRegistry {
   const { store, writer, lookups, provisioners, families, sharing } = parts
   const parents = new Parents(parts)
   const provisioning = new Provisioning(parts)
@@ -62,7 +66,11 @@ export function createRegistry (parts: LifecycleParts, addresses: Addresses, gen
     }, { incarnation: randomUUID(), options }), parent)
   }
 
-  async function change (id: TenantId, fieldsFor: (record: TenantRecord) => Fields, parent?: Tenant | null): Promise<Tenant> {
+  async function change (
+    id: TenantId,
+    fieldsFor: (record: TenantRecord) => Fields,
+    parent?: Tenant | null
+  ): Promise<Tenant> {
     let beforeMove: TenantRecord | undefined
     const tenant = await writer.edit(parseId(id), 'updated', (record) => {
       const placed = parent === undefined ? record : withParent(record, parent)
@@ -109,7 +117,11 @@ export function createRegistry (parts: LifecycleParts, addresses: Addresses, gen
         ...patch.slug !== undefined && { slug: await addresses.slug(patch.slug, parseId(id)) }
       }
       const parent = patch.parentId == null ? patch.parentId : await parents.check(patch.parentId, parseId(id))
-      return await change(id, (record) => data === undefined ? fields : { ...fields, data: mergeData(record.data, data) }, parent)
+      return await change(
+        id,
+        (record) => (data === undefined ? fields : { ...fields, data: mergeData(record.data, data) }),
+        parent
+      )
     },
 
     async addDomain (id, host) {

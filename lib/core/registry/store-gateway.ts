@@ -20,10 +20,15 @@ export function checkStore (store: unknown): void {
   if (!isObject(store) || typeof store.find !== 'function') {
     throw option.error('store', 'an object with a find({ by, value }) method, such as memoryStore()', store)
   }
-  for (const part of [...WRITES, 'list', 'childrenOf', 'watch', 'open']) option.optionalFunction(`store.${part}`, store[part])
+  for (const part of [...WRITES, 'list', 'childrenOf', 'watch', 'open']) {
+    option.optionalFunction(`store.${part}`, store[part])
+  }
   const missing = WRITES.filter((part) => store[part] === undefined)
   if (missing.length > 0 && missing.length < WRITES.length) {
-    throw new TenancyError('BAD_OPTION', `A store that writes needs insert, update and remove. Add: ${missing.join(', ')}`)
+    throw new TenancyError(
+      'BAD_OPTION',
+      `A store that writes needs insert, update and remove. Add: ${missing.join(', ')}`
+    )
   }
 }
 
@@ -97,7 +102,11 @@ export class StoreGateway {
     await this.#write(() => this.#store.insert?.(record, notice))
   }
 
-  async update (id: string, change: (record: TenantRecord) => TenantRecord, notice?: string): Promise<TenantRecord | null> {
+  async update (
+    id: string,
+    change: (record: TenantRecord) => TenantRecord,
+    notice?: string
+  ): Promise<TenantRecord | null> {
     return await this.#write(() => this.#store.update?.(id, change, notice)) ?? null
   }
 
@@ -107,7 +116,10 @@ export class StoreGateway {
 
   assertWritable (): void {
     if (this.writable) return
-    throw new TenancyError('UNSUPPORTED', 'This store is read-only. Change the tenant where the store reads it, or use a store that writes')
+    throw new TenancyError(
+      'UNSUPPORTED',
+      'This store is read-only. Change the tenant where the store reads it, or use a store that writes'
+    )
   }
 
   async #write<T> (work: () => Awaitable<T>): Promise<T> {
@@ -118,7 +130,9 @@ export class StoreGateway {
   async #call<T> (work: () => Awaitable<T>, timeout: number = TIMEOUT): Promise<T> {
     if (this.#closed) throw closed()
     try {
-      const result = await this.#detach(() => withDeadline(work(), timeout, () => new StoreTimeout(`The store did not answer in ${Math.round(timeout)} ms`)))
+      const result = await this.#detach(() =>
+        withDeadline(work(), timeout, () => new StoreTimeout(`The store did not answer in ${Math.round(timeout)} ms`))
+      )
       this.answers++
       return result
     } catch (error) {

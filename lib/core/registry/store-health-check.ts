@@ -1,7 +1,9 @@
 import type { HealthCheck } from '../monitoring/readiness.js'
 import { StoreTimeout, type StoreGateway } from './store-gateway.js'
 
-/** A slug, since a store of the app's own may choke on an id of the wrong type. Whether a tenant has it does not matter. */
+/**
+ * A slug, since a store of the app's own may choke on an id of the wrong type. Whether a tenant has it does not matter.
+ */
 const KEY = Object.freeze({ by: 'slug', value: 'readiness-check' })
 
 /** It passes the lookup cache and its queue. A store that answers other calls meanwhile is only busy. */

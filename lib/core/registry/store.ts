@@ -69,7 +69,9 @@ export interface TenantStore {
   find (key: TenantKey): Awaitable<FoundTenant | null | undefined>
   /** Ordered by id, in any order that is the same on every call. A page shorter than `limit` is the last. */
   list? (page: StorePage): Awaitable<readonly FoundTenant[]>
-  /** Every tenant whose `parentId` is one of these, in any order. Without it, a family is found by listing all tenants. */
+  /**
+   * Every tenant whose `parentId` is one of these, in any order. Without it, a family is found by listing all tenants.
+   */
   childrenOf? (parentIds: readonly string[]): Awaitable<readonly FoundTenant[]>
   /** Throws `FST_TENANCY_CONFLICT`, and writes nothing, if the id or any claim is taken. */
   insert? (record: TenantRecord, notice?: string): Awaitable<void>

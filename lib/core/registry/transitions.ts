@@ -10,7 +10,10 @@ const CURES: Partial<Record<TenantRecord['status'], string>> = {
 
 function assertStatus (record: TenantRecord, allowed: readonly TenantStatus[]): void {
   if (allowed.some((status) => status === record.status)) return
-  throw new TenancyError('CONFLICT', `The tenant ${quote(record.id)} is ${record.status}. Call ${CURES[record.status]}() first`)
+  throw new TenancyError(
+    'CONFLICT',
+    `The tenant ${quote(record.id)} is ${record.status}. Call ${CURES[record.status]}() first`
+  )
 }
 
 function moveTo (record: TenantRecord, status: 'active' | 'suspended'): TenantRecord {

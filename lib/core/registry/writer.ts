@@ -26,17 +26,28 @@ export class Writer {
   }
 
   async insert (record: TenantRecord): Promise<void> {
-    await this.#announced(record.id, 'claimed', undefined, record.parentId, async (notice) => await this.#store.insert(record, notice))
+    await this.#announced(
+      record.id,
+      'claimed',
+      undefined,
+      record.parentId,
+      async (notice) => await this.#store.insert(record, notice)
+    )
   }
 
-  /** A change that users make, to a tenant that is not being purged. An edit that returns its record changes nothing. */
+  /**
+   * A change that users make, to a tenant that is not being purged. An edit that returns its record changes nothing.
+   */
   async edit (id: string, change: Change, edit: Edit, joins: string | null = null): Promise<Tenant> {
     let previous: TenantRecord | undefined
     const record = await this.write(id, change, undefined, (current) => {
       previous = undefined
       if (isPurged(current)) throw noSuchTenant(id)
       if (readBookkeeping(current).purging === true) {
-        throw new TenancyError('CONFLICT', `The purge of the tenant ${quote(id)} has begun. Call purge() again to finish it`)
+        throw new TenancyError(
+          'CONFLICT',
+          `The purge of the tenant ${quote(id)} has begun. Call purge() again to finish it`
+        )
       }
       const next = edit(current)
       if (next === current) return current
@@ -45,13 +56,27 @@ export class Writer {
     }, joins)
     const tenant = toTenant(record)
     const event = CHANGE_EVENTS.find((name) => name === change)
-    if (previous !== undefined && event !== undefined) this.#events.emit(event, { tenant, previous: toTenant(previous), remote: false })
+    if (previous !== undefined && event !== undefined) {
+      this.#events.emit(event, { tenant, previous: toTenant(previous), remote: false })
+    }
     return tenant
   }
 
   /** With no event. `joins` is the parent that the edit gives the tenant. */
-  async write (id: string, change: Change, incarnation: string | undefined, edit: Edit, joins: string | null = null): Promise<TenantRecord> {
-    const record = await this.#announced(id, change, incarnation, joins, async (notice) => await this.#store.update(id, edit, notice))
+  async write (
+    id: string,
+    change: Change,
+    incarnation: string | undefined,
+    edit: Edit,
+    joins: string | null = null
+  ): Promise<TenantRecord> {
+    const record = await this.#announced(
+      id,
+      change,
+      incarnation,
+      joins,
+      async (notice) => await this.#store.update(id, edit, notice)
+    )
     if (record === null) throw noSuchTenant(id)
     return record
   }
@@ -64,10 +89,22 @@ export class Writer {
   }
 
   async remove (record: TenantRecord, change: Change): Promise<void> {
-    await this.#announced(record.id, change, readBookkeeping(record).incarnation, null, async (notice) => await this.#store.remove(record.id, notice))
+    await this.#announced(
+      record.id,
+      change,
+      readBookkeeping(record).incarnation,
+      null,
+      async (notice) => await this.#store.remove(record.id, notice)
+    )
   }
 
-  async #announced<T> (id: string, change: Change, incarnation: string | undefined, joins: string | null, write: (notice: string) => Promise<T>): Promise<T> {
+  async #announced<T>(
+    id: string,
+    change: Change,
+    incarnation: string | undefined,
+    joins: string | null,
+    write: (notice: string) => Promise<T>
+  ): Promise<T> {
     try {
       const result = await write(this.#changeFeed.notice(change, incarnation, joins))
       this.#changeFeed.apply(id, change, incarnation, joins)

@@ -15,7 +15,10 @@ export interface Lineage {
 export const NO_LINEAGE: Lineage = { ancestors: [] }
 
 export function brokenFamily ({ fault }: Lineage): TenancyError {
-  const what = fault === 'missing' ? 'an ancestor that does not exist' : `ancestors that form a cycle, or more than ${MAX_FAMILY_DEPTH} of them`
+  const what =
+    fault === 'missing'
+      ? 'an ancestor that does not exist'
+      : `ancestors that form a cycle, or more than ${MAX_FAMILY_DEPTH} of them`
   return new TenancyError('INVALID_HIERARCHY', `This tenant has ${what}. Give it another parent`)
 }
 

@@ -30,7 +30,10 @@ export function currentOwner (scopes: Scopes, madeFor?: TenantHandle): ResourceO
       if (state === undefined) throw noTenant()
       const handle = state.requireTenant()
       if (madeFor !== undefined && handle !== madeFor) {
-        throw new TenancyError('WRONG_SCOPE', 'This was made while another tenant was current. Make it at boot, or anew for each tenant')
+        throw new TenancyError(
+          'WRONG_SCOPE',
+          'This was made while another tenant was current. Make it at boot, or anew for each tenant'
+        )
       }
       return scopes.toScope(state)
     },

@@ -110,7 +110,9 @@ export class ResourcePool {
     if (this.#current.get(slot.handle) === slot) this.#current.delete(slot.handle)
     this.#idle.delete(slot)
     this.#open.delete(slot)
-    const closing: Promise<void> = this.#scopes.enter(slot.state, async () => await this.#dispose(slot)).finally(() => this.#closing.delete(closing))
+    const closing: Promise<void> = this.#scopes
+      .enter(slot.state, async () => await this.#dispose(slot))
+      .finally(() => this.#closing.delete(closing))
     this.#closing.add(closing)
   }
 

@@ -38,14 +38,22 @@ export class Resources {
   }
 
   add (name: string, definition: ResourceDefinition<unknown>, targets: Targets): void {
-    if (typeof name !== 'string' || !/^[A-Za-z]\w{0,63}$/.test(name)) throw option.error('The name of a resource', 'a word such as "mailer"', name)
+    if (typeof name !== 'string' || !/^[A-Za-z]\w{0,63}$/.test(name)) {
+      throw option.error('The name of a resource', 'a word such as "mailer"', name)
+    }
     const isTaken = GIVE_WAY.includes(name) ? Object.hasOwn(targets.current, name) : name in targets.current
     // `then` would make a scope a promise.
     if (isTaken || name === 'then') {
-      throw new TenancyError('BAD_OPTION', `The resource name ${quote(name)} is taken. Choose another, or add this resource only once`)
+      throw new TenancyError(
+        'BAD_OPTION',
+        `The resource name ${quote(name)} is taken. Choose another, or add this resource only once`
+      )
     }
-    if (typeof definition === 'object' && definition !== null && 'view' in definition) this.#addView(name, definition, targets)
-    else this.#addOpened(name, definition, targets)
+    if (typeof definition === 'object' && definition !== null && 'view' in definition) {
+      this.#addView(name, definition, targets)
+    } else {
+      this.#addOpened(name, definition, targets)
+    }
   }
 
   retire (handle: TenantHandle): void {
@@ -63,8 +71,11 @@ export class Resources {
       for (const pool of pools) pool.closeIdle()
       await sleep(POLL_MS)
     }
-    await withDeadline(Promise.all(pools.map(async (pool) => await pool.end())), CLOSE_GRACE_MS, () => new Error('A close function did not return'))
-      .catch((err: unknown) => this.#log.error({ err }, 'gave up waiting for tenant resources to close'))
+    await withDeadline(
+      Promise.all(pools.map(async (pool) => await pool.end())),
+      CLOSE_GRACE_MS,
+      () => new Error('A close function did not return')
+    ).catch((err: unknown) => this.#log.error({ err }, 'gave up waiting for tenant resources to close'))
   }
 
   #addView (name: string, definition: ViewResource<unknown>, targets: Targets): void {

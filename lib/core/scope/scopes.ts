@@ -10,7 +10,10 @@ import type { Scope } from './types.js'
 
 const MAX_DEPTH = 100
 
-/** A `nested` scope keeps the current contexts if it keeps the tenant. The others have none, and a `job` has no user either. */
+/**
+ * A `nested` scope keeps the current contexts if it keeps the tenant. The others have none, and a `job` has no user
+ * either.
+ */
 export type RunKind = 'nested' | 'apart' | 'job'
 
 /** Which scope is current. Each app has its own, so two apps in one process never share a tenant. */
@@ -36,7 +39,10 @@ export class Scopes {
   /** For work that may start timers or connections, which would otherwise keep the caller's tenant for good. */
   readonly detach = <T>(work: () => T): T => this.enter(undefined, work)
 
-  /** The scope whose contexts apply to a call on this one: the innermost that has switched them, even from under another tenant. */
+  /**
+   * The scope whose contexts apply to a call on this one: the innermost that has switched them, even from under another
+   * tenant.
+   */
   effectiveScope (state: ScopeState): ScopeState {
     if (!this.hasContexts) return state
     if (state.isResourceScope) {
@@ -68,22 +74,43 @@ export class Scopes {
     })
   }
 
-  run<T> (handle: TenantHandle | null, work: (scope: Scope) => Awaitable<T>, tenant: Tenant | null = handle?.tenant ?? null, kind: RunKind = 'apart'): Promise<T> {
+  run<T>(
+    handle: TenantHandle | null,
+    work: (scope: Scope) => Awaitable<T>,
+    tenant: Tenant | null = handle?.tenant ?? null,
+    kind: RunKind = 'apart'
+  ): Promise<T> {
     const lineage = tenant === null ? undefined : this.#findLineage(tenant)
-    return lineage instanceof Promise ? lineage.then((late) => this.#start(handle, tenant, late, kind, work)) : this.#start(handle, tenant, lineage, kind, work)
+    return lineage instanceof Promise
+      ? lineage.then((late) => this.#start(handle, tenant, late, kind, work))
+      : this.#start(handle, tenant, lineage, kind, work)
   }
 
-  #start<T> (handle: TenantHandle | null, tenant: Tenant | null, lineage: Lineage | undefined, kind: RunKind, work: (scope: Scope) => Awaitable<T>): Promise<T> {
+  #start<T>(
+    handle: TenantHandle | null,
+    tenant: Tenant | null,
+    lineage: Lineage | undefined,
+    kind: RunKind,
+    work: (scope: Scope) => Awaitable<T>
+  ): Promise<T> {
     const current = this.current()
     const state = new ScopeState(handle, tenant, current?.resolution, lineage)
     state.isJob = kind === 'job' || current?.isJob === true
-    if (kind === 'nested' && this.hasContexts && current?.handle === handle) Object.assign(state, { contexts: current.contexts, outer: current })
+    if (kind === 'nested' && this.hasContexts && current?.handle === handle) {
+      Object.assign(state, { contexts: current.contexts, outer: current })
+    }
     return this.within(state, work)
   }
 
   /** Runs the work as the scope's tenant, with sharing off. */
-  async withoutSharing<T> ({ handle, tenant, resolution, lineage, isJob }: ScopeState, work: () => Awaitable<T>): Promise<T> {
-    return await this.within(Object.assign(new ScopeState(handle, tenant, resolution, lineage), { isSharingDisabled: true, isJob }), work)
+  async withoutSharing<T>(
+    { handle, tenant, resolution, lineage, isJob }: ScopeState,
+    work: () => Awaitable<T>
+  ): Promise<T> {
+    return await this.within(
+      Object.assign(new ScopeState(handle, tenant, resolution, lineage), { isSharingDisabled: true, isJob }),
+      work
+    )
   }
 
   /** Runs a new scope to its end. The result is awaited inside it, because a query builder does its work only then. */

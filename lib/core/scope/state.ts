@@ -9,7 +9,10 @@ import type { TenantHandle } from './tenant-handles.js'
 import type { Scope } from './types.js'
 
 export function noTenant (): TenancyError {
-  return new TenancyError('NO_TENANT', 'There is no current tenant. Use a tenant route or app.tenancy.run(), or app.tenancy.central for central data')
+  return new TenancyError(
+    'NO_TENANT',
+    'There is no current tenant. Use a tenant route or app.tenancy.run(), or app.tenancy.central for central data'
+  )
 }
 
 function releaseSlots (slots: Map<ResourcePool, Slot>): void {
@@ -28,7 +31,10 @@ export class ScopeState {
   /** The request that this scope serves, or was started from. */
   readonly resolution: Resolution | undefined
   readonly lineage: Lineage
-  /** Whether it runs a sharing model, or the app's lookup of the user. Queries made there read only their tenant's own rows. */
+  /**
+   * Whether it runs a sharing model, or the app's lookup of the user. Queries made there read only their tenant's own
+   * rows.
+   */
   isSharingDisabled = false
   /** Whether it is a job's, or one of `each`. A request that happens to start it lends it no user. */
   isJob = false
@@ -47,7 +53,12 @@ export class ScopeState {
   #holds = 1
   #slots: Map<ResourcePool, Slot> | undefined
 
-  constructor (handle: TenantHandle | null, tenant: Tenant | null, resolution: Resolution | undefined, lineage: Lineage = NO_LINEAGE) {
+  constructor (
+    handle: TenantHandle | null,
+    tenant: Tenant | null,
+    resolution: Resolution | undefined,
+    lineage: Lineage = NO_LINEAGE
+  ) {
     this.handle = handle
     this.tenant = tenant
     this.resolution = resolution

@@ -18,15 +18,22 @@ export interface Scope extends Readonly<TenantResources> {
   readonly creator: Tenant
   /** The address of `path` in this tenant, or on the central site if there is no tenant. */
   url (path?: string, options?: LinkOptions): string
-  /** The address of the route that has this `config.tenancy.name`. `:tenant` and `:owner` are filled in unless they are given. */
+  /**
+   * The address of the route that has this `config.tenancy.name`. `:tenant` and `:owner` are filled in unless they are
+   * given.
+   */
   routeUrl (name: string, params?: RouteParams, options?: LinkOptions): string
-  /** Keeps the resources that this scope takes open past the end of its request, until the returned function is called. */
+  /**
+   * Keeps the resources that this scope takes open past the end of its request, until the returned function is called.
+   */
   hold (): () => void
 }
 
 /** A resource that is opened once per tenant and shared by that tenant's scopes. */
 export interface OpenedResource<T> {
-  /** Runs as the tenant, in a scope that lasts until the resource closes. If it is async, the resource is its promise. */
+  /**
+   * Runs as the tenant, in a scope that lasts until the resource closes. If it is async, the resource is its promise.
+   */
   open (tenant: Tenant, scope: Scope): T
   close? (value: Awaited<T>, tenant: Tenant): Awaitable<unknown>
   /** How many may stay open with no one using them. 1,000 by default. */
@@ -44,7 +51,9 @@ export interface ResourceOwner {
   derive (): ResourceOwner
 }
 
-/** A resource that is a thin, stateless view of a shared client. It also serves `app.tenancy` and `app.tenancy.central`. */
+/**
+ * A resource that is a thin, stateless view of a shared client. It also serves `app.tenancy` and `app.tenancy.central`.
+ */
 export interface ViewResource<T> {
   view (owner: ResourceOwner): T
 }
@@ -58,7 +67,9 @@ export interface ProvisionAttempt<Options = unknown> {
 }
 
 export interface Provisioner<Options = unknown> {
-  /** Lets `create` take a key of this provisioner's name. Checks its value before anything is claimed, and returns JSON. */
+  /**
+   * Lets `create` take a key of this provisioner's name. Checks its value before anything is claimed, and returns JSON.
+   */
   options? (value: unknown): Options
   /** Runs again after a crash, so it must cope with finding its work begun or done. */
   provision? (scope: Scope, attempt: ProvisionAttempt<Options>): Awaitable<unknown>

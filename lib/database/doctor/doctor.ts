@@ -27,31 +27,56 @@ export async function doctor (kernel: Kernel, cluster: Cluster, migrations: Migr
   const sites = new Map([...rows.values()].filter((row) => row.state === 'ready' && row.isolation !== 'database')
     .map((row) => [`${row.server} ${row.isolation === 'row' ? `row ${row.schema}` : 'schema'}`, row]))
   for (const site of sites.values()) {
-    problems.push(...await audit(cluster, site, folder).catch((error: Error) => [unreachable(`server ${site.server}`, error)]))
+    problems.push(
+      ...(await audit(cluster, site, folder).catch((error: Error) => [unreachable(`server ${site.server}`, error)]))
+    )
   }
   // All tenants have the same migrations, so any one site shows what those lack.
-  const sample = [...rows.values()].find(({ state, isolation }) => state === 'ready' && isolation !== 'row') ?? [...sites.values()][0]
+  const sample =
+    [...rows.values()].find(({ state, isolation }) => state === 'ready' && isolation !== 'row') ??
+    [...sites.values()][0]
   if (sample !== undefined && kernel.scopes.hasContexts) {
     // If it cannot be reached, its migrations' status says so.
     const gaps = await Promise.resolve(cluster.gaps.of(sample, Symbol('doctor'))).catch(() => [])
-    problems.push(...gaps.map((gap): Problem => ({ kind: gap.isView ? 'unsafe-view' : 'unprotected-table', subject: printable(gap.name), ...describeGap(gap) })))
+    problems.push(
+      ...gaps.map((gap): Problem => ({
+        kind: gap.isView ? 'unsafe-view' : 'unprotected-table',
+        subject: printable(gap.name),
+        ...describeGap(gap)
+      }))
+    )
   }
   const results = await migrations.status()
-  problems.push(...results.filter(({ status, tenantId }) => status !== 'skipped' || !deleted.has(tenantId ?? '')).flatMap(problemsOf))
-  const current = new Map(results.flatMap(({ status, tenantId, slug }) => status === 'current' ? [[tenantId, printable(slug ?? '')]] : []))
+  problems.push(
+    ...results
+      .filter(({ status, tenantId }) => status !== 'skipped' || !deleted.has(tenantId ?? ''))
+      .flatMap(problemsOf)
+  )
+  const current = new Map(
+    results.flatMap(({ status, tenantId, slug }) => (status === 'current' ? [[tenantId, printable(slug ?? '')]] : []))
+  )
   const schemas = [...rows.values()].filter((row) => row.isolation === 'schema' && current.has(row.tenantId))
   for (const server of new Set(schemas.map((row) => row.server))) {
-    for (const { row, model, differences } of await odditiesAmong(cluster.server(server), schemas.filter((each) => each.server === server))) {
+    for (const { row, model, differences } of await odditiesAmong(
+      cluster.server(server),
+      schemas.filter((each) => each.server === server)
+    )) {
       problems.push({
         kind: 'drifted',
         subject: current.get(row.tenantId) ?? '',
         tenantId: row.tenantId,
-        message: `${current.get(row.tenantId)} has had the same migrations as ${current.get(model.tenantId)}, but ${printable(differences.slice(0, 5).join(', '))}`,
-        cure: 'Look for a change made by hand, or a migration whose guard asks about something that tenants share, and level them with a new one'
+        message:
+          `${current.get(row.tenantId)} has had the same migrations as ${current.get(model.tenantId)}, but ` +
+          `${printable(differences.slice(0, 5).join(', '))}`,
+        cure:
+          'Look for a change made by hand, or a migration whose guard asks about something that tenants share, and ' +
+          'level them with a new one'
       })
     }
   }
-  if (folder.some(({ up }) => up.text.includes(READABLE_IDS))) problems.push(...await splitFamilies(kernel, members.map(({ tenant }) => tenant), rows))
+  if (folder.some(({ up }) => up.text.includes(READABLE_IDS))) {
+    problems.push(...await splitFamilies(kernel, members.map(({ tenant }) => tenant), rows))
+  }
   for (const row of rows.values()) {
     // Asked again, since a tenant may have been made after the list was read.
     if (!known.has(row.tenantId) && await kernel.lookups.fresh(row.tenantId) === null) problems.push(orphaned(row))
@@ -60,7 +85,11 @@ export async function doctor (kernel: Kernel, cluster: Cluster, migrations: Migr
 }
 
 /** What a model of the app's own reads cannot be known without running it. */
-async function splitFamilies (kernel: Kernel, tenants: readonly Tenant[], rows: ReadonlyMap<string, PlacementRow>): Promise<Problem[]> {
+async function splitFamilies (
+  kernel: Kernel,
+  tenants: readonly Tenant[],
+  rows: ReadonlyMap<string, PlacementRow>
+): Promise<Problem[]> {
   const problems: Problem[] = []
   for (const tenant of tenants) {
     const row = rows.get(tenant.id)
@@ -74,7 +103,9 @@ async function splitFamilies (kernel: Kernel, tenants: readonly Tenant[], rows: 
       kind: 'split-family',
       subject: printable(tenant.slug),
       tenantId: tenant.id,
-      message: `${printable(tenant.slug)} shares rows with the tenant ${quote(stray.tenantId)}, and they are not row tenants in one place`,
+      message:
+        `${printable(tenant.slug)} shares rows with the tenant ${quote(stray.tenantId)}, and they are not row ` +
+        'tenants in one place',
       cure: 'Give it the sharing model closed, or move one of them out of the family'
     })
   }
@@ -86,15 +117,34 @@ function problemsOf (result: MigrationResult): Problem[] {
   const subject = slug === null ? 'the central database' : printable(slug)
   const about = { subject, ...tenantId !== null && { tenantId } }
   if (result.status === 'skipped') {
-    const message = result.reason === 'provisioning' ? `The creation of ${subject} has not finished` : `The tenant ${subject} has no database yet`
+    const message =
+      result.reason === 'provisioning'
+        ? `The creation of ${subject} has not finished`
+        : `The tenant ${subject} has no database yet`
     return [{ kind: 'half-made', ...about, message, cure: 'Run provision for it, or delete and purge it' }]
   }
   if (error !== undefined && result.edited.length + result.missing.length > 0) {
     const names = [...result.edited, ...result.missing].map(quote).join(', ')
-    return [{ kind: 'drifted', ...about, message: `What was applied to ${subject} differs from the folder: ${names}`, cure: 'Restore the files, or accept the folder with baseline' }]
+    return [
+      {
+        kind: 'drifted',
+        ...about,
+        message: `What was applied to ${subject} differs from the folder: ${names}`,
+        cure: 'Restore the files, or accept the folder with baseline'
+      }
+    ]
   }
   if (error !== undefined) return [{ ...unreachable(subject, error), ...about }]
-  return pending.length === 0 ? [] : [{ kind: 'behind', ...about, message: `Not applied to ${subject}: ${pending.map(quote).join(', ')}`, cure: 'Run migrate' }]
+  return pending.length === 0
+    ? []
+    : [
+        {
+          kind: 'behind',
+          ...about,
+          message: `Not applied to ${subject}: ${pending.map(quote).join(', ')}`,
+          cure: 'Run migrate'
+        }
+      ]
 }
 
 function unreachable (subject: string, error: Error): Problem {

@@ -1,7 +1,10 @@
 import type { PlacementRow } from '../placement/placements.js'
 import type { Server } from '../pool/server.js'
 
-/** One line per column, constraint and index. Definitions are left out, since Postgres prints each schema's name into them. */
+/**
+ * One line per column, constraint and index. Definitions are left out, since Postgres prints each schema's name into
+ * them.
+ */
 const PARTS = `
   with tables as (
     select n.nspname::text as schema, c.oid, c.relname from pg_namespace n join pg_class c on c.relnamespace = n.oid
@@ -23,9 +26,17 @@ export interface Oddity {
 export async function odditiesAmong (server: Server, rows: readonly PlacementRow[]): Promise<Oddity[]> {
   const bySchema = new Map(rows.map((row) => [row.schema, row]))
   // A row per distinct shape, so that the answer stays small however many schemas there are.
-  const shapes = await server.transact({ database: null }, 'select', async (sql) => await sql.unsafe<Array<{ parts: string[], schemas: string[] }>>(`${PARTS}
+  const shapes = await server.transact(
+    { database: null },
+    'select',
+    async (sql) =>
+      await sql.unsafe<Array<{ parts: string[]; schemas: string[] }>>(
+        `${PARTS}
     select parts, array_agg(schema order by schema) as schemas from (select schema, array_agg(part order by part) as parts from parts group by 1) each_schema
-    group by 1 order by count(*) desc, 2`, [[...bySchema.keys()]]))
+    group by 1 order by count(*) desc, 2`,
+        [[...bySchema.keys()]]
+      )
+  )
   const [common, ...others] = shapes
   const model = bySchema.get(common?.schemas[0] ?? '')
   if (common === undefined || model === undefined) return []

@@ -72,7 +72,9 @@ export class Bindings {
     const handle = state.requireTenant()
     const { contexts } = state
     const plain = this.#admitted(state) ?? this.#byLife.get(handle) ?? this.#load(handle)
-    return plain instanceof Promise ? plain.then((binding) => this.#forScope(state, binding, contexts)) : this.#forScope(state, plain, contexts)
+    return plain instanceof Promise
+      ? plain.then((binding) => this.#forScope(state, binding, contexts))
+      : this.#forScope(state, plain, contexts)
   }
 
   #admitted (state: ScopeState): Binding | undefined {
@@ -81,7 +83,10 @@ export class Bindings {
 
   #forScope (state: ScopeState, plain: Binding, contexts: ScopeContexts | undefined): Binding | Promise<Binding> {
     const site = plain.site as Site
-    const scoped = contexts === undefined || contexts.settings.length === 0 ? plain : { ...withSettings(plain, contexts.settings), contexts }
+    const scoped =
+      contexts === undefined || contexts.settings.length === 0
+        ? plain
+        : { ...withSettings(plain, contexts.settings), contexts }
     const gaps = this.#hasContexts() ? this.#cluster.gaps.of(site, plain.holder) : undefined
     const reading = this.#readings.of(state, site)
     if (reading === undefined && !(gaps instanceof Promise)) return withGaps(scoped, gaps)

@@ -8,9 +8,15 @@ type Rows = unknown[][]
 type Decoder = { mapFromDriverValue (value: unknown): unknown }
 
 /** Drizzle exports it to its drivers, and leaves it out of its types. */
-const mapResultRow: (fields: SelectedFieldsOrdered, row: unknown[], joins: unknown) => unknown = Reflect.get(drizzle, 'mapResultRow')
+const mapResultRow: (fields: SelectedFieldsOrdered, row: unknown[], joins: unknown) => unknown = Reflect.get(
+  drizzle,
+  'mapResultRow'
+)
 
-/** What a Drizzle builder runs. Drizzle's own goes through its cache, whose keys ignore the tenant, at the cost of a dozen promises. */
+/**
+ * What a Drizzle builder runs. Drizzle's own goes through its cache, whose keys ignore the tenant, at the cost of a
+ * dozen promises.
+ */
 export class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<T> {
   declare joinsNotNullableMap: unknown
   readonly #send: (request: Request) => Promise<unknown>
@@ -19,7 +25,11 @@ export class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<
   readonly #mapper: ((rows: Rows) => unknown) | undefined
 
   constructor (
-    send: (request: Request) => Promise<unknown>, logger: Logger | undefined, query: Query, fields: SelectedFieldsOrdered | undefined, mapper: ((rows: Rows) => unknown) | undefined
+    send: (request: Request) => Promise<unknown>,
+    logger: Logger | undefined,
+    query: Query,
+    fields: SelectedFieldsOrdered | undefined,
+    mapper: ((rows: Rows) => unknown) | undefined
   ) {
     super(query, undefined, undefined)
     this.#send = send
@@ -30,7 +40,10 @@ export class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<
 
   execute (placeholders: Record<string, unknown> = {}): Promise<T['execute']> {
     const fields = this.#fields
-    return this.#run(placeholders, this.#mapper ?? (fields && ((rows) => objectsOf(rows, fields, this.joinsNotNullableMap))))
+    return this.#run(
+      placeholders,
+      this.#mapper ?? (fields && ((rows) => objectsOf(rows, fields, this.joinsNotNullableMap)))
+    )
   }
 
   all (placeholders: Record<string, unknown> = {}): Promise<T['all']> {
@@ -48,7 +61,9 @@ export class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<
       this.#logger?.logQuery(text, params)
       return (this.#send({ text, params, asArrays: map !== undefined }) as Promise<Rows>).then(map, (cause: Error) => {
         // Drizzle's message, which Fastify would show to clients, quotes the SQL and its parameters.
-        throw cause instanceof TenancyError ? cause : Object.assign(new DrizzleQueryError(text, params, cause), { message: 'A database query failed' })
+        throw cause instanceof TenancyError
+          ? cause
+          : Object.assign(new DrizzleQueryError(text, params, cause), { message: 'A database query failed' })
       })
     } catch (error) {
       return Promise.reject(error)
@@ -58,12 +73,22 @@ export class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<
 
 /** Drizzle finds the decoder anew for every cell. Where nothing is nested, once for each column will do. */
 function objectsOf (rows: Rows, fields: SelectedFieldsOrdered, joins: unknown): unknown[] {
-  const decoders = fields.map(({ path, field }): Decoder | undefined => path.length > 1 ? undefined : is(field, Column) ? field : is(field, SQL) ? Reflect.get(field, 'decoder') : undefined)
+  const decoders = fields.map(({ path, field }): Decoder | undefined =>
+    path.length > 1
+      ? undefined
+      : is(field, Column)
+        ? field
+        : is(field, SQL)
+          ? Reflect.get(field, 'decoder')
+          : undefined
+  )
   if (decoders.includes(undefined)) return rows.map((row) => mapResultRow(fields, row, joins))
   const keys = fields.map(({ path }) => path[0] as string)
   return rows.map((row) => {
     const object: Record<string, unknown> = {}
-    for (let index = 0; index < keys.length; index++) object[keys[index] as string] = row[index] === null ? null : decoders[index]?.mapFromDriverValue(row[index])
+    for (let index = 0; index < keys.length; index++) {
+      object[keys[index] as string] = row[index] === null ? null : decoders[index]?.mapFromDriverValue(row[index])
+    }
     return object
   })
 }

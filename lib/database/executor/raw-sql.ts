@@ -25,11 +25,18 @@ function objectionTo (statement: Statement): string | undefined {
 
 /** Catches raw SQL that would undo the binding by accident. It is no defence against injected SQL. */
 export function sendableOf (text: string): Sendable {
-  if (PLAIN.test(text) && !text.includes(';')) return { statements: [text], isPlain: true, mayCommit: false, isSolo: false }
+  if (PLAIN.test(text) && !text.includes(';')) {
+    return { statements: [text], isPlain: true, mayCommit: false, isSolo: false }
+  }
   const statements = splitStatements(text)
   for (const statement of statements) {
     const objection = objectionTo(statement)
-    if (objection !== undefined) throw new TenancyError('UNSAFE_STATEMENT', `This ${statement.words[0]?.toUpperCase()} statement is refused. ${objection}`)
+    if (objection !== undefined) {
+      throw new TenancyError(
+        'UNSAFE_STATEMENT',
+        `This ${statement.words[0]?.toUpperCase()} statement is refused. ${objection}`
+      )
+    }
   }
   return {
     statements: statements.length === 0 ? [text] : statements.map(({ sql }) => sql),

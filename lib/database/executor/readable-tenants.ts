@@ -28,10 +28,13 @@ const NOWHERE = ''
 const NOWHERE_MS = 1000
 
 /** `null` for a schema or database of the tenant's own. */
-export const placeOf = ({ isolation, server, schema }: Site): string | null => isolation === 'row' ? `${server} ${schema}` : null
+export const placeOf = ({ isolation, server, schema }: Site): string | null =>
+  isolation === 'row' ? `${server} ${schema}` : null
 const elementOf = (id: string): string => `"${id.replace(/["\\]/g, '\\$&')}"`
 
-/** Turns a sharing model's ids into the setting that the policy reads, once it is sure that all their rows are in reach. */
+/**
+ * Turns a sharing model's ids into the setting that the policy reads, once it is sure that all their rows are in reach.
+ */
 export class ReadableTenants {
   readonly #kernel: Kernel
   readonly #cluster: Cluster
@@ -42,14 +45,22 @@ export class ReadableTenants {
     this.#kernel = kernel
     this.#cluster = cluster
     // A placement never changes, but its id can go to another tenant.
-    kernel.members.listeners.push((id) => id === undefined ? this.#places.size > 0 && this.#places.clear() : this.#places.delete(id))
+    kernel.members.listeners.push((id) =>
+      id === undefined ? this.#places.size > 0 && this.#places.clear() : this.#places.delete(id)
+    )
   }
 
   /** Never rejects. `undefined` for a tenant that plainly reads only its own rows. */
   of (state: ScopeState, site: Site): Promise<Reading> | undefined {
-    return this.#kernel.sharing.findReadableIds(state)
+    return this.#kernel.sharing
+      .findReadableIds(state)
       ?.then(async (ids) => await this.#read(state.requireTenant().tenant.id, site, ids))
-      .catch((error: unknown) => ({ veto: error instanceof Error ? error : new Error('A sharing model threw a value that is no error', { cause: error }) }))
+      .catch((error: unknown) => ({
+        veto:
+          error instanceof Error
+            ? error
+            : new Error('A sharing model threw a value that is no error', { cause: error })
+      }))
   }
 
   async #read (ownId: string, site: Site, ids: readonly string[]): Promise<Reading> {
@@ -79,7 +90,9 @@ export class ReadableTenants {
     const known = new Map(tenants.map((id) => [id, this.#places.get(id)]))
     const missing = tenants.filter((id) => known.get(id) === undefined)
     const { epoch } = this.#kernel.members
-    const rows = new Map((missing.length === 0 ? [] : await this.#cluster.placements.ready(missing)).map((row) => [row.tenantId, row]))
+    const rows = new Map(
+      (missing.length === 0 ? [] : await this.#cluster.placements.ready(missing)).map((row) => [row.tenantId, row])
+    )
     for (const id of missing) {
       const row = rows.get(id)
       const found = { place: row === undefined ? NOWHERE : placeOf(row) }
@@ -93,5 +106,8 @@ export class ReadableTenants {
 }
 
 function split (why: string): TenancyError {
-  return new TenancyError('SPLIT_FAMILY', `Tenants can share rows only if all have row isolation, on one server and in one schema. ${why}`)
+  return new TenancyError(
+    'SPLIT_FAMILY',
+    `Tenants can share rows only if all have row isolation, on one server and in one schema. ${why}`
+  )
 }

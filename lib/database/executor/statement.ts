@@ -26,7 +26,9 @@ export async function runStatement (pending: Binding | Promise<Binding>, request
   const sendable = sendableOf(request.text)
   const binding = pending instanceof Promise ? await pending : pending
   if (binding.transaction !== undefined) return await binding.transaction.run(request, binding.contexts)
-  if (sendable.mayCommit) return await transact(binding, '', 0, async (transaction) => await transaction.run(request, binding.contexts))
+  if (sendable.mayCommit) {
+    return await transact(binding, '', 0, async (transaction) => await transaction.run(request, binding.contexts))
+  }
 
   const { server, home } = binding
   const taken = server.take(binding.holder, binding, home?.connection)
@@ -54,19 +56,34 @@ export async function runStatement (pending: Binding | Promise<Binding>, request
 
 /** An error inside a function is no stale plan. */
 function isStale (error: unknown): boolean {
-  return error instanceof PostgresError && error.index === 1 && (STALE.includes(error.code) || DROPPED_TYPE.test(error.message)) && !/function/.test(error.where ?? '')
+  return (
+    error instanceof PostgresError &&
+    error.index === 1 &&
+    (STALE.includes(error.code) || DROPPED_TYPE.test(error.message)) &&
+    !/function/.test(error.where ?? '')
+  )
 }
 
-function send (connection: Connection, binding: Binding, { statements }: Sendable, request: Request, prepare: boolean): Promise<unknown> {
+function send (
+  connection: Connection,
+  binding: Binding,
+  { statements }: Sendable,
+  request: Request,
+  prepare: boolean
+): Promise<unknown> {
   const { sql } = connection
   const { home } = binding
   const queries = [enterQuery(sql, binding)]
   for (const text of statements) {
     const own = prepare ? home?.preparedOn(connection, text) : undefined
-    queries.push(own === undefined ? queryOf(sql, text, request, prepare && home === undefined) : schemaQueryOf(sql, own, request))
+    queries.push(
+      own === undefined ? queryOf(sql, text, request, prepare && home === undefined) : schemaQueryOf(sql, own, request)
+    )
   }
   queries.push(...vetoQueries(sql, vetoesFor(binding, binding.contexts)))
-  return connection.watch(sql.batch(queries), binding.timeout * statements.length, (results) => resultOf(results.slice(1, statements.length + 1)))
+  return connection.watch(sql.batch(queries), binding.timeout * statements.length, (results) =>
+    resultOf(results.slice(1, statements.length + 1))
+  )
 }
 
 /** For the owner's VACUUM and its kin, which Postgres refuses in a batch. */

@@ -55,7 +55,15 @@ export class Transaction {
     const opening = this.#switchTo(contexts)
     const vetoes = vetoesFor(binding, contexts)
     // Unprepared, because a statement that a migration has made stale cannot be tried again here.
-    const results = await this.#send(() => sql.batch([...opening, ...statements.map((text) => queryOf(sql, text, request, false)), ...vetoQueries(sql, vetoes)]), vetoes)
+    const results = await this.#send(
+      () =>
+        sql.batch([
+          ...opening,
+          ...statements.map((text) => queryOf(sql, text, request, false)),
+          ...vetoQueries(sql, vetoes)
+        ]),
+      vetoes
+    )
     return resultOf(results.slice(opening.length, opening.length + statements.length))
   }
 
@@ -72,7 +80,12 @@ export class Transaction {
 
   async nest<T> (work: (transaction: Transaction) => Promise<T>): Promise<T> {
     // Savepoints form a stack, so the rollback of one would silently undo a sibling that had reported success.
-    if (this.#isNesting) throw new TenancyError('UNSAFE_STATEMENT', 'A transaction can have one nested transaction at a time. Await each before the next')
+    if (this.#isNesting) {
+      throw new TenancyError(
+        'UNSAFE_STATEMENT',
+        'A transaction can have one nested transaction at a time. Await each before the next'
+      )
+    }
     this.#isNesting = true
     try {
       return await this.#inSavepoint(`tenancy_${++this.#session.savepoints}`, work)
@@ -101,7 +114,9 @@ export class Transaction {
     if (session.lost !== undefined) throw session.lost
     // Postgres answers the COMMIT of an aborted transaction with ROLLBACK, and no error.
     const { command } = await session.connection.watch(session.sql.unsafe('commit'), session.timeout)
-    if (command !== 'COMMIT') throw session.failure ?? new TenancyError('TRANSACTION_ENDED', 'The transaction was rolled back')
+    if (command !== 'COMMIT') {
+      throw session.failure ?? new TenancyError('TRANSACTION_ENDED', 'The transaction was rolled back')
+    }
     return result
   }
 
@@ -130,7 +145,12 @@ export class Transaction {
 
   async #send<T> (query: () => PromiseLike<T> & { execute?: () => unknown }, vetoes: readonly Veto[] = []): Promise<T> {
     const session = this.#session
-    if (this.#isOver) throw new TenancyError('TRANSACTION_ENDED', 'This transaction has ended. Await each of its queries inside its callback')
+    if (this.#isOver) {
+      throw new TenancyError(
+        'TRANSACTION_ENDED',
+        'This transaction has ended. Await each of its queries inside its callback'
+      )
+    }
     if (session.lost !== undefined) throw session.lost
     assertBindingLive(session.binding)
     try {
@@ -152,12 +172,23 @@ export class Transaction {
 export type OpenTransaction = Pick<Session, 'connection' | 'sql'>
 
 /** Gives the work a binding whose statements all run in the open transaction, until the work ends. */
-export async function joinTransaction<T> (binding: Binding, open: OpenTransaction, work: (joined: Binding) => Promise<T>): Promise<T> {
-  return await new Transaction({ ...open, binding, savepoints: 0, timeout: 0 }).join(async (transaction) => await work({ ...binding, transaction }))
+export async function joinTransaction<T> (
+  binding: Binding,
+  open: OpenTransaction,
+  work: (joined: Binding) => Promise<T>
+): Promise<T> {
+  return await new Transaction({ ...open, binding, savepoints: 0, timeout: 0 }).join(
+    async (transaction) => await work({ ...binding, transaction })
+  )
 }
 
 /** `mode` is what follows BEGIN. The binding goes with it, and lasts until the end. */
-export async function transact<T> (binding: Binding, mode: string, idleTimeout: number, work: (transaction: Transaction) => Promise<T>): Promise<T> {
+export async function transact<T> (
+  binding: Binding,
+  mode: string,
+  idleTimeout: number,
+  work: (transaction: Transaction) => Promise<T>
+): Promise<T> {
   if (binding.transaction !== undefined) return await binding.transaction.nest(work)
   const { budget } = binding.server
   const connection = await binding.server.take(binding.holder, binding)
@@ -172,15 +203,25 @@ export async function transact<T> (binding: Binding, mode: string, idleTimeout: 
       opened.lost ??= unavailable(new Error('The connection closed during a transaction'))
       budget.give(connection, false)
     }
-    const limit = idleTimeout === 0 ? [] : [sql.unsafe(`set local idle_in_transaction_session_timeout = ${idleTimeout}`)]
-    await connection.watch(sql.batch([sql.unsafe(`begin ${mode}`), enterQuery(sql, binding), ...limit]), binding.timeout).catch((error: unknown) => {
-      throw (fault = connection.faultOf(error) ?? enterFaultOf(error, 1)) ?? error
-    })
-    return await new Transaction(opened).complete(async (transaction) => await work(transaction).catch((error: unknown) => { throw new FromWork(error) }))
+    const limit =
+      idleTimeout === 0 ? [] : [sql.unsafe(`set local idle_in_transaction_session_timeout = ${idleTimeout}`)]
+    await connection
+      .watch(sql.batch([sql.unsafe(`begin ${mode}`), enterQuery(sql, binding), ...limit]), binding.timeout)
+      .catch((error: unknown) => {
+        throw (fault = connection.faultOf(error) ?? enterFaultOf(error, 1)) ?? error
+      })
+    return await new Transaction(opened).complete(
+      async (transaction) =>
+        await work(transaction).catch((error: unknown) => {
+          throw new FromWork(error)
+        })
+    )
   } catch (error) {
     if (!(error instanceof FromWork)) fault ??= connection.faultOf(error)
     if (session !== undefined && session.lost === undefined) {
-      await connection.watch(session.sql.unsafe('rollback'), binding.timeout).catch((cause: unknown) => { fault ??= unavailable(cause) })
+      await connection.watch(session.sql.unsafe('rollback'), binding.timeout).catch((cause: unknown) => {
+        fault ??= unavailable(cause)
+      })
     }
     throw error instanceof FromWork ? error.error : connection.faultOf(error) ?? error
   } finally {

@@ -12,9 +12,14 @@ import { readOtherLedger } from './other-ledgers.js'
 import type { Folder, Migration } from './script.js'
 
 /** Picks the migrations to count as applied. */
-export type BaselineChoice = (ledger: readonly LedgerEntry[], sql: ISql) => Promise<readonly Migration[]> | readonly Migration[]
+export type BaselineChoice = (
+  ledger: readonly LedgerEntry[],
+  sql: ISql
+) => Promise<readonly Migration[]> | readonly Migration[]
 
-/** How many of the folder's migrations count as applied, or the ledger that says which. With neither, see `allIfEmpty`. */
+/**
+ * How many of the folder's migrations count as applied, or the ledger that says which. With neither, see `allIfEmpty`.
+ */
 export interface BaselineRequest {
   readonly count?: number
   readonly ledger?: true | string
@@ -57,10 +62,19 @@ export async function writeBaseline (cluster: Cluster, job: Job, choose: Baselin
     const { pending, edited, missing } = standingOf(rows, folder)
     const chosen = new Set((await choose(ledger.entries, sql)).map(({ name }) => name))
     const [isPending, isOwn] = [new Set(pending), new Set(only)]
-    const recorded = folder.migrations.filter((migration) =>
-      edited.includes(migration.name) || (isOwn.has(migration) && chosen.has(migration.name) && isPending.has(migration.name)))
-    const changes = [...recorded.map((migration) => ledger.markApplied(migration)), ...missing.map((name) => ledger.remove(name))]
+    const recorded = folder.migrations.filter(
+      (migration) =>
+        edited.includes(migration.name) ||
+        (isOwn.has(migration) && chosen.has(migration.name) && isPending.has(migration.name))
+    )
+    const changes = [
+      ...recorded.map((migration) => ledger.markApplied(migration)),
+      ...missing.map((name) => ledger.remove(name))
+    ]
     if (changes.length > 0) await sql.unsafe(changes.map((change) => change.sql).join(';\n'))
-    return { done: [...recorded.map(({ name }) => name), ...missing], ledger: await sql.unsafe<LedgerEntry[]>(target.entriesSql()) }
+    return {
+      done: [...recorded.map(({ name }) => name), ...missing],
+      ledger: await sql.unsafe<LedgerEntry[]>(target.entriesSql())
+    }
   }))
 }

@@ -1,4 +1,5 @@
-// After a part has run and before it commits: what did it touch? Its locks tell, whatever function or dynamic SQL led there.
+// After a part has run and before it commits: what did it touch? Its locks tell, whatever function or dynamic SQL led
+// there.
 import type { ISql } from 'postgres'
 import { quote } from '../../shared/text.js'
 import type { PlacementRow } from '../placement/placements.js'
@@ -37,13 +38,21 @@ export const TOUCHED_SQL = `
   from pg_catalog.pg_locks l left join pg_catalog.pg_class c on c.oid = l.relation
   where l.pid = pg_catalog.pg_backend_pid() and l.relation >= ${FIRST_USER_OID}`
 
-/** It can change neither who may read a table nor which schema it is in. Most migrations are like this, and are spared the checks. */
+/**
+ * It can change neither who may read a table nor which schema it is in. Most migrations are like this, and are spared
+ * the checks.
+ */
 export function isPlainDdl (sql: string): boolean {
-  return /^(?:alter\s+table|(?:create|drop)\s+(?:unique\s+)?index|comment)\b/i.test(sql) && !/\b(?:security|cascade|partition|schema)\b/i.test(sql)
+  return (
+    /^(?:alter\s+table|(?:create|drop)\s+(?:unique\s+)?index|comment)\b/i.test(sql) &&
+    !/\b(?:security|cascade|partition|schema)\b/i.test(sql)
+  )
 }
 
 export function reachedForeign (name: string | undefined): Error {
-  return new Error(`It reached ${quote(name)}, which is not this tenant's. A table that tenants share belongs in sharedTables`)
+  return new Error(
+    `It reached ${quote(name)}, which is not this tenant's. A table that tenants share belongs in sharedTables`
+  )
 }
 
 const oidsOf = (touched: readonly Touched[]): number[] => [...new Set(touched.map(({ oid }) => oid))]
@@ -60,7 +69,12 @@ export class Effects {
   readonly #looksDue = new Set<number>()
 
   /** `scripts` are those that the job has to run. */
-  constructor (settings: DatabaseSettings, site: PlacementRow, environment: MigrationEnvironment, scripts: readonly Script[]) {
+  constructor (
+    settings: DatabaseSettings,
+    site: PlacementRow,
+    environment: MigrationEnvironment,
+    scripts: readonly Script[]
+  ) {
     for (const [position, script] of scripts.entries()) {
       for (const table of buildInventory([script]).tablesWithPolicies) this.#lastPolicyAt.set(table, position)
     }
@@ -85,17 +99,27 @@ export class Effects {
     const tables = touched.filter(isTable)
     if (role === null) return await this.#assertNoPolicy(sql, needsFullLook ? undefined : oidsOf(tables))
     if (site.isolation === 'row') {
-      const relations = oidsOf(touched.filter(({ kind, schema }) => kind !== 'i' && schema !== null && schema !== this.#settings.systemSchema))
-      if (needsFullLook || relations.length > 0) await syncCommonGrants(sql, this.#settings, site, role, needsFullLook ? undefined : relations)
+      const relations = oidsOf(
+        touched.filter(({ kind, schema }) => kind !== 'i' && schema !== null && schema !== this.#settings.systemSchema)
+      )
+      if (needsFullLook || relations.length > 0) {
+        await syncCommonGrants(sql, this.#settings, site, role, needsFullLook ? undefined : relations)
+      }
       return
     }
-    const altered = tables.filter(({ isExclusive, hasRowSecurity }) => isExclusive && (hasRowSecurity === true || dialect.made.enablesRowSecurity))
+    const altered = tables.filter(
+      ({ isExclusive, hasRowSecurity }) => isExclusive && (hasRowSecurity === true || dialect.made.enablesRowSecurity)
+    )
     if (!endsMigration) return
-    if ((needsFullLook && dialect.made.enablesRowSecurity) || this.#looksDue.has(position)) await this.openTables(sql, position)
-    else if (altered.length > 0) await this.openTables(sql, position, oidsOf(altered))
+    if ((needsFullLook && dialect.made.enablesRowSecurity) || this.#looksDue.has(position)) {
+      await this.openTables(sql, position)
+    } else if (altered.length > 0) await this.openTables(sql, position, oidsOf(altered))
   }
 
-  /** Opens the tables that have row security and no policy. One stays closed while a migration after `position` has a policy for it. */
+  /**
+   * Opens the tables that have row security and no policy. One stays closed while a migration after `position` has a
+   * policy for it.
+   */
   async openTables (sql: ISql, position: number, only?: readonly number[]): Promise<void> {
     const { role } = this.#environment
     const staysClosed = (table: string): boolean => {
@@ -103,16 +127,25 @@ export class Effects {
       if (due > position) this.#looksDue.add(due)
       return due > position
     }
-    if (role !== null && this.#site.isolation !== 'row') await syncOpenPolicies(sql, this.#settings, this.#site, role, { only, staysClosed })
+    if (role !== null && this.#site.isolation !== 'row') {
+      await syncOpenPolicies(sql, this.#settings, this.#site, role, { only, staysClosed })
+    }
   }
 
   /** Dynamic SQL can name any schema, so the text of a migration does not show this. */
   async #assertNoOtherSchema (sql: ISql, touched: readonly Touched[]): Promise<void> {
     const { sharedSchemas, systemSchema } = this.#settings
-    const elsewhere = touched.filter(({ schema, kind, isExclusive }) => schema !== null && kind !== 'i' && !schema.startsWith('pg_') &&
-      schema !== this.#site.schema && schema !== systemSchema && (isExclusive || !sharedSchemas.includes(schema)))
+    const elsewhere = touched.filter(
+      ({ schema, kind, isExclusive }) =>
+        schema !== null &&
+        kind !== 'i' &&
+        !schema.startsWith('pg_') &&
+        schema !== this.#site.schema &&
+        schema !== systemSchema &&
+        (isExclusive || !sharedSchemas.includes(schema))
+    )
     if (elsewhere.length === 0) return
-    const found = await sql<Array<{ name: string, isTenants: boolean, isPlacedNow: boolean }>>`
+    const found = await sql<Array<{ name: string; isTenants: boolean; isPlacedNow: boolean }>>`
       select nspname || '.' || relname as name,
         exists (select from pg_class where relname = ${OWN_LEDGER} and relnamespace = n.oid) as "isTenants",
         c.relkind in ('r', 'p')
@@ -121,10 +154,16 @@ export class Effects {
           and not exists (select from pg_extension where extnamespace = n.oid and nspname <> all (${[...sharedSchemas]}::text[]::name[])) as "isPlacedNow"
       from pg_class c join pg_namespace n on n.oid = c.relnamespace where c.oid = any (${oidsOf(elsewhere)}::oid[])`
     for (const { name, isTenants, isPlacedNow } of found) {
-      if (isTenants) throw new Error(`It reached ${quote(name)}, which is another tenant's. Write its names with no schema, or with public`)
+      if (isTenants) {
+        throw new Error(
+          `It reached ${quote(name)}, which is another tenant's. Write its names with no schema, or with public`
+        )
+      }
       if (!isPlacedNow || this.#environment.dialect.made.commonTables.has(name)) continue
-      throw new Error(`It put the table ${quote(name)} in a schema that all tenants share, where it would outlive a purge. ` +
-        "An app that keeps tenants' tables in several schemas is served by isolation: 'database'")
+      throw new Error(
+        `It put the table ${quote(name)} in a schema that all tenants share, where it would outlive a purge. ` +
+          "An app that keeps tenants' tables in several schemas is served by isolation: 'database'"
+      )
     }
   }
 
@@ -134,6 +173,8 @@ export class Effects {
     const [guarded] = await sql<Array<{ name: string }>>`
       select polrelid::regclass::text as name from pg_policy join pg_class c on c.oid = polrelid
       where polrelid = any (${[...oids]}::oid[]) and polname <> ${OPEN_POLICY} and relnamespace = to_regnamespace(quote_ident(${this.#site.schema})) limit 1`
-    if (guarded !== undefined) throw new Error(`The table ${quote(guarded.name)} has a policy, which the owner would ignore. Remove role: false`)
+    if (guarded !== undefined) {
+      throw new Error(`The table ${quote(guarded.name)} has a policy, which the owner would ignore. Remove role: false`)
+    }
   }
 }

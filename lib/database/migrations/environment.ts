@@ -25,8 +25,16 @@ export class MigrationEnvironment {
     this.foreign = foreign
   }
 
-  /** Also brings the role's rights on common tables up to date, and with `withExtensions` installs those that the folder asks for. */
-  static async prepare (cluster: Cluster, site: Site, folders: Folders, withExtensions: boolean): Promise<MigrationEnvironment> {
+  /**
+   * Also brings the role's rights on common tables up to date, and with `withExtensions` installs those that the folder
+   * asks for.
+   */
+  static async prepare (
+    cluster: Cluster,
+    site: Site,
+    folders: Folders,
+    withExtensions: boolean
+  ): Promise<MigrationEnvironment> {
     const { settings } = cluster
     const server = cluster.server(site.server)
     const role = await cluster.roles.of(server, site.isolation)
@@ -35,7 +43,10 @@ export class MigrationEnvironment {
       await installExtensions(cluster, site, buildInventory(folders.tenant.migrations.map(({ up }) => up)).extensions)
     }
     return await server.transact(site, `set local lock_timeout = ${settings.lockTimeout}`, async (sql) => {
-      const common = role === null ? await relationsIn(sql, commonSchemasOf(settings, site), null) : await syncCommonGrants(sql, settings, site, role)
+      const common =
+        role === null
+          ? await relationsIn(sql, commonSchemasOf(settings, site), null)
+          : await syncCommonGrants(sql, settings, site, role)
       if (site.isolation === 'database') return new MigrationEnvironment(dialect, role)
       const shared = common.filter((relation) => sharedEntryOf(settings, relation) !== undefined).map(({ oid }) => oid)
       // The shared rows' schema can be that of the central tables too.
@@ -48,9 +59,15 @@ export class MigrationEnvironment {
         return schema === 'public' && centralNames.has(name) && !isRowTable(site, relation)
       })
       const kept = await keptNames(sql, settings.sharedSchemas, shared)
-      const ofRows = common.filter((relation) => relation.schema === 'public' && protectionOf(relation) !== undefined).map(({ name }) => name)
+      const ofRows = common
+        .filter((relation) => relation.schema === 'public' && protectionOf(relation) !== undefined)
+        .map(({ name }) => name)
       const publicNames = new Set((await namesInPublic(sql)).filter((name) => !ofRows.includes(name)))
-      return new MigrationEnvironment({ ...dialect, keptNames: kept, publicNames }, role, await withIndexes(sql, foreign))
+      return new MigrationEnvironment(
+        { ...dialect, keptNames: kept, publicNames },
+        role,
+        await withIndexes(sql, foreign)
+      )
     })
   }
 

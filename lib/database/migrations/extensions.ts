@@ -9,8 +9,15 @@ import type { Extension } from './script.js'
 const INSUFFICIENT_PRIVILEGE = '42501'
 const SETUP_LOCK = `select pg_advisory_xact_lock(${toLockKey('extensions')})`
 
-/** An extension lives in one schema of a database. In a tenant's, it would go, with others' columns, when that tenant is purged. */
-export async function installExtensions (cluster: Cluster, site: Site, extensions: readonly Extension[]): Promise<void> {
+/**
+ * An extension lives in one schema of a database. In a tenant's, it would go, with others' columns, when that tenant is
+ * purged.
+ */
+export async function installExtensions (
+  cluster: Cluster,
+  site: Site,
+  extensions: readonly Extension[]
+): Promise<void> {
   const server = cluster.server(site.server)
   const [home = 'public'] = cluster.settings.sharedSchemas
   if (extensions.length === 0) return
@@ -24,7 +31,11 @@ export async function installExtensions (cluster: Cluster, site: Site, extension
   })
   for (const extension of wanted) {
     const create = async (isAdmin: boolean): Promise<unknown> =>
-      await server.transact({ database: site.database, isAdmin }, SETUP_LOCK, async (sql) => await sql.unsafe(extension.sqlFor(home)))
+      await server.transact(
+        { database: site.database, isAdmin },
+        SETUP_LOCK,
+        async (sql) => await sql.unsafe(extension.sqlFor(home))
+      )
     await create(false).catch(async (error: unknown) => {
       if (!server.hasAdmin || !(error instanceof PostgresError) || error.code !== INSUFFICIENT_PRIVILEGE) throw error
       await create(true)

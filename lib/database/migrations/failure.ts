@@ -18,13 +18,21 @@ function cureFor ({ site, isNew }: Job, { isPerTenant = false, up }: Migration, 
       (isSql ? 'add existing-only to its marker' : 'export newTenants = false')
   }
   const lacksTenant = !isPerTenant && code === NOT_NULL_VIOLATION && column === 'tenant_id'
-  return lacksTenant ? 'To insert rows for each tenant, put the statement in a migration with the line "-- tenancy:per-tenant"' : undefined
+  return lacksTenant
+    ? 'To insert rows for each tenant, put the statement in a migration with the line "-- tenancy:per-tenant"'
+    : undefined
 }
 
 /** The error to report for a job, given the migration that it was at. */
 export function explainFailure (job: Job, migration: Migration | undefined, cause: unknown): TenancyError {
   if (cause instanceof TenancyError && (migration === undefined || hasCode(cause, 'BAD_MIGRATION'))) return cause
-  if (migration === undefined) return new TenancyError('MIGRATION_FAILED', 'The ledger of migrations could not be used', { cause })
+  if (migration === undefined) {
+    return new TenancyError('MIGRATION_FAILED', 'The ledger of migrations could not be used', { cause })
+  }
   const cure = cureFor(job, migration, cause)
-  return new TenancyError('MIGRATION_FAILED', `The migration ${quote(migration.name)} failed${cure === undefined ? '' : `. ${cure}`}`, { cause })
+  return new TenancyError(
+    'MIGRATION_FAILED',
+    `The migration ${quote(migration.name)} failed${cure === undefined ? '' : `. ${cure}`}`,
+    { cause }
+  )
 }

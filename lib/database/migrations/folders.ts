@@ -15,7 +15,9 @@ const TARGETS = { schema: 'own', row: 'rows', database: 'database', central: 'ce
 const caches = new WeakMap<DatabaseSettings['folders'], FileCache>()
 
 const inventoryOfFolders = (...folders: Folder[]): Inventory =>
-  buildInventory(folders.flatMap(({ migrations }) => migrations.flatMap(({ up, down }) => down === undefined ? [up] : [up, down])))
+  buildInventory(
+    folders.flatMap(({ migrations }) => migrations.flatMap(({ up, down }) => (down === undefined ? [up] : [up, down])))
+  )
 
 /** One reading of an app's three folders of migrations. */
 export class Folders {
@@ -26,7 +28,13 @@ export class Folders {
   readonly #isTrial: boolean
   readonly #dialects = new Map<Use, Dialect>()
 
-  private constructor (settings: DatabaseSettings, tenant: Folder, central: Folder, shared: Folder, isTrial: boolean = false) {
+  private constructor (
+    settings: DatabaseSettings,
+    tenant: Folder,
+    central: Folder,
+    shared: Folder,
+    isTrial: boolean = false
+  ) {
     this.#settings = settings
     this.#isTrial = isTrial
     this.tenant = tenant
@@ -34,14 +42,21 @@ export class Folders {
     this.shared = shared
   }
 
-  /** Parses only the files that have changed since the last call. If it throws, the error lists the statements' problems too. */
+  /**
+   * Parses only the files that have changed since the last call. If it throws, the error lists the statements' problems
+   * too.
+   */
   static async read (settings: DatabaseSettings): Promise<Folders> {
     const cache = caches.get(settings.folders) ?? new FileCache()
     caches.set(settings.folders, cache)
     const { folders: paths } = settings
     const inspect = async (path: string | undefined): Promise<Inspection> =>
       path === undefined ? { folder: NO_FOLDER, problems: [] } : await inspectFolder(path, cache, Object.values(paths))
-    const [tenant, central, shared] = await Promise.all([inspect(paths.tenant), inspect(paths.central), inspect(paths.shared)])
+    const [tenant, central, shared] = await Promise.all([
+      inspect(paths.tenant),
+      inspect(paths.central),
+      inspect(paths.shared)
+    ])
     const folders = new Folders(settings, tenant.folder, central.folder, shared.folder)
     const problems = [tenant, central, shared].flatMap((each) => each.problems)
     if (problems.length === 0) return folders
@@ -67,7 +82,9 @@ export class Folders {
     const { sharedTables, sharedSchemas, rowSchema } = this.#settings
     const dialect = this.#dialects.get(use) ?? {
       target: TARGETS[use],
-      sharedTables: new Set(sharedTables.map(({ schema = 'public', name }) => schema === 'public' ? name : `${schema}.${name}`)),
+      sharedTables: new Set(
+        sharedTables.map(({ schema = 'public', name }) => (schema === 'public' ? name : `${schema}.${name}`))
+      ),
       keptNames: new Map(),
       publicNames: new Set(),
       isTrial: this.#isTrial,
@@ -81,14 +98,21 @@ export class Folders {
   }
 
   /** What keeps the migrations from running, by default all of the folder's. */
-  problemsOf (use: Use, migrations: readonly Migration[] = this.of(use).migrations, direction: 'up' | 'down' = 'up'): MigrationProblem[] {
+  problemsOf (
+    use: Use,
+    migrations: readonly Migration[] = this.of(use).migrations,
+    direction: 'up' | 'down' = 'up'
+  ): MigrationProblem[] {
     return this.#compile(use, migrations, direction).flatMap(({ problems }) => problems)
   }
 
   /** About files that are not run, and statements that may not do what was meant. */
   warningsOf (use: Use): string[] {
     const { warnings, migrations } = this.of(use)
-    return [...warnings, ...this.#compile(use, migrations, 'up').flatMap((compiled) => compiled.warnings.map(({ message }) => message))]
+    return [
+      ...warnings,
+      ...this.#compile(use, migrations, 'up').flatMap((compiled) => compiled.warnings.map(({ message }) => message))
+    ]
   }
 
   #compile (use: Use, migrations: readonly Migration[], direction: 'up' | 'down'): Compiled[] {

@@ -18,7 +18,10 @@ export interface Job {
   readonly only?: readonly Migration[]
   /** Those to roll back, in that order. Without it, the job applies what is pending. */
   readonly undo?: readonly Migration[]
-  /** The tenant is being created and has no data, so an index in its own schema or database need not be built concurrently. */
+  /**
+   * The tenant is being created and has no data, so an index in its own schema or database need not be built
+   * concurrently.
+   */
   readonly isNew?: boolean
   /** The tenant's tables were there before it, and no migration of the folder need have made them. */
   readonly isAdoption?: boolean

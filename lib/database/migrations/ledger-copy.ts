@@ -10,7 +10,10 @@ export interface LedgerChange {
 /** Rewriting one ever longer array for each statement would take quadratic time. */
 const MARKS_IN_MAIN_ROW = 128
 
-/** A runner's copy of one ledger. It is read once, and after that only the rows that the next turn depends on are compared. */
+/**
+ * A runner's copy of one ledger. It is read once, and after that only the rows that the next turn depends on are
+ * compared.
+ */
 export class LedgerCopy {
   readonly #target: Target
   readonly #rows: Map<string, LedgerEntry>
@@ -45,7 +48,8 @@ export class LedgerCopy {
 
   /** Whether `found`, which was selected by these names, is what this copy holds. */
   matches (names: readonly string[], found: readonly LedgerEntry[]): boolean {
-    const textOf = (row: LedgerEntry | undefined): string => JSON.stringify(row && [row.checksum, row.isApplied, row.steps])
+    const textOf = (row: LedgerEntry | undefined): string =>
+      JSON.stringify(row && [row.checksum, row.isApplied, row.steps])
     return names.every((name) => textOf(this.#rows.get(name)) === textOf(found.find((row) => row.name === name)))
   }
 
@@ -70,7 +74,10 @@ export class LedgerCopy {
   markApplied ({ name, checksum }: Migration): LedgerChange {
     const continuations = this.#forget(name, this.#continuationNames(name))
     const { sql, commit } = this.#write([{ name, checksum, isApplied: true, steps: [] }])
-    return { sql: [continuations.sql, sql].filter(Boolean).join(';\n'), commit: () => { continuations.commit(); commit() } }
+    return {
+      sql: [continuations.sql, sql].filter(Boolean).join(';\n'),
+      commit: () => { continuations.commit(); commit() }
+    }
   }
 
   remove (name: string): LedgerChange {

@@ -21,16 +21,23 @@ export class LedgerLock {
   }
 
   /**
-   * Repeats an attempt for as long as it finds the lock taken, and so resolves to `undefined`. It polls because a session that
-   * blocks on the lock holds a snapshot, and the holder's CREATE INDEX CONCURRENTLY would wait for that.
+   * Repeats an attempt for as long as it finds the lock taken, and so resolves to `undefined`. It polls because a
+   * session that blocks on the lock holds a snapshot, and the holder's CREATE INDEX CONCURRENTLY would wait for that.
    */
   async wait<T> (attempt: () => Promise<T | undefined>): Promise<T> {
-    for (let waited = 0; waited < LOCK_WAIT_MS && !(waited > 0 && this.#job.signal?.aborted === true); waited += POLL_MS) {
+    for (
+      let waited = 0;
+      waited < LOCK_WAIT_MS && !(waited > 0 && this.#job.signal?.aborted === true);
+      waited += POLL_MS
+    ) {
       const result = await attempt()
       if (result !== undefined) return result
       await sleep(POLL_MS)
     }
-    throw new TenancyError('MIGRATION_FAILED', 'Another runner still held the lock on these migrations when this one stopped waiting')
+    throw new TenancyError(
+      'MIGRATION_FAILED',
+      'Another runner still held the lock on these migrations when this one stopped waiting'
+    )
   }
 
   /** The work gets the ledger's rows with these names, or all. Resolves to `undefined` if the lock is taken. */
@@ -53,7 +60,10 @@ export class LedgerLock {
     })
   }
 
-  /** A statement that makes the settings that a migration starts with. The tables of the shared rows are migrated as no tenant. */
+  /**
+   * A statement that makes the settings that a migration starts with. The tables of the shared rows are migrated as no
+   * tenant.
+   */
   settingsSql (isLocal: boolean, isPerTenant: boolean): string {
     return `select ${this.#settings(isLocal, isPerTenant)}`
   }
@@ -61,9 +71,15 @@ export class LedgerLock {
   #settings (isLocal: boolean, isPerTenant: boolean): string {
     const { site } = this.#job
     // Central and shared migrations keep the owner's own path.
-    const path = site === undefined ? "pg_catalog.current_setting('search_path')" : literal(this.#cluster.searchPathOf(site))
+    const path =
+      site === undefined ? "pg_catalog.current_setting('search_path')" : literal(this.#cluster.searchPathOf(site))
     const tenantId = site === undefined || (site.isolation === 'row' && !isPerTenant) ? '' : site.tenantId
-    return [['lock_timeout', `'${this.#cluster.settings.lockTimeout}'`], ['search_path', path], ['tenancy.tenant_id', literal(tenantId)]]
-      .map(([name, value]) => `pg_catalog.set_config('${name}', ${value}, ${isLocal})`).join(', ')
+    return [
+      ['lock_timeout', `'${this.#cluster.settings.lockTimeout}'`],
+      ['search_path', path],
+      ['tenancy.tenant_id', literal(tenantId)]
+    ]
+      .map(([name, value]) => `pg_catalog.set_config('${name}', ${value}, ${isLocal})`)
+      .join(', ')
   }
 }

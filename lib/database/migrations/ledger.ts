@@ -32,7 +32,9 @@ const COLUMNS = 'name, checksum, applied_at is not null as "isApplied", date_par
 const rowTenantKey = (tenantId: string): string => `tenant:${tenantId}`
 const arraySql = (items: readonly string[]): string => `array[${items.map(literal).join(', ')}]::text[]`
 
-/** A migration with many marks keeps the later ones in rows named `NAME/1`, `NAME/2` and so on. No file has such a name. */
+/**
+ * A migration with many marks keeps the later ones in rows named `NAME/1`, `NAME/2` and so on. No file has such a name.
+ */
 export const isContinuation = ({ name }: LedgerEntry): boolean => name.includes('/')
 
 /** Where one folder's migrations are applied, with the SQL of its ledger and its lock. */
@@ -53,7 +55,12 @@ export class Target implements Address {
 
   static ofSite (cluster: Cluster, site: Site): Target {
     const table = site.isolation === 'schema' ? ownLedgerOf(site) : systemLedgerOf(cluster)
-    return new Target(cluster.server(site.server), site.database, table, site.isolation === 'row' ? `rows:${site.schema}` : 'tenant')
+    return new Target(
+      cluster.server(site.server),
+      site.database,
+      table,
+      site.isolation === 'row' ? `rows:${site.schema}` : 'tenant'
+    )
   }
 
   /** For the per-tenant migrations of one tenant of the shared rows. */
@@ -103,13 +110,23 @@ export const ownLedgerOf = ({ schema }: Site): string => `${identifier(schema)}.
 export const systemLedgerOf = ({ settings }: Cluster): string => `${identifier(settings.systemSchema)}.migrations`
 
 /** The entries of several tenants of one site of shared rows, by id, in one query. */
-export async function readRowTenantLedgers (cluster: Cluster, tenants: readonly TenantSite[]): Promise<Map<string, LedgerEntry[]>> {
+export async function readRowTenantLedgers (
+  cluster: Cluster,
+  tenants: readonly TenantSite[]
+): Promise<Map<string, LedgerEntry[]>> {
   const ledgers = new Map(tenants.map(({ tenantId }): [string, LedgerEntry[]] => [tenantId, []]))
   const [first] = tenants
   if (first === undefined) return ledgers
   const keys = arraySql(tenants.map(({ tenantId }) => rowTenantKey(tenantId)))
-  const rows = await cluster.server(first.server).use({ database: null }, async (sql) =>
-    await sql.unsafe<Array<LedgerEntry & { target: string }>>(`select target, ${COLUMNS} from ${systemLedgerOf(cluster)} where target = any (${keys})`))
+  const rows = await cluster
+    .server(first.server)
+    .use(
+      { database: null },
+      async (sql) =>
+        await sql.unsafe<Array<LedgerEntry & { target: string }>>(
+          `select target, ${COLUMNS} from ${systemLedgerOf(cluster)} where target = any (${keys})`
+        )
+    )
   for (const { target, ...entry } of rows) ledgers.get(target.slice(rowTenantKey('').length))?.push(entry)
   return ledgers
 }
@@ -122,20 +139,35 @@ export function isPending (migration: Migration, entry: LedgerEntry | undefined)
 }
 
 /** By name and checksum alone, so a migration that a merge put before applied ones is simply pending. */
-export function standingOf (ledger: readonly LedgerEntry[], { migrations, skipped }: Pick<Folder, 'migrations' | 'skipped'>): Standing {
+export function standingOf (
+  ledger: readonly LedgerEntry[],
+  { migrations, skipped }: Pick<Folder, 'migrations' | 'skipped'>
+): Standing {
   const entries = new Map(ledger.filter((entry) => !isContinuation(entry)).map((entry) => [entry.name, entry]))
   const names = new Set(migrations.map(({ name }) => name))
-  const applied = migrations.filter(({ name, isRepeatable }) => isRepeatable !== true && entries.get(name)?.isApplied === true)
+  const applied = migrations.filter(
+    ({ name, isRepeatable }) => isRepeatable !== true && entries.get(name)?.isApplied === true
+  )
   return {
-    pending: migrations.filter((migration) => isPending(migration, entries.get(migration.name))).map(({ name }) => name),
+    pending: migrations
+      .filter((migration) => isPending(migration, entries.get(migration.name)))
+      .map(({ name }) => name),
     level: applied.at(-1)?.name ?? null,
-    edited: applied.filter((migration) => hasChanged(migration, entries.get(migration.name) as LedgerEntry)).map(({ name }) => name),
+    edited: applied
+      .filter((migration) => hasChanged(migration, entries.get(migration.name) as LedgerEntry))
+      .map(({ name }) => name),
     missing: [...entries.keys()].filter((name) => !names.has(name) && !skipped.has(name)).sort()
   }
 }
 
 export function driftOf ({ edited, missing }: Standing): TenancyError | undefined {
-  const faults = [...edited.map((name) => `${quote(name)} was edited`), ...missing.map((name) => `${quote(name)} is missing`)]
+  const faults = [
+    ...edited.map((name) => `${quote(name)} was edited`),
+    ...missing.map((name) => `${quote(name)} is missing`)
+  ]
   if (faults.length === 0) return undefined
-  return new TenancyError('MIGRATION_FAILED', `The applied migration ${faults.join(', and ')}. Restore the file, or accept the folder as it is with baseline`)
+  return new TenancyError(
+    'MIGRATION_FAILED',
+    `The applied migration ${faults.join(', and ')}. Restore the file, or accept the folder as it is with baseline`
+  )
 }

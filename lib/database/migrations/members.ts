@@ -20,7 +20,11 @@ export interface Roster {
 }
 
 /** Deleted tenants are among them, so that one which is restored is not behind. */
-export async function rosterOf (kernel: Kernel, cluster: Cluster, chosen: readonly TenantId[] | undefined): Promise<Roster> {
+export async function rosterOf (
+  kernel: Kernel,
+  cluster: Cluster,
+  chosen: readonly TenantId[] | undefined
+): Promise<Roster> {
   const ids = chosen === undefined ? undefined : [...new Set(input.array('tenants', chosen).map((id) => parseId(id)))]
   const listed = ids === undefined ? await allOf(kernel) : await byIds(kernel, ids, true)
   // After the tenants, so that one which was active then has its placement here.

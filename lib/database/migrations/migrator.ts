@@ -28,7 +28,10 @@ const CHANGES_SETTINGS = /^(?:set|reset)\b|set_config|search_path/i
 const CHANGES_GRANTS = /\b(?:grant|revoke)\b/i
 const UNSAFE_NEW_ENUM_VALUE = '55P04'
 
-/** Moves one target through its migrations. Each turn takes the lock, checks the ledger and does the next part that is left. */
+/**
+ * Moves one target through its migrations. Each turn takes the lock, checks the ledger and does the next part that is
+ * left.
+ */
 export class Migrator {
   readonly #cluster: Cluster
   readonly #job: Job
@@ -53,19 +56,34 @@ export class Migrator {
   /** Never throws. */
   async migrate (): Promise<Outcome> {
     try {
-      while (await this.#lock.wait(async () => await this.#turn().catch((error: unknown) => this.#retryInParts(error))) === 'more');
+      while (
+        (await this.#lock.wait(
+          async () => await this.#turn().catch((error: unknown) => this.#retryInParts(error))
+        )) === 'more'
+      ) {}
       return { done: this.#done, ledger: this.#ledger?.entries }
     } catch (cause) {
       const failedMigration = this.#current?.name
       const error = explainFailure(this.#job, this.#current, cause)
-      return { done: this.#done, ledger: this.#ledger?.entries, error, ...failedMigration !== undefined && { failedMigration } }
+      return {
+        done: this.#done,
+        ledger: this.#ledger?.entries,
+        error,
+        ...failedMigration !== undefined && { failedMigration }
+      }
     } finally {
       if (this.#job.site !== undefined) this.#cluster.gaps.forget(this.#job.site)
     }
   }
 
   #retryInParts (error: unknown): 'more' {
-    if (!(error instanceof PostgresError) || error.code !== UNSAFE_NEW_ENUM_VALUE || this.#splitAtEnums === this.#current) throw error
+    if (
+      !(error instanceof PostgresError) ||
+      error.code !== UNSAFE_NEW_ENUM_VALUE ||
+      this.#splitAtEnums === this.#current
+    ) {
+      throw error
+    }
     this.#splitAtEnums = this.#current
     this.#progress = undefined
     return 'more'
@@ -76,12 +94,16 @@ export class Migrator {
     const names = this.#namesToCompare()
     const result = await this.#lock.attempt(names, async (open, rows) => {
       if (names === undefined) await this.#plan(open, rows)
-      else if (this.#ledger?.matches(names, rows) !== true) await this.#plan(open, await open.sql.unsafe<LedgerEntry[]>(this.#job.target.entriesSql()))
+      else if (this.#ledger?.matches(names, rows) !== true) {
+        await this.#plan(open, await open.sql.unsafe<LedgerEntry[]>(this.#job.target.entriesSql()))
+      }
       return await this.#advance(open, this.#ledger as LedgerCopy)
     })
     if (result === undefined || result.kind === 'finished') return result?.kind
     if (result.kind === 'non-transactional') {
-      const state = await runNonTransactional(this.#job, result.work).finally(async () => await this.#afterCommitting(result.work))
+      const state = await runNonTransactional(this.#job, result.work).finally(
+        async () => await this.#afterCommitting(result.work)
+      )
       if (state === 'done') this.#progress?.advance()
       return state === 'locked' ? undefined : 'more'
     }
@@ -98,11 +120,25 @@ export class Migrator {
   /** A block that commits can leave the shared rows' tables changed, whether or not it fails. */
   async #afterCommitting ({ step }: NonTransactionalWork): Promise<void> {
     const { site, target, environment: { role } } = this.#job
-    if (step.tablesUsed === undefined || site?.isolation !== 'row' || role === null || this.#current?.isPerTenant === true) return
-    await target.server.transact(target, this.#lock.settingsSql(true, false), async (sql) => await syncCommonGrants(sql, this.#cluster.settings, site, role))
+    if (
+      step.tablesUsed === undefined ||
+      site?.isolation !== 'row' ||
+      role === null ||
+      this.#current?.isPerTenant === true
+    ) {
+      return
+    }
+    await target.server.transact(
+      target,
+      this.#lock.settingsSql(true, false),
+      async (sql) => await syncCommonGrants(sql, this.#cluster.settings, site, role)
+    )
   }
 
-  /** `undefined` until the ledger has been read whole. The last migration is among them in case another runner has undone it. */
+  /**
+   * `undefined` until the ledger has been read whole. The last migration is among them in case another runner has
+   * undone it.
+   */
   #namesToCompare (): string[] | undefined {
     const [previous, next] = [this.#queue[this.#position - 1], this.#queue[this.#position]]
     if (this.#ledger === undefined || next === undefined) return undefined
@@ -115,7 +151,9 @@ export class Migrator {
     const ledger = this.#ledger = new LedgerCopy(target, rows)
     const drift = driftOf(standingOf(rows, folder))
     if (drift !== undefined) throw drift
-    this.#queue = undo?.filter(({ name }) => ledger.get(name) !== undefined) ?? only.filter((each) => isPending(each, ledger.get(each.name)))
+    this.#queue =
+      undo?.filter(({ name }) => ledger.get(name) !== undefined) ??
+      only.filter((each) => isPending(each, ledger.get(each.name)))
     this.#position = 0
     this.#progress = undefined
     const problems = []
@@ -128,7 +166,14 @@ export class Migrator {
       problems.push(...found)
     }
     if (problems.length > 0) throw badMigrations(problems)
-    this.#effects = site && new Effects(this.#cluster.settings, site, environment, this.#queue.map((each) => this.#scriptOf(each)))
+    this.#effects =
+      site &&
+      new Effects(
+        this.#cluster.settings,
+        site,
+        environment,
+        this.#queue.map((each) => this.#scriptOf(each))
+      )
     // Tables can predate their ledger, or the release that opens them.
     const mayHaveClosedTables = isAdoption || (rows.length > 0 && environment.dialect.made.mayLackPolicy)
     if (mayHaveClosedTables) await this.#effects?.openTables(sql, -1)
@@ -136,7 +181,9 @@ export class Migrator {
 
   #scriptOf (migration: Migration): Script {
     const script = this.#job.undo === undefined ? migration.up : migration.down
-    if (script === undefined) throw new TenancyError('BAD_MIGRATION', `The migration ${quote(migration.name)} has no down part. Write one`)
+    if (script === undefined) {
+      throw new TenancyError('BAD_MIGRATION', `The migration ${quote(migration.name)} has no down part. Write one`)
+    }
     return script
   }
 
@@ -145,24 +192,33 @@ export class Migrator {
     const migration = this.#current = this.#queue[this.#position]
     if (migration === undefined) return { kind: 'finished' }
     const script = this.#scriptOf(migration)
-    const completion = (): LedgerChange => undo === undefined ? ledger.markApplied(migration) : ledger.remove(migration.name)
+    const completion = (): LedgerChange =>
+      undo === undefined ? ledger.markApplied(migration) : ledger.remove(migration.name)
     const role = migration.isPerTenant === true && site !== undefined ? environment.role : null
     if (script.moduleExport !== undefined || (isNew && migration.skipsNewTenants === true)) {
       if (script.moduleExport !== undefined) await this.#runModule(open, script, role)
       return await this.#commit(open, [], completion(), true)
     }
 
-    const progress = this.#progress ??= new Progress(environment.compile(migration, script).stepsFor(site?.schema ?? 'public'),
-      undo === undefined ? 'up' : 'down', ledger.marksOf(migration.name), this.#splitAtEnums === migration)
+    const progress = (this.#progress ??= new Progress(
+      environment.compile(migration, script).stepsFor(site?.schema ?? 'public'),
+      undo === undefined ? 'up' : 'down',
+      ledger.marksOf(migration.name),
+      this.#splitAtEnums === migration
+    ))
     const { steps, marks, settings, isLast } = progress.next()
     const mayBlock = isNew && site?.isolation !== 'row'
     const outside = steps.find((step) => step.isNonTransactional && !(mayBlock && step.blockingSql !== undefined))
     if (outside !== undefined) {
       const session = [this.#lock.settingsSql(false, migration.isPerTenant === true), ...settings]
-      return { kind: 'non-transactional', work: { migration, step: outside, mark: marks[0] ?? '', ledger, settings: session, role } }
+      return {
+        kind: 'non-transactional',
+        work: { migration, step: outside, mark: marks[0] ?? '', ledger, settings: session, role }
+      }
     }
     const statements = [...settings, ...steps.map((step) => step.blockingSql ?? step.sql)]
-    const wrapped = migration.isPerTenant === true ? [...this.#asTenant(role), ...statements, ...this.#asOwner()] : statements
+    const wrapped =
+      migration.isPerTenant === true ? [...this.#asTenant(role), ...statements, ...this.#asOwner()] : statements
     return await this.#commit(open, wrapped, isLast ? completion() : ledger.addMarks(migration, marks), isLast)
   }
 
@@ -190,15 +246,28 @@ export class Migrator {
   }
 
   /** The last work of a turn's transaction. */
-  async #commit ({ sql }: OpenTransaction, statements: readonly string[], change: LedgerChange, endsMigration: boolean): Promise<TurnResult> {
+  async #commit (
+    { sql }: OpenTransaction,
+    statements: readonly string[],
+    change: LedgerChange,
+    endsMigration: boolean
+  ): Promise<TurnResult> {
     const { site } = this.#job
     // A plain SET would otherwise outlast the transaction, and behind a pooler reach whoever has the connection next.
     const restore = statements.some((text) => CHANGES_SETTINGS.test(text))
-      ? ['set constraints all immediate', 'reset all', 'set client_encoding = utf8', 'set local jit = off', this.#lock.settingsSql(true, false)]
+      ? [
+          'set constraints all immediate',
+          'reset all',
+          'set client_encoding = utf8',
+          'set local jit = off',
+          this.#lock.settingsSql(true, false)
+        ]
       : []
     const isPlain = site?.isolation !== 'row' && statements.length > 0 && statements.every(isPlainDdl)
     const needsLocks = site !== undefined && (!isPlain || this.#job.environment.foreign.size > 0)
-    const results = await sql.unsafe<Touched[][]>([...statements, ...restore, change.sql, ...needsLocks ? [TOUCHED_SQL] : []].join(';\n'))
+    const results = await sql.unsafe<Touched[][]>(
+      [...statements, ...restore, change.sql, ...(needsLocks ? [TOUCHED_SQL] : [])].join(';\n')
+    )
     const touched = needsLocks ? results.at(-1) ?? [] : []
     await this.#effects?.assertConfined(sql, touched)
     if (this.#current?.isPerTenant !== true) {
@@ -206,7 +275,12 @@ export class Migrator {
       const needsFullLook = site?.isolation === 'row'
         ? (endsMigration && position === this.#queue.length - 1) || statements.some((text) => CHANGES_GRANTS.test(text))
         : endsMigration && this.#progress?.isInParts === true
-      await this.#effects?.updateAccess(sql, { touched: isPlain ? [] : touched, needsFullLook, endsMigration, position })
+      await this.#effects?.updateAccess(sql, {
+        touched: isPlain ? [] : touched,
+        needsFullLook,
+        endsMigration,
+        position
+      })
     }
     return { kind: 'committed', change, endsMigration }
   }

@@ -15,10 +15,19 @@ export interface MigrationModule {
 }
 
 /** Calls a module's function with the tenant's scope, or with `{ db }` for a job that has no site. */
-export type ModuleHost = (job: Pick<Job, 'site' | 'target'>, open: OpenTransaction | undefined, migrate: Migrate) => Promise<void>
+export type ModuleHost = (
+  job: Pick<Job, 'site' | 'target'>,
+  open: OpenTransaction | undefined,
+  migrate: Migrate
+) => Promise<void>
 
 /** How Node fails on TypeScript that it cannot load alone. No code of the module has run by then. */
-const NEEDS_TSX = ['ERR_UNKNOWN_FILE_EXTENSION', 'ERR_UNSUPPORTED_TYPESCRIPT_SYNTAX', 'ERR_MODULE_NOT_FOUND', 'ERR_UNSUPPORTED_NODE_MODULES_TYPE_STRIPPING']
+const NEEDS_TSX = [
+  'ERR_UNKNOWN_FILE_EXTENSION',
+  'ERR_UNSUPPORTED_TYPESCRIPT_SYNTAX',
+  'ERR_MODULE_NOT_FOUND',
+  'ERR_UNSUPPORTED_NODE_MODULES_TYPE_STRIPPING'
+]
 const TSX_API = 'tsx/esm/api'
 
 const loaded = new Map<string, { readonly stamp: string, readonly module: Promise<MigrationModule> }>()
@@ -28,9 +37,13 @@ async function importFile (path: string, query: string): Promise<Record<string, 
   try {
     return await import(url)
   } catch (error) {
-    if (!path.endsWith('ts') || !(NEEDS_TSX.includes(getErrorCode(error) ?? '') || error instanceof SyntaxError)) throw error
+    if (!path.endsWith('ts') || !(NEEDS_TSX.includes(getErrorCode(error) ?? '') || error instanceof SyntaxError)) {
+      throw error
+    }
     const tsx = await import(TSX_API).catch(() => {
-      throw new Error('This version of Node cannot load it alone. Run npm install tsx, or compile the folder', { cause: error })
+      throw new Error('This version of Node cannot load it alone. Run npm install tsx, or compile the folder', {
+        cause: error
+      })
     })
     return await tsx.tsImport(pathToFileURL(path).href, import.meta.url)
   }
@@ -43,13 +56,28 @@ async function load (path: string, query: string): Promise<MigrationModule> {
   // CommonJS, and ESM that was compiled to it, arrive inside the default export.
   const outer: Record<string, unknown> = { ...Object(namespace.default), ...namespace }
   const inner = Object(namespace.default).default ?? namespace.default
-  const { up = inner, down, transaction = true, newTenants = true } = { ...Object(inner), ...outer } as Record<string, unknown>
+  const {
+    up = inner,
+    down,
+    transaction = true,
+    newTenants = true
+  } = { ...Object(inner), ...outer } as Record<string, unknown>
   if (typeof up !== 'function') throw badFile(path, 'exports no function to run. Export one as up, or as the default')
-  if (down !== undefined && typeof down !== 'function') throw badFile(path, 'exports a down that is not a function. Make it one, or remove it')
-  if (typeof transaction !== 'boolean' || typeof newTenants !== 'boolean') {
-    throw badFile(path, 'exports a transaction or a newTenants that is neither true nor false. Make it one of those, or remove it')
+  if (down !== undefined && typeof down !== 'function') {
+    throw badFile(path, 'exports a down that is not a function. Make it one, or remove it')
   }
-  return { up: up as Migrate, down: down as Migrate | undefined, isTransactional: transaction, skipsNewTenants: !newTenants }
+  if (typeof transaction !== 'boolean' || typeof newTenants !== 'boolean') {
+    throw badFile(
+      path,
+      'exports a transaction or a newTenants that is neither true nor false. Make it one of those, or remove it'
+    )
+  }
+  return {
+    up: up as Migrate,
+    down: down as Migrate | undefined,
+    isTransactional: transaction,
+    skipsNewTenants: !newTenants
+  }
 }
 
 /** Imports the file once, and again if it has changed, so that a mended module runs without a restart. */

@@ -20,19 +20,28 @@ export interface NonTransactionalWork {
   readonly role: string | null
 }
 
-/** These statements wait for every older transaction and block no traffic, so the usual lock timeout would only fail them. */
+/**
+ * These statements wait for every older transaction and block no traffic, so the usual lock timeout would only fail
+ * them.
+ */
 const CONCURRENT_LOCK_TIMEOUT = '10min'
 
 /**
  * Runs one statement that no transaction may hold, under a session's lock. `locked` means that another runner has the
  * lock, and `outdated` that one has changed the ledger.
  */
-export async function runNonTransactional (job: Job, work: NonTransactionalWork): Promise<'done' | 'locked' | 'outdated'> {
+export async function runNonTransactional (
+  job: Job,
+  work: NonTransactionalWork
+): Promise<'done' | 'locked' | 'outdated'> {
   const { target } = job
   const { server } = target
   const isAdmin = server.settings.pooler !== undefined
   if (isAdmin && !server.hasAdmin) {
-    throw new TenancyError('MIGRATION_FAILED', 'It runs outside a transaction, and no lock outlasts one behind a pooler. Set adminUrl to a direct connection')
+    throw new TenancyError(
+      'MIGRATION_FAILED',
+      'It runs outside a transaction, and no lock outlasts one behind a pooler. Set adminUrl to a direct connection'
+    )
   }
   const asOwner = isAdmin ? `set role ${identifier((await server.identity()).user)}` : 'reset role'
   const wait = work.step.tablesUsed === undefined ? [`set lock_timeout = '${CONCURRENT_LOCK_TIMEOUT}'`] : []
@@ -40,7 +49,9 @@ export async function runNonTransactional (job: Job, work: NonTransactionalWork)
   return await server.session({ database: target.database, isAdmin }, async (sql) => {
     try {
       await sql.unsafe([FORGET_TENANT, asOwner, first, ...wait, ...others].join(';\n'))
-      const [{ isLocked }] = await sql.unsafe<[{ isLocked: boolean }]>(`select pg_try_advisory_lock(${target.lockKey}) as "isLocked"`)
+      const [{ isLocked }] = await sql.unsafe<[{ isLocked: boolean }]>(
+        `select pg_try_advisory_lock(${target.lockKey}) as "isLocked"`
+      )
       if (!isLocked) return 'locked'
       const names = work.ledger.namesToCompare(work.migration.name)
       if (!work.ledger.matches(names, await sql.unsafe<LedgerEntry[]>(target.entriesSql(names)))) return 'outdated'
@@ -53,15 +64,29 @@ export async function runNonTransactional (job: Job, work: NonTransactionalWork)
   })
 }
 
-/** What commits as it goes cannot be rolled back once its locks have shown where it went, so its names are looked up first. */
-async function assertNamesNoForeignTable (sql: ISql, { environment: { foreign } }: Job, { tablesUsed = [] }: Step): Promise<void> {
+/**
+ * What commits as it goes cannot be rolled back once its locks have shown where it went, so its names are looked up
+ * first.
+ */
+async function assertNamesNoForeignTable (
+  sql: ISql,
+  { environment: { foreign } }: Job,
+  { tablesUsed = [] }: Step
+): Promise<void> {
   if (tablesUsed.length === 0 || foreign.size === 0) return
-  const found = await sql<Array<{ oid: number }>>`select to_regclass(quote_ident(name))::oid as oid from unnest(${[...tablesUsed]}::text[]) as name`
+  const found = await sql<
+    Array<{ oid: number }>
+  >`select to_regclass(quote_ident(name))::oid as oid from unnest(${[...tablesUsed]}::text[]) as name`
   const reached = found.find(({ oid }) => foreign.has(oid))
   if (reached !== undefined) throw reachedForeign(foreign.get(reached.oid))
 }
 
-async function perform (sql: ISql, { site }: Job, { migration, step, mark, ledger, role }: NonTransactionalWork, asOwner: string): Promise<void> {
+async function perform (
+  sql: ISql,
+  { site }: Job,
+  { migration, step, mark, ledger, role }: NonTransactionalWork,
+  asOwner: string
+): Promise<void> {
   const record = async (change: LedgerChange): Promise<void> => {
     await sql.unsafe(change.sql)
     change.commit()
@@ -70,11 +95,17 @@ async function perform (sql: ISql, { site }: Job, { migration, step, mark, ledge
   const wasBegun = ledger.get(migration.name)?.steps.includes(begun) === true
   const schema = site === undefined || site.isolation === 'database' ? [] : [site.schema]
   const index = step.indexName === undefined ? undefined : [...schema, step.indexName].map(identifier).join('.')
-  const isValid = async (): Promise<boolean | undefined> => index === undefined
-    ? undefined
-    : (await sql.unsafe<Array<{ valid: boolean }>>(`select indisvalid as valid from pg_index where indexrelid = to_regclass(${literal(index)})`))[0]?.valid
+  const isValid = async (): Promise<boolean | undefined> =>
+    index === undefined
+      ? undefined
+      : (
+          await sql.unsafe<Array<{ valid: boolean }>>(
+            `select indisvalid as valid from pg_index where indexrelid = to_regclass(${literal(index)})`
+          )
+        )[0]?.valid
   // A build that fails leaves an invalid index, which IF NOT EXISTS would take for a finished one.
-  const dropInvalid = async (): Promise<unknown> => await isValid() === false && await sql.unsafe(`drop index concurrently ${index}`)
+  const dropInvalid = async (): Promise<unknown> =>
+    (await isValid()) === false && (await sql.unsafe(`drop index concurrently ${index}`))
 
   await dropInvalid()
   const exists = await isValid() === true

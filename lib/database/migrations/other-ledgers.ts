@@ -43,12 +43,17 @@ const hasNumber = (version: string | null | undefined) => ({ name }: Migration):
 
 async function readDrizzle ({ rows, folder, find }: Reading): Promise<Migration[]> {
   const journal = folder.path === undefined ? [] : await readJournal(getJournalPath(folder.path)) ?? []
-  const hashes = new Map(folder.migrations.map(({ name, up }) => [createHash('sha256').update(up.text).digest('hex'), name]))
+  const hashes = new Map(
+    folder.migrations.map(({ name, up }) => [createHash('sha256').update(up.text).digest('hex'), name])
+  )
   return rows.map((row) => {
     // drizzle-kit 1.x starts each folder's name with its time.
     const time = new Date(Number(row.created_at)).toJSON()?.replace(/\D/g, '').slice(0, 14)
-    const known = row.name ?? journal.find(({ when }) => String(when) === row.created_at)?.name ?? hashes.get(row.hash ?? '')
-    return find(known ?? row.created_at, ({ name }) => known === undefined ? name.startsWith(`${time}_`) : name === known)
+    const known =
+      row.name ?? journal.find(({ when }) => String(when) === row.created_at)?.name ?? hashes.get(row.hash ?? '')
+    return find(known ?? row.created_at, ({ name }) =>
+      known === undefined ? name.startsWith(`${time}_`) : name === known
+    )
   })
 }
 
@@ -74,7 +79,12 @@ function readFlyway ({ rows, migrations, find, unfinished }: Reading): Migration
 /** A table is told by its columns, so the one with the fewest comes last. */
 const FORMATS: readonly Format[] = [
   { tool: 'drizzle', table: '__drizzle_migrations', columns: ['hash', 'created_at'], read: readDrizzle },
-  { tool: 'flyway', table: 'flyway_schema_history', columns: ['installed_rank', 'version', 'type', 'script', 'success'], read: readFlyway },
+  {
+    tool: 'flyway',
+    table: 'flyway_schema_history',
+    columns: ['installed_rank', 'version', 'type', 'script', 'success'],
+    read: readFlyway
+  },
   {
     tool: 'prisma',
     table: '_prisma_migrations',
@@ -89,8 +99,10 @@ const FORMATS: readonly Format[] = [
     table: 'goose_db_version',
     columns: ['id', 'version_id', 'is_applied'],
     // Older versions add a row for each rollback, so the last row of a version decides. Version 0 is goose's own.
-    read: ({ rows, find }) => [...new Map(rows.toSorted(byNumber('id')).map((row) => [row.version_id, row.is_applied]))]
-      .filter(([version, isApplied]) => isApplied === 'true' && version !== '0').map(([version]) => find(version, hasNumber(version)))
+    read: ({ rows, find }) =>
+      [...new Map(rows.toSorted(byNumber('id')).map((row) => [row.version_id, row.is_applied]))]
+        .filter(([version, isApplied]) => isApplied === 'true' && version !== '0')
+        .map(([version]) => find(version, hasNumber(version)))
   },
   {
     tool: 'golang-migrate',
@@ -106,7 +118,8 @@ const FORMATS: readonly Format[] = [
     tool: 'sql-migrate',
     table: 'gorp_migrations',
     columns: ['id', 'applied_at'],
-    read: ({ rows, find }) => rows.map(({ id }) => find(id, ({ name }) => name === id?.normalize().replace(/\.sql$/i, '')))
+    read: ({ rows, find }) =>
+      rows.map(({ id }) => find(id, ({ name }) => name === id?.normalize().replace(/\.sql$/i, '')))
   },
   {
     tool: 'dbmate',
@@ -120,10 +133,17 @@ const BY_HAND = 'name the last applied migration in its place'
 
 /** The tools' ledgers among the tables that belong to the site: those with their usual names, or the one named. */
 export async function findOtherLedgers (sql: ISql, site: Site | undefined, named?: string): Promise<OtherLedger[]> {
-  const [name, schema] = named === undefined ? [] : named.split('.').map((part) => part.trim().replace(/^"(.*)"$/, '$1')).reverse()
+  const [name, schema] =
+    named === undefined
+      ? []
+      : named
+        .split('.')
+        .map((part) => part.trim().replace(/^"(.*)"$/, '$1'))
+        .reverse()
   // Drizzle's own schema serves a whole database, so it says nothing about one tenant's schema.
-  const schemas = schema === undefined ? [site?.schema ?? 'public', ...site?.isolation === 'schema' ? [] : ['drizzle']] : [schema]
-  const tables = await sql<Array<{ schema: string, name: string, columns: string[] }>>`
+  const schemas =
+    schema === undefined ? [site?.schema ?? 'public', ...(site?.isolation === 'schema' ? [] : ['drizzle'])] : [schema]
+  const tables = await sql<Array<{ schema: string; name: string; columns: string[] }>>`
     select nspname::text as schema, relname::text as name,
       array(select attname::text from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped) as columns
     from pg_class c join pg_namespace n on n.oid = relnamespace
@@ -136,28 +156,55 @@ export async function findOtherLedgers (sql: ISql, site: Site | undefined, named
 }
 
 /** `ledger` is the name of the table, or true for the tool's usual one. */
-export async function readOtherLedger (sql: ISql, site: Site | undefined, folder: Folder, ledger: true | string): Promise<Migration[]> {
+export async function readOtherLedger (
+  sql: ISql,
+  site: Site | undefined,
+  folder: Folder,
+  ledger: true | string
+): Promise<Migration[]> {
   const found = await findOtherLedgers(sql, site, ledger === true ? undefined : ledger)
-  const [chosen, ...others] = found.length > 1 && found.some(({ tool }) => tool === folder.tool) ? found.filter(({ tool }) => tool === folder.tool) : found
+  const [chosen, ...others] =
+    found.length > 1 && found.some(({ tool }) => tool === folder.tool)
+      ? found.filter(({ tool }) => tool === folder.tool)
+      : found
   const format = FORMATS.find(({ tool }) => tool === chosen?.tool)
   if (chosen === undefined || format === undefined) {
-    const what = ledger === true ? 'No ledger of another tool was found' : `There is no table ${quote(ledger)} with the columns of a known tool's ledger`
+    const what =
+      ledger === true
+        ? 'No ledger of another tool was found'
+        : `There is no table ${quote(ledger)} with the columns of a known tool's ledger`
     throw new TenancyError('INVALID', `${what}. Name its table as schema.table, or ${BY_HAND}`)
   }
-  if (others.length > 0) throw new TenancyError('INVALID', `There are several ledgers: ${[chosen, ...others].map(({ table }) => table).join(', ')}. Name one`)
+  if (others.length > 0) {
+    throw new TenancyError(
+      'INVALID',
+      `There are several ledgers: ${[chosen, ...others].map(({ table }) => table).join(', ')}. Name one`
+    )
+  }
 
   const columns = [...format.columns, ...chosen.columns.filter((column) => column === 'name')].map(identifier)
-  const migrations = folder.migrations.filter(({ isPerTenant, isRepeatable }) => isPerTenant !== true && isRepeatable !== true)
+  const migrations = folder.migrations.filter(
+    ({ isPerTenant, isRepeatable }) => isPerTenant !== true && isRepeatable !== true
+  )
   const subject = `The ledger ${chosen.table} of ${chosen.tool}`
   return await format.read({
-    rows: await sql.unsafe<Row[]>(`select ${columns.map((column) => `${column}::text as ${column}`).join(', ')} from ${chosen.table}`),
+    rows: await sql.unsafe<Row[]>(
+      `select ${columns.map((column) => `${column}::text as ${column}`).join(', ')} from ${chosen.table}`
+    ),
     folder,
     migrations,
     find (label, test) {
       const migration = folder.migrations.find(test)
       if (migration !== undefined) return migration
-      throw new TenancyError('CONFLICT', `${subject} lists ${quote(label)}, which the folder lacks. Restore its file, or ${BY_HAND}`)
+      throw new TenancyError(
+        'CONFLICT',
+        `${subject} lists ${quote(label)}, which the folder lacks. Restore its file, or ${BY_HAND}`
+      )
     },
-    unfinished: (label) => new TenancyError('CONFLICT', `${subject} shows that ${quote(label)} did not finish. Resolve that with ${chosen.tool} first`)
+    unfinished: (label) =>
+      new TenancyError(
+        'CONFLICT',
+        `${subject} shows that ${quote(label)} did not finish. Resolve that with ${chosen.tool} first`
+      )
   })
 }

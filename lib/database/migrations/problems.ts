@@ -20,7 +20,10 @@ const problemsByError = new WeakMap<object, readonly MigrationProblem[]>()
 /** One error that lists all the problems, a line each. */
 export function badMigrations (problems: readonly MigrationProblem[], cause?: unknown): TenancyError {
   const messages = [...new Set(problems.map(({ message }) => message))]
-  const text = messages.length === 1 ? messages.join() : `The migrations have ${messages.length} problems:\n- ${messages.join('\n- ')}`
+  const text =
+    messages.length === 1
+      ? messages.join()
+      : `The migrations have ${messages.length} problems:\n- ${messages.join('\n- ')}`
   const error = new TenancyError('BAD_MIGRATION', text, { cause })
   problemsByError.set(error, problems)
   return error

@@ -33,8 +33,16 @@ export class Progress {
   #at = 0
 
   /** With `commitsEnumValues`, a transaction also ends after each run of statements that add values to enums. */
-  constructor (steps: readonly Step[], direction: 'up' | 'down', done: ReadonlySet<string>, commitsEnumValues: boolean) {
-    this.isInParts = done.size > 0 || commitsEnumValues || steps.some(({ part, isNonTransactional }) => part > 0 || isNonTransactional)
+  constructor (
+    steps: readonly Step[],
+    direction: 'up' | 'down',
+    done: ReadonlySet<string>,
+    commitsEnumValues: boolean
+  ) {
+    this.isInParts =
+      done.size > 0 ||
+      commitsEnumValues ||
+      steps.some(({ part, isNonTransactional }) => part > 0 || isNonTransactional)
     this.#steps = steps
     this.#marks = this.isInParts ? marksOf(steps, direction) : []
     this.#done = done
@@ -51,7 +59,9 @@ export class Progress {
     return {
       steps: positions.flatMap((at) => this.#steps[at] ?? []),
       marks: positions.flatMap((at) => this.#marks[at] ?? []),
-      settings: [...this.#settings.values()].filter((step) => step.setsUntil === 'end' || step.part === part).map(({ sql }) => sql),
+      settings: [...this.#settings.values()]
+        .filter((step) => step.setsUntil === 'end' || step.part === part)
+        .map(({ sql }) => sql),
       isLast: end === this.#steps.length
     }
   }
@@ -64,7 +74,8 @@ export class Progress {
   #endOfPart (): number {
     const steps = this.#steps
     let end = Math.min(this.#at + 1, steps.length)
-    const endsAdding = (): boolean => this.#commitsEnumValues && steps[end - 1]?.addsEnumValue === true && steps[end]?.addsEnumValue !== true
+    const endsAdding = (): boolean =>
+      this.#commitsEnumValues && steps[end - 1]?.addsEnumValue === true && steps[end]?.addsEnumValue !== true
     while (end < steps.length && steps[end]?.part === steps[this.#at]?.part && !endsAdding()) end++
     return end
   }

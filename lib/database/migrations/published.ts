@@ -7,7 +7,12 @@ import type { Place } from './run.js'
 export type MigrationPublisher = Publisher<'fastify-tenancy:migrate'>
 
 /** Does the work on one place, and publishes its report. */
-export async function published (publisher: MigrationPublisher, action: MigrateMessage['action'], place: Place, work: () => Promise<Report>): Promise<Report> {
+export async function published (
+  publisher: MigrationPublisher,
+  action: MigrateMessage['action'],
+  place: Place,
+  work: () => Promise<Report>
+): Promise<Report> {
   const publish = publisher.begin()
   const report = await work()
   const site = place?.[0]

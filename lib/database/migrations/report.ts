@@ -18,7 +18,10 @@ export const NOTHING: Report = { migrations: [], pending: [], level: null, edite
 /** Applies a change to a report, and to that of each of its tenants. */
 export function mapReport (report: Report, change: (report: Report) => Report): Report {
   const { byTenant } = report
-  return { ...change(report), ...byTenant !== undefined && { byTenant: new Map([...byTenant].map(([id, each]) => [id, change(each)])) } }
+  return {
+    ...change(report),
+    ...byTenant !== undefined && { byTenant: new Map([...byTenant].map(([id, each]) => [id, change(each)])) }
+  }
 }
 
 function fromOutcome (folder: Folder, { done, ledger, ...failure }: TenantOutcome): Report {
@@ -33,16 +36,24 @@ export async function toReport (folder: Folder, work: () => Promise<RowOutcome>)
   const { byTenant, ...outcome } = await work().catch((cause: unknown): RowOutcome => ({
     done: [],
     ledger: undefined,
-    error: cause instanceof TenancyError ? cause : new TenancyError('MIGRATION_FAILED', 'The database could not be made ready for its migrations', { cause })
+    error:
+      cause instanceof TenancyError
+        ? cause
+        : new TenancyError('MIGRATION_FAILED', 'The database could not be made ready for its migrations', { cause })
   }))
   const report = fromOutcome(folder, outcome)
-  return byTenant === undefined ? report : { ...report, byTenant: new Map([...byTenant].map(([id, each]) => [id, fromOutcome(folder, each)])) }
+  return byTenant === undefined
+    ? report
+    : { ...report, byTenant: new Map([...byTenant].map(([id, each]) => [id, fromOutcome(folder, each)])) }
 }
 
 /** Adds what became of the shared folder, whose migrations' names start with `shared/`. */
 export function afterShared (shared: Report, report: Report): Report {
   return mapReport(report, (own) => {
-    const joined = (key: 'migrations' | 'pending' | 'edited' | 'missing'): string[] => [...shared[key].map((name) => `shared/${name}`), ...own[key]]
+    const joined = (key: 'migrations' | 'pending' | 'edited' | 'missing'): string[] => [
+      ...shared[key].map((name) => `shared/${name}`),
+      ...own[key]
+    ]
     return {
       ...own,
       ...shared.error !== undefined && { error: shared.error },

@@ -31,8 +31,12 @@ export async function withAffected (cluster: Cluster, folders: Folders, place: P
   if (place === null) return report
   const isShared = ({ migrations }: Report): boolean => place[0].isolation === 'row' &&
     (changesTables(folders, migrations) || migrations.some((name) => name.startsWith('shared/')))
-  const sharing = isShared(report) ? await cluster.placements.countRowTenants(place[0]).catch(() => undefined) : undefined
-  return mapReport(report, (each) => each.migrations.length === 0 ? each : { ...each, affected: isShared(each) ? sharing : 1 })
+  const sharing = isShared(report)
+    ? await cluster.placements.countRowTenants(place[0]).catch(() => undefined)
+    : undefined
+  return mapReport(report, (each) =>
+    each.migrations.length === 0 ? each : { ...each, affected: isShared(each) ? sharing : 1 }
+  )
 }
 
 /** The uses that the members' modes and the other two folders come to. */
@@ -41,13 +45,24 @@ export function usesOf (members: readonly Member[]): Use[] {
 }
 
 /**
- * If a migration that is pending anywhere cannot run there, the results of a run that does nothing. Applied migrations are
- * not held against a folder, since they will not run again.
+ * If a migration that is pending anywhere cannot run there, the results of a run that does nothing. Applied migrations
+ * are not held against a folder, since they will not run again.
  */
-export function refuseRun (folders: Folders, members: readonly Member[], standing: readonly MigrationResult[]): MigrationResult[] | undefined {
+export function refuseRun (
+  folders: Folders,
+  members: readonly Member[],
+  standing: readonly MigrationResult[]
+): MigrationResult[] | undefined {
   const modes = new Map(members.map(({ tenant, row }) => [tenant.id, row?.isolation]))
-  const faulty = new Map(usesOf(members).map((use) =>
-    [use, folders.of(use).migrations.map((each) => ({ name: each.name, problems: folders.problemsOf(use, [each]) })).filter(({ problems }) => problems.length > 0)]))
+  const faulty = new Map(
+    usesOf(members).map((use) => [
+      use,
+      folders
+        .of(use)
+        .migrations.map((each) => ({ name: each.name, problems: folders.problemsOf(use, [each]) }))
+        .filter(({ problems }) => problems.length > 0)
+    ])
+  )
   const found = standing.map(({ tenantId, pending }) => [
     ...faulty.get('shared')?.map(({ name, problems }) => ({ name: `shared/${name}`, problems })) ?? [],
     ...faulty.get(modes.get(tenantId ?? '') ?? 'central') ?? []
@@ -61,14 +76,25 @@ export function refuseRun (folders: Folders, members: readonly Member[], standin
   })
 }
 
-/** Tenants that serve requests come first, since only they show how a migration fares. Row tenants go all together or not at all. */
+/**
+ * Tenants that serve requests come first, since only they show how a migration fares. Row tenants go all together or
+ * not at all.
+ */
 export async function pickCanaries (
-  cluster: Cluster, folders: Folders, members: readonly Member[], standing: readonly MigrationResult[], countFor: (behind: number) => number
+  cluster: Cluster,
+  folders: Folders,
+  members: readonly Member[],
+  standing: readonly MigrationResult[],
+  countFor: (behind: number) => number
 ): Promise<Set<Member>> {
-  const pendingOf = new Map(standing.filter(({ status }) => status === 'behind').map(({ tenantId, pending }) => [tenantId, pending]))
+  const pendingOf = new Map(
+    standing.filter(({ status }) => status === 'behind').map(({ tenantId, pending }) => [tenantId, pending])
+  )
   const behind = members.filter(({ tenant }) => pendingOf.has(tenant.id))
   const groups = new Map<string, { members: Member[], size: number }>()
-  for (const member of behind.toSorted((a, b) => Number(a.tenant.status !== 'active') - Number(b.tenant.status !== 'active'))) {
+  for (const member of behind.toSorted(
+    (a, b) => Number(a.tenant.status !== 'active') - Number(b.tenant.status !== 'active')
+  )) {
     const { row, tenant } = member
     const isShared = row?.isolation === 'row' && changesTables(folders, pendingOf.get(tenant.id) ?? [])
     const key = isShared ? siteKeyOf(row) : `tenant ${tenant.id}`
@@ -86,6 +112,9 @@ export async function pickCanaries (
   }
   if (picked.size > 0 || behind.length === 0) return picked
   const smallest = Math.min(...[...groups.values()].map(({ size }) => size))
-  throw new TenancyError('INVALID', `Nothing was migrated: only row tenants are behind, and ${smallest} of them share their tables, ` +
-    `which is more than the canary of ${wanted}. Run without a canary to migrate them together`)
+  throw new TenancyError(
+    'INVALID',
+    `Nothing was migrated: only row tenants are behind, and ${smallest} of them share their tables, ` +
+      `which is more than the canary of ${wanted}. Run without a canary to migrate them together`
+  )
 }

@@ -33,12 +33,16 @@ export interface RowSiteOptions {
 type Work = Pick<Job, 'only' | 'undo' | 'isNew'>
 
 /**
- * The tables' ledger holds this checksum for a per-tenant migration that any tenant has begun. If the file then loses its
- * marker, or a release that knows no marker reads it, it shows as edited and does not run again over all the rows.
+ * The tables' ledger holds this checksum for a per-tenant migration that any tenant has begun. If the file then loses
+ * its marker, or a release that knows no marker reads it, it shows as edited and does not run again over all the rows.
  */
 const PLACEHOLDER_CHECKSUM = 'per-tenant'
 
-const asPlaceholder = (migration: Migration): Migration => ({ ...migration, checksum: PLACEHOLDER_CHECKSUM, fileChecksum: undefined })
+const asPlaceholder = (migration: Migration): Migration => ({
+  ...migration,
+  checksum: PLACEHOLDER_CHECKSUM,
+  fileChecksum: undefined
+})
 const isPerTenant = (migration: Migration): boolean => migration.isPerTenant === true
 
 /** Runs of migrations that are all per-tenant, or all not. */
@@ -53,8 +57,9 @@ function groupsOf (migrations: readonly Migration[]): Migration[][] {
 }
 
 /**
- * One call's work on the shared rows, for a folder with per-tenant migrations. The tables have one ledger, and each tenant
- * has another for those. A change to the tables waits until every tenant has had the per-tenant migrations before it.
+ * One call's work on the shared rows, for a folder with per-tenant migrations. The tables have one ledger, and each
+ * tenant has another for those. A change to the tables waits until every tenant has had the per-tenant migrations
+ * before it.
  */
 export class RowSite {
   readonly #cluster: Cluster
@@ -72,14 +77,19 @@ export class RowSite {
     this.#options = options
     this.#target = Target.ofSite(cluster, chosen[0])
     this.#tenantFolder = { ...folder, migrations: folder.migrations.filter(isPerTenant) }
-    this.#tableFolder = { ...folder, migrations: folder.migrations.map((each) => isPerTenant(each) ? asPlaceholder(each) : each) }
+    this.#tableFolder = {
+      ...folder,
+      migrations: folder.migrations.map((each) => isPerTenant(each) ? asPlaceholder(each) : each)
+    }
   }
 
   async status (): Promise<RowOutcome> {
     const { chosen } = this.#options
     const ledgers = await readRowTenantLedgers(this.#cluster, chosen)
     const perTenant = new Set(this.#tenantFolder.migrations.map(({ name }) => name))
-    const ofTables = (await this.#target.read()).filter(({ name, checksum }) => !perTenant.has(name) || checksum !== PLACEHOLDER_CHECKSUM)
+    const ofTables = (await this.#target.read()).filter(
+      ({ name, checksum }) => !perTenant.has(name) || checksum !== PLACEHOLDER_CHECKSUM
+    )
     const tables = this.#tableOutcome
     const byTenant = new Map(chosen.map(({ tenantId }): [string, TenantOutcome] => {
       const own = this.#tenantOutcomes.get(tenantId)
@@ -95,7 +105,13 @@ export class RowSite {
   async migrate (): Promise<RowOutcome> {
     const { folder, chosen } = this.#options
     const before = await this.status()
-    if ([...before.byTenant?.values() ?? []].some(({ ledger = [] }) => driftOf(standingOf(ledger, folder)) !== undefined)) return before
+    if (
+      [...(before.byTenant?.values() ?? [])].some(
+        ({ ledger = [] }) => driftOf(standingOf(ledger, folder)) !== undefined
+      )
+    ) {
+      return before
+    }
     const pending = await this.#pendingChanges()
     const perTenant: Migration[] = []
     let awaitsTenants = false
@@ -108,7 +124,9 @@ export class RowSite {
       // Once the tables have moved past a per-tenant migration, a tenant that lacks it holds up nobody else.
       awaitsTenants &&= group.slice(0, 1).some((first) => pending.has(first))
       if (awaitsTenants && !await this.#forEveryone({ only: perTenant })) return await this.status()
-      if (group.some((each) => pending.has(each)) && !await this.#changeTables({ only: group })) return await this.status()
+      if (group.some((each) => pending.has(each)) && !(await this.#changeTables({ only: group }))) {
+        return await this.status()
+      }
       awaitsTenants = false
     }
     await this.#forTenants(chosen, { only: perTenant })
@@ -116,14 +134,16 @@ export class RowSite {
   }
 
   /**
-   * For the first tenant, which then joins. Tables that are being adopted hold the rows of tenants that are still to come,
-   * so they stop before the first per-tenant migration that this one lacks.
+   * For the first tenant, which then joins. Tables that are being adopted hold the rows of tenants that are still to
+   * come, so they stop before the first per-tenant migration that this one lacks.
    */
   async prepareTables (isAdoption: boolean): Promise<RowOutcome> {
     const { folder, chosen: [tenant] } = this.#options
     const { pending } = standingOf(await Target.ofRowTenant(this.#cluster, tenant).read(), this.#tenantFolder)
     const end = isAdoption ? folder.migrations.findIndex(({ name }) => name === pending[0]) : -1
-    await this.#changeTables({ only: folder.migrations.slice(0, end === -1 ? undefined : end).filter((each) => !isPerTenant(each)) })
+    await this.#changeTables({
+      only: folder.migrations.slice(0, end === -1 ? undefined : end).filter((each) => !isPerTenant(each))
+    })
     return await this.status()
   }
 
@@ -131,19 +151,29 @@ export class RowSite {
   async join (isNew: boolean): Promise<RowOutcome> {
     const { folder: { migrations }, chosen } = this.#options
     const [next] = await this.#pendingChanges()
-    await this.#forTenants(chosen, { only: migrations.slice(0, next && migrations.indexOf(next)).filter(isPerTenant), isNew })
+    await this.#forTenants(chosen, {
+      only: migrations.slice(0, next && migrations.indexOf(next)).filter(isPerTenant),
+      isNew
+    })
     return await this.status()
   }
 
   async rollback (undo: readonly Migration[]): Promise<RowOutcome> {
     for (const group of groupsOf(undo)) {
-      if (!await (group.some(isPerTenant) ? this.#forEveryone({ undo: group }) : this.#changeTables({ undo: group }))) break
+      if (
+        !(await (group.some(isPerTenant) ? this.#forEveryone({ undo: group }) : this.#changeTables({ undo: group })))
+      ) {
+        break
+      }
       if (group.some(isPerTenant)) await this.#execute([this.#target.forgetSql(group.map(({ name }) => name))])
     }
     const outcome = await this.status()
     const newestFirst = ({ done, ...rest }: TenantOutcome): TenantOutcome =>
       ({ ...rest, done: undo.map(({ name }) => name).filter((name) => done.includes(name)) })
-    return { ...newestFirst(outcome), byTenant: new Map([...outcome.byTenant ?? []].map(([id, each]) => [id, newestFirst(each)])) }
+    return {
+      ...newestFirst(outcome),
+      byTenant: new Map([...outcome.byTenant ?? []].map(([id, each]) => [id, newestFirst(each)]))
+    }
   }
 
   /** Without `withTables`, it leaves the tables' own ledger alone. */
@@ -152,20 +182,29 @@ export class RowSite {
     let forTenants = choose
     if (withTables) {
       const everyone = await this.#cluster.placements.rowTenants(this.#options.chosen[0])
-      const { done } = await writeBaseline(this.#cluster, { ...job, folder: this.#tableFolder }, async (ledger, sql) => {
-        // A file that gained its marker after it was applied to the tables has run for every tenant.
-        const { edited } = standingOf(ledger, this.#tableFolder)
-        const records = this.#tenantFolder.migrations.filter(({ name }) => edited.includes(name))
-          .flatMap((migration) => everyone.map((tenant) => Target.ofRowTenant(this.#cluster, tenant).recordSql(migration)))
-        if (records.length > 0) await sql.unsafe(records.join(';\n'))
-        const chosen = await choose(ledger, sql)
-        forTenants = () => chosen
-        return chosen
-      })
+      const { done } = await writeBaseline(
+        this.#cluster,
+        { ...job, folder: this.#tableFolder },
+        async (ledger, sql) => {
+          // A file that gained its marker after it was applied to the tables has run for every tenant.
+          const { edited } = standingOf(ledger, this.#tableFolder)
+          const records = this.#tenantFolder.migrations
+            .filter(({ name }) => edited.includes(name))
+            .flatMap((migration) =>
+              everyone.map((tenant) => Target.ofRowTenant(this.#cluster, tenant).recordSql(migration))
+            )
+          if (records.length > 0) await sql.unsafe(records.join(';\n'))
+          const chosen = await choose(ledger, sql)
+          forTenants = () => chosen
+          return chosen
+        }
+      )
       this.#tableOutcome = { done }
     }
     await forEachLimited(this.#options.chosen, this.#options.concurrency, async (tenant) => {
-      this.#tenantOutcomes.set(tenant.tenantId, { done: (await writeBaseline(this.#cluster, this.#jobOf(job, tenant), forTenants)).done })
+      this.#tenantOutcomes.set(tenant.tenantId, {
+        done: (await writeBaseline(this.#cluster, this.#jobOf(job, tenant), forTenants)).done
+      })
     })
     return await this.status()
   }
@@ -173,12 +212,18 @@ export class RowSite {
   /** The pending migrations that change the tables, in order. */
   async #pendingChanges (): Promise<Set<Migration>> {
     const entries = new Map((await this.#target.read()).map((entry) => [entry.name, entry]))
-    return new Set(this.#options.folder.migrations.filter((each) => !isPerTenant(each) && isPending(each, entries.get(each.name))))
+    return new Set(
+      this.#options.folder.migrations.filter((each) => !isPerTenant(each) && isPending(each, entries.get(each.name)))
+    )
   }
 
   /** This and the next two resolve to whether all of the work was done. */
   async #changeTables (work: Work): Promise<boolean> {
-    const { ledger, done, ...failure } = await new Migrator(this.#cluster, { ...await this.#options.job(), folder: this.#tableFolder, ...work }).migrate()
+    const { ledger, done, ...failure } = await new Migrator(this.#cluster, {
+      ...await this.#options.job(),
+      folder: this.#tableFolder,
+      ...work
+    }).migrate()
     this.#tableOutcome = { done: [...this.#tableOutcome.done, ...done], ...failure }
     return failure.error === undefined
   }
@@ -190,8 +235,14 @@ export class RowSite {
     const hasFailed = (tenantId: string): boolean => this.#tenantOutcomes.get(tenantId)?.error !== undefined
     const [tenantId, { error, failedMigration }] = [...this.#tenantOutcomes].find(([id]) => hasFailed(id)) ?? ['', {}]
     if (error === undefined || chosen.some((tenant) => hasFailed(tenant.tenantId))) return false
-    const message = `A per-tenant migration failed for the tenant ${quote(tenantId)}, which shares these tables. Later ones wait for it`
-    this.#tableOutcome = { ...this.#tableOutcome, failedMigration, error: new TenancyError('MIGRATION_FAILED', message, { cause: error.cause ?? error }) }
+    const message =
+      `A per-tenant migration failed for the tenant ${quote(tenantId)}, which shares these tables. ` +
+      'Later ones wait for it'
+    this.#tableOutcome = {
+      ...this.#tableOutcome,
+      failedMigration,
+      error: new TenancyError('MIGRATION_FAILED', message, { cause: error.cause ?? error })
+    }
     return false
   }
 
@@ -201,7 +252,11 @@ export class RowSite {
     const behind = tenants.filter(({ tenantId }) => {
       const ledger = ledgers.get(tenantId) ?? []
       const { pending, edited } = standingOf(ledger, this.#tenantFolder)
-      return edited.length > 0 || (work.undo?.some(({ name }) => ledger.some((entry) => entry.name === name)) ?? work.only?.some(({ name }) => pending.includes(name)))
+      return (
+        edited.length > 0 ||
+        (work.undo?.some(({ name }) => ledger.some((entry) => entry.name === name)) ??
+          work.only?.some(({ name }) => pending.includes(name)))
+      )
     })
     if (behind.length === 0) return true
     const job = await this.#options.job()
@@ -211,7 +266,10 @@ export class RowSite {
       const { ledger, done, ...rest }: TenantOutcome = stop.isMet
         ? { done: [], ledger: undefined, isAborted: true }
         : await new Migrator(this.#cluster, { ...this.#jobOf(job, tenant), ...work }).migrate()
-      this.#tenantOutcomes.set(tenant.tenantId, { done: [...this.#tenantOutcomes.get(tenant.tenantId)?.done ?? [], ...done], ...rest })
+      this.#tenantOutcomes.set(tenant.tenantId, {
+        done: [...this.#tenantOutcomes.get(tenant.tenantId)?.done ?? [], ...done],
+        ...rest
+      })
       if (rest.error !== undefined) stop.noteFailure(tenant.tenantId)
       isThrough &&= rest.error === undefined && rest.isAborted !== true
     })
@@ -223,7 +281,9 @@ export class RowSite {
   }
 
   async #execute (statements: readonly string[]): Promise<void> {
-    if (statements.length > 0) await this.#target.server.use(this.#target, async (sql) => await sql.unsafe(statements.join(';\n')))
+    if (statements.length > 0) {
+      await this.#target.server.use(this.#target, async (sql) => await sql.unsafe(statements.join(';\n')))
+    }
   }
 
   /** In the folder's order, and then those that it lacks. */

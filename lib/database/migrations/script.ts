@@ -13,7 +13,9 @@ export interface Script {
 export interface Migration {
   /** Its key in the ledger. This is a stored format. */
   readonly name: string
-  /** SHA-256 in hex of the text, less the white space at the ends of its lines outside quotes. This is a stored format. */
+  /**
+   * SHA-256 in hex of the text, less the white space at the ends of its lines outside quotes. This is a stored format.
+   */
   readonly checksum: string
   /** For a file with a down section: the checksum of the whole file, which ledgers may hold in place of `checksum`. */
   readonly fileChecksum?: string
@@ -56,7 +58,10 @@ export interface Step {
   readonly indexName?: string
   /** For a block or a procedure that commits: the bare names of the tables that it uses. */
   readonly tablesUsed?: readonly string[]
-  /** It changes a setting for the rest of the file, or until the file next commits. A later transaction must then repeat it. */
+  /**
+   * It changes a setting for the rest of the file, or until the file next commits. A later transaction must then repeat
+   * it.
+   */
   readonly setsUntil?: 'end' | 'commit'
   /** It may add a value to an enum, which cannot be used until it has been committed. */
   readonly addsEnumValue?: boolean

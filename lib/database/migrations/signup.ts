@@ -32,7 +32,10 @@ export class SignupMigrations {
     return this.#run.folders.tenant.migrations.some(({ isPerTenant }) => isPerTenant)
   }
 
-  /** Before a schema or a database is made for nothing. What an adopted or a row tenant needs is known only from its ledger. */
+  /**
+   * Before a schema or a database is made for nothing. What an adopted or a row tenant needs is known only from its
+   * ledger.
+   */
   assertCanRun (): void {
     const { isolation = this.#cluster.settings.isolation, adopt } = this.#request
     const problems = adopt === true || isolation === 'row' ? [] : this.#run.folders.problemsOf(isolation)
@@ -50,7 +53,12 @@ export class SignupMigrations {
     const before = baseline === undefined ? [] : (await run.status([row])).pending
     const marked = baseline === undefined ? NOTHING : await run.baseline([row], baseline)
     assertMigrated(marked)
-    const migrated = await published(this.#publisher, 'provision', [row], async () => await run.migrate([row], !row.adopted))
+    const migrated = await published(
+      this.#publisher,
+      'provision',
+      [row],
+      async () => await run.migrate([row], !row.adopted)
+    )
     if (migrated.error === undefined) return
     // The baseline may be why it failed, and must not outlast this attempt to skip a migration in the next.
     await run.forget(row, marked.migrations.filter((name) => before.includes(name)))
@@ -62,7 +70,14 @@ export class SignupMigrations {
     // An earlier tenant with this id may have been purged by a release that does not know of its ledger.
     const target = Target.ofRowTenant(this.#cluster, row)
     if (!row.adopted) await target.server.use(target, async (sql) => await sql.unsafe(target.clearSql))
-    assertMigrated(await published(this.#publisher, 'provision', [row], async () => await this.#run.join(row, !row.adopted, this.#baseline())))
+    assertMigrated(
+      await published(
+        this.#publisher,
+        'provision',
+        [row],
+        async () => await this.#run.join(row, !row.adopted, this.#baseline())
+      )
+    )
   }
 
   /** Once a row tenant is ready. A run that passed it over while it was being seeded may have moved the tables on. */
@@ -78,9 +93,16 @@ export class SignupMigrations {
 
   async #offerOtherLedger (row: PlacementRow, error: TenancyError): Promise<TenancyError> {
     if (error.code !== 'FST_TENANCY_MIGRATION_FAILED') return error
-    const [found] = await this.#cluster.server(row.server).use(row, async (sql) => await findOtherLedgers(sql, row)).catch(() => [])
+    const [found] = await this.#cluster
+      .server(row.server)
+      .use(row, async (sql) => await findOtherLedgers(sql, row))
+      .catch(() => [])
     if (found === undefined) return error
-    return new TenancyError('MIGRATION_FAILED', `${error.message}. The table ${found.table} shows that ${found.tool} has been run here. To count what ` +
-      'it lists as applied, adopt with baseline: { ledger: true } (--from-ledger on the command line)', { cause: error.cause })
+    return new TenancyError(
+      'MIGRATION_FAILED',
+      `${error.message}. The table ${found.table} shows that ${found.tool} has been run here. To count what ` +
+        'it lists as applied, adopt with baseline: { ledger: true } (--from-ledger on the command line)',
+      { cause: error.cause }
+    )
   }
 }

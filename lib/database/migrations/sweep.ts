@@ -27,11 +27,17 @@ function toResult (member: Member | null, report: Report, reason?: MigrationResu
   const { recorded, byTenant, isAborted, ...fields } = report
   const identity = { tenantId: member?.tenant.id ?? null, slug: member?.tenant.slug ?? null }
   const skipped = reason ?? (isAborted === true && report.error === undefined ? 'aborted' : undefined)
-  return skipped === undefined ? { ...identity, status: statusOf(report), ...fields } : { ...identity, status: 'skipped', ...fields, reason: skipped }
+  return skipped === undefined
+    ? { ...identity, status: statusOf(report), ...fields }
+    : { ...identity, status: 'skipped', ...fields, reason: skipped }
 }
 
 /** Visits each place once: the central database, the shared rows, and then the other tenants side by side. */
-export async function sweep (options: Sweep, visit: (place: Place) => Promise<Report>, isCentralFirst: boolean = false): Promise<MigrationResult[]> {
+export async function sweep (
+  options: Sweep,
+  visit: (place: Place) => Promise<Report>,
+  isCentralFirst: boolean = false
+): Promise<MigrationResult[]> {
   const { members, withCentral, concurrency, stop, onResult } = options
   const results = new Map<Member | null, MigrationResult>()
   const total = members.length + Number(withCentral)

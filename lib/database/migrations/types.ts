@@ -19,14 +19,18 @@ export interface MigrateOptions extends MigrationSelection {
 }
 
 export interface RunMigrationsOptions extends MigrateOptions {
-  /** Migrates only so many of the tenants that are behind, or a share of them such as `'10%'`. The others stay `behind`. */
+  /**
+   * Migrates only so many of the tenants that are behind, or a share of them such as `'10%'`. The others stay `behind`.
+   */
   canary?: number | `${number}%`
   /** Once so many tenants have failed no further one is begun, and those under way are finished. */
   maxFailures?: number
 }
 
 export interface RollbackOptions extends MigrateOptions {
-  /** How many of the newest migrations that any chosen tenant has. A tenant that lacks them is left alone. 1 by default. */
+  /**
+   * How many of the newest migrations that any chosen tenant has. A tenant that lacks them is left alone. 1 by default.
+   */
   steps?: number
   /** In place of `steps`: the last migration to keep. Unlike `steps`, it is safe to repeat after a failure. */
   to?: string
@@ -37,7 +41,10 @@ export interface RollbackOptions extends MigrateOptions {
 export interface BaselineOptions extends MigrationSelection {
   /** The last migration to count as applied. Without it, an empty ledger gets them all and any other gains none. */
   through?: string
-  /** In place of `through`: counts as applied what another tool's ledger lists. `true` finds its table, and a string names it. */
+  /**
+   * In place of `through`: counts as applied what another tool's ledger lists. `true` finds its table, and a string
+   * names it.
+   */
   ledger?: boolean | string
   /** Rewrites the central ledger, and no tenant's. */
   central?: boolean
@@ -48,13 +55,16 @@ export interface MigrationResult {
   readonly tenantId: string | null
   readonly slug: string | null
   /**
-   * `changed`: this call applied, rolled back or recorded something, or in a dry run would. `current`: nothing is pending.
-   * `behind`: nothing was done, and something is pending. `skipped`: see `reason`. `failed`: see `error`.
+   * `changed`: this call applied, rolled back or recorded something, or in a dry run would. `current`: nothing is
+   * pending. `behind`: nothing was done, and something is pending. `skipped`: see `reason`. `failed`: see `error`.
    */
   readonly status: 'changed' | 'current' | 'behind' | 'skipped' | 'failed'
   /** What this call applied, rolled back or recorded, or in a dry run would. */
   readonly migrations: readonly string[]
-  /** With a tenant's `changed`, and a failure that changed something: how many tenants that reaches. Row tenants share their tables. */
+  /**
+   * With a tenant's `changed`, and a failure that changed something: how many tenants that reaches. Row tenants share
+   * their tables.
+   */
   readonly affected?: number
   /** What is in the folder and not applied, as the call leaves it. */
   readonly pending: readonly string[]
@@ -93,14 +103,20 @@ export interface MigrationCheck {
   readonly warnings: readonly string[]
 }
 
-/** Each call but `check` resolves to a result per tenant, after one for the central database if that has migrations. Check their `status`. */
+/**
+ * Each call but `check` resolves to a result per tenant, after one for the central database if that has migrations.
+ * Check their `status`.
+ */
 export interface Migrations {
   /** A tenant that fails is rolled back to its last commit, and the others go on. */
   run (options?: RunMigrationsOptions): Promise<MigrationResult[]>
   /** Runs the migrations' down parts. Throws before it changes anything if one is missing. */
   rollback (options?: RollbackOptions): Promise<MigrationResult[]>
   status (options?: MigrationSelection): Promise<MigrationResult[]>
-  /** Runs nothing, and makes the ledger match the folder: it records migrations as applied, accepts edits and forgets missing files. */
+  /**
+   * Runs nothing, and makes the ledger match the folder: it records migrations as applied, accepts edits and forgets
+   * missing files.
+   */
   baseline (options?: BaselineOptions): Promise<MigrationResult[]>
   /** Tries the folders on two throwaway tenants per mode, in scratch databases, and compares them. */
   check (options?: CheckOptions): Promise<MigrationCheck>

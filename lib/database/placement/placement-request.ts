@@ -23,28 +23,51 @@ export function parseRequest (settings: DatabaseSettings, value: unknown): Place
   const { isolation, server, name, adopt, baseline } = value as PlacementRequest
   const request: PlacementRequest = {
     isolation: isolation === undefined ? undefined : input.oneOf('database.isolation', typed(isolation), ISOLATIONS),
-    server: server === undefined ? undefined : input.oneOf('database.server', typed(server), [...settings.servers.keys()]),
+    server:
+      server === undefined ? undefined : input.oneOf('database.server', typed(server), [...settings.servers.keys()]),
     name: name === undefined ? undefined : checkName(input, 'database.name', name),
     adopt: adopt === undefined ? undefined : input.oneOf('database.adopt', adopt, [true, false]),
     baseline: parseBaseline(baseline)
   }
-  if (name !== undefined && (request.isolation ?? settings.isolation) === 'row') throw invalid('A row tenant has no schema or database to name. Remove database.name')
-  if (baseline !== undefined && baseline !== false && adopt !== true) throw invalid('database.baseline is for tables that exist already. Add adopt: true')
+  if (name !== undefined && (request.isolation ?? settings.isolation) === 'row') {
+    throw invalid('A row tenant has no schema or database to name. Remove database.name')
+  }
+  if (baseline !== undefined && baseline !== false && adopt !== true) {
+    throw invalid('database.baseline is for tables that exist already. Add adopt: true')
+  }
   return request
 }
 
 export async function siteFor (cluster: Cluster, tenantId: string, request: PlacementRequest): Promise<Site> {
   const { settings } = cluster
-  const { isolation = settings.isolation, server = DEFAULT_SERVER, name = settings.prefix + toSafeName(tenantId) + settings.suffix } = request
+  const {
+    isolation = settings.isolation,
+    server = DEFAULT_SERVER,
+    name = settings.prefix + toSafeName(tenantId) + settings.suffix
+  } = request
   if (isolation === 'row') return { isolation, server, database: null, schema: settings.rowSchema }
 
   // Not even by adoption: purging the tenant would drop it.
-  const reserved = isolation === 'database'
-    ? ['postgres', 'template0', 'template1', (await cluster.server(server).identity()).database, (await cluster.central.identity()).database]
-    : ['public', settings.rowSchema, ...settings.sharedSchemas, ...settings.sharedTables.flatMap(({ schema }) => schema ?? []),
-        ...request.adopt === true ? (await cluster.placements.rowSites()).map(({ schema }) => schema) : []]
+  const reserved =
+    isolation === 'database'
+      ? [
+          'postgres',
+          'template0',
+          'template1',
+          (await cluster.server(server).identity()).database,
+          (await cluster.central.identity()).database
+        ]
+      : [
+          'public',
+          settings.rowSchema,
+          ...settings.sharedSchemas,
+          ...settings.sharedTables.flatMap(({ schema }) => schema ?? []),
+          ...(request.adopt === true ? (await cluster.placements.rowSites()).map(({ schema }) => schema) : [])
+        ]
   if (reserved.includes(name) || (isolation === 'schema' && isSystemSchema(name))) {
     throw invalid(`The ${isolation} name ${quote(name)} is reserved. Give the tenant another in database.name`)
   }
-  return isolation === 'database' ? { isolation, server, database: name, schema: 'public' } : { isolation, server, database: null, schema: name }
+  return isolation === 'database'
+    ? { isolation, server, database: name, schema: 'public' }
+    : { isolation, server, database: null, schema: name }
 }

@@ -15,7 +15,9 @@ export interface Site {
 export interface PlacementRow extends Site {
   readonly tenantId: string
   readonly incarnation: string | null
-  /** From `seeding` on, what the site holds for this tenant is the tenant's own. `purged` is kept to sweep up late rows. */
+  /**
+   * From `seeding` on, what the site holds for this tenant is the tenant's own. `purged` is kept to sweep up late rows.
+   */
   readonly state: 'creating' | 'seeding' | 'ready' | 'purged'
   readonly adopted: boolean
   /** Which call is provisioning it. */
@@ -26,7 +28,10 @@ const LOOKUPS = Symbol('placement lookups')
 const PAGE = 5000
 const UNIQUE_VIOLATION = '23505'
 
-/** Whether the row is this tenant's, and not that of an earlier one with its id. A read-only store's tenants have no incarnation. */
+/**
+ * Whether the row is this tenant's, and not that of an earlier one with its id. A read-only store's tenants have no
+ * incarnation.
+ */
 export function belongsTo (row: PlacementRow, { incarnation }: Pick<TenantHandle, 'incarnation'>): boolean {
   return row.incarnation === null || incarnation === undefined || row.incarnation === incarnation
 }
@@ -46,7 +51,9 @@ export class Placements {
   }
 
   async get (tenantId: string): Promise<PlacementRow | undefined> {
-    const [row] = await this.#query(async (sql) => await sql<PlacementRow[]>`${this.#select(sql)} where tenant_id = ${tenantId}`)
+    const [row] = await this.#query(
+      async (sql) => await sql<PlacementRow[]>`${this.#select(sql)} where tenant_id = ${tenantId}`
+    )
     return row
   }
 
@@ -58,13 +65,21 @@ export class Placements {
   }
 
   async ready (tenantIds: readonly string[]): Promise<PlacementRow[]> {
-    return await this.#query(async (sql) => await sql<PlacementRow[]>`${this.#select(sql)} where tenant_id = any (${[...tenantIds]}::text[]) and state = 'ready'`)
+    return await this.#query(
+      async (sql) =>
+        await sql<
+          PlacementRow[]
+        >`${this.#select(sql)} where tenant_id = any (${[...tenantIds]}::text[]) and state = 'ready'`
+    )
   }
 
   async all (): Promise<Map<string, PlacementRow>> {
     const rows = new Map<string, PlacementRow>()
     for (let after = '', isMore = true; isMore;) {
-      const page = await this.#query(async (sql) => await sql<PlacementRow[]>`${this.#select(sql)} where tenant_id > ${after} order by tenant_id limit ${PAGE}`)
+      const page = await this.#query(
+        async (sql) =>
+          await sql<PlacementRow[]>`${this.#select(sql)} where tenant_id > ${after} order by tenant_id limit ${PAGE}`
+      )
       for (const row of page) if (row.state !== 'purged') rows.set(row.tenantId, row)
       after = page.at(-1)?.tenantId ?? ''
       isMore = page.length === PAGE
@@ -72,9 +87,14 @@ export class Placements {
     return rows
   }
 
-  /** The sites of shared rows that have a tenant. It steps through the index from site to site, where DISTINCT would read every tenant. */
+  /**
+   * The sites of shared rows that have a tenant. It steps through the index from site to site, where DISTINCT would
+   * read every tenant.
+   */
   async rowSites (): Promise<Site[]> {
-    return await this.#query(async (sql) => await sql<Site[]>`
+    return await this.#query(
+      async (sql) =>
+        await sql<Site[]>`
       with recursive sites as (
         (select server, schema from ${this.#table(sql)} where isolation = 'row' and state = 'ready' order by server, schema limit 1)
         union all
@@ -83,18 +103,23 @@ export class Placements {
           where isolation = 'row' and state = 'ready' and (server, schema) > (sites.server, sites.schema) order by server, schema limit 1
         ) as later
       )
-      select 'row' as isolation, server, null as database, schema from sites`)
+      select 'row' as isolation, server, null as database, schema from sites`
+    )
   }
 
   /** The modes that some tenant has. */
   async modes (): Promise<Isolation[]> {
-    const rows = await this.#query(async (sql) => await sql<Site[]>`select distinct isolation from ${this.#table(sql)} where state = 'ready'`)
+    const rows = await this.#query(
+      async (sql) => await sql<Site[]>`select distinct isolation from ${this.#table(sql)} where state = 'ready'`
+    )
     return rows.map(({ isolation }) => isolation)
   }
 
   /** The row tenants that share the site's tables. */
   async rowTenants (site: Site): Promise<PlacementRow[]> {
-    return await this.#query(async (sql) => await sql<PlacementRow[]>`${this.#select(sql)} where ${isAt(sql, site)} order by tenant_id`)
+    return await this.#query(
+      async (sql) => await sql<PlacementRow[]>`${this.#select(sql)} where ${isAt(sql, site)} order by tenant_id`
+    )
   }
 
   async countRowTenants (site: Site): Promise<number> {
@@ -104,7 +129,9 @@ export class Placements {
   }
 
   async hasRowTenant (site: Site): Promise<boolean> {
-    const rows = await this.#query(async (sql) => await sql`select from ${this.#table(sql)} where ${isAt(sql, site)} limit 1`)
+    const rows = await this.#query(
+      async (sql) => await sql`select from ${this.#table(sql)} where ${isAt(sql, site)} limit 1`
+    )
     return rows.count > 0
   }
 
@@ -112,9 +139,10 @@ export class Placements {
   async claim (row: PlacementRow, previous: PlacementRow | undefined): Promise<void> {
     const { tenantId, ...rest } = row
     const values = { tenant_id: tenantId, ...rest }
-    const written = await this.#query(async (sql) => previous === undefined
-      ? await sql`insert into ${this.#table(sql)} ${sql(values)} on conflict (tenant_id) do nothing`
-      : await sql`update ${this.#table(sql)} set ${sql(values)} where tenant_id = ${tenantId} and attempt = ${previous.attempt} and state = ${previous.state}`
+    const written = await this.#query(async (sql) =>
+      previous === undefined
+        ? await sql`insert into ${this.#table(sql)} ${sql(values)} on conflict (tenant_id) do nothing`
+        : await sql`update ${this.#table(sql)} set ${sql(values)} where tenant_id = ${tenantId} and attempt = ${previous.attempt} and state = ${previous.state}`
     ).catch((error: unknown) => {
       if (!(error instanceof PostgresError) || error.code !== UNIQUE_VIOLATION) throw error
       throw new TenancyError('CONFLICT', `Another tenant has the ${row.isolation} of that name`)
@@ -129,7 +157,9 @@ export class Placements {
   }
 
   async remove ({ tenantId, attempt }: PlacementRow): Promise<void> {
-    await this.#query(async (sql) => await sql`delete from ${this.#table(sql)} where tenant_id = ${tenantId} and attempt = ${attempt}`)
+    await this.#query(
+      async (sql) => await sql`delete from ${this.#table(sql)} where tenant_id = ${tenantId} and attempt = ${attempt}`
+    )
   }
 
   async #query<T> (work: (sql: Sql) => Promise<T>): Promise<T> {

@@ -1,11 +1,14 @@
-// A statement that is prepared in one tenant's schema is planned anew in the next, and fails there if it has a type that each
-// schema has its own of. So each schema prepares its own copy, and a tenant keeps to one connection where it can, so that a
-// connection holds the plans and the catalogue entries of a part of the tenants, and not of all.
+// A statement that is prepared in one tenant's schema is planned anew in the next, and fails there if it has a type
+// that each schema has its own of. So each schema prepares its own copy, and a tenant keeps to one connection where it
+// can, so that a connection holds the plans and the catalogue entries of a part of the tenants, and not of all.
 import type { Connection } from './connection.js'
 
 /** Each takes tens of kilobytes in its Postgres process. */
 const MAX_PER_CONNECTION = 500
-/** One newcomer in this many replaces an old plan, so that what is used often gets in, and a sweep over all tenants changes little. */
+/**
+ * One newcomer in this many replaces an old plan, so that what is used often gets in, and a sweep over all tenants
+ * changes little.
+ */
 const TURNOVER = 64
 
 /** The schemas' statements that one connection keeps prepared. */

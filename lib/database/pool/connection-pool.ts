@@ -74,7 +74,12 @@ export class Budget<C extends Pooled> {
   }
 
   stats (): ConnectionStats {
-    return { max: this.#max, inUse: this.#size - this.#idle.length, idle: this.#idle.length, waiting: this.#waiting.size }
+    return {
+      max: this.#max,
+      inUse: this.#size - this.#idle.length,
+      idle: this.#idle.length,
+      waiting: this.#waiting.size
+    }
   }
 
   #hasRoom (): boolean {
@@ -84,7 +89,8 @@ export class Budget<C extends Pooled> {
   readonly #mayHave = (holder: Holder): boolean => (this.#held.get(holder) ?? 0) < this.#maxPerHolder
 
   /** A holder that has a connection already wants work done side by side. */
-  readonly #isWorthWaiting = ({ holder, favourite }: Wish<C>): boolean => favourite !== undefined && this.#inUse.has(favourite) && !this.#held.has(holder)
+  readonly #isWorthWaiting = ({ holder, favourite }: Wish<C>): boolean =>
+    favourite !== undefined && this.#inUse.has(favourite) && !this.#held.has(holder)
 
   #grant (wish: Wish<C>): C | Promise<C> {
     const { holder, key, favourite } = wish

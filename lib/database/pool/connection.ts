@@ -62,7 +62,8 @@ export class Connection implements Pooled {
       // The admin URL may name another database, such as `postgres`.
       database: address.database ?? (isAdmin ? postgres(server.url).options.database ?? undefined : undefined),
       max: 1,
-      // Looking types up takes a second connection, outside the budget. Drizzle reads arrays of its own types from text.
+      // Looking types up takes a second connection, outside the budget. Drizzle reads arrays of its own types from
+      // text.
       fetch_types: false,
       onclose: () => {
         this.onLost?.()
@@ -77,7 +78,10 @@ export class Connection implements Pooled {
     return this.#closing !== undefined
   }
 
-  /** Destroys the connection if the server says nothing for `ms` and a little more, where TCP would wait for many minutes. 0 is no limit. */
+  /**
+   * Destroys the connection if the server says nothing for `ms` and a little more, where TCP would wait for many
+   * minutes. 0 is no limit.
+   */
   watch<T, Result = T> (query: PromiseLike<T>, ms: number, map?: (value: T) => Result): Promise<Result> {
     const watchdog = ms === 0 ? undefined : this.#watchdog
     watchdog?.start(ms + SILENCE_MS)
@@ -95,7 +99,9 @@ export class Connection implements Pooled {
     await this.#closing
   }
 
-  /** A coded error if the fault is the connection's and not the statement's, in which case it must not be used again. */
+  /**
+   * A coded error if the fault is the connection's and not the statement's, in which case it must not be used again.
+   */
   faultOf (error: unknown): TenancyError | undefined {
     if (error instanceof TenancyError || !isObject(error) || CALLER_FAULTS.includes(error.code)) return undefined
     if (error instanceof PostgresError && error.code === NO_SUCH_DATABASE && error.severity === 'FATAL') {

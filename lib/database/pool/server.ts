@@ -49,13 +49,29 @@ export class Server {
     return this.settings.adminUrl !== undefined
   }
 
-  take (holder: Holder, address: Address, favourite?: Connection, timeout: number = this.#acquireTimeout): Connection | Promise<Connection> {
-    return this.budget.take({ holder, key: keyOf(address), open: () => new Connection(this.settings, address, this.#events), favourite, timeout })
+  take (
+    holder: Holder,
+    address: Address,
+    favourite?: Connection,
+    timeout: number = this.#acquireTimeout
+  ): Connection | Promise<Connection> {
+    return this.budget.take({
+      holder,
+      key: keyOf(address),
+      open: () => new Connection(this.settings, address, this.#events),
+      favourite,
+      timeout
+    })
   }
 
-  /** Lends a whole client to work that keeps nothing in its session. It must not ask for a second. With a `holder`, a request may be waiting on it. */
+  /**
+   * Lends a whole client to work that keeps nothing in its session. It must not ask for a second. With a `holder`, a
+   * request may be waiting on it.
+   */
   async use<T> (address: Address, work: (sql: Sql, connection: Connection) => Promise<T>, holder?: Holder): Promise<T> {
-    const connection = await (holder === undefined ? this.take(HOUSEKEEPING, address, undefined, HOUSEKEEPING_WAIT_MS) : this.take(holder, address))
+    const connection = await (holder === undefined
+      ? this.take(HOUSEKEEPING, address, undefined, HOUSEKEEPING_WAIT_MS)
+      : this.take(holder, address))
     let isReusable = true
     try {
       return await connection.watch(work(connection.sql, connection), holder === undefined ? 0 : this.#acquireTimeout)
@@ -100,9 +116,16 @@ export class Server {
 }
 
 /** JIT is off, since it can take seconds over a query of the catalogues. */
-async function inTransaction<T> (sql: ReservedSql, connection: Connection, opening: string, work: TransactionWork<T>): Promise<T> {
+async function inTransaction<T> (
+  sql: ReservedSql,
+  connection: Connection,
+  opening: string,
+  work: TransactionWork<T>
+): Promise<T> {
   try {
-    const results = await sql.unsafe<Rows[]>(`begin isolation level read committed; ${FORGET_TENANT}; set local jit = off; ${opening}`)
+    const results = await sql.unsafe<Rows[]>(
+      `begin isolation level read committed; ${FORGET_TENANT}; set local jit = off; ${opening}`
+    )
     const result = await work(sql, { last: results.at(-1) ?? [], previous: results.at(-2) ?? [] }, connection)
     // Never sent along with the work: Postgres would then commit a slow migration whose runner had been killed.
     await sql.unsafe('commit')

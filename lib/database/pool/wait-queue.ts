@@ -29,17 +29,22 @@ export interface Waiter<C> {
 
 const MAX_PER_HOLDER = 10_000
 const SWEEP_MS = 20
-/** How far back a waiter may stand and still go first because the connection that came free suits it, and how often the next one gives way. */
+/**
+ * How far back a waiter may stand and still go first because the connection that came free suits it, and how often the
+ * next one gives way.
+ */
 const REACH = 32
 const PATIENCE = 16
 /**
- * For how many turns of the event loop a waiter holds out for its favourite. In a busy process that connection's answer has
- * mostly come, and is only not read yet. In an idle one these turns take microseconds.
+ * For how many turns of the event loop a waiter holds out for its favourite. In a busy process that connection's answer
+ * has mostly come, and is only not read yet. In an idle one these turns take microseconds.
  */
 const CHOOSY_TURNS = 8
 
 function busy (why: string): TenancyError {
-  return new TenancyError('DATABASE_BUSY', `There is no database connection for this request: ${why}`, { retryAfter: 1 })
+  return new TenancyError('DATABASE_BUSY', `There is no database connection for this request: ${why}`, {
+    retryAfter: 1
+  })
 }
 
 /** One with another key would have to be closed, and a new one opened. */
@@ -72,11 +77,19 @@ export class WaitingRoom<C extends Keyed> {
     this.size++
     this.#sweeper ??= setInterval(() => this.#sweep(), SWEEP_MS)
     const choosyUntil = wish.favourite === undefined ? 0 : this.#turns.countOn(CHOOSY_TURNS)
-    return new Promise((resolve, reject) => { line.push({ wish, deadline: performance.now() + wish.timeout, choosyUntil, resolve, reject, passed: 0 }) })
+    return new Promise((resolve, reject) => {
+      line.push({ wish, deadline: performance.now() + wish.timeout, choosyUntil, resolve, reject, passed: 0 })
+    })
   }
 
-  /** Removes the waiter whose turn it is, among the holders that `mayHave` one more and do not hold out for a favourite. */
-  next (mayHave: (holder: Holder) => boolean, isWorthWaiting: (wish: Wish<C>) => boolean, freed: C | undefined): Waiter<C> | undefined {
+  /**
+   * Removes the waiter whose turn it is, among the holders that `mayHave` one more and do not hold out for a favourite.
+   */
+  next (
+    mayHave: (holder: Holder) => boolean,
+    isWorthWaiting: (wish: Wish<C>) => boolean,
+    freed: C | undefined
+  ): Waiter<C> | undefined {
     let first: Waiter<C> | undefined
     let seen = 0
     for (const line of this.#lines.values()) {

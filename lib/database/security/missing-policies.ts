@@ -33,7 +33,12 @@ const keyOf = ({ server, database, schema }: Site): string => JSON.stringify([se
 
 /** Tables that lack a context's policy, as before their migration, and views that read such tables as their owner. */
 export async function gapsIn (sql: ISql, schema: string, tables: readonly ScopedTable[]): Promise<Gap[]> {
-  const wanted = tables.map(({ table, context, isRequired }) => ({ path: `${identifier(schema)}.${identifier(table)}`, context: context.toLowerCase(), isRequired, policy: contextPolicy(context) }))
+  const wanted = tables.map(({ table, context, isRequired }) => ({
+    path: `${identifier(schema)}.${identifier(table)}`,
+    context: context.toLowerCase(),
+    isRequired,
+    policy: contextPolicy(context)
+  }))
   return await sql<Gap[]>`
     select c.oid, relname::text as name, false as "isView", context, "isRequired"
     from pg_catalog.json_to_recordset(${JSON.stringify(wanted)}::text::json) as wanted (path text, context text, "isRequired" boolean, policy name)
@@ -52,19 +57,32 @@ export async function gapsIn (sql: ISql, schema: string, tables: readonly Scoped
 
 export function describeGap ({ name, isView, context }: Gap): { message: string, cure: string } {
   return isView
-    ? { message: `The view ${quote(name)} would bypass the context ${context}`, cure: 'Declare it with .with({ securityInvoker: true }) and migrate, or read its tables instead' }
-    : { message: `The table ${quote(name)} lacks the policy of the context ${context}`, cure: 'Generate its migration, and run it' }
+    ? {
+        message: `The view ${quote(name)} would bypass the context ${context}`,
+        cure: 'Declare it with .with({ securityInvoker: true }) and migrate, or read its tables instead'
+      }
+    : {
+        message: `The table ${quote(name)} lacks the policy of the context ${context}`,
+        cure: 'Generate its migration, and run it'
+      }
 }
 
 /** Refuses the statements that use a gap while its context matters. */
 export function vetoesOf (gaps: readonly Gap[], contexts: ScopeContexts | undefined): Veto[] {
-  return gaps.filter(({ context, isRequired }) => isRequired || contexts?.settings.some(([name]) => name === contextSetting(context))).map((gap) => {
-    const { message, cure } = describeGap(gap)
-    return { relations: String(gap.oid), error: new TenancyError('NOT_PROVISIONED', `${message}. ${cure}`) }
-  })
+  return gaps
+    .filter(
+      ({ context, isRequired }) => isRequired || contexts?.settings.some(([name]) => name === contextSetting(context))
+    )
+    .map((gap) => {
+      const { message, cure } = describeGap(gap)
+      return { relations: String(gap.oid), error: new TenancyError('NOT_PROVISIONED', `${message}. ${cure}`) }
+    })
 }
 
-/** What is known of each site's gaps. One that had none is looked at again in the background, so statements wait only the first time. */
+/**
+ * What is known of each site's gaps. One that had none is looked at again in the background, so statements wait only
+ * the first time.
+ */
 export class ContextGaps {
   readonly #cluster: Cluster
   readonly #findings = new LRUCache<string, Finding>({ maxSize: MAX_SITES, sizeCalculation: () => 1 })
@@ -80,10 +98,21 @@ export class ContextGaps {
     const known = this.#findings.get(key)
     if (known !== undefined && known.expiresAt > performance.now()) return known.gaps
 
-    const looking = this.#cluster.server(site.server).use(site, async (sql) => await gapsIn(sql, site.schema, this.#cluster.settings.scopedTables), holder)
-    const finding: Finding = { gaps: Array.isArray(known?.gaps) && known.gaps.length === 0 ? known.gaps : looking, expiresAt: Infinity }
+    const looking = this.#cluster
+      .server(site.server)
+      .use(site, async (sql) => await gapsIn(sql, site.schema, this.#cluster.settings.scopedTables), holder)
+    const finding: Finding = {
+      gaps: Array.isArray(known?.gaps) && known.gaps.length === 0 ? known.gaps : looking,
+      expiresAt: Infinity
+    }
     this.#findings.set(key, finding)
-    looking.then((gaps) => Object.assign(finding, { gaps, expiresAt: performance.now() + (gaps.length === 0 ? SOUND_MS : UNSOUND_MS) }), () => { finding.expiresAt = 0 })
+    looking.then(
+      (gaps) =>
+        Object.assign(finding, { gaps, expiresAt: performance.now() + (gaps.length === 0 ? SOUND_MS : UNSOUND_MS) }),
+      () => {
+        finding.expiresAt = 0
+      }
+    )
     return finding.gaps
   }
 

@@ -1,5 +1,6 @@
 // A table's owner ignores row security, so an app that connects as the owner can turn it on and write no policy.
-// Tenants run as a role, to which such a table is closed. In a tenant's own schema or database, a policy of ours opens it.
+// Tenants run as a role, to which such a table is closed. In a tenant's own schema or database, a policy of ours opens
+// it.
 import type { ISql } from 'postgres'
 import { identifier, literal } from '../../shared/postgres/quote.js'
 import type { PlacementRow } from '../placement/placements.js'
@@ -10,13 +11,18 @@ import { qualified, sharedEntryOf } from './grants.js'
 interface Table {
   readonly schema: string
   readonly name: string
-  /** Row security is on, the owner ignores it, and the app has no policy for the table or for one that it is a partition of. */
+  /**
+   * Row security is on, the owner ignores it, and the app has no policy for the table or for one that it is a partition
+   * of.
+   */
   readonly needsPolicy: boolean
   /** `null` if it has no policy of ours, and false if that was made for another tenant or role. */
   readonly isPolicyCurrent: boolean | null
 }
 
-/** A permissive policy would widen any that the app adds later, by hand too. So it holds only while it is the only one. */
+/**
+ * A permissive policy would widen any that the app adds later, by hand too. So it holds only while it is the only one.
+ */
 function createSql (table: Table, tenantId: string, role: string): string {
   return `create policy ${OPEN_POLICY} on ${qualified(table)} to ${identifier(role)} using (
     pg_catalog.current_setting('tenancy.tenant_id', true) = ${literal(tenantId)} and not exists (
@@ -38,9 +44,10 @@ export async function syncOpenPolicies (
   const isInSite = site.isolation === 'database'
     ? sql`nspname !~ '^(pg_|information_schema$)' and nspname <> ${settings.systemSchema}`
     : sql`nspname = ${site.schema}`
-  const isChosen = only !== undefined
-    ? sql`c.oid = any (${[...only]}::oid[])`
-    : sql`c.oid in (select objid from pg_depend where refclassid = 'pg_namespace'::regclass and refobjid = n.oid and classid = 'pg_class'::regclass)`
+  const isChosen =
+    only !== undefined
+      ? sql`c.oid = any (${[...only]}::oid[])`
+      : sql`c.oid in (select objid from pg_depend where refclassid = 'pg_namespace'::regclass and refobjid = n.oid and classid = 'pg_class'::regclass)`
   const tables = await sql<Table[]>`
     select nspname::text as schema, relname::text as name,
       relrowsecurity and not relforcerowsecurity and not exists (

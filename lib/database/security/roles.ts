@@ -35,7 +35,12 @@ export class Roles {
   /** `null` where statements run as the owner. */
   async of (server: Server, isolation: Isolation): Promise<string | null> {
     const named = this.#settings.roles[isolation]
-    if (named === false && isolation === 'row') throw new TenancyError('BAD_OPTION', 'A row tenant needs a role, because the owner ignores policies. Remove role: false')
+    if (named === false && isolation === 'row') {
+      throw new TenancyError(
+        'BAD_OPTION',
+        'A row tenant needs a role, because the owner ignores policies. Remove role: false'
+      )
+    }
     if (named === false) return null
     const key = `${server.name} ${isolation}`
     const checked = this.#checked.get(key) ?? this.#check(server, isolation, named).catch((error: unknown) => {
@@ -57,11 +62,18 @@ export class Roles {
       facts = await look()
     }
     const subject = `The role ${quote(name)} on the server ${server.name}`
-    if (facts === undefined) throw new TenancyError('BAD_OPTION', `${subject} does not exist. Create it, or remove role.${isolation}`)
-    if (facts.ignoresPolicies) {
-      throw new TenancyError('BAD_OPTION', `${subject} would ignore policies. It must be no superuser, lack BYPASSRLS, and be no member of the owner`)
+    if (facts === undefined) {
+      throw new TenancyError('BAD_OPTION', `${subject} does not exist. Create it, or remove role.${isolation}`)
     }
-    if (!facts.isUsable) throw new TenancyError('BAD_OPTION', `${subject} cannot be taken by the user of url. Grant it to that user`)
+    if (facts.ignoresPolicies) {
+      throw new TenancyError(
+        'BAD_OPTION',
+        `${subject} would ignore policies. It must be no superuser, lack BYPASSRLS, and be no member of the owner`
+      )
+    }
+    if (!facts.isUsable) {
+      throw new TenancyError('BAD_OPTION', `${subject} cannot be taken by the user of url. Grant it to that user`)
+    }
     return name
   }
 }
@@ -76,14 +88,21 @@ async function factsOf (sql: ISql, name: string, owner: Identity): Promise<RoleF
 
 async function create (server: Server, name: string, owner: Identity, isolation: Isolation): Promise<void> {
   await server.use({ database: null, isAdmin: server.hasAdmin }, async (sql) => {
-    for (const statement of [`create role ${identifier(name)} nologin`, `grant ${identifier(name)} to ${identifier(owner.user)}`]) {
+    for (const statement of [
+      `create role ${identifier(name)} nologin`,
+      `grant ${identifier(name)} to ${identifier(owner.user)}`
+    ]) {
       try {
         await sql.unsafe(statement)
       } catch (cause) {
         if (cause instanceof PostgresError && MADE_BY_ANOTHER.includes(cause.code)) continue
         if (!(cause instanceof PostgresError) || cause.code !== INSUFFICIENT_PRIVILEGE) throw cause
-        throw new TenancyError('BAD_OPTION', `The user of the server ${server.name} may not make the role for ${isolation} tenants. ` +
-          `Give it CREATEROLE, set adminUrl, or name an existing role in role.${isolation}`, { cause })
+        throw new TenancyError(
+          'BAD_OPTION',
+          `The user of the server ${server.name} may not make the role for ${isolation} tenants. ` +
+            `Give it CREATEROLE, set adminUrl, or name an existing role in role.${isolation}`,
+          { cause }
+        )
       }
     }
   }, Symbol('role'))

@@ -51,15 +51,21 @@ export function protectionOf ({ conditions, sharedInsert }: Relation): Protectio
 }
 
 /**
- * Leaves out what belongs to extensions. It goes by way of pg_depend, whose index spares a scan of every tenant's tables.
- * With `only`, it looks at just those oids.
+ * Leaves out what belongs to extensions. It goes by way of pg_depend, whose index spares a scan of every tenant's
+ * tables. With `only`, it looks at just those oids.
  */
-export async function relationsIn (sql: ISql, schemas: readonly string[], role: string | null, only?: readonly number[]): Promise<Relation[]> {
-  const source = only === undefined
-    ? sql`pg_namespace n
+export async function relationsIn (
+  sql: ISql,
+  schemas: readonly string[],
+  role: string | null,
+  only?: readonly number[]
+): Promise<Relation[]> {
+  const source =
+    only === undefined
+      ? sql`pg_namespace n
       join pg_depend d on d.refclassid = 'pg_namespace'::regclass and d.refobjid = n.oid and d.classid = 'pg_class'::regclass
       join pg_class c on c.oid = d.objid`
-    : sql`pg_class c join pg_namespace n on n.oid = c.relnamespace and c.oid = any (${[...only]}::oid[])`
+      : sql`pg_class c join pg_namespace n on n.oid = c.relnamespace and c.oid = any (${[...only]}::oid[])`
   return await sql<Relation[]>`
     select c.oid, n.nspname::text as schema, c.relname::text as name, c.relkind::text as kind, c.relispartition as "isPartition",
       exists (select from pg_options_to_table(c.reloptions) where option_name = 'security_invoker' and option_value ~* '^(t|on|y|1)') as "isInvokerView",
@@ -106,8 +112,15 @@ export async function withSequences (sql: ISql, oids: readonly number[]): Promis
   return rows.map(({ oid }) => oid)
 }
 
-/** The schema of each name that belongs to an extension in one of `schemas`, or to the type in `public` of a shared table's column. */
-export async function keptNames (sql: ISql, schemas: readonly string[], sharedOids: readonly number[]): Promise<Map<string, string>> {
+/**
+ * The schema of each name that belongs to an extension in one of `schemas`, or to the type in `public` of a shared
+ * table's column.
+ */
+export async function keptNames (
+  sql: ISql,
+  schemas: readonly string[],
+  sharedOids: readonly number[]
+): Promise<Map<string, string>> {
   const rows = await sql<Array<{ name: string, schema: string }>>`
     with members as (
       select classid, objid, nspname::text as schema from pg_extension e
@@ -124,7 +137,10 @@ export async function keptNames (sql: ISql, schemas: readonly string[], sharedOi
       left join pg_type element on element.oid = t.typelem
       where attrelid = any (${[...sharedOids]}::oid[])`
   // A name that is in public as well means that one.
-  const ordered = [...rows.filter(({ schema }) => schema !== 'public'), ...rows.filter(({ schema }) => schema === 'public')]
+  const ordered = [
+    ...rows.filter(({ schema }) => schema !== 'public'),
+    ...rows.filter(({ schema }) => schema === 'public')
+  ]
   return new Map(ordered.map(({ name, schema }) => [name, schema]))
 }
 

@@ -42,8 +42,12 @@ export function isNonTransactional (statement: Statement): boolean {
     return cursor.at === statement.tokens.length
   }
   const afterName = new Cursor(statement.tokens, 3)
-  if (cursor.take('alter database')) return afterName.take('set tablespace', 'tablespace', 'with tablespace') !== undefined
-  if (cursor.take('alter subscription')) return afterName.take('refresh', 'set publication', 'add publication', 'drop publication') !== undefined
+  if (cursor.take('alter database')) {
+    return afterName.take('set tablespace', 'tablespace', 'with tablespace') !== undefined
+  }
+  if (cursor.take('alter subscription')) {
+    return afterName.take('refresh', 'set publication', 'add publication', 'drop publication') !== undefined
+  }
   return false
 }
 

@@ -47,7 +47,12 @@ export function * eachStatement (text: string, separator?: RegExp): Generator<St
     else if (depth === 0 && bodyStart !== undefined) {
       // The body's own END stands where a statement would begin, which that of a CASE or a column label never does.
       if (wordOf(token) === 'end' && (tokens.length === bodyStart || tokens.at(-1)?.text === ';')) bodyStart = undefined
-    } else if (depth === 0 && wordOf(token) === 'atomic' && wordOf(tokens.at(-1)) === 'begin' && ROUTINE.test(wordsOf(tokens).join(' '))) {
+    } else if (
+      depth === 0 &&
+      wordOf(token) === 'atomic' &&
+      wordOf(tokens.at(-1)) === 'begin' &&
+      ROUTINE.test(wordsOf(tokens).join(' '))
+    ) {
       bodyStart = tokens.length + 1
     }
     tokens.push(token)

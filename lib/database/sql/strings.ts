@@ -7,21 +7,27 @@ const QUOTE_OR_JOINT = /''|'(?:\s|--[^\n]*\n)+'/g
 
 const tagOf = (token: Token): string => token.text.slice(0, token.text.indexOf('$', 1) + 1)
 
-/** The value of a plain, escape or dollar-quoted string. `undefined` for any other token, and for escapes of raw bytes. */
+/**
+ * The value of a plain, escape or dollar-quoted string. `undefined` for any other token, and for escapes of raw bytes.
+ */
 export function stringValueOf (token: Token | undefined): string | undefined {
   if (token === undefined || !token.isClosed) return undefined
   if (token.kind === 'dollar') return token.text.slice(tagOf(token).length, -tagOf(token).length)
   if (token.kind !== 'string') return undefined
-  if (token.text.startsWith("'")) return token.text.slice(1, -1).replace(QUOTE_OR_JOINT, (found) => found === "''" ? "'" : '')
+  if (token.text.startsWith("'")) {
+    return token.text.slice(1, -1).replace(QUOTE_OR_JOINT, (found) => found === "''" ? "'" : '')
+  }
   if (!/^e'/i.test(token.text)) return undefined
   let isText = true
-  const value = token.text.slice(2, -1).replace(ESCAPE, (found, octal?: string, hex?: string, short?: string, long?: string, other?: string) => {
-    if (other !== undefined) return ESCAPES[other] ?? other
-    if (found.startsWith("'")) return found === "''" ? "'" : ''
-    const code = octal === undefined ? parseInt(hex ?? short ?? long ?? '', 16) : parseInt(octal, 8)
-    isText &&= code > 0 && code <= ((octal ?? hex) === undefined ? 0x10ffff : 0x7f)
-    return isText ? String.fromCodePoint(code) : ''
-  })
+  const value = token.text
+    .slice(2, -1)
+    .replace(ESCAPE, (found, octal?: string, hex?: string, short?: string, long?: string, other?: string) => {
+      if (other !== undefined) return ESCAPES[other] ?? other
+      if (found.startsWith("'")) return found === "''" ? "'" : ''
+      const code = octal === undefined ? parseInt(hex ?? short ?? long ?? '', 16) : parseInt(octal, 8)
+      isText &&= code > 0 && code <= ((octal ?? hex) === undefined ? 0x10ffff : 0x7f)
+      return isText ? String.fromCodePoint(code) : ''
+    })
   return isText ? value : undefined
 }
 

@@ -66,7 +66,10 @@ export const DATABASE_STEPS: readonly SetupStep[] = [
     end $$`
 ]
 
-/** In the central database. A null `database` is that of the server's URL, so a restored copy never points at the original. */
+/**
+ * In the central database. A null `database` is that of the server's URL, so a restored copy never points at the
+ * original.
+ */
 export const PLACEMENT_STEPS: readonly SetupStep[] = [
   (schema) => `
     create table ${schema}.placements (

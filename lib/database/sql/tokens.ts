@@ -1,5 +1,8 @@
-/** A `word` is a keyword or a bare name, `quoted` a name in double quotes, and a `symbol` any other single character. */
-export type TokenKind = 'space' | 'comment' | 'word' | 'quoted' | 'string' | 'dollar' | 'number' | 'parameter' | 'symbol'
+/**
+ * A `word` is a keyword or a bare name, `quoted` a name in double quotes, and a `symbol` any other single character.
+ */
+export type TokenKind =
+  'space' | 'comment' | 'word' | 'quoted' | 'string' | 'dollar' | 'number' | 'parameter' | 'symbol'
 
 export interface Token {
   readonly kind: TokenKind
@@ -80,7 +83,12 @@ function scan (text: string, at: number): [kind: TokenKind, end: number] {
 export function * tokenize (text: string): Generator<Token, void> {
   for (let start = 0; start < text.length;) {
     const [kind, end] = scan(text, start)
-    const token = { kind, text: text.slice(start, end === UNCLOSED ? text.length : end), start, isClosed: end !== UNCLOSED }
+    const token = {
+      kind,
+      text: text.slice(start, end === UNCLOSED ? text.length : end),
+      start,
+      isClosed: end !== UNCLOSED
+    }
     start += token.text.length
     yield token
   }

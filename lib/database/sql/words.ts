@@ -6,13 +6,17 @@ const UNICODE_ESCAPE = /\\(?:\\|([\da-f]{4})|\+((?:0[\da-f]|10)[\da-f]{4}))/gi
 /** A bare word in lower case, which for Postgres changes ASCII only. Any other token as it was written. */
 export function wordOf (token: Token | undefined): string {
   if (token?.kind !== 'word') return token?.text ?? ''
-  return /[^\w$]/.test(token.text) ? token.text.replace(/[A-Z]/g, (letter) => letter.toLowerCase()) : token.text.toLowerCase()
+  return /[^\w$]/.test(token.text)
+    ? token.text.replace(/[A-Z]/g, (letter) => letter.toLowerCase())
+    : token.text.toLowerCase()
 }
 
 function unquote (text: string): string {
   const name = text.slice(text.indexOf('"') + 1, -1).replaceAll('""', '"')
   if (text.startsWith('"')) return name
-  return name.replace(UNICODE_ESCAPE, (_, short?: string, long?: string) => String.fromCodePoint(parseInt(short ?? long ?? '5c', 16)))
+  return name.replace(UNICODE_ESCAPE, (_, short?: string, long?: string) =>
+    String.fromCodePoint(parseInt(short ?? long ?? '5c', 16))
+  )
 }
 
 /** The name as Postgres stores it, if the token is one. */

@@ -42,7 +42,11 @@ export interface Accounts {
 
 const LOOKUPS_AT_ONCE = 5
 
-export function createAccounts (kernel: Kernel, directory: Directory, { redirects = {} }: TenantAccountsOptions): Accounts {
+export function createAccounts (
+  kernel: Kernel,
+  directory: Directory,
+  { redirects = {} }: TenantAccountsOptions
+): Accounts {
   const { scopes, lookups, families, links } = kernel
 
   async function list (user: AccountUser, filter: AccountListOptions = {}): Promise<Account[]> {
@@ -56,7 +60,12 @@ export function createAccounts (kernel: Kernel, directory: Directory, { redirect
       if (entry?.tenant.status !== 'active' || entry.tenant.id !== tenantId) return
       const { handle, tenant } = entry
       const lineage = await families.findLineage(tenant)
-      if (families.findRefusal(tenant, lineage) !== undefined || (within !== undefined && !isWithin(tenant, lineage, within))) return
+      if (
+        families.findRefusal(tenant, lineage) !== undefined ||
+        (within !== undefined && !isWithin(tenant, lineage, within))
+      ) {
+        return
+      }
       const state = new ScopeState(handle, tenant, resolution, lineage)
       accounts.set(tenantId, { tenant, roles, url: links.pageUrl(resolveTarget(state, { tenant }), links.home) })
     })
@@ -70,13 +79,20 @@ export function createAccounts (kernel: Kernel, directory: Directory, { redirect
       const [first, second] = await list(user, filter)
       if (first !== undefined && second === undefined) return { url: first.url, tenant: first.tenant }
       const name = first === undefined ? 'noTenants' : 'select'
-      if (redirects[name] === undefined) throw new TenancyError('BAD_OPTION', `There is nowhere to send this user. Set redirects.${name} of the accounts plugin`)
+      if (redirects[name] === undefined) {
+        throw new TenancyError(
+          'BAD_OPTION',
+          `There is nowhere to send this user. Set redirects.${name} of the accounts plugin`
+        )
+      }
       return { url: parseLocation(name, redirects[name]), tenant: null }
     },
 
     async membership (request) {
       const { tenant } = request
-      return tenant === null ? null : (await directory.getMemberships(request)).find(({ tenantId }) => tenantId === tenant.id) ?? null
+      return tenant === null
+        ? null
+        : ((await directory.getMemberships(request)).find(({ tenantId }) => tenantId === tenant.id) ?? null)
     }
   }
 }

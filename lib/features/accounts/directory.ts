@@ -69,7 +69,9 @@ function parseMemberships (result: unknown): readonly Membership[] {
   const byTenant = new Map<string, Set<string>>()
   for (const item of option.array('The result of memberships', result)) {
     const tenantId = isObject(item) ? exactId(item.tenantId) : null
-    if (!isObject(item) || tenantId === null) throw option.error('An item of the result of memberships', "{ tenantId, roles }, with a tenant's id", item)
+    if (!isObject(item) || tenantId === null) {
+      throw option.error('An item of the result of memberships', "{ tenantId, roles }, with a tenant's id", item)
+    }
     const roles = byTenant.get(tenantId) ?? new Set()
     for (const role of option.array('roles in the result of memberships', item.roles ?? [])) {
       if (typeof role !== 'string') throw option.error('A role in the result of memberships', 'text', role)
@@ -77,5 +79,7 @@ function parseMemberships (result: unknown): readonly Membership[] {
     }
     byTenant.set(tenantId, roles)
   }
-  return Object.freeze([...byTenant].map(([tenantId, roles]) => Object.freeze({ tenantId, roles: Object.freeze([...roles]) })))
+  return Object.freeze(
+    [...byTenant].map(([tenantId, roles]) => Object.freeze({ tenantId, roles: Object.freeze([...roles]) }))
+  )
 }

@@ -31,7 +31,9 @@ export interface TenantAccountsOptions<User = AccountUser> {
   /** Whom the app's authentication has found, if anyone. It is asked again for as long as it gives no one. */
   user (request: FastifyRequest): Awaitable<User | null | undefined | false>
   /** Every tenant that the user belongs to, by id. */
-  memberships (user: User): Awaitable<ReadonlyArray<{ readonly tenantId: TenantId, readonly roles?: readonly string[] | null }>>
+  memberships(
+    user: User
+  ): Awaitable<ReadonlyArray<{ readonly tenantId: TenantId; readonly roles?: readonly string[] | null }>>
   /** A tenant's first page: a path, or the name of a route. `/` by default. */
   home?: string
   redirects?: Redirects
@@ -42,7 +44,14 @@ export const REFUSALS = ['login', 'denied', 'unsupportedType', 'invalidHierarchy
 const DESTINATIONS = ['select', 'noTenants'] as const
 
 export function checkOptions (options: TenantAccountsOptions): void {
-  option.keys('The options object of the accounts plugin', options, ['user', 'memberships', 'home', 'redirects', 'sharingModels', ...REGISTER_OPTIONS])
+  option.keys('The options object of the accounts plugin', options, [
+    'user',
+    'memberships',
+    'home',
+    'redirects',
+    'sharingModels',
+    ...REGISTER_OPTIONS
+  ])
   option.function('user of the accounts plugin', options.user)
   option.function('memberships of the accounts plugin', options.memberships)
   const { home = '/', redirects = {}, sharingModels = {} } = options
@@ -50,12 +59,16 @@ export function checkOptions (options: TenantAccountsOptions): void {
   if (!isObject(sharingModels)) throw option.error('sharingModels', 'an object of functions', sharingModels)
   option.keys('redirects', redirects, [...DESTINATIONS, ...REFUSALS])
   for (const [name, value] of Object.entries(redirects)) {
-    if (value !== undefined && (typeof value !== 'function' || DESTINATIONS.some((each) => each === name))) parseLocation(name, value)
+    if (value !== undefined && (typeof value !== 'function' || DESTINATIONS.some((each) => each === name))) {
+      parseLocation(name, value)
+    }
   }
 }
 
 export function parseLocation (name: string, value: unknown): string {
   const location = typeof value === 'string' ? value.trim() : ''
-  if (/^\/(?![/\\])/.test(location) || (/^https?:\/\//i.test(location) && URL.canParse(location))) return encodePath(location)
+  if (/^\/(?![/\\])/.test(location) || (/^https?:\/\//i.test(location) && URL.canParse(location))) {
+    return encodePath(location)
+  }
   throw option.error(`redirects.${name}`, 'a path such as "/login", or a whole URL', value)
 }

@@ -12,7 +12,10 @@ function isBrowser ({ headers }: FastifyRequest): boolean {
 
 function leadsBackTo (location: string, request: FastifyRequest): boolean {
   const { hostname, pathname } = new URL(location, 'http://same.invalid')
-  return (hostname === 'same.invalid' || hostname === normalizeHost(request.hostname)) && pathname === request.url.split('?', 1)[0]
+  return (
+    (hostname === 'same.invalid' || hostname === normalizeHost(request.hostname)) &&
+    pathname === request.url.split('?', 1)[0]
+  )
 }
 
 /** Sends a browser to the page, and leaves any other client, and a refusal of that very page, to the error handler. */
@@ -22,6 +25,8 @@ export function redirectHook (name: string, redirect: Redirect): FailureHook {
     if (!isBrowser(request)) return
     const location = parseLocation(name, typeof redirect === 'function' ? await redirect(request) : redirect)
     const isRead = request.method === 'GET' || request.method === 'HEAD'
-    if (!isRead || !leadsBackTo(location, request)) reply.header('cache-control', 'no-store').redirect(location, isRead ? 302 : 303)
+    if (!isRead || !leadsBackTo(location, request)) {
+      reply.header('cache-control', 'no-store').redirect(location, isRead ? 302 : 303)
+    }
   }
 }

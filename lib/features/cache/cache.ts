@@ -16,7 +16,10 @@ export interface Cache {
   set (key: string, value: unknown, options?: CacheSetOptions): Promise<void>
   /** Whether there was such a key. */
   delete (key: string): Promise<boolean>
-  /** Callers in this process that miss the same key share one run of the factory. A failure or `undefined` is not stored. */
+  /**
+   * Callers in this process that miss the same key share one run of the factory. A failure or `undefined` is not
+   * stored.
+   */
   getOrSet<T> (key: string, factory: () => Awaitable<T>, options?: CacheSetOptions): Promise<T>
   deleteByTag (tag: string): Promise<void>
   /** Empties this tenant's cache alone. */
@@ -74,7 +77,8 @@ export class CacheView implements Cache {
     const space = this.#backend.spaceOf(scope)
     input.function('The factory', factory)
     const checked = checkOptions(options)
-    const load = this.#backend.loads.get(space, checkKey('The key', key)) ?? this.#load(scope, space, key, factory, checked)
+    const load =
+      this.#backend.loads.get(space, checkKey('The key', key)) ?? this.#load(scope, space, key, factory, checked)
     const bytes = await load.result
     return bytes === undefined ? undefined as T : decode(bytes)
   }

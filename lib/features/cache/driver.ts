@@ -1,6 +1,5 @@
 import type { Awaitable } from '../../shared/awaitable.js'
 
-
 export interface CacheEntry {
   readonly value: Buffer
   /** Milliseconds, or `undefined` to keep it until it is evicted. */
@@ -9,8 +8,8 @@ export interface CacheEntry {
 }
 
 /**
- * Keeps bytes in spaces that have nothing to do with each other. A space stands for one tenant, or for the central site.
- * None is the start of another, so `space + key` is unique. Keys and tags have been checked.
+ * Keeps bytes in spaces that have nothing to do with each other. A space stands for one tenant, or for the central
+ * site. None is the start of another, so `space + key` is unique. Keys and tags have been checked.
  */
 export interface CacheDriver {
   /** `undefined` on a miss. */

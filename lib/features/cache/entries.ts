@@ -28,21 +28,34 @@ export function checkOptions (options: CacheSetOptions): EntryOptions {
   input.keys('The options of a cache entry', options, ['ttl', 'tags'])
   const { ttl, tags = [] } = options
   return {
-    ttl: ttl === undefined ? undefined : input.integer('ttl, in milliseconds,', typeof ttl === 'number' ? Math.ceil(ttl) : ttl, 1, MAX_TTL),
+    ttl:
+      ttl === undefined
+        ? undefined
+        : input.integer('ttl, in milliseconds,', typeof ttl === 'number' ? Math.ceil(ttl) : ttl, 1, MAX_TTL),
     tags: [...new Set(input.array('tags', tags, MAX_TAGS).map((tag) => checkKey('A tag', tag)))]
   }
 }
 
 /** V8's format, which carries its own version, and keeps dates, maps, sets, bigints and buffers. */
 export function encode (value: unknown, maxBytes: number): Buffer {
-  if (value === undefined) throw new TenancyError('INVALID', 'undefined cannot be cached, because it means a miss. Cache null, or delete the key')
-  const tooLarge = (): TenancyError => new TenancyError('INVALID', `The value is too large to cache. The limit is ${maxBytes} bytes`)
+  if (value === undefined) {
+    throw new TenancyError(
+      'INVALID',
+      'undefined cannot be cached, because it means a miss. Cache null, or delete the key'
+    )
+  }
+  const tooLarge = (): TenancyError =>
+    new TenancyError('INVALID', `The value is too large to cache. The limit is ${maxBytes} bytes`)
   if ((typeof value === 'string' || value instanceof Uint8Array) && value.length > maxBytes) throw tooLarge()
   let bytes: Buffer
   try {
     bytes = serialize(value)
   } catch (cause) {
-    throw new TenancyError('INVALID', 'The value cannot be cached, because it holds something that cannot be copied, such as a function', { cause })
+    throw new TenancyError(
+      'INVALID',
+      'The value cannot be cached, because it holds something that cannot be copied, such as a function',
+      { cause }
+    )
   }
   if (bytes.length > maxBytes) throw tooLarge()
   return bytes

@@ -4,7 +4,10 @@ export interface Load {
   readonly result: Promise<Buffer | undefined>
 }
 
-/** The loads under way. A write that overtakes one takes it off the list, so that it neither is joined nor stores its older value. */
+/**
+ * The loads under way. A write that overtakes one takes it off the list, so that it neither is joined nor stores its
+ * older value.
+ */
 export class Loads {
   readonly #bySpace = new Map<string, Map<string, Load>>()
 

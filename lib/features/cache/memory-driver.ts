@@ -25,7 +25,8 @@ export class MemoryDriver implements CacheDriver {
     this.#items = new LRUCache({
       max: maxEntries,
       maxSize: maxBytes,
-      sizeCalculation: ({ value, tags }, key) => [key, ...tags].reduce((sum, text) => sum + text.length + OVERHEAD_BYTES, value.length),
+      sizeCalculation: ({ value, tags }, key) =>
+        [key, ...tags].reduce((sum, text) => sum + text.length + OVERHEAD_BYTES, value.length),
       dispose: (item, key) => this.#unindex(item, key)
     })
   }

@@ -1,10 +1,11 @@
-// Format 1 of a tenant's cache in Redis. Each value is a key of its own. One sorted set, in which all scores are 0, is the index:
+// Format 1 of a tenant's cache in Redis. Each value is a key of its own. One sorted set, in which all scores are 0, is
+// the index:
 //
 //   k KEY ¦ EXPIRY ¦ TAG…   each entry          e EXPIRY KEY   those that expire, soonest first
 //   t TAG ¦ KEY             each tag's entries  p KEY          those that do not
 //
-// ¦ is the byte 255, which no text has. A value counts only while the index lists it. So if the server evicts the index,
-// entries are lost, and none is left that a later `clear` or `deleteByTag` would fail to find.
+// ¦ is the byte 255, which no text has. A value counts only while the index lists it. So if the server evicts the
+// index, entries are lost, and none is left that a later `clear` or `deleteByTag` would fail to find.
 import { Script } from '../../shared/redis/script.js'
 
 const PRELUDE = `

@@ -42,10 +42,15 @@ export class Contexts {
     const rules = [...this.#rules.get(state) ?? [], ...added]
     const before = getContextSet(state) ?? this.none
     const after = await this.#build(before, async (declared, earlier, kept) => {
-      const active = rules.filter(({ name, condition }) => name === declared.name && (condition === undefined || earlier.get(condition) !== undefined))
+      const active = rules.filter(
+        ({ name, condition }) =>
+          name === declared.name && (condition === undefined || earlier.get(condition) !== undefined)
+      )
       if (kept !== undefined || active.length === 0) return kept
       const key = await declared.definition.key(request)
-      if (key !== undefined && key !== null) return await this.#loader.byKey(declared, key, state.fork(earlier), request)
+      if (key !== undefined && key !== null) {
+        return await this.#loader.byKey(declared, key, state.fork(earlier), request)
+      }
       if (active.some(({ isRequired }) => isRequired)) throw new ContextError(declared.name, 'absent')
       return undefined
     })
@@ -55,21 +60,31 @@ export class Contexts {
   }
 
   async with<T> (state: ScopeState, keys: unknown, work: Work<T>): Promise<T> {
-    if (!isObject(keys)) throw input.error('The first argument of withContext()', 'an object of keys, such as { project: 7 }', keys)
+    if (!isObject(keys)) {
+      throw input.error('The first argument of withContext()', 'an object of keys, such as { project: 7 }', keys)
+    }
     for (const name of Object.keys(keys)) this.declarations.indexOf(name, 'withContext()')
-    return await this.enter(state, await this.#build(getContextSet(state) ?? this.none, async (declared, earlier, kept) => {
-      if (!Object.hasOwn(keys, declared.name)) return kept
-      const key = keys[declared.name]
-      return key === null ? undefined : await this.#loader.byKey(declared, key, state.fork(earlier), state.request)
-    }), work)
+    return await this.enter(
+      state,
+      await this.#build(getContextSet(state) ?? this.none, async (declared, earlier, kept) => {
+        if (!Object.hasOwn(keys, declared.name)) return kept
+        const key = keys[declared.name]
+        return key === null ? undefined : await this.#loader.byKey(declared, key, state.fork(earlier), state.request)
+      }),
+      work
+    )
   }
 
   /** A job that has a context which this app lacks must not run without it, since its queries would reach further. */
   async restore<T> (state: ScopeState, carried: Readonly<Record<string, unknown>>, work: Work<T>): Promise<T> {
     const unknown = Object.keys(carried).find((name) => !Object.hasOwn(this.none.values, name))
-    if (unknown !== undefined) throw new TenancyError('INVALID', `The job has the context ${quote(unknown)}, which this app does not declare`)
+    if (unknown !== undefined) {
+      throw new TenancyError('INVALID', `The job has the context ${quote(unknown)}, which this app does not declare`)
+    }
     return await this.enter(state, await this.#build(this.none, async (declared, earlier) => {
-      return Object.hasOwn(carried, declared.name) ? await this.#loader.fromJob(declared, carried[declared.name], state.fork(earlier)) : undefined
+      return Object.hasOwn(carried, declared.name)
+        ? await this.#loader.fromJob(declared, carried[declared.name], state.fork(earlier))
+        : undefined
     }), work)
   }
 
@@ -97,7 +112,13 @@ export class Contexts {
     for (const { name } of this.declarations.all) {
       const [was, is] = [before.get(name), after.get(name)]
       if (was === is) continue
-      this.#events.emit('contextChanged', { name, value: is?.value ?? null, previous: was?.value ?? null, tenant, request } as ContextChange)
+      this.#events.emit('contextChanged', {
+        name,
+        value: is?.value ?? null,
+        previous: was?.value ?? null,
+        tenant,
+        request
+      } as ContextChange)
     }
   }
 }

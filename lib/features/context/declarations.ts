@@ -17,9 +17,15 @@ export class Declarations {
   readonly all: readonly Declaration[]
 
   constructor (contexts: unknown) {
-    if (!isObject(contexts) || Object.keys(contexts).length === 0) throw option.error('contexts', 'an object such as { project: { key, resolve, id } }', contexts)
-    const names = option.array('contexts', Object.keys(contexts), MAX_CONTEXTS).map((name) => parseContextName('A key of contexts', name))
-    if (new Set(names.map(contextSetting)).size < names.length) throw new TenancyError('BAD_OPTION', 'Two contexts have names that differ only in letter case. Rename one')
+    if (!isObject(contexts) || Object.keys(contexts).length === 0) {
+      throw option.error('contexts', 'an object such as { project: { key, resolve, id } }', contexts)
+    }
+    const names = option
+      .array('contexts', Object.keys(contexts), MAX_CONTEXTS)
+      .map((name) => parseContextName('A key of contexts', name))
+    if (new Set(names.map(contextSetting)).size < names.length) {
+      throw new TenancyError('BAD_OPTION', 'Two contexts have names that differ only in letter case. Rename one')
+    }
     this.all = names.map((name, index) => declarationOf(name, contexts[name], names.slice(0, index)))
   }
 
@@ -27,15 +33,23 @@ export class Declarations {
   indexOf (name: unknown, subject: string): number {
     const index = this.all.findIndex((declared) => declared.name === name)
     if (index !== -1) return index
-    throw new TenancyError('BAD_OPTION', `${subject} names the context ${quote(name)}, which is not declared. Use one of: ${this.all.map((each) => each.name).join(', ')}`)
+    throw new TenancyError(
+      'BAD_OPTION',
+      `${subject} names the context ${quote(name)}, which is not declared. Use one of: ` +
+        `${this.all.map((each) => each.name).join(', ')}`
+    )
   }
 }
 
 function declarationOf (name: string, given: unknown, earlier: readonly string[]): Declaration {
   option.keys(`The context ${name}`, given, ['key', 'resolve', 'check', 'id', 'serialize', 'deserialize', 'dependsOn'])
   const definition = given as ContextDefinition
-  for (const part of ['key', 'resolve', 'id'] as const) option.function(`${part} of the context ${name}`, definition[part])
-  for (const part of ['check', 'serialize', 'deserialize'] as const) option.optionalFunction(`${part} of the context ${name}`, definition[part])
+  for (const part of ['key', 'resolve', 'id'] as const) {
+    option.function(`${part} of the context ${name}`, definition[part])
+  }
+  for (const part of ['check', 'serialize', 'deserialize'] as const) {
+    option.optionalFunction(`${part} of the context ${name}`, definition[part])
+  }
   const dependsOn = option.array(`dependsOn of the context ${name}`, definition.dependsOn ?? earlier).map((other) => {
     if (typeof other === 'string' && earlier.includes(other)) return other
     throw option.error(`An item of dependsOn of the context ${name}`, 'a context that is declared before it', other)

@@ -7,7 +7,11 @@ export class ContextError extends TenancyError {
   readonly context: string
 
   constructor (context: string, reason: 'absent' | 'unknown' | 'forbidden', cause?: unknown) {
-    const message = { absent: `The request names no ${context}`, unknown: `There is no such ${context}`, forbidden: `Access to this ${context} is denied` }[reason]
+    const message = {
+      absent: `The request names no ${context}`,
+      unknown: `There is no such ${context}`,
+      forbidden: `Access to this ${context} is denied`
+    }[reason]
     super(reason === 'forbidden' ? 'CONTEXT_FORBIDDEN' : 'CONTEXT_NOT_FOUND', message, { cause })
     this.context = context
   }
@@ -17,5 +21,7 @@ export class ContextError extends TenancyError {
 const UNFIT = ['22P02', '22003', '22021']
 
 export function isUnfitKey (error: unknown): boolean {
-  return [error, isObject(error) ? error.cause : undefined].some((each) => isObject(each) && UNFIT.includes(String(each.code)))
+  return [error, isObject(error) ? error.cause : undefined].some(
+    (each) => isObject(each) && UNFIT.includes(String(each.code))
+  )
 }

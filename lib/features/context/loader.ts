@@ -13,7 +13,13 @@ const MAX_LENGTH = 1000
 /** Text that can stand in a setting, or `undefined`. An empty one would read there as no context at all. */
 function textOf (value: unknown): string | undefined {
   const text = typeof value === 'bigint' || Number.isSafeInteger(value) ? String(value) : value
-  return typeof text === 'string' && text !== '' && text.length <= MAX_LENGTH && !text.includes('\0') && text.isWellFormed() ? text : undefined
+  return typeof text === 'string' &&
+    text !== '' &&
+    text.length <= MAX_LENGTH &&
+    !text.includes('\0') &&
+    text.isWellFormed()
+    ? text
+    : undefined
 }
 
 /** Resolves and checks one context, in a scope that has only those before it. */
@@ -24,8 +30,16 @@ export class Loader {
     this.#scopes = scopes
   }
 
-  /** A key that nothing could have, such as an empty or a repeated parameter, names nothing. It must not pass for no key. */
-  async byKey (declared: Declaration, given: unknown, state: ScopeState, request: FastifyRequest | null): Promise<Held> {
+  /**
+   * A key that nothing could have, such as an empty or a repeated parameter, names nothing. It must not pass for no
+   * key.
+   */
+  async byKey (
+    declared: Declaration,
+    given: unknown,
+    state: ScopeState,
+    request: FastifyRequest | null
+  ): Promise<Held> {
     const key = textOf(typeof given === 'string' ? given.trim() : given)
     if (key === undefined) throw new ContextError(declared.name, 'unknown')
     return await this.#load(declared, { key }, (scope) => declared.definition.resolve(key, scope), state, request)
@@ -33,7 +47,9 @@ export class Loader {
 
   async fromJob (declared: Declaration, carried: unknown, state: ScopeState): Promise<Held> {
     const { name, definition } = declared
-    if (!isObject(carried) || typeof carried.id !== 'string') throw input.error(`The context ${name} of the job`, 'as serialize() wrote it', carried)
+    if (!isObject(carried) || typeof carried.id !== 'string') {
+      throw input.error(`The context ${name} of the job`, 'as serialize() wrote it', carried)
+    }
     const { id, key, data } = carried
     const held = key !== undefined || definition.deserialize === undefined
       ? await this.byKey(declared, key ?? data, state, null)
@@ -43,7 +59,13 @@ export class Loader {
     return held
   }
 
-  async #load ({ name, definition }: Declaration, source: Source, find: (scope: Scope) => unknown, state: ScopeState, request: FastifyRequest | null): Promise<Held> {
+  async #load (
+    { name, definition }: Declaration,
+    source: Source,
+    find: (scope: Scope) => unknown,
+    state: ScopeState,
+    request: FastifyRequest | null
+  ): Promise<Held> {
     return await this.#scopes.within(state, async (scope) => {
       let value: unknown
       try {
@@ -51,12 +73,22 @@ export class Loader {
       } catch (error) {
         throw isUnfitKey(error) ? new ContextError(name, 'unknown', error) : error
       }
-      if (value === undefined || value === null || value === false || (Array.isArray(value) && value.length === 0)) throw new ContextError(name, 'unknown')
+      if (value === undefined || value === null || value === false || (Array.isArray(value) && value.length === 0)) {
+        throw new ContextError(name, 'unknown')
+      }
       const given = definition.id(value)
       const id = textOf(given)
-      if (id === undefined) throw option.error(`What id of the context ${name} returns`, `an integer, or text of 1 to ${MAX_LENGTH} characters`, given)
+      if (id === undefined) {
+        throw option.error(
+          `What id of the context ${name} returns`,
+          `an integer, or text of 1 to ${MAX_LENGTH} characters`,
+          given
+        )
+      }
       const about = { tenant: state.tenant, context: getContextSet(state)?.values as ContextValues, request }
-      if (definition.check !== undefined && await definition.check(value, about) !== true) throw new ContextError(name, 'forbidden')
+      if (definition.check !== undefined && (await definition.check(value, about)) !== true) {
+        throw new ContextError(name, 'forbidden')
+      }
       return { value, id, source }
     })
   }

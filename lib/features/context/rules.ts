@@ -10,12 +10,20 @@ export interface Rule {
 }
 
 export function parseRules (rules: unknown): Rule[] {
-  if (!isObject(rules) || Object.keys(rules).length === 0) throw option.error('The argument of useContext()', "an object such as { project: 'require' }", rules)
+  if (!isObject(rules) || Object.keys(rules).length === 0) {
+    throw option.error('The argument of useContext()', "an object such as { project: 'require' }", rules)
+  }
   return Object.entries(rules).map(([name, rule]) => {
     if (rule === 'require' || rule === 'accept') return { name, isRequired: rule === 'require', condition: undefined }
     const [[kind, condition] = [], other] = isObject(rule) ? Object.entries(rule) : []
-    if ((kind === 'requireIf' || kind === 'acceptIf') && typeof condition === 'string' && other === undefined) return { name, isRequired: kind === 'requireIf', condition }
-    throw option.error(`The rule for ${name} in useContext()`, "'require', 'accept', { requireIf: name } or { acceptIf: name }", rule)
+    if ((kind === 'requireIf' || kind === 'acceptIf') && typeof condition === 'string' && other === undefined) {
+      return { name, isRequired: kind === 'requireIf', condition }
+    }
+    throw option.error(
+      `The rule for ${name} in useContext()`,
+      "'require', 'accept', { requireIf: name } or { acceptIf: name }",
+      rule
+    )
   })
 }
 
@@ -23,6 +31,9 @@ export function checkRules (rules: readonly Rule[], declarations: Declarations, 
   for (const { name, condition } of rules) {
     const index = declarations.indexOf(name, subject)
     if (condition === undefined || declarations.indexOf(condition, subject) < index) continue
-    throw new TenancyError('BAD_OPTION', `${subject} makes ${name} depend on ${condition}, which does not resolve before it. Declare ${condition} first`)
+    throw new TenancyError(
+      'BAD_OPTION',
+      `${subject} makes ${name} depend on ${condition}, which does not resolve before it. Declare ${condition} first`
+    )
   }
 }

@@ -14,7 +14,9 @@ export interface Held {
   readonly source: Source
 }
 
-/** A key for `resolve`, or JSON for `deserialize`. A job says which, so that it outlasts a change to the declaration. */
+/**
+ * A key for `resolve`, or JSON for `deserialize`. A job says which, so that it outlasts a change to the declaration.
+ */
 export type Source = { readonly key: string } | { readonly data: unknown }
 
 /** How a context travels in a job. The id shows whether its source still leads to the same thing. */

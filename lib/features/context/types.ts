@@ -41,7 +41,8 @@ export interface TenantContextOptions {
 }
 
 /** With `requireIf` and `acceptIf`, the context is left `null` unless the one that they name is set. */
-export type ContextRule = 'require' | 'accept' | { readonly requireIf: ContextName } | { readonly acceptIf: ContextName }
+export type ContextRule =
+  'require' | 'accept' | { readonly requireIf: ContextName } | { readonly acceptIf: ContextName }
 
 export type ContextRules = { readonly [Name in ContextName]?: ContextRule }
 

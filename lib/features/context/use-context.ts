@@ -13,13 +13,20 @@ import type { ContextRules } from './types.js'
 /** How a hook, which is made without an app, finds the contexts of the app that runs it. */
 export const contextsByApp: WeakMap<Kernel, Contexts> = new WeakMap()
 
-/** A Fastify hook that resolves and checks contexts. Put it after your authentication. A second one adds to the first. */
+/**
+ * A Fastify hook that resolves and checks contexts. Put it after your authentication. A second one adds to the first.
+ */
 export function useContext (given: ContextRules): Guard {
   const rules = parseRules(given)
   const hook: Guard = async function useContext (request, reply) {
     const contexts = requireContexts(rules, request.server, 'useContext()')
     const state = getRequestScope(request)
-    if (state === undefined) throw new TenancyError('BAD_OPTION', 'useContext() ran before the tenant was known. Add its hook after registering fastify-tenancy')
+    if (state === undefined) {
+      throw new TenancyError(
+        'BAD_OPTION',
+        'useContext() ran before the tenant was known. Add its hook after registering fastify-tenancy'
+      )
+    }
     try {
       await contexts.use(state, request, rules)
     } catch (error) {
@@ -33,7 +40,9 @@ export function useContext (given: ContextRules): Guard {
 
 function requireContexts (rules: readonly Rule[], app: FastifyInstance, subject: string): Contexts {
   const contexts = contextsByApp.get(getKernel(app))
-  if (contexts === undefined) throw new TenancyError('BAD_OPTION', `${subject} needs the context plugin. Register fastify-tenancy/context`)
+  if (contexts === undefined) {
+    throw new TenancyError('BAD_OPTION', `${subject} needs the context plugin. Register fastify-tenancy/context`)
+  }
   checkRules(rules, contexts.declarations, subject)
   return contexts
 }

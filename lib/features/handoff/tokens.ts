@@ -62,8 +62,23 @@ export class Tokens {
       const [, origin = '', to = '/'] = /^(https?:\/\/[^/]+)?(.*)$/s.exec(this.#linkTo(state, given)) ?? []
       const expiresAt = Date.now() + this.#ttl
       const host = origin === '' ? null : new URL(origin).hostname
-      const value = JSON.stringify({ v: 1, tenantId: id, incarnation: handle.incarnation ?? null, host, expiresAt, userId, impersonatorId, to, data } satisfies Grant)
-      if (Buffer.byteLength(value) > MAX_GRANT_BYTES) throw new TenancyError('INVALID', `The input of handoff() is too large. The limit is ${MAX_GRANT_BYTES} bytes of JSON in all`)
+      const value = JSON.stringify({
+        v: 1,
+        tenantId: id,
+        incarnation: handle.incarnation ?? null,
+        host,
+        expiresAt,
+        userId,
+        impersonatorId,
+        to,
+        data
+      } satisfies Grant)
+      if (Buffer.byteLength(value) > MAX_GRANT_BYTES) {
+        throw new TenancyError(
+          'INVALID',
+          `The input of handoff() is too large. The limit is ${MAX_GRANT_BYTES} bytes of JSON in all`
+        )
+      }
       const token = randomBytes(32).toString('base64url')
       await this.#vault.put(id, { hash: hashOf(token), holder: impersonatorId ?? userId, expiresAt, value })
       return `${origin}${this.#path}?tenant=${encodeId(id)}&token=${token}`
@@ -75,9 +90,15 @@ export class Tokens {
     const { tenant, handle, resolution } = state
     if (tenant === null || token === undefined || !TOKEN.test(token)) return null
     const grant: Grant | null = JSON.parse(await this.#vault.take(tenant.id, hashOf(token)) ?? 'null')
-    const isValid = grant?.v === 1 && grant.tenantId === tenant.id && grant.incarnation === (handle?.incarnation ?? null) &&
-      (grant.host === null || grant.host === resolution?.host) && grant.expiresAt > Date.now()
-    return isValid ? { tenant, userId: grant.userId, impersonatorId: grant.impersonatorId, to: grant.to, data: grant.data } : null
+    const isValid =
+      grant?.v === 1 &&
+      grant.tenantId === tenant.id &&
+      grant.incarnation === (handle?.incarnation ?? null) &&
+      (grant.host === null || grant.host === resolution?.host) &&
+      grant.expiresAt > Date.now()
+    return isValid
+      ? { tenant, userId: grant.userId, impersonatorId: grant.impersonatorId, to: grant.to, data: grant.data }
+      : null
   }
 
   #linkTo (state: ScopeState, { to, via }: HandoffInput): string {
@@ -95,6 +116,8 @@ function parsePage (to: NonNullable<HandoffInput['to']>): Page {
     return to
   }
   const path = typeof to === 'string' ? to.trim() : ''
-  if (path.length > MAX_PATH || LEAVES.test(path)) throw input.error('to', `a local path of up to ${MAX_PATH} characters, such as "/reports"`, to)
+  if (path.length > MAX_PATH || LEAVES.test(path)) {
+    throw input.error('to', `a local path of up to ${MAX_PATH} characters, such as "/reports"`, to)
+  }
   return path
 }

@@ -8,7 +8,10 @@ export interface HandoffInput {
   userId: string | number | bigint
   /** Who is really there, when support staff act as the user. */
   impersonatorId?: string | number | bigint
-  /** Where to go afterwards: a path inside the tenant, or a named route. By default the accounts plugin's `home`, or `/`. */
+  /**
+   * Where to go afterwards: a path inside the tenant, or a named route. By default the accounts plugin's `home`, or
+   * `/`.
+   */
   to?: Page
   /** An ancestor on whose host to log in, with the tenant named by the path. */
   via?: Tenant | TenantId
@@ -42,7 +45,10 @@ export interface TenantHandoffOptions {
   ttl?: number
   /** Of the route that takes tokens. `/_tenancy/handoff` by default. */
   path?: string
-  /** An ioredis client, to keep tokens in Redis. By default they are kept by the tenant store, which must be one that writes. */
+  /**
+   * An ioredis client, to keep tokens in Redis. By default they are kept by the tenant store, which must be one that
+   * writes.
+   */
   redis?: { readonly status: string, duplicate (): unknown }
   /** Keeps them in a place of your own. */
   store?: HandoffStore

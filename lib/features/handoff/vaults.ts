@@ -24,7 +24,8 @@ const TIMEOUT_MS = 3000
 export function recordVault (writer: Writer): Vault {
   // Anyone can send a made-up token, and those must not take every connection that lookups need.
   const queue = new LookupQueue(2)
-  const unexpired = (record: TenantRecord): PendingToken[] => (readBookkeeping(record).handoffs ?? []).filter(({ expiresAt }) => expiresAt > Date.now())
+  const unexpired = (record: TenantRecord): PendingToken[] =>
+    (readBookkeeping(record).handoffs ?? []).filter(({ expiresAt }) => expiresAt > Date.now())
 
   return {
     async put (tenantId, token) {
@@ -33,7 +34,13 @@ export function recordVault (writer: Writer): Vault {
         // One user who asks again and again pushes out only their own tokens.
         const surplus = pending.filter(({ holder }) => holder === token.holder).at(-MAX_PER_HOLDER)
         const handoffs = [...pending.filter((each) => each !== surplus), token]
-        if (handoffs.length > MAX_PER_TENANT) throw new TenancyError('UNAVAILABLE', `This tenant has ${MAX_PER_TENANT} logins under way, which is the limit`, { retryAfter: 5 })
+        if (handoffs.length > MAX_PER_TENANT) {
+          throw new TenancyError(
+            'UNAVAILABLE',
+            `This tenant has ${MAX_PER_TENANT} logins under way, which is the limit`,
+            { retryAfter: 5 }
+          )
+        }
         return withBookkeeping(record, { handoffs })
       })
     },
@@ -44,7 +51,11 @@ export function recordVault (writer: Writer): Vault {
       await writer.note(tenantId, (record) => {
         const pending = unexpired(record)
         found = pending.find((token) => token.hash === hash)
-        return found === undefined ? record : withBookkeeping(record, { handoffs: pending.length === 1 ? undefined : pending.filter((token) => token !== found) })
+        return found === undefined
+          ? record
+          : withBookkeeping(record, {
+            handoffs: pending.length === 1 ? undefined : pending.filter((token) => token !== found)
+          })
       }).finally(() => queue.release())
       return found?.value
     }
@@ -59,10 +70,15 @@ export function redisHandoffStore (link: RedisLink): HandoffStore {
 }
 
 export function keyedVault (store: HandoffStore, namespace: string): Vault {
-  const keyOf = (tenantId: string, hash: string): string => `tenancy:v1:${namespace}:handoff:t:${toSafeName(tenantId)}:${hash}`
+  const keyOf = (tenantId: string, hash: string): string =>
+    `tenancy:v1:${namespace}:handoff:t:${toSafeName(tenantId)}:${hash}`
   async function call<T> (work: () => T): Promise<Awaited<T>> {
     try {
-      return await withDeadline(work(), TIMEOUT_MS, () => new Error(`The store of the handoff plugin did not answer in ${TIMEOUT_MS} ms`))
+      return await withDeadline(
+        work(),
+        TIMEOUT_MS,
+        () => new Error(`The store of the handoff plugin did not answer in ${TIMEOUT_MS} ms`)
+      )
     } catch (error) {
       throw error instanceof TenancyError ? error : storeUnavailable(error)
     }

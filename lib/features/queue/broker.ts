@@ -33,7 +33,10 @@ export class Broker {
     let queue = this.#queues.get(name)
     if (queue === undefined) {
       if (this.#queues.size >= MAX_QUEUES) {
-        throw new TenancyError('INVALID', `An app can use ${MAX_QUEUES} queue names. One queue serves all tenants, so leave the tenant out of its name`)
+        throw new TenancyError(
+          'INVALID',
+          `An app can use ${MAX_QUEUES} queue names. One queue serves all tenants, so leave the tenant out of its name`
+        )
       }
       queue = this.open(name)
       this.#queues.set(name, queue)
@@ -63,7 +66,9 @@ export class Broker {
     const found = new Set<string>()
     let cursor = '0'
     do {
-      const [next, pairs] = await this.call(async (client) => await client.zscan(queue.toKey('repeat'), cursor, 'MATCH', `${ids.tag}*`, 'COUNT', 1000))
+      const [next, pairs] = await this.call(
+        async (client) => await client.zscan(queue.toKey('repeat'), cursor, 'MATCH', `${ids.tag}*`, 'COUNT', 1000)
+      )
       for (const id of pairs.filter((_, index) => index % 2 === 0)) found.add(id)
       cursor = next
     } while (cursor !== '0')

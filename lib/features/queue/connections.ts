@@ -27,7 +27,12 @@ export class Connections {
   constructor (connection: unknown, log: FastifyBaseLogger) {
     const isOptions = isObject(connection) && typeof connection.duplicate !== 'function'
     // ioredis would ignore it, and connect to localhost.
-    if (isOptions && 'url' in connection) throw new TenancyError('BAD_OPTION', 'connection has a url, which is not an option of ioredis. Pass new Redis(url)')
+    if (isOptions && 'url' in connection) {
+      throw new TenancyError(
+        'BAD_OPTION',
+        'connection has a url, which is not an option of ioredis. Pass new Redis(url)'
+      )
+    }
     this.#model = checkClient('connection', isOptions ? new Redis({ ...connection, lazyConnect: true }) : connection)
     this.#log = log
   }

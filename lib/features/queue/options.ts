@@ -6,7 +6,16 @@ import type { JobOptions, JobTemplate, Repeat, WorkOptions } from './types.js'
 
 const DAY_SECONDS = 24 * 60 * 60
 const REMOVALS = ['removeOnComplete', 'removeOnFail'] as const
-const TEMPLATE_KEYS = ['attempts', 'backoff', 'priority', 'lifo', 'keepLogs', 'stackTraceLimit', 'sizeLimit', ...REMOVALS] as const
+const TEMPLATE_KEYS = [
+  'attempts',
+  'backoff',
+  'priority',
+  'lifo',
+  'keepLogs',
+  'stackTraceLimit',
+  'sizeLimit',
+  ...REMOVALS
+] as const
 const JOB_KEYS = ['jobId', 'deduplication', 'delay', ...TEMPLATE_KEYS] as const
 const REPEAT_KEYS = ['every', 'pattern', 'tz', 'startDate', 'endDate', 'limit', 'offset', 'immediately'] as const
 const WORK_KEYS = ['concurrency', 'limiter', 'lockDuration', 'stalledInterval', 'maxStalledCount', ...REMOVALS] as const
@@ -30,7 +39,11 @@ function checked (options: JobOptions, keys: ReadonlyArray<keyof JobOptions>): J
   const result = pick(options, keys)
   for (const key of REMOVALS) {
     if (typeof (result[key] ?? false) !== 'boolean') {
-      throw input.error(key, 'true or false, since a count or an age removes other tenants\' jobs too. Give those to work()', result[key])
+      throw input.error(
+        key,
+        "true or false, since a count or an age removes other tenants' jobs too. Give those to work()",
+        result[key]
+      )
     }
     // To BullMQ, `false` would switch off the worker's limit.
     if (result[key] !== true) delete result[key]
@@ -51,14 +64,18 @@ export function storedOptions (ids: Ids, options: JobOptions = {}): JobsOptions 
   const result = checked(options, JOB_KEYS)
   const { jobId = randomUUID(), deduplication } = result
   result.jobId = ids.stored('jobId', jobId)
-  if (deduplication !== undefined) result.deduplication = { ...deduplication, id: ids.stored('deduplication.id', deduplication?.id) }
+  if (deduplication !== undefined) {
+    result.deduplication = { ...deduplication, id: ids.stored('deduplication.id', deduplication?.id) }
+  }
   return result
 }
 
 export function shownOptions (ids: Ids, stored: JobsOptions): JobOptions {
   const result = pick(stored, JOB_KEYS) as JobOptions
   if (result.jobId !== undefined) result.jobId = ids.shown(result.jobId)
-  if (result.deduplication !== undefined) result.deduplication = { ...result.deduplication, id: ids.shown(result.deduplication.id) }
+  if (result.deduplication !== undefined) {
+    result.deduplication = { ...result.deduplication, id: ids.shown(result.deduplication.id) }
+  }
   return result
 }
 

@@ -30,9 +30,16 @@ export interface ProcessorParts {
 }
 
 /** Runs a job as its tenant, or decides what becomes of one whose tenant cannot be entered. */
-export async function processJob (parts: ProcessorParts, handler: JobHandler, job: BullJob, token?: string): Promise<unknown> {
+export async function processJob (
+  parts: ProcessorParts,
+  handler: JobHandler,
+  job: BullJob,
+  token?: string
+): Promise<unknown> {
   const envelope: unknown = job.data
-  if (!isEnvelope(envelope)) throw new UnrecoverableError('FST_TENANCY_INVALID: The job does not say whose it is. Add jobs with scope.queue()')
+  if (!isEnvelope(envelope)) {
+    throw new UnrecoverableError('FST_TENANCY_INVALID: The job does not say whose it is. Add jobs with scope.queue()')
+  }
   let isEntered = false
   try {
     return await parts.tenancy.runSerialized(envelope.scope, async (scope) => {
@@ -41,12 +48,20 @@ export async function processJob (parts: ProcessorParts, handler: JobHandler, jo
     })
   } catch (error) {
     // BullMQ reads the message of whatever is thrown.
-    if (isEntered || !(error instanceof Error)) throw error instanceof Error ? error : new Error(`The handler threw ${quote(error)}`, { cause: error })
+    if (isEntered || !(error instanceof Error)) {
+      throw error instanceof Error ? error : new Error(`The handler threw ${quote(error)}`, { cause: error })
+    }
     const { tenantId } = envelope.scope
-    if (hasCode(error, 'NOT_FOUND')) throw new UnrecoverableError(`${error.code}: The job's tenant ${quote(tenantId)} was deleted, or never existed`)
-    if (PERMANENT.some((name) => hasCode(error, name))) throw new UnrecoverableError(`${(error as TenancyError).code}: ${error.message}`)
+    if (hasCode(error, 'NOT_FOUND')) {
+      throw new UnrecoverableError(`${error.code}: The job's tenant ${quote(tenantId)} was deleted, or never existed`)
+    }
+    if (PERMANENT.some((name) => hasCode(error, name))) {
+      throw new UnrecoverableError(`${(error as TenancyError).code}: ${error.message}`)
+    }
     if (!TEMPORARY.some((name) => hasCode(error, name))) throw error
-    if (hasCode(error, 'STORE_UNAVAILABLE')) parts.log.warn({ err: error, tenantId, queue: job.queueName }, 'a job waits for the tenant store')
+    if (hasCode(error, 'STORE_UNAVAILABLE')) {
+      parts.log.warn({ err: error, tenantId, queue: job.queueName }, 'a job waits for the tenant store')
+    }
     return await postpone(parts.broker, job, token)
   }
 }

@@ -8,7 +8,9 @@ const CONCURRENCY = 16
 const JOB = /^(?:[^:]+|repeat:[^:]+:\d+)$/
 const MARKER = /^(?:de|dn|held):/
 
-/** Removes one tenant's schedules and jobs. A running job cannot be removed, so the index stays for a rerun to find it. */
+/**
+ * Removes one tenant's schedules and jobs. A running job cannot be removed, so the index stays for a rerun to find it.
+ */
 export async function purgeJobs (broker: Broker, ids: Ids): Promise<void> {
   const index = ids.indexKey(broker.prefix)
   const queues = new Map<string, Queue>()
@@ -16,9 +18,13 @@ export async function purgeJobs (broker: Broker, ids: Ids): Promise<void> {
     for (const name of await broker.call(async (client) => await client.smembers(index))) {
       const queue = await broker.open(name)
       queues.set(name, queue)
-      for (const id of await broker.schedules(queue, ids)) await broker.call(async () => await queue.removeJobScheduler(id))
+      for (const id of await broker.schedules(queue, ids)) {
+        await broker.call(async () => await queue.removeJobScheduler(id))
+      }
     }
-    if (queues.size > 0 && await sweep(broker, ids, queues)) await broker.call(async (client) => await client.srem(index, ...queues.keys()))
+    if (queues.size > 0 && (await sweep(broker, ids, queues))) {
+      await broker.call(async (client) => await client.srem(index, ...queues.keys()))
+    }
   } finally {
     for (const queue of queues.values()) await queue.close()
   }
@@ -29,13 +35,21 @@ async function sweep (broker: Broker, ids: Ids, queues: ReadonlyMap<string, Queu
   let isClean = true
   let cursor = '0'
   do {
-    const [next, keys] = await broker.call(async (client) => await client.scan(cursor, 'MATCH', `${broker.prefix}:*:${ids.tag}*`, 'COUNT', 1000))
+    const [next, keys] = await broker.call(
+      async (client) => await client.scan(cursor, 'MATCH', `${broker.prefix}:*:${ids.tag}*`, 'COUNT', 1000)
+    )
     await forEachLimited(keys, CONCURRENCY, async (key) => {
       const [name = '', ...parts] = key.slice(broker.prefix.length + 1).split(':')
       const rest = parts.join(':')
       const queue = queues.get(name)
       if (MARKER.test(rest)) await broker.call(async (client) => await client.unlink(key))
-      else if (queue !== undefined && JOB.test(rest) && await broker.call(async () => await queue.remove(rest)) !== 1) isClean = false
+      else if (
+        queue !== undefined &&
+        JOB.test(rest) &&
+        (await broker.call(async () => await queue.remove(rest))) !== 1
+      ) {
+        isClean = false
+      }
     })
     cursor = next
   } while (cursor !== '0')

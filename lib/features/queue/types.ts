@@ -3,8 +3,19 @@ import type { Scope } from '../../core/scope/types.js'
 import type { Awaitable } from '../../shared/awaitable.js'
 
 /** BullMQ's options, without those that reach other jobs. Ids are the tenant's own. */
-export interface JobOptions extends Pick<JobsOptions,
-  'jobId' | 'deduplication' | 'delay' | 'attempts' | 'backoff' | 'priority' | 'lifo' | 'keepLogs' | 'stackTraceLimit' | 'sizeLimit'> {
+export interface JobOptions extends Pick<
+  JobsOptions,
+  | 'jobId'
+  | 'deduplication'
+  | 'delay'
+  | 'attempts'
+  | 'backoff'
+  | 'priority'
+  | 'lifo'
+  | 'keepLogs'
+  | 'stackTraceLimit'
+  | 'sizeLimit'
+> {
   /** `true` removes the job as soon as it completes. How many others are kept is an option of `work`. */
   removeOnComplete?: boolean
   /** `true` removes the job once it has failed for good. */
@@ -18,7 +29,10 @@ export interface BulkJob<Data = unknown> {
 }
 
 /** When a schedule runs: `every` so many milliseconds, or by a cron `pattern`. */
-export type Repeat = Pick<RepeatOptions, 'every' | 'pattern' | 'tz' | 'startDate' | 'endDate' | 'limit' | 'offset' | 'immediately'>
+export type Repeat = Pick<
+  RepeatOptions,
+  'every' | 'pattern' | 'tz' | 'startDate' | 'endDate' | 'limit' | 'offset' | 'immediately'
+>
 
 /** The job that a schedule adds each time. */
 export interface JobTemplate<Data = unknown> {
@@ -79,5 +93,13 @@ export interface Queue<Data = unknown> {
 export type JobHandler<Data = unknown> = (job: Job<Data>, scope: Scope) => Awaitable<unknown>
 
 /** BullMQ's options for a worker. Each counts the jobs of all tenants together. */
-export type WorkOptions = Pick<WorkerOptions,
-  'concurrency' | 'limiter' | 'removeOnComplete' | 'removeOnFail' | 'lockDuration' | 'stalledInterval' | 'maxStalledCount'>
+export type WorkOptions = Pick<
+  WorkerOptions,
+  | 'concurrency'
+  | 'limiter'
+  | 'removeOnComplete'
+  | 'removeOnFail'
+  | 'lockDuration'
+  | 'stalledInterval'
+  | 'maxStalledCount'
+>

@@ -35,7 +35,10 @@ export class QueueView<Data> implements Queue<Data> {
   async add (name: string, data: Data, options?: JobOptions): Promise<Job<Data>> {
     const caller = this.#caller()
     const opts = storedOptions(caller.ids, options)
-    return viewOf(caller, await this.#write(caller, async (queue) => await queue.add(checkJobName(name), seal(caller.scope, data), opts)))
+    return viewOf(
+      caller,
+      await this.#write(caller, async (queue) => await queue.add(checkJobName(name), seal(caller.scope, data), opts))
+    )
   }
 
   async addBulk (jobs: ReadonlyArray<BulkJob<Data>>): Promise<Array<Job<Data>>> {
@@ -43,7 +46,11 @@ export class QueueView<Data> implements Queue<Data> {
     input.array('The jobs of addBulk()', jobs)
     const sealed = jobs.map((job) => {
       input.keys('A job of addBulk()', job, ['name', 'data', 'opts'])
-      return { name: checkJobName(job.name), data: seal(caller.scope, job.data), opts: storedOptions(caller.ids, job.opts) }
+      return {
+        name: checkJobName(job.name),
+        data: seal(caller.scope, job.data),
+        opts: storedOptions(caller.ids, job.opts)
+      }
     })
     return (await this.#write(caller, async (queue) => await queue.addBulk(sealed))).map((job) => viewOf(caller, job))
   }
@@ -52,16 +59,30 @@ export class QueueView<Data> implements Queue<Data> {
     const caller = this.#caller()
     const stored = caller.ids.stored('The id of a job', id)
     const run = caller.ids.storedRun(id)
-    const job = await this.#send(caller, async (queue) => await queue.getJob(stored) ?? (run === undefined ? undefined : await queue.getJob(run)))
+    const job = await this.#send(
+      caller,
+      async (queue) => (await queue.getJob(stored)) ?? (run === undefined ? undefined : await queue.getJob(run))
+    )
     return job && viewOf(caller, job)
   }
 
-  async upsertJobScheduler (id: string, repeat: Repeat, template: JobTemplate<Data> = {}): Promise<Job<Data> | undefined> {
+  async upsertJobScheduler (
+    id: string,
+    repeat: Repeat,
+    template: JobTemplate<Data> = {}
+  ): Promise<Job<Data> | undefined> {
     const caller = this.#caller()
     const stored = caller.ids.stored('The id of a schedule', id)
     const when = repeatOptions(repeat)
-    const sealed = { opts: templateOptions(template), name: checkJobName(template.name ?? id), data: seal(caller.scope, template.data) }
-    const job: BullJob | undefined = await this.#write(caller, async (queue) => await queue.upsertJobScheduler(stored, when, sealed))
+    const sealed = {
+      opts: templateOptions(template),
+      name: checkJobName(template.name ?? id),
+      data: seal(caller.scope, template.data)
+    }
+    const job: BullJob | undefined = await this.#write(
+      caller,
+      async (queue) => await queue.upsertJobScheduler(stored, when, sealed)
+    )
     return job && viewOf(caller, job)
   }
 
@@ -85,10 +106,17 @@ export class QueueView<Data> implements Queue<Data> {
   }
 
   async #schedule (caller: Caller, stored: string): Promise<Schedule<Data> | undefined> {
-    const found: Schedule<Envelope<Data>> | undefined = await this.#send(caller, async (queue) => await queue.getJobScheduler(stored))
+    const found: Schedule<Envelope<Data>> | undefined = await this.#send(
+      caller,
+      async (queue) => await queue.getJobScheduler(stored)
+    )
     if (found === undefined) return undefined
     const { data, opts = {} } = found.template ?? {}
-    return { ...found, key: caller.ids.shown(stored), template: { data: data?.data, opts: shownOptions(caller.ids, opts) } }
+    return {
+      ...found,
+      key: caller.ids.shown(stored),
+      template: { data: data?.data, opts: shownOptions(caller.ids, opts) }
+    }
   }
 
   #caller (): Caller {
@@ -110,11 +138,16 @@ export class QueueView<Data> implements Queue<Data> {
     const { prefix, client } = this.#backend.broker
     try {
       // The index goes first on the same connection, so no job is stored where a purge would not look.
-      const [, result] = await this.#send(caller, async (queue) => await Promise.all([client.sadd(caller.ids.indexKey(prefix), this.name), send(queue)]))
+      const [, result] = await this.#send(
+        caller,
+        async (queue) => await Promise.all([client.sadd(caller.ids.indexKey(prefix), this.name), send(queue)])
+      )
       return result
     } catch (error) {
       if (!(error instanceof Error) || error instanceof TenancyError || error.name === 'ReplyError') throw error
-      throw new TenancyError('INVALID', 'The job has data that is not JSON, or an option that BullMQ refuses', { cause: error })
+      throw new TenancyError('INVALID', 'The job has data that is not JSON, or an option that BullMQ refuses', {
+        cause: error
+      })
     }
   }
 }

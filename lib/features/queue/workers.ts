@@ -36,8 +36,15 @@ export class Workers {
     option.function('The handler of work()', handler)
     const settings = workOptions(options)
     if (this.#stopping !== undefined) throw closed()
-    if (this.#starters.has(name)) throw new TenancyError('BAD_OPTION', `The queue ${quote(name)} has a worker already. One serves all tenants; raise its concurrency`)
-    if (this.#starters.size >= MAX_QUEUES) throw new TenancyError('BAD_OPTION', `An app can have ${MAX_QUEUES} workers. One serves all tenants`)
+    if (this.#starters.has(name)) {
+      throw new TenancyError(
+        'BAD_OPTION',
+        `The queue ${quote(name)} has a worker already. One serves all tenants; raise its concurrency`
+      )
+    }
+    if (this.#starters.size >= MAX_QUEUES) {
+      throw new TenancyError('BAD_OPTION', `An app can have ${MAX_QUEUES} workers. One serves all tenants`)
+    }
     const start = (): void => this.#start(name, handler, settings)
     this.#starters.set(name, start)
     if (this.#isStarted) start()
@@ -57,12 +64,22 @@ export class Workers {
   #start (name: string, handler: JobHandler, settings: WorkOptions): void {
     const { broker: { prefix }, log } = this.#parts
     const connection = this.#connection ??= this.#connections.forWorkers()
-    const worker = new Worker(name, async (job, token) => await this.#process(handler, job, token), { ...settings, connection, prefix, runRetryDelay: RETRY_MS })
+    const worker = new Worker(name, async (job, token) => await this.#process(handler, job, token), {
+      ...settings,
+      connection,
+      prefix,
+      runRetryDelay: RETRY_MS
+    })
     // While the connection is down, it reports that itself, and only once.
-    worker.on('error', (err) => log[connection.status === 'ready' ? 'error' : 'debug']({ err, queue: name }, 'a worker met an error'))
+    worker.on('error', (err) =>
+      log[connection.status === 'ready' ? 'error' : 'debug']({ err, queue: name }, 'a worker met an error')
+    )
     worker.on('failed', (job, err) => {
       const envelope: unknown = job?.data
-      const whose = isEnvelope(envelope) && { tenantId: envelope.scope.tenantId, jobId: new Ids(envelope.scope).shown(job?.id ?? '') }
+      const whose = isEnvelope(envelope) && {
+        tenantId: envelope.scope.tenantId,
+        jobId: new Ids(envelope.scope).shown(job?.id ?? '')
+      }
       log.error({ err, queue: name, jobId: job?.id, ...whose }, 'a job failed')
     })
     this.#workers.push(worker)

@@ -23,7 +23,9 @@ export function flatten (given: unknown[], objectAt?: number): Argument[] {
   let args = given.some(Array.isArray) ? given.flat() : given
   if (objectAt === args.length - 1) {
     const last = args[objectAt]
-    if (typeof last === 'object' && last !== null && !Buffer.isBuffer(last)) args = [...args.slice(0, objectAt), ...entriesOf(last)]
+    if (typeof last === 'object' && last !== null && !Buffer.isBuffer(last)) {
+      args = [...args.slice(0, objectAt), ...entriesOf(last)]
+    }
   }
   for (let at = 0; at < args.length; at++) {
     const arg = args[at]

@@ -27,12 +27,20 @@ export class Chain {
     defineMethods(Chain.prototype, commands, (chain, method, args) => chain.#add(method, args))
   }
 
-  constructor (connection: Connection, owner: ResourceOwner, kind: 'pipeline' | 'multi', batch: readonly unknown[][] = []) {
+  constructor (
+    connection: Connection,
+    owner: ResourceOwner,
+    kind: 'pipeline' | 'multi',
+    batch: readonly unknown[][] = []
+  ) {
     this.#connection = connection
     this.#owner = owner.derive()
     this.#kind = kind
     for (const [name, ...args] of batch) {
-      const method = name === 'exec' || name === 'constructor' ? undefined : Object.getOwnPropertyDescriptor(Chain.prototype, String(name))?.value
+      const method =
+        name === 'exec' || name === 'constructor'
+          ? undefined
+          : Object.getOwnPropertyDescriptor(Chain.prototype, String(name))?.value
       if (typeof method !== 'function') throw unsafe(`The command ${String(name).toUpperCase()}`)
       method.apply(this, args)
     }

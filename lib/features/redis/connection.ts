@@ -27,7 +27,9 @@ export class Connection {
     if (scope === null) return this.#central
     const handle = getState(scope).requireTenant()
     let prefix = this.#prefixes.get(handle)
-    if (prefix === undefined) this.#prefixes.set(handle, prefix = buildKeyPrefix(this.#namespace, 'redis', handle.tenant.id))
+    if (prefix === undefined) {
+      this.#prefixes.set(handle, prefix = buildKeyPrefix(this.#namespace, 'redis', handle.tenant.id))
+    }
     return prefix
   }
 

@@ -9,7 +9,8 @@ export type Kind = 'subscribe' | 'psubscribe'
 /** A prefixed channel or pattern behind a letter for its kind, with one character for each byte. */
 export type Topic = string
 
-export const topicOf = (kind: Kind, name: string | Buffer): Topic => kind.charAt(0) + Buffer.from(name).toString('latin1')
+export const topicOf = (kind: Kind, name: string | Buffer): Topic =>
+  kind.charAt(0) + Buffer.from(name).toString('latin1')
 export const isOfKind = (kind: Kind, topic: Topic): boolean => topic.charAt(0) === kind.charAt(0)
 
 const BATCH = 500
@@ -29,7 +30,11 @@ export class Feed {
   #open: { subscriber: Subscriber, link: RedisLink } | undefined
   #isClosed = false
 
-  constructor (parts: FeedParts, wanted: ReadonlyMap<Topic, unknown>, deliver: (topic: Topic, names: Buffer[], message: Buffer) => void) {
+  constructor (
+    parts: FeedParts,
+    wanted: ReadonlyMap<Topic, unknown>,
+    deliver: (topic: Topic, names: Buffer[], message: Buffer) => void
+  ) {
     this.#parts = parts
     this.#wanted = wanted
     this.#deliver = deliver
@@ -55,9 +60,13 @@ export class Feed {
   #connect (): { subscriber: Subscriber, link: RedisLink } {
     const { client, log, timeout } = this.#parts
     const subscriber = openSubscriber(client, log, (fresh) => {
-      this.#send(fresh, true, [...this.#wanted.keys()]).catch((err: unknown) => log.warn({ err }, 'could not renew the Redis subscriptions'))
+      this.#send(fresh, true, [...this.#wanted.keys()]).catch((err: unknown) =>
+        log.warn({ err }, 'could not renew the Redis subscriptions')
+      )
     })
-    subscriber.client.on('messageBuffer', (channel: Buffer, message: Buffer) => this.#deliver(topicOf('subscribe', channel), [channel], message))
+    subscriber.client.on('messageBuffer', (channel: Buffer, message: Buffer) =>
+      this.#deliver(topicOf('subscribe', channel), [channel], message)
+    )
     subscriber.client.on('pmessageBuffer', (pattern: string | Buffer, channel: Buffer, message: Buffer) => {
       this.#deliver(topicOf('psubscribe', pattern), [Buffer.from(pattern), channel], message)
     })
@@ -68,8 +77,12 @@ export class Feed {
     const sent: Array<Promise<unknown>> = []
     for (const [kind, opposite] of [['subscribe', 'unsubscribe'], ['psubscribe', 'punsubscribe']] as const) {
       // Minds may have changed while this waited for the connection.
-      const names = topics.filter((topic) => isOfKind(kind, topic) && this.#wanted.has(topic) === isWanted).map((topic) => Buffer.from(topic.slice(1), 'latin1'))
-      for (let at = 0; at < names.length; at += BATCH) sent.push(client.call(isWanted ? kind : opposite, names.slice(at, at + BATCH)))
+      const names = topics
+        .filter((topic) => isOfKind(kind, topic) && this.#wanted.has(topic) === isWanted)
+        .map((topic) => Buffer.from(topic.slice(1), 'latin1'))
+      for (let at = 0; at < names.length; at += BATCH) {
+        sent.push(client.call(isWanted ? kind : opposite, names.slice(at, at + BATCH)))
+      }
     }
     await Promise.all(sent)
   }

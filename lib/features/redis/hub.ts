@@ -38,7 +38,12 @@ export class Hub {
   memberOf (scope: Scope | null, prefix: string): Member {
     let member = this.#members.get(scope ?? this)
     if (member === undefined) {
-      member = { state: scope === null ? undefined : getState(scope), prefix, listeners: new Listeners(), topics: new Map() }
+      member = {
+        state: scope === null ? undefined : getState(scope),
+        prefix,
+        listeners: new Listeners(),
+        topics: new Map()
+      }
       this.#members.set(scope ?? this, member)
     }
     return member
@@ -48,7 +53,10 @@ export class Hub {
     const member = this.memberOf(scope, prefix)
     const added = new Set(topics.filter((topic) => !member.topics.has(topic)))
     if ((this.#countByPrefix.get(prefix) ?? 0) + added.size > MAX_PER_TENANT || this.#count + added.size > MAX_IN_ALL) {
-      throw new TenancyError('REDIS_UNAVAILABLE', `Too many subscriptions: the limits are ${MAX_PER_TENANT} for a tenant and ${MAX_IN_ALL} in all`)
+      throw new TenancyError(
+        'REDIS_UNAVAILABLE',
+        `Too many subscriptions: the limits are ${MAX_PER_TENANT} for a tenant and ${MAX_IN_ALL} in all`
+      )
     }
     for (const topic of added) this.#byTopic.set(topic, (this.#byTopic.get(topic) ?? new Set<Member>()).add(member))
     for (const topic of topics) member.topics.set(topic, (member.topics.get(topic) ?? 0) + 1)
@@ -57,7 +65,9 @@ export class Hub {
       await this.#feed.add(topics)
       if (scope !== null) assertLive(scope)
     } catch (error) {
-      for (const topic of topics) if (member.topics.has(topic)) member.topics.set(topic, (member.topics.get(topic) ?? 1) - 1)
+      for (const topic of topics) {
+        if (member.topics.has(topic)) { member.topics.set(topic, (member.topics.get(topic) ?? 1) - 1) }
+      }
       this.#feed.remove(this.#leave(member, topics.filter((topic) => member.topics.get(topic) === 0)))
       throw error
     }
@@ -67,7 +77,12 @@ export class Hub {
   /** With no topics, from all of the kind. */
   async unsubscribe (scope: Scope | null, prefix: string, kind: Kind, topics: readonly Topic[]): Promise<number> {
     const member = this.memberOf(scope, prefix)
-    await this.#feed.remove(this.#leave(member, topics.length > 0 ? topics : [...member.topics.keys()].filter((topic) => isOfKind(kind, topic))))
+    await this.#feed.remove(
+      this.#leave(
+        member,
+        topics.length > 0 ? topics : [...member.topics.keys()].filter((topic) => isOfKind(kind, topic))
+      )
+    )
     return member.topics.size
   }
 
@@ -75,7 +90,9 @@ export class Hub {
   dropRevoked (): void {
     const ended: Topic[] = []
     for (const [topic, members] of this.#byTopic) {
-      for (const member of members) if (member.state?.handle?.revoked === true) ended.push(...this.#leave(member, [topic]))
+      for (const member of members) {
+        if (member.state?.handle?.revoked === true) { ended.push(...this.#leave(member, [topic])) }
+      }
     }
     this.#feed.remove(ended)
   }
@@ -115,12 +132,15 @@ export class Hub {
         continue
       }
       const parts = [...names.map((name) => name.subarray(prefix.length)), message]
-      const report = (err: unknown): void => this.#log.error({ err, tenantId: handle?.tenant.id }, 'a Redis message listener failed')
+      const report = (err: unknown): void =>
+        this.#log.error({ err, tenantId: handle?.tenant.id }, 'a Redis message listener failed')
       member.listeners.emit(event, parts, (call) => {
         const release = state?.hold()
         this.#scopes.enter(state, async () => await call()).catch(report).finally(release)
       })
-      if (isFirst && handle !== null) this.everyTenant.emit(event, parts, (call) => { this.#scopes.run(handle, call).catch(report) })
+      if (isFirst && handle !== null) {
+        this.everyTenant.emit(event, parts, (call) => { this.#scopes.run(handle, call).catch(report) })
+      }
       isFirst = false
     }
   }

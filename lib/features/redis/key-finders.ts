@@ -3,13 +3,19 @@ import { quote } from '../../shared/text.js'
 
 export type Argument = string | number | Buffer
 
-/** Puts the prefix before each key, channel or pattern among a command's arguments, in place. It throws if it cannot tell which they are. */
+/**
+ * Puts the prefix before each key, channel or pattern among a command's arguments, in place. It throws if it cannot
+ * tell which they are.
+ */
 export type Confine = (args: Argument[], prefix: string) => void
 
 /** What follows an option's word: so many plain values, a key, or one value that must be this very text. */
 type Takes = number | 'key' | { readonly only: string }
 
-export function unsafe (what: string, cure: string = 'If it is meant for the whole server, use your own client'): TenancyError {
+export function unsafe (
+  what: string,
+  cure: string = 'If it is meant for the whole server, use your own client'
+): TenancyError {
   return new TenancyError('UNSAFE_COMMAND', `${what} cannot be confined to a tenant. ${cure}`)
 }
 
@@ -37,7 +43,9 @@ export const pairs: Confine = (args, prefix) => {
 export function counted (at: number, leading: number = 0): Confine {
   return (args, prefix) => {
     const count = String(args[at])
-    if (!/^\d+$/.test(count)) throw new TenancyError('INVALID', `The number of keys must be a whole number, but is ${quote(count)}`)
+    if (!/^\d+$/.test(count)) {
+      throw new TenancyError('INVALID', `The number of keys must be a whole number, but is ${quote(count)}`)
+    }
     mark(args, prefix, 0, leading)
     mark(args, prefix, at + 1, at + 1 + Number(count))
   }
@@ -59,7 +67,9 @@ function walk (args: Argument[], prefix: string, from: number, grammar: Record<s
   while (at < args.length && wordOf(args[at]) !== until) {
     const word = wordOf(args[at++])
     const takes = Object.hasOwn(grammar, word) ? grammar[word] : undefined
-    if (takes === undefined || (typeof takes === 'object' && wordOf(args[at]) !== takes.only)) throw unsafe(`The option ${quote(word.toUpperCase())}`)
+    if (takes === undefined || (typeof takes === 'object' && wordOf(args[at]) !== takes.only)) {
+      throw unsafe(`The option ${quote(word.toUpperCase())}`)
+    }
     if (takes === 'key') mark(args, prefix, at, at + 1)
     at += typeof takes === 'number' ? takes : 1
     if (at > args.length) throw new TenancyError('INVALID', `The option ${word.toUpperCase()} lacks its value`)

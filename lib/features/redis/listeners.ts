@@ -19,7 +19,12 @@ export class Listeners {
   add (event: string, listener: Listener, once: boolean): void {
     option.oneOf('The event', event, EVENTS)
     option.function('The listener', listener)
-    if (this.#entries.length >= MAX_LISTENERS) throw new TenancyError('REDIS_UNAVAILABLE', `There are ${MAX_LISTENERS} listeners already. Remove those that are done with`)
+    if (this.#entries.length >= MAX_LISTENERS) {
+      throw new TenancyError(
+        'REDIS_UNAVAILABLE',
+        `There are ${MAX_LISTENERS} listeners already. Remove those that are done with`
+      )
+    }
     this.#entries.push({ event, listener, once })
   }
 
@@ -38,7 +43,9 @@ export class Listeners {
       if (!entry.event.startsWith(event)) continue
       if (entry.once) this.#entries = this.#entries.filter((other) => other !== entry)
       // In ioredis a pattern is text for both kinds of listener.
-      const args = parts.map((part, at) => entry.event === event || (event === 'pmessage' && at === 0) ? part.toString() : part)
+      const args = parts.map((part, at) =>
+        entry.event === event || (event === 'pmessage' && at === 0) ? part.toString() : part
+      )
       run(() => entry.listener(...args))
     }
   }

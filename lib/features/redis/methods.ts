@@ -19,9 +19,19 @@ export interface Method {
 const OBJECT_AT: Readonly<Record<string, number>> = { mset: 0, msetnx: 0, hset: 1, hmset: 1 }
 
 function tableOf (suffix: string): Map<string, Method> {
-  return new Map(Object.entries({ ...COMMANDS, ...SCRIPTS }).map(([command, confine]) => [command, {
-    name: command + suffix, confine, strip: STRIPS[command], objectAt: OBJECT_AT[command], isScript: command in SCRIPTS, called: undefined
-  }]))
+  return new Map(
+    Object.entries({ ...COMMANDS, ...SCRIPTS }).map(([command, confine]) => [
+      command,
+      {
+        name: command + suffix,
+        confine,
+        strip: STRIPS[command],
+        objectAt: OBJECT_AT[command],
+        isScript: command in SCRIPTS,
+        called: undefined
+      }
+    ])
+  )
 }
 
 const TEXT = tableOf('')
@@ -37,7 +47,11 @@ export function methodNamed (command: string, isBinary: boolean): Method {
 }
 
 /** Gives a class a method for each allowed command, and one that refuses for each of `others` that it lacks. */
-export function defineMethods<This extends object> (prototype: This, others: readonly string[], run: (self: This, method: Method, args: unknown[]) => unknown): void {
+export function defineMethods<This extends object> (
+  prototype: This,
+  others: readonly string[],
+  run: (self: This, method: Method, args: unknown[]) => unknown
+): void {
   const define = (name: string, value: (this: This, ...args: unknown[]) => unknown): void => {
     if (!(name in prototype)) Object.defineProperty(prototype, name, { value, writable: true, configurable: true })
   }
@@ -51,12 +65,15 @@ export function defineMethods<This extends object> (prototype: This, others: rea
     const called = String(command)
     return run(this, { ...methodNamed(called, false), called }, args)
   })
-  // By the command's own method, because an auto-pipelining ioredis 5 takes callBuffer's first argument for the command.
+  // By the command's own method, because an auto-pipelining ioredis 5 takes callBuffer's first argument for the
+  // command.
   define('callBuffer', function (command, ...args) { return run(this, methodNamed(String(command), true), args) })
 }
 
 export function confined (method: Method, given: unknown[], prefix: string, allowScripts: boolean): Argument[] {
-  if (method.isScript && !allowScripts) throw unsafe('A script', 'Set allowScripts if yours touch only the keys that they declare')
+  if (method.isScript && !allowScripts) {
+    throw unsafe('A script', 'Set allowScripts if yours touch only the keys that they declare')
+  }
   const args = flatten(given, method.objectAt)
   method.confine(args, prefix)
   return args

@@ -79,7 +79,10 @@ export class PubSub {
   #change (kind: Kind, isOn: boolean, args: unknown[]): Promise<number> {
     const callback = takeCallback(args)
     const changed = this.#apply(kind, isOn, args)
-    return withCallback(isOn ? changed : changed.catch((error: unknown) => hasCode(error, 'NOT_FOUND') ? 0 : Promise.reject(error)), callback)
+    return withCallback(
+      isOn ? changed : changed.catch((error: unknown) => (hasCode(error, 'NOT_FOUND') ? 0 : Promise.reject(error))),
+      callback
+    )
   }
 
   async #apply (kind: Kind, isOn: boolean, args: unknown[]): Promise<number> {
@@ -91,7 +94,9 @@ export class PubSub {
     if (!isOn) return await hub.unsubscribe(scope, prefix, kind, topics)
     if (topics.length === 0) throw new TenancyError('INVALID', `${kind} needs something to subscribe to`)
     // ioredis decodes the pattern of each message, so one that is not text would never be recognised.
-    if (kind === 'psubscribe' && names.some((name) => typeof name === 'object' && !isUtf8(name))) throw new TenancyError('INVALID', 'A pattern must be UTF-8 text')
+    if (kind === 'psubscribe' && names.some((name) => typeof name === 'object' && !isUtf8(name))) {
+      throw new TenancyError('INVALID', 'A pattern must be UTF-8 text')
+    }
     return await hub.subscribe(scope, prefix, topics)
   }
 }

@@ -21,4 +21,11 @@ const streams: Strip = (reply, length) => {
   return Object.fromEntries(Object.entries(reply as object).map(([name, entries]) => [name.slice(length), entries]))
 }
 
-export const STRIPS: Readonly<Record<string, Strip>> = { keys: names, scan: page, lmpop: named, zmpop: named, xread: streams, xreadgroup: streams }
+export const STRIPS: Readonly<Record<string, Strip>> = {
+  keys: names,
+  scan: page,
+  lmpop: named,
+  zmpop: named,
+  xread: streams,
+  xreadgroup: streams
+}

@@ -23,7 +23,10 @@ export interface TenantRedis extends Pick<Redis, Extract<keyof Redis, MethodName
   pipeline (commands?: unknown[][]): ChainableCommander
   /** A transaction, sent whole by `exec()`. */
   multi (commands?: unknown[][] | { pipeline: true }): ChainableCommander
-  /** Hears this scope's subscriptions. Added through `app.tenancy` with no tenant current, it hears every tenant's, as that tenant. */
+  /**
+   * Hears this scope's subscriptions. Added through `app.tenancy` with no tenant current, it hears every tenant's, as
+   * that tenant.
+   */
   on<Event extends keyof RedisListeners> (event: Event, listener: RedisListeners[Event]): this
   once<Event extends keyof RedisListeners> (event: Event, listener: RedisListeners[Event]): this
   off<Event extends keyof RedisListeners> (event: Event, listener: RedisListeners[Event]): this

@@ -25,7 +25,9 @@ class RedisView extends PubSub {
   readonly #isPinned: boolean
 
   static define (commands: readonly string[]): void {
-    const add = (name: string, value: unknown): void => { Object.defineProperty(RedisView.prototype, name, { value, writable: true, configurable: true }) }
+    const add = (name: string, value: unknown): void => {
+      Object.defineProperty(RedisView.prototype, name, { value, writable: true, configurable: true })
+    }
     defineMethods(RedisView.prototype, commands, (view, method, args) => view.#run(method, args))
     for (const name of CLIENT_METHODS) add(name, () => { throw unsafe(`${name}()`, 'Use your own client') })
     for (const command of ['scan', 'hscan', 'sscan', 'zscan']) {
@@ -53,7 +55,13 @@ class RedisView extends PubSub {
   connection (name: string): RedisView {
     const { named } = this.#parts
     const backend = named.get(name)
-    if (backend === undefined) throw option.error('The name of a Redis connection', `a key of the option connections (${[...named.keys()].join(', ') || 'none'})`, name)
+    if (backend === undefined) {
+      throw option.error(
+        'The name of a Redis connection',
+        `a key of the option connections (${[...named.keys()].join(', ') || 'none'})`,
+        name
+      )
+    }
     const owner = this.#owner.derive()
     return new RedisView(this.#parts, backend, owner, this.#isPinned || owner !== this.#owner)
   }
@@ -63,7 +71,9 @@ class RedisView extends PubSub {
   }
 
   multi (...args: unknown[]): Chain {
-    if (args.some((arg) => isObject(arg) && arg.pipeline === false)) throw unsafe('multi({ pipeline: false })', 'Chain the commands on multi() instead')
+    if (args.some((arg) => isObject(arg) && arg.pipeline === false)) {
+      throw unsafe('multi({ pipeline: false })', 'Chain the commands on multi() instead')
+    }
     return new Chain(this.#connection, this.#owner, 'multi', Array.isArray(args[0]) ? args[0] : undefined)
   }
 

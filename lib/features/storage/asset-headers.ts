@@ -6,7 +6,9 @@ import type { ByteRange, FileInfo } from './driver.js'
 const SCRIPT = /(?:java|ecma)script|^application\/node$/
 
 /** A document under this policy has an origin of its own, runs no script and sends no form. */
-export const SANDBOX = "sandbox; default-src 'none'; img-src 'self' data:; media-src 'self'; font-src 'self' data:; style-src 'self' 'unsafe-inline'"
+export const SANDBOX =
+  "sandbox; default-src 'none'; img-src 'self' data:; media-src 'self'; font-src 'self' data:; style-src 'self' " +
+  "'unsafe-inline'"
 
 /** For answers to signed URLs, where a stored copy would outlive the URL. */
 export const UNCACHED = 'private, no-store'

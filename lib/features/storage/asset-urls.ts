@@ -14,10 +14,14 @@ export function encodeKey (key: string): string {
 
 /** `assets.prefix` here is the whole path of the route, with the prefix of any plugin around it. */
 export function assetUrl (kernel: Kernel, assets: AssetSettings | null, scope: Scope | null, key: string): string {
-  if (assets === null) throw new TenancyError('UNSUPPORTED', 'Public files have no URL, because the option assets is false')
+  if (assets === null) {
+    throw new TenancyError('UNSUPPORTED', 'Public files have no URL, because the option assets is false')
+  }
   const { prefix, baseUrl } = assets
   const path = encodeKey(key)
-  if (baseUrl !== undefined) return `${baseUrl}/${buildFolderPath(kernel.namespace, scope === null ? null : scope.tenant.id)}/${path}`
+  if (baseUrl !== undefined) {
+    return `${baseUrl}/${buildFolderPath(kernel.namespace, scope === null ? null : scope.tenant.id)}/${path}`
+  }
   if (scope === null) return `${prefix}-central/${path}`
   const { origin, byHost } = kernel.links.locate(scope)
   return byHost ? `${origin}${prefix}/${path}` : `${origin}${prefix}-of/${encodeId(scope.tenant.id)}/${path}`

@@ -38,7 +38,10 @@ export interface UrlTerms {
  * A `TenancyError` that a driver throws reaches the caller. Any other becomes the `cause` of `STORAGE_FAILED`.
  */
 export interface DiskDriver {
-  /** Nothing may show under `key` until `chunks` has ended. If `chunks` throws, keep the old file and leave nothing else. */
+  /**
+   * Nothing may show under `key` until `chunks` has ended. If `chunks` throws, keep the old file and leave nothing
+   * else.
+   */
   write (folder: string, key: string, chunks: AsyncIterable<Uint8Array>): Promise<void>
   /** `null` if there is no such file. The part of `range` that lies past the file's end is left out. */
   read (folder: string, key: string, range?: ByteRange): Promise<FileContent | null>
@@ -47,7 +50,10 @@ export interface DiskDriver {
   delete (folder: string, key: string): Promise<void>
   /** Every file whose key starts with `prefix`, at any depth, in the order of the keys' UTF-8 bytes. */
   list (folder: string, prefix: string): AsyncIterable<FileEntry>
-  /** Removes all that is in `folder`, and nothing from a folder whose name merely starts alike. A missing one is no error. */
+  /**
+   * Removes all that is in `folder`, and nothing from a folder whose name merely starts alike. A missing one is no
+   * error.
+   */
   deleteFolder (folder: string): Promise<void>
   /** For drivers that have real folders. Resolves to `false` if it was there already. */
   createFolder? (folder: string): Promise<boolean>

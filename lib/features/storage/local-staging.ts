@@ -9,7 +9,10 @@ const ABANDONED_AFTER = 24 * 60 * 60 * 1000
 const MOVE_ATTEMPTS = 20
 const STAGED_NAME = /^[0-9a-f]{32}\.[0-9a-f-]{36}$/
 
-/** Unfinished writes. They wait beside the disks' folders: on the same file system, but where nothing lists or serves them. */
+/**
+ * Unfinished writes. They wait beside the disks' folders: on the same file system, but where nothing lists or serves
+ * them.
+ */
 export class Staging {
   readonly #root: string
   readonly #directory: string
@@ -44,7 +47,11 @@ export class Staging {
       }
       await move(staged, await pathWithin(join(this.#root, folder), key)).catch((cause: unknown) => {
         if (!hasErrno(cause, 'EISDIR', 'ENOTDIR', 'ENOTEMPTY', 'EEXIST')) throw cause
-        throw new TenancyError('INVALID', `The file key ${quote(key)} is refused: a file and a folder cannot share a name`, { cause })
+        throw new TenancyError(
+          'INVALID',
+          `The file key ${quote(key)} is refused: a file and a folder cannot share a name`,
+          { cause }
+        )
       })
     } catch (error) {
       await rm(staged, { force: true })
@@ -59,7 +66,9 @@ export class Staging {
 
   async #staged (tag: string): Promise<string[]> {
     const names = await readdir(this.#directory).catch(nullIfMissing) ?? []
-    return names.filter((name) => name.startsWith(tag) && STAGED_NAME.test(name)).map((name) => join(this.#directory, name))
+    return names
+      .filter((name) => name.startsWith(tag) && STAGED_NAME.test(name))
+      .map((name) => join(this.#directory, name))
   }
 }
 

@@ -22,7 +22,9 @@ export class Mount {
     this.#namespace = namespace
   }
 
-  /** A stored format. The disk's name comes first, so that all public files lie under one path that holds nothing else. */
+  /**
+   * A stored format. The disk's name comes first, so that all public files lie under one path that holds nothing else.
+   */
   folderOf (scope: Scope | null): string {
     return `${this.name}/${buildFolderPath(this.#namespace, scope === null ? null : scope.tenant.id)}`
   }

@@ -24,7 +24,10 @@ export interface TenantStorageOptions {
   disks?: Readonly<Record<string, DiskDriver>>
   /** `false` adds no routes for the public disk. */
   assets?: AssetOptions | boolean
-  /** Signs the URLs of `signedUrl()` on local disks: 32 or more characters. Of a list, the first signs and all are accepted. */
+  /**
+   * Signs the URLs of `signedUrl()` on local disks: 32 or more characters. Of a list, the first signs and all are
+   * accepted.
+   */
   secret?: string | readonly string[]
 }
 
@@ -33,27 +36,50 @@ export interface AssetSettings {
   readonly baseUrl: string | undefined
 }
 
-export function readOptions (options: TenantStorageOptions): { drivers: Map<string, DiskDriver>, assets: AssetSettings | null, secrets: string[] } {
-  option.keys('The options object of the storage plugin', options, ['root', 'disks', 'assets', 'secret', ...REGISTER_OPTIONS])
+export function readOptions (options: TenantStorageOptions): {
+  drivers: Map<string, DiskDriver>
+  assets: AssetSettings | null
+  secrets: string[]
+} {
+  option.keys('The options object of the storage plugin', options, [
+    'root',
+    'disks',
+    'assets',
+    'secret',
+    ...REGISTER_OPTIONS
+  ])
   return { drivers: readDrivers(options), assets: readAssets(options.assets), secrets: readSecrets(options.secret) }
 }
 
 function readSecrets (secret: TenantStorageOptions['secret']): string[] {
   if (secret === undefined) return []
   const secrets = [secret].flat()
-  if (secrets.length > 0 && secrets.every((each) => typeof each === 'string' && each.length >= MIN_SECRET_LENGTH)) return secrets
+  if (secrets.length > 0 && secrets.every((each) => typeof each === 'string' && each.length >= MIN_SECRET_LENGTH)) {
+    return secrets
+  }
   // Unlike other options, its value must stay out of the message.
-  throw new TenancyError('BAD_OPTION', `secret must be a string of ${MIN_SECRET_LENGTH} or more characters, or a list of such strings`)
+  throw new TenancyError(
+    'BAD_OPTION',
+    `secret must be a string of ${MIN_SECRET_LENGTH} or more characters, or a list of such strings`
+  )
 }
 
 function readDrivers ({ root, disks = {} }: TenantStorageOptions): Map<string, DiskDriver> {
   if (!isObject(disks)) throw option.error('disks', 'an object of drivers by name', disks)
   const drivers = new Map(Object.entries(disks))
   for (const [name, driver] of drivers) {
-    if (!DISK_NAME.test(name)) throw option.error('Each name in disks', 'a lower-case letter and up to 31 more of a-z, 0-9, _ and -', name)
-    if (typeof driver !== 'object' || driver === null || !('write' in driver)) throw option.error(`disks.${name}`, 'a driver, such as localDisk({ root })', driver)
-    for (const method of ['write', 'read', 'stat', 'delete', 'list', 'deleteFolder'] as const) option.function(`disks.${name}.${method}`, driver[method])
-    for (const method of ['createFolder', 'path', 'signedUrl', 'start'] as const) option.optionalFunction(`disks.${name}.${method}`, driver[method])
+    if (!DISK_NAME.test(name)) {
+      throw option.error('Each name in disks', 'a lower-case letter and up to 31 more of a-z, 0-9, _ and -', name)
+    }
+    if (typeof driver !== 'object' || driver === null || !('write' in driver)) {
+      throw option.error(`disks.${name}`, 'a driver, such as localDisk({ root })', driver)
+    }
+    for (const method of ['write', 'read', 'stat', 'delete', 'list', 'deleteFolder'] as const) {
+      option.function(`disks.${name}.${method}`, driver[method])
+    }
+    for (const method of ['createFolder', 'path', 'signedUrl', 'start'] as const) {
+      option.optionalFunction(`disks.${name}.${method}`, driver[method])
+    }
   }
   const missing = [DEFAULT_DISK, PUBLIC_DISK].filter((name) => !drivers.has(name))
   if (missing.length > 0 || root !== undefined) {
@@ -72,7 +98,11 @@ function readAssets (assets: AssetOptions | boolean = true): AssetSettings | nul
     throw option.error('assets.prefix', 'a plain path with no slash at its end, such as "/files"', prefix)
   }
   if (baseUrl !== undefined && !isBaseUrl(baseUrl)) {
-    throw option.error('assets.baseUrl', 'an http(s) URL or a path from the root, with no query or credentials, such as "https://cdn.example.com"', baseUrl)
+    throw option.error(
+      'assets.baseUrl',
+      'an http(s) URL or a path from the root, with no query or credentials, such as "https://cdn.example.com"',
+      baseUrl
+    )
   }
   return { prefix, baseUrl: baseUrl?.replace(/\/+$/, '') }
 }

@@ -50,13 +50,30 @@ export function addAssetRoutes (app: FastifyInstance, kernel: Kernel, mount: Mou
       return identify(request)
     }
   })
-  addRoute(app, prefix, kernel.routes.internal(), (request, reply, key) => sendAsset(request, reply, { mount, scope: request.tenancy, key }))
-  addRoute(app, `${prefix}-of`, byId, (request, reply, path) => sendAsset(request, reply, { mount, scope: request.tenancy, key: otherParts(path) }))
-  addRoute(app, `${prefix}-central`, kernel.routes.internal({ mode: false }), (request, reply, key) => sendAsset(request, reply, { mount, scope: null, key }))
+  addRoute(app, prefix, kernel.routes.internal(), (request, reply, key) =>
+    sendAsset(request, reply, { mount, scope: request.tenancy, key })
+  )
+  addRoute(app, `${prefix}-of`, byId, (request, reply, path) =>
+    sendAsset(request, reply, { mount, scope: request.tenancy, key: otherParts(path) })
+  )
+  addRoute(app, `${prefix}-central`, kernel.routes.internal({ mode: false }), (request, reply, key) =>
+    sendAsset(request, reply, { mount, scope: null, key })
+  )
 }
 
-export function addSignedRoutes (app: FastifyInstance, kernel: Kernel, mounts: ReadonlyMap<string, Mount>, urls: SignedUrls, prefix: string): void {
-  async function send (request: FastifyRequest, reply: FastifyReply, scope: Scope | null, path: string): Promise<unknown> {
+export function addSignedRoutes (
+  app: FastifyInstance,
+  kernel: Kernel,
+  mounts: ReadonlyMap<string, Mount>,
+  urls: SignedUrls,
+  prefix: string
+): void {
+  async function send (
+    request: FastifyRequest,
+    reply: FastifyReply,
+    scope: Scope | null,
+    path: string
+  ): Promise<unknown> {
     const [disk, key] = [firstPart(path), otherParts(path)]
     reply.header('cache-control', UNCACHED)
     const disposition = urls.check({ scope, disk, key }, request.query)
@@ -65,6 +82,10 @@ export function addSignedRoutes (app: FastifyInstance, kernel: Kernel, mounts: R
     return await sendAsset(request, reply, { mount, scope, key, disposition })
   }
 
-  addRoute(app, prefix, kernel.routes.internal({ identify }), (request, reply, path) => send(request, reply, request.tenancy, otherParts(path)))
-  addRoute(app, `${prefix}-central`, kernel.routes.internal({ mode: 'central' }), (request, reply, path) => send(request, reply, null, path))
+  addRoute(app, prefix, kernel.routes.internal({ identify }), (request, reply, path) =>
+    send(request, reply, request.tenancy, otherParts(path))
+  )
+  addRoute(app, `${prefix}-central`, kernel.routes.internal({ mode: 'central' }), (request, reply, path) =>
+    send(request, reply, null, path)
+  )
 }

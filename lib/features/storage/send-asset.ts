@@ -28,10 +28,14 @@ export async function sendAsset (request: FastifyRequest, reply: FastifyReply, a
     if (method === 'HEAD') return await describeBody(describe(reply, etag), asset, info).send()
 
     const range = (headers['if-range'] ?? etag) === etag ? rangeOf(headers.range, info.size) : undefined
-    if (range === 'unsatisfiable') return await describe(reply, etag).code(416).header('content-range', `bytes */${info.size}`).send()
+    if (range === 'unsatisfiable') {
+      return await describe(reply, etag).code(416).header('content-range', `bytes */${info.size}`).send()
+    }
     if (range !== undefined) {
       const part = await find(asset, (driver) => driver.read(folder, key, range))
-      if (part.version === info.version) return await sendBody(describeBody(describe(reply, etag), asset, part, range), part)
+      if (part.version === info.version) {
+        return await sendBody(describeBody(describe(reply, etag), asset, part, range), part)
+      }
       // The file was replaced in between, and a part of the new one would corrupt the client's copy of the old.
       part.body.destroy()
     }
@@ -62,12 +66,27 @@ async function find<T> ({ mount, key }: Asset, call: (driver: DiskDriver) => Pro
 function describe (reply: FastifyReply, etag: string): FastifyReply {
   // A file can be replaced, and its tenant suspended, under the same URL. So caches must ask each time.
   if (!reply.hasHeader('cache-control')) reply.header('cache-control', 'no-cache')
-  return reply.headers({ etag, 'accept-ranges': 'bytes', 'x-content-type-options': 'nosniff', 'content-security-policy': SANDBOX })
+  return reply.headers({
+    etag,
+    'accept-ranges': 'bytes',
+    'x-content-type-options': 'nosniff',
+    'content-security-policy': SANDBOX
+  })
 }
 
-function describeBody (reply: FastifyReply, { key, disposition }: Asset, { size }: FileInfo, range?: ByteRange): FastifyReply {
+function describeBody (
+  reply: FastifyReply,
+  { key, disposition }: Asset,
+  { size }: FileInfo,
+  range?: ByteRange
+): FastifyReply {
   reply.header('content-type', contentTypeOf(key))
   if (disposition !== undefined) reply.header('content-disposition', disposition)
   if (range === undefined) return reply.header('content-length', size)
-  return reply.code(206).headers({ 'content-length': range.end - range.start + 1, 'content-range': `bytes ${range.start}-${range.end}/${size}` })
+  return reply
+    .code(206)
+    .headers({
+      'content-length': range.end - range.start + 1,
+      'content-range': `bytes ${range.start}-${range.end}/${size}`
+    })
 }

@@ -38,7 +38,11 @@ export class SignedUrls {
     const { links, scopes } = this.#kernel
     const [secret] = this.#secrets
     if (secret === undefined) {
-      throw new TenancyError('BAD_OPTION', `Signed URLs on the disk "${disk}" need the option secret of the storage plugin. Set it to 32 or more random characters`)
+      throw new TenancyError(
+        'BAD_OPTION',
+        `Signed URLs on the disk "${disk}" need the option secret of the storage plugin. ` +
+          'Set it to 32 or more random characters'
+      )
     }
     const expires = String(Date.now() + expiresIn)
     const signature = this.#sign(secret, target, expires, disposition)
@@ -48,21 +52,39 @@ export class SignedUrls {
     return `${links.locate(scope).origin}${this.#prefix}/${encodeId(scope.tenant.id)}/${rest}`
   }
 
-  /** Throws unless the query was made for this very file and is still good. Returns the disposition that it was made with. */
+  /**
+   * Throws unless the query was made for this very file and is still good. Returns the disposition that it was made
+   * with.
+   */
   check (target: Target, query: unknown): string | undefined {
     const { expires, disposition, signature } = isObject(query) ? query : {} as Record<string, unknown>
-    const isWhole = typeof expires === 'string' && typeof signature === 'string' && (disposition === undefined || typeof disposition === 'string')
-    if (!isWhole || !this.#secrets.some((secret) => isSame(signature, this.#sign(secret, target, expires, disposition)))) {
+    const isWhole =
+      typeof expires === 'string' &&
+      typeof signature === 'string' &&
+      (disposition === undefined || typeof disposition === 'string')
+    if (
+      !isWhole ||
+      !this.#secrets.some((secret) => isSame(signature, this.#sign(secret, target, expires, disposition)))
+    ) {
       throw new TenancyError('FORBIDDEN', 'This link is not valid')
     }
     if (Date.now() >= Number(expires)) throw new TenancyError('FORBIDDEN', 'This link has expired')
     return disposition
   }
 
-  // The label keeps these signatures apart from others under the same secret. The incarnation tells a tenant from a later one with its id.
+  // The label keeps these signatures apart from others under the same secret. The incarnation tells a tenant from a
+  // later one with its id.
   #sign (secret: string, { scope, disk, key }: Target, expires: string, disposition: string | undefined): string {
     const owner = scope === null ? null : [scope.tenant.id, getState(scope).requireTenant().incarnation]
-    const message = JSON.stringify(['fastify-tenancy/storage/url/1', this.#kernel.namespace, owner, disk, key, expires, disposition])
+    const message = JSON.stringify([
+      'fastify-tenancy/storage/url/1',
+      this.#kernel.namespace,
+      owner,
+      disk,
+      key,
+      expires,
+      disposition
+    ])
     return createHmac('sha256', secret).update(message).digest('base64url')
   }
 }

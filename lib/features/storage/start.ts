@@ -4,16 +4,26 @@ import { TenancyError } from '../../shared/errors.js'
 import type { DiskDriver } from './driver.js'
 import { LocalDisk } from './local-disk.js'
 
-/** Refuses local disks that lie in one another, where a web server for one would offer both, and then starts each driver. */
+/**
+ * Refuses local disks that lie in one another, where a web server for one would offer both, and then starts each
+ * driver.
+ */
 export async function startDrivers (drivers: ReadonlyMap<string, DiskDriver>): Promise<void> {
   const local: Array<{ name: string, root: string, home: string }> = []
   for (const [name, driver] of drivers) {
-    if (driver instanceof LocalDisk) local.push({ name, root: await real(driver.root) + sep, home: await real(join(driver.root, name)) + sep })
+    if (driver instanceof LocalDisk) {
+      local.push({ name, root: await real(driver.root) + sep, home: await real(join(driver.root, name)) + sep })
+    }
   }
   for (const outer of local) {
-    const inner = local.find((disk) => disk !== outer && (disk.root.startsWith(outer.home) || disk.home.startsWith(outer.home)))
+    const inner = local.find(
+      (disk) => disk !== outer && (disk.root.startsWith(outer.home) || disk.home.startsWith(outer.home))
+    )
     if (inner !== undefined) {
-      throw new TenancyError('BAD_OPTION', `The disk "${inner.name}" would overlap the disk "${outer.name}". Give it a root outside that disk's directory`)
+      throw new TenancyError(
+        'BAD_OPTION',
+        `The disk "${inner.name}" would overlap the disk "${outer.name}". Give it a root outside that disk's directory`
+      )
     }
   }
   for (const driver of new Set(drivers.values())) {
@@ -21,8 +31,15 @@ export async function startDrivers (drivers: ReadonlyMap<string, DiskDriver>): P
       await driver.start?.()
     } catch (cause) {
       const names = [...drivers].filter(([, other]) => other === driver).map(([name]) => `"${name}"`).join(' and ')
-      if (cause instanceof TenancyError) throw new TenancyError('BAD_OPTION', `The driver of ${names} cannot start. ${cause.message}`, { cause: cause.cause })
-      const cure = driver instanceof LocalDisk ? 'root must be a directory that this process can write to' : 'the reason is in the cause'
+      if (cause instanceof TenancyError) {
+        throw new TenancyError('BAD_OPTION', `The driver of ${names} cannot start. ${cause.message}`, {
+          cause: cause.cause
+        })
+      }
+      const cure =
+        driver instanceof LocalDisk
+          ? 'root must be a directory that this process can write to'
+          : 'the reason is in the cause'
       throw new TenancyError('BAD_OPTION', `The driver of ${names} cannot start: ${cure}`, { cause })
     }
   }
@@ -30,5 +47,7 @@ export async function startDrivers (drivers: ReadonlyMap<string, DiskDriver>): P
 
 // Follows links as far as the path exists.
 async function real (path: string): Promise<string> {
-  return await realpath(path).catch(async () => dirname(path) === path ? path : join(await real(dirname(path)), basename(path)))
+  return await realpath(path).catch(async () =>
+    dirname(path) === path ? path : join(await real(dirname(path)), basename(path))
+  )
 }

@@ -3,7 +3,10 @@ import type { FileEntry } from './driver.js'
 import type { FileSource } from './upload.js'
 import type { SignedUrlOptions } from './url-terms.js'
 
-/** One owner's files on one disk. A key is a relative path with forward slashes. One that could leave the root is `INVALID`. */
+/**
+ * One owner's files on one disk. A key is a relative path with forward slashes. One that could leave the root is
+ * `INVALID`.
+ */
 export interface Disk {
   /**
    * Writes or replaces a file, all or nothing. If it fails, the old file stays and a stream is destroyed.
@@ -27,7 +30,9 @@ export interface Disk {
    * Unless the driver signs URLs itself, as S3's does, it needs the plugin's option `secret`.
    */
   signedUrl (key: string, options: SignedUrlOptions): Promise<string>
-  /** The absolute path of a file, for tools that need one. Throws `UNSUPPORTED` if the disk is not on the file system. */
+  /**
+   * The absolute path of a file, for tools that need one. Throws `UNSUPPORTED` if the disk is not on the file system.
+   */
   path (key: string): string
   /** The absolute path of the owner's folder. Throws `UNSUPPORTED` if the disk is not on the file system. */
   readonly root: string

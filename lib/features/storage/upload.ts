@@ -20,12 +20,16 @@ export class Upload {
 
   constructor (source: FileSource) {
     this.#chunks = chunksOf(source)
-    // Reading starts now, because a stream that flows or fails while the driver gets ready would lose bytes or crash the process.
+    // Reading starts now, because a stream that flows or fails while the driver gets ready would lose bytes or crash
+    // the process.
     this.#first = this.#chunks.next()
     this.#first.catch(ignore)
   }
 
-  /** `check` runs before each chunk and before the end, and throws to stop the write. `onEnd` follows the last check at once. */
+  /**
+   * `check` runs before each chunk and before the end, and throws to stop the write. `onEnd` follows the last check at
+   * once.
+   */
   async * chunks (check: () => void, onEnd: () => void): AsyncGenerator<Uint8Array> {
     try {
       for (let step = await this.#first; step.done !== true; step = await this.#chunks.next()) {
@@ -51,13 +55,19 @@ async function * chunksOf (source: FileSource): AsyncGenerator<Uint8Array> {
     return
   }
   if (typeof source !== 'object' || source === null || !(Symbol.asyncIterator in source)) {
-    throw input.error('The content of a file', 'a string, a Buffer, a Uint8Array, a stream or an async iterable', source)
+    throw input.error(
+      'The content of a file',
+      'a string, a Buffer, a Uint8Array, a stream or an async iterable',
+      source
+    )
   }
   if (isSpent(source)) throw new TenancyError('INVALID', 'The stream has been read already. Each put needs a new one')
   if ('next' in source) usedIterators.add(source)
   for await (const chunk of source) yield bytesOf(chunk)
   // At its size limit a multipart parser ends the stream as if all were well, and only sets this flag.
-  if ((source as Stream).truncated === true) throw new TenancyError('INVALID', 'The upload was cut short by a size limit')
+  if ((source as Stream).truncated === true) {
+    throw new TenancyError('INVALID', 'The upload was cut short by a size limit')
+  }
 }
 
 // On a retry, a spent source would pass for an empty file and replace a good one.

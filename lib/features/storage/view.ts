@@ -26,7 +26,9 @@ export class StorageView implements Storage {
 
   constructor (owner: ResourceOwner, disks: Disks, name: string) {
     const mount = disks.mounts.get(name)
-    if (mount === undefined) throw input.error('The name of a disk', `one of ${[...disks.mounts.keys()].join(', ')}`, name)
+    if (mount === undefined) {
+      throw input.error('The name of a disk', `one of ${[...disks.mounts.keys()].join(', ')}`, name)
+    }
     this.#owner = owner
     this.#disks = disks
     this.#mount = mount
@@ -76,7 +78,10 @@ export class StorageView implements Storage {
   url (key: string): string {
     const scope = this.#owner.scope()
     if (this.#mount.name !== PUBLIC_DISK) {
-      throw new TenancyError('UNSUPPORTED', `Files on the disk "${this.#mount.name}" have no URL. Use signedUrl(), or storage.disk('public')`)
+      throw new TenancyError(
+        'UNSUPPORTED',
+        `Files on the disk "${this.#mount.name}" have no URL. Use signedUrl(), or storage.disk('public')`
+      )
     }
     return this.#disks.urlOf(scope, checkKey(key))
   }
@@ -85,7 +90,10 @@ export class StorageView implements Storage {
     const scope = this.#owner.scope()
     const terms = termsOf(checkKey(key), options)
     const mount = this.#mount
-    const url = await mount.attempt('sign a URL', async (driver) => await driver.signedUrl?.(mount.folderOf(scope), key, terms))
+    const url = await mount.attempt(
+      'sign a URL',
+      async (driver) => await driver.signedUrl?.(mount.folderOf(scope), key, terms)
+    )
     return url ?? this.#disks.signedUrls.make({ scope, disk: mount.name, key }, terms)
   }
 
@@ -105,7 +113,9 @@ export class StorageView implements Storage {
 
   #path (folder: string, key: string): string {
     const { driver, name } = this.#mount
-    if (driver.path === undefined) throw new TenancyError('UNSUPPORTED', `The disk "${name}" is not on the file system, so it has no paths`)
+    if (driver.path === undefined) {
+      throw new TenancyError('UNSUPPORTED', `The disk "${name}" is not on the file system, so it has no paths`)
+    }
     try {
       return driver.path(folder, key)
     } catch (error) {

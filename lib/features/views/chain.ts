@@ -50,7 +50,9 @@ export class Chain {
     const { root, tenantRoot } = this.#roots
     const fallback = path.join(root, name)
     const holdsSites = isWithin(root, tenantRoot)
-    if (!isWithin(root, fallback) || (holdsSites && isWithin(tenantRoot.toLowerCase(), fallback.toLowerCase()))) throw outside(name)
+    if (!isWithin(root, fallback) || (holdsSites && isWithin(tenantRoot.toLowerCase(), fallback.toLowerCase()))) {
+      throw outside(name)
+    }
 
     const own = this.#sites.map((site) => path.join(tenantRoot, site, name)).find(isFile)
     if (own !== undefined || !isFile(fallback)) return own

@@ -38,7 +38,12 @@ export class Chains {
     if (this.#kept !== undefined) this.#listing = listing
     return sites.flatMap((site) => {
       const folders = listing.get(site) ?? []
-      if (folders.length > 1) throw new TenancyError('BAD_OPTION', `The site ${quote(site)} has folders whose names differ only in letter case. Keep one`)
+      if (folders.length > 1) {
+        throw new TenancyError(
+          'BAD_OPTION',
+          `The site ${quote(site)} has folders whose names differ only in letter case. Keep one`
+        )
+      }
       return folders
     })
   }

@@ -36,7 +36,9 @@ export function cleanText (text: string): string {
   return text.replace(/^\uFEFF/, '').replaceAll('\r\n', '\n')
 }
 
-/** Text loses its byte order mark and its CRLFs. Anything else, which Pug can include through a filter, is left alone. */
+/**
+ * Text loses its byte order mark and its CRLFs. Anything else, which Pug can include through a filter, is left alone.
+ */
 export function readClean (file: string): Buffer | undefined {
   const bytes = unlessAbsent(() => readFileSync(file))
   return bytes !== undefined && isUtf8(bytes) ? Buffer.from(cleanText(bytes.toString())) : bytes

@@ -15,7 +15,9 @@ export type Helper = (...args: unknown[]) => string
 
 export const HELPERS = ['url', 'routeUrl', 'asset'] as const
 
-/** What every template gets. The helpers hold their scope, so it does not matter which tenant is current when they run. */
+/**
+ * What every template gets. The helpers hold their scope, so it does not matter which tenant is current when they run.
+ */
 export interface Locals {
   readonly values: { readonly tenant: Tenant | null, readonly owner: Tenant | null, readonly sharing: string | null }
   readonly helpers: Readonly<Record<typeof HELPERS[number], Helper>>
@@ -27,7 +29,12 @@ export function localsOf (tenancy: Tenancy, scopes: Scopes, state: ScopeState): 
 
   function asset (key: string): string {
     const { storage } = (tenant === null ? tenancy.central : scope) as { storage?: PublicFiles }
-    if (storage === undefined) throw new TenancyError('BAD_OPTION', 'The template helper asset needs the storage plugin. Register fastify-tenancy/storage')
+    if (storage === undefined) {
+      throw new TenancyError(
+        'BAD_OPTION',
+        'The template helper asset needs the storage plugin. Register fastify-tenancy/storage'
+      )
+    }
     return storage.disk('public').url(key)
   }
 

@@ -13,7 +13,9 @@ export async function loadPeer (): Promise<FastifyPluginAsync> {
     return (await import(PEER) as { default: FastifyPluginAsync }).default
   } catch (cause) {
     if ((cause as NodeJS.ErrnoException).code !== 'ERR_MODULE_NOT_FOUND') throw cause
-    throw new TenancyError('BAD_OPTION', `The option engine needs the package ${PEER}. Run: npm install ${PEER}`, { cause })
+    throw new TenancyError('BAD_OPTION', `The option engine needs the package ${PEER}. Run: npm install ${PEER}`, {
+      cause
+    })
   }
 }
 

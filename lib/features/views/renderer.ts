@@ -38,7 +38,8 @@ export class Renderer {
   /** A page in the form that @fastify/view takes as already compiled. The app's own helpers run as its tenant too. */
   prepare (scope: ScopeState | undefined, page: unknown, options: unknown): (context: Context) => Promise<string> {
     const state = scope ?? new ScopeState(null, null, undefined)
-    return async (context) => await this.#scopes.enter(state, async () => await this.#render(state, page, context, options ?? {}))
+    return async (context) =>
+      await this.#scopes.enter(state, async () => await this.#render(state, page, context, options ?? {}))
   }
 
   clear (): void {
@@ -55,27 +56,38 @@ export class Renderer {
     const job = { chain, locals, async: Boolean(options.async ?? this.#settings.engineOptions.async) }
 
     const body = await this.#engine.render(source, context, job)
-    return layout === undefined ? body : await this.#engine.render({ name: this.#fileOf(layout) }, { ...context, body }, job)
+    return layout === undefined
+      ? body
+      : await this.#engine.render({ name: this.#fileOf(layout) }, { ...context, body }, job)
   }
 
   #checkLayout (layout: string): void {
     try {
       this.#chains.of([]).text(this.#fileOf(layout))
     } catch (error) {
-      throw hasCode(error, 'STORAGE_FAILED') ? error : option.error('The option layout', 'a template in the default folder', layout)
+      throw hasCode(error, 'STORAGE_FAILED')
+        ? error
+        : option.error('The option layout', 'a template in the default folder', layout)
     }
   }
 
   #sourceOf (page: unknown): Source {
     if (typeof page === 'string') return { name: this.#fileOf(parseName('The name of a page', page)) }
-    if (isObject(page) && (typeof page.raw === 'string' || Buffer.isBuffer(page.raw))) return { raw: cleanText(page.raw.toString()) }
+    if (isObject(page) && (typeof page.raw === 'string' || Buffer.isBuffer(page.raw))) {
+      return { raw: cleanText(page.raw.toString()) }
+    }
     // A template compiled elsewhere would take its includes from elsewhere.
     throw option.error('A page', 'the name of a template, or { raw: text }', page)
   }
 
   #layoutOf ({ layout }: RenderOptions): string | undefined {
     if (!layout) return this.#settings.layout
-    if (this.#settings.layout !== undefined) throw new TenancyError('BAD_OPTION', 'This render names a layout, and so does the option layout. Use one or the other')
+    if (this.#settings.layout !== undefined) {
+      throw new TenancyError(
+        'BAD_OPTION',
+        'This render names a layout, and so does the option layout. Use one or the other'
+      )
+    }
     return parseName('The name of a layout', layout)
   }
 

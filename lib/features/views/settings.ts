@@ -8,7 +8,18 @@ import { parseName } from './template-names.js'
 import type { TenantViewsOptions } from './types.js'
 
 /** The options that mean something only with an engine. */
-export const TEMPLATE_OPTIONS = ['engine', 'root', 'tenantRoot', 'layout', 'viewExt', 'defaultContext', 'options', 'production', 'charset', 'maxCache'] as const
+export const TEMPLATE_OPTIONS = [
+  'engine',
+  'root',
+  'tenantRoot',
+  'layout',
+  'viewExt',
+  'defaultContext',
+  'options',
+  'production',
+  'charset',
+  'maxCache'
+] as const
 
 const DEFAULT_MAX_CACHE = 500
 
@@ -45,7 +56,9 @@ function objectOption (name: string, value: unknown): Record<string, unknown> {
 async function engineOf (value: unknown): Promise<{ engineName: EngineName, engine: unknown }> {
   option.keys('The option engine', value, Object.keys(ADAPTERS))
   const [entry, ...others] = Object.entries(value as object).filter(([, engine]) => engine !== undefined)
-  if (entry === undefined || others.length > 0) throw new TenancyError('BAD_OPTION', 'The option engine must hold exactly one engine, such as { ejs }')
+  if (entry === undefined || others.length > 0) {
+    throw new TenancyError('BAD_OPTION', 'The option engine must hold exactly one engine, such as { ejs }')
+  }
   const loaded = await entry[1] as { default?: unknown } | null
   return { engineName: entry[0] as EngineName, engine: loaded?.default ?? loaded }
 }
@@ -54,26 +67,47 @@ async function engineOf (value: unknown): Promise<{ engineName: EngineName, engi
 export async function parseTemplateSettings (options: TenantViewsOptions): Promise<TemplateSettings | undefined> {
   if (options.engine === undefined) {
     const stray = TEMPLATE_OPTIONS.find((name) => options[name] !== undefined)
-    if (stray !== undefined) throw new TenancyError('BAD_OPTION', `The option ${stray} needs the option engine. Add one, such as engine: { ejs }`)
+    if (stray !== undefined) {
+      throw new TenancyError(
+        'BAD_OPTION',
+        `The option ${stray} needs the option engine. Add one, such as engine: { ejs }`
+      )
+    }
     return undefined
   }
 
   const engine = await engineOf(options.engine)
   const root = folderOption('root', options.root)
-  const tenantRoot = options.tenantRoot === undefined ? path.join(root, 'tenants') : folderOption('tenantRoot', options.tenantRoot)
-  if (realPathOf(tenantRoot) === realPathOf(root)) throw option.error('The option tenantRoot', 'another folder than root', options.tenantRoot)
-  const { useHtmlMinifier, htmlMinifierOptions, pathsToExcludeHtmlMinifier, ...engineOptions } = objectOption('options', options.options)
-  if (useHtmlMinifier !== undefined) option.function('minify of options.useHtmlMinifier', (useHtmlMinifier as { minify?: unknown } | null)?.minify)
-  if (pathsToExcludeHtmlMinifier !== undefined) option.array('options.pathsToExcludeHtmlMinifier', pathsToExcludeHtmlMinifier)
+  const tenantRoot =
+    options.tenantRoot === undefined ? path.join(root, 'tenants') : folderOption('tenantRoot', options.tenantRoot)
+  if (realPathOf(tenantRoot) === realPathOf(root)) {
+    throw option.error('The option tenantRoot', 'another folder than root', options.tenantRoot)
+  }
+  const { useHtmlMinifier, htmlMinifierOptions, pathsToExcludeHtmlMinifier, ...engineOptions } = objectOption(
+    'options',
+    options.options
+  )
+  if (useHtmlMinifier !== undefined) {
+    option.function('minify of options.useHtmlMinifier', (useHtmlMinifier as { minify?: unknown } | null)?.minify)
+  }
+  if (pathsToExcludeHtmlMinifier !== undefined) {
+    option.array('options.pathsToExcludeHtmlMinifier', pathsToExcludeHtmlMinifier)
+  }
 
   return {
     ...engine,
     root,
     tenantRoot,
     engineOptions,
-    viewExt: matching('viewExt', options.viewExt, /^\.?[\w-]+(?:\.[\w-]+)*$/, 'an extension such as "html"')?.replace(/^\.?/, '.'),
+    viewExt: matching('viewExt', options.viewExt, /^\.?[\w-]+(?:\.[\w-]+)*$/, 'an extension such as "html"')?.replace(
+      /^\.?/,
+      '.'
+    ),
     layout: options.layout === undefined ? undefined : parseName('The option layout', options.layout, option),
-    production: option.oneOf('The option production', options.production ?? process.env.NODE_ENV === 'production', [true, false]),
+    production: option.oneOf('The option production', options.production ?? process.env.NODE_ENV === 'production', [
+      true,
+      false
+    ]),
     maxCache: option.integer('The option maxCache', options.maxCache ?? DEFAULT_MAX_CACHE, 1),
     delegated: {
       charset: matching('charset', options.charset, /^[\w.:-]+$/, 'a name such as "utf-8"'),

@@ -8,7 +8,9 @@ const SEGMENT = /^\w(?:[\w.-]{0,98}[\w-])?$/
 /** Returns the name trimmed and in lower case. It is safe as one segment of a path. */
 export function parseSiteName (what: string, value: unknown): string {
   const name = typeof value === 'string' ? value.trim() : ''
-  if (!SEGMENT.test(name)) throw check.error(what, 'a name such as "acme": at most 100 letters, digits, "_", "-" and inner dots', value)
+  if (!SEGMENT.test(name)) {
+    throw check.error(what, 'a name such as "acme": at most 100 letters, digits, "_", "-" and inner dots', value)
+  }
   return name.toLowerCase()
 }
 
@@ -20,7 +22,9 @@ export function siteNamer (option: unknown): (tenant: Tenant, owner: Tenant) => 
   function siteOf (tenant: Tenant): string | null {
     if (site === undefined) return toSafeName(tenant.id)
     const value = site(tenant)
-    return value === undefined || value === null || (typeof value === 'string' && value.trim() === '') ? null : parseSiteName('What the option site returns', value)
+    return value === undefined || value === null || (typeof value === 'string' && value.trim() === '')
+      ? null
+      : parseSiteName('What the option site returns', value)
   }
 
   return (tenant, owner) => {

@@ -18,7 +18,10 @@ export function outside (name: unknown): TenancyError {
 }
 
 export function missing (name: string): TenancyError {
-  return new TenancyError('BAD_OPTION', `There is no template ${quote(name)}. Add it to the default folder, or correct the name`)
+  return new TenancyError(
+    'BAD_OPTION',
+    `There is no template ${quote(name)}. Add it to the default folder, or correct the name`
+  )
 }
 
 export function withExtension (name: string, extension: string): string {
@@ -33,7 +36,9 @@ export function parseName (what: string, value: unknown, checks: Checks = input)
   return posix.normalize(value)
 }
 
-/** For a name that a template gives. It starts at `folder`, or at the top after a leading slash, and may climb that far. */
+/**
+ * For a name that a template gives. It starts at `folder`, or at the top after a leading slash, and may climb that far.
+ */
 export function resolveName (reference: unknown, folder: string, extension: string): string {
   if (!isSafe(reference)) throw outside(reference)
   const name = posix.join(reference.startsWith('/') ? '.' : folder, `./${reference}`)

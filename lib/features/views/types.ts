@@ -24,7 +24,13 @@ export interface AppView {
 
 export interface TenantViewsOptions {
   /** One engine: the module, or for Eta and Liquid an instance. */
-  engine?: { ejs: object } | { eta: object } | { handlebars: object } | { nunjucks: object } | { pug: object } | { liquid: object }
+  engine?:
+    | { ejs: object }
+    | { eta: object }
+    | { handlebars: object }
+    | { nunjucks: object }
+    | { pug: object }
+    | { liquid: object }
   /** The default folder. Required with `engine`. */
   root?: string
   /** Holds a folder per site. `<root>/tenants` by default. */

@@ -7,7 +7,9 @@ export const READABLE_IDS = 'tenancy.readable_ids'
 /** The policy that reads it. */
 export const SHARING_POLICY = 'tenancy_sharing'
 
-/** Starts the name of the setting that a table asks for, and never finds, when a context that it requires is not set. */
+/**
+ * Starts the name of the setting that a table asks for, and never finds, when a context that it requires is not set.
+ */
 export const NO_CONTEXT_MARK = 'tenancy needs the context '
 
 /** The setting that holds a context's id. Postgres ignores letter case in it. */

@@ -23,12 +23,17 @@ export async function setUp (sql: Sql, schema: string, component: string, steps:
       from pg_catalog.pg_namespace n where nspname = ${schema}`
     const hasVersions = found?.versions === true
     const [row] = hasVersions
-      ? await db<Array<{ version: number }>>`select version from ${db.identifier(schema, 'format_versions')} where component = ${component}`
+      ? await db<
+          Array<{ version: number }>
+        >`select version from ${db.identifier(schema, 'format_versions')} where component = ${component}`
       : []
     const version = row?.version ?? 0
     if (version > steps.length) {
-      throw new TenancyError('UNSUPPORTED',
-        `The ${component} tables in the schema ${quoted} have format ${version}, and this release knows format ${steps.length}. Upgrade fastify-tenancy`)
+      throw new TenancyError(
+        'UNSUPPORTED',
+        `The ${component} tables in the schema ${quoted} have format ${version}, and this release knows format ` +
+          `${steps.length}. Upgrade fastify-tenancy`
+      )
     }
     return { hasSchema: found !== undefined, hasVersions, version }
   }
@@ -42,7 +47,9 @@ export async function setUp (sql: Sql, schema: string, component: string, steps:
       if (version === steps.length) return
       // "If not exists" would ask for the right to create even when there is nothing to create.
       if (!hasSchema) await tx.unsafe(`create schema ${quoted}`)
-      if (!hasVersions) await tx.unsafe(`create table ${quoted}.format_versions (component text primary key, version integer not null)`)
+      if (!hasVersions) {
+        await tx.unsafe(`create table ${quoted}.format_versions (component text primary key, version integer not null)`)
+      }
       for (const step of steps.slice(version)) await tx.unsafe(step(quoted))
       await tx`
         insert into ${tx.identifier(schema, 'format_versions')} values (${component}, ${steps.length})
@@ -51,11 +58,19 @@ export async function setUp (sql: Sql, schema: string, component: string, steps:
   } catch (cause) {
     const code = cause instanceof PostgresError ? cause.code : undefined
     if (code === INSUFFICIENT_PRIVILEGE) {
-      throw new TenancyError('BAD_OPTION', `The database user may not read or set up the ${component} tables in the schema ${quoted}. ` +
-        'Boot once as a user who may create them, and grant this one the use of the schema and its tables', { cause })
+      throw new TenancyError(
+        'BAD_OPTION',
+        `The database user may not read or set up the ${component} tables in the schema ${quoted}. ` +
+          'Boot once as a user who may create them, and grant this one the use of the schema and its tables',
+        { cause }
+      )
     }
     if (code === DUPLICATE_TABLE) {
-      throw new TenancyError('BAD_OPTION', `The schema ${quoted} has other tables under the names that the ${component} needs. Choose another namespace`, { cause })
+      throw new TenancyError(
+        'BAD_OPTION',
+        `The schema ${quoted} has other tables under the names that the ${component} needs. Choose another namespace`,
+        { cause }
+      )
     }
     throw cause
   }

@@ -17,13 +17,27 @@ export function redisUnavailable (cause: unknown): TenancyError {
 }
 
 export function checkClient (name: string, client: unknown): Redis {
-  if (!isObject(client) || typeof client.duplicate !== 'function' || typeof client.defineCommand !== 'function' || !isObject(client.options)) {
+  if (
+    !isObject(client) ||
+    typeof client.duplicate !== 'function' ||
+    typeof client.defineCommand !== 'function' ||
+    !isObject(client.options)
+  ) {
     // Not shown, since it could be a URL with a password.
     throw new TenancyError('BAD_OPTION', `${name} must be an ioredis client, as from new Redis(url)`)
   }
-  if (client.isCluster === true) throw new TenancyError('BAD_OPTION', `${name} is a Redis Cluster client, which is not supported. Use one server, or Sentinel`)
+  if (client.isCluster === true) {
+    throw new TenancyError(
+      'BAD_OPTION',
+      `${name} is a Redis Cluster client, which is not supported. Use one server, or Sentinel`
+    )
+  }
   if ((client.options.keyPrefix ?? '') !== '') {
-    throw option.error(`The keyPrefix of ${name}`, 'unset, because scripts and channels escape it. Use the option namespace', client.options.keyPrefix)
+    throw option.error(
+      `The keyPrefix of ${name}`,
+      'unset, because scripts and channels escape it. Use the option namespace',
+      client.options.keyPrefix
+    )
   }
   return client as unknown as Redis
 }
@@ -54,7 +68,9 @@ export class RedisLink {
    */
   call<T> (send: (client: Redis) => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
-      if (this.#pending.size >= MAX_PENDING) throw redisUnavailable(new Error(`${MAX_PENDING} commands are waiting already`))
+      if (this.#pending.size >= MAX_PENDING) {
+        throw redisUnavailable(new Error(`${MAX_PENDING} commands are waiting already`))
+      }
       const pending = { deadline: performance.now() + this.timeout, reject }
       const fail = (error: unknown): void => {
         this.#pending.delete(pending)
@@ -78,10 +94,18 @@ export class RedisLink {
   /** For boot: the server must answer, and must not be a node of a cluster. */
   async check (name: string): Promise<void> {
     const info = await this.call(async (client) => await client.info('cluster').catch(async () => await client.ping()))
-    if (/^cluster_enabled:1/m.test(info)) throw new TenancyError('BAD_OPTION', `${name} is a node of a Redis Cluster, which is not supported. Use one server, or Sentinel`)
+    if (/^cluster_enabled:1/m.test(info)) {
+      throw new TenancyError(
+        'BAD_OPTION',
+        `${name} is a node of a Redis Cluster, which is not supported. Use one server, or Sentinel`
+      )
+    }
   }
 
-  /** Holds the socket's writes until a few more of this turn's have joined them. A system call each is most of what commands cost. */
+  /**
+   * Holds the socket's writes until a few more of this turn's have joined them. A system call each is most of what
+   * commands cost.
+   */
   #gather (): void {
     const { stream } = this.client
     if (stream.writableCorked === 0) {
@@ -119,5 +143,9 @@ export class RedisLink {
 function isOutage (error: unknown): boolean {
   if (!(error instanceof Error) || error instanceof TenancyError) return false
   if (error.name === 'ReplyError') return NOT_SERVING.test(error.message)
-  return /^(?:MaxRetriesPerRequestError|AbortError)$/.test(error.name) || 'syscall' in error || /^(?:Connection is closed|Stream isn't writeable|Command timed out)/.test(error.message)
+  return (
+    /^(?:MaxRetriesPerRequestError|AbortError)$/.test(error.name) ||
+    'syscall' in error ||
+    /^(?:Connection is closed|Stream isn't writeable|Command timed out)/.test(error.message)
+  )
 }

@@ -17,7 +17,10 @@ export class Script {
   run (link: RedisLink, keys: readonly string[], args: readonly Argument[]): Promise<unknown> {
     return link.call((client) => {
       // Not `callBuffer`, whose arguments auto-pipelining mangles.
-      const { evalshaBuffer, evalBuffer } = client as unknown as Record<'evalshaBuffer' | 'evalBuffer', (...all: Argument[]) => Promise<unknown>>
+      const { evalshaBuffer, evalBuffer } = client as unknown as Record<
+        'evalshaBuffer' | 'evalBuffer',
+        (...all: Argument[]) => Promise<unknown>
+      >
       return evalshaBuffer.call(client, this.#sha, keys.length, ...keys, ...args).catch((error: Error) => {
         if (!error.message.startsWith('NOSCRIPT')) throw error
         return evalBuffer.call(client, this.#source, keys.length, ...keys, ...args)

@@ -12,7 +12,8 @@ export interface Subscriber {
 
 /**
  * A further connection like the app's, for subscriptions. It reconnects for good, within a second, and is probed,
- * since one that a firewall dropped would stay deaf. `onReady` must subscribe again: each new connection starts with none.
+ * since one that a firewall dropped would stay deaf. `onReady` must subscribe again: each new connection starts with
+ * none.
  */
 export function openSubscriber (from: Redis, log: FastifyBaseLogger, onReady: (client: Redis) => void): Subscriber {
   const options: RedisOptions = {
@@ -36,7 +37,9 @@ export function openSubscriber (from: Redis, log: FastifyBaseLogger, onReady: (c
   })
   const probes = setInterval(() => {
     const { stream } = client
-    if (client.status === 'ready') withDeadline(client.ping(), PROBE_WITHIN_MS, () => new Error('no answer')).catch(() => stream.destroy())
+    if (client.status === 'ready') {
+      withDeadline(client.ping(), PROBE_WITHIN_MS, () => new Error('no answer')).catch(() => stream.destroy())
+    }
   }, PROBE_EVERY_MS).unref()
   return {
     client,

@@ -1,10 +1,15 @@
 import type { RedisLink } from './link.js'
 
-/** Pages of the keys under a prefix that holds no glob character, as buffers. It walks the whole database, so it is for rare work. */
+/**
+ * Pages of the keys under a prefix that holds no glob character, as buffers. It walks the whole database, so it is for
+ * rare work.
+ */
 export async function * keysUnder (link: RedisLink, prefix: string): AsyncGenerator<Buffer[]> {
   let cursor = '0'
   do {
-    const [next, keys] = await link.call(async (client) => await client.scanBuffer(cursor, 'MATCH', `${prefix}*`, 'COUNT', 1000))
+    const [next, keys] = await link.call(
+      async (client) => await client.scanBuffer(cursor, 'MATCH', `${prefix}*`, 'COUNT', 1000)
+    )
     cursor = String(next)
     if (keys.length > 0) yield keys
   } while (cursor !== '0')

@@ -21,7 +21,14 @@ export function openQueryClient ({ url, options, pooler }: PostgresStoreOptions)
 }
 
 /** One connection that is never retired, since what it listens to ends with it. */
-export function openListenClient (url: string, options: Options | undefined, handlers: Pick<Options, 'onnotify' | 'onclose'>): Sql {
+export function openListenClient (
+  url: string,
+  options: Options | undefined,
+  handlers: Pick<Options, 'onnotify' | 'onclose'>
+): Sql {
   const single = { max: 1, min: 0, idle_timeout: 0, max_lifetime: null }
-  return postgres(url, withDefaults(url, 'fastify-tenancy listener', DEFAULTS, { ...given(options), ...single, ...handlers }))
+  return postgres(
+    url,
+    withDefaults(url, 'fastify-tenancy listener', DEFAULTS, { ...given(options), ...single, ...handlers })
+  )
 }

@@ -28,7 +28,11 @@ export class Line {
   }
 
   async probe (): Promise<void> {
-    await withDeadline(this.#sql`select 1`, PROBE_WITHIN_MS, () => new Error(`The server did not answer a probe in ${PROBE_WITHIN_MS} ms`))
+    await withDeadline(
+      this.#sql`select 1`,
+      PROBE_WITHIN_MS,
+      () => new Error(`The server did not answer a probe in ${PROBE_WITHIN_MS} ms`)
+    )
   }
 
   /** Resolves to the reason. */

@@ -21,15 +21,24 @@ export interface PostgresStoreOptions {
 }
 
 export function checkOptions (config: PostgresStoreOptions): PostgresStoreOptions {
-  if (!isObject(config)) throw new TenancyError('BAD_OPTION', 'postgresStore takes an object. Call it as postgresStore({ url })')
+  if (!isObject(config)) {
+    throw new TenancyError('BAD_OPTION', 'postgresStore takes an object. Call it as postgresStore({ url })')
+  }
   option.keys('The options of postgresStore', config, ['url', 'options', 'pooler', 'listenUrl'])
   const { options = {}, pooler } = config
   checkDriverOptions(OWNER, options, DRIVER_OPTIONS)
   const url = checkUrl(OWNER, 'url', config.url, options)
-  const listenUrl = config.listenUrl === undefined || config.listenUrl === false ? config.listenUrl : checkUrl(OWNER, 'listenUrl', config.listenUrl, options)
+  const listenUrl =
+    config.listenUrl === undefined || config.listenUrl === false
+      ? config.listenUrl
+      : checkUrl(OWNER, 'listenUrl', config.listenUrl, options)
   checkPooler(OWNER, pooler)
   if (pooler !== undefined && listenUrl === undefined) {
-    throw new TenancyError('BAD_OPTION', 'LISTEN does not work through a transaction pooler. Give postgresStore a direct listenUrl, or listenUrl: false to do without')
+    throw new TenancyError(
+      'BAD_OPTION',
+      'LISTEN does not work through a transaction pooler. Give postgresStore a direct listenUrl, or listenUrl: ' +
+        'false to do without'
+    )
   }
   return { url, options: { ...options }, pooler, listenUrl }
 }

@@ -24,14 +24,17 @@ export class Records {
   }
 
   async find (key: TenantKey): Promise<TenantRecord | null> {
-    const [row] = await this.#pool.use(async (sql) => key.by === 'id'
-      ? await sql<Rows>`select record from ${this.#tenants(sql)} where id = ${key.value}`
-      : await sql<Rows>`select record from ${this.#claims(sql)} join ${this.#tenants(sql)} on id = tenant_id where claim = ${toClaim(key)}`)
+    const [row] = await this.#pool.use(async (sql) =>
+      key.by === 'id'
+        ? await sql<Rows>`select record from ${this.#tenants(sql)} where id = ${key.value}`
+        : await sql<Rows>`select record from ${this.#claims(sql)} join ${this.#tenants(sql)} on id = tenant_id where claim = ${toClaim(key)}`
+    )
     return row !== undefined && answersTo(row.record, key) ? row.record : null
   }
 
   async list ({ after = '', limit, status }: StorePage): Promise<TenantRecord[]> {
-    // Only the index on (status, id) can serve this order. Given "status =", the planner may walk all ids for a rare status.
+    // Only the index on (status, id) can serve this order. Given "status =", the planner may walk all ids for a rare
+    // status.
     const rows = await this.#pool.use(async (sql) => status === undefined
       ? await sql<Rows>`select record from ${this.#tenants(sql)} where id > ${after} order by id limit ${limit}`
       : await sql<Rows>`
@@ -58,7 +61,11 @@ export class Records {
     })
   }
 
-  async update (id: string, change: (record: TenantRecord) => TenantRecord, notice?: string): Promise<TenantRecord | null> {
+  async update (
+    id: string,
+    change: (record: TenantRecord) => TenantRecord,
+    notice?: string
+  ): Promise<TenantRecord | null> {
     return await this.#write(async (tx) => {
       const [row] = await tx<Rows>`select record from ${this.#tenants(tx)} where id = ${id} for no key update`
       if (row === undefined) return null
@@ -69,7 +76,9 @@ export class Records {
       await tx`update ${this.#tenants(tx)} set record = ${JSON.stringify(next)}::text::jsonb where id = ${id}`
       await this.#take(tx, id, next.claims.filter((claim) => !held.includes(claim)))
       const released = held.filter((claim) => !next.claims.includes(claim))
-      if (released.length > 0) await tx`delete from ${this.#claims(tx)} where tenant_id = ${id} and claim = any (${released}::text[])`
+      if (released.length > 0) {
+        await tx`delete from ${this.#claims(tx)} where tenant_id = ${id} and claim = any (${released}::text[])`
+      }
       await this.#announce(tx, id, notice)
       return next
     })

@@ -29,11 +29,16 @@ export class Session {
     this.ready = pool.use(async (sql) => {
       await setUp(sql, schema, COMPONENT, STEPS)
       // The index is only for speed, and the app's user may have no right to make it.
-      await setUp(sql, schema, 'families', FAMILY_STEPS)
-        .catch((err: unknown) => log.warn({ err }, "could not index tenants by parent, so finding a family reads them all. Boot once as the tables' owner"))
+      await setUp(sql, schema, 'families', FAMILY_STEPS).catch((err: unknown) =>
+        log.warn(
+          { err },
+          "could not index tenants by parent, so finding a family reads them all. Boot once as the tables' owner"
+        )
+      )
     })
     this.#pool = pool
-    this.#newListener = () => url === false ? undefined : new Listener({ url, options, channel, pool, log, watchers: this.#watchers })
+    this.#newListener = () =>
+      url === false ? undefined : new Listener({ url, options, channel, pool, log, watchers: this.#watchers })
   }
 
   /** All watchers share one connection, which ends with the last of them. */

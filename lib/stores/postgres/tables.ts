@@ -21,5 +21,7 @@ export const STEPS: readonly SetupStep[] = [
 
 /** A component of its own, so that a release which does not know it still opens the tables. */
 export const FAMILY_STEPS: readonly SetupStep[] = [
-  (schema) => `create index tenants_by_parent on ${schema}.tenants ((record ->> 'parentId')) where record ->> 'parentId' is not null`
+  (schema) =>
+    `create index tenants_by_parent on ${schema}.tenants ((record ->> 'parentId')) where record ->> ` +
+    "'parentId' is not null"
 ]

@@ -4,7 +4,12 @@ import type { RedisLink } from '../../shared/redis/link.js'
 export async function durabilityWarnings (link: RedisLink): Promise<string[]> {
   const info = await link.call(async (client) => await client.info()).catch(() => '')
   const field = (name: string): string | undefined => new RegExp(`^${name}:(.*?)\\r?$`, 'm').exec(info)?.[1]
-  const save = await link.call(async (client) => await client.config('GET', 'save')).then((reply) => Object.values(Object(reply)).at(-1), () => undefined)
+  const save = await link
+    .call(async (client) => await client.config('GET', 'save'))
+    .then(
+      (reply) => Object.values(Object(reply)).at(-1),
+      () => undefined
+    )
   const warnings: string[] = []
   if (field('aof_enabled') !== '1' && save === '') {
     warnings.push('Redis has no persistence, so a restart of it loses every tenant. Set appendonly yes')
@@ -15,7 +20,10 @@ export async function durabilityWarnings (link: RedisLink): Promise<string[]> {
   }
   // The store's keys have no time to live, so the volatile policies spare them.
   if (field('maxmemory_policy')?.startsWith('allkeys') === true) {
-    warnings.push(`Redis may evict the tenants, since its maxmemory-policy is ${field('maxmemory_policy')}. Set noeviction, or a volatile policy`)
+    warnings.push(
+      `Redis may evict the tenants, since its maxmemory-policy is ${field('maxmemory_policy')}. ` +
+        'Set noeviction, or a volatile policy'
+    )
   }
   return warnings
 }

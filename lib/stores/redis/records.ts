@@ -47,9 +47,13 @@ const SWAP = new Script(`
 const parse = (json: unknown): TenantRecord | null => json === null || json === '' ? null : JSON.parse(String(json))
 
 /** A member of the set `parents`. No id holds a tab. */
-const linkOf = (record: TenantRecord | null): string => record?.parentId == null ? '' : `${record.parentId}\t${record.id}`
+const linkOf = (record: TenantRecord | null): string =>
+  record?.parentId == null ? '' : `${record.parentId}\t${record.id}`
 
-/** The store's keys, in format 1: a hash of records, a hash of claims, and sorted sets of the ids, whole, by status and by parent. */
+/**
+ * The store's keys, in format 1: a hash of records, a hash of claims, and sorted sets of the ids, whole, by status and
+ * by parent.
+ */
 export class Records {
   readonly #link: RedisLink
   readonly #prefix: string
@@ -64,42 +68,77 @@ export class Records {
   }
 
   async find (key: TenantKey): Promise<TenantRecord | null> {
-    const record = parse(key.by === 'id' ? await this.#read(key.value) : await FIND_BY_CLAIM.run(this.#link, this.#keys('records', 'claims'), [toClaim(key)]))
+    const record = parse(
+      key.by === 'id'
+        ? await this.#read(key.value)
+        : await FIND_BY_CLAIM.run(this.#link, this.#keys('records', 'claims'), [toClaim(key)])
+    )
     return record !== null && answersTo(record, key) ? record : null
   }
 
   async list ({ after, limit, status }: StorePage): Promise<TenantRecord[]> {
-    const indexes = status === undefined ? this.#keys('ids') : this.#keys(...new Set(status.map((each) => `ids:${each}`)))
+    const indexes =
+      status === undefined ? this.#keys('ids') : this.#keys(...new Set(status.map((each) => `ids:${each}`)))
     const page: TenantRecord[] = []
     // A record can go between the two reads, and a page that came out short would be taken for the last.
     for (let from = after; page.length < limit;) {
       const wanted = limit - page.length
       const start = from === undefined ? '-' : `(${from}`
-      const lists = await Promise.all(indexes.map(async (index) => await this.#link.call(async (client) => await client.zrangebylexBuffer(index, start, '+', 'LIMIT', 0, wanted))))
+      const lists = await Promise.all(
+        indexes.map(
+          async (index) =>
+            await this.#link.call(
+              async (client) => await client.zrangebylexBuffer(index, start, '+', 'LIMIT', 0, wanted)
+            )
+        )
+      )
       const ids = [...new Set(lists.flat().sort(Buffer.compare).map(String))].slice(0, wanted)
       if (ids.length === 0) break
       const records = await this.#link.call(async (client) => await client.hmget(`${this.#prefix}records`, ...ids))
-      page.push(...records.flatMap((json) => parse(json) ?? []).filter((record) => status?.some((each) => each === record.status) ?? true))
+      page.push(
+        ...records
+          .flatMap((json) => parse(json) ?? [])
+          .filter((record) => status?.some((each) => each === record.status) ?? true)
+      )
       from = ids.at(-1)
     }
     return page
   }
 
   async childrenOf (parentIds: readonly string[]): Promise<TenantRecord[]> {
-    const links = await Promise.all(parentIds.map(async (id) => await this.#link.call(async (client) => await client.zrangebylex(`${this.#prefix}parents`, `[${id}\t`, `(${id}\n`))))
+    const links = await Promise.all(
+      parentIds.map(
+        async (id) =>
+          await this.#link.call(
+            async (client) => await client.zrangebylex(`${this.#prefix}parents`, `[${id}\t`, `(${id}\n`)
+          )
+      )
+    )
     const ids = [...new Set(links.flat().map((link) => link.slice(link.indexOf('\t') + 1)))]
-    const records = ids.length === 0 ? [] : await this.#link.call(async (client) => await client.hmget(`${this.#prefix}records`, ...ids))
+    const records =
+      ids.length === 0
+        ? []
+        : await this.#link.call(async (client) => await client.hmget(`${this.#prefix}records`, ...ids))
     const wanted = new Set<string | null>(parentIds)
     return records.flatMap((json) => parse(json) ?? []).filter(({ parentId }) => wanted.has(parentId))
   }
 
-  /** Once, for records from before there was such an index. A link that a move outdates meanwhile is harmless: readers check it. */
+  /**
+   * Once, for records from before there was such an index. A link that a move outdates meanwhile is harmless: readers
+   * check it.
+   */
   async indexParents (): Promise<void> {
     const mark = `${this.#prefix}parents:format`
     if (await this.#link.call(async (client) => await client.exists(mark)) === 1) return
-    for (let page = await this.list({ limit: PAGE }); page.length > 0; page = await this.list({ after: page.at(-1)?.id, limit: PAGE })) {
+    for (
+      let page = await this.list({ limit: PAGE });
+      page.length > 0;
+      page = await this.list({ after: page.at(-1)?.id, limit: PAGE })
+    ) {
       const members = page.map(linkOf).flatMap((link) => link === '' ? [] : [0, link])
-      if (members.length > 0) await this.#link.call(async (client) => await client.zadd(`${this.#prefix}parents`, ...members))
+      if (members.length > 0) {
+        await this.#link.call(async (client) => await client.zadd(`${this.#prefix}parents`, ...members))
+      }
     }
     await this.#link.call(async (client) => await client.set(mark, '1'))
   }
@@ -109,19 +148,29 @@ export class Records {
   }
 
   /** `change` returns `null` to remove the record. */
-  async update (id: string, change: (record: TenantRecord) => TenantRecord | null, notice: string | undefined): Promise<TenantRecord | null> {
+  async update (
+    id: string,
+    change: (record: TenantRecord) => TenantRecord | null,
+    notice: string | undefined
+  ): Promise<TenantRecord | null> {
     // A little short of the limit, so that those queued behind a write that timed out fail along with it.
     const deadline = performance.now() + this.#link.timeout * 0.9
     const write = (this.#turns.get(id) ?? Promise.resolve()).then(async () => {
       if (performance.now() > deadline) throw redisUnavailable(new Error('Earlier writes to this tenant took too long'))
       return await this.#update(id, change, notice)
     })
-    const turn: Promise<unknown> = write.catch(() => {}).then(() => this.#turns.get(id) === turn && this.#turns.delete(id))
+    const turn: Promise<unknown> = write
+      .catch(() => {})
+      .then(() => this.#turns.get(id) === turn && this.#turns.delete(id))
     this.#turns.set(id, turn)
     return await write
   }
 
-  async #update (id: string, change: (record: TenantRecord) => TenantRecord | null, notice: string | undefined): Promise<TenantRecord | null> {
+  async #update (
+    id: string,
+    change: (record: TenantRecord) => TenantRecord | null,
+    notice: string | undefined
+  ): Promise<TenantRecord | null> {
     for (let tries = 0; tries < MAX_TRIES; tries++) {
       const before = await this.#read(id) ?? ''
       const current = parse(before)
@@ -135,11 +184,28 @@ export class Records {
   async #swap (id: string, before: string, next: TenantRecord | null, notice: string | undefined): Promise<boolean> {
     const previous = parse(before)
     const [had, has] = [previous?.claims ?? [], next?.claims ?? []]
-    const keys = this.#keys('records', 'claims', 'ids', `ids:${previous?.status}`, `ids:${next?.status}`, `receipt:${randomUUID()}`, 'parents')
-    const reply = String(await SWAP.run(this.#link, keys, [
-      id, before, next === null ? '' : JSON.stringify(next), this.#channel, notice === undefined ? '' : encodeMessage({ id, notice }),
-      JSON.stringify(has.filter((claim) => !had.includes(claim))), JSON.stringify(had.filter((claim) => !has.includes(claim))), linkOf(previous), linkOf(next)
-    ]))
+    const keys = this.#keys(
+      'records',
+      'claims',
+      'ids',
+      `ids:${previous?.status}`,
+      `ids:${next?.status}`,
+      `receipt:${randomUUID()}`,
+      'parents'
+    )
+    const reply = String(
+      await SWAP.run(this.#link, keys, [
+        id,
+        before,
+        next === null ? '' : JSON.stringify(next),
+        this.#channel,
+        notice === undefined ? '' : encodeMessage({ id, notice }),
+        JSON.stringify(has.filter((claim) => !had.includes(claim))),
+        JSON.stringify(had.filter((claim) => !has.includes(claim))),
+        linkOf(previous),
+        linkOf(next)
+      ])
+    )
     if (reply.startsWith('taken ')) throw taken(reply.slice('taken '.length))
     return reply === 'done'
   }

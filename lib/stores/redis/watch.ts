@@ -5,8 +5,17 @@ import { openSubscriber } from '../../shared/redis/subscriber.js'
 import { withDeadline } from '../../shared/time.js'
 import { decodeMessage } from '../messages.js'
 
-/** Resolves once the channel is heard. After that, each new connection tells the watcher that it may have missed something. */
-export async function watchChannel (client: Redis, channel: string, watcher: StoreWatcher, log: FastifyBaseLogger, timeout: number): Promise<() => void> {
+/**
+ * Resolves once the channel is heard. After that, each new connection tells the watcher that it may have missed
+ * something.
+ */
+export async function watchChannel (
+  client: Redis,
+  channel: string,
+  watcher: StoreWatcher,
+  log: FastifyBaseLogger,
+  timeout: number
+): Promise<() => void> {
   let isStopped = false
   const tell = (news: () => void): void => {
     try {

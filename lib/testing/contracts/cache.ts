@@ -4,17 +4,45 @@ import type { CacheDriver } from '../../features/cache/driver.js'
 import { contractOf, eventually, type ContractTest, type Factory, type Rules } from './contract.js'
 
 const ONE = 'contract:cache:1:'
-const NEIGHBOURS = ['contract:cache:11:', 'contract:cache:A:', 'contract:cache:a:', 'contract:cache:*:', 'contract:cache:%:']
-const AWKWARD = ['a', 'A', 'a ', 'a:b', '*', '?', '[a]', '%', '_', '\\', "'\"", '../a', 'é 😀', '__proto__', 'index', 'k'.repeat(500)]
+const NEIGHBOURS = [
+  'contract:cache:11:',
+  'contract:cache:A:',
+  'contract:cache:a:',
+  'contract:cache:*:',
+  'contract:cache:%:'
+]
+const AWKWARD = [
+  'a',
+  'A',
+  'a ',
+  'a:b',
+  '*',
+  '?',
+  '[a]',
+  '%',
+  '_',
+  '\\',
+  '\'"',
+  '../a',
+  'é 😀',
+  '__proto__',
+  'index',
+  'k'.repeat(500)
+]
 
 /** The driver, with values as the plugin encodes them. */
 function cacheOn (driver: CacheDriver) {
   return {
     driver,
-    set: async (space: string, key: string, value: unknown, tags: string[] = [], ttl?: number) => await driver.set(space, key, { value: serialize(value), ttl, tags }),
+    set: async (space: string, key: string, value: unknown, tags: string[] = [], ttl?: number) =>
+      await driver.set(space, key, { value: serialize(value), ttl, tags }),
     async holds (space: string, key: string, value: unknown) {
       const expected = value === undefined ? undefined : serialize(value)
-      assert.deepEqual([await driver.get(space, key), await driver.has(space, key)], [expected, value !== undefined], `get and has of ${JSON.stringify(key)} in ${space}`)
+      assert.deepEqual(
+        [await driver.get(space, key), await driver.has(space, key)],
+        [expected, value !== undefined],
+        `get and has of ${JSON.stringify(key)} in ${space}`
+      )
     }
   }
 }
@@ -63,12 +91,22 @@ const RULES: Rules<ReturnType<typeof cacheOn>> = {
     await set(ONE, 'reborn', 3)
     await driver.deleteByTag(ONE, 'red')
     await driver.deleteByTag(ONE, 'unused')
-    for (const [key, value] of [['both', undefined], ['retagged', 2], ['reborn', 3]] as const) await holds(ONE, key, value)
+    for (const [key, value] of [
+      ['both', undefined],
+      ['retagged', 2],
+      ['reborn', 3]
+    ] as const) {
+      await holds(ONE, key, value)
+    }
   },
 
   async 'spaces with alike names never touch each other' ({ driver, set, holds }) {
     const spaces = [ONE, ...NEIGHBOURS]
-    const removals = [(space: string) => driver.delete(space, 'key'), (space: string) => driver.deleteByTag(space, 'tag'), (space: string) => driver.clear(space)]
+    const removals = [
+      (space: string) => driver.delete(space, 'key'),
+      (space: string) => driver.deleteByTag(space, 'tag'),
+      (space: string) => driver.clear(space)
+    ]
     for (const remove of removals) {
       for (const emptied of spaces) {
         for (const space of spaces) await set(space, 'key', space, ['tag'])

@@ -8,8 +8,24 @@ const ONE = 'private/v1/default/tenants/1'
 const NEIGHBOURS = ['private/v1/default/tenants/11', 'private/v1/default/central', 'public/v1/default/tenants/1']
 
 export const ORDINARY_NAMES: readonly string[] = [
-  'Résumé (final).pdf', '....', 'a..b', '..a', '100%.txt', '%2e%2e', '%25', 'a%2Fb', '#?', "it's;a+b&c=d", '.hidden', '.tmp/x',
-  '日本語/😀.png', ' padded ', '*[a]', '12:30.log', '__proto__', 'x'.repeat(255)
+  'Résumé (final).pdf',
+  '....',
+  'a..b',
+  '..a',
+  '100%.txt',
+  '%2e%2e',
+  '%25',
+  'a%2Fb',
+  '#?',
+  "it's;a+b&c=d",
+  '.hidden',
+  '.tmp/x',
+  '日本語/😀.png',
+  ' padded ',
+  '*[a]',
+  '12:30.log',
+  '__proto__',
+  'x'.repeat(255)
 ]
 
 export async function keysOf (entries: AsyncIterable<FileEntry>): Promise<string[]> {

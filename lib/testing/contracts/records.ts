@@ -19,4 +19,7 @@ export function recordOf (id: string, fields: Partial<TenantRecord> = {}): Tenan
   return { claims: [`slug:${record.slug}`, ...record.domains.map((domain) => `domain:${domain}`)], ...record }
 }
 
-export const withDomains = (...domains: string[]) => (record: TenantRecord): TenantRecord => recordOf(record.id, { slug: record.slug, domains })
+export const withDomains =
+  (...domains: string[]) =>
+    (record: TenantRecord): TenantRecord =>
+      recordOf(record.id, { slug: record.slug, domains })

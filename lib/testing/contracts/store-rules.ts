@@ -6,38 +6,65 @@ import { recordOf, withDomains } from './records.js'
 
 /** A store with every method, each of which returns a promise. */
 export type FullStore = {
-  [Name in Exclude<keyof TenantStore, 'open'>]-?: (...args: Parameters<Required<TenantStore>[Name]>) => Promise<Awaited<ReturnType<Required<TenantStore>[Name]>>>
+  [Name in Exclude<keyof TenantStore, 'open'>]-?: (
+    ...args: Parameters<Required<TenantStore>[Name]>
+  ) => Promise<Awaited<ReturnType<Required<TenantStore>[Name]>>>
 }
 
 const CONFLICT = { code: 'FST_TENANCY_CONFLICT' }
 const byId = (value: string): TenantKey => ({ by: 'id', value })
 const bySlug = (value: string): TenantKey => ({ by: 'slug', value })
 const byDomain = (value: string): TenantKey => ({ by: 'domain', value })
-const ids = (records: ReadonlyArray<FoundTenant | null | undefined>): string[] => records.map((record) => String(record?.id))
+const ids = (records: ReadonlyArray<FoundTenant | null | undefined>): string[] =>
+  records.map((record) => String(record?.id))
 
 async function outcomesOf (writes: Array<Promise<unknown>>): Promise<unknown[]> {
-  return (await Promise.allSettled(writes)).map((outcome) => outcome.status === 'rejected' ? outcome.reason?.code : outcome.status).sort()
+  return (await Promise.allSettled(writes))
+    .map((outcome) => (outcome.status === 'rejected' ? outcome.reason?.code : outcome.status))
+    .sort()
 }
 
 async function watched (store: FullStore): Promise<{ heard: unknown[][], stop: () => unknown }> {
   const heard: unknown[][] = []
-  const watcher: StoreWatcher = { changed: (id, notice) => heard.push([id, notice]), reset: () => heard.push(['reset']) }
+  const watcher: StoreWatcher = {
+    changed: (id, notice) => heard.push([id, notice]),
+    reset: () => heard.push(['reset'])
+  }
   return { heard, stop: await store.watch(watcher) }
 }
 
 export const RECORD_RULES: Rules<FullStore> = {
   async 'a record comes back whole by id, slug and domain' (store) {
-    const data = JSON.parse('{"__proto__":{"a":1},"text":"é 😀 \\"\\\\ \\u0001","numbers":[0.1,1e308,5e-324,-7],"none":null,"digits":"1"}')
-    const record = recordOf('Ü\'"\\ {1},', { slug: 'a', domains: ['b.example', 'a.example'], type: 'shop', parentId: '7', data, bookkeeping: { v: 9, at: [1] } })
+    const data = JSON.parse(
+      '{"__proto__":{"a":1},"text":"é 😀 \\"\\\\ \\u0001","numbers":[0.1,1e308,5e-324,-7],"none":null,"digits":"1"}'
+    )
+    const record = recordOf('Ü\'"\\ {1},', {
+      slug: 'a',
+      domains: ['b.example', 'a.example'],
+      type: 'shop',
+      parentId: '7',
+      data,
+      bookkeeping: { v: 9, at: [1] }
+    })
     await store.insert(record)
-    for (const key of [byId(record.id), bySlug('a'), byDomain('a.example')]) assert.deepEqual(await store.find(key), record)
+    for (const key of [byId(record.id), bySlug('a'), byDomain('a.example')]) {
+      assert.deepEqual(await store.find(key), record)
+    }
     assert.deepEqual(await store.list({ limit: 5 }), [record])
     assert.deepEqual(Object.keys((await store.find(bySlug('a')))?.data ?? {}).sort(), Object.keys(data).sort())
   },
 
   async 'a key finds only an exact match of its own kind' (store) {
     await store.insert(recordOf('A1', { slug: 'shop', domains: ['shop.example'] }))
-    for (const key of [byId('a1'), byId('A'), byId('A%'), byId('shop'), bySlug('A1'), bySlug('shop.example'), byDomain('shop')]) {
+    for (const key of [
+      byId('a1'),
+      byId('A'),
+      byId('A%'),
+      byId('shop'),
+      bySlug('A1'),
+      bySlug('shop.example'),
+      byDomain('shop')
+    ]) {
       assert.equal(await store.find(key) ?? null, null, `${key.by} ${key.value}`)
     }
   },
@@ -66,7 +93,10 @@ export const RECORD_RULES: Rules<FullStore> = {
     await assert.rejects(store.insert(recordOf('a', { slug: 'free' })), CONFLICT)
     await assert.rejects(store.insert(recordOf('c', { slug: 'a' })), CONFLICT)
     await assert.rejects(store.update('b', withDomains('free.example', 'z.example')), CONFLICT)
-    assert.deepEqual(new Set(await store.list({ limit: 5 })), new Set([recordOf('a', { domains: ['z.example'] }), recordOf('b')]))
+    assert.deepEqual(
+      new Set(await store.list({ limit: 5 })),
+      new Set([recordOf('a', { domains: ['z.example'] }), recordOf('b')])
+    )
     await assert.doesNotReject(store.insert(recordOf('c', { slug: 'free', domains: ['free.example'] })))
   },
 
@@ -92,7 +122,10 @@ export const RECORD_RULES: Rules<FullStore> = {
 
   async 'an update returns its result, and frees the claims that it drops' (store) {
     await store.insert(recordOf('a', { domains: ['old.example', 'kept.example'] }))
-    assert.deepEqual(await store.update('a', withDomains('kept.example', 'new.example')), recordOf('a', { domains: ['kept.example', 'new.example'] }))
+    assert.deepEqual(
+      await store.update('a', withDomains('kept.example', 'new.example')),
+      recordOf('a', { domains: ['kept.example', 'new.example'] })
+    )
     await store.insert(recordOf('b', { domains: ['old.example'] }))
     const holders = await Promise.all(['old', 'kept', 'new'].map((name) => store.find(byDomain(`${name}.example`))))
     assert.deepEqual(ids(holders), ['b', 'a', 'a'])
@@ -101,7 +134,11 @@ export const RECORD_RULES: Rules<FullStore> = {
 
   async 'concurrent updates lose nothing' (store) {
     await store.insert(recordOf('a', { data: { n: 0 } }))
-    await Promise.all(Array.from({ length: 40 }, () => store.update('a', (record) => ({ ...record, data: { n: Number(record.data.n) + 1 } }))))
+    await Promise.all(
+      Array.from({ length: 40 }, () =>
+        store.update('a', (record) => ({ ...record, data: { n: Number(record.data.n) + 1 } }))
+      )
+    )
     assert.deepEqual((await store.find(byId('a')))?.data, { n: 40 })
   },
 
@@ -121,7 +158,9 @@ export const RECORD_RULES: Rules<FullStore> = {
 
   async 'pages hold each record once, always in the same order' (store) {
     const all = ['1', '10', '2', 'A', 'B', '_', 'a', 'a-b', 'ab', 'b', 'é']
-    for (const [n, id] of [...all.entries()].reverse()) await store.insert(recordOf(id, { slug: `s${n}`, status: n % 2 === 0 ? 'active' : 'suspended' }))
+    for (const [n, id] of [...all.entries()].reverse()) {
+      await store.insert(recordOf(id, { slug: `s${n}`, status: n % 2 === 0 ? 'active' : 'suspended' }))
+    }
     async function walk (status?: readonly TenantStatus[]): Promise<FoundTenant[]> {
       const seen: FoundTenant[] = []
       for (let page; (page === undefined || page.length === 3) && seen.length <= all.length; seen.push(...page)) {
@@ -132,13 +171,25 @@ export const RECORD_RULES: Rules<FullStore> = {
     }
     assert.deepEqual(ids(await walk()).sort(), all)
     assert.deepEqual(ids(await walk()), ids(await store.list({ limit: 50 })))
-    assert.deepEqual(ids((await walk(['suspended'])).filter(({ status }) => status === 'suspended')).sort(), all.filter((_, n) => n % 2 === 1))
+    assert.deepEqual(
+      ids((await walk(['suspended'])).filter(({ status }) => status === 'suspended')).sort(),
+      all.filter((_, n) => n % 2 === 1)
+    )
   }
 }
 
 export const FAMILY_RULES: Rules<FullStore> = {
   async 'children are found by their parent of the moment' (store) {
-    for (const [id, parentId] of [['1', null], ['11', null], ['a', '1'], ['b', '11'], ['c', '1'], ['d', 'a']] as const) await store.insert(recordOf(id, { parentId }))
+    for (const [id, parentId] of [
+      ['1', null],
+      ['11', null],
+      ['a', '1'],
+      ['b', '11'],
+      ['c', '1'],
+      ['d', 'a']
+    ] as const) {
+      await store.insert(recordOf(id, { parentId }))
+    }
     const under = async (...parentIds: string[]): Promise<string[]> => ids(await store.childrenOf(parentIds)).sort()
     assert.deepEqual([await under('1'), await under('11', 'a'), await under('d', '*')], [['a', 'c'], ['b', 'd'], []])
     await store.update('c', (record) => ({ ...record, parentId: '11' }))

@@ -14,7 +14,15 @@ export interface StoreContractOptions {
 const quiet = (): void => {}
 
 export const silentLog: FastifyBaseLogger = {
-  level: 'silent', silent: quiet, trace: quiet, debug: quiet, info: quiet, warn: quiet, error: quiet, fatal: quiet, child: () => silentLog
+  level: 'silent',
+  silent: quiet,
+  trace: quiet,
+  debug: quiet,
+  info: quiet,
+  warn: quiet,
+  error: quiet,
+  fatal: quiet,
+  child: () => silentLog
 }
 
 async function using (store: TenantStore, rule: (store: FullStore) => Promise<void>): Promise<void> {
@@ -22,9 +30,18 @@ async function using (store: TenantStore, rule: (store: FullStore) => Promise<vo
   const method = (name: keyof FullStore) => async (...args: unknown[]): Promise<unknown> => {
     const own: unknown = store[name]
     if (typeof own === 'function') return own.apply(store, args)
-    throw new TenancyError('UNSUPPORTED', `The store has no ${name}(). Add it${name === 'watch' || name === 'childrenOf' ? ', or name it in the option without' : ''}`)
+    throw new TenancyError(
+      'UNSUPPORTED',
+      `The store has no ${name}(). ` +
+        `Add it${name === 'watch' || name === 'childrenOf' ? ', or name it in the option without' : ''}`
+    )
   }
-  const full = Object.fromEntries((['find', 'list', 'childrenOf', 'insert', 'update', 'remove', 'watch'] as const).map((name) => [name, method(name)])) as FullStore
+  const full = Object.fromEntries(
+    (['find', 'list', 'childrenOf', 'insert', 'update', 'remove', 'watch'] as const).map((name) => [
+      name,
+      method(name)
+    ])
+  ) as FullStore
   const watch: FullStore['watch'] = async (watcher) => {
     const stop = await full.watch(watcher)
     stops.add(stop)
@@ -40,8 +57,21 @@ async function using (store: TenantStore, rule: (store: FullStore) => Promise<vo
 }
 
 /** What the registry counts on in a writable store. Each test opens the store in a new namespace, and closes it. */
-export function storeContract<Context = void> (create: Factory<TenantStore, Context>, options: StoreContractOptions = {}): Array<ContractTest<Context>> {
+export function storeContract<Context = void> (
+  create: Factory<TenantStore, Context>,
+  options: StoreContractOptions = {}
+): Array<ContractTest<Context>> {
   option.keys('The options of storeContract()', options, ['without'])
-  const without = option.array('without', options.without ?? []).map((name) => option.oneOf('Each name in without', name, ['childrenOf', 'watch']))
-  return contractOf(create, { ...RECORD_RULES, ...without.includes('childrenOf') ? {} : FAMILY_RULES, ...without.includes('watch') ? {} : WATCH_RULES }, using)
+  const without = option
+    .array('without', options.without ?? [])
+    .map((name) => option.oneOf('Each name in without', name, ['childrenOf', 'watch']))
+  return contractOf(
+    create,
+    {
+      ...RECORD_RULES,
+      ...without.includes('childrenOf') ? {} : FAMILY_RULES,
+      ...without.includes('watch') ? {} : WATCH_RULES
+    },
+    using
+  )
 }

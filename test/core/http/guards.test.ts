@@ -12,7 +12,9 @@ t.test('only true admits, in whichever phase the guard stands', async (t) => {
   app.get('/throws', { preHandler: tenantGuard(() => { throw new Error('boom') }) }, whoami)
   app.get('/none', { config: { tenancy: 'universal' }, preHandler: tenantGuard(() => true) }, whoami)
   for (const phase of ['onRequest', 'preValidation', 'preHandler']) {
-    for (const v of Object.keys(verdicts)) t.equal(await ask(app, 'a.app.test', `/${phase}?v=${v}`), v === 'true' ? 'A' : '403 FORBIDDEN')
+    for (const v of Object.keys(verdicts)) {
+      t.equal(await ask(app, 'a.app.test', `/${phase}?v=${v}`), v === 'true' ? 'A' : '403 FORBIDDEN')
+    }
   }
   t.equal(await ask(app, 'a.app.test', '/throws'), '500')
   t.equal(await ask(app, 'app.test', '/none'), '403 FORBIDDEN')
@@ -32,13 +34,19 @@ t.test('requireType admits the named types alone', async (t) => {
 t.test('a credential of one tenant is refused by another', async (t) => {
   const app = await buildApp(t)
   await app.tenancy.tenants.create({ id: 7 })
-  app.get('/', { preHandler: requireSameTenant((request) => JSON.parse(request.headers.authorization ?? '{}').tid) }, whoami)
+  app.get(
+    '/',
+    { preHandler: requireSameTenant((request) => JSON.parse(request.headers.authorization ?? '{}').tid) },
+    whoami
+  )
   const as = (tid) => ({ authorization: JSON.stringify({ user: 1, tid }) })
   t.equal(await ask(app, 'a.app.test', '/', as('A')), 'A')
   t.equal(await ask(app, '7.app.test', '/', as(7)), '7')
   t.equal(await ask(app, 'b.app.test', '/', as('A')), '403 MISMATCH')
   t.equal(await ask(app, 'a.app.test', '/', as('a')), '403 MISMATCH')
-  for (const tid of [undefined, null, '', ['A'], ' A']) t.equal(await ask(app, 'a.app.test', '/', as(tid)), '403 FORBIDDEN')
+  for (const tid of [undefined, null, '', ['A'], ' A']) {
+    t.equal(await ask(app, 'a.app.test', '/', as(tid)), '403 FORBIDDEN')
+  }
 })
 
 const hooks = {

@@ -16,7 +16,21 @@ t.test('every spelling of a host has one normal form', async (t) => {
     'é.1': 'xn--9ca.1'
   }
   for (const [typed, clean] of Object.entries(cases)) t.equal(normalizeHost(typed), clean, typed)
-  for (const junk of ['', '.', '[::1', 'a..b', 'a b', 'a/b', 'a%2eb', 'u@a', 'a..', 'a:b', `${'a'.repeat(64)}.test`, 'a.'.repeat(200), 'fe80::1%eth0']) {
+  for (const junk of [
+    '',
+    '.',
+    '[::1',
+    'a..b',
+    'a b',
+    'a/b',
+    'a%2eb',
+    'u@a',
+    'a..',
+    'a:b',
+    `${'a'.repeat(64)}.test`,
+    'a.'.repeat(200),
+    'fe80::1%eth0'
+  ]) {
     t.equal(normalizeHost(junk), null, JSON.stringify(junk))
   }
   t.equal(normalizePastedHost('\ufeff HTTPS://Shop.Example/ \r\n'), 'shop.example')
@@ -25,7 +39,12 @@ t.test('every spelling of a host has one normal form', async (t) => {
 })
 
 t.test('normalising never throws, and a normal host is its own normal form', async (t) => {
-  const text = fc.oneof(fc.string({ unit: 'binary' }), fc.domain(), fc.ipV6(), fc.string({ unit: fc.constantFrom(...'aA0.:-[]ü。ß ') }))
+  const text = fc.oneof(
+    fc.string({ unit: 'binary' }),
+    fc.domain(),
+    fc.ipV6(),
+    fc.string({ unit: fc.constantFrom(...'aA0.:-[]ü。ß ') })
+  )
   t.doesNotThrow(() => fc.assert(fc.property(text, (typed) => {
     const host = normalizePastedHost(typed)
     return host === null || (normalizeHost(host) === host && /^[a-z0-9_.:[\]-]+$/.test(host))
@@ -36,7 +55,9 @@ t.test('normalising never throws, and a normal host is its own normal form', asy
 })
 
 t.test('central domains nest, and a subdomain is exactly one label', async (t) => {
-  const app = await buildApp(t, { centralDomains: ['App.Test', 'staging.app.test', 'app.co.uk', 'localhost', '127.0.0.1'] })
+  const app = await buildApp(t, {
+    centralDomains: ['App.Test', 'staging.app.test', 'app.co.uk', 'localhost', '127.0.0.1']
+  })
   await app.tenancy.tenants.create({ id: 'M', slug: 'München', domains: ['myapp.test', ' HTTPS://Bücher.Example/ '] })
   app.get('/', { config: { tenancy: 'universal' } }, whoami)
   const expected = {
@@ -70,8 +91,25 @@ t.test('a malformed or missing host is a client error on a real socket', async (
   app.get('/', whoami)
   app.get('/', { config: { tenancy: 'central' } }, whoami)
   const port = await listen(app)
-  for (const host of ['', '[::1]:3000', '[::1', ':', '..', 'a.app.test/x', 'ü\xff', '%00', 'a'.repeat(5000), '__proto__', 'id A', 'slug a']) {
-    t.match(await overSocket(port, `GET / HTTP/1.1\r\nHost: ${host}\r\nConnection: close\r\n\r\n`), /^HTTP\/1.1 40[04]/, host.slice(0, 20))
+  for (const host of [
+    '',
+    '[::1]:3000',
+    '[::1',
+    ':',
+    '..',
+    'a.app.test/x',
+    'ü\xff',
+    '%00',
+    'a'.repeat(5000),
+    '__proto__',
+    'id A',
+    'slug a'
+  ]) {
+    t.match(
+      await overSocket(port, `GET / HTTP/1.1\r\nHost: ${host}\r\nConnection: close\r\n\r\n`),
+      /^HTTP\/1.1 40[04]/,
+      host.slice(0, 20)
+    )
   }
   t.match(await overSocket(port, 'GET / HTTP/1.0\r\n\r\n'), /^HTTP\/1.1 404/)
 })
@@ -87,7 +125,11 @@ t.test('trustProxy alone decides about a forwarded host, also where two handlers
       for (const forwarded of Object.keys(names)) {
         const headers = { 'x-forwarded-host': forwarded, 'content-type': 'text/plain' }
         const answer = summary(await overHttp(port, host, '/', { method: 'POST', headers, body: 'hi' }))
-        t.equal(answer, `${names[trustProxy === '127.0.0.1' ? forwarded : host]} hi`, `${trustProxy}: ${host} for ${forwarded}`)
+        t.equal(
+          answer,
+          `${names[trustProxy === '127.0.0.1' ? forwarded : host]} hi`,
+          `${trustProxy}: ${host} for ${forwarded}`
+        )
       }
     }
   }

@@ -1,7 +1,16 @@
 import cookie, { sign } from '@fastify/cookie'
 import cors from '@fastify/cors'
 import t from 'tap'
-import { byCookie, byDomain, byHeader, byOrigin, byPath, byQuery, bySubdomain, memoryStore } from '../../../plugins/tenancy.js'
+import {
+  byCookie,
+  byDomain,
+  byHeader,
+  byOrigin,
+  byPath,
+  byQuery,
+  bySubdomain,
+  memoryStore
+} from '../../../plugins/tenancy.js'
 import { ask, buildApp, code, whoami } from '../../helpers/app.js'
 
 const SECRET = 'a secret that is long enough for a test'
@@ -14,7 +23,10 @@ const cases = {
   header: [byHeader(), ['app.test', '/x/r', { 'x-tenant': 'A' }]],
   'header by id': [byHeader('X-Org', { by: 'id' }), ['app.test', '/x/r', { 'x-org': 'A' }]],
   query: [byQuery(), ['app.test', '/x/r?tenant=%20A']],
-  cookie: [byCookie('tenant', { secret: SECRET }), ['app.test', '/x/r', { cookie: `x=1; tenant=${encodeURIComponent(sign('A', SECRET))}` }]],
+  cookie: [
+    byCookie('tenant', { secret: SECRET }),
+    ['app.test', '/x/r', { cookie: `x=1; tenant=${encodeURIComponent(sign('A', SECRET))}` }]
+  ],
   'unsigned cookie': [byCookie('org', { signed: false, by: 'slug' }), ['app.test', '/x/r', { cookie: 'org="a"' }]],
   origin: [byOrigin(), ['app.test', '/x/r', { origin: 'https://a.example:8443' }]],
   function: [custom, ['app.test', '/x/r', { 'x-key': 'key-a' }]],
@@ -109,7 +121,11 @@ t.test('a signed cookie uses the app\'s secret, and a forged one fails', async (
 })
 
 t.test('an identifier function that throws or returns nonsense never reaches the handler', async (t) => {
-  const results = { error: () => { throw new Error('boom') }, nothing: () => Promise.reject(), nonsense: () => ({ id: 'A' }) } // eslint-disable-line prefer-promise-reject-errors
+  const results = {
+    error: () => { throw new Error('boom') },
+    nothing: () => Promise.reject(),
+    nonsense: () => ({ id: 'A' })
+  }
   const app = await buildApp(t, { identify: [(request) => results[request.query.do]()] })
   app.get('/', { config: { tenancy: 'universal' } }, whoami)
   for (const name of Object.keys(results)) t.match(await ask(app, 'app.test', `/?do=${name}`), /^500/, name)
@@ -147,9 +163,15 @@ t.test('a health check and a preflight need no lookup, and a preflight never rea
   const bare = await buildApp(t, { identify: [byHeader()] })
   bare.all('/notes', { preHandler: async () => t.fail('the hook ran') }, async () => t.fail('the handler ran'))
   bare.options('/*', async () => t.fail('the handler ran'))
-  for (const url of ['/notes', '/notes', '/other']) t.equal(await ask(bare, 'app.test', url, preflight, 'OPTIONS'), '400 NOT_IDENTIFIED')
+  for (const url of ['/notes', '/notes', '/other']) {
+    t.equal(await ask(bare, 'app.test', url, preflight, 'OPTIONS'), '400 NOT_IDENTIFIED')
+  }
 
   const byHost = await buildApp(t)
   await byHost.register(cors, { hook: 'preHandler' })
-  t.equal((await byHost.inject({ method: 'OPTIONS', url: '/health', headers: { ...preflight, host: '10.0.0.7' } })).statusCode, 204)
+  t.equal(
+    (await byHost.inject({ method: 'OPTIONS', url: '/health', headers: { ...preflight, host: '10.0.0.7' } }))
+      .statusCode,
+    204
+  )
 })

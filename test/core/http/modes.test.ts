@@ -15,7 +15,11 @@ t.test('each mode serves the hosts that it should', async (t) => {
   }
   for (const mode of Object.keys(table)) app.get(`/${mode}`, { config: { tenancy: mode !== 'false' && mode } }, whoami)
   for (const [mode, expected] of Object.entries(table)) {
-    t.same(await Promise.all(['app.test', 'a.app.test', 'other.test', '[::1]'].map((host) => ask(app, host, `/${mode}`))), expected, mode)
+    t.same(
+      await Promise.all(['app.test', 'a.app.test', 'other.test', '[::1]'].map((host) => ask(app, host, `/${mode}`))),
+      expected,
+      mode
+    )
   }
 })
 
@@ -37,14 +41,21 @@ t.test('a central and a tenant handler share a URL, in either order', async (t) 
   const app = await buildApp(t)
   const central = { config: { tenancy: 'central' } }
   app.get('/one/:x', whoami)
-  app.get('/one/:y', central, async (request, reply) => reply.header('x-side', 'central').send(`central ${request.params.y}`))
+  app.get('/one/:y', central, async (request, reply) =>
+    reply.header('x-side', 'central').send(`central ${request.params.y}`)
+  )
   app.centralRoutes(async (group) => { group.get('/', async () => 'central') }, { prefix: '/two' })
   app.tenantRoutes(async (group) => { group.get('/', whoami) }, { prefix: '/two' })
   t.equal(await ask(app, 'a.example', '/one/1'), 'A')
   t.equal(await ask(app, 'WWW.App.Test.:80', '/one/1'), 'central 1')
   t.equal(await ask(app, 'nope.example', '/one/1'), '404 NOT_FOUND')
-  t.equal((await app.inject({ method: 'HEAD', url: '/one/1', headers: { host: 'app.test' } })).headers['x-side'], 'central')
-  for (const url of ['/two', '/two/']) t.same([await ask(app, 'app.test', url), await ask(app, 'b.app.test', url)], ['central', 'B'], url)
+  t.equal(
+    (await app.inject({ method: 'HEAD', url: '/one/1', headers: { host: 'app.test' } })).headers['x-side'],
+    'central'
+  )
+  for (const url of ['/two', '/two/']) {
+    t.same([await ask(app, 'app.test', url), await ask(app, 'b.app.test', url)], ['central', 'B'], url)
+  }
 })
 
 t.test('a true duplicate is still an error', async (t) => {
@@ -83,9 +94,16 @@ t.test('a group covers a third-party plugin, nests, and yields to a route\'s own
     done()
   })
   app.centralRoutes(thirdParty, { prefix: '/admin', title: 'Docs' })
-  app.tenantRoutes(async (group) => {
-    group.universalRoutes(async (inner) => { inner.get('/', whoami) }, { prefix: '/inner' })
-  }, { prefix: '/t/:tenant', identify: [byPath()], onResolveFailure: (error, request, reply) => reply.send(`group: ${error.code}`) })
+  app.tenantRoutes(
+    async (group) => {
+      group.universalRoutes(async (inner) => { inner.get('/', whoami) }, { prefix: '/inner' })
+    },
+    {
+      prefix: '/t/:tenant',
+      identify: [byPath()],
+      onResolveFailure: (error, request, reply) => reply.send(`group: ${error.code}`)
+    }
+  )
   t.equal(await ask(app, 'app.test', '/admin/docs'), 'Docs')
   t.equal(await ask(app, 'a.app.test', '/admin/docs'), '404 WRONG_DOMAIN')
   t.equal(await ask(app, 'other.test', '/admin/ping'), 'nobody')
@@ -100,7 +118,9 @@ t.test('a not-found handler sees the tenant only if that tenant is served', asyn
   await app.tenancy.tenants.suspend('B')
   t.equal(await ask(app, 'a.app.test', '/x'), 'missing for A')
   t.equal(await ask(app, 'a.app.test', '/gone'), 'missing for A')
-  for (const host of ['b.app.test', 'app.test', 'nope.test']) t.equal(await ask(app, host, '/x'), 'missing for undefined')
+  for (const host of ['b.app.test', 'app.test', 'nope.test']) {
+    t.equal(await ask(app, host, '/x'), 'missing for undefined')
+  }
 })
 
 t.test('a request\'s log lines carry the tenant id, and none of its data', async (t) => {
@@ -142,16 +162,26 @@ t.test('a bad option fails at boot and names itself', async (t) => {
   for (const [options, message] of bad) await t.rejects(buildApp(t, options), { ...code('BAD_OPTION'), message })
 
   const app = await buildApp(t)
-  t.throws(() => app.get('/', { config: { tenancy: true } }, whoami), { ...code('BAD_OPTION'), message: /config.tenancy of \// })
+  t.throws(() => app.get('/', { config: { tenancy: true } }, whoami), {
+    ...code('BAD_OPTION'),
+    message: /config.tenancy of \//
+  })
   t.throws(() => app.get('/', { config: { tenancy: { mod: 'central' } } }, whoami), code('BAD_OPTION'))
-  t.throws(() => app.get('/:tenantId', { config: { tenancy: { identify: byPath() } } }, whoami), { ...code('BAD_OPTION'), message: /no :tenant/ })
+  t.throws(() => app.get('/:tenantId', { config: { tenancy: { identify: byPath() } } }, whoami), {
+    ...code('BAD_OPTION'),
+    message: /no :tenant/
+  })
   t.throws(() => byHeader('x tenant'), code('BAD_OPTION'))
   t.throws(() => byPath({ by: 'name' }), code('BAD_OPTION'))
   await t.rejects(async () => await app.register(tenancy, { centralDomains: ['app.test'] }), /already registered/)
 })
 
 t.test('options are read and never changed', async (t) => {
-  const options = Object.freeze({ centralDomains: Object.freeze(['App.Test']), identify: Object.freeze([bySubdomain()]), lookupCache: Object.freeze({}) })
+  const options = Object.freeze({
+    centralDomains: Object.freeze(['App.Test']),
+    identify: Object.freeze([bySubdomain()]),
+    lookupCache: Object.freeze({})
+  })
   const app = await buildApp(t, options)
   app.get('/', whoami)
   t.equal(await ask(app, 'a.app.test'), 'A')

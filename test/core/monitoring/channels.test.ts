@@ -31,22 +31,54 @@ t.test('each resolution is published once, with its tenant or the reason why it 
   const messages = hear(t, 'resolve')
 
   const answers = []
-  for (const [host, url] of [['a', '/notes/1?token=hunter2'], ['a', '/notes/2'], ['b', '/notes/1'], ['c', '/notes/1'], ['', '/home'], ['a', '/health'], ['', '/api'], ['', '/broken']]) {
-    answers.push(await ask(app, host === '' ? 'app.test' : `${host}.app.test`, url, { authorization: 'Bearer hunter2' }))
+  for (const [host, url] of [
+    ['a', '/notes/1?token=hunter2'],
+    ['a', '/notes/2'],
+    ['b', '/notes/1'],
+    ['c', '/notes/1'],
+    ['', '/home'],
+    ['a', '/health'],
+    ['', '/api'],
+    ['', '/broken']
+  ]) {
+    answers.push(
+      await ask(app, host === '' ? 'app.test' : `${host}.app.test`, url, { authorization: 'Bearer hunter2' })
+    )
   }
   t.same(answers, ['A', 'A', '403 SUSPENDED', '404 NOT_FOUND', 'nobody', 'nobody', '400 NOT_IDENTIFIED', '500'])
-  t.same(messages.map((message) => `${message.route} ${message.tenantId} ${short(message)}`), [
-    '/notes/:id A ok', '/notes/:id A ok', '/notes/:id B SUSPENDED', '/notes/:id null NOT_FOUND', '/home null ok', '/api null NOT_IDENTIFIED', '/broken null UNKNOWN'
-  ])
+  t.same(
+    messages.map((message) => `${message.route} ${message.tenantId} ${short(message)}`),
+    [
+      '/notes/:id A ok',
+      '/notes/:id A ok',
+      '/notes/:id B SUSPENDED',
+      '/notes/:id null NOT_FOUND',
+      '/home null ok',
+      '/api null NOT_IDENTIFIED',
+      '/broken null UNKNOWN'
+    ]
+  )
   t.match(messages[0], { namespace: String, requestId: 'req-1', duration: Number })
-  t.ok(messages.every((message) => Object.isFrozen(message) && Object.values(message).every((value) => value === null || typeof value !== 'object')))
+  t.ok(
+    messages.every(
+      (message) =>
+        Object.isFrozen(message) &&
+        Object.values(message).every((value) => value === null || typeof value !== 'object')
+    )
+  )
   t.notMatch(JSON.stringify(messages), 'hunter2')
 })
 
 t.test('a subscriber that throws, rejects or enters a context changes nothing for requests or other subscribers', async (t) => {
   const logged = []
   const storage = new AsyncLocalStorage()
-  const app = await buildApp(t, {}, { server: { logger: { level: 'error', stream: { write: (line) => logged.push(JSON.parse(line).err.message) } } } })
+  const app = await buildApp(
+    t,
+    {},
+    {
+      server: { logger: { level: 'error', stream: { write: (line) => logged.push(JSON.parse(line).err.message) } } }
+    }
+  )
   app.get('/', async () => `${app.tenancy.current.id} ${storage.getStore()}`)
   channel('fastify-tenancy:resolve').bindStore(storage, () => 'bound')
   t.teardown(() => channel('fastify-tenancy:resolve').unbindStore(storage))
@@ -58,7 +90,9 @@ t.test('a subscriber that throws, rejects or enters a context changes nothing fo
   const port = await listen(app)
   const agent = new Agent({ keepAlive: true, maxSockets: 1 })
   t.teardown(() => agent.destroy())
-  for (const slug of ['a', 'b', 'a', 'b']) t.equal((await overHttp(port, `${slug}.app.test`, '/', { agent })).body, `${slug.toUpperCase()} undefined`)
+  for (const slug of ['a', 'b', 'a', 'b']) {
+    t.equal((await overHttp(port, `${slug}.app.test`, '/', { agent })).body, `${slug.toUpperCase()} undefined`)
+  }
   t.equal(messages.length, 4)
   await until(() => logged.length === 8)
   t.same(new Set(logged), new Set(['thrown', 'rejected']))
@@ -87,20 +121,40 @@ t.test('provisioning is published as it ends, in the caller\'s context but as no
 t.test('migration is published for each place that it visits', async (t) => {
   const url = await server.newDatabase()
   const central = await folderWith(t, { '0000_central': 'create table audit (id integer)' })
-  const { tenancy, folder, add } = await databaseApp(t, url, { isolation: 'schema', files: { '0000_a': 'create table a (id integer)' }, centralMigrations: central.path })
+  const { tenancy, folder, add } = await databaseApp(t, url, {
+    isolation: 'schema',
+    files: { '0000_a': 'create table a (id integer)' },
+    centralMigrations: central.path
+  })
   const messages = hear(t, 'migrate')
-  const heard = () => messages.splice(0).map((message) => `${message.action} ${message.target} ${message.tenantId} ${message.migrations} ${short(message)}`).sort()
+  const heard = () =>
+    messages
+      .splice(0)
+      .map(
+        (message) => `${message.action} ${message.target} ${message.tenantId} ${message.migrations} ${short(message)}`
+      )
+      .sort()
 
   for (const isolation of MODES) await add(isolation, { isolation })
   await add('second', { isolation: 'row' })
-  t.same(heard(), ['provision central null 0000_central ok', 'provision database database 0000_a ok', 'provision row null 0000_a ok', 'provision schema schema 0000_a ok'])
+  t.same(heard(), [
+    'provision central null 0000_central ok',
+    'provision database database 0000_a ok',
+    'provision row null 0000_a ok',
+    'provision schema schema 0000_a ok'
+  ])
 
   await folder.add('0001_b', 'create table b (id integer)')
   await folder.add('0001_b.down', 'drop table b')
   await tenancy.migrations.status()
   await tenancy.migrations.run({ dryRun: true })
   await tenancy.migrations.run()
-  t.same(heard(), ['run central null  ok', 'run database database 0001_b ok', 'run row null 0001_b ok', 'run schema schema 0001_b ok'])
+  t.same(heard(), [
+    'run central null  ok',
+    'run database database 0001_b ok',
+    'run row null 0001_b ok',
+    'run schema schema 0001_b ok'
+  ])
 
   await tenancy.migrations.rollback({ tenants: ['schema'] })
   await tenancy.migrations.baseline({ tenants: ['schema'], through: '0001_b' })
@@ -108,6 +162,8 @@ t.test('migration is published for each place that it visits', async (t) => {
 
   await folder.add('0002_c', "select 'hunter2'::integer")
   await tenancy.migrations.run({ tenants: ['database'] })
-  t.match(messages, [{ server: 'default', tenantId: 'database', failedMigration: '0002_c', ...code('MIGRATION_FAILED') }])
+  t.match(messages, [
+    { server: 'default', tenantId: 'database', failedMigration: '0002_c', ...code('MIGRATION_FAILED') }
+  ])
   t.notMatch(JSON.stringify(messages), /hunter2|127\.0\.0\.1/)
 })

@@ -39,7 +39,11 @@ async function interleave (t, port, turns: number) {
   const agents = [0, 1].map(() => new Agent({ keepAlive: true, maxSockets: 1 }))
   t.teardown(() => agents.forEach((agent) => agent.destroy()))
   for (let turn = 0; turn < turns; turn++) {
-    const responses = await Promise.all(['acme', 'globex'].map((slug, index) => overHttp(port, `${slug}.example.com`, `/${slug}/${turn}`, { agent: agents[(turn + index) % 2] })))
+    const responses = await Promise.all(
+      ['acme', 'globex'].map((slug, index) =>
+        overHttp(port, `${slug}.example.com`, `/${slug}/${turn}`, { agent: agents[(turn + index) % 2] })
+      )
+    )
     t.same(responses.map(({ body }) => body), ['id-acme', 'id-globex'])
   }
   return agents[0]
@@ -51,7 +55,10 @@ async function addTenants ({ tenancy }) {
 
 t.test('the readiness route answers on any host', async (t) => {
   const { app } = await recipe(t, 'Readiness', '')
-  t.has(await overHttp(await listen(app), '10.0.0.1', '/ready'), { statusCode: 200, body: '{"ready":true,"store":"up","servers":{}}' })
+  t.has(await overHttp(await listen(app), '10.0.0.1', '/ready'), {
+    statusCode: 200,
+    body: '{"ready":true,"store":"up","servers":{}}'
+  })
 })
 
 t.test('every span of a tenant\'s work names that tenant, and no other span names one', async (t) => {
@@ -73,8 +80,13 @@ t.test('every span of a tenant\'s work names that tenant, and no other span name
   t.equal(roots.length, 10)
   for (const root of roots) {
     const id = `id-${root.attributes['url.path'].split('/')[1]}`
-    const named = spans.filter((span) => span.spanContext().traceId === root.spanContext().traceId && 'tenant.id' in span.attributes)
-    t.same(named.map(({ name, attributes }) => `${name.split(' ')[0]} ${attributes['tenant.id']}`).sort(), ['handler', 'onRequest', 'own', 'request'].map((name) => `${name} ${id}`))
+    const named = spans.filter(
+      (span) => span.spanContext().traceId === root.spanContext().traceId && 'tenant.id' in span.attributes
+    )
+    t.same(
+      named.map(({ name, attributes }) => `${name.split(' ')[0]} ${attributes['tenant.id']}`).sort(),
+      ['handler', 'onRequest', 'own', 'request'].map((name) => `${name} ${id}`)
+    )
   }
 
   exporter.reset()
@@ -82,13 +94,28 @@ t.test('every span of a tenant\'s work names that tenant, and no other span name
   t.equal((await overHttp(port, 'nobody.example.com', '/x/1', { agent })).statusCode, 404)
   t.equal(exporter.getFinishedSpans().filter(({ name }) => name === 'request').length, 2)
   await app.tenancy.run('id-acme', () => tracer.startSpan('job').end())
-  t.same(exporter.getFinishedSpans().filter(({ attributes }) => 'tenant.id' in attributes).map(({ name, attributes }) => [name, attributes['tenant.id']]), [['job', 'id-acme']])
+  t.same(
+    exporter
+      .getFinishedSpans()
+      .filter(({ attributes }) => 'tenant.id' in attributes)
+      .map(({ name, attributes }) => [name, attributes['tenant.id']]),
+    [['job', 'id-acme']]
+  )
 })
 
 t.test('the metrics count what happened, and name a tenant only once it is watched', async (t) => {
-  const { app, watched, tenantDatabase } = await recipe(t, 'Prometheus', "export { watched }\nexport { default as tenantDatabase } from 'fastify-tenancy/database'")
+  const { app, watched, tenantDatabase } = await recipe(
+    t,
+    'Prometheus',
+    "export { watched }\nexport { default as tenantDatabase } from 'fastify-tenancy/database'"
+  )
   const { path } = await folderWith(t, { '0000_a': 'create table a (id integer)' })
-  await app.register(tenantDatabase, { url: (await testPostgres(t)).url, isolation: 'schema', migrations: path, maxConnections: 1 })
+  await app.register(tenantDatabase, {
+    url: (await testPostgres(t)).url,
+    isolation: 'schema',
+    migrations: path,
+    maxConnections: 1
+  })
   t.teardown(() => app.close())
   app.tenancy.addResource('mailer', { open: (tenant) => tenant.id })
   const meet = meetings()

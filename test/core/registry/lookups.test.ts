@@ -50,7 +50,10 @@ t.test('a flood of unknown hosts evicts no tenant, and reaches the store a few a
   let most = 0
   spy.afterFind = async () => { most = Math.max(most, ++running); await sleep(1); running-- }
   await ask(app, 'a.app.test')
-  t.same(new Set(await Promise.all(Array.from({ length: 300 }, (_, n) => ask(app, `x${n}.example`)))), new Set(['404 NOT_FOUND']))
+  t.same(
+    new Set(await Promise.all(Array.from({ length: 300 }, (_, n) => ask(app, `x${n}.example`)))),
+    new Set(['404 NOT_FOUND'])
+  )
   spy.finds.length = 0
   t.equal(await ask(app, 'a.app.test'), 'A')
   t.equal(await ask(app, 'x299.example'), '404 NOT_FOUND')
@@ -110,7 +113,9 @@ t.test('a lookup in flight while its tenant is purged admits nobody', async (t) 
 t.test('after lost news, a reset drops the cache, revokes purged tenants and tells remote listeners', async (t) => {
   const { app, spy, elsewhere } = await setUp(t)
   const heard = []
-  for (const event of ['purged', 'suspended']) app.tenancy.on(event, ({ tenant }) => heard.push(`${event} ${tenant.id}`), { remote: true })
+  for (const event of ['purged', 'suspended']) {
+    app.tenancy.on(event, ({ tenant }) => heard.push(`${event} ${tenant.id}`), { remote: true })
+  }
   app.tenancy.addResource('thing', { open: () => 'open' })
   const scopes = [await app.tenancy.run('A', (scope) => scope), await app.tenancy.run('B', (scope) => scope)]
   await ask(app, 'a.example')
@@ -141,7 +146,9 @@ t.test('only listeners that ask hear of other processes\' changes', async (t) =>
   const { app, elsewhere } = await setUp(t)
   const heard = []
   app.tenancy.on('suspended', () => heard.push('local'))
-  const stop = app.tenancy.on('suspended', ({ tenant, remote }) => heard.push([tenant.id, tenant.status, remote]), { remote: true })
+  const stop = app.tenancy.on('suspended', ({ tenant, remote }) => heard.push([tenant.id, tenant.status, remote]), {
+    remote: true
+  })
   await elsewhere.suspend('A')
   await until(() => heard.length > 0)
   stop()
@@ -151,11 +158,24 @@ t.test('only listeners that ask hear of other processes\' changes', async (t) =>
 
 t.test('a store that fails or hangs gives 503 with no detail, and the app heals', async (t) => {
   const { app, spy } = await setUp(t, { timeout: 50, concurrency: 2 })
-  const faults = [() => { throw new Error('password=hunter2') }, () => { throw new errors.FST_TENANCY_NOT_FOUND() }, () => new Promise(() => {})]
+  const faults = [
+    () => {
+      throw new Error('password=hunter2')
+    },
+    () => {
+      throw new errors.FST_TENANCY_NOT_FOUND()
+    },
+    () => new Promise(() => {})
+  ]
   for (const fault of faults) {
     spy.afterFind = fault
-    for (const response of await Promise.all(['a', 'b', 'c', 'd'].map((slug) => app.inject({ url: '/', headers: { host: `${slug}.app.test` } })))) {
-      t.same([response.statusCode, response.json().code, response.body.includes('hunter2')], [503, 'FST_TENANCY_STORE_UNAVAILABLE', false])
+    for (const response of await Promise.all(
+      ['a', 'b', 'c', 'd'].map((slug) => app.inject({ url: '/', headers: { host: `${slug}.app.test` } }))
+    )) {
+      t.same(
+        [response.statusCode, response.json().code, response.body.includes('hunter2')],
+        [503, 'FST_TENANCY_STORE_UNAVAILABLE', false]
+      )
     }
   }
   spy.afterFind = async () => {}

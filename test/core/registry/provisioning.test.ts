@@ -41,8 +41,14 @@ t.test('a failed creation is undone in reverse, revokes its scopes and frees eve
   app.tenancy.addResource('thing', { open: () => 1 })
   app.tenancy.on('provisionFailed', ({ tenant, error }) => failed.push([tenant.id, error.cause.message]))
   faults['provision two'] = (scope) => { kept = scope; boom() }
-  faults['undo one'] = (scope) => { calls.push(`own scope ${scope.thing}`); t.throws(() => kept.thing, code('NOT_FOUND')) }
-  await t.rejects(tenants.create({ id: 'a', domains: ['a.example'] }), { ...code('PROVISION_FAILED'), message: /^The provisioner two failed for the tenant "a"$/ })
+  faults['undo one'] = (scope) => {
+    calls.push(`own scope ${scope.thing}`)
+    t.throws(() => kept.thing, code('NOT_FOUND'))
+  }
+  await t.rejects(tenants.create({ id: 'a', domains: ['a.example'] }), {
+    ...code('PROVISION_FAILED'),
+    message: /^The provisioner two failed for the tenant "a"$/
+  })
   t.same(calls, ['provision one', 'provision two', 'undo two', 'undo one', 'own scope 1'])
   t.same(failed, [['a', 'secret detail']])
   faults['provision two'] = () => { throw new errors.FST_TENANCY_CONFLICT('The bucket is taken') }
@@ -155,7 +161,13 @@ t.test('a failed purge keeps the names, cannot be restored, and finishes when ru
 
 t.test('a bad provisioner is refused', async (t) => {
   const { app } = await setUp(t)
-  for (const [name, provisioner] of [['one', { purge () {} }], ['', { purge () {} }], ['x', {}], ['x', { provison () {} }], ['data', { options () {}, purge () {} }]]) {
+  for (const [name, provisioner] of [
+    ['one', { purge () {} }],
+    ['', { purge () {} }],
+    ['x', {}],
+    ['x', { provison () {} }],
+    ['data', { options () {}, purge () {} }]
+  ]) {
     t.throws(() => app.tenancy.addProvisioner(name, provisioner), code('BAD_OPTION'))
   }
 })

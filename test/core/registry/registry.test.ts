@@ -8,7 +8,10 @@ import { ask, buildApp, code, whoami } from '../../helpers/app.js'
 import { testPostgres } from '../../helpers/postgres.js'
 
 const server = await testPostgres(t)
-const stores = { memory: async () => memoryStore(), postgres: async () => postgresStore({ url: await server.newDatabase() }) }
+const stores = {
+  memory: async () => memoryStore(),
+  postgres: async () => postgresStore({ url: await server.newDatabase() })
+}
 
 for (const [kind, newStore] of Object.entries(stores)) {
   async function setUp (t, options = {}) {
@@ -20,7 +23,12 @@ for (const [kind, newStore] of Object.entries(stores)) {
   t.test(`${kind}: a new tenant is a frozen record of public fields, found by each of its names`, async (t) => {
     const { tenants } = await setUp(t)
     const data = { plan: { seats: [1] }, since: new Date(0), skipped: undefined }
-    const tenant = await tenants.create({ slug: ' Acme ', domains: ['Shop.Example', 'shop.example.'], type: 'shop', data })
+    const tenant = await tenants.create({
+      slug: ' Acme ',
+      domains: ['Shop.Example', 'shop.example.'],
+      type: 'shop',
+      data
+    })
     data.plan.seats.push(2)
     t.match(tenant.id, /^[0-9a-f-]{36}$/)
     t.strictSame({ ...tenant, id: '', createdAt: '', updatedAt: '' }, {
@@ -36,8 +44,23 @@ for (const [kind, newStore] of Object.entries(stores)) {
       updatedAt: ''
     })
     t.throws(() => tenant.data.plan.seats.push(3), TypeError)
-    t.strictSame([await tenants.get(tenant.id), await tenants.findBySlug('ACME'), await tenants.findByDomain('https://SHOP.example/')], [tenant, tenant, tenant])
-    t.strictSame([await tenants.get('nope'), await tenants.get(undefined), await tenants.findBySlug('a\0'), await tenants.findByDomain('')], [null, null, null, null])
+    t.strictSame(
+      [
+        await tenants.get(tenant.id),
+        await tenants.findBySlug('ACME'),
+        await tenants.findByDomain('https://SHOP.example/')
+      ],
+      [tenant, tenant, tenant]
+    )
+    t.strictSame(
+      [
+        await tenants.get('nope'),
+        await tenants.get(undefined),
+        await tenants.findBySlug('a\0'),
+        await tenants.findByDomain('')
+      ],
+      [null, null, null, null]
+    )
   })
 
   t.test(`${kind}: ids may be integers or any short text`, async (t) => {
@@ -45,7 +68,9 @@ for (const [kind, newStore] of Object.entries(stores)) {
     const { tenants } = await setUp(t, { generateId: async () => ++serial })
     t.match(await tenants.create(), { id: '42', slug: '42' })
     t.equal((await tenants.get(42)).id, '42')
-    for (const id of ['org_1', 'public', "x'; --", '../11', '*', 'ü'.repeat(128)]) t.equal((await tenants.get((await tenants.create({ id })).id)).id, id)
+    for (const id of ['org_1', 'public', "x'; --", '../11', '*', 'ü'.repeat(128)]) {
+      t.equal((await tenants.get((await tenants.create({ id })).id)).id, id)
+    }
   })
 
   t.test(`${kind}: nobody can claim another's address, or a reserved one`, async (t) => {
@@ -59,7 +84,9 @@ for (const [kind, newStore] of Object.entries(stores)) {
     await t.rejects(tenants.update('A', { slug: 'Shop' }), code('CONFLICT'))
     await t.rejects(tenants.create({ slug: 'B' }), code('CONFLICT'))
     await t.rejects(tenants.create({ id: 'A', slug: 'other' }), code('CONFLICT'))
-    for (const domain of ['app.test', 'WWW.app.test', 'admin.app.test']) await t.rejects(tenants.addDomain('A', domain), code('INVALID'), domain)
+    for (const domain of ['app.test', 'WWW.app.test', 'admin.app.test']) {
+      await t.rejects(tenants.addDomain('A', domain), code('INVALID'), domain)
+    }
     for (const slug of ['www', 'admin']) await t.rejects(tenants.create({ slug }), code('INVALID'), slug)
     t.equal(await ask(app, 'shop.app.test'), 'B')
     t.equal(await tenants.findBySlug('shop'), null)
@@ -81,18 +108,39 @@ for (const [kind, newStore] of Object.entries(stores)) {
     const circular = {}
     circular.self = circular
     const bad = [
-      { slug: '' }, { slug: '-a' }, { slug: 'a.b' }, { slug: 'a_b' }, { slug: 'a'.repeat(64) }, { slug: 5 }, { slug: null },
-      { domains: 'x.example' }, { domains: ['1.2.3.4'] }, { domains: ['*.example'] }, { domains: ['x.example/path'] },
+      { slug: '' },
+      { slug: '-a' },
+      { slug: 'a.b' },
+      { slug: 'a_b' },
+      { slug: 'a'.repeat(64) },
+      { slug: 5 },
+      { slug: null },
+      { domains: 'x.example' },
+      { domains: ['1.2.3.4'] },
+      { domains: ['*.example'] },
+      { domains: ['x.example/path'] },
       { domains: Array.from({ length: 101 }, (_, n) => `d${n}.example`) },
-      { type: 5 }, { status: 'active' }, { slugg: 'x' },
-      { data: [] }, { data: { big: 'x'.repeat(70_000) } }, { data: { wide: '€'.repeat(30_000) } }, { data: { n: NaN } }, { data: { n: 1n } },
-      { data: { map: new Map() } }, { data: { text: 'a\0' } }, { data: { '\ud800': 1 } }, { data: circular }, { data: JSON.parse('{"__proto__":{}}') }
+      { type: 5 },
+      { status: 'active' },
+      { slugg: 'x' },
+      { data: [] },
+      { data: { big: 'x'.repeat(70_000) } },
+      { data: { wide: '€'.repeat(30_000) } },
+      { data: { n: NaN } },
+      { data: { n: 1n } },
+      { data: { map: new Map() } },
+      { data: { text: 'a\0' } },
+      { data: { '\ud800': 1 } },
+      { data: circular },
+      { data: JSON.parse('{"__proto__":{}}') }
     ]
     for (const [index, fields] of bad.entries()) {
       await t.rejects(tenants.create(fields), { ...code('INVALID'), statusCode: 400 }, `create ${index}`)
       await t.rejects(tenants.update('A', fields), code('INVALID'), `update ${index}`)
     }
-    for (const id of ['', ' ', 1.5, 2 ** 53, 'a\nb', 'x'.repeat(129), {}]) await t.rejects(tenants.create({ id, slug: 'ok' }), code('INVALID'))
+    for (const id of ['', ' ', 1.5, 2 ** 53, 'a\nb', 'x'.repeat(129), {}]) {
+      await t.rejects(tenants.create({ id, slug: 'ok' }), code('INVALID'))
+    }
     await t.rejects(tenants.create({ parentId: 'nobody' }), code('INVALID'))
     await t.rejects(tenants.suspend('nobody'), code('NOT_FOUND'))
     t.strictSame(await tenants.list(), before)
@@ -103,7 +151,10 @@ for (const [kind, newStore] of Object.entries(stores)) {
     await Promise.all(Array.from({ length: 30 }, (_, n) => tenants.update('A', { data: { [`k${n}`]: n } })))
     t.equal(Object.keys((await tenants.get('A')).data).length, 30)
     await tenants.update('B', { data: { keep: 1, drop: 2, nested: { x: 1 } } })
-    t.strictSame((await tenants.update('B', { data: { drop: null, nested: { y: null } } })).data, { keep: 1, nested: { y: null } })
+    t.strictSame((await tenants.update('B', { data: { drop: null, nested: { y: null } } })).data, {
+      keep: 1,
+      nested: { y: null }
+    })
     await tenants.update('B', { data: { one: 'x'.repeat(40_000) } })
     await t.rejects(tenants.update('B', { data: { two: 'x'.repeat(40_000) } }), code('INVALID'))
   })
@@ -121,10 +172,22 @@ for (const [kind, newStore] of Object.entries(stores)) {
   t.test(`${kind}: each status is served as it should be, and each change has one event`, async (t) => {
     const { app, tenants } = await setUp(t)
     const heard = []
-    for (const event of ['created', 'updated', 'suspended', 'maintenanceStarted', 'activated', 'deleted', 'restored', 'purged', 'resolveFailed']) {
+    for (const event of [
+      'created',
+      'updated',
+      'suspended',
+      'maintenanceStarted',
+      'activated',
+      'deleted',
+      'restored',
+      'purged',
+      'resolveFailed'
+    ]) {
       app.tenancy.on(event, () => { throw new Error('a listener that throws') })
       app.tenancy.on(event, async () => { throw new Error('a listener that rejects') })
-      app.tenancy.on(event, ({ tenant, error }) => heard.push(`${event} ${tenant?.status ?? error.statusCode}`), { remote: true })
+      app.tenancy.on(event, ({ tenant, error }) => heard.push(`${event} ${tenant?.status ?? error.statusCode}`), {
+        remote: true
+      })
     }
     await tenants.create({ id: 'c' })
     await tenants.update('c', { type: 'x' })
@@ -146,8 +209,17 @@ for (const [kind, newStore] of Object.entries(stores)) {
     await tenants.purge('c')
     await tenants.purge('c')
     t.same(heard, [
-      'created active', 'updated active', 'suspended suspended', 'resolveFailed 403', 'deleted deleted', 'resolveFailed 404',
-      'restored suspended', 'activated active', 'maintenanceStarted maintenance', 'deleted deleted', 'purged deleted'
+      'created active',
+      'updated active',
+      'suspended suspended',
+      'resolveFailed 403',
+      'deleted deleted',
+      'resolveFailed 404',
+      'restored suspended',
+      'activated active',
+      'maintenanceStarted maintenance',
+      'deleted deleted',
+      'purged deleted'
     ])
     t.throws(() => app.tenancy.on('create', () => {}), code('BAD_OPTION'))
   })
@@ -171,7 +243,11 @@ for (const [kind, newStore] of Object.entries(stores)) {
     const app = await buildApp(t, { store })
     app.get('/', whoami)
     const get = (url, headers, host = 'a.app.test') => app.inject({ url, headers: { host, ...headers } })
-    const tenant = await app.tenancy.tenants.startMaintenance('A', { message: 'Back at noon', retryAfter: 120, secret: 'open; sesame' })
+    const tenant = await app.tenancy.tenants.startMaintenance('A', {
+      message: 'Back at noon',
+      retryAfter: 120,
+      secret: 'open; sesame'
+    })
     await app.tenancy.tenants.startMaintenance('B', { secret: 'other' })
     const refused = await get('/', { 'x-tenancy-bypass': 'wrong' })
     t.match([refused.statusCode, refused.headers['retry-after'], refused.json().message], [503, '120', 'Back at noon'])
@@ -194,7 +270,10 @@ for (const [kind, newStore] of Object.entries(stores)) {
     await tenants.delete('c')
     await tenants.purge('c')
     const ids = async (options) => (await tenants.list(options)).map(({ id }) => id)
-    t.same([await ids({ limit: 2 }), await ids({ limit: 2, after: 'B' }), await ids({ limit: 2, after: 'e' })], [['A', 'B'], ['d', 'e'], ['f']])
+    t.same(
+      [await ids({ limit: 2 }), await ids({ limit: 2, after: 'B' }), await ids({ limit: 2, after: 'e' })],
+      [['A', 'B'], ['d', 'e'], ['f']]
+    )
     t.same(await ids({ status: 'suspended' }), ['e'])
     const all = []
     for await (const { id } of tenants.all({ status: 'active' })) all.push(id)
@@ -206,36 +285,63 @@ for (const [kind, newStore] of Object.entries(stores)) {
 
 t.test('a store with find alone serves, drops unknown fields, and refuses writes clearly', async (t) => {
   const rows = [{ id: 1, slug: 'One', passwordHash: 'x', data: { a: 1 } }, { id: 2, slug: 'two', status: 'archived' }]
-  const find = ({ by, value }) => rows.find((row) => by === 'id' ? row.id === parseInt(value) : row.slug.toLowerCase() === value)
+  const find = ({ by, value }) =>
+    rows.find((row) => (by === 'id' ? row.id === parseInt(value) : row.slug.toLowerCase() === value))
   const app = await buildApp(t, { store: { find } }, { seed: false })
   const { tenants } = app.tenancy
   app.get('/', whoami)
   t.equal(await ask(app, 'one.app.test'), '1')
   t.equal(await ask(app, 'two.app.test'), '503 STORE_UNAVAILABLE')
   t.strictSame(await tenants.get(1), {
-    id: '1', slug: 'one', domains: [], status: 'active', type: null, parentId: null, sharing: 'closed', data: { a: 1 }, createdAt: null, updatedAt: null
+    id: '1',
+    slug: 'one',
+    domains: [],
+    status: 'active',
+    type: null,
+    parentId: null,
+    sharing: 'closed',
+    data: { a: 1 },
+    createdAt: null,
+    updatedAt: null
   })
   t.notOk(Object.isFrozen(rows[0].data), 'the store\'s own object is left alone')
   t.equal(await tenants.get('1x'), null, 'an answer about another id is not believed')
   for (const call of ['create', 'update', 'addDomain', 'suspend', 'delete']) {
     const rest = { update: [{}], addDomain: ['x.example'] }[call] ?? []
-    await t.rejects(tenants[call](call === 'create' ? {} : 1, ...rest), { ...code('UNSUPPORTED'), message: /read-only/ }, call)
+    await t.rejects(
+      tenants[call](call === 'create' ? {} : 1, ...rest),
+      { ...code('UNSUPPORTED'), message: /read-only/ },
+      call
+    )
   }
   await t.rejects(tenants.list(), { ...code('UNSUPPORTED'), message: /list/ })
 })
 
 t.test('any two ids give two names, and no name or prefix starts another', async (t) => {
-  const id = fc.oneof(fc.string({ unit: 'binary', maxLength: 60 }), fc.string({ unit: fc.constantFrom(...'aA1-_*:/.') })).filter((text) => exactId(text) !== null)
+  const id = fc
+    .oneof(fc.string({ unit: 'binary', maxLength: 60 }), fc.string({ unit: fc.constantFrom(...'aA1-_*:/.') }))
+    .filter((text) => exactId(text) !== null)
   t.doesNotThrow(() => fc.assert(fc.property(id, id, (one, other) => {
     const ids = [...new Set([one, other, one + other, one.toUpperCase(), toSafeName(one), 'central'])]
-    const prefixes = [...ids, null].flatMap((each) => [buildKeyPrefix('n', 'cache', each), `${buildFolderPath('n', each)}/`])
+    const prefixes = [...ids, null].flatMap((each) => [
+      buildKeyPrefix('n', 'cache', each),
+      `${buildFolderPath('n', each)}/`
+    ])
     parseSlug(defaultSlug(one))
-    return /^[a-z0-9][a-z0-9_-]{0,39}$/.test(toSafeName(one)) && prefixes.every((a, i) => prefixes.every((b, j) => i === j || !a.startsWith(b)))
+    return (
+      /^[a-z0-9][a-z0-9_-]{0,39}$/.test(toSafeName(one)) &&
+      prefixes.every((a, i) => prefixes.every((b, j) => i === j || !a.startsWith(b)))
+    )
   }), { seed: 7, numRuns: 500 }))
 })
 
 t.test('stored names keep their format', async (t) => {
-  t.same(['acme', 'Acme', 'con', '../ü'].map(toSafeName), ['acme', 'acme--398z3pia9tb7ql5li8hs92ilq', 'con--10somai9wf8f27iafdvrqg6yh', 'id--6lpg0kn37g022iyjwatea57hy'])
+  t.same(['acme', 'Acme', 'con', '../ü'].map(toSafeName), [
+    'acme',
+    'acme--398z3pia9tb7ql5li8hs92ilq',
+    'con--10somai9wf8f27iafdvrqg6yh',
+    'id--6lpg0kn37g022iyjwatea57hy'
+  ])
   t.equal(buildKeyPrefix('default', 'cache', '1'), 'tenancy:v1:default:cache:t:1:')
   t.equal(buildFolderPath('default', '1'), 'v1/default/tenants/1')
 })

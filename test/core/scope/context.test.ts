@@ -7,8 +7,18 @@ import t from 'tap'
 import { byHeader, byPath, EachError } from '../../../plugins/tenancy.js'
 import { ask, buildApp, code, gate, listen, overHttp, overSocket, summary, until } from '../../helpers/app.js'
 
-const PHASES = ['onRequest', 'preParsing', 'preValidation', 'preHandler', 'preSerialization', 'onSend', 'onResponse', 'onError']
-const get = (host, path = '/', last = false) => `GET ${path} HTTP/1.1\r\nHost: ${host}\r\n${last ? 'Connection: close\r\n' : ''}\r\n`
+const PHASES = [
+  'onRequest',
+  'preParsing',
+  'preValidation',
+  'preHandler',
+  'preSerialization',
+  'onSend',
+  'onResponse',
+  'onError'
+]
+const get = (host, path = '/', last = false) =>
+  `GET ${path} HTTP/1.1\r\nHost: ${host}\r\n${last ? 'Connection: close\r\n' : ''}\r\n`
 
 /** Notes, at each step of each request, the request's tenant and the current one. */
 function trace (app) {
@@ -24,14 +34,18 @@ t.test('the tenant is there at every step when a body arrives in delayed chunks'
   const { seen, note } = trace(app)
   app.post('/', async (request) => { note('handler', request); throw new Error('boom') })
   const port = await listen(app)
-  const head = 'POST / HTTP/1.1\r\nHost: a.app.test\r\nConnection: close\r\nContent-Type: application/json\r\nContent-Length: 7\r\n\r\n'
+  const head =
+    'POST / HTTP/1.1\r\nHost: a.app.test\r\nConnection: close\r\nContent-Type: ' +
+    'application/json\r\nContent-Length: 7\r\n\r\n'
   for (let round = 0; round < 2; round++) await overSocket(port, head, '{"a"', ':1', '}')
   t.same(new Set(seen.map(({ step }) => step)), new Set([...PHASES, 'handler', 'errorHandler']))
   t.same(new Set(seen.map(({ current }) => current)), new Set(['A']))
 })
 
 t.test('one keep-alive socket carries no tenant from request to request', async (t) => {
-  const app = await buildApp(t, { onResolveFailure: (_error, request, reply) => reply.send(`${app.tenancy.current?.id}`) })
+  const app = await buildApp(t, {
+    onResolveFailure: (_error, request, reply) => reply.send(`${app.tenancy.current?.id}`)
+  })
   const current = async () => `${app.tenancy.current?.id}`
   app.get('/', current)
   app.get('/', { config: { tenancy: 'central' } }, current)
@@ -42,7 +56,13 @@ t.test('one keep-alive socket carries no tenant from request to request', async 
   app.server.on('connection', () => sockets++)
   const agent = new http.Agent({ keepAlive: true, maxSockets: 1 })
   const answers = []
-  for (const [host, path] of [['a.app.test'], ['app.test'], ['nope.app.test'], ['b.app.test'], ['a.app.test', '/health']]) {
+  for (const [host, path] of [
+    ['a.app.test'],
+    ['app.test'],
+    ['nope.app.test'],
+    ['b.app.test'],
+    ['a.app.test', '/health']
+  ]) {
     answers.push(summary(await overHttp(port, host, path, { agent })))
   }
   t.same([answers, sockets], [['A', 'undefined', 'undefined', 'B', 'undefined'], 1])
@@ -74,7 +94,8 @@ t.test('the listeners of an upload have the tenant for every chunk', async (t) =
     let seen = ''
     request.raw.on('data', () => { seen += app.tenancy.current?.id }).on('end', () => reply.send(`<${seen}>`))
   })
-  const head = 'POST / HTTP/1.1\r\nHost: a.app.test\r\nConnection: close\r\nContent-Type: a/b\r\nContent-Length: 3\r\n\r\n'
+  const head =
+    'POST / HTTP/1.1\r\nHost: a.app.test\r\nConnection: close\r\nContent-Type: a/b\r\nContent-Length: 3\r\n\r\n'
   t.match(await overSocket(await listen(app), head, '1', '2', '3'), /<A+>/)
 })
 
@@ -93,7 +114,13 @@ t.test('a refused upgrade closes its socket', async (t) => {
     response.assignSocket(socket)
     app.routing(raw, response)
   })
-  t.match(await overSocket(await listen(app), 'GET / HTTP/1.1\r\nHost: nope.app.test\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n'), /^HTTP\/1.1 404/)
+  t.match(
+    await overSocket(
+      await listen(app),
+      'GET / HTTP/1.1\r\nHost: nope.app.test\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n'
+    ),
+    /^HTTP\/1.1 404/
+  )
 })
 
 t.test('a hook or handler resumed by another tenant\'s request goes on as its own tenant', async (t) => {
@@ -121,7 +148,9 @@ t.test('a hook or handler resumed by another tenant\'s request goes on as its ow
 t.test('the hooks for a timeout and an abort have the tenant', async (t) => {
   const app = await buildApp(t, {}, { server: { connectionTimeout: 50 } })
   const seen = []
-  for (const phase of ['onTimeout', 'onRequestAbort']) app.addHook(phase, async (request) => { seen.push(`${phase} ${app.tenancy.current?.id}`) })
+  for (const phase of ['onTimeout', 'onRequestAbort']) {
+    app.addHook(phase, async (request) => { seen.push(`${phase} ${app.tenancy.current?.id}`) })
+  }
   app.get('/', () => {})
   net.connect(await listen(app), '127.0.0.1').on('error', () => {}).resume().write(get('a.app.test'))
   await until(() => seen.length === 2)
@@ -136,7 +165,10 @@ t.test('an injected request, a listener and a second app do not inherit the tena
   await app.tenancy.run('A', async () => {
     app.tenancy.on('updated', () => heard.push(app.tenancy.current))
     await app.tenancy.tenants.update('B', { type: 'x' })
-    t.same([await ask(app, 'app.test'), await ask(app, 'b.app.test'), second.tenancy.current, heard], ['undefined', 'B', null, [null]])
+    t.same(
+      [await ask(app, 'app.test'), await ask(app, 'b.app.test'), second.tenancy.current, heard],
+      ['undefined', 'B', null, [null]]
+    )
     t.equal(app.tenancy.tenant.id, 'A')
   })
 })
@@ -176,14 +208,32 @@ t.test('each visits active tenants within its concurrency, and reports failures 
   await tenancy.tenants.suspend('e')
   let running = 0
   let most = 0
-  const results = await tenancy.each(async () => { most = Math.max(most, ++running); await sleep(10); running--; return tenancy.current.slug }, { concurrency: 2 })
+  const results = await tenancy.each(
+    async () => {
+      most = Math.max(most, ++running)
+      await sleep(10)
+      running--
+      return tenancy.current.slug
+    },
+    { concurrency: 2 }
+  )
   t.same(results.map(({ tenantId, value }) => tenantId + value).sort(), ['Aa', 'Bb', 'cc', 'dd'])
   t.equal(most, 2)
   t.same(await tenancy.each(() => 1, { status: 'suspended' }), [{ tenantId: 'e', value: 1 }])
 
-  const error = await tenancy.each(({ tenant }) => { if (tenant.id === 'A') throw new Error('boom') }, { tenants: ['A', '', 'nope', 'B'], concurrency: 1 }).catch((error) => error)
+  const error = await tenancy
+    .each(
+      ({ tenant }) => {
+        if (tenant.id === 'A') { throw new Error('boom') }
+      },
+      { tenants: ['A', '', 'nope', 'B'], concurrency: 1 }
+    )
+    .catch((error) => error)
   t.ok(error instanceof EachError)
-  t.same([error.failures.map(({ tenantId }) => tenantId), error.results.map(({ tenantId }) => tenantId)], [['A', '', 'nope'], ['B']])
+  t.same(
+    [error.failures.map(({ tenantId }) => tenantId), error.results.map(({ tenantId }) => tenantId)],
+    [['A', '', 'nope'], ['B']]
+  )
   await t.rejects(tenancy.each(() => {}, { tenants: 'AB' }), code('INVALID'))
 })
 
@@ -193,7 +243,9 @@ t.test('a serialized scope runs as its tenant, as nobody, or not at all', async 
   const central = tenancy.serialize()
   const runJob = (value) => tenancy.run('B', () => tenancy.runSerialized(value, () => tenancy.current?.id))
   t.same([await runJob(job), await runJob(central), await runJob({ v: 1, tenantId: 'A' })], ['A', undefined, 'A'])
-  for (const bad of [undefined, 'A', {}, { v: 1 }, { v: 2, tenantId: 'A' }]) await t.rejects(runJob(bad), code('INVALID'))
+  for (const bad of [undefined, 'A', {}, { v: 1 }, { v: 2, tenantId: 'A' }]) {
+    await t.rejects(runJob(bad), code('INVALID'))
+  }
   await tenancy.tenants.startMaintenance('A')
   await t.rejects(runJob(job), code('UNAVAILABLE'))
   await tenancy.tenants.suspend('A')
@@ -220,15 +272,25 @@ t.test('url() stays on the request\'s own address, and otherwise uses the tenant
   const link = async (request) => request.tenancy.url(request.query.to)
   app.get('/', { config: { tenancy: 'universal' } }, link)
   app.get('/open', { config: { tenancy: false } }, link)
-  app.get('/other', { config: { tenancy: 'universal' } }, async () => `${await app.tenancy.run('B', (scope) => scope.url())} ${app.tenancy.central.url('/x')}`)
+  app.get(
+    '/other',
+    { config: { tenancy: 'universal' } },
+    async () => `${await app.tenancy.run('B', (scope) => scope.url())} ${app.tenancy.central.url('/x')}`
+  )
   app.get('/:lang/t/:tenant/page', { config: { tenancy: { identify: byPath() } } }, link)
   t.equal(await ask(app, 'A.app.test:8080', '/?to=/x'), 'http://a.app.test:8080/x')
   t.equal(await ask(app, 'www.app.test'), 'http://www.app.test/')
   t.equal(await ask(app, 'app.test', '/d%2Fe/t/A/page?to=x'), 'http://app.test/d%2Fe/t/a/x')
   t.equal(await ask(app, 'a.localhost:3000', '/other'), 'http://b.localhost:3000/ http://localhost:3000/x')
   t.equal(await ask(app, 'evil.example', '/open'), 'http://app.test/')
-  t.equal(await ask(app, 'a.example', `/?to=${encodeURIComponent('@evil.example/ü "\r\n')}`), 'http://a.example/@evil.example/%C3%BC%20%22%0D%0A')
-  t.same([await app.tenancy.run('A', ({ url }) => url()), await app.tenancy.run('B', ({ url }) => url())], ['https://a.example/', 'https://b.app.test/'])
+  t.equal(
+    await ask(app, 'a.example', `/?to=${encodeURIComponent('@evil.example/ü "\r\n')}`),
+    'http://a.example/@evil.example/%C3%BC%20%22%0D%0A'
+  )
+  t.same(
+    [await app.tenancy.run('A', ({ url }) => url()), await app.tenancy.run('B', ({ url }) => url())],
+    ['https://a.example/', 'https://b.app.test/']
+  )
 
   const proxied = await buildApp(t, { identify: byPath(), publicUrl: 'https://app.test:8443' })
   proxied.get('/t/:tenant', link)
@@ -236,5 +298,8 @@ t.test('url() stays on the request\'s own address, and otherwise uses the tenant
   t.equal(await proxied.tenancy.run('B', ({ url }) => url('/x')), 'https://app.test:8443/t/b/x')
 
   const api = await buildApp(t, { centralDomains: [], identify: byHeader() })
-  t.same(await api.tenancy.run('A', ({ url }) => [url('//evil.example'), url('\\evil.example')]), ['/evil.example', '/%5Cevil.example'])
+  t.same(await api.tenancy.run('A', ({ url }) => [url('//evil.example'), url('\\evil.example')]), [
+    '/evil.example',
+    '/%5Cevil.example'
+  ])
 })

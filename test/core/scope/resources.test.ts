@@ -26,7 +26,11 @@ async function setUp (t, definition = {}) {
 
 t.test('a resource opens on first use, once per tenant', async (t) => {
   const { app, tenancy, opened } = await setUp(t)
-  app.get('/', { config: { tenancy: 'universal' } }, async (request) => `${request.tenancy.mailer.id} ${tenancy.mailer.id}`)
+  app.get(
+    '/',
+    { config: { tenancy: 'universal' } },
+    async (request) => `${request.tenancy.mailer.id} ${tenancy.mailer.id}`
+  )
   t.same(await Promise.all(['a', 'b', 'a'].map((slug) => ask(app, `${slug}.app.test`))), ['A A', 'B B', 'A A'])
   t.equal(opened.length, 2)
   t.equal(await ask(app, 'app.test'), '500 NO_TENANT')
@@ -66,7 +70,10 @@ const handlers = {
   'an async handler': (use) => async (request) => { await use(request); return 'late' },
   'an async handler that returns nothing': (use) => async (request) => { await use(request) },
   'a callback handler': (use) => (request, reply) => { use(request).then(() => reply.send('late')) },
-  'a handler that returns its reply': (use) => async (request, reply) => { use(request).then(() => reply.send('late')); return reply }
+  'a handler that returns its reply': (use) => async (request, reply) => {
+    use(request).then(() => reply.send('late'))
+    return reply
+  }
 }
 
 for (const [name, handlerFor] of Object.entries(handlers)) {
@@ -90,10 +97,18 @@ for (const [name, handlerFor] of Object.entries(handlers)) {
 t.test('a resource outlasts the reply while its handler or a late hook runs, and the handler while a stream is read', async (t) => {
   const { app, opened } = await setUp(t, { maxIdle: 0 })
   const closedDuring = []
-  const use = async (request) => { const { mailer } = request.tenancy; await sleep(30); closedDuring.push(mailer.closes) }
+  const use = async (request) => {
+    const { mailer } = request.tenancy
+    await sleep(30)
+    closedDuring.push(mailer.closes)
+  }
   app.get('/after', async (request, reply) => { reply.send('early'); await use(request) })
   app.get('/hook', { onResponse: use }, async () => 'early')
-  app.get('/stream', async (request) => { const stream = new PassThrough(); use(request).then(() => stream.end('late')); return stream })
+  app.get('/stream', async (request) => {
+    const stream = new PassThrough()
+    use(request).then(() => stream.end('late'))
+    return stream
+  })
   const port = await listen(app)
   for (const [index, path] of ['/after', '/hook', '/stream'].entries()) {
     await overHttp(port, 'a.app.test', path)
@@ -138,8 +153,16 @@ t.test('a failed open is not remembered, and a failed close breaks nothing', asy
   const { tenancy } = await buildApp(t)
   let attempts = 0
   const closed = []
-  tenancy.addResource('sync', { open () { if (attempts++ === 0) throw new Error('boom'); return 'ok' }, close () { throw new Error('boom') }, maxIdle: 0 })
-  tenancy.addResource('later', { async open () { if (attempts++ === 2) throw new Error('boom'); return 'ok' }, close: (value) => closed.push(value), maxIdle: 0 })
+  tenancy.addResource('sync', {
+    open () { if (attempts++ === 0) { throw new Error('boom') } return 'ok' },
+    close () { throw new Error('boom') },
+    maxIdle: 0
+  })
+  tenancy.addResource('later', {
+    async open () { if (attempts++ === 2) { throw new Error('boom') } return 'ok' },
+    close: (value) => closed.push(value),
+    maxIdle: 0
+  })
   await tenancy.run('A', async (scope) => {
     t.throws(() => scope.sync, /boom/)
     t.equal(scope.sync, 'ok')
@@ -153,7 +176,10 @@ t.test('a failed open is not remembered, and a failed close breaks nothing', asy
 t.test('a resource that is built on another keeps it open, and closes before it', async (t) => {
   const { app, tenancy, opened } = await setUp(t, { maxIdle: 0 })
   const seenAtClose = []
-  tenancy.addResource('digest', { open: (tenant, scope) => ({ mailer: scope.mailer }), close: async ({ mailer }) => { await sleep(5); seenAtClose.push(mailer.closes) } })
+  tenancy.addResource('digest', {
+    open: (tenant, scope) => ({ mailer: scope.mailer }),
+    close: async ({ mailer }) => { await sleep(5); seenAtClose.push(mailer.closes) }
+  })
   await tenancy.run('A', (scope) => scope.digest)
   await app.close()
   t.same([seenAtClose, opened[0].closes], [[0], 1])
@@ -174,7 +200,12 @@ t.test('a purge revokes a scope that is still held', async (t) => {
 t.test('close() waits for work under way, and opens nothing afterwards', async (t) => {
   const { app, tenancy } = await setUp(t)
   const { open, opened } = gate()
-  const work = tenancy.run('A', async (scope) => { const { mailer } = scope; open(); await sleep(50); return [scope, mailer.closes, mailer] })
+  const work = tenancy.run('A', async (scope) => {
+    const { mailer } = scope
+    open()
+    await sleep(50)
+    return [scope, mailer.closes, mailer]
+  })
   await opened
   await app.close()
   const [scope, closesDuring, mailer] = await work
@@ -188,7 +219,11 @@ t.test('what is made from app.tenancy follows the current tenant if made at boot
   tenancy.addResource('thing', { view: viewOf })
   const atBoot = tenancy.thing.make()
   const [tied, own] = await tenancy.run('A', (scope) => [tenancy.thing.make(), scope.thing.make()])
-  t.same(await tenancy.run('B', () => [atBoot.who(), own.who(), tenancy.central.thing.make().who()]), ['B', 'A', 'central'])
+  t.same(await tenancy.run('B', () => [atBoot.who(), own.who(), tenancy.central.thing.make().who()]), [
+    'B',
+    'A',
+    'central'
+  ])
   t.equal(await tenancy.run('A', () => tied.who()), 'A')
   await t.rejects(tenancy.run('B', () => tied.who()), code('WRONG_SCOPE'))
   await t.rejects(tenancy.run('B', () => tied.make().who()), code('WRONG_SCOPE'))
@@ -198,8 +233,16 @@ t.test('what is made from app.tenancy follows the current tenant if made at boot
 
 t.test('a bad resource is refused', async (t) => {
   const { tenancy } = await setUp(t)
-  for (const name of ['mailer', 'tenant', 'run', 'then', 'constructor', 'a b']) t.throws(() => tenancy.addResource(name, { open () {} }), code('BAD_OPTION'), name)
-  for (const definition of [undefined, {}, { open () {}, close: 1 }, { open () {}, maxIdle: -1 }, { open () {}, view () {} }]) {
+  for (const name of ['mailer', 'tenant', 'run', 'then', 'constructor', 'a b']) {
+    t.throws(() => tenancy.addResource(name, { open () {} }), code('BAD_OPTION'), name)
+  }
+  for (const definition of [
+    undefined,
+    {},
+    { open () {}, close: 1 },
+    { open () {}, maxIdle: -1 },
+    { open () {}, view () {} }
+  ]) {
     t.throws(() => tenancy.addResource('x', definition), code('BAD_OPTION'))
   }
 })

@@ -12,13 +12,24 @@ t.test('a sound folder passes in every mode, and nothing is left behind', async 
   const url = await server.newDatabase()
   const { tenancy } = await databaseApp(t, url)
   t.match(await tenancy.migrations.check(), { ok: true, modes: Array(3).fill({ status: 'passed' }) })
-  t.same(await query(url, "select datname from pg_database where datname ~ 'check' union all select relname from pg_class where relname = 'plans'"), [])
+  t.same(
+    await query(
+      url,
+      "select datname from pg_database where datname ~ 'check' union all select relname from pg_class where " +
+        "relname = 'plans'"
+    ),
+    []
+  )
   t.same(await query(url, 'select from tenancy.placements'), [])
-  for (const isolation of [[], ['rows'], 'row']) await t.rejects(tenancy.migrations.check({ isolation }), code('INVALID'))
+  for (const isolation of [[], ['rows'], 'row']) {
+    await t.rejects(tenancy.migrations.check({ isolation }), code('INVALID'))
+  }
 })
 
 t.test('only the modes that the app uses decide the result', async (t) => {
-  const { migrations, add } = await appWith(t, await server.newDatabase(), { '0_pots.sql': 'create table pots (id int)' })
+  const { migrations, add } = await appWith(t, await server.newDatabase(), {
+    '0_pots.sql': 'create table pots (id int)'
+  })
   const result = await migrations.check()
   t.same([result.ok, statuses(result)], [true, { database: 'passed', schema: 'passed', row: 'failed' }])
   t.match(problemsOf(result, 'row'), [/public\.pots has no tenant policy/])
@@ -29,13 +40,29 @@ t.test('only the modes that the app uses decide the result', async (t) => {
 
 t.test('it finds what only a second tenant, or a comparison, shows', async (t) => {
   for (const [sql, message] of [
-    ['create publication everything for all tables', /The second tenant could not be migrated.*"0_a" failed.*"everything" already exists/],
-    ['create table pots (id int); do $$ begin if not exists (select from pg_publication) then create publication p; alter table pots add size int; end if; end $$', /the second lacks the column pots\.size integer/],
-    ["create table pots (id int); insert into pots select 1 where current_schema() = 'pub' || 'lic'", /a schema tenant has 0 rows in pots, and not 1/],
-    ['create table pots (id int); alter table pots enable row level security; create policy p on pots to pg_monitor using (true)', /cannot read the table "pots"/],
+    [
+      'create publication everything for all tables',
+      /The second tenant could not be migrated.*"0_a" failed.*"everything" already exists/
+    ],
+    [
+      'create table pots (id int); do $$ begin if not exists (select from pg_publication) then create ' +
+        'publication p; alter table pots add size int; end if; end $$',
+      /the second lacks the column pots\.size integer/
+    ],
+    [
+      "create table pots (id int); insert into pots select 1 where current_schema() = 'pub' || 'lic'",
+      /a schema tenant has 0 rows in pots, and not 1/
+    ],
+    [
+      'create table pots (id int); alter table pots enable row level security; create policy p on pots to ' +
+        'pg_monitor using (true)',
+      /cannot read the table "pots"/
+    ],
     ['create table pots (id int);\nalter table pots set schema pg_toast', /at line 2 of .*0_a\.sql/]
   ]) {
-    const result = await (await appWith(t, await server.newDatabase(), { '0_a.sql': sql })).migrations.check({ isolation: ['schema'] })
+    const result = await (
+      await appWith(t, await server.newDatabase(), { '0_a.sql': sql })
+    ).migrations.check({ isolation: ['schema'] })
     t.match([result.ok, problemsOf(result, 'schema').join('\n')], [false, message], sql)
   }
 })
@@ -46,7 +73,11 @@ t.test('per-tenant SQL is tried, and a module is loaded and not run', async (t) 
     '1_first.sql': "-- tenancy:per-tenant\ninsert into notes (body) values ('first')",
     '2_mail.mjs': "export const up = () => { throw new Error('ran') }"
   }, { isolation: 'row' })
-  t.match(await migrations.check(), { ok: true, modes: Array(3).fill({ status: 'passed' }), warnings: [/2_mail\.mjs was loaded and not run/] })
+  t.match(await migrations.check(), {
+    ok: true,
+    modes: Array(3).fill({ status: 'passed' }),
+    warnings: [/2_mail\.mjs was loaded and not run/]
+  })
   await write({ '3_broken.mjs': 'export const up = 1' })
   t.match(problemsOf(await migrations.check(), 'row'), [/3_broken\.mjs exports no function/])
 })
@@ -54,19 +85,39 @@ t.test('per-tenant SQL is tried, and a module is loaded and not run', async (t) 
 t.test('it leaves the rest of the server alone', async (t) => {
   await query(server.url, 'create database reports')
   const central = await folderOf(t, {
-    '0_server.sql': "create role auditor; drop database reports; alter database postgres set work_mem = '77MB'; alter role postgres set work_mem = '77MB'; grant pg_monitor to postgres"
+    '0_server.sql':
+      "create role auditor; drop database reports; alter database postgres set work_mem = '77MB'; alter role " +
+      "postgres set work_mem = '77MB'; grant pg_monitor to postgres"
   })
-  const { migrations } = await appWith(t, await server.newDatabase(), { '0_pots.sql': 'create table pots (); grant select on pots to auditor' }, { centralMigrations: central })
+  const { migrations } = await appWith(
+    t,
+    await server.newDatabase(),
+    { '0_pots.sql': 'create table pots (); grant select on pots to auditor' },
+    { centralMigrations: central }
+  )
   t.match(await migrations.check(), { ok: true })
-  t.same(await query(server.url, `select datname from pg_database where datname = 'reports' union all select rolname from pg_roles where rolname = 'auditor'
-    union all select 'a setting' from pg_db_role_setting union all select 'a grant' from pg_auth_members where roleid = 'pg_monitor'::regrole`), [{ datname: 'reports' }])
+  t.same(
+    await query(
+      server.url,
+      `select datname from pg_database where datname = 'reports' union all select rolname from pg_roles where rolname = 'auditor'
+    union all select 'a setting' from pg_db_role_setting union all select 'a grant' from pg_auth_members where roleid = 'pg_monitor'::regrole`
+    ),
+    [{ datname: 'reports' }]
+  )
 })
 
 t.test('a user who may not make databases is told that nothing was tried', async (t) => {
   await query(server.url, "create role modest login createrole password 'secret'")
-  const url = Object.assign(new URL(await server.newDatabase('owner modest')), { username: 'modest', password: 'secret' }).href
+  const url = Object.assign(new URL(await server.newDatabase('owner modest')), {
+    username: 'modest',
+    password: 'secret'
+  }).href
   const files = { '0_pots.sql': 'create table pots (id int)' }
-  const check = async (options) => await (await appWith(t, url, files, options)).migrations.check({ isolation: ['schema'] })
-  t.match(await check({}), { ok: false, modes: [{ status: 'not-tried', problems: [/Give it CREATEDB, or set adminUrl/] }] })
+  const check = async (options) =>
+    await (await appWith(t, url, files, options)).migrations.check({ isolation: ['schema'] })
+  t.match(await check({}), {
+    ok: false,
+    modes: [{ status: 'not-tried', problems: [/Give it CREATEDB, or set adminUrl/] }]
+  })
   t.match(await check({ adminUrl: server.url }), { ok: true })
 })

@@ -5,7 +5,10 @@ export const script = (text, isTransactional = true) => ({ path: '0001_a.sql', t
 export const bad = (message) => ({ code: 'FST_TENANCY_BAD_MIGRATION', message })
 
 /** `earlier` is what else the folder holds, and `central` what the central folder does. `plans` is a shared table. */
-export function compiled (text, { target = 'own', earlier = '', central = '', isTransactional = true, isPerTenant = false } = {}) {
+export function compiled (
+  text,
+  { target = 'own', earlier = '', central = '', isTransactional = true, isPerTenant = false } = {}
+) {
   const own = script(text, isTransactional)
   return compile({ name: '0001_a', isPerTenant }, own, {
     target,
@@ -20,9 +23,13 @@ export function compiled (text, { target = 'own', earlier = '', central = '', is
 }
 
 export const stepsOf = (text, options = {}, schema = 's') => compiled(text, options).stepsFor(schema)
-export const render = (text, target = 'own', schema = 's', options = {}) => stepsOf(text, { ...options, target }, schema).map(({ sql }) => sql)
+export const render = (text, target = 'own', schema = 's', options = {}) =>
+  stepsOf(text, { ...options, target }, schema).map(({ sql }) => sql)
 
-/** In each case `@` stands where the schema must be added, and `#` and `^` for a `public` that must become it, quoted and not. */
+/**
+ * In each case `@` stands where the schema must be added, and `#` and `^` for a `public` that must become it, quoted
+ * and not.
+ */
 export function rewrites (t, cases: string[], options = {}) {
   for (const text of cases) {
     const source = text.replaceAll('@', '').replace(/[#^]/g, 'public')

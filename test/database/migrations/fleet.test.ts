@@ -13,8 +13,14 @@ const NOTES = `
   create policy base on notes using (true);
   create policy own on notes as restrictive using (tenant_id = nullif(current_setting('tenancy.tenant_id', true), ''))`
 const files = { '0000_notes': NOTES }
-const brief = (results) => results.map(({ tenantId, status, migrations }) => [tenantId, status, ...migrations].join(' '))
-const columns = (db) => valuesOf(db, "select attname::text from pg_attribute where attrelid = 'notes'::regclass and attnum > 2 and not attisdropped order by 1")
+const brief = (results) =>
+  results.map(({ tenantId, status, migrations }) => [tenantId, status, ...migrations].join(' '))
+const columns = (db) =>
+  valuesOf(
+    db,
+    "select attname::text from pg_attribute where attrelid = 'notes'::regclass and attnum > 2 and not " +
+      'attisdropped order by 1'
+  )
 
 /** One tenant in each mode, named after it, and a second row tenant. */
 async function fleet (t, options = {}) {
@@ -23,7 +29,8 @@ async function fleet (t, options = {}) {
   const built = await databaseApp(t, url, { files, core, ...options })
   const dbs = {}
   for (const id of [...MODES, 'row2']) dbs[id] = await built.add(id, { isolation: id.replace('2', '') })
-  const another = async () => (await databaseApp(t, url, { files, core, migrations: built.folder.path, ...options })).tenancy
+  const another = async () =>
+    (await databaseApp(t, url, { files, core, migrations: built.folder.path, ...options })).tenancy
   return { ...built, url, dbs, another, migrations: built.tenancy.migrations }
 }
 
@@ -40,7 +47,10 @@ t.test('booting and a dry run apply nothing, status shows who is behind, and a r
   t.same(await columns(dbs.schema), [])
 
   const progress = []
-  t.has(await migrations.run({ onResult: (_result, { done, total }) => progress.push(`${done}/${total}`) }), Array(5).fill({ status: 'changed', pending: [], level: '0001_title' }))
+  t.has(
+    await migrations.run({ onResult: (_result, { done, total }) => progress.push(`${done}/${total}`) }),
+    Array(5).fill({ status: 'changed', pending: [], level: '0001_title' })
+  )
   t.same(progress, ['1/5', '2/5', '3/5', '4/5', '5/5'])
   for (const db of [...Object.values(dbs), late]) t.same(await columns(db), ['title'])
   t.has(await migrations.run(), Array(5).fill({ status: 'current', migrations: [] }))
@@ -57,13 +67,23 @@ t.test('a migration that a merge put before applied ones is applied, and old and
 
 t.test('three runners at once run each migration once per tenant, and all succeed', async (t) => {
   const { dbs, folder, another } = await fleet(t)
-  await folder.add('0001_mark', "select pg_sleep(0.05); insert into notes values (coalesce(nullif(current_setting('tenancy.tenant_id'), ''), 'row'), 'once')")
-  await folder.add('0002_index', '-- tenancy:no-transaction\ncreate index concurrently by_body on notes (body);\nalter table notes add column after text')
+  await folder.add(
+    '0001_mark',
+    "select pg_sleep(0.05); insert into notes values (coalesce(nullif(current_setting('tenancy.tenant_id'), ''), " +
+      "'row'), 'once')"
+  )
+  await folder.add(
+    '0002_index',
+    '-- tenancy:no-transaction\ncreate index concurrently by_body on notes (body);\nalter table notes add ' +
+      'column after text'
+  )
   const runners = await Promise.all([another(), another(), another()])
   const results = (await Promise.all(runners.map(({ migrations }) => migrations.run()))).flat()
   t.same(results.filter(({ error, pending }) => error !== undefined || pending.length > 0), [])
   t.equal(results.flatMap(({ migrations }) => migrations).length, 8)
-  for (const id of MODES) t.same([await valuesOf(dbs[id], 'select body from notes'), await columns(dbs[id])], [['once'], ['after']], id)
+  for (const id of MODES) {
+    t.same([await valuesOf(dbs[id], 'select body from notes'), await columns(dbs[id])], [['once'], ['after']], id)
+  }
 })
 
 t.test('the fifth of ten tenants fails and rolls back, the rest finish, and a rerun does what is left', async (t) => {
@@ -75,11 +95,20 @@ t.test('the fifth of ten tenants fails and rolls back, the rest finish, and a re
   await folder.add('0002_check', "alter table notes add column half text; alter table notes add check (body <> '')")
   const results = await migrations.run()
   t.same(results.map(({ status }) => status), dbs.map((_, n) => n === 4 ? 'failed' : 'changed'))
-  t.match(results[4], { migrations: ['0001_fine'], pending: ['0002_check'], failedMigration: '0002_check', error: { ...code('MIGRATION_FAILED'), cause: { code: '23514' } } })
+  t.match(results[4], {
+    migrations: ['0001_fine'],
+    pending: ['0002_check'],
+    failedMigration: '0002_check',
+    error: { ...code('MIGRATION_FAILED'), cause: { code: '23514' } }
+  })
   t.same(await columns(dbs[4]), ['fine'])
 
   await folder.add('0002_check.down', 'alter table notes drop column half')
-  t.same(brief(await migrations.rollback({ dryRun: true })).slice(3, 5), ['t3 changed 0002_check', 't4 behind'], 'a rollback would spare what it has')
+  t.same(
+    brief(await migrations.rollback({ dryRun: true })).slice(3, 5),
+    ['t3 changed 0002_check', 't4 behind'],
+    'a rollback would spare what it has'
+  )
   await dbs[4].execute('delete from notes')
   t.same(brief(await migrations.run()).filter((line) => !line.endsWith('current')), ['t4 changed 0002_check'])
 })
@@ -92,10 +121,18 @@ t.test('an edited or missing migration is reported and blocks, and a BOM or CRLF
   await folder.add('0000_notes', `${NOTES}; select 1`)
   await folder.remove('0001_one')
   await folder.add('0002_two', 'alter table notes add column two text')
-  for (const call of ['status', 'run']) t.has(await migrations[call](), Array(4).fill({ status: 'failed', edited: ['0000_notes'], missing: ['0001_one'], pending: ['0002_two'] }))
+  for (const call of ['status', 'run']) {
+    t.has(
+      await migrations[call](),
+      Array(4).fill({ status: 'failed', edited: ['0000_notes'], missing: ['0001_one'], pending: ['0002_two'] })
+    )
+  }
   t.match(await tenancy.doctor(), Array(4).fill({ kind: 'drifted' }))
   await t.rejects(migrations.rollback(), code('MIGRATION_FAILED'))
-  t.has(await migrations.baseline(), Array(4).fill({ status: 'changed', edited: [], missing: [], pending: ['0002_two'] }))
+  t.has(
+    await migrations.baseline(),
+    Array(4).fill({ status: 'changed', edited: [], missing: [], pending: ['0002_two'] })
+  )
   t.has(await migrations.run(), Array(4).fill({ status: 'changed', migrations: ['0002_two'] }))
 })
 
@@ -121,9 +158,17 @@ t.test('a name that the tenant lacks never reaches the central or shared copy', 
   await dbs.row.execute("insert into notes (body) values ('of row')")
   await folder.add('0001_tidy', 'drop table if exists users')
   t.same(brief(await migrations.run({ tenants: ['schema'] })), ['schema changed 0001_tidy'])
-  for (const text of ['delete from users', 'create view leak as select * from users', "do $$ begin execute 'drop table users'; end $$"]) {
+  for (const text of [
+    'delete from users',
+    'create view leak as select * from users',
+    "do $$ begin execute 'drop table users'; end $$"
+  ]) {
     await folder.add('0002_stray', text)
-    t.match(await migrations.run({ tenants: ['schema'] }), [{ status: 'failed', error: { cause: { message: /reached "public.users"/ } } }], text)
+    t.match(
+      await migrations.run({ tenants: ['schema'] }),
+      [{ status: 'failed', error: { cause: { message: /reached "public.users"/ } } }],
+      text
+    )
   }
   t.same(await query(url, 'select name from users'), [{ name: 'central' }])
 })
@@ -132,8 +177,15 @@ t.test('an extension is shared, found, and outlives the tenant that asked for it
   for (const isInstalled of [false, true]) {
     const url = await server.newDatabase()
     if (isInstalled) await query(url, 'create extension citext')
-    const { tenants, add } = await databaseApp(t, url, { files: { '0000_mail': 'CREATE EXTENSION citext; create table mail (one citext, two "public"."citext")' } })
-    const [, b] = await Promise.all([add('a'), add('b'), add('c', { isolation: 'database' }), add('d', { isolation: 'row' })])
+    const { tenants, add } = await databaseApp(t, url, {
+      files: { '0000_mail': 'CREATE EXTENSION citext; create table mail (one citext, two "public"."citext")' }
+    })
+    const [, b] = await Promise.all([
+      add('a'),
+      add('b'),
+      add('c', { isolation: 'database' }),
+      add('d', { isolation: 'row' })
+    ])
     await b.execute("insert into mail values ('a', 'a')")
     await tenants.delete('a')
     await tenants.purge('a')
@@ -143,7 +195,10 @@ t.test('an extension is shared, found, and outlives the tenant that asked for it
 
 t.test('an extension that got into a tenant\'s schema is moved out before that is dropped', async (t) => {
   const url = await server.newDatabase()
-  const { tenants, add } = await databaseApp(t, url, { files: { '0000_hidden': "do $$ begin execute 'create extension citext'; end $$" }, prefix: 't_' })
+  const { tenants, add } = await databaseApp(t, url, {
+    files: { '0000_hidden': "do $$ begin execute 'create extension citext'; end $$" },
+    prefix: 't_'
+  })
   await add('a')
   await query(url, 'create table mail (address t_a.citext)')
   await tenants.delete('a')
@@ -154,15 +209,27 @@ t.test('an extension that got into a tenant\'s schema is moved out before that i
 t.test('a migration outside a transaction resumes where it failed, and leaves no invalid index', async (t) => {
   const { dbs, folder, migrations, add } = await fleet(t)
   for (const id of MODES) await dbs[id].execute("insert into notes (body) values ('twin'), ('twin')")
-  await folder.add('0001_unique', '-- tenancy:no-transaction\nalter table notes add column first text;\ncreate unique index concurrently if not exists one_body on notes (tenant_id, body)')
-  await folder.add('0001_unique.down', '-- tenancy:no-transaction\ndrop index concurrently one_body;\nalter table notes drop column first')
-  t.match(await migrations.run(), Array(4).fill({ status: 'failed', pending: ['0001_unique'], error: { cause: { code: '23505' } } }))
+  await folder.add(
+    '0001_unique',
+    '-- tenancy:no-transaction\nalter table notes add column first text;\ncreate unique index concurrently if ' +
+      'not exists one_body on notes (tenant_id, body)'
+  )
+  await folder.add(
+    '0001_unique.down',
+    '-- tenancy:no-transaction\ndrop index concurrently one_body;\nalter table notes drop column first'
+  )
+  t.match(
+    await migrations.run(),
+    Array(4).fill({ status: 'failed', pending: ['0001_unique'], error: { cause: { code: '23505' } } })
+  )
   for (const id of MODES) {
     t.same(await valuesOf(dbs[id], 'select count(*)::int from pg_index where not indisvalid'), [0])
     await dbs[id].execute('delete from notes')
   }
   t.has(await migrations.run(), Array(4).fill({ status: 'changed' }))
-  for (const db of [...Object.values(dbs), await add('new')]) t.equal(await sqlState(db.execute("insert into notes (body) values ('twin'), ('twin')")), '23505')
+  for (const db of [...Object.values(dbs), await add('new')]) {
+    t.equal(await sqlState(db.execute("insert into notes (body) values ('twin'), ('twin')")), '23505')
+  }
   t.has(await migrations.rollback(), Array(5).fill({ status: 'changed', level: '0000_notes' }))
   t.has(await migrations.run(), Array(5).fill({ status: 'changed', level: '0001_unique' }))
 })
@@ -170,10 +237,17 @@ t.test('a migration outside a transaction resumes where it failed, and leaves no
 t.test('a migration gives up on a table in use, and does not hold traffic up behind it', async (t) => {
   const { dbs, folder, migrations } = await fleet(t, { lockTimeout: 100 })
   const [reading, release] = [gate(), gate()]
-  const reader = dbs.schema.transaction(async (tx) => { await tx.execute('select from notes'); reading.open(); await release.opened })
+  const reader = dbs.schema.transaction(async (tx) => {
+    await tx.execute('select from notes')
+    reading.open()
+    await release.opened
+  })
   await reading.opened
   await folder.add('0001_title', 'alter table notes add column title text')
-  const [results] = await Promise.all([migrations.run({ tenants: ['schema'] }), sleep(60).then(() => dbs.schema.execute('select from notes'))])
+  const [results] = await Promise.all([
+    migrations.run({ tenants: ['schema'] }),
+    sleep(60).then(() => dbs.schema.execute('select from notes'))
+  ])
   t.match(results, [{ status: 'failed', error: { cause: { code: '55P03' } } }])
   release.open()
   await reader
@@ -181,7 +255,9 @@ t.test('a migration gives up on a table in use, and does not hold traffic up beh
 
 t.test('rollback goes by steps, and refuses before it starts', async (t) => {
   const { dbs, folder, migrations } = await fleet(t)
-  for (const name of ['one', 'two']) await folder.add(`000${name === 'one' ? 1 : 2}_${name}`, `alter table notes add column ${name} text`)
+  for (const name of ['one', 'two']) {
+    await folder.add(`000${name === 'one' ? 1 : 2}_${name}`, `alter table notes add column ${name} text`)
+  }
   await folder.add('0002_two.down', 'alter table notes drop column two')
   await migrations.run()
   await t.rejects(migrations.rollback({ steps: 2 }), { ...code('BAD_MIGRATION'), message: /0001_one.down.sql/ })
@@ -191,19 +267,34 @@ t.test('rollback goes by steps, and refuses before it starts', async (t) => {
   await t.rejects(migrations.rollback({ steps: 2 }), code('BAD_MIGRATION'))
   t.same(await columns(dbs.row), ['one', 'two'])
   await folder.add('0001_one.down', 'alter table notes drop column one')
-  t.has(await migrations.rollback({ steps: 2 }), Array(4).fill({ status: 'changed', migrations: ['0002_two', '0001_one'], level: '0000_notes' }))
+  t.has(
+    await migrations.rollback({ steps: 2 }),
+    Array(4).fill({ status: 'changed', migrations: ['0002_two', '0001_one'], level: '0000_notes' })
+  )
   for (const db of Object.values(dbs)) t.same(await columns(db), [])
 })
 
 t.test('a rollback that failed part way is finished with to, and steps will not overshoot', async (t) => {
-  const { tenancy: { migrations }, folder, add } = await databaseApp(t, await server.newDatabase(), { files: { ...files, '0000_notes.down': 'drop table notes' } })
+  const {
+    tenancy: { migrations },
+    folder,
+    add
+  } = await databaseApp(t, await server.newDatabase(), { files: { ...files, '0000_notes.down': 'drop table notes' } })
   const [, b] = [await add('a'), await add('b')]
   for (const name of ['0002_two', '0001_merged']) {
     await folder.add(name, `alter table notes add column "${name}" text`)
-    await folder.add(`${name}.down`, `alter table notes drop column "${name}"; ${name === '0002_two' ? "alter table notes add check (body <> '')" : ''}`)
+    await folder.add(
+      `${name}.down`,
+      `alter table notes drop column "${name}"; ` +
+        `${name === '0002_two' ? "alter table notes add check (body <> '')" : ''}`
+    )
     await migrations.run()
   }
-  t.same(brief(await migrations.rollback({ dryRun: true })), ['a changed 0001_merged', 'b changed 0001_merged'], 'the last to arrive goes first')
+  t.same(
+    brief(await migrations.rollback({ dryRun: true })),
+    ['a changed 0001_merged', 'b changed 0001_merged'],
+    'the last to arrive goes first'
+  )
   await b.execute("insert into notes (body) values ('')")
   t.same(brief(await migrations.rollback({ steps: 2 })), ['a changed 0001_merged 0002_two', 'b failed 0001_merged'])
   await b.execute('delete from notes')
@@ -214,8 +305,13 @@ t.test('a rollback that failed part way is finished with to, and steps will not 
 
 t.test('the shared rows\' migrations cannot drop a central table that lies beside them', async (t) => {
   const url = await server.newDatabase()
-  const central = await folderWith(t, { '0000_sessions': 'create table sessions (id int); insert into sessions values (1)' })
-  const { add } = await databaseApp(t, url, { files: { '0000_old': 'create table if not exists sessions (id int)', '0001_moved': 'drop table sessions' }, centralMigrations: central.path })
+  const central = await folderWith(t, {
+    '0000_sessions': 'create table sessions (id int); insert into sessions values (1)'
+  })
+  const { add } = await databaseApp(t, url, {
+    files: { '0000_old': 'create table if not exists sessions (id int)', '0001_moved': 'drop table sessions' },
+    centralMigrations: central.path
+  })
   await t.rejects(add('a', { isolation: 'row' }), { cause: { cause: { message: /reached "public.sessions"/ } } })
   t.same(await query(url, 'select id from sessions'), [{ id: 1 }])
 })
@@ -225,19 +321,32 @@ t.test('doctor finds schemas that differ after the same migrations', async (t) =
   const { tenancy, add } = await databaseApp(t, url, { files: { '0000_t': 'create table t (n int)' }, prefix: 't_' })
   for (const id of ['a', 'b', 'c']) await add(id)
   await query(url, 'alter table t_a.t add constraint u check (n > 0)')
-  t.same((await tenancy.doctor()).map(({ kind, message }) => [kind, message]), [['drifted', 'a has had the same migrations as b, but has the constraint u']])
+  t.same(
+    (await tenancy.doctor()).map(({ kind, message }) => [kind, message]),
+    [['drifted', 'a has had the same migrations as b, but has the constraint u']]
+  )
 })
 
 t.test('central migrations come first, run with the first tenant, and stop the fleet when they fail', async (t) => {
   const central = await folderWith(t, { '0000_plans': 'create table plans (name text primary key)' })
-  const { tenancy: { migrations }, folder, add } = await databaseApp(t, await server.newDatabase(), {
-    files: { '0000_notes': 'create table notes (plan text references "public"."plans" (name))' }, centralMigrations: central.path, sharedTables: { read: ['plans'] }
+  const {
+    tenancy: { migrations },
+    folder,
+    add
+  } = await databaseApp(t, await server.newDatabase(), {
+    files: { '0000_notes': 'create table notes (plan text references "public"."plans" (name))' },
+    centralMigrations: central.path,
+    sharedTables: { read: ['plans'] }
   })
   await add('a')
   await central.add('0001_users', 'create table users (')
   await folder.add('0001_title', 'alter table notes add column title text')
   await add('b')
-  t.has(await migrations.run(), [{ tenantId: null, status: 'failed' }, { status: 'skipped', reason: 'aborted' }, { status: 'skipped' }])
+  t.has(await migrations.run(), [
+    { tenantId: null, status: 'failed' },
+    { status: 'skipped', reason: 'aborted' },
+    { status: 'skipped' }
+  ])
   await central.add('0001_users', 'create table users ()')
   await central.add('0001_users.down', 'drop table users')
   t.same(brief(await migrations.run()), [' changed 0001_users', 'a changed 0001_title', 'b current'])
@@ -250,7 +359,12 @@ t.test('shared migrations reach every database', async (t) => {
   await shared.add('0000_countries', "create table countries (code text); insert into countries values ('se')")
   t.has(await migrations.status(), Array(5).fill({ pending: ['shared/0000_countries'] }))
   await migrations.run()
-  for (const db of Object.values(dbs)) t.same([await valuesOf(db, 'select code from countries'), await sqlState(db.execute('delete from countries'))], [['se'], '42501'])
+  for (const db of Object.values(dbs)) {
+    t.same(
+      [await valuesOf(db, 'select code from countries'), await sqlState(db.execute('delete from countries'))],
+      [['se'], '42501']
+    )
+  }
 })
 
 t.test('an abort finishes the tenant under way and begins no other', async (t) => {
@@ -273,9 +387,18 @@ t.test('behind PgBouncer runners still take turns, and only a statement outside 
   const withAdmin = (await databaseApp(t, url, { ...options, migrations: folder.path, adminUrl: direct })).tenancy
   await add('a')
   await folder.add('0001_title', 'select pg_sleep(0.1); alter table notes add column title text')
-  t.same((await Promise.all([tenancy, withAdmin].map(({ migrations }) => migrations.run()))).flat().map(({ status }) => status).sort(), ['changed', 'current'])
+  t.same(
+    (await Promise.all([tenancy, withAdmin].map(({ migrations }) => migrations.run())))
+      .flat()
+      .map(({ status }) => status)
+      .sort(),
+    ['changed', 'current']
+  )
   await folder.add('0002_index', '-- tenancy:no-transaction\ncreate index concurrently by_body on notes (body)')
   await t.resolves(add('new'))
-  t.match(await tenancy.migrations.run(), [{ status: 'failed', error: { cause: { message: /Set adminUrl/ } } }, { status: 'current' }])
+  t.match(await tenancy.migrations.run(), [
+    { status: 'failed', error: { cause: { message: /Set adminUrl/ } } },
+    { status: 'current' }
+  ])
   t.same(brief(await withAdmin.migrations.run()), ['a changed 0002_index', 'new current'])
 })

@@ -16,7 +16,13 @@ async function order (names, listed?) {
 }
 
 t.test('a migration has its name, its scripts and the SHA-256 of its text', async (t) => {
-  const folder = await folderOf({ '0_a.sql': 'abc\n', '0_a.DOWN.sql': 'undo', '._0_a.sql': '\0', 'README.md': '', '0_a.sql~': '' })
+  const folder = await folderOf({
+    '0_a.sql': 'abc\n',
+    '0_a.DOWN.sql': 'undo',
+    '._0_a.sql': '\0',
+    'README.md': '',
+    '0_a.sql~': ''
+  })
   t.strictSame(await readMigrations(folder), [{
     name: '0_a',
     checksum: 'ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad',
@@ -27,9 +33,19 @@ t.test('a migration has its name, its scripts and the SHA-256 of its text', asyn
 })
 
 t.test('listed migrations keep the journal\'s order, and others go by number and then by name', async (t) => {
-  t.strictSame(await order(['10_z', '9_y', '3_a', '2_b', '2_c', '03_d'], ['2_c', '2_b', '10_z', '2_c']), ['2_c', '2_b', '03_d', '3_a', '9_y', '10_z'])
+  t.strictSame(await order(['10_z', '9_y', '3_a', '2_b', '2_c', '03_d'], ['2_c', '2_b', '10_z', '2_c']), [
+    '2_c',
+    '2_b',
+    '03_d',
+    '3_a',
+    '9_y',
+    '10_z'
+  ])
   t.strictSame(await order(['1_a', '2_b', '3_c'], ['1_a', '3_c', '2_b']), ['1_a', '3_c', '2_b'])
-  t.strictSame(await order(['10000000000000000001_a', '10000000000000000000_b'], ['10000000000000000001_a']), ['10000000000000000000_b', '10000000000000000001_a'])
+  t.strictSame(await order(['10000000000000000001_a', '10000000000000000000_b'], ['10000000000000000001_a']), [
+    '10000000000000000000_b',
+    '10000000000000000001_a'
+  ])
 })
 
 t.test('other migrations go by the journal, or by name if there is none', async (t) => {
@@ -40,11 +56,20 @@ t.test('other migrations go by the journal, or by name if there is none', async 
 
 t.test('the way a file was saved changes neither its text nor its checksum', async (t) => {
   const text = "insert into t\nvalues ('é\n😀');\n"
-  const read = async (files) => (await readMigrations(await folderOf(files))).map(({ name, checksum, up }) => ({ name, checksum, text: up.text }))
+  const read = async (files) =>
+    (await readMigrations(await folderOf(files))).map(({ name, checksum, up }) => ({ name, checksum, text: up.text }))
   const expected = await read({ '0_é.sql': text })
   const utf16 = (text) => Buffer.from(`\ufeff${text}`, 'utf16le')
-  const ways = [(text) => `\ufeff${text}`, (text) => text.replaceAll('\n', '\r\n'), (text) => text.replaceAll('\n', '\r'), utf16, (text) => utf16(text).swap16()]
-  for (const save of ways) t.strictSame(await read({ '0_e\u0301.SQL': save(text), [JOURNAL]: save(journal('0_é')) }), expected)
+  const ways = [
+    (text) => `\ufeff${text}`,
+    (text) => text.replaceAll('\n', '\r\n'),
+    (text) => text.replaceAll('\n', '\r'),
+    utf16,
+    (text) => utf16(text).swap16()
+  ]
+  for (const save of ways) {
+    t.strictSame(await read({ '0_e\u0301.SQL': save(text), [JOURNAL]: save(journal('0_é')) }), expected)
+  }
   t.equal((await read({ 'a.sql': `${text} \t\n\n` }))[0].checksum, expected[0].checksum)
   t.not((await read({ 'a.sql': text.replace('é', 'e') }))[0].checksum, expected[0].checksum)
 })
@@ -69,7 +94,11 @@ t.test('the no-transaction marker counts only as a comment of its own', async (t
   for (const marker of ['-- tenancy:no-transaction', '--Tenancy : NO-TRANSACTION  ', '/* tenancy:no-transaction */']) {
     t.equal((await read({ 'a.sql': marker + solo }))[0].up.isTransactional, false, marker)
   }
-  for (const other of ["select '\n-- tenancy:no-transaction\n';", '-- never use tenancy:no-transaction', 'select 1\n--> statement-breakpoint']) {
+  for (const other of [
+    "select '\n-- tenancy:no-transaction\n';",
+    '-- never use tenancy:no-transaction',
+    'select 1\n--> statement-breakpoint'
+  ]) {
     t.equal((await read({ 'a.sql': other + solo }))[0].up.isTransactional, true, other)
   }
 })

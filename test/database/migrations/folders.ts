@@ -3,7 +3,8 @@ import { dirname, join } from 'node:path'
 import { Folders } from '../../../lib/database/migrations/folders.js'
 import { databaseApp, folderWith } from '../../helpers/database.js'
 
-export const journal = (...tags) => JSON.stringify({ entries: tags.map((tag, idx) => ({ idx, tag, when: 1000 - idx })) }, null, 2)
+export const journal = (...tags) =>
+  JSON.stringify({ entries: tags.map((tag, idx) => ({ idx, tag, when: 1000 - idx })) }, null, 2)
 
 /** `files` maps paths within the folder to their content. */
 export async function writeFiles (folder: string, files: Record<string, string | Buffer>) {
@@ -18,7 +19,15 @@ export const folderOf = async (t, files) => await writeFiles((await folderWith(t
 
 /** The tenants' folder, as a boot reads it. Parsed files are kept for as long as `folders` is. */
 export async function readFolder (folders: { tenant: string, central?: string }) {
-  return (await Folders.read({ folders, isolation: 'database', sharedTables: [], sharedSchemas: ['public'], rowSchema: 'public' } as any)).tenant
+  return (
+    await Folders.read({
+      folders,
+      isolation: 'database',
+      sharedTables: [],
+      sharedSchemas: ['public'],
+      rowSchema: 'public'
+    } as any)
+  ).tenant
 }
 
 /** An app whose tenants' folder has these files. `write` adds more. */
@@ -37,4 +46,5 @@ export function tenantTableSql (name, columns) {
     create policy own on ${name} as restrictive using (tenant_id = ${tenant});`
 }
 
-export const brief = (results) => results.map(({ tenantId, status, migrations }) => [tenantId ?? 'central', status, ...migrations].join(' '))
+export const brief = (results) =>
+  results.map(({ tenantId, status, migrations }) => [tenantId ?? 'central', status, ...migrations].join(' '))

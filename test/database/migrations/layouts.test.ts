@@ -11,30 +11,57 @@ import { folderOf, journal, readFolder } from './folders.js'
 
 const read = async (files) => await readFolder({ tenant: await folderOf(t, files) })
 const sqlOf = (script) => script && splitStatements(script.text).map(({ sql }) => sql).join('; ')
-const brief = ({ migrations }) => migrations.map(({ name, up, down }) => [name, sqlOf(up), sqlOf(down) ?? '-'].join(' | '))
+const brief = ({ migrations }) =>
+  migrations.map(({ name, up, down }) => [name, sqlOf(up), sqlOf(down) ?? '-'].join(' | '))
 const empty = (...names) => Object.fromEntries(names.map((name) => [name, '']))
 const names = ({ migrations }) => migrations.map(({ name }) => name)
 
 t.test('Prisma and drizzle-kit 1.x have a folder for each migration, in the order of their names', async (t) => {
   const folder = await read({
-    '20250102_b/migration.sql': 'b', '20250102_b/down.sql': 'undo b', '0_init/migration.sql': 'a', 'migration_lock.toml': 'provider = "postgresql"', 'seed.sql': 'x'
+    '20250102_b/migration.sql': 'b',
+    '20250102_b/down.sql': 'undo b',
+    '0_init/migration.sql': 'a',
+    'migration_lock.toml': 'provider = "postgresql"',
+    'seed.sql': 'x'
   })
   t.same(brief(folder), ['0_init | a | -', '20250102_b | b | undo b'])
   t.match(folder, { tool: 'prisma', warnings: [/seed\.sql is not run/] })
-  t.match(await read({ '20250101000000_a/migration.sql': 'a', '20250101000000_a/snapshot.json': '{}' }), { tool: 'drizzle', migrations: [{ name: '20250101000000_a' }] })
+  t.match(await read({ '20250101000000_a/migration.sql': 'a', '20250101000000_a/snapshot.json': '{}' }), {
+    tool: 'drizzle',
+    migrations: [{ name: '20250101000000_a' }]
+  })
 })
 
 t.test("golang-migrate's files are paired by number, and keep the name that ledgers already hold", async (t) => {
-  t.same(brief(await read({ '10_c.up.sql': 'c', '2_b.UP.sql': 'b', '2_other_words.down.sql': 'undo b', '000001_a.up.sql': 'a', '000001_a.up.down.sql': 'undo a' })),
-    ['000001_a.up | a | undo a', '2_b.UP | b | undo b', '10_c.up | c | -'])
+  t.same(
+    brief(
+      await read({
+        '10_c.up.sql': 'c',
+        '2_b.UP.sql': 'b',
+        '2_other_words.down.sql': 'undo b',
+        '000001_a.up.sql': 'a',
+        '000001_a.up.down.sql': 'undo a'
+      })
+    ),
+    ['000001_a.up | a | undo a', '2_b.UP | b | undo b', '10_c.up | c | -']
+  )
 })
 
 t.test("Flyway's files go by version, in subfolders too, and repeatable ones come last", async (t) => {
-  const folder = await read({ ...empty('V10__d.sql', 'V1_10__c.sql', 'later/V1.2__b.sql', 'V1__a.sql', 'R__b.sql', 'R__a.sql', 'notes.sql'), 'U1.2__b.sql': 'undo' })
+  const folder = await read({
+    ...empty('V10__d.sql', 'V1_10__c.sql', 'later/V1.2__b.sql', 'V1__a.sql', 'R__b.sql', 'R__a.sql', 'notes.sql'),
+    'U1.2__b.sql': 'undo'
+  })
   t.same(names(folder), ['V1__a', 'V1.2__b', 'V1_10__c', 'V10__d', 'R__a', 'R__b'])
-  t.match(folder, { migrations: [{}, { down: { text: 'undo' } }, {}, {}, { isRepeatable: true }, {}], warnings: [/notes\.sql is not run/] })
+  t.match(folder, {
+    migrations: [{}, { down: { text: 'undo' } }, {}, {}, { isRepeatable: true }, {}],
+    warnings: [/notes\.sql is not run/]
+  })
   const conf = 'executeInTransaction = FALSE\r\n# a note\r\nplaceholderReplacement=false'
-  t.equal((await read({ 'V1__a.sql': "select '$" + "{a}'", 'V1__a.sql.conf': conf })).migrations[0].up.isTransactional, false)
+  t.equal(
+    (await read({ 'V1__a.sql': "select '$" + "{a}'", 'V1__a.sql.conf': conf })).migrations[0].up.isTransactional,
+    false
+  )
 })
 
 t.test("the central folder's files are not the tenants', even inside their folder", async (t) => {
@@ -49,11 +76,17 @@ t.test("a folder's refusal lists the problems of its statements too", async (t) 
 
 t.test('any Flyway versions are put in numeric order', async () => {
   const version = fc.array(fc.integer({ min: 1, max: 120 }), { minLength: 1, maxLength: 3 })
-  await fc.assert(fc.asyncProperty(fc.uniqueArray(version, { selector: String, minLength: 2, maxLength: 6 }), async (versions) => {
-    const nameOf = (parts) => `V${parts.join(parts[0] % 2 ? '.' : '_')}__a`
-    const rank = ([a, b = 0, c = 0]) => a * 1e6 + b * 1e3 + c
-    assert.deepEqual(names(await read(empty(...versions.map((parts) => `${nameOf(parts)}.sql`)))), versions.toSorted((a, b) => rank(a) - rank(b)).map(nameOf))
-  }), { ...SEEDED, numRuns: 25 })
+  await fc.assert(
+    fc.asyncProperty(fc.uniqueArray(version, { selector: String, minLength: 2, maxLength: 6 }), async (versions) => {
+      const nameOf = (parts) => `V${parts.join(parts[0] % 2 ? '.' : '_')}__a`
+      const rank = ([a, b = 0, c = 0]) => a * 1e6 + b * 1e3 + c
+      assert.deepEqual(
+        names(await read(empty(...versions.map((parts) => `${nameOf(parts)}.sql`)))),
+        versions.toSorted((a, b) => rank(a) - rank(b)).map(nameOf)
+      )
+    }),
+    { ...SEEDED, numRuns: 25 }
+  )
 })
 
 t.test('the sections of dbmate, goose and sql-migrate are parted, with their own markers for no transaction', async (t) => {
@@ -66,15 +99,31 @@ t.test('the sections of dbmate, goose and sql-migrate are parted, with their own
   ]) {
     const folder = await read({ '1_a.sql': text })
     const [{ up, down }] = folder.migrations
-    t.same([folder.tool, brief(folder), [up.isTransactional, down.isTransactional]], [tool, ['1_a | a | b'], isTransactional], text)
+    t.same(
+      [folder.tool, brief(folder), [up.isTransactional, down.isTransactional]],
+      [tool, ['1_a | a | b'], isTransactional],
+      text
+    )
   }
-  t.same(brief(await read({ '1_a.sql': "-- migrate:up\nselect '\n-- migrate:down\n'; -- migrate:down\nb" })), ["1_a | select '\n-- migrate:down\n'; b | -"], 'only a comment on a line of its own is a marker')
+  t.same(
+    brief(await read({ '1_a.sql': "-- migrate:up\nselect '\n-- migrate:down\n'; -- migrate:down\nb" })),
+    ["1_a | select '\n-- migrate:down\n'; b | -"],
+    'only a comment on a line of its own is a marker'
+  )
   const files = (marker) => ({ '10_b.sql': marker, '9_a.sql': marker })
-  t.same([names(await read(files('-- migrate:up'))), names(await read(files('-- +goose Up')))], [['10_b', '9_a'], ['9_a', '10_b']], 'each in its own order')
+  t.same(
+    [names(await read(files('-- migrate:up'))), names(await read(files('-- +goose Up')))],
+    [
+      ['10_b', '9_a'],
+      ['9_a', '10_b']
+    ],
+    'each in its own order'
+  )
 })
 
 t.test('mending a down section is no edit, and the checksum of the whole file is known too', async (t) => {
-  const migration = async (up, down) => (await read({ '1_a.sql': `-- migrate:up\n${up}\n-- migrate:down\n${down}` })).migrations[0]
+  const migration = async (up, down) =>
+    (await read({ '1_a.sql': `-- migrate:up\n${up}\n-- migrate:down\n${down}` })).migrations[0]
   const [original, mended, edited] = [await migration('a', 'b'), await migration('a', 'c'), await migration('d', 'b')]
   t.equal(mended.checksum, original.checksum)
   t.not(edited.checksum, original.checksum)
@@ -93,22 +142,48 @@ t.test('a file that a merge left behind is skipped with a warning, and any other
 })
 
 t.test('SQL that is not run is named in a warning', async (t) => {
-  t.match(await read({ ...empty('0000_a.sql', 'seed.sql'), 'meta/_journal.json': journal('0000_a') }), { migrations: { length: 1 }, warnings: [/seed\.sql is not run/] })
-  t.match(await read(empty('1_a/up.sql', 'squashed.sql')), { migrations: [{ name: '1_a' }], warnings: [/squashed\.sql is not run/] })
-  t.match((await read(empty('2_b.up.sql', 'old/1_a.up.sql', 'old/0_z.up.sql', 'queries/list.sql'))).warnings, { length: 1, 0: /0_z\.up\.sql is not run, nor is anything else/ })
+  t.match(await read({ ...empty('0000_a.sql', 'seed.sql'), 'meta/_journal.json': journal('0000_a') }), {
+    migrations: { length: 1 },
+    warnings: [/seed\.sql is not run/]
+  })
+  t.match(await read(empty('1_a/up.sql', 'squashed.sql')), {
+    migrations: [{ name: '1_a' }],
+    warnings: [/squashed\.sql is not run/]
+  })
+  t.match((await read(empty('2_b.up.sql', 'old/1_a.up.sql', 'old/0_z.up.sql', 'queries/list.sql'))).warnings, {
+    length: 1,
+    0: /0_z\.up\.sql is not run, nor is anything else/
+  })
 })
 
 t.test('the per-tenant marker is read as people type it, and adding existing-only is no edit', async (t) => {
   const migration = async (marker) => (await read({ '1_a.sql': `${marker}\nselect 1` })).migrations[0]
-  for (const marker of ['-- tenancy per-tenant', '--Tenancy: Per Tenant', '/* tenancy:per_tenant */']) t.equal((await migration(marker)).isPerTenant, true, marker)
+  for (const marker of ['-- tenancy per-tenant', '--Tenancy: Per Tenant', '/* tenancy:per_tenant */']) {
+    t.equal((await migration(marker)).isPerTenant, true, marker)
+  }
   t.equal((await migration('-- tenancy: per-tenant tables follow')).isPerTenant, undefined)
-  t.match(await migration('-- tenancy:per-tenant existing-only'), { skipsNewTenants: true, checksum: (await migration('-- tenancy:per-tenant')).checksum })
+  t.match(await migration('-- tenancy:per-tenant existing-only'), {
+    skipsNewTenants: true,
+    checksum: (await migration('-- tenancy:per-tenant')).checksum
+  })
 })
 
 t.test('a module is a migration only if it is numbered and exports one', async (t) => {
   const up = 'export async function up () {}'
-  const folder = await read({ '1_a.sql': '', '2_b.ts': up, '2_b.js': up, '2_b.d.ts': up, '3_script.js': 'process.exit(1)', 'index.js': up, '4_c.cjs': 'exports.up = () => {}' })
-  t.match(folder.migrations, [{ name: '1_a' }, { name: '2_b', up: { path: /2_b\.js$/ } }, { name: '4_c', isPerTenant: true }])
+  const folder = await read({
+    '1_a.sql': '',
+    '2_b.ts': up,
+    '2_b.js': up,
+    '2_b.d.ts': up,
+    '3_script.js': 'process.exit(1)',
+    'index.js': up,
+    '4_c.cjs': 'exports.up = () => {}'
+  })
+  t.match(folder.migrations, [
+    { name: '1_a' },
+    { name: '2_b', up: { path: /2_b\.js$/ } },
+    { name: '4_c', isPerTenant: true }
+  ])
   t.match(folder.warnings, [/3_script\.js is not run/])
 })
 
@@ -141,14 +216,20 @@ t.test('an ambiguous folder, or a feature that is lacking, is refused by name', 
     [{ '1_a.sql': `select 1;\n${dbmate}` }, /has statements before its first section/],
     [{ '1_a.sql': '-- migrate:down\ndrop table a' }, /has a down section at line 1, and no up section/],
     [{ '1_a.sql': `${dbmate}-- migrate:down`, '1_a.down.sql': '' }, /which has a down section/],
-    [{ '1_a.sql': '-- Up Migration\na;\n-- Down Migration\nb;' }, /has the down section of a tool that is not supported, at line 3/],
+    [
+      { '1_a.sql': '-- Up Migration\na;\n-- Down Migration\nb;' },
+      /has the down section of a tool that is not supported, at line 3/
+    ],
     [{ '1_a.sql': 'a;\n---- create above / drop below ----\nb;' }, /has the down section of a tool/],
     [empty('1_a-up.sql', '1_a-down.sql'), /1_a-down\.sql looks as if it undoes/],
     [empty('001.do.a.sql', '001.undo.a.sql'), /undo\.a\.sql looks as if it undoes/],
     [{ '1_a.sql': '-- tenancy:per-tenant once' }, /Write "-- tenancy:per-tenant"/],
     [{ '1_a.sql': '-- tenancy:each-tenant' }, /Write "-- tenancy:per-tenant"/]
-  ]) await t.rejects(read(files), bad(message), String(message))
-  await t.rejects(read({ '1_a.sql': "'", '2_b.sql': '\n"', '3_c.down.sql': '' }), bad(/have 3 problems:\n- .*3_c.*\n- .*1_a.* line 1 .*\n- .*2_b.* line 2 /))
+  ]) { await t.rejects(read(files), bad(message), String(message)) }
+  await t.rejects(
+    read({ '1_a.sql': "'", '2_b.sql': '\n"', '3_c.down.sql': '' }),
+    bad(/have 3 problems:\n- .*3_c.*\n- .*1_a.* line 1 .*\n- .*2_b.* line 2 /)
+  )
 })
 
 t.test('a file is parsed once, and again when it changes, even with the same size and time', async (t) => {

@@ -21,13 +21,28 @@ async function fleet (t, options = {}) {
 
 t.test('a per-tenant migration runs once for each tenant, on its own rows, and for new tenants before their seed', async (t) => {
   const seen = []
-  const { dbs, write, migrations, add, tenancy } = await fleet(t, { seed: async ({ db }) => seen.push(await labels(db)) })
-  await write({ '1_inbox.sql': perTenant("update labels set name = name || '!'; insert into public.labels (name) select 'of ' || count(*) from labels") })
+  const { dbs, write, migrations, add, tenancy } = await fleet(t, {
+    seed: async ({ db }) => seen.push(await labels(db))
+  })
+  await write({
+    '1_inbox.sql': perTenant(
+      "update labels set name = name || '!'; insert into public.labels (name) select 'of ' || count(*) from labels"
+    )
+  })
   t.has(await migrations.status(), Array(4).fill({ status: 'behind', pending: ['1_inbox'] }))
   const results = (await Promise.all([migrations.run(), migrations.run()])).flat()
-  t.same(brief(results).filter((line) => !line.endsWith('current')).sort(), Object.keys(MODES).sort().map((id) => `${id} changed 1_inbox`))
+  t.same(
+    brief(results)
+      .filter((line) => !line.endsWith('current'))
+      .sort(),
+    Object.keys(MODES)
+      .sort()
+      .map((id) => `${id} changed 1_inbox`)
+  )
   for (const [id, db] of Object.entries(dbs)) t.same(await labels(db), [`${id}!`, 'of 1'].sort(), id)
-  for (const isolation of ['row', 'schema', 'database']) t.same(await labels(await add(`new-${isolation}`, { isolation })), ['of 0'])
+  for (const isolation of ['row', 'schema', 'database']) {
+    t.same(await labels(await add(`new-${isolation}`, { isolation })), ['of 0'])
+  }
   t.same(seen.slice(-3), Array(3).fill(['of 0']))
   t.same(await tenancy.doctor(), [])
 })
@@ -35,7 +50,9 @@ t.test('a per-tenant migration runs once for each tenant, on its own rows, and f
 t.test('without the marker, the failure among the shared rows names it', async (t) => {
   const { write, migrations } = await fleet(t)
   await write({ '1_inbox.sql': "insert into labels (name) values ('inbox')" })
-  t.match(await migrations.run({ tenants: ['row1'] }), [{ status: 'failed', error: { message: /-- tenancy:per-tenant/ } }])
+  t.match(await migrations.run({ tenants: ['row1'] }), [
+    { status: 'failed', error: { message: /-- tenancy:per-tenant/ } }
+  ])
 })
 
 t.test('one row tenant can have it alone, and a later change to the tables waits for them all', async (t) => {
@@ -47,16 +64,27 @@ t.test('one row tenant can have it alone, and a later change to the tables waits
   t.same([await labels(dbs.row1), await labels(dbs.row2)], [['row1!'], ['row2']])
 
   await write({ '2_strict.sql': "alter table labels add check (name like '%!')" })
-  t.match(await migrations.run({ tenants: ['row1'] }), [{ status: 'failed', pending: ['2_strict'], error: { message: /failed for the tenant "row3"/, cause: { code: '23514' } } }])
+  t.match(await migrations.run({ tenants: ['row1'] }), [
+    {
+      status: 'failed',
+      pending: ['2_strict'],
+      error: { message: /failed for the tenant "row3"/, cause: { code: '23514' } }
+    }
+  ])
   t.same(brief(await migrations.run({ tenants: ['row2', 'row3'] })), ['row2 behind', 'row3 failed'])
   await row3.execute("update labels set name = 'good'")
-  t.match(await migrations.run({ tenants: ['row1'] }), [{ status: 'changed', migrations: ['2_strict'], pending: [], affected: 3 }])
+  t.match(await migrations.run({ tenants: ['row1'] }), [
+    { status: 'changed', migrations: ['2_strict'], pending: [], affected: 3 }
+  ])
   t.same([await labels(dbs.row1), await labels(dbs.row2), await labels(row3)], [['row1!'], ['row2!'], ['good!']])
 })
 
 t.test('a row tenant that signs up while the tables are behind has the migration once they are not', async (t) => {
   const { write, migrations, add } = await fleet(t)
-  await write({ '1_colour.sql': 'alter table labels add colour text', '2_red.sql': perTenant("insert into labels (name, colour) values ('red', 'red')") })
+  await write({
+    '1_colour.sql': 'alter table labels add colour text',
+    '2_red.sql': perTenant("insert into labels (name, colour) values ('red', 'red')")
+  })
   const late = await add('late', { isolation: 'row' })
   t.match(await migrations.run({ tenants: ['late'] }), [{ migrations: ['1_colour', '2_red'] }])
   t.same(await labels(late), ['red'])
@@ -68,13 +96,24 @@ t.test('existing-only is recorded for a new tenant and not run', async (t) => {
   await write({ '1_old.sql': perTenant("insert into labels (name) values ('old')", 'existing-only') })
   await migrations.run()
   for (const isolation of ['row', 'schema']) t.same(await labels(await add(`new-${isolation}`, { isolation })), [])
-  t.same([await labels(dbs.row1), new Set((await migrations.status()).map(({ status }) => status))], [['old', 'row1'], new Set(['current'])])
+  t.same(
+    [await labels(dbs.row1), new Set((await migrations.status()).map(({ status }) => status))],
+    [['old', 'row1'], new Set(['current'])]
+  )
 })
 
 t.test('a failed signup and a purge leave neither rows nor a ledger', async (t) => {
   const { write, add, url, tenants } = await fleet(t)
-  await write({ '1_inbox.sql': perTenant("insert into labels (name) values ('inbox')"), '2_fail.sql': perTenant('select 1 / 0') })
-  const left = () => query(url, "select name from labels where tenant_id = 'new' union all select name from tenancy.migrations where target = 'tenant:new'")
+  await write({
+    '1_inbox.sql': perTenant("insert into labels (name) values ('inbox')"),
+    '2_fail.sql': perTenant('select 1 / 0')
+  })
+  const left = () =>
+    query(
+      url,
+      "select name from labels where tenant_id = 'new' union all select name from tenancy.migrations where " +
+        "target = 'tenant:new'"
+    )
   await t.rejects(add('new', { isolation: 'row' }), { cause: code('MIGRATION_FAILED') })
   t.same(await left(), [])
   await write({ '2_fail.sql': perTenant('') })
@@ -93,9 +132,15 @@ t.test('it is rolled back for each tenant, and a baseline records it for each', 
     '2_colour.down.sql': 'alter table labels drop colour'
   })
   await migrations.run()
-  t.has(await migrations.rollback({ steps: 2 }), Array(4).fill({ status: 'changed', migrations: ['2_colour', '1_inbox'], level: '0_labels' }))
+  t.has(
+    await migrations.rollback({ steps: 2 }),
+    Array(4).fill({ status: 'changed', migrations: ['2_colour', '1_inbox'], level: '0_labels' })
+  )
   for (const [id, db] of Object.entries(dbs)) t.same(await labels(db), [id])
-  t.has(await migrations.baseline({ through: '1_inbox.sql' }), Array(4).fill({ migrations: ['1_inbox'], pending: ['2_colour'] }))
+  t.has(
+    await migrations.baseline({ through: '1_inbox.sql' }),
+    Array(4).fill({ migrations: ['1_inbox'], pending: ['2_colour'] })
+  )
   await migrations.run()
   t.same(await labels(dbs.row2), ['row2'])
 })
@@ -121,7 +166,12 @@ const RENAME = {
 const titles = (db) => valuesOf(db, 'select title from labels')
 
 t.test('adopting the first row tenant leaves a later change to the tables until the others have come', async (t) => {
-  const { url, add, migrations } = await appWith(t, await server.newDatabase(), { ...files, ...RENAME }, { isolation: 'row' })
+  const { url, add, migrations } = await appWith(
+    t,
+    await server.newDatabase(),
+    { ...files, ...RENAME },
+    { isolation: 'row' }
+  )
   await query(url, `${files['0_labels.sql']} insert into labels values ('a', 'of a'), ('b', 'of b')`)
   const dbs = [await add('a', { adopt: true, baseline: '0_labels' }), await add('b', { adopt: true })]
   t.same(brief(await migrations.run()), ['a changed 3_drop', 'b changed 3_drop'])
@@ -171,7 +221,11 @@ t.test('a file that loses its marker, gains one or is edited does not run again,
   await write({ '1_marked.sql': perTenant(shout), '2_plain.sql': shout })
   await migrations.run()
   await write({ '3_drop.sql': 'alter table labels drop name' })
-  for (const [name, text, original] of [['1_marked', shout, perTenant(shout)], ['1_marked', perTenant(`${shout} -- mended`), perTenant(shout)], ['2_plain', perTenant(shout), perTenant(shout)]]) {
+  for (const [name, text, original] of [
+    ['1_marked', shout, perTenant(shout)],
+    ['1_marked', perTenant(`${shout} -- mended`), perTenant(shout)],
+    ['2_plain', perTenant(shout), perTenant(shout)]
+  ]) {
     await write({ [`${name}.sql`]: text })
     t.has(await migrations.run({ tenants: ['row1'] }), [{ status: 'failed', edited: [name], migrations: [] }], text)
     await write({ [`${name}.sql`]: original })
@@ -184,7 +238,10 @@ t.test('a file that loses its marker, gains one or is edited does not run again,
 
 t.test('a failed adoption does not keep its baseline', async (t) => {
   const { write, add } = await fleet(t)
-  await write({ '1_inbox.sql': perTenant("insert into labels (name) values ('inbox')"), '2_fail.sql': perTenant('select 1 / 0') })
+  await write({
+    '1_inbox.sql': perTenant("insert into labels (name) values ('inbox')"),
+    '2_fail.sql': perTenant('select 1 / 0')
+  })
   await t.rejects(add('old', { isolation: 'row', adopt: true, baseline: '1_inbox' }))
   await write({ '2_fail.sql': perTenant('') })
   t.same(await labels(await add('old', { isolation: 'row', adopt: true })), ['inbox'])
@@ -207,7 +264,12 @@ t.test('a module runs as each tenant, in the transaction that records it', async
   t.match(await migrations.run(), [failed, { status: 'changed' }, failed, failed])
   t.same(await labels(dbs.row2), ['row2'])
   await write(module(''))
-  t.same(brief(await migrations.run()), ['database changed 1_backfill', 'row1 current', 'row2 changed 1_backfill', 'schema changed 1_backfill'])
+  t.same(brief(await migrations.run()), [
+    'database changed 1_backfill',
+    'row1 current',
+    'row2 changed 1_backfill',
+    'schema changed 1_backfill'
+  ])
   for (const [id, db] of Object.entries(dbs)) t.same(await labels(db), [id, `${id}+${id}`], id)
   for (const isolation of ['row', 'schema']) await t.resolves(add(`new-${isolation}`, { isolation }))
   t.has(await migrations.rollback(), Array(6).fill({ status: 'changed' }))
@@ -221,26 +283,44 @@ t.test('a module can commit as it goes, skip new tenants, and cannot use its db 
     '2_batches.cjs': `module.exports = { transaction: false, newTenants: false, async up ({ db }) {
       await db.execute("insert into labels (name) values ('kept')"); throw new Error('half way') } }`
   })
-  t.match(await migrations.run({ tenants: ['row1'] }), [{ status: 'failed', migrations: ['1_keep'], pending: ['2_batches'] }])
+  t.match(await migrations.run({ tenants: ['row1'] }), [
+    { status: 'failed', migrations: ['1_keep'], pending: ['2_batches'] }
+  ])
   t.same([await labels(dbs.row1), await labels(dbs.row2)], [['kept', 'row1'], ['row2']])
   await t.rejects(globalThis.keptDb.execute('select 1'), code('TRANSACTION_ENDED'))
-  t.match(await migrations.run(), Array(4).fill({ error: { cause: { message: 'half way' } } }), 'tenants do not starve each other of connections')
+  t.match(
+    await migrations.run(),
+    Array(4).fill({ error: { cause: { message: 'half way' } } }),
+    'tenants do not starve each other of connections'
+  )
   t.same(await labels(await add('new')), [])
-  await t.rejects(migrations.rollback({ tenants: ['new'] }), { ...code('BAD_MIGRATION'), message: /a function down in "2_batches.cjs"/ })
+  await t.rejects(migrations.rollback({ tenants: ['new'] }), {
+    ...code('BAD_MIGRATION'),
+    message: /a function down in "2_batches.cjs"/
+  })
 })
 
 t.test('a module that swallows a failed statement is not recorded, and one that cannot load stops the migrations before it', async (t) => {
   const { write, migrations } = await fleet(t)
   await write({ '1_swallow.mjs': "export const up = ({ db }) => db.execute('select 1 / 0').catch(() => {})" })
-  t.match(await migrations.run({ tenants: ['schema'] }), [{ status: 'failed', pending: ['1_swallow'], error: { cause: { code: '22012' } } }])
+  t.match(await migrations.run({ tenants: ['schema'] }), [
+    { status: 'failed', pending: ['1_swallow'], error: { cause: { code: '22012' } } }
+  ])
   await write({ '1_swallow.mjs': 'export const up = () => {}', '2_broken.mjs': 'export const up = (' })
   t.has(await migrations.run(), Array(4).fill({ status: 'failed', migrations: [], error: code('BAD_MIGRATION') }))
 })
 
 t.test('a central module runs once, as the owner, and per-tenant SQL there is refused', async (t) => {
-  const central = await folderOf(t, { '0_plans.mjs': "export const up = ({ db }) => db.execute('create table plans as select 1 as seats')" })
+  const central = await folderOf(t, {
+    '0_plans.mjs': "export const up = ({ db }) => db.execute('create table plans as select 1 as seats')"
+  })
   const { url } = await fleet(t, { centralMigrations: central })
   t.same(await query(url, 'select seats from plans'), [{ seats: 1 }])
-  const { migrations } = await appWith(t, await server.newDatabase(), {}, { centralMigrations: await folderOf(t, { '0_a.sql': perTenant('select 1') }), core: { store: memoryStore() } })
+  const { migrations } = await appWith(
+    t,
+    await server.newDatabase(),
+    {},
+    { centralMigrations: await folderOf(t, { '0_a.sql': perTenant('select 1') }), core: { store: memoryStore() } }
+  )
   t.match(await migrations.run(), [{ status: 'failed', error: { message: /runs as no tenant/ } }])
 })

@@ -13,7 +13,8 @@ t.test('every qualifier is redirected, and no string or comment around it change
   const gap = fc.oneof(fc.constantFrom('', ' ', '\n'), comments)
   const item = fc.tuple(fc.constantFrom('public', 'PUBLIC', 'Public', '"public"', 'U&"publi\\0063"'), gap, gap, strings)
   fc.assert(fc.property(fc.array(item, { minLength: 1, maxLength: 4 }), (items) => {
-    const text = (schema?) => `select ${items.map(([name, a, b, { sql }]) => `${schema ?? name}${a}.${b}f(${sql})`).join(', ')}`
+    const text = (schema?) =>
+      `select ${items.map(([name, a, b, { sql }]) => `${schema ?? name}${a}.${b}f(${sql})`).join(', ')}`
     assert.deepEqual(render(text()), [text('"s"')])
   }), SEEDED)
 })
@@ -45,7 +46,9 @@ t.test('what a statement changes or drops is looked for in the given schema only
     'drop table if exists @"a", @b, other.c, #.d cascade',
     'DROP INDEX CONCURRENTLY IF EXISTS @"i"',
     'drop function @f(int, numeric(1, 2)), @g',
-    ...['view', 'materialized view', 'sequence', 'type', 'domain', 'procedure', 'routine', 'index'].map((kind) => `drop ${kind} @a; alter ${kind} @a rename to b`),
+    ...['view', 'materialized view', 'sequence', 'type', 'domain', 'procedure', 'routine', 'index'].map(
+      (kind) => `drop ${kind} @a; alter ${kind} @a rename to b`
+    ),
     'alter table if exists only @a add b int, add c int',
     'alter table only (@a) attach partition @b default',
     'truncate table only @a, @b * restart identity',
@@ -58,8 +61,14 @@ t.test('what a statement changes or drops is looked for in the given schema only
 })
 
 t.test('a temporary table is looked for among the temporary ones, for as long as it lasts', async (t) => {
-  const steps = render('drop table if exists a; create temp table a (); create index i on a (b); drop index i; alter table a rename to b; drop table a, b; drop table b')
-  t.strictSame(steps.flatMap((sql) => sql.match(/\S+\.\w/g) ?? []), ['"s".a', 'pg_temp.a', 'pg_temp.i', 'pg_temp.a', '"s".a', 'pg_temp.b', '"s".b'])
+  const steps = render(
+    'drop table if exists a; create temp table a (); create index i on a (b); drop index i; alter table a rename ' +
+      'to b; drop table a, b; drop table b'
+  )
+  t.strictSame(
+    steps.flatMap((sql) => sql.match(/\S+\.\w/g) ?? []),
+    ['"s".a', 'pg_temp.a', 'pg_temp.i', 'pg_temp.a', '"s".a', 'pg_temp.b', '"s".b']
+  )
 })
 
 t.test('a DO block is redirected like the rest of the migration', async (t) => {
@@ -76,8 +85,14 @@ t.test('a function that pins its search path to public looks in the given schema
 })
 
 t.test('a breakpoint parts statements, and a transaction around the whole file is dropped', async (t) => {
-  t.strictSame(render('BEGIN;\nselect 1\n--> statement-breakpoint\nsavepoint a;--> statement-breakpoint\nrollback to a; COMMIT; -- done', 'central'),
-    ['select 1', 'savepoint a', 'rollback to a'])
+  t.strictSame(
+    render(
+      'BEGIN;\nselect 1\n--> statement-breakpoint\nsavepoint a;--> statement-breakpoint\nrollback to a; ' +
+        'COMMIT; -- done',
+      'central'
+    ),
+    ['select 1', 'savepoint a', 'rollback to a']
+  )
 })
 
 t.test('what would escape the transaction, the role or the schema is refused where it would', async (t) => {
@@ -86,27 +101,83 @@ t.test('what would escape the transaction, the role or the schema is refused whe
     [4, /rolls back would be recorded/, ['begin; rollback', 'select 1; abort', "prepare transaction 'a'"]],
     [4, /Put a COMMIT before it/, ['begin; create index concurrently on a (b); commit', 'commit and chain; vacuum']],
     [4, /command of psql/, ['\\i other.sql\nselect 1', 'select 1 \\gexec']],
-    [4, /as the owner/, ['set role a', 'SET LOCAL "role" = a', 'reset all', 'reset role', 'set session authorization a', 'set local session authorization a']],
+    [
+      4,
+      /as the owner/,
+      [
+        'set role a',
+        'SET LOCAL "role" = a',
+        'reset all',
+        'reset role',
+        'set session authorization a',
+        'set local session authorization a'
+      ]
+    ],
     [4, /Use INSERT/, ['copy a from stdin']],
-    [3, /"plans".*sharedMigrations or centralMigrations.*drizzle-kit config/, [
-      'create table if not exists "plans" ()', 'alter table public.PLANS add a int', 'drop table a, plans', 'truncate plans', 'create index on plans (a)', 'alter table a rename to plans'
-    ]],
-    [2, /search path/, ['set search_path = a', "set local schema 'a'", 'set search_path to a, public', "select set_config('search_path', (select 'a'), false)"]],
+    [
+      3,
+      /"plans".*sharedMigrations or centralMigrations.*drizzle-kit config/,
+      [
+        'create table if not exists "plans" ()',
+        'alter table public.PLANS add a int',
+        'drop table a, plans',
+        'truncate plans',
+        'create index on plans (a)',
+        'alter table a rename to plans'
+      ]
+    ],
+    [
+      2,
+      /search path/,
+      [
+        'set search_path = a',
+        "set local schema 'a'",
+        'set search_path to a, public',
+        "select set_config('search_path', (select 'a'), false)"
+      ]
+    ],
     [2, /schema public holds/, ['drop schema if exists a, "public" cascade', 'alter schema public rename to a']],
     [2, /shares the extension/, ['alter extension citext set schema public']],
-    [2, /only the first could.*isolation: 'database'/, ['alter table a set schema other', "do $$ begin execute 'alter table a set schema other'; end $$"]],
+    [
+      2,
+      /only the first could.*isolation: 'database'/,
+      ['alter table a set schema other', "do $$ begin execute 'alter table a set schema other'; end $$"]
+    ],
     [2, /every tenant's entries/, ["delete from pg_enum where enumlabel = 'a'"]],
     [1, /only the first could create/, ['create table other.a ()']],
-    [1, /one of these for all its tenants/, ['create publication p for table a', 'drop publication if exists p', 'create event trigger e on sql_drop execute function f()']],
+    [
+      1,
+      /one of these for all its tenants/,
+      [
+        'create publication p for table a',
+        'drop publication if exists p',
+        'create event trigger e on sql_drop execute function f()'
+      ]
+    ],
     [1, /Every tenant would share/, ['create schema a']],
-    [0, /./, ['create schema if not exists a', 'set local lock_timeout = 0', 'update a set role = 1', 'create table if not exists other.plans ()', 'alter extension citext update']]
+    [
+      0,
+      /./,
+      [
+        'create schema if not exists a',
+        'set local lock_timeout = 0',
+        'update a set role = 1',
+        'create table if not exists other.plans ()',
+        'alter extension citext update'
+      ]
+    ]
   ] as any) {
     for (const text of texts) {
-      for (const target of targets.slice(0, refusing)) t.throws(() => render(text, target), bad(message), `${target}: ${text}`)
+      for (const target of targets.slice(0, refusing)) {
+        t.throws(() => render(text, target), bad(message), `${target}: ${text}`)
+      }
       for (const target of targets.slice(refusing)) t.strictSame(render(text, target), [text], `${target}: ${text}`)
     }
   }
-  t.throws(() => render('select 1;\n\nset role a'), bad('Migration "0001_a" cannot run "set role a" at line 3 of 0001_a.sql.'))
+  t.throws(
+    () => render('select 1;\n\nset role a'),
+    bad('Migration "0001_a" cannot run "set role a" at line 3 of 0001_a.sql.')
+  )
 })
 
 t.test('extensions are taken out where tenants share a database', async (t) => {
@@ -121,23 +192,48 @@ t.test('extensions are taken out where tenants share a database', async (t) => {
 })
 
 t.test('a concurrent statement comes with its blocking form and the name of its index', async (t) => {
-  const text = 'create unique index concurrently if not exists "I" on a (b); create index concurrently on a (b); drop index concurrently i; vacuum a; analyze a'
-  t.strictSame(stepsOf(text).map(({ markedSql, part, ...step }) => step), [
-    { sql: 'create unique index concurrently if not exists "I" on "s".a (b)', isNonTransactional: true, blockingSql: 'create unique index  if not exists "I" on "s".a (b)', indexName: 'I' },
-    { sql: 'create index concurrently on "s".a (b)', isNonTransactional: true, blockingSql: 'create index  on "s".a (b)' },
-    { sql: 'drop index concurrently "s".i', isNonTransactional: true, blockingSql: 'drop index  "s".i' },
-    { sql: 'vacuum a', isNonTransactional: true },
-    { sql: 'analyze a', isNonTransactional: false }
-  ])
+  const text =
+    'create unique index concurrently if not exists "I" on a (b); create index concurrently on a (b); drop index ' +
+    'concurrently i; vacuum a; analyze a'
+  t.strictSame(
+    stepsOf(text).map(({ markedSql, part, ...step }) => step),
+    [
+      {
+        sql: 'create unique index concurrently if not exists "I" on "s".a (b)',
+        isNonTransactional: true,
+        blockingSql: 'create unique index  if not exists "I" on "s".a (b)',
+        indexName: 'I'
+      },
+      {
+        sql: 'create index concurrently on "s".a (b)',
+        isNonTransactional: true,
+        blockingSql: 'create index  on "s".a (b)'
+      },
+      { sql: 'drop index concurrently "s".i', isNonTransactional: true, blockingSql: 'drop index  "s".i' },
+      { sql: 'vacuum a', isNonTransactional: true },
+      { sql: 'analyze a', isNonTransactional: false }
+    ]
+  )
 })
 
 t.test('the relations of a script are the lasting tables and views that it names in public', async (t) => {
-  t.strictSame([...relationsNamedIn([
-    script('create unlogged table if not exists A (); create or replace view "public"."B" as select 1; create materialized view c as select 1'),
-    script('alter table a rename to d; select 1 into e; alter table other.f set schema public; do $$ begin create table g (); select 1 into v; end $$'),
-    script(`create temp table x (); alter table x rename to y; create table other.x (); alter table other.x rename to z; create sequence q;
+  t.strictSame(
+    [
+      ...relationsNamedIn([
+        script(
+          'create unlogged table if not exists A (); create or replace view "public"."B" as select 1; create ' +
+            'materialized view c as select 1'
+        ),
+        script(
+          'alter table a rename to d; select 1 into e; alter table other.f set schema public; do $$ begin create ' +
+            'table g (); select 1 into v; end $$'
+        ),
+        script(`create temp table x (); alter table x rename to y; create table other.x (); alter table other.x rename to z; create sequence q;
       alter table central rename column a to b; alter index i rename to j; with w as (select 1) insert into central select 1`)
-  ])], ['a', 'B', 'c', 'd', 'e', 'f', 'g'])
+      ])
+    ],
+    ['a', 'B', 'c', 'd', 'e', 'f', 'g']
+  )
 })
 
 async function generatedByDrizzleKit (): Promise<string[]> {
@@ -147,11 +243,23 @@ async function generatedByDrizzleKit (): Promise<string[]> {
   const { integer, pgEnum, pgSequence, pgTable, pgView, text } = require('drizzle-orm/pg-core')
   const snapshots = [['sad', 'ok'], ['ok']].map((values) => {
     const mood = pgEnum('mood', values)
-    const users = pgTable('users', { id: integer().primaryKey().generatedAlwaysAsIdentity(), note: text().default('"public".users') })
+    const users = pgTable('users', {
+      id: integer().primaryKey().generatedAlwaysAsIdentity(),
+      note: text().default('"public".users')
+    })
     const posts = pgTable('posts', { author: integer().references(() => users.id), mood: mood().default('ok') })
-    return generateDrizzleJson({ mood, users, posts, tickets: pgSequence('tickets'), notes: pgView('notes').as((query) => query.select().from(users)) })
+    return generateDrizzleJson({
+      mood,
+      users,
+      posts,
+      tickets: pgSequence('tickets'),
+      notes: pgView('notes').as((query) => query.select().from(users))
+    })
   })
-  const migrations = [await generateMigration(generateDrizzleJson({}), snapshots[0]), await generateMigration(snapshots[0], snapshots[1])]
+  const migrations = [
+    await generateMigration(generateDrizzleJson({}), snapshots[0]),
+    await generateMigration(snapshots[0], snapshots[1])
+  ]
   return migrations.map((statements) => statements.join('--> statement-breakpoint\n'))
 }
 
@@ -161,12 +269,20 @@ t.test("drizzle-kit's migrations build separate schemas, and leave public alone"
   const sql = postgres((await testPostgres(t)).url, { max: 1, onnotice: () => {} })
   t.teardown(() => sql.end())
   await sql.unsafe('create table public.central ()')
-  const texts = [...generated, 'drop table if exists central; do $$ begin create table public.late (); drop table if exists central; end $$']
+  const texts = [
+    ...generated,
+    'drop table if exists central; do $$ begin create table public.late (); drop table if exists central; end $$'
+  ]
   for (const schema of ['tenant_a', 'B "$$\\\'; --']) {
     await sql.unsafe(`create schema ${identifier(schema)}; set search_path = ${identifier(schema)}, public`).simple()
     for (const step of texts.flatMap((text) => render(text, 'own', schema))) await sql.unsafe(step)
-    await sql.unsafe("insert into users default values; insert into posts values (1); select nextval('tickets') from late").simple()
-    t.same([...await sql.unsafe('select id, note, mood from notes join posts on author = id')], [{ id: 1, note: '"public".users', mood: 'ok' }])
+    await sql
+      .unsafe("insert into users default values; insert into posts values (1); select nextval('tickets') from late")
+      .simple()
+    t.same(
+      [...(await sql.unsafe('select id, note, mood from notes join posts on author = id'))],
+      [{ id: 1, note: '"public".users', mood: 'ok' }]
+    )
     await t.rejects(sql.unsafe('insert into posts values (2)'), { code: '23503', schema_name: schema })
   }
   const inPublic = await sql.unsafe(`select relname from pg_class where relnamespace = 'public'::regnamespace

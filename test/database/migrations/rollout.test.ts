@@ -20,13 +20,16 @@ t.test('a canary is a count or a share of the tenants that are behind, active on
   const { write, migrations, tenants } = await fleet(t, 10, 0)
   await tenants.suspend('s0')
   await write(TITLE)
-  const changed = async (options) => (await migrations.run(options)).filter(({ status }) => status === 'changed').map(({ tenantId }) => tenantId)
+  const changed = async (options) =>
+    (await migrations.run(options)).filter(({ status }) => status === 'changed').map(({ tenantId }) => tenantId)
   t.same(await changed({ canary: '15%', dryRun: true }), ['s1', 's2'])
   t.same(await changed({ canary: '15%' }), ['s1', 's2'])
   const results = await migrations.run({ canary: 3 })
   t.same(['current', 'changed', 'behind'].map((status) => count(results, status)), [2, 3, 5])
   t.equal((await changed({ canary: 100 })).length, 5)
-  for (const canary of [0, -1, 1.5, '0%', '101%', '10', null]) await t.rejects(migrations.run({ canary }), code('INVALID'), String(canary))
+  for (const canary of [0, -1, 1.5, '0%', '101%', '10', null]) {
+    await t.rejects(migrations.run({ canary }), code('INVALID'), String(canary))
+  }
 })
 
 t.test('a canary never takes in more tenants than it was given, through the tables that they share', async (t) => {
@@ -43,7 +46,10 @@ t.test('a run stops after so many failures, of schema tenants or of row tenants'
   for (const [schemas, rows] of [[5, 0], [0, 5]]) {
     const { write, migrations } = await fleet(t, schemas, rows)
     await write({ '1_fail.sql': '-- tenancy:per-tenant\nselect 1 / 0' })
-    t.same((await migrations.run({ maxFailures: 2, concurrency: 1 })).map(({ status, reason }) => reason ?? status), ['failed', 'failed', 'aborted', 'aborted', 'aborted'])
+    t.same(
+      (await migrations.run({ maxFailures: 2, concurrency: 1 })).map(({ status, reason }) => reason ?? status),
+      ['failed', 'failed', 'aborted', 'aborted', 'aborted']
+    )
     await t.rejects(migrations.run({ maxFailures: 0 }), code('INVALID'))
   }
 })
@@ -52,16 +58,25 @@ t.test('a dry run and a result say how many tenants are affected, and only the n
   const { write, migrations } = await fleet(t, 1, 3)
   await write(TITLE)
   const readsOfAll = t.capture(Placements.prototype, 'all', Placements.prototype.all)
-  for (const dryRun of [true, false]) t.match(await migrations.run({ tenants: ['r1', 's0'], dryRun }), [{ affected: 3 }, { affected: 1 }])
+  for (const dryRun of [true, false]) {
+    t.match(await migrations.run({ tenants: ['r1', 's0'], dryRun }), [{ affected: 3 }, { affected: 1 }])
+  }
   t.same(readsOfAll(), [])
   t.same((await migrations.run()).map(({ affected }) => affected), Array(4).fill(undefined))
 })
 
 t.test("among the shared rows, each migration's tables get and lose their rights before the next begins", async (t) => {
   const { write, migrations, url } = await fleet(t, 0, 1)
-  await write({ '1_tags.sql': `${tenantTableSql('tags', 'id serial')} drop policy own on notes`, '2_fail.sql': 'select 1 / 0' })
+  await write({
+    '1_tags.sql': `${tenantTableSql('tags', 'id serial')} drop policy own on notes`,
+    '2_fail.sql': 'select 1 / 0'
+  })
   await migrations.run()
-  const granted = await query(url, "select relname from pg_class where relnamespace = 'public'::regnamespace and relacl::text ~ 'tenancy_row' order by 1")
+  const granted = await query(
+    url,
+    "select relname from pg_class where relnamespace = 'public'::regnamespace and relacl::text ~ " +
+      "'tenancy_row' order by 1"
+  )
   t.same(granted.map(({ relname }) => relname), ['tags', 'tags_id_seq'])
 })
 
@@ -73,7 +88,9 @@ const sectioned = (marker) => Object.fromEntries(THREE.map((sql, at) => [`0${at 
 const LEDGERS = {
   'drizzle-kit 0.x': {
     files: { ...named('0_a.sql', '1_b.sql', '2_c.sql'), 'meta/_journal.json': journal('0_a', '1_b', '2_c') },
-    sql: "create table __drizzle_migrations (id serial, hash text, created_at bigint); insert into __drizzle_migrations (hash, created_at) values ('x', 1000), ('y', 999)"
+    sql:
+      'create table __drizzle_migrations (id serial, hash text, created_at bigint); insert into ' +
+      "__drizzle_migrations (hash, created_at) values ('x', 1000), ('y', 999)"
   },
   'drizzle-kit 1.x': {
     files: named('20250101000000_a/migration.sql', '20250102000000_b/migration.sql', '20250103000000_c/migration.sql'),
@@ -88,7 +105,9 @@ const LEDGERS = {
   },
   'golang-migrate': {
     files: named('001_a.up.sql', '002_b.up.sql', '003_c.up.sql'),
-    sql: 'create table schema_migrations (version bigint, dirty boolean); insert into schema_migrations values (2, false)',
+    sql:
+      'create table schema_migrations (version bigint, dirty boolean); insert into schema_migrations ' +
+      'values (2, false)',
     unfinished: 'update schema_migrations set dirty = true'
   },
   Flyway: {
@@ -97,39 +116,64 @@ const LEDGERS = {
       insert into flyway_schema_history values (1, '1', 'BASELINE', '', true), (2, '1.1', 'SQL', '', true), (3, '2', 'SQL', '', true), (10, '2', 'UNDO_SQL', '', true)`,
     unfinished: 'update flyway_schema_history set success = false'
   },
-  dbmate: { files: sectioned('-- migrate:up'), sql: "create table schema_migrations (version text); insert into schema_migrations values ('01'), ('02')" },
+  dbmate: {
+    files: sectioned('-- migrate:up'),
+    sql: "create table schema_migrations (version text); insert into schema_migrations values ('01'), ('02')"
+  },
   goose: {
     files: sectioned('-- +goose Up'),
     sql: `create table goose_db_version (id serial, version_id bigint, is_applied boolean);
       insert into goose_db_version (version_id, is_applied) values (0, true), (1, true), (2, true), (3, true), (3, false)`
   },
-  'sql-migrate': { files: sectioned('-- +migrate Up'), sql: "create table gorp_migrations (id text, applied_at timestamptz); insert into gorp_migrations values ('01_t.sql'), ('02_t.sql')" }
+  'sql-migrate': {
+    files: sectioned('-- +migrate Up'),
+    sql:
+      'create table gorp_migrations (id text, applied_at timestamptz); insert into gorp_migrations values ' +
+      "('01_t.sql'), ('02_t.sql')"
+  }
 }
 
 t.test("an adoption is offered the other tool's ledger, and takes its baseline from it", async (t) => {
   for (const [tool, { files, sql, unfinished }] of Object.entries(LEDGERS)) {
     await t.test(tool, async (t) => {
       const { url, add, migrations } = await appWith(t, await server.newDatabase(), files)
-      const legacy = (name, more = '') => query(url, `create schema ${name}; set search_path = ${name}; ${THREE[0]}; ${THREE[1]}; ${sql}; ${more}`)
+      const legacy = (name, more = '') =>
+        query(url, `create schema ${name}; set search_path = ${name}; ${THREE[0]}; ${THREE[1]}; ${sql}; ${more}`)
       await legacy('legacy')
       await t.rejects(add('a', { name: 'legacy', adopt: true }), { cause: { message: /baseline: \{ ledger: true \}/ } })
-      await t.resolves((await add('a', { name: 'legacy', adopt: true, baseline: { ledger: true } })).execute('select from a, b, c'))
+      await t.resolves(
+        (await add('a', { name: 'legacy', adopt: true, baseline: { ledger: true } })).execute('select from a, b, c')
+      )
       t.match(await migrations.status(), [{ status: 'current' }])
       if (unfinished === undefined) return
       await legacy('halfway', unfinished)
-      await t.rejects(add('b', { name: 'halfway', adopt: true, baseline: { ledger: true } }), { ...code('CONFLICT'), message: /did not finish/ })
+      await t.rejects(add('b', { name: 'halfway', adopt: true, baseline: { ledger: true } }), {
+        ...code('CONFLICT'),
+        message: /did not finish/
+      })
     })
   }
 })
 
 t.test("a ledger is found in Drizzle's own schema or by name, and one that does not fit is refused", async (t) => {
   const { files, sql } = LEDGERS['drizzle-kit 0.x']
-  const { url, add, migrations } = await appWith(t, await server.newDatabase(), files, { centralMigrations: await folderOf(t, files) })
+  const { url, add, migrations } = await appWith(t, await server.newDatabase(), files, {
+    centralMigrations: await folderOf(t, files)
+  })
   await query(url, `create schema drizzle; set search_path = drizzle; ${sql}`)
-  t.match(await migrations.baseline({ central: true, ledger: true }), [{ migrations: ['0_a', '1_b'], pending: ['2_c'] }])
-  await query(url, "create schema legacy; create table legacy.history (version text); insert into legacy.history values ('7')")
+  t.match(await migrations.baseline({ central: true, ledger: true }), [
+    { migrations: ['0_a', '1_b'], pending: ['2_c'] }
+  ])
+  await query(
+    url,
+    "create schema legacy; create table legacy.history (version text); insert into legacy.history values ('7')"
+  )
   const adopt = (ledger) => add('a', { name: 'legacy', adopt: true, baseline: { ledger } })
-  await t.rejects(adopt(true), { message: /No ledger of another tool was found/ }, "the central database's says nothing about a schema")
+  await t.rejects(
+    adopt(true),
+    { message: /No ledger of another tool was found/ },
+    "the central database's says nothing about a schema"
+  )
   await t.rejects(adopt('history'), { message: /lists "7", which the folder lacks/ })
   await t.rejects(adopt('x"; drop table a; --'), code('INVALID'))
   await t.resolves(adopt('drizzle.__drizzle_migrations'))

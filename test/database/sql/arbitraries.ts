@@ -3,8 +3,38 @@ import fc from 'fast-check'
 export const SEEDED = { seed: 20240607, numRuns: 300 }
 
 const FRAGMENTS = [
-  "'", "''", '"', '\\', "\\'", ';', '--', '/*', '*/', '$', '$$', '$a$', '$1', '(', ')', '\n', '\r', ' ', 'e', "E'", 'U&', '1', 'é', '😀', '.',
-  '"public".', 'public.x', ' set schema public', '; drop table x;', '; commit;', 'begin atomic', '--> statement-breakpoint\n'
+  "'",
+  "''",
+  '"',
+  '\\',
+  "\\'",
+  ';',
+  '--',
+  '/*',
+  '*/',
+  '$',
+  '$$',
+  '$a$',
+  '$1',
+  '(',
+  ')',
+  '\n',
+  '\r',
+  ' ',
+  'e',
+  "E'",
+  'U&',
+  '1',
+  'é',
+  '😀',
+  '.',
+  '"public".',
+  'public.x',
+  ' set schema public',
+  '; drop table x;',
+  '; commit;',
+  'begin atomic',
+  '--> statement-breakpoint\n'
 ]
 
 /** Text that is dense in whatever could end a string, a comment or a statement. */
@@ -20,7 +50,9 @@ export const strings = fc.oneof(
   awkward.map((value) => ({ value, sql: `e${escaped(value)}` })),
   awkward.map((value) => ({ value, sql: `U&${plain(value.replaceAll('\\', '\\\\'))}` })),
   awkward.map((value) => ({ value, sql: `$é_1$${value}$é_1$` })),
-  fc.tuple(awkward, lineEnd, awkward).map(([a, gap, b]) => ({ value: a + b, sql: `E${escaped(a)}${gap}${escaped(b)}` })),
+  fc
+    .tuple(awkward, lineEnd, awkward)
+    .map(([a, gap, b]) => ({ value: a + b, sql: `E${escaped(a)}${gap}${escaped(b)}` })),
   fc.tuple(awkward, lineEnd, awkward).map(([a, gap, b]) => ({ value: a + b, sql: plain(a) + gap + plain(b) }))
 )
 

@@ -29,15 +29,31 @@ t.test('the tokens of any text add up to that text', async () => {
 })
 
 t.test('a dollar sign opens a string only where Postgres says so', async (t) => {
-  const tokens = [...tokenize('a$b$ é$$ $1 $x$ $$ $y$ $x$ 1.5e3 b\'01\' X\'f\' u&"a" type\'\\\' $')].filter(({ kind }) => kind !== 'space')
-  t.strictSame(tokens.map(({ kind, text }) => `${kind} ${text}`), [
-    'word a$b$', 'word é$$', 'parameter $1', 'dollar $x$ $$ $y$ $x$', 'number 1.5e3', "string b'01'", "string X'f'", 'quoted u&"a"',
-    'word type', "string '\\'", 'symbol $'
-  ])
+  const tokens = [...tokenize("a$b$ é$$ $1 $x$ $$ $y$ $x$ 1.5e3 b'01' X'f' u&\"a\" type'\\' $")].filter(
+    ({ kind }) => kind !== 'space'
+  )
+  t.strictSame(
+    tokens.map(({ kind, text }) => `${kind} ${text}`),
+    [
+      'word a$b$',
+      'word é$$',
+      'parameter $1',
+      'dollar $x$ $$ $y$ $x$',
+      'number 1.5e3',
+      "string b'01'",
+      "string X'f'",
+      'quoted u&"a"',
+      'word type',
+      "string '\\'",
+      'symbol $'
+    ]
+  )
 })
 
 t.test('long and repetitive text is read quickly', async (t) => {
-  for (const text of ['/*', "''", "'a'\n", '$a', "E'\\'", '(', 'begin atomic ', "'' --\n--\n,"].map((unit) => unit.repeat(200_000))) {
+  for (const text of ['/*', "''", "'a'\n", '$a', "E'\\'", '(', 'begin atomic ', "'' --\n--\n,"].map((unit) =>
+    unit.repeat(200_000)
+  )) {
     const start = performance.now()
     splitStatements(text)
     t.ok(performance.now() - start < 10_000, JSON.stringify(text.slice(0, 12)))
@@ -77,7 +93,8 @@ t.test('a name is folded, unescaped and cut as Postgres does it', async (t) => {
 t.test('routine bodies and rule actions stay whole', async (t) => {
   const statements = [
     'create table ruled (begin int, atomic int)',
-    'create or replace function f() returns int begin /* */ atomic select case when true then 1 end; select 1 as case; select 2 end; end',
+    'create or replace function f() returns int begin /* */ atomic select case when true then 1 end; select 1 as ' +
+      'case; select 2 end; end',
     'CREATE PROCEDURE p() BEGIN ATOMIC END',
     'create rule r as on insert to ruled do also (notify a; notify b)',
     'select begin atomic from ruled',
@@ -97,15 +114,38 @@ t.test('empty statements go, and malformed ones stay for Postgres to refuse', as
 
 t.test('a statement is solo exactly when Postgres refuses it in a transaction', async (t) => {
   const sql = connect(t)
-  await sql.unsafe(`create table a (id int primary key); create table parts (id int) partition by list (id);
-    create table part partition of parts default; create materialized view m as select 1 as id; create unique index i on m (id)`).simple()
+  await sql
+    .unsafe(
+      `create table a (id int primary key); create table parts (id int) partition by list (id);
+    create table part partition of parts default; create materialized view m as select 1 as id; create unique index i on m (id)`
+    )
+    .simple()
   for (const text of [
-    'VACUUM (analyze) a', 'analyze a', 'create unique index concurrently on a (id)', 'create index "concurrently" on a (id)',
-    'drop index concurrently if exists x', 'reindex (verbose) table concurrently a', 'reindex (concurrently) table a',
-    'reindex (concurrently off) table a', 'reindex table a', 'reindex schema public', 'refresh materialized view concurrently m',
-    'alter table parts detach partition part concurrently', 'alter table parts detach partition part', 'cluster', 'cluster verbose',
-    'cluster a using a_pkey', 'create database d', 'drop database d', 'drop tablespace s', 'alter system reset work_mem', 'discard all',
-    'discard temp', 'alter database template1 set tablespace pg_default', 'alter database template1 reset all', "commit prepared 'x'"
+    'VACUUM (analyze) a',
+    'analyze a',
+    'create unique index concurrently on a (id)',
+    'create index "concurrently" on a (id)',
+    'drop index concurrently if exists x',
+    'reindex (verbose) table concurrently a',
+    'reindex (concurrently) table a',
+    'reindex (concurrently off) table a',
+    'reindex table a',
+    'reindex schema public',
+    'refresh materialized view concurrently m',
+    'alter table parts detach partition part concurrently',
+    'alter table parts detach partition part',
+    'cluster',
+    'cluster verbose',
+    'cluster a using a_pkey',
+    'create database d',
+    'drop database d',
+    'drop tablespace s',
+    'alter system reset work_mem',
+    'discard all',
+    'discard temp',
+    'alter database template1 set tablespace pg_default',
+    'alter database template1 reset all',
+    "commit prepared 'x'"
   ]) {
     await sql.unsafe('begin')
     const code = await sql.unsafe(text).then(() => 'ok', (error) => error.code)
@@ -115,7 +155,23 @@ t.test('a statement is solo exactly when Postgres refuses it in a transaction', 
 })
 
 t.test('savepoints and prepared statements are not transaction control', async (t) => {
-  const control = ['BEGIN', 'start transaction', 'commit and chain', 'end', 'abort', 'rollback work', "prepare transaction 'x'", "rollback prepared 'x'"]
-  const other = ['rollback to s', 'rollback work to savepoint s', 'savepoint s', 'release s', 'prepare transaction as select 1', 'do $$ begin end $$']
+  const control = [
+    'BEGIN',
+    'start transaction',
+    'commit and chain',
+    'end',
+    'abort',
+    'rollback work',
+    "prepare transaction 'x'",
+    "rollback prepared 'x'"
+  ]
+  const other = [
+    'rollback to s',
+    'rollback work to savepoint s',
+    'savepoint s',
+    'release s',
+    'prepare transaction as select 1',
+    'do $$ begin end $$'
+  ]
   t.strictSame([...control, ...other].filter((text) => controlsTransaction(first(text))), control)
 })

@@ -28,9 +28,15 @@ export function cacheContract (t, newOptions) {
     t.strictSame(await one.get('k'), make())
     for (const falsy of [null, false, 0, '']) {
       await one.set('falsy', falsy)
-      t.strictSame([await one.get('falsy'), await one.has('falsy'), await one.getOrSet('falsy', () => 'miss')], [falsy, true, falsy])
+      t.strictSame(
+        [await one.get('falsy'), await one.has('falsy'), await one.getOrSet('falsy', () => 'miss')],
+        [falsy, true, falsy]
+      )
     }
-    t.strictSame([await one.delete('k'), await one.delete('k'), await one.has('k'), await one.get('k')], [true, false, false, undefined])
+    t.strictSame(
+      [await one.delete('k'), await one.delete('k'), await one.has('k'), await one.get('k')],
+      [true, false, false, undefined]
+    )
   })
 
   t.test('an entry expires, and setting it again replaces its time to live and tags', async (t) => {
@@ -45,8 +51,16 @@ export function cacheContract (t, newOptions) {
 
   t.test('tags, clear() and purge touch one tenant alone', async (t) => {
     const { app, one, eleven, central } = await setUp(t)
-    const fill = async () => { for (const [n, cache] of [one, eleven, central].entries()) for (const key of ['k', '1k', '*']) await cache.set(key, n, { tags: [key] }) }
-    const othersAreWhole = async () => t.same(await Promise.all([eleven, central].flatMap((cache) => ['k', '1k', '*'].map((key) => cache.get(key)))), [1, 1, 1, 2, 2, 2])
+    const fill = async () => {
+      for (const [n, cache] of [one, eleven, central].entries()) {
+        for (const key of ['k', '1k', '*']) { await cache.set(key, n, { tags: [key] }) }
+      }
+    }
+    const othersAreWhole = async () =>
+      t.same(
+        await Promise.all([eleven, central].flatMap((cache) => ['k', '1k', '*'].map((key) => cache.get(key)))),
+        [1, 1, 1, 2, 2, 2]
+      )
     await fill()
     await one.deleteByTag('*')
     t.same([await one.get('*'), await one.get('k')], [undefined, 0])
@@ -90,7 +104,10 @@ export function cacheContract (t, newOptions) {
     })
     const port = await listen(app)
     const ids = Array.from({ length: 20 }, (_, n) => n % 2 ? '1' : '11')
-    t.same(await Promise.all(ids.map(async (id) => (await overHttp(port, `${id}.app.test`)).body)), ids.map((id) => `${id},mine`))
+    t.same(
+      await Promise.all(ids.map(async (id) => (await overHttp(port, `${id}.app.test`)).body)),
+      ids.map((id) => `${id},mine`)
+    )
     t.equal(runs, 2)
     await t.rejects(cache.get('k'), code('NO_TENANT'))
   })
@@ -99,7 +116,12 @@ export function cacheContract (t, newOptions) {
     const { app, one } = await setUp(t)
     await t.rejects(one.getOrSet('k', () => { throw new Error('boom') }), /boom/)
     t.equal(await one.getOrSet('k', () => undefined), undefined)
-    const writes = { set: () => one.set('k', 'new'), delete: () => one.delete('k'), tag: () => one.deleteByTag('t'), clear: () => one.clear() }
+    const writes = {
+      set: () => one.set('k', 'new'),
+      delete: () => one.delete('k'),
+      tag: () => one.deleteByTag('t'),
+      clear: () => one.clear()
+    }
     for (const [name, write] of Object.entries(writes)) {
       const { open, opened } = gate()
       const slow = one.getOrSet('k', () => opened, { tags: ['t'] })
@@ -118,18 +140,33 @@ export function cacheContract (t, newOptions) {
   t.test('a factory runs as the cache\'s own tenant, whoever is current', async (t) => {
     const { app, one, central } = await setUp(t)
     const who = () => app.tenancy.current?.id ?? 'nobody'
-    t.same(await app.tenancy.run(11, async () => [await one.getOrSet('k', who), await central.getOrSet('k', who)]), ['1', 'nobody'])
+    t.same(await app.tenancy.run(11, async () => [await one.getOrSet('k', who), await central.getOrSet('k', who)]), [
+      '1',
+      'nobody'
+    ])
   })
 
   t.test('bad input is refused and leaves the entry as it was', async (t) => {
     const { one } = await setUp(t)
     await one.set('k', 1)
     for (const key of ['', undefined, 5, 'x'.repeat(1025), '\ud800']) await t.rejects(one.get(key), code('INVALID'))
-    for (const args of [[undefined], [() => {}], [2, { ttl: 0 }], [2, { ttl: '5' }], [2, { ttl: NaN }], [2, { tags: 'a' }], [2, 60], [2, { tll: 5 }]]) {
+    for (const args of [
+      [undefined],
+      [() => {}],
+      [2, { ttl: 0 }],
+      [2, { ttl: '5' }],
+      [2, { ttl: NaN }],
+      [2, { tags: 'a' }],
+      [2, 60],
+      [2, { tll: 5 }]
+    ]) {
       await t.rejects(one.set('k', ...args), code('INVALID'))
     }
     t.equal(await one.get('k'), 1)
     await t.rejects(setUp(t, { max: 5 }), code('BAD_OPTION'))
-    await t.rejects(Fastify().register(tenantCache).ready(), { ...code('BAD_OPTION'), message: /Register fastify-tenancy before/ })
+    await t.rejects(Fastify().register(tenantCache).ready(), {
+      ...code('BAD_OPTION'),
+      message: /Register fastify-tenancy before/
+    })
   })
 }

@@ -20,14 +20,21 @@ t.test('the cache on Redis', { skip: redisServer.skip }, async (t) => {
   const indexSize = async (redis) => await redis.zcard((await redis.keys('*index'))[0] ?? 'none')
 
   cacheContract(t, () => ({ redis: server.client() }))
-  for (const { name, run } of driverContract(() => new RedisDriver(new RedisLink(server.client(), 5000)))) t.test(name, run)
+  for (const { name, run } of driverContract(() => new RedisDriver(new RedisLink(server.client(), 5000)))) {
+    t.test(name, run)
+  }
 
   t.test('any run of calls gives what it gives in memory, and a clear leaves no key', async (t) => {
     const { one: memory } = await cacheApp(t)
     const { one, redis } = await setUp(t, { enableAutoPipelining: true })
     const text = fc.string({ unit: fc.constantFrom(...'ak\0*ÿ%'), minLength: 1, maxLength: 2 })
     const call = fc.oneof(
-      fc.tuple(fc.constant('set'), text, fc.nat(), fc.record({ ttl: fc.constantFrom(undefined, 60_000), tags: fc.array(text, { maxLength: 3 }) })),
+      fc.tuple(
+        fc.constant('set'),
+        text,
+        fc.nat(),
+        fc.record({ ttl: fc.constantFrom(undefined, 60_000), tags: fc.array(text, { maxLength: 3 }) })
+      ),
       fc.tuple(fc.constantFrom('get', 'has', 'delete', 'deleteByTag'), text)
     )
     await t.resolves(fc.assert(fc.asyncProperty(fc.array(call, { minLength: 40, maxLength: 80 }), async (calls) => {
@@ -77,7 +84,15 @@ t.test('the cache on Redis', { skip: redisServer.skip }, async (t) => {
     const { central, redis } = await setUp(t)
     const space = 'tenancy:v1:default:cache:central::'
     await redis.set(`${space}v:k`, Buffer.from('ff0f22026869', 'hex'))
-    await redis.zadd(`${space}index`, 0, Buffer.from('kk\xff0000000000000000\xfft', 'latin1'), 0, 'pk', 0, Buffer.from('tt\xffk', 'latin1'))
+    await redis.zadd(
+      `${space}index`,
+      0,
+      Buffer.from('kk\xff0000000000000000\xfft', 'latin1'),
+      0,
+      'pk',
+      0,
+      Buffer.from('tt\xffk', 'latin1')
+    )
     t.equal(await central.get('k'), 'hi')
     await redis.set(`${space}v:k`, Buffer.from('ff7f22026869', 'hex'))
     t.equal(await central.get('k'), undefined)
@@ -90,7 +105,11 @@ t.test('the cache on Redis', { skip: redisServer.skip }, async (t) => {
     await Promise.all([one.set('k', 'before'), eleven.set('k', 1), app.tenancy.tenants.delete(11)])
     await server.stop()
     await until(() => redis.status !== 'ready')
-    await Promise.all([one.set('k', 'during'), one.get('k'), one.clear()].map((call) => t.rejects(call, { ...code('REDIS_UNAVAILABLE'), statusCode: 503 })))
+    await Promise.all(
+      [one.set('k', 'during'), one.get('k'), one.clear()].map((call) =>
+        t.rejects(call, { ...code('REDIS_UNAVAILABLE'), statusCode: 503 })
+      )
+    )
     await t.rejects(app.tenancy.tenants.purge(11), code('PURGE_FAILED'))
     await server.restart()
     await until(() => redis.status === 'ready')
@@ -119,8 +138,10 @@ t.test('the cache on Redis', { skip: redisServer.skip }, async (t) => {
     await t.resolves(setUp(t, { lazyConnect: true }))
     const node = await testRedis(t, ['--cluster-enabled', 'yes', '--cluster-port', String(await freePort())])
     const refused = [
-      [{ redis: new Cluster([], { lazyConnect: true }) }, /Cluster/], [{ redis: node.client({ db: 0 }) }, /Cluster/],
-      [{ redis: server.client({ keyPrefix: 'x:' }) }, /namespace/], [{ redis: 'redis://:hunter2@localhost' }, /^(?!.*hunter2).*ioredis client/],
+      [{ redis: new Cluster([], { lazyConnect: true }) }, /Cluster/],
+      [{ redis: node.client({ db: 0 }) }, /Cluster/],
+      [{ redis: server.client({ keyPrefix: 'x:' }) }, /namespace/],
+      [{ redis: 'redis://:hunter2@localhost' }, /^(?!.*hunter2).*ioredis client/],
       [{ redis: server.client(), maxEntries: 5 }, /maxmemory/]
     ]
     for (const [options, message] of refused) await t.rejects(cacheApp(t, options), { ...code('BAD_OPTION'), message })

@@ -30,4 +30,7 @@ export function world () {
 }
 
 /** Such as `team 1, project 10`. */
-export const shown = ({ context }) => Object.entries(context).flatMap(([name, value]) => value === null ? [] : `${name} ${value.id}`).join(', ') || 'none'
+export const shown = ({ context }) =>
+  Object.entries(context)
+    .flatMap(([name, value]) => (value === null ? [] : `${name} ${value.id}`))
+    .join(', ') || 'none'

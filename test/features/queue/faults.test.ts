@@ -47,7 +47,11 @@ t.test('closing lets a running job finish with its resources, and takes no new o
   await started.opened
   await app.close()
   t.same(steps, ['mailer', 'closed'])
-  t.same(await bareQueue(t, client).getJobCounts('completed', 'waiting', 'active'), { completed: 1, waiting: 1, active: 0 })
+  t.same(await bareQueue(t, client).getJobCounts('completed', 'waiting', 'active'), {
+    completed: 1,
+    waiting: 1,
+    active: 0
+  })
 })
 
 t.test('with Redis down calls fail and are not sent later, and all recovers', { skip }, async (t) => {
@@ -112,7 +116,11 @@ for (const [fault, state] of [['resume', 'up'], ['cut', 'down'], ['stall', 'sile
   t.test(`a worker's process ends after close with Redis ${state}`, { skip }, async (t) => {
     const proxy = await testProxy(t, (await testRedis(t)).url)
     const env = { PATH: process.env.PATH, PORT: String(proxy.port) }
-    const run = promisify(execFile)(process.execPath, ['--import=tsx', '--input-type=module', '-e', PROGRAM], { env, cwd: new URL('../../..', import.meta.url), timeout: 25_000 })
+    const run = promisify(execFile)(process.execPath, ['--import=tsx', '--input-type=module', '-e', PROGRAM], {
+      env,
+      cwd: new URL('../../..', import.meta.url),
+      timeout: 25_000
+    })
     run.child.stdout.once('data', async () => {
       proxy[fault]()
       await sleep(100)

@@ -39,7 +39,9 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     await app.ready()
     await reaches(await queue.add('x', 1, { attempts: 3 }), 'completed')
     t.equal(runs, 1)
-    for (const backoff of [{ type: 'expo', delay: 5 }, null, '5']) await t.rejects(queue.add('x', 1, { backoff }), code('INVALID'))
+    for (const backoff of [{ type: 'expo', delay: 5 }, null, '5']) {
+      await t.rejects(queue.add('x', 1, { backoff }), code('INVALID'))
+    }
   })
 
   t.test('a queue taken at boot follows the current tenant, and what is made under one stays with it', async (t) => {
@@ -105,7 +107,13 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     await (await as('acme')).add('x', { to: 'x' }, { jobId: 'new:1', delay: 60_000 })
     t.equal(await client.hget('tenancy:v1:default:jobs:mail:t.acme.0.new%3A1', 'data'), payload)
     t.same(await client.smembers('tenancy:v1:default:jobs-index:t.acme.0.'), ['mail'])
-    const bad = [{}, null, { tenancy: 1, scope: {} }, { tenancy: 2, scope: { v: 1, tenantId: null } }, { tenancy: 1, scope: { v: 2, tenantId: null } }]
+    const bad = [
+      {},
+      null,
+      { tenancy: 1, scope: {} },
+      { tenancy: 2, scope: { v: 1, tenantId: null } },
+      { tenancy: 1, scope: { v: 2, tenantId: null } }
+    ]
     for (const data of bad) await bare.add('bad', data, { attempts: 3 })
     const good = await bare.add('old', JSON.parse(payload), { jobId: 't.acme.0.old%3A1' })
     const seen = []
@@ -125,7 +133,9 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     const { app, as } = await queueApp(t, client, { core: { store } })
     const { tenants } = app.tenancy
     const made = gate()
-    app.tenancy.addProvisioner('slow', { provision: async (scope) => scope.tenant.id === 'C' && [await scope.queue('mail').add('x', 0), await made.opened] })
+    app.tenancy.addProvisioner('slow', {
+      provision: async (scope) => scope.tenant.id === 'C' && [await scope.queue('mail').add('x', 0), await made.opened]
+    })
     await tenants.create({ id: 'D' })
     const creating = tenants.create({ id: 'C' })
     for (const id of 'ABD') await (await as(id)).add('x', 0)
@@ -165,7 +175,10 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     const first = await a.upsertJobScheduler('tick:1', { every: 40 }, { data: 'of A' })
     await b.upsertJobScheduler('tick:1', { every: 40 }, { data: 'of B' })
     t.match(await a.getJob(first.id), { id: /^repeat:tick:1:\d+$/, name: /^tick:1$/, repeatJobKey: /^tick:1$/ })
-    t.same((await a.getJobSchedulers()).map(({ key, every, template }) => [key, every, template.data]), [['tick:1', 40, 'of A']])
+    t.same(
+      (await a.getJobSchedulers()).map(({ key, every, template }) => [key, every, template.data]),
+      [['tick:1', 40, 'of A']]
+    )
     await app.tenancy.tenants.suspend('A')
     const seen = []
     app.tenancy.work('mail', (job, scope) => seen.push(`${scope.tenant.id} ${job.data}`))
@@ -192,7 +205,11 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     for (const id of ['1', '11']) {
       await app.tenancy.tenants.create({ id, slug: `t${id}` })
       const [mail, done] = [await as(id), await as(id, 'done')]
-      await mail.addBulk([{ jobId: 'x' }, { delay: 60_000 }, { priority: 2 }, { deduplication: { id: 'd', ttl: 60_000 } }].map((opts) => ({ name: 'x', data: id, opts })))
+      await mail.addBulk(
+        [{ jobId: 'x' }, { delay: 60_000 }, { priority: 2 }, { deduplication: { id: 'd', ttl: 60_000 } }].map(
+          (opts) => ({ name: 'x', data: id, opts })
+        )
+      )
       await mail.upsertJobScheduler('now', { every: 60_000 })
       await mail.upsertJobScheduler('later', { pattern: '0 0 1 1 *' })
       await reaches(await done.add('ok', id), 'completed')
@@ -235,7 +252,9 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     const { app, as } = await queueApp(t, client)
     let done = 0
     app.tenancy.work('mail', () => { done++ }, { concurrency: 20 })
-    await (await as('A')).addBulk(Array.from({ length: 1020 }, () => ({ name: 'x', data: 0, opts: { removeOnComplete: false } })))
+    await (
+      await as('A')
+    ).addBulk(Array.from({ length: 1020 }, () => ({ name: 'x', data: 0, opts: { removeOnComplete: false } })))
     await app.ready()
     await until(() => done === 1020, 20_000)
     await app.close()
@@ -246,8 +265,17 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     const client = redis.client()
     const { app, as } = await queueApp(t, client)
     const a = await as('A')
-    const refused = [{ parent: { id: '1', queue: 'q' } }, { repeatJobKey: 'x' }, { removeOnComplete: 1 }, { removeOnFail: { age: 1 } },
-      { jobId: '' }, { jobId: '\ud800' }, { deduplication: {} }, { delay: NaN }, { priority: 1.5 }]
+    const refused = [
+      { parent: { id: '1', queue: 'q' } },
+      { repeatJobKey: 'x' },
+      { removeOnComplete: 1 },
+      { removeOnFail: { age: 1 } },
+      { jobId: '' },
+      { jobId: '\ud800' },
+      { deduplication: {} },
+      { delay: NaN },
+      { priority: 1.5 }
+    ]
     for (const options of refused) await t.rejects(a.add('x', 0, options), code('INVALID'))
     await t.rejects(a.add('x', 1n), code('INVALID'))
     await t.rejects(a.addBulk([{ name: 'x', data: 0 }, { name: 'x', data: 0, opts: refused[0] }]), code('INVALID'))

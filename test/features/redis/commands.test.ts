@@ -50,7 +50,12 @@ for (const settings of [{}, { protocol: 2 }, { enableAutoPipelining: true }]) {
     t.same(await a.call('XREAD', 'STREAMS', 's', 0), stream)
     t.equal(await a.xread('STREAMS', 's', '$'), null)
     for (const kind of ['pipeline', 'multi']) {
-      const results = await a[kind]([['get', 'x']]).keys('y').xread('STREAMS', 's', 0).hgetall('h').lmpop(1, 'x', 'LEFT').exec()
+      const results = await a[kind]([['get', 'x']])
+        .keys('y')
+        .xread('STREAMS', 's', 0)
+        .hgetall('h')
+        .lmpop(1, 'x', 'LEFT')
+        .exec()
       t.same(results.slice(0, 4), [[null, '1'], [null, ['y']], [null, stream], [null, { f: '1', g: '2' }]])
       t.match(results[4][0].message, /WRONGTYPE/)
     }
@@ -81,15 +86,22 @@ t.test('listing sees only the tenant\'s keys, whatever the pattern', { skip }, a
 t.test('what cannot be confined is refused, by any way in', { skip }, async (t) => {
   const { a, b, client } = await redisApp(t, server.client())
   await b.set('k', 'kept')
-  const refused = 'flushdb|flushall|select 1|config GET save|watch k|randomkey|dbsize|move k 1|migrate|copy k j DB 1|sort k BY w*|sort k GET w*|sort k store\0 j|' +
-    'blpop k 1|xread BLOCK 1 STREAMS k 0|xreadgroup GROUP g c block 1 STREAMS k >|eval s 0|script LOAD s|memory STATS|pubsub CHANNELS|quit|discard'
+  const refused =
+    'flushdb|flushall|select 1|config GET save|watch k|randomkey|dbsize|move k 1|migrate|copy k j DB 1|sort k BY ' +
+    'w*|sort k GET w*|sort k store\0 j|' +
+    ('blpop k 1|xread BLOCK 1 STREAMS k 0|xreadgroup GROUP g c block 1 STREAMS k >|eval s 0|script LOAD s|memory ' +
+      'STATS|pubsub CHANNELS|quit|discard')
   for (const [name, ...args] of refused.split('|').map((line) => line.split(' '))) {
     await t.rejects(a[name](...args), code('UNSAFE_COMMAND'), name)
     await t.rejects(a.call(name.toUpperCase(), args), code('UNSAFE_COMMAND'))
     t.throws(() => a.pipeline([[name, ...args]]), code('UNSAFE_COMMAND'))
   }
-  for (const name of ['constructor', 'multi', 'subscribe', 'json.get']) await t.rejects(a.callBuffer(name, 'k'), code('UNSAFE_COMMAND'))
-  for (const work of [() => a.multi({ pipeline: false }), () => a.duplicate(), () => a.pipeline().multi()]) t.throws(work, code('UNSAFE_COMMAND'))
+  for (const name of ['constructor', 'multi', 'subscribe', 'json.get']) {
+    await t.rejects(a.callBuffer(name, 'k'), code('UNSAFE_COMMAND'))
+  }
+  for (const work of [() => a.multi({ pipeline: false }), () => a.duplicate(), () => a.pipeline().multi()]) {
+    t.throws(work, code('UNSAFE_COMMAND'))
+  }
   await t.rejects(a.mset(Buffer.from('ab')), code('INVALID'))
   await t.rejects(a.zunion('1x', 'k'), code('INVALID'))
   const chain = a.multi().set('k', 1)
@@ -126,7 +138,10 @@ t.test('a named connection has its own keys, and follows the tenant only if take
   const { redis, run } = app.tenancy
   const atBoot = redis.connection('other')
   await run('A', () => atBoot.set('k', 1))
-  t.same([await a.get('k'), await a.connection('other').get('k'), await run('B', () => atBoot.get('k'))], [null, '1', null])
+  t.same(
+    [await a.get('k'), await a.connection('other').get('k'), await run('B', () => atBoot.get('k'))],
+    [null, '1', null]
+  )
   const ofA = await run('A', () => redis.connection('other'))
   await t.rejects(run('B', () => ofA.get('k')), code('WRONG_SCOPE'))
   t.throws(() => ofA.on('message', () => {}), code('NO_TENANT'))
@@ -135,7 +150,15 @@ t.test('a named connection has its own keys, and follows the tenant only if take
 
 t.test('wrong options fail at boot', { skip }, async (t) => {
   const client = server.client()
-  for (const options of [{ client: 'url' }, { client: server.client({ keyPrefix: 'p' }) }, { connections: { x: {} } }, { connections: 'url' }, { timeout: 0 }, { allowScripts: 1 }, { typo: 1 }]) {
+  for (const options of [
+    { client: 'url' },
+    { client: server.client({ keyPrefix: 'p' }) },
+    { connections: { x: {} } },
+    { connections: 'url' },
+    { timeout: 0 },
+    { allowScripts: 1 },
+    { typo: 1 }
+  ]) {
     await t.rejects(redisApp(t, client, options), code('BAD_OPTION'))
   }
 })

@@ -15,7 +15,12 @@ t.test('purging 1 empties it on every connection without KEYS, spares 11 and cen
   const [one, eleven] = [await viewOf('1'), await viewOf('11')]
   const { prefix } = one
   await one.mset(Array.from({ length: 5000 }, (_, at) => at))
-  await Promise.all([one.set(Buffer.from([255]), 1), one.connection('other').set('k', 1), eleven.set('k', 1), app.tenancy.central.redis.set('k', 1)])
+  await Promise.all([
+    one.set(Buffer.from([255]), 1),
+    one.connection('other').set('k', 1),
+    eleven.set('k', 1),
+    app.tenancy.central.redis.set('k', 1)
+  ])
   await purge(app, '1')
   t.same([await client.dbsize(), await other.dbsize(), await eleven.get('k')], [2, 0, '1'])
   await t.rejects(one.set('k', 1), code('NOT_FOUND'))
@@ -26,7 +31,9 @@ t.test('purging 1 empties it on every connection without KEYS, spares 11 and cen
 
 t.test('a failed creation removes its keys, but never those from before', { skip }, async (t) => {
   const { app, client } = await redisApp(t, (await testRedis(t)).client())
-  app.tenancy.addProvisioner('failing', { provision: async ({ redis }) => { await redis.set('seed', 1); throw new Error('no') } })
+  app.tenancy.addProvisioner('failing', {
+    provision: async ({ redis }) => { await redis.set('seed', 1); throw new Error('no') }
+  })
   await t.rejects(app.tenancy.tenants.create({ id: 'new' }), code('PROVISION_FAILED'))
   t.equal(await client.dbsize(), 0)
   await client.set('tenancy:v1:default:redis:t:old:k', 'kept')
@@ -40,7 +47,11 @@ t.test('with Redis down calls fail and are not sent later, and all recovers', { 
   await b.set('k', 1)
   await server.stop()
   await until(() => client.status !== 'ready')
-  await Promise.all([a.set('k', 1), a.multi().set('k', 1).exec(), a.scanStream().toArray()].map((call) => t.rejects(call, code('REDIS_UNAVAILABLE'))))
+  await Promise.all(
+    [a.set('k', 1), a.multi().set('k', 1).exec(), a.scanStream().toArray()].map((call) =>
+      t.rejects(call, code('REDIS_UNAVAILABLE'))
+    )
+  )
   await t.rejects(purge(app, 'B'), code('PURGE_FAILED'))
   await server.restart()
   await until(() => client.status === 'ready')
@@ -63,7 +74,12 @@ t.test('a write that waits for the connection is dropped if its tenant is purged
 
 t.test('a purge by another app on the same store ends subscriptions here', { skip }, async (t) => {
   const server = await testRedis(t)
-  const { a, client } = await redisApp(t, server.client({ db: 0 }), {}, { store: redisStore({ client: server.client({ db: 0 }) }) })
+  const { a, client } = await redisApp(
+    t,
+    server.client({ db: 0 }),
+    {},
+    { store: redisStore({ client: server.client({ db: 0 }) }) }
+  )
   const elsewhere = await buildApp(t, { store: redisStore({ client: server.client({ db: 0 }) }) }, { seed: false })
   await elsewhere.register(tenantRedis, { client })
   const pattern = `${a.prefix}*`

@@ -15,7 +15,13 @@ for (const protocol of [2, 3]) {
   t.test(`a message reaches only its own tenant, without the prefix, on RESP${protocol}`, { skip }, async (t) => {
     const { app, a, b } = await redisApp(t, (await testRedis(t)).client({ protocol }))
     const central = app.tenancy.central.redis
-    const [ofA, patterns, buffers, ofB, ofCentral] = [record(a), record(a, 'pmessage'), record(a, 'messageBuffer'), record(b, 'pmessage'), record(central)]
+    const [ofA, patterns, buffers, ofB, ofCentral] = [
+      record(a),
+      record(a, 'pmessage'),
+      record(a, 'messageBuffer'),
+      record(b, 'pmessage'),
+      record(central)
+    ]
     t.equal(await a.subscribe('né', Buffer.from([255])), 2)
     await Promise.all([a.psubscribe('n*'), b.psubscribe('*'), central.subscribe('né')])
     await a.publish('né', 'for a')
@@ -65,7 +71,9 @@ t.test('all tenants share one further connection, which opens on first use and c
   const { app, client, viewOf } = await redisApp(t, (await testRedis(t)).client())
   const connections = async () => (await client.client('LIST')).trim().split('\n').length
   t.equal(await connections(), 1)
-  await Promise.all(Array.from({ length: 200 }, async () => (await viewOf((await app.tenancy.tenants.create({})).id)).subscribe('c')))
+  await Promise.all(
+    Array.from({ length: 200 }, async () => (await viewOf((await app.tenancy.tenants.create({})).id)).subscribe('c'))
+  )
   t.equal(await connections(), 2)
   await app.close()
   await until(async () => await connections() === 1)
@@ -101,6 +109,8 @@ t.test('a request with no tenant cannot listen to every tenant', { skip: redisSe
   const listen = async () => { app.tenancy.redis.on('message', () => {}); return 'listening' }
   for (const mode of ['central', 'universal', false]) app.get(`/${mode}`, { config: { tenancy: mode } }, listen)
   await t.rejects(app.tenancy.runWithoutTenant(listen), { code: 'FST_TENANCY_NO_TENANT' })
-  for (const mode of ['central', 'universal', false]) t.match((await app.inject({ url: `/${mode}`, headers: { host: 'app.test' } })).body, /NO_TENANT/)
+  for (const mode of ['central', 'universal', false]) {
+    t.match((await app.inject({ url: `/${mode}`, headers: { host: 'app.test' } })).body, /NO_TENANT/)
+  }
   await t.rejects(listen(), { code: 'FST_TENANCY_NO_TENANT' })
 })

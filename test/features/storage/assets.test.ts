@@ -19,12 +19,28 @@ t.test("a host serves its own tenant's public files and nothing else", async (t)
   symlinkSync(a.path('secret'), a.disk('public').path('link'))
   t.equal((await ask(app, A, '/tenant-assets/dir/f.txt')).body, 'A')
   t.equal((await ask(app, 'b.app.test', '/tenant-assets/dir/f.txt?v=2')).body, 'B')
-  for (const path of ['secret', 'link', '', 'dir', 'dir/', '../11/dir/f.txt', '%2e%2e%2f11/dir/f.txt', '..%5c11', 'dir/f.txt%00', 'x'.repeat(300), a.path('secret')]) {
+  for (const path of [
+    'secret',
+    'link',
+    '',
+    'dir',
+    'dir/',
+    '../11/dir/f.txt',
+    '%2e%2e%2f11/dir/f.txt',
+    '..%5c11',
+    'dir/f.txt%00',
+    'x'.repeat(300),
+    a.path('secret')
+  ]) {
     const { status, headers, body } = await ask(app, A, `/tenant-assets/${path}`)
     t.strictSame([status, JSON.parse(body).code, headers.etag], [404, 'FST_TENANCY_FILE_NOT_FOUND', undefined], path)
   }
   t.equal((await ask(app, 'app.test', '/tenant-assets/dir/f.txt')).status, 404)
-  t.equal((await ask(app, 'app.test', '/tenant-assets-of/1/dir/f.txt')).status, 404, 'ids are not served where only hosts name tenants')
+  t.equal(
+    (await ask(app, 'app.test', '/tenant-assets-of/1/dir/f.txt')).status,
+    404,
+    'ids are not served where only hosts name tenants'
+  )
   await app.tenancy.tenants.suspend('1')
   t.equal((await ask(app, A, '/tenant-assets/dir/f.txt')).status, 403)
 })
@@ -50,7 +66,9 @@ t.test('tenants identified by path get URLs that work, whatever their id', async
     t.equal((await follow(app, url)).body, id)
   }
   await a.disk('public').put('1', 'x')
-  for (const path of ['', '1', '1/', 'nobody/1', '~/1', '/1']) t.equal((await ask(app, 'app.test', `/tenant-assets-of/${path}`)).status, 404, path)
+  for (const path of ['', '1', '1/', 'nobody/1', '~/1', '/1']) {
+    t.equal((await ask(app, 'app.test', `/tenant-assets-of/${path}`)).status, 404, path)
+  }
   t.equal((await ask(app, 'b.app.test', '/tenant-assets-of/1/1')).status, 403, "not on another tenant's host")
 })
 
@@ -70,14 +88,28 @@ t.test("the central public disk is served on every host, and no tenant's files w
   await storage.put('secret', 'x')
   await a.disk('public').put('f', 'A')
   t.equal(storage.disk('public').url('f'), '/tenant-assets-central/f')
-  for (const host of ['app.test', A, 'unknown.test', '127.0.0.1']) t.equal((await ask(app, host, '/tenant-assets-central/f')).body, 'central')
-  for (const path of ['secret', '../tenants/1/f']) t.equal((await ask(app, A, `/tenant-assets-central/${path}`)).status, 404)
+  for (const host of ['app.test', A, 'unknown.test', '127.0.0.1']) {
+    t.equal((await ask(app, host, '/tenant-assets-central/f')).body, 'central')
+  }
+  for (const path of ['secret', '../tenants/1/f']) {
+    t.equal((await ask(app, A, `/tenant-assets-central/${path}`)).status, 404)
+  }
 })
 
 t.test('files get their content type, documents a sandbox, and code a type that no browser runs', async (t) => {
   const { app, a } = await build(t)
   const plain = 'text/plain; charset=utf-8'
-  const types = { 'a.PNG': 'image/png', 'a.svg': 'image/svg+xml', 'a.html': 'text/html; charset=utf-8', 'a.css': 'text/css; charset=utf-8', 'a.js': plain, 'a.MJS': plain, 'a.cjs': plain, 'a.wasm': 'application/octet-stream', html: 'application/octet-stream' }
+  const types = {
+    'a.PNG': 'image/png',
+    'a.svg': 'image/svg+xml',
+    'a.html': 'text/html; charset=utf-8',
+    'a.css': 'text/css; charset=utf-8',
+    'a.js': plain,
+    'a.MJS': plain,
+    'a.cjs': plain,
+    'a.wasm': 'application/octet-stream',
+    html: 'application/octet-stream'
+  }
   for (const [key, type] of Object.entries(types)) {
     await a.disk('public').put(key, 'xy')
     for (const extra of [{}, { range: 'bytes=0-0' }]) {
@@ -97,7 +129,11 @@ t.test('an ETag saves the body until the file changes, and HEAD gives the header
   const head = await ask(app, A, '/tenant-assets/f.txt', {}, 'HEAD')
   t.strictSame([head.status, { ...head.headers, date: '' }], [200, { ...headers, date: '' }])
   for (const tags of [etag, `W/${etag}`, `"other", ${etag}`, '*']) {
-    t.has(await ask(app, A, '/tenant-assets/f.txt', { 'if-none-match': tags }), { status: 304, body: '', headers: { etag } })
+    t.has(await ask(app, A, '/tenant-assets/f.txt', { 'if-none-match': tags }), {
+      status: 304,
+      body: '',
+      headers: { etag }
+    })
   }
   await a.disk('public').put('f.txt', 'new')
   t.has(await ask(app, A, '/tenant-assets/f.txt', { 'if-none-match': etag }), { status: 200, body: 'new' })
@@ -111,7 +147,9 @@ t.test('at a URL that tenants share, caches are told apart and their headers are
     storage: { disks: { public: sameVersions } },
     extend: (app) => app.addHook('onRequest', async (_request, reply) => { reply.header('cache-control', 'private') })
   })
-  const [first, second] = await Promise.all(['a', 'b'].map((slug) => ask(app, 'api.test', '/tenant-assets/f', { 'x-tenant': slug }, 'HEAD')))
+  const [first, second] = await Promise.all(
+    ['a', 'b'].map((slug) => ask(app, 'api.test', '/tenant-assets/f', { 'x-tenant': slug }, 'HEAD'))
+  )
   t.match(first?.headers, { vary: /x-tenant/i, 'cache-control': /^private$/ })
   t.not(first?.headers.etag, second?.headers.etag)
 })
@@ -142,7 +180,11 @@ t.test('one range is served, an impossible one is a 416, and any other gets the 
   ]
   for (const [key, headers, status, body, range] of cases) {
     const answer = await ask(app, A, `/tenant-assets/${key}`, headers)
-    t.strictSame([answer.status, answer.body, answer.headers['content-range']], [status, body, range], JSON.stringify(headers))
+    t.strictSame(
+      [answer.status, answer.body, answer.headers['content-range']],
+      [status, body, range],
+      JSON.stringify(headers)
+    )
   }
 })
 
@@ -209,7 +251,12 @@ t.test('URLs follow the prefix option, and the prefix of a plugin around this on
   const app = Fastify()
   t.teardown(() => app.close())
   await app.register(tenancy, { centralDomains: ['app.test'] })
-  await app.register(async (inner) => { await inner.register(tenantStorage, { root: tempDir(t), assets: { prefix: '/files' } }) }, { prefix: '/v2' })
+  await app.register(
+    async (inner) => {
+      await inner.register(tenantStorage, { root: tempDir(t), assets: { prefix: '/files' } })
+    },
+    { prefix: '/v2' }
+  )
   await app.listen({ host: '127.0.0.1', port: 0 })
   const disk = (await addTenant(app, '1', 'a')).disk('public')
   await disk.put('f', 'A')

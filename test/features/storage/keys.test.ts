@@ -9,7 +9,10 @@ import { encodeId } from '../../../lib/shared/url-ids.js'
 import { decodeId } from '../../../lib/shared/url-ids.js'
 
 const RUNS = { seed: 20, numRuns: 3000 }
-const tricky = fc.string({ unit: fc.constantFrom('.', '..', '/', '\\', 'a', 'C:', ' ', '%2e', '\0', 'é'), maxLength: 8 })
+const tricky = fc.string({
+  unit: fc.constantFrom('.', '..', '/', '\\', 'a', 'C:', ' ', '%2e', '\0', 'é'),
+  maxLength: 8
+})
 
 function accepts (key: string): boolean {
   try {
@@ -21,19 +24,44 @@ function accepts (key: string): boolean {
 }
 
 async function refusedEverywhere (t: Test, disk: Disk, key: string): Promise<void> {
-  const calls = { put: () => disk.put(key, 'x'), get: () => disk.get(key), stream: () => disk.stream(key), exists: () => disk.exists(key), delete: () => disk.delete(key), path: () => disk.path(key), list: () => keysOf(disk.list(key)) }
-  for (const [name, call] of Object.entries(calls)) await t.rejects(async () => await call(), coded('INVALID'), `${name} ${JSON.stringify(key)}`)
+  const calls = {
+    put: () => disk.put(key, 'x'),
+    get: () => disk.get(key),
+    stream: () => disk.stream(key),
+    exists: () => disk.exists(key),
+    delete: () => disk.delete(key),
+    path: () => disk.path(key),
+    list: () => keysOf(disk.list(key))
+  }
+  for (const [name, call] of Object.entries(calls)) {
+    await t.rejects(async () => await call(), coded('INVALID'), `${name} ${JSON.stringify(key)}`)
+  }
 }
 
 t.test('an accepted key is already the plain spelling of a path inside the root, on POSIX and on Windows', async (t) => {
-  t.doesNotThrow(() => fc.assert(fc.property(tricky.filter(accepts), (key) => (
-    posix.resolve('/root', key) === `/root/${key}` && win32.join('C:\\root', key) === `C:\\root\\${key.replaceAll('/', '\\')}`
-  )), RUNS))
+  t.doesNotThrow(() =>
+    fc.assert(
+      fc.property(
+        tricky.filter(accepts),
+        (key) =>
+          posix.resolve('/root', key) === `/root/${key}` &&
+          win32.join('C:\\root', key) === `C:\\root\\${key.replaceAll('/', '\\')}`
+      ),
+      RUNS
+    )
+  )
 })
 
 t.test('any printable names make a key', async (t) => {
-  const name = fc.string({ unit: 'grapheme', minLength: 1, maxLength: 6 }).filter((text) => !/[/\\]|^\.\.?$|^[a-z]:$/i.test(text))
-  t.doesNotThrow(() => fc.assert(fc.property(fc.array(name, { minLength: 1, maxLength: 3 }), (names) => accepts(names.join('/'))), RUNS))
+  const name = fc
+    .string({ unit: 'grapheme', minLength: 1, maxLength: 6 })
+    .filter((text) => !/[/\\]|^\.\.?$|^[a-z]:$/i.test(text))
+  t.doesNotThrow(() =>
+    fc.assert(
+      fc.property(fc.array(name, { minLength: 1, maxLength: 3 }), (names) => accepts(names.join('/'))),
+      RUNS
+    )
+  )
 })
 
 t.test('the limits count bytes: 255 for a name and 768 for a key', async (t) => {
@@ -42,9 +70,15 @@ t.test('the limits count bytes: 255 for a name and 768 for a key', async (t) => 
 })
 
 t.test('any id travels as one URL segment that no client rewrites, and has one spelling', async (t) => {
-  t.doesNotThrow(() => fc.assert(fc.property(fc.oneof(tricky, fc.string({ unit: 'grapheme' })).filter((id) => id !== ''), (id) => (
-    /^[\w~-]+$/.test(encodeId(id)) && decodeId(encodeId(id)) === id
-  )), RUNS))
+  t.doesNotThrow(() =>
+    fc.assert(
+      fc.property(
+        fc.oneof(tricky, fc.string({ unit: 'grapheme' })).filter((id) => id !== ''),
+        (id) => /^[\w~-]+$/.test(encodeId(id)) && decodeId(encodeId(id)) === id
+      ),
+      RUNS
+    )
+  )
   t.strictSame(['', '~', '~MQ', 'a.b', '~_w'].map(decodeId), Array(5).fill(undefined))
 })
 
@@ -52,7 +86,23 @@ t.test('a key that could leave the root is refused by every operation, and chang
   const { root, a, b } = await build(t)
   await b.put('x', 'theirs')
   const before = treeOf(root)
-  for (const key of ['../11/x', 'a/../../11/x', '..', '.', './x', 'a//b', b.path('x'), 'C:/x', '..\\11\\x', 'x\0.png', 'a\nb', '\ud800', 'x'.repeat(256), 7, null]) {
+  for (const key of [
+    '../11/x',
+    'a/../../11/x',
+    '..',
+    '.',
+    './x',
+    'a//b',
+    b.path('x'),
+    'C:/x',
+    '..\\11\\x',
+    'x\0.png',
+    'a\nb',
+    '\ud800',
+    'x'.repeat(256),
+    7,
+    null
+  ]) {
     await refusedEverywhere(t, a, key as string)
     t.throws(() => a.disk('public').url(key as string), coded('INVALID'))
   }

@@ -31,10 +31,18 @@ t.test('a bad option stops the boot and is named', async (t) => {
     [{ root, disks: { Public: memoryDisk() } }, /name in disks/],
     [{ root, disks: { extra: { root } } }, /^disks.extra must be a driver/],
     [{ root, disks: { extra: { ...memoryDisk(), list: undefined } } }, /^disks.extra.list must be a function/],
-    [{ root, disks: { extra: { ...memoryDisk(), start: () => Promise.reject(new Error('down')) } } }, /"extra" cannot start/],
+    [
+      { root, disks: { extra: { ...memoryDisk(), start: () => Promise.reject(new Error('down')) } } },
+      /"extra" cannot start/
+    ],
     [{ root, assets: '/files' }, /^assets must be/],
-    ...['files', '/', '/files/', '/:tenant', '/..'].map((prefix): [unknown, RegExp] => [{ root, assets: { prefix } }, /^assets.prefix/]),
-    ...['cdn.test', 'ftp://cdn.test', 'https://cdn.test?x', 'https://u:p@cdn.test'].map((baseUrl): [unknown, RegExp] => [{ root, assets: { baseUrl } }, /^assets.baseUrl/])
+    ...['files', '/', '/files/', '/:tenant', '/..'].map((prefix): [unknown, RegExp] => [
+      { root, assets: { prefix } },
+      /^assets.prefix/
+    ]),
+    ...['cdn.test', 'ftp://cdn.test', 'https://cdn.test?x', 'https://u:p@cdn.test'].map(
+      (baseUrl): [unknown, RegExp] => [{ root, assets: { baseUrl } }, /^assets.baseUrl/]
+    )
   ]
   for (const [options, message] of cases) await t.rejects(boot(options), { ...coded('BAD_OPTION'), message })
   t.throws(() => localDisk({ root: '' }), coded('BAD_OPTION'))
@@ -58,6 +66,8 @@ t.test('disks that would lie in one another are refused, also through a link', a
 
 t.test('disks may share a root, and no root is needed once both built-in disks have drivers', async (t) => {
   const root = tempDir(t)
-  await t.resolves(boot({ root, disks: { extra: localDisk({ root }), more: localDisk({ root: join(root, 'public-2') }) } }))
+  await t.resolves(
+    boot({ root, disks: { extra: localDisk({ root }), more: localDisk({ root: join(root, 'public-2') }) } })
+  )
   await t.resolves(boot({ disks: { private: memoryDisk(), public: memoryDisk() } }))
 })

@@ -8,13 +8,17 @@ import type { FileSource } from '../../../plugins/storage.js'
 import { memoryDisk } from './memory-disk.js'
 import { ask, build, coded, keysOf, portOf, treeOf, until, type Setup } from './support.js'
 
-const stagedBytes = (root: string): number => readdirSync(join(root, '.tmp')).reduce((sum, name) => sum + statSync(join(root, '.tmp', name)).size, 0)
+const stagedBytes = (root: string): number =>
+  readdirSync(join(root, '.tmp')).reduce((sum, name) => sum + statSync(join(root, '.tmp', name)).size, 0)
 
 const withUploadRoute = (errors: unknown[] = []): Setup => ({
   extend (app) {
     app.addContentTypeParser('*', (_request, _body, done) => done(null))
     app.addHook('onError', async (_request, _reply, error) => { errors.push(error) })
-    app.put<{ Querystring: { key: string } }>('/upload', async (request) => await request.tenancy.storage.put(request.query.key, request.raw))
+    app.put<{ Querystring: { key: string } }>(
+      '/upload',
+      async (request) => await request.tenancy.storage.put(request.query.key, request.raw)
+    )
   }
 })
 
@@ -101,7 +105,8 @@ t.test('a stream is released when its key is refused or its disk fails', async (
 
 t.test('a request body is stored, and a client that names a bad key gets its answer', async (t) => {
   const { app, a } = await build(t, withUploadRoute())
-  const upload = (key: string) => ask(app, 'a.app.test', `/upload?key=${key}`, { 'content-type': 'image/png' }, 'PUT', Buffer.alloc(20_000))
+  const upload = (key: string) =>
+    ask(app, 'a.app.test', `/upload?key=${key}`, { 'content-type': 'image/png' }, 'PUT', Buffer.alloc(20_000))
   t.equal((await upload('f')).status, 200)
   t.equal((await a.get('f')).length, 20_000)
   t.equal((await upload('../f')).status, 400)
@@ -112,7 +117,9 @@ t.test('a client that hangs up half way keeps the old file and leaves no temp fi
   const { app, root, a } = await build(t, withUploadRoute(errors))
   await a.put('f', 'old')
   const socket = connect(portOf(app), '127.0.0.1')
-  socket.write('PUT /upload?key=f HTTP/1.1\r\nHost: a.app.test\r\nContent-Type: image/png\r\nContent-Length: 100\r\n\r\nhalf')
+  socket.write(
+    'PUT /upload?key=f HTTP/1.1\r\nHost: a.app.test\r\nContent-Type: image/png\r\nContent-Length: 100\r\n\r\nhalf'
+  )
   await until(() => stagedBytes(root) === 4)
   socket.destroy()
   await until(() => errors.length === 1)

@@ -2,7 +2,12 @@ import { randomBytes } from 'node:crypto'
 import { Readable } from 'node:stream'
 import { buffer } from 'node:stream/consumers'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { CreateMultipartUploadCommand, DeleteBucketCommand, HeadObjectCommand, PutObjectCommand } from '@aws-sdk/client-s3'
+import {
+  CreateMultipartUploadCommand,
+  DeleteBucketCommand,
+  HeadObjectCommand,
+  PutObjectCommand
+} from '@aws-sdk/client-s3'
 import t from 'tap'
 import { PART_SIZE } from '../../../lib/features/storage/s3/parts.js'
 import { s3Disk } from '../../../plugins/storage/s3.js'
@@ -20,7 +25,8 @@ async function onS3 (t, options = {}, extend?) {
   return { s3, driver, ...await build(t, { storage: { disks: { private: driver, public: driver } }, extend }) }
 }
 
-const putRaw = ({ client, bucket }, Key) => client.send(new PutObjectCommand({ Bucket: bucket, Key, Body: Buffer.from('raw') }))
+const putRaw = ({ client, bucket }, Key) =>
+  client.send(new PutObjectCommand({ Bucket: bucket, Key, Body: Buffer.from('raw') }))
 const isPart = (request) => request.query.partNumber !== undefined
 
 t.test('a large stream goes up in parts, and is read no further than one part ahead of the server', async (t) => {
@@ -69,9 +75,19 @@ t.test('an upload that fails, however it does, keeps the old file and leaves no 
 
 t.test('a purge ends a stalled upload at once, even on a server that cannot list uploads', async (t) => {
   const { s3, app, a } = await onS3(t)
-  s3.intercept = (request, reply) => request.method === 'GET' && 'uploads' in request.query ? refuse(reply, 501, 'NotImplemented') : undefined
+  s3.intercept = (request, reply) =>
+    request.method === 'GET' && 'uploads' in request.query ? refuse(reply, 501, 'NotImplemented') : undefined
   const resumed = gate()
-  const refused = t.rejects(a.put('f', (async function * () { yield LARGE; await resumed.opened })()), coded('NOT_FOUND'))
+  const refused = t.rejects(
+    a.put(
+      'f',
+      (async function * () {
+        yield LARGE
+        await resumed.opened
+      })()
+    ),
+    coded('NOT_FOUND')
+  )
   await until(() => s3.uploads.size === 1)
   await purge(app, '1')
   t.equal(s3.uploads.size, 0)
@@ -97,12 +113,17 @@ t.test('a purge removes an object that was being committed', async (t) => {
 
 t.test("a purge removes other processes' uploads, folder marks and odd keys, and spares the neighbour's", async (t) => {
   const { s3, app, a, b } = await onS3(t, { prefix: 'shop/' })
-  for (const Key of [`shop/${A}/x`, `shop/${A}/y`, `shop/${B}/x`]) await s3.client.send(new CreateMultipartUploadCommand({ Bucket: s3.bucket, Key }))
+  for (const Key of [`shop/${A}/x`, `shop/${A}/y`, `shop/${B}/x`]) {
+    await s3.client.send(new CreateMultipartUploadCommand({ Bucket: s3.bucket, Key }))
+  }
   await putRaw(s3, `shop/${A}/folder/`)
   t.strictSame(await keysOf(a.list()), [])
   for (const name of [...ORDINARY_NAMES, 'not-xml-\uffff']) await a.put(name, 'a')
   await b.put('f', 'b')
-  s3.intercept = (request, reply) => request.method === 'POST' && String(request.body).includes('\uffff') ? refuse(reply, 400, 'MalformedXML') : undefined
+  s3.intercept = (request, reply) =>
+    request.method === 'POST' && String(request.body).includes('\uffff')
+      ? refuse(reply, 400, 'MalformedXML')
+      : undefined
   await purge(app, '1')
   t.strictSame([await s3.keys(), [...s3.uploads.values()]], [[`shop/${B}/f`], [`shop/${B}/x`]])
 })
@@ -110,8 +131,14 @@ t.test("a purge removes other processes' uploads, folder marks and odd keys, and
 t.test('a purge fails if S3 keeps an object, whether or not it says so, and can be run again', async (t) => {
   const { s3, app, driver, a } = await onS3(t)
   await a.put('f', 'x')
-  for (const [result, message] of [[`<Error><Key>${A}/f</Key><Code>AccessDenied</Code></Error>`, /refused to delete 1 of 1 .*AccessDenied/], ['', /still lists 1/]]) {
-    s3.intercept = (request, reply) => 'delete' in request.query ? reply.type('application/xml').send(`<DeleteResult>${result}</DeleteResult>`) : undefined
+  for (const [result, message] of [
+    [`<Error><Key>${A}/f</Key><Code>AccessDenied</Code></Error>`, /refused to delete 1 of 1 .*AccessDenied/],
+    ['', /still lists 1/]
+  ]) {
+    s3.intercept = (request, reply) =>
+      'delete' in request.query
+        ? reply.type('application/xml').send(`<DeleteResult>${result}</DeleteResult>`)
+        : undefined
     await t.rejects(driver.deleteFolder(A), { message })
   }
   await t.rejects(purge(app, '1'), coded('PURGE_FAILED'))
@@ -135,9 +162,15 @@ t.test('a failed creation removes what it wrote to an empty folder, and no objec
 
 t.test('objects have the content type that the asset route sends', async (t) => {
   const { s3, app, a } = await onS3(t)
-  for (const [key, content, type] of [['a.js', 'x', 'text/plain; charset=utf-8'], ['a.png', LARGE, 'image/png'], ['a', 'x', 'application/octet-stream']]) {
+  for (const [key, content, type] of [
+    ['a.js', 'x', 'text/plain; charset=utf-8'],
+    ['a.png', LARGE, 'image/png'],
+    ['a', 'x', 'application/octet-stream']
+  ]) {
     await a.disk('public').put(key, content)
-    const { ContentType } = await s3.client.send(new HeadObjectCommand({ Bucket: s3.bucket, Key: `public/v1/default/tenants/1/${key}` }))
+    const { ContentType } = await s3.client.send(
+      new HeadObjectCommand({ Bucket: s3.bucket, Key: `public/v1/default/tenants/1/${key}` })
+    )
     const { headers } = await ask(app, 'a.app.test', `/tenant-assets/${key}`, {}, 'HEAD')
     t.strictSame([ContentType, headers['content-type']], [type, type])
   }
@@ -152,7 +185,8 @@ t.test('a range that starts past the end is empty', async (t) => {
 
 t.test('a bad option, a missing bucket, refused credentials and a silent server each stop the boot with the cure', async (t) => {
   const s3 = await startS3(t)
-  const boot = async (options) => await build(t, { storage: { disks: { extra: s3Disk({ client: s3.client, bucket: s3.bucket, ...options }) } } })
+  const boot = async (options) =>
+    await build(t, { storage: { disks: { extra: s3Disk({ client: s3.client, bucket: s3.bucket, ...options }) } } })
   const stops = (options, message) => t.rejects(boot(options), { ...coded('BAD_OPTION'), message })
   await stops({ client: {} }, /^client of s3Disk/)
   await stops({ bucket: '' }, /^bucket of s3Disk/)
@@ -167,9 +201,12 @@ t.test('a bad option, a missing bucket, refused credentials and a silent server 
 
 t.test('a 403, a silent server and a missing bucket are failures, never a missing file', async (t) => {
   const { s3, a } = await onS3(t, { timeout: 1000 })
-  const allFail = (name) => Promise.all([a.get('f'), a.exists('f'), a.delete('f'), a.put('f', 'x'), keysOf(a.list())].map(async (call) => {
-    t.match(await call.catch((error) => error), { ...FAILED, cause: { name } })
-  }))
+  const allFail = (name) =>
+    Promise.all(
+      [a.get('f'), a.exists('f'), a.delete('f'), a.put('f', 'x'), keysOf(a.list())].map(async (call) => {
+        t.match(await call.catch((error) => error), { ...FAILED, cause: { name } })
+      })
+    )
   s3.intercept = (_request, reply) => refuse(reply, 403, 'AccessDenied')
   await allFail(/./)
   s3.intercept = (_request, reply) => reply.hijack()
@@ -223,9 +260,14 @@ t.test("a signed URL is the bucket's own, needs no secret, and works for any ord
 
 t.test('with its signer removed, an S3 disk is served by the app', async (t) => {
   const { client, bucket } = await startS3(t)
-  const { app, a } = await build(t, { storage: { secret: 's'.repeat(32), disks: { private: { ...s3Disk({ client, bucket }), signedUrl: undefined } } } })
+  const { app, a } = await build(t, {
+    storage: { secret: 's'.repeat(32), disks: { private: { ...s3Disk({ client, bucket }), signedUrl: undefined } } }
+  })
   await a.put('f', 'mine')
-  t.match(await follow(app, await a.signedUrl('f', { expiresIn: 60_000 })), { body: 'mine', headers: { 'content-security-policy': /^sandbox/ } })
+  t.match(await follow(app, await a.signedUrl('f', { expiresIn: 60_000 })), {
+    body: 'mine',
+    headers: { 'content-security-policy': /^sandbox/ }
+  })
 })
 
 t.test('the client is left as it was, and open', async (t) => {

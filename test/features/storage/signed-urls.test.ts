@@ -11,7 +11,14 @@ const MINUTE = { expiresIn: 60_000 }
 async function signed (t, storage = {}, core?) {
   const built = await build(t, { core, storage: { secret, ...storage } })
   const { app, a, b } = built
-  for (const [disk, text] of [[a, 'of a'], [b, 'of b'], [a.disk('public'), 'public'], [app.tenancy.central.storage, 'central']]) await disk.put('f.txt', text)
+  for (const [disk, text] of [
+    [a, 'of a'],
+    [b, 'of b'],
+    [a.disk('public'), 'public'],
+    [app.tenancy.central.storage, 'central']
+  ]) {
+    await disk.put('f.txt', text)
+  }
   async function read (url) {
     const { status, body } = await follow(app, url)
     return status === 200 ? body : `${status} ${/FST_TENANCY_(\w+)/.exec(body)?.[1]}`
@@ -24,7 +31,12 @@ t.test('a signed URL serves a file of any name on any disk, uncached and in a sa
   t.match(url, /^https:\/\/a\.app\.test\/tenant-assets-signed\/1\/private\/f\.txt\?/)
   t.match(await follow(app, url), {
     body: 'of a',
-    headers: { 'cache-control': 'private, no-store', 'content-security-policy': /^sandbox/, 'x-content-type-options': 'nosniff', 'content-disposition': undefined }
+    headers: {
+      'cache-control': 'private, no-store',
+      'content-security-policy': /^sandbox/,
+      'x-content-type-options': 'nosniff',
+      'content-disposition': undefined
+    }
   })
   for (const name of ORDINARY_NAMES) {
     await a.disk('extra').put(name, name)
@@ -94,7 +106,11 @@ t.test('URLs work for tenants identified by path, for any id, and for the centra
 t.test('the first secret signs and all are accepted, within one namespace', async (t) => {
   const newer = 'n'.repeat(32)
   const central = ({ app }) => app.tenancy.central.storage.signedUrl('f.txt', MINUTE)
-  const [old, both, elsewhere] = [await signed(t), await signed(t, { secret: [newer, secret] }), await signed(t, {}, { centralDomains: ['app.test'], namespace: 'other' })]
+  const [old, both, elsewhere] = [
+    await signed(t),
+    await signed(t, { secret: [newer, secret] }),
+    await signed(t, {}, { centralDomains: ['app.test'], namespace: 'other' })
+  ]
   t.equal(await both.read(await central(old)), 'central')
   t.equal(await old.read(await central(both)), '403 FORBIDDEN')
   t.equal(await elsewhere.read(await central(old)), '403 FORBIDDEN')
@@ -104,7 +120,10 @@ t.test('URLs follow the prefix of the assets and of a plugin around them', async
   const app = Fastify()
   t.teardown(() => app.close())
   await app.register(tenancy, { centralDomains: ['app.test'] })
-  await app.register(async (inner) => await inner.register(tenantStorage, { root: tempDir(t), secret, assets: { prefix: '/files' } }), { prefix: '/v1' })
+  await app.register(
+    async (inner) => await inner.register(tenantStorage, { root: tempDir(t), secret, assets: { prefix: '/files' } }),
+    { prefix: '/v1' }
+  )
   const a = await addTenant(app, '1', 'a')
   await a.put('f', 'x')
   const url = await a.signedUrl('f', MINUTE)
@@ -113,7 +132,8 @@ t.test('URLs follow the prefix of the assets and of a plugin around them', async
 
 t.test('download names the file to save', async (t) => {
   const { app, a } = await signed(t)
-  const header = async (download) => (await follow(app, await a.signedUrl('f.txt', { ...MINUTE, download }))).headers['content-disposition']
+  const header = async (download) =>
+    (await follow(app, await a.signedUrl('f.txt', { ...MINUTE, download }))).headers['content-disposition']
   t.equal(await header(true), 'attachment; filename="f.txt"')
   t.equal(await header('é "1".txt'), 'attachment; filename="_ _1_.txt"; filename*=UTF-8\'\'%C3%A9%20%221%22.txt')
 })
@@ -122,10 +142,20 @@ t.test('bad arguments are refused, and a missing or weak secret is named but not
   const { a } = await build(t)
   await t.rejects(a.signedUrl('f', MINUTE), { ...coded('BAD_OPTION'), message: /option secret/ })
   await t.rejects(a.signedUrl('../f', MINUTE), coded('INVALID'))
-  for (const options of [undefined, {}, { expiresIn: 60 }, { expiresIn: 604_800_001 }, { ...MINUTE, download: 'a\r\nb' }, { ...MINUTE, name: 'x' }]) {
+  for (const options of [
+    undefined,
+    {},
+    { expiresIn: 60 },
+    { expiresIn: 604_800_001 },
+    { ...MINUTE, download: 'a\r\nb' },
+    { ...MINUTE, name: 'x' }
+  ]) {
     await t.rejects(a.signedUrl('f', options), coded('INVALID'))
   }
   for (const weak of ['hunter2', [], [secret, 'hunter2'], null]) {
-    await t.rejects(build(t, { storage: { secret: weak } }), { ...coded('BAD_OPTION'), message: /^secret must be(?!.*hunter2)/ })
+    await t.rejects(build(t, { storage: { secret: weak } }), {
+      ...coded('BAD_OPTION'),
+      message: /^secret must be(?!.*hunter2)/
+    })
   }
 })

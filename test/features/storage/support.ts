@@ -83,11 +83,23 @@ export function portOf (app: FastifyInstance): number {
 }
 
 /** Always connects to the app itself. The host is only a header, and the path is sent as it is written. */
-export function ask (app: FastifyInstance, host: string, path: string, headers: OutgoingHttpHeaders = {}, method = 'GET', body?: Buffer): Promise<Answer> {
+export function ask (
+  app: FastifyInstance,
+  host: string,
+  path: string,
+  headers: OutgoingHttpHeaders = {},
+  method = 'GET',
+  body?: Buffer
+): Promise<Answer> {
   return new Promise((resolve, reject) => {
-    httpRequest({ host: '127.0.0.1', port: portOf(app), path, method, headers: { host, ...headers }, agent: false }, (response) => {
-      text(response).then((body) => resolve({ status: response.statusCode, headers: response.headers, body }), reject)
-    }).on('error', reject).end(body)
+    httpRequest(
+      { host: '127.0.0.1', port: portOf(app), path, method, headers: { host, ...headers }, agent: false },
+      (response) => {
+        text(response).then((body) => resolve({ status: response.statusCode, headers: response.headers, body }), reject)
+      }
+    )
+      .on('error', reject)
+      .end(body)
   })
 }
 

@@ -10,7 +10,10 @@ import { addTenant, build, coded, gate, keysOf, purge, tempDir, treeOf, until } 
 
 t.test('files lie at the documented paths', async (t) => {
   const other = tempDir(t)
-  const { app, root, a } = await build(t, { core: { centralDomains: ['app.test'], namespace: 'shop' }, storage: { disks: { exports: localDisk({ root: other }) } } })
+  const { app, root, a } = await build(t, {
+    core: { centralDomains: ['app.test'], namespace: 'shop' },
+    storage: { disks: { exports: localDisk({ root: other }) } }
+  })
   t.equal(a.path('x/y'), join(root, 'private/v1/shop/tenants/1/x/y'))
   t.equal(a.disk('private').root, a.root)
   t.equal(a.disk('public').root, join(root, 'public/v1/shop/tenants/1'))
@@ -21,7 +24,13 @@ t.test('files lie at the documented paths', async (t) => {
 
 t.test('each owner and disk has its own files, and a purge takes one tenant from every disk', async (t) => {
   const { app, root, a, b } = await build(t, { storage: { disks: { memory: memoryDisk() } } })
-  const owners = [a, b, app.tenancy.central.storage, await addTenant(app, 'central', 'c'), await addTenant(app, '../11', 'd')]
+  const owners = [
+    a,
+    b,
+    app.tenancy.central.storage,
+    await addTenant(app, 'central', 'c'),
+    await addTenant(app, '../11', 'd')
+  ]
   const disks = owners.flatMap((owner) => ['private', 'public', 'memory'].map((name) => owner.disk(name)))
   for (const [index, disk] of disks.entries()) await disk.put('f', String(index))
   symlinkSync(b.root, join(a.root, 'link'))
@@ -30,7 +39,9 @@ t.test('each owner and disk has its own files, and a purge takes one tenant from
   t.equal(treeOf(root).filter((path) => path.endsWith('tenants/1/f')).length, 2, 'a delete keeps the files')
   await app.tenancy.tenants.purge('1', { releaseId: true })
   t.strictSame(treeOf(root).filter((path) => /tenants\/1(\/|$)/.test(path)), [])
-  for (const [index, disk] of [...disks.entries()].slice(3)) t.strictSame([await keysOf(disk.list()), String(await disk.get('f'))], [['f'], String(index)])
+  for (const [index, disk] of [...disks.entries()].slice(3)) {
+    t.strictSame([await keysOf(disk.list()), String(await disk.get('f'))], [['f'], String(index)])
+  }
   t.equal(await (await addTenant(app, '1', 'a')).disk('memory').exists('f'), false)
 })
 
@@ -53,7 +64,11 @@ t.test('a listing, a read and a write stay with the tenant that began them', asy
   await a.put('of-a', 'A')
   await b.put('of-b', 'B')
   const source = new PassThrough()
-  const begun = await run('1', () => ({ listing: storage.list('of'), stream: storage.stream('of-a'), put: storage.put('late', source) }))
+  const begun = await run('1', () => ({
+    listing: storage.list('of'),
+    stream: storage.stream('of-a'),
+    put: storage.put('late', source)
+  }))
   await run('11', async () => {
     t.strictSame(await keysOf(begun.listing), ['of-a'])
     t.equal(await text(await begun.stream), 'A')
@@ -75,7 +90,15 @@ t.test('after a purge every operation is refused, an upload in flight included, 
   source.end()
   await refused
   await t.rejects(keysOf(listing), coded('NOT_FOUND'))
-  for (const call of [() => a.put('f', 'x'), () => a.get('f'), () => a.exists('f'), () => a.delete('f'), () => a.root, () => a.path('f'), () => a.disk('public').url('f')]) {
+  for (const call of [
+    () => a.put('f', 'x'),
+    () => a.get('f'),
+    () => a.exists('f'),
+    () => a.delete('f'),
+    () => a.root,
+    () => a.path('f'),
+    () => a.disk('public').url('f')
+  ]) {
     await t.rejects(async () => await call(), coded('NOT_FOUND'))
   }
   t.equal(existsSync(folder), false)
@@ -134,7 +157,10 @@ t.test('a failed creation removes the folders that it made, and keeps those from
   writeFileSync(join(root, 'private/v1/default/tenants/new/restored'), 'x')
   await used.write('used/v1/default/tenants/new', 'restored', new PassThrough().end('x'))
   await t.rejects(app.tenancy.tenants.create({ id: 'new' }), coded('PROVISION_FAILED'))
-  t.strictSame(treeOf(root).filter((path) => path.includes('tenants/new')), ['private/v1/default/tenants/new', 'private/v1/default/tenants/new/restored'])
+  t.strictSame(
+    treeOf(root).filter((path) => path.includes('tenants/new')),
+    ['private/v1/default/tenants/new', 'private/v1/default/tenants/new/restored']
+  )
   t.strictSame(await keysOf(fresh.list('fresh/v1/default/tenants/new', '')), [])
   t.strictSame(await keysOf(used.list('used/v1/default/tenants/new', '')), ['restored'])
 })
@@ -142,11 +168,31 @@ t.test('a failed creation removes the folders that it made, and keeps those from
 t.test("a driver's failure is coded, with its words only in the cause, and does not spare other disks from a purge", async (t) => {
   const cause = new Error('/secret/path')
   const fail = (): never => { throw cause }
-  const broken: DiskDriver = { write: fail, read: fail, stat: fail, delete: fail, list: fail, deleteFolder: fail, path: fail, createFolder: async () => true }
+  const broken: DiskDriver = {
+    write: fail,
+    read: fail,
+    stat: fail,
+    delete: fail,
+    list: fail,
+    deleteFolder: fail,
+    path: fail,
+    createFolder: async () => true
+  }
   const { app, a } = await build(t, { storage: { disks: { broken } } })
   const disk: Disk = a.disk('broken')
-  for (const call of [() => disk.put('f', 'x'), () => disk.get('f'), () => disk.exists('f'), () => disk.delete('f'), () => keysOf(disk.list()), () => disk.path('f')]) {
-    await t.rejects(async () => await call(), { ...coded('STORAGE_FAILED'), message: /^The disk "broken" failed to [a-z ]+$/, cause: { message: cause.message } })
+  for (const call of [
+    () => disk.put('f', 'x'),
+    () => disk.get('f'),
+    () => disk.exists('f'),
+    () => disk.delete('f'),
+    () => keysOf(disk.list()),
+    () => disk.path('f')
+  ]) {
+    await t.rejects(async () => await call(), {
+      ...coded('STORAGE_FAILED'),
+      message: /^The disk "broken" failed to [a-z ]+$/,
+      cause: { message: cause.message }
+    })
   }
   const folder = a.root
   await t.rejects(purge(app, '1'), coded('PURGE_FAILED'))

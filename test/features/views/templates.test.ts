@@ -37,10 +37,14 @@ async function site (t, files, options, { storage = false } = {}) {
   const app = await buildApp(t, {}, { seed: false })
   if (storage) await app.register(tenantStorage, { root: path.join(root, '../storage') })
   await app.register(tenantViews, { root, ...(typeof options === 'function' ? options(root) : options) })
-  for (const id of ['acme', 'other', 'plain', 'bare']) await app.tenancy.tenants.create({ id, sharing: id === 'acme' ? 'shared' : 'closed' })
+  for (const id of ['acme', 'other', 'plain', 'bare']) {
+    await app.tenancy.tenants.create({ id, sharing: id === 'acme' ? 'shared' : 'closed' })
+  }
   await app.tenancy.tenants.create({ id: 'north', parentId: 'acme', sharing: 'inherit' })
   app.get('/projects/:id', { config: { tenancy: { name: 'project' } } }, async () => '')
-  app.get('/', { config: { tenancy: 'universal' } }, async (request, reply) => reply.view(request.query.page, { name: request.query.name }, { layout: request.query.layout }))
+  app.get('/', { config: { tenancy: 'universal' } }, async (request, reply) =>
+    reply.view(request.query.page, { name: request.query.name }, { layout: request.query.layout })
+  )
   const as = (id, ...args) => id === null ? app.view(...args) : app.tenancy.run(id, () => app.view(...args))
   return { app, root, as }
 }
@@ -48,7 +52,8 @@ async function site (t, files, options, { storage = false } = {}) {
 for (const [name, d] of Object.entries(dialects)) {
   const text = d.text ?? ((value) => value)
   const all = (...parts) => parts.join(d.separator ?? '')
-  const named = (files) => Object.fromEntries(Object.entries(files).map(([file, content]) => [`${file}.${d.ext}`, content]))
+  const named = (files) =>
+    Object.fromEntries(Object.entries(files).map(([file, content]) => [`${file}.${d.ext}`, content]))
   const near = (relative, fromTop) => d.hasNoRelativeNames ? fromTop : relative
   const files = named({
     page: all(text('page:'), d.include('parts/outer')),
@@ -58,7 +63,17 @@ for (const [name, d] of Object.entries(dialects)) {
     frame: all(text('frame:'), d.frame),
     shell: all(text('shell:'), d.show('tenant.id'), d.body),
     who: d.include('parts/who'),
-    'parts/who': all(d.show('tenant.id'), text(','), d.show('owner.id'), text(','), d.url, text(','), d.routeUrl, text(','), d.asset),
+    'parts/who': all(
+      d.show('tenant.id'),
+      text(','),
+      d.show('owner.id'),
+      text(','),
+      d.url,
+      text(','),
+      d.routeUrl,
+      text(','),
+      d.asset
+    ),
     sharing: d.show('sharing'),
     'tenants/Acme/parts/inner': text('acme-inner'),
     'tenants/Acme/frame': all(text('acme-frame:'), d.frame),
@@ -69,22 +84,48 @@ for (const [name, d] of Object.entries(dialects)) {
     '../beyond': text('SECRET')
   })
   const expected = {
-    page: { acme: 'page:outer:acme-inner', north: 'north-page:outer:acme-inner', other: 'page:other-outer:inner', plain: 'page:outer:inner', bare: 'page:outer:inner' },
-    'deep/wrapped': { acme: 'acme-frame:in', north: 'acme-frame:in', other: 'frame:in', plain: 'frame:in', bare: 'frame:in' }
+    page: {
+      acme: 'page:outer:acme-inner',
+      north: 'north-page:outer:acme-inner',
+      other: 'page:other-outer:inner',
+      plain: 'page:outer:inner',
+      bare: 'page:outer:inner'
+    },
+    'deep/wrapped': {
+      acme: 'acme-frame:in',
+      north: 'acme-frame:in',
+      other: 'frame:in',
+      plain: 'frame:in',
+      bare: 'frame:in'
+    }
   }
 
   for (const production of [true, false]) {
     t.test(`${name} ${production ? 'in production' : 'in development'}`, async (t) => {
-      const { app, root, as } = await site(t, files, { engine: { [name]: d.engine() }, options: Object.freeze({ ...d.options }), production }, { storage: true })
+      const { app, root, as } = await site(
+        t,
+        files,
+        { engine: { [name]: d.engine() }, options: Object.freeze({ ...d.options }), production },
+        { storage: true }
+      )
       const port = await listen(app)
-      const get = (id, query) => overHttp(port, id === null ? 'app.test' : `${id}.app.test`, `/?${new URLSearchParams(query)}`)
+      const get = (id, query) =>
+        overHttp(port, id === null ? 'app.test' : `${id}.app.test`, `/?${new URLSearchParams(query)}`)
 
       t.test('pages, partials and layouts come from the tenant, the owner or the default, under interleaved requests', async (t) => {
-        const cases = Object.entries(expected).flatMap(([page, byTenant]) => Object.entries(byTenant).map(([id, html]) => ({ page, id, html })))
+        const cases = Object.entries(expected).flatMap(([page, byTenant]) =>
+          Object.entries(byTenant).map(([id, html]) => ({ page, id, html }))
+        )
         const rounds = [...cases, ...cases.toReversed(), ...cases]
-        t.same(await Promise.all(rounds.map(async ({ id, page }) => (await get(id, { page })).body)), rounds.map(({ html }) => html))
+        t.same(
+          await Promise.all(rounds.map(async ({ id, page }) => (await get(id, { page })).body)),
+          rounds.map(({ html }) => html)
+        )
         t.same(await Promise.all(rounds.map(({ id, page }) => as(id, page))), rounds.map(({ html }) => html))
-        t.match(await get(null, { page: 'page' }), { body: /^page:outer:inner$/, headers: { 'content-type': 'text/html; charset=utf-8' } })
+        t.match(await get(null, { page: 'page' }), {
+          body: /^page:outer:inner$/,
+          headers: { 'content-type': 'text/html; charset=utf-8' }
+        })
         t.equal((await get('north', { page: 'parts/inner', layout: 'shell' })).body, 'north-shell:acme-inner')
         t.equal((await get('plain', { page: `parts/inner.${d.ext}`, layout: 'shell' })).body, 'shell:plaininner')
         t.equal(await as('north', { raw: d.include('parts/inner') }), 'acme-inner')
@@ -94,7 +135,9 @@ for (const [name, d] of Object.entries(dialects)) {
         const ids = ['plain', 'bare', 'north', 'acme', 'bare', 'plain']
         const wanted = (id) => {
           const origin = `http://${id}.app.test`
-          return new RegExp(`^${id},${id === 'north' ? 'acme' : id},${origin}/x,${origin}/projects/1,${origin}/\\S+/logo.png$`)
+          return new RegExp(
+            `^${id},${id === 'north' ? 'acme' : id},${origin}/x,${origin}/projects/1,${origin}/\\S+/logo.png$`
+          )
         }
         t.match(await Promise.all(ids.map(async (id) => (await get(id, { page: 'who' })).body)), ids.map(wanted))
         t.same([await as('north', 'sharing'), await as('plain', 'sharing')], ['shared', 'closed'])
@@ -102,14 +145,32 @@ for (const [name, d] of Object.entries(dialects)) {
       })
 
       t.test('no name leads out of the chain', async (t) => {
-        const escapes = ['../beyond', 'parts/../../beyond', 'tenants/other/secret', 'TENANTS/other/secret', './tenants//other/secret', 'parts/../tenants/other/secret']
-        for (const bad of [...escapes, '../other/secret', path.join(root, '../beyond'), 'tenants\\other\\secret', 'page\0', 'C:/beyond']) {
+        const escapes = [
+          '../beyond',
+          'parts/../../beyond',
+          'tenants/other/secret',
+          'TENANTS/other/secret',
+          './tenants//other/secret',
+          'parts/../tenants/other/secret'
+        ]
+        for (const bad of [
+          ...escapes,
+          '../other/secret',
+          path.join(root, '../beyond'),
+          'tenants\\other\\secret',
+          'page\0',
+          'C:/beyond'
+        ]) {
           await t.rejects(as('acme', bad), code('INVALID'), `page ${JSON.stringify(bad)}`)
           await t.rejects(as('acme', 'page', {}, { layout: bad }), code('INVALID'))
         }
-        for (const bad of [...escapes, '/tenants/other/secret', '/../beyond']) await t.rejects(as('acme', { raw: d.include(bad) }), code('INVALID'), `include ${bad}`)
+        for (const bad of [...escapes, '/tenants/other/secret', '/../beyond']) {
+          await t.rejects(as('acme', { raw: d.include(bad) }), code('INVALID'), `include ${bad}`)
+        }
         await t.rejects(as('acme', { raw: d.include(path.join(root, '../beyond')) }), code('BAD_OPTION'))
-        if (d.includeNamed !== undefined) await t.rejects(as('acme', { raw: d.includeNamed }, { name: 'tenants\\other\\secret' }), code('INVALID'))
+        if (d.includeNamed !== undefined) {
+          await t.rejects(as('acme', { raw: d.includeNamed }, { name: 'tenants\\other\\secret' }), code('INVALID'))
+        }
       })
 
       t.test('a missing template has a code, and its message has no path of the server', async (t) => {
@@ -117,14 +178,24 @@ for (const [name, d] of Object.entries(dialects)) {
         t.equal(await as('other', 'broken'), 'SECRET')
         for (const page of ['secret', 'broken']) {
           const { statusCode, body } = await get('acme', { page })
-          t.match({ statusCode, ...JSON.parse(body) }, { statusCode: 500, ...code('BAD_OPTION'), message: /There is no template .*secret/ })
+          t.match(
+            { statusCode, ...JSON.parse(body) },
+            { statusCode: 500, ...code('BAD_OPTION'), message: /There is no template .*secret/ }
+          )
           t.notMatch(body, path.dirname(root))
         }
       })
 
       t.test('a byte order mark and CRLF change nothing', async (t) => {
         const lines = all(text('one'), d.separator === undefined ? '\ntwo\n' : text('two'))
-        write(root, named({ clean: lines, marked: `\uFEFF${lines.replaceAll('\n', '\r\n')}`, takes: `\uFEFF${d.include('marked')}` }))
+        write(
+          root,
+          named({
+            clean: lines,
+            marked: `\uFEFF${lines.replaceAll('\n', '\r\n')}`,
+            takes: `\uFEFF${d.include('marked')}`
+          })
+        )
         const clean = await as('acme', 'clean')
         t.same([await as('acme', 'marked'), await as('acme', 'takes')], [clean, clean])
       })
@@ -151,43 +222,88 @@ t.test('renders that wait keep their own tenant and folders', async (t) => {
   const wait = () => sleep(Math.random() * 10, '')
   // One timer releases every waiting render, so each resumes while another tenant is current.
   const waiting = []
-  const batched = (_value, done) => waiting.push(done) === 1 && setTimeout(() => waiting.splice(0).forEach((each) => each(null, '')), 10)
+  const batched = (_value, done) =>
+    waiting.push(done) === 1 && setTimeout(() => waiting.splice(0).forEach((each) => each(null, '')), 10)
   const liquid = new Liquid()
   liquid.registerFilter('wait', wait)
   const setups = {
     ejs: [{ engine: { ejs }, options: { async: true } }, '<%= await wait() %><%- await include("part") %>'],
-    eta: [{ engine: { eta: new Eta() }, options: { async: true } }, '<%= await it.wait() %><%~ await includeAsync("part") %>'],
+    eta: [
+      { engine: { eta: new Eta() }, options: { async: true } },
+      '<%= await it.wait() %><%~ await includeAsync("part") %>'
+    ],
     liquid: [{ engine: { liquid } }, '{{ 1 | wait }}{% render "part" %}'],
-    nunjucks: [{ engine: { nunjucks }, options: { onConfigure: (env) => env.addFilter('wait', batched, true) } }, '{{ 1 | wait }}{% include "part" %}']
+    nunjucks: [
+      { engine: { nunjucks }, options: { onConfigure: (env) => env.addFilter('wait', batched, true) } },
+      '{{ 1 | wait }}{% include "part" %}'
+    ]
   }
   for (const [name, [options, page]] of Object.entries(setups)) {
     const { ext, url } = dialects[name]
-    const { as } = await site(t, { [`page.${ext}`]: page, [`part.${ext}`]: url, [`tenants/acme/part.${ext}`]: `own ${url}` }, { ...options, production: true })
+    const { as } = await site(
+      t,
+      { [`page.${ext}`]: page, [`part.${ext}`]: url, [`tenants/acme/part.${ext}`]: `own ${url}` },
+      { ...options, production: true }
+    )
     const ids = Array.from({ length: 30 }, (_, index) => ['acme', 'plain', 'bare'][index % 3])
-    t.same(await Promise.all(ids.map((id) => as(id, 'page', { wait }))), ids.map((id) => `${id === 'acme' ? 'own ' : ''}https://${id}.app.test/x`), name)
+    t.same(
+      await Promise.all(ids.map((id) => as(id, 'page', { wait }))),
+      ids.map((id) => `${id === 'acme' ? 'own ' : ''}https://${id}.app.test/x`),
+      name
+    )
   }
 })
 
 t.test('it behaves as @fastify/view does', async (t) => {
-  const { app, as } = await site(t, { 'page.html': '<%= a %><%= b %><%= c %>', 'shell.html': '[ <%- body %><%= c %> ]', 'tenants/acme/shell.html': '( <%- body %> )' }, {
-    engine: { ejs: import('ejs') },
-    viewExt: 'html',
-    layout: 'shell',
-    charset: 'latin1',
-    defaultContext: { a: 1, b: 1, c: 1 },
-    options: { useHtmlMinifier: { minify: async (html) => html.replaceAll(' ', '') }, pathsToExcludeHtmlMinifier: ['/async'] }
-  })
+  const { app, as } = await site(
+    t,
+    {
+      'page.html': '<%= a %><%= b %><%= c %>',
+      'shell.html': '[ <%- body %><%= c %> ]',
+      'tenants/acme/shell.html': '( <%- body %> )'
+    },
+    {
+      engine: { ejs: import('ejs') },
+      viewExt: 'html',
+      layout: 'shell',
+      charset: 'latin1',
+      defaultContext: { a: 1, b: 1, c: 1 },
+      options: {
+        useHtmlMinifier: { minify: async (html) => html.replaceAll(' ', '') },
+        pathsToExcludeHtmlMinifier: ['/async']
+      }
+    }
+  )
   const preHandler = async (_request, reply) => { Object.assign(reply.locals, { b: 2, c: 2 }) }
   app.get('/locals', { preHandler }, (_request, reply) => { reply.view('page', { c: 3 }) })
   app.get('/async', async (_request, reply) => reply.type('text/plain').viewAsync('page'))
-  app.get('/elsewhere', async (_request, reply) => app.tenancy.run('plain', () => reply.viewAsync({ raw: '<%= tenant.id %>,<%= current() %>' }, { current: () => app.tenancy.current.id })))
+  app.get('/elsewhere', async (_request, reply) =>
+    app.tenancy.run('plain', () =>
+      reply.viewAsync({ raw: '<%= tenant.id %>,<%= current() %>' }, { current: () => app.tenancy.current.id })
+    )
+  )
 
-  t.match(await app.inject({ url: '/locals', headers: { host: 'plain.app.test' } }), { body: '[1233]', headers: { 'content-type': 'text/html; charset=latin1' } })
-  t.match(await app.inject({ url: '/async', headers: { host: 'acme.app.test' } }), { body: '( 111 )', headers: { 'content-type': 'text/plain' } })
+  t.match(await app.inject({ url: '/locals', headers: { host: 'plain.app.test' } }), {
+    body: '[1233]',
+    headers: { 'content-type': 'text/html; charset=latin1' }
+  })
+  t.match(await app.inject({ url: '/async', headers: { host: 'acme.app.test' } }), {
+    body: '( 111 )',
+    headers: { 'content-type': 'text/plain' }
+  })
   t.equal(await ask(app, 'acme.app.test', '/elsewhere'), '(acme,acme)', 'a reply keeps the tenant of its request')
-  t.equal(await app.tenancy.run('acme', () => new Promise((resolve) => app.view('page.ejs', { a: 5 }, (_error, html) => resolve(html)))), '(511)')
+  t.equal(
+    await app.tenancy.run(
+      'acme',
+      () => new Promise((resolve) => app.view('page.ejs', { a: 5 }, (_error, html) => resolve(html)))
+    ),
+    '(511)'
+  )
   t.match(await new Promise((resolve) => app.view('absent', resolve)), code('BAD_OPTION'))
-  t.equal(await as(null, { raw: '<%= JSON.stringify([tenant, owner, sharing]) %><%= url %>' }, { url: 'mine' }), '[[null,null,null]mine1]')
+  t.equal(
+    await as(null, { raw: '<%= JSON.stringify([tenant, owner, sharing]) %><%= url %>' }, { url: 'mine' }),
+    '[[null,null,null]mine1]'
+  )
   await t.rejects(as('acme', 'page', {}, { layout: 'shell' }), /one or the other/)
   await t.rejects(as('acme', 'page', {}, { layuot: 'shell' }), /unknown key "layuot"/)
   for (const page of [undefined, {}, ejs.compile('x')]) await t.rejects(as('acme', page, {}), code('BAD_OPTION'))
@@ -196,16 +312,27 @@ t.test('it behaves as @fastify/view does', async (t) => {
 t.test('each chain compiles a template once, tenants with no folder share one, and the number of chains is bounded', async (t) => {
   let count = 0
   const counting = { ...ejs, compile: (...args) => { count++; return ejs.compile(...args) } }
-  const files = { 'page.ejs': '<%- include("part") %>', 'part.ejs': '', 'tenants/acme/part.ejs': '', 'tenants/other/part.ejs': '' }
+  const files = {
+    'page.ejs': '<%- include("part") %>',
+    'part.ejs': '',
+    'tenants/acme/part.ejs': '',
+    'tenants/other/part.ejs': ''
+  }
   const { as } = await site(t, files, { engine: { ejs: counting }, production: true, maxCache: 2 })
   const counts = []
-  for (const id of ['plain', 'bare', null, 'acme', 'north', 'acme', 'other', 'plain']) counts.push(await as(id, 'page').then(() => count))
+  for (const id of ['plain', 'bare', null, 'acme', 'north', 'acme', 'other', 'plain']) {
+    counts.push(await as(id, 'page').then(() => count))
+  }
   t.same(counts, [2, 2, 2, 4, 4, 4, 6, 8])
 })
 
 t.test('sites', async (t) => {
   t.test('a folder follows the id, not the slug', async (t) => {
-    const { app, as } = await site(t, { 'page.ejs': 'default', 'tenants/acme/page.ejs': 'acme', [`tenants/${toSafeName('ACME')}/page.ejs`]: 'upper' }, { engine: { ejs } })
+    const { app, as } = await site(
+      t,
+      { 'page.ejs': 'default', 'tenants/acme/page.ejs': 'acme', [`tenants/${toSafeName('ACME')}/page.ejs`]: 'upper' },
+      { engine: { ejs } }
+    )
     await app.tenancy.tenants.update('acme', { slug: 'renamed' })
     await app.tenancy.tenants.create({ id: 'ACME', slug: 'acme' })
     t.same([await as('acme', 'page'), await as('ACME', 'page')], ['acme', 'upper'])
@@ -213,9 +340,16 @@ t.test('sites', async (t) => {
 
   t.test('site() picks the folder, and what it returns is never a path', async (t) => {
     const files = { 'page.ejs': 'default', '../themes/Dark/page.ejs': 'dark' }
-    const { app, as } = await site(t, files, (root) => ({ engine: { ejs }, tenantRoot: path.join(root, '../themes'), site: (tenant) => tenant.data.theme }))
+    const { app, as } = await site(t, files, (root) => ({
+      engine: { ejs },
+      tenantRoot: path.join(root, '../themes'),
+      site: (tenant) => tenant.data.theme
+    }))
     await app.tenancy.tenants.update('acme', { data: { theme: ' DARK ' } })
-    t.same([await as('acme', 'page'), await as('north', 'page'), await as('plain', 'page')], ['dark', 'dark', 'default'])
+    t.same(
+      [await as('acme', 'page'), await as('north', 'page'), await as('plain', 'page')],
+      ['dark', 'dark', 'default']
+    )
     for (const theme of ['..', '../views', 'a/b', 'a\\b', '.hidden', 'dark.', 7]) {
       await app.tenancy.tenants.update('other', { data: { theme } })
       await t.rejects(as('other', 'page'), code('BAD_OPTION'), String(theme))
@@ -231,7 +365,10 @@ t.test('sites', async (t) => {
   })
 
   t.test('the default folder may sit among the sites', async (t) => {
-    const { as } = await site(t, { 'page.ejs': 'default', '../acme/page.ejs': 'acme' }, (root) => ({ engine: { ejs }, tenantRoot: path.dirname(root) }))
+    const { as } = await site(t, { 'page.ejs': 'default', '../acme/page.ejs': 'acme' }, (root) => ({
+      engine: { ejs },
+      tenantRoot: path.dirname(root)
+    }))
     t.same([await as('acme', 'page'), await as('plain', 'page')], ['acme', 'default'])
   })
 
@@ -244,7 +381,11 @@ t.test('sites', async (t) => {
   })
 
   t.test('two folders for one site fail that site alone', { skip: process.platform !== 'linux' }, async (t) => {
-    const { as } = await site(t, { 'page.ejs': 'default', 'tenants/acme/page.ejs': '', 'tenants/ACME/page.ejs': '' }, { engine: { ejs } })
+    const { as } = await site(
+      t,
+      { 'page.ejs': 'default', 'tenants/acme/page.ejs': '', 'tenants/ACME/page.ejs': '' },
+      { engine: { ejs } }
+    )
     await t.rejects(as('acme', 'page'), /only in letter case/)
     t.equal(await as('plain', 'page'), 'default')
   })
@@ -252,8 +393,22 @@ t.test('sites', async (t) => {
 
 t.test('what the app gave its engine still works, and the engine is left as it was', async (t) => {
   t.test('ejs', async (t) => {
-    const files = { 'a/page.ejs': '[?- include("part", { n: 1 }) ?]', 'part.ejs': 'default', 'tenants/acme/part.ejs': '[?= it.tenant.id + it.n ?]' }
-    const { as } = await site(t, files, (root) => ({ engine: { ejs }, options: { strict: true, localsName: 'it', delimiter: '?', openDelimiter: '[', closeDelimiter: ']', views: [root] } }))
+    const files = {
+      'a/page.ejs': '[?- include("part", { n: 1 }) ?]',
+      'part.ejs': 'default',
+      'tenants/acme/part.ejs': '[?= it.tenant.id + it.n ?]'
+    }
+    const { as } = await site(t, files, (root) => ({
+      engine: { ejs },
+      options: {
+        strict: true,
+        localsName: 'it',
+        delimiter: '?',
+        openDelimiter: '[',
+        closeDelimiter: ']',
+        views: [root]
+      }
+    }))
     t.equal(await as('acme', 'a/page'), 'acme1')
   })
 
@@ -261,7 +416,11 @@ t.test('what the app gave its engine still works, and the engine is left as it w
     const eta = new Eta({ varName: 'data', defaultExtension: '.html' })
     eta.loadTemplate('@loaded', '<%~ include("/part") %>')
     const before = JSON.stringify(eta)
-    const { as } = await site(t, { 'page.html': '<%~ include("@loaded") %>', 'tenants/acme/part.html': '<%= data.tenant.id %>' }, { engine: { eta }, production: true })
+    const { as } = await site(
+      t,
+      { 'page.html': '<%~ include("@loaded") %>', 'tenants/acme/part.html': '<%= data.tenant.id %>' },
+      { engine: { eta }, production: true }
+    )
     t.equal(await as('acme', 'page'), 'acme')
     t.same([JSON.stringify(eta), Object.keys(eta.templatesSync.cache)], [before, ['@loaded']])
   })
@@ -271,22 +430,33 @@ t.test('what the app gave its engine still works, and the engine is left as it w
     own.registerHelper('shout', (text) => text.toUpperCase())
     own.registerPartial('registered', '{{> head}}')
     const files = {
-      'page.hbs': '{{> registered}} {{#each links}}{{url}} {{shout @tenant.id}} {{@brand}}{{/each}} {{#> extra}}none{{/extra}} {{> (lookup . "which")}}',
+      'page.hbs':
+        '{{> registered}} {{#each links}}{{url}} {{shout @tenant.id}} {{@brand}}{{/each}} {{#> ' +
+        'extra}}none{{/extra}} {{> (lookup . "which")}}',
       'parts/head.hbs': 'head',
       'tenants/acme/parts/head.hbs': 'acme-head',
       'tenants/acme/extra.hbs': 'extra'
     }
     const options = { partials: { head: 'parts/head.hbs' }, useDataVariables: true }
-    const { as } = await site(t, files, { engine: { handlebars: own }, options, defaultContext: { brand: 'B', which: 'head', links: [{ url: '/own' }] }, production: true })
+    const { as } = await site(t, files, {
+      engine: { handlebars: own },
+      options,
+      defaultContext: { brand: 'B', which: 'head', links: [{ url: '/own' }] },
+      production: true
+    })
     t.equal(await as('acme', 'page'), 'acme-head /own ACME B extra acme-head')
     t.equal(await as('plain', 'page'), 'head /own PLAIN B none head')
     t.same([own.partials, own.helpers.url], [{ registered: '{{> head}}' }, undefined])
   })
 
   t.test('nunjucks', async (t) => {
-    const onConfigure = (env) => env.addGlobal('brand', 'B').addFilter('card', function (name) { return this.env.render(name) })
+    const onConfigure = (env) =>
+      env.addGlobal('brand', 'B').addFilter('card', function (name) {
+        return this.env.render(name)
+      })
     const files = {
-      'page.njk': '{% import "macros.njk" as m %}{{ m.link() }} {{ "card" | card }}{% include "extra" ignore missing %}',
+      'page.njk':
+        '{% import "macros.njk" as m %}{{ m.link() }} {{ "card" | card }}{% include "extra" ignore missing %}',
       'macros.njk': '{% macro link() %}{{ brand }} {{ tenant.id }} {{ url("/x") }}{% endmacro %}',
       'card.njk': 'card',
       'tenants/acme/card.njk': 'acme-card',
@@ -299,13 +469,21 @@ t.test('what the app gave its engine still works, and the engine is left as it w
 
   t.test('pug', async (t) => {
     const files = { 'a/page.pug': 'include:shout /note.txt', 'note.txt': 'note', 'tenants/acme/note.txt': 'acme' }
-    const { as } = await site(t, files, { engine: { pug }, options: { filters: { shout: (text) => text.toUpperCase() } }, production: true })
+    const { as } = await site(t, files, {
+      engine: { pug },
+      options: { filters: { shout: (text) => text.toUpperCase() } },
+      production: true
+    })
     t.same([await as('acme', 'a/page'), await as('plain', 'a/page'), pug.cache], ['ACME', 'NOTE', {}])
   })
 
   t.test('liquid', async (t) => {
     let liquid
-    const files = { 'page.liquid': '{% box %}{% render "part" %}{% endbox %}', 'parts/part.liquid': '{{ brand }}', 'tenants/acme/parts/part.liquid': '{{ tenant.id | shout }}' }
+    const files = {
+      'page.liquid': '{% box %}{% render "part" %}{% endbox %}',
+      'parts/part.liquid': '{{ brand }}',
+      'tenants/acme/parts/part.liquid': '{{ tenant.id | shout }}'
+    }
     const { as } = await site(t, files, (root) => {
       liquid = new Liquid({ root, partials: path.join(root, 'parts'), globals: { brand: 'B' } })
       liquid.registerFilter('shout', (text) => text.toUpperCase())
@@ -355,7 +533,11 @@ t.test('wrong options fail at boot, by name', async (t) => {
   ]
   for (const [options, message] of wrong) {
     const app = await buildApp(t, {}, { seed: false })
-    await t.rejects(async () => await app.register(tenantViews, { engine: { ejs }, root, ...options }), { ...code('BAD_OPTION'), message }, String(message))
+    await t.rejects(
+      async () => await app.register(tenantViews, { engine: { ejs }, root, ...options }),
+      { ...code('BAD_OPTION'), message },
+      String(message)
+    )
   }
 
   const app = await buildApp(t, {}, { seed: false })

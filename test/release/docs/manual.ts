@@ -8,7 +8,9 @@ import { until } from '../../helpers/app.js'
 export const root = resolve(import.meta.dirname, '../../..')
 export const read = (page: string) => readFile(join(root, page), 'utf8')
 
-export const manualPages = (await readdir(join(root, 'docs'))).filter((name) => name.endsWith('.md')).map((name) => `docs/${name}`)
+export const manualPages = (await readdir(join(root, 'docs')))
+  .filter((name) => name.endsWith('.md'))
+  .map((name) => `docs/${name}`)
 export const pages = ['README.md', 'CONTRIBUTING.md', 'SECURITY.md', ...manualPages]
 
 /** The fenced blocks. One whose first line is a comment with only a file's name has that as `file`. */
@@ -22,7 +24,9 @@ export function samplesOf (text: string) {
 export function programsOf (text: string) {
   const programs: Array<{ code: string, files: Record<string, string> }> = []
   for (const { code, file } of samplesOf(text).filter(({ language }) => language === 'js')) {
-    if (programs.length === 0 || (file === undefined && code.includes('app = Fastify('))) programs.push({ code: '', files: {} })
+    if (programs.length === 0 || (file === undefined && code.includes('app = Fastify('))) {
+      programs.push({ code: '', files: {} })
+    }
     if (file === undefined) programs.at(-1).code += `${code}\n`
     else programs.at(-1).files[file] = code
   }
@@ -49,7 +53,10 @@ function isListening (port: number): Promise<boolean> {
   return once(socket, 'connect').then(() => true, () => false).finally(() => socket.destroy())
 }
 
-/** Runs a shell command until it listens on `port`. Resolves to a function that ends it and its children, as `t` also does. */
+/**
+ * Runs a shell command until it listens on `port`. Resolves to a function that ends it and its children, as `t` also
+ * does.
+ */
 export async function serve (t, command: string, port: number, options: { cwd: string, env: object }) {
   const child = spawn('bash', ['-c', command], { ...options, detached: true, stdio: ['ignore', 'ignore', 'inherit'] })
   const isRunning = () => child.exitCode === null && child.signalCode === null

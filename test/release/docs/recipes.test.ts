@@ -10,7 +10,10 @@ import { programsOf, projectWith, read } from './manual.js'
 const recipes = await read('docs/recipes.md')
 const under = (heading: string) => programsOf(recipes.split(`\n## ${heading}\n`)[1].split('\n## ')[0])
 
-/** Runs a program against the built package, on a real socket, with acme on the pro plan and globex. `more` is code to run after it. */
+/**
+ * Runs a program against the built package, on a real socket, with acme on the pro plan and globex. `more` is code to
+ * run after it.
+ */
 async function start (t, { code, files }, more = '') {
   const folder = await projectWith(t, { ...files, 'app.mjs': `${code}\nexport { app }\n${more}` })
   const exported = await import(pathToFileURL(join(folder, 'app.mjs')).href)
@@ -20,7 +23,8 @@ async function start (t, { code, files }, more = '') {
   const acme = await tenants.findBySlug('acme') ?? await tenants.create({ slug: 'acme', data: { plan: 'pro' } })
   const globex = await tenants.create({ slug: 'globex' })
   const port = await listen(app)
-  const send = (slug, path, headers = {}, method = 'GET') => overHttp(port, slug === null ? 'example.com' : `${slug}.example.com`, path, { headers, method })
+  const send = (slug, path, headers = {}, method = 'GET') =>
+    overHttp(port, slug === null ? 'example.com' : `${slug}.example.com`, path, { headers, method })
   return { ...exported, tenants, acme, globex, port, send, ask: async (...args) => summary(await send(...args)) }
 }
 
@@ -115,8 +119,16 @@ t.test('CORS allows each tenant its own origins', async (t) => {
 t.test('with a tenant header, CORS answers the preflight and lets a page read a refusal', async (t) => {
   const { send } = await start(t, under('@fastify/cors')[1])
   const origin = 'https://app.example.com'
-  const preflight = await send('api', '/products', { origin, ...PREFLIGHT, 'access-control-request-headers': 'x-tenant' }, 'OPTIONS')
-  t.has(preflight, { statusCode: 204, headers: { 'access-control-allow-origin': origin, 'access-control-allow-headers': 'x-tenant' } })
+  const preflight = await send(
+    'api',
+    '/products',
+    { origin, ...PREFLIGHT, 'access-control-request-headers': 'x-tenant' },
+    'OPTIONS'
+  )
+  t.has(preflight, {
+    statusCode: 204,
+    headers: { 'access-control-allow-origin': origin, 'access-control-allow-headers': 'x-tenant' }
+  })
   for (const slug of ['acme', 'globex']) {
     const { body, headers } = await send('api', '/products', { origin, 'x-tenant': slug })
     t.same([body, headers.vary.toLowerCase().split(/, */).sort()], [`["${slug}"]`, ['origin', 'x-tenant']])
@@ -167,25 +179,41 @@ t.test('each side\'s OpenAPI document has its own routes, and each tenant\'s its
 
 t.test('autoloaded folders get their group\'s mode and their own guard', async (t) => {
   const { ask } = await start(t, under('@fastify/autoload')[0])
-  t.same([await ask(null, '/'), await ask('acme', '/'), await ask('globex', '/')], ['Sign up', 'Hello, acme', 'Hello, globex'])
-  t.same([await ask(null, '/reports'), await ask('acme', '/reports'), await ask('globex', '/reports')], ['404 WRONG_DOMAIN', 'Reports of acme', '403 FORBIDDEN'])
+  t.same(
+    [await ask(null, '/'), await ask('acme', '/'), await ask('globex', '/')],
+    ['Sign up', 'Hello, acme', 'Hello, globex']
+  )
+  t.same(
+    [await ask(null, '/reports'), await ask('acme', '/reports'), await ask('globex', '/reports')],
+    ['404 WRONG_DOMAIN', 'Reports of acme', '403 FORBIDDEN']
+  )
 })
 
 t.test('the deployed app believes only its proxy, and allows certificates only for tenants\' domains', async (t) => {
   const { url } = await testPostgres(t)
   const [{ code, files }] = programsOf(await read('docs/deployment.md'))
-  const { app, ask, port, tenants, acme } = await start(t, { code: code.replace('process.env.DATABASE_URL', JSON.stringify(url)), files })
+  const { app, ask, port, tenants, acme } = await start(t, {
+    code: code.replace('process.env.DATABASE_URL', JSON.stringify(url)),
+    files
+  })
   const forwarded = { 'x-forwarded-host': 'globex.example.com' }
   t.equal(await ask('acme', '/'), 'https://acme.example.com/')
   t.equal(await ask('acme', '/', forwarded), 'https://globex.example.com/')
-  t.equal(summary(await app.inject({ url: '/', remoteAddress: '203.0.113.7', headers: { host: 'acme.example.com', ...forwarded } })), 'https://acme.example.com/')
+  t.equal(
+    summary(
+      await app.inject({ url: '/', remoteAddress: '203.0.113.7', headers: { host: 'acme.example.com', ...forwarded } })
+    ),
+    'https://acme.example.com/'
+  )
 
   const direct = async (path) => summary(await overHttp(port, `127.0.0.1:${port}`, path))
   t.same([await direct('/health'), await direct('/')], ['ok', '404 WRONG_DOMAIN'])
 
   await tenants.addDomain(acme.id, 'shop.acme.example')
   t.equal(await direct('/tls/allowed?domain=shop.acme.example'), '')
-  for (const domain of ['www.shop.acme.example', 'nobody.example.com', '', '%5B::1']) t.equal(await direct(`/tls/allowed?domain=${domain}`), '404', domain)
+  for (const domain of ['www.shop.acme.example', 'nobody.example.com', '', '%5B::1']) {
+    t.equal(await direct(`/tls/allowed?domain=${domain}`), '404', domain)
+  }
   t.equal(await direct('/tls/allowed'), '400')
   await tenants.delete(acme.id)
   t.equal(await direct('/tls/allowed?domain=shop.acme.example'), '404')

@@ -11,7 +11,9 @@ import { redisServer, testRedis } from '../../helpers/redis.js'
 import { read } from './manual.js'
 
 const CORE = 'fastify-tenancy'
-const entries = Object.keys(JSON.parse(await read('package.json')).exports).filter((path) => path !== './package.json').map((path) => join(CORE, path))
+const entries = Object.keys(JSON.parse(await read('package.json')).exports)
+  .filter((path) => path !== './package.json')
+  .map((path) => join(CORE, path))
 
 const rows = (await read('docs/reference.md')).split(/^## /m).slice(1).flatMap((text) => {
   const section = text.split('\n')[0].replaceAll('`', '')
@@ -22,23 +24,31 @@ const rows = (await read('docs/reference.md')).split(/^## /m).slice(1).flatMap((
     pages: [...links.matchAll(/\]\(([\w-]+\.md)/g)].map(([, page]) => `docs/${page}`)
   }))
 })
-const listed = (section, label) => rows.filter((row) => row.section === section && row.label === label).flatMap(({ names }) => names)
+const listed = (section, label) =>
+  rows.filter((row) => row.section === section && row.label === label).flatMap(({ names }) => names)
 const sorted = (names) => [...new Set(names)].sort()
 
 function expectRows (t, section: string, actual: Record<string, string[]>) {
-  for (const [label, names] of Object.entries(actual)) t.strictSame(sorted(listed(section, label)), sorted(names), `${section}: ${label}`)
+  for (const [label, names] of Object.entries(actual)) {
+    t.strictSame(sorted(listed(section, label)), sorted(names), `${section}: ${label}`)
+  }
 }
 
 function membersOf (value): string[] {
   if (value === null || value === Object.prototype) return []
-  return [...Object.getOwnPropertyNames(value), ...membersOf(Object.getPrototypeOf(value))].filter((name) => name !== 'constructor')
+  return [...Object.getOwnPropertyNames(value), ...membersOf(Object.getPrototypeOf(value))].filter(
+    (name) => name !== 'constructor'
+  )
 }
 
 /** The keys that the calls accept, as each lists them when it is given one that it does not know. */
 async function keysOf (...calls): Promise<string[]> {
   const keys = []
   for (const call of calls) {
-    const message = await (async () => await call({ unheardOf: 1 }))().then(() => 'It was accepted', (error) => error.message)
+    const message = await (async () => await call({ unheardOf: 1 }))().then(
+      () => 'It was accepted',
+      (error) => error.message
+    )
     const [, list] = /Use one of: (.*)/.exec(message) ?? []
     if (list === undefined) throw new Error(`${call} lists no keys: ${message}`)
     keys.push(...list.replace(`, ${REGISTER_OPTIONS.join(', ')}`, '').split(', '))
@@ -62,7 +72,10 @@ t.test('each name is in the code or the tables of the page that its row links to
 })
 
 t.test('the reference lists the commands and their options', async (t) => {
-  expectRows(t, 'The command line', { Commands: COMMANDS.map(({ name }) => name), Options: Object.keys(OPTIONS).map((name) => `--${name}`) })
+  expectRows(t, 'The command line', {
+    Commands: COMMANDS.map(({ name }) => name),
+    Options: Object.keys(OPTIONS).map((name) => `--${name}`)
+  })
 })
 
 t.test('the reference lists what each plugin accepts and adds', { skip: redisServer.skip }, async (t) => {
@@ -82,7 +95,11 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     [`${CORE}/views`]: { engine: { ejs }, root },
     [`${CORE}/context`]: { contexts: { team: { key: noop, resolve: noop, id: noop } } }
   }
-  t.same(sorted(Object.keys(plugins)), sorted(entries.filter((entry) => listed(entry, 'Default export').length > 0)), 'every plugin is tried')
+  t.same(
+    sorted(Object.keys(plugins)),
+    sorted(entries.filter((entry) => listed(entry, 'Default export').length > 0)),
+    'every plugin is tried'
+  )
 
   /** Registers the entry's plugin in an app of its own, with these options over the good ones. */
   const bootWith = (entry, options = (wrong) => wrong) => async (wrong) => {
@@ -126,12 +143,19 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
 
   expectRows(t, CORE, {
     lookupCache: await keysOf(bootWith(CORE, (lookupCache) => ({ lookupCache }))),
-    'byPath(), byHeader(), byQuery()': await keysOf(api.byPath, (x) => api.byHeader('a', x), (x) => api.byQuery('a', x)),
+    'byPath(), byHeader(), byQuery()': await keysOf(
+      api.byPath,
+      (x) => api.byHeader('a', x),
+      (x) => api.byQuery('a', x)
+    ),
     'byCookie()': await keysOf((x) => api.byCookie('a', x)),
     'config.tenancy': await keysOf((x) => app.get('/', { config: { tenancy: x } }, noop)),
     'url(), routeUrl()': await keysOf((x) => tenancy.url('/', x)),
     'each()': await keysOf((x) => tenancy.each(noop, x)),
-    'addResource()': await keysOf((x) => tenancy.addResource('a', { open: noop, ...x }), (x) => tenancy.addResource('a', { view: noop, ...x })),
+    'addResource()': await keysOf(
+      (x) => tenancy.addResource('a', { open: noop, ...x }),
+      (x) => tenancy.addResource('a', { view: noop, ...x })
+    ),
     'addProvisioner()': await keysOf((x) => tenancy.addProvisioner('a', x)),
     'readiness()': await keysOf(tenancy.readiness),
     'A tenant': Object.keys(acme),
@@ -142,13 +166,17 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     'all()': await keysOf((x) => tenants.all(x)[Symbol.asyncIterator]().next()),
     'startMaintenance()': await keysOf((x) => tenants.startMaintenance(acme.id, x)),
     'purge()': await keysOf((x) => tenants.purge(acme.id, x)),
-    Events: await (async () => tenancy.on('unheardOf', noop))().catch(({ message }) => /one of (.*), but/.exec(message)[1].match(/\w+/g)),
+    Events: await (async () => tenancy.on('unheardOf', noop))().catch(({ message }) =>
+      /one of (.*), but/.exec(message)[1].match(/\w+/g)
+    ),
     'on()': await keysOf((x) => tenancy.on('created', noop, x)),
     'A store': Object.keys(api.postgresStore({ url }))
   })
   expectRows(t, `${CORE}/stores/postgres`, {
     'postgresStore()': await keysOf(api.postgresStore),
-    options: (await keysOf((options) => api.postgresStore({ url, options }))).filter((key) => !driverOptions.includes(key))
+    options: (await keysOf((options) => api.postgresStore({ url, options }))).filter(
+      (key) => !driverOptions.includes(key)
+    )
   })
   expectRows(t, `${CORE}/stores/redis`, { 'redisStore()': await keysOf(api.redisStore) })
   expectRows(t, `${CORE}/database`, {
@@ -158,7 +186,12 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     sharedTables: await keysOf(bootWith(`${CORE}/database`, (sharedTables) => ({ sharedTables }))),
     'database in create() and provision()': await keysOf((database) => tenants.create({ database })),
     'On migrations': membersOf(migrations),
-    'run(), status(), rollback(), baseline()': await keysOf(migrations.run, migrations.status, migrations.rollback, migrations.baseline),
+    'run(), status(), rollback(), baseline()': await keysOf(
+      migrations.run,
+      migrations.status,
+      migrations.rollback,
+      migrations.baseline
+    ),
     'check()': await keysOf(migrations.check)
   })
   expectRows(t, `${CORE}/drizzle`, {
@@ -166,7 +199,10 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     'Each of contexts': await keysOf((team) => api.tenantTable('a', { teamId: integer() }, { contexts: { team } })),
     'tenantForeignKey()': await keysOf(api.tenantForeignKey)
   })
-  expectRows(t, `${CORE}/cache`, { 'On cache': membersOf(cache), 'set(), getOrSet()': await keysOf((x) => cache.set('a', 1, x)) })
+  expectRows(t, `${CORE}/cache`, {
+    'On cache': membersOf(cache),
+    'set(), getOrSet()': await keysOf((x) => cache.set('a', 1, x))
+  })
   expectRows(t, `${CORE}/storage`, {
     assets: await keysOf(bootWith(`${CORE}/storage`, (assets) => ({ assets }))),
     'localDisk()': await keysOf(api.localDisk),
@@ -177,7 +213,10 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
   expectRows(t, `${CORE}/queue`, {
     'On a queue': membersOf(queue('a')),
     'add()': await keysOf((x) => queue('a').add('a', {}, x)),
-    'upsertJobScheduler()': await keysOf((x) => queue('a').upsertJobScheduler('a', x), (x) => queue('a').upsertJobScheduler('a', { every: 1000 }, x)),
+    'upsertJobScheduler()': await keysOf(
+      (x) => queue('a').upsertJobScheduler('a', x),
+      (x) => queue('a').upsertJobScheduler('a', { every: 1000 }, x)
+    ),
     'A job': membersOf(await queue('a').add('a', {})),
     'work()': await keysOf((x) => tenancy.work('a', noop, x)),
     'Its removeOnComplete, removeOnFail': await keysOf((removeOnFail) => tenancy.work('a', noop, { removeOnFail }))
@@ -189,8 +228,13 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     'list(), destination()': await keysOf((x) => accounts.list({}, x))
   })
   expectRows(t, `${CORE}/handoff`, { 'handoff()': await keysOf((x) => tenancy.handoff(acme, x)) })
-  expectRows(t, `${CORE}/views`, { 'On app.view': Object.keys(app.view), 'view()': await keysOf((x) => app.view({ raw: '' }, {}, x)) })
-  expectRows(t, `${CORE}/context`, { 'Each of contexts': await keysOf(bootWith(`${CORE}/context`, (team) => ({ contexts: { team } }))) })
+  expectRows(t, `${CORE}/views`, {
+    'On app.view': Object.keys(app.view),
+    'view()': await keysOf((x) => app.view({ raw: '' }, {}, x))
+  })
+  expectRows(t, `${CORE}/context`, {
+    'Each of contexts': await keysOf(bootWith(`${CORE}/context`, (team) => ({ contexts: { team } })))
+  })
   const kit = await api.testKit(app)
   expectRows(t, `${CORE}/testing`, {
     'testKit()': await keysOf((x) => api.testKit(app, x)),

@@ -20,8 +20,15 @@ const TESTED_APART = ['README.md', 'docs/recipes.md', 'docs/deployment.md']
 for (const page of pages.filter((page) => !TESTED_APART.includes(page))) {
   for (const [index, { code, files }] of programsOf(await read(page)).entries()) {
     t.test(`program ${index + 1} of ${page} runs against the built package`, { skip: code.includes('REDIS_URL') && redisServer.skip }, async (t) => {
-      const cwd = await projectWith(t, { ...files, 'app.mjs': `${code.replace(/app\.listen\(.*\)/, 'null')}\nawait app.ready()\nawait app.close()\nconsole.log('done')` })
-      const env = { PATH: process.env.PATH, DATABASE_URL: await server.newDatabase(), REDIS_URL: `${redis?.url}/${++databases}` }
+      const cwd = await projectWith(t, {
+        ...files,
+        'app.mjs': `${code.replace(/app\.listen\(.*\)/, 'null')}\nawait app.ready()\nawait app.close()\nconsole.log('done')`
+      })
+      const env = {
+        PATH: process.env.PATH,
+        DATABASE_URL: await server.newDatabase(),
+        REDIS_URL: `${redis?.url}/${++databases}`
+      }
       const { stdout } = await promisify(execFile)(process.execPath, ['app.mjs'], { cwd, env, timeout: 30_000 })
       t.match(stdout, /^done$/m)
     })
@@ -51,7 +58,13 @@ t.test('every link between pages leads to a page and a heading', async (t) => {
     for (const [, file, anchor] of (await read(page)).matchAll(/\]\((?!http)([^)#]*)(?:#([^)]+))?\)/g)) {
       const target = file === '' ? page : path.join(path.dirname(page), file)
       if (!t.ok(existsSync(path.join(root, target)), `${page}: ${target}`) || anchor === undefined) continue
-      const headings = (await read(target)).match(/^#+ .*/gm).map((line) => line.replace(/^#+ /, '').toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-'))
+      const headings = (await read(target)).match(/^#+ .*/gm).map((line) =>
+        line
+          .replace(/^#+ /, '')
+          .toLowerCase()
+          .replace(/[^\w -]/g, '')
+          .replaceAll(' ', '-')
+      )
       t.ok(headings.includes(anchor), `${page}: ${target}#${anchor}`)
     }
   }
@@ -63,6 +76,9 @@ t.test('the README\'s tables list every page', async (t) => {
 })
 
 t.test('the errors page lists every code with its status', async (t) => {
-  const listed = [...(await read('docs/errors.md')).matchAll(/^\| `(FST_\w+)` \| (\d+)/gm)].map(([, code, status]) => [code, Number(status)])
+  const listed = [...(await read('docs/errors.md')).matchAll(/^\| `(FST_\w+)` \| (\d+)/gm)].map(([, code, status]) => [
+    code,
+    Number(status)
+  ])
   t.same(listed, Object.entries(errors).map(([code, Class]) => [code, new Class().statusCode]))
 })

@@ -18,19 +18,36 @@ async function link (folder: string, name: string) {
   await symlink(source, target, 'junction')
   const { bin = {} } = JSON.parse(await readFile(join(source, 'package.json'), 'utf8'))
   for (const [command, file] of Object.entries(typeof bin === 'string' ? { [name]: bin } : bin)) {
-    await writeFile(join(folder, 'node_modules/.bin', command), `#!/bin/sh\nexec node '${join(target, file)}' "$@"\n`, { mode: 0o755 })
+    await writeFile(
+      join(folder, 'node_modules/.bin', command),
+      `#!/bin/sh\nexec node '${join(target, file)}' "$@"\n`,
+      { mode: 0o755 }
+    )
   }
 }
 
 async function applyDiff (file: string, diff: string) {
-  const without = (sign) => diff.split('\n').slice(1, -1).filter((line) => line[0] !== sign).map((line) => line.slice(1)).join('\n')
+  const without = (sign) =>
+    diff
+      .split('\n')
+      .slice(1, -1)
+      .filter((line) => line[0] !== sign)
+      .map((line) => line.slice(1))
+      .join('\n')
   const text = await readFile(file, 'utf8')
   if (!text.includes(without('+'))) throw new Error(`The change does not fit ${file}`)
   await writeFile(file, text.replace(without('+'), () => without('-')))
 }
 
 /** `…` stands for anything, and a run of spaces for any other. */
-const patternOf = (line: string) => new RegExp(`^${line.replace(/[.*+?^${}()|[\]\\]/g, '\\$&').replace(/ ?…/g, '.*').replace(/ +/g, ' +')}$`, 'm')
+const patternOf = (line: string) =>
+  new RegExp(
+    `^${line
+      .replace(/[.*+?^${}()|[\]\\]/g, '\\$&')
+      .replace(/ ?…/g, '.*')
+      .replace(/ +/g, ' +')}$`,
+    'm'
+  )
 
 t.test('following the tutorial gives an app that keeps two tenants apart', { skip: systemProgram('curl').skip }, async (t) => {
   const { url } = await testPostgres(t)
@@ -43,7 +60,8 @@ t.test('following the tutorial gives an app that keeps two tenants apart', { ski
   let output = ''
   let stop
 
-  const run = async (script: string) => (await promisify(execFile)('bash', ['-ec', script], { cwd, env, timeout: 120_000 })).stdout
+  const run = async (script: string) =>
+    (await promisify(execFile)('bash', ['-ec', script], { cwd, env, timeout: 120_000 })).stdout
 
   async function follow (script: string) {
     if (script.startsWith('docker ')) return
@@ -63,19 +81,39 @@ t.test('following the tutorial gives an app that keeps two tenants apart', { ski
     if (language === 'sh') await follow(code)
     else if (language === 'diff') await applyDiff(join(cwd, file), code)
     else if (language !== 'text') await writeFiles(cwd, { [file]: code })
-    else if (code.startsWith('[') || code.startsWith('{')) t.match(output.trim().split('\n'), code.trim().split('\n').map(patternOf), 'the answers come as shown')
-    else for (const line of code.trim().split('\n')) t.match(output, patternOf(line), line)
+    else if (code.startsWith('[') || code.startsWith('{')) {
+      t.match(output.trim().split('\n'), code.trim().split('\n').map(patternOf), 'the answers come as shown')
+    } else {
+      for (const line of code.trim().split('\n')) t.match(output, patternOf(line), line)
+    }
   }
 
   const login = async (slug) => ({ authorization: `Bearer ${(await run(`npx tsx token.ts ${slug}`)).trim()}` })
   const [acme, globex] = await Promise.all([login('acme'), login('globex')])
-  const notes = async (slug, headers, options = {}) => summary(await overHttp(port, `${slug}.localhost`, '/notes', { headers, ...options }))
-  const post = (slug, headers, body) => notes(slug, { ...headers, 'content-type': 'application/json' }, { method: 'POST', body: JSON.stringify({ body }) })
+  const notes = async (slug, headers, options = {}) =>
+    summary(await overHttp(port, `${slug}.localhost`, '/notes', { headers, ...options }))
+  const post = (slug, headers, body) =>
+    notes(
+      slug,
+      { ...headers, 'content-type': 'application/json' },
+      { method: 'POST', body: JSON.stringify({ body }) }
+    )
 
   t.equal(await post('globex', globex, 'Sell hammocks'), '')
   t.equal(await post('acme', globex, 'Not ours'), '403 MISMATCH')
   t.equal(await notes('acme', globex), '403 MISMATCH')
-  t.same(await Promise.all([notes('acme', acme), notes('globex', globex)]), ['[{"body":"Buy anvils"}]', '[{"body":"Sell hammocks"}]'])
+  t.same(await Promise.all([notes('acme', acme), notes('globex', globex)]), [
+    '[{"body":"Buy anvils"}]',
+    '[{"body":"Sell hammocks"}]'
+  ])
   t.equal(summary(await overHttp(port, 'localhost')), 'Notes for teams\n')
-  t.equal((await query(url, "select table_schema from information_schema.columns where table_name = 'notes' and column_name = 'pinned'")).length, 2)
+  t.equal(
+    (
+      await query(
+        url,
+        "select table_schema from information_schema.columns where table_name = 'notes' and column_name = 'pinned'"
+      )
+    ).length,
+    2
+  )
 })

@@ -36,11 +36,22 @@ const GIVEN = {
   }
 }
 
-const { options } = ts.convertCompilerOptionsFromJson({
-  strict: true, noUncheckedIndexedAccess: true, target: 'es2023', lib: ['es2023'], module: 'nodenext', types: ['node'], skipLibCheck: true, noEmit: true
-}, root)
+const { options } = ts.convertCompilerOptionsFromJson(
+  {
+    strict: true,
+    noUncheckedIndexedAccess: true,
+    target: 'es2023',
+    lib: ['es2023'],
+    module: 'nodenext',
+    types: ['node'],
+    skipLibCheck: true,
+    noEmit: true
+  },
+  root
+)
 
-// Each page is a program of its own, since what one merges into an interface would clash with another's. They share parsed files.
+// Each page is a program of its own, since what one merges into an interface would clash with another's. They share
+// parsed files.
 const host = ts.createCompilerHost(options)
 const parsed = new Map()
 const parse = host.getSourceFile
@@ -50,7 +61,9 @@ async function complaintsAbout (t, files: Record<string, string>): Promise<strin
   const folder = await projectWith(t, files)
   const names = Object.keys(files).map((name) => join(folder, name))
   const program = ts.createProgram(names, options, host)
-  const ofFiles = names.map((name) => program.getSourceFile(name)).flatMap((file) => [...program.getSyntacticDiagnostics(file), ...program.getSemanticDiagnostics(file)])
+  const ofFiles = names
+    .map((name) => program.getSourceFile(name))
+    .flatMap((file) => [...program.getSyntacticDiagnostics(file), ...program.getSemanticDiagnostics(file)])
   return ts.formatDiagnostics([...program.getOptionsDiagnostics(), ...ofFiles], host)
 }
 
@@ -65,6 +78,8 @@ for (const page of pages) {
 }
 
 t.test('a sample with a wrong option does not compile', async (t) => {
-  const sample = "import Fastify from 'fastify'; import tenancy from 'fastify-tenancy'; await Fastify().register(tenancy, { centralDomains: 1 })"
+  const sample =
+    "import Fastify from 'fastify'; import tenancy from 'fastify-tenancy'; await Fastify().register(tenancy, { " +
+    'centralDomains: 1 })'
   t.match(await complaintsAbout(t, { 'sample.ts': sample }), /No overload matches/)
 })

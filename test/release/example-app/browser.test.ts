@@ -11,11 +11,18 @@ import { DEMO_PASSWORD } from './visitor.js'
 const program = systemProgram('chromium')
 const SIZES = { phone: { width: 375, height: 700 }, desktop: { width: 1100, height: 660 } }
 const FLAGS = [
-  '--disable-gpu', '--disable-quic', '--disable-background-networking', '--disable-component-update', '--disable-sync', '--no-proxy-server',
+  '--disable-gpu',
+  '--disable-quic',
+  '--disable-background-networking',
+  '--disable-component-update',
+  '--disable-sync',
+  '--no-proxy-server',
   // The browser can reach nothing but loopback.
   '--host-resolver-rules=MAP localhost 127.0.0.1, MAP *.localhost 127.0.0.1, MAP * ~NOTFOUND'
 ]
-const logoIn = (colour) => `<svg xmlns="http://www.w3.org/2000/svg" width="32" height="32"><circle cx="16" cy="16" r="11" fill="none" stroke="${colour}" stroke-width="8"/></svg>`
+const logoIn = (colour) =>
+  '<svg xmlns="http://www.w3.org/2000/svg" width="32" height="32"><circle cx="16" cy="16" r="11" fill="none" ' +
+  `stroke="${colour}" stroke-width="8"/></svg>`
 
 await t.test('in a real browser', { skip: program.skip }, async (t) => {
   const scratch = await mkdtemp(join(tmpdir(), 'example-app-browser-'))
@@ -32,7 +39,9 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
   async function newPage () {
     const page = await (await browser.newContext({ viewport: SIZES.desktop })).newPage()
     page.on('pageerror', (error) => complaints.push(error.message))
-    page.on('console', (message) => { if (message.text().includes('Content Security Policy')) complaints.push(message.text()) })
+    page.on('console', (message) => {
+      if (message.text().includes('Content Security Policy')) { complaints.push(message.text()) }
+    })
     return page
   }
 
@@ -52,7 +61,9 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
     for (const [size, viewport] of Object.entries(SIZES)) {
       await page.setViewportSize(viewport)
       t.equal(await page.evaluate('document.documentElement.scrollWidth'), viewport.width, `${name} fits a ${size}`)
-      if (process.env.SCREENSHOTS) await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}-${size}.png`), fullPage: true })
+      if (process.env.SCREENSHOTS) {
+        await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}-${size}.png`), fullPage: true })
+      }
     }
   }
 
@@ -72,7 +83,17 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
       await look(t, page, 'landing')
       await press(page, 'Create a workspace', { role: 'link' })
       const password = `the ${slug} password`
-      await send(page, { 'Workspace name': name, Address: 'acme', 'Your name': `Demo ${slug}`, Email: `${slug}@example.com`, Password: password }, 'Create workspace')
+      await send(
+        page,
+        {
+          'Workspace name': name,
+          Address: 'acme',
+          'Your name': `Demo ${slug}`,
+          Email: `${slug}@example.com`,
+          Password: password
+        },
+        'Create workspace'
+      )
       t.match(await page.locator('.field', { hasText: 'Address' }).getByRole('alert').innerText(), 'is taken')
       t.equal(await page.getByLabel('Workspace name').inputValue(), name)
       await look(t, page, 'signup')
@@ -85,7 +106,11 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
     for (const team of [red, blue]) {
       const { page, slug, colour } = team
       await press(page, 'Settings', { role: 'link' })
-      await send(page, { Logo: { name: 'logo.svg', mimeType: 'image/svg+xml', buffer: Buffer.from(logoIn(colour)) } }, 'Upload logo')
+      await send(
+        page,
+        { Logo: { name: 'logo.svg', mimeType: 'image/svg+xml', buffer: Buffer.from(logoIn(colour)) } },
+        'Upload logo'
+      )
       await send(page, { Colour: colour }, 'Save')
       t.equal(await page.locator('.brand img').evaluate((image) => image.naturalWidth), 32)
       t.equal(await page.locator('html').getAttribute('style'), `--brand: ${colour}`)
@@ -93,15 +118,27 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
 
       await press(page, 'Projects', { role: 'link' })
       await send(page, { 'New project': `Plan of ${slug}` }, 'Add project')
-      for (const task of [`Task of ${slug}`, '<img src=x onerror=alert(1)>']) await send(page, { 'New task': task }, 'Add task')
+      for (const task of [`Task of ${slug}`, '<img src=x onerror=alert(1)>']) {
+        await send(page, { 'New task': task }, 'Add task')
+      }
       await press(page, `Task of ${slug}`)
       t.same(await page.getByRole('button', { pressed: true }).allInnerTexts(), [`Task of ${slug}`])
       t.equal(await page.locator('main img').count(), 0)
-      await send(page, { 'Attach a file': { name: 'notes.html', mimeType: 'text/html', buffer: Buffer.from(`Secret of ${slug}`) } }, 'Upload')
+      await send(
+        page,
+        { 'Attach a file': { name: 'notes.html', mimeType: 'text/html', buffer: Buffer.from(`Secret of ${slug}`) } },
+        'Upload'
+      )
       await look(t, page, 'project')
 
-      const [download] = await Promise.all([page.waitForEvent('download'), page.getByRole('link', { name: 'notes.html' }).click()])
-      t.same([download.suggestedFilename(), await readFile(await download.path(), 'utf8')], ['notes.html', `Secret of ${slug}`])
+      const [download] = await Promise.all([
+        page.waitForEvent('download'),
+        page.getByRole('link', { name: 'notes.html' }).click()
+      ])
+      t.same(
+        [download.suggestedFilename(), await readFile(await download.path(), 'utf8')],
+        ['notes.html', `Secret of ${slug}`]
+      )
       Object.assign(team, { project: new URL(page.url()).pathname, file: new URL(download.url()).pathname })
     }
   })
@@ -112,7 +149,10 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
       const [myHost, theirHost] = [`${mine.slug}.localhost`, `${theirs.slug}.localhost`]
       await page.goto(at(myHost))
       t.same(await page.locator('.project').allInnerTexts(), ['Getting started', `Plan of ${mine.slug}`])
-      t.match(await page.evaluate("fetch(document.querySelector('.brand img').src).then((response) => response.text())"), mine.colour)
+      t.match(
+        await page.evaluate("fetch(document.querySelector('.brand img').src).then((response) => response.text())"),
+        mine.colour
+      )
       t.equal(await page.evaluate('document.cookie'), '', 'scripts see no cookie')
 
       for (const path of [theirs.project, theirs.file]) {
@@ -120,13 +160,20 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
         t.equal(await visit(page, at('localhost', `/t/${theirs.slug}${path}`)), '403 You do not have access')
         t.equal(await visit(page, at(theirHost, path)), '403 You do not have access')
       }
-      t.equal(await visit(page, at(myHost, theirs.file.replace(theirs.project, mine.project))), '404 There is no such page')
+      t.equal(
+        await visit(page, at(myHost, theirs.file.replace(theirs.project, mine.project))),
+        '404 There is no such page'
+      )
 
       const logins = (await page.context().cookies()).filter(({ name }) => name === 'login')
       t.same(logins.map(({ domain }) => domain).sort(), [myHost, 'localhost'].sort(), 'no cookie is for a whole domain')
       for (const cookie of logins) {
         await page.context().addCookies([{ ...cookie, domain: theirHost }])
-        t.equal(await visit(page, at(theirHost, theirs.file)), '403 You do not have access', `the cookie of ${cookie.domain} is refused there`)
+        t.equal(
+          await visit(page, at(theirHost, theirs.file)),
+          '403 You do not have access',
+          `the cookie of ${cookie.domain} is refused there`
+        )
       }
       await look(t, page, 'forbidden')
     }
@@ -134,9 +181,13 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
 
   await t.test("a form on a sibling's subdomain cannot post with the user's login", async (t) => {
     const { page } = red
-    // To a browser, each name under .localhost is a site of its own. This host stands to red as a sibling does under example.com.
+    // To a browser, each name under .localhost is a site of its own. This host stands to red as a sibling does under
+    // example.com.
     await page.goto(at('sibling.red.localhost'))
-    await page.setContent(`<form method="post" action="${at('red.localhost', '/projects')}"><input name="name" value="Forged"><button>Send</button></form>`)
+    await page.setContent(
+      `<form method="post" action="${at('red.localhost', '/projects')}"><input name="name" ` +
+        'value="Forged"><button>Send</button></form>'
+    )
     await press(page, 'Send')
     t.equal(await title(page), 'This form has expired')
     await page.goto(at('red.localhost'))
@@ -187,7 +238,10 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
     await press(page, 'Maintenance', row('Initech'))
     await look(t, page, 'console')
     await page.locator('[data-budget=max]').evaluate((figure) => { figure.textContent = 'stale' })
-    await t.resolves(page.locator('[data-budget=max]', { hasText: /^\d+$/ }).waitFor(), 'the budget refreshes by itself')
+    await t.resolves(
+      page.locator('[data-budget=max]', { hasText: /^\d+$/ }).waitFor(),
+      'the budget refreshes by itself'
+    )
 
     for (const [name, host, answer] of [
       ['suspended', 'red.localhost', '403 This workspace is suspended'],

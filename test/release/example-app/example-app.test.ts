@@ -66,13 +66,26 @@ await t.test('on its first start', async (t) => {
     const found = {}
     for (const address of app.output.match(/http:\S+/g)) {
       const page = await (address.includes('bakery') ? cleo : ada).get(address)
-      found[address.replace(`:${app.port}`, '').slice('http://'.length)] = `${page.statusCode} ${all(page, /<title>.* · (.*)</g)}`
+      found[address.replace(`:${app.port}`, '').slice('http://'.length)] =
+        `${page.statusCode} ${all(page, /<title>.* · (.*)</g)}`
     }
-    const names = { acme: 'Acme', globex: 'Globex', initech: 'Initech', bakery: 'Demo Bakery', 'bakery-north': 'Bakery North', 'bakery-south': 'Bakery South' }
+    const names = {
+      acme: 'Acme',
+      globex: 'Globex',
+      initech: 'Initech',
+      bakery: 'Demo Bakery',
+      'bakery-north': 'Bakery North',
+      'bakery-south': 'Bakery South'
+    }
     t.strictSame(found, {
       'localhost/': '200 Tracker',
       'portal.globex-corp.localhost/': '200 Globex',
-      ...Object.fromEntries(Object.entries(names).flatMap(([slug, name]) => [[`${slug}.localhost/`, `200 ${name}`], [`localhost/t/${slug}`, `200 ${name}`]]))
+      ...Object.fromEntries(
+        Object.entries(names).flatMap(([slug, name]) => [
+          [`${slug}.localhost/`, `200 ${name}`],
+          [`localhost/t/${slug}`, `200 ${name}`]
+        ])
+      )
     })
   })
 
@@ -85,7 +98,9 @@ await t.test('on its first start', async (t) => {
 
   await testWorkspaces(t, app)
   await testLogins(t, app)
-  await t.test('each tenant exports its own projects, with no Redis', async (t) => { await exportsOwnProjects(t, app, /is made/) })
+  await t.test('each tenant exports its own projects, with no Redis', async (t) => {
+    await exportsOwnProjects(t, app, /is made/)
+  })
 
   await t.test('the command line finds the running database by itself', async (t) => {
     t.match(app.output, 'npx fastify-tenancy list --app example-app/app.ts')
@@ -108,7 +123,13 @@ await t.test('accounts, tenants, projects and logos survive a restart, and Ctrl-
   t.equal(heading(await ada.get('localhost/t/hooli/reports')), '200 Reports')
   t.equal(await ada.logo('acme.localhost'), 'the acme logo')
   for (const slug of SAMPLES) {
-    t.same((await ada.projects(`${slug}.localhost`)).sort(), [`&lt;b&gt;${slug}`, 'Getting started', 'New website', `Secret of ${slug}`, 'Spring launch'])
+    t.same((await ada.projects(`${slug}.localhost`)).sort(), [
+      `&lt;b&gt;${slug}`,
+      'Getting started',
+      'New website',
+      `Secret of ${slug}`,
+      'Spring launch'
+    ])
   }
   await leavesNothing(t, app, () => process.kill(-app.pid, 'SIGINT'))
 })
@@ -144,7 +165,12 @@ await t.test('in production it refuses to start with the demo secret, a short on
 
 await t.test('in production it makes no samples and no demo logins, and its cookies are bound to https and their host', async (t) => {
   const { url } = await testPostgres(t)
-  const app = await start(t, { ...PRODUCTION, DATABASE_URL: url, DATA_DIR: join(scratch, 'production'), PORT: String(await freePort()) })
+  const app = await start(t, {
+    ...PRODUCTION,
+    DATABASE_URL: url,
+    DATA_DIR: join(scratch, 'production'),
+    PORT: String(await freePort())
+  })
   const sql = postgres(url, { max: 1 })
   t.teardown(() => sql.end())
   const user = visitor(app, 'tracker.example')
@@ -152,8 +178,14 @@ await t.test('in production it makes no samples and no demo logins, and its cook
   t.notMatch(app.output + (await user.get('tracker.example/login')).body, DEMO_PASSWORD)
 
   const form = { name: 'Real', slug: 'real', userName: 'Rae', email: 'rae@example.com', password: 'a long password' }
-  t.equal(problem(await user.submit('tracker.example/signup', { ...form, password: DEMO_PASSWORD })), '400 password: Choose another password')
-  t.match(await user.follow(await user.submit('tracker.example/signup', form)), { statusCode: 200, url: 'real.tracker.example/' })
+  t.equal(
+    problem(await user.submit('tracker.example/signup', { ...form, password: DEMO_PASSWORD })),
+    '400 password: Choose another password'
+  )
+  t.match(await user.follow(await user.submit('tracker.example/signup', form)), {
+    statusCode: 200,
+    url: 'real.tracker.example/'
+  })
   for (const line of user.setCookies) t.match(line, /^__Host-.*; Secure/)
   const stored = await sql`select email, password_hash from users`
   t.equal(stored.length, 1)
@@ -175,7 +207,10 @@ await t.test('on the database at DATABASE_URL', async (t) => {
     const app = await start(t, env)
     const ada = await loggedIn(app, 'ada')
     t.same(await ada.projects('older.localhost'), ['Getting started'])
-    t.match([(await ada.get('acme.localhost')).body, (await ada.get('globex.localhost')).body], ['What Half made is working on', 'What Globex is working on'])
+    t.match(
+      [(await ada.get('acme.localhost')).body, (await ada.get('globex.localhost')).body],
+      ['What Half made is working on', 'What Globex is working on']
+    )
     t.notOk(existsSync(join(env.DATA_DIR, 'postgres')))
     t.equal(await app.stop(), 0)
   })
@@ -191,7 +226,9 @@ await t.test('on the database at DATABASE_URL', async (t) => {
 
     await sql`drop table tenant_globex.tasks`
     const app = await start(t, env)
-    t.same(app.output.match(/^Migrated .*/gm), ['Migrated globex: 0001_tasks, 0002_project_context, 0003_attachments_and_customers'])
+    t.same(app.output.match(/^Migrated .*/gm), [
+      'Migrated globex: 0001_tasks, 0002_project_context, 0003_attachments_and_customers'
+    ])
     const ada = await loggedIn(app, 'ada')
     t.equal(heading(await ada.follow(await ada.submit('localhost/t/globex/projects', { name: 'Anew' }))), '200 Anew')
     t.equal(await app.stop(), 0)
@@ -204,14 +241,19 @@ await t.test('on the database at DATABASE_URL', async (t) => {
       const app = await start(t, env)
       t.match(app.output, 'http://apex.localhost')
       t.notMatch(app.output, /(acme|globex)\.localhost/)
-      for (const address of ['acme.localhost', 'globex.localhost']) t.equal((await visitor(app).get(address)).statusCode, 404)
+      for (const address of ['acme.localhost', 'globex.localhost']) {
+        t.equal((await visitor(app).get(address)).statusCode, 404)
+      }
       t.equal(await app.stop(), 0)
     }
   })
 
   await t.test('in production, the demo logins of a database that once ran the demo are refused', async (t) => {
     const app = await start(t, { ...env, ...PRODUCTION, PORT: String(await freePort()) })
-    t.equal(problem(await visitor(app, 'tracker.example').logIn('operator')), '401 password: The email or the password is wrong')
+    t.equal(
+      problem(await visitor(app, 'tracker.example').logIn('operator')),
+      '401 password: The email or the password is wrong'
+    )
     t.equal(await app.stop(), 0)
   })
 })

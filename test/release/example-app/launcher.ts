@@ -10,8 +10,18 @@ const UNSET = { NODE_ENV: '', HOST: '', PUBLIC_URL: '', COOKIE_SECRET: '', DATAB
 /** `env` must have a DATA_DIR, or the app would open the developer's own. */
 export function launch (t, env, command = NODE) {
   // `env -u` keeps tap's slow loaders out of the child.
-  const child = spawn('/usr/bin/env', ['-u', 'NODE_OPTIONS', ...command], { cwd: ROOT, detached: true, env: { ...process.env, ...UNSET, PORT: '0', ...env } })
-  const run = { pid: child.pid, env, output: '', isOver: false, closed: once(child, 'close').finally(() => { run.isOver = true }) }
+  const child = spawn('/usr/bin/env', ['-u', 'NODE_OPTIONS', ...command], {
+    cwd: ROOT,
+    detached: true,
+    env: { ...process.env, ...UNSET, PORT: '0', ...env }
+  })
+  const run = {
+    pid: child.pid,
+    env,
+    output: '',
+    isOver: false,
+    closed: once(child, 'close').finally(() => { run.isOver = true })
+  }
   for (const stream of [child.stdout, child.stderr]) stream.on('data', (text) => { run.output += text })
   t.teardown(async () => {
     if (!run.isOver) process.kill(-run.pid, 'SIGKILL')

@@ -1,6 +1,11 @@
 import { all, heading, loggedIn, problem, visitor } from './visitor.js'
 
-const HOSTS = { acme: 'acme.localhost', globex: 'portal.globex-corp.localhost', initech: 'initech.localhost', hooli: 'hooli.localhost' }
+const HOSTS = {
+  acme: 'acme.localhost',
+  globex: 'portal.globex-corp.localhost',
+  initech: 'initech.localhost',
+  hooli: 'hooli.localhost'
+}
 const homesOf = (slug) => [HOSTS[slug], `localhost/t/${slug}`]
 
 /** What members do in workspaces. It shares the first start of example-app.test.ts, since a start takes seconds. */
@@ -19,19 +24,30 @@ export async function testWorkspaces (t, app) {
   })
 
   await t.test("a tenant's host serves neither the central pages nor another tenant's path", async (t) => {
-    for (const path of ['signup', 'console', 'nothing']) t.equal(heading(await ada.get(`acme.localhost/${path}`)), '404 There is no such page')
+    for (const path of ['signup', 'console', 'nothing']) {
+      t.equal(heading(await ada.get(`acme.localhost/${path}`)), '404 There is no such page')
+    }
     t.equal(heading(await ada.get('acme.localhost/t/globex')), '403 You do not have access')
   })
 
   await t.test('only the pro plan opens the reports', async (t) => {
     for (const home of homesOf('acme')) t.equal(heading(await ada.get(`${home}/reports`)), '200 Reports')
-    for (const home of homesOf('globex')) t.equal(heading(await ada.get(`${home}/reports`)), '403 Reports need the pro plan')
+    for (const home of homesOf('globex')) {
+      t.equal(heading(await ada.get(`${home}/reports`)), '403 Reports need the pro plan')
+    }
   })
 
   await t.test('signup leads to the new workspace, whose name is escaped wherever it shows', async (t) => {
-    const landed = await ada.follow(await ada.submit('localhost/signup', { name: '<i>Hooli</i>', slug: ' Hooli ', plan: 'pro' }))
+    const landed = await ada.follow(
+      await ada.submit('localhost/signup', { name: '<i>Hooli</i>', slug: ' Hooli ', plan: 'pro' })
+    )
     t.match(landed, { statusCode: 200, url: 'hooli.localhost/' })
-    for (const address of ['hooli.localhost', 'hooli.localhost/reports', 'hooli.localhost/settings', 'localhost/workspaces']) {
+    for (const address of [
+      'hooli.localhost',
+      'hooli.localhost/reports',
+      'hooli.localhost/settings',
+      'localhost/workspaces'
+    ]) {
       const { body } = await ada.get(address)
       t.match(body, '&lt;i&gt;Hooli')
       t.notMatch(body, '<i>')
@@ -40,7 +56,14 @@ export async function testWorkspaces (t, app) {
 
   await t.test('a refused signup shows the reason beside its field, keeps what was typed, and leaves no account', async (t) => {
     const guest = visitor(app)
-    const good = { name: 'Mine', slug: 'mine', plan: 'pro', userName: 'Mia', email: 'mia@example.com', password: 'a long password' }
+    const good = {
+      name: 'Mine',
+      slug: 'mine',
+      plan: 'pro',
+      userName: 'Mia',
+      email: 'mia@example.com',
+      password: 'a long password'
+    }
     for (const [change, reason] of [
       [{ slug: 'acme' }, /^409 slug: .*is taken/],
       [{ slug: 'admin' }, /^400 slug: .*is reserved/],
@@ -54,7 +77,9 @@ export async function testWorkspaces (t, app) {
       const form = { ...good, ...change }
       const page = await guest.submit('localhost/signup', form)
       t.match(problem(page), reason)
-      for (const name of ['name', 'slug', 'userName', 'email']) t.match(page.body, `name="${name}" value="${form[name]}"`)
+      for (const name of ['name', 'slug', 'userName', 'email']) {
+        t.match(page.body, `name="${name}" value="${form[name]}"`)
+      }
       t.match(page.body, 'value="pro" selected')
       t.notMatch(page.body, form.password)
     }
@@ -79,10 +104,17 @@ export async function testWorkspaces (t, app) {
         const path = new URL(page).pathname
         for (const title of [`<i>${slug}`, 'Second']) await ada.submit(`localhost/t/${slug}${path}/tasks`, { title })
         await ada.upload(`${page}/attachments`, 'file', `<p>of ${slug}`, { type: 'text/html', name: "<b>it's é.html" })
-        made[slug] = { page, path, tasks: await ada.tasks(page), file: all(await ada.get(page), /attachments\/([\w-]+)"/g)[0] }
+        made[slug] = {
+          page,
+          path,
+          tasks: await ada.tasks(page),
+          file: all(await ada.get(page), /attachments\/([\w-]+)"/g)[0]
+        }
       }
       for (const slug of slugs) {
-        for (const home of homesOf(slug)) t.same((await ada.projects(home)).filter((name) => name.startsWith('&lt;')), [`&lt;b&gt;${slug}`])
+        for (const home of homesOf(slug)) {
+          t.same((await ada.projects(home)).filter((name) => name.startsWith('&lt;')), [`&lt;b&gt;${slug}`])
+        }
         t.same(made[slug].tasks.map(({ title }) => title), [`&lt;i&gt;${slug}`, 'Second'])
         t.notMatch((await ada.get(made[slug].page)).body, /<b>|<i>/)
       }
@@ -93,13 +125,17 @@ export async function testWorkspaces (t, app) {
         for (const slug of slugs.filter((slug) => slug !== owner)) {
           for (const home of homesOf(slug)) {
             const _csrf = await ada.token(home)
-            t.same([
-              await ada.get(home + path),
-              await ada.submit(`${home}${path}/tasks`, { _csrf, title: 'Stray' }),
-              await ada.get(`${home}${path}/attachments/${file}`),
-              await ada.submit(`${home}${made[slug].path}/tasks/${tasks[0].id}`, { _csrf, done: 'true' }),
-              await ada.get(`${home}${made[slug].path}/attachments/${file}`)
-            ].map(heading), [...Array(3).fill('404 There is no such project'), ...Array(2).fill('404 There is no such page')], `${owner}'s ids at ${home}`)
+            t.same(
+              [
+                await ada.get(home + path),
+                await ada.submit(`${home}${path}/tasks`, { _csrf, title: 'Stray' }),
+                await ada.get(`${home}${path}/attachments/${file}`),
+                await ada.submit(`${home}${made[slug].path}/tasks/${tasks[0].id}`, { _csrf, done: 'true' }),
+                await ada.get(`${home}${made[slug].path}/attachments/${file}`)
+              ].map(heading),
+              [...Array(3).fill('404 There is no such project'), ...Array(2).fill('404 There is no such page')],
+              `${owner}'s ids at ${home}`
+            )
           }
         }
         t.same(await ada.tasks(page), tasks)
@@ -119,7 +155,10 @@ export async function testWorkspaces (t, app) {
       for (const [slug, { page, file }] of Object.entries(made)) {
         t.match(await ada.get(`${page}/attachments/${file}`), {
           body: `<p>of ${slug}`,
-          headers: { 'content-type': 'application/octet-stream', 'content-disposition': "attachment; filename*=UTF-8''%3Cb%3Eit%27s%20%C3%A9.html" }
+          headers: {
+            'content-type': 'application/octet-stream',
+            'content-disposition': "attachment; filename*=UTF-8''%3Cb%3Eit%27s%20%C3%A9.html"
+          }
         })
         t.equal(heading(await visitor(app).get(`${page}/attachments/${file}`)), '200 Log in')
         t.equal(heading(await cleo.get(`${page}/attachments/${file}`)), '403 You do not have access')
@@ -129,7 +168,10 @@ export async function testWorkspaces (t, app) {
 
     await t.test('bad input is refused', async (t) => {
       const { page, path } = made.initech
-      t.equal(problem(await ada.submit('initech.localhost/projects', { name: '<b>initech' })), '409 name: There is already a project called &lt;b&gt;initech')
+      t.equal(
+        problem(await ada.submit('initech.localhost/projects', { name: '<b>initech' })),
+        '409 name: There is already a project called &lt;b&gt;initech'
+      )
       for (const line of [' ', 'x'.repeat(61), 'a\0b']) {
         t.match(problem(await ada.submit('initech.localhost/projects', { name: line })), '400 name: Use one line')
         t.match(problem(await ada.submit(`${page}/tasks`, { title: line })), '400 title: Use one line')
@@ -138,7 +180,10 @@ export async function testWorkspaces (t, app) {
         t.equal((await ada.get(`initech.localhost/projects/${id}`)).statusCode, 404)
         t.equal((await ada.submit(`${page}/tasks/${id}`)).statusCode, 400)
       }
-      t.match(problem(await ada.upload(`${page}/attachments`, 'file', 'x'.repeat(3_000_000))), '413 file: A file may be at most 2 MB')
+      t.match(
+        problem(await ada.upload(`${page}/attachments`, 'file', 'x'.repeat(3_000_000))),
+        '413 file: A file may be at most 2 MB'
+      )
       t.match(problem(await ada.submit(`${page}/attachments`, { file: 'text' })), '400 file: Choose a file')
       t.equal(all(await ada.get(page), /attachments\/([\w-]+)"/g).length, 1)
     })
@@ -151,7 +196,10 @@ export async function testWorkspaces (t, app) {
       const elsewhere = await ada.get(`globex.localhost${new URL(await ada.logoUrl(home)).pathname}`)
       t.ok([403, 404].includes(elsewhere.statusCode))
     }
-    t.equal((await ada.upload('localhost/t/globex/settings/logo', 'logo', 'the globex logo')).next, `http://localhost:${app.port}/t/globex/settings`)
+    t.equal(
+      (await ada.upload('localhost/t/globex/settings/logo', 'logo', 'the globex logo')).next,
+      `http://localhost:${app.port}/t/globex/settings`
+    )
     for (const slug of ['acme', 'globex']) {
       for (const home of homesOf(slug)) t.equal(await ada.logo(home), `the ${slug} logo`)
     }
@@ -161,7 +209,16 @@ export async function testWorkspaces (t, app) {
     const address = 'acme.localhost/settings/logo'
     t.equal(problem(await ada.upload(address, 'logo', 'x'.repeat(500_001))), '413 logo: A logo may be at most 500 kB')
     t.match(problem(await ada.upload(address, 'logo', '<p>', { type: 'text/html' })), '400 logo: Choose a PNG')
-    t.equal((await ada.send(address, { method: 'POST', headers: { 'content-type': 'multipart/form-data; boundary=x' }, body: 'x' })).statusCode, 400)
+    t.equal(
+      (
+        await ada.send(address, {
+          method: 'POST',
+          headers: { 'content-type': 'multipart/form-data; boundary=x' },
+          body: 'x'
+        })
+      ).statusCode,
+      400
+    )
     t.equal(await ada.logo('acme.localhost'), 'the acme logo')
   })
 
@@ -169,14 +226,22 @@ export async function testWorkspaces (t, app) {
     for (const colour of ['red', '#123456; display: none', '#123456\n']) {
       t.match(problem(await ada.submit('initech.localhost/settings', { name: 'Initech', colour })), '400 colour: ')
     }
-    t.match((await ada.follow(await ada.submit('initech.localhost/settings', { name: 'Initech', colour: '#123456' }))).body, 'style="--brand: #123456"')
+    t.match(
+      (await ada.follow(await ada.submit('initech.localhost/settings', { name: 'Initech', colour: '#123456' }))).body,
+      'style="--brand: #123456"'
+    )
   })
 
   await t.test('a custom domain lands logged in, unless it is unproven or taken', async (t) => {
     const claim = (domain) => ada.submit('hooli.localhost/settings/domain', { domain })
-    for (const domain of ['bank.example', 'https://bank.example/.localhost']) t.match(problem(await claim(domain)), '400 domain: This demo takes only')
+    for (const domain of ['bank.example', 'https://bank.example/.localhost']) {
+      t.match(problem(await claim(domain)), '400 domain: This demo takes only')
+    }
     for (const domain of [HOSTS.globex, 'acme.localhost']) t.match(problem(await claim(domain)), '409 domain: ')
-    t.match(await ada.follow(await claim('App.Hooli-Inc.localhost')), { statusCode: 200, url: 'app.hooli-inc.localhost/' })
+    t.match(await ada.follow(await claim('App.Hooli-Inc.localhost')), {
+      statusCode: 200,
+      url: 'app.hooli-inc.localhost/'
+    })
     t.match(await ada.follow(await claim('')), { statusCode: 200, url: 'hooli.localhost/' })
     t.equal((await ada.get('app.hooli-inc.localhost')).statusCode, 404)
   })
@@ -188,7 +253,10 @@ export async function testWorkspaces (t, app) {
     await cleo.submit('bakery-north.localhost/customers', { name: 'Corner Café' })
     await cleo.submit('bakery-north.localhost/projects', { name: 'North only' })
     for (const home of family) {
-      t.same(await cleo.customers(home), ['Corner Café', ...['Bakery North', 'Bakery South', 'Demo Bakery'].map((name) => `First customer of ${name}`)])
+      t.same(await cleo.customers(home), [
+        'Corner Café',
+        ...['Bakery North', 'Bakery South', 'Demo Bakery'].map((name) => `First customer of ${name}`)
+      ])
       t.equal((await cleo.projects(home)).includes('North only'), home === family[1])
       t.match(heading(await cleo.get(home)), '200 In the oven at')
     }
@@ -196,7 +264,11 @@ export async function testWorkspaces (t, app) {
     t.equal(heading(await ada.get('initech.localhost')), '200 Projects')
 
     const [remove] = all(await cleo.get('bakery-north.localhost/customers'), /(\/customers\/[\w-]+\/remove)/g)
-    t.equal((await cleo.submit(`bakery-south.localhost${remove}`)).statusCode, 404, "a branch cannot remove its sibling's")
+    t.equal(
+      (await cleo.submit(`bakery-south.localhost${remove}`)).statusCode,
+      404,
+      "a branch cannot remove its sibling's"
+    )
     t.equal((await cleo.submit(`bakery-north.localhost${remove}`)).statusCode, 303)
   })
 }

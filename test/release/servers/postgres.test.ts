@@ -12,7 +12,11 @@ import { until } from '../../helpers/app.js'
 import { query } from '../../helpers/postgres.js'
 import { spawnScript } from '../../helpers/process.js'
 
-const isDown = (url) => query(`${url}?connect_timeout=1`, 'select 1').then(() => false, (error) => error.code === 'ECONNREFUSED')
+const isDown = (url) =>
+  query(`${url}?connect_timeout=1`, 'select 1').then(
+    () => false,
+    (error) => error.code === 'ECONNREFUSED'
+  )
 
 async function folder (t) {
   const path = await mkdtemp(join(tmpdir(), 'embedded test '))
@@ -47,7 +51,9 @@ t.test('a server with a data folder', async (t) => {
 
   t.test('listens on loopback, wants its password and leaves a private folder private', async (t) => {
     const { url } = await started(t, { dataDir, settings: { max_connections: 17 } })
-    const settings = await query(url, 'select current_setting(name) from unnest($1::text[]) as name', [['listen_addresses', 'server_encoding', 'fsync', 'max_connections']])
+    const settings = await query(url, 'select current_setting(name) from unnest($1::text[]) as name', [
+      ['listen_addresses', 'server_encoding', 'fsync', 'max_connections']
+    ])
     t.strictSame(settings.flatMap(Object.values), ['127.0.0.1', 'UTF8', 'on', '17'])
     await t.rejects(query(Object.assign(new URL(url), { password: 'wrong' }).href, 'select 1'), { code: '28P01' })
     t.equal((await stat(home)).mode & 0o777, 0o700)
@@ -108,7 +114,9 @@ t.test('the programs', async (t) => {
   /** Stands for an installation that can say its version, and nothing more. */
   async function install (t, version) {
     const binDir = await openFolder(t)
-    for (const name of ['initdb', 'postgres']) await writeFile(join(binDir, name), `#!/bin/sh\necho 'postgres (PostgreSQL) ${version}'\n`, { mode: 0o755 })
+    for (const name of ['initdb', 'postgres']) {
+      await writeFile(join(binDir, name), `#!/bin/sh\necho 'postgres (PostgreSQL) ${version}'\n`, { mode: 0o755 })
+    }
     process.env.PATH = `${binDir}${delimiter}${process.env.PATH}`
     return binDir
   }

@@ -6,6 +6,10 @@ const root = resolve(import.meta.dirname, '../../..')
 
 // Merging into an interface holds for a whole program, so plain/ and merged/ each have a tsconfig of their own.
 t.test('the built types behave as the type tests say', async (t) => {
-  const { status, stdout, stderr } = spawnSync('/usr/bin/env', ['-u', 'NODE_OPTIONS', join(root, 'node_modules/.bin/tstyche'), 'test/release/types/'], { cwd: root, encoding: 'utf8' })
+  const { status, stdout, stderr } = spawnSync(
+    '/usr/bin/env',
+    ['-u', 'NODE_OPTIONS', join(root, 'node_modules/.bin/tstyche'), 'test/release/types/'],
+    { cwd: root, encoding: 'utf8' }
+  )
   t.equal(status, 0, 'tstyche passes', { output: stdout + stderr })
 })

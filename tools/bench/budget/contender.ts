@@ -11,7 +11,12 @@ const [name, serverUrl, migrations] = process.argv.slice(2) as [Contender, strin
 const CONTENDERS = {
   async pools (): Promise<Select> {
     const ids = Array.from({ length: DATABASES }, (_, index) => idOf(index))
-    const pools = new Map(ids.map((id) => [id, drizzle(postgres(serverUrl, { database: `tenant_${id}`, connection: { application_name: 'pools' } }))]))
+    const pools = new Map(
+      ids.map((id) => [
+        id,
+        drizzle(postgres(serverUrl, { database: `tenant_${id}`, connection: { application_name: 'pools' } }))
+      ])
+    )
     return (tenantId, priority) => selectItems(pools.get(tenantId) as Parameters<typeof selectItems>[0], priority)
   },
 

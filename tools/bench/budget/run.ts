@@ -7,7 +7,10 @@ import { execute, withPostgres } from '../postgres.js'
 import type { Contender } from './contender.js'
 import { DATABASES } from './fleet.js'
 
-const ENTRANTS: Record<Contender, Entrant> = { pools: { title: 'a pool per tenant', warmUpMs: 6000 }, budget: { title: 'database mode' } }
+const ENTRANTS: Record<Contender, Entrant> = {
+  pools: { title: 'a pool per tenant', warmUpMs: 6000 },
+  budget: { title: 'database mode' }
+}
 const SAMPLE_MS = 250
 
 export async function run (): Promise<void> {
@@ -20,19 +23,27 @@ export async function run (): Promise<void> {
     const seen = { pools: 0, budget: 0, isOver: false }
     const watching = (async () => {
       for (; !seen.isOver; await sleep(SAMPLE_MS)) {
-        const [now] = await watcher<[{ pools: number, budget: number }]>`
+        const [now] = await watcher<[{ pools: number; budget: number }]>`
           select count(*) filter (where application_name = 'pools')::int as pools, count(*) filter (where application_name = 'fastify-tenancy database')::int as budget from pg_stat_activity`
         Object.assign(seen, { pools: Math.max(seen.pools, now.pools), budget: Math.max(seen.budget, now.budget) })
       }
     })()
     try {
       console.log(`${DATABASES} database tenants with skewed traffic, a budget of ${POOL}`)
-      console.log(standings(ENTRANTS, await contest(new URL('contender.ts', import.meta.url), ENTRANTS, [serverUrl, migrations]), ['pools']))
+      console.log(
+        standings(
+          ENTRANTS,
+          await contest(new URL('contender.ts', import.meta.url), ENTRANTS, [serverUrl, migrations]),
+          ['pools']
+        )
+      )
     } finally {
       seen.isOver = true
       await watching.finally(async () => await watcher.end())
     }
-    console.log(`No query failed. The most connections at once: ${seen.pools} for the pools, and ${seen.budget} in database mode.`)
+    console.log(
+      `No query failed. The most connections at once: ${seen.pools} for the pools, and ${seen.budget} in database mode.`
+    )
     if (seen.budget > POOL) throw new Error('The budget did not hold')
   }, { max_connections: 1200 })
 }

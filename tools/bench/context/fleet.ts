@@ -10,8 +10,12 @@ export const TASKS = 5
 
 const columns = { projectId: integer('project_id').notNull(), title: text().notNull() }
 
-export const byHand = tenantTable('by_hand', columns, { extra: (table) => [index().on(table.tenantId, table.projectId)] })
-export const required = tenantTable('required', columns, { contexts: { project: { column: 'projectId', required: true } } })
+export const byHand = tenantTable('by_hand', columns, {
+  extra: (table) => [index().on(table.tenantId, table.projectId)]
+})
+export const required = tenantTable('required', columns, {
+  contexts: { project: { column: 'projectId', required: true } }
+})
 export const optional = tenantTable('optional', columns, { contexts: { project: 'projectId' } })
 
 export async function openProjects (url: string, migrations: string): Promise<FastifyInstance> {

@@ -18,7 +18,11 @@ export async function run (): Promise<void> {
     try {
       for (let index = 0; index < TENANTS; index++) {
         const { id } = await app.tenancy.tenants.create({ id: idOf(index) })
-        const rows = Array.from({ length: PROJECTS * TASKS }, (_, number) => ({ tenantId: id, projectId: number % PROJECTS, title: `${id} ${number % PROJECTS}` }))
+        const rows = Array.from({ length: PROJECTS * TASKS }, (_, number) => ({
+          tenantId: id,
+          projectId: number % PROJECTS,
+          title: `${id} ${number % PROJECTS}`
+        }))
         for (const table of [byHand, required, optional]) await app.tenancy.central.db.insert(table).values(rows)
       }
     } finally {
@@ -29,6 +33,8 @@ export async function run (): Promise<void> {
     console.log(`${figure(TENANTS)} row tenants with ${PROJECTS} projects each`)
     const rates = await contest(new URL('contender.ts', import.meta.url), ENTRANTS, [url, migrations])
     console.log(standings(ENTRANTS, rates, ['byHand']))
-    for (const name of ['required', 'optional'] as const) console.log(verdict(`With ${ENTRANTS[name].title}`, rates[name], rates.byHand, 0.9))
+    for (const name of ['required', 'optional'] as const) {
+      console.log(verdict(`With ${ENTRANTS[name].title}`, rates[name], rates.byHand, 0.9))
+    }
   })
 }

@@ -24,7 +24,8 @@ import { items } from './schema.js'
 export type Contender = keyof typeof CONTENDERS
 
 const [name, serverUrl, migrations] = process.argv.slice(2) as [Contender, string, string]
-const plainDrizzle = (): ReturnType<typeof drizzle<Record<string, never>>> => drizzle(postgres(urlOf(serverUrl, 'row'), { max: POOL }))
+const plainDrizzle = (): ReturnType<typeof drizzle<Record<string, never>>> =>
+  drizzle(postgres(urlOf(serverUrl, 'row'), { max: POOL }))
 
 async function scoped (mode: Mode): Promise<Select> {
   const { tenancy } = await openFleet(serverUrl, mode, migrations)
@@ -33,7 +34,11 @@ async function scoped (mode: Mode): Promise<Select> {
 
 async function plain (): Promise<Select> {
   const db = plainDrizzle()
-  return (tenantId, priority) => db.select(COLUMNS).from(items).where(and(eq(items.tenantId, tenantId), eq(items.priority, priority)))
+  return (tenantId, priority) =>
+    db
+      .select(COLUMNS)
+      .from(items)
+      .where(and(eq(items.tenantId, tenantId), eq(items.priority, priority)))
 }
 
 // The plain ones read the row tenants' table as its owner, whom no policy binds.
@@ -51,7 +56,9 @@ const CONTENDERS = {
   async recipe (): Promise<Select> {
     const db = plainDrizzle()
     return async (tenantId, priority) => await db.transaction(async (tx) => {
-      await tx.execute(sql`select set_config('role', 'tenancy_row_postgres', true), set_config('tenancy.tenant_id', ${tenantId}, true)`)
+      await tx.execute(
+        sql`select set_config('role', 'tenancy_row_postgres', true), set_config('tenancy.tenant_id', ${tenantId}, true)`
+      )
       return await selectItems(tx, priority)
     })
   },

@@ -24,18 +24,27 @@ export const titleOf = (tenantId: string, id: number): string => `Item ${id} of 
 export const priorityOf = (id: number): Priority => PRIORITIES[id % PRIORITIES.length] as Priority
 
 export const COLUMNS = { id: items.id, title: items.title, priority: items.priority }
-export const selectItems = (db: Pick<PostgresJsDatabase, 'select'>, priority: Priority): PromiseLike<Item[]> => db.select(COLUMNS).from(items).where(eq(items.priority, priority))
+export const selectItems = (db: Pick<PostgresJsDatabase, 'select'>, priority: Priority): PromiseLike<Item[]> =>
+  db.select(COLUMNS).from(items).where(eq(items.priority, priority))
 
 export function assertItems (rows: readonly Item[], tenantId: string, priority: Priority): void {
-  const isRight = rows.length === ITEMS_PER_PRIORITY && new Set(rows.map(({ id }) => id)).size === rows.length &&
-    rows.every((row) => row.title === titleOf(tenantId, row.id) && row.priority === priority && priorityOf(row.id) === priority)
+  const isRight =
+    rows.length === ITEMS_PER_PRIORITY &&
+    new Set(rows.map(({ id }) => id)).size === rows.length &&
+    rows.every(
+      (row) => row.title === titleOf(tenantId, row.id) && row.priority === priority && priorityOf(row.id) === priority
+    )
   if (!isRight) throw new Error(`${tenantId} got a wrong answer: ${JSON.stringify(rows)}`)
 }
 
 /** Each mode has a database of its own, named after it. */
-export const urlOf = (serverUrl: string, mode: Mode): string => Object.assign(new URL(serverUrl), { pathname: `/${mode}_tenants` }).href
+export const urlOf = (serverUrl: string, mode: Mode): string =>
+  Object.assign(new URL(serverUrl), { pathname: `/${mode}_tenants` }).href
 
-/** drizzle-multitenant on the same schemas. It has a pool for each tenant, so its connections are that many pools of one. */
+/**
+ * drizzle-multitenant on the same schemas. It has a pool for each tenant, so its connections are that many pools of
+ * one.
+ */
 export function peerConfigOf (serverUrl: string): object {
   return {
     connection: { url: urlOf(serverUrl, 'schema'), poolConfig: { max: 1 } },
@@ -54,7 +63,9 @@ export async function openFleet (serverUrl: string, mode: Mode, migrations: stri
     isolation: mode,
     async seed ({ db, tenant }) {
       const length = PRIORITIES.length * ITEMS_PER_PRIORITY
-      await db.insert(items).values(Array.from({ length }, (_, id) => ({ id, title: titleOf(tenant.id, id), priority: priorityOf(id) })))
+      await db
+        .insert(items)
+        .values(Array.from({ length }, (_, id) => ({ id, title: titleOf(tenant.id, id), priority: priorityOf(id) })))
     }
   })
   await app.ready()

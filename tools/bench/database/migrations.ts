@@ -23,7 +23,9 @@ async function bare (sql: Sql, schemas: readonly string[], column: string): Prom
 async function migrate (app: FastifyInstance): Promise<void> {
   const results = await app.tenancy.migrations.run({ concurrency: CONCURRENCY })
   const wrong = results.find(({ status, migrations }) => status !== 'changed' || migrations.length !== 1)
-  if (wrong !== undefined) throw new Error(`The migration of ${wrong.slug} ended as ${wrong.status}: ${wrong.error?.message}`)
+  if (wrong !== undefined) {
+    throw new Error(`The migration of ${wrong.slug} ended as ${wrong.status}: ${wrong.error?.message}`)
+  }
 }
 
 async function assertEverywhere (sql: Sql, column: string): Promise<void> {
@@ -39,7 +41,10 @@ export async function compareMigrations (app: FastifyInstance, serverUrl: string
   const { createMigrator, defineConfig } = await loadPeers()
   const peerFolder = join(folder, 'peer')
   await mkdir(peerFolder)
-  const peer = createMigrator(defineConfig(peerConfigOf(serverUrl)), { migrationsFolder: peerFolder, tenantDiscovery: async () => ids })
+  const peer = createMigrator(defineConfig(peerConfigOf(serverUrl)), {
+    migrationsFolder: peerFolder,
+    tenantDiscovery: async () => ids
+  })
 
   const sql = postgres(urlOf(serverUrl, 'schema'), { max: CONCURRENCY })
   const runners = {
@@ -70,6 +75,9 @@ export async function compareMigrations (app: FastifyInstance, serverUrl: string
     ['migrations.run()', spread(times.ours), spread(against, 1)],
     ['drizzle-multitenant', spread(times.peer), spread(ratios(times.peer, times.bare), 1)]
   ]))
-  console.log(`\nEvery schema got every column.\nTimes the bare DDL: ${figure(median(against), 2)}. The target of at most ${TARGET} is ${median(against) <= TARGET ? 'met' : 'missed'}.`)
+  console.log(
+    `\nEvery schema got every column.\nTimes the bare DDL: ${figure(median(against), 2)}. ` +
+      `The target of at most ${TARGET} is ${median(against) <= TARGET ? 'met' : 'missed'}.`
+  )
   console.log(verdict('Times as fast as drizzle-multitenant', times.peer, times.ours, 10))
 }

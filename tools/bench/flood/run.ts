@@ -18,7 +18,12 @@ export async function run (): Promise<void> {
   const server = await startServer<Reading>(new URL('server.ts', import.meta.url))
   const { port } = server
   const visitRealTenant = async (): Promise<void> => {
-    await sweep({ port, count: 1, hostOf: () => 'real.bench.test', isRight: ({ status, body }) => status === 200 && body === 'real' })
+    await sweep({
+      port,
+      count: 1,
+      hostOf: () => 'real.bench.test',
+      isRight: ({ status, body }) => status === 200 && body === 'real'
+    })
   }
 
   try {
@@ -42,17 +47,25 @@ export async function run (): Promise<void> {
 }
 
 function report (readings: readonly Reading[], last: Reading): void {
-  console.log(table(
-    ['Unknown hosts', 'Heap after GC, MiB', 'Unknown hosts kept', 'Store calls', 'Most store calls at once'],
-    readings.map(({ heapBytes, unknownKept, storeCalls, mostAtOnce }, step) => [
-      figure(step * HOSTS_PER_STEP), figure(heapBytes / MIB, 1), figure(unknownKept), figure(storeCalls), figure(mostAtOnce)
-    ])
-  ))
+  console.log(
+    table(
+      ['Unknown hosts', 'Heap after GC, MiB', 'Unknown hosts kept', 'Store calls', 'Most store calls at once'],
+      readings.map(({ heapBytes, unknownKept, storeCalls, mostAtOnce }, step) => [
+        figure(step * HOSTS_PER_STEP),
+        figure(heapBytes / MIB, 1),
+        figure(unknownKept),
+        figure(storeCalls),
+        figure(mostAtOnce)
+      ])
+    )
+  )
   const growth = last.heapBytes - (readings[1] as Reading).heapBytes
   console.log(`\nHeap growth after the first ${figure(HOSTS_PER_STEP)} hosts: ${figure(growth / MIB, 2)} MiB`)
   console.log(`New lookups for the cached real tenant: ${last.realLookups - 1}`)
 
   if (growth > MAX_GROWTH) throw new Error('The heap grows with the number of unknown hosts')
-  if (last.mostAtOnce > DEFAULT_CONCURRENCY) throw new Error(`The store saw more than ${DEFAULT_CONCURRENCY} calls at once`)
+  if (last.mostAtOnce > DEFAULT_CONCURRENCY) {
+    throw new Error(`The store saw more than ${DEFAULT_CONCURRENCY} calls at once`)
+  }
   if (last.realLookups !== 1) throw new Error('The flood pushed the real tenant out of the cache')
 }

@@ -27,7 +27,15 @@ function * content (hash: Hash): Generator<Buffer> {
 }
 
 function open (port: number, method: string, headers: Record<string, string> = {}): ClientRequest {
-  return request({ host: '127.0.0.1', port, method, path: '/file', agent: false, signal: AbortSignal.timeout(TIME_LIMIT_MS), headers: { host: 'acme.bench.test', ...headers } })
+  return request({
+    host: '127.0.0.1',
+    port,
+    method,
+    path: '/file',
+    agent: false,
+    signal: AbortSignal.timeout(TIME_LIMIT_MS),
+    headers: { host: 'acme.bench.test', ...headers }
+  })
 }
 
 async function responseTo (outgoing: ClientRequest): Promise<IncomingMessage> {

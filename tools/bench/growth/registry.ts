@@ -21,7 +21,11 @@ const MEASURES: ReadonlyArray<readonly [key: keyof Sample, title: string, unit: 
 
 async function takeSample (url: string, migrations: string, size: number): Promise<Sample> {
   const file = fileURLToPath(new URL('sample.ts', import.meta.url))
-  const { stdout } = await promisify(execFile)(process.execPath, ['--expose-gc', '--import=tsx', file, url, migrations, String(size)], { timeout: 60_000 })
+  const { stdout } = await promisify(execFile)(
+    process.execPath,
+    ['--expose-gc', '--import=tsx', file, url, migrations, String(size)],
+    { timeout: 60_000 }
+  )
   return JSON.parse(stdout)
 }
 
@@ -34,7 +38,9 @@ export async function compareRegistries (serverUrl: string, migrations: string):
   }
   for (let round = 0; round < ROUNDS; round++) {
     const first = round % SIZES.length
-    for (const { size, url, samples } of [...registries.slice(first), ...registries.slice(0, first)]) samples.push(await takeSample(url, migrations, size))
+    for (const { size, url, samples } of [...registries.slice(first), ...registries.slice(0, first)]) {
+      samples.push(await takeSample(url, migrations, size))
+    }
   }
 
   const rows = MEASURES.map(([key, title, unit, digits]) => {
@@ -45,6 +51,11 @@ export async function compareRegistries (serverUrl: string, migrations: string):
       verdict: atMost(`${title}, largest against smallest`, growth, SAME)
     }
   })
-  console.log(table(['Tenants', ...SIZES.map((size) => figure(size)), 'Largest against smallest'], rows.map(({ cells }) => cells)))
+  console.log(
+    table(
+      ['Tenants', ...SIZES.map((size) => figure(size)), 'Largest against smallest'],
+      rows.map(({ cells }) => cells)
+    )
+  )
   console.log(`\n${rows.map(({ verdict }) => verdict).join('\n')}\n`)
 }

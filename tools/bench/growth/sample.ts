@@ -4,7 +4,10 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import { median } from '../report.js'
 import { assertOwnNote, createChecked, idOf, openApp, slugOf, timed } from './fleet.js'
 
-export type Sample = Record<'boot' | 'bootHeap' | 'uncached' | 'cached' | 'usedHeap' | 'firstPage' | 'lastPage' | 'creation', number>
+export type Sample = Record<
+  'boot' | 'bootHeap' | 'uncached' | 'cached' | 'usedHeap' | 'firstPage' | 'lastPage' | 'creation',
+  number
+>
 
 const ACTIVE = 1000
 const CACHED_PASSES = 100
@@ -33,12 +36,17 @@ const bootHeap = await heap()
 const { tenants, stats } = app.tenancy
 
 // Evenly spread over the registry, and no neighbours in turn.
-const active = Array.from({ length: ACTIVE }, (_, turn) => turn * 387 % ACTIVE * size / ACTIVE).map((index) => ({ id: idOf(index), slug: slugOf(index) }))
+const active = Array.from({ length: ACTIVE }, (_, turn) => (((turn * 387) % ACTIVE) * size) / ACTIVE).map((index) => ({
+  id: idOf(index),
+  slug: slugOf(index)
+}))
 
 /** Resolves to microseconds for each lookup. */
 async function lookUp (passes: number): Promise<number> {
   const ms = await timed(async () => {
-    for (let pass = 0; pass < passes; pass++) for (const { id, slug } of active) assert.equal((await tenants.findBySlug(slug))?.id, id)
+    for (let pass = 0; pass < passes; pass++) {
+      for (const { id, slug } of active) { assert.equal((await tenants.findBySlug(slug))?.id, id) }
+    }
   })
   assert.equal(stats().lookups.misses, ACTIVE)
   return 1000 * ms / passes / ACTIVE
@@ -46,7 +54,9 @@ async function lookUp (passes: number): Promise<number> {
 
 async function page (from: number): Promise<number> {
   let ids: string[] = []
-  const ms = await timed(async () => { ids = (await tenants.list({ limit: PAGE, after: from === 0 ? undefined : idOf(from - 1) })).map(({ id }) => id) })
+  const ms = await timed(async () => {
+    ids = (await tenants.list({ limit: PAGE, after: from === 0 ? undefined : idOf(from - 1) })).map(({ id }) => id)
+  })
   assert.deepEqual(ids, Array.from({ length: PAGE }, (_, offset) => idOf(from + offset)))
   return ms
 }
@@ -59,4 +69,6 @@ const firstPage = await medianOf(async () => await page(0))
 const lastPage = await medianOf(async () => await page(size - PAGE))
 const creation = await medianOf(async (turn) => await createChecked(app, `u${Date.now()}-${turn}`))
 await app.close()
-console.log(JSON.stringify({ boot, bootHeap, uncached, cached, usedHeap, firstPage, lastPage, creation } satisfies Sample))
+console.log(
+  JSON.stringify({ boot, bootHeap, uncached, cached, usedHeap, firstPage, lastPage, creation } satisfies Sample)
+)

@@ -9,5 +9,9 @@ export const notes = tenantTable('notes', {
   body: text().notNull(),
   kind: kind().notNull().default('draft')
 }, {
-  extra: (table) => [tenantPrimaryKey(table.id), index().on(table.tenantId, table.kind), tenantForeignKey({ columns: [table.parentId], foreignColumns: [table.id] })]
+  extra: (table) => [
+    tenantPrimaryKey(table.id),
+    index().on(table.tenantId, table.kind),
+    tenantForeignKey({ columns: [table.parentId], foreignColumns: [table.id] })
+  ]
 })

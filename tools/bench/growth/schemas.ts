@@ -35,9 +35,13 @@ export async function compareSchemas (serverUrl: string, migrations: string): Pr
       }
     }
     for (let round = 0; round < WINDOW; round++) {
-      for (const { size, app, creation } of inTurn(round)) creation.push(await createChecked(app, idOf(size - WINDOW + round)))
+      for (const { size, app, creation } of inTurn(round)) {
+        creation.push(await createChecked(app, idOf(size - WINDOW + round)))
+      }
     }
-    for (const { size, url } of fleets) assert.equal(await execute(url, "select count(*)::text from pg_tables where tablename = 'notes'"), String(size))
+    for (const { size, url } of fleets) {
+      assert.equal(await execute(url, "select count(*)::text from pg_tables where tablename = 'notes'"), String(size))
+    }
     for (let round = 0; round < BOOTS; round++) {
       for (const { url, boot } of inTurn(round)) {
         let app: FastifyInstance | undefined
@@ -50,8 +54,17 @@ export async function compareSchemas (serverUrl: string, migrations: string): Pr
   }
 
   const growthOf = (key: 'creation' | 'boot'): number[] => ratios(fleets.at(-1)?.[key] ?? [], fleets[0]?.[key] ?? [])
-  const rowOf = (title: string, key: 'creation' | 'boot'): string[] => [title, ...fleets.map((fleet) => spread(fleet[key], 1)), spread(growthOf(key), 2)]
-  console.log(table(['Schema tenants', ...SIZES.map((size) => figure(size)), 'Largest against smallest'], [rowOf('Creating the last, ms', 'creation'), rowOf('Boot, ms', 'boot')]))
+  const rowOf = (title: string, key: 'creation' | 'boot'): string[] => [
+    title,
+    ...fleets.map((fleet) => spread(fleet[key], 1)),
+    spread(growthOf(key), 2)
+  ]
+  console.log(
+    table(
+      ['Schema tenants', ...SIZES.map((size) => figure(size)), 'Largest against smallest'],
+      [rowOf('Creating the last, ms', 'creation'), rowOf('Boot, ms', 'boot')]
+    )
+  )
   console.log(`\n${atMost('Creating the 2,000th schema tenant against the 100th', growthOf('creation'), SAME)}`)
   console.log(`${atMost('Boot with 2,000 schemas against 100', growthOf('boot'), SAME)}\n`)
 }

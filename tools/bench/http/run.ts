@@ -10,7 +10,11 @@ const ROUNDS = 7
 const WARM_UP_SECONDS = 4
 const SECONDS = 6
 const TITLES: Record<Contender, string> = {
-  bare: 'bare Fastify', hook: 'hand-written hook', peer: '@giogaspa/fastify-multitenant', plugin: 'fastify-tenancy', contexts: 'the same, with unused contexts'
+  bare: 'bare Fastify',
+  hook: 'hand-written hook',
+  peer: '@giogaspa/fastify-multitenant',
+  plugin: 'fastify-tenancy',
+  contexts: 'the same, with unused contexts'
 }
 const CONTENDERS = Object.keys(TITLES) as Contender[]
 
@@ -29,9 +33,17 @@ export async function run (): Promise<void> {
     console.log(`round ${number}: ${results.map(([name, rate]) => `${TITLES[name]} ${figure(rate)}`).join(', ')}`)
   }
 
-  const against = (name: Contender, baseline: Contender): string => name === baseline ? '1' : spread(ratios(rates[name], rates[baseline]), 2)
-  const rows = CONTENDERS.map((name) => [TITLES[name], spread(rates[name]), against(name, 'hook'), against(name, 'bare')])
-  console.log(`\n${table(['Server', 'Requests per processor second', 'Against the hook', 'Against bare Fastify'], rows)}`)
+  const against = (name: Contender, baseline: Contender): string =>
+    name === baseline ? '1' : spread(ratios(rates[name], rates[baseline]), 2)
+  const rows = CONTENDERS.map((name) => [
+    TITLES[name],
+    spread(rates[name]),
+    against(name, 'hook'),
+    against(name, 'bare')
+  ])
+  console.log(
+    `\n${table(['Server', 'Requests per processor second', 'Against the hook', 'Against bare Fastify'], rows)}`
+  )
   console.log('\nEvery answer checked was right.')
   console.log(verdict('Against the hook', rates.plugin, rates.hook, 0.95))
   console.log(verdict(`Against ${TITLES.peer}`, rates.plugin, rates.peer, 1))
@@ -67,6 +79,7 @@ async function check ({ port }: Server, name: Contender): Promise<void> {
     port,
     count: TENANTS,
     hostOf,
-    isRight: ({ status, body }, index) => status === 200 && body === JSON.stringify({ id: idOf(name === 'bare' ? 0 : index) })
+    isRight: ({ status, body }, index) =>
+      status === 200 && body === JSON.stringify({ id: idOf(name === 'bare' ? 0 : index) })
   })
 }

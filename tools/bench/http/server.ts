@@ -51,14 +51,18 @@ const CONTENDERS = {
 
   async plugin (app: FastifyInstance, hasContexts: boolean = false): Promise<void> {
     await app.register(tenancy, { centralDomains: [CENTRAL_DOMAIN] })
-    if (hasContexts) await app.register(tenantContext, { contexts: { project: { key: () => undefined, resolve: () => undefined, id: ({ id }) => id } } })
+    if (hasContexts) {
+      await app.register(tenantContext, {
+        contexts: { project: { key: () => undefined, resolve: () => undefined, id: ({ id }) => id } }
+      })
+    }
     for (const index of indexes) await app.tenancy.tenants.create({ id: idOf(index), slug: slugOf(index) })
     app.get('/', async (request) => ({ id: request.tenancy.tenant.id }))
   }
 }
 
-// On Node 20, a full collection that finds no tick pending leaves process.nextTick three times as slow for good. That would
-// handicap whichever servers happen to have had one, so each keeps a tick alive.
+// On Node 20, a full collection that finds no tick pending leaves process.nextTick three times as slow for good. That
+// would handicap whichever servers happen to have had one, so each keeps a tick alive.
 process.nextTick(() => Object.assign(globalThis, { firstTick: executionAsyncResource() }))
 
 const app = Fastify()

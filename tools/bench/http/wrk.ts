@@ -15,8 +15,16 @@ export function assertWrk (): void {
 /** Goes round all the tenants' hosts for that long, and resolves to the number of answers. */
 export async function load (port: number, seconds: number): Promise<number> {
   const [program, ...args] = pinned('load', [
-    'wrk', '--threads=1', `--connections=${CONNECTIONS}`, `--duration=${seconds}s`, '--timeout=10s', `--script=${SCRIPT}`,
-    `http://127.0.0.1:${port}`, '--', String(TENANTS), hostOf(0).replace('0', '%d')
+    'wrk',
+    '--threads=1',
+    `--connections=${CONNECTIONS}`,
+    `--duration=${seconds}s`,
+    '--timeout=10s',
+    `--script=${SCRIPT}`,
+    `http://127.0.0.1:${port}`,
+    '--',
+    String(TENANTS),
+    hostOf(0).replace('0', '%d')
   ])
   const { stdout } = await promisify(execFile)(program, args, { timeout: (seconds + 30) * 1000 })
   const [, answered, failed] = /^answered (\d+) failed (\d+)$/m.exec(stdout) ?? []

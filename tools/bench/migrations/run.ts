@@ -26,7 +26,11 @@ const tenantTableSql = (name: string): string => `
   create policy tenancy_isolation on ${name} as restrictive using (tenant_id = ${TENANT});`
 
 /** Gives the work an app with a database of its own, and a folder with these migrations. */
-async function withApp<T> (serverUrl: string, scripts: readonly string[], work: (app: FastifyInstance, url: string) => Promise<T>): Promise<T> {
+async function withApp<T> (
+  serverUrl: string,
+  scripts: readonly string[],
+  work: (app: FastifyInstance, url: string) => Promise<T>
+): Promise<T> {
   const folder = await mkdtemp(join(tmpdir(), 'bench-folder-'))
   const url = await newDatabase(serverUrl, `folder_${++databases}`)
   const app = Fastify()
@@ -42,22 +46,36 @@ async function withApp<T> (serverUrl: string, scripts: readonly string[], work: 
 }
 
 /** Prints the time for each size, and how that of the last compares with the one before it. The sizes take turns. */
-async function compareSizes (title: string, sizes: readonly number[], limit: number, measure: (size: number) => Promise<number>): Promise<void> {
+async function compareSizes (
+  title: string,
+  sizes: readonly number[],
+  limit: number,
+  measure: (size: number) => Promise<number>
+): Promise<void> {
   const times = new Map(sizes.map((size): [number, number[]] => [size, []]))
   for (let round = 0; round < ROUNDS; round++) {
     for (const size of round % 2 === 0 ? sizes : sizes.toReversed()) times.get(size)?.push(await measure(size))
   }
   const [before = [], last = []] = [...times.values()].slice(-2)
   console.log(table([title, 'Milliseconds'], [...times].map(([size, samples]) => [figure(size), spread(samples, 1)])))
-  console.log(`\n${atMost(`${figure(sizes.at(-1) ?? 0)} against ${figure(sizes.at(-2) ?? 0)}`, ratios(last, before), limit)}\n`)
+  console.log(
+    `\n${atMost(`${figure(sizes.at(-1) ?? 0)} against ${figure(sizes.at(-2) ?? 0)}`, ratios(last, before), limit)}\n`
+  )
 }
 
 async function firstRowTenant (serverUrl: string, count: number): Promise<number> {
-  return await withApp(serverUrl, Array.from({ length: count }, (_, index) => tenantTableSql(`t${index}`)), async (app) => {
-    const ms = await timed(async () => await app.tenancy.tenants.create({ id: 'a', database: { isolation: 'row' } }))
-    await app.tenancy.run('a', async ({ db }) => await db.execute(`insert into t0 default values; insert into t${count - 1} default values`))
-    return ms
-  })
+  return await withApp(
+    serverUrl,
+    Array.from({ length: count }, (_, index) => tenantTableSql(`t${index}`)),
+    async (app) => {
+      const ms = await timed(async () => await app.tenancy.tenants.create({ id: 'a', database: { isolation: 'row' } }))
+      await app.tenancy.run(
+        'a',
+        async ({ db }) => await db.execute(`insert into t0 default values; insert into t${count - 1} default values`)
+      )
+      return ms
+    }
+  )
 }
 
 async function statementByStatement (serverUrl: string, count: number): Promise<number> {
@@ -72,8 +90,12 @@ async function statementByStatement (serverUrl: string, count: number): Promise<
 /** The longest time for which the process could serve nothing, during each signup. */
 async function largeFile (serverUrl: string): Promise<void> {
   const rows = 150_000
-  const values = Array.from({ length: rows / 100 }, (_, batch) => Array.from({ length: 100 }, (_, n) => `(${batch * 100 + n}, 'a place with a fairly long public name')`))
-  const script = `create table places (id int, name text);\n${values.map((list) => `insert into places values ${list.join(',\n')};`).join('\n')}`
+  const values = Array.from({ length: rows / 100 }, (_, batch) =>
+    Array.from({ length: 100 }, (_, n) => `(${batch * 100 + n}, 'a place with a fairly long public name')`)
+  )
+  const script =
+    'create table places (id int, name ' +
+    `text);\n${values.map((list) => `insert into places values ${list.join(',\n')};`).join('\n')}`
   const start = performance.now()
   await withApp(serverUrl, [script], async (app, url) => {
     const boot = performance.now() - start
@@ -102,11 +124,20 @@ async function oneOfMany (serverUrl: string, folder: string): Promise<void> {
       await loadRegistry(url, folder, size)
       apps.set(size, await openApp(url, folder, 'row'))
     }
-    await compareSizes('Migrating one tenant, 20 times, among', [...apps.keys()], SAME, async (size) => await timed(async () => {
-      for (let index = 0; index < 20; index++) {
-        assert.equal((await apps.get(size)?.tenancy.migrations.run({ tenants: [idOf(index)] }))?.[0]?.status, 'current')
-      }
-    }))
+    await compareSizes(
+      'Migrating one tenant, 20 times, among',
+      [...apps.keys()],
+      SAME,
+      async (size) =>
+        await timed(async () => {
+          for (let index = 0; index < 20; index++) {
+            assert.equal(
+              (await apps.get(size)?.tenancy.migrations.run({ tenants: [idOf(index)] }))?.[0]?.status,
+              'current'
+            )
+          }
+        })
+    )
   } finally {
     await Promise.all([...apps.values()].map(async (app) => await app.close()))
   }
@@ -114,8 +145,18 @@ async function oneOfMany (serverUrl: string, folder: string): Promise<void> {
 
 export async function run (): Promise<void> {
   await withPostgres(schema, async (url, folder) => {
-    await compareSizes('Migrations for the first row tenant', [150, 300, 600], LINEAR, async (size) => await firstRowTenant(url, size))
-    await compareSizes('Statements outside a transaction', [200, 400, 800, 1600], LINEAR, async (size) => await statementByStatement(url, size))
+    await compareSizes(
+      'Migrations for the first row tenant',
+      [150, 300, 600],
+      LINEAR,
+      async (size) => await firstRowTenant(url, size)
+    )
+    await compareSizes(
+      'Statements outside a transaction',
+      [200, 400, 800, 1600],
+      LINEAR,
+      async (size) => await statementByStatement(url, size)
+    )
     await largeFile(url)
     await oneOfMany(url, folder)
   })

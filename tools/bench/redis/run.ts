@@ -21,7 +21,9 @@ type Operation = (tenant: number) => Promise<unknown>
 const valueOf = (tenant: number): { tenant: number, plan: string } => ({ tenant, plan: 'pro' })
 
 function expect (tenant: number, value: unknown): void {
-  if ((value as { tenant?: number } | null)?.tenant !== tenant) throw new Error(`Tenant ${tenant} got ${JSON.stringify(value)}`)
+  if ((value as { tenant?: number } | null)?.tenant !== tenant) {
+    throw new Error(`Tenant ${tenant} got ${JSON.stringify(value)}`)
+  }
 }
 
 async function rateOf (operation: Operation): Promise<number> {
@@ -37,9 +39,16 @@ async function rateOf (operation: Operation): Promise<number> {
 async function compare (title: string, contenders: Record<string, Operation>): Promise<void> {
   const entries = Object.entries(contenders).map(([name, operation]) => ({ name, operation, rates: [] as number[] }))
   for (const { operation } of entries) await rateOf(operation)
-  for (let round = 0; round < ROUNDS; round++) for (const { operation, rates } of entries) rates.push(await rateOf(operation))
+  for (let round = 0; round < ROUNDS; round++) {
+    for (const { operation, rates } of entries) { rates.push(await rateOf(operation)) }
+  }
   const bare = entries[0]?.rates ?? []
-  console.log(`${table([title, 'Operations a second', 'Against the bare client'], entries.map(({ name, rates }) => [name, spread(rates), spread(ratios(rates, bare), 2)]))}\n`)
+  console.log(
+    `${table(
+      [title, 'Operations a second', 'Against the bare client'],
+      entries.map(({ name, rates }) => [name, spread(rates), spread(ratios(rates, bare), 2)])
+    )}\n`
+  )
 }
 
 async function measure (client: Redis): Promise<void> {
@@ -55,19 +64,24 @@ async function measure (client: Redis): Promise<void> {
     for (let tenant = 0; tenant < TENANTS; tenant++) {
       scopes.push(await app.tenancy.run(tenant, (scope) => scope))
       await Promise.all([at(tenant).cache.has('k'), at(tenant).redis.exists('k')])
-      if (tenant === 0 || tenant === TENANTS - 1) counts.push([figure(tenant + 1), String(String(await client.client('LIST')).trim().split('\n').length)])
+      if (tenant === 0 || tenant === TENANTS - 1) {
+        counts.push([figure(tenant + 1), String(String(await client.client('LIST')).trim().split('\n').length)])
+      }
     }
     console.log(`${table(['Tenants', 'Redis connections'], counts)}\n`)
 
     await compare('Writes', {
-      'bare client': async (tenant) => await client.set(`bare:${tenant}:k`, JSON.stringify(valueOf(tenant)), 'PX', 600_000),
-      'bare client, auto-pipelining': async (tenant) => await batching.set(`bare:${tenant}:k`, JSON.stringify(valueOf(tenant)), 'PX', 600_000),
+      'bare client': async (tenant) =>
+        await client.set(`bare:${tenant}:k`, JSON.stringify(valueOf(tenant)), 'PX', 600_000),
+      'bare client, auto-pipelining': async (tenant) =>
+        await batching.set(`bare:${tenant}:k`, JSON.stringify(valueOf(tenant)), 'PX', 600_000),
       'scope.redis': async (tenant) => await at(tenant).redis.set('k', JSON.stringify(valueOf(tenant)), 'PX', 600_000),
       'scope.cache': async (tenant) => await at(tenant).cache.set('k', valueOf(tenant), { ttl: 600_000 })
     })
     await compare('Reads', {
       'bare client': async (tenant) => expect(tenant, JSON.parse(await client.get(`bare:${tenant}:k`) ?? 'null')),
-      'bare client, auto-pipelining': async (tenant) => expect(tenant, JSON.parse(await batching.get(`bare:${tenant}:k`) ?? 'null')),
+      'bare client, auto-pipelining': async (tenant) =>
+        expect(tenant, JSON.parse((await batching.get(`bare:${tenant}:k`)) ?? 'null')),
       'scope.redis': async (tenant) => expect(tenant, JSON.parse(await at(tenant).redis.get('k') ?? 'null')),
       'scope.cache': async (tenant) => expect(tenant, await at(tenant).cache.get('k'))
     })
@@ -80,10 +94,15 @@ async function measure (client: Redis): Promise<void> {
 export async function run (): Promise<void> {
   const dir = await mkdtemp(join(tmpdir(), 'bench-redis-'))
   const port = await freePort()
-  const server = spawn('redis-server', ['--bind', '127.0.0.1', '--port', String(port), '--dir', dir, '--save', ''], { stdio: 'ignore', timeout: 300_000 })
+  const server = spawn('redis-server', ['--bind', '127.0.0.1', '--port', String(port), '--dir', dir, '--save', ''], {
+    stdio: 'ignore',
+    timeout: 300_000
+  })
   const client = new Redis({ host: '127.0.0.1', port }).on('error', () => {})
   try {
-    await once(server, 'spawn').catch(() => { throw new Error('redis-server is missing. Install it, as with: apt install redis-server') })
+    await once(server, 'spawn').catch(() => {
+      throw new Error('redis-server is missing. Install it, as with: apt install redis-server')
+    })
     await measure(client)
   } finally {
     client.disconnect()

@@ -10,7 +10,9 @@ type Select = (tenant: number, id: number) => PromiseLike<Array<{ name: string }
 
 const [name, url, migrations] = process.argv.slice(2) as [Contender, string, string]
 const columns = { name: customers.name }
-const families = Array.from({ length: TENANTS }, (_, index) => Array.from({ length: FAMILY }, (_, member) => idOf(ownerOf(index) + member)))
+const families = Array.from({ length: TENANTS }, (_, index) =>
+  Array.from({ length: FAMILY }, (_, member) => idOf(ownerOf(index) + member))
+)
 
 /** Reads as the table's owner, whom no policy binds, with each family's ids at hand. */
 function byHand (filterOf: (tenant: number) => SQL): Select {
@@ -28,7 +30,8 @@ const CONTENDERS = {
 
   async shared (): Promise<Select> {
     const { tenancy } = await openFamilies(url, migrations)
-    return (tenant, id) => tenancy.run(idOf(tenant), ({ db }) => db.select(columns).from(customers).where(eq(customers.id, id)))
+    return (tenant, id) =>
+      tenancy.run(idOf(tenant), ({ db }) => db.select(columns).from(customers).where(eq(customers.id, id)))
   }
 }
 
@@ -36,5 +39,7 @@ const select = await CONTENDERS[name]()
 contend(async (turn) => {
   const [tenant, id] = [tenantAt(turn), turn % CUSTOMERS]
   const found = new Set((await select(tenant, id)).map((row) => row.name))
-  if (found.size !== FAMILY || families[tenant]?.every((member) => found.has(`${member} ${id}`)) !== true) throw new Error(`The tenant ${tenant} got a wrong answer from ${name}`)
+  if (found.size !== FAMILY || families[tenant]?.every((member) => found.has(`${member} ${id}`)) !== true) {
+    throw new Error(`The tenant ${tenant} got a wrong answer from ${name}`)
+  }
 })

@@ -8,7 +8,11 @@ import { postgresStore } from 'fastify-tenancy/stores/postgres'
 export const FAMILY = 100
 export const CUSTOMERS = 20
 
-export const customers = tenantTable('customers', { id: integer().notNull(), name: text().notNull() }, { sharing: true, extra: (table) => [tenantPrimaryKey(table.id)] })
+export const customers = tenantTable(
+  'customers',
+  { id: integer().notNull(), name: text().notNull() },
+  { sharing: true, extra: (table) => [tenantPrimaryKey(table.id)] }
+)
 
 /** As long as the default ids, since the whole list travels with each statement. */
 export const idOf = (index: number): string => `00000000-0000-4000-8000-${String(index).padStart(12, '0')}`

@@ -5,15 +5,27 @@ import { figure, verdict } from '../report.js'
 import type { Contender } from './contender.js'
 import { CUSTOMERS, customers, FAMILY, idOf, openFamilies, ownerOf } from './fleet.js'
 
-const ENTRANTS: Record<Contender, Entrant> = { inArray: { title: 'inArray()' }, any: { title: '= any' }, shared: { title: 'sharing' } }
+const ENTRANTS: Record<Contender, Entrant> = {
+  inArray: { title: 'inArray()' },
+  any: { title: '= any' },
+  shared: { title: 'sharing' }
+}
 
 export async function run (): Promise<void> {
   await withPostgres({ customers }, async (url, migrations) => {
     const app = await openFamilies(url, migrations)
     try {
       for (let index = 0; index < TENANTS; index++) {
-        const { id } = await app.tenancy.tenants.create({ id: idOf(index), parentId: ownerOf(index) === index ? null : idOf(ownerOf(index)), sharing: 'shared' })
-        await app.tenancy.run(id, ({ db }) => db.insert(customers).values(Array.from({ length: CUSTOMERS }, (_, number) => ({ id: number, name: `${id} ${number}` }))))
+        const { id } = await app.tenancy.tenants.create({
+          id: idOf(index),
+          parentId: ownerOf(index) === index ? null : idOf(ownerOf(index)),
+          sharing: 'shared'
+        })
+        await app.tenancy.run(id, ({ db }) =>
+          db
+            .insert(customers)
+            .values(Array.from({ length: CUSTOMERS }, (_, number) => ({ id: number, name: `${id} ${number}` })))
+        )
       }
     } finally {
       await app.close()

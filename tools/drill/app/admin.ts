@@ -18,7 +18,10 @@ async function hold ({ tenant }: Scope): Promise<void> {
   await new Promise(() => {})
 }
 
-/** These go before and after the plugins' own, so that work on a held tenant is announced, and cannot end before the kill. */
+/**
+ * These go before and after the plugins' own, so that work on a held tenant is announced, and cannot end before the
+ * kill.
+ */
 export const firstProvisioner: Provisioner = { provision: begin, purge: hold }
 export const lastProvisioner: Provisioner = { provision: hold, purge: begin }
 
@@ -29,12 +32,20 @@ function callsOf ({ tenancy }: FastifyInstance, reading: AppReading) {
     create: async (input: Parameters<typeof tenants.create>[0]) => { await tenants.create(input) },
     provision: async (id: string) => { await tenants.provision(id) },
     rename: async (id: string, slug: string) => { await tenants.update(id, { slug }) },
-    change: async (id: string, how: 'suspend' | 'activate' | 'delete' | 'restore' | 'purge') => { await tenants[how](id) },
+    change: async (id: string, how: 'suspend' | 'activate' | 'delete' | 'restore' | 'purge') => {
+      await tenants[how](id)
+    },
     statusOf: async (slug: string) => (await tenants.findBySlug(slug))?.status ?? 'unknown',
-    locate: async (id: string) => ({ ...await tenancy.placement(id), folder: await tenancy.run(id, ({ storage }) => storage.root) }),
+    locate: async (id: string) => ({
+      ...await tenancy.placement(id),
+      folder: await tenancy.run(id, ({ storage }) => storage.root)
+    }),
     hold: async (id: string) => { held.add(id) },
     migrate: async (concurrency: number) => {
-      const results = await migrations.run({ concurrency, onResult: ({ status }) => { if (status === 'changed') tell('migrated') } })
+      const results = await migrations.run({
+        concurrency,
+        onResult: ({ status }) => { if (status === 'changed') { tell('migrated') } }
+      })
       return results.flatMap(({ slug, error }) => error === undefined ? [] : [`${slug}: ${error.message}`])
     },
     behind: async () => (await migrations.status()).filter(({ status }) => status !== 'current').length,
@@ -47,7 +58,11 @@ export type AdminCalls = ReturnType<typeof callsOf>
 
 export function addAdminRoute (app: FastifyInstance, reading: AppReading): void {
   const calls = callsOf(app, reading)
-  app.post<{ Params: { call: keyof AdminCalls }, Body: unknown[] }>('/admin/:call', { config: { tenancy: 'central' } }, async (request) => {
-    return { result: await Reflect.apply(calls[request.params.call], undefined, request.body) }
-  })
+  app.post<{ Params: { call: keyof AdminCalls }; Body: unknown[] }>(
+    '/admin/:call',
+    { config: { tenancy: 'central' } },
+    async (request) => {
+      return { result: await Reflect.apply(calls[request.params.call], undefined, request.body) }
+    }
+  )
 }

@@ -46,7 +46,13 @@ await app.register(tenantDatabase, {
   seed: async ({ db, tenant }) => { await db.insert(schema.notes).values({ key: 0, value: valueOf(tenant.id, 0) }) }
 })
 await app.register(tenantContext, {
-  contexts: { project: { key: () => null, resolve: (id, { tenant }) => ({ id, name: `Project ${id}`, tenantId: tenant.id }), id: ({ id }) => id } }
+  contexts: {
+    project: {
+      key: () => null,
+      resolve: (id, { tenant }) => ({ id, name: `Project ${id}`, tenantId: tenant.id }),
+      id: ({ id }) => id
+    }
+  }
 })
 await app.register(tenantCache, { redis })
 await app.register(tenantStorage, { root: config.files })

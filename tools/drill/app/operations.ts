@@ -8,10 +8,16 @@ const { notes, tasks } = schema
 const CACHE_TTL_MS = 2000
 const JOB_OPTIONS = { attempts: 200, backoff: { type: 'fixed', delay: 500 }, removeOnComplete: true }
 
-export async function performAll (scope: Scope, operations: readonly Operation[], saboteur: Saboteur): Promise<Results> {
+export async function performAll (
+  scope: Scope,
+  operations: readonly Operation[],
+  saboteur: Saboteur
+): Promise<Results> {
   const seen: string[][] = []
   try {
-    for (const operation of operations) seen.push(operation.kind === 'write' && saboteur.dropsWrite() ? [] : await perform(scope, operation))
+    for (const operation of operations) {
+      seen.push(operation.kind === 'write' && saboteur.dropsWrite() ? [] : await perform(scope, operation))
+    }
     return { seen }
   } catch (error) {
     const { code, cause, message } = error as Error & { code?: string, cause?: { code?: string } }
@@ -24,7 +30,10 @@ async function perform (scope: Scope, operation: Operation): Promise<string[]> {
   switch (operation.kind) {
     case 'read':
       if (operation.table !== 'tasks') return await read(scope, operation.table, operation.key)
-      return await scope.withContext({ project: operation.project }, async (inner) => await read(inner, 'tasks', operation.key))
+      return await scope.withContext(
+        { project: operation.project },
+        async (inner) => await read(inner, 'tasks', operation.key)
+      )
     case 'write':
       await write(scope, operation.table, operation.entry)
       return []
@@ -59,7 +68,17 @@ async function transact ({ db }: Scope, entries: readonly Entry[], commit: boole
   try {
     await db.transaction(async (tx) => {
       for (const entry of entries) await tx.insert(notes).values(entry)
-      seen = (await tx.select().from(notes).where(inArray(notes.key, entries.map((entry) => entry.key)))).map((row) => row.value)
+      seen = (
+        await tx
+          .select()
+          .from(notes)
+          .where(
+            inArray(
+              notes.key,
+              entries.map((entry) => entry.key)
+            )
+          )
+      ).map((row) => row.value)
       if (!commit) tx.rollback()
     })
   } catch (error) {

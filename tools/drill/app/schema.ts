@@ -4,7 +4,10 @@ import { tenantPrimaryKey, tenantTable } from 'fastify-tenancy/drizzle'
 const entry = { key: integer().notNull(), value: text().notNull() }
 
 export const notes = tenantTable('notes', entry, { extra: (table) => [tenantPrimaryKey(table.key)] })
-export const customers = tenantTable('customers', entry, { sharing: true, extra: (table) => [tenantPrimaryKey(table.key)] })
+export const customers = tenantTable('customers', entry, {
+  sharing: true,
+  extra: (table) => [tenantPrimaryKey(table.key)]
+})
 export const tasks = tenantTable('tasks', { ...entry, projectId: integer('project_id').notNull() }, {
   contexts: { project: { column: 'projectId', required: true } },
   extra: (table) => [tenantPrimaryKey(table.projectId, table.key)]

@@ -13,7 +13,12 @@ export function checkStep (tally: Tally, tenant: Tenant, { operation, expected }
     if (table === 'customers' && tenant.family.some(({ id }) => id === owner)) tally.checked.add('values of relatives')
     else tally.find('leak', subject, `tenant ${tenant.id} saw ${value}`)
   }
-  if (operation.kind === 'read' && table === 'tasks' && seen.length > 0 && operation.project !== projectOf(operation.key)) {
+  if (
+    operation.kind === 'read' &&
+    table === 'tasks' &&
+    seen.length > 0 &&
+    operation.project !== projectOf(operation.key)
+  ) {
     tally.find('leak', 'project', `project ${operation.project} of tenant ${tenant.id} saw ${seen.join()}`)
   }
   for (const value of expected) {
@@ -24,6 +29,13 @@ export function checkStep (tally: Tally, tenant: Tenant, { operation, expected }
 export function checkFile (tally: Tally, tenant: Tenant, key: number, content: string | undefined): void {
   if (content === fileOf(tenant.id, key)) return
   const foreign = content?.split('\n').find((line) => line.includes('/') && ownerOf(line) !== tenant.id)
-  if (foreign !== undefined) tally.find('leak', 'file', `file ${key} of tenant ${tenant.id} holds ${foreign}`)
-  else tally.find('loss', 'file', `file ${key} of tenant ${tenant.id} is ${content === undefined ? 'missing' : 'not whole'}`)
+  if (foreign !== undefined) {
+    tally.find('leak', 'file', `file ${key} of tenant ${tenant.id} holds ${foreign}`)
+  } else {
+    tally.find(
+      'loss',
+      'file',
+      `file ${key} of tenant ${tenant.id} is ${content === undefined ? 'missing' : 'not whole'}`
+    )
+  }
 }

@@ -12,7 +12,12 @@ import type { Tally } from './tally.js'
 /** A job that met a closed tenant waits for up to 30 seconds. */
 const DRAIN_MS = 60_000
 
-export async function rowsOf ({ postgres }: Rig, { id, mode, location }: Tenant, table: Table, where: string = 'true'): Promise<Entry[]> {
+export async function rowsOf (
+  { postgres }: Rig,
+  { id, mode, location }: Tenant,
+  table: Table,
+  where: string = 'true'
+): Promise<Entry[]> {
   const select = `select key, value from "${location.schema ?? 'public'}".${table} where ${where}`
   if (mode === 'row') return await postgres.query(`${select} and tenant_id = $1`, [id])
   return await postgres.query(select, [], mode === 'database' ? location.database : undefined)
@@ -26,16 +31,28 @@ export async function audit (rig: Rig, tally: Tally, tenant: Tenant): Promise<vo
     const stored = new Set(rows.map(({ value }) => value))
     const has = (key: number): boolean => stored.has(valueOf(tenant.id, key))
     tally.checked.add('rows', promised.length)
-    for (const value of stored) if (ownerOf(value) !== tenant.id) tally.find('leak', 'stored row', `${table} of tenant ${tenant.id} holds ${value}`)
-    for (const key of promised) if (!has(key)) tally.find('loss', 'stored row', `${table} of tenant ${tenant.id} lacks ${key}`)
+    for (const value of stored) {
+      if (ownerOf(value) !== tenant.id) {
+        tally.find('leak', 'stored row', `${table} of tenant ${tenant.id} holds ${value}`)
+      }
+    }
+    for (const key of promised) {
+      if (!has(key)) { tally.find('loss', 'stored row', `${table} of tenant ${tenant.id} lacks ${key}`) }
+    }
     if (table === 'notes') auditNotes(tally, tenant, has)
   }
   await auditFiles(tally, tenant)
 }
 
-function auditNotes (tally: Tally, { id, transactions, jobs, wasDeleted }: Tenant, has: (key: number) => boolean): void {
+function auditNotes (
+  tally: Tally,
+  { id, transactions, jobs, wasDeleted }: Tenant,
+  has: (key: number) => boolean
+): void {
   for (const { keys, commit } of transactions) {
-    if (keys.some(has) && !(commit && keys.every(has))) tally.find('loss', 'torn transaction', `keys ${keys.join()} of tenant ${id}`)
+    if (keys.some(has) && !(commit && keys.every(has))) {
+      tally.find('loss', 'torn transaction', `keys ${keys.join()} of tenant ${id}`)
+    }
   }
   if (wasDeleted) return
   tally.checked.add('jobs', jobs.length)
@@ -54,7 +71,10 @@ async function auditFiles (tally: Tally, tenant: Tenant): Promise<void> {
 
 /** Jobs that are left after this show in the audit. */
 export async function drainJobs ({ redis }: Rig): Promise<void> {
-  const queue = new Queue(QUEUE, { prefix: 'tenancy:v1:default:jobs', connection: { host: '127.0.0.1', port: redis.port } })
+  const queue = new Queue(QUEUE, {
+    prefix: 'tenancy:v1:default:jobs',
+    connection: { host: '127.0.0.1', port: redis.port }
+  })
   try {
     await waitFor(async () => await queue.getJobCountByTypes('waiting', 'active', 'delayed') === 0, DRAIN_MS, 100)
   } finally {

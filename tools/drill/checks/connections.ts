@@ -7,7 +7,8 @@ const PAUSE_MS = 50
 const LIMITS = { database: BUDGET, store: STORE_CONNECTIONS }
 type Part = keyof typeof LIMITS
 
-export const APP_BACKENDS = "pg_stat_activity where backend_type = 'client backend' and application_name ~ ' (database|store)$'"
+export const APP_BACKENDS =
+  "pg_stat_activity where backend_type = 'client backend' and application_name ~ ' (database|store)$'"
 
 /** Counts each process's connections as Postgres sees them. */
 export class ConnectionWatch {
@@ -36,9 +37,12 @@ export class ConnectionWatch {
     }
   }
 
-  /** The view is no snapshot, and can show a connection beside its successor. Those in two readings were there together. */
+  /**
+   * The view is no snapshot, and can show a connection beside its successor. Those in two readings were there together.
+   */
   async #sample (): Promise<void> {
-    const read = async (): Promise<Array<{ pid: number, name: string }>> => await this.#postgres.query(`select pid, application_name as name from ${APP_BACKENDS}`)
+    const read = async (): Promise<Array<{ pid: number; name: string }>> =>
+      await this.#postgres.query(`select pid, application_name as name from ${APP_BACKENDS}`)
     const [first, second] = await Promise.all([read(), read()])
     const counts = new Counts()
     for (const { pid, name } of second) if (first.some((backend) => backend.pid === pid)) counts.add(name)
@@ -46,7 +50,9 @@ export class ConnectionWatch {
     for (const [name, count] of counts) {
       const part = name.split(' ')[1] as Part
       this.peaks[part] = Math.max(this.peaks[part], count)
-      if (count > LIMITS[part]) this.#tally.find('budget', part, `${name} had ${count} connections, and may have ${LIMITS[part]}`)
+      if (count > LIMITS[part]) {
+        this.#tally.find('budget', part, `${name} had ${count} connections, and may have ${LIMITS[part]}`)
+      }
     }
   }
 }

@@ -10,7 +10,10 @@ import { waitFor } from '../wait.js'
 const GIVE_UP_MS = 30_000
 const PAUSE_MS = 50
 
-/** Waits until each process has done every kind of work, in every mode and for the `touched` tenants. Resolves to what came last. */
+/**
+ * Waits until each process has done every kind of work, in every mode and for the `touched` tenants. Resolves to what
+ * came last.
+ */
 export async function awaitService ({ rig, fleet, tally }: Stage, touched: readonly Tenant[] = []): Promise<string> {
   const since = Date.now()
   const random = new Random(0, 'probe')
@@ -19,7 +22,13 @@ export async function awaitService ({ rig, fleet, tally }: Stage, touched: reado
 
   async function serves (app: AppProcess, tenant: Tenant): Promise<boolean> {
     const visit = new Visit(tally, app, tenant)
-    const steps = [cacheStep(tenant, random), readStep(tenant, 'notes', random), writeStep(tenant, 'notes'), transactionStep(tenant, true), jobStep(tenant)]
+    const steps = [
+      cacheStep(tenant, random),
+      readStep(tenant, 'notes', random),
+      writeStep(tenant, 'notes'),
+      transactionStep(tenant, true),
+      jobStep(tenant)
+    ]
     return await visit.perform(steps) === 'ok' && await visit.upload() === 'ok'
   }
 
@@ -28,9 +37,20 @@ export async function awaitService ({ rig, fleet, tally }: Stage, touched: reado
     last = name
   }
 
-  await Promise.all(rig.nodes.flatMap(({ app }) => [
-    ...tenants.map(async (tenant) => await probe(`tenant ${tenant.id} in ${app.name}`, async () => await serves(app, tenant))),
-    probe(`the worker in ${app.name}`, async () => await app.call('read').then(({ workedAt }) => workedAt >= since, () => false))
-  ]))
+  await Promise.all(
+    rig.nodes.flatMap(({ app }) => [
+      ...tenants.map(
+        async (tenant) => await probe(`tenant ${tenant.id} in ${app.name}`, async () => await serves(app, tenant))
+      ),
+      probe(
+        `the worker in ${app.name}`,
+        async () =>
+          await app.call('read').then(
+            ({ workedAt }) => workedAt >= since,
+            () => false
+          )
+      )
+    ])
+  )
   return last
 }

@@ -40,7 +40,10 @@ export class Tally {
   readonly done = new Counts()
   readonly results = new Counts()
   /** What the checks had to look at. */
-  readonly checked = new Counts<'values in answers' | 'values of relatives' | 'rows' | 'files' | 'jobs' | 'connection samples'>()
+  readonly checked = new Counts<
+    'values in answers' | 'values of relatives' | 'rows' | 'files' | 'jobs' | 'connection samples'
+  >()
+
   readonly findings = new Map<string, Finding>()
   #failures: Failure[] = []
 

@@ -14,7 +14,12 @@ import { close } from './tenants.js'
 const BEGIN_WITHIN_MS = 20_000
 
 /** Kills the process once the work is under way, and starts another while the survivor repairs the work. */
-async function killDuring (victim: AppProcess, work: Promise<unknown>, isUnderWay: () => Promise<boolean>, repair: (where: string) => Promise<string>): Promise<string> {
+async function killDuring (
+  victim: AppProcess,
+  work: Promise<unknown>,
+  isUnderWay: () => Promise<boolean>,
+  repair: (where: string) => Promise<string>
+): Promise<string> {
   const wasCutShort = work.then(() => false, (error: Error) => error.message.endsWith('disconnected'))
   const hasBegun = await waitFor(isUnderWay, BEGIN_WITHIN_MS, 5)
   await victim.kill()
@@ -34,14 +39,19 @@ export const killInCreation: Fault = async (stage, round) => {
   const [{ app: victim }, { app: survivor }] = shuffledNodes(stage)
   const tenant = new Tenant(`${100 + round}`, modeOf(round), stage.freedSlugs.pop())
   await victim.call('hold', tenant.id)
-  const evidence = await killDuring(victim, createTenant(victim, tenant), async () => await isSomeWayIn(stage, victim, round), async (where) => {
-    const status = await survivor.call('statusOf', tenant.slug)
-    prove(status === 'provisioning', `the half-made tenant was ${status}`)
-    await survivor.call('provision', tenant.id)
-    tenant.location = await survivor.call('locate', tenant.id)
-    prove((await rowsOf(stage.rig, tenant, 'notes')).length === 1, 'the tenant was not seeded exactly once')
-    return `${tenant.mode} tenant ${tenant.id} left provisioning ${where}; provision() finished it`
-  })
+  const evidence = await killDuring(
+    victim,
+    createTenant(victim, tenant),
+    async () => await isSomeWayIn(stage, victim, round),
+    async (where) => {
+      const status = await survivor.call('statusOf', tenant.slug)
+      prove(status === 'provisioning', `the half-made tenant was ${status}`)
+      await survivor.call('provision', tenant.id)
+      tenant.location = await survivor.call('locate', tenant.id)
+      prove((await rowsOf(stage.rig, tenant, 'notes')).length === 1, 'the tenant was not seeded exactly once')
+      return `${tenant.mode} tenant ${tenant.id} left provisioning ${where}; provision() finished it`
+    }
+  )
   tenant.settle()
   stage.fleet.push(tenant)
   return { evidence, touched: [tenant] }
@@ -52,16 +62,27 @@ export const killInMigration: Fault = async (stage, round) => {
   const [{ app: victim }, { app: survivor }] = shuffledNodes(stage)
   const column = `round_${round + 1}`
   // It fails if it runs twice, and the pause leaves time for a kill between its statement and its commit.
-  await writeFile(join(rig.migrations, `${String(round + 1).padStart(4, '0')}_column.sql`), `alter table notes add column ${column} integer;\nselect pg_sleep(0.1);`)
-  const isUnderWay = async (): Promise<boolean> => victim.progress.has('migrated') &&
-    (await rig.postgres.query("select from pg_stat_activity where application_name = $1 and wait_event = 'PgSleep'", [`${victim.name} database`])).length > 0
+  await writeFile(
+    join(rig.migrations, `${String(round + 1).padStart(4, '0')}_column.sql`),
+    `alter table notes add column ${column} integer;\nselect pg_sleep(0.1);`
+  )
+  const isUnderWay = async (): Promise<boolean> =>
+    victim.progress.has('migrated') &&
+    (
+      await rig.postgres.query("select from pg_stat_activity where application_name = $1 and wait_event = 'PgSleep'", [
+        `${victim.name} database`
+      ])
+    ).length > 0
 
   victim.progress.clear()
   const evidence = await killDuring(victim, victim.call('migrate', 1), isUnderWay, async () => {
     const behind = await survivor.call('behind')
     prove(behind > 0 && behind < fleet.length, `${behind} of ${fleet.length} tenants were behind after the kill`)
     const errors = await survivor.call('migrate', 4)
-    prove(errors.length === 0 && await survivor.call('behind') === 0, `the second run left tenants behind: ${errors.join()}`)
+    prove(
+      errors.length === 0 && (await survivor.call('behind')) === 0,
+      `the second run left tenants behind: ${errors.join()}`
+    )
     for (const tenant of fleet) await rowsOf(rig, tenant, 'notes', `${column} is not null`)
     return `${behind} of ${fleet.length} tenants left behind; a second run gave all the new column`
   })
@@ -70,9 +91,15 @@ export const killInMigration: Fault = async (stage, round) => {
 
 async function remainsOf ({ rig }: Stage, tenant: Tenant): Promise<string[]> {
   const { mode, location: { database, schema, folder } } = tenant
-  const found = mode === 'row'
-    ? (await Promise.all(TABLES.map(async (table) => await rowsOf(rig, tenant, table)))).flat()
-    : await rig.postgres.query(mode === 'schema' ? 'select from pg_namespace where nspname = $1' : 'select from pg_database where datname = $1', [`${mode === 'schema' ? schema : database}`])
+  const found =
+    mode === 'row'
+      ? (await Promise.all(TABLES.map(async (table) => await rowsOf(rig, tenant, table)))).flat()
+      : await rig.postgres.query(
+        mode === 'schema'
+          ? 'select from pg_namespace where nspname = $1'
+          : 'select from pg_database where datname = $1',
+        [`${mode === 'schema' ? schema : database}`]
+      )
   return [...found.length > 0 ? [mode === 'row' ? 'rows' : mode] : [], ...existsSync(folder) ? ['files'] : []]
 }
 
@@ -83,14 +110,22 @@ export const killInPurge: Fault = async (stage, round) => {
   stage.fleet.splice(stage.fleet.indexOf(tenant), 1)
   await audit(stage.rig, stage.tally, tenant)
   await victim.call('hold', tenant.id)
-  const evidence = await killDuring(victim, victim.call('change', tenant.id, 'purge'), async () => await isSomeWayIn(stage, victim, round), async (where) => {
-    prove(await survivor.call('statusOf', tenant.slug) === 'deleted', 'the slug was freed before the purge had ended')
-    const left = [...await remainsOf(stage, tenant), 'slug']
-    await survivor.call('change', tenant.id, 'purge')
-    const remains = await remainsOf(stage, tenant)
-    prove(remains.length === 0 && await survivor.call('statusOf', tenant.slug) === 'unknown', `the second purge left its ${remains.join() || 'slug'}`)
-    return `${tenant.mode} tenant ${tenant.id} left with its ${left.join(', ')} ${where}; purge() finished it`
-  })
+  const evidence = await killDuring(
+    victim,
+    victim.call('change', tenant.id, 'purge'),
+    async () => await isSomeWayIn(stage, victim, round),
+    async (where) => {
+      prove(await survivor.call('statusOf', tenant.slug) === 'deleted', 'the slug was freed before the purge had ended')
+      const left = [...await remainsOf(stage, tenant), 'slug']
+      await survivor.call('change', tenant.id, 'purge')
+      const remains = await remainsOf(stage, tenant)
+      prove(
+        remains.length === 0 && (await survivor.call('statusOf', tenant.slug)) === 'unknown',
+        `the second purge left its ${remains.join() || 'slug'}`
+      )
+      return `${tenant.mode} tenant ${tenant.id} left with its ${left.join(', ')} ${where}; purge() finished it`
+    }
+  )
   stage.freedSlugs.push(tenant.slug)
   return { evidence }
 }

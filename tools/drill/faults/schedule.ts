@@ -41,7 +41,10 @@ export interface Episode {
   readonly recoveryMs: number
 }
 
-/** Service is back once the probes have passed, and the last request to fail among those sent after the fault has been answered. */
+/**
+ * Service is back once the probes have passed, and the last request to fail among those sent after the fault has been
+ * answered.
+ */
 export async function inflict (stage: Stage, fault: string, round: number): Promise<Episode> {
   const { tally } = stage
   const { evidence, touched } = await (FAULTS[fault] as Fault)(stage, round).catch((cause: Error) => {

@@ -6,18 +6,24 @@ import { transactionStep } from '../load/mix.js'
 import { Visit } from '../load/visit.js'
 import { prove, type Fault, type Stage } from './fault.js'
 
-/** The first outlasts the app's timeouts. The second outlasts the limit for a request, so that a wait with no timeout is a hang. */
+/**
+ * The first outlasts the app's timeouts. The second outlasts the limit for a request, so that a wait with no timeout is
+ * a hang.
+ */
 const STALLS_MS = [6000, HANG_MS + 2000]
 /** The second lets the pause between attempts to reconnect grow to its longest. */
 const OUTAGES_MS = [2500, 7300]
 
-const failures = ({ tally }: Stage): number => tally.results.total() - (tally.results.get('ok') ?? 0) - (tally.results.get('aborted') ?? 0)
+const failures = ({ tally }: Stage): number =>
+  tally.results.total() - (tally.results.get('ok') ?? 0) - (tally.results.get('aborted') ?? 0)
 
 export const killBackends: Fault = async ({ rig, random }) => {
   const states: string[] = []
   for (let volley = 0; volley < 5; volley++) {
     await sleep(100 + random.below(200))
-    const backends = await rig.postgres.query<{ state: string, killed: boolean }>(`select state, pg_terminate_backend(pid) as killed from ${APP_BACKENDS}`)
+    const backends = await rig.postgres.query<{ state: string; killed: boolean }>(
+      `select state, pg_terminate_backend(pid) as killed from ${APP_BACKENDS}`
+    )
     states.push(...backends.filter(({ killed }) => killed).map(({ state }) => state))
   }
   prove(states.length > 0, 'there was no backend to kill')
@@ -37,7 +43,11 @@ function outage (take: (stage: Stage) => Promise<void>, server: 'postgres' | 're
 }
 
 export const restartPostgres = outage(async ({ rig }) => await rig.postgres.stop(), 'postgres', 'shut down')
-export const crashPostgres = outage(async ({ rig }) => await rig.postgres.crash(), 'postgres', 'ended with no checkpoint')
+export const crashPostgres = outage(
+  async ({ rig }) => await rig.postgres.crash(),
+  'postgres',
+  'ended with no checkpoint'
+)
 export const restartRedis = outage(async ({ rig }) => await rig.redis.stop('SIGKILL'), 'redis', 'killed')
 
 function stall (way: 'toPostgres' | 'toRedis'): Fault {
@@ -61,7 +71,9 @@ export const crowd: Fault = async ({ rig, fleet, tally, random }) => {
   const waiting = await Promise.all(rig.nodes.map(async ({ app, toPostgres }) => {
     const tenants = Array.from({ length: 3 * BUDGET }, () => random.pick(fleet))
     toPostgres.stall()
-    const requests = tenants.map(async (tenant) => await new Visit(tally, app, tenant).perform([transactionStep(tenant, true)]))
+    const requests = tenants.map(
+      async (tenant) => await new Visit(tally, app, tenant).perform([transactionStep(tenant, true)])
+    )
     await sleep(700)
     const count = await app.call('waiting').finally(toPostgres.resume)
     await Promise.all(requests)

@@ -30,7 +30,12 @@ export const renameUnheard: Fault = async (stage, round) => {
     await swapSlugs(renamer.app, ...touched)
     const result = await new Visit(stage.tally, deaf.app, touched[0]).perform([])
     prove(result !== 'ok', `${deaf.app.name} heard of the rename`)
-    return { evidence: `tenants ${touched[0].id} and ${touched[1].id} swapped slugs while ${deaf.app.name} was cut off and gave ${result}`, touched }
+    return {
+      evidence:
+        `tenants ${touched[0].id} and ${touched[1].id} swapped slugs while ${deaf.app.name} was cut off ` +
+        `and gave ${result}`,
+      touched
+    }
   } finally {
     deaf.toPostgres.resume()
     for (const tenant of touched) tenant.settle(RECOVERY_MS)
@@ -45,7 +50,10 @@ export async function close (stage: Stage, tenant: Tenant, how: 'suspend' | 'del
   await sleep(NEWS_MS)
   for (const { app } of stage.rig.nodes) {
     const result = await new Visit(stage.tally, app, tenant).perform([])
-    prove(result === (how === 'delete' ? 'FST_TENANCY_NOT_FOUND' : 'FST_TENANCY_SUSPENDED'), `a second later ${app.name} gave ${result}`)
+    prove(
+      result === (how === 'delete' ? 'FST_TENANCY_NOT_FOUND' : 'FST_TENANCY_SUSPENDED'),
+      `a second later ${app.name} gave ${result}`
+    )
   }
 }
 

@@ -41,7 +41,12 @@ export class Load {
     const apps = this.#rig.nodes.map(({ app }) => app).filter(({ isUp }) => isUp)
     if (apps.length === 0) return 'down'
     const tenant = random.pick(this.#fleet)
-    const visit = new Visit(this.#tally, random.pick(apps), tenant, random.percent(this.abortPercent) ? 1 + random.below(20) : undefined)
+    const visit = new Visit(
+      this.#tally,
+      random.pick(apps),
+      tenant,
+      random.percent(this.abortPercent) ? 1 + random.below(20) : undefined
+    )
     const roll = random.below(100)
     if (roll < 85) return await visit.perform(randomSteps(tenant, random))
     const file: number | undefined = random.pick(tenant.written.files)

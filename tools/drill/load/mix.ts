@@ -18,7 +18,10 @@ export function readStep (tenant: Tenant, table: Table, random: Random): Step {
   const key: number | undefined = random.pick(author.written[table])
   const project = 1 + random.below(PROJECTS)
   const isVisible = key !== undefined && (table !== 'tasks' || project === projectOf(key))
-  return { operation: { kind: 'read', table, key: key ?? 1, project }, expected: isVisible ? [author.entry(key).value] : [] }
+  return {
+    operation: { kind: 'read', table, key: key ?? 1, project },
+    expected: isVisible ? [author.entry(key).value] : []
+  }
 }
 
 export function writeStep (tenant: Tenant, table: Table): Step {

@@ -26,24 +26,30 @@ export class Visit {
 
   async perform (steps: readonly Step[]): Promise<string> {
     const body = JSON.stringify(steps.map(({ operation }) => operation))
-    return await this.#request({ method: 'POST', path: '/operations', headers: { 'content-type': 'application/json' }, body }, (text) => {
-      const { seen, error }: Results = JSON.parse(text)
-      for (const [index, values] of seen.entries()) {
-        const step = steps[index] as Step
-        checkStep(this.#tally, this.#tenant, step, values)
-        this.#acknowledge(step.operation)
+    return await this.#request(
+      { method: 'POST', path: '/operations', headers: { 'content-type': 'application/json' }, body },
+      (text) => {
+        const { seen, error }: Results = JSON.parse(text)
+        for (const [index, values] of seen.entries()) {
+          const step = steps[index] as Step
+          checkStep(this.#tally, this.#tenant, step, values)
+          this.#acknowledge(step.operation)
+        }
+        return error
       }
-      return error
-    })
+    )
   }
 
   async upload (): Promise<string> {
     const { key } = this.#tenant.entry()
     const headers = { 'content-type': 'application/octet-stream' }
-    return await this.#request({ method: 'PUT', path: `/files/${key}`, headers, body: fileOf(this.#tenant.id, key) }, () => {
-      this.#tenant.written.files.push(key)
-      this.#tally.done.add('upload')
-    })
+    return await this.#request(
+      { method: 'PUT', path: `/files/${key}`, headers, body: fileOf(this.#tenant.id, key) },
+      () => {
+        this.#tenant.written.files.push(key)
+        this.#tally.done.add('upload')
+      }
+    )
   }
 
   /** Of a file whose upload was acknowledged. */
@@ -60,7 +66,9 @@ export class Visit {
     const { written, jobs } = this.#tenant
     this.#tally.done.add(operation.kind)
     if (operation.kind === 'write') written[operation.table].push(operation.entry.key)
-    if (operation.kind === 'transaction' && operation.commit) written.notes.push(...operation.entries.map(({ key }) => key))
+    if (operation.kind === 'transaction' && operation.commit) {
+      written.notes.push(...operation.entries.map(({ key }) => key))
+    }
     if (operation.kind === 'job') jobs.push(operation.entry.key)
   }
 
@@ -74,12 +82,25 @@ export class Visit {
     tally.slowestMs = Math.max(tally.slowestMs, performance.now() - sentAt)
 
     let result: string = outcome.kind
-    if (outcome.kind === 'answered') result = outcome.status === 200 ? accept(outcome.body) ?? 'ok' : JSON.parse(outcome.body).code ?? `${outcome.status}`
+    if (outcome.kind === 'answered') {
+      result =
+        outcome.status === 200
+          ? (accept(outcome.body) ?? 'ok')
+          : (JSON.parse(outcome.body).code ?? `${outcome.status}`)
+    }
     tally.results.add(result)
-    if (result === 'ok' || result === 'aborted' || (REFUSALS.includes(result) && !this.#tenant.isSettledSince(sentAt))) return result
+    if (
+      result === 'ok' ||
+      result === 'aborted' ||
+      (REFUSALS.includes(result) && !this.#tenant.isSettledSince(sentAt))
+    ) {
+      return result
+    }
     if (result === 'hung') tally.find('hang', call.method, `${call.path} of tenant ${id} in ${this.#app.name}`)
     else tally.fail(sentAt, result)
-    if (result === 'FST_TENANCY_MISMATCH') tally.find('leak', 'host', `${this.#app.name} took ${slug} for another tenant than ${id}`)
+    if (result === 'FST_TENANCY_MISMATCH') {
+      tally.find('leak', 'host', `${this.#app.name} took ${slug} for another tenant than ${id}`)
+    }
     return result
   }
 }

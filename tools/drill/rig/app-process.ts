@@ -34,11 +34,17 @@ export class AppProcess {
     const sabotage = this.#config.sabotage.filter((chosen) => chosen !== 'crash' || this.#starts === 1)
     const env = { ...process.env, DRILL_APP: JSON.stringify({ ...this.#config, name: this.name, sabotage }) }
     // Detached, so that Ctrl-C reaches only the drill. The process ends when its channel closes.
-    const child = this.#child = spawn(process.execPath, ['--import=tsx', MAIN], { env, detached: true, stdio: ['ignore', 'ignore', 'pipe', 'ipc'] })
+    const child = (this.#child = spawn(process.execPath, ['--import=tsx', MAIN], {
+      env,
+      detached: true,
+      stdio: ['ignore', 'ignore', 'pipe', 'ipc']
+    }))
     let output = ''
     child.stderr?.on('data', (chunk) => { output = `${output}${chunk}`.slice(-KEPT_OUTPUT) })
     this.port = await new Promise<number>((resolve, reject) => {
-      child.on('message', (message) => typeof message === 'number' ? resolve(message) : this.progress.add(message as Progress))
+      child.on('message', (message) =>
+        typeof message === 'number' ? resolve(message) : this.progress.add(message as Progress)
+      )
       child.on('error', reject).on('close', (code, signal) => {
         const what = `${this.name} ended with ${signal ?? code}: ${output.trim()}`
         reject(new Error(what))
@@ -62,10 +68,19 @@ export class AppProcess {
     await this.kill()
   }
 
-  async call<Name extends keyof AdminCalls> (name: Name, ...args: Parameters<AdminCalls[Name]>): Promise<Awaited<ReturnType<AdminCalls[Name]>>> {
+  async call<Name extends keyof AdminCalls>(
+    name: Name,
+    ...args: Parameters<AdminCalls[Name]>
+  ): Promise<Awaited<ReturnType<AdminCalls[Name]>>> {
     const headers = { host: DOMAIN, 'content-type': 'application/json' }
-    const outcome = await send(this.port, { method: 'POST', path: `/admin/${name}`, headers, body: JSON.stringify(args) }, ADMIN_LIMIT_MS)
+    const outcome = await send(
+      this.port,
+      { method: 'POST', path: `/admin/${name}`, headers, body: JSON.stringify(args) },
+      ADMIN_LIMIT_MS
+    )
     if (outcome.kind === 'answered' && outcome.status === 200) return JSON.parse(outcome.body).result
-    throw new Error(`${name} ${JSON.stringify(args)} in ${this.name}: ${outcome.kind === 'answered' ? outcome.body : outcome.kind}`)
+    throw new Error(
+      `${name} ${JSON.stringify(args)} in ${this.name}: ${outcome.kind === 'answered' ? outcome.body : outcome.kind}`
+    )
   }
 }

@@ -16,9 +16,20 @@ export type Outcome =
 /** One for all tenants, so that each socket serves many in turn. */
 const agent = new Agent({ keepAlive: true, scheduling: 'fifo' })
 
-export async function send (port: number, { method, path, headers, body = '', abortAfterMs }: Call, limitMs: number): Promise<Outcome> {
+export async function send (
+  port: number,
+  { method, path, headers, body = '', abortAfterMs }: Call,
+  limitMs: number
+): Promise<Outcome> {
   return await new Promise((resolve) => {
-    const outgoing = request({ host: '127.0.0.1', port, agent, method, path, headers: { ...headers, 'content-length': Buffer.byteLength(body) } })
+    const outgoing = request({
+      host: '127.0.0.1',
+      port,
+      agent,
+      method,
+      path,
+      headers: { ...headers, 'content-length': Buffer.byteLength(body) }
+    })
     const timer = setTimeout(() => {
       resolve({ kind: abortAfterMs === undefined ? 'hung' : 'aborted' })
       outgoing.destroy()

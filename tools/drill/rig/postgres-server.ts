@@ -1,7 +1,10 @@
 import postgres from 'postgres'
 import { startPostgres } from '../../servers/postgres.js'
 
-/** A commit reaches the kernel before it is acknowledged. That survives the death of Postgres, and the drill cuts no power. */
+/**
+ * A commit reaches the kernel before it is acknowledged. That survives the death of Postgres, and the drill cuts no
+ * power.
+ */
 const SETTINGS = { synchronous_commit: 'on', fsync: 'off' }
 
 export interface PostgresServer {
@@ -17,7 +20,15 @@ export interface PostgresServer {
 export async function startPostgresServer (dataDir: string): Promise<PostgresServer> {
   let running = Promise.resolve(await startPostgres({ dataDir, settings: SETTINGS }))
   const { url, port } = await running
-  const open = (database?: string): postgres.Sql => postgres(url, { database, max: 1, connect_timeout: 5, backoff: () => 0.05, fetch_types: false, onnotice: () => {} })
+  const open = (database?: string): postgres.Sql =>
+    postgres(url, {
+      database,
+      max: 1,
+      connect_timeout: 5,
+      backoff: () => 0.05,
+      fetch_types: false,
+      onnotice: () => {}
+    })
   const central = open()
   const stop = async (): Promise<void> => await (await running).stop()
 

@@ -24,19 +24,42 @@ export interface Rig {
   readonly migrations: string
 }
 
-export async function startRig (cleanup: Cleanup, sabotage: readonly Sabotage[], onCrash: (what: string) => void): Promise<Rig> {
-  const folder = await cleanup.start(async () => await mkdtemp(join(tmpdir(), 'drill-')), async (path) => await rm(path, { recursive: true, force: true, maxRetries: 3 }))
+export async function startRig (
+  cleanup: Cleanup,
+  sabotage: readonly Sabotage[],
+  onCrash: (what: string) => void
+): Promise<Rig> {
+  const folder = await cleanup.start(
+    async () => await mkdtemp(join(tmpdir(), 'drill-')),
+    async (path) => await rm(path, { recursive: true, force: true, maxRetries: 3 })
+  )
   const migrations = join(folder, 'migrations')
   await mkdir(migrations)
   await writeFile(join(migrations, '0000_tables.sql'), await migrationOf(schema))
-  const redis = await cleanup.start(async () => await startRedis('redis-server', ['--save', '']), async (server) => await server.close())
-  const postgres = await cleanup.start(async () => await startPostgresServer(join(folder, 'postgres')), async (server) => await server.stop())
+  const redis = await cleanup.start(
+    async () => await startRedis('redis-server', ['--save', '']),
+    async (server) => await server.close()
+  )
+  const postgres = await cleanup.start(
+    async () => await startPostgresServer(join(folder, 'postgres')),
+    async (server) => await server.stop()
+  )
 
   async function startNode (name: string, spared: Sabotage): Promise<Node> {
     const toPostgres = await startProxy(postgres.url)
     const toRedis = await startProxy(redis.url)
-    const config = { name, databaseUrl: toPostgres.url, redisUrl: toRedis.url, migrations, files: join(folder, 'files'), sabotage: sabotage.filter((chosen) => chosen !== spared) }
-    const app = await cleanup.start(async () => new AppProcess(config, onCrash), async (started) => await started.close())
+    const config = {
+      name,
+      databaseUrl: toPostgres.url,
+      redisUrl: toRedis.url,
+      migrations,
+      files: join(folder, 'files'),
+      sabotage: sabotage.filter((chosen) => chosen !== spared)
+    }
+    const app = await cleanup.start(
+      async () => new AppProcess(config, onCrash),
+      async (started) => await started.close()
+    )
     await app.start()
     return { app, toPostgres, toRedis }
   }

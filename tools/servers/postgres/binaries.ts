@@ -25,13 +25,18 @@ export async function findBinaries (cluster: Cluster, scratch: string, account: 
   if (installed !== undefined) return installed
   const packaged = await packagedBinaries(scratch, account)
   if (wanted === undefined || suits(packaged)) return packaged
-  throw new Error(`The data in ${cluster.dataDir} needs Postgres ${wanted}. Install that version and put its programs on the PATH, or use another folder`)
+  throw new Error(
+    `The data in ${cluster.dataDir} needs Postgres ${wanted}. ` +
+      'Install that version and put its programs on the PATH, or use another folder'
+  )
 }
 
 async function installedFolders (): Promise<string[]> {
   const versions = (await readdir(DEBIAN).catch(() => [])).sort((a, b) => Number(b) - Number(a))
-  return [...(process.env.PATH ?? '').split(delimiter).filter(isAbsolute), ...versions.map((version) => join(DEBIAN, version, 'bin'))]
-    .filter((folder) => existsSync(join(folder, process.platform === 'win32' ? 'initdb.exe' : 'initdb')))
+  return [
+    ...(process.env.PATH ?? '').split(delimiter).filter(isAbsolute),
+    ...versions.map((version) => join(DEBIAN, version, 'bin'))
+  ].filter((folder) => existsSync(join(folder, process.platform === 'win32' ? 'initdb.exe' : 'initdb')))
 }
 
 /** NaN if the account cannot run it. */

@@ -50,7 +50,12 @@ export async function prepareCluster ({ dataDir, folder }: Cluster, host: Host, 
   await mkdir(draft, { mode: 0o700 })
   await handOver(draft, host.account)
   const initdb = launch(host, 'initdb', draft, [
-    '--username=postgres', `--pwfile=${readable}`, '--auth=scram-sha-256', '--encoding=UTF8', '--locale=C', ...(durable ? [] : ['--no-sync'])
+    '--username=postgres',
+    `--pwfile=${readable}`,
+    '--auth=scram-sha-256',
+    '--encoding=UTF8',
+    '--locale=C',
+    ...(durable ? [] : ['--no-sync'])
   ])
   if (!await initdb.succeeded) throw new Error(`Postgres could not set up ${dataDir}:\n${initdb.output()}`)
   await rm(readable)
@@ -60,5 +65,7 @@ export async function prepareCluster ({ dataDir, folder }: Cluster, host: Host, 
 
 async function handOver (folder: string, account: Account | undefined): Promise<void> {
   if (account === undefined || (await stat(folder)).uid === account.uid) return
-  for (const entry of [...await readdir(folder, { recursive: true }), '.']) await lchown(join(folder, entry), account.uid, account.gid)
+  for (const entry of [...(await readdir(folder, { recursive: true })), '.']) {
+    await lchown(join(folder, entry), account.uid, account.gid)
+  }
 }

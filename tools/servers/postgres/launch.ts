@@ -30,12 +30,28 @@ const KEEPER = fileURLToPath(new URL('keeper.js', import.meta.url))
 const KEPT_OUTPUT = 4000
 
 /** Runs `initdb` or `postgres` on a folder, under a keeper in a session of its own, where Ctrl-C does not reach. */
-export function launch ({ binDir, account, scratch }: Host, name: string, folder: string, args: readonly string[]): Program {
+export function launch (
+  { binDir, account, scratch }: Host,
+  name: string,
+  folder: string,
+  args: readonly string[]
+): Program {
   const job = { file: join(binDir, name), args, folder, account, scratch }
-  const env = { PATH: process.env.PATH, SystemRoot: process.env.SystemRoot, LC_ALL: 'C', KEEPER_JOB: JSON.stringify(job) }
+  const env = {
+    PATH: process.env.PATH,
+    SystemRoot: process.env.SystemRoot,
+    LC_ALL: 'C',
+    KEEPER_JOB: JSON.stringify(job)
+  }
   // Test runners put their slow loaders into NODE_OPTIONS at every spawn.
-  const [command, ...prefix] = process.platform === 'win32' ? [process.execPath] : ['/usr/bin/env', '-u', 'NODE_OPTIONS', process.execPath]
-  const keeper = spawn(command, [...prefix, KEEPER], { env, detached: true, windowsHide: true, stdio: ['pipe', 'ignore', 'pipe'] })
+  const [command, ...prefix] =
+    process.platform === 'win32' ? [process.execPath] : ['/usr/bin/env', '-u', 'NODE_OPTIONS', process.execPath]
+  const keeper = spawn(command, [...prefix, KEEPER], {
+    env,
+    detached: true,
+    windowsHide: true,
+    stdio: ['pipe', 'ignore', 'pipe']
+  })
   const handles = [keeper, keeper.stdin as Socket, keeper.stderr as Socket]
 
   let output = ''

@@ -10,14 +10,21 @@ const ORPHAN_MS = 30_000
 
 /** The lock is a listening socket, because the system frees one when its process dies. Resolves to the unlocking. */
 export async function lock ({ dataDir, name }: Cluster): Promise<() => Promise<void>> {
-  const address = process.platform === 'linux' ? `\0${name}` : process.platform === 'win32' ? `\\\\.\\pipe\\${name}` : `/tmp/${name}.sock`
+  const address =
+    process.platform === 'linux'
+      ? `\0${name}`
+      : process.platform === 'win32'
+        ? `\\\\.\\pipe\\${name}`
+        : `/tmp/${name}.sock`
   if (address.startsWith('/') && !await answers(address)) await rm(address, { force: true })
   const server = createServer((socket) => socket.destroy()).listen(address)
   try {
     await once(server, 'listening')
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== 'EADDRINUSE') throw error
-    throw new Error(`Another running copy is using the Postgres data in ${dataDir}. Stop it first, or use another folder`)
+    throw new Error(
+      `Another running copy is using the Postgres data in ${dataDir}. Stop it first, or use another folder`
+    )
   }
   server.unref()
   return async () => { await once(server.close(), 'close') }
@@ -49,7 +56,9 @@ async function pidFileOf ({ folder }: Cluster): Promise<string[]> {
 
 /** Empty when there is no such process. */
 async function commandOf (pid: number): Promise<string> {
-  if (process.platform === 'linux') return (await readFile(`/proc/${pid}/cmdline`, 'utf8').catch(() => '')).replaceAll('\0', ' ')
+  if (process.platform === 'linux') {
+    return (await readFile(`/proc/${pid}/cmdline`, 'utf8').catch(() => '')).replaceAll('\0', ' ')
+  }
   if (process.platform === 'win32') return signal(pid, 0) ? 'postgres' : ''
   return spawnSync('ps', ['-ww', '-o', 'command=', '-p', String(pid)], { encoding: 'utf8' }).stdout ?? ''
 }

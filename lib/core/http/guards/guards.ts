@@ -13,14 +13,26 @@ export type Guard = (request: FastifyRequest, reply: FastifyReply) => Promise<vo
 export const forbidden = (): TenancyError => new TenancyError('FORBIDDEN', 'Access to this route is denied')
 
 /** Resolves once the refusal has been answered, or else throws it. */
-export async function refuse (error: TenancyError, kind: Refusal | undefined, request: FastifyRequest, reply: FastifyReply): Promise<void> {
+export async function refuse (
+  error: TenancyError,
+  kind: Refusal | undefined,
+  request: FastifyRequest,
+  reply: FastifyReply
+): Promise<void> {
   const { settings, hooks } = getKernel(request.server)
   // Fastify goes on to the handler unless the reply has ended by the time that a hook resolves.
-  if (await offerFailure([settings.onGuardFailure, kind && hooks.first('refusalHandler')?.(kind)], error, request, reply)) await reply
+  if (
+    await offerFailure([settings.onGuardFailure, kind && hooks.first('refusalHandler')?.(kind)], error, request, reply)
+  ) {
+    await reply
+  }
   if (!reply.sent) throw error
 }
 
-export function createGuard (findRefusal: (tenant: Tenant, request: FastifyRequest) => Awaitable<TenancyError | undefined>, kind: Refusal = 'denied'): Guard {
+export function createGuard (
+  findRefusal: (tenant: Tenant, request: FastifyRequest) => Awaitable<TenancyError | undefined>,
+  kind: Refusal = 'denied'
+): Guard {
   return async function guard (request, reply) {
     // Without the core plugin it is undefined, and `refuse` says so.
     const error = request.tenant == null ? forbidden() : await findRefusal(request.tenant, request)
@@ -36,13 +48,17 @@ export function tenantGuard (predicate: (tenant: Tenant, request: FastifyRequest
 
 /** Admits tenants whose `type` is one of these. */
 export function requireType (...types: string[]): Guard {
-  if (types.length === 0) throw new TenancyError('BAD_OPTION', 'requireType() needs at least one type, such as requireType("agency")')
+  if (types.length === 0) {
+    throw new TenancyError('BAD_OPTION', 'requireType() needs at least one type, such as requireType("agency")')
+  }
   const allowed = types.map((type) => option.text('A type given to requireType()', type, 64))
   return createGuard(({ type }) => type !== null && allowed.includes(type) ? undefined : forbidden(), 'unsupportedType')
 }
 
 /** Refuses a credential that was issued for another tenant, or for none. Return the tenant's id, never its slug. */
-export function requireSameTenant (idInCredential: (request: FastifyRequest) => Awaitable<TenantId | null | undefined>): Guard {
+export function requireSameTenant (
+  idInCredential: (request: FastifyRequest) => Awaitable<TenantId | null | undefined>
+): Guard {
   option.function('The argument of requireSameTenant()', idInCredential)
   return createGuard(async (tenant, request) => {
     const id = exactId(await idInCredential(request))

@@ -8,7 +8,8 @@ import { readCookie } from './cookies.js'
 import { Source } from './source.js'
 
 /** A slug, a key, or nothing when the request names no tenant. */
-export type Identified = string | { readonly by: TenantKey['by'], readonly value: TenantId } | false | null | undefined | void
+export type Identified =
+  string | { readonly by: TenantKey['by']; readonly value: TenantId } | false | null | undefined | void
 
 export interface IdentifierFunction {
   (request: FastifyRequest): Awaitable<Identified>
@@ -42,7 +43,12 @@ export function httpToken (name: string, value: unknown): string {
   throw option.error(name, 'a name that HTTP allows, such as "x-tenant"', value)
 }
 
-function keyReader (call: string, options: KeyOptions, known: string[], fallback: 'slug' | 'id'): (value: unknown) => Identified {
+function keyReader (
+  call: string,
+  options: KeyOptions,
+  known: string[],
+  fallback: 'slug' | 'id'
+): (value: unknown) => Identified {
   option.keys(`The options of ${call}`, options, known)
   const by = option.oneOf(`The option by of ${call}`, options.by ?? fallback, ['slug', 'id'] as const)
   return (value) => {
@@ -62,7 +68,9 @@ export function byDomain (): BuiltInIdentifier {
   return new Source('domain')
 }
 
-/** The host of the `Origin` header, as a subdomain or a domain. For an API that tenants' sites call from the browser. */
+/**
+ * The host of the `Origin` header, as a subdomain or a domain. For an API that tenants' sites call from the browser.
+ */
 export function byOrigin (): BuiltInIdentifier {
   return new Source('origin', { vary: ['Origin'] })
 }
@@ -83,7 +91,13 @@ export function byPath (options: KeyOptions = {}): BuiltInIdentifier {
 export function byHeader (name: string = 'x-tenant', options: KeyOptions = {}): BuiltInIdentifier {
   const header = httpToken('The name given to byHeader()', name).toLowerCase()
   const toKey = keyReader('byHeader()', options, ['by'], 'slug')
-  return new Source('header', { by: options.by, name: header, vary: [header], expects: `the ${header} header`, read: (request) => toKey(request.headers[header]) })
+  return new Source('header', {
+    by: options.by,
+    name: header,
+    vary: [header],
+    expects: `the ${header} header`,
+    read: (request) => toKey(request.headers[header])
+  })
 }
 
 export function byQuery (name: string = 'tenant', options: KeyOptions = {}): BuiltInIdentifier {
@@ -123,7 +137,10 @@ export function byCookie (name: string = 'tenant', options: CookieKeyOptions = {
 function createSigner (secret: string | readonly string[]): Signer {
   const secrets = [secret].flat()
   if (secrets.length === 0 || secrets.some((each) => typeof each !== 'string' || each === '')) {
-    throw new TenancyError('BAD_OPTION', 'The option secret of byCookie() must be a string, or an array of them, and not empty')
+    throw new TenancyError(
+      'BAD_OPTION',
+      'The option secret of byCookie() must be a string, or an array of them, and not empty'
+    )
   }
   return new Signer(secrets)
 }

@@ -3,18 +3,30 @@ import { toErrorCode, type Publisher } from '../../monitoring/publisher.js'
 import type { Resolution, Resolver } from './resolver.js'
 
 /** `resolver.resolve`, with its outcome published. Like it, this makes a promise only if it has to wait. */
-export function resolveAndPublish (resolver: Resolver, publisher: Publisher<'fastify-tenancy:resolve'>, resolution: Resolution): Promise<void> | undefined {
+export function resolveAndPublish (
+  resolver: Resolver,
+  publisher: Publisher<'fastify-tenancy:resolve'>,
+  resolution: Resolution
+): Promise<void> | undefined {
   const { request, routeConfig } = resolution
   const publish = publisher.begin()
   const about = { requestId: request.id, route: routeConfig.url ?? null }
 
   function resolved (): undefined {
     const isMissing = resolution.entry === null && routeConfig.mode === 'tenant'
-    publish({ ...about, tenantId: resolution.entry?.tenant.id ?? null, code: isMissing ? resolver.unidentified(resolution).code : null })
+    publish({
+      ...about,
+      tenantId: resolution.entry?.tenant.id ?? null,
+      code: isMissing ? resolver.unidentified(resolution).code : null
+    })
   }
 
   function failed (error: unknown): never {
-    publish({ ...about, tenantId: error instanceof TenancyError ? error.tenant?.id ?? null : null, code: toErrorCode(error) })
+    publish({
+      ...about,
+      tenantId: error instanceof TenancyError ? error.tenant?.id ?? null : null,
+      code: toErrorCode(error)
+    })
     throw error
   }
 

@@ -43,31 +43,50 @@ export class Resolver {
   }
 
   begin (request: FastifyRequest, routeConfig: RouteConfig): Resolution {
-    return { request, routeConfig, host: normalizeHost(request.hostname), hostEntry: null, entry: null, source: null, lineage: NO_LINEAGE }
+    return {
+      request,
+      routeConfig,
+      host: normalizeHost(request.hostname),
+      hostEntry: null,
+      entry: null,
+      source: null,
+      lineage: NO_LINEAGE
+    }
   }
 
   /** Fills in the visit, or throws. It leaves `entry` null if the request names no tenant. */
   resolve (resolution: Resolution): Step {
     const { host, routeConfig } = resolution
     if (routeConfig.mode === 'central') {
-      if (!this.#central.serves(host)) throw new TenancyError('WRONG_DOMAIN', 'This route is served only on the central domain')
+      if (!this.#central.serves(host)) {
+        throw new TenancyError('WRONG_DOMAIN', 'This route is served only on the central domain')
+      }
       return
     }
     if (routeConfig.hosts === null || (host !== null && this.#central.has(host))) return this.#identify(resolution, 0)
-    if (host === null || isIpAddress(host)) throw new TenancyError('WRONG_DOMAIN', 'This route is not served on this host')
+    if (host === null || isIpAddress(host)) {
+      throw new TenancyError('WRONG_DOMAIN', 'This route is not served on this host')
+    }
 
     const found = this.#find(hostQuery(host, routeConfig.hosts, this.#central))
-    return found instanceof Promise ? found.then((entry) => this.#onHost(resolution, entry)) : this.#onHost(resolution, found)
+    return found instanceof Promise
+      ? found.then((entry) => this.#onHost(resolution, entry))
+      : this.#onHost(resolution, found)
   }
 
   /** Why a tenant route refuses a request that named no tenant. */
   unidentified ({ routeConfig, host }: Resolution): TenancyError {
     const expected = routeConfig.sources.flatMap((source) => source.expects ?? [])
-    const wantsHost = routeConfig.sources.some((source) => source.readsHost) || routeConfig.sources.every((source) => source.kind === 'path')
+    const wantsHost =
+      routeConfig.sources.some((source) => source.readsHost) ||
+      routeConfig.sources.every((source) => source.kind === 'path')
     if (wantsHost && host !== null && this.#central.has(host)) {
       return new TenancyError('WRONG_DOMAIN', 'This route is served only for a tenant, and this is the central domain')
     }
-    return new TenancyError('NOT_IDENTIFIED', `The request names no tenant${expected.length > 0 ? `. Send ${expected.join(' or ')}` : ''}`)
+    return new TenancyError(
+      'NOT_IDENTIFIED',
+      `The request names no tenant${expected.length > 0 ? `. Send ${expected.join(' or ')}` : ''}`
+    )
   }
 
   #find (query: Query | null): Entry | null | Promise<Entry | null> {
@@ -96,7 +115,9 @@ export class Resolver {
       }
       const key = source.read(resolution.request)
       if (isThenable(key)) {
-        return Promise.resolve(key).then((late) => isNothing(late) ? this.#identify(resolution, index + 1) : this.#named(resolution, source, toQuery(late)))
+        return Promise.resolve(key).then((late) =>
+          isNothing(late) ? this.#identify(resolution, index + 1) : this.#named(resolution, source, toQuery(late))
+        )
       }
       if (!isNothing(key)) return this.#named(resolution, source, toQuery(key))
     }
@@ -111,22 +132,30 @@ export class Resolver {
 
   #named (resolution: Resolution, source: Source, query: Query | null): Step {
     const found = this.#find(query)
-    return found instanceof Promise ? found.then((entry) => this.#onNamed(resolution, source, entry)) : this.#onNamed(resolution, source, found)
+    return found instanceof Promise
+      ? found.then((entry) => this.#onNamed(resolution, source, entry))
+      : this.#onNamed(resolution, source, found)
   }
 
   #onNamed (resolution: Resolution, source: Source, entry: Entry | null): Step {
     if (entry === null || entry.tenant.status === 'deleted') throw tenantNotFound()
     const lineage = this.#families.findLineage(entry.tenant)
-    return lineage instanceof Promise ? lineage.then((late) => this.#admit(resolution, source, entry, late)) : this.#admit(resolution, source, entry, lineage)
+    return lineage instanceof Promise
+      ? lineage.then((late) => this.#admit(resolution, source, entry, late))
+      : this.#admit(resolution, source, entry, lineage)
   }
 
   #admit (resolution: Resolution, source: Source, entry: Entry, lineage: Lineage): undefined {
     const { hostEntry, routeConfig: { pathPrefix }, request } = resolution
     const { tenant } = entry
-    if (hostEntry !== null && !isWithin(tenant, lineage, hostEntry.tenant.id)) throw new TenancyError('MISMATCH', 'The host and the request name different tenants')
+    if (hostEntry !== null && !isWithin(tenant, lineage, hostEntry.tenant.id)) {
+      throw new TenancyError('MISMATCH', 'The host and the request name different tenants')
+    }
     if (pathPrefix?.namesOwner === true) {
       const named = keyQuery(pathPrefix.by, isObject(request.params) ? request.params.owner : undefined)
-      if (named?.value !== findFamilyRoot(tenant, lineage)[pathPrefix.by]) throw new TenancyError('MISMATCH', "The tenant is not in that owner's family")
+      if (named?.value !== findFamilyRoot(tenant, lineage)[pathPrefix.by]) {
+        throw new TenancyError('MISMATCH', "The tenant is not in that owner's family")
+      }
     }
     if (entry !== hostEntry) assertServed(entry, request)
     this.#families.assertOpen(tenant, lineage)

@@ -11,7 +11,9 @@ interface SourceDetails {
   needsCookieSecret?: boolean
 }
 
-/** An identifier as the resolver sees it. Those that name a host have no `read`, because they need the central domains. */
+/**
+ * An identifier as the resolver sees it. Those that name a host have no `read`, because they need the central domains.
+ */
 export class Source implements BuiltInIdentifier {
   readonly kind: BuiltInIdentifier['kind']
   readonly read: IdentifierFunction | undefined

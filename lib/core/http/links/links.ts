@@ -48,7 +48,10 @@ export class Links {
     const { tenant, resolution } = target
     const current = target.isOwn ? this.#origins.currentHost(target) : undefined
     const own = current === undefined ? this.#origins.ownHost(target) : undefined
-    const byHost = current === undefined ? own !== undefined : resolution?.hostEntry?.tenant.id === tenant?.id && this.#routes.hosts === resolution?.routeConfig.hosts
+    const byHost =
+      current === undefined
+        ? own !== undefined
+        : resolution?.hostEntry?.tenant.id === tenant?.id && this.#routes.hosts === resolution?.routeConfig.hosts
     return { origin: this.#origins.build(current ?? own ?? this.#origins.centralHost(resolution), resolution), byHost }
   }
 
@@ -70,7 +73,8 @@ export class Links {
   #pathUrl (target: Target, path: string): string {
     const { host, prefix } = this.#findBase(target)
     const params = prefix === target.resolution?.routeConfig.pathPrefix ? target.resolution?.request.params : undefined
-    const readParam = (name: string): unknown => namedIn(prefix, target, name) ?? (isObject(params) ? params[name] : undefined)
+    const readParam = (name: string): unknown =>
+      namedIn(prefix, target, name) ?? (isObject(params) ? params[name] : undefined)
     const start = prefix === undefined ? '' : fillPattern(prefix.pattern, readParam, "This tenant's address")
     return this.#origins.build(host, target.resolution) + start + encodePath(path).replace(/^\/*/, '/')
   }
@@ -81,11 +85,16 @@ export class Links {
     const { byHost, byPath } = this.#names.find(name, target) ?? {}
     const wantsPath = params.tenant != null || target.via !== undefined || this.#findBase(target).prefix !== undefined
     const route = wantsPath ? byPath ?? byHost : byHost ?? byPath
-    if (route === undefined) throw badLink(`There is no route named ${quote(name)}. Name one with config: { tenancy: { name } }`)
-    if (target.via !== undefined && route !== byPath) throw badLink(`${subject} cannot go by way of another host, since the route has no :tenant`)
+    if (route === undefined) {
+      throw badLink(`There is no route named ${quote(name)}. Name one with config: { tenancy: { name } }`)
+    }
+    if (target.via !== undefined && route !== byPath) {
+      throw badLink(`${subject} cannot go by way of another host, since the route has no :tenant`)
+    }
 
     const { routeConfig, pattern } = route
-    const readParam = (key: string): unknown => (key in Object.prototype ? undefined : params[key]) ?? namedIn(routeConfig.pathPrefix, target, key)
+    const readParam = (key: string): unknown =>
+      (key in Object.prototype ? undefined : params[key]) ?? namedIn(routeConfig.pathPrefix, target, key)
     // Two slashes at the start of a link with no origin would name a host.
     const path = fillPattern(pattern, readParam, subject).replace(/^\/*/, '/')
     return this.#origins.build(this.#chooseHost(routeConfig, target, subject), target.resolution) + path
@@ -99,7 +108,9 @@ export class Links {
     const prefix = resolution?.source?.kind === 'path' ? resolution.routeConfig.pathPrefix : undefined
     if (target.via !== undefined) {
       const known = prefix ?? this.#routes.pathPrefix
-      if (known === undefined) throw badLink('A link by way of another host needs a byPath() route, and the app has none')
+      if (known === undefined) {
+        throw badLink('A link by way of another host needs a byPath() route, and the app has none')
+      }
       return { host: origins.pathHost(target), prefix: known }
     }
     if (isOwn) return { host: current ?? origins.ownHost(target) ?? origins.centralHost(resolution), prefix }
@@ -110,7 +121,9 @@ export class Links {
     const { pathPrefix, hostModes } = this.#routes
     // A link to another account is to its pages, while any other may well be to a universal one.
     const servesByHost = isChosen ? hostModes.has('tenant') : hostModes.size > 0
-    if (pathPrefix === undefined || (own !== undefined && servesByHost)) return { host: own ?? origins.centralHost(resolution) }
+    if (pathPrefix === undefined || (own !== undefined && servesByHost)) {
+      return { host: own ?? origins.centralHost(resolution) }
+    }
     return { host: origins.pathHost(target), prefix: pathPrefix }
   }
 
@@ -118,14 +131,27 @@ export class Links {
     const origins = this.#origins
     const { tenant, resolution } = target
     if (routeConfig.pathPrefix !== undefined) return origins.pathHost(target)
-    if (routeConfig.mode === 'tenant' && tenant === null) throw badLink(`${subject} needs a tenant, and there is none. Pass { tenant }`)
+    if (routeConfig.mode === 'tenant' && tenant === null) {
+      throw badLink(`${subject} needs a tenant, and there is none. Pass { tenant }`)
+    }
     if (routeConfig.mode === 'central' || tenant === null) return origins.centralHost(resolution)
-    if (routeConfig.mode !== false && !routeConfig.sources.some((source) => source.readsHost)) return origins.pathHost(target)
+    if (routeConfig.mode !== false && !routeConfig.sources.some((source) => source.readsHost)) {
+      return origins.pathHost(target)
+    }
 
-    const own = resolution?.hostEntry?.tenant.id === tenant.id ? origins.currentHost(target) : origins.ownHost(target, routeConfig.hosts)
+    const own =
+      resolution?.hostEntry?.tenant.id === tenant.id
+        ? origins.currentHost(target)
+        : origins.ownHost(target, routeConfig.hosts)
     // An ancestor's host would show the ancestor's page.
-    if (own === undefined && routeConfig.mode === 'tenant' && routeConfig.sources.every((source) => source.readsHost || source.kind === 'path')) {
-      throw badLink(`${subject} needs a host of the tenant's own. Give the tenant a domain, or mount the route under /:tenant too`)
+    if (
+      own === undefined &&
+      routeConfig.mode === 'tenant' &&
+      routeConfig.sources.every((source) => source.readsHost || source.kind === 'path')
+    ) {
+      throw badLink(
+        `${subject} needs a host of the tenant's own. Give the tenant a domain, or mount the route under /:tenant too`
+      )
     }
     return own ?? origins.centralHost(resolution)
   }
@@ -141,6 +167,11 @@ function parseLinkOptions (given: unknown): LinkOptions {
 function namedIn (prefix: PathPrefix | undefined, { tenant, owner }: Target, name: string): string | undefined {
   if (prefix === undefined || tenant === null) return undefined
   if (name !== 'owner' || !prefix.namesOwner) return name === 'tenant' ? tenant[prefix.by] : undefined
-  if (owner === undefined) throw badLink(`The address of ${quote(tenant.slug)} names its owner, which is not known here. Pass { owner }, or make the link inside run()`)
+  if (owner === undefined) {
+    throw badLink(
+      `The address of ${quote(tenant.slug)} names its owner, which is not known here. ` +
+        'Pass { owner }, or make the link inside run()'
+    )
+  }
   return owner[prefix.by]
 }

@@ -36,8 +36,14 @@ export class RouteNames {
     const kind = routeConfig.pathPrefix === undefined ? 'byHost' : 'byPath'
     const earlier = mounts[kind]?.routeConfig
     // A GET route's HEAD twin and a form's POST have its URL.
-    if (earlier !== undefined && (earlier.url?.replace(/\/$/, '') !== url.replace(/\/$/, '') || earlier.mode !== routeConfig.mode)) {
-      throw new TenancyError('BAD_OPTION', `The routes ${earlier.url} and ${url} are both named ${quote(name)}. Rename one`)
+    if (
+      earlier !== undefined &&
+      (earlier.url?.replace(/\/$/, '') !== url.replace(/\/$/, '') || earlier.mode !== routeConfig.mode)
+    ) {
+      throw new TenancyError(
+        'BAD_OPTION',
+        `The routes ${earlier.url} and ${url} are both named ${quote(name)}. Rename one`
+      )
     }
     mounts[kind] ??= { routeConfig, pattern: parsePattern(url) }
     this.#mounts.set(key, mounts)
@@ -45,7 +51,10 @@ export class RouteNames {
   }
 
   find (name: string, { tenant, owner }: Target): Mounts | undefined {
-    const sites = tenant === null || !this.#namesOfSiteRoutes.has(name) ? [] : this.#hooks.first('sites')?.(tenant, owner ?? tenant) ?? []
+    const sites =
+      tenant === null || !this.#namesOfSiteRoutes.has(name)
+        ? []
+        : (this.#hooks.first('sites')?.(tenant, owner ?? tenant) ?? [])
     return [...sites, ''].map((site) => this.#mounts.get(toKey(site, name))).find((mounts) => mounts !== undefined)
   }
 }

@@ -9,14 +9,22 @@ import type { Target } from './target.js'
 
 const LOCAL = /(?:^|\.)localhost$|^127\.|^\[::1\]$/
 
-/** Chooses a link's host, scheme and port. A request's host is used only if it is a central domain or was found to be a tenant's. */
+/**
+ * Chooses a link's host, scheme and port. A request's host is used only if it is a central domain or was found to be a
+ * tenant's.
+ */
 export class Origins {
   readonly #central: CentralDomains
   readonly #plans: RouteConfigs
   readonly #publicUrl: URL | undefined
   readonly #server: Pick<Server, 'address'>
 
-  constructor (central: CentralDomains, plans: RouteConfigs, publicUrl: URL | undefined, server: Pick<Server, 'address'>) {
+  constructor (
+    central: CentralDomains,
+    plans: RouteConfigs,
+    publicUrl: URL | undefined,
+    server: Pick<Server, 'address'>
+  ) {
     this.#central = central
     this.#plans = plans
     this.#publicUrl = publicUrl
@@ -27,7 +35,11 @@ export class Origins {
   currentHost (target: Target): string | undefined {
     const { resolution, line, leavesCentral } = target
     if (resolution?.host == null) return undefined
-    return (this.#central.has(resolution.host) && !(leavesCentral === true && this.#siteDomain(target) !== undefined)) || line.some(({ id }) => id === resolution.hostEntry?.tenant.id) ? resolution.host : undefined
+    return (this.#central.has(resolution.host) &&
+      !(leavesCentral === true && this.#siteDomain(target) !== undefined)) ||
+      line.some(({ id }) => id === resolution.hostEntry?.tenant.id)
+      ? resolution.host
+      : undefined
   }
 
   /** The central domain nearest to the request, so that links made on a staging domain stay there. */
@@ -45,12 +57,19 @@ export class Origins {
     const { parents } = this.#central
     const centralHost = this.centralHost(resolution)
     const parent = parents.find((each) => each === centralHost || `www.${each}` === centralHost) ?? parents[0]
-    return hosts !== 'domain' && parent !== undefined && isDnsLabel(tenant.slug) ? `${tenant.slug}.${parent}` : undefined
+    return hosts !== 'domain' && parent !== undefined && isDnsLabel(tenant.slug)
+      ? `${tenant.slug}.${parent}`
+      : undefined
   }
 
-  /** The host for a link whose path names the tenant. A site's domain goes before the central one, which its users may never have seen. */
+  /**
+   * The host for a link whose path names the tenant. A site's domain goes before the central one, which its users may
+   * never have seen.
+   */
   pathHost (target: Target): string | undefined {
-    if (target.via === undefined) return this.currentHost(target) ?? this.#siteDomain(target) ?? this.centralHost(target.resolution)
+    if (target.via === undefined) {
+      return this.currentHost(target) ?? this.#siteDomain(target) ?? this.centralHost(target.resolution)
+    }
     const host = this.ownHost({ ...target, tenant: target.via })
     if (host === undefined) throw badLink('The tenant in via has no host of its own. Give it a domain')
     return host
@@ -58,16 +77,24 @@ export class Origins {
 
   #siteDomain ({ line }: Target): string | undefined {
     const { hosts } = this.#plans
-    return hosts === null || hosts === 'subdomain' ? undefined : line.find(({ domains }) => domains.length > 0)?.domains[0]
+    return hosts === null || hosts === 'subdomain'
+      ? undefined
+      : line.find(({ domains }) => domains.length > 0)?.domains[0]
   }
 
   /** Empty with no host, which makes a link relative to the root. */
   build (host: string | undefined, resolution: Resolution | undefined): string {
     if (host === undefined) return ''
-    if (this.#publicUrl !== undefined) return formatOrigin(this.#publicUrl.protocol === 'https:', host, Number(this.#publicUrl.port))
-    if (resolution !== undefined) return formatOrigin(resolution.request.protocol === 'https', host, resolution.request.port)
+    if (this.#publicUrl !== undefined) {
+      return formatOrigin(this.#publicUrl.protocol === 'https:', host, Number(this.#publicUrl.port))
+    }
+    if (resolution !== undefined) {
+      return formatOrigin(resolution.request.protocol === 'https', host, resolution.request.port)
+    }
     const address = this.#server.address()
-    return LOCAL.test(host) ? formatOrigin(false, host, typeof address === 'string' ? null : address?.port ?? null) : formatOrigin(true, host, null)
+    return LOCAL.test(host)
+      ? formatOrigin(false, host, typeof address === 'string' ? null : (address?.port ?? null))
+      : formatOrigin(true, host, null)
   }
 }
 

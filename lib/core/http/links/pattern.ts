@@ -44,7 +44,9 @@ export function fillPattern (pattern: Pattern, valueOf: (name: string) => unknow
     }
     const value = valueOf(part.name)
     if (value == null && part.isOptional) return path.replace(/\/$/, '')
-    if (value == null || (value === '' && part.name !== '*')) throw badLink(`${subject} needs the parameter ${quote(part.name)}`)
+    if (value == null || (value === '' && part.name !== '*')) {
+      throw badLink(`${subject} needs the parameter ${quote(part.name)}`)
+    }
     const text = toText(`The parameter ${quote(part.name)}`, value)
     path += part.name === '*' ? text.split('/').map(encodeValue).join('/') : encodeValue(text)
   }
@@ -72,5 +74,7 @@ export function withQuery (path: string, query: unknown): string {
   const pairs = Object.entries(query).flatMap(([key, values]) => [values ?? []].flat().map((value) => {
     return `${encodeValue(key)}=${encodeValue(toText(`${quote(key)} in the query`, value))}`
   }))
-  return pairs.length === 0 ? path : path.replace(/^[^#]*/, (start) => `${start}${start.includes('?') ? '&' : '?'}${pairs.join('&')}`)
+  return pairs.length === 0
+    ? path
+    : path.replace(/^[^#]*/, (start) => `${start}${start.includes('?') ? '&' : '?'}${pairs.join('&')}`)
 }

@@ -23,11 +23,24 @@ export interface Target {
   readonly leavesCentral?: boolean
 }
 
-export function resolveTarget (state: ScopeState | undefined, { tenant, owner }: Pick<LinkOptions, 'tenant' | 'owner'> = {}): Target {
+export function resolveTarget (
+  state: ScopeState | undefined,
+  { tenant, owner }: Pick<LinkOptions, 'tenant' | 'owner'> = {}
+): Target {
   const resolution = state?.resolution
-  const line = state?.tenant == null ? [] : [state.tenant, ...state.lineage.ancestors.map((ancestor) => ancestor.tenant)]
+  const line =
+    state?.tenant == null ? [] : [state.tenant, ...state.lineage.ancestors.map((ancestor) => ancestor.tenant)]
   const root = state?.lineage.fault === 'endless' ? undefined : line.at(-1)
-  if (tenant === undefined) return { tenant: line[0] ?? null, line, owner: root, resolution, isOwn: state?.isRequestTenant === true, isChosen: false }
+  if (tenant === undefined) {
+    return {
+      tenant: line[0] ?? null,
+      line,
+      owner: root,
+      resolution,
+      isOwn: state?.isRequestTenant === true,
+      isChosen: false
+    }
+  }
   if (tenant === null) return { tenant, line: [], owner: undefined, resolution, isOwn: false, isChosen: true }
 
   assertTenant('tenant', tenant)
@@ -35,10 +48,19 @@ export function resolveTarget (state: ScopeState | undefined, { tenant, owner }:
   const chosen = { tenant, resolution, isOwn: resolution?.entry?.tenant.id === tenant.id, isChosen: true }
   if (tenant.parentId === null) return { ...chosen, line: [tenant], owner: tenant }
   const index = line.findIndex(({ id }) => id === tenant.parentId)
-  return index === -1 ? { ...chosen, line: [tenant, ...owner === undefined ? [] : [owner]], owner } : { ...chosen, line: [tenant, ...line.slice(index)], owner: root }
+  return index === -1
+    ? { ...chosen, line: [tenant, ...(owner === undefined ? [] : [owner])], owner }
+    : { ...chosen, line: [tenant, ...line.slice(index)], owner: root }
 }
 
 function assertTenant (name: string, value: unknown): void {
-  if (isObject(value) && typeof value.id === 'string' && typeof value.slug === 'string' && Array.isArray(value.domains)) return
+  if (
+    isObject(value) &&
+    typeof value.id === 'string' &&
+    typeof value.slug === 'string' &&
+    Array.isArray(value.domains)
+  ) {
+    return
+  }
   throw input.error(`The option ${name} of a link`, 'a tenant, as from tenants.get()', value)
 }

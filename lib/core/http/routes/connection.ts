@@ -10,7 +10,11 @@ export function isQueued (request: FastifyRequest, reply: FastifyReply): boolean
 
 export function hasBody ({ raw }: FastifyRequest): boolean {
   if (raw.method === 'GET' || raw.method === 'HEAD') return false
-  return raw.httpVersionMajor === 2 || raw.headers['content-length'] !== undefined || raw.headers['transfer-encoding'] !== undefined
+  return (
+    raw.httpVersionMajor === 2 ||
+    raw.headers['content-length'] !== undefined ||
+    raw.headers['transfer-encoding'] !== undefined
+  )
 }
 
 export function isClosed ({ raw }: FastifyReply): boolean {

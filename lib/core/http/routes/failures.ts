@@ -10,7 +10,9 @@ export async function offerFailure (
   hooks: ReadonlyArray<FailureHook | undefined>, error: TenancyError, request: FastifyRequest, reply: FastifyReply
 ): Promise<boolean> {
   if (error.headers !== undefined) reply.headers(error.headers)
-  for (const hook of hooks) if (hook !== undefined && await isAnsweredBy(reply, () => hook(error, request, reply))) return true
+  for (const hook of hooks) {
+    if (hook !== undefined && await isAnsweredBy(reply, () => hook(error, request, reply))) { return true }
+  }
   return false
 }
 

@@ -29,7 +29,11 @@ export interface Wrappers {
 }
 
 function unknownFastify (request: FastifyRequest): TenancyError {
-  return new TenancyError('UNSUPPORTED', `This release of fastify-tenancy cannot keep tenants apart on Fastify ${request.server.version}. Upgrade fastify-tenancy`)
+  return new TenancyError(
+    'UNSUPPORTED',
+    `This release of fastify-tenancy cannot keep tenants apart on Fastify ${request.server.version}. ` +
+      'Upgrade fastify-tenancy'
+  )
 }
 
 /** By its description, since an import of it could come from another copy of Fastify. */
@@ -49,8 +53,12 @@ export class RouteContexts {
 
 export function wrapRoute (context: RouteContext, request: FastifyRequest, wrappers: Wrappers): void {
   const notFoundKey = findSymbol(context, 'fastify.404ContextKey')
-  const isKnownShape = notFoundKey !== undefined && Array.isArray(context.onRequest) && typeof context.handler === 'function' &&
-    typeof context.errorHandler?.func === 'function' && PHASES.every((phase) => context[phase] == null || Array.isArray(context[phase]))
+  const isKnownShape =
+    notFoundKey !== undefined &&
+    Array.isArray(context.onRequest) &&
+    typeof context.handler === 'function' &&
+    typeof context.errorHandler?.func === 'function' &&
+    PHASES.every((phase) => context[phase] == null || Array.isArray(context[phase]))
   if (!isKnownShape) throw unknownFastify(request)
 
   // In place, because the first request is part way through one of these arrays.

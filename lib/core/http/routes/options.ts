@@ -25,7 +25,10 @@ export interface RouteRules {
   readonly sources?: readonly Source[]
   readonly onResolveFailure?: FailureHook
   readonly name?: string
-  /** For a site's own routes. `mark` is the part of their URL that keeps them apart in the router, and that clients never see. */
+  /**
+   * For a site's own routes. `mark` is the part of their URL that keeps them apart in the router, and that clients
+   * never see.
+   */
   readonly site?: { readonly name: string, readonly mark: string }
 }
 
@@ -37,20 +40,29 @@ export function parseMode (name: string, value: unknown): RouteMode {
 
 export function parseSources (name: string, value: unknown): Source[] {
   const identifiers: unknown[] = [value].flat()
-  if (identifiers.length === 0) throw option.error(name, 'a list with at least one identifier, such as [bySubdomain()]', value)
+  if (identifiers.length === 0) {
+    throw option.error(name, 'a list with at least one identifier, such as [bySubdomain()]', value)
+  }
   return identifiers.map((identifier, index) => {
     if (identifier instanceof Source) return identifier
-    if (typeof identifier !== 'function') throw option.error(`${name}[${index}]`, 'an identifier such as bySubdomain(), or a function', identifier)
+    if (typeof identifier !== 'function') {
+      throw option.error(`${name}[${index}]`, 'an identifier such as bySubdomain(), or a function', identifier)
+    }
     if (/^by(?:Subdomain|Domain|Path|Header|Query|Cookie|Origin)$/.test(identifier.name)) {
       throw option.error(`${name}[${index}]`, `called, as ${identifier.name}()`, identifier)
     }
     const read = identifier as IdentifierFunction
-    const vary = option.array(`${name}[${index}].vary`, read.vary ?? []).map((header) => httpToken(`A header in ${name}[${index}].vary`, header))
+    const vary = option
+      .array(`${name}[${index}].vary`, read.vary ?? [])
+      .map((header) => httpToken(`A header in ${name}[${index}].vary`, header))
     return new Source('function', { read, vary })
   })
 }
 
-/** Takes a route's `config.tenancy`, or the like from a group. What is not given is left out, so that rules can be spread. */
+/**
+ * Takes a route's `config.tenancy`, or the like from a group. What is not given is left out, so that rules can be
+ * spread.
+ */
 export function parseRules (name: string, value: unknown): RouteRules {
   if (value === undefined) return {}
   if (!isObject(value)) return { mode: parseMode(name, value) }

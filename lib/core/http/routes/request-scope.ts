@@ -29,7 +29,11 @@ export function setRequestScope (request: Carrier, state: RequestScope): void {
 
 /** Makes a route's functions run in their request's scope, and hold its resources while they are pending. */
 export function scopeWrappers (scopes: Scopes, ownHookName: string): Wrappers {
-  function call<Args extends unknown[]> (request: FastifyRequest, work: (...args: Args) => unknown, args: Args): unknown {
+  function call<Args extends unknown[]> (
+    request: FastifyRequest,
+    work: (...args: Args) => unknown,
+    args: Args
+  ): unknown {
     const state = getRequestScope(request)
     const result = scopes.current() === state ? work(...args) : scopes.enter(state, () => started(work(...args)))
     if (state?.end !== undefined && result instanceof Promise) {
@@ -45,7 +49,11 @@ export function scopeWrappers (scopes: Scopes, ownHookName: string): Wrappers {
       : (request, ...rest) => {
           const done = rest.pop() as (...results: unknown[]) => void
           if (getRequestScope(request) === REROUTED) return done()
-          return call(request, hook, [request, ...rest, (...results: unknown[]) => scopes.enter(getRequestScope(request), done, ...results)])
+          return call(request, hook, [
+            request,
+            ...rest,
+            (...results: unknown[]) => scopes.enter(getRequestScope(request), done, ...results)
+          ])
         },
 
     handler: (handler) => (request, reply) => {

@@ -56,7 +56,10 @@ function deriveHostRule (sources: readonly Source[]): HostRule | null {
   return has('domain') ? 'domain' : null
 }
 
-/** Makes each route's plan from its own config, its group's and the app's, and remembers what links need to know of them. */
+/**
+ * Makes each route's plan from its own config, its group's and the app's, and remembers what links need to know of
+ * them.
+ */
 export class RouteConfigs {
   readonly hosts: HostRule | null
   /** Whether any route can name a tenant by something other than its host. */
@@ -98,15 +101,26 @@ export class RouteConfigs {
     const pathPrefix = byPath !== undefined && template !== undefined ? parsePathPrefix(template, byPath.by) : undefined
     const hosts = deriveHostRule([...appSources, ...listed])
     if (hosts === 'subdomain' && central.parents.length === 0) {
-      throw new TenancyError('BAD_OPTION', `The route ${url} uses bySubdomain(), which needs a central domain. Set centralDomains: ['example.com']`)
+      throw new TenancyError(
+        'BAD_OPTION',
+        `The route ${url} uses bySubdomain(), which needs a central domain. Set centralDomains: ['example.com']`
+      )
     }
 
     const isPathOnly = listed === rules.sources && listed.every((source) => source.kind === 'path')
     if (mode === 'tenant' && isPathOnly && template === undefined && url !== undefined && !url.endsWith('*')) {
-      throw new TenancyError('BAD_OPTION', `The route ${url} is identified by byPath(), and has no :tenant parameter. Add one to its URL or prefix`)
+      throw new TenancyError(
+        'BAD_OPTION',
+        `The route ${url} is identified by byPath(), and has no :tenant parameter. Add one to its URL or prefix`
+      )
     }
 
-    if (site !== undefined && mode !== 'tenant') throw new TenancyError('BAD_OPTION', `The route ${url} is a site's own, so it must be a tenant route. Remove its mode`)
+    if (site !== undefined && mode !== 'tenant') {
+      throw new TenancyError(
+        'BAD_OPTION',
+        `The route ${url} is a site's own, so it must be a tenant route. Remove its mode`
+      )
+    }
 
     const routeConfig: RouteConfig = {
       url,
@@ -143,5 +157,9 @@ function parsePathPrefix (template: string, by: PathPrefix['by']): PathPrefix {
 /** For once every plugin has loaded, since @fastify/cookie may be registered after this one. */
 export function assertCookieSecret (instance: FastifyInstance, { sources }: Pick<RouteConfig, 'sources'>): void {
   if (!sources.some((source) => source.needsCookieSecret) || instance.hasDecorator('unsignCookie')) return
-  throw new TenancyError('BAD_OPTION', 'byCookie() checks a signature, and has no secret. Register @fastify/cookie with one, or pass { secret } or { signed: false }')
+  throw new TenancyError(
+    'BAD_OPTION',
+    'byCookie() checks a signature, and has no secret. ' +
+      'Register @fastify/cookie with one, or pass { secret } or { signed: false }'
+  )
 }

@@ -51,7 +51,11 @@ export class SharedUrls {
     })
     if (clashes.length === 0 || !isSide(mode)) return
     if (this.#central.first === undefined) {
-      throw new TenancyError('BAD_OPTION', `A central and a tenant route share ${url}, and only the host can choose between them. Set centralDomains, or give one another URL`)
+      throw new TenancyError(
+        'BAD_OPTION',
+        `A central and a tenant route share ${url}, and only the host can choose between them. ` +
+          'Set centralDomains, or give one another URL'
+      )
     }
     route.constraints = { ...constraints, [this.strategy.name]: mode }
     this.#shared.add(toPattern(url))
@@ -73,7 +77,9 @@ export class SharedUrls {
   #guess (raw: Marked): Side {
     const { host, ':authority': authority, 'x-forwarded-host': forwarded } = raw.headers
     if (forwarded === undefined) return this.#classifyHeader(host ?? authority)
-    raw[kSide] ??= this.#classifyHeader(this.#trustsForwardedHost ? String(forwarded).split(',').at(-1) : host ?? authority)
+    raw[kSide] ??= this.#classifyHeader(
+      this.#trustsForwardedHost ? String(forwarded).split(',').at(-1) : (host ?? authority)
+    )
     return raw[kSide]
   }
 

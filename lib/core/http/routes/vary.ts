@@ -2,8 +2,13 @@ import type { FastifyReply } from 'fastify'
 
 /** Adds to `Vary`, and keeps what others have put there. */
 export function addVary (reply: FastifyReply, headers: readonly string[]): void {
-  const present = String(reply.getHeader('vary') ?? '').split(',').map((name) => name.trim()).filter((name) => name !== '')
-  const missing = headers.filter((header) => !present.some((name) => name === '*' || name.toLowerCase() === header.toLowerCase()))
+  const present = String(reply.getHeader('vary') ?? '')
+    .split(',')
+    .map((name) => name.trim())
+    .filter((name) => name !== '')
+  const missing = headers.filter(
+    (header) => !present.some((name) => name === '*' || name.toLowerCase() === header.toLowerCase())
+  )
   if (missing.length === 0) return
   const value = [...present, ...missing].join(', ')
   reply.header('vary', value)

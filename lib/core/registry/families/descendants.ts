@@ -13,13 +13,19 @@ export async function generationsUnder (store: StoreGateway, root: Tenant): Prom
   const generations: Tenant[][] = []
   for (let elders = [root]; generations.length < MAX_FAMILY_DEPTH;) {
     const parents = new Map(elders.map((tenant) => [tenant.id, tenant]))
-    const candidates = everyChild ?? (await store.childrenOf([...parents.keys()])).filter((found) => !isPurged(found)).map(toTenant)
+    const candidates =
+      everyChild ?? (await store.childrenOf([...parents.keys()])).filter((found) => !isPurged(found)).map(toTenant)
     // A store's answer is checked, since a stranger among the children would have its rows read by the family.
     elders = candidates.filter((child) => {
       const parent = parents.get(child.parentId ?? '')
       return parent !== undefined && isChildOf(child, parent) && !seen.has(child.id) && seen.add(child.id)
     })
-    if (seen.size > MAX_FAMILY_SIZE) throw new TenancyError('INVALID_HIERARCHY', `This family has more than ${MAX_FAMILY_SIZE} tenants, which is the limit`)
+    if (seen.size > MAX_FAMILY_SIZE) {
+      throw new TenancyError(
+        'INVALID_HIERARCHY',
+        `This family has more than ${MAX_FAMILY_SIZE} tenants, which is the limit`
+      )
+    }
     if (elders.length === 0) break
     generations.push(elders)
   }
@@ -27,7 +33,9 @@ export async function generationsUnder (store: StoreGateway, root: Tenant): Prom
 }
 
 async function scan (store: StoreGateway): Promise<Tenant[]> {
-  if (!store.lists) throw new TenancyError('UNSUPPORTED', 'This store cannot find a family. Give it a childrenOf(parentIds) method')
+  if (!store.lists) {
+    throw new TenancyError('UNSUPPORTED', 'This store cannot find a family. Give it a childrenOf(parentIds) method')
+  }
   const children: Tenant[] = []
   for await (const tenant of allTenants(store)) if (tenant.parentId !== null) children.push(tenant)
   return children

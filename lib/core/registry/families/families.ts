@@ -31,7 +31,9 @@ export class Families {
     if (lineage.fault !== undefined) return brokenFamily(lineage)
     const statuses = lineage.ancestors.map((ancestor) => ancestor.tenant.status)
     if (statuses.includes('deleted')) return tenantNotFound()
-    return statuses.includes('suspended') ? new TenancyError('SUSPENDED', 'This tenant belongs to one that is suspended', { tenant }) : undefined
+    return statuses.includes('suspended')
+      ? new TenancyError('SUSPENDED', 'This tenant belongs to one that is suspended', { tenant })
+      : undefined
   }
 
   assertOpen (tenant: Tenant, lineage: Lineage): void {

@@ -39,7 +39,9 @@ export class Members {
     this.#known = new LRUCache({ maxSize: Math.max(max, MIN_CACHED_IDS), sizeCalculation: (family) => family.all.size })
   }
 
-  /** The ids of those that are neither deleted nor half made. It is the same frozen array for as long as it is cached. */
+  /**
+   * The ids of those that are neither deleted nor half made. It is the same frozen array for as long as it is cached.
+   */
   async list (owner: Tenant): Promise<readonly string[]> {
     const known = this.#known.get(owner.id)
     if (known !== undefined && known.expiresAt > performance.now()) return known.served
@@ -50,7 +52,10 @@ export class Members {
     return (await loading).served
   }
 
-  /** `joins` is the parent that the change gave the tenant, `null` if it gave none, and anything else if that is unknown. */
+  /**
+   * `joins` is the parent that the change gave the tenant, `null` if it gave none, and anything else if that is
+   * unknown.
+   */
   changed (id: string, joins: unknown): void {
     if (joins !== null && typeof joins !== 'string') return this.reset()
     this.epoch++
@@ -79,10 +84,14 @@ export class Members {
       const tenants = current === null ? [] : [current, ...(await generationsUnder(this.#store, current)).flat()]
       const family: Family = {
         all: new Set([owner.id, ...tenants.map(({ id }) => id)]),
-        served: Object.freeze(tenants.filter(({ status }) => status !== 'deleted' && status !== 'provisioning').map(({ id }) => id)),
+        served: Object.freeze(
+          tenants.filter(({ status }) => status !== 'deleted' && status !== 'provisioning').map(({ id }) => id)
+        ),
         expiresAt: performance.now() + this.#ttl
       }
-      if (flight.changed !== true && ![...flight.changed].some((id) => family.all.has(id))) this.#known.set(owner.id, family)
+      if (flight.changed !== true && ![...flight.changed].some((id) => family.all.has(id))) {
+        this.#known.set(owner.id, family)
+      }
       return family
     } finally {
       this.#flights.delete(flight)

@@ -31,20 +31,29 @@ export class Parents {
     const { lookups, families } = this.#parts
     const id = parseId(value, 'parentId')
     const parent = (await lookups.fresh(id))?.tenant
-    if (parent === undefined || parent.status === 'deleted') throw invalid(`The parent ${quote(id)} does not exist, or is deleted`)
+    if (parent === undefined || parent.status === 'deleted') {
+      throw invalid(`The parent ${quote(id)} does not exist, or is deleted`)
+    }
     const lineage = await traceLineage(parent, async (each) => await lookups.fresh(each))
-    if (movedId !== undefined && isWithin(parent, lineage, movedId)) throw invalid('A tenant cannot be moved beneath itself, or beneath one of its descendants')
-    if ((lineage.fault === 'missing' && families.isStrict) || lineage.ancestors.some(({ tenant }) => tenant.status === 'deleted')) {
+    if (movedId !== undefined && isWithin(parent, lineage, movedId)) {
+      throw invalid('A tenant cannot be moved beneath itself, or beneath one of its descendants')
+    }
+    if (
+      (lineage.fault === 'missing' && families.isStrict) ||
+      lineage.ancestors.some(({ tenant }) => tenant.status === 'deleted')
+    ) {
       throw invalid(`An ancestor of the parent ${quote(id)} does not exist, or is deleted`)
     }
     const height = movedId === undefined ? 0 : (await this.findDescendants(movedId)).length
-    if (lineage.ancestors.length + 1 + height > MAX_FAMILY_DEPTH) throw invalid(`A tenant may have at most ${MAX_FAMILY_DEPTH} ancestors`)
+    if (lineage.ancestors.length + 1 + height > MAX_FAMILY_DEPTH) {
+      throw invalid(`A tenant may have at most ${MAX_FAMILY_DEPTH} ancestors`)
+    }
     return parent
   }
 
   /**
-   * A store changes one record at a time, so two moves that are each sound can together make a cycle. The later one sees
-   * that once it has written, and puts `before` back. Until then the chain is broken, which shares nothing.
+   * A store changes one record at a time, so two moves that are each sound can together make a cycle. The later one
+   * sees that once it has written, and puts `before` back. Until then the chain is broken, which shares nothing.
    */
   async confirmMove (before: TenantRecord, parent: Tenant): Promise<void> {
     try {
@@ -53,9 +62,15 @@ export class Parents {
       if (!(cause instanceof TenancyError) || cause.statusCode !== 400) throw cause
       const { parentIncarnation } = readBookkeeping(before)
       await this.#parts.writer.edit(before.id, 'updated', (record) => {
-        return record.parentId === parent.id ? withBookkeeping({ ...record, parentId: before.parentId }, { parentIncarnation }) : record
+        return record.parentId === parent.id
+          ? withBookkeeping({ ...record, parentId: before.parentId }, { parentIncarnation })
+          : record
       }, before.parentId)
-      throw new TenancyError('CONFLICT', 'The family changed while this tenant was being moved, so it has its old parent again', { cause })
+      throw new TenancyError(
+        'CONFLICT',
+        'The family changed while this tenant was being moved, so it has its old parent again',
+        { cause }
+      )
     }
   }
 
@@ -64,7 +79,13 @@ export class Parents {
     const entry = await this.#parts.lookups.fresh(id)
     const [children] = entry?.tenant.status === 'deleted' ? await generationsUnder(this.#parts.store, entry.tenant) : []
     if (children === undefined) return
-    throw new TenancyError('CONFLICT', `The tenant ${quote(id)} is the parent of ${children.slice(0, 5).map(({ slug }) => quote(slug)).join(', ')}. Move or purge its children first`)
+    throw new TenancyError(
+      'CONFLICT',
+      `The tenant ${quote(id)} is the parent of ${children
+        .slice(0, 5)
+        .map(({ slug }) => quote(slug))
+        .join(', ')}. Move or purge its children first`
+    )
   }
 }
 

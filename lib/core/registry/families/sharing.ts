@@ -64,13 +64,15 @@ export class Sharing {
   add (name: string, model: SharingModel): void {
     const key = modelKey(option.text('A key of sharingModels', name, 64))
     option.function(`sharingModels.${key}`, model)
-    if (this.names.includes(key)) throw new TenancyError('BAD_OPTION', `There is already a sharing model named ${quote(key)}. Choose another name`)
+    if (this.names.includes(key)) {
+      throw new TenancyError('BAD_OPTION', `There is already a sharing model named ${quote(key)}. Choose another name`)
+    }
     this.#models.set(key, model)
   }
 
   /**
-   * The ids that its model gives, or `undefined` if it plainly reads only its own rows. The model is that of now and not of
-   * the scope's start, so that a socket or a long job stops reading a family that its tenant has left.
+   * The ids that its model gives, or `undefined` if it plainly reads only its own rows. The model is that of now and
+   * not of the scope's start, so that a socket or a long job stops reading a family that its tenant has left.
    */
   findReadableIds (state: ScopeState): Promise<readonly string[]> | undefined {
     const { members, scopes } = this.#parts
@@ -95,13 +97,23 @@ export class Sharing {
     const owner = findFamilyRoot(tenant, lineage)
     const name = resolveModelName(tenant, lineage)
     const model = this.#models.get(name)
-    if (model === undefined) throw new TenancyError('BAD_OPTION', `The sharing model ${quote(name)} is unknown. Add it to sharingModels, or give the tenant another`)
+    if (model === undefined) {
+      throw new TenancyError(
+        'BAD_OPTION',
+        `The sharing model ${quote(name)} is unknown. Add it to sharingModels, or give the tenant another`
+      )
+    }
     if (name === 'shared') return await members.list(owner)
 
     const request = (state.isRequestTenant ? state.request : null) ?? undefined
     const directory = hooks.first('userDirectory')?.()
     const user = async (): Promise<unknown> => {
-      if (directory === undefined) throw new TenancyError('BAD_OPTION', `The sharing model ${quote(name)} needs the user. Register fastify-tenancy/accounts`)
+      if (directory === undefined) {
+        throw new TenancyError(
+          'BAD_OPTION',
+          `The sharing model ${quote(name)} needs the user. Register fastify-tenancy/accounts`
+        )
+      }
       const found = request === undefined ? null : await directory.getUser(request)
       // The app's authentication may still be to come.
       if (found === null && request !== undefined) forget()
@@ -112,14 +124,30 @@ export class Sharing {
       owner,
       user,
       family: async () => await members.list(owner),
-      memberships: async () => await user() === null || request === undefined ? [] : await directory?.getMemberships(request) ?? []
+      memberships: async () =>
+        (await user()) === null || request === undefined ? [] : ((await directory?.getMemberships(request)) ?? [])
     }
     const late = (): Error => {
       // A statement that uses no table with sharing goes on, and would hide the wait.
-      request?.log.warn({ model: name }, 'a sharing model timed out. It, user() and memberships() must not wait for a tenant query that was begun elsewhere')
-      return new TenancyError('UNAVAILABLE', `The sharing model ${quote(name)} did not answer in ${MODEL_TIMEOUT_MS} ms`, { retryAfter: 1 })
+      request?.log.warn(
+        { model: name },
+        'a sharing model timed out. ' +
+          'It, user() and memberships() must not wait for a tenant query that was begun elsewhere'
+      )
+      return new TenancyError(
+        'UNAVAILABLE',
+        `The sharing model ${quote(name)} did not answer in ${MODEL_TIMEOUT_MS} ms`,
+        { retryAfter: 1 }
+      )
     }
-    return parseModelResult(name, await withDeadline(scopes.withoutSharing(state, () => model(context)), MODEL_TIMEOUT_MS, late))
+    return parseModelResult(
+      name,
+      await withDeadline(
+        scopes.withoutSharing(state, () => model(context)),
+        MODEL_TIMEOUT_MS,
+        late
+      )
+    )
   }
 }
 
@@ -127,7 +155,9 @@ function parseModelResult (model: string, result: unknown): string[] {
   const subject = `The result of the sharing model ${quote(model)}`
   return option.array(subject, result, MAX_READABLE).map((value) => {
     const id = value === COMMON_ID ? COMMON_ID : exactId(value)
-    if (id === null) throw option.error(`An item of the result of the sharing model ${quote(model)}`, "a tenant's id", value)
+    if (id === null) {
+      throw option.error(`An item of the result of the sharing model ${quote(model)}`, "a tenant's id", value)
+    }
     return id
   })
 }

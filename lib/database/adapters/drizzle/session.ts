@@ -62,8 +62,12 @@ export class TenantSession extends PostgresJsSession<Sql, Tables, TablesRelation
     this.#within = within
   }
 
-  override prepareQuery<T extends PreparedQueryConfig> (
-    query: Query, fields: SelectedFieldsOrdered | undefined, _name: string | undefined, _asArrays: boolean, mapper?: (rows: unknown[][]) => T['execute']
+  override prepareQuery<T extends PreparedQueryConfig>(
+    query: Query,
+    fields: SelectedFieldsOrdered | undefined,
+    _name: string | undefined,
+    _asArrays: boolean,
+    mapper?: (rows: unknown[][]) => T['execute']
   ): PgPreparedQuery<T> {
     return new TenantQuery(this.#send, this.#parts.logger, query, fields, mapper)
   }
@@ -78,14 +82,20 @@ export class TenantSession extends PostgresJsSession<Sql, Tables, TablesRelation
 
   readonly #send = (request: Request): Promise<unknown> => {
     const scope = this.#owner.scope()
-    return this.#within === undefined ? runStatement(this.#parts.bindings.of(scope), request) : this.#within.run(request, scope === null ? undefined : getState(scope).contexts)
+    return this.#within === undefined
+      ? runStatement(this.#parts.bindings.of(scope), request)
+      : this.#within.run(request, scope === null ? undefined : getState(scope).contexts)
   }
 
-  override async transaction<T> (work: (tx: DrizzleTransaction) => Promise<T>, config: PgTransactionConfig = {}): Promise<T> {
+  override async transaction<T>(
+    work: (tx: DrizzleTransaction) => Promise<T>,
+    config: PgTransactionConfig = {}
+  ): Promise<T> {
     const parts = this.#parts
     const scope = this.#owner.scope()
     const owner = this.#owner.derive()
-    const inside = async (transaction: Transaction): Promise<T> => await work(new TenantTransaction(parts, new TenantSession(parts, owner, transaction)))
+    const inside = async (transaction: Transaction): Promise<T> =>
+      await work(new TenantTransaction(parts, new TenantSession(parts, owner, transaction)))
     if (this.#within !== undefined) return await this.#within.nest(inside)
     const mode = modeOf(config)
     return await transact(await parts.bindings.of(scope), mode, parts.idleTransactionTimeout, inside)

@@ -24,9 +24,13 @@ interface View {
  * differs only in its session, which a builder takes when it is made, and so belongs to the tenant of that moment.
  */
 export function databaseViews (
-  bindings: Pick<Bindings, 'of'>, tables: Record<string, unknown> | undefined, options: TenantDatabaseOptions, idleTransactionTimeout: number
+  bindings: Pick<Bindings, 'of'>,
+  tables: Record<string, unknown> | undefined,
+  options: TenantDatabaseOptions,
+  idleTransactionTimeout: number
 ): (owner: ResourceOwner) => Database {
-  const extracted = tables === undefined ? undefined : extractTablesRelationalConfig(tables, createTableRelationsHelpers)
+  const extracted =
+    tables === undefined ? undefined : extractTablesRelationalConfig(tables, createTableRelationsHelpers)
   const parts: SessionParts = {
     bindings,
     dialect: new PgDialect({ casing: options.casing }),

@@ -23,24 +23,37 @@ export class Scratch {
   readonly #roles: readonly string[]
   #newRoles: readonly string[] = []
 
-  /** `roles` are those that the migrations create. Roles belong to the whole server, so those that are new are dropped at the end. */
+  /**
+   * `roles` are those that the migrations create. Roles belong to the whole server, so those that are new are dropped
+   * at the end.
+   */
   constructor (real: Cluster, roles: readonly string[]) {
     const { settings } = real.central
     this.#real = real
     this.#roles = roles
     this.#name = `tenancy_check_${randomBytes(6).toString('hex')}`
-    const server = { ...settings, url: withDatabase(settings.url, this.#name), maxConnections: 2, maxConnectionsPerTenant: 2 }
+    const server = {
+      ...settings,
+      url: withDatabase(settings.url, this.#name),
+      maxConnections: 2,
+      maxConnectionsPerTenant: 2
+    }
     this.cluster = new Cluster({ ...real.settings, servers: new Map([[DEFAULT_SERVER, server]]) })
   }
 
   async open (): Promise<void> {
     await this.#create(this.#placement('database', '', this.#name))
-    if ((await this.cluster.central.identity()).database !== this.#name) throw new Error('The URL of the server does not lead to the scratch database')
+    if ((await this.cluster.central.identity()).database !== this.#name) {
+      throw new Error('The URL of the server does not lead to the scratch database')
+    }
     const known = await this.#real.central.use({ database: null }, async (sql) => await sql<Array<{ name: string }>>`
       select rolname::text as name from pg_roles where rolname = any (${[...this.#roles]}::text[]::name[])`)
     this.#newRoles = this.#roles.filter((role) => !known.some(({ name }) => name === role))
     await setUpDatabase(this.cluster, { server: DEFAULT_SERVER, database: null })
-    await this.cluster.central.use({ database: null }, async (sql) => await setUp(sql, this.cluster.settings.systemSchema, 'placements', PLACEMENT_STEPS))
+    await this.cluster.central.use(
+      { database: null },
+      async (sql) => await setUp(sql, this.cluster.settings.systemSchema, 'placements', PLACEMENT_STEPS)
+    )
   }
 
   /** Makes the tenant's own schema or database, if its mode has one. */
@@ -56,7 +69,9 @@ export class Scratch {
     for (const row of this.#databases.reverse()) await new OwnSite(this.#real, row).drop()
     for (const role of this.#newRoles) {
       // Postgres refuses if a real migration has given the role rights meanwhile, and then it must stay.
-      await this.#real.central.use({ database: null }, async (sql) => await sql.unsafe(`drop role if exists ${identifier(role)}`)).catch(() => {})
+      await this.#real.central
+        .use({ database: null }, async (sql) => await sql.unsafe(`drop role if exists ${identifier(role)}`))
+        .catch(() => {})
     }
   }
 

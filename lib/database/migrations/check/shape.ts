@@ -53,25 +53,46 @@ async function findClosed (sql: ISql, oids: readonly number[], role: string): Pr
 }
 
 /** `isTenants` tells the tenant's objects from the central and shared ones that may lie in the same schema. */
-export async function readShape (cluster: Cluster, site: PlacementRow, isTenants: (name: string) => boolean): Promise<Shape> {
+export async function readShape (
+  cluster: Cluster,
+  site: PlacementRow,
+  isTenants: (name: string) => boolean
+): Promise<Shape> {
   const role = await cluster.roles.of(cluster.central, site.isolation)
-  const opening = `select set_config('search_path', ${literal(cluster.searchPathOf(site))}, true), set_config('tenancy.tenant_id', ${literal(site.tenantId)}, true)`
+  const opening =
+    `select set_config('search_path', ${literal(cluster.searchPathOf(site))}, true), ` +
+    `set_config('tenancy.tenant_id', ${literal(site.tenantId)}, true)`
   const isCounted = (name: string): boolean => name !== OWN_LEDGER && isTenants(name)
-  const qualifiers = [site.schema, 'public', ...cluster.settings.sharedSchemas].flatMap((schema) => [`${identifier(schema)}.`, `${schema}.`])
+  const qualifiers = [site.schema, 'public', ...cluster.settings.sharedSchemas].flatMap((schema) => [
+    `${identifier(schema)}.`,
+    `${schema}.`
+  ])
   return await cluster.central.transact(site, opening, async (sql) => {
     const found = await sql.unsafe<Array<{ owner: string, phrase: string }>>(OBJECTS, [identifier(site.schema)])
-    const phrases = found.filter(({ owner }) => isCounted(owner)).map(({ phrase }) => qualifiers.reduce((text, each) => text.replaceAll(each, ''), phrase))
-    const tables = (await relationsIn(sql, [site.schema], null)).filter(({ kind, name }) => 'rp'.includes(kind) && isCounted(name))
+    const phrases = found
+      .filter(({ owner }) => isCounted(owner))
+      .map(({ phrase }) => qualifiers.reduce((text, each) => text.replaceAll(each, ''), phrase))
+    const tables = (await relationsIn(sql, [site.schema], null)).filter(
+      ({ kind, name }) => 'rp'.includes(kind) && isCounted(name)
+    )
     const rowCounts = new Map<string, number>()
     for (const table of tables) {
       const filter = site.isolation === 'row' ? protectionOf(table)?.condition : undefined
       // A table that forces its policies on the owner may refuse to be read with no context.
       await sql.unsafe('savepoint counting')
-      const [row] = await sql.unsafe<Array<{ count: number }>>(`select count(*)::int from ${qualified(table)} where ${filter ?? 'true'}`)
+      const [row] = await sql
+        .unsafe<Array<{ count: number }>>(`select count(*)::int from ${qualified(table)} where ${filter ?? 'true'}`)
         .catch(async () => await sql.unsafe('rollback to counting').then(() => []))
       if (row !== undefined) rowCounts.set(table.name, row.count)
     }
-    const closed = role === null || site.isolation === 'row' ? [] : await findClosed(sql, tables.map(({ oid }) => oid), role)
+    const closed =
+      role === null || site.isolation === 'row'
+        ? []
+        : await findClosed(
+          sql,
+          tables.map(({ oid }) => oid),
+          role
+        )
     return { objects: new Set(phrases), rowCounts, closed }
   })
 }

@@ -58,9 +58,15 @@ function applySectionRules (loaded: readonly Loaded[], tool: Tool, findings: Fin
     }
     if (up === undefined || up.tool === tool || (up.tool === undefined && up.isPerTenant === true)) return true
     if (up.tool !== undefined) {
-      findings.refuse(source.up.path, `has the markers of ${up.tool}, and other files have those of ${tool}. Keep to one tool's`)
+      findings.refuse(
+        source.up.path,
+        `has the markers of ${up.tool}, and other files have those of ${tool}. Keep to one tool's`
+      )
     } else if (/^\d/.test(source.name)) {
-      findings.refuse(source.up.path, `has no up section, and lies among files of ${tool} that do. Add the marker, or move it out`)
+      findings.refuse(
+        source.up.path,
+        `has no up section, and lies among files of ${tool} that do. Add the marker, or move it out`
+      )
     } else {
       findings.skip(source.up, `it has neither a number nor an up section, as the files of ${tool} do`)
     }
@@ -68,13 +74,16 @@ function applySectionRules (loaded: readonly Loaded[], tool: Tool, findings: Fin
   })
   const isNumbered = ({ source }: Loaded): boolean => /^\d/.test(source.name)
   if (tool !== 'sql-migrate') {
-    const versionOf = ({ stem }: ListedFile): string => tool === 'goose' ? String(parseLeadingNumber(stem)) : stem.replace(/\D.*/s, '')
+    const versionOf = ({ stem }: ListedFile): string =>
+      tool === 'goose' ? String(parseLeadingNumber(stem)) : stem.replace(/\D.*/s, '')
     uniqueBy(kept.filter(isNumbered).map(({ source }) => source.up), versionOf, 'version', findings)
   }
   // dbmate sorts by name alone. The others go by number, and sql-migrate puts files without one last.
-  const byNumber = (a: Loaded, b: Loaded): number => tool === 'dbmate'
-    ? 0
-    : compare(Number(!isNumbered(a)), Number(!isNumbered(b))) || compare(parseLeadingNumber(a.source.name), parseLeadingNumber(b.source.name))
+  const byNumber = (a: Loaded, b: Loaded): number =>
+    tool === 'dbmate'
+      ? 0
+      : compare(Number(!isNumbered(a)), Number(!isNumbered(b))) ||
+        compare(parseLeadingNumber(a.source.name), parseLeadingNumber(b.source.name))
   return kept.sort((a, b) => byNumber(a, b) || compare(a.source.up.path, b.source.up.path))
 }
 
@@ -83,8 +92,12 @@ function checkPlaceholders ({ source, up, down }: Loaded, findings: Findings): v
     const found = file && PLACEHOLDER.exec(file.up.text)
     if (file === undefined || found == null) continue
     const line = lineAt(file.up.text, found.index)
-    findings.refuse(file.up.path, `has the placeholder ${quote(found[0])} at line ${line}, and placeholders are not supported. ` +
-      `Write its value, or if it is plain text, put "placeholderReplacement=false" in ${source.name}.sql.conf`, line)
+    findings.refuse(
+      file.up.path,
+      `has the placeholder ${quote(found[0])} at line ${line}, and placeholders are not supported. ` +
+        `Write its value, or if it is plain text, put "placeholderReplacement=false" in ${source.name}.sql.conf`,
+      line
+    )
   }
 }
 
@@ -92,7 +105,13 @@ function toMigration ({ source, up: file, down }: Loaded): Migration {
   const { name, isRepeatable, up: { path } } = source
   if (file === undefined) {
     const exported = (moduleExport: 'up' | 'down'): Script => ({ path, text: '', isTransactional: true, moduleExport })
-    return { name, checksum: MODULE_CHECKSUM, up: exported('up'), down: down?.up ?? exported('down'), isPerTenant: true }
+    return {
+      name,
+      checksum: MODULE_CHECKSUM,
+      up: exported('up'),
+      down: down?.up ?? exported('down'),
+      isPerTenant: true
+    }
   }
   const { tool, ...migration } = file
   if (source.isTransactional === false && !nonTransactional.has(file.up)) {
@@ -117,5 +136,8 @@ export async function inspectFolder (path: string, cache: FileCache, others: rea
   const ordered = withSections === undefined ? loaded : applySectionRules(loaded, withSections, findings)
   for (const each of ordered) checkPlaceholders(each, findings)
   const { problems, skipped, warnings } = findings
-  return { folder: { path, tool: layout.tool ?? withSections, migrations: ordered.map(toMigration), skipped, warnings }, problems }
+  return {
+    folder: { path, tool: layout.tool ?? withSections, migrations: ordered.map(toMigration), skipped, warnings },
+    problems
+  }
 }

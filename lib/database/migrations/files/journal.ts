@@ -24,7 +24,10 @@ export interface JournalEntry {
 
 /** The entries of drizzle-kit's `meta/_journal.json`, or `undefined` if there is no such file. */
 export async function readJournal (path: string): Promise<JournalEntry[] | undefined> {
-  const isAbsent = await stat(path).then(() => false, (error) => ['ENOENT', 'ENOTDIR'].includes(getErrorCode(error) ?? ''))
+  const isAbsent = await stat(path).then(
+    () => false,
+    (error) => ['ENOENT', 'ENOTDIR'].includes(getErrorCode(error) ?? '')
+  )
   if (isAbsent) return undefined
   const journal = parse(path, await readText(path))
   const malformed = (): Error =>

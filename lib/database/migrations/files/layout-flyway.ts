@@ -14,7 +14,8 @@ import { readText } from './text.js'
 
 const VERSIONED = /^([VUB])(\d+(?:[._]\d+)*)(?:__.*)?$/is
 const REPEATABLE = /^R__/i
-const CALLBACK = /^(?:before|after)(?:Each)?(?:Migrate|Undo|Clean|Info|Validate|Baseline|Repair|Connect|Repeatables|Versioned|CreateSchema)|^createSchema/
+const CALLBACK =
+  /^(?:before|after)(?:Each)?(?:Migrate|Undo|Clean|Info|Validate|Baseline|Repair|Connect|Repeatables|Versioned|CreateSchema)|^createSchema/
 const COMPILED = ['java', 'class', 'kt', 'scala', 'groovy', 'sh', 'bash', 'py', 'ps1', 'bat', 'cmd']
 
 const prefixOf = ({ stem }: ListedFile): string | undefined => VERSIONED.exec(stem)?.[1]?.toUpperCase()
@@ -59,7 +60,11 @@ async function configure (source: Source, all: readonly ListedFile[], findings: 
     if (key === 'executeInTransaction') configured.isTransactional = isOn
     else if (key === 'placeholderReplacement') configured.hasPlaceholders = isOn
     else if (key !== undefined && !(key === 'encoding' && /^utf-?8$/i.test(value ?? ''))) {
-      findings.refuse(`${source.up.path}.conf`, `sets ${quote(key)} at line ${at + 1}, which is not supported. Remove the line`, at + 1)
+      findings.refuse(
+        `${source.up.path}.conf`,
+        `sets ${quote(key)} at line ${at + 1}, which is not supported. Remove the line`,
+        at + 1
+      )
     }
   }
   return configured
@@ -70,16 +75,26 @@ function sortOut (file: ListedFile, findings: Findings): void {
     findings.refuse(file.path, "is one of Flyway's baseline migrations, which are not supported. " +
       'Move it out if the V files that it replaces are all there, and otherwise rename it with V and remove those')
   } else if (CALLBACK.test(file.stem)) {
-    findings.refuse(file.path, "is one of Flyway's callbacks, which are not supported. Move its statements to a migration, or move it out")
+    findings.refuse(
+      file.path,
+      "is one of Flyway's callbacks, which are not supported. Move its statements to a migration, or move it out"
+    )
   } else if (/^(?:\d|[VU]_?\d)/i.test(file.stem)) {
-    findings.refuse(file.path, "lies among Flyway's migrations, and lacks their form. Name it as in V1.2__name.sql, or move it out")
+    findings.refuse(
+      file.path,
+      "lies among Flyway's migrations, and lacks their form. Name it as in V1.2__name.sql, or move it out"
+    )
   } else {
     findings.skip(file, "its name lacks the form of Flyway's migrations, such as V1.2__name.sql")
   }
 }
 
 /** `files` are the SQL files and the modules, and `all` every file. */
-export async function flywayLayout (files: readonly ListedFile[], all: readonly ListedFile[], findings: Findings): Promise<Layout> {
+export async function flywayLayout (
+  files: readonly ListedFile[],
+  all: readonly ListedFile[],
+  findings: Findings
+): Promise<Layout> {
   const versionOf = ({ stem }: ListedFile): string => findFlywayVersion(stem) ?? ''
   const withPrefix = (prefix: string): Map<string, ListedFile> =>
     uniqueBy(files.filter((file) => prefixOf(file) === prefix), versionOf, 'version', findings)
@@ -87,21 +102,34 @@ export async function flywayLayout (files: readonly ListedFile[], all: readonly 
   const repeated = files.filter((file) => REPEATABLE.test(file.stem) && isSql(file))
   for (const [version, { path, stem }] of downs) {
     findings.skipped.add(stem)
-    if (!ups.has(version)) findings.refuse(path, `has no V${version} migration to undo. Restore that file, or remove this one`)
+    if (!ups.has(version)) {
+      findings.refuse(path, `has no V${version} migration to undo. Restore that file, or remove this one`)
+    }
   }
   for (const file of files) {
-    if (!['V', 'U'].includes(prefixOf(file) ?? '') && !repeated.includes(file) && !isModule(file)) sortOut(file, findings)
+    if (!['V', 'U'].includes(prefixOf(file) ?? '') && !repeated.includes(file) && !isModule(file)) {
+      sortOut(file, findings)
+    }
   }
   for (const { path, stem, extension } of all) {
     if (!isFlywayName(stem) || !COMPILED.includes(extension)) continue
-    findings.refuse(path, 'is a migration in a language that cannot be run here. Rewrite it as SQL, or as a JavaScript module')
+    findings.refuse(
+      path,
+      'is a migration in a language that cannot be run here. Rewrite it as SQL, or as a JavaScript module'
+    )
   }
   const descriptionOf = ({ stem }: ListedFile): string => stem.slice(3).replaceAll('_', ' ')
   const sources: Source[] = [
-    ...[...ups].sort(([a], [b]) => compareVersions(a, b)).map(([version, up]) => ({ name: up.stem, up, down: downs.get(version) })),
-    ...[...uniqueBy(repeated, descriptionOf, 'migration', findings)].sort(([a], [b]) => compare(a, b))
+    ...[...ups]
+      .sort(([a], [b]) => compareVersions(a, b))
+      .map(([version, up]) => ({ name: up.stem, up, down: downs.get(version) })),
+    ...[...uniqueBy(repeated, descriptionOf, 'migration', findings)]
+      .sort(([a], [b]) => compare(a, b))
       .map(([, up]) => ({ name: up.stem, up, isRepeatable: true }))
   ]
   const settings = all.filter(({ extension }) => extension === 'conf')
-  return { tool: 'flyway', sources: await Promise.all(sources.map(async (source) => await configure(source, settings, findings))) }
+  return {
+    tool: 'flyway',
+    sources: await Promise.all(sources.map(async (source) => await configure(source, settings, findings)))
+  }
 }

@@ -25,7 +25,9 @@ const OTHER_TOOLS_DOWN: ReadonlyArray<readonly [RegExp, readonly string[]]> = [
 ]
 
 function isOtherToolsDown (name: string, ups: ReadonlyMap<string, ListedFile>): boolean {
-  return OTHER_TOOLS_DOWN.some(([pattern, ofUps]) => pattern.test(name) && ofUps.some((up) => ups.has(name.replace(pattern, up))))
+  return OTHER_TOOLS_DOWN.some(
+    ([pattern, ofUps]) => pattern.test(name) && ofUps.some((up) => ups.has(name.replace(pattern, up)))
+  )
 }
 
 /** Listed files keep the journal's order. Any other goes before the first listed one that has a higher number. */
@@ -33,14 +35,20 @@ function merge (listed: readonly string[], unlisted: readonly string[]): string[
   const waiting = unlisted.toSorted((a, b) => compare(parseLeadingNumber(a), parseLeadingNumber(b)) || compare(a, b))
   const names: string[] = []
   for (const name of listed) {
-    while (waiting[0] !== undefined && parseLeadingNumber(waiting[0]) < parseLeadingNumber(name)) names.push(...waiting.splice(0, 1))
+    while (waiting[0] !== undefined && parseLeadingNumber(waiting[0]) < parseLeadingNumber(name)) {
+      names.push(...waiting.splice(0, 1))
+    }
     names.push(name)
   }
   return [...names, ...waiting]
 }
 
 /** The journal's timestamps play no part: a merged branch brings old ones. */
-export function numberedLayout (files: readonly ListedFile[], journal: Journal | undefined, findings: Findings): Layout {
+export function numberedLayout (
+  files: readonly ListedFile[],
+  journal: Journal | undefined,
+  findings: Findings
+): Layout {
   const isDown = (file: ListedFile): boolean => DOWN.test(file.stem) && !isModule(file)
   const ups = uniqueBy(files.filter((file) => !isDown(file)), ({ stem }) => stem, 'migration', findings)
   const downs = uniqueBy(files.filter(isDown), ({ stem }) => stem.replace(DOWN, ''), 'migration', findings)
@@ -50,7 +58,10 @@ export function numberedLayout (files: readonly ListedFile[], journal: Journal |
   const listed = new Set(journal?.entries.map(({ name }) => name))
   for (const name of listed) {
     if (journal === undefined || ups.has(name)) continue
-    findings.refuse(journal.path, `lists ${quote(name)}, which has no .sql file. Restore the file, or remove the entry if it was never applied`)
+    findings.refuse(
+      journal.path,
+      `lists ${quote(name)}, which has no .sql file. Restore the file, or remove the entry if it was never applied`
+    )
   }
   for (const file of listed.size > 0 && [...listed].every((name) => /^\d/.test(name)) ? ups.values() : []) {
     if (/^\d/.test(file.stem)) continue
@@ -61,9 +72,16 @@ export function numberedLayout (files: readonly ListedFile[], journal: Journal |
   const unlisted = [...ups.values()].filter(({ stem }) => !listed.has(stem))
   for (const { path, stem } of unlisted) {
     if (journal !== undefined && !isNumbered) {
-      findings.refuse(path, 'has no place in the order. List it in meta/_journal.json, or start the name of every migration with a number')
+      findings.refuse(
+        path,
+        'has no place in the order. List it in meta/_journal.json, or start the name of every migration with a number'
+      )
     } else if (isOtherToolsDown(stem, ups)) {
-      findings.refuse(path, 'looks as if it undoes a migration, and would run as one. Name it as that migration is, with .down.sql at the end')
+      findings.refuse(
+        path,
+        'looks as if it undoes a migration, and would run as one. ' +
+          'Name it as that migration is, with .down.sql at the end'
+      )
     }
   }
   const others = unlisted.map(({ stem }) => stem)
@@ -78,9 +96,12 @@ export function numberedLayout (files: readonly ListedFile[], journal: Journal |
 /** The SQL files that the journal omits and that share a number with one that it lists, each with the listed name. */
 export function findLeftovers ({ sources }: Layout, journal: Journal | undefined): Map<Source, string> {
   const listed = new Set(journal?.entries.map(({ name }) => name))
-  const byNumber = new Map([...listed].filter((name) => /^\d/.test(name)).map((name) => [parseLeadingNumber(name), name]))
+  const byNumber = new Map(
+    [...listed].filter((name) => /^\d/.test(name)).map((name) => [parseLeadingNumber(name), name])
+  )
   return new Map(sources.flatMap((source) => {
-    const twin = listed.has(source.name) || isModule(source.up) ? undefined : byNumber.get(parseLeadingNumber(source.name))
+    const twin =
+      listed.has(source.name) || isModule(source.up) ? undefined : byNumber.get(parseLeadingNumber(source.name))
     return twin === undefined || !/^\d/.test(source.name) ? [] : [[source, twin]]
   }))
 }

@@ -20,10 +20,15 @@ async function checkProvider (lock: ListedFile, findings: Findings): Promise<voi
 }
 
 /** `files` are the SQL files and the modules, and `all` every file. */
-export async function subfolderLayout (files: readonly ListedFile[], all: readonly ListedFile[], findings: Findings): Promise<Layout> {
+export async function subfolderLayout (
+  files: readonly ListedFile[],
+  all: readonly ListedFile[],
+  findings: Findings
+): Promise<Layout> {
   const lock = all.find(({ parents, stem }) => parents.length === 0 && stem === 'migration_lock')
   if (lock !== undefined) await checkProvider(lock, findings)
-  const isUp = (file: ListedFile): boolean => isNested(file, 'migration', 'up') || (isModule(file) && file.parents.length === 0)
+  const isUp = (file: ListedFile): boolean =>
+    isNested(file, 'migration', 'up') || (isModule(file) && file.parents.length === 0)
   const ups = uniqueBy(files.filter(isUp), nameOf, 'migration', findings)
   const downs = uniqueBy(files.filter((file) => isSql(file) && isNested(file, 'down')), nameOf, 'migration', findings)
   for (const file of files) {
@@ -34,7 +39,10 @@ export async function subfolderLayout (files: readonly ListedFile[], all: readon
     } else if (file.parents.length > 0) {
       findings.refuse(dirname(file.path), 'has no migration.sql. Give its SQL file that name, or move the folder out')
     } else {
-      findings.refuse(file.path, `lies among migrations that each have a folder. Move it out, or to run it, to ${file.stem}/migration.sql`)
+      findings.refuse(
+        file.path,
+        `lies among migrations that each have a folder. Move it out, or to run it, to ${file.stem}/migration.sql`
+      )
     }
   }
   // Git keeps no empty folder, so one that holds only a snapshot has lost its migration.
@@ -43,6 +51,8 @@ export async function subfolderLayout (files: readonly ListedFile[], all: readon
       findings.refuse(dirname(file.path), 'has a snapshot and no migration.sql. Restore the file, or remove the folder')
     }
   }
-  const sources = [...ups].map(([name, up]) => ({ name, up, down: downs.get(name) })).sort((a, b) => compare(a.name, b.name))
+  const sources = [...ups]
+    .map(([name, up]) => ({ name, up, down: downs.get(name) }))
+    .sort((a, b) => compare(a.name, b.name))
   return { tool: all.some((file) => isNested(file, 'snapshot')) && lock === undefined ? 'drizzle' : 'prisma', sources }
 }

@@ -23,9 +23,18 @@ export function upDownLayout (files: readonly ListedFile[], findings: Findings):
       findings.refuse(file.path, 'has no .up.sql file with its number. Restore that file, or remove this one')
     }
     if (isUp(file) || isDown(file) || isModule(file)) continue
-    if (!/^\d/.test(file.stem)) findings.skip(file, 'its name does not start with a number, as those of the .up.sql files do')
-    else findings.refuse(file.path, 'lies among .up.sql files, and is neither up nor down. End its name with .up.sql, or move it out')
+    if (!/^\d/.test(file.stem)) {
+      findings.skip(file, 'its name does not start with a number, as those of the .up.sql files do')
+    } else {
+      findings.refuse(
+        file.path,
+        'lies among .up.sql files, and is neither up nor down. End its name with .up.sql, or move it out'
+      )
+    }
   }
   const sources = [...ups].map(([version, up]) => ({ name: up.stem, up, down: downs.get(version) }))
-  return { tool: 'golang-migrate', sources: sources.sort((a, b) => compare(parseLeadingNumber(a.name), parseLeadingNumber(b.name))) }
+  return {
+    tool: 'golang-migrate',
+    sources: sources.sort((a, b) => compare(parseLeadingNumber(a.name), parseLeadingNumber(b.name)))
+  }
 }

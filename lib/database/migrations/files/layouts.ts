@@ -14,7 +14,8 @@ export interface FoundLayout extends Layout {
 }
 
 /** Told from the text, because importing a script that is no migration would run it. */
-const EXPORTS_UP = /\bexport\s+(?:default\b|(?:async\s+)?(?:function|const|let|var)\s+up\b|\{[^}]*\b(?:up|default)\b)|\bexports\.(?:up|default)\b|\bmodule\.exports\b/
+const EXPORTS_UP =
+  /\bexport\s+(?:default\b|(?:async\s+)?(?:function|const|let|var)\s+up\b|\{[^}]*\b(?:up|default)\b)|\bexports\.(?:up|default)\b|\bmodule\.exports\b/
 
 export const getJournalPath = (folder: string): string => join(folder, 'meta', '_journal.json')
 
@@ -34,7 +35,12 @@ async function findModules (
 }
 
 /** Recognises the layout by the names of the files. Section markers are found later, when the files are read. */
-export async function findLayout (folder: string, others: readonly string[], cache: FileCache, findings: Findings): Promise<FoundLayout> {
+export async function findLayout (
+  folder: string,
+  others: readonly string[],
+  cache: FileCache,
+  findings: Findings
+): Promise<FoundLayout> {
   const all = await listFiles(folder, others)
   const flat = all.filter(({ parents }) => parents.length === 0)
   const path = getJournalPath(folder)
@@ -47,8 +53,11 @@ export async function findLayout (folder: string, others: readonly string[], cac
   const isNumbered = ({ parents, stem }: ListedFile): boolean => parents.length === 0 && /^\d/.test(stem)
 
   if (hasSubfolders(all)) {
-    const isNamed = (file: ListedFile): boolean => isNumbered(file) || (file.parents.length === 1 && file.stem === 'migration' &&
-      !all.some((other) => isSql(other) && other.stem === 'migration' && other.parents[0] === file.parents[0]))
+    const isNamed = (file: ListedFile): boolean =>
+      isNumbered(file) ||
+      (file.parents.length === 1 &&
+        file.stem === 'migration' &&
+        !all.some((other) => isSql(other) && other.stem === 'migration' && other.parents[0] === file.parents[0]))
     return await subfolderLayout(await among(all, isNamed), all, findings)
   }
   if (entries === undefined && hasFlywayFiles(all)) {
@@ -56,12 +65,24 @@ export async function findLayout (folder: string, others: readonly string[], cac
   }
   for (const file of flat) {
     if (!isNumbered(file) || file.extension !== 'go' || file.stem.endsWith('_test')) continue
-    findings.refuse(file.path, 'is a migration in Go, which cannot be run here. Rewrite it as SQL, or as a JavaScript module')
+    findings.refuse(
+      file.path,
+      'is a migration in Go, which cannot be run here. Rewrite it as SQL, or as a JavaScript module'
+    )
   }
   const files = await among(flat, isNumbered)
-  const nested = all.filter((file) => isSql(file) && file.parents.length > 0 && (files.length === 0 || [file.stem, ...file.parents].some((name) => /^\d/.test(name))))
+  const nested = all.filter(
+    (file) =>
+      isSql(file) &&
+      file.parents.length > 0 &&
+      (files.length === 0 || [file.stem, ...file.parents].some((name) => /^\d/.test(name)))
+  )
   for (const file of new Map(nested.toReversed().map((each) => [each.parents[0], each])).values()) {
-    findings.warn(file.path, 'is not run, nor is anything else in its subfolder. If those are migrations, move them up or name that folder in the options')
+    findings.warn(
+      file.path,
+      'is not run, nor is anything else in its subfolder. ' +
+        'If those are migrations, move them up or name that folder in the options'
+    )
   }
   if (entries === undefined && hasUpFiles(files)) return upDownLayout(files, findings)
   const journal = entries && { path, entries }

@@ -71,10 +71,18 @@ export function parseLeadingNumber (name: string): bigint {
 }
 
 /** Every file in the folder and below it, sorted by name, less hidden ones and those in the folders `others`. */
-export async function listFiles (folder: string, others: readonly string[], parents: readonly string[] = []): Promise<ListedFile[]> {
+export async function listFiles (
+  folder: string,
+  others: readonly string[],
+  parents: readonly string[] = []
+): Promise<ListedFile[]> {
   const entries = await readdir(folder, { withFileTypes: true }).catch((error: unknown) => {
     if (parents.length > 0 && getErrorCode(error) === 'EACCES' && !/^\d/.test(parents[0] ?? '')) return []
-    throw badFile(folder, `cannot be read as a folder of migrations (${getErrorCode(error)}). Check the path, or create the folder`, error)
+    throw badFile(
+      folder,
+      `cannot be read as a folder of migrations (${getErrorCode(error)}). Check the path, or create the folder`,
+      error
+    )
   })
   const visible = entries.filter(({ name }) => !name.startsWith('.')).sort((a, b) => compare(a.name, b.name))
   const listed = await Promise.all(visible.map(async (entry): Promise<ListedFile[]> => {
@@ -83,7 +91,9 @@ export async function listFiles (folder: string, others: readonly string[], pare
     const name = entry.name.normalize()
     const [, stem = name, extension = ''] = /^(.+)\.([^.]+)$/s.exec(name) ?? []
     const file = { path, parents, stem, extension: extension.toLowerCase() }
-    const isFolder = entry.isSymbolicLink() ? (await stat(path).catch(() => undefined))?.isDirectory() : entry.isDirectory()
+    const isFolder = entry.isSymbolicLink()
+      ? (await stat(path).catch(() => undefined))?.isDirectory()
+      : entry.isDirectory()
     // A folder with the name of an SQL file is listed as one, and refused when it is read.
     if (isFolder !== true || isSql(file)) return [file]
     const isSearched = parents.length < MAX_DEPTH && !NOT_SEARCHED.includes(name) && !others.includes(path)

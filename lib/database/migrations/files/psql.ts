@@ -5,7 +5,8 @@ import { wordOf } from '../../sql/words.js'
 import { blank, startsLine } from './text.js'
 
 /** The commands of psql that change nothing in the database. pg_dump writes the first two around a dump. */
-const HARMLESS_PSQL = /^\\(?:restrict|unrestrict|echo|qecho|timing|pset|encoding|set\s+(?:ON_ERROR_STOP|QUIET|ECHO|VERBOSITY))\b/i
+const HARMLESS_PSQL =
+  /^\\(?:restrict|unrestrict|echo|qecho|timing|pset|encoding|set\s+(?:ON_ERROR_STOP|QUIET|ECHO|VERBOSITY))\b/i
 
 /** The text less its harmless psql commands. Those end with their line, whatever quotes they hold. */
 function withoutPsqlCommands (text: string): string {
@@ -25,7 +26,9 @@ function withoutPsqlCommands (text: string): string {
   return kept + rest
 }
 
-/** The rows after a COPY … FROM stdin are not SQL. The statement is refused later, along with the file's other problems. */
+/**
+ * The rows after a COPY … FROM stdin are not SQL. The statement is refused later, along with the file's other problems.
+ */
 function withoutCopyData (text: string): string {
   if (!/^\\\.$/m.test(text)) return text
   let kept = ''

@@ -55,9 +55,13 @@ function checkMarker (marker: Marker, tool: Tool, report: Report): void {
     ? options.every((option) => KNOWN_OPTIONS.includes(option) || !option.includes(':'))
     : isWholeFile(marker) || IGNORED.includes([command, ...options].join(' '))
   if (marker.tool !== tool) {
-    report(token, (line) => `has a marker of ${marker.tool} at line ${line}, after one of ${tool}. Keep one tool's markers`)
+    report(
+      token,
+      (line) => `has a marker of ${marker.tool} at line ${line}, after one of ${tool}. Keep one tool's markers`
+    )
   } else if (!isKnown) {
-    const cure = command === 'envsub' ? 'Write the values into the file, and remove the line' : 'Correct or remove the line'
+    const cure =
+      command === 'envsub' ? 'Write the values into the file, and remove the line' : 'Correct or remove the line'
     report(token, (line) => `has ${quote(token.text)} at line ${line}, which is not supported. ${cure}`)
   }
 }
@@ -68,7 +72,9 @@ export function splitSections (text: string, comments: readonly Token[], report:
   const starts = markers.filter(isSection)
   const [first] = starts
   for (const token of first === undefined ? comments : []) {
-    const isDown = OTHER_TOOLS_DOWN.test(token.text) || (PAIRED_DOWN.test(token.text) && comments.some((each) => OTHER_TOOLS_UP.test(each.text)))
+    const isDown =
+      OTHER_TOOLS_DOWN.test(token.text) ||
+      (PAIRED_DOWN.test(token.text) && comments.some((each) => OTHER_TOOLS_UP.test(each.text)))
     if (!isDown || !hasStatements(text.slice(token.start))) continue
     report(token, (line) => `has the down section of a tool that is not supported, at line ${line}. ` +
       'Move it to a file of the same name that ends in .down.sql')
@@ -78,15 +84,23 @@ export function splitSections (text: string, comments: readonly Token[], report:
 
   const preamble = text.slice(0, first.token.start)
   if (hasStatements(preamble)) {
-    report(first.token, (line) => `has statements before its first section, at line ${line}. Move them into the up section`)
+    report(
+      first.token,
+      (line) => `has statements before its first section, at line ${line}. Move them into the up section`
+    )
   }
   if (!starts.some(({ command }) => command === 'up')) {
     report(first.token, (line) => `has a down section at line ${line}, and no up section. Add the marker for it`)
   }
-  const sections = starts.map((marker, at) => ({ marker, text: text.slice(marker.token.start, starts[at + 1]?.token.start) }))
+  const sections = starts.map((marker, at) => ({
+    marker,
+    text: text.slice(marker.token.start, starts[at + 1]?.token.start)
+  }))
   const sectionFor = (direction: string): Sections['up'] => ({
     // The semicolon ends a section's last statement if it lacks one.
-    text: preamble + sections.map((each) => each.marker.command === direction ? each.text : `;${blank(each.text)}`).join(''),
+    text:
+      preamble +
+      sections.map((each) => (each.marker.command === direction ? each.text : `;${blank(each.text)}`)).join(''),
     isTransactional: !markers.some((marker) => isWholeFile(marker) ||
       (marker.command === direction && marker.options.some((option) => NO_TRANSACTION.includes(option))))
   })

@@ -26,11 +26,20 @@ function scan (text: string, report: Report): Token[] {
   for (const token of tokenize(text)) {
     if (!token.isClosed) {
       const what = token.kind === 'comment' ? 'comment' : token.kind === 'quoted' ? 'quoted name' : 'string'
-      report(token, (line) => `has a ${what} that starts at line ${line} and never ends. Close it, or look for a stray quote before it`)
+      report(
+        token,
+        (line) =>
+          `has a ${what} that starts at line ${line} and never ends. Close it, or look for a stray quote before it`
+      )
     } else if (token.kind === 'comment') {
       comments.push(token)
     } else if (token.kind === 'word' && LOOKS_LIKE_SPACE.test(token.text)) {
-      report(token, (line) => `has a no-break or other special space at line ${line}, which Postgres reads as a letter. Type a plain space there`)
+      report(
+        token,
+        (line) =>
+          `has a no-break or other special space at line ${line}, which Postgres reads as a letter. ` +
+          'Type a plain space there'
+      )
     }
   }
   return comments
@@ -53,7 +62,11 @@ export function parseSqlFile (path: string, source: string): SqlFile {
     if (NO_TRANSACTION.test(marker)) isTransactional = false
     else if (PER_TENANT.test(marker)) perTenant = PER_TENANT.exec(marker)
     else if (MISTYPED_PER_TENANT.test(marker)) {
-      report(token, (line) => `has ${quote(token.text)} at line ${line}. Write "-- tenancy:per-tenant", and after it only "existing-only"`)
+      report(
+        token,
+        (line) =>
+          `has ${quote(token.text)} at line ${line}. Write "-- tenancy:per-tenant", and after it only "existing-only"`
+      )
     }
   }
   if (problems.length > 0) throw badMigrations(problems)
@@ -62,7 +75,9 @@ export function parseSqlFile (path: string, source: string): SqlFile {
     ({ path, text: section.text, isTransactional: isTransactional && section.isTransactional })
   // Adding existing-only is the cure when a new tenant cannot run an old migration, so it is no edit.
   const counted = sections?.checksummed ?? source
-  const checksum = checksumOf(perTenant?.[1] === undefined ? counted : counted.replace(perTenant[0], perTenant[0].replace(perTenant[1], '')))
+  const checksum = checksumOf(
+    perTenant?.[1] === undefined ? counted : counted.replace(perTenant[0], perTenant[0].replace(perTenant[1], ''))
+  )
   return {
     tool: sections?.tool,
     checksum,

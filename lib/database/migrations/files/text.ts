@@ -42,21 +42,37 @@ function decode (path: string, bytes: Buffer): string {
     return new TextDecoder(encoding, { fatal: true }).decode(bytes)
   } catch (error) {
     const lossy = new TextDecoder(encoding).decode(bytes)
-    throw badFile(path, `is not valid ${encoding.toUpperCase()} at line ${lineAt(lossy, lossy.indexOf('\ufffd'))}. Save it as UTF-8`, error)
+    throw badFile(
+      path,
+      `is not valid ${encoding.toUpperCase()} at line ${lineAt(lossy, lossy.indexOf('\ufffd'))}. Save it as UTF-8`,
+      error
+    )
   }
 }
 
 /** The same text however an editor or a checkout saved it: no byte-order mark, and LF line ends. */
 export async function readText (path: string): Promise<string> {
   const unreadable = (error: unknown): never => {
-    throw badFile(path, `cannot be read (${getErrorCode(error)}). Check that it exists and that this user may read it`, error)
+    throw badFile(
+      path,
+      `cannot be read (${getErrorCode(error)}). Check that it exists and that this user may read it`,
+      error
+    )
   }
   const stats = await stat(path).catch(unreadable)
   if (!stats.isFile()) throw badFile(path, 'is not a file. Rename or remove it')
-  if (stats.size > MAX_MEBIBYTES * 2 ** 20) throw badFile(path, `is over the limit of ${MAX_MEBIBYTES} MiB. Split it, or load its data with a seed`)
-  const text = decode(path, await readFile(path).catch(unreadable)).replace(/^\ufeff+/, '').replace(/\r\r\n|\r\n?/g, '\n')
+  if (stats.size > MAX_MEBIBYTES * 2 ** 20) {
+    throw badFile(path, `is over the limit of ${MAX_MEBIBYTES} MiB. Split it, or load its data with a seed`)
+  }
+  const text = decode(path, await readFile(path).catch(unreadable))
+    .replace(/^\ufeff+/, '')
+    .replace(/\r\r\n|\r\n?/g, '\n')
   if (text.includes('\0')) {
-    throw badFile(path, `has a NUL character at line ${lineAt(text, text.indexOf('\0'))}, as UTF-32 and UTF-16 with no byte-order mark do. Save it as UTF-8`)
+    throw badFile(
+      path,
+      `has a NUL character at line ${lineAt(text, text.indexOf('\0'))}, as UTF-32 and UTF-16 with no byte-order ` +
+        'mark do. Save it as UTF-8'
+    )
   }
   return text
 }

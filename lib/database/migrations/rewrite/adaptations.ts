@@ -12,13 +12,22 @@ export type Adaptation = 'skip' | ((sql: string, schema: string) => string)
 
 const DUMP = /^-- PostgreSQL database (?:cluster )?dump|pg_catalog\.set_config\('search_path', '', false\)/im
 const OTHER_LEDGERS = [
-  '_prisma_migrations', 'schema_migrations', 'goose_db_version', 'gorp_migrations', 'flyway_schema_history', '__drizzle_migrations'
+  '_prisma_migrations',
+  'schema_migrations',
+  'goose_db_version',
+  'gorp_migrations',
+  'flyway_schema_history',
+  '__drizzle_migrations'
 ]
 
-const tolerating = (conditions: string): Adaptation => (sql) => `do ${literal(`begin ${sql}; exception when ${conditions} then null; end`)}`
+const tolerating =
+  (conditions: string): Adaptation =>
+    (sql) =>
+    `do ${literal(`begin ${sql}; exception when ${conditions} then null; end`)}`
 const NO_SUCH_ROLE = tolerating('undefined_object or insufficient_privilege')
 
-const ANALYZE_OWN_TABLES: Adaptation = (_sql, schema) => `do ${literal(`declare t pg_catalog.regclass; begin
+const ANALYZE_OWN_TABLES: Adaptation = (_sql, schema) =>
+  `do ${literal(`declare t pg_catalog.regclass; begin
   for t in select c.oid from pg_catalog.pg_depend join pg_catalog.pg_class c on classid = c.tableoid and objid = c.oid
     where refobjid = pg_catalog.to_regnamespace(${literal(identifier(schema))}) and refclassid = 'pg_catalog.pg_namespace'::pg_catalog.regclass
       and relkind in ('r', 'p', 'm') and (relrowsecurity or ${literal(schema)} <> 'public')
@@ -28,7 +37,11 @@ export const isDump = (text: string): boolean => DUMP.test(text)
 
 function onlyChangesOwner (tokens: readonly Token[]): boolean {
   const isLast = wordOf(tokens[0]) === 'alter' && wordOf(tokens.at(-3)) === 'owner' && wordOf(tokens.at(-2)) === 'to'
-  return isLast && !['rename', 'column', 'attribute', 'constraint'].includes(wordOf(tokens.at(-4))) && !new Cursor(tokens).seek(',')
+  return (
+    isLast &&
+    !['rename', 'column', 'attribute', 'constraint'].includes(wordOf(tokens.at(-4))) &&
+    !new Cursor(tokens).seek(',')
+  )
 }
 
 /** An ANALYZE or a VACUUM that names no table would work through those of every tenant, once for each. */
@@ -62,7 +75,10 @@ function changesServer (tokens: readonly Token[]): boolean {
   if (cursor.take('reassign owned', 'drop owned', 'alter system', 'security label')) return true
   const verb = cursor.take('create', 'alter', 'drop', 'comment on')
   if (verb === undefined || cursor.take('user mapping')) return false
-  return cursor.take('database', 'tablespace', 'subscription', ...verb === 'create' ? [] : ['role', 'user', 'group']) !== undefined
+  return (
+    cursor.take('database', 'tablespace', 'subscription', ...(verb === 'create' ? [] : ['role', 'user', 'group'])) !==
+    undefined
+  )
 }
 
 export function findAdaptation (
@@ -83,7 +99,9 @@ export function findAdaptation (
   if (isRedirected(dialect) && coversWholeDatabase(tokens)) return ANALYZE_OWN_TABLES
   // The transaction has begun by the time that a migration runs, and has taken the ledger's lock.
   if (cursor.take('set transaction isolation level')) return 'skip'
-  if (cursor.take('set client_encoding')) return /^utf-?8$/i.test(nameOrStringOf(tokens.at(-1)) ?? '') ? undefined : 'skip'
+  if (cursor.take('set client_encoding')) {
+    return /^utf-?8$/i.test(nameOrStringOf(tokens.at(-1)) ?? '') ? undefined : 'skip'
+  }
   // Postgres has this setting from version 17, whose pg_dump always writes it.
   if (cursor.take('set transaction_timeout')) return tokens.at(-1)?.text === '0' ? 'skip' : undefined
   if (onlyChangesOwner(tokens)) {

@@ -13,20 +13,27 @@ type Filter = (schemas: string) => string
 
 /** Aliases keep the subqueries' columns from clashing with the variables of a PL/pgSQL block. */
 const SEEN = 'tenancy_seen'
-const notLedger = (column: string): string => `${column}::pg_catalog.text not in ('${OWN_LEDGER}', '${OWN_LEDGER}_pkey')`
+const notLedger = (column: string): string =>
+  `${column}::pg_catalog.text not in ('${OWN_LEDGER}', '${OWN_LEDGER}_pkey')`
 const inSchemas = (oid: string, schemas: string): string =>
   `${oid} in (select tenancy_n.oid from pg_catalog.pg_namespace tenancy_n where tenancy_n.nspname in (${schemas}))`
 
-const byName = (schema: string, table?: string): Filter => (schemas) =>
-  `${SEEN}.${schema}::pg_catalog.name in (${schemas})${table === undefined ? '' : ` and ${notLedger(`${SEEN}.${table}`)}`}`
+const byName =
+  (schema: string, table?: string): Filter =>
+    (schemas) =>
+    `${SEEN}.${schema}::pg_catalog.name in ` +
+    `(${schemas})${table === undefined ? '' : ` and ${notLedger(`${SEEN}.${table}`)}`}`
 const byOid = (schema: string, name: string): Filter => (schemas) =>
   `${inSchemas(`${SEEN}.${schema}`, schemas)} and ${notLedger(`${SEEN}.${name}`)}`
 const byParent = (column: string, parent: string, schema: string, name: string): Filter => (schemas) =>
   `exists (select from pg_catalog.${parent} tenancy_p where tenancy_p.oid = ${SEEN}.${column} ` +
   `and ${inSchemas(`tenancy_p.${schema}`, schemas)} and ${notLedger(`tenancy_p.${name}`)})`
 const byTable = (column: string): Filter => byParent(column, 'pg_class', 'relnamespace', 'relname')
-const orOfExtension = (filter: Filter): Filter => (schemas) => `(${filter(schemas)} or exists (select from pg_catalog.pg_depend tenancy_d ` +
-  `where tenancy_d.classid = ${SEEN}.tableoid and tenancy_d.objid = ${SEEN}.oid and tenancy_d.deptype = 'e'))`
+const orOfExtension =
+  (filter: Filter): Filter =>
+    (schemas) =>
+    `(${filter(schemas)} or exists (select from pg_catalog.pg_depend tenancy_d ` +
+    `where tenancy_d.classid = ${SEEN}.tableoid and tenancy_d.objid = ${SEEN}.oid and tenancy_d.deptype = 'e'))`
 const all = (names: string, filter: Filter): Array<[string, Filter]> => names.split(' ').map((name) => [name, filter])
 
 const PG_CATALOG = new Map<string, Filter>([
@@ -50,8 +57,13 @@ const PG_CATALOG = new Map<string, Filter>([
   ['pg_inherits', byTable('inhrelid')],
   ['pg_partitioned_table', byTable('partrelid')],
   ['pg_sequence', byTable('seqrelid')],
-  ...all('pg_tables pg_indexes pg_policies pg_rules pg_stats pg_publication_tables', byName('schemaname', 'tablename')),
-  ...['stat_user', 'stat_all', 'statio_user', 'statio_all'].flatMap((kind) => all(`pg_${kind}_tables pg_${kind}_indexes`, byName('schemaname', 'relname'))),
+  ...all(
+    'pg_tables pg_indexes pg_policies pg_rules pg_stats pg_publication_tables',
+    byName('schemaname', 'tablename')
+  ),
+  ...['stat_user', 'stat_all', 'statio_user', 'statio_all'].flatMap((kind) =>
+    all(`pg_${kind}_tables pg_${kind}_indexes`, byName('schemaname', 'relname'))
+  ),
   ...all('pg_views pg_matviews pg_sequences pg_statio_user_sequences pg_statio_all_sequences', byName('schemaname'))
 ])
 const INFORMATION_SCHEMA = new Map<string, Filter>([
@@ -71,11 +83,41 @@ const INFORMATION_SCHEMA = new Map<string, Filter>([
 const POLICY_NAME_COLUMN = new Map([['pg_policy', 'polname'], ['pg_policies', 'policyname']])
 
 const AFTER_TABLE = new Set([
-  'where', 'join', 'inner', 'left', 'right', 'full', 'cross', 'natural', 'on', 'using', 'group', 'order', 'limit', 'offset', 'fetch', 'having',
-  'window', 'union', 'intersect', 'except', 'for', 'loop', 'then', 'into', 'returning', 'with', 'end', 'and', 'or', 'when'
+  'where',
+  'join',
+  'inner',
+  'left',
+  'right',
+  'full',
+  'cross',
+  'natural',
+  'on',
+  'using',
+  'group',
+  'order',
+  'limit',
+  'offset',
+  'fetch',
+  'having',
+  'window',
+  'union',
+  'intersect',
+  'except',
+  'for',
+  'loop',
+  'then',
+  'into',
+  'returning',
+  'with',
+  'end',
+  'and',
+  'or',
+  'when'
 ])
-const NAME_COLUMN = /^(?:relname|tablename|table_name|viewname|matviewname|typname|udt_name|proname|routine_name|opcname|cfgname|dictname)$/
-const OID_COLUMN = /^(?:oid|attrelid|conrelid|indrelid|indexrelid|tgrelid|polrelid|adrelid|enumtypid|inhparent|inhrelid)$/
+const NAME_COLUMN =
+  /^(?:relname|tablename|table_name|viewname|matviewname|typname|udt_name|proname|routine_name|opcname|cfgname|dictname)$/
+const OID_COLUMN =
+  /^(?:oid|attrelid|conrelid|indrelid|indexrelid|tgrelid|polrelid|adrelid|enumtypid|inhparent|inhrelid)$/
 
 interface Reference {
   readonly first: Token
@@ -89,12 +131,15 @@ function findReferences (tokens: readonly Token[]): Reference[] {
     const name = nameOf(token) ?? ''
     const qualifier = tokens[at - 1]?.text === '.' ? nameOf(tokens[at - 2]) : undefined
     const schema = qualifier === 'information_schema' ? qualifier : 'pg_catalog'
-    if (!(schema === 'pg_catalog' ? PG_CATALOG : INFORMATION_SCHEMA).has(name) || (qualifier ?? schema) !== schema) return []
+    if (!(schema === 'pg_catalog' ? PG_CATALOG : INFORMATION_SCHEMA).has(name) || (qualifier ?? schema) !== schema) {
+      return []
+    }
     const start = qualifier === undefined ? at : at - 2
     let before = start - 1
     while (tokens[before]?.text === '(') before--
     const isInFromList = ['from', 'join', 'using'].includes(wordOf(tokens[before])) || tokens[start - 1]?.text === ','
-    const isRead = isInFromList && wordOf(tokens[before - 1]) !== 'delete' && !['.', '('].includes(wordOf(tokens[at + 1]))
+    const isRead =
+      isInFromList && wordOf(tokens[before - 1]) !== 'delete' && !['.', '('].includes(wordOf(tokens[at + 1]))
     return isRead ? [{ first: tokens[start] ?? token, at, schema, name }] : []
   })
 }
@@ -111,14 +156,19 @@ export class CatalogueQueries {
     const closers = this.#references.length === 0 ? [] : [...findClosers(tokens)]
     const nested = closers.filter(([open]) => ['select', 'with'].includes(wordOf(tokens[open + 1])))
     const isOuter = ({ at }: Reference): boolean => !nested.some(([from, to]) => from < at && at < to)
-    this.#selects = [...nested.sort(([a], [b]) => b - a), ...this.#references.some(isOuter) ? [[-1, tokens.length] as const] : []]
+    this.#selects = [
+      ...nested.sort(([a], [b]) => b - a),
+      ...(this.#references.some(isOuter) ? [[-1, tokens.length] as const] : [])
+    ]
   }
 
   get isEmpty (): boolean {
     return this.#references.length === 0
   }
 
-  /** Whether the token is in a query of a catalogue, and not in one of the app's tables that stands beside or inside it. */
+  /**
+   * Whether the token is in a query of a catalogue, and not in one of the app's tables that stands beside or inside it.
+   */
   isInQuery (at: number): boolean {
     const [from = 0, to = 0] = this.#around(at)[0] ?? []
     return this.#references.some((reference) => from < reference.at && reference.at < to)
@@ -136,14 +186,16 @@ export class CatalogueQueries {
   }
 
   /**
-   * `schemas` are shown beside the tenant's own. Without them only our own policy is hidden, as suits a tenant's own database.
-   * `isCut` says that the command is a piece of dynamic SQL, which may go on with an alias.
+   * `schemas` are shown beside the tenant's own. Without them only our own policy is hidden, as suits a tenant's own
+   * database. `isCut` says that the command is a piece of dynamic SQL, which may go on with an alias.
    */
   edits (schemas: readonly string[] | undefined, isOthers: (name: string) => boolean, isCut: boolean): Edit[] {
     const tokens = this.#tokens
     const named = this.#positions(-1, this.isEmpty ? 0 : tokens.length).flatMap((at) =>
       isSchemaColumn(this.#columnComparedWithString(at)) ? stringValueOf(tokens[at]) ?? [] : [])
-    const others = [...new Set(['pg_catalog', 'information_schema', ...schemas ?? [], ...named])].filter((name) => name !== 'public')
+    const others = [...new Set(['pg_catalog', 'information_schema', ...(schemas ?? []), ...named])].filter(
+      (name) => name !== 'public'
+    )
     return this.#references.flatMap(({ first, at, schema, name }) => {
       const isFiltered = schemas !== undefined && !this.isAboutOthers(at, isOthers) && !this.#namesOneObject(at)
       const filter = isFiltered ? (schema === 'pg_catalog' ? PG_CATALOG : INFORMATION_SCHEMA).get(name) : undefined
@@ -154,12 +206,24 @@ export class CatalogueQueries {
       // Extensions' types and functions are shown, and queries join them to their schema.
       const shown = [...others, ...name === 'pg_namespace' && this.#references.length > 1 ? ['public'] : []]
       // A column can be written with the catalogue's schema, which a subquery does not have.
-      const isQualifier = (each: number): boolean => nameOf(tokens[each]) === schema && nameOf(tokens[each + 2]) === name && tokens[each + 3]?.text === '.'
-      const qualifiers = tokens.flatMap((token, each) => isQualifier(each) ? replace(token, tokens[each + 1] ?? token, () => '') : [])
+      const isQualifier = (each: number): boolean =>
+        nameOf(tokens[each]) === schema && nameOf(tokens[each + 2]) === name && tokens[each + 3]?.text === '.'
+      const qualifiers = tokens.flatMap((token, each) =>
+        isQualifier(each) ? replace(token, tokens[each + 1] ?? token, () => '') : []
+      )
       return [...qualifiers, replace(first, tokens[at] ?? first, (to) => {
-        const list = [...[to.schema, ...shown].map(literal), 'pg_catalog.pg_my_temp_schema()::pg_catalog.regnamespace::pg_catalog.name']
-        const conditions = [filter?.(list.join(', ')) ?? [], policyName === undefined ? [] : `${SEEN}.${policyName} <> '${OPEN_POLICY}'`]
-        return `(select ${SEEN}.* from ${schema}.${name} ${SEEN} where ${conditions.flat().join(' and ')})${hasAlias ? '' : ` ${name}`}`
+        const list = [
+          ...[to.schema, ...shown].map(literal),
+          'pg_catalog.pg_my_temp_schema()::pg_catalog.regnamespace::pg_catalog.name'
+        ]
+        const conditions = [
+          filter?.(list.join(', ')) ?? [],
+          policyName === undefined ? [] : `${SEEN}.${policyName} <> '${OPEN_POLICY}'`
+        ]
+        return (
+          `(select ${SEEN}.* from ${schema}.${name} ${SEEN} where ` +
+          `${conditions.flat().join(' and ')})${hasAlias ? '' : ` ${name}`}`
+        )
       })]
     })
   }
@@ -171,8 +235,12 @@ export class CatalogueQueries {
       const [word, cast] = [wordOf(this.#tokens[each]), wordOf(this.#tokens[each + 3])]
       const isLookup = /^(?:to_reg(?:class|type|proc|procedure)|tg_relid)$/.test(word) ||
         (this.#tokens[each + 1]?.text === ':' && /^reg(?:class|type|proc|procedure)$/.test(cast))
-      return isLookup && this.#tokens[each - 1]?.text === '=' && OID_COLUMN.test(nameOf(this.#tokens[each - 2]) ?? '') &&
+      return (
+        isLookup &&
+        this.#tokens[each - 1]?.text === '=' &&
+        OID_COLUMN.test(nameOf(this.#tokens[each - 2]) ?? '') &&
         this.#around(each)[0]?.[0] === from
+      )
     })
   }
 

@@ -28,8 +28,27 @@ export interface Parameter {
 const BREAKPOINT = /^--(?:>\s*statement-breakpoint|\s*\+(?:goose|migrate)\s+StatementEnd)\s*$/i
 export const BEFORE_COMMAND: ReadonlySet<string> = new Set(['begin', 'then', 'else', 'loop'])
 const COMMAND = new Set([
-  'create', 'alter', 'drop', 'truncate', 'reindex', 'set', 'reset', 'grant', 'revoke', 'comment', 'commit', 'rollback', 'call',
-  'refresh', 'insert', 'update', 'delete', 'merge', 'select', 'perform', 'with'
+  'create',
+  'alter',
+  'drop',
+  'truncate',
+  'reindex',
+  'set',
+  'reset',
+  'grant',
+  'revoke',
+  'comment',
+  'commit',
+  'rollback',
+  'call',
+  'refresh',
+  'insert',
+  'update',
+  'delete',
+  'merge',
+  'select',
+  'perform',
+  'with'
 ])
 
 export function statementsOf (script: Pick<Script, 'text'>): Iterable<Statement> {
@@ -79,12 +98,17 @@ export function parametersOf (tokens: readonly Token[]): Parameter[] {
 /** The commands of a body, each parted from the IF or the BEGIN before it. Positions count from the start of `text`. */
 export function commandsIn (text: string): Command[] {
   return splitStatements(text).flatMap(({ tokens }) => {
-    const at = tokens.findIndex((token, at) => COMMAND.has(wordOf(token)) && (at === 0 || BEFORE_COMMAND.has(wordOf(tokens[at - 1]))))
+    const at = tokens.findIndex(
+      (token, at) => COMMAND.has(wordOf(token)) && (at === 0 || BEFORE_COMMAND.has(wordOf(tokens[at - 1])))
+    )
     return (at > 0 ? [tokens.slice(0, at), tokens.slice(at)] : [tokens]).map((tokens) => ({ tokens, isNested: true }))
   })
 }
 
-/** The command itself, or what its DO block holds. Older versions of drizzle-kit wrapped each enum and foreign key in one. */
+/**
+ * The command itself, or what its DO block holds. Older versions of drizzle-kit wrapped each enum and foreign key in
+ * one.
+ */
 export function commandsOf (tokens: readonly Token[]): Command[] {
   const body = bodyOf(tokens)
   return body === undefined || body.isRoutine ? [{ tokens, isNested: false }] : commandsIn(body.text)
@@ -113,7 +137,9 @@ export function describeCommitting (commands: readonly Command[]): Committing {
 /** The names with no schema that stand where a table's does. */
 export function bareTablesIn (tokens: readonly Token[]): string[] {
   return tokens.flatMap((token, at) => {
-    const follows = ['from', 'join', 'update', 'into', 'table', 'only', 'using', 'references'].includes(wordOf(tokens[at - 1]))
+    const follows = ['from', 'join', 'update', 'into', 'table', 'only', 'using', 'references'].includes(
+      wordOf(tokens[at - 1])
+    )
     return follows && tokens[at + 1]?.text !== '.' ? nameOf(token) ?? [] : []
   })
 }

@@ -3,10 +3,13 @@ import { nameOf, wordOf } from '../../sql/words.js'
 
 const OPERATORS = new Set(['=', '<', '>', '!', '~', 'in', 'like', 'ilike', 'distinct'])
 const BETWEEN_OPERANDS = new Set(['(', ')', '[', ']', 'array', 'any', 'all', 'some', 'not', 'is'])
-const SCHEMA_COLUMN = new RegExp('^(?:nspname|schemaname|schema_name|(?:table|constraint|unique_constraint|udt|domain|sequence|routine|specific|' +
-  'trigger|event_object|object|view|user_defined_type|collation)_schema)$')
+const SCHEMA_COLUMN = new RegExp(
+  '^(?:nspname|schemaname|schema_name|(?:table|constraint|unique_constraint|udt|domain|sequence|routine|specific|' +
+    'trigger|event_object|object|view|user_defined_type|collation)_schema)$'
+)
 
-const isCastType = (tokens: readonly Token[], at: number): boolean => tokens[at - 1]?.text === ':' && tokens[at - 2]?.text === ':'
+const isCastType = (tokens: readonly Token[], at: number): boolean =>
+  tokens[at - 1]?.text === ':' && tokens[at - 2]?.text === ':'
 const isString = (token: Token | undefined): boolean => token?.kind === 'string' || token?.kind === 'dollar'
 
 function operandBefore (tokens: readonly Token[], from: number): string | undefined {
@@ -22,8 +25,13 @@ function operandBefore (tokens: readonly Token[], from: number): string | undefi
       return hasOperator ? nameOf(tokens[at]) : undefined
     }
     // A comma straight after an operand and its operator parts two expressions, and not the items of a list.
-    if (isInList && hasOperator && OPERATORS.has(word) && !['(', 'any', 'all', 'some'].includes(wordOf(tokens[at + 1])) &&
-      !OPERATORS.has(wordOf(tokens[at + 1]))) return undefined
+    if (
+      isInList &&
+      hasOperator &&
+      OPERATORS.has(word) &&
+      !['(', 'any', 'all', 'some'].includes(wordOf(tokens[at + 1])) &&
+      !OPERATORS.has(wordOf(tokens[at + 1]))
+    ) { return undefined }
   }
   return undefined
 }
@@ -37,7 +45,10 @@ function operandAfter (tokens: readonly Token[], from: number): string | undefin
   return nameOf(tokens[at])
 }
 
-/** For an item of a row that is compared with a row of columns, as in `(a, b) = ('x', 'y')` and `(a, b) in (('x', 'y'))`. */
+/**
+ * For an item of a row that is compared with a row of columns, as in `(a, b) = ('x', 'y')` and
+ * `(a, b) in (('x', 'y'))`.
+ */
 function operandInRow (tokens: readonly Token[], from: number): string | undefined {
   let [at, index] = [from, 0]
   for (; tokens[at - 1]?.text === ','; at -= 2) index++

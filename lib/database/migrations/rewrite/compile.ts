@@ -46,7 +46,10 @@ function findCommitting (statement: Statement, names: Names): Committing | undef
   })
   if (called.length === 0 && !commits(commands)) return undefined
   const all = [...called, describeCommitting(commands)]
-  return { tablesUsed: all.flatMap(({ tablesUsed }) => tablesUsed), changesAccess: all.some(({ changesAccess }) => changesAccess) }
+  return {
+    tablesUsed: all.flatMap(({ tablesUsed }) => tablesUsed),
+    changesAccess: all.some(({ changesAccess }) => changesAccess)
+  }
 }
 
 function settingOf ({ tokens, words }: Statement): Step['setsUntil'] {
@@ -63,16 +66,19 @@ function toStepTemplate (statement: Statement, rewritten: Rewritten, tablesUsed:
   const origin = statement.tokens[0]?.start ?? 0
   const template = toTemplate(statement.sql, origin, edits)
   const concurrently = concurrentlyOf(statement)
-  const blocking = concurrently && toTemplate(statement.sql, origin, [...edits, replace(concurrently, concurrently, () => '')])
+  const blocking =
+    concurrently && toTemplate(statement.sql, origin, [...edits, replace(concurrently, concurrently, () => '')])
   const index = concurrently && targets.find(({ action }) => action === 'create')
-  const prefix = namesCentralTable === true && statement.words[0] === 'create' ? 'set local check_function_bodies = off; ' : ''
+  const prefix =
+    namesCentralTable === true && statement.words[0] === 'create' ? 'set local check_function_bodies = off; ' : ''
   const setsUntil = settingOf(statement)
   const fixed = {
     isNonTransactional: isSolo(statement) || tablesUsed !== undefined,
     ...index !== undefined && { indexName: index.name },
     ...tablesUsed !== undefined && { tablesUsed },
     ...setsUntil !== undefined && { setsUntil },
-    ...['alter', 'do'].includes(statement.words[0] ?? '') && /\badd\s+value\b/i.test(statement.sql) && { addsEnumValue: true }
+    ...(['alter', 'do'].includes(statement.words[0] ?? '') &&
+      /\badd\s+value\b/i.test(statement.sql) && { addsEnumValue: true })
   }
   return (schema, part) => {
     const sql = template({ schema, isForMark: false })
@@ -99,7 +105,11 @@ function describe (name: string, script: Script, verb: string, remarks: readonly
 }
 
 function compileAnew ({ name, isPerTenant = false }: Named, script: Script, dialect: Dialect, names: Names): Compiled {
-  const rewriter = new Rewriter(dialect, names, { isDump: isDump(script.text), isPerTenant, made: buildInventory([script]) })
+  const rewriter = new Rewriter(dialect, names, {
+    isDump: isDump(script.text),
+    isPerTenant,
+    made: buildInventory([script])
+  })
   const parts = new Parts(script.isTransactional)
   const templates: StepTemplate[] = []
   for (const statement of statementsOf(script)) {
@@ -107,14 +117,21 @@ function compileAnew ({ name, isPerTenant = false }: Named, script: Script, dial
     const rewritten = rewriter.rewrite(statement.tokens, statement.sql)
     if (rewritten.adaptation === 'skip') continue
     const committing = findCommitting(statement, names)
-    if (committing?.changesAccess === true && dialect.target === 'rows') parts.objections.push({ tokens: statement.tokens, text: OPENS_SHARED_ROWS })
+    if (committing?.changesAccess === true && dialect.target === 'rows') {
+      parts.objections.push({ tokens: statement.tokens, text: OPENS_SHARED_ROWS })
+    }
     parts.add(statement, rewritten.targets, isSolo(statement) || committing !== undefined)
     templates.push(toStepTemplate(statement, rewritten, committing?.tablesUsed))
   }
   const ofParts = parts.objections.map((objection) => ({ ...objection, offset: objection.tokens[0]?.start ?? 0 }))
   const problems = describe(name, script, 'cannot run', [...rewriter.objections, ...ofParts])
   if (isPerTenant && dialect.target === 'central' && script.moduleExport === undefined) {
-    problems.push(fileProblem(script.path, "is marked per-tenant, and is in a folder that runs as no tenant. Move it to the tenants' migrations"))
+    problems.push(
+      fileProblem(
+        script.path,
+        "is marked per-tenant, and is in a folder that runs as no tenant. Move it to the tenants' migrations"
+      )
+    )
   }
   const numbers = parts.numbers()
   return {
@@ -130,7 +147,15 @@ function compileAnew ({ name, isPerTenant = false }: Named, script: Script, dial
 /** Checks and rewrites one of a migration's scripts. It is parsed again only if something that it names has changed. */
 export function compile (migration: Named, script: Script, dialect: Dialect): Compiled {
   const { target, sharedSchemas, rowSchema, made, isTrial } = dialect
-  const key = JSON.stringify([migration.name, migration.isPerTenant, target, sharedSchemas, rowSchema, isTrial, [...made.schemas]])
+  const key = JSON.stringify([
+    migration.name,
+    migration.isPerTenant,
+    target,
+    sharedSchemas,
+    rowSchema,
+    isTrial,
+    [...made.schemas]
+  ])
   const entries = cache.get(script) ?? []
   const known = entries.find((entry) => entry.key === key && entry.names.agreesWith(dialect))
   if (known !== undefined) return known.compiled

@@ -52,7 +52,9 @@ function factsOf ({ sharedTables, keptNames, publicNames, made, common }: Dialec
   }
 }
 
-/** Answers a script's questions about names, and keeps the answers, which show whether its compiled form still holds. */
+/**
+ * Answers a script's questions about names, and keeps the answers, which show whether its compiled form still holds.
+ */
 export class Names {
   readonly #dialect: Dialect
   readonly #answers = new Map<string, NameFacts>()
@@ -81,12 +83,17 @@ export class Names {
     return isHandMade || (made === undefined && common !== undefined) || this.isAmbiguous(name) ? 'public' : undefined
   }
 
-  /** Nothing shows whose it will be: dynamic SQL may make it for each tenant, or someone may yet make it in `public`. */
+  /**
+   * Nothing shows whose it will be: dynamic SQL may make it for each tenant, or someone may yet make it in `public`.
+   */
   isUnknown (name: string): boolean {
     return this.of(name).made === undefined && this.schemaOf(name, 'later') === undefined
   }
 
-  /** Both a central and a tenant table have this name, and nothing shows that the folder thinks of its own as being in `public`. */
+  /**
+   * Both a central and a tenant table have this name, and nothing shows that the folder thinks of its own as being in
+   * `public`.
+   */
   isAmbiguous (name: string): boolean {
     const { made, common } = this.of(name)
     return made?.isQualified === false && common?.isTable === true

@@ -45,13 +45,19 @@ export class Inventory {
   readonly roles = new Set<string>()
   readonly routines = new Map<string, Routine>()
   readonly extensions: Extension[] = []
-  /** For each table that has row security turned on or a policy changed: the policies created less those dropped. '' is an unknown table. */
+  /**
+   * For each table that has row security turned on or a policy changed: the policies created less those dropped. '' is
+   * an unknown table.
+   */
   readonly policyCounts = new Map<string, number>()
   enablesRowSecurity = false
 
   /** Whether some table may end up with row security and no policy. */
   get mayLackPolicy (): boolean {
-    return this.enablesRowSecurity && (this.policyCounts.has('') || [...this.policyCounts.values()].some((count) => count <= 0))
+    return (
+      this.enablesRowSecurity &&
+      (this.policyCounts.has('') || [...this.policyCounts.values()].some((count) => count <= 0))
+    )
   }
 
   countPolicies (table: string, change: number): void {
@@ -60,7 +66,10 @@ export class Inventory {
 
   add (name: string, { isTable, isQualified }: MadeObject): void {
     const known = this.objects.get(name)
-    this.objects.set(name, { isTable: isTable || known?.isTable === true, isQualified: isQualified || known?.isQualified === true })
+    this.objects.set(name, {
+      isTable: isTable || known?.isTable === true,
+      isQualified: isQualified || known?.isQualified === true
+    })
   }
 
   /** Postgres names a column's sequence, and a key's index, after their table. */
@@ -84,14 +93,19 @@ function parseExtension ({ tokens, isNested }: Command): Extension | undefined {
   const chosen = at === -1 ? 'public' : nameOf(options.splice(at, 2)[1]) ?? ''
   const schema = chosen === 'public' ? undefined : chosen
   const rest = options.map(({ text }) => ` ${text}`).join('')
-  const sqlFor = (home: string): string => `CREATE EXTENSION IF NOT EXISTS ${identifier(name)} SCHEMA ${identifier(schema ?? home)}${rest}`
+  const sqlFor = (home: string): string =>
+    `CREATE EXTENSION IF NOT EXISTS ${identifier(name)} SCHEMA ${identifier(schema ?? home)}${rest}`
   return { name, schema, isOptional: isNested, sqlFor }
 }
 
 /** For dynamic SQL: whether it is all of a CREATE EXTENSION IF NOT EXISTS, with nothing left to fill in. */
 export function isWholeExtension (tokens: readonly Token[]): boolean {
-  return new Cursor(tokens).take('create extension if not exists') !== undefined && tokens.length > 5 &&
-    tokens.every(({ kind, isClosed }) => kind !== 'symbol' && isClosed) && !['schema', 'version'].includes(wordOf(tokens.at(-1)))
+  return (
+    new Cursor(tokens).take('create extension if not exists') !== undefined &&
+    tokens.length > 5 &&
+    tokens.every(({ kind, isClosed }) => kind !== 'symbol' && isClosed) &&
+    !['schema', 'version'].includes(wordOf(tokens.at(-1)))
+  )
 }
 
 function noteTargets (inventory: Inventory, targets: readonly Target[]): Target[] {
@@ -101,7 +115,9 @@ function noteTargets (inventory: Inventory, targets: readonly Target[]): Target[
     if (action === 'create') inventory.commonTables.add(`${schema}.${name}`)
   }
   const made = targets.filter((target) => isNew(target) && isInPublic(target))
-  for (const { name, kind, schema } of made) inventory.add(name, { isTable: kind === 'table', isQualified: schema === 'public' })
+  for (const { name, kind, schema } of made) {
+    inventory.add(name, { isTable: kind === 'table', isQualified: schema === 'public' })
+  }
   return made
 }
 
@@ -115,9 +131,11 @@ function noteCommand (inventory: Inventory, command: Command, reader: TargetRead
     inventory.extensions.push(...[parseExtension(command) ?? []].flat())
   }
   const cursor = new Cursor(tokens)
-  if (cursor.take('create schema if not exists', 'create schema')) inventory.schemas.add(nameOf(tokens[cursor.at]) ?? '')
-  else if (cursor.take('create role', 'create user', 'create group')) inventory.roles.add(nameOf(tokens[cursor.at]) ?? '')
-  else if (cursor.take('create policy')) inventory.tablesWithPolicies.add(targets[0]?.name ?? '')
+  if (cursor.take('create schema if not exists', 'create schema')) {
+    inventory.schemas.add(nameOf(tokens[cursor.at]) ?? '')
+  } else if (cursor.take('create role', 'create user', 'create group')) {
+    inventory.roles.add(nameOf(tokens[cursor.at]) ?? '')
+  } else if (cursor.take('create policy')) inventory.tablesWithPolicies.add(targets[0]?.name ?? '')
   const change = new Cursor(tokens).take('create policy', 'drop policy')
   const isSecured = wordOf(tokens[0]) === 'alter' && tokens.some((token) => wordOf(token) === 'security')
   // Code that is nested may not run, so a policy that it creates does not count.
@@ -133,12 +151,17 @@ function noteCommand (inventory: Inventory, command: Command, reader: TargetRead
     for (const inner of role === 'sql' ? commandsIn(stringValueOf(token) ?? '') : []) {
       noteCommand(inventory, inner, undefined)
       if (inner.tokens.some((each) => wordOf(each) === 'security')) inventory.countPolicies('', 0)
-      if (reader !== undefined && !body.isRoutine && isWholeExtension(inner.tokens)) inventory.extensions.push(...[parseExtension(inner) ?? []].flat())
+      if (reader !== undefined && !body.isRoutine && isWholeExtension(inner.tokens)) {
+        inventory.extensions.push(...[parseExtension(inner) ?? []].flat())
+      }
     }
   }
   if (body.isRoutine) {
     inventory.routines.set(routineNameOf(tokens), {
-      parameters: parametersOf(tokens).map((parameter, index) => ({ name: parameter.name, role: roles.roleOfParameter(parameter, index) })),
+      parameters: parametersOf(tokens).map((parameter, index) => ({
+        name: parameter.name,
+        role: roles.roleOfParameter(parameter, index)
+      })),
       ...commits(commands) && { committing: describeCommitting(commands) }
     })
   }

@@ -8,7 +8,8 @@ const OPENS = /^(?:begin|start transaction)\b/
 const COMMITS = /^(?:commit|end)(?: work| transaction)?(?: and( no)? chain)?$/
 const UNDOES = 'A migration that rolls back would be recorded as applied. Remove the statement, with what it undoes'
 const INSIDE_TRANSACTION = 'It cannot run in a transaction, and a BEGIN before it is still open. Put a COMMIT before it'
-const LOSES_TEMPORARY = 'It runs outside a transaction, and a temporary object from before it is used at or after it. ' +
+const LOSES_TEMPORARY =
+  'It runs outside a transaction, and a temporary object from before it is used at or after it. ' +
   'Use an ordinary table, and drop that at the end'
 
 export interface PartObjection {
@@ -58,7 +59,9 @@ export class Parts {
       if (schema === 'pg_temp' && action === 'leave') this.#temporary.delete(name)
       else if (schema === 'pg_temp') this.#temporary.set(name, step)
     }
-    if (wordOf(tokens.at(-1)) === 'drop' && wordOf(tokens.at(-2)) === 'commit') this.#temporary.delete(targets[0]?.name ?? '')
+    if (wordOf(tokens.at(-1)) === 'drop' && wordOf(tokens.at(-2)) === 'commit') {
+      this.#temporary.delete(targets[0]?.name ?? '')
+    }
   }
 
   /** The number of each step's part. */

@@ -17,7 +17,9 @@ export function listAt (tokens: readonly Token[], at: number): Token[] {
 /** In place of a schema: drop the qualifier, so that the search path decides when the statement runs. */
 export const BY_PATH = Symbol('by path')
 
-/** Gives the schema that `public.name` means, or `undefined` for the tenant's. In dynamic SQL the name may be unknown. */
+/**
+ * Gives the schema that `public.name` means, or `undefined` for the tenant's. In dynamic SQL the name may be unknown.
+ */
 export type SchemaOf = (name: string | undefined) => string | typeof BY_PATH | undefined
 
 export function qualifiers (tokens: readonly Token[], targets: readonly Target[], schemaOf: SchemaOf): Edit[] {
@@ -29,7 +31,8 @@ export function qualifiers (tokens: readonly Token[], targets: readonly Target[]
     const name = nameOf(next)
     // OPERATOR(public.<->) names an extension's operator. In dynamic SQL the name may be still to come, or only begun.
     const isOperator = name === undefined && wordOf(tokens[at - 2]) === 'operator' && tokens[at - 1]?.text === '('
-    const isBegun = name !== undefined && (tokens[at + 3]?.text === '%' || (name.endsWith('_') && at + 3 === tokens.length))
+    const isBegun =
+      name !== undefined && (tokens[at + 3]?.text === '%' || (name.endsWith('_') && at + 3 === tokens.length))
     if (isOperator && !isAboutOperator) return []
     const schema = next !== undefined && changed.has(next) ? undefined : schemaOf(isBegun ? undefined : name)
     if (schema === undefined) return replaceMarked(token, schemaSql)
@@ -45,7 +48,9 @@ export function schemaClauses (tokens: readonly Token[]): Edit[] {
     const before = wordOf(tokens[at - 1])
     if (wordOf(token) !== 'schema' || !BEFORE_SCHEMA.has(before) || (before === ')' && verb !== 'reindex')) return []
     const first = wordOf(tokens[at + 1]) === 'concurrently' ? at + 2 : at + 1
-    return listAt(tokens, first).filter((name) => nameOf(name) === 'public').map((name) => replaceMarked(name, schemaSql))
+    return listAt(tokens, first)
+      .filter((name) => nameOf(name) === 'public')
+      .map((name) => replaceMarked(name, schemaSql))
   })
 }
 
@@ -58,7 +63,9 @@ export function beforePublic (tokens: readonly Token[], at: number): Edit[] {
 /** Where the list starts, if the command gives a routine a search path of its own. */
 function findRoutinePath (tokens: readonly Token[]): number | undefined {
   const cursor = new Cursor(tokens)
-  if (!cursor.take('create or replace', 'create', 'alter') || !cursor.take('function', 'procedure', 'routine')) return undefined
+  if (!cursor.take('create or replace', 'create', 'alter') || !cursor.take('function', 'procedure', 'routine')) {
+    return undefined
+  }
   while (cursor.seek('set')) {
     if (cursor.take('search_path', '"search_path"') && cursor.take('to', '=')) return cursor.at
   }

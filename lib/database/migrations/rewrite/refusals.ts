@@ -8,10 +8,12 @@ import { isInPublic, type Target } from './targets.js'
 const ELSEWHERE = 'Move it to the sharedMigrations or centralMigrations folder'
 const DATABASE_MODE = "An app that keeps tenants' tables in several schemas is served by isolation: 'database'"
 
-export const LEAVES_SEARCH_PATH = "The search path keeps a migration in its tenant's schema, so it must start with public. " +
+export const LEAVES_SEARCH_PATH =
+  "The search path keeps a migration in its tenant's schema, so it must start with public. " +
   `Remove the statement, or write each name with its schema. ${DATABASE_MODE}`
 
-export const OPENS_SHARED_ROWS = "It commits as it goes and changes who may read a table, so tenants could see each other's rows meanwhile. " +
+export const OPENS_SHARED_ROWS =
+  "It commits as it goes and changes who may read a table, so tenants could see each other's rows meanwhile. " +
   'Move that change out of it. Migrations run as the owner, whom policies do not bind'
 
 export function tiesCommonObject (schema: string): string {
@@ -31,7 +33,10 @@ function settingsChangedBy (tokens: readonly Token[]): Array<string | undefined>
   // A view or a function that calls set_config changes nothing while it is being made.
   if (cursor.take('create', 'alter')) return []
   return tokens.flatMap((token, at) =>
-    tokens[at + 1]?.text === '(' && nameOf(token) === 'set_config' ? [nameOrStringOf(tokens[at + 2])?.toLowerCase()] : [])
+    tokens[at + 1]?.text === '(' && nameOf(token) === 'set_config'
+      ? [nameOrStringOf(tokens[at + 2])?.toLowerCase()]
+      : []
+  )
 }
 
 function objectionToSchemaOrExtension ({ tokens }: Command, dialect: Dialect): string | undefined {
@@ -39,14 +44,21 @@ function objectionToSchemaOrExtension ({ tokens }: Command, dialect: Dialect): s
   const verb = cursor.take('create schema', 'alter schema', 'drop schema', 'alter extension')
   if (verb === undefined) return undefined
   if (verb === 'alter extension') {
-    return wordOf(tokens[3]) === 'update' ? undefined : `Every tenant in the database shares the extension. ${ELSEWHERE}`
+    return wordOf(tokens[3]) === 'update'
+      ? undefined
+      : `Every tenant in the database shares the extension. ${ELSEWHERE}`
   }
   const isGuarded = cursor.take('if not exists', 'if exists') !== undefined
   const schemas = tokens.slice(cursor.at, verb === 'drop schema' ? undefined : cursor.at + 1).map(nameOf)
-  if (schemas.includes('public')) return "The schema public holds central tables and other tenants' rows. Remove the statement"
+  if (schemas.includes('public')) {
+    return "The schema public holds central tables and other tenants' rows. Remove the statement"
+  }
   if (verb !== 'create schema' || isGuarded || dialect.target !== 'own') return undefined
-  return 'Every tenant would share that schema, and the data in it. ' +
-    `Define tenant tables with no schema. If it holds none, add IF NOT EXISTS, or make it in the sharedMigrations folder. ${DATABASE_MODE}`
+  return (
+    'Every tenant would share that schema, and the data in it. ' +
+    ('Define tenant tables with no schema. ' +
+      `If it holds none, add IF NOT EXISTS, or make it in the sharedMigrations folder. ${DATABASE_MODE}`)
+  )
 }
 
 /** The schema of the command's first target, if that is one that all tenants of a database have in common. */
@@ -60,28 +72,47 @@ export function objectionToMove (targets: readonly Target[], dialect: Dialect): 
   const [moved, ...after] = targets
   const schema = after[0]?.token === moved?.token ? commonSchemaOf(after, dialect) : undefined
   if (moved === undefined || schema === undefined || commonSchemaOf(targets, dialect) !== undefined) return undefined
-  return `All tenants share the schema ${quote(schema)}: only the first could move ${quote(moved.name)} there, and it would outlive a purge. ` +
+  return (
+    `All tenants share the schema ${quote(schema)}: ` +
+    `only the first could move ${quote(moved.name)} there, and it would outlive a purge. ` +
     `Leave it in the tenant's schema. ${DATABASE_MODE}`
+  )
 }
 
-function objectionToCommonSchema ({ tokens, isNested }: Command, targets: readonly Target[], dialect: Dialect, names: Names): string | undefined {
+function objectionToCommonSchema (
+  { tokens, isNested }: Command,
+  targets: readonly Target[],
+  dialect: Dialect,
+  names: Names
+): string | undefined {
   const schema = commonSchemaOf(targets, dialect)
   const [target] = targets
-  if (schema === undefined || target === undefined || target.action === 'leave') return objectionToMove(targets, dialect)
-  const called = tokens.flatMap((token, at) => wordOf(tokens[at - 2]) === 'execute' && tokens[at + 1]?.text === '(' ? nameOf(token) ?? [] : [])
-  const parent = tokens.flatMap((token, at) => ['of', 'like'].includes(wordOf(tokens[at - 1])) ? nameOf(token) ?? [] : [])
+  if (schema === undefined || target === undefined || target.action === 'leave') {
+    return objectionToMove(targets, dialect)
+  }
+  const called = tokens.flatMap((token, at) =>
+    wordOf(tokens[at - 2]) === 'execute' && tokens[at + 1]?.text === '(' ? (nameOf(token) ?? []) : []
+  )
+  const parent = tokens.flatMap((token, at) =>
+    ['of', 'like'].includes(wordOf(tokens[at - 1])) ? (nameOf(token) ?? []) : []
+  )
   const usesOwn = [...bareTablesIn(tokens), ...called, ...parent].some((name) => names.of(name).made !== undefined)
-  // The shared rows are migrated once, so there is no second tenant to clash with. A copy of their rows would still escape a purge.
+  // The shared rows are migrated once, so there is no second tenant to clash with. A copy of their rows would still
+  // escape a purge.
   if (dialect.target === 'rows') {
     const isTable = tokens.slice(0, 3).some((token) => wordOf(token) === 'table') || wordOf(tokens[0]) === 'select'
-    const isCopy = isTable && usesOwn && target.action === 'create' && tokens.some((token) => wordOf(token) === 'select')
+    const isCopy =
+      isTable && usesOwn && target.action === 'create' && tokens.some((token) => wordOf(token) === 'select')
     return isCopy ? tiesCommonObject(schema) : undefined
   }
   if (usesOwn) return tiesCommonObject(schema)
   const isIdempotent = isNested || /\b(?:if not exists|or replace)\b/.test(tokens.slice(0, 8).map(wordOf).join(' '))
   if (target.action !== 'create' || isIdempotent) return undefined
-  return `All tenants share the schema ${quote(schema)}: only the first could create ${quote(target.name)} there, and it would outlive a purge. ` +
+  return (
+    `All tenants share the schema ${quote(schema)}: ` +
+    `only the first could create ${quote(target.name)} there, and it would outlive a purge. ` +
     `Define it with no schema, or move it to the sharedMigrations folder. ${DATABASE_MODE}`
+  )
 }
 
 /** A change to a catalogue that picks its rows by name alone would reach those of every tenant. */
@@ -102,7 +133,12 @@ function replacesDatabaseObject (tokens: readonly Token[]): boolean {
 }
 
 /** Why the command may not run in a migration, with the cure. */
-export function objectionTo (command: Command, targets: readonly Target[], dialect: Dialect, names: Names): string | undefined {
+export function objectionTo (
+  command: Command,
+  targets: readonly Target[],
+  dialect: Dialect,
+  names: Names
+): string | undefined {
   const { tokens } = command
   const settings = settingsChangedBy(tokens)
   if (settings.includes('role') || settings.includes('session_authorization')) {
@@ -114,28 +150,58 @@ export function objectionTo (command: Command, targets: readonly Target[], diale
   if (!command.isNested && tokens.some(({ text }) => text === '\\')) {
     return 'It has a command of psql, which is not SQL. Remove that line, or write out what it stands for'
   }
-  if (!command.isNested && new Cursor(tokens).take('create database', 'drop database') && dialect.target !== 'central') {
+  if (
+    !command.isNested &&
+    new Cursor(tokens).take('create database', 'drop database') &&
+    dialect.target !== 'central'
+  ) {
     return "It would run once for every tenant. Remove the statement: each tenant's schema or database is made for it"
   }
   if (dialect.target === 'central') return undefined
-  const shared = targets.find((target) => target.kind === 'table' && isInPublic(target) && names.of(target.name).isShared)
+  const shared = targets.find(
+    (target) => target.kind === 'table' && isInPublic(target) && names.of(target.name).isShared
+  )
   if (shared !== undefined) {
-    return `All tenants share the table ${quote(shared.name)}. ${ELSEWHERE}, and keep the table out of the tenant drizzle-kit config`
+    return (
+      `All tenants share the table ${quote(shared.name)}. ` +
+      `${ELSEWHERE}, and keep the table out of the tenant drizzle-kit config`
+    )
   }
   if (!isRedirected(dialect)) return undefined
   if (dialect.target === 'own' && replacesDatabaseObject(tokens)) {
-    return `A database has one of these for all its tenants, so each tenant's would clash with the last. ${ELSEWHERE}, or use isolation: 'database'`
+    return (
+      "A database has one of these for all its tenants, so each tenant's would clash with the last. " +
+      `${ELSEWHERE}, or use isolation: 'database'`
+    )
   }
   if (writesEveryTenantsCatalogue(tokens)) {
-    return "It would change every tenant's entries in the catalogue. Pick the object with a cast such as 'name'::regtype, or use ALTER"
+    return (
+      "It would change every tenant's entries in the catalogue. " +
+      "Pick the object with a cast such as 'name'::regtype, or use ALTER"
+    )
   }
   return objectionToSchemaOrExtension(command, dialect) ?? objectionToCommonSchema(command, targets, dialect, names)
 }
 
 /** A per-tenant migration runs once for each tenant of the shared rows, as a role that owns no table. */
 export function objectionInPerTenant ({ tokens }: Command, targets: readonly Target[]): string | undefined {
-  const verbs = ['create', 'alter', 'drop', 'truncate', 'grant', 'revoke', 'comment', 'reindex', 'vacuum', 'cluster', 'refresh']
+  const verbs = [
+    'create',
+    'alter',
+    'drop',
+    'truncate',
+    'grant',
+    'revoke',
+    'comment',
+    'reindex',
+    'vacuum',
+    'cluster',
+    'refresh'
+  ]
   const isTemporary = targets.length > 0 && targets.every(({ schema }) => schema === 'pg_temp')
   if (isTemporary || (targets.length === 0 && !verbs.includes(wordOf(tokens[0])))) return undefined
-  return 'A per-tenant migration runs as the tenant, and may change only rows. Move the statement to a migration without that marker'
+  return (
+    'A per-tenant migration runs as the tenant, and may change only rows. ' +
+    'Move the statement to a migration without that marker'
+  )
 }

@@ -43,7 +43,9 @@ export interface Rewritten {
   readonly edits: readonly Edit[]
   readonly targets: readonly Target[]
   readonly adaptation?: Adaptation
-  /** It defines a function that names a central table. Postgres's check of the body would count as a use of that table. */
+  /**
+   * It defines a function that names a central table. Postgres's check of the body would count as a use of that table.
+   */
   readonly namesCentralTable?: boolean
 }
 
@@ -108,16 +110,28 @@ export class Rewriter {
     const isWritten = outer.timing === 'now' && !outer.isDynamic
     const targets = isWritten ? this.#reader.read(command) : targetsOf(command)
     const remark = (text: string): Remark => ({ offset: outer.origin + (tokens[0]?.start ?? 0), tokens, text })
-    const adaptation = isWritten ? findAdaptation(command, targets, dialect, this.#names, this.#script.isDump) : undefined
+    const adaptation = isWritten
+      ? findAdaptation(command, targets, dialect, this.#names, this.#script.isDump)
+      : undefined
     if (adaptation === 'skip') return { edits: [], adaptation }
-    if (outer.timing === 'now' && outer.isDynamic && isRedirected(dialect) && isWholeExtension(tokens)) return { edits: [], adaptation: 'skip' }
+    if (outer.timing === 'now' && outer.isDynamic && isRedirected(dialect) && isWholeExtension(tokens)) {
+      return { edits: [], adaptation: 'skip' }
+    }
     if (isWritten) this.#targets.push(...targets)
 
     const common = isRedirected(dialect) && outer.timing === 'now' ? commonSchemaOf(targets, dialect) : undefined
     const context = { ...outer, isCommon: outer.isCommon || (common !== undefined && dialect.target === 'own') }
-    const path = isRedirected(dialect) && roles !== undefined ? redirectSearchPath(tokens, outer.isDynamic ? 'later' : outer.timing, dialect.sharedSchemas) : undefined
-    const edits = [...path?.edits ?? [], ...this.#redirect(command, targets, context, roles, remark), ...this.#body(tokens, context, remark)]
-    const isTied = common !== undefined && context.isCommon && this.#namesSchema(edits) && targets.at(-1)?.action !== 'rename'
+    const path =
+      isRedirected(dialect) && roles !== undefined
+        ? redirectSearchPath(tokens, outer.isDynamic ? 'later' : outer.timing, dialect.sharedSchemas)
+        : undefined
+    const edits = [
+      ...(path?.edits ?? []),
+      ...this.#redirect(command, targets, context, roles, remark),
+      ...this.#body(tokens, context, remark)
+    ]
+    const isTied =
+      common !== undefined && context.isCommon && this.#namesSchema(edits) && targets.at(-1)?.action !== 'rename'
     const reason = this.#objectionTo(command, targets, outer) ?? (isTied ? tiesCommonObject(common) : undefined) ??
       (path?.isRefused === true ? LEAVES_SEARCH_PATH : undefined)
     if (reason !== undefined) this.objections.push(remark(reason))
@@ -142,7 +156,11 @@ export class Rewriter {
   }
 
   #redirect (
-    { tokens }: Command, targets: readonly Target[], context: Context, roles: StringRoles | undefined, remark: (text: string) => Remark
+    { tokens }: Command,
+    targets: readonly Target[],
+    context: Context,
+    roles: StringRoles | undefined,
+    remark: (text: string) => Remark
   ): Edit[] {
     const dialect = this.#dialect
     const names = this.#names
@@ -167,20 +185,30 @@ export class Rewriter {
     }
     const strings = tokens.flatMap((token, at) => {
       const use = roles?.strings.get(token)
-      const isKept = use !== undefined && ['schema', 'identifier', 'printed'].includes(use.role) && queries.isAboutOthers(at, isOutside)
+      const isKept =
+        use !== undefined &&
+        ['schema', 'identifier', 'printed'].includes(use.role) &&
+        queries.isAboutOthers(at, isOutside)
       return use === undefined || isKept ? [] : this.#string(tokens, at, use, context)
     })
     return [
-      ...qualifiers(tokens, timing === 'now' ? targets : targets.filter(({ name }) => !isCommon && names.isUnknown(name)), schemaOf),
+      ...qualifiers(
+        tokens,
+        timing === 'now' ? targets : targets.filter(({ name }) => !isCommon && names.isUnknown(name)),
+        schemaOf
+      ),
       ...schemaClauses(tokens),
-      ...isDynamic ? redirectDynamicPath(tokens) : routinePath(tokens),
-      ...timing === 'now' && !isDynamic ? bareTargets(tokens, targets) : [],
+      ...(isDynamic ? redirectDynamicPath(tokens) : routinePath(tokens)),
+      ...(timing === 'now' && !isDynamic ? bareTargets(tokens, targets) : []),
       ...strings,
-      ...isCommon ? [] : queries.edits([...dialect.made.schemas], isOutside, isDynamic)
+      ...(isCommon ? [] : queries.edits([...dialect.made.schemas], isOutside, isDynamic))
     ]
   }
 
-  /** `isQuery` says that the code only reads or writes rows, so that it does no harm to an object that the path leads to. */
+  /**
+   * `isQuery` says that the code only reads or writes rows, so that it does no harm to an object that the path leads
+   * to.
+   */
   #schemaOf ({ timing, isCommon, hasPath }: Context, isQuery: boolean): SchemaOf {
     const isPublicOnPath = hasPath && this.#dialect.sharedSchemas.includes('public')
     return (name) => {
@@ -203,14 +231,21 @@ export class Rewriter {
     if (this.#dialect.target !== 'central') this.#warn(warningAboutTrigger(tokens, commands, roles), remark)
     if (isRedirected(this.#dialect) && !body.isRoutine) this.#warn(warningAboutStrings(commands, roles), remark)
     const timing = body.isRoutine ? 'later' : context.timing
-    const inner: Context = { ...context, timing, hasPath: context.hasPath && !hidesPublic(tokens), origin: this.#originOf(body, context) }
+    const inner: Context = {
+      ...context,
+      timing,
+      hasPath: context.hasPath && !hidesPublic(tokens),
+      origin: this.#originOf(body, context)
+    }
     const template = this.#code(body.text, commands, inner, roles)
     const defaults = !isRedirected(this.#dialect)
       ? []
       : parametersOf(tokens).flatMap((parameter, index) => {
         const role = roles.roleOfParameter(parameter, index)
         const at = parameter.tokens.findIndex((token) => stringValueOf(token) !== undefined)
-        return role === undefined || at === -1 ? [] : this.#string(parameter.tokens, at, { role, isFormat: false }, inner)
+        return role === undefined || at === -1
+          ? []
+          : this.#string(parameter.tokens, at, { role, isFormat: false }, inner)
       })
     if (template === undefined) return defaults
     const isMarked = !body.isRoutine && body.token.kind === 'dollar'
@@ -226,7 +261,9 @@ export class Rewriter {
     const edits = commands.flatMap((command) => {
       const { edits, adaptation } = this.#command(command, context, roles)
       const [first, last] = [command.tokens[0], command.tokens.at(-1)]
-      return adaptation === 'skip' && first !== undefined && last !== undefined ? [replace(first, last, () => context.isDynamic ? 'select' : 'null')] : edits
+      return adaptation === 'skip' && first !== undefined && last !== undefined
+        ? [replace(first, last, () => (context.isDynamic ? 'select' : 'null'))]
+        : edits
     })
     return edits.length === 0 ? undefined : toTemplate(text, 0, edits)
   }
@@ -238,13 +275,26 @@ export class Rewriter {
     if (role === 'schema' && value === 'public' && context.isCommon && context.timing === 'later' && context.hasPath) {
       return [replace(token, token, () => ' pg_catalog.current_schema()')]
     }
-    const template = role === 'sql'
-      ? this.#dynamicSql(value, startsInQuotes(tokens, at), { ...context, isDynamic: true, origin: this.#originOf({ token }, context) })
-      : role === 'name' || role === 'lookup'
-        ? this.#objectName(value, role === 'lookup' && tokens[at - 1]?.text === '(' && tokens[at + 1]?.text === ')', context)
-        : redirectSchemaString(value, role)
+    const template =
+      role === 'sql'
+        ? this.#dynamicSql(value, startsInQuotes(tokens, at), {
+          ...context,
+          isDynamic: true,
+          origin: this.#originOf({ token }, context)
+        })
+        : role === 'name' || role === 'lookup'
+          ? this.#objectName(
+            value,
+            role === 'lookup' && tokens[at - 1]?.text === '(' && tokens[at + 1]?.text === ')',
+            context
+          )
+          : redirectSchemaString(value, role)
     if (template === undefined) return []
-    return [replace(token, token, (to) => quoteLike(token, template({ ...to, schema: isFormat ? to.schema.replaceAll('%', '%%') : to.schema })))]
+    return [
+      replace(token, token, (to) =>
+        quoteLike(token, template({ ...to, schema: isFormat ? to.schema.replaceAll('%', '%%') : to.schema }))
+      )
+    ]
   }
 
   #dynamicSql (value: string, isInQuotes: boolean, context: Context): Template | undefined {
@@ -254,16 +304,28 @@ export class Rewriter {
     return template && ((to) => template(to).slice(Number(isInQuotes)))
   }
 
-  /** `isTested` says that the whole name is being tested for existence, which must not find a namesake further along the path. */
+  /**
+   * `isTested` says that the whole name is being tested for existence, which must not find a namesake further along the
+   * path.
+   */
   #objectName (value: string, isTested: boolean, context: Context): Template | undefined {
     const { timing, isCommon } = context
     const tokens = [...tokenize(value)].filter(({ kind }) => kind !== 'space')
-    const edits = qualifiers(tokens, [], this.#schemaOf({ ...context, hasPath: context.hasPath && (isCommon || !isTested) }, false))
+    const edits = qualifiers(
+      tokens,
+      [],
+      this.#schemaOf({ ...context, hasPath: context.hasPath && (isCommon || !isTested) }, false)
+    )
     const [first, second] = tokens
     const name = isTested && !isCommon && second?.text !== '.' ? nameOf(first) : undefined
     const facts = name === undefined ? undefined : this.#names.of(name)
-    const isOwn = facts !== undefined && !facts.isShared && (facts.made !== undefined || (timing === 'now' && facts.common?.isTable === true))
-    if (first !== undefined && isOwn) edits.push(replace(first, first, ({ schema }) => `${identifier(schema)}.${first.text}`))
+    const isOwn =
+      facts !== undefined &&
+      !facts.isShared &&
+      (facts.made !== undefined || (timing === 'now' && facts.common?.isTable === true))
+    if (first !== undefined && isOwn) {
+      edits.push(replace(first, first, ({ schema }) => `${identifier(schema)}.${first.text}`))
+    }
     return edits.length === 0 ? undefined : toTemplate(value, 0, edits)
   }
 }

@@ -11,8 +11,13 @@ const PLAIN_NAME = /^[a-z_][a-z0-9_]*$/
 /** Postgres quotes a name only where it must. */
 const printed = (schema: string): string => PLAIN_NAME.test(schema) ? schema : identifier(schema)
 
-/** For a string that names a schema, and no object in it that would need looking up. `undefined` if it stays as it is. */
-export function redirectSchemaString (value: string, role: Exclude<Role, 'sql' | 'name' | 'lookup'>): Template | undefined {
+/**
+ * For a string that names a schema, and no object in it that would need looking up. `undefined` if it stays as it is.
+ */
+export function redirectSchemaString (
+  value: string,
+  role: Exclude<Role, 'sql' | 'name' | 'lookup'>
+): Template | undefined {
   if (role === 'path') {
     const edits = beforePublic([...tokenize(value)].filter(({ kind }) => kind !== 'space'), 0)
     return edits.length === 0 ? undefined : toTemplate(value, 0, edits)
@@ -21,8 +26,12 @@ export function redirectSchemaString (value: string, role: Exclude<Role, 'sql' |
     const pieces = value.split(/(?<=\bON (?:ONLY )?|^%)public(?=\.)/i)
     return pieces.length === 1 ? undefined : ({ schema }) => pieces.join(printed(schema))
   }
-  if (role === 'joined') return value.startsWith('public.') ? ({ schema }) => schema + value.slice('public'.length) : undefined
-  if (role === 'identifier') return /^\s*(?:public|"public")\s*$/i.test(value) ? ({ schema }) => identifier(schema) : undefined
+  if (role === 'joined') {
+    return value.startsWith('public.') ? ({ schema }) => schema + value.slice('public'.length) : undefined
+  }
+  if (role === 'identifier') {
+    return /^\s*(?:public|"public")\s*$/i.test(value) ? ({ schema }) => identifier(schema) : undefined
+  }
   return value === 'public' ? ({ schema }) => role === 'printed' ? printed(schema) : schema : undefined
 }
 

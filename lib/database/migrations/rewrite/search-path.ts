@@ -17,7 +17,9 @@ const NEUTRAL = ['', '$user', 'pg_catalog', 'pg_temp', 'default']
 const UNCHANGED: PathChange = { edits: [], isRefused: false }
 const REFUSED: PathChange = { edits: [], isRefused: true }
 
-/** The tenant's usual path and then the other schemas, or `undefined` if the list puts another schema before `public`. */
+/**
+ * The tenant's usual path and then the other schemas, or `undefined` if the list puts another schema before `public`.
+ */
 function toTenantPath (items: readonly Token[], sharedSchemas: readonly string[]): Template | undefined {
   const names = items.map((item) => nameOrStringOf(item)).filter((name) => !NEUTRAL.includes(name ?? '?'))
   if (names.includes(undefined) || (names.length > 0 && names[0] !== 'public')) return undefined
@@ -37,35 +39,56 @@ function bySet (tokens: readonly Token[], timing: Timing, sharedSchemas: readonl
   if (timing === 'later') return isSchema ? UNCHANGED : { edits: beforePublic(tokens, cursor.at), isRefused: false }
   const path = toTenantPath(listAt(tokens, cursor.at), sharedSchemas)
   if (path === undefined) return REFUSED
-  return { edits: [replace(first, last, (to) => `set ${scope ?? 'session'} search_path = ${path(to)}`)], isRefused: false }
+  return {
+    edits: [replace(first, last, (to) => `set ${scope ?? 'session'} search_path = ${path(to)}`)],
+    isRefused: false
+  }
 }
 
-function bySetConfig (tokens: readonly Token[], at: number, timing: Timing, sharedSchemas: readonly string[]): PathChange {
+function bySetConfig (
+  tokens: readonly Token[],
+  at: number,
+  timing: Timing,
+  sharedSchemas: readonly string[]
+): PathChange {
   const token = tokens[at + 4]
   const value = tokens[at + 5]?.text === ',' ? stringValueOf(token) : undefined
   if (token === undefined || value === undefined) return timing === 'now' ? REFUSED : UNCHANGED
   const text = value.replace(/(?<!")\$user\b/g, '"$user"')
   const list = [...tokenize(text)].filter(({ kind }) => kind !== 'space')
-  const path = timing === 'now' ? toTenantPath(listAt(list, 0), sharedSchemas) : toTemplate(text, 0, beforePublic(list, 0))
+  const path =
+    timing === 'now' ? toTenantPath(listAt(list, 0), sharedSchemas) : toTemplate(text, 0, beforePublic(list, 0))
   if (path === undefined) return REFUSED
   const isSame = timing === 'later' && !list.some((item) => nameOf(item) === 'public')
   return isSame ? UNCHANGED : { edits: [replace(token, token, (to) => quoteLike(token, path(to)))], isRefused: false }
 }
 
-/** In a piece of dynamic SQL, the setting may be a statement of its own or the end of an ALTER FUNCTION. This edit suits both. */
+/**
+ * In a piece of dynamic SQL, the setting may be a statement of its own or the end of an ALTER FUNCTION. This edit suits
+ * both.
+ */
 export function redirectDynamicPath (tokens: readonly Token[]): Edit[] {
-  return tokens.flatMap((token, at) => nameOf(token) === 'search_path' && ['=', 'to'].includes(wordOf(tokens[at + 1])) ? beforePublic(tokens, at + 2) : [])
+  return tokens.flatMap((token, at) =>
+    nameOf(token) === 'search_path' && ['=', 'to'].includes(wordOf(tokens[at + 1])) ? beforePublic(tokens, at + 2) : []
+  )
 }
 
 /** What a command does to the search path, where `public` has to mean the tenant's schema. */
-export function redirectSearchPath (tokens: readonly Token[], timing: Timing, sharedSchemas: readonly string[]): PathChange {
+export function redirectSearchPath (
+  tokens: readonly Token[],
+  timing: Timing,
+  sharedSchemas: readonly string[]
+): PathChange {
   const set = bySet(tokens, timing, sharedSchemas)
   if (set !== undefined) return set
   // A view or a function that calls set_config changes nothing while it is being made.
   const when = ['create', 'alter'].includes(wordOf(tokens[0])) ? 'later' : timing
   const changes = tokens.flatMap((token, at) =>
-    tokens[at + 1]?.text === '(' && nameOf(token) === 'set_config' && stringValueOf(tokens[at + 2])?.toLowerCase() === 'search_path'
+    tokens[at + 1]?.text === '(' &&
+    nameOf(token) === 'set_config' &&
+    stringValueOf(tokens[at + 2])?.toLowerCase() === 'search_path'
       ? bySetConfig(tokens, at, when, sharedSchemas)
-      : [])
+      : []
+  )
   return { edits: changes.flatMap(({ edits }) => edits), isRefused: changes.some(({ isRefused }) => isRefused) }
 }

@@ -7,9 +7,12 @@ import { BEFORE_COMMAND, type Command, type Parameter } from './commands.js'
 import { comparedColumnAt, findClosers, isSchemaColumn } from './comparisons.js'
 
 /**
- * - `sql`: is executed. `name`: names an object, as a regclass does. `lookup`: the same, for a test of whether it exists.
- * - `schema`: is a schema's name as the catalogues hold it. `identifier`: as SQL spells it. `printed`: as Postgres prints it.
- * - `path`: is a search path. `definition`: is compared with SQL that Postgres prints. `joined`: with a schema's and a table's names joined.
+ * - `sql`: is executed. `name`: names an object, as a regclass does. `lookup`: the same, for a test of whether it
+ * exists.
+ * - `schema`: is a schema's name as the catalogues hold it. `identifier`: as SQL spells it. `printed`: as Postgres
+ * prints it.
+ * - `path`: is a search path. `definition`: is compared with SQL that Postgres prints. `joined`: with a schema's and a
+ * table's names joined.
  */
 export type Role = 'sql' | 'name' | 'lookup' | 'schema' | 'identifier' | 'printed' | 'path' | 'definition' | 'joined'
 
@@ -28,8 +31,10 @@ export interface ParameterRole {
 export type ArgumentRoles = (routine: string) => readonly ParameterRole[] | undefined
 
 const OBJECT_TYPE = /^reg(?:class|type|proc|procedure|config|dictionary|collation)$/
-const TAKES_NAME = new RegExp('^(?:nextval|currval|setval|pg_get_serial_sequence|pg_get_viewdef|pg_(?:total_)?relation_size|' +
-  'pg_(?:table|indexes)_size|pg_partition_(?:tree|root|ancestors)|row_security_active|reg(?:class|type)|create_hypertable)$')
+const TAKES_NAME = new RegExp(
+  '^(?:nextval|currval|setval|pg_get_serial_sequence|pg_get_viewdef|pg_(?:total_)?relation_size|' +
+    'pg_(?:table|indexes)_size|pg_partition_(?:tree|root|ancestors)|row_security_active|reg(?:class|type)|create_hypertable)$'
+)
 /** The first of two or more arguments names a text search configuration or dictionary. */
 const TAKES_CONFIGURATION = /^(?:to_tsvector|(?:plain|phrase|websearch_)?to_tsquery|ts_lexize|unaccent)$/
 const JOINS_STRINGS = /^(?:concat|concat_ws|coalesce|string_agg|array|unnest|array_to_string|array_append)$/
@@ -51,7 +56,10 @@ function roleOfCast (tokens: readonly Token[], at: number): Role | undefined {
   return roleOfType(wordOf(tokens[type])) ?? (wordOf(tokens[type]) === 'text' ? roleOfCast(tokens, type) : undefined)
 }
 
-/** What the text around a piece of dynamic SQL makes of it. `kind` is as in format(): `s` as it is, `I` a name, `L` a value. */
+/**
+ * What the text around a piece of dynamic SQL makes of it. `kind` is as in format(): `s` as it is, `I` a name, `L` a
+ * value.
+ */
 function roleBetween (before: string, after: string, kind: string, outer: Role | undefined): Role | undefined {
   const column = /(\w+)\s*=\s*('?)$/.exec(before)
   if (isSchemaColumn(column?.[1]?.toLowerCase()) && (kind === 'L' || column?.[2] === "'")) return 'schema'
@@ -67,7 +75,12 @@ function roleOfFormatArgument (format: string, index: number, outer: Role | unde
   for (const found of format.matchAll(PLACEHOLDER)) {
     if (found[2] === '%') continue
     position = found[1] === undefined ? position + 1 : Number(found[1])
-    const role = roleBetween(format.slice(0, found.index), format.slice(found.index + found[0].length), found[2] ?? '', outer)
+    const role = roleBetween(
+      format.slice(0, found.index),
+      format.slice(found.index + found[0].length),
+      found[2] ?? '',
+      outer
+    )
     if (position === index && role !== undefined) return role
   }
   return undefined
@@ -92,7 +105,9 @@ export class StringRoles {
     this.#readsCatalogue = commands.some(({ tokens }) => !new CatalogueQueries(tokens).isEmpty)
     for (const { tokens } of this.#readsCatalogue ? commands : []) {
       for (const [at, token] of tokens.entries()) {
-        if (wordOf(token) === 'as' && isSchemaColumn(nameOf(tokens[at - 1]))) this.#aliases.add(nameOf(tokens[at + 1]) ?? '')
+        if (wordOf(token) === 'as' && isSchemaColumn(nameOf(tokens[at - 1]))) {
+          this.#aliases.add(nameOf(tokens[at + 1]) ?? '')
+        }
       }
     }
     // A variable's use shows its role, and the next pass gives that to what is assigned to it.
@@ -121,7 +136,13 @@ export class StringRoles {
         this.#walk(at + 1, this.#find(at, ENDS_EXECUTED), 'sql')
       } else if (word === 'into' && this.variables.has(nameOf(tokens[at + 1]) ?? '')) {
         const select = tokens.findIndex((token) => wordOf(token) === 'select')
-        if (select !== -1) this.#walk(select + 1, Math.min(at, this.#find(select, ['from'])), this.variables.get(nameOf(tokens[at + 1]) ?? ''))
+        if (select !== -1) {
+          this.#walk(
+            select + 1,
+            Math.min(at, this.#find(select, ['from'])),
+            this.variables.get(nameOf(tokens[at + 1]) ?? '')
+          )
+        }
       } else if (at === 0 || BEFORE_ASSIGNMENT.has(wordOf(tokens[at - 1]))) {
         const role = this.variables.get(nameOf(tokens[at]) ?? '') ?? roleOfType(wordOf(tokens[at + 1]))
         const value = role === undefined ? Infinity : this.#find(at, ['=', 'default', 'in']) + 1
@@ -149,7 +170,12 @@ export class StringRoles {
       } else if (token?.kind === 'string' || token?.kind === 'dollar') {
         const role = this.#roleAt(at, outer) ?? this.#roleByContent(at, isFormat)
         if (role !== undefined) this.strings.set(token, { role, isFormat })
-      } else if (token !== undefined && token.kind !== 'symbol' && token.kind !== 'number' && !['.', '('].includes(wordOf(tokens[at + 1]))) {
+      } else if (
+        token !== undefined &&
+        token.kind !== 'symbol' &&
+        token.kind !== 'number' &&
+        !['.', '('].includes(wordOf(tokens[at + 1]))
+      ) {
         const role = this.#roleAt(at, outer)
         const name = nameOf(token) ?? token.text
         if (role !== undefined && this.variables.get(name) !== 'schema') this.variables.set(name, role)
@@ -159,7 +185,8 @@ export class StringRoles {
 
   #roleAt (at: number, outer: Role | undefined): Role | undefined {
     const tokens = this.#tokens
-    const typed = roleOfCast(tokens, at) ?? (tokens[at]?.kind === 'string' ? roleOfType(wordOf(tokens[at - 1])) : undefined)
+    const typed =
+      roleOfCast(tokens, at) ?? (tokens[at]?.kind === 'string' ? roleOfType(wordOf(tokens[at - 1])) : undefined)
     if (typed !== undefined) return typed
     const isAboutCatalogue = this.#testsRecord || this.#queries.isInQuery(at)
     const column = isAboutCatalogue || tokens[at]?.text === "'public'" ? comparedColumnAt(tokens, at) : undefined
@@ -167,7 +194,8 @@ export class StringRoles {
     if (column === 'current_schema' || column === 'tg_table_schema') return 'schema'
     if ((isAboutCatalogue && isSchemaColumn(column)) || this.#aliases.has(column)) return 'schema'
     if (isAboutCatalogue && column === 'indexdef') return 'definition'
-    const isJoined = /^(?:tablename|table_name|relname|indexname)$/.test(column ?? '') && /^'public\./.test(tokens[at]?.text ?? '')
+    const isJoined =
+      /^(?:tablename|table_name|relname|indexname)$/.test(column ?? '') && /^'public\./.test(tokens[at]?.text ?? '')
     if (isAboutCatalogue && isJoined) return 'joined'
     return isCode(outer) ? this.#roleInJoin(at, at, 's', outer) : outer
   }
@@ -186,7 +214,8 @@ export class StringRoles {
   #roleByContent (at: number, isFormat: boolean): Role | undefined {
     const tokens = this.#tokens
     const text = tokens[at]?.text ?? ''
-    const isBeforeName = tokens[at + 1]?.text === '|' && wordOf(tokens[at + 3]) === 'quote_ident' && /\bpublic"?\.'$/i.test(text)
+    const isBeforeName =
+      tokens[at + 1]?.text === '|' && wordOf(tokens[at + 3]) === 'quote_ident' && /\bpublic"?\.'$/i.test(text)
     return isBeforeName || (isFormat && /\bpublic"?\.%(?:\d+\$)?I/.test(text)) ? 'sql' : undefined
   }
 
@@ -196,12 +225,27 @@ export class StringRoles {
     const starts = [open]
     while ((starts.at(-1) ?? close) < close) starts.push(this.#find(starts.at(-1) ?? close, [','], close))
     const count = starts.length - 1
-    const compared = callee === 'coalesce' && this.#queries.isInQuery(open) && isSchemaColumn(comparedColumnAt(tokens, open - 1)) ? 'schema' : undefined
-    const result = compared ?? roleOfCast(tokens, close) ?? (callee === 'cast' ? roleOfType(wordOf(tokens[close - 1])) : undefined) ?? outer
+    const compared =
+      callee === 'coalesce' && this.#queries.isInQuery(open) && isSchemaColumn(comparedColumnAt(tokens, open - 1))
+        ? 'schema'
+        : undefined
+    const result =
+      compared ??
+      roleOfCast(tokens, close) ??
+      (callee === 'cast' ? roleOfType(wordOf(tokens[close - 1])) : undefined) ??
+      outer
     const roleOf = (index: number): Role | undefined => {
-      if (callee === 'format') return index === 0 ? result : isCode(result) ? roleOfFormatArgument(stringValueOf(tokens[open + 1]) ?? '', index, result) : undefined
+      if (callee === 'format') {
+        return index === 0
+          ? result
+          : isCode(result)
+            ? roleOfFormatArgument(stringValueOf(tokens[open + 1]) ?? '', index, result)
+            : undefined
+      }
       if (callee === 'quote_ident' || callee === 'quote_literal') {
-        return isCode(result) ? this.#roleInJoin(open - 1, close, callee === 'quote_ident' ? 'I' : 'L', result) : undefined
+        return isCode(result)
+          ? this.#roleInJoin(open - 1, close, callee === 'quote_ident' ? 'I' : 'L', result)
+          : undefined
       }
       if (callee === 'to_regnamespace') return 'identifier'
       if (callee.startsWith('to_') && OBJECT_TYPE.test(callee.slice(3))) return 'lookup'
@@ -210,7 +254,10 @@ export class StringRoles {
       if (/^has_(?:table|sequence|function|type|any_column|schema)_privilege$/.test(callee) && index === count - 2) {
         return callee === 'has_schema_privilege' ? 'schema' : 'name'
       }
-      const isCall = tokens[open]?.text === '(' && callee !== '' && !['execute', 'cast', 'then', 'else', 'in', 'select'].includes(callee)
+      const isCall =
+        tokens[open]?.text === '(' &&
+        callee !== '' &&
+        !['execute', 'cast', 'then', 'else', 'in', 'select'].includes(callee)
       if (!isCall || JOINS_STRINGS.test(callee)) return result
       const first = (starts[index] ?? open) + 1
       const isNamed = ['=>', ':='].includes(wordOf(tokens[first + 1]) + wordOf(tokens[first + 2]))
@@ -218,7 +265,12 @@ export class StringRoles {
       return (isNamed ? parameters?.find(({ name }) => name === nameOf(tokens[first])) : parameters?.[index])?.role
     }
     for (let index = 0; index < count; index++) {
-      this.#walk((starts[index] ?? open) + 1, starts[index + 1] ?? close, roleOf(index), callee === 'format' && index === 0)
+      this.#walk(
+        (starts[index] ?? open) + 1,
+        starts[index + 1] ?? close,
+        roleOf(index),
+        callee === 'format' && index === 0
+      )
     }
   }
 }

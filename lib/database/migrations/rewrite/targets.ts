@@ -16,7 +16,19 @@ export interface Target {
 }
 
 const TABLES = ['table', 'view', 'materialized view', 'foreign table']
-const OBJECTS = [...TABLES, 'index', 'sequence', 'type', 'domain', 'function', 'procedure', 'routine', 'aggregate', 'collation', 'statistics']
+const OBJECTS = [
+  ...TABLES,
+  'index',
+  'sequence',
+  'type',
+  'domain',
+  'function',
+  'procedure',
+  'routine',
+  'aggregate',
+  'collation',
+  'statistics'
+]
 const ON_A_TABLE = ['trigger', 'policy', 'rule']
 
 function kindOf (object: string): Target['kind'] {
@@ -45,7 +57,15 @@ function tableAfter (cursor: Cursor, word: string): Target[] {
 }
 
 function takePersistence (cursor: Cursor): 'pg_temp' | undefined {
-  const found = cursor.take('temp', 'temporary', 'local temp', 'local temporary', 'global temp', 'global temporary', 'unlogged')
+  const found = cursor.take(
+    'temp',
+    'temporary',
+    'local temp',
+    'local temporary',
+    'global temp',
+    'global temporary',
+    'unlogged'
+  )
   return found === undefined || found === 'unlogged' ? undefined : 'pg_temp'
 }
 
@@ -69,7 +89,9 @@ function altered (cursor: Cursor, kind: Target['kind']): Target[] {
   if (target === undefined) return []
   cursor.skipParentheses()
   if (cursor.take('rename to')) return [{ ...target, action: 'leave' }, ...named(cursor, 'rename', kind, target.schema)]
-  if (cursor.take('set schema')) return [target, { ...target, action: 'rename', schema: nameOf(cursor.tokens[cursor.at]) }]
+  if (cursor.take('set schema')) {
+    return [target, { ...target, action: 'rename', schema: nameOf(cursor.tokens[cursor.at]) }]
+  }
   return cursor.take('attach partition', 'detach partition') ? [target, ...named(cursor, 'change', kind)] : [target]
 }
 
@@ -116,7 +138,12 @@ export class TargetReader {
     let followsTemporary = false
     return targetsOf(command).map((target) => {
       if (target.kind === 'other') return target
-      const isTemporary = target.schema === undefined ? (isNew(target) ? followsTemporary : this.#temporary.has(target.name)) : target.schema === 'pg_temp'
+      const isTemporary =
+        target.schema === undefined
+          ? isNew(target)
+            ? followsTemporary
+            : this.#temporary.has(target.name)
+          : target.schema === 'pg_temp'
       followsTemporary = isTemporary
       if (!isTemporary) return target
       if (target.action === 'leave') this.#temporary.delete(target.name)

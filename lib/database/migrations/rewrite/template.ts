@@ -27,7 +27,10 @@ export function replaceMarked (token: Token, render: Template): Edit {
   return { ...replace(token, token, render), isMarked: true }
 }
 
-/** `origin` is the position of the text's start, as the edits count positions. Of two edits that overlap, the first holds. */
+/**
+ * `origin` is the position of the text's start, as the edits count positions. Of two edits that overlap, the first
+ * holds.
+ */
 export function toTemplate (text: string, origin: number, edits: readonly Edit[]): Template {
   const pieces: Array<string | Template> = []
   let copied = 0

@@ -17,22 +17,45 @@ const NAMES_PUBLIC = /^public(?:$|[.,])|\bpublic"?\.["\w]/
 export function warningAbout ({ tokens }: Command, targets: readonly Target[], dialect: Dialect): string | undefined {
   const cursor = new Cursor(tokens)
   if (dialect.target === 'central') return undefined
-  if (cursor.take('revoke') && cursor.seek('on') && cursor.take('function', 'procedure', 'routine', 'all functions') && cursor.seek('public')) {
-    return "Tenants run as a role, and not as the owner, so they can no longer call it. If the app does, grant it to the tenants' role"
+  if (
+    cursor.take('revoke') &&
+    cursor.seek('on') &&
+    cursor.take('function', 'procedure', 'routine', 'all functions') &&
+    cursor.seek('public')
+  ) {
+    return (
+      'Tenants run as a role, and not as the owner, so they can no longer call it. ' +
+      "If the app does, grant it to the tenants' role"
+    )
   }
   if (!isRedirected(dialect)) return undefined
   if (new Cursor(tokens).take('alter database')) {
-    return 'All tenants share that database with the central tables, so it changes their settings too. Move it to the centralMigrations folder'
+    return (
+      'All tenants share that database with the central tables, so it changes their settings too. ' +
+      'Move it to the centralMigrations folder'
+    )
   }
   const schema = commonSchemaOf(targets, dialect)
   const isNewTable = targets[0]?.action === 'create' && targets[0].kind === 'table'
-  return schema !== undefined && isNewTable ? `All tenants share the schema ${quote(schema)}, which is closed to them and outlives a purge` : undefined
+  return schema !== undefined && isNewTable
+    ? `All tenants share the schema ${quote(schema)}, which is closed to them and outlives a purge`
+    : undefined
 }
 
 /** For a trigger's function, whose body has these commands. */
-export function warningAboutTrigger (tokens: readonly Token[], commands: readonly Command[], roles: StringRoles): string | undefined {
+export function warningAboutTrigger (
+  tokens: readonly Token[],
+  commands: readonly Command[],
+  roles: StringRoles
+): string | undefined {
   const words = tokens.map(wordOf).join(' ')
-  if (atRoutineName(tokens) === undefined || !words.includes(' returns trigger ') || words.includes(' security definer')) return undefined
+  if (
+    atRoutineName(tokens) === undefined ||
+    !words.includes(' returns trigger ') ||
+    words.includes(' security definer')
+  ) {
+    return undefined
+  }
   const executed = [...roles.strings].flatMap(([token, { role }]) => role === 'sql' ? stringValueOf(token) ?? [] : [])
   const written = commands.map((command) => command.tokens.slice(0, 4).map(wordOf).join(' '))
   if (![...written, ...executed].some((text) => NEEDS_OWNER.test(text))) return undefined
@@ -40,13 +63,28 @@ export function warningAboutTrigger (tokens: readonly Token[], commands: readonl
     'Declare it SECURITY DEFINER, or set role: false'
 }
 
-/** For a DO block that reads a catalogue or runs dynamic SQL: a string that looks like a schema's name, and was taken for data. */
+/**
+ * For a DO block that reads a catalogue or runs dynamic SQL: a string that looks like a schema's name, and was taken
+ * for data.
+ */
 export function warningAboutStrings (commands: readonly Command[], roles: StringRoles): string | undefined {
-  const isDynamic = commands.some(({ tokens }) => !new CatalogueQueries(tokens).isEmpty ||
-    tokens.some((token, at) => wordOf(token).startsWith('to_reg') || (wordOf(token) === 'execute' && wordOf(tokens[at + 1]) !== 'function')))
+  const isDynamic = commands.some(
+    ({ tokens }) =>
+      !new CatalogueQueries(tokens).isEmpty ||
+      tokens.some(
+        (token, at) =>
+          wordOf(token).startsWith('to_reg') || (wordOf(token) === 'execute' && wordOf(tokens[at + 1]) !== 'function')
+      )
+  )
   const isData = ({ tokens }: Command): boolean =>
-    tokens.some((token) => ['insert', 'update', 'delete', 'raise', 'create', 'alter', 'comment', 'using'].includes(wordOf(token)))
+    tokens.some((token) =>
+      ['insert', 'update', 'delete', 'raise', 'create', 'alter', 'comment', 'using'].includes(wordOf(token))
+    )
   const left = commands.filter((command) => isDynamic && !isData(command)).flatMap(({ tokens }) => tokens)
     .find((token) => !roles.strings.has(token) && NAMES_PUBLIC.test(stringValueOf(token) ?? ''))
-  return left && `The string ${quote(stringValueOf(left))} was taken for data, and left as it is. If it names the schema, use current_schema() for that`
+  return (
+    left &&
+    `The string ${quote(stringValueOf(left))} was taken for data, and left as it is. ` +
+      'If it names the schema, use current_schema() for that'
+  )
 }

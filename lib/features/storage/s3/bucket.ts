@@ -44,9 +44,12 @@ export class Bucket {
   }
 
   /** The signal alone would not do: the SDK heeds it neither while it fetches credentials nor between retries. */
-  request<T> (
+  request<T>(
     send: (client: S3Client, options: { abortSignal: AbortSignal }) => Promise<T>,
-    { timeout = this.timeout, controller = new AbortController() }: { timeout?: number, controller?: AbortController } = {}
+    {
+      timeout = this.timeout,
+      controller = new AbortController()
+    }: { timeout?: number; controller?: AbortController } = {}
   ): Promise<T> {
     return withDeadline(send(this.client, { abortSignal: controller.signal }), timeout, () => {
       controller.abort()

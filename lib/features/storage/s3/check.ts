@@ -5,7 +5,9 @@ import { isEmpty } from './list.js'
 // Fastify gives a plugin ten seconds, and its own error would name no cure.
 const BOOT_TIMEOUT = 5000
 
-/** Lists, because without that right S3 answers 403 for a missing file, and because HeadBucket's errors give no reason. */
+/**
+ * Lists, because without that right S3 answers 403 for a missing file, and because HeadBucket's errors give no reason.
+ */
 export async function checkBucket (bucket: Bucket): Promise<void> {
   try {
     await isEmpty(bucket, bucket.prefix, Math.min(bucket.timeout, BOOT_TIMEOUT))
@@ -16,11 +18,20 @@ export async function checkBucket (bucket: Bucket): Promise<void> {
 
 function cureFor (name: string, error: unknown): string {
   const status = statusOf(error)
-  if (isNamed(error, 'NoSuchBucket')) return `The bucket ${name} does not exist. Create it, or correct the option bucket`
-  if (isNamed(error, 'CredentialsProviderError')) return `The client of the bucket ${name} has no credentials. Give the S3Client some`
-  if (status === 301 || isNamed(error, 'AuthorizationHeaderMalformed')) return `The bucket ${name} is in another region. Correct the client's region`
+  if (isNamed(error, 'NoSuchBucket')) {
+    return `The bucket ${name} does not exist. Create it, or correct the option bucket`
+  }
+  if (isNamed(error, 'CredentialsProviderError')) {
+    return `The client of the bucket ${name} has no credentials. Give the S3Client some`
+  }
+  if (status === 301 || isNamed(error, 'AuthorizationHeaderMalformed')) {
+    return `The bucket ${name} is in another region. Correct the client's region`
+  }
   if (status === 401 || status === 403 || isNamed(error, 'ExpiredToken', 'InvalidToken')) {
     return `S3 refused the client's credentials for the bucket ${name}. Check them, and that they allow s3:ListBucket`
   }
-  return `The bucket ${name} cannot be reached. Check the client's endpoint, region and forcePathStyle, and that the server is up`
+  return (
+    `The bucket ${name} cannot be reached. ` +
+    "Check the client's endpoint, region and forcePathStyle, and that the server is up"
+  )
 }

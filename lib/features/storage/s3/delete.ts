@@ -35,7 +35,9 @@ async function sweep (bucket: Bucket, start: string): Promise<number> {
     refused += refusals.length
     first ??= refusals[0]
   }
-  if (first !== undefined) throw new Error(`S3 refused to delete ${refused} of ${found} objects, such as ${first.Key}: ${first.Code}`)
+  if (first !== undefined) {
+    throw new Error(`S3 refused to delete ${refused} of ${found} objects, such as ${first.Key}: ${first.Code}`)
+  }
   return found
 }
 

@@ -8,9 +8,13 @@ export async function * pagesOf (bucket: Bucket, start: string): AsyncGenerator<
   do {
     const command = new ListObjectsV2Command({ Bucket: bucket.name, Prefix: start, ContinuationToken: token })
     const page = await bucket.request((client, options) => client.send(command, options))
-    yield (page.Contents ?? []).map(({ Key = '', Size = 0 }) => ({ key: Key, size: Size })).filter(({ key }) => key.startsWith(start))
+    yield (page.Contents ?? [])
+      .map(({ Key = '', Size = 0 }) => ({ key: Key, size: Size }))
+      .filter(({ key }) => key.startsWith(start))
     token = page.IsTruncated === true ? page.NextContinuationToken : undefined
-    if (page.IsTruncated === true && token === undefined) throw new Error('S3 cut a listing short and gave no way to go on')
+    if (page.IsTruncated === true && token === undefined) {
+      throw new Error('S3 cut a listing short and gave no way to go on')
+    }
   } while (token !== undefined)
 }
 
@@ -27,6 +31,8 @@ export async function * listFiles (bucket: Bucket, start: string, prefix: string
 
 export async function isEmpty (bucket: Bucket, start: string, timeout?: number): Promise<boolean> {
   const command = new ListObjectsV2Command({ Bucket: bucket.name, Prefix: start, MaxKeys: 1 })
-  const { Contents = [], IsTruncated } = await bucket.request((client, options) => client.send(command, options), { timeout })
+  const { Contents = [], IsTruncated } = await bucket.request((client, options) => client.send(command, options), {
+    timeout
+  })
   return Contents.length === 0 && IsTruncated !== true
 }

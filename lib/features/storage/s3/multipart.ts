@@ -14,7 +14,9 @@ const MAX_PARTS = 10_000
 
 export async function abortUpload (bucket: Bucket, place: Place, id: string | undefined): Promise<void> {
   try {
-    await bucket.request((client, options) => client.send(new AbortMultipartUploadCommand({ ...place, UploadId: id }), options))
+    await bucket.request((client, options) =>
+      client.send(new AbortMultipartUploadCommand({ ...place, UploadId: id }), options)
+    )
   } catch (error) {
     if (!isNamed(error, 'NoSuchUpload')) throw error
   }
@@ -37,14 +39,20 @@ export class Multipart {
   /** Resolves once the part is on its way. If it fails, so does the next call. */
   async add (bytes: Buffer): Promise<void> {
     await this.#ready()
-    if (this.#parts.length === MAX_PARTS) throw new TenancyError('INVALID', `A file on this disk holds at most ${MAX_PARTS * PART_SIZE} bytes`)
+    if (this.#parts.length === MAX_PARTS) {
+      throw new TenancyError('INVALID', `A file on this disk holds at most ${MAX_PARTS * PART_SIZE} bytes`)
+    }
     this.#sending = this.#send(bytes)
     this.#sending.catch(() => {})
   }
 
   async complete (): Promise<void> {
     await this.#ready()
-    const command = new CompleteMultipartUploadCommand({ ...this.place, UploadId: this.#id, MultipartUpload: { Parts: this.#parts } })
+    const command = new CompleteMultipartUploadCommand({
+      ...this.place,
+      UploadId: this.#id,
+      MultipartUpload: { Parts: this.#parts }
+    })
     // Joining the parts takes the server longer the more there are.
     const timeout = this.#bucket.timeout * Math.ceil(this.#parts.length / 1000)
     await this.#bucket.request((client, options) => client.send(command, options), { timeout })

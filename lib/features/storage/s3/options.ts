@@ -22,10 +22,23 @@ export function readOptions (options: S3DiskOptions): Required<S3DiskOptions> {
   option.keys('The argument of s3Disk', options, ['client', 'bucket', 'prefix', 'timeout'])
   const { client, bucket, prefix = '', timeout = 30_000 } = options
   // The value is not shown, since a client's configuration passed by mistake would hold credentials.
-  if (typeof client?.send !== 'function') throw new TenancyError('BAD_OPTION', 'client of s3Disk must be an S3Client from @aws-sdk/client-s3')
-  if (typeof bucket !== 'string' || !/^[\w.-]+$/.test(bucket)) throw option.error('bucket of s3Disk', 'the name of a bucket', bucket)
-  if (typeof prefix !== 'string' || prefix.length > MAX_PREFIX_LENGTH || !PREFIX.test(prefix)) {
-    throw option.error('prefix of s3Disk', `a plain relative path of up to ${MAX_PREFIX_LENGTH} characters, such as "apps/shop"`, prefix)
+  if (typeof client?.send !== 'function') {
+    throw new TenancyError('BAD_OPTION', 'client of s3Disk must be an S3Client from @aws-sdk/client-s3')
   }
-  return { client, bucket, prefix: prefix.replace(/(?<=[^/])$/, '/'), timeout: option.integer('timeout of s3Disk', timeout, 1, 3_600_000) }
+  if (typeof bucket !== 'string' || !/^[\w.-]+$/.test(bucket)) {
+    throw option.error('bucket of s3Disk', 'the name of a bucket', bucket)
+  }
+  if (typeof prefix !== 'string' || prefix.length > MAX_PREFIX_LENGTH || !PREFIX.test(prefix)) {
+    throw option.error(
+      'prefix of s3Disk',
+      `a plain relative path of up to ${MAX_PREFIX_LENGTH} characters, such as "apps/shop"`,
+      prefix
+    )
+  }
+  return {
+    client,
+    bucket,
+    prefix: prefix.replace(/(?<=[^/])$/, '/'),
+    timeout: option.integer('timeout of s3Disk', timeout, 1, 3_600_000)
+  }
 }

@@ -19,7 +19,9 @@ export async function * partsOf (chunks: AsyncIterable<Uint8Array>): AsyncGenera
       const piece = chunk.subarray(from, from + PART_SIZE - filled)
       const needed = filled + piece.length
       // The first part grows as needed, so that a small file costs little.
-      if (needed > part.length) part = Buffer.concat([part.subarray(0, filled)], Math.min(Math.max(needed, filled * 2), PART_SIZE))
+      if (needed > part.length) {
+        part = Buffer.concat([part.subarray(0, filled)], Math.min(Math.max(needed, filled * 2), PART_SIZE))
+      }
       part.set(piece, filled)
       filled = needed
       from += piece.length

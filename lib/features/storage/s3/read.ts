@@ -9,7 +9,9 @@ import { isEmpty } from './list.js'
 
 export async function statObject (bucket: Bucket, place: Place): Promise<FileInfo | null> {
   try {
-    const { ContentLength = 0, ETag = '' } = await bucket.request((client, options) => client.send(new HeadObjectCommand(place), options))
+    const { ContentLength = 0, ETag = '' } = await bucket.request((client, options) =>
+      client.send(new HeadObjectCommand(place), options)
+    )
     return { size: ContentLength, version: ETag }
   } catch (error) {
     if (statusOf(error) !== 404) throw error
@@ -20,10 +22,18 @@ export async function statObject (bucket: Bucket, place: Place): Promise<FileInf
 }
 
 export async function readObject (bucket: Bucket, place: Place, range?: ByteRange): Promise<FileContent | null> {
-  const command = new GetObjectCommand({ ...place, Range: range === undefined ? undefined : `bytes=${range.start}-${range.end}` })
+  const command = new GetObjectCommand({
+    ...place,
+    Range: range === undefined ? undefined : `bytes=${range.start}-${range.end}`
+  })
   const controller = new AbortController()
   try {
-    const { Body, ContentLength = 0, ContentRange, ETag = '' } = await bucket.request((client, options) => client.send(command, options), { controller })
+    const {
+      Body,
+      ContentLength = 0,
+      ContentRange,
+      ETag = ''
+    } = await bucket.request((client, options) => client.send(command, options), { controller })
     const size = Number(ContentRange?.split('/')[1] ?? ContentLength)
     return { size, version: ETag, body: watched(Body as Readable, bucket.timeout, controller) }
   } catch (error) {

@@ -25,7 +25,8 @@ export class Writes {
       }
       await upload.complete()
     } catch (error) {
-      // The first failure is the one to report. If the abort fails too, a purge or the bucket's lifecycle rule clears up.
+      // The first failure is the one to report. If the abort fails too, a purge or the bucket's lifecycle rule clears
+      // up.
       await upload.abort().catch(() => {})
       throw error
     } finally {
@@ -35,7 +36,9 @@ export class Writes {
 
   /** This process's uploads are ended directly, because not every server lists uploads by prefix. */
   async abortUnder (start: string): Promise<void> {
-    await Promise.all([...this.#open].filter(({ place }) => place.Key.startsWith(start)).map((upload) => upload.abort()))
+    await Promise.all(
+      [...this.#open].filter(({ place }) => place.Key.startsWith(start)).map((upload) => upload.abort())
+    )
     try {
       await this.#abortListed(start)
     } catch (error) {
@@ -47,13 +50,27 @@ export class Writes {
     const bucket = this.#bucket
     let markers: { KeyMarker?: string, UploadIdMarker?: string } | undefined = {}
     while (markers !== undefined) {
-      const command: ListMultipartUploadsCommand = new ListMultipartUploadsCommand({ Bucket: bucket.name, Prefix: start, ...markers })
-      const { Uploads = [], IsTruncated, NextKeyMarker, NextUploadIdMarker } = await bucket.request((client, options) => client.send(command, options))
+      const command: ListMultipartUploadsCommand = new ListMultipartUploadsCommand({
+        Bucket: bucket.name,
+        Prefix: start,
+        ...markers
+      })
+      const {
+        Uploads = [],
+        IsTruncated,
+        NextKeyMarker,
+        NextUploadIdMarker
+      } = await bucket.request((client, options) => client.send(command, options))
       for (const { Key = '', UploadId } of Uploads) {
         // With no id, an abort would be taken for the deletion of the object.
-        if (Key.startsWith(start) && UploadId !== undefined) await abortUpload(bucket, { Bucket: bucket.name, Key }, UploadId)
+        if (Key.startsWith(start) && UploadId !== undefined) {
+          await abortUpload(bucket, { Bucket: bucket.name, Key }, UploadId)
+        }
       }
-      markers = IsTruncated === true && NextKeyMarker !== undefined ? { KeyMarker: NextKeyMarker, UploadIdMarker: NextUploadIdMarker } : undefined
+      markers =
+        IsTruncated === true && NextKeyMarker !== undefined
+          ? { KeyMarker: NextKeyMarker, UploadIdMarker: NextUploadIdMarker }
+          : undefined
     }
   }
 

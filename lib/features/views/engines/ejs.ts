@@ -24,10 +24,16 @@ function preambleOf (ejs: Ejs, options: Syntax & Context): string {
   if (!options.strict && (options._with === undefined || options._with)) return ''
   const syntax = (key: keyof Syntax, usual: string): string => options[key] ?? ejs[key] ?? usual
   const mark = syntax('delimiter', '%')
-  return `${syntax('openDelimiter', '<')}${mark} include = ${syntax('localsName', 'locals')}.include ${mark}${syntax('closeDelimiter', '>')}`
+  return (
+    `${syntax('openDelimiter', '<')}${mark} include = ${syntax('localsName', 'locals')}.include ` +
+    `${mark}${syntax('closeDelimiter', '>')}`
+  )
 }
 
-/** Replaces `include`, since the built-in one either compiles on every call or uses a cache that the whole process shares. */
+/**
+ * Replaces `include`, since the built-in one either compiles on every call or uses a cache that the whole process
+ * shares.
+ */
 export function ejsEngine (setup: EngineSetup): Engine {
   const ejs = engineWith<Ejs>(setup, ['compile', 'resolveInclude'], 'the ejs module')
   refuseLookups(setup, ['root', 'views', 'filename', 'includer'])
@@ -37,13 +43,17 @@ export function ejsEngine (setup: EngineSetup): Engine {
   function find (chain: Chain, reference: unknown, folder: string): string {
     const near = resolveName(reference, folder, extension)
     if (isRelative(reference)) return near
-    return chain.keep('include', `${folder}\0${reference as string}`, () => chain.has(near) ? near : resolveName(reference, '.', extension))
+    return chain.keep('include', `${folder}\0${reference as string}`, () =>
+      chain.has(near) ? near : resolveName(reference, '.', extension)
+    )
   }
 
   function run (source: Source, context: Context, job: Job): string | Promise<string> {
     const { chain, async } = job
-    const compile = (text: string): ReturnType<Ejs['compile']> => ejs.compile(preamble + text, { ...engineOptions, filename: source.name, cache: false, async })
-    const include = (reference: unknown, data?: Context): unknown => run({ name: find(chain, reference, folderOfName(source.name)) }, { ...context, ...data }, job)
+    const compile = (text: string): ReturnType<Ejs['compile']> =>
+      ejs.compile(preamble + text, { ...engineOptions, filename: source.name, cache: false, async })
+    const include = (reference: unknown, data?: Context): unknown =>
+      run({ name: find(chain, reference, folderOfName(source.name)) }, { ...context, ...data }, job)
     return compiled(chain, source, compile, async ? '-async' : '')({ ...context, include })
   }
 

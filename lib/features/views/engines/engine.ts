@@ -6,7 +6,8 @@ import type { Locals } from '../locals.js'
 
 export type Context = Record<string, unknown>
 
-export type Source = { readonly name: string, readonly raw?: undefined } | { readonly name?: undefined, readonly raw: string }
+export type Source =
+  { readonly name: string; readonly raw?: undefined } | { readonly name?: undefined; readonly raw: string }
 
 /** One render. The chain is shared by tenants with the same folders, so nothing from `locals` may be kept in it. */
 export interface Job {
@@ -28,7 +29,12 @@ export interface Engine {
   render (source: Source, context: Context, job: Job): string | Promise<string>
 }
 
-export function compiled<T extends object> (chain: Chain, source: Source, compile: (text: string) => T, variant: string = ''): T {
+export function compiled<T extends object> (
+  chain: Chain,
+  source: Source,
+  compile: (text: string) => T,
+  variant: string = ''
+): T {
   return source.name === undefined
     ? chain.keep(`raw${variant}`, source.raw, () => compile(source.raw))
     : chain.keep(`file${variant}`, source.name, () => compile(chain.text(source.name)))
@@ -45,7 +51,10 @@ export function engineWith<T> ({ engine, engineName }: EngineSetup, methods: Arr
 }
 
 export function ownLookup (what: string): TenancyError {
-  return new TenancyError('BAD_OPTION', `${what} would find templates outside the tenant's, the owner's and the default folder. Remove it`)
+  return new TenancyError(
+    'BAD_OPTION',
+    `${what} would find templates outside the tenant's, the owner's and the default folder. Remove it`
+  )
 }
 
 /** An engine's own options for finding files may only repeat `root`. */
@@ -58,7 +67,12 @@ export function refuseLookups ({ engineOptions, root }: EngineSetup, names: read
 /** For engines that come as an instance, which already has its options. */
 export function refuseOptions ({ engineOptions, engineName }: EngineSetup, allowed: readonly string[]): void {
   const name = Object.keys(engineOptions).find((name) => !allowed.includes(name) && engineOptions[name] !== undefined)
-  if (name !== undefined) throw new TenancyError('BAD_OPTION', `options.${name} has no effect on ${engineName}. Configure the instance in the option engine`)
+  if (name !== undefined) {
+    throw new TenancyError(
+      'BAD_OPTION',
+      `options.${name} has no effect on ${engineName}. Configure the instance in the option engine`
+    )
+  }
 }
 
 /** Finds our coded error inside an engine's wrappers. */

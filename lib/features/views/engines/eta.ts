@@ -36,7 +36,8 @@ export function etaEngine (setup: EngineSetup): Engine {
   const extension = setup.viewExt ?? eta.config.defaultExtension ?? '.eta'
 
   function derive (chain: Chain): Eta {
-    // Eta keeps what loadTemplate() defined under names that start with "@". Files start with "./" to stay apart from those.
+    // Eta keeps what loadTemplate() defined under names that start with "@". Files start with "./" to stay apart from
+    // those.
     const storeOf = (loaded: Store, async: boolean): Store => ({
       get: (key) => key.startsWith('@') ? loaded.get(key) : compile(derived, chain, { name: key.slice(2) }, async)
     })
@@ -44,7 +45,8 @@ export function etaEngine (setup: EngineSetup): Engine {
       config: { ...eta.config, cache: true },
       templatesSync: storeOf(eta.templatesSync, false),
       templatesAsync: storeOf(eta.templatesAsync, true),
-      resolvePath: (reference: string, options?: { filepath?: string }) => `./${resolveName(reference, folderOfName(options?.filepath), extension)}`,
+      resolvePath: (reference: string, options?: { filepath?: string }) =>
+        `./${resolveName(reference, folderOfName(options?.filepath), extension)}`,
       readFile: (file: string) => chain.text(resolveName(file, '.', extension))
     })
     return derived

@@ -29,17 +29,29 @@ const MAX_INCLUDES = 2000
 // Globals reach every partial, and no template can name a symbol.
 const kLocals = Symbol('locals')
 
-const FILTERS = Object.fromEntries(HELPERS.map((name) => [name, function (this: { context: { globals: { [kLocals]: Locals } } }, ...args: unknown[]) {
-  // Liquid passes a named argument as a pair.
-  const named = Object.fromEntries(args.filter((argument) => Array.isArray(argument)) as Array<[string, unknown]>)
-  return this.context.globals[kLocals].helpers[name](...withNamed(args.filter((argument) => !Array.isArray(argument)), named))
-}]))
+const FILTERS = Object.fromEntries(
+  HELPERS.map((name) => [
+    name,
+    function (this: { context: { globals: { [kLocals]: Locals } } }, ...args: unknown[]) {
+      // Liquid passes a named argument as a pair.
+      const named = Object.fromEntries(args.filter((argument) => Array.isArray(argument)) as Array<[string, unknown]>)
+      return this.context.globals[kLocals].helpers[name](
+        ...withNamed(
+          args.filter((argument) => !Array.isArray(argument)),
+          named
+        )
+      )
+    }
+  ])
+)
 
 /** The instance's folders for partials or layouts, as names. "." is what Liquid has when none was given. */
 function foldersOf (liquid: Liquid, kind: 'partials' | 'layouts', root: string): string[] {
   return liquid.options[kind].map((folder) => {
     if (folder === '.') return folder
-    if (!isWithin(root, path.resolve(folder))) throw ownLookup(`A folder outside root in the Liquid instance's root or ${kind}`)
+    if (!isWithin(root, path.resolve(folder))) {
+      throw ownLookup(`A folder outside root in the Liquid instance's root or ${kind}`)
+    }
     return path.relative(root, folder).replaceAll(path.sep, '/') || '.'
   })
 }
@@ -63,12 +75,20 @@ export function liquidEngine (setup: EngineSetup): Engine {
   refuseOptions(setup, [])
   if (liquid.options.templates !== undefined) throw ownLookup('The Liquid instance\'s option templates')
   const extension = setup.viewExt ?? (liquid.options.extname || '.liquid')
-  const folders = { root: ['.'], partials: foldersOf(liquid, 'partials', setup.root), layouts: foldersOf(liquid, 'layouts', setup.root) }
+  const folders = {
+    root: ['.'],
+    partials: foldersOf(liquid, 'partials', setup.root),
+    layouts: foldersOf(liquid, 'layouts', setup.root)
+  }
   const Parser = liquid.parser.constructor as new (liquid: Liquid) => object
 
   function derive (chain: Chain): Liquid {
     const kept = new LRUCache<string, object>({ maxSize: MAX_INCLUDES, sizeCalculation: () => 1 })
-    const cache = { read: kept.get.bind(kept), write: (key: string, value: object) => { kept.set(key, value) }, remove: kept.delete.bind(kept) }
+    const cache = {
+      read: kept.get.bind(kept),
+      write: (key: string, value: object) => { kept.set(key, value) },
+      remove: kept.delete.bind(kept)
+    }
     const derived = Object.assign(Object.create(liquid) as Liquid, {
       options: { ...liquid.options, ...folders, cache, fs: filesOf(chain, extension) },
       filters: Object.assign(Object.create(null) as Context, FILTERS, liquid.filters)
@@ -83,7 +103,11 @@ export function liquidEngine (setup: EngineSetup): Engine {
       const derived = chain.keep('engine', '', () => derive(chain))
       const globals = { ...locals.values, ...liquid.options.globals, [kLocals]: locals }
       try {
-        return await derived.render(compiled(chain, source, (text) => derived.parse(text, source.name)), context, { globals })
+        return await derived.render(
+          compiled(chain, source, (text) => derived.parse(text, source.name)),
+          context,
+          { globals }
+        )
       } catch (error) {
         throw unwrap(error, 'originalError')
       }

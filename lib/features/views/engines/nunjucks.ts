@@ -44,7 +44,11 @@ export function nunjucksEngine (setup: EngineSetup): Engine {
   if (typeof onConfigure === 'function') onConfigure(base)
 
   function sourceOf (chain: Chain, [reference, , from, mayBeMissing]: unknown[]): Source {
-    const name = resolveName(reference, isRelative(reference) && typeof from === 'string' ? folderOfName(from) : '.', extension)
+    const name = resolveName(
+      reference,
+      isRelative(reference) && typeof from === 'string' ? folderOfName(from) : '.',
+      extension
+    )
     return mayBeMissing === true && !chain.keep('exists', name, () => chain.has(name)) ? { raw: '' } : { name }
   }
 
@@ -63,8 +67,14 @@ export function nunjucksEngine (setup: EngineSetup): Engine {
         }
       }
       const templateOf = (source: Source): Template =>
-        Object.create(compiled(chain, source, (text) => new nunjucks.Template(text, base, source.name, true)), { env: { value: env } }) as Template
-      const helpers = Object.entries(locals.helpers).map(([name, helper]) => [name, (...args: unknown[]) => noting(() => helper(...args.map(withoutMark)))])
+        Object.create(
+          compiled(chain, source, (text) => new nunjucks.Template(text, base, source.name, true)),
+          { env: { value: env } }
+        ) as Template
+      const helpers = Object.entries(locals.helpers).map(([name, helper]) => [
+        name,
+        (...args: unknown[]) => noting(() => helper(...args.map(withoutMark)))
+      ])
 
       env.globals = { ...locals.values, ...Object.fromEntries(helpers), ...base.globals }
       env.getTemplate = (...args) => {

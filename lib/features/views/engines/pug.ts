@@ -22,7 +22,9 @@ export function pugEngine (setup: EngineSetup): Engine {
   refuseLookups(setup, ['basedir', 'filename'])
   const { engineOptions, viewExt: extension = '.pug' } = setup
   const plugins = option.array('options.plugins', engineOptions.plugins ?? []) as ReadonlyArray<Context | null>
-  if (plugins.some((plugin) => plugin?.resolve !== undefined || plugin?.read !== undefined)) throw ownLookup('A plugin with resolve or read in options.plugins')
+  if (plugins.some((plugin) => plugin?.resolve !== undefined || plugin?.read !== undefined)) {
+    throw ownLookup('A plugin with resolve or read in options.plugins')
+  }
 
   return {
     extension,

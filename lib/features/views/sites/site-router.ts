@@ -27,7 +27,10 @@ export function createSiteRouter (table: SiteTable, findSites: HookTypes['sites'
     // Only the site's route can tell whose request this is: none has named a tenant yet, or its path may name a branch.
     if (entry !== null && any.routeConfig.pathPrefix === undefined) return undefined
     if (routeConfig.url === undefined) return hasCode(error, 'NOT_FOUND') ? undefined : any
-    const isBetter = routeConfig.mode === 'central' ? error !== undefined : rankOf(any.routeConfig.url ?? '') < rankOf(routeConfig.url)
+    const isBetter =
+      routeConfig.mode === 'central'
+        ? error !== undefined
+        : rankOf(any.routeConfig.url ?? '') < rankOf(routeConfig.url)
     return isBetter ? any : undefined
   }
 
@@ -36,7 +39,9 @@ export function createSiteRouter (table: SiteTable, findSites: HookTypes['sites'
     const trip = RerouteState.of(request.raw)
     trip?.arrive()
     // The client has typed the mark, and must meet nothing of the site's: no hook, and no not-found handler.
-    if (routeConfig.site !== undefined && trip?.site !== routeConfig.site) return new RerouteState(request.raw, undefined).go('nowhere', request, reply)
+    if (routeConfig.site !== undefined && trip?.site !== routeConfig.site) {
+      return new RerouteState(request.raw, undefined).go('nowhere', request, reply)
+    }
     if (trip === undefined) {
       const commonUrl = routeConfig.mode === 'central' ? undefined : routeConfig.url
       const route = depart(resolution, commonUrl, error)
@@ -45,9 +50,17 @@ export function createSiteRouter (table: SiteTable, findSites: HookTypes['sites'
     if (trip.site === undefined) return false
     // A constraint of the site's route was not met.
     if (routeConfig.site === undefined || routeConfig.url === undefined) return trip.go(undefined, request, reply)
-    // A suspension or an outage is reported as on any route. Other refusals would only show that some site has this URL.
-    if (error !== undefined && (!(error instanceof TenancyError) || error.tenant !== undefined || error.statusCode >= 500)) return false
+    // A suspension or an outage is reported as on any route. Other refusals would only show that some site has this
+    // URL.
+    if (
+      error !== undefined &&
+      (!(error instanceof TenancyError) || error.tenant !== undefined || error.statusCode >= 500)
+    ) {
+      return false
+    }
     const route = routeOf(resolution, trip.commonUrl)
-    return route?.routeConfig.site !== routeConfig.site && trip.go(trip.hops < MAX_HOPS ? route : undefined, request, reply)
+    return (
+      route?.routeConfig.site !== routeConfig.site && trip.go(trip.hops < MAX_HOPS ? route : undefined, request, reply)
+    )
   }
 }

@@ -36,7 +36,11 @@ export class SiteTable {
     this.#ignoresSlash = isOn('ignoreTrailingSlash')
     this.#delimiters = isOn('useSemicolonDelimiter') ? '?#;' : '?#'
     this.#newRouter = () => createRouter({
-      ...Object.fromEntries(['ignoreTrailingSlash', 'ignoreDuplicateSlashes', 'useSemicolonDelimiter', 'allowUnsafeRegex'].map((name) => [name, isOn(name)])),
+      ...Object.fromEntries(
+        ['ignoreTrailingSlash', 'ignoreDuplicateSlashes', 'useSemicolonDelimiter', 'allowUnsafeRegex'].map(
+          (name) => [name, isOn(name)]
+        )
+      ),
       caseSensitive: own.caseSensitive !== false && config.caseSensitive !== false,
       maxParamLength: Math.max(Number(own.maxParamLength ?? 0), config.maxParamLength ?? 100)
     })
@@ -60,13 +64,18 @@ export class SiteTable {
     }
   }
 
-  /** As in the router, a fixed segment goes before a parameter. Among equals the nearest site wins, and the common route loses. */
+  /**
+   * As in the router, a fixed segment goes before a parameter. Among equals the nearest site wins, and the common route
+   * loses.
+   */
   find (sites: readonly string[], method: string, url: string, commonUrl: string | undefined): SiteRoute | undefined {
     let best: SiteRoute | undefined
     let bestUrl = commonUrl
     for (const site of sites.toReversed()) {
       const route: SiteRoute | undefined = this.#bySite.get(site)?.find(method as HTTPMethod, url)?.store
-      if (route === undefined || (bestUrl !== undefined && rankOf(route.routeConfig.url ?? '') > rankOf(bestUrl))) continue
+      if (route === undefined || (bestUrl !== undefined && rankOf(route.routeConfig.url ?? '') > rankOf(bestUrl))) {
+        continue
+      }
       best = route
       bestUrl = route.routeConfig.url
     }

@@ -17,7 +17,11 @@ await query(server.url, 'create role plain')
 const stateOf = (work) => work.then(() => 'accepted', (error) => (error.cause ?? error).code)
 
 async function connect (t, url, casing?) {
-  await query(url, 'grant select, insert, update, delete on all tables in schema public to plain; grant usage on all sequences in schema public to plain')
+  await query(
+    url,
+    'grant select, insert, update, delete on all tables in schema public to plain; grant usage on all sequences ' +
+      'in schema public to plain'
+  )
   const client = postgres(url, { max: 1 })
   t.teardown(() => client.end())
   const db = drizzle(client, { schema, casing })
@@ -53,8 +57,9 @@ for (const casing of [undefined, 'snake_case']) {
         'CONSTRAINT "tasks_owner_id_fk_9219a37f" FOREIGN KEY ("tenant_id",',
         'CREATE INDEX "events_tenant_7c8cbeb1" ON "events" USING btree ("tenant_id")',
         'CREATE POLICY "tenancy_base" ON "users" AS PERMISSIVE FOR ALL TO public USING (true) WITH CHECK (true)',
-        `CREATE POLICY "tenancy_isolation" ON "users" AS RESTRICTIVE FOR ALL TO public USING ("tenant_id" = ${setting}) WITH CHECK ("tenant_id" = ${setting})`
-      ]) t.ok(migration.includes(text), text)
+        'CREATE POLICY "tenancy_isolation" ON "users" AS RESTRICTIVE FOR ALL TO public USING ("tenant_id" = ' +
+          `${setting}) WITH CHECK ("tenant_id" = ${setting})`
+      ]) { t.ok(migration.includes(text), text) }
       const names = [...migration.matchAll(/(?:CONSTRAINT|INDEX) "([^"]+)"/g)].map(([, name]) => name)
       t.equal(new Set(names).size, names.length)
       t.equal(Math.max(...names.map((name) => Buffer.byteLength(name))), 63)
@@ -73,15 +78,30 @@ for (const casing of [undefined, 'snake_case']) {
       ]
       t.same([ann.tenantId, bob.tenantId], ['a', 'b'])
       await as('a', (tx) => tx.insert(tasks).values({ title: 'mine', ownerId: ann.id }))
-      t.match(await as('a', (tx) => tx.query.users.findMany({ with: { tasks: true } })), { length: 1, 0: { id: ann.id, tasks: [{ title: 'mine' }] } })
+      t.match(await as('a', (tx) => tx.query.users.findMany({ with: { tasks: true } })), {
+        length: 1,
+        0: { id: ann.id, tasks: [{ title: 'mine' }] }
+      })
       t.same(await as('b', (tx) => tx.delete(tasks).returning()), [])
       t.same(await as('', (tx) => tx.select().from(users)), [])
 
       t.equal(await stateOf(as('', (tx) => tx.insert(users).values({ emailAddress: 'x' }))), '42501', 'no tenant')
-      t.equal(await stateOf(as('a', (tx) => tx.insert(users).values({ emailAddress: 'x', tenantId: 'b' }))), '42501', "another's label")
+      t.equal(
+        await stateOf(as('a', (tx) => tx.insert(users).values({ emailAddress: 'x', tenantId: 'b' }))),
+        '42501',
+        "another's label"
+      )
       t.equal(await stateOf(as('a', (tx) => tx.update(users).set({ tenantId: 'b' }))), '42501', 'relabelling')
-      t.equal(await stateOf(as('a', (tx) => tx.insert(users).values({ emailAddress: 'same@example.com' }))), '23505', 'a duplicate of its own')
-      t.equal(await stateOf(as('a', (tx) => tx.insert(tasks).values({ title: 'x', ownerId: bob.id }))), '23503', "a key to another's row")
+      t.equal(
+        await stateOf(as('a', (tx) => tx.insert(users).values({ emailAddress: 'same@example.com' }))),
+        '23505',
+        'a duplicate of its own'
+      )
+      t.equal(
+        await stateOf(as('a', (tx) => tx.insert(tasks).values({ title: 'x', ownerId: bob.id }))),
+        '23503',
+        "a key to another's row"
+      )
     })
 
     t.test('keeps the actions of foreign keys inside the tenant', async (t) => {
@@ -90,7 +110,10 @@ for (const casing of [undefined, 'snake_case']) {
         await as(tenant, (tx) => tx.insert(events).values({ label: 'old' }))
       }
       await as('c', (tx) => tx.update(labels).set({ labelName: 'new' }))
-      t.same(await db.select().from(events).orderBy(events.tenantId), [{ label: 'new', tenantId: 'c' }, { label: 'old', tenantId: 'd' }])
+      t.same(await db.select().from(events).orderBy(events.tenantId), [
+        { label: 'new', tenantId: 'c' },
+        { label: 'old', tenantId: 'd' }
+      ])
 
       const [parent] = await as('c', (tx) => tx.insert(tasks).values({ title: 'parent' }).returning())
       await as('c', (tx) => tx.insert(tasks).values({ title: 'child', parentId: parent.id }))
@@ -109,7 +132,9 @@ for (const casing of [undefined, 'snake_case']) {
         await as(id, (tx) => tx.insert(table).values({ n: 1 }))
         t.same((await as(id, (tx) => tx.select().from(table))).map(({ orgId }) => String(orgId)), [id])
         for (const other of [...lookalikes, '']) {
-          const rows = await as(other, (tx) => tx.select().from(table)).catch((error) => error.cause.code === '22P02' ? [] : error)
+          const rows = await as(other, (tx) => tx.select().from(table)).catch((error) =>
+            error.cause.code === '22P02' ? [] : error
+          )
           t.same(rows.filter(({ n }) => n === 1), [], `"${other}" reads nothing of it`)
           await stateOf(as(other, (tx) => tx.insert(table).values({ n: 2 })))
         }
@@ -125,18 +150,33 @@ for (const casing of [undefined, 'snake_case']) {
 }
 
 t.test('existing tables are converted in two migrations, as the manual says', async (t) => {
-  const head = "import { integer, pgTable } from 'drizzle-orm/pg-core'\nimport { tenantForeignKey, tenantTable } from 'fastify-tenancy/drizzle'\n"
+  const head =
+    "import { integer, pgTable } from 'drizzle-orm/pg-core'\nimport { tenantForeignKey, tenantTable } from " +
+    "'fastify-tenancy/drizzle'\n"
   const tables = (make, reference, options = '') => `${head}
     export const lists = ${make}('lists', { id: integer().primaryKey() })
     export const items = ${make}('items', { id: integer().primaryKey(), listId: integer('list_id')${reference} }${options})`
   const before = tables('pgTable', '.references(() => lists.id)')
-  const after = tables('tenantTable', '', ', { extra: (t) => [tenantForeignKey({ columns: [t.listId], foreignColumns: [lists.id] })] }')
-  const [, label] = /^```sql\n(.*?)^```/ms.exec(await readFile(new URL('../../../../docs/tenant-tables.md', import.meta.url), 'utf8'))
+  const after = tables(
+    'tenantTable',
+    '',
+    ', { extra: (t) => [tenantForeignKey({ columns: [t.listId], foreignColumns: [lists.id] })] }'
+  )
+  const [, label] = /^```sql\n(.*?)^```/ms.exec(
+    await readFile(new URL('../../../../docs/tenant-tables.md', import.meta.url), 'utf8')
+  )
   const url = await server.newDatabase()
 
   const atOnce = await kitProject(t)
-  await query(url, `${(await atOnce.generate(before)).migrations[0]}; insert into lists values (1); insert into items values (1, 1)`)
-  t.equal(await stateOf(query(url, label + (await atOnce.generate(after)).migrations[1])), '42830', 'in one, the foreign key comes before its target')
+  await query(
+    url,
+    `${(await atOnce.generate(before)).migrations[0]}; insert into lists values (1); insert into items values (1, 1)`
+  )
+  t.equal(
+    await stateOf(query(url, label + (await atOnce.generate(after)).migrations[1])),
+    '42830',
+    'in one, the foreign key comes before its target'
+  )
 
   const inTwo = await kitProject(t)
   await inTwo.generate(before)

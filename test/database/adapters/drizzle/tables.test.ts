@@ -24,15 +24,29 @@ t.test('a table gets one index that starts with its tenant column, and none twic
   t.same(keysOf(tenantTable('a', id(), { extra: (t) => [tenantUnique(t.id, t.tenantId)] })), ['unique tenant_id,id'])
   t.same(keysOf(tenantTable('a', { n: integer() }, { extra: (t) => [tenantPrimaryKey(t.n)] })), ['primary tenant_id,n'])
   t.same(keysOf(tenantTable('a', id(), { column: 'id' })), [])
-  t.same(keysOf(tenantTable('a', id(), { extra: (t) => ({ old: index().on(t.id) }) })), ['index id', 'unique tenant_id,id'])
+  t.same(keysOf(tenantTable('a', id(), { extra: (t) => ({ old: index().on(t.id) }) })), [
+    'index id',
+    'unique tenant_id,id'
+  ])
 })
 
 t.test('names that read alike stay distinct, and within 63 bytes', async (t) => {
-  const nameOf = (table, ...columns) => getTableConfig(tenantTable(table, Object.fromEntries(columns.map((name) => [name, text(name)])), {
-    extra: (t) => [tenantUnique(...columns.map((name) => t[name]))]
-  })).uniqueConstraints[0].name
-  const names = [['a_b', 'c'], ['a', 'b_c'], ['a', 'b', 'c'], ['A', 'b', 'c'], ['表'.repeat(21), '名'], ['表'.repeat(21), '前'], ['x'.repeat(63), 'a'], ['x'.repeat(63), 'b']]
-    .map((parts) => nameOf(...parts))
+  const nameOf = (table, ...columns) =>
+    getTableConfig(
+      tenantTable(table, Object.fromEntries(columns.map((name) => [name, text(name)])), {
+        extra: (t) => [tenantUnique(...columns.map((name) => t[name]))]
+      })
+    ).uniqueConstraints[0].name
+  const names = [
+    ['a_b', 'c'],
+    ['a', 'b_c'],
+    ['a', 'b', 'c'],
+    ['A', 'b', 'c'],
+    ['表'.repeat(21), '名'],
+    ['表'.repeat(21), '前'],
+    ['x'.repeat(63), 'a'],
+    ['x'.repeat(63), 'b']
+  ].map((parts) => nameOf(...parts))
   t.equal(new Set(names).size, names.length)
   t.same(names.filter((name) => Buffer.byteLength(name) > 63), [])
 })
@@ -48,7 +62,10 @@ t.test('a mistake is refused with its cure', async (t) => {
   const target = tenantTable('target', { id: integer().primaryKey() })
   const plans = pgTable('plans', { id: integer().primaryKey() })
   const mapped = tenantTable('mapped', { id: integer().primaryKey(), org: uuid() }, { column: 'org' })
-  const extra = (build) => () => getTableConfig(tenantTable('a', { n: integer(), ownerId: integer(), must: integer().notNull() }, { extra: (t) => [build(t)] }))
+  const extra = (build) => () =>
+    getTableConfig(
+      tenantTable('a', { n: integer(), ownerId: integer(), must: integer().notNull() }, { extra: (t) => [build(t)] })
+    )
   const key = (more) => extra((t) => tenantForeignKey({ columns: [t.n], foreignColumns: [target.id], ...more(t) }))
   for (const [mistake, message] of [
     [() => tenantTable('', {}), /name of a tenantTable/],
@@ -91,6 +108,19 @@ t.test("Drizzle's inference holds in a strict project that emits declarations", 
   const project = await kitProject(t, { type: 'module' })
   await cp(join(import.meta.dirname, 'fixtures'), project.folder, { recursive: true })
   const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
-  const { stdout } = await project.run(tsc, '--strict', '--skipLibCheck', '--declaration', '--preserveSymlinks', '--outDir', 'out', '--module', 'nodenext', 'types.ts').catch((error) => error)
+  const { stdout } = await project
+    .run(
+      tsc,
+      '--strict',
+      '--skipLibCheck',
+      '--declaration',
+      '--preserveSymlinks',
+      '--outDir',
+      'out',
+      '--module',
+      'nodenext',
+      'types.ts'
+    )
+    .catch((error) => error)
   t.equal(stdout, '')
 })

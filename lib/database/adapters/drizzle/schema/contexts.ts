@@ -36,35 +36,69 @@ export interface ContextColumn {
 const settingOf = (name: string): string => `nullif(current_setting('${contextSetting(name)}', true), '')`
 const cast = (text: string, type: IdType): SQL => sql.raw(type === 'text' ? text : `${text}::${type}`)
 
-export function contextColumns (table: string, columns: ColumnBuilders, tenantKey: string, contexts: unknown): ContextColumn[] {
-  if (!isObject(contexts)) throw option.error(`contexts of the table ${quote(table)}`, "an object such as { project: 'projectId' }", contexts)
+export function contextColumns (
+  table: string,
+  columns: ColumnBuilders,
+  tenantKey: string,
+  contexts: unknown
+): ContextColumn[] {
+  if (!isObject(contexts)) {
+    throw option.error(`contexts of the table ${quote(table)}`, "an object such as { project: 'projectId' }", contexts)
+  }
   const free = new Set(Object.keys(columns).filter((key) => key !== tenantKey))
   return Object.entries(contexts).map(([name, given]) => {
-    const subject = `contexts.${parseContextName(`A key of contexts of the table ${quote(table)}`, name)} of the table ${quote(table)}`
+    const subject =
+      `contexts.${parseContextName(`A key of contexts of the table ${quote(table)}`, name)} of the table ` +
+      `${quote(table)}`
     const entry = isObject(given) ? given : { column: given }
     option.keys(subject, entry, ['column', 'required'])
     if (free.size === 0) throw bad(`${subject} needs a column of its own`)
     const key = option.oneOf(`The column of ${subject}`, entry.column, [...free])
     free.delete(key)
     const { type, builder } = idColumn(table, key, columns, name)
-    return { name, key, type, isRequired: option.oneOf(`required of ${subject}`, entry.required ?? false, [true, false]), builder: builder.default(cast(settingOf(name), type)) }
+    return {
+      name,
+      key,
+      type,
+      isRequired: option.oneOf(`required of ${subject}`, entry.required ?? false, [true, false]),
+      builder: builder.default(cast(settingOf(name), type))
+    }
   })
 }
 
 /** The policy of one context, and where it is required, the index that the policy then uses. */
-export function contextExtras (context: ContextColumn, tenant: ExtraConfigColumn, column: ExtraConfigColumn, extras: readonly PgTableExtraConfigValue[]): PgTableExtraConfigValue[] {
+export function contextExtras (
+  context: ContextColumn,
+  tenant: ExtraConfigColumn,
+  column: ExtraConfigColumn,
+  extras: readonly PgTableExtraConfigValue[]
+): PgTableExtraConfigValue[] {
   const { name, type, isRequired } = context
   // Asking for a setting that cannot exist is a way to raise an error with no function of our own.
   const condition = isRequired
     ? sql`${referenceTo(column)} = ${cast(`coalesce(${settingOf(name)}, current_setting('${NO_CONTEXT_MARK}${name}'))`, type)}`
     : sql`(select ${sql.raw(settingOf(name))} is null) or ${referenceTo(column)} = (select ${cast(settingOf(name), type)})`
-  const policy = pgPolicy(contextPolicy(name), { as: 'restrictive', for: 'all', to: 'public', using: condition, withCheck: condition })
-  return isRequired && !extras.some((extra) => startsWith(extra, [tenant, column])) ? [policy, index(constraintName('context', [tenant, column])).on(tenant, column)] : [policy]
+  const policy = pgPolicy(contextPolicy(name), {
+    as: 'restrictive',
+    for: 'all',
+    to: 'public',
+    using: condition,
+    withCheck: condition
+  })
+  return isRequired && !extras.some((extra) => startsWith(extra, [tenant, column]))
+    ? [policy, index(constraintName('context', [tenant, column])).on(tenant, column)]
+    : [policy]
 }
 
 function startsWith (extra: PgTableExtraConfigValue, columns: readonly ExtraConfigColumn[]): boolean {
-  const config: { columns: Array<{ name?: string }>, where?: unknown } | undefined = is(extra, IndexBuilder) ? Reflect.get(extra, 'config') : undefined
-  return config !== undefined && config.where === undefined && columns.every(({ name }, place) => config.columns[place]?.name === name)
+  const config: { columns: Array<{ name?: string }>; where?: unknown } | undefined = is(extra, IndexBuilder)
+    ? Reflect.get(extra, 'config')
+    : undefined
+  return (
+    config !== undefined &&
+    config.where === undefined &&
+    columns.every(({ name }, place) => config.columns[place]?.name === name)
+  )
 }
 
 export function markContexts (table: PgTable, contexts: readonly ContextColumn[]): void {

@@ -36,7 +36,12 @@ class TenantForeignKeyBuilder extends ForeignKeyBuilder {
     this.#assertHarmless(action)
     if (action !== 'set null' && action !== 'set default') return super.onDelete(action)
     // drizzle-kit copies the action into the migration as it stands.
-    return super.onDelete(`${action} (${this.#key.slice(1).map((column) => spelled(column, action)).join(', ')})` as UpdateDeleteAction)
+    return super.onDelete(
+      `${action} (${this.#key
+        .slice(1)
+        .map((column) => spelled(column, action))
+        .join(', ')})` as UpdateDeleteAction
+    )
   }
 
   override onUpdate (action: UpdateDeleteAction = 'no action'): this {
@@ -48,30 +53,52 @@ class TenantForeignKeyBuilder extends ForeignKeyBuilder {
   #assertHarmless (action: UpdateDeleteAction): void {
     const [{ table }, { table: target }] = [this.#key[0], this.#target[0]]
     if (action === 'restrict' || action === 'no action' || !hasSharedWrites(target) || hasSharedWrites(table)) return
-    throw bad(`With '${action}', a sibling that writes to ${quote(getTableName(target))} would change rows of ${quote(getTableName(table))} that are not its own. ` +
-      "Use 'restrict', or give both tables sharedWrites")
+    throw bad(
+      `With '${action}', a sibling that writes to ${quote(getTableName(target))} would change rows of ` +
+        `${quote(getTableName(table))} that are not its own. ` +
+        "Use 'restrict', or give both tables sharedWrites"
+    )
   }
 }
 
 function spelled ({ name, keyAsName, notNull, table }: PgColumn, action: string): string {
   const subject = `onDelete: '${action}' on the table ${quote(getTableName(table))}`
-  if (action === 'set null' && notNull) throw bad(`${subject} needs ${quote(name)} to take NULL. Remove its notNull(), or choose another action`)
+  if (action === 'set null' && notNull) {
+    throw bad(`${subject} needs ${quote(name)} to take NULL. Remove its notNull(), or choose another action`)
+  }
   if (keyAsName && (toSnakeCase(name) !== name || toCamelCase(name) !== name)) {
-    throw bad(`${subject} must spell out the column ${quote(name)}, whose name depends on Drizzle's casing. Give the column its name, as in integer('${toSnakeCase(name)}')`)
+    throw bad(
+      `${subject} must spell out the column ${quote(name)}, whose name depends on Drizzle's casing. ` +
+        `Give the column its name, as in integer('${toSnakeCase(name)}')`
+    )
   }
   return `"${name.replaceAll('"', '""')}"`
 }
 
-/** For `extra`: a foreign key that can only point at a row of the same tenant. Postgres checks an ordinary one past all policies. */
-export function tenantForeignKey<TColumns extends [PgColumn, ...PgColumn[]]> (config: TenantForeignKeyConfig<TColumns>): ForeignKeyBuilder {
+/**
+ * For `extra`: a foreign key that can only point at a row of the same tenant. Postgres checks an ordinary one past all
+ * policies.
+ */
+export function tenantForeignKey<TColumns extends [PgColumn, ...PgColumn[]]> (
+  config: TenantForeignKeyConfig<TColumns>
+): ForeignKeyBuilder {
   option.keys('The argument of tenantForeignKey', config, ['columns', 'foreignColumns', 'name', 'onDelete', 'onUpdate'])
   const key = keyOf('The columns of tenantForeignKey', config.columns, 'foreignKey()')
   const target = keyOf('The foreignColumns of tenantForeignKey', config.foreignColumns, 'foreignKey()')
   const subject = `The foreign key from ${quote(getTableName(key[0].table))} to ${quote(getTableName(target[0].table))}`
-  if (key.length !== target.length) throw bad(`${subject} needs as many foreignColumns as columns, not counting the tenant columns`)
+  if (key.length !== target.length) {
+    throw bad(`${subject} needs as many foreignColumns as columns, not counting the tenant columns`)
+  }
   const types = new Set([key[0], target[0]].map((column) => idTypeOf(column)?.replace('bigint', 'integer')))
-  if (types.size > 1) throw bad(`${subject} joins tenant columns of types ${key[0].getSQLType()} and ${target[0].getSQLType()}. Give them one type, with the column option`)
+  if (types.size > 1) {
+    throw bad(
+      `${subject} joins tenant columns of types ${key[0].getSQLType()} and ${target[0].getSQLType()}. ` +
+        'Give them one type, with the column option'
+    )
+  }
   const { name = constraintName('fk', key, target) } = config
-  if (typeof name !== 'string' || name === '' || Buffer.byteLength(name) > 63) throw option.error('The name of tenantForeignKey', 'text of 1 to 63 bytes', name)
+  if (typeof name !== 'string' || name === '' || Buffer.byteLength(name) > 63) {
+    throw option.error('The name of tenantForeignKey', 'text of 1 to 63 bytes', name)
+  }
   return new TenantForeignKeyBuilder(name, key, target).onDelete(config.onDelete).onUpdate(config.onUpdate)
 }

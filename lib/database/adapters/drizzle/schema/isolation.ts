@@ -17,16 +17,29 @@ export function idTypeOf (column: PgColumn): IdType | undefined {
 
 /** NULL with no tenant, and for an id such as `01` that the cast would turn into another tenant's. */
 export function currentTenant (type: IdType): SQL {
-  return sql.raw(type === 'text' ? SETTING : `case when ${SETTING}::${type}::text = ${SETTING} then ${SETTING}::${type} end`)
+  return sql.raw(
+    type === 'text' ? SETTING : `case when ${SETTING}::${type}::text = ${SETTING} then ${SETTING}::${type} end`
+  )
 }
 
 /** The spellings that Postgres prints, since a cast would turn any other, such as `01`, into another tenant's id. */
-const SPELLINGS = { integer: '^(0|-?[1-9][0-9]*)$', bigint: '^(0|-?[1-9][0-9]*)$', uuid: '^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$' }
+const SPELLINGS = {
+  integer: '^(0|-?[1-9][0-9]*)$',
+  bigint: '^(0|-?[1-9][0-9]*)$',
+  uuid: '^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$'
+}
 
-/** A subquery, so that the list is parsed once for a statement and not for each row. With no list, it is the tenant alone. */
+/**
+ * A subquery, so that the list is parsed once for a statement and not for each row. With no list, it is the tenant
+ * alone.
+ */
 function readableTenants (type: IdType): SQL {
   const ids = `coalesce(nullif(current_setting('${READABLE_IDS}', true), '')::text[], array[${SETTING}])`
-  return sql.raw(type === 'text' ? `(select ${ids})::text[]` : `array(select id::${type} from unnest(${ids}) as id where id ~ '${SPELLINGS[type]}')`)
+  return sql.raw(
+    type === 'text'
+      ? `(select ${ids})::text[]`
+      : `array(select id::${type} from unnest(${ids}) as id where id ~ '${SPELLINGS[type]}')`
+  )
 }
 
 /** Only Drizzle knows the name of a column that is left to `casing`. */
@@ -36,9 +49,17 @@ export const referenceTo = (column: PgColumn): SQL => sql`${column.keyAsName ? c
 export function policiesOf (column: PgColumn, type: IdType, sharing: 'none' | 'reads' | 'writes'): PgPolicy[] {
   const tenant = referenceTo(column)
   const isOwn = sql`${tenant} = ${currentTenant(type)}`
-  const base = pgPolicy('tenancy_base', { as: 'permissive', for: 'all', to: 'public', using: sql`true`, withCheck: sql`true` })
+  const base = pgPolicy('tenancy_base', {
+    as: 'permissive',
+    for: 'all',
+    to: 'public',
+    using: sql`true`,
+    withCheck: sql`true`
+  })
   const restrictive = { as: 'restrictive', to: 'public' } as const
-  if (sharing === 'none') return [base, pgPolicy('tenancy_isolation', { ...restrictive, for: 'all', using: isOwn, withCheck: isOwn })]
+  if (sharing === 'none') {
+    return [base, pgPolicy('tenancy_isolation', { ...restrictive, for: 'all', using: isOwn, withCheck: isOwn })]
+  }
 
   const isReadable = sql`${tenant} = any (${readableTenants(type)})`
   const isWritable = sharing === 'reads' ? isOwn : sql`${tenant}::text <> ${sql.raw(`'${COMMON_ID}'`)}`

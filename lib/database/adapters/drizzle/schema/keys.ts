@@ -32,8 +32,14 @@ export function tenantPrimaryKey (...columns: [PgColumn, ...PgColumn[]]): Primar
   return builder
 }
 
-/** The index that the policy uses, unless the table has it already. With the primary key in it, it is the target of foreign keys too. */
-export function tenantIndex (tenant: ExtraConfigColumn, extras: readonly PgTableExtraConfigValue[]): PgTableExtraConfigValue[] {
+/**
+ * The index that the policy uses, unless the table has it already. With the primary key in it, it is the target of
+ * foreign keys too.
+ */
+export function tenantIndex (
+  tenant: ExtraConfigColumn,
+  extras: readonly PgTableExtraConfigValue[]
+): PgTableExtraConfigValue[] {
   if (tenant.primary || extras.some((extra) => primaryKeys.has(extra))) return []
   const primary = Object.values(getTableColumns(tenant.table)).find((column) => column.primary)
   if (primary === undefined) return [index(constraintName('tenant', [tenant])).on(tenant)]

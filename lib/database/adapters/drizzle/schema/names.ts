@@ -17,11 +17,14 @@ export type Key = [PgColumn, ...PgColumn[]]
 
 /**
  * Such as `users_email_key_0a1b2c3d`. The hash tells `a_b.c` from `a.b_c`, and long names from each other once they are
- * cut. The stem has no capitals because drizzle-kit's `casing` rewrites, and so lengthens, column keys that it finds in a name.
+ * cut. The stem has no capitals because drizzle-kit's `casing` rewrites, and so lengthens, column keys that it finds in
+ * a name.
  */
 export function constraintName (kind: 'tenant' | 'key' | 'pk' | 'fk' | 'context', key: Key, target?: Key): string {
   const parts = partsOf(key)
-  const hash = createHash('sha256').update(JSON.stringify([parts, target === undefined ? [] : partsOf(target)])).digest('hex')
+  const hash = createHash('sha256')
+    .update(JSON.stringify([parts, target === undefined ? [] : partsOf(target)]))
+    .digest('hex')
   const ending = `_${kind}_${hash.slice(0, 8)}`
   return snakeCase(parts.join('_')).replace(/[^a-z0-9_]+/g, '_').slice(0, MAX_NAME_BYTES - ending.length) + ending
 }

@@ -21,15 +21,21 @@ export const bad = (message: string): TenancyError => new TenancyError('BAD_OPTI
 
 /** Builders are mutable, and a schema often shares one among its tables. */
 function copyOf (builder: PgColumnBuilder): PgColumnBuilder {
-  return Object.assign(Object.create(Object.getPrototypeOf(builder)), builder, { config: { ...Reflect.get(builder, 'config') } })
+  return Object.assign(Object.create(Object.getPrototypeOf(builder)), builder, {
+    config: { ...Reflect.get(builder, 'config') }
+  })
 }
 
-const build = (table: string, key: string, builder: PgColumnBuilder): PgColumn => pgTable(table, { [key]: copyOf(builder) })[key] as PgColumn
+const build = (table: string, key: string, builder: PgColumnBuilder): PgColumn =>
+  pgTable(table, { [key]: copyOf(builder) })[key] as PgColumn
 
 export function addedColumn (table: string, columns: ColumnBuilders): TenantColumn {
   for (const [key, builder] of Object.entries(columns)) {
     if (key === 'tenantId' || build(table, key, builder as PgColumnBuilder).name === 'tenant_id') {
-      throw bad(`The table ${quote(table)} has a tenant column of its own. Remove it, or pass { column: ${quote(key)} } to use it`)
+      throw bad(
+        `The table ${quote(table)} has a tenant column of its own. Remove it, or pass { column: ` +
+          `${quote(key)} } to use it`
+      )
     }
   }
   return { key: 'tenantId', type: 'text', builder: text('tenant_id').notNull().default(currentTenant('text')) }
@@ -42,13 +48,22 @@ export function existingColumn (table: string, columns: ColumnBuilders, chosen: 
 }
 
 /** A copy of a column that is to hold the id of the current tenant, or of a context. */
-export function idColumn (table: string, key: string, columns: ColumnBuilders, what: string): { type: IdType, builder: PgColumnBuilder } {
+export function idColumn (
+  table: string,
+  key: string,
+  columns: ColumnBuilders,
+  what: string
+): { type: IdType; builder: PgColumnBuilder } {
   const builder = columns[key] as PgColumnBuilder
   const column = build(table, key, builder)
   const type = idTypeOf(column)
   const subject = `The ${what} column ${quote(key)} of the table ${quote(table)}`
-  if (type === undefined) throw option.error(subject, 'of type text, varchar, integer, bigint or uuid', column.getSQLType())
-  if (column.hasDefault || column.generated !== undefined) throw bad(`${subject} takes the current ${what}'s id. Remove its default or generated value`)
+  if (type === undefined) {
+    throw option.error(subject, 'of type text, varchar, integer, bigint or uuid', column.getSQLType())
+  }
+  if (column.hasDefault || column.generated !== undefined) {
+    throw bad(`${subject} takes the current ${what}'s id. Remove its default or generated value`)
+  }
   return { type, builder: copyOf(builder) }
 }
 
@@ -66,6 +81,11 @@ export function keyOf (subject: string, columns: unknown, cure: string): Key {
   const { table } = columns[0]
   if (columns.some((column) => column.table !== table)) throw bad(`${subject} must all belong to one table`)
   const tenant = getTableColumns(table)[Reflect.get(table, TENANT_KEY)]
-  if (tenant === undefined) throw bad(`${subject} belong to ${quote(getTableName(table))}, which is no tenantTable. Make it one, or use Drizzle's ${cure}`)
+  if (tenant === undefined) {
+    throw bad(
+      `${subject} belong to ${quote(getTableName(table))}, which is no tenantTable. ` +
+        `Make it one, or use Drizzle's ${cure}`
+    )
+  }
   return [tenant, ...columns.filter((column) => column.name !== tenant.name)]
 }

@@ -16,11 +16,15 @@ import { addedColumn, bad, existingColumn, markTenantColumn } from './tenant-col
 import type { ColumnBuilders, TenantTable, TenantTableOptions } from './types.js'
 
 /**
- * `pgTable` plus a `tenantId` column that fills itself in, an index on it, and policies that show each tenant its own rows.
- * An inline `.unique()` or `.references()` still spans all tenants: use `tenantUnique` and `tenantForeignKey` in `extra`.
+ * `pgTable` plus a `tenantId` column that fills itself in, an index on it, and policies that show each tenant its own
+ * rows. An inline `.unique()` or `.references()` still spans all tenants: use `tenantUnique` and `tenantForeignKey` in
+ * `extra`.
  */
 export function tenantTable<
-  TName extends string, TColumns extends ColumnBuilders, TKey extends (keyof TColumns & string) | undefined = undefined, TContextKey extends keyof TColumns & string = never
+  TName extends string,
+  TColumns extends ColumnBuilders,
+  TKey extends (keyof TColumns & string) | undefined = undefined,
+  TContextKey extends keyof TColumns & string = never
 > (
   name: TName,
   columns: TColumns | ((types: PgColumnsBuilders) => TColumns),
@@ -33,36 +37,57 @@ export function tenantTable (name: string, columns: unknown, options: unknown = 
   const { key, type, builder } = column === undefined ? addedColumn(name, own) : existingColumn(name, own, column)
   const scoped = contextColumns(name, own, key, contexts)
 
-  const table = pgTable(name, { ...own, ...Object.fromEntries(scoped.map((each) => [each.key, each.builder])), [key]: builder }, (self) => {
-    const tenant = self[key] as ExtraConfigColumn
-    const extras = extra === undefined ? [] : listOf(name, extra(self))
-    return [
-      ...tenantIndex(tenant, extras),
-      ...policiesOf(tenant, type, sharedWrites === true ? 'writes' : sharing === true ? 'reads' : 'none'),
-      ...scoped.flatMap((each) => contextExtras(each, tenant, self[each.key] as ExtraConfigColumn, extras)),
-      ...extras
-    ]
-  })
+  const table = pgTable(
+    name,
+    { ...own, ...Object.fromEntries(scoped.map((each) => [each.key, each.builder])), [key]: builder },
+    (self) => {
+      const tenant = self[key] as ExtraConfigColumn
+      const extras = extra === undefined ? [] : listOf(name, extra(self))
+      return [
+        ...tenantIndex(tenant, extras),
+        ...policiesOf(tenant, type, sharedWrites === true ? 'writes' : sharing === true ? 'reads' : 'none'),
+        ...scoped.flatMap((each) => contextExtras(each, tenant, self[each.key] as ExtraConfigColumn, extras)),
+        ...extras
+      ]
+    }
+  )
   markTenantColumn(table, key, sharedWrites === true)
   markContexts(table, scoped)
   table.enableRLS()
   return table
 }
 
-function checkOptions (table: string, options: unknown): Record<string, unknown> & { extra?: (self: object) => unknown } {
+function checkOptions (
+  table: string,
+  options: unknown
+): Record<string, unknown> & { extra?: (self: object) => unknown } {
   const subject = `The third argument of the tenantTable ${quote(table)}`
-  if (!isObject(options)) throw option.error(subject, 'an object such as { extra: (table) => [index().on(table.name)] }', options)
+  if (!isObject(options)) {
+    throw option.error(subject, 'an object such as { extra: (table) => [index().on(table.name)] }', options)
+  }
   option.keys(subject, options, ['column', 'extra', 'sharing', 'sharedWrites', 'contexts'])
-  for (const key of ['sharing', 'sharedWrites']) option.oneOf(`${key} of the table ${quote(table)}`, options[key] ?? false, [true, false])
-  if (options.sharedWrites === true && options.sharing !== true) throw bad(`The table ${quote(table)} has sharedWrites without sharing. Add sharing: true`)
+  for (const key of ['sharing', 'sharedWrites']) {
+    option.oneOf(`${key} of the table ${quote(table)}`, options[key] ?? false, [true, false])
+  }
+  if (options.sharedWrites === true && options.sharing !== true) {
+    throw bad(`The table ${quote(table)} has sharedWrites without sharing. Add sharing: true`)
+  }
   option.optionalFunction(`extra of the table ${quote(table)}`, options.extra)
   return options
 }
 
 function checkColumns (table: string, columns: unknown): ColumnBuilders {
-  if (!isObject(columns)) throw option.error(`The columns of the table ${quote(table)}`, 'an object such as { body: text() }', columns)
+  if (!isObject(columns)) {
+    throw option.error(`The columns of the table ${quote(table)}`, 'an object such as { body: text() }', columns)
+  }
   for (const [key, builder] of Object.entries(columns)) {
-    if (!is(builder, PgColumnBuilder)) throw option.error(`${quote(key)} of the table ${quote(table)}`, 'a column of drizzle-orm/pg-core, such as text()', builder)
+    if (!is(builder, PgColumnBuilder)) {
+      throw option.error(
+        `${quote(key)} of the table ${quote(table)}`,
+        'a column of drizzle-orm/pg-core, such as text()',
+        builder
+      )
+    }
   }
   return columns as ColumnBuilders
 }
@@ -70,6 +95,12 @@ function checkColumns (table: string, columns: unknown): ColumnBuilders {
 /** Drizzle takes an array, or an object as its older versions did. */
 function listOf (table: string, extras: unknown): PgTableExtraConfigValue[] {
   if (Array.isArray(extras)) return extras.flat()
-  if (isObject(extras) && Object.getPrototypeOf(extras) === Object.prototype) return Object.values(extras) as PgTableExtraConfigValue[]
-  throw option.error(`What extra of the table ${quote(table)} returns`, 'an array of indexes, constraints and policies', extras)
+  if (isObject(extras) && Object.getPrototypeOf(extras) === Object.prototype) {
+    return Object.values(extras) as PgTableExtraConfigValue[]
+  }
+  throw option.error(
+    `What extra of the table ${quote(table)} returns`,
+    'an array of indexes, constraints and policies',
+    extras
+  )
 }
