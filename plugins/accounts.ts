@@ -17,7 +17,7 @@ export type { AccountTypes, Redirect, Redirects, TenantAccountsOptions } from '.
 export { requireMember, type RequireMemberOptions } from '../lib/features/accounts/require-member.js'
 export type { Membership, SharingInput, SharingModel } from '../lib/core/registry/families/models.js'
 
-declare module '../lib/core/tenancy.js' {
+declare module './tenancy.js' {
   interface Tenancy { readonly accounts: Accounts }
 }
 

@@ -1,16 +1,13 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
-import { getKernel } from '../lib/core/get-kernel.js'
-import { getState } from '../lib/core/scope/state.js'
-import type { TenantHandle } from '../lib/core/scope/tenant-handles.js'
-import type { Scope } from '../lib/core/scope/types.js'
+import { getPluginApi, type Scope } from '../lib/core/plugin-api/index.js'
 import { CacheView, type Cache, type CacheBackend } from '../lib/features/cache/cache.js'
+import { KeySpaces } from '../lib/features/cache/key-spaces.js'
 import { Loads } from '../lib/features/cache/loads.js'
 import { MemoryDriver } from '../lib/features/cache/memory-driver.js'
 import type { TenantCacheOptions } from '../lib/features/cache/options.js'
 import { RedisDriver } from '../lib/features/cache/redis-driver.js'
 import { cacheSettingsOf } from '../lib/features/cache/settings.js'
-import { buildKeyPrefix } from '../lib/shared/names.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import { unlinkAll } from '../lib/shared/redis/sweep.js'
 import type {} from './tenancy.js'
@@ -20,46 +17,38 @@ export type { CacheDriver, CacheEntry } from '../lib/features/cache/driver.js'
 export type { CacheSetOptions } from '../lib/features/cache/entries.js'
 export type { TenantCacheOptions }
 
-declare module '../lib/core/scope/types.js' {
+declare module './tenancy.js' {
   interface TenantResources { cache: Cache }
   interface CentralResources { cache: Cache }
-}
-
-declare module '../lib/core/tenancy.js' {
   interface TenancyStats { cache: { driver: 'memory' | 'redis' | 'custom' } }
 }
 
 async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOptions): Promise<void> {
-  const { namespace, scopes, reports } = getKernel(app)
-  const { link, maxEntries, maxBytes, maxValueBytes } = cacheSettingsOf(options)
+  const api = getPluginApi(app)
+  const { link, readiness, maxEntries, maxBytes, maxValueBytes } = cacheSettingsOf(options)
   await link?.check('The option redis of the cache plugin')
 
-  const prefixOf = (scope: Scope | null): string => buildKeyPrefix(namespace, 'cache', scope?.tenant.id ?? null)
-  const spaces = new WeakMap<TenantHandle, string>()
+  const keySpaces = new KeySpaces(api.namespace)
   const backend: CacheBackend = {
     driver: options.driver ?? (link === undefined ? new MemoryDriver(maxEntries, maxBytes) : new RedisDriver(link)),
     loads: new Loads(),
+    keySpaces,
     maxValueBytes,
-    prefixOf,
-    runAs: (scope, work) => scopes.enter(scope === null ? undefined : getState(scope), async () => await work()),
-    spaceOf (scope) {
-      if (scope === null) return `${prefixOf(null)}:`
-      const handle = getState(scope).requireTenant()
-      // A purge does not reach other processes' memory, so a new tenant with a released id needs a new space.
-      if (!spaces.has(handle)) spaces.set(handle, `${prefixOf(scope)}${handle.incarnation ?? ''}:`)
-      return spaces.get(handle) as string
-    }
+    runInScope: api.runInScope
   }
   const clear = async (scope: Scope): Promise<void> => await scope.cache.clear()
-  // By a scan, which also finds values whose index was evicted.
-  const purge =
-    link === undefined ? clear : async (scope: Scope): Promise<void> => await unlinkAll(link, prefixOf(scope))
+
+  async function purge (scope: Scope): Promise<void> {
+    // In Redis the keys are found by a scan, which also finds values whose index was evicted.
+    if (link === undefined) await clear(scope)
+    else await unlinkAll(link, keySpaces.getPrefix(scope))
+  }
 
   app.tenancy.addResource('cache', { view: (owner) => new CacheView(backend, owner) })
   app.tenancy.addProvisioner('cache', { undo: clear, purge })
-  reports.set('cache', () => ({
-    driver: link !== undefined ? 'redis' : options.driver === undefined ? 'memory' : 'custom'
-  }))
+  const localDriver = options.driver === undefined ? 'memory' : 'custom'
+  api.addStats('cache', () => ({ driver: link === undefined ? localDriver : 'redis' } as const))
+  if (readiness) api.addReadinessCheck('cache', () => backend.driver.has(keySpaces.getSpace(null), 'readiness-check'))
 }
 
 /** Gives each tenant, and the central site, a cache of its own as `scope.cache`. */

@@ -22,7 +22,7 @@ export type {
 export type { ContextChange, TenantContexts } from '../lib/core/scope/contexts.js'
 export { useContext } from '../lib/features/context/use-context.js'
 
-declare module '../lib/core/scope/types.js' {
+declare module './tenancy.js' {
   interface Scope {
     /** The values of this moment. Inside a `withContext` that began in this scope, they are that callback's. */
     readonly context: ContextValues
@@ -34,9 +34,7 @@ declare module '../lib/core/scope/types.js' {
     /** Has no context for one callback. */
     withoutContext<T> (work: (scope: Scope) => Awaitable<T>): Promise<T>
   }
-}
 
-declare module '../lib/core/tenancy.js' {
   interface Tenancy {
     /** As `on('contextChanged')`, for one context. Returns a function that removes the listener. */
     onContext<Name extends ContextName> (name: Name, listener: (change: ContextChange<Name>) => unknown): () => void

@@ -3,7 +3,6 @@ import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
 import { getKernel } from '../lib/core/get-kernel.js'
 import { Publisher } from '../lib/core/monitoring/publisher.js'
-import { HealthProbe } from '../lib/core/monitoring/readiness.js'
 import { parseId } from '../lib/core/registry/fields.js'
 import { centralOwner } from '../lib/core/scope/owners.js'
 import type { ResourceOwner } from '../lib/core/scope/types.js'
@@ -51,16 +50,12 @@ type SchemaOf<Key extends string, Otherwise> =
 export type TenantDatabase = PostgresJsDatabase<SchemaOf<'schema', Record<string, never>>>
 export type CentralDatabase = PostgresJsDatabase<SchemaOf<'centralSchema', SchemaOf<'schema', Record<string, never>>>>
 
-declare module '../lib/core/scope/types.js' {
+declare module './tenancy.js' {
   interface TenantResources { db: TenantDatabase }
   interface CentralResources { db: CentralDatabase }
-}
 
-declare module '../lib/core/registry/registry-types.js' {
   interface ProvisionInput { database?: PlacementRequest }
-}
 
-declare module '../lib/core/tenancy.js' {
   interface Tenancy {
     readonly migrations: Migrations
     /** `null` for a tenant that has none. */
@@ -81,7 +76,7 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
   const kernel = getKernel(app)
   const settings = parseDatabaseSettings(options, kernel.namespace)
   const cluster = new Cluster(settings)
-  kernel.closers.push(async () => await cluster.close())
+  kernel.shutdown.add(async () => await cluster.close())
   await boot(cluster, app.log).catch(async (error: unknown) => {
     await cluster.close()
     throw error
@@ -110,15 +105,10 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
   app.tenancy.addProvisioner('database', databaseProvisioner(cluster, bindings, publisher, modules))
   kernel.hooks.add('requiredContexts', () =>
     settings.scopedTables.map(({ context, table }) => ({ name: context, requiredBy: `The table ${table}` })))
-  kernel.reports.set('connections', () => cluster.stats())
+  kernel.stats.add('connections', () => cluster.stats())
   for (const name of settings.servers.keys()) {
-    kernel.serverProbes.set(
-      name,
-      new HealthProbe(
-        () => checkServerHealth(cluster.server(name)),
-        app.log.child({ probe: 'database', server: name })
-      )
-    )
+    const check = () => checkServerHealth(cluster.server(name))
+    kernel.readiness.add('servers', name, check, { probe: 'database', server: name })
   }
 
   const migrations = createMigrations(kernel, cluster, publisher, modules)

@@ -20,7 +20,7 @@ import type {} from './tenancy.js'
 
 export type { Handoff, HandoffInput, HandoffStore, TenantHandoffOptions } from '../lib/features/handoff/types.js'
 
-declare module '../lib/core/tenancy.js' {
+declare module './tenancy.js' {
   interface Tenancy {
     /** An address that logs the user in at the tenant, once and briefly. Redirect to it, and put it nowhere else. */
     handoff (tenant: Tenant | TenantId, input: HandoffInput): Promise<string>
@@ -85,7 +85,7 @@ async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandof
     // A method with no route would be logged, token and all, as a 404.
     method: app.supportedMethods as HTTPMethods[],
     url: path,
-    config: { tenancy: kernel.routes.internal({ identify }) },
+    config: { tenancy: kernel.routes.markAsPluginRoute({ identify }) },
     childLoggerFactory: redactingLoggerFactory(app.childLoggerFactory),
     async handler (request, reply) {
       reply.headers({ 'cache-control': 'no-store', 'referrer-policy': 'no-referrer' })

@@ -1,10 +1,9 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
 import type { Redis, RedisOptions } from 'ioredis'
-import { getKernel } from '../lib/core/get-kernel.js'
-import { getState } from '../lib/core/scope/state.js'
-import type { Scope } from '../lib/core/scope/types.js'
+import { getPluginApi, type Scope } from '../lib/core/plugin-api/index.js'
 import { Broker } from '../lib/features/queue/broker.js'
+import { assertKnownBullmq } from '../lib/features/queue/bullmq-internals.js'
 import { Connections } from '../lib/features/queue/connections.js'
 import { Ids, prefixOf } from '../lib/features/queue/format.js'
 import { purgeJobs } from '../lib/features/queue/purge.js'
@@ -33,16 +32,15 @@ export interface TenantQueueOptions {
   connection: Redis | RedisOptions
   /** How long a call waits for Redis, in milliseconds. 2,000 by default. */
   timeout?: number
+  /** Makes `app.tenancy.readiness()` ping the queues' Redis, as `checks.queue`. `false` by default. */
+  readiness?: boolean
 }
 
 type QueueOf = <Data = unknown>(name: string) => Queue<Data>
 
-declare module '../lib/core/scope/types.js' {
+declare module './tenancy.js' {
   interface TenantResources { queue: QueueOf }
   interface CentralResources { queue: QueueOf }
-}
-
-declare module '../lib/core/tenancy.js' {
   interface Tenancy {
     /**
      * Runs a queue's jobs in this process, each as the tenant that added it, from when the app is ready until it
@@ -53,30 +51,34 @@ declare module '../lib/core/tenancy.js' {
 }
 
 async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOptions): Promise<void> {
-  const { namespace, scopes, closers } = getKernel(app)
+  const api = getPluginApi(app)
+  assertKnownBullmq()
   const { tenancy, log } = app
-  option.keys('The options object of the queue plugin', options, ['connection', 'timeout', ...REGISTER_OPTIONS])
+  option.keys('The options object of the queue plugin', options, ['connection', 'timeout', 'readiness', ...REGISTER_OPTIONS])
   const timeout = option.integer('timeout', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)
+  const readiness = option.boolean('readiness', options.readiness ?? false)
   const connections = new Connections(options.connection, log)
-  const broker = new Broker(connections.forCalls(timeout), prefixOf(namespace), timeout)
+  const broker = new Broker(connections.forCalls(timeout), prefixOf(api.namespace), timeout)
   const workers = new Workers({ tenancy, broker, log }, connections, timeout)
   const backend: QueueBackend = {
     broker,
     serialize (scope) {
       // A central job has the contexts of a central scope, and never a tenant's.
-      const central = tenancy.current === null ? scopes.current() : undefined
-      return scopes.enter(scope === null ? central : getState(scope), () => tenancy.serialize())
+      const central = tenancy.current === null ? api.currentScope() : null
+      return api.runInScope(scope ?? central, () => tenancy.serialize())
     }
   }
   const purge = async (scope: Scope): Promise<void> => await purgeJobs(broker, new Ids(backend.serialize(scope)))
 
   tenancy.addResource('queue', { view: (owner): QueueOf => (name) => new QueueView(backend, owner.derive(), name) })
   tenancy.addProvisioner('queue', { undo: purge, purge })
-  tenancy.work = (name, handler, workOptions = {}) =>
-    scopes.detach(() => workers.add(name, handler as JobHandler, workOptions))
+  api.addMember('work', (name, handler, workOptions = {}) => {
+    api.runInScope(null, () => workers.add(name, handler as JobHandler, workOptions))
+  })
+  if (readiness) api.addReadinessCheck('queue', async () => await broker.call(async (client) => await client.ping()))
 
-  closers.push(async () => await broker.close())
-  await scopes.detach(async () => await broker.check()).catch(async (error: unknown) => {
+  api.onClose(async () => await broker.close())
+  await api.runInScope(null, async () => await broker.check()).catch(async (error: unknown) => {
     await broker.close()
     throw error
   })
@@ -84,7 +86,7 @@ async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOpt
   app.addHook('onReady', async () => {
     if (process.env.FASTIFY_TENANCY_CLI === '1') return
     // Not awaited: the app is ready only after the hooks that follow this one, and a job may need what they set up.
-    app.ready().then(() => scopes.detach(() => workers.start()), () => {})
+    app.ready().then(() => api.runInScope(null, () => workers.start()), () => {})
   })
   // No job is taken while the server drains. The wait is in onClose, which unlike preClose has no time limit.
   app.addHook('preClose', async () => { workers.stop().catch(() => {}) })

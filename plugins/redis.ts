@@ -1,7 +1,7 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
 import type { Redis } from 'ioredis'
-import { getKernel } from '../lib/core/get-kernel.js'
+import { getPluginApi } from '../lib/core/plugin-api/index.js'
 import { Connection } from '../lib/features/redis/connection.js'
 import { Hub } from '../lib/features/redis/hub.js'
 import { redisProvisioner } from '../lib/features/redis/provisioner.js'
@@ -25,24 +25,30 @@ export interface TenantRedisOptions {
   allowScripts?: boolean
   /** Milliseconds until a call fails with `REDIS_UNAVAILABLE`. 2,000 by default. */
   timeout?: number
+  /**
+   * Makes `app.tenancy.readiness()` ping each client, as `checks.redis` and `checks['redis:NAME']`. `false` by default.
+   */
+  readiness?: boolean
 }
 
-declare module '../lib/core/scope/types.js' {
+declare module './tenancy.js' {
   interface TenantResources { redis: TenantRedis }
   interface CentralResources { redis: TenantRedis }
 }
 
 async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOptions): Promise<void> {
-  const { namespace, scopes, closers } = getKernel(app)
+  const api = getPluginApi(app)
   option.keys('The options object of the Redis plugin', options, [
     'client',
     'connections',
     'allowScripts',
     'timeout',
+    'readiness',
     ...REGISTER_OPTIONS
   ])
   const allowScripts = option.oneOf('allowScripts', options.allowScripts ?? false, [true, false])
   const timeout = option.integer('timeout', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)
+  const readiness = option.boolean('readiness', options.readiness ?? false)
   const { connections = {} } = options
   // Not shown, since it could be a URL with a password.
   if (!isObject(connections)) {
@@ -51,7 +57,7 @@ async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOpt
 
   let isReady = false
   app.addHook('onReady', async () => { isReady = true })
-  const isBooting = (): boolean => !isReady && scopes.current() === undefined
+  const isBooting = (): boolean => !isReady && api.currentScope() === null
 
   const backends = new Map<Redis, Backend>()
   async function backendOf (name: string, given: unknown): Promise<Backend> {
@@ -67,14 +73,14 @@ async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOpt
       )
     }
     defineCommands(client.getBuiltinCommands())
-    const hub = new Hub({ client, timeout, log: app.log, detach: scopes.detach }, scopes)
-    const backend = { connection: new Connection(link, namespace, allowScripts), hub, isBooting }
+    const hub = new Hub({ client, timeout, log: app.log, api })
+    const backend = { connection: new Connection(link, api.namespace, allowScripts), link, hub, isBooting }
     backends.set(client, backend)
     return backend
   }
 
   const main = await backendOf('client', options.client)
-  const parts = { scopes, named: new Map<string, Backend>() }
+  const parts = { tenancy: app.tenancy, named: new Map<string, Backend>() }
   for (const [name, client] of Object.entries(connections)) {
     parts.named.set(name, await backendOf(`connections.${name}`, client))
   }
@@ -84,8 +90,11 @@ async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOpt
   for (const { hub } of backends.values()) {
     app.tenancy.on('purged', () => hub.dropRevoked(), { remote: true })
     app.tenancy.on('provisionFailed', () => hub.dropRevoked())
-    closers.push(async () => hub.close())
+    api.onClose(() => hub.close())
   }
+  if (!readiness) return
+  api.addReadinessCheck('redis', async () => await main.link.ping())
+  for (const [name, { link }] of parts.named) api.addReadinessCheck(`redis:${name}`, async () => await link.ping())
 }
 
 /** Gives each tenant, and the central site, keys and channels of its own on a shared Redis, as `scope.redis`. */

@@ -1,6 +1,6 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
-import { getKernel } from '../lib/core/get-kernel.js'
+import { getPluginApi } from '../lib/core/plugin-api/index.js'
 import { assetUrl } from '../lib/features/storage/asset-urls.js'
 import { DEFAULT_DISK, Mount, PUBLIC_DISK } from '../lib/features/storage/mount.js'
 import { DEFAULT_PREFIX, readOptions, type TenantStorageOptions } from '../lib/features/storage/options.js'
@@ -27,27 +27,29 @@ export type { Disk, Storage } from '../lib/features/storage/types.js'
 export type { FileSource } from '../lib/features/storage/upload.js'
 export type { SignedUrlOptions } from '../lib/features/storage/url-terms.js'
 
-declare module '../lib/core/scope/types.js' {
+declare module './tenancy.js' {
   interface TenantResources { storage: Storage }
   interface CentralResources { storage: Storage }
 }
 
 async function fastifyTenantStorage (app: FastifyInstance, options: TenantStorageOptions): Promise<void> {
-  const kernel = getKernel(app)
-  const { drivers, assets, secrets } = readOptions(options)
+  const api = getPluginApi(app)
+  const { drivers, assets, secrets, readiness } = readOptions(options)
   await startDrivers(drivers)
 
-  const mounts = new Map([...drivers].map(([name, driver]) => [name, new Mount(name, driver, kernel.namespace)]))
+  const mounts = new Map([...drivers].map(([name, driver]) => [name, new Mount(name, driver, api.namespace)]))
   const base = app.prefix.replace(/\/$/, '')
   const links = assets === null ? null : { ...assets, prefix: base + assets.prefix }
   const signedPrefix = `${assets?.prefix ?? DEFAULT_PREFIX}-signed`
-  const signedUrls = new SignedUrls(kernel, secrets, base + signedPrefix)
-  const disks: Disks = { mounts, signedUrls, urlOf: (scope, key) => assetUrl(kernel, links, scope, key) }
+  const signedUrls = new SignedUrls(api, app.tenancy, secrets, base + signedPrefix)
+  const disks: Disks = { mounts, signedUrls, urlOf: (scope, key) => assetUrl(api, links, scope, key) }
 
   app.tenancy.addResource('storage', { view: (owner) => new StorageView(owner, disks, DEFAULT_DISK) })
   app.tenancy.addProvisioner('storage', storageProvisioner([...mounts.values()]))
-  if (assets !== null) addAssetRoutes(app, kernel, mounts.get(PUBLIC_DISK) as Mount, assets.prefix)
-  if (secrets.length > 0) addSignedRoutes(app, kernel, mounts, signedUrls, signedPrefix)
+  if (assets !== null) addAssetRoutes(app, api, mounts.get(PUBLIC_DISK) as Mount, assets.prefix)
+  if (secrets.length > 0) addSignedRoutes(app, api, mounts, signedUrls, signedPrefix)
+  if (!readiness) return
+  for (const [name, mount] of mounts) api.addReadinessCheck(`disk:${name}`, async () => await mount.check())
 }
 
 /** Gives each tenant, and the central site, files of its own as `scope.storage`, and serves the public ones. */

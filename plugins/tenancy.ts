@@ -10,6 +10,7 @@ import fp from 'fastify-plugin'
 import { kKernel } from '../lib/core/get-kernel.js'
 import { createOnRequestHook } from '../lib/core/http/on-request-hook.js'
 import { runBootChecks } from '../lib/core/http/routes/boot-checks.js'
+import { assertKnownFastify } from '../lib/core/http/routes/fastify-internals.js'
 import { parseRules, type RouteMode, type RouteTenancy } from '../lib/core/http/routes/options.js'
 import { getRequestScope, kScope } from '../lib/core/http/routes/request-scope.js'
 import {
@@ -25,7 +26,8 @@ import type { Scope } from '../lib/core/scope/types.js'
 import { parseSettings, type TenancyOptions } from '../lib/core/settings.js'
 import { createTenancy, type Tenancy } from '../lib/core/tenancy.js'
 import { TenancyError } from '../lib/shared/errors.js'
-import { pluginMeta } from '../lib/shared/plugin-meta.js'
+import { assertKnownNode } from '../lib/shared/node-internals.js'
+import { CORE_PLUGIN, pluginMeta } from '../lib/shared/plugin-meta.js'
 import type { Tenant } from '../lib/shared/tenant.js'
 import { memoryStore } from '../lib/stores/memory/memory-store.js'
 
@@ -49,7 +51,8 @@ export type {
 } from '../lib/core/http/identify/identifiers.js'
 export type { LinkOptions, RouteParams } from '../lib/core/http/links/types.js'
 export type { TenancyChannels } from '../lib/core/monitoring/messages.js'
-export type { Health, Readiness, ReadinessOptions } from '../lib/core/monitoring/readiness.js'
+export type { Health } from '../lib/core/monitoring/health-probe.js'
+export type { Readiness, ReadinessOptions } from '../lib/core/monitoring/readiness.js'
 export type { FailureHook, RouteMode, RouteTenancy } from '../lib/core/http/routes/options.js'
 export { EachError, type EachOptions, type EachResult, type SerializedScope } from '../lib/core/runner.js'
 export type { CentralScope, Tenancy, TenancyStats } from '../lib/core/tenancy.js'
@@ -132,6 +135,7 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
   if (app.hasDecorator(kKernel)) {
     throw new TenancyError('BAD_OPTION', 'fastify-tenancy is already registered here. Register it once')
   }
+  assertKnownNode()
   const kernel = new Kernel(app, parseSettings(options, memoryStore))
   const { scopes, settings } = kernel
   await kernel.open()
@@ -175,6 +179,7 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
     sharedUrls.declare(this, route, routeConfig.mode)
   })
   app.addHook('onReady', async () => {
+    assertKnownFastify(app)
     for (const [instance, route, routeConfig] of unchecked.splice(0)) {
       assertCookieSecret(instance, routeConfig)
       runBootChecks(instance, route)
@@ -184,6 +189,6 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
 }
 
 /** Ties each request to its tenant. Register it before the plugins and hooks that need the tenant. */
-const tenancy: FastifyPluginAsync<TenancyOptions> = fp(fastifyTenancy, pluginMeta('fastify-tenancy'))
+const tenancy: FastifyPluginAsync<TenancyOptions> = fp(fastifyTenancy, pluginMeta(CORE_PLUGIN))
 
 export default tenancy

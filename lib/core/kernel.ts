@@ -6,7 +6,8 @@ import { RouteNames } from './http/links/names.js'
 import { Origins } from './http/links/origins.js'
 import { RouteConfigs } from './http/routes/route-configs.js'
 import { Publisher, type PublisherContext } from './monitoring/publisher.js'
-import { HealthProbe } from './monitoring/readiness.js'
+import { ReadinessChecks } from './monitoring/readiness.js'
+import { Stats } from './monitoring/stats.js'
 import { Addresses } from './registry/addresses.js'
 import { ChangeFeed } from './registry/change-feed.js'
 import { Events } from './registry/events.js'
@@ -25,24 +26,30 @@ import { Resources } from './scope/resources.js'
 import { Scopes } from './scope/scopes.js'
 import { TenantHandles } from './scope/tenant-handles.js'
 import type { Settings } from './settings.js'
+import { Shutdown } from './shutdown.js'
 
-/** The parts of one app, wired together. Our own plugins reach it through `getKernel`; users never do. */
+/**
+ * Creates the core's objects for one app, and connects them. It is private to this package: other people's plugins
+ * use the plugin API, which is a thin layer over it.
+ */
 export class Kernel {
   readonly settings: Settings
   readonly namespace: string
-  readonly scopes: Scopes = new Scopes((tenant) => this.families.findLineage(tenant))
-  readonly provisioners: Provisioners = new Provisioners()
-  /** What plugins add to `stats()`, by key. */
-  readonly reports: Map<string, () => unknown> = new Map()
-  /** What `readiness()` asks beside the store, by server. The database plugin fills it. */
-  readonly serverProbes: Map<string, HealthProbe> = new Map()
-  /** Run in reverse once the resources have closed, since those may use a plugin's connections to the last. */
-  readonly closers: Array<() => Promise<void>> = []
+
+  // What plugins add to.
   readonly hooks: Hooks = new Hooks()
-  readonly storeProbe: HealthProbe
-  /** For a publisher of this app's messages. */
+  readonly stats: Stats = new Stats()
+  readonly shutdown: Shutdown = new Shutdown()
+  readonly provisioners: Provisioners = new Provisioners()
+  readonly readiness: ReadinessChecks
   readonly publisherContext: PublisherContext
+
+  // Which tenant is current, and its resources.
+  readonly scopes: Scopes = new Scopes((tenant) => this.families.findLineage(tenant))
   readonly resources: Resources
+  readonly runner: Runner
+
+  // The tenants' records.
   readonly events: Events
   readonly lookups: Lookups
   readonly families: Families
@@ -50,11 +57,13 @@ export class Kernel {
   readonly sharing: Sharing
   readonly writer: Writer
   readonly registry: TenantRegistry
+
+  // Requests, routes and links.
   readonly resolver: Resolver
-  readonly runner: Runner
   readonly routes: RouteConfigs
   readonly names: RouteNames
   readonly links: Links
+
   readonly #app: FastifyInstance
   readonly #store: StoreGateway
   readonly #changeFeed: ChangeFeed
@@ -62,75 +71,52 @@ export class Kernel {
   constructor (app: FastifyInstance, settings: Settings) {
     const { scopes, provisioners, hooks } = this
     const { log } = app
-    const { central } = settings
-    const store = new StoreGateway(settings.store, scopes.detach)
-    const handles = new TenantHandles((handle) => this.resources.retire(handle))
-    const events = new Events(log, scopes.detach)
-    const lookups = new Lookups(store, handles, central, settings.lookupCache)
-    const families = new Families(lookups, settings.strictFamilies)
-    const members = new Members(store, lookups, settings.lookupCache)
-    const sharing = new Sharing({ lookups, families, members, scopes, hooks })
-    const changeFeed = new ChangeFeed(lookups, members, handles, events, log)
-    const publisherContext = { namespace: settings.namespace, log, detach: scopes.detach }
-    const publisher = new Publisher('fastify-tenancy:provision', publisherContext)
-    const parts = {
-      store,
-      writer: new Writer(store, changeFeed, events),
-      lookups,
-      handles,
-      families,
-      sharing,
-      events,
-      publisher,
-      scopes,
-      provisioners,
-      log
-    }
-
+    const { central, namespace, lookupCache } = settings
+    this.#app = app
     this.settings = settings
-    this.namespace = settings.namespace
-    this.storeProbe = new HealthProbe(
-      () => checkStoreHealth(store, settings.lookupCache.timeout),
-      log.child({ probe: 'store' })
-    )
-    this.publisherContext = publisherContext
+    this.namespace = namespace
+    this.publisherContext = { namespace, log, detach: scopes.detach }
     this.resources = new Resources(scopes, log)
-    this.events = events
-    this.lookups = lookups
-    this.families = families
-    this.members = members
-    this.sharing = sharing
-    this.writer = parts.writer
+
+    const store = this.#store = new StoreGateway(settings.store, scopes.detach)
+    const handles = new TenantHandles((handle) => this.resources.retire(handle))
+    const events = this.events = new Events(log, scopes.detach)
+    const lookups = this.lookups = new Lookups(store, handles, central, lookupCache)
+    const families = this.families = new Families(lookups, settings.strictFamilies)
+    const members = this.members = new Members(store, lookups, lookupCache)
+    const sharing = this.sharing = new Sharing({ lookups, families, members, scopes, hooks })
+    const changeFeed = this.#changeFeed = new ChangeFeed(lookups, members, handles, events, log)
+    const writer = this.writer = new Writer(store, changeFeed, events)
+    const publisher = new Publisher('fastify-tenancy:provision', this.publisherContext)
+    const parts = { store, writer, lookups, handles, families, sharing, events, publisher, scopes, provisioners, log }
     this.registry = createRegistry(parts, new Addresses(central, settings.reservedSlugs, store), settings.generateId)
-    this.resolver = new Resolver(central, lookups, families)
     this.runner = new Runner(scopes, lookups, store, families, hooks)
+
+    this.resolver = new Resolver(central, lookups, families)
     this.routes = new RouteConfigs(settings)
     this.names = new RouteNames(hooks)
-    this.links = new Links(
-      new Origins(central, this.routes, settings.publicUrl, app.server),
-      this.routes,
-      this.names,
-      hooks
-    )
-    this.#app = app
-    this.#store = store
-    this.#changeFeed = changeFeed
-    scopes.define('url', (state) => this.links.url.bind(this.links, state))
-    scopes.define('routeUrl', (state) => this.links.routeUrl.bind(this.links, state))
+    const origins = new Origins(central, this.routes, settings.publicUrl, app.server)
+    const links = this.links = new Links(origins, this.routes, this.names, hooks)
+    scopes.define('url', (state) => links.url.bind(links, state))
+    scopes.define('routeUrl', (state) => links.routeUrl.bind(links, state))
+
+    this.readiness = new ReadinessChecks(() => checkStoreHealth(store, lookupCache.timeout), log)
+    this.stats.add('lookups', () => lookups.stats())
+    this.stats.add('resources', () => this.resources.stats())
+
+    // These are added before any plugin's step, so they run last, from the bottom up.
+    this.shutdown.add(() => scopes.close())
+    this.shutdown.add(async () => await store.close())
+    this.shutdown.add(() => changeFeed.close())
   }
 
   async open (): Promise<void> {
     await this.#store.open({ namespace: this.namespace, log: this.#app.log }, this.#changeFeed)
   }
 
+  /** Tenants' resources close first, because they may use a plugin's connections until they have closed. */
   async close (): Promise<void> {
     await this.resources.close()
-    for (const close of this.closers.splice(0).reverse()) await close()
-    this.#changeFeed.close()
-    try {
-      await this.#store.close()
-    } finally {
-      this.scopes.close()
-    }
+    await this.shutdown.run()
   }
 }

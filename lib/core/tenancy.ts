@@ -3,7 +3,7 @@ import { TenancyError } from '../shared/errors.js'
 import type { Tenant, TenantId } from '../shared/tenant.js'
 import type { LinkOptions } from './http/links/types.js'
 import type { Kernel } from './kernel.js'
-import { checkReadiness, type Readiness, type ReadinessOptions } from './monitoring/readiness.js'
+import type { Readiness, ReadinessOptions } from './monitoring/readiness.js'
 import type { ListenerOptions, TenancyEvents } from './registry/events.js'
 import type { LookupStats } from './registry/lookups.js'
 import type { TenantRegistry } from './registry/registry-types.js'
@@ -86,15 +86,19 @@ type Core = Pick<
   | 'addProvisioner'
 >
 
-/** For a plugin's own member of `app.tenancy`. */
-export function addMember<Name extends keyof Tenancy> (tenancy: Tenancy, name: Name, get: () => Tenancy[Name]): void {
+/** Adds a plugin's member to `app.tenancy`, unless the name is taken. */
+export function defineMember (tenancy: Tenancy, name: string, descriptor: PropertyDescriptor): void {
   if (name in tenancy) {
     throw new TenancyError(
       'BAD_OPTION',
       `app.tenancy.${name} is taken. Register its plugin once, and give no resource that name`
     )
   }
-  Object.defineProperty(tenancy, name, { get, enumerable: true })
+  Object.defineProperty(tenancy, name, { ...descriptor, enumerable: true })
+}
+
+export function addMember<Name extends keyof Tenancy> (tenancy: Tenancy, name: Name, get: () => Tenancy[Name]): void {
+  defineMember(tenancy, name, { get })
 }
 
 export function createTenancy (kernel: Kernel): Tenancy {
@@ -132,11 +136,7 @@ export function createTenancy (kernel: Kernel): Tenancy {
     serialize: () => runner.serialize(),
     runSerialized: async (value, work) => await runner.runSerialized(value, work),
     on: (event, listener, options) => kernel.events.on(event, listener, options),
-    stats: () => ({
-      lookups: kernel.lookups.stats(),
-      resources: resources.stats(),
-      ...Object.fromEntries([...kernel.reports].map(([key, report]) => [key, report()]))
-    }) as TenancyStats,
+    stats: () => kernel.stats.read() as TenancyStats,
     addResource: (name, definition) =>
       resources.add(name, definition as ResourceDefinition<unknown>, { current: tenancy, central }),
     addProvisioner: (name, provisioner) => kernel.provisioners.add(name, provisioner)
@@ -144,7 +144,7 @@ export function createTenancy (kernel: Kernel): Tenancy {
   // A getter that throws must not fire when the object is logged or spread.
   for (const name of ['tenant', 'owner', 'creator']) Object.defineProperty(tenancy, name, { enumerable: false })
   const readiness: ReadinessCheck = async (options = {}) =>
-    await scopes.detach(async () => await checkReadiness(kernel.storeProbe, kernel.serverProbes, options))
+    await scopes.detach(async () => await kernel.readiness.run(options))
   // Inherited, so that a resource can take the name.
   return Object.setPrototypeOf(tenancy, { readiness }) as Tenancy
 }

@@ -48,6 +48,10 @@ export class Checks {
     return found
   }
 
+  boolean (name: string, value: unknown): boolean {
+    return this.oneOf(name, value, [true, false])
+  }
+
   array (name: string, value: unknown, max: number = Infinity): readonly unknown[] {
     if (!Array.isArray(value)) throw this.error(name, 'an array', value)
     if (value.length > max) throw new TenancyError(this.#code, `${name} has ${value.length} items. The limit is ${max}`)

@@ -104,10 +104,11 @@ export function tenantNotFound (): TenancyError {
   return new TenancyError('NOT_FOUND', 'There is no such tenant')
 }
 
-export function missingCorePlugin (): TenancyError {
+export function missingCorePlugin (cause?: unknown): TenancyError {
   return new TenancyError(
     'BAD_OPTION',
-    'The core plugin is missing. Register fastify-tenancy before its other plugins and its guards'
+    'The core plugin is missing. Register fastify-tenancy before its other plugins and its guards',
+    { cause }
   )
 }
 

@@ -47,7 +47,7 @@ function earlyRoutes (app: FastifyInstance, plans: RouteConfigs, method: string)
     return {
       method,
       routed,
-      routeConfig: { ...plans.build(app, routed, plans.internal()), mode: 'universal', isInternal: false },
+      routeConfig: { ...plans.build(app, routed, plans.markAsPluginRoute()), mode: 'universal', isInternal: false },
       isConstrained: false
     }
   })

@@ -4,9 +4,8 @@ import { performance } from 'node:perf_hooks'
 import type { FastifyBaseLogger } from 'fastify'
 import { isThenable } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
+import { listSubscribers, type ChannelSubscriber } from '../../shared/node-internals.js'
 import type { Outcome, TenancyChannels } from './messages.js'
-
-type Subscriber = (message: unknown, name: string | symbol) => unknown
 
 export interface PublisherContext {
   readonly namespace: string
@@ -41,11 +40,14 @@ export class Publisher<Name extends keyof TenancyChannels> {
         ...fields,
         duration: performance.now() - start
       })
-      for (const subscriber of listSubscribers(this.channel)) this.#deliver(subscriber, message)
+      // `channel.publish()` turns a subscriber's error into an uncaught exception, which would end every tenant's
+      // requests. So the subscribers are called one by one, if Node lets them be listed.
+      const subscribers = listSubscribers(this.channel) ?? [(value: unknown) => this.channel.publish(value)]
+      for (const subscriber of subscribers) this.#deliver(subscriber, message)
     }
   }
 
-  #deliver (subscriber: Subscriber, message: unknown): void {
+  #deliver (subscriber: ChannelSubscriber, message: unknown): void {
     const { name } = this.channel
     const failed = (err: unknown): void =>
       this.#context.log.error({ err, channel: name }, 'a subscriber of a tenancy channel failed')
@@ -59,14 +61,4 @@ export class Publisher<Name extends keyof TenancyChannels> {
       failed(error)
     }
   }
-}
-
-/**
- * `publish` turns a subscriber's error into an uncaught exception, which would end every tenant's requests. So they are
- * called one by one. Their list is not public API: on a Node that lacks it, `publish` does the work after all.
- */
-function listSubscribers (from: Channel): Subscriber[] {
-  const subscribers: unknown = Reflect.get(from, '_subscribers')
-  const isKnownShape = Array.isArray(subscribers) && subscribers.every((each) => typeof each === 'function')
-  return isKnownShape ? [...subscribers] : [(message) => from.publish(message)]
 }

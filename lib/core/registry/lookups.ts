@@ -1,6 +1,5 @@
 import { performance } from 'node:perf_hooks'
 import { LRUCache } from 'lru-cache'
-import { ClockMap } from '../../shared/clock-map.js'
 import type { Tenant } from '../../shared/tenant.js'
 import type { TenantHandle, TenantHandles } from '../scope/tenant-handles.js'
 import type { CentralDomains } from './central-domains.js'
@@ -40,7 +39,6 @@ export interface Entry {
   readonly maintenance: MaintenanceNote | undefined
   readonly generation: number
   readonly expiresAt: number
-  wasRead: boolean
 }
 
 /** The news that arrived while one lookup was under way. */
@@ -57,7 +55,7 @@ export class Lookups {
   readonly #central: CentralDomains
   readonly #options: Required<LookupCacheOptions>
   readonly #queue: LookupQueue
-  readonly #known: ClockMap<Entry>
+  readonly #known: LRUCache<string, Entry>
   readonly #unknown: LRUCache<string, number>
   readonly #joinable = new Map<string, Promise<Entry | null>>()
   readonly #pending = new Set<PendingLookup>()
@@ -75,7 +73,8 @@ export class Lookups {
     this.#central = central
     this.#options = options
     this.#queue = new LookupQueue(options.concurrency)
-    this.#known = new ClockMap(options.max)
+    // With `max` in place of `maxSize`, the cache would allocate room for all of its entries at once.
+    this.#known = new LRUCache({ maxSize: options.max, sizeCalculation: () => 1 })
     this.#unknown = new LRUCache({ max: options.unknownMax })
   }
 
@@ -184,8 +183,7 @@ export class Lookups {
       handle,
       maintenance,
       generation: handle.generation,
-      expiresAt,
-      wasRead: false
+      expiresAt
     }
   }
 

@@ -1,9 +1,9 @@
 import { createHash, randomBytes, timingSafeEqual } from 'node:crypto'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { input, isObject } from '../../shared/checks.js'
+import { readCookie } from '../../shared/cookies.js'
 import { TenancyError, tenantNotFound } from '../../shared/errors.js'
 import { toSafeName } from '../../shared/names.js'
-import { readCookie } from '../http/identify/cookies.js'
 import type { Entry } from './lookups.js'
 import type { MaintenanceNote } from './record.js'
 

@@ -1,4 +1,4 @@
-import type { HealthCheck } from '../monitoring/readiness.js'
+import type { HealthCheck } from '../monitoring/health-probe.js'
 import { StoreTimeout, type StoreGateway } from './store-gateway.js'
 
 /**

@@ -133,6 +133,10 @@ export class ScopeFacade {
     this.#state = state
   }
 
+  static isScope (value: unknown): boolean {
+    return typeof value === 'object' && value !== null && #state in value
+  }
+
   static getState (scope: object): ScopeState {
     return (scope as ScopeFacade).#state
   }
@@ -156,8 +160,3 @@ export class ScopeFacade {
 }
 
 export const getState: (scope: Scope) => ScopeState = ScopeFacade.getState
-
-/** Throws `NOT_FOUND` once the scope's tenant is purged, whichever tenant is current. */
-export function assertLive (scope: Scope): void {
-  getState(scope).requireTenant()
-}

@@ -1,5 +1,5 @@
 import { performance } from 'node:perf_hooks'
-import type { HealthCheck } from '../../core/monitoring/readiness.js'
+import type { HealthCheck } from '../../core/monitoring/health-probe.js'
 import { hasCode } from '../../shared/errors.js'
 import { withDeadline } from '../../shared/time.js'
 import type { Server } from './server.js'

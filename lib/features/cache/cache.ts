@@ -1,9 +1,9 @@
-import { assertLive } from '../../core/scope/state.js'
-import type { ResourceOwner, Scope } from '../../core/scope/types.js'
+import { assertLive, type PluginApi, type ResourceOwner, type Scope } from '../../core/plugin-api/index.js'
 import type { Awaitable } from '../../shared/awaitable.js'
 import { input } from '../../shared/checks.js'
 import type { CacheDriver } from './driver.js'
 import { checkKey, checkOptions, decode, encode, type CacheSetOptions, type EntryOptions } from './entries.js'
+import type { KeySpaces } from './key-spaces.js'
 import type { Load, Loads } from './loads.js'
 
 /** Values are copied going in and coming out, as by `structuredClone`. */
@@ -31,10 +31,8 @@ export interface CacheBackend {
   readonly driver: CacheDriver
   readonly loads: Loads
   readonly maxValueBytes: number
-  prefixOf (scope: Scope | null): string
-  spaceOf (scope: Scope | null): string
-  /** Awaits the work with that scope current, or with none. */
-  runAs (scope: Scope | null, work: () => unknown): Promise<unknown>
+  readonly keySpaces: KeySpaces
+  readonly runInScope: PluginApi['runInScope']
 }
 
 export class CacheView implements Cache {
@@ -47,7 +45,7 @@ export class CacheView implements Cache {
   }
 
   get prefix (): string {
-    return this.#backend.prefixOf(this.#owner.scope())
+    return this.#backend.keySpaces.getPrefix(this.#owner.scope())
   }
 
   async get<T> (key: string): Promise<T | undefined> {
@@ -74,7 +72,7 @@ export class CacheView implements Cache {
 
   async getOrSet<T> (key: string, factory: () => Awaitable<T>, options: CacheSetOptions = {}): Promise<T> {
     const scope = this.#owner.scope()
-    const space = this.#backend.spaceOf(scope)
+    const space = this.#backend.keySpaces.getSpace(scope)
     input.function('The factory', factory)
     const checked = checkOptions(options)
     const load =
@@ -96,7 +94,7 @@ export class CacheView implements Cache {
   }
 
   #space (): string {
-    return this.#backend.spaceOf(this.#owner.scope())
+    return this.#backend.keySpaces.getSpace(this.#owner.scope())
   }
 
   #load (scope: Scope | null, space: string, key: string, factory: () => unknown, options: EntryOptions): Load {
@@ -106,7 +104,7 @@ export class CacheView implements Cache {
       const cached = await driver.get(space, key)
       if (cached !== undefined) return cached
       // As the cache's own tenant, or another's data could be stored here.
-      const made = await this.#backend.runAs(scope, factory)
+      const made = await this.#backend.runInScope(scope, async () => await factory())
       if (made === undefined) return undefined
       const value = encode(made, Infinity)
       if (scope !== null) assertLive(scope)

@@ -14,4 +14,6 @@ export interface TenantCacheOptions {
   maxBytes?: number
   /** A larger value is refused. 4 MiB by default, or half of `maxBytes` if that is less. */
   maxValueBytes?: number
+  /** Makes `app.tenancy.readiness()` try a read from the cache, as `checks.cache`. `false` by default. */
+  readiness?: boolean
 }

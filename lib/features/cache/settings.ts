@@ -5,6 +5,7 @@ import type { TenantCacheOptions } from './options.js'
 
 interface CacheSettings {
   readonly link: RedisLink | undefined
+  readonly readiness: boolean
   readonly maxEntries: number
   readonly maxBytes: number
   readonly maxValueBytes: number
@@ -33,6 +34,7 @@ export function cacheSettingsOf (options: TenantCacheOptions): CacheSettings {
     'maxEntries',
     'maxBytes',
     'maxValueBytes',
+    'readiness',
     ...REGISTER_OPTIONS
   ])
   const { redis, driver } = options
@@ -52,6 +54,7 @@ export function cacheSettingsOf (options: TenantCacheOptions): CacheSettings {
         ? undefined
         : new RedisLink(checkClient('The option redis of the cache plugin', redis), timeout),
     maxEntries: option.integer('maxEntries', options.maxEntries ?? 100_000, 1, 10_000_000),
+    readiness: option.boolean('readiness', options.readiness ?? false),
     maxBytes,
     maxValueBytes: option.integer('maxValueBytes', options.maxValueBytes ?? Math.min(4 * MIB, half), 1, half)
   }

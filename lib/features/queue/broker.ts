@@ -2,6 +2,7 @@ import { Queue } from 'bullmq'
 import type { Redis } from 'ioredis'
 import { closed, TenancyError } from '../../shared/errors.js'
 import { RedisLink } from '../../shared/redis/link.js'
+import { getSchedulesKey } from './bullmq-internals.js'
 import type { Ids } from './format.js'
 
 export const MAX_QUEUES = 100
@@ -67,7 +68,7 @@ export class Broker {
     let cursor = '0'
     do {
       const [next, pairs] = await this.call(
-        async (client) => await client.zscan(queue.toKey('repeat'), cursor, 'MATCH', `${ids.tag}*`, 'COUNT', 1000)
+        async (client) => await client.zscan(getSchedulesKey(queue), cursor, 'MATCH', `${ids.tag}*`, 'COUNT', 1000)
       )
       for (const id of pairs.filter((_, index) => index % 2 === 0)) found.add(id)
       cursor = next

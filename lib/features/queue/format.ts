@@ -1,11 +1,11 @@
 // Format 1 of what jobs leave in Redis. Stored jobs are found by these names, so they never change.
 import { createHash } from 'node:crypto'
-import type { SerializedScope } from '../../core/runner.js'
+import type { SerializedScope } from '../../core/plugin-api/index.js'
 import { input, isObject } from '../../shared/checks.js'
 import { toSafeName } from '../../shared/names.js'
+import { buildScheduledRunId, parseScheduledRunId } from './bullmq-internals.js'
 
 const MAX_ID_LENGTH = 512
-const SCHEDULED_RUN = /^repeat:(.+):(\d+)$/s
 
 /** What BullMQ holds as a job's data. */
 export interface Envelope<Data = unknown> {
@@ -46,13 +46,13 @@ export class Ids {
 
   /** BullMQ names a schedule's runs itself, as `repeat:SCHEDULE:TIME`. */
   storedRun (id: string): string | undefined {
-    const [, schedule, time] = SCHEDULED_RUN.exec(id) ?? []
-    return schedule === undefined ? undefined : `repeat:${this.stored('The id of a job', schedule)}:${time}`
+    const run = parseScheduledRunId(id)
+    return run && buildScheduledRunId(this.stored('The id of a job', run.schedule), run.time)
   }
 
   shown (stored: string): string {
-    const [, schedule, time] = SCHEDULED_RUN.exec(stored) ?? []
-    if (schedule !== undefined) return `repeat:${this.shown(schedule)}:${time}`
+    const run = parseScheduledRunId(stored)
+    if (run !== undefined) return buildScheduledRunId(this.shown(run.schedule), run.time)
     return stored.startsWith(this.tag) ? decodeURIComponent(stored.slice(this.tag.length)) : stored
   }
 

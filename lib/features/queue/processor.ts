@@ -1,12 +1,11 @@
 import { DelayedError, UnrecoverableError, type Job as BullJob } from 'bullmq'
 import type { FastifyBaseLogger } from 'fastify'
-import { assertLive, getState } from '../../core/scope/state.js'
-import type { Scope } from '../../core/scope/types.js'
-import type { Tenancy } from '../../core/tenancy.js'
+import { assertLive, getTenantHandle, type Scope, type Tenancy } from '../../core/plugin-api/index.js'
 import { hasCode, type TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { withDeadline } from '../../shared/time.js'
 import type { Broker } from './broker.js'
+import { getDelayedKey, overrideOptions } from './bullmq-internals.js'
 import { isEnvelope } from './format.js'
 import { JobView } from './job.js'
 import type { JobHandler } from './types.js'
@@ -78,7 +77,7 @@ function storable (result: unknown, job: BullJob, log: FastifyBaseLogger): unkno
 }
 
 async function runHandler (broker: Broker, handler: JobHandler, job: BullJob, scope: Scope): Promise<unknown> {
-  const { handle } = getState(scope)
+  const handle = job.data.scope.tenantId === null ? null : getTenantHandle(scope)
   try {
     return await handler(new JobView(job, async (send) => {
       if (handle !== null) assertLive(scope)
@@ -86,13 +85,13 @@ async function runHandler (broker: Broker, handler: JobHandler, job: BullJob, sc
     }), scope)
   } finally {
     // The purge could not remove the job while it ran.
-    if (handle?.revoked === true) Object.assign(job.opts, { removeOnComplete: true, removeOnFail: true, attempts: 0 })
+    if (handle?.revoked === true) overrideOptions(job, { removeOnComplete: true, removeOnFail: true, attempts: 0 })
   }
 }
 
 async function postpone (broker: Broker, job: BullJob, token?: string): Promise<void> {
   if (await isSurplusRun(broker, job)) {
-    job.opts.removeOnComplete = true
+    overrideOptions(job, { removeOnComplete: true })
     return
   }
   const waits = Math.max(job.attemptsStarted - job.attemptsMade - 1, 0)
@@ -105,6 +104,6 @@ async function postpone (broker: Broker, job: BullJob, token?: string): Promise<
 /** A schedule goes on while its tenant is away, and its runs would pile up without bound. */
 async function isSurplusRun (broker: Broker, job: BullJob): Promise<boolean> {
   if (job.repeatJobKey === undefined) return false
-  const keys = [`${job.queueQualifiedName}:held:${job.repeatJobKey}`, `${job.queueQualifiedName}:delayed`]
+  const keys = [`${job.queueQualifiedName}:held:${job.repeatJobKey}`, getDelayedKey(job)]
   return await broker.call(async (client) => await client.eval(HOLD, 2, ...keys, job.id ?? '')).catch(() => 0) === 1
 }

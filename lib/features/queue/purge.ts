@@ -1,12 +1,10 @@
 import type { Queue } from 'bullmq'
 import { forEachLimited } from '../../shared/concurrency.js'
 import type { Broker } from './broker.js'
+import { isDeduplicationKey, isJobKey } from './bullmq-internals.js'
 import type { Ids } from './format.js'
 
 const CONCURRENCY = 16
-/** What follows a queue's name in the key of a job, as opposed to its log, a schedule or a de-duplication id. */
-const JOB = /^(?:[^:]+|repeat:[^:]+:\d+)$/
-const MARKER = /^(?:de|dn|held):/
 
 /**
  * Removes one tenant's schedules and jobs. A running job cannot be removed, so the index stays for a rerun to find it.
@@ -42,13 +40,12 @@ async function sweep (broker: Broker, ids: Ids, queues: ReadonlyMap<string, Queu
       const [name = '', ...parts] = key.slice(broker.prefix.length + 1).split(':')
       const rest = parts.join(':')
       const queue = queues.get(name)
-      if (MARKER.test(rest)) await broker.call(async (client) => await client.unlink(key))
-      else if (
-        queue !== undefined &&
-        JOB.test(rest) &&
-        (await broker.call(async () => await queue.remove(rest))) !== 1
-      ) {
-        isClean = false
+      // A `held:` key is ours. It names the run of a schedule that is waiting for its tenant to return.
+      if (isDeduplicationKey(rest) || rest.startsWith('held:')) {
+        await broker.call(async (client) => await client.unlink(key))
+      } else if (queue !== undefined && isJobKey(rest)) {
+        const removed = await broker.call(async () => await queue.remove(rest))
+        if (removed !== 1) isClean = false
       }
     })
     cursor = next

@@ -1,5 +1,5 @@
 import type { JobProgress, JobSchedulerJson, JobsOptions, JobState, RepeatOptions, WorkerOptions } from 'bullmq'
-import type { Scope } from '../../core/scope/types.js'
+import type { Scope } from '../../core/plugin-api/index.js'
 import type { Awaitable } from '../../shared/awaitable.js'
 
 /** BullMQ's options, without those that reach other jobs. Ids are the tenant's own. */

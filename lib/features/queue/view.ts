@@ -1,6 +1,5 @@
 import type { Job as BullJob, Queue as BullQueue } from 'bullmq'
-import type { SerializedScope } from '../../core/runner.js'
-import type { ResourceOwner, Scope } from '../../core/scope/types.js'
+import type { ResourceOwner, Scope, SerializedScope } from '../../core/plugin-api/index.js'
 import { input } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import type { Broker } from './broker.js'

@@ -5,6 +5,7 @@ import { closed, TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { withDeadline } from '../../shared/time.js'
 import { MAX_QUEUES } from './broker.js'
+import { forceClose } from './bullmq-internals.js'
 import type { Connections } from './connections.js'
 import { Ids, isEnvelope } from './format.js'
 import { checkQueueName, workOptions } from './options.js'
@@ -106,11 +107,7 @@ export class Workers {
       await withDeadline(closing, this.#timeout, () => new Error(`Redis did not answer in ${this.#timeout} ms`))
     } catch (err) {
       this.#parts.log.warn({ err }, 'the workers closed without Redis, so a job that has just finished may run again')
-      for (const worker of this.#workers) {
-        // BullMQ ignores a forced close while a gentle one is under way.
-        worker.closing = undefined
-        worker.close(true).catch(() => {})
-      }
+      for (const worker of this.#workers) forceClose(worker).catch(() => {})
     }
     this.#connection?.disconnect()
   }

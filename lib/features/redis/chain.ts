@@ -1,5 +1,5 @@
 import type { Redis } from 'ioredis'
-import type { ResourceOwner } from '../../core/scope/types.js'
+import type { ResourceOwner } from '../../core/plugin-api/index.js'
 import { TenancyError } from '../../shared/errors.js'
 import { takeCallback, withCallback, type Callback } from './arguments.js'
 import type { Connection } from './connection.js'

@@ -1,7 +1,5 @@
 import type { Redis } from 'ioredis'
-import { assertLive, getState } from '../../core/scope/state.js'
-import type { TenantHandle } from '../../core/scope/tenant-handles.js'
-import type { Scope } from '../../core/scope/types.js'
+import { assertLive, getTenantHandle, type Scope, type TenantHandle } from '../../core/plugin-api/index.js'
 import { buildKeyPrefix } from '../../shared/names.js'
 import type { RedisLink } from '../../shared/redis/link.js'
 import { keysUnder, unlinkAll } from '../../shared/redis/sweep.js'
@@ -25,7 +23,8 @@ export class Connection {
 
   prefixOf (scope: Scope | null): string {
     if (scope === null) return this.#central
-    const handle = getState(scope).requireTenant()
+    assertLive(scope)
+    const handle = getTenantHandle(scope)
     let prefix = this.#prefixes.get(handle)
     if (prefix === undefined) {
       this.#prefixes.set(handle, prefix = buildKeyPrefix(this.#namespace, 'redis', handle.tenant.id))
@@ -54,7 +53,8 @@ export class Connection {
 
   // Looking takes a pass over the whole database, so only a creation that uses Redis pays for it.
   #lookFirst (scope: Scope): Promise<boolean> {
-    const handle = getState(scope).requireTenant()
+    assertLive(scope)
+    const handle = getTenantHandle(scope)
     let look = this.#beganEmpty.get(handle)
     if (look === undefined) {
       look = keysUnder(this.#link, this.prefixOf(scope)).next().then(({ done }) => done === true)

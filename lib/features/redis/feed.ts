@@ -1,5 +1,6 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { Redis } from 'ioredis'
+import type { PluginApi } from '../../core/plugin-api/index.js'
 import { TenancyError } from '../../shared/errors.js'
 import { RedisLink } from '../../shared/redis/link.js'
 import { openSubscriber, type Subscriber } from '../../shared/redis/subscriber.js'
@@ -19,7 +20,7 @@ export interface FeedParts {
   readonly client: Redis
   readonly timeout: number
   readonly log: FastifyBaseLogger
-  readonly detach: <T>(work: () => T) => T
+  readonly api: PluginApi
 }
 
 /** The one connection that carries a client's subscriptions. It keeps the server in step with `wanted`. */
@@ -42,7 +43,7 @@ export class Feed {
 
   async add (topics: readonly Topic[]): Promise<void> {
     if (this.#isClosed) throw new TenancyError('CLOSED', 'The app is closed')
-    const { link } = this.#open ??= this.#parts.detach(() => this.#connect())
+    const { link } = this.#open ??= this.#parts.api.runInScope(null, () => this.#connect())
     await link.call((client) => this.#send(client, true, topics))
   }
 

@@ -1,6 +1,10 @@
-import type { Scopes } from '../../core/scope/scopes.js'
-import { assertLive, getState, type ScopeState } from '../../core/scope/state.js'
-import type { Scope } from '../../core/scope/types.js'
+import {
+  assertLive,
+  getTenantHandle,
+  type PluginApi,
+  type Scope,
+  type TenantHandle
+} from '../../core/plugin-api/index.js'
 import { TenancyError } from '../../shared/errors.js'
 import { Feed, isOfKind, type FeedParts, type Kind, type Topic } from './feed.js'
 import { Listeners } from './listeners.js'
@@ -10,7 +14,8 @@ const MAX_IN_ALL = 200_000
 
 /** What one scope, or the central site, has subscribed to and listens with. */
 interface Member {
-  readonly state: ScopeState | undefined
+  readonly scope: Scope | null
+  readonly handle: TenantHandle | null
   readonly prefix: string
   readonly listeners: Listeners
   /** With the number of `subscribe` calls for each that have not failed. */
@@ -21,7 +26,7 @@ interface Member {
 export class Hub {
   /** Added with no tenant current. They hear each message of any tenant once, as that tenant. */
   readonly everyTenant: Listeners = new Listeners()
-  readonly #scopes: Scopes
+  readonly #api: PluginApi
   readonly #log: FeedParts['log']
   readonly #feed: Feed
   readonly #members = new WeakMap<object, Member>()
@@ -29,8 +34,8 @@ export class Hub {
   readonly #countByPrefix = new Map<string, number>()
   #count = 0
 
-  constructor (parts: FeedParts, scopes: Scopes) {
-    this.#scopes = scopes
+  constructor (parts: FeedParts) {
+    this.#api = parts.api
     this.#log = parts.log
     this.#feed = new Feed(parts, this.#byTopic, (topic, names, message) => this.#deliver(topic, names, message))
   }
@@ -39,7 +44,7 @@ export class Hub {
     let member = this.#members.get(scope ?? this)
     if (member === undefined) {
       member = {
-        state: scope === null ? undefined : getState(scope),
+        scope, handle: scope === null ? null : getTenantHandle(scope),
         prefix,
         listeners: new Listeners(),
         topics: new Map()
@@ -91,7 +96,7 @@ export class Hub {
     const ended: Topic[] = []
     for (const [topic, members] of this.#byTopic) {
       for (const member of members) {
-        if (member.state?.handle?.revoked === true) { ended.push(...this.#leave(member, [topic])) }
+        if (member.handle?.revoked === true) { ended.push(...this.#leave(member, [topic])) }
       }
     }
     this.#feed.remove(ended)
@@ -125,8 +130,7 @@ export class Hub {
     const event = isOfKind('subscribe', topic) ? 'message' : 'pmessage'
     let isFirst = true
     for (const member of [...this.#byTopic.get(topic) ?? []]) {
-      const { state, prefix } = member
-      const handle = state?.handle ?? null
+      const { scope, handle, prefix } = member
       if (handle?.revoked === true) {
         this.#feed.remove(this.#leave(member, [...member.topics.keys()]))
         continue
@@ -135,11 +139,11 @@ export class Hub {
       const report = (err: unknown): void =>
         this.#log.error({ err, tenantId: handle?.tenant.id }, 'a Redis message listener failed')
       member.listeners.emit(event, parts, (call) => {
-        const release = state?.hold()
-        this.#scopes.enter(state, async () => await call()).catch(report).finally(release)
+        const release = scope?.hold()
+        this.#api.runInScope(scope, async () => await call()).catch(report).finally(release)
       })
       if (isFirst && handle !== null) {
-        this.everyTenant.emit(event, parts, (call) => { this.#scopes.run(handle, call).catch(report) })
+        this.everyTenant.emit(event, parts, (call) => { this.#api.runAsTenant(handle, call).catch(report) })
       }
       isFirst = false
     }

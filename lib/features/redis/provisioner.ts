@@ -1,6 +1,9 @@
-import { getState } from '../../core/scope/state.js'
-import type { TenantHandle } from '../../core/scope/tenant-handles.js'
-import type { ProvisionAttempt, Provisioner } from '../../core/scope/types.js'
+import {
+  getTenantHandle,
+  type ProvisionAttempt,
+  type Provisioner,
+  type TenantHandle
+} from '../../core/plugin-api/index.js'
 import type { Connection } from './connection.js'
 
 export function redisProvisioner (connections: readonly Connection[]): Provisioner {
@@ -15,7 +18,7 @@ export function redisProvisioner (connections: readonly Connection[]): Provision
 
   return {
     provision (scope, attempt) {
-      handles.set(attempt, getState(scope).requireTenant())
+      handles.set(attempt, getTenantHandle(scope))
     },
     async undo (scope, attempt) {
       const handle = handles.get(attempt)

@@ -1,6 +1,7 @@
 import { isUtf8 } from 'node:buffer'
-import type { ResourceOwner } from '../../core/scope/types.js'
+import type { ResourceOwner } from '../../core/plugin-api/index.js'
 import { hasCode, TenancyError } from '../../shared/errors.js'
+import type { RedisLink } from '../../shared/redis/link.js'
 import { flatten, takeCallback, withCallback } from './arguments.js'
 import type { Connection } from './connection.js'
 import { topicOf, type Kind } from './feed.js'
@@ -10,6 +11,7 @@ import type { Listener, Listeners } from './listeners.js'
 
 export interface Backend {
   readonly connection: Connection
+  readonly link: RedisLink
   readonly hub: Hub
   /** Only then may a listener hear every tenant. Later, a call with no tenant is most likely a central request's. */
   readonly isBooting: () => boolean

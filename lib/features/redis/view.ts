@@ -1,5 +1,4 @@
-import type { Scopes } from '../../core/scope/scopes.js'
-import type { ResourceOwner, Scope } from '../../core/scope/types.js'
+import type { ResourceOwner, Scope, Tenancy } from '../../core/plugin-api/index.js'
 import { isObject, option } from '../../shared/checks.js'
 import { takeCallback, withCallback } from './arguments.js'
 import { Chain } from './chain.js'
@@ -11,7 +10,7 @@ import { ScanStream, type ScanStreamOptions } from './scan-stream.js'
 import type { TenantRedis } from './types.js'
 
 export interface ViewParts {
-  readonly scopes: Scopes
+  readonly tenancy: Pick<Tenancy, 'current'>
   readonly named: ReadonlyMap<string, Backend>
 }
 
@@ -100,7 +99,7 @@ class RedisView extends PubSub {
     const owner = this.#owner.derive()
     return new ScanStream(options, (args) => {
       // A stream that is piped to a socket is read with no tenant current. Under another tenant, this throws.
-      if (this.#parts.scopes.current()?.tenant != null) owner.scope()
+      if (this.#parts.tenancy.current !== null) owner.scope()
       return this.#send(scope, method, [...key, ...args])
     })
   }

@@ -1,5 +1,4 @@
-import type { Kernel } from '../../core/kernel.js'
-import type { Scope } from '../../core/scope/types.js'
+import type { PluginApi, Scope } from '../../core/plugin-api/index.js'
 import { TenancyError } from '../../shared/errors.js'
 import { buildFolderPath } from '../../shared/names.js'
 import { encodeId } from '../../shared/url-ids.js'
@@ -13,16 +12,16 @@ export function encodeKey (key: string): string {
 }
 
 /** `assets.prefix` here is the whole path of the route, with the prefix of any plugin around it. */
-export function assetUrl (kernel: Kernel, assets: AssetSettings | null, scope: Scope | null, key: string): string {
+export function assetUrl (api: PluginApi, assets: AssetSettings | null, scope: Scope | null, key: string): string {
   if (assets === null) {
     throw new TenancyError('UNSUPPORTED', 'Public files have no URL, because the option assets is false')
   }
   const { prefix, baseUrl } = assets
   const path = encodeKey(key)
   if (baseUrl !== undefined) {
-    return `${baseUrl}/${buildFolderPath(kernel.namespace, scope === null ? null : scope.tenant.id)}/${path}`
+    return `${baseUrl}/${buildFolderPath(api.namespace, scope === null ? null : scope.tenant.id)}/${path}`
   }
   if (scope === null) return `${prefix}-central/${path}`
-  const { origin, byHost } = kernel.links.locate(scope)
+  const { origin, byHost } = api.routes.locate(scope)
   return byHost ? `${origin}${prefix}/${path}` : `${origin}${prefix}-of/${encodeId(scope.tenant.id)}/${path}`
 }

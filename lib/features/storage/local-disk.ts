@@ -39,6 +39,10 @@ export class LocalDisk implements DiskDriver {
     return this.#staging.start()
   }
 
+  checkRoot (): Promise<void> {
+    return this.#staging.check()
+  }
+
   write (folder: string, key: string, chunks: AsyncIterable<Uint8Array>): Promise<void> {
     return this.#staging.write(folder, key, chunks)
   }

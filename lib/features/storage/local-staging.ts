@@ -1,4 +1,5 @@
 import { createHash, randomUUID } from 'node:crypto'
+import { constants } from 'node:fs'
 import { access, lstat, mkdir, open, readdir, rename, rm, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { TenancyError } from '../../shared/errors.js'
@@ -29,6 +30,11 @@ export class Staging {
       const stats = await lstat(path).catch(nullIfMissing)
       if (stats !== null && Date.now() - stats.mtimeMs > ABANDONED_AFTER) await rm(path, { force: true })
     }
+  }
+
+  /** Rejects unless files can be staged. The directory goes missing when a volume is unmounted from the root. */
+  async check (): Promise<void> {
+    await access(this.#directory, constants.W_OK)
   }
 
   async write (folder: string, key: string, chunks: AsyncIterable<Uint8Array>): Promise<void> {

@@ -1,8 +1,8 @@
-import { assertLive } from '../../core/scope/state.js'
-import type { Scope } from '../../core/scope/types.js'
+import { assertLive, type Scope } from '../../core/plugin-api/index.js'
 import { TenancyError } from '../../shared/errors.js'
 import { buildFolderPath } from '../../shared/names.js'
 import type { DiskDriver } from './driver.js'
+import { LocalDisk } from './local-disk.js'
 import { Upload, type FileSource } from './upload.js'
 
 export const DEFAULT_DISK = 'private'
@@ -59,6 +59,12 @@ export class Mount {
       this.#committing.delete(write)
     }
     check()
+  }
+
+  /** Rejects if the disk cannot be reached. To a local disk, a root that has gone would look like a missing file. */
+  async check (): Promise<void> {
+    if (this.driver instanceof LocalDisk) await this.driver.checkRoot()
+    else await this.driver.stat(this.folderOf(null), 'readiness-check')
   }
 
   /** Waits for the writes that are being committed, which would otherwise bring the folder back. */

@@ -29,6 +29,8 @@ export interface TenantStorageOptions {
    * accepted.
    */
   secret?: string | readonly string[]
+  /** Makes `app.tenancy.readiness()` check each disk, as `checks['disk:NAME']`. `false` by default. */
+  readiness?: boolean
 }
 
 export interface AssetSettings {
@@ -36,19 +38,22 @@ export interface AssetSettings {
   readonly baseUrl: string | undefined
 }
 
-export function readOptions (options: TenantStorageOptions): {
-  drivers: Map<string, DiskDriver>
-  assets: AssetSettings | null
-  secrets: string[]
-} {
-  option.keys('The options object of the storage plugin', options, [
-    'root',
-    'disks',
-    'assets',
-    'secret',
-    ...REGISTER_OPTIONS
-  ])
-  return { drivers: readDrivers(options), assets: readAssets(options.assets), secrets: readSecrets(options.secret) }
+interface StorageSettings {
+  readonly drivers: Map<string, DiskDriver>
+  readonly assets: AssetSettings | null
+  readonly secrets: string[]
+  readonly readiness: boolean
+}
+
+export function readOptions (options: TenantStorageOptions): StorageSettings {
+  const known = ['root', 'disks', 'assets', 'secret', 'readiness', ...REGISTER_OPTIONS]
+  option.keys('The options object of the storage plugin', options, known)
+  return {
+    drivers: readDrivers(options),
+    assets: readAssets(options.assets),
+    secrets: readSecrets(options.secret),
+    readiness: option.boolean('readiness', options.readiness ?? false)
+  }
 }
 
 function readSecrets (secret: TenantStorageOptions['secret']): string[] {

@@ -1,4 +1,4 @@
-import type { ProvisionAttempt, Provisioner, Scope } from '../../core/scope/types.js'
+import type { ProvisionAttempt, Provisioner, Scope } from '../../core/plugin-api/index.js'
 import type { Mount } from './mount.js'
 
 export function storageProvisioner (mounts: readonly Mount[]): Provisioner {

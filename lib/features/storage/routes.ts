@@ -1,7 +1,5 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
-import type { RouteTenancy } from '../../core/http/routes/options.js'
-import type { Kernel } from '../../core/kernel.js'
-import type { Scope } from '../../core/scope/types.js'
+import type { PluginApi, RouteTenancy, Scope } from '../../core/plugin-api/index.js'
 import { tenantNotFound } from '../../shared/errors.js'
 import type { TenantKey } from '../../shared/tenant.js'
 import { decodeId } from '../../shared/url-ids.js'
@@ -42,28 +40,28 @@ function addRoute (app: FastifyInstance, prefix: string, tenancy: RouteTenancy, 
   })
 }
 
-export function addAssetRoutes (app: FastifyInstance, kernel: Kernel, mount: Mount, prefix: string): void {
-  const byId = kernel.routes.internal({
+export function addAssetRoutes (app: FastifyInstance, api: PluginApi, mount: Mount, prefix: string): void {
+  const byId = api.routes.config({
     identify (request) {
       // Where only hosts name tenants, this route would put their uploads on the central origin for no gain.
-      if (!kernel.routes.namesWithoutHost) throw tenantNotFound()
+      if (!api.routes.identifiesWithoutHost()) throw tenantNotFound()
       return identify(request)
     }
   })
-  addRoute(app, prefix, kernel.routes.internal(), (request, reply, key) =>
+  addRoute(app, prefix, api.routes.config(), (request, reply, key) =>
     sendAsset(request, reply, { mount, scope: request.tenancy, key })
   )
   addRoute(app, `${prefix}-of`, byId, (request, reply, path) =>
     sendAsset(request, reply, { mount, scope: request.tenancy, key: otherParts(path) })
   )
-  addRoute(app, `${prefix}-central`, kernel.routes.internal({ mode: false }), (request, reply, key) =>
+  addRoute(app, `${prefix}-central`, api.routes.config({ mode: false }), (request, reply, key) =>
     sendAsset(request, reply, { mount, scope: null, key })
   )
 }
 
 export function addSignedRoutes (
   app: FastifyInstance,
-  kernel: Kernel,
+  api: PluginApi,
   mounts: ReadonlyMap<string, Mount>,
   urls: SignedUrls,
   prefix: string
@@ -82,10 +80,10 @@ export function addSignedRoutes (
     return await sendAsset(request, reply, { mount, scope, key, disposition })
   }
 
-  addRoute(app, prefix, kernel.routes.internal({ identify }), (request, reply, path) =>
+  addRoute(app, prefix, api.routes.config({ identify }), (request, reply, path) =>
     send(request, reply, request.tenancy, otherParts(path))
   )
-  addRoute(app, `${prefix}-central`, kernel.routes.internal({ mode: 'central' }), (request, reply, path) =>
+  addRoute(app, `${prefix}-central`, api.routes.config({ mode: 'central' }), (request, reply, path) =>
     send(request, reply, null, path)
   )
 }

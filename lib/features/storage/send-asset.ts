@@ -1,6 +1,6 @@
 import { finished } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import type { Scope } from '../../core/scope/types.js'
+import type { Scope } from '../../core/plugin-api/index.js'
 import { hasCode } from '../../shared/errors.js'
 import { contentTypeOf, etagOf, isFresh, rangeOf, SANDBOX } from './asset-headers.js'
 import type { ByteRange, DiskDriver, FileContent, FileInfo } from './driver.js'

@@ -1,7 +1,5 @@
 import { createHmac, timingSafeEqual } from 'node:crypto'
-import type { Kernel } from '../../core/kernel.js'
-import { getState } from '../../core/scope/state.js'
-import type { Scope } from '../../core/scope/types.js'
+import { assertLive, getTenantHandle, type PluginApi, type Scope, type Tenancy } from '../../core/plugin-api/index.js'
 import { isObject } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { encodeId } from '../../shared/url-ids.js'
@@ -22,20 +20,21 @@ function isSame (given: string, expected: string): boolean {
 
 /** Makes and checks the URLs of files whose driver has no signer of its own. */
 export class SignedUrls {
-  readonly #kernel: Kernel
+  readonly #api: PluginApi
+  readonly #tenancy: Tenancy
   readonly #secrets: readonly string[]
   readonly #prefix: string
 
   /** The first secret signs. `prefix` is the whole path of the route, with the prefix of any plugin around it. */
-  constructor (kernel: Kernel, secrets: readonly string[], prefix: string) {
-    this.#kernel = kernel
+  constructor (api: PluginApi, tenancy: Tenancy, secrets: readonly string[], prefix: string) {
+    this.#api = api
+    this.#tenancy = tenancy
     this.#secrets = secrets
     this.#prefix = prefix
   }
 
   make (target: Target, { expiresIn, disposition }: UrlTerms): string {
     const { scope, disk, key } = target
-    const { links, scopes } = this.#kernel
     const [secret] = this.#secrets
     if (secret === undefined) {
       throw new TenancyError(
@@ -48,8 +47,8 @@ export class SignedUrls {
     const signature = this.#sign(secret, target, expires, disposition)
     const query = new URLSearchParams({ expires, ...disposition !== undefined && { disposition }, signature })
     const rest = `${disk}/${encodeKey(key)}?${query.toString()}`
-    if (scope === null) return links.url(scopes.current(), `${this.#prefix}-central/${rest}`, { tenant: null })
-    return `${links.locate(scope).origin}${this.#prefix}/${encodeId(scope.tenant.id)}/${rest}`
+    if (scope === null) return this.#tenancy.central.url(`${this.#prefix}-central/${rest}`)
+    return `${this.#api.routes.locate(scope).origin}${this.#prefix}/${encodeId(scope.tenant.id)}/${rest}`
   }
 
   /**
@@ -75,10 +74,11 @@ export class SignedUrls {
   // The label keeps these signatures apart from others under the same secret. The incarnation tells a tenant from a
   // later one with its id.
   #sign (secret: string, { scope, disk, key }: Target, expires: string, disposition: string | undefined): string {
-    const owner = scope === null ? null : [scope.tenant.id, getState(scope).requireTenant().incarnation]
+    if (scope !== null) assertLive(scope)
+    const owner = scope === null ? null : [scope.tenant.id, getTenantHandle(scope).incarnation]
     const message = JSON.stringify([
       'fastify-tenancy/storage/url/1',
-      this.#kernel.namespace,
+      this.#api.namespace,
       owner,
       disk,
       key,

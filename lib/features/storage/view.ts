@@ -1,6 +1,5 @@
 import type { Readable } from 'node:stream'
-import { assertLive } from '../../core/scope/state.js'
-import type { ResourceOwner, Scope } from '../../core/scope/types.js'
+import { assertLive, type ResourceOwner, type Scope } from '../../core/plugin-api/index.js'
 import { input } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import type { FileEntry } from './driver.js'

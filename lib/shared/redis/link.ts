@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { Redis } from 'ioredis'
 import { isObject, option } from '../checks.js'
 import { TenancyError } from '../errors.js'
+import { assertKnownIoredis, getSocket, isConnectionError } from './ioredis-internals.js'
 
 export const DEFAULT_TIMEOUT = 2000
 
@@ -91,9 +92,15 @@ export class RedisLink {
     })
   }
 
+  /** For a readiness check. */
+  async ping (): Promise<void> {
+    await this.call(async (client) => await client.ping())
+  }
+
   /** For boot: the server must answer, and must not be a node of a cluster. */
   async check (name: string): Promise<void> {
     const info = await this.call(async (client) => await client.info('cluster').catch(async () => await client.ping()))
+    assertKnownIoredis(name, this.client)
     if (/^cluster_enabled:1/m.test(info)) {
       throw new TenancyError(
         'BAD_OPTION',
@@ -107,7 +114,8 @@ export class RedisLink {
    * commands cost.
    */
   #gather (): void {
-    const { stream } = this.client
+    const stream = getSocket(this.client)
+    if (stream === undefined) return
     if (stream.writableCorked === 0) {
       this.#gathered = 0
       stream.cork()
@@ -143,9 +151,5 @@ export class RedisLink {
 function isOutage (error: unknown): boolean {
   if (!(error instanceof Error) || error instanceof TenancyError) return false
   if (error.name === 'ReplyError') return NOT_SERVING.test(error.message)
-  return (
-    /^(?:MaxRetriesPerRequestError|AbortError)$/.test(error.name) ||
-    'syscall' in error ||
-    /^(?:Connection is closed|Stream isn't writeable|Command timed out)/.test(error.message)
-  )
+  return isConnectionError(error)
 }

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto'
+import { sendScript } from './ioredis-internals.js'
 import type { RedisLink } from './link.js'
 
 type Argument = string | number | Buffer
@@ -16,14 +17,9 @@ export class Script {
   /** Text in the reply comes as buffers. */
   run (link: RedisLink, keys: readonly string[], args: readonly Argument[]): Promise<unknown> {
     return link.call((client) => {
-      // Not `callBuffer`, whose arguments auto-pipelining mangles.
-      const { evalshaBuffer, evalBuffer } = client as unknown as Record<
-        'evalshaBuffer' | 'evalBuffer',
-        (...all: Argument[]) => Promise<unknown>
-      >
-      return evalshaBuffer.call(client, this.#sha, keys.length, ...keys, ...args).catch((error: Error) => {
+      return sendScript(client, 'evalshaBuffer', [this.#sha, keys.length, ...keys, ...args]).catch((error: Error) => {
         if (!error.message.startsWith('NOSCRIPT')) throw error
-        return evalBuffer.call(client, this.#source, keys.length, ...keys, ...args)
+        return sendScript(client, 'evalBuffer', [this.#source, keys.length, ...keys, ...args])
       })
     })
   }

@@ -1,6 +1,7 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { Redis, RedisOptions } from 'ioredis'
 import { withDeadline } from '../time.js'
+import { getSocket } from './ioredis-internals.js'
 
 const PROBE_EVERY_MS = 2000
 const PROBE_WITHIN_MS = 3000
@@ -36,9 +37,9 @@ export function openSubscriber (from: Redis, log: FastifyBaseLogger, onReady: (c
     onReady(client)
   })
   const probes = setInterval(() => {
-    const { stream } = client
+    const socket = getSocket(client)
     if (client.status === 'ready') {
-      withDeadline(client.ping(), PROBE_WITHIN_MS, () => new Error('no answer')).catch(() => stream.destroy())
+      withDeadline(client.ping(), PROBE_WITHIN_MS, () => new Error('no answer')).catch(() => socket?.destroy())
     }
   }, PROBE_EVERY_MS).unref()
   return {

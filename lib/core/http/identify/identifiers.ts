@@ -2,9 +2,9 @@ import type { FastifyRequest } from 'fastify'
 import { Signer } from '@fastify/cookie'
 import type { Awaitable } from '../../../shared/awaitable.js'
 import { isObject, option } from '../../../shared/checks.js'
+import { readCookie } from '../../../shared/cookies.js'
 import { TenancyError, tenantNotFound } from '../../../shared/errors.js'
 import type { TenantId, TenantKey } from '../../../shared/tenant.js'
-import { readCookie } from './cookies.js'
 import { Source } from './source.js'
 
 /** A slug, a key, or nothing when the request names no tenant. */

@@ -1,8 +1,7 @@
 import { input, isObject } from '../../../shared/checks.js'
 import { quote } from '../../../shared/text.js'
 import type { Hooks } from '../../hooks.js'
-import { getState, type ScopeState } from '../../scope/state.js'
-import type { Scope } from '../../scope/types.js'
+import type { ScopeState } from '../../scope/state.js'
 import type { PathPrefix, RouteConfig, RouteConfigs } from '../routes/route-configs.js'
 import type { RouteNames } from './names.js'
 import type { Origins } from './origins.js'
@@ -10,7 +9,7 @@ import { badLink, encodePath, fillPattern, withQuery } from './pattern.js'
 import { resolveTarget, type Target } from './target.js'
 import type { LinkOptions, Page, RouteParams } from './types.js'
 
-export interface Site {
+export interface TenantOrigin {
   /** Empty when no host is known to be ours. */
   readonly origin: string
   /** Whether the host alone identifies the tenant. */
@@ -43,8 +42,8 @@ export class Links {
   }
 
   /** For routes of our own, which are served on any host that may serve the tenant. */
-  locate (scope: Scope): Site {
-    const target = resolveTarget(getState(scope))
+  locate (state: ScopeState): TenantOrigin {
+    const target = resolveTarget(state)
     const { tenant, resolution } = target
     const current = target.isOwn ? this.#origins.currentHost(target) : undefined
     const own = current === undefined ? this.#origins.ownHost(target) : undefined

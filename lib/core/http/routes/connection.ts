@@ -1,11 +1,12 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import { hasActiveResponse, isUpgrade } from '../../../shared/node-internals.js'
 
 /**
  * Whether the response waits behind another on a pipelined HTTP/1 connection. Node flushes such a response from the end
  * of the one before it, so its streams and write callbacks would go on in that request's async context.
  */
 export function isQueued (request: FastifyRequest, reply: FastifyReply): boolean {
-  return reply.raw.socket === null && (request.raw.socket as { _httpMessage?: unknown } | null)?._httpMessage != null
+  return reply.raw.socket === null && hasActiveResponse(request.raw.socket)
 }
 
 export function hasBody ({ raw }: FastifyRequest): boolean {
@@ -23,8 +24,8 @@ export function isClosed ({ raw }: FastifyReply): boolean {
 
 /** Node has let go of an upgraded socket, and a WebSocket plugin whose hooks a refusal skipped will not close it. */
 export function closeIfUpgrade (request: FastifyRequest, reply: FastifyReply): void {
-  const { socket, upgrade } = request.raw as FastifyRequest['raw'] & { upgrade?: boolean }
-  if (upgrade !== true) return
+  if (!isUpgrade(request.raw)) return
+  const { socket } = request.raw
   socket.on('error', () => {})
   reply.raw.once('finish', () => socket.destroySoon())
 }

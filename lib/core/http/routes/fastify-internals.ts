@@ -1,9 +1,9 @@
-// The one place that reaches past Fastify's public API.
+// Everything in this package that depends on Fastify's private parts.
 //
-// A hook that calls `done`, or a handler that replies, from another request's event runs in that request's
-// async context, and so would everything after it. Hooks of our own could repair that only between
-// phases, and `onRoute` sees neither instance hooks nor earlier routes. So on a route's first request, each function
-// that Fastify has collected for it is wrapped to run in the scope of the request that it is called for.
+// Why they are needed: a hook that calls `done`, or a handler that replies, from another request's event runs in that
+// request's async context, and so does everything after it. Hooks of our own could repair that only between phases,
+// and `onRoute` sees neither instance hooks nor earlier routes. So on a route's first request, each function that
+// Fastify has collected for the route is wrapped, to run in the scope of the request that it is called for.
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { TenancyError } from '../../../shared/errors.js'
 
@@ -12,13 +12,20 @@ const PHASES = [
   'onSend', 'onResponse', 'onError', 'onTimeout', 'onRequestAbort'
 ] as const
 
+// The descriptions of Fastify's private symbols.
+const ROUTE_CONTEXT = 'fastify.context'
+const NOT_FOUND_CONTEXT = 'fastify.404ContextKey'
+const REQUEST_CLASS = 'fastify.Request'
+const HOOKS = 'fastify.hooks'
+
 export type Hook = (request: FastifyRequest, ...rest: unknown[]) => unknown
 export type Handler = (request: FastifyRequest, reply: FastifyReply) => unknown
 export type ErrorHandler = (error: unknown, request: FastifyRequest, reply: FastifyReply) => unknown
 
+/** The object in which Fastify keeps the functions of one route. */
 export interface RouteContext extends Record<typeof PHASES[number], Hook[] | null> {
   handler: Handler
-  /** Its prototype is the error handler that comes next. */
+  /** The prototype of this object is the error handler that comes next. */
   errorHandler: { func: ErrorHandler }
 }
 
@@ -28,60 +35,86 @@ export interface Wrappers {
   errorHandler (handler: ErrorHandler): ErrorHandler
 }
 
-function unknownFastify (request: FastifyRequest): TenancyError {
+function unknownFastify (app: FastifyInstance): TenancyError {
   return new TenancyError(
     'UNSUPPORTED',
-    `This release of fastify-tenancy cannot keep tenants apart on Fastify ${request.server.version}. ` +
-      'Upgrade fastify-tenancy'
+    `This release of fastify-tenancy cannot keep tenants apart on Fastify ${app.version}. Upgrade fastify-tenancy`
   )
 }
 
-/** By its description, since an import of it could come from another copy of Fastify. */
-function findSymbol (object: object, name: string): symbol | undefined {
-  return Object.getOwnPropertySymbols(object).find(({ description }) => description === name)
+/** Finds a symbol by its description, because an imported symbol could come from another copy of Fastify. */
+function findSymbol (object: object | null, name: string): symbol | undefined {
+  if (object === null) return undefined
+  const own = Object.getOwnPropertySymbols(object).find(({ description }) => description === name)
+  return own ?? findSymbol(Object.getPrototypeOf(object), name)
 }
 
+function readPrivate (object: object, name: string): unknown {
+  const symbol = findSymbol(object, name)
+  return symbol === undefined ? undefined : Reflect.get(object, symbol)
+}
+
+function isRouteContext (value: unknown): value is RouteContext {
+  const context: Partial<RouteContext> = Object(value)
+  return typeof context.handler === 'function' &&
+    typeof context.errorHandler?.func === 'function' &&
+    PHASES.every((phase) => context[phase] == null || Array.isArray(context[phase]))
+}
+
+/**
+ * Runs when the app is ready, so that an unknown Fastify stops the boot and does not fail every request. No request
+ * exists yet, so it looks at an empty one and at the context of the not-found handler, which is built like a route's.
+ */
+export function assertKnownFastify (app: FastifyInstance): void {
+  const Request = readPrivate(app, REQUEST_CLASS)
+  const context = readPrivate(app, NOT_FOUND_CONTEXT)
+  const isKnown = typeof Request === 'function' &&
+    findSymbol(Reflect.construct(Request, []), ROUTE_CONTEXT) !== undefined &&
+    isRouteContext(context) &&
+    'onRequest' in context &&
+    Array.isArray(Object(readPrivate(app, HOOKS)).onRequest)
+  if (!isKnown) throw unknownFastify(app)
+}
+
+/** Finds the context of the route that a request has matched. */
 export class RouteContexts {
   #key: symbol | undefined
 
   get (request: FastifyRequest): RouteContext {
-    this.#key ??= findSymbol(request, 'fastify.context')
-    if (this.#key === undefined) throw unknownFastify(request)
+    this.#key ??= findSymbol(request, ROUTE_CONTEXT)
+    if (this.#key === undefined) throw unknownFastify(request.server)
     return (request as unknown as Record<symbol, RouteContext>)[this.#key] as RouteContext
   }
 }
 
 export function wrapRoute (context: RouteContext, request: FastifyRequest, wrappers: Wrappers): void {
-  const notFoundKey = findSymbol(context, 'fastify.404ContextKey')
-  const isKnownShape =
-    notFoundKey !== undefined &&
-    Array.isArray(context.onRequest) &&
-    typeof context.handler === 'function' &&
-    typeof context.errorHandler?.func === 'function' &&
-    PHASES.every((phase) => context[phase] == null || Array.isArray(context[phase]))
-  if (!isKnownShape) throw unknownFastify(request)
+  const notFoundKey = findSymbol(context, NOT_FOUND_CONTEXT)
+  if (notFoundKey === undefined || !Array.isArray(context.onRequest) || !isRouteContext(context)) {
+    throw unknownFastify(request.server)
+  }
 
-  // In place, because the first request is part way through one of these arrays.
+  // The arrays are changed in place, because the first request is part way through one of them.
   for (const phase of PHASES) context[phase]?.forEach((hook, index, hooks) => { hooks[index] = wrappers.hook(hook) })
   context.handler = wrappers.handler(context.handler)
-  // A copy, because routes share their error handlers.
+  // The error handler is copied, because several routes share it.
   context.errorHandler = Object.assign(Object.create(Object.getPrototypeOf(context.errorHandler)), {
     func: wrappers.errorHandler(context.errorHandler.func)
   })
 
-  // What `reply.callNotFound()` runs, which is this route's own object.
+  // `reply.callNotFound()` runs this context. Each route has its own, so it can be changed in place.
   const notFound = (context as unknown as Record<symbol, RouteContext | null>)[notFoundKey]
   if (notFound == null) return
   notFound.handler = wrappers.handler(notFound.handler)
   notFound.preHandler = notFound.preHandler?.map(wrappers.hook) ?? null
 }
 
-/** What `addHook` has added for requests. It serves only checks at boot, so on an unknown Fastify it is empty. */
+/** The request hooks that `addHook` has added to an instance. */
 export function listInstanceHooks (instance: FastifyInstance): unknown[] {
-  const hooks = Reflect.get(instance, findSymbol(instance, 'fastify.hooks') ?? '')
-  return PHASES.flatMap((phase) => hooks?.[phase] ?? [])
+  const hooks: Partial<Record<string, unknown[]>> = Object(readPrivate(instance, HOOKS))
+  return PHASES.flatMap((phase) => hooks[phase] ?? [])
 }
 
+/** Adds a hook that runs after all of the route's other hooks of that phase. */
 export function addLastHook (context: RouteContext, phase: 'onRequest' | 'onSend', hook: Hook): void {
   context[phase] ??= []
   context[phase].push(hook)

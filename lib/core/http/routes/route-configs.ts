@@ -82,7 +82,7 @@ export class RouteConfigs {
   }
 
   /** The config of a route of our own, which says nothing of how the app identifies its tenants. */
-  internal (rules: Pick<RouteTenancy, 'mode' | 'identify'> = {}): RouteTenancy {
+  markAsPluginRoute (rules: Pick<RouteTenancy, 'mode' | 'identify'> = {}): RouteTenancy {
     const config: RouteTenancy = { mode: 'tenant', ...rules }
     this.#internal.add(config)
     return config

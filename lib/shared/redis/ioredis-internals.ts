@@ -1,0 +1,37 @@
+// Everything in this package that depends on undocumented parts of ioredis.
+import type { Socket } from 'node:net'
+import type { Redis } from 'ioredis'
+import { TenancyError } from '../errors.js'
+
+type Argument = string | number | Buffer
+type ScriptCommand = 'evalshaBuffer' | 'evalBuffer'
+
+const CONNECTION_ERROR_NAMES = /^(?:MaxRetriesPerRequestError|AbortError)$/
+const CONNECTION_ERROR_MESSAGES = /^(?:Connection is closed|Stream isn't writeable|Command timed out)/
+
+/** The client's socket, or `undefined` before it has connected. */
+export function getSocket (client: Redis): Socket | undefined {
+  const socket: Socket | undefined = client.stream
+  return typeof socket?.cork === 'function' ? socket : undefined
+}
+
+/** These two methods are missing from ioredis's types. `callBuffer` cannot serve: auto-pipelining shifts its arguments. */
+export function sendScript (client: Redis, command: ScriptCommand, args: readonly Argument[]): Promise<unknown> {
+  return (client as unknown as Record<ScriptCommand, (...all: Argument[]) => Promise<unknown>>)[command](...args)
+}
+
+/** Whether the error says that the connection failed. ioredis gives these errors no code. */
+export function isConnectionError (error: Error): boolean {
+  return CONNECTION_ERROR_NAMES.test(error.name) || 'syscall' in error || CONNECTION_ERROR_MESSAGES.test(error.message)
+}
+
+/** Runs at boot, once the client has connected. `name` is the option that holds the client. */
+export function assertKnownIoredis (name: string, client: Redis): void {
+  const methods = ['evalshaBuffer', 'evalBuffer', 'getBuiltinCommands']
+  if (getSocket(client) !== undefined && methods.every((each) => typeof Reflect.get(client, each) === 'function')) return
+  throw new TenancyError(
+    'UNSUPPORTED',
+    `${name} comes from a version of ioredis that this release does not know. Use ioredis 5.4 to 6, or upgrade ` +
+      'fastify-tenancy'
+  )
+}
