@@ -7,9 +7,9 @@ import { Loads } from '../lib/features/cache/loads.js'
 import { MemoryDriver } from '../lib/features/cache/memory-driver.js'
 import type { TenantCacheOptions } from '../lib/features/cache/options.js'
 import { RedisDriver } from '../lib/features/cache/redis-driver.js'
-import { cacheSettingsOf } from '../lib/features/cache/settings.js'
+import { parseCacheSettings } from '../lib/features/cache/settings.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
-import { unlinkAll } from '../lib/shared/redis/sweep.js'
+import { unlinkAll } from '../lib/shared/redis/scan.js'
 import type {} from './tenancy.js'
 
 export type { Cache } from '../lib/features/cache/cache.js'
@@ -25,7 +25,7 @@ declare module './tenancy.js' {
 
 async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOptions): Promise<void> {
   const api = getPluginApi(app)
-  const { link, readiness, maxEntries, maxBytes, maxValueBytes } = cacheSettingsOf(options)
+  const { link, readiness, maxEntries, maxBytes, maxValueBytes } = parseCacheSettings(options)
   await link?.check('The option redis of the cache plugin')
 
   const keySpaces = new KeySpaces(api.namespace)

@@ -5,7 +5,7 @@ import { getPluginApi, type Scope } from '../lib/core/plugin-api/index.js'
 import { Broker } from '../lib/features/queue/broker.js'
 import { assertKnownBullmq } from '../lib/features/queue/bullmq-internals.js'
 import { Connections } from '../lib/features/queue/connections.js'
-import { Ids, prefixOf } from '../lib/features/queue/format.js'
+import { JobIds, buildQueuePrefix } from '../lib/features/queue/format.js'
 import { purgeJobs } from '../lib/features/queue/purge.js'
 import type { JobHandler, Queue, WorkOptions } from '../lib/features/queue/types.js'
 import { QueueView, type QueueBackend } from '../lib/features/queue/view.js'
@@ -36,11 +36,11 @@ export interface TenantQueueOptions {
   readiness?: boolean
 }
 
-type QueueOf = <Data = unknown>(name: string) => Queue<Data>
+type GetQueue = <Data = unknown>(name: string) => Queue<Data>
 
 declare module './tenancy.js' {
-  interface TenantResources { queue: QueueOf }
-  interface CentralResources { queue: QueueOf }
+  interface TenantResources { queue: GetQueue }
+  interface CentralResources { queue: GetQueue }
   interface Tenancy {
     /**
      * Runs a queue's jobs in this process, each as the tenant that added it, from when the app is ready until it
@@ -54,11 +54,16 @@ async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOpt
   const api = getPluginApi(app)
   assertKnownBullmq()
   const { tenancy, log } = app
-  option.keys('The options object of the queue plugin', options, ['connection', 'timeout', 'readiness', ...REGISTER_OPTIONS])
+  option.keys('The options object of the queue plugin', options, [
+    'connection',
+    'timeout',
+    'readiness',
+    ...REGISTER_OPTIONS
+  ])
   const timeout = option.integer('timeout', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)
   const readiness = option.boolean('readiness', options.readiness ?? false)
   const connections = new Connections(options.connection, log)
-  const broker = new Broker(connections.forCalls(timeout), prefixOf(api.namespace), timeout)
+  const broker = new Broker(connections.openForCalls(timeout), buildQueuePrefix(api.namespace), timeout)
   const workers = new Workers({ tenancy, broker, log }, connections, timeout)
   const backend: QueueBackend = {
     broker,
@@ -68,9 +73,9 @@ async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOpt
       return api.runInScope(scope ?? central, () => tenancy.serialize())
     }
   }
-  const purge = async (scope: Scope): Promise<void> => await purgeJobs(broker, new Ids(backend.serialize(scope)))
+  const purge = async (scope: Scope): Promise<void> => await purgeJobs(broker, new JobIds(backend.serialize(scope)))
 
-  tenancy.addResource('queue', { view: (owner): QueueOf => (name) => new QueueView(backend, owner.derive(), name) })
+  tenancy.addResource('queue', { view: (owner): GetQueue => (name) => new QueueView(backend, owner.derive(), name) })
   tenancy.addProvisioner('queue', { undo: purge, purge })
   api.addMember('work', (name, handler, workOptions = {}) => {
     api.runInScope(null, () => workers.add(name, handler as JobHandler, workOptions))

@@ -3,11 +3,11 @@ import fp from 'fastify-plugin'
 import type { Redis } from 'ioredis'
 import { getPluginApi } from '../lib/core/plugin-api/index.js'
 import { Connection } from '../lib/features/redis/connection.js'
-import { Hub } from '../lib/features/redis/hub.js'
+import { SubscriptionManager } from '../lib/features/redis/subscription-manager.js'
 import { redisProvisioner } from '../lib/features/redis/provisioner.js'
 import type { Backend } from '../lib/features/redis/pub-sub.js'
 import type { TenantRedis } from '../lib/features/redis/types.js'
-import { defineCommands, viewOf } from '../lib/features/redis/view.js'
+import { defineCommands, createRedisView } from '../lib/features/redis/view.js'
 import { isObject, MAX_DELAY, option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
 import { TenancyError } from '../lib/shared/errors.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
@@ -39,12 +39,7 @@ declare module './tenancy.js' {
 async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOptions): Promise<void> {
   const api = getPluginApi(app)
   option.keys('The options object of the Redis plugin', options, [
-    'client',
-    'connections',
-    'allowScripts',
-    'timeout',
-    'readiness',
-    ...REGISTER_OPTIONS
+    'client', 'connections', 'allowScripts', 'timeout', 'readiness', ...REGISTER_OPTIONS
   ])
   const allowScripts = option.oneOf('allowScripts', options.allowScripts ?? false, [true, false])
   const timeout = option.integer('timeout', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)
@@ -60,7 +55,7 @@ async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOpt
   const isBooting = (): boolean => !isReady && api.currentScope() === null
 
   const backends = new Map<Redis, Backend>()
-  async function backendOf (name: string, given: unknown): Promise<Backend> {
+  async function getBackend (name: string, given: unknown): Promise<Backend> {
     const client = checkClient(name, given)
     const known = backends.get(client)
     if (known !== undefined) return known
@@ -73,24 +68,24 @@ async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOpt
       )
     }
     defineCommands(client.getBuiltinCommands())
-    const hub = new Hub({ client, timeout, log: app.log, api })
-    const backend = { connection: new Connection(link, api.namespace, allowScripts), link, hub, isBooting }
+    const subscriptions = new SubscriptionManager({ client, timeout, log: app.log, api })
+    const backend = { connection: new Connection(link, api.namespace, allowScripts), link, subscriptions, isBooting }
     backends.set(client, backend)
     return backend
   }
 
-  const main = await backendOf('client', options.client)
+  const main = await getBackend('client', options.client)
   const parts = { tenancy: app.tenancy, named: new Map<string, Backend>() }
   for (const [name, client] of Object.entries(connections)) {
-    parts.named.set(name, await backendOf(`connections.${name}`, client))
+    parts.named.set(name, await getBackend(`connections.${name}`, client))
   }
 
-  app.tenancy.addResource('redis', { view: (owner) => viewOf(parts, main, owner) })
+  app.tenancy.addResource('redis', { view: (owner) => createRedisView(parts, main, owner) })
   app.tenancy.addProvisioner('redis', redisProvisioner([...backends.values()].map(({ connection }) => connection)))
-  for (const { hub } of backends.values()) {
-    app.tenancy.on('purged', () => hub.dropRevoked(), { remote: true })
-    app.tenancy.on('provisionFailed', () => hub.dropRevoked())
-    api.onClose(() => hub.close())
+  for (const { subscriptions } of backends.values()) {
+    app.tenancy.on('purged', () => subscriptions.dropRevoked(), { remote: true })
+    app.tenancy.on('provisionFailed', () => subscriptions.dropRevoked())
+    api.onClose(() => subscriptions.close())
   }
   if (!readiness) return
   api.addReadinessCheck('redis', async () => await main.link.ping())

@@ -1,7 +1,7 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
 import { getPluginApi } from '../lib/core/plugin-api/index.js'
-import { assetUrl } from '../lib/features/storage/asset-urls.js'
+import { buildAssetUrl } from '../lib/features/storage/asset-urls.js'
 import { DEFAULT_DISK, Mount, PUBLIC_DISK } from '../lib/features/storage/mount.js'
 import { DEFAULT_PREFIX, readOptions, type TenantStorageOptions } from '../lib/features/storage/options.js'
 import { storageProvisioner } from '../lib/features/storage/provisioner.js'
@@ -42,7 +42,7 @@ async function fastifyTenantStorage (app: FastifyInstance, options: TenantStorag
   const links = assets === null ? null : { ...assets, prefix: base + assets.prefix }
   const signedPrefix = `${assets?.prefix ?? DEFAULT_PREFIX}-signed`
   const signedUrls = new SignedUrls(api, app.tenancy, secrets, base + signedPrefix)
-  const disks: Disks = { mounts, signedUrls, urlOf: (scope, key) => assetUrl(api, links, scope, key) }
+  const disks: Disks = { mounts, signedUrls, buildUrl: (scope, key) => buildAssetUrl(api, links, scope, key) }
 
   app.tenancy.addResource('storage', { view: (owner) => new StorageView(owner, disks, DEFAULT_DISK) })
   app.tenancy.addProvisioner('storage', storageProvisioner([...mounts.values()]))

@@ -113,7 +113,7 @@ declare module 'fastify' {
   }
 }
 
-function routeGroup (mode: Exclude<RouteMode, false>): RouteGroup {
+function createRouteGroup (mode: Exclude<RouteMode, false>): RouteGroup {
   return function (this: FastifyInstance, plugin, options) {
     const { identify, onResolveFailure, prefix, ...rest }: RouteGroupOptions = options ?? {}
     const rules = parseRules(`the options of ${mode}Routes()`, { mode, identify, onResolveFailure })
@@ -125,10 +125,45 @@ function routeGroup (mode: Exclude<RouteMode, false>): RouteGroup {
   }
 }
 
-function unusedConstraintName (app: FastifyInstance): string {
+function findUnusedConstraintName (app: FastifyInstance): string {
   let name = 'tenancy'
   while (app.hasConstraintStrategy(name)) name += '_'
   return name
+}
+
+/** Checks each route's tenancy options as it is declared, and records the route for links and for the test kit. */
+function trackRoutes (app: FastifyInstance, { routes, names }: Kernel, sharedUrls: SharedUrls): void {
+  const unchecked: Array<[FastifyInstance, RouteOptions, RouteConfig]> = []
+  for (const method of app.supportedMethods) routes.earlyTrees.set(method, app.printRoutes({ method }))
+  // `onRoute` misses the routes that were declared before this plugin. By default they are tenant routes.
+  if (routes.earlyTrees.get('GET')?.includes('GET') === true) routes.hostModes.add('tenant')
+
+  app.addHook('onRoute', function (route) {
+    const { url } = route
+    const routeConfig = routes.build(this, url, route.config?.tenancy)
+    const ignoresParam = routeConfig.mode === 'tenant' && routeConfig.pathPrefix === undefined && /:tenant\b/.test(url)
+    if (ignoresParam && route.method !== 'HEAD') {
+      app.log.warn(
+        { url },
+        'this route has a :tenant parameter, which is ignored because its identifiers lack byPath()'
+      )
+    }
+    names.add(routeConfig)
+    unchecked.push([this, route, routeConfig])
+    const isConstrained = Object.keys(route.constraints ?? {}).length > 0
+    for (const method of [route.method].flat()) {
+      routes.declared.push({ method, routed: url, routeConfig, isConstrained })
+    }
+    sharedUrls.declare(this, route, routeConfig.mode)
+  })
+
+  app.addHook('onReady', async () => {
+    assertKnownFastify(app)
+    for (const [instance, route, routeConfig] of unchecked.splice(0)) {
+      assertCookieSecret(instance, routeConfig)
+      runBootChecks(instance, route)
+    }
+  })
 }
 
 async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): Promise<void> {
@@ -143,7 +178,7 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
 
   app.decorate(kKernel, kernel)
   app.decorate('tenancy', createTenancy(kernel))
-  for (const mode of ['tenant', 'central', 'universal'] as const) app.decorate(`${mode}Routes`, routeGroup(mode))
+  for (const mode of ['tenant', 'central', 'universal'] as const) app.decorate(`${mode}Routes`, createRouteGroup(mode))
 
   app.decorateRequest(kScope, null)
   app.decorateRequest('tenant', { getter () { return getRequestScope(this)?.tenant ?? null } })
@@ -151,40 +186,9 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
     getter () { return scopes.toScope(getRequestScope(this) ?? new ScopeState(null, null, undefined)) }
   })
 
-  const sharedUrls = new SharedUrls(settings.central, unusedConstraintName(app))
-  const unchecked: Array<[FastifyInstance, RouteOptions, RouteConfig]> = []
-  for (const method of app.supportedMethods) kernel.routes.earlyTrees.set(method, app.printRoutes({ method }))
-  // Routes that precede the plugin are not seen until they are asked for, and by default are tenant routes.
-  if (kernel.routes.earlyTrees.get('GET')?.includes('GET') === true) kernel.routes.hostModes.add('tenant')
+  const sharedUrls = new SharedUrls(settings.central, findUnusedConstraintName(app))
   app.addConstraintStrategy(sharedUrls.strategy)
-  app.addHook('onRoute', function (route) {
-    const routeConfig = kernel.routes.build(this, route.url, route.config?.tenancy)
-    if (
-      routeConfig.mode === 'tenant' &&
-      routeConfig.pathPrefix === undefined &&
-      /:tenant\b/.test(route.url) &&
-      route.method !== 'HEAD'
-    ) {
-      app.log.warn(
-        { url: route.url },
-        'this route has a :tenant parameter, which is ignored because its identifiers lack byPath()'
-      )
-    }
-    kernel.names.add(routeConfig)
-    unchecked.push([this, route, routeConfig])
-    const isConstrained = Object.keys(route.constraints ?? {}).length > 0
-    for (const method of [route.method].flat()) {
-      kernel.routes.declared.push({ method, routed: route.url, routeConfig, isConstrained })
-    }
-    sharedUrls.declare(this, route, routeConfig.mode)
-  })
-  app.addHook('onReady', async () => {
-    assertKnownFastify(app)
-    for (const [instance, route, routeConfig] of unchecked.splice(0)) {
-      assertCookieSecret(instance, routeConfig)
-      runBootChecks(instance, route)
-    }
-  })
+  trackRoutes(app, kernel, sharedUrls)
   app.addHook('onRequest', createOnRequestHook(kernel, sharedUrls))
 }
 

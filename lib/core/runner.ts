@@ -8,7 +8,7 @@ import type { Hooks } from './hooks.js'
 import type { Families } from './registry/families/families.js'
 import { traceLineage } from './registry/families/trace-lineage.js'
 import { parseId, parseTenantId } from './registry/fields.js'
-import { allTenants, parseStatuses } from './registry/listing.js'
+import { iterateTenants, parseStatuses } from './registry/listing.js'
 import type { Entry, Lookups } from './registry/lookups.js'
 import { assertServed } from './registry/maintenance.js'
 import type { StoreGateway } from './registry/store-gateway.js'
@@ -99,7 +99,7 @@ export class Runner {
     }
     const results: Array<EachResult<T>> = []
     const failures: Array<{ tenantId: string, error: unknown }> = []
-    await forEachLimited(tenants ?? allTenants(this.#store, statuses), concurrency, async (tenant) => {
+    await forEachLimited(tenants ?? iterateTenants(this.#store, statuses), concurrency, async (tenant) => {
       const tenantId = String(isObject(tenant) ? tenant.id : tenant)
       try {
         // Not through the cache: a sweep over all tenants would push out the busy ones.
@@ -137,12 +137,12 @@ export class Runner {
     const work = value.v === 1 ? job : withContexts(value.contexts, this.#hooks, job)
     if (value.tenantId === null) return await this.#scopes.run(null, work, null, 'job')
     const id = parseId(value.tenantId)
-    const isSame = (entry: Entry | null): entry is Entry =>
+    const isSameTenant = (entry: Entry | null): entry is Entry =>
       entry !== null && (value.incarnation ?? entry.handle.incarnation) === entry.handle.incarnation
     let entry = await this.#lookups.find({ by: 'id', value: id })
     // A job can arrive before the news of its tenant does, and a refusal may be final for it.
-    if (!isSame(entry) || entry.tenant.status !== 'active') entry = await this.#lookups.fresh(id)
-    if (!isSame(entry)) throw noSuchTenant(id)
+    if (!isSameTenant(entry) || entry.tenant.status !== 'active') entry = await this.#lookups.fresh(id)
+    if (!isSameTenant(entry)) throw noSuchTenant(id)
     assertServed(entry)
     const { handle, tenant } = entry
     if (this.#families.findRefusal(tenant, await this.#families.findLineage(tenant)) !== undefined) {

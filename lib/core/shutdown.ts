@@ -8,7 +8,9 @@ export class Shutdown {
     this.#steps.push(step)
   }
 
-  /** Runs every step even if one fails, since an open connection would keep the process alive. Throws the first error. */
+  /**
+   * Runs every step even if one fails, since an open connection would keep the process alive. Throws the first error.
+   */
   async run (): Promise<void> {
     const failures: unknown[] = []
     for (const step of this.#steps.splice(0).reverse()) {

@@ -65,24 +65,8 @@ export interface Tenancy extends Scope {
 /** Plugins add the members that they merge into the interfaces. */
 type Core = Pick<
   Tenancy,
-  | 'tenant'
-  | 'owner'
-  | 'creator'
-  | 'url'
-  | 'routeUrl'
-  | 'hold'
-  | 'current'
-  | 'central'
-  | 'tenants'
-  | 'run'
-  | 'runWithoutTenant'
-  | 'each'
-  | 'bind'
-  | 'serialize'
-  | 'runSerialized'
-  | 'on'
-  | 'stats'
-  | 'addResource'
+  | 'tenant' | 'owner' | 'creator' | 'url' | 'routeUrl' | 'hold' | 'current' | 'central' | 'tenants' | 'run'
+  | 'runWithoutTenant' | 'each' | 'bind' | 'serialize' | 'runSerialized' | 'on' | 'stats' | 'addResource'
   | 'addProvisioner'
 >
 

@@ -17,11 +17,11 @@ function assertFits (name: string, value: unknown): void {
 /** Copies a value, and refuses what JSON or a store would drop or alter. A date becomes its ISO text. */
 export function copyJson (name: string, root: unknown): unknown {
   // A lower bound of the size, so that a huge value is refused before it is walked.
-  let room = MAX_DATA_BYTES
+  let remaining = MAX_DATA_BYTES
 
   function copy (value: unknown, path: string, depth: number): unknown {
-    room -= typeof value === 'string' ? value.length : 1
-    if (room < 0) throw tooLarge(name)
+    remaining -= typeof value === 'string' ? value.length : 1
+    if (remaining < 0) throw tooLarge(name)
     if (depth > MAX_DEPTH) {
       throw new TenancyError('INVALID', `${name} is circular, or nested more than ${MAX_DEPTH} deep`)
     }

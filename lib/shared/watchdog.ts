@@ -5,15 +5,15 @@ import { performance } from 'node:perf_hooks'
  * costs more.
  */
 export class Watchdog {
-  readonly #onSilence: () => void
+  readonly #onTimeout: () => void
   #running = 0
   #ms = 0
   #deadline = 0
   #timer: NodeJS.Timeout | undefined
   #timerAt = Infinity
 
-  constructor (onSilence: () => void) {
-    this.#onSilence = onSilence
+  constructor (onTimeout: () => void) {
+    this.#onTimeout = onTimeout
   }
 
   /** Each call is owed one call of `stop`. The limit is that of the work which found nothing else under way. */
@@ -35,7 +35,7 @@ export class Watchdog {
       this.#timerAt = Infinity
       if (this.#running === 0) return
       if (performance.now() < this.#deadline) this.#arm()
-      else this.#onSilence()
+      else this.#onTimeout()
     }, this.#deadline - performance.now()).unref()
   }
 }

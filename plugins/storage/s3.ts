@@ -15,13 +15,13 @@ export function s3Disk (options: S3DiskOptions): DiskDriver {
   const writes = new Writes(bucket)
   return {
     start: () => checkBucket(bucket),
-    write: (folder, key, chunks) => writes.write(bucket.at(folder, key), chunks),
-    read: (folder, key, range) => readObject(bucket, bucket.at(folder, key), range),
-    stat: (folder, key) => statObject(bucket, bucket.at(folder, key)),
-    delete: (folder, key) => deleteObject(bucket, bucket.at(folder, key)),
-    list: (folder, prefix) => listFiles(bucket, bucket.startOf(folder), prefix),
-    createFolder: (folder) => isEmpty(bucket, bucket.startOf(folder)),
-    deleteFolder: (folder) => deleteFolder(bucket, writes, bucket.startOf(folder)),
-    signedUrl: (folder, key, terms) => presign(bucket, bucket.at(folder, key), terms)
+    write: (folder, key, chunks) => writes.write(bucket.locate(folder, key), chunks),
+    read: (folder, key, range) => readObject(bucket, bucket.locate(folder, key), range),
+    stat: (folder, key) => statObject(bucket, bucket.locate(folder, key)),
+    delete: (folder, key) => deleteObject(bucket, bucket.locate(folder, key)),
+    list: (folder, prefix) => listFiles(bucket, bucket.getKeyPrefix(folder), prefix),
+    createFolder: (folder) => isEmpty(bucket, bucket.getKeyPrefix(folder)),
+    deleteFolder: (folder) => deleteFolder(bucket, writes, bucket.getKeyPrefix(folder)),
+    signedUrl: (folder, key, terms) => presign(bucket, bucket.locate(folder, key), terms)
   }
 }

@@ -7,10 +7,10 @@ import { applyMaintenanceBypass } from '../registry/maintenance.js'
 import { resolveAndPublish } from './identify/publish-resolution.js'
 import type { Resolution } from './identify/resolver.js'
 import { closeIfUpgrade, hasBody, isQueued } from './routes/connection.js'
-import { offerFailure } from './routes/failures.js'
+import { runFailureHooks } from './routes/failures.js'
 import { addLastHook, RouteContexts, wrapRoute, type RouteContext } from './routes/fastify-internals.js'
 import { RequestEnd } from './routes/request-end.js'
-import { getRequestScope, RequestScope, scopeWrappers, setRequestScope } from './routes/request-scope.js'
+import { getRequestScope, RequestScope, createScopeWrappers, setRequestScope } from './routes/request-scope.js'
 import { assertCookieSecret, type RouteConfig } from './routes/route-configs.js'
 import type { SharedUrls } from './routes/shared-urls.js'
 import { addVary } from './routes/vary.js'
@@ -23,7 +23,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
   const rerouters = hooks.all('reroute')
   const contexts = new RouteContexts()
   const routeConfigs = new WeakMap<RouteContext, RouteConfig>()
-  const wrappers = scopeWrappers(scopes, identifyTenant.name)
+  const wrappers = createScopeWrappers(scopes, identifyTenant.name)
   const publisher = new Publisher('fastify-tenancy:resolve', kernel.publisherContext)
 
   function identifyTenant (request: FastifyRequest, reply: FastifyReply, done: Done): void {
@@ -34,7 +34,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
       return
     }
     const context = contexts.get(request)
-    const routeConfig = routeConfigs.get(context) ?? prepare(context, request)
+    const routeConfig = routeConfigs.get(context) ?? prepareRoute(context, request)
     const resolution = resolver.begin(request, routeConfig)
     if (sharedUrls.reroute(request, reply, resolution.host)) return
     if (routeConfig.mode === false) return admit(resolution, reply, done)
@@ -68,7 +68,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     }
   }
 
-  function prepare (context: RouteContext, request: FastifyRequest): RouteConfig {
+  function prepareRoute (context: RouteContext, request: FastifyRequest): RouteConfig {
     const { url, method, config } = request.routeOptions
     const routeConfig = kernel.routes.build(request.server, url, config.tenancy)
     assertCookieSecret(request.server, routeConfig)
@@ -99,17 +99,17 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
   function admit (resolution: Resolution, reply: FastifyReply, done: Done): void {
     const { request, routeConfig, entry, hostEntry } = resolution
     if (entry === null && routeConfig.mode === 'tenant') {
-      return fail(resolver.unidentified(resolution), resolution, reply, done)
+      return fail(resolver.buildUnidentifiedError(resolution), resolution, reply, done)
     }
     if (isRerouted(resolution, reply)) return
 
     const state = new RequestScope(entry?.handle ?? null, entry?.tenant ?? null, resolution, resolution.lineage)
     setRequestScope(request, state)
     if (entry !== null) {
-      logAs(entry.tenant, request, reply)
+      addTenantToLog(entry.tenant, request, reply)
       // The body's events come from the socket, and would otherwise reach an upload's listeners with no tenant.
       if (hasBody(request)) scopes.bindEvents(request.raw, state)
-      if (resources.hasOpened) state.end = new RequestEnd(reply, () => state.release())
+      if (resources.hasPools) state.end = new RequestEnd(reply, () => state.release())
       if (entry.tenant.status === 'maintenance') applyMaintenanceBypass(entry, request, reply)
     }
     if (hostEntry !== entry && hostEntry?.tenant.status === 'maintenance') {
@@ -141,11 +141,11 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     reply: FastifyReply,
     unanswered: (error: Error) => void
   ): void {
-    if (error.tenant !== undefined) logAs(error.tenant, request, reply)
+    if (error.tenant !== undefined) addTenantToLog(error.tenant, request, reply)
     closeIfUpgrade(request, reply)
     kernel.events.emit('resolveFailed', { request, error })
     const isAboutFamily = hasCode(error, 'MISMATCH') || hasCode(error, 'INVALID_HIERARCHY')
-    offerFailure(
+    runFailureHooks(
       [routeConfig.onResolveFailure, isAboutFamily ? hooks.first('refusalHandler')?.('invalidHierarchy') : undefined],
       error,
       request,
@@ -165,7 +165,7 @@ function isPreflight ({ method, headers }: FastifyRequest): boolean {
   return method === 'OPTIONS' && headers.origin !== undefined && headers['access-control-request-method'] !== undefined
 }
 
-function logAs (tenant: Tenant, request: FastifyRequest, reply: FastifyReply): void {
+function addTenantToLog (tenant: Tenant, request: FastifyRequest, reply: FastifyReply): void {
   request.log = reply.log = request.log.child({ tenantId: tenant.id })
 }
 

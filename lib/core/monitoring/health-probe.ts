@@ -49,7 +49,9 @@ export class HealthProbe {
     return 'up'
   }
 
-  /** Work also queues up in front of a server that is down. So a probe that is `down` stays so until a response comes. */
+  /**
+   * Work also queues up in front of a server that is down. So a probe that is `down` stays so until a response comes.
+   */
   #recordFailure (isBusy: boolean, err: unknown): Health {
     if (this.#isDown) return 'down'
     if (isBusy) return 'busy'

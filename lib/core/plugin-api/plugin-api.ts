@@ -17,7 +17,9 @@ function checkName (call: string, name: unknown): void {
   throw option.error(`The name given to ${call}`, 'a word such as "search"', name)
 }
 
-/** Gives a plugin its access to the core. Throws `BAD_OPTION` unless fastify-tenancy is registered before the plugin. */
+/**
+ * Gives a plugin its access to the core. Throws `BAD_OPTION` unless fastify-tenancy is registered before the plugin.
+ */
 export function getPluginApi (app: FastifyInstance): PluginApi {
   const { namespace, scopes, routes, links, stats, readiness, shutdown } = getKernel(app)
   return {
@@ -26,7 +28,7 @@ export function getPluginApi (app: FastifyInstance): PluginApi {
     routes: {
       config: (rules) => routes.markAsPluginRoute(rules),
       locate: (scope) => links.locate(requireState(scope)),
-      identifiesWithoutHost: () => routes.namesWithoutHost
+      identifiesWithoutHost: () => routes.identifiesWithoutHost
     },
 
     addMember (name, value) {
@@ -62,7 +64,10 @@ export function getPluginApi (app: FastifyInstance): PluginApi {
 
     async runAsTenant (handle, work) {
       if (!(handle instanceof TenantHandle)) {
-        throw new TenancyError('BAD_OPTION', 'runAsTenant() needs a handle from getTenantHandle(). For an id, use run()')
+        throw new TenancyError(
+          'BAD_OPTION',
+          'runAsTenant() needs a handle from getTenantHandle(). For an id, use run()'
+        )
       }
       handle.assertLive()
       return await scopes.run(handle, work)

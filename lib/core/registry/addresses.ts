@@ -17,7 +17,7 @@ export class Addresses {
     this.#store = store
   }
 
-  async slug (value: unknown, tenantId: string): Promise<string> {
+  async checkSlug (value: unknown, tenantId: string): Promise<string> {
     const slug = parseSlug(value)
     if (this.#isReserved(slug)) throw new TenancyError('INVALID', `The slug ${quote(slug)} is reserved`)
     // A domain that was stored before its parent became a central domain holds no claim among the slugs.
@@ -28,31 +28,31 @@ export class Addresses {
     return slug
   }
 
-  domain (value: unknown): string {
-    return this.#allowed(parseDomain(value))
+  checkDomain (value: unknown): string {
+    return this.#assertAllowed(parseDomain(value))
   }
 
-  domains (value: unknown): string[] {
-    return parseDomains(value).map((domain) => this.#allowed(domain))
+  checkDomains (value: unknown): string[] {
+    return parseDomains(value).map((domain) => this.#assertAllowed(domain))
   }
 
   /**
    * A domain under a central domain also claims that subdomain's label, so that the store keeps slugs and domains
    * apart.
    */
-  claims (slug: string, domains: readonly string[]): string[] {
+  listClaims (slug: string, domains: readonly string[]): string[] {
     if (domains.length > MAX_DOMAINS) {
       throw new TenancyError('INVALID', `A tenant may have at most ${MAX_DOMAINS} domains`)
     }
-    const labels = new Set([slug, ...domains.flatMap((domain) => this.#central.subdomainOver(domain) ?? [])])
+    const labels = new Set([slug, ...domains.flatMap((domain) => this.#central.findEnclosingLabel(domain) ?? [])])
     return [
       ...[...labels].map((value) => toClaim({ by: 'slug', value })),
       ...domains.map((value) => toClaim({ by: 'domain', value }))
     ]
   }
 
-  #allowed (domain: string): string {
-    const label = this.#central.subdomainOver(domain)
+  #assertAllowed (domain: string): string {
+    const label = this.#central.findEnclosingLabel(domain)
     if (this.#central.has(domain) || (label !== null && this.#isReserved(label))) {
       throw new TenancyError('INVALID', `The domain ${quote(domain)} is reserved`)
     }

@@ -43,7 +43,9 @@ export class CentralDomains {
   }
 
   /** The label of the subdomain that the host is, or lies beneath at any depth. */
-  subdomainOver (host: string): string | null {
-    return this.findLabel(host) ?? (host.includes('.') ? this.subdomainOver(host.slice(host.indexOf('.') + 1)) : null)
+  findEnclosingLabel (host: string): string | null {
+    return (
+      this.findLabel(host) ?? (host.includes('.') ? this.findEnclosingLabel(host.slice(host.indexOf('.') + 1)) : null)
+    )
   }
 }

@@ -40,7 +40,7 @@ export class ChangeFeed implements StoreWatcher {
   }
 
   /** The text that travels with a write, in format 1. `joins` is the parent that the write gives the tenant. */
-  notice (change: Change, incarnation: string | undefined, joins: string | null): string {
+  encodeNotice (change: Change, incarnation: string | undefined, joins: string | null): string {
     return JSON.stringify({ v: 1, from: this.#processId, change, incarnation, joins })
   }
 
@@ -63,7 +63,7 @@ export class ChangeFeed implements StoreWatcher {
     this.apply(id, change, incarnation, joins)
     const event = CHANGE_EVENTS.find((name) => name === change)
     if (from === this.#processId || event === undefined || !this.#events.wantsRemote(event)) return
-    this.#announce(id, event).catch((err: unknown) =>
+    this.#emitRemoteEvent(id, event).catch((err: unknown) =>
       this.#log.warn({ err, tenantId: id, event }, 'could not load a changed tenant for its event')
     )
   }
@@ -74,7 +74,7 @@ export class ChangeFeed implements StoreWatcher {
     for (const handle of this.#handles.all()) {
       if (!this.#unverified.has(handle)) { this.#unverified.set(handle, handle.tenant) }
     }
-    this.#catchUpIn(0)
+    this.#scheduleVerification(0)
   }
 
   close (): void {
@@ -82,17 +82,17 @@ export class ChangeFeed implements StoreWatcher {
     clearTimeout(this.#retry)
   }
 
-  async #announce (id: string, event: ChangeEvent): Promise<void> {
+  async #emitRemoteEvent (id: string, event: ChangeEvent): Promise<void> {
     const entry = event === 'purged' ? null : await this.#lookups.fresh(id)
     this.#events.emit(event, { tenant: entry?.tenant ?? toTenant({ id, status: 'deleted' }), remote: true })
   }
 
-  #catchUpIn (ms: number): void {
+  #scheduleVerification (ms: number): void {
     clearTimeout(this.#retry)
     if (this.#closed) return
     this.#retry = setTimeout(() => {
       forEachLimited(this.#unverified.keys(), 2, async (handle) => await this.#verify(handle)).catch(() =>
-        this.#catchUpIn(RETRY_MS)
+        this.#scheduleVerification(RETRY_MS)
       )
     }, ms).unref()
   }

@@ -41,21 +41,11 @@ export interface ListenerOptions {
 }
 
 export const CHANGE_EVENTS = [
-  'created',
-  'updated',
-  'suspended',
-  'maintenanceStarted',
-  'activated',
-  'deleted',
-  'restored',
-  'purged'
+  'created', 'updated', 'suspended', 'maintenanceStarted', 'activated', 'deleted', 'restored', 'purged'
 ] as const
 const EVENTS: ReadonlyArray<keyof TenancyEvents> = [
   ...CHANGE_EVENTS,
-  'provisionFailed',
-  'resolveFailed',
-  'handoff',
-  'contextChanged'
+  'provisionFailed', 'resolveFailed', 'handoff', 'contextChanged'
 ]
 
 export type ChangeEvent = typeof CHANGE_EVENTS[number]

@@ -7,21 +7,21 @@ export const MAX_DOMAINS = 100
 /** How many tenants are ever read as one family. */
 export const MAX_FAMILY_SIZE = 10_000
 
-const UNFIT_FOR_ID = /[\p{Cc}\p{Surrogate}]|^\s|\s$/u
+const INVALID_IN_ID = /[\p{Cc}\p{Surrogate}]|^\s|\s$/u
 
 /** The id as a string, or `null` if no tenant could have it. */
 export function exactId (value: unknown): string | null {
   const id = typeof value === 'bigint' || Number.isSafeInteger(value) ? String(value) : value
-  return typeof id === 'string' && id !== '' && id.length <= MAX_ID && !UNFIT_FOR_ID.test(id) ? id : null
+  return typeof id === 'string' && id !== '' && id.length <= MAX_ID && !INVALID_IN_ID.test(id) ? id : null
 }
 
 /** As `exactId`, for an id that a person may have typed. */
-export function typedId (value: unknown): string | null {
+export function toTrimmedId (value: unknown): string | null {
   return exactId(typeof value === 'string' && value !== COMMON_ID ? value.trim() : value)
 }
 
 export function parseId (value: unknown, name: string = 'The id'): string {
-  const id = typedId(value)
+  const id = toTrimmedId(value)
   if (id === null) {
     throw input.error(name, `an integer, or text of 1 to ${MAX_ID} characters with no control character`, value)
   }

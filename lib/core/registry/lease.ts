@@ -7,12 +7,12 @@ import { readBookkeeping, withBookkeeping } from './record.js'
 import type { TenantRecord } from './store.js'
 import type { Writer } from './writer.js'
 
-const BEAT_MS = 1000
+const HEARTBEAT_MS = 1000
 const POLL_MS = 100
 /** A holder is dead once it is watched for this long without a beat, which needs no agreement between clocks. */
-const SILENT_MS = 4000
+const DEAD_AFTER_MS = 4000
 /** A beat this old needs no watching. */
-const ANCIENT_MS = 300_000
+const EXPIRED_AFTER_MS = 300_000
 const MAX_WAIT_MS = 60_000
 
 /**
@@ -23,7 +23,7 @@ export class Lease {
   readonly #writer: Writer
   readonly #id: string
   readonly #holder = randomUUID()
-  #beats: NodeJS.Timeout | undefined
+  #heartbeatTimer: NodeJS.Timeout | undefined
 
   constructor (writer: Writer, id: string) {
     this.#writer = writer
@@ -34,25 +34,25 @@ export class Lease {
   async insert (record: TenantRecord): Promise<TenantRecord> {
     const leased = this.#stamp(record)
     await this.#writer.insert(leased)
-    this.#keepAlive()
+    this.#startHeartbeat()
     return leased
   }
 
   /** Waits for a live holder to finish. `check` sees the record each time, and throws to give up. */
-  async take (check: (record: TenantRecord) => void): Promise<TenantRecord> {
+  async acquire (check: (record: TenantRecord) => void): Promise<TenantRecord> {
     const started = performance.now()
-    let seen = { beat: '', since: started }
+    let seen = { heartbeat: '', since: started }
     while (performance.now() - started < MAX_WAIT_MS) {
       const record = await this.#writer.note(this.#id, (current) => {
         check(current)
         const { lease } = readBookkeeping(current)
-        if (lease === undefined || Date.now() - lease.at > ANCIENT_MS) return this.#stamp(current)
-        const beat = `${lease.holder} ${lease.at}`
-        if (beat !== seen.beat) seen = { beat, since: performance.now() }
-        return performance.now() - seen.since > SILENT_MS ? this.#stamp(current) : current
+        if (lease === undefined || Date.now() - lease.at > EXPIRED_AFTER_MS) return this.#stamp(current)
+        const heartbeat = `${lease.holder} ${lease.at}`
+        if (heartbeat !== seen.heartbeat) seen = { heartbeat, since: performance.now() }
+        return performance.now() - seen.since > DEAD_AFTER_MS ? this.#stamp(current) : current
       })
       if (this.#holds(record)) {
-        this.#keepAlive()
+        this.#startHeartbeat()
         return record
       }
       await sleep(POLL_MS)
@@ -70,21 +70,21 @@ export class Lease {
     }
   }
 
-  async note (edit: (record: TenantRecord) => TenantRecord = (record) => record): Promise<TenantRecord> {
+  async renew (edit: (record: TenantRecord) => TenantRecord = (record) => record): Promise<TenantRecord> {
     return await this.#writer.note(this.#id, this.guard(edit))
   }
 
   /** For a holder whose last write removed the lease along with everything else. */
-  forget (): void {
-    clearInterval(this.#beats)
-    this.#beats = undefined
+  stopHeartbeat (): void {
+    clearInterval(this.#heartbeatTimer)
+    this.#heartbeatTimer = undefined
   }
 
   /** Never throws: a lease that cannot be given back runs out. */
   async release (): Promise<void> {
-    if (this.#beats === undefined) return
-    this.forget()
-    await this.note((record) => withBookkeeping(record, { lease: undefined })).catch(() => {})
+    if (this.#heartbeatTimer === undefined) return
+    this.stopHeartbeat()
+    await this.renew((record) => withBookkeeping(record, { lease: undefined })).catch(() => {})
   }
 
   #holds (record: TenantRecord): boolean {
@@ -95,8 +95,8 @@ export class Lease {
     return withBookkeeping(record, { lease: { holder: this.#holder, at: Date.now() } })
   }
 
-  #keepAlive (): void {
+  #startHeartbeat (): void {
     // A beat that fails needs no answer here: the holder's next step meets the same fault.
-    this.#beats = setInterval(() => { this.note().catch(() => {}) }, BEAT_MS).unref()
+    this.#heartbeatTimer = setInterval(() => { this.renew().catch(() => {}) }, HEARTBEAT_MS).unref()
   }
 }

@@ -14,7 +14,7 @@ export function parseStatuses (status: unknown): TenantStatus[] {
     .map((each) => input.oneOf('status', typeof each === 'string' ? each.trim().toLowerCase() : each, STATUSES))
 }
 
-export async function * allTenants (
+export async function * iterateTenants (
   store: StoreGateway, status: readonly TenantStatus[] = STATUSES, start?: string, limit: number = MAX_PAGE
 ): AsyncGenerator<Tenant> {
   let after = start
@@ -33,12 +33,12 @@ export async function * allTenants (
   }
 }
 
-export async function pageOfTenants (store: StoreGateway, options: ListOptions): Promise<Tenant[]> {
+export async function listTenants (store: StoreGateway, options: ListOptions): Promise<Tenant[]> {
   input.keys('The options of list()', options, ['after', 'limit', 'status'])
   const limit = input.integer('limit', options.limit ?? DEFAULT_PAGE, 1, MAX_PAGE)
   const after = options.after === undefined ? undefined : parseId(options.after, 'after')
   const page: Tenant[] = []
-  for await (const tenant of allTenants(store, parseStatuses(options.status ?? STATUSES), after, limit)) {
+  for await (const tenant of iterateTenants(store, parseStatuses(options.status ?? STATUSES), after, limit)) {
     if (page.push(tenant) === limit) break
   }
   return page

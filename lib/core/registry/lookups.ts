@@ -5,7 +5,7 @@ import type { TenantHandle, TenantHandles } from '../scope/tenant-handles.js'
 import type { CentralDomains } from './central-domains.js'
 import { LookupQueue } from './lookup-queue.js'
 import { toCacheKey, toStoreKeys, type Query } from './queries.js'
-import { isPurged, readBookkeeping, toTenant, type MaintenanceNote } from './record.js'
+import { isPurged, readBookkeeping, toTenant, type MaintenanceState } from './record.js'
 import type { FoundTenant } from './store.js'
 import type { StoreGateway } from './store-gateway.js'
 
@@ -36,7 +36,7 @@ export interface LookupStats {
 export interface Entry {
   readonly tenant: Tenant
   readonly handle: TenantHandle
-  readonly maintenance: MaintenanceNote | undefined
+  readonly maintenance: MaintenanceState | undefined
   readonly generation: number
   readonly expiresAt: number
 }
@@ -57,7 +57,7 @@ export class Lookups {
   readonly #queue: LookupQueue
   readonly #known: LRUCache<string, Entry>
   readonly #unknown: LRUCache<string, number>
-  readonly #joinable = new Map<string, Promise<Entry | null>>()
+  readonly #inFlight = new Map<string, Promise<Entry | null>>()
   readonly #pending = new Set<PendingLookup>()
   #hits = 0
   #misses = 0
@@ -92,7 +92,7 @@ export class Lookups {
       return null
     }
     this.#misses++
-    return this.#joinable.get(key) ?? this.#share(key, this.#load(query, entry !== undefined, key))
+    return this.#inFlight.get(key) ?? this.#share(key, this.#load(query, entry !== undefined, key))
   }
 
   /** Asks the store, and leaves the cache as it is. */
@@ -121,20 +121,20 @@ export class Lookups {
       misses: this.#misses,
       cached: this.#known.size,
       unknown: this.#unknown.size,
-      pending: this.#joinable.size
+      pending: this.#inFlight.size
     }
   }
 
   #forgetUnknown (): void {
     if (this.#unknown.size > 0) this.#unknown.clear()
-    this.#joinable.clear()
+    this.#inFlight.clear()
   }
 
   #share (key: string, lookup: Promise<Entry | null>): Promise<Entry | null> {
     const shared: Promise<Entry | null> = lookup.finally(() => {
-      if (this.#joinable.get(key) === shared) this.#joinable.delete(key)
+      if (this.#inFlight.get(key) === shared) this.#inFlight.delete(key)
     })
-    this.#joinable.set(key, shared)
+    this.#inFlight.set(key, shared)
     return shared
   }
 

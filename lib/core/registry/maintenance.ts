@@ -5,7 +5,7 @@ import { readCookie } from '../../shared/cookies.js'
 import { TenancyError, tenantNotFound } from '../../shared/errors.js'
 import { toSafeName } from '../../shared/names.js'
 import type { Entry } from './lookups.js'
-import type { MaintenanceNote } from './record.js'
+import type { MaintenanceState } from './record.js'
 
 export interface MaintenanceOptions {
   /** Shown to clients, as the message of the 503. */
@@ -24,7 +24,7 @@ function hashSecret (salt: string, secret: string): Buffer {
   return createHash('sha256').update(salt).update(secret).digest()
 }
 
-export function parseMaintenanceOptions (options: MaintenanceOptions): MaintenanceNote {
+export function parseMaintenanceOptions (options: MaintenanceOptions): MaintenanceState {
   input.keys('The options of startMaintenance()', options, ['message', 'retryAfter', 'secret'])
   const { message, retryAfter, secret } = options
   if (secret !== undefined && (typeof secret !== 'string' || !/^[ -~]{1,256}$/.test(secret.trim()))) {
@@ -44,13 +44,13 @@ function isSecret ({ maintenance }: TenantState, offered: unknown): offered is s
     timingSafeEqual(hashSecret(bypass.salt, offered.trim()), Buffer.from(bypass.hash, 'hex'))
 }
 
-const inQuery = ({ query }: FastifyRequest): unknown => isObject(query) ? query[BYPASS] : undefined
-const cookieName = ({ tenant }: TenantState): string => `${BYPASS}.${toSafeName(tenant.id)}`
+const readQuerySecret = ({ query }: FastifyRequest): unknown => isObject(query) ? query[BYPASS] : undefined
+const buildCookieName = ({ tenant }: TenantState): string => `${BYPASS}.${toSafeName(tenant.id)}`
 
 function hasBypassSecret (entry: TenantState, request: FastifyRequest): boolean {
   const { headers } = request
-  return [headers[`x-${BYPASS}`], inQuery(request), readCookie(headers.cookie, cookieName(entry))].some((offered) =>
-    isSecret(entry, offered)
+  return [headers[`x-${BYPASS}`], readQuerySecret(request), readCookie(headers.cookie, buildCookieName(entry))].some(
+    (offered) => isSecret(entry, offered)
   )
 }
 
@@ -79,12 +79,12 @@ export function assertServed (entry: TenantState, request?: FastifyRequest): voi
  */
 export function applyMaintenanceBypass (entry: Entry, request: FastifyRequest, reply: FastifyReply): void {
   reply.header('cache-control', 'private, no-store')
-  const secret = inQuery(request)
+  const secret = readQuerySecret(request)
   if (!isSecret(entry, secret)) return
   const secure = request.protocol === 'https' ? '; Secure' : ''
   reply.header('referrer-policy', 'no-referrer')
   reply.header(
     'set-cookie',
-    `${cookieName(entry)}=${encodeURIComponent(secret)}; Path=/; HttpOnly; SameSite=Lax${secure}`
+    `${buildCookieName(entry)}=${encodeURIComponent(secret)}; Path=/; HttpOnly; SameSite=Lax${secure}`
   )
 }

@@ -39,11 +39,11 @@ export class Provisioners {
   }
 
   /** The keys that `create` takes beside the tenant's own fields. */
-  inputKeys (): string[] {
+  listInputKeys (): string[] {
     return this.all().filter(([, { options }]) => options !== undefined).map(([name]) => name)
   }
 
-  optionsFrom (given: object): Record<string, unknown> {
+  parseOptions (given: object): Record<string, unknown> {
     return Object.fromEntries(Object.entries(given).flatMap(([name, value]) => {
       const options = value === undefined ? undefined : this.#byName.get(name)?.options?.(value)
       return options === undefined ? [] : [[name, copyJson(name, options)]]

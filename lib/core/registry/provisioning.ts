@@ -43,21 +43,21 @@ interface Step {
 /** Runs the provisioners for a new tenant, a half-made one, or one that is older than they are. */
 export class Provisioning {
   readonly #parts: LifecycleParts
-  readonly #enrolling = new Map<string, Promise<Tenant>>()
+  readonly #readOnlyRuns = new Map<string, Promise<Tenant>>()
 
   constructor (parts: LifecycleParts) {
     this.#parts = parts
   }
 
   async create (record: TenantRecord): Promise<Tenant> {
-    return await this.#published('create', record.id, async () => await this.#create(record))
+    return await this.#runAndPublish('create', record.id, async () => await this.#create(record))
   }
 
   async resume (id: string, given: Options): Promise<Tenant> {
-    return await this.#published('provision', id, async () => await this.#resume(id, given))
+    return await this.#runAndPublish('provision', id, async () => await this.#resume(id, given))
   }
 
-  async #published (
+  async #runAndPublish (
     action: ProvisionMessage['action'],
     tenantId: string,
     work: () => Promise<Tenant>
@@ -87,7 +87,7 @@ export class Provisioning {
         return made.tenant
       }
       await this.#undo(lease, started.reverse())
-      throw this.#reported(toTenant(record), error)
+      throw this.#reportFailure(toTenant(record), error)
     } finally {
       await lease.release()
     }
@@ -95,16 +95,16 @@ export class Provisioning {
 
   /** Undoes nothing when it fails, because the tenant may hold data from before, and the caller can try again. */
   async #resume (id: string, given: Options): Promise<Tenant> {
-    if (!this.#parts.store.writable) return await this.#enrolOnce(id, given)
+    if (!this.#parts.store.writable) return await this.#provisionReadOnlyOnce(id, given)
     const lease = new Lease(this.#parts.writer, id)
-    const record = await lease.take((current) => assertNotDeleted(toTenant(current)))
+    const record = await lease.acquire((current) => assertNotDeleted(toTenant(current)))
     try {
       const options = { ...readBookkeeping(record).options, ...given }
       const updated =
-        Object.keys(given).length === 0 ? record : await lease.note((current) => withBookkeeping(current, { options }))
+        Object.keys(given).length === 0 ? record : await lease.renew((current) => withBookkeeping(current, { options }))
       return await this.#complete(updated, lease, [])
     } catch (error) {
-      throw this.#reported(toTenant(record), error)
+      throw this.#reportFailure(toTenant(record), error)
     } finally {
       await lease.release()
     }
@@ -114,12 +114,12 @@ export class Provisioning {
     const { provisioned = [], options = {} } = readBookkeeping(from)
     const done = [...provisioned]
     let record = from
-    for (const step of this.#steps(options).filter(({ name }) => !provisioned.includes(name))) {
+    for (const step of this.#listSteps(options).filter(({ name }) => !provisioned.includes(name))) {
       assertNotDeleted(toTenant(record))
       started.push(step)
       await this.#run(step, this.#getHandle(record))
       done.push(step.name)
-      record = await lease.note((current) => withBookkeeping(current, { provisioned: done }))
+      record = await lease.renew((current) => withBookkeeping(current, { provisioned: done }))
     }
     if (record.status !== 'provisioning') return assertNotDeleted(toTenant(record))
 
@@ -127,7 +127,7 @@ export class Provisioning {
       assertNotDeleted(toTenant(current))
       return withBookkeeping({ ...current, status: 'active' }, { lease: undefined })
     }))
-    lease.forget()
+    lease.stopHeartbeat()
     return tenant
   }
 
@@ -135,7 +135,7 @@ export class Provisioning {
   async #undo (lease: Lease, steps: Step[]): Promise<void> {
     const { writer, scopes, handles, log } = this.#parts
     // Undoing is safe only once the store confirms that the tenant never became active and is still ours.
-    const record = await lease.note((current) => withBookkeeping(current, { provisioned: [] })).catch(() => undefined)
+    const record = await lease.renew((current) => withBookkeeping(current, { provisioned: [] })).catch(() => undefined)
     if (record?.status !== 'provisioning') return
     // As in a purge, work that a provisioner left running must not put back what an undo removes.
     handles.revoke(this.#getHandle(record))
@@ -143,7 +143,7 @@ export class Provisioning {
     let isClean = true
     for (const { name, provisioner, attempt } of steps) {
       try {
-        await lease.note()
+        await lease.renew()
         await scopes.run(handle, (scope) => provisioner.undo?.(scope, attempt))
       } catch (err) {
         isClean = false
@@ -156,8 +156,8 @@ export class Provisioning {
     handles.revoke(handle)
     if (!isClean) return
     try {
-      await writer.remove(await lease.note(), 'abandoned')
-      lease.forget()
+      await writer.remove(await lease.renew(), 'abandoned')
+      lease.stopHeartbeat()
     } catch (err) {
       log.error({ err, tenantId: record.id }, 'could not remove the record of a failed creation')
     }
@@ -166,25 +166,26 @@ export class Provisioning {
   /**
    * A read-only store cannot record progress or a lease, so every provisioner runs, one call at a time in this process.
    */
-  async #enrolOnce (id: string, options: Options): Promise<Tenant> {
-    const enrolment = this.#enrolling.get(id) ?? this.#enrol(id, options).finally(() => this.#enrolling.delete(id))
-    this.#enrolling.set(id, enrolment)
-    return await enrolment
+  async #provisionReadOnlyOnce (id: string, options: Options): Promise<Tenant> {
+    const run =
+      this.#readOnlyRuns.get(id) ?? this.#provisionReadOnly(id, options).finally(() => this.#readOnlyRuns.delete(id))
+    this.#readOnlyRuns.set(id, run)
+    return await run
   }
 
-  async #enrol (id: string, options: Options): Promise<Tenant> {
+  async #provisionReadOnly (id: string, options: Options): Promise<Tenant> {
     const entry = await this.#parts.lookups.fresh(id)
     if (entry === null) throw noSuchTenant(id)
     assertNotDeleted(entry.tenant)
     try {
-      for (const step of this.#steps(options)) await this.#run(step, entry.handle)
+      for (const step of this.#listSteps(options)) await this.#run(step, entry.handle)
     } catch (error) {
-      throw this.#reported(entry.tenant, error)
+      throw this.#reportFailure(entry.tenant, error)
     }
     return entry.tenant
   }
 
-  #steps (options: Options): Step[] {
+  #listSteps (options: Options): Step[] {
     return this.#parts.provisioners
       .all()
       .filter(([, { provision, undo }]) => provision !== undefined || undo !== undefined)
@@ -212,7 +213,7 @@ export class Provisioning {
     return this.#parts.handles.getOrCreate(toTenant(record), readBookkeeping(record).incarnation)
   }
 
-  #reported (tenant: Tenant, error: unknown): unknown {
+  #reportFailure (tenant: Tenant, error: unknown): unknown {
     if (error instanceof TenancyError) this.#parts.events.emit('provisionFailed', { tenant, error })
     return error
   }

@@ -21,7 +21,7 @@ export async function purge (parts: LifecycleParts, id: string, releaseId: boole
   const { writer, events } = parts
   if (!parts.store.writable) return await purgeReadOnly(parts, id)
   const lease = new Lease(writer, id)
-  const { incarnation } = readBookkeeping(await lease.take(assertDeleted))
+  const { incarnation } = readBookkeeping(await lease.acquire(assertDeleted))
   try {
     const record = await writer.write(id, 'purging', incarnation, lease.guard((current) => {
       assertDeleted(current)
@@ -32,9 +32,9 @@ export async function purge (parts: LifecycleParts, id: string, releaseId: boole
 
     const isRerun = isPurged(record)
     const change = isRerun ? 'purging' : 'purged'
-    if (releaseId) await writer.remove(await lease.note(), change)
+    if (releaseId) await writer.remove(await lease.renew(), change)
     else await writer.write(id, change, incarnation, lease.guard(toTombstone))
-    lease.forget()
+    lease.stopHeartbeat()
     if (!isRerun) events.emit('purged', { tenant, previous: tenant, remote: false })
   } finally {
     await lease.release()
@@ -62,7 +62,7 @@ async function destroy (
   try {
     for (const [name, provisioner] of provisioners.all().reverse()) {
       if (provisioner.purge === undefined) continue
-      await lease?.note()
+      await lease?.renew()
       await scopes
         .run(handle, (scope) => provisioner.purge?.(scope))
         .catch((error: unknown) => failures.set(name, error))

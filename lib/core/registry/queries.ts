@@ -1,7 +1,7 @@
 import { normalizeLabel, normalizePastedHost } from '../../shared/host.js'
 import type { TenantKey } from '../../shared/tenant.js'
 import type { CentralDomains } from './central-domains.js'
-import { typedId } from './fields.js'
+import { toTrimmedId } from './fields.js'
 
 /** Which of the two host identifiers are in use. */
 export type HostRule = 'subdomain' | 'domain' | 'either'
@@ -13,14 +13,14 @@ export interface Query {
 }
 
 /** `null` for a value that no tenant could have, which is not worth asking the store about. */
-export function keyQuery (by: TenantKey['by'], value: unknown): Query | null {
-  const text = typeof value === 'string' ? value : typedId(value)
+export function buildKeyQuery (by: TenantKey['by'], value: unknown): Query | null {
+  const text = typeof value === 'string' ? value : toTrimmedId(value)
   if (text === null) return null
-  const clean = by === 'id' ? typedId(text) : by === 'slug' ? normalizeLabel(text) : normalizePastedHost(text)
+  const clean = by === 'id' ? toTrimmedId(text) : by === 'slug' ? normalizeLabel(text) : normalizePastedHost(text)
   return clean === null ? null : { by, value: clean }
 }
 
-export function hostQuery (host: string, rule: HostRule, central: CentralDomains): Query | null {
+export function buildHostQuery (host: string, rule: HostRule, central: CentralDomains): Query | null {
   if (rule === 'either') return { by: 'host', value: host }
   if (rule === 'domain') return { by: 'domain', value: host }
   const label = central.findLabel(host)

@@ -6,7 +6,7 @@ import { STATUSES, type Tenant, type TenantStatus } from '../../shared/tenant.js
 import { defaultSlug, exactId } from './fields.js'
 import type { FoundTenant, TenantRecord } from './store.js'
 
-export interface MaintenanceNote {
+export interface MaintenanceState {
   readonly message?: string
   readonly retryAfter?: number
   readonly bypass?: { readonly salt: string, readonly hash: string }
@@ -33,7 +33,7 @@ export interface Bookkeeping {
   readonly options?: Readonly<Record<string, unknown>>
   /** Who is provisioning or purging, and when they were last seen alive. */
   readonly lease?: { readonly holder: string, readonly at: number }
-  readonly maintenance?: MaintenanceNote
+  readonly maintenance?: MaintenanceState
   readonly handoffs?: readonly PendingToken[]
   readonly statusBeforeDelete?: TenantStatus
   /** Set before a purge destroys anything, and never cleared. */
@@ -45,18 +45,18 @@ function unreadable (cause: unknown): TenancyError {
 }
 
 export function readBookkeeping (found: FoundTenant): Bookkeeping {
-  const notes = 'bookkeeping' in found ? found.bookkeeping : undefined
-  if (!isObject(notes) || typeof notes.v !== 'number') return { v: 1 }
-  if (notes.v !== 1) {
-    throw unreadable(new Error(`Its format is ${notes.v}, and this release reads format 1. Upgrade fastify-tenancy`))
+  const stored = 'bookkeeping' in found ? found.bookkeeping : undefined
+  if (!isObject(stored) || typeof stored.v !== 'number') return { v: 1 }
+  if (stored.v !== 1) {
+    throw unreadable(new Error(`Its format is ${stored.v}, and this release reads format 1. Upgrade fastify-tenancy`))
   }
-  return notes as unknown as Bookkeeping
+  return stored as unknown as Bookkeeping
 }
 
 /** An `undefined` in the patch removes that note. */
 export function withBookkeeping (record: TenantRecord, patch: Partial<Bookkeeping>): TenantRecord {
-  const notes = Object.entries({ ...readBookkeeping(record), ...patch }).filter(([, value]) => value !== undefined)
-  return { ...record, bookkeeping: Object.fromEntries(notes) }
+  const entries = Object.entries({ ...readBookkeeping(record), ...patch }).filter(([, value]) => value !== undefined)
+  return { ...record, bookkeeping: Object.fromEntries(entries) }
 }
 
 export function isPurged (found: FoundTenant): boolean {

@@ -5,19 +5,19 @@ import { input } from '../../shared/checks.js'
 import { mergeData, parseData } from '../../shared/json.js'
 import { STATUSES, type Tenant, type TenantId, type TenantKey } from '../../shared/tenant.js'
 import type { Addresses } from './addresses.js'
-import { modelKey } from './families/models.js'
+import { normalizeModelName } from './families/models.js'
 import { Parents, withParent } from './families/parents.js'
 import { defaultSlug, parseDomain, parseId, parseSharing, parseType } from './fields.js'
-import { allTenants, pageOfTenants, parseStatuses } from './listing.js'
+import { iterateTenants, listTenants, parseStatuses } from './listing.js'
 import { parseMaintenanceOptions } from './maintenance.js'
 import { TENANT_FIELDS } from './provisioners.js'
 import { Provisioning, type LifecycleParts } from './provisioning.js'
 import { purge } from './purge.js'
-import { keyQuery } from './queries.js'
+import { buildKeyQuery } from './queries.js'
 import { toTenant, withBookkeeping } from './record.js'
 import type { CreateTenantInput, TenantRegistry } from './registry-types.js'
 import type { TenantRecord } from './store.js'
-import { activated, deleted, inMaintenance, restored, suspended } from './transitions.js'
+import { toActive, toDeleted, toMaintenance, toRestored, toSuspended } from './transitions.js'
 
 type Fields = Partial<Pick<TenantRecord, 'slug' | 'domains' | 'type' | 'sharing' | 'data'>>
 
@@ -31,26 +31,26 @@ export function createRegistry (
   const provisioning = new Provisioning(parts)
 
   async function find (by: TenantKey['by'], value: unknown): Promise<Tenant | null> {
-    const query = keyQuery(by, value)
+    const query = buildKeyQuery(by, value)
     return query === null ? null : (await lookups.find(query))?.tenant ?? null
   }
 
-  function sharingFrom (value: unknown): string {
+  function checkSharing (value: unknown): string {
     const name = parseSharing(value)
-    return families.isStrict ? input.oneOf('The sharing model', modelKey(name), sharing.names) : name
+    return families.isStrict ? input.oneOf('The sharing model', normalizeModelName(name), sharing.names) : name
   }
 
-  async function newRecord (given: CreateTenantInput): Promise<TenantRecord> {
-    input.keys('The tenant', given, [...TENANT_FIELDS, ...provisioners.inputKeys()])
+  async function buildRecord (given: CreateTenantInput): Promise<TenantRecord> {
+    input.keys('The tenant', given, [...TENANT_FIELDS, ...provisioners.listInputKeys()])
     const fields = {
-      domains: addresses.domains(given.domains ?? []),
+      domains: addresses.checkDomains(given.domains ?? []),
       type: parseType(given.type ?? null),
-      sharing: sharingFrom(given.sharing ?? 'closed'),
+      sharing: checkSharing(given.sharing ?? 'closed'),
       data: parseData(given.data ?? {})
     }
-    const options = provisioners.optionsFrom(given)
+    const options = provisioners.parseOptions(given)
     const id = given.id === undefined ? parseId(await generateId(), 'The result of generateId') : parseId(given.id)
-    const slug = await addresses.slug(given.slug === undefined ? defaultSlug(id) : given.slug, id)
+    const slug = await addresses.checkSlug(given.slug === undefined ? defaultSlug(id) : given.slug, id)
     const parent = given.parentId == null ? null : await parents.check(given.parentId)
     const now = new Date().toISOString()
     return withParent(withBookkeeping({
@@ -59,7 +59,7 @@ export function createRegistry (
       slug,
       parentId: null,
       status: 'provisioning',
-      claims: addresses.claims(slug, fields.domains),
+      claims: addresses.listClaims(slug, fields.domains),
       createdAt: now,
       updatedAt: now,
       bookkeeping: null
@@ -68,17 +68,17 @@ export function createRegistry (
 
   async function change (
     id: TenantId,
-    fieldsFor: (record: TenantRecord) => Fields,
+    getFields: (record: TenantRecord) => Fields,
     parent?: Tenant | null
   ): Promise<Tenant> {
     let beforeMove: TenantRecord | undefined
     const tenant = await writer.edit(parseId(id), 'updated', (record) => {
       const placed = parent === undefined ? record : withParent(record, parent)
       beforeMove = placed === record ? undefined : record
-      const next = { ...placed, ...fieldsFor(record) }
+      const next = { ...placed, ...getFields(record) }
       if (isDeepStrictEqual(next, { ...record })) return record
       const isRenamed = next.slug !== record.slug || next.domains !== record.domains
-      return isRenamed ? { ...next, claims: addresses.claims(next.slug, next.domains) } : next
+      return isRenamed ? { ...next, claims: addresses.listClaims(next.slug, next.domains) } : next
     }, parent?.id)
     if (beforeMove !== undefined && parent != null) await parents.confirmMove(beforeMove, parent)
     return tenant
@@ -89,7 +89,7 @@ export function createRegistry (
       store.assertWritable()
       input.keys('The options of create()', options, ['provision'])
       const provision = input.oneOf('provision', options.provision ?? true, [true, false])
-      const record = await newRecord(given)
+      const record = await buildRecord(given)
       if (provision) return await provisioning.create(record)
       await writer.insert(record)
       return toTenant(record)
@@ -98,12 +98,12 @@ export function createRegistry (
     get: async (id) => await find('id', id),
     findBySlug: async (slug) => await find('slug', slug),
     findByDomain: async (host) => await find('domain', host),
-    list: async (options = {}) => await pageOfTenants(store, options),
+    list: async (options = {}) => await listTenants(store, options),
     descendants: async (id) => (await parents.findDescendants(parseId(id))).flat(),
 
     async * all (options = {}) {
       input.keys('The options of all()', options, ['status'])
-      yield * allTenants(store, parseStatuses(options.status ?? STATUSES))
+      yield * iterateTenants(store, parseStatuses(options.status ?? STATUSES))
     },
 
     async update (id, patch) {
@@ -111,10 +111,10 @@ export function createRegistry (
       input.keys('The patch', patch, ['slug', 'domains', 'type', 'parentId', 'sharing', 'data'])
       const data = patch.data === undefined ? undefined : parseData(patch.data)
       const fields: Fields = {
-        ...patch.domains !== undefined && { domains: addresses.domains(patch.domains) },
+        ...patch.domains !== undefined && { domains: addresses.checkDomains(patch.domains) },
         ...patch.type !== undefined && { type: parseType(patch.type) },
-        ...patch.sharing !== undefined && { sharing: sharingFrom(patch.sharing) },
-        ...patch.slug !== undefined && { slug: await addresses.slug(patch.slug, parseId(id)) }
+        ...patch.sharing !== undefined && { sharing: checkSharing(patch.sharing) },
+        ...patch.slug !== undefined && { slug: await addresses.checkSlug(patch.slug, parseId(id)) }
       }
       const parent = patch.parentId == null ? patch.parentId : await parents.check(patch.parentId, parseId(id))
       return await change(
@@ -125,7 +125,7 @@ export function createRegistry (
     },
 
     async addDomain (id, host) {
-      const domain = addresses.domain(host)
+      const domain = addresses.checkDomain(host)
       return await change(id, ({ domains }) => ({ domains: [...new Set([...domains, domain])] }))
     },
 
@@ -135,18 +135,18 @@ export function createRegistry (
     },
 
     async startMaintenance (id, options = {}) {
-      const note = parseMaintenanceOptions(options)
-      return await writer.edit(parseId(id), 'maintenanceStarted', (record) => inMaintenance(record, note))
+      const maintenance = parseMaintenanceOptions(options)
+      return await writer.edit(parseId(id), 'maintenanceStarted', (record) => toMaintenance(record, maintenance))
     },
 
-    suspend: async (id) => await writer.edit(parseId(id), 'suspended', suspended),
-    activate: async (id) => await writer.edit(parseId(id), 'activated', activated),
-    delete: async (id) => await writer.edit(parseId(id), 'deleted', deleted),
-    restore: async (id) => await writer.edit(parseId(id), 'restored', restored),
+    suspend: async (id) => await writer.edit(parseId(id), 'suspended', toSuspended),
+    activate: async (id) => await writer.edit(parseId(id), 'activated', toActive),
+    delete: async (id) => await writer.edit(parseId(id), 'deleted', toDeleted),
+    restore: async (id) => await writer.edit(parseId(id), 'restored', toRestored),
 
     async provision (id, given = {}) {
-      input.keys('The input of provision()', given, provisioners.inputKeys())
-      return await provisioning.resume(parseId(id), provisioners.optionsFrom(given))
+      input.keys('The input of provision()', given, provisioners.listInputKeys())
+      return await provisioning.resume(parseId(id), provisioners.parseOptions(given))
     },
 
     async purge (id, options = {}) {

@@ -1,11 +1,11 @@
 import { TenancyError } from '../../shared/errors.js'
 import type { TenantStatus } from '../../shared/tenant.js'
 import { quote } from '../../shared/text.js'
-import { readBookkeeping, toTenant, withBookkeeping, type MaintenanceNote } from './record.js'
+import { readBookkeeping, toTenant, withBookkeeping, type MaintenanceState } from './record.js'
 import type { TenantRecord } from './store.js'
 
 const CURES: Partial<Record<TenantRecord['status'], string>> = {
-  provisioning: 'provision', suspended: 'activate', deleted: 'restore'
+  provisioning: 'provision', toSuspended: 'activate', toDeleted: 'restore'
 }
 
 function assertStatus (record: TenantRecord, allowed: readonly TenantStatus[]): void {
@@ -21,21 +21,21 @@ function moveTo (record: TenantRecord, status: 'active' | 'suspended'): TenantRe
   return record.status === status ? record : withBookkeeping({ ...record, status }, { maintenance: undefined })
 }
 
-export const suspended = (record: TenantRecord): TenantRecord => moveTo(record, 'suspended')
-export const activated = (record: TenantRecord): TenantRecord => moveTo(record, 'active')
+export const toSuspended = (record: TenantRecord): TenantRecord => moveTo(record, 'suspended')
+export const toActive = (record: TenantRecord): TenantRecord => moveTo(record, 'active')
 
 /** Not from `suspended`: the end of the maintenance would then lift the suspension. */
-export function inMaintenance (record: TenantRecord, maintenance: MaintenanceNote): TenantRecord {
+export function toMaintenance (record: TenantRecord, maintenance: MaintenanceState): TenantRecord {
   assertStatus(record, ['active', 'maintenance'])
   return withBookkeeping({ ...record, status: 'maintenance' }, { maintenance })
 }
 
-export function deleted (record: TenantRecord): TenantRecord {
+export function toDeleted (record: TenantRecord): TenantRecord {
   if (record.status === 'deleted') return record
   return withBookkeeping({ ...record, status: 'deleted' }, { statusBeforeDelete: toTenant(record).status })
 }
 
-export function restored (record: TenantRecord): TenantRecord {
+export function toRestored (record: TenantRecord): TenantRecord {
   if (record.status !== 'deleted') return record
   const { statusBeforeDelete = 'active' } = readBookkeeping(record)
   return withBookkeeping({ ...record, status: statusBeforeDelete }, { statusBeforeDelete: undefined })

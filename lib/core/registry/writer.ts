@@ -26,7 +26,7 @@ export class Writer {
   }
 
   async insert (record: TenantRecord): Promise<void> {
-    await this.#announced(
+    await this.#writeAndNotify(
       record.id,
       'claimed',
       undefined,
@@ -38,7 +38,7 @@ export class Writer {
   /**
    * A change that users make, to a tenant that is not being purged. An edit that returns its record changes nothing.
    */
-  async edit (id: string, change: Change, edit: Edit, joins: string | null = null): Promise<Tenant> {
+  async edit (id: string, change: Change, edit: Edit, newParentId: string | null = null): Promise<Tenant> {
     let previous: TenantRecord | undefined
     const record = await this.write(id, change, undefined, (current) => {
       previous = undefined
@@ -53,7 +53,7 @@ export class Writer {
       if (next === current) return current
       previous = current
       return { ...next, updatedAt: new Date().toISOString() }
-    }, joins)
+    }, newParentId)
     const tenant = toTenant(record)
     const event = CHANGE_EVENTS.find((name) => name === change)
     if (previous !== undefined && event !== undefined) {
@@ -68,13 +68,13 @@ export class Writer {
     change: Change,
     incarnation: string | undefined,
     edit: Edit,
-    joins: string | null = null
+    newParentId: string | null = null
   ): Promise<TenantRecord> {
-    const record = await this.#announced(
+    const record = await this.#writeAndNotify(
       id,
       change,
       incarnation,
-      joins,
+      newParentId,
       async (notice) => await this.#store.update(id, edit, notice)
     )
     if (record === null) throw noSuchTenant(id)
@@ -89,7 +89,7 @@ export class Writer {
   }
 
   async remove (record: TenantRecord, change: Change): Promise<void> {
-    await this.#announced(
+    await this.#writeAndNotify(
       record.id,
       change,
       readBookkeeping(record).incarnation,
@@ -98,16 +98,16 @@ export class Writer {
     )
   }
 
-  async #announced<T>(
+  async #writeAndNotify<T>(
     id: string,
     change: Change,
     incarnation: string | undefined,
-    joins: string | null,
+    newParentId: string | null,
     write: (notice: string) => Promise<T>
   ): Promise<T> {
     try {
-      const result = await write(this.#changeFeed.notice(change, incarnation, joins))
-      this.#changeFeed.apply(id, change, incarnation, joins)
+      const result = await write(this.#changeFeed.encodeNotice(change, incarnation, newParentId))
+      this.#changeFeed.apply(id, change, incarnation, newParentId)
       return result
     } catch (error) {
       // A write that timed out may still have happened.

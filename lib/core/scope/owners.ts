@@ -7,7 +7,7 @@ import type { ResourceOwner, Scope } from './types.js'
 export const centralOwner: ResourceOwner = { scope: () => null, derive: () => centralOwner }
 
 /** For a scope's own views: that tenant's, whichever tenant is current. */
-export function fixedOwner (scopes: Scopes, state: ScopeState): ResourceOwner {
+export function createFixedOwner (scopes: Scopes, state: ScopeState): ResourceOwner {
   const owner: ResourceOwner = {
     scope () {
       state.requireTenant()
@@ -16,14 +16,14 @@ export function fixedOwner (scopes: Scopes, state: ScopeState): ResourceOwner {
     // A query runs only when it is awaited, which may be after the `withContext` that it was made in.
     derive () {
       const effective = state.isResourceScope ? state : scopes.effectiveScope(state)
-      return effective === state ? owner : fixedOwner(scopes, effective)
+      return effective === state ? owner : createFixedOwner(scopes, effective)
     }
   }
   return owner
 }
 
 /** For `app.tenancy`: the current tenant's. With `madeFor`, only while that tenant is the current one. */
-export function currentOwner (scopes: Scopes, madeFor?: TenantHandle): ResourceOwner {
+export function createCurrentOwner (scopes: Scopes, madeFor?: TenantHandle): ResourceOwner {
   const owner: ResourceOwner = {
     scope (): Scope {
       const state = scopes.current()
@@ -39,7 +39,7 @@ export function currentOwner (scopes: Scopes, madeFor?: TenantHandle): ResourceO
     },
     derive () {
       const handle = scopes.current()?.handle ?? null
-      return madeFor !== undefined || handle === null ? owner : currentOwner(scopes, handle)
+      return madeFor !== undefined || handle === null ? owner : createCurrentOwner(scopes, handle)
     }
   }
   return owner

@@ -4,7 +4,7 @@ import { option } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { withDeadline } from '../../shared/time.js'
-import { centralOwner, currentOwner, fixedOwner } from './owners.js'
+import { centralOwner, createCurrentOwner, createFixedOwner } from './owners.js'
 import { ResourcePool, type ResourceStats } from './resource-pool.js'
 import type { Scopes } from './scopes.js'
 import { noTenant } from './state.js'
@@ -14,7 +14,7 @@ import type { OpenedResource, ResourceDefinition, ViewResource } from './types.j
 const CLOSE_GRACE_MS = 5000
 const POLL_MS = 10
 /** Members of `app.tenancy` that are younger than some apps' resources of the same name. */
-const GIVE_WAY: readonly string[] = ['readiness']
+const OVERRIDABLE_MEMBERS: readonly string[] = ['readiness']
 
 interface Targets {
   readonly current: object
@@ -33,7 +33,7 @@ export class Resources {
   }
 
   /** Until there is one, nothing needs to know when a request ends. */
-  get hasOpened (): boolean {
+  get hasPools (): boolean {
     return this.#pools.size > 0
   }
 
@@ -41,7 +41,7 @@ export class Resources {
     if (typeof name !== 'string' || !/^[A-Za-z]\w{0,63}$/.test(name)) {
       throw option.error('The name of a resource', 'a word such as "mailer"', name)
     }
-    const isTaken = GIVE_WAY.includes(name) ? Object.hasOwn(targets.current, name) : name in targets.current
+    const isTaken = OVERRIDABLE_MEMBERS.includes(name) ? Object.hasOwn(targets.current, name) : name in targets.current
     // `then` would make a scope a promise.
     if (isTaken || name === 'then') {
       throw new TenancyError(
@@ -81,12 +81,12 @@ export class Resources {
   #addView (name: string, definition: ViewResource<unknown>, targets: Targets): void {
     option.keys(`The resource ${name}`, definition, ['view'])
     option.function(`view of the resource ${name}`, definition.view)
-    Object.defineProperty(targets.current, name, { value: definition.view(currentOwner(this.#scopes)) })
+    Object.defineProperty(targets.current, name, { value: definition.view(createCurrentOwner(this.#scopes)) })
     Object.defineProperty(targets.central, name, { value: definition.view(centralOwner) })
     this.#scopes.define(name, (state) => {
       state.requireTenant()
       state.views ??= new Map()
-      if (!state.views.has(name)) state.views.set(name, definition.view(fixedOwner(this.#scopes, state)))
+      if (!state.views.has(name)) state.views.set(name, definition.view(createFixedOwner(this.#scopes, state)))
       return state.views.get(name)
     })
   }

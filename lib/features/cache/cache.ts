@@ -49,23 +49,23 @@ export class CacheView implements Cache {
   }
 
   async get<T> (key: string): Promise<T | undefined> {
-    const bytes = await this.#backend.driver.get(this.#space(), checkKey('The key', key))
+    const bytes = await this.#backend.driver.get(this.#getSpace(), checkKey('The key', key))
     return bytes === undefined ? undefined : decode(bytes)
   }
 
   async has (key: string): Promise<boolean> {
-    return await this.#backend.driver.has(this.#space(), checkKey('The key', key))
+    return await this.#backend.driver.has(this.#getSpace(), checkKey('The key', key))
   }
 
   async set (key: string, value: unknown, options: CacheSetOptions = {}): Promise<void> {
-    const space = this.#space()
+    const space = this.#getSpace()
     const entry = { ...checkOptions(options), value: encode(value, this.#backend.maxValueBytes) }
     this.#backend.loads.drop(space, checkKey('The key', key))
     await this.#backend.driver.set(space, key, entry)
   }
 
   async delete (key: string): Promise<boolean> {
-    const space = this.#space()
+    const space = this.#getSpace()
     this.#backend.loads.drop(space, checkKey('The key', key))
     return await this.#backend.driver.delete(space, key)
   }
@@ -82,18 +82,18 @@ export class CacheView implements Cache {
   }
 
   async deleteByTag (tag: string): Promise<void> {
-    const space = this.#space()
+    const space = this.#getSpace()
     this.#backend.loads.dropTagged(space, checkKey('The tag', tag))
     await this.#backend.driver.deleteByTag(space, tag)
   }
 
   async clear (): Promise<void> {
-    const space = this.#space()
+    const space = this.#getSpace()
     this.#backend.loads.dropAll(space)
     await this.#backend.driver.clear(space)
   }
 
-  #space (): string {
+  #getSpace (): string {
     return this.#backend.keySpaces.getSpace(this.#owner.scope())
   }
 

@@ -10,70 +10,79 @@ import { Script } from '../../shared/redis/script.js'
 
 const PRELUDE = `
   local index, values, bar = KEYS[1], ARGV[1], string.char(255)
-  local function starting (prefix, count)
+  local function scan_index (prefix, count)
     return redis.call('zrangebylex', index, '[' .. prefix, '(' .. prefix .. bar, 'limit', 0, count)
   end
-  local function entry_of (key) return starting('k' .. key .. bar, 1)[1] end`
+  local function find_entry (key) return scan_index('k' .. key .. bar, 1)[1] end`
 
 const WRITING = `${PRELUDE}
-  local function members_of (key, entry)
+  local function list_members (key, entry)
     local expiry = entry:sub(#key + 3, #key + 18)
     local members = { entry, tonumber(expiry) == 0 and 'p' .. key or 'e' .. expiry .. key }
-    for tag in entry:sub(#key + 19):gmatch('[^' .. bar .. ']+') do members[#members + 1] = 't' .. tag .. bar .. key end
+    for tag in entry:sub(#key + 19):gmatch('[^' .. bar .. ']+') do
+      members[#members + 1] = 't' .. tag .. bar .. key
+    end
     return members
   end
   local function unlist (key)
-    local entry = entry_of(key)
-    if entry then redis.call('zrem', index, unpack(members_of(key, entry))) end
+    local entry = find_entry(key)
+    if entry then redis.call('zrem', index, unpack(list_members(key, entry))) end
     return entry
   end
   local function remove (key)
     local listed = unlist(key)
     return redis.call('unlink', values .. key) == 1 and listed and 1 or 0
   end
-  local function key_of (member)
+  local function read_key (member)
     local kind, at = member:sub(1, 1), member:find(bar, 1, true)
-    return kind == 'k' and member:sub(2, at - 1) or kind == 't' and member:sub(at + 1) or member:sub(kind == 'e' and 18 or 2)
+    return kind == 'k' and member:sub(2, at - 1) or kind == 't' and member:sub(at + 1)
+      or member:sub(kind == 'e' and 18 or 2)
   end
   -- The index lasts as long as its last entry.
-  local function settle ()
-    if starting('p', 1)[1] then return redis.call('persist', index) end
+  local function update_index_expiry ()
+    if scan_index('p', 1)[1] then return redis.call('persist', index) end
     local last = redis.call('zrevrangebylex', index, '(f', '[e', 'limit', 0, 1)[1]
     if last then redis.call('pexpireat', index, (last:sub(2, 17):gsub('^0+', ''))) end
   end`
 
 export const GET: Script = new Script(`${PRELUDE}
-  return entry_of(ARGV[2]) and redis.call('get', values .. ARGV[2]) or false`)
+  return find_entry(ARGV[2]) and redis.call('get', values .. ARGV[2]) or false`)
 
 export const HAS: Script = new Script(`${PRELUDE}
-  return entry_of(ARGV[2]) and redis.call('exists', values .. ARGV[2]) or 0`)
+  return find_entry(ARGV[2]) and redis.call('exists', values .. ARGV[2]) or 0`)
 
 /** After the prefix of the values: key, value, time to live or 0, and the tags. */
 export const SET: Script = new Script(`${WRITING}
   local key, ttl, time = ARGV[2], tonumber(ARGV[4]), redis.call('time')
   local now = time[1] * 1000 + math.floor(time[2] / 1000)
-  if ttl == 0 then redis.call('set', values .. key, ARGV[3]) else redis.call('set', values .. key, ARGV[3], 'pxat', string.format('%.0f', now + ttl)) end
+  if ttl == 0 then
+    redis.call('set', values .. key, ARGV[3])
+  else
+    redis.call('set', values .. key, ARGV[3], 'pxat', string.format('%.0f', now + ttl))
+  end
   unlist(key)
-  local entry = table.concat({ 'k' .. key, string.format('%016.0f', ttl == 0 and 0 or now + ttl), unpack(ARGV, 5) }, bar)
+  local expiry = string.format('%016.0f', ttl == 0 and 0 or now + ttl)
+  local entry = table.concat({ 'k' .. key, expiry, unpack(ARGV, 5) }, bar)
   local scored = {}
-  for n, member in ipairs(members_of(key, entry)) do scored[2 * n - 1], scored[2 * n] = '0', member end
+  for n, member in ipairs(list_members(key, entry)) do scored[2 * n - 1], scored[2 * n] = '0', member end
   redis.call('zadd', index, unpack(scored))
 
   -- Each write drops more dead entries than it can add: some that have expired, and by chance some that were evicted.
-  for _, member in ipairs(redis.call('zrangebylex', index, '[e', '(e' .. string.format('%016.0f', now), 'limit', 0, 8)) do remove(key_of(member)) end
+  local expired = redis.call('zrangebylex', index, '[e', '(e' .. string.format('%016.0f', now), 'limit', 0, 8)
+  for _, member in ipairs(expired) do remove(read_key(member)) end
   for _, member in ipairs(redis.call('zrandmember', index, 2)) do
-    if redis.call('exists', values .. key_of(member)) == 0 then unlist(key_of(member)) end
+    if redis.call('exists', values .. read_key(member)) == 0 then unlist(read_key(member)) end
   end
-  settle()`)
+  update_index_expiry()`)
 
 export const DELETE: Script = new Script(`${WRITING}
   local removed = remove(ARGV[2])
-  settle()
+  update_index_expiry()
   return removed`)
 
 /** Removes up to a number of entries, with a tag if one follows, and says how many it found. */
 export const DELETE_SOME: Script = new Script(`${WRITING}
-  local members = starting(ARGV[3] and 't' .. ARGV[3] .. bar or 'k', ARGV[2])
-  for _, member in ipairs(members) do remove(key_of(member)) end
-  settle()
+  local members = scan_index(ARGV[3] and 't' .. ARGV[3] .. bar or 'k', ARGV[2])
+  for _, member in ipairs(members) do remove(read_key(member)) end
+  update_index_expiry()
   return #members`)

@@ -26,16 +26,9 @@ function checkDriver (options: TenantCacheOptions): void {
   }
 }
 
-export function cacheSettingsOf (options: TenantCacheOptions): CacheSettings {
+export function parseCacheSettings (options: TenantCacheOptions): CacheSettings {
   option.keys('The options object of the cache plugin', options, [
-    'redis',
-    'driver',
-    'timeout',
-    'maxEntries',
-    'maxBytes',
-    'maxValueBytes',
-    'readiness',
-    ...REGISTER_OPTIONS
+    'redis', 'driver', 'timeout', 'maxEntries', 'maxBytes', 'maxValueBytes', 'readiness', ...REGISTER_OPTIONS
   ])
   const { redis, driver } = options
   if (driver !== undefined) checkDriver(options)

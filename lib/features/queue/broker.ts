@@ -3,7 +3,7 @@ import type { Redis } from 'ioredis'
 import { closed, TenancyError } from '../../shared/errors.js'
 import { RedisLink } from '../../shared/redis/link.js'
 import { getSchedulesKey } from './bullmq-internals.js'
-import type { Ids } from './format.js'
+import type { JobIds } from './format.js'
 
 export const MAX_QUEUES = 100
 
@@ -63,7 +63,7 @@ export class Broker {
   }
 
   /** The ids, as stored, of one owner's schedules. */
-  async schedules (queue: Queue, ids: Ids): Promise<string[]> {
+  async listSchedules (queue: Queue, ids: JobIds): Promise<string[]> {
     const found = new Set<string>()
     let cursor = '0'
     do {

@@ -5,7 +5,7 @@ import { TenancyError } from '../../shared/errors.js'
 import { checkClient } from '../../shared/redis/link.js'
 
 /** Longer than BullMQ ever blocks, so only a connection that has died in silence reaches it. */
-const WORKER_SILENCE_MS = 30_000
+const WORKER_SOCKET_TIMEOUT_MS = 30_000
 
 /** What BullMQ and recovery depend on, whatever the app chose for its own client. */
 const COMMON = {
@@ -21,7 +21,7 @@ type Overrides = Omit<RedisOptions, 'replyMapping'>
 
 /** Opens connections of our own to the server that the option `connection` names. */
 export class Connections {
-  readonly #model: Redis
+  readonly #template: Redis
   readonly #log: FastifyBaseLogger
 
   constructor (connection: unknown, log: FastifyBaseLogger) {
@@ -33,12 +33,12 @@ export class Connections {
         'connection has a url, which is not an option of ioredis. Pass new Redis(url)'
       )
     }
-    this.#model = checkClient('connection', isOptions ? new Redis({ ...connection, lazyConnect: true }) : connection)
+    this.#template = checkClient('connection', isOptions ? new Redis({ ...connection, lazyConnect: true }) : connection)
     this.#log = log
   }
 
   /** Holds nothing back and sends nothing twice, so that a job reported as failed does not appear after a reconnect. */
-  forCalls (timeout: number): Redis {
+  openForCalls (timeout: number): Redis {
     return this.#open({
       lazyConnect: true,
       enableOfflineQueue: false,
@@ -49,19 +49,19 @@ export class Connections {
   }
 
   /** Waits out any outage, so that a job's result is stored in the end. */
-  forWorkers (): Redis {
+  openForWorkers (): Redis {
     return this.#open({
       lazyConnect: false,
       enableOfflineQueue: true,
       autoResendUnfulfilledCommands: true,
       maxRetriesPerRequest: null,
-      socketTimeout: WORKER_SILENCE_MS
+      socketTimeout: WORKER_SOCKET_TIMEOUT_MS
     })
   }
 
   #open (overrides: Overrides): Redis {
     let isReported = false
-    const client = this.#model.duplicate({ ...COMMON, ...overrides })
+    const client = this.#template.duplicate({ ...COMMON, ...overrides })
     client.on('ready', () => { isReported = false })
     client.on('error', (err) => {
       if (!isReported) this.#log.error({ err }, 'a Redis connection for jobs failed')

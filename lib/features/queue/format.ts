@@ -14,7 +14,7 @@ export interface Envelope<Data = unknown> {
   readonly data: Data
 }
 
-export function seal<Data> (scope: SerializedScope, data: Data): Envelope<Data> {
+export function toEnvelope<Data> (scope: SerializedScope, data: Data): Envelope<Data> {
   return { tenancy: 1, scope, data }
 }
 
@@ -24,12 +24,12 @@ export function isEnvelope (value: unknown): value is Envelope {
   return (tenantId === null || typeof tenantId === 'string') && typeof incarnation === 'string'
 }
 
-export function prefixOf (namespace: string): string {
+export function buildQueuePrefix (namespace: string): string {
   return `tenancy:v1:${namespace}:jobs`
 }
 
 /** One owner's ids. No stored id holds a colon, which BullMQ reserves, and no owner's `tag` starts with another's. */
-export class Ids {
+export class JobIds {
   readonly tag: string
 
   constructor ({ tenantId, incarnation }: SerializedScope) {
@@ -45,19 +45,19 @@ export class Ids {
   }
 
   /** BullMQ names a schedule's runs itself, as `repeat:SCHEDULE:TIME`. */
-  storedRun (id: string): string | undefined {
+  toStoredRun (id: string): string | undefined {
     const run = parseScheduledRunId(id)
     return run && buildScheduledRunId(this.stored('The id of a job', run.schedule), run.time)
   }
 
-  shown (stored: string): string {
+  toPublic (stored: string): string {
     const run = parseScheduledRunId(stored)
-    if (run !== undefined) return buildScheduledRunId(this.shown(run.schedule), run.time)
+    if (run !== undefined) return buildScheduledRunId(this.toPublic(run.schedule), run.time)
     return stored.startsWith(this.tag) ? decodeURIComponent(stored.slice(this.tag.length)) : stored
   }
 
   /** The set of the queues that this owner has written to. */
-  indexKey (prefix: string): string {
+  buildIndexKey (prefix: string): string {
     return `${prefix}-index:${this.tag}`
   }
 }

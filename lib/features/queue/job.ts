@@ -1,10 +1,10 @@
 import type { Job as BullJob, JobProgress, JobState } from 'bullmq'
-import { Ids, seal, type Envelope } from './format.js'
-import { shownOptions } from './options.js'
+import { JobIds, toEnvelope, type Envelope } from './format.js'
+import { toPublicOptions } from './options.js'
 import type { Job, JobOptions } from './types.js'
 
 /** Makes a call to Redis, if the job's owner may still make one. */
-export type Guarded = <T>(send: () => Promise<T>) => Promise<T>
+export type GuardedCall = <T>(send: () => Promise<T>) => Promise<T>
 
 /** Hides BullMQ's job, which shows the envelope and leads to the whole queue. */
 export class JobView<Data> implements Job<Data> {
@@ -22,14 +22,14 @@ export class JobView<Data> implements Job<Data> {
   data: Data
   progress: JobProgress
   readonly #job: BullJob<Envelope<Data>>
-  readonly #guarded: Guarded
+  readonly #guarded: GuardedCall
 
-  constructor (job: BullJob<Envelope<Data>>, guarded: Guarded, ids: Ids = new Ids(job.data.scope)) {
-    this.id = ids.shown(job.id ?? '')
+  constructor (job: BullJob<Envelope<Data>>, guarded: GuardedCall, ids: JobIds = new JobIds(job.data.scope)) {
+    this.id = ids.toPublic(job.id ?? '')
     this.name = job.name
     this.queueName = job.queueName
-    this.opts = shownOptions(ids, job.opts)
-    this.repeatJobKey = job.repeatJobKey === undefined ? undefined : ids.shown(job.repeatJobKey)
+    this.opts = toPublicOptions(ids, job.opts)
+    this.repeatJobKey = job.repeatJobKey === undefined ? undefined : ids.toPublic(job.repeatJobKey)
     this.attemptsMade = job.attemptsMade
     this.returnvalue = job.returnvalue
     this.failedReason = job.failedReason
@@ -47,7 +47,7 @@ export class JobView<Data> implements Job<Data> {
   }
 
   async updateData (data: Data): Promise<void> {
-    await this.#guarded(async () => await this.#job.updateData(seal(this.#job.data.scope, data)))
+    await this.#guarded(async () => await this.#job.updateData(toEnvelope(this.#job.data.scope, data)))
     this.data = data
   }
 

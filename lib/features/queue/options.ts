@@ -1,20 +1,13 @@
 import { randomUUID } from 'node:crypto'
 import type { JobsOptions } from 'bullmq'
 import { input, MAX_DELAY, option, type Checks } from '../../shared/checks.js'
-import type { Ids } from './format.js'
+import type { JobIds } from './format.js'
 import type { JobOptions, JobTemplate, Repeat, WorkOptions } from './types.js'
 
 const DAY_SECONDS = 24 * 60 * 60
 const REMOVALS = ['removeOnComplete', 'removeOnFail'] as const
 const TEMPLATE_KEYS = [
-  'attempts',
-  'backoff',
-  'priority',
-  'lifo',
-  'keepLogs',
-  'stackTraceLimit',
-  'sizeLimit',
-  ...REMOVALS
+  'attempts', 'backoff', 'priority', 'lifo', 'keepLogs', 'stackTraceLimit', 'sizeLimit', ...REMOVALS
 ] as const
 const JOB_KEYS = ['jobId', 'deduplication', 'delay', ...TEMPLATE_KEYS] as const
 const REPEAT_KEYS = ['every', 'pattern', 'tz', 'startDate', 'endDate', 'limit', 'offset', 'immediately'] as const
@@ -34,7 +27,7 @@ export function checkJobName (name: unknown): string {
   throw input.error('The name of a job', 'text', name)
 }
 
-function checked (options: JobOptions, keys: ReadonlyArray<keyof JobOptions>): JobsOptions {
+function checkJobOptions (options: JobOptions, keys: ReadonlyArray<keyof JobOptions>): JobsOptions {
   input.keys('The options object of a job', options, keys)
   const result = pick(options, keys)
   for (const key of REMOVALS) {
@@ -60,8 +53,8 @@ function checked (options: JobOptions, keys: ReadonlyArray<keyof JobOptions>): J
 }
 
 /** Every job gets an id of ours, so that its key says whose it is. */
-export function storedOptions (ids: Ids, options: JobOptions = {}): JobsOptions {
-  const result = checked(options, JOB_KEYS)
+export function toStoredOptions (ids: JobIds, options: JobOptions = {}): JobsOptions {
+  const result = checkJobOptions(options, JOB_KEYS)
   const { jobId = randomUUID(), deduplication } = result
   result.jobId = ids.stored('jobId', jobId)
   if (deduplication !== undefined) {
@@ -70,27 +63,27 @@ export function storedOptions (ids: Ids, options: JobOptions = {}): JobsOptions 
   return result
 }
 
-export function shownOptions (ids: Ids, stored: JobsOptions): JobOptions {
+export function toPublicOptions (ids: JobIds, stored: JobsOptions): JobOptions {
   const result = pick(stored, JOB_KEYS) as JobOptions
-  if (result.jobId !== undefined) result.jobId = ids.shown(result.jobId)
+  if (result.jobId !== undefined) result.jobId = ids.toPublic(result.jobId)
   if (result.deduplication !== undefined) {
-    result.deduplication = { ...result.deduplication, id: ids.shown(result.deduplication.id) }
+    result.deduplication = { ...result.deduplication, id: ids.toPublic(result.deduplication.id) }
   }
   return result
 }
 
-export function templateOptions (template: JobTemplate): JobsOptions {
+export function parseTemplateOptions (template: JobTemplate): JobsOptions {
   input.keys('The template of a schedule', template, ['name', 'data', 'opts'])
-  return checked(template.opts ?? {}, TEMPLATE_KEYS)
+  return checkJobOptions(template.opts ?? {}, TEMPLATE_KEYS)
 }
 
-export function repeatOptions (repeat: Repeat): Repeat {
+export function parseRepeatOptions (repeat: Repeat): Repeat {
   input.keys('The repeat options object', repeat, REPEAT_KEYS)
   if (repeat.every !== undefined) input.integer('every', repeat.every, 1)
   return pick(repeat, REPEAT_KEYS)
 }
 
-export function workOptions (options: WorkOptions): WorkOptions {
+export function parseWorkOptions (options: WorkOptions): WorkOptions {
   option.keys('The options object of work()', options, WORK_KEYS)
   for (const key of ['concurrency', 'lockDuration', 'stalledInterval', 'maxStalledCount'] as const) {
     if (options[key] !== undefined) option.integer(key, options[key], key === 'maxStalledCount' ? 0 : 1, MAX_DELAY)

@@ -43,7 +43,7 @@ export async function processJob (
   try {
     return await parts.tenancy.runSerialized(envelope.scope, async (scope) => {
       isEntered = true
-      return storable(await runHandler(parts.broker, handler, job, scope), job, parts.log)
+      return dropUnlessJson(await runHandler(parts.broker, handler, job, scope), job, parts.log)
     })
   } catch (error) {
     // BullMQ reads the message of whatever is thrown.
@@ -66,7 +66,7 @@ export async function processJob (
 }
 
 /** BullMQ would count a result that it cannot store as a failure, and run the finished job again. */
-function storable (result: unknown, job: BullJob, log: FastifyBaseLogger): unknown {
+function dropUnlessJson (result: unknown, job: BullJob, log: FastifyBaseLogger): unknown {
   try {
     JSON.stringify(result)
     return result

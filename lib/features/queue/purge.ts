@@ -2,25 +2,25 @@ import type { Queue } from 'bullmq'
 import { forEachLimited } from '../../shared/concurrency.js'
 import type { Broker } from './broker.js'
 import { isDeduplicationKey, isJobKey } from './bullmq-internals.js'
-import type { Ids } from './format.js'
+import type { JobIds } from './format.js'
 
 const CONCURRENCY = 16
 
 /**
  * Removes one tenant's schedules and jobs. A running job cannot be removed, so the index stays for a rerun to find it.
  */
-export async function purgeJobs (broker: Broker, ids: Ids): Promise<void> {
-  const index = ids.indexKey(broker.prefix)
+export async function purgeJobs (broker: Broker, ids: JobIds): Promise<void> {
+  const index = ids.buildIndexKey(broker.prefix)
   const queues = new Map<string, Queue>()
   try {
     for (const name of await broker.call(async (client) => await client.smembers(index))) {
       const queue = await broker.open(name)
       queues.set(name, queue)
-      for (const id of await broker.schedules(queue, ids)) {
+      for (const id of await broker.listSchedules(queue, ids)) {
         await broker.call(async () => await queue.removeJobScheduler(id))
       }
     }
-    if (queues.size > 0 && (await sweep(broker, ids, queues))) {
+    if (queues.size > 0 && (await removeJobKeys(broker, ids, queues))) {
       await broker.call(async (client) => await client.srem(index, ...queues.keys()))
     }
   } finally {
@@ -29,7 +29,7 @@ export async function purgeJobs (broker: Broker, ids: Ids): Promise<void> {
 }
 
 /** Goes by keys rather than by the queue's lists, because a job that moves between two lists would be missed. */
-async function sweep (broker: Broker, ids: Ids, queues: ReadonlyMap<string, Queue>): Promise<boolean> {
+async function removeJobKeys (broker: Broker, ids: JobIds, queues: ReadonlyMap<string, Queue>): Promise<boolean> {
   let isClean = true
   let cursor = '0'
   do {

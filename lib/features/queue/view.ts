@@ -3,9 +3,16 @@ import type { ResourceOwner, Scope, SerializedScope } from '../../core/plugin-ap
 import { input } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import type { Broker } from './broker.js'
-import { Ids, seal, type Envelope } from './format.js'
-import { JobView, type Guarded } from './job.js'
-import { checkJobName, checkQueueName, repeatOptions, shownOptions, storedOptions, templateOptions } from './options.js'
+import { JobIds, toEnvelope, type Envelope } from './format.js'
+import { JobView, type GuardedCall } from './job.js'
+import {
+  checkJobName,
+  checkQueueName,
+  parseRepeatOptions,
+  toPublicOptions,
+  toStoredOptions,
+  parseTemplateOptions
+} from './options.js'
 import type { BulkJob, Job, JobOptions, JobTemplate, Queue, Repeat, Schedule } from './types.js'
 
 export interface QueueBackend {
@@ -16,8 +23,8 @@ export interface QueueBackend {
 /** Whose call this is, settled when it begins. */
 interface Caller {
   readonly scope: SerializedScope
-  readonly ids: Ids
-  readonly guarded: Guarded
+  readonly ids: JobIds
+  readonly guarded: GuardedCall
 }
 
 export class QueueView<Data> implements Queue<Data> {
@@ -32,37 +39,42 @@ export class QueueView<Data> implements Queue<Data> {
   }
 
   async add (name: string, data: Data, options?: JobOptions): Promise<Job<Data>> {
-    const caller = this.#caller()
-    const opts = storedOptions(caller.ids, options)
-    return viewOf(
+    const caller = this.#getCaller()
+    const opts = toStoredOptions(caller.ids, options)
+    return toJobView(
       caller,
-      await this.#write(caller, async (queue) => await queue.add(checkJobName(name), seal(caller.scope, data), opts))
+      await this.#write(
+        caller,
+        async (queue) => await queue.add(checkJobName(name), toEnvelope(caller.scope, data), opts)
+      )
     )
   }
 
   async addBulk (jobs: ReadonlyArray<BulkJob<Data>>): Promise<Array<Job<Data>>> {
-    const caller = this.#caller()
+    const caller = this.#getCaller()
     input.array('The jobs of addBulk()', jobs)
-    const sealed = jobs.map((job) => {
+    const wrapped = jobs.map((job) => {
       input.keys('A job of addBulk()', job, ['name', 'data', 'opts'])
       return {
         name: checkJobName(job.name),
-        data: seal(caller.scope, job.data),
-        opts: storedOptions(caller.ids, job.opts)
+        data: toEnvelope(caller.scope, job.data),
+        opts: toStoredOptions(caller.ids, job.opts)
       }
     })
-    return (await this.#write(caller, async (queue) => await queue.addBulk(sealed))).map((job) => viewOf(caller, job))
+    return (await this.#write(caller, async (queue) => await queue.addBulk(wrapped))).map((job) =>
+      toJobView(caller, job)
+    )
   }
 
   async getJob (id: string): Promise<Job<Data> | undefined> {
-    const caller = this.#caller()
+    const caller = this.#getCaller()
     const stored = caller.ids.stored('The id of a job', id)
-    const run = caller.ids.storedRun(id)
+    const run = caller.ids.toStoredRun(id)
     const job = await this.#send(
       caller,
       async (queue) => (await queue.getJob(stored)) ?? (run === undefined ? undefined : await queue.getJob(run))
     )
-    return job && viewOf(caller, job)
+    return job && toJobView(caller, job)
   }
 
   async upsertJobScheduler (
@@ -70,41 +82,41 @@ export class QueueView<Data> implements Queue<Data> {
     repeat: Repeat,
     template: JobTemplate<Data> = {}
   ): Promise<Job<Data> | undefined> {
-    const caller = this.#caller()
+    const caller = this.#getCaller()
     const stored = caller.ids.stored('The id of a schedule', id)
-    const when = repeatOptions(repeat)
-    const sealed = {
-      opts: templateOptions(template),
+    const when = parseRepeatOptions(repeat)
+    const wrapped = {
+      opts: parseTemplateOptions(template),
       name: checkJobName(template.name ?? id),
-      data: seal(caller.scope, template.data)
+      data: toEnvelope(caller.scope, template.data)
     }
     const job: BullJob | undefined = await this.#write(
       caller,
-      async (queue) => await queue.upsertJobScheduler(stored, when, sealed)
+      async (queue) => await queue.upsertJobScheduler(stored, when, wrapped)
     )
-    return job && viewOf(caller, job)
+    return job && toJobView(caller, job)
   }
 
   async removeJobScheduler (id: string): Promise<boolean> {
-    const caller = this.#caller()
+    const caller = this.#getCaller()
     const stored = caller.ids.stored('The id of a schedule', id)
     return await this.#send(caller, async (queue) => await queue.removeJobScheduler(stored))
   }
 
   async getJobScheduler (id: string): Promise<Schedule<Data> | undefined> {
-    const caller = this.#caller()
-    return await this.#schedule(caller, caller.ids.stored('The id of a schedule', id))
+    const caller = this.#getCaller()
+    return await this.#readSchedule(caller, caller.ids.stored('The id of a schedule', id))
   }
 
   async getJobSchedulers (): Promise<Array<Schedule<Data>>> {
-    const caller = this.#caller()
+    const caller = this.#getCaller()
     const { broker } = this.#backend
-    const stored = await broker.schedules(await broker.queue(this.name), caller.ids)
-    const schedules = await Promise.all(stored.map(async (id) => await this.#schedule(caller, id)))
+    const stored = await broker.listSchedules(await broker.queue(this.name), caller.ids)
+    const schedules = await Promise.all(stored.map(async (id) => await this.#readSchedule(caller, id)))
     return schedules.filter((schedule) => schedule !== undefined).sort((a, b) => (a.next ?? 0) - (b.next ?? 0))
   }
 
-  async #schedule (caller: Caller, stored: string): Promise<Schedule<Data> | undefined> {
+  async #readSchedule (caller: Caller, stored: string): Promise<Schedule<Data> | undefined> {
     const found: Schedule<Envelope<Data>> | undefined = await this.#send(
       caller,
       async (queue) => await queue.getJobScheduler(stored)
@@ -113,19 +125,19 @@ export class QueueView<Data> implements Queue<Data> {
     const { data, opts = {} } = found.template ?? {}
     return {
       ...found,
-      key: caller.ids.shown(stored),
-      template: { data: data?.data, opts: shownOptions(caller.ids, opts) }
+      key: caller.ids.toPublic(stored),
+      template: { data: data?.data, opts: toPublicOptions(caller.ids, opts) }
     }
   }
 
-  #caller (): Caller {
+  #getCaller (): Caller {
     const owner = this.#owner.derive()
     const scope = this.#backend.serialize(owner.scope())
-    const guarded: Guarded = async (send) => {
+    const guarded: GuardedCall = async (send) => {
       owner.scope()
       return await this.#backend.broker.call(send)
     }
-    return { scope, ids: new Ids(scope), guarded }
+    return { scope, ids: new JobIds(scope), guarded }
   }
 
   async #send<T> ({ guarded }: Caller, send: (queue: BullQueue) => Promise<T>): Promise<T> {
@@ -139,7 +151,7 @@ export class QueueView<Data> implements Queue<Data> {
       // The index goes first on the same connection, so no job is stored where a purge would not look.
       const [, result] = await this.#send(
         caller,
-        async (queue) => await Promise.all([client.sadd(caller.ids.indexKey(prefix), this.name), send(queue)])
+        async (queue) => await Promise.all([client.sadd(caller.ids.buildIndexKey(prefix), this.name), send(queue)])
       )
       return result
     } catch (error) {
@@ -151,6 +163,6 @@ export class QueueView<Data> implements Queue<Data> {
   }
 }
 
-function viewOf<Data> ({ guarded, ids }: Caller, job: BullJob): Job<Data> {
+function toJobView<Data> ({ guarded, ids }: Caller, job: BullJob): Job<Data> {
   return new JobView<Data>(job, guarded, ids)
 }

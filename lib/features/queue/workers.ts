@@ -7,8 +7,8 @@ import { withDeadline } from '../../shared/time.js'
 import { MAX_QUEUES } from './broker.js'
 import { forceClose } from './bullmq-internals.js'
 import type { Connections } from './connections.js'
-import { Ids, isEnvelope } from './format.js'
-import { checkQueueName, workOptions } from './options.js'
+import { JobIds, isEnvelope } from './format.js'
+import { checkQueueName, parseWorkOptions } from './options.js'
 import { processJob, type ProcessorParts } from './processor.js'
 import type { JobHandler, WorkOptions } from './types.js'
 
@@ -35,7 +35,7 @@ export class Workers {
   add (name: string, handler: JobHandler, options: WorkOptions): void {
     checkQueueName(option, name)
     option.function('The handler of work()', handler)
-    const settings = workOptions(options)
+    const settings = parseWorkOptions(options)
     if (this.#stopping !== undefined) throw closed()
     if (this.#starters.has(name)) {
       throw new TenancyError(
@@ -64,7 +64,7 @@ export class Workers {
 
   #start (name: string, handler: JobHandler, settings: WorkOptions): void {
     const { broker: { prefix }, log } = this.#parts
-    const connection = this.#connection ??= this.#connections.forWorkers()
+    const connection = this.#connection ??= this.#connections.openForWorkers()
     const worker = new Worker(name, async (job, token) => await this.#process(handler, job, token), {
       ...settings,
       connection,
@@ -77,11 +77,11 @@ export class Workers {
     )
     worker.on('failed', (job, err) => {
       const envelope: unknown = job?.data
-      const whose = isEnvelope(envelope) && {
+      const jobFields = isEnvelope(envelope) && {
         tenantId: envelope.scope.tenantId,
-        jobId: new Ids(envelope.scope).shown(job?.id ?? '')
+        jobId: new JobIds(envelope.scope).toPublic(job?.id ?? '')
       }
-      log.error({ err, queue: name, jobId: job?.id, ...whose }, 'a job failed')
+      log.error({ err, queue: name, jobId: job?.id, ...jobFields }, 'a job failed')
     })
     this.#workers.push(worker)
   }

@@ -1,4 +1,4 @@
-import type { Argument } from './key-finders.js'
+import type { Argument } from './key-prefixers.js'
 
 export type Callback = (error: Error | null, result?: unknown) => void
 
@@ -11,7 +11,7 @@ export function withCallback<T> (result: Promise<T>, callback: Callback | undefi
   return result
 }
 
-function entriesOf (value: object): unknown[] {
+function toPairs (value: object): unknown[] {
   return (value instanceof Map ? [...value] : Object.entries(value)).flat()
 }
 
@@ -24,7 +24,7 @@ export function flatten (given: unknown[], objectAt?: number): Argument[] {
   if (objectAt === args.length - 1) {
     const last = args[objectAt]
     if (typeof last === 'object' && last !== null && !Buffer.isBuffer(last)) {
-      args = [...args.slice(0, objectAt), ...entriesOf(last)]
+      args = [...args.slice(0, objectAt), ...toPairs(last)]
     }
   }
   for (let at = 0; at < args.length; at++) {

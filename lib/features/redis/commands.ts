@@ -1,10 +1,10 @@
-import { counted, pairs, range, scan, streams, subcommands, withOptions, type Confine } from './key-finders.js'
+import { counted, pairs, range, scan, streams, subcommands, withOptions, type KeyPrefixer } from './key-prefixers.js'
 
-function each<const Name extends string> (confine: Confine, ...names: Name[]): Record<Name, Confine> {
-  return Object.fromEntries(names.map((name) => [name, confine])) as Record<Name, Confine>
+function each<const Name extends string> (prefixKeys: KeyPrefixer, ...names: Name[]): Record<Name, KeyPrefixer> {
+  return Object.fromEntries(names.map((name) => [name, prefixKeys])) as Record<Name, KeyPrefixer>
 }
 
-const none: Confine = () => {}
+const none: KeyPrefixer = () => {}
 const first = range(0, 1)
 const second = range(1, 2)
 const SORT = { asc: 0, desc: 0, alpha: 0, limit: 2, store: 'key', by: { only: 'nosort' }, get: { only: '#' } } as const
@@ -25,124 +25,40 @@ export const COMMANDS = {
   ...each(none, 'ping', 'echo', 'time'),
   ...each(first, 'keys', 'publish'),
   ...each(
-    first,
-    'dump',
-    'expire',
-    'expireat',
-    'expiretime',
-    'persist',
-    'pexpire',
-    'pexpireat',
-    'pexpiretime',
-    'pttl',
-    'restore',
-    'ttl',
-    'type'
+    first, 'dump', 'expire', 'expireat', 'expiretime', 'persist', 'pexpire', 'pexpireat', 'pexpiretime', 'pttl',
+    'restore', 'ttl', 'type'
   ),
   ...each(
-    first,
-    'append',
-    'decr',
-    'decrby',
-    'get',
-    'getdel',
-    'getex',
-    'getrange',
-    'getset',
-    'incr',
-    'incrby',
-    'incrbyfloat'
+    first, 'append', 'decr', 'decrby', 'get', 'getdel', 'getex', 'getrange', 'getset', 'incr', 'incrby', 'incrbyfloat'
   ),
   ...each(first, 'psetex', 'set', 'setex', 'setnx', 'setrange', 'strlen', 'substr'),
   ...each(first, 'bitcount', 'bitfield', 'bitfield_ro', 'bitpos', 'getbit', 'setbit', 'pfadd'),
   ...each(
-    first,
-    'hdel',
-    'hexists',
-    'hget',
-    'hgetall',
-    'hincrby',
-    'hincrbyfloat',
-    'hkeys',
-    'hlen',
-    'hmget',
-    'hmset',
+    first, 'hdel', 'hexists', 'hget', 'hgetall', 'hincrby', 'hincrbyfloat', 'hkeys', 'hlen', 'hmget', 'hmset',
     'hrandfield'
   ),
   ...each(first, 'hscan', 'hset', 'hsetnx', 'hstrlen', 'hvals'),
   ...each(
-    first,
-    'hexpire',
-    'hexpireat',
-    'hexpiretime',
-    'hgetdel',
-    'hgetex',
-    'hpersist',
-    'hpexpire',
-    'hpexpireat',
-    'hpexpiretime',
-    'hpttl',
-    'hsetex',
-    'httl'
+    first, 'hexpire', 'hexpireat', 'hexpiretime', 'hgetdel', 'hgetex', 'hpersist', 'hpexpire', 'hpexpireat',
+    'hpexpiretime', 'hpttl', 'hsetex', 'httl'
   ),
   ...each(
-    first,
-    'lindex',
-    'linsert',
-    'llen',
-    'lpop',
-    'lpos',
-    'lpush',
-    'lpushx',
-    'lrange',
-    'lrem',
-    'lset',
-    'ltrim',
-    'rpop',
-    'rpush',
-    'rpushx'
+    first, 'lindex', 'linsert', 'llen', 'lpop', 'lpos', 'lpush', 'lpushx', 'lrange', 'lrem', 'lset', 'ltrim', 'rpop',
+    'rpush', 'rpushx'
   ),
   ...each(first, 'sadd', 'scard', 'sismember', 'smembers', 'smismember', 'spop', 'srandmember', 'srem', 'sscan'),
   ...each(
-    first,
-    'zadd',
-    'zcard',
-    'zcount',
-    'zincrby',
-    'zlexcount',
-    'zmscore',
-    'zpopmax',
-    'zpopmin',
-    'zrandmember',
-    'zrange',
+    first, 'zadd', 'zcard', 'zcount', 'zincrby', 'zlexcount', 'zmscore', 'zpopmax', 'zpopmin', 'zrandmember', 'zrange',
     'zrangebylex'
   ),
   ...each(
-    first,
-    'zrangebyscore',
-    'zrank',
-    'zrem',
-    'zremrangebylex',
-    'zremrangebyrank',
-    'zremrangebyscore',
-    'zrevrange',
+    first, 'zrangebyscore', 'zrank', 'zrem', 'zremrangebylex', 'zremrangebyrank', 'zremrangebyscore', 'zrevrange',
     'zrevrangebylex'
   ),
   ...each(first, 'zrevrangebyscore', 'zrevrank', 'zscan', 'zscore'),
   ...each(first, 'geoadd', 'geodist', 'geohash', 'geopos', 'geosearch'),
   ...each(
-    first,
-    'xack',
-    'xadd',
-    'xautoclaim',
-    'xclaim',
-    'xdel',
-    'xlen',
-    'xpending',
-    'xrange',
-    'xrevrange',
-    'xsetid',
-    'xtrim'
+    first, 'xack', 'xadd', 'xautoclaim', 'xclaim', 'xdel', 'xlen', 'xpending', 'xrange', 'xrevrange', 'xsetid', 'xtrim'
   ),
   ...each(range(0, 2), 'geosearchstore', 'lcs', 'lmove', 'rename', 'renamenx', 'rpoplpush', 'smove', 'zrangestore'),
   ...each(range(0), 'del', 'exists', 'mget', 'pfcount', 'pfmerge', 'touch', 'unlink'),

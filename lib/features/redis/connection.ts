@@ -2,7 +2,7 @@ import type { Redis } from 'ioredis'
 import { assertLive, getTenantHandle, type Scope, type TenantHandle } from '../../core/plugin-api/index.js'
 import { buildKeyPrefix } from '../../shared/names.js'
 import type { RedisLink } from '../../shared/redis/link.js'
-import { keysUnder, unlinkAll } from '../../shared/redis/sweep.js'
+import { scanKeys, unlinkAll } from '../../shared/redis/scan.js'
 
 /** One of the app's clients, and each tenant's key space on it. A `null` scope is the central site. */
 export class Connection {
@@ -21,7 +21,7 @@ export class Connection {
     this.#central = buildKeyPrefix(namespace, 'redis', null)
   }
 
-  prefixOf (scope: Scope | null): string {
+  getPrefix (scope: Scope | null): string {
     if (scope === null) return this.#central
     assertLive(scope)
     const handle = getTenantHandle(scope)
@@ -34,16 +34,16 @@ export class Connection {
 
   send<T> (scope: Scope | null, work: (client: Redis) => Promise<T>): Promise<T> {
     if (scope === null) return this.#link.call(work)
-    const checked = (client: Redis): Promise<T> => {
+    const sendIfLive = (client: Redis): Promise<T> => {
       assertLive(scope)
       return work(client)
     }
-    if (scope.tenant.status !== 'provisioning') return this.#link.call(checked)
-    return this.#lookFirst(scope).then(() => this.#link.call(checked))
+    if (scope.tenant.status !== 'provisioning') return this.#link.call(sendIfLive)
+    return this.#checkEmptyOnce(scope).then(() => this.#link.call(sendIfLive))
   }
 
   async removeKeys (scope: Scope): Promise<void> {
-    await unlinkAll(this.#link, this.prefixOf(scope))
+    await unlinkAll(this.#link, this.getPrefix(scope))
   }
 
   /** Removes the keys of a failed creation, unless the tenant had some before it. `life` is the attempt's. */
@@ -52,15 +52,15 @@ export class Connection {
   }
 
   // Looking takes a pass over the whole database, so only a creation that uses Redis pays for it.
-  #lookFirst (scope: Scope): Promise<boolean> {
+  #checkEmptyOnce (scope: Scope): Promise<boolean> {
     assertLive(scope)
     const handle = getTenantHandle(scope)
-    let look = this.#beganEmpty.get(handle)
-    if (look === undefined) {
-      look = keysUnder(this.#link, this.prefixOf(scope)).next().then(({ done }) => done === true)
-      look.catch(() => this.#beganEmpty.delete(handle))
-      this.#beganEmpty.set(handle, look)
+    let check = this.#beganEmpty.get(handle)
+    if (check === undefined) {
+      check = scanKeys(this.#link, this.getPrefix(scope)).next().then(({ done }) => done === true)
+      check.catch(() => this.#beganEmpty.delete(handle))
+      this.#beganEmpty.set(handle, check)
     }
-    return look
+    return check
   }
 }

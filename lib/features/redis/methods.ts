@@ -2,13 +2,13 @@ import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { flatten } from './arguments.js'
 import { COMMANDS, SCRIPTS } from './commands.js'
-import { unsafe, type Argument, type Confine } from './key-finders.js'
+import { unsafeCommand, type Argument, type KeyPrefixer } from './key-prefixers.js'
 import { STRIPS, type Strip } from './replies.js'
 
 /** One of ioredis's methods. All that can be known before a call is worked out once. */
 export interface Method {
   readonly name: string
-  readonly confine: Confine
+  readonly prefixKeys: KeyPrefixer
   readonly strip: Strip | undefined
   readonly objectAt: number | undefined
   readonly isScript: boolean
@@ -18,13 +18,13 @@ export interface Method {
 
 const OBJECT_AT: Readonly<Record<string, number>> = { mset: 0, msetnx: 0, hset: 1, hmset: 1 }
 
-function tableOf (suffix: string): Map<string, Method> {
+function buildMethodTable (suffix: string): Map<string, Method> {
   return new Map(
-    Object.entries({ ...COMMANDS, ...SCRIPTS }).map(([command, confine]) => [
+    Object.entries({ ...COMMANDS, ...SCRIPTS }).map(([command, prefixKeys]) => [
       command,
       {
         name: command + suffix,
-        confine,
+        confine: prefixKeys,
         strip: STRIPS[command],
         objectAt: OBJECT_AT[command],
         isScript: command in SCRIPTS,
@@ -34,16 +34,16 @@ function tableOf (suffix: string): Map<string, Method> {
   )
 }
 
-const TEXT = tableOf('')
-const BINARY = tableOf('Buffer')
+const TEXT = buildMethodTable('')
+const BINARY = buildMethodTable('Buffer')
 
-function refused (command: string): Method {
-  const confine = (): never => { throw unsafe(`The command ${quote(command.toUpperCase())}`) }
-  return { name: command, confine, strip: undefined, objectAt: undefined, isScript: false, called: undefined }
+function createRefusingMethod (command: string): Method {
+  const prefixKeys = (): never => { throw unsafeCommand(`The command ${quote(command.toUpperCase())}`) }
+  return { name: command, prefixKeys, strip: undefined, objectAt: undefined, isScript: false, called: undefined }
 }
 
-export function methodNamed (command: string, isBinary: boolean): Method {
-  return (isBinary ? BINARY : TEXT).get(command.toLowerCase()) ?? refused(command)
+export function findMethod (command: string, isBinary: boolean): Method {
+  return (isBinary ? BINARY : TEXT).get(command.toLowerCase()) ?? createRefusingMethod(command)
 }
 
 /** Gives a class a method for each allowed command, and one that refuses for each of `others` that it lacks. */
@@ -56,26 +56,26 @@ export function defineMethods<This extends object> (
     if (!(name in prototype)) Object.defineProperty(prototype, name, { value, writable: true, configurable: true })
   }
   for (const command of [...TEXT.keys(), ...others]) {
-    const text = methodNamed(command, false)
-    const binary = methodNamed(command, true)
+    const text = findMethod(command, false)
+    const binary = findMethod(command, true)
     define(command, function (...args) { return run(this, text, args) })
     define(`${command}Buffer`, function (...args) { return run(this, binary, args) })
   }
   define('call', function (command, ...args) {
     const called = String(command)
-    return run(this, { ...methodNamed(called, false), called }, args)
+    return run(this, { ...findMethod(called, false), called }, args)
   })
   // By the command's own method, because an auto-pipelining ioredis 5 takes callBuffer's first argument for the
   // command.
-  define('callBuffer', function (command, ...args) { return run(this, methodNamed(String(command), true), args) })
+  define('callBuffer', function (command, ...args) { return run(this, findMethod(String(command), true), args) })
 }
 
-export function confined (method: Method, given: unknown[], prefix: string, allowScripts: boolean): Argument[] {
+export function prefixArguments (method: Method, given: unknown[], prefix: string, allowScripts: boolean): Argument[] {
   if (method.isScript && !allowScripts) {
-    throw unsafe('A script', 'Set allowScripts if yours touch only the keys that they declare')
+    throw unsafeCommand('A script', 'Set allowScripts if yours touch only the keys that they declare')
   }
   const args = flatten(given, method.objectAt)
-  method.confine(args, prefix)
+  method.prefixKeys(args, prefix)
   return args
 }
 

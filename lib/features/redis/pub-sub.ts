@@ -4,15 +4,15 @@ import { hasCode, TenancyError } from '../../shared/errors.js'
 import type { RedisLink } from '../../shared/redis/link.js'
 import { flatten, takeCallback, withCallback } from './arguments.js'
 import type { Connection } from './connection.js'
-import { topicOf, type Kind } from './feed.js'
-import type { Hub } from './hub.js'
-import { prefixed } from './key-finders.js'
+import { toTopic, type SubscriptionKind } from './subscriber-connection.js'
+import type { SubscriptionManager } from './subscription-manager.js'
+import { addPrefix } from './key-prefixers.js'
 import type { Listener, Listeners } from './listeners.js'
 
 export interface Backend {
   readonly connection: Connection
   readonly link: RedisLink
-  readonly hub: Hub
+  readonly subscriptions: SubscriptionManager
   /** Only then may a listener hear every tenant. Later, a call with no tenant is most likely a central request's. */
   readonly isBooting: () => boolean
 }
@@ -59,12 +59,12 @@ export class PubSub {
   removeListener (event: string, listener: Listener): this { return this.off(event, listener) }
 
   #listeners (): Listeners {
-    const { connection, hub, isBooting } = this.#backend
+    const { connection, subscriptions, isBooting } = this.#backend
     try {
       const scope = this.#owner.scope()
-      return hub.memberOf(scope, connection.prefixOf(scope)).listeners
+      return subscriptions.getSubscriptions(scope, connection.getPrefix(scope)).listeners
     } catch (error) {
-      if (hasCode(error, 'NO_TENANT') && !this.#isPinned && isBooting()) return hub.everyTenant
+      if (hasCode(error, 'NO_TENANT') && !this.#isPinned && isBooting()) return subscriptions.everyTenant
       throw error
     }
   }
@@ -78,7 +78,7 @@ export class PubSub {
     }
   }
 
-  #change (kind: Kind, isOn: boolean, args: unknown[]): Promise<number> {
+  #change (kind: SubscriptionKind, isOn: boolean, args: unknown[]): Promise<number> {
     const callback = takeCallback(args)
     const changed = this.#apply(kind, isOn, args)
     return withCallback(
@@ -87,18 +87,18 @@ export class PubSub {
     )
   }
 
-  async #apply (kind: Kind, isOn: boolean, args: unknown[]): Promise<number> {
-    const { connection, hub } = this.#backend
+  async #apply (kind: SubscriptionKind, isOn: boolean, args: unknown[]): Promise<number> {
+    const { connection, subscriptions } = this.#backend
     const scope = this.#owner.scope()
-    const prefix = connection.prefixOf(scope)
+    const prefix = connection.getPrefix(scope)
     const names = flatten(args)
-    const topics = names.map((name) => topicOf(kind, prefixed(prefix, name)))
-    if (!isOn) return await hub.unsubscribe(scope, prefix, kind, topics)
+    const topics = names.map((name) => toTopic(kind, addPrefix(prefix, name)))
+    if (!isOn) return await subscriptions.unsubscribe(scope, prefix, kind, topics)
     if (topics.length === 0) throw new TenancyError('INVALID', `${kind} needs something to subscribe to`)
     // ioredis decodes the pattern of each message, so one that is not text would never be recognised.
     if (kind === 'psubscribe' && names.some((name) => typeof name === 'object' && !isUtf8(name))) {
       throw new TenancyError('INVALID', 'A pattern must be UTF-8 text')
     }
-    return await hub.subscribe(scope, prefix, topics)
+    return await subscriptions.subscribe(scope, prefix, topics)
   }
 }

@@ -3,11 +3,12 @@ type Name = string | Buffer
 /** Takes a prefix of `length` off the key names in a reply. A prefix is ASCII, so characters and bytes count alike. */
 export type Strip = (reply: unknown, length: number) => unknown
 
-const bare = (name: Name, length: number): Name => typeof name === 'string' ? name.slice(length) : name.subarray(length)
+const stripName = (name: Name, length: number): Name =>
+  typeof name === 'string' ? name.slice(length) : name.subarray(length)
 
-const names: Strip = (reply, length) => (reply as Name[]).map((name) => bare(name, length))
+const names: Strip = (reply, length) => (reply as Name[]).map((name) => stripName(name, length))
 
-const named: Strip = (reply, length) => Array.isArray(reply) ? reply.with(0, bare(reply[0], length)) : reply
+const named: Strip = (reply, length) => Array.isArray(reply) ? reply.with(0, stripName(reply[0], length)) : reply
 
 const page: Strip = (reply, length) => {
   const [cursor, keys] = reply as [Name, Name[]]

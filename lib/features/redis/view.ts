@@ -1,10 +1,10 @@
 import type { ResourceOwner, Scope, Tenancy } from '../../core/plugin-api/index.js'
 import { isObject, option } from '../../shared/checks.js'
 import { takeCallback, withCallback } from './arguments.js'
-import { Chain } from './chain.js'
+import { Pipeline } from './pipeline.js'
 import type { Connection } from './connection.js'
-import { unsafe } from './key-finders.js'
-import { confined, defineMethods, invoke, methodNamed, type Method } from './methods.js'
+import { unsafeCommand } from './key-prefixers.js'
+import { prefixArguments, defineMethods, invoke, findMethod, type Method } from './methods.js'
 import { PubSub, type Backend } from './pub-sub.js'
 import { ScanStream, type ScanStreamOptions } from './scan-stream.js'
 import type { TenantRedis } from './types.js'
@@ -28,12 +28,12 @@ class RedisView extends PubSub {
       Object.defineProperty(RedisView.prototype, name, { value, writable: true, configurable: true })
     }
     defineMethods(RedisView.prototype, commands, (view, method, args) => view.#run(method, args))
-    for (const name of CLIENT_METHODS) add(name, () => { throw unsafe(`${name}()`, 'Use your own client') })
+    for (const name of CLIENT_METHODS) add(name, () => { throw unsafeCommand(`${name}()`, 'Use your own client') })
     for (const command of ['scan', 'hscan', 'sscan', 'zscan']) {
       for (const suffix of ['', 'Buffer']) {
         add(`${command}${suffix}Stream`, function (this: RedisView, ...args: unknown[]) {
           const key = args.splice(0, command === 'scan' ? 0 : 1)
-          return this.#stream(methodNamed(command, suffix !== ''), key, args[0] ?? {})
+          return this.#stream(findMethod(command, suffix !== ''), key, args[0] ?? {})
         })
       }
     }
@@ -48,7 +48,7 @@ class RedisView extends PubSub {
   }
 
   get prefix (): string {
-    return this.#connection.prefixOf(this.#owner.scope())
+    return this.#connection.getPrefix(this.#owner.scope())
   }
 
   connection (name: string): RedisView {
@@ -65,15 +65,15 @@ class RedisView extends PubSub {
     return new RedisView(this.#parts, backend, owner, this.#isPinned || owner !== this.#owner)
   }
 
-  pipeline (batch?: unknown[][]): Chain {
-    return new Chain(this.#connection, this.#owner, 'pipeline', batch)
+  pipeline (batch?: unknown[][]): Pipeline {
+    return new Pipeline(this.#connection, this.#owner, 'pipeline', batch)
   }
 
-  multi (...args: unknown[]): Chain {
+  multi (...args: unknown[]): Pipeline {
     if (args.some((arg) => isObject(arg) && arg.pipeline === false)) {
-      throw unsafe('multi({ pipeline: false })', 'Chain the commands on multi() instead')
+      throw unsafeCommand('multi({ pipeline: false })', 'Chain the commands on multi() instead')
     }
-    return new Chain(this.#connection, this.#owner, 'multi', Array.isArray(args[0]) ? args[0] : undefined)
+    return new Pipeline(this.#connection, this.#owner, 'multi', Array.isArray(args[0]) ? args[0] : undefined)
   }
 
   #run (method: Method, args: unknown[]): Promise<unknown> {
@@ -87,8 +87,8 @@ class RedisView extends PubSub {
 
   #send (scope: Scope | null, method: Method, given: unknown[]): Promise<unknown> {
     const connection = this.#connection
-    const prefix = connection.prefixOf(scope)
-    const args = confined(method, given, prefix, connection.allowScripts)
+    const prefix = connection.getPrefix(scope)
+    const args = prefixArguments(method, given, prefix, connection.allowScripts)
     const reply = connection.send(scope, (client) => invoke(client, method, args))
     const { strip } = method
     return strip === undefined ? reply : reply.then((value) => strip(value, prefix.length))
@@ -108,9 +108,9 @@ class RedisView extends PubSub {
 /** `commands` are all that the app's ioredis knows, so that those not allowed are refused rather than missing. */
 export function defineCommands (commands: readonly string[]): void {
   RedisView.define(commands)
-  Chain.define(commands)
+  Pipeline.define(commands)
 }
 
-export function viewOf (parts: ViewParts, backend: Backend, owner: ResourceOwner): TenantRedis {
+export function createRedisView (parts: ViewParts, backend: Backend, owner: ResourceOwner): TenantRedis {
   return new RedisView(parts, backend, owner, false) as unknown as TenantRedis
 }

@@ -17,7 +17,7 @@ export const UNCACHED = 'private, no-store'
  * The sandbox does not bind a page that includes the file. So code gets a type that, with `nosniff`, browsers refuse
  * to run as a script or a service worker, and an upload cannot satisfy a page's `script-src 'self'`.
  */
-export function contentTypeOf (key: string): string {
+export function getContentType (key: string): string {
   const type = mime.getType(posix.extname(key))
   if (type === null || type === 'application/wasm') return 'application/octet-stream'
   if (SCRIPT.test(type)) return 'text/plain; charset=utf-8'
@@ -25,7 +25,7 @@ export function contentTypeOf (key: string): string {
 }
 
 /** With the folder mixed in, one tenant's cached copy never passes for another's at the same URL. */
-export function etagOf (folder: string, file: FileInfo): string {
+export function buildEtag (folder: string, file: FileInfo): string {
   return `"${createHash('sha256').update(`${folder}\0${file.version}`).digest('base64url').slice(0, 27)}"`
 }
 
@@ -34,7 +34,7 @@ export function isFresh (ifNoneMatch: string | undefined, etag: string): boolean
 }
 
 /** `undefined` means the whole file, which HTTP allows as the answer to several ranges or to a malformed one. */
-export function rangeOf (header: string | undefined, size: number): ByteRange | 'unsatisfiable' | undefined {
+export function parseRange (header: string | undefined, size: number): ByteRange | 'unsatisfiable' | undefined {
   const [, first = '', last = ''] = /^bytes=(\d*)-(\d*)$/i.exec(header ?? '') ?? []
   if (first === '') {
     if (last === '') return undefined

@@ -12,7 +12,7 @@ export function encodeKey (key: string): string {
 }
 
 /** `assets.prefix` here is the whole path of the route, with the prefix of any plugin around it. */
-export function assetUrl (api: PluginApi, assets: AssetSettings | null, scope: Scope | null, key: string): string {
+export function buildAssetUrl (api: PluginApi, assets: AssetSettings | null, scope: Scope | null, key: string): string {
   if (assets === null) {
     throw new TenancyError('UNSUPPORTED', 'Public files have no URL, because the option assets is false')
   }

@@ -8,7 +8,7 @@ const FORBIDDEN = /[\p{Cc}\p{Cs}\\]/u
 const ABSOLUTE = /^(?:[a-z]:)?\//i
 
 // Nothing is normalised, so each file has one spelling, the same on every driver.
-function faultOf (text: unknown, isPrefix: boolean): string | undefined {
+function findKeyProblem (text: unknown, isPrefix: boolean): string | undefined {
   if (typeof text !== 'string') return 'it must be a string'
   if (Buffer.byteLength(text) > MAX_KEY_BYTES) return `it is longer than ${MAX_KEY_BYTES} bytes`
   if (FORBIDDEN.test(text)) return 'it holds a backslash, a control character or broken Unicode'
@@ -23,15 +23,15 @@ function faultOf (text: unknown, isPrefix: boolean): string | undefined {
 }
 
 export function checkKey (key: string): string {
-  const fault = faultOf(key, false)
-  if (fault !== undefined) throw new TenancyError('INVALID', `The file key ${quote(key)} is refused: ${fault}`)
+  const problem = findKeyProblem(key, false)
+  if (problem !== undefined) throw new TenancyError('INVALID', `The file key ${quote(key)} is refused: ${problem}`)
   return key
 }
 
 /** A prefix is a key that may also be empty or end in a slash. */
 export function checkPrefix (prefix: string): string {
-  const fault = faultOf(prefix, true)
-  if (fault !== undefined) throw new TenancyError('INVALID', `The key prefix ${quote(prefix)} is refused: ${fault}`)
+  const problem = findKeyProblem(prefix, true)
+  if (problem !== undefined) throw new TenancyError('INVALID', `The key prefix ${quote(prefix)} is refused: ${problem}`)
   return prefix
 }
 

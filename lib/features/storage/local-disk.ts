@@ -4,7 +4,7 @@ import { join, resolve } from 'node:path'
 import { option } from '../../shared/checks.js'
 import type { ByteRange, DiskDriver, FileContent, FileEntry, FileInfo } from './driver.js'
 import { listFiles } from './local-list.js'
-import { nullIfMissing, pathWithin, pathWithinSync, stepsTo } from './local-paths.js'
+import { nullIfMissing, resolveWithin, resolveWithinSync, listPathSteps } from './local-paths.js'
 import { makeDirectory, Staging } from './local-staging.js'
 
 // Without O_NONBLOCK, opening a named pipe would take one of Node's few file threads for good.
@@ -52,7 +52,7 @@ export class LocalDisk implements DiskDriver {
     if (file === null) return null
     let content: FileContent | null = null
     try {
-      const info = infoOf(await file.stat({ bigint: true }))
+      const info = toFileInfo(await file.stat({ bigint: true }))
       if (info !== null) content = { ...info, body: file.createReadStream({ ...range }) }
       return content
     } finally {
@@ -61,14 +61,14 @@ export class LocalDisk implements DiskDriver {
   }
 
   async stat (folder: string, key: string): Promise<FileInfo | null> {
-    return infoOf(await lstat(await this.#find(folder, key), { bigint: true }).catch(nullIfMissing))
+    return toFileInfo(await lstat(await this.#find(folder, key), { bigint: true }).catch(nullIfMissing))
   }
 
   async delete (folder: string, key: string): Promise<void> {
     if (await this.stat(folder, key) === null) return
     await unlink(join(this.root, folder, key)).catch(nullIfMissing)
     // An empty folder is invisible to `list`, yet would stop a file from taking its name.
-    for (const parent of stepsTo(join(this.root, folder), key).slice(1, -1).reverse()) {
+    for (const parent of listPathSteps(join(this.root, folder), key).slice(1, -1).reverse()) {
       if (!await rmdir(parent).then(() => true, () => false)) break
     }
   }
@@ -87,15 +87,15 @@ export class LocalDisk implements DiskDriver {
   }
 
   path (folder: string, key: string): string {
-    return pathWithinSync(join(this.root, folder), key)
+    return resolveWithinSync(join(this.root, folder), key)
   }
 
   #find (folder: string, key: string): Promise<string> {
-    return pathWithin(join(this.root, folder), key)
+    return resolveWithin(join(this.root, folder), key)
   }
 }
 
-function infoOf (stats: BigIntStats | null): FileInfo | null {
+function toFileInfo (stats: BigIntStats | null): FileInfo | null {
   if (stats?.isFile() !== true) return null
   return { size: Number(stats.size), version: `${stats.ino}-${stats.mtimeNs}-${stats.size}` }
 }

@@ -1,13 +1,13 @@
 import { lstat, readdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import type { FileEntry } from './driver.js'
-import { nullIfMissing, pathWithin } from './local-paths.js'
+import { nullIfMissing, resolveWithin } from './local-paths.js'
 
 const STATS_AT_ONCE = 32
 
 export async function * listFiles (base: string, prefix: string): AsyncGenerator<FileEntry> {
   const cut = prefix.lastIndexOf('/') + 1
-  await pathWithin(base, prefix.replace(/\/$/, ''))
+  await resolveWithin(base, prefix.replace(/\/$/, ''))
   yield * walk(base, prefix.slice(0, cut), prefix.slice(cut))
 }
 

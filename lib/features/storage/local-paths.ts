@@ -15,7 +15,7 @@ export function nullIfMissing (error: unknown): null {
 }
 
 /** `base`, and then each path on the way from it down to `key`. */
-export function stepsTo (base: string, key: string): string[] {
+export function listPathSteps (base: string, key: string): string[] {
   let path = base
   return [base, ...(key === '' ? [] : key.split('/').map((name) => (path = join(path, name))))]
 }
@@ -28,8 +28,8 @@ function refuseLink (stats: Stats | null, key: string): void {
 }
 
 /** The path of `key` under `base`, once it is known that neither is reached through a link. */
-export async function pathWithin (base: string, key: string): Promise<string> {
-  for (const step of stepsTo(base, key)) {
+export async function resolveWithin (base: string, key: string): Promise<string> {
+  for (const step of listPathSteps(base, key)) {
     const stats = await lstat(step).catch(nullIfMissing)
     if (stats === null) break
     refuseLink(stats, key)
@@ -37,9 +37,9 @@ export async function pathWithin (base: string, key: string): Promise<string> {
   return join(base, key)
 }
 
-export function pathWithinSync (base: string, key: string): string {
+export function resolveWithinSync (base: string, key: string): string {
   try {
-    for (const step of stepsTo(base, key)) refuseLink(lstatSync(step), key)
+    for (const step of listPathSteps(base, key)) refuseLink(lstatSync(step), key)
   } catch (error) {
     nullIfMissing(error)
   }

@@ -4,7 +4,7 @@ import { access, lstat, mkdir, open, readdir, rename, rm, writeFile } from 'node
 import { dirname, join } from 'node:path'
 import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
-import { hasErrno, nullIfMissing, pathWithin } from './local-paths.js'
+import { hasErrno, nullIfMissing, resolveWithin } from './local-paths.js'
 
 const ABANDONED_AFTER = 24 * 60 * 60 * 1000
 const MOVE_ATTEMPTS = 20
@@ -26,7 +26,7 @@ export class Staging {
   /** Clears away what crashed processes left. Younger files may belong to another process that is still writing. */
   async start (): Promise<void> {
     await makeDirectory(this.#directory)
-    for (const path of await this.#staged('')) {
+    for (const path of await this.#listStaged('')) {
       const stats = await lstat(path).catch(nullIfMissing)
       if (stats !== null && Date.now() - stats.mtimeMs > ABANDONED_AFTER) await rm(path, { force: true })
     }
@@ -38,7 +38,7 @@ export class Staging {
   }
 
   async write (folder: string, key: string, chunks: AsyncIterable<Uint8Array>): Promise<void> {
-    const staged = join(this.#directory, `${tagOf(folder)}.${randomUUID()}`)
+    const staged = join(this.#directory, `${hashFolder(folder)}.${randomUUID()}`)
     const file = await open(staged, 'wx').catch(async (error: unknown) => {
       nullIfMissing(error)
       await makeDirectory(this.#directory)
@@ -51,7 +51,7 @@ export class Staging {
       } finally {
         await file.close()
       }
-      await move(staged, await pathWithin(join(this.#root, folder), key)).catch((cause: unknown) => {
+      await move(staged, await resolveWithin(join(this.#root, folder), key)).catch((cause: unknown) => {
         if (!hasErrno(cause, 'EISDIR', 'ENOTDIR', 'ENOTEMPTY', 'EEXIST')) throw cause
         throw new TenancyError(
           'INVALID',
@@ -67,10 +67,10 @@ export class Staging {
 
   /** Also makes the folder's unfinished writes fail, in whichever process they are. */
   async discard (folder: string): Promise<void> {
-    for (const path of await this.#staged(tagOf(folder))) await rm(path, { force: true })
+    for (const path of await this.#listStaged(hashFolder(folder))) await rm(path, { force: true })
   }
 
-  async #staged (tag: string): Promise<string[]> {
+  async #listStaged (tag: string): Promise<string[]> {
     const names = await readdir(this.#directory).catch(nullIfMissing) ?? []
     return names
       .filter((name) => name.startsWith(tag) && STAGED_NAME.test(name))
@@ -78,7 +78,7 @@ export class Staging {
   }
 }
 
-function tagOf (folder: string): string {
+function hashFolder (folder: string): string {
   return createHash('sha256').update(folder).digest('hex').slice(0, 32)
 }
 

@@ -25,12 +25,12 @@ export class Mount {
   /**
    * A stored format. The disk's name comes first, so that all public files lie under one path that holds nothing else.
    */
-  folderOf (scope: Scope | null): string {
+  getFolder (scope: Scope | null): string {
     return `${this.name}/${buildFolderPath(this.#namespace, scope === null ? null : scope.tenant.id)}`
   }
 
   /** Drivers' messages name paths and hosts, which must not reach a client. */
-  failure (action: string, cause: unknown): TenancyError {
+  wrapError (action: string, cause: unknown): TenancyError {
     if (cause instanceof TenancyError) return cause
     return new TenancyError('STORAGE_FAILED', `The disk "${this.name}" failed to ${action}`, { cause })
   }
@@ -39,12 +39,12 @@ export class Mount {
     try {
       return await call(this.driver)
     } catch (error) {
-      throw this.failure(action, error)
+      throw this.wrapError(action, error)
     }
   }
 
   async write (scope: Scope | null, key: string, source: FileSource): Promise<void> {
-    const folder = this.folderOf(scope)
+    const folder = this.getFolder(scope)
     const check = (): void => { if (scope !== null) assertLive(scope) }
     const upload = new Upload(source)
     const chunks = upload.chunks(check, () => this.#committing.set(write, folder))
@@ -64,19 +64,19 @@ export class Mount {
   /** Rejects if the disk cannot be reached. To a local disk, a root that has gone would look like a missing file. */
   async check (): Promise<void> {
     if (this.driver instanceof LocalDisk) await this.driver.checkRoot()
-    else await this.driver.stat(this.folderOf(null), 'readiness-check')
+    else await this.driver.stat(this.getFolder(null), 'readiness-check')
   }
 
   /** Waits for the writes that are being committed, which would otherwise bring the folder back. */
   async deleteFolder (scope: Scope): Promise<void> {
-    const folder = this.folderOf(scope)
+    const folder = this.getFolder(scope)
     await Promise.allSettled([...this.#committing].filter(([, target]) => target === folder).map(([write]) => write))
     await this.attempt('delete a folder', (driver) => driver.deleteFolder(folder))
   }
 
   /** `false` if the folder was there already. Where folders are only key prefixes, one is there if it holds a file. */
   createFolder (scope: Scope): Promise<boolean> {
-    const folder = this.folderOf(scope)
+    const folder = this.getFolder(scope)
     return this.attempt('create a folder', async (driver) => {
       if (driver.createFolder !== undefined) return await driver.createFolder(folder)
       const files = driver.list(folder, '')[Symbol.asyncIterator]()

@@ -11,7 +11,7 @@ import type { SignedUrls } from './signed-urls.js'
 
 type Handler = (request: FastifyRequest, reply: FastifyReply, path: string) => Promise<unknown>
 
-function wildcardOf (request: FastifyRequest): string {
+function readWildcard (request: FastifyRequest): string {
   return (request.params as { '*': string })['*']
 }
 
@@ -25,7 +25,7 @@ function otherParts (path: string): string {
 
 // The id shares the wildcard with the key, because it can be longer than the router lets a parameter be.
 function identify (request: FastifyRequest): TenantKey {
-  const id = decodeId(firstPart(wildcardOf(request)))
+  const id = decodeId(firstPart(readWildcard(request)))
   if (id === undefined) throw tenantNotFound()
   return { by: 'id', value: id }
 }
@@ -36,7 +36,7 @@ function addRoute (app: FastifyInstance, prefix: string, tenancy: RouteTenancy, 
     method: ['GET', 'HEAD'],
     url: `${prefix}/*`,
     config: { tenancy },
-    handler: (request, reply) => handle(request, reply, wildcardOf(request))
+    handler: (request, reply) => handle(request, reply, readWildcard(request))
   })
 }
 

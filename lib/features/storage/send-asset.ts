@@ -2,7 +2,7 @@ import { finished } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Scope } from '../../core/plugin-api/index.js'
 import { hasCode } from '../../shared/errors.js'
-import { contentTypeOf, etagOf, isFresh, rangeOf, SANDBOX } from './asset-headers.js'
+import { getContentType, buildEtag, isFresh, parseRange, SANDBOX } from './asset-headers.js'
 import type { ByteRange, DiskDriver, FileContent, FileInfo } from './driver.js'
 import { checkKey, fileNotFound } from './keys.js'
 import type { Mount } from './mount.js'
@@ -19,22 +19,22 @@ export interface Asset {
 export async function sendAsset (request: FastifyRequest, reply: FastifyReply, asset: Asset): Promise<unknown> {
   const { key } = asset
   const { headers, method } = request
-  const folder = asset.mount.folderOf(asset.scope)
+  const folder = asset.mount.getFolder(asset.scope)
 
   if (method === 'HEAD' || headers['if-none-match'] !== undefined || headers.range !== undefined) {
     const info = await find(asset, (driver) => driver.stat(folder, key))
-    const etag = etagOf(folder, info)
-    if (isFresh(headers['if-none-match'], etag)) return await describe(reply, etag).code(304).send()
-    if (method === 'HEAD') return await describeBody(describe(reply, etag), asset, info).send()
+    const etag = buildEtag(folder, info)
+    if (isFresh(headers['if-none-match'], etag)) return await setCacheHeaders(reply, etag).code(304).send()
+    if (method === 'HEAD') return await setBodyHeaders(setCacheHeaders(reply, etag), asset, info).send()
 
-    const range = (headers['if-range'] ?? etag) === etag ? rangeOf(headers.range, info.size) : undefined
+    const range = (headers['if-range'] ?? etag) === etag ? parseRange(headers.range, info.size) : undefined
     if (range === 'unsatisfiable') {
-      return await describe(reply, etag).code(416).header('content-range', `bytes */${info.size}`).send()
+      return await setCacheHeaders(reply, etag).code(416).header('content-range', `bytes */${info.size}`).send()
     }
     if (range !== undefined) {
       const part = await find(asset, (driver) => driver.read(folder, key, range))
       if (part.version === info.version) {
-        return await sendBody(describeBody(describe(reply, etag), asset, part, range), part)
+        return await sendBody(setBodyHeaders(setCacheHeaders(reply, etag), asset, part, range), part)
       }
       // The file was replaced in between, and a part of the new one would corrupt the client's copy of the old.
       part.body.destroy()
@@ -42,7 +42,7 @@ export async function sendAsset (request: FastifyRequest, reply: FastifyReply, a
   }
 
   const file = await find(asset, (driver) => driver.read(folder, key))
-  return await sendBody(describeBody(describe(reply, etagOf(folder, file)), asset, file), file)
+  return await sendBody(setBodyHeaders(setCacheHeaders(reply, buildEtag(folder, file)), asset, file), file)
 }
 
 function sendBody (reply: FastifyReply, { body }: FileContent): FastifyReply {
@@ -63,7 +63,7 @@ async function find<T> ({ mount, key }: Asset, call: (driver: DiskDriver) => Pro
   throw fileNotFound(key)
 }
 
-function describe (reply: FastifyReply, etag: string): FastifyReply {
+function setCacheHeaders (reply: FastifyReply, etag: string): FastifyReply {
   // A file can be replaced, and its tenant suspended, under the same URL. So caches must ask each time.
   if (!reply.hasHeader('cache-control')) reply.header('cache-control', 'no-cache')
   return reply.headers({
@@ -74,13 +74,13 @@ function describe (reply: FastifyReply, etag: string): FastifyReply {
   })
 }
 
-function describeBody (
+function setBodyHeaders (
   reply: FastifyReply,
   { key, disposition }: Asset,
   { size }: FileInfo,
   range?: ByteRange
 ): FastifyReply {
-  reply.header('content-type', contentTypeOf(key))
+  reply.header('content-type', getContentType(key))
   if (disposition !== undefined) reply.header('content-disposition', disposition)
   if (range === undefined) return reply.header('content-length', size)
   return reply

@@ -9,15 +9,19 @@ import { LocalDisk } from './local-disk.js'
  * driver.
  */
 export async function startDrivers (drivers: ReadonlyMap<string, DiskDriver>): Promise<void> {
-  const local: Array<{ name: string, root: string, home: string }> = []
+  const local: Array<{ name: string, root: string, directory: string }> = []
   for (const [name, driver] of drivers) {
     if (driver instanceof LocalDisk) {
-      local.push({ name, root: await real(driver.root) + sep, home: await real(join(driver.root, name)) + sep })
+      local.push({
+        name,
+        root: await resolveLinks(driver.root) + sep,
+        directory: await resolveLinks(join(driver.root, name)) + sep
+      })
     }
   }
   for (const outer of local) {
     const inner = local.find(
-      (disk) => disk !== outer && (disk.root.startsWith(outer.home) || disk.home.startsWith(outer.home))
+      (disk) => disk !== outer && (disk.root.startsWith(outer.directory) || disk.directory.startsWith(outer.directory))
     )
     if (inner !== undefined) {
       throw new TenancyError(
@@ -46,8 +50,8 @@ export async function startDrivers (drivers: ReadonlyMap<string, DiskDriver>): P
 }
 
 // Follows links as far as the path exists.
-async function real (path: string): Promise<string> {
+async function resolveLinks (path: string): Promise<string> {
   return await realpath(path).catch(async () =>
-    dirname(path) === path ? path : join(await real(dirname(path)), basename(path))
+    dirname(path) === path ? path : join(await resolveLinks(dirname(path)), basename(path))
   )
 }

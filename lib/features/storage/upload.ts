@@ -19,7 +19,7 @@ export class Upload {
   readonly #first: Promise<IteratorResult<Uint8Array>>
 
   constructor (source: FileSource) {
-    this.#chunks = chunksOf(source)
+    this.#chunks = toChunks(source)
     // Reading starts now, because a stream that flows or fails while the driver gets ready would lose bytes or crash
     // the process.
     this.#first = this.#chunks.next()
@@ -49,9 +49,9 @@ export class Upload {
   }
 }
 
-async function * chunksOf (source: FileSource): AsyncGenerator<Uint8Array> {
+async function * toChunks (source: FileSource): AsyncGenerator<Uint8Array> {
   if (typeof source === 'string' || source instanceof Uint8Array) {
-    yield bytesOf(source)
+    yield toBytes(source)
     return
   }
   if (typeof source !== 'object' || source === null || !(Symbol.asyncIterator in source)) {
@@ -61,9 +61,11 @@ async function * chunksOf (source: FileSource): AsyncGenerator<Uint8Array> {
       source
     )
   }
-  if (isSpent(source)) throw new TenancyError('INVALID', 'The stream has been read already. Each put needs a new one')
+  if (isConsumed(source)) {
+    throw new TenancyError('INVALID', 'The stream has been read already. Each put needs a new one')
+  }
   if ('next' in source) usedIterators.add(source)
-  for await (const chunk of source) yield bytesOf(chunk)
+  for await (const chunk of source) yield toBytes(chunk)
   // At its size limit a multipart parser ends the stream as if all were well, and only sets this flag.
   if ((source as Stream).truncated === true) {
     throw new TenancyError('INVALID', 'The upload was cut short by a size limit')
@@ -71,12 +73,12 @@ async function * chunksOf (source: FileSource): AsyncGenerator<Uint8Array> {
 }
 
 // On a retry, a spent source would pass for an empty file and replace a good one.
-function isSpent (source: object): boolean {
+function isConsumed (source: object): boolean {
   if (source instanceof ReadableStream) return Readable.isDisturbed(source as unknown as Readable)
   return (source as Stream).readableEnded === true || usedIterators.has(source)
 }
 
-function bytesOf (chunk: unknown): Uint8Array {
+function toBytes (chunk: unknown): Uint8Array {
   if (typeof chunk === 'string') return Buffer.from(chunk)
   if (chunk instanceof Uint8Array) return chunk
   throw input.error('Each chunk of a file', 'a string, a Buffer or a Uint8Array', chunk)

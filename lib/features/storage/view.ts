@@ -8,13 +8,13 @@ import { PUBLIC_DISK, type Mount } from './mount.js'
 import type { SignedUrls } from './signed-urls.js'
 import type { Disk, Storage } from './types.js'
 import { release, type FileSource } from './upload.js'
-import { termsOf, type SignedUrlOptions } from './url-terms.js'
+import { parseUrlTerms, type SignedUrlOptions } from './url-terms.js'
 
 /** What the views of one app share. */
 export interface Disks {
   readonly mounts: ReadonlyMap<string, Mount>
   readonly signedUrls: SignedUrls
-  urlOf (scope: Scope | null, key: string): string
+  buildUrl (scope: Scope | null, key: string): string
 }
 
 /** Each method asks for its owner before its first `await`, and stays with that owner to its end. */
@@ -52,19 +52,19 @@ export class StorageView implements Storage {
   }
 
   async stream (key: string): Promise<Readable> {
-    const folder = this.#folderFor(key)
+    const folder = this.#checkKeyAndGetFolder(key)
     const file = await this.#mount.attempt('read a file', (driver) => driver.read(folder, key))
     if (file === null) throw fileNotFound(key)
     return file.body
   }
 
   async exists (key: string): Promise<boolean> {
-    const folder = this.#folderFor(key)
+    const folder = this.#checkKeyAndGetFolder(key)
     return await this.#mount.attempt('look for a file', (driver) => driver.stat(folder, key)) !== null
   }
 
   async delete (key: string): Promise<void> {
-    const folder = this.#folderFor(key)
+    const folder = this.#checkKeyAndGetFolder(key)
     await this.#mount.attempt('delete a file', (driver) => driver.delete(folder, key))
   }
 
@@ -82,32 +82,32 @@ export class StorageView implements Storage {
         `Files on the disk "${this.#mount.name}" have no URL. Use signedUrl(), or storage.disk('public')`
       )
     }
-    return this.#disks.urlOf(scope, checkKey(key))
+    return this.#disks.buildUrl(scope, checkKey(key))
   }
 
   async signedUrl (key: string, options: SignedUrlOptions): Promise<string> {
     const scope = this.#owner.scope()
-    const terms = termsOf(checkKey(key), options)
+    const terms = parseUrlTerms(checkKey(key), options)
     const mount = this.#mount
     const url = await mount.attempt(
       'sign a URL',
-      async (driver) => await driver.signedUrl?.(mount.folderOf(scope), key, terms)
+      async (driver) => await driver.signedUrl?.(mount.getFolder(scope), key, terms)
     )
     return url ?? this.#disks.signedUrls.make({ scope, disk: mount.name, key }, terms)
   }
 
   path (key: string): string {
-    return this.#path(this.#folderFor(key), key)
+    return this.#path(this.#checkKeyAndGetFolder(key), key)
   }
 
   get root (): string {
-    return this.#path(this.#mount.folderOf(this.#owner.scope()), '')
+    return this.#path(this.#mount.getFolder(this.#owner.scope()), '')
   }
 
-  #folderFor (key: string): string {
+  #checkKeyAndGetFolder (key: string): string {
     const scope = this.#owner.scope()
     checkKey(key)
-    return this.#mount.folderOf(scope)
+    return this.#mount.getFolder(scope)
   }
 
   #path (folder: string, key: string): string {
@@ -118,20 +118,20 @@ export class StorageView implements Storage {
     try {
       return driver.path(folder, key)
     } catch (error) {
-      throw this.#mount.failure('find a path', error)
+      throw this.#mount.wrapError('find a path', error)
     }
   }
 
   async * #entries (scope: Scope | null, prefix: string): AsyncGenerator<FileEntry> {
     try {
-      for await (const { key, size } of this.#mount.driver.list(this.#mount.folderOf(scope), prefix)) {
+      for await (const { key, size } of this.#mount.driver.list(this.#mount.getFolder(scope), prefix)) {
         // A listing can be slow enough to outlive its tenant, whose id may then go to someone else.
         if (scope !== null) assertLive(scope)
         yield { key, size }
       }
       if (scope !== null) assertLive(scope)
     } catch (error) {
-      throw this.#mount.failure('list files', error)
+      throw this.#mount.wrapError('list files', error)
     }
   }
 }

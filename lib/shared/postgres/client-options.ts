@@ -4,42 +4,19 @@ import { TenancyError } from '../errors.js'
 
 /** The options of postgres.js that change neither the address, nor the pool, nor how values are read. */
 export const CONNECTION_OPTIONS = [
-  'ssl',
-  'sslnegotiation',
-  'channel_binding',
-  'require_auth',
-  'user',
-  'username',
-  'password',
-  'socket',
-  'target_session_attrs',
-  'connection',
-  'prepare',
-  'max_lifetime',
-  'idle_timeout',
-  'connect_timeout',
-  'query_timeout',
-  'cancel_timeout',
-  'keep_alive',
-  'backoff',
-  'onnotice',
-  'debug'
+  'ssl', 'sslnegotiation', 'channel_binding', 'require_auth', 'user', 'username', 'password', 'socket',
+  'target_session_attrs', 'connection', 'prepare', 'max_lifetime', 'idle_timeout', 'connect_timeout', 'query_timeout',
+  'cancel_timeout', 'keep_alive', 'backoff', 'onnotice', 'debug'
 ] as const
 
 /** Older poolers lose prepared statements, and hang on pipelined queries. */
 export const BEHIND_POOLER: Options = { prepare: false, max_pipeline: 1 }
 
 const SECONDS = [
-  'max_lifetime',
-  'idle_timeout',
-  'connect_timeout',
-  'queue_timeout',
-  'query_timeout',
-  'cancel_timeout',
-  'keep_alive'
+  'max_lifetime', 'idle_timeout', 'connect_timeout', 'queue_timeout', 'query_timeout', 'cancel_timeout', 'keep_alive'
 ]
 
-const bad = (message: string): TenancyError => new TenancyError('BAD_OPTION', message)
+const badOption = (message: string): TenancyError => new TenancyError('BAD_OPTION', message)
 
 /** At most a second, and spread so that a fleet does not come back all at once. */
 export function backoffMs (attempts: number): number {
@@ -59,11 +36,13 @@ export function given (options: Options = {}): Options {
 
 // No message below shows a value that could be a connection string, since that holds a password.
 
-export function checkDriverOptions (owner: string, options: unknown, known: readonly string[]): void {
+export function checkDriverOptions (subject: string, options: unknown, known: readonly string[]): void {
   if (!isObject(options)) {
-    throw bad(`The options key of ${owner} must be an object of postgres.js options, such as { ssl: "verify-full" }`)
+    throw badOption(
+      `The options key of ${subject} must be an object of postgres.js options, such as { ssl: "verify-full" }`
+    )
   }
-  option.keys(`options of ${owner}`, options, known)
+  option.keys(`options of ${subject}`, options, known)
   for (const [name, value] of Object.entries(options)) {
     if (value === undefined || value === null) continue
     if (name === 'max' || name === 'max_pipeline') option.integer(`options.${name}`, value, 1)
@@ -75,30 +54,30 @@ export function checkDriverOptions (owner: string, options: unknown, known: read
 }
 
 /** Returns the URL without the white space around it. */
-export function checkUrl (owner: string, name: string, value: unknown, options: Options): string {
-  const form = `The ${name} of ${owner} must look like postgres://user:password@host:5432/database`
+export function checkUrl (subject: string, name: string, value: unknown, options: Options): string {
+  const form = `The ${name} of ${subject} must look like postgres://user:password@host:5432/database`
   const url = typeof value === 'string' ? value.trim() : value
-  if (url === undefined || url === '') throw bad(`${form}, but is missing. Is its environment variable set?`)
-  if (typeof url !== 'string' || !/^postgres(?:ql)?:\/\//i.test(url)) throw bad(form)
+  if (url === undefined || url === '') throw badOption(`${form}, but is missing. Is its environment variable set?`)
+  if (typeof url !== 'string' || !/^postgres(?:ql)?:\/\//i.test(url)) throw badOption(form)
   // The driver would take a piece of such a password for the host or the database, and put it in its errors.
   if (/\/\/.*[/?].*@/.test(url)) {
-    throw bad(`${form}. Percent-encode each / and ? in the password, and any @ after the host`)
+    throw badOption(`${form}. Percent-encode each / and ? in the password, and any @ after the host`)
   }
   try {
     // This only parses: a client connects on its first query.
     postgres(url, options)
   } catch (error) {
-    throw bad(
-      `The ${name} or the options of ${owner} cannot be used: ` +
+    throw badOption(
+      `The ${name} or the options of ${subject} cannot be used: ` +
         `${error instanceof Error ? error.message : 'they do not parse'}`
     )
   }
   return url
 }
 
-export function checkPooler (owner: string, pooler: unknown): void {
+export function checkPooler (subject: string, pooler: unknown): void {
   if (pooler === undefined || pooler === 'transaction') return
-  throw bad(
-    `The pooler of ${owner} must be "transaction". Leave it out for a direct connection or a pooler in session mode`
+  throw badOption(
+    `The pooler of ${subject} must be "transaction". Leave it out for a direct connection or a pooler in session mode`
   )
 }

@@ -17,17 +17,20 @@ const DUPLICATE_TABLE = '42P07'
 export async function setUp (sql: Sql, schema: string, component: string, steps: readonly SetupStep[]): Promise<void> {
   const quoted = identifier(schema)
 
+  async function readVersion (db: ISql): Promise<number> {
+    const [row] = await db<Array<{ version: number }>>`
+      select version from ${db.identifier(schema, 'format_versions')} where component = ${component}`
+    return row?.version ?? 0
+  }
+
   async function inspect (db: ISql): Promise<{ hasSchema: boolean, hasVersions: boolean, version: number }> {
     const [found] = await db<Array<{ versions: boolean }>>`
-      select exists (select from pg_catalog.pg_class where relnamespace = n.oid and relname = 'format_versions') as versions
+      select exists (
+        select from pg_catalog.pg_class where relnamespace = n.oid and relname = 'format_versions'
+      ) as versions
       from pg_catalog.pg_namespace n where nspname = ${schema}`
     const hasVersions = found?.versions === true
-    const [row] = hasVersions
-      ? await db<
-          Array<{ version: number }>
-        >`select version from ${db.identifier(schema, 'format_versions')} where component = ${component}`
-      : []
-    const version = row?.version ?? 0
+    const version = hasVersions ? await readVersion(db) : 0
     if (version > steps.length) {
       throw new TenancyError(
         'UNSUPPORTED',

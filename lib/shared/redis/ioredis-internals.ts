@@ -15,7 +15,9 @@ export function getSocket (client: Redis): Socket | undefined {
   return typeof socket?.cork === 'function' ? socket : undefined
 }
 
-/** These two methods are missing from ioredis's types. `callBuffer` cannot serve: auto-pipelining shifts its arguments. */
+/**
+ * These two methods are missing from ioredis's types. `callBuffer` cannot serve: auto-pipelining shifts its arguments.
+ */
 export function sendScript (client: Redis, command: ScriptCommand, args: readonly Argument[]): Promise<unknown> {
   return (client as unknown as Record<ScriptCommand, (...all: Argument[]) => Promise<unknown>>)[command](...args)
 }
@@ -28,7 +30,9 @@ export function isConnectionError (error: Error): boolean {
 /** Runs at boot, once the client has connected. `name` is the option that holds the client. */
 export function assertKnownIoredis (name: string, client: Redis): void {
   const methods = ['evalshaBuffer', 'evalBuffer', 'getBuiltinCommands']
-  if (getSocket(client) !== undefined && methods.every((each) => typeof Reflect.get(client, each) === 'function')) return
+  if (getSocket(client) !== undefined && methods.every((each) => typeof Reflect.get(client, each) === 'function')) {
+    return
+  }
   throw new TenancyError(
     'UNSUPPORTED',
     `${name} comes from a version of ioredis that this release does not know. Use ioredis 5.4 to 6, or upgrade ` +

@@ -54,9 +54,9 @@ export class RedisLink {
   readonly timeout: number
   /** Oldest first. One timer serves them all, since one per command would cost a good part of the command. */
   readonly #pending = new Set<Pending>()
-  #sweeper: NodeJS.Timeout | undefined
+  #timeoutTimer: NodeJS.Timeout | undefined
   #connecting: Promise<void> | undefined
-  #gathered = 0
+  #batched = 0
 
   constructor (client: Redis, timeout: number = DEFAULT_TIMEOUT) {
     this.client = client
@@ -77,18 +77,18 @@ export class RedisLink {
         this.#pending.delete(pending)
         reject(isOutage(error) ? redisUnavailable(error) : error)
       }
-      const go = (): void => {
-        if (this.client.status === 'ready') this.#gather()
+      const dispatch = (): void => {
+        if (this.client.status === 'ready') this.#batchWrites()
         send(this.client).then((value) => {
           this.#pending.delete(pending)
           resolve(value)
         }, fail)
       }
       // Behind those that still wait, or an older write would land last.
-      if (this.client.status === 'ready' && this.#connecting === undefined) go()
-      else this.#connected().then(() => this.#pending.has(pending) && go()).catch(fail)
+      if (this.client.status === 'ready' && this.#connecting === undefined) dispatch()
+      else this.#waitUntilConnected().then(() => this.#pending.has(pending) && dispatch()).catch(fail)
       this.#pending.add(pending)
-      this.#sweeper ??= setInterval(() => this.#sweep(), Math.min(100, this.timeout / 4)).unref()
+      this.#timeoutTimer ??= setInterval(() => this.#rejectExpired(), Math.min(100, this.timeout / 4)).unref()
     })
   }
 
@@ -113,21 +113,21 @@ export class RedisLink {
    * Holds the socket's writes until a few more of this turn's have joined them. A system call each is most of what
    * commands cost.
    */
-  #gather (): void {
+  #batchWrites (): void {
     const stream = getSocket(this.client)
     if (stream === undefined) return
     if (stream.writableCorked === 0) {
-      this.#gathered = 0
+      this.#batched = 0
       stream.cork()
       process.nextTick(() => stream.uncork())
-    } else if (++this.#gathered % BATCH === 0) {
+    } else if (++this.#batched % BATCH === 0) {
       // So that Redis works on these while the rest are made.
       stream.uncork()
       stream.cork()
     }
   }
 
-  #connected (): Promise<void> {
+  #waitUntilConnected (): Promise<void> {
     this.#connecting ??= (async () => {
       if (this.client.status === 'wait') this.client.connect().catch(() => {})
       do await sleep(POLL_MS); while (this.client.status !== 'ready' && this.#pending.size > 0)
@@ -136,15 +136,15 @@ export class RedisLink {
     return this.#connecting
   }
 
-  #sweep (): void {
+  #rejectExpired (): void {
     const now = performance.now()
     for (const pending of this.#pending) {
       if (pending.deadline > now) return
       this.#pending.delete(pending)
       pending.reject(redisUnavailable(new Error(`Redis did not answer in ${this.timeout} ms`)))
     }
-    clearInterval(this.#sweeper)
-    this.#sweeper = undefined
+    clearInterval(this.#timeoutTimer)
+    this.#timeoutTimer = undefined
   }
 }
 

@@ -5,7 +5,7 @@ import { TenancyError } from '../../../shared/errors.js'
 import type { Tenant, TenantId } from '../../../shared/tenant.js'
 import { getKernel } from '../../get-kernel.js'
 import { exactId } from '../../registry/fields.js'
-import { offerFailure, type Refusal } from '../routes/failures.js'
+import { runFailureHooks, type Refusal } from '../routes/failures.js'
 
 /** A Fastify hook for `onRequest`, `preValidation` or `preHandler`. */
 export type Guard = (request: FastifyRequest, reply: FastifyReply) => Promise<void>
@@ -22,7 +22,12 @@ export async function refuse (
   const { settings, hooks } = getKernel(request.server)
   // Fastify goes on to the handler unless the reply has ended by the time that a hook resolves.
   if (
-    await offerFailure([settings.onGuardFailure, kind && hooks.first('refusalHandler')?.(kind)], error, request, reply)
+    await runFailureHooks(
+      [settings.onGuardFailure, kind && hooks.first('refusalHandler')?.(kind)],
+      error,
+      request,
+      reply
+    )
   ) {
     await reply
   }

@@ -38,12 +38,12 @@ export interface CookieKeyOptions extends KeyOptions {
 
 const HTTP_TOKEN = /^[\w!#$%&'*+.^`|~-]+$/
 
-export function httpToken (name: string, value: unknown): string {
+export function parseHttpToken (name: string, value: unknown): string {
   if (typeof value === 'string' && HTTP_TOKEN.test(value.trim())) return value.trim()
   throw option.error(name, 'a name that HTTP allows, such as "x-tenant"', value)
 }
 
-function keyReader (
+function createKeyReader (
   call: string,
   options: KeyOptions,
   known: string[],
@@ -77,7 +77,7 @@ export function byOrigin (): BuiltInIdentifier {
 
 /** The `:tenant` parameter. On a route that has one it decides, wherever it stands in the list. */
 export function byPath (options: KeyOptions = {}): BuiltInIdentifier {
-  const toKey = keyReader('byPath()', options, ['by'], 'slug')
+  const toKey = createKeyReader('byPath()', options, ['by'], 'slug')
   return new Source('path', {
     by: options.by,
     read: ({ params }) => {
@@ -89,8 +89,8 @@ export function byPath (options: KeyOptions = {}): BuiltInIdentifier {
 }
 
 export function byHeader (name: string = 'x-tenant', options: KeyOptions = {}): BuiltInIdentifier {
-  const header = httpToken('The name given to byHeader()', name).toLowerCase()
-  const toKey = keyReader('byHeader()', options, ['by'], 'slug')
+  const header = parseHttpToken('The name given to byHeader()', name).toLowerCase()
+  const toKey = createKeyReader('byHeader()', options, ['by'], 'slug')
   return new Source('header', {
     by: options.by,
     name: header,
@@ -102,7 +102,7 @@ export function byHeader (name: string = 'x-tenant', options: KeyOptions = {}): 
 
 export function byQuery (name: string = 'tenant', options: KeyOptions = {}): BuiltInIdentifier {
   const parameter = option.text('The name given to byQuery()', name, 100)
-  const toKey = keyReader('byQuery()', options, ['by'], 'slug')
+  const toKey = createKeyReader('byQuery()', options, ['by'], 'slug')
   return new Source('query', {
     by: options.by,
     name: parameter,
@@ -113,8 +113,8 @@ export function byQuery (name: string = 'tenant', options: KeyOptions = {}): Bui
 
 /** A signed id, unless the options say otherwise. A bad signature fails the request. */
 export function byCookie (name: string = 'tenant', options: CookieKeyOptions = {}): BuiltInIdentifier {
-  const cookie = httpToken('The name given to byCookie()', name)
-  const toKey = keyReader('byCookie()', options, ['by', 'signed', 'secret'], 'id')
+  const cookie = parseHttpToken('The name given to byCookie()', name)
+  const toKey = createKeyReader('byCookie()', options, ['by', 'signed', 'secret'], 'id')
   const signed = option.oneOf('The option signed of byCookie()', options.signed ?? true, [true, false])
   const signer = options.secret === undefined ? undefined : createSigner(options.secret)
   return new Source('cookie', {

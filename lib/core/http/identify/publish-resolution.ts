@@ -17,7 +17,7 @@ export function resolveAndPublish (
     publish({
       ...about,
       tenantId: resolution.entry?.tenant.id ?? null,
-      code: isMissing ? resolver.unidentified(resolution).code : null
+      code: isMissing ? resolver.buildUnidentifiedError(resolution).code : null
     })
   }
 

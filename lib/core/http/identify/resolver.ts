@@ -6,7 +6,7 @@ import type { CentralDomains } from '../../registry/central-domains.js'
 import type { Families } from '../../registry/families/families.js'
 import type { Entry, Lookups } from '../../registry/lookups.js'
 import { assertServed } from '../../registry/maintenance.js'
-import { hostQuery, keyQuery, type Query } from '../../registry/queries.js'
+import { buildHostQuery, buildKeyQuery, type Query } from '../../registry/queries.js'
 import { findFamilyRoot, isWithin, NO_LINEAGE, type Lineage } from '../../scope/lineage.js'
 import type { RouteConfig } from '../routes/route-configs.js'
 import type { Identified } from './identifiers.js'
@@ -25,7 +25,7 @@ export interface Resolution {
   lineage: Lineage
 }
 
-type Step = Promise<void> | undefined
+type Pending = Promise<void> | undefined
 
 /**
  * Takes a request to its tenant. Each step returns a promise only if it has to wait,
@@ -55,7 +55,7 @@ export class Resolver {
   }
 
   /** Fills in the visit, or throws. It leaves `entry` null if the request names no tenant. */
-  resolve (resolution: Resolution): Step {
+  resolve (resolution: Resolution): Pending {
     const { host, routeConfig } = resolution
     if (routeConfig.mode === 'central') {
       if (!this.#central.serves(host)) {
@@ -68,14 +68,14 @@ export class Resolver {
       throw new TenancyError('WRONG_DOMAIN', 'This route is not served on this host')
     }
 
-    const found = this.#find(hostQuery(host, routeConfig.hosts, this.#central))
+    const found = this.#find(buildHostQuery(host, routeConfig.hosts, this.#central))
     return found instanceof Promise
       ? found.then((entry) => this.#onHost(resolution, entry))
       : this.#onHost(resolution, found)
   }
 
   /** Why a tenant route refuses a request that named no tenant. */
-  unidentified ({ routeConfig, host }: Resolution): TenancyError {
+  buildUnidentifiedError ({ routeConfig, host }: Resolution): TenancyError {
     const expected = routeConfig.sources.flatMap((source) => source.expects ?? [])
     const wantsHost =
       routeConfig.sources.some((source) => source.readsHost) ||
@@ -93,51 +93,51 @@ export class Resolver {
     return query === null ? null : this.#lookups.find(query)
   }
 
-  #onHost (resolution: Resolution, entry: Entry | null): Step {
+  #onHost (resolution: Resolution, entry: Entry | null): Pending {
     if (entry === null) throw tenantNotFound()
     assertServed(entry, resolution.request)
     resolution.hostEntry = entry
     return this.#identify(resolution, 0)
   }
 
-  #identify (resolution: Resolution, from: number): Step {
+  #identify (resolution: Resolution, from: number): Pending {
     const { sources } = resolution.routeConfig
     for (let index = from; index < sources.length; index++) {
       const source = sources[index] as Source
       if (source.readsHost) {
         if (resolution.hostEntry === null) continue
-        return this.#onNamed(resolution, source, resolution.hostEntry)
+        return this.#onTenant(resolution, source, resolution.hostEntry)
       }
       if (source.read === undefined) {
-        const query = this.#originQuery(resolution.request)
-        if (query !== undefined) return this.#named(resolution, source, query)
+        const query = this.#buildOriginQuery(resolution.request)
+        if (query !== undefined) return this.#lookUp(resolution, source, query)
         continue
       }
       const key = source.read(resolution.request)
       if (isThenable(key)) {
         return Promise.resolve(key).then((late) =>
-          isNothing(late) ? this.#identify(resolution, index + 1) : this.#named(resolution, source, toQuery(late))
+          isNothing(late) ? this.#identify(resolution, index + 1) : this.#lookUp(resolution, source, toQuery(late))
         )
       }
-      if (!isNothing(key)) return this.#named(resolution, source, toQuery(key))
+      if (!isNothing(key)) return this.#lookUp(resolution, source, toQuery(key))
     }
   }
 
-  #originQuery ({ headers: { origin } }: FastifyRequest): Query | null | undefined {
+  #buildOriginQuery ({ headers: { origin } }: FastifyRequest): Query | null | undefined {
     if (origin === undefined || origin === '' || origin === 'null') return undefined
     const host = normalizePastedHost(origin)
     if (host === null) return null
-    return this.#central.has(host) ? undefined : hostQuery(host, 'either', this.#central)
+    return this.#central.has(host) ? undefined : buildHostQuery(host, 'either', this.#central)
   }
 
-  #named (resolution: Resolution, source: Source, query: Query | null): Step {
+  #lookUp (resolution: Resolution, source: Source, query: Query | null): Pending {
     const found = this.#find(query)
     return found instanceof Promise
-      ? found.then((entry) => this.#onNamed(resolution, source, entry))
-      : this.#onNamed(resolution, source, found)
+      ? found.then((entry) => this.#onTenant(resolution, source, entry))
+      : this.#onTenant(resolution, source, found)
   }
 
-  #onNamed (resolution: Resolution, source: Source, entry: Entry | null): Step {
+  #onTenant (resolution: Resolution, source: Source, entry: Entry | null): Pending {
     if (entry === null || entry.tenant.status === 'deleted') throw tenantNotFound()
     const lineage = this.#families.findLineage(entry.tenant)
     return lineage instanceof Promise
@@ -152,7 +152,7 @@ export class Resolver {
       throw new TenancyError('MISMATCH', 'The host and the request name different tenants')
     }
     if (pathPrefix?.namesOwner === true) {
-      const named = keyQuery(pathPrefix.by, isObject(request.params) ? request.params.owner : undefined)
+      const named = buildKeyQuery(pathPrefix.by, isObject(request.params) ? request.params.owner : undefined)
       if (named?.value !== findFamilyRoot(tenant, lineage)[pathPrefix.by]) {
         throw new TenancyError('MISMATCH', "The tenant is not in that owner's family")
       }
@@ -170,8 +170,10 @@ function isNothing (key: Identified): boolean {
 }
 
 function toQuery (key: Identified): Query | null {
-  if (typeof key === 'string') return keyQuery('slug', key)
-  if (isObject(key) && (key.by === 'id' || key.by === 'slug' || key.by === 'domain')) return keyQuery(key.by, key.value)
+  if (typeof key === 'string') return buildKeyQuery('slug', key)
+  if (isObject(key) && (key.by === 'id' || key.by === 'slug' || key.by === 'domain')) {
+    return buildKeyQuery(key.by, key.value)
+  }
   if (Array.isArray(key)) throw new TenancyError('INVALID', 'The request names more than one tenant')
   throw option.error('The result of an identifier function', 'a slug, a { by, value } key or nothing', key)
 }

@@ -45,13 +45,16 @@ export class Links {
   locate (state: ScopeState): TenantOrigin {
     const target = resolveTarget(state)
     const { tenant, resolution } = target
-    const current = target.isOwn ? this.#origins.currentHost(target) : undefined
-    const own = current === undefined ? this.#origins.ownHost(target) : undefined
+    const current = target.isRequestTenant ? this.#origins.findCurrentHost(target) : undefined
+    const own = current === undefined ? this.#origins.findOwnHost(target) : undefined
     const byHost =
       current === undefined
         ? own !== undefined
         : resolution?.hostEntry?.tenant.id === tenant?.id && this.#routes.hosts === resolution?.routeConfig.hosts
-    return { origin: this.#origins.build(current ?? own ?? this.#origins.centralHost(resolution), resolution), byHost }
+    return {
+      origin: this.#origins.build(current ?? own ?? this.#origins.findCentralHost(resolution), resolution),
+      byHost
+    }
   }
 
   url (state: ScopeState | undefined, path: string = '/', given?: LinkOptions): string {
@@ -66,19 +69,21 @@ export class Links {
   }
 
   pageUrl (target: Target, page: Page): string {
-    return typeof page === 'string' ? this.#pathUrl(target, page) : this.#namedUrl(target, page.name, page.params ?? {})
+    return typeof page === 'string'
+      ? this.#buildPathUrl(target, page)
+      : this.#buildNamedUrl(target, page.name, page.params ?? {})
   }
 
-  #pathUrl (target: Target, path: string): string {
+  #buildPathUrl (target: Target, path: string): string {
     const { host, prefix } = this.#findBase(target)
     const params = prefix === target.resolution?.routeConfig.pathPrefix ? target.resolution?.request.params : undefined
     const readParam = (name: string): unknown =>
-      namedIn(prefix, target, name) ?? (isObject(params) ? params[name] : undefined)
+      readTenantParam(prefix, target, name) ?? (isObject(params) ? params[name] : undefined)
     const start = prefix === undefined ? '' : fillPattern(prefix.pattern, readParam, "This tenant's address")
     return this.#origins.build(host, target.resolution) + start + encodePath(path).replace(/^\/*/, '/')
   }
 
-  #namedUrl (target: Target, name: string, params: RouteParams): string {
+  #buildNamedUrl (target: Target, name: string, params: RouteParams): string {
     if (!isObject(params)) throw input.error('The parameters of a link', 'an object such as { id: 1 }', params)
     const subject = `The link to the route ${quote(name)}`
     const { byHost, byPath } = this.#names.find(name, target) ?? {}
@@ -93,7 +98,7 @@ export class Links {
 
     const { routeConfig, pattern } = route
     const readParam = (key: string): unknown =>
-      (key in Object.prototype ? undefined : params[key]) ?? namedIn(routeConfig.pathPrefix, target, key)
+      (key in Object.prototype ? undefined : params[key]) ?? readTenantParam(routeConfig.pathPrefix, target, key)
     // Two slashes at the start of a link with no origin would name a host.
     const path = fillPattern(pattern, readParam, subject).replace(/^\/*/, '/')
     return this.#origins.build(this.#chooseHost(routeConfig, target, subject), target.resolution) + path
@@ -101,47 +106,47 @@ export class Links {
 
   #findBase (target: Target): Base {
     const origins = this.#origins
-    const { tenant, resolution, isOwn, isChosen } = target
-    if (tenant === null) return { host: origins.centralHost(resolution) }
-    const current = origins.currentHost(target)
+    const { tenant, resolution, isRequestTenant: isOwn, isExplicit: isChosen } = target
+    if (tenant === null) return { host: origins.findCentralHost(resolution) }
+    const current = origins.findCurrentHost(target)
     const prefix = resolution?.source?.kind === 'path' ? resolution.routeConfig.pathPrefix : undefined
     if (target.via !== undefined) {
       const known = prefix ?? this.#routes.pathPrefix
       if (known === undefined) {
         throw badLink('A link by way of another host needs a byPath() route, and the app has none')
       }
-      return { host: origins.pathHost(target), prefix: known }
+      return { host: origins.findPathHost(target), prefix: known }
     }
-    if (isOwn) return { host: current ?? origins.ownHost(target) ?? origins.centralHost(resolution), prefix }
+    if (isOwn) return { host: current ?? origins.findOwnHost(target) ?? origins.findCentralHost(resolution), prefix }
     // The user's login is on this host, so a link from one account to another stays there.
     if (isChosen && prefix !== undefined && current !== undefined) return { host: current, prefix }
 
-    const own = origins.ownHost(target)
+    const own = origins.findOwnHost(target)
     const { pathPrefix, hostModes } = this.#routes
     // A link to another account is to its pages, while any other may well be to a universal one.
     const servesByHost = isChosen ? hostModes.has('tenant') : hostModes.size > 0
     if (pathPrefix === undefined || (own !== undefined && servesByHost)) {
-      return { host: own ?? origins.centralHost(resolution) }
+      return { host: own ?? origins.findCentralHost(resolution) }
     }
-    return { host: origins.pathHost(target), prefix: pathPrefix }
+    return { host: origins.findPathHost(target), prefix: pathPrefix }
   }
 
   #chooseHost (routeConfig: RouteConfig, target: Target, subject: string): string | undefined {
     const origins = this.#origins
     const { tenant, resolution } = target
-    if (routeConfig.pathPrefix !== undefined) return origins.pathHost(target)
+    if (routeConfig.pathPrefix !== undefined) return origins.findPathHost(target)
     if (routeConfig.mode === 'tenant' && tenant === null) {
       throw badLink(`${subject} needs a tenant, and there is none. Pass { tenant }`)
     }
-    if (routeConfig.mode === 'central' || tenant === null) return origins.centralHost(resolution)
+    if (routeConfig.mode === 'central' || tenant === null) return origins.findCentralHost(resolution)
     if (routeConfig.mode !== false && !routeConfig.sources.some((source) => source.readsHost)) {
-      return origins.pathHost(target)
+      return origins.findPathHost(target)
     }
 
     const own =
       resolution?.hostEntry?.tenant.id === tenant.id
-        ? origins.currentHost(target)
-        : origins.ownHost(target, routeConfig.hosts)
+        ? origins.findCurrentHost(target)
+        : origins.findOwnHost(target, routeConfig.hosts)
     // An ancestor's host would show the ancestor's page.
     if (
       own === undefined &&
@@ -152,7 +157,7 @@ export class Links {
         `${subject} needs a host of the tenant's own. Give the tenant a domain, or mount the route under /:tenant too`
       )
     }
-    return own ?? origins.centralHost(resolution)
+    return own ?? origins.findCentralHost(resolution)
   }
 }
 
@@ -163,7 +168,7 @@ function parseLinkOptions (given: unknown): LinkOptions {
   return given
 }
 
-function namedIn (prefix: PathPrefix | undefined, { tenant, owner }: Target, name: string): string | undefined {
+function readTenantParam (prefix: PathPrefix | undefined, { tenant, owner }: Target, name: string): string | undefined {
   if (prefix === undefined || tenant === null) return undefined
   if (name !== 'owner' || !prefix.namesOwner) return name === 'tenant' ? tenant[prefix.by] : undefined
   if (owner === undefined) {

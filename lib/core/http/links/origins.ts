@@ -15,35 +15,34 @@ const LOCAL = /(?:^|\.)localhost$|^127\.|^\[::1\]$/
  */
 export class Origins {
   readonly #central: CentralDomains
-  readonly #plans: RouteConfigs
+  readonly #routes: RouteConfigs
   readonly #publicUrl: URL | undefined
   readonly #server: Pick<Server, 'address'>
 
   constructor (
     central: CentralDomains,
-    plans: RouteConfigs,
+    routes: RouteConfigs,
     publicUrl: URL | undefined,
     server: Pick<Server, 'address'>
   ) {
     this.#central = central
-    this.#plans = plans
+    this.#routes = routes
     this.#publicUrl = publicUrl
     this.#server = server
   }
 
   /** The request's host, if it may serve the target. */
-  currentHost (target: Target): string | undefined {
+  findCurrentHost (target: Target): string | undefined {
     const { resolution, line, leavesCentral } = target
     if (resolution?.host == null) return undefined
-    return (this.#central.has(resolution.host) &&
-      !(leavesCentral === true && this.#siteDomain(target) !== undefined)) ||
-      line.some(({ id }) => id === resolution.hostEntry?.tenant.id)
-      ? resolution.host
-      : undefined
+    const { host, hostEntry } = resolution
+    if (line.some(({ id }) => id === hostEntry?.tenant.id)) return host
+    const prefersFamilyDomain = leavesCentral === true && this.#findFamilyDomain(target) !== undefined
+    return this.#central.has(host) && !prefersFamilyDomain ? host : undefined
   }
 
   /** The central domain nearest to the request, so that links made on a staging domain stay there. */
-  centralHost (resolution: Resolution | undefined): string | undefined {
+  findCentralHost (resolution: Resolution | undefined): string | undefined {
     const host = resolution?.host ?? ''
     const parent = host.slice(host.indexOf('.') + 1)
     if (this.#central.has(host)) return host
@@ -51,11 +50,11 @@ export class Origins {
   }
 
   /** The host that names the tenant by itself. */
-  ownHost ({ tenant, resolution }: Target, hosts: HostRule | null = this.#plans.hosts): string | undefined {
+  findOwnHost ({ tenant, resolution }: Target, hosts: HostRule | null = this.#routes.hosts): string | undefined {
     if (hosts === null || tenant === null) return undefined
     if (hosts !== 'subdomain' && tenant.domains[0] !== undefined) return tenant.domains[0]
     const { parents } = this.#central
-    const centralHost = this.centralHost(resolution)
+    const centralHost = this.findCentralHost(resolution)
     const parent = parents.find((each) => each === centralHost || `www.${each}` === centralHost) ?? parents[0]
     return hosts !== 'domain' && parent !== undefined && isDnsLabel(tenant.slug)
       ? `${tenant.slug}.${parent}`
@@ -66,17 +65,17 @@ export class Origins {
    * The host for a link whose path names the tenant. A site's domain goes before the central one, which its users may
    * never have seen.
    */
-  pathHost (target: Target): string | undefined {
+  findPathHost (target: Target): string | undefined {
     if (target.via === undefined) {
-      return this.currentHost(target) ?? this.#siteDomain(target) ?? this.centralHost(target.resolution)
+      return this.findCurrentHost(target) ?? this.#findFamilyDomain(target) ?? this.findCentralHost(target.resolution)
     }
-    const host = this.ownHost({ ...target, tenant: target.via })
+    const host = this.findOwnHost({ ...target, tenant: target.via })
     if (host === undefined) throw badLink('The tenant in via has no host of its own. Give it a domain')
     return host
   }
 
-  #siteDomain ({ line }: Target): string | undefined {
-    const { hosts } = this.#plans
+  #findFamilyDomain ({ line }: Target): string | undefined {
+    const { hosts } = this.#routes
     return hosts === null || hosts === 'subdomain'
       ? undefined
       : line.find(({ domains }) => domains.length > 0)?.domains[0]

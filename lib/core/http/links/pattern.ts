@@ -17,7 +17,7 @@ export function parsePattern (url: string): Pattern {
       parts.push(encodePath(text.replaceAll('::', ':').replace(/[%#?]/g, encodeURIComponent)))
       continue
     }
-    rest = rest.slice(groupLength(rest))
+    rest = rest.slice(measureGroup(rest))
     parts.push({ name, isOptional: rest.startsWith('?') })
     rest = rest.replace(/^\?/, '')
   }
@@ -25,7 +25,7 @@ export function parsePattern (url: string): Pattern {
 }
 
 /** That of the regular expression in brackets which the text starts with, if it does. */
-function groupLength (text: string): number {
+function measureGroup (text: string): number {
   let length = 0
   for (let depth = 0; length < text.length && (depth > 0 || (length === 0 && text[0] === '(')); length++) {
     if (text[length] === '\\') length++
@@ -35,14 +35,14 @@ function groupLength (text: string): number {
   return length
 }
 
-export function fillPattern (pattern: Pattern, valueOf: (name: string) => unknown, subject: string): string {
+export function fillPattern (pattern: Pattern, readValue: (name: string) => unknown, subject: string): string {
   let path = ''
   for (const part of pattern) {
     if (typeof part === 'string') {
       path += part
       continue
     }
-    const value = valueOf(part.name)
+    const value = readValue(part.name)
     if (value == null && part.isOptional) return path.replace(/\/$/, '')
     if (value == null || (value === '' && part.name !== '*')) {
       throw badLink(`${subject} needs the parameter ${quote(part.name)}`)

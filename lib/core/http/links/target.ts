@@ -14,9 +14,9 @@ export interface Target {
   readonly owner: Tenant | undefined
   readonly resolution: Resolution | undefined
   /** Whether the request is for this tenant. */
-  readonly isOwn: boolean
+  readonly isRequestTenant: boolean
   /** Whether the caller chose the tenant, as one page does that links to another account. */
-  readonly isChosen: boolean
+  readonly isExplicit: boolean
   /** One of the line, whose host the link must use, with the tenant in the path. */
   readonly via?: Tenant
   /** Whether the link brings a login along, and so gains nothing by staying on the central host. */
@@ -37,15 +37,17 @@ export function resolveTarget (
       line,
       owner: root,
       resolution,
-      isOwn: state?.isRequestTenant === true,
-      isChosen: false
+      isRequestTenant: state?.isRequestTenant === true,
+      isExplicit: false
     }
   }
-  if (tenant === null) return { tenant, line: [], owner: undefined, resolution, isOwn: false, isChosen: true }
+  if (tenant === null) {
+    return { tenant, line: [], owner: undefined, resolution, isRequestTenant: false, isExplicit: true }
+  }
 
   assertTenant('tenant', tenant)
   if (owner !== undefined) assertTenant('owner', owner)
-  const chosen = { tenant, resolution, isOwn: resolution?.entry?.tenant.id === tenant.id, isChosen: true }
+  const chosen = { tenant, resolution, isRequestTenant: resolution?.entry?.tenant.id === tenant.id, isExplicit: true }
   if (tenant.parentId === null) return { ...chosen, line: [tenant], owner: tenant }
   const index = line.findIndex(({ id }) => id === tenant.parentId)
   return index === -1
@@ -54,13 +56,7 @@ export function resolveTarget (
 }
 
 function assertTenant (name: string, value: unknown): void {
-  if (
-    isObject(value) &&
-    typeof value.id === 'string' &&
-    typeof value.slug === 'string' &&
-    Array.isArray(value.domains)
-  ) {
-    return
-  }
+  const { id, slug, domains } = isObject(value) ? value : {} as Record<string, unknown>
+  if (typeof id === 'string' && typeof slug === 'string' && Array.isArray(domains)) return
   throw input.error(`The option ${name} of a link`, 'a tenant, as from tenants.get()', value)
 }

@@ -6,7 +6,7 @@ import type { FailureHook } from './options.js'
 export type Refusal = 'login' | 'denied' | 'unsupportedType' | 'invalidHierarchy'
 
 /** Lets each hook in turn answer a failure, and tells whether one did. */
-export async function offerFailure (
+export async function runFailureHooks (
   hooks: ReadonlyArray<FailureHook | undefined>, error: TenancyError, request: FastifyRequest, reply: FastifyReply
 ): Promise<boolean> {
   if (error.headers !== undefined) reply.headers(error.headers)

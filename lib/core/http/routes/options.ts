@@ -1,7 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { isObject, option } from '../../../shared/checks.js'
 import type { TenancyError } from '../../../shared/errors.js'
-import { httpToken, type Identifier, type IdentifierFunction } from '../identify/identifiers.js'
+import { parseHttpToken, type Identifier, type IdentifierFunction } from '../identify/identifiers.js'
 import { Source } from '../identify/source.js'
 
 /** `false` serves any host, and looks nothing up. */
@@ -54,7 +54,7 @@ export function parseSources (name: string, value: unknown): Source[] {
     const read = identifier as IdentifierFunction
     const vary = option
       .array(`${name}[${index}].vary`, read.vary ?? [])
-      .map((header) => httpToken(`A header in ${name}[${index}].vary`, header))
+      .map((header) => parseHttpToken(`A header in ${name}[${index}].vary`, header))
     return new Source('function', { read, vary })
   })
 }

@@ -12,25 +12,25 @@ export class RequestEnd {
 
   constructor (reply: FastifyReply, callback: () => void) {
     this.#callback = callback
-    if (isClosed(reply)) this.#closed(reply)
-    else reply.raw.once('close', () => this.#closed(reply))
+    if (isClosed(reply)) this.#onClose(reply)
+    else reply.raw.once('close', () => this.#onClose(reply))
   }
 
-  readonly answered = (): void => {
+  readonly markAnswered = (): void => {
     this.#isAnswered = true
     if (!this.#isClosed) return
     this.#callback?.()
     this.#callback = undefined
   }
 
-  #closed (reply: FastifyReply): void {
+  #onClose (reply: FastifyReply): void {
     this.#isClosed = true
-    if (this.#isAnswered || reply.sent) return this.answered()
+    if (this.#isAnswered || reply.sent) return this.markAnswered()
     // A closed response emits nothing more, so the late answer is noticed by its call.
     const { raw } = reply
     const { end } = raw
     raw.end = (...args: unknown[]) => {
-      setImmediate(this.answered)
+      setImmediate(this.markAnswered)
       return Reflect.apply(end, raw, args)
     }
   }

@@ -17,25 +17,25 @@ export class RequestScope extends ScopeState {
 /** Marks a request that another route has taken over. */
 export const REROUTED: RequestScope = new RequestScope(null, null, undefined)
 
-type Carrier = FastifyRequest & { [kScope]?: RequestScope | null }
+type RequestWithScope = FastifyRequest & { [kScope]?: RequestScope | null }
 
-export function getRequestScope (request: Carrier): RequestScope | undefined {
+export function getRequestScope (request: RequestWithScope): RequestScope | undefined {
   return request[kScope] ?? undefined
 }
 
-export function setRequestScope (request: Carrier, state: RequestScope): void {
+export function setRequestScope (request: RequestWithScope, state: RequestScope): void {
   request[kScope] = state
 }
 
 /** Makes a route's functions run in their request's scope, and hold its resources while they are pending. */
-export function scopeWrappers (scopes: Scopes, ownHookName: string): Wrappers {
+export function createScopeWrappers (scopes: Scopes, ownHookName: string): Wrappers {
   function call<Args extends unknown[]> (
     request: FastifyRequest,
     work: (...args: Args) => unknown,
     args: Args
   ): unknown {
     const state = getRequestScope(request)
-    const result = scopes.current() === state ? work(...args) : scopes.enter(state, () => started(work(...args)))
+    const result = scopes.current() === state ? work(...args) : scopes.enter(state, () => startIfLazy(work(...args)))
     if (state?.end !== undefined && result instanceof Promise) {
       const release = state.hold()
       result.then(release, release)
@@ -60,7 +60,9 @@ export function scopeWrappers (scopes: Scopes, ownHookName: string): Wrappers {
       const state = getRequestScope(request)
       if (state?.refuse !== undefined) return state.refuse(reply)
       const result = call(request, handler, [request, reply])
-      if (state?.end !== undefined && result instanceof Promise) result.then(state.end.answered, state.end.answered)
+      if (state?.end !== undefined && result instanceof Promise) {
+        result.then(state.end.markAnswered, state.end.markAnswered)
+      }
       return result
     },
 
@@ -69,6 +71,6 @@ export function scopeWrappers (scopes: Scopes, ownHookName: string): Wrappers {
 }
 
 /** A query builder runs in the context of whoever first awaits it, so it is awaited before the scope is left. */
-function started (result: unknown): unknown {
+function startIfLazy (result: unknown): unknown {
   return isThenable(result) ? Promise.resolve(result) : result
 }

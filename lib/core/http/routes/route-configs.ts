@@ -63,7 +63,7 @@ function deriveHostRule (sources: readonly Source[]): HostRule | null {
 export class RouteConfigs {
   readonly hosts: HostRule | null
   /** Whether any route can name a tenant by something other than its host. */
-  namesWithoutHost: boolean
+  identifiesWithoutHost: boolean
   /** The modes of the app's routes that find their tenant by host alone. */
   readonly hostModes: Set<RouteMode> = new Set()
   /** That of the first route which needs no other parameter, or failing that, only `:owner`. */
@@ -73,18 +73,18 @@ export class RouteConfigs {
   /** For each method, what `printRoutes` drew when the plugin loaded. */
   readonly earlyTrees: Map<string, string> = new Map()
   readonly #settings: Settings
-  readonly #internal = new WeakSet<object>()
+  readonly #pluginConfigs = new WeakSet<object>()
 
   constructor (settings: Settings) {
     this.#settings = settings
     this.hosts = deriveHostRule(settings.sources)
-    this.namesWithoutHost = settings.sources.some((source) => !source.readsHost)
+    this.identifiesWithoutHost = settings.sources.some((source) => !source.readsHost)
   }
 
   /** The config of a route of our own, which says nothing of how the app identifies its tenants. */
   markAsPluginRoute (rules: Pick<RouteTenancy, 'mode' | 'identify'> = {}): RouteTenancy {
     const config: RouteTenancy = { mode: 'tenant', ...rules }
-    this.#internal.add(config)
+    this.#pluginConfigs.add(config)
     return config
   }
 
@@ -126,7 +126,7 @@ export class RouteConfigs {
       url,
       name: rules.name,
       site: site?.name,
-      isInternal: this.#internal.has(Object(config)),
+      isInternal: this.#pluginConfigs.has(Object(config)),
       mode,
       sources: byPath === undefined ? listed : [byPath, ...listed.filter((source) => source !== byPath)],
       hosts,
@@ -135,12 +135,12 @@ export class RouteConfigs {
       onResolveFailure: rules.onResolveFailure ?? onResolveFailure,
       isLenient: url === undefined && config === undefined
     }
-    if (!routeConfig.isInternal) this.#learnFrom(routeConfig)
+    if (!routeConfig.isInternal) this.#recordForLinks(routeConfig)
     return routeConfig
   }
 
-  #learnFrom ({ url, site, mode, sources, pathPrefix }: RouteConfig): void {
-    if (sources.some((source) => !source.readsHost)) this.namesWithoutHost = true
+  #recordForLinks ({ url, site, mode, sources, pathPrefix }: RouteConfig): void {
+    if (sources.some((source) => !source.readsHost)) this.identifiesWithoutHost = true
     if (url === undefined || site !== undefined) return
     if (pathPrefix === undefined && sources.some((source) => source.readsHost)) this.hostModes.add(mode)
     const parameters = pathPrefix?.pattern.filter((part) => typeof part !== 'string').length

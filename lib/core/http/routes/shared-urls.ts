@@ -6,11 +6,11 @@ import type { CentralDomains } from '../../registry/central-domains.js'
 import type { RouteMode } from './options.js'
 import { reroute } from './reroute.js'
 
-type Side = 'central' | 'tenant'
+type HostKind = 'central' | 'tenant'
 type Strategy = Parameters<FastifyInstance['addConstraintStrategy']>[0]
 
-const kSide = Symbol('fastify-tenancy.side')
-type Marked = IncomingMessage & { [kSide]?: Side, originalUrl?: string }
+const kHostKind = Symbol('fastify-tenancy.side')
+type RawRequest = IncomingMessage & { [kHostKind]?: HostKind, originalUrl?: string }
 
 const toPattern = (url: string): string => url.replace(/:\w+/g, ':').replace(/\/$/, '')
 
@@ -32,10 +32,10 @@ export class SharedUrls {
       name,
       storage () {
         const handlers = new Map()
-        return { get: (side) => handlers.get(side) ?? null, set: (side, handler) => { handlers.set(side, handler) } }
+        return { get: (kind) => handlers.get(kind) ?? null, set: (kind, handler) => { handlers.set(kind, handler) } }
       },
       validate () {},
-      deriveConstraint: (raw) => this.#guess(raw as Marked)
+      deriveConstraint: (raw) => this.#guess(raw as RawRequest)
     } as Strategy
   }
 
@@ -47,9 +47,9 @@ export class SharedUrls {
       const isTaken = instance.hasRoute({ method, url, constraints })
       if (!isTaken) this.#modes.set(key, mode)
       // Any other clash is a true duplicate, and is left for Fastify to report.
-      return isTaken && (earlier === undefined || (isSide(earlier) && earlier !== mode))
+      return isTaken && (earlier === undefined || (isHostKind(earlier) && earlier !== mode))
     })
-    if (clashes.length === 0 || !isSide(mode)) return
+    if (clashes.length === 0 || !isHostKind(mode)) return
     if (this.#central.first === undefined) {
       throw new TenancyError(
         'BAD_OPTION',
@@ -63,37 +63,37 @@ export class SharedUrls {
 
   /** Routes the request again, and returns true, if the router guessed its side wrongly. */
   reroute (request: FastifyRequest, reply: FastifyReply, host: string | null): boolean {
-    const raw: Marked = request.raw
-    const guess = raw[kSide]
+    const raw: RawRequest = request.raw
+    const guess = raw[kHostKind]
     if (guess === undefined || guess === this.#classifyHost(host)) return false
     this.#trustsForwardedHost = request.host !== raw.headers.host
     const { url } = request.routeOptions
     if (url !== undefined && !this.#shared.has(toPattern(url))) return false
-    raw[kSide] = this.#classifyHost(host)
+    raw[kHostKind] = this.#classifyHost(host)
     raw.url = raw.originalUrl ?? raw.url
     return reroute(request, reply)
   }
 
-  #guess (raw: Marked): Side {
+  #guess (raw: RawRequest): HostKind {
     const { host, ':authority': authority, 'x-forwarded-host': forwarded } = raw.headers
     if (forwarded === undefined) return this.#classifyHeader(host ?? authority)
-    raw[kSide] ??= this.#classifyHeader(
+    raw[kHostKind] ??= this.#classifyHeader(
       this.#trustsForwardedHost ? String(forwarded).split(',').at(-1) : (host ?? authority)
     )
-    return raw[kSide]
+    return raw[kHostKind]
   }
 
-  #classifyHeader (header: unknown): Side {
+  #classifyHeader (header: unknown): HostKind {
     const host = typeof header === 'string' ? header : ''
     const port = host.indexOf(':', host[0] === '[' ? host.indexOf(']') : 0)
     return this.#classifyHost(normalizeHost(port === -1 ? host : host.slice(0, port)))
   }
 
-  #classifyHost (host: string | null): Side {
+  #classifyHost (host: string | null): HostKind {
     return this.#central.serves(host) ? 'central' : 'tenant'
   }
 }
 
-function isSide (mode: RouteMode): mode is Side {
+function isHostKind (mode: RouteMode): mode is HostKind {
   return mode === 'central' || mode === 'tenant'
 }

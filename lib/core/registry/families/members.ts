@@ -3,7 +3,7 @@ import { LRUCache } from 'lru-cache'
 import type { Tenant } from '../../../shared/tenant.js'
 import type { LookupCacheOptions, Lookups } from '../lookups.js'
 import type { StoreGateway } from '../store-gateway.js'
-import { generationsUnder } from './descendants.js'
+import { findGenerations } from './descendants.js'
 
 interface Family {
   /** Whatever their status, since a change to any of them may change the family. */
@@ -13,7 +13,7 @@ interface Family {
 }
 
 /** The ids that changed while a family was being read, or `true` if any may have. */
-interface Flight {
+interface PendingLoad {
   changed: Set<string> | true
 }
 
@@ -29,8 +29,8 @@ export class Members {
   readonly #lookups: Lookups
   readonly #ttl: number
   readonly #known: LRUCache<string, Family>
-  readonly #joinable = new Map<string, Promise<Family>>()
-  readonly #flights = new Set<Flight>()
+  readonly #inFlight = new Map<string, Promise<Family>>()
+  readonly #pending = new Set<PendingLoad>()
 
   constructor (store: StoreGateway, lookups: Lookups, { max, ttl }: Required<LookupCacheOptions>) {
     this.#store = store
@@ -42,13 +42,13 @@ export class Members {
   /**
    * The ids of those that are neither deleted nor half made. It is the same frozen array for as long as it is cached.
    */
-  async list (owner: Tenant): Promise<readonly string[]> {
-    const known = this.#known.get(owner.id)
+  async list (familyRoot: Tenant): Promise<readonly string[]> {
+    const known = this.#known.get(familyRoot.id)
     if (known !== undefined && known.expiresAt > performance.now()) return known.served
-    const loading: Promise<Family> = this.#joinable.get(owner.id) ?? this.#load(owner).finally(() => {
-      if (this.#joinable.get(owner.id) === loading) this.#joinable.delete(owner.id)
+    const loading: Promise<Family> = this.#inFlight.get(familyRoot.id) ?? this.#load(familyRoot).finally(() => {
+      if (this.#inFlight.get(familyRoot.id) === loading) this.#inFlight.delete(familyRoot.id)
     })
-    this.#joinable.set(owner.id, loading)
+    this.#inFlight.set(familyRoot.id, loading)
     return (await loading).served
   }
 
@@ -56,45 +56,45 @@ export class Members {
    * `joins` is the parent that the change gave the tenant, `null` if it gave none, and anything else if that is
    * unknown.
    */
-  changed (id: string, joins: unknown): void {
-    if (joins !== null && typeof joins !== 'string') return this.reset()
+  changed (id: string, newParentId: unknown): void {
+    if (newParentId !== null && typeof newParentId !== 'string') return this.reset()
     this.epoch++
-    this.#joinable.clear()
+    this.#inFlight.clear()
     for (const listener of this.listeners) listener(id)
-    const ids = [id, joins ?? id]
-    for (const { changed } of this.#flights) if (changed !== true) ids.forEach((each) => changed.add(each))
+    const ids = [id, newParentId ?? id]
+    for (const { changed } of this.#pending) if (changed !== true) ids.forEach((each) => changed.add(each))
     const outdated = [...this.#known.entries()].filter(([, family]) => ids.some((each) => family.all.has(each)))
-    for (const [ownerId] of outdated) this.#known.delete(ownerId)
+    for (const [rootId] of outdated) this.#known.delete(rootId)
   }
 
   reset (): void {
     this.epoch++
-    this.#joinable.clear()
+    this.#inFlight.clear()
     for (const listener of this.listeners) listener(undefined)
     if (this.#known.size > 0) this.#known.clear()
-    for (const flight of this.#flights) flight.changed = true
+    for (const load of this.#pending) load.changed = true
   }
 
-  async #load (owner: Tenant): Promise<Family> {
-    const flight: Flight = { changed: new Set() }
-    this.#flights.add(flight)
+  async #load (familyRoot: Tenant): Promise<Family> {
+    const load: PendingLoad = { changed: new Set() }
+    this.#pending.add(load)
     try {
       // Read again, since the caller's record may be older than the flight.
-      const current = (await this.#lookups.fresh(owner.id))?.tenant ?? null
-      const tenants = current === null ? [] : [current, ...(await generationsUnder(this.#store, current)).flat()]
+      const current = (await this.#lookups.fresh(familyRoot.id))?.tenant ?? null
+      const tenants = current === null ? [] : [current, ...(await findGenerations(this.#store, current)).flat()]
       const family: Family = {
-        all: new Set([owner.id, ...tenants.map(({ id }) => id)]),
+        all: new Set([familyRoot.id, ...tenants.map(({ id }) => id)]),
         served: Object.freeze(
           tenants.filter(({ status }) => status !== 'deleted' && status !== 'provisioning').map(({ id }) => id)
         ),
         expiresAt: performance.now() + this.#ttl
       }
-      if (flight.changed !== true && ![...flight.changed].some((id) => family.all.has(id))) {
-        this.#known.set(owner.id, family)
+      if (load.changed !== true && ![...load.changed].some((id) => family.all.has(id))) {
+        this.#known.set(familyRoot.id, family)
       }
       return family
     } finally {
-      this.#flights.delete(flight)
+      this.#pending.delete(load)
     }
   }
 }

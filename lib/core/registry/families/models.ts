@@ -33,11 +33,11 @@ export const BUILT_IN_MODELS: Readonly<Record<string, SharingModel>> = {
 }
 
 /** How a model's name is compared. */
-export const modelKey = (name: unknown): string => String(name).trim().toLowerCase()
+export const normalizeModelName = (name: unknown): string => String(name).trim().toLowerCase()
 
 /** The name of the model in force, which is never `inherit`. */
 export function resolveModelName (tenant: Tenant, { ancestors }: Lineage): string {
-  const own = modelKey(tenant.sharing)
-  const name = own === 'inherit' ? modelKey(ancestors[0]?.tenant.sharing ?? 'closed') : own
+  const own = normalizeModelName(tenant.sharing)
+  const name = own === 'inherit' ? normalizeModelName(ancestors[0]?.tenant.sharing ?? 'closed') : own
   return name === 'inherit' ? 'closed' : name
 }

@@ -7,7 +7,7 @@ import type { LifecycleParts } from '../provisioning.js'
 import { getIncarnation, readBookkeeping, withBookkeeping } from '../record.js'
 import type { TenantRecord } from '../store.js'
 import { noSuchTenant } from '../writer.js'
-import { generationsUnder } from './descendants.js'
+import { findGenerations } from './descendants.js'
 import { traceLineage } from './trace-lineage.js'
 
 const invalid = (message: string): TenancyError => new TenancyError('INVALID', message)
@@ -23,7 +23,7 @@ export class Parents {
   async findDescendants (id: string): Promise<Tenant[][]> {
     const entry = await this.#parts.lookups.fresh(id)
     if (entry === null) throw noSuchTenant(id)
-    return await generationsUnder(this.#parts.store, entry.tenant)
+    return await findGenerations(this.#parts.store, entry.tenant)
   }
 
   /** The parent, if it can take a new tenant, or else the one with `movedId` and all beneath it. */
@@ -77,14 +77,12 @@ export class Parents {
   /** The children of a purged tenant could never be served again. */
   async assertChildless (id: string): Promise<void> {
     const entry = await this.#parts.lookups.fresh(id)
-    const [children] = entry?.tenant.status === 'deleted' ? await generationsUnder(this.#parts.store, entry.tenant) : []
+    const [children] = entry?.tenant.status === 'deleted' ? await findGenerations(this.#parts.store, entry.tenant) : []
     if (children === undefined) return
+    const slugs = children.slice(0, 5).map(({ slug }) => quote(slug)).join(', ')
     throw new TenancyError(
       'CONFLICT',
-      `The tenant ${quote(id)} is the parent of ${children
-        .slice(0, 5)
-        .map(({ slug }) => quote(slug))
-        .join(', ')}. Move or purge its children first`
+      `The tenant ${quote(id)} is the parent of ${slugs}. Move or purge its children first`
     )
   }
 }

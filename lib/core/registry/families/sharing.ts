@@ -15,7 +15,7 @@ import type { Families } from './families.js'
 import type { Members } from './members.js'
 import {
   BUILT_IN_MODELS,
-  modelKey,
+  normalizeModelName,
   resolveModelName,
   type Membership,
   type SharingInput,
@@ -36,21 +36,21 @@ interface SharingParts {
   readonly hooks: Hooks
 }
 
-interface Decision {
+interface CachedIds {
   readonly ids: Promise<readonly string[]>
   readonly epoch: number
   readonly expiresAt: number
 }
 
 /** How long a scope keeps a decision when no tenant has changed. */
-const DECISION_MS = 1000
+const CACHE_MS = 1000
 const MODEL_TIMEOUT_MS = 10_000
 const MAX_READABLE = 10_000
 
 /** Decides whose rows a scope may read. */
 export class Sharing {
   readonly #models = new Map(Object.entries(BUILT_IN_MODELS))
-  readonly #decisions = new WeakMap<ScopeState, Decision>()
+  readonly #cache = new WeakMap<ScopeState, CachedIds>()
   readonly #parts: SharingParts
 
   constructor (parts: SharingParts) {
@@ -62,7 +62,7 @@ export class Sharing {
   }
 
   add (name: string, model: SharingModel): void {
-    const key = modelKey(option.text('A key of sharingModels', name, 64))
+    const key = normalizeModelName(option.text('A key of sharingModels', name, 64))
     option.function(`sharingModels.${key}`, model)
     if (this.names.includes(key)) {
       throw new TenancyError('BAD_OPTION', `There is already a sharing model named ${quote(key)}. Choose another name`)
@@ -78,17 +78,17 @@ export class Sharing {
     const { members, scopes } = this.#parts
     // A query that a model, or the app's lookup of the user, makes would otherwise wait for its own answer.
     if (state.tenant?.sharing === 'closed' || scopes.current()?.isSharingDisabled === true) return undefined
-    const known = this.#decisions.get(state)
+    const known = this.#cache.get(state)
     const now = performance.now()
     if (known?.epoch === members.epoch && known.expiresAt > now) return known.ids
-    const forget = (): void => { this.#decisions.delete(state) }
-    const ids = this.#decide(state, forget)
-    this.#decisions.set(state, { ids, epoch: members.epoch, expiresAt: now + DECISION_MS })
+    const forget = (): void => { this.#cache.delete(state) }
+    const ids = this.#runModel(state, forget)
+    this.#cache.set(state, { ids, epoch: members.epoch, expiresAt: now + CACHE_MS })
     ids.catch(forget)
     return ids
   }
 
-  async #decide (state: ScopeState, forget: () => void): Promise<readonly string[]> {
+  async #runModel (state: ScopeState, forget: () => void): Promise<readonly string[]> {
     const { lookups, families, members, scopes, hooks } = this.#parts
     const handle = state.requireTenant()
     const tenant = (await lookups.find({ by: 'id', value: handle.tenant.id }))?.tenant

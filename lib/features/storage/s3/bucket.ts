@@ -3,7 +3,7 @@ import { withDeadline } from '../../../shared/time.js'
 import type { S3DiskOptions } from './options.js'
 
 /** An object's address, spelt as the SDK's commands take it. */
-export interface Place {
+export interface ObjectAddress {
   readonly Bucket: string
   readonly Key: string
 }
@@ -12,11 +12,11 @@ export function isNamed (error: unknown, ...names: string[]): boolean {
   return error instanceof Error && names.includes(error.name)
 }
 
-export function statusOf (error: unknown): number | undefined {
+export function getHttpStatus (error: unknown): number | undefined {
   return (error as { $metadata?: { httpStatusCode?: number } } | undefined)?.$metadata?.httpStatusCode
 }
 
-export function silence (ms: number): Error {
+export function timeoutError (ms: number): Error {
   return Object.assign(new Error(`S3 did not answer within ${ms} ms`), { name: 'TimeoutError' })
 }
 
@@ -35,12 +35,12 @@ export class Bucket {
   }
 
   /** Ends in a slash, so that `tenants/1` never matches `tenants/11`. */
-  startOf (folder: string): string {
+  getKeyPrefix (folder: string): string {
     return `${this.prefix}${folder}/`
   }
 
-  at (folder: string, key: string): Place {
-    return { Bucket: this.name, Key: this.startOf(folder) + key }
+  locate (folder: string, key: string): ObjectAddress {
+    return { Bucket: this.name, Key: this.getKeyPrefix(folder) + key }
   }
 
   /** The signal alone would not do: the SDK heeds it neither while it fetches credentials nor between retries. */
@@ -53,7 +53,7 @@ export class Bucket {
   ): Promise<T> {
     return withDeadline(send(this.client, { abortSignal: controller.signal }), timeout, () => {
       controller.abort()
-      return silence(timeout)
+      return timeoutError(timeout)
     })
   }
 }

@@ -1,5 +1,5 @@
 import { TenancyError } from '../../../shared/errors.js'
-import { isNamed, statusOf, type Bucket } from './bucket.js'
+import { isNamed, getHttpStatus, type Bucket } from './bucket.js'
 import { isEmpty } from './list.js'
 
 // Fastify gives a plugin ten seconds, and its own error would name no cure.
@@ -12,12 +12,12 @@ export async function checkBucket (bucket: Bucket): Promise<void> {
   try {
     await isEmpty(bucket, bucket.prefix, Math.min(bucket.timeout, BOOT_TIMEOUT))
   } catch (cause) {
-    throw new TenancyError('BAD_OPTION', cureFor(`"${bucket.name}"`, cause), { cause })
+    throw new TenancyError('BAD_OPTION', describeFailure(`"${bucket.name}"`, cause), { cause })
   }
 }
 
-function cureFor (name: string, error: unknown): string {
-  const status = statusOf(error)
+function describeFailure (name: string, error: unknown): string {
+  const status = getHttpStatus(error)
   if (isNamed(error, 'NoSuchBucket')) {
     return `The bucket ${name} does not exist. Create it, or correct the option bucket`
   }

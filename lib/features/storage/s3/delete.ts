@@ -1,35 +1,35 @@
 import { DeleteObjectCommand, DeleteObjectsCommand, type _Error as Refusal } from '@aws-sdk/client-s3'
-import { isNamed, type Bucket, type Place } from './bucket.js'
-import { pagesOf } from './list.js'
+import { isNamed, type Bucket, type ObjectAddress } from './bucket.js'
+import { listPages } from './list.js'
 import type { Writes } from './writes.js'
 
 // Valid in a key, but not in the XML that DeleteObjects takes, where one would spoil its whole batch.
 const NOT_XML = /[\p{Cc}\ufffe\uffff]/u
 
-export async function deleteObject (bucket: Bucket, place: Place): Promise<void> {
+export async function deleteObject (bucket: Bucket, address: ObjectAddress): Promise<void> {
   try {
-    await bucket.request((client, options) => client.send(new DeleteObjectCommand(place), options))
+    await bucket.request((client, options) => client.send(new DeleteObjectCommand(address), options))
   } catch (error) {
     if (!isNamed(error, 'NoSuchKey')) throw error
   }
 }
 
 /** Uploads go first, so that none can finish behind the sweep. If they cannot be ended, the objects still go. */
-export async function deleteFolder (bucket: Bucket, writes: Writes, start: string): Promise<void> {
-  const [aborted] = await Promise.allSettled([writes.abortUnder(start)])
+export async function deleteFolder (bucket: Bucket, writes: Writes, keyPrefix: string): Promise<void> {
+  const [aborted] = await Promise.allSettled([writes.abortUnder(keyPrefix)])
   // Some servers skip keys when a listing's earlier pages are deleted, so only an empty listing ends the work.
-  for (let before = Infinity, found; (found = await sweep(bucket, start)) > 0; before = found) {
-    if (found >= before) throw new Error(`S3 still lists ${found} objects under ${start} after their deletion`)
+  for (let before = Infinity, found; (found = await deleteListed(bucket, keyPrefix)) > 0; before = found) {
+    if (found >= before) throw new Error(`S3 still lists ${found} objects under ${keyPrefix} after their deletion`)
   }
   if (aborted.status === 'rejected') throw aborted.reason
 }
 
 /** Resolves to the number of objects that it found. One that S3 refuses to delete does not spare the others. */
-async function sweep (bucket: Bucket, start: string): Promise<number> {
+async function deleteListed (bucket: Bucket, keyPrefix: string): Promise<number> {
   let found = 0
   let refused = 0
   let first: Refusal | undefined
-  for await (const page of pagesOf(bucket, start)) {
+  for await (const page of listPages(bucket, keyPrefix)) {
     const refusals = await deleteAll(bucket, page.map(({ key }) => key))
     found += page.length
     refused += refusals.length

@@ -3,14 +3,14 @@ import type { FileEntry } from '../driver.js'
 import type { Bucket } from './bucket.js'
 
 /** The objects whose keys start with `start`, with their whole keys, up to 1,000 at a time. */
-export async function * pagesOf (bucket: Bucket, start: string): AsyncGenerator<FileEntry[]> {
+export async function * listPages (bucket: Bucket, keyPrefix: string): AsyncGenerator<FileEntry[]> {
   let token: string | undefined
   do {
-    const command = new ListObjectsV2Command({ Bucket: bucket.name, Prefix: start, ContinuationToken: token })
+    const command = new ListObjectsV2Command({ Bucket: bucket.name, Prefix: keyPrefix, ContinuationToken: token })
     const page = await bucket.request((client, options) => client.send(command, options))
     yield (page.Contents ?? [])
       .map(({ Key = '', Size = 0 }) => ({ key: Key, size: Size }))
-      .filter(({ key }) => key.startsWith(start))
+      .filter(({ key }) => key.startsWith(keyPrefix))
     token = page.IsTruncated === true ? page.NextContinuationToken : undefined
     if (page.IsTruncated === true && token === undefined) {
       throw new Error('S3 cut a listing short and gave no way to go on')
@@ -18,19 +18,19 @@ export async function * pagesOf (bucket: Bucket, start: string): AsyncGenerator<
   } while (token !== undefined)
 }
 
-export async function * listFiles (bucket: Bucket, start: string, prefix: string): AsyncGenerator<FileEntry> {
-  for await (const page of pagesOf(bucket, start + prefix)) {
+export async function * listFiles (bucket: Bucket, keyPrefix: string, prefix: string): AsyncGenerator<FileEntry> {
+  for await (const page of listPages(bucket, keyPrefix + prefix)) {
     yield * page
       // Consoles and sync tools mark a folder with an empty object, which is no file.
       .filter(({ key }) => !key.endsWith('/'))
-      .map(({ key, size }) => ({ key: key.slice(start.length), size }))
+      .map(({ key, size }) => ({ key: key.slice(keyPrefix.length), size }))
       // S3's pages come in this order, but some compatible servers sort by locale.
       .sort((one, other) => Buffer.compare(Buffer.from(one.key), Buffer.from(other.key)))
   }
 }
 
-export async function isEmpty (bucket: Bucket, start: string, timeout?: number): Promise<boolean> {
-  const command = new ListObjectsV2Command({ Bucket: bucket.name, Prefix: start, MaxKeys: 1 })
+export async function isEmpty (bucket: Bucket, keyPrefix: string, timeout?: number): Promise<boolean> {
+  const command = new ListObjectsV2Command({ Bucket: bucket.name, Prefix: keyPrefix, MaxKeys: 1 })
   const { Contents = [], IsTruncated } = await bucket.request((client, options) => client.send(command, options), {
     timeout
   })

@@ -6,16 +6,16 @@ import {
   type CompletedPart
 } from '@aws-sdk/client-s3'
 import { TenancyError } from '../../../shared/errors.js'
-import { contentTypeOf } from '../asset-headers.js'
-import { isNamed, type Bucket, type Place } from './bucket.js'
+import { getContentType } from '../asset-headers.js'
+import { isNamed, type Bucket, type ObjectAddress } from './bucket.js'
 import { PART_SIZE } from './parts.js'
 
 const MAX_PARTS = 10_000
 
-export async function abortUpload (bucket: Bucket, place: Place, id: string | undefined): Promise<void> {
+export async function abortUpload (bucket: Bucket, address: ObjectAddress, id: string | undefined): Promise<void> {
   try {
     await bucket.request((client, options) =>
-      client.send(new AbortMultipartUploadCommand({ ...place, UploadId: id }), options)
+      client.send(new AbortMultipartUploadCommand({ ...address, UploadId: id }), options)
     )
   } catch (error) {
     if (!isNamed(error, 'NoSuchUpload')) throw error
@@ -24,16 +24,16 @@ export async function abortUpload (bucket: Bucket, place: Place, id: string | un
 
 /** One upload in parts. One request is under way at a time, while the caller gathers the next part. */
 export class Multipart {
-  readonly place: Place
+  readonly address: ObjectAddress
   readonly #bucket: Bucket
   readonly #parts: CompletedPart[] = []
   #id: string | undefined
   #sending: Promise<void> = Promise.resolve()
   #isAborted = false
 
-  constructor (bucket: Bucket, place: Place) {
+  constructor (bucket: Bucket, address: ObjectAddress) {
     this.#bucket = bucket
-    this.place = place
+    this.address = address
   }
 
   /** Resolves once the part is on its way. If it fails, so does the next call. */
@@ -49,7 +49,7 @@ export class Multipart {
   async complete (): Promise<void> {
     await this.#ready()
     const command = new CompleteMultipartUploadCommand({
-      ...this.place,
+      ...this.address,
       UploadId: this.#id,
       MultipartUpload: { Parts: this.#parts }
     })
@@ -62,7 +62,7 @@ export class Multipart {
     this.#isAborted = true
     // S3 may keep a part that arrives after the abort.
     await this.#sending.catch(() => {})
-    if (this.#id !== undefined) await abortUpload(this.#bucket, this.place, this.#id)
+    if (this.#id !== undefined) await abortUpload(this.#bucket, this.address, this.#id)
   }
 
   async #ready (): Promise<void> {
@@ -72,13 +72,16 @@ export class Multipart {
 
   async #send (bytes: Buffer): Promise<void> {
     if (this.#id === undefined) {
-      const create = new CreateMultipartUploadCommand({ ...this.place, ContentType: contentTypeOf(this.place.Key) })
+      const create = new CreateMultipartUploadCommand({
+        ...this.address,
+        ContentType: getContentType(this.address.Key)
+      })
       this.#id = (await this.#bucket.request((client, options) => client.send(create, options))).UploadId
       // With no id, a part would be taken for the whole object.
       if (this.#id === undefined) throw new Error('S3 began an upload and gave it no id')
     }
     const PartNumber = this.#parts.length + 1
-    const command = new UploadPartCommand({ ...this.place, UploadId: this.#id, PartNumber, Body: bytes })
+    const command = new UploadPartCommand({ ...this.address, UploadId: this.#id, PartNumber, Body: bytes })
     const { ETag } = await this.#bucket.request((client, options) => client.send(command, options))
     this.#parts.push({ PartNumber, ETag })
   }

@@ -6,7 +6,7 @@ export interface Part {
 }
 
 /** Cuts content into parts of `PART_SIZE`. The last may be shorter, and comes only once `chunks` has ended well. */
-export async function * partsOf (chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Part> {
+export async function * splitIntoParts (chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Part> {
   let part = Buffer.alloc(0)
   let filled = 0
   for await (const chunk of chunks) {

@@ -2,29 +2,33 @@ import { Readable } from 'node:stream'
 import { GetObjectCommand, HeadObjectCommand } from '@aws-sdk/client-s3'
 import { getSignedUrl } from '@aws-sdk/s3-request-presigner'
 import { withDeadline } from '../../../shared/time.js'
-import { contentTypeOf, UNCACHED } from '../asset-headers.js'
+import { getContentType, UNCACHED } from '../asset-headers.js'
 import type { ByteRange, FileContent, FileInfo, UrlTerms } from '../driver.js'
-import { isNamed, silence, statusOf, type Bucket, type Place } from './bucket.js'
+import { isNamed, timeoutError, getHttpStatus, type Bucket, type ObjectAddress } from './bucket.js'
 import { isEmpty } from './list.js'
 
-export async function statObject (bucket: Bucket, place: Place): Promise<FileInfo | null> {
+export async function statObject (bucket: Bucket, address: ObjectAddress): Promise<FileInfo | null> {
   try {
     const { ContentLength = 0, ETag = '' } = await bucket.request((client, options) =>
-      client.send(new HeadObjectCommand(place), options)
+      client.send(new HeadObjectCommand(address), options)
     )
     return { size: ContentLength, version: ETag }
   } catch (error) {
-    if (statusOf(error) !== 404) throw error
+    if (getHttpStatus(error) !== 404) throw error
     // An answer to HEAD has no body to say what is missing. A listing fails if it is the bucket.
-    await isEmpty(bucket, place.Key)
+    await isEmpty(bucket, address.Key)
     return null
   }
 }
 
-export async function readObject (bucket: Bucket, place: Place, range?: ByteRange): Promise<FileContent | null> {
+export async function readObject(
+  bucket: Bucket,
+  address: ObjectAddress,
+  range?: ByteRange
+): Promise<FileContent | null> {
   const command = new GetObjectCommand({
-    ...place,
-    Range: range === undefined ? undefined : `bytes=${range.start}-${range.end}`
+    ...address,
+    Range: range === undefined ? undefined : `bytes=${range.keyPrefix}-${range.end}`
   })
   const controller = new AbortController()
   try {
@@ -35,23 +39,23 @@ export async function readObject (bucket: Bucket, place: Place, range?: ByteRang
       ETag = ''
     } = await bucket.request((client, options) => client.send(command, options), { controller })
     const size = Number(ContentRange?.split('/')[1] ?? ContentLength)
-    return { size, version: ETag, body: watched(Body as Readable, bucket.timeout, controller) }
+    return { size, version: ETag, body: withReadTimeout(Body as Readable, bucket.timeout, controller) }
   } catch (error) {
     if (isNamed(error, 'NoSuchKey')) return null
-    if (statusOf(error) !== 416) throw error
-    const info = await statObject(bucket, place)
+    if (getHttpStatus(error) !== 416) throw error
+    const info = await statObject(bucket, address)
     return info === null ? null : { ...info, body: Readable.from([], { objectMode: false }) }
   }
 }
 
 /** The clock runs only while the reader waits for bytes, so a slow reader is never taken for a silent server. */
-function watched (source: Readable, timeout: number, request: AbortController): Readable {
+function withReadTimeout (source: Readable, timeout: number, request: AbortController): Readable {
   const chunks = source[Symbol.asyncIterator]()
   // A failure reaches the reader with its next read. Until then it must not crash the process.
   source.on('error', () => {})
   return new Readable({
     read () {
-      withDeadline(chunks.next(), timeout, () => silence(timeout))
+      withDeadline(chunks.next(), timeout, () => timeoutError(timeout))
         .then(({ done, value }) => this.push(done === true ? null : value), (error: Error) => this.destroy(error))
     },
     destroy (error, done) {
@@ -63,11 +67,15 @@ function watched (source: Readable, timeout: number, request: AbortController): 
   })
 }
 
-export function presign (bucket: Bucket, place: Place, { expiresIn, disposition }: UrlTerms): Promise<string> {
+export function presign(
+  bucket: Bucket,
+  address: ObjectAddress,
+  { expiresIn, disposition }: UrlTerms
+): Promise<string> {
   const command = new GetObjectCommand({
-    ...place,
+    ...address,
     ResponseCacheControl: UNCACHED,
-    ResponseContentType: contentTypeOf(place.Key),
+    ResponseContentType: getContentType(address.Key),
     ResponseContentDisposition: disposition
   })
   return bucket.request((client) => getSignedUrl(client, command, { expiresIn: Math.floor(expiresIn / 1000) }))

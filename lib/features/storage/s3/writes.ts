@@ -1,8 +1,8 @@
 import { ListMultipartUploadsCommand, PutObjectCommand } from '@aws-sdk/client-s3'
-import { contentTypeOf } from '../asset-headers.js'
-import { statusOf, type Bucket, type Place } from './bucket.js'
+import { getContentType } from '../asset-headers.js'
+import { getHttpStatus, type Bucket, type ObjectAddress } from './bucket.js'
 import { abortUpload, Multipart } from './multipart.js'
-import { partsOf } from './parts.js'
+import { splitIntoParts } from './parts.js'
 
 /** Writes objects, and ends the unfinished writes of a folder that is being deleted. */
 export class Writes {
@@ -13,13 +13,13 @@ export class Writes {
     this.#bucket = bucket
   }
 
-  async write (place: Place, chunks: AsyncIterable<Uint8Array>): Promise<void> {
-    const upload = new Multipart(this.#bucket, place)
+  async write (address: ObjectAddress, chunks: AsyncIterable<Uint8Array>): Promise<void> {
+    const upload = new Multipart(this.#bucket, address)
     let isSmall = true
     this.#open.add(upload)
     try {
-      for await (const { bytes, isLast } of partsOf(chunks)) {
-        if (isSmall && isLast) return await this.#put(place, bytes)
+      for await (const { bytes, isLast } of splitIntoParts(chunks)) {
+        if (isSmall && isLast) return await this.#put(address, bytes)
         isSmall = false
         await upload.add(bytes)
       }
@@ -35,24 +35,24 @@ export class Writes {
   }
 
   /** This process's uploads are ended directly, because not every server lists uploads by prefix. */
-  async abortUnder (start: string): Promise<void> {
+  async abortUnder (keyPrefix: string): Promise<void> {
     await Promise.all(
-      [...this.#open].filter(({ place }) => place.Key.startsWith(start)).map((upload) => upload.abort())
+      [...this.#open].filter(({ address }) => address.Key.startsWith(keyPrefix)).map((upload) => upload.abort())
     )
     try {
-      await this.#abortListed(start)
+      await this.#abortListed(keyPrefix)
     } catch (error) {
-      if (statusOf(error) !== 501) throw error
+      if (getHttpStatus(error) !== 501) throw error
     }
   }
 
-  async #abortListed (start: string): Promise<void> {
+  async #abortListed (keyPrefix: string): Promise<void> {
     const bucket = this.#bucket
     let markers: { KeyMarker?: string, UploadIdMarker?: string } | undefined = {}
     while (markers !== undefined) {
       const command: ListMultipartUploadsCommand = new ListMultipartUploadsCommand({
         Bucket: bucket.name,
-        Prefix: start,
+        Prefix: keyPrefix,
         ...markers
       })
       const {
@@ -63,7 +63,7 @@ export class Writes {
       } = await bucket.request((client, options) => client.send(command, options))
       for (const { Key = '', UploadId } of Uploads) {
         // With no id, an abort would be taken for the deletion of the object.
-        if (Key.startsWith(start) && UploadId !== undefined) {
+        if (Key.startsWith(keyPrefix) && UploadId !== undefined) {
           await abortUpload(bucket, { Bucket: bucket.name, Key }, UploadId)
         }
       }
@@ -74,8 +74,8 @@ export class Writes {
     }
   }
 
-  async #put (place: Place, bytes: Buffer): Promise<void> {
-    const command = new PutObjectCommand({ ...place, Body: bytes, ContentType: contentTypeOf(place.Key) })
+  async #put (address: ObjectAddress, bytes: Buffer): Promise<void> {
+    const command = new PutObjectCommand({ ...address, Body: bytes, ContentType: getContentType(address.Key) })
     await this.#bucket.request((client, options) => client.send(command, options))
   }
 }

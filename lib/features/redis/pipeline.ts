@@ -3,8 +3,8 @@ import type { ResourceOwner } from '../../core/plugin-api/index.js'
 import { TenancyError } from '../../shared/errors.js'
 import { takeCallback, withCallback, type Callback } from './arguments.js'
 import type { Connection } from './connection.js'
-import { unsafe, type Argument } from './key-finders.js'
-import { confined, defineMethods, invoke, type Method } from './methods.js'
+import { unsafeCommand, type Argument } from './key-prefixers.js'
+import { prefixArguments, defineMethods, invoke, type Method } from './methods.js'
 
 type Results = Array<[Error | null, unknown]>
 
@@ -15,7 +15,7 @@ interface Queued {
 }
 
 /** A pipeline or a transaction. The client sees none of it before `exec`. */
-export class Chain {
+export class Pipeline {
   readonly #connection: Connection
   readonly #kind: 'pipeline' | 'multi'
   readonly #queue: Queued[] = []
@@ -24,7 +24,7 @@ export class Chain {
   #refusal: unknown
 
   static define (commands: readonly string[]): void {
-    defineMethods(Chain.prototype, commands, (chain, method, args) => chain.#add(method, args))
+    defineMethods(Pipeline.prototype, commands, (chain, method, args) => chain.#add(method, args))
   }
 
   constructor (
@@ -40,8 +40,8 @@ export class Chain {
       const method =
         name === 'exec' || name === 'constructor'
           ? undefined
-          : Object.getOwnPropertyDescriptor(Chain.prototype, String(name))?.value
-      if (typeof method !== 'function') throw unsafe(`The command ${String(name).toUpperCase()}`)
+          : Object.getOwnPropertyDescriptor(Pipeline.prototype, String(name))?.value
+      if (typeof method !== 'function') throw unsafeCommand(`The command ${String(name).toUpperCase()}`)
       method.apply(this, args)
     }
   }
@@ -55,13 +55,17 @@ export class Chain {
   }
 
   #add (method: Method, given: unknown[]): this {
-    const prefix = this.#connection.prefixOf(this.#owner.scope())
+    const prefix = this.#connection.getPrefix(this.#owner.scope())
     // One that was made with no tenant becomes the first one's to use it.
     if (this.#queue.length === 0) this.#owner = this.#owner.derive()
     if (this.#results !== undefined) throw new TenancyError('INVALID', 'This pipeline has been sent. Make a new one')
     const callback = takeCallback(given)
     try {
-      this.#queue.push({ method, args: confined(method, given, prefix, this.#connection.allowScripts), callback })
+      this.#queue.push({
+        method,
+        args: prefixArguments(method, given, prefix, this.#connection.allowScripts),
+        callback
+      })
     } catch (error) {
       // The rest must not run without it, even if the caller catches this.
       this.#refusal = error
@@ -74,7 +78,7 @@ export class Chain {
     const scope = this.#owner.scope()
     if (this.#refusal !== undefined) throw this.#refusal
     if (this.#results === undefined) {
-      const { length } = this.#connection.prefixOf(scope)
+      const { length } = this.#connection.getPrefix(scope)
       const results = this.#results = this.#connection.send(scope, (client) => this.#send(client, length))
       for (const [at, { callback }] of this.#queue.entries()) {
         if (callback !== undefined) results.then((all) => callback(all?.[at]?.[0] ?? null, all?.[at]?.[1]), callback)

@@ -5,18 +5,18 @@ import { TenancyError } from '../../shared/errors.js'
 import { RedisLink } from '../../shared/redis/link.js'
 import { openSubscriber, type Subscriber } from '../../shared/redis/subscriber.js'
 
-export type Kind = 'subscribe' | 'psubscribe'
+export type SubscriptionKind = 'subscribe' | 'psubscribe'
 
 /** A prefixed channel or pattern behind a letter for its kind, with one character for each byte. */
 export type Topic = string
 
-export const topicOf = (kind: Kind, name: string | Buffer): Topic =>
+export const toTopic = (kind: SubscriptionKind, name: string | Buffer): Topic =>
   kind.charAt(0) + Buffer.from(name).toString('latin1')
-export const isOfKind = (kind: Kind, topic: Topic): boolean => topic.charAt(0) === kind.charAt(0)
+export const isOfKind = (kind: SubscriptionKind, topic: Topic): boolean => topic.charAt(0) === kind.charAt(0)
 
 const BATCH = 500
 
-export interface FeedParts {
+export interface SubscriberParts {
   readonly client: Redis
   readonly timeout: number
   readonly log: FastifyBaseLogger
@@ -24,15 +24,15 @@ export interface FeedParts {
 }
 
 /** The one connection that carries a client's subscriptions. It keeps the server in step with `wanted`. */
-export class Feed {
-  readonly #parts: FeedParts
+export class SubscriberConnection {
+  readonly #parts: SubscriberParts
   readonly #wanted: ReadonlyMap<Topic, unknown>
   readonly #deliver: (topic: Topic, names: Buffer[], message: Buffer) => void
   #open: { subscriber: Subscriber, link: RedisLink } | undefined
   #isClosed = false
 
   constructor (
-    parts: FeedParts,
+    parts: SubscriberParts,
     wanted: ReadonlyMap<Topic, unknown>,
     deliver: (topic: Topic, names: Buffer[], message: Buffer) => void
   ) {
@@ -66,10 +66,10 @@ export class Feed {
       )
     })
     subscriber.client.on('messageBuffer', (channel: Buffer, message: Buffer) =>
-      this.#deliver(topicOf('subscribe', channel), [channel], message)
+      this.#deliver(toTopic('subscribe', channel), [channel], message)
     )
     subscriber.client.on('pmessageBuffer', (pattern: string | Buffer, channel: Buffer, message: Buffer) => {
-      this.#deliver(topicOf('psubscribe', pattern), [Buffer.from(pattern), channel], message)
+      this.#deliver(toTopic('psubscribe', pattern), [Buffer.from(pattern), channel], message)
     })
     return { subscriber, link: new RedisLink(subscriber.client, timeout) }
   }

@@ -4,7 +4,7 @@ import type { RedisLink } from './link.js'
  * Pages of the keys under a prefix that holds no glob character, as buffers. It walks the whole database, so it is for
  * rare work.
  */
-export async function * keysUnder (link: RedisLink, prefix: string): AsyncGenerator<Buffer[]> {
+export async function * scanKeys (link: RedisLink, prefix: string): AsyncGenerator<Buffer[]> {
   let cursor = '0'
   do {
     const [next, keys] = await link.call(
@@ -16,5 +16,5 @@ export async function * keysUnder (link: RedisLink, prefix: string): AsyncGenera
 }
 
 export async function unlinkAll (link: RedisLink, prefix: string): Promise<void> {
-  for await (const keys of keysUnder(link, prefix)) await link.call(async (client) => await client.unlink(keys))
+  for await (const keys of scanKeys(link, prefix)) await link.call(async (client) => await client.unlink(keys))
 }
