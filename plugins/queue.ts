@@ -5,7 +5,7 @@ import { getPluginApi, type Scope } from '../lib/core/plugin-api/index.js'
 import { Broker } from '../lib/features/queue/broker.js'
 import { assertKnownBullmq } from '../lib/features/queue/bullmq-internals.js'
 import { Connections } from '../lib/features/queue/connections.js'
-import { JobIds, buildQueuePrefix } from '../lib/features/queue/format.js'
+import { buildQueuePrefix, JobIds } from '../lib/features/queue/format.js'
 import { purgeJobs } from '../lib/features/queue/purge.js'
 import type { JobHandler, Queue, WorkOptions } from '../lib/features/queue/types.js'
 import { QueueView, type QueueBackend } from '../lib/features/queue/view.js'
@@ -90,10 +90,11 @@ async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOpt
 
   app.addHook('onReady', async () => {
     if (process.env.FASTIFY_TENANCY_CLI === '1') return
-    // Not awaited: the app is ready only after the hooks that follow this one, and a job may need what they set up.
+    // This is not awaited. The app is ready only after the later `onReady` hooks, and a job may need what they set up.
     app.ready().then(() => api.runInScope(null, () => workers.start()), () => {})
   })
-  // No job is taken while the server drains. The wait is in onClose, which unlike preClose has no time limit.
+  // Workers stop taking jobs when the server starts to drain. Running jobs are awaited in `onClose`, which unlike
+  // `preClose` has no time limit.
   app.addHook('preClose', async () => { workers.stop().catch(() => {}) })
   app.addHook('onClose', async () => await workers.stop())
 }

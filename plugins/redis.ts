@@ -3,11 +3,11 @@ import fp from 'fastify-plugin'
 import type { Redis } from 'ioredis'
 import { getPluginApi } from '../lib/core/plugin-api/index.js'
 import { Connection } from '../lib/features/redis/connection.js'
-import { SubscriptionManager } from '../lib/features/redis/subscription-manager.js'
 import { redisProvisioner } from '../lib/features/redis/provisioner.js'
 import type { Backend } from '../lib/features/redis/pub-sub.js'
+import { SubscriptionManager } from '../lib/features/redis/subscription-manager.js'
 import type { TenantRedis } from '../lib/features/redis/types.js'
-import { defineCommands, createRedisView } from '../lib/features/redis/view.js'
+import { createRedisView, defineCommands } from '../lib/features/redis/view.js'
 import { isObject, MAX_DELAY, option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
 import { TenancyError } from '../lib/shared/errors.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
@@ -21,7 +21,9 @@ export interface TenantRedisOptions {
   client: Redis
   /** More clients, each reached as `scope.redis.connection(name)`. */
   connections?: Record<string, Redis>
-  /** Allows EVAL and its kin. Only the keys that a script declares are prefixed. `false` by default. */
+  /**
+   * Allows EVAL and the other script commands. Only the keys that a script declares are prefixed. `false` by default.
+   */
   allowScripts?: boolean
   /** Milliseconds until a call fails with `REDIS_UNAVAILABLE`. 2,000 by default. */
   timeout?: number
@@ -45,7 +47,7 @@ async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOpt
   const timeout = option.integer('timeout', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)
   const readiness = option.boolean('readiness', options.readiness ?? false)
   const { connections = {} } = options
-  // Not shown, since it could be a URL with a password.
+  // The value is not shown, since it could be a URL with a password.
   if (!isObject(connections)) {
     throw new TenancyError('BAD_OPTION', 'connections must be an object of ioredis clients by name')
   }

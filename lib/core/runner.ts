@@ -33,7 +33,7 @@ export interface EachResult<T> {
   readonly value: T
 }
 
-/** What `each` throws, once every tenant has had its turn. */
+/** What `each()` throws if it failed for any tenant, after it has run for all of them. */
 export class EachError<T = unknown> extends TenancyError {
   readonly failures: ReadonlyArray<{ readonly tenantId: string, readonly error: unknown }>
   readonly #results: ReadonlyArray<EachResult<T>>
@@ -49,13 +49,13 @@ export class EachError<T = unknown> extends TenancyError {
     this.#results = results
   }
 
-  /** Those of the tenants that succeeded. Loggers do not see them. */
+  /** The results of the tenants that succeeded. Loggers do not see them. */
   get results (): ReadonlyArray<EachResult<T>> {
     return this.#results
   }
 }
 
-/** Plain JSON, that names a tenant or none, and the contexts. Treat it as opaque. */
+/** Plain JSON that names a tenant, or none, and the contexts. Treat it as opaque. */
 export interface SerializedScope {
   readonly v: number
   readonly tenantId: string | null
@@ -63,7 +63,10 @@ export interface SerializedScope {
   readonly contexts?: Readonly<Record<string, unknown>>
 }
 
-/** The ways into a tenant other than a request. Each loads the tenant by id, and trusts no record that it is handed. */
+/**
+ * Enters a tenant outside a request: `run()`, `each()` and `runSerialized()`. Each loads the tenant by its id, and does
+ * not trust a record that the caller passes.
+ */
 export class Runner {
   readonly #scopes: Scopes
   readonly #lookups: Lookups
@@ -102,7 +105,7 @@ export class Runner {
     await forEachLimited(tenants ?? iterateTenants(this.#store, statuses), concurrency, async (tenant) => {
       const tenantId = String(isObject(tenant) ? tenant.id : tenant)
       try {
-        // Not through the cache: a sweep over all tenants would push out the busy ones.
+        // The cache is bypassed, because a pass over all tenants would evict the busy ones.
         const entry = await this.#lookups.fresh(parseTenantId(tenant))
         if (tenants === undefined && (entry === null || !statuses.includes(entry.tenant.status))) return
         results.push({ tenantId, value: await this.#runAs(tenantId, entry, work, 'job') })
@@ -117,7 +120,8 @@ export class Runner {
   serialize (): SerializedScope {
     const { handle = null, contexts: set } = this.#scopes.current() ?? {}
     const contexts = set?.serialize()
-    // Format 2 only with contexts. A release that knows none then refuses the job, and does not run it without them.
+    // Format 2 is used only if there are contexts. A reader of format 1 alone then refuses the job, and does not run it
+    // without its contexts.
     return {
       v: contexts === undefined ? 1 : 2,
       tenantId: handle?.tenant.id ?? null,
@@ -140,7 +144,8 @@ export class Runner {
     const isSameTenant = (entry: Entry | null): entry is Entry =>
       entry !== null && (value.incarnation ?? entry.handle.incarnation) === entry.handle.incarnation
     let entry = await this.#lookups.find({ by: 'id', value: id })
-    // A job can arrive before the news of its tenant does, and a refusal may be final for it.
+    // A job can arrive before the notice about its tenant, and a refusal may fail the job for good. So the store is
+    // asked.
     if (!isSameTenant(entry) || entry.tenant.status !== 'active') entry = await this.#lookups.fresh(id)
     if (!isSameTenant(entry)) throw noSuchTenant(id)
     assertServed(entry)

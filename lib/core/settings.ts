@@ -18,13 +18,13 @@ export interface TenancyOptions {
   centralDomains?: readonly string[]
   /** `memoryStore()` by default, which forgets its tenants when the process ends. */
   store?: TenantStore
-  /** Tried in order. `[bySubdomain(), byDomain()]` by default. */
+  /** How a request names its tenant. The identifiers are tried in order. `[bySubdomain(), byDomain()]` by default. */
   identify?: Identifier | readonly Identifier[]
   /** The mode of routes that set none. `'tenant'` by default. */
   defaultMode?: RouteMode
   onResolveFailure?: FailureHook
   onGuardFailure?: FailureHook
-  /** Slugs that no tenant may take, beside `www`. */
+  /** Slugs that no tenant may take, in addition to `www`. */
   reservedSlugs?: readonly string[]
   /** Makes the id of a tenant that is created without one. A UUID by default. */
   generateId?: () => Awaitable<TenantId>
@@ -36,7 +36,7 @@ export interface TenancyOptions {
   /** The central site as browsers reach it, such as `https://example.com`. Links take their scheme and port from it. */
   publicUrl?: string
   /**
-   * Closes a tenant while an ancestor is suspended, deleted or missing. On by default once the accounts plugin is
+   * Refuses a tenant while an ancestor is suspended, deleted or missing. On by default once the accounts plugin is
    * registered.
    */
   strictFamilies?: boolean

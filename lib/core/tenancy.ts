@@ -24,7 +24,7 @@ export interface TenancyStats {
 
 type ReadinessCheck = (options?: ReadinessOptions) => Promise<Readiness>
 
-/** A member that gives way to the app's own resource of the same name. */
+/** The type of a member that an app's own resource of the same name replaces. */
 type UnlessResource<Name, Member> = Name extends keyof TenantResources ? TenantResources[Name] : Member
 
 /**
@@ -35,16 +35,21 @@ export interface Tenancy extends Scope {
   /** The only way to the central site's resources. */
   readonly central: CentralScope
   readonly tenants: TenantRegistry
-  /** Also enters a tenant that is suspended or in maintenance, but not one that is deleted or half made. */
+  /**
+   * Runs the work as a tenant. The tenant may be suspended or in maintenance, but not deleted or still provisioning.
+   */
   run<T> (tenant: Tenant | TenantId, work: (scope: Scope) => Awaitable<T>): Promise<T>
   runWithoutTenant<T> (work: (scope: Scope) => Awaitable<T>): Promise<T>
   /** Runs as each tenant. A failure does not stop the others, and is thrown at the end as an `EachError`. */
   each<T> (work: (scope: Scope) => Awaitable<T>, options?: EachOptions): Promise<Array<EachResult<T>>>
   /** Ties a callback to the tenant that is current now, or to none, whoever calls it later. */
   bind<This, Args extends unknown[], T> (callback: (this: This, ...args: Args) => T): (this: This, ...args: Args) => T
-  /** The current tenant, or the lack of one, and the current contexts, as JSON to put beside a job's data. */
+  /** Returns the current tenant, or the lack of one, and the current contexts, as JSON to store with a job's data. */
   serialize (): SerializedScope
-  /** Refuses a tenant that is not active, with the error that a request would get. */
+  /**
+   * Runs the work in the scope that `serialize()` described. A tenant that is not active is refused, with the error
+   * that a request would get.
+   */
   runSerialized<T> (value: unknown, work: (scope: Scope) => Awaitable<T>): Promise<T>
   /** Returns a function that removes the listener. */
   on<Event extends keyof TenancyEvents>(
@@ -53,7 +58,7 @@ export interface Tenancy extends Scope {
     options?: ListenerOptions
   ): () => void
   stats (): TenancyStats
-  /** Asks the store and each database server whether it answers. It rejects only for a wrong option. */
+  /** Checks the store, each database server and whatever plugins have added. It rejects only for a wrong option. */
   readonly readiness: UnlessResource<'readiness', ReadinessCheck>
   addResource<Name extends string, T extends (Name extends keyof TenantResources ? TenantResources[Name] : unknown)> (
     name: Name, definition: ResourceDefinition<T>
@@ -62,7 +67,7 @@ export interface Tenancy extends Scope {
   addProvisioner<Options> (name: string, provisioner: Provisioner<Options>): void
 }
 
-/** Plugins add the members that they merge into the interfaces. */
+/** The members that the core implements. Plugins add the others. */
 type Core = Pick<
   Tenancy,
   | 'tenant' | 'owner' | 'creator' | 'url' | 'routeUrl' | 'hold' | 'current' | 'central' | 'tenants' | 'run'
@@ -125,10 +130,10 @@ export function createTenancy (kernel: Kernel): Tenancy {
       resources.add(name, definition as ResourceDefinition<unknown>, { current: tenancy, central }),
     addProvisioner: (name, provisioner) => kernel.provisioners.add(name, provisioner)
   }
-  // A getter that throws must not fire when the object is logged or spread.
+  // These getters throw when there is no tenant, so they must not run when the object is logged or spread.
   for (const name of ['tenant', 'owner', 'creator']) Object.defineProperty(tenancy, name, { enumerable: false })
   const readiness: ReadinessCheck = async (options = {}) =>
     await scopes.detach(async () => await kernel.readiness.run(options))
-  // Inherited, so that a resource can take the name.
+  // `readiness` is on the prototype, so that an app's own resource can take the name.
   return Object.setPrototypeOf(tenancy, { readiness }) as Tenancy
 }

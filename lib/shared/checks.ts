@@ -12,7 +12,7 @@ export function isThenable (value: unknown): value is PromiseLike<unknown> {
 /** The longest delay that a Node timer can hold. */
 export const MAX_DELAY = 2 ** 31 - 1
 
-/** Checks of callers' values, each of which throws an error that names the value and what it must be. */
+/** Validates values from callers. Each method throws an error that names the value and says what it must be. */
 export class Checks {
   readonly #code: 'BAD_OPTION' | 'INVALID'
 
@@ -24,7 +24,7 @@ export class Checks {
     return new TenancyError(this.#code, `${name} must be ${mustBe}, but is ${quote(value)}`)
   }
 
-  /** Unknown keys are refused, because a misspelt one would otherwise pass for its default. */
+  /** Refuses unknown keys, because a misspelt option would otherwise silently get its default. */
   keys (name: string, value: unknown, known: readonly string[]): void {
     if (!isObject(value)) throw this.error(name, 'an object', value)
     const unknown = Object.keys(value).find((key) => !known.includes(key) && value[key] !== undefined)
@@ -76,10 +76,10 @@ export class Checks {
   }
 }
 
-/** For what a developer configures. */
+/** Validates what a developer configures. Throws `BAD_OPTION`. */
 export const option: Checks = new Checks('BAD_OPTION')
 
-/** For what arrives at run time, often from an end user. */
+/** Validates what arrives at run time, often from an end user. Throws `INVALID`. */
 export const input: Checks = new Checks('INVALID')
 
 /** Fastify hands these to every plugin along with its own options. */

@@ -5,7 +5,7 @@
 export async function forEachLimited<T> (
   items: Iterable<T> | AsyncIterable<T>, limit: number, work: (item: T) => Promise<void>
 ): Promise<void> {
-  // An async generator queues the calls of its readers, which a plain iterator need not.
+  // The workers share one async generator, which queues concurrent `next()` calls. A plain async iterator may not.
   const queue = (async function * () { yield * items })()
   const outcomes = await Promise.allSettled(Array.from({ length: limit }, async () => {
     for await (const item of queue) await work(item)

@@ -53,7 +53,7 @@ export interface TenancyErrorOptions {
   retryAfter?: number
 }
 
-/** The message is safe to show to a client. What a driver said is in `cause`. */
+/** Every error of this package. The message is safe to show to a client. A driver's own error is in `cause`. */
 export class TenancyError extends Error {
   readonly code: TenancyErrorCode
   readonly statusCode: number
@@ -99,7 +99,7 @@ export function closed (): TenancyError {
   return new TenancyError('CLOSED', 'The app has closed')
 }
 
-/** What a client is told of a tenant that is unknown or deleted. It does not say which. */
+/** The error that a client gets for a tenant that is unknown or deleted. It does not say which of the two. */
 export function tenantNotFound (): TenancyError {
   return new TenancyError('NOT_FOUND', 'There is no such tenant')
 }

@@ -19,8 +19,8 @@ function toAscii (name: string): string {
 }
 
 /**
- * The one spelling of a host: lower-case ASCII with no port and no trailing dot, and IPv6 compressed and in brackets.
- * Returns `null` for what is no host.
+ * Returns the canonical form of a host: lower-case ASCII with no port and no trailing dot, or compressed IPv6 in
+ * brackets. Returns `null` if the text is not a host.
  */
 export function normalizeHost (text: string): string | null {
   if (isClean(text)) return text
@@ -33,26 +33,29 @@ export function normalizeHost (text: string): string | null {
 }
 
 /**
- * Also takes a host as it is copied from an address bar. A path is refused, since dropping it would change the meaning.
+ * Like `normalizeHost`, but also accepts a host as it is copied from an address bar. A path is refused, since dropping
+ * it would change the meaning.
  */
 export function normalizePastedHost (text: string): string | null {
   if (text.length > MAX_TYPED) return null
   return normalizeHost(text.trim().replace(/^https?:\/\//i, '').replace(/\/$/, ''))
 }
 
-/** A slug, spelt as it would be inside a normalised host. */
+/** Returns a slug as it would appear inside a normalised host, or `null` if it is not one label. */
 export function normalizeLabel (text: string): string | null {
   if (text.length > MAX_TYPED) return null
   const label = isClean(text) ? text : toAscii(text.trim())
   return isClean(label) && !label.includes('.') ? label : null
 }
 
-/** Stricter than what a lookup accepts: this is what may be claimed. */
+/** Whether a tenant may claim this label. The rule is stricter than what a lookup accepts. */
 export function isDnsLabel (label: string): boolean {
   return DNS_LABEL.test(label)
 }
 
-/** Takes a normalised host. No top-level domain is all digits. */
+/**
+ * Takes a normalised host. It is an address if it ends in `]` or in a label of digits, which no top-level domain is.
+ */
 export function isIpAddress (host: string): boolean {
   const last = host.charCodeAt(host.length - 1)
   return last === 0x5d || (last <= 0x39 && /(?:^|\.)\d+$/.test(host))

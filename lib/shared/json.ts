@@ -50,7 +50,7 @@ export function copyJson (name: string, root: unknown): unknown {
 
 function isPlain (value: unknown): value is Data {
   if (!isObject(value)) return false
-  // Parsers of forms and query strings make objects whose prototype is itself an empty object with none.
+  // Parsers of forms and query strings make objects whose prototype is an empty object with no prototype.
   const prototype: unknown = Object.getPrototypeOf(value)
   return prototype === null || Object.getPrototypeOf(prototype) === null
 }
@@ -60,7 +60,7 @@ export function parseData (value: unknown): Data {
   return copyJson('data', value) as Data
 }
 
-/** Key by key at the top level, where `null` removes a key. */
+/** Merges a patch key by key at the top level. `null` removes a key. */
 export function mergeData (data: Readonly<Data>, patch: Data): Data {
   const merged = Object.fromEntries(Object.entries({ ...data, ...patch }).filter(([key]) => patch[key] !== null))
   assertFits('data', merged)

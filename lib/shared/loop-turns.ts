@@ -1,4 +1,6 @@
-/** Counts turns of the event loop, for as long as someone asks it to. */
+/**
+ * Counts iterations of the event loop. It runs only until the latest requested count, so it costs nothing when idle.
+ */
 export class LoopTurns {
   count = 0
   readonly #onTurn: () => void
@@ -8,7 +10,7 @@ export class LoopTurns {
     this.#onTurn = onTurn
   }
 
-  /** Returns the count that it will have reached after so many more. */
+  /** Keeps counting for `turns` more iterations, and returns the count that will be reached then. */
   countOn (turns: number): number {
     if (this.#until === this.count) setImmediate(this.#turn)
     this.#until = this.count + turns

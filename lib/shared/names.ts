@@ -4,7 +4,7 @@ import { createHash } from 'node:crypto'
 
 export const DEFAULT_NAMESPACE = 'default'
 
-/** What rows that belong to no tenant are labelled with. It starts with a space, as no tenant's id can. */
+/** The tenant id of rows that belong to no tenant. It starts with a space, which no real id can. */
 export const COMMON_ID = ' common'
 
 const PLAIN = /^[a-z0-9][a-z0-9_-]{0,39}$/
@@ -12,9 +12,9 @@ const WINDOWS_DEVICE = /^(?:con|prn|aux|nul|com\d|lpt\d)$/
 const HASH_MARK = '--'
 
 /**
- * At most 40 characters of `a-z`, `0-9`, `_` and `-`, and different for any two ids. An id that already looks like
- * that is its own name. Any other keeps a readable stem and gains 128 bits of hash, behind a mark that no plain name
- * has.
+ * Turns a tenant's id into a name that is safe in a path, a key or a URL: at most 40 characters of `a-z`, `0-9`, `_`
+ * and `-`. Different ids get different names, and an id's name never changes. An id that already has that form is its
+ * own name. Any other id keeps a readable stem, followed by `--` and 128 bits of hash.
  */
 export function toSafeName (id: string): string {
   if (PLAIN.test(id) && !id.includes(HASH_MARK) && !WINDOWS_DEVICE.test(id)) return id
@@ -23,7 +23,10 @@ export function toSafeName (id: string): string {
   return stem + HASH_MARK + hash.toString(36).padStart(25, '0')
 }
 
-/** Ends in a colon, which no name holds, so one prefix never starts with another. A `null` id is the central site. */
+/**
+ * The prefix ends in a colon, which no name contains, so one prefix never starts with another. A `null` id is the
+ * central site.
+ */
 export function buildKeyPrefix (namespace: string, space: 'cache' | 'redis' | 'queue', id: string | null): string {
   return `tenancy:v1:${namespace}:${space}:${id === null ? 'central' : `t:${toSafeName(id)}`}:`
 }

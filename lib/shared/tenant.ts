@@ -12,11 +12,11 @@ export type TenantId = string | number | bigint
 
 /** A deeply frozen JSON record. */
 export interface Tenant {
-  /** Permanent. Key everything durable on it. */
+  /** Never changes. Use it as the key of anything that you store about the tenant. */
   readonly id: string
   /** One lower-case DNS label. It can change, and can later belong to someone else. */
   readonly slug: string
-  /** The first is the primary one. */
+  /** The first domain is the primary one. */
   readonly domains: readonly string[]
   readonly status: TenantStatus
   readonly type: string | null

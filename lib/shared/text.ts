@@ -6,7 +6,7 @@ export function printable (text: string): string {
   return text.replace(INVISIBLE, (character) => `\\u{${character.codePointAt(0)?.toString(16)}}`)
 }
 
-/** Shows a caller's value in a message: short, on one line, and never the inside of an object. */
+/** Formats a caller's value for a message: short, on one line, and never showing the contents of an object. */
 export function quote (value: unknown): string {
   if (typeof value === 'string') {
     return `"${printable(value.length > SHOWN ? `${value.slice(0, SHOWN)}…` : value).toWellFormed()}"`

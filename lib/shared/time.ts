@@ -1,4 +1,4 @@
-/** Settles as the work does, or rejects after `ms`. The work goes on, and a late failure of it is dropped. */
+/** Settles as the work does, or rejects after `ms`. The work is not cancelled, and a later failure of it is ignored. */
 export async function withDeadline<T> (work: PromiseLike<T> | T, ms: number, expired: () => Error): Promise<T> {
   let timer: NodeJS.Timeout | undefined
   const deadline = new Promise<never>((_resolve, reject) => {

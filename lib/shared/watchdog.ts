@@ -1,8 +1,8 @@
 import { performance } from 'node:perf_hooks'
 
 /**
- * Calls back when work is under way and none has ended for too long. Its timer outlasts the work, since one for each
- * costs more.
+ * Calls back when operations are pending and none has finished for too long. All operations share one timer, because a
+ * timer for each costs more.
  */
 export class Watchdog {
   readonly #onTimeout: () => void
@@ -16,7 +16,9 @@ export class Watchdog {
     this.#onTimeout = onTimeout
   }
 
-  /** Each call is owed one call of `stop`. The limit is that of the work which found nothing else under way. */
+  /**
+   * Call `stop` once for each call. The time limit comes from the operation that started while no other was pending.
+   */
   start (ms: number): void {
     if (this.#running++ > 0) return
     this.#ms = ms

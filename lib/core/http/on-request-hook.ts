@@ -10,14 +10,17 @@ import { closeIfUpgrade, hasBody, isQueued } from './routes/connection.js'
 import { runFailureHooks } from './routes/failures.js'
 import { addLastHook, RouteContexts, wrapRoute, type RouteContext } from './routes/fastify-internals.js'
 import { RequestEnd } from './routes/request-end.js'
-import { getRequestScope, RequestScope, createScopeWrappers, setRequestScope } from './routes/request-scope.js'
+import { createScopeWrappers, getRequestScope, RequestScope, setRequestScope } from './routes/request-scope.js'
 import { assertCookieSecret, type RouteConfig } from './routes/route-configs.js'
 import type { SharedUrls } from './routes/shared-urls.js'
 import { addVary } from './routes/vary.js'
 
 export type OnRequest = (request: FastifyRequest, reply: FastifyReply, done: Done) => void
 
-/** The hook that every request passes: it goes on in its tenant's scope, goes on in none, or is refused. */
+/**
+ * Creates the `onRequest` hook, which is where every request meets this package. The hook resolves the tenant, and then
+ * continues the request in that tenant's scope, continues it with no tenant, or refuses it.
+ */
 export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
   const { scopes, resolver, resources, hooks } = kernel
   const rerouters = hooks.all('reroute')
@@ -27,7 +30,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
   const publisher = new Publisher('fastify-tenancy:resolve', kernel.publisherContext)
 
   function identifyTenant (request: FastifyRequest, reply: FastifyReply, done: Done): void {
-    // An injected request starts out in its caller's scope.
+    // A request from `app.inject()` starts in its caller's scope, which it must leave first.
     if (scopes.current() !== undefined) return scopes.enter(undefined, identifyTenant, request, reply, done)
     if (isQueued(request, reply)) {
       reply.raw.once('socket', () => process.nextTick(resume, request, reply, done))
@@ -74,13 +77,14 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     assertCookieSecret(request.server, routeConfig)
     wrapRoute(context, request, wrappers)
     if (routeConfig.vary.length > 0) {
-      // Again at the end, since a handler that sets Vary replaces what was there.
+      // Vary is added again before sending, because a handler that sets the header replaces what was there.
       addLastHook(context, 'onSend', (_request, reply, _payload, done) => {
         addVary(reply as FastifyReply, routeConfig.vary)
         ;(done as Done)()
       })
     }
-    // A CORS plugin's own catch-all route is left to answer in any phase. No other sees a preflight past onRequest.
+    // A CORS preflight names no tenant, so its refusal waits until all `onRequest` hooks have had the chance to answer
+    // it. A CORS plugin's own catch-all route may answer in any phase, so it does not get this hook.
     if ([method].flat().includes('OPTIONS') && !(method === 'OPTIONS' && url?.endsWith('*') === true)) {
       addLastHook(context, 'onRequest', (request, reply, done) => {
         const refuse = getRequestScope(request)?.refuse
@@ -127,7 +131,8 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
       closeIfUpgrade(request, reply)
       return done(asError(error))
     }
-    // A cookie with a stale signature must not lock its owner out of a page that needs no tenant, such as the login.
+    // A URL with no route stays a 404. And a cookie with a stale signature must not lock the user out of a page that
+    // needs no tenant, such as the login page.
     if (routeConfig.isLenient || (routeConfig.mode === 'universal' && hasCode(error, 'NOT_IDENTIFIED'))) return done()
     const namesNoTenant = error.code === 'FST_TENANCY_NOT_IDENTIFIED' || error.code === 'FST_TENANCY_WRONG_DOMAIN'
     if (!namesNoTenant || !isPreflight(request)) return refuse(error, resolution, reply, done)
@@ -169,7 +174,7 @@ function addTenantToLog (tenant: Tenant, request: FastifyRequest, reply: Fastify
   request.log = reply.log = request.log.child({ tenantId: tenant.id })
 }
 
-/** Fastify takes `done(undefined)` for success, so a thrown non-error must not be passed on as it is. */
+/** Wraps a thrown value that is not an Error, because Fastify would take `done(undefined)` for success. */
 function asError (thrown: unknown): Error {
   return thrown instanceof Error
     ? thrown

@@ -1,7 +1,8 @@
 import type { TenancyErrorCode } from '../../shared/errors.js'
 
 /**
- * Messages hold no request, tenant record or error, since headers, `data` and a driver's words may all hold secrets.
+ * The fields of every message. A message holds no request, tenant record or error, because headers, `data` and a
+ * driver's error text may all contain secrets.
  */
 export interface Outcome {
   /** The app's `namespace`, since channels belong to the whole process. */
@@ -31,7 +32,7 @@ export interface MigrateMessage extends Outcome {
   readonly action: 'run' | 'rollback' | 'baseline' | 'provision'
   readonly target: 'central' | 'row' | 'schema' | 'database'
   readonly server: string
-  /** Those that were applied, rolled back or recorded. */
+  /** The migrations that were applied, rolled back or recorded. */
   readonly migrations: readonly string[]
   readonly failedMigration: string | null
 }

@@ -18,8 +18,8 @@ export function toErrorCode (error: unknown): NonNullable<Outcome['code']> {
 }
 
 /**
- * One app's end of a channel. It is a plain one, because a store bound to a TracingChannel changes the context of the
- * work.
+ * Publishes one app's messages on a diagnostics channel. It is not a TracingChannel, because a store that is bound to
+ * one changes the async context of the traced work.
  */
 export class Publisher<Name extends keyof TenancyChannels> {
   readonly channel: Channel
@@ -52,7 +52,8 @@ export class Publisher<Name extends keyof TenancyChannels> {
     const failed = (err: unknown): void =>
       this.#context.log.error({ err, channel: name }, 'a subscriber of a tenancy channel failed')
     try {
-      // A subscriber's enterWith() then ends with this resource, and does not stay on the request or its socket.
+      // In its own AsyncResource, a subscriber that calls `enterWith()` cannot change the context of the request or its
+      // socket.
       const result = new AsyncResource('fastify-tenancy.publish').runInAsyncScope(() =>
         this.#context.detach(() => subscriber(message, name))
       )

@@ -20,7 +20,7 @@ export class Addresses {
   async checkSlug (value: unknown, tenantId: string): Promise<string> {
     const slug = parseSlug(value)
     if (this.#isReserved(slug)) throw new TenancyError('INVALID', `The slug ${quote(slug)} is reserved`)
-    // A domain that was stored before its parent became a central domain holds no claim among the slugs.
+    // A domain that was stored before its parent became a central domain has not claimed its label, so it is looked up.
     for (const parent of this.#central.parents) {
       const holder = await this.#store.find({ by: 'domain', value: `${slug}.${parent}` })
       if (holder !== null && String(holder.id) !== tenantId) throw taken(toClaim({ by: 'slug', value: slug }))
@@ -37,8 +37,8 @@ export class Addresses {
   }
 
   /**
-   * A domain under a central domain also claims that subdomain's label, so that the store keeps slugs and domains
-   * apart.
+   * The unique names that a record holds. A domain under a central domain also claims its label as a slug, so that the
+   * store stops another tenant from taking the same host by its slug.
    */
   listClaims (slug: string, domains: readonly string[]): string[] {
     if (domains.length > MAX_DOMAINS) {

@@ -3,7 +3,7 @@ import { isIpAddress, normalizePastedHost } from '../../shared/host.js'
 
 /** The hosts that belong to the app itself. Every method takes a normalised host. */
 export class CentralDomains {
-  /** Those that tenants can have subdomains of, in the order given. */
+  /** The central domains under which tenants can have subdomains, in the order given. */
   readonly parents: readonly string[]
   readonly first: string | undefined
   readonly #parents: ReadonlySet<string>
@@ -31,7 +31,7 @@ export class CentralDomains {
     return this.#hosts.has(host)
   }
 
-  /** An app that names no central domain has no host that is not its own. */
+  /** Whether central routes are served on this host. An app that names no central domain serves them on every host. */
   serves (host: string | null): boolean {
     return this.first === undefined || (host !== null && this.#hosts.has(host))
   }
@@ -42,7 +42,7 @@ export class CentralDomains {
     return dot > 0 && this.#parents.has(host.slice(dot + 1)) ? host.slice(0, dot) : null
   }
 
-  /** The label of the subdomain that the host is, or lies beneath at any depth. */
+  /** The label just before a central domain, however many more labels precede it. */
   findEnclosingLabel (host: string): string | null {
     return (
       this.findLabel(host) ?? (host.includes('.') ? this.findEnclosingLabel(host.slice(host.indexOf('.') + 1)) : null)

@@ -10,7 +10,10 @@ import type { Lookups } from './lookups.js'
 import { toTenant } from './record.js'
 import type { StoreWatcher } from './store.js'
 
-/** Three kinds of change have no event: a creation's start, its undoing, and a purge's start. */
+/**
+ * A change to a tenant. Three kinds have no public event: the start of a creation, its undoing, and the start of a
+ * purge.
+ */
 export type Change = ChangeEvent | 'claimed' | 'abandoned' | 'purging'
 
 const RETRY_MS = 1000
@@ -18,7 +21,7 @@ const EVENT_OF_STATUS: Partial<Record<TenantStatus, ChangeEvent>> = {
   active: 'activated', suspended: 'suspended', maintenance: 'maintenanceStarted', deleted: 'deleted'
 }
 
-/** Brings this process up to date with changes to tenants, whether it made them or another did. */
+/** Applies changes to tenants to this process's caches, whether this process made them or another one did. */
 export class ChangeFeed implements StoreWatcher {
   readonly #processId = randomUUID()
   readonly #lookups: Lookups
@@ -26,7 +29,7 @@ export class ChangeFeed implements StoreWatcher {
   readonly #handles: TenantHandles
   readonly #events: Events
   readonly #log: FastifyBaseLogger
-  /** Tenants in use when news may have been lost, each with its record of that time. */
+  /** The tenants that were in use when notices may have been lost, each with its record at that time. */
   readonly #unverified = new Map<TenantHandle, Tenant>()
   #retry: NodeJS.Timeout | undefined
   #closed = false
@@ -39,12 +42,15 @@ export class ChangeFeed implements StoreWatcher {
     this.#log = log
   }
 
-  /** The text that travels with a write, in format 1. `joins` is the parent that the write gives the tenant. */
+  /** Builds the notice that a store passes on with a write, in format 1. `joins` is the tenant's new parent, if any. */
   encodeNotice (change: Change, incarnation: string | undefined, joins: string | null): string {
     return JSON.stringify({ v: 1, from: this.#processId, change, incarnation, joins })
   }
 
-  /** `incarnation` keeps late news of a purge from striking a newer tenant with the same id. */
+  /**
+   * Invalidates what is cached about a tenant. `incarnation` keeps a late notice of a purge from revoking a newer
+   * tenant with the same id.
+   */
   apply (id: string, change: unknown, incarnation?: unknown, joins?: unknown): void {
     const handle = this.#handles.get(id)
     const isEnd = change === 'purging' || change === 'purged' || change === 'abandoned'
@@ -59,7 +65,7 @@ export class ChangeFeed implements StoreWatcher {
   changed (tenantId: TenantId, notice?: string): void {
     const id = String(tenantId)
     const { from, change, incarnation, joins } = parseNotice(notice)
-    // The writer has applied its own news, but not if it gave up on a write that then went through.
+    // This process's own notices are applied too, because a write that timed out here may still have succeeded.
     this.apply(id, change, incarnation, joins)
     const event = CHANGE_EVENTS.find((name) => name === change)
     if (from === this.#processId || event === undefined || !this.#events.wantsRemote(event)) return

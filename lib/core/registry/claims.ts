@@ -7,12 +7,15 @@ export function toClaim ({ by, value }: TenantKey): string {
   return `${by}:${value}`
 }
 
-/** A domain under a central domain also claims its label among the slugs, but is not found by that slug. */
+/**
+ * Whether the record is found by this key. A claim alone does not show that: a domain under a central domain claims its
+ * label as a slug too.
+ */
 export function answersTo (record: TenantRecord, { by, value }: TenantKey): boolean {
   return by === 'domain' ? record.domains.includes(value) : record[by] === value
 }
 
-/** Takes a claim, or `id:…` for an id. It does not say who holds the name. */
+/** The error for a claim, or for `id:…`, that another tenant holds. It does not say which tenant. */
 export function taken (claim: string): TenancyError {
   const colon = claim.indexOf(':')
   return new TenancyError('CONFLICT', `The ${claim.slice(0, colon)} ${quote(claim.slice(colon + 1))} is taken`)

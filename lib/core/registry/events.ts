@@ -15,7 +15,7 @@ export interface TenantEvent {
 export interface TenancyEvents {
   /** Provisioning finished, and the tenant is served. */
   created: TenantEvent
-  /** Its slug, domains, type, parent, sharing or data changed. */
+  /** The tenant's slug, domains, type, parent, sharing or data changed. */
   updated: TenantEvent
   suspended: TenantEvent
   maintenanceStarted: TenantEvent
@@ -36,7 +36,7 @@ export interface TenancyEvents {
 }
 
 export interface ListenerOptions {
-  /** Also hear of changes that other processes make. Right for closing sockets; wrong for sending a welcome mail. */
+  /** Also listen to changes that other processes make. Use it to close sockets, but not to send a welcome mail. */
   remote?: boolean
 }
 
@@ -56,7 +56,7 @@ interface Subscription {
   readonly remote: boolean
 }
 
-/** Listeners run as no tenant, are not awaited, and cannot fail the call that they hear of. */
+/** The app's tenancy events. Listeners run with no tenant and are not awaited, and their errors are only logged. */
 export class Events {
   readonly #subscriptions = new Set<Subscription>()
   readonly #log: FastifyBaseLogger

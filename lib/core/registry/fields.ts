@@ -4,7 +4,7 @@ import { COMMON_ID, toSafeName } from '../../shared/names.js'
 
 const MAX_ID = 128
 export const MAX_DOMAINS = 100
-/** How many tenants are ever read as one family. */
+/** The most tenants that are read as one family. */
 export const MAX_FAMILY_SIZE = 10_000
 
 const INVALID_IN_ID = /[\p{Cc}\p{Surrogate}]|^\s|\s$/u
@@ -15,7 +15,7 @@ export function exactId (value: unknown): string | null {
   return typeof id === 'string' && id !== '' && id.length <= MAX_ID && !INVALID_IN_ID.test(id) ? id : null
 }
 
-/** As `exactId`, for an id that a person may have typed. */
+/** Like `toExactId`, but ignores white space around an id that a person has typed. */
 export function toTrimmedId (value: unknown): string | null {
   return exactId(typeof value === 'string' && value !== COMMON_ID ? value.trim() : value)
 }
@@ -40,7 +40,7 @@ export function parseSlug (value: unknown): string {
   return slug
 }
 
-/** The id in lower case, or where that is no DNS label, one that derives from it. */
+/** The id in lower case if that is a valid DNS label, and otherwise a label that is derived from the id. */
 export function defaultSlug (id: string): string {
   const lower = id.toLowerCase()
   return isDnsLabel(lower) ? lower : toSafeName(`${id}\n`).replace('--', '-')

@@ -9,15 +9,15 @@ import type { Writer } from './writer.js'
 
 const HEARTBEAT_MS = 1000
 const POLL_MS = 100
-/** A holder is dead once it is watched for this long without a beat, which needs no agreement between clocks. */
+/** A holder counts as dead once its heartbeat is seen unchanged for this long. That works even if clocks disagree. */
 const DEAD_AFTER_MS = 4000
-/** A beat this old needs no watching. */
+/** A lease whose last heartbeat is this old is taken at once, without watching it. */
 const EXPIRED_AFTER_MS = 300_000
 const MAX_WAIT_MS = 60_000
 
 /**
- * The right to provision or purge one tenant, kept in its record so that it works on any store.
- * Every write of the holder's checks it, so one that stalled and lost it stops at its next step.
+ * The exclusive right to provision or purge one tenant. It is kept in the tenant's record, so it works on any store.
+ * Every write by the holder checks the lease, so a holder that stalled and lost it stops at its next step.
  */
 export class Lease {
   readonly #writer: Writer
@@ -30,7 +30,7 @@ export class Lease {
     this.#id = id
   }
 
-  /** Inserts a record that is leased from its first moment. */
+  /** Inserts a record that already carries this lease. */
   async insert (record: TenantRecord): Promise<TenantRecord> {
     const leased = this.#stamp(record)
     await this.#writer.insert(leased)
@@ -38,7 +38,10 @@ export class Lease {
     return leased
   }
 
-  /** Waits for a live holder to finish. `check` sees the record each time, and throws to give up. */
+  /**
+   * Takes the lease, after waiting for a live holder to finish. `check` sees the record on each try, and throws to give
+   * up.
+   */
   async acquire (check: (record: TenantRecord) => void): Promise<TenantRecord> {
     const started = performance.now()
     let seen = { heartbeat: '', since: started }
@@ -74,13 +77,13 @@ export class Lease {
     return await this.#writer.note(this.#id, this.guard(edit))
   }
 
-  /** For a holder whose last write removed the lease along with everything else. */
+  /** Call it after a write that removed the lease from the record. */
   stopHeartbeat (): void {
     clearInterval(this.#heartbeatTimer)
     this.#heartbeatTimer = undefined
   }
 
-  /** Never throws: a lease that cannot be given back runs out. */
+  /** Never throws: a lease that cannot be released expires. */
   async release (): Promise<void> {
     if (this.#heartbeatTimer === undefined) return
     this.stopHeartbeat()
@@ -96,7 +99,7 @@ export class Lease {
   }
 
   #startHeartbeat (): void {
-    // A beat that fails needs no answer here: the holder's next step meets the same fault.
+    // A failed heartbeat is ignored here, because the holder's next write fails for the same reason.
     this.#heartbeatTimer = setInterval(() => { this.renew().catch(() => {}) }, HEARTBEAT_MS).unref()
   }
 }

@@ -3,8 +3,8 @@ import { storeUnavailable } from './store-gateway.js'
 const MAX_WAITING = 10_000
 
 /**
- * Bounds the lookups that the store sees at once. Those for tenants already known go first, so a flood cannot starve
- * them.
+ * Limits how many lookups reach the store at once. Lookups of tenants that were cached before go first, so a flood of
+ * unknown hosts cannot starve them.
  */
 export class LookupQueue {
   readonly #limit: number
@@ -16,7 +16,7 @@ export class LookupQueue {
     this.#limit = limit
   }
 
-  /** Each call that resolves is owed one call of `leave`. */
+  /** Call `release` once after each call that resolves. */
   async acquire (isKnown: boolean, timeout: number): Promise<void> {
     if (this.#running < this.#limit) {
       this.#running++

@@ -13,15 +13,15 @@ import type { StoreGateway } from './store-gateway.js'
 export interface LookupCacheOptions {
   /** How many hosts, slugs and ids are remembered. 25,000 by default. */
   max?: number
-  /** How long a tenant is trusted when no news of a change comes. 30,000 by default; 0 turns the cache off. */
+  /** How long a tenant stays cached if no change is announced. 30,000 by default; 0 turns the cache off. */
   ttl?: number
-  /** How many unknown keys are remembered, apart from the rest. 10,000 by default. */
+  /** How many unknown keys are remembered. They have a cache of their own. 10,000 by default. */
   unknownMax?: number
-  /** 2,000 by default. */
+  /** How long an unknown key is remembered. 2,000 by default. */
   unknownTtl?: number
   /** How many lookups the store sees at once. 10 by default. */
   concurrency?: number
-  /** How long a lookup may take, its wait for a turn included. 3,000 by default. */
+  /** How long a lookup may take, including its time in the queue. 3,000 by default. */
   timeout?: number
 }
 
@@ -41,9 +41,9 @@ export interface Entry {
   readonly expiresAt: number
 }
 
-/** The news that arrived while one lookup was under way. */
+/** Collects the changes that are announced while one lookup is pending. */
 interface PendingLookup {
-  /** By id; `true` if that tenant is gone for good. */
+  /** The ids that changed. The value is `true` if that tenant was removed for good. */
   changed?: Map<string, boolean>
   reset?: true
 }
@@ -78,7 +78,7 @@ export class Lookups {
     this.#unknown = new LRUCache({ max: options.unknownMax })
   }
 
-  /** A promise only when the store has to be asked. */
+  /** Looks a tenant up. Returns a promise only on a cache miss. */
   find (query: Query): Entry | null | Promise<Entry | null> {
     const key = toCacheKey(query)
     const entry = this.#known.get(key)
@@ -95,12 +95,12 @@ export class Lookups {
     return this.#inFlight.get(key) ?? this.#share(key, this.#load(query, entry !== undefined, key))
   }
 
-  /** Asks the store, and leaves the cache as it is. */
+  /** Reads the tenant from the store, and leaves the cache as it is. */
   async fresh (id: string): Promise<Entry | null> {
     return await this.#load({ by: 'id', value: id }, true)
   }
 
-  /** Any change may give a tenant a name that was unknown, so no earlier "unknown" stands, cached or on its way. */
+  /** Any change may give a tenant a name that was unknown. So every "unknown" result is dropped, cached or pending. */
   changed (id: string, isGone: boolean): void {
     this.#forgetUnknown()
     for (const lookup of this.#pending) {
@@ -162,7 +162,8 @@ export class Lookups {
   async #queryStore (query: Query, deadline: number): Promise<FoundTenant | null> {
     for (const key of toStoreKeys(query, this.#central)) {
       const found = await this.#store.find(key, Math.max(1, deadline - performance.now()))
-      // A store that ignores `by`, or reads "1x" as 1, would otherwise run a job as some other tenant.
+      // The id is compared again. A store that ignores `by`, or reads "1x" as 1, would otherwise run a job as another
+      // tenant.
       const isOther = key.by === 'id' && String(found?.id).toLowerCase() !== key.value.toLowerCase()
       if (found !== null && !isOther) return found
     }

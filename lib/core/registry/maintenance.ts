@@ -12,7 +12,7 @@ export interface MaintenanceOptions {
   message?: string
   /** Seconds, for `Retry-After`. 60 by default. */
   retryAfter?: number
-  /** Admits requests that bring it in the header `x-tenancy-bypass` or the query parameter `tenancy-bypass`. */
+  /** Admits requests that send this secret in the header `x-tenancy-bypass` or the query parameter `tenancy-bypass`. */
   secret?: string
 }
 
@@ -54,7 +54,7 @@ function hasBypassSecret (entry: TenantState, request: FastifyRequest): boolean 
   )
 }
 
-/** Throws unless the tenant may serve this request, or with no request, start a job. */
+/** Throws unless the tenant's status lets it serve this request. With no request, it checks whether a job may start. */
 export function assertServed (entry: TenantState, request?: FastifyRequest): void {
   const { tenant, maintenance } = entry
   if (tenant.status === 'deleted' || entry.handle.revoked) throw tenantNotFound()
@@ -74,8 +74,8 @@ export function assertServed (entry: TenantState, request?: FastifyRequest): voi
 }
 
 /**
- * Keeps an operator's answers out of shared caches, and turns a secret in the address into a cookie for the next
- * request.
+ * For a request that was admitted during maintenance. Keeps the response out of shared caches, and turns a secret in
+ * the URL into a cookie for the next request.
  */
 export function applyMaintenanceBypass (entry: Entry, request: FastifyRequest, reply: FastifyReply): void {
   reply.header('cache-control', 'private, no-store')

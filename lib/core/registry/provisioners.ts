@@ -38,7 +38,7 @@ export class Provisioners {
     return [...this.#byName]
   }
 
-  /** The keys that `create` takes beside the tenant's own fields. */
+  /** The keys that `create()` accepts in addition to the tenant's own fields. */
   listInputKeys (): string[] {
     return this.all().filter(([, { options }]) => options !== undefined).map(([name]) => name)
   }

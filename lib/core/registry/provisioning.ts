@@ -40,7 +40,10 @@ interface Step {
   readonly attempt: ProvisionAttempt
 }
 
-/** Runs the provisioners for a new tenant, a half-made one, or one that is older than they are. */
+/**
+ * Runs the provisioners for a new tenant, for one whose creation was interrupted, or for one that predates a
+ * provisioner.
+ */
 export class Provisioning {
   readonly #parts: LifecycleParts
   readonly #readOnlyRuns = new Map<string, Promise<Tenant>>()
@@ -80,7 +83,7 @@ export class Provisioning {
     try {
       return await this.#complete(leased, lease, started)
     } catch (error) {
-      // The last write may have gone through with only its answer lost.
+      // The last write may have succeeded, with only its reply lost.
       const made = await this.#parts.lookups.fresh(record.id).catch(() => null)
       if (hasCode(error, 'STORE_UNAVAILABLE') && made?.tenant.status === 'active') {
         this.#parts.events.emit('created', { tenant: made.tenant, previous: toTenant(record), remote: false })
@@ -131,13 +134,16 @@ export class Provisioning {
     return tenant
   }
 
-  /** Leaves the tenant half made, for `provision` or `purge`, if anything here fails. */
+  /**
+   * Undoes a failed creation. If the undo fails too, the tenant stays `provisioning`, for `provision()` or `purge()`.
+   */
   async #undo (lease: Lease, steps: Step[]): Promise<void> {
     const { writer, scopes, handles, log } = this.#parts
-    // Undoing is safe only once the store confirms that the tenant never became active and is still ours.
+    // Undoing is safe only once the store confirms that the tenant never became active and that the lease is still
+    // held.
     const record = await lease.renew((current) => withBookkeeping(current, { provisioned: [] })).catch(() => undefined)
     if (record?.status !== 'provisioning') return
-    // As in a purge, work that a provisioner left running must not put back what an undo removes.
+    // The handle is revoked first, so that work which a provisioner left running cannot put back what an undo removes.
     handles.revoke(this.#getHandle(record))
     const handle = new TenantHandle(toTenant(record), readBookkeeping(record).incarnation)
     let isClean = true
@@ -164,7 +170,8 @@ export class Provisioning {
   }
 
   /**
-   * A read-only store cannot record progress or a lease, so every provisioner runs, one call at a time in this process.
+   * A read-only store cannot record progress or a lease. So every provisioner runs, and concurrent calls in this
+   * process share one run.
    */
   async #provisionReadOnlyOnce (id: string, options: Options): Promise<Tenant> {
     const run =

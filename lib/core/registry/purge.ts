@@ -41,7 +41,10 @@ export async function purge (parts: LifecycleParts, id: string, releaseId: boole
   }
 }
 
-/** The store must still hold the tenant, as deleted: a mere miss could be the store's own fault. */
+/**
+ * The store must still list the tenant, as deleted. A missing record is not enough, since it could be a fault of the
+ * store.
+ */
 async function purgeReadOnly (parts: LifecycleParts, id: string): Promise<void> {
   const entry = await parts.lookups.fresh(id)
   if (entry === null) throw noSuchTenant(id)
@@ -52,7 +55,7 @@ async function purgeReadOnly (parts: LifecycleParts, id: string): Promise<void> 
   parts.events.emit('purged', { tenant, previous: tenant, remote: false })
 }
 
-/** `life` is the provisioners' own, and ends here. One of them that fails does not spare the data of the others. */
+/** Runs every provisioner's `purge`, even if one fails. `handle` exists only for them, and is revoked afterwards. */
 async function destroy (
   { provisioners, scopes, handles }: LifecycleParts,
   handle: TenantHandle,

@@ -6,13 +6,13 @@ import { toTrimmedId } from './fields.js'
 /** Which of the two host identifiers are in use. */
 export type HostRule = 'subdomain' | 'domain' | 'either'
 
-/** One cacheable question to the store. `host` asks for a slug and then for a domain. */
+/** One cacheable lookup in the store. `host` tries a slug and then a domain. */
 export interface Query {
   readonly by: TenantKey['by'] | 'host'
   readonly value: string
 }
 
-/** `null` for a value that no tenant could have, which is not worth asking the store about. */
+/** Returns `null` for a value that no tenant could have, so that the store is not asked. */
 export function buildKeyQuery (by: TenantKey['by'], value: unknown): Query | null {
   const text = typeof value === 'string' ? value : toTrimmedId(value)
   if (text === null) return null
@@ -34,7 +34,10 @@ export function toStoreKeys ({ by, value }: Query, central: CentralDomains): Ten
   return label === null ? [{ by: 'domain', value }] : [{ by: 'slug', value: label }, { by: 'domain', value }]
 }
 
-/** A host needs no prefix, and so no new string on the hot path: any other name has a space in it. */
+/**
+ * A host is its own cache key, which avoids building a string on the hot path. Other keys contain a space, as no host
+ * does.
+ */
 export function toCacheKey ({ by, value }: Query): string {
   return by === 'host' ? value : `${by} ${value}`
 }

@@ -15,7 +15,7 @@ export interface MaintenanceState {
 /** A login token that has not been used yet. */
 export interface PendingToken {
   readonly hash: string
-  /** Who asked for it. */
+  /** Identifies who asked for the token. */
   readonly holder: string
   readonly expiresAt: number
   readonly value: string
@@ -24,14 +24,14 @@ export interface PendingToken {
 /** The private part of a stored record, in format 1. */
 export interface Bookkeeping {
   readonly v: 1
-  /** Random, so that a tenant which takes a released id is never mistaken for the one that had it. */
+  /** A random value, so that a tenant which takes a released id is never mistaken for the tenant that had it before. */
   readonly incarnation?: string
   readonly parentIncarnation?: string
   /** The provisioners that have finished. */
   readonly provisioned?: readonly string[]
   /** What `create` was given for each provisioner. */
   readonly options?: Readonly<Record<string, unknown>>
-  /** Who is provisioning or purging, and when they were last seen alive. */
+  /** The call that is provisioning or purging the tenant, and the time of its last heartbeat. */
   readonly lease?: { readonly holder: string, readonly at: number }
   readonly maintenance?: MaintenanceState
   readonly handoffs?: readonly PendingToken[]
@@ -53,7 +53,7 @@ export function readBookkeeping (found: FoundTenant): Bookkeeping {
   return stored as unknown as Bookkeeping
 }
 
-/** An `undefined` in the patch removes that note. */
+/** Changes a record's bookkeeping. An `undefined` in the patch removes that field. */
 export function withBookkeeping (record: TenantRecord, patch: Partial<Bookkeeping>): TenantRecord {
   const entries = Object.entries({ ...readBookkeeping(record), ...patch }).filter(([, value]) => value !== undefined)
   return { ...record, bookkeeping: Object.fromEntries(entries) }
@@ -63,7 +63,7 @@ export function isPurged (found: FoundTenant): boolean {
   return found.status === 'purged'
 }
 
-/** All that is left of a purged tenant. */
+/** The empty record that remains of a purged tenant, so that its id is not used again. */
 export function toTombstone (record: TenantRecord): TenantRecord {
   const { incarnation } = readBookkeeping(record)
   const empty = { domains: [], claims: [], data: {}, type: null, parentId: null }
@@ -73,20 +73,23 @@ export function toTombstone (record: TenantRecord): TenantRecord {
   )
 }
 
-/** The notes that say which tenant of an id each public record is, and which one its parent is. */
+/** The incarnations of each public record and of its parent. They are kept here because `Tenant` must not show them. */
 const identities = new WeakMap<Tenant, Pick<Bookkeeping, 'incarnation' | 'parentIncarnation'>>()
 
 export function getIncarnation (tenant: Tenant): string | undefined {
   return identities.get(tenant)?.incarnation
 }
 
-/** A stranger who took the parent's released id is no parent. */
+/** Also compares incarnations, so that a tenant which took the parent's released id does not become the parent. */
 export function isChildOf (child: Tenant, parent: Tenant): boolean {
   const expected = identities.get(child)?.parentIncarnation
   return child.parentId === parent.id && (expected === undefined || expected === getIncarnation(parent))
 }
 
-/** The public record: only known fields, copied from the store's object and frozen. A tombstone reads as deleted. */
+/**
+ * Builds the public record: the known fields only, copied from the store's object and frozen. A tombstone reads as
+ * deleted.
+ */
 export function toTenant (found: FoundTenant): Tenant {
   const tenant = pickPublicFields(found)
   const { incarnation, parentIncarnation } = readBookkeeping(found)

@@ -16,16 +16,16 @@ export interface CreateTenantInput extends ProvisionInput {
 }
 
 export interface CreateOptions {
-  /** `false` only claims the names, for a job to finish with `provision(id)`. */
+  /** With `false`, `create()` only claims the names. Finish the tenant later, as in a job, with `provision(id)`. */
   provision?: boolean
 }
 
 export interface TenantPatch {
   slug?: string
-  /** Replaces the list, which is how another domain becomes the primary one. */
+  /** Replaces the whole list. Use it to make another domain the primary one. */
   domains?: readonly string[]
   type?: string | null
-  /** Moves the tenant, with its rows and its descendants. `null` makes it an owner. */
+  /** Moves the tenant, with its rows and its descendants. `null` makes it the root of a family of its own. */
   parentId?: TenantId | null
   sharing?: string
   /** Merged key by key, atomically. `null` removes a key. */
@@ -43,12 +43,13 @@ export interface ListOptions {
 
 export interface PurgeOptions {
   /**
-   * Lets a new tenant take the id. Whatever the app still keys on it, such as old tokens, then points at that tenant.
+   * Lets a new tenant take the id. Anything that the app still keys on the id, such as old tokens, then points at the
+   * new tenant.
    */
   releaseId?: boolean
 }
 
-/** The calls that read return tenants of any status, until they are purged. */
+/** `app.tenancy.tenants`. The methods that read return tenants of any status, until they are purged. */
 export interface TenantRegistry {
   /** Claims the names, runs the provisioners and returns the active tenant. A failure is undone. */
   create (input?: CreateTenantInput, options?: CreateOptions): Promise<Tenant>
@@ -58,7 +59,7 @@ export interface TenantRegistry {
   list (options?: ListOptions): Promise<Tenant[]>
   /** Reads a page at a time. */
   all (options?: Pick<ListOptions, 'status'>): AsyncIterable<Tenant>
-  /** Its children, then theirs, and so on. */
+  /** The tenant's children, then theirs, and so on. */
   descendants (id: TenantId): Promise<Tenant[]>
   update (id: TenantId, patch: TenantPatch): Promise<Tenant>
   /** Does not check that the tenant controls the domain. */

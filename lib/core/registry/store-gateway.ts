@@ -5,7 +5,7 @@ import type { TenantKey } from '../../shared/tenant.js'
 import { withDeadline } from '../../shared/time.js'
 import type { FoundTenant, StoreContext, StorePage, StoreWatcher, TenantRecord, TenantStore } from './store.js'
 
-/** For everything but lookups, which have a shorter limit of their own. */
+/** The time limit of every call but a lookup, which has a shorter one. */
 const TIMEOUT = 8000
 const WRITES = ['insert', 'update', 'remove'] as const
 
@@ -32,7 +32,7 @@ export function checkStore (store: unknown): void {
   }
 }
 
-/** The only caller of the store. Every call ends in time, fails with a coded error, and runs as no tenant. */
+/** The only caller of the store. It gives each call a time limit and a coded error, and runs it with no tenant. */
 export class StoreGateway {
   readonly writable: boolean
   readonly lists: boolean
@@ -82,7 +82,7 @@ export class StoreGateway {
     try {
       return await this.#call(() => this.#store.find(key), timeout) ?? null
     } catch (error) {
-      // Whatever a lookup throws, it must not pass for a verdict on the tenant.
+      // A store's error becomes an outage, so that it is never mistaken for "not found" or "suspended".
       throw error instanceof TenancyError && error.statusCode !== 503 ? storeUnavailable(error) : error
     }
   }

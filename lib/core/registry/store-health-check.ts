@@ -2,11 +2,13 @@ import type { HealthCheck } from '../monitoring/health-probe.js'
 import { StoreTimeout, type StoreGateway } from './store-gateway.js'
 
 /**
- * A slug, since a store of the app's own may choke on an id of the wrong type. Whether a tenant has it does not matter.
+ * The check looks up a slug, because an app's own store may reject an id of the wrong type. The result does not matter.
  */
 const KEY = Object.freeze({ by: 'slug', value: 'readiness-check' })
 
-/** It passes the lookup cache and its queue. A store that answers other calls meanwhile is only busy. */
+/**
+ * Bypasses the lookup cache and its queue. If the check is late while other calls succeed, the store counts as busy.
+ */
 export function checkStoreHealth (store: StoreGateway, timeout: number): HealthCheck {
   const before = store.answers
   let isLate = true

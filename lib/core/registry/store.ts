@@ -22,7 +22,7 @@ export interface TenantRecord extends FoundTenant {
   readonly id: string
   readonly slug: string
   readonly domains: readonly string[]
-  /** `purged` marks the empty record that keeps an id retired. */
+  /** `purged` marks the empty record that keeps a purged tenant's id from being used again. */
   readonly status: TenantStatus | 'purged'
   readonly type: string | null
   readonly parentId: string | null
@@ -35,7 +35,7 @@ export interface TenantRecord extends FoundTenant {
    * A record is found by a slug or domain only while it holds that claim and has that slug or domain.
    */
   readonly claims: readonly string[]
-  /** The registry's own notes, with their own version. Opaque to a store. */
+  /** The registry's private data, which has its own version. A store keeps it as it is. */
   readonly bookkeeping: unknown
 }
 
@@ -83,8 +83,11 @@ export interface TenantStore {
   update? (id: string, change: (record: TenantRecord) => TenantRecord, notice?: string): Awaitable<TenantRecord | null>
   /** Removes the record and its claims. A missing id is no error. */
   remove? (id: string, notice?: string): Awaitable<void>
-  /** Resolves once changes are being heard, to a function that stops listening. */
+  /** Starts listening for changes. Resolves, once it is listening, to a function that stops it. */
   watch? (watcher: StoreWatcher): Awaitable<() => Awaitable<void>>
-  /** Called as an app boots. Resolves to a function that gives back, as that app closes, what this call took. */
+  /**
+   * Called when an app boots. Resolves to a function that releases what this call acquired, which runs when that app
+   * closes.
+   */
   open? (context: StoreContext): Awaitable<() => Awaitable<void>>
 }

@@ -5,7 +5,7 @@ import { readBookkeeping, toTenant, withBookkeeping, type MaintenanceState } fro
 import type { TenantRecord } from './store.js'
 
 const CURES: Partial<Record<TenantRecord['status'], string>> = {
-  provisioning: 'provision', toSuspended: 'activate', toDeleted: 'restore'
+  provisioning: 'provision', suspended: 'activate', deleted: 'restore'
 }
 
 function assertStatus (record: TenantRecord, allowed: readonly TenantStatus[]): void {
@@ -24,7 +24,7 @@ function moveTo (record: TenantRecord, status: 'active' | 'suspended'): TenantRe
 export const toSuspended = (record: TenantRecord): TenantRecord => moveTo(record, 'suspended')
 export const toActive = (record: TenantRecord): TenantRecord => moveTo(record, 'active')
 
-/** Not from `suspended`: the end of the maintenance would then lift the suspension. */
+/** A suspended tenant cannot enter maintenance, because ending the maintenance would then lift the suspension. */
 export function toMaintenance (record: TenantRecord, maintenance: MaintenanceState): TenantRecord {
   assertStatus(record, ['active', 'maintenance'])
   return withBookkeeping({ ...record, status: 'maintenance' }, { maintenance })

@@ -13,7 +13,7 @@ export function noSuchTenant (id: string): TenancyError {
   return new TenancyError('NOT_FOUND', `There is no tenant with the id ${quote(id)}`)
 }
 
-/** Every write to the store, each followed by its news and its event. */
+/** Makes every write to the store. After each write it updates this process's caches and emits the event. */
 export class Writer {
   readonly #store: StoreGateway
   readonly #changeFeed: ChangeFeed
@@ -36,7 +36,8 @@ export class Writer {
   }
 
   /**
-   * A change that users make, to a tenant that is not being purged. An edit that returns its record changes nothing.
+   * Makes a change for a user and emits its event. Refused once a purge has begun. If `edit` returns the record that it
+   * was given, nothing is written.
    */
   async edit (id: string, change: Change, edit: Edit, newParentId: string | null = null): Promise<Tenant> {
     let previous: TenantRecord | undefined
@@ -62,7 +63,9 @@ export class Writer {
     return tenant
   }
 
-  /** With no event. `joins` is the parent that the edit gives the tenant. */
+  /**
+   * Writes and notifies other processes, but emits no event. `newParentId` is the parent that the edit sets, if any.
+   */
   async write (
     id: string,
     change: Change,
@@ -81,7 +84,7 @@ export class Writer {
     return record
   }
 
-  /** A change to the bookkeeping alone, which nobody needs to hear of. */
+  /** Changes only the bookkeeping, so other processes are not notified. */
   async note (id: string, edit: Edit): Promise<TenantRecord> {
     const record = await this.#store.update(id, edit)
     if (record === null) throw noSuchTenant(id)

@@ -6,9 +6,11 @@ export const MAX_FAMILY_DEPTH = 8
 
 /** A tenant's ancestors, as far as they can be followed. */
 export interface Lineage {
-  /** The parent first. */
+  /** The parent comes first. */
   readonly ancestors: ReadonlyArray<{ readonly tenant: Tenant }>
-  /** Why the chain stops short of a tenant with no parent. `endless` is a cycle, or a chain past the limit. */
+  /**
+   * Set if the chain does not reach a tenant with no parent. `endless` means a cycle, or a chain longer than the limit.
+   */
   readonly fault?: 'missing' | 'endless'
 }
 
@@ -22,7 +24,7 @@ export function brokenFamily ({ fault }: Lineage): TenancyError {
   return new TenancyError('INVALID_HIERARCHY', `This tenant has ${what}. Give it another parent`)
 }
 
-/** A tenant whose parent is gone is the root of what is left. */
+/** The topmost ancestor. If an ancestor is missing, the last one that was found counts as the root. */
 export function findFamilyRoot (tenant: Tenant, lineage: Lineage): Tenant {
   if (lineage.fault === 'endless') throw brokenFamily(lineage)
   return lineage.ancestors.at(-1)?.tenant ?? tenant

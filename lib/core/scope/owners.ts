@@ -6,14 +6,15 @@ import type { ResourceOwner, Scope } from './types.js'
 
 export const centralOwner: ResourceOwner = { scope: () => null, derive: () => centralOwner }
 
-/** For a scope's own views: that tenant's, whichever tenant is current. */
+/** The owner of a scope's own resource views. They work for that scope's tenant, whichever tenant is current. */
 export function createFixedOwner (scopes: Scopes, state: ScopeState): ResourceOwner {
   const owner: ResourceOwner = {
     scope () {
       state.requireTenant()
       return scopes.toScope(scopes.effectiveScope(state))
     },
-    // A query runs only when it is awaited, which may be after the `withContext` that it was made in.
+    // The contexts are fixed now, because a query runs only when it is awaited, which may be after its `withContext()`
+    // has ended.
     derive () {
       const effective = state.isResourceScope ? state : scopes.effectiveScope(state)
       return effective === state ? owner : createFixedOwner(scopes, effective)
@@ -22,7 +23,10 @@ export function createFixedOwner (scopes: Scopes, state: ScopeState): ResourceOw
   return owner
 }
 
-/** For `app.tenancy`: the current tenant's. With `madeFor`, only while that tenant is the current one. */
+/**
+ * The owner of the resource views on `app.tenancy`. They work for the current tenant. With `madeFor`, they throw if
+ * another tenant is current.
+ */
 export function createCurrentOwner (scopes: Scopes, madeFor?: TenantHandle): ResourceOwner {
   const owner: ResourceOwner = {
     scope (): Scope {

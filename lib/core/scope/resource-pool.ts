@@ -24,7 +24,10 @@ export interface ResourceStats {
 
 const DEFAULT_MAX_IDLE = 1000
 
-/** The open values of one resource: one per tenant, and for a while the outdated ones that are still in use. */
+/**
+ * The open values of one resource. There is one for each tenant, plus outdated ones until their last user releases
+ * them.
+ */
 export class ResourcePool {
   readonly #name: string
   readonly #resource: OpenedResource<unknown>
@@ -60,7 +63,10 @@ export class ResourcePool {
     if (this.#idle.size > (this.#resource.maxIdle ?? DEFAULT_MAX_IDLE)) this.#close(oldest)
   }
 
-  /** The next user gets a fresh value, and this one closes when its last user is done. */
+  /**
+   * Marks the tenant's value as outdated. The next user gets a new value, and the old one closes when its last user is
+   * done.
+   */
   retire (handle: TenantHandle): void {
     const slot = this.#current.get(handle)
     this.#current.delete(handle)
@@ -117,7 +123,7 @@ export class ResourcePool {
   }
 
   async #dispose ({ value, tenant, state }: Slot): Promise<void> {
-    // An open that failed has told its callers, and left nothing to close.
+    // If an async `open` failed, its callers have the error and there is nothing to close.
     const [opened] = await Promise.allSettled([value])
     try {
       if (opened.status === 'fulfilled') await this.#resource.close?.(opened.value, tenant)

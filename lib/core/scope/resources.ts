@@ -13,7 +13,7 @@ import type { OpenedResource, ResourceDefinition, ViewResource } from './types.j
 
 const CLOSE_GRACE_MS = 5000
 const POLL_MS = 10
-/** Members of `app.tenancy` that are younger than some apps' resources of the same name. */
+/** Members of `app.tenancy` whose name an app's own resource may take. */
 const OVERRIDABLE_MEMBERS: readonly string[] = ['readiness']
 
 interface Targets {
@@ -32,7 +32,10 @@ export class Resources {
     this.#log = log
   }
 
-  /** Until there is one, nothing needs to know when a request ends. */
+  /**
+   * Whether any resource is of the kind that is opened and closed. If none is, the end of a request need not be
+   * tracked.
+   */
   get hasPools (): boolean {
     return this.#pools.size > 0
   }
@@ -42,7 +45,7 @@ export class Resources {
       throw option.error('The name of a resource', 'a word such as "mailer"', name)
     }
     const isTaken = OVERRIDABLE_MEMBERS.includes(name) ? Object.hasOwn(targets.current, name) : name in targets.current
-    // `then` would make a scope a promise.
+    // A resource named `then` would make every scope look like a promise.
     if (isTaken || name === 'then') {
       throw new TenancyError(
         'BAD_OPTION',
@@ -64,7 +67,7 @@ export class Resources {
     return Object.fromEntries([...this.#pools].map(([name, pool]) => [name, pool.stats()]))
   }
 
-  /** Lets work under way finish for a while, and then closes its resources under it. */
+  /** Waits a while for resources that are in use to be released, and then closes them anyway. */
   async close (): Promise<void> {
     const pools = [...this.#pools.values()].reverse()
     for (let waited = 0; waited < CLOSE_GRACE_MS && !pools.every((pool) => pool.isDrained); waited += POLL_MS) {

@@ -11,14 +11,14 @@ import type { Scope } from './types.js'
 const MAX_DEPTH = 100
 
 /**
- * A `nested` scope keeps the current contexts if it keeps the tenant. The others have none, and a `job` has no user
- * either.
+ * How a new scope relates to the current one. A `nested` scope keeps the current contexts if it has the same tenant.
+ * The other kinds start with no contexts, and a `job` scope also has no user.
  */
 export type RunKind = 'nested' | 'apart' | 'job'
 
-/** Which scope is current. Each app has its own, so two apps in one process never share a tenant. */
+/** Tracks the current scope. Each app has its own instance, so two apps in one process never share a tenant. */
 export class Scopes {
-  /** Until an app has them, no scope needs to know where it began. */
+  /** Whether the app uses contexts. If it does not, scopes need not record which scope they were started from. */
   hasContexts = false
   readonly #storage = new AsyncLocalStorage<ScopeState | undefined>()
   readonly #Facade = class Scope extends ScopeFacade {}
@@ -36,17 +36,21 @@ export class Scopes {
     return this.#storage.run(state, work, ...args)
   }
 
-  /** For work that may start timers or connections, which would otherwise keep the caller's tenant for good. */
+  /**
+   * Runs work with no scope. Use it for work that may start timers or connections, which would otherwise keep the
+   * caller's tenant for as long as they last.
+   */
   readonly detach = <T>(work: () => T): T => this.enter(undefined, work)
 
   /**
-   * The scope whose contexts apply to a call on this one: the innermost that has switched them, even from under another
-   * tenant.
+   * Finds the scope whose contexts apply to a call on `state`. That is the innermost running scope which descends from
+   * `state`, as `withContext()` makes one, even if another tenant's scope is current inside it.
    */
   effectiveScope (state: ScopeState): ScopeState {
     if (!this.hasContexts) return state
     if (state.isResourceScope) {
-      // A resource that keeps `scope.db` would otherwise reach past the contexts of whoever calls it.
+      // A resource's scope takes the contexts of its caller. A resource that keeps `scope.db` would otherwise read rows
+      // outside them.
       const contexts = this.findCaller(state)?.contexts
       return contexts === undefined ? state : state.fork(contexts)
     }
@@ -56,7 +60,7 @@ export class Scopes {
     return state
   }
 
-  /** The innermost scope of the same tenant. */
+  /** The innermost running scope that has the same tenant. */
   findCaller ({ handle }: ScopeState): ScopeState | undefined {
     let each = this.current()
     while (each !== undefined && each.handle !== handle) each = each.enclosing
@@ -102,7 +106,7 @@ export class Scopes {
     return this.within(state, work)
   }
 
-  /** Runs the work as the scope's tenant, with sharing off. */
+  /** Runs the work as the scope's tenant, with sharing disabled. */
   async withoutSharing<T>(
     { handle, tenant, resolution, lineage, isJob }: ScopeState,
     work: () => Awaitable<T>
@@ -113,13 +117,17 @@ export class Scopes {
     )
   }
 
-  /** Runs a new scope to its end. The result is awaited inside it, because a query builder does its work only then. */
+  /**
+   * Runs the work in a new scope, and then releases the scope's resources. The result is awaited inside the scope,
+   * because a query builder does its work only when it is awaited.
+   */
   within<T> (state: ScopeState, work: (scope: Scope) => Awaitable<T>): Promise<T> {
     const current = this.current()
-    // Except for a job that the aside merely sets off.
+    // Nested scopes inherit "sharing disabled". Jobs that are started from here do not.
     state.isSharingDisabled ||= current?.isSharingDisabled === true && state.isJob === current.isJob
     if (this.hasContexts && current !== undefined) {
-      // A loop that starts each turn from the last would otherwise keep them all.
+      // The chain has a limit, because a loop that starts each scope from the previous one would otherwise keep them
+      // all in memory.
       if (current.depth < MAX_DEPTH) Object.assign(state, { enclosing: current, depth: current.depth + 1 })
       else state.outer = undefined
     }

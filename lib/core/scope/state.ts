@@ -20,11 +20,11 @@ function releaseSlots (slots: Map<ResourcePool, Slot>): void {
   slots.clear()
 }
 
-// Some work never signals its end, such as a handler that waits on a reply whose client has gone.
-// All work refers to its scope, so once the scope is garbage its resources are free.
+// Some work never signals its end, such as a handler that waits on a reply whose client has gone. Running work always
+// refers to its scope, so a scope's resources can be released when it is garbage-collected.
 const abandoned = new FinalizationRegistry(releaseSlots)
 
-/** The inside of a scope, and what AsyncLocalStorage carries. */
+/** The internal state of a scope. This is the value that AsyncLocalStorage carries. */
 export class ScopeState {
   readonly handle: TenantHandle | null
   readonly tenant: Tenant | null
@@ -32,22 +32,21 @@ export class ScopeState {
   readonly resolution: Resolution | undefined
   readonly lineage: Lineage
   /**
-   * Whether it runs a sharing model, or the app's lookup of the user. Queries made there read only their tenant's own
-   * rows.
+   * Set while a sharing model or the app's user lookup runs. Queries in such a scope read only their tenant's own rows.
    */
   isSharingDisabled = false
-  /** Whether it is a job's, or one of `each`. A request that happens to start it lends it no user. */
+  /** Whether the scope runs a job or a callback of `each()`. Such a scope has no user, even if a request started it. */
   isJob = false
-  /** A request's are set by its hooks. Any other scope keeps those that it began with. */
+  /** A request's hooks set its contexts. Any other scope keeps the contexts that it began with. */
   contexts: ScopeContexts | undefined
-  /** The scope of the same tenant whose contexts this one took over or replaced. */
+  /** The scope of the same tenant whose contexts this scope inherited or replaced. */
   outer: ScopeState | undefined
-  /** The scope that was current when this one began, whatever its tenant, and how many lie behind it. */
+  /** The scope that was current when this scope began, whatever its tenant. `depth` is the length of that chain. */
   enclosing: ScopeState | undefined
   depth = 0
-  /** Whether a resource was opened in it, which then serves many other scopes. */
+  /** Whether a resource was opened in this scope. The resource then serves many other scopes. */
   isResourceScope = false
-  /** What the user sees, and the views made for it. Both are built on first use. */
+  /** The public `Scope` object, and the resource views that were made for it. Both are built on first use. */
   facade: Scope | undefined
   views: Map<string, unknown> | undefined
   #holds = 1
@@ -65,17 +64,17 @@ export class ScopeState {
     this.lineage = lineage
   }
 
-  /** Whether its tenant is the one that its request is for. */
+  /** Whether the scope's tenant is also the tenant of its request. */
   get isRequestTenant (): boolean {
     return this.handle !== null && this.resolution?.entry?.handle === this.handle
   }
 
-  /** The request on whose user's behalf it runs. */
+  /** The request whose user the scope acts for. */
   get request (): FastifyRequest | null {
     return this.isJob ? null : this.resolution?.request ?? null
   }
 
-  /** The same tenant and request, with other contexts. */
+  /** Makes a scope with the same tenant and request, and other contexts. */
   fork (contexts: ScopeContexts | undefined): ScopeState {
     const state = new ScopeState(this.handle, this.tenant, this.resolution, this.lineage)
     state.contexts = contexts
@@ -88,7 +87,7 @@ export class ScopeState {
     return this.outer === state || this.outer?.descendsFrom(state) === true
   }
 
-  /** Throws unless there is a tenant whose resources may be used. */
+  /** Returns the tenant's handle. Throws if the scope has no tenant, or if the tenant has been purged. */
   requireTenant (): TenantHandle {
     if (this.handle === null) throw noTenant()
     this.handle.assertLive()
@@ -104,12 +103,14 @@ export class ScopeState {
     }
   }
 
-  /** Ends the hold that the scope began with, or one taken since. */
+  /** Ends one hold. A scope begins with one, and releases its resources when the last one ends. */
   release (): void {
     if (--this.#holds === 0 && this.#slots !== undefined) releaseSlots(this.#slots)
   }
 
-  /** A scope keeps the value that it first took, even if the tenant changes meanwhile. */
+  /**
+   * Returns the tenant's value of a resource. A scope keeps the value that it first got, even if the tenant changes.
+   */
   acquire (pool: ResourcePool): unknown {
     const handle = this.requireTenant()
     const held = this.#slots?.get(pool)
@@ -125,7 +126,7 @@ export class ScopeState {
   }
 }
 
-/** The base of each app's scope class, which adds a getter per resource. */
+/** The public `Scope` object. Each app has its own subclass, which gets a getter for each resource. */
 export class ScopeFacade {
   readonly #state: ScopeState
 

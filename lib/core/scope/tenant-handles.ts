@@ -4,10 +4,10 @@ import type { Tenant } from '../../shared/tenant.js'
 
 /** What this process knows of one tenant, shared by its cached lookups, its scopes and its open resources. */
 export class TenantHandle {
-  /** The newest record seen. It stays the same object for as long as its content does. */
+  /** The newest record that this process has seen. The object is replaced only when its content changes. */
   tenant: Tenant
   readonly incarnation: string | undefined
-  /** Goes up with every change, which outdates every cached lookup of the tenant at once. */
+  /** Increases with every change to the tenant, which invalidates all of its cached lookups at once. */
   generation = 0
   revoked = false
 
@@ -21,7 +21,10 @@ export class TenantHandle {
   }
 }
 
-/** Holds lives weakly: one lasts as long as something uses it, so memory follows the active tenants. */
+/**
+ * Holds the handles weakly. A handle lasts as long as something uses it, so memory follows the number of active
+ * tenants.
+ */
 export class TenantHandles {
   readonly #byId = new Map<string, WeakRef<TenantHandle>>()
   readonly #onInvalidated: (handle: TenantHandle) => void
@@ -41,7 +44,7 @@ export class TenantHandles {
     return [...this.#byId.values()].flatMap((reference) => reference.deref() ?? [])
   }
 
-  /** `isNewest` is false for a record that was read while the tenant changed. */
+  /** `isNewest` is false for a record that was read while the tenant changed, and so may be outdated. */
   getOrCreate (tenant: Tenant, incarnation: string | undefined, isNewest: boolean = true): TenantHandle {
     const known = this.get(tenant.id)
     if (known !== undefined && known.incarnation === incarnation) {

@@ -10,7 +10,9 @@ export interface CentralResources {}
 
 /** One tenant and its resources, wherever and whenever they are used. */
 export interface Scope extends Readonly<TenantResources> {
-  /** The record as it was when the scope began. Throws `NO_TENANT` if there is none; `request.tenant` never throws. */
+  /**
+   * The tenant's record as it was when the scope began. Throws `NO_TENANT` if there is none, unlike `request.tenant`.
+   */
   readonly tenant: Tenant
   /** The root of the tenant's family, which is the tenant itself if it has no parent. */
   readonly owner: Tenant
@@ -23,31 +25,33 @@ export interface Scope extends Readonly<TenantResources> {
    * given.
    */
   routeUrl (name: string, params?: RouteParams, options?: LinkOptions): string
-  /**
-   * Keeps the resources that this scope takes open past the end of its request, until the returned function is called.
-   */
+  /** Keeps this scope's resources open after its request has ended, until the returned function is called. */
   hold (): () => void
 }
 
 /** A resource that is opened once per tenant and shared by that tenant's scopes. */
 export interface OpenedResource<T> {
   /**
-   * Runs as the tenant, in a scope that lasts until the resource closes. If it is async, the resource is its promise.
+   * Runs as the tenant, in a scope that lasts until the resource closes. If it is async, the resource's value is a
+   * promise.
    */
   open (tenant: Tenant, scope: Scope): T
   close? (value: Awaited<T>, tenant: Tenant): Awaitable<unknown>
-  /** How many may stay open with no one using them. 1,000 by default. */
+  /** How many tenants' values may stay open while nothing uses them. 1,000 by default. */
   maxIdle?: number
 }
 
-/** Says, call by call, whose data a view works on. */
+/** Tells a resource view, on each call, whose data it works on. */
 export interface ResourceOwner {
   /**
    * The scope to work for now, or `null` for the central site. Throws `NO_TENANT`, `WRONG_SCOPE` or, once the tenant is
    * purged, `NOT_FOUND`. Ask at the start of each call, and again just before a slow write takes effect.
    */
   scope (): Scope | null
-  /** The owner for something made from the view now, such as a disk or a query. */
+  /**
+   * Returns the owner for an object that is made from the view now, such as a disk or a query. That object then cannot
+   * be used under another tenant.
+   */
   derive (): ResourceOwner
 }
 
@@ -68,12 +72,16 @@ export interface ProvisionAttempt<Options = unknown> {
 
 export interface Provisioner<Options = unknown> {
   /**
-   * Lets `create` take a key of this provisioner's name. Checks its value before anything is claimed, and returns JSON.
+   * Lets `create()` accept a key with this provisioner's name. It checks the key's value before anything is claimed,
+   * and returns JSON.
    */
   options? (value: unknown): Options
-  /** Runs again after a crash, so it must cope with finding its work begun or done. */
+  /** Sets up the tenant's data. It runs again after a crash, so it must cope with work that is partly or fully done. */
   provision? (scope: Scope, attempt: ProvisionAttempt<Options>): Awaitable<unknown>
-  /** Follows a failed `create`, even if it was this `provision` that failed. Remove only what the attempt made. */
+  /**
+   * Runs after a failed `create()`, even if this provisioner was the one that failed. Remove only what the attempt
+   * made.
+   */
   undo? (scope: Scope, attempt: ProvisionAttempt<Options>): Awaitable<unknown>
   /** Destroys a deleted tenant's data. It can run again, by which time `tenant.data` may be empty. */
   purge? (scope: Scope): Awaitable<unknown>

@@ -8,13 +8,13 @@ import type { Load, Loads } from './loads.js'
 
 /** Values are copied going in and coming out, as by `structuredClone`. */
 export interface Cache {
-  /** Starts this tenant's keys and no one else's, for keeping keys apart in a cache of your own. */
+  /** A prefix that is unique to this tenant. Use it to keep tenants' keys apart in a cache of your own. */
   readonly prefix: string
   /** `undefined` on a miss. */
   get<T = unknown> (key: string): Promise<T | undefined>
   has (key: string): Promise<boolean>
   set (key: string, value: unknown, options?: CacheSetOptions): Promise<void>
-  /** Whether there was such a key. */
+  /** Resolves to whether there was such a key. */
   delete (key: string): Promise<boolean>
   /**
    * Callers in this process that miss the same key share one run of the factory. A failure or `undefined` is not
@@ -103,7 +103,7 @@ export class CacheView implements Cache {
     const fill = async (): Promise<Buffer | undefined> => {
       const cached = await driver.get(space, key)
       if (cached !== undefined) return cached
-      // As the cache's own tenant, or another's data could be stored here.
+      // The factory runs as the cache's own tenant. Otherwise it could store the current tenant's data here.
       const made = await this.#backend.runInScope(scope, async () => await factory())
       if (made === undefined) return undefined
       const value = encode(made, Infinity)

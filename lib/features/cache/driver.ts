@@ -8,8 +8,8 @@ export interface CacheEntry {
 }
 
 /**
- * Keeps bytes in spaces that have nothing to do with each other. A space stands for one tenant, or for the central
- * site. None is the start of another, so `space + key` is unique. Keys and tags have been checked.
+ * Stores bytes in separate key spaces. A space stands for one tenant, or for the central site. No space's name is a
+ * prefix of another's, so `space + key` is unique. Keys and tags have already been checked.
  */
 export interface CacheDriver {
   /** `undefined` on a miss. */
@@ -17,7 +17,7 @@ export interface CacheDriver {
   has (space: string, key: string): Awaitable<boolean>
   /** Replaces the key's value, its time to live and its tags. */
   set (space: string, key: string, entry: CacheEntry): Awaitable<void>
-  /** Whether there was such a key. */
+  /** Returns whether there was such a key. */
   delete (space: string, key: string): Awaitable<boolean>
   deleteByTag (space: string, tag: string): Awaitable<void>
   /** Also runs when a tenant is purged. */

@@ -3,7 +3,7 @@ import { input } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 
 export interface CacheSetOptions {
-  /** Milliseconds. With none, the entry stays until it is deleted or evicted. */
+  /** In milliseconds. Without it, the entry stays until it is deleted or evicted. */
   ttl?: number
   tags?: readonly string[]
 }
@@ -36,7 +36,7 @@ export function checkOptions (options: CacheSetOptions): EntryOptions {
   }
 }
 
-/** V8's format, which carries its own version, and keeps dates, maps, sets, bigints and buffers. */
+/** Serialises in V8's format, which carries its own version, and keeps dates, maps, sets, bigints and buffers. */
 export function encode (value: unknown, maxBytes: number): Buffer {
   if (value === undefined) {
     throw new TenancyError(
@@ -62,6 +62,7 @@ export function encode (value: unknown, maxBytes: number): Buffer {
 }
 
 export function decode<T> (bytes: Buffer): T {
-  // Buffers in the result are views of the input, so the input is a copy, and one outside Node's shared pool.
+  // Buffers in the result share the input's memory. So the input is copied first, into memory outside Node's buffer
+  // pool.
   return deserialize(new Uint8Array(bytes))
 }

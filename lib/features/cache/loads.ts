@@ -5,8 +5,8 @@ export interface Load {
 }
 
 /**
- * The loads under way. A write that overtakes one takes it off the list, so that it neither is joined nor stores its
- * older value.
+ * The pending loads. A write to a key removes that key's load from here, so that later callers do not share the load
+ * and its older value is not stored.
  */
 export class Loads {
   readonly #bySpace = new Map<string, Map<string, Load>>()

@@ -13,10 +13,10 @@ interface Index {
   readonly tagged: Map<string, Set<string>>
 }
 
-/** About what the bookkeeping for a key or a tag weighs. */
+/** The approximate memory that indexing one key or tag takes. */
 const OVERHEAD_BYTES = 128
 
-/** One least-recently-used list for all tenants, so that the bound holds however many there are. */
+/** Keeps all tenants' entries in one LRU cache, so that the limits hold however many tenants there are. */
 export class MemoryDriver implements CacheDriver {
   readonly #items: LRUCache<string, Item>
   readonly #indexes = new Map<string, Index>()

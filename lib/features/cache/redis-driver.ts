@@ -4,7 +4,7 @@ import type { Script } from '../../shared/redis/script.js'
 import type { CacheDriver, CacheEntry } from './driver.js'
 import { DELETE, DELETE_SOME, GET, HAS, SET } from './redis-scripts.js'
 
-/** Few enough that other clients are not kept waiting. */
+/** How many entries one script call removes. It is small, because Redis serves no other client meanwhile. */
 const BATCH = 200
 /** The second byte of a value is the version of V8's format. */
 const NEWEST_READABLE = serialize(null)[1] ?? 0
@@ -18,7 +18,8 @@ export class RedisDriver implements CacheDriver {
 
   async get (space: string, key: string): Promise<Buffer | undefined> {
     const value = await this.#run(GET, space, key)
-    // What a process on a newer Node wrote is a miss, and no error, while a fleet is being upgraded.
+    // A value that a newer Node wrote counts as a miss and not as an error, so that Node can be upgraded process by
+    // process.
     return value instanceof Buffer && (value[1] ?? 0) <= NEWEST_READABLE ? value : undefined
   }
 

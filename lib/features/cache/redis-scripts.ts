@@ -51,7 +51,7 @@ export const GET: Script = new Script(`${PRELUDE}
 export const HAS: Script = new Script(`${PRELUDE}
   return find_entry(ARGV[2]) and redis.call('exists', values .. ARGV[2]) or 0`)
 
-/** After the prefix of the values: key, value, time to live or 0, and the tags. */
+/** The arguments after the prefix of the values are the key, the value, the time to live or 0, and the tags. */
 export const SET: Script = new Script(`${WRITING}
   local key, ttl, time = ARGV[2], tonumber(ARGV[4]), redis.call('time')
   local now = time[1] * 1000 + math.floor(time[2] / 1000)
@@ -80,7 +80,7 @@ export const DELETE: Script = new Script(`${WRITING}
   update_index_expiry()
   return removed`)
 
-/** Removes up to a number of entries, with a tag if one follows, and says how many it found. */
+/** Removes up to a given number of entries, only those with a tag if one is given. Returns how many it found. */
 export const DELETE_SOME: Script = new Script(`${WRITING}
   local members = scan_index(ARGV[3] and 't' .. ARGV[3] .. bar or 'k', ARGV[2])
   for _, member in ipairs(members) do remove(read_key(member)) end

@@ -46,12 +46,14 @@ export class Broker {
     return await queue
   }
 
-  /** A queue for the caller to close. One whose first command failed would stay broken, so it is never handed out. */
+  /**
+   * Opens a queue that the caller must close. A queue whose first command failed stays broken, so it is closed here.
+   */
   async open (name: string): Promise<Queue> {
     let queue: Queue | undefined
     try {
       return await this.call(async (connection) => {
-        // Its errors are the connection's, which logs them.
+        // The queue only repeats the connection's errors, which are logged there.
         queue = new Queue(name, { connection, prefix: this.prefix }).on('error', () => {})
         await queue.waitUntilReady()
         return queue
@@ -62,7 +64,7 @@ export class Broker {
     }
   }
 
-  /** The ids, as stored, of one owner's schedules. */
+  /** The stored ids of the schedules of one tenant, or of the central site. */
   async listSchedules (queue: Queue, ids: JobIds): Promise<string[]> {
     const found = new Set<string>()
     let cursor = '0'
@@ -79,7 +81,7 @@ export class Broker {
   async close (): Promise<void> {
     this.#isClosed = true
     const { client } = this
-    // Replies come in order, so this one follows those of the calls under way.
+    // Replies come in order, so the reply to a ping shows that all pending calls have finished.
     if (client.status === 'ready') await this.#link.call(async () => await client.ping()).catch(() => {})
     client.disconnect()
   }

@@ -4,10 +4,10 @@ import { isObject } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { checkClient } from '../../shared/redis/link.js'
 
-/** Longer than BullMQ ever blocks, so only a connection that has died in silence reaches it. */
+/** This is longer than BullMQ ever blocks, so only a dead connection reaches it. */
 const WORKER_SOCKET_TIMEOUT_MS = 30_000
 
-/** What BullMQ and recovery depend on, whatever the app chose for its own client. */
+/** Options that BullMQ and recovery from outages depend on. They override those of the app's client. */
 const COMMON = {
   retryStrategy: (attempt: number): number => Math.min(attempt * 100, 1000),
   enableReadyCheck: true,
@@ -26,7 +26,7 @@ export class Connections {
 
   constructor (connection: unknown, log: FastifyBaseLogger) {
     const isOptions = isObject(connection) && typeof connection.duplicate !== 'function'
-    // ioredis would ignore it, and connect to localhost.
+    // BullMQ accepts a `url` option, but ioredis would ignore it and connect to localhost.
     if (isOptions && 'url' in connection) {
       throw new TenancyError(
         'BAD_OPTION',
@@ -37,7 +37,10 @@ export class Connections {
     this.#log = log
   }
 
-  /** Holds nothing back and sends nothing twice, so that a job reported as failed does not appear after a reconnect. */
+  /**
+   * This connection neither queues nor resends commands, so a job that was reported as failed cannot appear after a
+   * reconnect.
+   */
   openForCalls (timeout: number): Redis {
     return this.#open({
       lazyConnect: true,
@@ -48,7 +51,7 @@ export class Connections {
     })
   }
 
-  /** Waits out any outage, so that a job's result is stored in the end. */
+  /** This connection retries through any outage, so that a job's result is stored in the end. */
   openForWorkers (): Redis {
     return this.#open({
       lazyConnect: false,

@@ -28,7 +28,10 @@ export function buildQueuePrefix (namespace: string): string {
   return `tenancy:v1:${namespace}:jobs`
 }
 
-/** One owner's ids. No stored id holds a colon, which BullMQ reserves, and no owner's `tag` starts with another's. */
+/**
+ * Converts between the job ids that one tenant, or the central site, uses and the ids in Redis. No stored id contains a
+ * colon, which BullMQ reserves, and no `tag` is a prefix of another.
+ */
 export class JobIds {
   readonly tag: string
 
@@ -44,7 +47,7 @@ export class JobIds {
     return this.tag + encodeURIComponent(id)
   }
 
-  /** BullMQ names a schedule's runs itself, as `repeat:SCHEDULE:TIME`. */
+  /** The stored id of a run of a schedule, or `undefined` if the id is not such a run's. */
   toStoredRun (id: string): string | undefined {
     const run = parseScheduledRunId(id)
     return run && buildScheduledRunId(this.stored('The id of a job', run.schedule), run.time)
@@ -56,7 +59,7 @@ export class JobIds {
     return stored.startsWith(this.tag) ? decodeURIComponent(stored.slice(this.tag.length)) : stored
   }
 
-  /** The set of the queues that this owner has written to. */
+  /** The key of the set that lists the queues which this tenant has written to. */
   buildIndexKey (prefix: string): string {
     return `${prefix}-index:${this.tag}`
   }

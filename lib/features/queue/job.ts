@@ -3,10 +3,10 @@ import { JobIds, toEnvelope, type Envelope } from './format.js'
 import { toPublicOptions } from './options.js'
 import type { Job, JobOptions } from './types.js'
 
-/** Makes a call to Redis, if the job's owner may still make one. */
+/** Makes a call to Redis, after checking that the job's tenant has not been purged. */
 export type GuardedCall = <T>(send: () => Promise<T>) => Promise<T>
 
-/** Hides BullMQ's job, which shows the envelope and leads to the whole queue. */
+/** Wraps BullMQ's job, which would expose the envelope and give access to all tenants' jobs. */
 export class JobView<Data> implements Job<Data> {
   readonly id: string
   readonly name: string

@@ -38,13 +38,13 @@ function checkJobOptions (options: JobOptions, keys: ReadonlyArray<keyof JobOpti
         result[key]
       )
     }
-    // To BullMQ, `false` would switch off the worker's limit.
+    // `false` is left out, because to BullMQ it would switch off the worker's limit on kept jobs.
     if (result[key] !== true) delete result[key]
   }
-  // BullMQ would find this wrong only when the job fails, and lose both its retries and its error.
+  // BullMQ checks the backoff only when the job fails, and a wrong one then loses both the retries and the error.
   if (typeof result.backoff === 'object') input.oneOf('backoff.type', result.backoff?.type, ['fixed', 'exponential'])
   else if (result.backoff !== undefined) input.integer('backoff', result.backoff, 0)
-  // Redis would find these wrong only after it had stored half the job.
+  // Redis would reject these values only after it had stored part of the job.
   for (const key of ['delay', 'attempts', 'priority'] as const) {
     const value = result[key]
     if (value !== undefined && !Number.isFinite(value)) throw input.error(key, 'a number', value)
@@ -52,7 +52,7 @@ function checkJobOptions (options: JobOptions, keys: ReadonlyArray<keyof JobOpti
   return result
 }
 
-/** Every job gets an id of ours, so that its key says whose it is. */
+/** Every job gets an id that starts with its tenant's tag, so that its key shows whose it is. */
 export function toStoredOptions (ids: JobIds, options: JobOptions = {}): JobsOptions {
   const result = checkJobOptions(options, JOB_KEYS)
   const { jobId = randomUUID(), deduplication } = result

@@ -15,7 +15,10 @@ const LONGEST_WAIT_MS = 30_000
 const PERMANENT = ['INVALID', 'CONTEXT_NOT_FOUND', 'CONTEXT_FORBIDDEN'] as const
 const TEMPORARY = ['SUSPENDED', 'UNAVAILABLE', 'STORE_UNAVAILABLE', 'INVALID_HIERARCHY', 'CLOSED'] as const
 
-/** Answers 1 if another run of the schedule is waiting already, and otherwise notes that this one is. */
+/**
+ * A Lua script. Returns 1 if another run of the schedule is already postponed, and otherwise records this run as
+ * postponed.
+ */
 const HOLD = `
 local held = redis.call('GET', KEYS[1])
 if held and held ~= ARGV[1] and redis.call('ZSCORE', KEYS[2], held) then return 1 end
@@ -28,7 +31,9 @@ export interface ProcessorParts {
   readonly log: FastifyBaseLogger
 }
 
-/** Runs a job as its tenant, or decides what becomes of one whose tenant cannot be entered. */
+/**
+ * Runs a job as its tenant. If the tenant cannot be entered, the job is postponed or failed, depending on the reason.
+ */
 export async function processJob (
   parts: ProcessorParts,
   handler: JobHandler,
@@ -46,7 +51,7 @@ export async function processJob (
       return dropUnlessJson(await runHandler(parts.broker, handler, job, scope), job, parts.log)
     })
   } catch (error) {
-    // BullMQ reads the message of whatever is thrown.
+    // A thrown value that is not an Error is wrapped, because BullMQ reads its `message`.
     if (isEntered || !(error instanceof Error)) {
       throw error instanceof Error ? error : new Error(`The handler threw ${quote(error)}`, { cause: error })
     }
@@ -84,7 +89,7 @@ async function runHandler (broker: Broker, handler: JobHandler, job: BullJob, sc
       return await broker.call(send)
     }), scope)
   } finally {
-    // The purge could not remove the job while it ran.
+    // The tenant was purged while the job ran, and the purge could not remove a running job.
     if (handle?.revoked === true) overrideOptions(job, { removeOnComplete: true, removeOnFail: true, attempts: 0 })
   }
 }
@@ -96,12 +101,16 @@ async function postpone (broker: Broker, job: BullJob, token?: string): Promise<
   }
   const waits = Math.max(job.attemptsStarted - job.attemptsMade - 1, 0)
   const due = Date.now() + Math.min(FIRST_WAIT_MS * 2 ** waits, LONGEST_WAIT_MS)
-  // The move outlasts an outage, and nothing need wait that long. If it fails, the job comes back as a stalled one.
+  // During a Redis outage the move would block, so it is not awaited for long. If it fails, BullMQ recovers the job as
+  // stalled.
   await withDeadline(job.moveToDelayed(due, token), FIRST_WAIT_MS, () => new DelayedError()).catch(() => {})
   throw new DelayedError()
 }
 
-/** A schedule goes on while its tenant is away, and its runs would pile up without bound. */
+/**
+ * Whether this run of a schedule can be dropped. A schedule keeps adding runs while its tenant is not served, and only
+ * one of them is kept.
+ */
 async function isSurplusRun (broker: Broker, job: BullJob): Promise<boolean> {
   if (job.repeatJobKey === undefined) return false
   const keys = [`${job.queueQualifiedName}:held:${job.repeatJobKey}`, getDelayedKey(job)]

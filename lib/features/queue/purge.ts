@@ -7,7 +7,8 @@ import type { JobIds } from './format.js'
 const CONCURRENCY = 16
 
 /**
- * Removes one tenant's schedules and jobs. A running job cannot be removed, so the index stays for a rerun to find it.
+ * Removes one tenant's schedules and jobs. A running job cannot be removed. The index of queues is then kept, so that a
+ * second purge finds the job.
  */
 export async function purgeJobs (broker: Broker, ids: JobIds): Promise<void> {
   const index = ids.buildIndexKey(broker.prefix)
@@ -28,7 +29,10 @@ export async function purgeJobs (broker: Broker, ids: JobIds): Promise<void> {
   }
 }
 
-/** Goes by keys rather than by the queue's lists, because a job that moves between two lists would be missed. */
+/**
+ * Scans keys and not the queue's lists, because a job that moves between two lists would be missed. Returns whether
+ * every job was removed.
+ */
 async function removeJobKeys (broker: Broker, ids: JobIds, queues: ReadonlyMap<string, Queue>): Promise<boolean> {
   let isClean = true
   let cursor = '0'

@@ -2,7 +2,7 @@ import type { JobProgress, JobSchedulerJson, JobsOptions, JobState, RepeatOption
 import type { Scope } from '../../core/plugin-api/index.js'
 import type { Awaitable } from '../../shared/awaitable.js'
 
-/** BullMQ's options, without those that reach other jobs. Ids are the tenant's own. */
+/** BullMQ's job options, without those that affect other jobs. Ids need to be unique only within the tenant. */
 export interface JobOptions extends Pick<
   JobsOptions,
   | 'jobId'
@@ -45,7 +45,7 @@ export interface JobTemplate<Data = unknown> {
 /** A schedule as BullMQ describes it. `key` is the id that it was given. */
 export type Schedule<Data = unknown> = JobSchedulerJson<Data>
 
-/** One job, as it was when it was read. It leads to no other job. */
+/** One job, as it was when it was read. It gives no access to other jobs. */
 export interface Job<Data = unknown> {
   readonly id: string
   readonly name: string
@@ -77,19 +77,19 @@ export interface Job<Data = unknown> {
 export interface Queue<Data = unknown> {
   readonly name: string
   add (name: string, data: Data, options?: JobOptions): Promise<Job<Data>>
-  /** One round trip, but not a transaction. */
+  /** Adds the jobs in one round trip, but not in a transaction. */
   addBulk (jobs: ReadonlyArray<BulkJob<Data>>): Promise<Array<Job<Data>>>
   getJob (id: string): Promise<Job<Data> | undefined>
   /** Creates or replaces a schedule, and returns its next job if it has one. */
   upsertJobScheduler (id: string, repeat: Repeat, template?: JobTemplate<Data>): Promise<Job<Data> | undefined>
-  /** Whether there was such a schedule. */
+  /** Resolves to whether there was such a schedule. */
   removeJobScheduler (id: string): Promise<boolean>
   getJobScheduler (id: string): Promise<Schedule<Data> | undefined>
-  /** The soonest first. */
+  /** The schedule that is due soonest comes first. */
   getJobSchedulers (): Promise<Array<Schedule<Data>>>
 }
 
-/** Runs as the job's tenant. For a central job, `scope` has none. */
+/** Runs as the job's tenant. For a central job, `scope` has no tenant. */
 export type JobHandler<Data = unknown> = (job: Job<Data>, scope: Scope) => Awaitable<unknown>
 
 /** BullMQ's options for a worker. Each counts the jobs of all tenants together. */

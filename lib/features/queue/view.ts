@@ -9,9 +9,9 @@ import {
   checkJobName,
   checkQueueName,
   parseRepeatOptions,
+  parseTemplateOptions,
   toPublicOptions,
-  toStoredOptions,
-  parseTemplateOptions
+  toStoredOptions
 } from './options.js'
 import type { BulkJob, Job, JobOptions, JobTemplate, Queue, Repeat, Schedule } from './types.js'
 
@@ -20,7 +20,7 @@ export interface QueueBackend {
   serialize (scope: Scope | null): SerializedScope
 }
 
-/** Whose call this is, settled when it begins. */
+/** The tenant that a call works for. It is fixed when the call begins. */
 interface Caller {
   readonly scope: SerializedScope
   readonly ids: JobIds
@@ -148,7 +148,8 @@ export class QueueView<Data> implements Queue<Data> {
   async #write<T> (caller: Caller, send: (queue: BullQueue) => Promise<T>): Promise<T> {
     const { prefix, client } = this.#backend.broker
     try {
-      // The index goes first on the same connection, so no job is stored where a purge would not look.
+      // The index is written first and on the same connection, so no job is stored in a queue that a purge would not
+      // search.
       const [, result] = await this.#send(
         caller,
         async (queue) => await Promise.all([client.sadd(caller.ids.buildIndexKey(prefix), this.name), send(queue)])

@@ -7,7 +7,7 @@ import { withDeadline } from '../../shared/time.js'
 import { MAX_QUEUES } from './broker.js'
 import { forceClose } from './bullmq-internals.js'
 import type { Connections } from './connections.js'
-import { JobIds, isEnvelope } from './format.js'
+import { isEnvelope, JobIds } from './format.js'
 import { checkQueueName, parseWorkOptions } from './options.js'
 import { processJob, type ProcessorParts } from './processor.js'
 import type { JobHandler, WorkOptions } from './types.js'
@@ -57,7 +57,7 @@ export class Workers {
     for (const start of this.#starters.values()) start()
   }
 
-  /** Waits for handlers however long they take, but for Redis only up to the timeout. */
+  /** Waits for running handlers however long they take, but for Redis only up to the timeout. */
   async stop (): Promise<void> {
     await (this.#stopping ??= this.#stop())
   }
@@ -71,7 +71,7 @@ export class Workers {
       prefix,
       runRetryDelay: RETRY_MS
     })
-    // While the connection is down, it reports that itself, and only once.
+    // An outage is logged once by the connection, so the worker's errors during it are logged only at debug level.
     worker.on('error', (err) =>
       log[connection.status === 'ready' ? 'error' : 'debug']({ err, queue: name }, 'a worker met an error')
     )

@@ -16,8 +16,8 @@ function toPairs (value: object): unknown[] {
 }
 
 /**
- * The arguments as ioredis would send them, so that it finds nothing more to spread once the keys have been counted.
- * `objectAt` is where an object or a Map may stand for pairs. `given` may be changed, but no array inside it is.
+ * Flattens arguments as ioredis would, so that ioredis cannot shift them after the keys have been prefixed. `objectAt`
+ * is the position at which an object or a Map may stand for pairs. `given` may be changed, but no array inside it is.
  */
 export function flatten (given: unknown[], objectAt?: number): Argument[] {
   let args = given.some(Array.isArray) ? given.flat() : given

@@ -20,7 +20,7 @@ const RADIUS = {
   storedist: 'key'
 } as const
 
-/** Every command that a tenant may send, with the way to its keys. What is not here is refused. */
+/** Every command that a tenant may send, with the function that prefixes its keys. Any other command is refused. */
 export const COMMANDS = {
   ...each(none, 'ping', 'echo', 'time'),
   ...each(first, 'keys', 'publish'),
@@ -79,7 +79,7 @@ export const COMMANDS = {
   scan
 }
 
-/** A script can spell any key, so these need `allowScripts`. */
+/** A script can build any key name itself, so these commands need the option `allowScripts`. */
 export const SCRIPTS = {
   ...each(counted(1), 'eval', 'eval_ro', 'evalsha', 'evalsha_ro', 'fcall', 'fcall_ro'),
   script: subcommands(['exists', 'load'], none)

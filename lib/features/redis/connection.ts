@@ -11,7 +11,7 @@ export class Connection {
   readonly #namespace: string
   readonly #central: string
   readonly #prefixes = new WeakMap<TenantHandle, string>()
-  /** For tenants being made that have sent a command: whether they had no keys before it. */
+  /** For each tenant that has sent a command while being created: whether it had no keys before that command. */
   readonly #beganEmpty = new WeakMap<TenantHandle, Promise<boolean>>()
 
   constructor (link: RedisLink, namespace: string, allowScripts: boolean) {
@@ -46,12 +46,15 @@ export class Connection {
     await unlinkAll(this.#link, this.getPrefix(scope))
   }
 
-  /** Removes the keys of a failed creation, unless the tenant had some before it. `life` is the attempt's. */
+  /**
+   * Removes the keys of a failed creation, unless the tenant had keys before it. `handle` is the one that the creation
+   * used.
+   */
   async undo (scope: Scope, handle: TenantHandle): Promise<void> {
     if (await this.#beganEmpty.get(handle)?.catch(() => false) === true) await this.removeKeys(scope)
   }
 
-  // Looking takes a pass over the whole database, so only a creation that uses Redis pays for it.
+  // The check scans the whole database, so it runs only for a creation that uses Redis, before its first command.
   #checkEmptyOnce (scope: Scope): Promise<boolean> {
     assertLive(scope)
     const handle = getTenantHandle(scope)

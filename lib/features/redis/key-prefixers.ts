@@ -9,7 +9,7 @@ export type Argument = string | number | Buffer
  */
 export type KeyPrefixer = (args: Argument[], prefix: string) => void
 
-/** What follows an option's word: so many plain values, a key, or one value that must be this very text. */
+/** What follows an option's name: a number of plain values, one key, or one value that must be exactly this text. */
 type OptionValue = number | 'key' | { readonly only: string }
 
 export function unsafeCommand (
@@ -59,10 +59,10 @@ export function subcommands (names: readonly string[], prefixKeys: KeyPrefixer):
 }
 
 /**
- * Reads options from `from` to the end, or to the word `until`, and returns where it stopped. A word that is not
- * listed is refused, since the server might read it as one that names a key: it stops comparing at a zero byte.
+ * Reads options from `from` to the end, or to the word `until`, and returns where it stopped. An unlisted word is
+ * refused: the server stops comparing at a zero byte, so it might read the word as an option that names a key.
  */
-function prefixOptions(
+function prefixOptions (
   args: Argument[],
   prefix: string,
   from: number,
@@ -95,7 +95,9 @@ export const streams: KeyPrefixer = (args, prefix) => {
   prefixRange(args, prefix, first, first + Math.ceil((args.length - first) / 2))
 }
 
-/** The server obeys the last MATCH, so ours comes first and serves when the caller has none. */
+/**
+ * The server obeys the last MATCH. One that matches all the tenant's keys is put first, in case the caller gives none.
+ */
 export const scan: KeyPrefixer = (args, prefix) => {
   if (args.length === 0) throw new TenancyError('INVALID', 'SCAN needs a cursor')
   args.splice(1, 0, 'MATCH', '*')

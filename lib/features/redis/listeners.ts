@@ -12,7 +12,10 @@ interface Entry {
   readonly once: boolean
 }
 
-/** Not an EventEmitter, where a listener that throws keeps the message from those after it. */
+/**
+ * Message listeners. This is not an EventEmitter, because there a listener that throws stops the later ones from being
+ * called.
+ */
 export class Listeners {
   #entries: Entry[] = []
 
@@ -37,12 +40,12 @@ export class Listeners {
     this.#entries = this.#entries.filter((entry) => event !== undefined && entry.event !== event)
   }
 
-  /** `run` makes each call, in the right scope. */
+  /** Calls the listeners through `run`, which enters the right scope. */
   emit (event: 'message' | 'pmessage', parts: readonly Buffer[], run: (call: () => unknown) => void): void {
     for (const entry of [...this.#entries]) {
       if (!entry.event.startsWith(event)) continue
       if (entry.once) this.#entries = this.#entries.filter((other) => other !== entry)
-      // In ioredis a pattern is text for both kinds of listener.
+      // As in ioredis, the pattern is passed as text even to a Buffer listener.
       const args = parts.map((part, at) =>
         entry.event === event || (event === 'pmessage' && at === 0) ? part.toString() : part
       )

@@ -5,14 +5,14 @@ import { COMMANDS, SCRIPTS } from './commands.js'
 import { unsafeCommand, type Argument, type KeyPrefixer } from './key-prefixers.js'
 import { STRIPS, type Strip } from './replies.js'
 
-/** One of ioredis's methods. All that can be known before a call is worked out once. */
+/** Describes one command method of ioredis. It is built once, and not for each call. */
 export interface Method {
   readonly name: string
   readonly prefixKeys: KeyPrefixer
   readonly strip: Strip | undefined
   readonly objectAt: number | undefined
   readonly isScript: boolean
-  /** The command's name as it was given to `call`, since ioredis shapes some replies by its case. */
+  /** The command's name as it was given to `call()`. The shape of some ioredis replies depends on its letter case. */
   readonly called: string | undefined
 }
 
@@ -24,7 +24,7 @@ function buildMethodTable (suffix: string): Map<string, Method> {
       command,
       {
         name: command + suffix,
-        confine: prefixKeys,
+        prefixKeys,
         strip: STRIPS[command],
         objectAt: OBJECT_AT[command],
         isScript: command in SCRIPTS,
@@ -46,7 +46,10 @@ export function findMethod (command: string, isBinary: boolean): Method {
   return (isBinary ? BINARY : TEXT).get(command.toLowerCase()) ?? createRefusingMethod(command)
 }
 
-/** Gives a class a method for each allowed command, and one that refuses for each of `others` that it lacks. */
+/**
+ * Defines a method on the prototype for each allowed command, and a method that throws for every other name in
+ * `others`.
+ */
 export function defineMethods<This extends object> (
   prototype: This,
   others: readonly string[],
@@ -65,8 +68,7 @@ export function defineMethods<This extends object> (
     const called = String(command)
     return run(this, { ...findMethod(called, false), called }, args)
   })
-  // By the command's own method, because an auto-pipelining ioredis 5 takes callBuffer's first argument for the
-  // command.
+  // This calls the command's own method, because with auto-pipelining, `callBuffer` in ioredis 5 shifts its arguments.
   define('callBuffer', function (command, ...args) { return run(this, findMethod(String(command), true), args) })
 }
 

@@ -4,7 +4,7 @@ import { TenancyError } from '../../shared/errors.js'
 import { takeCallback, withCallback, type Callback } from './arguments.js'
 import type { Connection } from './connection.js'
 import { unsafeCommand, type Argument } from './key-prefixers.js'
-import { prefixArguments, defineMethods, invoke, type Method } from './methods.js'
+import { defineMethods, invoke, prefixArguments, type Method } from './methods.js'
 
 type Results = Array<[Error | null, unknown]>
 
@@ -14,7 +14,7 @@ interface Queued {
   readonly callback: Callback | undefined
 }
 
-/** A pipeline or a transaction. The client sees none of it before `exec`. */
+/** A pipeline or a transaction. The commands are kept here, and reach the shared client only in `exec()`. */
 export class Pipeline {
   readonly #connection: Connection
   readonly #kind: 'pipeline' | 'multi'
@@ -56,7 +56,7 @@ export class Pipeline {
 
   #add (method: Method, given: unknown[]): this {
     const prefix = this.#connection.getPrefix(this.#owner.scope())
-    // One that was made with no tenant becomes the first one's to use it.
+    // A pipeline that was made with no tenant current belongs to the tenant that adds its first command.
     if (this.#queue.length === 0) this.#owner = this.#owner.derive()
     if (this.#results !== undefined) throw new TenancyError('INVALID', 'This pipeline has been sent. Make a new one')
     const callback = takeCallback(given)
@@ -67,7 +67,7 @@ export class Pipeline {
         callback
       })
     } catch (error) {
-      // The rest must not run without it, even if the caller catches this.
+      // The refusal is kept so that `exec()` fails too. The other commands must not run without this one.
       this.#refusal = error
       throw error
     }

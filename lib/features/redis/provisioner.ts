@@ -9,7 +9,7 @@ import type { Connection } from './connection.js'
 export function redisProvisioner (connections: readonly Connection[]): Provisioner {
   const handles = new WeakMap<ProvisionAttempt, TenantHandle>()
 
-  // A server that is down does not spare the others.
+  // Tries every connection, even if one server is down, and then throws the first error.
   async function onEach (work: (connection: Connection) => Promise<void>): Promise<void> {
     for (const result of await Promise.allSettled(connections.map(work))) {
       if (result.status === 'rejected') throw result.reason

@@ -4,26 +4,31 @@ import { hasCode, TenancyError } from '../../shared/errors.js'
 import type { RedisLink } from '../../shared/redis/link.js'
 import { flatten, takeCallback, withCallback } from './arguments.js'
 import type { Connection } from './connection.js'
-import { toTopic, type SubscriptionKind } from './subscriber-connection.js'
-import type { SubscriptionManager } from './subscription-manager.js'
 import { addPrefix } from './key-prefixers.js'
 import type { Listener, Listeners } from './listeners.js'
+import { toTopic, type SubscriptionKind } from './subscriber-connection.js'
+import type { SubscriptionManager } from './subscription-manager.js'
 
 export interface Backend {
   readonly connection: Connection
   readonly link: RedisLink
   readonly subscriptions: SubscriptionManager
-  /** Only then may a listener hear every tenant. Later, a call with no tenant is most likely a central request's. */
+  /**
+   * A listener for all tenants may be added only during boot. A later call with no tenant is more likely a mistake in a
+   * central route.
+   */
   readonly isBooting: () => boolean
 }
 
-/** The part of a view that listens. It keeps nothing: subscriptions and listeners belong to the scope of the call. */
+/**
+ * The pub/sub methods of `scope.redis`. Subscriptions and listeners are stored with the calling scope, and not here.
+ */
 export class PubSub {
   readonly #backend: Backend
   readonly #owner: ResourceOwner
   readonly #isPinned: boolean
 
-  /** `isPinned` says that the view was made for one tenant, and so may never listen to all. */
+  /** `isPinned` means that the view was made for one tenant, so it may never listen to all tenants. */
   constructor (backend: Backend, owner: ResourceOwner, isPinned: boolean) {
     this.#backend = backend
     this.#owner = owner
@@ -69,7 +74,7 @@ export class PubSub {
     }
   }
 
-  // Tidying up runs in a socket's close handler, where a purge must not become an uncaught error.
+  // Ignores a purged tenant. Listeners are often removed in a socket's close handler, where an error would be uncaught.
   #remove (work: (listeners: Listeners) => void): void {
     try {
       work(this.#listeners())
@@ -95,7 +100,7 @@ export class PubSub {
     const topics = names.map((name) => toTopic(kind, addPrefix(prefix, name)))
     if (!isOn) return await subscriptions.unsubscribe(scope, prefix, kind, topics)
     if (topics.length === 0) throw new TenancyError('INVALID', `${kind} needs something to subscribe to`)
-    // ioredis decodes the pattern of each message, so one that is not text would never be recognised.
+    // ioredis decodes the pattern of each message as UTF-8, so a binary pattern would never match its subscription.
     if (kind === 'psubscribe' && names.some((name) => typeof name === 'object' && !isUtf8(name))) {
       throw new TenancyError('INVALID', 'A pattern must be UTF-8 text')
     }

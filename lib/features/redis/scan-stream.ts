@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream'
 
-/** Spelled out because ioredis 5.4 does not export its own. */
+/** Declared here because ioredis 5.4 does not export this type. */
 export interface ScanStreamOptions {
   match?: string
   type?: string

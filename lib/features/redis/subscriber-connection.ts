@@ -7,7 +7,7 @@ import { openSubscriber, type Subscriber } from '../../shared/redis/subscriber.j
 
 export type SubscriptionKind = 'subscribe' | 'psubscribe'
 
-/** A prefixed channel or pattern behind a letter for its kind, with one character for each byte. */
+/** Identifies a subscription: `s` for a channel or `p` for a pattern, and then the prefixed name in Latin-1. */
 export type Topic = string
 
 export const toTopic = (kind: SubscriptionKind, name: string | Buffer): Topic =>
@@ -23,7 +23,10 @@ export interface SubscriberParts {
   readonly api: PluginApi
 }
 
-/** The one connection that carries a client's subscriptions. It keeps the server in step with `wanted`. */
+/**
+ * The single connection that carries all subscriptions for one client. It keeps the server's subscriptions equal to
+ * `wanted`.
+ */
 export class SubscriberConnection {
   readonly #parts: SubscriberParts
   readonly #wanted: ReadonlyMap<Topic, unknown>
@@ -47,7 +50,10 @@ export class SubscriberConnection {
     await link.call((client) => this.#send(client, true, topics))
   }
 
-  /** Never fails: what nobody wants is not delivered, and a new connection starts without it. */
+  /**
+   * Never fails. A message for a removed topic has no subscriber, and after a reconnect the topic is not subscribed
+   * again.
+   */
   async remove (topics: readonly Topic[]): Promise<void> {
     if (this.#isClosed || this.#open?.subscriber.client.status !== 'ready') return
     await this.#open.link.call((client) => this.#send(client, false, topics)).catch(() => {})
@@ -77,7 +83,7 @@ export class SubscriberConnection {
   async #send (client: Redis, isWanted: boolean, topics: readonly Topic[]): Promise<void> {
     const sent: Array<Promise<unknown>> = []
     for (const [kind, opposite] of [['subscribe', 'unsubscribe'], ['psubscribe', 'punsubscribe']] as const) {
-      // Minds may have changed while this waited for the connection.
+      // `wanted` is read again, because it may have changed while this call waited for the connection.
       const names = topics
         .filter((topic) => isOfKind(kind, topic) && this.#wanted.has(topic) === isWanted)
         .map((topic) => Buffer.from(topic.slice(1), 'latin1'))

@@ -6,31 +6,34 @@ import {
   type TenantHandle
 } from '../../core/plugin-api/index.js'
 import { TenancyError } from '../../shared/errors.js'
+import { Listeners } from './listeners.js'
 import {
-  SubscriberConnection,
   isOfKind,
+  SubscriberConnection,
   type SubscriberParts,
   type SubscriptionKind,
   type Topic
 } from './subscriber-connection.js'
-import { Listeners } from './listeners.js'
 
 const MAX_PER_TENANT = 10_000
 const MAX_IN_ALL = 200_000
 
-/** What one scope, or the central site, has subscribed to and listens with. */
+/** The subscriptions and listeners of one scope, or of the central site. */
 interface ScopeSubscriptions {
   readonly scope: Scope | null
   readonly handle: TenantHandle | null
   readonly prefix: string
   readonly listeners: Listeners
-  /** With the number of `subscribe` calls for each that have not failed. */
+  /** Each topic, with the number of `subscribe()` calls for it that have not failed. */
   readonly topics: Map<Topic, number>
 }
 
-/** Shares one connection's subscriptions among scopes, each of which has them as if the connection were its own. */
+/** Shares one subscriber connection among all scopes. Each scope behaves as if it had a connection of its own. */
 export class SubscriptionManager {
-  /** Added with no tenant current. They hear each message of any tenant once, as that tenant. */
+  /**
+   * Listeners that were added with no tenant current. They get each message of every tenant once, and run as that
+   * tenant.
+   */
   readonly everyTenant: Listeners = new Listeners()
   readonly #api: PluginApi
   readonly #log: SubscriberParts['log']
@@ -52,7 +55,8 @@ export class SubscriptionManager {
     let subscriber = this.#byScope.get(scope ?? this)
     if (subscriber === undefined) {
       subscriber = {
-        scope, handle: scope === null ? null : getTenantHandle(scope),
+        scope,
+        handle: scope === null ? null : getTenantHandle(scope),
         prefix,
         listeners: new Listeners(),
         topics: new Map()
@@ -94,8 +98,8 @@ export class SubscriptionManager {
     return subscriber.topics.size
   }
 
-  /** With no topics, from all of the kind. */
-  async unsubscribe(
+  /** With no topics, unsubscribes from every topic of that kind. */
+  async unsubscribe (
     scope: Scope | null,
     prefix: string,
     kind: SubscriptionKind,
@@ -111,7 +115,10 @@ export class SubscriptionManager {
     return subscriber.topics.size
   }
 
-  /** Goes by revocation and not by id, so that late news of a purge spares a newer tenant with the same id. */
+  /**
+   * Ends the subscriptions of purged tenants. It checks handles and not ids, so that a late notice of a purge does not
+   * affect a newer tenant with the same id.
+   */
   dropRevoked (): void {
     const ended: Topic[] = []
     for (const [topic, subscribers] of this.#byTopic) {
@@ -127,7 +134,7 @@ export class SubscriptionManager {
     this.#byTopic.clear()
   }
 
-  /** Returns the topics that the member did have. */
+  /** Returns those of the topics that the subscriber had. */
   #removeTopics (subscriber: ScopeSubscriptions, topics: readonly Topic[]): Topic[] {
     const left = topics.filter((topic) => subscriber.topics.delete(topic))
     for (const topic of left) {

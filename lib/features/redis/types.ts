@@ -15,17 +15,17 @@ export interface RedisListeners {
 
 /** ioredis's commands, on one tenant's keys and channels. */
 export interface TenantRedis extends Pick<Redis, Extract<keyof Redis, MethodName>> {
-  /** What stands before each of the tenant's keys and channels on the server. */
+  /** The prefix of each of the tenant's keys and channels on the server. */
   readonly prefix: string
   /** The same tenant's view of a client in the option `connections`. */
   connection (name: string): TenantRedis
-  /** A command that is refused throws at once, and then nothing of the chain is sent. */
+  /** A refused command throws at once, and then none of the pipeline is sent. */
   pipeline (commands?: unknown[][]): ChainableCommander
   /** A transaction, sent whole by `exec()`. */
   multi (commands?: unknown[][] | { pipeline: true }): ChainableCommander
   /**
-   * Hears this scope's subscriptions. Added through `app.tenancy` with no tenant current, it hears every tenant's, as
-   * that tenant.
+   * Listens to this scope's subscriptions. A listener that is added through `app.tenancy` during boot gets every
+   * tenant's messages, and runs as that tenant.
    */
   on<Event extends keyof RedisListeners> (event: Event, listener: RedisListeners[Event]): this
   once<Event extends keyof RedisListeners> (event: Event, listener: RedisListeners[Event]): this

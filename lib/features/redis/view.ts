@@ -1,10 +1,10 @@
 import type { ResourceOwner, Scope, Tenancy } from '../../core/plugin-api/index.js'
 import { isObject, option } from '../../shared/checks.js'
 import { takeCallback, withCallback } from './arguments.js'
-import { Pipeline } from './pipeline.js'
 import type { Connection } from './connection.js'
 import { unsafeCommand } from './key-prefixers.js'
-import { prefixArguments, defineMethods, invoke, findMethod, type Method } from './methods.js'
+import { defineMethods, findMethod, invoke, prefixArguments, type Method } from './methods.js'
+import { Pipeline } from './pipeline.js'
 import { PubSub, type Backend } from './pub-sub.js'
 import { ScanStream, type ScanStreamOptions } from './scan-stream.js'
 import type { TenantRedis } from './types.js'
@@ -14,7 +14,7 @@ export interface ViewParts {
   readonly named: ReadonlyMap<string, Backend>
 }
 
-/** Methods of a client that are not commands, and would change it or hand it out. */
+/** Methods of an ioredis client that would change the shared client or give access to it. They are refused. */
 const CLIENT_METHODS = ['connect', 'disconnect', 'duplicate', 'defineCommand', 'sendCommand', 'monitor']
 
 class RedisView extends PubSub {
@@ -98,14 +98,15 @@ class RedisView extends PubSub {
     const scope = this.#owner.scope()
     const owner = this.#owner.derive()
     return new ScanStream(options, (args) => {
-      // A stream that is piped to a socket is read with no tenant current. Under another tenant, this throws.
+      // A stream that is piped to a socket is read with no tenant current, which is allowed. Under another tenant, this
+      // throws.
       if (this.#parts.tenancy.current !== null) owner.scope()
       return this.#send(scope, method, [...key, ...args])
     })
   }
 }
 
-/** `commands` are all that the app's ioredis knows, so that those not allowed are refused rather than missing. */
+/** `commands` lists all that the app's ioredis knows, so that a command which is not allowed gives a clear error. */
 export function defineCommands (commands: readonly string[]): void {
   RedisView.define(commands)
   Pipeline.define(commands)

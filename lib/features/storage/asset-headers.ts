@@ -5,17 +5,17 @@ import type { ByteRange, FileInfo } from './driver.js'
 
 const SCRIPT = /(?:java|ecma)script|^application\/node$/
 
-/** A document under this policy has an origin of its own, runs no script and sends no form. */
+/** A Content-Security-Policy under which a document has an origin of its own, runs no script and submits no form. */
 export const SANDBOX =
   "sandbox; default-src 'none'; img-src 'self' data:; media-src 'self'; font-src 'self' data:; style-src 'self' " +
   "'unsafe-inline'"
 
-/** For answers to signed URLs, where a stored copy would outlive the URL. */
+/** The Cache-Control of a response to a signed URL. A cached copy would outlive the URL. */
 export const UNCACHED = 'private, no-store'
 
 /**
- * The sandbox does not bind a page that includes the file. So code gets a type that, with `nosniff`, browsers refuse
- * to run as a script or a service worker, and an upload cannot satisfy a page's `script-src 'self'`.
+ * Scripts are served as plain text. The sandbox does not apply to a page that includes the file, but with `nosniff`
+ * browsers refuse to run such a type. So an upload cannot satisfy a page's `script-src 'self'`.
  */
 export function getContentType (key: string): string {
   const type = mime.getType(posix.extname(key))
@@ -24,7 +24,7 @@ export function getContentType (key: string): string {
   return type.startsWith('text/') ? `${type}; charset=utf-8` : type
 }
 
-/** With the folder mixed in, one tenant's cached copy never passes for another's at the same URL. */
+/** The ETag covers the folder, so one tenant's cached copy is never valid for another tenant's file at the same URL. */
 export function buildEtag (folder: string, file: FileInfo): string {
   return `"${createHash('sha256').update(`${folder}\0${file.version}`).digest('base64url').slice(0, 27)}"`
 }
@@ -33,7 +33,9 @@ export function isFresh (ifNoneMatch: string | undefined, etag: string): boolean
   return ifNoneMatch?.split(',').some((item) => ['*', etag, `W/${etag}`].includes(item.trim())) === true
 }
 
-/** `undefined` means the whole file, which HTTP allows as the answer to several ranges or to a malformed one. */
+/**
+ * Returns `undefined` to send the whole file, which HTTP allows as the response to several ranges or a malformed one.
+ */
 export function parseRange (header: string | undefined, size: number): ByteRange | 'unsatisfiable' | undefined {
   const [, first = '', last = ''] = /^bytes=(\d*)-(\d*)$/i.exec(header ?? '') ?? []
   if (first === '') {

@@ -14,7 +14,7 @@ export interface FileInfo {
 }
 
 export interface FileContent extends FileInfo {
-  /** Bytes of the very version that `size` and `version` describe, even if the file is replaced meanwhile. */
+  /** The bytes of exactly the version that `size` and `version` describe, even if the file is replaced meanwhile. */
   readonly body: Readable
 }
 
@@ -24,7 +24,7 @@ export interface ByteRange {
   readonly end: number
 }
 
-/** What a signed URL is to allow. */
+/** The terms of a signed URL. */
 export interface UrlTerms {
   /** In milliseconds, from one second to seven days. */
   readonly expiresIn: number
@@ -33,14 +33,15 @@ export interface UrlTerms {
 }
 
 /**
- * Where a disk keeps its bytes. A driver knows nothing of tenants: `folder` is a relative path with no slash at its end
- * that stands for one owner on one disk, so one driver can serve several disks. Keys and prefixes arrive checked.
- * A `TenancyError` that a driver throws reaches the caller. Any other becomes the `cause` of `STORAGE_FAILED`.
+ * Stores a disk's files. A driver knows nothing of tenants: `folder` is a relative path, with no slash at its end, that
+ * stands for one tenant on one disk. So one driver can serve several disks. Keys and prefixes have already been
+ * checked. A `TenancyError` that a driver throws reaches the caller. Any other error becomes the `cause` of
+ * `STORAGE_FAILED`.
  */
 export interface DiskDriver {
   /**
-   * Nothing may show under `key` until `chunks` has ended. If `chunks` throws, keep the old file and leave nothing
-   * else.
+   * The new file must not be visible until `chunks` has ended. If `chunks` throws, keep the old file and leave nothing
+   * else behind.
    */
   write (folder: string, key: string, chunks: AsyncIterable<Uint8Array>): Promise<void>
   /** `null` if there is no such file. The part of `range` that lies past the file's end is left out. */
@@ -51,7 +52,7 @@ export interface DiskDriver {
   /** Every file whose key starts with `prefix`, at any depth, in the order of the keys' UTF-8 bytes. */
   list (folder: string, prefix: string): AsyncIterable<FileEntry>
   /**
-   * Removes all that is in `folder`, and nothing from a folder whose name merely starts alike. A missing one is no
+   * Removes everything in `folder`, but nothing from a folder whose name only starts with it. A missing folder is no
    * error.
    */
   deleteFolder (folder: string): Promise<void>

@@ -7,7 +7,7 @@ const MAX_NAME_BYTES = 255
 const FORBIDDEN = /[\p{Cc}\p{Cs}\\]/u
 const ABSOLUTE = /^(?:[a-z]:)?\//i
 
-// Nothing is normalised, so each file has one spelling, the same on every driver.
+// Keys are refused and never normalised, so each file has exactly one key, which is the same on every driver.
 function findKeyProblem (text: unknown, isPrefix: boolean): string | undefined {
   if (typeof text !== 'string') return 'it must be a string'
   if (Buffer.byteLength(text) > MAX_KEY_BYTES) return `it is longer than ${MAX_KEY_BYTES} bytes`

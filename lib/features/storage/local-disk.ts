@@ -4,7 +4,7 @@ import { join, resolve } from 'node:path'
 import { option } from '../../shared/checks.js'
 import type { ByteRange, DiskDriver, FileContent, FileEntry, FileInfo } from './driver.js'
 import { listFiles } from './local-list.js'
-import { nullIfMissing, resolveWithin, resolveWithinSync, listPathSteps } from './local-paths.js'
+import { listPathSteps, nullIfMissing, resolveWithin, resolveWithinSync } from './local-paths.js'
 import { makeDirectory, Staging } from './local-staging.js'
 
 // Without O_NONBLOCK, opening a named pipe would take one of Node's few file threads for good.
@@ -67,7 +67,7 @@ export class LocalDisk implements DiskDriver {
   async delete (folder: string, key: string): Promise<void> {
     if (await this.stat(folder, key) === null) return
     await unlink(join(this.root, folder, key)).catch(nullIfMissing)
-    // An empty folder is invisible to `list`, yet would stop a file from taking its name.
+    // Empty parent folders are removed. `list` does not show them, but they would stop a file from taking their name.
     for (const parent of listPathSteps(join(this.root, folder), key).slice(1, -1).reverse()) {
       if (!await rmdir(parent).then(() => true, () => false)) break
     }

@@ -13,7 +13,7 @@ export async function * listFiles (base: string, prefix: string): AsyncGenerator
 
 async function * walk (base: string, parent: string, start: string): AsyncGenerator<FileEntry> {
   const entries = await readdir(join(base, parent), { withFileTypes: true }).catch(nullIfMissing) ?? []
-  // A folder sorts with its slash, which puts the whole walk in the order of the keys.
+  // A folder is sorted with its trailing slash, so that the whole walk comes out in the order of the keys.
   const keys = entries
     .filter((entry) => entry.name.startsWith(start))
     .map((entry) => Buffer.from(parent + entry.name + (entry.isDirectory() ? '/' : '')))

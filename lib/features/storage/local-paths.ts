@@ -20,14 +20,14 @@ export function listPathSteps (base: string, key: string): string[] {
   return [base, ...(key === '' ? [] : key.split('/').map((name) => (path = join(path, name))))]
 }
 
-// Every link is refused, wherever it points: one that stays inside today can be moved, or can dangle until it does not.
+// Every symbolic link is refused, wherever it points. A link that points inside the folder now can be changed later.
 function refuseLink (stats: Stats | null, key: string): void {
   if (stats?.isSymbolicLink() === true) {
     throw new TenancyError('INVALID', `The file key ${quote(key)} is refused: it leads through a symbolic link`)
   }
 }
 
-/** The path of `key` under `base`, once it is known that neither is reached through a link. */
+/** The path of `key` under `base`. Throws if `base` or any part of the key is a symbolic link. */
 export async function resolveWithin (base: string, key: string): Promise<string> {
   for (const step of listPathSteps(base, key)) {
     const stats = await lstat(step).catch(nullIfMissing)

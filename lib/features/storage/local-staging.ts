@@ -11,8 +11,8 @@ const MOVE_ATTEMPTS = 20
 const STAGED_NAME = /^[0-9a-f]{32}\.[0-9a-f-]{36}$/
 
 /**
- * Unfinished writes. They wait beside the disks' folders: on the same file system, but where nothing lists or serves
- * them.
+ * Writes each file under a temporary name and then moves it into place. The temporary directory is on the same file
+ * system as the disks' folders, but is never listed or served.
  */
 export class Staging {
   readonly #root: string
@@ -23,7 +23,9 @@ export class Staging {
     this.#directory = join(root, '.tmp')
   }
 
-  /** Clears away what crashed processes left. Younger files may belong to another process that is still writing. */
+  /**
+   * Removes old temporary files that crashed processes left. Newer files may belong to a process that is still writing.
+   */
   async start (): Promise<void> {
     await makeDirectory(this.#directory)
     for (const path of await this.#listStaged('')) {
@@ -65,7 +67,7 @@ export class Staging {
     }
   }
 
-  /** Also makes the folder's unfinished writes fail, in whichever process they are. */
+  /** Removes a folder's temporary files, which makes its unfinished writes fail in every process. */
   async discard (folder: string): Promise<void> {
     for (const path of await this.#listStaged(hashFolder(folder))) await rm(path, { force: true })
   }
@@ -82,7 +84,7 @@ function hashFolder (folder: string): string {
   return createHash('sha256').update(folder).digest('hex').slice(0, 32)
 }
 
-// Loops because a delete prunes empty folders, and can take the one just made.
+// Retries, because a concurrent delete removes empty folders and may remove the one that was just made.
 async function move (staged: string, target: string): Promise<void> {
   for (let attempt = 1; ; attempt++) {
     try {
@@ -91,7 +93,7 @@ async function move (staged: string, target: string): Promise<void> {
     } catch (error) {
       if (!hasErrno(error, 'ENOENT') || attempt === MOVE_ATTEMPTS) throw error
     }
-    // If a purge took the staged file, the folder must not come back.
+    // If a purge removed the temporary file, this throws, so that the tenant's folder is not made again.
     await access(staged)
     await makeDirectory(dirname(target)).catch((error: unknown) => {
       if (!hasErrno(error, 'ENOENT', 'ENOTDIR', 'EEXIST')) throw error

@@ -8,7 +8,7 @@ import { Upload, type FileSource } from './upload.js'
 export const DEFAULT_DISK = 'private'
 export const PUBLIC_DISK = 'public'
 
-/** A driver under a disk's name, shared by all tenants. A `null` scope is the central site. */
+/** One named disk with its driver, shared by all tenants. A `null` scope is the central site. */
 export class Mount {
   readonly name: string
   readonly driver: DiskDriver
@@ -23,13 +23,14 @@ export class Mount {
   }
 
   /**
-   * A stored format. The disk's name comes first, so that all public files lie under one path that holds nothing else.
+   * This path is a stored format. The disk's name comes first, so that all public files lie under one path that holds
+   * nothing else.
    */
   getFolder (scope: Scope | null): string {
     return `${this.name}/${buildFolderPath(this.#namespace, scope === null ? null : scope.tenant.id)}`
   }
 
-  /** Drivers' messages name paths and hosts, which must not reach a client. */
+  /** Wraps a driver's error, because its message may name paths and hosts that must not reach a client. */
   wrapError (action: string, cause: unknown): TenancyError {
     if (cause instanceof TenancyError) return cause
     return new TenancyError('STORAGE_FAILED', `The disk "${this.name}" failed to ${action}`, { cause })
@@ -61,20 +62,25 @@ export class Mount {
     check()
   }
 
-  /** Rejects if the disk cannot be reached. To a local disk, a root that has gone would look like a missing file. */
+  /**
+   * Rejects if the disk cannot be reached. A local disk has its own check, since a missing root looks like a missing
+   * file.
+   */
   async check (): Promise<void> {
     if (this.driver instanceof LocalDisk) await this.driver.checkRoot()
     else await this.driver.stat(this.getFolder(null), 'readiness-check')
   }
 
-  /** Waits for the writes that are being committed, which would otherwise bring the folder back. */
+  /** First waits for the writes that are being committed, which would otherwise create the folder again. */
   async deleteFolder (scope: Scope): Promise<void> {
     const folder = this.getFolder(scope)
     await Promise.allSettled([...this.#committing].filter(([, target]) => target === folder).map(([write]) => write))
     await this.attempt('delete a folder', (driver) => driver.deleteFolder(folder))
   }
 
-  /** `false` if the folder was there already. Where folders are only key prefixes, one is there if it holds a file. */
+  /**
+   * Resolves to `false` if the folder already existed. On a driver with no real folders, it exists if it holds a file.
+   */
   createFolder (scope: Scope): Promise<boolean> {
     const folder = this.getFolder(scope)
     return this.attempt('create a folder', async (driver) => {

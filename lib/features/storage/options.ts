@@ -11,9 +11,12 @@ const MIN_SECRET_LENGTH = 32
 export const DEFAULT_PREFIX = '/tenant-assets'
 
 export interface AssetOptions {
-  /** `/tenant-assets` by default. The routes `<prefix>-of`, `<prefix>-central` and those of signed URLs go with it. */
+  /**
+   * The URL prefix of public files, `/tenant-assets` by default. The routes `<prefix>-of`, `<prefix>-central` and those
+   * of signed URLs derive from it.
+   */
   prefix?: string
-  /** Where a CDN or web server offers the public disk's directory. `url()` then points there. */
+  /** The URL at which a CDN or web server serves the public disk's directory. `url()` then points there. */
   baseUrl?: string
 }
 
@@ -25,8 +28,8 @@ export interface TenantStorageOptions {
   /** `false` adds no routes for the public disk. */
   assets?: AssetOptions | boolean
   /**
-   * Signs the URLs of `signedUrl()` on local disks: 32 or more characters. Of a list, the first signs and all are
-   * accepted.
+   * Signs the URLs of `signedUrl()` on local disks, and has 32 or more characters. In a list, the first secret signs
+   * and all are accepted.
    */
   secret?: string | readonly string[]
   /** Makes `app.tenancy.readiness()` check each disk, as `checks['disk:NAME']`. `false` by default. */
@@ -62,7 +65,7 @@ function readSecrets (secret: TenantStorageOptions['secret']): string[] {
   if (secrets.length > 0 && secrets.every((each) => typeof each === 'string' && each.length >= MIN_SECRET_LENGTH)) {
     return secrets
   }
-  // Unlike other options, its value must stay out of the message.
+  // Unlike other options' values, a secret must stay out of the message.
   throw new TenancyError(
     'BAD_OPTION',
     `secret must be a string of ${MIN_SECRET_LENGTH} or more characters, or a list of such strings`

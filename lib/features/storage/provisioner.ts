@@ -16,7 +16,7 @@ export function storageProvisioner (mounts: readonly Mount[]): Provisioner {
   }
 }
 
-// A disk that is down does not spare the others.
+// Tries every disk, even if one is down, and then throws the first error.
 async function deleteFolders (mounts: readonly Mount[], scope: Scope): Promise<void> {
   const results = await Promise.allSettled(mounts.map((mount) => mount.deleteFolder(scope)))
   for (const result of results) {

@@ -43,7 +43,8 @@ function addRoute (app: FastifyInstance, prefix: string, tenancy: RouteTenancy, 
 export function addAssetRoutes (app: FastifyInstance, api: PluginApi, mount: Mount, prefix: string): void {
   const byId = api.routes.config({
     identify (request) {
-      // Where only hosts name tenants, this route would put their uploads on the central origin for no gain.
+      // If the app identifies tenants only by host, this route is not needed, and would serve uploads from the central
+      // origin.
       if (!api.routes.identifiesWithoutHost()) throw tenantNotFound()
       return identify(request)
     }

@@ -2,7 +2,7 @@ import { finished } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Scope } from '../../core/plugin-api/index.js'
 import { hasCode } from '../../shared/errors.js'
-import { getContentType, buildEtag, isFresh, parseRange, SANDBOX } from './asset-headers.js'
+import { buildEtag, getContentType, isFresh, parseRange, SANDBOX } from './asset-headers.js'
 import type { ByteRange, DiskDriver, FileContent, FileInfo } from './driver.js'
 import { checkKey, fileNotFound } from './keys.js'
 import type { Mount } from './mount.js'
@@ -15,7 +15,9 @@ export interface Asset {
   readonly disposition?: string
 }
 
-/** Headers are set only once the file is in hand, so that an error never goes out with a file's type or validator. */
+/**
+ * Sends a file. Headers are set only once the file is found, so that an error is never sent with a file's type or ETag.
+ */
 export async function sendAsset (request: FastifyRequest, reply: FastifyReply, asset: Asset): Promise<unknown> {
   const { key } = asset
   const { headers, method } = request
@@ -46,12 +48,12 @@ export async function sendAsset (request: FastifyRequest, reply: FastifyReply, a
 }
 
 function sendBody (reply: FastifyReply, { body }: FileContent): FastifyReply {
-  // Fastify forgets a stream that an onSend hook fails on or replaces, which would leave its file open.
+  // Fastify does not close a stream that an `onSend` hook fails on or replaces, which would leave its file open.
   finished(reply.raw, () => body.destroy())
   return reply.send(body)
 }
 
-// To a visitor, a key that is refused is one more address with nothing at it.
+// An invalid key gives a visitor the same 404 as a missing file.
 async function find<T> ({ mount, key }: Asset, call: (driver: DiskDriver) => Promise<T | null>): Promise<T> {
   try {
     checkKey(key)
@@ -64,7 +66,8 @@ async function find<T> ({ mount, key }: Asset, call: (driver: DiskDriver) => Pro
 }
 
 function setCacheHeaders (reply: FastifyReply, etag: string): FastifyReply {
-  // A file can be replaced, and its tenant suspended, under the same URL. So caches must ask each time.
+  // Caches must revalidate each time, because the file can be replaced, or its tenant suspended, while the URL stays
+  // the same.
   if (!reply.hasHeader('cache-control')) reply.header('cache-control', 'no-cache')
   return reply.headers({
     etag,

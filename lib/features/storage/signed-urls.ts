@@ -51,10 +51,7 @@ export class SignedUrls {
     return `${this.#api.routes.locate(scope).origin}${this.#prefix}/${encodeId(scope.tenant.id)}/${rest}`
   }
 
-  /**
-   * Throws unless the query was made for this very file and is still good. Returns the disposition that it was made
-   * with.
-   */
+  /** Throws unless the query was signed for exactly this file and has not expired. Returns the signed disposition. */
   check (target: Target, query: unknown): string | undefined {
     const { expires, disposition, signature } = isObject(query) ? query : {} as Record<string, unknown>
     const isWhole =
@@ -71,8 +68,8 @@ export class SignedUrls {
     return disposition
   }
 
-  // The label keeps these signatures apart from others under the same secret. The incarnation tells a tenant from a
-  // later one with its id.
+  // The fixed label keeps these signatures apart from others that use the same secret. The incarnation makes a URL
+  // invalid for a later tenant with the same id.
   #sign (secret: string, { scope, disk, key }: Target, expires: string, disposition: string | undefined): string {
     if (scope !== null) assertLive(scope)
     const owner = scope === null ? null : [scope.tenant.id, getTenantHandle(scope).incarnation]

@@ -5,8 +5,8 @@ import type { DiskDriver } from './driver.js'
 import { LocalDisk } from './local-disk.js'
 
 /**
- * Refuses local disks that lie in one another, where a web server for one would offer both, and then starts each
- * driver.
+ * Starts each driver. First it refuses a local disk inside another, because a web server for the outer disk would serve
+ * both.
  */
 export async function startDrivers (drivers: ReadonlyMap<string, DiskDriver>): Promise<void> {
   const local: Array<{ name: string, root: string, directory: string }> = []

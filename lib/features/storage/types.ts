@@ -4,8 +4,8 @@ import type { FileSource } from './upload.js'
 import type { SignedUrlOptions } from './url-terms.js'
 
 /**
- * One owner's files on one disk. A key is a relative path with forward slashes. One that could leave the root is
- * `INVALID`.
+ * The files of one tenant, or of the central site, on one disk. A key is a relative path with forward slashes. A key
+ * that could leave the folder is refused as `INVALID`.
  */
 export interface Disk {
   /**
@@ -34,11 +34,11 @@ export interface Disk {
    * The absolute path of a file, for tools that need one. Throws `UNSUPPORTED` if the disk is not on the file system.
    */
   path (key: string): string
-  /** The absolute path of the owner's folder. Throws `UNSUPPORTED` if the disk is not on the file system. */
+  /** The absolute path of the tenant's folder. Throws `UNSUPPORTED` if the disk is not on the file system. */
   readonly root: string
 }
 
-/** The disk named `private`, and the way to the others. */
+/** The disk named `private`, with a method that returns the other disks. */
 export interface Storage extends Disk {
   /** `'public'`, `'private'` or a name from the `disks` option. */
   disk (name: string): Disk

@@ -11,9 +11,12 @@ const usedIterators = new WeakSet<object>()
 
 function ignore (): void {}
 
-/** What a caller gave to `put`, as the chunks that a driver takes. They end only if the content is whole. */
+/**
+ * Turns the content that was given to `put()` into chunks for a driver. The chunks end normally only if the content is
+ * complete.
+ */
 export class Upload {
-  /** What the source threw. It is the caller's own error, and so goes back unwrapped. */
+  /** The error that the source threw. It is the caller's own error, so it is rethrown unwrapped. */
   failure: { error: unknown } | undefined
   readonly #chunks: AsyncGenerator<Uint8Array>
   readonly #first: Promise<IteratorResult<Uint8Array>>
@@ -66,13 +69,13 @@ async function * toChunks (source: FileSource): AsyncGenerator<Uint8Array> {
   }
   if ('next' in source) usedIterators.add(source)
   for await (const chunk of source) yield toBytes(chunk)
-  // At its size limit a multipart parser ends the stream as if all were well, and only sets this flag.
+  // At its size limit, a multipart parser ends the stream without an error, and only sets this flag.
   if ((source as Stream).truncated === true) {
     throw new TenancyError('INVALID', 'The upload was cut short by a size limit')
   }
 }
 
-// On a retry, a spent source would pass for an empty file and replace a good one.
+// On a retry, a source that was already read would look like an empty file, and would replace a good one.
 function isConsumed (source: object): boolean {
   if (source instanceof ReadableStream) return Readable.isDisturbed(source as unknown as Readable)
   return (source as Stream).readableEnded === true || usedIterators.has(source)
@@ -87,7 +90,7 @@ function toBytes (chunk: unknown): Uint8Array {
 /** Frees the descriptor or socket behind a stream that will not be read any further. */
 export function release (source: unknown): void {
   if (typeof source !== 'object' || source === null) return
-  // An incoming HTTP request still needs its socket, to carry the error.
+  // An incoming HTTP request is not destroyed, because its socket must carry the error response.
   if ('httpVersion' in source && 'method' in source && typeof source.method === 'string') return
   const stream = source as Stream
   if (typeof stream.destroy === 'function' && typeof stream.on === 'function') {

@@ -17,7 +17,7 @@ export interface Disks {
   buildUrl (scope: Scope | null, key: string): string
 }
 
-/** Each method asks for its owner before its first `await`, and stays with that owner to its end. */
+/** `scope.storage`. Each method finds its tenant before its first `await`, and keeps that tenant to its end. */
 export class StorageView implements Storage {
   readonly #owner: ResourceOwner
   readonly #disks: Disks
@@ -125,7 +125,7 @@ export class StorageView implements Storage {
   async * #entries (scope: Scope | null, prefix: string): AsyncGenerator<FileEntry> {
     try {
       for await (const { key, size } of this.#mount.driver.list(this.#mount.getFolder(scope), prefix)) {
-        // A listing can be slow enough to outlive its tenant, whose id may then go to someone else.
+        // The tenant may be purged during a slow listing, and its id may then go to a new tenant.
         if (scope !== null) assertLive(scope)
         yield { key, size }
       }

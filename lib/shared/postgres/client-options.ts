@@ -18,12 +18,15 @@ const SECONDS = [
 
 const badOption = (message: string): TenancyError => new TenancyError('BAD_OPTION', message)
 
-/** At most a second, and spread so that a fleet does not come back all at once. */
+/** The delay before a reconnect: at most a second, with jitter so that many processes do not reconnect at once. */
 export function backoffMs (attempts: number): number {
   return Math.min(50 * 2 ** attempts, 1000) * (0.5 + Math.random() / 2)
 }
 
-/** To the driver an option outranks the URL, which a default of ours must not. */
+/**
+ * Adds our defaults, except those that the URL sets. In postgres.js an option overrides the URL, which a default must
+ * not do.
+ */
 export function withDefaults (url: string, name: string, defaults: Options, options: Options): Options {
   const inUrl = new URLSearchParams(url.split('?')[1])
   const unset = Object.fromEntries(Object.entries(defaults).filter(([key]) => !inUrl.has(key)))

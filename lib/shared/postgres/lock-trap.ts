@@ -1,9 +1,9 @@
 import { PostgresError } from 'postgres'
 
 /**
- * A statement that fails, and so undoes its transaction, if that has used one of the relations, which are the inside of
- * an SQL list of oids. The locks tell, whatever view or function led there. A cast is the one way for plain SQL to
- * raise an error.
+ * Builds a statement that fails, and so rolls its transaction back, if the transaction has used one of `relations`.
+ * That argument is SQL that lists oids. The statement reads the transaction's locks, so it also sees use through a view
+ * or a function. It fails by a bad cast, the only way for plain SQL to raise an error.
  */
 export function lockTrap (name: string, relations: string): string {
   return (
@@ -12,7 +12,7 @@ export function lockTrap (name: string, relations: string): string {
   )
 }
 
-/** The oid that sprang the trap of that name, if the error is its own. */
+/** If the error came from the guard statement with this name, returns the oid of the relation that was used. */
 export function trappedRelation (error: unknown, name: string): number | undefined {
   const [, after] = error instanceof PostgresError ? error.message.split(`tenancy ${name} on `) : []
   return after === undefined ? undefined : parseInt(after)

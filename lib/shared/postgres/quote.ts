@@ -11,7 +11,7 @@ export function identifier (name: string): string {
   return `"${withoutNul('A name in SQL', name).replaceAll('"', '""')}"`
 }
 
-/** Means the same whatever `standard_conforming_strings` is. */
+/** Quotes text for SQL. The result means the same whatever `standard_conforming_strings` is. */
 export function literal (text: string): string {
   const quoted = `'${withoutNul('Text in SQL', text).replaceAll("'", "''")}'`
   // The space keeps the E from joining a word before it.

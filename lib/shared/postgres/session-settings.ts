@@ -4,11 +4,12 @@ import { option } from '../checks.js'
 /** The setting that lists, as a Postgres array, the tenants whose rows a table with sharing shows. */
 export const READABLE_IDS = 'tenancy.readable_ids'
 
-/** The policy that reads it. */
+/** The name of the policy that reads that setting. */
 export const SHARING_POLICY = 'tenancy_sharing'
 
 /**
- * Starts the name of the setting that a table asks for, and never finds, when a context that it requires is not set.
+ * When a table's required context is not set, its policy reads a setting that does not exist, to raise an error. This
+ * text starts that setting's name.
  */
 export const NO_CONTEXT_MARK = 'tenancy needs the context '
 

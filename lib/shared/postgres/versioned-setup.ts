@@ -44,7 +44,7 @@ export async function setUp (sql: Sql, schema: string, component: string, steps:
   try {
     if ((await inspect(sql)).version === steps.length) return
     await transaction(sql, async (tx) => {
-      // One lock for all components, since the first of them makes the schema.
+      // All components share one lock, because whichever comes first creates the schema.
       await tx`select pg_advisory_xact_lock(${toLockKey(`setup ${schema}`)}::bigint)`
       const { hasSchema, hasVersions, version } = await inspect(tx)
       if (version === steps.length) return

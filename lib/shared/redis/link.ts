@@ -10,7 +10,7 @@ export const DEFAULT_TIMEOUT = 2000
 const POLL_MS = 20
 const BATCH = 8
 const MAX_PENDING = 100_000
-/** What a server says while it cannot serve, as opposed to what it says of a command. */
+/** The replies of a server that cannot serve at present, as opposed to errors in a command. */
 const NOT_SERVING = /^(?:LOADING|READONLY|MASTERDOWN|MISCONF|BUSY|NOAUTH|WRONGPASS) |\bOOM command not allowed/
 
 export function redisUnavailable (cause: unknown): TenancyError {
@@ -24,7 +24,7 @@ export function checkClient (name: string, client: unknown): Redis {
     typeof client.defineCommand !== 'function' ||
     !isObject(client.options)
   ) {
-    // Not shown, since it could be a URL with a password.
+    // The value is not shown, since it could be a URL with a password.
     throw new TenancyError('BAD_OPTION', `${name} must be an ioredis client, as from new Redis(url)`)
   }
   if (client.isCluster === true) {
@@ -48,11 +48,14 @@ interface Pending {
   readonly reject: (error: Error) => void
 }
 
-/** The app's own client, with a limit on every call. It is never changed or closed. */
+/** Sends commands through an ioredis client, with a time limit on every call. It never changes or closes the client. */
 export class RedisLink {
   readonly client: Redis
   readonly timeout: number
-  /** Oldest first. One timer serves them all, since one per command would cost a good part of the command. */
+  /**
+   * The pending calls, oldest first. They share one timer, because a timer for each would be a large part of a
+   * command's cost.
+   */
   readonly #pending = new Set<Pending>()
   #timeoutTimer: NodeJS.Timeout | undefined
   #connecting: Promise<void> | undefined
@@ -84,7 +87,8 @@ export class RedisLink {
           resolve(value)
         }, fail)
       }
-      // Behind those that still wait, or an older write would land last.
+      // While earlier calls wait for the connection, this one waits too. Otherwise an older write would be applied
+      // last.
       if (this.client.status === 'ready' && this.#connecting === undefined) dispatch()
       else this.#waitUntilConnected().then(() => this.#pending.has(pending) && dispatch()).catch(fail)
       this.#pending.add(pending)
@@ -97,7 +101,7 @@ export class RedisLink {
     await this.call(async (client) => await client.ping())
   }
 
-  /** For boot: the server must answer, and must not be a node of a cluster. */
+  /** Runs at boot. The server must respond, and must not be a node of a cluster. */
   async check (name: string): Promise<void> {
     const info = await this.call(async (client) => await client.info('cluster').catch(async () => await client.ping()))
     assertKnownIoredis(name, this.client)
@@ -110,8 +114,8 @@ export class RedisLink {
   }
 
   /**
-   * Holds the socket's writes until a few more of this turn's have joined them. A system call each is most of what
-   * commands cost.
+   * Corks the socket, so that the commands of one tick are written in batches. A system call is most of a command's
+   * cost.
    */
   #batchWrites (): void {
     const stream = getSocket(this.client)
@@ -121,7 +125,7 @@ export class RedisLink {
       stream.cork()
       process.nextTick(() => stream.uncork())
     } else if (++this.#batched % BATCH === 0) {
-      // So that Redis works on these while the rest are made.
+      // A full batch is flushed at once, so that Redis works on it while the next is built.
       stream.uncork()
       stream.cork()
     }

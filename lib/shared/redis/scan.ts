@@ -1,8 +1,8 @@
 import type { RedisLink } from './link.js'
 
 /**
- * Pages of the keys under a prefix that holds no glob character, as buffers. It walks the whole database, so it is for
- * rare work.
+ * Yields pages of the keys under a prefix, as buffers. The prefix must hold no glob character. It scans the whole
+ * database, so use it only for rare work.
  */
 export async function * scanKeys (link: RedisLink, prefix: string): AsyncGenerator<Buffer[]> {
   let cursor = '0'

@@ -4,7 +4,10 @@ import type { RedisLink } from './link.js'
 
 type Argument = string | number | Buffer
 
-/** A Lua script, sent by its hash. ioredis's `defineCommand` would add a method to the app's client. */
+/**
+ * A Lua script that is sent by its hash. It does not use ioredis's `defineCommand`, which would add a method to the
+ * app's client.
+ */
 export class Script {
   readonly #source: string
   readonly #sha: string

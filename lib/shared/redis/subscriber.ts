@@ -12,9 +12,9 @@ export interface Subscriber {
 }
 
 /**
- * A further connection like the app's, for subscriptions. It reconnects for good, within a second, and is probed,
- * since one that a firewall dropped would stay deaf. `onReady` must subscribe again: each new connection starts with
- * none.
+ * Opens a copy of the app's client for subscriptions. It reconnects without limit, within a second. It is also pinged,
+ * because a connection that a firewall dropped would never report an error. `onReady` must subscribe again, since each
+ * new connection starts with no subscriptions.
  */
 export function openSubscriber (from: Redis, log: FastifyBaseLogger, onReady: (client: Redis) => void): Subscriber {
   const options: RedisOptions = {
@@ -25,7 +25,7 @@ export function openSubscriber (from: Redis, log: FastifyBaseLogger, onReady: (c
     maxRetriesPerRequest: 0,
     retryStrategy: (attempts) => Math.min(50 * 2 ** attempts, 1000)
   }
-  // The types of ioredis 6 let nothing through here.
+  // The cast is needed because the types of ioredis 6 accept no options here.
   const client: Redis = from.duplicate(options as never)
   let wasUp = true
   client.on('error', (err) => {

@@ -12,7 +12,9 @@ export type Guard = (request: FastifyRequest, reply: FastifyReply) => Promise<vo
 
 export const forbidden = (): TenancyError => new TenancyError('FORBIDDEN', 'Access to this route is denied')
 
-/** Resolves once the refusal has been answered, or else throws it. */
+/**
+ * Refuses a request on behalf of a guard. Resolves if a failure hook sent the reply, and otherwise throws the error.
+ */
 export async function refuse (
   error: TenancyError,
   kind: Refusal | undefined,
@@ -39,7 +41,7 @@ export function createGuard (
   kind: Refusal = 'denied'
 ): Guard {
   return async function guard (request, reply) {
-    // Without the core plugin it is undefined, and `refuse` says so.
+    // Without the core plugin, `request.tenant` is undefined. `refuse` then reports the missing plugin.
     const error = request.tenant == null ? forbidden() : await findRefusal(request.tenant, request)
     if (error !== undefined) await refuse(error, error.statusCode === 401 ? 'login' : kind, request, reply)
   }

@@ -17,7 +17,7 @@ export interface IdentifierFunction {
   vary?: readonly string[]
 }
 
-/** What `bySubdomain()` and its kin return. */
+/** The result of `bySubdomain()` and the other built-in identifiers. */
 export interface BuiltInIdentifier {
   readonly kind: 'subdomain' | 'domain' | 'path' | 'header' | 'query' | 'cookie' | 'origin' | 'function'
 }
@@ -25,14 +25,14 @@ export interface BuiltInIdentifier {
 export type Identifier = BuiltInIdentifier | IdentifierFunction
 
 export interface KeyOptions {
-  /** What the value is. */
+  /** Whether the request's value is the tenant's slug or its id. */
   by?: 'slug' | 'id'
 }
 
 export interface CookieKeyOptions extends KeyOptions {
-  /** `true` by default. */
+  /** Whether the cookie must be signed. `true` by default. */
   signed?: boolean
-  /** Checks the signature. By default the secret that the app gave to @fastify/cookie does. */
+  /** The secret that checks the signature. By default, the secret that the app gave to @fastify/cookie. */
   secret?: string | readonly string[]
 }
 
@@ -58,24 +58,28 @@ function createKeyReader (
   }
 }
 
-/** The one label before a central domain is the slug. */
+/** Identifies the tenant by its slug, which is the single label before a central domain. */
 export function bySubdomain (): BuiltInIdentifier {
   return new Source('subdomain')
 }
 
-/** The host is one of the tenant's `domains`. */
+/** Identifies the tenant whose `domains` include the request's host. */
 export function byDomain (): BuiltInIdentifier {
   return new Source('domain')
 }
 
 /**
- * The host of the `Origin` header, as a subdomain or a domain. For an API that tenants' sites call from the browser.
+ * Identifies the tenant by the host in the `Origin` header, as a subdomain or a domain. Use it for an API that tenants'
+ * sites call from the browser.
  */
 export function byOrigin (): BuiltInIdentifier {
   return new Source('origin', { vary: ['Origin'] })
 }
 
-/** The `:tenant` parameter. On a route that has one it decides, wherever it stands in the list. */
+/**
+ * Identifies the tenant by the route's `:tenant` parameter. On a route with that parameter it is tried first, wherever
+ * it stands in the list.
+ */
 export function byPath (options: KeyOptions = {}): BuiltInIdentifier {
   const toKey = createKeyReader('byPath()', options, ['by'], 'slug')
   return new Source('path', {
@@ -111,7 +115,7 @@ export function byQuery (name: string = 'tenant', options: KeyOptions = {}): Bui
   })
 }
 
-/** A signed id, unless the options say otherwise. A bad signature fails the request. */
+/** Identifies the tenant by a cookie, which by default holds a signed id. A bad signature fails the request. */
 export function byCookie (name: string = 'tenant', options: CookieKeyOptions = {}): BuiltInIdentifier {
   const cookie = parseHttpToken('The name given to byCookie()', name)
   const toKey = createKeyReader('byCookie()', options, ['by', 'signed', 'secret'], 'id')

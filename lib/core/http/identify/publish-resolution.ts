@@ -2,7 +2,7 @@ import { TenancyError } from '../../../shared/errors.js'
 import { toErrorCode, type Publisher } from '../../monitoring/publisher.js'
 import type { Resolution, Resolver } from './resolver.js'
 
-/** `resolver.resolve`, with its outcome published. Like it, this makes a promise only if it has to wait. */
+/** Calls `resolver.resolve()` and publishes the outcome. Returns a promise only if the resolver has to wait. */
 export function resolveAndPublish (
   resolver: Resolver,
   publisher: Publisher<'fastify-tenancy:resolve'>,

@@ -12,14 +12,14 @@ import type { RouteConfig } from '../routes/route-configs.js'
 import type { Identified } from './identifiers.js'
 import type { Source } from './source.js'
 
-/** What has been learnt about one request. */
+/** The state of identifying one request's tenant. The resolver fills it in step by step. */
 export interface Resolution {
   readonly request: FastifyRequest
   readonly routeConfig: RouteConfig
   readonly host: string | null
-  /** The tenant whose own host this is. */
+  /** The tenant that the request's host belongs to. It may be an ancestor of the request's tenant. */
   hostEntry: Entry | null
-  /** The tenant that the request is for, and what named it. */
+  /** The tenant that the request is for. `source` is the identifier that named it. */
   entry: Entry | null
   source: Source | null
   lineage: Lineage
@@ -28,8 +28,8 @@ export interface Resolution {
 type Pending = Promise<void> | undefined
 
 /**
- * Takes a request to its tenant. Each step returns a promise only if it has to wait,
- * so a request whose tenant is cached is resolved before `resolve` returns.
+ * Finds the tenant of a request. Each step returns a promise only if it has to wait, so a request whose tenant is
+ * cached is resolved before `resolve` returns.
  */
 export class Resolver {
   readonly #central: CentralDomains
@@ -54,7 +54,7 @@ export class Resolver {
     }
   }
 
-  /** Fills in the visit, or throws. It leaves `entry` null if the request names no tenant. */
+  /** Fills in the resolution, or throws. `entry` stays null if the request names no tenant. */
   resolve (resolution: Resolution): Pending {
     const { host, routeConfig } = resolution
     if (routeConfig.mode === 'central') {
@@ -74,7 +74,7 @@ export class Resolver {
       : this.#onHost(resolution, found)
   }
 
-  /** Why a tenant route refuses a request that named no tenant. */
+  /** The error with which a tenant route refuses a request that names no tenant. */
   buildUnidentifiedError ({ routeConfig, host }: Resolution): TenancyError {
     const expected = routeConfig.sources.flatMap((source) => source.expects ?? [])
     const wantsHost =

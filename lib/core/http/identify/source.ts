@@ -12,18 +12,19 @@ interface SourceDetails {
 }
 
 /**
- * An identifier as the resolver sees it. Those that name a host have no `read`, because they need the central domains.
+ * The internal form of an identifier. Those that work on a host name have no `read` function: the resolver handles
+ * them, because it knows the central domains.
  */
 export class Source implements BuiltInIdentifier {
   readonly kind: BuiltInIdentifier['kind']
   readonly read: IdentifierFunction | undefined
   readonly by: 'slug' | 'id'
-  /** Of the header, query parameter or cookie. */
+  /** The name of the header, query parameter or cookie. */
   readonly name: string
-  /** Makes the cookie value that `read` accepts, where it wants a signed one. */
+  /** For a signed cookie: makes a value that `read` accepts. The test kit uses it. */
   readonly sign: SourceDetails['sign']
   readonly vary: readonly string[]
-  /** What a client should have sent, for the error when nothing came. */
+  /** Describes what a client should send. It goes into the error for a request that names no tenant. */
   readonly expects: string | undefined
   readonly needsCookieSecret: boolean
   readonly readsHost: boolean

@@ -10,19 +10,19 @@ import { resolveTarget, type Target } from './target.js'
 import type { LinkOptions, Page, RouteParams } from './types.js'
 
 export interface TenantOrigin {
-  /** Empty when no host is known to be ours. */
+  /** Empty if the app has no known host. */
   readonly origin: string
   /** Whether the host alone identifies the tenant. */
   readonly byHost: boolean
 }
 
-/** Where a tenant's pages are. */
+/** The host and the path prefix under which a tenant's pages are served. */
 interface Base {
   readonly host: string | undefined
   readonly prefix?: PathPrefix
 }
 
-/** Builds addresses. */
+/** Builds the URLs of `scope.url()` and `scope.routeUrl()`. */
 export class Links {
   readonly #hooks: Hooks
   readonly #origins: Origins
@@ -41,7 +41,7 @@ export class Links {
     return this.#hooks.first('homePage')?.() ?? '/'
   }
 
-  /** For routes of our own, which are served on any host that may serve the tenant. */
+  /** Finds the origin for a plugin's own route, which is served on any host that may serve the tenant. */
   locate (state: ScopeState): TenantOrigin {
     const target = resolveTarget(state)
     const { tenant, resolution } = target
@@ -99,14 +99,14 @@ export class Links {
     const { routeConfig, pattern } = route
     const readParam = (key: string): unknown =>
       (key in Object.prototype ? undefined : params[key]) ?? readTenantParam(routeConfig.pathPrefix, target, key)
-    // Two slashes at the start of a link with no origin would name a host.
+    // Leading slashes are reduced to one, because a link that starts with two would name a host.
     const path = fillPattern(pattern, readParam, subject).replace(/^\/*/, '/')
     return this.#origins.build(this.#chooseHost(routeConfig, target, subject), target.resolution) + path
   }
 
   #findBase (target: Target): Base {
     const origins = this.#origins
-    const { tenant, resolution, isRequestTenant: isOwn, isExplicit: isChosen } = target
+    const { tenant, resolution, isRequestTenant, isExplicit } = target
     if (tenant === null) return { host: origins.findCentralHost(resolution) }
     const current = origins.findCurrentHost(target)
     const prefix = resolution?.source?.kind === 'path' ? resolution.routeConfig.pathPrefix : undefined
@@ -117,14 +117,17 @@ export class Links {
       }
       return { host: origins.findPathHost(target), prefix: known }
     }
-    if (isOwn) return { host: current ?? origins.findOwnHost(target) ?? origins.findCentralHost(resolution), prefix }
-    // The user's login is on this host, so a link from one account to another stays there.
-    if (isChosen && prefix !== undefined && current !== undefined) return { host: current, prefix }
+    if (isRequestTenant) {
+      return { host: current ?? origins.findOwnHost(target) ?? origins.findCentralHost(resolution), prefix }
+    }
+    // The user's login cookie is on this host, so a link from one account to another stays on it.
+    if (isExplicit && prefix !== undefined && current !== undefined) return { host: current, prefix }
 
     const own = origins.findOwnHost(target)
     const { pathPrefix, hostModes } = this.#routes
-    // A link to another account is to its pages, while any other may well be to a universal one.
-    const servesByHost = isChosen ? hostModes.has('tenant') : hostModes.size > 0
+    // A link to another tenant leads to a tenant route. A link to the current tenant may also lead to a universal
+    // route.
+    const servesByHost = isExplicit ? hostModes.has('tenant') : hostModes.size > 0
     if (pathPrefix === undefined || (own !== undefined && servesByHost)) {
       return { host: own ?? origins.findCentralHost(resolution) }
     }
@@ -147,7 +150,7 @@ export class Links {
       resolution?.hostEntry?.tenant.id === tenant.id
         ? origins.findCurrentHost(target)
         : origins.findOwnHost(target, routeConfig.hosts)
-    // An ancestor's host would show the ancestor's page.
+    // The route takes its tenant from the host, so an ancestor's host would show the ancestor's page.
     if (
       own === undefined &&
       routeConfig.mode === 'tenant' &&
@@ -161,7 +164,7 @@ export class Links {
   }
 }
 
-/** What is no object is ignored, as `paths.map(scope.url)` passes an index. */
+/** Ignores a value that is not an object, because `paths.map(scope.url)` passes an index here. */
 function parseLinkOptions (given: unknown): LinkOptions {
   if (!isObject(given)) return {}
   input.keys('The options of a link', given, ['tenant', 'owner', 'query'])

@@ -35,7 +35,8 @@ export class RouteNames {
     const mounts = this.#mounts.get(key) ?? {}
     const kind = routeConfig.pathPrefix === undefined ? 'byHost' : 'byPath'
     const earlier = mounts[kind]?.routeConfig
-    // A GET route's HEAD twin and a form's POST have its URL.
+    // Routes with the same URL and mode may share a name, such as a GET route and its HEAD route or its form's POST
+    // route.
     if (
       earlier !== undefined &&
       (earlier.url?.replace(/\/$/, '') !== url.replace(/\/$/, '') || earlier.mode !== routeConfig.mode)

@@ -31,7 +31,7 @@ export class Origins {
     this.#server = server
   }
 
-  /** The request's host, if it may serve the target. */
+  /** The request's host, if that host may serve the target. */
   findCurrentHost (target: Target): string | undefined {
     const { resolution, line, leavesCentral } = target
     if (resolution?.host == null) return undefined
@@ -49,7 +49,7 @@ export class Origins {
     return this.#central.parents.includes(parent) ? parent : this.#publicUrl?.hostname ?? this.#central.first
   }
 
-  /** The host that names the tenant by itself. */
+  /** A host that identifies the tenant by itself: its first domain, or its subdomain. */
   findOwnHost ({ tenant, resolution }: Target, hosts: HostRule | null = this.#routes.hosts): string | undefined {
     if (hosts === null || tenant === null) return undefined
     if (hosts !== 'subdomain' && tenant.domains[0] !== undefined) return tenant.domains[0]
@@ -62,8 +62,8 @@ export class Origins {
   }
 
   /**
-   * The host for a link whose path names the tenant. A site's domain goes before the central one, which its users may
-   * never have seen.
+   * The host for a link whose path names the tenant. A domain of the tenant or an ancestor is preferred to the central
+   * domain, which their users may never have seen.
    */
   findPathHost (target: Target): string | undefined {
     if (target.via === undefined) {
@@ -81,7 +81,7 @@ export class Origins {
       : line.find(({ domains }) => domains.length > 0)?.domains[0]
   }
 
-  /** Empty with no host, which makes a link relative to the root. */
+  /** Builds the origin for a host. With no host it is empty, which makes the link relative to the root. */
   build (host: string | undefined, resolution: Resolution | undefined): string {
     if (host === undefined) return ''
     if (this.#publicUrl !== undefined) {

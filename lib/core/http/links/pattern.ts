@@ -2,12 +2,14 @@ import { isObject } from '../../../shared/checks.js'
 import { TenancyError } from '../../../shared/errors.js'
 import { quote } from '../../../shared/text.js'
 
-/** A route's URL in pieces. A string is literal text. */
+/** A route's URL, split into literal text and parameters. */
 export type Pattern = ReadonlyArray<string | { readonly name: string, readonly isOptional: boolean }>
 
 export const badLink = (message: string): TenancyError => new TenancyError('BAD_LINK', message)
 
-/** As the router reads it: a name ends at `(`, `-`, `.` or `/`, and `::` is a colon. */
+/**
+ * Parses a URL as Fastify's router does: a parameter's name ends at `(`, `-`, `.` or `/`, and `::` is a literal colon.
+ */
 export function parsePattern (url: string): Pattern {
   const parts: Array<Pattern[number]> = []
   for (let rest = url; rest !== '';) {
@@ -24,7 +26,7 @@ export function parsePattern (url: string): Pattern {
   return parts
 }
 
-/** That of the regular expression in brackets which the text starts with, if it does. */
+/** The length of the parenthesised regular expression at the start of the text, or 0 if there is none. */
 function measureGroup (text: string): number {
   let length = 0
   for (let depth = 0; length < text.length && (depth > 0 || (length === 0 && text[0] === '(')); length++) {
@@ -50,17 +52,17 @@ export function fillPattern (pattern: Pattern, readValue: (name: string) => unkn
     const text = toText(`The parameter ${quote(part.name)}`, value)
     path += part.name === '*' ? text.split('/').map(encodeValue).join('/') : encodeValue(text)
   }
-  // Browsers resolve these however they are encoded, which could lead out of the tenant's prefix.
+  // Browsers resolve dot segments even if they are encoded, which could lead out of the tenant's prefix.
   if (/\/\.\.?(?:\/|$)/.test(path)) throw badLink(`${subject} cannot have "." or ".." as a segment`)
   return path
 }
 
-/** Leaves alone what is encoded already, and what gives a URL its structure. */
+/** Percent-encodes a path. Existing escapes and the characters that structure a URL are left as they are. */
 export function encodePath (path: string): string {
   return path.toWellFormed().replace(/[^!-~]+|["<>\\`]/g, encodeURIComponent)
 }
 
-/** The apostrophe too, so that the link is safe in any HTML attribute. */
+/** Also encodes the apostrophe, so that the link is safe in any HTML attribute. */
 const encodeValue = (text: string): string => encodeURIComponent(text.toWellFormed()).replaceAll("'", '%27')
 
 function toText (subject: string, value: unknown): string {

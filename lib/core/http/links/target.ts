@@ -4,22 +4,22 @@ import type { ScopeState } from '../../scope/state.js'
 import type { Resolution } from '../identify/resolver.js'
 import type { LinkOptions } from './types.js'
 
-/** Whom a link leads to, and where it is made. */
+/** The tenant that a link leads to, and the request in which the link is made. */
 export interface Target {
   /** `null` for the central site. */
   readonly tenant: Tenant | null
   /** The tenant and those of its ancestors that are known, the nearest first. */
   readonly line: readonly Tenant[]
-  /** `undefined` if it is not known. */
+  /** The root of the tenant's family, or `undefined` if it is not known. */
   readonly owner: Tenant | undefined
   readonly resolution: Resolution | undefined
   /** Whether the request is for this tenant. */
   readonly isRequestTenant: boolean
-  /** Whether the caller chose the tenant, as one page does that links to another account. */
+  /** Whether the caller passed the tenant, as a page does that links to another account. */
   readonly isExplicit: boolean
-  /** One of the line, whose host the link must use, with the tenant in the path. */
+  /** The tenant or ancestor whose host the link must use. The path then names the tenant. */
   readonly via?: Tenant
-  /** Whether the link brings a login along, and so gains nothing by staying on the central host. */
+  /** Whether the link logs the user in at its destination, so that it need not stay on the central host. */
   readonly leavesCentral?: boolean
 }
 

@@ -8,7 +8,10 @@ export type RouteParams = Readonly<Record<string, LinkValue | null | undefined>>
 export interface LinkOptions {
   /** Another tenant to link to, or `null` for the central site. */
   tenant?: Tenant | null
-  /** That tenant's owner, for an address with `:owner` in a family other than this one. */
+  /**
+   * The root of that tenant's family. Needed for a URL with `:owner` if the tenant is in another family than the
+   * current one.
+   */
   owner?: Tenant
   /** `null` and `undefined` are left out, and a list repeats its key. */
   query?: Readonly<Record<string, LinkValue | readonly LinkValue[] | null | undefined>>

@@ -22,7 +22,10 @@ export function isClosed ({ raw }: FastifyReply): boolean {
   return raw.destroyed || (raw as { stream?: { destroyed: boolean } }).stream?.destroyed === true
 }
 
-/** Node has let go of an upgraded socket, and a WebSocket plugin whose hooks a refusal skipped will not close it. */
+/**
+ * Closes the socket of a refused upgrade request. Node no longer manages that socket, and the refusal skips the hooks
+ * of the WebSocket plugin that would.
+ */
 export function closeIfUpgrade (request: FastifyRequest, reply: FastifyReply): void {
   if (!isUpgrade(request.raw)) return
   const { socket } = request.raw

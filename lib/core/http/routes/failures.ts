@@ -2,10 +2,10 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { TenancyError } from '../../../shared/errors.js'
 import type { FailureHook } from './options.js'
 
-/** The kinds of refusal that a browser can be sent to a page for. */
+/** The kinds of refusal for which a browser can be redirected to a page. */
 export type Refusal = 'login' | 'denied' | 'unsupportedType' | 'invalidHierarchy'
 
-/** Lets each hook in turn answer a failure, and tells whether one did. */
+/** Calls the failure hooks in turn until one sends a reply. Returns whether one did. */
 export async function runFailureHooks (
   hooks: ReadonlyArray<FailureHook | undefined>, error: TenancyError, request: FastifyRequest, reply: FastifyReply
 ): Promise<boolean> {
@@ -16,9 +16,9 @@ export async function runFailureHooks (
   return false
 }
 
-/** Waits until the work has ended or has sent the reply, and tells whether it sent it. */
+/** Waits until `work` has ended or has sent the reply. Returns whether it sent the reply. */
 export async function isAnsweredBy (reply: FastifyReply, work: () => unknown): Promise<boolean> {
-  // `reply.sent` stays false while an onSend hook or a stream is at work, so the call itself has to be seen.
+  // `send` is intercepted, because `reply.sent` stays false while an `onSend` hook or a stream is still running.
   const { send } = reply
   let isSent = false
   const answered = new Promise<void>((resolve) => {

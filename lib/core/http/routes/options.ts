@@ -4,30 +4,30 @@ import type { TenancyError } from '../../../shared/errors.js'
 import { parseHttpToken, type Identifier, type IdentifierFunction } from '../identify/identifiers.js'
 import { Source } from '../identify/source.js'
 
-/** `false` serves any host, and looks nothing up. */
+/** Which requests a route serves. `false` serves any host, and looks up no tenant. */
 export type RouteMode = 'tenant' | 'central' | 'universal' | false
 
 /** May send a reply. If it does not, the error goes to Fastify's error handler. */
 export type FailureHook = (error: TenancyError, request: FastifyRequest, reply: FastifyReply) => unknown
 
-/** What is not set comes from the route's group, and then from the app. */
+/** A route's `config.tenancy`. What it leaves out comes from the route's group, and then from the app's options. */
 export interface RouteTenancy {
   mode?: RouteMode
   identify?: Identifier | readonly Identifier[]
   onResolveFailure?: FailureHook
-  /** For `scope.routeUrl()`. */
+  /** The name by which `scope.routeUrl()` links to the route. */
   name?: string
 }
 
-/** The same, checked. */
+/** The checked form of a route's or a group's tenancy options. */
 export interface RouteRules {
   readonly mode?: RouteMode
   readonly sources?: readonly Source[]
   readonly onResolveFailure?: FailureHook
   readonly name?: string
   /**
-   * For a site's own routes. `mark` is the part of their URL that keeps them apart in the router, and that clients
-   * never see.
+   * Set on the routes of one white-label site. `mark` is the URL segment that keeps them apart in the router. Clients
+   * never see it.
    */
   readonly site?: { readonly name: string, readonly mark: string }
 }
@@ -60,8 +60,8 @@ export function parseSources (name: string, value: unknown): Source[] {
 }
 
 /**
- * Takes a route's `config.tenancy`, or the like from a group. What is not given is left out, so that rules can be
- * spread.
+ * Checks a route's `config.tenancy`, or a group's options. Keys that are not given stay out of the result, so that it
+ * can be spread over the rules that it overrides.
  */
 export function parseRules (name: string, value: unknown): RouteRules {
   if (value === undefined) return {}

@@ -2,8 +2,8 @@ import type { FastifyReply } from 'fastify'
 import { isClosed } from './connection.js'
 
 /**
- * Calls back once a request is both answered and off the wire. Neither is enough alone:
- * a handler runs on after its client has gone, and a stream is still read after its handler has returned.
+ * Calls back once a request has been answered and its response has closed. Neither is enough alone: a handler runs on
+ * after its client has gone, and a stream is still read after its handler has returned.
  */
 export class RequestEnd {
   #callback: (() => void) | undefined
@@ -26,7 +26,7 @@ export class RequestEnd {
   #onClose (reply: FastifyReply): void {
     this.#isClosed = true
     if (this.#isAnswered || reply.sent) return this.markAnswered()
-    // A closed response emits nothing more, so the late answer is noticed by its call.
+    // A closed response emits no more events, so a late reply is detected by intercepting `end()`.
     const { raw } = reply
     const { end } = raw
     raw.end = (...args: unknown[]) => {

@@ -8,9 +8,9 @@ import type { RequestEnd } from './request-end.js'
 export const kScope: unique symbol = Symbol('fastify-tenancy.scope')
 
 export class RequestScope extends ScopeState {
-  /** Set only where the app has resources that need closing. */
+  /** Releases the scope's resources when the request ends. Set only if the app has resources that need closing. */
   end: RequestEnd | undefined
-  /** Runs in place of the route's handler. */
+  /** Set on a CORS preflight whose refusal was postponed. It runs in place of the route's handler. */
   refuse: ((reply: FastifyReply) => void) | undefined
 }
 
@@ -27,7 +27,9 @@ export function setRequestScope (request: RequestWithScope, state: RequestScope)
   request[kScope] = state
 }
 
-/** Makes a route's functions run in their request's scope, and hold its resources while they are pending. */
+/**
+ * Makes a route's hooks and handlers run in their request's scope, and keep its resources open while they are pending.
+ */
 export function createScopeWrappers (scopes: Scopes, ownHookName: string): Wrappers {
   function call<Args extends unknown[]> (
     request: FastifyRequest,
@@ -70,7 +72,10 @@ export function createScopeWrappers (scopes: Scopes, ownHookName: string): Wrapp
   }
 }
 
-/** A query builder runs in the context of whoever first awaits it, so it is awaited before the scope is left. */
+/**
+ * Starts a lazy thenable, such as a query builder, inside the scope. It would otherwise run in the async context of
+ * whoever first awaits it.
+ */
 function startIfLazy (result: unknown): unknown {
   return isThenable(result) ? Promise.resolve(result) : result
 }

@@ -10,34 +10,34 @@ import { parseRules, type FailureHook, type RouteMode, type RouteRules, type Rou
 export interface PathPrefix {
   readonly pattern: Pattern
   readonly by: 'slug' | 'id'
-  /** Whether `:owner` comes before `:tenant`. After it, as in `/:tenant/repos/:owner`, the name is the app's own. */
+  /** Whether `:owner` comes before `:tenant`. A later one, as in `/:tenant/repos/:owner`, is an ordinary parameter. */
   readonly namesOwner: boolean
 }
 
-/** All that a request needs to know of its route, worked out once. */
+/** The tenancy settings that apply to one route. They are computed once, and not for each request. */
 export interface RouteConfig {
-  /** As clients see it. `undefined` for a not-found handler. */
+  /** The URL as clients see it. `undefined` for a not-found handler. */
   readonly url: string | undefined
   readonly name: string | undefined
-  /** The site whose own route this is. */
+  /** The white-label site that the route belongs to, if any. */
   readonly site: string | undefined
-  /** Whether the route is one of this package's. */
+  /** Whether a plugin added the route for its own use. */
   readonly isInternal: boolean
   readonly mode: RouteMode
   readonly sources: readonly Source[]
-  /** How the host names a tenant, for the app or this route, if it does. */
+  /** Which host identifiers the app or this route uses, if any. */
   readonly hosts: HostRule | null
   readonly vary: readonly string[]
   readonly pathPrefix: PathPrefix | undefined
   readonly onResolveFailure: FailureHook | undefined
-  /** For a URL with no route, which stays a 404 whatever is wrong with its tenant. */
+  /** True for a URL with no route, which stays a 404 whatever is wrong with its tenant. */
   readonly isLenient: boolean
 }
 
 /** One method of one route. */
 export interface DeclaredRoute {
   readonly method: string
-  /** The URL that the router has. */
+  /** The URL in Fastify's router. For a site's route it includes the site's mark. */
   readonly routed: string
   readonly routeConfig: RouteConfig
   /** Whether the app gave it router constraints, such as a version. */
@@ -57,8 +57,8 @@ function deriveHostRule (sources: readonly Source[]): HostRule | null {
 }
 
 /**
- * Makes each route's plan from its own config, its group's and the app's, and remembers what links need to know of
- * them.
+ * Builds each route's `RouteConfig` from its own options, its group's and the app's. It also records how the app's
+ * routes identify tenants, which decides the form of links.
  */
 export class RouteConfigs {
   readonly hosts: HostRule | null
@@ -66,11 +66,14 @@ export class RouteConfigs {
   identifiesWithoutHost: boolean
   /** The modes of the app's routes that find their tenant by host alone. */
   readonly hostModes: Set<RouteMode> = new Set()
-  /** That of the first route which needs no other parameter, or failing that, only `:owner`. */
+  /** The path prefix for links: that of the first route whose prefix has no other parameter, or else only `:owner`. */
   pathPrefix: PathPrefix | undefined
-  /** Those declared since the plugin loaded. */
+  /** The routes that were declared after the core plugin loaded. */
   readonly declared: DeclaredRoute[] = []
-  /** For each method, what `printRoutes` drew when the plugin loaded. */
+  /**
+   * For each method, the output of `printRoutes()` when the core plugin loaded. It is the only record of earlier
+   * routes.
+   */
   readonly earlyTrees: Map<string, string> = new Map()
   readonly #settings: Settings
   readonly #pluginConfigs = new WeakSet<object>()
@@ -81,14 +84,14 @@ export class RouteConfigs {
     this.identifiesWithoutHost = settings.sources.some((source) => !source.readsHost)
   }
 
-  /** The config of a route of our own, which says nothing of how the app identifies its tenants. */
+  /** Makes the config of a plugin's own route. Such a route does not show how the app identifies its tenants. */
   markAsPluginRoute (rules: Pick<RouteTenancy, 'mode' | 'identify'> = {}): RouteTenancy {
     const config: RouteTenancy = { mode: 'tenant', ...rules }
     this.#pluginConfigs.add(config)
     return config
   }
 
-  /** `routed` is the URL that the router has, and undefined for a not-found handler. */
+  /** `routerUrl` is the URL in Fastify's router, and `undefined` for a not-found handler. */
   build (instance: FastifyInstance, routed: string | undefined, config: unknown): RouteConfig {
     const { defaultMode, sources: appSources, onResolveFailure, central } = this.#settings
     const { site, ...group } = getGroupRules(instance)
@@ -154,7 +157,7 @@ function parsePathPrefix (template: string, by: PathPrefix['by']): PathPrefix {
   return { pattern, by, namesOwner: pattern.some((part) => typeof part !== 'string' && part.name === 'owner') }
 }
 
-/** For once every plugin has loaded, since @fastify/cookie may be registered after this one. */
+/** Call it once every plugin has loaded, because @fastify/cookie may be registered after the core plugin. */
 export function assertCookieSecret (instance: FastifyInstance, { sources }: Pick<RouteConfig, 'sources'>): void {
   if (!sources.some((source) => source.needsCookieSecret) || instance.hasDecorator('unsignCookie')) return
   throw new TenancyError(

@@ -15,15 +15,17 @@ type RawRequest = IncomingMessage & { [kHostKind]?: HostKind, originalUrl?: stri
 const toPattern = (url: string): string => url.replace(/:\w+/g, ':').replace(/\/$/, '')
 
 /**
- * Lets a central and a tenant handler have one URL. The later of the two gets a router constraint and the earlier
- * stays as it is, so an app with no such pair pays nothing, and the earlier route may even precede the plugin.
+ * Lets a central route and a tenant route have the same URL. The later route gets a router constraint and the earlier
+ * one is unchanged. So an app with no such pair pays nothing, and the earlier route may even precede the plugin.
  */
 export class SharedUrls {
   readonly strategy: Strategy
   readonly #central: CentralDomains
   readonly #modes = new Map<string, RouteMode>()
   readonly #shared = new Set<string>()
-  /** The router cannot know `trustProxy`, so it goes by what happened last. */
+  /**
+   * Whether Fastify believed the last `X-Forwarded-Host`. The router cannot read `trustProxy`, so it guesses from this.
+   */
   #trustsForwardedHost = false
 
   constructor (central: CentralDomains, name: string) {
@@ -61,7 +63,7 @@ export class SharedUrls {
     this.#shared.add(toPattern(url))
   }
 
-  /** Routes the request again, and returns true, if the router guessed its side wrongly. */
+  /** If the router guessed wrongly whether the host is central, routes the request again and returns true. */
   reroute (request: FastifyRequest, reply: FastifyReply, host: string | null): boolean {
     const raw: RawRequest = request.raw
     const guess = raw[kHostKind]

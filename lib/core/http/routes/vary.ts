@@ -1,6 +1,6 @@
 import type { FastifyReply } from 'fastify'
 
-/** Adds to `Vary`, and keeps what others have put there. */
+/** Adds names to the `Vary` header, and keeps those that are there. */
 export function addVary (reply: FastifyReply, headers: readonly string[]): void {
   const present = String(reply.getHeader('vary') ?? '')
     .split(',')
@@ -12,6 +12,6 @@ export function addVary (reply: FastifyReply, headers: readonly string[]): void 
   if (missing.length === 0) return
   const value = [...present, ...missing].join(', ')
   reply.header('vary', value)
-  // For a handler that hijacks the reply and writes its own head.
+  // The raw response gets the header too, for a handler that hijacks the reply and writes its own headers.
   if (!reply.raw.headersSent) reply.raw.setHeader('vary', value)
 }

@@ -6,7 +6,7 @@ import { iterateTenants } from '../listing.js'
 import { isChildOf, isPurged, toTenant } from '../record.js'
 import type { StoreGateway } from '../store-gateway.js'
 
-/** The tenants beneath one, whatever their status: its children, then theirs, and so on. Always read from the store. */
+/** Reads a tenant's descendants from the store, whatever their status: first its children, then theirs, and so on. */
 export async function findGenerations (store: StoreGateway, root: Tenant): Promise<Tenant[][]> {
   const everyChild = store.findsChildren ? undefined : await listAllChildren(store)
   const seen = new Set([root.id])
@@ -15,7 +15,7 @@ export async function findGenerations (store: StoreGateway, root: Tenant): Promi
     const parents = new Map(generation.map((tenant) => [tenant.id, tenant]))
     const candidates =
       everyChild ?? (await store.childrenOf([...parents.keys()])).filter((found) => !isPurged(found)).map(toTenant)
-    // A store's answer is checked, since a stranger among the children would have its rows read by the family.
+    // The store's result is checked, because the family could read the rows of any tenant that is wrongly listed here.
     generation = candidates.filter((child) => {
       const parent = parents.get(child.parentId ?? '')
       return parent !== undefined && isChildOf(child, parent) && !seen.has(child.id) && seen.add(child.id)

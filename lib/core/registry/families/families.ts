@@ -4,7 +4,7 @@ import { brokenFamily, type Lineage } from '../../scope/lineage.js'
 import type { Lookups } from '../lookups.js'
 import { traceLineage, type FindById } from './trace-lineage.js'
 
-/** Finds tenants' ancestors, and says whether they let a tenant be served. */
+/** Finds a tenant's ancestors, and decides whether their status lets the tenant be served. */
 export class Families {
   readonly #find: FindById
   #isStrict: boolean | undefined
@@ -18,14 +18,14 @@ export class Families {
     return this.#isStrict === true
   }
 
-  /** An explicit `strictFamilies: false` stands. */
+  /** Turns strict families on, unless the app has set `strictFamilies: false`. */
   beStrictByDefault (): void {
     this.#isStrict ??= true
   }
 
   readonly findLineage = (tenant: Tenant): Lineage | Promise<Lineage> => traceLineage(tenant, this.#find)
 
-  /** Why the tenant's ancestors close it to requests and jobs, if they do. */
+  /** The error that a request or a job gets because of the tenant's ancestors, if there is one. */
   findRefusal (tenant: Tenant, lineage: Lineage): TenancyError | undefined {
     if (tenant.parentId === null || !this.isStrict) return undefined
     if (lineage.fault !== undefined) return brokenFamily(lineage)

@@ -6,24 +6,24 @@ import type { StoreGateway } from '../store-gateway.js'
 import { findGenerations } from './descendants.js'
 
 interface Family {
-  /** Whatever their status, since a change to any of them may change the family. */
+  /** Every member, whatever its status, because a change to any of them may change the family. */
   readonly all: ReadonlySet<string>
   readonly served: readonly string[]
   readonly expiresAt: number
 }
 
-/** The ids that changed while a family was being read, or `true` if any may have. */
+/** Collects the ids that change while a family is being read. `true` means that any tenant may have changed. */
 interface PendingLoad {
   changed: Set<string> | true
 }
 
 const MIN_CACHED_IDS = 100_000
 
-/** The bounded cache of who is in each family. */
+/** A bounded cache of the members of each family. */
 export class Members {
   /** Goes up with every change to any tenant. */
   epoch = 0
-  /** Each hears the id of every tenant that changes, and `undefined` when any may have. */
+  /** Each listener is called with the id of every tenant that changes, and with `undefined` when any may have. */
   readonly listeners: Array<(id: string | undefined) => unknown> = []
   readonly #store: StoreGateway
   readonly #lookups: Lookups
@@ -40,7 +40,7 @@ export class Members {
   }
 
   /**
-   * The ids of those that are neither deleted nor half made. It is the same frozen array for as long as it is cached.
+   * The ids of the members that are neither deleted nor provisioning. While it is cached, it is the same frozen array.
    */
   async list (familyRoot: Tenant): Promise<readonly string[]> {
     const known = this.#known.get(familyRoot.id)
@@ -53,7 +53,7 @@ export class Members {
   }
 
   /**
-   * `joins` is the parent that the change gave the tenant, `null` if it gave none, and anything else if that is
+   * `newParentId` is the tenant's new parent, or `null` if the change set none. Any other value means that it is
    * unknown.
    */
   changed (id: string, newParentId: unknown): void {
@@ -79,7 +79,7 @@ export class Members {
     const load: PendingLoad = { changed: new Set() }
     this.#pending.add(load)
     try {
-      // Read again, since the caller's record may be older than the flight.
+      // The root is read again, because the caller's record may predate the changes that this load collects.
       const current = (await this.#lookups.fresh(familyRoot.id))?.tenant ?? null
       const tenants = current === null ? [] : [current, ...(await findGenerations(this.#store, current)).flat()]
       const family: Family = {

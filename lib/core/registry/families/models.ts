@@ -2,17 +2,17 @@ import type { Awaitable } from '../../../shared/awaitable.js'
 import type { Tenant, TenantId } from '../../../shared/tenant.js'
 import type { Lineage } from '../../scope/lineage.js'
 
-/** A user's place in one tenant. */
+/** A user's membership of one tenant. */
 export interface Membership {
   readonly tenantId: string
   readonly roles: readonly string[]
 }
 
-/** What a sharing model decides from. The functions do their work only when they are called. */
+/** The argument of a sharing model. Its functions do their work only when they are called. */
 export interface SharingInput<User = unknown> {
   readonly tenant: Tenant
   readonly owner: Tenant
-  /** The ids of the owner and all beneath it, except those that are deleted or half made. */
+  /** The ids of the family's root and all its descendants, except those that are deleted or still provisioning. */
   family (): Promise<readonly string[]>
   /** `null` outside a request for this tenant, and before the user has logged in. */
   user (): Promise<User | null>
@@ -32,10 +32,10 @@ export const BUILT_IN_MODELS: Readonly<Record<string, SharingModel>> = {
   }
 }
 
-/** How a model's name is compared. */
+/** Model names are compared in this form. */
 export const normalizeModelName = (name: unknown): string => String(name).trim().toLowerCase()
 
-/** The name of the model in force, which is never `inherit`. */
+/** The name of the model that applies to the tenant, with `inherit` resolved. */
 export function resolveModelName (tenant: Tenant, { ancestors }: Lineage): string {
   const own = normalizeModelName(tenant.sharing)
   const name = own === 'inherit' ? normalizeModelName(ancestors[0]?.tenant.sharing ?? 'closed') : own

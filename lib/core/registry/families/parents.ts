@@ -26,7 +26,9 @@ export class Parents {
     return await findGenerations(this.#parts.store, entry.tenant)
   }
 
-  /** The parent, if it can take a new tenant, or else the one with `movedId` and all beneath it. */
+  /**
+   * Returns the parent if it can take a new child. With `movedId`, it must have room for that tenant's descendants too.
+   */
   async check (value: unknown, movedId?: string): Promise<Tenant> {
     const { lookups, families } = this.#parts
     const id = parseId(value, 'parentId')
@@ -52,8 +54,9 @@ export class Parents {
   }
 
   /**
-   * A store changes one record at a time, so two moves that are each sound can together make a cycle. The later one
-   * sees that once it has written, and puts `before` back. Until then the chain is broken, which shares nothing.
+   * Checks a move again after it was written. A store changes one record at a time, so two valid moves can together
+   * make a cycle. The later move then finds the cycle, and restores the parent in `before`. Until then the family is
+   * broken, and shares no rows.
    */
   async confirmMove (before: TenantRecord, parent: Tenant): Promise<void> {
     try {
@@ -74,7 +77,7 @@ export class Parents {
     }
   }
 
-  /** The children of a purged tenant could never be served again. */
+  /** Refuses the purge of a parent, because its children could never be served again. */
   async assertChildless (id: string): Promise<void> {
     const entry = await this.#parts.lookups.fresh(id)
     const [children] = entry?.tenant.status === 'deleted' ? await findGenerations(this.#parts.store, entry.tenant) : []
@@ -87,7 +90,7 @@ export class Parents {
   }
 }
 
-/** Returns the record itself if that is its parent already. */
+/** Sets a record's parent. Returns the same object if nothing changes. */
 export function withParent (record: TenantRecord, parent: Tenant | null): TenantRecord {
   const parentId = parent?.id ?? null
   const parentIncarnation = parent === null ? undefined : getIncarnation(parent)

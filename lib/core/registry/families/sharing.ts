@@ -42,12 +42,12 @@ interface CachedIds {
   readonly expiresAt: number
 }
 
-/** How long a scope keeps a decision when no tenant has changed. */
+/** How long a scope keeps a model's result when no tenant has changed. */
 const CACHE_MS = 1000
 const MODEL_TIMEOUT_MS = 10_000
 const MAX_READABLE = 10_000
 
-/** Decides whose rows a scope may read. */
+/** Runs the sharing models, which decide whose rows a scope may read. */
 export class Sharing {
   readonly #models = new Map(Object.entries(BUILT_IN_MODELS))
   readonly #cache = new WeakMap<ScopeState, CachedIds>()
@@ -71,12 +71,13 @@ export class Sharing {
   }
 
   /**
-   * The ids that its model gives, or `undefined` if it plainly reads only its own rows. The model is that of now and
-   * not of the scope's start, so that a socket or a long job stops reading a family that its tenant has left.
+   * The ids of the tenants whose rows the scope may read, or `undefined` if it reads only its own. It uses the tenant's
+   * current model, so that a long-lived socket or job stops reading a family that its tenant has left.
    */
   findReadableIds (state: ScopeState): Promise<readonly string[]> | undefined {
     const { members, scopes } = this.#parts
-    // A query that a model, or the app's lookup of the user, makes would otherwise wait for its own answer.
+    // Sharing is disabled for the queries of a model or of the user lookup, which would otherwise wait for their own
+    // result.
     if (state.tenant?.sharing === 'closed' || scopes.current()?.isSharingDisabled === true) return undefined
     const known = this.#cache.get(state)
     const now = performance.now()
@@ -115,7 +116,7 @@ export class Sharing {
         )
       }
       const found = request === undefined ? null : await directory.getUser(request)
-      // The app's authentication may still be to come.
+      // The result is not cached, because the app's authentication hook may not have run yet.
       if (found === null && request !== undefined) forget()
       return found
     }
@@ -128,7 +129,7 @@ export class Sharing {
         (await user()) === null || request === undefined ? [] : ((await directory?.getMemberships(request)) ?? [])
     }
     const late = (): Error => {
-      // A statement that uses no table with sharing goes on, and would hide the wait.
+      // This is logged because a statement that uses no shared table still succeeds, which would hide the delay.
       request?.log.warn(
         { model: name },
         'a sharing model timed out. ' +

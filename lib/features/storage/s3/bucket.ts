@@ -2,7 +2,7 @@ import type { S3Client } from '@aws-sdk/client-s3'
 import { withDeadline } from '../../../shared/time.js'
 import type { S3DiskOptions } from './options.js'
 
-/** An object's address, spelt as the SDK's commands take it. */
+/** An object's address, in the form that the SDK's commands take. */
 export interface ObjectAddress {
   readonly Bucket: string
   readonly Key: string
@@ -43,7 +43,10 @@ export class Bucket {
     return { Bucket: this.name, Key: this.getKeyPrefix(folder) + key }
   }
 
-  /** The signal alone would not do: the SDK heeds it neither while it fetches credentials nor between retries. */
+  /**
+   * Sends a request with a time limit. An abort signal is not enough: the SDK ignores it while it fetches credentials
+   * and between retries.
+   */
   request<T>(
     send: (client: S3Client, options: { abortSignal: AbortSignal }) => Promise<T>,
     {

@@ -1,12 +1,13 @@
 import { TenancyError } from '../../../shared/errors.js'
-import { isNamed, getHttpStatus, type Bucket } from './bucket.js'
+import { getHttpStatus, isNamed, type Bucket } from './bucket.js'
 import { isEmpty } from './list.js'
 
-// Fastify gives a plugin ten seconds, and its own error would name no cure.
+// Shorter than the ten seconds that Fastify gives a plugin, because Fastify's timeout error would not name the cause.
 const BOOT_TIMEOUT = 5000
 
 /**
- * Lists, because without that right S3 answers 403 for a missing file, and because HeadBucket's errors give no reason.
+ * Checks the bucket by listing it. Without the right to list, S3 answers 403 for a missing file, and HeadBucket's
+ * errors give no reason.
  */
 export async function checkBucket (bucket: Bucket): Promise<void> {
   try {

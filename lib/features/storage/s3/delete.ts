@@ -3,7 +3,7 @@ import { isNamed, type Bucket, type ObjectAddress } from './bucket.js'
 import { listPages } from './list.js'
 import type { Writes } from './writes.js'
 
-// Valid in a key, but not in the XML that DeleteObjects takes, where one would spoil its whole batch.
+// These characters are valid in a key but not in the XML of DeleteObjects, where one would fail the whole batch.
 const NOT_XML = /[\p{Cc}\ufffe\uffff]/u
 
 export async function deleteObject (bucket: Bucket, address: ObjectAddress): Promise<void> {
@@ -14,7 +14,9 @@ export async function deleteObject (bucket: Bucket, address: ObjectAddress): Pro
   }
 }
 
-/** Uploads go first, so that none can finish behind the sweep. If they cannot be ended, the objects still go. */
+/**
+ * Aborts uploads first, so that none can complete after the deletion. The objects are deleted even if the abort fails.
+ */
 export async function deleteFolder (bucket: Bucket, writes: Writes, keyPrefix: string): Promise<void> {
   const [aborted] = await Promise.allSettled([writes.abortUnder(keyPrefix)])
   // Some servers skip keys when a listing's earlier pages are deleted, so only an empty listing ends the work.
@@ -24,7 +26,7 @@ export async function deleteFolder (bucket: Bucket, writes: Writes, keyPrefix: s
   if (aborted.status === 'rejected') throw aborted.reason
 }
 
-/** Resolves to the number of objects that it found. One that S3 refuses to delete does not spare the others. */
+/** Deletes every listed object, and resolves to their number. If S3 refuses some, the others are still deleted. */
 async function deleteListed (bucket: Bucket, keyPrefix: string): Promise<number> {
   let found = 0
   let refused = 0

@@ -2,7 +2,7 @@ import { ListObjectsV2Command } from '@aws-sdk/client-s3'
 import type { FileEntry } from '../driver.js'
 import type { Bucket } from './bucket.js'
 
-/** The objects whose keys start with `start`, with their whole keys, up to 1,000 at a time. */
+/** Lists the objects under a prefix, with their whole keys, up to 1,000 at a time. */
 export async function * listPages (bucket: Bucket, keyPrefix: string): AsyncGenerator<FileEntry[]> {
   let token: string | undefined
   do {

@@ -22,7 +22,7 @@ export async function abortUpload (bucket: Bucket, address: ObjectAddress, id: s
   }
 }
 
-/** One upload in parts. One request is under way at a time, while the caller gathers the next part. */
+/** One multipart upload. One request is pending at a time, while the caller collects the next part. */
 export class Multipart {
   readonly address: ObjectAddress
   readonly #bucket: Bucket
@@ -36,7 +36,7 @@ export class Multipart {
     this.address = address
   }
 
-  /** Resolves once the part is on its way. If it fails, so does the next call. */
+  /** Resolves once the part is being sent. If sending fails, the next call throws. */
   async add (bytes: Buffer): Promise<void> {
     await this.#ready()
     if (this.#parts.length === MAX_PARTS) {
@@ -77,7 +77,7 @@ export class Multipart {
         ContentType: getContentType(this.address.Key)
       })
       this.#id = (await this.#bucket.request((client, options) => client.send(create, options))).UploadId
-      // With no id, a part would be taken for the whole object.
+      // Without an upload id, S3 would store a part as the whole object.
       if (this.#id === undefined) throw new Error('S3 began an upload and gave it no id')
     }
     const PartNumber = this.#parts.length + 1

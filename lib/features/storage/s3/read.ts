@@ -4,7 +4,7 @@ import { getSignedUrl } from '@aws-sdk/s3-request-presigner'
 import { withDeadline } from '../../../shared/time.js'
 import { getContentType, UNCACHED } from '../asset-headers.js'
 import type { ByteRange, FileContent, FileInfo, UrlTerms } from '../driver.js'
-import { isNamed, timeoutError, getHttpStatus, type Bucket, type ObjectAddress } from './bucket.js'
+import { getHttpStatus, isNamed, timeoutError, type Bucket, type ObjectAddress } from './bucket.js'
 import { isEmpty } from './list.js'
 
 export async function statObject (bucket: Bucket, address: ObjectAddress): Promise<FileInfo | null> {
@@ -15,20 +15,20 @@ export async function statObject (bucket: Bucket, address: ObjectAddress): Promi
     return { size: ContentLength, version: ETag }
   } catch (error) {
     if (getHttpStatus(error) !== 404) throw error
-    // An answer to HEAD has no body to say what is missing. A listing fails if it is the bucket.
+    // A response to HEAD does not say whether the key or the bucket is missing. A listing fails if the bucket is.
     await isEmpty(bucket, address.Key)
     return null
   }
 }
 
-export async function readObject(
+export async function readObject (
   bucket: Bucket,
   address: ObjectAddress,
   range?: ByteRange
 ): Promise<FileContent | null> {
   const command = new GetObjectCommand({
     ...address,
-    Range: range === undefined ? undefined : `bytes=${range.keyPrefix}-${range.end}`
+    Range: range === undefined ? undefined : `bytes=${range.start}-${range.end}`
   })
   const controller = new AbortController()
   try {
@@ -48,7 +48,10 @@ export async function readObject(
   }
 }
 
-/** The clock runs only while the reader waits for bytes, so a slow reader is never taken for a silent server. */
+/**
+ * Fails the stream if S3 stalls. Time counts only while the reader waits for bytes, so a slow reader is not mistaken
+ * for that.
+ */
 function withReadTimeout (source: Readable, timeout: number, request: AbortController): Readable {
   const chunks = source[Symbol.asyncIterator]()
   // A failure reaches the reader with its next read. Until then it must not crash the process.
@@ -59,7 +62,7 @@ function withReadTimeout (source: Readable, timeout: number, request: AbortContr
         .then(({ done, value }) => this.push(done === true ? null : value), (error: Error) => this.destroy(error))
     },
     destroy (error, done) {
-      // The source may be the SDK's checksum wrapper, whose end does not always free the socket.
+      // The source may be the SDK's checksum wrapper, and destroying that does not always free the socket.
       if (!source.readableEnded) request.abort()
       source.destroy()
       done(error)
@@ -67,7 +70,7 @@ function withReadTimeout (source: Readable, timeout: number, request: AbortContr
   })
 }
 
-export function presign(
+export function presign (
   bucket: Bucket,
   address: ObjectAddress,
   { expiresIn, disposition }: UrlTerms

@@ -25,8 +25,8 @@ export class Writes {
       }
       await upload.complete()
     } catch (error) {
-      // The first failure is the one to report. If the abort fails too, a purge or the bucket's lifecycle rule clears
-      // up.
+      // The first error is the one to report. If the abort fails too, a purge or the bucket's lifecycle rule removes
+      // the parts.
       await upload.abort().catch(() => {})
       throw error
     } finally {
@@ -34,7 +34,10 @@ export class Writes {
     }
   }
 
-  /** This process's uploads are ended directly, because not every server lists uploads by prefix. */
+  /**
+   * Aborts the uploads under a prefix. This process's own are aborted directly, because not every server lists uploads
+   * by prefix.
+   */
   async abortUnder (keyPrefix: string): Promise<void> {
     await Promise.all(
       [...this.#open].filter(({ address }) => address.Key.startsWith(keyPrefix)).map((upload) => upload.abort())
@@ -62,7 +65,7 @@ export class Writes {
         NextUploadIdMarker
       } = await bucket.request((client, options) => client.send(command, options))
       for (const { Key = '', UploadId } of Uploads) {
-        // With no id, an abort would be taken for the deletion of the object.
+        // Without an upload id, S3 would read the abort as a request to delete the object.
         if (Key.startsWith(keyPrefix) && UploadId !== undefined) {
           await abortUpload(bucket, { Bucket: bucket.name, Key }, UploadId)
         }
