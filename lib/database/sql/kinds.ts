@@ -1,21 +1,21 @@
 import type { Statement } from './statements.js'
 import type { Token } from './tokens.js'
-import { Cursor, nameOrStringOf, wordOf } from './words.js'
+import { Cursor, toNameOrString, toWord } from './words.js'
 
-const ALWAYS_SOLO = [
+const ALWAYS_NON_TRANSACTIONAL = [
   'vacuum', 'create database', 'drop database', 'create tablespace', 'drop tablespace', 'alter system', 'discard all',
   'commit prepared', 'rollback prepared',
   // Postgres refuses these only where they touch a replication slot, but that is their default.
   'create subscription', 'drop subscription'
 ]
-const OFF = new Set(['false', 'off', '0'])
+const FALSE_VALUES = new Set(['false', 'off', '0'])
 
 /** The CONCURRENTLY without which the statement would do the same work inside a transaction. */
-export function concurrentlyOf ({ tokens }: Statement): Token | undefined {
+export function findConcurrently ({ tokens }: Statement): Token | undefined {
   const cursor = new Cursor(tokens)
   if (cursor.take('alter table')) {
-    const isDetach = tokens.some((token, at) => wordOf(token) === 'detach' && wordOf(tokens[at + 1]) === 'partition')
-    return isDetach && wordOf(tokens.at(-1)) === 'concurrently' ? tokens.at(-1) : undefined
+    const isDetach = tokens.some((token, at) => toWord(token) === 'detach' && toWord(tokens[at + 1]) === 'partition')
+    return isDetach && toWord(tokens.at(-1)) === 'concurrently' ? tokens.at(-1) : undefined
   }
   if (cursor.take('reindex')) {
     cursor.skipParentheses()
@@ -24,18 +24,18 @@ export function concurrentlyOf ({ tokens }: Statement): Token | undefined {
   return cursor.take('concurrently') ? tokens[cursor.at - 1] : undefined
 }
 
-function isSoloReindex (cursor: Cursor): boolean {
+function isNonTransactionalReindex (cursor: Cursor): boolean {
   cursor.skipParentheses()
-  const options = cursor.tokens.slice(0, cursor.at).map((token) => nameOrStringOf(token) ?? token.text)
+  const options = cursor.tokens.slice(0, cursor.at).map((token) => toNameOrString(token) ?? token.text)
   const at = options.lastIndexOf('concurrently')
-  return (at !== -1 && !OFF.has(options[at + 1] ?? '')) || cursor.take('schema', 'database', 'system') !== undefined
+  return (at !== -1 && !FALSE_VALUES.has(options[at + 1] ?? '')) || cursor.take('schema', 'database', 'system') !== undefined
 }
 
 /** Whether Postgres refuses it inside a transaction block, as far as the text can tell. */
 export function isNonTransactional (statement: Statement): boolean {
   const cursor = new Cursor(statement.tokens)
-  if (cursor.take(...ALWAYS_SOLO) || concurrentlyOf(statement) !== undefined) return true
-  if (cursor.take('reindex')) return isSoloReindex(cursor)
+  if (cursor.take(...ALWAYS_NON_TRANSACTIONAL) || findConcurrently(statement) !== undefined) return true
+  if (cursor.take('reindex')) return isNonTransactionalReindex(cursor)
   if (cursor.take('cluster')) {
     cursor.skipParentheses()
     cursor.take('verbose')

@@ -1,5 +1,5 @@
 import { tokenize, type Token } from './tokens.js'
-import { wordOf } from './words.js'
+import { toWord } from './words.js'
 
 export { controlsTransaction, isNonTransactional as isSolo } from './kinds.js'
 
@@ -12,21 +12,21 @@ export interface Statement {
   readonly words: string[]
 }
 
-const WORDS = 8
+const LEADING_WORDS = 8
 const ROUTINE = /^create (?:or replace )?(?:function|procedure) /
 
-function wordsOf (tokens: readonly Token[]): string[] {
-  return tokens.slice(0, WORDS).map(wordOf)
+function toLeadingWords (tokens: readonly Token[]): string[] {
+  return tokens.slice(0, LEADING_WORDS).map(toWord)
 }
 
-function statementOf (text: string, tokens: readonly Token[]): Statement | undefined {
+function toStatement (text: string, tokens: readonly Token[]): Statement | undefined {
   const [first, last] = [tokens[0], tokens.at(-1)]
   if (first === undefined || last === undefined) return undefined
-  return { sql: text.slice(first.start, last.start + last.text.length), tokens, words: wordsOf(tokens) }
+  return { sql: text.slice(first.start, last.start + last.text.length), tokens, words: toLeadingWords(tokens) }
 }
 
 /** Holds one statement's tokens at a time. A comment that matches `separator` counts as a semicolon. */
-export function * eachStatement (text: string, separator?: RegExp): Generator<Statement, void> {
+export function * iterateStatements (text: string, separator?: RegExp): Generator<Statement, void> {
   let tokens: Token[] = []
   let depth = 0
   let bodyStart: number | undefined
@@ -36,7 +36,7 @@ export function * eachStatement (text: string, separator?: RegExp): Generator<St
     const isComment = token.kind === 'comment' && token.isClosed
     const isSeparator = isComment ? separator?.test(token.text) === true : token.text === ';'
     if (isSeparator && depth === 0 && bodyStart === undefined) {
-      const statement = statementOf(text, tokens)
+      const statement = toStatement(text, tokens)
       if (statement !== undefined) yield statement
       tokens = []
       continue
@@ -46,22 +46,22 @@ export function * eachStatement (text: string, separator?: RegExp): Generator<St
     else if (token.text === ')') depth = Math.max(0, depth - 1)
     else if (depth === 0 && bodyStart !== undefined) {
       // The body's own END stands where a statement would begin, which that of a CASE or a column label never does.
-      if (wordOf(token) === 'end' && (tokens.length === bodyStart || tokens.at(-1)?.text === ';')) bodyStart = undefined
+      if (toWord(token) === 'end' && (tokens.length === bodyStart || tokens.at(-1)?.text === ';')) bodyStart = undefined
     } else if (
       depth === 0 &&
-      wordOf(token) === 'atomic' &&
-      wordOf(tokens.at(-1)) === 'begin' &&
-      ROUTINE.test(wordsOf(tokens).join(' '))
+      toWord(token) === 'atomic' &&
+      toWord(tokens.at(-1)) === 'begin' &&
+      ROUTINE.test(toLeadingWords(tokens).join(' '))
     ) {
       bodyStart = tokens.length + 1
     }
     tokens.push(token)
   }
-  const statement = statementOf(text, tokens)
+  const statement = toStatement(text, tokens)
   if (statement !== undefined) yield statement
 }
 
 /** Leaves out empty statements, and never throws: malformed SQL is for Postgres to refuse. */
 export function splitStatements (text: string): Statement[] {
-  return [...eachStatement(text)]
+  return [...iterateStatements(text)]
 }

@@ -29,7 +29,7 @@ function skip (pattern: RegExp, text: string, at: number): number {
 }
 
 // These are loops because a regular expression with a repeated group overflows its stack on a long string.
-function endOfBlockComment (text: string, start: number): number {
+function findCommentEnd (text: string, start: number): number {
   let depth = 0
   for (let at = start; at < text.length; at++) {
     if (text.startsWith('/*', at)) depth++
@@ -41,22 +41,22 @@ function endOfBlockComment (text: string, start: number): number {
   return UNCLOSED
 }
 
-function endOfQuotes (text: string, inside: number, mark: string, hasEscapes: boolean): number {
-  for (let at = inside; at < text.length; at++) {
+function findQuoteEnd (text: string, contentStart: number, quoteChar: string, hasEscapes: boolean): number {
+  for (let at = contentStart; at < text.length; at++) {
     if (hasEscapes && text[at] === '\\') at++
-    else if (text[at] === mark && text[++at] !== mark) return at
+    else if (text[at] === quoteChar && text[++at] !== quoteChar) return at
   }
   return UNCLOSED
 }
 
 /** Postgres joins strings that a line end parts, and the later part keeps the escapes of the first. */
-function endOfString (text: string, inside: number, hasEscapes: boolean): number {
-  let end = endOfQuotes(text, inside, "'", hasEscapes)
+function findStringEnd (text: string, contentStart: number, hasEscapes: boolean): number {
+  let end = findQuoteEnd(text, contentStart, "'", hasEscapes)
   while (end !== UNCLOSED) {
     let next = skip(SPACE, text, end)
     while (text.startsWith('--', next)) next = skip(SPACE, text, skip(LINE_COMMENT, text, next))
     if (text[next] !== "'" || !/[\n\r]/.test(text.slice(end, next))) break
-    end = endOfQuotes(text, next + 1, "'", hasEscapes)
+    end = findQuoteEnd(text, next + 1, "'", hasEscapes)
   }
   return end
 }
@@ -65,13 +65,13 @@ function scan (text: string, at: number): [kind: TokenKind, end: number] {
   let end: number
   if ((end = skip(SPACE, text, at)) > at) return ['space', end]
   if ((end = skip(OPENING_QUOTE, text, at)) > at) {
-    if (text[end - 1] === '"') return ['quoted', endOfQuotes(text, end, '"', false)]
-    return ['string', endOfString(text, end, text[at] === 'e' || text[at] === 'E')]
+    if (text[end - 1] === '"') return ['quoted', findQuoteEnd(text, end, '"', false)]
+    return ['string', findStringEnd(text, end, text[at] === 'e' || text[at] === 'E')]
   }
   if ((end = skip(WORD, text, at)) > at) return ['word', end]
   if ((end = skip(NUMBER, text, at)) > at) return ['number', end]
   if (text.startsWith('--', at)) return ['comment', skip(LINE_COMMENT, text, at)]
-  if (text.startsWith('/*', at)) return ['comment', endOfBlockComment(text, at)]
+  if (text.startsWith('/*', at)) return ['comment', findCommentEnd(text, at)]
   if (text[at] !== '$') return ['symbol', at + 1]
   if ((end = skip(PARAMETER, text, at)) > at) return ['parameter', end]
   if ((end = skip(DOLLAR_TAG, text, at)) === at) return ['symbol', at + 1]

@@ -4,7 +4,7 @@ const MAX_NAME_BYTES = 63
 const UNICODE_ESCAPE = /\\(?:\\|([\da-f]{4})|\+((?:0[\da-f]|10)[\da-f]{4}))/gi
 
 /** A bare word in lower case, which for Postgres changes ASCII only. Any other token as it was written. */
-export function wordOf (token: Token | undefined): string {
+export function toWord (token: Token | undefined): string {
   if (token?.kind !== 'word') return token?.text ?? ''
   return /[^\w$]/.test(token.text)
     ? token.text.replace(/[A-Z]/g, (letter) => letter.toLowerCase())
@@ -22,13 +22,13 @@ function unquote (text: string): string {
 /** The name as Postgres stores it, if the token is one. */
 export function nameOf (token: Token | undefined): string | undefined {
   if (token?.kind !== 'word' && token?.kind !== 'quoted') return undefined
-  const name = token.kind === 'word' ? wordOf(token) : unquote(token.text)
+  const name = token.kind === 'word' ? toWord(token) : unquote(token.text)
   if (Buffer.byteLength(name) <= MAX_NAME_BYTES) return name
   return name.slice(0, new TextEncoder().encodeInto(name, new Uint8Array(MAX_NAME_BYTES)).read)
 }
 
 /** A name where Postgres takes a plain string for one too, as it does for a setting. */
-export function nameOrStringOf (token: Token | undefined): string | undefined {
+export function toNameOrString (token: Token | undefined): string | undefined {
   return token?.text.startsWith("'") === true ? token.text.slice(1, -1) : nameOf(token)
 }
 
@@ -44,9 +44,9 @@ export class Cursor {
 
   /** Passes the first of the phrases that comes next, and returns it. Single spaces part a phrase's tokens. */
   take (...phrases: string[]): string | undefined {
-    const next = wordOf(this.tokens[this.at])
+    const next = toWord(this.tokens[this.at])
     const found = phrases.find((phrase) => phrase.startsWith(next) &&
-      phrase.split(' ').every((word, index) => wordOf(this.tokens[this.at + index]) === word))
+      phrase.split(' ').every((word, index) => toWord(this.tokens[this.at + index]) === word))
     if (found !== undefined) this.at += found.split(' ').length
     return found
   }
@@ -55,7 +55,7 @@ export class Cursor {
   seek (word: string): boolean {
     let depth = 0
     while (this.at < this.tokens.length) {
-      const next = wordOf(this.tokens[this.at++])
+      const next = toWord(this.tokens[this.at++])
       if (depth === 0 && next === word) return true
       if (next === '(') depth++
       if (next === ')') depth--

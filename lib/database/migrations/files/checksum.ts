@@ -7,10 +7,10 @@ export const MODULE_CHECKSUM = 'module'
 /**
  * Editors trim the ends of lines on saving. Outside strings and quoted names, that is no edit. This is a stored format.
  */
-export function checksumOf (source: string): string {
+export function computeChecksum (source: string): string {
   const text = source.trimEnd()
   const hash = createHash('sha256')
-  let hashed = 0
+  let hashedUpTo = 0
   for (const token of tokenize(text)) {
     if (token.kind !== 'space' && token.kind !== 'comment') continue
     const lines = token.text.split('\n')
@@ -18,8 +18,8 @@ export function checksumOf (source: string): string {
       .map((line, at) => (token.kind === 'comment' || at < lines.length - 1 ? line.trimEnd() : line))
       .join('\n')
     if (trimmed === token.text) continue
-    hash.update(text.slice(hashed, token.start) + trimmed)
-    hashed = token.start + token.text.length
+    hash.update(text.slice(hashedUpTo, token.start) + trimmed)
+    hashedUpTo = token.start + token.text.length
   }
-  return hash.update(text.slice(hashed)).digest('hex')
+  return hash.update(text.slice(hashedUpTo)).digest('hex')
 }

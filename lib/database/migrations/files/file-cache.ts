@@ -2,10 +2,10 @@ import { stat } from 'node:fs/promises'
 import { readText } from './text.js'
 
 interface Entry {
-  readonly stamp: string | undefined
+  readonly fingerprint: string | undefined
   readonly text: string
   /** Returns what was made of the text, or throws what making it threw. */
-  readonly result: () => unknown
+  readonly getResult: () => unknown
 }
 
 /** File systems round times, so a file that changed this lately can change again and keep its times. */
@@ -18,21 +18,21 @@ export class FileCache {
   /** A path must always be given with the same `parse`. */
   async read<T> (path: string, parse: (path: string, text: string) => T): Promise<T> {
     const stats = await stat(path).catch(() => undefined)
-    const isSettled = stats !== undefined && Math.abs(Date.now() - stats.ctimeMs) > CLOCK_MARGIN_MS
-    const stamp = isSettled ? [stats.ino, stats.size, stats.mtimeMs, stats.ctimeMs].join() : undefined
+    const hasReliableTimes = stats !== undefined && Math.abs(Date.now() - stats.ctimeMs) > CLOCK_MARGIN_MS
+    const fingerprint = hasReliableTimes ? [stats.ino, stats.size, stats.mtimeMs, stats.ctimeMs].join() : undefined
     let entry = this.#entries.get(path)
-    if (entry === undefined || stamp === undefined || entry.stamp !== stamp) {
+    if (entry === undefined || fingerprint === undefined || entry.fingerprint !== fingerprint) {
       const text = await readText(path)
       // Looked up again, since another caller may have parsed the file meanwhile.
       const known = this.#entries.get(path)
-      entry = known?.text === text ? { ...known, stamp } : { stamp, text, result: settle(() => parse(path, text)) }
+      entry = known?.text === text ? { ...known, fingerprint } : { fingerprint, text, getResult: captureOutcome(() => parse(path, text)) }
       this.#entries.set(path, entry)
     }
-    return entry.result() as T
+    return entry.getResult() as T
   }
 }
 
-function settle (work: () => unknown): () => unknown {
+function captureOutcome (work: () => unknown): () => unknown {
   try {
     const value = work()
     return () => value

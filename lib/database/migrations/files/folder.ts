@@ -5,9 +5,9 @@ import type { Folder, Migration, Script, Tool } from '../script.js'
 import { MODULE_CHECKSUM } from './checksum.js'
 import type { FileCache } from './file-cache.js'
 import { findLayout, type FoundLayout } from './layouts.js'
-import { compare, Findings, isModule, parseLeadingNumber, uniqueBy, type ListedFile, type Source } from './listing.js'
+import { compare, Findings, isModule, parseLeadingNumber, indexUniquely, type ListedFile, type MigrationSource } from './listing.js'
 import { parseSqlFile, type SqlFile } from './sql-file.js'
-import { lineAt } from './text.js'
+import { getLineNumber } from './text.js'
 
 /** A folder as far as it could be read, with all that is wrong with its files. */
 export interface Inspection {
@@ -16,8 +16,8 @@ export interface Inspection {
 }
 
 /** A source whose files could be read. A module has neither. */
-interface Loaded {
-  readonly source: Source
+interface LoadedSource {
+  readonly source: MigrationSource
   readonly up?: SqlFile
   readonly down?: SqlFile
 }
@@ -29,18 +29,18 @@ const PLACEHOLDER = /\$\{[\w:.-]+\}/
 /** Scripts are kept by identity, so that what is worked out from one is worked out once. */
 const nonTransactional = new WeakMap<Script, Script>()
 
-async function load (layout: FoundLayout, cache: FileCache, findings: Findings): Promise<Loaded[]> {
+async function loadSources (layout: FoundLayout, cache: FileCache, findings: Findings): Promise<LoadedSource[]> {
   const results = new Map<ListedFile, SqlFile | readonly MigrationProblem[]>()
   const files = layout.sources.flatMap(({ up, down }) => down === undefined ? [up] : [up, down])
   await forEachLimited(files.filter((file) => !isModule(file)), FILES_AT_ONCE, async (file) => {
     results.set(file, await cache.read(file.path, parseSqlFile).catch(problemsIn))
   })
-  return layout.sources.flatMap((source): Loaded[] => {
+  return layout.sources.flatMap((source): LoadedSource[] => {
     const read = [source.up, source.down].map((file) => file && results.get(file))
     const [up, down] = read.map((result) => result !== undefined && 'up' in result ? result : undefined)
-    const twin = layout.leftovers?.get(source)
-    if (twin !== undefined && up?.isPerTenant !== true) {
-      findings.skip(source.up, `meta/_journal.json omits it, and lists ${quote(twin)} with the same number. ` +
+    const listedName = layout.leftovers?.get(source)
+    if (listedName !== undefined && up?.isPerTenant !== true) {
+      findings.skip(source.up, `meta/_journal.json omits it, and lists ${quote(listedName)} with the same number. ` +
         'If a merge left it behind, remove it. To run it, give it a number of its own')
       return []
     }
@@ -51,7 +51,7 @@ async function load (layout: FoundLayout, cache: FileCache, findings: Findings):
 }
 
 /** Holds a folder of files with sections to the rules of their tool. */
-function applySectionRules (loaded: readonly Loaded[], tool: Tool, findings: Findings): Loaded[] {
+function applySectionRules (loaded: readonly LoadedSource[], tool: Tool, findings: Findings): LoadedSource[] {
   const kept = loaded.filter(({ source, up, down }) => {
     if (up?.down !== undefined && down !== undefined) {
       findings.refuse(down.up.path, `undoes ${source.up.path}, which has a down section. Remove one of them`)
@@ -72,14 +72,14 @@ function applySectionRules (loaded: readonly Loaded[], tool: Tool, findings: Fin
     }
     return false
   })
-  const isNumbered = ({ source }: Loaded): boolean => /^\d/.test(source.name)
+  const isNumbered = ({ source }: LoadedSource): boolean => /^\d/.test(source.name)
   if (tool !== 'sql-migrate') {
     const versionOf = ({ stem }: ListedFile): string =>
       tool === 'goose' ? String(parseLeadingNumber(stem)) : stem.replace(/\D.*/s, '')
-    uniqueBy(kept.filter(isNumbered).map(({ source }) => source.up), versionOf, 'version', findings)
+    indexUniquely(kept.filter(isNumbered).map(({ source }) => source.up), versionOf, 'version', findings)
   }
   // dbmate sorts by name alone. The others go by number, and sql-migrate puts files without one last.
-  const byNumber = (a: Loaded, b: Loaded): number =>
+  const byNumber = (a: LoadedSource, b: LoadedSource): number =>
     tool === 'dbmate'
       ? 0
       : compare(Number(!isNumbered(a)), Number(!isNumbered(b))) ||
@@ -87,11 +87,11 @@ function applySectionRules (loaded: readonly Loaded[], tool: Tool, findings: Fin
   return kept.sort((a, b) => byNumber(a, b) || compare(a.source.up.path, b.source.up.path))
 }
 
-function checkPlaceholders ({ source, up, down }: Loaded, findings: Findings): void {
+function checkPlaceholders ({ source, up, down }: LoadedSource, findings: Findings): void {
   for (const file of source.hasPlaceholders === true ? [up, down] : []) {
     const found = file && PLACEHOLDER.exec(file.up.text)
     if (file === undefined || found == null) continue
-    const line = lineAt(file.up.text, found.index)
+    const line = getLineNumber(file.up.text, found.index)
     findings.refuse(
       file.up.path,
       `has the placeholder ${quote(found[0])} at line ${line}, and placeholders are not supported. ` +
@@ -101,15 +101,15 @@ function checkPlaceholders ({ source, up, down }: Loaded, findings: Findings): v
   }
 }
 
-function toMigration ({ source, up: file, down }: Loaded): Migration {
+function toMigration ({ source, up: file, down }: LoadedSource): Migration {
   const { name, isRepeatable, up: { path } } = source
   if (file === undefined) {
-    const exported = (moduleExport: 'up' | 'down'): Script => ({ path, text: '', isTransactional: true, moduleExport })
+    const toScript = (moduleExport: 'up' | 'down'): Script => ({ path, text: '', isTransactional: true, moduleExport })
     return {
       name,
       checksum: MODULE_CHECKSUM,
-      up: exported('up'),
-      down: down?.up ?? exported('down'),
+      up: toScript('up'),
+      down: down?.up ?? toScript('down'),
       isPerTenant: true
     }
   }
@@ -125,19 +125,19 @@ function toMigration ({ source, up: file, down }: Loaded): Migration {
  * Lists the folder anew, so that a new file is seen at once. Only files that `cache` does not know are parsed.
  * `others` are the app's other folders of migrations, which may lie inside this one.
  */
-export async function inspectFolder (path: string, cache: FileCache, others: readonly string[]): Promise<Inspection> {
+export async function inspectFolder (path: string, cache: FileCache, otherFolders: readonly string[]): Promise<Inspection> {
   const findings = new Findings()
-  const layout = await findLayout(path, others, cache, findings).catch((error: unknown): FoundLayout => {
+  const layout = await findLayout(path, otherFolders, cache, findings).catch((error: unknown): FoundLayout => {
     findings.problems.push(...problemsIn(error))
     return { tool: undefined, sources: [] }
   })
-  const loaded = await load(layout, cache, findings)
-  const withSections = layout.tool === undefined ? loaded.find(({ up }) => up?.tool !== undefined)?.up?.tool : undefined
-  const ordered = withSections === undefined ? loaded : applySectionRules(loaded, withSections, findings)
+  const loaded = await loadSources(layout, cache, findings)
+  const sectionTool = layout.tool === undefined ? loaded.find(({ up }) => up?.tool !== undefined)?.up?.tool : undefined
+  const ordered = sectionTool === undefined ? loaded : applySectionRules(loaded, sectionTool, findings)
   for (const each of ordered) checkPlaceholders(each, findings)
   const { problems, skipped, warnings } = findings
   return {
-    folder: { path, tool: layout.tool ?? withSections, migrations: ordered.map(toMigration), skipped, warnings },
+    folder: { path, tool: layout.tool ?? sectionTool, migrations: ordered.map(toMigration), skipped, warnings },
     problems
   }
 }

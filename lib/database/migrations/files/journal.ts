@@ -5,14 +5,14 @@ import { badFile, getErrorCode, readText } from './text.js'
 
 const POSTGRES_DIALECTS: readonly unknown[] = [undefined, 'pg', 'postgresql']
 
-function parse (path: string, text: string): unknown {
+function parseJson (path: string, text: string): unknown {
   try {
     return JSON.parse(text.trim())
   } catch (error) {
-    const cure = /^(?:<{7}|>{7})/m.test(text)
+    const advice = /^(?:<{7}|>{7})/m.test(text)
       ? 'Resolve its merge conflict, keeping the entries of both sides'
       : 'Repair it, or restore it from version control'
-    throw badFile(path, `is not valid JSON. ${cure}`, error)
+    throw badFile(path, `is not valid JSON. ${advice}`, error)
   }
 }
 
@@ -29,15 +29,15 @@ export async function readJournal (path: string): Promise<JournalEntry[] | undef
     (error) => ['ENOENT', 'ENOTDIR'].includes(getErrorCode(error) ?? '')
   )
   if (isAbsent) return undefined
-  const journal = parse(path, await readText(path))
-  const malformed = (): Error =>
+  const journal = parseJson(path, await readText(path))
+  const createShapeError = (): Error =>
     badFile(path, 'must have a list of "entries", each with a "tag". Restore it from version control')
-  if (!isObject(journal) || !Array.isArray(journal.entries)) throw malformed()
+  if (!isObject(journal) || !Array.isArray(journal.entries)) throw createShapeError()
   if (!POSTGRES_DIALECTS.includes(journal.dialect)) {
     throw badFile(path, `is for the dialect ${quote(journal.dialect)}. Use a folder that was generated for postgresql`)
   }
   return journal.entries.map((entry: unknown) => {
-    if (!isObject(entry) || typeof entry.tag !== 'string') throw malformed()
+    if (!isObject(entry) || typeof entry.tag !== 'string') throw createShapeError()
     return { name: entry.tag.normalize(), when: entry.when }
   })
 }

@@ -4,11 +4,11 @@ import {
   compare,
   isModule,
   isSql,
-  uniqueBy,
+  indexUniquely,
   type Findings,
   type Layout,
   type ListedFile,
-  type Source
+  type MigrationSource
 } from './listing.js'
 import { readText } from './text.js'
 
@@ -16,9 +16,9 @@ const VERSIONED = /^([VUB])(\d+(?:[._]\d+)*)(?:__.*)?$/is
 const REPEATABLE = /^R__/i
 const CALLBACK =
   /^(?:before|after)(?:Each)?(?:Migrate|Undo|Clean|Info|Validate|Baseline|Repair|Connect|Repeatables|Versioned|CreateSchema)|^createSchema/
-const COMPILED = ['java', 'class', 'kt', 'scala', 'groovy', 'sh', 'bash', 'py', 'ps1', 'bat', 'cmd']
+const UNSUPPORTED_EXTENSIONS = ['java', 'class', 'kt', 'scala', 'groovy', 'sh', 'bash', 'py', 'ps1', 'bat', 'cmd']
 
-const prefixOf = ({ stem }: ListedFile): string | undefined => VERSIONED.exec(stem)?.[1]?.toUpperCase()
+const parsePrefix = ({ stem }: ListedFile): string | undefined => VERSIONED.exec(stem)?.[1]?.toUpperCase()
 
 /** `1.02_0` and `1.2` are one version. */
 export function flywayVersion (text: string): string {
@@ -47,11 +47,11 @@ export function hasFlywayFiles (files: readonly ListedFile[]): boolean {
   const sql = files.filter(isSql)
   const flat = sql.filter(({ parents }) => parents.length === 0)
   return (flat.length > 0 ? flat : sql).some((file) =>
-    (prefixOf(file) === 'V' && (file.stem.includes('__') || file.stem.startsWith('V'))) || REPEATABLE.test(file.stem))
+    (parsePrefix(file) === 'V' && (file.stem.includes('__') || file.stem.startsWith('V'))) || REPEATABLE.test(file.stem))
 }
 
 /** Applies the `NAME.sql.conf` file that may lie beside a migration. */
-async function configure (source: Source, all: readonly ListedFile[], findings: Findings): Promise<Source> {
+async function applyConfFile (source: MigrationSource, all: readonly ListedFile[], findings: Findings): Promise<MigrationSource> {
   const file = all.find(({ path }) => path === `${source.up.path}.conf`)
   const configured = { ...source, hasPlaceholders: true, isTransactional: true }
   for (const [at, line] of file === undefined ? [] : (await readText(file.path)).split('\n').entries()) {
@@ -70,8 +70,8 @@ async function configure (source: Source, all: readonly ListedFile[], findings: 
   return configured
 }
 
-function sortOut (file: ListedFile, findings: Findings): void {
-  if (prefixOf(file) === 'B') {
+function reportOtherFile (file: ListedFile, findings: Findings): void {
+  if (parsePrefix(file) === 'B') {
     findings.refuse(file.path, "is one of Flyway's baseline migrations, which are not supported. " +
       'Move it out if the V files that it replaces are all there, and otherwise rename it with V and remove those')
   } else if (CALLBACK.test(file.stem)) {
@@ -90,16 +90,16 @@ function sortOut (file: ListedFile, findings: Findings): void {
 }
 
 /** `files` are the SQL files and the modules, and `all` every file. */
-export async function flywayLayout (
+export async function readFlywayLayout (
   files: readonly ListedFile[],
   all: readonly ListedFile[],
   findings: Findings
 ): Promise<Layout> {
-  const versionOf = ({ stem }: ListedFile): string => findFlywayVersion(stem) ?? ''
-  const withPrefix = (prefix: string): Map<string, ListedFile> =>
-    uniqueBy(files.filter((file) => prefixOf(file) === prefix), versionOf, 'version', findings)
-  const [ups, downs] = [withPrefix('V'), withPrefix('U')]
-  const repeated = files.filter((file) => REPEATABLE.test(file.stem) && isSql(file))
+  const getVersion = ({ stem }: ListedFile): string => findFlywayVersion(stem) ?? ''
+  const indexByVersion = (prefix: string): Map<string, ListedFile> =>
+    indexUniquely(files.filter((file) => parsePrefix(file) === prefix), getVersion, 'version', findings)
+  const [ups, downs] = [indexByVersion('V'), indexByVersion('U')]
+  const repeatables = files.filter((file) => REPEATABLE.test(file.stem) && isSql(file))
   for (const [version, { path, stem }] of downs) {
     findings.skipped.add(stem)
     if (!ups.has(version)) {
@@ -107,29 +107,29 @@ export async function flywayLayout (
     }
   }
   for (const file of files) {
-    if (!['V', 'U'].includes(prefixOf(file) ?? '') && !repeated.includes(file) && !isModule(file)) {
-      sortOut(file, findings)
+    if (!['V', 'U'].includes(parsePrefix(file) ?? '') && !repeatables.includes(file) && !isModule(file)) {
+      reportOtherFile(file, findings)
     }
   }
   for (const { path, stem, extension } of all) {
-    if (!isFlywayName(stem) || !COMPILED.includes(extension)) continue
+    if (!isFlywayName(stem) || !UNSUPPORTED_EXTENSIONS.includes(extension)) continue
     findings.refuse(
       path,
       'is a migration in a language that cannot be run here. Rewrite it as SQL, or as a JavaScript module'
     )
   }
-  const descriptionOf = ({ stem }: ListedFile): string => stem.slice(3).replaceAll('_', ' ')
-  const sources: Source[] = [
+  const getDescription = ({ stem }: ListedFile): string => stem.slice(3).replaceAll('_', ' ')
+  const sources: MigrationSource[] = [
     ...[...ups]
       .sort(([a], [b]) => compareVersions(a, b))
       .map(([version, up]) => ({ name: up.stem, up, down: downs.get(version) })),
-    ...[...uniqueBy(repeated, descriptionOf, 'migration', findings)]
+    ...[...indexUniquely(repeatables, getDescription, 'migration', findings)]
       .sort(([a], [b]) => compare(a, b))
       .map(([, up]) => ({ name: up.stem, up, isRepeatable: true }))
   ]
-  const settings = all.filter(({ extension }) => extension === 'conf')
+  const confFiles = all.filter(({ extension }) => extension === 'conf')
   return {
     tool: 'flyway',
-    sources: await Promise.all(sources.map(async (source) => await configure(source, settings, findings)))
+    sources: await Promise.all(sources.map(async (source) => await applyConfFile(source, confFiles, findings)))
   }
 }

@@ -5,11 +5,11 @@ import {
   compare,
   isModule,
   parseLeadingNumber,
-  uniqueBy,
+  indexUniquely,
   type Findings,
   type Layout,
   type ListedFile,
-  type Source
+  type MigrationSource
 } from './listing.js'
 
 export interface Journal {
@@ -26,12 +26,12 @@ const OTHER_TOOLS_DOWN: ReadonlyArray<readonly [RegExp, readonly string[]]> = [
 
 function isOtherToolsDown (name: string, ups: ReadonlyMap<string, ListedFile>): boolean {
   return OTHER_TOOLS_DOWN.some(
-    ([pattern, ofUps]) => pattern.test(name) && ofUps.some((up) => ups.has(name.replace(pattern, up)))
+    ([pattern, upNames]) => pattern.test(name) && upNames.some((up) => ups.has(name.replace(pattern, up)))
   )
 }
 
 /** Listed files keep the journal's order. Any other goes before the first listed one that has a higher number. */
-function merge (listed: readonly string[], unlisted: readonly string[]): string[] {
+function mergeByNumber (listed: readonly string[], unlisted: readonly string[]): string[] {
   const waiting = unlisted.toSorted((a, b) => compare(parseLeadingNumber(a), parseLeadingNumber(b)) || compare(a, b))
   const names: string[] = []
   for (const name of listed) {
@@ -44,14 +44,14 @@ function merge (listed: readonly string[], unlisted: readonly string[]): string[
 }
 
 /** The journal's timestamps play no part: a merged branch brings old ones. */
-export function numberedLayout (
+export function buildNumberedLayout (
   files: readonly ListedFile[],
   journal: Journal | undefined,
   findings: Findings
 ): Layout {
   const isDown = (file: ListedFile): boolean => DOWN.test(file.stem) && !isModule(file)
-  const ups = uniqueBy(files.filter((file) => !isDown(file)), ({ stem }) => stem, 'migration', findings)
-  const downs = uniqueBy(files.filter(isDown), ({ stem }) => stem.replace(DOWN, ''), 'migration', findings)
+  const ups = indexUniquely(files.filter((file) => !isDown(file)), ({ stem }) => stem, 'migration', findings)
+  const downs = indexUniquely(files.filter(isDown), ({ stem }) => stem.replace(DOWN, ''), 'migration', findings)
   for (const [name, { path }] of downs) {
     if (!ups.has(name)) findings.refuse(path, `has no ${name}.sql to undo. Rename it after its migration, or remove it`)
   }
@@ -85,8 +85,8 @@ export function numberedLayout (
     }
   }
   const others = unlisted.map(({ stem }) => stem)
-  const names = isNumbered ? merge([...listed], others) : [...listed, ...others.sort(compare)]
-  const sources = names.flatMap((name): Source[] => {
+  const names = isNumbered ? mergeByNumber([...listed], others) : [...listed, ...others.sort(compare)]
+  const sources = names.flatMap((name): MigrationSource[] => {
     const up = ups.get(name)
     return up === undefined ? [] : [{ name, up, down: downs.get(name) }]
   })
@@ -94,7 +94,7 @@ export function numberedLayout (
 }
 
 /** The SQL files that the journal omits and that share a number with one that it lists, each with the listed name. */
-export function findLeftovers ({ sources }: Layout, journal: Journal | undefined): Map<Source, string> {
+export function findLeftovers ({ sources }: Layout, journal: Journal | undefined): Map<MigrationSource, string> {
   const listed = new Set(journal?.entries.map(({ name }) => name))
   const byNumber = new Map(
     [...listed].filter((name) => /^\d/.test(name)).map((name) => [parseLeadingNumber(name), name])

@@ -3,7 +3,7 @@ import {
   compare,
   isModule,
   parseLeadingNumber,
-  uniqueBy,
+  indexUniquely,
   type Findings,
   type Layout,
   type ListedFile
@@ -14,12 +14,12 @@ const isDown = (file: ListedFile): boolean => /^\d.*\.down$/is.test(file.stem) &
 
 export const hasUpFiles = (files: readonly ListedFile[]): boolean => files.some(isUp)
 
-export function upDownLayout (files: readonly ListedFile[], findings: Findings): Layout {
-  const versionOf = ({ stem }: ListedFile): string => String(parseLeadingNumber(stem))
-  const ups = uniqueBy(files.filter((file) => isUp(file) || isModule(file)), versionOf, 'version', findings)
-  const downs = uniqueBy(files.filter(isDown), versionOf, 'version', findings)
+export function buildUpDownLayout (files: readonly ListedFile[], findings: Findings): Layout {
+  const getVersion = ({ stem }: ListedFile): string => String(parseLeadingNumber(stem))
+  const ups = indexUniquely(files.filter((file) => isUp(file) || isModule(file)), getVersion, 'version', findings)
+  const downs = indexUniquely(files.filter(isDown), getVersion, 'version', findings)
   for (const file of files) {
-    if (isDown(file) && !ups.has(versionOf(file))) {
+    if (isDown(file) && !ups.has(getVersion(file))) {
       findings.refuse(file.path, 'has no .up.sql file with its number. Restore that file, or remove this one')
     }
     if (isUp(file) || isDown(file) || isModule(file)) continue

@@ -2,15 +2,15 @@ import { join } from 'node:path'
 import { problemsIn } from '../problems.js'
 import type { FileCache } from './file-cache.js'
 import { readJournal } from './journal.js'
-import { flywayLayout, hasFlywayFiles, isFlywayName } from './layout-flyway.js'
-import { findLeftovers, numberedLayout } from './layout-numbered.js'
-import { hasSubfolders, subfolderLayout } from './layout-subfolders.js'
-import { hasUpFiles, upDownLayout } from './layout-up-down.js'
-import { isModule, isSql, listFiles, type Findings, type Layout, type ListedFile, type Source } from './listing.js'
+import { readFlywayLayout, hasFlywayFiles, isFlywayName } from './layout-flyway.js'
+import { findLeftovers, buildNumberedLayout } from './layout-numbered.js'
+import { hasSubfolders, readSubfolderLayout } from './layout-subfolders.js'
+import { hasUpFiles, buildUpDownLayout } from './layout-up-down.js'
+import { isModule, isSql, listFiles, type Findings, type Layout, type ListedFile, type MigrationSource } from './listing.js'
 
 export interface FoundLayout extends Layout {
   /** Files that a merge seems to have left behind, each with the name of the listed migration that has its number. */
-  readonly leftovers?: ReadonlyMap<Source, string>
+  readonly leftovers?: ReadonlyMap<MigrationSource, string>
 }
 
 /** Told from the text, because importing a script that is no migration would run it. */
@@ -37,11 +37,11 @@ async function findModules (
 /** Recognises the layout by the names of the files. Section markers are found later, when the files are read. */
 export async function findLayout (
   folder: string,
-  others: readonly string[],
+  otherFolders: readonly string[],
   cache: FileCache,
   findings: Findings
 ): Promise<FoundLayout> {
-  const all = await listFiles(folder, others)
+  const all = await listFiles(folder, otherFolders)
   const flat = all.filter(({ parents }) => parents.length === 0)
   const path = getJournalPath(folder)
   const entries = await readJournal(path).catch((error: unknown) => {
@@ -58,10 +58,10 @@ export async function findLayout (
       (file.parents.length === 1 &&
         file.stem === 'migration' &&
         !all.some((other) => isSql(other) && other.stem === 'migration' && other.parents[0] === file.parents[0]))
-    return await subfolderLayout(await among(all, isNamed), all, findings)
+    return await readSubfolderLayout(await among(all, isNamed), all, findings)
   }
   if (entries === undefined && hasFlywayFiles(all)) {
-    return await flywayLayout(await among(all, ({ stem }) => isFlywayName(stem)), all, findings)
+    return await readFlywayLayout(await among(all, ({ stem }) => isFlywayName(stem)), all, findings)
   }
   for (const file of flat) {
     if (!isNumbered(file) || file.extension !== 'go' || file.stem.endsWith('_test')) continue
@@ -84,8 +84,8 @@ export async function findLayout (
         'If those are migrations, move them up or name that folder in the options'
     )
   }
-  if (entries === undefined && hasUpFiles(files)) return upDownLayout(files, findings)
+  if (entries === undefined && hasUpFiles(files)) return buildUpDownLayout(files, findings)
   const journal = entries && { path, entries }
-  const layout = numberedLayout(files, journal, findings)
+  const layout = buildNumberedLayout(files, journal, findings)
   return { ...layout, leftovers: findLeftovers(layout, journal) }
 }

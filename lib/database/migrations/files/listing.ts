@@ -15,7 +15,7 @@ export interface ListedFile {
 }
 
 /** A migration's files, found and not yet read. */
-export interface Source {
+export interface MigrationSource {
   readonly name: string
   readonly up: ListedFile
   readonly down?: ListedFile
@@ -29,7 +29,7 @@ export interface Source {
 /** What a folder's names say. Sources are in the order in which they apply. */
 export interface Layout {
   readonly tool: Tool | undefined
-  readonly sources: readonly Source[]
+  readonly sources: readonly MigrationSource[]
 }
 
 /** Collects what is wrong with a folder, so that all of it can be told at once. */
@@ -73,7 +73,7 @@ export function parseLeadingNumber (name: string): bigint {
 /** Every file in the folder and below it, sorted by name, less hidden ones and those in the folders `others`. */
 export async function listFiles (
   folder: string,
-  others: readonly string[],
+  otherFolders: readonly string[],
   parents: readonly string[] = []
 ): Promise<ListedFile[]> {
   const entries = await readdir(folder, { withFileTypes: true }).catch((error: unknown) => {
@@ -96,21 +96,21 @@ export async function listFiles (
       : entry.isDirectory()
     // A folder with the name of an SQL file is listed as one, and refused when it is read.
     if (isFolder !== true || isSql(file)) return [file]
-    const isSearched = parents.length < MAX_DEPTH && !NOT_SEARCHED.includes(name) && !others.includes(path)
-    return isSearched ? await listFiles(path, others, [...parents, name]) : []
+    const isSearched = parents.length < MAX_DEPTH && !NOT_SEARCHED.includes(name) && !otherFolders.includes(path)
+    return isSearched ? await listFiles(path, otherFolders, [...parents, name]) : []
   }))
   return listed.flat()
 }
 
 /** The first file for each key. A second is refused. */
-export function uniqueBy (
-  files: readonly ListedFile[], keyOf: (file: ListedFile) => string, what: string, findings: Findings
+export function indexUniquely (
+  files: readonly ListedFile[], getKey: (file: ListedFile) => string, keyName: string, findings: Findings
 ): Map<string, ListedFile> {
   const unique = new Map<string, ListedFile>()
   for (const file of files) {
-    const first = unique.get(keyOf(file))
-    if (first === undefined) unique.set(keyOf(file), file)
-    else findings.refuse(file.path, `names the same ${what} as ${first.path}. Rename or remove one of them`)
+    const first = unique.get(getKey(file))
+    if (first === undefined) unique.set(getKey(file), file)
+    else findings.refuse(file.path, `names the same ${keyName} as ${first.path}. Rename or remove one of them`)
   }
   return unique
 }

@@ -1,15 +1,15 @@
 // pg_dump writes for psql, which reads some lines itself and never sends them to Postgres.
-import { eachStatement } from '../../sql/statements.js'
+import { iterateStatements } from '../../sql/statements.js'
 import { tokenize, type Token } from '../../sql/tokens.js'
-import { wordOf } from '../../sql/words.js'
-import { blank, startsLine } from './text.js'
+import { toWord } from '../../sql/words.js'
+import { blankOut, startsLine } from './text.js'
 
 /** The commands of psql that change nothing in the database. pg_dump writes the first two around a dump. */
 const HARMLESS_PSQL =
   /^\\(?:restrict|unrestrict|echo|qecho|timing|pset|encoding|set\s+(?:ON_ERROR_STOP|QUIET|ECHO|VERBOSITY))\b/i
 
 /** The text less its harmless psql commands. Those end with their line, whatever quotes they hold. */
-function withoutPsqlCommands (text: string): string {
+function stripPsqlCommands (text: string): string {
   let kept = ''
   let rest = text
   while (/^[ \t]*\\[a-z]/im.test(rest)) {
@@ -29,19 +29,19 @@ function withoutPsqlCommands (text: string): string {
 /**
  * The rows after a COPY … FROM stdin are not SQL. The statement is refused later, along with the file's other problems.
  */
-function withoutCopyData (text: string): string {
+function stripCopyData (text: string): string {
   if (!/^\\\.$/m.test(text)) return text
   let kept = ''
   let rest = text
   for (let isMore = true; isMore;) {
     isMore = false
-    for (const { tokens, words } of eachStatement(rest)) {
+    for (const { tokens, words } of iterateStatements(rest)) {
       const last = tokens.at(-1)
-      if (words[0] !== 'copy' || last === undefined || wordOf(last) !== 'stdin') continue
+      if (words[0] !== 'copy' || last === undefined || toWord(last) !== 'stdin') continue
       const start = rest.indexOf('\n', last.start)
       const end = start === -1 ? -1 : rest.indexOf('\n\\.', start)
       if (end === -1) break
-      kept += rest.slice(0, start) + blank(rest.slice(start, end + 3))
+      kept += rest.slice(0, start) + blankOut(rest.slice(start, end + 3))
       rest = rest.slice(end + 3)
       isMore = true
       break
@@ -51,6 +51,6 @@ function withoutCopyData (text: string): string {
 }
 
 /** The lines that are left keep their numbers. */
-export function withoutPsqlInput (text: string): string {
-  return withoutCopyData(withoutPsqlCommands(text))
+export function stripPsqlInput (text: string): string {
+  return stripCopyData(stripPsqlCommands(text))
 }

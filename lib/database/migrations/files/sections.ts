@@ -3,7 +3,7 @@ import { quote } from '../../../shared/text.js'
 import { splitStatements } from '../../sql/statements.js'
 import type { Token } from '../../sql/tokens.js'
 import type { Tool } from '../script.js'
-import { blank } from './text.js'
+import { blankOut } from './text.js'
 
 export interface Sections {
   readonly tool: Tool
@@ -22,7 +22,7 @@ interface Marker {
 }
 
 /** Reports a problem. `text` continues a sentence that starts with the file's path. */
-export type Report = (token: Token, text: (line: number) => string) => void
+export type ReportProblem = (token: Token, text: (line: number) => string) => void
 
 const MARKERS: ReadonlyArray<readonly [Tool, RegExp]> = [
   ['dbmate', /^--\s*migrate:((?:up|down)(?:\s.*)?)$/i],
@@ -46,28 +46,28 @@ function parseMarker (token: Token): Marker | undefined {
 }
 
 const isSection = ({ command }: Marker): boolean => command === 'up' || command === 'down'
-const isWholeFile = ({ command, options }: Marker): boolean => command === 'no' && options.join() === 'transaction'
+const isNoTransactionMarker = ({ command, options }: Marker): boolean => command === 'no' && options.join() === 'transaction'
 const hasStatements = (text: string): boolean => splitStatements(text).length > 0
 
-function checkMarker (marker: Marker, tool: Tool, report: Report): void {
+function checkMarker (marker: Marker, tool: Tool, report: ReportProblem): void {
   const { token, command, options } = marker
   const isKnown = isSection(marker)
     ? options.every((option) => KNOWN_OPTIONS.includes(option) || !option.includes(':'))
-    : isWholeFile(marker) || IGNORED.includes([command, ...options].join(' '))
+    : isNoTransactionMarker(marker) || IGNORED.includes([command, ...options].join(' '))
   if (marker.tool !== tool) {
     report(
       token,
       (line) => `has a marker of ${marker.tool} at line ${line}, after one of ${tool}. Keep one tool's markers`
     )
   } else if (!isKnown) {
-    const cure =
+    const advice =
       command === 'envsub' ? 'Write the values into the file, and remove the line' : 'Correct or remove the line'
-    report(token, (line) => `has ${quote(token.text)} at line ${line}, which is not supported. ${cure}`)
+    report(token, (line) => `has ${quote(token.text)} at line ${line}, which is not supported. ${advice}`)
   }
 }
 
 /** `comments` are those of the text that start a line. The result is `undefined` for a file with no sections. */
-export function splitSections (text: string, comments: readonly Token[], report: Report): Sections | undefined {
+export function splitSections (text: string, comments: readonly Token[], report: ReportProblem): Sections | undefined {
   const markers = comments.flatMap((token) => parseMarker(token) ?? [])
   const starts = markers.filter(isSection)
   const [first] = starts
@@ -96,20 +96,20 @@ export function splitSections (text: string, comments: readonly Token[], report:
     marker,
     text: text.slice(marker.token.start, starts[at + 1]?.token.start)
   }))
-  const sectionFor = (direction: string): Sections['up'] => ({
+  const buildSection = (direction: string): Sections['up'] => ({
     // The semicolon ends a section's last statement if it lacks one.
     text:
       preamble +
-      sections.map((each) => (each.marker.command === direction ? each.text : `;${blank(each.text)}`)).join(''),
-    isTransactional: !markers.some((marker) => isWholeFile(marker) ||
+      sections.map((each) => (each.marker.command === direction ? each.text : `;${blankOut(each.text)}`)).join(''),
+    isTransactional: !markers.some((marker) => isNoTransactionMarker(marker) ||
       (marker.command === direction && marker.options.some((option) => NO_TRANSACTION.includes(option))))
   })
-  const counted = sections.map(({ marker, text }) =>
+  const checksummedTexts = sections.map(({ marker, text }) =>
     marker.command === 'up' || !hasStatements(text) ? text : `${marker.token.text}\n`)
   return {
     tool: first.tool,
-    up: sectionFor('up'),
-    down: starts.some(({ command }) => command === 'down') ? sectionFor('down') : undefined,
-    checksummed: preamble + counted.join('')
+    up: buildSection('up'),
+    down: starts.some(({ command }) => command === 'down') ? buildSection('down') : undefined,
+    checksummed: preamble + checksummedTexts.join('')
   }
 }

@@ -2,10 +2,10 @@ import { quote } from '../../../shared/text.js'
 import { tokenize, type Token } from '../../sql/tokens.js'
 import { badMigrations, fileProblem, type MigrationProblem } from '../problems.js'
 import type { Migration, Script, Tool } from '../script.js'
-import { checksumOf } from './checksum.js'
-import { withoutPsqlInput } from './psql.js'
-import { splitSections, type Report } from './sections.js'
-import { lineAt, startsLine } from './text.js'
+import { computeChecksum } from './checksum.js'
+import { stripPsqlInput } from './psql.js'
+import { splitSections, type ReportProblem } from './sections.js'
+import { getLineNumber, startsLine } from './text.js'
 
 /** What one SQL file says about itself. */
 export interface SqlFile extends Omit<Migration, 'name' | 'isRepeatable'> {
@@ -21,7 +21,7 @@ const MISTYPED_PER_TENANT = /^tenancy:(?:\S*tenant\S*(?: \S+)?|\s+(?:per|each|ev
 const LOOKS_LIKE_SPACE = /[\s\u200b]/
 
 /** Reports what Postgres would misread, and returns the comments. */
-function scan (text: string, report: Report): Token[] {
+function scanForComments (text: string, report: ReportProblem): Token[] {
   const comments: Token[] = []
   for (const token of tokenize(text)) {
     if (!token.isClosed) {
@@ -47,13 +47,13 @@ function scan (text: string, report: Report): Token[] {
 
 /** Throws with all the problems that the text has on its own. */
 export function parseSqlFile (path: string, source: string): SqlFile {
-  const text = withoutPsqlInput(source)
+  const text = stripPsqlInput(source)
   const problems: MigrationProblem[] = []
-  const report: Report = (token, describe) => {
-    const line = lineAt(text, token.start)
+  const report: ReportProblem = (token, describe) => {
+    const line = getLineNumber(text, token.start)
     problems.push(fileProblem(path, describe(line), line))
   }
-  const comments = scan(text, report)
+  const comments = scanForComments(text, report)
   const sections = splitSections(text, comments.filter(({ start }) => startsLine(text, start)), report)
   let isTransactional = true
   let perTenant: RegExpExecArray | null = null
@@ -71,19 +71,19 @@ export function parseSqlFile (path: string, source: string): SqlFile {
   }
   if (problems.length > 0) throw badMigrations(problems)
 
-  const scriptOf = (section: Omit<Script, 'path'>): Script =>
+  const toScript = (section: Omit<Script, 'path'>): Script =>
     ({ path, text: section.text, isTransactional: isTransactional && section.isTransactional })
   // Adding existing-only is the cure when a new tenant cannot run an old migration, so it is no edit.
   const counted = sections?.checksummed ?? source
-  const checksum = checksumOf(
+  const checksum = computeChecksum(
     perTenant?.[1] === undefined ? counted : counted.replace(perTenant[0], perTenant[0].replace(perTenant[1], ''))
   )
   return {
     tool: sections?.tool,
     checksum,
-    ...sections !== undefined && { fileChecksum: checksumOf(source) },
-    up: scriptOf(sections?.up ?? { text, isTransactional }),
-    down: sections?.down && scriptOf(sections.down),
+    ...sections !== undefined && { fileChecksum: computeChecksum(source) },
+    up: toScript(sections?.up ?? { text, isTransactional }),
+    down: sections?.down && toScript(sections.down),
     ...perTenant !== null && { isPerTenant: true, skipsNewTenants: perTenant[1] !== undefined }
   }
 }

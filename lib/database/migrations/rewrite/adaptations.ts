@@ -2,7 +2,7 @@
 import { identifier, literal } from '../../../shared/postgres/quote.js'
 import { OPEN_POLICY } from '../../sql/system-tables.js'
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, nameOrStringOf, wordOf } from '../../sql/words.js'
+import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
 import type { Command } from './commands.js'
 import { isRedirected, type Dialect, type Names } from './dialect.js'
 import { isInPublic, type Target } from './targets.js'
@@ -36,10 +36,10 @@ const ANALYZE_OWN_TABLES: Adaptation = (_sql, schema) =>
 export const isDump = (text: string): boolean => DUMP.test(text)
 
 function onlyChangesOwner (tokens: readonly Token[]): boolean {
-  const isLast = wordOf(tokens[0]) === 'alter' && wordOf(tokens.at(-3)) === 'owner' && wordOf(tokens.at(-2)) === 'to'
+  const isLast = toWord(tokens[0]) === 'alter' && toWord(tokens.at(-3)) === 'owner' && toWord(tokens.at(-2)) === 'to'
   return (
     isLast &&
-    !['rename', 'column', 'attribute', 'constraint'].includes(wordOf(tokens.at(-4))) &&
+    !['rename', 'column', 'attribute', 'constraint'].includes(toWord(tokens.at(-4))) &&
     !new Cursor(tokens).seek(',')
   )
 }
@@ -100,7 +100,7 @@ export function findAdaptation (
   // The transaction has begun by the time that a migration runs, and has taken the ledger's lock.
   if (cursor.take('set transaction isolation level')) return 'skip'
   if (cursor.take('set client_encoding')) {
-    return /^utf-?8$/i.test(nameOrStringOf(tokens.at(-1)) ?? '') ? undefined : 'skip'
+    return /^utf-?8$/i.test(toNameOrString(tokens.at(-1)) ?? '') ? undefined : 'skip'
   }
   // Postgres has this setting from version 17, whose pg_dump always writes it.
   if (cursor.take('set transaction_timeout')) return tokens.at(-1)?.text === '0' ? 'skip' : undefined
@@ -111,7 +111,7 @@ export function findAdaptation (
   if (isInDump && cursor.take('comment on extension')) return 'skip'
   if (isInDump && cursor.take('grant', 'revoke', 'alter default privileges')) return NO_SUCH_ROLE
   // Roles belong to the whole server, so only the first tenant or database can create one.
-  if (cursor.take('create role', 'create user', 'create group') && wordOf(tokens[2]) !== 'mapping') {
+  if (cursor.take('create role', 'create user', 'create group') && toWord(tokens[2]) !== 'mapping') {
     return tolerating('duplicate_object or unique_violation')
   }
   return changesOtherLedger(tokens, targets, names) ? 'skip' : undefined

@@ -4,7 +4,7 @@ import { literal } from '../../../shared/postgres/quote.js'
 import { stringValueOf } from '../../sql/strings.js'
 import { OPEN_POLICY, OWN_LEDGER } from '../../sql/system-tables.js'
 import type { Token } from '../../sql/tokens.js'
-import { nameOf, wordOf } from '../../sql/words.js'
+import { nameOf, toWord } from '../../sql/words.js'
 import { comparedColumnAt, findClosers, isSchemaColumn } from './comparisons.js'
 import { replace, type Edit } from './template.js'
 
@@ -137,9 +137,9 @@ function findReferences (tokens: readonly Token[]): Reference[] {
     const start = qualifier === undefined ? at : at - 2
     let before = start - 1
     while (tokens[before]?.text === '(') before--
-    const isInFromList = ['from', 'join', 'using'].includes(wordOf(tokens[before])) || tokens[start - 1]?.text === ','
+    const isInFromList = ['from', 'join', 'using'].includes(toWord(tokens[before])) || tokens[start - 1]?.text === ','
     const isRead =
-      isInFromList && wordOf(tokens[before - 1]) !== 'delete' && !['.', '('].includes(wordOf(tokens[at + 1]))
+      isInFromList && toWord(tokens[before - 1]) !== 'delete' && !['.', '('].includes(toWord(tokens[at + 1]))
     return isRead ? [{ first: tokens[start] ?? token, at, schema, name }] : []
   })
 }
@@ -154,7 +154,7 @@ export class CatalogueQueries {
     this.#tokens = tokens
     this.#references = findReferences(tokens)
     const closers = this.#references.length === 0 ? [] : [...findClosers(tokens)]
-    const nested = closers.filter(([open]) => ['select', 'with'].includes(wordOf(tokens[open + 1])))
+    const nested = closers.filter(([open]) => ['select', 'with'].includes(toWord(tokens[open + 1])))
     const isOuter = ({ at }: Reference): boolean => !nested.some(([from, to]) => from < at && at < to)
     this.#selects = [
       ...nested.sort(([a], [b]) => b - a),
@@ -202,7 +202,7 @@ export class CatalogueQueries {
       const policyName = POLICY_NAME_COLUMN.get(name)
       const next = tokens[at + 1]
       if ((filter === undefined && policyName === undefined) || (isCut && next?.text === '%')) return []
-      const hasAlias = nameOf(next) !== undefined && !AFTER_TABLE.has(wordOf(next))
+      const hasAlias = nameOf(next) !== undefined && !AFTER_TABLE.has(toWord(next))
       // Extensions' types and functions are shown, and queries join them to their schema.
       const shown = [...others, ...name === 'pg_namespace' && this.#references.length > 1 ? ['public'] : []]
       // A column can be written with the catalogue's schema, which a subquery does not have.
@@ -232,7 +232,7 @@ export class CatalogueQueries {
   #namesOneObject (at: number): boolean {
     const [from = 0, to = 0] = this.#around(at)[0] ?? []
     return this.#positions(from, to).some((each) => {
-      const [word, cast] = [wordOf(this.#tokens[each]), wordOf(this.#tokens[each + 3])]
+      const [word, cast] = [toWord(this.#tokens[each]), toWord(this.#tokens[each + 3])]
       const isLookup = /^(?:to_reg(?:class|type|proc|procedure)|tg_relid)$/.test(word) ||
         (this.#tokens[each + 1]?.text === ':' && /^reg(?:class|type|proc|procedure)$/.test(cast))
       return (

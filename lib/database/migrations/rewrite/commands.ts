@@ -1,7 +1,7 @@
-import { eachStatement, splitStatements, type Statement } from '../../sql/statements.js'
+import { iterateStatements, splitStatements, type Statement } from '../../sql/statements.js'
 import { stringValueOf } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, nameOrStringOf, wordOf } from '../../sql/words.js'
+import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
 import type { Script } from '../script.js'
 
 /** Significant tokens that start with an SQL command's first word, if they hold one. */
@@ -52,7 +52,7 @@ const COMMAND = new Set([
 ])
 
 export function statementsOf (script: Pick<Script, 'text'>): Iterable<Statement> {
-  return eachStatement(script.text, BREAKPOINT)
+  return iterateStatements(script.text, BREAKPOINT)
 }
 
 /** For CREATE FUNCTION and CREATE PROCEDURE: a cursor at the routine's name. */
@@ -64,14 +64,14 @@ export function atRoutineName (tokens: readonly Token[]): Cursor | undefined {
 /** `undefined` if the command has no body, or one in a language other than SQL and PL/pgSQL. */
 export function bodyOf (tokens: readonly Token[]): Body | undefined {
   const routine = atRoutineName(tokens)
-  if (routine === undefined && wordOf(tokens[0]) !== 'do') return undefined
+  if (routine === undefined && toWord(tokens[0]) !== 'do') return undefined
   const cursor = new Cursor(tokens)
   // The last, since a routine may have that name too.
   let language: string | undefined = 'plpgsql'
-  while (cursor.seek('language')) language = nameOrStringOf(tokens[cursor.at])?.toLowerCase() ?? language
+  while (cursor.seek('language')) language = toNameOrString(tokens[cursor.at])?.toLowerCase() ?? language
   if (language !== 'plpgsql' && language !== 'sql') return undefined
   const token = routine === undefined
-    ? tokens.find((token, at) => stringValueOf(token) !== undefined && wordOf(tokens[at - 1]) !== 'language')
+    ? tokens.find((token, at) => stringValueOf(token) !== undefined && toWord(tokens[at - 1]) !== 'language')
     : routine.seek('as') ? tokens[routine.at] : undefined
   const text = stringValueOf(token)
   return token === undefined || text === undefined ? undefined : { token, text, isRoutine: routine !== undefined }
@@ -89,8 +89,8 @@ export function parametersOf (tokens: readonly Token[]): Parameter[] {
     if (depth === 0 && token.text === ',') lists.push([])
     else lists.at(-1)?.push(token)
   }
-  return lists.filter((list) => list.length > 0 && wordOf(list[0]) !== 'out').map((list) => {
-    const rest = ['in', 'inout', 'variadic'].includes(wordOf(list[0])) ? list.slice(1) : list
+  return lists.filter((list) => list.length > 0 && toWord(list[0]) !== 'out').map((list) => {
+    const rest = ['in', 'inout', 'variadic'].includes(toWord(list[0])) ? list.slice(1) : list
     return { name: rest.length > 1 ? nameOf(rest[0]) : undefined, tokens: rest }
   })
 }
@@ -99,7 +99,7 @@ export function parametersOf (tokens: readonly Token[]): Parameter[] {
 export function commandsIn (text: string): Command[] {
   return splitStatements(text).flatMap(({ tokens }) => {
     const at = tokens.findIndex(
-      (token, at) => COMMAND.has(wordOf(token)) && (at === 0 || BEFORE_COMMAND.has(wordOf(tokens[at - 1])))
+      (token, at) => COMMAND.has(toWord(token)) && (at === 0 || BEFORE_COMMAND.has(toWord(tokens[at - 1])))
     )
     return (at > 0 ? [tokens.slice(0, at), tokens.slice(at)] : [tokens]).map((tokens) => ({ tokens, isNested: true }))
   })
@@ -116,7 +116,7 @@ export function commandsOf (tokens: readonly Token[]): Command[] {
 
 export function commits (commands: readonly Command[]): boolean {
   return commands.some(({ tokens, isNested }) =>
-    isNested && ['commit', 'rollback'].includes(wordOf(tokens[0])) && wordOf(tokens[1]) !== 'to')
+    isNested && ['commit', 'rollback'].includes(toWord(tokens[0])) && toWord(tokens[1]) !== 'to')
 }
 
 /** What code that commits as it goes does. It cannot be rolled back, so this is read from its text. */
@@ -138,7 +138,7 @@ export function describeCommitting (commands: readonly Command[]): Committing {
 export function bareTablesIn (tokens: readonly Token[]): string[] {
   return tokens.flatMap((token, at) => {
     const follows = ['from', 'join', 'update', 'into', 'table', 'only', 'using', 'references'].includes(
-      wordOf(tokens[at - 1])
+      toWord(tokens[at - 1])
     )
     return follows && tokens[at + 1]?.text !== '.' ? nameOf(token) ?? [] : []
   })

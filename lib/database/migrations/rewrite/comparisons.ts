@@ -1,5 +1,5 @@
 import type { Token } from '../../sql/tokens.js'
-import { nameOf, wordOf } from '../../sql/words.js'
+import { nameOf, toWord } from '../../sql/words.js'
 
 const OPERATORS = new Set(['=', '<', '>', '!', '~', 'in', 'like', 'ilike', 'distinct'])
 const BETWEEN_OPERANDS = new Set(['(', ')', '[', ']', 'array', 'any', 'all', 'some', 'not', 'is'])
@@ -16,12 +16,12 @@ function operandBefore (tokens: readonly Token[], from: number): string | undefi
   let hasOperator = false
   let isInList = false
   for (let at = from - 1; at >= 0; at--) {
-    const word = wordOf(tokens[at])
+    const word = toWord(tokens[at])
     if (OPERATORS.has(word)) hasOperator = true
     else if (word === ',' && !hasOperator) isInList = true
     else if (isCastType(tokens, at) && word !== 'regnamespace') at -= 2
     else if (isInList && !hasOperator && (isString(tokens[at]) || word === 'current_schema')) continue
-    else if (!BETWEEN_OPERANDS.has(word) && !(word === 'from' && wordOf(tokens[at - 1]) === 'distinct')) {
+    else if (!BETWEEN_OPERANDS.has(word) && !(word === 'from' && toWord(tokens[at - 1]) === 'distinct')) {
       return hasOperator ? nameOf(tokens[at]) : undefined
     }
     // A comma straight after an operand and its operator parts two expressions, and not the items of a list.
@@ -29,8 +29,8 @@ function operandBefore (tokens: readonly Token[], from: number): string | undefi
       isInList &&
       hasOperator &&
       OPERATORS.has(word) &&
-      !['(', 'any', 'all', 'some'].includes(wordOf(tokens[at + 1])) &&
-      !OPERATORS.has(wordOf(tokens[at + 1]))
+      !['(', 'any', 'all', 'some'].includes(toWord(tokens[at + 1])) &&
+      !OPERATORS.has(toWord(tokens[at + 1]))
     ) { return undefined }
   }
   return undefined
@@ -39,8 +39,8 @@ function operandBefore (tokens: readonly Token[], from: number): string | undefi
 function operandAfter (tokens: readonly Token[], from: number): string | undefined {
   let at = from + 1
   if (isCastType(tokens, at + 2)) at += 3
-  if (!['=', '<', '!'].includes(wordOf(tokens[at]))) return undefined
-  while (['=', '<', '>', '!'].includes(wordOf(tokens[at]))) at++
+  if (!['=', '<', '!'].includes(toWord(tokens[at]))) return undefined
+  while (['=', '<', '>', '!'].includes(toWord(tokens[at]))) at++
   while (tokens[at + 1]?.text === '.') at += 2
   return nameOf(tokens[at])
 }
@@ -54,10 +54,10 @@ function operandInRow (tokens: readonly Token[], from: number): string | undefin
   for (; tokens[at - 1]?.text === ','; at -= 2) index++
   if (tokens[--at]?.text !== '(') return undefined
   // Past the rows before it in a list, to the operator.
-  while (at > 0 && (['(', ')', ','].includes(wordOf(tokens[at])) || isString(tokens[at]))) at--
-  if (!['=', 'in'].includes(wordOf(tokens[at])) || tokens[at - 1]?.text !== ')') return undefined
+  while (at > 0 && (['(', ')', ','].includes(toWord(tokens[at])) || isString(tokens[at]))) at--
+  if (!['=', 'in'].includes(toWord(tokens[at])) || tokens[at - 1]?.text !== ')') return undefined
   const open = tokens.slice(0, at).findLastIndex(({ text }) => text === '(')
-  const columns = tokens.slice(open + 1, at).filter((_, each, row) => [',', ')'].includes(wordOf(row[each + 1])))
+  const columns = tokens.slice(open + 1, at).filter((_, each, row) => [',', ')'].includes(toWord(row[each + 1])))
   return columns.length > 1 ? nameOf(columns[index]) : undefined
 }
 

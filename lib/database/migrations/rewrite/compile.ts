@@ -1,8 +1,8 @@
 import { printable, quote } from '../../../shared/text.js'
-import { concurrentlyOf } from '../../sql/kinds.js'
+import { findConcurrently } from '../../sql/kinds.js'
 import { isSolo, type Statement } from '../../sql/statements.js'
-import { Cursor, nameOf, wordOf } from '../../sql/words.js'
-import { lineAt } from '../files/text.js'
+import { Cursor, nameOf, toWord } from '../../sql/words.js'
+import { getLineNumber } from '../files/text.js'
 import { badMigrations, fileProblem, type MigrationProblem } from '../problems.js'
 import type { Migration, Script, Step } from '../script.js'
 import { isDump } from './adaptations.js'
@@ -41,7 +41,7 @@ function findCommitting (statement: Statement, names: Names): Committing | undef
   if (statement.words[0] !== 'do' && statement.words[0] !== 'call') return undefined
   const commands = commandsOf(statement.tokens)
   const called = commands.flatMap(({ tokens }) => {
-    const name = wordOf(tokens[0]) === 'call' ? nameOf(tokens[tokens[2]?.text === '.' ? 3 : 1]) : undefined
+    const name = toWord(tokens[0]) === 'call' ? nameOf(tokens[tokens[2]?.text === '.' ? 3 : 1]) : undefined
     return name === undefined ? [] : names.of(name).routine?.committing ?? []
   })
   if (called.length === 0 && !commits(commands)) return undefined
@@ -58,14 +58,14 @@ function settingOf ({ tokens, words }: Statement): Step['setsUntil'] {
   if (cursor.take('set', 'reset')) return words[1] === 'local' ? 'commit' : 'end'
   const isCall = cursor.take('select pg_catalog . set_config (', 'select set_config (') !== undefined
   if (!isCall || !cursor.seek(')') || cursor.at !== tokens.length) return undefined
-  return wordOf(tokens.at(-2)) === 'false' ? 'end' : 'commit'
+  return toWord(tokens.at(-2)) === 'false' ? 'end' : 'commit'
 }
 
 function toStepTemplate (statement: Statement, rewritten: Rewritten, tablesUsed: Step['tablesUsed']): StepTemplate {
   const { edits, targets, adaptation, namesCentralTable } = rewritten
   const origin = statement.tokens[0]?.start ?? 0
   const template = toTemplate(statement.sql, origin, edits)
-  const concurrently = concurrentlyOf(statement)
+  const concurrently = findConcurrently(statement)
   const blocking =
     concurrently && toTemplate(statement.sql, origin, [...edits, replace(concurrently, concurrently, () => '')])
   const index = concurrently && targets.find(({ action }) => action === 'create')
@@ -95,7 +95,7 @@ function toStepTemplate (statement: Statement, rewritten: Rewritten, tablesUsed:
 function describe (name: string, script: Script, verb: string, remarks: readonly Remark[]): MigrationProblem[] {
   let [offset, line] = [0, 1]
   return remarks.toSorted((a, b) => a.offset - b.offset).map(({ tokens, text, offset: next }) => {
-    line += lineAt(script.text.slice(offset, next), Infinity) - 1
+    line += getLineNumber(script.text.slice(offset, next), Infinity) - 1
     offset = next
     const length = (tokens.at(-1)?.start ?? 0) + (tokens.at(-1)?.text.length ?? 0) - (tokens[0]?.start ?? 0)
     const sql = script.text.slice(offset, offset + Math.min(length, 400)).replace(/\s+/g, ' ')

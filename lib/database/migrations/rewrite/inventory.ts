@@ -1,7 +1,7 @@
 import { identifier } from '../../../shared/postgres/quote.js'
 import { stringValueOf } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, wordOf } from '../../sql/words.js'
+import { Cursor, nameOf, toWord } from '../../sql/words.js'
 import type { Extension, Script } from '../script.js'
 import {
   atRoutineName,
@@ -89,7 +89,7 @@ function parseExtension ({ tokens, isNested }: Command): Extension | undefined {
   const name = nameOf(tokens[cursor.at++]) ?? ''
   cursor.take('with')
   const options = tokens.slice(cursor.at)
-  const at = options.findIndex((token) => wordOf(token) === 'schema')
+  const at = options.findIndex((token) => toWord(token) === 'schema')
   const chosen = at === -1 ? 'public' : nameOf(options.splice(at, 2)[1]) ?? ''
   const schema = chosen === 'public' ? undefined : chosen
   const rest = options.map(({ text }) => ` ${text}`).join('')
@@ -104,7 +104,7 @@ export function isWholeExtension (tokens: readonly Token[]): boolean {
     new Cursor(tokens).take('create extension if not exists') !== undefined &&
     tokens.length > 5 &&
     tokens.every(({ kind, isClosed }) => kind !== 'symbol' && isClosed) &&
-    !['schema', 'version'].includes(wordOf(tokens.at(-1)))
+    !['schema', 'version'].includes(toWord(tokens.at(-1)))
   )
 }
 
@@ -137,7 +137,7 @@ function noteCommand (inventory: Inventory, command: Command, reader: TargetRead
     inventory.roles.add(nameOf(tokens[cursor.at]) ?? '')
   } else if (cursor.take('create policy')) inventory.tablesWithPolicies.add(targets[0]?.name ?? '')
   const change = new Cursor(tokens).take('create policy', 'drop policy')
-  const isSecured = wordOf(tokens[0]) === 'alter' && tokens.some((token) => wordOf(token) === 'security')
+  const isSecured = toWord(tokens[0]) === 'alter' && tokens.some((token) => toWord(token) === 'security')
   // Code that is nested may not run, so a policy that it creates does not count.
   const created = Number(change === 'create policy' && !command.isNested) - Number(change === 'drop policy')
   if (change !== undefined || isSecured) inventory.countPolicies(targets[0]?.name ?? '', created)
@@ -150,7 +150,7 @@ function noteCommand (inventory: Inventory, command: Command, reader: TargetRead
   for (const [token, { role }] of roles.strings) {
     for (const inner of role === 'sql' ? commandsIn(stringValueOf(token) ?? '') : []) {
       noteCommand(inventory, inner, undefined)
-      if (inner.tokens.some((each) => wordOf(each) === 'security')) inventory.countPolicies('', 0)
+      if (inner.tokens.some((each) => toWord(each) === 'security')) inventory.countPolicies('', 0)
       if (reader !== undefined && !body.isRoutine && isWholeExtension(inner.tokens)) {
         inventory.extensions.push(...[parseExtension(inner) ?? []].flat())
       }

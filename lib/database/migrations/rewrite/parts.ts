@@ -1,6 +1,6 @@
 import { controlsTransaction, type Statement } from '../../sql/statements.js'
 import type { Token } from '../../sql/tokens.js'
-import { nameOf, wordOf } from '../../sql/words.js'
+import { nameOf, toWord } from '../../sql/words.js'
 import { commandsOf } from './commands.js'
 import type { Target } from './targets.js'
 
@@ -59,7 +59,7 @@ export class Parts {
       if (schema === 'pg_temp' && action === 'leave') this.#temporary.delete(name)
       else if (schema === 'pg_temp') this.#temporary.set(name, step)
     }
-    if (wordOf(tokens.at(-1)) === 'drop' && wordOf(tokens.at(-2)) === 'commit') {
+    if (toWord(tokens.at(-1)) === 'drop' && toWord(tokens.at(-2)) === 'commit') {
       this.#temporary.delete(targets[0]?.name ?? '')
     }
   }

@@ -1,7 +1,7 @@
 // The edits to a command's own tokens that keep it inside the schema that it is rendered for.
 import { identifier } from '../../../shared/postgres/quote.js'
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, nameOrStringOf, wordOf } from '../../sql/words.js'
+import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
 import { isNew, type Target } from './targets.js'
 import { replace, replaceMarked, schemaSql, type Edit } from './template.js'
 
@@ -24,13 +24,13 @@ export type SchemaOf = (name: string | undefined) => string | typeof BY_PATH | u
 
 export function qualifiers (tokens: readonly Token[], targets: readonly Target[], schemaOf: SchemaOf): Edit[] {
   const changed = new Set(targets.map(({ token }) => token))
-  const isAboutOperator = wordOf(tokens[1]) === 'operator'
+  const isAboutOperator = toWord(tokens[1]) === 'operator'
   return tokens.flatMap((token, at) => {
     if (tokens[at + 1]?.text !== '.' || nameOf(token) !== 'public') return []
     const next = tokens[at + 2]
     const name = nameOf(next)
     // OPERATOR(public.<->) names an extension's operator. In dynamic SQL the name may be still to come, or only begun.
-    const isOperator = name === undefined && wordOf(tokens[at - 2]) === 'operator' && tokens[at - 1]?.text === '('
+    const isOperator = name === undefined && toWord(tokens[at - 2]) === 'operator' && tokens[at - 1]?.text === '('
     const isBegun =
       name !== undefined && (tokens[at + 3]?.text === '%' || (name.endsWith('_') && at + 3 === tokens.length))
     if (isOperator && !isAboutOperator) return []
@@ -42,12 +42,12 @@ export function qualifiers (tokens: readonly Token[], targets: readonly Target[]
 }
 
 export function schemaClauses (tokens: readonly Token[]): Edit[] {
-  const verb = wordOf(tokens[0])
+  const verb = toWord(tokens[0])
   if (!['alter', 'create', 'grant', 'revoke', 'comment', 'security', 'reindex'].includes(verb)) return []
   return tokens.flatMap((token, at) => {
-    const before = wordOf(tokens[at - 1])
-    if (wordOf(token) !== 'schema' || !BEFORE_SCHEMA.has(before) || (before === ')' && verb !== 'reindex')) return []
-    const first = wordOf(tokens[at + 1]) === 'concurrently' ? at + 2 : at + 1
+    const before = toWord(tokens[at - 1])
+    if (toWord(token) !== 'schema' || !BEFORE_SCHEMA.has(before) || (before === ')' && verb !== 'reindex')) return []
+    const first = toWord(tokens[at + 1]) === 'concurrently' ? at + 2 : at + 1
     return listAt(tokens, first)
       .filter((name) => nameOf(name) === 'public')
       .map((name) => replaceMarked(name, schemaSql))
@@ -56,7 +56,7 @@ export function schemaClauses (tokens: readonly Token[]): Edit[] {
 
 /** Puts the tenant's schema before each `public` in the list at `at`. */
 export function beforePublic (tokens: readonly Token[], at: number): Edit[] {
-  return listAt(tokens, at).filter((name) => nameOrStringOf(name) === 'public')
+  return listAt(tokens, at).filter((name) => toNameOrString(name) === 'public')
     .map((name) => replaceMarked(name, (to) => `${schemaSql(to)}, ${name.text}`))
 }
 

@@ -1,6 +1,6 @@
 import { quote } from '../../../shared/text.js'
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, nameOrStringOf, wordOf } from '../../sql/words.js'
+import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
 import { bareTablesIn, type Command } from './commands.js'
 import { isRedirected, type Dialect, type Names } from './dialect.js'
 import { isInPublic, type Target } from './targets.js'
@@ -34,7 +34,7 @@ function settingsChangedBy (tokens: readonly Token[]): Array<string | undefined>
   if (cursor.take('create', 'alter')) return []
   return tokens.flatMap((token, at) =>
     tokens[at + 1]?.text === '(' && nameOf(token) === 'set_config'
-      ? [nameOrStringOf(tokens[at + 2])?.toLowerCase()]
+      ? [toNameOrString(tokens[at + 2])?.toLowerCase()]
       : []
   )
 }
@@ -44,7 +44,7 @@ function objectionToSchemaOrExtension ({ tokens }: Command, dialect: Dialect): s
   const verb = cursor.take('create schema', 'alter schema', 'drop schema', 'alter extension')
   if (verb === undefined) return undefined
   if (verb === 'alter extension') {
-    return wordOf(tokens[3]) === 'update'
+    return toWord(tokens[3]) === 'update'
       ? undefined
       : `Every tenant in the database shares the extension. ${ELSEWHERE}`
   }
@@ -91,22 +91,22 @@ function objectionToCommonSchema (
     return objectionToMove(targets, dialect)
   }
   const called = tokens.flatMap((token, at) =>
-    wordOf(tokens[at - 2]) === 'execute' && tokens[at + 1]?.text === '(' ? (nameOf(token) ?? []) : []
+    toWord(tokens[at - 2]) === 'execute' && tokens[at + 1]?.text === '(' ? (nameOf(token) ?? []) : []
   )
   const parent = tokens.flatMap((token, at) =>
-    ['of', 'like'].includes(wordOf(tokens[at - 1])) ? (nameOf(token) ?? []) : []
+    ['of', 'like'].includes(toWord(tokens[at - 1])) ? (nameOf(token) ?? []) : []
   )
   const usesOwn = [...bareTablesIn(tokens), ...called, ...parent].some((name) => names.of(name).made !== undefined)
   // The shared rows are migrated once, so there is no second tenant to clash with. A copy of their rows would still
   // escape a purge.
   if (dialect.target === 'rows') {
-    const isTable = tokens.slice(0, 3).some((token) => wordOf(token) === 'table') || wordOf(tokens[0]) === 'select'
+    const isTable = tokens.slice(0, 3).some((token) => toWord(token) === 'table') || toWord(tokens[0]) === 'select'
     const isCopy =
-      isTable && usesOwn && target.action === 'create' && tokens.some((token) => wordOf(token) === 'select')
+      isTable && usesOwn && target.action === 'create' && tokens.some((token) => toWord(token) === 'select')
     return isCopy ? tiesCommonObject(schema) : undefined
   }
   if (usesOwn) return tiesCommonObject(schema)
-  const isIdempotent = isNested || /\b(?:if not exists|or replace)\b/.test(tokens.slice(0, 8).map(wordOf).join(' '))
+  const isIdempotent = isNested || /\b(?:if not exists|or replace)\b/.test(tokens.slice(0, 8).map(toWord).join(' '))
   if (target.action !== 'create' || isIdempotent) return undefined
   return (
     `All tenants share the schema ${quote(schema)}: ` +
@@ -120,15 +120,15 @@ function writesEveryTenantsCatalogue (tokens: readonly Token[]): boolean {
   const cursor = new Cursor(tokens)
   if (!cursor.take('update', 'delete from')) return false
   cursor.take('pg_catalog .')
-  const isPinned = tokens.some((token) => /^(?:select|(?:to_)?reg(?:class|type|proc|namespace))$/.test(wordOf(token)))
-  return /^pg_(?:enum|class|attribute|constraint|type|index|proc|trigger)$/.test(wordOf(tokens[cursor.at])) && !isPinned
+  const isPinned = tokens.some((token) => /^(?:select|(?:to_)?reg(?:class|type|proc|namespace))$/.test(toWord(token)))
+  return /^pg_(?:enum|class|attribute|constraint|type|index|proc|trigger)$/.test(toWord(tokens[cursor.at])) && !isPinned
 }
 
 /** Publications and event triggers belong to no schema. Adding a tenant's table to a publication is fine. */
 function replacesDatabaseObject (tokens: readonly Token[]): boolean {
   const cursor = new Cursor(tokens)
   if (cursor.take('create publication')) return cursor.seek('for') && !cursor.take('all tables')
-  if (cursor.take('alter publication')) return wordOf(tokens[3]) === 'set' && tokens[4]?.text !== '('
+  if (cursor.take('alter publication')) return toWord(tokens[3]) === 'set' && tokens[4]?.text !== '('
   return cursor.take('drop publication', 'create event trigger') !== undefined
 }
 
@@ -144,7 +144,7 @@ export function objectionTo (
   if (settings.includes('role') || settings.includes('session_authorization')) {
     return 'Migrations run as the owner, with settings that must stay in place. Remove the statement'
   }
-  if (wordOf(tokens[0]) === 'copy' && tokens.some((token) => ['stdin', 'stdout'].includes(wordOf(token)))) {
+  if (toWord(tokens[0]) === 'copy' && tokens.some((token) => ['stdin', 'stdout'].includes(toWord(token)))) {
     return 'A migration has no input or output to copy. Use INSERT, as pg_dump --inserts does'
   }
   if (!command.isNested && tokens.some(({ text }) => text === '\\')) {
@@ -199,7 +199,7 @@ export function objectionInPerTenant ({ tokens }: Command, targets: readonly Tar
     'refresh'
   ]
   const isTemporary = targets.length > 0 && targets.every(({ schema }) => schema === 'pg_temp')
-  if (isTemporary || (targets.length === 0 && !verbs.includes(wordOf(tokens[0])))) return undefined
+  if (isTemporary || (targets.length === 0 && !verbs.includes(toWord(tokens[0])))) return undefined
   return (
     'A per-tenant migration runs as the tenant, and may change only rows. ' +
     'Move the statement to a migration without that marker'

@@ -2,7 +2,7 @@ import { identifier } from '../../../shared/postgres/quote.js'
 import { quote } from '../../../shared/text.js'
 import { quoteLike, stringValueOf } from '../../sql/strings.js'
 import { tokenize, type Token } from '../../sql/tokens.js'
-import { nameOf, wordOf } from '../../sql/words.js'
+import { nameOf, toWord } from '../../sql/words.js'
 import { findAdaptation, type Adaptation } from './adaptations.js'
 import { CatalogueQueries } from './catalogues.js'
 import { atRoutineName, bodyOf, commandsIn, parametersOf, type Body, type Command } from './commands.js'
@@ -170,7 +170,7 @@ export class Rewriter {
     if (!isRedirected(dialect)) return queries.edits(undefined, isOutside, isDynamic)
 
     const isRoutine = atRoutineName(tokens) !== undefined
-    const byContext = this.#schemaOf(context, QUERIES.includes(wordOf(tokens[0])))
+    const byContext = this.#schemaOf(context, QUERIES.includes(toWord(tokens[0])))
     const schemaOf: SchemaOf = (name) => {
       if (name === undefined) return byContext(name)
       const { common, made, isShared, keptIn } = names.of(name)

@@ -1,7 +1,7 @@
 import { identifier } from '../../../shared/postgres/quote.js'
 import { stringValueOf } from '../../sql/strings.js'
 import { tokenize, type Token } from '../../sql/tokens.js'
-import { wordOf } from '../../sql/words.js'
+import { toWord } from '../../sql/words.js'
 import { beforePublic } from './redirects.js'
 import type { Role } from './string-roles.js'
 import { toTemplate, type Template } from './template.js'
@@ -38,7 +38,7 @@ export function redirectSchemaString (
 /** Whether the strings that `||` joins before this one leave a quote open. */
 export function startsInQuotes (tokens: readonly Token[], at: number): boolean {
   let quotes = 0
-  for (let before = at - 1; before >= 0 && !['execute', '=', 'select'].includes(wordOf(tokens[before])); before--) {
+  for (let before = at - 1; before >= 0 && !['execute', '=', 'select'].includes(toWord(tokens[before])); before--) {
     if (tokens[before + 1]?.text === '|') quotes += (stringValueOf(tokens[before]) ?? '').split("'").length - 1
   }
   return quotes % 2 === 1

@@ -1,7 +1,7 @@
 import { identifier } from '../../../shared/postgres/quote.js'
 import { quoteLike, stringValueOf } from '../../sql/strings.js'
 import { tokenize, type Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, nameOrStringOf, wordOf } from '../../sql/words.js'
+import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
 import type { Timing } from './dialect.js'
 import { beforePublic, listAt } from './redirects.js'
 import { replace, toTemplate, type Edit, type Template } from './template.js'
@@ -21,7 +21,7 @@ const REFUSED: PathChange = { edits: [], isRefused: true }
  * The tenant's usual path and then the other schemas, or `undefined` if the list puts another schema before `public`.
  */
 function toTenantPath (items: readonly Token[], sharedSchemas: readonly string[]): Template | undefined {
-  const names = items.map((item) => nameOrStringOf(item)).filter((name) => !NEUTRAL.includes(name ?? '?'))
+  const names = items.map((item) => toNameOrString(item)).filter((name) => !NEUTRAL.includes(name ?? '?'))
   if (names.includes(undefined) || (names.length > 0 && names[0] !== 'public')) return undefined
   const others = [...sharedSchemas, ...names.slice(1).flatMap((name) => name ?? [])]
   return ({ schema }) => [...new Set([schema, ...others])].map(identifier).concat('pg_temp').join(', ')
@@ -69,7 +69,7 @@ function bySetConfig (
  */
 export function redirectDynamicPath (tokens: readonly Token[]): Edit[] {
   return tokens.flatMap((token, at) =>
-    nameOf(token) === 'search_path' && ['=', 'to'].includes(wordOf(tokens[at + 1])) ? beforePublic(tokens, at + 2) : []
+    nameOf(token) === 'search_path' && ['=', 'to'].includes(toWord(tokens[at + 1])) ? beforePublic(tokens, at + 2) : []
   )
 }
 
@@ -82,7 +82,7 @@ export function redirectSearchPath (
   const set = bySet(tokens, timing, sharedSchemas)
   if (set !== undefined) return set
   // A view or a function that calls set_config changes nothing while it is being made.
-  const when = ['create', 'alter'].includes(wordOf(tokens[0])) ? 'later' : timing
+  const when = ['create', 'alter'].includes(toWord(tokens[0])) ? 'later' : timing
   const changes = tokens.flatMap((token, at) =>
     tokens[at + 1]?.text === '(' &&
     nameOf(token) === 'set_config' &&

@@ -1,7 +1,7 @@
 // Tells the strings that Postgres will read as names or as SQL from those that are data, by where they stand.
 import { stringValueOf } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
-import { nameOf, wordOf } from '../../sql/words.js'
+import { nameOf, toWord } from '../../sql/words.js'
 import { CatalogueQueries } from './catalogues.js'
 import { BEFORE_COMMAND, type Command, type Parameter } from './commands.js'
 import { comparedColumnAt, findClosers, isSchemaColumn } from './comparisons.js'
@@ -52,8 +52,8 @@ function roleOfType (type: string): Role | undefined {
 /** From a cast that follows the token at `at`. */
 function roleOfCast (tokens: readonly Token[], at: number): Role | undefined {
   if (tokens[at + 1]?.text !== ':' || tokens[at + 2]?.text !== ':') return undefined
-  const type = wordOf(tokens[at + 3]) === 'pg_catalog' ? at + 5 : at + 3
-  return roleOfType(wordOf(tokens[type])) ?? (wordOf(tokens[type]) === 'text' ? roleOfCast(tokens, type) : undefined)
+  const type = toWord(tokens[at + 3]) === 'pg_catalog' ? at + 5 : at + 3
+  return roleOfType(toWord(tokens[type])) ?? (toWord(tokens[type]) === 'text' ? roleOfCast(tokens, type) : undefined)
 }
 
 /**
@@ -105,7 +105,7 @@ export class StringRoles {
     this.#readsCatalogue = commands.some(({ tokens }) => !new CatalogueQueries(tokens).isEmpty)
     for (const { tokens } of this.#readsCatalogue ? commands : []) {
       for (const [at, token] of tokens.entries()) {
-        if (wordOf(token) === 'as' && isSchemaColumn(nameOf(tokens[at - 1]))) {
+        if (toWord(token) === 'as' && isSchemaColumn(nameOf(tokens[at - 1]))) {
           this.#aliases.add(nameOf(tokens[at + 1]) ?? '')
         }
       }
@@ -119,7 +119,7 @@ export class StringRoles {
 
   /** The role that a routine's body, or the parameter's type, gives to what is passed for it. */
   roleOfParameter ({ name, tokens }: Parameter, index: number): Role | undefined {
-    const typed = tokens.slice(0, 4).map((token) => roleOfType(wordOf(token))).find((role) => role !== undefined)
+    const typed = tokens.slice(0, 4).map((token) => roleOfType(toWord(token))).find((role) => role !== undefined)
     return typed ?? this.variables.get(name ?? '') ?? this.variables.get(`$${index + 1}`)
   }
 
@@ -127,15 +127,15 @@ export class StringRoles {
     this.#tokens = tokens
     this.#closers = findClosers(tokens)
     this.#queries = new CatalogueQueries(this.#readsCatalogue ? tokens : [])
-    this.#testsRecord = this.#readsCatalogue && !tokens.some((token) => USES_ROWS.includes(wordOf(token)))
+    this.#testsRecord = this.#readsCatalogue && !tokens.some((token) => USES_ROWS.includes(toWord(token)))
     this.#walk(0, tokens.length, undefined)
     if (!isNested) return
     for (let at = 0; at < tokens.length; at++) {
-      const word = wordOf(tokens[at])
-      if (word === 'execute' && !['function', 'procedure', 'on'].includes(wordOf(tokens[at + 1]))) {
+      const word = toWord(tokens[at])
+      if (word === 'execute' && !['function', 'procedure', 'on'].includes(toWord(tokens[at + 1]))) {
         this.#walk(at + 1, this.#find(at, ENDS_EXECUTED), 'sql')
       } else if (word === 'into' && this.variables.has(nameOf(tokens[at + 1]) ?? '')) {
-        const select = tokens.findIndex((token) => wordOf(token) === 'select')
+        const select = tokens.findIndex((token) => toWord(token) === 'select')
         if (select !== -1) {
           this.#walk(
             select + 1,
@@ -143,8 +143,8 @@ export class StringRoles {
             this.variables.get(nameOf(tokens[at + 1]) ?? '')
           )
         }
-      } else if (at === 0 || BEFORE_ASSIGNMENT.has(wordOf(tokens[at - 1]))) {
-        const role = this.variables.get(nameOf(tokens[at]) ?? '') ?? roleOfType(wordOf(tokens[at + 1]))
+      } else if (at === 0 || BEFORE_ASSIGNMENT.has(toWord(tokens[at - 1]))) {
+        const role = this.variables.get(nameOf(tokens[at]) ?? '') ?? roleOfType(toWord(tokens[at + 1]))
         const value = role === undefined ? Infinity : this.#find(at, ['=', 'default', 'in']) + 1
         if (value < tokens.length) this.#walk(value, this.#find(value - 1, ['loop']), role)
       }
@@ -154,7 +154,7 @@ export class StringRoles {
   /** The next position outside parentheses that has one of the words, or the end. */
   #find (from: number, words: readonly string[], to: number = this.#tokens.length): number {
     let at = from + 1
-    while (at < to && !words.includes(wordOf(this.#tokens[at]))) at = (this.#closers.get(at) ?? at) + 1
+    while (at < to && !words.includes(toWord(this.#tokens[at]))) at = (this.#closers.get(at) ?? at) + 1
     return Math.min(at, to)
   }
 
@@ -174,7 +174,7 @@ export class StringRoles {
         token !== undefined &&
         token.kind !== 'symbol' &&
         token.kind !== 'number' &&
-        !['.', '('].includes(wordOf(tokens[at + 1]))
+        !['.', '('].includes(toWord(tokens[at + 1]))
       ) {
         const role = this.#roleAt(at, outer)
         const name = nameOf(token) ?? token.text
@@ -186,7 +186,7 @@ export class StringRoles {
   #roleAt (at: number, outer: Role | undefined): Role | undefined {
     const tokens = this.#tokens
     const typed =
-      roleOfCast(tokens, at) ?? (tokens[at]?.kind === 'string' ? roleOfType(wordOf(tokens[at - 1])) : undefined)
+      roleOfCast(tokens, at) ?? (tokens[at]?.kind === 'string' ? roleOfType(toWord(tokens[at - 1])) : undefined)
     if (typed !== undefined) return typed
     const isAboutCatalogue = this.#testsRecord || this.#queries.isInQuery(at)
     const column = isAboutCatalogue || tokens[at]?.text === "'public'" ? comparedColumnAt(tokens, at) : undefined
@@ -215,7 +215,7 @@ export class StringRoles {
     const tokens = this.#tokens
     const text = tokens[at]?.text ?? ''
     const isBeforeName =
-      tokens[at + 1]?.text === '|' && wordOf(tokens[at + 3]) === 'quote_ident' && /\bpublic"?\.'$/i.test(text)
+      tokens[at + 1]?.text === '|' && toWord(tokens[at + 3]) === 'quote_ident' && /\bpublic"?\.'$/i.test(text)
     return isBeforeName || (isFormat && /\bpublic"?\.%(?:\d+\$)?I/.test(text)) ? 'sql' : undefined
   }
 
@@ -232,7 +232,7 @@ export class StringRoles {
     const result =
       compared ??
       roleOfCast(tokens, close) ??
-      (callee === 'cast' ? roleOfType(wordOf(tokens[close - 1])) : undefined) ??
+      (callee === 'cast' ? roleOfType(toWord(tokens[close - 1])) : undefined) ??
       outer
     const roleOf = (index: number): Role | undefined => {
       if (callee === 'format') {
@@ -260,7 +260,7 @@ export class StringRoles {
         !['execute', 'cast', 'then', 'else', 'in', 'select'].includes(callee)
       if (!isCall || JOINS_STRINGS.test(callee)) return result
       const first = (starts[index] ?? open) + 1
-      const isNamed = ['=>', ':='].includes(wordOf(tokens[first + 1]) + wordOf(tokens[first + 2]))
+      const isNamed = ['=>', ':='].includes(toWord(tokens[first + 1]) + toWord(tokens[first + 2]))
       const parameters = this.#argumentRoles(callee)
       return (isNamed ? parameters?.find(({ name }) => name === nameOf(tokens[first])) : parameters?.[index])?.role
     }

@@ -1,5 +1,5 @@
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, wordOf } from '../../sql/words.js'
+import { Cursor, nameOf, toWord } from '../../sql/words.js'
 import type { Command } from './commands.js'
 
 /** An object that a command makes, changes or drops. */
@@ -79,7 +79,7 @@ function created (cursor: Cursor): Target[] {
   cursor.take('concurrently')
   cursor.take('if not exists')
   if (object !== 'index') return named(cursor, 'create', kindOf(object), schema)
-  const index = wordOf(cursor.tokens[cursor.at]) === 'on' ? [] : named(cursor, 'create', 'index')
+  const index = toWord(cursor.tokens[cursor.at]) === 'on' ? [] : named(cursor, 'create', 'index')
   const table = tableAfter(cursor, 'on')
   return [...table, ...index.map((target) => ({ ...target, schema: table[0]?.schema }))]
 }
@@ -96,7 +96,7 @@ function altered (cursor: Cursor, kind: Target['kind']): Target[] {
 }
 
 function selectedInto (cursor: Cursor): Target[] {
-  if (!cursor.seek('into') || ['insert', 'merge', 'as', '.'].includes(wordOf(cursor.tokens[cursor.at - 2]))) return []
+  if (!cursor.seek('into') || ['insert', 'merge', 'as', '.'].includes(toWord(cursor.tokens[cursor.at - 2]))) return []
   const schema = takePersistence(cursor)
   cursor.take('table')
   return named(cursor, 'create', 'table', schema)

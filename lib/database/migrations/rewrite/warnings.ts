@@ -2,7 +2,7 @@
 import { quote } from '../../../shared/text.js'
 import { stringValueOf } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, wordOf } from '../../sql/words.js'
+import { Cursor, toWord } from '../../sql/words.js'
 import { CatalogueQueries } from './catalogues.js'
 import { atRoutineName, type Command } from './commands.js'
 import { isRedirected, type Dialect } from './dialect.js'
@@ -48,7 +48,7 @@ export function warningAboutTrigger (
   commands: readonly Command[],
   roles: StringRoles
 ): string | undefined {
-  const words = tokens.map(wordOf).join(' ')
+  const words = tokens.map(toWord).join(' ')
   if (
     atRoutineName(tokens) === undefined ||
     !words.includes(' returns trigger ') ||
@@ -57,7 +57,7 @@ export function warningAboutTrigger (
     return undefined
   }
   const executed = [...roles.strings].flatMap(([token, { role }]) => role === 'sql' ? stringValueOf(token) ?? [] : [])
-  const written = commands.map((command) => command.tokens.slice(0, 4).map(wordOf).join(' '))
+  const written = commands.map((command) => command.tokens.slice(0, 4).map(toWord).join(' '))
   if (![...written, ...executed].some((text) => NEEDS_OWNER.test(text))) return undefined
   return "Only a table's owner may do what this trigger does, and tenants run as a role, so their writes will fail. " +
     'Declare it SECURITY DEFINER, or set role: false'
@@ -73,12 +73,12 @@ export function warningAboutStrings (commands: readonly Command[], roles: String
       !new CatalogueQueries(tokens).isEmpty ||
       tokens.some(
         (token, at) =>
-          wordOf(token).startsWith('to_reg') || (wordOf(token) === 'execute' && wordOf(tokens[at + 1]) !== 'function')
+          toWord(token).startsWith('to_reg') || (toWord(token) === 'execute' && toWord(tokens[at + 1]) !== 'function')
       )
   )
   const isData = ({ tokens }: Command): boolean =>
     tokens.some((token) =>
-      ['insert', 'update', 'delete', 'raise', 'create', 'alter', 'comment', 'using'].includes(wordOf(token))
+      ['insert', 'update', 'delete', 'raise', 'create', 'alter', 'comment', 'using'].includes(toWord(token))
     )
   const left = commands.filter((command) => isDynamic && !isData(command)).flatMap(({ tokens }) => tokens)
     .find((token) => !roles.strings.has(token) && NAMES_PUBLIC.test(stringValueOf(token) ?? ''))

@@ -17,9 +17,9 @@ import {
   parseContextName
 } from '../../../../shared/postgres/session-settings.js'
 import { quote } from '../../../../shared/text.js'
-import { referenceTo, type IdType } from './isolation.js'
-import { constraintName } from './names.js'
-import { bad, idColumn } from './tenant-column.js'
+import { toColumnSql, type IdType } from './isolation.js'
+import { buildConstraintName } from './names.js'
+import { createOptionError, cloneIdColumn } from './tenant-column.js'
 import type { ColumnBuilders } from './types.js'
 
 /** Registered, since a schema in several packages may load this module more than once. */
@@ -33,10 +33,10 @@ export interface ContextColumn {
   readonly builder: PgColumnBuilderBase
 }
 
-const settingOf = (name: string): string => `nullif(current_setting('${contextSetting(name)}', true), '')`
+const buildSettingSql = (name: string): string => `nullif(current_setting('${contextSetting(name)}', true), '')`
 const cast = (text: string, type: IdType): SQL => sql.raw(type === 'text' ? text : `${text}::${type}`)
 
-export function contextColumns (
+export function buildContextColumns (
   table: string,
   columns: ColumnBuilders,
   tenantKey: string,
@@ -45,29 +45,29 @@ export function contextColumns (
   if (!isObject(contexts)) {
     throw option.error(`contexts of the table ${quote(table)}`, "an object such as { project: 'projectId' }", contexts)
   }
-  const free = new Set(Object.keys(columns).filter((key) => key !== tenantKey))
+  const unusedKeys = new Set(Object.keys(columns).filter((key) => key !== tenantKey))
   return Object.entries(contexts).map(([name, given]) => {
     const subject =
       `contexts.${parseContextName(`A key of contexts of the table ${quote(table)}`, name)} of the table ` +
       `${quote(table)}`
     const entry = isObject(given) ? given : { column: given }
     option.keys(subject, entry, ['column', 'required'])
-    if (free.size === 0) throw bad(`${subject} needs a column of its own`)
-    const key = option.oneOf(`The column of ${subject}`, entry.column, [...free])
-    free.delete(key)
-    const { type, builder } = idColumn(table, key, columns, name)
+    if (unusedKeys.size === 0) throw createOptionError(`${subject} needs a column of its own`)
+    const key = option.oneOf(`The column of ${subject}`, entry.column, [...unusedKeys])
+    unusedKeys.delete(key)
+    const { type, builder } = cloneIdColumn(table, key, columns, name)
     return {
       name,
       key,
       type,
       isRequired: option.oneOf(`required of ${subject}`, entry.required ?? false, [true, false]),
-      builder: builder.default(cast(settingOf(name), type))
+      builder: builder.default(cast(buildSettingSql(name), type))
     }
   })
 }
 
 /** The policy of one context, and where it is required, the index that the policy then uses. */
-export function contextExtras (
+export function buildContextExtras (
   context: ContextColumn,
   tenant: ExtraConfigColumn,
   column: ExtraConfigColumn,
@@ -76,8 +76,8 @@ export function contextExtras (
   const { name, type, isRequired } = context
   // Asking for a setting that cannot exist is a way to raise an error with no function of our own.
   const condition = isRequired
-    ? sql`${referenceTo(column)} = ${cast(`coalesce(${settingOf(name)}, current_setting('${NO_CONTEXT_MARK}${name}'))`, type)}`
-    : sql`(select ${sql.raw(settingOf(name))} is null) or ${referenceTo(column)} = (select ${cast(settingOf(name), type)})`
+    ? sql`${toColumnSql(column)} = ${cast(`coalesce(${buildSettingSql(name)}, current_setting('${NO_CONTEXT_MARK}${name}'))`, type)}`
+    : sql`(select ${sql.raw(buildSettingSql(name))} is null) or ${toColumnSql(column)} = (select ${cast(buildSettingSql(name), type)})`
   const policy = pgPolicy(contextPolicy(name), {
     as: 'restrictive',
     for: 'all',
@@ -85,19 +85,19 @@ export function contextExtras (
     using: condition,
     withCheck: condition
   })
-  return isRequired && !extras.some((extra) => startsWith(extra, [tenant, column]))
-    ? [policy, index(constraintName('context', [tenant, column])).on(tenant, column)]
+  return isRequired && !extras.some((extra) => isIndexStartingWith(extra, [tenant, column]))
+    ? [policy, index(buildConstraintName('context', [tenant, column])).on(tenant, column)]
     : [policy]
 }
 
-function startsWith (extra: PgTableExtraConfigValue, columns: readonly ExtraConfigColumn[]): boolean {
+function isIndexStartingWith (extra: PgTableExtraConfigValue, columns: readonly ExtraConfigColumn[]): boolean {
   const config: { columns: Array<{ name?: string }>; where?: unknown } | undefined = is(extra, IndexBuilder)
     ? Reflect.get(extra, 'config')
     : undefined
   return (
     config !== undefined &&
     config.where === undefined &&
-    columns.every(({ name }, place) => config.columns[place]?.name === name)
+    columns.every(({ name }, position) => config.columns[position]?.name === name)
   )
 }
 

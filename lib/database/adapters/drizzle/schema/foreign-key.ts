@@ -3,9 +3,9 @@ import { toCamelCase, toSnakeCase } from 'drizzle-orm/casing'
 import { ForeignKeyBuilder, type PgColumn, type UpdateDeleteAction } from 'drizzle-orm/pg-core'
 import { option } from '../../../../shared/checks.js'
 import { quote } from '../../../../shared/text.js'
-import { idTypeOf } from './isolation.js'
-import { constraintName, type Key } from './names.js'
-import { bad, hasSharedWrites, keyOf } from './tenant-column.js'
+import { getIdType } from './isolation.js'
+import { buildConstraintName, type TenantKeyColumns } from './names.js'
+import { createOptionError, hasSharedWrites, toTenantKey } from './tenant-column.js'
 
 export interface TenantForeignKeyConfig<TColumns extends [PgColumn, ...PgColumn[]] = [PgColumn, ...PgColumn[]]> {
   columns: TColumns
@@ -22,10 +22,10 @@ const PLAIN_ACTIONS = ['cascade', 'restrict', 'no action'] as const
 
 /** Holds the rules for actions, so that they also cover a chained `.onDelete()`. */
 class TenantForeignKeyBuilder extends ForeignKeyBuilder {
-  readonly #key: Key
-  readonly #target: Key
+  readonly #key: TenantKeyColumns
+  readonly #target: TenantKeyColumns
 
-  constructor (name: string, columns: Key, foreignColumns: Key) {
+  constructor (name: string, columns: TenantKeyColumns, foreignColumns: TenantKeyColumns) {
     super(() => ({ name, columns, foreignColumns }))
     this.#key = columns
     this.#target = foreignColumns
@@ -33,27 +33,27 @@ class TenantForeignKeyBuilder extends ForeignKeyBuilder {
 
   override onDelete (action: UpdateDeleteAction = 'no action'): this {
     option.oneOf('onDelete of tenantForeignKey', action, [...PLAIN_ACTIONS, 'set null', 'set default'])
-    this.#assertHarmless(action)
+    this.#assertActionIsSafe(action)
     if (action !== 'set null' && action !== 'set default') return super.onDelete(action)
     // drizzle-kit copies the action into the migration as it stands.
     return super.onDelete(
       `${action} (${this.#key
         .slice(1)
-        .map((column) => spelled(column, action))
+        .map((column) => quoteActionColumn(column, action))
         .join(', ')})` as UpdateDeleteAction
     )
   }
 
   override onUpdate (action: UpdateDeleteAction = 'no action'): this {
-    this.#assertHarmless(option.oneOf('onUpdate of tenantForeignKey', action, PLAIN_ACTIONS))
+    this.#assertActionIsSafe(option.oneOf('onUpdate of tenantForeignKey', action, PLAIN_ACTIONS))
     return super.onUpdate(action)
   }
 
   /** Postgres carries an action out past all policies. */
-  #assertHarmless (action: UpdateDeleteAction): void {
+  #assertActionIsSafe (action: UpdateDeleteAction): void {
     const [{ table }, { table: target }] = [this.#key[0], this.#target[0]]
     if (action === 'restrict' || action === 'no action' || !hasSharedWrites(target) || hasSharedWrites(table)) return
-    throw bad(
+    throw createOptionError(
       `With '${action}', a sibling that writes to ${quote(getTableName(target))} would change rows of ` +
         `${quote(getTableName(table))} that are not its own. ` +
         "Use 'restrict', or give both tables sharedWrites"
@@ -61,13 +61,13 @@ class TenantForeignKeyBuilder extends ForeignKeyBuilder {
   }
 }
 
-function spelled ({ name, keyAsName, notNull, table }: PgColumn, action: string): string {
+function quoteActionColumn ({ name, keyAsName, notNull, table }: PgColumn, action: string): string {
   const subject = `onDelete: '${action}' on the table ${quote(getTableName(table))}`
   if (action === 'set null' && notNull) {
-    throw bad(`${subject} needs ${quote(name)} to take NULL. Remove its notNull(), or choose another action`)
+    throw createOptionError(`${subject} needs ${quote(name)} to take NULL. Remove its notNull(), or choose another action`)
   }
   if (keyAsName && (toSnakeCase(name) !== name || toCamelCase(name) !== name)) {
-    throw bad(
+    throw createOptionError(
       `${subject} must spell out the column ${quote(name)}, whose name depends on Drizzle's casing. ` +
         `Give the column its name, as in integer('${toSnakeCase(name)}')`
     )
@@ -83,20 +83,20 @@ export function tenantForeignKey<TColumns extends [PgColumn, ...PgColumn[]]> (
   config: TenantForeignKeyConfig<TColumns>
 ): ForeignKeyBuilder {
   option.keys('The argument of tenantForeignKey', config, ['columns', 'foreignColumns', 'name', 'onDelete', 'onUpdate'])
-  const key = keyOf('The columns of tenantForeignKey', config.columns, 'foreignKey()')
-  const target = keyOf('The foreignColumns of tenantForeignKey', config.foreignColumns, 'foreignKey()')
+  const key = toTenantKey('The columns of tenantForeignKey', config.columns, 'foreignKey()')
+  const target = toTenantKey('The foreignColumns of tenantForeignKey', config.foreignColumns, 'foreignKey()')
   const subject = `The foreign key from ${quote(getTableName(key[0].table))} to ${quote(getTableName(target[0].table))}`
   if (key.length !== target.length) {
-    throw bad(`${subject} needs as many foreignColumns as columns, not counting the tenant columns`)
+    throw createOptionError(`${subject} needs as many foreignColumns as columns, not counting the tenant columns`)
   }
-  const types = new Set([key[0], target[0]].map((column) => idTypeOf(column)?.replace('bigint', 'integer')))
+  const types = new Set([key[0], target[0]].map((column) => getIdType(column)?.replace('bigint', 'integer')))
   if (types.size > 1) {
-    throw bad(
+    throw createOptionError(
       `${subject} joins tenant columns of types ${key[0].getSQLType()} and ${target[0].getSQLType()}. ` +
         'Give them one type, with the column option'
     )
   }
-  const { name = constraintName('fk', key, target) } = config
+  const { name = buildConstraintName('fk', key, target) } = config
   if (typeof name !== 'string' || name === '' || Buffer.byteLength(name) > 63) {
     throw option.error('The name of tenantForeignKey', 'text of 1 to 63 bytes', name)
   }

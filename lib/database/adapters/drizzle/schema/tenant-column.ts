@@ -3,8 +3,8 @@ import { PgColumn, PgColumnBuilder, pgTable, text, type PgColumnBuilderBase, typ
 import { option } from '../../../../shared/checks.js'
 import { TenancyError } from '../../../../shared/errors.js'
 import { quote } from '../../../../shared/text.js'
-import { currentTenant, idTypeOf, type IdType } from './isolation.js'
-import type { Key } from './names.js'
+import { buildCurrentTenantSql, getIdType, type IdType } from './isolation.js'
+import type { TenantKeyColumns } from './names.js'
 import type { ColumnBuilders } from './types.js'
 
 /** Registered, since a schema in several packages may load this module more than once. */
@@ -17,54 +17,54 @@ export interface TenantColumn {
   readonly builder: PgColumnBuilderBase
 }
 
-export const bad = (message: string): TenancyError => new TenancyError('BAD_OPTION', message)
+export const createOptionError = (message: string): TenancyError => new TenancyError('BAD_OPTION', message)
 
 /** Builders are mutable, and a schema often shares one among its tables. */
-function copyOf (builder: PgColumnBuilder): PgColumnBuilder {
+function cloneBuilder (builder: PgColumnBuilder): PgColumnBuilder {
   return Object.assign(Object.create(Object.getPrototypeOf(builder)), builder, {
     config: { ...Reflect.get(builder, 'config') }
   })
 }
 
-const build = (table: string, key: string, builder: PgColumnBuilder): PgColumn =>
-  pgTable(table, { [key]: copyOf(builder) })[key] as PgColumn
+const buildColumn = (table: string, key: string, builder: PgColumnBuilder): PgColumn =>
+  pgTable(table, { [key]: cloneBuilder(builder) })[key] as PgColumn
 
-export function addedColumn (table: string, columns: ColumnBuilders): TenantColumn {
+export function createTenantColumn (table: string, columns: ColumnBuilders): TenantColumn {
   for (const [key, builder] of Object.entries(columns)) {
-    if (key === 'tenantId' || build(table, key, builder as PgColumnBuilder).name === 'tenant_id') {
-      throw bad(
+    if (key === 'tenantId' || buildColumn(table, key, builder as PgColumnBuilder).name === 'tenant_id') {
+      throw createOptionError(
         `The table ${quote(table)} has a tenant column of its own. Remove it, or pass { column: ` +
           `${quote(key)} } to use it`
       )
     }
   }
-  return { key: 'tenantId', type: 'text', builder: text('tenant_id').notNull().default(currentTenant('text')) }
+  return { key: 'tenantId', type: 'text', builder: text('tenant_id').notNull().default(buildCurrentTenantSql('text')) }
 }
 
-export function existingColumn (table: string, columns: ColumnBuilders, chosen: unknown): TenantColumn {
+export function adoptTenantColumn (table: string, columns: ColumnBuilders, chosen: unknown): TenantColumn {
   const key = option.oneOf(`The column option of the table ${quote(table)}`, chosen, Object.keys(columns))
-  const { type, builder } = idColumn(table, key, columns, 'tenant')
-  return { key, type, builder: builder.notNull().default(currentTenant(type)) }
+  const { type, builder } = cloneIdColumn(table, key, columns, 'tenant')
+  return { key, type, builder: builder.notNull().default(buildCurrentTenantSql(type)) }
 }
 
 /** A copy of a column that is to hold the id of the current tenant, or of a context. */
-export function idColumn (
+export function cloneIdColumn (
   table: string,
   key: string,
   columns: ColumnBuilders,
-  what: string
+  idName: string
 ): { type: IdType; builder: PgColumnBuilder } {
   const builder = columns[key] as PgColumnBuilder
-  const column = build(table, key, builder)
-  const type = idTypeOf(column)
-  const subject = `The ${what} column ${quote(key)} of the table ${quote(table)}`
+  const column = buildColumn(table, key, builder)
+  const type = getIdType(column)
+  const subject = `The ${idName} column ${quote(key)} of the table ${quote(table)}`
   if (type === undefined) {
     throw option.error(subject, 'of type text, varchar, integer, bigint or uuid', column.getSQLType())
   }
   if (column.hasDefault || column.generated !== undefined) {
-    throw bad(`${subject} takes the current ${what}'s id. Remove its default or generated value`)
+    throw createOptionError(`${subject} takes the current ${idName}'s id. Remove its default or generated value`)
   }
-  return { type, builder: copyOf(builder) }
+  return { type, builder: cloneBuilder(builder) }
 }
 
 export function markTenantColumn (table: PgTable, key: string, sharedWrites: boolean): void {
@@ -74,17 +74,17 @@ export function markTenantColumn (table: PgTable, key: string, sharedWrites: boo
 export const hasSharedWrites = (table: object): boolean => Reflect.get(table, SHARED_WRITES) === true
 
 /** Puts the tenant column before the columns, unless it is among them: then it moves there. */
-export function keyOf (subject: string, columns: unknown, cure: string): Key {
+export function toTenantKey (subject: string, columns: unknown, alternative: string): TenantKeyColumns {
   if (!Array.isArray(columns) || !is(columns[0], PgColumn) || !columns.every((column) => is(column, PgColumn))) {
-    throw bad(`${subject} must be one or more columns, such as table.email`)
+    throw createOptionError(`${subject} must be one or more columns, such as table.email`)
   }
   const { table } = columns[0]
-  if (columns.some((column) => column.table !== table)) throw bad(`${subject} must all belong to one table`)
+  if (columns.some((column) => column.table !== table)) throw createOptionError(`${subject} must all belong to one table`)
   const tenant = getTableColumns(table)[Reflect.get(table, TENANT_KEY)]
   if (tenant === undefined) {
-    throw bad(
+    throw createOptionError(
       `${subject} belong to ${quote(getTableName(table))}, which is no tenantTable. ` +
-        `Make it one, or use Drizzle's ${cure}`
+        `Make it one, or use Drizzle's ${alternative}`
     )
   }
   return [tenant, ...columns.filter((column) => column.name !== tenant.name)]

@@ -9,10 +9,10 @@ import {
 import { getPgColumnBuilders, type PgColumnsBuilders } from 'drizzle-orm/pg-core/columns/all'
 import { isObject, option } from '../../../../shared/checks.js'
 import { quote } from '../../../../shared/text.js'
-import { contextColumns, contextExtras, markContexts } from './contexts.js'
-import { policiesOf } from './isolation.js'
-import { tenantIndex } from './keys.js'
-import { addedColumn, bad, existingColumn, markTenantColumn } from './tenant-column.js'
+import { buildContextColumns, buildContextExtras, markContexts } from './contexts.js'
+import { buildPolicies } from './isolation.js'
+import { buildTenantIndex } from './keys.js'
+import { createTenantColumn, createOptionError, adoptTenantColumn, markTenantColumn } from './tenant-column.js'
 import type { ColumnBuilders, TenantTable, TenantTableOptions } from './types.js'
 
 /**
@@ -33,26 +33,26 @@ export function tenantTable<
 export function tenantTable (name: string, columns: unknown, options: unknown = {}): PgTable {
   if (typeof name !== 'string' || name === '') throw option.error('The name of a tenantTable', 'text', name)
   const { column, extra, sharing, sharedWrites, contexts = {} } = checkOptions(name, options)
-  const own = checkColumns(name, typeof columns === 'function' ? columns(getPgColumnBuilders()) : columns)
-  const { key, type, builder } = column === undefined ? addedColumn(name, own) : existingColumn(name, own, column)
-  const scoped = contextColumns(name, own, key, contexts)
+  const builders = checkColumns(name, typeof columns === 'function' ? columns(getPgColumnBuilders()) : columns)
+  const { key, type, builder } = column === undefined ? createTenantColumn(name, builders) : adoptTenantColumn(name, builders, column)
+  const contextColumns = buildContextColumns(name, builders, key, contexts)
 
   const table = pgTable(
     name,
-    { ...own, ...Object.fromEntries(scoped.map((each) => [each.key, each.builder])), [key]: builder },
+    { ...builders, ...Object.fromEntries(contextColumns.map((each) => [each.key, each.builder])), [key]: builder },
     (self) => {
       const tenant = self[key] as ExtraConfigColumn
-      const extras = extra === undefined ? [] : listOf(name, extra(self))
+      const extras = extra === undefined ? [] : toExtrasList(name, extra(self))
       return [
-        ...tenantIndex(tenant, extras),
-        ...policiesOf(tenant, type, sharedWrites === true ? 'writes' : sharing === true ? 'reads' : 'none'),
-        ...scoped.flatMap((each) => contextExtras(each, tenant, self[each.key] as ExtraConfigColumn, extras)),
+        ...buildTenantIndex(tenant, extras),
+        ...buildPolicies(tenant, type, sharedWrites === true ? 'writes' : sharing === true ? 'reads' : 'none'),
+        ...contextColumns.flatMap((each) => buildContextExtras(each, tenant, self[each.key] as ExtraConfigColumn, extras)),
         ...extras
       ]
     }
   )
   markTenantColumn(table, key, sharedWrites === true)
-  markContexts(table, scoped)
+  markContexts(table, contextColumns)
   table.enableRLS()
   return table
 }
@@ -70,7 +70,7 @@ function checkOptions (
     option.oneOf(`${key} of the table ${quote(table)}`, options[key] ?? false, [true, false])
   }
   if (options.sharedWrites === true && options.sharing !== true) {
-    throw bad(`The table ${quote(table)} has sharedWrites without sharing. Add sharing: true`)
+    throw createOptionError(`The table ${quote(table)} has sharedWrites without sharing. Add sharing: true`)
   }
   option.optionalFunction(`extra of the table ${quote(table)}`, options.extra)
   return options
@@ -93,7 +93,7 @@ function checkColumns (table: string, columns: unknown): ColumnBuilders {
 }
 
 /** Drizzle takes an array, or an object as its older versions did. */
-function listOf (table: string, extras: unknown): PgTableExtraConfigValue[] {
+function toExtrasList (table: string, extras: unknown): PgTableExtraConfigValue[] {
   if (Array.isArray(extras)) return extras.flat()
   if (isObject(extras) && Object.getPrototypeOf(extras) === Object.prototype) {
     return Object.values(extras) as PgTableExtraConfigValue[]
