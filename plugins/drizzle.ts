@@ -1,4 +1,5 @@
-// drizzle-kit loads this entry along with the app's schema, so it imports nothing of Fastify's.
+// Helpers for declaring tenant tables in a Drizzle schema. drizzle-kit loads this entry point along with the app's
+// schema, so it must not import Fastify.
 export { tenantForeignKey, type TenantForeignKeyConfig } from '../lib/database/adapters/drizzle/schema/foreign-key.js'
 export { tenantPrimaryKey, tenantUnique } from '../lib/database/adapters/drizzle/schema/keys.js'
 export { tenantTable } from '../lib/database/adapters/drizzle/schema/tenant-table.js'

@@ -1,3 +1,4 @@
+// Classifies statements by how they relate to transactions.
 import type { Statement } from './statements.js'
 import type { Token } from './tokens.js'
 import { Cursor, toNameOrString, toWord } from './words.js'
@@ -5,12 +6,12 @@ import { Cursor, toNameOrString, toWord } from './words.js'
 const ALWAYS_NON_TRANSACTIONAL = [
   'vacuum', 'create database', 'drop database', 'create tablespace', 'drop tablespace', 'alter system', 'discard all',
   'commit prepared', 'rollback prepared',
-  // Postgres refuses these only where they touch a replication slot, but that is their default.
+  // Postgres refuses these only when they create or drop a replication slot, which they do by default.
   'create subscription', 'drop subscription'
 ]
 const FALSE_VALUES = new Set(['false', 'off', '0'])
 
-/** The CONCURRENTLY without which the statement would do the same work inside a transaction. */
+/** Finds the CONCURRENTLY keyword of a statement that, without it, could do the same work inside a transaction. */
 export function findConcurrently ({ tokens }: Statement): Token | undefined {
   const cursor = new Cursor(tokens)
   if (cursor.take('alter table')) {
@@ -20,18 +21,22 @@ export function findConcurrently ({ tokens }: Statement): Token | undefined {
   if (cursor.take('reindex')) {
     cursor.skipParentheses()
     if (!cursor.take('index', 'table')) return undefined
-  } else if (!cursor.take('create index', 'create unique index', 'drop index')) return undefined
+  } else if (!cursor.take('create index', 'create unique index', 'drop index')) {
+    return undefined
+  }
   return cursor.take('concurrently') ? tokens[cursor.at - 1] : undefined
 }
 
+/** `cursor` is just after REINDEX, where options such as `(CONCURRENTLY true)` may follow. */
 function isNonTransactionalReindex (cursor: Cursor): boolean {
   cursor.skipParentheses()
   const options = cursor.tokens.slice(0, cursor.at).map((token) => toNameOrString(token) ?? token.text)
   const at = options.lastIndexOf('concurrently')
-  return (at !== -1 && !FALSE_VALUES.has(options[at + 1] ?? '')) || cursor.take('schema', 'database', 'system') !== undefined
+  const isConcurrent = at !== -1 && !FALSE_VALUES.has(options[at + 1] ?? '')
+  return isConcurrent || cursor.take('schema', 'database', 'system') !== undefined
 }
 
-/** Whether Postgres refuses it inside a transaction block, as far as the text can tell. */
+/** Whether Postgres refuses the statement inside a transaction block, as far as its text shows. */
 export function isNonTransactional (statement: Statement): boolean {
   const cursor = new Cursor(statement.tokens)
   if (cursor.take(...ALWAYS_NON_TRANSACTIONAL) || findConcurrently(statement) !== undefined) return true
@@ -51,7 +56,7 @@ export function isNonTransactional (statement: Statement): boolean {
   return false
 }
 
-/** Whether it starts or ends a transaction. Savepoints do neither. */
+/** Whether the statement starts or ends a transaction. Savepoints do neither. */
 export function controlsTransaction ({ words }: Statement): boolean {
   const [first = '', second, third] = words
   if (first === 'rollback') return second !== 'to' && third !== 'to'

@@ -1,19 +1,20 @@
+// Splits SQL text into statements.
 import { tokenize, type Token } from './tokens.js'
 import { toWord } from './words.js'
 
 export { controlsTransaction, isNonTransactional as isSolo } from './kinds.js'
 
 export interface Statement {
-  /** From its first significant token to its last, so with no semicolon or comment at the end. */
+  /** The text from the first of `tokens` to the last, so it has no semicolon or comment at the end. */
   readonly sql: string
-  /** All but white space and comments. Their positions count from the start of the whole text. */
+  /** Every token except white space and comments. Their offsets count from the start of the whole text. */
   readonly tokens: readonly Token[]
   /** The first eight tokens: bare words in lower case, others as written. */
   readonly words: string[]
 }
 
 const LEADING_WORDS = 8
-const ROUTINE = /^create (?:or replace )?(?:function|procedure) /
+const CREATE_ROUTINE = /^create (?:or replace )?(?:function|procedure) /
 
 function toLeadingWords (tokens: readonly Token[]): string[] {
   return tokens.slice(0, LEADING_WORDS).map(toWord)
@@ -25,7 +26,21 @@ function toStatement (text: string, tokens: readonly Token[]): Statement | undef
   return { sql: text.slice(first.start, last.start + last.text.length), tokens, words: toLeadingWords(tokens) }
 }
 
-/** Holds one statement's tokens at a time. A comment that matches `separator` counts as a semicolon. */
+/** Whether `token`, coming after `previous`, completes the BEGIN ATOMIC that opens a routine's unquoted body. */
+function opensAtomicBody (previous: readonly Token[], token: Token): boolean {
+  if (toWord(token) !== 'atomic' || toWord(previous.at(-1)) !== 'begin') return false
+  return CREATE_ROUTINE.test(toLeadingWords(previous).join(' '))
+}
+
+/** The body's own END stands where a statement would begin. The END of a CASE, or a column labelled so, never does. */
+function closesAtomicBody (previous: readonly Token[], token: Token, bodyStart: number): boolean {
+  return toWord(token) === 'end' && (previous.length === bodyStart || previous.at(-1)?.text === ';')
+}
+
+/**
+ * Yields the statements lazily, so that only one statement's tokens are in memory at a time. A comment that matches
+ * `separator` counts as a semicolon. Semicolons in parentheses or in a BEGIN ATOMIC body do not end a statement.
+ */
 export function * iterateStatements (text: string, separator?: RegExp): Generator<Statement, void> {
   let tokens: Token[] = []
   let depth = 0
@@ -44,17 +59,8 @@ export function * iterateStatements (text: string, separator?: RegExp): Generato
     if (isComment) continue
     if (token.text === '(') depth++
     else if (token.text === ')') depth = Math.max(0, depth - 1)
-    else if (depth === 0 && bodyStart !== undefined) {
-      // The body's own END stands where a statement would begin, which that of a CASE or a column label never does.
-      if (toWord(token) === 'end' && (tokens.length === bodyStart || tokens.at(-1)?.text === ';')) bodyStart = undefined
-    } else if (
-      depth === 0 &&
-      toWord(token) === 'atomic' &&
-      toWord(tokens.at(-1)) === 'begin' &&
-      ROUTINE.test(toLeadingWords(tokens).join(' '))
-    ) {
-      bodyStart = tokens.length + 1
-    }
+    else if (depth === 0 && bodyStart === undefined && opensAtomicBody(tokens, token)) bodyStart = tokens.length + 1
+    else if (depth === 0 && bodyStart !== undefined && closesAtomicBody(tokens, token, bodyStart)) bodyStart = undefined
     tokens.push(token)
   }
   const statement = toStatement(text, tokens)

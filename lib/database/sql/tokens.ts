@@ -1,5 +1,8 @@
+// A tokenizer for Postgres's SQL. It never throws, since malformed SQL is for Postgres to refuse.
+
 /**
- * A `word` is a keyword or a bare name, `quoted` a name in double quotes, and a `symbol` any other single character.
+ * A `word` is a keyword or a bare name, `quoted` is a name in double quotes, `dollar` is a dollar-quoted string,
+ * `parameter` is `$1` and the like, and a `symbol` is any other single character. So `::` and `||` are two tokens each.
  */
 export type TokenKind =
   'space' | 'comment' | 'word' | 'quoted' | 'string' | 'dollar' | 'number' | 'parameter' | 'symbol'
@@ -7,9 +10,9 @@ export type TokenKind =
 export interface Token {
   readonly kind: TokenKind
   readonly text: string
-  /** Where it begins in the text that was tokenized. */
+  /** The token's offset in the text that was tokenized. */
   readonly start: number
-  /** False for a string, name or comment whose closing mark never comes. It runs to the end of the text. */
+  /** False for a string, name or comment that is never closed. Such a token runs to the end of the text. */
   readonly isClosed: boolean
 }
 
@@ -22,13 +25,14 @@ const PARAMETER = /\$\d+/y
 const DOLLAR_TAG = /\$(?:[A-Za-z_\u0080-\uffff][\w\u0080-\uffff]*)?\$/y
 const OPENING_QUOTE = /[benx]?'|u&['"]|"/iy
 
-/** Returns `at` itself if the pattern does not match there. */
+/** Returns the offset after the pattern's match at `at`, or `at` itself if the pattern does not match there. */
 function skip (pattern: RegExp, text: string, at: number): number {
   pattern.lastIndex = at
   return pattern.test(text) ? pattern.lastIndex : at
 }
 
-// These are loops because a regular expression with a repeated group overflows its stack on a long string.
+// Comments and quotes are scanned with loops, because a regular expression with a repeated group overflows its stack
+// on a long string.
 function findCommentEnd (text: string, start: number): number {
   let depth = 0
   for (let at = start; at < text.length; at++) {
@@ -49,7 +53,10 @@ function findQuoteEnd (text: string, contentStart: number, quoteChar: string, ha
   return UNCLOSED
 }
 
-/** Postgres joins strings that a line end parts, and the later part keeps the escapes of the first. */
+/**
+ * Postgres reads two strings as one if only white space with a line break separates them. If the first is an escape
+ * string (`E'…'`), so is its continuation.
+ */
 function findStringEnd (text: string, contentStart: number, hasEscapes: boolean): number {
   let end = findQuoteEnd(text, contentStart, "'", hasEscapes)
   while (end !== UNCLOSED) {
@@ -79,7 +86,10 @@ function scan (text: string, at: number): [kind: TokenKind, end: number] {
   return ['dollar', closing === -1 ? UNCLOSED : closing + end - at]
 }
 
-/** Reads as Postgres does with `standard_conforming_strings` on, its default. The tokens' texts add up to the input. */
+/**
+ * Splits SQL as Postgres does with `standard_conforming_strings` on, which is the default. Nothing is dropped: joining
+ * the tokens' texts gives the input back.
+ */
 export function * tokenize (text: string): Generator<Token, void> {
   for (let start = 0; start < text.length;) {
     const [kind, end] = scan(text, start)
@@ -92,4 +102,13 @@ export function * tokenize (text: string): Generator<Token, void> {
     start += token.text.length
     yield token
   }
+}
+
+export function tokenizeWithoutSpaces (text: string): Token[] {
+  return [...tokenize(text)].filter(({ kind }) => kind !== 'space')
+}
+
+/** Whether the token is a string of any kind, in single quotes or in dollar quotes. */
+export function isString (token: Token | undefined): token is Token & { kind: 'string' | 'dollar' } {
+  return token?.kind === 'string' || token?.kind === 'dollar'
 }

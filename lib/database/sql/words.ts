@@ -1,9 +1,13 @@
+// Reads keywords and names from tokens. Each function accepts `undefined`, so a caller can look past a statement's end.
 import type { Token } from './tokens.js'
 
 const MAX_NAME_BYTES = 63
 const UNICODE_ESCAPE = /\\(?:\\|([\da-f]{4})|\+((?:0[\da-f]|10)[\da-f]{4}))/gi
 
-/** A bare word in lower case, which for Postgres changes ASCII only. Any other token as it was written. */
+/**
+ * The token's text, for comparing with a keyword. A bare word is lowercased as Postgres does it, which changes only
+ * ASCII letters. Any other token is returned as it was written.
+ */
 export function toWord (token: Token | undefined): string {
   if (token?.kind !== 'word') return token?.text ?? ''
   return /[^\w$]/.test(token.text)
@@ -19,7 +23,7 @@ function unquote (text: string): string {
   )
 }
 
-/** The name as Postgres stores it, if the token is one. */
+/** The identifier as Postgres stores it: unquoted, and cut to 63 bytes. `undefined` if the token is no identifier. */
 export function nameOf (token: Token | undefined): string | undefined {
   if (token?.kind !== 'word' && token?.kind !== 'quoted') return undefined
   const name = token.kind === 'word' ? toWord(token) : unquote(token.text)
@@ -27,14 +31,15 @@ export function nameOf (token: Token | undefined): string | undefined {
   return name.slice(0, new TextEncoder().encodeInto(name, new Uint8Array(MAX_NAME_BYTES)).read)
 }
 
-/** A name where Postgres takes a plain string for one too, as it does for a setting. */
+/** Reads a name in a place where Postgres also accepts a plain string, such as the value of a setting. */
 export function toNameOrString (token: Token | undefined): string | undefined {
   return token?.text.startsWith("'") === true ? token.text.slice(1, -1) : nameOf(token)
 }
 
-/** Walks a statement's significant tokens. */
+/** Steps through a statement's tokens, which must not include white space or comments. */
 export class Cursor {
   readonly tokens: readonly Token[]
+  /** The index of the next token. */
   at: number
 
   constructor (tokens: readonly Token[], at: number = 0) {
@@ -42,7 +47,10 @@ export class Cursor {
     this.at = at
   }
 
-  /** Passes the first of the phrases that comes next, and returns it. Single spaces part a phrase's tokens. */
+  /**
+   * Consumes and returns the first of the phrases that matches at the cursor. If none matches, the cursor stays put.
+   * Write a phrase in lower case, with one space between its tokens: `'create index'`, `'pg_catalog .'`.
+   */
   take (...phrases: string[]): string | undefined {
     const next = toWord(this.tokens[this.at])
     const found = phrases.find((phrase) => phrase.startsWith(next) &&
@@ -51,7 +59,7 @@ export class Cursor {
     return found
   }
 
-  /** Passes everything up to and including the word, where it next stands outside parentheses. */
+  /** Moves past the next occurrence of `word` outside parentheses. If there is none, moves to the end. */
   seek (word: string): boolean {
     let depth = 0
     while (this.at < this.tokens.length) {

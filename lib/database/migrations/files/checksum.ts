@@ -1,11 +1,12 @@
 import { createHash } from 'node:crypto'
 import { tokenize } from '../../sql/tokens.js'
 
-/** A module's file differs between its source and each build, so every module has this in place of a checksum. */
+/** A module's file differs between its source and each build, so the ledger holds this in place of its checksum. */
 export const MODULE_CHECKSUM = 'module'
 
 /**
- * Editors trim the ends of lines on saving. Outside strings and quoted names, that is no edit. This is a stored format.
+ * The SHA-256 of a migration's SQL. It ignores white space at the ends of lines, outside strings and quoted names,
+ * because editors trim that on saving. Ledgers store the result, so it must never change for a given text.
  */
 export function computeChecksum (source: string): string {
   const text = source.trimEnd()

@@ -2,20 +2,21 @@ import { stat } from 'node:fs/promises'
 import { readText } from './text.js'
 
 interface Entry {
+  /** The file's inode, size and times. `undefined` if those cannot be trusted to show a change. */
   readonly fingerprint: string | undefined
   readonly text: string
-  /** Returns what was made of the text, or throws what making it threw. */
+  /** Returns the parsed file, or throws the error that parsing it threw. */
   readonly getResult: () => unknown
 }
 
-/** File systems round times, so a file that changed this lately can change again and keep its times. */
+/** File systems round times, so a file that changed this recently can change again and keep the same times. */
 const CLOCK_MARGIN_MS = 2500
 
 /** Reads and parses a file once, and again only when its content has changed. */
 export class FileCache {
   readonly #entries = new Map<string, Entry>()
 
-  /** A path must always be given with the same `parse`. */
+  /** Results are cached by path alone, so always pass the same `parse` for a path. */
   async read<T> (path: string, parse: (path: string, text: string) => T): Promise<T> {
     const stats = await stat(path).catch(() => undefined)
     const hasReliableTimes = stats !== undefined && Math.abs(Date.now() - stats.ctimeMs) > CLOCK_MARGIN_MS
@@ -23,15 +24,17 @@ export class FileCache {
     let entry = this.#entries.get(path)
     if (entry === undefined || fingerprint === undefined || entry.fingerprint !== fingerprint) {
       const text = await readText(path)
-      // Looked up again, since another caller may have parsed the file meanwhile.
+      // Look the entry up again, since another caller may have parsed the file meanwhile.
       const known = this.#entries.get(path)
-      entry = known?.text === text ? { ...known, fingerprint } : { fingerprint, text, getResult: captureOutcome(() => parse(path, text)) }
+      const getResult = known?.text === text ? known.getResult : captureOutcome(() => parse(path, text))
+      entry = { fingerprint, text, getResult }
       this.#entries.set(path, entry)
     }
     return entry.getResult() as T
   }
 }
 
+/** Runs `work` once, and returns a function that repeats its result or its error. */
 function captureOutcome (work: () => unknown): () => unknown {
   try {
     const value = work()

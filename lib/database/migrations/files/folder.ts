@@ -1,11 +1,21 @@
+// Reads a folder of migrations. This is the entry point of files/: layouts.ts finds the migrations by the names of
+// their files, and sql-file.ts parses each file. Problems are collected in `Findings`, to be reported together.
 import { forEachLimited } from '../../../shared/concurrency.js'
 import { quote } from '../../../shared/text.js'
 import { problemsIn, type MigrationProblem } from '../problems.js'
 import type { Folder, Migration, Script, Tool } from '../script.js'
 import { MODULE_CHECKSUM } from './checksum.js'
 import type { FileCache } from './file-cache.js'
+import { Findings, indexUniquely } from './findings.js'
 import { findLayout, type FoundLayout } from './layouts.js'
-import { compare, Findings, isModule, parseLeadingNumber, indexUniquely, type ListedFile, type MigrationSource } from './listing.js'
+import {
+  compare,
+  isModule,
+  parseLeadingNumber,
+  startsWithNumber,
+  type ListedFile,
+  type MigrationSource
+} from './listing.js'
 import { parseSqlFile, type SqlFile } from './sql-file.js'
 import { getLineNumber } from './text.js'
 
@@ -15,7 +25,7 @@ export interface Inspection {
   readonly problems: readonly MigrationProblem[]
 }
 
-/** A source whose files could be read. A module has neither. */
+/** A migration with its SQL files parsed. Modules are not parsed, so a module has no `up`. */
 interface LoadedSource {
   readonly source: MigrationSource
   readonly up?: SqlFile
@@ -26,9 +36,10 @@ export const NO_FOLDER: Folder = { path: undefined, tool: undefined, migrations:
 
 const FILES_AT_ONCE = 16
 const PLACEHOLDER = /\$\{[\w:.-]+\}/
-/** Scripts are kept by identity, so that what is worked out from one is worked out once. */
-const nonTransactional = new WeakMap<Script, Script>()
+/** Compiled SQL is cached by the identity of its script, so each script's non-transactional copy is made only once. */
+const nonTransactionalCopies = new WeakMap<Script, Script>()
 
+/** Parses the layout's SQL files. A migration that has a problem, or that a merge left behind, is left out. */
 async function loadSources (layout: FoundLayout, cache: FileCache, findings: Findings): Promise<LoadedSource[]> {
   const results = new Map<ListedFile, SqlFile | readonly MigrationProblem[]>()
   const files = layout.sources.flatMap(({ up, down }) => down === undefined ? [up] : [up, down])
@@ -50,7 +61,17 @@ async function loadSources (layout: FoundLayout, cache: FileCache, findings: Fin
   })
 }
 
-/** Holds a folder of files with sections to the rules of their tool. */
+const isNumbered = ({ source }: LoadedSource): boolean => startsWithNumber(source.name)
+
+/** dbmate sorts by name alone. goose and sql-migrate sort by number first, with unnumbered files last. */
+function compareSources (a: LoadedSource, b: LoadedSource, tool: Tool): number {
+  const byPath = compare(a.source.up.path, b.source.up.path)
+  if (tool === 'dbmate') return byPath
+  if (isNumbered(a) !== isNumbered(b)) return isNumbered(a) ? -1 : 1
+  return compare(parseLeadingNumber(a.source.name), parseLeadingNumber(b.source.name)) || byPath
+}
+
+/** For a folder whose files have up and down sections: checks and sorts the files as their tool would. */
 function applySectionRules (loaded: readonly LoadedSource[], tool: Tool, findings: Findings): LoadedSource[] {
   const kept = loaded.filter(({ source, up, down }) => {
     if (up?.down !== undefined && down !== undefined) {
@@ -62,7 +83,7 @@ function applySectionRules (loaded: readonly LoadedSource[], tool: Tool, finding
         source.up.path,
         `has the markers of ${up.tool}, and other files have those of ${tool}. Keep to one tool's`
       )
-    } else if (/^\d/.test(source.name)) {
+    } else if (startsWithNumber(source.name)) {
       findings.refuse(
         source.up.path,
         `has no up section, and lies among files of ${tool} that do. Add the marker, or move it out`
@@ -72,23 +93,17 @@ function applySectionRules (loaded: readonly LoadedSource[], tool: Tool, finding
     }
     return false
   })
-  const isNumbered = ({ source }: LoadedSource): boolean => /^\d/.test(source.name)
   if (tool !== 'sql-migrate') {
-    const versionOf = ({ stem }: ListedFile): string =>
+    const getVersion = ({ stem }: ListedFile): string =>
       tool === 'goose' ? String(parseLeadingNumber(stem)) : stem.replace(/\D.*/s, '')
-    indexUniquely(kept.filter(isNumbered).map(({ source }) => source.up), versionOf, 'version', findings)
+    indexUniquely(kept.filter(isNumbered).map(({ source }) => source.up), getVersion, 'version', findings)
   }
-  // dbmate sorts by name alone. The others go by number, and sql-migrate puts files without one last.
-  const byNumber = (a: LoadedSource, b: LoadedSource): number =>
-    tool === 'dbmate'
-      ? 0
-      : compare(Number(!isNumbered(a)), Number(!isNumbered(b))) ||
-        compare(parseLeadingNumber(a.source.name), parseLeadingNumber(b.source.name))
-  return kept.sort((a, b) => byNumber(a, b) || compare(a.source.up.path, b.source.up.path))
+  return kept.sort((a, b) => compareSources(a, b, tool))
 }
 
 function checkPlaceholders ({ source, up, down }: LoadedSource, findings: Findings): void {
-  for (const file of source.hasPlaceholders === true ? [up, down] : []) {
+  if (source.hasPlaceholders !== true) return
+  for (const file of [up, down]) {
     const found = file && PLACEHOLDER.exec(file.up.text)
     if (file === undefined || found == null) continue
     const line = getLineNumber(file.up.text, found.index)
@@ -99,6 +114,12 @@ function checkPlaceholders ({ source, up, down }: LoadedSource, findings: Findin
       line
     )
   }
+}
+
+function toNonTransactional (script: Script): Script {
+  const copy = nonTransactionalCopies.get(script) ?? { ...script, isTransactional: false }
+  nonTransactionalCopies.set(script, copy)
+  return copy
 }
 
 function toMigration ({ source, up: file, down }: LoadedSource): Migration {
@@ -114,18 +135,19 @@ function toMigration ({ source, up: file, down }: LoadedSource): Migration {
     }
   }
   const { tool, ...migration } = file
-  if (source.isTransactional === false && !nonTransactional.has(file.up)) {
-    nonTransactional.set(file.up, { ...file.up, isTransactional: false })
-  }
-  const up = source.isTransactional === false ? nonTransactional.get(file.up) ?? file.up : file.up
+  const up = source.isTransactional === false ? toNonTransactional(file.up) : file.up
   return { name, ...migration, up, down: down?.up ?? file.down, ...isRepeatable === true && { isRepeatable } }
 }
 
 /**
  * Lists the folder anew, so that a new file is seen at once. Only files that `cache` does not know are parsed.
- * `others` are the app's other folders of migrations, which may lie inside this one.
+ * `otherFolders` are the app's other folders of migrations, which may lie inside this one.
  */
-export async function inspectFolder (path: string, cache: FileCache, otherFolders: readonly string[]): Promise<Inspection> {
+export async function inspectFolder (
+  path: string,
+  cache: FileCache,
+  otherFolders: readonly string[]
+): Promise<Inspection> {
   const findings = new Findings()
   const layout = await findLayout(path, otherFolders, cache, findings).catch((error: unknown): FoundLayout => {
     findings.problems.push(...problemsIn(error))
@@ -134,7 +156,7 @@ export async function inspectFolder (path: string, cache: FileCache, otherFolder
   const loaded = await loadSources(layout, cache, findings)
   const sectionTool = layout.tool === undefined ? loaded.find(({ up }) => up?.tool !== undefined)?.up?.tool : undefined
   const ordered = sectionTool === undefined ? loaded : applySectionRules(loaded, sectionTool, findings)
-  for (const each of ordered) checkPlaceholders(each, findings)
+  for (const source of ordered) checkPlaceholders(source, findings)
   const { problems, skipped, warnings } = findings
   return {
     folder: { path, tool: layout.tool ?? sectionTool, migrations: ordered.map(toMigration), skipped, warnings },

@@ -1,3 +1,4 @@
+// Reads drizzle-kit's meta/_journal.json, which lists a folder's migrations in order.
 import { stat } from 'node:fs/promises'
 import { isObject } from '../../../shared/checks.js'
 import { quote } from '../../../shared/text.js'
@@ -18,11 +19,11 @@ function parseJson (path: string, text: string): unknown {
 
 export interface JournalEntry {
   readonly name: string
-  /** Drizzle's own ledger holds this timestamp, and not the name. */
+  /** A timestamp. Drizzle's own ledger identifies a migration by it, and not by name. */
   readonly when: unknown
 }
 
-/** The entries of drizzle-kit's `meta/_journal.json`, or `undefined` if there is no such file. */
+/** The journal's entries, or `undefined` if there is no such file. */
 export async function readJournal (path: string): Promise<JournalEntry[] | undefined> {
   const isAbsent = await stat(path).then(
     () => false,

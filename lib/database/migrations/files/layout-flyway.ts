@@ -1,26 +1,22 @@
-// Flyway: V1.2__name.sql in numeric order, U1.2__name.sql to undo it, and R__name.sql after them all.
+// The layout of Flyway: V1.2__name.sql runs in order of version, U1.2__name.sql undoes it, and R__name.sql runs last.
 import { quote } from '../../../shared/text.js'
-import {
-  compare,
-  isModule,
-  isSql,
-  indexUniquely,
-  type Findings,
-  type Layout,
-  type ListedFile,
-  type MigrationSource
-} from './listing.js'
+import { indexUniquely, type Findings } from './findings.js'
+import { compare, isModule, isSql, isTopLevel, type Layout, type ListedFile, type MigrationSource } from './listing.js'
 import { readText } from './text.js'
 
 const VERSIONED = /^([VUB])(\d+(?:[._]\d+)*)(?:__.*)?$/is
 const REPEATABLE = /^R__/i
-const CALLBACK =
-  /^(?:before|after)(?:Each)?(?:Migrate|Undo|Clean|Info|Validate|Baseline|Repair|Connect|Repeatables|Versioned|CreateSchema)|^createSchema/
+const CALLBACK = new RegExp(
+  '^(?:before|after)(?:Each)?' +
+    '(?:Migrate|Undo|Clean|Info|Validate|Baseline|Repair|Connect|Repeatables|Versioned|CreateSchema)|^createSchema'
+)
+/** Flyway can run migrations in these languages, and this package cannot. */
 const UNSUPPORTED_EXTENSIONS = ['java', 'class', 'kt', 'scala', 'groovy', 'sh', 'bash', 'py', 'ps1', 'bat', 'cmd']
 
+/** `V` for a versioned migration, `U` for an undo and `B` for a baseline. */
 const parsePrefix = ({ stem }: ListedFile): string | undefined => VERSIONED.exec(stem)?.[1]?.toUpperCase()
 
-/** `1.02_0` and `1.2` are one version. */
+/** Normalizes a version, so that `1.02_0` and `1.2` are equal. */
 export function flywayVersion (text: string): string {
   return text.split(/[._]/).map((part) => String(BigInt(part))).join('.').replace(/(?:\.0)+$/, '')
 }
@@ -42,34 +38,43 @@ export function compareVersions (a: string, b: string): number {
 
 export const isFlywayName = (stem: string): boolean => VERSIONED.test(stem) || REPEATABLE.test(stem)
 
-/** Flyway searches subfolders. They count only if the folder itself holds no SQL of another layout. */
+/** Stricter than `isFlywayName`: a name such as `v1.sql` is not enough to show that the folder is Flyway's. */
+function isClearlyFlyway (file: ListedFile): boolean {
+  if (REPEATABLE.test(file.stem)) return true
+  return parsePrefix(file) === 'V' && (file.stem.includes('__') || file.stem.startsWith('V'))
+}
+
+/** Flyway searches subfolders too, but their files decide the layout only if the folder itself holds no SQL. */
 export function hasFlywayFiles (files: readonly ListedFile[]): boolean {
-  const sql = files.filter(isSql)
-  const flat = sql.filter(({ parents }) => parents.length === 0)
-  return (flat.length > 0 ? flat : sql).some((file) =>
-    (parsePrefix(file) === 'V' && (file.stem.includes('__') || file.stem.startsWith('V'))) || REPEATABLE.test(file.stem))
+  const sqlFiles = files.filter(isSql)
+  const topLevel = sqlFiles.filter(isTopLevel)
+  return (topLevel.length > 0 ? topLevel : sqlFiles).some(isClearlyFlyway)
 }
 
 /** Applies the `NAME.sql.conf` file that may lie beside a migration. */
-async function applyConfFile (source: MigrationSource, all: readonly ListedFile[], findings: Findings): Promise<MigrationSource> {
-  const file = all.find(({ path }) => path === `${source.up.path}.conf`)
+async function applyConfFile (
+  source: MigrationSource,
+  confFiles: readonly ListedFile[],
+  findings: Findings
+): Promise<MigrationSource> {
+  const file = confFiles.find(({ path }) => path === `${source.up.path}.conf`)
   const configured = { ...source, hasPlaceholders: true, isTransactional: true }
-  for (const [at, line] of file === undefined ? [] : (await readText(file.path)).split('\n').entries()) {
+  if (file === undefined) return configured
+  for (const [at, line] of (await readText(file.path)).split('\n').entries()) {
     const [, key, value] = /^\s*(?:flyway\.)?(\w+)\s*=\s*(.*?)\s*$/.exec(line) ?? []
     const isOn = value?.toLowerCase() !== 'false'
+    const isUtf8Encoding = key === 'encoding' && /^utf-?8$/i.test(value ?? '')
     if (key === 'executeInTransaction') configured.isTransactional = isOn
     else if (key === 'placeholderReplacement') configured.hasPlaceholders = isOn
-    else if (key !== undefined && !(key === 'encoding' && /^utf-?8$/i.test(value ?? ''))) {
-      findings.refuse(
-        `${source.up.path}.conf`,
-        `sets ${quote(key)} at line ${at + 1}, which is not supported. Remove the line`,
-        at + 1
-      )
+    else if (key !== undefined && !isUtf8Encoding) {
+      const problem = `sets ${quote(key)} at line ${at + 1}, which is not supported. Remove the line`
+      findings.refuse(file.path, problem, at + 1)
     }
   }
   return configured
 }
 
+/** Refuses or skips an SQL file that is not a versioned, undo or repeatable migration. */
 function reportOtherFile (file: ListedFile, findings: Findings): void {
   if (parsePrefix(file) === 'B') {
     findings.refuse(file.path, "is one of Flyway's baseline migrations, which are not supported. " +
@@ -89,10 +94,10 @@ function reportOtherFile (file: ListedFile, findings: Findings): void {
   }
 }
 
-/** `files` are the SQL files and the modules, and `all` every file. */
+/** `files` are the SQL files and the modules, and `allFiles` is the whole listing. */
 export async function readFlywayLayout (
   files: readonly ListedFile[],
-  all: readonly ListedFile[],
+  allFiles: readonly ListedFile[],
   findings: Findings
 ): Promise<Layout> {
   const getVersion = ({ stem }: ListedFile): string => findFlywayVersion(stem) ?? ''
@@ -107,11 +112,10 @@ export async function readFlywayLayout (
     }
   }
   for (const file of files) {
-    if (!['V', 'U'].includes(parsePrefix(file) ?? '') && !repeatables.includes(file) && !isModule(file)) {
-      reportOtherFile(file, findings)
-    }
+    const isVersioned = ['V', 'U'].includes(parsePrefix(file) ?? '')
+    if (!isVersioned && !repeatables.includes(file) && !isModule(file)) reportOtherFile(file, findings)
   }
-  for (const { path, stem, extension } of all) {
+  for (const { path, stem, extension } of allFiles) {
     if (!isFlywayName(stem) || !UNSUPPORTED_EXTENSIONS.includes(extension)) continue
     findings.refuse(
       path,
@@ -119,15 +123,14 @@ export async function readFlywayLayout (
     )
   }
   const getDescription = ({ stem }: ListedFile): string => stem.slice(3).replaceAll('_', ' ')
-  const sources: MigrationSource[] = [
-    ...[...ups]
-      .sort(([a], [b]) => compareVersions(a, b))
-      .map(([version, up]) => ({ name: up.stem, up, down: downs.get(version) })),
-    ...[...indexUniquely(repeatables, getDescription, 'migration', findings)]
-      .sort(([a], [b]) => compare(a, b))
-      .map(([, up]) => ({ name: up.stem, up, isRepeatable: true }))
-  ]
-  const confFiles = all.filter(({ extension }) => extension === 'conf')
+  const versionedSources = [...ups]
+    .sort(([a], [b]) => compareVersions(a, b))
+    .map(([version, up]) => ({ name: up.stem, up, down: downs.get(version) }))
+  const repeatableSources = [...indexUniquely(repeatables, getDescription, 'migration', findings)]
+    .sort(([a], [b]) => compare(a, b))
+    .map(([, up]) => ({ name: up.stem, up, isRepeatable: true }))
+  const sources: MigrationSource[] = [...versionedSources, ...repeatableSources]
+  const confFiles = allFiles.filter(({ extension }) => extension === 'conf')
   return {
     tool: 'flyway',
     sources: await Promise.all(sources.map(async (source) => await applyConfFile(source, confFiles, findings)))

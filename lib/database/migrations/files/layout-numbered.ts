@@ -1,12 +1,13 @@
-// One file for each migration, with an optional NAME.down.sql: drizzle-kit 0.x, and plain numbered files.
+// The layout of drizzle-kit 0.x and of plain numbered files: one file for each migration, with an optional
+// NAME.down.sql beside it.
 import { quote } from '../../../shared/text.js'
+import { indexUniquely, type Findings } from './findings.js'
 import type { JournalEntry } from './journal.js'
 import {
   compare,
   isModule,
   parseLeadingNumber,
-  indexUniquely,
-  type Findings,
+  startsWithNumber,
   type Layout,
   type ListedFile,
   type MigrationSource
@@ -18,7 +19,7 @@ export interface Journal {
 }
 
 const DOWN = /\.down$/i
-/** The names that other tools give to a file that undoes a migration, with the name of the file that it undoes. */
+/** Other tools' names for a down file. Each pattern has the replacements that give the name of its up file. */
 const OTHER_TOOLS_DOWN: ReadonlyArray<readonly [RegExp, readonly string[]]> = [
   [/^(.+)([_-])down$/i, ['$1$2up']],
   [/^(.+)\.(?:undo|rollback)(\..+)?$/i, ['$1', '$1.do$2']]
@@ -30,7 +31,7 @@ function isOtherToolsDown (name: string, ups: ReadonlyMap<string, ListedFile>): 
   )
 }
 
-/** Listed files keep the journal's order. Any other goes before the first listed one that has a higher number. */
+/** Listed names keep the journal's order. An unlisted name goes before the first listed one with a higher number. */
 function mergeByNumber (listed: readonly string[], unlisted: readonly string[]): string[] {
   const waiting = unlisted.toSorted((a, b) => compare(parseLeadingNumber(a), parseLeadingNumber(b)) || compare(a, b))
   const names: string[] = []
@@ -43,7 +44,7 @@ function mergeByNumber (listed: readonly string[], unlisted: readonly string[]):
   return [...names, ...waiting]
 }
 
-/** The journal's timestamps play no part: a merged branch brings old ones. */
+/** Orders the files by the journal and their numbers. The journal's timestamps are ignored: merges bring old ones. */
 export function buildNumberedLayout (
   files: readonly ListedFile[],
   journal: Journal | undefined,
@@ -63,12 +64,14 @@ export function buildNumberedLayout (
       `lists ${quote(name)}, which has no .sql file. Restore the file, or remove the entry if it was never applied`
     )
   }
-  for (const file of listed.size > 0 && [...listed].every((name) => /^\d/.test(name)) ? ups.values() : []) {
-    if (/^\d/.test(file.stem)) continue
-    findings.skip(file, 'meta/_journal.json omits it, and its name has no number to give it a place')
-    ups.delete(file.stem)
+  if (listed.size > 0 && [...listed].every(startsWithNumber)) {
+    for (const file of ups.values()) {
+      if (startsWithNumber(file.stem)) continue
+      findings.skip(file, 'meta/_journal.json omits it, and its name has no number to give it a place')
+      ups.delete(file.stem)
+    }
   }
-  const isNumbered = [...ups.keys()].every((name) => /^\d/.test(name))
+  const isNumbered = [...ups.keys()].every(startsWithNumber)
   const unlisted = [...ups.values()].filter(({ stem }) => !listed.has(stem))
   for (const { path, stem } of unlisted) {
     if (journal !== undefined && !isNumbered) {
@@ -84,8 +87,8 @@ export function buildNumberedLayout (
       )
     }
   }
-  const others = unlisted.map(({ stem }) => stem)
-  const names = isNumbered ? mergeByNumber([...listed], others) : [...listed, ...others.sort(compare)]
+  const unlistedNames = unlisted.map(({ stem }) => stem)
+  const names = isNumbered ? mergeByNumber([...listed], unlistedNames) : [...listed, ...unlistedNames.sort(compare)]
   const sources = names.flatMap((name): MigrationSource[] => {
     const up = ups.get(name)
     return up === undefined ? [] : [{ name, up, down: downs.get(name) }]
@@ -93,15 +96,18 @@ export function buildNumberedLayout (
   return { tool: journal === undefined ? undefined : 'drizzle', sources }
 }
 
-/** The SQL files that the journal omits and that share a number with one that it lists, each with the listed name. */
+/**
+ * Finds the SQL files that a merge seems to have left behind: the journal omits them, and lists another migration with
+ * the same number. Maps each to the name of that listed migration.
+ */
 export function findLeftovers ({ sources }: Layout, journal: Journal | undefined): Map<MigrationSource, string> {
   const listed = new Set(journal?.entries.map(({ name }) => name))
-  const byNumber = new Map(
-    [...listed].filter((name) => /^\d/.test(name)).map((name) => [parseLeadingNumber(name), name])
-  )
-  return new Map(sources.flatMap((source) => {
-    const twin =
-      listed.has(source.name) || isModule(source.up) ? undefined : byNumber.get(parseLeadingNumber(source.name))
-    return twin === undefined || !/^\d/.test(source.name) ? [] : [[source, twin]]
-  }))
+  const listedByNumber = new Map([...listed].filter(startsWithNumber).map((name) => [parseLeadingNumber(name), name]))
+  const leftovers = new Map<MigrationSource, string>()
+  for (const source of sources) {
+    if (listed.has(source.name) || isModule(source.up) || !startsWithNumber(source.name)) continue
+    const listedName = listedByNumber.get(parseLeadingNumber(source.name))
+    if (listedName !== undefined) leftovers.set(source, listedName)
+  }
+  return leftovers
 }

@@ -1,13 +1,6 @@
-// golang-migrate: 1_name.up.sql and 1_name.down.sql, paired by their number.
-import {
-  compare,
-  isModule,
-  parseLeadingNumber,
-  indexUniquely,
-  type Findings,
-  type Layout,
-  type ListedFile
-} from './listing.js'
+// The layout of golang-migrate: 1_name.up.sql and 1_name.down.sql, paired by their number.
+import { indexUniquely, type Findings } from './findings.js'
+import { compare, isModule, parseLeadingNumber, startsWithNumber, type Layout, type ListedFile } from './listing.js'
 
 const isUp = (file: ListedFile): boolean => /^\d.*\.up$/is.test(file.stem) && !isModule(file)
 const isDown = (file: ListedFile): boolean => /^\d.*\.down$/is.test(file.stem) && !isModule(file)
@@ -23,7 +16,7 @@ export function buildUpDownLayout (files: readonly ListedFile[], findings: Findi
       findings.refuse(file.path, 'has no .up.sql file with its number. Restore that file, or remove this one')
     }
     if (isUp(file) || isDown(file) || isModule(file)) continue
-    if (!/^\d/.test(file.stem)) {
+    if (!startsWithNumber(file.stem)) {
       findings.skip(file, 'its name does not start with a number, as those of the .up.sql files do')
     } else {
       findings.refuse(

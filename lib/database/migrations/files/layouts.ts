@@ -1,27 +1,54 @@
+// Works out which tool's layout a folder has, and hands its files to the layout-*.ts module for that tool.
 import { join } from 'node:path'
 import { problemsIn } from '../problems.js'
 import type { FileCache } from './file-cache.js'
+import type { Findings } from './findings.js'
 import { readJournal } from './journal.js'
 import { readFlywayLayout, hasFlywayFiles, isFlywayName } from './layout-flyway.js'
 import { findLeftovers, buildNumberedLayout } from './layout-numbered.js'
 import { hasSubfolders, readSubfolderLayout } from './layout-subfolders.js'
 import { hasUpFiles, buildUpDownLayout } from './layout-up-down.js'
-import { isModule, isSql, listFiles, type Findings, type Layout, type ListedFile, type MigrationSource } from './listing.js'
+import {
+  isModule,
+  isSql,
+  isTopLevel,
+  listFiles,
+  startsWithNumber,
+  type Layout,
+  type ListedFile,
+  type MigrationSource
+} from './listing.js'
 
 export interface FoundLayout extends Layout {
   /** Files that a merge seems to have left behind, each with the name of the listed migration that has its number. */
   readonly leftovers?: ReadonlyMap<MigrationSource, string>
 }
 
-/** Told from the text, because importing a script that is no migration would run it. */
-const EXPORTS_UP =
-  /\bexport\s+(?:default\b|(?:async\s+)?(?:function|const|let|var)\s+up\b|\{[^}]*\b(?:up|default)\b)|\bexports\.(?:up|default)\b|\bmodule\.exports\b/
+/** A module's exports are detected in its text, because importing a script that is not a migration would run it. */
+const EXPORTS_UP = new RegExp([
+  /\bexport\s+(?:default\b|(?:async\s+)?(?:function|const|let|var)\s+up\b|\{[^}]*\b(?:up|default)\b)/.source,
+  /\bexports\.(?:up|default)\b|\bmodule\.exports\b/.source
+].join('|'))
 
 export const getJournalPath = (folder: string): string => join(folder, 'meta', '_journal.json')
 
-/** The modules that are migrations. Where a TypeScript file has been compiled in place, that is the JavaScript. */
-async function findModules (
-  files: readonly ListedFile[], isNamedAsMigration: (file: ListedFile) => boolean, cache: FileCache, findings: Findings
+const isNumbered = (file: ListedFile): boolean => isTopLevel(file) && startsWithNumber(file.stem)
+
+/** Whether the file is named as in `NAME/migration.js`, and has no `migration.sql` beside it. */
+function isSubfolderModule (file: ListedFile, allFiles: readonly ListedFile[]): boolean {
+  if (file.parents.length !== 1 || file.stem !== 'migration') return false
+  return !allFiles.some((other) => isSql(other) && other.stem === 'migration' && other.parents[0] === file.parents[0])
+}
+
+/**
+ * Returns the SQL files, and the modules that are migrations. If a TypeScript file has been compiled in place, only the
+ * JavaScript file counts.
+ */
+async function findCandidates (
+  files: readonly ListedFile[],
+  isNamedAsMigration: (file: ListedFile) => boolean,
+  cache: FileCache,
+  findings: Findings
 ): Promise<ListedFile[]> {
   const named = files.filter((file) => isModule(file) && isNamedAsMigration(file))
   const paths = new Set(named.map(({ path }) => path))
@@ -31,7 +58,32 @@ async function findModules (
     if (await cache.read(file.path, (_, text) => EXPORTS_UP.test(text))) modules.push(file)
     else findings.skip(file, 'a module is a migration only if it exports a function up, or a default one')
   }
-  return modules
+  return [...files.filter(isSql), ...modules]
+}
+
+function refuseGoMigrations (files: readonly ListedFile[], findings: Findings): void {
+  for (const file of files) {
+    if (!isNumbered(file) || file.extension !== 'go' || file.stem.endsWith('_test')) continue
+    findings.refuse(
+      file.path,
+      'is a migration in Go, which cannot be run here. Rewrite it as SQL, or as a JavaScript module'
+    )
+  }
+}
+
+/** For a layout that ignores subfolders: warns once about each subfolder that seems to hold migrations. */
+function warnAboutSubfolders (allFiles: readonly ListedFile[], hasMigrations: boolean, findings: Findings): void {
+  const looksLikeMigration = ({ stem, parents }: ListedFile): boolean =>
+    !hasMigrations || [stem, ...parents].some(startsWithNumber)
+  const ignored = allFiles.filter((file) => isSql(file) && !isTopLevel(file) && looksLikeMigration(file))
+  const firstBySubfolder = new Map(ignored.toReversed().map((file) => [file.parents[0], file]))
+  for (const file of firstBySubfolder.values()) {
+    findings.warn(
+      file.path,
+      'is not run, nor is anything else in its subfolder. ' +
+        'If those are migrations, move them up or name that folder in the options'
+    )
+  }
 }
 
 /** Recognises the layout by the names of the files. Section markers are found later, when the files are read. */
@@ -41,49 +93,25 @@ export async function findLayout (
   cache: FileCache,
   findings: Findings
 ): Promise<FoundLayout> {
-  const all = await listFiles(folder, otherFolders)
-  const flat = all.filter(({ parents }) => parents.length === 0)
+  const allFiles = await listFiles(folder, otherFolders)
   const path = getJournalPath(folder)
   const entries = await readJournal(path).catch((error: unknown) => {
     findings.problems.push(...problemsIn(error))
     return undefined
   })
-  const among = async (files: readonly ListedFile[], isNamed: (file: ListedFile) => boolean): Promise<ListedFile[]> =>
-    [...files.filter(isSql), ...await findModules(files, isNamed, cache, findings)]
-  const isNumbered = ({ parents, stem }: ListedFile): boolean => parents.length === 0 && /^\d/.test(stem)
 
-  if (hasSubfolders(all)) {
-    const isNamed = (file: ListedFile): boolean =>
-      isNumbered(file) ||
-      (file.parents.length === 1 &&
-        file.stem === 'migration' &&
-        !all.some((other) => isSql(other) && other.stem === 'migration' && other.parents[0] === file.parents[0]))
-    return await readSubfolderLayout(await among(all, isNamed), all, findings)
+  if (hasSubfolders(allFiles)) {
+    const isNamedAsMigration = (file: ListedFile): boolean => isNumbered(file) || isSubfolderModule(file, allFiles)
+    const files = await findCandidates(allFiles, isNamedAsMigration, cache, findings)
+    return await readSubfolderLayout(files, allFiles, findings)
   }
-  if (entries === undefined && hasFlywayFiles(all)) {
-    return await readFlywayLayout(await among(all, ({ stem }) => isFlywayName(stem)), all, findings)
+  if (entries === undefined && hasFlywayFiles(allFiles)) {
+    const files = await findCandidates(allFiles, ({ stem }) => isFlywayName(stem), cache, findings)
+    return await readFlywayLayout(files, allFiles, findings)
   }
-  for (const file of flat) {
-    if (!isNumbered(file) || file.extension !== 'go' || file.stem.endsWith('_test')) continue
-    findings.refuse(
-      file.path,
-      'is a migration in Go, which cannot be run here. Rewrite it as SQL, or as a JavaScript module'
-    )
-  }
-  const files = await among(flat, isNumbered)
-  const nested = all.filter(
-    (file) =>
-      isSql(file) &&
-      file.parents.length > 0 &&
-      (files.length === 0 || [file.stem, ...file.parents].some((name) => /^\d/.test(name)))
-  )
-  for (const file of new Map(nested.toReversed().map((each) => [each.parents[0], each])).values()) {
-    findings.warn(
-      file.path,
-      'is not run, nor is anything else in its subfolder. ' +
-        'If those are migrations, move them up or name that folder in the options'
-    )
-  }
+  refuseGoMigrations(allFiles, findings)
+  const files = await findCandidates(allFiles.filter(isTopLevel), isNumbered, cache, findings)
+  warnAboutSubfolders(allFiles, files.length > 0, findings)
   if (entries === undefined && hasUpFiles(files)) return buildUpDownLayout(files, findings)
   const journal = entries && { path, entries }
   const layout = buildNumberedLayout(files, journal, findings)

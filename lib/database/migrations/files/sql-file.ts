@@ -1,5 +1,6 @@
+// Parses one SQL file: its sections, its `-- tenancy:` markers and its checksum.
 import { quote } from '../../../shared/text.js'
-import { tokenize, type Token } from '../../sql/tokens.js'
+import { tokenize, type Token, type TokenKind } from '../../sql/tokens.js'
 import { badMigrations, fileProblem, type MigrationProblem } from '../problems.js'
 import type { Migration, Script, Tool } from '../script.js'
 import { computeChecksum } from './checksum.js'
@@ -7,25 +8,26 @@ import { stripPsqlInput } from './psql.js'
 import { splitSections, type ReportProblem } from './sections.js'
 import { getLineNumber, startsLine } from './text.js'
 
-/** What one SQL file says about itself. */
+/** The part of a migration that comes from the content of its SQL file. */
 export interface SqlFile extends Omit<Migration, 'name' | 'isRepeatable'> {
-  /** The tool whose section markers it has. */
+  /** The tool whose section markers the file has. */
   readonly tool: Tool | undefined
 }
 
 const COMMENT = /^(?:--+|\/\*)\s*(.*?)\s*(?:\*\/)?$/s
 const NO_TRANSACTION = /^tenancy\s*:\s*no[\s_-]*transaction$/i
 const PER_TENANT = /^tenancy[\s:]+per[\s_-]*tenant([\s,]+existing[\s_-]*only)?$/i
-/** A marker that is nearly right must not let the file run as the owner, over every tenant's rows. */
+/** A mistyped marker is refused. Ignoring it would run the file as the owner role, over every tenant's rows. */
 const MISTYPED_PER_TENANT = /^tenancy:(?:\S*tenant\S*(?: \S+)?|\s+(?:per|each|every)[_-]?tenants?)$/i
 const LOOKS_LIKE_SPACE = /[\s\u200b]/
+const UNCLOSED_NAMES: Partial<Record<TokenKind, string>> = { comment: 'comment', quoted: 'quoted name' }
 
-/** Reports what Postgres would misread, and returns the comments. */
+/** Returns the text's comments. On the way, it reports the tokens that Postgres would misread. */
 function scanForComments (text: string, report: ReportProblem): Token[] {
   const comments: Token[] = []
   for (const token of tokenize(text)) {
     if (!token.isClosed) {
-      const what = token.kind === 'comment' ? 'comment' : token.kind === 'quoted' ? 'quoted name' : 'string'
+      const what = UNCLOSED_NAMES[token.kind] ?? 'string'
       report(
         token,
         (line) =>
@@ -45,7 +47,38 @@ function scanForComments (text: string, report: ReportProblem): Token[] {
   return comments
 }
 
-/** Throws with all the problems that the text has on its own. */
+interface TenancyMarkers {
+  readonly isTransactional: boolean
+  /** The per-tenant marker's text, and its `existing-only` suffix with the separator before that. */
+  readonly perTenant: { readonly text: string, readonly existingOnly: string | undefined } | undefined
+}
+
+function parseTenancyMarkers (comments: readonly Token[], report: ReportProblem): TenancyMarkers {
+  let isTransactional = true
+  let perTenant: TenancyMarkers['perTenant']
+  for (const token of comments) {
+    if (!/tenancy/i.test(token.text)) continue
+    const marker = COMMENT.exec(token.text)?.[1] ?? ''
+    const perTenantMatch = PER_TENANT.exec(marker)
+    if (NO_TRANSACTION.test(marker)) isTransactional = false
+    else if (perTenantMatch !== null) perTenant = { text: perTenantMatch[0], existingOnly: perTenantMatch[1] }
+    else if (MISTYPED_PER_TENANT.test(marker)) {
+      report(token, (line) =>
+        `has ${quote(token.text)} at line ${line}. Write "-- tenancy:per-tenant", and after it only "existing-only"`)
+    }
+  }
+  return { isTransactional, perTenant }
+}
+
+/**
+ * Adding `existing-only` is the fix when a new tenant cannot run an old migration, so it must not change the checksum.
+ */
+function stripExistingOnly (text: string, perTenant: TenancyMarkers['perTenant']): string {
+  if (perTenant?.existingOnly === undefined) return text
+  return text.replace(perTenant.text, perTenant.text.replace(perTenant.existingOnly, ''))
+}
+
+/** Throws one error with all the problems that can be found without looking at other files. */
 export function parseSqlFile (path: string, source: string): SqlFile {
   const text = stripPsqlInput(source)
   const problems: MigrationProblem[] = []
@@ -55,35 +88,17 @@ export function parseSqlFile (path: string, source: string): SqlFile {
   }
   const comments = scanForComments(text, report)
   const sections = splitSections(text, comments.filter(({ start }) => startsLine(text, start)), report)
-  let isTransactional = true
-  let perTenant: RegExpExecArray | null = null
-  for (const token of comments) {
-    const marker = /tenancy/i.test(token.text) ? COMMENT.exec(token.text)?.[1] ?? '' : ''
-    if (NO_TRANSACTION.test(marker)) isTransactional = false
-    else if (PER_TENANT.test(marker)) perTenant = PER_TENANT.exec(marker)
-    else if (MISTYPED_PER_TENANT.test(marker)) {
-      report(
-        token,
-        (line) =>
-          `has ${quote(token.text)} at line ${line}. Write "-- tenancy:per-tenant", and after it only "existing-only"`
-      )
-    }
-  }
+  const { isTransactional, perTenant } = parseTenancyMarkers(comments, report)
   if (problems.length > 0) throw badMigrations(problems)
 
   const toScript = (section: Omit<Script, 'path'>): Script =>
     ({ path, text: section.text, isTransactional: isTransactional && section.isTransactional })
-  // Adding existing-only is the cure when a new tenant cannot run an old migration, so it is no edit.
-  const counted = sections?.checksummed ?? source
-  const checksum = computeChecksum(
-    perTenant?.[1] === undefined ? counted : counted.replace(perTenant[0], perTenant[0].replace(perTenant[1], ''))
-  )
   return {
     tool: sections?.tool,
-    checksum,
+    checksum: computeChecksum(stripExistingOnly(sections?.checksummed ?? source, perTenant)),
     ...sections !== undefined && { fileChecksum: computeChecksum(source) },
     up: toScript(sections?.up ?? { text, isTransactional }),
     down: sections?.down && toScript(sections.down),
-    ...perTenant !== null && { isPerTenant: true, skipsNewTenants: perTenant[1] !== undefined }
+    ...perTenant !== undefined && { isPerTenant: true, skipsNewTenants: perTenant.existingOnly !== undefined }
   }
 }

@@ -1,10 +1,12 @@
+// Reads a migration's file as text, and finds positions in that text.
 import { readFile, stat } from 'node:fs/promises'
 import type { TenancyError } from '../../../shared/errors.js'
 import { badMigrations, fileProblem } from '../problems.js'
 
-// One statement's tokens take many times the memory of its text.
+/** Files are limited in size because a statement's tokens take many times the memory of its text. */
 const MAX_MEBIBYTES = 8
 
+/** `problem` continues a sentence that starts with the path. */
 export function badFile (path: string, problem: string, cause?: unknown): TenancyError {
   return badMigrations([fileProblem(path, problem)], cause)
 }
@@ -26,7 +28,7 @@ export function startsLine (text: string, offset: number): boolean {
   return at === 0 || text[at - 1] === '\n'
 }
 
-/** Only the line ends of the text, so that what follows it keeps its line numbers. */
+/** Removes everything but the line ends, so that what follows the text keeps its line numbers. */
 export function blankOut (text: string): string {
   return text.replace(/[^\n]+/g, '')
 }
@@ -42,22 +44,16 @@ function decode (path: string, bytes: Buffer): string {
     return new TextDecoder(encoding, { fatal: true }).decode(bytes)
   } catch (error) {
     const lossy = new TextDecoder(encoding).decode(bytes)
-    throw badFile(
-      path,
-      `is not valid ${encoding.toUpperCase()} at line ${getLineNumber(lossy, lossy.indexOf('\ufffd'))}. Save it as UTF-8`,
-      error
-    )
+    const line = getLineNumber(lossy, lossy.indexOf('\ufffd'))
+    throw badFile(path, `is not valid ${encoding.toUpperCase()} at line ${line}. Save it as UTF-8`, error)
   }
 }
 
-/** The same text however an editor or a checkout saved it: no byte-order mark, and LF line ends. */
+/** Returns the same text however an editor or a checkout saved the file: no byte-order mark, and LF line ends. */
 export async function readText (path: string): Promise<string> {
   const throwUnreadable = (error: unknown): never => {
-    throw badFile(
-      path,
-      `cannot be read (${getErrorCode(error)}). Check that it exists and that this user may read it`,
-      error
-    )
+    const problem = `cannot be read (${getErrorCode(error)}). Check that it exists and that this user may read it`
+    throw badFile(path, problem, error)
   }
   const stats = await stat(path).catch(throwUnreadable)
   if (!stats.isFile()) throw badFile(path, 'is not a file. Rename or remove it')
@@ -68,10 +64,10 @@ export async function readText (path: string): Promise<string> {
     .replace(/^\ufeff+/, '')
     .replace(/\r\r\n|\r\n?/g, '\n')
   if (text.includes('\0')) {
+    const line = getLineNumber(text, text.indexOf('\0'))
     throw badFile(
       path,
-      `has a NUL character at line ${getLineNumber(text, text.indexOf('\0'))}, as UTF-32 and UTF-16 with no byte-order ` +
-        'mark do. Save it as UTF-8'
+      `has a NUL character at line ${line}, as UTF-32 and UTF-16 with no byte-order mark do. Save it as UTF-8`
     )
   }
   return text

@@ -1,4 +1,5 @@
-// Users' migrations hold this SQL, so it never changes.
+// The columns, policies and indexes for the `contexts` option of tenantTable.
+// Users' migrations hold the SQL that is generated here, so it must never change.
 import { is, sql, type SQL } from 'drizzle-orm'
 import {
   index,
@@ -22,11 +23,14 @@ import { buildConstraintName } from './names.js'
 import { createOptionError, cloneIdColumn } from './tenant-column.js'
 import type { ColumnBuilders } from './types.js'
 
-/** Registered, since a schema in several packages may load this module more than once. */
+/** A global symbol, since a schema that spans several packages may load this module more than once. */
 const CONTEXTS = Symbol.for('fastify-tenancy.contexts')
 
+/** A column that holds the id of a context, such as the current project. */
 export interface ContextColumn {
+  /** The context's name. */
   readonly name: string
+  /** The column's key in the table's definition. */
   readonly key: string
   readonly type: IdType
   readonly isRequired: boolean
@@ -36,6 +40,7 @@ export interface ContextColumn {
 const buildSettingSql = (name: string): string => `nullif(current_setting('${contextSetting(name)}', true), '')`
 const cast = (text: string, type: IdType): SQL => sql.raw(type === 'text' ? text : `${text}::${type}`)
 
+/** Validates the `contexts` option, and makes each column that it names default to the context's current id. */
 export function buildContextColumns (
   table: string,
   columns: ColumnBuilders,
@@ -47,9 +52,8 @@ export function buildContextColumns (
   }
   const unusedKeys = new Set(Object.keys(columns).filter((key) => key !== tenantKey))
   return Object.entries(contexts).map(([name, given]) => {
-    const subject =
-      `contexts.${parseContextName(`A key of contexts of the table ${quote(table)}`, name)} of the table ` +
-      `${quote(table)}`
+    const contextName = parseContextName(`A key of contexts of the table ${quote(table)}`, name)
+    const subject = `contexts.${contextName} of the table ${quote(table)}`
     const entry = isObject(given) ? given : { column: given }
     option.keys(subject, entry, ['column', 'required'])
     if (unusedKeys.size === 0) throw createOptionError(`${subject} needs a column of its own`)
@@ -66,18 +70,25 @@ export function buildContextColumns (
   })
 }
 
-/** The policy of one context, and where it is required, the index that the policy then uses. */
+/** The condition of a context's policy. While an optional context is not set, it lets every row through. */
+function buildCondition ({ name, type, isRequired }: ContextColumn, column: ExtraConfigColumn): SQL {
+  const setting = buildSettingSql(name)
+  const columnSql = toColumnSql(column)
+  if (!isRequired) return sql`(select ${sql.raw(setting)} is null) or ${columnSql} = (select ${cast(setting, type)})`
+  // Asking for a setting that cannot exist raises an error, with no need for a function of our own in the database.
+  const settingOrError = `coalesce(${setting}, current_setting('${NO_CONTEXT_MARK}${name}'))`
+  return sql`${columnSql} = ${cast(settingOrError, type)}`
+}
+
+/** Builds a context's policy. A required context also gets an index for that policy, unless `extras` has one. */
 export function buildContextExtras (
   context: ContextColumn,
   tenant: ExtraConfigColumn,
   column: ExtraConfigColumn,
   extras: readonly PgTableExtraConfigValue[]
 ): PgTableExtraConfigValue[] {
-  const { name, type, isRequired } = context
-  // Asking for a setting that cannot exist is a way to raise an error with no function of our own.
-  const condition = isRequired
-    ? sql`${toColumnSql(column)} = ${cast(`coalesce(${buildSettingSql(name)}, current_setting('${NO_CONTEXT_MARK}${name}'))`, type)}`
-    : sql`(select ${sql.raw(buildSettingSql(name))} is null) or ${toColumnSql(column)} = (select ${cast(buildSettingSql(name), type)})`
+  const { name, isRequired } = context
+  const condition = buildCondition(context, column)
   const policy = pgPolicy(contextPolicy(name), {
     as: 'restrictive',
     for: 'all',
@@ -91,16 +102,14 @@ export function buildContextExtras (
 }
 
 function isIndexStartingWith (extra: PgTableExtraConfigValue, columns: readonly ExtraConfigColumn[]): boolean {
-  const config: { columns: Array<{ name?: string }>; where?: unknown } | undefined = is(extra, IndexBuilder)
-    ? Reflect.get(extra, 'config')
-    : undefined
-  return (
-    config !== undefined &&
-    config.where === undefined &&
-    columns.every(({ name }, position) => config.columns[position]?.name === name)
-  )
+  if (!is(extra, IndexBuilder)) return false
+  const config: { columns: Array<{ name?: string }>, where?: unknown } | undefined = Reflect.get(extra, 'config')
+  // A partial index does not serve every query.
+  if (config === undefined || config.where !== undefined) return false
+  return columns.every(({ name }, position) => config.columns[position]?.name === name)
 }
 
+/** Records the contexts on the table, for `getTableContexts` to read. */
 export function markContexts (table: PgTable, contexts: readonly ContextColumn[]): void {
   Object.defineProperty(table, CONTEXTS, { value: contexts.map(({ name, isRequired }) => ({ name, isRequired })) })
 }

@@ -1,3 +1,4 @@
+// tenantForeignKey: a foreign key that includes the tenant column on both sides.
 import { getTableName } from 'drizzle-orm'
 import { toCamelCase, toSnakeCase } from 'drizzle-orm/casing'
 import { ForeignKeyBuilder, type PgColumn, type UpdateDeleteAction } from 'drizzle-orm/pg-core'
@@ -9,18 +10,18 @@ import { createOptionError, hasSharedWrites, toTenantKey } from './tenant-column
 
 export interface TenantForeignKeyConfig<TColumns extends [PgColumn, ...PgColumn[]] = [PgColumn, ...PgColumn[]]> {
   columns: TColumns
-  /** Of a `tenantTable`: its primary key, or the columns of a `tenantUnique`. */
+  /** The primary key of a `tenantTable`, or the columns of one of its `tenantUnique` constraints. */
   foreignColumns: { [Index in keyof TColumns]: PgColumn }
   name?: string
   /** `set null` and `set default` leave the tenant column alone. */
   onDelete?: UpdateDeleteAction
-  /** Postgres cannot spare the tenant column on update, so there is no `set null` or `set default`. */
+  /** There is no `set null` or `set default`, because on update Postgres would apply it to the tenant column too. */
   onUpdate?: 'cascade' | 'restrict' | 'no action'
 }
 
 const PLAIN_ACTIONS = ['cascade', 'restrict', 'no action'] as const
 
-/** Holds the rules for actions, so that they also cover a chained `.onDelete()`. */
+/** Checks actions in the builder's own methods, so that a chained `.onDelete()` or `.onUpdate()` is checked too. */
 class TenantForeignKeyBuilder extends ForeignKeyBuilder {
   readonly #key: TenantKeyColumns
   readonly #target: TenantKeyColumns
@@ -35,13 +36,10 @@ class TenantForeignKeyBuilder extends ForeignKeyBuilder {
     option.oneOf('onDelete of tenantForeignKey', action, [...PLAIN_ACTIONS, 'set null', 'set default'])
     this.#assertActionIsSafe(action)
     if (action !== 'set null' && action !== 'set default') return super.onDelete(action)
-    // drizzle-kit copies the action into the migration as it stands.
-    return super.onDelete(
-      `${action} (${this.#key
-        .slice(1)
-        .map((column) => quoteActionColumn(column, action))
-        .join(', ')})` as UpdateDeleteAction
-    )
+    // Name the columns to set, so that the tenant column keeps its value. drizzle-kit copies the action into the
+    // migration unchanged.
+    const columns = this.#key.slice(1).map((column) => quoteActionColumn(column, action))
+    return super.onDelete(`${action} (${columns.join(', ')})` as UpdateDeleteAction)
   }
 
   override onUpdate (action: UpdateDeleteAction = 'no action'): this {
@@ -49,7 +47,7 @@ class TenantForeignKeyBuilder extends ForeignKeyBuilder {
     return super.onUpdate(action)
   }
 
-  /** Postgres carries an action out past all policies. */
+  /** A foreign key's action bypasses row security, so a write to a shared row could change another tenant's rows. */
   #assertActionIsSafe (action: UpdateDeleteAction): void {
     const [{ table }, { table: target }] = [this.#key[0], this.#target[0]]
     if (action === 'restrict' || action === 'no action' || !hasSharedWrites(target) || hasSharedWrites(table)) return
@@ -61,10 +59,13 @@ class TenantForeignKeyBuilder extends ForeignKeyBuilder {
   }
 }
 
+/** Quotes a column's name for the list in `set null (…)` or `set default (…)`. Throws if it cannot go there. */
 function quoteActionColumn ({ name, keyAsName, notNull, table }: PgColumn, action: string): string {
   const subject = `onDelete: '${action}' on the table ${quote(getTableName(table))}`
   if (action === 'set null' && notNull) {
-    throw createOptionError(`${subject} needs ${quote(name)} to take NULL. Remove its notNull(), or choose another action`)
+    throw createOptionError(
+      `${subject} needs ${quote(name)} to take NULL. Remove its notNull(), or choose another action`
+    )
   }
   if (keyAsName && (toSnakeCase(name) !== name || toCamelCase(name) !== name)) {
     throw createOptionError(
@@ -76,8 +77,8 @@ function quoteActionColumn ({ name, keyAsName, notNull, table }: PgColumn, actio
 }
 
 /**
- * For `extra`: a foreign key that can only point at a row of the same tenant. Postgres checks an ordinary one past all
- * policies.
+ * For `extra`: a foreign key that can only point at a row of the same tenant. An ordinary foreign key can point at
+ * any tenant's row, because Postgres checks it without row security.
  */
 export function tenantForeignKey<TColumns extends [PgColumn, ...PgColumn[]]> (
   config: TenantForeignKeyConfig<TColumns>

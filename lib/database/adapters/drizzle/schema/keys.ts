@@ -1,3 +1,4 @@
+// Unique constraints, primary keys and indexes that start with the tenant column.
 import { getTableColumns } from 'drizzle-orm'
 import {
   index,
@@ -12,6 +13,7 @@ import {
 import { buildConstraintName } from './names.js'
 import { toTenantKey } from './tenant-column.js'
 
+// The builders that were made here, so that buildTenantIndex can recognise them among a table's extras.
 const primaryKeys = new WeakSet<object>()
 const uniqueNames = new WeakMap<object, string>()
 
@@ -33,8 +35,8 @@ export function tenantPrimaryKey (...columns: [PgColumn, ...PgColumn[]]): Primar
 }
 
 /**
- * The index that the policy uses, unless the table has it already. With the primary key in it, it is the target of
- * foreign keys too.
+ * Builds the index on the tenant column that the policies use, unless the table already has it. If the table has an
+ * inline primary key, the index is a unique constraint that includes that key, so tenantForeignKey can refer to it.
  */
 export function buildTenantIndex (
   tenant: ExtraConfigColumn,

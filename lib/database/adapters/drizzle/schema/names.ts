@@ -1,4 +1,5 @@
-// Users' migrations hold these names, so what this file returns for a given input never changes.
+// Names the constraints and indexes of a tenantTable. Users' migrations hold these names, so the result for a given
+// input must never change.
 import { createHash } from 'node:crypto'
 import { getTableName } from 'drizzle-orm'
 import type { PgColumn } from 'drizzle-orm/pg-core'
@@ -7,20 +8,25 @@ const MAX_NAME_BYTES = 63
 
 const toSnakeCase = (name: string): string => name.replace(/([a-z0-9])([A-Z])/g, '$1_$2').toLowerCase()
 
-/** The same whether a column spells out `project_id` or leaves that to Drizzle's `casing`. */
+/** Gives the same name whether a column spells out `project_id` or leaves that to Drizzle's `casing` option. */
 const getColumnName = (column: PgColumn): string => column.keyAsName ? toSnakeCase(column.name) : column.name
 
-const listNameParts = ([tenant, ...others]: TenantKeyColumns): string[] => [getTableName(tenant.table), ...others.map(getColumnName)]
+const listNameParts = ([tenant, ...others]: TenantKeyColumns): string[] =>
+  [getTableName(tenant.table), ...others.map(getColumnName)]
 
-/** Columns of one table, the tenant's first. */
+/** The columns of a key or an index. They belong to one table, and the tenant column comes first. */
 export type TenantKeyColumns = [PgColumn, ...PgColumn[]]
 
 /**
- * Such as `users_email_key_0a1b2c3d`. The hash tells `a_b.c` from `a.b_c`, and long names from each other once they are
- * cut. The stem has no capitals because drizzle-kit's `casing` rewrites, and so lengthens, column keys that it finds in
- * a name.
+ * Builds a name such as `users_email_key_0a1b2c3d`. The hash tells `a_b.c` from `a.b_c`, and keeps long names distinct
+ * after they are truncated. The name has no capitals, because drizzle-kit's `casing` option rewrites, and so lengthens,
+ * any column key that it finds in a name.
  */
-export function buildConstraintName (kind: 'tenant' | 'key' | 'pk' | 'fk' | 'context', key: TenantKeyColumns, target?: TenantKeyColumns): string {
+export function buildConstraintName (
+  kind: 'tenant' | 'key' | 'pk' | 'fk' | 'context',
+  key: TenantKeyColumns,
+  target?: TenantKeyColumns
+): string {
   const parts = listNameParts(key)
   const hash = createHash('sha256')
     .update(JSON.stringify([parts, target === undefined ? [] : listNameParts(target)]))

@@ -1,3 +1,4 @@
+// Adds or adopts the column that holds the tenant's id in a tenantTable, and finds that column again for keys.
 import { getTableColumns, getTableName, is } from 'drizzle-orm'
 import { PgColumn, PgColumnBuilder, pgTable, text, type PgColumnBuilderBase, type PgTable } from 'drizzle-orm/pg-core'
 import { option } from '../../../../shared/checks.js'
@@ -7,11 +8,12 @@ import { buildCurrentTenantSql, getIdType, type IdType } from './isolation.js'
 import type { TenantKeyColumns } from './names.js'
 import type { ColumnBuilders } from './types.js'
 
-/** Registered, since a schema in several packages may load this module more than once. */
+/** Global symbols, since a schema that spans several packages may load this module more than once. */
 const TENANT_KEY = Symbol.for('fastify-tenancy.tenant-key')
 const SHARED_WRITES = Symbol.for('fastify-tenancy.shared-writes')
 
 export interface TenantColumn {
+  /** The column's key in the table's definition. */
   readonly key: string
   readonly type: IdType
   readonly builder: PgColumnBuilderBase
@@ -19,35 +21,38 @@ export interface TenantColumn {
 
 export const createOptionError = (message: string): TenancyError => new TenancyError('BAD_OPTION', message)
 
-/** Builders are mutable, and a schema often shares one among its tables. */
+/** Builders are mutable and a schema often shares one among its tables, so only a copy may be changed. */
 function cloneBuilder (builder: PgColumnBuilder): PgColumnBuilder {
   return Object.assign(Object.create(Object.getPrototypeOf(builder)), builder, {
     config: { ...Reflect.get(builder, 'config') }
   })
 }
 
+/** Builds the column in a throwaway table, to learn its name, type and default. */
 const buildColumn = (table: string, key: string, builder: PgColumnBuilder): PgColumn =>
   pgTable(table, { [key]: cloneBuilder(builder) })[key] as PgColumn
 
+/** The `tenantId` column that is added to a table without the `column` option. */
 export function createTenantColumn (table: string, columns: ColumnBuilders): TenantColumn {
   for (const [key, builder] of Object.entries(columns)) {
     if (key === 'tenantId' || buildColumn(table, key, builder as PgColumnBuilder).name === 'tenant_id') {
       throw createOptionError(
-        `The table ${quote(table)} has a tenant column of its own. Remove it, or pass { column: ` +
-          `${quote(key)} } to use it`
+        `The table ${quote(table)} has a tenant column of its own. ` +
+          `Remove it, or pass { column: ${quote(key)} } to use it`
       )
     }
   }
   return { key: 'tenantId', type: 'text', builder: text('tenant_id').notNull().default(buildCurrentTenantSql('text')) }
 }
 
+/** Makes the column that the `column` option names into the tenant column. */
 export function adoptTenantColumn (table: string, columns: ColumnBuilders, chosen: unknown): TenantColumn {
   const key = option.oneOf(`The column option of the table ${quote(table)}`, chosen, Object.keys(columns))
   const { type, builder } = cloneIdColumn(table, key, columns, 'tenant')
   return { key, type, builder: builder.notNull().default(buildCurrentTenantSql(type)) }
 }
 
-/** A copy of a column that is to hold the id of the current tenant, or of a context. */
+/** Checks that a column can hold an id, and copies its builder. `idName` is "tenant" or the name of a context. */
 export function cloneIdColumn (
   table: string,
   key: string,
@@ -67,19 +72,25 @@ export function cloneIdColumn (
   return { type, builder: cloneBuilder(builder) }
 }
 
+/** Records on the table what `toTenantKey` and `hasSharedWrites` need to know. */
 export function markTenantColumn (table: PgTable, key: string, sharedWrites: boolean): void {
   Object.defineProperties(table, { [TENANT_KEY]: { value: key }, [SHARED_WRITES]: { value: sharedWrites } })
 }
 
 export const hasSharedWrites = (table: object): boolean => Reflect.get(table, SHARED_WRITES) === true
 
-/** Puts the tenant column before the columns, unless it is among them: then it moves there. */
+/**
+ * Validates the columns of a key, and returns them with the tenant column first, whether or not it was among them.
+ * `alternative` is the Drizzle function that the error suggests for a table that is not a tenantTable.
+ */
 export function toTenantKey (subject: string, columns: unknown, alternative: string): TenantKeyColumns {
   if (!Array.isArray(columns) || !is(columns[0], PgColumn) || !columns.every((column) => is(column, PgColumn))) {
     throw createOptionError(`${subject} must be one or more columns, such as table.email`)
   }
   const { table } = columns[0]
-  if (columns.some((column) => column.table !== table)) throw createOptionError(`${subject} must all belong to one table`)
+  if (columns.some((column) => column.table !== table)) {
+    throw createOptionError(`${subject} must all belong to one table`)
+  }
   const tenant = getTableColumns(table)[Reflect.get(table, TENANT_KEY)]
   if (tenant === undefined) {
     throw createOptionError(

@@ -10,7 +10,7 @@ import { getPgColumnBuilders, type PgColumnsBuilders } from 'drizzle-orm/pg-core
 import { isObject, option } from '../../../../shared/checks.js'
 import { quote } from '../../../../shared/text.js'
 import { buildContextColumns, buildContextExtras, markContexts } from './contexts.js'
-import { buildPolicies } from './isolation.js'
+import { buildPolicies, type SharingLevel } from './isolation.js'
 import { buildTenantIndex } from './keys.js'
 import { createTenantColumn, createOptionError, adoptTenantColumn, markTenantColumn } from './tenant-column.js'
 import type { ColumnBuilders, TenantTable, TenantTableOptions } from './types.js'
@@ -34,27 +34,31 @@ export function tenantTable (name: string, columns: unknown, options: unknown = 
   if (typeof name !== 'string' || name === '') throw option.error('The name of a tenantTable', 'text', name)
   const { column, extra, sharing, sharedWrites, contexts = {} } = checkOptions(name, options)
   const builders = checkColumns(name, typeof columns === 'function' ? columns(getPgColumnBuilders()) : columns)
-  const { key, type, builder } = column === undefined ? createTenantColumn(name, builders) : adoptTenantColumn(name, builders, column)
+  const { key, type, builder } =
+    column === undefined ? createTenantColumn(name, builders) : adoptTenantColumn(name, builders, column)
   const contextColumns = buildContextColumns(name, builders, key, contexts)
+  const contextBuilders = Object.fromEntries(contextColumns.map((context) => [context.key, context.builder]))
 
-  const table = pgTable(
-    name,
-    { ...builders, ...Object.fromEntries(contextColumns.map((each) => [each.key, each.builder])), [key]: builder },
-    (self) => {
-      const tenant = self[key] as ExtraConfigColumn
-      const extras = extra === undefined ? [] : toExtrasList(name, extra(self))
-      return [
-        ...buildTenantIndex(tenant, extras),
-        ...buildPolicies(tenant, type, sharedWrites === true ? 'writes' : sharing === true ? 'reads' : 'none'),
-        ...contextColumns.flatMap((each) => buildContextExtras(each, tenant, self[each.key] as ExtraConfigColumn, extras)),
-        ...extras
-      ]
-    }
-  )
+  const table = pgTable(name, { ...builders, ...contextBuilders, [key]: builder }, (self) => {
+    const tenant = self[key] as ExtraConfigColumn
+    const extras = extra === undefined ? [] : toExtrasList(name, extra(self))
+    return [
+      ...buildTenantIndex(tenant, extras),
+      ...buildPolicies(tenant, type, toSharingLevel(sharing, sharedWrites)),
+      ...contextColumns.flatMap((context) =>
+        buildContextExtras(context, tenant, self[context.key] as ExtraConfigColumn, extras)),
+      ...extras
+    ]
+  })
   markTenantColumn(table, key, sharedWrites === true)
   markContexts(table, contextColumns)
   table.enableRLS()
   return table
+}
+
+function toSharingLevel (sharing: unknown, sharedWrites: unknown): SharingLevel {
+  if (sharedWrites === true) return 'writes'
+  return sharing === true ? 'reads' : 'none'
 }
 
 function checkOptions (
@@ -92,7 +96,7 @@ function checkColumns (table: string, columns: unknown): ColumnBuilders {
   return columns as ColumnBuilders
 }
 
-/** Drizzle takes an array, or an object as its older versions did. */
+/** Like Drizzle, accepts an array from `extra`, or the object that older versions of Drizzle asked for. */
 function toExtrasList (table: string, extras: unknown): PgTableExtraConfigValue[] {
   if (Array.isArray(extras)) return extras.flat()
   if (isObject(extras) && Object.getPrototypeOf(extras) === Object.prototype) {

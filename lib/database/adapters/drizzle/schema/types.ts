@@ -1,3 +1,4 @@
+// The types of tenantTable's options and result.
 import type { BuildColumns, BuildExtraConfigColumns, HasDefault, NotNull } from 'drizzle-orm'
 import type {
   PgColumnBuilderBase,
@@ -9,13 +10,14 @@ import type {
 
 export type ColumnBuilders = Record<string, PgColumnBuilderBase>
 
+/** A column that is never null, and that an insert may omit. */
 type Filled<TBuilder extends PgColumnBuilderBase> = HasDefault<NotNull<TBuilder>>
 
 type WithDefaults<TColumns extends ColumnBuilders, TContextKey> = [TContextKey] extends [never]
   ? TColumns
   : { [Key in keyof TColumns]: Key extends TContextKey ? HasDefault<TColumns[Key]> : TColumns[Key] }
 
-/** The columns as given, with the tenant column added or filled in, and those of contexts filled in. */
+/** The given columns plus the tenant column. An insert may omit the tenant column and the columns of contexts. */
 export type TenantColumns<TColumns extends ColumnBuilders, TKey = undefined, TContextKey = never> = [TKey] extends [
   string
 ]
@@ -56,7 +58,7 @@ export interface TenantTableOptions<
   column?: TKey
   /** Shows a tenant the rows that its sharing model allows, beside its own. */
   sharing?: boolean
-  /** With `sharing`: lets it update and delete those rows too. */
+  /** With `sharing`: lets a tenant update and delete those rows too. */
   sharedWrites?: boolean
   /** For each context, the key of the column that holds its id. With `required`, a query without the context fails. */
   contexts?: Readonly<Record<string, TContextKey | { readonly column: TContextKey, readonly required?: boolean }>>
