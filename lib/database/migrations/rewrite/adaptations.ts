@@ -4,7 +4,7 @@ import { OPEN_POLICY } from '../../sql/system-tables.js'
 import type { Token } from '../../sql/tokens.js'
 import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
 import type { Command } from './commands.js'
-import { isRedirected, type Dialect, type Names } from './dialect.js'
+import { isRedirected, type Dialect, type NameResolver } from './dialect.js'
 import { isInPublic, type Target } from './targets.js'
 
 /** Leave the statement out, or run what the function makes of its text and the tenant's schema. */
@@ -20,11 +20,11 @@ const OTHER_LEDGERS = [
   '__drizzle_migrations'
 ]
 
-const tolerating =
+const ignoreErrors =
   (conditions: string): Adaptation =>
     (sql) =>
     `do ${literal(`begin ${sql}; exception when ${conditions} then null; end`)}`
-const NO_SUCH_ROLE = tolerating('undefined_object or insufficient_privilege')
+const IGNORE_MISSING_ROLE = ignoreErrors('undefined_object or insufficient_privilege')
 
 const ANALYZE_OWN_TABLES: Adaptation = (_sql, schema) =>
   `do ${literal(`declare t pg_catalog.regclass; begin
@@ -54,7 +54,7 @@ function coversWholeDatabase (tokens: readonly Token[]): boolean {
 }
 
 /** The other tool would have made its ledger before any migration ran. Here there is none to change. */
-function changesOtherLedger (tokens: readonly Token[], targets: readonly Target[], names: Names): boolean {
+function changesOtherLedger (tokens: readonly Token[], targets: readonly Target[], names: NameResolver): boolean {
   const cursor = new Cursor(tokens)
   const isWrite = cursor.take('insert into', 'update', 'delete from') !== undefined
   const isOnTable = !isWrite && cursor.take('grant', 'revoke', 'comment') !== undefined && cursor.seek('on')
@@ -63,7 +63,7 @@ function changesOtherLedger (tokens: readonly Token[], targets: readonly Target[
   const [target] = targets
   const changed = target?.action === 'change' && isInPublic(target) && targets.length === 1 ? target.name : undefined
   const name = isWrite || (isOnTable && tokens[cursor.at + 1]?.text !== ',') ? nameOf(tokens[cursor.at]) : changed
-  return name !== undefined && OTHER_LEDGERS.includes(name) && names.of(name).made === undefined
+  return name !== undefined && OTHER_LEDGERS.includes(name) && names.getFacts(name).made === undefined
 }
 
 /** Whether it changes something that all the databases of a server share, other than by adding a role. */
@@ -82,7 +82,7 @@ function changesServer (tokens: readonly Token[]): boolean {
 }
 
 export function findAdaptation (
-  { tokens, isNested }: Command, targets: readonly Target[], dialect: Dialect, names: Names, isInDump: boolean
+  { tokens, isNested }: Command, targets: readonly Target[], dialect: Dialect, names: NameResolver, isInDump: boolean
 ): Adaptation | undefined {
   const cursor = new Cursor(tokens)
   if (dialect.isTrial === true && changesServer(tokens)) return 'skip'
@@ -106,13 +106,13 @@ export function findAdaptation (
   if (cursor.take('set transaction_timeout')) return tokens.at(-1)?.text === '0' ? 'skip' : undefined
   if (onlyChangesOwner(tokens)) {
     const isOfPublic = cursor.take('alter schema') !== undefined && nameOf(tokens[2]) === 'public'
-    return isInDump || (isOfPublic && isRedirected(dialect)) ? 'skip' : NO_SUCH_ROLE
+    return isInDump || (isOfPublic && isRedirected(dialect)) ? 'skip' : IGNORE_MISSING_ROLE
   }
   if (isInDump && cursor.take('comment on extension')) return 'skip'
-  if (isInDump && cursor.take('grant', 'revoke', 'alter default privileges')) return NO_SUCH_ROLE
+  if (isInDump && cursor.take('grant', 'revoke', 'alter default privileges')) return IGNORE_MISSING_ROLE
   // Roles belong to the whole server, so only the first tenant or database can create one.
   if (cursor.take('create role', 'create user', 'create group') && toWord(tokens[2]) !== 'mapping') {
-    return tolerating('duplicate_object or unique_violation')
+    return ignoreErrors('duplicate_object or unique_violation')
   }
   return changesOtherLedger(tokens, targets, names) ? 'skip' : undefined
 }

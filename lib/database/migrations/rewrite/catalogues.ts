@@ -5,79 +5,79 @@ import { stringValueOf } from '../../sql/strings.js'
 import { OPEN_POLICY, OWN_LEDGER } from '../../sql/system-tables.js'
 import type { Token } from '../../sql/tokens.js'
 import { nameOf, toWord } from '../../sql/words.js'
-import { comparedColumnAt, findClosers, isSchemaColumn } from './comparisons.js'
+import { findComparedColumn, matchBrackets, isSchemaColumn } from './comparisons.js'
 import { replace, type Edit } from './template.js'
 
 /** Gives a condition on the row `seen`, from the SQL list of the names of the schemas to show. */
 type Filter = (schemas: string) => string
 
 /** Aliases keep the subqueries' columns from clashing with the variables of a PL/pgSQL block. */
-const SEEN = 'tenancy_seen'
-const notLedger = (column: string): string =>
+const ROW = 'tenancy_seen'
+const excludeLedger = (column: string): string =>
   `${column}::pg_catalog.text not in ('${OWN_LEDGER}', '${OWN_LEDGER}_pkey')`
-const inSchemas = (oid: string, schemas: string): string =>
+const matchSchemas = (oid: string, schemas: string): string =>
   `${oid} in (select tenancy_n.oid from pg_catalog.pg_namespace tenancy_n where tenancy_n.nspname in (${schemas}))`
 
-const byName =
+const filterByName =
   (schema: string, table?: string): Filter =>
     (schemas) =>
-    `${SEEN}.${schema}::pg_catalog.name in ` +
-    `(${schemas})${table === undefined ? '' : ` and ${notLedger(`${SEEN}.${table}`)}`}`
-const byOid = (schema: string, name: string): Filter => (schemas) =>
-  `${inSchemas(`${SEEN}.${schema}`, schemas)} and ${notLedger(`${SEEN}.${name}`)}`
-const byParent = (column: string, parent: string, schema: string, name: string): Filter => (schemas) =>
-  `exists (select from pg_catalog.${parent} tenancy_p where tenancy_p.oid = ${SEEN}.${column} ` +
-  `and ${inSchemas(`tenancy_p.${schema}`, schemas)} and ${notLedger(`tenancy_p.${name}`)})`
-const byTable = (column: string): Filter => byParent(column, 'pg_class', 'relnamespace', 'relname')
-const orOfExtension =
+    `${ROW}.${schema}::pg_catalog.name in ` +
+    `(${schemas})${table === undefined ? '' : ` and ${excludeLedger(`${ROW}.${table}`)}`}`
+const filterByOid = (schema: string, name: string): Filter => (schemas) =>
+  `${matchSchemas(`${ROW}.${schema}`, schemas)} and ${excludeLedger(`${ROW}.${name}`)}`
+const filterByParent = (column: string, parent: string, schema: string, name: string): Filter => (schemas) =>
+  `exists (select from pg_catalog.${parent} tenancy_p where tenancy_p.oid = ${ROW}.${column} ` +
+  `and ${matchSchemas(`tenancy_p.${schema}`, schemas)} and ${excludeLedger(`tenancy_p.${name}`)})`
+const filterByTable = (column: string): Filter => filterByParent(column, 'pg_class', 'relnamespace', 'relname')
+const includeExtensions =
   (filter: Filter): Filter =>
     (schemas) =>
     `(${filter(schemas)} or exists (select from pg_catalog.pg_depend tenancy_d ` +
-    `where tenancy_d.classid = ${SEEN}.tableoid and tenancy_d.objid = ${SEEN}.oid and tenancy_d.deptype = 'e'))`
-const all = (names: string, filter: Filter): Array<[string, Filter]> => names.split(' ').map((name) => [name, filter])
+    `where tenancy_d.classid = ${ROW}.tableoid and tenancy_d.objid = ${ROW}.oid and tenancy_d.deptype = 'e'))`
+const toEntries = (names: string, filter: Filter): Array<[string, Filter]> => names.split(' ').map((name) => [name, filter])
 
 const PG_CATALOG = new Map<string, Filter>([
-  ['pg_namespace', byName('nspname')],
-  ['pg_class', byOid('relnamespace', 'relname')],
-  ['pg_constraint', byOid('connamespace', 'conname')],
-  ['pg_statistic_ext', byOid('stxnamespace', 'stxname')],
-  ['pg_type', orOfExtension(byOid('typnamespace', 'typname'))],
-  ['pg_proc', orOfExtension(byOid('pronamespace', 'proname'))],
-  ['pg_collation', orOfExtension(byOid('collnamespace', 'collname'))],
-  ['pg_operator', orOfExtension(byOid('oprnamespace', 'oprname'))],
-  ['pg_ts_config', orOfExtension(byOid('cfgnamespace', 'cfgname'))],
-  ['pg_ts_dict', orOfExtension(byOid('dictnamespace', 'dictname'))],
-  ['pg_enum', byParent('enumtypid', 'pg_type', 'typnamespace', 'typname')],
-  ['pg_attribute', byTable('attrelid')],
-  ['pg_attrdef', byTable('adrelid')],
-  ['pg_index', byTable('indrelid')],
-  ['pg_trigger', byTable('tgrelid')],
-  ['pg_policy', byTable('polrelid')],
-  ['pg_rewrite', byTable('ev_class')],
-  ['pg_inherits', byTable('inhrelid')],
-  ['pg_partitioned_table', byTable('partrelid')],
-  ['pg_sequence', byTable('seqrelid')],
-  ...all(
+  ['pg_namespace', filterByName('nspname')],
+  ['pg_class', filterByOid('relnamespace', 'relname')],
+  ['pg_constraint', filterByOid('connamespace', 'conname')],
+  ['pg_statistic_ext', filterByOid('stxnamespace', 'stxname')],
+  ['pg_type', includeExtensions(filterByOid('typnamespace', 'typname'))],
+  ['pg_proc', includeExtensions(filterByOid('pronamespace', 'proname'))],
+  ['pg_collation', includeExtensions(filterByOid('collnamespace', 'collname'))],
+  ['pg_operator', includeExtensions(filterByOid('oprnamespace', 'oprname'))],
+  ['pg_ts_config', includeExtensions(filterByOid('cfgnamespace', 'cfgname'))],
+  ['pg_ts_dict', includeExtensions(filterByOid('dictnamespace', 'dictname'))],
+  ['pg_enum', filterByParent('enumtypid', 'pg_type', 'typnamespace', 'typname')],
+  ['pg_attribute', filterByTable('attrelid')],
+  ['pg_attrdef', filterByTable('adrelid')],
+  ['pg_index', filterByTable('indrelid')],
+  ['pg_trigger', filterByTable('tgrelid')],
+  ['pg_policy', filterByTable('polrelid')],
+  ['pg_rewrite', filterByTable('ev_class')],
+  ['pg_inherits', filterByTable('inhrelid')],
+  ['pg_partitioned_table', filterByTable('partrelid')],
+  ['pg_sequence', filterByTable('seqrelid')],
+  ...toEntries(
     'pg_tables pg_indexes pg_policies pg_rules pg_stats pg_publication_tables',
-    byName('schemaname', 'tablename')
+    filterByName('schemaname', 'tablename')
   ),
   ...['stat_user', 'stat_all', 'statio_user', 'statio_all'].flatMap((kind) =>
-    all(`pg_${kind}_tables pg_${kind}_indexes`, byName('schemaname', 'relname'))
+    toEntries(`pg_${kind}_tables pg_${kind}_indexes`, filterByName('schemaname', 'relname'))
   ),
-  ...all('pg_views pg_matviews pg_sequences pg_statio_user_sequences pg_statio_all_sequences', byName('schemaname'))
+  ...toEntries('pg_views pg_matviews pg_sequences pg_statio_user_sequences pg_statio_all_sequences', filterByName('schemaname'))
 ])
 const INFORMATION_SCHEMA = new Map<string, Filter>([
-  ...all('tables columns views table_constraints key_column_usage table_privileges column_privileges role_table_grants',
-    byName('table_schema', 'table_name')),
-  ...all('referential_constraints check_constraints constraint_column_usage constraint_table_usage domain_constraints',
-    byName('constraint_schema')),
-  ...all('routines parameters routine_privileges', byName('specific_schema')),
-  ['user_defined_types', byName('user_defined_type_schema')],
-  ['attributes', byName('udt_schema')],
-  ['schemata', byName('schema_name')],
-  ['sequences', byName('sequence_schema')],
-  ['triggers', byName('trigger_schema')],
-  ['domains', byName('domain_schema')]
+  ...toEntries('tables columns views table_constraints key_column_usage table_privileges column_privileges role_table_grants',
+    filterByName('table_schema', 'table_name')),
+  ...toEntries('referential_constraints check_constraints constraint_column_usage constraint_table_usage domain_constraints',
+    filterByName('constraint_schema')),
+  ...toEntries('routines parameters routine_privileges', filterByName('specific_schema')),
+  ['user_defined_types', filterByName('user_defined_type_schema')],
+  ['attributes', filterByName('udt_schema')],
+  ['schemata', filterByName('schema_name')],
+  ['sequences', filterByName('sequence_schema')],
+  ['triggers', filterByName('trigger_schema')],
+  ['domains', filterByName('domain_schema')]
 ])
 /** Our own policy must not make a table look as if it had one of the app's. */
 const POLICY_NAME_COLUMN = new Map([['pg_policy', 'polname'], ['pg_policies', 'policyname']])
@@ -153,7 +153,7 @@ export class CatalogueQueries {
   constructor (tokens: readonly Token[]) {
     this.#tokens = tokens
     this.#references = findReferences(tokens)
-    const closers = this.#references.length === 0 ? [] : [...findClosers(tokens)]
+    const closers = this.#references.length === 0 ? [] : [...matchBrackets(tokens)]
     const nested = closers.filter(([open]) => ['select', 'with'].includes(toWord(tokens[open + 1])))
     const isOuter = ({ at }: Reference): boolean => !nested.some(([from, to]) => from < at && at < to)
     this.#selects = [
@@ -218,10 +218,10 @@ export class CatalogueQueries {
         ]
         const conditions = [
           filter?.(list.join(', ')) ?? [],
-          policyName === undefined ? [] : `${SEEN}.${policyName} <> '${OPEN_POLICY}'`
+          policyName === undefined ? [] : `${ROW}.${policyName} <> '${OPEN_POLICY}'`
         ]
         return (
-          `(select ${SEEN}.* from ${schema}.${name} ${SEEN} where ` +
+          `(select ${ROW}.* from ${schema}.${name} ${ROW} where ` +
           `${conditions.flat().join(' and ')})${hasAlias ? '' : ` ${name}`}`
         )
       })]
@@ -245,7 +245,7 @@ export class CatalogueQueries {
   }
 
   #columnComparedWithString (at: number): string | undefined {
-    return stringValueOf(this.#tokens[at]) === undefined ? undefined : comparedColumnAt(this.#tokens, at)
+    return stringValueOf(this.#tokens[at]) === undefined ? undefined : findComparedColumn(this.#tokens, at)
   }
 
   /** Innermost first. */

@@ -27,7 +27,7 @@ export interface Parameter {
 /** Comments that end a statement for drizzle-kit, goose and sql-migrate, with or without a semicolon. */
 const BREAKPOINT = /^--(?:>\s*statement-breakpoint|\s*\+(?:goose|migrate)\s+StatementEnd)\s*$/i
 export const BEFORE_COMMAND: ReadonlySet<string> = new Set(['begin', 'then', 'else', 'loop'])
-const COMMAND = new Set([
+const COMMAND_VERBS = new Set([
   'create',
   'alter',
   'drop',
@@ -51,19 +51,19 @@ const COMMAND = new Set([
   'with'
 ])
 
-export function statementsOf (script: Pick<Script, 'text'>): Iterable<Statement> {
+export function iterateScript (script: Pick<Script, 'text'>): Iterable<Statement> {
   return iterateStatements(script.text, BREAKPOINT)
 }
 
 /** For CREATE FUNCTION and CREATE PROCEDURE: a cursor at the routine's name. */
-export function atRoutineName (tokens: readonly Token[]): Cursor | undefined {
+export function findRoutineName (tokens: readonly Token[]): Cursor | undefined {
   const cursor = new Cursor(tokens)
   return cursor.take('create or replace', 'create') && cursor.take('function', 'procedure') ? cursor : undefined
 }
 
 /** `undefined` if the command has no body, or one in a language other than SQL and PL/pgSQL. */
-export function bodyOf (tokens: readonly Token[]): Body | undefined {
-  const routine = atRoutineName(tokens)
+export function findBody (tokens: readonly Token[]): Body | undefined {
+  const routine = findRoutineName(tokens)
   if (routine === undefined && toWord(tokens[0]) !== 'do') return undefined
   const cursor = new Cursor(tokens)
   // The last, since a routine may have that name too.
@@ -78,8 +78,8 @@ export function bodyOf (tokens: readonly Token[]): Body | undefined {
 }
 
 /** The parameters that a call passes, in order. */
-export function parametersOf (tokens: readonly Token[]): Parameter[] {
-  const cursor = atRoutineName(tokens)
+export function parseParameters (tokens: readonly Token[]): Parameter[] {
+  const cursor = findRoutineName(tokens)
   if (cursor === undefined) return []
   const lists: Token[][] = [[]]
   let depth = 0
@@ -96,10 +96,10 @@ export function parametersOf (tokens: readonly Token[]): Parameter[] {
 }
 
 /** The commands of a body, each parted from the IF or the BEGIN before it. Positions count from the start of `text`. */
-export function commandsIn (text: string): Command[] {
+export function splitCommands (text: string): Command[] {
   return splitStatements(text).flatMap(({ tokens }) => {
     const at = tokens.findIndex(
-      (token, at) => COMMAND.has(toWord(token)) && (at === 0 || BEFORE_COMMAND.has(toWord(tokens[at - 1])))
+      (token, at) => COMMAND_VERBS.has(toWord(token)) && (at === 0 || BEFORE_COMMAND.has(toWord(tokens[at - 1])))
     )
     return (at > 0 ? [tokens.slice(0, at), tokens.slice(at)] : [tokens]).map((tokens) => ({ tokens, isNested: true }))
   })
@@ -109,33 +109,33 @@ export function commandsIn (text: string): Command[] {
  * The command itself, or what its DO block holds. Older versions of drizzle-kit wrapped each enum and foreign key in
  * one.
  */
-export function commandsOf (tokens: readonly Token[]): Command[] {
-  const body = bodyOf(tokens)
-  return body === undefined || body.isRoutine ? [{ tokens, isNested: false }] : commandsIn(body.text)
+export function unwrapDoBlock (tokens: readonly Token[]): Command[] {
+  const body = findBody(tokens)
+  return body === undefined || body.isRoutine ? [{ tokens, isNested: false }] : splitCommands(body.text)
 }
 
-export function commits (commands: readonly Command[]): boolean {
+export function hasCommit (commands: readonly Command[]): boolean {
   return commands.some(({ tokens, isNested }) =>
     isNested && ['commit', 'rollback'].includes(toWord(tokens[0])) && toWord(tokens[1]) !== 'to')
 }
 
 /** What code that commits as it goes does. It cannot be rolled back, so this is read from its text. */
-export interface Committing {
+export interface CommittingCode {
   readonly tablesUsed: readonly string[]
   /** It changes policies, row security or rights. */
   readonly changesAccess: boolean
 }
 
-export function describeCommitting (commands: readonly Command[]): Committing {
+export function describeCommittingCode (commands: readonly Command[]): CommittingCode {
   const text = commands.flatMap(({ tokens }) => tokens.map((token) => token.text)).join(' ')
   return {
-    tablesUsed: commands.flatMap(({ tokens }) => bareTablesIn(tokens)),
+    tablesUsed: commands.flatMap(({ tokens }) => listBareTables(tokens)),
     changesAccess: /\b(?:row\s+level\s+security|(?:alter|drop)\s+policy|grant\s|security_invoker)/i.test(text)
   }
 }
 
 /** The names with no schema that stand where a table's does. */
-export function bareTablesIn (tokens: readonly Token[]): string[] {
+export function listBareTables (tokens: readonly Token[]): string[] {
   return tokens.flatMap((token, at) => {
     const follows = ['from', 'join', 'update', 'into', 'table', 'only', 'using', 'references'].includes(
       toWord(tokens[at - 1])

@@ -12,7 +12,7 @@ const isCastType = (tokens: readonly Token[], at: number): boolean =>
   tokens[at - 1]?.text === ':' && tokens[at - 2]?.text === ':'
 const isString = (token: Token | undefined): boolean => token?.kind === 'string' || token?.kind === 'dollar'
 
-function operandBefore (tokens: readonly Token[], from: number): string | undefined {
+function findOperandBefore (tokens: readonly Token[], from: number): string | undefined {
   let hasOperator = false
   let isInList = false
   for (let at = from - 1; at >= 0; at--) {
@@ -36,7 +36,7 @@ function operandBefore (tokens: readonly Token[], from: number): string | undefi
   return undefined
 }
 
-function operandAfter (tokens: readonly Token[], from: number): string | undefined {
+function findOperandAfter (tokens: readonly Token[], from: number): string | undefined {
   let at = from + 1
   if (isCastType(tokens, at + 2)) at += 3
   if (!['=', '<', '!'].includes(toWord(tokens[at]))) return undefined
@@ -49,7 +49,7 @@ function operandAfter (tokens: readonly Token[], from: number): string | undefin
  * For an item of a row that is compared with a row of columns, as in `(a, b) = ('x', 'y')` and
  * `(a, b) in (('x', 'y'))`.
  */
-function operandInRow (tokens: readonly Token[], from: number): string | undefined {
+function findOperandInRow (tokens: readonly Token[], from: number): string | undefined {
   let [at, index] = [from, 0]
   for (; tokens[at - 1]?.text === ','; at -= 2) index++
   if (tokens[--at]?.text !== '(') return undefined
@@ -62,8 +62,8 @@ function operandInRow (tokens: readonly Token[], from: number): string | undefin
 }
 
 /** The column that the token at `at` is compared with: `a` in `t.a = 'x'`, `'x' <> a` and `a in ('y', 'x')`. */
-export function comparedColumnAt (tokens: readonly Token[], at: number): string | undefined {
-  return operandInRow(tokens, at) ?? operandBefore(tokens, at) ?? operandAfter(tokens, at)
+export function findComparedColumn (tokens: readonly Token[], at: number): string | undefined {
+  return findOperandInRow(tokens, at) ?? findOperandBefore(tokens, at) ?? findOperandAfter(tokens, at)
 }
 
 /** Whether a column of that name, in one of Postgres's catalogues, holds the name of a schema. */
@@ -72,7 +72,7 @@ export function isSchemaColumn (column: string | undefined): boolean {
 }
 
 /** For each opening parenthesis or bracket, the position of the one that closes it, or the end. */
-export function findClosers (tokens: readonly Token[]): Map<number, number> {
+export function matchBrackets (tokens: readonly Token[]): Map<number, number> {
   const closers = new Map<number, number>()
   const open: number[] = []
   for (const [at, { text }] of tokens.entries()) {

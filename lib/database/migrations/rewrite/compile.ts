@@ -6,10 +6,10 @@ import { getLineNumber } from '../files/text.js'
 import { badMigrations, fileProblem, type MigrationProblem } from '../problems.js'
 import type { Migration, Script, Step } from '../script.js'
 import { isDump } from './adaptations.js'
-import { commandsOf, commits, describeCommitting, statementsOf, type Committing } from './commands.js'
-import { Names, type Dialect } from './dialect.js'
+import { unwrapDoBlock, hasCommit, describeCommittingCode, iterateScript, type CommittingCode } from './commands.js'
+import { NameResolver, type Dialect } from './dialect.js'
 import { buildInventory } from './inventory.js'
-import { Parts } from './parts.js'
+import { PartSplitter } from './parts.js'
 import { OPENS_SHARED_ROWS } from './refusals.js'
 import { Rewriter, type Remark, type Rewritten } from './rewriter.js'
 import { replace, toTemplate } from './template.js'
@@ -28,7 +28,7 @@ type StepTemplate = (schema: string, part: number) => Step
 
 interface CacheEntry {
   readonly key: string
-  readonly names: Names
+  readonly names: NameResolver
   readonly compiled: Compiled
 }
 
@@ -37,15 +37,15 @@ const MAX_CACHED = 12
 const cache = new WeakMap<Script, CacheEntry[]>()
 
 /** For a DO block or a call that commits as it goes: what it does, the procedures that it calls included. */
-function findCommitting (statement: Statement, names: Names): Committing | undefined {
+function findCommitting (statement: Statement, names: NameResolver): CommittingCode | undefined {
   if (statement.words[0] !== 'do' && statement.words[0] !== 'call') return undefined
-  const commands = commandsOf(statement.tokens)
+  const commands = unwrapDoBlock(statement.tokens)
   const called = commands.flatMap(({ tokens }) => {
     const name = toWord(tokens[0]) === 'call' ? nameOf(tokens[tokens[2]?.text === '.' ? 3 : 1]) : undefined
-    return name === undefined ? [] : names.of(name).routine?.committing ?? []
+    return name === undefined ? [] : names.getFacts(name).routine?.committing ?? []
   })
-  if (called.length === 0 && !commits(commands)) return undefined
-  const all = [...called, describeCommitting(commands)]
+  if (called.length === 0 && !hasCommit(commands)) return undefined
+  const all = [...called, describeCommittingCode(commands)]
   return {
     tablesUsed: all.flatMap(({ tablesUsed }) => tablesUsed),
     changesAccess: all.some(({ changesAccess }) => changesAccess)
@@ -104,26 +104,26 @@ function describe (name: string, script: Script, verb: string, remarks: readonly
   })
 }
 
-function compileAnew ({ name, isPerTenant = false }: Named, script: Script, dialect: Dialect, names: Names): Compiled {
+function compileAnew ({ name, isPerTenant = false }: Named, script: Script, dialect: Dialect, names: NameResolver): Compiled {
   const rewriter = new Rewriter(dialect, names, {
     isDump: isDump(script.text),
     isPerTenant,
     made: buildInventory([script])
   })
-  const parts = new Parts(script.isTransactional)
+  const parts = new PartSplitter(script.isTransactional)
   const templates: StepTemplate[] = []
-  for (const statement of statementsOf(script)) {
-    if (parts.control(statement)) continue
+  for (const statement of iterateScript(script)) {
+    if (parts.readTransactionControl(statement)) continue
     const rewritten = rewriter.rewrite(statement.tokens, statement.sql)
     if (rewritten.adaptation === 'skip') continue
     const committing = findCommitting(statement, names)
     if (committing?.changesAccess === true && dialect.target === 'rows') {
-      parts.objections.push({ tokens: statement.tokens, text: OPENS_SHARED_ROWS })
+      parts.refusals.push({ tokens: statement.tokens, text: OPENS_SHARED_ROWS })
     }
-    parts.add(statement, rewritten.targets, isSolo(statement) || committing !== undefined)
+    parts.addStep(statement, rewritten.targets, isSolo(statement) || committing !== undefined)
     templates.push(toStepTemplate(statement, rewritten, committing?.tablesUsed))
   }
-  const ofParts = parts.objections.map((objection) => ({ ...objection, offset: objection.tokens[0]?.start ?? 0 }))
+  const ofParts = parts.refusals.map((objection) => ({ ...objection, offset: objection.tokens[0]?.start ?? 0 }))
   const problems = describe(name, script, 'cannot run', [...rewriter.objections, ...ofParts])
   if (isPerTenant && dialect.target === 'central' && script.moduleExport === undefined) {
     problems.push(
@@ -133,7 +133,7 @@ function compileAnew ({ name, isPerTenant = false }: Named, script: Script, dial
       )
     )
   }
-  const numbers = parts.numbers()
+  const numbers = parts.listPartNumbers()
   return {
     problems,
     warnings: describe(name, script, 'has', rewriter.warnings),
@@ -157,9 +157,9 @@ export function compile (migration: Named, script: Script, dialect: Dialect): Co
     [...made.schemas]
   ])
   const entries = cache.get(script) ?? []
-  const known = entries.find((entry) => entry.key === key && entry.names.agreesWith(dialect))
+  const known = entries.find((entry) => entry.key === key && entry.names.isValidFor(dialect))
   if (known !== undefined) return known.compiled
-  const names = new Names(dialect)
+  const names = new NameResolver(dialect)
   const compiled = compileAnew(migration, script, dialect, names)
   cache.set(script, [{ key, names, compiled }, ...entries].slice(0, MAX_CACHED))
   return compiled

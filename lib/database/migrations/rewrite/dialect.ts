@@ -1,4 +1,4 @@
-import type { Inventory, MadeObject, Routine } from './inventory.js'
+import type { Inventory, CreatedObject, Routine } from './inventory.js'
 
 /** What decides how a script is rewritten, apart from the schema's name. */
 export interface Dialect {
@@ -27,9 +27,9 @@ export interface NameFacts {
   readonly isShared: boolean
   readonly keptIn: string | undefined
   /** No folder makes it, and `public` has something of that name. */
-  readonly isHandMade: boolean
-  readonly made: MadeObject | undefined
-  readonly common: MadeObject | undefined
+  readonly isCreatedManually: boolean
+  readonly made: CreatedObject | undefined
+  readonly common: CreatedObject | undefined
   readonly routine: Routine | undefined
 }
 
@@ -41,11 +41,11 @@ export function isRedirected ({ target }: Pick<Dialect, 'target'>): boolean {
   return target === 'own' || target === 'rows'
 }
 
-function factsOf ({ sharedTables, keptNames, publicNames, made, common }: Dialect, name: string): NameFacts {
+function collectFacts ({ sharedTables, keptNames, publicNames, made, common }: Dialect, name: string): NameFacts {
   return {
     isShared: sharedTables.has(name),
     keptIn: keptNames.get(name),
-    isHandMade: publicNames.has(name) && made.find(name) === undefined && common.find(name) === undefined,
+    isCreatedManually: publicNames.has(name) && made.find(name) === undefined && common.find(name) === undefined,
     made: made.find(name),
     common: common.find(name),
     routine: made.routines.get(name) ?? common.routines.get(name)
@@ -55,39 +55,39 @@ function factsOf ({ sharedTables, keptNames, publicNames, made, common }: Dialec
 /**
  * Answers a script's questions about names, and keeps the answers, which show whether its compiled form still holds.
  */
-export class Names {
+export class NameResolver {
   readonly #dialect: Dialect
-  readonly #answers = new Map<string, NameFacts>()
+  readonly #factsByName = new Map<string, NameFacts>()
 
   constructor (dialect: Dialect) {
     this.#dialect = dialect
   }
 
-  of (name: string): NameFacts {
-    const facts = this.#answers.get(name) ?? factsOf(this.#dialect, name)
-    this.#answers.set(name, facts)
+  getFacts (name: string): NameFacts {
+    const facts = this.#factsByName.get(name) ?? collectFacts(this.#dialect, name)
+    this.#factsByName.set(name, facts)
     return facts
   }
 
-  agreesWith (dialect: Dialect): boolean {
-    return [...this.#answers].every(([name, facts]) => JSON.stringify(factsOf(dialect, name)) === JSON.stringify(facts))
+  isValidFor (dialect: Dialect): boolean {
+    return [...this.#factsByName].every(([name, facts]) => JSON.stringify(collectFacts(dialect, name)) === JSON.stringify(facts))
   }
 
   /** The schema that `public.name` means, or `undefined` for the tenant's. */
-  schemaOf (name: string, timing: Timing): string | undefined {
-    const { isShared, keptIn, isHandMade, made, common } = this.of(name)
+  resolveSchema (name: string, timing: Timing): string | undefined {
+    const { isShared, keptIn, isCreatedManually, made, common } = this.getFacts(name)
     if (isShared) return 'public'
     if (made === undefined && keptIn !== undefined) return keptIn
     // A migration may not use a central table. A function may, and it may use one that no folder makes.
     if (timing === 'now') return made === undefined && common?.isTable === false ? 'public' : undefined
-    return isHandMade || (made === undefined && common !== undefined) || this.isAmbiguous(name) ? 'public' : undefined
+    return isCreatedManually || (made === undefined && common !== undefined) || this.isAmbiguous(name) ? 'public' : undefined
   }
 
   /**
    * Nothing shows whose it will be: dynamic SQL may make it for each tenant, or someone may yet make it in `public`.
    */
   isUnknown (name: string): boolean {
-    return this.of(name).made === undefined && this.schemaOf(name, 'later') === undefined
+    return this.getFacts(name).made === undefined && this.resolveSchema(name, 'later') === undefined
   }
 
   /**
@@ -95,13 +95,13 @@ export class Names {
    * `public`.
    */
   isAmbiguous (name: string): boolean {
-    const { made, common } = this.of(name)
+    const { made, common } = this.getFacts(name)
     return made?.isQualified === false && common?.isTable === true
   }
 
   /** Whether the name is known to be that of something outside the tenant's schema. */
   isOutside (name: string, timing: Timing): boolean {
-    const { isShared, keptIn, common } = this.of(name)
-    return (isShared || keptIn !== undefined || common !== undefined) && this.schemaOf(name, timing) !== undefined
+    const { isShared, keptIn, common } = this.getFacts(name)
+    return (isShared || keptIn !== undefined || common !== undefined) && this.resolveSchema(name, timing) !== undefined
   }
 }

@@ -4,20 +4,20 @@ import type { Token } from '../../sql/tokens.js'
 import { Cursor, nameOf, toWord } from '../../sql/words.js'
 import type { Extension, Script } from '../script.js'
 import {
-  atRoutineName,
-  bodyOf,
-  commandsIn,
-  commits,
-  describeCommitting,
-  parametersOf,
-  statementsOf,
+  findRoutineName,
+  findBody,
+  splitCommands,
+  hasCommit,
+  describeCommittingCode,
+  parseParameters,
+  iterateScript,
   type Command,
-  type Committing
+  type CommittingCode
 } from './commands.js'
 import { StringRoles, type ParameterRole } from './string-roles.js'
-import { isInPublic, isNew, TargetReader, targetsOf, type Target } from './targets.js'
+import { isInPublic, isNew, TargetReader, parseTargets, type Target } from './targets.js'
 
-export interface MadeObject {
+export interface CreatedObject {
   /** A table or a view. */
   readonly isTable: boolean
   /** Its name was written with `public.` before it. */
@@ -27,13 +27,13 @@ export interface MadeObject {
 export interface Routine {
   readonly parameters: readonly ParameterRole[]
   /** For a procedure that commits. */
-  readonly committing?: Committing
+  readonly committing?: CommittingCode
 }
 
 /** What some scripts make. It is read from their text, so it does not depend on what has been applied. */
 export class Inventory {
   /** What is created or given a new name, with no schema or in `public`, dynamic SQL and function bodies included. */
-  readonly objects = new Map<string, MadeObject>()
+  readonly objects = new Map<string, CreatedObject>()
   /** The lasting tables and views among those that the scripts' own statements and DO blocks make. */
   readonly relations = new Set<string>()
   /** The schemas other than `public` that are created or hold a target. */
@@ -64,7 +64,7 @@ export class Inventory {
     this.policyCounts.set(table, (this.policyCounts.get(table) ?? 0) + change)
   }
 
-  add (name: string, { isTable, isQualified }: MadeObject): void {
+  add (name: string, { isTable, isQualified }: CreatedObject): void {
     const known = this.objects.get(name)
     this.objects.set(name, {
       isTable: isTable || known?.isTable === true,
@@ -73,7 +73,7 @@ export class Inventory {
   }
 
   /** Postgres names a column's sequence, and a key's index, after their table. */
-  find (name: string): MadeObject | undefined {
+  find (name: string): CreatedObject | undefined {
     const known = this.objects.get(name)
     if (known !== undefined || !/_(?:seq|pkey|key|idx)\d*$/.test(name)) return known
     const tables = [...name.matchAll(/_/g)].map(({ index }) => this.objects.get(name.slice(0, index)))
@@ -93,13 +93,13 @@ function parseExtension ({ tokens, isNested }: Command): Extension | undefined {
   const chosen = at === -1 ? 'public' : nameOf(options.splice(at, 2)[1]) ?? ''
   const schema = chosen === 'public' ? undefined : chosen
   const rest = options.map(({ text }) => ` ${text}`).join('')
-  const sqlFor = (home: string): string =>
-    `CREATE EXTENSION IF NOT EXISTS ${identifier(name)} SCHEMA ${identifier(schema ?? home)}${rest}`
+  const sqlFor = (defaultSchema: string): string =>
+    `CREATE EXTENSION IF NOT EXISTS ${identifier(name)} SCHEMA ${identifier(schema ?? defaultSchema)}${rest}`
   return { name, schema, isOptional: isNested, sqlFor }
 }
 
 /** For dynamic SQL: whether it is all of a CREATE EXTENSION IF NOT EXISTS, with nothing left to fill in. */
-export function isWholeExtension (tokens: readonly Token[]): boolean {
+export function isCompleteCreateExtension (tokens: readonly Token[]): boolean {
   return (
     new Cursor(tokens).take('create extension if not exists') !== undefined &&
     tokens.length > 5 &&
@@ -108,7 +108,7 @@ export function isWholeExtension (tokens: readonly Token[]): boolean {
   )
 }
 
-function noteTargets (inventory: Inventory, targets: readonly Target[]): Target[] {
+function recordTargets (inventory: Inventory, targets: readonly Target[]): Target[] {
   for (const { schema, name, action } of targets) {
     if (schema === undefined || schema === 'public' || schema === 'pg_temp') continue
     inventory.schemas.add(schema)
@@ -122,10 +122,10 @@ function noteTargets (inventory: Inventory, targets: readonly Target[]): Target[
 }
 
 /** `reader` is given for commands that run as they are written, and not for dynamic SQL or a routine's body. */
-function noteCommand (inventory: Inventory, command: Command, reader: TargetReader | undefined): void {
+function recordCommand (inventory: Inventory, command: Command, reader: TargetReader | undefined): void {
   const { tokens } = command
-  const targets = reader === undefined ? targetsOf(command) : reader.read(command)
-  const made = noteTargets(inventory, targets)
+  const targets = reader === undefined ? parseTargets(command) : reader.read(command)
+  const made = recordTargets(inventory, targets)
   if (reader !== undefined) {
     for (const { kind, name } of made) if (kind === 'table') inventory.relations.add(name)
     inventory.extensions.push(...[parseExtension(command) ?? []].flat())
@@ -142,42 +142,42 @@ function noteCommand (inventory: Inventory, command: Command, reader: TargetRead
   const created = Number(change === 'create policy' && !command.isNested) - Number(change === 'drop policy')
   if (change !== undefined || isSecured) inventory.countPolicies(targets[0]?.name ?? '', created)
 
-  const body = bodyOf(tokens)
+  const body = findBody(tokens)
   if (body === undefined) return
-  const commands = commandsIn(body.text)
-  for (const inner of commands) noteCommand(inventory, inner, body.isRoutine ? undefined : reader)
+  const commands = splitCommands(body.text)
+  for (const inner of commands) recordCommand(inventory, inner, body.isRoutine ? undefined : reader)
   const roles = new StringRoles(commands)
   for (const [token, { role }] of roles.strings) {
-    for (const inner of role === 'sql' ? commandsIn(stringValueOf(token) ?? '') : []) {
-      noteCommand(inventory, inner, undefined)
+    for (const inner of role === 'sql' ? splitCommands(stringValueOf(token) ?? '') : []) {
+      recordCommand(inventory, inner, undefined)
       if (inner.tokens.some((each) => toWord(each) === 'security')) inventory.countPolicies('', 0)
-      if (reader !== undefined && !body.isRoutine && isWholeExtension(inner.tokens)) {
+      if (reader !== undefined && !body.isRoutine && isCompleteCreateExtension(inner.tokens)) {
         inventory.extensions.push(...[parseExtension(inner) ?? []].flat())
       }
     }
   }
   if (body.isRoutine) {
-    inventory.routines.set(routineNameOf(tokens), {
-      parameters: parametersOf(tokens).map((parameter, index) => ({
+    inventory.routines.set(parseRoutineName(tokens), {
+      parameters: parseParameters(tokens).map((parameter, index) => ({
         name: parameter.name,
         role: roles.roleOfParameter(parameter, index)
       })),
-      ...commits(commands) && { committing: describeCommitting(commands) }
+      ...hasCommit(commands) && { committing: describeCommittingCode(commands) }
     })
   }
 }
 
-function routineNameOf (tokens: readonly Token[]): string {
-  const at = atRoutineName(tokens)?.at ?? 0
+function parseRoutineName (tokens: readonly Token[]): string {
+  const at = findRoutineName(tokens)?.at ?? 0
   return nameOf(tokens[tokens[at + 1]?.text === '.' ? at + 2 : at]) ?? ''
 }
 
-function inventoryOfScript (script: Script): Inventory {
+function getScriptInventory (script: Script): Inventory {
   const known = inventories.get(script)
   if (known !== undefined) return known
   const inventory = new Inventory()
   const reader = new TargetReader()
-  for (const { tokens } of statementsOf(script)) noteCommand(inventory, { tokens, isNested: false }, reader)
+  for (const { tokens } of iterateScript(script)) recordCommand(inventory, { tokens, isNested: false }, reader)
   inventory.schemas.delete('public')
   inventory.enablesRowSecurity = /\brow\s+level\s+security\b/i.test(script.text)
   inventories.set(script, inventory)
@@ -188,7 +188,7 @@ function inventoryOfScript (script: Script): Inventory {
 export function buildInventory (scripts: Iterable<Script>): Inventory {
   const all = new Inventory()
   for (const script of scripts) {
-    const each = inventoryOfScript(script)
+    const each = getScriptInventory(script)
     for (const [name, object] of each.objects) all.add(name, object)
     for (const key of ['relations', 'schemas', 'commonTables', 'tablesWithPolicies', 'roles'] as const) {
       for (const name of each[key]) all[key].add(name)
@@ -203,5 +203,5 @@ export function buildInventory (scripts: Iterable<Script>): Inventory {
 
 /** The tables, views and materialized views that the scripts create or rename something to, temporary ones apart. */
 export function relationsNamedIn (scripts: Iterable<Script>): Set<string> {
-  return new Set([...scripts].flatMap((script) => [...inventoryOfScript(script).relations]))
+  return new Set([...scripts].flatMap((script) => [...getScriptInventory(script).relations]))
 }

@@ -1,32 +1,32 @@
 import { controlsTransaction, type Statement } from '../../sql/statements.js'
 import type { Token } from '../../sql/tokens.js'
 import { nameOf, toWord } from '../../sql/words.js'
-import { commandsOf } from './commands.js'
+import { unwrapDoBlock } from './commands.js'
 import type { Target } from './targets.js'
 
-const OPENS = /^(?:begin|start transaction)\b/
-const COMMITS = /^(?:commit|end)(?: work| transaction)?(?: and( no)? chain)?$/
-const UNDOES = 'A migration that rolls back would be recorded as applied. Remove the statement, with what it undoes'
+const BEGIN = /^(?:begin|start transaction)\b/
+const COMMIT = /^(?:commit|end)(?: work| transaction)?(?: and( no)? chain)?$/
+const ROLLS_BACK = 'A migration that rolls back would be recorded as applied. Remove the statement, with what it undoes'
 const INSIDE_TRANSACTION = 'It cannot run in a transaction, and a BEGIN before it is still open. Put a COMMIT before it'
 const LOSES_TEMPORARY =
   'It runs outside a transaction, and a temporary object from before it is used at or after it. ' +
   'Use an ordinary table, and drop that at the end'
 
-export interface PartObjection {
+export interface PartRefusal {
   readonly tokens: readonly Token[]
   readonly text: string
 }
 
 /** Decides where a script commits. Each part runs in a transaction of its own, which also records that it is done. */
-export class Parts {
-  readonly objections: PartObjection[] = []
+export class PartSplitter {
+  readonly refusals: PartRefusal[] = []
   readonly #isTransactional: boolean
   /** For each step, whether it starts a part. */
-  readonly #starts: boolean[] = []
+  readonly #startsPart: boolean[] = []
   /** Each temporary object, with the last step that used it. */
-  readonly #temporary = new Map<string, number>()
-  #lastOutside: { readonly step: number, readonly tokens: readonly Token[] } | undefined
-  #isOpen = false
+  readonly #lastUseOfTemporary = new Map<string, number>()
+  #lastNonTransactional: { readonly step: number, readonly tokens: readonly Token[] } | undefined
+  #hasOpenBegin = false
   #hasCommitted = false
 
   constructor (isTransactional: boolean) {
@@ -34,52 +34,52 @@ export class Parts {
   }
 
   /** Takes note of a BEGIN or a COMMIT. Returns false for any other statement. */
-  control (statement: Statement): boolean {
+  readTransactionControl (statement: Statement): boolean {
     if (!controlsTransaction(statement)) return false
     const words = statement.words.join(' ')
-    const commit = COMMITS.exec(words)
-    if (commit === null && !OPENS.test(words)) this.objections.push({ tokens: statement.tokens, text: UNDOES })
-    this.#hasCommitted ||= commit !== null || (!this.#isTransactional && !this.#isOpen)
-    this.#isOpen = commit === null || (words.endsWith('chain') && commit[1] === undefined)
+    const commit = COMMIT.exec(words)
+    if (commit === null && !BEGIN.test(words)) this.refusals.push({ tokens: statement.tokens, text: ROLLS_BACK })
+    this.#hasCommitted ||= commit !== null || (!this.#isTransactional && !this.#hasOpenBegin)
+    this.#hasOpenBegin = commit === null || (words.endsWith('chain') && commit[1] === undefined)
     return true
   }
 
-  add ({ tokens }: Statement, targets: readonly Target[], isNonTransactional: boolean): void {
-    const step = this.#starts.length
-    const startsPart = this.#hasCommitted || isNonTransactional || (!this.#isTransactional && !this.#isOpen)
-    if (isNonTransactional && this.#isOpen) this.objections.push({ tokens, text: INSIDE_TRANSACTION })
-    if (isNonTransactional) this.#lastOutside = { step, tokens }
-    this.#starts.push(startsPart)
+  addStep ({ tokens }: Statement, targets: readonly Target[], isNonTransactional: boolean): void {
+    const step = this.#startsPart.length
+    const startsPart = this.#hasCommitted || isNonTransactional || (!this.#isTransactional && !this.#hasOpenBegin)
+    if (isNonTransactional && this.#hasOpenBegin) this.refusals.push({ tokens, text: INSIDE_TRANSACTION })
+    if (isNonTransactional) this.#lastNonTransactional = { step, tokens }
+    this.#startsPart.push(startsPart)
     this.#hasCommitted = isNonTransactional
 
-    for (const command of this.#temporary.size > 0 ? commandsOf(tokens) : []) {
-      for (const token of command.tokens) this.#noteTemporary(nameOf(token), step)
+    for (const command of this.#lastUseOfTemporary.size > 0 ? unwrapDoBlock(tokens) : []) {
+      for (const token of command.tokens) this.#recordTemporaryUse(nameOf(token), step)
     }
     for (const { schema, name, action } of targets) {
-      if (schema === 'pg_temp' && action === 'leave') this.#temporary.delete(name)
-      else if (schema === 'pg_temp') this.#temporary.set(name, step)
+      if (schema === 'pg_temp' && action === 'leave') this.#lastUseOfTemporary.delete(name)
+      else if (schema === 'pg_temp') this.#lastUseOfTemporary.set(name, step)
     }
     if (toWord(tokens.at(-1)) === 'drop' && toWord(tokens.at(-2)) === 'commit') {
-      this.#temporary.delete(targets[0]?.name ?? '')
+      this.#lastUseOfTemporary.delete(targets[0]?.name ?? '')
     }
   }
 
   /** The number of each step's part. */
-  numbers (): number[] {
+  listPartNumbers (): number[] {
     let part = 0
-    return this.#starts.map((starts, step) => starts && step > 0 ? ++part : part)
+    return this.#startsPart.map((starts, step) => starts && step > 0 ? ++part : part)
   }
 
   /** Each part may run on another connection, so all the steps that use a temporary object must be in one. */
-  #noteTemporary (name: string | undefined, step: number): void {
-    const last = this.#temporary.get(name ?? '')
+  #recordTemporaryUse (name: string | undefined, step: number): void {
+    const last = this.#lastUseOfTemporary.get(name ?? '')
     if (name === undefined || last === undefined) return
-    if (this.#lastOutside !== undefined && this.#lastOutside.step >= last) {
-      this.objections.push({ tokens: this.#lastOutside.tokens, text: LOSES_TEMPORARY })
-      this.#temporary.delete(name)
+    if (this.#lastNonTransactional !== undefined && this.#lastNonTransactional.step >= last) {
+      this.refusals.push({ tokens: this.#lastNonTransactional.tokens, text: LOSES_TEMPORARY })
+      this.#lastUseOfTemporary.delete(name)
       return
     }
-    this.#starts.fill(false, last + 1, step + 1)
-    this.#temporary.set(name, step)
+    this.#startsPart.fill(false, last + 1, step + 1)
+    this.#lastUseOfTemporary.set(name, step)
   }
 }

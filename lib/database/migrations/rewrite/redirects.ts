@@ -3,26 +3,26 @@ import { identifier } from '../../../shared/postgres/quote.js'
 import type { Token } from '../../sql/tokens.js'
 import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
 import { isNew, type Target } from './targets.js'
-import { replace, replaceMarked, schemaSql, type Edit } from './template.js'
+import { replace, replaceMarked, renderSchema, type Edit } from './template.js'
 
 const BEFORE_SCHEMA = new Set(['set', 'in', 'on', 'reindex', ')'])
 
 /** The items of the comma-separated list of single tokens that starts at `at`. */
-export function listAt (tokens: readonly Token[], at: number): Token[] {
+export function readList (tokens: readonly Token[], at: number): Token[] {
   let end = at + 1
   while (tokens[end]?.text === ',') end += 2
   return tokens.slice(at, end).filter((token) => token.text !== ',')
 }
 
 /** In place of a schema: drop the qualifier, so that the search path decides when the statement runs. */
-export const BY_PATH = Symbol('by path')
+export const USE_SEARCH_PATH = Symbol('by path')
 
 /**
  * Gives the schema that `public.name` means, or `undefined` for the tenant's. In dynamic SQL the name may be unknown.
  */
-export type SchemaOf = (name: string | undefined) => string | typeof BY_PATH | undefined
+export type ResolveSchema = (name: string | undefined) => string | typeof USE_SEARCH_PATH | undefined
 
-export function qualifiers (tokens: readonly Token[], targets: readonly Target[], schemaOf: SchemaOf): Edit[] {
+export function redirectQualifiers (tokens: readonly Token[], targets: readonly Target[], resolveSchema: ResolveSchema): Edit[] {
   const changed = new Set(targets.map(({ token }) => token))
   const isAboutOperator = toWord(tokens[1]) === 'operator'
   return tokens.flatMap((token, at) => {
@@ -34,30 +34,30 @@ export function qualifiers (tokens: readonly Token[], targets: readonly Target[]
     const isBegun =
       name !== undefined && (tokens[at + 3]?.text === '%' || (name.endsWith('_') && at + 3 === tokens.length))
     if (isOperator && !isAboutOperator) return []
-    const schema = next !== undefined && changed.has(next) ? undefined : schemaOf(isBegun ? undefined : name)
-    if (schema === undefined) return replaceMarked(token, schemaSql)
-    if (schema === BY_PATH) return replace(token, tokens[at + 1] ?? token, () => '')
+    const schema = next !== undefined && changed.has(next) ? undefined : resolveSchema(isBegun ? undefined : name)
+    if (schema === undefined) return replaceMarked(token, renderSchema)
+    if (schema === USE_SEARCH_PATH) return replace(token, tokens[at + 1] ?? token, () => '')
     return schema === 'public' ? [] : replace(token, token, () => identifier(schema))
   })
 }
 
-export function schemaClauses (tokens: readonly Token[]): Edit[] {
+export function redirectSchemaClauses (tokens: readonly Token[]): Edit[] {
   const verb = toWord(tokens[0])
   if (!['alter', 'create', 'grant', 'revoke', 'comment', 'security', 'reindex'].includes(verb)) return []
   return tokens.flatMap((token, at) => {
     const before = toWord(tokens[at - 1])
     if (toWord(token) !== 'schema' || !BEFORE_SCHEMA.has(before) || (before === ')' && verb !== 'reindex')) return []
     const first = toWord(tokens[at + 1]) === 'concurrently' ? at + 2 : at + 1
-    return listAt(tokens, first)
+    return readList(tokens, first)
       .filter((name) => nameOf(name) === 'public')
-      .map((name) => replaceMarked(name, schemaSql))
+      .map((name) => replaceMarked(name, renderSchema))
   })
 }
 
 /** Puts the tenant's schema before each `public` in the list at `at`. */
-export function beforePublic (tokens: readonly Token[], at: number): Edit[] {
-  return listAt(tokens, at).filter((name) => toNameOrString(name) === 'public')
-    .map((name) => replaceMarked(name, (to) => `${schemaSql(to)}, ${name.text}`))
+export function insertSchemaBeforePublic (tokens: readonly Token[], at: number): Edit[] {
+  return readList(tokens, at).filter((name) => toNameOrString(name) === 'public')
+    .map((name) => replaceMarked(name, (to) => `${renderSchema(to)}, ${name.text}`))
 }
 
 /** Where the list starts, if the command gives a routine a search path of its own. */
@@ -73,22 +73,22 @@ function findRoutinePath (tokens: readonly Token[]): number | undefined {
 }
 
 /** A function pinned to `public` alone would read the shared rows instead of its tenant's tables. */
-export function routinePath (tokens: readonly Token[]): Edit[] {
+export function redirectRoutinePath (tokens: readonly Token[]): Edit[] {
   const at = findRoutinePath(tokens)
-  return at === undefined ? [] : beforePublic(tokens, at)
+  return at === undefined ? [] : insertSchemaBeforePublic(tokens, at)
 }
 
 /** Whether the routine's own search path leaves out `public`, and with it the tenant's schema. */
 export function hidesPublic (tokens: readonly Token[]): boolean {
   const at = findRoutinePath(tokens)
-  return at !== undefined && beforePublic(tokens, at).length === 0
+  return at !== undefined && insertSchemaBeforePublic(tokens, at).length === 0
 }
 
 /** Without a schema, a name that the tenant lacks would be found further along the search path, and dropped there. */
-export function bareTargets (tokens: readonly Token[], targets: readonly Target[]): Edit[] {
+export function qualifyBareTargets (tokens: readonly Token[], targets: readonly Target[]): Edit[] {
   const existing = targets.filter((target) => !isNew(target))
   if (existing.length === 0) return []
   const qualified = new Set(tokens.filter((_, at) => tokens[at - 1]?.text === '.'))
   return existing.filter(({ token }) => !qualified.has(token)).map(({ token, schema }) =>
-    replaceMarked(token, (to) => `${schema === 'pg_temp' ? ' pg_temp' : schemaSql(to)}.${token.text}`))
+    replaceMarked(token, (to) => `${schema === 'pg_temp' ? ' pg_temp' : renderSchema(to)}.${token.text}`))
 }

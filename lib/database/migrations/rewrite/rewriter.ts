@@ -5,32 +5,32 @@ import { tokenize, type Token } from '../../sql/tokens.js'
 import { nameOf, toWord } from '../../sql/words.js'
 import { findAdaptation, type Adaptation } from './adaptations.js'
 import { CatalogueQueries } from './catalogues.js'
-import { atRoutineName, bodyOf, commandsIn, parametersOf, type Body, type Command } from './commands.js'
-import { isRedirected, type Dialect, type Names, type Timing } from './dialect.js'
-import { isWholeExtension, type Inventory } from './inventory.js'
+import { findRoutineName, findBody, splitCommands, parseParameters, type Body, type Command } from './commands.js'
+import { isRedirected, type Dialect, type NameResolver, type Timing } from './dialect.js'
+import { isCompleteCreateExtension, type Inventory } from './inventory.js'
 import {
-  bareTargets,
-  BY_PATH,
+  qualifyBareTargets,
+  USE_SEARCH_PATH,
   hidesPublic,
-  qualifiers,
-  routinePath,
-  schemaClauses,
-  type SchemaOf
+  redirectQualifiers,
+  redirectRoutinePath,
+  redirectSchemaClauses,
+  type ResolveSchema
 } from './redirects.js'
 import {
-  commonSchemaOf,
+  findCommonSchema,
   LEAVES_SEARCH_PATH,
-  objectionInPerTenant,
-  objectionTo,
-  objectionToMove,
-  tiesCommonObject
+  findPerTenantRefusal,
+  findRefusal,
+  findMoveRefusal,
+  describeCommonDependency
 } from './refusals.js'
 import { redirectSchemaString, startsInQuotes } from './schema-strings.js'
 import { redirectDynamicPath, redirectSearchPath } from './search-path.js'
 import { StringRoles, type StringUse } from './string-roles.js'
-import { TargetReader, targetsOf, type Target } from './targets.js'
+import { TargetReader, parseTargets, type Target } from './targets.js'
 import { replace, toTemplate, type Edit, type Template } from './template.js'
-import { warningAbout, warningAboutStrings, warningAboutTrigger } from './warnings.js'
+import { findCommandWarning, findStringWarning, findTriggerWarning } from './warnings.js'
 
 export interface Remark {
   /** Where the command starts in the script. In a quoted body it is near enough to give the line. */
@@ -82,10 +82,10 @@ export class Rewriter {
   #namesCentralTable = false
   readonly #reader = new TargetReader()
   readonly #dialect: Dialect
-  readonly #names: Names
+  readonly #names: NameResolver
   readonly #script: ScriptFacts
 
-  constructor (dialect: Dialect, names: Names, script: ScriptFacts) {
+  constructor (dialect: Dialect, names: NameResolver, script: ScriptFacts) {
     this.#dialect = dialect
     this.#names = names
     this.#script = script
@@ -101,25 +101,25 @@ export class Rewriter {
   }
 
   #rolesIn (commands: readonly Command[]): StringRoles {
-    return new StringRoles(commands, (routine) => this.#names.of(routine).routine?.parameters)
+    return new StringRoles(commands, (routine) => this.#names.getFacts(routine).routine?.parameters)
   }
 
   #command (command: Command, outer: Context, roles: StringRoles | undefined): Pick<Rewritten, 'edits' | 'adaptation'> {
     const { tokens } = command
     const dialect = this.#dialect
     const isWritten = outer.timing === 'now' && !outer.isDynamic
-    const targets = isWritten ? this.#reader.read(command) : targetsOf(command)
+    const targets = isWritten ? this.#reader.read(command) : parseTargets(command)
     const remark = (text: string): Remark => ({ offset: outer.origin + (tokens[0]?.start ?? 0), tokens, text })
     const adaptation = isWritten
       ? findAdaptation(command, targets, dialect, this.#names, this.#script.isDump)
       : undefined
     if (adaptation === 'skip') return { edits: [], adaptation }
-    if (outer.timing === 'now' && outer.isDynamic && isRedirected(dialect) && isWholeExtension(tokens)) {
+    if (outer.timing === 'now' && outer.isDynamic && isRedirected(dialect) && isCompleteCreateExtension(tokens)) {
       return { edits: [], adaptation: 'skip' }
     }
     if (isWritten) this.#targets.push(...targets)
 
-    const common = isRedirected(dialect) && outer.timing === 'now' ? commonSchemaOf(targets, dialect) : undefined
+    const common = isRedirected(dialect) && outer.timing === 'now' ? findCommonSchema(targets, dialect) : undefined
     const context = { ...outer, isCommon: outer.isCommon || (common !== undefined && dialect.target === 'own') }
     const path =
       isRedirected(dialect) && roles !== undefined
@@ -132,10 +132,10 @@ export class Rewriter {
     ]
     const isTied =
       common !== undefined && context.isCommon && this.#namesSchema(edits) && targets.at(-1)?.action !== 'rename'
-    const reason = this.#objectionTo(command, targets, outer) ?? (isTied ? tiesCommonObject(common) : undefined) ??
+    const reason = this.#objectionTo(command, targets, outer) ?? (isTied ? describeCommonDependency(common) : undefined) ??
       (path?.isRefused === true ? LEAVES_SEARCH_PATH : undefined)
     if (reason !== undefined) this.objections.push(remark(reason))
-    else if (outer.timing === 'now') this.#warn(warningAbout(command, targets, dialect), remark)
+    else if (outer.timing === 'now') this.#warn(findCommandWarning(command, targets, dialect), remark)
     return { edits, adaptation }
   }
 
@@ -145,9 +145,9 @@ export class Rewriter {
 
   #objectionTo (command: Command, targets: readonly Target[], { timing, isDynamic }: Context): string | undefined {
     if (timing === 'later') return undefined
-    if (isDynamic) return isRedirected(this.#dialect) ? objectionToMove(targets, this.#dialect) : undefined
-    return objectionTo(command, targets, this.#dialect, this.#names) ??
-      (this.#script.isPerTenant ? objectionInPerTenant(command, targets) : undefined)
+    if (isDynamic) return isRedirected(this.#dialect) ? findMoveRefusal(targets, this.#dialect) : undefined
+    return findRefusal(command, targets, this.#dialect, this.#names) ??
+      (this.#script.isPerTenant ? findPerTenantRefusal(command, targets) : undefined)
   }
 
   #namesSchema (edits: readonly Edit[]): boolean {
@@ -169,11 +169,11 @@ export class Rewriter {
     const isOutside = (name: string): boolean => names.isOutside(name, timing)
     if (!isRedirected(dialect)) return queries.edits(undefined, isOutside, isDynamic)
 
-    const isRoutine = atRoutineName(tokens) !== undefined
+    const isRoutine = findRoutineName(tokens) !== undefined
     const byContext = this.#schemaOf(context, QUERIES.includes(toWord(tokens[0])))
-    const schemaOf: SchemaOf = (name) => {
+    const schemaOf: ResolveSchema = (name) => {
       if (name === undefined) return byContext(name)
-      const { common, made, isShared, keptIn } = names.of(name)
+      const { common, made, isShared, keptIn } = names.getFacts(name)
       // The body of a routine in standard SQL is no string, so it is among the command's own tokens.
       const schema = isRoutine && common?.isTable === true && made === undefined ? 'public' : byContext(name)
       if (timing === 'later' && schema === 'public' && !isShared && keptIn === undefined) this.#namesCentralTable = true
@@ -192,14 +192,14 @@ export class Rewriter {
       return use === undefined || isKept ? [] : this.#string(tokens, at, use, context)
     })
     return [
-      ...qualifiers(
+      ...redirectQualifiers(
         tokens,
         timing === 'now' ? targets : targets.filter(({ name }) => !isCommon && names.isUnknown(name)),
         schemaOf
       ),
-      ...schemaClauses(tokens),
-      ...(isDynamic ? redirectDynamicPath(tokens) : routinePath(tokens)),
-      ...(timing === 'now' && !isDynamic ? bareTargets(tokens, targets) : []),
+      ...redirectSchemaClauses(tokens),
+      ...(isDynamic ? redirectDynamicPath(tokens) : redirectRoutinePath(tokens)),
+      ...(timing === 'now' && !isDynamic ? qualifyBareTargets(tokens, targets) : []),
       ...strings,
       ...(isCommon ? [] : queries.edits([...dialect.made.schemas], isOutside, isDynamic))
     ]
@@ -209,27 +209,27 @@ export class Rewriter {
    * `isQuery` says that the code only reads or writes rows, so that it does no harm to an object that the path leads
    * to.
    */
-  #schemaOf ({ timing, isCommon, hasPath }: Context, isQuery: boolean): SchemaOf {
+  #schemaOf ({ timing, isCommon, hasPath }: Context, isQuery: boolean): ResolveSchema {
     const isPublicOnPath = hasPath && this.#dialect.sharedSchemas.includes('public')
     return (name) => {
-      const schema = name === undefined ? undefined : this.#names.schemaOf(name, timing)
+      const schema = name === undefined ? undefined : this.#names.resolveSchema(name, timing)
       if (schema !== undefined) return schema
       // A function that all tenants share serves whichever calls it.
-      if (isCommon && timing === 'later' && hasPath) return BY_PATH
-      if (name === undefined) return isQuery && isPublicOnPath ? BY_PATH : undefined
+      if (isCommon && timing === 'later' && hasPath) return USE_SEARCH_PATH
+      if (name === undefined) return isQuery && isPublicOnPath ? USE_SEARCH_PATH : undefined
       // The folder's own object of an extension's name may come only in a later migration.
-      const isEither = this.#names.of(name).keptIn !== undefined && this.#script.made.find(name) === undefined
-      return (isEither || (timing === 'later' && this.#names.isUnknown(name))) && isPublicOnPath ? BY_PATH : undefined
+      const isEither = this.#names.getFacts(name).keptIn !== undefined && this.#script.made.find(name) === undefined
+      return (isEither || (timing === 'later' && this.#names.isUnknown(name))) && isPublicOnPath ? USE_SEARCH_PATH : undefined
     }
   }
 
   #body (tokens: readonly Token[], context: Context, remark: (text: string) => Remark): Edit[] {
-    const body = bodyOf(tokens)
+    const body = findBody(tokens)
     if (body === undefined) return []
-    const commands = commandsIn(body.text)
+    const commands = splitCommands(body.text)
     const roles = this.#rolesIn(commands)
-    if (this.#dialect.target !== 'central') this.#warn(warningAboutTrigger(tokens, commands, roles), remark)
-    if (isRedirected(this.#dialect) && !body.isRoutine) this.#warn(warningAboutStrings(commands, roles), remark)
+    if (this.#dialect.target !== 'central') this.#warn(findTriggerWarning(tokens, commands, roles), remark)
+    if (isRedirected(this.#dialect) && !body.isRoutine) this.#warn(findStringWarning(commands, roles), remark)
     const timing = body.isRoutine ? 'later' : context.timing
     const inner: Context = {
       ...context,
@@ -240,7 +240,7 @@ export class Rewriter {
     const template = this.#code(body.text, commands, inner, roles)
     const defaults = !isRedirected(this.#dialect)
       ? []
-      : parametersOf(tokens).flatMap((parameter, index) => {
+      : parseParameters(tokens).flatMap((parameter, index) => {
         const role = roles.roleOfParameter(parameter, index)
         const at = parameter.tokens.findIndex((token) => stringValueOf(token) !== undefined)
         return role === undefined || at === -1
@@ -299,7 +299,7 @@ export class Rewriter {
 
   #dynamicSql (value: string, isInQuotes: boolean, context: Context): Template | undefined {
     const text = isInQuotes ? `'${value}` : value
-    const commands = commandsIn(text)
+    const commands = splitCommands(text)
     const template = this.#code(text, commands, context, this.#rolesIn(commands))
     return template && ((to) => template(to).slice(Number(isInQuotes)))
   }
@@ -311,14 +311,14 @@ export class Rewriter {
   #objectName (value: string, isTested: boolean, context: Context): Template | undefined {
     const { timing, isCommon } = context
     const tokens = [...tokenize(value)].filter(({ kind }) => kind !== 'space')
-    const edits = qualifiers(
+    const edits = redirectQualifiers(
       tokens,
       [],
       this.#schemaOf({ ...context, hasPath: context.hasPath && (isCommon || !isTested) }, false)
     )
     const [first, second] = tokens
     const name = isTested && !isCommon && second?.text !== '.' ? nameOf(first) : undefined
-    const facts = name === undefined ? undefined : this.#names.of(name)
+    const facts = name === undefined ? undefined : this.#names.getFacts(name)
     const isOwn =
       facts !== undefined &&
       !facts.isShared &&

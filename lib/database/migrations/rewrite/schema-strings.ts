@@ -2,7 +2,7 @@ import { identifier } from '../../../shared/postgres/quote.js'
 import { stringValueOf } from '../../sql/strings.js'
 import { tokenize, type Token } from '../../sql/tokens.js'
 import { toWord } from '../../sql/words.js'
-import { beforePublic } from './redirects.js'
+import { insertSchemaBeforePublic } from './redirects.js'
 import type { Role } from './string-roles.js'
 import { toTemplate, type Template } from './template.js'
 
@@ -19,7 +19,7 @@ export function redirectSchemaString (
   role: Exclude<Role, 'sql' | 'name' | 'lookup'>
 ): Template | undefined {
   if (role === 'path') {
-    const edits = beforePublic([...tokenize(value)].filter(({ kind }) => kind !== 'space'), 0)
+    const edits = insertSchemaBeforePublic([...tokenize(value)].filter(({ kind }) => kind !== 'space'), 0)
     return edits.length === 0 ? undefined : toTemplate(value, 0, edits)
   }
   if (role === 'definition') {

@@ -3,7 +3,7 @@ import { quoteLike, stringValueOf } from '../../sql/strings.js'
 import { tokenize, type Token } from '../../sql/tokens.js'
 import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
 import type { Timing } from './dialect.js'
-import { beforePublic, listAt } from './redirects.js'
+import { insertSchemaBeforePublic, readList } from './redirects.js'
 import { replace, toTemplate, type Edit, type Template } from './template.js'
 
 export interface PathChange {
@@ -27,7 +27,7 @@ function toTenantPath (items: readonly Token[], sharedSchemas: readonly string[]
   return ({ schema }) => [...new Set([schema, ...others])].map(identifier).concat('pg_temp').join(', ')
 }
 
-function bySet (tokens: readonly Token[], timing: Timing, sharedSchemas: readonly string[]): PathChange | undefined {
+function redirectSet (tokens: readonly Token[], timing: Timing, sharedSchemas: readonly string[]): PathChange | undefined {
   const cursor = new Cursor(tokens)
   const [first, last] = [tokens[0], tokens.at(-1)]
   const verb = cursor.take('set', 'reset')
@@ -36,8 +36,8 @@ function bySet (tokens: readonly Token[], timing: Timing, sharedSchemas: readonl
   if (verb === undefined || first === undefined || last === undefined) return undefined
   if (!isSchema && (nameOf(tokens[cursor.at++])?.toLowerCase() !== 'search_path')) return undefined
   cursor.take('to', '=')
-  if (timing === 'later') return isSchema ? UNCHANGED : { edits: beforePublic(tokens, cursor.at), isRefused: false }
-  const path = toTenantPath(listAt(tokens, cursor.at), sharedSchemas)
+  if (timing === 'later') return isSchema ? UNCHANGED : { edits: insertSchemaBeforePublic(tokens, cursor.at), isRefused: false }
+  const path = toTenantPath(readList(tokens, cursor.at), sharedSchemas)
   if (path === undefined) return REFUSED
   return {
     edits: [replace(first, last, (to) => `set ${scope ?? 'session'} search_path = ${path(to)}`)],
@@ -45,7 +45,7 @@ function bySet (tokens: readonly Token[], timing: Timing, sharedSchemas: readonl
   }
 }
 
-function bySetConfig (
+function redirectSetConfig (
   tokens: readonly Token[],
   at: number,
   timing: Timing,
@@ -57,7 +57,7 @@ function bySetConfig (
   const text = value.replace(/(?<!")\$user\b/g, '"$user"')
   const list = [...tokenize(text)].filter(({ kind }) => kind !== 'space')
   const path =
-    timing === 'now' ? toTenantPath(listAt(list, 0), sharedSchemas) : toTemplate(text, 0, beforePublic(list, 0))
+    timing === 'now' ? toTenantPath(readList(list, 0), sharedSchemas) : toTemplate(text, 0, insertSchemaBeforePublic(list, 0))
   if (path === undefined) return REFUSED
   const isSame = timing === 'later' && !list.some((item) => nameOf(item) === 'public')
   return isSame ? UNCHANGED : { edits: [replace(token, token, (to) => quoteLike(token, path(to)))], isRefused: false }
@@ -69,7 +69,7 @@ function bySetConfig (
  */
 export function redirectDynamicPath (tokens: readonly Token[]): Edit[] {
   return tokens.flatMap((token, at) =>
-    nameOf(token) === 'search_path' && ['=', 'to'].includes(toWord(tokens[at + 1])) ? beforePublic(tokens, at + 2) : []
+    nameOf(token) === 'search_path' && ['=', 'to'].includes(toWord(tokens[at + 1])) ? insertSchemaBeforePublic(tokens, at + 2) : []
   )
 }
 
@@ -79,7 +79,7 @@ export function redirectSearchPath (
   timing: Timing,
   sharedSchemas: readonly string[]
 ): PathChange {
-  const set = bySet(tokens, timing, sharedSchemas)
+  const set = redirectSet(tokens, timing, sharedSchemas)
   if (set !== undefined) return set
   // A view or a function that calls set_config changes nothing while it is being made.
   const when = ['create', 'alter'].includes(toWord(tokens[0])) ? 'later' : timing
@@ -87,7 +87,7 @@ export function redirectSearchPath (
     tokens[at + 1]?.text === '(' &&
     nameOf(token) === 'set_config' &&
     stringValueOf(tokens[at + 2])?.toLowerCase() === 'search_path'
-      ? bySetConfig(tokens, at, when, sharedSchemas)
+      ? redirectSetConfig(tokens, at, when, sharedSchemas)
       : []
   )
   return { edits: changes.flatMap(({ edits }) => edits), isRefused: changes.some(({ isRefused }) => isRefused) }

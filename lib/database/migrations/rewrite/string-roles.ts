@@ -4,7 +4,7 @@ import type { Token } from '../../sql/tokens.js'
 import { nameOf, toWord } from '../../sql/words.js'
 import { CatalogueQueries } from './catalogues.js'
 import { BEFORE_COMMAND, type Command, type Parameter } from './commands.js'
-import { comparedColumnAt, findClosers, isSchemaColumn } from './comparisons.js'
+import { findComparedColumn, matchBrackets, isSchemaColumn } from './comparisons.js'
 
 /**
  * - `sql`: is executed. `name`: names an object, as a regclass does. `lookup`: the same, for a test of whether it
@@ -125,7 +125,7 @@ export class StringRoles {
 
   #read ({ tokens, isNested }: Command): void {
     this.#tokens = tokens
-    this.#closers = findClosers(tokens)
+    this.#closers = matchBrackets(tokens)
     this.#queries = new CatalogueQueries(this.#readsCatalogue ? tokens : [])
     this.#testsRecord = this.#readsCatalogue && !tokens.some((token) => USES_ROWS.includes(toWord(token)))
     this.#walk(0, tokens.length, undefined)
@@ -189,7 +189,7 @@ export class StringRoles {
       roleOfCast(tokens, at) ?? (tokens[at]?.kind === 'string' ? roleOfType(toWord(tokens[at - 1])) : undefined)
     if (typed !== undefined) return typed
     const isAboutCatalogue = this.#testsRecord || this.#queries.isInQuery(at)
-    const column = isAboutCatalogue || tokens[at]?.text === "'public'" ? comparedColumnAt(tokens, at) : undefined
+    const column = isAboutCatalogue || tokens[at]?.text === "'public'" ? findComparedColumn(tokens, at) : undefined
     if (column === 'regnamespace') return 'printed'
     if (column === 'current_schema' || column === 'tg_table_schema') return 'schema'
     if ((isAboutCatalogue && isSchemaColumn(column)) || this.#aliases.has(column)) return 'schema'
@@ -226,7 +226,7 @@ export class StringRoles {
     while ((starts.at(-1) ?? close) < close) starts.push(this.#find(starts.at(-1) ?? close, [','], close))
     const count = starts.length - 1
     const compared =
-      callee === 'coalesce' && this.#queries.isInQuery(open) && isSchemaColumn(comparedColumnAt(tokens, open - 1))
+      callee === 'coalesce' && this.#queries.isInQuery(open) && isSchemaColumn(findComparedColumn(tokens, open - 1))
         ? 'schema'
         : undefined
     const result =

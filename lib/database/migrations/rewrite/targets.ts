@@ -29,14 +29,14 @@ const OBJECTS = [
   'collation',
   'statistics'
 ]
-const ON_A_TABLE = ['trigger', 'policy', 'rule']
+const TABLE_ATTACHMENTS = ['trigger', 'policy', 'rule']
 
-function kindOf (object: string): Target['kind'] {
+function toKind (object: string): Target['kind'] {
   if (TABLES.includes(object)) return 'table'
   return object === 'index' || object === 'sequence' ? object : 'other'
 }
 
-function named (cursor: Cursor, action: Target['action'], kind: Target['kind'], schema?: string): Target[] {
+function parseTarget (cursor: Cursor, action: Target['action'], kind: Target['kind'], schema?: string): Target[] {
   const isWrapped = cursor.take('only (', 'only') === 'only ('
   for (; cursor.tokens[cursor.at + 1]?.text === '.'; cursor.at += 2) schema = nameOf(cursor.tokens[cursor.at])
   const token = cursor.tokens[cursor.at++]
@@ -45,15 +45,15 @@ function named (cursor: Cursor, action: Target['action'], kind: Target['kind'], 
   return token === undefined || name === undefined ? [] : [{ action, kind, name, schema, token }]
 }
 
-function listed (cursor: Cursor, action: Target['action'], kind: Target['kind']): Target[] {
+function parseTargetList (cursor: Cursor, action: Target['action'], kind: Target['kind']): Target[] {
   const targets: Target[] = []
-  do targets.push(...named(cursor, action, kind))
+  do targets.push(...parseTarget(cursor, action, kind))
   while (cursor.seek(','))
   return targets
 }
 
-function tableAfter (cursor: Cursor, word: string): Target[] {
-  return cursor.seek(word) ? named(cursor, 'change', 'table') : []
+function parseTableAfter (cursor: Cursor, word: string): Target[] {
+  return cursor.seek(word) ? parseTarget(cursor, 'change', 'table') : []
 }
 
 function takePersistence (cursor: Cursor): 'pg_temp' | undefined {
@@ -69,56 +69,56 @@ function takePersistence (cursor: Cursor): 'pg_temp' | undefined {
   return found === undefined || found === 'unlogged' ? undefined : 'pg_temp'
 }
 
-function created (cursor: Cursor): Target[] {
+function parseCreate (cursor: Cursor): Target[] {
   cursor.take('or replace')
   const schema = takePersistence(cursor)
   cursor.take('unique', 'recursive', 'constraint')
-  const object = cursor.take(...OBJECTS, ...ON_A_TABLE)
+  const object = cursor.take(...OBJECTS, ...TABLE_ATTACHMENTS)
   if (object === undefined) return []
-  if (ON_A_TABLE.includes(object)) return tableAfter(cursor, object === 'rule' ? 'to' : 'on')
+  if (TABLE_ATTACHMENTS.includes(object)) return parseTableAfter(cursor, object === 'rule' ? 'to' : 'on')
   cursor.take('concurrently')
   cursor.take('if not exists')
-  if (object !== 'index') return named(cursor, 'create', kindOf(object), schema)
-  const index = toWord(cursor.tokens[cursor.at]) === 'on' ? [] : named(cursor, 'create', 'index')
-  const table = tableAfter(cursor, 'on')
+  if (object !== 'index') return parseTarget(cursor, 'create', toKind(object), schema)
+  const index = toWord(cursor.tokens[cursor.at]) === 'on' ? [] : parseTarget(cursor, 'create', 'index')
+  const table = parseTableAfter(cursor, 'on')
   return [...table, ...index.map((target) => ({ ...target, schema: table[0]?.schema }))]
 }
 
-function altered (cursor: Cursor, kind: Target['kind']): Target[] {
-  const [target] = cursor.take('all in') ? [] : named(cursor, 'change', kind)
+function parseAlter (cursor: Cursor, kind: Target['kind']): Target[] {
+  const [target] = cursor.take('all in') ? [] : parseTarget(cursor, 'change', kind)
   if (target === undefined) return []
   cursor.skipParentheses()
-  if (cursor.take('rename to')) return [{ ...target, action: 'leave' }, ...named(cursor, 'rename', kind, target.schema)]
+  if (cursor.take('rename to')) return [{ ...target, action: 'leave' }, ...parseTarget(cursor, 'rename', kind, target.schema)]
   if (cursor.take('set schema')) {
     return [target, { ...target, action: 'rename', schema: nameOf(cursor.tokens[cursor.at]) }]
   }
-  return cursor.take('attach partition', 'detach partition') ? [target, ...named(cursor, 'change', kind)] : [target]
+  return cursor.take('attach partition', 'detach partition') ? [target, ...parseTarget(cursor, 'change', kind)] : [target]
 }
 
-function selectedInto (cursor: Cursor): Target[] {
+function parseSelectInto (cursor: Cursor): Target[] {
   if (!cursor.seek('into') || ['insert', 'merge', 'as', '.'].includes(toWord(cursor.tokens[cursor.at - 2]))) return []
   const schema = takePersistence(cursor)
   cursor.take('table')
-  return named(cursor, 'create', 'table', schema)
+  return parseTarget(cursor, 'create', 'table', schema)
 }
 
 /** The existing object comes first, where there is one. */
-export function targetsOf ({ tokens, isNested }: Command): Target[] {
+export function parseTargets ({ tokens, isNested }: Command): Target[] {
   const cursor = new Cursor(tokens)
   const verb = cursor.take('create', 'alter', 'drop', 'truncate table', 'truncate', 'reindex', 'select', 'with')
   if (verb === undefined) return []
-  if (verb === 'create') return created(cursor)
+  if (verb === 'create') return parseCreate(cursor)
   // In PL/pgSQL, INTO names a variable.
-  if (verb === 'select' || verb === 'with') return isNested ? [] : selectedInto(cursor)
-  if (verb.startsWith('truncate')) return listed(cursor, 'change', 'table')
+  if (verb === 'select' || verb === 'with') return isNested ? [] : parseSelectInto(cursor)
+  if (verb.startsWith('truncate')) return parseTargetList(cursor, 'change', 'table')
   cursor.skipParentheses()
-  const object = cursor.take(...OBJECTS, ...ON_A_TABLE)
+  const object = cursor.take(...OBJECTS, ...TABLE_ATTACHMENTS)
   if (object === undefined) return []
-  if (ON_A_TABLE.includes(object)) return tableAfter(cursor, 'on')
+  if (TABLE_ATTACHMENTS.includes(object)) return parseTableAfter(cursor, 'on')
   cursor.take('concurrently')
   cursor.take('if exists')
-  if (verb === 'alter') return altered(cursor, kindOf(object))
-  return listed(cursor, verb === 'drop' ? 'leave' : 'change', kindOf(object))
+  if (verb === 'alter') return parseAlter(cursor, toKind(object))
+  return parseTargetList(cursor, verb === 'drop' ? 'leave' : 'change', toKind(object))
 }
 
 export function isNew ({ action }: Target): boolean {
@@ -136,7 +136,7 @@ export class TargetReader {
   /** As `targetsOf`, with the schema `pg_temp` for what is temporary at this point in the script. */
   read (command: Command): Target[] {
     let followsTemporary = false
-    return targetsOf(command).map((target) => {
+    return parseTargets(command).map((target) => {
       if (target.kind === 'other') return target
       const isTemporary =
         target.schema === undefined

@@ -33,22 +33,22 @@ export function replaceMarked (token: Token, render: Template): Edit {
  */
 export function toTemplate (text: string, origin: number, edits: readonly Edit[]): Template {
   const pieces: Array<string | Template> = []
-  let copied = 0
+  let copiedUpTo = 0
   for (const { start, end, render, isMarked = false } of edits.toSorted((a, b) => a.start - b.start)) {
-    if (start - origin < copied) continue
+    if (start - origin < copiedUpTo) continue
     const original = text.slice(start - origin, end - origin)
     // Two quoted names that touch would read as one.
     const gap = text[start - origin - 1] === '"' ? ' ' : ''
-    pieces.push(text.slice(copied, start - origin), (to) => to.isForMark && !isMarked ? original : gap + render(to))
-    copied = end - origin
+    pieces.push(text.slice(copiedUpTo, start - origin), (to) => to.isForMark && !isMarked ? original : gap + render(to))
+    copiedUpTo = end - origin
   }
   if (pieces.length === 0) return () => text
-  pieces.push(text.slice(copied))
+  pieces.push(text.slice(copiedUpTo))
   return (destination) => pieces.map((piece) => typeof piece === 'string' ? piece : piece(destination)).join('')
 }
 
 /** Spells a dollar sign as an escape, so that no name can close the DO block that it is put in. */
-export function schemaSql ({ schema }: Destination): string {
+export function renderSchema ({ schema }: Destination): string {
   const quoted = identifier(schema)
   return schema.includes('$') ? ` U&${quoted.replaceAll('\\', '\\\\').replaceAll('$', '\\0024')}` : quoted
 }

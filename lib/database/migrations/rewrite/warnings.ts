@@ -4,9 +4,9 @@ import { stringValueOf } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
 import { Cursor, toWord } from '../../sql/words.js'
 import { CatalogueQueries } from './catalogues.js'
-import { atRoutineName, type Command } from './commands.js'
+import { findRoutineName, type Command } from './commands.js'
 import { isRedirected, type Dialect } from './dialect.js'
-import { commonSchemaOf } from './refusals.js'
+import { findCommonSchema } from './refusals.js'
 import type { StringRoles } from './string-roles.js'
 import type { Target } from './targets.js'
 
@@ -14,7 +14,7 @@ const NEEDS_OWNER = /^\s*(?:create\s+(?!(?:local\s+)?temp)|alter\s|truncate\s|re
 const NAMES_PUBLIC = /^public(?:$|[.,])|\bpublic"?\.["\w]/
 
 /** For a command that runs as part of the migration. */
-export function warningAbout ({ tokens }: Command, targets: readonly Target[], dialect: Dialect): string | undefined {
+export function findCommandWarning ({ tokens }: Command, targets: readonly Target[], dialect: Dialect): string | undefined {
   const cursor = new Cursor(tokens)
   if (dialect.target === 'central') return undefined
   if (
@@ -35,7 +35,7 @@ export function warningAbout ({ tokens }: Command, targets: readonly Target[], d
       'Move it to the centralMigrations folder'
     )
   }
-  const schema = commonSchemaOf(targets, dialect)
+  const schema = findCommonSchema(targets, dialect)
   const isNewTable = targets[0]?.action === 'create' && targets[0].kind === 'table'
   return schema !== undefined && isNewTable
     ? `All tenants share the schema ${quote(schema)}, which is closed to them and outlives a purge`
@@ -43,14 +43,14 @@ export function warningAbout ({ tokens }: Command, targets: readonly Target[], d
 }
 
 /** For a trigger's function, whose body has these commands. */
-export function warningAboutTrigger (
+export function findTriggerWarning (
   tokens: readonly Token[],
   commands: readonly Command[],
   roles: StringRoles
 ): string | undefined {
   const words = tokens.map(toWord).join(' ')
   if (
-    atRoutineName(tokens) === undefined ||
+    findRoutineName(tokens) === undefined ||
     !words.includes(' returns trigger ') ||
     words.includes(' security definer')
   ) {
@@ -67,7 +67,7 @@ export function warningAboutTrigger (
  * For a DO block that reads a catalogue or runs dynamic SQL: a string that looks like a schema's name, and was taken
  * for data.
  */
-export function warningAboutStrings (commands: readonly Command[], roles: StringRoles): string | undefined {
+export function findStringWarning (commands: readonly Command[], roles: StringRoles): string | undefined {
   const isDynamic = commands.some(
     ({ tokens }) =>
       !new CatalogueQueries(tokens).isEmpty ||
