@@ -14,7 +14,7 @@ import {
   type Command,
   type CommittingCode
 } from './commands.js'
-import { StringRoles, type ParameterRole } from './string-roles.js'
+import { StringRoles, type ParameterRole } from './string-classifier.js'
 import { isInPublic, isNew, TargetReader, parseTargets, type Target } from './targets.js'
 
 export interface CreatedObject {

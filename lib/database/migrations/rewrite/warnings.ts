@@ -3,11 +3,11 @@ import { quote } from '../../../shared/text.js'
 import { stringValueOf } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
 import { Cursor, toWord } from '../../sql/words.js'
-import { CatalogueQueries } from './catalogues.js'
+import { CatalogueQueries } from './catalogue-queries.js'
 import { findRoutineName, type Command } from './commands.js'
 import { isRedirected, type Dialect } from './dialect.js'
 import { findCommonSchema } from './refusals.js'
-import type { StringRoles } from './string-roles.js'
+import type { StringRoles } from './string-classifier.js'
 import type { Target } from './targets.js'
 
 const NEEDS_OWNER = /^\s*(?:create\s+(?!(?:local\s+)?temp)|alter\s|truncate\s|refresh\s+materialized\s)/i

@@ -3,7 +3,7 @@ import { stringValueOf } from '../../sql/strings.js'
 import { tokenize, type Token } from '../../sql/tokens.js'
 import { toWord } from '../../sql/words.js'
 import { insertSchemaBeforePublic } from './redirects.js'
-import type { Role } from './string-roles.js'
+import type { Role } from './string-classifier.js'
 import { toTemplate, type Template } from './template.js'
 
 const PLAIN_NAME = /^[a-z_][a-z0-9_]*$/

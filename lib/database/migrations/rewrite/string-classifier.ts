@@ -2,7 +2,7 @@
 import { stringValueOf } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
 import { nameOf, toWord } from '../../sql/words.js'
-import { CatalogueQueries } from './catalogues.js'
+import { CatalogueQueries } from './catalogue-queries.js'
 import { BEFORE_COMMAND, type Command, type Parameter } from './commands.js'
 import { findComparedColumn, matchBrackets, isSchemaColumn } from './comparisons.js'
 
