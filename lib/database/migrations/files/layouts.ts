@@ -4,10 +4,10 @@ import { problemsIn } from '../problems.js'
 import type { FileCache } from './file-cache.js'
 import type { Findings } from './findings.js'
 import { readJournal } from './journal.js'
-import { readFlywayLayout, hasFlywayFiles, isFlywayName } from './layout-flyway.js'
-import { findLeftovers, buildNumberedLayout } from './layout-numbered.js'
+import { hasFlywayFiles, isFlywayName, readFlywayLayout } from './layout-flyway.js'
+import { buildNumberedLayout, findLeftovers } from './layout-numbered.js'
 import { hasSubfolders, readSubfolderLayout } from './layout-subfolders.js'
-import { hasUpFiles, buildUpDownLayout } from './layout-up-down.js'
+import { buildUpDownLayout, hasUpFiles } from './layout-up-down.js'
 import {
   isModule,
   isSql,

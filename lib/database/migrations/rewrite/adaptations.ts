@@ -1,13 +1,15 @@
-// Statements that hold on the server where a folder was written or dumped, and need not on this one.
+// Skips or wraps the statements that worked on the server where a folder was written or dumped, but would fail or do
+// harm here: changes of owner, new roles, extensions, another tool's ledger and the like.
 import { identifier, literal } from '../../../shared/postgres/quote.js'
 import { OPEN_POLICY } from '../../sql/system-tables.js'
 import type { Token } from '../../sql/tokens.js'
 import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
 import type { Command } from './commands.js'
-import { isRedirected, type Dialect, type NameResolver } from './dialect.js'
+import { isRedirected, type Dialect } from './dialect.js'
+import type { NameResolver } from './name-resolver.js'
 import { isInPublic, type Target } from './targets.js'
 
-/** Leave the statement out, or run what the function makes of its text and the tenant's schema. */
+/** Either leave the statement out, or run the SQL that a function builds from its text and the tenant's schema. */
 export type Adaptation = 'skip' | ((sql: string, schema: string) => string)
 
 const DUMP = /^-- PostgreSQL database (?:cluster )?dump|pg_catalog\.set_config\('search_path', '', false\)/im
@@ -20,31 +22,40 @@ const OTHER_LEDGERS = [
   '__drizzle_migrations'
 ]
 
-const ignoreErrors =
-  (conditions: string): Adaptation =>
-    (sql) =>
-    `do ${literal(`begin ${sql}; exception when ${conditions} then null; end`)}`
-const IGNORE_MISSING_ROLE = ignoreErrors('undefined_object or insufficient_privilege')
-
-const ANALYZE_OWN_TABLES: Adaptation = (_sql, schema) =>
-  `do ${literal(`declare t pg_catalog.regclass; begin
-  for t in select c.oid from pg_catalog.pg_depend join pg_catalog.pg_class c on classid = c.tableoid and objid = c.oid
-    where refobjid = pg_catalog.to_regnamespace(${literal(identifier(schema))}) and refclassid = 'pg_catalog.pg_namespace'::pg_catalog.regclass
-      and relkind in ('r', 'p', 'm') and (relrowsecurity or ${literal(schema)} <> 'public')
-  loop execute 'analyze ' || t; end loop; end`)}`
-
-export const isDump = (text: string): boolean => DUMP.test(text)
-
-function onlyChangesOwner (tokens: readonly Token[]): boolean {
-  const isLast = toWord(tokens[0]) === 'alter' && toWord(tokens.at(-3)) === 'owner' && toWord(tokens.at(-2)) === 'to'
-  return (
-    isLast &&
-    !['rename', 'column', 'attribute', 'constraint'].includes(toWord(tokens.at(-4))) &&
-    !new Cursor(tokens).seek(',')
-  )
+/** Wraps a statement in a DO block that ignores these error conditions. */
+function ignoreErrors (conditions: string): Adaptation {
+  return (sql) => `do ${literal(`begin ${sql}; exception when ${conditions} then null; end`)}`
 }
 
-/** An ANALYZE or a VACUUM that names no table would work through those of every tenant, once for each. */
+const IGNORE_MISSING_ROLE = ignoreErrors('undefined_object or insufficient_privilege')
+const IGNORE_EXISTING_ROLE = ignoreErrors('duplicate_object or unique_violation')
+
+/** Analyzes the tables in the tenant's schema. In `public`, only those with row security are the tenants'. */
+const ANALYZE_OWN_TABLES: Adaptation = (_sql, schema) => {
+  const body = [
+    'declare t pg_catalog.regclass; begin',
+    '  for t in select c.oid from pg_catalog.pg_depend join pg_catalog.pg_class c ' +
+      'on classid = c.tableoid and objid = c.oid',
+    `    where refobjid = pg_catalog.to_regnamespace(${literal(identifier(schema))}) ` +
+      "and refclassid = 'pg_catalog.pg_namespace'::pg_catalog.regclass",
+    `      and relkind in ('r', 'p', 'm') and (relrowsecurity or ${literal(schema)} <> 'public')`,
+    "  loop execute 'analyze ' || t; end loop; end"
+  ]
+  return `do ${literal(body.join('\n'))}`
+}
+
+/** Whether the text was written by pg_dump. */
+export const isDump = (text: string): boolean => DUMP.test(text)
+
+/** Whether the command is `ALTER … OWNER TO role`, with no other action. */
+function onlyChangesOwner (tokens: readonly Token[]): boolean {
+  if (toWord(tokens[0]) !== 'alter' || toWord(tokens.at(-3)) !== 'owner' || toWord(tokens.at(-2)) !== 'to') return false
+  const renamesSomethingCalledOwner = ['rename', 'column', 'attribute', 'constraint'].includes(toWord(tokens.at(-4)))
+  const hasOtherActions = new Cursor(tokens).seek(',')
+  return !renamesSomethingCalledOwner && !hasOtherActions
+}
+
+/** An ANALYZE or a VACUUM that names no table would process every tenant's tables, and do so once for each tenant. */
 function coversWholeDatabase (tokens: readonly Token[]): boolean {
   const cursor = new Cursor(tokens)
   if (!cursor.take('analyze', 'analyse', 'vacuum')) return false
@@ -53,20 +64,26 @@ function coversWholeDatabase (tokens: readonly Token[]): boolean {
   return cursor.at === tokens.length
 }
 
-/** The other tool would have made its ledger before any migration ran. Here there is none to change. */
-function changesOtherLedger (tokens: readonly Token[], targets: readonly Target[], names: NameResolver): boolean {
+/** The table in `public` that the command writes to, alters, comments on or grants rights on, if there is just one. */
+function findAffectedTable (tokens: readonly Token[], targets: readonly Target[]): string | undefined {
   const cursor = new Cursor(tokens)
   const isWrite = cursor.take('insert into', 'update', 'delete from') !== undefined
-  const isOnTable = !isWrite && cursor.take('grant', 'revoke', 'comment') !== undefined && cursor.seek('on')
+  const hasOnClause = !isWrite && cursor.take('grant', 'revoke', 'comment') !== undefined && cursor.seek('on')
   cursor.take('table')
   cursor.take('public .', '"public" .')
+  const isList = tokens[cursor.at + 1]?.text === ','
+  if (isWrite || (hasOnClause && !isList)) return nameOf(tokens[cursor.at])
   const [target] = targets
-  const changed = target?.action === 'change' && isInPublic(target) && targets.length === 1 ? target.name : undefined
-  const name = isWrite || (isOnTable && tokens[cursor.at + 1]?.text !== ',') ? nameOf(tokens[cursor.at]) : changed
-  return name !== undefined && OTHER_LEDGERS.includes(name) && names.getFacts(name).made === undefined
+  return targets.length === 1 && target?.action === 'change' && isInPublic(target) ? target.name : undefined
 }
 
-/** Whether it changes something that all the databases of a server share, other than by adding a role. */
+/** Another tool would have created its ledger before any migration ran. Here that table does not exist. */
+function changesOtherLedger (tokens: readonly Token[], targets: readonly Target[], names: NameResolver): boolean {
+  const name = findAffectedTable(tokens, targets)
+  return name !== undefined && OTHER_LEDGERS.includes(name) && names.getFacts(name).own === undefined
+}
+
+/** Whether the command changes something that all the databases of a server share, other than by adding a role. */
 function changesServer (tokens: readonly Token[]): boolean {
   const cursor = new Cursor(tokens)
   if (cursor.take('grant', 'revoke')) {
@@ -75,44 +92,49 @@ function changesServer (tokens: readonly Token[]): boolean {
   if (cursor.take('reassign owned', 'drop owned', 'alter system', 'security label')) return true
   const verb = cursor.take('create', 'alter', 'drop', 'comment on')
   if (verb === undefined || cursor.take('user mapping')) return false
-  return (
-    cursor.take('database', 'tablespace', 'subscription', ...(verb === 'create' ? [] : ['role', 'user', 'group'])) !==
-    undefined
-  )
+  if (cursor.take('database', 'tablespace', 'subscription')) return true
+  return verb !== 'create' && cursor.take('role', 'user', 'group') !== undefined
 }
 
+/** Returns `undefined` if the command needs no adaptation, as most do not. */
 export function findAdaptation (
-  { tokens, isNested }: Command, targets: readonly Target[], dialect: Dialect, names: NameResolver, isInDump: boolean
+  { tokens, isNested }: Command,
+  targets: readonly Target[],
+  dialect: Dialect,
+  names: NameResolver,
+  isInDump: boolean
 ): Adaptation | undefined {
   const cursor = new Cursor(tokens)
   if (dialect.isTrial === true && changesServer(tokens)) return 'skip'
-  // A dump of one of our own tenants holds the policy that was made for that tenant.
+  // A dump of a tenant's schema holds the policy that this package created for that particular tenant.
   if (cursor.take(`create policy ${OPEN_POLICY}`)) return 'skip'
   // Extensions are installed once for the database, before the migrations.
   if (isRedirected(dialect) && cursor.take('create extension', 'drop extension', 'comment on extension')) return 'skip'
-  const schema = cursor.take('create schema if not exists', 'create schema')
-  if (schema !== undefined) {
-    const isPublic = nameOf(tokens[cursor.at]) === 'public' && tokens.length <= cursor.at + 3
-    return isPublic && (isRedirected(dialect) || schema === 'create schema') ? 'skip' : undefined
+  const createSchema = cursor.take('create schema if not exists', 'create schema')
+  if (createSchema !== undefined) {
+    // The schema public exists already. Only AUTHORIZATION and a role may follow its name.
+    const createsOnlyPublic = nameOf(tokens[cursor.at]) === 'public' && tokens.length <= cursor.at + 3
+    return createsOnlyPublic && (isRedirected(dialect) || createSchema === 'create schema') ? 'skip' : undefined
   }
   if (isNested) return undefined
   if (isRedirected(dialect) && coversWholeDatabase(tokens)) return ANALYZE_OWN_TABLES
-  // The transaction has begun by the time that a migration runs, and has taken the ledger's lock.
+  // It is too late to set this: the migration's transaction has already run a query, to take the ledger's lock.
   if (cursor.take('set transaction isolation level')) return 'skip'
+  // The file has been decoded, and is sent as UTF-8 whatever encoding it was saved in.
   if (cursor.take('set client_encoding')) {
     return /^utf-?8$/i.test(toNameOrString(tokens.at(-1)) ?? '') ? undefined : 'skip'
   }
-  // Postgres has this setting from version 17, whose pg_dump always writes it.
+  // pg_dump 17 always writes this setting, and older servers do not know it.
   if (cursor.take('set transaction_timeout')) return tokens.at(-1)?.text === '0' ? 'skip' : undefined
   if (onlyChangesOwner(tokens)) {
-    const isOfPublic = cursor.take('alter schema') !== undefined && nameOf(tokens[2]) === 'public'
-    return isInDump || (isOfPublic && isRedirected(dialect)) ? 'skip' : IGNORE_MISSING_ROLE
+    const altersPublicSchema = cursor.take('alter schema') !== undefined && nameOf(tokens[2]) === 'public'
+    return isInDump || (altersPublicSchema && isRedirected(dialect)) ? 'skip' : IGNORE_MISSING_ROLE
   }
   if (isInDump && cursor.take('comment on extension')) return 'skip'
   if (isInDump && cursor.take('grant', 'revoke', 'alter default privileges')) return IGNORE_MISSING_ROLE
   // Roles belong to the whole server, so only the first tenant or database can create one.
   if (cursor.take('create role', 'create user', 'create group') && toWord(tokens[2]) !== 'mapping') {
-    return ignoreErrors('duplicate_object or unique_violation')
+    return IGNORE_EXISTING_ROLE
   }
   return changesOtherLedger(tokens, targets, names) ? 'skip' : undefined
 }

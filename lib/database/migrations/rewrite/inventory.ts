@@ -1,63 +1,61 @@
-import { identifier } from '../../../shared/postgres/quote.js'
-import { stringValueOf } from '../../sql/strings.js'
+// Works out from the text of some scripts what they create: objects, schemas, roles, routines, policies and extensions.
 import type { Token } from '../../sql/tokens.js'
 import { Cursor, nameOf, toWord } from '../../sql/words.js'
 import type { Extension, Script } from '../script.js'
 import {
-  findRoutineName,
   findBody,
-  splitCommands,
-  hasCommit,
-  describeCommittingCode,
-  parseParameters,
+  findRoutineName,
   iterateScript,
-  type Command,
-  type CommittingCode
+  parseParameters,
+  splitCommands,
+  type Body,
+  type Command
 } from './commands.js'
-import { StringRoles, type ParameterRole } from './string-classifier.js'
-import { isInPublic, isNew, TargetReader, parseTargets, type Target } from './targets.js'
+import { describeCommittingCode, hasCommit, type CommittingCode } from './committing.js'
+import { isCompleteCreateExtension, parseExtension } from './extension-statements.js'
+import { StringClassifier, type ClassifiedParameter } from './string-classifier.js'
+import { isInPublic, isNew, parseTargets, TargetReader, type Target } from './targets.js'
 
 export interface CreatedObject {
-  /** A table or a view. */
+  /** Whether the object is a table or an SQL view. */
   readonly isTable: boolean
-  /** Its name was written with `public.` before it. */
+  /** Whether the object is created as `public.name`, and not with a bare name. */
   readonly isQualified: boolean
 }
 
 export interface Routine {
-  readonly parameters: readonly ParameterRole[]
-  /** For a procedure that commits. */
+  readonly parameters: readonly ClassifiedParameter[]
+  /** Present for a procedure that commits. */
   readonly committing?: CommittingCode
 }
 
-/** What some scripts make. It is read from their text, so it does not depend on what has been applied. */
+/** The key in `policyCounts` for a table whose name is known only when the SQL runs. */
+const UNKNOWN_TABLE = ''
+
+/** What some scripts create. It is read from their text, so it does not depend on which have been applied. */
 export class Inventory {
-  /** What is created or given a new name, with no schema or in `public`, dynamic SQL and function bodies included. */
+  /** The objects that are created or renamed, unqualified or in `public`, even by dynamic SQL or a routine's body. */
   readonly objects = new Map<string, CreatedObject>()
-  /** The lasting tables and views among those that the scripts' own statements and DO blocks make. */
+  /** The permanent tables and SQL views among `objects` that the scripts' own statements and DO blocks create. */
   readonly relations = new Set<string>()
-  /** The schemas other than `public` that are created or hold a target. */
+  /** The schemas other than `public` that are created, or that hold an object that a command targets. */
   readonly schemas = new Set<string>()
-  /** The tables that are created in those, as `schema.name`. */
+  /** The objects that are created in those schemas, as `schema.name`. */
   readonly commonTables = new Set<string>()
   /** The tables that a policy is created for. */
   readonly tablesWithPolicies = new Set<string>()
   readonly roles = new Set<string>()
   readonly routines = new Map<string, Routine>()
   readonly extensions: Extension[] = []
-  /**
-   * For each table that has row security turned on or a policy changed: the policies created less those dropped. '' is
-   * an unknown table.
-   */
+  /** For each table whose row security or policies are changed: the policies created minus those dropped. */
   readonly policyCounts = new Map<string, number>()
+  /** Whether any script mentions ROW LEVEL SECURITY. */
   enablesRowSecurity = false
 
   /** Whether some table may end up with row security and no policy. */
   get mayLackPolicy (): boolean {
-    return (
-      this.enablesRowSecurity &&
-      (this.policyCounts.has('') || [...this.policyCounts.values()].some((count) => count <= 0))
-    )
+    if (!this.enablesRowSecurity) return false
+    return this.policyCounts.has(UNKNOWN_TABLE) || [...this.policyCounts.values()].some((count) => count <= 0)
   }
 
   countPolicies (table: string, change: number): void {
@@ -72,7 +70,10 @@ export class Inventory {
     })
   }
 
-  /** Postgres names a column's sequence, and a key's index, after their table. */
+  /**
+   * Finds an object by name. Postgres names implicit sequences and indexes after their table, so a name such as
+   * `notes_id_seq` finds the table `notes`.
+   */
   find (name: string): CreatedObject | undefined {
     const known = this.objects.get(name)
     if (known !== undefined || !/_(?:seq|pkey|key|idx)\d*$/.test(name)) return known
@@ -83,88 +84,80 @@ export class Inventory {
 
 const inventories = new WeakMap<Script, Inventory>()
 
-function parseExtension ({ tokens, isNested }: Command): Extension | undefined {
-  const cursor = new Cursor(tokens)
-  if (!cursor.take('create extension if not exists', 'create extension')) return undefined
-  const name = nameOf(tokens[cursor.at++]) ?? ''
-  cursor.take('with')
-  const options = tokens.slice(cursor.at)
-  const at = options.findIndex((token) => toWord(token) === 'schema')
-  const chosen = at === -1 ? 'public' : nameOf(options.splice(at, 2)[1]) ?? ''
-  const schema = chosen === 'public' ? undefined : chosen
-  const rest = options.map(({ text }) => ` ${text}`).join('')
-  const sqlFor = (defaultSchema: string): string =>
-    `CREATE EXTENSION IF NOT EXISTS ${identifier(name)} SCHEMA ${identifier(schema ?? defaultSchema)}${rest}`
-  return { name, schema, isOptional: isNested, sqlFor }
+/** `isAsWritten` is false for dynamic SQL and for a routine's body. */
+function recordTargets (inventory: Inventory, targets: readonly Target[], isAsWritten: boolean): void {
+  for (const target of targets) {
+    const { schema, name, action, kind } = target
+    if (isInPublic(target)) {
+      if (!isNew(target)) continue
+      inventory.add(name, { isTable: kind === 'table', isQualified: schema === 'public' })
+      if (isAsWritten && kind === 'table') inventory.relations.add(name)
+    } else if (schema !== undefined && schema !== 'pg_temp') {
+      inventory.schemas.add(schema)
+      if (action === 'create') inventory.commonTables.add(`${schema}.${name}`)
+    }
+  }
 }
 
-/** For dynamic SQL: whether it is all of a CREATE EXTENSION IF NOT EXISTS, with nothing left to fill in. */
-export function isCompleteCreateExtension (tokens: readonly Token[]): boolean {
-  return (
-    new Cursor(tokens).take('create extension if not exists') !== undefined &&
-    tokens.length > 5 &&
-    tokens.every(({ kind, isClosed }) => kind !== 'symbol' && isClosed) &&
-    !['schema', 'version'].includes(toWord(tokens.at(-1)))
-  )
+function recordExtension (inventory: Inventory, command: Command): void {
+  const extension = parseExtension(command)
+  if (extension !== undefined) inventory.extensions.push(extension)
 }
 
-function recordTargets (inventory: Inventory, targets: readonly Target[]): Target[] {
-  for (const { schema, name, action } of targets) {
-    if (schema === undefined || schema === 'public' || schema === 'pg_temp') continue
-    inventory.schemas.add(schema)
-    if (action === 'create') inventory.commonTables.add(`${schema}.${name}`)
-  }
-  const made = targets.filter((target) => isNew(target) && isInPublic(target))
-  for (const { name, kind, schema } of made) {
-    inventory.add(name, { isTable: kind === 'table', isQualified: schema === 'public' })
-  }
-  return made
-}
-
-/** `reader` is given for commands that run as they are written, and not for dynamic SQL or a routine's body. */
-function recordCommand (inventory: Inventory, command: Command, reader: TargetReader | undefined): void {
-  const { tokens } = command
-  const targets = reader === undefined ? parseTargets(command) : reader.read(command)
-  const made = recordTargets(inventory, targets)
-  if (reader !== undefined) {
-    for (const { kind, name } of made) if (kind === 'table') inventory.relations.add(name)
-    inventory.extensions.push(...[parseExtension(command) ?? []].flat())
-  }
+function recordSchemaOrRole (inventory: Inventory, { tokens }: Command): void {
   const cursor = new Cursor(tokens)
   if (cursor.take('create schema if not exists', 'create schema')) {
     inventory.schemas.add(nameOf(tokens[cursor.at]) ?? '')
   } else if (cursor.take('create role', 'create user', 'create group')) {
     inventory.roles.add(nameOf(tokens[cursor.at]) ?? '')
-  } else if (cursor.take('create policy')) inventory.tablesWithPolicies.add(targets[0]?.name ?? '')
-  const change = new Cursor(tokens).take('create policy', 'drop policy')
-  const isSecured = toWord(tokens[0]) === 'alter' && tokens.some((token) => toWord(token) === 'security')
-  // Code that is nested may not run, so a policy that it creates does not count.
-  const created = Number(change === 'create policy' && !command.isNested) - Number(change === 'drop policy')
-  if (change !== undefined || isSecured) inventory.countPolicies(targets[0]?.name ?? '', created)
+  }
+}
 
-  const body = findBody(tokens)
-  if (body === undefined) return
+const mentionsSecurity = (tokens: readonly Token[]): boolean => tokens.some((token) => toWord(token) === 'security')
+
+function recordPolicies (inventory: Inventory, { tokens, isNested }: Command, targets: readonly Target[]): void {
+  const table = targets[0]?.name ?? UNKNOWN_TABLE
+  const cursor = new Cursor(tokens)
+  if (cursor.take('create policy')) {
+    inventory.tablesWithPolicies.add(table)
+    // Nested code may never run, so a policy that it creates does not count.
+    inventory.countPolicies(table, isNested ? 0 : 1)
+  } else if (cursor.take('drop policy')) {
+    inventory.countPolicies(table, -1)
+  } else if (cursor.take('alter') && mentionsSecurity(tokens)) {
+    inventory.countPolicies(table, 0)
+  }
+}
+
+/** `reader` is given for commands that run as they are written, and not for dynamic SQL or a routine's body. */
+function recordCommand (inventory: Inventory, command: Command, reader: TargetReader | undefined): void {
+  const targets = reader === undefined ? parseTargets(command) : reader.read(command)
+  recordTargets(inventory, targets, reader !== undefined)
+  if (reader !== undefined) recordExtension(inventory, command)
+  recordSchemaOrRole(inventory, command)
+  recordPolicies(inventory, command, targets)
+  const body = findBody(command.tokens)
+  if (body !== undefined) recordBody(inventory, command, body, body.isRoutine ? undefined : reader)
+}
+
+/** `reader` is given if the body runs as part of the migration. */
+function recordBody (inventory: Inventory, { tokens }: Command, body: Body, reader: TargetReader | undefined): void {
   const commands = splitCommands(body.text)
-  for (const inner of commands) recordCommand(inventory, inner, body.isRoutine ? undefined : reader)
-  const roles = new StringRoles(commands)
-  for (const [token, { role }] of roles.strings) {
-    for (const inner of role === 'sql' ? splitCommands(stringValueOf(token) ?? '') : []) {
-      recordCommand(inventory, inner, undefined)
-      if (inner.tokens.some((each) => toWord(each) === 'security')) inventory.countPolicies('', 0)
-      if (reader !== undefined && !body.isRoutine && isCompleteCreateExtension(inner.tokens)) {
-        inventory.extensions.push(...[parseExtension(inner) ?? []].flat())
-      }
-    }
+  for (const command of commands) recordCommand(inventory, command, reader)
+  const classifier = new StringClassifier(commands)
+  for (const command of classifier.listDynamicSql().flatMap(splitCommands)) {
+    recordCommand(inventory, command, undefined)
+    if (mentionsSecurity(command.tokens)) inventory.countPolicies(UNKNOWN_TABLE, 0)
+    if (reader !== undefined && isCompleteCreateExtension(command.tokens)) recordExtension(inventory, command)
   }
-  if (body.isRoutine) {
-    inventory.routines.set(parseRoutineName(tokens), {
-      parameters: parseParameters(tokens).map((parameter, index) => ({
-        name: parameter.name,
-        role: roles.roleOfParameter(parameter, index)
-      })),
-      ...hasCommit(commands) && { committing: describeCommittingCode(commands) }
-    })
-  }
+  if (!body.isRoutine) return
+  inventory.routines.set(parseRoutineName(tokens), {
+    parameters: parseParameters(tokens).map((parameter, index) => ({
+      name: parameter.name,
+      usage: classifier.findParameterUsage(parameter, index)
+    })),
+    ...hasCommit(commands) && { committing: describeCommittingCode(commands) }
+  })
 }
 
 function parseRoutineName (tokens: readonly Token[]): string {
@@ -184,24 +177,24 @@ function getScriptInventory (script: Script): Inventory {
   return inventory
 }
 
-/** Each script is parsed for this once. */
+/** Merges the inventories of the scripts. Each script's own inventory is cached, so it is parsed only once. */
 export function buildInventory (scripts: Iterable<Script>): Inventory {
-  const all = new Inventory()
+  const merged = new Inventory()
   for (const script of scripts) {
-    const each = getScriptInventory(script)
-    for (const [name, object] of each.objects) all.add(name, object)
+    const inventory = getScriptInventory(script)
+    for (const [name, object] of inventory.objects) merged.add(name, object)
     for (const key of ['relations', 'schemas', 'commonTables', 'tablesWithPolicies', 'roles'] as const) {
-      for (const name of each[key]) all[key].add(name)
+      for (const name of inventory[key]) merged[key].add(name)
     }
-    for (const [name, routine] of each.routines) all.routines.set(name, routine)
-    for (const [table, count] of each.policyCounts) all.countPolicies(table, count)
-    all.extensions.push(...each.extensions)
-    all.enablesRowSecurity ||= each.enablesRowSecurity
+    for (const [name, routine] of inventory.routines) merged.routines.set(name, routine)
+    for (const [table, count] of inventory.policyCounts) merged.countPolicies(table, count)
+    merged.extensions.push(...inventory.extensions)
+    merged.enablesRowSecurity ||= inventory.enablesRowSecurity
   }
-  return all
+  return merged
 }
 
-/** The tables, views and materialized views that the scripts create or rename something to, temporary ones apart. */
+/** The names of the permanent tables and SQL views that the scripts create, or rename something to. */
 export function relationsNamedIn (scripts: Iterable<Script>): Set<string> {
   return new Set([...scripts].flatMap((script) => [...getScriptInventory(script).relations]))
 }

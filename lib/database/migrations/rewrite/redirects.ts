@@ -1,11 +1,21 @@
-// The edits to a command's own tokens that keep it inside the schema that it is rendered for.
+// Edits to the names in a command, which keep the command inside the tenant's schema.
 import { identifier } from '../../../shared/postgres/quote.js'
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
+import { nameOf, toWord } from '../../sql/words.js'
 import { isNew, type Target } from './targets.js'
-import { replace, replaceMarked, renderSchema, type Edit } from './template.js'
+import { renderSchema, replace, replaceMarked, type Edit } from './template.js'
 
-const BEFORE_SCHEMA = new Set(['set', 'in', 'on', 'reindex', ')'])
+/** Stands in place of a schema: drop the qualifier, so that the search path decides when the statement runs. */
+export const USE_SEARCH_PATH = Symbol('use search path')
+
+/**
+ * Returns the schema that `public.name` means, or `undefined` for the tenant's. `name` is `undefined` in dynamic SQL
+ * that fills the name in when it runs.
+ */
+export type ResolveSchema = (name: string | undefined) => string | typeof USE_SEARCH_PATH | undefined
+
+const VERBS_WITH_SCHEMA_CLAUSE = ['alter', 'create', 'grant', 'revoke', 'comment', 'security', 'reindex']
+const BEFORE_SCHEMA = ['set', 'in', 'on', 'reindex']
 
 /** The items of the comma-separated list of single tokens that starts at `at`. */
 export function readList (tokens: readonly Token[], at: number): Token[] {
@@ -14,39 +24,43 @@ export function readList (tokens: readonly Token[], at: number): Token[] {
   return tokens.slice(at, end).filter((token) => token.text !== ',')
 }
 
-/** In place of a schema: drop the qualifier, so that the search path decides when the statement runs. */
-export const USE_SEARCH_PATH = Symbol('by path')
+/** Whether dynamic SQL will add to the name at `at`, as in `'public.log_%s'` and `'public.log_' || year`. */
+function isPartialName (tokens: readonly Token[], at: number): boolean {
+  return tokens[at + 1]?.text === '%' || (at === tokens.length - 1 && nameOf(tokens[at])?.endsWith('_') === true)
+}
 
-/**
- * Gives the schema that `public.name` means, or `undefined` for the tenant's. In dynamic SQL the name may be unknown.
- */
-export type ResolveSchema = (name: string | undefined) => string | typeof USE_SEARCH_PATH | undefined
-
-export function redirectQualifiers (tokens: readonly Token[], targets: readonly Target[], resolveSchema: ResolveSchema): Edit[] {
-  const changed = new Set(targets.map(({ token }) => token))
-  const isAboutOperator = toWord(tokens[1]) === 'operator'
+/** Redirects each `public.` before a name. The names of `tenantTargets` always go to the tenant's schema. */
+export function redirectQualifiers (
+  tokens: readonly Token[],
+  tenantTargets: readonly Target[],
+  resolveSchema: ResolveSchema
+): Edit[] {
+  const targetTokens = new Set(tenantTargets.map(({ token }) => token))
+  const definesOperator = toWord(tokens[1]) === 'operator'
   return tokens.flatMap((token, at) => {
-    if (tokens[at + 1]?.text !== '.' || nameOf(token) !== 'public') return []
-    const next = tokens[at + 2]
-    const name = nameOf(next)
-    // OPERATOR(public.<->) names an extension's operator. In dynamic SQL the name may be still to come, or only begun.
+    const [dot, nameToken] = [tokens[at + 1], tokens[at + 2]]
+    if (dot?.text !== '.' || nameOf(token) !== 'public') return []
+    const name = nameOf(nameToken)
+    // OPERATOR(public.<->) names an extension's operator, which stays where it is.
     const isOperator = name === undefined && toWord(tokens[at - 2]) === 'operator' && tokens[at - 1]?.text === '('
-    const isBegun =
-      name !== undefined && (tokens[at + 3]?.text === '%' || (name.endsWith('_') && at + 3 === tokens.length))
-    if (isOperator && !isAboutOperator) return []
-    const schema = next !== undefined && changed.has(next) ? undefined : resolveSchema(isBegun ? undefined : name)
+    if (isOperator && !definesOperator) return []
+    if (nameToken !== undefined && targetTokens.has(nameToken)) return replaceMarked(token, renderSchema)
+    const schema = resolveSchema(isPartialName(tokens, at + 2) ? undefined : name)
     if (schema === undefined) return replaceMarked(token, renderSchema)
-    if (schema === USE_SEARCH_PATH) return replace(token, tokens[at + 1] ?? token, () => '')
+    if (schema === USE_SEARCH_PATH) return replace(token, dot, () => '')
     return schema === 'public' ? [] : replace(token, token, () => identifier(schema))
   })
 }
 
+/** Redirects `public` after the keyword SCHEMA, as in `SET SCHEMA public` and `ALL TABLES IN SCHEMA public`. */
 export function redirectSchemaClauses (tokens: readonly Token[]): Edit[] {
   const verb = toWord(tokens[0])
-  if (!['alter', 'create', 'grant', 'revoke', 'comment', 'security', 'reindex'].includes(verb)) return []
+  if (!VERBS_WITH_SCHEMA_CLAUSE.includes(verb)) return []
   return tokens.flatMap((token, at) => {
+    if (toWord(token) !== 'schema') return []
     const before = toWord(tokens[at - 1])
-    if (toWord(token) !== 'schema' || !BEFORE_SCHEMA.has(before) || (before === ')' && verb !== 'reindex')) return []
+    const followsReindexOptions = verb === 'reindex' && before === ')'
+    if (!BEFORE_SCHEMA.includes(before) && !followsReindexOptions) return []
     const first = toWord(tokens[at + 1]) === 'concurrently' ? at + 2 : at + 1
     return readList(tokens, first)
       .filter((name) => nameOf(name) === 'public')
@@ -54,37 +68,10 @@ export function redirectSchemaClauses (tokens: readonly Token[]): Edit[] {
   })
 }
 
-/** Puts the tenant's schema before each `public` in the list at `at`. */
-export function insertSchemaBeforePublic (tokens: readonly Token[], at: number): Edit[] {
-  return readList(tokens, at).filter((name) => toNameOrString(name) === 'public')
-    .map((name) => replaceMarked(name, (to) => `${renderSchema(to)}, ${name.text}`))
-}
-
-/** Where the list starts, if the command gives a routine a search path of its own. */
-function findRoutinePath (tokens: readonly Token[]): number | undefined {
-  const cursor = new Cursor(tokens)
-  if (!cursor.take('create or replace', 'create', 'alter') || !cursor.take('function', 'procedure', 'routine')) {
-    return undefined
-  }
-  while (cursor.seek('set')) {
-    if (cursor.take('search_path', '"search_path"') && cursor.take('to', '=')) return cursor.at
-  }
-  return undefined
-}
-
-/** A function pinned to `public` alone would read the shared rows instead of its tenant's tables. */
-export function redirectRoutinePath (tokens: readonly Token[]): Edit[] {
-  const at = findRoutinePath(tokens)
-  return at === undefined ? [] : insertSchemaBeforePublic(tokens, at)
-}
-
-/** Whether the routine's own search path leaves out `public`, and with it the tenant's schema. */
-export function hidesPublic (tokens: readonly Token[]): boolean {
-  const at = findRoutinePath(tokens)
-  return at !== undefined && insertSchemaBeforePublic(tokens, at).length === 0
-}
-
-/** Without a schema, a name that the tenant lacks would be found further along the search path, and dropped there. */
+/**
+ * Adds the schema to the unqualified name of each object that is changed or dropped. Otherwise, if the tenant lacked
+ * the object, Postgres would find one of that name further along the search path, and change or drop that.
+ */
 export function qualifyBareTargets (tokens: readonly Token[], targets: readonly Target[]): Edit[] {
   const existing = targets.filter((target) => !isNew(target))
   if (existing.length === 0) return []

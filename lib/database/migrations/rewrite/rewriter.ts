@@ -1,39 +1,36 @@
-import { identifier } from '../../../shared/postgres/quote.js'
 import { quote } from '../../../shared/text.js'
 import { quoteLike, stringValueOf } from '../../sql/strings.js'
-import { tokenize, type Token } from '../../sql/tokens.js'
-import { nameOf, toWord } from '../../sql/words.js'
+import type { Token } from '../../sql/tokens.js'
+import { toWord } from '../../sql/words.js'
 import { findAdaptation, type Adaptation } from './adaptations.js'
 import { CatalogueQueries } from './catalogue-queries.js'
-import { findRoutineName, findBody, splitCommands, parseParameters, type Body, type Command } from './commands.js'
-import { isRedirected, type Dialect, type NameResolver, type Timing } from './dialect.js'
-import { isCompleteCreateExtension, type Inventory } from './inventory.js'
+import { findBody, findRoutineName, parseParameters, splitCommands, type Command } from './commands.js'
+import { findCommonSchema, findMoveRefusal, toDependencyRefusal } from './common-schemas.js'
 import {
-  qualifyBareTargets,
-  USE_SEARCH_PATH,
-  hidesPublic,
-  redirectQualifiers,
-  redirectRoutinePath,
-  redirectSchemaClauses,
-  type ResolveSchema
-} from './redirects.js'
-import {
-  findCommonSchema,
-  LEAVES_SEARCH_PATH,
-  findPerTenantRefusal,
-  findRefusal,
-  findMoveRefusal,
-  describeCommonDependency
-} from './refusals.js'
-import { redirectSchemaString, startsInQuotes } from './string-redirects.js'
-import { redirectDynamicPath, redirectSearchPath } from './search-path.js'
-import { StringRoles, type StringUse } from './string-classifier.js'
-import { TargetReader, parseTargets, type Target } from './targets.js'
-import { replace, toTemplate, type Edit, type Template } from './template.js'
+  findContentOffset,
+  followsCaller,
+  QualifierResolver,
+  runsAsWritten,
+  TOP_LEVEL,
+  type CodeContext
+} from './context.js'
+import { isRedirected, type Dialect } from './dialect.js'
+import { isCompleteCreateExtension } from './extension-statements.js'
+import type { Inventory } from './inventory.js'
+import type { NameResolver } from './name-resolver.js'
+import { qualifyBareTargets, redirectQualifiers, redirectSchemaClauses, type ResolveSchema } from './redirects.js'
+import { findPerTenantRefusal, findRefusal, LEAVES_SEARCH_PATH } from './refusals.js'
+import { hidesPublic, redirectDynamicPath, redirectRoutinePath, redirectSearchPath } from './search-path.js'
+import { StringClassifier, type ClassifiedString } from './string-classifier.js'
+import { redirectObjectName, redirectSchemaString, startsInQuotes } from './string-redirects.js'
+import { isSchemaName, type Usage } from './string-usage.js'
+import { parseTargets, TargetReader, type Target } from './targets.js'
+import { dependsOnSchema, replace, toTemplate, type Edit, type Template } from './template.js'
 import { findCommandWarning, findStringWarning, findTriggerWarning } from './warnings.js'
 
-export interface Remark {
-  /** Where the command starts in the script. In a quoted body it is near enough to give the line. */
+/** A refusal or a warning about one command. */
+export interface Diagnostic {
+  /** Where the command starts in the script. Inside a quoted body this is approximate, but gives the right line. */
   readonly offset: number
   readonly tokens: readonly Token[]
   readonly text: string
@@ -41,53 +38,51 @@ export interface Remark {
 
 export interface Rewritten {
   readonly edits: readonly Edit[]
+  /** What the statement creates, changes or drops, including in its DO block. */
   readonly targets: readonly Target[]
   readonly adaptation?: Adaptation
   /**
-   * It defines a function that names a central table. Postgres's check of the body would count as a use of that table.
+   * Whether the statement defines a function that names a central table. Postgres's check of the function's body would
+   * count as the migration using that table.
    */
   readonly namesCentralTable?: boolean
-}
-
-interface Context {
-  readonly timing: Timing
-  /** The code is a string that is executed, or a piece of one. */
-  readonly isDynamic: boolean
-  /** It is part of an object that all tenants share, so it must not come to name one tenant's schema. */
-  readonly isCommon: boolean
-  /** It runs with a search path that has the tenant's schema and then `public`. */
-  readonly hasPath: boolean
-  /** Where the text that the tokens count from starts in the script. */
-  readonly origin: number
 }
 
 export interface ScriptFacts {
   readonly isDump: boolean
   readonly isPerTenant: boolean
-  /** What this script itself makes. */
-  readonly made: Inventory
+  /** What this script itself creates. */
+  readonly inventory: Inventory
 }
 
-const TOP: Context = { timing: 'now', isDynamic: false, isCommon: false, hasPath: true, origin: 0 }
-/** Text that has none of these needs no look at its strings, which spares files of data. */
-const WORTH_A_LOOK = /public|pg_|schema|to_reg|search_path/i
-const QUERIES = ['select', 'insert', 'update', 'delete', 'merge', 'with']
+/** The strings of a statement that matches none of these need no classifying, which saves time on files of data. */
+const MAY_NAME_SCHEMA = /public|pg_|schema|to_reg|search_path/i
+const QUERY_VERBS = ['select', 'insert', 'update', 'delete', 'merge', 'with']
 
-/** Rewrites the statements of one script, in order, and collects what is wrong with them. */
+function toDiagnostic (tokens: readonly Token[], { origin }: CodeContext, text: string): Diagnostic {
+  return { offset: origin + (tokens[0]?.start ?? 0), tokens, text }
+}
+
+/**
+ * Rewrites the statements of one script, in order, and collects what is wrong with them. It is recursive: a command may
+ * have a body, a body has commands, and a command's strings may be SQL with commands of their own.
+ */
 export class Rewriter {
-  readonly objections: Remark[] = []
-  readonly warnings: Remark[] = []
-  /** What the statement that was last rewritten makes, changes or drops, its DO block included. */
+  readonly refusals: Diagnostic[] = []
+  readonly warnings: Diagnostic[] = []
+  // These two are collected for the current statement, from every level of the recursion.
   #targets: Target[] = []
   #namesCentralTable = false
-  readonly #reader = new TargetReader()
+  readonly #targetReader = new TargetReader()
   readonly #dialect: Dialect
   readonly #names: NameResolver
+  readonly #qualifiers: QualifierResolver
   readonly #script: ScriptFacts
 
   constructor (dialect: Dialect, names: NameResolver, script: ScriptFacts) {
     this.#dialect = dialect
     this.#names = names
+    this.#qualifiers = new QualifierResolver(dialect, names, script.inventory)
     this.#script = script
   }
 
@@ -95,237 +90,205 @@ export class Rewriter {
     const command = { tokens, isNested: false }
     this.#targets = []
     this.#namesCentralTable = false
-    const roles = WORTH_A_LOOK.test(sql) ? this.#rolesIn([command]) : undefined
-    const { edits, adaptation } = this.#command(command, TOP, roles)
+    const classifier = MAY_NAME_SCHEMA.test(sql) ? this.#classify([command]) : undefined
+    const { edits, adaptation } = this.#rewriteCommand(command, TOP_LEVEL, classifier)
     return { edits, adaptation, targets: this.#targets, namesCentralTable: this.#namesCentralTable }
   }
 
-  #rolesIn (commands: readonly Command[]): StringRoles {
-    return new StringRoles(commands, (routine) => this.#names.getFacts(routine).routine?.parameters)
+  #classify (commands: readonly Command[]): StringClassifier {
+    return new StringClassifier(commands, (routine) => this.#names.getFacts(routine).routine?.parameters)
   }
 
-  #command (command: Command, outer: Context, roles: StringRoles | undefined): Pick<Rewritten, 'edits' | 'adaptation'> {
+  #warn (tokens: readonly Token[], context: CodeContext, text: string | undefined): void {
+    if (text !== undefined) this.warnings.push(toDiagnostic(tokens, context, text))
+  }
+
+  #rewriteCommand (
+    command: Command,
+    outer: CodeContext,
+    classifier: StringClassifier | undefined
+  ): Pick<Rewritten, 'edits' | 'adaptation'> {
     const { tokens } = command
     const dialect = this.#dialect
-    const isWritten = outer.timing === 'now' && !outer.isDynamic
-    const targets = isWritten ? this.#reader.read(command) : parseTargets(command)
-    const remark = (text: string): Remark => ({ offset: outer.origin + (tokens[0]?.start ?? 0), tokens, text })
-    const adaptation = isWritten
-      ? findAdaptation(command, targets, dialect, this.#names, this.#script.isDump)
-      : undefined
+    const targets = runsAsWritten(outer) ? this.#targetReader.read(command) : parseTargets(command)
+    const adaptation = this.#findAdaptation(command, targets, outer)
     if (adaptation === 'skip') return { edits: [], adaptation }
-    if (outer.timing === 'now' && outer.isDynamic && isRedirected(dialect) && isCompleteCreateExtension(tokens)) {
-      return { edits: [], adaptation: 'skip' }
-    }
-    if (isWritten) this.#targets.push(...targets)
+    if (runsAsWritten(outer)) this.#targets.push(...targets)
 
-    const common = isRedirected(dialect) && outer.timing === 'now' ? findCommonSchema(targets, dialect) : undefined
-    const context = { ...outer, isCommon: outer.isCommon || (common !== undefined && dialect.target === 'own') }
-    const path =
-      isRedirected(dialect) && roles !== undefined
-        ? redirectSearchPath(tokens, outer.isDynamic ? 'later' : outer.timing, dialect.sharedSchemas)
-        : undefined
+    const runsNow = outer.timing === 'now'
+    const commonSchema = runsNow && dialect.target === 'own' ? findCommonSchema(targets, dialect) : undefined
+    const context = { ...outer, isCommon: outer.isCommon || commonSchema !== undefined }
+    const pathChange = isRedirected(dialect) && classifier !== undefined
+      ? redirectSearchPath(tokens, runsAsWritten(outer) ? 'now' : 'later', dialect.sharedSchemas)
+      : undefined
     const edits = [
-      ...(path?.edits ?? []),
-      ...this.#redirect(command, targets, context, roles, remark),
-      ...this.#body(tokens, context, remark)
+      ...pathChange?.edits ?? [],
+      ...this.#redirect(tokens, targets, context, classifier),
+      ...this.#rewriteBody(tokens, context)
     ]
-    const isTied =
-      common !== undefined && context.isCommon && this.#namesSchema(edits) && targets.at(-1)?.action !== 'rename'
-    const reason = this.#objectionTo(command, targets, outer) ?? (isTied ? describeCommonDependency(common) : undefined) ??
-      (path?.isRefused === true ? LEAVES_SEARCH_PATH : undefined)
-    if (reason !== undefined) this.objections.push(remark(reason))
-    else if (outer.timing === 'now') this.#warn(findCommandWarning(command, targets, dialect), remark)
+
+    let refusal = this.#findRefusal(command, targets, outer)
+    if (commonSchema !== undefined && dependsOnSchema(edits) && targets.at(-1)?.action !== 'rename') {
+      refusal ??= toDependencyRefusal(commonSchema)
+    }
+    if (pathChange?.isRefused === true) refusal ??= LEAVES_SEARCH_PATH
+    if (refusal !== undefined) this.refusals.push(toDiagnostic(tokens, outer, refusal))
+    else if (runsNow) this.#warn(tokens, outer, findCommandWarning(command, targets, dialect))
     return { edits, adaptation }
   }
 
-  #warn (text: string | undefined, remark: (text: string) => Remark): void {
-    if (text !== undefined) this.warnings.push(remark(text))
+  #findAdaptation (command: Command, targets: readonly Target[], context: CodeContext): Adaptation | undefined {
+    if (context.timing === 'later') return undefined
+    if (!context.isDynamic) return findAdaptation(command, targets, this.#dialect, this.#names, this.#script.isDump)
+    // Extensions are installed once for the database, before the migrations.
+    return isRedirected(this.#dialect) && isCompleteCreateExtension(command.tokens) ? 'skip' : undefined
   }
 
-  #objectionTo (command: Command, targets: readonly Target[], { timing, isDynamic }: Context): string | undefined {
+  #findRefusal (command: Command, targets: readonly Target[], { timing, isDynamic }: CodeContext): string | undefined {
     if (timing === 'later') return undefined
     if (isDynamic) return isRedirected(this.#dialect) ? findMoveRefusal(targets, this.#dialect) : undefined
-    return findRefusal(command, targets, this.#dialect, this.#names) ??
-      (this.#script.isPerTenant ? findPerTenantRefusal(command, targets) : undefined)
+    const refusal = findRefusal(command, targets, this.#dialect, this.#names)
+    return refusal ?? (this.#script.isPerTenant ? findPerTenantRefusal(command, targets) : undefined)
   }
 
-  #namesSchema (edits: readonly Edit[]): boolean {
-    const into = (schema: string): string => edits.map(({ render }) => render({ schema, isForMark: false })).join()
-    return into('a') !== into('b')
-  }
-
+  /** The edits to the command's own tokens, as opposed to those inside its body. */
   #redirect (
-    { tokens }: Command,
+    tokens: readonly Token[],
     targets: readonly Target[],
-    context: Context,
-    roles: StringRoles | undefined,
-    remark: (text: string) => Remark
+    context: CodeContext,
+    classifier: StringClassifier | undefined
   ): Edit[] {
     const dialect = this.#dialect
-    const names = this.#names
     const { timing, isDynamic, isCommon } = context
-    const queries = new CatalogueQueries(roles === undefined || dialect.target === 'central' ? [] : tokens)
-    const isOutside = (name: string): boolean => names.isOutside(name, timing)
-    if (!isRedirected(dialect)) return queries.edits(undefined, isOutside, isDynamic)
+    const queries = new CatalogueQueries(classifier === undefined || dialect.target === 'central' ? [] : tokens)
+    const isOutside = (name: string): boolean => this.#names.isOutside(name, timing)
+    if (!isRedirected(dialect)) return queries.buildEdits(undefined, isOutside, isDynamic)
 
-    const isRoutine = findRoutineName(tokens) !== undefined
-    const byContext = this.#schemaOf(context, QUERIES.includes(toWord(tokens[0])))
-    const schemaOf: ResolveSchema = (name) => {
-      if (name === undefined) return byContext(name)
-      const { common, made, isShared, keptIn } = names.getFacts(name)
-      // The body of a routine in standard SQL is no string, so it is among the command's own tokens.
-      const schema = isRoutine && common?.isTable === true && made === undefined ? 'public' : byContext(name)
-      if (timing === 'later' && schema === 'public' && !isShared && keptIn === undefined) this.#namesCentralTable = true
-      if (timing === 'later' && names.isAmbiguous(name)) {
-        this.warnings.push(remark(`A central table and a tenant table are both named ${quote(name)}. ` +
-          "In a function, public. means the central one. For the tenant's, remove public."))
-      }
-      return schema
-    }
-    const strings = tokens.flatMap((token, at) => {
-      const use = roles?.strings.get(token)
-      const isKept =
-        use !== undefined &&
-        ['schema', 'identifier', 'printed'].includes(use.role) &&
-        queries.isAboutOthers(at, isOutside)
-      return use === undefined || isKept ? [] : this.#string(tokens, at, use, context)
+    const stringEdits = tokens.flatMap((token, at) => {
+      const classified = classifier?.strings.get(token)
+      if (classified === undefined) return []
+      // In a query about a shared table, for example, 'public' really means public.
+      if (isSchemaName(classified.usage) && queries.asksAboutOutside(at, isOutside)) return []
+      return this.#rewriteString(tokens, at, classified, context)
     })
+    // What a migration creates or changes is the tenant's. In a routine, that holds only for otherwise unknown names.
+    const tenantTargets =
+      timing === 'now' ? targets : targets.filter(({ name }) => !isCommon && this.#names.isUnknown(name))
     return [
-      ...redirectQualifiers(
-        tokens,
-        timing === 'now' ? targets : targets.filter(({ name }) => !isCommon && names.isUnknown(name)),
-        schemaOf
-      ),
+      ...redirectQualifiers(tokens, tenantTargets, this.#createSchemaResolver(tokens, context)),
       ...redirectSchemaClauses(tokens),
       ...(isDynamic ? redirectDynamicPath(tokens) : redirectRoutinePath(tokens)),
-      ...(timing === 'now' && !isDynamic ? qualifyBareTargets(tokens, targets) : []),
-      ...strings,
-      ...(isCommon ? [] : queries.edits([...dialect.made.schemas], isOutside, isDynamic))
+      ...(runsAsWritten(context) ? qualifyBareTargets(tokens, targets) : []),
+      ...stringEdits,
+      ...(isCommon ? [] : queries.buildEdits([...dialect.made.schemas], isOutside, isDynamic))
     ]
   }
 
-  /**
-   * `isQuery` says that the code only reads or writes rows, so that it does no harm to an object that the path leads
-   * to.
-   */
-  #schemaOf ({ timing, isCommon, hasPath }: Context, isQuery: boolean): ResolveSchema {
-    const isPublicOnPath = hasPath && this.#dialect.sharedSchemas.includes('public')
+  /** Resolves each `public.name` among a command's tokens, and takes note of the central tables that routines name. */
+  #createSchemaResolver (tokens: readonly Token[], context: CodeContext): ResolveSchema {
+    const definesRoutine = findRoutineName(tokens) !== undefined
+    const isQuery = QUERY_VERBS.includes(toWord(tokens[0]))
     return (name) => {
-      const schema = name === undefined ? undefined : this.#names.resolveSchema(name, timing)
-      if (schema !== undefined) return schema
-      // A function that all tenants share serves whichever calls it.
-      if (isCommon && timing === 'later' && hasPath) return USE_SEARCH_PATH
-      if (name === undefined) return isQuery && isPublicOnPath ? USE_SEARCH_PATH : undefined
-      // The folder's own object of an extension's name may come only in a later migration.
-      const isEither = this.#names.getFacts(name).keptIn !== undefined && this.#script.made.find(name) === undefined
-      return (isEither || (timing === 'later' && this.#names.isUnknown(name))) && isPublicOnPath ? USE_SEARCH_PATH : undefined
+      if (name === undefined) return this.#qualifiers.resolve(name, context, isQuery)
+      const { common, own, isShared, keptIn } = this.#names.getFacts(name)
+      // A BEGIN ATOMIC body is not a string, so it is among the command's own tokens. It may use a central table too.
+      const isCentralTableInRoutine = definesRoutine && common?.isTable === true && own === undefined
+      const schema = isCentralTableInRoutine ? 'public' : this.#qualifiers.resolve(name, context, isQuery)
+      if (context.timing === 'now') return schema
+      if (schema === 'public' && !isShared && keptIn === undefined) this.#namesCentralTable = true
+      if (this.#names.isAmbiguous(name)) {
+        this.#warn(tokens, context, `A central table and a tenant table are both named ${quote(name)}. ` +
+          "In a function, public. means the central one. For the tenant's, remove public.")
+      }
+      return schema
     }
   }
 
-  #body (tokens: readonly Token[], context: Context, remark: (text: string) => Remark): Edit[] {
+  /** Rewrites the quoted body of a DO block or a routine, if the command has one. */
+  #rewriteBody (tokens: readonly Token[], outer: CodeContext): Edit[] {
     const body = findBody(tokens)
     if (body === undefined) return []
-    const commands = splitCommands(body.text)
-    const roles = this.#rolesIn(commands)
-    if (this.#dialect.target !== 'central') this.#warn(findTriggerWarning(tokens, commands, roles), remark)
-    if (isRedirected(this.#dialect) && !body.isRoutine) this.#warn(findStringWarning(commands, roles), remark)
-    const timing = body.isRoutine ? 'later' : context.timing
-    const inner: Context = {
-      ...context,
-      timing,
-      hasPath: context.hasPath && !hidesPublic(tokens),
-      origin: this.#originOf(body, context)
+    const { token, text, isRoutine } = body
+    const commands = splitCommands(text)
+    const classifier = this.#classify(commands)
+    if (this.#dialect.target !== 'central') this.#warn(tokens, outer, findTriggerWarning(tokens, commands, classifier))
+    if (isRedirected(this.#dialect) && !isRoutine) this.#warn(tokens, outer, findStringWarning(commands, classifier))
+    const context: CodeContext = {
+      ...outer,
+      timing: isRoutine ? 'later' : outer.timing,
+      hasTenantPath: outer.hasTenantPath && !hidesPublic(tokens),
+      origin: findContentOffset(token, outer)
     }
-    const template = this.#code(body.text, commands, inner, roles)
-    const defaults = !isRedirected(this.#dialect)
-      ? []
-      : parseParameters(tokens).flatMap((parameter, index) => {
-        const role = roles.roleOfParameter(parameter, index)
-        const at = parameter.tokens.findIndex((token) => stringValueOf(token) !== undefined)
-        return role === undefined || at === -1
-          ? []
-          : this.#string(parameter.tokens, at, { role, isFormat: false }, inner)
-      })
-    if (template === undefined) return defaults
-    const isMarked = !body.isRoutine && body.token.kind === 'dollar'
-    return [...defaults, { ...replace(body.token, body.token, (to) => quoteLike(body.token, template(to))), isMarked }]
+    const template = this.#rewriteCode(text, commands, context, classifier)
+    const edits = isRedirected(this.#dialect) ? this.#rewriteParameterDefaults(tokens, context, classifier) : []
+    if (template === undefined) return edits
+    const isMarked = !isRoutine && token.kind === 'dollar'
+    return [...edits, { ...replace(token, token, (to) => quoteLike(token, template(to))), isMarked }]
   }
 
-  #originOf ({ token }: Pick<Body, 'token'>, { origin }: Context): number {
-    return origin + token.start + (token.kind === 'dollar' ? token.text.indexOf('$', 1) : token.text.indexOf("'")) + 1
+  /** A parameter's default, as in `schema_name text default 'public'`, is used as the body uses that parameter. */
+  #rewriteParameterDefaults (tokens: readonly Token[], context: CodeContext, classifier: StringClassifier): Edit[] {
+    return parseParameters(tokens).flatMap((parameter, index) => {
+      const usage = classifier.findParameterUsage(parameter, index)
+      const at = parameter.tokens.findIndex((token) => stringValueOf(token) !== undefined)
+      if (usage === undefined || at === -1) return []
+      return this.#rewriteString(parameter.tokens, at, { usage, isFormat: false }, context)
+    })
   }
 
-  /** `undefined` if the text needs no change. */
-  #code (text: string, commands: readonly Command[], context: Context, roles: StringRoles): Template | undefined {
+  /** Rewrites the commands of a body or of dynamic SQL. Returns `undefined` if the text needs no change. */
+  #rewriteCode (
+    text: string,
+    commands: readonly Command[],
+    context: CodeContext,
+    classifier: StringClassifier
+  ): Template | undefined {
+    // A skipped command becomes one that does nothing: an empty SELECT in SQL, and NULL in PL/pgSQL.
+    const noOp = context.isDynamic ? 'select' : 'null'
     const edits = commands.flatMap((command) => {
-      const { edits, adaptation } = this.#command(command, context, roles)
+      const { edits, adaptation } = this.#rewriteCommand(command, context, classifier)
       const [first, last] = [command.tokens[0], command.tokens.at(-1)]
-      return adaptation === 'skip' && first !== undefined && last !== undefined
-        ? [replace(first, last, () => (context.isDynamic ? 'select' : 'null'))]
-        : edits
+      if (adaptation !== 'skip' || first === undefined || last === undefined) return edits
+      return [replace(first, last, () => noOp)]
     })
     return edits.length === 0 ? undefined : toTemplate(text, 0, edits)
   }
 
-  #string (tokens: readonly Token[], at: number, { role, isFormat }: StringUse, context: Context): Edit[] {
+  #rewriteString (tokens: readonly Token[], at: number, classified: ClassifiedString, context: CodeContext): Edit[] {
+    const { usage, isFormat } = classified
     const token = tokens[at]
     const value = stringValueOf(token)
     if (token === undefined || value === undefined) return []
-    if (role === 'schema' && value === 'public' && context.isCommon && context.timing === 'later' && context.hasPath) {
+    if (usage === 'schema' && value === 'public' && followsCaller(context)) {
       return [replace(token, token, () => ' pg_catalog.current_schema()')]
     }
-    const template =
-      role === 'sql'
-        ? this.#dynamicSql(value, startsInQuotes(tokens, at), {
-          ...context,
-          isDynamic: true,
-          origin: this.#originOf({ token }, context)
-        })
-        : role === 'name' || role === 'lookup'
-          ? this.#objectName(
-            value,
-            role === 'lookup' && tokens[at - 1]?.text === '(' && tokens[at + 1]?.text === ')',
-            context
-          )
-          : redirectSchemaString(value, role)
+    const inner = { ...context, origin: findContentOffset(token, context) }
+    const template = this.#rewriteStringValue(value, usage, tokens, at, inner)
     if (template === undefined) return []
-    return [
-      replace(token, token, (to) =>
-        quoteLike(token, template({ ...to, schema: isFormat ? to.schema.replaceAll('%', '%%') : to.schema }))
-      )
-    ]
+    const escape = (schema: string): string => isFormat ? schema.replaceAll('%', '%%') : schema
+    return [replace(token, token, (to) => quoteLike(token, template({ ...to, schema: escape(to.schema) })))]
   }
 
-  #dynamicSql (value: string, isInQuotes: boolean, context: Context): Template | undefined {
-    const text = isInQuotes ? `'${value}` : value
+  /** `value` is that of the string at `at`. Returns `undefined` if it needs no change. */
+  #rewriteStringValue (
+    value: string,
+    usage: Usage,
+    tokens: readonly Token[],
+    at: number,
+    context: CodeContext
+  ): Template | undefined {
+    if (usage === 'sql') return this.#rewriteDynamicSql(value, startsInQuotes(tokens, at), context)
+    if (usage !== 'name' && usage !== 'lookup') return redirectSchemaString(value, usage)
+    const isExistenceTest = usage === 'lookup' && tokens[at - 1]?.text === '(' && tokens[at + 1]?.text === ')'
+    return redirectObjectName(value, isExistenceTest, context, this.#names, this.#qualifiers)
+  }
+
+  #rewriteDynamicSql (value: string, isInQuotes: boolean, outer: CodeContext): Template | undefined {
+    // A piece that starts inside a string gets the opening quote for tokenizing, and loses it again afterwards.
+    const prefix = isInQuotes ? "'" : ''
+    const text = prefix + value
     const commands = splitCommands(text)
-    const template = this.#code(text, commands, context, this.#rolesIn(commands))
-    return template && ((to) => template(to).slice(Number(isInQuotes)))
-  }
-
-  /**
-   * `isTested` says that the whole name is being tested for existence, which must not find a namesake further along the
-   * path.
-   */
-  #objectName (value: string, isTested: boolean, context: Context): Template | undefined {
-    const { timing, isCommon } = context
-    const tokens = [...tokenize(value)].filter(({ kind }) => kind !== 'space')
-    const edits = redirectQualifiers(
-      tokens,
-      [],
-      this.#schemaOf({ ...context, hasPath: context.hasPath && (isCommon || !isTested) }, false)
-    )
-    const [first, second] = tokens
-    const name = isTested && !isCommon && second?.text !== '.' ? nameOf(first) : undefined
-    const facts = name === undefined ? undefined : this.#names.getFacts(name)
-    const isOwn =
-      facts !== undefined &&
-      !facts.isShared &&
-      (facts.made !== undefined || (timing === 'now' && facts.common?.isTable === true))
-    if (first !== undefined && isOwn) {
-      edits.push(replace(first, first, ({ schema }) => `${identifier(schema)}.${first.text}`))
-    }
-    return edits.length === 0 ? undefined : toTemplate(value, 0, edits)
+    const template = this.#rewriteCode(text, commands, { ...outer, isDynamic: true }, this.#classify(commands))
+    return template && ((to) => template(to).slice(prefix.length))
   }
 }

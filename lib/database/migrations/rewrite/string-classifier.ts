@@ -1,276 +1,280 @@
 // Tells the strings that Postgres will read as names or as SQL from those that are data, by where they stand.
 import { stringValueOf } from '../../sql/strings.js'
-import type { Token } from '../../sql/tokens.js'
+import { isString, type Token } from '../../sql/tokens.js'
 import { nameOf, toWord } from '../../sql/words.js'
-import { CatalogueQueries } from './catalogue-queries.js'
+import { CatalogueQueries, readsCatalogue } from './catalogue-queries.js'
 import { BEFORE_COMMAND, type Command, type Parameter } from './commands.js'
-import { findComparedColumn, matchBrackets, isSchemaColumn } from './comparisons.js'
+import { findComparedColumn, isSchemaColumn, matchBrackets } from './comparisons.js'
+import {
+  findCastUsage,
+  findFormatArgumentUsage,
+  findNameArgumentUsage,
+  findTypeUsage,
+  findUsageBetween,
+  isParsed,
+  type Quoting,
+  type Usage
+} from './string-usage.js'
 
-/**
- * - `sql`: is executed. `name`: names an object, as a regclass does. `lookup`: the same, for a test of whether it
- * exists.
- * - `schema`: is a schema's name as the catalogues hold it. `identifier`: as SQL spells it. `printed`: as Postgres
- * prints it.
- * - `path`: is a search path. `definition`: is compared with SQL that Postgres prints. `joined`: with a schema's and a
- * table's names joined.
- */
-export type Role = 'sql' | 'name' | 'lookup' | 'schema' | 'identifier' | 'printed' | 'path' | 'definition' | 'joined'
-
-export interface StringUse {
-  readonly role: Role
-  /** It is the first argument of format(), where a percent sign is special. */
+export interface ClassifiedString {
+  readonly usage: Usage
+  /** Whether the string is the first argument of format(), where a percent sign is special. */
   readonly isFormat: boolean
 }
 
-export interface ParameterRole {
+export interface ClassifiedParameter {
   readonly name: string | undefined
-  readonly role: Role | undefined
+  readonly usage: Usage | undefined
 }
 
-/** The parameters of a routine that the folder defines. */
-export type ArgumentRoles = (routine: string) => readonly ParameterRole[] | undefined
+/** Looks up the parameters of a routine that the migrations define. */
+export type FindParameters = (routine: string) => readonly ClassifiedParameter[] | undefined
 
-const OBJECT_TYPE = /^reg(?:class|type|proc|procedure|config|dictionary|collation)$/
-const TAKES_NAME = new RegExp(
-  '^(?:nextval|currval|setval|pg_get_serial_sequence|pg_get_viewdef|pg_(?:total_)?relation_size|' +
-    'pg_(?:table|indexes)_size|pg_partition_(?:tree|root|ancestors)|row_security_active|reg(?:class|type)|create_hypertable)$'
-)
-/** The first of two or more arguments names a text search configuration or dictionary. */
-const TAKES_CONFIGURATION = /^(?:to_tsvector|(?:plain|phrase|websearch_)?to_tsquery|ts_lexize|unaccent)$/
-const JOINS_STRINGS = /^(?:concat|concat_ws|coalesce|string_agg|array|unnest|array_to_string|array_append)$/
-const PLACEHOLDER = /%(?:(\d+)\$)?-?\d*([sIL%])/g
-const ENDS_EXECUTED = ['using', 'into', 'loop']
+/** A pair of brackets and the comma-separated expressions in it. Most often these are a call's arguments. */
+interface ArgumentList {
+  /** The name before the opening bracket, or ''. */
+  readonly callee: string
+  readonly open: number
+  readonly close: number
+  /** The range of each expression's tokens. */
+  readonly ranges: ReadonlyArray<readonly [from: number, to: number]>
+}
+
+/** The arguments of these functions end up in their result, and so are used as the result is. */
+const COMBINES_STRINGS = /^(?:concat|concat_ws|coalesce|string_agg|array|unnest|array_to_string|array_append)$/
+/** Parentheses after these keywords are not a call. */
+const NOT_FUNCTIONS = ['execute', 'cast', 'then', 'else', 'in', 'select']
+/** Before one of these, EXECUTE belongs to a trigger or a GRANT, and runs no dynamic SQL. */
+const AFTER_STATIC_EXECUTE = ['function', 'procedure', 'on']
+const AFTER_DYNAMIC_SQL = ['using', 'into', 'loop']
 const BEFORE_ASSIGNMENT = new Set([...BEFORE_COMMAND, 'declare', 'for', 'foreach'])
-const USES_ROWS = ['select', 'perform', 'insert', 'update', 'delete', 'merge']
+const QUERY_VERBS = ['select', 'perform', 'insert', 'update', 'delete', 'merge']
+const RELATION_COLUMN = /^(?:tablename|table_name|relname|indexname)$/
 
-const isCode = (role: Role | undefined): boolean => role === 'sql' || role === 'name' || role === 'lookup'
-
-function roleOfType (type: string): Role | undefined {
-  return type === 'regnamespace' ? 'identifier' : OBJECT_TYPE.test(type) ? 'name' : undefined
+/** Whether the token could be a variable or a parameter. A qualifier or a function's name cannot. */
+function mayBeVariable (token: Token, next: Token | undefined): boolean {
+  return token.kind !== 'symbol' && token.kind !== 'number' && !['.', '('].includes(toWord(next))
 }
 
-/** From a cast that follows the token at `at`. */
-function roleOfCast (tokens: readonly Token[], at: number): Role | undefined {
-  if (tokens[at + 1]?.text !== ':' || tokens[at + 2]?.text !== ':') return undefined
-  const type = toWord(tokens[at + 3]) === 'pg_catalog' ? at + 5 : at + 3
-  return roleOfType(toWord(tokens[type])) ?? (toWord(tokens[type]) === 'text' ? roleOfCast(tokens, type) : undefined)
+/** The aliases that the commands give to columns that hold a schema's name, as in `nspname as n`. */
+function listSchemaAliases (commands: readonly Command[]): string[] {
+  return commands.flatMap(({ tokens }) => tokens.flatMap((token, at) =>
+    toWord(token) === 'as' && isSchemaColumn(nameOf(tokens[at - 1])) ? nameOf(tokens[at + 1]) ?? '' : []))
 }
 
 /**
- * What the text around a piece of dynamic SQL makes of it. `kind` is as in format(): `s` as it is, `I` a name, `L` a
- * value.
+ * Finds the usage of the strings and variables in one statement, or in one body. It walks each expression from the
+ * outside in, and hands down the usage of the enclosing expression, which the methods call `outer`.
  */
-function roleBetween (before: string, after: string, kind: string, outer: Role | undefined): Role | undefined {
-  const column = /(\w+)\s*=\s*('?)$/.exec(before)
-  if (isSchemaColumn(column?.[1]?.toLowerCase()) && (kind === 'L' || column?.[2] === "'")) return 'schema'
-  if (/\bsearch_path\s*(?:=|to)\s*$/i.test(before)) return kind === 's' ? 'path' : 'schema'
-  if (kind === 'L') return roleOfType(/^::(\w+)/.exec(after)?.[1]?.toLowerCase() ?? '')
-  if (before.endsWith('"') && after.startsWith('".')) return 'schema'
-  if (after.startsWith('.') || /\bschema\s+$/i.test(before)) return kind === 'I' ? 'schema' : 'identifier'
-  return kind === 's' && !before.endsWith("'") ? outer : undefined
-}
-
-function roleOfFormatArgument (format: string, index: number, outer: Role | undefined): Role | undefined {
-  let position = 0
-  for (const found of format.matchAll(PLACEHOLDER)) {
-    if (found[2] === '%') continue
-    position = found[1] === undefined ? position + 1 : Number(found[1])
-    const role = roleBetween(
-      format.slice(0, found.index),
-      format.slice(found.index + found[0].length),
-      found[2] ?? '',
-      outer
-    )
-    if (position === index && role !== undefined) return role
-  }
-  return undefined
-}
-
-/** The roles of the strings and variables in one statement, or in one body. */
-export class StringRoles {
-  readonly strings = new Map<Token, StringUse>()
-  readonly variables = new Map<string, Role>()
-  readonly #argumentRoles: ArgumentRoles
-  #tokens: readonly Token[] = []
-  #closers = new Map<number, number>()
-  #queries = new CatalogueQueries([])
-  /** The command tests a record that a query of a catalogue may have filled. */
-  #testsRecord = false
+export class StringClassifier {
+  /** The strings that are not plain data. */
+  readonly strings = new Map<Token, ClassifiedString>()
+  readonly #variables = new Map<string, Usage>()
+  readonly #findParameters: FindParameters
   readonly #readsCatalogue: boolean
-  /** The names that queries give to the columns that hold a schema's name. */
-  readonly #aliases = new Set<string | undefined>()
+  readonly #schemaAliases: ReadonlySet<string>
+  // The remaining fields describe the command that is being read.
+  #tokens: readonly Token[] = []
+  #closingBrackets = new Map<number, number>()
+  #queries = new CatalogueQueries([])
+  /** Whether the command may test a record that another command's query of a catalogue filled. */
+  #mayTestCatalogueRecord = false
 
-  constructor (commands: readonly Command[], argumentRoles: ArgumentRoles = () => undefined) {
-    this.#argumentRoles = argumentRoles
-    this.#readsCatalogue = commands.some(({ tokens }) => !new CatalogueQueries(tokens).isEmpty)
-    for (const { tokens } of this.#readsCatalogue ? commands : []) {
-      for (const [at, token] of tokens.entries()) {
-        if (toWord(token) === 'as' && isSchemaColumn(nameOf(tokens[at - 1]))) {
-          this.#aliases.add(nameOf(tokens[at + 1]) ?? '')
-        }
-      }
-    }
-    // A variable's use shows its role, and the next pass gives that to what is assigned to it.
-    for (let known = -1; known < this.variables.size;) {
-      known = commands.some(({ isNested }) => isNested) ? this.variables.size : Infinity
-      for (const command of commands) this.#read(command)
+  constructor (commands: readonly Command[], findParameters: FindParameters = () => undefined) {
+    this.#findParameters = findParameters
+    this.#readsCatalogue = commands.some(({ tokens }) => readsCatalogue(tokens))
+    this.#schemaAliases = new Set(this.#readsCatalogue ? listSchemaAliases(commands) : [])
+    // One pass learns a variable's usage from where it is used, and the next gives that usage to what is assigned to
+    // the variable. Repeat until a pass finds no new variable. Only nested code has variables.
+    const mayHaveVariables = commands.some(({ isNested }) => isNested)
+    let needsPass = true
+    while (needsPass) {
+      const knownBefore = this.#variables.size
+      for (const command of commands) this.#readCommand(command)
+      needsPass = mayHaveVariables && this.#variables.size > knownBefore
     }
   }
 
-  /** The role that a routine's body, or the parameter's type, gives to what is passed for it. */
-  roleOfParameter ({ name, tokens }: Parameter, index: number): Role | undefined {
-    const typed = tokens.slice(0, 4).map((token) => roleOfType(toWord(token))).find((role) => role !== undefined)
-    return typed ?? this.variables.get(name ?? '') ?? this.variables.get(`$${index + 1}`)
+  /** How a routine uses what is passed for a parameter, going by the parameter's type or else by the routine's body. */
+  findParameterUsage ({ name, tokens }: Parameter, index: number): Usage | undefined {
+    const byType = tokens.slice(0, 4).map((token) => findTypeUsage(toWord(token))).find((usage) => usage !== undefined)
+    return byType ?? this.#variables.get(name ?? '') ?? this.#variables.get(`$${index + 1}`)
   }
 
-  #read ({ tokens, isNested }: Command): void {
+  /** The values of the strings that are executed as SQL, whether whole or as pieces. */
+  listDynamicSql (): string[] {
+    return [...this.strings].flatMap(([token, { usage }]) => usage === 'sql' ? stringValueOf(token) ?? [] : [])
+  }
+
+  #readCommand ({ tokens, isNested }: Command): void {
     this.#tokens = tokens
-    this.#closers = matchBrackets(tokens)
+    this.#closingBrackets = matchBrackets(tokens)
     this.#queries = new CatalogueQueries(this.#readsCatalogue ? tokens : [])
-    this.#testsRecord = this.#readsCatalogue && !tokens.some((token) => USES_ROWS.includes(toWord(token)))
+    this.#mayTestCatalogueRecord = this.#readsCatalogue && !tokens.some((token) => QUERY_VERBS.includes(toWord(token)))
     this.#walk(0, tokens.length, undefined)
     if (!isNested) return
     for (let at = 0; at < tokens.length; at++) {
       const word = toWord(tokens[at])
-      if (word === 'execute' && !['function', 'procedure', 'on'].includes(toWord(tokens[at + 1]))) {
-        this.#walk(at + 1, this.#find(at, ENDS_EXECUTED), 'sql')
-      } else if (word === 'into' && this.variables.has(nameOf(tokens[at + 1]) ?? '')) {
-        const select = tokens.findIndex((token) => toWord(token) === 'select')
-        if (select !== -1) {
-          this.#walk(
-            select + 1,
-            Math.min(at, this.#find(select, ['from'])),
-            this.variables.get(nameOf(tokens[at + 1]) ?? '')
-          )
-        }
+      if (word === 'execute' && !AFTER_STATIC_EXECUTE.includes(toWord(tokens[at + 1]))) {
+        this.#walk(at + 1, this.#findNext(at, AFTER_DYNAMIC_SQL), 'sql')
+      } else if (word === 'into' && this.#getVariableUsage(at + 1) !== undefined) {
+        this.#readSelectInto(at)
       } else if (at === 0 || BEFORE_ASSIGNMENT.has(toWord(tokens[at - 1]))) {
-        const role = this.variables.get(nameOf(tokens[at]) ?? '') ?? roleOfType(toWord(tokens[at + 1]))
-        const value = role === undefined ? Infinity : this.#find(at, ['=', 'default', 'in']) + 1
-        if (value < tokens.length) this.#walk(value, this.#find(value - 1, ['loop']), role)
+        this.#readAssignment(at)
       }
     }
   }
 
-  /** The next position outside parentheses that has one of the words, or the end. */
-  #find (from: number, words: readonly string[], to: number = this.#tokens.length): number {
+  #getVariableUsage (at: number): Usage | undefined {
+    return this.#variables.get(nameOf(this.#tokens[at]) ?? '')
+  }
+
+  /** In `SELECT value INTO variable`, the value is used as the variable is. */
+  #readSelectInto (intoAt: number): void {
+    const selectAt = this.#tokens.findIndex((token) => toWord(token) === 'select')
+    if (selectAt === -1) return
+    const end = Math.min(intoAt, this.#findNext(selectAt, ['from']))
+    this.#walk(selectAt + 1, end, this.#getVariableUsage(intoAt + 1))
+  }
+
+  /** In an assignment, a declaration or a FOR loop, the value is used as the variable is, or as its type implies. */
+  #readAssignment (variableAt: number): void {
+    const usage = this.#getVariableUsage(variableAt) ?? findTypeUsage(toWord(this.#tokens[variableAt + 1]))
+    if (usage === undefined) return
+    const operatorAt = this.#findNext(variableAt, ['=', 'default', 'in'])
+    this.#walk(operatorAt + 1, this.#findNext(operatorAt, ['loop']), usage)
+  }
+
+  /** The first position after `from`, outside brackets, that has one of the words. `to` if there is none. */
+  #findNext (from: number, words: readonly string[], to: number = this.#tokens.length): number {
     let at = from + 1
-    while (at < to && !words.includes(toWord(this.#tokens[at]))) at = (this.#closers.get(at) ?? at) + 1
+    while (at < to && !words.includes(toWord(this.#tokens[at]))) at = (this.#closingBrackets.get(at) ?? at) + 1
     return Math.min(at, to)
   }
 
-  /** Reads an expression that has the role `outer`. */
-  #walk (from: number, to: number, outer: Role | undefined, isFormat: boolean = false): void {
+  /** Classifies the strings and variables of the expression whose tokens run from `from` up to `to`. */
+  #walk (from: number, to: number, outer: Usage | undefined, isFormat: boolean = false): void {
     const tokens = this.#tokens
     for (let at = from; at < to; at++) {
       const token = tokens[at]
-      const close = this.#closers.get(at)
+      const close = this.#closingBrackets.get(at)
       if (close !== undefined) {
         this.#walkArguments(at, close, outer)
         at = close
-      } else if (token?.kind === 'string' || token?.kind === 'dollar') {
-        const role = this.#roleAt(at, outer) ?? this.#roleByContent(at, isFormat)
-        if (role !== undefined) this.strings.set(token, { role, isFormat })
-      } else if (
-        token !== undefined &&
-        token.kind !== 'symbol' &&
-        token.kind !== 'number' &&
-        !['.', '('].includes(toWord(tokens[at + 1]))
-      ) {
-        const role = this.#roleAt(at, outer)
+      } else if (isString(token)) {
+        const usage = this.#findUsageByPosition(at, outer) ?? this.#findUsageByContent(at, isFormat)
+        if (usage !== undefined) this.strings.set(token, { usage, isFormat })
+      } else if (token !== undefined && mayBeVariable(token, tokens[at + 1])) {
+        const usage = this.#findUsageByPosition(at, outer)
         const name = nameOf(token) ?? token.text
-        if (role !== undefined && this.variables.get(name) !== 'schema') this.variables.set(name, role)
+        // A variable that is known to hold a schema's name stays one, however else it is used.
+        if (usage !== undefined && this.#variables.get(name) !== 'schema') this.#variables.set(name, usage)
       }
     }
   }
 
-  #roleAt (at: number, outer: Role | undefined): Role | undefined {
-    const tokens = this.#tokens
-    const typed =
-      roleOfCast(tokens, at) ?? (tokens[at]?.kind === 'string' ? roleOfType(toWord(tokens[at - 1])) : undefined)
-    if (typed !== undefined) return typed
-    const isAboutCatalogue = this.#testsRecord || this.#queries.isInQuery(at)
-    const column = isAboutCatalogue || tokens[at]?.text === "'public'" ? findComparedColumn(tokens, at) : undefined
-    if (column === 'regnamespace') return 'printed'
-    if (column === 'current_schema' || column === 'tg_table_schema') return 'schema'
-    if ((isAboutCatalogue && isSchemaColumn(column)) || this.#aliases.has(column)) return 'schema'
-    if (isAboutCatalogue && column === 'indexdef') return 'definition'
-    const isJoined =
-      /^(?:tablename|table_name|relname|indexname)$/.test(column ?? '') && /^'public\./.test(tokens[at]?.text ?? '')
-    if (isAboutCatalogue && isJoined) return 'joined'
-    return isCode(outer) ? this.#roleInJoin(at, at, 's', outer) : outer
+  #findUsageByPosition (at: number, outer: Usage | undefined): Usage | undefined {
+    const usage = this.#findUsageByType(at) ?? this.#findUsageByComparison(at)
+    if (usage !== undefined) return usage
+    return isParsed(outer) ? this.#findUsageInConcatenation(at, at, 's', outer) : outer
   }
 
-  /** For what stands between two strings that `||` joins it to. */
-  #roleInJoin (first: number, last: number, kind: string, outer: Role | undefined): Role | undefined {
+  /** Covers both `'notes'::regclass` and `regclass 'notes'`. */
+  #findUsageByType (at: number): Usage | undefined {
     const tokens = this.#tokens
+    const byCast = findCastUsage(tokens, at)
+    if (byCast !== undefined) return byCast
+    return tokens[at]?.kind === 'string' ? findTypeUsage(toWord(tokens[at - 1])) : undefined
+  }
+
+  /** A value that is compared with a catalogue's column, as in `nspname = 'public'`, is used as that column is. */
+  #findUsageByComparison (at: number): Usage | undefined {
+    const text = this.#tokens[at]?.text ?? ''
+    const isAboutCatalogue = this.#mayTestCatalogueRecord || this.#queries.isInQuery(at)
+    if (!isAboutCatalogue && text !== "'public'") return undefined
+    const column = findComparedColumn(this.#tokens, at)
+    if (column === undefined) return undefined
+    if (column === 'regnamespace') return 'printed'
+    if (column === 'current_schema' || column === 'tg_table_schema' || this.#schemaAliases.has(column)) return 'schema'
+    if (!isAboutCatalogue) return undefined
+    if (isSchemaColumn(column)) return 'schema'
+    if (column === 'indexdef') return 'definition'
+    // schemaname || '.' || tablename = 'public.notes'
+    return RELATION_COLUMN.test(column) && text.startsWith("'public.") ? 'joined' : undefined
+  }
+
+  /** The usage of the tokens from `first` to `last`, going by the strings that `||` joins to either side of them. */
+  #findUsageInConcatenation (
+    first: number,
+    last: number,
+    quoting: Quoting,
+    outer: Usage | undefined
+  ): Usage | undefined {
+    const tokens = this.#tokens
+    const value = first === last ? stringValueOf(tokens[first]) : undefined
+    // A string that holds more than a name is a piece of the statement, wherever it stands.
+    if (value !== undefined && /[\s']/.test(value)) return outer
     const before = tokens[first - 1]?.text === '|' ? stringValueOf(tokens[first - 3]) : undefined
     const after = tokens[last + 1]?.text === '|' ? stringValueOf(tokens[last + 3]) : undefined
-    const own = first === last ? stringValueOf(tokens[first]) : undefined
-    // A string that holds more than a name is a piece of the statement, wherever it stands.
-    return own !== undefined && /[\s']/.test(own) ? outer : roleBetween(before ?? '', after ?? '', kind, outer)
+    return findUsageBetween(before ?? '', after ?? '', quoting, outer)
   }
 
-  /** Data has no reason to put a quoted name after `public.`. */
-  #roleByContent (at: number, isFormat: boolean): Role | undefined {
+  /** A string that puts a quoted name after `public.` is SQL wherever it goes, since data has no reason to do that. */
+  #findUsageByContent (at: number, isFormat: boolean): Usage | undefined {
     const tokens = this.#tokens
     const text = tokens[at]?.text ?? ''
-    const isBeforeName =
-      tokens[at + 1]?.text === '|' && toWord(tokens[at + 3]) === 'quote_ident' && /\bpublic"?\.'$/i.test(text)
-    return isBeforeName || (isFormat && /\bpublic"?\.%(?:\d+\$)?I/.test(text)) ? 'sql' : undefined
+    const isBeforeQuoteIdent = tokens[at + 1]?.text === '|' && toWord(tokens[at + 3]) === 'quote_ident'
+    if (isBeforeQuoteIdent && /\bpublic"?\.'$/i.test(text)) return 'sql'
+    return isFormat && /\bpublic"?\.%(?:\d+\$)?I/.test(text) ? 'sql' : undefined
   }
 
-  #walkArguments (open: number, close: number, outer: Role | undefined): void {
+  #walkArguments (open: number, close: number, outer: Usage | undefined): void {
+    const ranges: Array<[number, number]> = []
+    for (let separator = open; separator < close;) {
+      const next = this.#findNext(separator, [','], close)
+      ranges.push([separator + 1, next])
+      separator = next
+    }
+    const list = { callee: nameOf(this.#tokens[open - 1]) ?? '', open, close, ranges }
+    const resultUsage = this.#findResultUsage(list) ?? outer
+    for (const [index, [from, to]] of ranges.entries()) {
+      this.#walk(from, to, this.#findArgumentUsage(list, index, resultUsage), list.callee === 'format' && index === 0)
+    }
+  }
+
+  /** The usage of a call's result or a bracketed expression, if a comparison or a cast shows it. */
+  #findResultUsage ({ callee, open, close }: ArgumentList): Usage | undefined {
     const tokens = this.#tokens
-    const callee = nameOf(tokens[open - 1]) ?? ''
-    const starts = [open]
-    while ((starts.at(-1) ?? close) < close) starts.push(this.#find(starts.at(-1) ?? close, [','], close))
-    const count = starts.length - 1
-    const compared =
-      callee === 'coalesce' && this.#queries.isInQuery(open) && isSchemaColumn(findComparedColumn(tokens, open - 1))
-        ? 'schema'
-        : undefined
-    const result =
-      compared ??
-      roleOfCast(tokens, close) ??
-      (callee === 'cast' ? roleOfType(toWord(tokens[close - 1])) : undefined) ??
-      outer
-    const roleOf = (index: number): Role | undefined => {
-      if (callee === 'format') {
-        return index === 0
-          ? result
-          : isCode(result)
-            ? roleOfFormatArgument(stringValueOf(tokens[open + 1]) ?? '', index, result)
-            : undefined
-      }
-      if (callee === 'quote_ident' || callee === 'quote_literal') {
-        return isCode(result)
-          ? this.#roleInJoin(open - 1, close, callee === 'quote_ident' ? 'I' : 'L', result)
-          : undefined
-      }
-      if (callee === 'to_regnamespace') return 'identifier'
-      if (callee.startsWith('to_') && OBJECT_TYPE.test(callee.slice(3))) return 'lookup'
-      if (index === 0 && (TAKES_NAME.test(callee) || (count > 1 && TAKES_CONFIGURATION.test(callee)))) return 'name'
-      if (callee === 'tsvector_update_trigger') return index === 1 ? 'name' : undefined
-      if (/^has_(?:table|sequence|function|type|any_column|schema)_privilege$/.test(callee) && index === count - 2) {
-        return callee === 'has_schema_privilege' ? 'schema' : 'name'
-      }
-      const isCall =
-        tokens[open]?.text === '(' &&
-        callee !== '' &&
-        !['execute', 'cast', 'then', 'else', 'in', 'select'].includes(callee)
-      if (!isCall || JOINS_STRINGS.test(callee)) return result
-      const first = (starts[index] ?? open) + 1
-      const isNamed = ['=>', ':='].includes(toWord(tokens[first + 1]) + toWord(tokens[first + 2]))
-      const parameters = this.#argumentRoles(callee)
-      return (isNamed ? parameters?.find(({ name }) => name === nameOf(tokens[first])) : parameters?.[index])?.role
+    const isCoalesceInQuery = callee === 'coalesce' && this.#queries.isInQuery(open)
+    if (isCoalesceInQuery && isSchemaColumn(findComparedColumn(tokens, open - 1))) return 'schema'
+    return findCastUsage(tokens, close) ?? (callee === 'cast' ? findTypeUsage(toWord(tokens[close - 1])) : undefined)
+  }
+
+  #findArgumentUsage (list: ArgumentList, index: number, resultUsage: Usage | undefined): Usage | undefined {
+    const { callee, open, close, ranges } = list
+    if (callee === 'format') {
+      if (index === 0) return resultUsage
+      if (!isParsed(resultUsage)) return undefined
+      return findFormatArgumentUsage(stringValueOf(this.#tokens[open + 1]) ?? '', index, resultUsage)
     }
-    for (let index = 0; index < count; index++) {
-      this.#walk(
-        (starts[index] ?? open) + 1,
-        starts[index + 1] ?? close,
-        roleOf(index),
-        callee === 'format' && index === 0
-      )
+    if (callee === 'quote_ident' || callee === 'quote_literal') {
+      if (!isParsed(resultUsage)) return undefined
+      return this.#findUsageInConcatenation(open - 1, close, callee === 'quote_ident' ? 'I' : 'L', resultUsage)
     }
+    if (callee === 'tsvector_update_trigger') return index === 1 ? 'name' : undefined
+    const nameUsage = findNameArgumentUsage(callee, index, ranges.length)
+    if (nameUsage !== undefined) return nameUsage
+    const isCall = this.#tokens[open]?.text === '(' && callee !== '' && !NOT_FUNCTIONS.includes(callee)
+    if (!isCall || COMBINES_STRINGS.test(callee)) return resultUsage
+    return this.#findMatchingParameter(list, index)?.usage
+  }
+
+  /** For a call of a routine that the migrations define: the parameter that takes the argument, by name or position. */
+  #findMatchingParameter ({ callee, open, ranges }: ArgumentList, index: number): ClassifiedParameter | undefined {
+    const tokens = this.#tokens
+    const parameters = this.#findParameters(callee)
+    const first = ranges[index]?.[0] ?? open + 1
+    const isNamed = ['=>', ':='].includes(toWord(tokens[first + 1]) + toWord(tokens[first + 2]))
+    return isNamed ? parameters?.find(({ name }) => name === nameOf(tokens[first])) : parameters?.[index]
   }
 }

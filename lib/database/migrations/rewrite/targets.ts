@@ -1,34 +1,30 @@
+// Finds the objects that a command creates, changes or drops.
 import type { Token } from '../../sql/tokens.js'
 import { Cursor, nameOf, toWord } from '../../sql/words.js'
 import type { Command } from './commands.js'
 
-/** An object that a command makes, changes or drops. */
+/** An object that a command creates, changes or drops. */
 export interface Target {
-  /** `rename` gives an object this name, and `leave` takes the name from it. */
-  readonly action: 'create' | 'rename' | 'change' | 'leave'
-  /** `table` covers views of both kinds. */
+  /** `rename` gives an existing object this name. `remove` frees the name, by dropping or renaming its object. */
+  readonly action: 'create' | 'rename' | 'change' | 'remove'
+  /** `table` includes SQL views and materialized views. */
   readonly kind: 'table' | 'index' | 'sequence' | 'other'
   readonly name: string
-  /** As written, or `pg_temp` for a new temporary object. A new index or name has that of its table or old name. */
+  /**
+   * The schema as it is written, or `pg_temp` for a new temporary object. A new index has its table's schema, and a
+   * renamed object keeps the schema of its old name.
+   */
   readonly schema: string | undefined
-  /** The last part of the name. */
+  /** The token of the name itself, after any schema. */
   readonly token: Token
 }
 
 const TABLES = ['table', 'view', 'materialized view', 'foreign table']
 const OBJECTS = [
-  ...TABLES,
-  'index',
-  'sequence',
-  'type',
-  'domain',
-  'function',
-  'procedure',
-  'routine',
-  'aggregate',
-  'collation',
+  ...TABLES, 'index', 'sequence', 'type', 'domain', 'function', 'procedure', 'routine', 'aggregate', 'collation',
   'statistics'
 ]
+/** These belong to a table and not to a schema, so a command on one of them has the table as its target. */
 const TABLE_ATTACHMENTS = ['trigger', 'policy', 'rule']
 
 function toKind (object: string): Target['kind'] {
@@ -36,12 +32,13 @@ function toKind (object: string): Target['kind'] {
   return object === 'index' || object === 'sequence' ? object : 'other'
 }
 
+/** Reads a name that may be qualified. `schema` is the default for an unqualified one. */
 function parseTarget (cursor: Cursor, action: Target['action'], kind: Target['kind'], schema?: string): Target[] {
-  const isWrapped = cursor.take('only (', 'only') === 'only ('
+  const isInParentheses = cursor.take('only (', 'only') === 'only ('
   for (; cursor.tokens[cursor.at + 1]?.text === '.'; cursor.at += 2) schema = nameOf(cursor.tokens[cursor.at])
   const token = cursor.tokens[cursor.at++]
   const name = nameOf(token)
-  if (isWrapped) cursor.take(')')
+  if (isInParentheses) cursor.take(')')
   return token === undefined || name === undefined ? [] : [{ action, kind, name, schema, token }]
 }
 
@@ -56,16 +53,10 @@ function parseTableAfter (cursor: Cursor, word: string): Target[] {
   return cursor.seek(word) ? parseTarget(cursor, 'change', 'table') : []
 }
 
+/** Consumes TEMPORARY, UNLOGGED and the like, and returns the schema that the keyword implies. */
 function takePersistence (cursor: Cursor): 'pg_temp' | undefined {
-  const found = cursor.take(
-    'temp',
-    'temporary',
-    'local temp',
-    'local temporary',
-    'global temp',
-    'global temporary',
-    'unlogged'
-  )
+  const found =
+    cursor.take('temp', 'temporary', 'local temp', 'local temporary', 'global temp', 'global temporary', 'unlogged')
   return found === undefined || found === 'unlogged' ? undefined : 'pg_temp'
 }
 
@@ -88,13 +79,17 @@ function parseAlter (cursor: Cursor, kind: Target['kind']): Target[] {
   const [target] = cursor.take('all in') ? [] : parseTarget(cursor, 'change', kind)
   if (target === undefined) return []
   cursor.skipParentheses()
-  if (cursor.take('rename to')) return [{ ...target, action: 'leave' }, ...parseTarget(cursor, 'rename', kind, target.schema)]
+  if (cursor.take('rename to')) {
+    return [{ ...target, action: 'remove' }, ...parseTarget(cursor, 'rename', kind, target.schema)]
+  }
   if (cursor.take('set schema')) {
     return [target, { ...target, action: 'rename', schema: nameOf(cursor.tokens[cursor.at]) }]
   }
-  return cursor.take('attach partition', 'detach partition') ? [target, ...parseTarget(cursor, 'change', kind)] : [target]
+  if (cursor.take('attach partition', 'detach partition')) return [target, ...parseTarget(cursor, 'change', kind)]
+  return [target]
 }
 
+/** SELECT … INTO creates a table. An INTO that follows INSERT or MERGE, or that is a column's name, does not. */
 function parseSelectInto (cursor: Cursor): Target[] {
   if (!cursor.seek('into') || ['insert', 'merge', 'as', '.'].includes(toWord(cursor.tokens[cursor.at - 2]))) return []
   const schema = takePersistence(cursor)
@@ -102,7 +97,7 @@ function parseSelectInto (cursor: Cursor): Target[] {
   return parseTarget(cursor, 'create', 'table', schema)
 }
 
-/** The existing object comes first, where there is one. */
+/** If the command names both an existing object and a new one, the existing object comes first. */
 export function parseTargets ({ tokens, isNested }: Command): Target[] {
   const cursor = new Cursor(tokens)
   const verb = cursor.take('create', 'alter', 'drop', 'truncate table', 'truncate', 'reindex', 'select', 'with')
@@ -118,7 +113,7 @@ export function parseTargets ({ tokens, isNested }: Command): Target[] {
   cursor.take('concurrently')
   cursor.take('if exists')
   if (verb === 'alter') return parseAlter(cursor, toKind(object))
-  return parseTargetList(cursor, verb === 'drop' ? 'leave' : 'change', toKind(object))
+  return parseTargetList(cursor, verb === 'drop' ? 'remove' : 'change', toKind(object))
 }
 
 export function isNew ({ action }: Target): boolean {
@@ -131,24 +126,25 @@ export function isInPublic ({ schema }: Target): boolean {
 
 /** Follows a script's temporary objects from command to command. */
 export class TargetReader {
-  readonly #temporary = new Set<string>()
+  readonly #temporaryNames = new Set<string>()
 
-  /** As `targetsOf`, with the schema `pg_temp` for what is temporary at this point in the script. */
+  /** Like `parseTargets`, but gives the schema `pg_temp` to objects that are temporary at this point in the script. */
   read (command: Command): Target[] {
     let followsTemporary = false
     return parseTargets(command).map((target) => {
       if (target.kind === 'other') return target
-      const isTemporary =
-        target.schema === undefined
-          ? isNew(target)
-            ? followsTemporary
-            : this.#temporary.has(target.name)
-          : target.schema === 'pg_temp'
+      const isTemporary = this.#isTemporary(target, followsTemporary)
       followsTemporary = isTemporary
       if (!isTemporary) return target
-      if (target.action === 'leave') this.#temporary.delete(target.name)
-      else this.#temporary.add(target.name)
+      if (target.action === 'remove') this.#temporaryNames.delete(target.name)
+      else this.#temporaryNames.add(target.name)
       return { ...target, schema: 'pg_temp' }
     })
+  }
+
+  #isTemporary (target: Target, followsTemporary: boolean): boolean {
+    if (target.schema !== undefined) return target.schema === 'pg_temp'
+    // A new index is temporary if its table is, and a new name if the old one was. Those are the previous target.
+    return isNew(target) ? followsTemporary : this.#temporaryNames.has(target.name)
   }
 }

@@ -1,20 +1,26 @@
+// Applies edits to SQL lazily, so that a statement is analysed once and then rendered for each tenant's schema.
 import { identifier } from '../../../shared/postgres/quote.js'
 import type { Token } from '../../sql/tokens.js'
 
+/** What a template is rendered for. */
 export interface Destination {
   readonly schema: string
-  /** Asks for the text that the ledger's marks are made from, which has only the edits with `isMarked`. */
+  /**
+   * Whether to render the text for the statement's mark: the hash by which the ledger records that the statement has
+   * run. That text has only the edits with `isMarked`.
+   */
   readonly isForMark: boolean
 }
 
-/** Gives a piece of SQL for one schema. It only joins strings, so it is cheap to call for every tenant. */
+/** Renders a piece of SQL for one schema. It only joins strings, so it is cheap to call for every tenant. */
 export type Template = (destination: Destination) => string
 
+/** Replaces the text from offset `start` up to `end`. */
 export interface Edit {
   readonly start: number
   readonly end: number
   readonly render: Template
-  /** Marks are a stored format, so a new kind of edit must leave this off. */
+  /** Whether the edit is part of the statement's mark. Ledgers store marks, so a new kind of edit must not set it. */
   readonly isMarked?: boolean
 }
 
@@ -23,14 +29,12 @@ export function replace (first: Token, last: Token, render: Template): Edit {
   return { start: first.start, end: last.start + last.text.length, render }
 }
 
+/** An edit that replaces one token, and is part of the statement's mark. */
 export function replaceMarked (token: Token, render: Template): Edit {
   return { ...replace(token, token, render), isMarked: true }
 }
 
-/**
- * `origin` is the position of the text's start, as the edits count positions. Of two edits that overlap, the first
- * holds.
- */
+/** `origin` is the offset at which `text` starts, as the edits count. If two edits overlap, the earlier one wins. */
 export function toTemplate (text: string, origin: number, edits: readonly Edit[]): Template {
   const pieces: Array<string | Template> = []
   let copiedUpTo = 0
@@ -39,7 +43,8 @@ export function toTemplate (text: string, origin: number, edits: readonly Edit[]
     const original = text.slice(start - origin, end - origin)
     // Two quoted names that touch would read as one.
     const gap = text[start - origin - 1] === '"' ? ' ' : ''
-    pieces.push(text.slice(copiedUpTo, start - origin), (to) => to.isForMark && !isMarked ? original : gap + render(to))
+    pieces.push(text.slice(copiedUpTo, start - origin))
+    pieces.push((to) => to.isForMark && !isMarked ? original : gap + render(to))
     copiedUpTo = end - origin
   }
   if (pieces.length === 0) return () => text
@@ -47,7 +52,13 @@ export function toTemplate (text: string, origin: number, edits: readonly Edit[]
   return (destination) => pieces.map((piece) => typeof piece === 'string' ? piece : piece(destination)).join('')
 }
 
-/** Spells a dollar sign as an escape, so that no name can close the DO block that it is put in. */
+/** Whether any of the edits puts the schema's name into the SQL. */
+export function dependsOnSchema (edits: readonly Edit[]): boolean {
+  const renderAll = (schema: string): string => edits.map(({ render }) => render({ schema, isForMark: false })).join()
+  return renderAll('a') !== renderAll('b')
+}
+
+/** Quotes the schema's name. A dollar sign becomes an escape, so that no name can close the DO block around it. */
 export function renderSchema ({ schema }: Destination): string {
   const quoted = identifier(schema)
   return schema.includes('$') ? ` U&${quoted.replaceAll('\\', '\\\\').replaceAll('$', '\\0024')}` : quoted

@@ -1,28 +1,37 @@
-// What runs without an error, and may not do for a tenant what it did for an app with a database of its own.
+// Warnings about SQL that runs without an error, but may not do for a tenant what it did for an app with a database
+// of its own.
 import { quote } from '../../../shared/text.js'
 import { stringValueOf } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
 import { Cursor, toWord } from '../../sql/words.js'
-import { CatalogueQueries } from './catalogue-queries.js'
+import { readsCatalogue } from './catalogue-queries.js'
 import { findRoutineName, type Command } from './commands.js'
+import { findCommonSchema } from './common-schemas.js'
 import { isRedirected, type Dialect } from './dialect.js'
-import { findCommonSchema } from './refusals.js'
-import type { StringRoles } from './string-classifier.js'
+import type { StringClassifier } from './string-classifier.js'
 import type { Target } from './targets.js'
 
-const NEEDS_OWNER = /^\s*(?:create\s+(?!(?:local\s+)?temp)|alter\s|truncate\s|refresh\s+materialized\s)/i
+/** Commands that only a table's owner role may run. */
+const NEEDS_OWNER_ROLE = /^\s*(?:create\s+(?!(?:local\s+)?temp)|alter\s|truncate\s|refresh\s+materialized\s)/i
 const NAMES_PUBLIC = /^public(?:$|[.,])|\bpublic"?\.["\w]/
+/** The strings in a command with one of these words are most likely data. */
+const DATA_KEYWORDS = ['insert', 'update', 'delete', 'raise', 'create', 'alter', 'comment', 'using']
 
-/** For a command that runs as part of the migration. */
-export function findCommandWarning ({ tokens }: Command, targets: readonly Target[], dialect: Dialect): string | undefined {
+/** Whether the command is `REVOKE … ON FUNCTION … FROM PUBLIC`, or the like. */
+function revokesRoutineFromPublic (tokens: readonly Token[]): boolean {
   const cursor = new Cursor(tokens)
+  if (!cursor.take('revoke') || !cursor.seek('on')) return false
+  return cursor.take('function', 'procedure', 'routine', 'all functions') !== undefined && cursor.seek('public')
+}
+
+/** Checks a command that runs as part of the migration. */
+export function findCommandWarning (
+  { tokens }: Command,
+  targets: readonly Target[],
+  dialect: Dialect
+): string | undefined {
   if (dialect.target === 'central') return undefined
-  if (
-    cursor.take('revoke') &&
-    cursor.seek('on') &&
-    cursor.take('function', 'procedure', 'routine', 'all functions') &&
-    cursor.seek('public')
-  ) {
+  if (revokesRoutineFromPublic(tokens)) {
     return (
       'Tenants run as a role, and not as the owner, so they can no longer call it. ' +
       "If the app does, grant it to the tenants' role"
@@ -42,49 +51,44 @@ export function findCommandWarning ({ tokens }: Command, targets: readonly Targe
     : undefined
 }
 
-/** For a trigger's function, whose body has these commands. */
+/** Whether the command defines a trigger function that runs with the rights of whoever fires the trigger. */
+function definesInvokerTrigger (tokens: readonly Token[]): boolean {
+  if (findRoutineName(tokens) === undefined) return false
+  const words = tokens.map(toWord).join(' ')
+  return words.includes(' returns trigger ') && !words.includes(' security definer')
+}
+
+/** Warns of a trigger function that does what a tenant's role may not. `commands` are those of its body. */
 export function findTriggerWarning (
   tokens: readonly Token[],
   commands: readonly Command[],
-  roles: StringRoles
+  classifier: StringClassifier
 ): string | undefined {
-  const words = tokens.map(toWord).join(' ')
-  if (
-    findRoutineName(tokens) === undefined ||
-    !words.includes(' returns trigger ') ||
-    words.includes(' security definer')
-  ) {
-    return undefined
-  }
-  const executed = [...roles.strings].flatMap(([token, { role }]) => role === 'sql' ? stringValueOf(token) ?? [] : [])
-  const written = commands.map((command) => command.tokens.slice(0, 4).map(toWord).join(' '))
-  if (![...written, ...executed].some((text) => NEEDS_OWNER.test(text))) return undefined
+  if (!definesInvokerTrigger(tokens)) return undefined
+  const commandStarts = commands.map((command) => command.tokens.slice(0, 4).map(toWord).join(' '))
+  if (![...commandStarts, ...classifier.listDynamicSql()].some((text) => NEEDS_OWNER_ROLE.test(text))) return undefined
   return "Only a table's owner may do what this trigger does, and tenants run as a role, so their writes will fail. " +
     'Declare it SECURITY DEFINER, or set role: false'
 }
 
-/**
- * For a DO block that reads a catalogue or runs dynamic SQL: a string that looks like a schema's name, and was taken
- * for data.
- */
-export function findStringWarning (commands: readonly Command[], roles: StringRoles): string | undefined {
-  const isDynamic = commands.some(
-    ({ tokens }) =>
-      !new CatalogueQueries(tokens).isEmpty ||
-      tokens.some(
-        (token, at) =>
-          toWord(token).startsWith('to_reg') || (toWord(token) === 'execute' && toWord(tokens[at + 1]) !== 'function')
-      )
-  )
-  const isData = ({ tokens }: Command): boolean =>
-    tokens.some((token) =>
-      ['insert', 'update', 'delete', 'raise', 'create', 'alter', 'comment', 'using'].includes(toWord(token))
-    )
-  const left = commands.filter((command) => isDynamic && !isData(command)).flatMap(({ tokens }) => tokens)
-    .find((token) => !roles.strings.has(token) && NAMES_PUBLIC.test(stringValueOf(token) ?? ''))
+/** Whether the command reads a catalogue, calls to_regclass or the like, or executes dynamic SQL. */
+function mayUseStringsAsNames ({ tokens }: Command): boolean {
+  return readsCatalogue(tokens) || tokens.some((token, at) => {
+    const word = toWord(token)
+    return word.startsWith('to_reg') || (word === 'execute' && toWord(tokens[at + 1]) !== 'function')
+  })
+}
+
+/** Warns of a string in a DO block that seems to name the schema `public`, but that was classified as data. */
+export function findStringWarning (commands: readonly Command[], classifier: StringClassifier): string | undefined {
+  if (!commands.some(mayUseStringsAsNames)) return undefined
+  const suspect = commands
+    .filter(({ tokens }) => !tokens.some((token) => DATA_KEYWORDS.includes(toWord(token))))
+    .flatMap(({ tokens }) => tokens)
+    .find((token) => !classifier.strings.has(token) && NAMES_PUBLIC.test(stringValueOf(token) ?? ''))
+  if (suspect === undefined) return undefined
   return (
-    left &&
-    `The string ${quote(stringValueOf(left))} was taken for data, and left as it is. ` +
-      'If it names the schema, use current_schema() for that'
+    `The string ${quote(stringValueOf(suspect))} was taken for data, and left as it is. ` +
+    'If it names the schema, use current_schema() for that'
   )
 }

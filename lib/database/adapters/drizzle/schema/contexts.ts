@@ -20,7 +20,7 @@ import {
 import { quote } from '../../../../shared/text.js'
 import { toColumnSql, type IdType } from './isolation.js'
 import { buildConstraintName } from './names.js'
-import { createOptionError, cloneIdColumn } from './tenant-column.js'
+import { cloneIdColumn, createOptionError } from './tenant-column.js'
 import type { ColumnBuilders } from './types.js'
 
 /** A global symbol, since a schema that spans several packages may load this module more than once. */

@@ -12,7 +12,7 @@ import { quote } from '../../../../shared/text.js'
 import { buildContextColumns, buildContextExtras, markContexts } from './contexts.js'
 import { buildPolicies, type SharingLevel } from './isolation.js'
 import { buildTenantIndex } from './keys.js'
-import { createTenantColumn, createOptionError, adoptTenantColumn, markTenantColumn } from './tenant-column.js'
+import { adoptTenantColumn, createOptionError, createTenantColumn, markTenantColumn } from './tenant-column.js'
 import type { ColumnBuilders, TenantTable, TenantTableOptions } from './types.js'
 
 /**
