@@ -35,7 +35,8 @@ export async function readJournal (path: string): Promise<JournalEntry[] | undef
     badFile(path, 'must have a list of "entries", each with a "tag". Restore it from version control')
   if (!isObject(journal) || !Array.isArray(journal.entries)) throw createShapeError()
   if (!POSTGRES_DIALECTS.includes(journal.dialect)) {
-    throw badFile(path, `is for the dialect ${quote(journal.dialect)}. Use a folder that was generated for postgresql`)
+    const problem = `is for the dialect ${quote(journal.dialect)}. Use a folder that was generated for postgresql`
+    throw badFile(path, problem)
   }
   return journal.entries.map((entry: unknown) => {
     if (!isObject(entry) || typeof entry.tag !== 'string') throw createShapeError()
