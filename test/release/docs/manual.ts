@@ -8,7 +8,7 @@ import { until } from '../../helpers/app.js'
 export const root = resolve(import.meta.dirname, '../../..')
 export const read = (page: string) => readFile(join(root, page), 'utf8')
 
-export const manualPages = (await readdir(join(root, 'docs')))
+export const manualPages = (await readdir(join(root, 'docs'), { recursive: true }))
   .filter((name) => name.endsWith('.md'))
   .map((name) => `docs/${name}`)
 export const pages = ['README.md', 'CONTRIBUTING.md', 'SECURITY.md', ...manualPages]

@@ -7,7 +7,7 @@ import { listen, overHttp, summary, until } from '../../helpers/app.js'
 import { testPostgres } from '../../helpers/postgres.js'
 import { programsOf, projectWith, read } from './manual.js'
 
-const recipes = await read('docs/recipes.md')
+const recipes = await read('docs/guide/recipes.md')
 const under = (heading: string) => programsOf(recipes.split(`\n## ${heading}\n`)[1].split('\n## ')[0])
 
 /**
@@ -64,7 +64,7 @@ t.test('a session stays on its host, and opens only its own tenant', async (t) =
 })
 
 t.test('the cookie of a login that was handed over opens only its own tenant', async (t) => {
-  const { ask, send, port } = await start(t, programsOf(await read('docs/login.md'))[0])
+  const { ask, send, port } = await start(t, programsOf(await read('docs/guide/login.md'))[0])
   const link = new URL((await send(null, '/login', {}, 'POST')).headers.location)
   const cookie = cookieOf(await overHttp(port, link.host, link.pathname + link.search))
   t.equal(await ask('acme', '/reports', cookie), 'Reports for user 1')
@@ -191,7 +191,7 @@ t.test('autoloaded folders get their group\'s mode and their own guard', async (
 
 t.test('the deployed app believes only its proxy, and allows certificates only for tenants\' domains', async (t) => {
   const { url } = await testPostgres(t)
-  const [{ code, files }] = programsOf(await read('docs/deployment.md'))
+  const [{ code, files }] = programsOf(await read('docs/guide/deployment.md'))
   const { app, ask, port, tenants, acme } = await start(t, {
     code: code.replace('process.env.DATABASE_URL', JSON.stringify(url)),
     files

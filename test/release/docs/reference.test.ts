@@ -15,13 +15,13 @@ const entries = Object.keys(JSON.parse(await read('package.json')).exports)
   .filter((path) => path !== './package.json')
   .map((path) => join(CORE, path))
 
-const rows = (await read('docs/reference.md')).split(/^## /m).slice(1).flatMap((text) => {
+const rows = (await read('docs/reference/api.md')).split(/^## /m).slice(1).flatMap((text) => {
   const section = text.split('\n')[0].replaceAll('`', '')
   return [...text.matchAll(/^\| (.+?) \| (`.+?) \| (.+) \|$/gm)].map(([, label, names, links]) => ({
     section,
     label: label.replaceAll('`', ''),
     names: [...names.matchAll(/`(.+?)`/g)].map(([, name]) => name),
-    pages: [...links.matchAll(/\]\(([\w-]+\.md)/g)].map(([, page]) => `docs/${page}`)
+    pages: [...links.matchAll(/\]\(([\w./-]+\.md)/g)].map(([, page]) => join('docs/reference', page))
   }))
 })
 const listed = (section, label) =>

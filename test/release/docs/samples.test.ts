@@ -15,7 +15,7 @@ const redis = redisServer.skip ? undefined : await testRedis(t)
 let databases = 0
 
 // These are run, and asked for more, below and in docs/recipes.test.ts.
-const TESTED_APART = ['README.md', 'docs/recipes.md', 'docs/deployment.md']
+const TESTED_APART = ['README.md', 'docs/guide/recipes.md', 'docs/guide/deployment.md']
 
 for (const page of pages.filter((page) => !TESTED_APART.includes(page))) {
   for (const [index, { code, files }] of programsOf(await read(page)).entries()) {
@@ -76,7 +76,7 @@ t.test('the README\'s tables list every page', async (t) => {
 })
 
 t.test('the errors page lists every code with its status', async (t) => {
-  const listed = [...(await read('docs/errors.md')).matchAll(/^\| `(FST_\w+)` \| (\d+)/gm)].map(([, code, status]) => [
+  const listed = [...(await read('docs/reference/errors.md')).matchAll(/^\| `(FST_\w+)` \| (\d+)/gm)].map(([, code, status]) => [
     code,
     Number(status)
   ])

@@ -76,7 +76,7 @@ t.test('following the tutorial gives an app that keeps two tenants apart', { ski
     for (const [, names] of script.matchAll(INSTALL)) for (const name of names.split(' ')) await link(cwd, name)
   }
 
-  const page = (await read('docs/tutorial.md')).replaceAll('3000', port).replace(/postgres:\/\/\S+/, url)
+  const page = (await read('docs/guide/tutorial.md')).replaceAll('3000', port).replace(/postgres:\/\/\S+/, url)
   for (const { language, code, file } of samplesOf(page)) {
     if (language === 'sh') await follow(code)
     else if (language === 'diff') await applyDiff(join(cwd, file), code)

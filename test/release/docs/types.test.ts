@@ -14,21 +14,21 @@ const APP = `
 
 /** The names and the files that a page's fragments take for granted. */
 const GIVEN = {
-  'docs/command-line.md': { 'schema.ts': SCHEMA, globals: APP },
-  'docs/connections.md': { globals: `${APP}; const euUrl: string` },
-  'docs/database.md': {
+  'docs/reference/command-line.md': { 'schema.ts': SCHEMA, globals: APP },
+  'docs/guide/connections.md': { globals: `${APP}; const euUrl: string` },
+  'docs/guide/database.md': {
     'schema.ts': SCHEMA,
     globals: `${APP}
       const plans: typeof import('./schema.js').tasks
       const tenants: import('fastify-tenancy').TenantRegistry
       const id: string`
   },
-  'docs/s3.md': {
+  'docs/guide/s3.md': {
     globals: `
       const s3Disk: typeof import('fastify-tenancy/storage/s3').s3Disk
       const client: import('@aws-sdk/client-s3').S3Client`
   },
-  'docs/tenant-tables.md': {
+  'docs/guide/tenant-tables.md': {
     globals: `
       const tenantTable: typeof import('fastify-tenancy/drizzle').tenantTable
       const serial: typeof import('drizzle-orm/pg-core').serial
