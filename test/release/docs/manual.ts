@@ -13,24 +13,34 @@ export const manualPages = (await readdir(join(root, 'docs'), { recursive: true 
   .map((name) => `docs/${name}`)
 export const pages = ['README.md', 'CONTRIBUTING.md', 'SECURITY.md', ...manualPages]
 
-/** The fenced blocks. One whose first line is a comment with only a file's name has that as `file`. */
-export function samplesOf (text: string) {
+/** A first line that is a comment with only a file's name, in JavaScript, an ini file or EJS. */
+const FILE_NAME_COMMENT = /^(?:\/\/|#|<%#) ([\w/.-]*\.\w+)(?: -%>)?\n/
+
+/** The fenced code blocks of a page. `file` is set for a block whose first line names a file. */
+export function findSamples (text: string) {
   return [...text.matchAll(/^```(\w*)\n(.*?)^```/gms)].map(([, language, code]) => ({
-    language, code, file: /^(?:\/\/|#) ([\w/.-]*\.\w+)\n/.exec(code)?.[1]
+    language, code, file: FILE_NAME_COMMENT.exec(code)?.[1]
   }))
 }
 
-/** A `js` sample that makes an app starts a program, and the samples after it go on with that program. */
-export function programsOf (text: string) {
-  const programs: Array<{ code: string, files: Record<string, string> }> = []
-  for (const { code, file } of samplesOf(text).filter(({ language }) => language === 'js')) {
-    if (programs.length === 0 || (file === undefined && code.includes('app = Fastify('))) {
-      programs.push({ code: '', files: {} })
-    }
-    if (file === undefined) programs.at(-1).code += `${code}\n`
-    else programs.at(-1).files[file] = code
+/** The samples that name a file and that a `js` program can load, by path. */
+export function findFiles (text: string): Record<string, string> {
+  const named = findSamples(text).filter(({ language, file }) => file !== undefined && ['js', 'ejs'].includes(language))
+  return Object.fromEntries(named.map(({ file, code }) => [file, code]))
+}
+
+/**
+ * Groups a page's `js` samples into programs. A sample that creates an app starts a program, and the samples after it
+ * continue that program. Every program gets all the files that the page shows.
+ */
+export function findPrograms (text: string) {
+  const programs: string[][] = []
+  for (const { language, code, file } of findSamples(text)) {
+    if (language !== 'js' || file !== undefined) continue
+    if (programs.length === 0 || code.includes('app = Fastify(')) programs.push([])
+    programs.at(-1).push(code)
   }
-  return programs
+  return programs.map((samples) => ({ samples, code: samples.join('\n'), files: findFiles(text) }))
 }
 
 export async function writeFiles (folder: string, files: Record<string, string>) {
@@ -40,8 +50,8 @@ export async function writeFiles (folder: string, files: Record<string, string>)
   }
 }
 
-/** A folder with these files, in which `fastify-tenancy` is the built package. */
-export async function projectWith (t, files: Record<string, string>): Promise<string> {
+/** Creates a folder with these files, in which `fastify-tenancy` is the built package. */
+export async function createProject (t, files: Record<string, string>): Promise<string> {
   const folder = t.testdir({ node_modules: {} })
   await symlink(root, join(folder, 'node_modules/fastify-tenancy'), 'junction')
   await writeFiles(folder, { 'package.json': '{ "type": "module" }', ...files })
@@ -54,8 +64,8 @@ function isListening (port: number): Promise<boolean> {
 }
 
 /**
- * Runs a shell command until it listens on `port`. Resolves to a function that ends it and its children, as `t` also
- * does.
+ * Starts a shell command, and waits until it listens on `port`. Resolves to a function that ends the command and its
+ * children. The test's teardown calls that function too.
  */
 export async function serve (t, command: string, port: number, options: { cwd: string, env: object }) {
   const child = spawn('bash', ['-c', command], { ...options, detached: true, stdio: ['ignore', 'ignore', 'inherit'] })

@@ -5,22 +5,30 @@ import t from 'tap'
 import WebSocket from 'ws'
 import { listen, overHttp, summary, until } from '../../helpers/app.js'
 import { testPostgres } from '../../helpers/postgres.js'
-import { programsOf, projectWith, read } from './manual.js'
+import { createProject, findPrograms, read } from './manual.js'
+import { SECRETS, USERS } from './sample-setups.js'
+
+// The programs run in this process, and read their secrets from its environment.
+Object.assign(process.env, SECRETS)
 
 const recipes = await read('docs/guide/recipes.md')
-const under = (heading: string) => programsOf(recipes.split(`\n## ${heading}\n`)[1].split('\n## ')[0])
+const under = (heading: string) => findPrograms(recipes.split(`\n## ${heading}\n`)[1].split('\n## ')[0])
 
 /**
- * Runs a program against the built package, on a real socket, with acme on the pro plan and globex. `more` is code to
- * run after it.
+ * Runs a program against the built package, on a real socket, with two tenants: acme, on the pro plan, and globex.
+ * `more` is code to run after the program.
  */
 async function start (t, { code, files }, more = '') {
-  const folder = await projectWith(t, { ...files, 'app.mjs': `${code}\nexport { app }\n${more}` })
+  const folder = await createProject(t, {
+    ...files,
+    'users.js': USERS,
+    'app.mjs': `${code}\nexport { app }\n${more}`
+  })
   const exported = await import(pathToFileURL(join(folder, 'app.mjs')).href)
   const { app } = exported
   t.teardown(() => app.close())
   const { tenants } = app.tenancy
-  const acme = await tenants.findBySlug('acme') ?? await tenants.create({ slug: 'acme', data: { plan: 'pro' } })
+  const acme = await tenants.create({ id: 'id-acme', slug: 'acme', data: { plan: 'pro' } })
   const globex = await tenants.create({ slug: 'globex' })
   const port = await listen(app)
   const send = (slug, path, headers = {}, method = 'GET') =>
@@ -28,45 +36,45 @@ async function start (t, { code, files }, more = '') {
   return { ...exported, tenants, acme, globex, port, send, ask: async (...args) => summary(await send(...args)) }
 }
 
-const cookieOf = ({ headers }) => ({ cookie: headers['set-cookie'][0].split(';')[0] })
+const readCookie = ({ headers }) => ({ cookie: headers['set-cookie'][0].split(';')[0] })
 
 t.test('every program on the page of recipes has a test here', async (t) => {
-  t.equal(programsOf(recipes).length, 8)
+  t.equal(findPrograms(recipes).length, 8)
 })
 
 t.test('a JWT opens only the tenant that it was made for, whoever has its slug', async (t) => {
   const { ask, tenants, acme, globex } = await start(t, under('@fastify/jwt')[0])
   const login = async (slug) => ({ authorization: `Bearer ${await ask(slug, '/login', {}, 'POST')}` })
-  const [ofAcme, ofGlobex] = [await login('acme'), await login('globex')]
-  t.equal(await ask('acme', '/me', ofAcme), 'User 1 of acme')
-  t.equal(await ask('globex', '/me', ofGlobex), 'User 1 of globex')
-  t.equal(await ask('globex', '/me', ofAcme), '403 MISMATCH')
+  const [acmeLogin, globexLogin] = [await login('acme'), await login('globex')]
+  t.equal(await ask('acme', '/me', acmeLogin), 'User 1 of acme')
+  t.equal(await ask('globex', '/me', globexLogin), 'User 1 of globex')
+  t.equal(await ask('globex', '/me', acmeLogin), '403 MISMATCH')
   t.equal(await ask('acme', '/me'), '401')
 
   await tenants.update(acme.id, { slug: 'former' })
   await tenants.update(globex.id, { slug: 'acme' })
-  t.equal(await ask('acme', '/me', ofAcme), '403 MISMATCH')
+  t.equal(await ask('acme', '/me', acmeLogin), '403 MISMATCH')
 })
 
 t.test('a session stays on its host, and opens only its own tenant', async (t) => {
   const { ask, send } = await start(t, under('@fastify/session')[0])
   const login = await send('acme', '/login', {}, 'POST')
-  t.notMatch(login.headers['set-cookie'][0], /domain/i)
-  const ofAcme = cookieOf(login)
-  t.equal(await ask('acme', '/me', ofAcme), 'User 1 of acme')
-  t.equal(await ask('globex', '/me', ofAcme), '403 MISMATCH')
+  t.equal(/domain/i.test(login.headers['set-cookie'][0]), false)
+  const acmeLogin = readCookie(login)
+  t.equal(await ask('acme', '/me', acmeLogin), 'User 1 of acme')
+  t.equal(await ask('globex', '/me', acmeLogin), '403 MISMATCH')
   t.equal(await ask('acme', '/me'), '403 FORBIDDEN')
 
-  const ofGlobex = cookieOf(await send('globex', '/login', ofAcme, 'POST'))
-  t.equal(await ask('globex', '/me', ofGlobex), 'User 1 of globex')
-  t.equal(await ask('acme', '/me', ofGlobex), '403 MISMATCH')
-  t.equal(await ask('globex', '/me', ofAcme), '403 FORBIDDEN', 'a login does not promote the session that it came with')
+  const globexLogin = readCookie(await send('globex', '/login', acmeLogin, 'POST'))
+  t.equal(await ask('globex', '/me', globexLogin), 'User 1 of globex')
+  t.equal(await ask('acme', '/me', globexLogin), '403 MISMATCH')
+  t.equal(await ask('globex', '/me', acmeLogin), '403 FORBIDDEN', 'logging in discards the session that was sent')
 })
 
 t.test('the cookie of a login that was handed over opens only its own tenant', async (t) => {
-  const { ask, send, port } = await start(t, programsOf(await read('docs/guide/login.md'))[0])
+  const { ask, send, port } = await start(t, findPrograms(await read('docs/guide/login.md'))[0])
   const link = new URL((await send(null, '/login', {}, 'POST')).headers.location)
-  const cookie = cookieOf(await overHttp(port, link.host, link.pathname + link.search))
+  const cookie = readCookie(await overHttp(port, link.host, link.pathname + link.search))
   t.equal(await ask('acme', '/reports', cookie), 'Reports for user 1')
   t.equal(await ask('globex', '/reports', cookie), '403 MISMATCH')
   t.equal(await ask('acme', '/reports'), '403 FORBIDDEN')
@@ -85,17 +93,17 @@ t.test('each tenant has its plan\'s rate limit, which refused requests do not us
   const { ask } = await start(t, under('@fastify/rate-limit')[0], `
     import { tenantGuard } from 'fastify-tenancy'
     app.get('/closed', { preHandler: tenantGuard(() => false) }, async () => '')`)
-  t.same(await tally(25, () => ask('globex', '/closed')), { '403 FORBIDDEN': 25 })
-  t.same(await tally(25, () => ask('globex', '/reports')), { '[]': 20, 429: 5 })
-  t.same(await tally(205, () => ask('acme', '/reports')), { '[]': 200, 429: 5 })
+  t.strictSame(await tally(25, () => ask('globex', '/closed')), { '403 FORBIDDEN': 25 })
+  t.strictSame(await tally(25, () => ask('globex', '/reports')), { '[]': 20, 429: 5 })
+  t.strictSame(await tally(205, () => ask('acme', '/reports')), { '[]': 200, 429: 5 })
 })
 
 t.test('an address that asks for unknown tenants is limited before the lookup', async (t) => {
   const { app, ask } = await start(t, under('@fastify/rate-limit')[0])
   const before = app.tenancy.stats().lookups.misses
-  t.same(await tally(300, (turn) => ask(`nobody-${turn}`, '/reports')), { '404 NOT_FOUND': 300 })
+  t.strictSame(await tally(300, (turn) => ask(`nobody-${turn}`, '/reports')), { '404 NOT_FOUND': 300 })
   const { misses } = app.tenancy.stats().lookups
-  t.ok(misses > before)
+  t.equal(misses > before, true)
   t.equal(await ask('one-more', '/reports'), '429')
   t.equal(app.tenancy.stats().lookups.misses, misses)
 })
@@ -125,13 +133,11 @@ t.test('with a tenant header, CORS answers the preflight and lets a page read a 
     { origin, ...PREFLIGHT, 'access-control-request-headers': 'x-tenant' },
     'OPTIONS'
   )
-  t.has(preflight, {
-    statusCode: 204,
-    headers: { 'access-control-allow-origin': origin, 'access-control-allow-headers': 'x-tenant' }
-  })
+  t.strictSame(allowed(preflight), [204, origin])
+  t.equal(preflight.headers['access-control-allow-headers'], 'x-tenant')
   for (const slug of ['acme', 'globex']) {
     const { body, headers } = await send('api', '/products', { origin, 'x-tenant': slug })
-    t.same([body, headers.vary.toLowerCase().split(/, */).sort()], [`["${slug}"]`, ['origin', 'x-tenant']])
+    t.strictSame([body, headers.vary.toLowerCase().split(/, */).sort()], [`["${slug}"]`, ['origin', 'x-tenant']])
   }
   t.strictSame(allowed(await send('api', '/products', { origin, 'x-tenant': 'nobody' })), [404, origin])
 })
@@ -145,20 +151,21 @@ t.test('a socket hears only its own tenant, and ends when that is suspended or d
     await once(socket, 'open')
     return { socket, heard }
   }
+  const refusal = (slug, origin?) => open(slug, origin).then(() => 'opened', ({ message }) => message)
   const [ann, bob, gus] = [await open('acme'), await open('acme'), await open('globex')]
   for (const [{ socket, heard }, text] of [[ann, 'a1'], [gus, 'g1'], [bob, 'a2'], [gus, 'g2']]) {
     socket.send(text)
     await until(() => heard.includes(text))
   }
   await until(() => ann.heard.length >= 2)
-  t.same([ann.heard, bob.heard, gus.heard], [['a1', 'a2'], ['a1', 'a2'], ['g1', 'g2']])
+  t.strictSame([ann.heard, bob.heard, gus.heard], [['a1', 'a2'], ['a1', 'a2'], ['g1', 'g2']])
 
-  await t.rejects(open('acme', 'https://globex.example.com'), /403/)
-  await t.rejects(open('acme', ''), /403/)
-  await t.rejects(open('nobody'), /404/)
+  t.equal(await refusal('acme', 'https://globex.example.com'), 'Unexpected server response: 403')
+  t.equal(await refusal('acme', ''), 'Unexpected server response: 403')
+  t.equal(await refusal('nobody'), 'Unexpected server response: 404')
 
   await Promise.all([once(ann.socket, 'close'), once(bob.socket, 'close'), tenants.suspend(acme.id)])
-  await t.rejects(open('acme'), /403/)
+  t.equal(await refusal('acme'), 'Unexpected server response: 403')
   gus.socket.send('g3')
   await until(() => gus.heard.includes('g3'))
   await Promise.all([once(gus.socket, 'close'), tenants.delete(globex.id)])
@@ -173,17 +180,17 @@ t.test('each side\'s OpenAPI document has its own routes, and each tenant\'s its
     ['globex', 'Workspace API', '/projects', 'https://globex.example.com']
   ]) {
     const { info, paths, servers } = JSON.parse(await ask(slug, '/openapi.json'))
-    t.same([info.title, Object.keys(paths), servers], [title, [path], [{ url }]])
+    t.strictSame([info.title, Object.keys(paths), servers], [title, [path], [{ url }]])
   }
 })
 
 t.test('autoloaded folders get their group\'s mode and their own guard', async (t) => {
   const { ask } = await start(t, under('@fastify/autoload')[0])
-  t.same(
+  t.strictSame(
     [await ask(null, '/'), await ask('acme', '/'), await ask('globex', '/')],
     ['Sign up', 'Hello, acme', 'Hello, globex']
   )
-  t.same(
+  t.strictSame(
     [await ask(null, '/reports'), await ask('acme', '/reports'), await ask('globex', '/reports')],
     ['404 WRONG_DOMAIN', 'Reports of acme', '403 FORBIDDEN']
   )
@@ -191,7 +198,7 @@ t.test('autoloaded folders get their group\'s mode and their own guard', async (
 
 t.test('the deployed app believes only its proxy, and allows certificates only for tenants\' domains', async (t) => {
   const { url } = await testPostgres(t)
-  const [{ code, files }] = programsOf(await read('docs/guide/deployment.md'))
+  const [{ code, files }] = findPrograms(await read('docs/guide/deployment.md'))
   const { app, ask, port, tenants, acme } = await start(t, {
     code: code.replace('process.env.DATABASE_URL', JSON.stringify(url)),
     files
@@ -207,7 +214,7 @@ t.test('the deployed app believes only its proxy, and allows certificates only f
   )
 
   const direct = async (path) => summary(await overHttp(port, `127.0.0.1:${port}`, path))
-  t.same([await direct('/health'), await direct('/')], ['ok', '404 WRONG_DOMAIN'])
+  t.strictSame([await direct('/health'), await direct('/')], ['ok', '404 WRONG_DOMAIN'])
 
   await tenants.addDomain(acme.id, 'shop.acme.example')
   t.equal(await direct('/tls/allowed?domain=shop.acme.example'), '')

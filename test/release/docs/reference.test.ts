@@ -1,4 +1,4 @@
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import { integer } from 'drizzle-orm/pg-core'
 import ejs from 'ejs'
 import Fastify from 'fastify'
@@ -15,13 +15,20 @@ const entries = Object.keys(JSON.parse(await read('package.json')).exports)
   .filter((path) => path !== './package.json')
   .map((path) => join(CORE, path))
 
-const rows = (await read('docs/reference/api.md')).split(/^## /m).slice(1).flatMap((text) => {
+const REFERENCE = 'docs/reference/api.md'
+
+/** The page's sections up to the index describe the core plugin. The index has a section for each import path. */
+const [description, index] = (await read(REFERENCE)).split('\n## How to read the index\n')
+
+const rows = index.split(/^## /m).slice(1).flatMap((text) => {
   const section = text.split('\n')[0].replaceAll('`', '')
   return [...text.matchAll(/^\| (.+?) \| (`.+?) \| (.+) \|$/gm)].map(([, label, names, links]) => ({
     section,
     label: label.replaceAll('`', ''),
     names: [...names.matchAll(/`(.+?)`/g)].map(([, name]) => name),
-    pages: [...links.matchAll(/\]\(([\w./-]+\.md)/g)].map(([, page]) => join('docs/reference', page))
+    pages: [...links.matchAll(/\]\((?!http)([^)#]*)/g)].map(([, file]) =>
+      file === '' ? REFERENCE : join(dirname(REFERENCE), file)
+    )
   }))
 })
 const listed = (section, label) =>
@@ -34,15 +41,15 @@ function expectRows (t, section: string, actual: Record<string, string[]>) {
   }
 }
 
-function membersOf (value): string[] {
+function listMembers (value): string[] {
   if (value === null || value === Object.prototype) return []
-  return [...Object.getOwnPropertyNames(value), ...membersOf(Object.getPrototypeOf(value))].filter(
+  return [...Object.getOwnPropertyNames(value), ...listMembers(Object.getPrototypeOf(value))].filter(
     (name) => name !== 'constructor'
   )
 }
 
-/** The keys that the calls accept, as each lists them when it is given one that it does not know. */
-async function keysOf (...calls): Promise<string[]> {
+/** The option keys that the calls accept. Each call lists its keys in the error that it throws for an unknown key. */
+async function listKeys (...calls): Promise<string[]> {
   const keys = []
   for (const call of calls) {
     const message = await (async () => await call({ unheardOf: 1 }))().then(
@@ -66,8 +73,11 @@ t.test('the reference lists the exports of every entry', async (t) => {
 
 t.test('each name is in the code or the tables of the page that its row links to', async (t) => {
   for (const { section, label, names, pages } of rows.filter(({ pages }) => pages.length > 0)) {
-    const code = (await Promise.all(pages.map(read))).join('\n').match(/^```.*?^```|`[^`]+`/gms).join(' ')
-    t.same(names.filter((name) => !new RegExp(`(?<![\\w-])${name}(?![\\w-])`).test(code)), [], `${section}: ${label}`)
+    // A row that links within the reference must not count as its own description.
+    const texts = await Promise.all(pages.map((page) => page === REFERENCE ? description : read(page)))
+    const code = texts.join('\n').match(/^```.*?^```|`[^`]+`/gms).join(' ')
+    const missing = names.filter((name) => !new RegExp(`(?<![\\w-])${name}(?![\\w-])`).test(code))
+    t.strictSame(missing, [], `${section}: ${label}`)
   }
 })
 
@@ -95,7 +105,7 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     [`${CORE}/views`]: { engine: { ejs }, root },
     [`${CORE}/context`]: { contexts: { team: { key: noop, resolve: noop, id: noop } } }
   }
-  t.same(
+  t.strictSame(
     sorted(Object.keys(plugins)),
     sorted(entries.filter((entry) => listed(entry, 'Default export').length > 0)),
     'every plugin is tried'
@@ -120,13 +130,13 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     const now = {
       // The views plugin keeps @fastify/view under names of its own.
       app: Object.keys(app).filter((name) => !name.startsWith('tenancyView')),
-      scope: await app.tenancy.runWithoutTenant(membersOf),
-      tenancy: membersOf(app.tenancy),
+      scope: await app.tenancy.runWithoutTenant(listMembers),
+      tenancy: listMembers(app.tenancy),
       stats: Object.keys(app.tenancy.stats())
     }
     const added = (key) => now[key].filter((name) => !before[key].includes(name))
     expectRows(t, entry, {
-      Options: await keysOf(bootWith(entry)),
+      Options: await listKeys(bootWith(entry)),
       'On app': added('app'),
       'On a scope': added('scope'),
       'On app.tenancy': added('tenancy').filter((name) => !now.scope.includes(name)),
@@ -139,107 +149,109 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
   const { tenants, central: { cache, storage, queue }, migrations, accounts } = tenancy
   const acme = await tenants.create({ slug: 'acme' })
   const api = Object.assign({}, ...await Promise.all(entries.map((entry) => import(entry))))
-  const driverOptions = await keysOf(bootWith(`${CORE}/database`, (options) => ({ options })))
+  const driverOptions = await listKeys(bootWith(`${CORE}/database`, (options) => ({ options })))
 
   expectRows(t, CORE, {
-    lookupCache: await keysOf(bootWith(CORE, (lookupCache) => ({ lookupCache }))),
-    'byPath(), byHeader(), byQuery()': await keysOf(
+    lookupCache: await listKeys(bootWith(CORE, (lookupCache) => ({ lookupCache }))),
+    'byPath(), byHeader(), byQuery()': await listKeys(
       api.byPath,
       (x) => api.byHeader('a', x),
       (x) => api.byQuery('a', x)
     ),
-    'byCookie()': await keysOf((x) => api.byCookie('a', x)),
-    'config.tenancy': await keysOf((x) => app.get('/', { config: { tenancy: x } }, noop)),
-    'url(), routeUrl()': await keysOf((x) => tenancy.url('/', x)),
-    'each()': await keysOf((x) => tenancy.each(noop, x)),
-    'addResource()': await keysOf(
+    'byCookie()': await listKeys((x) => api.byCookie('a', x)),
+    'config.tenancy': await listKeys((x) => app.get('/', { config: { tenancy: x } }, noop)),
+    'url(), routeUrl()': await listKeys((x) => tenancy.url('/', x)),
+    'each()': await listKeys((x) => tenancy.each(noop, x)),
+    'addResource()': await listKeys(
       (x) => tenancy.addResource('a', { open: noop, ...x }),
       (x) => tenancy.addResource('a', { view: noop, ...x })
     ),
-    'addProvisioner()': await keysOf((x) => tenancy.addProvisioner('a', x)),
-    'readiness()': await keysOf(tenancy.readiness),
+    'addProvisioner()': await listKeys((x) => tenancy.addProvisioner('a', x)),
+    'readiness()': await listKeys(tenancy.readiness),
     'A tenant': Object.keys(acme),
-    'On tenants': membersOf(tenants),
-    'create()': (await keysOf(tenants.create, (x) => tenants.create({}, x))).filter((key) => key !== 'database'),
-    'update()': await keysOf((x) => tenants.update(acme.id, x)),
-    'list()': await keysOf(tenants.list),
-    'all()': await keysOf((x) => tenants.all(x)[Symbol.asyncIterator]().next()),
-    'startMaintenance()': await keysOf((x) => tenants.startMaintenance(acme.id, x)),
-    'purge()': await keysOf((x) => tenants.purge(acme.id, x)),
+    'On tenants': listMembers(tenants),
+    'create()': (await listKeys(tenants.create, (x) => tenants.create({}, x))).filter((key) => key !== 'database'),
+    'update()': await listKeys((x) => tenants.update(acme.id, x)),
+    'list()': await listKeys(tenants.list),
+    'all()': await listKeys((x) => tenants.all(x)[Symbol.asyncIterator]().next()),
+    'startMaintenance()': await listKeys((x) => tenants.startMaintenance(acme.id, x)),
+    'purge()': await listKeys((x) => tenants.purge(acme.id, x)),
     Events: await (async () => tenancy.on('unheardOf', noop))().catch(({ message }) =>
       /one of (.*), but/.exec(message)[1].match(/\w+/g)
     ),
-    'on()': await keysOf((x) => tenancy.on('created', noop, x)),
+    'on()': await listKeys((x) => tenancy.on('created', noop, x)),
     'A store': Object.keys(api.postgresStore({ url }))
   })
   expectRows(t, `${CORE}/stores/postgres`, {
-    'postgresStore()': await keysOf(api.postgresStore),
-    options: (await keysOf((options) => api.postgresStore({ url, options }))).filter(
+    'postgresStore()': await listKeys(api.postgresStore),
+    options: (await listKeys((options) => api.postgresStore({ url, options }))).filter(
       (key) => !driverOptions.includes(key)
     )
   })
-  expectRows(t, `${CORE}/stores/redis`, { 'redisStore()': await keysOf(api.redisStore) })
+  expectRows(t, `${CORE}/stores/redis`, { 'redisStore()': await listKeys(api.redisStore) })
   expectRows(t, `${CORE}/database`, {
-    'Each of servers': await keysOf(bootWith(`${CORE}/database`, (eu) => ({ servers: { eu } }))),
+    'Each of servers': await listKeys(bootWith(`${CORE}/database`, (eu) => ({ servers: { eu } }))),
     options: driverOptions,
-    role: await keysOf(bootWith(`${CORE}/database`, (role) => ({ role }))),
-    sharedTables: await keysOf(bootWith(`${CORE}/database`, (sharedTables) => ({ sharedTables }))),
-    'database in create() and provision()': await keysOf((database) => tenants.create({ database })),
-    'On migrations': membersOf(migrations),
-    'run(), status(), rollback(), baseline()': await keysOf(
+    role: await listKeys(bootWith(`${CORE}/database`, (role) => ({ role }))),
+    sharedTables: await listKeys(bootWith(`${CORE}/database`, (sharedTables) => ({ sharedTables }))),
+    'database in create() and provision()': await listKeys((database) => tenants.create({ database })),
+    'On migrations': listMembers(migrations),
+    'run(), status(), rollback(), baseline()': await listKeys(
       migrations.run,
       migrations.status,
       migrations.rollback,
       migrations.baseline
     ),
-    'check()': await keysOf(migrations.check)
+    'check()': await listKeys(migrations.check)
   })
   expectRows(t, `${CORE}/drizzle`, {
-    'tenantTable()': await keysOf((x) => api.tenantTable('a', {}, x)),
-    'Each of contexts': await keysOf((team) => api.tenantTable('a', { teamId: integer() }, { contexts: { team } })),
-    'tenantForeignKey()': await keysOf(api.tenantForeignKey)
+    'tenantTable()': await listKeys((x) => api.tenantTable('a', {}, x)),
+    'Each of contexts': await listKeys((team) => api.tenantTable('a', { teamId: integer() }, { contexts: { team } })),
+    'tenantForeignKey()': await listKeys(api.tenantForeignKey)
   })
   expectRows(t, `${CORE}/cache`, {
-    'On cache': membersOf(cache),
-    'set(), getOrSet()': await keysOf((x) => cache.set('a', 1, x))
+    'On cache': listMembers(cache),
+    'set(), getOrSet()': await listKeys((x) => cache.set('a', 1, x))
   })
   expectRows(t, `${CORE}/storage`, {
-    assets: await keysOf(bootWith(`${CORE}/storage`, (assets) => ({ assets }))),
-    'localDisk()': await keysOf(api.localDisk),
-    'On storage': membersOf(storage),
-    'signedUrl()': await keysOf((x) => storage.signedUrl('a', x))
+    assets: await listKeys(bootWith(`${CORE}/storage`, (assets) => ({ assets }))),
+    'localDisk()': await listKeys(api.localDisk),
+    'On storage': listMembers(storage),
+    'signedUrl()': await listKeys((x) => storage.signedUrl('a', x))
   })
-  expectRows(t, `${CORE}/storage/s3`, { 's3Disk()': await keysOf(api.s3Disk) })
+  expectRows(t, `${CORE}/storage/s3`, { 's3Disk()': await listKeys(api.s3Disk) })
   expectRows(t, `${CORE}/queue`, {
-    'On a queue': membersOf(queue('a')),
-    'add()': await keysOf((x) => queue('a').add('a', {}, x)),
-    'upsertJobScheduler()': await keysOf(
+    'On a queue': listMembers(queue('a')),
+    'add()': await listKeys((x) => queue('a').add('a', {}, x)),
+    'upsertJobScheduler()': await listKeys(
       (x) => queue('a').upsertJobScheduler('a', x),
       (x) => queue('a').upsertJobScheduler('a', { every: 1000 }, x)
     ),
-    'A job': membersOf(await queue('a').add('a', {})),
-    'work()': await keysOf((x) => tenancy.work('a', noop, x)),
-    'Its removeOnComplete, removeOnFail': await keysOf((removeOnFail) => tenancy.work('a', noop, { removeOnFail }))
+    'A job': listMembers(await queue('a').add('a', {})),
+    'work()': await listKeys((x) => tenancy.work('a', noop, x)),
+    'removeOnComplete and removeOnFail in work()': await listKeys(
+      (removeOnFail) => tenancy.work('a', noop, { removeOnFail })
+    )
   })
   expectRows(t, `${CORE}/accounts`, {
-    redirects: await keysOf(bootWith(`${CORE}/accounts`, (redirects) => ({ redirects }))),
-    'requireMember()': await keysOf(api.requireMember),
-    'On accounts': membersOf(accounts),
-    'list(), destination()': await keysOf((x) => accounts.list({}, x))
+    redirects: await listKeys(bootWith(`${CORE}/accounts`, (redirects) => ({ redirects }))),
+    'requireMember()': await listKeys(api.requireMember),
+    'On accounts': listMembers(accounts),
+    'list(), destination()': await listKeys((x) => accounts.list({}, x))
   })
-  expectRows(t, `${CORE}/handoff`, { 'handoff()': await keysOf((x) => tenancy.handoff(acme, x)) })
+  expectRows(t, `${CORE}/handoff`, { 'handoff()': await listKeys((x) => tenancy.handoff(acme, x)) })
   expectRows(t, `${CORE}/views`, {
     'On app.view': Object.keys(app.view),
-    'view()': await keysOf((x) => app.view({ raw: '' }, {}, x))
+    'view()': await listKeys((x) => app.view({ raw: '' }, {}, x))
   })
   expectRows(t, `${CORE}/context`, {
-    'Each of contexts': await keysOf(bootWith(`${CORE}/context`, (team) => ({ contexts: { team } })))
+    'Each of contexts': await listKeys(bootWith(`${CORE}/context`, (team) => ({ contexts: { team } })))
   })
   const kit = await api.testKit(app)
   expectRows(t, `${CORE}/testing`, {
-    'testKit()': await keysOf((x) => api.testKit(app, x)),
-    'On a kit': membersOf(kit),
-    'checkLeaks()': await keysOf(kit.checkLeaks),
-    'storeContract()': await keysOf((x) => api.storeContract(noop, x))
+    'testKit()': await listKeys((x) => api.testKit(app, x)),
+    'On a kit': listMembers(kit),
+    'checkLeaks()': await listKeys(kit.checkLeaks),
+    'storeContract()': await listKeys((x) => api.storeContract(noop, x))
   })
 })

@@ -7,7 +7,7 @@ import t from 'tap'
 import { overHttp, summary } from '../../helpers/app.js'
 import { query, testPostgres } from '../../helpers/postgres.js'
 import { freePort, systemProgram } from '../../helpers/programs.js'
-import { read, root, samplesOf, serve, writeFiles } from './manual.js'
+import { findSamples, read, root, serve, writeFiles } from './manual.js'
 
 /** What `npm install` would do, from this checkout. */
 async function link (folder: string, name: string) {
@@ -39,8 +39,10 @@ async function applyDiff (file: string, diff: string) {
   await writeFile(file, text.replace(without('+'), () => without('-')))
 }
 
-/** `…` stands for anything, and a run of spaces for any other. */
-const patternOf = (line: string) =>
+const toLines = (text: string) => text.trim().split('\n')
+
+/** A pattern for one whole line, in which `…` matches anything and a run of spaces matches any run of spaces. */
+const toPattern = (line: string) =>
   new RegExp(
     `^${line
       .replace(/[.*+?^${}()|[\]\\]/g, '\\$&')
@@ -77,14 +79,17 @@ t.test('following the tutorial gives an app that keeps two tenants apart', { ski
   }
 
   const page = (await read('docs/guide/tutorial.md')).replaceAll('3000', port).replace(/postgres:\/\/\S+/, url)
-  for (const { language, code, file } of samplesOf(page)) {
+  for (const { language, code, file } of findSamples(page)) {
     if (language === 'sh') await follow(code)
     else if (language === 'diff') await applyDiff(join(cwd, file), code)
     else if (language !== 'text') await writeFiles(cwd, { [file]: code })
     else if (code.startsWith('[') || code.startsWith('{')) {
-      t.match(output.trim().split('\n'), code.trim().split('\n').map(patternOf), 'the answers come as shown')
+      const shown = toLines(code)
+      // A line that fits its pattern is replaced by that pattern, so that a failure shows only the lines that differ.
+      const printed = toLines(output).map((line, at) => toPattern(shown[at] ?? '').test(line) ? shown[at] : line)
+      t.strictSame(printed, shown, 'the responses are as shown')
     } else {
-      for (const line of code.trim().split('\n')) t.match(output, patternOf(line), line)
+      t.strictSame(toLines(code).filter((line) => !toPattern(line).test(output)), [], 'every line shown is printed')
     }
   }
 
@@ -102,7 +107,7 @@ t.test('following the tutorial gives an app that keeps two tenants apart', { ski
   t.equal(await post('globex', globex, 'Sell hammocks'), '')
   t.equal(await post('acme', globex, 'Not ours'), '403 MISMATCH')
   t.equal(await notes('acme', globex), '403 MISMATCH')
-  t.same(await Promise.all([notes('acme', acme), notes('globex', globex)]), [
+  t.strictSame(await Promise.all([notes('acme', acme), notes('globex', globex)]), [
     '[{"body":"Buy anvils"}]',
     '[{"body":"Sell hammocks"}]'
   ])

@@ -1,7 +1,7 @@
 import { join } from 'node:path'
 import t from 'tap'
 import ts from 'typescript'
-import { pages, projectWith, read, root, samplesOf } from './manual.js'
+import { createProject, findPrograms, findSamples, pages, read, root } from './manual.js'
 
 const SCHEMA = `
   import { pgTable, serial } from 'drizzle-orm/pg-core'
@@ -12,16 +12,23 @@ const APP = `
   const tenantDatabase: typeof import('fastify-tenancy/database').default
   const url: string`
 
-/** The names and the files that a page's fragments take for granted. */
+/** The names and the files that a page's fragments use without defining them. */
 const GIVEN = {
   'docs/reference/command-line.md': { 'schema.ts': SCHEMA, globals: APP },
-  'docs/guide/connections.md': { globals: `${APP}; const euUrl: string` },
   'docs/guide/database.md': {
     'schema.ts': SCHEMA,
     globals: `${APP}
       const plans: typeof import('./schema.js').tasks
-      const tenants: import('fastify-tenancy').TenantRegistry
-      const id: string`
+      const tenants: import('fastify-tenancy').TenantRegistry`
+  },
+  'docs/guide/isolation-modes.md': { globals: APP },
+  'docs/guide/operations.md': {
+    globals: `${APP}
+      const tenancy: typeof import('fastify-tenancy').default
+      const tenantCache: typeof import('fastify-tenancy/cache').default
+      const postgresStore: typeof import('fastify-tenancy/stores/postgres').postgresStore
+      const redis: import('ioredis').Redis
+      const euUrl: string`
   },
   'docs/guide/s3.md': {
     globals: `
@@ -50,36 +57,48 @@ const { options } = ts.convertCompilerOptionsFromJson(
   root
 )
 
-// Each page is a program of its own, since what one merges into an interface would clash with another's. They share
-// parsed files.
+// Each page is compiled separately, because two pages' declaration merging would clash. To save time, the compilations
+// share parsed files.
 const host = ts.createCompilerHost(options)
 const parsed = new Map()
 const parse = host.getSourceFile
 host.getSourceFile = (name, ...rest) => parsed.get(name) ?? parsed.set(name, parse(name, ...rest)).get(name)
 
-async function complaintsAbout (t, files: Record<string, string>): Promise<string> {
-  const folder = await projectWith(t, files)
+async function compile (t, files: Record<string, string>): Promise<ts.Diagnostic[]> {
+  const folder = await createProject(t, files)
   const names = Object.keys(files).map((name) => join(folder, name))
   const program = ts.createProgram(names, options, host)
-  const ofFiles = names
+  const inFiles = names
     .map((name) => program.getSourceFile(name))
     .flatMap((file) => [...program.getSyntacticDiagnostics(file), ...program.getSemanticDiagnostics(file)])
-  return ts.formatDiagnostics([...program.getOptionsDiagnostics(), ...ofFiles], host)
+  return [...program.getOptionsDiagnostics(), ...inFiles]
+}
+
+async function reportErrors (t, files: Record<string, string>): Promise<string> {
+  return ts.formatDiagnostics(await compile(t, files), host)
 }
 
 for (const page of pages) {
-  const samples = samplesOf(await read(page)).filter(({ language }) => language === 'ts')
+  const samples = findSamples(await read(page)).filter(({ language }) => language === 'ts')
   if (samples.length === 0) continue
   t.test(`the TypeScript of ${page} compiles against the built package`, async (t) => {
     const { globals = '', ...given } = GIVEN[page] ?? {}
     const files = Object.fromEntries(samples.map(({ code, file }, index) => [file ?? `sample-${index + 1}.ts`, code]))
-    t.equal(await complaintsAbout(t, { ...given, 'given.ts': `declare global { ${globals} }`, ...files }), '')
+    t.equal(await reportErrors(t, { ...given, 'given.ts': `declare global { ${globals} }`, ...files }), '')
   })
 }
 
+// samples.test.ts runs the same sample as JavaScript.
+t.test('the quick start compiles as strict TypeScript', async (t) => {
+  const [{ code }] = findPrograms(await read('README.md'))
+  t.equal(await reportErrors(t, { 'app.ts': code }), '')
+})
+
 t.test('a sample with a wrong option does not compile', async (t) => {
-  const sample =
-    "import Fastify from 'fastify'; import tenancy from 'fastify-tenancy'; await Fastify().register(tenancy, { " +
-    'centralDomains: 1 })'
-  t.match(await complaintsAbout(t, { 'sample.ts': sample }), /No overload matches/)
+  const NO_OVERLOAD_MATCHES = 2769
+  const sample = `
+    import Fastify from 'fastify'
+    import tenancy from 'fastify-tenancy'
+    await Fastify().register(tenancy, { centralDomains: 1 })`
+  t.strictSame((await compile(t, { 'sample.ts': sample })).map(({ code }) => code), [NO_OVERLOAD_MATCHES])
 })
