@@ -9,6 +9,7 @@ const SCHEMA = `
 
 const APP = `
   const app: import('fastify').FastifyInstance
+  const tenancy: typeof import('fastify-tenancy').default
   const tenantDatabase: typeof import('fastify-tenancy/database').default
   const url: string`
 
@@ -24,7 +25,6 @@ const GIVEN = {
   'docs/guide/isolation-modes.md': { globals: APP },
   'docs/guide/operations.md': {
     globals: `${APP}
-      const tenancy: typeof import('fastify-tenancy').default
       const tenantCache: typeof import('fastify-tenancy/cache').default
       const postgresStore: typeof import('fastify-tenancy/stores/postgres').postgresStore
       const redis: import('ioredis').Redis
