@@ -247,6 +247,11 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
   expectRows(t, `${CORE}/context`, {
     'Each of contexts': await listKeys(bootWith(`${CORE}/context`, (team) => ({ contexts: { team } })))
   })
+  const pluginApi = api.getPluginApi(app)
+  expectRows(t, `${CORE}/plugin`, {
+    'On the plugin API': listMembers(pluginApi),
+    'On routes': listMembers(pluginApi.routes)
+  })
   const kit = await api.testKit(app)
   expectRows(t, `${CORE}/testing`, {
     'testKit()': await listKeys((x) => api.testKit(app, x)),

@@ -78,7 +78,8 @@ async function reportErrors (t, files: Record<string, string>): Promise<string> 
   return ts.formatDiagnostics(await compile(t, files), host)
 }
 
-for (const page of pages) {
+// The plugin guide needs better-sqlite3, so ../sqlite/guide.test.ts compiles it.
+for (const page of pages.filter((page) => page !== 'docs/guide/writing-a-plugin.md')) {
   const samples = findSamples(await read(page)).filter(({ language }) => language === 'ts')
   if (samples.length === 0) continue
   t.test(`the TypeScript of ${page} compiles against the built package`, async (t) => {
