@@ -1,6 +1,6 @@
 // The entry of the app's process. Its arguments are the app file, and then the command line as it was typed.
 import { withDeadline } from '../shared/time.js'
-import { loadApp } from './app.js'
+import { loadApp } from './load-app.js'
 import { parseArguments } from './arguments.js'
 import { CliError, describe, EXIT, failed, failureOf, usage } from './failure.js'
 import { write } from './terminal.js'

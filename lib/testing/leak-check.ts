@@ -5,7 +5,7 @@ import { isObject, MAX_DELAY, option } from '../shared/checks.js'
 import { TenancyError } from '../shared/errors.js'
 import type { Tenant, TenantId } from '../shared/tenant.js'
 import { quote } from '../shared/text.js'
-import { ask, type Answer } from './answers.js'
+import { ask, type Answer } from './leak-probe.js'
 import { LeakCheckError } from './leak-error.js'
 import { reportOf } from './leak-report.js'
 import {

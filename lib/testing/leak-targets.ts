@@ -4,7 +4,7 @@ import type { RouteParams } from '../core/http/links/types.js'
 import type { DeclaredRoute } from '../core/http/routes/route-configs.js'
 import { TenancyError } from '../shared/errors.js'
 import { quote } from '../shared/text.js'
-import { fullRequest, type FullRequest } from './caller.js'
+import { fullRequest, type FullRequest } from './requests.js'
 import type { TestRequest } from './types.js'
 
 /** One request that every party sends. */

@@ -1,5 +1,5 @@
 import type { Tenant } from '../shared/tenant.js'
-import type { Answer } from './answers.js'
+import type { Answer } from './leak-probe.js'
 import type { Target } from './leak-targets.js'
 import type { Leak } from './types.js'
 

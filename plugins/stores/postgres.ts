@@ -2,7 +2,7 @@ import type { StoreContext, TenantStore } from '../../lib/core/registry/store.js
 import { TenancyError } from '../../lib/shared/errors.js'
 import { quote } from '../../lib/shared/text.js'
 import { checkOptions, type PostgresStoreOptions } from '../../lib/stores/postgres/options.js'
-import { Session } from '../../lib/stores/postgres/session.js'
+import { Session } from '../../lib/stores/postgres/open-store.js'
 
 export type { PostgresStoreOptions }
 

@@ -8,7 +8,7 @@ import { baseline, migrate, rollback, status } from './migrations.js'
 import { purge } from './purge.js'
 import { routes } from './routes.js'
 import { down, remove, restore, suspend, up } from './statuses.js'
-import { clearCache, run, seed } from './work.js'
+import { clearCache, run, seed } from './per-tenant.js'
 
 /** In the order of the help. */
 export const COMMANDS: readonly Command[] = [

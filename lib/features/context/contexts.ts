@@ -12,7 +12,7 @@ import type { Declaration, Declarations } from './declarations.js'
 import { ContextError } from './errors.js'
 import { Loader } from './loader.js'
 import type { Rule } from './rules.js'
-import { ContextSet, getContextSet, type Held } from './set.js'
+import { ContextSet, getContextSet, type Held } from './context-set.js'
 
 type Work<T> = (scope: Scope) => Awaitable<T>
 

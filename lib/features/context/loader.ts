@@ -5,7 +5,7 @@ import type { Scope } from '../../core/scope/types.js'
 import { input, isObject, option } from '../../shared/checks.js'
 import type { Declaration } from './declarations.js'
 import { ContextError, isUnfitKey } from './errors.js'
-import { getContextSet, type Held, type Source } from './set.js'
+import { getContextSet, type Held, type Source } from './context-set.js'
 import type { ContextValues } from './types.js'
 
 const MAX_LENGTH = 1000

@@ -11,7 +11,7 @@ import { copyJson } from '../../shared/json.js'
 import type { Tenant, TenantId } from '../../shared/tenant.js'
 import { encodeId } from '../../shared/url-ids.js'
 import type { Handoff, HandoffInput } from './types.js'
-import type { Vault } from './vaults.js'
+import type { Vault } from './token-storage.js'
 
 /** What is stored for a token, in format 1. */
 interface Grant extends Omit<Handoff, 'tenant'> {

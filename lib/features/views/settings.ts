@@ -1,7 +1,7 @@
 import path from 'node:path'
 import { isObject, option } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
-import type { Roots } from './chain.js'
+import type { Roots } from './template-loader.js'
 import { isFolder, realPathOf } from './disk.js'
 import { ADAPTERS, type EngineName } from './engines/adapters.js'
 import { parseName } from './template-names.js'

@@ -1,4 +1,4 @@
-import type { Chain } from '../chain.js'
+import type { Chain } from '../template-loader.js'
 import { folderOfName, isRelative, resolveName } from '../template-names.js'
 import {
   compiled,

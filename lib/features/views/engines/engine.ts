@@ -1,7 +1,7 @@
 import path from 'node:path'
 import { option } from '../../../shared/checks.js'
 import { TenancyError } from '../../../shared/errors.js'
-import type { Chain, Roots } from '../chain.js'
+import type { Chain, Roots } from '../template-loader.js'
 import type { Locals } from '../locals.js'
 
 export type Context = Record<string, unknown>

@@ -1,6 +1,6 @@
 import { isObject, option } from '../../../shared/checks.js'
 import { quote } from '../../../shared/text.js'
-import type { Chain } from '../chain.js'
+import type { Chain } from '../template-loader.js'
 import { HELPERS, withNamed, type Helper, type Locals } from '../locals.js'
 import { parseName, resolveName, withExtension } from '../template-names.js'
 import { compiled, engineWith, type Context, type Engine, type EngineSetup, type Source } from './engine.js'

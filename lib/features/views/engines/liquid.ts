@@ -1,6 +1,6 @@
 import path from 'node:path'
 import { LRUCache } from 'lru-cache'
-import type { Chain } from '../chain.js'
+import type { Chain } from '../template-loader.js'
 import { isWithin } from '../disk.js'
 import { HELPERS, withNamed, type Locals } from '../locals.js'
 import { folderOfName, missing, resolveName } from '../template-names.js'

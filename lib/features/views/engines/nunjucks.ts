@@ -1,6 +1,6 @@
 import { isObject, option } from '../../../shared/checks.js'
 import { TenancyError } from '../../../shared/errors.js'
-import { Chain } from '../chain.js'
+import { Chain } from '../template-loader.js'
 import { folderOfName, isRelative, resolveName } from '../template-names.js'
 import { compiled, engineWith, type Context, type Engine, type EngineSetup, type Source } from './engine.js'
 

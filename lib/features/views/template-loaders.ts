@@ -2,7 +2,7 @@ import path from 'node:path'
 import { LRUCache } from 'lru-cache'
 import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
-import { Chain, type Roots } from './chain.js'
+import { Chain, type Roots } from './template-loader.js'
 import { entriesOf, isFolder } from './disk.js'
 
 /** Hands out chains. They are keyed by the folders that exist, so all tenants with none share one. */

@@ -1,7 +1,7 @@
 import type { InjectOptions } from 'fastify'
 import { isObject, option } from '../shared/checks.js'
 import type { Tenant } from '../shared/tenant.js'
-import type { Addressing } from './addressing.js'
+import type { Addressing } from './tenant-addresses.js'
 import type { TestKitOptions, TestRequest } from './types.js'
 
 export type FullRequest = Exclude<TestRequest, string> & { readonly method: NonNullable<InjectOptions['method']> }
