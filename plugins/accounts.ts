@@ -6,9 +6,9 @@ import type { FailureHook } from '../lib/core/http/routes/options.js'
 import type { SharingModel } from '../lib/core/registry/families/models.js'
 import { addMember } from '../lib/core/tenancy.js'
 import { createAccounts, type Accounts } from '../lib/features/accounts/accounts.js'
-import { Directory } from '../lib/features/accounts/directory.js'
+import { AccountDirectory } from '../lib/features/accounts/directory.js'
 import { checkOptions, REFUSALS, type TenantAccountsOptions } from '../lib/features/accounts/options.js'
-import { redirectHook } from '../lib/features/accounts/redirects.js'
+import { createRedirectHook } from '../lib/features/accounts/redirects.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type {} from './tenancy.js'
 
@@ -24,7 +24,7 @@ declare module './tenancy.js' {
 async function fastifyTenantAccounts (app: FastifyInstance, options: TenantAccountsOptions): Promise<void> {
   const kernel = getKernel(app)
   checkOptions(options)
-  const directory = new Directory(options, kernel.scopes)
+  const directory = new AccountDirectory(options, kernel.scopes)
   const accounts = createAccounts(kernel, directory, options)
   addMember(app.tenancy, 'accounts', () => accounts)
 
@@ -32,7 +32,7 @@ async function fastifyTenantAccounts (app: FastifyInstance, options: TenantAccou
   const redirects = new Map<Refusal, FailureHook>()
   for (const name of REFUSALS) {
     const redirect = options.redirects?.[name]
-    if (redirect !== undefined) redirects.set(name, redirectHook(name, redirect))
+    if (redirect !== undefined) redirects.set(name, createRedirectHook(name, redirect))
   }
   kernel.hooks.add('homePage', () => home.startsWith('/') ? home : { name: home })
   kernel.hooks.add('userDirectory', () => directory)

@@ -5,9 +5,9 @@ import type { ContextChange, ContextName } from '../lib/core/scope/contexts.js'
 import { ScopeState } from '../lib/core/scope/state.js'
 import type { Scope } from '../lib/core/scope/types.js'
 import { addMember } from '../lib/core/tenancy.js'
+import { getContextSet } from '../lib/features/context/context-set.js'
 import { Contexts } from '../lib/features/context/contexts.js'
 import { Declarations } from '../lib/features/context/declarations.js'
-import { getContextSet } from '../lib/features/context/context-set.js'
 import type { ContextKeys, ContextValues, TenantContextOptions } from '../lib/features/context/types.js'
 import { contextsByApp } from '../lib/features/context/use-context.js'
 import type { Awaitable } from '../lib/shared/awaitable.js'
@@ -24,14 +24,14 @@ export { useContext } from '../lib/features/context/use-context.js'
 
 declare module './tenancy.js' {
   interface Scope {
-    /** The values of this moment. Inside a `withContext` that began in this scope, they are that callback's. */
+    /** The current values. Inside a `withContext` callback that began in this scope, they are that callback's. */
     readonly context: ContextValues
     /**
-     * Resolves and checks the keys, and has their values for one callback. Replacing a context drops those that depend
-     * on it.
+     * Resolves and checks the keys, and runs one callback with their values. Replacing a context clears those that
+     * depend on it.
      */
     withContext<T> (keys: ContextKeys, work: (scope: Scope) => Awaitable<T>): Promise<T>
-    /** Has no context for one callback. */
+    /** Runs one callback with every context cleared. */
     withoutContext<T> (work: (scope: Scope) => Awaitable<T>): Promise<T>
   }
 
@@ -48,34 +48,29 @@ async function fastifyTenantContext (app: FastifyInstance, options: TenantContex
   const declarations = new Declarations(options.contexts)
   const contexts = new Contexts(declarations, scopes, events)
 
-  /** `own` is undefined for `app.tenancy`, which stands for the current scope. */
-  function stateFor (own?: ScopeState): ScopeState {
+  /** Finds the scope whose contexts apply. `own` is undefined for `app.tenancy`, which follows the current scope. */
+  function findState (own?: ScopeState): ScopeState {
     if (own === undefined) return scopes.current() ?? new ScopeState(null, null, undefined)
-    // A resource's scope has no request, and the checks must see that of its caller.
+    // A resource's scope has no request, so use its caller's scope: a context's `check` must see the request.
     return own.isResourceScope ? scopes.findCaller(own) ?? own : scopes.effectiveScope(own)
   }
-  const valuesOf = (own?: ScopeState): ContextValues => (getContextSet(stateFor(own)) ?? contexts.none).values
-  const withContext =
-    (own?: ScopeState): Scope['withContext'] =>
-      async (keys, work) =>
-        await contexts.with(stateFor(own), keys, work)
-  const withoutContext =
-    (own?: ScopeState): Scope['withoutContext'] =>
-      async (work) =>
-        await contexts.enter(stateFor(own), contexts.none, work)
-  // What `const { context } = app.tenancy` gives at boot must follow whichever scope is current later.
-  const following = Object.defineProperties(
-    {},
-    Object.fromEntries(
-      declarations.all.map(({ name }) => [name, { enumerable: true, get: () => valuesOf()[name as ContextName] }])
-    )
-  )
+  const valuesOf = (own?: ScopeState): ContextValues => (getContextSet(findState(own)) ?? contexts.none).values
+  function withContext (own?: ScopeState): Scope['withContext'] {
+    return async (keys, work) => await contexts.runWithKeys(findState(own), keys, work)
+  }
+  function withoutContext (own?: ScopeState): Scope['withoutContext'] {
+    return async (work) => await contexts.enter(findState(own), contexts.none, work)
+  }
+  // An app may destructure `context` from `app.tenancy` at boot. It gets these getters, which follow the current scope.
+  const following = Object.defineProperties({}, Object.fromEntries(
+    declarations.all.map(({ name }) => [name, { enumerable: true, get: () => valuesOf()[name as ContextName] }])
+  ))
 
   addMember(app.tenancy, 'context', () => scopes.current() === undefined ? following as ContextValues : valuesOf())
   addMember(app.tenancy, 'withContext', () => withContext())
   addMember(app.tenancy, 'withoutContext', () => withoutContext())
   addMember(app.tenancy, 'onContext', () => (name, listener) => {
-    declarations.indexOf(name, 'onContext()')
+    declarations.requireIndex(name, 'onContext()')
     option.function('The listener', listener)
     return events.on('contextChanged', (change) =>
       change.name === name ? listener(change as ContextChange<typeof name>) : undefined
@@ -85,12 +80,12 @@ async function fastifyTenantContext (app: FastifyInstance, options: TenantContex
   scopes.define('withContext', withContext)
   scopes.define('withoutContext', withoutContext)
   scopes.hasContexts = true
-  hooks.add('restoreContexts', async (state, carried, job) => await contexts.restore(state, carried, job))
+  hooks.add('restoreContexts', async (state, serialized, job) => await contexts.restore(state, serialized, job))
   contextsByApp.set(kernel, contexts)
 
   app.addHook('onReady', async () => {
     const required = hooks.all('requiredContexts').flatMap((list) => list())
-    for (const { name, requiredBy } of required) declarations.indexOf(name, requiredBy)
+    for (const { name, requiredBy } of required) declarations.requireIndex(name, requiredBy)
   })
 }
 

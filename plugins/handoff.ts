@@ -6,10 +6,15 @@ import { isAnsweredBy } from '../lib/core/http/routes/failures.js'
 import type { Kernel } from '../lib/core/kernel.js'
 import { getState } from '../lib/core/scope/state.js'
 import { addMember } from '../lib/core/tenancy.js'
-import { getToken, hideToken, redactingLoggerFactory } from '../lib/features/handoff/token-redaction.js'
+import { getToken, hideToken, wrapLoggerFactory } from '../lib/features/handoff/token-redaction.js'
+import {
+  createKeyValueStorage,
+  createRecordStorage,
+  createRedisHandoffStore,
+  type TokenStorage
+} from '../lib/features/handoff/token-storage.js'
 import { Tokens } from '../lib/features/handoff/tokens.js'
 import type { HandoffInput, TenantHandoffOptions } from '../lib/features/handoff/types.js'
-import { keyedVault, recordVault, redisHandoffStore, type Vault } from '../lib/features/handoff/token-storage.js'
 import { isObject, option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
 import { TenancyError, tenantNotFound } from '../lib/shared/errors.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
@@ -22,15 +27,19 @@ export type { Handoff, HandoffInput, HandoffStore, TenantHandoffOptions } from '
 
 declare module './tenancy.js' {
   interface Tenancy {
-    /** An address that logs the user in at the tenant, once and briefly. Redirect to it, and put it nowhere else. */
+    /**
+     * Returns a short-lived, single-use URL that logs the user in at the tenant. Redirect to it, and do not store or
+     * show it.
+     */
     handoff (tenant: Tenant | TenantId, input: HandoffInput): Promise<string>
   }
 }
 
-async function vaultFor (
+/** Chooses where tokens are kept: in Redis, in the app's own store, or by default in the tenant's record. */
+async function createTokenStorage (
   { settings, namespace, writer }: Kernel,
   { redis, store }: TenantHandoffOptions
-): Promise<Vault> {
+): Promise<TokenStorage> {
   if (redis !== undefined && store !== undefined) {
     throw new TenancyError('BAD_OPTION', 'The handoff plugin has both redis and store. Remove one')
   }
@@ -38,13 +47,13 @@ async function vaultFor (
     const name = 'The option redis of the handoff plugin'
     const link = new RedisLink(checkClient(name, redis))
     await link.check(name)
-    return keyedVault(redisHandoffStore(link), namespace)
+    return createKeyValueStorage(createRedisHandoffStore(link), namespace)
   }
   if (store !== undefined) {
     for (const method of ['put', 'take'] as const) {
       option.function(`store.${method} of the handoff plugin`, Object(store)[method])
     }
-    return keyedVault(store, namespace)
+    return createKeyValueStorage(store, namespace)
   }
   if (settings.store.update === undefined) {
     throw new TenancyError(
@@ -52,9 +61,10 @@ async function vaultFor (
       'The tenant store is read-only, so it cannot keep tokens. Give the handoff plugin redis or store'
     )
   }
-  return recordVault(writer)
+  return createRecordStorage(writer)
 }
 
+/** Identifies the tenant of the handoff route, from `?tenant=`. */
 function identify (request: FastifyRequest): TenantKey {
   hideToken(request)
   const id = decodeId(isObject(request.query) && typeof request.query.tenant === 'string' ? request.query.tenant : '')
@@ -64,29 +74,24 @@ function identify (request: FastifyRequest): TenantKey {
 
 async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandoffOptions): Promise<void> {
   const kernel = getKernel(app)
-  option.keys('The options object of the handoff plugin', options, [
-    'onLogin',
-    'ttl',
-    'path',
-    'redis',
-    'store',
-    ...REGISTER_OPTIONS
-  ])
+  const keys = ['onLogin', 'ttl', 'path', 'redis', 'store', ...REGISTER_OPTIONS]
+  option.keys('The options object of the handoff plugin', options, keys)
   option.function('onLogin of the handoff plugin', options.onLogin)
   const { path = '/_tenancy/handoff' } = options
   if (typeof path !== 'string' || !/^(?:\/[\w-][\w.-]*)+$/.test(path)) {
     throw option.error('path of the handoff plugin', 'a plain path such as "/login/handoff"', path)
   }
   const ttl = option.integer('ttl of the handoff plugin', options.ttl ?? 30_000, 1, 600_000)
-  const tokens = new Tokens(kernel, await vaultFor(kernel, options), app.prefix.replace(/\/$/, '') + path, ttl)
+  const storage = await createTokenStorage(kernel, options)
+  const tokens = new Tokens(kernel, storage, app.prefix.replace(/\/$/, '') + path, ttl)
   addMember(app.tenancy, 'handoff', () => async (tenant, input) => await tokens.issue(tenant, input))
 
   app.route({
-    // A method with no route would be logged, token and all, as a 404.
+    // Take every method. Fastify would log any other as a 404, with the token in the URL.
     method: app.supportedMethods as HTTPMethods[],
     url: path,
     config: { tenancy: kernel.routes.markAsPluginRoute({ identify }) },
-    childLoggerFactory: redactingLoggerFactory(app.childLoggerFactory),
+    childLoggerFactory: wrapLoggerFactory(app.childLoggerFactory),
     async handler (request, reply) {
       reply.headers({ 'cache-control': 'no-store', 'referrer-policy': 'no-referrer' })
       // Link checkers send HEAD, and must not use the token up.
@@ -95,20 +100,14 @@ async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandof
       }
       const handoff = await tokens.accept(getState(request.tenancy), getToken(request.raw))
       if (handoff === null) {
-        await refuse(
-          new TenancyError(
-            'HANDOFF_REFUSED',
-            'This login link has been used, has expired or is not for this site. Log in again'
-          ),
-          'login',
-          request,
-          reply
-        )
+        const message = 'This login link has been used, has expired or is not for this site. Log in again'
+        await refuse(new TenancyError('HANDOFF_REFUSED', message), 'login', request, reply)
         return await reply
       }
       const { tenant, userId, impersonatorId } = handoff
       kernel.events.emit('handoff', { tenant, userId, impersonatorId, request })
-      // `reply.setCookie()` returns the reply, which as a thenable would wait for ever for someone to send it.
+      // `onLogin` may return the reply, as `reply.setCookie()` does. A reply is a thenable that resolves once it is
+      // sent, so awaiting it would hang. Hide `then` for the duration of the call.
       Object.defineProperty(reply, 'then', { value: undefined, configurable: true })
       const isAnswered = await isAnsweredBy(reply, () => options.onLogin(handoff, request, reply)).finally(() =>
         Reflect.deleteProperty(reply, 'then')

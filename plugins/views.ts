@@ -10,7 +10,7 @@ import { getKernel } from '../lib/core/get-kernel.js'
 import { getGroupRules, kGroupRules } from '../lib/core/http/routes/route-configs.js'
 import type { Kernel } from '../lib/core/kernel.js'
 import { getState } from '../lib/core/scope/state.js'
-import { buildPeerOptions, INNER, loadPeer } from '../lib/features/views/peer.js'
+import { buildPeerOptions, INNER_DECORATOR, loadFastifyView } from '../lib/features/views/peer.js'
 import { Renderer } from '../lib/features/views/renderer.js'
 import { parseTemplateSettings, TEMPLATE_OPTIONS, type TemplateSettings } from '../lib/features/views/settings.js'
 import { parseSiteName, siteNamer } from '../lib/features/views/site-names.js'
@@ -33,8 +33,8 @@ import type { RouteGroupOptions } from './tenancy.js'
 export type { RenderOptions, TenantViewsOptions, ViewTemplate }
 
 /**
- * Registers routes that only one site's tenants, and the branches that they own, are served. They may have common
- * routes' URLs.
+ * Registers routes that serve only the tenants of one site, and the branches that they own. A site's route may have the
+ * same URL as a common route, which it then replaces for those tenants.
  */
 export type SiteRoutes = <Options extends FastifyPluginOptions = Record<never, never>> (
   plugin: FastifyPluginCallback<Options>, options: NoInfer<Options> & RouteGroupOptions & { site: string }
@@ -57,6 +57,7 @@ declare module 'fastify' {
 /** What @fastify/view adds under our private name. */
 type Inner<Name extends string> = Record<Name, (page: unknown, data: unknown) => Promise<string>>
 
+/** Adds `app.view`, `reply.view` and `reply.viewAsync`, which pass each page on to @fastify/view. */
 async function addTemplates (
   app: FastifyInstance,
   kernel: Kernel,
@@ -70,9 +71,9 @@ async function addTemplates (
     )
   }
   const renderer = new Renderer(app.tenancy, kernel.scopes, settings, findSites)
-  await app.register(await loadPeer(), buildPeerOptions(settings))
+  await app.register(await loadFastifyView(), buildPeerOptions(settings))
 
-  for (const [name, inner] of [['view', INNER], ['viewAsync', `${INNER}Async`]] as const) {
+  for (const [name, inner] of [['view', INNER_DECORATOR], ['viewAsync', `${INNER_DECORATOR}Async`]] as const) {
     app.decorateReply<unknown>(
       name,
       function (this: FastifyReply & Inner<typeof inner>, page: unknown, data: unknown, options: unknown) {
@@ -84,7 +85,7 @@ async function addTemplates (
   function view (...args: unknown[]): Promise<string> | undefined {
     const done = args.length > 1 && typeof args.at(-1) === 'function' ? args.pop() as ViewCallback : undefined
     const [page, data, options] = args
-    const html = (app as FastifyInstance & Inner<typeof INNER>)[INNER](
+    const html = (app as FastifyInstance & Inner<typeof INNER_DECORATOR>)[INNER_DECORATOR](
       renderer.prepare(kernel.scopes.current(), page, options),
       data
     )
@@ -94,6 +95,7 @@ async function addTemplates (
   app.decorate('view', Object.assign(view, { clearCache: () => renderer.clear() }) as AppView)
 }
 
+/** Adds `app.siteRoutes`. `isById` says that sites are named by tenants' ids, as there is no option `site`. */
 function addSiteRoutes (
   app: FastifyInstance,
   kernel: Kernel,
@@ -112,25 +114,24 @@ function addSiteRoutes (
     // Added with the first site route, so that an app with none pays nothing on each request.
     if (!hasRouter) kernel.hooks.add('reroute', createSiteRouter(table, findSites))
     hasRouter = true
-    const mark = `/_tenancy/sites/${name}`
+    const internalPrefix = `/_tenancy/sites/${name}`
     const depth = this.prefix.split('/').filter((segment) => segment !== '').length
 
     return this.register(async function siteRoutes (group) {
       const factory = group.childLoggerFactory
-      group.decorate(kGroupRules, { ...getGroupRules(group), site: { name, mark } })
-      // The first thing that Fastify does with a request that it has routed.
+      group.decorate(kGroupRules, { ...getGroupRules(group), site: { name, mark: internalPrefix } })
+      // Creating the logger is the first thing that Fastify does after routing, so the URL is restored here.
       group.setChildLoggerFactory(function (logger, bindings, loggerOptions, raw) {
-        RerouteState.of(raw)?.arrive()
+        RerouteState.find(raw)?.restoreUrl()
         return factory.call(this, logger, bindings, loggerOptions, raw)
       })
       group.addHook('onRoute', function ({ url, method, config, routePath, prefixTrailingSlash = 'both' }) {
         const routeConfig = kernel.routes.build(this, url, config?.tenancy)
-        for (const each of [method].flat()) {
-          table.add(name, each, { routeConfig, mark, depth }, routePath === '' && prefixTrailingSlash === 'both')
-        }
+        const withSlash = routePath === '' && prefixTrailingSlash === 'both'
+        for (const each of [method].flat()) table.add(name, each, { routeConfig, internalPrefix, depth }, withSlash)
       })
       await group.tenantRoutes(plugin as FastifyPluginCallback, rest)
-    }, { prefix: mark })
+    }, { prefix: internalPrefix })
   })
 }
 
@@ -140,7 +141,8 @@ async function fastifyTenantViews (app: FastifyInstance, options: TenantViewsOpt
   const findSites = siteNamer(options.site)
   const templates = await parseTemplateSettings(options)
   if (templates !== undefined) await addTemplates(app, kernel, templates, findSites)
-  // It may be registered again in another context, with other templates. Sites' routes all go by the first `site`.
+  // The plugin may be registered again in another context, with other templates. Site routes are set up only once, and
+  // use the first registration's option `site`.
   if (kernel.hooks.first('sites') !== undefined) return
   kernel.hooks.add('sites', findSites)
   addSiteRoutes(app, kernel, findSites, options.site === undefined)

@@ -1,18 +1,19 @@
+// Runs a command's work for many tenants, and reports one result per tenant.
 import { forEachLimited } from '../shared/concurrency.js'
 import type { Tenant } from '../shared/tenant.js'
-import { describe, EXIT, failureOf, type Failure } from './failure.js'
-import { shown, table, tally } from './format.js'
-import type { Context, Outcome } from './types.js'
+import { EXIT, formatFailure, toFailure, type Failure } from './failure.js'
+import { formatTable, formatTotals, maskSecrets } from './format.js'
+import type { CommandContext, Outcome } from './types.js'
 
-export type Subject = Pick<Tenant, 'id' | 'slug'>
+export type TenantRef = Pick<Tenant, 'id' | 'slug'>
 
 /** What the work on one tenant adds to its result. */
-export interface Done {
+export interface WorkOutput {
   readonly tenant?: Tenant
   readonly value?: unknown
 }
 
-export interface Result extends Done {
+export interface TenantResult extends WorkOutput {
   readonly tenantId: string
   readonly slug: string
   readonly status: 'done' | 'failed' | 'skipped'
@@ -22,56 +23,48 @@ export interface Result extends Done {
 
 const DEFAULT_CONCURRENCY = 4
 
-/** A failure does not stop the others. An abort lets those under way finish, and begins no more. */
+/** One tenant's failure does not stop the others. After an abort, running work finishes and no more is started. */
 export async function forEachTenant (
-  context: Context,
-  subjects: readonly Subject[],
-  work: (id: string) => Promise<Done | void>
-): Promise<Result[]> {
-  const results: Result[] = subjects.map(({ id, slug }) => ({
+  context: CommandContext,
+  tenants: readonly TenantRef[],
+  work: (id: string) => Promise<WorkOutput | void>
+): Promise<TenantResult[]> {
+  const results: TenantResult[] = tenants.map(({ id, slug }) => ({
     tenantId: id,
     slug,
     status: 'skipped',
     reason: 'aborted'
   }))
   let finished = 0
-  context.progress(0, subjects.length)
-  await forEachLimited(
-    subjects.entries(),
-    context.options.concurrency ?? DEFAULT_CONCURRENCY,
-    async ([index, { id, slug }]) => {
-      if (context.signal.aborted) return
-      try {
-        const { tenant, value } = await work(id) ?? {}
-        results[index] = {
-          tenantId: id,
-          slug,
-          status: 'done',
-          tenant: tenant === undefined ? undefined : shown(tenant),
-          value
-        }
-      } catch (error) {
-        results[index] = { tenantId: id, slug, status: 'failed', error: failureOf(error) }
-      }
-      context.progress(++finished, subjects.length)
+  context.progress(0, tenants.length)
+  const concurrency = context.options.concurrency ?? DEFAULT_CONCURRENCY
+  await forEachLimited(tenants.entries(), concurrency, async ([index, { id, slug }]) => {
+    if (context.signal.aborted) return
+    try {
+      const { tenant, value } = await work(id) ?? {}
+      const masked = tenant === undefined ? undefined : maskSecrets(tenant)
+      results[index] = { tenantId: id, slug, status: 'done', tenant: masked, value }
+    } catch (error) {
+      results[index] = { tenantId: id, slug, status: 'failed', error: toFailure(error) }
     }
-  )
+    context.progress(++finished, tenants.length)
+  })
   return results
 }
 
-function detailOf ({ status, error, tenant, value }: Result): string {
-  if (error !== undefined) return describe(error)
+function formatDetail ({ status, error, tenant, value }: TenantResult): string {
+  if (error !== undefined) return formatFailure(error)
   if (status === 'skipped') return 'not begun'
   return tenant !== undefined ? `now ${tenant.status}` : JSON.stringify(value) ?? ''
 }
 
-export function outcomeOf (results: readonly Result[]): Outcome {
+export function toBatchOutcome (results: readonly TenantResult[]): Outcome {
   return {
-    code: results.every(({ status }) => status === 'done') ? EXIT.ok : EXIT.failed,
+    code: results.every(({ status }) => status === 'done') ? EXIT.ok : EXIT.toErrorOutcome,
     json: results,
     lines: [
-      ...table(results.map((result) => [result.slug, result.status, detailOf(result)])),
-      ...(results.length === 1 ? [] : [tally(results)])
+      ...formatTable(results.map((result) => [result.slug, result.status, formatDetail(result)])),
+      ...(results.length === 1 ? [] : [formatTotals(results)])
     ]
   }
 }

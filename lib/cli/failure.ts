@@ -1,7 +1,8 @@
+// The command line's exit codes and errors, and how any thrown value is turned into output.
 import { isObject } from '../shared/checks.js'
 import type { Outcome } from './types.js'
 
-export const EXIT = { ok: 0, failed: 1, usage: 2, SIGINT: 130, SIGTERM: 143 } as const
+export const EXIT = { ok: 0, toErrorOutcome: 1, usageError: 2, SIGINT: 130, SIGTERM: 143 } as const
 
 type Code =
   | 'USAGE'
@@ -15,7 +16,7 @@ type Code =
   | 'INTERRUPTED'
   | 'APP_EXITED'
 
-/** A refusal of the command line's own. */
+/** An error that the command line itself raises, as opposed to one from the app or the plugins. */
 export class CliError extends Error {
   readonly code: Code
 
@@ -25,12 +26,13 @@ export class CliError extends Error {
   }
 }
 
-export const usage = (message: string): CliError => new CliError('USAGE', message)
+export const usageError = (message: string): CliError => new CliError('USAGE', message)
 
+/** The parts of an error that are safe to print, as they appear in `--json` output. */
 export interface Failure {
   readonly code?: string
   readonly message: string
-  /** Postgres's own. */
+  /** `detail` and `hint` come from Postgres errors. */
   readonly detail?: string
   readonly hint?: string
   /** Where the user's code threw. */
@@ -41,56 +43,57 @@ export interface Failure {
 const MAX_CAUSES = 5
 const OWN_FOLDER = new URL('..', import.meta.url).pathname
 
-/** By code and not by class, because the app may have loaded another copy of this package. */
-export const codeOf = (error: unknown): string | undefined =>
+/** Errors are recognised by code and not by class, because the app may have loaded another copy of this package. */
+export const getErrorCode = (error: unknown): string | undefined =>
   isObject(error) && typeof error.code === 'string' ? error.code : undefined
 
-/** Takes chosen fields only: a driver's error can hold its whole configuration. */
-export function failureOf (error: unknown, depth: number = 0): Failure {
+/** Copies only known fields, because a driver's error can hold its whole configuration, passwords included. */
+export function toFailure (error: unknown, depth: number = 0): Failure {
   if (!isObject(error)) return { message: String(error) }
-  const text = (value: unknown): string | undefined => typeof value === 'string' && value !== '' ? value : undefined
-  const code = codeOf(error)
+  const toText = (value: unknown): string | undefined => typeof value === 'string' && value !== '' ? value : undefined
+  const code = getErrorCode(error)
   const cause = error.cause ?? (Array.isArray(error.errors) ? error.errors[0] : undefined)
   return {
     code,
     // Drizzle ends its messages with the query's parameters.
-    message: text(error.message)?.replace(/\nparams:.*/s, '') ?? code ?? 'An error with no message',
-    detail: text(error.detail),
-    hint: text(error.hint),
-    at: code === undefined ? placeOf(text(error.stack) ?? '') : undefined,
-    cause: cause == null || depth === MAX_CAUSES ? undefined : failureOf(cause, depth + 1)
+    message: toText(error.message)?.replace(/\nparams:.*/s, '') ?? code ?? 'An error with no message',
+    detail: toText(error.detail),
+    hint: toText(error.hint),
+    at: code === undefined ? findUserFrame(toText(error.stack) ?? '') : undefined,
+    cause: cause == null || depth === MAX_CAUSES ? undefined : toFailure(cause, depth + 1)
   }
 }
 
-function placeOf (stack: string): string | undefined {
-  const places = [...stack.matchAll(/^ {4}at (?:.*?\(|async )?(.+:\d+:\d+)\)?$/gm)].map((match) => match[1] ?? '')
-  return places.find(
-    (place) => !place.startsWith('node:') && !place.includes('node_modules') && !place.includes(OWN_FOLDER)
+/** Finds the first frame that is in the user's code, and not in Node, a dependency or this package. */
+function findUserFrame (stack: string): string | undefined {
+  const frames = [...stack.matchAll(/^ {4}at (?:.*?\(|async )?(.+:\d+:\d+)\)?$/gm)].map((match) => match[1] ?? '')
+  return frames.find(
+    (frame) => !frame.startsWith('node:') && !frame.includes('node_modules') && !frame.includes(OWN_FOLDER)
   )
 }
 
-export function describe ({ message, detail, hint, at, cause }: Failure): string {
+export function formatFailure ({ message, detail, hint, at, cause }: Failure): string {
   const notes = [detail, hint, at === undefined ? undefined : `at ${at}`].filter((note) => note !== undefined)
   return (
     message +
     (notes.length === 0 ? '' : ` (${notes.join('; ')})`) +
-    (cause === undefined ? '' : `: ${describe(cause)}`)
+    (cause === undefined ? '' : `: ${formatFailure(cause)}`)
   )
 }
 
 /**
- * A folder's problems get a line each. Any other line break is escaped when it is printed, since it may be a user's
- * text.
+ * Splits a BAD_MIGRATION error, which lists a migration folder's problems, into lines. Any other error stays one line,
+ * whose line breaks are escaped when it is printed, since it may contain text from an end user.
  */
-export function linesOf (failure: Failure): string[] {
+export function formatFailureLines (failure: Failure): string[] {
   const isList = (each: Failure | undefined): boolean =>
     each !== undefined && (each.code === 'FST_TENANCY_BAD_MIGRATION' || isList(each.cause))
-  return isList(failure) ? describe(failure).split('\n') : [describe(failure)]
+  return isList(failure) ? formatFailure(failure).split('\n') : [formatFailure(failure)]
 }
 
-export function failed (thrown: unknown): Outcome {
-  const error = failureOf(thrown)
-  const code = thrown instanceof CliError && thrown.code === 'USAGE' ? EXIT.usage : EXIT.failed
-  const [first, ...rest] = linesOf(error)
+export function toErrorOutcome (thrown: unknown): Outcome {
+  const error = toFailure(thrown)
+  const code = thrown instanceof CliError && thrown.code === 'USAGE' ? EXIT.usageError : EXIT.toErrorOutcome
+  const [first, ...rest] = formatFailureLines(error)
   return { code, json: { error }, lines: [`error: ${first}`, ...rest], isError: true }
 }

@@ -1,22 +1,23 @@
+// Finds the app file, and works out how Node can load it.
 import { existsSync, readFileSync, statSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { dirname, join, resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { isObject } from '../shared/checks.js'
-import { CliError, usage } from './failure.js'
+import { CliError, usageError } from './failure.js'
 
 export const isTypeScript = (file: string): boolean => /\.(?:[cm]?ts|tsx)$/.test(file)
 
-export function existingFile (what: string, path: string): string {
+export function requireFile (what: string, path: string): string {
   if (statSync(path, { throwIfNoEntry: false })?.isFile() !== true) {
-    throw usage(`There is no ${what} at ${resolve(path)}`)
+    throw usageError(`There is no ${what} at ${resolve(path)}`)
   }
   return resolve(path)
 }
 
-export function nearestManifest (folder: string): { path: string, content: Record<string, unknown> } | undefined {
+export function findPackageJson (folder: string): { path: string, content: Record<string, unknown> } | undefined {
   const path = join(folder, 'package.json')
-  if (!existsSync(path)) return dirname(folder) === folder ? undefined : nearestManifest(dirname(folder))
+  if (!existsSync(path)) return dirname(folder) === folder ? undefined : findPackageJson(dirname(folder))
   try {
     return { path, content: { ...JSON.parse(readFileSync(path, 'utf8').replace(/^\ufeff/, '')) } }
   } catch (cause) {
@@ -24,16 +25,17 @@ export function nearestManifest (folder: string): { path: string, content: Recor
   }
 }
 
-export function appFileOf (given: string | undefined): string {
-  if (given !== undefined) return existingFile('app file', given)
-  const manifest = nearestManifest(process.cwd())
+/** Resolves `--app`, or else `"fastify-tenancy": { "app" }` in the nearest package.json. */
+export function resolveAppFile (given: string | undefined): string {
+  if (given !== undefined) return requireFile('app file', given)
+  const manifest = findPackageJson(process.cwd())
   const config = manifest?.content['fastify-tenancy']
   if (manifest === undefined || !isObject(config) || typeof config.app !== 'string') {
-    throw usage(
+    throw usageError(
       'Name the app file with --app ./app.ts, or put "fastify-tenancy": { "app": "./app.ts" } in package.json'
     )
   }
-  return existingFile('app file', resolve(dirname(manifest.path), config.app))
+  return requireFile('app file', resolve(dirname(manifest.path), config.app))
 }
 
 export function findTsx (file: string): string | undefined {
@@ -46,9 +48,10 @@ export function findTsx (file: string): string | undefined {
 }
 
 /**
- * What Node needs in order to load these files. tsx goes first, as Node's own type stripping reads no tsconfig.json.
+ * Returns the flags that Node needs to load these files. tsx is preferred for TypeScript, because Node's own type
+ * stripping ignores tsconfig.json.
  */
-export function loaderFlags (files: readonly string[]): string[] {
+export function getLoaderFlags (files: readonly string[]): string[] {
   const file = files.find(isTypeScript)
   if (file === undefined) return []
   const tsx = findTsx(file)

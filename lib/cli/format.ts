@@ -1,3 +1,4 @@
+// Formats output as text or JSON, with secrets masked and control characters escaped.
 import { isObject } from '../shared/checks.js'
 import type { Tenant } from '../shared/tenant.js'
 import { printable } from '../shared/text.js'
@@ -6,28 +7,22 @@ const MASK = '***'
 const URL_PASSWORD = /(:\/\/[^\s:/]*:)(?!\d+\/)[^\s"]*@/g
 const PASSWORD_SETTING = /(password=)(?:'[^']*'|[^\s&;"]+)/gi
 const SECRET_KEY = /passw(?:or)?d|secret|token|credential|(?:api|private|access)[_-]?key/i
-/** What JSON allows in a string, and a terminal still acts on. */
+/** Control and formatting characters that `JSON.stringify` leaves unescaped, and that a terminal would act on. */
 const RAW_IN_JSON = /[\u007f-\u009f\p{Cf}\p{Zl}\p{Zp}]/gu
 
 const redact = (text: string): string => text.replace(URL_PASSWORD, `$1${MASK}@`).replace(PASSWORD_SETTING, `$1${MASK}`)
 
-/** Every line that is printed passes through here. */
-export const safe = (text: string): string => printable(redact(text))
+/** Masks passwords and escapes control characters. Every printed line of text passes through here. */
+export const sanitize = (text: string): string => printable(redact(text))
 
-export function jsonOf (value: unknown): string {
-  const escaped = (character: string): string =>
-    character
-      .split('')
-      .map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)
-      .join('')
-  return JSON.stringify(value, (_key, item: unknown) => (typeof item === 'string' ? redact(item) : item), 2).replace(
-    RAW_IN_JSON,
-    escaped
-  )
+export function formatJson (value: unknown): string {
+  const json = JSON.stringify(value, (_key, item: unknown) => typeof item === 'string' ? redact(item) : item, 2)
+  const escapeUnit = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`
+  return json.replace(RAW_IN_JSON, (character) => character.split('').map(escapeUnit).join(''))
 }
 
-/** Apps keep their tenants' keys in `data`, and a command's output ends up in CI logs. */
-export function shown (tenant: Tenant): Tenant {
+/** Masks the fields of `data` that look secret. Apps keep API keys there, and a command's output ends up in CI logs. */
+export function maskSecrets (tenant: Tenant): Tenant {
   const isSecret = (key: string, value: unknown): boolean =>
     SECRET_KEY.test(key) && (typeof value === 'string' || isObject(value) || Array.isArray(value))
   return {
@@ -36,22 +31,20 @@ export function shown (tenant: Tenant): Tenant {
   }
 }
 
-export function table (rows: ReadonlyArray<readonly string[]>): string[] {
-  const cells = rows.map((row) => row.map(safe))
+export function formatTable (rows: ReadonlyArray<readonly string[]>): string[] {
+  const cells = rows.map((row) => row.map(sanitize))
   const widths: number[] = []
   for (const row of cells) row.forEach((cell, index) => { widths[index] = Math.max(widths[index] ?? 0, cell.length) })
-  return cells.map((row) =>
-    row
-      .map((cell, index) => (index === row.length - 1 ? cell : cell.padEnd(widths[index] ?? 0)))
-      .join('  ')
-      .trimEnd()
-  )
+  return cells.map((row) => {
+    const padded = row.map((cell, index) => index === row.length - 1 ? cell : cell.padEnd(widths[index] ?? 0))
+    return padded.join('  ').trimEnd()
+  })
 }
 
-export const count = (amount: number, noun: string): string => `${amount} ${noun}${amount === 1 ? '' : 's'}`
+export const formatCount = (amount: number, noun: string): string => `${amount} ${noun}${amount === 1 ? '' : 's'}`
 
-/** Such as `3 changed, 1 failed`. */
-export function tally (results: ReadonlyArray<{ readonly status: string }>): string {
+/** Counts the results by status, such as `3 changed, 1 failed`. */
+export function formatTotals (results: ReadonlyArray<{ readonly status: string }>): string {
   const counts = new Map<string, number>()
   for (const { status } of results) counts.set(status, (counts.get(status) ?? 0) + 1)
   return [...counts].map(([status, amount]) => `${amount} ${status}`).join(', ') || 'No tenants'

@@ -1,24 +1,28 @@
+// Loads the user's app file and boots the app, without letting it listen.
 import { subscribe } from 'node:diagnostics_channel'
 import Fastify, { type FastifyInstance, type FastifyPluginAsync } from 'fastify'
 import { getKernel, kKernel } from '../core/get-kernel.js'
 import type { Tenancy } from '../core/tenancy.js'
 import { isObject } from '../shared/checks.js'
 import { isMemoryStore } from '../stores/memory/memory-store.js'
-import { CliError, describe, failureOf } from './failure.js'
-import { exportsOf } from './modules.js'
+import { CliError, formatFailure, toFailure } from './failure.js'
+import { importExports } from './modules.js'
 import { RouteList } from './route-list.js'
-import type { Context } from './types.js'
+import type { CommandContext } from './types.js'
 
 export interface LoadedApp {
   readonly tenancy: Tenancy
   readonly hasMemoryStore: boolean
-  routesOf: Context['routesOf']
+  listRoutes: CommandContext['listRoutes']
   close (): Promise<void>
 }
 
 type Warn = (text: string) => void
 
-/** Collects the encapsulated contexts of every instance that is made from now on, and keeps each from listening. */
+/**
+ * Intercepts every Fastify instance that is created from now on: records its routes, and replaces `listen()` with a
+ * warning. The returned array fills with the instances' encapsulated contexts as plugins are registered.
+ */
 function watchInstances (warn: Warn, routes: RouteList): FastifyInstance[] {
   const contexts: FastifyInstance[] = []
   subscribe('fastify.initialization', (message) => {
@@ -40,7 +44,8 @@ function watchInstances (warn: Warn, routes: RouteList): FastifyInstance[] {
   return contexts
 }
 
-async function build (file: string, exported: Record<string, unknown>, warn: Warn): Promise<FastifyInstance> {
+/** Calls the file's `buildApp()`, or else registers its default export on a new instance that logs only warnings. */
+async function createInstance (file: string, exported: Record<string, unknown>, warn: Warn): Promise<FastifyInstance> {
   if (typeof exported.buildApp === 'function') {
     const app: unknown = await exported.buildApp()
     if (isObject(app) && typeof app.ready === 'function' && typeof app.hasDecorator === 'function') {
@@ -54,7 +59,7 @@ async function build (file: string, exported: Record<string, unknown>, warn: War
   const options = isObject(exported.options) ? exported.options : {}
   const write = (line: string): void => {
     const { msg = 'The app logged a line with no message', err } = JSON.parse(line)
-    warn(err === undefined ? msg : `${msg}: ${describe(failureOf(err))}`)
+    warn(err === undefined ? msg : `${msg}: ${formatFailure(toFailure(err))}`)
   }
   const app = Fastify({ ...options, loggerInstance: undefined, logger: { level: 'warn', stream: { write } } })
   app.register(exported.default as FastifyPluginAsync, options)
@@ -68,17 +73,19 @@ function hasMemoryStore (app: FastifyInstance): boolean {
 export async function loadApp (file: string, warn: Warn): Promise<LoadedApp> {
   const routes = new RouteList()
   const contexts = watchInstances(warn, routes)
-  const exported = await exportsOf(file, 'BAD_APP')
+  const exported = await importExports(file, 'BAD_APP')
   let root: FastifyInstance
   try {
-    root = await build(file, exported, warn)
+    root = await createInstance(file, exported, warn)
     await root.ready()
   } catch (cause) {
     throw cause instanceof CliError ? cause : new CliError('BAD_APP', 'The app failed to boot', cause)
   }
-  const [holder, other] = [root, ...contexts.filter((context) => Object.prototype.isPrototypeOf.call(root, context))]
-    .filter((context) => Object.hasOwn(context, 'tenancy'))
-  if (holder === undefined) throw new CliError('PLUGIN_MISSING', `The app in ${file} does not register fastify-tenancy`)
+  const descendants = contexts.filter((context) => Object.prototype.isPrototypeOf.call(root, context))
+  const [registered, other] = [root, ...descendants].filter((context) => Object.hasOwn(context, 'tenancy'))
+  if (registered === undefined) {
+    throw new CliError('PLUGIN_MISSING', `The app in ${file} does not register fastify-tenancy`)
+  }
   if (other !== undefined) {
     throw new CliError(
       'BAD_APP',
@@ -86,9 +93,9 @@ export async function loadApp (file: string, warn: Warn): Promise<LoadedApp> {
     )
   }
   return {
-    tenancy: holder.tenancy,
-    hasMemoryStore: hasMemoryStore(holder),
-    routesOf: async (tenant) => await routes.of(root, getKernel(holder), tenant),
+    tenancy: registered.tenancy,
+    hasMemoryStore: hasMemoryStore(registered),
+    listRoutes: async (tenant) => await routes.list(root, getKernel(registered), tenant),
     close: async () => await root.close()
   }
 }

@@ -1,34 +1,37 @@
 import { parseArguments } from './arguments.js'
-import { EXIT, failed } from './failure.js'
-import { appFileOf, existingFile, loaderFlags, nearestManifest } from './files.js'
-import { helpFor } from './help.js'
+import { EXIT, toErrorOutcome } from './failure.js'
+import { findPackageJson, getLoaderFlags, requireFile, resolveAppFile } from './files.js'
+import { buildHelp } from './help.js'
 import { supervise } from './supervisor.js'
 import { Terminal } from './terminal.js'
 import type { Outcome } from './types.js'
 
-async function outcomeOf (argv: readonly string[], terminal: Terminal): Promise<Outcome> {
+async function dispatch (argv: readonly string[], terminal: Terminal): Promise<Outcome> {
   const { command, args, options } = parseArguments(argv)
   if (options.version === true) {
-    const version = String(nearestManifest(import.meta.dirname)?.content.version)
+    const version = String(findPackageJson(import.meta.dirname)?.content.version)
     return { code: EXIT.ok, json: { version }, lines: [version] }
   }
-  if (command === undefined || options.help === true) return helpFor(command)
-  const app = appFileOf(options.app)
+  if (command === undefined || options.help === true) return buildHelp(command)
+  const app = resolveAppFile(options.app)
   const scripts = args
     .filter((_, index) => command.args[index] === 'SCRIPT')
-    .map((path) => existingFile('script', path))
+    .map((path) => requireFile('script', path))
   return await supervise(terminal, {
     args: [app, ...argv],
-    flags: loaderFlags([app, ...scripts]),
+    flags: getLoaderFlags([app, ...scripts]),
     sharesStdout: scripts.length > 0 && options.json !== true,
-    isAgreed: options.yes === true
+    isConfirmed: options.yes === true
   })
 }
 
-/** Resolves to the exit code, once the output is written. */
+/**
+ * Runs the command line, and resolves to the exit code once the output is written. Help and the version are answered in
+ * this process. Every command runs in a worker process, which loads the app.
+ */
 export async function main (argv: readonly string[]): Promise<number> {
-  // Not from the parsed options, since a failure to parse them is reported as JSON too.
+  // Look for --json in the raw arguments, because a failure to parse them must be reported as JSON too.
   const terminal = new Terminal(argv.includes('--json'))
-  const outcome = await outcomeOf(argv, terminal).catch(failed)
-  return await terminal.finish(outcome) ? outcome.code : outcome.code || EXIT.failed
+  const outcome = await dispatch(argv, terminal).catch(toErrorOutcome)
+  return await terminal.finish(outcome) ? outcome.code : outcome.code || EXIT.toErrorOutcome
 }

@@ -1,6 +1,7 @@
+// Formats the results and the plans of the migration commands.
 import type { MigrationResult } from '../database/migrations/types.js'
-import { EXIT, failureOf, linesOf } from './failure.js'
-import { table, tally } from './format.js'
+import { EXIT, formatFailureLines, toFailure } from './failure.js'
+import { formatTable, formatTotals } from './format.js'
 import type { Outcome } from './types.js'
 
 const REASONS = {
@@ -9,81 +10,80 @@ const REASONS = {
   aborted: 'not begun'
 }
 
-export const labelOf = ({ slug }: MigrationResult): string => slug ?? '(central)'
+export const getLabel = ({ slug }: MigrationResult): string => slug ?? '(central)'
 
-export const named = (label: string, names: readonly string[]): string[] =>
+/** Returns the label followed by the names as a single item, or no item if there are no names. */
+export const formatNames = (label: string, names: readonly string[]): string[] =>
   names.length === 0 ? [] : [`${label} ${names.join(', ')}`]
 
 /**
- * An error that lists several problems is the same for every tenant, so the table has its first line and the list
- * follows it.
+ * Fills the DETAIL column, with only the first line of an error. An error that lists several problems is the same for
+ * every tenant, so its other lines are printed once, below the table.
  */
-function detailOf ({ migrations, pending, reason, error, affected = 1 }: MigrationResult, verb: string): string {
+function formatDetail ({ migrations, pending, reason, error, affected = 1 }: MigrationResult, verb: string): string {
+  const stillPending = pending.filter((name) => !migrations.includes(name))
   return [
-    ...named(verb, migrations),
+    ...formatNames(verb, migrations),
     ...(affected > 1 ? [`affects all ${affected} tenants that share its tables`] : []),
     ...(reason === undefined ? [] : [REASONS[reason]]),
-    ...(error === undefined
-      ? named(
-        'pending:',
-        pending.filter((name) => !migrations.includes(name))
-      )
-      : linesOf(failureOf(error)).slice(0, 1))
+    ...(error === undefined ? formatNames('pending:', stillPending) : formatFailureLines(toFailure(error)).slice(0, 1))
   ].join('; ')
 }
 
 /**
- * `verb` says what became of each result's `migrations`. A dry run's table says `planned` where its JSON says
- * `changed`.
+ * `verb` says what happened to each result's `migrations`, such as "applied" or "would apply". For a dry run, the table
+ * says `planned` where the JSON says `changed`. `isBad` picks further results that make the command fail.
  */
-export function migrationOutcome (
+export function toMigrationOutcome (
   results: readonly MigrationResult[],
   verb: string,
   isBad: (result: MigrationResult) => boolean
 ): Outcome {
+  const isDryRun = verb.startsWith('would')
   const rows = results.map((result) => ({
     result,
-    status: result.status === 'changed' && verb.startsWith('would') ? 'planned' : result.status
+    status: result.status === 'changed' && isDryRun ? 'planned' : result.status
   }))
-  const cells = rows.map(({ result, status }) => [labelOf(result), status, result.level ?? '-', detailOf(result, verb)])
-  const widest = results.reduce((most, { affected = 0 }) => Math.max(most, affected), 0)
-  const isWider = widest > 1 && widest > results.filter(({ affected }) => affected === widest).length
+  const cells = rows.map(({ result, status }) => {
+    return [getLabel(result), status, result.level ?? '-', formatDetail(result, verb)]
+  })
+  const errors = [...new Set(results.map(({ error }) => error))].filter((error) => error !== undefined)
+  const hasFailed = results.some((result) => result.status === 'failed' || result.reason === 'aborted' || isBad(result))
   return {
-    code: results.some((result) => result.status === 'failed' || result.reason === 'aborted' || isBad(result))
-      ? EXIT.failed
-      : EXIT.ok,
+    code: hasFailed ? EXIT.toErrorOutcome : EXIT.ok,
     json: results.map((result) => ({
       ...result,
-      error: result.error === undefined ? undefined : failureOf(result.error)
+      error: result.error === undefined ? undefined : toFailure(result.error)
     })),
     lines: [
-      ...(cells.length === 0 ? [] : table([['TENANT', 'RESULT', 'LEVEL', 'DETAIL'], ...cells])),
-      ...new Set(
-        [...new Set(results.map(({ error }) => error))].flatMap((error) =>
-          error === undefined ? [] : linesOf(failureOf(error)).slice(1)
-        )
-      ),
-      tally(rows) +
-        (isWider
-          ? `. Others share those tables: ${widest} tenants ${verb.startsWith('would') ? 'would be' : 'were'} affected`
-          : '')
+      ...(cells.length === 0 ? [] : formatTable([['TENANT', 'RESULT', 'LEVEL', 'DETAIL'], ...cells])),
+      ...new Set(errors.flatMap((error) => formatFailureLines(toFailure(error)).slice(1))),
+      formatTotals(rows) + describeOthersAffected(results, isDryRun)
     ]
   }
 }
 
-/** A line for each set of tenants that are in for the same, so that a plan for a thousand fits on a screen. */
-export function planOf (
+/** Tenants that share tables are migrated together, so a run can affect more tenants than it was asked to. */
+function describeOthersAffected (results: readonly MigrationResult[], isDryRun: boolean): string {
+  const most = results.reduce((max, { affected = 0 }) => Math.max(max, affected), 0)
+  const listed = results.filter(({ affected }) => affected === most).length
+  if (most <= 1 || most <= listed) return ''
+  return `. Others share those tables: ${most} tenants ${isDryRun ? 'would be' : 'were'} affected`
+}
+
+/** Groups the tenants that get the same changes on one line, so that a plan for a thousand fits on a screen. */
+export function formatPlan (
   results: readonly MigrationResult[],
-  changesOf: (result: MigrationResult) => readonly string[]
+  listChanges: (result: MigrationResult) => readonly string[]
 ): string[] {
   const groups = new Map<string, string[]>()
   for (const result of results) {
-    const changes = changesOf(result).join('; ')
+    const changes = listChanges(result).join('; ')
     if (changes !== '') groups.set(changes, groups.get(changes) ?? [])
-    groups.get(changes)?.push(labelOf(result))
+    groups.get(changes)?.push(getLabel(result))
   }
-  return [...groups].map(
-    ([changes, labels]) =>
-      `  ${labels.slice(0, 10).join(', ')}${labels.length > 10 ? ` and ${labels.length - 10} more` : ''}: ${changes}`
-  )
+  return [...groups].map(([changes, labels]) => {
+    const others = labels.length > 10 ? ` and ${labels.length - 10} more` : ''
+    return `  ${labels.slice(0, 10).join(', ')}${others}: ${changes}`
+  })
 }

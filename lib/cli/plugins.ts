@@ -1,6 +1,7 @@
 import type { Tenancy } from '../core/tenancy.js'
 import { CliError } from './failure.js'
 
+/** For each optional plugin that a command may need, a member that the plugin adds to `app.tenancy`. */
 const MEMBERS = { database: 'migrations', cache: 'cache' } as const
 
 export const hasPlugin = (tenancy: Tenancy, plugin: keyof typeof MEMBERS): boolean => MEMBERS[plugin] in tenancy

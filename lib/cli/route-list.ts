@@ -15,7 +15,10 @@ export interface ListedRoute {
   readonly name: string | null
 }
 
-/** Hears of an app's routes from before it has any, which the plugin cannot. */
+/**
+ * Collects an app's routes for the `routes` command. Its hook is added as soon as the Fastify instance exists, so it
+ * also sees routes that are declared before the tenancy plugin is registered.
+ */
 export class RouteList {
   readonly #declared: Array<[FastifyInstance, RouteOptions]> = []
 
@@ -26,45 +29,48 @@ export class RouteList {
     })
   }
 
-  /** With a tenant, those that it is served, and the sites that it has them from. */
-  async of (
+  /** Lists every route, or with a tenant only the routes that serve it, along with its sites in order of lookup. */
+  async list (
     root: FastifyInstance,
     kernel: Kernel,
     tenant: Tenant | undefined
   ): Promise<{ sites: readonly string[]; routes: ListedRoute[] }> {
+    const routes = this.#listAll(root, kernel)
+    if (tenant === undefined) return { sites: [], routes }
+    const findSites = kernel.hooks.first('sites')
+    const sites = findSites?.(tenant, findFamilyRoot(tenant, await kernel.families.findLineage(tenant))) ?? []
+    return { sites, routes: selectServed(routes, sites) }
+  }
+
+  /** Sorts the routes by URL, and leaves out each HEAD route that merely accompanies a GET route. */
+  #listAll (root: FastifyInstance, kernel: Kernel): ListedRoute[] {
     const all = this.#declared.filter(([instance]) => instance.server === root.server).flatMap(([instance, route]) => {
       const isOurs = instance.hasDecorator(kKernel) && getKernel(instance) === kernel
       const routeConfig: Pick<RouteConfig, 'url' | 'mode' | 'site' | 'name'> = isOurs
         ? kernel.routes.build(instance, route.url, route.config?.tenancy)
         : { url: route.url, mode: false, site: undefined, name: undefined }
-      return [route.method]
-        .flat()
-        .map((method) => ({
-          method,
-          url: routeConfig.url ?? '',
-          mode: routeConfig.mode,
-          site: routeConfig.site ?? null,
-          name: routeConfig.name ?? null
-        }))
+      const { url = '', mode, site = null, name = null } = routeConfig
+      return [route.method].flat().map((method) => ({ method, url, mode, site, name }))
     })
-    const keyOf = ({ method, url, site }: ListedRoute, as: string = method): string =>
-      `${as} ${site} ${url.replace(/\/$/, '')}`
-    const keys = new Set(all.map((route) => keyOf(route)))
-    const listed = all.filter((route) => route.method !== 'HEAD' || !keys.has(keyOf(route, 'GET')))
+    const toKey = (method: string, { url, site }: ListedRoute): string => `${method} ${site} ${url.replace(/\/$/, '')}`
+    const keys = new Set(all.map((route) => toKey(route.method, route)))
+    return all.filter((route) => route.method !== 'HEAD' || !keys.has(toKey('GET', route)))
       .sort((a, b) => a.url < b.url ? -1 : Number(a.url > b.url))
-    if (tenant === undefined) return { sites: [], routes: listed }
-
-    const sites =
-      kernel.hooks.first('sites')?.(tenant, findFamilyRoot(tenant, await kernel.families.findLineage(tenant))) ?? []
-    // A route that looks no tenant up is never replaced.
-    const rankOf = ({ site, mode }: ListedRoute): number =>
-      mode === false ? -1 : site === null ? sites.length : sites.indexOf(site)
-    const addressOf = ({ method, url }: ListedRoute): string => `${method} ${url.replace(/:\w+/g, ':')}`
-    const served = listed.filter(({ mode, site }) => mode !== 'central' && (site === null || sites.includes(site)))
-    const best = new Map<string, number>()
-    for (const route of served) {
-      best.set(addressOf(route), Math.min(rankOf(route), best.get(addressOf(route)) ?? Infinity))
-    }
-    return { sites, routes: served.filter((route) => rankOf(route) === best.get(addressOf(route))) }
   }
+}
+
+/** Keeps the routes that serve a tenant with these sites. Where several have one address, the lowest rank wins. */
+function selectServed (routes: readonly ListedRoute[], sites: readonly string[]): ListedRoute[] {
+  function getRank ({ site, mode }: ListedRoute): number {
+    // A route that identifies no tenant is never replaced by a site's route.
+    if (mode === false) return -1
+    return site === null ? sites.length : sites.indexOf(site)
+  }
+  const toAddress = ({ method, url }: ListedRoute): string => `${method} ${url.replace(/:\w+/g, ':')}`
+  const served = routes.filter(({ mode, site }) => mode !== 'central' && (site === null || sites.includes(site)))
+  const best = new Map<string, number>()
+  for (const route of served) {
+    best.set(toAddress(route), Math.min(getRank(route), best.get(toAddress(route)) ?? Infinity))
+  }
+  return served.filter((route) => getRank(route) === best.get(toAddress(route)))
 }

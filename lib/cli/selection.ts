@@ -1,7 +1,8 @@
+// Turns the tenant names on a command line into tenants.
 import type { TenantRegistry } from '../core/registry/registry-types.js'
 import type { Tenant, TenantStatus } from '../shared/tenant.js'
 import { quote } from '../shared/text.js'
-import { CliError, codeOf } from './failure.js'
+import { CliError, getErrorCode } from './failure.js'
 
 export async function listTenants (tenants: TenantRegistry, status?: readonly TenantStatus[]): Promise<Tenant[]> {
   const listed: Tenant[] = []
@@ -9,17 +10,17 @@ export async function listTenants (tenants: TenantRegistry, status?: readonly Te
   return listed
 }
 
-/** Ids are told apart by case, so one in another case is found only by reading them all. */
-async function withIdInAnyCase (tenants: TenantRegistry, id: string): Promise<Tenant[]> {
+/** Ids are case-sensitive, so an id that was typed in another case can be found only by listing every tenant. */
+async function findByIdIgnoringCase (tenants: TenantRegistry, id: string): Promise<Tenant[]> {
   try {
     return (await listTenants(tenants)).filter((tenant) => tenant.id.toLowerCase() === id.toLowerCase())
   } catch (error) {
-    if (codeOf(error) === 'FST_TENANCY_UNSUPPORTED') return []
+    if (getErrorCode(error) === 'FST_TENANCY_UNSUPPORTED') return []
     throw error
   }
 }
 
-/** A name is a slug or an id, or says which: `slug:acme`, `id:42`. */
+/** A name is a slug or an id. A prefix can say which: `slug:acme`, `id:42`. */
 export function parseName (name: string): { kind: string | undefined, value: string } {
   const kind = /^(id|slug):/i.exec(name.trim())?.[1]?.toLowerCase()
   return { kind, value: name.trim().slice(kind === undefined ? 0 : kind.length + 1).trim() }
@@ -37,7 +38,7 @@ export async function findTenant (tenants: TenantRegistry, name: string): Promis
     )
   }
   if (bySlug !== null || byId !== null || kind === 'slug') return bySlug ?? byId ?? undefined
-  const [tenant, other] = await withIdInAnyCase(tenants, value)
+  const [tenant, other] = await findByIdIgnoringCase(tenants, value)
   if (tenant !== undefined && other !== undefined) {
     throw new CliError(
       'AMBIGUOUS_TENANT',
@@ -47,17 +48,17 @@ export async function findTenant (tenants: TenantRegistry, name: string): Promis
   return tenant
 }
 
-export const unknownTenants = (names: readonly string[]): CliError =>
+export const unknownTenantsError = (names: readonly string[]): CliError =>
   new CliError('UNKNOWN_TENANT', `No tenant has the slug or id ${names.map(quote).join(' or ')}`)
 
-export async function namedTenant (tenants: TenantRegistry, name: string = ''): Promise<Tenant> {
+export async function requireTenant (tenants: TenantRegistry, name: string = ''): Promise<Tenant> {
   const tenant = await findTenant(tenants, name)
-  if (tenant === undefined) throw unknownTenants([name])
+  if (tenant === undefined) throw unknownTenantsError([name])
   return tenant
 }
 
-/** Each tenant once. It throws unless every name is found, so that a typo stops the command before any work. */
-export async function namedTenants (tenants: TenantRegistry, names: readonly string[] = []): Promise<Tenant[]> {
+/** Returns each named tenant once. It throws unless all are found, so that a typo stops the command before any work. */
+export async function requireTenants (tenants: TenantRegistry, names: readonly string[] = []): Promise<Tenant[]> {
   const found = new Map<string, Tenant>()
   const unknown: string[] = []
   for (const name of names) {
@@ -65,6 +66,6 @@ export async function namedTenants (tenants: TenantRegistry, names: readonly str
     if (tenant === undefined) unknown.push(name)
     else found.set(tenant.id, tenant)
   }
-  if (unknown.length > 0) throw unknownTenants(unknown)
+  if (unknown.length > 0) throw unknownTenantsError(unknown)
   return [...found.values()]
 }

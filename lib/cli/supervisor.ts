@@ -1,28 +1,30 @@
-// The app runs in a process of its own, outside the terminal's process group. Only so does stdout stay clean of a
-// logger that writes to the descriptor, and Ctrl-C not reach a handler of the app's that would exit in the middle of a
-// migration.
+// The supervisor is the process that owns the terminal. It runs the app in a worker process, outside the terminal's
+// process group, for two reasons. A logger that writes straight to file descriptor 1 cannot corrupt the command's
+// output. And Ctrl-C does not reach the app's own signal handlers, which might exit in the middle of a migration.
 import { spawn } from 'node:child_process'
 import { extname, join } from 'node:path'
-import { CliError, EXIT, failed } from './failure.js'
+import { CliError, EXIT, toErrorOutcome } from './failure.js'
 import type { Terminal } from './terminal.js'
-import type { Order, Outcome, Report } from './types.js'
+import type { Outcome, SupervisorMessage, WorkerMessage } from './types.js'
 
-export interface Launch {
+export interface WorkerOptions {
   readonly args: readonly string[]
-  /** For Node. */
+  /** Flags for the worker's `node`. */
   readonly flags: readonly string[]
-  /** Otherwise what the app prints goes to stderr. */
+  /** Whether the worker may write to stdout. Otherwise what the app prints goes to stderr. */
   readonly sharesStdout: boolean
-  readonly isAgreed: boolean
+  /** Whether `--yes` was given. */
+  readonly isConfirmed: boolean
 }
 
 const WORKER = join(import.meta.dirname, `worker${extname(import.meta.filename)}`)
-/** npm passes on a Ctrl-C that the terminal has sent here too, so one key press can arrive twice. */
-const ECHO_MS = 300
+/** npm forwards a Ctrl-C that the terminal has also sent here, so a second signal this soon is the same key press. */
+const DUPLICATE_SIGNAL_MS = 300
 
+/** Runs a command in the worker, and relays its warnings, progress and questions to the terminal. */
 export async function supervise (
   terminal: Terminal,
-  { args, flags, sharesStdout, isAgreed }: Launch
+  { args, flags, sharesStdout, isConfirmed }: WorkerOptions
 ): Promise<Outcome> {
   const child = spawn(process.execPath, [...process.execArgv, ...flags, WORKER, ...args], {
     stdio: ['ignore', sharesStdout ? 1 : 2, 2, 'ipc'],
@@ -30,7 +32,7 @@ export async function supervise (
     detached: true,
     windowsHide: true
   })
-  const order = (message: Order): void => { child.send(message, () => {}) }
+  const send = (message: SupervisorMessage): void => { child.send(message, () => {}) }
   const stopping = new AbortController()
   let interruption: { code: number, at: number } | undefined
   let outcome: Outcome | undefined
@@ -39,21 +41,23 @@ export async function supervise (
   function interrupt (code: number): void {
     if (interruption === undefined) {
       interruption = { code, at: performance.now() }
-      order('abort')
-      if (!isAsking) terminal.say(['Stopping: the tenants under way will finish. Press Ctrl-C again to exit at once.'])
+      send('abort')
+      if (!isAsking) {
+        terminal.printToStderr(['Stopping: the tenants under way will finish. Press Ctrl-C again to exit at once.'])
+      }
       stopping.abort()
-    } else if (performance.now() - interruption.at > ECHO_MS) {
-      outcome ??= failed(
+    } else if (performance.now() - interruption.at > DUPLICATE_SIGNAL_MS) {
+      outcome ??= toErrorOutcome(
         new CliError('INTERRUPTED', 'Stopped at once. Run status or doctor to see where the tenants stand')
       )
       child.kill('SIGKILL')
     }
   }
 
-  async function answer (plan: readonly string[]): Promise<Order> {
+  async function answer (plan: readonly string[]): Promise<SupervisorMessage> {
     if (stopping.signal.aborted) return 'no'
-    terminal.say(plan)
-    if (isAgreed || !terminal.canAsk) return isAgreed ? 'yes' : 'no-terminal'
+    terminal.printToStderr(plan)
+    if (isConfirmed || !terminal.canAsk) return isConfirmed ? 'yes' : 'no-terminal'
     isAsking = true
     const isYes = await terminal.ask(stopping.signal)
     isAsking = false
@@ -62,12 +66,13 @@ export async function supervise (
 
   const listeners = (['SIGINT', 'SIGTERM'] as const).map((signal) => [signal, () => interrupt(EXIT[signal])] as const)
   for (const [signal, listener] of listeners) process.on(signal, listener)
-  // In an envelope, because an app may send messages of its own, as it does to tell a process manager that it is ready.
+  // The worker wraps its messages in `tenancyReport`, because the app may send messages of its own, for example to tell
+  // a process manager that it is ready.
   child.on('message', (message) => {
-    const report = (message as { tenancyReport?: Report } | null)?.tenancyReport
-    if (report?.type === 'warning') terminal.say([`warning: ${report.text}`])
-    else if (report?.type === 'progress') terminal.progress(report.done, report.total)
-    else if (report?.type === 'plan') answer(report.lines).then(order, () => order('no'))
+    const report = (message as { tenancyReport?: WorkerMessage } | null)?.tenancyReport
+    if (report?.type === 'warning') terminal.printToStderr([`warning: ${report.text}`])
+    else if (report?.type === 'progress') terminal.showProgress(report.done, report.total)
+    else if (report?.type === 'plan') answer(report.lines).then(send, () => send('no'))
     else if (report?.type === 'outcome') outcome ??= report.outcome
   })
 
@@ -75,7 +80,7 @@ export async function supervise (
     child.on('error', reject).on('close', (code, signal) => resolve(signal ?? `code ${code}`))
   )
   for (const [signal, listener] of listeners) process.off(signal, listener)
-  outcome ??= failed(
+  outcome ??= toErrorOutcome(
     new CliError('APP_EXITED', `The app's process ended with ${ending} before the command had finished`)
   )
   return { ...outcome, code: interruption?.code ?? outcome.code }

@@ -1,13 +1,13 @@
 import { createInterface } from 'node:readline'
-import { jsonOf, safe } from './format.js'
+import { formatJson, sanitize } from './format.js'
 import type { Outcome } from './types.js'
 
 const BAR_WIDTH = 24
 const REDRAW_MS = 80
 
-const textOf = (lines: readonly string[]): string => lines.map((line) => `${safe(line)}\n`).join('')
+const joinLines = (lines: readonly string[]): string => lines.map((line) => `${sanitize(line)}\n`).join('')
 
-/** Results go to stdout, and all else to stderr. */
+/** The supervisor's input and output. Results go to stdout; warnings, progress and questions go to stderr. */
 export class Terminal {
   readonly #isJson: boolean
   #drawnAt: number | undefined
@@ -21,21 +21,20 @@ export class Terminal {
     return process.stdin.isTTY && process.stderr.isTTY
   }
 
-  say (lines: readonly string[]): void {
+  printToStderr (lines: readonly string[]): void {
     this.#clearBar()
-    process.stderr.write(textOf(lines))
+    process.stderr.write(joinLines(lines))
   }
 
-  progress (done: number, total: number): void {
+  showProgress (done: number, total: number): void {
     if (!process.stderr.isTTY || process.env.TERM === 'dumb' || total === 0) return
     if (done < total && done > 1 && performance.now() - (this.#drawnAt ?? -Infinity) < REDRAW_MS) return
     this.#drawnAt = performance.now()
-    process.stderr.write(
-      `\r\x1b[K[${'#'.repeat(Math.floor((BAR_WIDTH * done) / total)).padEnd(BAR_WIDTH, '-')}] ${done}/${total}`
-    )
+    const bar = '#'.repeat(Math.floor((BAR_WIDTH * done) / total)).padEnd(BAR_WIDTH, '-')
+    process.stderr.write(`\r\x1b[K[${bar}] ${done}/${total}`)
   }
 
-  /** The end of input, or an abort, is a no. */
+  /** Asks for confirmation. The end of input, or an abort, counts as no. */
   async ask (signal: AbortSignal): Promise<boolean> {
     process.stderr.write('Go on? [y/N] ')
     const input = createInterface({ input: process.stdin, terminal: false, signal })
@@ -47,12 +46,15 @@ export class Terminal {
     return /^y(?:es)?$/i.test(answer?.trim() ?? '')
   }
 
-  /** Resolves once all is written, to whether it could be. A reader that has left, as `head` does, is no failure. */
+  /**
+   * Prints the outcome, and resolves to whether it could be written. A closed pipe, as with `| head`, counts as
+   * written.
+   */
   async finish ({ json, lines, isError = false }: Outcome): Promise<boolean> {
-    this.say(isError && !this.#isJson ? lines : [])
-    const error = await write(process.stdout, this.#isJson ? `${jsonOf(json)}\n` : isError ? '' : textOf(lines))
+    this.printToStderr(isError && !this.#isJson ? lines : [])
+    const error = await write(process.stdout, this.#isJson ? `${formatJson(json)}\n` : isError ? '' : joinLines(lines))
     const isWritten = error == null || error.code === 'EPIPE'
-    await write(process.stderr, isWritten ? '' : textOf([`error: Could not write the output: ${error.message}`]))
+    await write(process.stderr, isWritten ? '' : joinLines([`error: Could not write the output: ${error.message}`]))
     return isWritten
   }
 

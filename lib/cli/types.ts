@@ -3,22 +3,23 @@ import type { Tenant } from '../shared/tenant.js'
 import type { OptionName, Options } from './options.js'
 import type { RouteList } from './route-list.js'
 
-/** How a command ended, for programs and for people. */
+/** A command's result: its exit code, and its output both as JSON and as lines of text. */
 export interface Outcome {
   readonly code: number
   readonly json: unknown
   readonly lines: readonly string[]
-  /** Its lines go to stderr. */
+  /** If true, the lines go to stderr. */
   readonly isError?: boolean
 }
 
-export interface Context {
+/** What a command is given to run with. */
+export interface CommandContext {
   readonly tenancy: Tenancy
   readonly args: readonly string[]
   readonly options: Options
   /** Aborts at the first Ctrl-C. */
   readonly signal: AbortSignal
-  routesOf (tenant: Tenant | undefined): ReturnType<RouteList['of']>
+  listRoutes (tenant: Tenant | undefined): ReturnType<RouteList['list']>
   warn (text: string): void
   progress (done: number, total: number): void
   /** Shows the plan, and throws unless the operator agrees to it. */
@@ -28,21 +29,21 @@ export interface Context {
 export interface Command {
   /** One or two words. */
   readonly name: string
-  /** `TENANT...` stands for names, which `--tenants` may give too. */
+  /** The placeholders of its arguments. `TENANT...` means any number of tenants, which `--tenants` may give too. */
   readonly args: readonly string[]
   readonly summary: string
   readonly options: readonly OptionName[]
   /** Whether it changes tenants' records. */
   readonly writes?: boolean
-  run (context: Context): Promise<Outcome>
+  run (context: CommandContext): Promise<Outcome>
 }
 
-/** From the app's process to the one that has the terminal. */
-export type Report =
+/** A message from the worker, which runs the app, to the supervisor, which owns the terminal. */
+export type WorkerMessage =
   | { readonly type: 'warning', readonly text: string }
   | { readonly type: 'progress', readonly done: number, readonly total: number }
   | { readonly type: 'plan', readonly lines: readonly string[] }
   | { readonly type: 'outcome', readonly outcome: Outcome }
 
-/** The other way. */
-export type Order = 'abort' | 'yes' | 'no' | 'no-terminal'
+/** A message from the supervisor to the worker: an abort, or the answer to a `plan`. */
+export type SupervisorMessage = 'abort' | 'yes' | 'no' | 'no-terminal'

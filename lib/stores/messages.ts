@@ -1,7 +1,8 @@
 import { isObject } from '../shared/checks.js'
 
 /**
- * What a store's notification carries. Processes of different releases share a channel, so fields are only ever added.
+ * The payload of a store's change notification. Processes that run different releases share a channel, so fields may be
+ * added but never removed or renamed.
  */
 export interface Message {
   readonly id: string
@@ -12,7 +13,7 @@ export function encodeMessage (message: Message): string {
   return JSON.stringify(message)
 }
 
-/** Any client of the server may write to any channel, so a payload can be anything. */
+/** Returns `undefined` for a malformed payload, since any client of the server may publish anything on the channel. */
 export function decodeMessage (payload: string): Message | undefined {
   try {
     const parsed: unknown = JSON.parse(payload)

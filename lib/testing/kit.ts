@@ -4,24 +4,27 @@ import { parseTenantId } from '../core/registry/fields.js'
 import { noSuchTenant } from '../core/registry/writer.js'
 import { option } from '../shared/checks.js'
 import type { Tenant, TenantId } from '../shared/tenant.js'
-import { Addressing } from './tenant-addresses.js'
-import { fullRequest, requestAs } from './requests.js'
 import { checkLeaks } from './leak-check.js'
+import { buildInjectOptions, normalizeRequest } from './requests.js'
 import { RouteTable } from './route-table.js'
-import { Throwaways } from './test-tenants.js'
+import { TenantAddresses } from './tenant-addresses.js'
+import { TestTenants } from './test-tenants.js'
 import type { TestKit, TestKitOptions, TestRequest } from './types.js'
 
-/** Waits until the app is ready, so add its routes first. It needs no particular test runner. */
+/**
+ * Creates helpers for testing an app as its tenants. It waits until the app is ready, so add the routes first. It works
+ * with any test runner.
+ */
 export async function testKit (app: FastifyInstance, options: TestKitOptions = {}): Promise<TestKit> {
   option.keys('The options of testKit()', options, ['credentials'])
   option.optionalFunction('credentials', options.credentials)
   await app.ready()
   const kernel = getKernel(app)
   const routes = new RouteTable(app, kernel.routes)
-  const addressing = new Addressing(app, kernel, routes)
-  const throwaways = new Throwaways(kernel)
+  const addresses = new TenantAddresses(app, kernel, routes)
+  const testTenants = new TestTenants(kernel)
 
-  /** Afresh, because the test may have renamed it. */
+  /** Reads the tenant again, because the test may have changed its slug or its domains. */
   async function load (tenant: Tenant | TenantId): Promise<Tenant> {
     const id = parseTenantId(tenant)
     const found = await kernel.registry.get(id)
@@ -30,16 +33,17 @@ export async function testKit (app: FastifyInstance, options: TestKitOptions = {
   }
 
   async function prepare (tenant: Tenant | TenantId | null, request: TestRequest): Promise<InjectOptions> {
-    return await requestAs(addressing, options, tenant === null ? null : await load(tenant), fullRequest(request))
+    const current = tenant === null ? null : await load(tenant)
+    return await buildInjectOptions(addresses, options, current, normalizeRequest(request))
   }
 
   const kit: TestKit = {
-    createTenant: (input) => throwaways.create(input),
+    createTenant: (input) => testTenants.create(input),
     inject: async (tenant, request) => await app.inject(await prepare(tenant, request)),
     run: (tenant, work) => kernel.runner.run(tenant, work),
     checkLeaks: (checkOptions) => checkLeaks({ app, kit, routes: routes.all, load, prepare }, checkOptions),
-    cleanup: () => throwaways.purge(),
-    close: () => throwaways.purge().finally(() => app.close())
+    cleanup: () => testTenants.purge(),
+    close: () => testTenants.purge().finally(() => app.close())
   }
   return kit
 }

@@ -5,22 +5,23 @@ import { isObject, MAX_DELAY, option } from '../shared/checks.js'
 import { TenancyError } from '../shared/errors.js'
 import type { Tenant, TenantId } from '../shared/tenant.js'
 import { quote } from '../shared/text.js'
-import { ask, type Answer } from './leak-probe.js'
 import { LeakCheckError } from './leak-error.js'
-import { reportOf } from './leak-report.js'
+import { probe, type ProbeResult } from './leak-probe.js'
+import { buildReport } from './leak-report.js'
 import {
-  appRoutes,
   assertSendable,
-  givenTarget,
-  labelOf,
-  strayTarget,
-  targetsFor,
+  buildNotFoundTarget,
+  buildRouteTargets,
+  formatRouteLabel,
+  selectCheckableRoutes,
+  toTarget,
   type Target
 } from './leak-targets.js'
-import { provesSomething, STRANGERS, type Party, type Trial } from './leak-trial.js'
+import { isConclusive, OUTSIDERS, type Party, type Trial } from './leak-trial.js'
 import type { LeakCheckOptions, LeakReport, Planted, TestKit, TestRequest } from './types.js'
 
-export interface Subject {
+/** The app under test, and the parts of its test kit that the check uses. */
+export interface AppUnderTest {
   readonly app: FastifyInstance
   readonly kit: TestKit
   readonly routes: readonly DeclaredRoute[]
@@ -28,56 +29,66 @@ export interface Subject {
   prepare (tenant: Tenant | null, request: TestRequest): Promise<InjectOptions>
 }
 
-export async function checkLeaks (subject: Subject, options: LeakCheckOptions): Promise<LeakReport> {
+/**
+ * Has the test plant a random marker in one tenant's data. Then it calls every route as that tenant, as another tenant
+ * and as the central site, and fails if anyone but the first sees the marker.
+ */
+export async function checkLeaks (tested: AppUnderTest, options: LeakCheckOptions): Promise<LeakReport> {
   option.keys('The options of checkLeaks()', options, ['plant', 'tenants', 'skip', 'timeout'])
   option.function('plant', options.plant)
   const timeout = option.integer('timeout', options.timeout ?? 5000, 1, MAX_DELAY)
-  const routes = appRoutes(subject.routes)
-  const skip = skipped(routes, options.skip ?? [])
-  const [own, other] = await tenantsOf(subject, options.tenants)
+  const routes = selectCheckableRoutes(tested.routes)
+  const skip = parseSkip(routes, options.skip ?? [])
+  const [own, other] = await getTenantPair(tested, options.tenants)
   const parties = { own, tenant: other, central: null }
   const marker = `leak${randomBytes(12).toString('hex')}`
-  const { kit } = subject
+  const { kit } = tested
   const planted: unknown = await kit.run(own, (scope) =>
     options.plant({ marker, tenant: own, scope, inject: (request) => kit.inject(own, request) })
   )
   const { params = {}, requests = [] }: Planted = isObject(planted) ? planted : {}
   option.array('requests', requests)
 
-  const planned = routes.map((route) => ({
+  const routeTargets = routes.map((route) => ({
     route,
-    target: skip.has(labelOf(route)) ? 'it is in skip' : targetsFor(route, params)
+    target: skip.has(formatRouteLabel(route)) ? 'it is in skip' : buildRouteTargets(route, params)
   }))
   const targets = [
-    ...planned.flatMap(({ target }) => (typeof target === 'string' ? [] : target)),
-    ...requests.map(givenTarget),
-    ...(await strays(subject, [own, other]))
+    ...routeTargets.flatMap(({ target }) => (typeof target === 'string' ? [] : target)),
+    ...requests.map(toTarget),
+    ...(await listNotFoundTargets(tested, [own, other]))
   ]
   for (const target of targets) assertSendable(target, marker)
-  const trials = await tryAll(
+  const trials = await runTrials(
     targets,
     async (party, { request }) =>
-      await ask(subject.app, await subject.prepare(parties[party], request), marker, timeout)
+      await probe(tested.app, await tested.prepare(parties[party], request), marker, timeout)
   )
-  const uncalled = planned.flatMap(({ route, target }) => typeof target === 'string' ? [{ route, reason: target }] : [])
-  const report = reportOf(trials, routes, uncalled, parties)
-  if (report.leaks.length > 0 || !provesSomething(trials)) throw new LeakCheckError(report)
+  const uncalled = routeTargets.flatMap(({ route, target }) =>
+    typeof target === 'string' ? [{ route, reason: target }] : []
+  )
+  const report = buildReport(trials, routes, uncalled, parties)
+  if (report.leaks.length > 0 || !isConclusive(trials)) throw new LeakCheckError(report)
   return report
 }
 
-/** None in an app where only the routes' own identifiers can name these tenants. */
-async function strays ({ app, prepare }: Subject, tenants: readonly Tenant[]): Promise<Target[]> {
-  const target = strayTarget(app)
-  return target === undefined
-    ? []
-    : await Promise.all(tenants.map((tenant) => prepare(tenant, target.request))).then(
-      () => [target],
-      () => []
-    )
+/**
+ * Returns the target for the not-found handler. There is none if only routes' own identifiers can identify these
+ * tenants, since a URL with no route cannot then be requested as either of them.
+ */
+async function listNotFoundTargets ({ app, prepare }: AppUnderTest, tenants: readonly Tenant[]): Promise<Target[]> {
+  const target = buildNotFoundTarget(app)
+  if (target === undefined) return []
+  try {
+    await Promise.all(tenants.map((tenant) => prepare(tenant, target.request)))
+    return [target]
+  } catch {
+    return []
+  }
 }
 
-function skipped (routes: readonly DeclaredRoute[], skip: readonly string[]): Set<string> {
-  const labels = routes.map(labelOf)
+function parseSkip (routes: readonly DeclaredRoute[], skip: readonly string[]): Set<string> {
+  const labels = routes.map(formatRouteLabel)
   return new Set(option.array('skip', skip).map((given) => {
     const label = String(given).trim().replace(/^(\w+)\s+/, (_, method: string) => `${method.toUpperCase()} `)
     if (labels.includes(label)) return label
@@ -89,7 +100,10 @@ function skipped (routes: readonly DeclaredRoute[], skip: readonly string[]): Se
   }))
 }
 
-async function tenantsOf ({ kit, load }: Subject, given: LeakCheckOptions['tenants']): Promise<[Tenant, Tenant]> {
+async function getTenantPair (
+  { kit, load }: AppUnderTest,
+  given: LeakCheckOptions['tenants']
+): Promise<[Tenant, Tenant]> {
   if (given === undefined) return [await kit.createTenant(), await kit.createTenant()]
   const pair =
     option.array('tenants', given).length === 2 ? await Promise.all([load(given[0]), load(given[1])]) : undefined
@@ -100,27 +114,28 @@ async function tenantsOf ({ kit, load }: Subject, given: LeakCheckOptions['tenan
 }
 
 /**
- * The marker's tenant calls every route first, which fills any cache that keeps what it saw first. Then each stranger
- * calls just after it, for a variable that keeps what it saw last, and just before it at the same time, for one that is
- * set before an await.
+ * Sends the requests in three patterns, each for one kind of leak. First the marker's tenant calls every route, which
+ * fills any cache that keeps its first value. Then each outsider calls a route just after that tenant, which exposes a
+ * variable that keeps its last value. Last, both call at once with the outsider first, which exposes a variable that is
+ * set before an `await` and read after it.
  */
-async function tryAll (
+async function runTrials (
   targets: readonly Target[],
-  send: (party: Party, target: Target) => Promise<Answer>
+  send: (party: Party, target: Target) => Promise<ProbeResult>
 ): Promise<Trial[]> {
   const trials: Trial[] = targets.map((target) => ({ target, own: [], tenant: [], central: [] }))
   const call = async (trial: Trial, party: Party): Promise<unknown> =>
     trial[party].push(await send(party, trial.target))
   for (const trial of trials) await call(trial, 'own')
   for (const trial of trials) {
-    // A tenant's path is that tenant's whoever sends it, so the central site has no such request.
-    for (const stranger of /:tenant\b/.test(trial.target.request.url) ? ['tenant'] as const : STRANGERS) {
-      // Each call to a route that never ends costs the whole timeout.
-      if (trial.own[0]?.fault === undefined) {
+    // A URL with a tenant in its path identifies that tenant whoever sends it, so the central site cannot request it.
+    for (const outsider of /:tenant\b/.test(trial.target.request.url) ? ['tenant'] as const : OUTSIDERS) {
+      // Make fewer calls to a route whose response never ends, since each one takes the whole timeout.
+      if (trial.own[0]?.readError === undefined) {
         await call(trial, 'own')
-        await call(trial, stranger)
+        await call(trial, outsider)
       }
-      await Promise.all([call(trial, stranger), call(trial, 'own')])
+      await Promise.all([call(trial, outsider), call(trial, 'own')])
     }
   }
   return trials

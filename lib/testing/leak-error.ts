@@ -2,14 +2,14 @@ import { TenancyError } from '../shared/errors.js'
 import { printable } from '../shared/text.js'
 import type { LeakReport } from './types.js'
 
-const linesOf = (items: readonly string[]): string => items.map((item) => `\n  ${printable(item)}`).join('')
+const formatList = (items: readonly string[]): string => items.map((item) => `\n  ${printable(item)}`).join('')
 
-function verdictOf ({ leaks, shown }: LeakReport): string {
+function formatVerdict ({ leaks, shown }: LeakReport): string {
   if (leaks.length > 0) {
-    return (
-      "One tenant's marker " +
-      `leaked:${linesOf(leaks.map(({ route, seenBy }) => `${route} showed it to ${seenBy === 'tenant' ? 'another tenant' : 'the central site'}`))}`
+    const lines = leaks.map(({ route, seenBy }) =>
+      `${route} showed it to ${seenBy === 'tenant' ? 'another tenant' : 'the central site'}`
     )
+    return `One tenant's marker leaked:${formatList(lines)}`
   }
   if (shown.length > 0) {
     return (
@@ -23,20 +23,20 @@ function verdictOf ({ leaks, shown }: LeakReport): string {
   )
 }
 
-function messageOf (report: LeakReport): string {
+function formatMessage (report: LeakReport): string {
   const { unexercised } = report
-  const verdict = verdictOf(report)
+  const verdict = formatVerdict(report)
   return unexercised.length === 0
     ? verdict
-    : `${verdict}\nNot exercised:${linesOf(unexercised.map(({ route, reason }) => `${route}: ${reason}`))}`
+    : `${verdict}\nNot exercised:${formatList(unexercised.map(({ route, reason }) => `${route}: ${reason}`))}`
 }
 
-/** Its code is `FST_TENANCY_LEAK_FOUND` or `FST_TENANCY_MARKER_UNSEEN`. */
+/** What `checkLeaks()` rejects with. Its code is `FST_TENANCY_LEAK_FOUND` or `FST_TENANCY_MARKER_UNSEEN`. */
 export class LeakCheckError extends TenancyError {
   readonly report: LeakReport
 
   constructor (report: LeakReport) {
-    super(report.leaks.length > 0 ? 'LEAK_FOUND' : 'MARKER_UNSEEN', messageOf(report))
+    super(report.leaks.length > 0 ? 'LEAK_FOUND' : 'MARKER_UNSEEN', formatMessage(report))
     this.report = report
   }
 }

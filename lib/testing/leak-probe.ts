@@ -1,3 +1,4 @@
+// Sends one request of the leak check, and records whether its response contains the marker.
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { Writable, type Readable, type Transform } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
@@ -5,26 +6,26 @@ import { createBrotliDecompress, createUnzip } from 'node:zlib'
 import type { FastifyInstance, FastifyReply, InjectOptions } from 'fastify'
 import { withDeadline } from '../shared/time.js'
 
-/** A run of a route's handler. */
-interface Handling {
+/** What is known about the handler that ran for a request. */
+interface HandlerRun {
   readonly routed: string | undefined
-  /** Tells apart the routes that share a URL. */
+  /** The route's config object. Its identity tells apart routes that share a URL. */
   readonly config: object
   readonly tenantId: string | null
-  /** If so, the answer is an error handler's, whatever its status. */
+  /** If true, the response came from an error handler, whatever its status. */
   readonly threw: boolean
 }
 
-export interface Answer {
-  /** `undefined` if not even the headers came. */
+export interface ProbeResult {
+  /** `undefined` if the headers never arrived. */
   status?: number
-  /** Why the answer is not whole, if it is not. */
-  fault?: string
-  handled?: Handling
+  /** Why the response could not be read to its end, if it could not. */
+  readError?: string
+  handled?: HandlerRun
   showsMarker: boolean
 }
 
-/** Fastify's message, which it goes on writing to as the handler runs. */
+/** The message on Fastify's diagnostics channel. Fastify keeps updating the same object as the handler runs. */
 interface Trace {
   readonly reply: FastifyReply
   readonly async: boolean
@@ -38,24 +39,24 @@ const DECODERS = new Map<string, () => Transform>([
   ['br', createBrotliDecompress]
 ])
 
-function handlingOf (trace: Trace | undefined): Handling | undefined {
-  // The channel also reports a preHandler's refusal, as an error that comes at once.
+function toHandlerRun (trace: Trace | undefined): HandlerRun | undefined {
+  // The channel also reports a preHandler's error, as a synchronous one. The handler did not run in that case.
   if (trace === undefined || ('error' in trace && !trace.async)) return undefined
   const { routeOptions: { url, config }, tenant } = trace.reply.request
   return { routed: url, config, tenantId: tenant?.id ?? null, threw: 'error' in trace }
 }
 
 /**
- * Sends a request, and searches the headers and the body as they come, so that a stream which never ends is searched
- * too.
+ * Sends a request, and searches its response's headers and body for the marker. The body is searched as it arrives, so
+ * that a stream which never ends is searched too.
  */
-export async function ask (
+export async function probe (
   app: FastifyInstance,
   request: InjectOptions,
   marker: string,
   timeout: number
-): Promise<Answer> {
-  const answer: Answer = { showsMarker: false }
+): Promise<ProbeResult> {
+  const result: ProbeResult = { showsMarker: false }
   const traces = new WeakMap<object, Trace>()
   const abort = new AbortController()
 
@@ -63,12 +64,13 @@ export async function ask (
     traces.set((trace as Trace).reply.raw, trace as Trace)
   }
 
+  /** Returns the end of the text, to be searched again with the next chunk in case the marker spans both. */
   function search (text: string): string {
-    answer.showsMarker ||= text.toLowerCase().includes(marker)
+    result.showsMarker ||= text.toLowerCase().includes(marker)
     return text.slice(-marker.length)
   }
 
-  async function * searched (chunks: AsyncIterable<Uint8Array | string>): AsyncIterable<Uint8Array | string> {
+  async function * searchChunks (chunks: AsyncIterable<Uint8Array | string>): AsyncIterable<Uint8Array | string> {
     let tail = ''
     for await (const chunk of chunks) {
       tail = search(tail + Buffer.from(chunk).toString('latin1'))
@@ -79,15 +81,15 @@ export async function ask (
   async function readBody (body: Readable, encoding: string): Promise<void> {
     const decoder = DECODERS.get(encoding)
     const drain = new Writable({ write: (_chunk, _encoding, done) => done() })
-    if (decoder !== undefined) return await pipeline(body, searched, decoder(), searched, drain)
-    await pipeline(body, searched, drain)
+    if (decoder !== undefined) return await pipeline(body, searchChunks, decoder(), searchChunks, drain)
+    await pipeline(body, searchChunks, drain)
     if (encoding !== 'identity') throw new Error(`its body is encoded with ${encoding}`)
   }
 
   async function read (): Promise<void> {
     const response = await app.inject({ ...request, payloadAsStream: true, signal: abort.signal })
-    answer.status = response.statusCode
-    answer.handled = handlingOf(traces.get(response.raw.res))
+    result.status = response.statusCode
+    result.handled = toHandlerRun(traces.get(response.raw.res))
     search(JSON.stringify(response.headers))
     await readBody(response.stream(), String(response.headers['content-encoding'] ?? 'identity').toLowerCase())
   }
@@ -96,10 +98,10 @@ export async function ask (
   try {
     await withDeadline(read(), timeout, () => new Error(`it did not end within ${timeout} ms`))
   } catch (error) {
-    answer.fault = error instanceof Error ? error.message : 'it broke off'
+    result.readError = error instanceof Error ? error.message : 'it broke off'
     abort.abort()
   } finally {
     unsubscribe(HANDLER_STARTS, onHandler)
   }
-  return answer
+  return result
 }

@@ -1,69 +1,72 @@
+// Builds the requests that the leak check sends.
 import type { FastifyInstance } from 'fastify'
 import { fillPattern, parsePattern } from '../core/http/links/pattern.js'
 import type { RouteParams } from '../core/http/links/types.js'
 import type { DeclaredRoute } from '../core/http/routes/route-configs.js'
 import { TenancyError } from '../shared/errors.js'
 import { quote } from '../shared/text.js'
-import { fullRequest, type FullRequest } from './requests.js'
+import { normalizeRequest, type NormalizedRequest } from './requests.js'
 import type { TestRequest } from './types.js'
 
-/** One request that every party sends. */
+/** One request, which is sent as the marker's tenant, as the other tenant and as the central site. */
 export interface Target {
   readonly label: string
-  readonly request: FullRequest
+  readonly request: NormalizedRequest
   /** `undefined` for a request that the test gave. */
   readonly route?: DeclaredRoute
-  /** Whether it may ask for something of the marker's tenant, such as a row by its id. */
-  readonly namesData: boolean
-  /** Whether it is meant to match no route. */
-  readonly isStray?: boolean
+  /** Whether the request may refer to data of the marker's tenant, such as a row by its id. */
+  readonly refersToData: boolean
+  /** Whether the request is meant for the not-found handler. */
+  readonly isNotFound?: boolean
 }
 
-export function labelOf ({ method, routed, routeConfig }: DeclaredRoute): string {
+export function formatRouteLabel ({ method, routed, routeConfig }: DeclaredRoute): string {
   return `${method} ${routeConfig.url ?? routed}${routeConfig.site === undefined ? '' : ` (site ${routeConfig.site})`}`
 }
 
-/** Without this package's own, and those that answer with no body. */
-export function appRoutes (routes: readonly DeclaredRoute[]): DeclaredRoute[] {
+/** Leaves out this package's own routes, and HEAD and OPTIONS routes, whose responses have no body. */
+export function selectCheckableRoutes (routes: readonly DeclaredRoute[]): DeclaredRoute[] {
   return routes.filter(
     ({ method, routeConfig }) => method !== 'HEAD' && method !== 'OPTIONS' && !routeConfig.isInternal
   )
 }
 
-/** The requests for a route, with its optional parameter and without, or why none can be made. */
-export function targetsFor (route: DeclaredRoute, params: RouteParams): Target[] | string {
+/** Builds a route's requests, with and without its optional parameter. If it cannot, it returns the reason. */
+export function buildRouteTargets (route: DeclaredRoute, params: RouteParams): Target[] | string {
   const { method, routed, routeConfig, isConstrained } = route
   if (method !== 'GET') return 'only GET routes are called unasked. Add it to requests'
   if (isConstrained) return 'it has constraints. Add it to requests'
   const pattern = parsePattern(routeConfig.url ?? routed)
-  const perParty =
-    routeConfig.pathPrefix === undefined ? [] : routeConfig.pathPrefix.namesOwner ? ['tenant', 'owner'] : ['tenant']
-  const valueOf = (name: string): unknown => Object.hasOwn(params, name) ? params[name] : undefined
+  // These parameters stay in the URL as placeholders, and are filled in for each party that sends the request.
+  const prefixParams = routeConfig.pathPrefix?.namesOwner === true ? ['tenant', 'owner'] : ['tenant']
+  const perParty = routeConfig.pathPrefix === undefined ? [] : prefixParams
+  const getParam = (name: string): unknown => Object.hasOwn(params, name) ? params[name] : undefined
   const parts = pattern.map((part) => typeof part !== 'string' && perParty.includes(part.name) ? `:${part.name}` : part)
   const missing = parts.flatMap((part) =>
-    typeof part === 'string' || part.isOptional || valueOf(part.name) != null ? [] : [quote(part.name)]
+    typeof part === 'string' || part.isOptional || getParam(part.name) != null ? [] : [quote(part.name)]
   )
   if (missing.length > 0) return `params has no ${missing.join(' or ')}`
-  const label = labelOf(route)
-  const named = parts.flatMap((part) => typeof part === 'string' || valueOf(part.name) == null ? [] : [part])
+  const label = formatRouteLabel(route)
+  const named = parts.flatMap((part) => typeof part === 'string' || getParam(part.name) == null ? [] : [part])
   const required = named.filter(({ isOptional }) => !isOptional)
   return (required.length === named.length ? [named] : [named, required]).map((sent) => {
-    const url = fillPattern(parts, (name) => sent.some((part) => part.name === name) ? valueOf(name) : undefined, label)
-    return { label, request: fullRequest(url || '/'), route, namesData: sent.length > 0 }
+    const isSent = (name: string): boolean => sent.some((part) => part.name === name)
+    const url = fillPattern(parts, (name) => isSent(name) ? getParam(name) : undefined, label)
+    return { label, request: normalizeRequest(url || '/'), route, refersToData: sent.length > 0 }
   })
 }
 
-/** The request for the not-found handler, unless a route would take it. */
-export function strayTarget (app: FastifyInstance): Target | undefined {
-  const request = fullRequest('/leak-check/has/no/such/page')
+/** Builds a request for the not-found handler, or returns `undefined` if a catch-all route would take it. */
+export function buildNotFoundTarget (app: FastifyInstance): Target | undefined {
+  const request = normalizeRequest('/leak-check/has/no/such/page')
   return app.findRoute({ method: 'GET', url: request.url }) === null
-    ? { label: 'GET (no route)', request, namesData: false, isStray: true }
+    ? { label: 'GET (no route)', request, refersToData: false, isNotFound: true }
     : undefined
 }
 
-export function givenTarget (given: TestRequest): Target {
-  const request = fullRequest(given)
-  return { label: `${request.method} ${request.url}`, request, namesData: true }
+export function toTarget (given: TestRequest): Target {
+  const request = normalizeRequest(given)
+  return { label: `${request.method} ${request.url}`, request, refersToData: true }
 }
 
 export function assertSendable ({ label, request }: Target, marker: string): void {
@@ -72,13 +75,8 @@ export function assertSendable ({ label, request }: Target, marker: string): voi
   if (typeof Object(content).pipe === 'function') {
     throw new TenancyError('BAD_OPTION', `${quote(label)} is sent several times, so its payload cannot be a stream`)
   }
-  if (
-    !JSON.stringify([url, query, headers, cookies, Buffer.isBuffer(content) ? content.toString() : content])
-      .toLowerCase()
-      .includes(marker)
-  ) {
-    return
-  }
+  const sent = JSON.stringify([url, query, headers, cookies, Buffer.isBuffer(content) ? content.toString() : content])
+  if (!sent.toLowerCase().includes(marker)) return
   throw new TenancyError(
     'BAD_OPTION',
     `The request for ${quote(label)} holds the marker, so an echo could not be told from a leak. ` +

@@ -1,84 +1,100 @@
+// Judges the responses of the leak check: whether they show the marker, and whether its absence proves anything.
 import type { Tenant } from '../shared/tenant.js'
-import type { Answer } from './leak-probe.js'
+import type { ProbeResult } from './leak-probe.js'
 import type { Target } from './leak-targets.js'
 import type { Leak } from './types.js'
 
+/** Who sends a request: the tenant that has the marker (`own`), the other tenant, or the central site. */
 export type Party = 'own' | Leak['seenBy']
 export type Parties = Readonly<Record<Party, Tenant | null>>
 
-/** What each party was answered for one target. */
-export interface Trial extends Record<Party, Answer[]> {
+/** The responses that each party got for one target. */
+export interface Trial extends Record<Party, ProbeResult[]> {
   readonly target: Target
 }
 
-export const STRANGERS = ['tenant', 'central'] as const
+/** The parties that must not see the marker. */
+export const OUTSIDERS = ['tenant', 'central'] as const
 const NAMES: Record<Party, string> = {
   own: "the marker's tenant",
   tenant: 'the other tenant',
   central: 'the central site'
 }
 
-export const isSuccess = ({ status = 0, fault, handled }: Answer): boolean =>
-  status >= 200 && status < 300 && fault === undefined && handled?.threw === false
+export const isSuccess = ({ status = 0, readError, handled }: ProbeResult): boolean =>
+  status >= 200 && status < 300 && readError === undefined && handled?.threw === false
 
-/** A 401 or a 429 is about the caller, and says nothing of what the route would show. */
-const isRefusal = ({ status = 0, fault }: Answer): boolean =>
-  status >= 400 && status < 500 && status !== 401 && status !== 429 && fault === undefined
+/** A 4xx response, except for 401 and 429. Those are about the caller, and say nothing of what the route would show. */
+const isRefusal = ({ status = 0, readError }: ProbeResult): boolean =>
+  status >= 400 && status < 500 && status !== 401 && status !== 429 && readError === undefined
 
-export const shows = (answers: readonly Answer[]): boolean => answers.some(({ showsMarker }) => showsMarker)
+export const hasMarker = (results: readonly ProbeResult[]): boolean => results.some(({ showsMarker }) => showsMarker)
 
-/** The first call comes before any stranger's, and may itself have used the marker up. */
-export const showsToOwn = ({ own }: Trial): boolean => shows(own.slice(1))
+/**
+ * Ignores the first call. It comes before any outsider's, and may have consumed the marker, as with a flash message.
+ */
+export const isShownToOwnTenant = ({ own }: Trial): boolean => hasMarker(own.slice(1))
 
-/** Whether some route showed the marker to its own tenant, and did not turn the other away merely for who it is. */
-export function provesSomething (trials: readonly Trial[]): boolean {
-  const gotIn = ({ status, handled }: Answer): boolean => status !== 401 && handled?.tenantId != null
-  // Only then can a hook's 403 be taken for a check of whose row it is.
-  const hasLogin = trials.some(({ tenant }) => tenant.some(gotIn))
-  return trials.filter((trial) => trial.target.isStray !== true && showsToOwn(trial)).some(({ target, tenant }) => {
-    return tenant.some(
-      (answer) =>
-        gotIn(answer) || (target.namesData && (answer.status === 404 || (answer.status === 403 && hasLogin)))
-    )
-  })
+/**
+ * Whether some route showed the marker to its own tenant, and either let the other tenant reach its handler or refused
+ * it the particular data. A route that refuses the other tenant outright proves nothing.
+ */
+export function isConclusive (trials: readonly Trial[]): boolean {
+  const isAdmitted = ({ status, handled }: ProbeResult): boolean => status !== 401 && handled?.tenantId != null
+  // A hook's 403 counts as an ownership check only if the other tenant's login is known to work on some route.
+  const hasLogin = trials.some(({ tenant }) => tenant.some(isAdmitted))
+  const revealing = trials.filter((trial) => trial.target.isNotFound !== true && isShownToOwnTenant(trial))
+  return revealing.some(({ target, tenant }) => tenant.some((result) => {
+    const isDeniedData = result.status === 404 || (result.status === 403 && hasLogin)
+    return isAdmitted(result) || (target.refersToData && isDeniedData)
+  }))
 }
 
-function describe (party: Party, { status = 0, fault }: Answer = { showsMarker: false }): string {
-  if (fault !== undefined) return `${NAMES[party]} got no readable answer: ${fault}`
+function describe (party: Party, { status = 0, readError }: ProbeResult = { showsMarker: false }): string {
+  if (readError !== undefined) return `${NAMES[party]} got no readable answer: ${readError}`
   return status >= 300 ? `${NAMES[party]} got ${status}` : `its handler did not answer ${NAMES[party]}`
 }
 
-/** Why a trial proves nothing, if it does not. */
-export function flawOf (trial: Trial, parties: Parties): string | undefined {
-  const { route, namesData } = trial.target
-  const reached = (party: Party, { handled }: Answer): boolean => {
+/** Returns the reason why a trial proves nothing, or `undefined` if it is conclusive. */
+export function findInconclusiveReason (trial: Trial, parties: Parties): string | undefined {
+  const { route, refersToData } = trial.target
+  const hasReachedHandler = (party: Party, { handled }: ProbeResult): boolean => {
     return (
       handled?.tenantId === (parties[party]?.id ?? null) && (route === undefined || handled.routed === route.routed)
     )
   }
-  const ran = (party: Party): boolean => trial[party].some((answer) => isSuccess(answer) && reached(party, answer))
+  const hasSucceeded = (party: Party): boolean =>
+    trial[party].some((result) => isSuccess(result) && hasReachedHandler(party, result))
 
-  /** A refusal counts if it is about the data. A hook's 403 may as well be about a plan or a role. */
-  function isTry (answer: Answer): boolean {
-    if (reached('tenant', answer)) {
-      return isSuccess(answer) || (isRefusal(answer) && (namesData || answer.status === 404))
+  /**
+   * Whether the other tenant's request really tested the route. A refusal counts only if it is about the data, and a
+   * hook's 403 may just as well be about a plan or a role.
+   */
+  function isRealAttempt (result: ProbeResult): boolean {
+    if (hasReachedHandler('tenant', result)) {
+      return isSuccess(result) || (isRefusal(result) && (refersToData || result.status === 404))
     }
-    return isRefusal(answer) && answer.status === 404 && namesData && route?.routeConfig.site === undefined
+    return isRefusal(result) && result.status === 404 && refersToData && route?.routeConfig.site === undefined
   }
 
   const mode = route?.routeConfig.mode
-  if (mode === 'central' || mode === false) return ran('central') ? undefined : describe('central', trial.central[0])
-  if (!ran('own')) {
-    // The mode of a given request, or of a route that precedes the plugin, shows only in its answers.
-    const servesNoTenant = trial.own.every((answer) =>
-      answer.handled === undefined ? answer.status === 404 : answer.handled.tenantId === null
-    )
-    return mode !== 'tenant' && servesNoTenant && ran('central') ? undefined : describe('own', trial.own[0])
+  if (mode === 'central' || mode === false) {
+    return hasSucceeded('central') ? undefined : describe('central', trial.central[0])
   }
-  if (shows(trial.own) && !showsToOwn(trial)) return 'it showed the marker only once, before the others asked'
-  const miss = trial.tenant.find((answer) => !isTry(answer))
+  if (!hasSucceeded('own')) {
+    // The mode is unknown for the test's own requests, and for routes that were declared before the plugin. Their
+    // responses show whether they are central.
+    const servesNoTenant = trial.own.every((result) =>
+      result.handled === undefined ? result.status === 404 : result.handled.tenantId === null
+    )
+    return mode !== 'tenant' && servesNoTenant && hasSucceeded('central') ? undefined : describe('own', trial.own[0])
+  }
+  if (hasMarker(trial.own) && !isShownToOwnTenant(trial)) {
+    return 'it showed the marker only once, before the others asked'
+  }
+  const miss = trial.tenant.find((result) => !isRealAttempt(result))
   if (miss !== undefined) return describe('tenant', miss)
   const centralMiss =
-    mode === 'universal' ? trial.central.find((answer) => !isSuccess(answer) && !isRefusal(answer)) : undefined
+    mode === 'universal' ? trial.central.find((result) => !isSuccess(result) && !isRefusal(result)) : undefined
   return centralMiss === undefined ? undefined : describe('central', centralMiss)
 }

@@ -1,33 +1,34 @@
+// Turns the request that a test gives into the options of `app.inject()`.
 import type { InjectOptions } from 'fastify'
 import { isObject, option } from '../shared/checks.js'
 import type { Tenant } from '../shared/tenant.js'
-import type { Addressing } from './tenant-addresses.js'
+import type { TenantAddresses } from './tenant-addresses.js'
 import type { TestKitOptions, TestRequest } from './types.js'
 
-export type FullRequest = Exclude<TestRequest, string> & { readonly method: NonNullable<InjectOptions['method']> }
+export type NormalizedRequest = Exclude<TestRequest, string> & { readonly method: NonNullable<InjectOptions['method']> }
 
-export function fullRequest (request: TestRequest): FullRequest {
+export function normalizeRequest (request: TestRequest): NormalizedRequest {
   const given = isObject(request) ? request : { url: request }
   if (typeof given.url !== 'string' || !/^\/(?!\/)/.test(given.url)) {
     throw option.error('The url of a request', 'a path such as "/projects"', given.url)
   }
-  return { ...given, method: (given.method ?? 'GET').toUpperCase() as FullRequest['method'] }
+  return { ...given, method: (given.method ?? 'GET').toUpperCase() as NormalizedRequest['method'] }
 }
 
 /**
- * Turns a test's request into one tenant's. What the test gives goes before its credentials, and those before the
- * tenant's address.
+ * Addresses a request to a tenant, or with `null` to the central site. Where they conflict, the request's own headers,
+ * cookies and query override the credentials, which override the tenant's address.
  */
-export async function requestAs (
-  addressing: Addressing,
+export async function buildInjectOptions (
+  addresses: TenantAddresses,
   { credentials }: TestKitOptions,
   tenant: Tenant | null,
-  request: FullRequest
+  request: NormalizedRequest
 ): Promise<InjectOptions> {
   const address =
     tenant === null
-      ? addressing.central(request.url)
-      : await addressing.of(tenant, request.method, request.url, credentials !== undefined)
+      ? addresses.buildCentral(request.url)
+      : await addresses.build(tenant, request.method, request.url, credentials !== undefined)
   const login = await credentials?.(tenant) ?? {}
   option.keys('The result of credentials()', login, ['headers', 'cookies', 'query'])
   const layers = [address, login, request]

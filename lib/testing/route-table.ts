@@ -9,10 +9,10 @@ interface Match {
 }
 
 /**
- * Leaves out what the router may ignore or draw otherwise: parameters' names, spare slashes and, if it is told to,
- * letter case.
+ * Normalises a URL pattern for comparison. It drops what the router ignores or prints differently: the names of
+ * parameters, extra slashes and, if the router ignores it, letter case.
  */
-function shapeOf (url: string, isCaseSensitive: boolean): string {
+function normalizePattern (url: string, isCaseSensitive: boolean): string {
   const shape = parsePattern(url)
     .map((part) => (typeof part === 'string' ? part : part.name === '*' ? '*' : ':'))
     .join('')
@@ -20,8 +20,8 @@ function shapeOf (url: string, isCaseSensitive: boolean): string {
   return isCaseSensitive ? shape : shape.toLowerCase()
 }
 
-/** The URLs in the tree that `printRoutes` draws for one method. */
-function urlsIn (tree: string): string[] {
+/** Parses the URLs out of the tree that `printRoutes()` draws for one method. */
+function parseRouteTree (tree: string): string[] {
   const pieces: string[] = []
   return tree.split('\n').flatMap((line) => {
     const [, indent, label = '', method] = /^([│ ]*)[├└]── (.*?)( \([A-Z-]+\)(?: \{.*)?)?$/.exec(line) ?? []
@@ -34,22 +34,20 @@ function urlsIn (tree: string): string[] {
 }
 
 /**
- * Routes that precede the plugin, or lie outside it, are known to the router alone. They are taken to use the app's
- * identifiers, and to serve anyone.
+ * Lists the routes that were declared before the plugin or outside its context, which only Fastify's router knows. They
+ * are assumed to be universal, and to use the app's identifiers.
  */
-function earlyRoutes (app: FastifyInstance, plans: RouteConfigs, method: string): DeclaredRoute[] {
+function listUntrackedRoutes (app: FastifyInstance, routeConfigs: RouteConfigs, method: string): DeclaredRoute[] {
   const { caseSensitive, routerOptions } = app.initialConfig
-  const shape = (url: string): string => shapeOf(url, caseSensitive !== false && routerOptions?.caseSensitive !== false)
-  const known = new Set(plans.declared.filter((route) => route.method === method)
-    .flatMap(({ routed }) => [shape(routed), shape(routed.replace(/\/:[^/]*\?\/?$/, ''))]))
-  const early = new Set(urlsIn(plans.earlyTrees.get(method) ?? ''))
-  return urlsIn(app.printRoutes({ method })).filter((url) => early.has(url) || !known.has(shape(url))).map((routed) => {
-    return {
-      method,
-      routed,
-      routeConfig: { ...plans.build(app, routed, plans.markAsPluginRoute()), mode: 'universal', isInternal: false },
-      isConstrained: false
-    }
+  const isCaseSensitive = caseSensitive !== false && routerOptions?.caseSensitive !== false
+  const normalize = (url: string): string => normalizePattern(url, isCaseSensitive)
+  const known = new Set(routeConfigs.declared.filter((route) => route.method === method)
+    .flatMap(({ routed }) => [normalize(routed), normalize(routed.replace(/\/:[^/]*\?\/?$/, ''))]))
+  const early = new Set(parseRouteTree(routeConfigs.earlyTrees.get(method) ?? ''))
+  const urls = parseRouteTree(app.printRoutes({ method })).filter((url) => early.has(url) || !known.has(normalize(url)))
+  return urls.map((routed) => {
+    const defaults = routeConfigs.build(app, routed, routeConfigs.markAsPluginRoute())
+    return { method, routed, routeConfig: { ...defaults, mode: 'universal', isInternal: false }, isConstrained: false }
   })
 }
 
@@ -58,20 +56,20 @@ export class RouteTable {
   readonly all: readonly DeclaredRoute[]
   readonly #router = createRouter({ ignoreTrailingSlash: true, allowUnsafeRegex: true, maxParamLength: 10_000 })
 
-  constructor (app: FastifyInstance, plans: RouteConfigs) {
-    this.all = [...app.supportedMethods.flatMap((method) => earlyRoutes(app, plans, method)), ...plans.declared]
-    for (const route of this.all.filter(
-      ({ routeConfig }) => routeConfig.mode === 'tenant' || routeConfig.mode === 'universal'
-    )) {
+  constructor (app: FastifyInstance, routeConfigs: RouteConfigs) {
+    const untracked = app.supportedMethods.flatMap((method) => listUntrackedRoutes(app, routeConfigs, method))
+    this.all = [...untracked, ...routeConfigs.declared]
+    for (const route of this.all) {
+      if (route.routeConfig.mode !== 'tenant' && route.routeConfig.mode !== 'universal') continue
       try {
         this.#router.on(route.method as HTTPMethod, route.routeConfig.url ?? route.routed, () => {}, route)
       } catch {
-        // A site's own route, or another version of one. The first at that URL stands for them all.
+        // The URL is already taken, as by a site's route or another version. The first route represents them all.
       }
     }
   }
 
-  /** Among the routes that serve tenants. */
+  /** Matches a URL against the routes that serve tenants. */
   find (method: string, url: string): Match | undefined {
     const found = this.#router.find(method as HTTPMethod, url)
     return found === null ? undefined : { route: found.store, params: found.params }

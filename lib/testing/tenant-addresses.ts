@@ -14,8 +14,8 @@ export interface Address extends Credentials {
   readonly url: string
 }
 
-/** Works out what a request must carry to be a tenant's: identification, in reverse. */
-export class Addressing {
+/** Works out the host, path, header, query or cookie with which a request is identified as a given tenant's. */
+export class TenantAddresses {
   readonly #app: FastifyInstance
   readonly #kernel: Kernel
   readonly #routes: RouteTable
@@ -26,19 +26,19 @@ export class Addressing {
     this.#routes = routes
   }
 
-  central (url: string): Address {
+  buildCentral (url: string): Address {
     return { url, headers: { host: this.#kernel.settings.central.first ?? 'localhost' } }
   }
 
-  /** `hasCredentials` says whether the test can feed an identifier function. */
-  async of (tenant: Tenant, method: string, given: string, hasCredentials: boolean): Promise<Address> {
-    const { url, routeConfig } = await this.#route(tenant, method, given)
-    const base = this.central(url)
+  /** `hasCredentials` says whether the test has a `credentials` option, which can satisfy an identifier function. */
+  async build (tenant: Tenant, method: string, given: string, hasCredentials: boolean): Promise<Address> {
+    const { url, routeConfig } = await this.#resolveRoute(tenant, method, given)
+    const base = this.buildCentral(url)
     if (routeConfig?.pathPrefix !== undefined) return base
     const sources = routeConfig?.sources ?? this.#kernel.settings.sources
     for (const source of sources) {
-      const named = this.#name(tenant, source)
-      if (named !== undefined) return { ...base, ...named, headers: { ...base.headers, ...named.headers } }
+      const identity = this.#buildIdentity(tenant, source)
+      if (identity !== undefined) return { ...base, ...identity, headers: { ...base.headers, ...identity.headers } }
     }
     const readsRequest = sources.some(({ kind }) => kind === 'function')
     if (readsRequest ? hasCredentials : sources.every(({ kind }) => kind === 'path')) return base
@@ -48,20 +48,23 @@ export class Addressing {
     throw new TenancyError('BAD_OPTION', `No request to ${quote(url)} can name the tenant ${quote(tenant.id)}. ${cure}`)
   }
 
-  /** Fills in `:tenant` and `:owner`, or adds the path's prefix to a URL that has no route without it. */
-  async #route (
+  /**
+   * Finds the route for a test's URL. It fills in `:tenant` and `:owner`, and adds the tenant's path prefix if the URL
+   * matches no route without it.
+   */
+  async #resolveRoute (
     tenant: Tenant,
     method: string,
     given: string
   ): Promise<{ url: string; routeConfig: RouteConfig | undefined }> {
-    const owner = findFamilyRoot(tenant, await this.#kernel.families.findLineage(tenant))
-    const keyOf = (name: string, by: 'slug' | 'id'): string => (name === 'owner' ? owner : tenant)[by]
+    const familyRoot = findFamilyRoot(tenant, await this.#kernel.families.findLineage(tenant))
+    const getKey = (name: string, by: 'slug' | 'id'): string => (name === 'owner' ? familyRoot : tenant)[by]
     const candidates = (['slug', 'id'] as const).map((by) =>
-      given.replace(/(?<!\?.*):(tenant|owner)\b/g, (_, name: string) => encodeURIComponent(keyOf(name, by)))
+      given.replace(/(?<!\?.*):(tenant|owner)\b/g, (_, name: string) => encodeURIComponent(getKey(name, by)))
     )
     const { pathPrefix } = this.#kernel.routes
     if (pathPrefix !== undefined) {
-      const prefix = fillPattern(pathPrefix.pattern, (name) => keyOf(name, pathPrefix.by), 'The prefix')
+      const prefix = fillPattern(pathPrefix.pattern, (name) => getKey(name, pathPrefix.by), 'The prefix')
       candidates.push(prefix + given, prefix + given.replace(/^\/(?=\?|$)/, ''))
     }
     for (const url of candidates) {
@@ -73,7 +76,8 @@ export class Addressing {
     return { url: given, routeConfig: this.#routes.find(method, given)?.route.routeConfig }
   }
 
-  #name (tenant: Tenant, { kind, name, by, sign }: Source): Credentials | undefined {
+  /** Returns what a request needs for one identifier to find the tenant, or `undefined` if that cannot be built. */
+  #buildIdentity (tenant: Tenant, { kind, name, by, sign }: Source): Credentials | undefined {
     const [parent] = this.#kernel.settings.central.parents
     const subdomain = parent === undefined ? undefined : `${tenant.slug}.${parent}`
     const host = { subdomain, domain: tenant.domains[0], origin: tenant.domains[0] ?? subdomain }

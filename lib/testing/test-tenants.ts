@@ -5,10 +5,10 @@ import type { CreateTenantInput } from '../core/registry/registry-types.js'
 import { hasCode } from '../shared/errors.js'
 import type { Tenant } from '../shared/tenant.js'
 
-/** The tenants that one kit has made. */
-export class Throwaways {
+/** Creates a test kit's tenants, and remembers them so that it can purge them afterwards. */
+export class TestTenants {
   readonly #kernel: Kernel
-  readonly #made = new Set<Tenant>()
+  readonly #created = new Set<Tenant>()
   readonly #pending = new Set<Promise<unknown>>()
 
   constructor (kernel: Kernel) {
@@ -21,7 +21,7 @@ export class Throwaways {
     const needsDomain = [routes, ...routes.declared.map(({ routeConfig }) => routeConfig)].some(
       ({ hosts }) => hosts === 'domain'
     )
-    // A failed creation whose undo fails too leaves a half-made tenant, and only this event says which.
+    // If a creation fails and so does its rollback, a partly provisioned tenant remains. Only this event identifies it.
     const failed = new Map<unknown, Tenant>()
     const stopListening = events.on('provisionFailed', ({ error, tenant }) => failed.set(error, tenant))
     const creation = registry
@@ -32,12 +32,12 @@ export class Throwaways {
       })
       .then(
         (tenant) => {
-          this.#made.add(tenant)
+          this.#created.add(tenant)
           return tenant
         },
         (error: unknown) => {
-          const halfMade = failed.get(error)
-          if (halfMade !== undefined) this.#made.add(halfMade)
+          const leftover = failed.get(error)
+          if (leftover !== undefined) this.#created.add(leftover)
           throw error
         }
       )
@@ -49,15 +49,15 @@ export class Throwaways {
     return creation
   }
 
-  /** One that cannot be purged does not spare the others, and is tried again by the next call. */
+  /** Purges every tenant that it can, and then throws the first failure. The next call retries those that failed. */
   async purge (): Promise<void> {
     await Promise.allSettled(this.#pending)
-    // A parent may be refused until its children are gone, so this goes on for as long as it gains anything.
-    for (let before = Infinity, failures: unknown[] = []; this.#made.size > 0;) {
-      if (this.#made.size === before) throw failures[0]
-      before = this.#made.size
+    // A parent cannot always be purged before its children, so repeat for as long as a pass makes progress.
+    for (let before = Infinity, failures: unknown[] = []; this.#created.size > 0;) {
+      if (this.#created.size === before) throw failures[0]
+      before = this.#created.size
       failures = []
-      for (const tenant of [...this.#made].reverse()) {
+      for (const tenant of [...this.#created].reverse()) {
         await this.#purge(tenant).catch((error: unknown) => failures.push(error))
       }
     }
@@ -65,15 +65,16 @@ export class Throwaways {
 
   async #purge (tenant: Tenant): Promise<void> {
     const { registry, writer } = this.#kernel
-    // An edit that changes nothing, since a lookup would miss the tombstone that holds a purged tenant's id.
+    // Read the record through an update that changes nothing, because lookups do not return a purged tenant's
+    // tombstone.
     const current = await writer.note(tenant.id, (record) => record).catch((error: unknown) => {
       if (!hasCode(error, 'NOT_FOUND')) throw error
     })
-    // The test may have purged it, and given its id to a tenant that is to stay.
+    // Compare incarnations: the test may have purged this tenant, and reused its id for one that must be kept.
     if (current !== undefined && readBookkeeping(current).incarnation === getIncarnation(tenant)) {
       if (toTenant(current).status !== 'deleted') await registry.delete(tenant.id)
       await registry.purge(tenant.id, { releaseId: true })
     }
-    this.#made.delete(tenant)
+    this.#created.delete(tenant)
   }
 }

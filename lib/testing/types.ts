@@ -23,7 +23,7 @@ export interface TestKitOptions {
   credentials?: (tenant: Tenant | null) => Awaitable<Credentials | undefined>
 }
 
-/** Its methods can be destructured. */
+/** What `testKit()` resolves to. Its methods can be destructured. */
 export interface TestKit {
   /** As `tenants.create`, with a random slug unless one is given. `cleanup` destroys the tenant. */
   createTenant (input?: CreateTenantInput): Promise<Tenant>
@@ -41,6 +41,7 @@ export interface TestKit {
   close (): Promise<void>
 }
 
+/** The argument of the option `plant`. */
 export interface Planting {
   /** Lower-case letters and digits, new for each check. */
   readonly marker: string
@@ -50,21 +51,22 @@ export interface Planting {
   inject (request: TestRequest): Promise<LightMyRequestResponse>
 }
 
+/** What `plant` may return, to tell the check how to reach the marker. */
 export interface Planted {
   /** Values for the routes' parameters, by name, such as the id of the row that holds the marker. */
   params?: RouteParams
-  /** Sent by each party beside the GET routes: a search, a GraphQL query, a route that wants other values. */
+  /** More requests for each party to send, such as a search, a GraphQL query or a route that needs other values. */
   requests?: readonly TestRequest[]
 }
 
 export interface LeakCheckOptions {
   /** Runs as the first tenant, and stores the marker wherever that tenant's data goes. */
   plant: (planting: Planting) => Awaitable<Planted | void>
-  /** The one that gets the marker, and the one that must not see it. Two throwaway tenants by default. */
+  /** The tenant that gets the marker, and the tenant that must not see it. By default the kit creates both. */
   tenants?: readonly [Tenant | TenantId, Tenant | TenantId]
   /** Routes not to call, named as in the report: `GET /logout`. */
   skip?: readonly string[]
-  /** How long one answer may take, in milliseconds. 5,000 by default. */
+  /** How long one response may take, in milliseconds. 5,000 by default. */
   timeout?: number
 }
 
@@ -83,8 +85,8 @@ export interface LeakReport {
   readonly leaks: readonly Leak[]
   /** The routes that showed the marker to its own tenant. */
   readonly shown: readonly string[]
-  /** The routes that answered with success, and were then tried by the others. */
+  /** The routes that responded with success, and were then called by the other parties. */
   readonly exercised: readonly string[]
-  /** The routes of which the check proves nothing. */
+  /** The routes about which the check proves nothing, each with the reason. */
   readonly unexercised: readonly UnexercisedRoute[]
 }

@@ -1,8 +1,8 @@
 import type { StoreContext, TenantStore } from '../../lib/core/registry/store.js'
 import { TenancyError } from '../../lib/shared/errors.js'
 import { quote } from '../../lib/shared/text.js'
+import { OpenStore } from '../../lib/stores/postgres/open-store.js'
 import { checkOptions, type PostgresStoreOptions } from '../../lib/stores/postgres/options.js'
-import { Session } from '../../lib/stores/postgres/open-store.js'
 
 export type { PostgresStoreOptions }
 
@@ -12,15 +12,16 @@ export type { PostgresStoreOptions }
  */
 export function postgresStore (options: PostgresStoreOptions): Required<TenantStore> {
   const config = checkOptions(options)
+  /** One entry for each `open()` that has not been released. */
   const users = new Set<symbol>()
-  let session: Session | undefined
+  let current: OpenStore | undefined
 
   async function open (context: StoreContext): Promise<() => Promise<void>> {
-    const own = session ??= new Session(config, context)
-    if (own.namespace !== context.namespace) {
+    const store = current ??= new OpenStore(config, context)
+    if (store.namespace !== context.namespace) {
       throw new TenancyError(
         'BAD_OPTION',
-        `This store is open for the namespace ${quote(own.namespace)}. ` +
+        `This store is open for the namespace ${quote(store.namespace)}. ` +
           `Call postgresStore() again for ${quote(context.namespace)}`
       )
     }
@@ -28,11 +29,11 @@ export function postgresStore (options: PostgresStoreOptions): Required<TenantSt
     users.add(user)
     const release = async (): Promise<void> => {
       if (!users.delete(user) || users.size > 0) return
-      session = undefined
-      await own.close()
+      current = undefined
+      await store.close()
     }
     try {
-      await own.ready
+      await store.ready
     } catch (error) {
       await release()
       throw error
@@ -40,24 +41,24 @@ export function postgresStore (options: PostgresStoreOptions): Required<TenantSt
     return release
   }
 
-  function opened (): Session {
-    if (session === undefined) {
+  function requireOpen (): OpenStore {
+    if (current === undefined) {
       throw new TenancyError(
         'CLOSED',
         'The Postgres store is not open. It opens when an app that has it as its store boots'
       )
     }
-    return session
+    return current
   }
 
   return {
     open,
-    find: async (key) => await opened().records.find(key),
-    list: async (page) => await opened().records.list(page),
-    childrenOf: async (parentIds) => await opened().records.childrenOf(parentIds),
-    insert: async (record, notice) => await opened().records.insert(record, notice),
-    update: async (id, change, notice) => await opened().records.update(id, change, notice),
-    remove: async (id, notice) => await opened().records.remove(id, notice),
-    watch: async (watcher) => await opened().watch(watcher)
+    find: async (key) => await requireOpen().records.find(key),
+    list: async (page) => await requireOpen().records.list(page),
+    childrenOf: async (parentIds) => await requireOpen().records.childrenOf(parentIds),
+    insert: async (record, notice) => await requireOpen().records.insert(record, notice),
+    update: async (id, change, notice) => await requireOpen().records.update(id, change, notice),
+    remove: async (id, notice) => await requireOpen().records.remove(id, notice),
+    watch: async (watcher) => await requireOpen().watch(watcher)
   }
 }

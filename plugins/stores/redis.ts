@@ -6,20 +6,20 @@ import { isObject, MAX_DELAY, option } from '../../lib/shared/checks.js'
 import { hasCode, TenancyError } from '../../lib/shared/errors.js'
 import { checkClient, DEFAULT_TIMEOUT, RedisLink } from '../../lib/shared/redis/link.js'
 import { quote } from '../../lib/shared/text.js'
-import { durabilityWarnings } from '../../lib/stores/redis/durability.js'
-import { Records } from '../../lib/stores/redis/records.js'
+import { listDurabilityWarnings } from '../../lib/stores/redis/durability.js'
+import { RedisRecords } from '../../lib/stores/redis/records.js'
 import { watchChannel } from '../../lib/stores/redis/watch.js'
 
 export interface RedisStoreOptions {
-  /** It is never changed or closed. Each app that uses the store opens one more like it, to hear of changes. */
+  /** The store never reconfigures or closes this client. Each app duplicates it, to subscribe to changes. */
   client: Redis
   /** How long one call to Redis may take, in milliseconds. 2,000 by default. */
   timeout?: number
 }
 
-interface Session {
+interface OpenStore {
   readonly namespace: string
-  readonly records: Records
+  readonly records: RedisRecords
   readonly channel: string
   readonly log: FastifyBaseLogger
 }
@@ -36,8 +36,9 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
   const client = checkClient(name, options.client)
   const timeout = option.integer('The timeout of redisStore', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)
   const link = new RedisLink(client, timeout)
+  /** One entry for each `open()` that has not been released. */
   const users = new Set<symbol>()
-  let session: Session | undefined
+  let current: OpenStore | undefined
 
   async function open ({ namespace, log }: StoreContext): Promise<() => void> {
     const prefix = `tenancy:v1:${namespace}:store:`
@@ -51,48 +52,51 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
           'Upgrade fastify-tenancy'
       )
     }
-    for (const warning of await durabilityWarnings(link)) log.warn(warning)
+    for (const warning of await listDurabilityWarnings(link)) log.warn(warning)
 
-    // Channels belong to the whole server, and keys to one of its numbered databases.
+    // Channels are shared by the whole server, while keys belong to one numbered database. So the name includes it.
     const channel = `${prefix}changes:${client.options.db ?? 0}`
-    const records = new Records(link, prefix, channel)
+    const records = new RedisRecords(link, prefix, channel)
     await records.indexParents()
-    session ??= { namespace, records, channel, log }
-    if (session.namespace !== namespace) {
+    current ??= { namespace, records, channel, log }
+    if (current.namespace !== namespace) {
       throw new TenancyError(
         'BAD_OPTION',
-        `This store is open for the namespace ${quote(session.namespace)}. ` +
+        `This store is open for the namespace ${quote(current.namespace)}. ` +
           `Call redisStore() again for ${quote(namespace)}`
       )
     }
     const user = Symbol('user')
     users.add(user)
-    return () => { if (users.delete(user) && users.size === 0) session = undefined }
+    return () => { if (users.delete(user) && users.size === 0) current = undefined }
   }
 
-  async function using<T> (work: (session: Session) => Promise<T>): Promise<T> {
-    if (session === undefined) {
+  async function withOpenStore<T> (work: (current: OpenStore) => Promise<T>): Promise<T> {
+    if (current === undefined) {
       throw new TenancyError(
         'CLOSED',
         'The Redis store is not open. It opens when an app that has it as its store boots'
       )
     }
-    return await work(session).catch(asStoreError)
+    return await work(current).catch(throwStoreError)
   }
 
   return {
-    open: async (context) => await open(context).catch(asStoreError),
-    find: async (key) => await using(async ({ records }) => await records.find(key)),
-    list: async (page) => await using(async ({ records }) => await records.list(page)),
-    childrenOf: async (parentIds) => await using(async ({ records }) => await records.childrenOf(parentIds)),
-    insert: async (record, notice) => await using(async ({ records }) => await records.insert(record, notice)),
-    update: async (id, change, notice) => await using(async ({ records }) => await records.update(id, change, notice)),
-    remove: async (id, notice) => { await using(async ({ records }) => await records.update(id, () => null, notice)) },
+    open: async (context) => await open(context).catch(throwStoreError),
+    find: async (key) => await withOpenStore(async ({ records }) => await records.find(key)),
+    list: async (page) => await withOpenStore(async ({ records }) => await records.list(page)),
+    childrenOf: async (parentIds) => await withOpenStore(async ({ records }) => await records.childrenOf(parentIds)),
+    insert: async (record, notice) => await withOpenStore(async ({ records }) => await records.insert(record, notice)),
+    update: async (id, change, notice) =>
+      await withOpenStore(async ({ records }) => await records.update(id, change, notice)),
+    remove: async (id, notice) => {
+      await withOpenStore(async ({ records }) => await records.update(id, () => null, notice))
+    },
     watch: async (watcher) =>
-      await using(async ({ channel, log }) => await watchChannel(client, channel, watcher, log, timeout))
+      await withOpenStore(async ({ channel, log }) => await watchChannel(client, channel, watcher, log, timeout))
   }
 }
 
-function asStoreError (error: unknown): never {
+function throwStoreError (error: unknown): never {
   throw hasCode(error, 'REDIS_UNAVAILABLE') ? storeUnavailable(error.cause) : error
 }

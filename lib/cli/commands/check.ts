@@ -2,6 +2,7 @@ import { EXIT } from '../failure.js'
 import { requirePlugin } from '../plugins.js'
 import type { Command } from '../types.js'
 
+/** Tries the migrations on temporary tenants, with `tenancy.migrations.check()`. */
 export const check: Command = {
   name: 'check',
   args: [],
@@ -11,7 +12,7 @@ export const check: Command = {
     requirePlugin(tenancy, 'database')
     const result = await tenancy.migrations.check({ isolation: isolation && [isolation] })
     return {
-      code: result.ok ? EXIT.ok : EXIT.failed,
+      code: result.ok ? EXIT.ok : EXIT.toErrorOutcome,
       json: result,
       lines: [
         ...result.modes.flatMap(({ isolation, status, isRequired, problems }) => [

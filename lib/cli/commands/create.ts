@@ -1,20 +1,21 @@
+// The commands `create` and `provision`.
 import type { ProvisionInput } from '../../core/registry/registry-types.js'
-import { forEachTenant, outcomeOf } from '../batch.js'
-import { usage } from '../failure.js'
-import { ledgerOf } from '../options.js'
+import { forEachTenant, toBatchOutcome } from '../batch.js'
+import { usageError } from '../failure.js'
+import { parseLedgerOptions } from '../options.js'
 import { requirePlugin } from '../plugins.js'
-import { listTenants, namedTenant, namedTenants } from '../selection.js'
-import type { Command, Context } from '../types.js'
-import { placementOf, tenantOutcome } from './inspect.js'
+import { listTenants, requireTenant, requireTenants } from '../selection.js'
+import type { Command, CommandContext } from '../types.js'
+import { findPlacement, toTenantOutcome } from './inspect.js'
 
 const PLACEMENT = ['isolation', 'server', 'name', 'adopt', 'baseline', 'through', 'from-ledger', 'ledger'] as const
 
-/** Empty unless an option asks for something, so that `provision` keeps what `create` was given. */
-function provisionInput ({ tenancy, options }: Context): ProvisionInput {
+/** Returns `{}` if no placement option is given, so that `provision` reuses the placement that `create` asked for. */
+function buildProvisionInput ({ tenancy, options }: CommandContext): ProvisionInput {
   if (PLACEMENT.every((key) => options[key] === undefined)) return {}
   requirePlugin(tenancy, 'database')
   const { isolation, server, name, adopt, baseline, through } = options
-  const ledger = ledgerOf(options)
+  const ledger = parseLedgerOptions(options)
   return {
     database: { isolation, server, name, adopt, baseline: ledger === undefined ? through ?? baseline : { ledger } }
   }
@@ -29,10 +30,10 @@ export const create: Command = {
   async run (context) {
     const { tenancy, args: [slug], options } = context
     const { id, domain: domains, type, sharing, data } = options
-    const parentId = options.parent === undefined ? undefined : (await namedTenant(tenancy.tenants, options.parent)).id
-    const input = { slug, id, domains, type, parentId, sharing, data, ...provisionInput(context) }
+    const parent = options.parent === undefined ? undefined : await requireTenant(tenancy.tenants, options.parent)
+    const input = { slug, id, domains, type, parentId: parent?.id, sharing, data, ...buildProvisionInput(context) }
     const tenant = await tenancy.tenants.create(input, { provision: options['no-provision'] !== true })
-    return tenantOutcome(tenant, await placementOf(tenancy, tenant.id))
+    return toTenantOutcome(tenant, await findPlacement(tenancy, tenant.id))
   }
 }
 
@@ -44,14 +45,14 @@ export const provision: Command = {
   writes: true,
   async run (context) {
     const { tenancy: { tenants }, options } = context
-    const input = provisionInput(context)
+    const input = buildProvisionInput(context)
     const chosen = options.all === true
       ? await listTenants(tenants, ['provisioning', 'active', 'maintenance', 'suspended'])
-      : await namedTenants(tenants, options.tenants)
+      : await requireTenants(tenants, options.tenants)
     if (options.name !== undefined && chosen.length > 1) {
-      throw usage('--name is the database or schema of one tenant. Name only that one')
+      throw usageError('--name is the database or schema of one tenant. Name only that one')
     }
-    return outcomeOf(
+    return toBatchOutcome(
       await forEachTenant(context, chosen, async (id) => ({ tenant: await tenants.provision(id, input) }))
     )
   }

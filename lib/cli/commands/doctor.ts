@@ -1,8 +1,9 @@
 import { EXIT } from '../failure.js'
-import { count } from '../format.js'
+import { formatCount } from '../format.js'
 import { requirePlugin } from '../plugins.js'
 import type { Command } from '../types.js'
 
+/** Prints what `tenancy.doctor()` finds, and fails if it finds anything. */
 export const doctor: Command = {
   name: 'doctor',
   args: [],
@@ -12,11 +13,11 @@ export const doctor: Command = {
     requirePlugin(tenancy, 'database')
     const problems = await tenancy.doctor()
     return {
-      code: problems.length === 0 ? EXIT.ok : EXIT.failed,
+      code: problems.length === 0 ? EXIT.ok : EXIT.toErrorOutcome,
       json: problems,
       lines: [
         ...problems.flatMap(({ kind, message, cure }) => [`${kind}: ${message}`, `  Cure: ${cure}`]),
-        `${count(problems.length, 'problem')} found`
+        `${formatCount(problems.length, 'problem')} found`
       ]
     }
   }

@@ -1,8 +1,9 @@
+// The commands `domain add` and `domain remove`.
 import { quote } from '../../shared/text.js'
 import { CliError } from '../failure.js'
-import { namedTenant } from '../selection.js'
+import { requireTenant } from '../selection.js'
 import type { Command } from '../types.js'
-import { tenantOutcome } from './inspect.js'
+import { toTenantOutcome } from './inspect.js'
 
 export const addDomain: Command = {
   name: 'domain add',
@@ -11,8 +12,8 @@ export const addDomain: Command = {
   options: [],
   writes: true,
   async run ({ tenancy: { tenants }, args: [name, host = ''] }) {
-    const { id } = await namedTenant(tenants, name)
-    return tenantOutcome(await tenants.addDomain(id, host))
+    const { id } = await requireTenant(tenants, name)
+    return toTenantOutcome(await tenants.addDomain(id, host))
   }
 }
 
@@ -23,12 +24,12 @@ export const removeDomain: Command = {
   options: [],
   writes: true,
   async run ({ tenancy: { tenants }, args: [name, host = ''] }) {
-    const { id, slug, domains } = await namedTenant(tenants, name)
+    const { id, slug, domains } = await requireTenant(tenants, name)
     const tenant = await tenants.removeDomain(id, host)
-    // A typo must not pass for success, while the domain that was meant goes on being served.
+    // Fail if nothing was removed. Otherwise a typo would look like success while the real domain is still served.
     if (domains.every((domain) => tenant.domains.includes(domain))) {
       throw new CliError('REFUSED', `The tenant ${quote(slug)} has no domain ${quote(host)}`)
     }
-    return tenantOutcome(tenant)
+    return toTenantOutcome(tenant)
   }
 }

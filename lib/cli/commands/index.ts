@@ -5,12 +5,12 @@ import { doctor } from './doctor.js'
 import { addDomain, removeDomain } from './domains.js'
 import { list, show } from './inspect.js'
 import { baseline, migrate, rollback, status } from './migrations.js'
+import { clearCache, run, seed } from './per-tenant.js'
 import { purge } from './purge.js'
 import { routes } from './routes.js'
 import { down, remove, restore, suspend, up } from './statuses.js'
-import { clearCache, run, seed } from './per-tenant.js'
 
-/** In the order of the help. */
+/** Every command, in the order that the help lists them. */
 export const COMMANDS: readonly Command[] = [
   list, show, create, provision, suspend, down, up, remove, restore, purge, addDomain, removeDomain,
   migrate, rollback, baseline, status, check, seed, run, clearCache, routes, doctor

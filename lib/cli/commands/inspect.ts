@@ -1,13 +1,14 @@
+// The commands `list` and `show`, and the output for one tenant that other commands share.
 import type { Tenancy } from '../../core/tenancy.js'
 import type { Placement } from '../../database/types.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { EXIT } from '../failure.js'
-import { shown, table } from '../format.js'
+import { formatTable, maskSecrets } from '../format.js'
 import { hasPlugin } from '../plugins.js'
-import { listTenants, namedTenant } from '../selection.js'
+import { listTenants, requireTenant } from '../selection.js'
 import type { Command, Outcome } from '../types.js'
 
-export function whereIs ({ isolation, server, database, schema }: Placement): string {
+export function formatPlacement ({ isolation, server, database, schema }: Placement): string {
   const own = {
     row: `rows in the schema ${schema} of the database`,
     schema: `the schema ${schema} of the database`,
@@ -16,23 +17,23 @@ export function whereIs ({ isolation, server, database, schema }: Placement): st
   return `${own} ${database} on the server ${server}`
 }
 
-/** `undefined` in an app with no database plugin. */
-export async function placementOf (tenancy: Tenancy, id: string): Promise<Placement | null | undefined> {
+/** Resolves to `undefined` if the app has no database plugin, and to `null` if the tenant has no placement. */
+export async function findPlacement (tenancy: Tenancy, id: string): Promise<Placement | null | undefined> {
   return hasPlugin(tenancy, 'database') ? await tenancy.placement(id) : undefined
 }
 
-export function tenantOutcome (record: Tenant, placement?: Placement | null): Outcome {
-  const tenant = shown(record)
+export function toTenantOutcome (record: Tenant, placement?: Placement | null): Outcome {
+  const tenant = maskSecrets(record)
   const fields = {
     ...tenant,
     domains: tenant.domains.join(', '),
     data: JSON.stringify(tenant.data),
-    ...placement !== undefined && { placement: placement && whereIs(placement) }
+    ...placement !== undefined && { placement: placement && formatPlacement(placement) }
   }
   return {
     code: EXIT.ok,
     json: { ...tenant, placement },
-    lines: table(Object.entries(fields).map(([name, value]) => [name, value || '-']))
+    lines: formatTable(Object.entries(fields).map(([name, value]) => [name, value || '-']))
   }
 }
 
@@ -52,8 +53,8 @@ export const list: Command = {
     ])
     return {
       code: EXIT.ok,
-      json: tenants.map(shown),
-      lines: rows.length === 0 ? ['No tenants'] : table([['SLUG', 'ID', 'STATUS', 'TYPE', 'DOMAINS'], ...rows])
+      json: tenants.map(maskSecrets),
+      lines: rows.length === 0 ? ['No tenants'] : formatTable([['SLUG', 'ID', 'STATUS', 'TYPE', 'DOMAINS'], ...rows])
     }
   }
 }
@@ -64,7 +65,7 @@ export const show: Command = {
   summary: "Show a tenant's record, and where its rows are",
   options: [],
   async run ({ tenancy, args }) {
-    const tenant = await namedTenant(tenancy.tenants, args[0])
-    return tenantOutcome(tenant, await placementOf(tenancy, tenant.id))
+    const tenant = await requireTenant(tenancy.tenants, args[0])
+    return toTenantOutcome(tenant, await findPlacement(tenancy, tenant.id))
   }
 }

@@ -1,18 +1,19 @@
+// The commands `migrate`, `rollback`, `baseline` and `status`.
 import { matchesName } from '../../database/migrations/baseline.js'
 import type { MigrationResult, MigrationSelection } from '../../database/migrations/types.js'
 import { CliError } from '../failure.js'
-import { migrationOutcome, named, planOf } from '../migration-results.js'
-import { ledgerOf } from '../options.js'
+import { formatNames, formatPlan, toMigrationOutcome } from '../migration-results.js'
+import { parseLedgerOptions } from '../options.js'
 import { requirePlugin } from '../plugins.js'
-import { namedTenants } from '../selection.js'
-import type { Command, Context } from '../types.js'
+import { requireTenants } from '../selection.js'
+import type { Command, CommandContext } from '../types.js'
 
-async function selectionOf ({ tenancy, options, signal, progress }: Context): Promise<MigrationSelection> {
+async function buildSelection ({ tenancy, options, signal, progress }: CommandContext): Promise<MigrationSelection> {
   requirePlugin(tenancy, 'database')
   const tenants =
     options.tenants === undefined
       ? undefined
-      : (await namedTenants(tenancy.tenants, options.tenants)).map(({ id }) => id)
+      : (await requireTenants(tenancy.tenants, options.tenants)).map(({ id }) => id)
   return {
     tenants,
     concurrency: options.concurrency,
@@ -22,13 +23,12 @@ async function selectionOf ({ tenancy, options, signal, progress }: Context): Pr
 }
 
 /**
- * A half-made tenant does not fail a run over all, since one may be signing up just then. One that was asked for by
- * name does.
+ * A tenant that is not fully provisioned is skipped. That fails the command only if tenants were named, because in a
+ * run over all tenants someone may simply be signing up at that moment.
  */
-const wasAskedFor =
-  ({ options }: Context) =>
-    ({ status }: MigrationResult): boolean =>
-      status === 'skipped' && options.tenants !== undefined
+function createSkipCheck ({ options }: CommandContext): (result: MigrationResult) => boolean {
+  return ({ status }) => status === 'skipped' && options.tenants !== undefined
+}
 
 export const migrate: Command = {
   name: 'migrate',
@@ -38,15 +38,15 @@ export const migrate: Command = {
   async run (context) {
     const dryRun = context.options['dry-run'] === true
     const request = {
-      ...await selectionOf(context),
+      ...await buildSelection(context),
       dryRun,
       canary: context.options.canary,
       maxFailures: context.options['max-failures']
     }
-    return migrationOutcome(
+    return toMigrationOutcome(
       await context.tenancy.migrations.run(request),
       dryRun ? 'would apply' : 'applied',
-      wasAskedFor(context)
+      createSkipCheck(context)
     )
   }
 }
@@ -58,33 +58,33 @@ export const rollback: Command = {
   options: ['tenants', 'central', 'steps', 'to', 'concurrency', 'dry-run', 'yes'],
   async run (context) {
     const { tenancy, options } = context
-    const request = { ...await selectionOf(context), steps: options.steps, to: options.to, central: options.central }
+    const request = { ...await buildSelection(context), steps: options.steps, to: options.to, central: options.central }
     const preview = async (): Promise<MigrationResult[]> =>
       await tenancy.migrations.rollback({ ...request, dryRun: true })
-    const linesOf = (results: MigrationResult[]): string[] =>
-      planOf(results, ({ migrations }) => named('roll back', migrations))
+    const formatRollbackPlan = (results: MigrationResult[]): string[] =>
+      formatPlan(results, ({ migrations }) => formatNames('roll back', migrations))
     const planned = await preview()
-    const plan = linesOf(planned)
+    const plan = formatRollbackPlan(planned)
     if (options['dry-run'] === true || plan.length === 0) {
-      return migrationOutcome(planned, 'would roll back', wasAskedFor(context))
+      return toMigrationOutcome(planned, 'would roll back', createSkipCheck(context))
     }
     await context.confirm(['This runs down migrations, and the data that they drop cannot be brought back:', ...plan])
-    // "The newest" is another migration if a deploy ran while the question stood.
-    if (options.yes !== true && linesOf(await preview()).join('\n') !== plan.join('\n')) {
+    // Plan again: if a deploy ran while the prompt was waiting, "the newest" now means a different migration.
+    if (options.yes !== true && formatRollbackPlan(await preview()).join('\n') !== plan.join('\n')) {
       throw new CliError('CANCELLED', 'The plan no longer holds, so nothing was rolled back. Run the command again')
     }
-    return migrationOutcome(await tenancy.migrations.rollback(request), 'rolled back', wasAskedFor(context))
+    return toMigrationOutcome(await tenancy.migrations.rollback(request), 'rolled back', createSkipCheck(context))
   }
 }
 
-/** Without `through`, only an empty ledger gains migrations. */
-function toRecord ({ pending, missing, level }: MigrationResult, through: string | undefined): string[] {
+/** Describes what a baseline would record. Without `through`, it records migrations only in an empty ledger. */
+function describeBaseline ({ pending, missing, level }: MigrationResult, through: string | undefined): string[] {
   const own = pending.filter((name) => !name.startsWith('shared/'))
-  if (through === undefined) return named('record as applied', level === null && missing.length === 0 ? own : [])
+  if (through === undefined) return formatNames('record as applied', level === null && missing.length === 0 ? own : [])
   const last = own.findIndex((name) => matchesName(name, through))
   return last === -1
-    ? named(`record as applied whichever come before ${through} of`, own)
-    : named('record as applied', own.slice(0, last + 1))
+    ? formatNames(`record as applied whichever come before ${through} of`, own)
+    : formatNames('record as applied', own.slice(0, last + 1))
 }
 
 export const baseline: Command = {
@@ -94,34 +94,32 @@ export const baseline: Command = {
   options: ['tenants', 'central', 'through', 'from-ledger', 'ledger', 'concurrency', 'yes'],
   async run (context) {
     const { tenancy, options: { central, through } } = context
-    const ledger = ledgerOf(context.options)
-    const selection = await selectionOf(context)
-    const standing = (await tenancy.migrations.status(selection)).filter(
-      ({ tenantId }) => (tenantId === null) === (central === true)
-    )
-    const plan = planOf(standing, (result) => [
-      ...named(
-        'record as applied, if their ledger is empty and their tables exist,',
-        result.pending.filter((name) => name.startsWith('shared/'))
-      ),
-      ...(ledger === undefined
-        ? toRecord(result, through)
-        : named(
-          "record as applied whichever the other tool's ledger lists of",
-          result.pending.filter((name) => !name.startsWith('shared/'))
-        )),
-      ...named('accept the edits to', result.edited),
-      ...named('forget', result.missing)
-    ])
-    if (plan.length === 0) return migrationOutcome(standing, 'recorded', wasAskedFor(context))
+    const ledger = parseLedgerOptions(context.options)
+    const selection = await buildSelection(context)
+    const statuses = await tenancy.migrations.status(selection)
+    const current = statuses.filter(({ tenantId }) => (tenantId === null) === (central === true))
+    const plan = formatPlan(current, (result) => {
+      const shared = result.pending.filter((name) => name.startsWith('shared/'))
+      const own = result.pending.filter((name) => !name.startsWith('shared/'))
+      const recorded = ledger === undefined
+        ? describeBaseline(result, through)
+        : formatNames("record as applied whichever the other tool's ledger lists of", own)
+      return [
+        ...formatNames('record as applied, if their ledger is empty and their tables exist,', shared),
+        ...recorded,
+        ...formatNames('accept the edits to', result.edited),
+        ...formatNames('forget', result.missing)
+      ]
+    })
+    if (plan.length === 0) return toMigrationOutcome(current, 'recorded', createSkipCheck(context))
     await context.confirm([
       'This rewrites ledgers, and a migration that it records as applied will never run:',
       ...plan
     ])
-    return migrationOutcome(
+    return toMigrationOutcome(
       await tenancy.migrations.baseline({ ...selection, central, through, ledger }),
       'recorded',
-      wasAskedFor(context)
+      createSkipCheck(context)
     )
   }
 }
@@ -133,13 +131,13 @@ export const status: Command = {
   options: ['tenants', 'concurrency'],
   async run (context) {
     const { tenancy } = context
-    const selection = await selectionOf(context)
+    const selection = await buildSelection(context)
     const results = await tenancy.migrations.status(selection)
-    const halfMade = new Set<MigrationResult>()
+    const unprovisioned = new Set<MigrationResult>()
     for (const result of results) {
       if (result.status !== 'skipped' || result.reason === 'aborted' || result.tenantId === null) continue
-      if ((await tenancy.tenants.get(result.tenantId))?.status !== 'deleted') halfMade.add(result)
+      if ((await tenancy.tenants.get(result.tenantId))?.status !== 'deleted') unprovisioned.add(result)
     }
-    return migrationOutcome(results, 'applied', (result) => result.status === 'behind' || halfMade.has(result))
+    return toMigrationOutcome(results, 'applied', (result) => result.status === 'behind' || unprovisioned.has(result))
   }
 }

@@ -1,35 +1,39 @@
+// The commands that run something as each tenant: `seed`, `run` and `cache clear`.
 import { resolve } from 'node:path'
 import type { Tenant, TenantStatus } from '../../shared/tenant.js'
-import { forEachTenant, outcomeOf } from '../batch.js'
-import { CliError, EXIT, failed } from '../failure.js'
-import { count } from '../format.js'
-import { exportsOf } from '../modules.js'
+import { forEachTenant, toBatchOutcome } from '../batch.js'
+import { CliError, EXIT, toErrorOutcome } from '../failure.js'
+import { formatCount } from '../format.js'
+import { importExports } from '../modules.js'
 import { requirePlugin } from '../plugins.js'
-import { listTenants, namedTenants } from '../selection.js'
-import type { Command, Context } from '../types.js'
+import { listTenants, requireTenants } from '../selection.js'
+import type { Command, CommandContext } from '../types.js'
 
-const ENTERABLE: readonly TenantStatus[] = ['active', 'maintenance', 'suspended']
+const RUNNABLE_STATUSES: readonly TenantStatus[] = ['active', 'maintenance', 'suspended']
 
-/** The active ones by default, as with `each`, but never silently fewer than an operator may expect. */
-async function chosenTenants (
-  { tenancy: { tenants }, options, warn }: Context,
+/**
+ * Selects tenants by `--tenants` or `--status`. The default is the active ones, as with `tenancy.each()`, with a
+ * warning if that leaves out any that are suspended or in maintenance.
+ */
+async function selectTenants (
+  { tenancy: { tenants }, options, warn }: CommandContext,
   byDefault: readonly TenantStatus[] = ['active']
 ): Promise<Tenant[]> {
-  if (options.tenants !== undefined) return await namedTenants(tenants, options.tenants)
+  if (options.tenants !== undefined) return await requireTenants(tenants, options.tenants)
   if (options.status !== undefined) return await listTenants(tenants, options.status)
-  const all = await listTenants(tenants, ENTERABLE)
+  const all = await listTenants(tenants, RUNNABLE_STATUSES)
   const chosen = all.filter(({ status }) => byDefault.includes(status))
   if (chosen.length < all.length) {
     warn(
-      `Left out: ${count(all.length - chosen.length, 'tenant')} suspended or in maintenance. ` +
-        `To cover all, pass --status ${ENTERABLE.join(',')}`
+      `Left out: ${formatCount(all.length - chosen.length, 'tenant')} suspended or in maintenance. ` +
+        `To cover all, pass --status ${RUNNABLE_STATUSES.join(',')}`
     )
   }
   return chosen
 }
 
-/** The script has done its work by now, so a value that JSON cannot hold is no failure of it. */
-function plain (value: unknown): unknown {
+/** Returns `undefined` for a value that JSON cannot hold. The script has already succeeded, so that is no failure. */
+function toJsonValue (value: unknown): unknown {
   try {
     return JSON.parse(JSON.stringify(value, (_key, item: unknown) => typeof item === 'bigint' ? String(item) : item))
   } catch {
@@ -46,12 +50,12 @@ export const seed: Command = {
     requirePlugin(context.tenancy, 'database')
     const results = await forEachTenant(
       context,
-      await chosenTenants(context),
+      await selectTenants(context),
       async (id) => await context.tenancy.seed(id)
     )
-    // An app with no seed is told so once, and not once per tenant.
+    // If the app has no seed function, report that once, and not once per tenant.
     const lacksSeed = results.length > 0 && results.every(({ error }) => error?.code === 'FST_TENANCY_UNSUPPORTED')
-    return lacksSeed ? failed(results[0]?.error) : outcomeOf(results)
+    return lacksSeed ? toErrorOutcome(results[0]?.error) : toBatchOutcome(results)
   }
 }
 
@@ -61,15 +65,15 @@ export const run: Command = {
   summary: "Call the script's default export with each tenant's scope",
   options: ['tenants', 'status', 'concurrency'],
   async run (context) {
-    const chosen = await chosenTenants(context)
+    const chosen = await selectTenants(context)
     const file = resolve(context.args[0] ?? '')
-    const script = (await exportsOf(file, 'BAD_SCRIPT')).default
+    const script = (await importExports(file, 'BAD_SCRIPT')).default
     if (typeof script !== 'function') {
       throw new CliError('BAD_SCRIPT', `${file} must export a function as its default, such as async (scope) => {}`)
     }
-    return outcomeOf(
+    return toBatchOutcome(
       await forEachTenant(context, chosen, async (id) => ({
-        value: plain(await context.tenancy.run(id, (scope) => script(scope)))
+        value: toJsonValue(await context.tenancy.run(id, (scope) => script(scope)))
       }))
     )
   }
@@ -83,7 +87,7 @@ export const clearCache: Command = {
   async run (context) {
     const { tenancy, options, warn } = context
     requirePlugin(tenancy, 'cache')
-    const chosen = options.central === true ? undefined : await chosenTenants(context, ENTERABLE)
+    const chosen = options.central === true ? undefined : await selectTenants(context, RUNNABLE_STATUSES)
     if (tenancy.stats().cache.driver === 'memory') {
       warn(
         "A memory cache lives in the server's process, and this command does not reach it. " +
@@ -91,13 +95,8 @@ export const clearCache: Command = {
       )
     }
     if (chosen !== undefined) {
-      return outcomeOf(
-        await forEachTenant(
-          context,
-          chosen,
-          async (id) => await tenancy.run(id, async ({ cache }) => await cache.clear())
-        )
-      )
+      const clear = async (id: string): Promise<void> => await tenancy.run(id, async ({ cache }) => await cache.clear())
+      return toBatchOutcome(await forEachTenant(context, chosen, clear))
     }
     await tenancy.central.cache.clear()
     return { code: EXIT.ok, json: [{ tenantId: null, slug: null, status: 'done' }], lines: ['(central)  done'] }

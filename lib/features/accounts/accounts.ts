@@ -9,14 +9,14 @@ import { input } from '../../shared/checks.js'
 import { forEachLimited } from '../../shared/concurrency.js'
 import { TenancyError } from '../../shared/errors.js'
 import type { Tenant, TenantId } from '../../shared/tenant.js'
-import type { Directory } from './directory.js'
+import type { AccountDirectory } from './directory.js'
 import { parseLocation, type AccountUser, type TenantAccountsOptions } from './options.js'
 
 /** One of a user's tenants. `tenant` is the whole record, `data` included, so pick what a client may see. */
 export interface Account {
   readonly tenant: Tenant
   readonly roles: readonly string[]
-  /** Of its `home`. */
+  /** The URL of the tenant's `home` page. */
   readonly url: string
 }
 
@@ -36,15 +36,16 @@ export interface Accounts {
   list (user: AccountUser, filter?: AccountListOptions): Promise<Account[]>
   /** Where to send a user who has just logged in. */
   destination (user: AccountUser, filter?: AccountListOptions): Promise<Destination>
-  /** That of the request's user in the request's tenant, or `null`. */
+  /** The membership of the request's user in the request's tenant, or `null`. */
   membership (request: FastifyRequest): Promise<Membership | null>
 }
 
 const LOOKUPS_AT_ONCE = 5
 
+/** Builds `app.tenancy.accounts`. */
 export function createAccounts (
   kernel: Kernel,
-  directory: Directory,
+  directory: AccountDirectory,
   { redirects = {} }: TenantAccountsOptions
 ): Accounts {
   const { scopes, lookups, families, links } = kernel
@@ -53,19 +54,15 @@ export function createAccounts (
     input.keys('The filter of accounts', filter, ['within'])
     const within = filter.within == null ? undefined : parseTenantId(filter.within)
     const resolution = scopes.current()?.resolution
-    const memberships = await directory.ofUser(user, resolution?.request)
+    const memberships = await directory.listMemberships(user, resolution?.request)
     const accounts = new Map<string, Account>()
     await forEachLimited(memberships, LOOKUPS_AT_ONCE, async ({ tenantId, roles }) => {
       const entry = await lookups.find({ by: 'id', value: tenantId })
       if (entry?.tenant.status !== 'active' || entry.tenant.id !== tenantId) return
       const { handle, tenant } = entry
       const lineage = await families.findLineage(tenant)
-      if (
-        families.findRefusal(tenant, lineage) !== undefined ||
-        (within !== undefined && !isWithin(tenant, lineage, within))
-      ) {
-        return
-      }
+      if (families.findRefusal(tenant, lineage) !== undefined) return
+      if (within !== undefined && !isWithin(tenant, lineage, within)) return
       const state = new ScopeState(handle, tenant, resolution, lineage)
       accounts.set(tenantId, { tenant, roles, url: links.pageUrl(resolveTarget(state, { tenant }), links.home) })
     })
@@ -90,9 +87,9 @@ export function createAccounts (
 
     async membership (request) {
       const { tenant } = request
-      return tenant === null
-        ? null
-        : ((await directory.getMemberships(request)).find(({ tenantId }) => tenantId === tenant.id) ?? null)
+      if (tenant === null) return null
+      const memberships = await directory.getMemberships(request)
+      return memberships.find(({ tenantId }) => tenantId === tenant.id) ?? null
     }
   }
 }

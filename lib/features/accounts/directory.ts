@@ -8,63 +8,67 @@ import type { Awaitable } from '../../shared/awaitable.js'
 import { isObject, option } from '../../shared/checks.js'
 import type { TenantAccountsOptions } from './options.js'
 
-/** What the app has said during one request. */
-interface Answers {
+/** The results of the app's `user` and `memberships` callbacks, cached for one request. */
+interface RequestCache {
   user?: Promise<unknown>
   readonly memberships: Map<unknown, Promise<readonly Membership[]>>
 }
 
-export const isNobody = (user: unknown): boolean => user === undefined || user === null || user === false || user === ''
+export function isAnonymous (user: unknown): boolean {
+  return user === undefined || user === null || user === false || user === ''
+}
 
-/** Asks the app for users and their memberships, once per request. */
-export class Directory implements UserDirectory {
+/** Calls the app's `user` and `memberships` callbacks, and caches their results for the rest of the request. */
+export class AccountDirectory implements UserDirectory {
   readonly #options: Pick<TenantAccountsOptions<unknown>, 'user' | 'memberships'>
   readonly #scopes: Scopes
-  readonly #answers = new WeakMap<FastifyRequest, Answers>()
+  readonly #caches = new WeakMap<FastifyRequest, RequestCache>()
 
   constructor (options: Pick<TenantAccountsOptions<unknown>, 'user' | 'memberships'>, scopes: Scopes) {
     this.#options = options
     this.#scopes = scopes
   }
 
-  /** `null` for no one. That answer is not kept, since authentication may come later in the request. */
+  /** Resolves to `null` if no one is logged in. That result is not cached, since authentication may run later. */
   async getUser (request: FastifyRequest): Promise<unknown> {
-    const answers = this.#answersOf(request)
-    const asked = answers.user ??= this.#ask(request, () => this.#options.user(request))
+    const cache = this.#getCache(request)
+    const pending = cache.user ??= this.#callApp(request, () => this.#options.user(request))
     let user: unknown = null
     try {
-      user = await asked
-      return isNobody(user) ? null : user
+      user = await pending
+      return isAnonymous(user) ? null : user
     } finally {
-      if (isNobody(user) && answers.user === asked) answers.user = undefined
+      if (isAnonymous(user) && cache.user === pending) cache.user = undefined
     }
   }
 
   async getMemberships (request: FastifyRequest): Promise<readonly Membership[]> {
-    return await this.ofUser(await this.getUser(request), request)
+    return await this.listMemberships(await this.getUser(request), request)
   }
 
-  async ofUser (user: unknown, request: FastifyRequest | undefined): Promise<readonly Membership[]> {
-    if (isNobody(user)) return []
-    const known = request === undefined ? undefined : this.#answersOf(request).memberships
-    const asked = known?.get(user) ?? this.#ask(request, () => this.#options.memberships(user)).then(parseMemberships)
-    known?.set(user, asked)
-    return await asked
+  async listMemberships (user: unknown, request: FastifyRequest | undefined): Promise<readonly Membership[]> {
+    if (isAnonymous(user)) return []
+    const known = request === undefined ? undefined : this.#getCache(request).memberships
+    const pending = known?.get(user) ??
+      this.#callApp(request, () => this.#options.memberships(user)).then(parseMemberships)
+    known?.set(user, pending)
+    return await pending
   }
 
-  async #ask<T> (request: FastifyRequest | undefined, work: () => Awaitable<T>): Promise<T> {
+  /** Runs one of the app's callbacks with sharing disabled, because a sharing model may itself be waiting for it. */
+  async #callApp<T> (request: FastifyRequest | undefined, work: () => Awaitable<T>): Promise<T> {
     const state = request === undefined ? undefined : getRequestScope(request)
     return await (state === undefined ? work() : this.#scopes.withoutSharing(state, work))
   }
 
-  #answersOf (request: FastifyRequest): Answers {
-    const answers = this.#answers.get(request) ?? { memberships: new Map() }
-    this.#answers.set(request, answers)
-    return answers
+  #getCache (request: FastifyRequest): RequestCache {
+    const cache = this.#caches.get(request) ?? { memberships: new Map() }
+    this.#caches.set(request, cache)
+    return cache
   }
 }
 
-/** One per tenant, so that a table with a row per role serves as it is. */
+/** Merges the items into one membership per tenant, so that an app can return a table with a row per role as it is. */
 function parseMemberships (result: unknown): readonly Membership[] {
   const byTenant = new Map<string, Set<string>>()
   for (const item of option.array('The result of memberships', result)) {

@@ -28,30 +28,27 @@ export interface Redirects {
 }
 
 export interface TenantAccountsOptions<User = AccountUser> {
-  /** Whom the app's authentication has found, if anyone. It is asked again for as long as it gives no one. */
+  /** Returns the logged-in user, if any. Within a request, it is called again only until it returns a user. */
   user (request: FastifyRequest): Awaitable<User | null | undefined | false>
   /** Every tenant that the user belongs to, by id. */
-  memberships(
-    user: User
-  ): Awaitable<ReadonlyArray<{ readonly tenantId: TenantId; readonly roles?: readonly string[] | null }>>
+  memberships (user: User): Awaitable<ReadonlyArray<{
+    readonly tenantId: TenantId
+    readonly roles?: readonly string[] | null
+  }>>
   /** A tenant's first page: a path, or the name of a route. `/` by default. */
   home?: string
   redirects?: Redirects
   sharingModels?: Readonly<Record<string, SharingModel<User>>>
 }
 
+/** The keys of `redirects` that handle a refused request. */
 export const REFUSALS = ['login', 'denied', 'unsupportedType', 'invalidHierarchy'] as const
+/** The keys of `redirects` that `accounts.destination()` uses. */
 const DESTINATIONS = ['select', 'noTenants'] as const
 
 export function checkOptions (options: TenantAccountsOptions): void {
-  option.keys('The options object of the accounts plugin', options, [
-    'user',
-    'memberships',
-    'home',
-    'redirects',
-    'sharingModels',
-    ...REGISTER_OPTIONS
-  ])
+  const keys = ['user', 'memberships', 'home', 'redirects', 'sharingModels', ...REGISTER_OPTIONS]
+  option.keys('The options object of the accounts plugin', options, keys)
   option.function('user of the accounts plugin', options.user)
   option.function('memberships of the accounts plugin', options.memberships)
   const { home = '/', redirects = {}, sharingModels = {} } = options
@@ -65,6 +62,7 @@ export function checkOptions (options: TenantAccountsOptions): void {
   }
 }
 
+/** Validates the target of the redirect `name`, and encodes it for a Location header. */
 export function parseLocation (name: string, value: unknown): string {
   const location = typeof value === 'string' ? value.trim() : ''
   if (/^\/(?![/\\])/.test(location) || (/^https?:\/\//i.test(location) && URL.canParse(location))) {

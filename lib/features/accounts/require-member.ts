@@ -4,21 +4,20 @@ import { option } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 
 export interface RequireMemberOptions {
-  /** The member must have one of these, spelt exactly so. */
+  /** The member must have at least one of these roles. They are compared exactly, including letter case. */
   roles?: readonly string[]
 }
 
 /**
- * Admits members of the request's tenant itself. Belonging to its owner, or to one of its branches, counts for nothing.
+ * A guard that admits members of the request's tenant itself. Membership of its owner, or of one of its branches, is
+ * not enough.
  */
 export function requireMember (options: RequireMemberOptions = {}): Guard {
   option.keys('The options of requireMember()', options, ['roles'])
-  const wanted =
-    options.roles === undefined
-      ? undefined
-      : option
-        .array('roles of requireMember()', options.roles)
-        .map((role) => option.text('A role given to requireMember()', role, 200))
+  const parseRole = (role: unknown): string => option.text('A role given to requireMember()', role, 200)
+  const wanted = options.roles === undefined
+    ? undefined
+    : option.array('roles of requireMember()', options.roles).map(parseRole)
   if (wanted?.length === 0) {
     throw new TenancyError(
       'BAD_OPTION',

@@ -7,53 +7,55 @@ import type { Declaration } from './declarations.js'
 import type { ContextValues } from './types.js'
 
 /** A context that has been resolved and checked. */
-export interface Held {
+export interface ResolvedContext {
   readonly value: unknown
   readonly id: string
-  /** What it was loaded by. */
-  readonly source: Source
+  /** The key or the data from which the value was loaded. */
+  readonly source: ContextSource
 }
 
 /**
- * A key for `resolve`, or JSON for `deserialize`. A job says which, so that it outlasts a change to the declaration.
+ * A key for `resolve`, or JSON for `deserialize`. A job records which of the two it has, so that it can still be read
+ * after the context's definition has changed.
  */
-export type Source = { readonly key: string } | { readonly data: unknown }
+export type ContextSource = { readonly key: string } | { readonly data: unknown }
 
-/** How a context travels in a job. The id shows whether its source still leads to the same thing. */
-export type Carried = Source & { readonly id: string }
+/** A context as it is stored in a job. The id lets the worker check that the source still loads the same record. */
+export type SerializedContext = ContextSource & { readonly id: string }
 
-/** The contexts of one moment. It never changes, so parallel work can start from the same one. */
+/** An immutable set of resolved contexts. Concurrent work can safely start from the same set. */
 export class ContextSet implements ScopeContexts {
   readonly values: ContextValues
-  /** The name and the value of the Postgres setting for each that is set. */
+  /** The name and the value of the Postgres setting for each context that is set. */
   readonly settings: ReadonlyArray<readonly [string, string]>
   readonly #declared: readonly Declaration[]
-  readonly #held: ReadonlyMap<string, Held>
+  readonly #resolved: ReadonlyMap<string, ResolvedContext>
 
-  constructor (declared: readonly Declaration[], held: ReadonlyMap<string, Held> = new Map()) {
+  constructor (declared: readonly Declaration[], resolved: ReadonlyMap<string, ResolvedContext> = new Map()) {
     const values: Record<string, unknown> = {}
-    for (const { name } of declared) values[name] = held.get(name)?.value ?? null
+    for (const { name } of declared) values[name] = resolved.get(name)?.value ?? null
     this.values = Object.freeze(values) as ContextValues
-    this.settings = [...held].map(([name, { id }]) => [contextSetting(name), id])
+    this.settings = [...resolved].map(([name, { id }]) => [contextSetting(name), id])
     this.#declared = declared
-    this.#held = held
+    this.#resolved = resolved
   }
 
-  get (name: string): Held | undefined {
-    return this.#held.get(name)
+  get (name: string): ResolvedContext | undefined {
+    return this.#resolved.get(name)
   }
 
-  with (name: string, held: Held | undefined): ContextSet {
-    return held === undefined ? this : new ContextSet(this.#declared, new Map(this.#held).set(name, held))
+  with (name: string, resolved: ResolvedContext | undefined): ContextSet {
+    return resolved === undefined ? this : new ContextSet(this.#declared, new Map(this.#resolved).set(name, resolved))
   }
 
-  /** `undefined` if none is set. */
-  serialize (): Record<string, Carried> | undefined {
-    const carried = this.#declared.flatMap((declared) => {
-      const held = this.#held.get(declared.name)
-      return held === undefined ? [] : [[declared.name, { id: held.id, ...sourceOf(declared, held) }] as const]
+  /** Returns the contexts as a job stores them, or `undefined` if none is set. */
+  serialize (): Record<string, SerializedContext> | undefined {
+    const entries = this.#declared.flatMap((declared) => {
+      const resolved = this.#resolved.get(declared.name)
+      if (resolved === undefined) return []
+      return [[declared.name, { id: resolved.id, ...serializeSource(declared, resolved) }] as const]
     })
-    return carried.length === 0 ? undefined : Object.fromEntries(carried)
+    return entries.length === 0 ? undefined : Object.fromEntries(entries)
   }
 }
 
@@ -62,7 +64,7 @@ export function getContextSet ({ contexts }: ScopeState): ContextSet | undefined
   return contexts instanceof ContextSet ? contexts : undefined
 }
 
-function sourceOf ({ name, definition }: Declaration, { value, id, source }: Held): Source {
+function serializeSource ({ name, definition }: Declaration, { value, id, source }: ResolvedContext): ContextSource {
   if (definition.serialize === undefined) return definition.deserialize === undefined ? source : { data: id }
   const subject = `What serialize of the context ${name} returns`
   const given = definition.serialize(value)

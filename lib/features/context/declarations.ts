@@ -12,7 +12,7 @@ export interface Declaration {
 
 const MAX_CONTEXTS = 16
 
-/** An app's contexts, in the order that they resolve. */
+/** The validated option `contexts`: an app's context definitions, in the order that they resolve. */
 export class Declarations {
   readonly all: readonly Declaration[]
 
@@ -26,11 +26,11 @@ export class Declarations {
     if (new Set(names.map(contextSetting)).size < names.length) {
       throw new TenancyError('BAD_OPTION', 'Two contexts have names that differ only in letter case. Rename one')
     }
-    this.all = names.map((name, index) => declarationOf(name, contexts[name], names.slice(0, index)))
+    this.all = names.map((name, index) => parseDeclaration(name, contexts[name], names.slice(0, index)))
   }
 
-  /** Its place in the order. */
-  indexOf (name: unknown, subject: string): number {
+  /** Returns a context's position in that order. If it is not declared, throws an error that blames `subject`. */
+  requireIndex (name: unknown, subject: string): number {
     const index = this.all.findIndex((declared) => declared.name === name)
     if (index !== -1) return index
     throw new TenancyError(
@@ -41,7 +41,7 @@ export class Declarations {
   }
 }
 
-function declarationOf (name: string, given: unknown, earlier: readonly string[]): Declaration {
+function parseDeclaration (name: string, given: unknown, earlier: readonly string[]): Declaration {
   option.keys(`The context ${name}`, given, ['key', 'resolve', 'check', 'id', 'serialize', 'deserialize', 'dependsOn'])
   const definition = given as ContextDefinition
   for (const part of ['key', 'resolve', 'id'] as const) {

@@ -3,7 +3,7 @@ import { TenancyError } from '../../shared/errors.js'
 
 /** A context was not found, or its check failed. */
 export class ContextError extends TenancyError {
-  /** Its name. */
+  /** The name of the context. */
   readonly context: string
 
   constructor (context: string, reason: 'absent' | 'unknown' | 'forbidden', cause?: unknown) {
@@ -17,11 +17,12 @@ export class ContextError extends TenancyError {
   }
 }
 
-/** What Postgres says of text that is no value of a column's type: bad syntax, out of range, and a NUL. */
-const UNFIT = ['22P02', '22003', '22021']
+/** The SQLSTATEs for text that is not a valid value of a column's type: bad syntax, out of range, and a NUL byte. */
+const INVALID_VALUE_CODES = ['22P02', '22003', '22021']
 
-export function isUnfitKey (error: unknown): boolean {
+/** Whether Postgres rejected a key as malformed, such as `abc` for a uuid column. Drizzle puts the error in `cause`. */
+export function isInvalidKeyError (error: unknown): boolean {
   return [error, isObject(error) ? error.cause : undefined].some(
-    (each) => isObject(each) && UNFIT.includes(String(each.code))
+    (each) => isObject(each) && INVALID_VALUE_CODES.includes(String(each.code))
   )
 }

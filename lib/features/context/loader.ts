@@ -3,27 +3,25 @@ import type { Scopes } from '../../core/scope/scopes.js'
 import type { ScopeState } from '../../core/scope/state.js'
 import type { Scope } from '../../core/scope/types.js'
 import { input, isObject, option } from '../../shared/checks.js'
+import { getContextSet, type ContextSource, type ResolvedContext } from './context-set.js'
 import type { Declaration } from './declarations.js'
-import { ContextError, isUnfitKey } from './errors.js'
-import { getContextSet, type Held, type Source } from './context-set.js'
+import { ContextError, isInvalidKeyError } from './errors.js'
 import type { ContextValues } from './types.js'
 
 const MAX_LENGTH = 1000
 
-/** Text that can stand in a setting, or `undefined`. An empty one would read there as no context at all. */
-function textOf (value: unknown): string | undefined {
+/**
+ * Converts a key or an id to text that a Postgres setting can hold, or returns `undefined` if it cannot be one. Empty
+ * text is refused, because the policies read an empty setting as "no context".
+ */
+function toSettingText (value: unknown): string | undefined {
   const text = typeof value === 'bigint' || Number.isSafeInteger(value) ? String(value) : value
-  return typeof text === 'string' &&
-    text !== '' &&
-    text.length <= MAX_LENGTH &&
-    !text.includes('\0') &&
-    text.isWellFormed()
-    ? text
-    : undefined
+  if (typeof text !== 'string' || text === '' || text.length > MAX_LENGTH) return undefined
+  return !text.includes('\0') && text.isWellFormed() ? text : undefined
 }
 
-/** Resolves and checks one context, in a scope that has only those before it. */
-export class Loader {
+/** Resolves and checks one context, in a scope that has only the contexts that are declared before it. */
+export class ContextLoader {
   readonly #scopes: Scopes
 
   constructor (scopes: Scopes) {
@@ -31,53 +29,53 @@ export class Loader {
   }
 
   /**
-   * A key that nothing could have, such as an empty or a repeated parameter, names nothing. It must not pass for no
-   * key.
+   * A malformed key, such as an empty or a repeated query parameter, is reported as not found. Treating it as absent
+   * would let the request run without the context.
    */
-  async byKey (
+  async loadByKey (
     declared: Declaration,
     given: unknown,
     state: ScopeState,
     request: FastifyRequest | null
-  ): Promise<Held> {
-    const key = textOf(typeof given === 'string' ? given.trim() : given)
+  ): Promise<ResolvedContext> {
+    const key = toSettingText(typeof given === 'string' ? given.trim() : given)
     if (key === undefined) throw new ContextError(declared.name, 'unknown')
     return await this.#load(declared, { key }, (scope) => declared.definition.resolve(key, scope), state, request)
   }
 
-  async fromJob (declared: Declaration, carried: unknown, state: ScopeState): Promise<Held> {
+  async loadFromJob (declared: Declaration, serialized: unknown, state: ScopeState): Promise<ResolvedContext> {
     const { name, definition } = declared
-    if (!isObject(carried) || typeof carried.id !== 'string') {
-      throw input.error(`The context ${name} of the job`, 'as serialize() wrote it', carried)
+    if (!isObject(serialized) || typeof serialized.id !== 'string') {
+      throw input.error(`The context ${name} of the job`, 'as serialize() wrote it', serialized)
     }
-    const { id, key, data } = carried
-    const held = key !== undefined || definition.deserialize === undefined
-      ? await this.byKey(declared, key ?? data, state, null)
+    const { id, key, data } = serialized
+    const resolved = key !== undefined || definition.deserialize === undefined
+      ? await this.loadByKey(declared, key ?? data, state, null)
       : await this.#load(declared, { data }, (scope) => definition.deserialize?.(data, scope), state, null)
-    // A key such as a slug may have gone to something else while the job waited.
-    if (held.id !== id) throw new ContextError(name, 'unknown')
-    return held
+    // A key such as a slug may have been reassigned to another record while the job waited.
+    if (resolved.id !== id) throw new ContextError(name, 'unknown')
+    return resolved
   }
 
   async #load (
     { name, definition }: Declaration,
-    source: Source,
+    source: ContextSource,
     find: (scope: Scope) => unknown,
     state: ScopeState,
     request: FastifyRequest | null
-  ): Promise<Held> {
+  ): Promise<ResolvedContext> {
     return await this.#scopes.within(state, async (scope) => {
       let value: unknown
       try {
         value = await find(scope)
       } catch (error) {
-        throw isUnfitKey(error) ? new ContextError(name, 'unknown', error) : error
+        throw isInvalidKeyError(error) ? new ContextError(name, 'unknown', error) : error
       }
       if (value === undefined || value === null || value === false || (Array.isArray(value) && value.length === 0)) {
         throw new ContextError(name, 'unknown')
       }
       const given = definition.id(value)
-      const id = textOf(given)
+      const id = toSettingText(given)
       if (id === undefined) {
         throw option.error(
           `What id of the context ${name} returns`,

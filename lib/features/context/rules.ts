@@ -2,10 +2,11 @@ import { isObject, option } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import type { Declarations } from './declarations.js'
 
+/** One entry of the argument of `useContext()`, parsed. */
 export interface Rule {
   readonly name: string
   readonly isRequired: boolean
-  /** The context without which the rule does not apply. */
+  /** For `requireIf` and `acceptIf`: the rule applies only if the context with this name is set. */
   readonly condition: string | undefined
 }
 
@@ -27,10 +28,11 @@ export function parseRules (rules: unknown): Rule[] {
   })
 }
 
+/** Checks that the rules name only declared contexts, and that each condition resolves before its rule's context. */
 export function checkRules (rules: readonly Rule[], declarations: Declarations, subject: string): void {
   for (const { name, condition } of rules) {
-    const index = declarations.indexOf(name, subject)
-    if (condition === undefined || declarations.indexOf(condition, subject) < index) continue
+    const index = declarations.requireIndex(name, subject)
+    if (condition === undefined || declarations.requireIndex(condition, subject) < index) continue
     throw new TenancyError(
       'BAD_OPTION',
       `${subject} makes ${name} depend on ${condition}, which does not resolve before it. Declare ${condition} first`

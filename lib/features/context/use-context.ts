@@ -10,7 +10,7 @@ import { ContextError } from './errors.js'
 import { checkRules, parseRules, type Rule } from './rules.js'
 import type { ContextRules } from './types.js'
 
-/** How a hook, which is made without an app, finds the contexts of the app that runs it. */
+/** `useContext()` creates its hook without an app, so the hook looks up its app's contexts here when it runs. */
 export const contextsByApp: WeakMap<Kernel, Contexts> = new WeakMap()
 
 /**
@@ -28,7 +28,7 @@ export function useContext (given: ContextRules): Guard {
       )
     }
     try {
-      await contexts.use(state, request, rules)
+      await contexts.applyRules(state, request, rules)
     } catch (error) {
       if (!(error instanceof ContextError)) throw error
       await refuse(error, error.statusCode === 403 ? 'denied' : undefined, request, reply)

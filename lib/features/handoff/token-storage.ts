@@ -9,10 +9,10 @@ import type { RedisLink } from '../../shared/redis/link.js'
 import { withDeadline } from '../../shared/time.js'
 import type { HandoffStore } from './types.js'
 
-/** Where unused tokens wait, each under its tenant and its hash. */
-export interface Vault {
+/** Stores the tokens that have not been used yet, by tenant and hash. */
+export interface TokenStorage {
   put (tenantId: string, token: PendingToken): Promise<void>
-  /** Gives a token's value to one caller only. */
+  /** Removes a token and returns its value, atomically, so that only one caller gets it. */
   take (tenantId: string, hash: string): Promise<string | undefined>
 }
 
@@ -20,18 +20,18 @@ const MAX_PER_TENANT = 200
 const MAX_PER_HOLDER = 10
 const TIMEOUT_MS = 3000
 
-/** Keeps tokens in the private part of the tenant's record, which any store that writes changes atomically. */
-export function recordVault (writer: Writer): Vault {
-  // Anyone can send a made-up token, and those must not take every connection that lookups need.
+/** Keeps tokens in the bookkeeping of the tenant's record, which every writable store updates atomically. */
+export function createRecordStorage (writer: Writer): TokenStorage {
+  // Limit concurrency: anyone can send made-up tokens, and those must not use up the connections that lookups need.
   const queue = new LookupQueue(2)
-  const unexpired = (record: TenantRecord): PendingToken[] =>
+  const listUnexpired = (record: TenantRecord): PendingToken[] =>
     (readBookkeeping(record).handoffs ?? []).filter(({ expiresAt }) => expiresAt > Date.now())
 
   return {
     async put (tenantId, token) {
       await writer.note(tenantId, (record) => {
-        const pending = unexpired(record)
-        // One user who asks again and again pushes out only their own tokens.
+        const pending = listUnexpired(record)
+        // A user at their limit loses their own oldest token, so that they cannot fill the tenant's allowance.
         const surplus = pending.filter(({ holder }) => holder === token.holder).at(-MAX_PER_HOLDER)
         const handoffs = [...pending.filter((each) => each !== surplus), token]
         if (handoffs.length > MAX_PER_TENANT) {
@@ -49,28 +49,27 @@ export function recordVault (writer: Writer): Vault {
       let found: PendingToken | undefined
       await queue.acquire(false, TIMEOUT_MS)
       await writer.note(tenantId, (record) => {
-        const pending = unexpired(record)
+        const pending = listUnexpired(record)
         found = pending.find((token) => token.hash === hash)
-        return found === undefined
-          ? record
-          : withBookkeeping(record, {
-            handoffs: pending.length === 1 ? undefined : pending.filter((token) => token !== found)
-          })
+        if (found === undefined) return record
+        const remaining = pending.filter((token) => token !== found)
+        return withBookkeeping(record, { handoffs: remaining.length === 0 ? undefined : remaining })
       }).finally(() => queue.release())
       return found?.value
     }
   }
 }
 
-export function redisHandoffStore (link: RedisLink): HandoffStore {
+export function createRedisHandoffStore (link: RedisLink): HandoffStore {
   return {
     put: async (key, value, ttl) => await link.call(async (client) => await client.set(key, value, 'PX', ttl, 'NX')),
     take: async (key) => await link.call(async (client) => await client.getdel(key))
   }
 }
 
-export function keyedVault (store: HandoffStore, namespace: string): Vault {
-  const keyOf = (tenantId: string, hash: string): string =>
+/** Keeps tokens in a key-value store: Redis, or the app's own. */
+export function createKeyValueStorage (store: HandoffStore, namespace: string): TokenStorage {
+  const buildKey = (tenantId: string, hash: string): string =>
     `tenancy:v1:${namespace}:handoff:t:${toSafeName(tenantId)}:${hash}`
   async function call<T> (work: () => T): Promise<Awaited<T>> {
     try {
@@ -86,8 +85,8 @@ export function keyedVault (store: HandoffStore, namespace: string): Vault {
 
   return {
     async put (tenantId, { hash, value, expiresAt }) {
-      await call(() => store.put(keyOf(tenantId, hash), value, Math.max(1, expiresAt - Date.now())))
+      await call(() => store.put(buildKey(tenantId, hash), value, Math.max(1, expiresAt - Date.now())))
     },
-    take: async (tenantId, hash) => await call(() => store.take(keyOf(tenantId, hash))) ?? undefined
+    take: async (tenantId, hash) => await call(() => store.take(buildKey(tenantId, hash))) ?? undefined
   }
 }

@@ -10,37 +10,40 @@ import { TenancyError } from '../../shared/errors.js'
 import { copyJson } from '../../shared/json.js'
 import type { Tenant, TenantId } from '../../shared/tenant.js'
 import { encodeId } from '../../shared/url-ids.js'
+import type { TokenStorage } from './token-storage.js'
 import type { Handoff, HandoffInput } from './types.js'
-import type { Vault } from './token-storage.js'
 
 /** What is stored for a token, in format 1. */
-interface Grant extends Omit<Handoff, 'tenant'> {
+interface StoredToken extends Omit<Handoff, 'tenant'> {
   readonly v: 1
   readonly tenantId: string
   readonly incarnation: string | null
-  /** `null` in an app that knows no host of its own. */
+  /** The only host that may accept the token. `null` if the app has no configured host. */
   readonly host: string | null
   readonly expiresAt: number
 }
 
 const MAX_PATH = 2000
-const MAX_GRANT_BYTES = 4096
+const MAX_STORED_BYTES = 4096
 const TOKEN = /^[\w-]{43}$/
-/** Browsers read a backslash as a slash, drop tabs and line ends, and resolve dots even when they are encoded. */
-const LEAVES = /^(?!\/)|^\/\/|^[^?#]*(?:\\|\/(?:\.|%2e){1,2}(?:[/?#]|$))|\p{Cc}/iu
+/**
+ * Matches a path that could lead out of the tenant's pages. Browsers read a backslash as a slash, drop tabs and line
+ * ends, and resolve dot segments even when they are percent-encoded.
+ */
+const UNSAFE_PATH = /^(?!\/)|^\/\/|^[^?#]*(?:\\|\/(?:\.|%2e){1,2}(?:[/?#]|$))|\p{Cc}/iu
 
-const hashOf = (token: string): string => createHash('sha256').update(token).digest('base64url')
+const hashToken = (token: string): string => createHash('sha256').update(token).digest('base64url')
 
-/** Makes and accepts tokens. */
+/** Issues and redeems single-use login tokens. Only a token's hash is stored. */
 export class Tokens {
   readonly #kernel: Kernel
-  readonly #vault: Vault
+  readonly #storage: TokenStorage
   readonly #path: string
   readonly #ttl: number
 
-  constructor (kernel: Kernel, vault: Vault, path: string, ttl: number) {
+  constructor (kernel: Kernel, storage: TokenStorage, path: string, ttl: number) {
     this.#kernel = kernel
-    this.#vault = vault
+    this.#storage = storage
     this.#path = path
     this.#ttl = ttl
   }
@@ -48,7 +51,8 @@ export class Tokens {
   async issue (tenant: Tenant | TenantId, given: HandoffInput): Promise<string> {
     input.keys('The input of handoff()', given, ['userId', 'impersonatorId', 'to', 'via', 'data'])
     const userId = parseId(given.userId, 'userId')
-    // Present and empty is an impersonation whose author went missing, and must not pass for the user's own login.
+    // An `impersonatorId` that is present but undefined is refused. Otherwise an impersonation would be recorded as the
+    // user's own login.
     const impersonatorId = 'impersonatorId' in given ? parseId(given.impersonatorId, 'impersonatorId') : null
     const data = given.data === undefined ? null : copyJson('data', given.data)
 
@@ -59,7 +63,7 @@ export class Tokens {
       if (status === 'suspended') assertServed({ tenant: scope.tenant, handle, maintenance: undefined })
       this.#kernel.families.assertOpen(scope.tenant, state.lineage)
 
-      const [, origin = '', to = '/'] = /^(https?:\/\/[^/]+)?(.*)$/s.exec(this.#linkTo(state, given)) ?? []
+      const [, origin = '', to = '/'] = /^(https?:\/\/[^/]+)?(.*)$/s.exec(this.#buildDestination(state, given)) ?? []
       const expiresAt = Date.now() + this.#ttl
       const host = origin === '' ? null : new URL(origin).hostname
       const value = JSON.stringify({
@@ -72,36 +76,37 @@ export class Tokens {
         impersonatorId,
         to,
         data
-      } satisfies Grant)
-      if (Buffer.byteLength(value) > MAX_GRANT_BYTES) {
+      } satisfies StoredToken)
+      if (Buffer.byteLength(value) > MAX_STORED_BYTES) {
         throw new TenancyError(
           'INVALID',
-          `The input of handoff() is too large. The limit is ${MAX_GRANT_BYTES} bytes of JSON in all`
+          `The input of handoff() is too large. The limit is ${MAX_STORED_BYTES} bytes of JSON in all`
         )
       }
       const token = randomBytes(32).toString('base64url')
-      await this.#vault.put(id, { hash: hashOf(token), holder: impersonatorId ?? userId, expiresAt, value })
+      await this.#storage.put(id, { hash: hashToken(token), holder: impersonatorId ?? userId, expiresAt, value })
       return `${origin}${this.#path}?tenant=${encodeId(id)}&token=${token}`
     })
   }
 
-  /** `null` whatever is wrong with the token, so that a refusal tells nothing. */
+  /** Uses the token up. Resolves to `null` whatever is wrong with it, so that a refusal reveals nothing. */
   async accept (state: ScopeState, token: string | undefined): Promise<Handoff | null> {
     const { tenant, handle, resolution } = state
     if (tenant === null || token === undefined || !TOKEN.test(token)) return null
-    const grant: Grant | null = JSON.parse(await this.#vault.take(tenant.id, hashOf(token)) ?? 'null')
+    const stored: StoredToken | null = JSON.parse(await this.#storage.take(tenant.id, hashToken(token)) ?? 'null')
     const isValid =
-      grant?.v === 1 &&
-      grant.tenantId === tenant.id &&
-      grant.incarnation === (handle?.incarnation ?? null) &&
-      (grant.host === null || grant.host === resolution?.host) &&
-      grant.expiresAt > Date.now()
+      stored?.v === 1 &&
+      stored.tenantId === tenant.id &&
+      stored.incarnation === (handle?.incarnation ?? null) &&
+      (stored.host === null || stored.host === resolution?.host) &&
+      stored.expiresAt > Date.now()
     return isValid
-      ? { tenant, userId: grant.userId, impersonatorId: grant.impersonatorId, to: grant.to, data: grant.data }
+      ? { tenant, userId: stored.userId, impersonatorId: stored.impersonatorId, to: stored.to, data: stored.data }
       : null
   }
 
-  #linkTo (state: ScopeState, { to, via }: HandoffInput): string {
+  /** Builds the URL of the page where the user should end up. Its origin is also the origin of the login link. */
+  #buildDestination (state: ScopeState, { to, via }: HandoffInput): string {
     const { links } = this.#kernel
     const target = resolveTarget(state, { tenant: state.tenant })
     const host = via === undefined ? undefined : target.line.find(({ id }) => id === parseTenantId(via))
@@ -116,7 +121,7 @@ function parsePage (to: NonNullable<HandoffInput['to']>): Page {
     return to
   }
   const path = typeof to === 'string' ? to.trim() : ''
-  if (path.length > MAX_PATH || LEAVES.test(path)) {
+  if (path.length > MAX_PATH || UNSAFE_PATH.test(path)) {
     throw input.error('to', `a local path of up to ${MAX_PATH} characters, such as "/reports"`, to)
   }
   return path

@@ -6,7 +6,7 @@ import type { Tenant, TenantId } from '../../shared/tenant.js'
 export interface HandoffInput {
   /** Whom to log in. Check first that they may enter the tenant. */
   userId: string | number | bigint
-  /** Who is really there, when support staff act as the user. */
+  /** The id of the real person, when support staff act as the user. */
   impersonatorId?: string | number | bigint
   /**
    * Where to go afterwards: a path inside the tenant, or a named route. By default the accounts plugin's `home`, or
@@ -15,11 +15,11 @@ export interface HandoffInput {
   to?: Page
   /** An ancestor on whose host to log in, with the tenant named by the path. */
   via?: Tenant | TenantId
-  /** JSON for the callback. */
+  /** JSON that is passed on to `onLogin`. */
   data?: unknown
 }
 
-/** What an accepted token stood for. */
+/** What `onLogin` is told about an accepted token. */
 export interface Handoff {
   readonly tenant: Tenant
   readonly userId: string
@@ -43,13 +43,12 @@ export interface TenantHandoffOptions {
   onLogin (handoff: Handoff, request: FastifyRequest, reply: FastifyReply): unknown
   /** How long a token works, in milliseconds. 30,000 by default, and at most ten minutes. */
   ttl?: number
-  /** Of the route that takes tokens. `/_tenancy/handoff` by default. */
+  /** The path of the route that accepts tokens. `/_tenancy/handoff` by default. */
   path?: string
   /**
-   * An ioredis client, to keep tokens in Redis. By default they are kept by the tenant store, which must be one that
-   * writes.
+   * An ioredis client, to keep tokens in Redis. By default they are kept in the tenant store, which must be writable.
    */
   redis?: { readonly status: string, duplicate (): unknown }
-  /** Keeps them in a place of your own. */
+  /** Your own storage for tokens, in place of Redis or the tenant store. */
   store?: HandoffStore
 }

@@ -16,14 +16,15 @@ export type Helper = (...args: unknown[]) => string
 export const HELPERS = ['url', 'routeUrl', 'asset'] as const
 
 /**
- * What every template gets. The helpers hold their scope, so it does not matter which tenant is current when they run.
+ * The values and helpers that every template gets. The helpers are bound to the render's scope, so it does not matter
+ * which tenant is current when they run.
  */
 export interface Locals {
   readonly values: { readonly tenant: Tenant | null, readonly owner: Tenant | null, readonly sharing: string | null }
   readonly helpers: Readonly<Record<typeof HELPERS[number], Helper>>
 }
 
-export function localsOf (tenancy: Tenancy, scopes: Scopes, state: ScopeState): Locals {
+export function buildLocals (tenancy: Tenancy, scopes: Scopes, state: ScopeState): Locals {
   const scope = scopes.toScope(state)
   const { tenant } = state
 
@@ -50,7 +51,7 @@ export function localsOf (tenancy: Tenancy, scopes: Scopes, state: ScopeState): 
   }
 }
 
-/** For syntaxes with named arguments, which become one object after the others. */
-export function withNamed (positional: unknown[], named: object): unknown[] {
+/** Appends a helper's named arguments, in engines that have them, as one object after the positional ones. */
+export function appendNamedArguments (positional: unknown[], named: object): unknown[] {
   return Object.keys(named).length === 0 ? positional : [...positional, { ...named }]
 }

@@ -1,14 +1,15 @@
+// Loads @fastify/view, which is an optional peer dependency.
 import type { FastifyPluginAsync } from 'fastify'
 import { TenancyError } from '../../shared/errors.js'
 import type { TemplateSettings } from './settings.js'
 
 /** The name under which @fastify/view decorates. It adds the same name with `Async` to replies. */
-export const INNER = 'tenancyView'
+export const INNER_DECORATOR = 'tenancyView'
 
-// Not a literal, so that the compiler leaves out the package's own declarations of `view`.
+// Typed as a string, so that the compiler does not load the package's declarations of `view`, which clash with ours.
 const PEER: string = '@fastify/view'
 
-export async function loadPeer (): Promise<FastifyPluginAsync> {
+export async function loadFastifyView (): Promise<FastifyPluginAsync> {
   try {
     return (await import(PEER) as { default: FastifyPluginAsync }).default
   } catch (cause) {
@@ -24,5 +25,5 @@ export async function loadPeer (): Promise<FastifyPluginAsync> {
  * stand-in for the engine: it would reconfigure the real one, which belongs to the app.
  */
 export function buildPeerOptions (settings: TemplateSettings): object {
-  return { ...settings.delegated, engine: { ejs: {} }, root: settings.root, propertyName: INNER }
+  return { ...settings.delegated, engine: { ejs: {} }, root: settings.root, propertyName: INNER_DECORATOR }
 }

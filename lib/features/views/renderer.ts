@@ -5,65 +5,68 @@ import type { Tenancy } from '../../core/tenancy.js'
 import { isObject, option } from '../../shared/checks.js'
 import { hasCode, TenancyError } from '../../shared/errors.js'
 import type { Tenant } from '../../shared/tenant.js'
-import { Chains } from './template-loaders.js'
-import { cleanText } from './disk.js'
+import { normalizeText } from './disk.js'
 import { ADAPTERS } from './engines/adapters.js'
-import type { Context, Engine, Source } from './engines/engine.js'
-import { localsOf } from './locals.js'
+import type { Engine, TemplateData, TemplateSource } from './engines/engine.js'
+import { buildLocals } from './locals.js'
 import type { TemplateSettings } from './settings.js'
-import { parseName, withExtension } from './template-names.js'
+import { TemplateLoaders } from './template-loaders.js'
+import { addExtension, parseName } from './template-names.js'
 import type { RenderOptions } from './types.js'
 
-type SitesOf = (tenant: Tenant, owner: Tenant) => string[]
+type FindSites = (tenant: Tenant, owner: Tenant) => string[]
 
 /** Renders a page and its layout from the folders of one scope's tenant. */
 export class Renderer {
   readonly #tenancy: Tenancy
   readonly #scopes: Scopes
   readonly #settings: TemplateSettings
-  readonly #sitesOf: SitesOf
-  readonly #chains: Chains
+  readonly #findSites: FindSites
+  readonly #loaders: TemplateLoaders
   readonly #engine: Engine
 
-  constructor (tenancy: Tenancy, scopes: Scopes, settings: TemplateSettings, findSites: SitesOf) {
+  constructor (tenancy: Tenancy, scopes: Scopes, settings: TemplateSettings, findSites: FindSites) {
     this.#tenancy = tenancy
     this.#scopes = scopes
     this.#settings = settings
-    this.#sitesOf = findSites
-    this.#chains = new Chains(settings, settings.production, settings.maxCache)
+    this.#findSites = findSites
+    this.#loaders = new TemplateLoaders(settings, settings.production, settings.maxCache)
     this.#engine = ADAPTERS[settings.engineName](settings)
     if (settings.layout !== undefined) this.#checkLayout(settings.layout)
   }
 
-  /** A page in the form that @fastify/view takes as already compiled. The app's own helpers run as its tenant too. */
-  prepare (scope: ScopeState | undefined, page: unknown, options: unknown): (context: Context) => Promise<string> {
+  /**
+   * Returns a function that renders the page, which @fastify/view accepts as a compiled template. It enters the scope,
+   * so that the app's own helpers run as the same tenant.
+   */
+  prepare (scope: ScopeState | undefined, page: unknown, options: unknown): (context: TemplateData) => Promise<string> {
     const state = scope ?? new ScopeState(null, null, undefined)
     return async (context) =>
       await this.#scopes.enter(state, async () => await this.#render(state, page, context, options ?? {}))
   }
 
   clear (): void {
-    this.#chains.clear()
+    this.#loaders.clear()
   }
 
-  async #render (state: ScopeState, page: unknown, context: Context, options: RenderOptions): Promise<string> {
+  async #render (state: ScopeState, page: unknown, context: TemplateData, options: RenderOptions): Promise<string> {
     option.keys('The last argument of view', options, ['layout', 'async'])
-    const source = this.#sourceOf(page)
-    const layout = this.#layoutOf(options)
-    const locals = localsOf(this.#tenancy, this.#scopes, state)
+    const source = this.#parsePage(page)
+    const layout = this.#chooseLayout(options)
+    const locals = buildLocals(this.#tenancy, this.#scopes, state)
     const { tenant, owner } = locals.values
-    const chain = this.#chains.of(tenant === null ? [] : this.#sitesOf(tenant, owner ?? tenant))
-    const job = { chain, locals, async: Boolean(options.async ?? this.#settings.engineOptions.async) }
+    const loader = this.#loaders.get(tenant === null ? [] : this.#findSites(tenant, owner ?? tenant))
+    const call = { loader, locals, async: Boolean(options.async ?? this.#settings.engineOptions.async) }
 
-    const body = await this.#engine.render(source, context, job)
+    const body = await this.#engine.render(source, context, call)
     return layout === undefined
       ? body
-      : await this.#engine.render({ name: this.#fileOf(layout) }, { ...context, body }, job)
+      : await this.#engine.render({ name: this.#toFileName(layout) }, { ...context, body }, call)
   }
 
   #checkLayout (layout: string): void {
     try {
-      this.#chains.of([]).text(this.#fileOf(layout))
+      this.#loaders.get([]).readText(this.#toFileName(layout))
     } catch (error) {
       throw hasCode(error, 'STORAGE_FAILED')
         ? error
@@ -71,16 +74,16 @@ export class Renderer {
     }
   }
 
-  #sourceOf (page: unknown): Source {
-    if (typeof page === 'string') return { name: this.#fileOf(parseName('The name of a page', page)) }
+  #parsePage (page: unknown): TemplateSource {
+    if (typeof page === 'string') return { name: this.#toFileName(parseName('The name of a page', page)) }
     if (isObject(page) && (typeof page.raw === 'string' || Buffer.isBuffer(page.raw))) {
-      return { raw: cleanText(page.raw.toString()) }
+      return { raw: normalizeText(page.raw.toString()) }
     }
-    // A template compiled elsewhere would take its includes from elsewhere.
+    // Compiled templates are refused, because their includes would bypass the tenant's folders.
     throw option.error('A page', 'the name of a template, or { raw: text }', page)
   }
 
-  #layoutOf ({ layout }: RenderOptions): string | undefined {
+  #chooseLayout ({ layout }: RenderOptions): string | undefined {
     if (!layout) return this.#settings.layout
     if (this.#settings.layout !== undefined) {
       throw new TenancyError(
@@ -91,9 +94,9 @@ export class Renderer {
     return parseName('The name of a layout', layout)
   }
 
-  #fileOf (name: string): string {
+  #toFileName (name: string): string {
     const { viewExt } = this.#settings
-    if (viewExt === undefined || name.endsWith(viewExt)) return withExtension(name, this.#engine.extension)
+    if (viewExt === undefined || name.endsWith(viewExt)) return addExtension(name, this.#engine.extension)
     return name.slice(0, name.length - posix.extname(name).length) + viewExt
   }
 }

@@ -2,7 +2,7 @@ import { option as check } from '../../shared/checks.js'
 import { toSafeName } from '../../shared/names.js'
 import type { Tenant } from '../../shared/tenant.js'
 
-// No dot at either end: a leading one hides or climbs, and Windows drops a trailing one.
+// No dot at either end: a leading dot makes a hidden folder or "..", and Windows drops a trailing dot.
 const SEGMENT = /^\w(?:[\w.-]{0,98}[\w-])?$/
 
 /** Returns the name trimmed and in lower case. It is safe as one segment of a path. */
@@ -14,12 +14,15 @@ export function parseSiteName (what: string, value: unknown): string {
   return name.toLowerCase()
 }
 
-/** Takes the option `site`. The result names a tenant's sites in the order of lookup: its own, then its owner's. */
-export function siteNamer (option: unknown): (tenant: Tenant, owner: Tenant) => string[] {
+/**
+ * Builds, from the option `site`, a function that lists a tenant's sites in order of lookup: its own, and then its
+ * family root's.
+ */
+export function siteNamer (option: unknown): (tenant: Tenant, familyRoot: Tenant) => string[] {
   check.optionalFunction('The option site', option)
   const site = option as ((tenant: Tenant) => unknown) | undefined
 
-  function siteOf (tenant: Tenant): string | null {
+  function findSite (tenant: Tenant): string | null {
     if (site === undefined) return toSafeName(tenant.id)
     const value = site(tenant)
     return value === undefined || value === null || (typeof value === 'string' && value.trim() === '')
@@ -27,9 +30,9 @@ export function siteNamer (option: unknown): (tenant: Tenant, owner: Tenant) => 
       : parseSiteName('What the option site returns', value)
   }
 
-  return (tenant, owner) => {
-    const own = siteOf(tenant)
-    const inherited = owner.id === tenant.id ? own : siteOf(owner)
+  return (tenant, familyRoot) => {
+    const own = findSite(tenant)
+    const inherited = familyRoot.id === tenant.id ? own : findSite(familyRoot)
     return (own === inherited ? [own] : [own, inherited]).filter((name) => name !== null)
   }
 }

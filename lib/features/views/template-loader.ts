@@ -1,24 +1,28 @@
 import path from 'node:path'
 import { LRUCache } from 'lru-cache'
-import { isFile, isWithin, readClean, realPathOf } from './disk.js'
-import { missing, outside } from './template-names.js'
+import { isFile, isWithin, readNormalized, toRealPath } from './disk.js'
+import { missingTemplateError, outsideFoldersError } from './template-names.js'
 
-/** Names and raw pages can come from requests, so what a chain remembers has a bound too. */
+/** Template names and raw templates can come from requests, so each loader's cache is bounded. */
 const MAX_ENTRIES = 2000
 
-export interface Roots {
+/** The default template folder, and the folder that holds one folder per site. */
+export interface TemplateRoots {
   readonly root: string
   readonly tenantRoot: string
 }
 
-/** Some sites' folders and then the default one, seen as a single folder, with all that was compiled from them. */
-export class Chain {
-  readonly #roots: Roots
+/**
+ * Finds templates in a chain of folders: some sites' folders in order, and then the default one. It also caches
+ * everything that was compiled from them.
+ */
+export class TemplateLoader {
+  readonly #roots: TemplateRoots
   readonly #sites: readonly string[]
-  // Bounded by size, since `max` would allocate every slot at once.
-  readonly #kept = new LRUCache<string, NonNullable<unknown>>({ maxSize: MAX_ENTRIES, sizeCalculation: () => 1 })
+  // Bounded with `maxSize`, because `max` would allocate every slot up front.
+  readonly #cache = new LRUCache<string, NonNullable<unknown>>({ maxSize: MAX_ENTRIES, sizeCalculation: () => 1 })
 
-  constructor (roots: Roots, sites: readonly string[]) {
+  constructor (roots: TemplateRoots, sites: readonly string[]) {
     this.#roots = roots
     this.#sites = sites
   }
@@ -27,38 +31,39 @@ export class Chain {
     return this.#find(name) !== undefined
   }
 
-  bytes (name: string): Buffer {
+  readBytes (name: string): Buffer {
     const file = this.#find(name)
-    const bytes = file === undefined ? undefined : readClean(file)
-    if (bytes === undefined) throw missing(name)
+    const bytes = file === undefined ? undefined : readNormalized(file)
+    if (bytes === undefined) throw missingTemplateError(name)
     return bytes
   }
 
-  text (name: string): string {
-    return this.bytes(name).toString()
+  readText (name: string): string {
+    return this.readBytes(name).toString()
   }
 
-  /** Makes a value once for this chain. One `kind` always holds one type. */
-  keep<T extends NonNullable<unknown>> (kind: string, key: string, make: () => T): T {
+  /** Returns a cached value, or creates and caches it. All values of one `kind` must have the same type. */
+  getOrCreate<T extends NonNullable<unknown>> (kind: string, key: string, create: () => T): T {
     const slot = `${kind}:${key}`
-    let value = this.#kept.get(slot) as T | undefined
-    if (value === undefined) this.#kept.set(slot, value = make())
+    let value = this.#cache.get(slot) as T | undefined
+    if (value === undefined) this.#cache.set(slot, value = create())
     return value
   }
 
+  /** Returns the template's path. Throws if the name would reach into a site's folder by way of the default folder. */
   #find (name: string): string | undefined {
     const { root, tenantRoot } = this.#roots
     const fallback = path.join(root, name)
     const holdsSites = isWithin(root, tenantRoot)
     if (!isWithin(root, fallback) || (holdsSites && isWithin(tenantRoot.toLowerCase(), fallback.toLowerCase()))) {
-      throw outside(name)
+      throw outsideFoldersError(name)
     }
 
     const own = this.#sites.map((site) => path.join(tenantRoot, site, name)).find(isFile)
     if (own !== undefined || !isFile(fallback)) return own
-    // A link, or a file system's other spellings of a name, can lead to the sites' folders as well.
-    const sites = realPathOf(tenantRoot)
-    if (!isWithin(sites, realPathOf(root)) && isWithin(sites, realPathOf(fallback))) throw outside(name)
+    // Check real paths too: a symlink, or another spelling that the file system accepts, can lead into a site's folder.
+    const sites = toRealPath(tenantRoot)
+    if (!isWithin(sites, toRealPath(root)) && isWithin(sites, toRealPath(fallback))) throw outsideFoldersError(name)
     return fallback
   }
 }

@@ -2,40 +2,41 @@ import path from 'node:path'
 import { LRUCache } from 'lru-cache'
 import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
-import { Chain, type Roots } from './template-loader.js'
-import { entriesOf, isFolder } from './disk.js'
+import { isFolder, listEntries } from './disk.js'
+import { TemplateLoader, type TemplateRoots } from './template-loader.js'
 
-/** Hands out chains. They are keyed by the folders that exist, so all tenants with none share one. */
-export class Chains {
-  readonly #roots: Roots
-  /** Absent outside production, where each render starts afresh. */
-  readonly #kept: LRUCache<string, Chain> | undefined
+/** Keeps one loader per chain of folders. Only folders that exist count, so all tenants with none share a loader. */
+export class TemplateLoaders {
+  readonly #roots: TemplateRoots
+  /** `undefined` outside production, where every render reads the files again. */
+  readonly #cache: LRUCache<string, TemplateLoader> | undefined
+  /** The names of the folders in `tenantRoot`, by their lower-case form. */
   #listing: Map<string, string[]> | undefined
 
-  constructor (roots: Roots, production: boolean, max: number) {
+  constructor (roots: TemplateRoots, production: boolean, max: number) {
     this.#roots = roots
-    this.#kept = production ? new LRUCache({ maxSize: max, sizeCalculation: () => 1 }) : undefined
+    this.#cache = production ? new LRUCache({ maxSize: max, sizeCalculation: () => 1 }) : undefined
   }
 
-  of (sites: readonly string[]): Chain {
-    const folders = sites.length === 0 ? [] : this.#foldersOf(sites)
+  get (sites: readonly string[]): TemplateLoader {
+    const folders = sites.length === 0 ? [] : this.#findFolders(sites)
     const key = folders.join('/')
-    let chain = this.#kept?.get(key)
-    if (chain === undefined) {
-      chain = new Chain(this.#roots, folders)
-      this.#kept?.set(key, chain)
+    let loader = this.#cache?.get(key)
+    if (loader === undefined) {
+      loader = new TemplateLoader(this.#roots, folders)
+      this.#cache?.set(key, loader)
     }
-    return chain
+    return loader
   }
 
   clear (): void {
-    this.#kept?.clear()
+    this.#cache?.clear()
     this.#listing = undefined
   }
 
-  #foldersOf (sites: readonly string[]): string[] {
+  #findFolders (sites: readonly string[]): string[] {
     const listing = this.#listing ?? this.#list()
-    if (this.#kept !== undefined) this.#listing = listing
+    if (this.#cache !== undefined) this.#listing = listing
     return sites.flatMap((site) => {
       const folders = listing.get(site) ?? []
       if (folders.length > 1) {
@@ -51,7 +52,7 @@ export class Chains {
   #list (): Map<string, string[]> {
     const { tenantRoot } = this.#roots
     const listing = new Map<string, string[]>()
-    for (const entry of entriesOf(tenantRoot)) {
+    for (const entry of listEntries(tenantRoot)) {
       const site = entry.toLowerCase()
       if (isFolder(path.join(tenantRoot, entry))) listing.set(site, [...listing.get(site) ?? [], entry])
     }

@@ -4,7 +4,7 @@ import type { Tenant } from '../../shared/tenant.js'
 export type ViewTemplate = string | { raw: string | Buffer }
 
 export interface RenderOptions {
-  /** Gets the page as `body`. Refused if the plugin has the option `layout`. */
+  /** A template that wraps the page, which it gets as `body`. Refused if the plugin has the option `layout`. */
   layout?: string
   /** For EJS and Eta: lets this render's templates use `await`. */
   async?: boolean
@@ -35,7 +35,7 @@ export interface TenantViewsOptions {
   root?: string
   /** Holds a folder per site. `<root>/tenants` by default. */
   tenantRoot?: string
-  /** Names a tenant's site, or none. By default the name comes from the id, since slugs change hands. */
+  /** Returns the name of a tenant's site, if it has one. The default uses the id, since a slug can be reassigned. */
   site?: (tenant: Tenant) => string | null | undefined
   /** Wraps every page, which it gets as `body`. It must be in the default folder, and a site may have its own. */
   layout?: string

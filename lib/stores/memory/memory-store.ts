@@ -1,23 +1,26 @@
 import { answersTo, taken, toClaim } from '../../core/registry/claims.js'
 import type { StoreWatcher, TenantRecord, TenantStore } from '../../core/registry/store.js'
 
-const made = new WeakSet<TenantStore>()
+const memoryStores = new WeakSet<TenantStore>()
 
-export const isMemoryStore = (store: TenantStore): boolean => made.has(store)
+/** Whether `memoryStore()` made this store. The command line uses it to warn that a change will not be kept. */
+export const isMemoryStore = (store: TenantStore): boolean => memoryStores.has(store)
 
-/** Keeps tenants in this process until it ends. For tests and first steps. */
+/** Keeps tenants in this process's memory, so they are lost when it ends. For tests and first steps. */
 export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
   const records = new Map<string, TenantRecord>()
-  const holders = new Map<string, string>()
+  /** For each claimed slug or domain, the id of the tenant that has it. */
+  const idsByClaim = new Map<string, string>()
   const watchers = new Set<StoreWatcher>()
   let sortedIds: string[] | undefined
 
+  /** Replaces a record and its claims, or removes them if `record` is `undefined`. */
   function write (id: string, record: TenantRecord | undefined, notice: string | undefined): void {
-    const contested = record?.claims.find((claim) => (holders.get(claim) ?? id) !== id)
+    const contested = record?.claims.find((claim) => (idsByClaim.get(claim) ?? id) !== id)
     if (contested !== undefined) throw taken(contested)
     const previous = records.get(id)
-    for (const claim of previous?.claims ?? []) holders.delete(claim)
-    for (const claim of record?.claims ?? []) holders.set(claim, id)
+    for (const claim of previous?.claims ?? []) idsByClaim.delete(claim)
+    for (const claim of record?.claims ?? []) idsByClaim.set(claim, id)
     if (record === undefined) records.delete(id)
     else records.set(id, structuredClone(record))
     if (record === undefined || previous === undefined) sortedIds = undefined
@@ -26,7 +29,7 @@ export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
 
   const store: Required<Omit<TenantStore, 'open'>> = {
     async find (key) {
-      const id = key.by === 'id' ? key.value : holders.get(toClaim(key))
+      const id = key.by === 'id' ? key.value : idsByClaim.get(toClaim(key))
       const record = id === undefined ? undefined : records.get(id)
       return record !== undefined && answersTo(record, key) ? structuredClone(record) : null
     },
@@ -34,7 +37,7 @@ export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
     async list ({ after, limit, status }) {
       sortedIds ??= [...records.keys()].sort()
       const page: TenantRecord[] = []
-      for (let index = indexAfter(sortedIds, after); index < sortedIds.length && page.length < limit; index++) {
+      for (let index = findIndexAfter(sortedIds, after); index < sortedIds.length && page.length < limit; index++) {
         const record = records.get(sortedIds[index] as string) as TenantRecord
         if (status?.some((wanted) => wanted === record.status) ?? true) page.push(structuredClone(record))
       }
@@ -68,11 +71,12 @@ export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
       return () => { watchers.delete(watcher) }
     }
   }
-  made.add(store)
+  memoryStores.add(store)
   return store
 }
 
-function indexAfter (sorted: readonly string[], after: string | undefined): number {
+/** Finds, by binary search, the position of the first id that sorts after `after`. */
+function findIndexAfter (sorted: readonly string[], after: string | undefined): number {
   if (after === undefined) return 0
   let low = 0
   let high = sorted.length

@@ -1,3 +1,4 @@
+// Opens the Postgres store's two postgres.js clients: a pool for queries, and a single connection for LISTEN.
 import postgres, { type Options, type Sql } from 'postgres'
 import { backoffMs, BEHIND_POOLER, given, withDefaults } from '../../shared/postgres/client-options.js'
 import type { PostgresStoreOptions } from './options.js'
@@ -20,7 +21,7 @@ export function openQueryClient ({ url, options, pooler }: PostgresStoreOptions)
   return postgres(url, withDefaults(url, 'fastify-tenancy', DEFAULTS, { ...pooled, ...given(options) }))
 }
 
-/** One connection that is never retired, since what it listens to ends with it. */
+/** Opens a single connection with no idle timeout or maximum lifetime, because a LISTEN ends with its connection. */
 export function openListenClient (
   url: string,
   options: Options | undefined,

@@ -7,18 +7,20 @@ const PROBE_EVERY_MS = 2000
 const PROBE_WITHIN_MS = 3000
 
 /**
- * One listening connection, from its start to its loss. The driver's own `listen` keeps its connection
- * out of reach, so it cannot be probed, and one that a firewall dropped would stay deaf for many minutes.
+ * A single LISTEN connection with a heartbeat. It does not reconnect: `Listener` replaces it when it is lost.
+ *
+ * The driver's own `listen()` hides its connection, so that connection cannot be probed. If a firewall dropped it
+ * silently, notifications would be missed for many minutes.
  */
-export class Line {
+export class ListenConnection {
   readonly #sql: Sql
   readonly #channel: string
   readonly #lost = new AbortController()
 
-  constructor (url: string, options: Options | undefined, channel: string, hear: (payload: string) => void) {
+  constructor (url: string, options: Options | undefined, channel: string, onPayload: (payload: string) => void) {
     this.#channel = channel
     this.#sql = openListenClient(url, options, {
-      onnotify: (_channel, payload) => hear(payload),
+      onnotify: (_channel, payload) => onPayload(payload),
       onclose: (_id, error) => this.#lost.abort(error)
     })
   }
@@ -35,8 +37,8 @@ export class Line {
     )
   }
 
-  /** Resolves to the reason. */
-  async untilLost (): Promise<unknown> {
+  /** Probes the connection until it closes or stops answering, and resolves to the error that ended it. */
+  async waitUntilLost (): Promise<unknown> {
     const { signal } = this.#lost
     try {
       for (;;) {

@@ -6,8 +6,8 @@ import type { StoreWatcher } from '../../core/registry/store.js'
 import { TenancyError } from '../../shared/errors.js'
 import { backoffMs } from '../../shared/postgres/client-options.js'
 import { decodeMessage } from '../messages.js'
-import { Line } from './listen-connection.js'
-import type { Pool } from './pool.js'
+import { ListenConnection } from './listen-connection.js'
+import type { QueryPool } from './pool.js'
 
 const ECHO_TRIES = 20
 const ECHO_PAUSE_MS = 50
@@ -16,43 +16,49 @@ export interface ListenerSetup {
   readonly url: string
   readonly options: Options | undefined
   readonly channel: string
-  readonly pool: Pool
+  readonly pool: QueryPool
   readonly log: FastifyBaseLogger
-  /** The owner's own set, as it stands at each message. */
+  /** The store's live set of watchers. It is read again for each notification, so later additions are included. */
   readonly watchers: ReadonlySet<StoreWatcher>
 }
 
-/** Keeps one line open, and tells the watchers what it hears and when it may have missed something. */
+/**
+ * Keeps a LISTEN connection open, reconnecting when it is lost, and passes each notification to the watchers. After a
+ * reconnection it resets the watchers, since notifications may have been missed in between.
+ */
 export class Listener {
   readonly #setup: ListenerSetup
   readonly #stopped = new AbortController()
   readonly #echo = JSON.stringify({ echo: randomUUID() })
   #echoed = false
-  #line: Line
+  #connection: ListenConnection
   #running: Promise<void> | undefined
 
   constructor (setup: ListenerSetup) {
     this.#setup = setup
-    this.#line = this.#newLine()
+    this.#connection = this.#createConnection()
   }
 
   async start (): Promise<void> {
-    await this.#line.listen()
-    await this.#hearSelf()
+    await this.#connection.listen()
+    await this.#checkDelivery()
     this.#running = this.#keepListening()
   }
 
   async stop (): Promise<void> {
     this.#stopped.abort()
-    await this.#line.close()
+    await this.#connection.close()
     await this.#running
   }
 
-  /** A pooler, or another database, accepts LISTEN and then stays silent. */
-  async #hearSelf (): Promise<void> {
+  /**
+   * Sends a notification through the query pool, and checks that it arrives here. A transaction pooler, or a
+   * `listenUrl` that names another database, accepts LISTEN and then delivers nothing.
+   */
+  async #checkDelivery (): Promise<void> {
     await this.#setup.pool.use(async (sql) => await sql.notify(this.#setup.channel, this.#echo))
     for (let tries = 0; tries < ECHO_TRIES; tries++) {
-      await this.#line.probe()
+      await this.#connection.probe()
       if (this.#echoed) return
       await sleep(ECHO_PAUSE_MS)
     }
@@ -63,26 +69,26 @@ export class Listener {
   async #keepListening (): Promise<void> {
     const { log, pool } = this.#setup
     for (;;) {
-      const err = await this.#line.untilLost()
+      const err = await this.#connection.waitUntilLost()
       if (this.#stopped.signal.aborted) return
       log.warn({ err }, 'lost the connection that hears of changes to tenants')
       if (!await this.#reconnect()) return
-      // Whatever silenced this connection has most likely silenced the others too.
+      // Whatever broke this connection, such as a failover, has most likely broken the pool's connections too.
       pool.renew()
       log.info('hearing of changes to tenants again')
-      this.#tell((watcher) => watcher.reset())
+      this.#notifyWatchers((watcher) => watcher.reset())
     }
   }
 
-  /** Resolves to `false` if it is stopped first. */
+  /** Retries until it is listening again. Resolves to `false` if the listener is stopped first. */
   async #reconnect (): Promise<boolean> {
     const { signal } = this.#stopped
     for (let attempts = 0; !signal.aborted; attempts++) {
       try {
-        await this.#line.close()
+        await this.#connection.close()
         await sleep(backoffMs(attempts), undefined, { signal })
-        this.#line = this.#newLine()
-        await this.#line.listen()
+        this.#connection = this.#createConnection()
+        await this.#connection.listen()
         return true
       } catch (err) {
         this.#setup.log.debug({ err }, 'cannot listen for changes to tenants yet')
@@ -91,19 +97,19 @@ export class Listener {
     return false
   }
 
-  #newLine (): Line {
+  #createConnection (): ListenConnection {
     const { url, options, channel } = this.#setup
-    return new Line(url, options, channel, (payload) => {
+    return new ListenConnection(url, options, channel, (payload) => {
       this.#echoed ||= payload === this.#echo
       const message = decodeMessage(payload)
-      if (message !== undefined) this.#tell((watcher) => watcher.changed(message.id, message.notice))
+      if (message !== undefined) this.#notifyWatchers((watcher) => watcher.changed(message.id, message.notice))
     })
   }
 
-  #tell (news: (watcher: StoreWatcher) => void): void {
+  #notifyWatchers (notify: (watcher: StoreWatcher) => void): void {
     for (const watcher of this.#setup.watchers) {
       try {
-        news(watcher)
+        notify(watcher)
       } catch (err) {
         this.#setup.log.error({ err }, 'a watcher of the tenant store threw')
       }

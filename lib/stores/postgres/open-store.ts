@@ -4,18 +4,19 @@ import { setUp } from '../../shared/postgres/versioned-setup.js'
 import { openQueryClient } from './clients.js'
 import { Listener } from './listener.js'
 import type { PostgresStoreOptions } from './options.js'
-import { Pool } from './pool.js'
-import { Records } from './records.js'
+import { QueryPool } from './pool.js'
+import { PostgresRecords } from './records.js'
 import { COMPONENT, FAMILY_STEPS, STEPS } from './tables.js'
 
-/** All that a store holds from its first `open()` to its last release. */
-export class Session {
+/** The connections and watchers that a Postgres store holds, from its first `open()` until the last app releases it. */
+export class OpenStore {
   readonly namespace: string
-  readonly records: Records
+  readonly records: PostgresRecords
+  /** Resolves once the store's tables exist. */
   readonly ready: Promise<void>
-  readonly #pool: Pool
+  readonly #pool: QueryPool
   readonly #watchers = new Set<StoreWatcher>()
-  readonly #newListener: () => Listener | undefined
+  readonly #createListener: () => Listener | undefined
   #listener: Listener | undefined
   #listening: Promise<void> | undefined
 
@@ -23,12 +24,12 @@ export class Session {
     const schema = buildSystemSchemaName(namespace)
     const channel = schema
     const { listenUrl: url = config.url, options } = config
-    const pool = new Pool(() => openQueryClient(config))
+    const pool = new QueryPool(() => openQueryClient(config))
     this.namespace = namespace
-    this.records = new Records(pool, schema, channel)
+    this.records = new PostgresRecords(pool, schema, channel)
     this.ready = pool.use(async (sql) => {
       await setUp(sql, schema, COMPONENT, STEPS)
-      // The index is only for speed, and the app's user may have no right to make it.
+      // This index only makes lookups faster, and the app's database user may lack the privilege to create it.
       await setUp(sql, schema, 'families', FAMILY_STEPS).catch((err: unknown) =>
         log.warn(
           { err },
@@ -37,19 +38,22 @@ export class Session {
       )
     })
     this.#pool = pool
-    this.#newListener = () =>
+    this.#createListener = () =>
       url === false ? undefined : new Listener({ url, options, channel, pool, log, watchers: this.#watchers })
   }
 
-  /** All watchers share one connection, which ends with the last of them. */
+  /**
+   * Adds a watcher, and resolves to a function that removes it. All watchers share one LISTEN connection, which is
+   * closed when the last of them is removed.
+   */
   async watch (watcher: StoreWatcher): Promise<() => Promise<void>> {
-    // An entry of its own, so that watching twice takes two stops.
+    // Wrap the watcher, so that one which is added twice has two entries, each removed by its own function.
     const entry: StoreWatcher = { changed: (id, notice) => watcher.changed(id, notice), reset: () => watcher.reset() }
     const unwatch = async (): Promise<void> => {
       if (this.#watchers.delete(entry) && this.#watchers.size === 0) await this.#listener?.stop()
     }
     if (this.#watchers.add(entry).size === 1) {
-      this.#listener = this.#newListener()
+      this.#listener = this.#createListener()
       this.#listening = this.#listener?.start()
     }
     try {

@@ -4,7 +4,7 @@ import { TenancyError } from '../../shared/errors.js'
 import { checkDriverOptions, checkPooler, checkUrl, CONNECTION_OPTIONS } from '../../shared/postgres/client-options.js'
 
 const DRIVER_OPTIONS = [...CONNECTION_OPTIONS, 'database', 'max', 'min', 'max_pipeline', 'queue_timeout'] as const
-const OWNER = 'postgresStore'
+const STORE_NAME = 'postgresStore'
 
 export interface PostgresStoreOptions {
   /** As `postgres://user:password@host:5432/database`. */
@@ -14,25 +14,26 @@ export interface PostgresStoreOptions {
   /** Says that `url` is a pooler in transaction mode, such as PgBouncer. It needs `listenUrl`. */
   pooler?: 'transaction'
   /**
-   * A direct connection to the same database, on which to hear of changes. The default is `url`.
-   * With `false`, other processes see a change only when their lookup cache expires.
+   * A direct connection to the same database, on which to LISTEN for changes. The default is `url`. With `false`, other
+   * processes see a change only when their lookup cache expires.
    */
   listenUrl?: string | false
 }
 
+/** Validates the argument of `postgresStore()`, and returns a normalised copy. */
 export function checkOptions (config: PostgresStoreOptions): PostgresStoreOptions {
   if (!isObject(config)) {
     throw new TenancyError('BAD_OPTION', 'postgresStore takes an object. Call it as postgresStore({ url })')
   }
   option.keys('The options of postgresStore', config, ['url', 'options', 'pooler', 'listenUrl'])
   const { options = {}, pooler } = config
-  checkDriverOptions(OWNER, options, DRIVER_OPTIONS)
-  const url = checkUrl(OWNER, 'url', config.url, options)
+  checkDriverOptions(STORE_NAME, options, DRIVER_OPTIONS)
+  const url = checkUrl(STORE_NAME, 'url', config.url, options)
   const listenUrl =
     config.listenUrl === undefined || config.listenUrl === false
       ? config.listenUrl
-      : checkUrl(OWNER, 'listenUrl', config.listenUrl, options)
-  checkPooler(OWNER, pooler)
+      : checkUrl(STORE_NAME, 'listenUrl', config.listenUrl, options)
+  checkPooler(STORE_NAME, pooler)
   if (pooler !== undefined && listenUrl === undefined) {
     throw new TenancyError(
       'BAD_OPTION',

@@ -2,16 +2,18 @@ import type { Sql } from 'postgres'
 import { isObject } from '../../shared/checks.js'
 
 const END_WITHIN_SECONDS = 2
-const SILENCE: readonly unknown[] = ['QUERY_TIMEOUT', 'QUEUE_TIMEOUT']
+const TIMEOUT_CODES: readonly unknown[] = ['QUERY_TIMEOUT', 'QUEUE_TIMEOUT']
 
 /**
- * The driver's pool, replaced whole after a timeout. Connections go silent together, as in a failover, and the driver
- * finds that out one failed query at a time. One that it closes as idle keeps its place until the peer answers.
+ * Wraps the driver's pool, and replaces the whole pool after a timeout.
+ *
+ * Connections tend to stop answering together, as in a failover, and the driver would discover that one failed query at
+ * a time. Even a connection that it closes as idle occupies a slot in the pool until the server answers.
  */
-export class Pool {
+export class QueryPool {
   readonly #open: () => Sql
   #sql: Sql
-  #retiring: Promise<void> | undefined
+  #closingOldPool: Promise<void> | undefined
   #closed = false
 
   constructor (open: () => Sql) {
@@ -24,26 +26,29 @@ export class Pool {
     try {
       return await work(sql)
     } catch (error) {
-      if (sql === this.#sql && isObject(error) && SILENCE.includes(error.code)) this.renew()
+      if (sql === this.#sql && isObject(error) && TIMEOUT_CODES.includes(error.code)) this.renew()
       throw error
     }
   }
 
-  /** Work under way has a moment to finish. At most one old pool lives beside the new one. */
+  /**
+   * Opens a new pool, and gives the queries on the old one a moment to finish. It does nothing while an earlier pool is
+   * still closing, so there are never more than two.
+   */
   renew (): void {
-    if (this.#closed || this.#retiring !== undefined) return
+    if (this.#closed || this.#closingOldPool !== undefined) return
     const old = this.#sql
     try {
       this.#sql = this.#open()
     } catch {
-      // A certificate file that the URL names has gone, and the old pool still has its contents.
+      // Opening fails if a certificate file that the URL names has gone. Keep the old pool, which has already read it.
       return
     }
-    this.#retiring = old.end({ timeout: END_WITHIN_SECONDS }).finally(() => { this.#retiring = undefined })
+    this.#closingOldPool = old.end({ timeout: END_WITHIN_SECONDS }).finally(() => { this.#closingOldPool = undefined })
   }
 
   async close (): Promise<void> {
     this.#closed = true
-    await Promise.all([this.#retiring, this.#sql.end({ timeout: END_WITHIN_SECONDS })])
+    await Promise.all([this.#closingOldPool, this.#sql.end({ timeout: END_WITHIN_SECONDS })])
   }
 }

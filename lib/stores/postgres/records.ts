@@ -4,20 +4,22 @@ import type { StorePage, TenantRecord } from '../../core/registry/store.js'
 import { transaction } from '../../shared/postgres/transaction.js'
 import type { TenantKey } from '../../shared/tenant.js'
 import { encodeMessage } from '../messages.js'
-import type { Pool } from './pool.js'
+import type { QueryPool } from './pool.js'
 
 type Rows = Array<{ record: TenantRecord }>
 
 /**
- * The store's statements. Every write takes its locks in one order, so that no two can deadlock:
- * the tenant's row, then the claims that it gains, sorted, and last those that it gives up.
+ * Reads and writes tenant records in the store's tables.
+ *
+ * Every write takes its locks in the same order, so that two writes cannot deadlock: first the tenant's row, then the
+ * claims that it adds, sorted, and last the claims that it releases.
  */
-export class Records {
-  readonly #pool: Pool
+export class PostgresRecords {
+  readonly #pool: QueryPool
   readonly #channel: string
   readonly #schema: string
 
-  constructor (pool: Pool, schema: string, channel: string) {
+  constructor (pool: QueryPool, schema: string, channel: string) {
     this.#pool = pool
     this.#channel = channel
     this.#schema = schema
@@ -26,20 +28,22 @@ export class Records {
   async find (key: TenantKey): Promise<TenantRecord | null> {
     const [row] = await this.#pool.use(async (sql) =>
       key.by === 'id'
-        ? await sql<Rows>`select record from ${this.#tenants(sql)} where id = ${key.value}`
-        : await sql<Rows>`select record from ${this.#claims(sql)} join ${this.#tenants(sql)} on id = tenant_id where claim = ${toClaim(key)}`
+        ? await sql<Rows>`select record from ${this.#getTenantsTable(sql)} where id = ${key.value}`
+        : await sql<Rows>`
+            select record from ${this.#getClaimsTable(sql)} join ${this.#getTenantsTable(sql)} on id = tenant_id
+            where claim = ${toClaim(key)}`
     )
     return row !== undefined && answersTo(row.record, key) ? row.record : null
   }
 
   async list ({ after = '', limit, status }: StorePage): Promise<TenantRecord[]> {
-    // Only the index on (status, id) can serve this order. Given "status =", the planner may walk all ids for a rare
-    // status.
+    // The range on (status, id) forces the planner to use the index on those columns. With a plain "status =", it may
+    // scan every id in order to find the few tenants that have a rare status.
     const rows = await this.#pool.use(async (sql) => status === undefined
-      ? await sql<Rows>`select record from ${this.#tenants(sql)} where id > ${after} order by id limit ${limit}`
+      ? await sql<Rows>`select record from ${this.#getTenantsTable(sql)} where id > ${after} order by id limit ${limit}`
       : await sql<Rows>`
           select record from unnest(${[...new Set(status)]}::text[]) as wanted, lateral (
-            select id, record from ${this.#tenants(sql)}
+            select id, record from ${this.#getTenantsTable(sql)}
             where (status, id) > (wanted, ${after}) and status <= wanted order by status, id limit ${limit}
           ) as page order by id limit ${limit}`)
     return rows.map((row) => row.record)
@@ -47,17 +51,18 @@ export class Records {
 
   async childrenOf (parentIds: readonly string[]): Promise<TenantRecord[]> {
     const rows = await this.#pool.use(async (sql) => await sql<Rows>`
-      select record from ${this.#tenants(sql)} where record ->> 'parentId' = any (${[...parentIds]}::text[])`)
+      select record from ${this.#getTenantsTable(sql)} where record ->> 'parentId' = any (${[...parentIds]}::text[])`)
     return rows.map((row) => row.record)
   }
 
   async insert (record: TenantRecord, notice?: string): Promise<void> {
     await this.#write(async (tx) => {
       const { count } = await tx`
-        insert into ${this.#tenants(tx)} (id, record) values (${record.id}, ${JSON.stringify(record)}::text::jsonb) on conflict do nothing`
+        insert into ${this.#getTenantsTable(tx)} (id, record)
+        values (${record.id}, ${JSON.stringify(record)}::text::jsonb) on conflict do nothing`
       if (count === 0) throw taken(toClaim({ by: 'id', value: record.id }))
-      await this.#take(tx, record.id, record.claims)
-      await this.#announce(tx, record.id, notice)
+      await this.#insertClaims(tx, record.id, record.claims)
+      await this.#notify(tx, record.id, notice)
     })
   }
 
@@ -67,27 +72,27 @@ export class Records {
     notice?: string
   ): Promise<TenantRecord | null> {
     return await this.#write(async (tx) => {
-      const [row] = await tx<Rows>`select record from ${this.#tenants(tx)} where id = ${id} for no key update`
+      const [row] = await tx<Rows>`select record from ${this.#getTenantsTable(tx)} where id = ${id} for no key update`
       if (row === undefined) return null
       const held = [...row.record.claims]
       const next = change(row.record)
       if (next === row.record) return next
 
-      await tx`update ${this.#tenants(tx)} set record = ${JSON.stringify(next)}::text::jsonb where id = ${id}`
-      await this.#take(tx, id, next.claims.filter((claim) => !held.includes(claim)))
+      await tx`update ${this.#getTenantsTable(tx)} set record = ${JSON.stringify(next)}::text::jsonb where id = ${id}`
+      await this.#insertClaims(tx, id, next.claims.filter((claim) => !held.includes(claim)))
       const released = held.filter((claim) => !next.claims.includes(claim))
       if (released.length > 0) {
-        await tx`delete from ${this.#claims(tx)} where tenant_id = ${id} and claim = any (${released}::text[])`
+        await tx`delete from ${this.#getClaimsTable(tx)} where tenant_id = ${id} and claim = any (${released}::text[])`
       }
-      await this.#announce(tx, id, notice)
+      await this.#notify(tx, id, notice)
       return next
     })
   }
 
   async remove (id: string, notice?: string): Promise<void> {
     await this.#write(async (tx) => {
-      const { count } = await tx`delete from ${this.#tenants(tx)} where id = ${id}`
-      if (count > 0) await this.#announce(tx, id, notice)
+      const { count } = await tx`delete from ${this.#getTenantsTable(tx)} where id = ${id}`
+      if (count > 0) await this.#notify(tx, id, notice)
     })
   }
 
@@ -95,25 +100,26 @@ export class Records {
     return await this.#pool.use(async (sql) => await transaction(sql, work))
   }
 
-  async #take (tx: TransactionSql, id: string, claims: readonly string[]): Promise<void> {
+  /** Inserts the claims, and throws CONFLICT if another tenant has any of them. */
+  async #insertClaims (tx: TransactionSql, id: string, claims: readonly string[]): Promise<void> {
     if (claims.length === 0) return
-    const won = await tx<Array<{ claim: string }>>`
-      insert into ${this.#claims(tx)} (claim, tenant_id)
+    const inserted = await tx<Array<{ claim: string }>>`
+      insert into ${this.#getClaimsTable(tx)} (claim, tenant_id)
       select claim, ${id}::text from unnest(${[...claims]}::text[]) as claim order by claim collate "C"
       on conflict do nothing returning claim`
-    const lost = claims.find((claim) => !won.some((row) => row.claim === claim))
-    if (lost !== undefined) throw taken(lost)
+    const conflicting = claims.find((claim) => !inserted.some((row) => row.claim === claim))
+    if (conflicting !== undefined) throw taken(conflicting)
   }
 
-  async #announce (tx: TransactionSql, id: string, notice: string | undefined): Promise<void> {
+  async #notify (tx: TransactionSql, id: string, notice: string | undefined): Promise<void> {
     if (notice !== undefined) await tx.notify(this.#channel, encodeMessage({ id, notice }))
   }
 
-  #tenants (sql: ISql): Helper<string, []> {
+  #getTenantsTable (sql: ISql): Helper<string, []> {
     return sql.identifier(this.#schema, 'tenants')
   }
 
-  #claims (sql: ISql): Helper<string, []> {
+  #getClaimsTable (sql: ISql): Helper<string, []> {
     return sql.identifier(this.#schema, 'claims')
   }
 }

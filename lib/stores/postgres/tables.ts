@@ -1,3 +1,5 @@
+// The Postgres store's tables, as versioned setup steps. A database records how many steps of each component it has
+// run, so never edit, reorder or remove a released step.
 import type { SetupStep } from '../../shared/postgres/versioned-setup.js'
 
 export const COMPONENT = 'store'
@@ -19,7 +21,7 @@ export const STEPS: readonly SetupStep[] = [
     create index claims_by_tenant on ${schema}.claims (tenant_id)`
 ]
 
-/** A component of its own, so that a release which does not know it still opens the tables. */
+/** The index of tenants by parent. Databases record its version separately, under the component `families`. */
 export const FAMILY_STEPS: readonly SetupStep[] = [
   (schema) =>
     `create index tenants_by_parent on ${schema}.tenants ((record ->> 'parentId')) where record ->> ` +

@@ -15,7 +15,8 @@ const FIND_BY_CLAIM = new Script(`
   local id = redis.call('hget', KEYS[2], ARGV[1])
   return id and redis.call('hget', KEYS[1], id)`)
 
-// Replaces one record if it is still as it was read. An empty text stands for no record.
+// Compare-and-swap: replaces one record, with its claims and index entries, if it is still as the caller read it. An
+// empty string stands for no record. The `receipt` key makes the script safe to run twice.
 const SWAP = new Script(`
   local records, claims, all, old_status, new_status, receipt, parents = unpack(KEYS)
   -- The client sends a command again if its answer was lost.
@@ -46,20 +47,20 @@ const SWAP = new Script(`
 
 const parse = (json: unknown): TenantRecord | null => json === null || json === '' ? null : JSON.parse(String(json))
 
-/** A member of the set `parents`. No id holds a tab. */
-const linkOf = (record: TenantRecord | null): string =>
+/** The record's member of the sorted set `parents`, or `''` if it has no parent. An id never contains a tab. */
+const toParentEntry = (record: TenantRecord | null): string =>
   record?.parentId == null ? '' : `${record.parentId}\t${record.id}`
 
 /**
- * The store's keys, in format 1: a hash of records, a hash of claims, and sorted sets of the ids, whole, by status and
- * by parent.
+ * Reads and writes tenant records in Redis. Format 1 has a hash of records, a hash of claims, and sorted sets that
+ * index the ids: all of them, by status and by parent.
  */
-export class Records {
+export class RedisRecords {
   readonly #link: RedisLink
   readonly #prefix: string
   readonly #channel: string
-  /** The last write of each id in this process, so that its own writes do not race each other. */
-  readonly #turns = new Map<string, Promise<unknown>>()
+  /** The latest update of each tenant in this process. The next one waits for it, so that they do not conflict. */
+  readonly #lastUpdates = new Map<string, Promise<unknown>>()
 
   constructor (link: RedisLink, prefix: string, channel: string) {
     this.#link = link
@@ -71,56 +72,43 @@ export class Records {
     const record = parse(
       key.by === 'id'
         ? await this.#read(key.value)
-        : await FIND_BY_CLAIM.run(this.#link, this.#keys('records', 'claims'), [toClaim(key)])
+        : await FIND_BY_CLAIM.run(this.#link, this.#toKeys('records', 'claims'), [toClaim(key)])
     )
     return record !== null && answersTo(record, key) ? record : null
   }
 
   async list ({ after, limit, status }: StorePage): Promise<TenantRecord[]> {
     const indexes =
-      status === undefined ? this.#keys('ids') : this.#keys(...new Set(status.map((each) => `ids:${each}`)))
+      status === undefined ? this.#toKeys('ids') : this.#toKeys(...new Set(status.map((each) => `ids:${each}`)))
     const page: TenantRecord[] = []
-    // A record can go between the two reads, and a page that came out short would be taken for the last.
+    // A record can be removed between reading the index and reading the records. Keep reading until the page is full,
+    // because the caller would take a short page for the last one.
     for (let from = after; page.length < limit;) {
       const wanted = limit - page.length
       const start = from === undefined ? '-' : `(${from}`
-      const lists = await Promise.all(
-        indexes.map(
-          async (index) =>
-            await this.#link.call(
-              async (client) => await client.zrangebylexBuffer(index, start, '+', 'LIMIT', 0, wanted)
-            )
-        )
-      )
+      const lists = await Promise.all(indexes.map(async (index) => {
+        return await this.#link.call(async (client) => {
+          return await client.zrangebylexBuffer(index, start, '+', 'LIMIT', 0, wanted)
+        })
+      }))
       const ids = [...new Set(lists.flat().sort(Buffer.compare).map(String))].slice(0, wanted)
       if (ids.length === 0) break
-      const records = await this.#link.call(async (client) => await client.hmget(`${this.#prefix}records`, ...ids))
-      page.push(
-        ...records
-          .flatMap((json) => parse(json) ?? [])
-          .filter((record) => status?.some((each) => each === record.status) ?? true)
-      )
+      const records = await this.#readMany(ids)
+      page.push(...records.filter((record) => status?.some((each) => each === record.status) ?? true))
       from = ids.at(-1)
     }
     return page
   }
 
   async childrenOf (parentIds: readonly string[]): Promise<TenantRecord[]> {
-    const links = await Promise.all(
-      parentIds.map(
-        async (id) =>
-          await this.#link.call(
-            async (client) => await client.zrangebylex(`${this.#prefix}parents`, `[${id}\t`, `(${id}\n`)
-          )
-      )
-    )
-    const ids = [...new Set(links.flat().map((link) => link.slice(link.indexOf('\t') + 1)))]
-    const records =
-      ids.length === 0
-        ? []
-        : await this.#link.call(async (client) => await client.hmget(`${this.#prefix}records`, ...ids))
+    const index = `${this.#prefix}parents`
+    const entries = await Promise.all(parentIds.map(async (id) => {
+      return await this.#link.call(async (client) => await client.zrangebylex(index, `[${id}\t`, `(${id}\n`))
+    }))
+    const ids = [...new Set(entries.flat().map((entry) => entry.slice(entry.indexOf('\t') + 1)))]
     const wanted = new Set<string | null>(parentIds)
-    return records.flatMap((json) => parse(json) ?? []).filter(({ parentId }) => wanted.has(parentId))
+    // An entry of the index can be out of date, so the record itself decides.
+    return (await this.#readMany(ids)).filter(({ parentId }) => wanted.has(parentId))
   }
 
   /**
@@ -135,7 +123,7 @@ export class Records {
       page.length > 0;
       page = await this.list({ after: page.at(-1)?.id, limit: PAGE })
     ) {
-      const members = page.map(linkOf).flatMap((link) => link === '' ? [] : [0, link])
+      const members = page.map(toParentEntry).flatMap((link) => link === '' ? [] : [0, link])
       if (members.length > 0) {
         await this.#link.call(async (client) => await client.zadd(`${this.#prefix}parents`, ...members))
       }
@@ -153,16 +141,17 @@ export class Records {
     change: (record: TenantRecord) => TenantRecord | null,
     notice: string | undefined
   ): Promise<TenantRecord | null> {
-    // A little short of the limit, so that those queued behind a write that timed out fail along with it.
+    // The deadline is slightly less than the timeout, so that updates queued behind one that timed out fail at once,
+    // and do not each wait for a timeout of their own.
     const deadline = performance.now() + this.#link.timeout * 0.9
-    const write = (this.#turns.get(id) ?? Promise.resolve()).then(async () => {
+    const write = (this.#lastUpdates.get(id) ?? Promise.resolve()).then(async () => {
       if (performance.now() > deadline) throw redisUnavailable(new Error('Earlier writes to this tenant took too long'))
       return await this.#update(id, change, notice)
     })
-    const turn: Promise<unknown> = write
+    const settled: Promise<unknown> = write
       .catch(() => {})
-      .then(() => this.#turns.get(id) === turn && this.#turns.delete(id))
-    this.#turns.set(id, turn)
+      .then(() => this.#lastUpdates.get(id) === settled && this.#lastUpdates.delete(id))
+    this.#lastUpdates.set(id, settled)
     return await write
   }
 
@@ -181,10 +170,11 @@ export class Records {
     throw new Error(`The tenant changed ${MAX_TRIES} times while this write waited`)
   }
 
+  /** Resolves to `false`, with nothing written, if the stored JSON is no longer `before`. */
   async #swap (id: string, before: string, next: TenantRecord | null, notice: string | undefined): Promise<boolean> {
     const previous = parse(before)
     const [had, has] = [previous?.claims ?? [], next?.claims ?? []]
-    const keys = this.#keys(
+    const keys = this.#toKeys(
       'records',
       'claims',
       'ids',
@@ -202,8 +192,8 @@ export class Records {
         notice === undefined ? '' : encodeMessage({ id, notice }),
         JSON.stringify(has.filter((claim) => !had.includes(claim))),
         JSON.stringify(had.filter((claim) => !has.includes(claim))),
-        linkOf(previous),
-        linkOf(next)
+        toParentEntry(previous),
+        toParentEntry(next)
       ])
     )
     if (reply.startsWith('taken ')) throw taken(reply.slice('taken '.length))
@@ -214,7 +204,14 @@ export class Records {
     return await this.#link.call(async (client) => await client.hget(`${this.#prefix}records`, id))
   }
 
-  #keys (...names: string[]): string[] {
+  /** Leaves out the ids that have no record. */
+  async #readMany (ids: readonly string[]): Promise<TenantRecord[]> {
+    if (ids.length === 0) return []
+    const values = await this.#link.call(async (client) => await client.hmget(`${this.#prefix}records`, ...ids))
+    return values.flatMap((json) => parse(json) ?? [])
+  }
+
+  #toKeys (...names: string[]): string[] {
     return names.map((name) => this.#prefix + name)
   }
 }

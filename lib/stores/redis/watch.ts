@@ -6,8 +6,8 @@ import { withDeadline } from '../../shared/time.js'
 import { decodeMessage } from '../messages.js'
 
 /**
- * Resolves once the channel is heard. After that, each new connection tells the watcher that it may have missed
- * something.
+ * Subscribes to the store's change notifications, and resolves to a function that unsubscribes. Each reconnection
+ * resets the watcher, since notifications may have been missed in between.
  */
 export async function watchChannel (
   client: Redis,
@@ -17,10 +17,10 @@ export async function watchChannel (
   timeout: number
 ): Promise<() => void> {
   let isStopped = false
-  const tell = (news: () => void): void => {
+  const notifyWatcher = (notify: () => void): void => {
     try {
       // A connection that is closing still delivers what reaches it.
-      if (!isStopped) news()
+      if (!isStopped) notify()
     } catch (err) {
       log.error({ err }, 'a watcher of the tenant store threw')
     }
@@ -29,18 +29,18 @@ export async function watchChannel (
   const started = new Promise<void>((resolve, reject) => { first = { resolve, reject } })
   const subscriber = openSubscriber(client, log, (connection) => {
     connection.subscribe(channel).then(() => {
-      if (first === undefined) tell(() => watcher.reset())
+      if (first === undefined) notifyWatcher(() => watcher.reset())
       first?.resolve()
       first = undefined
     }, (error: unknown) => {
       first?.reject(error)
-      // A connection that is up and not subscribed would stay deaf.
+      // Force a reconnection. Otherwise the connection would stay open with no subscription, and receive nothing.
       connection.stream.destroy()
     })
   })
   subscriber.client.on('message', (_channel: string, payload: string) => {
     const message = decodeMessage(payload)
-    if (message !== undefined) tell(() => watcher.changed(message.id, message.notice))
+    if (message !== undefined) notifyWatcher(() => watcher.changed(message.id, message.notice))
   })
   try {
     await withDeadline(started, timeout, () => new Error(`Redis did not confirm the subscription in ${timeout} ms`))

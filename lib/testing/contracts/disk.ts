@@ -2,10 +2,10 @@ import assert from 'node:assert/strict'
 import { randomBytes } from 'node:crypto'
 import { buffer, text } from 'node:stream/consumers'
 import type { ByteRange, DiskDriver, FileEntry } from '../../features/storage/driver.js'
-import { contractOf, type ContractTest, type Factory, type Rules } from './contract.js'
+import { buildContract, type ContractTest, type Factory, type Rules } from './contract.js'
 
-const ONE = 'private/v1/default/tenants/1'
-const NEIGHBOURS = ['private/v1/default/tenants/11', 'private/v1/default/central', 'public/v1/default/tenants/1']
+const FOLDER = 'private/v1/default/tenants/1'
+const SIMILAR_FOLDERS = ['private/v1/default/tenants/11', 'private/v1/default/central', 'public/v1/default/tenants/1']
 
 export const ORDINARY_NAMES: readonly string[] = [
   'Résumé (final).pdf',
@@ -34,7 +34,7 @@ export async function keysOf (entries: AsyncIterable<FileEntry>): Promise<string
   return keys
 }
 
-async function * chunks (...parts: Array<string | Buffer>): AsyncGenerator<Buffer> {
+async function * toChunks (...parts: Array<string | Buffer>): AsyncGenerator<Buffer> {
   for (const part of parts) yield Buffer.from(part)
 }
 
@@ -47,58 +47,61 @@ const RULES: Rules<DiskDriver> = {
   async 'bytes come back as they were written, be they none or many' (driver) {
     for (const parts of [[], [randomBytes(1)], [randomBytes(300_000), randomBytes(7), randomBytes(300_000)]]) {
       const bytes = Buffer.concat(parts)
-      await driver.write(ONE, 'a/b/file', chunks(...parts))
-      const file = await driver.read(ONE, 'a/b/file')
+      await driver.write(FOLDER, 'a/b/file', toChunks(...parts))
+      const file = await driver.read(FOLDER, 'a/b/file')
       assert.ok(file !== null && bytes.equals(await buffer(file.body)))
       assert.equal(file.size, bytes.length)
-      const info = await driver.stat(ONE, 'a/b/file')
+      const info = await driver.stat(FOLDER, 'a/b/file')
       assert.deepEqual([info?.size, info?.version], [bytes.length, file.version])
     }
   },
 
   async 'any ordinary name is a file of its own' (driver) {
-    for (const name of ORDINARY_NAMES) await driver.write(ONE, name, chunks(name))
-    for (const name of ORDINARY_NAMES) assert.equal(await read(driver, ONE, name), name)
-    assert.deepEqual((await keysOf(driver.list(ONE, ''))).sort(), [...ORDINARY_NAMES].sort())
-    for (const name of ORDINARY_NAMES) await driver.delete(ONE, name)
-    assert.deepEqual(await keysOf(driver.list(ONE, '')), [])
+    for (const name of ORDINARY_NAMES) await driver.write(FOLDER, name, toChunks(name))
+    for (const name of ORDINARY_NAMES) assert.equal(await read(driver, FOLDER, name), name)
+    assert.deepEqual((await keysOf(driver.list(FOLDER, ''))).sort(), [...ORDINARY_NAMES].sort())
+    for (const name of ORDINARY_NAMES) await driver.delete(FOLDER, name)
+    assert.deepEqual(await keysOf(driver.list(FOLDER, '')), [])
   },
 
   async 'a missing file, a folder and a path under a file are all absent, and deleting them does nothing' (driver) {
-    assert.equal(await driver.stat(ONE, 'a'), null)
-    assert.deepEqual(await keysOf(driver.list(ONE, '')), [])
-    await driver.deleteFolder(ONE)
-    await driver.write(ONE, 'a/b', chunks('x'))
+    assert.equal(await driver.stat(FOLDER, 'a'), null)
+    assert.deepEqual(await keysOf(driver.list(FOLDER, '')), [])
+    await driver.deleteFolder(FOLDER)
+    await driver.write(FOLDER, 'a/b', toChunks('x'))
     for (const key of ['other', 'a', 'a/b/c']) {
-      assert.equal(await driver.stat(ONE, key), null)
-      assert.equal(await driver.read(ONE, key), null)
-      await driver.delete(ONE, key)
+      assert.equal(await driver.stat(FOLDER, key), null)
+      assert.equal(await driver.read(FOLDER, key), null)
+      await driver.delete(FOLDER, key)
     }
-    assert.equal(await read(driver, ONE, 'a/b'), 'x')
+    assert.equal(await read(driver, FOLDER, 'a/b'), 'x')
   },
 
   async 'a range includes both its ends, and the size is that of the whole file' (driver) {
-    await driver.write(ONE, 'f', chunks('0123456789'))
-    const part = await driver.read(ONE, 'f', { start: 2, end: 4 })
+    await driver.write(FOLDER, 'f', toChunks('0123456789'))
+    const part = await driver.read(FOLDER, 'f', { start: 2, end: 4 })
     assert.deepEqual([part?.size, part === null ? null : await text(part.body)], [10, '234'])
-    assert.equal(await read(driver, ONE, 'f', { start: 0, end: 0 }), '0')
-    assert.equal(await read(driver, ONE, 'f', { start: 8, end: 99 }), '89')
+    assert.equal(await read(driver, FOLDER, 'f', { start: 0, end: 0 }), '0')
+    assert.equal(await read(driver, FOLDER, 'f', { start: 8, end: 99 }), '89')
   },
 
   async 'a replacement of the same size gets a new version, and an open reader keeps the old bytes' (driver) {
-    await driver.write(ONE, 'f', chunks('old'))
-    const before = await driver.read(ONE, 'f')
-    await driver.write(ONE, 'f', chunks('new'))
-    assert.notEqual((await driver.stat(ONE, 'f'))?.version, before?.version)
+    await driver.write(FOLDER, 'f', toChunks('old'))
+    const before = await driver.read(FOLDER, 'f')
+    await driver.write(FOLDER, 'f', toChunks('new'))
+    assert.notEqual((await driver.stat(FOLDER, 'f'))?.version, before?.version)
     assert.equal(before === null ? null : await text(before.body), 'old')
   },
 
   async 'an unfinished write does not show, and a failed one keeps the old file' (driver) {
-    await driver.write(ONE, 'old', chunks('kept'))
+    await driver.write(FOLDER, 'old', toChunks('kept'))
     for (const key of ['old', 'new/file']) {
-      const state = async (): Promise<unknown> => [await keysOf(driver.list(ONE, '')), await read(driver, ONE, 'old')]
+      const state = async (): Promise<unknown> => [
+        await keysOf(driver.list(FOLDER, '')),
+        await read(driver, FOLDER, 'old')
+      ]
       let halfway
-      await assert.rejects(driver.write(ONE, key, (async function * () {
+      await assert.rejects(driver.write(FOLDER, key, (async function * () {
         yield Buffer.from('half')
         halfway = await state()
         throw new Error('broken')
@@ -108,59 +111,59 @@ const RULES: Rules<DiskDriver> = {
   },
 
   async 'of racing writes to one key, one wins whole' (driver) {
-    await Promise.all([...'abcdefgh'].map((letter) => driver.write(ONE, 'x/y/f', chunks(letter, letter, letter))))
-    assert.match(await read(driver, ONE, 'x/y/f') ?? '', /^([a-h])\1\1$/)
+    await Promise.all([...'abcdefgh'].map((letter) => driver.write(FOLDER, 'x/y/f', toChunks(letter, letter, letter))))
+    assert.match(await read(driver, FOLDER, 'x/y/f') ?? '', /^([a-h])\1\1$/)
   },
 
   async 'a listing matches a prefix at any depth, in the order of UTF-8 bytes' (driver) {
     const sorted = ['a-b', 'a/1/x', 'a/11', 'a/2', 'a0', 'b', '\uff21', '😀']
-    for (const key of [...sorted].reverse()) await driver.write(ONE, key, chunks('abc'))
-    assert.deepEqual(await keysOf(driver.list(ONE, '')), sorted)
-    assert.deepEqual(await keysOf(driver.list(ONE, 'a/')), ['a/1/x', 'a/11', 'a/2'])
-    assert.deepEqual(await keysOf(driver.list(ONE, 'a/1')), ['a/1/x', 'a/11'])
-    assert.deepEqual(await keysOf(driver.list(ONE, 'b/')), [])
-    assert.deepEqual(await keysOf(driver.list(ONE, '*')), [])
-    for await (const { size } of driver.list(ONE, '')) assert.equal(size, 3)
+    for (const key of [...sorted].reverse()) await driver.write(FOLDER, key, toChunks('abc'))
+    assert.deepEqual(await keysOf(driver.list(FOLDER, '')), sorted)
+    assert.deepEqual(await keysOf(driver.list(FOLDER, 'a/')), ['a/1/x', 'a/11', 'a/2'])
+    assert.deepEqual(await keysOf(driver.list(FOLDER, 'a/1')), ['a/1/x', 'a/11'])
+    assert.deepEqual(await keysOf(driver.list(FOLDER, 'b/')), [])
+    assert.deepEqual(await keysOf(driver.list(FOLDER, '*')), [])
+    for await (const { size } of driver.list(FOLDER, '')) assert.equal(size, 3)
   },
 
   async 'listing and deleting a folder go past a thousand files' (driver) {
     const keys = Array.from({ length: 1010 }, (_, index) => String(index).padStart(4, '0'))
     for (let from = 0; from < keys.length; from += 50) {
-      await Promise.all(keys.slice(from, from + 50).map((key) => driver.write(ONE, key, chunks())))
+      await Promise.all(keys.slice(from, from + 50).map((key) => driver.write(FOLDER, key, toChunks())))
     }
-    assert.deepEqual(await keysOf(driver.list(ONE, '')), keys)
-    await driver.deleteFolder(ONE)
-    assert.deepEqual(await keysOf(driver.list(ONE, '')), [])
+    assert.deepEqual(await keysOf(driver.list(FOLDER, '')), keys)
+    await driver.deleteFolder(FOLDER)
+    assert.deepEqual(await keysOf(driver.list(FOLDER, '')), [])
   },
 
   async 'folders with alike names never touch each other' (driver) {
-    for (const folder of [ONE, ...NEIGHBOURS]) await driver.write(folder, 'f', chunks(folder))
-    assert.deepEqual(await keysOf(driver.list(ONE, '')), ['f'])
-    await driver.deleteFolder(ONE)
-    assert.equal(await read(driver, ONE, 'f'), null)
-    for (const folder of NEIGHBOURS) assert.equal(await read(driver, folder, 'f'), folder)
+    for (const folder of [FOLDER, ...SIMILAR_FOLDERS]) await driver.write(folder, 'f', toChunks(folder))
+    assert.deepEqual(await keysOf(driver.list(FOLDER, '')), ['f'])
+    await driver.deleteFolder(FOLDER)
+    assert.equal(await read(driver, FOLDER, 'f'), null)
+    for (const folder of SIMILAR_FOLDERS) assert.equal(await read(driver, folder, 'f'), folder)
   },
 
   async 'the name of a folder is free for a file once its last file is deleted' (driver) {
-    await driver.write(ONE, 'a/b/c', chunks('x'))
-    await driver.delete(ONE, 'a/b/c')
-    await driver.write(ONE, 'a', chunks('file'))
-    assert.equal(await read(driver, ONE, 'a'), 'file')
+    await driver.write(FOLDER, 'a/b/c', toChunks('x'))
+    await driver.delete(FOLDER, 'a/b/c')
+    await driver.write(FOLDER, 'a', toChunks('file'))
+    assert.equal(await read(driver, FOLDER, 'a'), 'file')
   },
 
   async 'writes succeed while their neighbours are being deleted' (driver) {
     await assert.doesNotReject(Promise.all([...'abcd'].map(async (name) => {
       for (let round = 0; round < 40; round++) {
-        await driver.write(ONE, `x/y/z/${name}`, chunks(name))
-        await driver.delete(ONE, `x/y/z/${name}`)
+        await driver.write(FOLDER, `x/y/z/${name}`, toChunks(name))
+        await driver.delete(FOLDER, `x/y/z/${name}`)
       }
     })))
   }
 }
 
-/** What the storage plugin counts on in a disk's driver. Each test starts the driver. */
+/** Returns tests of the behaviour that the storage plugin relies on in a disk's driver. Each test starts the driver. */
 export function diskContract<Context = void> (create: Factory<DiskDriver, Context>): Array<ContractTest<Context>> {
-  return contractOf(create, RULES, async (driver, rule) => {
+  return buildContract(create, RULES, async (driver, rule) => {
     await driver.start?.()
     await rule(driver)
   })

@@ -1,6 +1,6 @@
 import type { TenantRecord } from '../../core/registry/store.js'
 
-/** A record as the registry writes it, claiming its slug and its domains. */
+/** Builds a record as the registry would write it, with claims on its slug and its domains. */
 export function recordOf (id: string, fields: Partial<TenantRecord> = {}): TenantRecord {
   const record: Omit<TenantRecord, 'claims'> = {
     id,
@@ -19,7 +19,7 @@ export function recordOf (id: string, fields: Partial<TenantRecord> = {}): Tenan
   return { claims: [`slug:${record.slug}`, ...record.domains.map((domain) => `domain:${domain}`)], ...record }
 }
 
-export const withDomains =
-  (...domains: string[]) =>
-    (record: TenantRecord): TenantRecord =>
-      recordOf(record.id, { slug: record.slug, domains })
+/** Returns a change for `store.update()` that replaces a record's domains. */
+export function withDomains (...domains: string[]): (record: TenantRecord) => TenantRecord {
+  return (record) => recordOf(record.id, { slug: record.slug, domains })
+}

@@ -1,7 +1,8 @@
+// The tests of `storeContract()`: for records, for `childrenOf()` and for `watch()`.
 import assert from 'node:assert/strict'
 import type { FoundTenant, StoreWatcher, TenantStore } from '../../core/registry/store.js'
 import type { TenantKey, TenantStatus } from '../../shared/tenant.js'
-import { eventually, type Rules } from './contract.js'
+import { waitUntil, type Rules } from './contract.js'
 import { recordOf, withDomains } from './records.js'
 
 /** A store with every method, each of which returns a promise. */
@@ -15,22 +16,22 @@ const CONFLICT = { code: 'FST_TENANCY_CONFLICT' }
 const byId = (value: string): TenantKey => ({ by: 'id', value })
 const bySlug = (value: string): TenantKey => ({ by: 'slug', value })
 const byDomain = (value: string): TenantKey => ({ by: 'domain', value })
-const ids = (records: ReadonlyArray<FoundTenant | null | undefined>): string[] =>
+const toIds = (records: ReadonlyArray<FoundTenant | null | undefined>): string[] =>
   records.map((record) => String(record?.id))
 
-async function outcomesOf (writes: Array<Promise<unknown>>): Promise<unknown[]> {
+async function collectOutcomes (writes: Array<Promise<unknown>>): Promise<unknown[]> {
   return (await Promise.allSettled(writes))
     .map((outcome) => (outcome.status === 'rejected' ? outcome.reason?.code : outcome.status))
     .sort()
 }
 
-async function watched (store: FullStore): Promise<{ heard: unknown[][], stop: () => unknown }> {
-  const heard: unknown[][] = []
+async function startWatching (store: FullStore): Promise<{ received: unknown[][], stop: () => unknown }> {
+  const received: unknown[][] = []
   const watcher: StoreWatcher = {
-    changed: (id, notice) => heard.push([id, notice]),
-    reset: () => heard.push(['reset'])
+    changed: (id, notice) => received.push([id, notice]),
+    reset: () => received.push(['reset'])
   }
-  return { heard, stop: await store.watch(watcher) }
+  return { received, stop: await store.watch(watcher) }
 }
 
 export const RECORD_RULES: Rules<FullStore> = {
@@ -56,15 +57,8 @@ export const RECORD_RULES: Rules<FullStore> = {
 
   async 'a key finds only an exact match of its own kind' (store) {
     await store.insert(recordOf('A1', { slug: 'shop', domains: ['shop.example'] }))
-    for (const key of [
-      byId('a1'),
-      byId('A'),
-      byId('A%'),
-      byId('shop'),
-      bySlug('A1'),
-      bySlug('shop.example'),
-      byDomain('shop')
-    ]) {
+    const nearMisses = [...['a1', 'A', 'A%', 'shop'].map(byId), bySlug('A1'), bySlug('shop.example'), byDomain('shop')]
+    for (const key of nearMisses) {
       assert.equal(await store.find(key) ?? null, null, `${key.by} ${key.value}`)
     }
   },
@@ -104,7 +98,7 @@ export const RECORD_RULES: Rules<FullStore> = {
     for (let round = 0; round < 10; round++) {
       const domains = Array.from({ length: 60 }, (_, n) => `${n}.round${round}.example`)
       await store.insert(recordOf(`old${round}`))
-      assert.deepEqual(await outcomesOf([
+      assert.deepEqual(await collectOutcomes([
         store.insert(recordOf(`a${round}`, { domains })),
         store.insert(recordOf(`b${round}`, { domains: domains.toReversed() })),
         store.update(`old${round}`, withDomains(...domains.toSorted()))
@@ -116,7 +110,7 @@ export const RECORD_RULES: Rules<FullStore> = {
     for (const id of ['a', 'b']) await store.insert(recordOf(id, { domains: [`${id}.example`] }))
     for (let round = 0; round < 10; round++) {
       const swap = [store.update('a', withDomains('b.example')), store.update('b', withDomains('a.example'))]
-      assert.deepEqual(await outcomesOf(swap), ['FST_TENANCY_CONFLICT', 'FST_TENANCY_CONFLICT'])
+      assert.deepEqual(await collectOutcomes(swap), ['FST_TENANCY_CONFLICT', 'FST_TENANCY_CONFLICT'])
     }
   },
 
@@ -128,7 +122,7 @@ export const RECORD_RULES: Rules<FullStore> = {
     )
     await store.insert(recordOf('b', { domains: ['old.example'] }))
     const holders = await Promise.all(['old', 'kept', 'new'].map((name) => store.find(byDomain(`${name}.example`))))
-    assert.deepEqual(ids(holders), ['b', 'a', 'a'])
+    assert.deepEqual(toIds(holders), ['b', 'a', 'a'])
     assert.equal(await store.update('missing', () => assert.fail('there is nothing to change')), null)
   },
 
@@ -152,7 +146,7 @@ export const RECORD_RULES: Rules<FullStore> = {
     for (const id of ['1', '11']) await store.insert(recordOf(id, { domains: [`${id}.example`] }))
     await store.remove('1')
     await store.remove('1')
-    assert.deepEqual(ids(await store.list({ limit: 5 })), ['11'])
+    assert.deepEqual(toIds(await store.list({ limit: 5 })), ['11'])
     await assert.doesNotReject(store.insert(recordOf('1', { domains: ['1.example'] })))
   },
 
@@ -164,15 +158,15 @@ export const RECORD_RULES: Rules<FullStore> = {
     async function walk (status?: readonly TenantStatus[]): Promise<FoundTenant[]> {
       const seen: FoundTenant[] = []
       for (let page; (page === undefined || page.length === 3) && seen.length <= all.length; seen.push(...page)) {
-        page = await store.list({ after: ids(seen).at(-1), limit: 3, status })
+        page = await store.list({ after: toIds(seen).at(-1), limit: 3, status })
         assert.ok(page.length <= 3, 'a page is no longer than its limit')
       }
       return seen
     }
-    assert.deepEqual(ids(await walk()).sort(), all)
-    assert.deepEqual(ids(await walk()), ids(await store.list({ limit: 50 })))
+    assert.deepEqual(toIds(await walk()).sort(), all)
+    assert.deepEqual(toIds(await walk()), toIds(await store.list({ limit: 50 })))
     assert.deepEqual(
-      ids((await walk(['suspended'])).filter(({ status }) => status === 'suspended')).sort(),
+      toIds((await walk(['suspended'])).filter(({ status }) => status === 'suspended')).sort(),
       all.filter((_, n) => n % 2 === 1)
     )
   }
@@ -180,28 +174,24 @@ export const RECORD_RULES: Rules<FullStore> = {
 
 export const FAMILY_RULES: Rules<FullStore> = {
   async 'children are found by their parent of the moment' (store) {
-    for (const [id, parentId] of [
-      ['1', null],
-      ['11', null],
-      ['a', '1'],
-      ['b', '11'],
-      ['c', '1'],
-      ['d', 'a']
-    ] as const) {
-      await store.insert(recordOf(id, { parentId }))
+    const tree = [['1', null], ['11', null], ['a', '1'], ['b', '11'], ['c', '1'], ['d', 'a']] as const
+    for (const [id, parentId] of tree) await store.insert(recordOf(id, { parentId }))
+    async function listChildren (...parentIds: string[]): Promise<string[]> {
+      return toIds(await store.childrenOf(parentIds)).sort()
     }
-    const under = async (...parentIds: string[]): Promise<string[]> => ids(await store.childrenOf(parentIds)).sort()
-    assert.deepEqual([await under('1'), await under('11', 'a'), await under('d', '*')], [['a', 'c'], ['b', 'd'], []])
+    assert.deepEqual(await listChildren('1'), ['a', 'c'])
+    assert.deepEqual(await listChildren('11', 'a'), ['b', 'd'])
+    assert.deepEqual(await listChildren('d', '*'), [])
     await store.update('c', (record) => ({ ...record, parentId: '11' }))
     await store.update('a', (record) => ({ ...record, type: 'shop' }))
     await store.remove('b')
-    assert.deepEqual([await under('1'), await under('11')], [['a'], ['c']])
+    assert.deepEqual([await listChildren('1'), await listChildren('11')], [['a'], ['c']])
   }
 }
 
 export const WATCH_RULES: Rules<FullStore> = {
   async 'watchers hear each write that has a notice and changes something' (store) {
-    const { heard } = await watched(store)
+    const { received } = await startWatching(store)
     const longest = '\u0001'.repeat(999)
     await store.insert(recordOf('a'), 'made')
     await store.insert(recordOf('b'))
@@ -212,27 +202,27 @@ export const WATCH_RULES: Rules<FullStore> = {
     await store.update('missing', withDomains(), 'missing')
     await store.remove('missing', 'missing')
     await store.remove('a', 'removed')
-    await eventually('the removal is heard', () => heard.at(-1)?.[1] === 'removed')
-    assert.deepEqual(heard, [['a', 'made'], ['a', longest], ['a', 'removed']])
+    await waitUntil('the removal is heard', () => received.at(-1)?.[1] === 'removed')
+    assert.deepEqual(received, [['a', 'made'], ['a', longest], ['a', 'removed']])
   },
 
   async 'a write is visible by the time it is heard of' (store) {
     let found: unknown
     await store.watch({ changed: (id) => { found = store.find(byId(String(id))) }, reset () {} })
     await store.insert(recordOf('a'), 'made')
-    await eventually('the write is heard', () => found !== undefined)
+    await waitUntil('the write is heard', () => found !== undefined)
     assert.deepEqual(await found, recordOf('a'))
   },
 
   async 'a watcher that stops hears no more, and the others go on' (store) {
-    const [first, second] = await Promise.all([watched(store), watched(store)])
+    const [first, second] = await Promise.all([startWatching(store), startWatching(store)])
     await first.stop()
     await store.insert(recordOf('a'), 'made')
-    await eventually('the write is heard', () => second.heard.length === 1)
+    await waitUntil('the write is heard', () => second.received.length === 1)
     await second.stop()
-    const third = await watched(store)
+    const third = await startWatching(store)
     await store.remove('a', 'removed')
-    await eventually('the write is heard', () => third.heard.length === 1)
-    assert.deepEqual([first.heard, second.heard], [[], [['a', 'made']]])
+    await waitUntil('the write is heard', () => third.received.length === 1)
+    assert.deepEqual([first.received, second.received], [[], [['a', 'made']]])
   }
 }

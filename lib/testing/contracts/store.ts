@@ -3,7 +3,7 @@ import type { FastifyBaseLogger } from 'fastify'
 import type { TenantStore } from '../../core/registry/store.js'
 import { option } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
-import { contractOf, type ContractTest, type Factory } from './contract.js'
+import { buildContract, type ContractTest, type Factory } from './contract.js'
 import { FAMILY_RULES, RECORD_RULES, WATCH_RULES, type FullStore } from './store-rules.js'
 
 export interface StoreContractOptions {
@@ -11,23 +11,24 @@ export interface StoreContractOptions {
   without?: ReadonlyArray<'childrenOf' | 'watch'>
 }
 
-const quiet = (): void => {}
+const noop = (): void => {}
 
 export const silentLog: FastifyBaseLogger = {
   level: 'silent',
-  silent: quiet,
-  trace: quiet,
-  debug: quiet,
-  info: quiet,
-  warn: quiet,
-  error: quiet,
-  fatal: quiet,
+  silent: noop,
+  trace: noop,
+  debug: noop,
+  info: noop,
+  warn: noop,
+  error: noop,
+  fatal: noop,
   child: () => silentLog
 }
 
-async function using (store: TenantStore, rule: (store: FullStore) => Promise<void>): Promise<void> {
+/** Opens the store for one rule, and afterwards stops the rule's watchers and releases the store. */
+async function runRule (store: TenantStore, rule: (store: FullStore) => Promise<void>): Promise<void> {
   const stops = new Set<() => unknown>()
-  const method = (name: keyof FullStore) => async (...args: unknown[]): Promise<unknown> => {
+  const bindMethod = (name: keyof FullStore) => async (...args: unknown[]): Promise<unknown> => {
     const own: unknown = store[name]
     if (typeof own === 'function') return own.apply(store, args)
     throw new TenancyError(
@@ -36,12 +37,8 @@ async function using (store: TenantStore, rule: (store: FullStore) => Promise<vo
         `Add it${name === 'watch' || name === 'childrenOf' ? ', or name it in the option without' : ''}`
     )
   }
-  const full = Object.fromEntries(
-    (['find', 'list', 'childrenOf', 'insert', 'update', 'remove', 'watch'] as const).map((name) => [
-      name,
-      method(name)
-    ])
-  ) as FullStore
+  const names = ['find', 'list', 'childrenOf', 'insert', 'update', 'remove', 'watch'] as const
+  const full = Object.fromEntries(names.map((name) => [name, bindMethod(name)])) as FullStore
   const watch: FullStore['watch'] = async (watcher) => {
     const stop = await full.watch(watcher)
     stops.add(stop)
@@ -56,7 +53,10 @@ async function using (store: TenantStore, rule: (store: FullStore) => Promise<vo
   }
 }
 
-/** What the registry counts on in a writable store. Each test opens the store in a new namespace, and closes it. */
+/**
+ * Returns tests of the behaviour that the registry relies on in a writable store. Each test opens the store in a new
+ * namespace, and closes it.
+ */
 export function storeContract<Context = void> (
   create: Factory<TenantStore, Context>,
   options: StoreContractOptions = {}
@@ -65,13 +65,13 @@ export function storeContract<Context = void> (
   const without = option
     .array('without', options.without ?? [])
     .map((name) => option.oneOf('Each name in without', name, ['childrenOf', 'watch']))
-  return contractOf(
+  return buildContract(
     create,
     {
       ...RECORD_RULES,
       ...without.includes('childrenOf') ? {} : FAMILY_RULES,
       ...without.includes('watch') ? {} : WATCH_RULES
     },
-    using
+    runRule
   )
 }

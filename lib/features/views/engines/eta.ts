@@ -1,16 +1,16 @@
-import type { Chain } from '../template-loader.js'
-import { folderOfName, resolveName } from '../template-names.js'
+import type { TemplateLoader } from '../template-loader.js'
+import { getFolder, resolveName } from '../template-names.js'
 import {
-  compiled,
-  engineWith,
+  getCompiled,
+  mergeLocals,
   refuseLookups,
   refuseOptions,
-  unwrap,
-  withLocals,
-  type Context,
+  requireEngine,
+  unwrapError,
   type Engine,
   type EngineSetup,
-  type Source
+  type TemplateData,
+  type TemplateSource
 } from './engine.js'
 
 interface Store {
@@ -24,48 +24,48 @@ interface Eta {
   resolvePath (reference: string, options?: { filepath?: string }): string
   readFile (file: string): string
   compile (text: string, options: { async: boolean }): object
-  render (template: string | object, context: Context): string
-  renderAsync (template: string | object, context: Context): Promise<string>
+  render (template: string | object, context: TemplateData): string
+  renderAsync (template: string | object, context: TemplateData): Promise<string>
 }
 
 /** Each chain gets an object that inherits from the app's instance, with its own lookup and its own store. */
-export function etaEngine (setup: EngineSetup): Engine {
-  const eta = engineWith<Eta>(setup, ['compile', 'render', 'renderAsync'], 'an instance, as from new Eta()')
+export function createEtaEngine (setup: EngineSetup): Engine {
+  const eta = requireEngine<Eta>(setup, ['compile', 'render', 'renderAsync'], 'an instance, as from new Eta()')
   refuseOptions(setup, ['async', 'cache', 'views'])
   refuseLookups(setup, ['views'])
   const extension = setup.viewExt ?? eta.config.defaultExtension ?? '.eta'
 
-  function derive (chain: Chain): Eta {
+  function derive (loader: TemplateLoader): Eta {
     // Eta keeps what loadTemplate() defined under names that start with "@". Files start with "./" to stay apart from
     // those.
     const storeOf = (loaded: Store, async: boolean): Store => ({
-      get: (key) => key.startsWith('@') ? loaded.get(key) : compile(derived, chain, { name: key.slice(2) }, async)
+      get: (key) => key.startsWith('@') ? loaded.get(key) : compile(derived, loader, { name: key.slice(2) }, async)
     })
     const derived: Eta = Object.assign(Object.create(eta) as Eta, {
       config: { ...eta.config, cache: true },
       templatesSync: storeOf(eta.templatesSync, false),
       templatesAsync: storeOf(eta.templatesAsync, true),
       resolvePath: (reference: string, options?: { filepath?: string }) =>
-        `./${resolveName(reference, folderOfName(options?.filepath), extension)}`,
-      readFile: (file: string) => chain.text(resolveName(file, '.', extension))
+        `./${resolveName(reference, getFolder(options?.filepath), extension)}`,
+      readFile: (file: string) => loader.readText(resolveName(file, '.', extension))
     })
     return derived
   }
 
   return {
     extension,
-    async render (source, context, { chain, locals, async }) {
-      const derived = chain.keep('engine', '', () => derive(chain))
-      const template = source.name === undefined ? compile(derived, chain, source, async) : `/${source.name}`
+    async render (source, context, { loader, locals, async }) {
+      const derived = loader.getOrCreate('engine', '', () => derive(loader))
+      const template = source.name === undefined ? compile(derived, loader, source, async) : `/${source.name}`
       try {
-        return await derived[async ? 'renderAsync' : 'render'](template, withLocals(context, locals))
+        return await derived[async ? 'renderAsync' : 'render'](template, mergeLocals(context, locals))
       } catch (error) {
-        throw unwrap(error, 'cause')
+        throw unwrapError(error, 'cause')
       }
     }
   }
 }
 
-function compile (eta: Eta, chain: Chain, source: Source, async: boolean): object {
-  return compiled(chain, source, (text) => eta.compile(text, { async }), async ? '-async' : '')
+function compile (eta: Eta, loader: TemplateLoader, source: TemplateSource, async: boolean): object {
+  return getCompiled(loader, source, (text) => eta.compile(text, { async }), async ? '-async' : '')
 }

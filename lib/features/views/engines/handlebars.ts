@@ -1,111 +1,119 @@
 import { isObject, option } from '../../../shared/checks.js'
 import { quote } from '../../../shared/text.js'
-import type { Chain } from '../template-loader.js'
-import { HELPERS, withNamed, type Helper, type Locals } from '../locals.js'
-import { parseName, resolveName, withExtension } from '../template-names.js'
-import { compiled, engineWith, type Context, type Engine, type EngineSetup, type Source } from './engine.js'
+import { appendNamedArguments, HELPERS, type Helper, type Locals } from '../locals.js'
+import type { TemplateLoader } from '../template-loader.js'
+import { addExtension, parseName, resolveName } from '../template-names.js'
+import {
+  getCompiled,
+  requireEngine,
+  type Engine,
+  type EngineSetup,
+  type TemplateData,
+  type TemplateSource
+} from './engine.js'
 
 type Template = (context: unknown, options: { partials?: object, helpers?: object, data?: object }) => string
 
 interface Handlebars {
-  helpers: Context
-  partials: Context
+  helpers: TemplateData
+  partials: TemplateData
   parse (text: string): unknown
   compile (text: string, options: object): Template
   registerPartial: unknown
 }
 
-interface Use {
+interface PartialReference {
   readonly name: string
   readonly hasFallback: boolean
 }
 
-function * partialsIn (node: unknown): Generator<Use> {
+/** Walks a template's syntax tree, and yields each partial that it names literally. */
+function * findPartials (node: unknown): Generator<PartialReference> {
   if (typeof node !== 'object' || node === null) return
   const { type, name } = node as { type?: string, name?: { original?: unknown, data?: boolean } }
   const hasFallback = type === 'PartialBlockStatement'
   if ((hasFallback || type === 'PartialStatement') && typeof name?.original === 'string' && name.data !== true) {
     yield { name: name.original, hasFallback }
   }
-  for (const child of Object.values(node)) yield * partialsIn(child)
+  for (const child of Object.values(node)) yield * findPartials(child)
 }
 
-/** A helper hides a field of the same name, so a bare `{{url}}` gives way to the data's own. */
-function adapt (name: string, helper: Helper): (this: unknown, ...args: unknown[]) => unknown {
+/**
+ * Adapts one of our helpers. In Handlebars a helper hides a data field of the same name, so a call with no arguments,
+ * such as `{{url}}`, returns the data's own field if there is one.
+ */
+function adaptHelper (name: string, helper: Helper): (this: unknown, ...args: unknown[]) => unknown {
   return function (...args) {
     const { hash } = args.pop() as { hash: object }
-    const all = withNamed(args, hash)
+    const all = appendNamedArguments(args, hash)
     return all.length === 0 && isObject(this) && Object.hasOwn(this, name) ? this[name] : helper(...all)
   }
 }
 
-function declaredIn ({ partials = {} }: Context, extension: string): Array<[string, Source]> {
+function parseDeclaredPartials ({ partials = {} }: TemplateData, extension: string): Array<[string, TemplateSource]> {
   if (!isObject(partials)) throw option.error('options.partials', 'an object of names and files', partials)
   return Object.entries(partials).map(([name, file]) => [
     name,
-    { name: withExtension(parseName(`The file of the partial ${quote(name)}`, file, option), extension) }
+    { name: addExtension(parseName(`The file of the partial ${quote(name)}`, file, option), extension) }
   ])
 }
 
-/** Partials and helpers go in with each call, because whatever is registered serves the whole process. */
-export function handlebarsEngine (setup: EngineSetup): Engine {
-  const handlebars = engineWith<Handlebars>(setup, ['compile', 'parse', 'registerPartial'], 'the handlebars module')
+/** Passes partials and helpers with each call, because anything registered on Handlebars is shared by all tenants. */
+export function createHandlebarsEngine (setup: EngineSetup): Engine {
+  const handlebars = requireEngine<Handlebars>(setup, ['compile', 'parse', 'registerPartial'], 'the handlebars module')
   const { engineOptions, viewExt: extension = '.hbs' } = setup
-  const declared = declaredIn(engineOptions, extension)
+  const declared = parseDeclaredPartials(engineOptions, extension)
   const given = engineOptions.compileOptions as { knownHelpers?: object } | undefined
   const compileOptions = {
     ...given,
     knownHelpers: { ...Object.fromEntries(HELPERS.map((name) => [name, true])), ...given?.knownHelpers }
   }
 
-  const lazy =
-    (chain: Chain, sourceOf: () => Source): Template =>
-      (context, options) =>
-        templateOf(chain, sourceOf())(context, options)
+  function compileLazily (loader: TemplateLoader, getSource: () => TemplateSource): Template {
+    return (context, options) => getTemplate(loader, getSource())(context, options)
+  }
 
-  /** A partial that is neither declared nor registered is the file of that name. */
-  function templateOf (chain: Chain, source: Source): Template {
-    return compiled(chain, source, (text): Template => {
+  /** Compiles a template. A partial that is neither declared nor registered is loaded from the file of that name. */
+  function getTemplate (loader: TemplateLoader, source: TemplateSource): Template {
+    return getCompiled(loader, source, (text): Template => {
       const template = handlebars.compile(text, compileOptions)
+      const toFileName = (name: string): string => resolveName(name, '.', extension)
+      const inFiles = [...findPartials(handlebars.parse(text))]
+        .filter(({ name }) => !Object.hasOwn(handlebars.partials, name))
+        .filter(({ name, hasFallback }) => !hasFallback || loader.has(toFileName(name)))
       const files = Object.fromEntries(
-        [...partialsIn(handlebars.parse(text))]
-          .filter(
-            ({ name, hasFallback }) =>
-              !Object.hasOwn(handlebars.partials, name) &&
-              (!hasFallback || chain.has(resolveName(name, '.', extension)))
-          )
-          .map(({ name }) => [name, lazy(chain, () => ({ name: resolveName(name, '.', extension) }))])
+        inFiles.map(({ name }) => [name, compileLazily(loader, () => ({ name: toFileName(name) }))])
       )
       return (context, options) => template(context, { ...options, partials: { ...files, ...options.partials } })
     })
   }
 
-  /** Handlebars would compile a registered partial's text anew in each render that brings partials of its own. */
-  function partialsOf (chain: Chain): object {
-    const registered = Object.entries(handlebars.partials).flatMap(([name, raw]): Array<[string, Source]> =>
+  /**
+   * Includes the partials that were registered as text, so that they are compiled once. Handlebars would otherwise
+   * compile them again in every render that passes partials of its own.
+   */
+  function buildPartials (loader: TemplateLoader): object {
+    const registered = Object.entries(handlebars.partials).flatMap(([name, raw]): Array<[string, TemplateSource]> =>
       typeof raw === 'string' ? [[name, { raw }]] : []
     )
-    return Object.fromEntries([...registered, ...declared].map(([name, source]) => [name, lazy(chain, () => source)]))
+    const partials = [...registered, ...declared]
+    return Object.fromEntries(partials.map(([name, source]) => [name, compileLazily(loader, () => source)]))
   }
 
-  function helpersOf ({ helpers }: Locals): object {
-    return Object.fromEntries(
-      HELPERS.filter((name) => !Object.hasOwn(handlebars.helpers, name)).map((name) => [
-        name,
-        adapt(name, helpers[name])
-      ])
-    )
+  function buildHelpers ({ helpers }: Locals): object {
+    const names = HELPERS.filter((name) => !Object.hasOwn(handlebars.helpers, name))
+    return Object.fromEntries(names.map((name) => [name, adaptHelper(name, helpers[name])]))
   }
 
   return {
     extension,
-    render (source, context, { chain, locals }) {
+    render (source, context, { loader, locals }) {
       const root = { ...locals.values, ...context }
       const data = { ...(engineOptions.useDataVariables ? root : locals.values), root }
-      return templateOf(chain, source)(root, {
+      return getTemplate(loader, source)(root, {
         data,
-        helpers: helpersOf(locals),
-        partials: chain.keep('partials', '', () => partialsOf(chain))
+        helpers: buildHelpers(locals),
+        partials: loader.getOrCreate('partials', '', () => buildPartials(loader))
       })
     }
   }

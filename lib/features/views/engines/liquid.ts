@@ -1,26 +1,26 @@
 import path from 'node:path'
 import { LRUCache } from 'lru-cache'
-import type { Chain } from '../template-loader.js'
 import { isWithin } from '../disk.js'
-import { HELPERS, withNamed, type Locals } from '../locals.js'
-import { folderOfName, missing, resolveName } from '../template-names.js'
+import { appendNamedArguments, HELPERS, type Locals } from '../locals.js'
+import type { TemplateLoader } from '../template-loader.js'
+import { getFolder, missingTemplateError, resolveName } from '../template-names.js'
 import {
-  compiled,
-  engineWith,
-  ownLookup,
+  customLookupError,
+  getCompiled,
   refuseOptions,
-  unwrap,
-  type Context,
+  requireEngine,
+  unwrapError,
   type Engine,
-  type EngineSetup
+  type EngineSetup,
+  type TemplateData
 } from './engine.js'
 
 interface Liquid {
   options: { extname: string, globals: object, partials: string[], layouts: string[], templates?: unknown }
-  filters: Context
+  filters: TemplateData
   parser: object
   parse (text: string, name?: string): object
-  render (template: object, context: Context, options: { globals: object }): Promise<string>
+  render (template: object, context: TemplateData, options: { globals: object }): Promise<string>
   registerFilter: unknown
 }
 
@@ -36,7 +36,7 @@ const FILTERS = Object.fromEntries(
       // Liquid passes a named argument as a pair.
       const named = Object.fromEntries(args.filter((argument) => Array.isArray(argument)) as Array<[string, unknown]>)
       return this.context.globals[kLocals].helpers[name](
-        ...withNamed(
+        ...appendNamedArguments(
           args.filter((argument) => !Array.isArray(argument)),
           named
         )
@@ -50,30 +50,34 @@ function foldersOf (liquid: Liquid, kind: 'partials' | 'layouts', root: string):
   return liquid.options[kind].map((folder) => {
     if (folder === '.') return folder
     if (!isWithin(root, path.resolve(folder))) {
-      throw ownLookup(`A folder outside root in the Liquid instance's root or ${kind}`)
+      throw customLookupError(`A folder outside root in the Liquid instance's root or ${kind}`)
     }
     return path.relative(root, folder).replaceAll(path.sep, '/') || '.'
   })
 }
 
-function filesOf (chain: Chain, extension: string): object {
+function filesOf (loader: TemplateLoader, extension: string): object {
   return {
     sep: '/',
-    dirname: folderOfName,
+    dirname: getFolder,
     resolve: (folder: string, reference: string) => resolveName(reference, folder, extension),
-    exists: async (name: string) => chain.has(name),
-    existsSync: (name: string) => chain.has(name),
-    readFile: async (name: string) => chain.text(name),
-    readFileSync: (name: string) => chain.text(name),
-    fallback (reference: string) { throw missing(reference) }
+    exists: async (name: string) => loader.has(name),
+    existsSync: (name: string) => loader.has(name),
+    readFile: async (name: string) => loader.readText(name),
+    readFileSync: (name: string) => loader.readText(name),
+    fallback (reference: string) { throw missingTemplateError(reference) }
   }
 }
 
 /** Each chain gets an object that inherits from the app's instance, with its own files, cache and parser. */
-export function liquidEngine (setup: EngineSetup): Engine {
-  const liquid = engineWith<Liquid>(setup, ['parse', 'render', 'registerFilter'], 'an instance, as from new Liquid()')
+export function createLiquidEngine (setup: EngineSetup): Engine {
+  const liquid = requireEngine<Liquid>(
+    setup,
+    ['parse', 'render', 'registerFilter'],
+    'an instance, as from new Liquid()'
+  )
   refuseOptions(setup, [])
-  if (liquid.options.templates !== undefined) throw ownLookup('The Liquid instance\'s option templates')
+  if (liquid.options.templates !== undefined) throw customLookupError('The Liquid instance\'s option templates')
   const extension = setup.viewExt ?? (liquid.options.extname || '.liquid')
   const folders = {
     root: ['.'],
@@ -82,7 +86,7 @@ export function liquidEngine (setup: EngineSetup): Engine {
   }
   const Parser = liquid.parser.constructor as new (liquid: Liquid) => object
 
-  function derive (chain: Chain): Liquid {
+  function derive (loader: TemplateLoader): Liquid {
     const kept = new LRUCache<string, object>({ maxSize: MAX_INCLUDES, sizeCalculation: () => 1 })
     const cache = {
       read: kept.get.bind(kept),
@@ -90,8 +94,8 @@ export function liquidEngine (setup: EngineSetup): Engine {
       remove: kept.delete.bind(kept)
     }
     const derived = Object.assign(Object.create(liquid) as Liquid, {
-      options: { ...liquid.options, ...folders, cache, fs: filesOf(chain, extension) },
-      filters: Object.assign(Object.create(null) as Context, FILTERS, liquid.filters)
+      options: { ...liquid.options, ...folders, cache, fs: filesOf(loader, extension) },
+      filters: Object.assign(Object.create(null) as TemplateData, FILTERS, liquid.filters)
     })
     derived.parser = new Parser(derived)
     return derived
@@ -99,17 +103,17 @@ export function liquidEngine (setup: EngineSetup): Engine {
 
   return {
     extension,
-    async render (source, context, { chain, locals }) {
-      const derived = chain.keep('engine', '', () => derive(chain))
+    async render (source, context, { loader, locals }) {
+      const derived = loader.getOrCreate('engine', '', () => derive(loader))
       const globals = { ...locals.values, ...liquid.options.globals, [kLocals]: locals }
       try {
         return await derived.render(
-          compiled(chain, source, (text) => derived.parse(text, source.name)),
+          getCompiled(loader, source, (text) => derived.parse(text, source.name)),
           context,
           { globals }
         )
       } catch (error) {
-        throw unwrap(error, 'originalError')
+        throw unwrapError(error, 'originalError')
       }
     }
   }

@@ -1,17 +1,24 @@
 import { isObject, option } from '../../../shared/checks.js'
 import { TenancyError } from '../../../shared/errors.js'
-import { Chain } from '../template-loader.js'
-import { folderOfName, isRelative, resolveName } from '../template-names.js'
-import { compiled, engineWith, type Context, type Engine, type EngineSetup, type Source } from './engine.js'
+import { TemplateLoader } from '../template-loader.js'
+import { getFolder, isRelative, resolveName } from '../template-names.js'
+import {
+  getCompiled,
+  requireEngine,
+  type Engine,
+  type EngineSetup,
+  type TemplateData,
+  type TemplateSource
+} from './engine.js'
 
 type Callback<T> = (error: unknown, value?: T) => void
 
 interface Template {
-  render (context: Context, done: Callback<string>): void
+  render (context: TemplateData, done: Callback<string>): void
 }
 
 interface Environment {
-  globals: Context
+  globals: TemplateData
   getTemplate (...args: unknown[]): Template | undefined
 }
 
@@ -30,31 +37,31 @@ function withoutMark (argument: unknown): unknown {
  * Each render gets an object that inherits from the one environment, with its own lookup and its own globals.
  * Globals are all that an imported macro can see.
  */
-export function nunjucksEngine (setup: EngineSetup): Engine {
-  const nunjucks = engineWith<Nunjucks>(setup, ['Environment', 'Template'], 'the nunjucks module')
+export function createNunjucksEngine (setup: EngineSetup): Engine {
+  const nunjucks = requireEngine<Nunjucks>(setup, ['Environment', 'Template'], 'the nunjucks module')
   const { engineOptions: { onConfigure, ...options }, viewExt: extension = '.njk' } = setup
   option.optionalFunction('options.onConfigure', onConfigure)
   const defaultLoader = {
     getSource (reference: string) {
       const name = resolveName(reference, '.', extension)
-      return { src: new Chain(setup, []).text(name), path: name, noCache: true }
+      return { src: new TemplateLoader(setup, []).readText(name), path: name, noCache: true }
     }
   }
   const base = new nunjucks.Environment([defaultLoader], options)
   if (typeof onConfigure === 'function') onConfigure(base)
 
-  function sourceOf (chain: Chain, [reference, , from, mayBeMissing]: unknown[]): Source {
+  function sourceOf (loader: TemplateLoader, [reference, , from, mayBeMissing]: unknown[]): TemplateSource {
     const name = resolveName(
       reference,
-      isRelative(reference) && typeof from === 'string' ? folderOfName(from) : '.',
+      isRelative(reference) && typeof from === 'string' ? getFolder(from) : '.',
       extension
     )
-    return mayBeMissing === true && !chain.keep('exists', name, () => chain.has(name)) ? { raw: '' } : { name }
+    return mayBeMissing === true && !loader.getOrCreate('exists', name, () => loader.has(name)) ? { raw: '' } : { name }
   }
 
   return {
     extension,
-    async render (source, context, { chain, locals }) {
+    async render (source, context, { loader, locals }) {
       const env = Object.create(base) as Environment
       // Nunjucks keeps only the message of an error, so ours is put aside to be thrown in its place.
       let failure: TenancyError | undefined
@@ -66,9 +73,9 @@ export function nunjucksEngine (setup: EngineSetup): Engine {
           throw error
         }
       }
-      const templateOf = (source: Source): Template =>
+      const templateOf = (source: TemplateSource): Template =>
         Object.create(
-          compiled(chain, source, (text) => new nunjucks.Template(text, base, source.name, true)),
+          getCompiled(loader, source, (text) => new nunjucks.Template(text, base, source.name, true)),
           { env: { value: env } }
         ) as Template
       const helpers = Object.entries(locals.helpers).map(([name, helper]) => [
@@ -81,7 +88,7 @@ export function nunjucksEngine (setup: EngineSetup): Engine {
         const done = args.find((argument) => typeof argument === 'function') as Callback<Template> | undefined
         let template: Template
         try {
-          template = args[0] instanceof nunjucks.Template ? args[0] : noting(() => templateOf(sourceOf(chain, args)))
+          template = args[0] instanceof nunjucks.Template ? args[0] : noting(() => templateOf(sourceOf(loader, args)))
         } catch (error) {
           if (done === undefined) throw error
           done(error)

@@ -5,22 +5,29 @@ import type { SiteRoute } from './site-table.js'
 
 type Raw = IncomingMessage & { originalUrl?: string }
 
-const trips = new WeakMap<Raw, RerouteState>()
+const states = new WeakMap<Raw, RerouteState>()
 
-const NOWHERE = '/_tenancy/nowhere'
+/** A URL that has no route, for sending a request to the app's not-found handler. */
+const NOT_FOUND_URL = '/_tenancy/nowhere'
 
-/** The router has matched the URL, so repeated slashes are ones that it ignores. */
-function marked (url: string, { mark, depth, delimiters }: SiteRoute): string {
-  return url.replace(new RegExp(`^(?:https?://[^/]*)?((?:/+[^/${delimiters}]+){${depth}})`, 'i'), `$1${mark}`)
+/**
+ * Inserts the site's internal prefix into a URL, after the first `depth` segments. Repeated slashes count as one: the
+ * URL has already matched a route, so the router must be ignoring them.
+ */
+function insertPrefix (url: string, { internalPrefix, depth, delimiters }: SiteRoute): string {
+  return url.replace(new RegExp(`^(?:https?://[^/]*)?((?:/+[^/${delimiters}]+){${depth}})`, 'i'), `$1${internalPrefix}`)
 }
 
-/** One request's way from route to route. The router sees a site's mark in the URL, and nothing else does. */
+/**
+ * Tracks a request as it is routed again, to a site's route or back. A site's routes are registered under an internal
+ * prefix. The URL has that prefix only while the router matches it, so hooks, handlers and logs never see it.
+ */
 export class RerouteState {
   /** The URL of the common route that would serve a tenant, if there is one. */
   readonly commonUrl: string | undefined
-  /** `undefined` once the request has gone back to where it began. */
+  /** The site that the request was last sent to, or `undefined` once it has been sent away from the sites' routes. */
   site: string | undefined
-  hops = 0
+  rerouteCount = 0
   readonly #raw: Raw
   readonly #url: string
   readonly #originalUrl: string | undefined
@@ -30,28 +37,29 @@ export class RerouteState {
     this.#raw = raw
     this.#url = raw.url ?? '/'
     this.#originalUrl = raw.originalUrl
-    trips.set(raw, this)
+    states.set(raw, this)
   }
 
-  static of (raw: Raw): RerouteState | undefined {
-    return trips.get(raw)
+  static find (raw: Raw): RerouteState | undefined {
+    return states.get(raw)
   }
 
-  go (route: SiteRoute | 'nowhere' | undefined, request: FastifyRequest, reply: FastifyReply): true {
-    const url = route === undefined ? this.#url : route === 'nowhere' ? NOWHERE : marked(this.#url, route)
-    this.site = route === 'nowhere' ? undefined : route?.routeConfig.site
-    this.hops++
-    // With no setter that works, or the app's `rewriteUrl` would rewrite it a second time.
+  /** Routes the request again: to a site's route, to the not-found handler, or with `undefined` to its own URL. */
+  sendTo (route: SiteRoute | 'not-found' | undefined, request: FastifyRequest, reply: FastifyReply): true {
+    const url = route === undefined ? this.#url : route === 'not-found' ? NOT_FOUND_URL : insertPrefix(this.#url, route)
+    this.site = route === 'not-found' ? undefined : route?.routeConfig.site
+    this.rerouteCount++
+    // The setter does nothing, because otherwise the app's `rewriteUrl` would rewrite the URL a second time.
     Object.defineProperty(this.#raw, 'url', { configurable: true, get: () => url, set: () => {} })
     try {
       return reroute(request, reply)
     } finally {
-      this.arrive()
+      this.restoreUrl()
     }
   }
 
-  /** Puts the client's URL back. */
-  arrive (): void {
+  /** Restores the URL that the request had before it was rerouted. */
+  restoreUrl (): void {
     Object.defineProperty(this.#raw, 'url', { configurable: true, enumerable: true, writable: true, value: this.#url })
     if (this.#originalUrl !== undefined) this.#raw.originalUrl = this.#originalUrl
   }

@@ -2,65 +2,75 @@ import type { HookTypes } from '../../../core/hooks.js'
 import type { Resolution } from '../../../core/http/identify/resolver.js'
 import { hasCode, TenancyError } from '../../../shared/errors.js'
 import { RerouteState } from './reroute-state.js'
-import { rankOf, type SiteRoute, type SiteTable } from './site-table.js'
+import { rankPattern, type SiteRoute, type SiteTable } from './site-table.js'
 
-/** One hop to find the tenant, and one to its site. */
-const MAX_HOPS = 2
+/** A request may need one reroute to identify its tenant, and another to reach that tenant's site. */
+const MAX_REROUTES = 2
+
+function isReportable (error: unknown): boolean {
+  return !(error instanceof TenancyError) || error.tenant !== undefined || error.statusCode >= 500
+}
 
 /**
- * The router cannot know the tenant, so a request first reaches the common route, or none. Once its tenant is known it
- * is routed again if one of its sites has the URL. A site's route is entered only by a pass that found that out itself.
+ * Creates the hook that sends requests to their sites' routes.
+ *
+ * Fastify's router does not know the tenant, so a request first reaches the common route, or no route. Once its tenant
+ * is known, it is routed again if one of the tenant's sites has the URL. The hook then runs again on the site's route,
+ * and lets the request in only if the tenant that is identified there has that site.
  */
 export function createSiteRouter (table: SiteTable, findSites: HookTypes['sites']): HookTypes['reroute'] {
-  function routeOf ({ entry, lineage, request }: Resolution, commonUrl: string | undefined): SiteRoute | undefined {
+  function findTenantRoute (
+    { entry, lineage, request }: Resolution,
+    commonUrl: string | undefined
+  ): SiteRoute | undefined {
     if (entry === null) return undefined
-    const owner = lineage.fault === undefined ? lineage.ancestors.at(-1)?.tenant : undefined
-    return table.find(findSites(entry.tenant, owner ?? entry.tenant), request.method, request.url, commonUrl)
+    const familyRoot = lineage.fault === undefined ? lineage.ancestors.at(-1)?.tenant : undefined
+    return table.find(findSites(entry.tenant, familyRoot ?? entry.tenant), request.method, request.url, commonUrl)
   }
 
-  function depart (resolution: Resolution, commonUrl: string | undefined, error: unknown): SiteRoute | undefined {
+  /** Chooses the site's route, if any, for a request that has not been rerouted yet. */
+  function chooseFirstRoute (
+    resolution: Resolution,
+    commonUrl: string | undefined,
+    error: unknown
+  ): SiteRoute | undefined {
     const { routeConfig, entry, request } = resolution
-    const any = table.findAny(request.method, request.url)
-    if (any === undefined) return undefined
-    const own = routeOf(resolution, commonUrl)
+    const candidate = table.findAny(request.method, request.url)
+    if (candidate === undefined) return undefined
+    const own = findTenantRoute(resolution, commonUrl)
     if (own !== undefined) return own
-    // Only the site's route can tell whose request this is: none has named a tenant yet, or its path may name a branch.
-    if (entry !== null && any.routeConfig.pathPrefix === undefined) return undefined
-    if (routeConfig.url === undefined) return hasCode(error, 'NOT_FOUND') ? undefined : any
+    // Another site has this URL. Its route may still identify a different tenant: if no tenant has been found yet, or
+    // if its path can name a branch. Otherwise there is no point in trying it.
+    if (entry !== null && candidate.routeConfig.pathPrefix === undefined) return undefined
+    if (routeConfig.url === undefined) return hasCode(error, 'NOT_FOUND') ? undefined : candidate
     const isBetter =
       routeConfig.mode === 'central'
         ? error !== undefined
-        : rankOf(any.routeConfig.url ?? '') < rankOf(routeConfig.url)
-    return isBetter ? any : undefined
+        : rankPattern(candidate.routeConfig.url ?? '') < rankPattern(routeConfig.url)
+    return isBetter ? candidate : undefined
   }
 
   return (resolution, reply, error) => {
     const { request, routeConfig } = resolution
-    const trip = RerouteState.of(request.raw)
-    trip?.arrive()
-    // The client has typed the mark, and must meet nothing of the site's: no hook, and no not-found handler.
-    if (routeConfig.site !== undefined && trip?.site !== routeConfig.site) {
-      return new RerouteState(request.raw, undefined).go('nowhere', request, reply)
+    const state = RerouteState.find(request.raw)
+    state?.restoreUrl()
+    // The client sent the internal prefix itself. None of the site's hooks may run, nor its not-found handler.
+    if (routeConfig.site !== undefined && state?.site !== routeConfig.site) {
+      return new RerouteState(request.raw, undefined).sendTo('not-found', request, reply)
     }
-    if (trip === undefined) {
+    if (state === undefined) {
       const commonUrl = routeConfig.mode === 'central' ? undefined : routeConfig.url
-      const route = depart(resolution, commonUrl, error)
-      return route !== undefined && new RerouteState(request.raw, commonUrl).go(route, request, reply)
+      const route = chooseFirstRoute(resolution, commonUrl, error)
+      return route !== undefined && new RerouteState(request.raw, commonUrl).sendTo(route, request, reply)
     }
-    if (trip.site === undefined) return false
-    // A constraint of the site's route was not met.
-    if (routeConfig.site === undefined || routeConfig.url === undefined) return trip.go(undefined, request, reply)
-    // A suspension or an outage is reported as on any route. Other refusals would only show that some site has this
-    // URL.
-    if (
-      error !== undefined &&
-      (!(error instanceof TenancyError) || error.tenant !== undefined || error.statusCode >= 500)
-    ) {
-      return false
-    }
-    const route = routeOf(resolution, trip.commonUrl)
-    return (
-      route?.routeConfig.site !== routeConfig.site && trip.go(trip.hops < MAX_HOPS ? route : undefined, request, reply)
-    )
+    if (state.site === undefined) return false
+    // The site's route did not match, because of one of its constraints. Go back to the original URL.
+    if (routeConfig.site === undefined || routeConfig.url === undefined) return state.sendTo(undefined, request, reply)
+    // A suspension or a server error is reported as on any route. Other refusals are not reported from here, since that
+    // would reveal that some site has this URL.
+    if (error !== undefined && isReportable(error)) return false
+    const route = findTenantRoute(resolution, state.commonUrl)
+    if (route?.routeConfig.site === routeConfig.site) return false
+    return state.sendTo(state.rerouteCount < MAX_REROUTES ? route : undefined, request, reply)
   }
 }
