@@ -10,7 +10,7 @@ import { getKernel } from '../lib/core/get-kernel.js'
 import { getGroupRules, kGroupRules } from '../lib/core/http/routes/route-configs.js'
 import type { Kernel } from '../lib/core/kernel.js'
 import { getState } from '../lib/core/scope/state.js'
-import { buildPeerOptions, INNER_DECORATOR, loadFastifyView } from '../lib/features/views/peer.js'
+import { INNER_DECORATOR, registerFastifyView } from '../lib/features/views/peer.js'
 import { Renderer } from '../lib/features/views/renderer.js'
 import { parseTemplateSettings, TEMPLATE_OPTIONS, type TemplateSettings } from '../lib/features/views/settings.js'
 import { parseSiteName, siteNamer } from '../lib/features/views/site-names.js'
@@ -71,7 +71,7 @@ async function addTemplates (
     )
   }
   const renderer = new Renderer(app.tenancy, kernel.scopes, settings, findSites)
-  await app.register(await loadFastifyView(), buildPeerOptions(settings))
+  await registerFastifyView(app, settings)
 
   for (const [name, inner] of [['view', INNER_DECORATOR], ['viewAsync', `${INNER_DECORATOR}Async`]] as const) {
     app.decorateReply<unknown>(

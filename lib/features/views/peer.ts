@@ -1,6 +1,7 @@
 // Loads @fastify/view, which is an optional peer dependency.
-import type { FastifyPluginAsync } from 'fastify'
+import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import { TenancyError } from '../../shared/errors.js'
+import { buildFastifyViewOptions, checkFastifyViewInternals } from './engines/fastify-view-internals.js'
 import type { TemplateSettings } from './settings.js'
 
 /** The name under which @fastify/view decorates. It adds the same name with `Async` to replies. */
@@ -9,7 +10,7 @@ export const INNER_DECORATOR = 'tenancyView'
 // Typed as a string, so that the compiler does not load the package's declarations of `view`, which clash with ours.
 const PEER: string = '@fastify/view'
 
-export async function loadFastifyView (): Promise<FastifyPluginAsync> {
+async function loadFastifyView (): Promise<FastifyPluginAsync> {
   try {
     return (await import(PEER) as { default: FastifyPluginAsync }).default
   } catch (cause) {
@@ -20,10 +21,9 @@ export async function loadFastifyView (): Promise<FastifyPluginAsync> {
   }
 }
 
-/**
- * @fastify/view merges the context, minifies and sends. Every page reaches it as a function, so it gets an empty
- * stand-in for the engine: it would reconfigure the real one, which belongs to the app.
- */
-export function buildPeerOptions (settings: TemplateSettings): object {
-  return { ...settings.delegated, engine: { ejs: {} }, root: settings.root, propertyName: INNER_DECORATOR }
+/** Registers @fastify/view under our private name, after checking that this version works as we need. */
+export async function registerFastifyView (app: FastifyInstance, { delegated, root }: TemplateSettings): Promise<void> {
+  const fastifyView = await loadFastifyView()
+  await checkFastifyViewInternals(app, fastifyView, root)
+  await app.register(fastifyView, buildFastifyViewOptions(delegated, root, INNER_DECORATOR))
 }

@@ -5,48 +5,28 @@ import { appendNamedArguments, HELPERS, type Locals } from '../locals.js'
 import type { TemplateLoader } from '../template-loader.js'
 import { getFolder, missingTemplateError, resolveName } from '../template-names.js'
 import {
-  customLookupError,
-  getCompiled,
-  refuseOptions,
-  requireEngine,
-  unwrapError,
-  type Engine,
-  type EngineSetup,
-  type TemplateData
+  customLookupError, getCompiled, refuseOptions, requireEngine, unwrapError, type Engine, type EngineSetup
 } from './engine.js'
-
-interface Liquid {
-  options: { extname: string, globals: object, partials: string[], layouts: string[], templates?: unknown }
-  filters: TemplateData
-  parser: object
-  parse (text: string, name?: string): object
-  render (template: object, context: TemplateData, options: { globals: object }): Promise<string>
-  registerFilter: unknown
-}
+import { checkLiquidInternals, deriveLiquid, type Liquid } from './liquid-internals.js'
 
 const MAX_INCLUDES = 2000
 
-// Globals reach every partial, and no template can name a symbol.
+// The render's locals travel in Liquid's globals, which reach every partial. No template can read a symbol key.
 const kLocals = Symbol('locals')
 
-const FILTERS = Object.fromEntries(
-  HELPERS.map((name) => [
-    name,
-    function (this: { context: { globals: { [kLocals]: Locals } } }, ...args: unknown[]) {
-      // Liquid passes a named argument as a pair.
-      const named = Object.fromEntries(args.filter((argument) => Array.isArray(argument)) as Array<[string, unknown]>)
-      return this.context.globals[kLocals].helpers[name](
-        ...appendNamedArguments(
-          args.filter((argument) => !Array.isArray(argument)),
-          named
-        )
-      )
-    }
-  ])
-)
+/** Our helpers as Liquid filters. */
+const FILTERS = Object.fromEntries(HELPERS.map((name) => {
+  function filter (this: { context: { globals: { [kLocals]: Locals } } }, ...args: unknown[]): string {
+    // Liquid passes each named argument as a [name, value] pair.
+    const named = Object.fromEntries(args.filter((argument) => Array.isArray(argument)) as Array<[string, unknown]>)
+    const positional = args.filter((argument) => !Array.isArray(argument))
+    return this.context.globals[kLocals].helpers[name](...appendNamedArguments(positional, named))
+  }
+  return [name, filter]
+}))
 
-/** The instance's folders for partials or layouts, as names. "." is what Liquid has when none was given. */
-function foldersOf (liquid: Liquid, kind: 'partials' | 'layouts', root: string): string[] {
+/** Makes the instance's folders for partials or layouts relative to `root`. Liquid's default is ".". */
+function toRelativeFolders (liquid: Liquid, kind: 'partials' | 'layouts', root: string): string[] {
   return liquid.options[kind].map((folder) => {
     if (folder === '.') return folder
     if (!isWithin(root, path.resolve(folder))) {
@@ -56,7 +36,8 @@ function foldersOf (liquid: Liquid, kind: 'partials' | 'layouts', root: string):
   })
 }
 
-function filesOf (loader: TemplateLoader, extension: string): object {
+/** Presents a loader as Liquid's option `fs`. */
+function createFileSystem (loader: TemplateLoader, extension: string): object {
   return {
     sep: '/',
     dirname: getFolder,
@@ -69,37 +50,31 @@ function filesOf (loader: TemplateLoader, extension: string): object {
   }
 }
 
-/** Each chain gets an object that inherits from the app's instance, with its own files, cache and parser. */
+/** Creates a bounded value for Liquid's option `cache`, which holds parsed partials and layouts. */
+function createCache (): object {
+  const parsed = new LRUCache<string, object>({ maxSize: MAX_INCLUDES, sizeCalculation: () => 1 })
+  return {
+    read: parsed.get.bind(parsed),
+    write: (key: string, value: object) => { parsed.set(key, value) },
+    remove: parsed.delete.bind(parsed)
+  }
+}
+
+/** Derives an instance from the app's for each loader, so that each has its own files and its own cache. */
 export function createLiquidEngine (setup: EngineSetup): Engine {
-  const liquid = requireEngine<Liquid>(
-    setup,
-    ['parse', 'render', 'registerFilter'],
-    'an instance, as from new Liquid()'
-  )
+  const mustBe = 'an instance, as from new Liquid()'
+  const liquid = requireEngine<Liquid>(setup, ['parse', 'render', 'registerFilter'], mustBe)
   refuseOptions(setup, [])
+  checkLiquidInternals(liquid)
   if (liquid.options.templates !== undefined) throw customLookupError('The Liquid instance\'s option templates')
   const extension = setup.viewExt ?? (liquid.options.extname || '.liquid')
   const folders = {
     root: ['.'],
-    partials: foldersOf(liquid, 'partials', setup.root),
-    layouts: foldersOf(liquid, 'layouts', setup.root)
+    partials: toRelativeFolders(liquid, 'partials', setup.root),
+    layouts: toRelativeFolders(liquid, 'layouts', setup.root)
   }
-  const Parser = liquid.parser.constructor as new (liquid: Liquid) => object
-
-  function derive (loader: TemplateLoader): Liquid {
-    const kept = new LRUCache<string, object>({ maxSize: MAX_INCLUDES, sizeCalculation: () => 1 })
-    const cache = {
-      read: kept.get.bind(kept),
-      write: (key: string, value: object) => { kept.set(key, value) },
-      remove: kept.delete.bind(kept)
-    }
-    const derived = Object.assign(Object.create(liquid) as Liquid, {
-      options: { ...liquid.options, ...folders, cache, fs: filesOf(loader, extension) },
-      filters: Object.assign(Object.create(null) as TemplateData, FILTERS, liquid.filters)
-    })
-    derived.parser = new Parser(derived)
-    return derived
-  }
+  const derive = (loader: TemplateLoader): Liquid =>
+    deriveLiquid(liquid, { ...folders, cache: createCache(), fs: createFileSystem(loader, extension) }, FILTERS)
 
   return {
     extension,
@@ -107,11 +82,8 @@ export function createLiquidEngine (setup: EngineSetup): Engine {
       const derived = loader.getOrCreate('engine', '', () => derive(loader))
       const globals = { ...locals.values, ...liquid.options.globals, [kLocals]: locals }
       try {
-        return await derived.render(
-          getCompiled(loader, source, (text) => derived.parse(text, source.name)),
-          context,
-          { globals }
-        )
+        const template = getCompiled(loader, source, (text) => derived.parse(text, source.name))
+        return await derived.render(template, context, { globals })
       } catch (error) {
         throw unwrapError(error, 'originalError')
       }

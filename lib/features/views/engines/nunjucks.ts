@@ -1,46 +1,22 @@
-import { isObject, option } from '../../../shared/checks.js'
+import { option } from '../../../shared/checks.js'
 import { TenancyError } from '../../../shared/errors.js'
 import { TemplateLoader } from '../template-loader.js'
 import { getFolder, isRelative, resolveName } from '../template-names.js'
+import { getCompiled, requireEngine, type Engine, type EngineSetup, type TemplateSource } from './engine.js'
 import {
-  getCompiled,
-  requireEngine,
-  type Engine,
-  type EngineSetup,
-  type TemplateData,
-  type TemplateSource
-} from './engine.js'
-
-type Callback<T> = (error: unknown, value?: T) => void
-
-interface Template {
-  render (context: TemplateData, done: Callback<string>): void
-}
-
-interface Environment {
-  globals: TemplateData
-  getTemplate (...args: unknown[]): Template | undefined
-}
-
-interface Nunjucks {
-  Environment: new (loaders: object[], options: object) => Environment
-  Template: new (text: string, env: Environment, name: string | undefined, isEager: boolean) => Template
-}
-
-function withoutMark (argument: unknown): unknown {
-  if (!isObject(argument)) return argument
-  const { __keywords: isNamed, ...named } = argument
-  return isNamed === true ? named : argument
-}
+  checkNunjucksInternals, deriveEnvironment, stripKeywordsFlag, type Nunjucks, type Template, type TemplateRequest
+} from './nunjucks-internals.js'
 
 /**
- * Each render gets an object that inherits from the one environment, with its own lookup and its own globals.
- * Globals are all that an imported macro can see.
+ * Derives an environment for each render, with its own lookup and its own globals. Our locals have to be globals,
+ * because an imported macro can see nothing else.
  */
 export function createNunjucksEngine (setup: EngineSetup): Engine {
   const nunjucks = requireEngine<Nunjucks>(setup, ['Environment', 'Template'], 'the nunjucks module')
   const { engineOptions: { onConfigure, ...options }, viewExt: extension = '.njk' } = setup
   option.optionalFunction('options.onConfigure', onConfigure)
+  checkNunjucksInternals(nunjucks)
+  // Serves the app's own code when it uses the base environment directly, as an extension may.
   const defaultLoader = {
     getSource (reference: string) {
       const name = resolveName(reference, '.', extension)
@@ -50,22 +26,21 @@ export function createNunjucksEngine (setup: EngineSetup): Engine {
   const base = new nunjucks.Environment([defaultLoader], options)
   if (typeof onConfigure === 'function') onConfigure(base)
 
-  function sourceOf (loader: TemplateLoader, [reference, , from, mayBeMissing]: unknown[]): TemplateSource {
-    const name = resolveName(
-      reference,
-      isRelative(reference) && typeof from === 'string' ? getFolder(from) : '.',
-      extension
-    )
-    return mayBeMissing === true && !loader.getOrCreate('exists', name, () => loader.has(name)) ? { raw: '' } : { name }
+  function findSource (loader: TemplateLoader, { reference, from, mayBeMissing }: TemplateRequest): TemplateSource {
+    const name = resolveName(reference, isRelative(reference) ? getFolder(from) : '.', extension)
+    return mayBeMissing && !loader.getOrCreate('exists', name, () => loader.has(name)) ? { raw: '' } : { name }
+  }
+
+  function compile (loader: TemplateLoader, source: TemplateSource): Template {
+    return getCompiled(loader, source, (text) => new nunjucks.Template(text, base, source.name, true))
   }
 
   return {
     extension,
     async render (source, context, { loader, locals }) {
-      const env = Object.create(base) as Environment
-      // Nunjucks keeps only the message of an error, so ours is put aside to be thrown in its place.
+      // Nunjucks keeps only the message of an error, so remember ours, and throw it in place of Nunjucks's.
       let failure: TenancyError | undefined
-      function noting<T> (work: () => T): T {
+      function rememberFailure<T> (work: () => T): T {
         try {
           return work()
         } catch (error) {
@@ -73,32 +48,16 @@ export function createNunjucksEngine (setup: EngineSetup): Engine {
           throw error
         }
       }
-      const templateOf = (source: TemplateSource): Template =>
-        Object.create(
-          getCompiled(loader, source, (text) => new nunjucks.Template(text, base, source.name, true)),
-          { env: { value: env } }
-        ) as Template
       const helpers = Object.entries(locals.helpers).map(([name, helper]) => [
         name,
-        (...args: unknown[]) => noting(() => helper(...args.map(withoutMark)))
+        (...args: unknown[]) => rememberFailure(() => helper(...args.map(stripKeywordsFlag)))
       ])
+      const globals = { ...locals.values, ...Object.fromEntries(helpers) }
+      const load = (request: TemplateRequest): Template =>
+        rememberFailure(() => compile(loader, findSource(loader, request)))
+      const bind = deriveEnvironment(nunjucks, base, globals, load)
 
-      env.globals = { ...locals.values, ...Object.fromEntries(helpers), ...base.globals }
-      env.getTemplate = (...args) => {
-        const done = args.find((argument) => typeof argument === 'function') as Callback<Template> | undefined
-        let template: Template
-        try {
-          template = args[0] instanceof nunjucks.Template ? args[0] : noting(() => templateOf(sourceOf(loader, args)))
-        } catch (error) {
-          if (done === undefined) throw error
-          done(error)
-          return undefined
-        }
-        done?.(null, template)
-        return template
-      }
-
-      return await new Promise((resolve, reject) => templateOf(source).render(context, (error, html) => {
+      return await new Promise((resolve, reject) => bind(compile(loader, source)).render(context, (error, html) => {
         if (error === null || error === undefined) resolve(html ?? '')
         else reject(failure !== undefined && String(error).includes(failure.message) ? failure : error)
       }))
