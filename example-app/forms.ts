@@ -17,15 +17,12 @@ export function field ({ body }: FastifyRequest, name: string): string {
 }
 
 /**
- * Only what looks like one of our pages, so that a link cannot send a login to another site, or back to
+ * Accepts only a path that looks like one of our pages, so that a link cannot send a login to another site, or back to
  * /_tenancy/handoff.
  */
 export function localPath (value: unknown): string | undefined {
-  return typeof value === 'string' &&
-    value.length <= 500 &&
-    /^(?:\/[a-z0-9][\w-]*)+\/?(?:\?[\w%&=+.,-]*)?$/.test(value)
-    ? value
-    : undefined
+  if (typeof value !== 'string' || value.length > 500) return undefined
+  return /^(?:\/[a-z0-9][\w-]*)+\/?(?:\?[\w%&=+.,-]*)?$/.test(value) ? value : undefined
 }
 
 export function hasProblems (problems: Problems): boolean {
@@ -34,13 +31,11 @@ export function hasProblems (problems: Problems): boolean {
 
 /** What is wrong with a name or a title, if anything. */
 export function lineProblem (value: string, max = 60): string | undefined {
-  return value !== '' && value.length <= max && !/\p{Cc}/u.test(value)
-    ? undefined
-    : `Use one line of 1 to ${max} characters`
+  const isValid = value !== '' && value.length <= max && !/\p{Cc}/u.test(value)
+  return isValid ? undefined : `Use one line of 1 to ${max} characters`
 }
 
 export function emailProblem (email: string): string | undefined {
-  return email.length <= 254 && /^[^\s@\p{Cc}]+@[^\s@\p{Cc}]+$/u.test(email)
-    ? undefined
-    : 'Use an address such as you@example.com'
+  const isValid = email.length <= 254 && /^[^\s@\p{Cc}]+@[^\s@\p{Cc}]+$/u.test(email)
+  return isValid ? undefined : 'Use an address such as you@example.com'
 }

@@ -32,13 +32,10 @@ export function addRefusals (app: FastifyInstance): void {
     const known = BY_CODE[error.code]
     const isOurFault = known === undefined && status >= 500
     if (isOurFault) request.log.error({ err: error })
-    const [title, message = error.message] =
-      known ?? (isOurFault ? ['Something went wrong', 'Try again in a moment.'] : ['That did not work'])
-    return render(reply.code(status), 'notice', {
-      title,
-      message,
-      offersSignup: error.code === 'FST_TENANCY_NOT_FOUND'
-    })
+    const fallback: Refusal = isOurFault ? ['Something went wrong', 'Try again in a moment.'] : ['That did not work']
+    const [title, message = error.message] = known ?? fallback
+    const offersSignup = error.code === 'FST_TENANCY_NOT_FOUND'
+    return render(reply.code(status), 'notice', { title, message, offersSignup })
   })
 }
 

@@ -79,15 +79,8 @@ async function demoUser ({ tenancy: { central: { db } } }: FastifyInstance, name
   const [known] = await db.select().from(users).where(eq(users.email, email))
   if (known !== undefined) return known.id
   const id = crypto.randomUUID()
-  await db
-    .insert(users)
-    .values({
-      id,
-      email,
-      name: `${name} Demo`,
-      isOperator: name === 'Operator',
-      passwordHash: await hashPassword(DEMO_PASSWORD)
-    })
+  const passwordHash = await hashPassword(DEMO_PASSWORD)
+  await db.insert(users).values({ id, email, name: `${name} Demo`, isOperator: name === 'Operator', passwordHash })
   return id
 }
 

@@ -24,10 +24,9 @@ export async function addUploads (app: FastifyInstance): Promise<void> {
     const body: Record<string, unknown> = {}
     try {
       for await (const part of request.parts()) {
-        body[part.fieldname] =
-          part.type === 'file'
-            ? { name: part.filename, type: part.mimetype, content: await part.toBuffer() }
-            : part.value
+        body[part.fieldname] = part.type === 'file'
+          ? { name: part.filename, type: part.mimetype, content: await part.toBuffer() }
+          : part.value
       }
     } catch (cause) {
       throw Object.assign(new Error('The form could not be read', { cause }), { statusCode: 400 })

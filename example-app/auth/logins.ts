@@ -25,8 +25,8 @@ declare module 'fastify' {
 
 const SESSION_MS = 8 * 3600_000
 
-// With no `domain`, a cookie goes back only to the host that set it. The prefix keeps a sibling subdomain from planting
-// one.
+// With no `domain`, a cookie goes back only to the host that set it. The prefix of the cookie's name keeps a sibling
+// subdomain from setting a cookie for this host.
 export const COOKIE_OPTIONS = { path: '/', httpOnly: true, sameSite: 'lax', secure: isProduction } as const
 export const COOKIE_PREFIX: string = isProduction ? '__Host-' : ''
 const COOKIE = `${COOKIE_PREFIX}login`
@@ -42,10 +42,8 @@ export async function authenticate (request: FastifyRequest): Promise<void> {
   const ticket = JSON.parse(value) as Ticket
   const { db } = request.server.tenancy.central
   // An impersonation lasts only while its author is an operator.
-  const mayAct =
-    ticket.impersonatorId === null
-      ? undefined
-      : inArray(sessions.userId, db.select({ id: users.id }).from(users).where(eq(users.isOperator, true)))
+  const operators = db.select({ id: users.id }).from(users).where(eq(users.isOperator, true))
+  const mayAct = ticket.impersonatorId === null ? undefined : inArray(sessions.userId, operators)
   const [user] = await db
     .select({ name: users.name, isOperator: users.isOperator })
     .from(sessions).innerJoin(users, eq(users.id, ticket.userId))

@@ -8,9 +8,8 @@ export async function migrate ({ tenancy }: FastifyInstance): Promise<void> {
   const results = await tenancy.migrations.run()
   const failed = results.filter(({ status }) => status === 'failed')
   if (failed.length > 0) {
-    throw new Error(`Could not migrate ${failed.map(({ slug }) => slug ?? CENTRAL).join(', ')}`, {
-      cause: failed[0]?.error
-    })
+    const names = failed.map(({ slug }) => slug ?? CENTRAL).join(', ')
+    throw new Error(`Could not migrate ${names}`, { cause: failed[0]?.error })
   }
 
   for (const { tenantId, slug, status, migrations, reason } of results) {

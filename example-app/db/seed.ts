@@ -6,8 +6,7 @@ export async function seed ({ db, tenant }: Scope): Promise<void> {
   await db.transaction(async (tx) => {
     const [project] = await tx.insert(projects).values({ name: 'Getting started' }).onConflictDoNothing().returning()
     if (project === undefined) return
-    await tx
-      .insert(tasks)
-      .values({ projectId: project.id, title: `Upload a logo for ${tenant.data.name ?? tenant.slug}` })
+    const title = `Upload a logo for ${tenant.data.name ?? tenant.slug}`
+    await tx.insert(tasks).values({ projectId: project.id, title })
   })
 }

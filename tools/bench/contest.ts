@@ -86,10 +86,8 @@ export function standings<Name extends string> (
     spread(rates[name]),
     ...baselines.map((baseline) => (name === baseline ? '1' : spread(ratios(rates[name], rates[baseline]), 2)))
   ])
-  return (
-    `${table(['Contender', 'Queries a second', ...baselines.map((name) => `Against ${entrants[name].title}`)], rows)}\n\nEvery ` +
-    'answer was right.'
-  )
+  const headings = ['Contender', 'Queries a second', ...baselines.map((name) => `Against ${entrants[name].title}`)]
+  return `${table(headings, rows)}\n\nEvery answer was right.`
 }
 
 /** The contender's side. `operate` gets a number that goes up from round to round, and throws at a wrong answer. */

@@ -38,14 +38,8 @@ export async function drill (options: Options, tally: Tally, cleanup: Cleanup): 
   await drainJobs(rig)
   await watch.stop()
   for (const tenant of fleet) await audit(rig, tally, tenant)
-  for (const subject of [
-    'values in answers',
-    'values of relatives',
-    'rows',
-    'files',
-    'jobs',
-    'connection samples'
-  ] as const) {
+  const subjects = ['values in answers', 'values of relatives', 'rows', 'files', 'jobs', 'connection samples'] as const
+  for (const subject of subjects) {
     if ((tally.checked.get(subject) ?? 0) === 0) {
       tally.find('proof', subject, 'there were none to check. Give more --operations')
     }

@@ -33,11 +33,13 @@ export function printFigures (
   if (rows.length > 0) {
     console.log(`\n${table(['Fault', 'Times', 'Failed requests', 'Back in, median ms', 'Worst ms'], rows)}`)
   }
+  const databasePeak = `${peaks.database} of ${BUDGET} for the database plugin`
+  const storePeak = `${peaks.store} of ${STORE_CONNECTIONS} for the store`
   console.log(`
 ${figure(tally.done.total())} operations in ${figure(seconds)} s: ${listOf(tally.done)}
 ${figure(tally.requests)} requests, the slowest in ${figure(tally.slowestMs)} ms: ${listOf(tally.results)}
 Checked: ${listOf(tally.checked)}
-Most connections of one process: ${peaks.database} of ${BUDGET} for the database plugin, ${peaks.store} of ${STORE_CONNECTIONS} for the store`)
+Most connections of one process: ${databasePeak}, ${storePeak}`)
 }
 
 export function printVerdicts (tally: Tally): void {

@@ -9,6 +9,11 @@ import { emailProblem, field, localPath, type Problems } from '../../forms.js'
 import { render } from '../../pages.js'
 import { DEMO_PASSWORD, isProduction } from '../../settings.js'
 
+interface OpenWorkspace {
+  Params: { slug: string }
+  Querystring: { to?: unknown }
+}
+
 export default async function login (app: FastifyInstance): Promise<void> {
   const { accounts, central, tenants } = app.tenancy
 
@@ -26,10 +31,8 @@ export default async function login (app: FastifyInstance): Promise<void> {
     const ticket = await logIn(reply, user.id)
     const wanted = field(request, 'workspace')
     if (/^[a-z0-9-]+$/.test(wanted)) {
-      return await reply.redirect(
-        central.url(`/open/${wanted}`, { query: { to: localPath(field(request, 'to')) } }),
-        303
-      )
+      const to = localPath(field(request, 'to'))
+      return await reply.redirect(central.url(`/open/${wanted}`, { query: { to } }), 303)
     }
     if (user.isOperator) return await reply.redirect('/console', 303)
     // Straight into the user's only workspace, or else to the picker.
@@ -44,30 +47,24 @@ export default async function login (app: FastifyInstance): Promise<void> {
   })
 
   // The picker links here, and a workspace sends here whoever has no login on its host.
-  app.get<{ Params: { slug: string }; Querystring: { to?: unknown } }>(
-    '/open/:slug',
-    async ({ login, params, query }, reply) => {
-      const to = localPath(query.to)
-      const tenant = await tenants.findBySlug(params.slug)
-      if (tenant === null) throw new errors.FST_TENANCY_NOT_FOUND()
-      if (login === null) return await reply.redirect(central.url('/login', { query: { workspace: tenant.slug, to } }))
-      if (!(await listMembers(app, tenant.id)).some(({ id }) => id === login.userId)) {
-        throw new errors.FST_TENANCY_FORBIDDEN()
-      }
-      return await enter(reply, tenant.id, login, to)
-    }
-  )
+  app.get<OpenWorkspace>('/open/:slug', async ({ login, params, query }, reply) => {
+    const to = localPath(query.to)
+    const tenant = await tenants.findBySlug(params.slug)
+    if (tenant === null) throw new errors.FST_TENANCY_NOT_FOUND()
+    if (login === null) return await reply.redirect(central.url('/login', { query: { workspace: tenant.slug, to } }))
+    const members = await listMembers(app, tenant.id)
+    if (!members.some(({ id }) => id === login.userId)) throw new errors.FST_TENANCY_FORBIDDEN()
+    return await enter(reply, tenant.id, login, to)
+  })
 }
 
 function showLogin (reply: FastifyReply, problems?: Problems): FastifyReply {
-  const [workspace, to] = ['workspace', 'to'].map(
-    (name): unknown => field(reply.request, name) || Object(reply.request.query)[name]
-  )
+  const fromFormOrQuery = (name: string): unknown => field(reply.request, name) || Object(reply.request.query)[name]
   return render(reply, 'central/login', {
     title: 'Log in',
     problems,
-    workspace,
-    to,
+    workspace: fromFormOrQuery('workspace'),
+    to: fromFormOrQuery('to'),
     demoPassword: isProduction ? null : DEMO_PASSWORD
   })
 }

@@ -21,7 +21,7 @@ export default async function exportRoutes (
   })
 
   app.get('/export', async ({ tenancy: { storage } }, reply) => {
-    if (!(await storage.exists(KEY))) {
+    if (!await storage.exists(KEY)) {
       return await render(reply.code(404), 'notice', {
         title: 'No export yet',
         message: 'Ask for one on the projects page, or reload in a moment.'

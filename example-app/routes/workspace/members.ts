@@ -19,22 +19,18 @@ export default async function members (app: FastifyInstance): Promise<void> {
     if (emailProblem(email) !== undefined) return await showMembers(reply.code(400), { email: emailProblem(email) })
     const [user] = await app.tenancy.central.db.select({ id: users.id }).from(users).where(eq(users.email, email))
     if (user === undefined) return await showMembers(reply.code(400), { email: 'No account has this address yet' })
-    if (!(await addMember(app, tenant.id, user.id, chosenRole(request)))) {
-      return await showMembers(reply.code(409), { email: 'This person is a member already' })
-    }
+    const isAdded = await addMember(app, tenant.id, user.id, chosenRole(request))
+    if (!isAdded) return await showMembers(reply.code(409), { email: 'This person is a member already' })
     return await reply.redirect(url('/members'), 303)
   })
 
-  app.post<ById>(
-    '/members/:id/role',
-    { ...byId, ...adminsOnly },
-    async (request, reply) => await change(reply, request.params.id, chosenRole(request))
-  )
-  app.post<ById>(
-    '/members/:id/remove',
-    { ...byId, ...adminsOnly },
-    async (request, reply) => await change(reply, request.params.id, null)
-  )
+  app.post<ById>('/members/:id/role', { ...byId, ...adminsOnly }, async (request, reply) => {
+    return await change(reply, request.params.id, chosenRole(request))
+  })
+
+  app.post<ById>('/members/:id/remove', { ...byId, ...adminsOnly }, async (request, reply) => {
+    return await change(reply, request.params.id, null)
+  })
 }
 
 async function change (reply: FastifyReply, userId: string, role: Role | null): Promise<FastifyReply> {

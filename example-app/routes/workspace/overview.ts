@@ -15,22 +15,16 @@ interface Progress {
 
 /** Every tenant uses the same key, and gets a value of its own. Whatever changes a project or a task deletes it. */
 export async function summaryOf ({ db, cache }: Scope): Promise<Progress[]> {
-  return await cache.getOrSet(
-    'summary',
-    async () =>
-      await db
-        .select({
-          id: projects.id,
-          name: projects.name,
-          total: count(tasks.id),
-          done: count(sql`nullif(${tasks.done}, false)`)
-        })
-        .from(projects)
-        .leftJoin(tasks, eq(tasks.projectId, projects.id))
-        .groupBy(projects.id)
-        .orderBy(projects.name),
-    { ttl: 60_000 }
-  )
+  async function load (): Promise<Progress[]> {
+    const done = count(sql`nullif(${tasks.done}, false)`)
+    return await db
+      .select({ id: projects.id, name: projects.name, total: count(tasks.id), done })
+      .from(projects)
+      .leftJoin(tasks, eq(tasks.projectId, projects.id))
+      .groupBy(projects.id)
+      .orderBy(projects.name)
+  }
+  return await cache.getOrSet('summary', load, { ttl: 60_000 })
 }
 
 export default async function overview (app: FastifyInstance): Promise<void> {
@@ -52,9 +46,8 @@ export default async function overview (app: FastifyInstance): Promise<void> {
 
 async function showOverview (reply: FastifyReply, problems?: Problems): Promise<FastifyReply> {
   const scope = reply.request.tenancy
-  const branches = (await reply.server.tenancy.tenants.descendants(scope.tenant.id)).filter(
-    ({ status }) => status === 'active'
-  )
+  const descendants = await reply.server.tenancy.tenants.descendants(scope.tenant.id)
+  const branches = descendants.filter(({ status }) => status === 'active')
   return await render(reply, 'workspace/overview', {
     title: 'Projects',
     problems,

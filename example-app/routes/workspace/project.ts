@@ -56,10 +56,8 @@ export default async function project (app: FastifyInstance): Promise<void> {
     const [file] = await db.select().from(attachments).where(eq(attachments.id, params.id))
     if (file === undefined) return await showMissing(reply)
     const content = await storage.stream(`attachments/${file.id}`)
-    const name = encodeURIComponent(file.name).replace(
-      /['()*]/g,
-      (character) => `%${character.charCodeAt(0).toString(16)}`
-    )
+    const name = encodeURIComponent(file.name)
+      .replace(/['()*]/g, (character) => `%${character.charCodeAt(0).toString(16)}`)
     // Always a download: shown in the browser, an uploaded page would run with its reader's login.
     return await reply.headers({
       'content-type': 'application/octet-stream',

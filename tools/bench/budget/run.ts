@@ -24,19 +24,17 @@ export async function run (): Promise<void> {
     const watching = (async () => {
       for (; !seen.isOver; await sleep(SAMPLE_MS)) {
         const [now] = await watcher<[{ pools: number; budget: number }]>`
-          select count(*) filter (where application_name = 'pools')::int as pools, count(*) filter (where application_name = 'fastify-tenancy database')::int as budget from pg_stat_activity`
+          select
+            count(*) filter (where application_name = 'pools')::int as pools,
+            count(*) filter (where application_name = 'fastify-tenancy database')::int as budget
+          from pg_stat_activity`
         Object.assign(seen, { pools: Math.max(seen.pools, now.pools), budget: Math.max(seen.budget, now.budget) })
       }
     })()
     try {
       console.log(`${DATABASES} database tenants with skewed traffic, a budget of ${POOL}`)
-      console.log(
-        standings(
-          ENTRANTS,
-          await contest(new URL('contender.ts', import.meta.url), ENTRANTS, [serverUrl, migrations]),
-          ['pools']
-        )
-      )
+      const rates = await contest(new URL('contender.ts', import.meta.url), ENTRANTS, [serverUrl, migrations])
+      console.log(standings(ENTRANTS, rates, ['pools']))
     } finally {
       seen.isOver = true
       await watching.finally(async () => await watcher.end())

@@ -47,18 +47,16 @@ export async function run (): Promise<void> {
 }
 
 function report (readings: readonly Reading[], last: Reading): void {
-  console.log(
-    table(
-      ['Unknown hosts', 'Heap after GC, MiB', 'Unknown hosts kept', 'Store calls', 'Most store calls at once'],
-      readings.map(({ heapBytes, unknownKept, storeCalls, mostAtOnce }, step) => [
-        figure(step * HOSTS_PER_STEP),
-        figure(heapBytes / MIB, 1),
-        figure(unknownKept),
-        figure(storeCalls),
-        figure(mostAtOnce)
-      ])
-    )
-  )
+  const headings =
+    ['Unknown hosts', 'Heap after GC, MiB', 'Unknown hosts kept', 'Store calls', 'Most store calls at once']
+  const rows = readings.map(({ heapBytes, unknownKept, storeCalls, mostAtOnce }, step) => [
+    figure(step * HOSTS_PER_STEP),
+    figure(heapBytes / MIB, 1),
+    figure(unknownKept),
+    figure(storeCalls),
+    figure(mostAtOnce)
+  ])
+  console.log(table(headings, rows))
   const growth = last.heapBytes - (readings[1] as Reading).heapBytes
   console.log(`\nHeap growth after the first ${figure(HOSTS_PER_STEP)} hosts: ${figure(growth / MIB, 2)} MiB`)
   console.log(`New lookups for the cached real tenant: ${last.realLookups - 1}`)

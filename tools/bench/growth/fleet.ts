@@ -64,14 +64,15 @@ export async function loadRegistry (url: string, migrations: string, size: numbe
     await app.close()
   }
   const copies = `(select 't' || lpad(n::text, 6, '0') as copy from generate_series(1, ${size - 1}) as n) as copies`
-  await execute(
-    url,
-    `
-    insert into tenancy.tenants (id, record) select copy, replace(record::text, id, copy)::jsonb from tenancy.tenants, ${copies};
-    insert into tenancy.claims (claim, tenant_id) select replace(claim, tenant_id, copy), copy from tenancy.claims, ${copies};
-    insert into tenancy.placements (tenant_id, incarnation, isolation, server, database, schema, state, adopted, attempt)
-      select copy, incarnation, isolation, server, database, schema, state, adopted, attempt from tenancy.placements, ${copies};
-    insert into notes (tenant_id, id, body, kind) select copy, id, copy, kind from notes, ${copies}`
-  )
+  await execute(url, `
+    insert into tenancy.tenants (id, record)
+      select copy, replace(record::text, id, copy)::jsonb from tenancy.tenants, ${copies};
+    insert into tenancy.claims (claim, tenant_id)
+      select replace(claim, tenant_id, copy), copy from tenancy.claims, ${copies};
+    insert into tenancy.placements
+      (tenant_id, incarnation, isolation, server, database, schema, state, adopted, attempt)
+      select copy, incarnation, isolation, server, database, schema, state, adopted, attempt
+      from tenancy.placements, ${copies};
+    insert into notes (tenant_id, id, body, kind) select copy, id, copy, kind from notes, ${copies}`)
   await execute(url, 'vacuum analyze')
 }

@@ -45,7 +45,7 @@ const active = Array.from({ length: ACTIVE }, (_, turn) => (((turn * 387) % ACTI
 async function lookUp (passes: number): Promise<number> {
   const ms = await timed(async () => {
     for (let pass = 0; pass < passes; pass++) {
-      for (const { id, slug } of active) { assert.equal((await tenants.findBySlug(slug))?.id, id) }
+      for (const { id, slug } of active) assert.equal((await tenants.findBySlug(slug))?.id, id)
     }
   })
   assert.equal(stats().lookups.misses, ACTIVE)

@@ -79,7 +79,8 @@ async function firstRowTenant (serverUrl: string, count: number): Promise<number
 }
 
 async function statementByStatement (serverUrl: string, count: number): Promise<number> {
-  const script = `-- tenancy:no-transaction\ncreate table t (n int);\n${'insert into t values (1);\n'.repeat(count - 1)}`
+  const inserts = 'insert into t values (1);\n'.repeat(count - 1)
+  const script = `-- tenancy:no-transaction\ncreate table t (n int);\n${inserts}`
   return await withApp(serverUrl, [script], async (app, url) => {
     const ms = await timed(async () => await app.tenancy.tenants.create({ id: 'a' }))
     assert.equal(await execute(url, 'select count(*)::text from tenant_a.t'), String(count - 1))
@@ -93,9 +94,8 @@ async function largeFile (serverUrl: string): Promise<void> {
   const values = Array.from({ length: rows / 100 }, (_, batch) =>
     Array.from({ length: 100 }, (_, n) => `(${batch * 100 + n}, 'a place with a fairly long public name')`)
   )
-  const script =
-    'create table places (id int, name ' +
-    `text);\n${values.map((list) => `insert into places values ${list.join(',\n')};`).join('\n')}`
+  const inserts = values.map((list) => `insert into places values ${list.join(',\n')};`)
+  const script = `create table places (id int, name text);\n${inserts.join('\n')}`
   const start = performance.now()
   await withApp(serverUrl, [script], async (app, url) => {
     const boot = performance.now() - start
@@ -124,20 +124,14 @@ async function oneOfMany (serverUrl: string, folder: string): Promise<void> {
       await loadRegistry(url, folder, size)
       apps.set(size, await openApp(url, folder, 'row'))
     }
-    await compareSizes(
-      'Migrating one tenant, 20 times, among',
-      [...apps.keys()],
-      SAME,
-      async (size) =>
-        await timed(async () => {
-          for (let index = 0; index < 20; index++) {
-            assert.equal(
-              (await apps.get(size)?.tenancy.migrations.run({ tenants: [idOf(index)] }))?.[0]?.status,
-              'current'
-            )
-          }
-        })
-    )
+    await compareSizes('Migrating one tenant, 20 times, among', [...apps.keys()], SAME, async (size) => {
+      return await timed(async () => {
+        for (let index = 0; index < 20; index++) {
+          const results = await apps.get(size)?.tenancy.migrations.run({ tenants: [idOf(index)] })
+          assert.equal(results?.[0]?.status, 'current')
+        }
+      })
+    })
   } finally {
     await Promise.all([...apps.values()].map(async (app) => await app.close()))
   }

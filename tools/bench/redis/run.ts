@@ -40,15 +40,11 @@ async function compare (title: string, contenders: Record<string, Operation>): P
   const entries = Object.entries(contenders).map(([name, operation]) => ({ name, operation, rates: [] as number[] }))
   for (const { operation } of entries) await rateOf(operation)
   for (let round = 0; round < ROUNDS; round++) {
-    for (const { operation, rates } of entries) { rates.push(await rateOf(operation)) }
+    for (const { operation, rates } of entries) rates.push(await rateOf(operation))
   }
   const bare = entries[0]?.rates ?? []
-  console.log(
-    `${table(
-      [title, 'Operations a second', 'Against the bare client'],
-      entries.map(({ name, rates }) => [name, spread(rates), spread(ratios(rates, bare), 2)])
-    )}\n`
-  )
+  const rows = entries.map(({ name, rates }) => [name, spread(rates), spread(ratios(rates, bare), 2)])
+  console.log(`${table([title, 'Operations a second', 'Against the bare client'], rows)}\n`)
 }
 
 async function measure (client: Redis): Promise<void> {

@@ -44,7 +44,7 @@ function callsOf ({ tenancy }: FastifyInstance, reading: AppReading) {
     migrate: async (concurrency: number) => {
       const results = await migrations.run({
         concurrency,
-        onResult: ({ status }) => { if (status === 'changed') { tell('migrated') } }
+        onResult: ({ status }) => { if (status === 'changed') tell('migrated') }
       })
       return results.flatMap(({ slug, error }) => error === undefined ? [] : [`${slug}: ${error.message}`])
     },

@@ -68,17 +68,9 @@ async function transact ({ db }: Scope, entries: readonly Entry[], commit: boole
   try {
     await db.transaction(async (tx) => {
       for (const entry of entries) await tx.insert(notes).values(entry)
-      seen = (
-        await tx
-          .select()
-          .from(notes)
-          .where(
-            inArray(
-              notes.key,
-              entries.map((entry) => entry.key)
-            )
-          )
-      ).map((row) => row.value)
+      const keys = entries.map((entry) => entry.key)
+      const rows = await tx.select().from(notes).where(inArray(notes.key, keys))
+      seen = rows.map((row) => row.value)
       if (!commit) tx.rollback()
     })
   } catch (error) {

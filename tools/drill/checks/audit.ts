@@ -37,7 +37,7 @@ export async function audit (rig: Rig, tally: Tally, tenant: Tenant): Promise<vo
       }
     }
     for (const key of promised) {
-      if (!has(key)) { tally.find('loss', 'stored row', `${table} of tenant ${tenant.id} lacks ${key}`) }
+      if (!has(key)) tally.find('loss', 'stored row', `${table} of tenant ${tenant.id} lacks ${key}`)
     }
     if (table === 'notes') auditNotes(tally, tenant, has)
   }

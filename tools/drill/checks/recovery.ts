@@ -37,20 +37,15 @@ export async function awaitService ({ rig, fleet, tally }: Stage, touched: reado
     last = name
   }
 
-  await Promise.all(
-    rig.nodes.flatMap(({ app }) => [
-      ...tenants.map(
-        async (tenant) => await probe(`tenant ${tenant.id} in ${app.name}`, async () => await serves(app, tenant))
-      ),
-      probe(
-        `the worker in ${app.name}`,
-        async () =>
-          await app.call('read').then(
-            ({ workedAt }) => workedAt >= since,
-            () => false
-          )
-      )
-    ])
-  )
+  async function hasWorked (app: AppProcess): Promise<boolean> {
+    return await app.call('read').then(({ workedAt }) => workedAt >= since, () => false)
+  }
+
+  await Promise.all(rig.nodes.flatMap(({ app }) => [
+    ...tenants.map(async (tenant) => {
+      await probe(`tenant ${tenant.id} in ${app.name}`, async () => await serves(app, tenant))
+    }),
+    probe(`the worker in ${app.name}`, async () => await hasWorked(app))
+  ]))
   return last
 }

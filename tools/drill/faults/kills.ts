@@ -66,13 +66,14 @@ export const killInMigration: Fault = async (stage, round) => {
     join(rig.migrations, `${String(round + 1).padStart(4, '0')}_column.sql`),
     `alter table notes add column ${column} integer;\nselect pg_sleep(0.1);`
   )
-  const isUnderWay = async (): Promise<boolean> =>
-    victim.progress.has('migrated') &&
-    (
-      await rig.postgres.query("select from pg_stat_activity where application_name = $1 and wait_event = 'PgSleep'", [
-        `${victim.name} database`
-      ])
-    ).length > 0
+  async function isUnderWay (): Promise<boolean> {
+    if (!victim.progress.has('migrated')) return false
+    const sleeping = await rig.postgres.query(
+      "select from pg_stat_activity where application_name = $1 and wait_event = 'PgSleep'",
+      [`${victim.name} database`]
+    )
+    return sleeping.length > 0
+  }
 
   victim.progress.clear()
   const evidence = await killDuring(victim, victim.call('migrate', 1), isUnderWay, async () => {
@@ -91,15 +92,12 @@ export const killInMigration: Fault = async (stage, round) => {
 
 async function remainsOf ({ rig }: Stage, tenant: Tenant): Promise<string[]> {
   const { mode, location: { database, schema, folder } } = tenant
-  const found =
-    mode === 'row'
-      ? (await Promise.all(TABLES.map(async (table) => await rowsOf(rig, tenant, table)))).flat()
-      : await rig.postgres.query(
-        mode === 'schema'
-          ? 'select from pg_namespace where nspname = $1'
-          : 'select from pg_database where datname = $1',
-        [`${mode === 'schema' ? schema : database}`]
-      )
+  const catalogQuery = mode === 'schema'
+    ? 'select from pg_namespace where nspname = $1'
+    : 'select from pg_database where datname = $1'
+  const found = mode === 'row'
+    ? (await Promise.all(TABLES.map(async (table) => await rowsOf(rig, tenant, table)))).flat()
+    : await rig.postgres.query(catalogQuery, [`${mode === 'schema' ? schema : database}`])
   return [...found.length > 0 ? [mode === 'row' ? 'rows' : mode] : [], ...existsSync(folder) ? ['files'] : []]
 }
 
