@@ -3,8 +3,8 @@ import fp from 'fastify-plugin'
 import { getKernel } from '../lib/core/get-kernel.js'
 import type { Refusal } from '../lib/core/http/routes/failures.js'
 import type { FailureHook } from '../lib/core/http/routes/options.js'
+import { getPluginApi } from '../lib/core/plugin-api/index.js'
 import type { SharingModel } from '../lib/core/registry/families/models.js'
-import { addMember } from '../lib/core/tenancy.js'
 import { createAccounts, type Accounts } from '../lib/features/accounts/accounts.js'
 import { AccountDirectory } from '../lib/features/accounts/directory.js'
 import { checkOptions, REFUSALS, type TenantAccountsOptions } from '../lib/features/accounts/options.js'
@@ -26,7 +26,7 @@ async function fastifyTenantAccounts (app: FastifyInstance, options: TenantAccou
   checkOptions(options)
   const directory = new AccountDirectory(options, kernel.scopes)
   const accounts = createAccounts(kernel, directory, options)
-  addMember(app.tenancy, 'accounts', () => accounts)
+  getPluginApi(app).addMember('accounts', accounts)
 
   const home = options.home?.trim() ?? '/'
   const redirects = new Map<Refusal, FailureHook>()

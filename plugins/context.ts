@@ -4,7 +4,7 @@ import { getKernel } from '../lib/core/get-kernel.js'
 import type { ContextChange, ContextName } from '../lib/core/scope/contexts.js'
 import { ScopeState } from '../lib/core/scope/state.js'
 import type { Scope } from '../lib/core/scope/types.js'
-import { addMember } from '../lib/core/tenancy.js'
+import { addGetter } from '../lib/core/tenancy.js'
 import { getContextSet } from '../lib/features/context/context-set.js'
 import { Contexts } from '../lib/features/context/contexts.js'
 import { Declarations } from '../lib/features/context/declarations.js'
@@ -54,7 +54,7 @@ async function fastifyTenantContext (app: FastifyInstance, options: TenantContex
     // A resource's scope has no request, so use its caller's scope: a context's `check` must see the request.
     return own.isResourceScope ? scopes.findCaller(own) ?? own : scopes.effectiveScope(own)
   }
-  const valuesOf = (own?: ScopeState): ContextValues => (getContextSet(findState(own)) ?? contexts.none).values
+  const getValues = (own?: ScopeState): ContextValues => (getContextSet(findState(own)) ?? contexts.none).values
   function withContext (own?: ScopeState): Scope['withContext'] {
     return async (keys, work) => await contexts.runWithKeys(findState(own), keys, work)
   }
@@ -63,20 +63,20 @@ async function fastifyTenantContext (app: FastifyInstance, options: TenantContex
   }
   // An app may destructure `context` from `app.tenancy` at boot. It gets these getters, which follow the current scope.
   const following = Object.defineProperties({}, Object.fromEntries(
-    declarations.all.map(({ name }) => [name, { enumerable: true, get: () => valuesOf()[name as ContextName] }])
+    declarations.all.map(({ name }) => [name, { enumerable: true, get: () => getValues()[name as ContextName] }])
   ))
 
-  addMember(app.tenancy, 'context', () => scopes.current() === undefined ? following as ContextValues : valuesOf())
-  addMember(app.tenancy, 'withContext', () => withContext())
-  addMember(app.tenancy, 'withoutContext', () => withoutContext())
-  addMember(app.tenancy, 'onContext', () => (name, listener) => {
+  addGetter(app.tenancy, 'context', () => scopes.current() === undefined ? following as ContextValues : getValues())
+  addGetter(app.tenancy, 'withContext', () => withContext())
+  addGetter(app.tenancy, 'withoutContext', () => withoutContext())
+  addGetter(app.tenancy, 'onContext', () => (name, listener) => {
     declarations.requireIndex(name, 'onContext()')
     option.function('The listener', listener)
     return events.on('contextChanged', (change) =>
       change.name === name ? listener(change as ContextChange<typeof name>) : undefined
     )
   })
-  scopes.define('context', valuesOf)
+  scopes.define('context', getValues)
   scopes.define('withContext', withContext)
   scopes.define('withoutContext', withoutContext)
   scopes.hasContexts = true

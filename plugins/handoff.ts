@@ -4,8 +4,8 @@ import { getKernel } from '../lib/core/get-kernel.js'
 import { refuse } from '../lib/core/http/guards/guards.js'
 import { isAnsweredBy } from '../lib/core/http/routes/failures.js'
 import type { Kernel } from '../lib/core/kernel.js'
+import { getPluginApi } from '../lib/core/plugin-api/index.js'
 import { getState } from '../lib/core/scope/state.js'
-import { addMember } from '../lib/core/tenancy.js'
 import { getToken, hideToken, wrapLoggerFactory } from '../lib/features/handoff/token-redaction.js'
 import {
   createKeyValueStorage,
@@ -84,13 +84,14 @@ async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandof
   const ttl = option.integer('ttl of the handoff plugin', options.ttl ?? 30_000, 1, 600_000)
   const storage = await createTokenStorage(kernel, options)
   const tokens = new Tokens(kernel, storage, app.prefix.replace(/\/$/, '') + path, ttl)
-  addMember(app.tenancy, 'handoff', () => async (tenant, input) => await tokens.issue(tenant, input))
+  const api = getPluginApi(app)
+  api.addMember('handoff', async (tenant, input) => await tokens.issue(tenant, input))
 
   app.route({
     // Take every method. Fastify would log any other as a 404, with the token in the URL.
     method: app.supportedMethods as HTTPMethods[],
     url: path,
-    config: { tenancy: kernel.routes.markAsPluginRoute({ identify }) },
+    config: { tenancy: api.routes.config({ identify }) },
     childLoggerFactory: wrapLoggerFactory(app.childLoggerFactory),
     async handler (request, reply) {
       reply.headers({ 'cache-control': 'no-store', 'referrer-policy': 'no-referrer' })

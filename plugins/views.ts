@@ -119,7 +119,7 @@ function addSiteRoutes (
 
     return this.register(async function siteRoutes (group) {
       const factory = group.childLoggerFactory
-      group.decorate(kGroupRules, { ...getGroupRules(group), site: { name, mark: internalPrefix } })
+      group.decorate(kGroupRules, { ...getGroupRules(group), site: { name, internalPrefix } })
       // Creating the logger is the first thing that Fastify does after routing, so the URL is restored here.
       group.setChildLoggerFactory(function (logger, bindings, loggerOptions, raw) {
         RerouteState.find(raw)?.restoreUrl()

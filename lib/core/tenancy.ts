@@ -86,7 +86,8 @@ export function defineMember (tenancy: Tenancy, name: string, descriptor: Proper
   Object.defineProperty(tenancy, name, { ...descriptor, enumerable: true })
 }
 
-export function addMember<Name extends keyof Tenancy> (tenancy: Tenancy, name: Name, get: () => Tenancy[Name]): void {
+/** Adds a member whose value is computed on each access, as one that depends on the current scope is. */
+export function addGetter<Name extends keyof Tenancy> (tenancy: Tenancy, name: Name, get: () => Tenancy[Name]): void {
   defineMember(tenancy, name, { get })
 }
 

@@ -1,6 +1,7 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { Redis } from 'ioredis'
 import type { StoreWatcher } from '../../core/registry/store.js'
+import { getSocket } from '../../shared/redis/ioredis-internals.js'
 import { openSubscriber } from '../../shared/redis/subscriber.js'
 import { withDeadline } from '../../shared/time.js'
 import { decodeMessage } from '../messages.js'
@@ -35,7 +36,7 @@ export async function watchChannel (
     }, (error: unknown) => {
       first?.reject(error)
       // Force a reconnection. Otherwise the connection would stay open with no subscription, and receive nothing.
-      connection.stream.destroy()
+      getSocket(connection)?.destroy()
     })
   })
   subscriber.client.on('message', (_channel: string, payload: string) => {

@@ -4,6 +4,7 @@
 // request's async context, and so does everything after it. Hooks of our own could repair that only between phases,
 // and `onRoute` sees neither instance hooks nor earlier routes. So on a route's first request, each function that
 // Fastify has collected for the route is wrapped, to run in the scope of the request that it is called for.
+import type { IncomingMessage } from 'node:http'
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { TenancyError } from '../../../shared/errors.js'
 
@@ -112,6 +113,17 @@ export function wrapRoute (context: RouteContext, request: FastifyRequest, wrapp
 export function listInstanceHooks (instance: FastifyInstance): unknown[] {
   const hooks: Partial<Record<string, unknown[]>> = Object(readPrivate(instance, HOOKS))
   return PHASES.flatMap((phase) => hooks[phase] ?? [])
+}
+
+/**
+ * The URL before the app's `rewriteUrl` changed it. Fastify notes it on the raw request each time that it routes one.
+ */
+export function getOriginalUrl (raw: IncomingMessage): string | undefined {
+  return (raw as { originalUrl?: string }).originalUrl
+}
+
+export function setOriginalUrl (raw: IncomingMessage, originalUrl: string): void {
+  Object.assign(raw, { originalUrl })
 }
 
 /** Adds a hook that runs after all of the route's other hooks of that phase. */

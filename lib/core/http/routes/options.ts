@@ -26,10 +26,10 @@ export interface RouteRules {
   readonly onResolveFailure?: FailureHook
   readonly name?: string
   /**
-   * Set on the routes of one white-label site. `mark` is the URL segment that keeps them apart in the router. Clients
-   * never see it.
+   * Set on the routes of one white-label site. `internalPrefix` is the URL segment that keeps them apart in the router.
+   * Clients never see it.
    */
-  readonly site?: { readonly name: string, readonly mark: string }
+  readonly site?: { readonly name: string, readonly internalPrefix: string }
 }
 
 const MODES: readonly RouteMode[] = ['tenant', 'central', 'universal', false]

@@ -37,7 +37,7 @@ export interface RouteConfig {
 /** One method of one route. */
 export interface DeclaredRoute {
   readonly method: string
-  /** The URL in Fastify's router. For a site's route it includes the site's mark. */
+  /** The URL in Fastify's router. For a site's route it includes the site's internal prefix. */
   readonly routed: string
   readonly routeConfig: RouteConfig
   /** Whether the app gave it router constraints, such as a version. */
@@ -95,7 +95,7 @@ export class RouteConfigs {
   build (instance: FastifyInstance, routed: string | undefined, config: unknown): RouteConfig {
     const { defaultMode, sources: appSources, onResolveFailure, central } = this.#settings
     const { site, ...group } = getGroupRules(instance)
-    const url = site === undefined || routed === undefined ? routed : routed.replace(site.mark, '') || '/'
+    const url = site === undefined || routed === undefined ? routed : routed.replace(site.internalPrefix, '') || '/'
     const rules = { ...group, ...parseRules(`config.tenancy of ${url ?? 'the not-found handler'}`, config) }
     const mode = rules.mode ?? defaultMode
     const listed = mode === 'tenant' || mode === 'universal' ? rules.sources ?? appSources : []

@@ -3,6 +3,7 @@ import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from
 import { TenancyError } from '../../../shared/errors.js'
 import { normalizeHost } from '../../../shared/host.js'
 import type { CentralDomains } from '../../registry/central-domains.js'
+import { getOriginalUrl } from './fastify-internals.js'
 import type { RouteMode } from './options.js'
 import { reroute } from './reroute.js'
 
@@ -10,7 +11,7 @@ type HostKind = 'central' | 'tenant'
 type Strategy = Parameters<FastifyInstance['addConstraintStrategy']>[0]
 
 const kHostKind = Symbol('fastify-tenancy.side')
-type RawRequest = IncomingMessage & { [kHostKind]?: HostKind, originalUrl?: string }
+type RawRequest = IncomingMessage & { [kHostKind]?: HostKind }
 
 const toPattern = (url: string): string => url.replace(/:\w+/g, ':').replace(/\/$/, '')
 
@@ -72,7 +73,7 @@ export class SharedUrls {
     const { url } = request.routeOptions
     if (url !== undefined && !this.#shared.has(toPattern(url))) return false
     raw[kHostKind] = this.#classifyHost(host)
-    raw.url = raw.originalUrl ?? raw.url
+    raw.url = getOriginalUrl(raw) ?? raw.url
     return reroute(request, reply)
   }
 

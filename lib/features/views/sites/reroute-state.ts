@@ -1,11 +1,10 @@
 import type { IncomingMessage } from 'node:http'
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import { getOriginalUrl, setOriginalUrl } from '../../../core/http/routes/fastify-internals.js'
 import { reroute } from '../../../core/http/routes/reroute.js'
 import type { SiteRoute } from './site-table.js'
 
-type Raw = IncomingMessage & { originalUrl?: string }
-
-const states = new WeakMap<Raw, RerouteState>()
+const states = new WeakMap<IncomingMessage, RerouteState>()
 
 /** A URL that has no route, for sending a request to the app's not-found handler. */
 const NOT_FOUND_URL = '/_tenancy/nowhere'
@@ -28,19 +27,19 @@ export class RerouteState {
   /** The site that the request was last sent to, or `undefined` once it has been sent away from the sites' routes. */
   site: string | undefined
   rerouteCount = 0
-  readonly #raw: Raw
+  readonly #raw: IncomingMessage
   readonly #url: string
   readonly #originalUrl: string | undefined
 
-  constructor (raw: Raw, commonUrl: string | undefined) {
+  constructor (raw: IncomingMessage, commonUrl: string | undefined) {
     this.commonUrl = commonUrl
     this.#raw = raw
     this.#url = raw.url ?? '/'
-    this.#originalUrl = raw.originalUrl
+    this.#originalUrl = getOriginalUrl(raw)
     states.set(raw, this)
   }
 
-  static find (raw: Raw): RerouteState | undefined {
+  static find (raw: IncomingMessage): RerouteState | undefined {
     return states.get(raw)
   }
 
@@ -61,6 +60,6 @@ export class RerouteState {
   /** Restores the URL that the request had before it was rerouted. */
   restoreUrl (): void {
     Object.defineProperty(this.#raw, 'url', { configurable: true, enumerable: true, writable: true, value: this.#url })
-    if (this.#originalUrl !== undefined) this.#raw.originalUrl = this.#originalUrl
+    if (this.#originalUrl !== undefined) setOriginalUrl(this.#raw, this.#originalUrl)
   }
 }
