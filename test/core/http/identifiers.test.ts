@@ -123,7 +123,7 @@ t.test('a signed cookie uses the app\'s secret, and a forged one fails', async (
 t.test('an identifier function that throws or returns nonsense never reaches the handler', async (t) => {
   const results = {
     error: () => { throw new Error('boom') },
-    nothing: () => Promise.reject(),
+    nothing: () => Promise.reject(), // eslint-disable-line prefer-promise-reject-errors
     nonsense: () => ({ id: 'A' })
   }
   const app = await buildApp(t, { identify: [(request) => results[request.query.do]()] })

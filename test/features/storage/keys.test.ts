@@ -3,10 +3,9 @@ import { join, posix, win32 } from 'node:path'
 import fc from 'fast-check'
 import t, { type Test } from 'tap'
 import { checkKey } from '../../../lib/features/storage/keys.js'
+import { decodeId, encodeId } from '../../../lib/shared/url-ids.js'
 import type { Disk } from '../../../plugins/storage.js'
 import { build, coded, keysOf, tempDir, treeOf } from './support.js'
-import { encodeId } from '../../../lib/shared/url-ids.js'
-import { decodeId } from '../../../lib/shared/url-ids.js'
 
 const RUNS = { seed: 20, numRuns: 3000 }
 const tricky = fc.string({

@@ -63,7 +63,13 @@ test("ProvisionInput types a provisioner's key, beside the database plugin's", (
 
 test('TenantContexts types the names and the values', () => {
   app.register(tenantContext, {
-    contexts: { project: { key: () => 1, resolve: (name) => ({ id: 1, name }), id: (project) => { expect(project).type.toBe<Project>(); return project.id } } }
+    contexts: {
+      project: {
+        key: () => 1,
+        resolve: (name) => ({ id: 1, name }),
+        id: (project) => { expect(project).type.toBe<Project>(); return project.id }
+      }
+    }
   })
   expect(request.tenancy.context.project).type.toBe<Project | null>()
   expect(request.tenancy.context).type.not.toHaveProperty('team')

@@ -1,7 +1,11 @@
-import Fastify, { type FastifyContextConfig, type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify'
+import Fastify, {
+  type FastifyContextConfig, type FastifyInstance, type FastifyReply, type FastifyRequest
+} from 'fastify'
 import tenancy, {
-  byCookie, byDomain, byHeader, byOrigin, byPath, byQuery, bySubdomain, EachError, errors, memoryStore, requireSameTenant, requireType, TenancyError, tenantGuard,
-  type EachResult, type Guard, type Readiness, type Scope, type SerializedScope, type TenancyChannels, type TenancyErrorCode, type TenancyOptions,
+  byCookie, byDomain, byHeader, byOrigin, byPath, byQuery, bySubdomain, EachError, errors, memoryStore,
+  requireSameTenant, requireType, TenancyError, tenantGuard,
+  type EachResult, type Guard, type Readiness, type Scope, type SerializedScope, type TenancyChannels,
+  type TenancyErrorCode, type TenancyOptions,
   type Tenant, type TenantKey, type TenantStatus, type TenantStore
 } from 'fastify-tenancy'
 import { postgresStore } from 'fastify-tenancy/stores/postgres'
@@ -17,10 +21,14 @@ declare const client: Redis
 test('the options are checked, and their callbacks typed', () => {
   app.register(tenancy, {
     centralDomains: ['example.com'],
-    identify: [bySubdomain(), byDomain(), byOrigin(), byPath({ by: 'id' }), byHeader('x-org'), byQuery(), byCookie('t', { signed: false }), (request) => {
-      expect(request).type.toBe<FastifyRequest>()
-      return { by: 'id', value: 1 }
-    }],
+    identify: [
+      bySubdomain(), byDomain(), byOrigin(), byPath({ by: 'id' }), byHeader('x-org'), byQuery(),
+      byCookie('t', { signed: false }),
+      (request) => {
+        expect(request).type.toBe<FastifyRequest>()
+        return { by: 'id', value: 1 }
+      }
+    ],
     onResolveFailure (error, request, reply) {
       expect(error).type.toBe<TenancyError>()
       expect(reply).type.toBe<FastifyReply>()
@@ -66,7 +74,9 @@ test('guards are hooks', () => {
     return true
   })
   expect(guard).type.toBe<Guard>()
-  app.get('/', { onRequest: guard, preHandler: [requireType('shop'), requireSameTenant(() => undefined)] }, async () => '')
+  app.get('/', {
+    onRequest: guard, preHandler: [requireType('shop'), requireSameTenant(() => undefined)]
+  }, async () => '')
   expect(tenantGuard).type.not.toBeCallableWith(() => 'yes')
 })
 
@@ -101,7 +111,10 @@ test('events and channels have their payloads', () => {
 
 test('resources and provisioners infer their values', () => {
   app.tenancy.addResource('clock', { open: async () => new Date(), close: (clock) => expect(clock).type.toBe<Date>() })
-  app.tenancy.addProvisioner('billing', { options: () => ({ seats: 1 }), provision: (scope, { options }) => expect(options).type.toBe<{ seats: number } | undefined>() })
+  app.tenancy.addProvisioner('billing', {
+    options: () => ({ seats: 1 }),
+    provision: (scope, { options }) => expect(options).type.toBe<{ seats: number } | undefined>()
+  })
   expect(request.tenancy).type.not.toHaveProperty('clock')
 })
 

@@ -1,6 +1,8 @@
 import Fastify, { type FastifyReply, type FastifyRequest } from 'fastify'
 import type { Guard, TenancyError, Tenant } from 'fastify-tenancy'
-import tenantAccounts, { requireMember, type Account, type Destination, type Membership } from 'fastify-tenancy/accounts'
+import tenantAccounts, {
+  requireMember, type Account, type Destination, type Membership
+} from 'fastify-tenancy/accounts'
 import tenantContext, { ContextError, useContext } from 'fastify-tenancy/context'
 import tenantHandoff, { type Handoff, type TenantHandoffOptions } from 'fastify-tenancy/handoff'
 import tenantViews, { type TenantViewsOptions } from 'fastify-tenancy/views'
@@ -36,7 +38,9 @@ test('a handoff needs a user, and its data is unknown', () => {
 })
 
 test('views render, and site routes name their site', () => {
-  app.register(tenantViews, { engine: { ejs: {} }, root: '.', site: (tenant) => { expect(tenant).type.toBe<Tenant>(); return tenant.type } })
+  app.register(tenantViews, {
+    engine: { ejs: {} }, root: '.', site: (tenant) => { expect(tenant).type.toBe<Tenant>(); return tenant.type }
+  })
   expect<TenantViewsOptions>().type.not.toBeAssignableFrom({ engine: { mustache: {} } })
   expect(reply.view('home', { a: 1 })).type.toBe<FastifyReply>()
   expect(reply.viewAsync({ raw: '' })).type.toBe<Promise<string>>()
@@ -46,7 +50,11 @@ test('views render, and site routes name their site', () => {
 })
 
 test('a context has any name and an unknown value until the app declares them', () => {
-  app.register(tenantContext, { contexts: { team: { key: () => 1, resolve: (key) => ({ key }), id: (team) => { expect(team).type.toBe<unknown>(); return 1 } } } })
+  app.register(tenantContext, {
+    contexts: {
+      team: { key: () => 1, resolve: (key) => ({ key }), id: (team) => { expect(team).type.toBe<unknown>(); return 1 } }
+    }
+  })
   expect(request.tenancy.context.team).type.toBe<unknown>()
   expect(useContext({ team: 'require', project: { acceptIf: 'team' } })).type.toBe<Guard>()
   expect(useContext).type.not.toBeCallableWith({ team: 'demand' })

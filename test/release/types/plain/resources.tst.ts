@@ -4,7 +4,9 @@ import { integer, text } from 'drizzle-orm/pg-core'
 import Fastify from 'fastify'
 import type { Scope } from 'fastify-tenancy'
 import tenantCache, { type Cache, type TenantCacheOptions } from 'fastify-tenancy/cache'
-import tenantDatabase, { type MigrationResult, type Placement, type Problem, type TenantDatabaseOptions } from 'fastify-tenancy/database'
+import tenantDatabase, {
+  type MigrationResult, type Placement, type Problem, type TenantDatabaseOptions
+} from 'fastify-tenancy/database'
 import { COMMON_ID, tenantForeignKey, tenantPrimaryKey, tenantTable, tenantUnique } from 'fastify-tenancy/drizzle'
 import tenantQueue, { type Job } from 'fastify-tenancy/queue'
 import tenantRedis, { type TenantRedis } from 'fastify-tenancy/redis'
@@ -29,7 +31,9 @@ test('the cache gives unknown unless it is told a type', () => {
 })
 
 test('storage takes text, bytes and streams, on any driver', () => {
-  app.register(tenantStorage, { disks: { private: s3Disk({ client: s3, bucket: 'b' }), public: localDisk({ root: '.' }) } })
+  app.register(tenantStorage, {
+    disks: { private: s3Disk({ client: s3, bucket: 'b' }), public: localDisk({ root: '.' }) }
+  })
   expect(s3Disk({ client: s3, bucket: 'b' })).type.toBe<DiskDriver>()
   expect(s3Disk).type.not.toBeCallableWith({ client: s3 })
   expect(scope.storage.put).type.toBeCallableWith('k', {} as Readable | Buffer | string)
@@ -74,7 +78,11 @@ test('the database plugin adds placements and migrations', () => {
 test('a tenant table is a Drizzle table whose tenant is filled in', async () => {
   const notes = tenantTable('notes', { id: integer().notNull(), body: text() }, {
     sharing: true,
-    extra: (table) => [tenantPrimaryKey(table.id), tenantUnique(table.body), tenantForeignKey({ columns: [table.id], foreignColumns: [table.id] })]
+    extra: (table) => [
+      tenantPrimaryKey(table.id),
+      tenantUnique(table.body),
+      tenantForeignKey({ columns: [table.id], foreignColumns: [table.id] })
+    ]
   })
   expect(await scope.db.select().from(notes)).type.toBe<Array<{ id: number, body: string | null, tenantId: string }>>()
   expect<typeof notes.$inferInsert>().type.toBeAssignableFrom({ id: 1 })
