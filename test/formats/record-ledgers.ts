@@ -1,4 +1,4 @@
-// Writes a new fixture of migration ledgers with a build of any release. See docs/formats.md.
+// Writes a new fixture of migration ledgers with a build of any release. See docs/internals/changing-formats.md.
 import { execFileSync } from 'node:child_process'
 import { existsSync } from 'node:fs'
 import { writeFile } from 'node:fs/promises'

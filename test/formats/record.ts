@@ -1,4 +1,4 @@
-// Writes a new fixture with a build of any release. See docs/formats.md.
+// Writes a new fixture with a build of any release. See docs/internals/changing-formats.md.
 import { execFileSync } from 'node:child_process'
 import { existsSync } from 'node:fs'
 import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises'

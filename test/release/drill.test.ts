@@ -95,7 +95,7 @@ t.test('the docs advise the Redis client that the drill recovers with', async (t
     (await readFile(new URL(`../../${file}`, import.meta.url), 'utf8')).match(/new Redis\(.*\{\n([^}]*?1000\))/)?.[1]
   const drilled = await optionsIn('tools/drill/app/main.ts')
   t.match(drilled, 'retryStrategy')
-  for (const page of ['docs/redis.md', 'docs/redis-commands.md']) t.equal(await optionsIn(page), drilled, page)
+  t.equal(await optionsIn('docs/guide/redis.md'), drilled)
 })
 
 t.test('a wrong flag is named, and nothing starts', async (t) => {

@@ -9,7 +9,7 @@ import { gate, listen, overHttp } from '../../helpers/app.js'
 import { testPostgres } from '../../helpers/postgres.js'
 
 const root = resolve(import.meta.dirname, '../../..')
-const page = await readFile(join(root, 'docs/monitoring.md'), 'utf8')
+const page = await readFile(join(root, 'docs/guide/monitoring.md'), 'utf8')
 
 /** Runs the sample under that heading against the built package, with two tenants. `more` is code to run after it. */
 async function recipe (t, heading: string, more: string) {

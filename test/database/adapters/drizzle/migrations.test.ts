@@ -163,7 +163,7 @@ t.test('existing tables are converted in two migrations, as the manual says', as
     ', { extra: (t) => [tenantForeignKey({ columns: [t.listId], foreignColumns: [lists.id] })] }'
   )
   const [, label] = /^```sql\n(.*?)^```/ms.exec(
-    await readFile(new URL('../../../../docs/tenant-tables.md', import.meta.url), 'utf8')
+    await readFile(new URL('../../../../docs/guide/tenant-tables.md', import.meta.url), 'utf8')
   )
   const url = await server.newDatabase()
 
