@@ -1,4 +1,5 @@
 import t from 'tap'
+import { hasFields } from '../helpers/fields.js'
 import { memoryApp, project, shellWord, until } from './project.js'
 
 t.jobs = 2
@@ -28,18 +29,18 @@ t.test('every kind of app file boots, and knows that the command line runs it', 
   }
   const { json } = await project(t, files, { peers: ['tsx'] })
   for (const file of Object.keys(files).filter((name) => !name.endsWith('.json'))) {
-    t.match(await json('list', '--app', file), ACME, file)
+    hasFields(t, await json('list', '--app', file), ACME, file)
   }
 })
 
 t.test('the nearest package.json names the app, relative to itself', async (t) => {
   const { launch, bin } = await project(t, { 'app.js': memoryApp(), 'src/deep/file': '', 'other/package.json': '{}' })
-  t.match(await launch([...bin, 'list'], 'src/deep').ended, {
+  hasFields(t, await launch([...bin, 'list'], 'src/deep').ended, {
     code: 0,
     stdout: /^SLUG +ID +STATUS.*\nacme +a1 +active/,
     stderr: /^$/
   })
-  t.match(await launch([...bin, 'list'], 'other').ended, { code: 2, stdout: /^$/, stderr: /--app/ })
+  hasFields(t, await launch([...bin, 'list'], 'other').ended, { code: 2, stdout: /^$/, stderr: /--app/ })
 })
 
 t.test('an app that cannot be used is refused with the reason, and no password', async (t) => {
@@ -65,7 +66,7 @@ t.test('an app that cannot be used is refused with the reason, and no password',
   const { cli } = await project(t, Object.fromEntries(Object.entries(cases).map(([file, [text]]) => [file, text])))
   for (const [file, [, stderr]] of Object.entries(cases)) {
     const result = await cli('list', '--app', file)
-    t.match(result, { code: 1, stdout: /^$/, stderr }, file)
+    hasFields(t, result, { code: 1, stdout: /^$/, stderr }, file)
     t.notMatch(result.stderr, 'hunter2')
   }
 })
@@ -83,7 +84,7 @@ t.test('a noisy app that listens and leaves a timer still gives clean JSON, and 
       }`
   })
   const result = await json('list')
-  t.match(result, ACME)
+  hasFields(t, result, ACME)
   for (const text of ['logged', 'listening false', 'raw', 'closed', 'listen(), which was skipped']) {
     t.match(result.stderr, text)
   }
@@ -95,7 +96,7 @@ t.test("the app's warnings are shown, and a failure to close is a failure", asyn
       "app.log.warn('careful'); app.addHook('onClose', async () => { throw new Error('unflushed') })"
     )
   })
-  t.match(await cli('list'), {
+  hasFields(t, await cli('list'), {
     code: 1,
     stdout: /acme/,
     stderr: /warning: careful\n.*did not close cleanly: unflushed/
@@ -109,7 +110,7 @@ t.test('large output reaches a slow reader whole, and a reader that leaves is no
   const piped = (reader) =>
     launch(['bash', '--norc', '-o', 'pipefail', '-c', `${bin.map(shellWord).join(' ')} list --json | ${reader}`]).ended
   t.equal(JSON.parse((await piped('(read -r first; sleep 0.3; echo "$first"; cat)')).stdout).length, 42)
-  t.same(await piped('head -c 1'), { code: 0, stdout: '[', stderr: '' })
+  t.strictSame(await piped('head -c 1'), { code: 0, stdout: '[', stderr: '' })
 })
 
 t.test("the app's process does not outlive the command", async (t) => {
@@ -120,5 +121,5 @@ t.test("the app's process does not outlive the command", async (t) => {
   await until(() => output.stderr.includes('booting'))
   child.kill('SIGKILL')
   // The pipes close only once both processes have gone.
-  t.match(await ended, { code: 'SIGKILL' })
+  hasFields(t, await ended, { code: 'SIGKILL' })
 })

@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import postgres from 'postgres'
 import t from 'tap'
+import { hasFields } from '../helpers/fields.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { DATABASE_APP, MIGRATIONS, project, statuses, until } from './project.js'
 
@@ -17,7 +18,7 @@ async function fleet (t, tenants: Record<string, string>) {
     { peers: ['drizzle-orm'], env: { DATABASE_URL: url } }
   )
   for (const [slug, isolation] of Object.entries(tenants)) {
-    t.match(await made.json('create', slug, '--id', slug, '--isolation', isolation), {
+    hasFields(t, await made.json('create', slug, '--id', slug, '--isolation', isolation), {
       code: 0,
       value: { placement: { isolation } }
     })
@@ -40,66 +41,71 @@ t.test('a fleet in all three modes is migrated, rolled back, seeded and purged',
         value.map(({ body, done }) => `${body} ${done}`)
       ])
     )
-  t.match(await cli('doctor'), { code: 0, stdout: '0 problems found\n' })
+  hasFields(t, await cli('doctor'), { code: 0, stdout: '0 problems found\n' })
 
   await write({ 'tenant/0001_done.sql': "alter table notes add done boolean default false, add check (body <> 'mid')" })
-  t.match(await cli('migrate', '--dry-run'), { code: 0, stdout: /big +planned +0000_notes +would apply 0001_done/ })
-  t.same(await run('status'), [1, { central: 'current', ...all('behind') }])
-  t.match(await cli('doctor'), { code: 1, stdout: /behind: .*big.*\n {2}Cure: / })
-  t.match(await cli('migrate'), {
+  hasFields(t, await cli('migrate', '--dry-run'), {
+    code: 0, stdout: /big +planned +0000_notes +would apply 0001_done/
+  })
+  t.strictSame(await run('status'), [1, { central: 'current', ...all('behind') }])
+  hasFields(t, await cli('doctor'), { code: 1, stdout: /behind: .*big.*\n {2}Cure: / })
+  hasFields(t, await cli('migrate'), {
     code: 1,
     stdout: /mid +failed +0000_notes +.*0001_done.*violated by some row.*\n(.*\n)*1 current, 2 changed, 1 failed/,
     stderr: /^$/
   })
   await query(url, "update tenant_mid.notes set body = 'mended'")
-  t.same(await run('migrate'), [0, { central: 'current', ...all('current'), mid: 'changed' }])
-  t.same(await run('seed', '--tenants', 'big,small'), [0, { big: 'done', small: 'done' }])
-  t.same(await rows(), {
+  t.strictSame(await run('migrate'), [0, { central: 'current', ...all('current'), mid: 'changed' }])
+  t.strictSame(await run('seed', '--tenants', 'big,small'), [0, { big: 'done', small: 'done' }])
+  t.strictSame(await rows(), {
     big: ['big false', 'big false'],
     mid: ['mended false'],
     small: ['small false', 'small false']
   })
 
-  t.match(await json('rollback', '--yes'), { code: 1, value: { error: { message: /0001_done.down.sql/ } } })
+  hasFields(t, await json('rollback', '--yes'), { code: 1, value: { error: { message: /0001_done.down.sql/ } } })
   await write({ 'tenant/0001_done.down.sql': 'alter table notes drop done' })
-  t.match(await cli('rollback'), { code: 2, stderr: /big, mid, small: roll back 0001_done\n.*--yes/ })
-  t.match(await cli('rollback', '--dry-run', '--central'), { code: 0, stdout: /central.*would roll back 0000_plans/ })
-  t.same(await run('status'), [0, { central: 'current', ...all('current') }], 'neither changed anything')
-  t.same(await run('rollback', '--yes'), [0, all('changed')])
-  t.match(await rows(), { mid: ['mended undefined'] })
+  hasFields(t, await cli('rollback'), { code: 2, stderr: /big, mid, small: roll back 0001_done\n.*--yes/ })
+  hasFields(t, await cli('rollback', '--dry-run', '--central'), {
+    code: 0, stdout: /central.*would roll back 0000_plans/
+  })
+  t.strictSame(await run('status'), [0, { central: 'current', ...all('current') }], 'neither changed anything')
+  t.strictSame(await run('rollback', '--yes'), [0, all('changed')])
+  hasFields(t, await rows(), { mid: ['mended undefined'] })
 
-  t.match(await cli('baseline', '--through', '0001_done'), {
+  hasFields(t, await cli('baseline', '--through', '0001_done'), {
     code: 2,
     stderr: /big, mid, small: record as applied 0001_done\n/
   })
-  t.same(await run('baseline', '--through', '0001_done', '--tenants', 'mid', '--yes'), [0, { mid: 'changed' }])
+  t.strictSame(await run('baseline', '--through', '0001_done', '--tenants', 'mid', '--yes'), [0, { mid: 'changed' }])
   for (const name of ['0001_done.sql', '0001_done.down.sql']) await rm(join(folder, 'tenant', name))
-  t.match(await json('baseline', '--yes'), { code: 0, stderr: /\n {2}mid: forget 0001_done\n$/ })
+  hasFields(t, await json('baseline', '--yes'), { code: 0, stderr: /\n {2}mid: forget 0001_done\n$/ })
 
   await cli('delete', 'big,mid,small')
-  t.match(await cli('purge', 'big', 'mid', 'small', '--yes'), {
+  hasFields(t, await cli('purge', 'big', 'mid', 'small', '--yes'), {
     code: 0,
     stderr: /big \(id big\): the database tenant_big on the server default/
   })
-  t.same(await query(url, `select datname::text from pg_database where datname = 'tenant_big'
+  t.strictSame(await query(url, `select datname::text from pg_database where datname = 'tenant_big'
     union select nspname from pg_namespace where nspname = 'tenant_mid' union select body from notes`), [])
 })
 
 t.test('a half-made tenant is reported, and an existing schema can be adopted', async (t) => {
   const { cli, json, write, url } = await fleet(t, {})
   await cli('create', 'late', '--no-provision')
-  t.match(await cli('migrate'), { code: 0, stdout: /late +skipped .*run provision/ })
-  t.match(await cli('migrate', '--tenants', 'late'), { code: 1 })
-  t.match(await cli('status'), { code: 1 })
+  hasFields(t, await cli('migrate'), { code: 0, stdout: /late +skipped .*run provision/ })
+  hasFields(t, await cli('migrate', '--tenants', 'late'), { code: 1 })
+  hasFields(t, await cli('status'), { code: 1 })
   await query(url, 'create schema legacy; create table legacy.notes (body text)')
-  t.match(await cli('provision', 'late', '--name', 'legacy', '--adopt', '--baseline'), {
+  hasFields(t, await cli('provision', 'late', '--name', 'legacy', '--adopt', '--baseline'), {
     code: 0,
     stdout: /now active/
   })
-  t.match(await json('show', 'late'), { value: { placement: { isolation: 'schema', schema: 'legacy' } } })
-  t.match(await cli('status'), { code: 0 })
+  hasFields(t, await json('show', 'late'), { value: { placement: { isolation: 'schema', schema: 'legacy' } } })
+  hasFields(t, await cli('status'), { code: 0 })
   await write({ 'app.js': DATABASE_APP.replace(/seed: .*/, '') })
-  t.match(
+  hasFields(
+    t,
     await json('seed'),
     { code: 1, value: { error: { code: 'FST_TENANCY_UNSUPPORTED' } } },
     'an app with no seed is told so'
@@ -110,16 +116,16 @@ t.test('a rollout is checked, tried on a canary, and says how many tenants it af
   const { cli, json, write } = await fleet(t, { a: 'schema', b: 'schema', r1: 'row', r2: 'row' })
   await write({ 'tenant/0001_bad.sql': 'set role a;\nalter table notes set schema other' })
   const problems = /\n(?: {2})?- Migration "0001_bad" cannot run "set role a" at line 1 .*\n(?: {2})?- .* at line 2 /
-  t.match(await cli('check', '--isolation', 'schema'), { code: 1, stdout: problems })
-  t.match(await cli('migrate'), { code: 1, stdout: problems })
-  t.match(await cli('create', 'c'), { code: 1, stderr: problems })
+  hasFields(t, await cli('check', '--isolation', 'schema'), { code: 1, stdout: problems })
+  hasFields(t, await cli('migrate'), { code: 1, stdout: problems })
+  hasFields(t, await cli('create', 'c'), { code: 1, stderr: problems })
 
   await write({ 'tenant/0001_bad.sql': 'alter table notes add done boolean' })
-  t.match(await cli('check'), {
+  hasFields(t, await cli('check'), {
     code: 0,
     stdout: 'database: passed (the app does not use this mode)\nschema: passed\nrow: passed\n'
   })
-  t.same(statuses((await json('migrate', '--canary', '25%')).value), {
+  t.strictSame(statuses((await json('migrate', '--canary', '25%')).value), {
     central: 'current',
     a: 'changed',
     b: 'behind',
@@ -127,16 +133,16 @@ t.test('a rollout is checked, tried on a canary, and says how many tenants it af
     r2: 'behind'
   })
   for (const canary of ['0', '0%', '150%', 'some']) {
-    t.match(await cli('migrate', '--canary', canary), { code: 2, stderr: /--canary must be/ })
+    hasFields(t, await cli('migrate', '--canary', canary), { code: 2, stderr: /--canary must be/ })
   }
-  t.match(await cli('migrate', '--tenants', 'r1', '--dry-run'), {
+  hasFields(t, await cli('migrate', '--tenants', 'r1', '--dry-run'), {
     code: 0,
     stdout: /affects all 2 tenants.*\n1 planned.* 2 tenants would be affected/
   })
-  t.match(await cli('migrate', '--tenants', 'r1'), { code: 0, stdout: /1 changed.* 2 tenants were affected/ })
+  hasFields(t, await cli('migrate', '--tenants', 'r1'), { code: 0, stdout: /1 changed.* 2 tenants were affected/ })
 
   await write({ 'tenant/0002_fill.js': "export function up () { throw new Error('not today') }" })
-  t.match(await cli('migrate', '--max-failures', '1', '--concurrency', '1'), {
+  hasFields(t, await cli('migrate', '--max-failures', '1', '--concurrency', '1'), {
     code: 1,
     stdout: /r1 +failed .*not today.*\n(.*\n)*.*3 skipped/
   })
@@ -150,10 +156,10 @@ t.test("a schema is adopted with its own tool's ledger", async (t) => {
     'create schema old; create table old.notes (body text); create table old.schema_migrations as select ' +
       "'0000' as version"
   )
-  t.match(await cli('create', 'old', '--name', 'old', '--adopt'), { code: 1, stderr: /--from-ledger/ })
-  t.match(await cli('create', 'old', '--name', 'old', '--adopt', '--from-ledger'), { code: 0 })
-  t.same(await query(url, 'select body, done from old.notes'), [])
-  t.match(await cli('baseline', '--ledger', 'schema_migrations', '--through', '0000_notes'), { code: 2 })
+  hasFields(t, await cli('create', 'old', '--name', 'old', '--adopt'), { code: 1, stderr: /--from-ledger/ })
+  hasFields(t, await cli('create', 'old', '--name', 'old', '--adopt', '--from-ledger'), { code: 0 })
+  t.strictSame(await query(url, 'select body, done from old.notes'), [])
+  hasFields(t, await cli('baseline', '--ledger', 'schema_migrations', '--through', '0000_notes'), { code: 2 })
 })
 
 t.test('Ctrl-C in the middle of a migration', async (t) => {
@@ -181,21 +187,21 @@ t.test('Ctrl-C in the middle of a migration', async (t) => {
   const patient = await interrupted('0001_slow')
   await gate`select pg_advisory_unlock(7)`
   const { code, stdout } = await patient.ended
-  t.same(
+  t.strictSame(
     [code, statuses(JSON.parse(stdout))],
     [130, { central: 'current', one: 'changed', two: 'skipped' }],
     'lets the tenant under way finish, and begins no other'
   )
-  t.same(await schemasWith('0001_slow'), ['tenant_one'])
+  t.strictSame(await schemasWith('0001_slow'), ['tenant_one'])
 
   const hasty = await interrupted('0002_slow')
   // Any sooner, and it would pass for an echo of the first.
   await sleep(400)
   hasty.child.kill('SIGINT')
-  t.match(await hasty.ended, { code: 130, stdout: /INTERRUPTED/ }, 'a second one exits at once')
+  hasFields(t, await hasty.ended, { code: 130, stdout: /INTERRUPTED/ }, 'a second one exits at once')
   await gate`select pg_advisory_unlock(7)`
   await until(async () => (await gate`select from pg_locks where locktype = 'advisory' and objid = 7`).length === 0)
-  t.same(await schemasWith('0002_slow'), [], 'and leaves nothing half done')
-  t.match(await json('migrate'), { code: 0 })
-  t.same(await schemasWith('0002_slow'), ['tenant_one', 'tenant_two'])
+  t.strictSame(await schemasWith('0002_slow'), [], 'and leaves nothing half done')
+  hasFields(t, await json('migrate'), { code: 0 })
+  t.strictSame(await schemasWith('0002_slow'), ['tenant_one', 'tenant_two'])
 })

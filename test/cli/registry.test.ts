@@ -1,4 +1,5 @@
 import t from 'tap'
+import { hasFields } from '../helpers/fields.js'
 import { testPostgres } from '../helpers/postgres.js'
 import { memoryApp, project, statuses } from './project.js'
 
@@ -14,7 +15,8 @@ t.test('a tenant goes through its whole life in an app with no other plugin, and
   }, { env: { DATABASE_URL: await server.newDatabase() } })
   const statusAfter = async (...args) => (await json(...args)).value[0].tenant.status
 
-  t.match(
+  hasFields(
+    t,
     await json(
       'create',
       'acme',
@@ -40,41 +42,52 @@ t.test('a tenant goes through its whole life in an app with no other plugin, and
       }
     }
   )
-  t.match(await json('create', 'ACME'), { code: 1, value: { error: { code: 'FST_TENANCY_CONFLICT' } } })
-  t.match(await json('create', 'north', '--parent', 'acme', '--no-provision'), {
+  hasFields(t, await json('create', 'ACME'), { code: 1, value: { error: { code: 'FST_TENANCY_CONFLICT' } } })
+  hasFields(t, await json('create', 'north', '--parent', 'acme', '--no-provision'), {
     value: { parentId: '7', status: 'provisioning' }
   })
   const mixed = await json('suspend', 'north', 'acme')
-  t.same([mixed.code, statuses(mixed.value)], [1, { north: 'failed', acme: 'done' }], 'one failure stops no other')
-  t.same((await json('provision', '--all')).value.map(({ tenant }) => tenant.status).sort(), ['active', 'suspended'])
+  t.strictSame(
+    [mixed.code, statuses(mixed.value)],
+    [1, { north: 'failed', acme: 'done' }],
+    'one failure stops no other'
+  )
+  t.strictSame((await json('provision', '--all')).value.map(({ tenant }) => tenant.status).sort(), [
+    'active', 'suspended'
+  ])
   t.equal(await statusAfter('up', 'acme'), 'active')
   t.equal(
     await statusAfter('down', 'acme', '--message', 'Back soon', '--retry-after', '5', '--secret', 's3'),
     'maintenance'
   )
 
-  t.same((await json('domain', 'add', 'acme', 'C.test')).value.domains, ['a.test', 'b.test', 'c.test'])
-  t.match(await cli('domain', 'remove', 'acme', 'A.test'), { code: 0, stdout: /domains +b.test, c.test\n/ })
-  t.match(await cli('domain', 'remove', 'acme', 'typo.test'), { code: 1, stderr: /has no domain "typo.test"/ })
+  t.strictSame((await json('domain', 'add', 'acme', 'C.test')).value.domains, ['a.test', 'b.test', 'c.test'])
+  hasFields(t, await cli('domain', 'remove', 'acme', 'A.test'), { code: 0, stdout: /domains +b.test, c.test\n/ })
+  hasFields(t, await cli('domain', 'remove', 'acme', 'typo.test'), { code: 1, stderr: /has no domain "typo.test"/ })
 
   t.equal(await statusAfter('delete', 'acme'), 'deleted')
-  t.match(await cli('purge', 'acme', 'north', '--yes'), { code: 1, stderr: /"north" is active.*delete it first/ })
-  t.match(await cli('purge', 'acme'), { code: 2, stderr: /destroys.*\n {2}acme \(id 7\)\n.*--yes/ })
+  hasFields(t, await cli('purge', 'acme', 'north', '--yes'), { code: 1, stderr: /"north" is active.*delete it first/ })
+  hasFields(t, await cli('purge', 'acme'), { code: 2, stderr: /destroys.*\n {2}acme \(id 7\)\n.*--yes/ })
   t.equal(await statusAfter('restore', 'acme'), 'maintenance', 'neither of those purged it')
   await cli('delete', 'acme')
-  t.same((await json('list', '--status', 'Deleted')).value.map(({ id }) => id), ['7'])
-  t.match(await cli('purge', 'acme', '-y'), { code: 0, stdout: 'acme  done\n' })
-  t.match(await json('show', 'acme'), { code: 1, value: { error: { code: 'UNKNOWN_TENANT' } } })
-  t.match(await cli('purge', 'id:8', '--yes'), { code: 1 })
-  t.match(await cli('purge', 'id:7', '--yes', '--release-id'), { code: 0 }, 'a purge can be run again')
-  t.match(await json('create', 'again', '--id', '7'), { code: 0 })
+  t.strictSame((await json('list', '--status', 'Deleted')).value.map(({ id }) => id), ['7'])
+  hasFields(t, await cli('purge', 'acme', '-y'), { code: 0, stdout: 'acme  done\n' })
+  hasFields(t, await json('show', 'acme'), { code: 1, value: { error: { code: 'UNKNOWN_TENANT' } } })
+  hasFields(t, await cli('purge', 'id:8', '--yes'), { code: 1 })
+  hasFields(t, await cli('purge', 'id:7', '--yes', '--release-id'), { code: 0 }, 'a purge can be run again')
+  hasFields(t, await json('create', 'again', '--id', '7'), { code: 0 })
 })
 
 t.test('a command that needs a plugin names it', async (t) => {
   const { json } = await project(t, { 'app.js': memoryApp() })
   for (const args of [['migrate'], ['seed'], ['doctor'], ['create', 'x', '--isolation', 'row'], ['cache', 'clear']]) {
     const message = args[0] === 'cache' ? /fastify-tenancy\/cache/ : /fastify-tenancy\/database/
-    t.match(await json(...args), { code: 1, value: { error: { code: 'PLUGIN_MISSING', message } } }, args.join(' '))
+    hasFields(
+      t,
+      await json(...args),
+      { code: 1, value: { error: { code: 'PLUGIN_MISSING', message } } },
+      args.join(' ')
+    )
   }
 })
 
@@ -86,10 +99,10 @@ t.test('what ends with the process is said to', async (t) => {
       for (const cache of caches) await cache.set('k', 1)
       app.addHook('onClose', async () => console.log('kept', String(await Promise.all(caches.map((cache) => cache.has('k'))))))`)
   })
-  t.match(await cli('suspend', 'acme'), { code: 0, stderr: /keeps its tenants in memory/ })
-  t.match(await json('cache', 'clear', '--tenants', 'bolt'), { code: 0, stderr: /lives in the server's process/ })
-  t.match(await cli('cache', 'clear'), { code: 0, stderr: /kept true,false,false/ })
-  t.match(await cli('cache', 'clear', '--central'), { code: 0, stderr: /kept false,true,true/ })
+  hasFields(t, await cli('suspend', 'acme'), { code: 0, stderr: /keeps its tenants in memory/ })
+  hasFields(t, await json('cache', 'clear', '--tenants', 'bolt'), { code: 0, stderr: /lives in the server's process/ })
+  hasFields(t, await cli('cache', 'clear'), { code: 0, stderr: /kept true,false,false/ })
+  hasFields(t, await cli('cache', 'clear', '--central'), { code: 0, stderr: /kept false,true,true/ })
 })
 
 t.test('tenants are named loosely, and a doubtful name stops all work', async (t) => {
@@ -99,13 +112,13 @@ t.test('tenants are named loosely, and a doubtful name stops all work', async (t
       "import { writeFileSync } from 'node:fs'\nexport default ({ tenant }) => { writeFileSync('touched', ''); " +
       'return tenant.id }'
   })
-  t.match(await cli('run', 'touch.js', '--tenants', 'acme,nope,nil'), { code: 1, stderr: /"nope" or "nil"/ })
-  t.match(await cli('run', 'touch.js', '--tenants', 'acme,B2'), { code: 1, stderr: /Write slug:b2 or id:b2/ })
+  hasFields(t, await cli('run', 'touch.js', '--tenants', 'acme,nope,nil'), { code: 1, stderr: /"nope" or "nil"/ })
+  hasFields(t, await cli('run', 'touch.js', '--tenants', 'acme,B2'), { code: 1, stderr: /Write slug:b2 or id:b2/ })
   t.notOk(has('touched'))
   const ids = async (...args) => (await json('run', 'touch.js', ...args)).value.map(({ value }) => value)
-  t.same(await ids('--tenants', ' ACME , A1,mixed', '--tenants', 'id:b2'), ['a1', 'MixEd', 'b2'])
-  t.same(await ids('--status', 'suspended'), ['MixEd'])
-  t.match(await cli('run', 'touch.js'), { code: 0, stdout: /2 done/, stderr: /Left out: 1 tenant suspended/ })
+  t.strictSame(await ids('--tenants', ' ACME , A1,mixed', '--tenants', 'id:b2'), ['a1', 'MixEd', 'b2'])
+  t.strictSame(await ids('--status', 'suspended'), ['MixEd'])
+  hasFields(t, await cli('run', 'touch.js'), { code: 0, stdout: /2 done/, stderr: /Left out: 1 tenant suspended/ })
 })
 
 t.test('a script runs as each tenant, and one that fails stops no other', async (t) => {
@@ -118,17 +131,17 @@ t.test('a script runs as each tenant, and one that fails stops no other', async 
     }`,
     'empty.js': 'export const x = 1'
   }, { peers: ['tsx'] })
-  t.match(await cli('run', 'fix.ts', '--concurrency', '1'), {
+  hasFields(t, await cli('run', 'fix.ts', '--concurrency', '1'), {
     code: 1,
     stdout:
       /^hello acme\nhello bolt\nacme +failed +bad \\u\{1b\}\[2J row \(at .*fix.ts:3:\d+\)\n.*\n1 failed, 1 done\n$/
   })
-  t.match(await json('run', 'fix.ts'), {
+  hasFields(t, await json('run', 'fix.ts'), {
     code: 1,
     stderr: /hello/,
     value: [{ tenantId: 'a1', error: { message: 'bad \x1b[2J row' } }, { value: { rows: '1' } }]
   })
-  t.match(await cli('run', 'empty.js'), { code: 1, stderr: /must export a function/ })
+  hasFields(t, await cli('run', 'empty.js'), { code: 1, stderr: /must export a function/ })
 })
 
 t.test("a tenant's text cannot steer the terminal, and its secrets are masked", async (t) => {
@@ -147,7 +160,7 @@ t.test("a tenant's text cannot steer the terminal, and its secrets are masked", 
     t.match(stdout, 'acme')
     t.notMatch(stdout, /hunter2|[^\n -~]/, args.join(' '))
   }
-  t.has(JSON.parse((await cli('show', 'acme', '--json')).stdout).data, {
+  hasFields(t, JSON.parse((await cli('show', 'acme', '--json')).stdout).data, {
     name: data.name,
     dsn: 'postgres://me:***@db/x',
     tokens: 5
@@ -176,8 +189,8 @@ t.test('wrong usage exits with 2 before the app is loaded', async (t) => {
     [['create', 'a', '--baseline'], /need --adopt/],
     [['run', 'nope.js'], /no script at/],
     [['list', '--app', 'nope.js'], /no app file at/]
-  ]) t.match(await json(...args), { code: 2, value: { error: { code: 'USAGE', message } } }, args.join(' '))
-  t.match(await cli('--help'), { code: 0, stdout: /cache clear/ })
-  t.match(await cli('rollback', '-h'), { code: 0, stdout: /--steps N/ })
-  t.match(await cli('--version'), { code: 0, stdout: /^\d+\.\d+\.\d+/ })
+  ]) hasFields(t, await json(...args), { code: 2, value: { error: { code: 'USAGE', message } } }, args.join(' '))
+  hasFields(t, await cli('--help'), { code: 0, stdout: /cache clear/ })
+  hasFields(t, await cli('rollback', '-h'), { code: 0, stdout: /--steps N/ })
+  hasFields(t, await cli('--version'), { code: 0, stdout: /^\d+\.\d+\.\d+/ })
 })

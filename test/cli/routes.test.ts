@@ -1,4 +1,5 @@
 import t from 'tap'
+import { hasFields } from '../helpers/fields.js'
 import { project } from './project.js'
 
 t.test('routes lists what a tenant is served, with no template engine installed', async (t) => {
@@ -19,18 +20,20 @@ t.test('routes lists what a tenant is served, with no template engine installed'
   })
   const served = async (...args) =>
     (await json('routes', ...args)).value.routes.map(({ method, url, site }) => `${method} ${url} ${site}`)
-  t.same(await served('--tenant', 'NORTH'), [
+  t.strictSame(await served('--tenant', 'NORTH'), [
     'GET / north',
     'GET /early null',
     'GET /health null',
     'GET /p/:name acme',
     'POST /quote acme'
   ])
-  t.same(await served('--tenant', 'bolt'), ['GET / null', 'GET /early null', 'GET /health null', 'GET /p/:id null'])
+  t.strictSame(await served('--tenant', 'bolt'), [
+    'GET / null', 'GET /early null', 'GET /health null', 'GET /p/:id null'
+  ])
   t.equal((await served()).length, 9)
-  t.match(await cli('routes', '--tenant', 'acme'), {
+  hasFields(t, await cli('routes', '--tenant', 'acme'), {
     code: 0,
     stdout: /^Sites: acme\n\nMETHOD .*\n(?:.*\n)*POST +\/quote +tenant +acme +quote\n$/
   })
-  t.match(await cli('routes', '--tenant', 'nobody'), { stderr: /No tenant has the slug or id "nobody"/ })
+  hasFields(t, await cli('routes', '--tenant', 'nobody'), { stderr: /No tenant has the slug or id "nobody"/ })
 })

@@ -1,5 +1,6 @@
 import { spawnSync } from 'node:child_process'
 import t from 'tap'
+import { hasFields } from '../helpers/fields.js'
 import { testPostgres } from '../helpers/postgres.js'
 import { DATABASE_APP, memoryApp, MIGRATIONS, project, shellWord, until } from './project.js'
 
@@ -34,7 +35,7 @@ t.test('purge asks first, and only a yes goes on', options, async (t) => {
     await terminal.sees('Go on? [y/N]')
     terminal.type(keys)
     const ended = await terminal.ended
-    t.match(ended, { code, stdout: /destroys.*\s+acme \(id a1\)/ }, JSON.stringify(keys))
+    hasFields(t, ended, { code, stdout: /destroys.*\s+acme \(id a1\)/ }, JSON.stringify(keys))
     t.equal(ended.stdout.includes('DESTROYED'), code === 0)
   }
 })
@@ -50,8 +51,8 @@ t.test('a bar shows progress on a terminal only, and Ctrl-C lets the running ten
   terminal.type('\x03')
   await terminal.sees('Stopping')
   await made.write({ go: '' })
-  t.match(await terminal.ended, { code: 130, stdout: /\[#{12}-{12}\] 1\/2\r.\[Kacme +done\s+bolt +skipped/ })
-  t.match(await made.cli('run', 'wait.js'), { code: 0, stdout: /^begun\nbegun\nacme/, stderr: /^$/ })
+  hasFields(t, await terminal.ended, { code: 130, stdout: /\[#{12}-{12}\] 1\/2\r.\[Kacme +done\s+bolt +skipped/ })
+  hasFields(t, await made.cli('run', 'wait.js'), { code: 0, stdout: /^begun\nbegun\nacme/, stderr: /^$/ })
 })
 
 t.test('a rollback does not go on if the plan changed while the question stood', options, async (t) => {
@@ -71,6 +72,6 @@ t.test('a rollback does not go on if the plan changed while the question stood',
   await made.write(step('0002_b'))
   await made.cli('migrate')
   terminal.type('y\n')
-  t.match(await terminal.ended, { code: 1, stdout: /acme: roll back 0001_a.*no longer holds/s })
-  t.match(await made.cli('status'), { code: 0, stdout: /acme +current +0002_b/ })
+  hasFields(t, await terminal.ended, { code: 1, stdout: /acme: roll back 0001_a.*no longer holds/s })
+  hasFields(t, await made.cli('status'), { code: 0, stdout: /acme +current +0002_b/ })
 })

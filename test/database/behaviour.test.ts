@@ -4,6 +4,7 @@ import { PgDatabase } from 'drizzle-orm/pg-core'
 import t from 'tap'
 import { code, gate, listen, overHttp } from '../helpers/app.js'
 import { databaseApp, MODES, rowsOf, sqlState, valuesOf } from '../helpers/database.js'
+import { hasFields } from '../helpers/fields.js'
 import { pgbouncer, testPgBouncer } from '../helpers/pgbouncer.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { plans, projects, tasks } from '../helpers/schema.js'
@@ -46,13 +47,16 @@ for (const [setup, connect] of Object.entries(setups)) {
       t.test('builders, relational queries, raw SQL and joins see one tenant', async (t) => {
         t.ok(is(a, PgDatabase))
         t.equal(ofA.tenantId, 'a')
-        t.same([await names(a), await names(b), await a.$count(projects)], [['of a'], ['of b'], 1])
-        t.same(await valuesOf(b, sql`select name from projects where id > ${0}`), ['of b'])
-        t.same(await a.select({ seats: plans.seats }).from(projects).innerJoin(plans, eq(plans.name, projects.plan)), [
-          { seats: 10 }
-        ])
+        t.strictSame([await names(a), await names(b), await a.$count(projects)], [['of a'], ['of b'], 1])
+        t.strictSame(await valuesOf(b, sql`select name from projects where id > ${0}`), ['of b'])
+        t.strictSame(
+          await a.select({ seats: plans.seats }).from(projects).innerJoin(plans, eq(plans.name, projects.plan)),
+          [
+            { seats: 10 }
+          ]
+        )
         const recent = a.$with('recent').as(a.select().from(projects))
-        t.same(await a.with(recent).select({ name: recent.name }).from(recent), [{ name: 'of a' }])
+        t.strictSame(await a.with(recent).select({ name: recent.name }).from(recent), [{ name: 'of a' }])
         t.equal((await a.update(projects).set({ plan: null }).where(eq(projects.id, ofB.id))).count, 0)
         t.equal((await a.delete(projects).where(eq(projects.id, ofB.id))).count, 0)
       })
@@ -70,8 +74,8 @@ for (const [setup, connect] of Object.entries(setups)) {
         }
         for (const [own, project] of [[a, ofA], [b, ofB], [a, ofA]]) {
           const [{ id }] = await own.insert(tasks).values({ projectId: project.id, ...values }).returning()
-          t.has((await own.select().from(tasks).where(eq(tasks.priority, 'high')))[0], values)
-          t.has(await own.query.projects.findMany({ with: { tasks: true } }), [
+          hasFields(t, (await own.select().from(tasks).where(eq(tasks.priority, 'high')))[0], values)
+          hasFields(t, await own.query.projects.findMany({ with: { tasks: true } }), [
             { name: project.name, tasks: [{ id, history: values.history }] }
           ])
           await own.delete(tasks)
@@ -80,7 +84,7 @@ for (const [setup, connect] of Object.entries(setups)) {
 
       t.test('what is made at boot serves each tenant, and what is made under one is refused under another', async (t) => {
         for (const id of ['a', 'b', 'a']) {
-          t.same(await tenancy.run(id, () => atBoot.execute({ plan: 'pro' })), [{ name: `of ${id}` }])
+          t.strictSame(await tenancy.run(id, () => atBoot.execute({ plan: 'pro' })), [{ name: `of ${id}` }])
           t.equal((await tenancy.run(id, () => relational.findFirst())).name, `of ${id}`)
         }
         const made = await tenancy.run('a', () => [
@@ -90,7 +94,7 @@ for (const [setup, connect] of Object.entries(setups)) {
           db.$count(projects)
         ])
         for (const late of made) {
-          await t.rejects(tenancy.run('b', () => late), { ...code('WRONG_SCOPE'), statusCode: 500 })
+          hasFields(t, await t.rejects(tenancy.run('b', () => late), code('WRONG_SCOPE')), { statusCode: 500 })
         }
         await t.rejects(
           tenancy.run('a', () => db.transaction((tx) => tenancy.run('b', () => tx.select().from(projects)))),
@@ -98,13 +102,13 @@ for (const [setup, connect] of Object.entries(setups)) {
         )
         await t.rejects(async () => await db.select().from(projects), code('NO_TENANT'))
         await t.rejects(db.transaction(async () => {}), code('NO_TENANT'))
-        t.same(await tenancy.run('b', () => names(a)), ['of a'])
+        t.strictSame(await tenancy.run('b', () => names(a)), ['of a'])
       })
 
       t.test('200 interleaved requests each see their own rows', async (t) => {
         const port = await listen(app)
         const ids = Array.from({ length: 200 }, (_, n) => 'ab'[n % 2])
-        t.same(
+        t.strictSame(
           await Promise.all(ids.map(async (id) => (await overHttp(port, `${id}.app.test`)).body)),
           ids.map((id) => `of ${id}`)
         )
@@ -113,7 +117,7 @@ for (const [setup, connect] of Object.entries(setups)) {
           "select current_user = session_user as own, coalesce(current_setting('tenancy.tenant_id', " +
             "true), '') as tenant"
         )
-        t.same(after, { own: true, tenant: '' })
+        t.strictSame(after, { own: true, tenant: '' })
       })
 
       t.test('transactions commit, roll back, nest and take an isolation level', async (t) => {
@@ -122,7 +126,7 @@ for (const [setup, connect] of Object.entries(setups)) {
             await tx.insert(projects).values({ name: 'lost' })
             tx.rollback()
           }),
-          { message: 'Rollback' }
+          { message: /^Rollback$/ }
         )
         await a.transaction(async (tx) => {
           await tx.insert(projects).values({ name: 'kept' })
@@ -135,12 +139,12 @@ for (const [setup, connect] of Object.entries(setups)) {
           await tx.transaction((inner) =>
             inner.transaction((innermost) => innermost.insert(projects).values({ name: 'nested' }))
           )
-          t.same(
+          t.strictSame(
             [await valuesOf(tx, 'show transaction_isolation'), (await tx.query.projects.findMany()).length],
             [['serializable'], 3]
           )
         }, { isolationLevel: 'serializable' })
-        t.same(await names(a), ['kept', 'nested', 'of a'])
+        t.strictSame(await names(a), ['kept', 'nested', 'of a'])
         t.equal(await sqlState(a.transaction((tx) => tx.delete(projects), { accessMode: 'read only' })), '25006')
         const swallowed = a.transaction(async (tx) => {
           await tx.insert(projects).values({ name: 'lost' })
@@ -164,9 +168,9 @@ for (const [setup, connect] of Object.entries(setups)) {
         await b.transaction(async (tx) => {
           await t.rejects(async () => await kept.insert(projects).values({ name: 'late' }), code('TRANSACTION_ENDED'))
           await t.rejects(kept.transaction(async () => {}), code('TRANSACTION_ENDED'))
-          t.same(await names(tx), ['of b'])
+          t.strictSame(await names(tx), ['of b'])
         })
-        t.same(await names(a), ['of a'])
+        t.strictSame(await names(a), ['of a'])
       })
 
       t.test('a tenant cannot label, point at or truncate another\'s rows, and may reuse its unique values', async (t) => {
@@ -185,7 +189,7 @@ for (const [setup, connect] of Object.entries(setups)) {
         await a.execute(
           'create temp table projects as select * from projects; create temp table copy as select * from projects'
         )
-        t.same(await names(b), ['of b'])
+        t.strictSame(await names(b), ['of b'])
         await a.execute('create temp table copy as select * from projects')
         t.equal(await sqlState(b.execute('select 1 / 0')), '22012')
         t.equal(
@@ -200,7 +204,7 @@ for (const [setup, connect] of Object.entries(setups)) {
         await a.execute(
           "select set_config('app.secret', 'of a', false), nextval(pg_get_serial_sequence('projects', 'id'))"
         )
-        t.notSame(await valuesOf(b, "select current_setting('app.secret', true)"), ['of a'])
+        t.strictNotSame(await valuesOf(b, "select current_setting('app.secret', true)"), ['of a'])
         t.equal(await sqlState(b.execute('select lastval()')), '55000')
       })
 
@@ -217,21 +221,21 @@ for (const [setup, connect] of Object.entries(setups)) {
           'listen x'
         ]) {
           await t.rejects(async () => await a.execute(text), code('UNSAFE_STATEMENT'), text)
-          await t.rejects(
+          const error = await t.rejects(
             a.transaction((tx) => tx.execute(text)),
             code('UNSAFE_STATEMENT'),
             `${text}, in a transaction`
           )
         }
         t.equal(await sqlState(a.execute('do $$ begin commit; delete from projects; end $$')), '2D000')
-        t.same(
+        t.strictSame(
           await a.transaction(async (tx) => {
             await tx.execute("set local work_mem = '7MB'")
             return await valuesOf(tx, 'show work_mem')
           }),
           ['7MB']
         )
-        t.same(await valuesOf(a, "select 'a; commit'"), ['a; commit'])
+        t.strictSame(await valuesOf(a, "select 'a; commit'"), ['a; commit'])
       })
 
       t.test('a killed transaction fails, and its connection serves the next tenant alone', async (t) => {
@@ -242,7 +246,8 @@ for (const [setup, connect] of Object.entries(setups)) {
           killed.open()
           await carryOn.opened
           await tx.insert(projects).values({ name: 'after' })
-        }), { ...code('DATABASE_UNAVAILABLE'), statusCode: 503 })
+        }), code('DATABASE_UNAVAILABLE'))
+        t.equal(error.statusCode, 503)
         await killed.opened
         await b.transaction(async (tx) => {
           await tx.insert(projects).values({ name: 'of b too' })
@@ -250,16 +255,16 @@ for (const [setup, connect] of Object.entries(setups)) {
           await sleep(20)
         })
         await failing
-        t.same([await names(a), await names(b)], [['of a'], ['of b', 'of b too']])
+        t.strictSame([await names(a), await names(b)], [['of a'], ['of b', 'of b too']])
       })
 
       t.test('the central database is the owner\'s', async (t) => {
         const { db: central } = tenancy.central
         await central.execute('create table audit (n int); insert into audit values (1)')
         await central.execute('vacuum audit')
-        t.same(await rowsOf(central, 'select * from audit'), [{ n: 1 }])
+        t.strictSame(await rowsOf(central, 'select * from audit'), [{ n: 1 }])
         t.match(await sqlState(a.execute('select * from audit')), /^(42501|42P01)$/)
-        if (isolation === 'row') t.same(await names(central), ['of a', 'of b', 'of b too'])
+        if (isolation === 'row') t.strictSame(await names(central), ['of a', 'of b', 'of b too'])
       })
     })
   }

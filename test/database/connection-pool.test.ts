@@ -5,6 +5,7 @@ import t from 'tap'
 import { forEachLimited } from '../../lib/shared/concurrency.js'
 import { code, gate, until } from '../helpers/app.js'
 import { databaseApp, MODES, valuesOf } from '../helpers/database.js'
+import { hasFields } from '../helpers/fields.js'
 import { testPostgres } from '../helpers/postgres.js'
 import { testProxy } from '../helpers/proxy.js'
 import { tasks } from '../helpers/schema.js'
@@ -36,8 +37,8 @@ t.test('200 database tenants run on a budget of 20 with no failure', async (t) =
       async (id) => (await app.inject({ method: 'POST', url: '/', headers: { host: `${id}.app.test` } })).body
     )
   )
-  t.same(answers, [...ids, ...ids])
-  t.has(tenancy.stats().connections, { default: { max: 20, inUse: 0, idle: 20, waiting: 0 } })
+  t.strictSame(answers, [...ids, ...ids])
+  hasFields(t, tenancy.stats().connections, { default: { max: 20, inUse: 0, idle: 20, waiting: 0 } })
   await app.close()
   seen.isOver = true
   await watching
@@ -61,7 +62,7 @@ t.test('a held transaction commits, while those who need its slot wait in order 
     await release.opened
   })
   await held.opened
-  await t.rejects(async () => await b.execute('select'), {
+  hasFields(t, await t.rejects(async () => await b.execute('select')), {
     ...code('DATABASE_BUSY'),
     statusCode: 503,
     headers: { 'retry-after': '1' },
@@ -77,8 +78,8 @@ t.test('a held transaction commits, while those who need its slot wait in order 
   await until(() => tenancy.stats().connections.default.waiting === 4)
   release.open()
   await Promise.all([holding, ...waiting])
-  t.same(order, ['c1', 'a1', 'c2', 'c3'], 'in order within a tenant, and tenants in turn')
-  t.same(await valuesOf(a, 'select body from notes'), ['kept'])
+  t.strictSame(order, ['c1', 'a1', 'c2', 'c3'], 'in order within a tenant, and tenants in turn')
+  t.strictSame(await valuesOf(a, 'select body from notes'), ['kept'])
 })
 
 t.test('one tenant cannot take every connection', async (t) => {
@@ -87,7 +88,7 @@ t.test('one tenant cannot take every connection', async (t) => {
   const { open, opened } = gate()
   const hogging = Array.from({ length: 20 }, () => busy.transaction(() => opened))
   await until(() => tenancy.stats().connections.default.waiting === 17)
-  t.same(await valuesOf(quiet, 'select 1'), [1])
+  t.strictSame(await valuesOf(quiet, 'select 1'), [1])
   open()
   await Promise.all(hogging)
 })
@@ -102,9 +103,9 @@ t.test('transactions that each ask for a second connection all end', async (t) =
   const outcomes = await Promise.allSettled(
     Array.from({ length: 10 }, () => db.transaction(async () => await db.execute('select')))
   )
-  t.same(outcomes.filter(({ reason }) => reason !== undefined && reason.code !== 'FST_TENANCY_DATABASE_BUSY'), [])
-  t.has(tenancy.stats().connections.default, { inUse: 0, waiting: 0 })
-  t.same(await valuesOf(db, 'select 1'), [1])
+  t.strictSame(outcomes.filter(({ reason }) => reason !== undefined && reason.code !== 'FST_TENANCY_DATABASE_BUSY'), [])
+  hasFields(t, tenancy.stats().connections.default, { inUse: 0, waiting: 0 })
+  t.strictSame(await valuesOf(db, 'select 1'), [1])
 })
 
 t.test('a forgotten transaction gives its connection back, and a callback\'s own network error costs none', async (t) => {
@@ -121,7 +122,7 @@ t.test('a forgotten transaction gives its connection back, and a callback\'s own
   await t.rejects(forgotten, code('DATABASE_UNAVAILABLE'))
   const own = Object.assign(new Error('elsewhere'), { code: 'CONNECTION_CLOSED' })
   t.equal(await db.transaction(async () => { throw own }).catch((error) => error), own)
-  t.same(await valuesOf(db, 'select pg_backend_pid()'), pid)
+  t.strictSame(await valuesOf(db, 'select pg_backend_pid()'), pid)
 })
 
 t.test('a server that is down or silent gives 503 in time, and service returns with it', async (t) => {
@@ -137,7 +138,7 @@ t.test('a server that is down or silent gives 503 in time, and service returns w
     await Promise.all([db.execute('select pg_sleep(0.02)'), db.execute('select pg_sleep(0.02)')])
     proxy[fault]()
     const outcomes = await Promise.allSettled([db.execute('select'), db.transaction((tx) => tx.execute('select'))])
-    t.same(outcomes.map(({ reason }) => reason?.code), Array(2).fill('FST_TENANCY_DATABASE_UNAVAILABLE'), fault)
+    t.strictSame(outcomes.map(({ reason }) => reason?.code), Array(2).fill('FST_TENANCY_DATABASE_UNAVAILABLE'), fault)
     proxy.resume()
     await until(() => db.execute('select').then(() => true, () => false))
   }

@@ -4,6 +4,7 @@ import t from 'tap'
 import { memoryStore } from '../../plugins/tenancy.js'
 import { code } from '../helpers/app.js'
 import { databaseApp, INITIAL, SHARED, sqlState, valuesOf } from '../helpers/database.js'
+import { hasFields } from '../helpers/fields.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import * as schema from '../helpers/schema.js'
 
@@ -33,7 +34,7 @@ t.test('a missing schema or table never falls through to the rows in public', as
     message: /schema is missing/
   })
   await t.rejects(own.transaction(async () => t.fail('the callback ran')), code('NOT_PROVISIONED'))
-  t.same(await query(url, 'select name from public.projects'), [{ name: 'shared row' }])
+  t.strictSame(await query(url, 'select name from public.projects'), [{ name: 'shared row' }])
 })
 
 t.test('a missing database, or a tenant with no placement, is an error', async (t) => {
@@ -47,7 +48,7 @@ t.test('a missing database, or a tenant with no placement, is an error', async (
   const older = await databaseApp(t, url, { files: PLAIN, core: { store: { find: ({ value }) => ({ id: value }) } } })
   await t.rejects(older.tenancy.run('old', (scope) => scope.db.execute('select 1')), code('NOT_PROVISIONED'))
   await older.tenants.provision('old')
-  t.same(await older.tenancy.run('old', (scope) => valuesOf(scope.db, 'select count(*)::int from notes')), [0])
+  t.strictSame(await older.tenancy.run('old', (scope) => valuesOf(scope.db, 'select count(*)::int from notes')), [0])
 })
 
 t.test('in row mode what no policy protects is unreadable, and is named at boot and by doctor', async (t) => {
@@ -74,7 +75,7 @@ t.test('in row mode what no policy protects is unreadable, and is named at boot 
   for (const name of ['plain', 'emptied', 'widened', 'bypassing', 'frozen', 'central_users']) {
     t.equal(await sqlState(a.execute(`select * from ${name}`)), '42501', name)
   }
-  t.same(
+  t.strictSame(
     [
       await valuesOf(a, 'select name from safe'),
       await valuesOf(a, 'select name from projects'),
@@ -94,8 +95,8 @@ t.test('in row mode what no policy protects is unreadable, and is named at boot 
     'unsafe-view public.bypassing',
     'unsafe-view public.frozen'
   ]
-  t.same(lines.map(({ kind, subject }) => `${kind} ${subject}`).sort(), expected)
-  t.same((await tenancy.doctor()).map(({ kind, subject }) => `${kind} ${subject}`).sort(), expected)
+  t.strictSame(lines.map(({ kind, subject }) => `${kind} ${subject}`).sort(), expected)
+  t.strictSame((await tenancy.doctor()).map(({ kind, subject }) => `${kind} ${subject}`).sort(), expected)
 })
 
 t.test('a table that loses its policy loses its grant, in the same migration or at the next boot', async (t) => {
@@ -104,7 +105,7 @@ t.test('a table that loses its policy loses its grant, in the same migration or 
   const { tenancy, folder, add } = await databaseApp(t, url, { isolation: 'row', core })
   const a = await add('a')
   await query(url, 'alter table tasks disable row level security')
-  t.match(await tenancy.doctor(), [{ kind: 'exposed-table', subject: 'public.tasks' }])
+  hasFields(t, await tenancy.doctor(), [{ kind: 'exposed-table', subject: 'public.tasks' }])
   await databaseApp(t, url, { isolation: 'row', core })
   t.equal(await sqlState(a.execute('select * from tasks')), '42501')
   await folder.add('0001_oops', 'drop policy tenancy_isolation on projects')
@@ -126,7 +127,7 @@ t.test('a writable shared table takes writes, and one that is no longer declared
   const core = { store: memoryStore() }
   const { add } = await databaseApp(t, url, { files: PLAIN, core, sharedTables: { write: ['billing.events'] } })
   const a = await add('a')
-  t.same(await valuesOf(a, "insert into billing.events (what) values ('x') returning id"), [1])
+  t.strictSame(await valuesOf(a, "insert into billing.events (what) values ('x') returning id"), [1])
   await databaseApp(t, url, { files: PLAIN, core, sharedSchemas: ['public', 'billing'] })
   t.equal(await sqlState(a.execute('select * from billing.events')), '42501')
 })
@@ -143,10 +144,12 @@ t.test('plain tables need no Drizzle schema, and no role if none has a policy', 
     })
     const [a, b] = [await add('a'), await add('b')]
     await a.insert(notes).values({ id: 1, noteBody: 'of a' })
-    t.same([await a.select().from(notes), await b.select().from(notes)], [[{ id: 1, noteBody: 'of a' }], []])
+    t.strictSame([await a.select().from(notes), await b.select().from(notes)], [[{ id: 1, noteBody: 'of a' }], []])
     await t.rejects(add('c', { isolation: 'row' }), { cause: code('BAD_OPTION') })
     await folder.add('0001_policy', 'create policy mine on notes using (true)')
-    t.match(await tenancy.migrations.run(), [{ status: 'failed', error: { cause: { message: /Remove role: false/ } } }])
+    hasFields(t, await tenancy.migrations.run(), [
+      { status: 'failed', error: { cause: { message: /Remove role: false/ } } }
+    ])
   }
 })
 
@@ -172,8 +175,8 @@ t.test('each mode works with the least rights that the manual names', async (t) 
   }
 
   const named = await databaseApp(t, url, { role: { row: 'for_rows', schema: 'for_schemas' } })
-  t.same(await valuesOf(await named.add('a'), 'select current_user::text'), ['for_schemas'])
-  t.same(await valuesOf(await named.add('b', { isolation: 'row' }), 'select current_user::text'), ['for_rows'])
+  t.strictSame(await valuesOf(await named.add('a'), 'select current_user::text'), ['for_schemas'])
+  t.strictSame(await valuesOf(await named.add('b', { isolation: 'row' }), 'select current_user::text'), ['for_rows'])
   await t.rejects(named.add('c', { isolation: 'database' }), { cause: { message: /CREATEDB, or set adminUrl/ } })
 
   const withAdmin = await databaseApp(t, as(await server.newDatabase('owner app'), 'app'), {
@@ -193,7 +196,7 @@ t.test('a change of role reaches existing tenants with the next migrate', async 
   const { tenancy } = await databaseApp(t, url, { files: PLAIN, core, role: { schema: 'successor' } })
   await tenancy.migrations.run()
   const db = await tenancy.run('a', (scope) => scope.db)
-  t.same(await valuesOf(db, "insert into notes (body) values ('x') returning current_user::text"), ['successor'])
+  t.strictSame(await valuesOf(db, "insert into notes (body) values ('x') returning current_user::text"), ['successor'])
   t.equal(await sqlState(db.execute('delete from _tenancy_migrations')), '42501')
 })
 
@@ -235,10 +238,10 @@ t.test('a bad option fails at boot, names its cure and shows no password', async
     const error = await databaseApp(t, url, { ...options, ...('url' in options && { url: options.url ?? '' }) }).catch(
       (error) => error
     )
-    t.match(error, { code: /^FST_TENANCY_BAD_/, message })
+    hasFields(t, error, { code: /^FST_TENANCY_BAD_/, message })
     t.notMatch(error.message, /hunter2/)
   }
   const refused = await databaseApp(t, as(url, 'postgres')).catch((error) => error)
-  t.match(refused, code('DATABASE_UNAVAILABLE'))
+  hasFields(t, refused, code('DATABASE_UNAVAILABLE'))
   t.notMatch(JSON.stringify([refused, refused.message, refused.cause, refused.cause.message]), /hunter2/)
 })

@@ -48,6 +48,6 @@ t.test('a boot finds every site of shared rows without reading every placement',
     'tenancy.placements',
     async () => await (await databaseApp(t, url, { isolation: 'schema', files, server: { logger } })).app.close()
   )
-  t.same(warned.sort(), ['north.bare', 'south.bare', 'west.bare'])
+  t.strictSame(warned.sort(), ['north.bare', 'south.bare', 'west.bare'])
   t.ok(reads < 100, `${reads} entries`)
 })

@@ -3,6 +3,7 @@ import { postgresStore } from '../../plugins/stores/postgres.js'
 import { memoryStore } from '../../plugins/tenancy.js'
 import { ask, code, gate } from '../helpers/app.js'
 import { databaseApp, INITIAL, MODES, SHARED, sqlState, valuesOf } from '../helpers/database.js'
+import { hasFields } from '../helpers/fields.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { spawnScript } from '../helpers/process.js'
 import { projects, tasks } from '../helpers/schema.js'
@@ -48,7 +49,7 @@ for (const isolation of MODES) {
     })
     await tenants.delete(1)
     await tenants.restore(1)
-    t.same(await valuesOf(one, 'select name from projects'), ['seed of 1'])
+    t.strictSame(await valuesOf(one, 'select name from projects'), ['seed of 1'])
 
     const [begun, purged] = [gate(), gate()]
     const open = one.transaction(async (tx) => {
@@ -62,7 +63,7 @@ for (const isolation of MODES) {
     purged.open()
     await t.rejects(open, code('NOT_FOUND'))
     await t.rejects(async () => await one.insert(projects).values({ name: 'late' }), code('NOT_FOUND'))
-    t.same(
+    t.strictSame(
       [
         await tenancy.placement(1),
         await exists(url, `${isolation}_1_x`),
@@ -73,7 +74,7 @@ for (const isolation of MODES) {
     if (isolation !== 'row') return
     await query(url, "insert into projects (tenant_id, name) values ('1', 'from another process')")
     await tenants.purge(1)
-    t.same(await query(url, 'select tenant_id from projects union all select tenant_id from tasks'), [
+    t.strictSame(await query(url, 'select tenant_id from projects union all select tenant_id from tasks'), [
       { tenant_id: '11' },
       { tenant_id: '11' }
     ])
@@ -91,9 +92,11 @@ for (const isolation of MODES) {
     tenancy.addProvisioner('later', { provision: () => fail('later') })
     for (const step of ['seed', 'later']) {
       await t.rejects(add('a'), code('PROVISION_FAILED'), step)
-      t.same([await tenancy.placement('a'), await exists(url, `${new URL(url).pathname.slice(1)}_a`)], [null, false])
+      t.strictSame([await tenancy.placement('a'), await exists(url, `${new URL(url).pathname.slice(1)}_a`)], [
+        null, false
+      ])
     }
-    t.same(await bodies(await add('a')), ['seed'])
+    t.strictSame(await bodies(await add('a')), ['seed'])
   })
 }
 
@@ -113,15 +116,15 @@ t.test('what exists is adopted only on request, and is never dropped by a failur
   for (const [isolation, name] of [['database', 'legacy'], ['schema', 'Old Schema']]) {
     await t.rejects(add(isolation, { isolation, name }), { ...code('CONFLICT'), message: /adopt: true/ })
     await t.rejects(add(isolation, { isolation, name, adopt: true }), {
-      cause: { code: 'FST_TENANCY_MIGRATION_FAILED' }
+      cause: code('MIGRATION_FAILED')
     })
     await t.rejects(add(isolation, { isolation, name, adopt: true, baseline: 'typo' }), code('INVALID'))
     await t.rejects(add(isolation, { isolation, name: 'absent', adopt: true }), code('INVALID'))
     const db = await add(isolation, { isolation, name, adopt: true, baseline: '0000_notes' })
-    t.same([...await db.execute('select * from notes')], [{ body: 'old', extra: null }])
+    t.strictSame([...await db.execute('select * from notes')], [{ body: 'old', extra: null }])
     await t.rejects(add('thief', { isolation, name, adopt: true }), code('CONFLICT'))
   }
-  t.same(await tenancy.doctor(), [])
+  t.strictSame(await tenancy.doctor(), [])
 })
 
 t.test('a failed adoption takes its baseline back, and one whose rows bear another id is refused', async (t) => {
@@ -135,7 +138,7 @@ t.test('a failed adoption takes its baseline back, and one whose rows bear anoth
     message: /bear the tenant id "was"/
   })
   await t.rejects(add('was', { name: 'old', adopt: true, baseline: '0001_one' }), code('PROVISION_FAILED'))
-  t.same(
+  t.strictSame(
     await valuesOf(await add('was', { name: 'old', adopt: true, baseline: '0000_notes' }), 'select one from notes'),
     [1]
   )
@@ -151,7 +154,7 @@ t.test('a database that has the shared tables already can be adopted', async (t)
     adopt: true,
     baseline: true
   })
-  t.same(
+  t.strictSame(
     [await valuesOf(db, 'select name from plans'), await sqlState(db.execute('delete from plans'))],
     [['pro'], '42501']
   )
@@ -179,16 +182,16 @@ t.test('rows that bear a new tenant\'s id are adopted only on request', async (t
     files: { ...files, '0001_backfill': "insert into notes values ('old', 'from before')" }
   })
   await t.rejects(add('old'), code('CONFLICT'))
-  t.same(await bodies(await add('old', { adopt: true })), ['from before'])
+  t.strictSame(await bodies(await add('old', { adopt: true })), ['from before'])
 })
 
 t.test('a new tenant with an old one\'s id does not get its data unasked', async (t) => {
   const url = await server.newDatabase()
   await (await (await databaseApp(t, url, { files })).add('a')).execute("insert into notes (body) values ('old')")
   const { tenancy, add } = await databaseApp(t, url, { files })
-  t.match(await tenancy.doctor(), [{ kind: 'orphaned-placement', tenantId: 'a' }])
+  hasFields(t, await tenancy.doctor(), [{ kind: 'orphaned-placement', tenantId: 'a' }])
   await t.rejects(add('a'), code('CONFLICT'))
-  t.same(await bodies(await add('a', { adopt: true })), ['old'])
+  t.strictSame(await bodies(await add('a', { adopt: true })), ['old'])
 })
 
 t.test('dangerous names are safe or refused', async (t) => {
@@ -213,13 +216,13 @@ t.test('dangerous names are safe or refused', async (t) => {
     await (await add(id)).execute("insert into notes (body) values ('one each')")
   }
   await t.resolves(add('odd', { name: 'a", public' }))
-  t.same((await tenancy.each(({ db }) => bodies(db))).map(({ value }) => value.length).sort(), [0, 1, 1, 1, 1])
+  t.strictSame((await tenancy.each(({ db }) => bodies(db))).map(({ value }) => value.length).sort(), [0, 1, 1, 1, 1])
 
   await tenants.delete('odd')
   await tenants.purge('odd')
   const heir = await add('heir', { name: 'a", public' })
   await tenants.purge('odd')
-  t.same(await bodies(heir), [], 'a second purge spares whoever has the name now')
+  t.strictSame(await bodies(heir), [], 'a second purge spares whoever has the name now')
 })
 
 t.test('tenants live on two servers, and a change of defaults moves no one', async (t) => {
@@ -252,20 +255,20 @@ t.test('tenants live on two servers, and a change of defaults moves no one', asy
           )
         )[0]
     )
-    t.same(row, { name: id, port: Number(new URL(eu).port), zone: 'Asia/Tokyo' })
+    t.strictSame(row, { name: id, port: Number(new URL(eu).port), zone: 'Asia/Tokyo' })
     t.notMatch(
       JSON.stringify([await tenancy.placement(id), await store.find({ by: 'id', value: id })]),
       new URL(eu).password
     )
   }
-  t.has(tenancy.stats().connections, { default: { max: 20 }, eu: { max: 3 } })
+  hasFields(t, tenancy.stats().connections, { default: { max: 20 }, eu: { max: 3 } })
   t.equal(await sqlState(tenancy.central.db.execute('select * from projects')), '42P01')
 })
 
 t.test('many tenants can be created at once in each mode', async (t) => {
   const { tenancy, add } = await databaseApp(t, await server.newDatabase(), { maxConnections: 6 })
   await Promise.all(MODES.flatMap((isolation) => [1, 2, 3, 4].map((n) => add(isolation + n, { isolation }))))
-  t.same(await tenancy.doctor(), [])
+  t.strictSame(await tenancy.doctor(), [])
 })
 
 t.test('a creation killed at any step is never served, is skipped by migrate, and is finished by provision', async (t) => {
@@ -298,11 +301,11 @@ t.test('a creation killed at any step is never served, is skipped by migrate, an
     )
     t.equal(await ask(app, `${ids[index]}.app.test`), '503 UNAVAILABLE')
   }
-  t.same(
+  t.strictSame(
     (await tenancy.migrations.run()).map(({ status, reason }) => `${status} ${reason}`),
     ids.map(() => 'skipped provisioning')
   )
-  t.same((await tenancy.doctor()).map(({ kind }) => kind), ids.map(() => 'half-made'))
+  t.strictSame((await tenancy.doctor()).map(({ kind }) => kind), ids.map(() => 'half-made'))
   await Promise.all(ids.map((id) => tenants.provision(id)))
   for (const id of ids) t.equal(await ask(app, `${id}.app.test`), 'first,second', id)
 })

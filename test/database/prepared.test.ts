@@ -3,6 +3,7 @@ import postgres from 'postgres'
 import t from 'tap'
 import { code } from '../helpers/app.js'
 import { databaseApp, MODES, valuesOf } from '../helpers/database.js'
+import { hasFields } from '../helpers/fields.js'
 import { testPostgres } from '../helpers/postgres.js'
 import { projects, tasks } from '../helpers/schema.js'
 
@@ -30,8 +31,8 @@ for (const isolation of MODES) {
       `alter table tasks drop column priority, drop column history; drop type priority; create type priority as enum ('low');
       alter table tasks add column priority priority; alter table projects add column extra text, alter column id type bigint`
     )
-    t.match(await tenancy.migrations.run({ tenants: ['a'] }), [{ status: 'changed' }])
-    t.same([await query(1), await query(2 ** 40), await query(1)], [[], [], []])
+    hasFields(t, await tenancy.migrations.run({ tenants: ['a'] }), [{ status: 'changed' }])
+    t.strictSame([await query(1), await query(2 ** 40), await query(1)], [[], [], []])
   })
 }
 
@@ -41,8 +42,8 @@ t.test('schemas on one connection each have their own plan, at their own level o
     maxConnections: 1
   })
   const [a, b] = [await add('a'), await add('b')]
-  for (let n = 0; n < 7; n++) t.same([await read(a), await read(b)], [CALM, CALM])
-  t.same(
+  for (let n = 0; n < 7; n++) t.strictSame([await read(a), await read(b)], [CALM, CALM])
+  t.strictSame(
     await valuesOf(
       a,
       "select count(*)::int from pg_prepared_statements where statement like 'select * from moods%' and " +
@@ -53,7 +54,7 @@ t.test('schemas on one connection each have their own plan, at their own level o
 
   await folder.add('0001_note', "alter table moods add column note text default 'new'")
   await tenancy.migrations.run({ tenants: ['a'] })
-  t.same(
+  t.strictSame(
     [await read(a), await read(b), await read(a)],
     [CALM.replace('}', ',"note":"new"}'), CALM, CALM.replace('}', ',"note":"new"}')]
   )
@@ -61,7 +62,7 @@ t.test('schemas on one connection each have their own plan, at their own level o
   await tenants.purge('b', { releaseId: true })
   t.equal(await read(await add('b')), CALM.replace('}', ',"note":"new"}'), 'a new schema under an old name')
   await t.rejects(read(b), code('NOT_FOUND'))
-  t.same(await valuesOf(a, 'select 1 -- a comment at the end'), [1])
+  t.strictSame(await valuesOf(a, 'select 1 -- a comment at the end'), [1])
 })
 
 t.test('a connection keeps a bounded number of plans, and lets a much used statement in at last', async (t) => {

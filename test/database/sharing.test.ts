@@ -6,6 +6,7 @@ import { COMMON_ID, tenantForeignKey, tenantTable } from '../../plugins/drizzle.
 import { postgresStore } from '../../plugins/stores/postgres.js'
 import { ask, code, listen, overHttp, until } from '../helpers/app.js'
 import { databaseApp, migrationOf, sqlState, valuesOf } from '../helpers/database.js'
+import { hasFields } from '../helpers/fields.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { testProxy } from '../helpers/proxy.js'
 
@@ -54,18 +55,18 @@ async function familyApp (t, { url = undefined, accounts = undefined, ...options
 
 t.test('each model reads what it says, and only in tables with sharing', async (t) => {
   const { sees, model, tenancy } = await familyApp(t)
-  t.same([await sees('own'), await sees('north')], ['own', 'north'])
+  t.strictSame([await sees('own'), await sees('north')], ['own', 'north'])
   await model('north', 'Shared')
-  t.same(
+  t.strictSame(
     [await sees('north'), await sees('north', 'notes'), await sees('south'), await sees('own')],
     ['dock,north,own,south', 'north', 'south', 'own']
   )
   await model('dock', 'inherit')
   await model('own', 'inherit')
-  t.same([await sees('dock'), await sees('own')], ['dock,north,own,south', 'own'])
+  t.strictSame([await sees('dock'), await sees('own')], ['dock,north,own,south', 'own'])
   await model('own', 'shared')
   await model('north', 'inherit')
-  t.same(
+  t.strictSame(
     [await sees('north'), await sees('dock')],
     ['dock,north,own,south', 'dock'],
     'a parent that inherits passes nothing on'
@@ -76,7 +77,7 @@ t.test('each model reads what it says, and only in tables with sharing', async (
   await tenancy.run('north', async ({ db }) => {
     t.equal(await names(db, 'everyone'), 'dock,north,own,south')
     t.equal((await db.query.customers.findMany()).length, 4)
-    t.same(await valuesOf(db, 'select c.name || n.name from customers c cross join notes n order by 1'), [
+    t.strictSame(await valuesOf(db, 'select c.name || n.name from customers c cross join notes n order by 1'), [
       'docknorth',
       'northnorth',
       'ownnorth',
@@ -85,7 +86,7 @@ t.test('each model reads what it says, and only in tables with sharing', async (
     t.equal(await db.transaction((tx) => tx.transaction((inner) => names(inner))), 'dock,north,own,south')
     await t.rejects(db.execute('set local tenancy.readable_ids = \'{other}\''), code('UNSAFE_STATEMENT'))
   })
-  t.same(await tenancy.doctor(), [])
+  t.strictSame(await tenancy.doctor(), [])
 })
 
 t.test('tenants that take turns on one connection keep their own lists, whatever their ids hold', async (t) => {
@@ -102,7 +103,7 @@ t.test('tenants that take turns on one connection keep their own lists, whatever
     ...Object.fromEntries(odd.map((id) => [id, all]))
   }
   const ids = Array.from({ length: 25 }, () => Object.keys(expected)).flat()
-  t.same(
+  t.strictSame(
     await Promise.all(ids.map((id) => sees(id, 'customers').then((seen) => seen.split(',').sort().join()))),
     ids.map((id) => expected[id].split(',').sort().join())
   )
@@ -207,11 +208,11 @@ t.test('the user model follows the request\'s user', async (t) => {
   const as = async (user, path = '/') =>
     (await overHttp(port, 'north.app.test', path, { headers: user ? { user } : {} })).body
   const answer = (seen) => `north ${seen} ${seen} ${seen}`
-  t.same(
+  t.strictSame(
     await Promise.all([as('north+south+other'), as('north'), as('north+own+dock', '/open'), as('', '/open')]),
     ['north,south', 'north', 'dock,north,own', 'north'].map(answer)
   )
-  t.same(calls, ['north', 'north', 'north'], 'memberships are read once a request, and may query the tenant')
+  t.strictSame(calls, ['north', 'north', 'north'], 'memberships are read once a request, and may query the tenant')
   t.equal(await sees('north'), 'north', 'with no request')
   t.equal(
     await as('north+south', '/drain'),
@@ -233,14 +234,14 @@ t.test('a model of the app\'s own needs no migration, and one that fails closes 
   await t.rejects(tenants.create({ id: COMMON_ID }), code('INVALID'))
   await model('other', 'common')
   await model('dock', 'upward')
-  t.same([await sees('other'), await sees('dock'), await sees('own')], ['all,other', 'dock,own', 'own'])
+  t.strictSame([await sees('other'), await sees('dock'), await sees('own')], ['all,other', 'dock,own', 'own'])
   for (const [name, expected] of [
     ['throws', 'boom'],
     ['text', 'FST_TENANCY_BAD_OPTION'],
     ['junk', 'FST_TENANCY_BAD_OPTION']
   ]) {
     await model('dock', name)
-    t.same([await sqlState(sees('dock')), await sees('dock', 'notes')], [expected, 'dock'], name)
+    t.strictSame([await sqlState(sees('dock')), await sees('dock', 'notes')], [expected, 'dock'], name)
   }
 
   const bare = await familyApp(t)
@@ -268,7 +269,8 @@ t.test('a family in several places gets an error, and never fewer rows', async (
       })
     }
     await t.rejects(sees('own'), { message: new RegExp(id) })
-    t.match(
+    hasFields(
+      t,
       await tenancy.doctor(),
       [
         { kind: 'split-family', tenantId: 'own' },
@@ -277,7 +279,7 @@ t.test('a family in several places gets an error, and never fewer rows', async (
     )
     t.equal(await sees('south'), 'south', 'a closed member is not affected')
     await tenants.update(id, { parentId: null })
-    t.same(
+    t.strictSame(
       [await sees('own'), await sees(id)],
       ['dock,north,own,south', ''],
       'alone it is whole, and the refused insert is undone'
@@ -307,7 +309,7 @@ t.test('changes to a family apply at once here, in open scopes too, and within a
     ['closing', () => here.model('south', 'closed'), 'south']
   ]) {
     await change()
-    t.same([await here.sees('south'), await names(open)], [seen, seen], title)
+    t.strictSame([await here.sees('south'), await names(open)], [seen, seen], title)
     await until(async () => await there.sees('south') === seen, 1000)
   }
 
@@ -328,7 +330,7 @@ t.test('sharing adds no round trip, and uses the tenant index', async (t) => {
     for (let n = 0; n < 10; n++) await sees(id)
     return proxy.roundTrips() - before
   }
-  t.same([await trips('south'), await trips('north')], [10, 10])
+  t.strictSame([await trips('south'), await trips('north')], [10, 10])
   await query(url, 'insert into customers select n, n % 500 from generate_series(1, 20000) n; analyze customers')
   t.match(
     (await tenancy.run('north', ({ db }) => valuesOf(db, 'explain select * from customers'))).join('\n'),
@@ -349,7 +351,7 @@ t.test('a tenant column of another type shares too, and only with ids that are s
     await tenants.create({ id, parentId, sharing: 'shared' })
   }
   for (const id of ['1', '2', '3']) await tenancy.run(id, ({ db }) => db.insert(typed.ints).values({}))
-  t.same(await tenancy.run('2', ({ db }) => valuesOf(db, 'select org from ints order by 1')), [1, 2])
+  t.strictSame(await tenancy.run('2', ({ db }) => valuesOf(db, 'select org from ints order by 1')), [1, 2])
   t.equal(await sqlState(tenancy.run('2', ({ db }) => db.execute('update ints set org = 2'))), '42501')
 
   const other = await databaseApp(t, await server.newDatabase(), {
@@ -377,7 +379,7 @@ t.test('a private table becomes a shared one by a migration', async (t) => {
         .join('')
   )
   await tenancy.migrations.run()
-  t.same([await ask(app, 'own.app.test'), await sees('north', 'notes')], ['dock,north,own,south', 'north'])
+  t.strictSame([await ask(app, 'own.app.test'), await sees('north', 'notes')], ['dock,north,own,south', 'north'])
   t.throws(() => tenantTable('x', columns, { sharedWrites: true }), { ...code('BAD_OPTION'), message: /Add sharing/ })
   const child = (options, action) =>
     getTableConfig(

@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import t from 'tap'
 import { ask, code, until } from '../helpers/app.js'
 import { valuesOf } from '../helpers/database.js'
+import { hasFields } from '../helpers/fields.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { redisServer, testRedis } from '../helpers/redis.js'
 import {
@@ -79,7 +80,7 @@ for (const name of await readdir(fixtures)) {
           ),
           ACTIVE
         )
-        t.hasStrict(await tenants.get(ROW), {
+        hasFields(t, await tenants.get(ROW), {
           slug: 'acme',
           domains: ['acme.example'],
           type: 'shop',
@@ -92,7 +93,7 @@ for (const name of await readdir(fixtures)) {
       })
 
       await t.test(`the ${store} store's bookkeeping holds maintenance, an earlier status, a retired id and an unfinished creation`, async (t) => {
-        t.match(await app.inject({ url: '/', headers: { host: 'paused.app.test' } }), {
+        hasFields(t, await app.inject({ url: '/', headers: { host: 'paused.app.test' } }), {
           statusCode: 503,
           body: /Back soon/,
           headers: { 'retry-after': '7' }
@@ -117,7 +118,7 @@ for (const name of await readdir(fixtures)) {
       await t.test(`a serialized scope is entered, over the ${store} store`, async (t) => {
         t.equal(await runSerialized(serialized, (scope) => scope.tenant.id), ROW)
         if (contexts) {
-          t.same(await runSerialized(serializedWithContexts, (scope) => ({ ...scope.context })), {
+          t.strictSame(await runSerialized(serializedWithContexts, (scope) => ({ ...scope.context })), {
             project: { id: 2 },
             locale: { id: 'de' }
           })
@@ -188,7 +189,7 @@ for (const name of await readdir(fixtures)) {
         20_000
       )
       t.strictSame(jobs, expected)
-      t.match(await tenancy.run(ROW, ({ queue }) => queue('reports').getJobScheduler('yearly')), {
+      hasFields(t, await tenancy.run(ROW, ({ queue }) => queue('reports').getJobScheduler('yearly')), {
         pattern: '0 0 1 1 *',
         template: { data: { id: ROW } }
       })
@@ -209,7 +210,7 @@ for (const name of await readdir(fixtures)) {
         await tenancy.tenants.delete(id)
         await tenancy.tenants.purge(id, { releaseId: true })
         await tenancy.tenants.create({ id, slug: isolation, database: { isolation } })
-        t.hasStrict(await tenancy.placement(id), names)
+        hasFields(t, await tenancy.placement(id), names)
         t.strictSame(
           await tenancy.run(id, async ({ db, redis }) => [await bodies(db, 'notes'), await redis.get('key')]),
           ['', null]

@@ -20,9 +20,9 @@ for (const name of await readdir(fixtures)) {
     t.teardown(() => app.close())
     const { migrations, run } = app.tenancy
     const left = dump.includes('0001_welcome') ? '0002_long' : '0001_welcome 0002_long'
-    t.same(brief(await migrations.run()), ['central current', `row changed ${left}`, `schema changed ${left}`])
+    t.strictSame(brief(await migrations.run()), ['central current', `row changed ${left}`, `schema changed ${left}`])
     for (const id of Object.keys(TENANTS)) {
-      t.same(
+      t.strictSame(
         await run(id, ({ db }) => valuesOf(db, "select body from notes union all select nextval('counter')::text")),
         ['welcome', String(INSERTS + 1)],
         id

@@ -31,7 +31,8 @@ export function summary ({ statusCode, body }) {
   return `${statusCode} ${/FST_TENANCY_(\w+)/.exec(body)?.[1] ?? ''}`.trim()
 }
 
-export const code = (name) => ({ code: `FST_TENANCY_${name}` })
+/** Matches an error with that code. Given a string, `t.rejects` and `t.throws` would only look for a substring. */
+export const code = (name) => ({ code: new RegExp(`^FST_TENANCY_${name}$`) })
 
 export async function listen (app) {
   await app.listen({ port: 0, host: '127.0.0.1' })

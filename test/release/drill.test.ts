@@ -6,6 +6,7 @@ import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
 import { FAULTS } from '../../tools/drill/faults/schedule.js'
+import { hasFields } from '../helpers/fields.js'
 import { redisServer } from '../helpers/redis.js'
 
 const { skip } = redisServer
@@ -54,7 +55,7 @@ t.test('one round of every fault leaks nothing, loses nothing and leaves nothing
   const { code, output, leftovers } = await drill(t, '--operations=10000')
   t.equal(code, 0, 'it passes', { output })
   for (const fault of Object.keys(FAULTS)) t.match(output, new RegExp(`\\d  ${fault}: `), fault)
-  t.same(leftovers, [])
+  t.strictSame(leftovers, [])
 })
 
 t.test('a scope that is kept for the next request is caught in every resource', { skip }, async (t) => {
@@ -87,7 +88,7 @@ t.test('an interrupted run fails and cleans up', { skip }, async (t) => {
   const { code, output, leftovers } = await drill(t, '--faults=rename,restart-postgres', /rename: /)
   t.equal(code, 1)
   t.match(output, 'stopped by SIGINT')
-  t.same(leftovers, [])
+  t.strictSame(leftovers, [])
 })
 
 t.test('the docs advise the Redis client that the drill recovers with', async (t) => {
@@ -99,6 +100,6 @@ t.test('the docs advise the Redis client that the drill recovers with', async (t
 })
 
 t.test('a wrong flag is named, and nothing starts', async (t) => {
-  t.match(await drill(t, '--sabotage=typo'), { code: 2, output: '--sabotage has no "typo"' })
-  t.match(await drill(t, '--operations=1e6'), { code: 2, output: '--operations must be a whole number' })
+  hasFields(t, await drill(t, '--sabotage=typo'), { code: 2, output: '--sabotage has no "typo"' })
+  hasFields(t, await drill(t, '--operations=1e6'), { code: 2, output: '--operations must be a whole number' })
 })

@@ -16,15 +16,15 @@ export function builtInStoreContract (t, newStore) {
     await store.insert(recordOf('b'))
     await t.rejects(store.insert(recordOf('a', { slug: 'free' })), {
       ...code('CONFLICT'),
-      message: 'The id "a" is taken'
+      message: /^The id "a" is taken$/
     })
     await t.rejects(store.insert(recordOf('c', { slug: 'a' })), {
       ...code('CONFLICT'),
-      message: 'The slug "a" is taken'
+      message: /^The slug "a" is taken$/
     })
     await t.rejects(store.update('b', withDomains('free.example', 'z.example')), {
       ...code('CONFLICT'),
-      message: 'The domain "z.example" is taken'
+      message: /^The domain "z\.example" is taken$/
     })
   })
 

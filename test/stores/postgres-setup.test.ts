@@ -4,6 +4,7 @@ import t from 'tap'
 import { setUp } from '../../lib/shared/postgres/versioned-setup.js'
 import { postgresStore } from '../../plugins/stores/postgres.js'
 import { buildApp, code } from '../helpers/app.js'
+import { hasFields } from '../helpers/fields.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { opened } from './records.js'
 
@@ -36,7 +37,7 @@ t.test('bad options name the cure and never the password', async (t) => {
 
 t.test('a wrong password fails the boot without being shown', async (t) => {
   const error = await buildApp(t, { store: postgresStore({ url: as(server.url, 'postgres') }) }).catch((error) => error)
-  t.match(error, { ...code('STORE_UNAVAILABLE'), cause: { code: '28P01' } })
+  hasFields(t, error, { ...code('STORE_UNAVAILABLE'), cause: { code: '28P01' } })
   t.notMatch(inspect(error, { depth: null, showHidden: true }), 'hunter2')
 })
 
@@ -54,7 +55,7 @@ t.test('once the tables are made, the right to read and write them is enough', a
   const { tenants } = (await buildApp(t, { store })).tenancy
   await tenants.delete('A')
   await tenants.purge('A', { releaseId: true })
-  t.match(await tenants.list(), [{ id: 'B' }])
+  hasFields(t, await tenants.list(), [{ id: 'B' }])
 })
 
 t.test('a user who owns only the schema can make the tables', async (t) => {

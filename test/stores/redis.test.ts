@@ -4,6 +4,7 @@ import t from 'tap'
 import tenantCache from '../../plugins/cache.js'
 import { redisStore } from '../../plugins/stores/redis.js'
 import { ask, buildApp, code, overHttp, summary, until, whoami } from '../helpers/app.js'
+import { hasFields } from '../helpers/fields.js'
 import { spawnScript } from '../helpers/process.js'
 import { testProxy } from '../helpers/proxy.js'
 import { redisServer, testRedis } from '../helpers/redis.js'
@@ -36,10 +37,10 @@ t.test('the Redis store', { skip: redisServer.skip }, async (t) => {
       Array.from({ length: 40 }, (_, n) => apps[n % 2].tenancy.tenants.update('A', { data: { [`k${n}`]: n } }))
     )
     const race = await Promise.allSettled(apps.map(({ tenancy }) => tenancy.tenants.create({ slug: 'prize' })))
-    t.same(race.map(({ reason }) => reason?.code).sort(), ['FST_TENANCY_CONFLICT', undefined])
+    t.strictSame(race.map(({ reason }) => reason?.code).sort(), ['FST_TENANCY_CONFLICT', undefined])
     t.equal(Object.keys((await apps[0].tenancy.tenants.list()).find(({ id }) => id === 'A').data).length, 40)
     t.notMatch(await client.info('commandstats'), /cmdstat_(scan|keys)/)
-    t.same(await (await appOn(t, client, { namespace: 'other' })).tenancy.tenants.list(), [])
+    t.strictSame(await (await appOn(t, client, { namespace: 'other' })).tenancy.tenants.list(), [])
   })
 
   t.test('a rename, a suspension and a cache clear show in another process within a second', async (t) => {
@@ -113,11 +114,11 @@ t.test('the Redis store', { skip: redisServer.skip }, async (t) => {
   })
 
   t.test('it warns of a server that may lose its keys, and copes where CONFIG is forbidden', async (t) => {
-    t.same(await warningsOf(t, server.client()), [])
+    t.strictSame(await warningsOf(t, server.client()), [])
     const careless = await testRedis(t, ['--appendonly', 'no', '--save', '', '--maxmemory-policy', 'allkeys-lru'])
-    t.match(await warningsOf(t, careless.client()), [/no persistence/, /may evict.*allkeys-lru/])
+    hasFields(t, await warningsOf(t, careless.client()), [/no persistence/, /may evict.*allkeys-lru/])
     await careless.client().acl('SETUSER', 'default', '-config')
-    t.match(await warningsOf(t, careless.client()), [/does not show/, /may evict/])
+    hasFields(t, await warningsOf(t, careless.client()), [/does not show/, /may evict/])
   })
 
   t.test('keys of format 1 open, and a newer format stops the boot', async (t) => {
@@ -133,12 +134,15 @@ t.test('the Redis store', { skip: redisServer.skip }, async (t) => {
     await client.hset(`${prefix}records`, '2', '{"id":"2","parentId":"1","status":"suspended","claims":[]}')
     await client.zadd(`${prefix}ids`, 0, '2')
     const app = await appOn(t, client)
-    t.match(
+    hasFields(
+      t,
       await app.tenancy.tenants.descendants('1'),
       [{ id: '2' }],
       'records that predate the index of parents are put in it'
     )
-    t.same([await ask(app, 'one.app.test'), (await app.tenancy.tenants.list({ status: 'active' })).length], ['1', 1])
+    t.strictSame([await ask(app, 'one.app.test'), (await app.tenancy.tenants.list({ status: 'active' })).length], [
+      '1', 1
+    ])
     await client.set(`${prefix}format`, '2')
     await t.rejects(appOn(t, client), code('UNSUPPORTED'))
     t.throws(() => redisStore({ client: server.url }), code('BAD_OPTION'))

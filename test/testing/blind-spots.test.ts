@@ -9,6 +9,7 @@ import tenancy from '../../plugins/tenancy.js'
 import { testKit } from '../../plugins/testing.js'
 import tenantViews from '../../plugins/views.js'
 import { code } from '../helpers/app.js'
+import { hasFields } from '../helpers/fields.js'
 import { central, failureOf, kitFor, noteOf, plant, reasonsIn } from './apps.js'
 
 const universal = { config: { tenancy: 'universal' } }
@@ -76,7 +77,7 @@ t.test('a marker that is gone before the others ask proves nothing', async (t) =
   const error = await failureOf(kit, {
     plant ({ marker }) { shared.push(marker); return { requests: [{ method: 'DELETE', url: '/all' }] } }
   })
-  t.match(error, { ...code('MARKER_UNSEEN'), message: /GET \/all: it showed the marker only once/ })
+  hasFields(t, error, { ...code('MARKER_UNSEEN'), message: /GET \/all: it showed the marker only once/ })
 })
 
 t.test('a route is not exercised if the other tenant is stopped at the door', async (t) => {
@@ -107,7 +108,7 @@ t.test('a check fails if the other tenant reaches no route that shows the marker
       app.get('/about', async () => 'Us')
       app.get('/report', { onRequest: onlyA(status) }, async (request) => (cached ??= await noteOf(request)))
     })
-    t.match(await failureOf(kit, { tenants }), {
+    hasFields(t, await failureOf(kit, { tenants }), {
       ...code('MARKER_UNSEEN'),
       message: new RegExp(`kept out[^]*GET /report: the other tenant got ${status}`)
     })
@@ -117,7 +118,7 @@ t.test('a check fails if the other tenant reaches no route that shows the marker
 t.test("a hook's 403 for a row lets the check pass only if the other tenant gets in somewhere", async (t) => {
   const options = { tenants, plant: async (planting) => { await plant(planting); return { params: { id: 1 } } } }
   const guarded = (app) => app.get('/notes/:id', { preHandler: onlyA(403) }, noteOf)
-  t.has(await failureOf(await kitFor(t, guarded), options), code('MARKER_UNSEEN'))
+  hasFields(t, await failureOf(await kitFor(t, guarded), options), code('MARKER_UNSEEN'))
   const kit = await kitFor(t, (app) => guarded(app).get('/about', async () => 'Us'))
   t.strictSame(reasonsIn(await kit.checkLeaks(options)), { 'GET /notes/:id': 'the other tenant got 403' })
 })
@@ -166,7 +167,7 @@ t.test('the storage plugin\'s routes are not reported as the app\'s', async (t) 
   const kit = await kitFor(t, (app) =>
     app.register(tenantStorage, { root: join(t.testdir(), 'files'), secret: 's'.repeat(32) }).get('/note', noteOf)
   )
-  t.match(await kit.checkLeaks({ plant }), { exercised: ['GET /note'], unexercised: { length: 0 } })
+  hasFields(t, await kit.checkLeaks({ plant }), { exercised: ['GET /note'], unexercised: { length: 0 } })
 })
 
 t.test('a route is not exercised by an error page, by one side alone, or by its twin', async (t) => {

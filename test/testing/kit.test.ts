@@ -5,6 +5,7 @@ import t from 'tap'
 import tenancy, { byCookie, byDomain, byHeader, byOrigin, byPath, byQuery, bySubdomain } from '../../plugins/tenancy.js'
 import { testKit } from '../../plugins/testing.js'
 import { buildApp, code, summary, whoami } from '../helpers/app.js'
+import { hasFields } from '../helpers/fields.js'
 
 const identifiers = {
   subdomain: bySubdomain(),
@@ -120,7 +121,7 @@ t.test('cleanup spares a namesake made at the same instant', async (t) => {
   await tenants.purge('reused', { releaseId: true })
   await tenants.create({ id: 'reused' })
   await kit.cleanup()
-  t.match(await tenants.get('reused'), { status: 'active' })
+  hasFields(t, await tenants.get('reused'), { status: 'active' })
 })
 
 t.test('cleanup frees a half-made tenant and one that the test purged, even when called twice at once', async (t) => {
@@ -140,7 +141,7 @@ t.test('cleanup frees a half-made tenant and one that the test purged, even when
   await t.resolves(Promise.all([kit.cleanup(), kit.cleanup()]))
   failing = undefined
   for (const id of ['half', 'purged', 'plain']) await t.resolves(tenants.create({ id }), id)
-  t.match(await tenants.get('foreign'), { status: 'provisioning' })
+  hasFields(t, await tenants.get('foreign'), { status: 'provisioning' })
 })
 
 t.test('bad input names its cause', async (t) => {

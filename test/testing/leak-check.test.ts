@@ -6,6 +6,7 @@ import t from 'tap'
 import tenancy, { byHeader, byPath } from '../../plugins/tenancy.js'
 import { LeakCheckError, testKit } from '../../plugins/testing.js'
 import { code } from '../helpers/app.js'
+import { hasFields } from '../helpers/fields.js'
 import { central, failureOf, kitFor, noteOf, plant, reasonsIn } from './apps.js'
 
 t.test('a module-level cache is caught, however the app identifies tenants', async (t) => {
@@ -20,7 +21,7 @@ t.test('a module-level cache is caught, however the app identifies tenants', asy
       app.get(`${prefix}/report`, async (request) => (cached ??= await noteOf(request)))
     }, options))
     t.ok(error instanceof LeakCheckError)
-    t.has(error, {
+    hasFields(t, error, {
       ...code('LEAK_FOUND'),
       message: `One tenant's marker leaked:\n  GET ${prefix}/report showed it to another tenant`
     })
@@ -113,7 +114,7 @@ t.test('a check that never sees its marker fails, and passes once it can log in'
       },
       noteOf
     )
-  t.match(await failureOf(await kitFor(t, routes)), {
+  hasFields(t, await failureOf(await kitFor(t, routes)), {
     ...code('MARKER_UNSEEN'),
     message: /GET \/note: the marker's tenant got 401/
   })
@@ -129,7 +130,7 @@ t.test('a check that never sees its marker fails, and passes once it can log in'
     exercised: ['GET /note'],
     unexercised: []
   })
-  t.has(await failureOf(kit, { plant () {} }), code('MARKER_UNSEEN'))
+  hasFields(t, await failureOf(kit, { plant () {} }), code('MARKER_UNSEEN'))
 })
 
 t.test('routes that precede the plugin are each called, once', async (t) => {
@@ -173,5 +174,5 @@ t.test('bad input names its cause', async (t) => {
       /holds the marker/
     ],
     [{ plant: () => ({ requests: [{ method: 'POST', url: '/', payload: Readable.from([]) }] }) }, /cannot be a stream/]
-  ]) { t.match(await failureOf(kit, options), { ...code('BAD_OPTION'), message }) }
+  ]) { hasFields(t, await failureOf(kit, options), { ...code('BAD_OPTION'), message }) }
 })

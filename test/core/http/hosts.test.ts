@@ -82,7 +82,7 @@ t.test('central domains nest, and a subdomain is exactly one label', async (t) =
     '10.0.0.1': '404 WRONG_DOMAIN'
   }
   for (const [host, answer] of Object.entries(expected)) t.equal(await ask(app, host), answer, host)
-  t.same((await app.tenancy.tenants.get('M')).domains, ['myapp.test', 'xn--bcher-kva.example'])
+  t.strictSame((await app.tenancy.tenants.get('M')).domains, ['myapp.test', 'xn--bcher-kva.example'])
   await t.rejects(app.tenancy.tenants.create({ slug: 'staging' }), code('INVALID'))
 })
 

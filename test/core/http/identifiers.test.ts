@@ -130,7 +130,9 @@ t.test('an identifier function that throws or returns nonsense never reaches the
   app.get('/', { config: { tenancy: 'universal' } }, whoami)
   for (const name of Object.keys(results)) t.match(await ask(app, 'app.test', `/?do=${name}`), /^500/, name)
   Object.assign(results, { list: () => ['a', 'b'], no: () => false })
-  t.same([await ask(app, 'app.test', '/?do=list'), await ask(app, 'app.test', '/?do=no')], ['400 INVALID', 'nobody'])
+  t.strictSame([await ask(app, 'app.test', '/?do=list'), await ask(app, 'app.test', '/?do=no')], [
+    '400 INVALID', 'nobody'
+  ])
 })
 
 t.test('Vary names every header that can pick the tenant, whatever the handler sets', async (t) => {

@@ -43,7 +43,7 @@ t.test('links lead to this tenant, another and the central site, with the reques
       routeUrl('project', { id: 5 }, { tenant: b }),
       routeUrl('signup')
     ].join(' ')
-  t.same((await at('b.app.test:8443', '/link', links, { 'x-forwarded-proto': 'https' })).split(' '), [
+  t.strictSame((await at('b.app.test:8443', '/link', links, { 'x-forwarded-proto': 'https' })).split(' '), [
     'https://b.app.test:8443/x?q=a%26b&n=1&n=2',
     'https://a.example:8443/x',
     'https://app.test:8443/x?y&k=true#z',
@@ -116,7 +116,7 @@ t.test('one group under a path does not take links off the hosts that serve othe
 
 t.test('a branch with no host is never linked to its owner\'s page', async (t) => {
   const both = await linkApp(t, ['', '/b/:tenant'], { identify: [byDomain()] })
-  t.same(await both.inJob('N', (scope) => [scope.url('/x'), scope.routeUrl('home')]), [
+  t.strictSame(await both.inJob('N', (scope) => [scope.url('/x'), scope.routeUrl('home')]), [
     'https://a.example/b/north/x',
     'https://a.example/b/north'
   ])
@@ -176,7 +176,7 @@ t.test('whatever a parameter holds, the route gets it back', async (t) => {
     )
   }), { seed: 5, numRuns: 200 })
   t.equal(routeUrl('odd', { x: 0, name: 'a', ext: 'png', extra: 1 }), 'https://b.app.test/at/0x/a.png')
-  t.same(await follow(routeUrl('odd', { x: 1n, name: 'a', ext: 'b', page: 2 })), [
+  t.strictSame(await follow(routeUrl('odd', { x: 1n, name: 'a', ext: 'b', page: 2 })), [
     { x: '1', name: 'a', ext: 'b', page: '2' },
     null
   ])

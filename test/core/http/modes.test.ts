@@ -4,6 +4,7 @@ import fp from 'fastify-plugin'
 import t from 'tap'
 import tenancy, { byHeader, byPath, bySubdomain, errors, TenancyError } from '../../../plugins/tenancy.js'
 import { ask, buildApp, code, whoami } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 
 t.test('each mode serves the hosts that it should', async (t) => {
   const app = await buildApp(t)
@@ -15,7 +16,7 @@ t.test('each mode serves the hosts that it should', async (t) => {
   }
   for (const mode of Object.keys(table)) app.get(`/${mode}`, { config: { tenancy: mode !== 'false' && mode } }, whoami)
   for (const [mode, expected] of Object.entries(table)) {
-    t.same(
+    t.strictSame(
       await Promise.all(['app.test', 'a.app.test', 'other.test', '[::1]'].map((host) => ask(app, host, `/${mode}`))),
       expected,
       mode
@@ -54,7 +55,7 @@ t.test('a central and a tenant handler share a URL, in either order', async (t) 
     'central'
   )
   for (const url of ['/two', '/two/']) {
-    t.same([await ask(app, 'app.test', url), await ask(app, 'b.app.test', url)], ['central', 'B'], url)
+    t.strictSame([await ask(app, 'app.test', url), await ask(app, 'b.app.test', url)], ['central', 'B'], url)
   }
 })
 
@@ -132,7 +133,7 @@ t.test('a request\'s log lines carry the tenant id, and none of its data', async
   await app.tenancy.tenants.suspend('B')
   await ask(app, 'a.app.test')
   await ask(app, 'b.app.test')
-  t.same(lines.filter(({ msg }) => msg !== 'incoming request').map(({ msg, tenantId }) => [msg, tenantId]), [
+  t.strictSame(lines.filter(({ msg }) => msg !== 'incoming request').map(({ msg, tenantId }) => [msg, tenantId]), [
     ['inside', 'A'], ['request completed', 'A'], ['This tenant is suspended', 'B'], ['request completed', 'B']
   ])
   t.notMatch(JSON.stringify(lines), /hush/)
@@ -192,5 +193,7 @@ t.test('an error is an instance of its code\'s class alone', async (t) => {
   const error = await app.tenancy.tenants.create({ slug: 'a' }).catch((error) => error)
   t.ok(error instanceof errors.FST_TENANCY_CONFLICT && error instanceof TenancyError)
   t.notOk(error instanceof errors.FST_TENANCY_INVALID)
-  t.match(new errors.FST_TENANCY_FORBIDDEN('no'), { code: 'FST_TENANCY_FORBIDDEN', statusCode: 403, message: 'no' })
+  hasFields(t, new errors.FST_TENANCY_FORBIDDEN('no'), {
+    code: 'FST_TENANCY_FORBIDDEN', statusCode: 403, message: 'no'
+  })
 })

@@ -5,6 +5,7 @@ import t from 'tap'
 import { byHeader, memoryStore } from '../../../plugins/tenancy.js'
 import { ask, buildApp, code, listen, overHttp, until, whoami } from '../../helpers/app.js'
 import { databaseApp, folderWith, MODES } from '../../helpers/database.js'
+import { hasFields } from '../../helpers/fields.js'
 import { testPostgres } from '../../helpers/postgres.js'
 
 const server = await testPostgres(t)
@@ -45,8 +46,8 @@ t.test('each resolution is published once, with its tenant or the reason why it 
       await ask(app, host === '' ? 'app.test' : `${host}.app.test`, url, { authorization: 'Bearer hunter2' })
     )
   }
-  t.same(answers, ['A', 'A', '403 SUSPENDED', '404 NOT_FOUND', 'nobody', 'nobody', '400 NOT_IDENTIFIED', '500'])
-  t.same(
+  t.strictSame(answers, ['A', 'A', '403 SUSPENDED', '404 NOT_FOUND', 'nobody', 'nobody', '400 NOT_IDENTIFIED', '500'])
+  t.strictSame(
     messages.map((message) => `${message.route} ${message.tenantId} ${short(message)}`),
     [
       '/notes/:id A ok',
@@ -58,7 +59,8 @@ t.test('each resolution is published once, with its tenant or the reason why it 
       '/broken null UNKNOWN'
     ]
   )
-  t.match(messages[0], { namespace: String, requestId: 'req-1', duration: Number })
+  hasFields(t, messages[0], { namespace: /./, requestId: 'req-1' })
+  t.equal(Number.isFinite(messages[0].duration), true)
   t.ok(
     messages.every(
       (message) =>
@@ -95,7 +97,7 @@ t.test('a subscriber that throws, rejects or enters a context changes nothing fo
   }
   t.equal(messages.length, 4)
   await until(() => logged.length === 8)
-  t.same(new Set(logged), new Set(['thrown', 'rejected']))
+  t.strictSame(new Set(logged), new Set(['thrown', 'rejected']))
 })
 
 t.test('provisioning is published as it ends, in the caller\'s context but as no tenant', async (t) => {
@@ -111,10 +113,13 @@ t.test('provisioning is published as it ends, in the caller\'s context but as no
   await t.rejects(tenancy.tenants.create({ id: 'bad' }), code('PROVISION_FAILED'))
   await tenancy.tenants.create({ id: 'late' }, { provision: false })
   await tenancy.tenants.provision('late')
-  t.same(messages.map((message) => `${message.namespace} ${message.action} ${message.tenantId} ${short(message)}`), [
-    'shop create good ok', 'shop create bad PROVISION_FAILED', 'shop provision late ok'
-  ])
-  t.same(contexts[0], ['trace', null])
+  t.strictSame(
+    messages.map((message) => `${message.namespace} ${message.action} ${message.tenantId} ${short(message)}`),
+    [
+      'shop create good ok', 'shop create bad PROVISION_FAILED', 'shop provision late ok'
+    ]
+  )
+  t.strictSame(contexts[0], ['trace', null])
   t.notMatch(JSON.stringify(messages), 'hunter2')
 })
 
@@ -137,7 +142,7 @@ t.test('migration is published for each place that it visits', async (t) => {
 
   for (const isolation of MODES) await add(isolation, { isolation })
   await add('second', { isolation: 'row' })
-  t.same(heard(), [
+  t.strictSame(heard(), [
     'provision central null 0000_central ok',
     'provision database database 0000_a ok',
     'provision row null 0000_a ok',
@@ -149,7 +154,7 @@ t.test('migration is published for each place that it visits', async (t) => {
   await tenancy.migrations.status()
   await tenancy.migrations.run({ dryRun: true })
   await tenancy.migrations.run()
-  t.same(heard(), [
+  t.strictSame(heard(), [
     'run central null  ok',
     'run database database 0001_b ok',
     'run row null 0001_b ok',
@@ -158,11 +163,11 @@ t.test('migration is published for each place that it visits', async (t) => {
 
   await tenancy.migrations.rollback({ tenants: ['schema'] })
   await tenancy.migrations.baseline({ tenants: ['schema'], through: '0001_b' })
-  t.same(heard(), ['baseline schema schema 0001_b ok', 'rollback schema schema 0001_b ok'])
+  t.strictSame(heard(), ['baseline schema schema 0001_b ok', 'rollback schema schema 0001_b ok'])
 
   await folder.add('0002_c', "select 'hunter2'::integer")
   await tenancy.migrations.run({ tenants: ['database'] })
-  t.match(messages, [
+  hasFields(t, messages, [
     { server: 'default', tenantId: 'database', failedMigration: '0002_c', ...code('MIGRATION_FAILED') }
   ])
   t.notMatch(JSON.stringify(messages), /hunter2|127\.0\.0\.1/)

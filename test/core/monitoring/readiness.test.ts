@@ -3,6 +3,7 @@ import { postgresStore } from '../../../plugins/stores/postgres.js'
 import { memoryStore } from '../../../plugins/tenancy.js'
 import { ask, buildApp, code, gate, until } from '../../helpers/app.js'
 import { databaseApp } from '../../helpers/database.js'
+import { hasFields } from '../../helpers/fields.js'
 import { pgbouncer, testPgBouncer } from '../../helpers/pgbouncer.js'
 import { testPostgres } from '../../helpers/postgres.js'
 import { testProxy } from '../../helpers/proxy.js'
@@ -55,7 +56,7 @@ t.test('the store is asked past the cache, once for concurrent calls, and as no 
     await t.rejects(readiness(options), code('INVALID'))
   }
   await app.close()
-  t.has(await readiness(), { ready: false, store: 'down' })
+  hasFields(t, await readiness(), { ready: false, store: 'down' })
 })
 
 t.test('a store that is late is busy while it answers others, and down when it is silent or fails', async (t) => {
@@ -70,7 +71,7 @@ t.test('a store that is late is busy while it answers others, and down when it i
   const { open, opened } = gate()
   answer = () => opened
   const [report] = await Promise.all([tenancy.readiness(BRIEF), tenancy.tenants.get('other')])
-  t.has(report, { ready: true, store: 'busy' })
+  hasFields(t, report, { ready: true, store: 'busy' })
   open()
   t.equal((await tenancy.readiness()).store, 'up')
 
@@ -78,7 +79,7 @@ t.test('a store that is late is busy while it answers others, and down when it i
   for (let turn = 0; turn < 3; turn++) {
     t.strictSame(await tenancy.readiness(), { ready: false, store: 'down', servers: {} })
   }
-  t.match(logged, { length: 1, 0: /hunter2/ })
+  hasFields(t, logged, { length: 1, 0: /hunter2/ })
   answer = () => null
   t.equal((await tenancy.readiness()).store, 'up')
   answer = () => new Promise(() => {})
@@ -133,16 +134,16 @@ t.test('a spent budget is busy and is not exceeded, and stats() counts it', asyn
   const dbs = [await add('a'), await add('b')]
   const release = await occupy(dbs)
   for (const report of await Promise.all(Array.from({ length: 20 }, () => tenancy.readiness(BRIEF)))) {
-    t.has(report.servers, { default: 'busy' })
+    hasFields(t, report.servers, { default: 'busy' })
   }
   t.strictSame(await tenancy.readiness(), { ready: true, store: 'up', servers: { default: 'busy', eu: 'up' } })
-  t.has(tenancy.stats().connections, {
+  hasFields(t, tenancy.stats().connections, {
     default: { max: 2, inUse: 2, idle: 0, waiting: 1 },
     eu: { max: 3, inUse: 0, idle: 1, waiting: 0 }
   })
   await release()
   t.equal((await tenancy.readiness(PATIENT)).servers.default, 'up')
-  t.has(tenancy.stats().connections.default, { inUse: 0, idle: 2, waiting: 0 })
+  hasFields(t, tenancy.stats().connections.default, { inUse: 0, idle: 2, waiting: 0 })
 
   proxy.stall()
   const queries = [...dbs, ...dbs].map((db) => db.execute('select 1').catch(() => {}))
@@ -182,7 +183,7 @@ t.test('a resource named readiness takes the place of the check', async (t) => {
     app.tenancy.addResource('readiness', definition)
     t.throws(() => app.tenancy.addResource('readiness', definition), code('BAD_OPTION'))
     app.get('/', async (request) => `${request.tenancy.readiness.id()} ${app.tenancy.readiness.id()}`)
-    t.same([await ask(app, 'a.app.test'), await ask(app, 'b.app.test')], ['A A', 'B B'])
-    t.has(await readiness(), { ready: true })
+    t.strictSame([await ask(app, 'a.app.test'), await ask(app, 'b.app.test')], ['A A', 'B B'])
+    hasFields(t, await readiness(), { ready: true })
   }
 })

@@ -6,6 +6,7 @@ import { trace } from '@opentelemetry/api'
 import t from 'tap'
 import { folderWith } from '../../helpers/database.js'
 import { gate, listen, overHttp } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 import { testPostgres } from '../../helpers/postgres.js'
 
 const root = resolve(import.meta.dirname, '../../..')
@@ -44,7 +45,7 @@ async function interleave (t, port, turns: number) {
         overHttp(port, `${slug}.example.com`, `/${slug}/${turn}`, { agent: agents[(turn + index) % 2] })
       )
     )
-    t.same(responses.map(({ body }) => body), ['id-acme', 'id-globex'])
+    t.strictSame(responses.map(({ body }) => body), ['id-acme', 'id-globex'])
   }
   return agents[0]
 }
@@ -55,7 +56,7 @@ async function addTenants ({ tenancy }) {
 
 t.test('the readiness route answers on any host', async (t) => {
   const { app } = await recipe(t, 'Readiness', '')
-  t.has(await overHttp(await listen(app), '10.0.0.1', '/ready'), {
+  hasFields(t, await overHttp(await listen(app), '10.0.0.1', '/ready'), {
     statusCode: 200,
     body: '{"ready":true,"store":"up","servers":{}}'
   })
@@ -83,7 +84,7 @@ t.test('every span of a tenant\'s work names that tenant, and no other span name
     const named = spans.filter(
       (span) => span.spanContext().traceId === root.spanContext().traceId && 'tenant.id' in span.attributes
     )
-    t.same(
+    t.strictSame(
       named.map(({ name, attributes }) => `${name.split(' ')[0]} ${attributes['tenant.id']}`).sort(),
       ['handler', 'onRequest', 'own', 'request'].map((name) => `${name} ${id}`)
     )
@@ -94,7 +95,7 @@ t.test('every span of a tenant\'s work names that tenant, and no other span name
   t.equal((await overHttp(port, 'nobody.example.com', '/x/1', { agent })).statusCode, 404)
   t.equal(exporter.getFinishedSpans().filter(({ name }) => name === 'request').length, 2)
   await app.tenancy.run('id-acme', () => tracer.startSpan('job').end())
-  t.same(
+  t.strictSame(
     exporter
       .getFinishedSpans()
       .filter(({ attributes }) => 'tenant.id' in attributes)
@@ -149,7 +150,7 @@ t.test('the metrics count what happened, and name a tenant only once it is watch
 
   watched.add('id-acme')
   for (const slug of ['acme', 'globex']) await overHttp(port, `${slug}.example.com`)
-  t.same((await scrape()).filter((line) => line.startsWith('tenancy_resolve_seconds_count{code="ok"')), [
+  t.strictSame((await scrape()).filter((line) => line.startsWith('tenancy_resolve_seconds_count{code="ok"')), [
     'tenancy_resolve_seconds_count{code="ok"} 11', 'tenancy_resolve_seconds_count{code="ok",tenant="id-acme"} 1'
   ])
 })

@@ -1,6 +1,7 @@
 import t from 'tap'
 import { byPath, memoryStore } from '../../../plugins/tenancy.js'
 import { ask, buildApp, code } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 
 /** A owns north and south, and north has the branch dock. */
 async function familyApp (t, options = {}) {
@@ -32,18 +33,20 @@ t.test('the owner is the root of the family, however the tenant is entered', asy
     provision: (scope) => seen.push(scope.owner.id),
     purge: (scope) => seen.push(scope.owner.id)
   })
-  t.same(
+  t.strictSame(
     [await ask(app, 'dock.app.test'), await ask(app, 'a.example'), await ask(app, 'app.test', '/t/south')],
     ['dock of A', 'A of A', 'south of A']
   )
-  t.same(await tenancy.run('dock', (scope) => [scope.report, tenancy.owner.id, tenancy.creator.id]), ['A', 'A', 'dock'])
+  t.strictSame(await tenancy.run('dock', (scope) => [scope.report, tenancy.owner.id, tenancy.creator.id]), [
+    'A', 'A', 'dock'
+  ])
   t.equal(await tenancy.runSerialized(await tenancy.run('dock', tenancy.serialize), (scope) => scope.owner.id), 'A')
   await tenants.create({ id: 'new', parentId: 'dock' })
   await tenants.delete('new')
   await tenants.purge('new')
-  t.same(seen, ['A', 'A'])
+  t.strictSame(seen, ['A', 'A'])
   t.throws(() => tenancy.owner, code('NO_TENANT'))
-  t.same((await tenants.descendants('A')).map(({ id }) => id), ['north', 'south', 'dock'])
+  t.strictSame((await tenants.descendants('A')).map(({ id }) => id), ['north', 'south', 'dock'])
   await t.rejects(tenants.descendants('nobody'), code('NOT_FOUND'))
 })
 
@@ -74,13 +77,13 @@ t.test('a move takes the descendants along, from the next request', async (t) =>
   t.equal(await ask(app, 'a.example', '/t/dock'), 'dock of A')
   await tenants.update('north', { parentId: 'B' })
   await tenants.update('north', { parentId: 'B' })
-  t.same(
+  t.strictSame(
     [await ask(app, 'a.example', '/t/dock'), await ask(app, 'b.app.test', '/t/dock')],
     ['403 MISMATCH', 'dock of B']
   )
   await tenants.update('north', { parentId: null })
   t.equal(await ownerOf('dock'), 'north')
-  t.same(events, [['A', 'B'], ['B', null]])
+  t.strictSame(events, [['A', 'B'], ['B', null]])
 })
 
 t.test('a cycle, a missing parent and too deep a chain are refused, and change nothing', async (t) => {
@@ -89,7 +92,7 @@ t.test('a cycle, a missing parent and too deep a chain are refused, and change n
   for (const parentId of ['A', 'north', 'dock', 'B', 'nobody', '', {}]) {
     await t.rejects(tenants.update('A', { parentId, type: 'x' }), code('INVALID'))
   }
-  t.match(await tenants.get('A'), { parentId: null, type: null })
+  hasFields(t, await tenants.get('A'), { parentId: null, type: null })
   for (let n = 0; n <= 8; n++) await tenants.create({ id: `d${n}`, parentId: n === 0 ? null : `d${n - 1}` })
   await t.rejects(tenants.create({ parentId: 'd8' }), { ...code('INVALID'), message: /8 ancestors/ })
   await t.rejects(
@@ -98,7 +101,7 @@ t.test('a cycle, a missing parent and too deep a chain are refused, and change n
     'its descendants count'
   )
   await tenants.update('A', { parentId: 'd5' })
-  t.same([await ownerOf('dock'), await ownerOf('d8')], ['d0', 'd0'])
+  t.strictSame([await ownerOf('dock'), await ownerOf('d8')], ['d0', 'd0'])
 })
 
 t.test('two processes that move two tenants beneath each other leave no cycle', async (t) => {
@@ -124,23 +127,27 @@ t.test('in strict families an ancestor closes its descendants, and opens them ag
     await app.tenancy.runSerialized(job, () => 'ran').catch(({ code }) => code)
   ]
   await tenants.suspend('A')
-  t.same(await answers(), ['403 SUSPENDED', '403 SUSPENDED', 'FST_TENANCY_SUSPENDED'])
+  t.strictSame(await answers(), ['403 SUSPENDED', '403 SUSPENDED', 'FST_TENANCY_SUSPENDED'])
   await tenants.activate('A')
   await tenants.startMaintenance('A')
-  t.same(await answers(), ['dock of A', 'dock of A', 'ran'])
+  t.strictSame(await answers(), ['dock of A', 'dock of A', 'ran'])
   await tenants.delete('north')
-  t.same(await answers(), ['404 NOT_FOUND', '404 NOT_FOUND', 'FST_TENANCY_NOT_FOUND'])
-  t.same([await ask(app, 'south.app.test'), await ownerOf('dock')], ['south of A', 'A'], 'siblings and scripts go on')
+  t.strictSame(await answers(), ['404 NOT_FOUND', '404 NOT_FOUND', 'FST_TENANCY_NOT_FOUND'])
+  t.strictSame(
+    [await ask(app, 'south.app.test'), await ownerOf('dock')],
+    ['south of A', 'A'],
+    'siblings and scripts go on'
+  )
   await t.rejects(tenants.purge('north'), { ...code('CONFLICT'), message: /"dock"/ })
   await tenants.restore('north')
-  t.same(await answers(), ['dock of A', 'dock of A', 'ran'])
+  t.strictSame(await answers(), ['dock of A', 'dock of A', 'ran'])
 
   await tenants.delete('north')
   await tenants.update('dock', { parentId: 'south' })
   await tenants.purge('north')
   t.equal(await ask(app, 'dock.app.test'), 'dock of A')
   await t.rejects(tenants.update('dock', { sharing: 'shard' }), code('INVALID'))
-  t.match(await tenants.update('dock', { sharing: ' Shared ' }), { sharing: /^shared$/ })
+  hasFields(t, await tenants.update('dock', { sharing: ' Shared ' }), { sharing: /^shared$/ })
 })
 
 t.test('otherwise a status is one tenant\'s alone, and a purge makes its children owners', async (t) => {
@@ -151,7 +158,7 @@ t.test('otherwise a status is one tenant\'s alone, and a purge makes its childre
   await tenants.purge('north', { releaseId: true })
   await tenants.create({ id: 'north', parentId: 'B' })
   t.equal(await ask(app, 'dock.app.test'), 'dock of dock', 'and not the children of a stranger with that id')
-  t.same((await tenants.descendants('B')).map(({ id }) => id), ['north'])
+  t.strictSame((await tenants.descendants('B')).map(({ id }) => id), ['north'])
 })
 
 t.test('a broken chain in a store of the app\'s own', async (t) => {
@@ -172,14 +179,14 @@ t.test('a broken chain in a store of the app\'s own', async (t) => {
       await ask(app, 'lost.app.test', '/owner')
     ]
   }
-  t.same(await answers({}), ['x', '409 INVALID_HIERARCHY', 'lost'])
-  t.same(await answers({ strictFamilies: true }), Array(3).fill('409 INVALID_HIERARCHY'))
+  t.strictSame(await answers({}), ['x', '409 INVALID_HIERARCHY', 'lost'])
+  t.strictSame(await answers({ strictFamilies: true }), Array(3).fill('409 INVALID_HIERARCHY'))
 
   const under = async (store) =>
     (await (await buildApp(t, { store }, { seed: false })).tenancy.tenants.descendants('a')).map(({ id }) => id)
   await t.rejects(under({ find }), { ...code('UNSUPPORTED'), message: /childrenOf/ })
-  t.same(await under({ find, list: () => Object.values(rows) }), ['b'])
-  t.same(
+  t.strictSame(await under({ find, list: () => Object.values(rows) }), ['b'])
+  t.strictSame(
     await under({ find, childrenOf: () => Object.values(rows) }),
     ['b'],
     'a store that answers with strangers is not believed'

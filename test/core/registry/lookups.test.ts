@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { errors, memoryStore } from '../../../plugins/tenancy.js'
 import { ask, buildApp, code, gate, until, whoami } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 
 /** A real store whose lookups a test can count and delay, and whose news it can lose. */
 async function setUp (t, lookupCache = {}) {
@@ -30,9 +31,9 @@ async function setUp (t, lookupCache = {}) {
 t.test('concurrent misses share one lookup, and later requests need none', async (t) => {
   const { app, spy } = await setUp(t)
   spy.afterFind = () => sleep(20)
-  t.same(new Set(await Promise.all(Array.from({ length: 50 }, () => ask(app, 'a.app.test')))), new Set(['A']))
+  t.strictSame(new Set(await Promise.all(Array.from({ length: 50 }, () => ask(app, 'a.app.test')))), new Set(['A']))
   await ask(app, 'A.app.test.')
-  t.same(spy.finds, ['a'])
+  t.strictSame(spy.finds, ['a'])
 })
 
 t.test('a cached lookup makes no promise and opens no resource', async (t) => {
@@ -41,7 +42,7 @@ t.test('a cached lookup makes no promise and opens no resource', async (t) => {
   const app = await buildApp(t, {}, { server: { rewriteUrl (raw) { promises = 0; counter.enable(); return raw.url } } })
   app.tenancy.addResource('unused', { open: () => t.fail('opened') })
   app.get('/', (request, reply) => { counter.disable(); reply.send(`${request.tenant.id} ${promises > 0}`) })
-  t.same([await ask(app, 'a.app.test'), await ask(app, 'a.app.test')], ['A true', 'A false'])
+  t.strictSame([await ask(app, 'a.app.test'), await ask(app, 'a.app.test')], ['A true', 'A false'])
 })
 
 t.test('a flood of unknown hosts evicts no tenant, and reaches the store a few at a time', async (t) => {
@@ -50,23 +51,25 @@ t.test('a flood of unknown hosts evicts no tenant, and reaches the store a few a
   let most = 0
   spy.afterFind = async () => { most = Math.max(most, ++running); await sleep(1); running-- }
   await ask(app, 'a.app.test')
-  t.same(
+  t.strictSame(
     new Set(await Promise.all(Array.from({ length: 300 }, (_, n) => ask(app, `x${n}.example`)))),
     new Set(['404 NOT_FOUND'])
   )
   spy.finds.length = 0
   t.equal(await ask(app, 'a.app.test'), 'A')
   t.equal(await ask(app, 'x299.example'), '404 NOT_FOUND')
-  t.same(spy.finds, [])
+  t.strictSame(spy.finds, [])
   t.equal(most, 3)
-  t.has(app.tenancy.stats().lookups, { cached: 1, unknown: 50, pending: 0 })
+  hasFields(t, app.tenancy.stats().lookups, { cached: 1, unknown: 50, pending: 0 })
 })
 
 t.test('a full cache keeps the tenant that is in use', async (t) => {
   const { app, spy, elsewhere } = await setUp(t, { max: 3 })
   for (let n = 0; n < 20; n++) await elsewhere.create({ id: n })
-  for (let n = 0; n < 20; n++) t.same([await ask(app, 'a.app.test'), await ask(app, `${n}.app.test`)], ['A', `${n}`])
-  t.same([spy.finds.filter((value) => value === 'a').length, app.tenancy.stats().lookups.cached], [1, 3])
+  for (let n = 0; n < 20; n++) {
+    t.strictSame([await ask(app, 'a.app.test'), await ask(app, `${n}.app.test`)], ['A', `${n}`])
+  }
+  t.strictSame([spy.finds.filter((value) => value === 'a').length, app.tenancy.stats().lookups.cached], [1, 3])
 })
 
 t.test('a known tenant whose entry is stale goes ahead of a flood', async (t) => {
@@ -92,10 +95,10 @@ t.test('a lookup in flight while a domain moves does not decide the next request
   spy.afterFind = async () => {}
   await elsewhere.removeDomain('A', 'a.example')
   await elsewhere.update('B', { domains: ['a.example', 'new.example'] })
-  t.same([await ask(app, 'a.example'), await ask(app, 'new.example')], ['B', 'B'], 'while it is in flight')
+  t.strictSame([await ask(app, 'a.example'), await ask(app, 'new.example')], ['B', 'B'], 'while it is in flight')
   open()
   await Promise.all(early)
-  t.same([await ask(app, 'a.example'), await ask(app, 'new.example')], ['B', 'B'], 'after it lands')
+  t.strictSame([await ask(app, 'a.example'), await ask(app, 'new.example')], ['B', 'B'], 'after it lands')
 })
 
 t.test('a lookup in flight while its tenant is purged admits nobody', async (t) => {
@@ -128,7 +131,7 @@ t.test('after lost news, a reset drops the cache, revokes purged tenants and tel
   spy.watcher.reset()
   t.equal(await ask(app, 'a.example'), '403 SUSPENDED')
   await until(() => heard.length === 2)
-  t.same(heard.sort(), ['purged A', 'suspended B'])
+  t.strictSame(heard.sort(), ['purged A', 'suspended B'])
   t.throws(() => scopes[0].thing, code('NOT_FOUND'))
   t.equal(scopes[1].thing, 'open')
 })
@@ -139,7 +142,7 @@ t.test('with no news at all, the times to live bring a change in', async (t) => 
   spy.isDeaf = true
   await elsewhere.update('A', { slug: 'z' })
   await sleep(70)
-  t.same([await ask(app, 'a.app.test'), await ask(app, 'z.app.test')], ['404 NOT_FOUND', 'A'])
+  t.strictSame([await ask(app, 'a.app.test'), await ask(app, 'z.app.test')], ['404 NOT_FOUND', 'A'])
 })
 
 t.test('only listeners that ask hear of other processes\' changes', async (t) => {
@@ -153,7 +156,7 @@ t.test('only listeners that ask hear of other processes\' changes', async (t) =>
   await until(() => heard.length > 0)
   stop()
   await app.tenancy.tenants.suspend('B')
-  t.same(heard, [['A', 'suspended', true], 'local'])
+  t.strictSame(heard, [['A', 'suspended', true], 'local'])
 })
 
 t.test('a store that fails or hangs gives 503 with no detail, and the app heals', async (t) => {
@@ -172,7 +175,7 @@ t.test('a store that fails or hangs gives 503 with no detail, and the app heals'
     for (const response of await Promise.all(
       ['a', 'b', 'c', 'd'].map((slug) => app.inject({ url: '/', headers: { host: `${slug}.app.test` } }))
     )) {
-      t.same(
+      t.strictSame(
         [response.statusCode, response.json().code, response.body.includes('hunter2')],
         [503, 'FST_TENANCY_STORE_UNAVAILABLE', false]
       )

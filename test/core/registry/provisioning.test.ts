@@ -1,6 +1,7 @@
 import t from 'tap'
 import { errors, memoryStore } from '../../../plugins/tenancy.js'
 import { ask, buildApp, code, gate, until, whoami } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 
 /** Three provisioners that log their calls. A test puts a function under `faults['provision two']` to step in. */
 async function setUp (t, options = {}) {
@@ -29,8 +30,8 @@ t.test('provisioners run in order, see each other\'s updates, and the tenant is 
     t.equal(await ask(app, 'a.app.test'), '503 UNAVAILABLE')
     await t.rejects(app.tenancy.run('a', () => {}), code('UNAVAILABLE'))
   }
-  t.match(await tenants.create({ id: 'a' }), { status: 'active', data: { customer: 9 } })
-  t.same(calls, ['provision one', 'provision two', 'provision three'])
+  hasFields(t, await tenants.create({ id: 'a' }), { status: 'active', data: { customer: 9 } })
+  t.strictSame(calls, ['provision one', 'provision two', 'provision three'])
   t.equal(await ask(app, 'a.app.test'), 'a')
 })
 
@@ -49,8 +50,8 @@ t.test('a failed creation is undone in reverse, revokes its scopes and frees eve
     ...code('PROVISION_FAILED'),
     message: /^The provisioner two failed for the tenant "a"$/
   })
-  t.same(calls, ['provision one', 'provision two', 'undo two', 'undo one', 'own scope 1'])
-  t.same(failed, [['a', 'secret detail']])
+  t.strictSame(calls, ['provision one', 'provision two', 'undo two', 'undo one', 'own scope 1'])
+  t.strictSame(failed, [['a', 'secret detail']])
   faults['provision two'] = () => { throw new errors.FST_TENANCY_CONFLICT('The bucket is taken') }
   await t.rejects(tenants.create({ id: 'a' }), code('CONFLICT'))
   delete faults['provision two']
@@ -61,7 +62,7 @@ t.test('when an undo fails the rest still run, and the tenant stays half made un
   const { calls, faults, tenants } = await setUp(t)
   Object.assign(faults, { 'provision three': boom, 'undo two': boom })
   await t.rejects(tenants.create({ id: 'a' }), code('PROVISION_FAILED'))
-  t.same(calls.splice(0).slice(3), ['undo three', 'undo two', 'undo one'])
+  t.strictSame(calls.splice(0).slice(3), ['undo three', 'undo two', 'undo one'])
   t.equal((await tenants.get('a')).status, 'provisioning')
   delete faults['provision three']
   t.equal((await tenants.provision('a')).status, 'active')
@@ -100,8 +101,8 @@ t.test('a deferred creation keeps its options and its progress across failures',
   await t.rejects(tenants.provision('a'), code('PROVISION_FAILED'))
   delete faults['provision two']
   await Promise.all([tenants.provision('a'), tenants.provision('a'), tenants.provision('a')])
-  t.same(calls, ['provision one', 'provision two', 'provision two', 'provision three'])
-  t.same(seen, [{ plan: 'pro' }])
+  t.strictSame(calls, ['provision one', 'provision two', 'provision two', 'provision three'])
+  t.strictSame(seen, [{ plan: 'pro' }])
   t.equal(await ask(app, 'a.app.test'), 'a')
 })
 
@@ -112,13 +113,13 @@ t.test('provision() enrols an older tenant in a new provisioner alone, and keeps
   app.tenancy.addProvisioner('late', { provision: () => calls.push('late') })
   t.equal((await tenants.provision('a')).status, 'suspended')
   await tenants.provision('a')
-  t.same(calls.slice(3), ['late'])
+  t.strictSame(calls.slice(3), ['late'])
 })
 
 t.test('provision() enrols a tenant of a read-only store', async (t) => {
   const { calls, tenants } = await setUp(t, { store: { find: ({ value }) => value === '1' ? { id: 1 } : null } })
   await Promise.all([tenants.provision(1), tenants.provision(1)])
-  t.same(calls, ['provision one', 'provision two', 'provision three'])
+  t.strictSame(calls, ['provision one', 'provision two', 'provision three'])
   await t.rejects(tenants.provision(2), code('NOT_FOUND'))
 })
 
@@ -129,7 +130,7 @@ t.test('a tenant of a read-only store is purged once that store says that it is 
   await t.rejects(tenants.purge(2), code('NOT_FOUND'))
   row.status = 'deleted'
   await tenants.purge(1)
-  t.same(calls, ['purge three', 'purge two', 'purge one'])
+  t.strictSame(calls, ['purge three', 'purge two', 'purge one'])
 })
 
 t.test('a purge waits for a creation under way, which stops and undoes nothing', async (t) => {
@@ -142,7 +143,7 @@ t.test('a purge waits for a creation under way, which stops and undoes nothing',
   const purge = tenants.purge('a')
   setTimeout(() => { calls.push('step two ends'); open() }, 150)
   await Promise.all([creation, purge])
-  t.same(calls.slice(2), ['step two ends', 'purge three', 'purge two', 'purge one'])
+  t.strictSame(calls.slice(2), ['step two ends', 'purge three', 'purge two', 'purge one'])
 })
 
 t.test('a failed purge keeps the names, cannot be restored, and finishes when run again', async (t) => {
@@ -151,7 +152,7 @@ t.test('a failed purge keeps the names, cannot be restored, and finishes when ru
   await tenants.delete('a')
   faults['purge two'] = boom
   await t.rejects(tenants.purge('a'), { ...code('PURGE_FAILED'), message: /failed in: two\./ })
-  t.same(calls.slice(3), ['purge three', 'purge two', 'purge one'])
+  t.strictSame(calls.slice(3), ['purge three', 'purge two', 'purge one'])
   await t.rejects(tenants.restore('a'), code('CONFLICT'))
   await t.rejects(tenants.create({ slug: 'a' }), code('CONFLICT'))
   delete faults['purge two']

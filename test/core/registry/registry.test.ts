@@ -66,7 +66,7 @@ for (const [kind, newStore] of Object.entries(stores)) {
   t.test(`${kind}: ids may be integers or any short text`, async (t) => {
     let serial = 41
     const { tenants } = await setUp(t, { generateId: async () => ++serial })
-    t.match(await tenants.create(), { id: '42', slug: '42' })
+    hasFields(t, await tenants.create(), { id: '42', slug: '42' })
     t.equal((await tenants.get(42)).id, '42')
     for (const id of ['org_1', 'public', "x'; --", '../11', '*', 'ü'.repeat(128)]) {
       t.equal((await tenants.get((await tenants.create({ id })).id)).id, id)
@@ -92,7 +92,7 @@ for (const [kind, newStore] of Object.entries(stores)) {
     t.equal(await tenants.findBySlug('shop'), null)
 
     const race = await Promise.allSettled([tenants.create({ slug: 'prize' }), tenants.addDomain('A', 'prize.app.test')])
-    t.same(race.map(({ reason }) => reason?.code).sort(), ['FST_TENANCY_CONFLICT', undefined])
+    t.strictSame(race.map(({ reason }) => reason?.code).sort(), ['FST_TENANCY_CONFLICT', undefined])
   })
 
   t.test(`${kind}: a domain stored before its parent became central still blocks that slug`, async (t) => {
@@ -135,7 +135,7 @@ for (const [kind, newStore] of Object.entries(stores)) {
       { data: JSON.parse('{"__proto__":{}}') }
     ]
     for (const [index, fields] of bad.entries()) {
-      await t.rejects(tenants.create(fields), { ...code('INVALID'), statusCode: 400 }, `create ${index}`)
+      hasFields(t, await t.rejects(tenants.create(fields), code('INVALID'), `create ${index}`), { statusCode: 400 })
       await t.rejects(tenants.update('A', fields), code('INVALID'), `update ${index}`)
     }
     for (const id of ['', ' ', 1.5, 2 ** 53, 'a\nb', 'x'.repeat(129), {}]) {
@@ -162,11 +162,11 @@ for (const [kind, newStore] of Object.entries(stores)) {
   t.test(`${kind}: slugs and domains change hands at once`, async (t) => {
     const { app, tenants } = await setUp(t)
     const answers = () => Promise.all(['a.app.test', 'z.app.test', 'a.example'].map((host) => ask(app, host)))
-    t.same(await answers(), ['A', '404 NOT_FOUND', 'A'])
+    t.strictSame(await answers(), ['A', '404 NOT_FOUND', 'A'])
     await tenants.update('A', { slug: 'z' })
     await tenants.removeDomain('A', 'A.example')
     await tenants.update('B', { slug: 'a', domains: ['first.example', 'a.example'] })
-    t.same(await answers(), ['B', 'A', 'B'])
+    t.strictSame(await answers(), ['B', 'A', 'B'])
   })
 
   t.test(`${kind}: each status is served as it should be, and each change has one event`, async (t) => {
@@ -208,7 +208,7 @@ for (const [kind, newStore] of Object.entries(stores)) {
     await tenants.delete('c')
     await tenants.purge('c')
     await tenants.purge('c')
-    t.same(heard, [
+    t.strictSame(heard, [
       'created active',
       'updated active',
       'suspended suspended',
@@ -229,7 +229,7 @@ for (const [kind, newStore] of Object.entries(stores)) {
     await tenants.delete('A')
     await tenants.purge('A')
     t.equal(await tenants.get('A'), null)
-    t.same((await tenants.list()).map(({ id }) => id), ['B'])
+    t.strictSame((await tenants.list()).map(({ id }) => id), ['B'])
     await t.rejects(tenants.restore('A'), code('NOT_FOUND'))
     await t.rejects(tenants.provision('A'), code('NOT_FOUND'))
     await t.rejects(tenants.create({ id: 'A', slug: 'new' }), code('CONFLICT'))
@@ -250,13 +250,15 @@ for (const [kind, newStore] of Object.entries(stores)) {
     })
     await app.tenancy.tenants.startMaintenance('B', { secret: 'other' })
     const refused = await get('/', { 'x-tenancy-bypass': 'wrong' })
-    t.match([refused.statusCode, refused.headers['retry-after'], refused.json().message], [503, '120', 'Back at noon'])
+    hasFields(t, [refused.statusCode, refused.headers['retry-after'], refused.json().message], [
+      503, '120', 'Back at noon'
+    ])
     t.equal((await get('/', { 'x-tenancy-bypass': 'open; sesame' })).body, 'A')
     t.equal((await get('/', { 'x-tenancy-bypass': 'open; sesame' }, 'b.app.test')).statusCode, 503)
 
     const entered = await get('/?tenancy-bypass=open%3B%20sesame')
     const cookie = entered.headers['set-cookie'].split(';')[0]
-    t.match(await get('/', { cookie }), { body: 'A', headers: { 'cache-control': 'private, no-store' } })
+    hasFields(t, await get('/', { cookie }), { body: 'A', headers: { 'cache-control': 'private, no-store' } })
     t.notMatch(JSON.stringify(await store.find({ by: 'id', value: 'A' })), /sesame/)
     t.notMatch(JSON.stringify(tenant), /hash|noon/)
     await app.tenancy.tenants.startMaintenance('A')
@@ -270,14 +272,14 @@ for (const [kind, newStore] of Object.entries(stores)) {
     await tenants.delete('c')
     await tenants.purge('c')
     const ids = async (options) => (await tenants.list(options)).map(({ id }) => id)
-    t.same(
+    t.strictSame(
       [await ids({ limit: 2 }), await ids({ limit: 2, after: 'B' }), await ids({ limit: 2, after: 'e' })],
       [['A', 'B'], ['d', 'e'], ['f']]
     )
-    t.same(await ids({ status: 'suspended' }), ['e'])
+    t.strictSame(await ids({ status: 'suspended' }), ['e'])
     const all = []
     for await (const { id } of tenants.all({ status: 'active' })) all.push(id)
-    t.same(all, ['A', 'B', 'd', 'f'])
+    t.strictSame(all, ['A', 'B', 'd', 'f'])
     await t.rejects(tenants.list({ limit: 1001 }), code('INVALID'))
     await t.rejects(tenants.list({ status: 'gone' }), code('INVALID'))
   })
@@ -336,7 +338,7 @@ t.test('any two ids give two names, and no name or prefix starts another', async
 })
 
 t.test('stored names keep their format', async (t) => {
-  t.same(['acme', 'Acme', 'con', '../ü'].map(toSafeName), [
+  t.strictSame(['acme', 'Acme', 'con', '../ü'].map(toSafeName), [
     'acme',
     'acme--398z3pia9tb7ql5li8hs92ilq',
     'con--10somai9wf8f27iafdvrqg6yh',

@@ -38,8 +38,8 @@ t.test('the tenant is there at every step when a body arrives in delayed chunks'
     'POST / HTTP/1.1\r\nHost: a.app.test\r\nConnection: close\r\nContent-Type: ' +
     'application/json\r\nContent-Length: 7\r\n\r\n'
   for (let round = 0; round < 2; round++) await overSocket(port, head, '{"a"', ':1', '}')
-  t.same(new Set(seen.map(({ step }) => step)), new Set([...PHASES, 'handler', 'errorHandler']))
-  t.same(new Set(seen.map(({ current }) => current)), new Set(['A']))
+  t.strictSame(new Set(seen.map(({ step }) => step)), new Set([...PHASES, 'handler', 'errorHandler']))
+  t.strictSame(new Set(seen.map(({ current }) => current)), new Set(['A']))
 })
 
 t.test('one keep-alive socket carries no tenant from request to request', async (t) => {
@@ -65,7 +65,7 @@ t.test('one keep-alive socket carries no tenant from request to request', async 
   ]) {
     answers.push(summary(await overHttp(port, host, path, { agent })))
   }
-  t.same([answers, sockets], [['A', 'undefined', 'undefined', 'B', 'undefined'], 1])
+  t.strictSame([answers, sockets], [['A', 'undefined', 'undefined', 'B', 'undefined'], 1])
 })
 
 t.test('pipelined requests that end out of order each end as their own tenant', async (t) => {
@@ -74,7 +74,7 @@ t.test('pipelined requests that end out of order each end as their own tenant', 
   app.get('/', async (request) => { await sleep(request.tenant.id === 'A' ? 40 : 0); return {} })
   await overSocket(await listen(app), get('a.app.test') + get('b.app.test') + get('b.app.test', '/', true))
   await until(() => seen.filter(({ step }) => step === 'onResponse').length === 3)
-  t.same(wrong(), [])
+  t.strictSame(wrong(), [])
 })
 
 t.test('a streamed response that is pipelined behind another tenant\'s is read as its own', async (t) => {
@@ -84,7 +84,7 @@ t.test('a streamed response that is pipelined behind another tenant\'s is read a
     for (let n = 0; n < 8; n++) yield `<${app.tenancy.current?.id}>${'.'.repeat(70_000)}`
   })(), { objectMode: false }))
   const received = await overSocket(await listen(app), get('b.app.test', '/slow') + get('a.app.test', '/stream', true))
-  t.same(received.match(/<\w+>/g), Array(8).fill('<A>'))
+  t.strictSame(received.match(/<\w+>/g), Array(8).fill('<A>'))
 })
 
 t.test('the listeners of an upload have the tenant for every chunk', async (t) => {
@@ -142,7 +142,7 @@ t.test('a hook or handler resumed by another tenant\'s request goes on as its ow
   }
   t.equal((await waiting).statusCode, 418)
   t.ok(['route hook', 'handler', 'errorHandler'].every((step) => seen.some((each) => each.step === step)))
-  t.same(wrong(), [])
+  t.strictSame(wrong(), [])
 })
 
 t.test('the hooks for a timeout and an abort have the tenant', async (t) => {
@@ -154,7 +154,7 @@ t.test('the hooks for a timeout and an abort have the tenant', async (t) => {
   app.get('/', () => {})
   net.connect(await listen(app), '127.0.0.1').on('error', () => {}).resume().write(get('a.app.test'))
   await until(() => seen.length === 2)
-  t.same(seen.sort(), ['onRequestAbort A', 'onTimeout A'])
+  t.strictSame(seen.sort(), ['onRequestAbort A', 'onTimeout A'])
 })
 
 t.test('an injected request, a listener and a second app do not inherit the tenant', async (t) => {
@@ -165,7 +165,7 @@ t.test('an injected request, a listener and a second app do not inherit the tena
   await app.tenancy.run('A', async () => {
     app.tenancy.on('updated', () => heard.push(app.tenancy.current))
     await app.tenancy.tenants.update('B', { type: 'x' })
-    t.same(
+    t.strictSame(
       [await ask(app, 'app.test'), await ask(app, 'b.app.test'), second.tenancy.current, heard],
       ['undefined', 'B', null, [null]]
     )
@@ -181,7 +181,7 @@ t.test('run nests, restores, awaits a lazy result inside, and trusts only the id
     t.equal(await run('B', () => lazy), 'B')
     t.equal(await runWithoutTenant(() => lazy), undefined)
     await t.rejects(run('B', () => { throw new Error('boom') }), /boom/)
-    t.same([tenancy.current.id, await run('B', () => scope.tenant.id)], ['A', 'A'])
+    t.strictSame([tenancy.current.id, await run('B', () => scope.tenant.id)], ['A', 'A'])
   })
   t.equal(tenancy.current, null)
   t.throws(() => tenancy.tenant, code('NO_TENANT'))
@@ -199,7 +199,7 @@ t.test('bind keeps the tenant, or the lack of one, whoever calls', async (t) => 
   const { tenancy } = await buildApp(t)
   const who = function (suffix) { return `${this.prefix}${tenancy.current?.id}${suffix}` }
   const object = { prefix: '<', none: tenancy.bind(who), a: await tenancy.run('A', () => tenancy.bind(who)) }
-  t.same(await tenancy.run('B', () => [object.a('>'), object.none('>')]), ['<A>', '<undefined>'])
+  t.strictSame(await tenancy.run('B', () => [object.a('>'), object.none('>')]), ['<A>', '<undefined>'])
 })
 
 t.test('each visits active tenants within its concurrency, and reports failures after the rest', async (t) => {
@@ -217,9 +217,9 @@ t.test('each visits active tenants within its concurrency, and reports failures 
     },
     { concurrency: 2 }
   )
-  t.same(results.map(({ tenantId, value }) => tenantId + value).sort(), ['Aa', 'Bb', 'cc', 'dd'])
+  t.strictSame(results.map(({ tenantId, value }) => tenantId + value).sort(), ['Aa', 'Bb', 'cc', 'dd'])
   t.equal(most, 2)
-  t.same(await tenancy.each(() => 1, { status: 'suspended' }), [{ tenantId: 'e', value: 1 }])
+  t.strictSame(await tenancy.each(() => 1, { status: 'suspended' }), [{ tenantId: 'e', value: 1 }])
 
   const error = await tenancy
     .each(
@@ -230,7 +230,7 @@ t.test('each visits active tenants within its concurrency, and reports failures 
     )
     .catch((error) => error)
   t.ok(error instanceof EachError)
-  t.same(
+  t.strictSame(
     [error.failures.map(({ tenantId }) => tenantId), error.results.map(({ tenantId }) => tenantId)],
     [['A', '', 'nope'], ['B']]
   )
@@ -242,7 +242,7 @@ t.test('a serialized scope runs as its tenant, as nobody, or not at all', async 
   const job = JSON.parse(JSON.stringify(await tenancy.run('A', () => tenancy.serialize())))
   const central = tenancy.serialize()
   const runJob = (value) => tenancy.run('B', () => tenancy.runSerialized(value, () => tenancy.current?.id))
-  t.same([await runJob(job), await runJob(central), await runJob({ v: 1, tenantId: 'A' })], ['A', undefined, 'A'])
+  t.strictSame([await runJob(job), await runJob(central), await runJob({ v: 1, tenantId: 'A' })], ['A', undefined, 'A'])
   for (const bad of [undefined, 'A', {}, { v: 1 }, { v: 2, tenantId: 'A' }]) {
     await t.rejects(runJob(bad), code('INVALID'))
   }
@@ -264,7 +264,7 @@ t.test('overlapping requests through one service each see their own tenant', asy
   app.get('/', async () => { if (++waiting === 40) open(); await opened; return app.tenancy.tenant.slug })
   const port = await listen(app)
   const slugs = Array.from({ length: 40 }, (_, n) => 'ab'[n % 2])
-  t.same(await Promise.all(slugs.map(async (slug) => (await overHttp(port, `${slug}.app.test`)).body)), slugs)
+  t.strictSame(await Promise.all(slugs.map(async (slug) => (await overHttp(port, `${slug}.app.test`)).body)), slugs)
 })
 
 t.test('url() stays on the request\'s own address, and otherwise uses the tenant\'s', async (t) => {
@@ -287,7 +287,7 @@ t.test('url() stays on the request\'s own address, and otherwise uses the tenant
     await ask(app, 'a.example', `/?to=${encodeURIComponent('@evil.example/ü "\r\n')}`),
     'http://a.example/@evil.example/%C3%BC%20%22%0D%0A'
   )
-  t.same(
+  t.strictSame(
     [await app.tenancy.run('A', ({ url }) => url()), await app.tenancy.run('B', ({ url }) => url())],
     ['https://a.example/', 'https://b.app.test/']
   )
@@ -298,7 +298,7 @@ t.test('url() stays on the request\'s own address, and otherwise uses the tenant
   t.equal(await proxied.tenancy.run('B', ({ url }) => url('/x')), 'https://app.test:8443/t/b/x')
 
   const api = await buildApp(t, { centralDomains: [], identify: byHeader() })
-  t.same(await api.tenancy.run('A', ({ url }) => [url('//evil.example'), url('\\evil.example')]), [
+  t.strictSame(await api.tenancy.run('A', ({ url }) => [url('//evil.example'), url('\\evil.example')]), [
     '/evil.example',
     '/%5Cevil.example'
   ])

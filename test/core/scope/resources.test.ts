@@ -31,13 +31,13 @@ t.test('a resource opens on first use, once per tenant', async (t) => {
     { config: { tenancy: 'universal' } },
     async (request) => `${request.tenancy.mailer.id} ${tenancy.mailer.id}`
   )
-  t.same(await Promise.all(['a', 'b', 'a'].map((slug) => ask(app, `${slug}.app.test`))), ['A A', 'B B', 'A A'])
+  t.strictSame(await Promise.all(['a', 'b', 'a'].map((slug) => ask(app, `${slug}.app.test`))), ['A A', 'B B', 'A A'])
   t.equal(opened.length, 2)
   t.equal(await ask(app, 'app.test'), '500 NO_TENANT')
   t.throws(() => tenancy.mailer, code('NO_TENANT'))
   await until(() => tenancy.stats().resources.mailer.idle === 2)
   await app.close()
-  t.same(opened.map(({ closes }) => closes), [1, 1])
+  t.strictSame(opened.map(({ closes }) => closes), [1, 1])
 })
 
 t.test('idle resources are bounded, and the least recently used goes first', async (t) => {
@@ -45,7 +45,9 @@ t.test('idle resources are bounded, and the least recently used goes first', asy
   await tenancy.tenants.create({ id: 'c' })
   for (const id of ['A', 'B', 'A', 'c']) await tenancy.run(id, (scope) => scope.mailer)
   await until(() => opened[1].closes === 1)
-  t.same([opened.map(({ closes }) => closes), tenancy.stats().resources.mailer], [[0, 1, 0], { open: 2, idle: 2 }])
+  t.strictSame([opened.map(({ closes }) => closes), tenancy.stats().resources.mailer], [
+    [0, 1, 0], { open: 2, idle: 2 }
+  ])
 })
 
 t.test('a changed tenant gets a fresh resource, while work under way keeps the old one', async (t) => {
@@ -54,7 +56,7 @@ t.test('a changed tenant gets a fresh resource, while work under way keeps the o
     const old = scope.mailer
     await tenancy.tenants.update('A', { data: { from: 'new' } })
     t.equal(await tenancy.run('A', (inner) => inner.mailer.from), 'new')
-    t.same([scope.mailer === old, old.closes], [true, 0])
+    t.strictSame([scope.mailer === old, old.closes], [true, 0])
   })
   await until(() => opened[0].closes === 1)
   t.equal(opened[1].closes, 0)
@@ -114,7 +116,7 @@ t.test('a resource outlasts the reply while its handler or a late hook runs, and
     await overHttp(port, 'a.app.test', path)
     await until(() => opened[index]?.closes === 1 && closedDuring.length > index)
   }
-  t.same(closedDuring, [0, 0, 0])
+  t.strictSame(closedDuring, [0, 0, 0])
 })
 
 t.test('an HTTP/2 stream that is reset during the lookup gives its resources back', async (t) => {
@@ -170,7 +172,7 @@ t.test('a failed open is not remembered, and a failed close breaks nothing', asy
     t.equal(await scope.later, 'ok')
   })
   await until(() => closed.length > 0)
-  t.same(closed, ['ok'])
+  t.strictSame(closed, ['ok'])
 })
 
 t.test('a resource that is built on another keeps it open, and closes before it', async (t) => {
@@ -182,7 +184,7 @@ t.test('a resource that is built on another keeps it open, and closes before it'
   })
   await tenancy.run('A', (scope) => scope.digest)
   await app.close()
-  t.same([seenAtClose, opened[0].closes], [[0], 1])
+  t.strictSame([seenAtClose, opened[0].closes], [[0], 1])
 })
 
 t.test('a purge revokes a scope that is still held', async (t) => {
@@ -209,7 +211,7 @@ t.test('close() waits for work under way, and opens nothing afterwards', async (
   await opened
   await app.close()
   const [scope, closesDuring, mailer] = await work
-  t.same([closesDuring, mailer.closes], [0, 1])
+  t.strictSame([closesDuring, mailer.closes], [0, 1])
   t.throws(() => scope.mailer, code('CLOSED'))
 })
 
@@ -219,7 +221,7 @@ t.test('what is made from app.tenancy follows the current tenant if made at boot
   tenancy.addResource('thing', { view: viewOf })
   const atBoot = tenancy.thing.make()
   const [tied, own] = await tenancy.run('A', (scope) => [tenancy.thing.make(), scope.thing.make()])
-  t.same(await tenancy.run('B', () => [atBoot.who(), own.who(), tenancy.central.thing.make().who()]), [
+  t.strictSame(await tenancy.run('B', () => [atBoot.who(), own.who(), tenancy.central.thing.make().who()]), [
     'B',
     'A',
     'central'

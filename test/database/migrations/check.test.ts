@@ -1,6 +1,7 @@
 import t from 'tap'
 import { code } from '../../helpers/app.js'
 import { databaseApp } from '../../helpers/database.js'
+import { hasFields } from '../../helpers/fields.js'
 import { query, testPostgres } from '../../helpers/postgres.js'
 import { appWith, folderOf, tenantTableSql } from './folders.js'
 
@@ -11,8 +12,8 @@ const problemsOf = ({ modes }, mode) => modes.find(({ isolation }) => isolation 
 t.test('a sound folder passes in every mode, and nothing is left behind', async (t) => {
   const url = await server.newDatabase()
   const { tenancy } = await databaseApp(t, url)
-  t.match(await tenancy.migrations.check(), { ok: true, modes: Array(3).fill({ status: 'passed' }) })
-  t.same(
+  hasFields(t, await tenancy.migrations.check(), { ok: true, modes: Array(3).fill({ status: 'passed' }) })
+  t.strictSame(
     await query(
       url,
       "select datname from pg_database where datname ~ 'check' union all select relname from pg_class where " +
@@ -20,7 +21,7 @@ t.test('a sound folder passes in every mode, and nothing is left behind', async 
     ),
     []
   )
-  t.same(await query(url, 'select from tenancy.placements'), [])
+  t.strictSame(await query(url, 'select from tenancy.placements'), [])
   for (const isolation of [[], ['rows'], 'row']) {
     await t.rejects(tenancy.migrations.check({ isolation }), code('INVALID'))
   }
@@ -31,8 +32,8 @@ t.test('only the modes that the app uses decide the result', async (t) => {
     '0_pots.sql': 'create table pots (id int)'
   })
   const result = await migrations.check()
-  t.same([result.ok, statuses(result)], [true, { database: 'passed', schema: 'passed', row: 'failed' }])
-  t.match(problemsOf(result, 'row'), [/public\.pots has no tenant policy/])
+  t.strictSame([result.ok, statuses(result)], [true, { database: 'passed', schema: 'passed', row: 'failed' }])
+  hasFields(t, problemsOf(result, 'row'), [/public\.pots has no tenant policy/])
   t.equal((await migrations.check({ isolation: ['row'] })).ok, false)
   await add('a', { isolation: 'row' })
   t.equal((await migrations.check()).ok, false)
@@ -63,7 +64,7 @@ t.test('it finds what only a second tenant, or a comparison, shows', async (t) =
     const result = await (
       await appWith(t, await server.newDatabase(), { '0_a.sql': sql })
     ).migrations.check({ isolation: ['schema'] })
-    t.match([result.ok, problemsOf(result, 'schema').join('\n')], [false, message], sql)
+    hasFields(t, [result.ok, problemsOf(result, 'schema').join('\n')], [false, message], sql)
   }
 })
 
@@ -73,13 +74,13 @@ t.test('per-tenant SQL is tried, and a module is loaded and not run', async (t) 
     '1_first.sql': "-- tenancy:per-tenant\ninsert into notes (body) values ('first')",
     '2_mail.mjs': "export const up = () => { throw new Error('ran') }"
   }, { isolation: 'row' })
-  t.match(await migrations.check(), {
+  hasFields(t, await migrations.check(), {
     ok: true,
     modes: Array(3).fill({ status: 'passed' }),
     warnings: [/2_mail\.mjs was loaded and not run/]
   })
   await write({ '3_broken.mjs': 'export const up = 1' })
-  t.match(problemsOf(await migrations.check(), 'row'), [/3_broken\.mjs exports no function/])
+  hasFields(t, problemsOf(await migrations.check(), 'row'), [/3_broken\.mjs exports no function/])
 })
 
 t.test('it leaves the rest of the server alone', async (t) => {
@@ -95,8 +96,8 @@ t.test('it leaves the rest of the server alone', async (t) => {
     { '0_pots.sql': 'create table pots (); grant select on pots to auditor' },
     { centralMigrations: central }
   )
-  t.match(await migrations.check(), { ok: true })
-  t.same(
+  hasFields(t, await migrations.check(), { ok: true })
+  t.strictSame(
     await query(
       server.url,
       `select datname from pg_database where datname = 'reports' union all select rolname from pg_roles where rolname = 'auditor'
@@ -115,9 +116,9 @@ t.test('a user who may not make databases is told that nothing was tried', async
   const files = { '0_pots.sql': 'create table pots (id int)' }
   const check = async (options) =>
     await (await appWith(t, url, files, options)).migrations.check({ isolation: ['schema'] })
-  t.match(await check({}), {
+  hasFields(t, await check({}), {
     ok: false,
     modes: [{ status: 'not-tried', problems: [/Give it CREATEDB, or set adminUrl/] }]
   })
-  t.match(await check({ adminUrl: server.url }), { ok: true })
+  hasFields(t, await check({ adminUrl: server.url }), { ok: true })
 })

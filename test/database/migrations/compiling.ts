@@ -2,7 +2,7 @@ import { compile } from '../../../lib/database/migrations/rewrite/compile.js'
 import { buildInventory } from '../../../lib/database/migrations/rewrite/inventory.js'
 
 export const script = (text, isTransactional = true) => ({ path: '0001_a.sql', text, isTransactional })
-export const bad = (message) => ({ code: 'FST_TENANCY_BAD_MIGRATION', message })
+export const bad = (message) => ({ code: /^FST_TENANCY_BAD_MIGRATION$/, message })
 
 /** `earlier` is what else the folder holds, and `central` what the central folder does. `plans` is a shared table. */
 export function compiled (

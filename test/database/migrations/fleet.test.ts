@@ -3,6 +3,7 @@ import t from 'tap'
 import { memoryStore } from '../../../plugins/tenancy.js'
 import { code, gate } from '../../helpers/app.js'
 import { databaseApp, folderWith, MODES, sqlState, valuesOf } from '../../helpers/database.js'
+import { hasFields } from '../../helpers/fields.js'
 import { pgbouncer, testPgBouncer } from '../../helpers/pgbouncer.js'
 import { query, testPostgres } from '../../helpers/postgres.js'
 
@@ -40,20 +41,25 @@ t.test('booting and a dry run apply nothing, status shows who is behind, and a r
   await another()
   const late = await add('row3', { isolation: 'row' })
   await tenancy.tenants.delete('row3')
-  t.same(brief(await migrations.run({ dryRun: true, tenants: ['schema'] })), ['schema changed 0001_title'])
-  t.has(await migrations.status(), Array(5).fill({ status: 'behind', pending: ['0001_title'], level: '0000_notes' }))
-  t.same(new Set((await tenancy.doctor()).map(({ kind }) => kind)), new Set(['behind']))
+  t.strictSame(brief(await migrations.run({ dryRun: true, tenants: ['schema'] })), ['schema changed 0001_title'])
+  hasFields(
+    t,
+    await migrations.status(),
+    Array(5).fill({ status: 'behind', pending: ['0001_title'], level: '0000_notes' })
+  )
+  t.strictSame(new Set((await tenancy.doctor()).map(({ kind }) => kind)), new Set(['behind']))
   await t.rejects(migrations.run({ tenants: ['schema', 'typo'] }), code('NOT_FOUND'))
-  t.same(await columns(dbs.schema), [])
+  t.strictSame(await columns(dbs.schema), [])
 
   const progress = []
-  t.has(
+  hasFields(
+    t,
     await migrations.run({ onResult: (_result, { done, total }) => progress.push(`${done}/${total}`) }),
     Array(5).fill({ status: 'changed', pending: [], level: '0001_title' })
   )
-  t.same(progress, ['1/5', '2/5', '3/5', '4/5', '5/5'])
-  for (const db of [...Object.values(dbs), late]) t.same(await columns(db), ['title'])
-  t.has(await migrations.run(), Array(5).fill({ status: 'current', migrations: [] }))
+  t.strictSame(progress, ['1/5', '2/5', '3/5', '4/5', '5/5'])
+  for (const db of [...Object.values(dbs), late]) t.strictSame(await columns(db), ['title'])
+  hasFields(t, await migrations.run(), Array(5).fill({ status: 'current', migrations: [] }))
 })
 
 t.test('a migration that a merge put before applied ones is applied, and old and new tenants end up alike', async (t) => {
@@ -61,8 +67,8 @@ t.test('a migration that a merge put before applied ones is applied, and old and
   await folder.add('0002_later', 'alter table notes add column later text')
   await migrations.run()
   await folder.add('0001_merged', 'alter table notes add column merged text')
-  t.same(brief(await migrations.run({ tenants: ['schema'] })), ['schema changed 0001_merged'])
-  t.same(await columns(dbs.schema), await columns(await add('new')))
+  t.strictSame(brief(await migrations.run({ tenants: ['schema'] })), ['schema changed 0001_merged'])
+  t.strictSame(await columns(dbs.schema), await columns(await add('new')))
 })
 
 t.test('three runners at once run each migration once per tenant, and all succeed', async (t) => {
@@ -79,10 +85,10 @@ t.test('three runners at once run each migration once per tenant, and all succee
   )
   const runners = await Promise.all([another(), another(), another()])
   const results = (await Promise.all(runners.map(({ migrations }) => migrations.run()))).flat()
-  t.same(results.filter(({ error, pending }) => error !== undefined || pending.length > 0), [])
+  t.strictSame(results.filter(({ error, pending }) => error !== undefined || pending.length > 0), [])
   t.equal(results.flatMap(({ migrations }) => migrations).length, 8)
   for (const id of MODES) {
-    t.same([await valuesOf(dbs[id], 'select body from notes'), await columns(dbs[id])], [['once'], ['after']], id)
+    t.strictSame([await valuesOf(dbs[id], 'select body from notes'), await columns(dbs[id])], [['once'], ['after']], id)
   }
 })
 
@@ -94,46 +100,48 @@ t.test('the fifth of ten tenants fails and rolls back, the rest finish, and a re
   await folder.add('0001_fine', 'alter table notes add column fine text')
   await folder.add('0002_check', "alter table notes add column half text; alter table notes add check (body <> '')")
   const results = await migrations.run()
-  t.same(results.map(({ status }) => status), dbs.map((_, n) => n === 4 ? 'failed' : 'changed'))
-  t.match(results[4], {
+  t.strictSame(results.map(({ status }) => status), dbs.map((_, n) => n === 4 ? 'failed' : 'changed'))
+  hasFields(t, results[4], {
     migrations: ['0001_fine'],
     pending: ['0002_check'],
     failedMigration: '0002_check',
     error: { ...code('MIGRATION_FAILED'), cause: { code: '23514' } }
   })
-  t.same(await columns(dbs[4]), ['fine'])
+  t.strictSame(await columns(dbs[4]), ['fine'])
 
   await folder.add('0002_check.down', 'alter table notes drop column half')
-  t.same(
+  t.strictSame(
     brief(await migrations.rollback({ dryRun: true })).slice(3, 5),
     ['t3 changed 0002_check', 't4 behind'],
     'a rollback would spare what it has'
   )
   await dbs[4].execute('delete from notes')
-  t.same(brief(await migrations.run()).filter((line) => !line.endsWith('current')), ['t4 changed 0002_check'])
+  t.strictSame(brief(await migrations.run()).filter((line) => !line.endsWith('current')), ['t4 changed 0002_check'])
 })
 
 t.test('an edited or missing migration is reported and blocks, and a BOM or CRLF is no edit', async (t) => {
   const { folder, migrations, tenancy } = await fleet(t)
   await folder.add('0000_notes', `\ufeff${NOTES.replaceAll('\n', '\r\n')}\r\n`)
   await folder.add('0001_one', 'alter table notes add column one text')
-  t.has(await migrations.run(), Array(4).fill({ status: 'changed' }))
+  hasFields(t, await migrations.run(), Array(4).fill({ status: 'changed' }))
   await folder.add('0000_notes', `${NOTES}; select 1`)
   await folder.remove('0001_one')
   await folder.add('0002_two', 'alter table notes add column two text')
   for (const call of ['status', 'run']) {
-    t.has(
+    hasFields(
+      t,
       await migrations[call](),
       Array(4).fill({ status: 'failed', edited: ['0000_notes'], missing: ['0001_one'], pending: ['0002_two'] })
     )
   }
-  t.match(await tenancy.doctor(), Array(4).fill({ kind: 'drifted' }))
+  hasFields(t, await tenancy.doctor(), Array(4).fill({ kind: 'drifted' }))
   await t.rejects(migrations.rollback(), code('MIGRATION_FAILED'))
-  t.has(
+  hasFields(
+    t,
     await migrations.baseline(),
     Array(4).fill({ status: 'changed', edited: [], missing: [], pending: ['0002_two'] })
   )
-  t.has(await migrations.run(), Array(4).fill({ status: 'changed', migrations: ['0002_two'] }))
+  hasFields(t, await migrations.run(), Array(4).fill({ status: 'changed', migrations: ['0002_two'] }))
 })
 
 t.test('in schema mode every object stays in the tenant\'s schema, and a literal is unchanged', async (t) => {
@@ -147,9 +155,9 @@ t.test('in schema mode every object stays in the tenant\'s schema, and a literal
   const { add } = await databaseApp(t, url, { files: { '0000_all': migration } })
   for (const db of [await add('a'), await add('b')]) {
     await db.execute("insert into a (id, mood) values (nextval('ticket'), 'up')")
-    t.same([...await db.execute('select * from v')], [{ id: 1, mood: 'up', note: 'see "public".a' }])
+    t.strictSame([...await db.execute('select * from v')], [{ id: 1, mood: 'up', note: 'see "public".a' }])
   }
-  t.same(await query(url, "select from pg_depend where refobjid = 'public'::regnamespace"), [])
+  t.strictSame(await query(url, "select from pg_depend where refobjid = 'public'::regnamespace"), [])
 })
 
 t.test('a name that the tenant lacks never reaches the central or shared copy', async (t) => {
@@ -157,20 +165,21 @@ t.test('a name that the tenant lacks never reaches the central or shared copy', 
   await query(url, "create table users (name text); insert into users values ('central')")
   await dbs.row.execute("insert into notes (body) values ('of row')")
   await folder.add('0001_tidy', 'drop table if exists users')
-  t.same(brief(await migrations.run({ tenants: ['schema'] })), ['schema changed 0001_tidy'])
+  t.strictSame(brief(await migrations.run({ tenants: ['schema'] })), ['schema changed 0001_tidy'])
   for (const text of [
     'delete from users',
     'create view leak as select * from users',
     "do $$ begin execute 'drop table users'; end $$"
   ]) {
     await folder.add('0002_stray', text)
-    t.match(
+    hasFields(
+      t,
       await migrations.run({ tenants: ['schema'] }),
       [{ status: 'failed', error: { cause: { message: /reached "public.users"/ } } }],
       text
     )
   }
-  t.same(await query(url, 'select name from users'), [{ name: 'central' }])
+  t.strictSame(await query(url, 'select name from users'), [{ name: 'central' }])
 })
 
 t.test('an extension is shared, found, and outlives the tenant that asked for it', async (t) => {
@@ -189,7 +198,7 @@ t.test('an extension is shared, found, and outlives the tenant that asked for it
     await b.execute("insert into mail values ('a', 'a')")
     await tenants.delete('a')
     await tenants.purge('a')
-    t.same(await valuesOf(b, "select one::text from mail where one = 'A' and two = 'A'"), ['a'])
+    t.strictSame(await valuesOf(b, "select one::text from mail where one = 'A' and two = 'A'"), ['a'])
   }
 })
 
@@ -218,20 +227,21 @@ t.test('a migration outside a transaction resumes where it failed, and leaves no
     '0001_unique.down',
     '-- tenancy:no-transaction\ndrop index concurrently one_body;\nalter table notes drop column first'
   )
-  t.match(
+  hasFields(
+    t,
     await migrations.run(),
     Array(4).fill({ status: 'failed', pending: ['0001_unique'], error: { cause: { code: '23505' } } })
   )
   for (const id of MODES) {
-    t.same(await valuesOf(dbs[id], 'select count(*)::int from pg_index where not indisvalid'), [0])
+    t.strictSame(await valuesOf(dbs[id], 'select count(*)::int from pg_index where not indisvalid'), [0])
     await dbs[id].execute('delete from notes')
   }
-  t.has(await migrations.run(), Array(4).fill({ status: 'changed' }))
+  hasFields(t, await migrations.run(), Array(4).fill({ status: 'changed' }))
   for (const db of [...Object.values(dbs), await add('new')]) {
     t.equal(await sqlState(db.execute("insert into notes (body) values ('twin'), ('twin')")), '23505')
   }
-  t.has(await migrations.rollback(), Array(5).fill({ status: 'changed', level: '0000_notes' }))
-  t.has(await migrations.run(), Array(5).fill({ status: 'changed', level: '0001_unique' }))
+  hasFields(t, await migrations.rollback(), Array(5).fill({ status: 'changed', level: '0000_notes' }))
+  hasFields(t, await migrations.run(), Array(5).fill({ status: 'changed', level: '0001_unique' }))
 })
 
 t.test('a migration gives up on a table in use, and does not hold traffic up behind it', async (t) => {
@@ -248,7 +258,7 @@ t.test('a migration gives up on a table in use, and does not hold traffic up beh
     migrations.run({ tenants: ['schema'] }),
     sleep(60).then(() => dbs.schema.execute('select from notes'))
   ])
-  t.match(results, [{ status: 'failed', error: { cause: { code: '55P03' } } }])
+  hasFields(t, results, [{ status: 'failed', error: { cause: { code: '55P03' } } }])
   release.open()
   await reader
 })
@@ -265,13 +275,14 @@ t.test('rollback goes by steps, and refuses before it starts', async (t) => {
   for (const steps of [0, -1, '1']) await t.rejects(migrations.rollback({ steps }), code('INVALID'))
   await folder.add('0001_one.down', 'select 1; rollback; select 2')
   await t.rejects(migrations.rollback({ steps: 2 }), code('BAD_MIGRATION'))
-  t.same(await columns(dbs.row), ['one', 'two'])
+  t.strictSame(await columns(dbs.row), ['one', 'two'])
   await folder.add('0001_one.down', 'alter table notes drop column one')
-  t.has(
+  hasFields(
+    t,
     await migrations.rollback({ steps: 2 }),
     Array(4).fill({ status: 'changed', migrations: ['0002_two', '0001_one'], level: '0000_notes' })
   )
-  for (const db of Object.values(dbs)) t.same(await columns(db), [])
+  for (const db of Object.values(dbs)) t.strictSame(await columns(db), [])
 })
 
 t.test('a rollback that failed part way is finished with to, and steps will not overshoot', async (t) => {
@@ -290,17 +301,19 @@ t.test('a rollback that failed part way is finished with to, and steps will not 
     )
     await migrations.run()
   }
-  t.same(
+  t.strictSame(
     brief(await migrations.rollback({ dryRun: true })),
     ['a changed 0001_merged', 'b changed 0001_merged'],
     'the last to arrive goes first'
   )
   await b.execute("insert into notes (body) values ('')")
-  t.same(brief(await migrations.rollback({ steps: 2 })), ['a changed 0001_merged 0002_two', 'b failed 0001_merged'])
+  t.strictSame(brief(await migrations.rollback({ steps: 2 })), [
+    'a changed 0001_merged 0002_two', 'b failed 0001_merged'
+  ])
   await b.execute('delete from notes')
   await t.rejects(migrations.rollback({ steps: 2 }), { ...code('CONFLICT'), message: /different levels/ })
-  t.same(brief(await migrations.rollback({ to: '0000_notes' })), ['a behind', 'b changed 0002_two'])
-  t.same(brief(await migrations.rollback({ to: '0000_notes' })), ['a behind', 'b behind'])
+  t.strictSame(brief(await migrations.rollback({ to: '0000_notes' })), ['a behind', 'b changed 0002_two'])
+  t.strictSame(brief(await migrations.rollback({ to: '0000_notes' })), ['a behind', 'b behind'])
 })
 
 t.test('the shared rows\' migrations cannot drop a central table that lies beside them', async (t) => {
@@ -313,7 +326,7 @@ t.test('the shared rows\' migrations cannot drop a central table that lies besid
     centralMigrations: central.path
   })
   await t.rejects(add('a', { isolation: 'row' }), { cause: { cause: { message: /reached "public.sessions"/ } } })
-  t.same(await query(url, 'select id from sessions'), [{ id: 1 }])
+  t.strictSame(await query(url, 'select id from sessions'), [{ id: 1 }])
 })
 
 t.test('doctor finds schemas that differ after the same migrations', async (t) => {
@@ -321,7 +334,7 @@ t.test('doctor finds schemas that differ after the same migrations', async (t) =
   const { tenancy, add } = await databaseApp(t, url, { files: { '0000_t': 'create table t (n int)' }, prefix: 't_' })
   for (const id of ['a', 'b', 'c']) await add(id)
   await query(url, 'alter table t_a.t add constraint u check (n > 0)')
-  t.same(
+  t.strictSame(
     (await tenancy.doctor()).map(({ kind, message }) => [kind, message]),
     [['drifted', 'a has had the same migrations as b, but has the constraint u']]
   )
@@ -342,25 +355,25 @@ t.test('central migrations come first, run with the first tenant, and stop the f
   await central.add('0001_users', 'create table users (')
   await folder.add('0001_title', 'alter table notes add column title text')
   await add('b')
-  t.has(await migrations.run(), [
+  hasFields(t, await migrations.run(), [
     { tenantId: null, status: 'failed' },
     { status: 'skipped', reason: 'aborted' },
     { status: 'skipped' }
   ])
   await central.add('0001_users', 'create table users ()')
   await central.add('0001_users.down', 'drop table users')
-  t.same(brief(await migrations.run()), [' changed 0001_users', 'a changed 0001_title', 'b current'])
-  t.same(brief(await migrations.rollback({ central: true })), [' changed 0001_users'])
+  t.strictSame(brief(await migrations.run()), [' changed 0001_users', 'a changed 0001_title', 'b current'])
+  t.strictSame(brief(await migrations.rollback({ central: true })), [' changed 0001_users'])
 })
 
 t.test('shared migrations reach every database', async (t) => {
   const shared = await folderWith(t)
   const { dbs, migrations } = await fleet(t, { sharedMigrations: shared.path, sharedTables: { read: ['countries'] } })
   await shared.add('0000_countries', "create table countries (code text); insert into countries values ('se')")
-  t.has(await migrations.status(), Array(5).fill({ pending: ['shared/0000_countries'] }))
+  hasFields(t, await migrations.status(), Array(5).fill({ pending: ['shared/0000_countries'] }))
   await migrations.run()
   for (const db of Object.values(dbs)) {
-    t.same(
+    t.strictSame(
       [await valuesOf(db, 'select code from countries'), await sqlState(db.execute('delete from countries'))],
       [['se'], '42501']
     )
@@ -376,7 +389,7 @@ t.test('an abort finishes the tenant under way and begins no other', async (t) =
   const running = migrations.run({ concurrency: 1, signal: stop.signal })
   while ((await query(server.url, "select from pg_stat_activity where wait_event = 'PgSleep'")).length === 0);
   stop.abort()
-  t.same(brief(await running), ['a changed 0001_slow 0002_next', 'b skipped'])
+  t.strictSame(brief(await running), ['a changed 0001_slow 0002_next', 'b skipped'])
 })
 
 t.test('behind PgBouncer runners still take turns, and only a statement outside a transaction needs adminUrl', { skip: pgbouncer.skip }, async (t) => {
@@ -387,7 +400,7 @@ t.test('behind PgBouncer runners still take turns, and only a statement outside 
   const withAdmin = (await databaseApp(t, url, { ...options, migrations: folder.path, adminUrl: direct })).tenancy
   await add('a')
   await folder.add('0001_title', 'select pg_sleep(0.1); alter table notes add column title text')
-  t.same(
+  t.strictSame(
     (await Promise.all([tenancy, withAdmin].map(({ migrations }) => migrations.run())))
       .flat()
       .map(({ status }) => status)
@@ -396,9 +409,9 @@ t.test('behind PgBouncer runners still take turns, and only a statement outside 
   )
   await folder.add('0002_index', '-- tenancy:no-transaction\ncreate index concurrently by_body on notes (body)')
   await t.resolves(add('new'))
-  t.match(await tenancy.migrations.run(), [
+  hasFields(t, await tenancy.migrations.run(), [
     { status: 'failed', error: { cause: { message: /Set adminUrl/ } } },
     { status: 'current' }
   ])
-  t.same(brief(await withAdmin.migrations.run()), ['a changed 0002_index', 'new current'])
+  t.strictSame(brief(await withAdmin.migrations.run()), ['a changed 0002_index', 'new current'])
 })

@@ -6,6 +6,7 @@ import fc from 'fast-check'
 import t from 'tap'
 import { splitStatements } from '../../../lib/database/sql/statements.js'
 import { SEEDED } from '../sql/arbitraries.js'
+import { hasFields } from '../../helpers/fields.js'
 import { bad } from './compiling.js'
 import { folderOf, journal, readFolder } from './folders.js'
 
@@ -24,16 +25,16 @@ t.test('Prisma and drizzle-kit 1.x have a folder for each migration, in the orde
     'migration_lock.toml': 'provider = "postgresql"',
     'seed.sql': 'x'
   })
-  t.same(brief(folder), ['0_init | a | -', '20250102_b | b | undo b'])
-  t.match(folder, { tool: 'prisma', warnings: [/seed\.sql is not run/] })
-  t.match(await read({ '20250101000000_a/migration.sql': 'a', '20250101000000_a/snapshot.json': '{}' }), {
+  t.strictSame(brief(folder), ['0_init | a | -', '20250102_b | b | undo b'])
+  hasFields(t, folder, { tool: 'prisma', warnings: [/seed\.sql is not run/] })
+  hasFields(t, await read({ '20250101000000_a/migration.sql': 'a', '20250101000000_a/snapshot.json': '{}' }), {
     tool: 'drizzle',
     migrations: [{ name: '20250101000000_a' }]
   })
 })
 
 t.test("golang-migrate's files are paired by number, and keep the name that ledgers already hold", async (t) => {
-  t.same(
+  t.strictSame(
     brief(
       await read({
         '10_c.up.sql': 'c',
@@ -52,8 +53,8 @@ t.test("Flyway's files go by version, in subfolders too, and repeatable ones com
     ...empty('V10__d.sql', 'V1_10__c.sql', 'later/V1.2__b.sql', 'V1__a.sql', 'R__b.sql', 'R__a.sql', 'notes.sql'),
     'U1.2__b.sql': 'undo'
   })
-  t.same(names(folder), ['V1__a', 'V1.2__b', 'V1_10__c', 'V10__d', 'R__a', 'R__b'])
-  t.match(folder, {
+  t.strictSame(names(folder), ['V1__a', 'V1.2__b', 'V1_10__c', 'V10__d', 'R__a', 'R__b'])
+  hasFields(t, folder, {
     migrations: [{}, { down: { text: 'undo' } }, {}, {}, { isRepeatable: true }, {}],
     warnings: [/notes\.sql is not run/]
   })
@@ -67,7 +68,7 @@ t.test("Flyway's files go by version, in subfolders too, and repeatable ones com
 t.test("the central folder's files are not the tenants', even inside their folder", async (t) => {
   const tenant = await folderOf(t, empty('V1__notes.sql', 'central/V2__plans.sql'))
   const folder = await readFolder({ tenant, central: join(tenant, 'central') })
-  t.same([names(folder), folder.warnings], [['V1__notes'], []])
+  t.strictSame([names(folder), folder.warnings], [['V1__notes'], []])
 })
 
 t.test("a folder's refusal lists the problems of its statements too", async (t) => {
@@ -99,19 +100,19 @@ t.test('the sections of dbmate, goose and sql-migrate are parted, with their own
   ]) {
     const folder = await read({ '1_a.sql': text })
     const [{ up, down }] = folder.migrations
-    t.same(
+    t.strictSame(
       [folder.tool, brief(folder), [up.isTransactional, down.isTransactional]],
       [tool, ['1_a | a | b'], isTransactional],
       text
     )
   }
-  t.same(
+  t.strictSame(
     brief(await read({ '1_a.sql': "-- migrate:up\nselect '\n-- migrate:down\n'; -- migrate:down\nb" })),
     ["1_a | select '\n-- migrate:down\n'; b | -"],
     'only a comment on a line of its own is a marker'
   )
   const files = (marker) => ({ '10_b.sql': marker, '9_a.sql': marker })
-  t.same(
+  t.strictSame(
     [names(await read(files('-- migrate:up'))), names(await read(files('-- +goose Up')))],
     [
       ['10_b', '9_a'],
@@ -137,20 +138,20 @@ t.test('a file that a merge left behind is skipped with a warning, and any other
     '0001_rows.sql': '-- tenancy:per-tenant',
     'meta/_journal.json': journal('0000_a', '0001_b', '0003_c')
   })
-  t.same(names(folder), ['0000_a', '0001_b', '0001_rows', '0002_by_hand', '0003_c'])
-  t.match(folder.warnings, [/0001_left\.sql is not run: meta\/_journal\.json omits it, and lists "0001_b"/])
+  t.strictSame(names(folder), ['0000_a', '0001_b', '0001_rows', '0002_by_hand', '0003_c'])
+  hasFields(t, folder.warnings, [/0001_left\.sql is not run: meta\/_journal\.json omits it, and lists "0001_b"/])
 })
 
 t.test('SQL that is not run is named in a warning', async (t) => {
-  t.match(await read({ ...empty('0000_a.sql', 'seed.sql'), 'meta/_journal.json': journal('0000_a') }), {
+  hasFields(t, await read({ ...empty('0000_a.sql', 'seed.sql'), 'meta/_journal.json': journal('0000_a') }), {
     migrations: { length: 1 },
     warnings: [/seed\.sql is not run/]
   })
-  t.match(await read(empty('1_a/up.sql', 'squashed.sql')), {
+  hasFields(t, await read(empty('1_a/up.sql', 'squashed.sql')), {
     migrations: [{ name: '1_a' }],
     warnings: [/squashed\.sql is not run/]
   })
-  t.match((await read(empty('2_b.up.sql', 'old/1_a.up.sql', 'old/0_z.up.sql', 'queries/list.sql'))).warnings, {
+  hasFields(t, (await read(empty('2_b.up.sql', 'old/1_a.up.sql', 'old/0_z.up.sql', 'queries/list.sql'))).warnings, {
     length: 1,
     0: /0_z\.up\.sql is not run, nor is anything else/
   })
@@ -162,7 +163,7 @@ t.test('the per-tenant marker is read as people type it, and adding existing-onl
     t.equal((await migration(marker)).isPerTenant, true, marker)
   }
   t.equal((await migration('-- tenancy: per-tenant tables follow')).isPerTenant, undefined)
-  t.match(await migration('-- tenancy:per-tenant existing-only'), {
+  hasFields(t, await migration('-- tenancy:per-tenant existing-only'), {
     skipsNewTenants: true,
     checksum: (await migration('-- tenancy:per-tenant')).checksum
   })
@@ -179,12 +180,12 @@ t.test('a module is a migration only if it is numbered and exports one', async (
     'index.js': up,
     '4_c.cjs': 'exports.up = () => {}'
   })
-  t.match(folder.migrations, [
+  hasFields(t, folder.migrations, [
     { name: '1_a' },
     { name: '2_b', up: { path: /2_b\.js$/ } },
     { name: '4_c', isPerTenant: true }
   ])
-  t.match(folder.warnings, [/3_script\.js is not run/])
+  hasFields(t, folder.warnings, [/3_script\.js is not run/])
 })
 
 t.test('an ambiguous folder, or a feature that is lacking, is refused by name', async (t) => {

@@ -2,6 +2,7 @@ import t from 'tap'
 import { memoryStore } from '../../../plugins/tenancy.js'
 import { code, gate } from '../../helpers/app.js'
 import { valuesOf } from '../../helpers/database.js'
+import { hasFields } from '../../helpers/fields.js'
 import { query, testPostgres } from '../../helpers/postgres.js'
 import { appWith, brief, folderOf, tenantTableSql } from './folders.js'
 
@@ -29,9 +30,9 @@ t.test('a per-tenant migration runs once for each tenant, on its own rows, and f
       "update labels set name = name || '!'; insert into public.labels (name) select 'of ' || count(*) from labels"
     )
   })
-  t.has(await migrations.status(), Array(4).fill({ status: 'behind', pending: ['1_inbox'] }))
+  hasFields(t, await migrations.status(), Array(4).fill({ status: 'behind', pending: ['1_inbox'] }))
   const results = (await Promise.all([migrations.run(), migrations.run()])).flat()
-  t.same(
+  t.strictSame(
     brief(results)
       .filter((line) => !line.endsWith('current'))
       .sort(),
@@ -39,18 +40,18 @@ t.test('a per-tenant migration runs once for each tenant, on its own rows, and f
       .sort()
       .map((id) => `${id} changed 1_inbox`)
   )
-  for (const [id, db] of Object.entries(dbs)) t.same(await labels(db), [`${id}!`, 'of 1'].sort(), id)
+  for (const [id, db] of Object.entries(dbs)) t.strictSame(await labels(db), [`${id}!`, 'of 1'].sort(), id)
   for (const isolation of ['row', 'schema', 'database']) {
-    t.same(await labels(await add(`new-${isolation}`, { isolation })), ['of 0'])
+    t.strictSame(await labels(await add(`new-${isolation}`, { isolation })), ['of 0'])
   }
-  t.same(seen.slice(-3), Array(3).fill(['of 0']))
-  t.same(await tenancy.doctor(), [])
+  t.strictSame(seen.slice(-3), Array(3).fill(['of 0']))
+  t.strictSame(await tenancy.doctor(), [])
 })
 
 t.test('without the marker, the failure among the shared rows names it', async (t) => {
   const { write, migrations } = await fleet(t)
   await write({ '1_inbox.sql': "insert into labels (name) values ('inbox')" })
-  t.match(await migrations.run({ tenants: ['row1'] }), [
+  hasFields(t, await migrations.run({ tenants: ['row1'] }), [
     { status: 'failed', error: { message: /-- tenancy:per-tenant/ } }
   ])
 })
@@ -60,23 +61,23 @@ t.test('one row tenant can have it alone, and a later change to the tables waits
   const row3 = await add('row3', { isolation: 'row' })
   await row3.execute("insert into labels (name) values ('bad')")
   await write({ '1_shout.sql': perTenant("update labels set name = name || '!'") })
-  t.match(await migrations.run({ tenants: ['row1'] }), [{ status: 'changed', affected: 1 }])
-  t.same([await labels(dbs.row1), await labels(dbs.row2)], [['row1!'], ['row2']])
+  hasFields(t, await migrations.run({ tenants: ['row1'] }), [{ status: 'changed', affected: 1 }])
+  t.strictSame([await labels(dbs.row1), await labels(dbs.row2)], [['row1!'], ['row2']])
 
   await write({ '2_strict.sql': "alter table labels add check (name like '%!')" })
-  t.match(await migrations.run({ tenants: ['row1'] }), [
+  hasFields(t, await migrations.run({ tenants: ['row1'] }), [
     {
       status: 'failed',
       pending: ['2_strict'],
       error: { message: /failed for the tenant "row3"/, cause: { code: '23514' } }
     }
   ])
-  t.same(brief(await migrations.run({ tenants: ['row2', 'row3'] })), ['row2 behind', 'row3 failed'])
+  t.strictSame(brief(await migrations.run({ tenants: ['row2', 'row3'] })), ['row2 behind', 'row3 failed'])
   await row3.execute("update labels set name = 'good'")
-  t.match(await migrations.run({ tenants: ['row1'] }), [
+  hasFields(t, await migrations.run({ tenants: ['row1'] }), [
     { status: 'changed', migrations: ['2_strict'], pending: [], affected: 3 }
   ])
-  t.same([await labels(dbs.row1), await labels(dbs.row2), await labels(row3)], [['row1!'], ['row2!'], ['good!']])
+  t.strictSame([await labels(dbs.row1), await labels(dbs.row2), await labels(row3)], [['row1!'], ['row2!'], ['good!']])
 })
 
 t.test('a row tenant that signs up while the tables are behind has the migration once they are not', async (t) => {
@@ -86,17 +87,19 @@ t.test('a row tenant that signs up while the tables are behind has the migration
     '2_red.sql': perTenant("insert into labels (name, colour) values ('red', 'red')")
   })
   const late = await add('late', { isolation: 'row' })
-  t.match(await migrations.run({ tenants: ['late'] }), [{ migrations: ['1_colour', '2_red'] }])
-  t.same(await labels(late), ['red'])
-  t.same(brief(await migrations.status({ tenants: ['late', 'row1'] })), ['late current', 'row1 behind'])
+  hasFields(t, await migrations.run({ tenants: ['late'] }), [{ migrations: ['1_colour', '2_red'] }])
+  t.strictSame(await labels(late), ['red'])
+  t.strictSame(brief(await migrations.status({ tenants: ['late', 'row1'] })), ['late current', 'row1 behind'])
 })
 
 t.test('existing-only is recorded for a new tenant and not run', async (t) => {
   const { dbs, write, migrations, add } = await fleet(t)
   await write({ '1_old.sql': perTenant("insert into labels (name) values ('old')", 'existing-only') })
   await migrations.run()
-  for (const isolation of ['row', 'schema']) t.same(await labels(await add(`new-${isolation}`, { isolation })), [])
-  t.same(
+  for (const isolation of ['row', 'schema']) {
+    t.strictSame(await labels(await add(`new-${isolation}`, { isolation })), [])
+  }
+  t.strictSame(
     [await labels(dbs.row1), new Set((await migrations.status()).map(({ status }) => status))],
     [['old', 'row1'], new Set(['current'])]
   )
@@ -115,12 +118,12 @@ t.test('a failed signup and a purge leave neither rows nor a ledger', async (t) 
         "target = 'tenant:new'"
     )
   await t.rejects(add('new', { isolation: 'row' }), { cause: code('MIGRATION_FAILED') })
-  t.same(await left(), [])
+  t.strictSame(await left(), [])
   await write({ '2_fail.sql': perTenant('') })
-  t.same(await labels(await add('new', { isolation: 'row' })), ['inbox'])
+  t.strictSame(await labels(await add('new', { isolation: 'row' })), ['inbox'])
   await tenants.delete('new')
   await tenants.purge('new')
-  t.same(await left(), [])
+  t.strictSame(await left(), [])
 })
 
 t.test('it is rolled back for each tenant, and a baseline records it for each', async (t) => {
@@ -132,17 +135,19 @@ t.test('it is rolled back for each tenant, and a baseline records it for each', 
     '2_colour.down.sql': 'alter table labels drop colour'
   })
   await migrations.run()
-  t.has(
+  hasFields(
+    t,
     await migrations.rollback({ steps: 2 }),
     Array(4).fill({ status: 'changed', migrations: ['2_colour', '1_inbox'], level: '0_labels' })
   )
-  for (const [id, db] of Object.entries(dbs)) t.same(await labels(db), [id])
-  t.has(
+  for (const [id, db] of Object.entries(dbs)) t.strictSame(await labels(db), [id])
+  hasFields(
+    t,
     await migrations.baseline({ through: '1_inbox.sql' }),
     Array(4).fill({ migrations: ['1_inbox'], pending: ['2_colour'] })
   )
   await migrations.run()
-  t.same(await labels(dbs.row2), ['row2'])
+  t.strictSame(await labels(dbs.row2), ['row2'])
 })
 
 t.test('a deferred trigger in a per-tenant migration sees only that tenant', async (t) => {
@@ -154,7 +159,7 @@ t.test('a deferred trigger in a per-tenant migration sees only that tenant', asy
     '2_tally.sql': perTenant("insert into labels (name) values ('tally')")
   })
   await migrations.run()
-  t.same([await labels(dbs.row1), await labels(dbs.row2)], [['2 seen', 'row1'], ['2 seen', 'row2']])
+  t.strictSame([await labels(dbs.row1), await labels(dbs.row2)], [['2 seen', 'row1'], ['2 seen', 'row2']])
 })
 
 /** Copies a column to a new one, and drops the old. */
@@ -174,8 +179,8 @@ t.test('adopting the first row tenant leaves a later change to the tables until 
   )
   await query(url, `${files['0_labels.sql']} insert into labels values ('a', 'of a'), ('b', 'of b')`)
   const dbs = [await add('a', { adopt: true, baseline: '0_labels' }), await add('b', { adopt: true })]
-  t.same(brief(await migrations.run()), ['a changed 3_drop', 'b changed 3_drop'])
-  t.same([await titles(dbs[0]), await titles(dbs[1])], [['of a'], ['of b']])
+  t.strictSame(brief(await migrations.run()), ['a changed 3_drop', 'b changed 3_drop'])
+  t.strictSame([await titles(dbs[0]), await titles(dbs[1])], [['of a'], ['of b']])
 })
 
 t.test('a signup that a run overtakes fails, and holds up nobody', async (t) => {
@@ -193,7 +198,7 @@ t.test('a signup that a run overtakes fails, and holds up nobody', async (t) => 
   await migrations.run()
   migrated.open()
   await t.rejects(signup, { cause: code('MIGRATION_FAILED') })
-  t.same([await tenants.get('late'), await titles(dbs.row1)], [null, ['row1']])
+  t.strictSame([await tenants.get('late'), await titles(dbs.row1)], [null, ['row1']])
 })
 
 t.test('a row tenant that lacks a migration which the tables have passed does not hold up the next', async (t) => {
@@ -202,7 +207,9 @@ t.test('a row tenant that lacks a migration which the tables have passed does no
   await migrations.run()
   await query(url, "delete from tenancy.migrations where target = 'tenant:row2'")
   await write({ '4_more.sql': 'alter table labels add more text' })
-  t.same(brief(await migrations.run({ tenants: ['row1', 'row2'] })), ['row1 changed 4_more', 'row2 failed 4_more'])
+  t.strictSame(brief(await migrations.run({ tenants: ['row1', 'row2'] })), [
+    'row1 changed 4_more', 'row2 failed 4_more'
+  ])
 })
 
 t.test('an old migration that new row tenants cannot run is cured with existing-only', async (t) => {
@@ -212,7 +219,7 @@ t.test('an old migration that new row tenants cannot run is cured with existing-
   await t.rejects(add('new', { isolation: 'row' }), { cause: { message: /add existing-only to its marker/ } })
   await write(RENAME)
   await add('new', { isolation: 'row' })
-  t.has(await migrations.status(), Array(5).fill({ status: 'current' }))
+  hasFields(t, await migrations.status(), Array(5).fill({ status: 'current' }))
 })
 
 t.test('a file that loses its marker, gains one or is edited does not run again, and stops changes to the tables', async (t) => {
@@ -227,13 +234,18 @@ t.test('a file that loses its marker, gains one or is edited does not run again,
     ['2_plain', perTenant(shout), perTenant(shout)]
   ]) {
     await write({ [`${name}.sql`]: text })
-    t.has(await migrations.run({ tenants: ['row1'] }), [{ status: 'failed', edited: [name], migrations: [] }], text)
+    hasFields(
+      t,
+      await migrations.run({ tenants: ['row1'] }),
+      [{ status: 'failed', edited: [name], migrations: [] }],
+      text
+    )
     await write({ [`${name}.sql`]: original })
   }
   await write({ '3_drop.sql': '' })
   await migrations.baseline({ tenants: ['row1'] })
-  t.has(await migrations.run({ tenants: ['row1', 'row2'] }), Array(2).fill({ migrations: ['3_drop'] }))
-  t.same([await labels(dbs.row1), await labels(dbs.row2)], [['row1!!'], ['row2!!']])
+  hasFields(t, await migrations.run({ tenants: ['row1', 'row2'] }), Array(2).fill({ migrations: ['3_drop'] }))
+  t.strictSame([await labels(dbs.row1), await labels(dbs.row2)], [['row1!!'], ['row2!!']])
 })
 
 t.test('a failed adoption does not keep its baseline', async (t) => {
@@ -244,7 +256,7 @@ t.test('a failed adoption does not keep its baseline', async (t) => {
   })
   await t.rejects(add('old', { isolation: 'row', adopt: true, baseline: '1_inbox' }))
   await write({ '2_fail.sql': perTenant('') })
-  t.same(await labels(await add('old', { isolation: 'row', adopt: true })), ['inbox'])
+  t.strictSame(await labels(await add('old', { isolation: 'row', adopt: true })), ['inbox'])
 })
 
 t.test('a module runs as each tenant, in the transaction that records it', async (t) => {
@@ -261,19 +273,19 @@ t.test('a module runs as each tenant, in the transaction that records it', async
   })
   await write(module("if (tenant.id !== 'row1') throw new Error('not yet')"))
   const failed = { status: 'failed', failedMigration: '1_backfill', error: { cause: { message: 'not yet' } } }
-  t.match(await migrations.run(), [failed, { status: 'changed' }, failed, failed])
-  t.same(await labels(dbs.row2), ['row2'])
+  hasFields(t, await migrations.run(), [failed, { status: 'changed' }, failed, failed])
+  t.strictSame(await labels(dbs.row2), ['row2'])
   await write(module(''))
-  t.same(brief(await migrations.run()), [
+  t.strictSame(brief(await migrations.run()), [
     'database changed 1_backfill',
     'row1 current',
     'row2 changed 1_backfill',
     'schema changed 1_backfill'
   ])
-  for (const [id, db] of Object.entries(dbs)) t.same(await labels(db), [id, `${id}+${id}`], id)
+  for (const [id, db] of Object.entries(dbs)) t.strictSame(await labels(db), [id, `${id}+${id}`], id)
   for (const isolation of ['row', 'schema']) await t.resolves(add(`new-${isolation}`, { isolation }))
-  t.has(await migrations.rollback(), Array(6).fill({ status: 'changed' }))
-  t.same(await labels(dbs.row2), ['row2'])
+  hasFields(t, await migrations.rollback(), Array(6).fill({ status: 'changed' }))
+  t.strictSame(await labels(dbs.row2), ['row2'])
 })
 
 t.test('a module can commit as it goes, skip new tenants, and cannot use its db afterwards', async (t) => {
@@ -283,17 +295,18 @@ t.test('a module can commit as it goes, skip new tenants, and cannot use its db 
     '2_batches.cjs': `module.exports = { transaction: false, newTenants: false, async up ({ db }) {
       await db.execute("insert into labels (name) values ('kept')"); throw new Error('half way') } }`
   })
-  t.match(await migrations.run({ tenants: ['row1'] }), [
+  hasFields(t, await migrations.run({ tenants: ['row1'] }), [
     { status: 'failed', migrations: ['1_keep'], pending: ['2_batches'] }
   ])
-  t.same([await labels(dbs.row1), await labels(dbs.row2)], [['kept', 'row1'], ['row2']])
+  t.strictSame([await labels(dbs.row1), await labels(dbs.row2)], [['kept', 'row1'], ['row2']])
   await t.rejects(globalThis.keptDb.execute('select 1'), code('TRANSACTION_ENDED'))
-  t.match(
+  hasFields(
+    t,
     await migrations.run(),
     Array(4).fill({ error: { cause: { message: 'half way' } } }),
     'tenants do not starve each other of connections'
   )
-  t.same(await labels(await add('new')), [])
+  t.strictSame(await labels(await add('new')), [])
   await t.rejects(migrations.rollback({ tenants: ['new'] }), {
     ...code('BAD_MIGRATION'),
     message: /a function down in "2_batches.cjs"/
@@ -303,11 +316,15 @@ t.test('a module can commit as it goes, skip new tenants, and cannot use its db 
 t.test('a module that swallows a failed statement is not recorded, and one that cannot load stops the migrations before it', async (t) => {
   const { write, migrations } = await fleet(t)
   await write({ '1_swallow.mjs': "export const up = ({ db }) => db.execute('select 1 / 0').catch(() => {})" })
-  t.match(await migrations.run({ tenants: ['schema'] }), [
+  hasFields(t, await migrations.run({ tenants: ['schema'] }), [
     { status: 'failed', pending: ['1_swallow'], error: { cause: { code: '22012' } } }
   ])
   await write({ '1_swallow.mjs': 'export const up = () => {}', '2_broken.mjs': 'export const up = (' })
-  t.has(await migrations.run(), Array(4).fill({ status: 'failed', migrations: [], error: code('BAD_MIGRATION') }))
+  hasFields(
+    t,
+    await migrations.run(),
+    Array(4).fill({ status: 'failed', migrations: [], error: code('BAD_MIGRATION') })
+  )
 })
 
 t.test('a central module runs once, as the owner, and per-tenant SQL there is refused', async (t) => {
@@ -315,12 +332,12 @@ t.test('a central module runs once, as the owner, and per-tenant SQL there is re
     '0_plans.mjs': "export const up = ({ db }) => db.execute('create table plans as select 1 as seats')"
   })
   const { url } = await fleet(t, { centralMigrations: central })
-  t.same(await query(url, 'select seats from plans'), [{ seats: 1 }])
+  t.strictSame(await query(url, 'select seats from plans'), [{ seats: 1 }])
   const { migrations } = await appWith(
     t,
     await server.newDatabase(),
     {},
     { centralMigrations: await folderOf(t, { '0_a.sql': perTenant('select 1') }), core: { store: memoryStore() } }
   )
-  t.match(await migrations.run(), [{ status: 'failed', error: { message: /runs as no tenant/ } }])
+  hasFields(t, await migrations.run(), [{ status: 'failed', error: { message: /runs as no tenant/ } }])
 })

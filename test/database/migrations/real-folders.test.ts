@@ -1,6 +1,7 @@
 import t from 'tap'
 import { code } from '../../helpers/app.js'
 import { rowsOf, sqlState, valuesOf } from '../../helpers/database.js'
+import { hasFields } from '../../helpers/fields.js'
 import { query, testPostgres } from '../../helpers/postgres.js'
 import { appWith, brief, folderOf, journal, tenantTableSql } from './folders.js'
 
@@ -12,7 +13,7 @@ async function everyTenant (t, files, text, expected, options = {}) {
   const app = await appWith(t, await server.newDatabase(), files, options)
   const dbs = {}
   for (const [id, isolation] of Object.entries(IDS)) dbs[id] = await app.add(id, { isolation })
-  for (const id of Object.keys(IDS)) t.same(await valuesOf(dbs[id], text), expected, id)
+  for (const id of Object.keys(IDS)) t.strictSame(await valuesOf(dbs[id], text), expected, id)
   return { ...app, dbs }
 }
 
@@ -49,8 +50,8 @@ t.test("each tool's folder is applied in its order, and its down parts serve a r
   ]) {
     await t.test(Object.keys(files)[0], async (t) => {
       const { migrations, dbs } = await everyTenant(t, files, 'select heat from kilns', ['high'])
-      t.match(await migrations.rollback(), Array(3).fill({ status: 'changed' }))
-      for (const db of Object.values(dbs)) t.same(await valuesOf(db, 'select heat from kilns'), ['low'])
+      hasFields(t, await migrations.rollback(), Array(3).fill({ status: 'changed' }))
+      for (const db of Object.values(dbs)) t.strictSame(await valuesOf(db, 'select heat from kilns'), ['low'])
     })
   }
 })
@@ -64,10 +65,10 @@ t.test('a repeatable migration runs again when it changes, and a rollback passes
     [900]
   )
   await write(view(1200))
-  t.same(brief(await migrations.run({ tenants: ['b'] })), ['b changed R__view'])
-  t.same(await valuesOf(dbs.b, 'select degrees from heat'), [1200])
-  t.match(await migrations.run({ tenants: ['b'] }), [{ status: 'current', level: 'V1__a' }])
-  t.same(brief(await migrations.rollback({ tenants: ['b'] })), ['b changed V1__a'])
+  t.strictSame(brief(await migrations.run({ tenants: ['b'] })), ['b changed R__view'])
+  t.strictSame(await valuesOf(dbs.b, 'select degrees from heat'), [1200])
+  hasFields(t, await migrations.run({ tenants: ['b'] }), [{ status: 'current', level: 'V1__a' }])
+  t.strictSame(brief(await migrations.rollback({ tenants: ['b'] })), ['b changed V1__a'])
 })
 
 t.test('a file that commits part way resumes after its last commit, with its settings, however it is mended', async (t) => {
@@ -77,17 +78,18 @@ t.test('a file that commits part way resumes after its last commit, with its set
     "set app.note = 'kept'; alter type heat add value 'high'; commit; insert into kilns values ('high', 'once'); " +
     'create index concurrently by_heat on kilns (heat);'
   await write({ '1_hotter.sql': `${start} insert into kilns values ('low', 'undone'); select 1 / 0` })
-  t.match(
+  hasFields(
+    t,
     await migrations.run(),
     Array(3).fill({ status: 'failed', pending: ['1_hotter'], error: { cause: { code: '22012' } } })
   )
   await write({
     '1_hotter.sql': `${start.replace(' commit;', '')} insert into kilns values ('low', current_setting('app.note'))`
   })
-  t.match(await migrations.run(), Array(3).fill({ status: 'changed' }))
+  hasFields(t, await migrations.run(), Array(3).fill({ status: 'changed' }))
   for (const db of [...Object.values(dbs), await add('new')]) {
-    t.same(await valuesOf(db, 'select note from kilns order by heat'), ['kept', 'once'])
-    t.same(await valuesOf(db, "select indisvalid from pg_index where indexrelid = 'by_heat'::regclass"), [true])
+    t.strictSame(await valuesOf(db, 'select note from kilns order by heat'), ['kept', 'once'])
+    t.strictSame(await valuesOf(db, "select indisvalid from pg_index where indexrelid = 'by_heat'::regclass"), [true])
   }
 })
 
@@ -100,15 +102,15 @@ t.test('a new enum value is committed early only where Postgres needs that', asy
   const { migrations, write, dbs } = await everyTenant(t, files, 'select note from kilns', ['first'])
   const start = "set local app.note = 'kept'; delete from kilns; alter type heat add value 'high';"
   await write({ '1_hotter.sql': `${start} insert into kilns (note) values ('high'); select 1 / 0` })
-  t.match(await migrations.run(), Array(3).fill({ status: 'failed' }))
-  t.same(
+  hasFields(t, await migrations.run(), Array(3).fill({ status: 'failed' }))
+  t.strictSame(
     await valuesOf(dbs.b, 'select note from kilns'),
     ['first'],
     'the same word as text leaves the file in one transaction'
   )
   await write({ '1_hotter.sql': `${start} insert into kilns values ('high', current_setting('app.note'))` })
-  t.match(await migrations.run(), Array(3).fill({ status: 'changed' }))
-  t.same(await valuesOf(dbs.b, "select heat || ' ' || note from kilns"), ['high kept'])
+  hasFields(t, await migrations.run(), Array(3).fill({ status: 'changed' }))
+  t.strictSame(await valuesOf(dbs.b, "select heat || ' ' || note from kilns"), ['high kept'])
 })
 
 t.test('what would cover the whole database covers the tenant, and what only a first statement may do is left out', async (t) => {
@@ -136,12 +138,12 @@ t.test('a long file outside a transaction resumes at its failed statement, and l
     `-- tenancy:no-transaction\n${'insert into kilns values (1);\n'.repeat(200)}create index concurrently i on ` +
     `kilns (n); insert into kilns values (${last})`
   await write({ '1_fill.sql': inserts(300) })
-  t.match(await migrations.run({ tenants: ['b'] }), [{ status: 'failed', pending: ['1_fill'], missing: [] }])
+  hasFields(t, await migrations.run({ tenants: ['b'] }), [{ status: 'failed', pending: ['1_fill'], missing: [] }])
   await write({ '1_fill.sql': inserts(2) })
   const results = await Promise.all([migrations.run({ tenants: ['b'] }), migrations.run({ tenants: ['b'] })])
-  t.same(results.flat().map(({ status }) => status).sort(), ['changed', 'current'])
-  t.same(await valuesOf(dbs.b, 'select sum(n)::int from kilns'), [202])
-  t.same(await query(url, 'select name, steps from long_b._tenancy_migrations order by 1'), [
+  t.strictSame(results.flat().map(({ status }) => status).sort(), ['changed', 'current'])
+  t.strictSame(await valuesOf(dbs.b, 'select sum(n)::int from kilns'), [202])
+  t.strictSame(await query(url, 'select name, steps from long_b._tenancy_migrations order by 1'), [
     { name: '0_kilns', steps: [] },
     { name: '1_fill', steps: [] }
   ])
@@ -157,10 +159,10 @@ t.test('a block that commits as it goes runs, unless it names a table that is no
   )
   await query(url, 'create table accounts (n int)')
   await write({ '1_stray.sql': batches('accounts') })
-  t.match(await migrations.run({ tenants: ['b'] }), [
+  hasFields(t, await migrations.run({ tenants: ['b'] }), [
     { status: 'failed', error: { cause: { message: /reached "public.accounts"/ } } }
   ])
-  t.same(await query(url, 'select n from accounts'), [])
+  t.strictSame(await query(url, 'select n from accounts'), [])
 })
 
 const DUMP = String.raw`--
@@ -201,7 +203,7 @@ t.test('a dump runs as a first migration, and its settings end with it', async (
   const { url } = await everyTenant(t, files, "select concat_ws(' ', id, name, count_pots()) from pots", [
     '41 é public.pots 1'
   ])
-  t.same(await query(url, "select relname from pg_class where relnamespace = 'public'::regnamespace"), [])
+  t.strictSame(await query(url, "select relname from pg_class where relnamespace = 'public'::regnamespace"), [])
 })
 
 t.test("a guard that asks a catalogue sees only its tenant's objects, so that every tenant ends up the same", async (t) => {
@@ -251,8 +253,8 @@ t.test("a guard that asks a catalogue sees only its tenant's objects, so that ev
   const constraints =
     "select conname::text from pg_constraint where conrelid = 'pots'::regclass and contype <> 'n' order by 1"
   const { migrations, tenancy } = await everyTenant(t, files, constraints, ['big', 'pots_pkey', 'small', 'to_parent'])
-  t.match(await migrations.check({ isolation: ['schema'] }), { ok: true, modes: [{ status: 'passed' }] })
-  t.same(await tenancy.doctor(), [])
+  hasFields(t, await migrations.check({ isolation: ['schema'] }), { ok: true, modes: [{ status: 'passed' }] })
+  t.strictSame(await tenancy.doctor(), [])
 })
 
 t.test("a function reads its own tenant's table, and still reaches the central one, beside shared rows of the same name", async (t) => {
@@ -267,7 +269,7 @@ t.test("a function reads its own tenant's table, and still reaches the central o
   const { add } = await appWith(t, await server.newDatabase(), files, { centralMigrations: central })
   const dbs = { row: await add('row', { isolation: 'row' }), a: await add('a'), b: await add('b') }
   for (const [id, db] of Object.entries(dbs)) await db.execute(`insert into pots (name) values ('${id}')`)
-  t.same(
+  t.strictSame(
     [await valuesOf(dbs.a, 'select names()'), await valuesOf(dbs.b, 'select names()')],
     [
       ['a', 'central'],
@@ -289,7 +291,7 @@ t.test('a function does not read the shared rows through a name that only dynami
   const { add } = await appWith(t, url, files)
   const dbs = { row: await add('row', { isolation: 'row' }), a: await add('a') }
   for (const [id, db] of Object.entries(dbs)) await db.execute(`insert into pots (name) values ('${id}')`)
-  t.same(await valuesOf(dbs.a, 'select by_path() union all select pinned()'), ['a', 'a', 'central'])
+  t.strictSame(await valuesOf(dbs.a, 'select by_path() union all select pinned()'), ['a', 'a', 'central'])
 })
 
 t.test('a table stays closed between the migration that drops its policy and the one that brings the next', async (t) => {
@@ -304,13 +306,13 @@ t.test('a table stays closed between the migration that drops its policy and the
     '2_next.sql': 'select 1 / 0; create policy p on pots using (id = 2)'
   })
   for (const run of [1, 2]) {
-    t.match(await migrations.run({ tenants: ['b'] }), [{ status: 'failed', level: '1_drop' }])
-    t.same(await valuesOf(dbs.b, 'select id from pots'), [], `after run ${run}`)
+    hasFields(t, await migrations.run({ tenants: ['b'] }), [{ status: 'failed', level: '1_drop' }])
+    t.strictSame(await valuesOf(dbs.b, 'select id from pots'), [], `after run ${run}`)
   }
   await write({ '2_next.sql': 'do $$ begin if false then create policy p on pots using (id = 2); end if; end $$' })
   await migrations.run()
   for (const db of Object.values(dbs)) {
-    t.same(await valuesOf(db, 'select id from pots'), [1], 'and opens if that makes none after all')
+    t.strictSame(await valuesOf(db, 'select id from pots'), [1], 'and opens if that makes none after all')
   }
 })
 
@@ -328,7 +330,7 @@ t.test('a table with row security and no policy is open to its own tenant alone,
     { prefix: 'rls_' }
   )
   await t.resolves(dbs.b.execute('insert into pots values (3)'))
-  t.same(await rowsOf(dbs['a-1'], 'select id from rls_b.pots'), [], "another tenant's stays closed")
+  t.strictSame(await rowsOf(dbs['a-1'], 'select id from rls_b.pots'), [], "another tenant's stays closed")
   t.equal(
     await sqlState((await add('row', { isolation: 'row' })).execute('select from pots')),
     '42501',
@@ -336,7 +338,7 @@ t.test('a table with row security and no policy is open to its own tenant alone,
   )
 
   await query(url, 'create policy by_hand on rls_b.pots using (id = 3)')
-  t.same(await valuesOf(dbs.b, 'select id from pots'), [3])
+  t.strictSame(await valuesOf(dbs.b, 'select id from pots'), [3])
   await write({
     '1_policy.sql':
       "do $$ begin if not exists (select from pg_policies where tablename = 'pots') then create policy low on " +
@@ -344,7 +346,7 @@ t.test('a table with row security and no policy is open to its own tenant alone,
   })
   await migrations.run({ tenants: ['a-1', 'own'] })
   for (const id of ['a-1', 'own']) {
-    t.same(
+    t.strictSame(
       [
         await valuesOf(dbs[id], 'select id from pots'),
         await valuesOf(dbs[id], "select polname::text from pg_policy where polrelid = 'pots'::regclass")
@@ -354,7 +356,7 @@ t.test('a table with row security and no policy is open to its own tenant alone,
   }
   await write({ '2_drop.sql': 'drop policy low on pots; create index concurrently on pots (id); drop table sealed' })
   await migrations.run({ tenants: ['own'] })
-  t.same(await valuesOf(dbs.own, 'select id from pots'), [1, 2])
+  t.strictSame(await valuesOf(dbs.own, 'select id from pots'), [1, 2])
 })
 
 t.test('migrating opens such a table for a tenant that was made without the policy, or adopted', async (t) => {
@@ -363,11 +365,11 @@ t.test('migrating opens such a table for a tenant that was made without the poli
   }
   const { dbs, url, migrations, add } = await everyTenant(t, files, 'select id from pots', [1], { prefix: 'old_' })
   await query(url, 'drop policy tenancy_open on old_b.pots')
-  t.same(await valuesOf(dbs.b, 'select id from pots'), [])
-  t.match(await migrations.run({ tenants: ['b'] }), [{ status: 'current' }])
-  t.same(await valuesOf(dbs.b, 'select id from pots'), [1])
+  t.strictSame(await valuesOf(dbs.b, 'select id from pots'), [])
+  hasFields(t, await migrations.run({ tenants: ['b'] }), [{ status: 'current' }])
+  t.strictSame(await valuesOf(dbs.b, 'select id from pots'), [1])
   await query(url, `create schema legacy; set search_path = legacy; ${files['0_pots.sql']}`)
-  t.same(
+  t.strictSame(
     await valuesOf(await add('legacy', { name: 'legacy', adopt: true, baseline: true }), 'select id from pots'),
     [1]
   )
@@ -385,7 +387,8 @@ t.test('a table may not leave its tenant\'s schema, by any road, and a database 
   })
   const message = /have 2 problems:\n- .*line 2 of .*2_move\.sql.*isolation: 'database'\n- .*3_role\.sql/
   for (const dryRun of [true, false]) {
-    t.match(
+    hasFields(
+      t,
       await migrations.run({ dryRun }),
       Array(3).fill({ status: 'failed', migrations: [], error: { ...code('BAD_MIGRATION'), message } })
     )
@@ -393,26 +396,26 @@ t.test('a table may not leave its tenant\'s schema, by any road, and a database 
   for (const isolation of ['schema', 'row']) {
     await t.rejects(add('new', { isolation }), { cause: { ...code('BAD_MIGRATION'), message } })
   }
-  t.same(
+  t.strictSame(
     [await tenants.get('new'), await query(url, "select from pg_attribute where attname = 'fine'")],
     [null, []],
     'no tenant was touched'
   )
 
   await write({ '3_role.sql': '' })
-  t.match(await migrations.run(), [
+  hasFields(t, await migrations.run(), [
     { status: 'failed', failedMigration: '2_move' },
     { status: 'failed' },
     { status: 'skipped', reason: 'aborted' }
   ])
-  t.match(await migrations.run({ tenants: ['own'] }), [{ status: 'changed' }])
-  t.same(await valuesOf(dbs.own, 'select id from archive.pots'), [])
+  hasFields(t, await migrations.run({ tenants: ['own'] }), [{ status: 'changed' }])
+  t.strictSame(await valuesOf(dbs.own, 'select id from archive.pots'), [])
   for (const [text, message] of [
     ["alter table pots set sch' || 'ema archive", /put the table "archive.pots" in a schema that all tenants share/],
     ['delete from "move_a-1".pots', /reached "move_a-1.pots", which is another tenant's/]
   ]) {
     await write({ '2_move.sql': `do $$ begin execute '${text}'; end $$` })
-    t.match(await migrations.run({ tenants: ['b'] }), [{ status: 'failed', error: { cause: { message } } }], text)
+    hasFields(t, await migrations.run({ tenants: ['b'] }), [{ status: 'failed', error: { cause: { message } } }], text)
   }
 })
 

@@ -279,7 +279,7 @@ t.test("drizzle-kit's migrations build separate schemas, and leave public alone"
     await sql
       .unsafe("insert into users default values; insert into posts values (1); select nextval('tickets') from late")
       .simple()
-    t.same(
+    t.strictSame(
       [...(await sql.unsafe('select id, note, mood from notes join posts on author = id'))],
       [{ id: 1, note: '"public".users', mood: 'ok' }]
     )
@@ -287,5 +287,5 @@ t.test("drizzle-kit's migrations build separate schemas, and leave public alone"
   }
   const inPublic = await sql.unsafe(`select relname from pg_class where relnamespace = 'public'::regnamespace
     union all select typname from pg_type where typnamespace = 'public'::regnamespace and typtype = 'e'`)
-  t.same([...inPublic], [{ relname: 'central' }])
+  t.strictSame([...inPublic], [{ relname: 'central' }])
 })

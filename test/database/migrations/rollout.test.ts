@@ -1,6 +1,7 @@
 import t from 'tap'
 import { Placements } from '../../../lib/database/placement/placements.js'
 import { code } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 import { query, testPostgres } from '../../helpers/postgres.js'
 import { appWith, brief, folderOf, journal, tenantTableSql } from './folders.js'
 
@@ -22,10 +23,10 @@ t.test('a canary is a count or a share of the tenants that are behind, active on
   await write(TITLE)
   const changed = async (options) =>
     (await migrations.run(options)).filter(({ status }) => status === 'changed').map(({ tenantId }) => tenantId)
-  t.same(await changed({ canary: '15%', dryRun: true }), ['s1', 's2'])
-  t.same(await changed({ canary: '15%' }), ['s1', 's2'])
+  t.strictSame(await changed({ canary: '15%', dryRun: true }), ['s1', 's2'])
+  t.strictSame(await changed({ canary: '15%' }), ['s1', 's2'])
   const results = await migrations.run({ canary: 3 })
-  t.same(['current', 'changed', 'behind'].map((status) => count(results, status)), [2, 3, 5])
+  t.strictSame(['current', 'changed', 'behind'].map((status) => count(results, status)), [2, 3, 5])
   t.equal((await changed({ canary: 100 })).length, 5)
   for (const canary of [0, -1, 1.5, '0%', '101%', '10', null]) {
     await t.rejects(migrations.run({ canary }), code('INVALID'), String(canary))
@@ -35,18 +36,20 @@ t.test('a canary is a count or a share of the tenants that are behind, active on
 t.test('a canary never takes in more tenants than it was given, through the tables that they share', async (t) => {
   const { write, migrations } = await fleet(t, 1, 3)
   await write(TITLE)
-  t.same(brief(await migrations.run({ canary: 2 })), ['r0 behind', 'r1 behind', 'r2 behind', 's0 changed 1_title'])
+  t.strictSame(brief(await migrations.run({ canary: 2 })), [
+    'r0 behind', 'r1 behind', 'r2 behind', 's0 changed 1_title'
+  ])
   await t.rejects(migrations.run({ canary: 2 }), { ...code('INVALID'), message: /3 of them share their tables/ })
   t.equal(count(await migrations.run({ canary: 3 }), 'changed'), 3)
   await write({ '2_rows.sql': "-- tenancy:per-tenant\ninsert into notes (body) values ('a')" })
-  t.same(brief(await migrations.run({ canary: 1 })), ['r0 changed 2_rows', 'r1 behind', 'r2 behind', 's0 behind'])
+  t.strictSame(brief(await migrations.run({ canary: 1 })), ['r0 changed 2_rows', 'r1 behind', 'r2 behind', 's0 behind'])
 })
 
 t.test('a run stops after so many failures, of schema tenants or of row tenants', async (t) => {
   for (const [schemas, rows] of [[5, 0], [0, 5]]) {
     const { write, migrations } = await fleet(t, schemas, rows)
     await write({ '1_fail.sql': '-- tenancy:per-tenant\nselect 1 / 0' })
-    t.same(
+    t.strictSame(
       (await migrations.run({ maxFailures: 2, concurrency: 1 })).map(({ status, reason }) => reason ?? status),
       ['failed', 'failed', 'aborted', 'aborted', 'aborted']
     )
@@ -59,10 +62,10 @@ t.test('a dry run and a result say how many tenants are affected, and only the n
   await write(TITLE)
   const readsOfAll = t.capture(Placements.prototype, 'all', Placements.prototype.all)
   for (const dryRun of [true, false]) {
-    t.match(await migrations.run({ tenants: ['r1', 's0'], dryRun }), [{ affected: 3 }, { affected: 1 }])
+    hasFields(t, await migrations.run({ tenants: ['r1', 's0'], dryRun }), [{ affected: 3 }, { affected: 1 }])
   }
-  t.same(readsOfAll(), [])
-  t.same((await migrations.run()).map(({ affected }) => affected), Array(4).fill(undefined))
+  t.strictSame(readsOfAll(), [])
+  t.strictSame((await migrations.run()).map(({ affected }) => affected), Array(4).fill(undefined))
 })
 
 t.test("among the shared rows, each migration's tables get and lose their rights before the next begins", async (t) => {
@@ -77,7 +80,7 @@ t.test("among the shared rows, each migration's tables get and lose their rights
     "select relname from pg_class where relnamespace = 'public'::regnamespace and relacl::text ~ " +
       "'tenancy_row' order by 1"
   )
-  t.same(granted.map(({ relname }) => relname), ['tags', 'tags_id_seq'])
+  t.strictSame(granted.map(({ relname }) => relname), ['tags', 'tags_id_seq'])
 })
 
 const THREE = ['create table a ()', 'create table b ()', 'create table c ()']
@@ -144,7 +147,7 @@ t.test("an adoption is offered the other tool's ledger, and takes its baseline f
       await t.resolves(
         (await add('a', { name: 'legacy', adopt: true, baseline: { ledger: true } })).execute('select from a, b, c')
       )
-      t.match(await migrations.status(), [{ status: 'current' }])
+      hasFields(t, await migrations.status(), [{ status: 'current' }])
       if (unfinished === undefined) return
       await legacy('halfway', unfinished)
       await t.rejects(add('b', { name: 'halfway', adopt: true, baseline: { ledger: true } }), {
@@ -161,7 +164,7 @@ t.test("a ledger is found in Drizzle's own schema or by name, and one that does 
     centralMigrations: await folderOf(t, files)
   })
   await query(url, `create schema drizzle; set search_path = drizzle; ${sql}`)
-  t.match(await migrations.baseline({ central: true, ledger: true }), [
+  hasFields(t, await migrations.baseline({ central: true, ledger: true }), [
     { migrations: ['0_a', '1_b'], pending: ['2_c'] }
   ])
   await query(

@@ -3,6 +3,7 @@ import fc from 'fast-check'
 import t from 'tap'
 import { literal } from '../../../lib/shared/postgres/quote.js'
 import { SEEDED } from '../sql/arbitraries.js'
+import { hasFields } from '../../helpers/fields.js'
 import { bad, compiled, render, rewrites, stepsOf } from './compiling.js'
 
 const folder = {
@@ -145,10 +146,10 @@ t.test('in a function, a name that nothing is known to make is found by the sear
     render(`create function f() returns int language sql ${text}`, 'own', 's', folder)[0].split('language sql ')[1]
   t.equal(made(body('public.later')), body('later'))
   t.equal(made(`set search_path = '' ${body('public.later')}`), `set search_path = '' ${body('"s".later')}`)
-  t.same(render(routine("begin execute format('select 1 from public.%I', t); end")), [
+  t.strictSame(render(routine("begin execute format('select 1 from public.%I', t); end")), [
     routine("begin execute format('select 1 from %I', t); end")
   ])
-  t.same(
+  t.strictSame(
     render('select public.cube(1)', 'own', 's', { earlier: 'create function cube(a text) returns int return 1' }),
     ['select cube(1)']
   )
@@ -157,10 +158,14 @@ t.test('in a function, a name that nothing is known to make is found by the sear
 t.test('a name that both the central and the tenant folder make stays central in a function, unless the folder put it in public', async (t) => {
   const text = routine('begin delete from public.users; end')
   const bare = compiled(text, { earlier: 'create table users ()', central: 'create table users ()' })
-  t.match([bare.stepsFor('s')[0].sql, bare.warnings], [/from public\.users/, [{ message: /both named "users"/ }]])
-  t.match(render(text, 'own', 's', { earlier: 'create table public.users ()', central: 'create table users ()' }), [
-    /from "s"\.users/
-  ])
+  hasFields(t, [bare.stepsFor('s')[0].sql, bare.warnings], [/from public\.users/, [{ message: /both named "users"/ }]])
+  hasFields(
+    t,
+    render(text, 'own', 's', { earlier: 'create table public.users ()', central: 'create table users ()' }),
+    [
+      /from "s"\.users/
+    ]
+  )
 })
 
 t.test('dynamic SQL is followed through variables, formats and helpers', async (t) => {
@@ -191,8 +196,8 @@ t.test('dynamic SQL is followed through variables, formats and helpers', async (
     "begin execute 'alter function ' || f || ' set search_path = public'; end",
     "begin execute format('alter function %s set search_path to public, pg_temp', f); end",
     "declare p text := 'public, pg_temp'; begin execute format('alter function f() set search_path = %s', p); end"
-  ]) t.same(render(block(text)), [block(text.replace('public', '"s", public'))], text)
-  t.same(render(block("begin execute format('drop table public.%I', 'a'); end"), 'own', "it's 100%"),
+  ]) t.strictSame(render(block(text)), [block(text.replace('public', '"s", public'))], text)
+  t.strictSame(render(block("begin execute format('drop table public.%I', 'a'); end"), 'own', "it's 100%"),
     [block("begin execute format('drop table \"it''s 100%%\".%I', 'a'); end")])
 })
 
@@ -265,7 +270,7 @@ t.test("SET search_path leads to the tenant's schema, or is refused", async (t) 
       'select pg_catalog.set_config(\'search_path\', \'"s", "public", pg_temp\', false)'
     ],
     [routine('begin set local search_path = public; end'), routine('begin set local search_path = "s", public; end')]
-  ]) { t.same([render(text), render(text, 'database')], [[expected], [text]], text) }
+  ]) { t.strictSame([render(text), render(text, 'database')], [[expected], [text]], text) }
 })
 
 t.test("an object that all tenants share may not be tied to one tenant's tables", async (t) => {
@@ -285,7 +290,7 @@ t.test("an object that all tenants share may not be tied to one tenant's tables"
     )
   }
   const shared = (body) => `create or replace function other.f() returns int as $$ ${body} $$ language sql`
-  t.same(
+  t.strictSame(
     render(shared("select 1 from public.pots, pg_tables where schemaname = 'public'"), 'own', 's', folder),
     [shared('select 1 from pots, pg_tables where schemaname =  pg_catalog.current_schema()')],
     'a function there serves whichever tenant calls it'
@@ -334,12 +339,12 @@ t.test('what runs, and will not do what it did in a database of its own, gets a 
       /The string "public" was taken for data/
     ],
     ['create table if not exists other.log ()', /outlives a purge/]
-  ]) { t.match(compiled(text, folder).warnings, [{ message }], text) }
+  ]) { hasFields(t, compiled(text, folder).warnings, [{ message }], text) }
   for (const text of [
     trigger('truncate totals', 'security definer'),
     block("begin insert into pots values ('public'); end")
   ]) {
-    t.same(compiled(text, folder).warnings, [], text)
+    t.strictSame(compiled(text, folder).warnings, [], text)
   }
 })
 
@@ -347,12 +352,13 @@ t.test('all the problems of a script are listed, each with its line', async (t) 
   const { problems } = compiled(
     'set role a;\nselect 1;\ndo $$ begin\n  alter table t set schema other;\nend $$;\nrollback'
   )
-  t.match(problems, [
+  hasFields(t, problems, [
     { line: 1 },
     { line: 4, message: /"alter table t set schema other" at line 4 of 0001_a\.sql/ },
     { line: 6 }
   ])
-  t.match(
+  hasFields(
+    t,
     compiled('update t set a = 1; create temp table u (); alter table t add b int', { isPerTenant: true }).problems,
     [{ message: /"alter table t.*may change only rows/ }]
   )

@@ -79,8 +79,8 @@ t.test('quoted text and names come back unchanged, whatever standard_conforming_
       assert.deepEqual(Object.entries(rows[0]), [[nameOf(first(name).tokens[0]), text]])
     }), SEEDED)
   }
-  t.throws(() => literal('a\0'), { code: 'FST_TENANCY_INVALID' })
-  t.throws(() => identifier('a\0'), { code: 'FST_TENANCY_INVALID' })
+  t.throws(() => literal('a\0'), { code: /^FST_TENANCY_INVALID$/ })
+  t.throws(() => identifier('a\0'), { code: /^FST_TENANCY_INVALID$/ })
 })
 
 t.test('a name is folded, unescaped and cut as Postgres does it', async (t) => {

@@ -2,6 +2,7 @@ import t from 'tap'
 import tenantAccounts, { requireMember } from '../../../plugins/accounts.js'
 import { byPath, requireType, tenantGuard } from '../../../plugins/tenancy.js'
 import { ask, buildApp, code, whoami } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 
 const MEMBERSHIPS = {
   ann: [{ tenantId: 'A', roles: ['admin'] }],
@@ -67,7 +68,7 @@ t.test('memberships are read once in a request, and anew in the next', async (t)
     return [await accounts.membership(request), (await accounts.list('bob')).length]
   })
   for (const n of [1, 2]) {
-    t.same(JSON.parse(await ask(app, 'north.app.test', '/', { user: 'bob' })), [
+    t.strictSame(JSON.parse(await ask(app, 'north.app.test', '/', { user: 'bob' })), [
       { tenantId: 'north', roles: ['staff', 'billing'] },
       3
     ])
@@ -80,11 +81,11 @@ t.test('the destination follows the number of tenants that are being served', as
     redirects: { select: '/pick', noTenants: 'https://app.test/signup' }
   })
   const { tenants } = app.tenancy
-  t.match(await accounts.destination('ann'), { url: 'https://a.example/', tenant: { id: 'A' } })
+  hasFields(t, await accounts.destination('ann'), { url: 'https://a.example/', tenant: { id: 'A' } })
   t.strictSame(await accounts.destination('bob'), { url: '/pick', tenant: null })
   t.strictSame(await accounts.destination('cat'), { url: 'https://app.test/signup', tenant: null })
   t.strictSame(await accounts.list(undefined), [])
-  t.same(
+  t.strictSame(
     (await accounts.list('bob')).map(({ url, roles }) => [url, roles]),
     [
       ['https://north.app.test/', ['staff', 'billing']],
@@ -92,11 +93,11 @@ t.test('the destination follows the number of tenants that are being served', as
       ['https://b.app.test/', []]
     ]
   )
-  t.match(await accounts.destination('bob', { within: await tenants.get('A') }), { tenant: { id: 'north' } })
+  hasFields(t, await accounts.destination('bob', { within: await tenants.get('A') }), { tenant: { id: 'north' } })
   await tenants.suspend('A')
   await tenants.delete(7)
-  t.match(await accounts.destination('bob'), { url: 'https://b.app.test/' }, 'a suspended owner closes its branch')
-  t.match(await accounts.destination('ann'), { tenant: null })
+  hasFields(t, await accounts.destination('bob'), { url: 'https://b.app.test/' }, 'a suspended owner closes its branch')
+  hasFields(t, await accounts.destination('ann'), { tenant: null })
   await t.rejects((await accountsApp(t)).accounts.destination('cat'), {
     ...code('BAD_OPTION'),
     message: /redirects.noTenants/

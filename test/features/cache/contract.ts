@@ -46,7 +46,7 @@ export function cacheContract (t, newOptions) {
     await one.set('renewed', 2)
     await one.deleteByTag('old')
     await sleep(150)
-    t.same([await one.has('brief'), await one.get('renewed')], [false, 2])
+    t.strictSame([await one.has('brief'), await one.get('renewed')], [false, 2])
   })
 
   t.test('tags, clear() and purge touch one tenant alone', async (t) => {
@@ -57,13 +57,13 @@ export function cacheContract (t, newOptions) {
       }
     }
     const othersAreWhole = async () =>
-      t.same(
+      t.strictSame(
         await Promise.all([eleven, central].flatMap((cache) => ['k', '1k', '*'].map((key) => cache.get(key)))),
         [1, 1, 1, 2, 2, 2]
       )
     await fill()
     await one.deleteByTag('*')
-    t.same([await one.get('*'), await one.get('k')], [undefined, 0])
+    t.strictSame([await one.get('*'), await one.get('k')], [undefined, 0])
     await othersAreWhole()
     await one.clear()
     t.equal(await one.get('k'), undefined)
@@ -79,7 +79,9 @@ export function cacheContract (t, newOptions) {
     t.equal(left, undefined)
     await t.rejects(one.set('k', 'late'), code('NOT_FOUND'))
     await othersAreWhole()
-    t.same([eleven.prefix, central.prefix], ['tenancy:v1:default:cache:t:11:', 'tenancy:v1:default:cache:central:'])
+    t.strictSame([eleven.prefix, central.prefix], [
+      'tenancy:v1:default:cache:t:11:', 'tenancy:v1:default:cache:central:'
+    ])
   })
 
   t.test('a new tenant with a released id finds nothing of the old one\'s in another process', async (t) => {
@@ -104,7 +106,7 @@ export function cacheContract (t, newOptions) {
     })
     const port = await listen(app)
     const ids = Array.from({ length: 20 }, (_, n) => n % 2 ? '1' : '11')
-    t.same(
+    t.strictSame(
       await Promise.all(ids.map(async (id) => (await overHttp(port, `${id}.app.test`)).body)),
       ids.map((id) => `${id},mine`)
     )
@@ -127,7 +129,7 @@ export function cacheContract (t, newOptions) {
       const slow = one.getOrSet('k', () => opened, { tags: ['t'] })
       await write()
       open('stale')
-      t.same([await slow, await one.get('k')], ['stale', name === 'set' ? 'new' : undefined], name)
+      t.strictSame([await slow, await one.get('k')], ['stale', name === 'set' ? 'new' : undefined], name)
       await one.clear()
     }
     await t.rejects(one.getOrSet('k', async () => {
@@ -140,10 +142,13 @@ export function cacheContract (t, newOptions) {
   t.test('a factory runs as the cache\'s own tenant, whoever is current', async (t) => {
     const { app, one, central } = await setUp(t)
     const who = () => app.tenancy.current?.id ?? 'nobody'
-    t.same(await app.tenancy.run(11, async () => [await one.getOrSet('k', who), await central.getOrSet('k', who)]), [
-      '1',
-      'nobody'
-    ])
+    t.strictSame(
+      await app.tenancy.run(11, async () => [await one.getOrSet('k', who), await central.getOrSet('k', who)]),
+      [
+        '1',
+        'nobody'
+      ]
+    )
   })
 
   t.test('bad input is refused and leaves the entry as it was', async (t) => {

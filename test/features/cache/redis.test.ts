@@ -52,7 +52,7 @@ t.test('the cache on Redis', { skip: redisServer.skip }, async (t) => {
     await one.deleteByTag('odd')
     t.equal(await redis.dbsize(), 450 + 3)
     await one.clear()
-    t.same([await redis.dbsize(), await eleven.get('k1')], [2, 'kept'])
+    t.strictSame([await redis.dbsize(), await eleven.get('k1')], [2, 'kept'])
     t.notMatch(await redis.info('commandstats'), /cmdstat_(scan|keys)/)
   })
 
@@ -66,7 +66,7 @@ t.test('the cache on Redis', { skip: redisServer.skip }, async (t) => {
     await until(async () => { await one.set('lasting', 1); return await indexSize(redis) === 2 })
     await one.set('lasting', 1, { ttl: 30 })
     await sleep(60)
-    t.same(await redis.keys('*'), [])
+    t.strictSame(await redis.keys('*'), [])
   })
 
   t.test('a value whose index was evicted is a miss, and a purge still finds it', async (t) => {
@@ -74,10 +74,10 @@ t.test('the cache on Redis', { skip: redisServer.skip }, async (t) => {
     await one.set('k', 'stale', { tags: ['t'] })
     await redis.del(await redis.keys('*index'))
     await one.set('other', 1)
-    t.same([await one.get('k'), await one.has('k')], [undefined, false])
+    t.strictSame([await one.get('k'), await one.has('k')], [undefined, false])
     await app.tenancy.tenants.delete(1)
     await app.tenancy.tenants.purge(1)
-    t.same(await redis.keys('*'), [])
+    t.strictSame(await redis.keys('*'), [])
   })
 
   t.test('stored entries of format 1 open, and those of a newer Node are a miss', async (t) => {
@@ -107,7 +107,7 @@ t.test('the cache on Redis', { skip: redisServer.skip }, async (t) => {
     await until(() => redis.status !== 'ready')
     await Promise.all(
       [one.set('k', 'during'), one.get('k'), one.clear()].map((call) =>
-        t.rejects(call, { ...code('REDIS_UNAVAILABLE'), statusCode: 503 })
+        t.rejects(call, code('REDIS_UNAVAILABLE')).then((error) => t.equal(error.statusCode, 503))
       )
     )
     await t.rejects(app.tenancy.tenants.purge(11), code('PURGE_FAILED'))
@@ -120,7 +120,7 @@ t.test('the cache on Redis', { skip: redisServer.skip }, async (t) => {
     await Promise.all([one.set('k', 'older'), once(redis, 'ready').then(() => one.set('k', 'newer'))])
     t.equal(await one.get('k'), 'newer', 'a write that waited is not overtaken')
     await app.tenancy.tenants.purge(11)
-    t.same(await redis.keys('*:11:*'), [])
+    t.strictSame(await redis.keys('*:11:*'), [])
     await app.close()
     t.equal(await redis.ping(), 'PONG', 'the client is left open')
   })

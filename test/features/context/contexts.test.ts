@@ -5,6 +5,7 @@ import tenantContext, { useContext } from '../../../plugins/context.js'
 import tenantQueue from '../../../plugins/queue.js'
 import core from '../../../plugins/tenancy.js'
 import { ask, buildApp, code, listen, overHttp, until } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 import { redisServer, testRedis } from '../../helpers/redis.js'
 import { shown, world } from './setup.js'
 
@@ -33,7 +34,7 @@ t.test('a route gets the contexts that it asks for, whole or not at all', async 
   )
   t.equal(await get('/plain?team=red'), 'none')
   t.equal(await get('/?project=apollo&team=%20red&locale=en'), 'team 1, project 10')
-  t.same(calls, ['team red', 'project apollo'], 'in the order declared, and only those asked for')
+  t.strictSame(calls, ['team red', 'project apollo'], 'in the order declared, and only those asked for')
   for (const [url, answer, headers] of [
     ['/?team=red', 'team 1'],
     ['/', MISSING],
@@ -53,8 +54,8 @@ t.test('a route gets the contexts that it asks for, whole or not at all', async 
     ['/if?team=red&project=apollo&task=land', 'team 1, project 10, task 100'],
     ['/if?team=red&project=gemini&task=land', MISSING]
   ]) { t.equal(await get(url, headers), answer, url.slice(0, 60)) }
-  t.same(seen.slice(0, 3), [['team', 'none'], ['team', 'none'], ['project', 'none']])
-  t.match((await app.inject({ url: '/?team=red&project=x', headers: { host: 'a.app.test' } })).json(), {
+  t.strictSame(seen.slice(0, 3), [['team', 'none'], ['team', 'none'], ['project', 'none']])
+  hasFields(t, (await app.inject({ url: '/?team=red&project=x', headers: { host: 'a.app.test' } })).json(), {
     message: 'There is no such project'
   })
 })
@@ -67,9 +68,9 @@ t.test('a second useContext extends the first', async (t) => {
   }, { prefix: '/teams/:team' })
   app.get('/late', { preHandler: [useContext({ project: 'require' }), useContext({ team: 'require' })] }, show)
   t.equal(await get('/teams/red/must?project=apollo&locale=de'), 'team 1, project 10, locale de')
-  t.same(calls, ['team red', 'project apollo', 'locale de'])
-  t.same([await get('/teams/red'), await get('/teams/red/must')], ['team 1', MISSING])
-  t.same(
+  t.strictSame(calls, ['team red', 'project apollo', 'locale de'])
+  t.strictSame([await get('/teams/red'), await get('/teams/red/must')], ['team 1', MISSING])
+  t.strictSame(
     [await get('/late?team=red&project=apollo'), await get('/late?team=blue&project=apollo')],
     ['team 1, project 10', MISSING],
     'an earlier context has the later ones resolved again'
@@ -120,7 +121,7 @@ t.test('contexts work on central routes', async (t) => {
       await tenancy.runSerialized(tenancy.serialize(), shown)
     ]
   )
-  t.same(JSON.parse(await ask(app, 'app.test', '/red')), ['team 1', 'team 1, project 10', 'none', 'team 1'])
+  t.strictSame(JSON.parse(await ask(app, 'app.test', '/red')), ['team 1', 'team 1, project 10', 'none', 'team 1'])
   t.strictSame(tenants, [null, null])
   t.equal(await tenancy.withContext({ team: 'blue' }, shown), 'team 2', 'and in a script')
 })
@@ -131,7 +132,7 @@ t.test('withContext holds for one callback', async (t) => {
   await tenancy.run('A', (outer) =>
     outer.withContext({ team: 'red', project: 'apollo', task: 'land', locale: 'en' }, async (scope) => {
       const all = 'team 1, project 10, task 100, locale en'
-      t.same([shown(scope), shown(tenancy), shown({ context }), shown(outer)], [all, all, all, all])
+      t.strictSame([shown(scope), shown(tenancy), shown({ context }), shown(outer)], [all, all, all, all])
       for (const [keys, expected] of [
         [{ project: 'gemini' }, 'team 1, project 11, locale en'],
         [{ team: 'blue' }, 'team 2, locale en'],
@@ -142,14 +143,16 @@ t.test('withContext holds for one callback', async (t) => {
         [{}, all]
       ]) { t.equal(await withContext(keys, shown), expected, JSON.stringify(keys)) }
       t.equal(await withoutContext(shown), 'none')
-      await t.rejects(withContext({ team: 'blue' }, () => { throw new Error('boom') }), { message: 'boom' })
-      await t.rejects(withContext({ project: 'vostok' }, t.fail), { ...code('CONTEXT_NOT_FOUND'), context: 'project' })
+      await t.rejects(withContext({ team: 'blue' }, () => { throw new Error('boom') }), { message: /^boom$/ })
+      await t.rejects(withContext({ project: 'vostok' }, t.fail), {
+        ...code('CONTEXT_NOT_FOUND'), context: /^project$/
+      })
       await t.rejects(withContext({ project: undefined }, t.fail), code('CONTEXT_NOT_FOUND'))
       await t.rejects(withContext({ team: 'secret' }, t.fail), code('CONTEXT_FORBIDDEN'))
       await t.rejects(withContext({ projcet: 'apollo' }, t.fail), { ...code('BAD_OPTION'), message: /"projcet"/ })
       await t.rejects(withContext(null, t.fail), code('INVALID'))
       t.equal(shown(tenancy), all)
-      t.same(
+      t.strictSame(
         [
           await tenancy.run('B', shown),
           await tenancy.runWithoutTenant(shown),
@@ -158,7 +161,7 @@ t.test('withContext holds for one callback', async (t) => {
         ],
         ['none', 'none', 'none', all]
       )
-      t.same((await tenancy.each(shown)).map(({ value }) => value), ['none', 'none'])
+      t.strictSame((await tenancy.each(shown)).map(({ value }) => value), ['none', 'none'])
       t.equal(await withContext({ team: 'blue' }, tenancy.bind(() => shown(tenancy))), all)
     })
   )
@@ -187,7 +190,7 @@ t.test('parallel branches and parallel requests never see each other\'s values',
       JSON.parse((await overHttp(port, 'a.app.test', `/?team=${id === 1 ? 'red' : 'blue'}`)).body)
     )
   )
-  t.same(answers, teams.map((id) => [`team ${id}, locale en`, `team ${id}`, `team ${id}, locale de`, 'none']))
+  t.strictSame(answers, teams.map((id) => [`team ${id}, locale en`, `team ${id}`, `team ${id}, locale de`, 'none']))
 })
 
 t.test('an event tells of every change, and a listener can hear of one context', async (t) => {
@@ -204,7 +207,7 @@ t.test('an event tells of every change, and a listener can hear of one context',
   )
   await get('/?team=red&project=apollo')
   await get('/?team=red&project=typo')
-  t.same(
+  t.strictSame(
     all,
     [
       'team undefined>1',
@@ -217,7 +220,7 @@ t.test('an event tells of every change, and a listener can hear of one context',
   )
   stop()
   await get('/?team=red&project=apollo')
-  t.same(projects, [10, undefined, 10])
+  t.strictSame(projects, [10, undefined, 10])
   t.throws(() => tenancy.onContext('typo', () => {}), code('BAD_OPTION'))
 })
 
@@ -290,7 +293,7 @@ t.test('a resource that switches contexts is checked as its caller', async (t) =
   app
     .get('/', async (request) => await request.tenancy.repo('red'))
     .get('/far', async (request) => await tenancy.run('B', () => request.tenancy.repo('red')))
-  t.same(
+  t.strictSame(
     [await get('/'), await get('/far'), await tenancy.run('A', (scope) => scope.repo('red'))],
     [DENIED, DENIED, 'team 1']
   )
@@ -337,7 +340,7 @@ t.test('serialize() carries the contexts, and they are resolved and checked agai
       }
     }
   )
-  t.same(
+  t.strictSame(
     await tenancy.runSerialized(job, (scope) => [shown(scope), scope.context.locale.isRestored, tenancy.serialize()]),
     ['team 1, project 10, locale de', true, job]
   )
@@ -351,11 +354,11 @@ t.test('serialize() carries the contexts, and they are resolved and checked agai
   )
 
   data.project.apollo.isClosed = true
-  await t.rejects(tenancy.runSerialized(job, t.fail), { ...code('CONTEXT_FORBIDDEN'), context: 'project' })
+  await t.rejects(tenancy.runSerialized(job, t.fail), { ...code('CONTEXT_FORBIDDEN'), context: /^project$/ })
   data.project.apollo = data.project.gemini
   await t.rejects(
     tenancy.runSerialized(job, t.fail),
-    { ...code('CONTEXT_NOT_FOUND'), context: 'project' },
+    { ...code('CONTEXT_NOT_FOUND'), context: /^project$/ },
     'its key has gone to another'
   )
   for (const contexts of [{ site: { id: '1', data: '1' } }, { team: 'red' }, undefined]) {
@@ -385,8 +388,8 @@ t.test('a worker runs a job in its contexts, and fails it for good if one is gon
     tenancy.work('work', async (_job, scope) => { ran.push(`${tenancy.current?.id}: ${shown(scope)}`) })
     await app.ready()
     await until(async () => ran.length === 4 && await jobs[1].getState() === 'failed')
-    t.same(ran.sort(), ['A: none', 'A: team 1, project 10', 'undefined: none', 'undefined: team 2'])
-    t.match(await tenancy.run('A', (scope) => scope.queue('work').getJob(jobs[1].id)), {
+    t.strictSame(ran.sort(), ['A: none', 'A: team 1, project 10', 'undefined: none', 'undefined: team 2'])
+    hasFields(t, await tenancy.run('A', (scope) => scope.queue('work').getJob(jobs[1].id)), {
       attemptsMade: 1,
       failedReason: 'FST_TENANCY_CONTEXT_NOT_FOUND: There is no such project'
     })

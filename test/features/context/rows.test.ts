@@ -6,6 +6,7 @@ import tenantContext, { useContext } from '../../../plugins/context.js'
 import { tenantTable } from '../../../plugins/drizzle.js'
 import { ask, code } from '../../helpers/app.js'
 import { databaseApp, migrationOf, MODES, sqlState, valuesOf } from '../../helpers/database.js'
+import { hasFields } from '../../helpers/fields.js'
 import { query, testPostgres } from '../../helpers/postgres.js'
 import { testProxy } from '../../helpers/proxy.js'
 
@@ -64,12 +65,12 @@ for (const isolation of MODES) {
   t.test(`in ${isolation} mode a context limits reads and writes, and fills in inserts`, async (t) => {
     const { tenancy, within } = await rowsApp(t, { isolation })
     const cases = Array.from({ length: 60 }, (_, n) => [n % 2 ? 'A' : 'B', [1, 2, null][n % 3]])
-    t.same(
+    t.strictSame(
       await Promise.all(cases.map(([id, project]) => within(id, { project }, titles))),
       cases.map(([id, project]) => (project ? id + project : `${id}1,${id}2`))
     )
     await within('A', { project: 1 }, async (db) => {
-      t.same(await valuesOf(db, 'select t.title || s.title from tasks t cross join secrets s'), ['A1A1'])
+      t.strictSame(await valuesOf(db, 'select t.title || s.title from tasks t cross join secrets s'), ['A1A1'])
       for (const table of [tasks, secrets]) {
         t.equal(await sqlState(db.insert(table).values({ title: 'x', projectId: 2 })), '42501')
         t.equal(await sqlState(db.update(table).set({ projectId: 2 })), '42501')
@@ -92,7 +93,7 @@ for (const isolation of MODES) {
         await t.rejects(statement(), { ...code('NO_CONTEXT'), message: /needs the context project\./ })
       }
     })
-    t.same([await within('A', { project: 2 }, (db) => titles(db, 'secrets')), await tenancy.doctor()], ['A2', []])
+    t.strictSame([await within('A', { project: 2 }, (db) => titles(db, 'secrets')), await tenancy.doctor()], ['A2', []])
   })
 }
 
@@ -100,7 +101,7 @@ t.test('a table may have several contexts, of any type of id', async (t) => {
   const { within } = await rowsApp(t)
   const first = { big: 9007199254740993n, uid: 'abcdef00-0000-4000-8000-000000000001', someWord: "it's \\ {é}" }
   const second = { big: 9007199254740992n, uid: 'abcdef00-0000-4000-8000-000000000002', someWord: 'null' }
-  t.match(await within('A', first, (db) => db.insert(mixed).values({ title: 'first' }).returning()), [
+  hasFields(t, await within('A', first, (db) => db.insert(mixed).values({ title: 'first' }).returning()), [
     { big: first.big, uid: first.uid, word: first.someWord }
   ])
   await within('A', second, (db) => db.insert(mixed).values({ title: 'second' }))
@@ -120,7 +121,7 @@ t.test('a table may have several contexts, of any type of id', async (t) => {
 t.test('a context and a sharing model both apply', async (t) => {
   const { within, tenants } = await rowsApp(t)
   await tenants.update('B', { parentId: 'A', sharing: 'shared' })
-  t.same(
+  t.strictSame(
     [
       await within('B', { project: 1 }, titles),
       await within('B', {}, titles),
@@ -134,7 +135,7 @@ t.test('each statement of a transaction has the contexts of its own moment', asy
   const { tenancy, within } = await rowsApp(t)
   const { withContext, withoutContext } = tenancy
   for (const dbOf of [(db) => db, () => tenancy.db]) {
-    t.same(
+    t.strictSame(
       await within('A', { project: 1 }, (db) =>
         dbOf(db).transaction(async (tx) => [
           await titles(tx),
@@ -158,7 +159,7 @@ t.test('each statement of a transaction has the contexts of its own moment', asy
       ['A1', 'A2', 'A1', 'A1,A2', 'A1', 'A2', 'A1', 'A1,A2']
     )
   }
-  t.same(
+  t.strictSame(
     await within('A', {}, (db) =>
       db.transaction(async (tx) => [await withContext({ project: 2 }, () => titles(tx)), await titles(tx)])
     ),
@@ -190,7 +191,7 @@ t.test('the context reaches queries by every road', async (t) => {
       return [await roads('one'), await tenancy.withContext({ project: 1 }, () => roads('two'))]
     }
   )
-  t.same(JSON.parse(await ask(app, 'a.app.test', '/?project=2')), ['A2,A2,A2,A2', 'A1,A1,A1,A1'])
+  t.strictSame(JSON.parse(await ask(app, 'a.app.test', '/?project=2')), ['A2,A2,A2,A2', 'A1,A1,A1,A1'])
   t.equal(await tenancy.run(await tenants.get('A'), ({ db }) => titles(db, 'mixed')), 'seeded')
 })
 
@@ -199,7 +200,7 @@ t.test('nothing that is begun inside withContext widens to all projects', async 
   tenancy.addResource('service', { open: (_tenant, { db }) => () => titles(db) })
   await tenancy.run('A', async ({ db, service, withContext }) => {
     const roads = async () => `${await titles(db)} ${await service()}`
-    t.same(
+    t.strictSame(
       await withContext({ project: 1 }, async () => [
         await tenancy.run('B', roads),
         await tenancy.runWithoutTenant(roads)
@@ -211,7 +212,7 @@ t.test('nothing that is begun inside withContext widens to all projects', async 
       'A2'
     )
     const [lazy] = await withContext({ project: 1 }, () => [db.select({ title: tasks.title }).from(tasks)])
-    t.same(await lazy, [{ title: 'A1' }])
+    t.strictSame(await lazy, [{ title: 'A1' }])
   })
 })
 
@@ -232,7 +233,7 @@ for (const isolation of MODES) {
       within('A', {}, (db) => db.transaction((tx) => tenancy.withContext({ big: 1 }, () => titles(tx, 'mixed')))),
       code('NOT_PROVISIONED')
     )
-    t.same(
+    t.strictSame(
       [
         await within('A', { project: 1, uid: null }, (db) => titles(db, 'mixed')),
         await within('A', { project: 1, big: 1 }, (db) => titles(db, 'narrow'))
@@ -282,7 +283,7 @@ t.test('a context adds no round trip, and uses an index', async (t) => {
     return proxy.roundTrips() - before
   }
   const inTransaction = (db) => db.transaction((tx) => titles(tx))
-  t.same(
+  t.strictSame(
     [await trips({ project: 1 }, titles), await trips({ project: 1 }, inTransaction)],
     [1, await trips({}, inTransaction)]
   )

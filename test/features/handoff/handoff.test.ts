@@ -8,6 +8,7 @@ import { postgresStore } from '../../../plugins/stores/postgres.js'
 import { redisStore } from '../../../plugins/stores/redis.js'
 import { byDomain, byPath, memoryStore, requireSameTenant } from '../../../plugins/tenancy.js'
 import { ask, buildApp, code, listen, overHttp, summary, whoami } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 import { query, testPostgres } from '../../helpers/postgres.js'
 import { redisServer, testRedis } from '../../helpers/redis.js'
 
@@ -41,14 +42,14 @@ t.test('a token works once, for its own tenant and host', async (t) => {
   ]) {
     t.equal(await follow(broken), REFUSED)
   }
-  t.same([await follow(link), await follow(link)], ['/reports?year=2026#top', REFUSED])
+  t.strictSame([await follow(link), await follow(link)], ['/reports?year=2026#top', REFUSED])
   t.equal(
     await follow(await handoff('A', { userId: 1 }), { host: 'app.test' }),
     REFUSED,
     'never a login on the central origin'
   )
   t.equal(await follow(await handoff('B', { userId: 2, impersonatorId: 'support-9' })), '/')
-  t.match(logins, [
+  hasFields(t, logins, [
     { tenant: { id: 'A' }, userId: '1', impersonatorId: null, data: { remember: true } },
     { tenant: { id: 'B' }, userId: '2', impersonatorId: 'support-9' }
   ])
@@ -77,7 +78,7 @@ t.test('the target can only be a local path, inside the tenant', async (t) => {
     await t.rejects(handoff('north', { userId: 1, to }), code('INVALID'), JSON.stringify(to).slice(0, 40))
   }
   const link = await handoff('north', { userId: 1, to: ' /é?next=//x/../y ' })
-  t.same([new URL(link).host, await follow(link)], ['a.example', '/b/north/%C3%A9?next=//x/../y'])
+  t.strictSame([new URL(link).host, await follow(link)], ['a.example', '/b/north/%C3%A9?next=//x/../y'])
   t.equal(
     await follow(await handoff('north', { userId: 1, to: { name: 'project', params: { id: '/x' } } })),
     '/b/north/p/%2Fx'
@@ -120,7 +121,7 @@ t.test('unused tokens are bounded, and one user cannot use up the room', async (
   const theirs = await handoff('A', { userId: 'other' })
   const links = []
   for (let n = 0; n < 250; n++) links.push(await handoff('A', { userId: 'eager' }))
-  t.same([await follow(links[239]), await follow(links[240]), await follow(theirs)], [REFUSED, '/', '/'])
+  t.strictSame([await follow(links[239]), await follow(links[240]), await follow(theirs)], [REFUSED, '/', '/'])
   for (let n = 0; n < 200; n++) await handoff('B', { userId: n })
   await t.rejects(handoff('B', { userId: 'late' }), code('UNAVAILABLE'))
 })
@@ -130,9 +131,9 @@ async function acrossProcesses (t, optionsOf, coreOf, dump) {
   const two = await handoffApp(t, optionsOf(), coreOf(), { seed: false })
   const link = await one.handoff('A', { userId: 'ann' })
   const stored = JSON.stringify(await dump())
-  t.same([stored.includes('ann'), stored.includes(link.slice(-43))], [true, false], 'only a hash is stored')
+  t.strictSame([stored.includes('ann'), stored.includes(link.slice(-43))], [true, false], 'only a hash is stored')
   const answers = await Promise.all(Array.from({ length: 20 }, (_, n) => (n % 2 === 0 ? two : one).follow(link)))
-  t.same(answers.sort(), ['/', ...Array(19).fill(REFUSED)])
+  t.strictSame(answers.sort(), ['/', ...Array(19).fill(REFUSED)])
   t.equal(await two.follow(await one.handoff('B', { userId: 'bob' })), '/')
   t.notMatch(JSON.stringify(await dump()), /ann|bob/)
 }
@@ -200,10 +201,10 @@ t.test('the token is in no log line, whatever becomes of the request', async (t)
     tokens.push(searchParams.get('token'))
     const { statusCode, headers } = await overHttp(port, host, pathname + search, { method })
     t.equal(statusCode, status)
-    if (status === 303) t.match(headers, { 'cache-control': 'no-store', 'referrer-policy': 'no-referrer' })
+    if (status === 303) hasFields(t, headers, { 'cache-control': 'no-store', 'referrer-policy': 'no-referrer' })
   }
   t.equal(lines.filter((line) => line.includes('incoming request') && line.includes('/_tenancy/handoff')).length, 7)
-  t.same(lines.filter((line) => tokens.some((token) => line.includes(token))), [])
+  t.strictSame(lines.filter((line) => tokens.some((token) => line.includes(token))), [])
 })
 
 t.test('the callback may answer by itself', async (t) => {
@@ -234,7 +235,7 @@ t.test('from the central site, a branch is reached on its owner\'s domain', asyn
     const link = await ask(app, 'app.test', '/login')
     return URL.canParse(link) ? new URL(link).host + await follow(link) : link
   }
-  t.same(
+  t.strictSame(
     [
       await arrival([byDomain()]),
       await arrival(),
@@ -267,7 +268,7 @@ t.test('a login cookie or a JWT of one tenant is refused by another that has the
   const { headers } = await overHttp(await listen(app), 'a.example', pathname + search)
   const login = { cookie: headers['set-cookie'][0].split(';')[0] }
   const bearer = (claims) => ({ authorization: `Bearer ${app.jwt.sign(claims)}` })
-  t.same(
+  t.strictSame(
     [
       await ask(app, 'a.example', '/page', login),
       await ask(app, 'b.app.test', '/page', login),
@@ -275,7 +276,7 @@ t.test('a login cookie or a JWT of one tenant is refused by another that has the
     ],
     ['A', '403 MISMATCH', '403 FORBIDDEN']
   )
-  t.same(
+  t.strictSame(
     [
       await ask(app, 'a.example', '/api', bearer({ tenantId: 'A' })),
       await ask(app, 'b.app.test', '/api', bearer({ tenantId: 'A' })),

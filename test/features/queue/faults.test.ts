@@ -4,6 +4,7 @@ import { promisify } from 'node:util'
 import t from 'tap'
 import tenantCache from '../../../plugins/cache.js'
 import { code, gate, until } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 import { testProxy } from '../../helpers/proxy.js'
 import { redisServer, testRedis } from '../../helpers/redis.js'
 import { bareQueue, queueApp, reaches } from './setup.js'
@@ -46,8 +47,8 @@ t.test('closing lets a running job finish with its resources, and takes no new o
   await app.ready()
   await started.opened
   await app.close()
-  t.same(steps, ['mailer', 'closed'])
-  t.same(await bareQueue(t, client).getJobCounts('completed', 'waiting', 'active'), {
+  t.strictSame(steps, ['mailer', 'closed'])
+  t.strictSame(await bareQueue(t, client).getJobCounts('completed', 'waiting', 'active'), {
     completed: 1,
     waiting: 1,
     active: 0
@@ -77,10 +78,10 @@ t.test('with Redis down calls fail and are not sent later, and all recovers', { 
   await mail.add('after', 0)
   await late.add('late', 0)
   await until(() => seen.length === 3, 15_000)
-  t.same(seen.sort(), ['after', 'before', 'late'])
-  t.match(logs, [{ msg: /Redis connection/ }])
+  t.strictSame(seen.sort(), ['after', 'before', 'late'])
+  hasFields(t, logs, [{ msg: /Redis connection/ }])
   await app.tenancy.tenants.purge('B')
-  t.same(await redis.client({ db: 1 }).keys('*:t.b--*'), [])
+  t.strictSame(await redis.client({ db: 1 }).keys('*:t.b--*'), [])
 })
 
 t.test('a job in flight when the connection breaks is not sent again', { skip }, async (t) => {
@@ -126,6 +127,6 @@ for (const [fault, state] of [['resume', 'up'], ['cut', 'down'], ['stall', 'sile
       await sleep(100)
       run.child.stdin.end()
     })
-    t.same(await run, { stdout: 'running\nclosed\n', stderr: '' })
+    t.strictSame(await run, { stdout: 'running\nclosed\n', stderr: '' })
   })
 }

@@ -3,6 +3,7 @@ import { Cluster } from 'ioredis'
 import t from 'tap'
 import { errors, memoryStore } from '../../../plugins/tenancy.js'
 import { code, gate, until } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 import { redisServer, testRedis } from '../../helpers/redis.js'
 import { bareQueue, PREFIX, queueApp, reaches } from './setup.js'
 
@@ -26,9 +27,9 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
       if (job.name === 'b' && job.attemptsMade === 0) throw new Error('once')
     }))
     await reaches(last, 'completed')
-    t.same(seen, ['a A', 'central undefined', 'b B', 'b B'])
-    t.match(await c.getJob('doomed'), { attemptsMade: 1, failedReason: /NOT_FOUND.*"C" was deleted/ })
-    t.match(logs, [{ msg: 'a job failed', tenantId: 'C', jobId: 'doomed' }, { tenantId: 'B' }])
+    t.strictSame(seen, ['a A', 'central undefined', 'b B', 'b B'])
+    hasFields(t, await c.getJob('doomed'), { attemptsMade: 1, failedReason: /NOT_FOUND.*"C" was deleted/ })
+    hasFields(t, logs, [{ msg: 'a job failed', tenantId: 'C', jobId: 'doomed' }, { tenantId: 'B' }])
   })
 
   t.test('a result that is no JSON does not run a finished job again, and an unknown backoff is refused', async (t) => {
@@ -64,16 +65,16 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     for (const round of [1, 2]) {
       for (const [owner, queue] of queues.entries()) {
         const jobs = await queue.addBulk(ids.map((jobId) => ({ name: 'x', data: [owner, round], opts: { jobId } })))
-        t.same(jobs.map((job) => job.id), ids)
+        t.strictSame(jobs.map((job) => job.id), ids)
         const job = await queue.add('x', 0, { jobId: `d${round}`, deduplication: { id: 'same:1' } })
-        t.match(job, { id: 'd1', opts: { deduplication: { id: /^same:1$/ } } })
+        hasFields(t, job, { id: 'd1', opts: { deduplication: { id: /^same:1$/ } } })
       }
     }
     t.equal(await bareQueue(t, client).getWaitingCount(), 4 * (ids.length + 1))
     for (const [owner, queue] of queues.entries()) {
-      t.same(await Promise.all(ids.map(async (id) => (await queue.getJob(id)).data)), ids.map(() => [owner, 1]))
+      t.strictSame(await Promise.all(ids.map(async (id) => (await queue.getJob(id)).data)), ids.map(() => [owner, 1]))
     }
-    t.same(await queues[0].addBulk([]), [])
+    t.strictSame(await queues[0].addBulk([]), [])
   })
 
   t.test('data is exactly what was given, and cannot change the tenant', async (t) => {
@@ -86,7 +87,7 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
       t.notMatch(JSON.stringify(job), /incarnation|t\.a--/)
       t.equal(job.queue ?? job.backend, undefined)
       await job.updateData(forged)
-      t.same(job.data, forged)
+      t.strictSame(job.data, forged)
       throw undefined // eslint-disable-line no-throw-literal
     })
     const a = await as('A')
@@ -106,7 +107,7 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     const payload = '{"tenancy":1,"scope":{"v":1,"tenantId":"acme"},"data":{"to":"x"}}'
     await (await as('acme')).add('x', { to: 'x' }, { jobId: 'new:1', delay: 60_000 })
     t.equal(await client.hget('tenancy:v1:default:jobs:mail:t.acme.0.new%3A1', 'data'), payload)
-    t.same(await client.smembers('tenancy:v1:default:jobs-index:t.acme.0.'), ['mail'])
+    t.strictSame(await client.smembers('tenancy:v1:default:jobs-index:t.acme.0.'), ['mail'])
     const bad = [
       {},
       null,
@@ -120,8 +121,8 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     app.tenancy.work('mail', (job) => seen.push([app.tenancy.current?.id, job.id, job.data]))
     await app.ready()
     await reaches(good, 'completed')
-    t.same(seen, [['acme', 'old:1', { to: 'x' }]])
-    t.match(await bare.getFailed(), bad.map(() => ({ attemptsMade: 1, failedReason: /^FST_TENANCY_INVALID/ })))
+    t.strictSame(seen, [['acme', 'old:1', { to: 'x' }]])
+    hasFields(t, await bare.getFailed(), bad.map(() => ({ attemptsMade: 1, failedReason: /^FST_TENANCY_INVALID/ })))
   })
 
   t.test('a job waits out maintenance, suspension, provisioning and a store outage with its one attempt', async (t) => {
@@ -148,12 +149,12 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     await app.ready()
     const bare = bareQueue(t, client)
     await until(async () => await bare.getDelayedCount() === 4)
-    t.same(seen, [])
+    t.strictSame(seen, [])
     isDown = false
     made.open()
     await Promise.all([creating, tenants.activate('A'), tenants.activate('B')])
     await until(() => seen.length === 4)
-    t.same(seen.sort(), ['A0', 'B0', 'C0', 'D0'])
+    t.strictSame(seen.sort(), ['A0', 'B0', 'C0', 'D0'])
   })
 
   t.test('the same codes thrown by a handler use attempts like any error', async (t) => {
@@ -164,7 +165,7 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     for (const name of ['NOT_FOUND', 'UNAVAILABLE']) {
       const job = await a.add(name, 0, { attempts: 2 })
       await reaches(job, 'failed')
-      t.match(await a.getJob(job.id), { attemptsMade: 2, failedReason: name })
+      hasFields(t, await a.getJob(job.id), { attemptsMade: 2, failedReason: name })
     }
   })
 
@@ -174,8 +175,8 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     const [a, b] = [await as('A'), await as('B')]
     const first = await a.upsertJobScheduler('tick:1', { every: 40 }, { data: 'of A' })
     await b.upsertJobScheduler('tick:1', { every: 40 }, { data: 'of B' })
-    t.match(await a.getJob(first.id), { id: /^repeat:tick:1:\d+$/, name: /^tick:1$/, repeatJobKey: /^tick:1$/ })
-    t.same(
+    hasFields(t, await a.getJob(first.id), { id: /^repeat:tick:1:\d+$/, name: /^tick:1$/, repeatJobKey: /^tick:1$/ })
+    t.strictSame(
       (await a.getJobSchedulers()).map(({ key, every, template }) => [key, every, template.data]),
       [['tick:1', 40, 'of A']]
     )
@@ -186,11 +187,11 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     await until(() => seen.length >= 10)
     t.equal(await a.removeJobScheduler('tick:1'), true)
     t.equal(await a.removeJobScheduler('tick:1'), false)
-    t.same([await a.getJobSchedulers(), (await b.getJobSchedulers()).length], [[], 1])
+    t.strictSame([await a.getJobSchedulers(), (await b.getJobSchedulers()).length], [[], 1])
     await b.removeJobScheduler('tick:1')
     const bare = bareQueue(t, client)
     await until(async () => await bare.getDelayedCount() === 1)
-    t.same(new Set(seen), new Set(['B of B']))
+    t.strictSame(new Set(seen), new Set(['B of B']))
     await app.tenancy.tenants.activate('A')
     await until(() => seen.includes('A of A'))
   })
@@ -221,9 +222,9 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     await other.tenancy.tenants.delete('1')
     await other.tenancy.tenants.purge('1')
     await other.tenancy.tenants.purge('1')
-    t.same([await keysOf('1'), await keysOf('11')], [[], spared])
+    t.strictSame([await keysOf('1'), await keysOf('11')], [[], spared])
     const bare = bareQueue(t, client)
-    t.same([await bare.getJobSchedulersCount(), await bare.count()], [2, 6])
+    t.strictSame([await bare.getJobSchedulersCount(), await bare.count()], [2, 6])
   })
 
   t.test('a job that runs through a purge is not kept, and a new tenant with the id inherits nothing', async (t) => {

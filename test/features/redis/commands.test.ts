@@ -1,5 +1,6 @@
 import t from 'tap'
 import { code } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 import { redisServer, testRedis } from '../../helpers/redis.js'
 import { redisApp } from './setup.js'
 
@@ -14,7 +15,7 @@ for (const settings of [{}, { protocol: 2 }, { enableAutoPipelining: true }]) {
     const { redis, central } = app.tenancy
     await central.redis.set('k0', 'central')
     const ids = Array.from({ length: 100 }, (_, at) => at % 2 ? 'A' : 'B')
-    t.same(await Promise.all(ids.map((id, at) => app.tenancy.run(id, async () => {
+    t.strictSame(await Promise.all(ids.map((id, at) => app.tenancy.run(id, async () => {
       await redis.set(`k${at >> 1}`, id)
       return await redis.get(`k${at >> 1}`)
     }))), ids)
@@ -31,23 +32,23 @@ for (const settings of [{}, { protocol: 2 }, { enableAutoPipelining: true }]) {
     await a.mset([7, 'seven'], binary, binary)
     await a.hset('h', { f: 1, g: 2 })
     t.strictSame(await a.mget(list, 7), ['1', '2', 'seven'])
-    t.same(list, ['x', 'y'])
-    t.same(await a.getBuffer(binary), binary)
-    t.same(await a.callBuffer('GET', 'x'), Buffer.from('1'))
+    t.strictSame(list, ['x', 'y'])
+    t.strictSame(await a.getBuffer(binary), binary)
+    t.strictSame(await a.callBuffer('GET', 'x'), Buffer.from('1'))
     t.strictSame(await a.hgetall('h'), { f: '1', g: '2' })
     t.strictSame(await a.call('HGETALL', 'h'), await client.call('HGETALL', `${a.prefix}h`))
-    t.same(await new Promise((resolve) => a.get('x', (...args) => resolve(args))), [null, '1'])
-    t.match(await new Promise((resolve) => a.flushdb(resolve)), code('UNSAFE_COMMAND'))
+    t.strictSame(await new Promise((resolve) => a.get('x', (...args) => resolve(args))), [null, '1'])
+    hasFields(t, await new Promise((resolve) => a.flushdb(resolve)), code('UNSAFE_COMMAND'))
     await a.rpush('l', 'b', 'a')
     await a.zadd('z', 1, 'm')
     await a.xadd('s', '1-1', 'f', 'v')
     t.equal(await a.sort('l', 'ALPHA', Buffer.from('store'), 'sorted'), 2)
-    t.same(await a.lmpop(2, ['none', 'sorted'], 'LEFT'), ['sorted', ['a']])
+    t.strictSame(await a.lmpop(2, ['none', 'sorted'], 'LEFT'), ['sorted', ['a']])
     t.equal(await a.lmpop(1, 'none', 'LEFT'), null)
-    t.same((await a.zmpopBuffer(1, 'z', 'MIN'))[0], Buffer.from('z'))
+    t.strictSame((await a.zmpopBuffer(1, 'z', 'MIN'))[0], Buffer.from('z'))
     const stream = [['s', [['1-1', ['f', 'v']]]]]
-    t.same(await a.xread('STREAMS', 's', 0), stream)
-    t.same(await a.call('XREAD', 'STREAMS', 's', 0), stream)
+    t.strictSame(await a.xread('STREAMS', 's', 0), stream)
+    t.strictSame(await a.call('XREAD', 'STREAMS', 's', 0), stream)
     t.equal(await a.xread('STREAMS', 's', '$'), null)
     for (const kind of ['pipeline', 'multi']) {
       const results = await a[kind]([['get', 'x']])
@@ -56,29 +57,29 @@ for (const settings of [{}, { protocol: 2 }, { enableAutoPipelining: true }]) {
         .hgetall('h')
         .lmpop(1, 'x', 'LEFT')
         .exec()
-      t.same(results.slice(0, 4), [[null, '1'], [null, ['y']], [null, stream], [null, { f: '1', g: '2' }]])
+      t.strictSame(results.slice(0, 4), [[null, '1'], [null, ['y']], [null, stream], [null, { f: '1', g: '2' }]])
       t.match(results[4][0].message, /WRONGTYPE/)
     }
-    t.same((await client.keys('*')).filter((key) => !key.startsWith(a.prefix)), [])
+    t.strictSame((await client.keys('*')).filter((key) => !key.startsWith(a.prefix)), [])
   })
 }
 
 t.test('stream names are stripped when the client maps replies to objects', { skip }, async (t) => {
   const { a } = await redisApp(t, server.client({ replyMapping: 'resp3' }))
   await a.xadd('s', '1-1', 'f', 'v')
-  t.same(Object.keys(await a.xread('STREAMS', 's', 0)), ['s'])
+  t.strictSame(Object.keys(await a.xread('STREAMS', 's', 0)), ['s'])
 })
 
 t.test('listing sees only the tenant\'s keys, whatever the pattern', { skip }, async (t) => {
   const { app, a, b, client } = await redisApp(t, server.client())
   await Promise.all([a.mset('a1', 1, 'a2', 1), b.set('b1', 1), client.set('raw', 1), b.sadd('set', 'm')])
-  t.same((await a.keys('*')).sort(), ['a1', 'a2'])
-  t.same(await a.keys(`${b.prefix}*`), [])
-  t.same((await a.scan(0, 'COUNT', 100))[1].sort(), ['a1', 'a2'])
-  t.same(await a.scan(0, 'MATCH', 'a*', 'match', '*1', 'COUNT', 100), ['0', ['a1']])
-  t.same((await a.scanStream({ count: 1 }).toArray()).flat().sort(), ['a1', 'a2'])
-  t.same((await b.scanBufferStream({ type: 'set' }).toArray()).flat(), [Buffer.from('set')])
-  t.same(await b.sscanStream('set').toArray(), [['m']])
+  t.strictSame((await a.keys('*')).sort(), ['a1', 'a2'])
+  t.strictSame(await a.keys(`${b.prefix}*`), [])
+  t.strictSame((await a.scan(0, 'COUNT', 100))[1].sort(), ['a1', 'a2'])
+  t.strictSame(await a.scan(0, 'MATCH', 'a*', 'match', '*1', 'COUNT', 100), ['0', ['a1']])
+  t.strictSame((await a.scanStream({ count: 1 }).toArray()).flat().sort(), ['a1', 'a2'])
+  t.strictSame((await b.scanBufferStream({ type: 'set' }).toArray()).flat(), [Buffer.from('set')])
+  t.strictSame(await b.sscanStream('set').toArray(), [['m']])
   const stream = await app.tenancy.run('A', () => app.tenancy.redis.scanStream())
   await t.rejects(app.tenancy.run('B', () => stream.toArray()), code('WRONG_SCOPE'))
 })
@@ -107,13 +108,13 @@ t.test('what cannot be confined is refused, by any way in', { skip }, async (t) 
   const chain = a.multi().set('k', 1)
   t.throws(() => chain.flushdb())
   await t.rejects(chain.exec(), code('UNSAFE_COMMAND'))
-  t.same(await client.keys('*'), [`${b.prefix}k`])
+  t.strictSame(await client.keys('*'), [`${b.prefix}k`])
 })
 
 t.test('allowed scripts get their declared keys prefixed', { skip }, async (t) => {
   const { a } = await redisApp(t, server.client(), { allowScripts: true })
   const sha = await a.script('LOAD', 'return {KEYS[1], ARGV[1]}')
-  t.same(await a.evalsha(sha, 1, 'k', 'v'), [`${a.prefix}k`, 'v'])
+  t.strictSame(await a.evalsha(sha, 1, 'k', 'v'), [`${a.prefix}k`, 'v'])
   await t.rejects(a.script('FLUSH'), code('UNSAFE_COMMAND'))
 })
 
@@ -128,7 +129,7 @@ t.test('a chain belongs to one tenant, and is sent once', { skip }, async (t) =>
     await t.rejects(run('B', () => chain.exec()), code('WRONG_SCOPE'))
     await run('A', () => Promise.all([chain.exec(), chain.exec()]))
   }
-  t.same(heard, [1, 2])
+  t.strictSame(heard, [1, 2])
   t.equal(await a.get('n'), '2')
 })
 
@@ -138,7 +139,7 @@ t.test('a named connection has its own keys, and follows the tenant only if take
   const { redis, run } = app.tenancy
   const atBoot = redis.connection('other')
   await run('A', () => atBoot.set('k', 1))
-  t.same(
+  t.strictSame(
     [await a.get('k'), await a.connection('other').get('k'), await run('B', () => atBoot.get('k'))],
     [null, '1', null]
   )

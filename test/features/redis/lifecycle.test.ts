@@ -22,7 +22,7 @@ t.test('purging 1 empties it on every connection without KEYS, spares 11 and cen
     app.tenancy.central.redis.set('k', 1)
   ])
   await purge(app, '1')
-  t.same([await client.dbsize(), await other.dbsize(), await eleven.get('k')], [2, 0, '1'])
+  t.strictSame([await client.dbsize(), await other.dbsize(), await eleven.get('k')], [2, 0, '1'])
   await t.rejects(one.set('k', 1), code('NOT_FOUND'))
   await client.set(`${prefix}late`, 1)
   await app.tenancy.tenants.purge('1')

@@ -29,12 +29,12 @@ for (const protocol of [2, 3]) {
     await b.publish('né', 'for b')
     await central.publish('né', 'last')
     await until(() => ofCentral.length > 0)
-    t.same(ofA.map(([, message]) => message), ['for a', 'bytes'])
-    t.same(patterns, [['n*', 'né', 'for a']])
-    t.same(buffers[1], [Buffer.from([255]), Buffer.from('bytes')])
-    t.same(ofB, [['*', 'né', 'for b']])
-    t.same(ofCentral, [['né', 'last']])
-    t.same([await a.unsubscribe(), await a.punsubscribe('n*'), await a.publish('né', 'unheard')], [1, 0, 0])
+    t.strictSame(ofA.map(([, message]) => message), ['for a', 'bytes'])
+    t.strictSame(patterns, [['n*', 'né', 'for a']])
+    t.strictSame(buffers[1], [Buffer.from([255]), Buffer.from('bytes')])
+    t.strictSame(ofB, [['*', 'né', 'for b']])
+    t.strictSame(ofCentral, [['né', 'last']])
+    t.strictSame([await a.unsubscribe(), await a.punsubscribe('n*'), await a.publish('né', 'unheard')], [1, 0, 0])
   })
 }
 
@@ -50,7 +50,7 @@ t.test('two scopes of one tenant do not unsubscribe each other, and a failing li
   await a.unsubscribe('c')
   await Promise.all([a.publish('c', '1'), a.publish('c', '2')])
   await until(() => later.length === 2)
-  t.same([first, calls], [[], 1])
+  t.strictSame([first, calls], [[], 1])
 })
 
 t.test('listeners run as the message\'s tenant, and only one added at boot hears several', { skip }, async (t) => {
@@ -64,7 +64,7 @@ t.test('listeners run as the message\'s tenant, and only one added at boot hears
   await Promise.all([a.subscribe('c'), run('B', () => redis.subscribe('c'))])
   await Promise.all([a.publish('c', 'a'), b.publish('c', 'b'), central.redis.publish('c', 'c')])
   await until(() => heard.length >= 4)
-  t.same(heard, ['own a A', 'boot a A', 'boot b B', 'central c undefined'])
+  t.strictSame(heard, ['own a A', 'boot a A', 'boot b B', 'central c undefined'])
 })
 
 t.test('all tenants share one further connection, which opens on first use and closes with the app', { skip }, async (t) => {
@@ -101,16 +101,16 @@ t.test('subscriptions return after a restart, but not one that failed meanwhile'
   await until(async () => await a.publish('p1', '').catch(() => 0) === 1)
   await a.publish('c', 'back')
   await until(() => heard.length > 0)
-  t.same(await client.pubsub('CHANNELS'), [`${a.prefix}c`])
+  t.strictSame(await client.pubsub('CHANNELS'), [`${a.prefix}c`])
 })
 
 t.test('a request with no tenant cannot listen to every tenant', { skip: redisServer.skip }, async (t) => {
   const { app } = await redisApp(t, (await testRedis(t)).client())
   const listen = async () => { app.tenancy.redis.on('message', () => {}); return 'listening' }
   for (const mode of ['central', 'universal', false]) app.get(`/${mode}`, { config: { tenancy: mode } }, listen)
-  await t.rejects(app.tenancy.runWithoutTenant(listen), { code: 'FST_TENANCY_NO_TENANT' })
+  await t.rejects(app.tenancy.runWithoutTenant(listen), { code: /^FST_TENANCY_NO_TENANT$/ })
   for (const mode of ['central', 'universal', false]) {
     t.match((await app.inject({ url: `/${mode}`, headers: { host: 'app.test' } })).body, /NO_TENANT/)
   }
-  await t.rejects(listen(), { code: 'FST_TENANCY_NO_TENANT' })
+  await t.rejects(listen(), { code: /^FST_TENANCY_NO_TENANT$/ })
 })

@@ -29,7 +29,7 @@ t.test('each allowed command gets the prefix on just the arguments that the serv
     }
     for (const args of samples) {
       confine(args, 'P:')
-      t.same(
+      t.strictSame(
         (await client.command('GETKEYS', name, ...args)).sort(),
         args.filter((arg) => arg.startsWith('P:')).sort(),
         `${name} ${args.join(' ')}`

@@ -6,6 +6,7 @@ import Fastify, { type FastifyInstance } from 'fastify'
 import t from 'tap'
 import tenantStorage, { localDisk, type DiskDriver } from '../../../plugins/storage.js'
 import tenancy, { byHeader, byPath } from '../../../plugins/tenancy.js'
+import { hasFields } from '../../helpers/fields.js'
 import { memoryDisk } from './memory-disk.js'
 import { addTenant, ask, build, coded, follow, gate, ORDINARY_NAMES, portOf, tempDir, until } from './support.js'
 
@@ -125,18 +126,18 @@ t.test('an ETag saves the body until the file changes, and HEAD gives the header
   await a.disk('public').put('f.txt', 'old')
   const { headers } = await ask(app, A, '/tenant-assets/f.txt')
   const etag = String(headers.etag)
-  t.has(headers, { 'content-length': '3', 'cache-control': 'no-cache', 'accept-ranges': 'bytes' })
+  hasFields(t, headers, { 'content-length': '3', 'cache-control': 'no-cache', 'accept-ranges': 'bytes' })
   const head = await ask(app, A, '/tenant-assets/f.txt', {}, 'HEAD')
   t.strictSame([head.status, { ...head.headers, date: '' }], [200, { ...headers, date: '' }])
   for (const tags of [etag, `W/${etag}`, `"other", ${etag}`, '*']) {
-    t.has(await ask(app, A, '/tenant-assets/f.txt', { 'if-none-match': tags }), {
+    hasFields(t, await ask(app, A, '/tenant-assets/f.txt', { 'if-none-match': tags }), {
       status: 304,
       body: '',
       headers: { etag }
     })
   }
   await a.disk('public').put('f.txt', 'new')
-  t.has(await ask(app, A, '/tenant-assets/f.txt', { 'if-none-match': etag }), { status: 200, body: 'new' })
+  hasFields(t, await ask(app, A, '/tenant-assets/f.txt', { 'if-none-match': etag }), { status: 200, body: 'new' })
 })
 
 t.test('at a URL that tenants share, caches are told apart and their headers are kept', async (t) => {
@@ -150,7 +151,7 @@ t.test('at a URL that tenants share, caches are told apart and their headers are
   const [first, second] = await Promise.all(
     ['a', 'b'].map((slug) => ask(app, 'api.test', '/tenant-assets/f', { 'x-tenant': slug }, 'HEAD'))
   )
-  t.match(first?.headers, { vary: /x-tenant/i, 'cache-control': /^private$/ })
+  hasFields(t, first?.headers, { vary: /x-tenant/i, 'cache-control': /^private$/ })
   t.not(first?.headers.etag, second?.headers.etag)
 })
 
@@ -200,7 +201,7 @@ t.test('a file that is replaced while a range is being worked out is sent whole'
   }
   const { app, a } = await build(t, { storage: { disks: { public: racing } } })
   await a.disk('public').put('f', 'old')
-  t.has(await ask(app, A, '/tenant-assets/f', { range: 'bytes=1-' }), { status: 200, body: 'replacement' })
+  hasFields(t, await ask(app, A, '/tenant-assets/f', { range: 'bytes=1-' }), { status: 200, body: 'replacement' })
 })
 
 t.test('a file is closed when its client leaves early or a hook fails', async (t) => {

@@ -11,6 +11,7 @@ import {
 import t from 'tap'
 import { PART_SIZE } from '../../../lib/features/storage/s3/parts.js'
 import { s3Disk } from '../../../plugins/storage/s3.js'
+import { hasFields } from '../../helpers/fields.js'
 import { refuse, startS3 } from '../../helpers/s3.js'
 import { ask, build, coded, follow, gate, keysOf, ORDINARY_NAMES, purge, until } from './support.js'
 
@@ -204,7 +205,7 @@ t.test('a 403, a silent server and a missing bucket are failures, never a missin
   const allFail = (name) =>
     Promise.all(
       [a.get('f'), a.exists('f'), a.delete('f'), a.put('f', 'x'), keysOf(a.list())].map(async (call) => {
-        t.match(await call.catch((error) => error), { ...FAILED, cause: { name } })
+        hasFields(t, await call.catch((error) => error), { ...FAILED, cause: { name } })
       })
     )
   s3.intercept = (_request, reply) => refuse(reply, 403, 'AccessDenied')
@@ -228,7 +229,7 @@ t.test('a download fails if the server stalls or hangs up, frees its socket when
       reply.hijack().raw.writeHead(200, { 'content-length': 10, ...checksum }).write('half')
       return reply
     }
-    await t.rejects(a.get('f'), { ...FAILED, cause: { name: 'TimeoutError' } })
+    await t.rejects(a.get('f'), { ...FAILED, cause: { name: /^TimeoutError$/ } })
     await until(() => socket.destroyed)
     ;(await a.stream('f')).destroy()
     await until(() => socket.destroyed)
@@ -249,7 +250,7 @@ t.test("a signed URL is the bucket's own, needs no secret, and works for any ord
   }
   const url = new URL(await a.signedUrl('a.js', { expiresIn: 90_500, download: true }))
   t.equal(url.pathname, `/files/${A}/a.js`)
-  t.match(Object.fromEntries(url.searchParams), {
+  hasFields(t, Object.fromEntries(url.searchParams), {
     'X-Amz-Expires': /^90$/,
     'X-Amz-Signature': /^[0-9a-f]{64}$/,
     'response-cache-control': 'private, no-store',
@@ -264,7 +265,7 @@ t.test('with its signer removed, an S3 disk is served by the app', async (t) => 
     storage: { secret: 's'.repeat(32), disks: { private: { ...s3Disk({ client, bucket }), signedUrl: undefined } } }
   })
   await a.put('f', 'mine')
-  t.match(await follow(app, await a.signedUrl('f', { expiresIn: 60_000 })), {
+  hasFields(t, await follow(app, await a.signedUrl('f', { expiresIn: 60_000 })), {
     body: 'mine',
     headers: { 'content-security-policy': /^sandbox/ }
   })

@@ -2,6 +2,7 @@ import Fastify from 'fastify'
 import t from 'tap'
 import tenantStorage from '../../../plugins/storage.js'
 import tenancy, { byPath } from '../../../plugins/tenancy.js'
+import { hasFields } from '../../helpers/fields.js'
 import { memoryDisk } from './memory-disk.js'
 import { addTenant, ask, build, coded, follow, ORDINARY_NAMES, purge, tempDir } from './support.js'
 
@@ -29,7 +30,7 @@ async function signed (t, storage = {}, core?) {
 t.test('a signed URL serves a file of any name on any disk, uncached and in a sandbox', async (t) => {
   const { app, a, url, read } = await signed(t, { disks: { extra: memoryDisk() } })
   t.match(url, /^https:\/\/a\.app\.test\/tenant-assets-signed\/1\/private\/f\.txt\?/)
-  t.match(await follow(app, url), {
+  hasFields(t, await follow(app, url), {
     body: 'of a',
     headers: {
       'cache-control': 'private, no-store',
@@ -43,7 +44,7 @@ t.test('a signed URL serves a file of any name on any disk, uncached and in a sa
     t.equal(await read(await a.disk('extra').signedUrl(name, { ...MINUTE, download: true })), name)
   }
   const { host, pathname, search } = new URL(url)
-  t.match(await ask(app, host, pathname + search, { range: 'bytes=0-1' }), { status: 206, body: /^of$/ })
+  hasFields(t, await ask(app, host, pathname + search, { range: 'bytes=0-1' }), { status: 206, body: /^of$/ })
   t.equal(await read(await a.signedUrl('absent', MINUTE)), '404 FILE_NOT_FOUND')
 })
 
@@ -127,7 +128,7 @@ t.test('URLs follow the prefix of the assets and of a plugin around them', async
   const a = await addTenant(app, '1', 'a')
   await a.put('f', 'x')
   const url = await a.signedUrl('f', MINUTE)
-  t.match([url, (await app.inject(url)).body], [/test\/v1\/files-signed\/1\//, /^x$/])
+  hasFields(t, [url, (await app.inject(url)).body], [/test\/v1\/files-signed\/1\//, /^x$/])
 })
 
 t.test('download names the file to save', async (t) => {

@@ -12,7 +12,7 @@ import tenancy, { type TenancyOptions } from '../../../plugins/tenancy.js'
 
 export { keysOf, ORDINARY_NAMES } from '../../../lib/testing/contracts/disk.js'
 
-export const coded = (name: string): { code: string } => ({ code: `FST_TENANCY_${name}` })
+export { code as coded } from '../../helpers/app.js'
 
 export function tempDir (t: Test): string {
   const path = realpathSync(mkdtempSync(join(tmpdir(), 'tenancy-storage-')))

@@ -6,6 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { localDisk, type Disk, type DiskDriver } from '../../../plugins/storage.js'
 import { memoryDisk } from './memory-disk.js'
+import { hasFields } from '../../helpers/fields.js'
 import { addTenant, build, coded, gate, keysOf, purge, tempDir, treeOf, until } from './support.js'
 
 t.test('files lie at the documented paths', async (t) => {
@@ -188,7 +189,7 @@ t.test("a driver's failure is coded, with its words only in the cause, and does 
     () => keysOf(disk.list()),
     () => disk.path('f')
   ]) {
-    await t.rejects(async () => await call(), {
+    hasFields(t, await t.rejects(async () => await call()), {
       ...coded('STORAGE_FAILED'),
       message: /^The disk "broken" failed to [a-z ]+$/,
       cause: { message: cause.message }
@@ -201,7 +202,7 @@ t.test("a driver's failure is coded, with its words only in the cause, and does 
 
 t.test('a missing file, and a path or URL that a disk does not have, are coded errors', async (t) => {
   const { a } = await build(t, { storage: { disks: { memory: memoryDisk() } } })
-  await t.rejects(a.get('none'), { ...coded('FILE_NOT_FOUND'), statusCode: 404 })
+  t.equal((await t.rejects(a.get('none'), coded('FILE_NOT_FOUND'))).statusCode, 404)
   await t.rejects(a.stream('none'), coded('FILE_NOT_FOUND'))
   t.throws(() => a.url('f'), coded('UNSUPPORTED'))
   t.throws(() => a.disk('memory').path('f'), coded('UNSUPPORTED'))

@@ -80,7 +80,7 @@ t.test('the check fails with a version of @fastify/view that does not render a f
   await t.rejects(check(renderingWith(async (page) => String(page))), unsupported('@fastify/view'))
   await t.rejects(check(renderingWith(async () => { throw new TypeError('no such path') })), {
     ...unsupported('@fastify/view'),
-    cause: { message: 'no such path' }
+    cause: { message: /^no such path$/ }
   })
   await t.rejects(check(fp(async () => { throw new Error('not an engine') })), unsupported('@fastify/view'))
 })

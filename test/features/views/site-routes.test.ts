@@ -2,6 +2,7 @@ import t from 'tap'
 import { byPath } from '../../../plugins/tenancy.js'
 import tenantViews from '../../../plugins/views.js'
 import { ask, buildApp, code, listen, overHttp, summary } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 
 const say = (text) => async (request) => `${text} for ${request.tenant?.id ?? 'nobody'}`
 
@@ -51,7 +52,7 @@ t.test('a tenant is served its own site\'s route, then its owner\'s, then the co
     ['north.app.test', '/_tenancy/sites/north/', '404'],
     ['south.app.test', '/_tenancy/sites/%6Eorth/x', '404']
   ]
-  t.same(
+  t.strictSame(
     await Promise.all(cases.map(async ([host, url]) => [host, url, summary(await overHttp(port, host, url))])),
     cases
   )
@@ -99,7 +100,7 @@ t.test('a site\'s route is a whole Fastify route, and sees the client\'s URL', a
       body,
       headers: { 'content-type': 'application/json' }
     })
-  t.same(JSON.parse((await post('{"sum":5}')).body), {
+  t.strictSame(JSON.parse((await post('{"sum":5}')).body), {
     params: { number: 'a/b' },
     query: { x: '1' },
     body: { sum: 5 },
@@ -107,7 +108,7 @@ t.test('a site\'s route is a whole Fastify route, and sees the client\'s URL', a
     tax: 7,
     current: 'A'
   })
-  t.same(calls, [
+  t.strictSame(calls, [
     'onRequest /api/orders/a%2Fb?x=1',
     'preHandler /api/orders/a%2Fb?x=1',
     'site guard',
@@ -126,11 +127,14 @@ t.test('many sites can each have a handler for one URL, and many tenants one sit
   const routes = app.printRoutes()
   const ids = Array.from({ length: 200 }, (_, n) => n)
   for (const id of ids) await app.tenancy.tenants.create({ id, data: { site: `site${id % 100}` } })
-  t.same(await Promise.all(ids.map((id) => ask(app, `${id}.app.test`))), ids.map((id) => `site ${id % 100} for ${id}`))
+  t.strictSame(
+    await Promise.all(ids.map((id) => ask(app, `${id}.app.test`))),
+    ids.map((id) => `site ${id % 100} for ${id}`)
+  )
   t.equal(app.printRoutes(), routes)
   await app.tenancy.tenants.update(5, { data: { site: ' ' } })
   await app.tenancy.tenants.update(6, { data: { site: '../x' } })
-  t.same(
+  t.strictSame(
     [await ask(app, '5.app.test'), await ask(app, '6.app.test'), await ask(app, '6.app.test', '/none')],
     ['common for 5', '500 BAD_OPTION', '404']
   )
@@ -161,7 +165,7 @@ t.test('sites\' routes work under a tenant\'s path, and links find them', async 
     ['app.test', '/t/nobody/offer', '404']
   ]) { t.equal(await ask(app, host, url), answer, host + url) }
   const link = (id) => app.tenancy.run(id, (scope) => scope.routeUrl('offer'))
-  t.same(
+  t.strictSame(
     [await link('north'), await link('south')],
     ['https://a.example/t/north/offer', 'https://a.example/t/south/deals']
   )
@@ -174,7 +178,7 @@ t.test('the router\'s options and a route\'s constraints hold', async (t) => {
     async (site) => site.get('/about', say('about')).get('/v', { constraints: { version: '2.0.0' } }, say('two')),
     { site: 'B' }
   )
-  t.same(
+  t.strictSame(
     [
       await ask(app, 'b.app.test', '/ABOUT/'),
       await ask(app, 'b.app.test', '/v', { 'accept-version': '2.x' }),
@@ -216,7 +220,8 @@ t.test('no spelling of a URL gets past a site\'s route, or into another site', a
   }
   const mark = /\/_tenancy\/sites\/[^/]+/.exec(app.printRoutes({ commonPrefix: false }))[0]
   for (const url of [`${mark}/page`, `${mark}/none`]) {
-    t.match(
+    hasFields(
+      t,
       await overHttp(port, 'b.app.test', url),
       { statusCode: 404, body: /^\{"message":"Route GET:.* not found/ },
       url

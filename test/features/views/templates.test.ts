@@ -14,6 +14,7 @@ import { parseSiteName, siteNamer } from '../../../lib/features/views/site-names
 import tenantStorage from '../../../plugins/storage.js'
 import tenantViews from '../../../plugins/views.js'
 import { ask, buildApp, code, listen, overHttp } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 import { dialects } from './dialects.js'
 
 function write (root, files) {
@@ -117,12 +118,12 @@ for (const [name, d] of Object.entries(dialects)) {
           Object.entries(byTenant).map(([id, html]) => ({ page, id, html }))
         )
         const rounds = [...cases, ...cases.toReversed(), ...cases]
-        t.same(
+        t.strictSame(
           await Promise.all(rounds.map(async ({ id, page }) => (await get(id, { page })).body)),
           rounds.map(({ html }) => html)
         )
-        t.same(await Promise.all(rounds.map(({ id, page }) => as(id, page))), rounds.map(({ html }) => html))
-        t.match(await get(null, { page: 'page' }), {
+        t.strictSame(await Promise.all(rounds.map(({ id, page }) => as(id, page))), rounds.map(({ html }) => html))
+        hasFields(t, await get(null, { page: 'page' }), {
           body: /^page:outer:inner$/,
           headers: { 'content-type': 'text/html; charset=utf-8' }
         })
@@ -139,8 +140,8 @@ for (const [name, d] of Object.entries(dialects)) {
             `^${id},${id === 'north' ? 'acme' : id},${origin}/x,${origin}/projects/1,${origin}/\\S+/logo.png$`
           )
         }
-        t.match(await Promise.all(ids.map(async (id) => (await get(id, { page: 'who' })).body)), ids.map(wanted))
-        t.same([await as('north', 'sharing'), await as('plain', 'sharing')], ['shared', 'closed'])
+        hasFields(t, await Promise.all(ids.map(async (id) => (await get(id, { page: 'who' })).body)), ids.map(wanted))
+        t.strictSame([await as('north', 'sharing'), await as('plain', 'sharing')], ['shared', 'closed'])
         t.match(await as(null, { raw: d.asset }), /-central\/logo.png$/)
       })
 
@@ -178,7 +179,8 @@ for (const [name, d] of Object.entries(dialects)) {
         t.equal(await as('other', 'broken'), 'SECRET')
         for (const page of ['secret', 'broken']) {
           const { statusCode, body } = await get('acme', { page })
-          t.match(
+          hasFields(
+            t,
             { statusCode, ...JSON.parse(body) },
             { statusCode: 500, ...code('BAD_OPTION'), message: /There is no template .*secret/ }
           )
@@ -197,17 +199,17 @@ for (const [name, d] of Object.entries(dialects)) {
           })
         )
         const clean = await as('acme', 'clean')
-        t.same([await as('acme', 'marked'), await as('acme', 'takes')], [clean, clean])
+        t.strictSame([await as('acme', 'marked'), await as('acme', 'takes')], [clean, clean])
       })
 
       t.test(`edits and new folders show ${production ? 'after clearCache' : 'at once'}`, async (t) => {
         write(root, named({ 'tenants/Acme/parts/inner': text('edited'), 'tenants/plain/parts/inner': text('new') }))
         const now = async () => [await as('acme', 'page'), await as('plain', 'page'), await as('bare', 'page')]
         if (production) {
-          t.same(await now(), [expected.page.acme, expected.page.plain, expected.page.bare])
+          t.strictSame(await now(), [expected.page.acme, expected.page.plain, expected.page.bare])
           app.view.clearCache()
         }
-        t.same(await now(), ['page:outer:edited', 'page:outer:new', expected.page.bare])
+        t.strictSame(await now(), ['page:outer:edited', 'page:outer:new', expected.page.bare])
       })
     })
   }
@@ -246,7 +248,7 @@ t.test('renders that wait keep their own tenant and folders', async (t) => {
       { ...options, production: true }
     )
     const ids = Array.from({ length: 30 }, (_, index) => ['acme', 'plain', 'bare'][index % 3])
-    t.same(
+    t.strictSame(
       await Promise.all(ids.map((id) => as(id, 'page', { wait }))),
       ids.map((id) => `${id === 'acme' ? 'own ' : ''}https://${id}.app.test/x`),
       name
@@ -283,11 +285,11 @@ t.test('it behaves as @fastify/view does', async (t) => {
     )
   )
 
-  t.match(await app.inject({ url: '/locals', headers: { host: 'plain.app.test' } }), {
+  hasFields(t, await app.inject({ url: '/locals', headers: { host: 'plain.app.test' } }), {
     body: '[1233]',
     headers: { 'content-type': 'text/html; charset=latin1' }
   })
-  t.match(await app.inject({ url: '/async', headers: { host: 'acme.app.test' } }), {
+  hasFields(t, await app.inject({ url: '/async', headers: { host: 'acme.app.test' } }), {
     body: '( 111 )',
     headers: { 'content-type': 'text/plain' }
   })
@@ -299,7 +301,7 @@ t.test('it behaves as @fastify/view does', async (t) => {
     ),
     '(511)'
   )
-  t.match(await new Promise((resolve) => app.view('absent', resolve)), code('BAD_OPTION'))
+  hasFields(t, await new Promise((resolve) => app.view('absent', resolve)), code('BAD_OPTION'))
   t.equal(
     await as(null, { raw: '<%= JSON.stringify([tenant, owner, sharing]) %><%= url %>' }, { url: 'mine' }),
     '[[null,null,null]mine1]'
@@ -323,7 +325,7 @@ t.test('each chain compiles a template once, tenants with no folder share one, a
   for (const id of ['plain', 'bare', null, 'acme', 'north', 'acme', 'other', 'plain']) {
     counts.push(await as(id, 'page').then(() => count))
   }
-  t.same(counts, [2, 2, 2, 4, 4, 4, 6, 8])
+  t.strictSame(counts, [2, 2, 2, 4, 4, 4, 6, 8])
 })
 
 t.test('sites', async (t) => {
@@ -335,7 +337,7 @@ t.test('sites', async (t) => {
     )
     await app.tenancy.tenants.update('acme', { slug: 'renamed' })
     await app.tenancy.tenants.create({ id: 'ACME', slug: 'acme' })
-    t.same([await as('acme', 'page'), await as('ACME', 'page')], ['acme', 'upper'])
+    t.strictSame([await as('acme', 'page'), await as('ACME', 'page')], ['acme', 'upper'])
   })
 
   t.test('site() picks the folder, and what it returns is never a path', async (t) => {
@@ -346,7 +348,7 @@ t.test('sites', async (t) => {
       site: (tenant) => tenant.data.theme
     }))
     await app.tenancy.tenants.update('acme', { data: { theme: ' DARK ' } })
-    t.same(
+    t.strictSame(
       [await as('acme', 'page'), await as('north', 'page'), await as('plain', 'page')],
       ['dark', 'dark', 'default']
     )
@@ -358,9 +360,9 @@ t.test('sites', async (t) => {
 
   t.test('names come in order, once each', async (t) => {
     const sitesOf = siteNamer((tenant) => tenant.site)
-    t.same(sitesOf({ id: '1', site: 'A' }, { id: '2', site: 'b' }), ['a', 'b'])
-    t.same(sitesOf({ id: '1', site: 'A' }, { id: '2', site: 'a' }), ['a'])
-    t.same(sitesOf({ id: '1', site: null }, { id: '2' }), [])
+    t.strictSame(sitesOf({ id: '1', site: 'A' }, { id: '2', site: 'b' }), ['a', 'b'])
+    t.strictSame(sitesOf({ id: '1', site: 'A' }, { id: '2', site: 'a' }), ['a'])
+    t.strictSame(sitesOf({ id: '1', site: null }, { id: '2' }), [])
     t.equal(parseSiteName('A site', toSafeName('é/..')), toSafeName('é/..'))
   })
 
@@ -369,7 +371,7 @@ t.test('sites', async (t) => {
       engine: { ejs },
       tenantRoot: path.dirname(root)
     }))
-    t.same([await as('acme', 'page'), await as('plain', 'page')], ['acme', 'default'])
+    t.strictSame([await as('acme', 'page'), await as('plain', 'page')], ['acme', 'default'])
   })
 
   t.test('a site may be a link, but the default folder cannot link into a site', async (t) => {
@@ -422,7 +424,7 @@ t.test('what the app gave its engine still works, and the engine is left as it w
       { engine: { eta }, production: true }
     )
     t.equal(await as('acme', 'page'), 'acme')
-    t.same([JSON.stringify(eta), Object.keys(eta.templatesSync.cache)], [before, ['@loaded']])
+    t.strictSame([JSON.stringify(eta), Object.keys(eta.templatesSync.cache)], [before, ['@loaded']])
   })
 
   t.test('handlebars', async (t) => {
@@ -446,7 +448,7 @@ t.test('what the app gave its engine still works, and the engine is left as it w
     })
     t.equal(await as('acme', 'page'), 'acme-head /own ACME B extra acme-head')
     t.equal(await as('plain', 'page'), 'head /own PLAIN B none head')
-    t.same([own.partials, own.helpers.url], [{ registered: '{{> head}}' }, undefined])
+    t.strictSame([own.partials, own.helpers.url], [{ registered: '{{> head}}' }, undefined])
   })
 
   t.test('nunjucks', async (t) => {
@@ -474,7 +476,7 @@ t.test('what the app gave its engine still works, and the engine is left as it w
       options: { filters: { shout: (text) => text.toUpperCase() } },
       production: true
     })
-    t.same([await as('acme', 'a/page'), await as('plain', 'a/page'), pug.cache], ['ACME', 'NOTE', {}])
+    t.strictSame([await as('acme', 'a/page'), await as('plain', 'a/page'), pug.cache], ['ACME', 'NOTE', {}])
   })
 
   t.test('liquid', async (t) => {
@@ -497,7 +499,9 @@ t.test('what the app gave its engine still works, and the engine is left as it w
       })
       return { engine: { liquid }, production: true }
     })
-    t.same([await as('acme', 'page'), await as('plain', 'page'), liquid.filters.routeUrl], ['[ACME]', '[B]', undefined])
+    t.strictSame([await as('acme', 'page'), await as('plain', 'page'), liquid.filters.routeUrl], [
+      '[ACME]', '[B]', undefined
+    ])
   })
 })
 

@@ -98,7 +98,7 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
       t.equal(await page.getByLabel('Workspace name').inputValue(), name)
       await look(t, page, 'signup')
       await send(page, { Address: slug, Password: password }, 'Create workspace')
-      t.same([page.url(), await title(page)], [at(`${slug}.localhost`), 'Projects'])
+      t.strictSame([page.url(), await title(page)], [at(`${slug}.localhost`), 'Projects'])
     }
   })
 
@@ -122,7 +122,7 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
         await send(page, { 'New task': task }, 'Add task')
       }
       await press(page, `Task of ${slug}`)
-      t.same(await page.getByRole('button', { pressed: true }).allInnerTexts(), [`Task of ${slug}`])
+      t.strictSame(await page.getByRole('button', { pressed: true }).allInnerTexts(), [`Task of ${slug}`])
       t.equal(await page.locator('main img').count(), 0)
       await send(
         page,
@@ -135,7 +135,7 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
         page.waitForEvent('download'),
         page.getByRole('link', { name: 'notes.html' }).click()
       ])
-      t.same(
+      t.strictSame(
         [download.suggestedFilename(), await readFile(await download.path(), 'utf8')],
         ['notes.html', `Secret of ${slug}`]
       )
@@ -148,7 +148,7 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
       const { page } = mine
       const [myHost, theirHost] = [`${mine.slug}.localhost`, `${theirs.slug}.localhost`]
       await page.goto(at(myHost))
-      t.same(await page.locator('.project').allInnerTexts(), ['Getting started', `Plan of ${mine.slug}`])
+      t.strictSame(await page.locator('.project').allInnerTexts(), ['Getting started', `Plan of ${mine.slug}`])
       t.match(
         await page.evaluate("fetch(document.querySelector('.brand img').src).then((response) => response.text())"),
         mine.colour
@@ -166,7 +166,11 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
       )
 
       const logins = (await page.context().cookies()).filter(({ name }) => name === 'login')
-      t.same(logins.map(({ domain }) => domain).sort(), [myHost, 'localhost'].sort(), 'no cookie is for a whole domain')
+      t.strictSame(
+        logins.map(({ domain }) => domain).sort(),
+        [myHost, 'localhost'].sort(),
+        'no cookie is for a whole domain'
+      )
       for (const cookie of logins) {
         await page.context().addCookies([{ ...cookie, domain: theirHost }])
         t.equal(
@@ -191,14 +195,14 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
     await press(page, 'Send')
     t.equal(await title(page), 'This form has expired')
     await page.goto(at('red.localhost'))
-    t.same(await page.locator('.project').allInnerTexts(), ['Getting started', 'Plan of red'])
+    t.strictSame(await page.locator('.project').allInnerTexts(), ['Getting started', 'Plan of red'])
   })
 
   await t.test('a custom domain lands logged in, and the free plan gets no reports', async (t) => {
     const { page } = blue
     await page.goto(at('blue.localhost', '/settings'))
     await send(page, { 'Custom domain': 'app.blue-team.localhost' }, 'Set domain')
-    t.same([page.url(), await title(page)], [at('app.blue-team.localhost'), 'Projects'])
+    t.strictSame([page.url(), await title(page)], [at('app.blue-team.localhost'), 'Projects'])
     await press(page, 'Reports', { role: 'link' })
     t.equal(await title(page), 'Reports need the pro plan')
     await look(t, page, 'upgrade')
@@ -209,7 +213,7 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
 
   await t.test('someone with several workspaces picks one', async (t) => {
     const page = await logIn('ada')
-    t.same(await page.locator('.rows a').allInnerTexts(), ['Acme', 'Globex', 'Initech'])
+    t.strictSame(await page.locator('.rows a').allInnerTexts(), ['Acme', 'Globex', 'Initech'])
     await look(t, page, 'picker')
     await press(page, 'Acme', { role: 'link' })
     await look(t, page, 'workspace')
@@ -260,7 +264,7 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
     t.equal(await title(page), 'Console')
   })
 
-  t.same(complaints, [], 'no page broke its own content security policy, and no script failed')
+  t.strictSame(complaints, [], 'no page broke its own content security policy, and no script failed')
   await browser.close()
   t.equal(await app.stop(), 0)
 })

@@ -13,6 +13,7 @@ import { testLogins } from './logins.js'
 import { all, DEMO_PASSWORD, heading, loggedIn, problem, visitor } from './visitor.js'
 import { testWorkspaces } from './workspaces.js'
 import { buildApp, until } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 import { testPostgres } from '../../helpers/postgres.js'
 import { freePort } from '../../helpers/programs.js'
 import { redisServer, testRedis } from '../../helpers/redis.js'
@@ -43,7 +44,7 @@ async function leavesNothing (t, run, stop) {
   t.notOk(existsSync(join(scratch, 'kept/postgres/cluster/postmaster.pid')), 'Postgres had shut down cleanly by then')
   const left = () => processes().filter(({ pid }) => family.some((member) => member.pid === pid))
   await until(() => left().length === 0).catch(() => {})
-  t.same(left(), [])
+  t.strictSame(left(), [])
 }
 
 async function exportsOwnProjects (t, app, answer) {
@@ -53,7 +54,7 @@ async function exportsOwnProjects (t, app, answer) {
     await ada.submit(`localhost/t/${slug}/projects`, { name: `Secret of ${slug}` })
     t.match((await ada.submit(`localhost/t/${slug}/export`)).body, answer)
     await until(async () => (await ada.get(`localhost/t/${slug}/export`)).statusCode === 200)
-    t.same((await ada.get(`localhost/t/${slug}/export`)).body.match(/Secret of \w+/g), [`Secret of ${slug}`])
+    t.strictSame((await ada.get(`localhost/t/${slug}/export`)).body.match(/Secret of \w+/g), [`Secret of ${slug}`])
   }
   return ada
 }
@@ -104,16 +105,16 @@ await t.test('on its first start', async (t) => {
 
   await t.test('the command line finds the running database by itself', async (t) => {
     t.match(app.output, 'npx fastify-tenancy list --app example-app/app.ts')
-    t.match(await cli(t, kept, 'list'), { code: 0, output: /acme[^]*globex[^]*initech/ })
-    t.match(await cli(t, kept, 'doctor'), { code: 0 })
+    hasFields(t, await cli(t, kept, 'list'), { code: 0, output: /acme[^]*globex[^]*initech/ })
+    hasFields(t, await cli(t, kept, 'doctor'), { code: 0 })
     t.equal(statSync(join(scratch, 'kept/database-url')).mode & 0o777, 0o600)
   })
 
   await t.test('SIGINT ends it with success despite a silent connection, and leaves no process behind', async (t) => {
     await once(net.connect(app.port, '127.0.0.1').on('error', () => {}), 'connect')
     await leavesNothing(t, app, () => process.kill(app.pid, 'SIGINT'))
-    t.same(await app.closed, [0, null])
-    t.match(await cli(t, kept, 'list'), { code: 1, output: 'Set DATABASE_URL, or keep npm start running' })
+    t.strictSame(await app.closed, [0, null])
+    hasFields(t, await cli(t, kept, 'list'), { code: 1, output: 'Set DATABASE_URL, or keep npm start running' })
   })
 })
 
@@ -123,7 +124,7 @@ await t.test('accounts, tenants, projects and logos survive a restart, and Ctrl-
   t.equal(heading(await ada.get('localhost/t/hooli/reports')), '200 Reports')
   t.equal(await ada.logo('acme.localhost'), 'the acme logo')
   for (const slug of SAMPLES) {
-    t.same((await ada.projects(`${slug}.localhost`)).sort(), [
+    t.strictSame((await ada.projects(`${slug}.localhost`)).sort(), [
       `&lt;b&gt;${slug}`,
       'Getting started',
       'New website',
@@ -146,7 +147,7 @@ await t.test('a port that is taken, or is no port, gets a clear message', async 
   const { port } = holder.address()
   for (const [PORT, message] of [[String(port), `Port ${port} is in use`], ['web', 'PORT must be a number']]) {
     const run = launch(t, { ...kept, PORT })
-    t.same(await run.closed, [1, null])
+    t.strictSame(await run.closed, [1, null])
     t.match(run.output, message)
   }
 })
@@ -158,7 +159,7 @@ await t.test('in production it refuses to start with the demo secret, a short on
     [{ PUBLIC_URL: 'http://tracker.example' }, 'set PUBLIC_URL']
   ]) {
     const run = launch(t, { ...kept, ...PRODUCTION, ...change })
-    t.same(await run.closed, [1, null])
+    t.strictSame(await run.closed, [1, null])
     t.match(run.output, message)
   }
 })
@@ -182,14 +183,14 @@ await t.test('in production it makes no samples and no demo logins, and its cook
     problem(await user.submit('tracker.example/signup', { ...form, password: DEMO_PASSWORD })),
     '400 password: Choose another password'
   )
-  t.match(await user.follow(await user.submit('tracker.example/signup', form)), {
+  hasFields(t, await user.follow(await user.submit('tracker.example/signup', form)), {
     statusCode: 200,
     url: 'real.tracker.example/'
   })
   for (const line of user.setCookies) t.match(line, /^__Host-.*; Secure/)
   const stored = await sql`select email, password_hash from users`
   t.equal(stored.length, 1)
-  t.match(stored[0], { email: form.email, password_hash: /^scrypt:[0-9a-f]{32}:[0-9a-f]{64}$/ })
+  hasFields(t, stored[0], { email: form.email, password_hash: /^scrypt:[0-9a-f]{32}:[0-9a-f]{64}$/ })
 
   await sql`update sessions set expires_at = now() - interval '1 second'`
   t.equal(heading(await user.get('real.tracker.example')), '200 Log in', 'a session ends when its time is up')
@@ -206,8 +207,9 @@ await t.test('on the database at DATABASE_URL', async (t) => {
     await tenants.create({ id: 'older' })
     const app = await start(t, env)
     const ada = await loggedIn(app, 'ada')
-    t.same(await ada.projects('older.localhost'), ['Getting started'])
-    t.match(
+    t.strictSame(await ada.projects('older.localhost'), ['Getting started'])
+    hasFields(
+      t,
       [(await ada.get('acme.localhost')).body, (await ada.get('globex.localhost')).body],
       ['What Half made is working on', 'What Globex is working on']
     )
@@ -218,15 +220,15 @@ await t.test('on the database at DATABASE_URL', async (t) => {
   await t.test('it stops if a pending migration fails, and applies what is left at the next start', async (t) => {
     const sql = postgres(url, { max: 1 })
     t.teardown(() => sql.end())
-    t.match(await cli(t, env, 'rollback', '--steps', '4', '--yes'), { code: 0 })
+    hasFields(t, await cli(t, env, 'rollback', '--steps', '4', '--yes'), { code: 0 })
     await sql`create table tenant_globex.tasks ()`
     const refused = launch(t, env)
-    t.same(await refused.closed, [1, null])
+    t.strictSame(await refused.closed, [1, null])
     t.match(refused.output, /Could not migrate globex\n.*0001_tasks.*\n.*"tasks" already exists/)
 
     await sql`drop table tenant_globex.tasks`
     const app = await start(t, env)
-    t.same(app.output.match(/^Migrated .*/gm), [
+    t.strictSame(app.output.match(/^Migrated .*/gm), [
       'Migrated globex: 0001_tasks, 0002_project_context, 0003_attachments_and_customers'
     ])
     const ada = await loggedIn(app, 'ada')
@@ -265,5 +267,5 @@ await t.test('each tenant exports its own projects through a worker on Redis, wh
   await ada.get('acme.localhost/')
   t.equal((await redis.client({ db: 0 }).keys('*:cache:*summary')).length, 1)
   process.kill(-app.pid, 'SIGINT')
-  t.same(await app.closed, [0, null])
+  t.strictSame(await app.closed, [0, null])
 })

@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import postgres from 'postgres'
+import { hasFields } from '../../helpers/fields.js'
 import { all, DEMO_PASSWORD, heading, loggedIn, problem, visitor } from './visitor.js'
 
 const NO_ACCESS = '403 You do not have access'
@@ -15,8 +16,8 @@ export async function testLogins (t, app) {
     )[1]
 
   await t.test('login leads to the picker, to the only workspace, or to the console', async (t) => {
-    t.same(all(await ada.logIn('ada'), /href="\/open\/([\w-]+)"/g), ['acme', 'globex', 'hooli', 'initech'])
-    t.match(await ben.logIn('ben'), { statusCode: 200, url: 'acme.localhost/' })
+    t.strictSame(all(await ada.logIn('ada'), /href="\/open\/([\w-]+)"/g), ['acme', 'globex', 'hooli', 'initech'])
+    hasFields(t, await ben.logIn('ben'), { statusCode: 200, url: 'acme.localhost/' })
     t.equal(heading(await operator.logIn('operator')), '200 Console')
     t.equal((await ada.get('localhost/open/globex')).url, 'portal.globex-corp.localhost/')
   })
@@ -50,7 +51,7 @@ export async function testLogins (t, app) {
       '/_tenancy/handoff',
       '/a'.repeat(2000)
     ]) {
-      t.match(await guest.get(`localhost/open/acme?${new URLSearchParams({ to })}`), {
+      hasFields(t, await guest.get(`localhost/open/acme?${new URLSearchParams({ to })}`), {
         statusCode: 200,
         url: /^acme.localhost\/$/
       })
@@ -209,7 +210,7 @@ export async function testLogins (t, app) {
         user.submit(`acme.localhost/members/${ids[n]}/role`, { _csrf: tokens[n], role: 'member' })
       )
     )
-    t.same(answers.map(({ statusCode }) => statusCode).sort(), [303, 409])
+    t.strictSame(answers.map(({ statusCode }) => statusCode).sort(), [303, 409])
     await ben.submit(`acme.localhost/members/${ids[0]}/role`, { role: 'admin' })
   })
 
@@ -231,12 +232,8 @@ export async function testLogins (t, app) {
         t.match(text, new RegExp(`${slug} · \\w+ active ${mode} 0003_attachments_and_customers`))
       }
       t.notMatch(body, '<i>')
-      t.match(JSON.parse((await operator.get('localhost/console/budget')).body), {
-        max: Number,
-        inUse: Number,
-        idle: Number,
-        waiting: 0
-      })
+      const { max, inUse, idle, waiting } = JSON.parse((await operator.get('localhost/console/budget')).body)
+      t.strictSame([[max, inUse, idle].map(Number.isInteger), waiting], [[true, true, true], 0])
       t.equal((await operator.submit('localhost/console/nobody/suspend')).statusCode, 404)
     })
 
@@ -252,7 +249,9 @@ export async function testLogins (t, app) {
           t.equal(heading(await ada.get(address)), page)
         }
         if (action === 'maintenance') {
-          t.match(await ada.get('initech.localhost'), { headers: { 'retry-after': '300' }, body: 'some maintenance' })
+          hasFields(t, await ada.get('initech.localhost'), {
+            headers: { 'retry-after': '300' }, body: 'some maintenance'
+          })
         }
         t.equal(heading(await ada.get('acme.localhost')), '200 Projects')
       }
@@ -261,7 +260,7 @@ export async function testLogins (t, app) {
     await t.test('impersonates in one workspace only, under a banner, and logs it', async (t) => {
       t.equal(heading(await operator.get('initech.localhost')), NO_ACCESS)
       const page = await operator.follow(await operator.submit('localhost/console/initech/impersonate'))
-      t.match(page, { url: 'initech.localhost/', body: 'acting as <strong>Ada Demo' })
+      hasFields(t, page, { url: 'initech.localhost/', body: 'acting as <strong>Ada Demo' })
       t.match(app.output, /"tenantId":"initech".*"msg":"impersonation"/)
       t.equal(heading(await operator.get('acme.localhost')), NO_ACCESS)
       t.equal(heading(await operator.follow(await operator.submit('initech.localhost/logout'))), '200 Console')

@@ -1,3 +1,4 @@
+import { hasFields } from '../../helpers/fields.js'
 import { all, heading, loggedIn, problem, visitor } from './visitor.js'
 
 const HOSTS = {
@@ -41,7 +42,7 @@ export async function testWorkspaces (t, app) {
     const landed = await ada.follow(
       await ada.submit('localhost/signup', { name: '<i>Hooli</i>', slug: ' Hooli ', plan: 'pro' })
     )
-    t.match(landed, { statusCode: 200, url: 'hooli.localhost/' })
+    hasFields(t, landed, { statusCode: 200, url: 'hooli.localhost/' })
     for (const address of [
       'hooli.localhost',
       'hooli.localhost/reports',
@@ -113,9 +114,9 @@ export async function testWorkspaces (t, app) {
       }
       for (const slug of slugs) {
         for (const home of homesOf(slug)) {
-          t.same((await ada.projects(home)).filter((name) => name.startsWith('&lt;')), [`&lt;b&gt;${slug}`])
+          t.strictSame((await ada.projects(home)).filter((name) => name.startsWith('&lt;')), [`&lt;b&gt;${slug}`])
         }
-        t.same(made[slug].tasks.map(({ title }) => title), [`&lt;i&gt;${slug}`, 'Second'])
+        t.strictSame(made[slug].tasks.map(({ title }) => title), [`&lt;i&gt;${slug}`, 'Second'])
         t.notMatch((await ada.get(made[slug].page)).body, /<b>|<i>/)
       }
     })
@@ -125,7 +126,7 @@ export async function testWorkspaces (t, app) {
         for (const slug of slugs.filter((slug) => slug !== owner)) {
           for (const home of homesOf(slug)) {
             const _csrf = await ada.token(home)
-            t.same(
+            t.strictSame(
               [
                 await ada.get(home + path),
                 await ada.submit(`${home}${path}/tasks`, { _csrf, title: 'Stray' }),
@@ -138,7 +139,7 @@ export async function testWorkspaces (t, app) {
             )
           }
         }
-        t.same(await ada.tasks(page), tasks)
+        t.strictSame(await ada.tasks(page), tasks)
       }
     })
 
@@ -153,7 +154,7 @@ export async function testWorkspaces (t, app) {
     await t.test('an attachment is a download, for members only', async (t) => {
       const cleo = await loggedIn(app, 'cleo')
       for (const [slug, { page, file }] of Object.entries(made)) {
-        t.match(await ada.get(`${page}/attachments/${file}`), {
+        hasFields(t, await ada.get(`${page}/attachments/${file}`), {
           body: `<p>of ${slug}`,
           headers: {
             'content-type': 'application/octet-stream',
@@ -238,11 +239,11 @@ export async function testWorkspaces (t, app) {
       t.match(problem(await claim(domain)), '400 domain: This demo takes only')
     }
     for (const domain of [HOSTS.globex, 'acme.localhost']) t.match(problem(await claim(domain)), '409 domain: ')
-    t.match(await ada.follow(await claim('App.Hooli-Inc.localhost')), {
+    hasFields(t, await ada.follow(await claim('App.Hooli-Inc.localhost')), {
       statusCode: 200,
       url: 'app.hooli-inc.localhost/'
     })
-    t.match(await ada.follow(await claim('')), { statusCode: 200, url: 'hooli.localhost/' })
+    hasFields(t, await ada.follow(await claim('')), { statusCode: 200, url: 'hooli.localhost/' })
     t.equal((await ada.get('app.hooli-inc.localhost')).statusCode, 404)
   })
 
@@ -253,14 +254,14 @@ export async function testWorkspaces (t, app) {
     await cleo.submit('bakery-north.localhost/customers', { name: 'Corner Café' })
     await cleo.submit('bakery-north.localhost/projects', { name: 'North only' })
     for (const home of family) {
-      t.same(await cleo.customers(home), [
+      t.strictSame(await cleo.customers(home), [
         'Corner Café',
         ...['Bakery North', 'Bakery South', 'Demo Bakery'].map((name) => `First customer of ${name}`)
       ])
       t.equal((await cleo.projects(home)).includes('North only'), home === family[1])
       t.match(heading(await cleo.get(home)), '200 In the oven at')
     }
-    t.same(await ada.customers('initech.localhost'), ['First customer of Initech'])
+    t.strictSame(await ada.customers('initech.localhost'), ['First customer of Initech'])
     t.equal(heading(await ada.get('initech.localhost')), '200 Projects')
 
     const [remove] = all(await cleo.get('bakery-north.localhost/customers'), /(\/customers\/[\w-]+\/remove)/g)

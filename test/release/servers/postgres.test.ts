@@ -9,6 +9,7 @@ import { findBinaries } from '../../../tools/servers/postgres/binaries.js'
 import { accountFor, clusterIn } from '../../../tools/servers/postgres/cluster.js'
 import { packagedBinaries } from '../../../tools/servers/postgres/packaged.js'
 import { until } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 import { query } from '../../helpers/postgres.js'
 import { spawnScript } from '../../helpers/process.js'
 
@@ -143,7 +144,7 @@ t.test('the programs', async (t) => {
     process.env.PATH = `${await packagedBinaries(await folder(t), account)}${delimiter}${PATH}`
     const server = await startPostgres()
     t.teardown(server.stop)
-    t.match(await query(server.url, 'show server_version'), [{ server_version: /^18\./ }])
+    hasFields(t, await query(server.url, 'show server_version'), [{ server_version: /^18\./ }])
   })
 })
 

@@ -4,6 +4,7 @@ import { drizzle } from 'drizzle-orm/postgres-js'
 import postgres from 'postgres'
 import t from 'tap'
 import { protectionOf, relationsIn } from '../../../../lib/database/sql/catalogue.js'
+import { hasFields } from '../../../helpers/fields.js'
 import { query, testPostgres } from '../../../helpers/postgres.js'
 import * as schema from './fixtures/schema.js'
 import { kitProject } from './kit.js'
@@ -68,7 +69,7 @@ for (const casing of [undefined, 'snake_case']) {
     t.test('makes tables that the database plugin knows as protected', async (t) => {
       const tables = (await relationsIn(client, ['public'], 'plain')).filter(({ kind }) => kind === 'r')
       t.equal(tables.length, 10)
-      t.same(tables.filter((table) => protectionOf(table) === undefined), [])
+      t.strictSame(tables.filter((table) => protectionOf(table) === undefined), [])
     })
 
     t.test('shows a tenant its own rows only, whatever policy the user adds', async (t) => {
@@ -76,14 +77,14 @@ for (const casing of [undefined, 'snake_case']) {
         await as('a', (tx) => tx.insert(users).values({ emailAddress: 'same@example.com' }).returning()),
         await as('b', (tx) => tx.insert(users).values({ emailAddress: 'same@example.com' }).returning())
       ]
-      t.same([ann.tenantId, bob.tenantId], ['a', 'b'])
+      t.strictSame([ann.tenantId, bob.tenantId], ['a', 'b'])
       await as('a', (tx) => tx.insert(tasks).values({ title: 'mine', ownerId: ann.id }))
-      t.match(await as('a', (tx) => tx.query.users.findMany({ with: { tasks: true } })), {
+      hasFields(t, await as('a', (tx) => tx.query.users.findMany({ with: { tasks: true } })), {
         length: 1,
         0: { id: ann.id, tasks: [{ title: 'mine' }] }
       })
-      t.same(await as('b', (tx) => tx.delete(tasks).returning()), [])
-      t.same(await as('', (tx) => tx.select().from(users)), [])
+      t.strictSame(await as('b', (tx) => tx.delete(tasks).returning()), [])
+      t.strictSame(await as('', (tx) => tx.select().from(users)), [])
 
       t.equal(await stateOf(as('', (tx) => tx.insert(users).values({ emailAddress: 'x' }))), '42501', 'no tenant')
       t.equal(
@@ -110,7 +111,7 @@ for (const casing of [undefined, 'snake_case']) {
         await as(tenant, (tx) => tx.insert(events).values({ label: 'old' }))
       }
       await as('c', (tx) => tx.update(labels).set({ labelName: 'new' }))
-      t.same(await db.select().from(events).orderBy(events.tenantId), [
+      t.strictSame(await db.select().from(events).orderBy(events.tenantId), [
         { label: 'new', tenantId: 'c' },
         { label: 'old', tenantId: 'd' }
       ])
@@ -118,7 +119,7 @@ for (const casing of [undefined, 'snake_case']) {
       const [parent] = await as('c', (tx) => tx.insert(tasks).values({ title: 'parent' }).returning())
       await as('c', (tx) => tx.insert(tasks).values({ title: 'child', parentId: parent.id }))
       await as('c', (tx) => tx.delete(tasks).where(eq(tasks.id, parent.id)))
-      t.has(await as('c', (tx) => tx.select().from(tasks)), [{ title: 'child', parentId: null, tenantId: 'c' }])
+      hasFields(t, await as('c', (tx) => tx.select().from(tasks)), [{ title: 'child', parentId: null, tenantId: 'c' }])
     })
 
     for (const [table, id, lookalikes] of [
@@ -130,12 +131,12 @@ for (const casing of [undefined, 'snake_case']) {
     ]) {
       t.test(`lets no two ids meet in ${getTableName(table)}, and uses its index`, async (t) => {
         await as(id, (tx) => tx.insert(table).values({ n: 1 }))
-        t.same((await as(id, (tx) => tx.select().from(table))).map(({ orgId }) => String(orgId)), [id])
+        t.strictSame((await as(id, (tx) => tx.select().from(table))).map(({ orgId }) => String(orgId)), [id])
         for (const other of [...lookalikes, '']) {
           const rows = await as(other, (tx) => tx.select().from(table)).catch((error) =>
             error.cause.code === '22P02' ? [] : error
           )
-          t.same(rows.filter(({ n }) => n === 1), [], `"${other}" reads nothing of it`)
+          t.strictSame(rows.filter(({ n }) => n === 1), [], `"${other}" reads nothing of it`)
           await stateOf(as(other, (tx) => tx.insert(table).values({ n: 2 })))
         }
         t.equal((await as(id, (tx) => tx.select().from(table))).length, 1, 'and none wrote into it')
@@ -185,5 +186,5 @@ t.test('existing tables are converted in two migrations, as the manual says', as
   t.equal(await stateOf(query(url, columns)), '23502', 'old rows need a tenant')
   await query(url, label + columns)
   await query(url, keys)
-  t.same(await query(url, 'select * from items'), [{ id: 1, list_id: 1, tenant_id: 'first' }])
+  t.strictSame(await query(url, 'select * from items'), [{ id: 1, list_id: 1, tenant_id: 'first' }])
 })

@@ -5,6 +5,7 @@ import { sql } from 'drizzle-orm'
 import { char, getTableConfig, index, integer, pgTable, serial, text, uuid } from 'drizzle-orm/pg-core'
 import t from 'tap'
 import { tenantForeignKey, tenantPrimaryKey, tenantTable, tenantUnique } from '../../../../plugins/drizzle.js'
+import { hasFields } from '../../../helpers/fields.js'
 import { kitProject } from './kit.js'
 
 function keysOf (table) {
@@ -19,12 +20,16 @@ function keysOf (table) {
 
 t.test('a table gets one index that starts with its tenant column, and none twice', async (t) => {
   const id = () => ({ id: integer().primaryKey() })
-  t.same(keysOf(tenantTable('a', { n: integer() })), ['index tenant_id'])
-  t.same(keysOf(tenantTable('a', id())), ['unique tenant_id,id'])
-  t.same(keysOf(tenantTable('a', id(), { extra: (t) => [tenantUnique(t.id, t.tenantId)] })), ['unique tenant_id,id'])
-  t.same(keysOf(tenantTable('a', { n: integer() }, { extra: (t) => [tenantPrimaryKey(t.n)] })), ['primary tenant_id,n'])
-  t.same(keysOf(tenantTable('a', id(), { column: 'id' })), [])
-  t.same(keysOf(tenantTable('a', id(), { extra: (t) => ({ old: index().on(t.id) }) })), [
+  t.strictSame(keysOf(tenantTable('a', { n: integer() })), ['index tenant_id'])
+  t.strictSame(keysOf(tenantTable('a', id())), ['unique tenant_id,id'])
+  t.strictSame(keysOf(tenantTable('a', id(), { extra: (t) => [tenantUnique(t.id, t.tenantId)] })), [
+    'unique tenant_id,id'
+  ])
+  t.strictSame(keysOf(tenantTable('a', { n: integer() }, { extra: (t) => [tenantPrimaryKey(t.n)] })), [
+    'primary tenant_id,n'
+  ])
+  t.strictSame(keysOf(tenantTable('a', id(), { column: 'id' })), [])
+  t.strictSame(keysOf(tenantTable('a', id(), { extra: (t) => ({ old: index().on(t.id) }) })), [
     'index id',
     'unique tenant_id,id'
   ])
@@ -48,13 +53,13 @@ t.test('names that read alike stay distinct, and within 63 bytes', async (t) => 
     ['x'.repeat(63), 'b']
   ].map((parts) => nameOf(...parts))
   t.equal(new Set(names).size, names.length)
-  t.same(names.filter((name) => Buffer.byteLength(name) > 63), [])
+  t.strictSame(names.filter((name) => Buffer.byteLength(name) > 63), [])
 })
 
 t.test('a column that other tables share is left as it was', async (t) => {
   const common = { orgId: uuid('org_id') }
-  t.match(tenantTable('a', common, { column: 'orgId' }).orgId, { notNull: true, hasDefault: true })
-  t.match(pgTable('b', common).orgId, { notNull: false, hasDefault: false })
+  hasFields(t, tenantTable('a', common, { column: 'orgId' }).orgId, { notNull: true, hasDefault: true })
+  hasFields(t, pgTable('b', common).orgId, { notNull: false, hasDefault: false })
   t.ok(tenantTable('c', common, { column: 'orgId' }).orgId.hasDefault)
 })
 
@@ -94,7 +99,7 @@ t.test('a mistake is refused with its cure', async (t) => {
     [key(() => ({ onUpdate: 'set null' })), /onUpdate .* one of/],
     [key((t) => ({ columns: [t.must], onDelete: 'set null' })), /Remove its notNull/],
     [key((t) => ({ columns: [t.ownerId], onDelete: 'set null' })), /as in integer\('owner_id'\)/]
-  ]) t.throws(mistake, { code: 'FST_TENANCY_BAD_OPTION', message })
+  ]) t.throws(mistake, { code: /^FST_TENANCY_BAD_OPTION$/, message })
 })
 
 t.test('a chained onDelete spares the tenant column too', async (t) => {
