@@ -100,6 +100,6 @@ t.test('the docs advise the Redis client that the drill recovers with', async (t
 })
 
 t.test('a wrong flag is named, and nothing starts', async (t) => {
-  hasFields(t, await drill(t, '--sabotage=typo'), { code: 2, output: '--sabotage has no "typo"' })
-  hasFields(t, await drill(t, '--operations=1e6'), { code: 2, output: '--operations must be a whole number' })
+  hasFields(t, await drill(t, '--sabotage=typo'), { code: 2, output: /--sabotage has no "typo"/ })
+  hasFields(t, await drill(t, '--operations=1e6'), { code: 2, output: /--operations must be a whole number/ })
 })

@@ -5,6 +5,7 @@ import { defaultSlug, exactId, parseSlug } from '../../../lib/core/registry/fiel
 import { postgresStore } from '../../../plugins/stores/postgres.js'
 import { memoryStore } from '../../../plugins/tenancy.js'
 import { ask, buildApp, code, whoami } from '../../helpers/app.js'
+import { hasFields } from '../../helpers/fields.js'
 import { testPostgres } from '../../helpers/postgres.js'
 
 const server = await testPostgres(t)

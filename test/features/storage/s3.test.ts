@@ -254,7 +254,7 @@ t.test("a signed URL is the bucket's own, needs no secret, and works for any ord
     'X-Amz-Expires': /^90$/,
     'X-Amz-Signature': /^[0-9a-f]{64}$/,
     'response-cache-control': 'private, no-store',
-    'response-content-type': 'text/plain',
+    'response-content-type': 'text/plain; charset=utf-8',
     'response-content-disposition': 'attachment; filename="a.js"'
   })
 })

@@ -114,7 +114,7 @@ await t.test('on its first start', async (t) => {
     await once(net.connect(app.port, '127.0.0.1').on('error', () => {}), 'connect')
     await leavesNothing(t, app, () => process.kill(app.pid, 'SIGINT'))
     t.strictSame(await app.closed, [0, null])
-    hasFields(t, await cli(t, kept, 'list'), { code: 1, output: 'Set DATABASE_URL, or keep npm start running' })
+    hasFields(t, await cli(t, kept, 'list'), { code: 1, output: /Set DATABASE_URL, or keep npm start running/ })
   })
 })
 
@@ -211,7 +211,7 @@ await t.test('on the database at DATABASE_URL', async (t) => {
     hasFields(
       t,
       [(await ada.get('acme.localhost')).body, (await ada.get('globex.localhost')).body],
-      ['What Half made is working on', 'What Globex is working on']
+      [/What Half made is working on/, /What Globex is working on/]
     )
     t.notOk(existsSync(join(env.DATA_DIR, 'postgres')))
     t.equal(await app.stop(), 0)

@@ -250,7 +250,7 @@ export async function testLogins (t, app) {
         }
         if (action === 'maintenance') {
           hasFields(t, await ada.get('initech.localhost'), {
-            headers: { 'retry-after': '300' }, body: 'some maintenance'
+            headers: { 'retry-after': '300' }, body: /some maintenance/
           })
         }
         t.equal(heading(await ada.get('acme.localhost')), '200 Projects')
@@ -260,7 +260,7 @@ export async function testLogins (t, app) {
     await t.test('impersonates in one workspace only, under a banner, and logs it', async (t) => {
       t.equal(heading(await operator.get('initech.localhost')), NO_ACCESS)
       const page = await operator.follow(await operator.submit('localhost/console/initech/impersonate'))
-      hasFields(t, page, { url: 'initech.localhost/', body: 'acting as <strong>Ada Demo' })
+      hasFields(t, page, { url: 'initech.localhost/', body: /acting as <strong>Ada Demo/ })
       t.match(app.output, /"tenantId":"initech".*"msg":"impersonation"/)
       t.equal(heading(await operator.get('acme.localhost')), NO_ACCESS)
       t.equal(heading(await operator.follow(await operator.submit('initech.localhost/logout'))), '200 Console')
