@@ -1,5 +1,5 @@
 import { once } from 'node:events'
-import { mkdir, mkdtemp, realpath, rm } from 'node:fs/promises'
+import { chmod, mkdir, mkdtemp, realpath, rm } from 'node:fs/promises'
 import { createServer, type AddressInfo } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
@@ -12,6 +12,8 @@ import { clearLeftovers, isReady, lock } from './postgres/ownership.js'
 export interface PostgresOptions {
   /** Keeps the data across restarts. Without it the data is in a temporary folder that `stop()` removes. */
   dataDir?: string
+  /** Where that temporary folder goes. By default, in the system's temporary folder. */
+  temporaryDataIn?: string
   /** A free one by default. */
   port?: number
   /** Server settings, such as `{ max_connections: 20 }`. */
@@ -40,19 +42,27 @@ const START_MS = 120_000
  */
 export async function startPostgres (options: PostgresOptions = {}): Promise<RunningPostgres> {
   const scratch = await mkdtemp(join(tmpdir(), 'embedded-postgres-'))
-  const undo: Array<() => Promise<void>> = [async () => await rm(scratch, { recursive: true, force: true })]
+  const temporaryFolders = [scratch]
+  const undo: Array<() => Promise<void>> = [async () => {
+    for (const folder of temporaryFolders) await rm(folder, { recursive: true, force: true })
+  }]
   let stopped: Promise<void> | undefined
   const stop = async (): Promise<void> => await (stopped ??= (async () => { for (const step of undo) await step() })())
 
   try {
-    const dataDir = options.dataDir ?? join(scratch, 'data')
+    const dataDir = options.dataDir ?? await mkdtemp(join(options.temporaryDataIn ?? scratch, 'postgres-data-'))
+    if (options.dataDir === undefined) {
+      temporaryFolders.push(dataDir)
+      // Under root, Postgres runs as another account.
+      await chmod(dataDir, 0o711)
+    }
     await mkdir(dataDir, { recursive: true })
     const cluster = clusterIn(await realpath(dataDir))
     undo.unshift(await lock(cluster))
     await clearLeftovers(cluster)
 
     const account = await accountFor(cluster)
-    const host = { account, scratch, binDir: await findBinaries(cluster, scratch, account) }
+    const host = { account, scratch, temporaryFolders, binDir: await findBinaries(cluster, scratch, account) }
     const settings = { ...(options.dataDir === undefined ? NOT_DURABLE : {}), ...options.settings }
     const password = await prepareCluster(cluster, host, settings.fsync !== 'off')
     const { server, port } = await serve(cluster, host, settings, options.port)

@@ -3,7 +3,7 @@
 import { spawn } from 'node:child_process'
 import { openSync, rmSync } from 'node:fs'
 
-const { file, args, folder, account, scratch } = JSON.parse(process.env.KEEPER_JOB)
+const { file, args, folder, account, temporaryFolders } = JSON.parse(process.env.KEEPER_JOB)
 
 // An open folder can be reached through /proc even by an account that may not enter its parents, such as /root.
 const byHandle = account !== undefined && process.platform === 'linux'
@@ -23,7 +23,7 @@ process.stdin.on('data', () => { asked = true }).on('error', () => {}).on('close
 process.on('SIGTERM', stop).on('SIGINT', stop)
 
 child.on('error', (error) => console.error(error.message)).on('close', (code) => {
-  if (abandoned) rmSync(scratch, { recursive: true, force: true })
+  if (abandoned) for (const each of temporaryFolders) rmSync(each, { recursive: true, force: true })
   process.exit(code === 0 ? 0 : 1)
 })
 

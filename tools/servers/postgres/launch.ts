@@ -12,8 +12,10 @@ export interface Host {
   readonly binDir: string
   /** Who runs Postgres when we are root. */
   readonly account: Account | undefined
-  /** A temporary folder, which is removed even if this process is killed. */
+  /** A temporary folder. */
   readonly scratch: string
+  /** These are removed even if this process is killed. `scratch` is among them. */
+  readonly temporaryFolders: readonly string[]
 }
 
 export interface Program {
@@ -31,12 +33,12 @@ const KEPT_OUTPUT = 4000
 
 /** Runs `initdb` or `postgres` on a folder, under a keeper in a session of its own, where Ctrl-C does not reach. */
 export function launch (
-  { binDir, account, scratch }: Host,
+  { binDir, account, temporaryFolders }: Host,
   name: string,
   folder: string,
   args: readonly string[]
 ): Program {
-  const job = { file: join(binDir, name), args, folder, account, scratch }
+  const job = { file: join(binDir, name), args, folder, account, temporaryFolders }
   const env = {
     PATH: process.env.PATH,
     SystemRoot: process.env.SystemRoot,
