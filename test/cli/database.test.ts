@@ -166,15 +166,15 @@ t.test('Ctrl-C in the middle of a migration', async (t) => {
   const { start, json, write, url } = await fleet(t, { one: 'schema', two: 'schema' })
   const gate = postgres(url, { max: 1 })
   t.teardown(() => gate.end())
+  const locks = () => gate`
+    select granted from pg_locks join pg_database d on d.oid = database
+    where datname = current_database() and locktype = 'advisory' and objid = 7`
 
   async function interrupted (name: string) {
     await write({ [`tenant/${name}.sql`]: `create table "${name}" (n integer); select pg_advisory_xact_lock(7)` })
     await gate`select pg_advisory_lock(7)`
     const running = start('migrate', '--concurrency', '1', '--json')
-    await until(
-      async () =>
-        (await gate`select from pg_locks where locktype = 'advisory' and objid = 7 and not granted`).length > 0
-    )
+    await until(async () => (await locks()).some(({ granted }) => !granted))
     running.ctrlC()
     await until(() => running.output.stderr.includes('Stopping'))
     return running
@@ -200,7 +200,7 @@ t.test('Ctrl-C in the middle of a migration', async (t) => {
   hasty.child.kill('SIGINT')
   hasFields(t, await hasty.ended, { code: 130, stdout: /INTERRUPTED/ }, 'a second one exits at once')
   await gate`select pg_advisory_unlock(7)`
-  await until(async () => (await gate`select from pg_locks where locktype = 'advisory' and objid = 7`).length === 0)
+  await until(async () => (await locks()).length === 0)
   t.strictSame(await schemasWith('0002_slow'), [], 'and leaves nothing half done')
   hasFields(t, await json('migrate'), { code: 0 })
   t.strictSame(await schemasWith('0002_slow'), ['tenant_one', 'tenant_two'])

@@ -10,12 +10,15 @@ import { query, testPostgres } from '../helpers/postgres.js'
 import { plans, projects, tasks } from '../helpers/schema.js'
 
 const server = await testPostgres(t)
-await query(server.url, "create role hosted login password 'pw' createdb createrole")
+const hosted = server.uniqueName('hosted')
+await query(server.url, `create role ${hosted} login password 'pw' createdb createrole`)
 
 const setups = {
   'a superuser': async () => ({ url: await server.newDatabase() }),
   'an owner with only CREATEDB and CREATEROLE': async () => ({
-    url: Object.assign(new URL(await server.newDatabase('owner hosted')), { username: 'hosted', password: 'pw' }).href
+    url: Object.assign(new URL(await server.newDatabase(`owner ${hosted}`)), {
+      username: hosted, password: 'pw'
+    }).href
   }),
   PgBouncer: async (t) => ({ url: await testPgBouncer(t, await server.newDatabase(), 1), pooler: 'transaction' })
 }
@@ -221,7 +224,7 @@ for (const [setup, connect] of Object.entries(setups)) {
           'listen x'
         ]) {
           await t.rejects(async () => await a.execute(text), code('UNSAFE_STATEMENT'), text)
-          const error = await t.rejects(
+          await t.rejects(
             a.transaction((tx) => tx.execute(text)),
             code('UNSAFE_STATEMENT'),
             `${text}, in a transaction`
@@ -247,14 +250,13 @@ for (const [setup, connect] of Object.entries(setups)) {
           await carryOn.opened
           await tx.insert(projects).values({ name: 'after' })
         }), code('DATABASE_UNAVAILABLE'))
-        t.equal(error.statusCode, 503)
         await killed.opened
         await b.transaction(async (tx) => {
           await tx.insert(projects).values({ name: 'of b too' })
           carryOn.open()
           await sleep(20)
         })
-        await failing
+        t.equal((await failing).statusCode, 503)
         t.strictSame([await names(a), await names(b)], [['of a'], ['of b', 'of b too']])
       })
 

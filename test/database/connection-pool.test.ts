@@ -12,7 +12,9 @@ import { tasks } from '../helpers/schema.js'
 
 const server = await testPostgres(t)
 const files = { '0000_notes': 'create table notes (body text)' }
-const OURS = "select count(*)::int as count from pg_stat_activity where application_name = 'fastify-tenancy database'"
+const OURS = `
+  select count(*)::int as count from pg_stat_activity
+  where usename = current_user and application_name = 'fastify-tenancy database'`
 
 t.test('200 database tenants run on a budget of 20 with no failure', async (t) => {
   const { app, tenancy, tenants } = await databaseApp(t, await server.newDatabase(), {

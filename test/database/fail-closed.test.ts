@@ -105,7 +105,10 @@ t.test('a table that loses its policy loses its grant, in the same migration or 
   const { tenancy, folder, add } = await databaseApp(t, url, { isolation: 'row', core })
   const a = await add('a')
   await query(url, 'alter table tasks disable row level security')
-  hasFields(t, await tenancy.doctor(), [{ kind: 'exposed-table', subject: 'public.tasks' }])
+  hasFields(t, await tenancy.doctor(), [
+    { kind: 'exposed-table', subject: 'public.tasks' },
+    { kind: 'unprotected-table', subject: 'public.tasks' }
+  ])
   await databaseApp(t, url, { isolation: 'row', core })
   t.equal(await sqlState(a.execute('select * from tasks')), '42501')
   await folder.add('0001_oops', 'drop policy tenancy_isolation on projects')
@@ -147,41 +150,44 @@ t.test('plain tables need no Drizzle schema, and no role if none has a policy', 
     t.strictSame([await a.select().from(notes), await b.select().from(notes)], [[{ id: 1, noteBody: 'of a' }], []])
     await t.rejects(add('c', { isolation: 'row' }), { cause: code('BAD_OPTION') })
     await folder.add('0001_policy', 'create policy mine on notes using (true)')
-    hasFields(t, await tenancy.migrations.run(), [
-      { status: 'failed', error: { cause: { message: /Remove role: false/ } } }
-    ])
+    const failed = { status: 'failed', error: { cause: { message: /Remove role: false/ } } }
+    hasFields(t, await tenancy.migrations.run(), [failed, failed])
   }
 })
 
 t.test('each mode works with the least rights that the manual names', async (t) => {
+  const [app, admin, forRows, forSchemas, bypassing, stranger] =
+    ['app', 'admin', 'for_rows', 'for_schemas', 'bypassing', 'stranger'].map(server.uniqueName)
   await query(
     server.url,
     `
-    create role app login password 'hunter2'; create role admin login password 'hunter2' createdb createrole; grant app to admin;
-    create role for_rows; create role for_schemas; create role bypassing bypassrls; create role stranger; grant for_rows, for_schemas, bypassing to app`
+    create role ${app} login password 'hunter2';
+    create role ${admin} login password 'hunter2' createdb createrole; grant ${app} to ${admin};
+    create role ${forRows}; create role ${forSchemas}; create role ${bypassing} bypassrls; create role ${stranger};
+    grant ${forRows}, ${forSchemas}, ${bypassing} to ${app}`
   )
-  const url = as(await server.newDatabase('owner app'), 'app')
+  const url = as(await server.newDatabase(`owner ${app}`), app)
   await t.rejects(databaseApp(t, url), {
     ...code('BAD_OPTION'),
     message: /CREATEROLE, set adminUrl, or name an existing role/
   })
   for (const [name, message] of [
-    ['bypassing', /ignore policies/],
-    ['app', /ignore policies/],
-    ['stranger', /Grant it/],
+    [bypassing, /ignore policies/],
+    [app, /ignore policies/],
+    [stranger, /Grant it/],
     ['nobody', /does not exist/]
   ]) {
     await t.rejects(databaseApp(t, url, { role: { schema: name } }), { ...code('BAD_OPTION'), message }, name)
   }
 
-  const named = await databaseApp(t, url, { role: { row: 'for_rows', schema: 'for_schemas' } })
-  t.strictSame(await valuesOf(await named.add('a'), 'select current_user::text'), ['for_schemas'])
-  t.strictSame(await valuesOf(await named.add('b', { isolation: 'row' }), 'select current_user::text'), ['for_rows'])
+  const named = await databaseApp(t, url, { role: { row: forRows, schema: forSchemas } })
+  t.strictSame(await valuesOf(await named.add('a'), 'select current_user::text'), [forSchemas])
+  t.strictSame(await valuesOf(await named.add('b', { isolation: 'row' }), 'select current_user::text'), [forRows])
   await t.rejects(named.add('c', { isolation: 'database' }), { cause: { message: /CREATEDB, or set adminUrl/ } })
 
-  const withAdmin = await databaseApp(t, as(await server.newDatabase('owner app'), 'app'), {
+  const withAdmin = await databaseApp(t, as(await server.newDatabase(`owner ${app}`), app), {
     isolation: 'database',
-    adminUrl: as(server.url, 'admin')
+    adminUrl: as(server.url, admin)
   })
   await (await withAdmin.add('c')).insert(projects).values({ name: 'x' })
   await withAdmin.tenants.delete('c')
@@ -192,11 +198,12 @@ t.test('a change of role reaches existing tenants with the next migrate', async 
   const url = await server.newDatabase()
   const core = { store: memoryStore() }
   await (await databaseApp(t, url, { files: PLAIN, core })).add('a')
-  await query(url, 'create role successor')
-  const { tenancy } = await databaseApp(t, url, { files: PLAIN, core, role: { schema: 'successor' } })
+  const successor = server.uniqueName('successor')
+  await query(url, `create role ${successor}`)
+  const { tenancy } = await databaseApp(t, url, { files: PLAIN, core, role: { schema: successor } })
   await tenancy.migrations.run()
   const db = await tenancy.run('a', (scope) => scope.db)
-  t.strictSame(await valuesOf(db, "insert into notes (body) values ('x') returning current_user::text"), ['successor'])
+  t.strictSame(await valuesOf(db, "insert into notes (body) values ('x') returning current_user::text"), [successor])
   t.equal(await sqlState(db.execute('delete from _tenancy_migrations')), '42501')
 })
 
@@ -241,7 +248,7 @@ t.test('a bad option fails at boot, names its cure and shows no password', async
     hasFields(t, error, { code: /^FST_TENANCY_BAD_/, message })
     t.notMatch(error.message, /hunter2/)
   }
-  const refused = await databaseApp(t, as(url, 'postgres')).catch((error) => error)
+  const refused = await databaseApp(t, as(url, server.user)).catch((error) => error)
   hasFields(t, refused, code('DATABASE_UNAVAILABLE'))
   t.notMatch(JSON.stringify([refused, refused.message, refused.cause, refused.cause.message]), /hunter2/)
 })

@@ -3,7 +3,9 @@ import { until } from '../helpers/app.js'
 import { databaseApp } from '../helpers/database.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 
-const server = await testPostgres(t, { settings: { autovacuum: 'off' } })
+const server = await testPostgres(t)
+const APP_SESSIONS =
+  "select from pg_stat_activity where usename = current_user and application_name like 'fastify-tenancy%'"
 
 /**
  * How many entries of the table and its indexes the work reads. A session reports its counts as it ends, so the work
@@ -11,10 +13,7 @@ const server = await testPostgres(t, { settings: { autovacuum: 'off' } })
  */
 async function readsOf (url: string, table: string, work: () => Promise<void>): Promise<number> {
   const count = async () => {
-    await until(
-      async () =>
-        (await query(url, "select from pg_stat_activity where application_name like 'fastify-tenancy%'")).length === 0
-    )
+    await until(async () => (await query(url, APP_SESSIONS)).length === 0)
     const [{ reads }] = await query(
       url,
       `select (seq_tup_read + (select sum(idx_tup_read) from pg_stat_all_indexes where relid = s.relid))::int as reads
@@ -37,7 +36,8 @@ t.test('a boot finds every site of shared rows without reading every placement',
   }
   await query(
     url,
-    `insert into tenancy.placements (tenant_id, isolation, server, schema, state, adopted, attempt)
+    `alter table tenancy.placements set (autovacuum_enabled = off);
+    insert into tenancy.placements (tenant_id, isolation, server, schema, state, adopted, attempt)
     select tenant_id || n, isolation, server, schema, state, adopted, attempt from tenancy.placements, generate_series(1, 5000) as n; analyze`
   )
 

@@ -4,7 +4,7 @@ import { memoryStore } from '../../plugins/tenancy.js'
 import { ask, code, gate } from '../helpers/app.js'
 import { databaseApp, INITIAL, MODES, SHARED, sqlState, valuesOf } from '../helpers/database.js'
 import { hasFields } from '../helpers/fields.js'
-import { query, testPostgres } from '../helpers/postgres.js'
+import { dedicatedPostgres, query, testPostgres } from '../helpers/postgres.js'
 import { spawnScript } from '../helpers/process.js'
 import { projects, tasks } from '../helpers/schema.js'
 
@@ -102,8 +102,9 @@ for (const isolation of MODES) {
 
 t.test('what exists is adopted only on request, and is never dropped by a failure', async (t) => {
   const url = await server.newDatabase()
-  await query(url, 'create database legacy')
-  await query(inDatabase(url, 'legacy'), "create table notes (body text); insert into notes values ('old')")
+  const legacy = server.uniqueName('legacy')
+  await query(url, `create database ${legacy}`)
+  await query(inDatabase(url, legacy), "create table notes (body text); insert into notes values ('old')")
   await query(
     url,
     'create schema "Old Schema"; create table "Old Schema".notes (body text); insert into "Old Schema".notes ' +
@@ -113,7 +114,7 @@ t.test('what exists is adopted only on request, and is never dropped by a failur
     files: { '0000_notes': 'create table notes (body text)', '0001_more': 'alter table notes add column extra int' },
     seed: () => t.fail('an adopted tenant was seeded')
   })
-  for (const [isolation, name] of [['database', 'legacy'], ['schema', 'Old Schema']]) {
+  for (const [isolation, name] of [['database', legacy], ['schema', 'Old Schema']]) {
     await t.rejects(add(isolation, { isolation, name }), { ...code('CONFLICT'), message: /adopt: true/ })
     await t.rejects(add(isolation, { isolation, name, adopt: true }), {
       cause: code('MIGRATION_FAILED')
@@ -226,7 +227,7 @@ t.test('dangerous names are safe or refused', async (t) => {
 })
 
 t.test('tenants live on two servers, and a change of defaults moves no one', async (t) => {
-  const eu = await (await testPostgres(t)).newDatabase()
+  const eu = await (await dedicatedPostgres(t)).newDatabase()
   const url = await server.newDatabase()
   const store = memoryStore()
   const servers = { eu: { url: eu, maxConnections: 3, options: { connection: { TimeZone: 'Asia/Tokyo' } } } }

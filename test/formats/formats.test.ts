@@ -5,7 +5,7 @@ import t from 'tap'
 import { ask, code, until } from '../helpers/app.js'
 import { valuesOf } from '../helpers/database.js'
 import { hasFields } from '../helpers/fields.js'
-import { query, testPostgres } from '../helpers/postgres.js'
+import { dedicatedPostgres, query } from '../helpers/postgres.js'
 import { redisServer, testRedis } from '../helpers/redis.js'
 import {
   ACTIVE,
@@ -50,7 +50,8 @@ for (const name of await readdir(fixtures)) {
     await restoreFiles(join(folder, 'storage'), JSON.parse(await read('files.json')))
     const client = (await testRedis(t)).client({ db: 0 })
     await restoreRedis(client, JSON.parse(await read('redis.json')))
-    const { url } = await testPostgres(t)
+    // The dumps name the superuser `postgres`, its roles and its database.
+    const { url } = await dedicatedPostgres(t)
     for (const role of roles) await query(url, `create role ${role} nologin; grant ${role} to postgres`)
     await query(url, `create database ${database}`)
     await query(url, await read('central.sql'))

@@ -2,12 +2,13 @@ import { readdir, readFile } from 'node:fs/promises'
 import { join } from 'node:path'
 import t from 'tap'
 import { valuesOf } from '../helpers/database.js'
-import { query, testPostgres } from '../helpers/postgres.js'
+import { dedicatedPostgres, query } from '../helpers/postgres.js'
 import { brief, folderOf } from '../database/migrations/folders.js'
 import { FIRST_FILES, INSERTS, ledgerApp, longFile, PER_TENANT_FILES, TENANTS } from './ledger-app.js'
 
 const fixtures = join(import.meta.dirname, 'ledger-fixtures')
-const server = await testPostgres(t)
+// The dumps name the superuser `postgres` and the roles that were made for it.
+const server = await dedicatedPostgres(t)
 for (const mode of Object.values(TENANTS)) await query(server.url, `create role tenancy_${mode}_postgres nologin`)
 
 for (const name of await readdir(fixtures)) {

@@ -4,7 +4,7 @@ import { existsSync } from 'node:fs'
 import { writeFile } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
-import { testPostgres } from '../helpers/postgres.js'
+import { dedicatedPostgres } from '../helpers/postgres.js'
 import { folderOf, writeFiles } from '../database/migrations/folders.js'
 import { FIRST_FILES, ledgerApp, longFile, PER_TENANT_FILES, TENANTS } from './ledger-app.js'
 
@@ -14,7 +14,7 @@ const teardowns: Array<() => unknown> = []
 const owner = { teardown: (work) => teardowns.unshift(work) }
 
 try {
-  const { url } = await testPostgres(owner)
+  const { url } = await dedicatedPostgres(owner)
   const folder = await folderOf(owner, {})
   const app = await ledgerApp(
     (entry) => import(pathToFileURL(resolve(checkout, `dist/plugins/${entry}.js`)).href),

@@ -7,7 +7,7 @@ import { join, resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import postgres from 'postgres'
 import { until } from '../helpers/app.js'
-import { query, testPostgres } from '../helpers/postgres.js'
+import { dedicatedPostgres, query } from '../helpers/postgres.js'
 import { testRedis } from '../helpers/redis.js'
 import {
   ACTIVE,
@@ -90,7 +90,7 @@ function dumpDatabase (url: string, database: string): string {
 try {
   const folder = await mkdtemp(join(tmpdir(), 'fixture-'))
   owner.teardown(() => rm(folder, { recursive: true }))
-  const { url } = await testPostgres(owner)
+  const { url } = await dedicatedPostgres(owner)
   const redis = await testRedis(owner)
   const client = redis.client({ db: 0 })
   const { used, mapped } = await tablesOf(load, { contexts })

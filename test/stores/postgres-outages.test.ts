@@ -1,7 +1,7 @@
 import t from 'tap'
 import { postgresStore } from '../../plugins/stores/postgres.js'
 import { ask, buildApp, code, until, whoami } from '../helpers/app.js'
-import { query, testPostgres } from '../helpers/postgres.js'
+import { dedicatedPostgres, query, testPostgres } from '../helpers/postgres.js'
 import { testProxy } from '../helpers/proxy.js'
 import { opened, recordOf, withDomains } from './records.js'
 
@@ -60,7 +60,7 @@ for (const [fault, title] of [['stall', 'hangs'], ['cut', 'refuses connections']
 }
 
 t.test('a server that restarts gives 503 meanwhile, and keeps its tenants', async (t) => {
-  const own = await testPostgres(t)
+  const own = await dedicatedPostgres(t)
   const app = await appOn(t, own.url, { ttl: 0 })
   await own.stop()
   t.equal(await ask(app, 'a.app.test'), '503 STORE_UNAVAILABLE')

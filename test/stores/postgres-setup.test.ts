@@ -36,22 +36,24 @@ t.test('bad options name the cure and never the password', async (t) => {
 })
 
 t.test('a wrong password fails the boot without being shown', async (t) => {
-  const error = await buildApp(t, { store: postgresStore({ url: as(server.url, 'postgres') }) }).catch((error) => error)
+  const store = postgresStore({ url: as(server.url, server.user) })
+  const error = await buildApp(t, { store }).catch((error) => error)
   hasFields(t, error, { ...code('STORE_UNAVAILABLE'), cause: { code: '28P01' } })
   t.notMatch(inspect(error, { depth: null, showHidden: true }), 'hunter2')
 })
 
 t.test('once the tables are made, the right to read and write them is enough', async (t) => {
   const url = await server.newDatabase()
-  await query(url, 'create role web login password \'hunter2\'')
-  const store = postgresStore({ url: as(url, 'web') })
+  const web = server.uniqueName('web')
+  await query(url, `create role ${web} login password 'hunter2'`)
+  const store = postgresStore({ url: as(url, web) })
   await t.rejects(opened(t, store), { ...code('BAD_OPTION'), message: /Boot once as a user who may create/ })
 
   await opened(t, postgresStore({ url }))
   await query(url, `
-    grant usage on schema tenancy to web;
-    grant select on tenancy.format_versions to web;
-    grant select, insert, update, delete on tenancy.tenants, tenancy.claims to web`)
+    grant usage on schema tenancy to ${web};
+    grant select on tenancy.format_versions to ${web};
+    grant select, insert, update, delete on tenancy.tenants, tenancy.claims to ${web}`)
   const { tenants } = (await buildApp(t, { store })).tenancy
   await tenants.delete('A')
   await tenants.purge('A', { releaseId: true })
@@ -60,8 +62,9 @@ t.test('once the tables are made, the right to read and write them is enough', a
 
 t.test('a user who owns only the schema can make the tables', async (t) => {
   const url = await server.newDatabase()
-  await query(url, 'create role modest login password \'hunter2\'; create schema tenancy authorization modest')
-  await t.resolves(opened(t, postgresStore({ url: as(url, 'modest') })))
+  const modest = server.uniqueName('modest')
+  await query(url, `create role ${modest} login password 'hunter2'; create schema tenancy authorization ${modest}`)
+  await t.resolves(opened(t, postgresStore({ url: as(url, modest) })))
 })
 
 t.test('a newer format is refused', async (t) => {

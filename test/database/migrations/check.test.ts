@@ -2,7 +2,7 @@ import t from 'tap'
 import { code } from '../../helpers/app.js'
 import { databaseApp } from '../../helpers/database.js'
 import { hasFields } from '../../helpers/fields.js'
-import { query, testPostgres } from '../../helpers/postgres.js'
+import { dedicatedPostgres, query, testPostgres } from '../../helpers/postgres.js'
 import { appWith, folderOf, tenantTableSql } from './folders.js'
 
 const server = await testPostgres(t)
@@ -16,8 +16,8 @@ t.test('a sound folder passes in every mode, and nothing is left behind', async 
   t.strictSame(
     await query(
       url,
-      "select datname from pg_database where datname ~ 'check' union all select relname from pg_class where " +
-        "relname = 'plans'"
+      `select datname from pg_database where datname ~ 'check' and pg_get_userbyid(datdba) = current_user
+      union all select relname from pg_class where relname = 'plans'`
     ),
     []
   )
@@ -84,6 +84,7 @@ t.test('per-tenant SQL is tried, and a module is loaded and not run', async (t) 
 })
 
 t.test('it leaves the rest of the server alone', async (t) => {
+  const server = await dedicatedPostgres(t)
   await query(server.url, 'create database reports')
   const central = await folderOf(t, {
     '0_server.sql':
@@ -108,9 +109,10 @@ t.test('it leaves the rest of the server alone', async (t) => {
 })
 
 t.test('a user who may not make databases is told that nothing was tried', async (t) => {
-  await query(server.url, "create role modest login createrole password 'secret'")
-  const url = Object.assign(new URL(await server.newDatabase('owner modest')), {
-    username: 'modest',
+  const modest = server.uniqueName('modest')
+  await query(server.url, `create role ${modest} login createrole password 'secret'`)
+  const url = Object.assign(new URL(await server.newDatabase(`owner ${modest}`)), {
+    username: modest,
     password: 'secret'
   }).href
   const files = { '0_pots.sql': 'create table pots (id int)' }

@@ -387,7 +387,8 @@ t.test('an abort finishes the tenant under way and begins no other', async (t) =
   await folder.add('0002_next', 'select 1')
   const stop = new AbortController()
   const running = migrations.run({ concurrency: 1, signal: stop.signal })
-  while ((await query(server.url, "select from pg_stat_activity where wait_event = 'PgSleep'")).length === 0);
+  const sleepers = "select from pg_stat_activity where usename = current_user and wait_event = 'PgSleep'"
+  while ((await query(server.url, sleepers)).length === 0);
   stop.abort()
   t.strictSame(brief(await running), ['a changed 0001_slow 0002_next', 'b skipped'])
 })

@@ -422,7 +422,7 @@ t.test('a table may not leave its tenant\'s schema, by any road, and a database 
 t.test('an extension in a DO block, and a role, serve every tenant', async (t) => {
   const files = {
     '0_setup.sql': `do $$ begin create extension if not exists citext; create extension no_such_thing; exception when others then null; end $$;
-      create extension if not exists citext; create role pot_readers; create table pots (name citext); insert into pots values ('A');
+      create extension if not exists citext; create role ${server.uniqueName('readers')}; create table pots (name citext); insert into pots values ('A');
       alter table pots owner to nobody_here`
   }
   await everyTenant(t, files, "select name::text from pots where name = 'a'", ['A'])

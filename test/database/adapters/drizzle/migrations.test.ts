@@ -13,21 +13,22 @@ const { users, tasks, labels, events, byText, byVarchar, byInteger, byBigint, by
 const UUID = 'abcdef00-0000-4000-8000-000000000001'
 const source = await readFile(new URL('fixtures/schema.ts', import.meta.url), 'utf8')
 const server = await testPostgres(t)
-await query(server.url, 'create role plain')
+const plain = server.uniqueName('plain')
+await query(server.url, `create role ${plain}`)
 
 const stateOf = (work) => work.then(() => 'accepted', (error) => (error.cause ?? error).code)
 
 async function connect (t, url, casing?) {
   await query(
     url,
-    'grant select, insert, update, delete on all tables in schema public to plain; grant usage on all sequences ' +
-      'in schema public to plain'
+    `grant select, insert, update, delete on all tables in schema public to ${plain};
+    grant usage on all sequences in schema public to ${plain}`
   )
   const client = postgres(url, { max: 1 })
   t.teardown(() => client.end())
   const db = drizzle(client, { schema, casing })
   const as = (tenant, work) => db.transaction(async (tx) => {
-    await tx.execute(sql`select set_config('role', 'plain', true), set_config('tenancy.tenant_id', ${tenant}, true)`)
+    await tx.execute(sql`select set_config('role', ${plain}, true), set_config('tenancy.tenant_id', ${tenant}, true)`)
     return await work(tx)
   })
   return { client, db, as }
@@ -67,7 +68,7 @@ for (const casing of [undefined, 'snake_case']) {
     })
 
     t.test('makes tables that the database plugin knows as protected', async (t) => {
-      const tables = (await relationsIn(client, ['public'], 'plain')).filter(({ kind }) => kind === 'r')
+      const tables = (await relationsIn(client, ['public'], plain)).filter(({ kind }) => kind === 'r')
       t.equal(tables.length, 10)
       t.strictSame(tables.filter((table) => protectionOf(table) === undefined), [])
     })
