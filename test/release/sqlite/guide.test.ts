@@ -9,7 +9,8 @@ import t from 'tap'
 const here = import.meta.dirname
 const root = resolve(here, '../../..')
 const page = await readFile(join(root, 'docs/guide/writing-a-plugin.md'), 'utf8')
-const { NODE_OPTIONS, ...env } = process.env
+// Where no build of better-sqlite3 can be downloaded, npm compiles it. The optimiser would add minutes to that.
+const { NODE_OPTIONS, ...env } = { ...process.env, CFLAGS: '-O0', CXXFLAGS: '-O0' }
 const run = (cwd: string, program: string, ...args: string[]) => promisify(execFile)(program, args, { cwd, env })
 
 // npm writes this file last, so an install that was interrupted is made again.
