@@ -5,6 +5,7 @@ import t from 'tap'
 import tenantCache from '../../../plugins/cache.js'
 import { code, gate, until } from '../../helpers/app.js'
 import { hasFields } from '../../helpers/fields.js'
+import { LOADER } from '../../helpers/process.js'
 import { testProxy } from '../../helpers/proxy.js'
 import { redisServer, testRedis } from '../../helpers/redis.js'
 import { bareQueue, queueApp, reaches } from './setup.js'
@@ -79,7 +80,7 @@ t.test('with Redis down calls fail and are not sent later, and all recovers', { 
   await late.add('late', 0)
   await until(() => seen.length === 3, 15_000)
   t.strictSame(seen.sort(), ['after', 'before', 'late'])
-  hasFields(t, logs, [{ msg: /Redis connection/ }])
+  hasFields(t, logs[0], { msg: /Redis connection/ })
   await app.tenancy.tenants.purge('B')
   t.strictSame(await redis.client({ db: 1 }).keys('*:t.b--*'), [])
 })
@@ -98,8 +99,8 @@ t.test('a job in flight when the connection breaks is not sent again', { skip },
 
 const PROGRAM = `
 import Fastify from 'fastify'
-import tenancy from './plugins/tenancy.ts'
-import tenantQueue from './plugins/queue.ts'
+import tenancy from './plugins/tenancy.js'
+import tenantQueue from './plugins/queue.js'
 const app = Fastify()
 await app.register(tenancy, { centralDomains: ['app.test'] })
 await app.register(tenantQueue, { connection: { host: '127.0.0.1', port: Number(process.env.PORT) }, timeout: 500 })
@@ -117,7 +118,7 @@ for (const [fault, state] of [['resume', 'up'], ['cut', 'down'], ['stall', 'sile
   t.test(`a worker's process ends after close with Redis ${state}`, { skip }, async (t) => {
     const proxy = await testProxy(t, (await testRedis(t)).url)
     const env = { PATH: process.env.PATH, PORT: String(proxy.port) }
-    const run = promisify(execFile)(process.execPath, ['--import=tsx', '--input-type=module', '-e', PROGRAM], {
+    const run = promisify(execFile)(process.execPath, [...LOADER, '--input-type=module', '-e', PROGRAM], {
       env,
       cwd: new URL('../../..', import.meta.url),
       timeout: 25_000
