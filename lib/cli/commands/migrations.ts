@@ -1,5 +1,5 @@
 // The commands `migrate`, `rollback`, `baseline` and `status`.
-import { matchesName } from '../../database/migrations/baseline.js'
+import { matchesName } from '../../database/migrations/apply/baseline.js'
 import type { MigrationResult, MigrationSelection } from '../../database/migrations/types.js'
 import { CliError } from '../failure.js'
 import { formatNames, formatPlan, toMigrationOutcome } from '../migration-results.js'

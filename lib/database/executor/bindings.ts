@@ -14,7 +14,7 @@ import type { Holder } from '../pool/wait-queue.js'
 import type { Gap } from '../security/missing-policies.js'
 import type { ReadableTenants, Reading } from './readable-tenants.js'
 import type { Transaction } from './transaction.js'
-import { enterSqlFor, type EnterSql, type Settings } from './wire.js'
+import { enterSqlFor, type EnterSql, type Settings } from './queries.js'
 
 /** All that it takes to run a statement as one tenant, or as the central site. */
 export interface Binding extends Address {

@@ -14,7 +14,7 @@ import {
   vetoesFor,
   vetoQueries,
   type Request
-} from './wire.js'
+} from './queries.js'
 
 /** How a prepared statement fails once a migration has changed a type that it takes or returns. */
 const STALE: readonly string[] = ['0A000', '42883', '42804', '42846', '26000', '22003', '22P02']

@@ -16,7 +16,7 @@ import {
   vetoQueries,
   type Request,
   type Veto
-} from './wire.js'
+} from './queries.js'
 
 const IN_FAILED_TRANSACTION = '25P02'
 

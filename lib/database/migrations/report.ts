@@ -1,6 +1,6 @@
 import { TenancyError } from '../../shared/errors.js'
-import { driftOf, standingOf, type LedgerEntry } from './ledger.js'
-import type { RowOutcome, TenantOutcome } from './row-site.js'
+import { driftOf, standingOf, type LedgerEntry } from './ledger/ledger.js'
+import type { RowOutcome, TenantOutcome } from './apply/row-mode-migrator.js'
 import type { Folder } from './script.js'
 import type { MigrationResult } from './types.js'
 

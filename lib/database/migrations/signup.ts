@@ -2,13 +2,13 @@ import { TenancyError } from '../../shared/errors.js'
 import type { Cluster } from '../cluster.js'
 import type { PlacementRow } from '../placement/placements.js'
 import type { PlacementRequest } from '../types.js'
-import { countThrough, type BaselineRequest } from './baseline.js'
-import { Target } from './ledger.js'
-import { findOtherLedgers } from './other-ledgers.js'
+import { countThrough, type BaselineRequest } from './apply/baseline.js'
+import { Target } from './ledger/ledger.js'
+import { findOtherLedgers } from './ledger/other-tools.js'
 import { badMigrations } from './problems.js'
-import { published, type MigrationPublisher } from './published.js'
+import { published, type MigrationPublisher } from './publish.js'
 import { NOTHING, type Report } from './report.js'
-import type { Run } from './run.js'
+import type { Run } from './runner.js'
 
 function assertMigrated ({ error }: Report): void {
   if (error !== undefined) throw error

@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks'
 import { TenancyError } from '../../shared/errors.js'
-import { LoopTurns } from '../../shared/loop-turns.js'
+import { LoopTurns } from './event-loop-counter.js'
 
 /** A tenant's id, or a symbol for work of the plugin's own. */
 export type Holder = string | symbol

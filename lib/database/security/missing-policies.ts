@@ -7,7 +7,7 @@ import { identifier } from '../../shared/postgres/quote.js'
 import { contextPolicy, contextSetting, NO_CONTEXT_MARK } from '../../shared/postgres/session-settings.js'
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
-import type { Veto } from '../executor/wire.js'
+import type { Veto } from '../executor/queries.js'
 import type { Site } from '../placement/placements.js'
 import type { ScopedTable } from '../settings.js'
 

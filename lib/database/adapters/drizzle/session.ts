@@ -18,10 +18,10 @@ import { getState } from '../../../core/scope/state.js'
 import type { ResourceOwner } from '../../../core/scope/types.js'
 import { input } from '../../../shared/checks.js'
 import type { Bindings } from '../../executor/bindings.js'
-import { TenantQuery } from '../../executor/query.js'
+import { TenantQuery } from './query.js'
 import { runStatement } from '../../executor/statement.js'
 import { transact, type Transaction } from '../../executor/transaction.js'
-import type { Request } from '../../executor/wire.js'
+import type { Request } from '../../executor/queries.js'
 
 type Tables = Record<string, unknown>
 type Session = PostgresJsSession<Sql, Tables, TablesRelationalConfig>

@@ -3,11 +3,11 @@ import { identifier } from '../../../shared/postgres/quote.js'
 import { setUp } from '../../../shared/postgres/versioned-setup.js'
 import { Cluster } from '../../cluster.js'
 import type { PlacementRow } from '../../placement/placements.js'
-import { OwnSite } from '../../placement/sites.js'
+import { OwnSite } from '../../isolation/dedicated.js'
 import { DEFAULT_SERVER } from '../../settings.js'
 import { PLACEMENT_STEPS } from '../../sql/system-tables.js'
 import type { Isolation } from '../../types.js'
-import { setUpDatabase } from '../run.js'
+import { setUpDatabase } from '../runner.js'
 
 function withDatabase (url: string, database: string): string {
   const [, origin = '', query = ''] = /^([^/]*\/\/[^/?]*)[^?]*(.*)$/s.exec(url) ?? []

@@ -1,9 +1,9 @@
-import type { TenancyError } from '../../shared/errors.js'
-import type { PlacementRow } from '../placement/placements.js'
+import type { TenancyError } from '../../../shared/errors.js'
+import type { PlacementRow } from '../../placement/placements.js'
 import type { MigrationEnvironment } from './environment.js'
-import type { LedgerEntry, Target } from './ledger.js'
+import type { LedgerEntry, Target } from '../ledger/ledger.js'
 import type { ModuleHost } from './modules.js'
-import type { Folder, Migration } from './script.js'
+import type { Folder, Migration } from '../script.js'
 
 /** The work for one ledger. */
 export interface Job {

@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { TenancyError } from '../../shared/errors.js'
-import { literal } from '../../shared/postgres/quote.js'
-import type { Cluster } from '../cluster.js'
-import type { OpenTransaction } from '../executor/transaction.js'
-import { grantOwn, hasOwnGrants } from '../security/grants.js'
-import type { Job } from './job.js'
-import type { LedgerEntry } from './ledger.js'
+import { TenancyError } from '../../../shared/errors.js'
+import { literal } from '../../../shared/postgres/quote.js'
+import type { Cluster } from '../../cluster.js'
+import type { OpenTransaction } from '../../executor/transaction.js'
+import { grantOwn, hasOwnGrants } from '../../security/grants.js'
+import type { Job } from './task.js'
+import type { LedgerEntry } from '../ledger/ledger.js'
 
 const LOCK_WAIT_MS = 600_000
 const POLL_MS = 100

@@ -1,12 +1,12 @@
 import type { ISql } from 'postgres'
-import { TenancyError } from '../../shared/errors.js'
-import { identifier, literal } from '../../shared/postgres/quote.js'
-import { FORGET_TENANT } from '../pool/server.js'
-import { reachedForeign } from './effects.js'
-import type { Job } from './job.js'
-import type { LedgerEntry } from './ledger.js'
-import type { LedgerChange, LedgerCopy } from './ledger-copy.js'
-import type { Migration, Step } from './script.js'
+import { TenancyError } from '../../../shared/errors.js'
+import { identifier, literal } from '../../../shared/postgres/quote.js'
+import { FORGET_TENANT } from '../../pool/server.js'
+import { reachedForeign } from './table-access.js'
+import type { Job } from './task.js'
+import type { LedgerEntry } from '../ledger/ledger.js'
+import type { LedgerChange, LedgerCopy } from '../ledger/ledger-copy.js'
+import type { Migration, Step } from '../script.js'
 
 export interface NonTransactionalWork {
   readonly migration: Migration

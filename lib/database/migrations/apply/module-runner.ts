@@ -1,10 +1,10 @@
-import type { Kernel } from '../core/kernel.js'
-import { getState } from '../core/scope/state.js'
-import { TenancyError } from '../shared/errors.js'
-import { quote } from '../shared/text.js'
-import type { Binding, Bindings } from './executor/bindings.js'
-import { joinTransaction, type OpenTransaction } from './executor/transaction.js'
-import type { ModuleHost } from './migrations/modules.js'
+import type { Kernel } from '../../../core/kernel.js'
+import { getState } from '../../../core/scope/state.js'
+import { TenancyError } from '../../../shared/errors.js'
+import { quote } from '../../../shared/text.js'
+import type { Binding, Bindings } from '../../executor/bindings.js'
+import { joinTransaction, type OpenTransaction } from '../../executor/transaction.js'
+import type { ModuleHost } from './modules.js'
 
 async function withBinding (
   binding: Binding,

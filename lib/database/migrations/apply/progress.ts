@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import type { Step } from './script.js'
+import type { Step } from '../script.js'
 
 /** The statements that commit together next. */
 export interface NextPart {

@@ -1,12 +1,12 @@
-import type { Kernel } from '../../core/kernel.js'
-import { parseId } from '../../core/registry/fields.js'
-import { noSuchTenant } from '../../core/registry/writer.js'
-import { input } from '../../shared/checks.js'
-import { forEachLimited } from '../../shared/concurrency.js'
-import { hasCode } from '../../shared/errors.js'
-import type { Tenant, TenantId } from '../../shared/tenant.js'
-import type { Cluster } from '../cluster.js'
-import type { PlacementRow } from '../placement/placements.js'
+import type { Kernel } from '../../../core/kernel.js'
+import { parseId } from '../../../core/registry/fields.js'
+import { noSuchTenant } from '../../../core/registry/writer.js'
+import { input } from '../../../shared/checks.js'
+import { forEachLimited } from '../../../shared/concurrency.js'
+import { hasCode } from '../../../shared/errors.js'
+import type { Tenant, TenantId } from '../../../shared/tenant.js'
+import type { Cluster } from '../../cluster.js'
+import type { PlacementRow } from '../../placement/placements.js'
 
 export interface Member {
   readonly tenant: Tenant

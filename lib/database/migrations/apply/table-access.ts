@@ -1,16 +1,16 @@
 // After a part has run and before it commits: what did it touch? Its locks tell, whatever function or dynamic SQL led
 // there.
 import type { ISql } from 'postgres'
-import { quote } from '../../shared/text.js'
-import type { PlacementRow } from '../placement/placements.js'
-import { syncCommonGrants } from '../security/grants.js'
-import { syncOpenPolicies } from '../security/open-policy.js'
-import type { DatabaseSettings } from '../settings.js'
-import { relationsIn } from '../sql/catalogue.js'
-import { OPEN_POLICY, OWN_LEDGER } from '../sql/system-tables.js'
+import { quote } from '../../../shared/text.js'
+import type { PlacementRow } from '../../placement/placements.js'
+import { syncCommonGrants } from '../../security/grants.js'
+import { syncOpenPolicies } from '../../security/open-policy.js'
+import type { DatabaseSettings } from '../../settings.js'
+import { relationsIn } from '../../sql/catalogue.js'
+import { OPEN_POLICY, OWN_LEDGER } from '../../sql/system-tables.js'
 import type { MigrationEnvironment } from './environment.js'
-import { buildInventory } from './rewrite/inventory.js'
-import type { Script } from './script.js'
+import { buildInventory } from '../rewrite/inventory.js'
+import type { Script } from '../script.js'
 
 /** A relation that the transaction has locked. One that it has dropped has only its oid. */
 export interface Touched {

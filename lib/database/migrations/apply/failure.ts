@@ -1,8 +1,8 @@
-import { hasCode, TenancyError } from '../../shared/errors.js'
-import { quote } from '../../shared/text.js'
-import { refusalOf } from '../executor/wire.js'
-import type { Job } from './job.js'
-import type { Migration } from './script.js'
+import { hasCode, TenancyError } from '../../../shared/errors.js'
+import { quote } from '../../../shared/text.js'
+import { refusalOf } from '../../executor/queries.js'
+import type { Job } from './task.js'
+import type { Migration } from '../script.js'
 
 const NOT_NULL_VIOLATION = '23502'
 

@@ -1,13 +1,13 @@
-import { TenancyError } from '../../shared/errors.js'
-import { toLockKey } from '../../shared/postgres/lock-key.js'
-import { identifier, literal } from '../../shared/postgres/quote.js'
-import { quote } from '../../shared/text.js'
-import type { Cluster } from '../cluster.js'
-import type { Site } from '../placement/placements.js'
-import type { Address } from '../pool/connection.js'
-import type { Server } from '../pool/server.js'
-import { OWN_LEDGER } from '../sql/system-tables.js'
-import type { Folder, Migration } from './script.js'
+import { TenancyError } from '../../../shared/errors.js'
+import { toLockKey } from '../../../shared/postgres/lock-key.js'
+import { identifier, literal } from '../../../shared/postgres/quote.js'
+import { quote } from '../../../shared/text.js'
+import type { Cluster } from '../../cluster.js'
+import type { Site } from '../../placement/placements.js'
+import type { Address } from '../../pool/connection.js'
+import type { Server } from '../../pool/server.js'
+import { OWN_LEDGER } from '../../sql/system-tables.js'
+import type { Folder, Migration } from '../script.js'
 
 export interface LedgerEntry {
   readonly name: string

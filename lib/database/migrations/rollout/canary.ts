@@ -1,14 +1,14 @@
 // What a run over many tenants decides before it touches the first.
-import { input } from '../../shared/checks.js'
-import { TenancyError } from '../../shared/errors.js'
-import type { Cluster } from '../cluster.js'
-import type { Folders, Use } from './folders.js'
-import type { Member } from './members.js'
-import { badMigrations } from './problems.js'
-import { mapReport, type Report } from './report.js'
-import type { Place } from './run.js'
-import { siteKeyOf } from './sweep.js'
-import type { MigrationResult } from './types.js'
+import { input } from '../../../shared/checks.js'
+import { TenancyError } from '../../../shared/errors.js'
+import type { Cluster } from '../../cluster.js'
+import type { Folders, Use } from '../folders.js'
+import type { Member } from './selection.js'
+import { badMigrations } from '../problems.js'
+import { mapReport, type Report } from '../report.js'
+import type { Place } from '../runner.js'
+import { siteKeyOf } from './targets.js'
+import type { MigrationResult } from '../types.js'
 
 const SHARE = /^\s*(\d+(?:\.\d+)?)\s*%\s*$/
 

@@ -1,5 +1,5 @@
 import { isContinuation, type LedgerEntry, type Target } from './ledger.js'
-import type { Migration } from './script.js'
+import type { Migration } from '../script.js'
 
 /** A change to the ledger: its SQL, and what to call once that is committed. */
 export interface LedgerChange {

@@ -1,10 +1,10 @@
 import { PostgresError } from 'postgres'
-import { toLockKey } from '../../shared/postgres/lock-key.js'
-import { identifier } from '../../shared/postgres/quote.js'
-import type { Cluster } from '../cluster.js'
-import type { Site } from '../placement/placements.js'
-import { hasSchema } from '../sql/catalogue.js'
-import type { Extension } from './script.js'
+import { toLockKey } from '../../../shared/postgres/lock-key.js'
+import { identifier } from '../../../shared/postgres/quote.js'
+import type { Cluster } from '../../cluster.js'
+import type { Site } from '../../placement/placements.js'
+import { hasSchema } from '../../sql/catalogue.js'
+import type { Extension } from '../script.js'
 
 const INSUFFICIENT_PRIVILEGE = '42501'
 const SETUP_LOCK = `select pg_advisory_xact_lock(${toLockKey('extensions')})`

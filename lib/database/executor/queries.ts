@@ -1,7 +1,7 @@
 import { PostgresError, type ISql, type PendingQuery, type Row } from 'postgres'
 import type { ScopeContexts } from '../../core/scope/contexts.js'
 import { TenancyError } from '../../shared/errors.js'
-import { lockTrap, trappedRelation } from '../../shared/postgres/lock-trap.js'
+import { lockTrap, trappedRelation } from './blocked-relations.js'
 import { identifier } from '../../shared/postgres/quote.js'
 import { NO_CONTEXT_MARK, SHARING_POLICY } from '../../shared/postgres/session-settings.js'
 import { vetoesOf } from '../security/missing-policies.js'

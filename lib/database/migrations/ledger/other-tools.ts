@@ -1,15 +1,15 @@
 // Reads which migrations another tool has applied, from that tool's own table. Nothing here writes to it.
 import { createHash } from 'node:crypto'
 import type { ISql } from 'postgres'
-import { TenancyError } from '../../shared/errors.js'
-import { identifier } from '../../shared/postgres/quote.js'
-import { quote } from '../../shared/text.js'
-import type { Site } from '../placement/placements.js'
-import { readJournal } from './files/journal.js'
-import { compareVersions, findFlywayVersion, flywayVersion } from './files/layout-flyway.js'
-import { getJournalPath } from './files/layouts.js'
-import { parseLeadingNumber } from './files/listing.js'
-import type { Folder, Migration, Tool } from './script.js'
+import { TenancyError } from '../../../shared/errors.js'
+import { identifier } from '../../../shared/postgres/quote.js'
+import { quote } from '../../../shared/text.js'
+import type { Site } from '../../placement/placements.js'
+import { readJournal } from '../files/journal.js'
+import { compareVersions, findFlywayVersion, flywayVersion } from '../files/layout-flyway.js'
+import { getJournalPath } from '../files/layouts.js'
+import { parseLeadingNumber } from '../files/listing.js'
+import type { Folder, Migration, Tool } from '../script.js'
 
 type Row = Readonly<Record<string, string | null>>
 

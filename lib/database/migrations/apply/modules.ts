@@ -1,9 +1,9 @@
 import { stat } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import { pathToFileURL } from 'node:url'
-import type { OpenTransaction } from '../executor/transaction.js'
-import { badFile, getErrorCode } from './files/text.js'
-import type { Job } from './job.js'
+import type { OpenTransaction } from '../../executor/transaction.js'
+import { badFile, getErrorCode } from '../files/text.js'
+import type { Job } from './task.js'
 
 type Migrate = (argument: unknown) => unknown
 

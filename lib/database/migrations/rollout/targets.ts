@@ -1,10 +1,10 @@
-import { forEachLimited } from '../../shared/concurrency.js'
-import type { PlacementRow } from '../placement/placements.js'
-import type { Member } from './members.js'
-import { NOTHING, type Report } from './report.js'
-import type { Place } from './run.js'
-import type { StopCondition } from './stop-condition.js'
-import type { MigrationResult, MigrationSelection } from './types.js'
+import { forEachLimited } from '../../../shared/concurrency.js'
+import type { PlacementRow } from '../../placement/placements.js'
+import type { Member } from './selection.js'
+import { NOTHING, type Report } from '../report.js'
+import type { Place } from '../runner.js'
+import type { StopCondition } from '../apply/stop-condition.js'
+import type { MigrationResult, MigrationSelection } from '../types.js'
 
 export interface Sweep extends Pick<MigrationSelection, 'onResult'> {
   readonly members: readonly Member[]

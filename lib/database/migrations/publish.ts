@@ -2,7 +2,7 @@ import type { MigrateMessage } from '../../core/monitoring/messages.js'
 import type { Publisher } from '../../core/monitoring/publisher.js'
 import { DEFAULT_SERVER } from '../settings.js'
 import type { Report } from './report.js'
-import type { Place } from './run.js'
+import type { Place } from './runner.js'
 
 export type MigrationPublisher = Publisher<'fastify-tenancy:migrate'>
 

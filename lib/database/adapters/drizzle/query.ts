@@ -1,8 +1,8 @@
 import * as drizzle from 'drizzle-orm'
 import { Column, DrizzleQueryError, fillPlaceholders, is, SQL, type Logger, type Query } from 'drizzle-orm'
 import { PgPreparedQuery, type PreparedQueryConfig, type SelectedFieldsOrdered } from 'drizzle-orm/pg-core'
-import { TenancyError } from '../../shared/errors.js'
-import type { Request } from './wire.js'
+import { TenancyError } from '../../../shared/errors.js'
+import type { Request } from '../../executor/queries.js'
 
 type Rows = unknown[][]
 type Decoder = { mapFromDriverValue (value: unknown): unknown }
