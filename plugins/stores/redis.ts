@@ -57,6 +57,7 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
     // Channels are shared by the whole server, while keys belong to one numbered database. So the name includes it.
     const channel = `${prefix}changes:${client.options.db ?? 0}`
     const records = new RedisRecords(link, prefix, channel)
+    await records.indexParents()
     current ??= { namespace, records, channel, log }
     if (current.namespace !== namespace) {
       throw new TenancyError(

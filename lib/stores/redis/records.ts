@@ -9,6 +9,7 @@ import type { TenantKey } from '../../shared/tenant.js'
 import { encodeMessage } from '../messages.js'
 
 const MAX_TRIES = 100
+const PAGE = 500
 
 const FIND_BY_CLAIM = new Script(`
   local id = redis.call('hget', KEYS[2], ARGV[1])
@@ -108,6 +109,26 @@ export class RedisRecords {
     const wanted = new Set<string | null>(parentIds)
     // An entry of the index can be out of date, so the record itself decides.
     return (await this.#readMany(ids)).filter(({ parentId }) => wanted.has(parentId))
+  }
+
+  /**
+   * Builds the index of parents from the records, unless that has been done. If a tenant moves in the meantime, its old
+   * entry stays in the index. That is harmless, because readers check each entry against the record.
+   */
+  async indexParents (): Promise<void> {
+    const mark = `${this.#prefix}parents:format`
+    if (await this.#link.call(async (client) => await client.exists(mark)) === 1) return
+    for (
+      let page = await this.list({ limit: PAGE });
+      page.length > 0;
+      page = await this.list({ after: page.at(-1)?.id, limit: PAGE })
+    ) {
+      const members = page.map(toParentEntry).flatMap((entry) => entry === '' ? [] : [0, entry])
+      if (members.length > 0) {
+        await this.#link.call(async (client) => await client.zadd(`${this.#prefix}parents`, ...members))
+      }
+    }
+    await this.#link.call(async (client) => await client.set(mark, '1'))
   }
 
   async insert (record: TenantRecord, notice: string | undefined): Promise<void> {
