@@ -5,20 +5,22 @@ import { getKernel } from '../lib/core/get-kernel.js'
 import { Publisher } from '../lib/core/monitoring/publisher.js'
 import { parseId } from '../lib/core/registry/fields.js'
 import { centralOwner } from '../lib/core/scope/owners.js'
-import type { ResourceOwner } from '../lib/core/scope/types.js'
 import type { Tenancy } from '../lib/core/tenancy.js'
-import { databaseViews } from '../lib/database/adapters/drizzle/view.js'
+import { assertKnownDrizzle } from '../lib/database/adapters/drizzle/drizzle-internals.js'
+import { drizzleSchemaReader } from '../lib/database/adapters/drizzle/schema-reader.js'
+import { createDatabaseViews, type DatabaseViews } from '../lib/database/adapters/drizzle/view.js'
 import { boot } from '../lib/database/boot.js'
 import { Cluster } from '../lib/database/cluster.js'
-import { doctor } from '../lib/database/doctor/doctor.js'
+import { runDoctor } from '../lib/database/doctor/doctor.js'
 import { Bindings } from '../lib/database/executor/bindings.js'
+import { createExecutorFactory } from '../lib/database/executor/executor.js'
 import { ReadableTenants } from '../lib/database/executor/readable-tenants.js'
 import { createMigrations } from '../lib/database/migrations/api.js'
+import { createModuleRunner } from '../lib/database/migrations/apply/module-runner.js'
 import type { Migrations } from '../lib/database/migrations/types.js'
-import { createModuleHost } from '../lib/database/migrations/apply/module-runner.js'
 import type { TenantDatabaseOptions } from '../lib/database/options.js'
 import { checkServerHealth } from '../lib/database/pool/health-check.js'
-import { databaseProvisioner } from '../lib/database/provisioner.js'
+import { createDatabaseProvisioner } from '../lib/database/provisioner.js'
 import { parseDatabaseSettings } from '../lib/database/settings.js'
 import type { ConnectionStats, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
 import { TenancyError } from '../lib/shared/errors.js'
@@ -58,11 +60,11 @@ declare module './tenancy.js' {
 
   interface Tenancy {
     readonly migrations: Migrations
-    /** `null` for a tenant that has none. */
+    /** Where the tenant's data is, or `null` if it has no placement. */
     placement (id: TenantId): Promise<Placement | null>
     /** Runs the `seed` option again for a tenant that exists. */
     seed (id: TenantId): Promise<void>
-    /** Looks for what is unsafe, behind or half made. It changes no tenant's data. */
+    /** Looks for unsafe tables, pending migrations and half-made tenants. It changes no tenant's data. */
     doctor (): Promise<Problem[]>
   }
 
@@ -74,7 +76,8 @@ declare module './tenancy.js' {
 
 async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatabaseOptions): Promise<void> {
   const kernel = getKernel(app)
-  const settings = parseDatabaseSettings(options, kernel.namespace)
+  assertKnownDrizzle()
+  const settings = parseDatabaseSettings(options, kernel.namespace, drizzleSchemaReader)
   const cluster = new Cluster(settings)
   kernel.shutdown.add(async () => await cluster.close())
   await boot(cluster, app.log).catch(async (error: unknown) => {
@@ -82,45 +85,42 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
     throw error
   })
 
+  // A query goes from a Drizzle view to an executor, which sends it with its tenant's binding.
   const bindings = new Bindings(cluster, new ReadableTenants(kernel, cluster), () => kernel.scopes.hasContexts)
-  const ofTenant = databaseViews(bindings, options.schema, options, settings.idleTransactionTimeout)
-  const ofCentral = databaseViews(
-    bindings,
-    options.centralSchema ?? options.schema,
-    options,
-    settings.idleTransactionTimeout
-  )
-  const view = (owner: ResourceOwner): TenantDatabase =>
-    (owner === centralOwner ? ofCentral : ofTenant)(owner) as unknown as TenantDatabase
+  const createViews = (source: Pick<Bindings, 'get'>, tables: TenantDatabaseOptions['schema']): DatabaseViews =>
+    createDatabaseViews(createExecutorFactory(source, settings.idleTransactionTimeout), tables, options)
+  const centralSchema = options.centralSchema ?? options.schema
+  const tenantViews = createViews(bindings, options.schema)
+  const centralViews = createViews(bindings, centralSchema)
+  app.tenancy.addResource('db', {
+    view: (owner) => (owner === centralOwner ? centralViews : tenantViews)(owner) as unknown as TenantDatabase
+  })
+
   const publisher = new Publisher('fastify-tenancy:migrate', kernel.publisherContext)
-  const modules = createModuleHost(kernel, bindings, (binding) =>
-    databaseViews(
-      { of: () => binding },
-      options.centralSchema ?? options.schema,
-      options,
-      settings.idleTransactionTimeout
-    )(centralOwner)
-  )
-  app.tenancy.addResource('db', { view })
-  app.tenancy.addProvisioner('database', databaseProvisioner(cluster, bindings, publisher, modules))
+  const runModule = createModuleRunner(kernel, bindings, (binding) => ({
+    db: createViews({ get: () => binding }, centralSchema)(centralOwner)
+  }))
+  app.tenancy.addProvisioner('database', createDatabaseProvisioner(cluster, bindings, publisher, runModule))
+
   kernel.hooks.add('requiredContexts', () =>
-    settings.scopedTables.map(({ context, table }) => ({ name: context, requiredBy: `The table ${table}` })))
+    settings.tableContexts.map(({ context, table }) => ({ name: context, requiredBy: `The table ${table}` })))
   kernel.stats.add('connections', () => cluster.stats())
   for (const name of settings.servers.keys()) {
-    const check = () => checkServerHealth(cluster.server(name))
+    const check = () => checkServerHealth(cluster.getServer(name))
     kernel.readiness.add('servers', name, check, { probe: 'database', server: name })
   }
 
-  const migrations = createMigrations(kernel, cluster, publisher, modules)
-  const added: Pick<Tenancy, 'migrations' | 'placement' | 'seed' | 'doctor'> = {
+  const migrations = createMigrations(kernel, cluster, publisher, runModule)
+  const members: Pick<Tenancy, 'migrations' | 'placement' | 'seed' | 'doctor'> = {
     migrations,
-    doctor: async () => await doctor(kernel, cluster, migrations),
+    doctor: async () => await runDoctor(kernel, cluster, migrations),
 
     async placement (id) {
-      const row = await cluster.placements.get(parseId(id))
-      if (row === undefined || row.state === 'purged') return null
-      const { isolation, server, schema } = row
-      return { isolation, server, database: row.database ?? (await cluster.server(server).identity()).database, schema }
+      const record = await cluster.placements.get(parseId(id))
+      if (record === undefined || record.state === 'purged') return null
+      const { isolation, server, schema } = record
+      const database = record.database ?? (await cluster.getServer(server).getInfo()).database
+      return { isolation, server, database, schema }
     },
 
     async seed (id) {
@@ -130,7 +130,7 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
       await app.tenancy.run(id, settings.seed)
     }
   }
-  Object.assign(app.tenancy, added)
+  Object.assign(app.tenancy, members)
 }
 
 /** Gives each tenant a Drizzle instance as `scope.db`, over its own database, its own schema or shared rows. */

@@ -1,22 +1,27 @@
 import { TenancyError } from '../shared/errors.js'
-import { identifier } from '../shared/postgres/quote.js'
+import { identifier, literal } from '../shared/postgres/quote.js'
+import { setUp } from '../shared/postgres/versioned-setup.js'
 import { quote } from '../shared/text.js'
-import { Placements, type Site } from './placement/placements.js'
+import type { Location } from './placement/location.js'
+import { Placements } from './placement/placements.js'
+import { MAIN_DATABASE } from './pool/connection.js'
 import { Server } from './pool/server.js'
-import { ContextGaps } from './security/missing-policies.js'
+import { MissingPolicyCache } from './security/missing-policies.js'
 import { Roles } from './security/roles.js'
 import { DEFAULT_SERVER, type DatabaseSettings } from './settings.js'
+import { DATABASE_STEPS, PLACEMENT_STEPS } from './sql/system-tables.js'
 import type { ConnectionStats } from './types.js'
 
 const CLOSE_GRACE_MS = 5000
 
-/** All of one app's database servers, and what is known of them. */
+/** One app's database servers, and the state that the whole plugin shares. */
 export class Cluster {
   readonly settings: DatabaseSettings
+  /** The server of the central database. */
   readonly central: Server
   readonly placements: Placements
   readonly roles: Roles
-  readonly gaps: ContextGaps = new ContextGaps(this)
+  readonly missingPolicies: MissingPolicyCache = new MissingPolicyCache(this)
   readonly #servers: ReadonlyMap<string, Server>
 
   constructor (settings: DatabaseSettings) {
@@ -24,32 +29,51 @@ export class Cluster {
     this.#servers = new Map(
       [...settings.servers].map(([name, server]) => [name, new Server(name, server, settings.acquireTimeout)])
     )
-    this.central = this.server(DEFAULT_SERVER)
+    this.central = this.getServer(DEFAULT_SERVER)
     this.placements = new Placements(this.central, settings.systemSchema)
     this.roles = new Roles(settings)
   }
 
-  server (name: string): Server {
+  getServer (name: string): Server {
     const server = this.#servers.get(name)
-    if (server === undefined) {
-      throw new TenancyError(
-        'BAD_OPTION',
-        `A tenant is on the server ${quote(name)}, which is not in servers. Add it back`
-      )
-    }
-    return server
+    if (server !== undefined) return server
+    const message = `A tenant is on the server ${quote(name)}, which is not in servers. Add it back`
+    throw new TenancyError('BAD_OPTION', message)
   }
 
-  /** Temporary tables come last, where by default they would come first and hide real ones. */
-  searchPathOf ({ schema }: Pick<Site, 'schema'>): string {
+  /** Creates the plugin's own schema in a database, unless it is there. */
+  async setUpDatabase ({ server, database }: Pick<Location, 'server' | 'database'>): Promise<void> {
+    const { systemSchema } = this.settings
+    await this.getServer(server).withClient({ database }, (sql) => setUp(sql, systemSchema, 'database', DATABASE_STEPS))
+  }
+
+  /** The same for the central database, which also has the table of placements. */
+  async setUpCentralDatabase (): Promise<void> {
+    const { systemSchema } = this.settings
+    await this.setUpDatabase({ server: DEFAULT_SERVER, database: null })
+    await this.central.withClient(MAIN_DATABASE, (sql) => setUp(sql, systemSchema, 'placements', PLACEMENT_STEPS))
+  }
+
+  /** `pg_temp` is named last. By default it comes first, and a temporary table would then hide a real one. */
+  buildSearchPath ({ schema }: Pick<Location, 'schema'>): string {
     return [...new Set([schema, ...this.settings.sharedSchemas])].map(identifier).concat('pg_temp').join(', ')
   }
 
+  /** A statement that gives the owner role's transaction a tenant's id and search path. */
+  buildTenantSettingsSql (location: Pick<Location, 'schema'>, tenantId: string): string {
+    return `select set_config('tenancy.tenant_id', ${literal(tenantId)}, true),
+      set_config('search_path', ${literal(this.buildSearchPath(location))}, true)`
+  }
+
+  get lockTimeoutSql (): string {
+    return `set local lock_timeout = ${this.settings.lockTimeout}`
+  }
+
   stats (): Record<string, ConnectionStats> {
-    return Object.fromEntries([...this.#servers].map(([name, server]) => [name, server.budget.stats()]))
+    return Object.fromEntries([...this.#servers].map(([name, server]) => [name, server.pool.stats()]))
   }
 
   async close (): Promise<void> {
-    await Promise.all([...this.#servers.values()].map(async (server) => await server.budget.close(CLOSE_GRACE_MS)))
+    await Promise.all([...this.#servers.values()].map(async (server) => await server.pool.close(CLOSE_GRACE_MS)))
   }
 }

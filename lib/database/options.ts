@@ -8,7 +8,7 @@ import type { Isolation } from './types.js'
 export interface ServerOptions {
   /** As `postgres://user:password@host:5432/database`. Its user owns the tables and runs the migrations. */
   url: string
-  /** A direct connection as a user who may create databases and roles, for when `url` cannot. */
+  /** A direct connection as a user who may create databases and roles. Needed only if the user of `url` may not. */
   adminUrl?: string
   /** Options of postgres.js, such as `ssl`. */
   options?: Pick<postgres.Options, typeof CONNECTION_OPTIONS[number]>
@@ -16,7 +16,7 @@ export interface ServerOptions {
   pooler?: 'transaction'
   /** A hard limit for this server and process, whatever the number of tenants. 20 by default. */
   maxConnections?: number
-  /** How many of them one tenant may hold at once. Three quarters by default. */
+  /** How many connections one tenant may hold at once. By default, three quarters of `maxConnections`. */
   maxConnectionsPerTenant?: number
 }
 
@@ -28,39 +28,42 @@ export type SharedTable = Table | View | string
  * `default`.
  */
 export interface TenantDatabaseOptions extends ServerOptions {
-  /** For tenants that choose none. `schema` by default. Changing it moves no one. */
+  /** The mode of new tenants that name none. `schema` by default. Changing it does not move existing tenants. */
   isolation?: Isolation
   /** The app's Drizzle schema, for relational queries. */
   schema?: Record<string, unknown>
-  /** The same for `central.db`. `schema` by default. */
+  /** The Drizzle schema of `central.db`. By default, the value of `schema`. */
   centralSchema?: Record<string, unknown>
   /**
    * A folder in the layout of drizzle-kit, Prisma, Flyway, golang-migrate, dbmate, goose or sql-migrate, or of numbered
    * files.
    */
   migrations?: string
+  /** A folder for the central database's own tables. */
   centralMigrations?: string
   /**
-   * A folder that is applied once to every database, so that shared tables are there for tenants outside the central
-   * one.
+   * A folder that is applied once to every database, so that tenants outside the central database have the shared
+   * tables too.
    */
   sharedMigrations?: string
   /** Runs as a new tenant, after its migrations. */
   seed?: (scope: Scope) => Awaitable<unknown>
+  /** Further servers for tenants, by name. */
   servers?: Readonly<Record<string, ServerOptions>>
   /**
-   * Existing roles for tenants' statements, in place of those that the plugin makes. `false` runs them as the owner.
+   * Existing roles to run tenants' statements as, instead of the roles that the plugin creates. With `false`, the
+   * statements run as the user of `url`.
    */
   role?: false | { row?: string, schema?: string | false, database?: string | false }
   /**
-   * Around the id, in the name of a tenant's schema or database. `tenant_` and nothing by default; 23 bytes together at
-   * most.
+   * The text before the id in the name of a tenant's schema or database. `tenant_` by default. `prefix` and `suffix`
+   * may have 23 bytes together.
    */
   prefix?: string
   suffix?: string
   /** Where row tenants' tables are. `public` by default. */
   rowSchema?: string
-  /** Searched after a tenant's own schema. Extensions go into the first. `['public']` by default. */
+  /** The schemas to search after a tenant's own. Extensions are installed in the first. `['public']` by default. */
   sharedSchemas?: readonly string[]
   /** The only tables outside their own that tenants may use. */
   sharedTables?: { read?: readonly SharedTable[], write?: readonly SharedTable[] }

@@ -1,48 +1,60 @@
+// Creates, adopts and purges a tenant's database. The placement is written first, so that whatever a crash leaves
+// behind is on record. The steps that differ between isolation modes are in isolation/.
 import { randomUUID } from 'node:crypto'
 import { getState } from '../core/scope/state.js'
 import type { TenantHandle } from '../core/scope/tenant-handles.js'
 import type { ProvisionAttempt, Provisioner, Scope } from '../core/scope/types.js'
 import { TenancyError } from '../shared/errors.js'
+import { toSafeName } from '../shared/names.js'
 import { quote } from '../shared/text.js'
 import type { Cluster } from './cluster.js'
 import type { Bindings } from './executor/bindings.js'
+import { getStrategy } from './isolation/strategies.js'
+import type { ProvisioningSteps } from './isolation/strategy.js'
+import type { ModuleRunner } from './migrations/apply/modules.js'
 import { Folders } from './migrations/folders.js'
-import type { ModuleHost } from './migrations/apply/modules.js'
 import type { MigrationPublisher } from './migrations/publish.js'
-import { Run } from './migrations/runner.js'
+import { MigrationRunner } from './migrations/runner.js'
 import { SignupMigrations } from './migrations/signup.js'
-import { parseRequest, siteFor } from './placement/placement-request.js'
-import { belongsTo, type PlacementRow } from './placement/placements.js'
-import { SharedRows } from './placement/row-tables.js'
-import { ADOPT, nameOfSite, OwnSite, siteIsTaken } from './isolation/dedicated.js'
+import type { Location } from './placement/location.js'
+import { HOW_TO_ADOPT, parsePlacementRequest } from './placement/placement-request.js'
+import { belongsTo, type PlacementRecord } from './placement/placements.js'
+import { DEFAULT_SERVER } from './settings.js'
 import type { PlacementRequest } from './types.js'
 
-/** What one attempt has done, for its undo. */
-interface Made {
-  row: PlacementRow
-  /** The ready placement that an adoption took the place of. */
-  readonly replaced: PlacementRow | undefined
-  /** Whether the schema, the database or the rows are of this attempt's making. */
+/** What one attempt has done so far, and so what its undo has to reverse. */
+interface AttemptState {
+  placement: PlacementRecord
+  /** The placement of an earlier tenant with the same id, which this attempt is adopting. */
+  readonly replaced: PlacementRecord | undefined
+  /** Whether this attempt created the schema, the database or the rows, so that its undo may destroy them. */
   ownsData: boolean
 }
 
+/** How long a tenant's running statements get to finish before its data is destroyed. */
 const DRAIN_MS = 2000
 
-/**
- * Makes, adopts and destroys tenants' placements. The placement's row is written first, so that a crash leaves nothing
- * unaccounted for.
- */
-export function databaseProvisioner (
-  cluster: Cluster, bindings: Bindings, publisher: MigrationPublisher, modules: ModuleHost
+export function createDatabaseProvisioner (
+  cluster: Cluster,
+  bindings: Bindings,
+  publisher: MigrationPublisher,
+  runModule: ModuleRunner
 ): Provisioner<PlacementRequest> {
   const { placements, settings } = cluster
-  const attempts = new WeakMap<ProvisionAttempt, Made>()
+  const attempts = new WeakMap<ProvisionAttempt, AttemptState>()
 
-  async function claim (
+  async function chooseLocation (tenantId: string, request: PlacementRequest): Promise<Location> {
+    const { isolation = settings.isolation, server = DEFAULT_SERVER, adopt = false } = request
+    const name = request.name ?? settings.prefix + toSafeName(tenantId) + settings.suffix
+    return await getStrategy({ isolation }).locate(cluster, { server, name, adopt })
+  }
+
+  /** Writes a new placement. `previous` is that of an earlier tenant with the same id. */
+  async function start (
     handle: TenantHandle,
     request: PlacementRequest,
-    previous: PlacementRow | undefined
-  ): Promise<Made> {
+    previous: PlacementRecord | undefined
+  ): Promise<AttemptState> {
     const tenantId = handle.tenant.id
     const adopted = request.adopt === true
     const replaced = previous?.state === 'ready' ? previous : undefined
@@ -50,133 +62,123 @@ export function databaseProvisioner (
       throw new TenancyError(
         'CONFLICT',
         `An earlier tenant with the id ${quote(tenantId)} left its data. ` +
-          `Choose another id, or take it over with ${ADOPT}`
+          `Choose another id, or take it over with ${HOW_TO_ADOPT}`
       )
     }
-    const { isolation, server, database, schema } = replaced ?? await siteFor(cluster, tenantId, request)
-    const row: PlacementRow = {
-      isolation,
-      server,
-      database,
-      schema,
+    const placement: PlacementRecord = {
+      ...replaced ?? await chooseLocation(tenantId, request),
       tenantId,
       incarnation: handle.incarnation ?? null,
       state: 'creating',
       adopted,
       attempt: randomUUID()
     }
-    if (isolation !== 'row' && await new OwnSite(cluster, row).exists() !== adopted) {
-      throw adopted
-        ? new TenancyError('INVALID', `There is no ${isolation} ${quote(nameOfSite(row))} to adopt`)
-        : siteIsTaken(row)
+    await getStrategy(placement).assertAvailable(cluster, placement)
+    await placements.replace(previous, placement)
+    return { placement, replaced, ownsData: false }
+  }
+
+  /** Takes over from an attempt that failed or crashed. The data that it seeded was never served, and is destroyed. */
+  async function resume (
+    previous: PlacementRecord,
+    { adopt }: PlacementRequest,
+    folders: Folders
+  ): Promise<AttemptState> {
+    const placement = { ...previous, adopted: previous.adopted || adopt === true, attempt: randomUUID() }
+    await placements.replace(previous, placement)
+    if (placement.state === 'seeding' && !placement.adopted) await destroy(placement, folders)
+    return { placement: await placements.setState(placement, 'creating'), replaced: undefined, ownsData: false }
+  }
+
+  async function destroy (placement: PlacementRecord, folders?: Folders): Promise<void> {
+    await cluster.getServer(placement.server).pool.drain(placement.tenantId, DRAIN_MS)
+    const readRelations = async (): Promise<ReadonlySet<string>> =>
+      (folders ?? await Folders.read(settings)).tenantRelations
+    await getStrategy(placement).destroy(cluster, placement, readRelations)
+  }
+
+  function createSteps (
+    scope: Scope,
+    state: AttemptState,
+    runner: MigrationRunner,
+    migrations: SignupMigrations
+  ): ProvisioningSteps {
+    const { adopted } = state.placement
+    const setState = async (next: PlacementRecord['state']): Promise<void> => {
+      state.placement = await placements.setState(state.placement, next)
     }
-    await placements.claim(row, previous)
-    return { row, replaced, ownsData: false }
-  }
+    return {
+      listTenantRelations: () => runner.folders.tenantRelations,
+      markDataAsOwn: () => { state.ownsData = true },
+      setUpDatabase: async () => await runner.setUpDatabase(state.placement),
+      migrate: async () => await migrations.migrate(state.placement),
 
-  /** Takes over from an attempt that failed or crashed. What that had seeded was never served, and is thrown away. */
-  async function resume (previous: PlacementRow, request: PlacementRequest, run: Run): Promise<Made> {
-    const taken = { ...previous, adopted: previous.adopted || request.adopt === true, attempt: randomUUID() }
-    await placements.claim(taken, previous)
-    if (taken.state === 'seeding' && !taken.adopted) await destroy(taken, run)
-    return { row: await placements.advance(taken, 'creating'), replaced: undefined, ownsData: false }
-  }
+      async runPerTenantMigrations () {
+        if (!runner.folders.hasPerTenantMigrations) return
+        if (!adopted) await setState('seeding')
+        await migrations.runPerTenant(state.placement)
+      },
 
-  async function buildOwn (made: Made, run: Run): Promise<void> {
-    const site = new OwnSite(cluster, made.row)
-    if (made.row.adopted) {
-      await site.assertRowsAreOf(made.row.tenantId)
-      await site.addLedger()
-    } else if (!await site.exists()) {
-      await site.create()
-      made.ownsData = true
-    } else if (!await site.looksOurs()) {
-      throw siteIsTaken(made.row)
+      async seedAndActivate () {
+        if (settings.seed !== undefined && !adopted) {
+          await setState('seeding')
+          await bindings.bindToPlacement(scope, state.placement)
+          await settings.seed(scope)
+        }
+        await setState('ready')
+      },
+
+      catchUp: async () => await migrations.catchUp(state.placement)
     }
-    await run.setUpDatabase(made.row)
-  }
-
-  /** Resolves to whether this tenant is the one to migrate the site. */
-  async function buildRows ({ row }: Made, run: Run): Promise<boolean> {
-    if (await placements.hasRowTenant(row)) return false
-    await run.setUpDatabase(row)
-    await new SharedRows(cluster, row, run.folders.tenant.migrations).prepare()
-    return true
-  }
-
-  async function destroy (row: PlacementRow, run?: Run): Promise<void> {
-    await cluster.server(row.server).budget.cutOff(row.tenantId, DRAIN_MS)
-    if (row.isolation !== 'row') return await new OwnSite(cluster, row).drop()
-    await new SharedRows(cluster, row, (run?.folders ?? (await Folders.read(settings))).tenant.migrations).delete(
-      row.tenantId
-    )
   }
 
   return {
-    options: (value) => parseRequest(settings, value),
+    options: (value) => parsePlacementRequest(settings, value),
 
-    async provision (scope: Scope, attempt) {
+    async provision (scope, attempt) {
       const handle = getState(scope).requireTenant()
       const request = attempt.options ?? {}
       const previous = await placements.get(handle.tenant.id)
-      const isOwn = previous !== undefined && previous.state !== 'purged' && belongsTo(previous, handle)
-      if (isOwn && previous.state === 'ready') return
-      const run = new Run(cluster, await Folders.read(settings), { modules })
-      const migrations = new SignupMigrations(cluster, run, publisher, request)
-      if (!isOwn) migrations.assertCanRun()
-      const made = isOwn ? await resume(previous, request, run) : await claim(handle, request, previous)
-      attempts.set(attempt, made)
-
-      if (made.row.isolation !== 'row') await buildOwn(made, run)
-      if (made.row.isolation !== 'row' || await buildRows(made, run)) await migrations.migrate(made.row)
-      if (made.row.isolation === 'row' && !made.row.adopted) {
-        // After the migrations, which may be what labels old rows with this id.
-        if (await new SharedRows(cluster, made.row, run.folders.tenant.migrations).has(handle.tenant.id)) {
-          throw new TenancyError(
-            'CONFLICT',
-            `There are rows with the id ${quote(handle.tenant.id)} already. Take them over with ${ADOPT}`
-          )
-        }
-        made.ownsData = true
-      }
-      if (made.row.isolation === 'row' && migrations.hasPerTenant) {
-        if (!made.row.adopted) made.row = await placements.advance(made.row, 'seeding')
-        await migrations.join(made.row)
-      }
-      if (settings.seed !== undefined && !made.row.adopted) {
-        made.row = await placements.advance(made.row, 'seeding')
-        await bindings.admit(scope, made.row)
-        await settings.seed(scope)
-      }
-      made.row = await placements.advance(made.row, 'ready')
-      if (made.row.isolation === 'row' && migrations.hasPerTenant) await migrations.catchUp(made.row)
+      const isResumed = previous !== undefined && previous.state !== 'purged' && belongsTo(previous, handle)
+      if (isResumed && previous.state === 'ready') return
+      const runner = new MigrationRunner(cluster, await Folders.read(settings), { runModule })
+      const migrations = new SignupMigrations(cluster, runner, publisher, request)
+      if (!isResumed) migrations.assertCanRun()
+      const state = isResumed ? await resume(previous, request, runner.folders) : await start(handle, request, previous)
+      attempts.set(attempt, state)
+      const steps = createSteps(scope, state, runner, migrations)
+      await getStrategy(state.placement).provision(cluster, state.placement, steps)
     },
 
     async undo (_scope, attempt) {
-      const made = attempts.get(attempt)
-      if (made === undefined) return
-      // No longer ready, so that if the undo is cut short, provision() starts afresh.
-      const current = await placements.get(made.row.tenantId)
-      if (current?.attempt !== made.row.attempt) return
-      const row = await placements.advance(current, made.ownsData ? 'seeding' : 'creating')
-      if (made.ownsData) await destroy(row)
-      if (made.replaced === undefined) await placements.remove(row)
-      else await placements.claim(made.replaced, row)
+      const state = attempts.get(attempt)
+      if (state === undefined) return
+      const current = await placements.get(state.placement.tenantId)
+      if (current?.attempt !== state.placement.attempt) return
+      // The placement stops being ready first, so that provision() starts again if this undo is interrupted.
+      const placement = await placements.setState(current, state.ownsData ? 'seeding' : 'creating')
+      if (state.ownsData) await destroy(placement)
+      if (state.replaced === undefined) await placements.remove(placement)
+      else await placements.replace(placement, state.replaced)
     },
 
     async purge (scope) {
       const handle = getState(scope).requireTenant()
-      const row = await placements.get(handle.tenant.id)
-      if (row === undefined || !belongsTo(row, handle)) return
-      // The name of a dropped schema or database may be another tenant's by now.
-      if (row.state === 'purged') return row.isolation === 'row' ? await destroy(row) : undefined
-      if (row.state === 'ready' || (row.state === 'seeding' && !row.adopted)) {
-        await destroy(row)
-        await placements.advance(row, 'purged')
-        return
+      const placement = await placements.get(handle.tenant.id)
+      if (placement === undefined || !belongsTo(placement, handle)) return
+      const { state, adopted } = placement
+      const strategy = getStrategy(placement)
+      if (state === 'purged') {
+        // Rows that arrived late are deleted. A schema or a database is not dropped twice, because its name may be
+        // another tenant's by now.
+        if (strategy.sharesTables) await destroy(placement)
+      } else if (state === 'ready' || (state === 'seeding' && !adopted)) {
+        await destroy(placement)
+        await placements.setState(placement, 'purged')
+      } else {
+        if (!adopted) await strategy.destroyUnfinished(cluster, placement)
+        await placements.remove(placement)
       }
-      if (row.isolation !== 'row' && !row.adopted) await new OwnSite(cluster, row).dropIfOurs()
-      await placements.remove(row)
     }
   }
 }

@@ -1,18 +1,9 @@
+// Validates the database plugin's options, and fills in their defaults.
 import { resolve } from 'node:path'
-import { getTableName, is } from 'drizzle-orm'
-import {
-  getMaterializedViewConfig,
-  getTableConfig,
-  getViewConfig,
-  PgMaterializedView,
-  PgTable,
-  PgView
-} from 'drizzle-orm/pg-core'
 import { isObject, MAX_DELAY, option, REGISTER_OPTIONS } from '../shared/checks.js'
 import { TenancyError } from '../shared/errors.js'
 import { buildSystemSchemaName, DEFAULT_NAMESPACE } from '../shared/names.js'
 import { checkDriverOptions, checkPooler, checkUrl, CONNECTION_OPTIONS } from '../shared/postgres/client-options.js'
-import { getTableContexts } from './adapters/drizzle/schema/contexts.js'
 import type { ServerOptions, TenantDatabaseOptions } from './options.js'
 import { checkName, isSystemSchema } from './sql/identifiers.js'
 import { ISOLATIONS, type Isolation } from './types.js'
@@ -31,29 +22,37 @@ export interface SharedRelation extends RelationName {
   readonly isWritable: boolean
 }
 
-export interface ScopedTable {
+/** One context of one table. */
+export interface TableContext {
   readonly table: string
   readonly context: string
   readonly isRequired: boolean
 }
 
+/** Reads the query layer's own descriptions of tables. Each method accepts any value. */
+export interface SchemaReader {
+  findRelationName (value: unknown): RelationName | undefined
+  hasPolicy (value: unknown): boolean
+  listContexts (value: unknown): TableContext[]
+}
+
 export interface DatabaseSettings {
   readonly servers: ReadonlyMap<string, ServerSettings>
   readonly isolation: Isolation
+  /** The schema of the plugin's own tables. */
   readonly systemSchema: string
   readonly folders: { readonly tenant?: string, readonly central?: string, readonly shared?: string }
   readonly seed: TenantDatabaseOptions['seed']
-  /** A name, `false` for none, or `undefined` for one of our own making. */
+  /** Each mode's tenant role: a name, `false` for none, or `undefined` for a role that the plugin creates. */
   readonly roles: Readonly<Partial<Record<Isolation, string | false>>>
   readonly prefix: string
   readonly suffix: string
   readonly rowSchema: string
   readonly sharedSchemas: readonly string[]
   readonly sharedTables: readonly SharedRelation[]
-  /** The tables and views of the app's Drizzle schema. */
-  readonly declared: readonly RelationName[]
-  /** Each context of each table in that schema. */
-  readonly scopedTables: readonly ScopedTable[]
+  /** The tables and SQL views in the `schema` option. */
+  readonly declaredRelations: readonly RelationName[]
+  readonly tableContexts: readonly TableContext[]
   readonly acquireTimeout: number
   readonly statementTimeout: number
   readonly idleTransactionTimeout: number
@@ -62,7 +61,7 @@ export interface DatabaseSettings {
 
 export const DEFAULT_SERVER = 'default'
 
-const OWNER = 'the database plugin'
+const PLUGIN = 'the database plugin'
 const SERVER_KEYS = ['url', 'adminUrl', 'options', 'pooler', 'maxConnections', 'maxConnectionsPerTenant']
 const KEYS = [
   ...SERVER_KEYS,
@@ -87,14 +86,18 @@ const KEYS = [
   'casing',
   'logger'
 ]
-/** What is left of Postgres's 63 bytes beside the longest name of an id. */
+/** Postgres allows 63 bytes in a name, and a tenant's safe name takes up to 40 of them. */
 const MAX_AFFIXES = 23
 const DAY_MS = 86_400_000
 
-const bad = (message: string): TenancyError => new TenancyError('BAD_OPTION', message)
+const badOption = (message: string): TenancyError => new TenancyError('BAD_OPTION', message)
 
-export function parseDatabaseSettings (options: TenantDatabaseOptions, namespace: string): DatabaseSettings {
-  option.keys(`The options object of ${OWNER}`, options, [...KEYS, ...REGISTER_OPTIONS])
+export function parseDatabaseSettings (
+  options: TenantDatabaseOptions,
+  namespace: string,
+  reader: SchemaReader
+): DatabaseSettings {
+  option.keys(`The options object of ${PLUGIN}`, options, [...KEYS, ...REGISTER_OPTIONS])
   option.optionalFunction('seed', options.seed)
   if (options.casing !== undefined) option.oneOf('casing', options.casing, ['snake_case', 'camelCase'])
   for (const key of ['schema', 'centralSchema'] as const) {
@@ -102,36 +105,29 @@ export function parseDatabaseSettings (options: TenantDatabaseOptions, namespace
       throw option.error(key, "your Drizzle tables, as from `import * as schema from './schema.js'`", options[key])
     }
   }
+  const tables = Object.values(options.schema ?? {})
   const isolation = option.oneOf('isolation', options.isolation ?? 'schema', ISOLATIONS)
   const sharedSchemas = option
     .array('sharedSchemas', options.sharedSchemas ?? ['public'])
-    .map((name) => schemaName('An item of sharedSchemas', name))
+    .map((name) => parseSchemaName('An item of sharedSchemas', name))
   if (sharedSchemas.length === 0) {
-    throw bad("sharedSchemas needs a schema for extensions to go into, such as ['public']")
+    throw badOption("sharedSchemas needs a schema for extensions to go into, such as ['public']")
   }
   const folder = (key: 'migrations' | 'centralMigrations' | 'sharedMigrations'): string | undefined =>
     options[key] === undefined ? undefined : resolve(option.text(key, options[key], 4096))
   return {
-    servers: serversOf(options),
+    servers: parseServers(options),
     isolation,
     systemSchema: buildSystemSchemaName(namespace),
     folders: { tenant: folder('migrations'), central: folder('centralMigrations'), shared: folder('sharedMigrations') },
     seed: options.seed,
-    roles: rolesOf(options, isolation),
-    ...affixesOf(options, namespace),
-    rowSchema: schemaName('rowSchema', options.rowSchema ?? 'public'),
+    roles: parseRoles(options, isolation, reader.findRelationName(tables.find(reader.hasPolicy))),
+    ...parseAffixes(options, namespace),
+    rowSchema: parseSchemaName('rowSchema', options.rowSchema ?? 'public'),
     sharedSchemas,
-    sharedTables: sharedTablesOf(options.sharedTables ?? {}),
-    declared: Object.values(options.schema ?? {}).flatMap((value) => relationOf(value) ?? []),
-    scopedTables: Object.values(options.schema ?? {}).flatMap((table) =>
-      is(table, PgTable)
-        ? getTableContexts(table).map(({ name, isRequired }) => ({
-          table: getTableName(table),
-          context: name,
-          isRequired
-        }))
-        : []
-    ),
+    sharedTables: parseSharedTables(options, reader),
+    declaredRelations: tables.flatMap((table) => reader.findRelationName(table) ?? []),
+    tableContexts: tables.flatMap(reader.listContexts),
     acquireTimeout: option.integer('acquireTimeout', options.acquireTimeout ?? 10_000, 1, DAY_MS),
     statementTimeout: option.integer('statementTimeout', options.statementTimeout ?? 30_000, 0, DAY_MS),
     idleTransactionTimeout: option.integer(
@@ -144,36 +140,36 @@ export function parseDatabaseSettings (options: TenantDatabaseOptions, namespace
   }
 }
 
-function serversOf (options: TenantDatabaseOptions): Map<string, ServerSettings> {
+function parseServers (options: TenantDatabaseOptions): Map<string, ServerSettings> {
   const { servers = {} } = options
-  if (!isObject(servers)) throw bad('servers must be an object such as { eu: { url } }')
-  const main = serverOf(OWNER, options, 20)
+  if (!isObject(servers)) throw badOption('servers must be an object such as { eu: { url } }')
+  const main = parseServer(PLUGIN, options, 20)
   return new Map([[DEFAULT_SERVER, main], ...Object.entries(servers).map(([name, server]): [string, ServerSettings] => {
     if (!/^[a-z][a-z0-9_-]{0,31}$/.test(name) || name === DEFAULT_SERVER) {
-      throw bad(
+      throw badOption(
         'Each key of servers must be a lower-case word of up to 32 characters other than "default", which is ' +
           'the server of url'
       )
     }
-    if (!isObject(server)) throw bad(`servers.${name} must be an object such as { url }`)
+    if (!isObject(server)) throw badOption(`servers.${name} must be an object such as { url }`)
     option.keys(`servers.${name}`, server, SERVER_KEYS)
-    return [name, serverOf(`the server ${name}`, server, main.maxConnections)]
+    return [name, parseServer(`the server ${name}`, server, main.maxConnections)]
   })])
 }
 
-function serverOf (owner: string, server: ServerOptions, defaultMax: number): ServerSettings {
+function parseServer (subject: string, server: ServerOptions, defaultMax: number): ServerSettings {
   const { options = {}, pooler } = server
-  checkDriverOptions(owner, options, CONNECTION_OPTIONS)
-  checkPooler(owner, pooler)
-  const max = option.integer(`maxConnections of ${owner}`, server.maxConnections ?? defaultMax, 1, 10_000)
+  checkDriverOptions(subject, options, CONNECTION_OPTIONS)
+  checkPooler(subject, pooler)
+  const max = option.integer(`maxConnections of ${subject}`, server.maxConnections ?? defaultMax, 1, 10_000)
   return {
-    url: checkUrl(owner, 'url', server.url, options),
-    adminUrl: server.adminUrl === undefined ? undefined : checkUrl(owner, 'adminUrl', server.adminUrl, options),
+    url: checkUrl(subject, 'url', server.url, options),
+    adminUrl: server.adminUrl === undefined ? undefined : checkUrl(subject, 'adminUrl', server.adminUrl, options),
     options: { ...options },
     pooler,
     maxConnections: max,
     maxConnectionsPerTenant: option.integer(
-      `maxConnectionsPerTenant of ${owner}`,
+      `maxConnectionsPerTenant of ${subject}`,
       server.maxConnectionsPerTenant ?? (max <= 2 ? max : Math.floor(max * 0.75)),
       1,
       max
@@ -181,7 +177,11 @@ function serverOf (owner: string, server: ServerOptions, defaultMax: number): Se
   }
 }
 
-function rolesOf ({ role = {}, schema = {} }: TenantDatabaseOptions, isolation: Isolation): DatabaseSettings['roles'] {
+function parseRoles (
+  { role = {} }: TenantDatabaseOptions,
+  isolation: Isolation,
+  tableWithPolicy: RelationName | undefined
+): DatabaseSettings['roles'] {
   if (role !== false) option.keys('role', role, ISOLATIONS)
   const given: Partial<Record<Isolation, unknown>> =
     role === false ? { row: false, schema: false, database: false } : role
@@ -189,22 +189,21 @@ function rolesOf ({ role = {}, schema = {} }: TenantDatabaseOptions, isolation: 
     const name = given[mode]
     return [mode, name === undefined || name === false ? name : checkName(option, `role.${mode}`, name)]
   }))
-  const guarded = Object.values(schema).find((table) => is(table, PgTable) && getTableConfig(table).policies.length > 0)
   if (roles.row === false && isolation === 'row') {
-    throw bad('Row isolation rests on a role, because the owner ignores policies. Remove role: false')
+    throw badOption('Row isolation rests on a role, because the owner ignores policies. Remove role: false')
   }
-  if (guarded !== undefined && (roles.schema === false || roles.database === false)) {
-    throw bad(`The table ${relationOf(guarded)?.name} has a policy, which the owner would ignore. Remove role: false`)
+  if (tableWithPolicy !== undefined && (roles.schema === false || roles.database === false)) {
+    throw badOption(`The table ${tableWithPolicy.name} has a policy, which the owner would ignore. Remove role: false`)
   }
   if (typeof roles.row === 'string' && roles.row === roles.schema) {
-    throw bad(
+    throw badOption(
       'role.row and role.schema must differ, or a table missing from a schema would fall through to the shared rows'
     )
   }
   return roles
 }
 
-function affixesOf (options: TenantDatabaseOptions, namespace: string): { prefix: string, suffix: string } {
+function parseAffixes (options: TenantDatabaseOptions, namespace: string): { prefix: string, suffix: string } {
   const { prefix = namespace === DEFAULT_NAMESPACE ? 'tenant_' : `${namespace}_`, suffix = '' } = options
   for (const [name, value] of Object.entries({ prefix, suffix })) {
     if (typeof value !== 'string' || !/^[\w-]*$/.test(value)) {
@@ -212,7 +211,7 @@ function affixesOf (options: TenantDatabaseOptions, namespace: string): { prefix
     }
   }
   if (prefix.length + suffix.length > MAX_AFFIXES) {
-    throw bad(`prefix and suffix may have ${MAX_AFFIXES} characters together, since Postgres cuts names at 63`)
+    throw badOption(`prefix and suffix may have ${MAX_AFFIXES} characters together, since Postgres cuts names at 63`)
   }
   if (prefix !== '' && isSystemSchema(`${prefix}x`)) {
     throw option.error('prefix', 'one that starts with neither "pg_" nor "tenancy_"', prefix)
@@ -220,33 +219,23 @@ function affixesOf (options: TenantDatabaseOptions, namespace: string): { prefix
   return { prefix, suffix }
 }
 
-function schemaName (name: string, value: unknown): string {
+function parseSchemaName (name: string, value: unknown): string {
   const schema = checkName(option, name, value)
   if (isSystemSchema(schema)) throw option.error(name, "a schema of the app's own", value)
   return schema
 }
 
-function sharedTablesOf (shared: NonNullable<TenantDatabaseOptions['sharedTables']>): SharedRelation[] {
+function parseSharedTables ({ sharedTables }: TenantDatabaseOptions, reader: SchemaReader): SharedRelation[] {
+  const shared = sharedTables ?? {}
   option.keys('sharedTables', shared, ['read', 'write'])
   return (['write', 'read'] as const).flatMap((access) =>
     option.array(`sharedTables.${access}`, shared[access] ?? []).map((table) => {
       const parts = typeof table === 'string' ? /^(?:([^.]+)\.)?([^.]+)$/.exec(table.trim()) : null
-      const relation = parts?.[2] === undefined ? relationOf(table) : { schema: parts[1], name: parts[2] }
+      const relation = parts?.[2] === undefined ? reader.findRelationName(table) : { schema: parts[1], name: parts[2] }
       if (relation === undefined) {
         throw option.error(`An item of sharedTables.${access}`, 'a Drizzle table or its name', table)
       }
       return { ...relation, isWritable: access === 'write' }
     })
   )
-}
-
-function relationOf (value: unknown): RelationName | undefined {
-  const config = is(value, PgTable)
-    ? getTableConfig(value)
-    : is(value, PgView)
-      ? getViewConfig(value)
-      : is(value, PgMaterializedView)
-        ? getMaterializedViewConfig(value)
-        : undefined
-  return config === undefined ? undefined : { schema: config.schema, name: config.name }
 }

@@ -2,7 +2,7 @@ export const ISOLATIONS = ['database', 'schema', 'row'] as const
 
 export type Isolation = typeof ISOLATIONS[number]
 
-/** Where a tenant's rows are. It is recorded when the tenant is made, and holds no credentials. */
+/** Where a tenant's data is. It is recorded when the tenant is created, and holds no credentials. */
 export interface Placement {
   readonly isolation: Isolation
   /** `default`, or a key of `servers`. */
@@ -15,15 +15,16 @@ export interface Placement {
 export interface PlacementRequest {
   isolation?: Isolation
   server?: string
-  /** The name of its database or schema, in place of prefix + id + suffix. */
+  /** The name of the tenant's database or schema. By default it is prefix + id + suffix. */
   name?: string
   /**
    * Takes over a database, a schema or rows that exist already. They are not seeded, and a failure never drops them.
    */
   adopt?: boolean
   /**
-   * With `adopt`: records migrations as applied without running them, all of them or through the one named.
-   * With `ledger`, those that another tool's ledger lists: `true` finds its table, and a string names it.
+   * With `adopt`, records migrations as applied without running them. `true` records all of them, and a name records
+   * that migration and those before it. `{ ledger }` records those that another tool's ledger lists: pass its table's
+   * name, or `true` to have the table found.
    */
   baseline?: boolean | string | { ledger: true | string }
 }

@@ -1,17 +1,17 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import fc from 'fast-check'
 import t from 'tap'
-import { Budget } from '../../lib/database/pool/connection-pool.js'
+import { ConnectionPool } from '../../lib/database/pool/connection-pool.js'
 
-function budgetOf (max, maxPerHolder = max) {
-  const budget = new Budget(max, maxPerHolder)
+function createPool (max, maxPerRequester = max) {
+  const pool = new ConnectionPool(max, maxPerRequester)
   const open = new Set()
   const served = []
-  async function take (holder, { key = '', favourite = undefined } = {}) {
-    const connection = await budget.take({
-      holder,
+  async function acquire (requester, { key = '', preferred = undefined } = {}) {
+    const connection = await pool.acquire({
+      requester,
       key,
-      favourite,
+      preferred,
       timeout: 60_000,
       open () {
         const opened = { key, close: async () => { open.delete(opened) } }
@@ -19,106 +19,106 @@ function budgetOf (max, maxPerHolder = max) {
         return opened
       }
     })
-    served.push(holder)
+    served.push(requester)
     return connection
   }
-  return { budget, open, served, take, give: (connection) => budget.give(connection, true) }
+  return { pool, open, served, acquire, release: (connection) => pool.release(connection, true) }
 }
 
-t.test('a waiter that a freed connection suits goes first, but the next in turn gives way only so often', async (t) => {
+t.test('a waiter that a freed connection suits goes first, but the next in turn is skipped only so often', async (t) => {
   const cases = {
-    'its favourite': (connection) => [{ favourite: { key: '' } }, { favourite: connection }],
+    'its preferred connection': (connection) => [{ preferred: { key: '' } }, { preferred: connection }],
     'of its database': () => [{ key: 'another' }, {}]
   }
-  for (const [name, wishesFor] of Object.entries(cases)) {
-    const { take, give, served } = budgetOf(1)
-    const connection = await take('first')
-    const [patient, eager] = wishesFor(connection)
+  for (const [name, requestsFor] of Object.entries(cases)) {
+    const { acquire, release, served } = createPool(1)
+    const connection = await acquire('first')
+    const [patient, eager] = requestsFor(connection)
     const all = [
-      take('patient', patient).then(give),
-      ...Array.from({ length: 20 }, (_, n) => take(`eager ${n}`, eager).then(give))
+      acquire('patient', patient).then(release),
+      ...Array.from({ length: 20 }, (_, n) => acquire(`eager ${n}`, eager).then(release))
     ]
-    give(connection)
+    release(connection)
     await Promise.all(all)
     t.equal(served.indexOf('patient') - 1, 16, name)
   }
 })
 
-t.test('a favourite that another tenant has', async (t) => {
+t.test('a preferred connection that another tenant has', async (t) => {
   async function twoConnections () {
-    const fixture = budgetOf(2)
-    const [favourite, spare] = [await fixture.take('other'), await fixture.take('third')]
-    fixture.give(spare)
-    return { ...fixture, favourite, spare }
+    const fixture = createPool(2)
+    const [preferred, spare] = [await fixture.acquire('other'), await fixture.acquire('third')]
+    fixture.release(spare)
+    return { ...fixture, preferred, spare }
   }
 
   t.test('is waited for, though another connection is idle', async (t) => {
-    const { take, give, favourite } = await twoConnections()
-    const taking = take('a', { favourite })
+    const { acquire, release, preferred } = await twoConnections()
+    const acquiring = acquire('a', { preferred })
     await nextTurn()
-    give(favourite)
-    t.equal(await taking, favourite)
+    release(preferred)
+    t.equal(await acquiring, preferred)
   })
 
   t.test('for eight turns of the event loop', async (t) => {
-    const { take, served, favourite, spare } = await twoConnections()
-    const taking = take('a', { favourite })
+    const { acquire, served, preferred, spare } = await twoConnections()
+    const acquiring = acquire('a', { preferred })
     let turns = 0
     for (; !served.includes('a'); turns++) await nextTurn()
     t.equal(turns, 8)
-    t.equal(await taking, spare)
+    t.equal(await acquiring, spare)
   })
 
   t.test('and keeps no one else from the idle one meanwhile', async (t) => {
-    const { take, give, favourite, spare } = await twoConnections()
-    const taking = take('a', { favourite })
-    t.equal(await take('b'), spare)
-    give(favourite)
-    t.equal(await taking, favourite)
+    const { acquire, release, preferred, spare } = await twoConnections()
+    const acquiring = acquire('a', { preferred })
+    t.equal(await acquire('b'), spare)
+    release(preferred)
+    t.equal(await acquiring, preferred)
   })
 
   t.test('but not by a tenant with a second statement, which stays behind the first', async (t) => {
-    const { take, give, favourite, spare } = await twoConnections()
-    const [first, second] = [take('a', { favourite }), take('a', { favourite })]
+    const { acquire, release, preferred, spare } = await twoConnections()
+    const [first, second] = [acquire('a', { preferred }), acquire('a', { preferred })]
     await nextTurn()
-    give(favourite)
+    release(preferred)
     t.equal(await first, spare)
-    t.equal(await second, favourite)
+    t.equal(await second, preferred)
   })
 })
 
 t.test('whatever is asked for, the limits hold, a tenant is served in order, and no one is left waiting', async (t) => {
   const step = fc.record({
-    holder: fc.constantFrom('a', 'b', 'c', 'd'),
+    requester: fc.constantFrom('a', 'b', 'c', 'd'),
     key: fc.constantFrom('x', 'y'),
-    favourite: fc.nat(5),
+    preferred: fc.nat(5),
     after: fc.nat(2),
     holds: fc.nat(12)
   })
   await fc.assert(
     fc.asyncProperty(fc.integer({ min: 1, max: 4 }), fc.array(step, { maxLength: 30 }), async (max, steps) => {
-      const { budget, open, take, give } = budgetOf(max, 1)
+      const { pool, open, acquire, release } = createPool(max, 1)
       const [lent, last, work] = [new Set(), new Map(), []]
       let isRight = true
-      for (const [index, { holder, key, favourite, after, holds }] of steps.entries()) {
+      for (const [index, { requester, key, preferred, after, holds }] of steps.entries()) {
         for (let turn = 0; turn < after; turn++) await nextTurn()
-        work.push(take(holder, { key, favourite: [...open][favourite] }).then(async (connection) => {
+        work.push(acquire(requester, { key, preferred: [...open][preferred] }).then(async (connection) => {
           isRight &&=
             connection.key === key &&
             open.size <= max &&
             !lent.has(connection) &&
-            !lent.has(holder) &&
-            index > (last.get(holder) ?? -1)
-          lent.add(connection).add(holder)
-          last.set(holder, index)
+            !lent.has(requester) &&
+            index > (last.get(requester) ?? -1)
+          lent.add(connection).add(requester)
+          last.set(requester, index)
           for (let turn = 0; turn < holds; turn++) await nextTurn()
           lent.delete(connection)
-          lent.delete(holder)
-          give(connection)
+          lent.delete(requester)
+          release(connection)
         }))
       }
       await Promise.all(work)
-      return isRight && budget.stats().inUse === 0 && budget.stats().waiting === 0
+      return isRight && pool.stats().inUse === 0 && pool.stats().waiting === 0
     }),
     { seed: 7, numRuns: 300 }
   )

@@ -1,6 +1,6 @@
 import { storeContract } from '../../plugins/testing.js'
 import { code } from '../helpers/app.js'
-import { opened, recordOf, withDomains } from './records.js'
+import { opened, buildRecord, withDomains } from './records.js'
 
 const ids = (records) => records.map(({ id }) => id)
 let namespaces = 0
@@ -12,13 +12,13 @@ export function builtInStoreContract (t, newStore) {
     t.test(title, async (t) => await body(t, await opened(t, await newStore(t), `built-in-${++namespaces}`)))
 
   test('a conflict names what is taken', async (t, store) => {
-    await store.insert(recordOf('a', { domains: ['z.example'] }))
-    await store.insert(recordOf('b'))
-    await t.rejects(store.insert(recordOf('a', { slug: 'free' })), {
+    await store.insert(buildRecord('a', { domains: ['z.example'] }))
+    await store.insert(buildRecord('b'))
+    await t.rejects(store.insert(buildRecord('a', { slug: 'free' })), {
       ...code('CONFLICT'),
       message: 'The id "a" is taken'
     })
-    await t.rejects(store.insert(recordOf('c', { slug: 'a' })), {
+    await t.rejects(store.insert(buildRecord('c', { slug: 'a' })), {
       ...code('CONFLICT'),
       message: 'The slug "a" is taken'
     })
@@ -32,7 +32,7 @@ export function builtInStoreContract (t, newStore) {
     const all = ['1', '10', '2', 'A', 'B', '_', 'a', 'a-b', 'ab', 'b', 'é']
     const statuses = ['active', 'suspended', 'deleted']
     for (const [n, id] of [...all.entries()].reverse()) {
-      await store.insert(recordOf(id, { slug: `s${n}`, status: statuses[n % 3] }))
+      await store.insert(buildRecord(id, { slug: `s${n}`, status: statuses[n % 3] }))
     }
     async function walk (status?) {
       const seen = []

@@ -3,7 +3,7 @@ import { postgresStore } from '../../plugins/stores/postgres.js'
 import { ask, buildApp, code, until, whoami } from '../helpers/app.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { testProxy } from '../helpers/proxy.js'
-import { opened, recordOf, withDomains } from './records.js'
+import { opened, buildRecord, withDomains } from './records.js'
 
 const HEALS_MS = 20_000
 const server = await testPostgres(t)
@@ -80,14 +80,14 @@ t.test('a writer that goes silent mid-transaction does not keep the tenant locke
   const url = await server.newDatabase()
   const proxy = await testProxy(t, url)
   const [silent, other] = await Promise.all([proxy.url, url].map((url) => opened(t, postgresStore({ url }))))
-  await other.insert(recordOf('a'))
+  await other.insert(buildRecord('a'))
   await t.rejects(silent.update('a', (record) => {
     proxy.forget()
     return { ...record, type: 'lost' }
   }))
   await until(() => other.update('a', withDomains('a.example')).then(() => true, () => false), HEALS_MS)
   t.strictSame(await query(url, 'select record from tenancy.tenants'), [
-    { record: recordOf('a', { domains: ['a.example'] }) }
+    { record: buildRecord('a', { domains: ['a.example'] }) }
   ])
 })
 

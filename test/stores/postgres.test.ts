@@ -3,7 +3,7 @@ import { postgresStore } from '../../plugins/stores/postgres.js'
 import { code, until } from '../helpers/app.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { builtInStoreContract } from './contract.js'
-import { opened, recordOf, silentLog, watched } from './records.js'
+import { opened, buildRecord, silentLog, watched } from './records.js'
 
 const server = await testPostgres(t, { settings: { default_transaction_isolation: 'serializable' } })
 const context = { namespace: 'default', log: silentLog }
@@ -32,9 +32,9 @@ t.test('namespaces share neither tenants nor news', async (t) => {
     ['one', 'two'].map((namespace) => opened(t, postgresStore({ url: shared }), namespace))
   )
   const { heard } = await watched(t, two)
-  await one.insert(recordOf('a'), 'in one')
+  await one.insert(buildRecord('a'), 'in one')
   t.equal(await two.find(key), null)
-  await two.insert(recordOf('a'), 'in two')
+  await two.insert(buildRecord('a'), 'in two')
   await until(() => heard.length > 0)
   t.strictSame(heard, [['a', 'in two']])
 })
@@ -45,7 +45,7 @@ t.test('malformed notifications and a watcher that throws harm nothing', async (
   const { heard } = await watched(t, store)
   const payloads = ['', '{', 'null', '[]', '"a"', '{"id":{}}', '{"id":"a","notice":5}']
   await query(shared, 'select pg_notify(\'tenancy\', payload) from unnest($1::text[]) as payload', [payloads])
-  await store.insert(recordOf('b'), 'made')
+  await store.insert(buildRecord('b'), 'made')
   await until(() => heard.length >= 2)
   t.strictSame(heard, [['a', undefined], ['b', 'made']])
 })
@@ -86,7 +86,7 @@ t.test('a store stays open until its last user releases it, and can open again',
   await watched(t, store)
   await first()
   await first()
-  await store.insert(recordOf('a'))
+  await store.insert(buildRecord('a'))
   await second()
   await t.rejects(store.find(key), code('CLOSED'))
   await until(async () => await connectionsTo(url) === 0)
@@ -95,14 +95,14 @@ t.test('a store stays open until its last user releases it, and can open again',
   t.equal(await store.find(key), null)
   await other()
   await opened(t, store)
-  t.strictSame(await store.find(key), recordOf('a'))
+  t.strictSame(await store.find(key), buildRecord('a'))
 })
 
 t.test('the pool keeps to its size, from the options or the URL', async (t) => {
   for (const [search, options, size] of [['', undefined, 5], ['', { max: 2 }, 2], ['?max=3', undefined, 3]]) {
     const url = await server.newDatabase()
     const store = await opened(t, postgresStore({ url: url + search, options }))
-    await Promise.all(Array.from({ length: 50 }, (_, n) => store.insert(recordOf(`t${n}`))))
+    await Promise.all(Array.from({ length: 50 }, (_, n) => store.insert(buildRecord(`t${n}`))))
     await until(async () => await connectionsTo(url) >= size)
     t.equal(await connectionsTo(url), size)
   }

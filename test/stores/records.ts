@@ -1,6 +1,6 @@
 import { silentLog } from '../../lib/testing/contracts/store.js'
 
-export { recordOf, withDomains } from '../../lib/testing/contracts/records.js'
+export { buildRecord, withDomains } from '../../lib/testing/contracts/records.js'
 export { silentLog }
 
 /** Opens the store until `t` ends. */

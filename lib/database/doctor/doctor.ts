@@ -1,3 +1,4 @@
+// `app.tenancy.doctor()`: runs each check in turn, and lists the problems with their cures.
 import type { Kernel } from '../../core/kernel.js'
 import { resolveModelName } from '../../core/registry/families/models.js'
 import { findFamilyRoot } from '../../core/scope/lineage.js'
@@ -5,149 +6,39 @@ import { READABLE_IDS } from '../../shared/postgres/session-settings.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { printable, quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
-import { placeOf } from '../executor/readable-tenants.js'
+import { findSharedTablesKey, getStrategy, toCommonGrantsKey } from '../isolation/strategies.js'
 import { Folders } from '../migrations/folders.js'
-import { rosterOf } from '../migrations/rollout/selection.js'
+import { selectTenants } from '../migrations/rollout/selection.js'
 import type { MigrationResult, Migrations } from '../migrations/types.js'
-import type { PlacementRow } from '../placement/placements.js'
-import { nameOfSite } from '../isolation/dedicated.js'
-import { describeGap } from '../security/missing-policies.js'
+import { getLocationName } from '../placement/location.js'
+import type { PlacementRecord } from '../placement/placements.js'
+import { describeMissingPolicy } from '../security/missing-policies.js'
 import type { Problem } from '../types.js'
-import { audit } from '../security/audit.js'
-import { odditiesAmong } from './schema-drift.js'
+import { findSchemaDrift } from './schema-drift.js'
 
-export async function doctor (kernel: Kernel, cluster: Cluster, migrations: Migrations): Promise<Problem[]> {
-  const { members, rows } = await rosterOf(kernel, cluster, undefined)
-  const known = new Set(members.map(({ tenant }) => tenant.id))
-  const deleted = new Set(members.filter(({ tenant }) => tenant.status === 'deleted').map(({ tenant }) => tenant.id))
-  const folder = (await Folders.read(cluster.settings)).tenant.migrations
-  const problems: Problem[] = []
+const MAX_DIFFERENCES = 5
 
-  // Schema tenants of one server have the same common tables, so one of them speaks for all.
-  const sites = new Map([...rows.values()].filter((row) => row.state === 'ready' && row.isolation !== 'database')
-    .map((row) => [`${row.server} ${row.isolation === 'row' ? `row ${row.schema}` : 'schema'}`, row]))
-  for (const site of sites.values()) {
-    problems.push(
-      ...(await audit(cluster, site, folder).catch((error: Error) => [unreachable(`server ${site.server}`, error)]))
-    )
-  }
-  // All tenants have the same migrations, so any one site shows what those lack.
-  const sample =
-    [...rows.values()].find(({ state, isolation }) => state === 'ready' && isolation !== 'row') ??
-    [...sites.values()][0]
-  if (sample !== undefined && kernel.scopes.hasContexts) {
-    // If it cannot be reached, its migrations' status says so.
-    const gaps = await Promise.resolve(cluster.gaps.of(sample, Symbol('doctor'))).catch(() => [])
-    problems.push(
-      ...gaps.map((gap): Problem => ({
-        kind: gap.isView ? 'unsafe-view' : 'unprotected-table',
-        subject: printable(gap.name),
-        ...describeGap(gap)
-      }))
-    )
-  }
+export async function runDoctor (kernel: Kernel, cluster: Cluster, migrations: Migrations): Promise<Problem[]> {
+  const { selected, placements } = await selectTenants(kernel, cluster, undefined)
+  const tenants = selected.map(({ tenant }) => tenant)
+  const ready = [...placements.values()].filter(({ state }) => state === 'ready')
+  const folders = await Folders.read(cluster.settings)
+  const hasSharing = folders.tenant.migrations.some(({ up }) => up.text.includes(READABLE_IDS))
+
+  const accessProblems = await checkAccess(cluster, ready, folders)
+  const policyProblems = kernel.scopes.hasContexts ? await checkContextPolicies(cluster, ready) : []
   const results = await migrations.status()
-  problems.push(
-    ...results
-      .filter(({ status, tenantId }) => status !== 'skipped' || !deleted.has(tenantId ?? ''))
-      .flatMap(problemsOf)
-  )
-  const current = new Map(
-    results.flatMap(({ status, tenantId, slug }) => (status === 'current' ? [[tenantId, printable(slug ?? '')]] : []))
-  )
-  const schemas = [...rows.values()].filter((row) => row.isolation === 'schema' && current.has(row.tenantId))
-  for (const server of new Set(schemas.map((row) => row.server))) {
-    for (const { row, model, differences } of await odditiesAmong(
-      cluster.server(server),
-      schemas.filter((each) => each.server === server)
-    )) {
-      problems.push({
-        kind: 'drifted',
-        subject: current.get(row.tenantId) ?? '',
-        tenantId: row.tenantId,
-        message:
-          `${current.get(row.tenantId)} has had the same migrations as ${current.get(model.tenantId)}, but ` +
-          `${printable(differences.slice(0, 5).join(', '))}`,
-        cure:
-          'Look for a change made by hand, or a migration whose guard asks about something that tenants share, and ' +
-          'level them with a new one'
-      })
-    }
-  }
-  if (folder.some(({ up }) => up.text.includes(READABLE_IDS))) {
-    problems.push(...await splitFamilies(kernel, members.map(({ tenant }) => tenant), rows))
-  }
-  for (const row of rows.values()) {
-    // Asked again, since a tenant may have been made after the list was read.
-    if (!known.has(row.tenantId) && await kernel.lookups.fresh(row.tenantId) === null) problems.push(orphaned(row))
-  }
-  return problems
+  return [
+    ...accessProblems,
+    ...policyProblems,
+    ...checkMigrationResults(results, tenants),
+    ...await checkSchemaDrift(cluster, results, ready),
+    ...hasSharing ? await checkFamilies(kernel, tenants, placements) : [],
+    ...await checkOrphans(kernel, tenants, placements)
+  ]
 }
 
-/** What a model of the app's own reads cannot be known without running it. */
-async function splitFamilies (
-  kernel: Kernel,
-  tenants: readonly Tenant[],
-  rows: ReadonlyMap<string, PlacementRow>
-): Promise<Problem[]> {
-  const problems: Problem[] = []
-  for (const tenant of tenants) {
-    const row = rows.get(tenant.id)
-    if (row?.state !== 'ready' || tenant.status === 'deleted' || tenant.sharing === 'closed') continue
-    const lineage = await kernel.families.findLineage(tenant)
-    if (lineage.fault === 'endless' || !['shared', 'user'].includes(resolveModelName(tenant, lineage))) continue
-    const stray = (await kernel.members.list(findFamilyRoot(tenant, lineage))).flatMap((id) => rows.get(id) ?? [])
-      .find((other) => other !== row && (placeOf(row) === null || placeOf(other) !== placeOf(row)))
-    if (stray === undefined) continue
-    problems.push({
-      kind: 'split-family',
-      subject: printable(tenant.slug),
-      tenantId: tenant.id,
-      message:
-        `${printable(tenant.slug)} shares rows with the tenant ${quote(stray.tenantId)}, and they are not row ` +
-        'tenants in one place',
-      cure: 'Give it the sharing model closed, or move one of them out of the family'
-    })
-  }
-  return problems
-}
-
-function problemsOf (result: MigrationResult): Problem[] {
-  const { tenantId, slug, pending, error } = result
-  const subject = slug === null ? 'the central database' : printable(slug)
-  const about = { subject, ...tenantId !== null && { tenantId } }
-  if (result.status === 'skipped') {
-    const message =
-      result.reason === 'provisioning'
-        ? `The creation of ${subject} has not finished`
-        : `The tenant ${subject} has no database yet`
-    return [{ kind: 'half-made', ...about, message, cure: 'Run provision for it, or delete and purge it' }]
-  }
-  if (error !== undefined && result.edited.length + result.missing.length > 0) {
-    const names = [...result.edited, ...result.missing].map(quote).join(', ')
-    return [
-      {
-        kind: 'drifted',
-        ...about,
-        message: `What was applied to ${subject} differs from the folder: ${names}`,
-        cure: 'Restore the files, or accept the folder with baseline'
-      }
-    ]
-  }
-  if (error !== undefined) return [{ ...unreachable(subject, error), ...about }]
-  return pending.length === 0
-    ? []
-    : [
-        {
-          kind: 'behind',
-          ...about,
-          message: `Not applied to ${subject}: ${pending.map(quote).join(', ')}`,
-          cure: 'Run migrate'
-        }
-      ]
-}
-
-function unreachable (subject: string, error: Error): Problem {
+function toUnreachable (subject: string, error: Error): Problem {
   const detail = error.cause instanceof Error ? ` (${error.cause.message})` : ''
   return {
     kind: 'unreachable',
@@ -157,13 +48,134 @@ function unreachable (subject: string, error: Error): Problem {
   }
 }
 
-function orphaned (row: PlacementRow): Problem {
-  const what = row.isolation === 'row' ? 'rows' : `the ${row.isolation} ${quote(nameOfSite(row))}`
-  return {
-    kind: 'orphaned-placement',
-    subject: printable(row.tenantId),
-    tenantId: row.tenantId,
-    message: `The id ${quote(row.tenantId)}, which no tenant has, still holds ${what} on the server ${row.server}`,
-    cure: 'Run create with that --id and --adopt. Then keep the tenant, or delete and purge it'
+/** Tenants with the same role and the same common tables are audited once, through any one of them. */
+async function checkAccess (cluster: Cluster, ready: readonly PlacementRecord[], folders: Folders): Promise<Problem[]> {
+  const problems: Problem[] = []
+  for (const location of new Map(ready.map((placement) => [toCommonGrantsKey(placement), placement])).values()) {
+    const audit = getStrategy(location).audit(cluster, location, folders.tenantRelations)
+    problems.push(...await audit.catch((error: Error) => [toUnreachable(`server ${location.server}`, error)]))
   }
+  return problems
+}
+
+/** All tenants have the same migrations, so one tenant shows which policies those migrations lack. */
+async function checkContextPolicies (cluster: Cluster, ready: readonly PlacementRecord[]): Promise<Problem[]> {
+  const sample = ready.find((placement) => !getStrategy(placement).sharesTables) ?? ready[0]
+  if (sample === undefined) return []
+  // If the tenant cannot be reached, the status of its migrations reports that.
+  const missing = await Promise.resolve(cluster.missingPolicies.get(sample, Symbol('doctor'))).catch(() => [])
+  return missing.map((each) => ({
+    kind: each.isView ? 'unsafe-view' : 'unprotected-table',
+    subject: printable(each.name),
+    ...describeMissingPolicy(each)
+  }))
+}
+
+function checkMigrationResults (results: readonly MigrationResult[], tenants: readonly Tenant[]): Problem[] {
+  const deleted = new Set(tenants.filter(({ status }) => status === 'deleted').map(({ id }) => id))
+  return results
+    .filter(({ status, tenantId }) => status !== 'skipped' || !deleted.has(tenantId ?? ''))
+    .flatMap((result) => toProblem(result) ?? [])
+}
+
+function toProblem (result: MigrationResult): Problem | undefined {
+  const { tenantId, slug, status, reason, pending, edited, missing, error } = result
+  const subject = slug === null ? 'the central database' : printable(slug)
+  const about = { subject, ...tenantId !== null && { tenantId } }
+  if (status === 'skipped') {
+    const message = reason === 'provisioning'
+      ? `The creation of ${subject} has not finished`
+      : `The tenant ${subject} has no database yet`
+    return { kind: 'half-made', ...about, message, cure: 'Run provision for it, or delete and purge it' }
+  }
+  if (error !== undefined && edited.length + missing.length > 0) {
+    const names = [...edited, ...missing].map(quote).join(', ')
+    const message = `What was applied to ${subject} differs from the folder: ${names}`
+    return { kind: 'drifted', ...about, message, cure: 'Restore the files, or accept the folder with baseline' }
+  }
+  if (error !== undefined) return { ...toUnreachable(subject, error), ...about }
+  if (pending.length === 0) return undefined
+  const message = `Not applied to ${subject}: ${pending.map(quote).join(', ')}`
+  return { kind: 'behind', ...about, message, cure: 'Run migrate' }
+}
+
+/** Compares the schema tenants of each server that have had all migrations. */
+async function checkSchemaDrift (
+  cluster: Cluster,
+  results: readonly MigrationResult[],
+  ready: readonly PlacementRecord[]
+): Promise<Problem[]> {
+  const current = results.filter(({ status }) => status === 'current')
+  const slugs = new Map(current.map(({ tenantId, slug }) => [tenantId, printable(slug ?? '')]))
+  const schemas = ready.filter(({ isolation, tenantId }) => isolation === 'schema' && slugs.has(tenantId))
+  const problems: Problem[] = []
+  for (const server of new Set(schemas.map((placement) => placement.server))) {
+    const drifts = await findSchemaDrift(cluster.getServer(server), schemas.filter((each) => each.server === server))
+    for (const { placement: { tenantId }, reference, differences } of drifts) {
+      const subject = slugs.get(tenantId) ?? ''
+      problems.push({
+        kind: 'drifted',
+        subject,
+        tenantId,
+        message: `${subject} has had the same migrations as ${slugs.get(reference.tenantId)}, but ` +
+          printable(differences.slice(0, MAX_DIFFERENCES).join(', ')),
+        cure: 'Look for a change made by hand, or a migration whose guard asks about something that tenants share, ' +
+          'and level them with a new one'
+      })
+    }
+  }
+  return problems
+}
+
+/** Checks only the built-in sharing models. What an app's own model reads cannot be known without running it. */
+async function checkFamilies (
+  kernel: Kernel,
+  tenants: readonly Tenant[],
+  placements: ReadonlyMap<string, PlacementRecord>
+): Promise<Problem[]> {
+  const problems: Problem[] = []
+  for (const tenant of tenants) {
+    const placement = placements.get(tenant.id)
+    if (placement?.state !== 'ready' || tenant.status === 'deleted' || tenant.sharing === 'closed') continue
+    const lineage = await kernel.families.findLineage(tenant)
+    if (lineage.fault === 'endless' || !['shared', 'user'].includes(resolveModelName(tenant, lineage))) continue
+    const key = findSharedTablesKey(placement)
+    const separated = (await kernel.members.list(findFamilyRoot(tenant, lineage)))
+      .flatMap((id) => placements.get(id) ?? [])
+      .find((other) => other !== placement && (key === null || findSharedTablesKey(other) !== key))
+    if (separated === undefined) continue
+    problems.push({
+      kind: 'split-family',
+      subject: printable(tenant.slug),
+      tenantId: tenant.id,
+      message: `${printable(tenant.slug)} shares rows with the tenant ${quote(separated.tenantId)}, and they are not ` +
+        'row tenants in one place',
+      cure: 'Give it the sharing model closed, or move one of them out of the family'
+    })
+  }
+  return problems
+}
+
+/** Finds placements whose tenant no longer exists. */
+async function checkOrphans (
+  kernel: Kernel,
+  tenants: readonly Tenant[],
+  placements: ReadonlyMap<string, PlacementRecord>
+): Promise<Problem[]> {
+  const known = new Set(tenants.map(({ id }) => id))
+  const problems: Problem[] = []
+  for (const placement of placements.values()) {
+    const { tenantId, isolation, server } = placement
+    // The store is asked again, because the tenant may have been created after the list was read.
+    if (known.has(tenantId) || await kernel.lookups.fresh(tenantId) !== null) continue
+    const data = getStrategy(placement).sharesTables ? 'rows' : `the ${isolation} ${quote(getLocationName(placement))}`
+    problems.push({
+      kind: 'orphaned-placement',
+      subject: printable(tenantId),
+      tenantId,
+      message: `The id ${quote(tenantId)}, which no tenant has, still holds ${data} on the server ${server}`,
+      cure: 'Run create with that --id and --adopt. Then keep the tenant, or delete and purge it'
+    })
+  }
+  return problems
 }

@@ -6,149 +6,157 @@ import { TenancyError } from '../../shared/errors.js'
 import { identifier } from '../../shared/postgres/quote.js'
 import { READABLE_IDS } from '../../shared/postgres/session-settings.js'
 import type { Cluster } from '../cluster.js'
-import { belongsTo, type PlacementRow, type Site } from '../placement/placements.js'
-import type { Address } from '../pool/connection.js'
-import { Home } from '../pool/connection-affinity.js'
+import { getStrategy } from '../isolation/strategies.js'
+import type { Location } from '../placement/location.js'
+import { belongsTo, type PlacementRecord } from '../placement/placements.js'
+import type { Endpoint } from '../pool/connection.js'
+import type { ConnectionAffinity } from '../pool/connection-affinity.js'
 import type { Server } from '../pool/server.js'
-import type { Holder } from '../pool/wait-queue.js'
-import type { Gap } from '../security/missing-policies.js'
-import type { ReadableTenants, Reading } from './readable-tenants.js'
+import type { Requester } from '../pool/wait-queue.js'
+import type { MissingPolicy } from '../security/missing-policies.js'
+import { createEnterSql, type EnterSql, type Settings } from './queries.js'
+import type { ReadableTenants, ReadAccess } from './readable-tenants.js'
 import type { Transaction } from './transaction.js'
-import { enterSqlFor, type EnterSql, type Settings } from './queries.js'
 
-/** All that it takes to run a statement as one tenant, or as the central site. */
-export interface Binding extends Address {
+/** Everything that is needed to run a statement as one tenant, or as the central site. */
+export interface Binding extends Endpoint {
   readonly server: Server
-  readonly holder: Holder
-  /** `null` for the central site. */
+  readonly requester: Requester
+  /** `null` for the central site, as is `location`. */
   readonly handle: TenantHandle | null
+  readonly location: Location | null
   readonly enterSql: EnterSql
-  /** Role, search path, tenant id, own schema and timeout, and then the name and the value of each further setting. */
-  readonly enterWith: ReadonlyArray<string | null>
+  /**
+   * The parameters of `enterSql`: role, search path, tenant id, schema and statement timeout, followed by the name and
+   * the value of each further setting.
+   */
+  readonly enterParams: ReadonlyArray<string | null>
   readonly timeout: number
   readonly canPrepare: boolean
-  /** For a schema tenant. */
-  readonly home?: Home
-  /** `null` for the central site. */
-  readonly site: Site | null
-  /** What a statement fails with if it uses a table with sharing. */
-  readonly veto?: Error
+  readonly affinity?: ConnectionAffinity
   readonly contexts?: ScopeContexts
-  readonly gaps?: readonly Gap[]
-  /** For a migration that is a module: the transaction that all its statements run in. */
+  /** Set if the sharing model failed. A statement that uses a table with sharing then fails with this error. */
+  readonly sharingError?: Error
+  readonly missingPolicies?: readonly MissingPolicy[]
+  /** Set while a migration module runs: the migration's transaction, in which all its statements run. */
   readonly transaction?: Transaction
 }
 
-/** A placement never changes, so it is read once and kept for as long as its tenant is active in this process. */
+/** Finds the binding of a scope. */
 export class Bindings {
   readonly #cluster: Cluster
-  readonly #readings: ReadableTenants
+  readonly #readableTenants: ReadableTenants
   readonly #hasContexts: () => boolean
   readonly #central: Binding
-  readonly #byLife = new WeakMap<TenantHandle, Binding | Promise<Binding>>()
+  /** A placement never changes, so it is read once and kept for as long as its tenant is active in this process. */
+  readonly #byTenant = new WeakMap<TenantHandle, Binding | Promise<Binding>>()
   readonly #overrides = new WeakMap<ScopeState, Binding>()
 
-  constructor (cluster: Cluster, readings: ReadableTenants, hasContexts: () => boolean) {
+  constructor (cluster: Cluster, readableTenants: ReadableTenants, hasContexts: () => boolean) {
     const timeout = cluster.settings.statementTimeout
     this.#cluster = cluster
-    this.#readings = readings
+    this.#readableTenants = readableTenants
     this.#hasContexts = hasContexts
     this.#central = {
       server: cluster.central,
       database: null,
-      holder: Symbol('central'),
+      requester: Symbol('central'),
       handle: null,
-      enterSql: enterSqlFor(cluster.settings.systemSchema),
-      enterWith: [null, null, null, null, String(timeout)],
+      location: null,
+      enterSql: createEnterSql(cluster.settings.systemSchema),
+      enterParams: [null, null, null, null, String(timeout)],
       timeout,
-      canPrepare: false,
-      site: null
+      canPrepare: false
     }
   }
 
-  of (scope: Scope | null): Binding | Promise<Binding> {
+  /** `null` is the central site. A cached binding is returned without a promise. */
+  get (scope: Scope | null): Binding | Promise<Binding> {
     if (scope === null) return this.#central
     const state = getState(scope)
     const handle = state.requireTenant()
     const { contexts } = state
-    const plain = this.#admitted(state) ?? this.#byLife.get(handle) ?? this.#load(handle)
-    return plain instanceof Promise
-      ? plain.then((binding) => this.#forScope(state, binding, contexts))
-      : this.#forScope(state, plain, contexts)
+    const base = this.#findOverride(state) ?? this.#byTenant.get(handle) ?? this.#load(handle)
+    return base instanceof Promise
+      ? base.then((binding) => this.#adaptToScope(binding, state, contexts))
+      : this.#adaptToScope(base, state, contexts)
   }
 
-  #admitted (state: ScopeState): Binding | undefined {
-    return this.#overrides.get(state) ?? (state.outer && this.#admitted(state.outer))
+  /** A binding that runs statements as the owner role, in any database. */
+  getForOwnerRole (server: Server, database: string | null): Binding {
+    return { ...this.#central, server, database }
   }
 
-  #forScope (state: ScopeState, plain: Binding, contexts: ScopeContexts | undefined): Binding | Promise<Binding> {
-    const site = plain.site as Site
-    const scoped =
-      contexts === undefined || contexts.settings.length === 0
-        ? plain
-        : { ...withSettings(plain, contexts.settings), contexts }
-    const gaps = this.#hasContexts() ? this.#cluster.gaps.of(site, plain.holder) : undefined
-    const reading = this.#readings.of(state, site)
-    if (reading === undefined && !(gaps instanceof Promise)) return withGaps(scoped, gaps)
-    return Promise.all([gaps, reading]).then(([found, read]) => withReading(withGaps(scoped, found), read ?? {}))
-  }
-
-  /** Opens a placement that is not ready to this one scope. */
-  async admit (scope: Scope, row: PlacementRow): Promise<Binding> {
-    const binding = await this.#bind(getState(scope).requireTenant(), row)
+  /** Lets this one scope use a placement that is not ready yet, as a seed and a migration must. */
+  async bindToPlacement (scope: Scope, placement: PlacementRecord): Promise<Binding> {
+    const binding = await this.#create(getState(scope).requireTenant(), placement)
     this.override(scope, binding)
     return binding
   }
 
-  /** Makes this one scope use the binding, in place of its tenant's. */
+  /** Makes this one scope use the binding instead of its tenant's. */
   override (scope: Scope, binding: Binding): void {
     this.#overrides.set(getState(scope), binding)
   }
 
-  /** Runs statements as the owner, in any database. */
-  ofOwner (server: Server, database: string | null): Binding {
-    return { ...this.#central, server, database }
+  #findOverride (state: ScopeState): Binding | undefined {
+    return this.#overrides.get(state) ?? (state.outer && this.#findOverride(state.outer))
+  }
+
+  /** Adds what differs between the scopes of one tenant: the contexts, and which tenants' rows the scope may read. */
+  #adaptToScope (base: Binding, state: ScopeState, contexts: ScopeContexts | undefined): Binding | Promise<Binding> {
+    const location = base.location as Location
+    const hasSettings = contexts !== undefined && contexts.settings.length > 0
+    const binding = hasSettings ? { ...addSettings(base, contexts.settings), contexts } : base
+    const missing = this.#hasContexts() ? this.#cluster.missingPolicies.get(location, base.requester) : undefined
+    const access = this.#readableTenants.find(state, location)
+    if (access === undefined && !(missing instanceof Promise)) return addMissingPolicies(binding, missing)
+    return Promise.all([missing, access])
+      .then(([policies, readAccess]) => addReadAccess(addMissingPolicies(binding, policies), readAccess ?? {}))
   }
 
   #load (handle: TenantHandle): Promise<Binding> {
-    const loading = this.#cluster.placements.get(handle.tenant.id).then(async (row) => {
-      if (row?.state !== 'ready' || !belongsTo(row, handle)) {
+    const loading = this.#cluster.placements.get(handle.tenant.id).then(async (placement) => {
+      if (placement?.state !== 'ready' || !belongsTo(placement, handle)) {
         throw new TenancyError('NOT_PROVISIONED', 'This tenant has no database yet. Call tenants.provision() for it')
       }
-      return await this.#bind(handle, row)
+      return await this.#create(handle, placement)
     })
-    this.#byLife.set(handle, loading)
-    loading.then((binding) => this.#byLife.set(handle, binding), () => this.#byLife.delete(handle))
+    this.#byTenant.set(handle, loading)
+    loading.then((binding) => this.#byTenant.set(handle, binding), () => this.#byTenant.delete(handle))
     return loading
   }
 
-  async #bind (handle: TenantHandle, row: PlacementRow): Promise<Binding> {
-    const server = this.#cluster.server(row.server)
+  async #create (handle: TenantHandle, placement: PlacementRecord): Promise<Binding> {
+    const cluster = this.#cluster
+    const { tenantId, database, schema } = placement
     const { enterSql, timeout } = this.#central
-    const role = await this.#cluster.roles.of(server, row.isolation)
+    const server = cluster.getServer(placement.server)
+    const strategy = getStrategy(placement)
+    const role = await strategy.getRole(cluster, server)
     return {
       server,
-      database: row.database,
-      holder: row.tenantId,
+      database,
+      requester: tenantId,
       handle,
+      location: placement,
       enterSql,
+      enterParams: [role, cluster.buildSearchPath(placement), tenantId, identifier(schema), String(timeout)],
       timeout,
-      enterWith: [role, this.#cluster.searchPathOf(row), row.tenantId, identifier(row.schema), String(timeout)],
       canPrepare: server.settings.pooler === undefined,
-      home: row.isolation === 'schema' ? new Home(row.attempt) : undefined,
-      site: row
+      affinity: strategy.createAffinity?.(placement)
     }
   }
 }
 
-function withSettings (binding: Binding, settings: Settings): Binding {
-  return { ...binding, enterWith: [...binding.enterWith, ...settings.flat()] }
+function addSettings (binding: Binding, settings: Settings): Binding {
+  return { ...binding, enterParams: [...binding.enterParams, ...settings.flat()] }
 }
 
-function withGaps (binding: Binding, gaps: readonly Gap[] = []): Binding {
-  return gaps.length === 0 ? binding : { ...binding, gaps }
+function addMissingPolicies (binding: Binding, missingPolicies: readonly MissingPolicy[] = []): Binding {
+  return missingPolicies.length === 0 ? binding : { ...binding, missingPolicies }
 }
 
-function withReading (binding: Binding, { ids, veto }: Reading): Binding {
-  return ids === undefined ? { ...binding, veto } : withSettings(binding, [[READABLE_IDS, ids]])
+function addReadAccess (binding: Binding, { ids, error }: ReadAccess): Binding {
+  return ids === undefined ? { ...binding, sharingError: error } : addSettings(binding, [[READABLE_IDS, ids]])
 }

@@ -1,47 +1,48 @@
+// Checks the SQL that an app sends, and refuses statements that would undo the tenant's binding or outlive it on a
+// shared connection. This catches mistakes. It is no defence against SQL injection.
 import { TenancyError } from '../../shared/errors.js'
-import { controlsTransaction, isSolo, splitStatements, type Statement } from '../sql/statements.js'
+import { controlsTransaction, isNonTransactional } from '../sql/kinds.js'
+import { splitStatements, type Statement } from '../sql/statements.js'
 
-export interface Sendable {
+export interface CheckedSql {
   readonly statements: readonly string[]
-  /** Ordinary queries, which are worth preparing. */
-  readonly isPlain: boolean
-  /** A procedure or a DO block could commit, and go on unbound, unless it runs inside an explicit transaction. */
+  /** Whether the text is one SELECT, INSERT, UPDATE, DELETE or WITH. Only those are prepared. */
+  readonly isSimpleQuery: boolean
+  /** A procedure or a DO block can commit and then go on as no tenant, unless it is in an explicit transaction. */
   readonly mayCommit: boolean
-  readonly isSolo: boolean
+  /** Whether the text is one statement that Postgres refuses inside a transaction, such as VACUUM. */
+  readonly isNonTransactional: boolean
 }
 
-const PLAIN = /^\s*(?:select|insert|update|delete|with)\s/i
-const SESSION_WIDE = new Set(['reset', 'discard', 'listen', 'unlisten', 'prepare', 'deallocate', 'copy'])
-const BOUND_SETTINGS = /^"?(?:role|session|session_authorization|search_path|schema|tenancy)\b/i
+const SIMPLE_QUERY = /^\s*(?:select|insert|update|delete|with)\s/i
+const SESSION_COMMANDS = new Set(['reset', 'discard', 'listen', 'unlisten', 'prepare', 'deallocate', 'copy'])
+const BINDING_SETTINGS = /^"?(?:role|session|session_authorization|search_path|schema|tenancy)\b/i
 
-function objectionTo (statement: Statement): string | undefined {
+function findRefusalReason (statement: Statement): string | undefined {
   const [first = '', second = '', third = ''] = statement.words
   if (controlsTransaction(statement)) return 'Use db.transaction() for transactions'
-  if (SESSION_WIDE.has(first)) return 'It needs a connection of its own, and these are shared'
+  if (SESSION_COMMANDS.has(first)) return 'It needs a connection of its own, and these are shared'
   if (first !== 'set' || second === 'transaction' || second === 'constraints') return undefined
   if (second !== 'local') return 'Connections are shared. Use SET LOCAL inside db.transaction()'
-  return BOUND_SETTINGS.test(third) ? 'That setting keeps tenants apart' : undefined
+  return BINDING_SETTINGS.test(third) ? 'That setting keeps tenants apart' : undefined
 }
 
-/** Catches raw SQL that would undo the binding by accident. It is no defence against injected SQL. */
-export function sendableOf (text: string): Sendable {
-  if (PLAIN.test(text) && !text.includes(';')) {
-    return { statements: [text], isPlain: true, mayCommit: false, isSolo: false }
+/** Splits the text into statements. Throws `UNSAFE_STATEMENT` if one of them is refused. */
+export function checkSql (text: string): CheckedSql {
+  if (SIMPLE_QUERY.test(text) && !text.includes(';')) {
+    return { statements: [text], isSimpleQuery: true, mayCommit: false, isNonTransactional: false }
   }
   const statements = splitStatements(text)
   for (const statement of statements) {
-    const objection = objectionTo(statement)
-    if (objection !== undefined) {
-      throw new TenancyError(
-        'UNSAFE_STATEMENT',
-        `This ${statement.words[0]?.toUpperCase()} statement is refused. ${objection}`
-      )
-    }
+    const reason = findRefusalReason(statement)
+    if (reason === undefined) continue
+    const command = statement.words[0]?.toUpperCase()
+    throw new TenancyError('UNSAFE_STATEMENT', `This ${command} statement is refused. ${reason}`)
   }
   return {
     statements: statements.length === 0 ? [text] : statements.map(({ sql }) => sql),
-    isPlain: false,
+    isSimpleQuery: false,
     mayCommit: statements.some(({ words }) => words[0] === 'call' || words[0] === 'do'),
-    isSolo: statements.length === 1 && statements.every(isSolo)
+    isNonTransactional: statements.length === 1 && statements.every(isNonTransactional)
   }
 }

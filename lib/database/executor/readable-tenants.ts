@@ -6,108 +6,113 @@ import { TenancyError } from '../../shared/errors.js'
 import { COMMON_ID } from '../../shared/names.js'
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
-import type { Site } from '../placement/placements.js'
+import { findSharedTablesKey } from '../isolation/strategies.js'
+import type { Location } from '../placement/location.js'
 
-/** Whose rows the tables with sharing show. With neither field, they show the tenant's own. */
-export interface Reading {
-  /** As a Postgres array. */
+/** Whose rows a scope sees in the tables with sharing. If neither field is set, it sees only its tenant's. */
+export interface ReadAccess {
+  /** Tenant ids, as a Postgres array. */
   readonly ids?: string
-  /** Why there is no answer. It fails the statements that use such a table, and no others. */
-  readonly veto?: Error
+  /** Why the ids are unknown. Statements that use a table with sharing fail with it, and other statements still run. */
+  readonly error?: Error
 }
 
-interface Survey {
+/** Identifies the row-mode tables that hold a tenant's rows. It is `null` for a schema or a database tenant. */
+type TablesKey = string | null
+
+interface TenantSet {
+  /** The elements of a Postgres array. */
   readonly ids: string
-  /** One tenant for each place where any has its rows. */
-  readonly places: ReadonlyMap<string | null, string>
+  /** For each set of tables that any of the tenants uses, the id of one such tenant. */
+  readonly examples: ReadonlyMap<TablesKey, string>
 }
 
-const MAX_PLACES = 100_000
-/** A tenant with no placement has no rows, and may be given one without any news. */
-const NOWHERE = ''
-const NOWHERE_MS = 1000
+const MAX_CACHED_KEYS = 100_000
+/** The key of a tenant with no placement. No notification comes when it gets one, so this key is cached briefly. */
+const NO_PLACEMENT = ''
+const NO_PLACEMENT_TTL_MS = 1000
 
-/** `null` for a schema or database of the tenant's own. */
-export const placeOf = ({ isolation, server, schema }: Site): string | null =>
-  isolation === 'row' ? `${server} ${schema}` : null
-const elementOf = (id: string): string => `"${id.replace(/["\\]/g, '\\$&')}"`
+const toArrayElement = (id: string): string => `"${id.replace(/["\\]/g, '\\$&')}"`
+
+function splitFamily (reason: string): TenancyError {
+  return new TenancyError(
+    'SPLIT_FAMILY',
+    `Tenants can share rows only if all have row isolation, on one server and in one schema. ${reason}`
+  )
+}
+
+function toError (thrown: unknown): Error {
+  if (thrown instanceof Error) return thrown
+  return new Error('A sharing model threw a value that is no error', { cause: thrown })
+}
 
 /**
- * Turns a sharing model's ids into the setting that the policy reads, once it is sure that all their rows are in reach.
+ * Turns the ids that a sharing model returns into the setting that the sharing policy reads. It first checks that all
+ * those tenants use the same tables, because a query would otherwise miss some of their rows without an error.
  */
 export class ReadableTenants {
   readonly #kernel: Kernel
   readonly #cluster: Cluster
-  readonly #places = new LRUCache<string, { place: string | null }>({ maxSize: MAX_PLACES, sizeCalculation: () => 1 })
-  readonly #surveys = new WeakMap<readonly string[], { survey: Promise<Survey>, expiresAt: number }>()
+  readonly #keys = new LRUCache<string, { key: TablesKey }>({ maxSize: MAX_CACHED_KEYS, sizeCalculation: () => 1 })
+  /** A family's ids are the same array for as long as they are cached, so its tenants share one entry. */
+  readonly #sets = new WeakMap<readonly string[], { set: Promise<TenantSet>, expiresAt: number }>()
 
   constructor (kernel: Kernel, cluster: Cluster) {
     this.#kernel = kernel
     this.#cluster = cluster
-    // A placement never changes, but its id can go to another tenant.
-    kernel.members.listeners.push((id) =>
-      id === undefined ? this.#places.size > 0 && this.#places.clear() : this.#places.delete(id)
-    )
+    // A placement never changes, but a new tenant can take a purged tenant's id.
+    kernel.members.listeners.push((id) => {
+      if (id !== undefined) this.#keys.delete(id)
+      else if (this.#keys.size > 0) this.#keys.clear()
+    })
   }
 
-  /** Never rejects. `undefined` for a tenant that plainly reads only its own rows. */
-  of (state: ScopeState, site: Site): Promise<Reading> | undefined {
+  /** Returns `undefined` if the scope is known to read only its tenant's rows. The promise never rejects. */
+  find (state: ScopeState, location: Location): Promise<ReadAccess> | undefined {
     return this.#kernel.sharing
       .findReadableIds(state)
-      ?.then(async (ids) => await this.#read(state.requireTenant().tenant.id, site, ids))
-      .catch((error: unknown) => ({
-        veto:
-          error instanceof Error
-            ? error
-            : new Error('A sharing model threw a value that is no error', { cause: error })
-      }))
+      ?.then(async (ids) => await this.#toReadAccess(state.requireTenant().tenant.id, location, ids))
+      .catch((thrown: unknown) => ({ error: toError(thrown) }))
   }
 
-  async #read (ownId: string, site: Site, ids: readonly string[]): Promise<Reading> {
+  async #toReadAccess (ownId: string, location: Location, ids: readonly string[]): Promise<ReadAccess> {
     if (ids.every((id) => id === ownId)) return {}
-    const here = placeOf(site)
-    if (here === null) throw split(`This tenant has a ${site.isolation} of its own`)
-    const survey = await this.#surveyOf(ids)
-    for (const [place, stray] of survey.places) {
-      if (place !== here && place !== NOWHERE) throw split(`The rows of the tenant ${quote(stray)} are elsewhere`)
+    const ownKey = findSharedTablesKey(location)
+    if (ownKey === null) throw splitFamily(`This tenant has a ${location.isolation} of its own`)
+    const set = await this.#getSet(ids)
+    for (const [key, id] of set.examples) {
+      if (key !== ownKey && key !== NO_PLACEMENT) throw splitFamily(`The rows of the tenant ${quote(id)} are elsewhere`)
     }
-    return { ids: `{${elementOf(ownId)},${survey.ids}}` }
+    return { ids: `{${toArrayElement(ownId)},${set.ids}}` }
   }
 
-  /** A family's ids are one array for as long as they are cached, so its members share the work. */
-  async #surveyOf (ids: readonly string[]): Promise<Survey> {
+  async #getSet (ids: readonly string[]): Promise<TenantSet> {
     const now = performance.now()
-    const known = this.#surveys.get(ids)
-    if (known !== undefined && known.expiresAt > now) return await known.survey
-    const survey = this.#survey(ids)
-    this.#surveys.set(ids, { survey, expiresAt: now + NOWHERE_MS })
-    survey.catch(() => this.#surveys.delete(ids))
-    return await survey
+    const cached = this.#sets.get(ids)
+    if (cached !== undefined && cached.expiresAt > now) return await cached.set
+    const set = this.#loadSet(ids)
+    this.#sets.set(ids, { set, expiresAt: now + NO_PLACEMENT_TTL_MS })
+    set.catch(() => this.#sets.delete(ids))
+    return await set
   }
 
-  async #survey (ids: readonly string[]): Promise<Survey> {
-    const tenants = ids.filter((id) => id !== COMMON_ID)
-    const known = new Map(tenants.map((id) => [id, this.#places.get(id)]))
-    const missing = tenants.filter((id) => known.get(id) === undefined)
+  async #loadSet (ids: readonly string[]): Promise<TenantSet> {
+    const tenantIds = ids.filter((id) => id !== COMMON_ID)
+    const entries = new Map(tenantIds.map((id) => [id, this.#keys.get(id)]))
+    const uncached = tenantIds.filter((id) => entries.get(id) === undefined)
     const { epoch } = this.#kernel.members
-    const rows = new Map(
-      (missing.length === 0 ? [] : await this.#cluster.placements.ready(missing)).map((row) => [row.tenantId, row])
-    )
-    for (const id of missing) {
-      const row = rows.get(id)
-      const found = { place: row === undefined ? NOWHERE : placeOf(row) }
-      known.set(id, found)
-      if (epoch === this.#kernel.members.epoch) this.#places.set(id, found, { ttl: row === undefined ? NOWHERE_MS : 0 })
+    const loaded = uncached.length === 0 ? [] : await this.#cluster.placements.listReady(uncached)
+    const placements = new Map(loaded.map((placement) => [placement.tenantId, placement]))
+    // If a tenant changed during the query, the result may be stale already. It is then used, but not cached.
+    const isCacheable = epoch === this.#kernel.members.epoch
+    for (const id of uncached) {
+      const placement = placements.get(id)
+      const entry = { key: placement === undefined ? NO_PLACEMENT : findSharedTablesKey(placement) }
+      entries.set(id, entry)
+      if (isCacheable) this.#keys.set(id, entry, { ttl: placement === undefined ? NO_PLACEMENT_TTL_MS : 0 })
     }
-    const places = new Map<string | null, string>()
-    for (const [id, found] of known) if (found !== undefined) places.set(found.place, id)
-    return { ids: ids.map(elementOf).join(), places }
+    const examples = new Map<TablesKey, string>()
+    for (const [id, entry] of entries) if (entry !== undefined) examples.set(entry.key, id)
+    return { ids: ids.map(toArrayElement).join(), examples }
   }
-}
-
-function split (why: string): TenancyError {
-  return new TenancyError(
-    'SPLIT_FAMILY',
-    `Tenants can share rows only if all have row isolation, on one server and in one schema. ${why}`
-  )
 }

@@ -1,93 +1,87 @@
+// Runs a statement that is not in an explicit transaction.
 import { PostgresError, type Sql } from 'postgres'
 import type { Connection } from '../pool/connection.js'
 import type { Binding } from './bindings.js'
-import { sendableOf, type Sendable } from './raw-sql.js'
-import { transact } from './transaction.js'
-import {
-  assertBindingLive,
-  enterFaultOf,
-  enterQuery,
-  queryOf,
-  refusalOf,
-  resultOf,
-  schemaQueryOf,
-  vetoesFor,
-  vetoQueries,
-  type Request
-} from './queries.js'
+import { buildBlockingQueries, listBlockedRelations } from './blocked-relations.js'
+import { toEnterError, toRefusal } from './errors.js'
+import { buildEnterQuery, buildQuery, toResult, type QueryMode, type QueryRequest } from './queries.js'
+import { checkSql, type CheckedSql } from './raw-sql.js'
+import { beginTransaction, runInTransaction } from './transaction.js'
 
-/** How a prepared statement fails once a migration has changed a type that it takes or returns. */
-const STALE: readonly string[] = ['0A000', '42883', '42804', '42846', '26000', '22003', '22P02']
-/** And once it has dropped that type. The code is that of any internal error. */
+/** The codes with which a prepared statement fails after a migration has changed a type that it takes or returns. */
+const STALE_PLAN_CODES: readonly string[] = ['0A000', '42883', '42804', '42846', '26000', '22003', '22P02']
+/** The messages with which it fails after that type was dropped. Their code is that of any internal error. */
 const DROPPED_TYPE = /^cache lookup failed for type|^type with OID \d+ does not exist/
 
-/** Sends one statement behind its binding, in one round trip and one implicit transaction. */
-export async function runStatement (pending: Binding | Promise<Binding>, request: Request): Promise<unknown> {
-  const sendable = sendableOf(request.text)
+/**
+ * Sends the call that enters the tenant and then the statement, as one batch. A batch takes one round trip and is one
+ * implicit transaction, so the tenant's settings end with it.
+ */
+export async function runStatement (pending: Binding | Promise<Binding>, query: QueryRequest): Promise<unknown> {
+  const checked = checkSql(query.text)
   const binding = pending instanceof Promise ? await pending : pending
-  if (binding.transaction !== undefined) return await binding.transaction.run(request, binding.contexts)
-  if (sendable.mayCommit) {
-    return await transact(binding, '', 0, async (transaction) => await transaction.run(request, binding.contexts))
+  if (binding.transaction !== undefined) return await binding.transaction.execute(query, binding.contexts)
+  if (checked.mayCommit) {
+    const transaction = await beginTransaction(binding)
+    return await runInTransaction(transaction, async () => await transaction.execute(query, binding.contexts))
   }
 
-  const { server, home } = binding
-  const taken = server.take(binding.holder, binding, home?.connection)
-  const connection = taken instanceof Promise ? await taken : taken
+  const { server, handle } = binding
+  const acquired = server.acquire(binding.requester, binding, binding.affinity?.preferred)
+  const connection = acquired instanceof Promise ? await acquired : acquired
   let isReusable = true
   try {
-    assertBindingLive(binding)
-    if (sendable.isSolo && binding.handle === null) return await runSolo(connection.sql, binding, request)
-    const prepare = binding.canPrepare && sendable.isPlain
+    // The tenant may have been purged while the statement waited for a connection.
+    handle?.assertLive()
+    if (checked.isNonTransactional && handle === null) return await sendUnbatched(connection.sql, binding, query)
+    const prepare = binding.canPrepare && checked.isSimpleQuery
     try {
-      return await send(connection, binding, sendable, request, prepare)
+      return await sendBatch(connection, binding, checked, query, prepare)
     } catch (error) {
-      // The whole batch has been rolled back, so it is safe to send again.
-      if (!prepare || !isStale(error)) throw error
-      return await send(connection, binding, sendable, request, false)
+      // The whole batch has been rolled back, so it is safe to send it again.
+      if (!prepare || !isStalePlan(error)) throw error
+      return await sendBatch(connection, binding, checked, query, false)
     }
   } catch (error) {
-    const fault = connection.faultOf(error) ?? enterFaultOf(error, 0)
-    isReusable = fault === undefined
-    throw fault ?? refusalOf(error, vetoesFor(binding, binding.contexts)) ?? error
+    const connectionError = connection.toConnectionError(error) ?? toEnterError(error, 0)
+    isReusable = connectionError === undefined
+    throw connectionError ?? toRefusal(error, listBlockedRelations(binding, binding.contexts)) ?? error
   } finally {
-    server.budget.give(connection, isReusable)
+    server.pool.release(connection, isReusable)
   }
 }
 
-/** An error inside a function is no stale plan. */
-function isStale (error: unknown): boolean {
-  return (
-    error instanceof PostgresError &&
+/** The app's statement is at index 1 of its batch. An error inside a function that it calls does not count. */
+function isStalePlan (error: unknown): boolean {
+  return error instanceof PostgresError &&
     error.index === 1 &&
-    (STALE.includes(error.code) || DROPPED_TYPE.test(error.message)) &&
+    (STALE_PLAN_CODES.includes(error.code) || DROPPED_TYPE.test(error.message)) &&
     !/function/.test(error.where ?? '')
-  )
 }
 
-function send (
+function sendBatch (
   connection: Connection,
   binding: Binding,
-  { statements }: Sendable,
-  request: Request,
+  { statements }: CheckedSql,
+  query: QueryRequest,
   prepare: boolean
 ): Promise<unknown> {
   const { sql } = connection
-  const { home } = binding
-  const queries = [enterQuery(sql, binding)]
+  const { affinity } = binding
+  // A tenant with an affinity must never use a prepared statement that other tenants share.
+  const defaultMode: QueryMode = prepare && affinity === undefined ? 'prepared' : 'unprepared'
+  const batch = [buildEnterQuery(sql, binding)]
   for (const text of statements) {
-    const own = prepare ? home?.preparedOn(connection, text) : undefined
-    queries.push(
-      own === undefined ? queryOf(sql, text, request, prepare && home === undefined) : schemaQueryOf(sql, own, request)
-    )
+    const schemaText = prepare ? affinity?.register(connection, text) : undefined
+    batch.push(buildQuery(sql, schemaText ?? text, query, schemaText === undefined ? defaultMode : 'prepared-inferred'))
   }
-  queries.push(...vetoQueries(sql, vetoesFor(binding, binding.contexts)))
-  return connection.watch(sql.batch(queries), binding.timeout * statements.length, (results) =>
-    resultOf(results.slice(1, statements.length + 1))
-  )
+  batch.push(...buildBlockingQueries(sql, listBlockedRelations(binding, binding.contexts)))
+  const pickResult = (results: readonly unknown[]): unknown => toResult(results.slice(1, statements.length + 1))
+  return connection.watch(sql.batch(batch), binding.timeout * statements.length, pickResult)
 }
 
-/** For the owner's VACUUM and its kin, which Postgres refuses in a batch. */
-async function runSolo (sql: Sql, binding: Binding, request: Request): Promise<unknown> {
-  await enterQuery(sql, binding)
-  return await queryOf(sql, request.text, request, false)
+/** For the central site's VACUUM and similar statements, which Postgres refuses in a batch. */
+async function sendUnbatched (sql: Sql, binding: Binding, query: QueryRequest): Promise<unknown> {
+  await buildEnterQuery(sql, binding)
+  return await buildQuery(sql, query.text, query, 'unprepared')
 }

@@ -1,242 +1,255 @@
-import type { PendingQuery, ReservedSql, Row } from 'postgres'
+import type { PendingQuery, Row } from 'postgres'
 import type { ScopeContexts } from '../../core/scope/contexts.js'
 import { TenancyError } from '../../shared/errors.js'
-import { unavailable, type Connection } from '../pool/connection.js'
+import { databaseUnavailable } from '../pool/connection.js'
+import type { OpenTransaction } from '../pool/server.js'
 import type { Binding } from './bindings.js'
-import { sendableOf } from './raw-sql.js'
-import {
-  assertBindingLive,
-  enterFaultOf,
-  enterQuery,
-  queryOf,
-  refusalOf,
-  resultOf,
-  settingsQuery,
-  vetoesFor,
-  vetoQueries,
-  type Request,
-  type Veto
-} from './queries.js'
+import { buildBlockingQueries, listBlockedRelations, type BlockedRelations } from './blocked-relations.js'
+import { toEnterError, toRefusal } from './errors.js'
+import { buildEnterQuery, buildQuery, buildSettingsQuery, toResult, type QueryRequest } from './queries.js'
+import { checkSql } from './raw-sql.js'
 
 const IN_FAILED_TRANSACTION = '25P02'
 
-/** What a transaction and its savepoints share. */
-interface Session {
+/** The state that a transaction shares with its savepoints. */
+interface Session extends OpenTransaction {
   readonly binding: Binding
-  readonly connection: Connection
-  readonly sql: ReservedSql
-  savepoints: number
+  savepointCount: number
   timeout: number
-  /** Once statements have differed in their contexts: every setting that one of them has made. */
-  switched?: Set<string>
+  /** Set once a statement has had other contexts than the BEGIN: the name of every context setting made so far. */
+  contextSettings?: Set<string>
   /** Why the connection can no longer be used. */
-  lost?: TenancyError
-  /** The statement that aborted the transaction. */
+  connectionError?: TenancyError
+  /** The error of the statement that aborted the transaction. */
   failure?: unknown
 }
 
-/** A transaction, or a savepoint in one. Once it or one around it has ended, it sends nothing. */
-export class Transaction {
+/** The two ways to end a transaction. */
+interface Ending {
+  commit (): Promise<void>
+  rollback (): Promise<void>
+}
+
+function transactionEnded (): TenancyError {
+  const message = 'This transaction has ended. Await each of its queries inside its callback'
+  return new TenancyError('TRANSACTION_ENDED', message)
+}
+
+/**
+ * A transaction, or a savepoint in one. It refuses every statement once it or its parent has ended, because its
+ * connection may serve another tenant by then.
+ */
+export class Transaction implements Ending {
   readonly #session: Session
-  readonly #outer: Transaction | undefined
+  readonly #ending: Ending
+  readonly #parent: Transaction | undefined
   #isEnded = false
-  #isNesting = false
+  #hasSavepoint = false
 
-  constructor (session: Session, outer?: Transaction) {
+  constructor (session: Session, ending: Ending, parent?: Transaction) {
     this.#session = session
-    this.#outer = outer
+    this.#ending = ending
+    this.#parent = parent
   }
 
-  async run (request: Request, contexts: ScopeContexts | undefined): Promise<unknown> {
+  async execute (query: QueryRequest, contexts: ScopeContexts | undefined): Promise<unknown> {
     const { sql, binding } = this.#session
-    const { statements, isPlain } = sendableOf(request.text)
-    // The transaction has set a limit of its own, which only the server knows.
-    if (!isPlain && /statement_timeout/i.test(request.text)) this.#session.timeout = 0
-    const opening = this.#switchTo(contexts)
-    const vetoes = vetoesFor(binding, contexts)
-    // Unprepared, because a statement that a migration has made stale cannot be tried again here.
-    const results = await this.#send(
-      () =>
-        sql.batch([
-          ...opening,
-          ...statements.map((text) => queryOf(sql, text, request, false)),
-          ...vetoQueries(sql, vetoes)
-        ]),
-      vetoes
-    )
-    return resultOf(results.slice(opening.length, opening.length + statements.length))
+    const { statements, isSimpleQuery } = checkSql(query.text)
+    // The app is setting its own timeout, whose value only the server knows. So the watchdog must not enforce ours.
+    if (!isSimpleQuery && /statement_timeout/i.test(query.text)) this.#session.timeout = 0
+    const prelude = this.#switchContexts(contexts)
+    const blocked = listBlockedRelations(binding, contexts)
+    // Nothing is prepared, because a plan that a migration has made stale would abort the whole transaction.
+    const results = await this.#send(() => sql.batch([
+      ...prelude,
+      ...statements.map((text) => buildQuery(sql, text, query, 'unprepared')),
+      ...buildBlockingQueries(sql, blocked)
+    ]), blocked)
+    return toResult(results.slice(prelude.length, prelude.length + statements.length))
   }
 
-  /** After a first switch every statement brings all its settings, since a savepoint's rollback undoes them unseen. */
-  #switchTo (contexts: ScopeContexts | undefined): Array<PendingQuery<Row[]>> {
+  async beginSavepoint (): Promise<Transaction> {
+    // Savepoints form a stack, so rolling one back would silently undo a later one that had reported success.
+    if (this.#hasSavepoint) {
+      const message = 'A transaction can have one nested transaction at a time. Await each before the next'
+      throw new TenancyError('UNSAFE_STATEMENT', message)
+    }
+    this.#hasSavepoint = true
     const session = this.#session
-    const begun = session.binding.contexts
-    const wanted = contexts?.settings.length === 0 ? undefined : contexts
-    if (wanted === begun && session.switched === undefined) return []
-    const values = new Map(wanted?.settings)
-    session.switched = new Set([...session.switched ?? new Map(begun?.settings).keys(), ...values.keys()])
-    return [settingsQuery(session.sql, [...session.switched].map((name) => [name, values.get(name) ?? '']))]
-  }
-
-  async nest<T> (work: (transaction: Transaction) => Promise<T>): Promise<T> {
-    // Savepoints form a stack, so the rollback of one would silently undo a sibling that had reported success.
-    if (this.#isNesting) {
-      throw new TenancyError(
-        'UNSAFE_STATEMENT',
-        'A transaction can have one nested transaction at a time. Await each before the next'
-      )
-    }
-    this.#isNesting = true
-    try {
-      return await this.#inSavepoint(`tenancy_${++this.#session.savepoints}`, work)
-    } finally {
-      this.#isNesting = false
-    }
-  }
-
-  async #inSavepoint<T> (name: string, work: (transaction: Transaction) => Promise<T>): Promise<T> {
-    await this.#control(`savepoint ${name}`)
-    try {
-      const result = await new Transaction(this.#session, this).#during(work)
-      await this.#control(`release savepoint ${name}`)
-      return result
-    } catch (error) {
-      await this.#control(`rollback to savepoint ${name}`).then(() => { this.#session.failure = undefined }, () => {})
+    const name = `tenancy_${++session.savepointCount}`
+    await this.#sendCommand(`savepoint ${name}`).catch((error: unknown) => {
+      this.#hasSavepoint = false
       throw error
+    })
+
+    const rollback = async (): Promise<void> => {
+      await this.#sendCommand(`rollback to savepoint ${name}`).then(() => { session.failure = undefined }, () => {})
+      this.#hasSavepoint = false
     }
+    const commit = async (): Promise<void> => {
+      await this.#sendCommand(`release savepoint ${name}`).catch(async (error: unknown) => {
+        await rollback()
+        throw error
+      })
+      this.#hasSavepoint = false
+    }
+    return new Transaction(session, { commit, rollback }, this)
   }
 
-  /** Runs the outermost transaction's work, and commits it. */
-  async complete<T> (work: (transaction: Transaction) => Promise<T>): Promise<T> {
+  async commit (): Promise<void> {
+    if (this.#isEnded) throw transactionEnded()
+    this.#isEnded = true
+    await this.#ending.commit()
+  }
+
+  async rollback (): Promise<void> {
+    if (this.#isEnded) return
+    this.#isEnded = true
+    await this.#ending.rollback()
+  }
+
+  get #isOpen (): boolean {
+    return !this.#isEnded && (this.#parent === undefined || this.#parent.#isOpen)
+  }
+
+  /**
+   * Returns the queries that set a statement's contexts. After the first switch, every statement sets all of them,
+   * because a rollback to a savepoint restores earlier values without telling us.
+   */
+  #switchContexts (contexts: ScopeContexts | undefined): Array<PendingQuery<Row[]>> {
     const session = this.#session
-    const result = await this.#during(work)
-    assertBindingLive(session.binding)
-    if (session.lost !== undefined) throw session.lost
-    // Postgres answers the COMMIT of an aborted transaction with ROLLBACK, and no error.
-    const { command } = await session.connection.watch(session.sql.unsafe('commit'), session.timeout)
-    if (command !== 'COMMIT') {
-      throw session.failure ?? new TenancyError('TRANSACTION_ENDED', 'The transaction was rolled back')
-    }
-    return result
+    const initial = session.binding.contexts
+    const wanted = contexts?.settings.length === 0 ? undefined : contexts
+    if (wanted === initial && session.contextSettings === undefined) return []
+    const values = new Map(wanted?.settings)
+    const names = new Set([...session.contextSettings ?? new Map(initial?.settings).keys(), ...values.keys()])
+    session.contextSettings = names
+    return [buildSettingsQuery(session.sql, [...names].map((name) => [name, values.get(name) ?? '']))]
   }
 
-  /** Runs work in a transaction that the caller began and will end. */
-  async join<T> (work: (transaction: Transaction) => Promise<T>): Promise<T> {
-    const result = await this.#during(work)
-    if (this.#session.failure !== undefined) throw this.#session.failure
-    return result
+  async #sendCommand (text: string): Promise<void> {
+    await this.#send(() => this.#session.sql.unsafe(text))
   }
 
-  async #during<T> (work: (transaction: Transaction) => Promise<T>): Promise<T> {
-    try {
-      return await work(this)
-    } finally {
-      this.#isEnded = true
-    }
-  }
-
-  get #isOver (): boolean {
-    return this.#isEnded || (this.#outer !== undefined && this.#outer.#isOver)
-  }
-
-  async #control (statement: string): Promise<void> {
-    await this.#send(() => this.#session.sql.unsafe(statement))
-  }
-
-  async #send<T> (query: () => PromiseLike<T> & { execute?: () => unknown }, vetoes: readonly Veto[] = []): Promise<T> {
+  async #send<T> (
+    build: () => PromiseLike<T> & { execute?: () => unknown },
+    blocked: readonly BlockedRelations[] = []
+  ): Promise<T> {
     const session = this.#session
-    if (this.#isOver) {
-      throw new TenancyError(
-        'TRANSACTION_ENDED',
-        'This transaction has ended. Await each of its queries inside its callback'
-      )
-    }
-    if (session.lost !== undefined) throw session.lost
-    assertBindingLive(session.binding)
+    if (!this.#isOpen) throw transactionEnded()
+    if (session.connectionError !== undefined) throw session.connectionError
+    session.binding.handle?.assertLive()
     try {
-      const pending = query()
-      // Now, and not when it is awaited, so that it cannot fall behind the COMMIT and run unbound.
+      const pending = build()
+      // The driver would send the query only when it is awaited. It could then follow the COMMIT, and run as no tenant.
       pending.execute?.()
       return await session.connection.watch(pending, session.timeout)
     } catch (thrown) {
-      const error = refusalOf(thrown, vetoes) ?? thrown
-      session.lost ??= session.connection.faultOf(thrown)
+      const error = toRefusal(thrown, blocked) ?? thrown
+      session.connectionError ??= session.connection.toConnectionError(thrown)
       if ((error as { code?: unknown }).code !== IN_FAILED_TRANSACTION) session.failure = error
       else if (session.failure !== undefined) throw session.failure
-      throw session.lost ?? error
+      throw session.connectionError ?? error
     }
   }
 }
 
-/** A transaction that a migration has begun, with its role and its search path in place. */
-export type OpenTransaction = Pick<Session, 'connection' | 'sql'>
-
-/** Gives the work a binding whose statements all run in the open transaction, until the work ends. */
-export async function joinTransaction<T> (
-  binding: Binding,
-  open: OpenTransaction,
-  work: (joined: Binding) => Promise<T>
-): Promise<T> {
-  return await new Transaction({ ...open, binding, savepoints: 0, timeout: 0 }).join(
-    async (transaction) => await work({ ...binding, transaction })
-  )
-}
-
-/** `mode` is what follows BEGIN. The binding goes with it, and lasts until the end. */
-export async function transact<T> (
-  binding: Binding,
-  mode: string,
-  idleTimeout: number,
-  work: (transaction: Transaction) => Promise<T>
-): Promise<T> {
-  if (binding.transaction !== undefined) return await binding.transaction.nest(work)
-  const { budget } = binding.server
-  const connection = await binding.server.take(binding.holder, binding)
-  let session: Session | undefined
-  let fault: TenancyError | undefined
+/** Commits the transaction if the work succeeds, and rolls it back if the work throws. */
+export async function runInTransaction<T> (transaction: Ending, work: () => Promise<T>): Promise<T> {
+  let result: T
   try {
-    assertBindingLive(binding)
-    const sql = await connection.sql.reserve()
-    const opened = session = { binding, connection, sql, savepoints: 0, timeout: binding.timeout } as Session
-    // The slot is free from the moment of the loss, however long the callback takes to notice.
-    connection.onLost = () => {
-      opened.lost ??= unavailable(new Error('The connection closed during a transaction'))
-      budget.give(connection, false)
-    }
-    const limit =
-      idleTimeout === 0 ? [] : [sql.unsafe(`set local idle_in_transaction_session_timeout = ${idleTimeout}`)]
-    await connection
-      .watch(sql.batch([sql.unsafe(`begin ${mode}`), enterQuery(sql, binding), ...limit]), binding.timeout)
-      .catch((error: unknown) => {
-        throw (fault = connection.faultOf(error) ?? enterFaultOf(error, 1)) ?? error
-      })
-    return await new Transaction(opened).complete(
-      async (transaction) =>
-        await work(transaction).catch((error: unknown) => {
-          throw new FromWork(error)
-        })
-    )
+    result = await work()
   } catch (error) {
-    if (!(error instanceof FromWork)) fault ??= connection.faultOf(error)
-    if (session !== undefined && session.lost === undefined) {
-      await connection.watch(session.sql.unsafe('rollback'), binding.timeout).catch((cause: unknown) => {
-        fault ??= unavailable(cause)
-      })
+    await transaction.rollback()
+    throw error
+  }
+  await transaction.commit()
+  return result
+}
+
+/**
+ * Acquires a connection, and sends BEGIN together with the call that enters the tenant. `mode` is the SQL that follows
+ * BEGIN. An `idleTimeout` of 0 means no limit.
+ */
+export async function beginTransaction (binding: Binding, mode = '', idleTimeout = 0): Promise<Transaction> {
+  if (binding.transaction !== undefined) return await binding.transaction.beginSavepoint()
+  const session = await openSession(binding)
+  const { sql, connection } = session
+  try {
+    const batch = [sql.unsafe(`begin ${mode}`), buildEnterQuery(sql, binding)]
+    if (idleTimeout !== 0) batch.push(sql.unsafe(`set local idle_in_transaction_session_timeout = ${idleTimeout}`))
+    await connection.watch(sql.batch(batch), binding.timeout)
+  } catch (error) {
+    const connectionError = connection.toConnectionError(error) ?? toEnterError(error, 1)
+    await rollBackSession(session, connectionError === undefined)
+    throw connectionError ?? error
+  }
+  return new Transaction(session, {
+    commit: () => commitSession(session),
+    rollback: () => rollBackSession(session, true)
+  })
+}
+
+/**
+ * Wraps a transaction that the migration runner has begun and will end. Ending the result sends nothing, but `commit`
+ * throws if a statement has failed.
+ */
+export function joinTransaction (binding: Binding, open: OpenTransaction): Transaction {
+  const session: Session = { ...open, binding, savepointCount: 0, timeout: 0 }
+  return new Transaction(session, {
+    async commit () {
+      if (session.failure !== undefined) throw session.failure
+    },
+    async rollback () {}
+  })
+}
+
+async function openSession (binding: Binding): Promise<Session> {
+  const { server, handle, timeout } = binding
+  const connection = await server.acquire(binding.requester, binding)
+  try {
+    handle?.assertLive()
+    const session: Session = { binding, connection, sql: await connection.sql.reserve(), savepointCount: 0, timeout }
+    // Free the pool's slot as soon as the connection is lost, however long the app takes to end the transaction.
+    connection.onLost = () => {
+      session.connectionError ??= databaseUnavailable(new Error('The connection closed during a transaction'))
+      server.pool.release(connection, false)
     }
-    throw error instanceof FromWork ? error.error : connection.faultOf(error) ?? error
-  } finally {
-    connection.onLost = undefined
-    session?.sql.release()
-    budget.give(connection, fault === undefined && session?.lost === undefined)
+    return session
+  } catch (error) {
+    const connectionError = connection.toConnectionError(error)
+    server.pool.release(connection, connectionError === undefined)
+    throw connectionError ?? error
   }
 }
 
-/** Keeps the callback's own error, which could be any network error, from being taken for the connection's. */
-class FromWork extends Error {
-  readonly error: unknown
-
-  constructor (error: unknown) {
-    super()
-    this.error = error
+async function commitSession (session: Session): Promise<void> {
+  const { binding, connection, sql } = session
+  try {
+    binding.handle?.assertLive()
+    if (session.connectionError !== undefined) throw session.connectionError
+    // Postgres answers the COMMIT of an aborted transaction with ROLLBACK, and not with an error.
+    const { command } = await connection.watch(sql.unsafe('commit'), session.timeout)
+    if (command !== 'COMMIT') {
+      throw session.failure ?? new TenancyError('TRANSACTION_ENDED', 'The transaction was rolled back')
+    }
+  } catch (error) {
+    const connectionError = connection.toConnectionError(error)
+    await rollBackSession(session, connectionError === undefined)
+    throw connectionError ?? error
   }
+  closeSession(session, true)
+}
+
+async function rollBackSession (session: Session, isReusable: boolean): Promise<void> {
+  const { binding, connection, sql } = session
+  const isRolledBack = session.connectionError === undefined &&
+    await connection.watch(sql.unsafe('rollback'), binding.timeout).then(() => true, () => false)
+  closeSession(session, isReusable && isRolledBack)
+}
+
+function closeSession ({ binding, connection, sql, connectionError }: Session, isReusable: boolean): void {
+  connection.onLost = undefined
+  sql.release()
+  binding.server.pool.release(connection, isReusable && connectionError === undefined)
 }

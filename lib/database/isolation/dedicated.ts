@@ -1,169 +1,103 @@
-import { PostgresError, type ISql } from 'postgres'
+import { PostgresError } from 'postgres'
 import { hasCode, TenancyError } from '../../shared/errors.js'
-import { identifier, literal } from '../../shared/postgres/quote.js'
+import { identifier } from '../../shared/postgres/quote.js'
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
-import { ownLedgerOf, systemLedgerOf } from '../migrations/ledger/ledger.js'
-import { keyOf } from '../pool/connection.js'
-import { qualified } from '../security/grants.js'
-import { dependentsOf, hasSchema, hasTable, protectionOf, relationsIn } from '../sql/catalogue.js'
-import { ledgerDdl } from '../sql/system-tables.js'
-import type { Site } from '../placement/placements.js'
+import { getLocationName, type Location } from '../placement/location.js'
+import { HOW_TO_ADOPT } from '../placement/placement-request.js'
+import type { PlacementRecord } from '../placement/placements.js'
+import { findProtection, listRelations } from '../sql/catalogue.js'
+import { INSUFFICIENT_PRIVILEGE } from '../sql/error-codes.js'
+import { toQualifiedName } from '../sql/identifiers.js'
+import type { ProvisioningSteps } from './strategy.js'
 
-const ALREADY_THERE: readonly string[] = ['42P04', '42P06', '23505']
-const INSUFFICIENT_PRIVILEGE = '42501'
-const MAIN = { database: null }
+const ALREADY_EXISTS: readonly string[] = ['42P04', '42P06', '23505']
 
-export const nameOfSite = (site: Site): string => site.database ?? site.schema
-
-export const ADOPT = 'database: { adopt: true } (--adopt on the command line)'
-
-export function siteIsTaken (site: Site): TenancyError {
-  return new TenancyError(
-    'CONFLICT',
-    `The ${site.isolation} ${quote(nameOfSite(site))} exists already. ` +
-      `Choose another name, or take it over with ${ADOPT}`
-  )
+function describe (location: Location): string {
+  return `${location.isolation} ${quote(getLocationName(location))}`
 }
 
-/** A tenant's own schema or database. Shared rows have neither. */
-export class OwnSite {
-  readonly #cluster: Cluster
-  readonly #site: Site
+function nameIsTaken (location: Location): TenancyError {
+  const message = `The ${describe(location)} exists already. Choose another name, or take it over with ${HOW_TO_ADOPT}`
+  return new TenancyError('CONFLICT', message)
+}
 
-  constructor (cluster: Cluster, site: Site) {
-    this.#cluster = cluster
-    this.#site = site
+/** A reserved name cannot even be adopted, because purging the tenant would drop the schema or database. */
+export function nameIsReserved (location: Location): TenancyError {
+  const subject = `The ${location.isolation} name ${quote(getLocationName(location))}`
+  return new TenancyError('INVALID', `${subject} is reserved. Give the tenant another in database.name`)
+}
+
+/** The part that two strategies have in common: a schema, or a database, that is dedicated to one tenant. */
+export abstract class DedicatedStrategy {
+  readonly sharesTables = false
+
+  /** What to do if the owner role may not create the schema or database. */
+  protected abstract readonly privilegeCure: string
+  protected abstract exists (cluster: Cluster, location: Location): Promise<boolean>
+  protected abstract createEmpty (cluster: Cluster, location: Location): Promise<void>
+  /** Adds what `createEmpty` would have added to a schema or database that is being adopted. */
+  protected abstract prepareAdopted (cluster: Cluster, location: Location): Promise<void>
+  /** After a crash: whether this plugin created what now has the name, and not someone else in the meantime. */
+  protected abstract looksOurs (cluster: Cluster, location: Location): Promise<boolean>
+  abstract destroy (cluster: Cluster, location: Location): Promise<void>
+
+  async assertAvailable (cluster: Cluster, placement: PlacementRecord): Promise<void> {
+    const exists = await this.exists(cluster, placement)
+    if (exists && !placement.adopted) throw nameIsTaken(placement)
+    if (!exists && placement.adopted) throw new TenancyError('INVALID', `There is no ${describe(placement)} to adopt`)
   }
 
-  async exists (): Promise<boolean> {
-    const { database, schema } = this.#site
-    return await this.#use(async (sql) => database === null
-      ? await hasSchema(sql, schema)
-      : (await sql`select from pg_catalog.pg_database where datname = ${database}`).count > 0)
-  }
-
-  /**
-   * After a crash: whether what stands under the name is what was being made, and not something that another has put
-   * there since.
-   */
-  async looksOurs (): Promise<boolean> {
-    if (this.#site.database === null) {
-      return await this.#use(async (sql) => await hasTable(sql, ownLedgerOf(this.#site)))
-    }
-    return await this.#cluster.server(this.#site.server).use(
-      this.#site,
-      async (sql) =>
-        (await hasTable(sql, systemLedgerOf(this.#cluster))) ||
-        (
-          await sql`select from pg_catalog.pg_class c join pg_catalog.pg_namespace n on n.oid = relnamespace where nspname !~ '^(pg_|information_schema$)'
-        and not exists (select from pg_catalog.pg_depend where objid = c.oid and deptype in ('e', 'i', 'a')) limit 1`
-        ).count === 0
-    )
-  }
-
-  async create (): Promise<void> {
-    const { database, schema } = this.#site
-    const server = this.#cluster.server(this.#site.server)
-    const { user } = await server.identity()
+  async create (cluster: Cluster, location: Location): Promise<void> {
     try {
-      if (database === null) {
-        await this.#use(
-          async (sql) => await sql.unsafe(`create schema ${identifier(schema)}; ${ledgerDdl(ownLedgerOf(this.#site))}`)
-        )
-      } else {
-        await server.use(
-          { ...MAIN, isAdmin: server.hasAdmin },
-          async (sql) => await sql.unsafe(`create database ${identifier(database)} owner ${identifier(user)}`)
-        )
-      }
+      await this.createEmpty(cluster, location)
     } catch (cause) {
-      if (cause instanceof PostgresError && ALREADY_THERE.includes(cause.code)) throw siteIsTaken(this.#site)
+      if (cause instanceof PostgresError && ALREADY_EXISTS.includes(cause.code)) throw nameIsTaken(location)
       if (!(cause instanceof PostgresError) || cause.code !== INSUFFICIENT_PRIVILEGE) throw cause
-      const cure = database === null ? 'Grant it CREATE on the database' : 'Give it CREATEDB, or set adminUrl'
-      throw new TenancyError(
-        'BAD_OPTION',
-        `The user of the server ${server.name} may not make a ${this.#site.isolation}. ${cure}`,
-        { cause }
-      )
+      const problem = `The user of the server ${location.server} may not make a ${location.isolation}`
+      throw new TenancyError('BAD_OPTION', `${problem}. ${this.privilegeCure}`, { cause })
     }
   }
 
-  /** An adopted schema has no ledger yet. A database gets its own with the system tables. */
-  async addLedger (): Promise<void> {
-    const ledger = ownLedgerOf(this.#site)
-    if (this.#site.database === null) {
-      await this.#use(async (sql) => await hasTable(sql, ledger) || await sql.unsafe(ledgerDdl(ledger)))
+  async provision (cluster: Cluster, placement: PlacementRecord, steps: ProvisioningSteps): Promise<void> {
+    if (placement.adopted) {
+      await assertRowsBelongToTenant(cluster, placement)
+      await this.prepareAdopted(cluster, placement)
+    } else if (!await this.exists(cluster, placement)) {
+      await this.create(cluster, placement)
+      steps.markDataAsOwn()
+    } else if (!await this.looksOurs(cluster, placement)) {
+      throw nameIsTaken(placement)
     }
+    await steps.setUpDatabase()
+    await steps.migrate()
+    await steps.seedAndActivate()
   }
 
-  /** Rows that bear another id would be hidden from the tenant that adopts them, as if they were lost. */
-  async assertRowsAreOf (tenantId: string): Promise<void> {
-    const opening =
-      `select set_config('tenancy.tenant_id', ${literal(tenantId)}, true), set_config('search_path', ` +
-      `${literal(this.#cluster.searchPathOf(this.#site))}, true)`
-    await this.#cluster.server(this.#site.server).transact(this.#site, opening, async (sql) => {
-      for (const table of await relationsIn(sql, [this.#site.schema], null)) {
-        const protection = protectionOf(table)
-        if (protection === undefined) continue
-        const [stray] = await sql.unsafe(
-          `select ${identifier(protection.column)}::text as id from ${qualified(table)} where ` +
-            `${protection.condition} is not true limit 1`
-        )
-        if (stray !== undefined) {
-          throw new TenancyError(
-            'CONFLICT',
-            `Rows of ${quote(table.name)} bear the tenant id ${quote(stray.id)}. ` +
-              'Give the tenant that id, or relabel them'
-          )
-        }
-      }
-    })
-  }
-
-  async drop (): Promise<void> {
-    const { database, schema } = this.#site
-    const server = this.#cluster.server(this.#site.server)
-    if (database === null) return await this.#dropSchema(schema)
-    server.budget.dropIdle(({ key }) => key === keyOf({ database }) || key === keyOf({ database, isAdmin: true }))
-    const drop = `drop database if exists ${identifier(database)}`
-    await this.#use(async (sql) => await sql.unsafe(`${drop} with (force)`).catch(async (error: unknown) => {
-      // FORCE asks for the right to end every session there, and an autovacuum worker's is not the owner's to end.
-      if (!(error instanceof PostgresError) || error.code !== INSUFFICIENT_PRIVILEGE) throw error
-      return await sql.unsafe(drop)
-    }))
-  }
-
-  async dropIfOurs (): Promise<void> {
-    const isOurs = await this.looksOurs().catch((error: unknown) => {
+  async destroyUnfinished (cluster: Cluster, placement: PlacementRecord): Promise<void> {
+    const isOurs = await this.looksOurs(cluster, placement).catch((error: unknown) => {
       if (hasCode(error, 'NOT_PROVISIONED')) return false
       throw error
     })
-    if (isOurs) await this.drop()
+    if (isOurs) await this.destroy(cluster, placement)
   }
+}
 
-  async #dropSchema (schema: string): Promise<void> {
-    const { lockTimeout, sharedSchemas: [home = 'public'] } = this.#cluster.settings
-    // An extension that got into the schema would take other tenants' columns with it. If it cannot move, the purge
-    // fails.
-    const opening =
-      `set local lock_timeout = ${lockTimeout}; select extname::text from pg_extension where extnamespace = ` +
-      `to_regnamespace(${literal(identifier(schema))})`
-    await this.#cluster.server(this.#site.server).transact(MAIN, opening, async (sql, { last: extensions }) => {
-      for (const { extname } of extensions) {
-        await sql.unsafe(`alter extension ${identifier(String(extname))} set schema ${identifier(home)}`)
-      }
-      const dependents = await dependentsOf(sql, schema)
-      if (dependents.length > 0) {
-        throw new Error(
-          `Dropping the schema ${quote(schema)} would also drop ${dependents.map(quote).join(', ')}. Change those first`
-        )
-      }
-      await sql.unsafe(`drop schema if exists ${identifier(schema)} cascade`)
-    })
-  }
-
-  async #use<T> (work: (sql: ISql) => Promise<T>): Promise<T> {
-    return await this.#cluster.server(this.#site.server).use(MAIN, work)
-  }
+/** The policies would hide rows with another tenant id from the tenant that adopts them, as if they were lost. */
+async function assertRowsBelongToTenant (cluster: Cluster, placement: PlacementRecord): Promise<void> {
+  const prelude = cluster.buildTenantSettingsSql(placement, placement.tenantId)
+  await cluster.getServer(placement.server).withTransaction(placement, prelude, async (sql) => {
+    for (const table of await listRelations(sql, [placement.schema], null)) {
+      const protection = findProtection(table)
+      if (protection === undefined) continue
+      const [other] = await sql.unsafe(`
+        select ${identifier(protection.column)}::text as id from ${toQualifiedName(table)}
+        where ${protection.condition} is not true limit 1`)
+      if (other === undefined) continue
+      throw new TenancyError(
+        'CONFLICT',
+        `Rows of ${quote(table.name)} bear the tenant id ${quote(other.id)}. Give the tenant that id, or relabel them`
+      )
+    }
+  })
 }

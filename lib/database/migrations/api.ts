@@ -1,157 +1,150 @@
+// Implements `app.tenancy.migrations`. This is the entry point of migrations/, apart from signup.ts for new tenants.
+// - folders.ts reads the app's folders, with files/ for their layouts and rewrite/ to fit their SQL to a schema.
+// - rollout/ decides which tenants a call covers, and in which order.
+// - runner.ts does the work for each target, with apply/ to run the SQL and ledger/ to record it.
+// - check/ tries the folders in scratch databases.
 import type { Kernel } from '../../core/kernel.js'
 import { input } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import type { Cluster } from '../cluster.js'
-import { countThrough, parseLedger } from './apply/baseline.js'
+import { countThrough, parseLedgerOption } from './apply/baseline.js'
+import type { ModuleRunner } from './apply/modules.js'
+import { StopCondition } from './apply/stop-condition.js'
 import { checkMigrations } from './check/check.js'
 import { Folders } from './folders.js'
-import { rosterOf } from './rollout/selection.js'
-import type { ModuleHost } from './apply/modules.js'
-import { published, type MigrationPublisher } from './publish.js'
+import { runAndPublish, type MigrationPublisher } from './publish.js'
 import { mapReport, type Report } from './report.js'
-import { assertWholeSites, migrationsToUndo } from './rollout/rollback-plan.js'
-import { parseCanary, pickCanaries, refuseRun, usesOf, withAffected } from './rollout/canary.js'
-import { Run, type Place } from './runner.js'
-import { StopCondition } from './apply/stop-condition.js'
-import { sweep, type Sweep } from './rollout/targets.js'
+import { addAffectedCount } from './rollout/affected.js'
+import { parseCanary, pickCanaries } from './rollout/canary.js'
+import { findRefusedResults, hasProblems } from './rollout/preflight.js'
+import { assertAllRowTenantsSelected, planRollback } from './rollout/rollback-plan.js'
+import { selectTenants } from './rollout/selection.js'
+import { forEachTarget, type Rollout } from './rollout/targets.js'
+import { MigrationRunner, type Target } from './runner.js'
 import type { MigrationResult, Migrations, MigrationSelection, RollbackOptions, RunMigrationsOptions } from './types.js'
 
-const SELECTION = ['tenants', 'concurrency', 'signal', 'onResult']
+const SELECTION_KEYS = ['tenants', 'concurrency', 'signal', 'onResult']
 
-interface Plan {
-  readonly run: Run
-  readonly sweep: Sweep
+/** What one call of the API works with. */
+interface Call {
+  readonly runner: MigrationRunner
+  readonly rollout: Rollout
 }
 
-const flag = (name: string, value: unknown): boolean => input.oneOf(name, value ?? false, [true, false])
+const parseFlag = (name: string, value: unknown): boolean => input.oneOf(name, value ?? false, [true, false])
 
 export function createMigrations (
   kernel: Kernel,
   cluster: Cluster,
   publisher: MigrationPublisher,
-  modules: ModuleHost
+  runModule: ModuleRunner
 ): Migrations {
-  const { folders } = cluster.settings
-
   /**
-   * `central` is true for the central database alone, false for tenants alone, and undefined for both unless tenants
-   * are named.
+   * `central` is `true` for the central database alone, and `false` for tenants alone. If it is `undefined`, the call
+   * covers both, unless it names tenants.
    */
-  async function planOf (
-    call: string,
+  async function prepareCall (
+    name: string,
     options: MigrationSelection & { maxFailures?: number },
-    keys: string[],
+    extraKeys: string[],
     central?: boolean
-  ): Promise<Plan> {
-    input.keys(`The options of ${call}()`, options, [...SELECTION, ...keys])
+  ): Promise<Call> {
+    input.keys(`The options of ${name}()`, options, [...SELECTION_KEYS, ...extraKeys])
     input.optionalFunction('onResult', options.onResult)
     const { tenants, signal, onResult, maxFailures } = options
     if (central === true && tenants !== undefined) {
       throw new TenancyError('INVALID', 'Give central or tenants, and not both')
     }
-    const asked = input.integer('concurrency', options.concurrency ?? 4, 1, 1000)
-    const stop = new StopCondition(
-      signal,
-      maxFailures === undefined ? undefined : input.integer('maxFailures', maxFailures, 1)
-    )
-    const read = await Folders.read(cluster.settings)
+    const wanted = input.integer('concurrency', options.concurrency ?? 4, 1, 1000)
+    if (maxFailures !== undefined) input.integer('maxFailures', maxFailures, 1)
+    const stop = new StopCondition(signal, maxFailures)
+    const folders = await Folders.read(cluster.settings)
     const { maxConnections, maxConnectionsPerTenant } = cluster.central.settings
-    // A module may use a second connection while its first holds the lock.
-    const spare = Number(read.tenant.migrations.some(({ up }) => up.moduleExport !== undefined))
-    const concurrency = Math.max(1, Math.min(asked, maxConnectionsPerTenant, maxConnections - spare))
-    const run = new Run(cluster, read, { modules, stop, concurrency })
-    const { members } = await rosterOf(kernel, cluster, central === true ? [] : tenants)
-    const withCentral =
-      central ?? (tenants === undefined && (folders.central !== undefined || folders.shared !== undefined))
-    return { run, sweep: { members, withCentral, concurrency, stop, onResult } }
+    // A module may need a second connection while its first holds the lock, so one is kept free.
+    const hasModules = folders.tenant.migrations.some(({ up }) => up.moduleExport !== undefined)
+    const concurrency = Math.max(1, Math.min(wanted, maxConnectionsPerTenant, maxConnections - Number(hasModules)))
+    const runner = new MigrationRunner(cluster, folders, { runModule, stop, concurrency })
+    const { selected } = await selectTenants(kernel, cluster, central === true ? [] : tenants)
+    const hasCentralFolder = folders.central.path !== undefined || folders.shared.path !== undefined
+    const withCentral = central ?? (tenants === undefined && hasCentralFolder)
+    return { runner, rollout: { selected, withCentral, concurrency, stop, onResult } }
   }
 
-  /** Sweeps with work that changes places, or would. */
-  async function change (
-    { run, sweep: places }: Plan,
-    work: (place: Place) => Promise<Report>,
-    isCentralFirst?: boolean
+  /** Runs work that changes each target, or in a dry run would, and adds how many tenants each change affects. */
+  async function changeEach (
+    { runner, rollout }: Call,
+    work: (target: Target) => Promise<Report>
   ): Promise<MigrationResult[]> {
-    return await sweep(
-      places,
-      async (place) => await withAffected(cluster, run.folders, place, await work(place)),
-      isCentralFirst
-    )
+    return await forEachTarget(rollout, async (target) =>
+      await addAffectedCount(cluster, runner.folders, target, await work(target)))
   }
 
-  async function apply (plan: Plan, isDry: boolean): Promise<MigrationResult[]> {
-    return await change(
-      plan,
-      async (place) =>
-        isDry
-          ? mapReport(await plan.run.status(place), (report) =>
-            report.error === undefined ? { ...report, migrations: report.pending } : report
-          )
-          : await published(publisher, 'run', place, async () => await plan.run.migrate(place)),
-      true
-    )
+  async function applyPending ({ runner, rollout }: Call, isDryRun: boolean): Promise<MigrationResult[]> {
+    const toPlanned = (report: Report): Report =>
+      report.error === undefined ? { ...report, migrations: report.pending } : report
+    return await changeEach({ runner, rollout: { ...rollout, needsCentral: true } }, async (target) => isDryRun
+      ? mapReport(await runner.status(target), toPlanned)
+      : await runAndPublish(publisher, 'run', target, async () => await runner.migrate(target)))
   }
 
   return {
     async run (options: RunMigrationsOptions = {}) {
-      const plan = await planOf('run', options, ['dryRun', 'canary', 'maxFailures'])
-      const isDry = flag('dryRun', options.dryRun)
-      const countFor = options.canary === undefined ? undefined : parseCanary(options.canary)
-      const { run, sweep: { members, onResult } } = plan
-      const mayBeRefused = usesOf(members).some((use) => run.folders.problemsOf(use).length > 0)
-      if (!mayBeRefused && countFor === undefined) return await apply(plan, isDry)
+      const call = await prepareCall('run', options, ['dryRun', 'canary', 'maxFailures'])
+      const isDryRun = parseFlag('dryRun', options.dryRun)
+      const canary = options.canary === undefined ? undefined : parseCanary(options.canary)
+      const { runner, rollout } = call
+      const { selected, onResult } = rollout
+      if (canary === undefined && !hasProblems(runner.folders, selected)) return await applyPending(call, isDryRun)
 
-      const survey = { ...plan.sweep, onResult: undefined, stop: new StopCondition(options.signal) }
-      const standing = await sweep(survey, async (place) => await run.status(place))
-      const refused = refuseRun(run.folders, members, standing)
-      refused?.forEach((result, at) => onResult?.(result, { done: at + 1, total: refused.length }))
-      if (refused !== undefined || countFor === undefined) return refused ?? await apply(plan, isDry)
+      // Both a refusal and a canary depend on what is pending where, so all ledgers are read first.
+      const silent = { ...rollout, onResult: undefined, stop: new StopCondition(options.signal) }
+      const statuses = await forEachTarget(silent, async (target) => await runner.status(target))
+      const refused = findRefusedResults(runner.folders, selected, statuses)
+      if (refused !== undefined) {
+        for (const [index, result] of refused.entries()) onResult?.(result, { done: index + 1, total: refused.length })
+        return refused
+      }
+      if (canary === undefined) return await applyPending(call, isDryRun)
 
-      const canaries = await pickCanaries(cluster, run.folders, members, standing, countFor)
-      const results = await apply(
-        { run, sweep: { ...plan.sweep, members: members.filter((member) => canaries.has(member)) } },
-        isDry
-      )
+      const canaries = await pickCanaries(cluster, runner.folders, selected, statuses, canary)
+      const results = await applyPending({ runner, rollout: { ...rollout, selected: canaries } }, isDryRun)
       const byId = new Map(results.map((result) => [result.tenantId, result]))
-      return standing.map((result) => byId.get(result.tenantId) ?? result)
+      return statuses.map((status) => byId.get(status.tenantId) ?? status)
     },
 
     async status (options = {}) {
-      const plan = await planOf('status', options, [])
-      return await sweep(plan.sweep, async (place) => await plan.run.status(place))
+      const { runner, rollout } = await prepareCall('status', options, [])
+      return await forEachTarget(rollout, async (target) => await runner.status(target))
     },
 
     async rollback (options: RollbackOptions = {}) {
-      const central = flag('central', options?.central)
-      const plan = await planOf('rollback', options, ['dryRun', 'steps', 'to', 'central'], central)
-      const isDry = flag('dryRun', options.dryRun)
-      if (options.tenants !== undefined) await assertWholeSites(cluster, plan.sweep.members)
-      const undo = await migrationsToUndo(plan.run, plan.sweep, options)
-      const planned = (report: Report): Report => ({
-        ...report,
-        migrations: undo
-          .map(({ name }) => name)
-          .filter((name) => report.recorded?.some((entry) => entry.name === name))
-      })
-      return await change(plan, async (place) => isDry
-        ? mapReport(await plan.run.status(place), planned)
-        : await published(publisher, 'rollback', place, async () => await plan.run.rollback(place, undo)))
+      const central = parseFlag('central', options?.central)
+      const call = await prepareCall('rollback', options, ['dryRun', 'steps', 'to', 'central'], central)
+      const { runner, rollout } = call
+      const isDryRun = parseFlag('dryRun', options.dryRun)
+      if (options.tenants !== undefined) await assertAllRowTenantsSelected(cluster, rollout.selected)
+      const undo = await planRollback(runner, rollout, options)
+      const names = undo.map(({ name }) => name)
+      const toPlanned = (report: Report): Report =>
+        ({ ...report, migrations: names.filter((name) => report.entries?.some((entry) => entry.name === name)) })
+      return await changeEach(call, async (target) => isDryRun
+        ? mapReport(await runner.status(target), toPlanned)
+        : await runAndPublish(publisher, 'rollback', target, async () => await runner.rollback(target, undo)))
     },
 
     async baseline (options = {}) {
-      const central = flag('central', options?.central)
-      const plan = await planOf('baseline', options, ['through', 'ledger', 'central'], central)
-      const { migrations } = central ? plan.run.folders.central : plan.run.folders.tenant
-      const ledger = parseLedger('ledger', options.ledger)
-      if (ledger !== undefined && options.through !== undefined) {
+      const central = parseFlag('central', options?.central)
+      const call = await prepareCall('baseline', options, ['through', 'ledger', 'central'], central)
+      const { runner } = call
+      const { through } = options
+      const { migrations } = central ? runner.folders.central : runner.folders.tenant
+      const ledger = parseLedgerOption('ledger', options.ledger)
+      if (ledger !== undefined && through !== undefined) {
         throw new TenancyError('INVALID', 'Give through or ledger, and not both')
       }
-      const count =
-        options.through === undefined
-          ? undefined
-          : countThrough(migrations, input.text('through', options.through, 255))
-      return await change(plan, async (place) =>
-        await published(publisher, 'baseline', place, async () => await plan.run.baseline(place, { count, ledger })))
+      const count = through === undefined ? undefined : countThrough(migrations, input.text('through', through, 255))
+      return await changeEach(call, async (target) =>
+        await runAndPublish(publisher, 'baseline', target, () => runner.baseline(target, { count, ledger })))
     },
 
     check: async (options = {}) => await checkMigrations(cluster, options)

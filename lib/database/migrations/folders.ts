@@ -5,28 +5,28 @@ import { inspectFolder, NO_FOLDER, type Inspection } from './files/folder.js'
 import { badMigrations, type MigrationProblem } from './problems.js'
 import { compile, type Compiled } from './rewrite/compile.js'
 import type { Dialect } from './rewrite/dialect.js'
-import { buildInventory, type Inventory } from './rewrite/inventory.js'
+import { buildInventory, listRelationNames, type Inventory } from './rewrite/inventory.js'
 import type { Folder, Migration } from './script.js'
 
-/** What a folder is applied to: the tenants of one mode, or one of the two other kinds of database. */
-export type Use = Isolation | 'central' | 'shared'
+/** What a folder is applied to: the tenants of one isolation mode, the central database, or every database. */
+export type FolderUse = Isolation | 'central' | 'shared'
 
-const TARGETS = { schema: 'own', row: 'rows', database: 'database', central: 'central', shared: 'central' } as const
 const caches = new WeakMap<DatabaseSettings['folders'], FileCache>()
 
-const inventoryOfFolders = (...folders: Folder[]): Inventory =>
+const buildFolderInventory = (...folders: Folder[]): Inventory =>
   buildInventory(
     folders.flatMap(({ migrations }) => migrations.flatMap(({ up, down }) => (down === undefined ? [up] : [up, down])))
   )
 
-/** One reading of an app's three folders of migrations. */
+/** The app's three folders of migrations, as they were when they were read. */
 export class Folders {
   readonly tenant: Folder
   readonly central: Folder
   readonly shared: Folder
   readonly #settings: DatabaseSettings
   readonly #isTrial: boolean
-  readonly #dialects = new Map<Use, Dialect>()
+  readonly #dialects = new Map<FolderUse, Dialect>()
+  #tenantRelations: ReadonlySet<string> | undefined
 
   private constructor (
     settings: DatabaseSettings,
@@ -43,8 +43,8 @@ export class Folders {
   }
 
   /**
-   * Parses only the files that have changed since the last call. If it throws, the error lists the statements' problems
-   * too.
+   * Parses only the files that have changed since the last call. Throws if a file cannot be read or understood, and the
+   * error then also lists the statements that cannot run.
    */
   static async read (settings: DatabaseSettings): Promise<Folders> {
     const cache = caches.get(settings.folders) ?? new FileCache()
@@ -60,28 +60,39 @@ export class Folders {
     const folders = new Folders(settings, tenant.folder, central.folder, shared.folder)
     const problems = [tenant, central, shared].flatMap((each) => each.problems)
     if (problems.length === 0) return folders
-    throw badMigrations([...problems, ...folders.usesAtBoot.flatMap((use) => folders.problemsOf(use))])
+    throw badMigrations([...problems, ...folders.usesAtBoot.flatMap((use) => folders.findProblems(use))])
   }
 
-  /** Tenants can have any mode, but only the default one is sure to be used. */
-  get usesAtBoot (): Use[] {
+  /** The names of the tables and SQL views that the tenants' migrations create. */
+  get tenantRelations (): ReadonlySet<string> {
+    this.#tenantRelations ??= listRelationNames(this.tenant.migrations.map(({ up }) => up))
+    return this.#tenantRelations
+  }
+
+  get hasPerTenantMigrations (): boolean {
+    return this.tenant.migrations.some(({ isPerTenant }) => isPerTenant)
+  }
+
+  /** The uses to check at boot. Tenants can have any mode, but only the default mode is sure to be used. */
+  get usesAtBoot (): FolderUse[] {
     return ['shared', 'central', this.#settings.isolation]
   }
 
-  /** The same folders, less the statements that would reach beyond a scratch database. */
+  /** The same folders, without the statements whose effects would reach beyond a scratch database. */
   forTrial (): Folders {
     return new Folders(this.#settings, this.tenant, this.central, this.shared, true)
   }
 
-  of (use: Use): Folder {
+  get (use: FolderUse): Folder {
     return use === 'central' || use === 'shared' ? this[use] : this.tenant
   }
 
-  /** It knows of no extension and nothing in `public`, which only a database can tell. */
-  dialectOf (use: Use): Dialect {
+  /** Its `keptNames` and `publicNames` are empty, because those have to be read from a database. */
+  getDialect (use: FolderUse): Dialect {
     const { sharedTables, sharedSchemas, rowSchema } = this.#settings
+    const mode = use === 'shared' ? 'central' : use
     const dialect = this.#dialects.get(use) ?? {
-      target: TARGETS[use],
+      mode,
       sharedTables: new Set(
         sharedTables.map(({ schema = 'public', name }) => (schema === 'public' ? name : `${schema}.${name}`))
       ),
@@ -90,35 +101,35 @@ export class Folders {
       isTrial: this.#isTrial,
       sharedSchemas,
       rowSchema,
-      made: inventoryOfFolders(this.of(use)),
-      common: TARGETS[use] === 'central' ? buildInventory([]) : inventoryOfFolders(this.central, this.shared)
+      own: buildFolderInventory(this.get(use)),
+      common: mode === 'central' ? buildInventory([]) : buildFolderInventory(this.central, this.shared)
     }
     this.#dialects.set(use, dialect)
     return dialect
   }
 
-  /** What keeps the migrations from running, by default all of the folder's. */
-  problemsOf (
-    use: Use,
-    migrations: readonly Migration[] = this.of(use).migrations,
+  /** Finds what keeps these migrations from running. By default it looks at the whole folder. */
+  findProblems (
+    use: FolderUse,
+    migrations: readonly Migration[] = this.get(use).migrations,
     direction: 'up' | 'down' = 'up'
   ): MigrationProblem[] {
     return this.#compile(use, migrations, direction).flatMap(({ problems }) => problems)
   }
 
-  /** About files that are not run, and statements that may not do what was meant. */
-  warningsOf (use: Use): string[] {
-    const { warnings, migrations } = this.of(use)
+  /** Finds files that are not run, and statements that may not do what was meant. */
+  findWarnings (use: FolderUse): string[] {
+    const { warnings, migrations } = this.get(use)
     return [
       ...warnings,
       ...this.#compile(use, migrations, 'up').flatMap((compiled) => compiled.warnings.map(({ message }) => message))
     ]
   }
 
-  #compile (use: Use, migrations: readonly Migration[], direction: 'up' | 'down'): Compiled[] {
+  #compile (use: FolderUse, migrations: readonly Migration[], direction: 'up' | 'down'): Compiled[] {
     return migrations.flatMap((migration) => {
       const script = migration[direction]
-      return script === undefined ? [] : compile(migration, script, this.dialectOf(use))
+      return script === undefined ? [] : compile(migration, script, this.getDialect(use))
     })
   }
 }

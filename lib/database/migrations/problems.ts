@@ -17,7 +17,7 @@ export function fileProblem (path: string, text: string, line?: number): Migrati
 
 const problemsByError = new WeakMap<object, readonly MigrationProblem[]>()
 
-/** One error that lists all the problems, a line each. */
+/** Creates one error that lists all the problems, one per line. */
 export function badMigrations (problems: readonly MigrationProblem[], cause?: unknown): TenancyError {
   const messages = [...new Set(problems.map(({ message }) => message))]
   const text =
@@ -29,8 +29,8 @@ export function badMigrations (problems: readonly MigrationProblem[], cause?: un
   return error
 }
 
-/** The problems of an error that `badMigrations` made. Any other error is thrown again. */
-export function problemsIn (error: unknown): readonly MigrationProblem[] {
+/** Returns the problems of an error that `badMigrations` created. It rethrows any other error. */
+export function extractProblems (error: unknown): readonly MigrationProblem[] {
   const problems = error instanceof Error ? problemsByError.get(error) : undefined
   if (problems === undefined) throw error
   return problems

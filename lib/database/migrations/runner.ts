@@ -1,216 +1,185 @@
-import { setUp } from '../../shared/postgres/versioned-setup.js'
 import type { Cluster } from '../cluster.js'
-import type { PlacementRow, Site } from '../placement/placements.js'
+import { getStrategy, toCommonGrantsKey } from '../isolation/strategies.js'
+import type { Location } from '../placement/location.js'
+import type { PlacementRecord } from '../placement/placements.js'
 import { DEFAULT_SERVER } from '../settings.js'
-import { DATABASE_STEPS } from '../sql/system-tables.js'
-import { allIfEmpty, toChoice, writeBaseline, type BaselineRequest } from './apply/baseline.js'
+import { chooseAllIfEmpty, createChooser, writeBaseline, type BaselineRequest } from './apply/baseline.js'
 import { MigrationEnvironment } from './apply/environment.js'
-import type { Folders } from './folders.js'
-import type { Job, Outcome } from './apply/task.js'
-import { Target } from './ledger/ledger.js'
 import { Migrator } from './apply/migrator.js'
-import type { ModuleHost } from './apply/modules.js'
-import { afterShared, NOTHING, toReport, type Report } from './report.js'
-import { relationsNamedIn } from './rewrite/inventory.js'
-import { RowSite, type RowOutcome } from './apply/row-mode-migrator.js'
-import type { Folder, Migration } from './script.js'
+import type { ModuleRunner } from './apply/modules.js'
+import { RowModeMigrator, type GroupOutcome } from './apply/row-mode-migrator.js'
 import { StopCondition } from './apply/stop-condition.js'
+import type { MigrationTask, Outcome } from './apply/task.js'
+import type { Folders } from './folders.js'
+import { Ledger } from './ledger/ledger.js'
+import { createReport, EMPTY_REPORT, mergeSharedReport, type Report } from './report.js'
+import { listRelationNames } from './rewrite/inventory.js'
+import type { Folder, Migration } from './script.js'
 
-/** The placement of a tenant, or those of row tenants that share their tables. `null` is the central database. */
-export type Place = readonly [PlacementRow, ...PlacementRow[]] | null
+/** What is migrated as a unit: one tenant, or row tenants that use the same tables. `null` is the central database. */
+export type Target = readonly [PlacementRecord, ...PlacementRecord[]] | null
 
-export interface RunOptions {
-  readonly modules: ModuleHost
+export interface RunnerOptions {
+  readonly runModule: ModuleRunner
   readonly stop?: StopCondition
-  /** How many row tenants have their per-tenant migrations at once. */
+  /** How many row tenants run their per-tenant migrations at once. */
   readonly concurrency?: number
 }
 
+const CENTRAL_DATABASE = { server: DEFAULT_SERVER, database: null }
+
 /**
- * One reading of the folders, applied to any number of places. What they have in common is done once, and a failure is
- * in the report.
+ * Applies one reading of the folders to any number of targets. Work that targets have in common, such as the shared
+ * folder of one database, is done once. A migration that fails is in the report, and does not reject.
  */
-export class Run {
+export class MigrationRunner {
   readonly folders: Folders
   readonly #cluster: Cluster
-  readonly #options: Required<RunOptions>
-  readonly #once = new Map<string, Promise<unknown>>()
+  readonly #options: Required<RunnerOptions>
+  readonly #results = new Map<string, Promise<unknown>>()
 
-  constructor (
-    cluster: Cluster,
-    folders: Folders,
-    { modules, stop = new StopCondition(), concurrency = 1 }: RunOptions
-  ) {
+  constructor (cluster: Cluster, folders: Folders, options: RunnerOptions) {
+    const { runModule, stop = new StopCondition(), concurrency = 1 } = options
     this.folders = folders
     this.#cluster = cluster
-    this.#options = { modules, stop, concurrency }
+    this.#options = { runModule, stop, concurrency }
   }
 
-  async status (place: Place): Promise<Report> {
-    const read = async (target: Target): Promise<Outcome> => ({ done: [], ledger: await target.read() })
-    return await this.#both(place, 'status', async (job) => await read(job.target), async () =>
-      await this.#rowSite(place, false)?.status() ?? await read(this.#targetOf(place)))
+  async status (target: Target): Promise<Report> {
+    const read = async (ledger: Ledger): Promise<Outcome> => ({ done: [], entries: await ledger.read() })
+    const shared = await this.#runForSharedFolder(target, 'status', async ({ ledger }) => await read(ledger))
+    return await this.#runAfterShared(shared, target, async () =>
+      await this.#findRowMigrator(target)?.status() ?? await read(this.#getLedger(target)))
   }
 
-  /** `isNew` is for a tenant that is being created, and not adopted. The first row tenant then still needs `join`. */
-  async migrate (place: Place, isNew: boolean = false): Promise<Report> {
-    const isAdoption = place !== null && place[0].adopted && place[0].state !== 'ready'
-    return await this.#both(
-      place,
-      'migrate',
-      async (job) => await new Migrator(this.#cluster, job).migrate(),
-      async () => {
-        const site = this.#rowSite(place, true)
-        if (site !== undefined) return isNew || isAdoption ? await site.prepareTables(isAdoption) : await site.migrate()
-        return await new Migrator(this.#cluster, { ...await this.#jobFor(place, true), isNew, isAdoption }).migrate()
-      }
-    )
-  }
-
-  /** Runs the per-tenant migrations of a tenant that comes to the shared rows. It leaves their tables as they are. */
-  async join (tenant: PlacementRow, isNew: boolean, baseline?: BaselineRequest): Promise<Report> {
-    const site = this.#rowSite([tenant], false)
-    if (site === undefined) return NOTHING
-    const marked =
-      baseline === undefined ? [] : (await site.baseline(toChoice(this.folders.tenant, tenant, baseline), false)).done
-    // The tables' own ledger plays no part: a signup goes on while a newer release has migrated them.
-    const { done, failedMigration, error } = await site.join(isNew)
-    // The baseline may be why it failed, and must not outlast this attempt to skip a migration in the next.
-    const target = Target.ofRowTenant(this.#cluster, tenant)
-    if (error !== undefined) await target.server.use(target, async (sql) => await sql.unsafe(target.forgetSql(marked)))
-    return { ...NOTHING, migrations: done, failedMigration, error }
-  }
-
-  async rollback (place: Place, undo: readonly Migration[]): Promise<Report> {
-    return await toReport(
-      this.#folderOf(place),
-      async () =>
-        (await this.#rowSite(place, false)?.rollback(undo)) ??
-        (await new Migrator(this.#cluster, { ...(await this.#jobFor(place, false)), undo }).migrate())
-    )
-  }
-
-  /** The shared folder's ledger gets every migration if it is empty and its tables are all there. */
-  async baseline (place: Place, request: BaselineRequest): Promise<Report> {
-    const choice = toChoice(this.#folderOf(place), place?.[0], request)
-    return await this.#both(
-      place,
-      'baseline',
-      async (job) =>
-        await writeBaseline(this.#cluster, job, async (ledger, sql) => {
-          const names = [...relationsNamedIn(job.folder.migrations.map(({ up }) => up))]
-          const found = await sql`
-        select from pg_catalog.unnest(${names}::text[]) as name where pg_catalog.to_regclass(pg_catalog.quote_ident(name)) is not null`
-          return names.length > 0 && found.count === names.length ? allIfEmpty(job.folder, ledger) : []
-        }),
-      async () =>
-        (await this.#rowSite(place, false)?.baseline(choice, true)) ??
-        (await writeBaseline(this.#cluster, await this.#jobFor(place, false), choice))
-    )
-  }
-
-  /** Takes a baseline back. */
-  async forget (site: PlacementRow, names: readonly string[]): Promise<void> {
-    const targets = [
-      Target.ofSite(this.#cluster, site),
-      ...(site.isolation === 'row' ? [Target.ofRowTenant(this.#cluster, site)] : [])
-    ]
-    if (names.length === 0) return
-    await this.#cluster
-      .server(site.server)
-      .use(site, async (sql) => await sql.unsafe(targets.map((target) => target.forgetSql(names)).join(';\n')))
-  }
-
-  async setUpDatabase (site: Pick<Site, 'server' | 'database'>): Promise<void> {
-    await this.#shared(site.database, `setup ${site.server}`, async () => await setUpDatabase(this.#cluster, site))
-  }
-
-  /** The shared folder in the place's database, and if that went well, the place's own. */
-  async #both (
-    place: Place,
-    action: string,
-    forShared: (job: Job) => Promise<Outcome>,
-    forOwn: () => Promise<RowOutcome>
-  ): Promise<Report> {
-    const { server, database } = place?.[0] ?? { server: DEFAULT_SERVER, database: null }
-    const { shared: folder, central } = this.folders
-    const shared =
-      folder.path === undefined
-        ? NOTHING
-        : await this.#shared(
-          database,
-            `${action} shared ${server}`,
-            async () =>
-              await toReport(
-                folder,
-                async () =>
-                  await forShared({
-                    ...this.#baseJob(folder),
-                    target: Target.ofDatabase(this.#cluster, server, database, 'shared'),
-                    environment: new MigrationEnvironment(this.folders.dialectOf('shared'))
-                  })
-              )
-        )
-    const hasOwn = place !== null || central.path !== undefined
-    return afterShared(
-      shared,
-      shared.error === undefined && hasOwn ? await toReport(this.#folderOf(place), forOwn) : NOTHING
-    )
-  }
-
-  /** `undefined` unless the place is one of shared rows and the folder has per-tenant migrations. */
-  #rowSite (place: Place, withExtensions: boolean): RowSite | undefined {
-    const folder = this.folders.tenant
-    if (place?.[0].isolation !== 'row' || !folder.migrations.some(({ isPerTenant }) => isPerTenant)) return undefined
-    return new RowSite(this.#cluster, {
-      ...this.#options,
-      folder,
-      chosen: place,
-      job: async () => await this.#jobFor(place, withExtensions)
+  /** `isNew` is for a tenant that is being created, and not adopted. A new row tenant also needs `runPerTenant`. */
+  async migrate (target: Target, isNew: boolean = false): Promise<Report> {
+    const isAdoption = target !== null && target[0].adopted && target[0].state !== 'ready'
+    const migrate = async (task: MigrationTask): Promise<Outcome> => await new Migrator(this.#cluster, task).migrate()
+    const shared = await this.#runForSharedFolder(target, 'migrate', migrate)
+    return await this.#runAfterShared(shared, target, async () => {
+      const rows = this.#findRowMigrator(target, true)
+      if (rows === undefined) return await migrate({ ...await this.#createTask(target, true), isNew, isAdoption })
+      return isNew || isAdoption ? await rows.prepareTables(isAdoption) : await rows.migrate()
     })
   }
 
-  async #jobFor (place: Place, withExtensions: boolean): Promise<Job> {
-    const job = { ...this.#baseJob(this.#folderOf(place)), target: this.#targetOf(place) }
-    if (place === null) return { ...job, environment: new MigrationEnvironment(this.folders.dialectOf('central')) }
-    const [site] = place
-    await this.setUpDatabase(site)
-    const key =
-      `environment ${withExtensions} ${site.server} ` +
-      `${site.isolation === 'row' ? `row ${site.schema}` : site.isolation}`
-    const environment = await this.#shared(site.database, key, async () =>
-      await MigrationEnvironment.prepare(this.#cluster, site, this.folders, withExtensions))
-    return { ...job, site, environment }
+  /** Runs one row tenant's per-tenant migrations, and leaves the tables as they are. It ignores other tenants. */
+  async runPerTenant (tenant: PlacementRecord, isNew: boolean, baseline?: BaselineRequest): Promise<Report> {
+    const rows = this.#findRowMigrator([tenant])
+    if (rows === undefined) return EMPTY_REPORT
+    const recorded = baseline && await rows.baseline(createChooser(this.folders.tenant, tenant, baseline), false)
+    // The tables' ledger is not compared with the folder, so a signup works after a newer release has migrated them.
+    const { done, failedMigration, error } = await rows.runPerTenant(isNew)
+    if (error !== undefined && recorded !== undefined) {
+      // A wrong baseline may be the cause. If it stayed, the next attempt would skip migrations.
+      const ledger = Ledger.forRowTenant(this.#cluster, tenant)
+      await ledger.write([ledger.buildDeleteSql(recorded.done)])
+    }
+    return { ...EMPTY_REPORT, migrations: done, failedMigration, error }
   }
 
-  #baseJob (folder: Folder): Pick<Job, 'folder' | 'modules' | 'signal'> {
-    return { folder, modules: this.#options.modules, signal: this.#options.stop.signal }
+  async rollback (target: Target, undo: readonly Migration[]): Promise<Report> {
+    return await createReport(this.#getFolder(target), async () =>
+      await this.#findRowMigrator(target)?.rollback(undo) ??
+      await new Migrator(this.#cluster, { ...await this.#createTask(target), undo }).migrate())
   }
 
-  #folderOf (place: Place): Folder {
-    return place === null ? this.folders.central : this.folders.tenant
+  async baseline (target: Target, request: BaselineRequest): Promise<Report> {
+    const choose = createChooser(this.#getFolder(target), target?.[0], request)
+    const shared = await this.#runForSharedFolder(target, 'baseline', (task) => this.#baselineSharedFolder(task))
+    return await this.#runAfterShared(shared, target, async () =>
+      await this.#findRowMigrator(target)?.baseline(choose, true) ??
+      await writeBaseline(this.#cluster, await this.#createTask(target), choose))
   }
 
-  #targetOf (place: Place): Target {
-    return place === null
-      ? Target.ofDatabase(this.#cluster, DEFAULT_SERVER, null, 'central')
-      : Target.ofSite(this.#cluster, place[0])
+  /** Removes the entries that a baseline added. */
+  async undoBaseline (placement: PlacementRecord, names: readonly string[]): Promise<void> {
+    if (names.length === 0) return
+    const ledger = Ledger.forLocation(this.#cluster, placement)
+    const perTenant = getStrategy(placement).sharesTables ? [Ledger.forRowTenant(this.#cluster, placement)] : []
+    await ledger.write([ledger, ...perTenant].map((each) => each.buildDeleteSql(names)))
   }
 
-  /** Once per key for a server's main database. A tenant's own database comes up only once anyway. */
-  async #shared<T> (database: string | null, key: string, work: () => Promise<T>): Promise<T> {
+  async setUpDatabase (location: Location): Promise<void> {
+    await this.#once(location, `setup ${location.server}`, async () => await this.#cluster.setUpDatabase(location))
+  }
+
+  /** The shared folder's ledger gets every migration, if the ledger is empty and all the folder's tables exist. */
+  async #baselineSharedFolder (task: MigrationTask): Promise<Outcome> {
+    return await writeBaseline(this.#cluster, task, async (entries, sql) => {
+      const names = [...listRelationNames(task.folder.migrations.map(({ up }) => up))]
+      const existing = await sql`
+        select from pg_catalog.unnest(${names}::text[]) as name
+        where pg_catalog.to_regclass(pg_catalog.quote_ident(name)) is not null`
+      return names.length > 0 && existing.count === names.length ? chooseAllIfEmpty(task.folder, entries) : []
+    })
+  }
+
+  /** Does the work for the shared folder, in the target's database. */
+  async #runForSharedFolder (
+    target: Target,
+    action: string,
+    work: (task: MigrationTask) => Promise<Outcome>
+  ): Promise<Report> {
+    const database = target?.[0] ?? CENTRAL_DATABASE
+    const folder = this.folders.shared
+    if (folder.path === undefined) return EMPTY_REPORT
+    const run = async (): Promise<Outcome> => await work({
+      ...this.#createBaseTask(folder),
+      ledger: Ledger.forDatabase(this.#cluster, database, 'shared'),
+      environment: new MigrationEnvironment(this.folders.getDialect('shared'))
+    })
+    return await this.#once(database, `${action} shared ${database.server}`, () => createReport(folder, run))
+  }
+
+  /** Does the work for the target's own folder, unless the shared folder has failed, and merges the two reports. */
+  async #runAfterShared (shared: Report, target: Target, work: () => Promise<GroupOutcome>): Promise<Report> {
+    const hasFolder = target !== null || this.folders.central.path !== undefined
+    if (shared.error !== undefined || !hasFolder) return mergeSharedReport(shared, EMPTY_REPORT)
+    return mergeSharedReport(shared, await createReport(this.#getFolder(target), work))
+  }
+
+  /** Without per-tenant migrations, row tenants have only their tables' ledger, and a plain `Migrator` is enough. */
+  #findRowMigrator (target: Target, withExtensions = false): RowModeMigrator | undefined {
+    if (target === null || !getStrategy(target[0]).sharesTables) return undefined
+    if (!this.folders.hasPerTenantMigrations) return undefined
+    return new RowModeMigrator(this.#cluster, {
+      ...this.#options,
+      folder: this.folders.tenant,
+      selected: target,
+      createTask: async () => await this.#createTask(target, withExtensions)
+    })
+  }
+
+  async #createTask (target: Target, withExtensions = false): Promise<MigrationTask> {
+    const task = { ...this.#createBaseTask(this.#getFolder(target)), ledger: this.#getLedger(target) }
+    if (target === null) return { ...task, environment: new MigrationEnvironment(this.folders.getDialect('central')) }
+    const [placement] = target
+    await this.setUpDatabase(placement)
+    const key = `environment ${withExtensions} ${toCommonGrantsKey(placement)}`
+    const environment = await this.#once(placement, key, async () =>
+      await MigrationEnvironment.prepare(this.#cluster, placement, this.folders, withExtensions))
+    return { ...task, placement, environment }
+  }
+
+  #createBaseTask (folder: Folder): Pick<MigrationTask, 'folder' | 'runModule' | 'signal'> {
+    return { folder, runModule: this.#options.runModule, signal: this.#options.stop.signal }
+  }
+
+  #getFolder (target: Target): Folder {
+    return target === null ? this.folders.central : this.folders.tenant
+  }
+
+  #getLedger (target: Target): Ledger {
+    if (target === null) return Ledger.forDatabase(this.#cluster, CENTRAL_DATABASE, 'central')
+    return Ledger.forLocation(this.#cluster, target[0])
+  }
+
+  /** Caches work for a server's main database. A tenant's own database is visited only once, so nothing is kept. */
+  async #once<T> ({ database }: Pick<Location, 'database'>, key: string, work: () => Promise<T>): Promise<T> {
     if (database !== null) return await work()
-    if (!this.#once.has(key)) this.#once.set(key, work())
-    return await (this.#once.get(key) as Promise<T>)
+    if (!this.#results.has(key)) this.#results.set(key, work())
+    return await (this.#results.get(key) as Promise<T>)
   }
-}
-
-/** Makes the plugin's own tables in a database, if they are not there. */
-export async function setUpDatabase (
-  cluster: Cluster,
-  { server, database }: Pick<Site, 'server' | 'database'>
-): Promise<void> {
-  await cluster
-    .server(server)
-    .use({ database }, async (sql) => await setUp(sql, cluster.settings.systemSchema, 'database', DATABASE_STEPS))
 }

@@ -2,7 +2,7 @@
 export interface Script {
   /** The file that it comes from. */
   readonly path: string
-  /** With no byte-order mark, and with LF line ends. What does not run is blank, so its lines are the file's. */
+  /** Has LF line ends and no byte-order mark. Lines that do not run are blank, so line numbers match the file. */
   readonly text: string
   /** False if the file says that its statements commit one by one. */
   readonly isTransactional: boolean
@@ -14,14 +14,14 @@ export interface Migration {
   /** Its key in the ledger. This is a stored format. */
   readonly name: string
   /**
-   * SHA-256 in hex of the text, less the white space at the ends of its lines outside quotes. This is a stored format.
+   * SHA-256 in hex of the text, ignoring white space at the ends of lines outside quotes. This is a stored format.
    */
   readonly checksum: string
   /** For a file with a down section: the checksum of the whole file, which ledgers may hold in place of `checksum`. */
   readonly fileChecksum?: string
   readonly up: Script
   readonly down: Script | undefined
-  /** In the tenants' folder it changes rows, and runs once for each tenant, as that tenant. Every module has this. */
+  /** In the tenants' folder, such a migration runs once for each tenant, as that tenant. True for every module. */
   readonly isPerTenant?: boolean
   /** A per-tenant migration that a new tenant records without running. */
   readonly skipsNewTenants?: boolean
@@ -33,7 +33,7 @@ export type Tool = 'drizzle' | 'prisma' | 'golang-migrate' | 'flyway' | 'dbmate'
 
 export interface Folder {
   readonly path: string | undefined
-  /** Whose layout it has. `undefined` for plain numbered files. */
+  /** The tool whose layout the folder has. `undefined` for plain numbered files. */
   readonly tool: Tool | undefined
   /** In the order in which they apply. */
   readonly migrations: readonly Migration[]
@@ -52,15 +52,15 @@ export interface Step {
   readonly part: number
   /** Postgres refuses it inside a transaction, as it does CREATE INDEX CONCURRENTLY and VACUUM. */
   readonly isNonTransactional: boolean
-  /** The same work for use inside a transaction, where that exists: the statement less its CONCURRENTLY. */
+  /** The same work for use inside a transaction, where that exists: the statement without CONCURRENTLY. */
   readonly blockingSql?: string
   /** For CREATE INDEX CONCURRENTLY with a name: that name, unquoted. */
   readonly indexName?: string
   /** For a block or a procedure that commits: the bare names of the tables that it uses. */
   readonly tablesUsed?: readonly string[]
   /**
-   * It changes a setting for the rest of the file, or until the file next commits. A later transaction must then repeat
-   * it.
+   * Set if the statement changes a setting, either for the rest of the file or until the file's next COMMIT. Each later
+   * transaction within that range has to repeat the statement.
    */
   readonly setsUntil?: 'end' | 'commit'
   /** It may add a value to an enum, which cannot be used until it has been committed. */
@@ -71,8 +71,8 @@ export interface Extension {
   readonly name: string
   /** The schema that the statement chose, unless that is `public`. */
   readonly schema: string | undefined
-  /** It is asked for inside a DO block, which may be prepared for its absence. */
+  /** Whether it is created inside a DO block, which may handle a failure to install it. */
   readonly isOptional: boolean
   /** `CREATE EXTENSION IF NOT EXISTS …`, given the schema to put it in if the statement chose none. */
-  sqlFor (schema: string): string
+  toSql (schema: string): string
 }

@@ -1,101 +1,95 @@
 import { TenancyError } from '../../shared/errors.js'
 import type { Cluster } from '../cluster.js'
-import type { PlacementRow } from '../placement/placements.js'
+import { getStrategy } from '../isolation/strategies.js'
+import type { PlacementRecord } from '../placement/placements.js'
 import type { PlacementRequest } from '../types.js'
 import { countThrough, type BaselineRequest } from './apply/baseline.js'
-import { Target } from './ledger/ledger.js'
+import { Ledger } from './ledger/ledger.js'
 import { findOtherLedgers } from './ledger/other-tools.js'
 import { badMigrations } from './problems.js'
-import { published, type MigrationPublisher } from './publish.js'
-import { NOTHING, type Report } from './report.js'
-import type { Run } from './runner.js'
+import { runAndPublish, type MigrationPublisher } from './publish.js'
+import { EMPTY_REPORT, type Report } from './report.js'
+import type { MigrationRunner, Target } from './runner.js'
 
-function assertMigrated ({ error }: Report): void {
+function throwIfFailed ({ error }: Report): void {
   if (error !== undefined) throw error
 }
 
-/** The migrations of a tenant that is being created or adopted. */
+/** Runs the migrations of a tenant that is being created or adopted. Unlike the runner, it throws on a failure. */
 export class SignupMigrations {
   readonly #cluster: Cluster
-  readonly #run: Run
+  readonly #runner: MigrationRunner
   readonly #publisher: MigrationPublisher
   readonly #request: PlacementRequest
 
-  constructor (cluster: Cluster, run: Run, publisher: MigrationPublisher, request: PlacementRequest) {
+  constructor (cluster: Cluster, runner: MigrationRunner, publisher: MigrationPublisher, request: PlacementRequest) {
     this.#cluster = cluster
-    this.#run = run
+    this.#runner = runner
     this.#publisher = publisher
     this.#request = request
   }
 
-  get hasPerTenant (): boolean {
-    return this.#run.folders.tenant.migrations.some(({ isPerTenant }) => isPerTenant)
-  }
-
   /**
-   * Before a schema or a database is made for nothing. What an adopted or a row tenant needs is known only from its
-   * ledger.
+   * Fails early, before a schema or a database is created for nothing. Adopted tenants and row tenants are not checked,
+   * because only their ledger says which migrations they need.
    */
   assertCanRun (): void {
     const { isolation = this.#cluster.settings.isolation, adopt } = this.#request
-    const problems = adopt === true || isolation === 'row' ? [] : this.#run.folders.problemsOf(isolation)
+    if (adopt === true || getStrategy({ isolation }).sharesTables) return
+    const problems = this.#runner.folders.findProblems(isolation)
     if (problems.length > 0) throw badMigrations(problems)
   }
 
-  /** For a tenant with a schema or a database of its own, and for the first tenant of the shared rows. */
-  async migrate (row: PlacementRow): Promise<void> {
-    const run = this.#run
-    // On a new installation only, since tenants' tables may refer to central ones. Later ones wait for the operator.
-    if (run.folders.central.migrations.length > 0 && (await run.status(null)).recorded?.length === 0) {
-      assertMigrated(await published(this.#publisher, 'provision', null, async () => await run.migrate(null)))
+  /** For a tenant with a schema or a database of its own, and for the first tenant of the row-mode tables. */
+  async migrate (placement: PlacementRecord): Promise<void> {
+    const runner = this.#runner
+    const target: Target = [placement]
+    // Tenants' tables may refer to central ones, so a new installation gets the central migrations here. After that,
+    // they run only when an operator asks.
+    if (runner.folders.central.migrations.length > 0 && (await runner.status(null)).entries?.length === 0) {
+      throwIfFailed(await this.#publish(null, async () => await runner.migrate(null)))
     }
-    const baseline = this.#baseline()
-    const before = baseline === undefined ? [] : (await run.status([row])).pending
-    const marked = baseline === undefined ? NOTHING : await run.baseline([row], baseline)
-    assertMigrated(marked)
-    const migrated = await published(
-      this.#publisher,
-      'provision',
-      [row],
-      async () => await run.migrate([row], !row.adopted)
-    )
-    if (migrated.error === undefined) return
-    // The baseline may be why it failed, and must not outlast this attempt to skip a migration in the next.
-    await run.forget(row, marked.migrations.filter((name) => before.includes(name)))
-    throw row.adopted && baseline === undefined ? await this.#offerOtherLedger(row, migrated.error) : migrated.error
+    const baseline = this.#getBaseline()
+    const wasPending = baseline === undefined ? [] : (await runner.status(target)).pending
+    const recorded = baseline === undefined ? EMPTY_REPORT : await runner.baseline(target, baseline)
+    throwIfFailed(recorded)
+    const { error } = await this.#publish(target, async () => await runner.migrate(target, !placement.adopted))
+    if (error === undefined) return
+    // A wrong baseline may be the cause. If it stayed, the next attempt would skip migrations.
+    await runner.undoBaseline(placement, recorded.migrations.filter((name) => wasPending.includes(name)))
+    throw placement.adopted && baseline === undefined ? await this.#suggestOtherLedger(placement, error) : error
   }
 
-  /** Runs the per-tenant migrations of a row tenant. */
-  async join (row: PlacementRow): Promise<void> {
-    // An earlier tenant with this id may have been purged by a release that does not know of its ledger.
-    const target = Target.ofRowTenant(this.#cluster, row)
-    if (!row.adopted) await target.server.use(target, async (sql) => await sql.unsafe(target.clearSql))
-    assertMigrated(
-      await published(
-        this.#publisher,
-        'provision',
-        [row],
-        async () => await this.#run.join(row, !row.adopted, this.#baseline())
-      )
-    )
+  /** Runs a row tenant's per-tenant migrations. */
+  async runPerTenant (placement: PlacementRecord): Promise<void> {
+    const isNew = !placement.adopted
+    // An earlier tenant with this id may have been purged by an older version, which leaves this ledger behind.
+    const ledger = Ledger.forRowTenant(this.#cluster, placement)
+    if (isNew) await ledger.write([ledger.buildDeleteSql()])
+    const run = async (): Promise<Report> => await this.#runner.runPerTenant(placement, isNew, this.#getBaseline())
+    throwIfFailed(await this.#publish([placement], run))
   }
 
-  /** Once a row tenant is ready. A run that passed it over while it was being seeded may have moved the tables on. */
-  async catchUp (row: PlacementRow): Promise<void> {
-    assertMigrated(await this.#run.join(row, false))
+  /** For a row tenant that has just become ready. A rollout may have skipped it while it was being seeded. */
+  async catchUp (placement: PlacementRecord): Promise<void> {
+    throwIfFailed(await this.#runner.runPerTenant(placement, false))
   }
 
-  #baseline (): BaselineRequest | undefined {
+  async #publish (target: Target, work: () => Promise<Report>): Promise<Report> {
+    return await runAndPublish(this.#publisher, 'provision', target, work)
+  }
+
+  #getBaseline (): BaselineRequest | undefined {
     const { baseline = false } = this.#request
-    if (typeof baseline === 'string') return { count: countThrough(this.#run.folders.tenant.migrations, baseline) }
-    return typeof baseline === 'object' ? baseline : baseline ? { count: Infinity } : undefined
+    if (typeof baseline === 'boolean') return baseline ? { count: Infinity } : undefined
+    if (typeof baseline === 'string') return { count: countThrough(this.#runner.folders.tenant.migrations, baseline) }
+    return baseline
   }
 
-  async #offerOtherLedger (row: PlacementRow, error: TenancyError): Promise<TenancyError> {
+  async #suggestOtherLedger (placement: PlacementRecord, error: TenancyError): Promise<TenancyError> {
     if (error.code !== 'FST_TENANCY_MIGRATION_FAILED') return error
-    const [found] = await this.#cluster
-      .server(row.server)
-      .use(row, async (sql) => await findOtherLedgers(sql, row))
+    const [found] = await this.#cluster.getServer(placement.server)
+      .withClient(placement, async (sql) => await findOtherLedgers(sql, placement))
       .catch(() => [])
     if (found === undefined) return error
     return new TenancyError(

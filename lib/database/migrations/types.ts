@@ -3,33 +3,37 @@ import type { TenantId } from '../../shared/tenant.js'
 import type { Isolation } from '../types.js'
 
 export interface MigrationSelection {
-  /** Ids. Without it the call covers the central database and every tenant. An unknown id fails it before any work. */
+  /**
+   * The ids of the tenants to cover. By default, the central database and every tenant. An unknown id fails the call
+   * before it does any work.
+   */
   tenants?: readonly TenantId[]
-  /** How many tenants at once. 4 by default, and never more than one tenant's share of the connections. */
+  /** How many tenants to work on at once. 4 by default, and never more than `maxConnectionsPerTenant`. */
   concurrency?: number
-  /** Once it aborts no further tenant is begun, and those under way are finished. */
+  /** After an abort, the call finishes the tenants that it has started and skips the rest. */
   signal?: AbortSignal
   /** Called as each result is known. */
   onResult?: (result: MigrationResult, progress: { done: number, total: number }) => void
 }
 
 export interface MigrateOptions extends MigrationSelection {
-  /** Only says what would be done. */
+  /** Reports what would be done, and changes nothing. */
   dryRun?: boolean
 }
 
 export interface RunMigrationsOptions extends MigrateOptions {
   /**
-   * Migrates only so many of the tenants that are behind, or a share of them such as `'10%'`. The others stay `behind`.
+   * Migrates only this many of the tenants that are behind, or a share such as `'10%'`. The others stay `behind`.
    */
   canary?: number | `${number}%`
-  /** Once so many tenants have failed no further one is begun, and those under way are finished. */
+  /** After this many tenants have failed, the call finishes those that it has started and skips the rest. */
   maxFailures?: number
 }
 
 export interface RollbackOptions extends MigrateOptions {
   /**
-   * How many of the newest migrations that any chosen tenant has. A tenant that lacks them is left alone. 1 by default.
+   * How many migrations to undo, counting back from the newest that any selected tenant has. A tenant that lacks them
+   * is left alone. 1 by default.
    */
   steps?: number
   /** In place of `steps`: the last migration to keep. Unlike `steps`, it is safe to repeat after a failure. */
@@ -62,26 +66,27 @@ export interface MigrationResult {
   /** What this call applied, rolled back or recorded, or in a dry run would. */
   readonly migrations: readonly string[]
   /**
-   * With a tenant's `changed`, and a failure that changed something: how many tenants that reaches. Row tenants share
-   * their tables.
+   * If a tenant's `migrations` is not empty: how many tenants that change affects. It can be more than 1 for a row
+   * tenant, since row tenants share their tables.
    */
   readonly affected?: number
-  /** What is in the folder and not applied, as the call leaves it. */
+  /** The folder's migrations that are still not applied after the call. */
   readonly pending: readonly string[]
   /** The last migration of the folder that is applied. */
   readonly level: string | null
-  /** Applied migrations whose file has since changed, or gone. Either fails the tenant until it is put right. */
+  /** Applied migrations whose file has changed since. The tenant fails until the file is restored or accepted. */
   readonly edited: readonly string[]
+  /** Applied migrations whose file is gone. They fail the tenant in the same way. */
   readonly missing: readonly string[]
   readonly reason?: 'provisioning' | 'not-provisioned' | 'aborted'
   /** The migration that failed. */
   readonly failedMigration?: string
-  /** What Postgres said is in its `cause`. */
+  /** The error from Postgres is its `cause`. */
   readonly error?: TenancyError
 }
 
 export interface CheckOptions {
-  /** The modes to try, which then all count. By default all three are tried, and those that the app uses count. */
+  /** The modes to try, all of which must pass. By default all three are tried, and those in use must pass. */
   isolation?: readonly Isolation[]
 }
 
@@ -91,7 +96,7 @@ export interface ModeCheck {
   readonly status: 'passed' | 'failed' | 'not-tried'
   /** Whether it decides `ok`: it was asked for, is the default mode, or is that of some tenant. */
   readonly isRequired: boolean
-  /** Each with its cure. */
+  /** Each message includes its cure. */
   readonly problems: readonly string[]
 }
 

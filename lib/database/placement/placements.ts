@@ -1,46 +1,46 @@
 import { PostgresError, type Helper, type ISql, type Sql } from 'postgres'
 import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import { TenancyError } from '../../shared/errors.js'
+import { MAIN_DATABASE } from '../pool/connection.js'
 import type { Server } from '../pool/server.js'
 import type { Isolation } from '../types.js'
+import type { Location } from './location.js'
 
-export interface Site {
-  readonly isolation: Isolation
-  readonly server: string
-  /** `null` for the database of the server's URL. */
-  readonly database: string | null
-  readonly schema: string
-}
-
-export interface PlacementRow extends Site {
+/** One row of the table of placements. */
+export interface PlacementRecord extends Location {
   readonly tenantId: string
   readonly incarnation: string | null
   /**
-   * From `seeding` on, what the site holds for this tenant is the tenant's own. `purged` is kept to sweep up late rows.
+   * - `creating`: data at the location may still be someone else's, and must not be destroyed unchecked.
+   * - `seeding`: the data is the tenant's own, and is not served yet.
+   * - `ready`: the tenant is served.
+   * - `purged`: the record is kept so that a repeated purge can delete rows that arrived late.
    */
   readonly state: 'creating' | 'seeding' | 'ready' | 'purged'
   readonly adopted: boolean
-  /** Which call is provisioning it. */
+  /** A random id of the call that is provisioning the tenant, or that last did. */
   readonly attempt: string
 }
 
-const LOOKUPS = Symbol('placement lookups')
-const PAGE = 5000
+type Fragment = ReturnType<ISql['unsafe']>
+
+const REQUESTER = Symbol('placement lookups')
+const PAGE_SIZE = 5000
 const UNIQUE_VIOLATION = '23505'
 
 /**
- * Whether the row is this tenant's, and not that of an earlier one with its id. A read-only store's tenants have no
- * incarnation.
+ * Whether the placement is this tenant's, and not that of an earlier tenant with the same id. The tenants of a
+ * read-only store have no incarnation.
  */
-export function belongsTo (row: PlacementRow, { incarnation }: Pick<TenantHandle, 'incarnation'>): boolean {
-  return row.incarnation === null || incarnation === undefined || row.incarnation === incarnation
+export function belongsTo (placement: PlacementRecord, { incarnation }: Pick<TenantHandle, 'incarnation'>): boolean {
+  return placement.incarnation === null || incarnation === undefined || placement.incarnation === incarnation
 }
 
-function isAt (sql: ISql, { server, schema }: Site): ReturnType<ISql['unsafe']> {
+function isRowTenantAt (sql: ISql, { server, schema }: Location): Fragment {
   return sql`isolation = 'row' and state = 'ready' and server = ${server} and schema = ${schema}`
 }
 
-/** The central table that says where each tenant is. */
+/** The table in the central database that says where each tenant's data is. */
 export class Placements {
   readonly #central: Server
   readonly #schema: string
@@ -50,127 +50,110 @@ export class Placements {
     this.#schema = schema
   }
 
-  async get (tenantId: string): Promise<PlacementRow | undefined> {
-    const [row] = await this.#query(
-      async (sql) => await sql<PlacementRow[]>`${this.#select(sql)} where tenant_id = ${tenantId}`
-    )
-    return row
+  async get (tenantId: string): Promise<PlacementRecord | undefined> {
+    const [placement] = await this.#select((sql) => sql`tenant_id = ${tenantId}`)
+    return placement
   }
 
-  /** The placements of these tenants, purged ones apart. */
-  async of (tenantIds: readonly string[]): Promise<Map<string, PlacementRow>> {
-    const rows = await this.#query(async (sql) => await sql<PlacementRow[]>`
-      ${this.#select(sql)} where tenant_id = any (${[...tenantIds]}::text[]) and state <> 'purged'`)
-    return new Map(rows.map((row) => [row.tenantId, row]))
+  /** By tenant id. Purged placements are left out. */
+  async getMany (tenantIds: readonly string[]): Promise<Map<string, PlacementRecord>> {
+    const found = await this.#select((sql) => sql`tenant_id = any (${[...tenantIds]}::text[]) and state <> 'purged'`)
+    return new Map(found.map((placement) => [placement.tenantId, placement]))
   }
 
-  async ready (tenantIds: readonly string[]): Promise<PlacementRow[]> {
-    return await this.#query(
-      async (sql) =>
-        await sql<
-          PlacementRow[]
-        >`${this.#select(sql)} where tenant_id = any (${[...tenantIds]}::text[]) and state = 'ready'`
-    )
-  }
-
-  async all (): Promise<Map<string, PlacementRow>> {
-    const rows = new Map<string, PlacementRow>()
-    for (let after = '', isMore = true; isMore;) {
-      const page = await this.#query(
-        async (sql) =>
-          await sql<PlacementRow[]>`${this.#select(sql)} where tenant_id > ${after} order by tenant_id limit ${PAGE}`
-      )
-      for (const row of page) if (row.state !== 'purged') rows.set(row.tenantId, row)
+  /** By tenant id. Purged placements are left out. */
+  async all (): Promise<Map<string, PlacementRecord>> {
+    const placements = new Map<string, PlacementRecord>()
+    for (let after = '', hasMore = true; hasMore;) {
+      const page = await this.#select((sql) => sql`tenant_id > ${after} order by tenant_id limit ${PAGE_SIZE}`)
+      for (const placement of page) if (placement.state !== 'purged') placements.set(placement.tenantId, placement)
       after = page.at(-1)?.tenantId ?? ''
-      isMore = page.length === PAGE
+      hasMore = page.length === PAGE_SIZE
     }
-    return rows
+    return placements
   }
 
-  /**
-   * The sites of shared rows that have a tenant. It steps through the index from site to site, where DISTINCT would
-   * read every tenant.
-   */
-  async rowSites (): Promise<Site[]> {
-    return await this.#query(
-      async (sql) =>
-        await sql<Site[]>`
-      with recursive sites as (
-        (select server, schema from ${this.#table(sql)} where isolation = 'row' and state = 'ready' order by server, schema limit 1)
-        union all
-        select later.* from sites, lateral (
-          select server, schema from ${this.#table(sql)}
-          where isolation = 'row' and state = 'ready' and (server, schema) > (sites.server, sites.schema) order by server, schema limit 1
-        ) as later
-      )
-      select 'row' as isolation, server, null as database, schema from sites`
-    )
+  async listReady (tenantIds: readonly string[]): Promise<PlacementRecord[]> {
+    return await this.#select((sql) => sql`tenant_id = any (${[...tenantIds]}::text[]) and state = 'ready'`)
   }
 
-  /** The modes that some tenant has. */
-  async modes (): Promise<Isolation[]> {
-    const rows = await this.#query(
-      async (sql) => await sql<Site[]>`select distinct isolation from ${this.#table(sql)} where state = 'ready'`
-    )
+  /** The isolation modes that are in use. */
+  async listModes (): Promise<Isolation[]> {
+    const rows = await this.#query((sql) => sql<Location[]>`
+      select distinct isolation from ${this.#table(sql)} where state = 'ready'`)
     return rows.map(({ isolation }) => isolation)
   }
 
-  /** The row tenants that share the site's tables. */
-  async rowTenants (site: Site): Promise<PlacementRow[]> {
-    return await this.#query(
-      async (sql) => await sql<PlacementRow[]>`${this.#select(sql)} where ${isAt(sql, site)} order by tenant_id`
-    )
+  /** The locations that have row tenants. The query jumps through the index, whereas DISTINCT would read every row. */
+  async listRowLocations (): Promise<Location[]> {
+    return await this.#query((sql) => sql<Location[]>`
+      with recursive locations as (
+        (
+          select server, schema from ${this.#table(sql)} where isolation = 'row' and state = 'ready'
+          order by server, schema limit 1
+        )
+        union all
+        select later.* from locations, lateral (
+          select server, schema from ${this.#table(sql)}
+          where isolation = 'row' and state = 'ready' and (server, schema) > (locations.server, locations.schema)
+          order by server, schema limit 1
+        ) as later
+      )
+      select 'row' as isolation, server, null as database, schema from locations`)
   }
 
-  async countRowTenants (site: Site): Promise<number> {
-    const [row] = await this.#query(async (sql) => await sql<[{ count: number }]>`
-      select count(*)::int from ${this.#table(sql)} where ${isAt(sql, site)}`)
-    return row.count
+  async listRowTenants (location: Location): Promise<PlacementRecord[]> {
+    return await this.#select((sql) => sql`${isRowTenantAt(sql, location)} order by tenant_id`)
   }
 
-  async hasRowTenant (site: Site): Promise<boolean> {
-    const rows = await this.#query(
-      async (sql) => await sql`select from ${this.#table(sql)} where ${isAt(sql, site)} limit 1`
-    )
-    return rows.count > 0
+  async countRowTenants (location: Location): Promise<number> {
+    const [{ count }] = await this.#query((sql) => sql<[{ count: number }]>`
+      select count(*)::int from ${this.#table(sql)} where ${isRowTenantAt(sql, location)}`)
+    return count
   }
 
-  /** Writes the row in place of `previous`, which must be as it was read. */
-  async claim (row: PlacementRow, previous: PlacementRow | undefined): Promise<void> {
-    const { tenantId, ...rest } = row
+  async hasRowTenant (location: Location): Promise<boolean> {
+    return (await this.#select((sql) => sql`${isRowTenantAt(sql, location)} limit 1`)).length > 0
+  }
+
+  /** Writes `next`, if the stored placement is still `previous`, or is still absent. Throws `CONFLICT` otherwise. */
+  async replace (previous: PlacementRecord | undefined, next: PlacementRecord): Promise<void> {
+    const { tenantId, ...rest } = next
     const values = { tenant_id: tenantId, ...rest }
-    const written = await this.#query(async (sql) =>
-      previous === undefined
-        ? await sql`insert into ${this.#table(sql)} ${sql(values)} on conflict (tenant_id) do nothing`
-        : await sql`update ${this.#table(sql)} set ${sql(values)} where tenant_id = ${tenantId} and attempt = ${previous.attempt} and state = ${previous.state}`
+    const { count } = await this.#query((sql) => previous === undefined
+      ? sql`insert into ${this.#table(sql)} ${sql(values)} on conflict (tenant_id) do nothing`
+      : sql`
+          update ${this.#table(sql)} set ${sql(values)}
+          where tenant_id = ${tenantId} and attempt = ${previous.attempt} and state = ${previous.state}`
     ).catch((error: unknown) => {
       if (!(error instanceof PostgresError) || error.code !== UNIQUE_VIOLATION) throw error
-      throw new TenancyError('CONFLICT', `Another tenant has the ${row.isolation} of that name`)
+      throw new TenancyError('CONFLICT', `Another tenant has the ${next.isolation} of that name`)
     })
-    if (written.count === 0) throw new TenancyError('CONFLICT', 'Another call is provisioning this tenant\'s database')
+    if (count === 0) throw new TenancyError('CONFLICT', "Another call is provisioning this tenant's database")
   }
 
-  async advance (row: PlacementRow, state: PlacementRow['state']): Promise<PlacementRow> {
-    const next = { ...row, state }
-    await this.claim(next, row)
+  async setState (placement: PlacementRecord, state: PlacementRecord['state']): Promise<PlacementRecord> {
+    const next = { ...placement, state }
+    await this.replace(placement, next)
     return next
   }
 
-  async remove ({ tenantId, attempt }: PlacementRow): Promise<void> {
-    await this.#query(
-      async (sql) => await sql`delete from ${this.#table(sql)} where tenant_id = ${tenantId} and attempt = ${attempt}`
-    )
+  async remove ({ tenantId, attempt }: PlacementRecord): Promise<void> {
+    await this.#query((sql) => sql`
+      delete from ${this.#table(sql)} where tenant_id = ${tenantId} and attempt = ${attempt}`)
   }
 
-  async #query<T> (work: (sql: Sql) => Promise<T>): Promise<T> {
-    return await this.#central.use({ database: null }, work, LOOKUPS)
+  async #select (buildCondition: (sql: ISql) => Fragment): Promise<PlacementRecord[]> {
+    return await this.#query((sql) => sql<PlacementRecord[]>`
+      select tenant_id as "tenantId", incarnation, isolation, server, database, schema, state, adopted, attempt
+      from ${this.#table(sql)} where ${buildCondition(sql)}`)
+  }
+
+  async #query<T> (build: (sql: Sql) => PromiseLike<T>): Promise<T> {
+    return await this.#central.withClient(MAIN_DATABASE, async (sql) => await build(sql), REQUESTER)
   }
 
   #table (sql: ISql): Helper<string, []> {
     return sql.identifier(this.#schema, 'placements')
-  }
-
-  #select (sql: ISql): ReturnType<ISql['unsafe']> {
-    return sql`select tenant_id as "tenantId", incarnation, isolation, server, database, schema, state, adopted, attempt from ${this.#table(sql)}`
   }
 }

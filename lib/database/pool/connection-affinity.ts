@@ -1,26 +1,27 @@
-// A statement that is prepared in one tenant's schema is planned anew in the next, and fails there if it has a type
-// that each schema has its own of. So each schema prepares its own copy, and a tenant keeps to one connection where it
-// can, so that a connection holds the plans and the catalogue entries of a part of the tenants, and not of all.
+// A statement that was prepared in one tenant's schema is planned again in another, and fails there if it uses a type
+// that each schema defines for itself, such as an enum. So each schema prepares its own copy of a statement. To limit
+// the copies, a schema tenant prefers one connection, which then caches plans for some of the tenants instead of all.
 import type { Connection } from './connection.js'
 
-/** Each takes tens of kilobytes in its Postgres process. */
+/** Each prepared statement takes tens of kilobytes in its Postgres process. */
 const MAX_PER_CONNECTION = 500
 /**
- * One newcomer in this many replaces an old plan, so that what is used often gets in, and a sweep over all tenants
- * changes little.
+ * When the set is full, one new statement in this many replaces the oldest. A frequent statement gets in soon, and a
+ * pass over all tenants evicts little.
  */
-const TURNOVER = 64
+const ADMIT_ONE_IN = 64
 
-/** The schemas' statements that one connection keeps prepared. */
-export class SchemaPlans {
+/** The schema tenants' statements that one connection keeps prepared. */
+export class PreparedStatementSet {
   /** The oldest first. */
   readonly #texts = new Set<string>()
-  #refused = 0
+  #misses = 0
 
-  admits (text: string): boolean {
+  /** Returns whether the statement is in the set afterwards. */
+  tryAdd (text: string): boolean {
     if (this.#texts.has(text)) return true
     if (this.#texts.size === MAX_PER_CONNECTION) {
-      if (++this.#refused % TURNOVER !== 0) return false
+      if (++this.#misses % ADMIT_ONE_IN !== 0) return false
       this.#texts.delete(this.#texts.values().next().value as string)
     }
     this.#texts.add(text)
@@ -28,27 +29,28 @@ export class SchemaPlans {
   }
 }
 
-/** Where one schema tenant's statements are prepared. */
-export class Home {
-  readonly #mark: string
+/** Remembers the connection on which one schema tenant's statements are prepared. */
+export class ConnectionAffinity {
+  /** The driver finds a prepared statement by its text, so this comment gives the schema a copy of its own. */
+  readonly #comment: string
   #connection: Connection | undefined
 
-  /** `id` is that of the placement, since a schema that is dropped and made again has new types under the old names. */
+  /** `id` must change if the schema is dropped and created again, because its types then have new oids. */
   constructor (id: string) {
-    this.#mark = `\n/* ${id.replace(/\W/g, '')} */`
+    this.#comment = `\n/* ${id.replace(/\W/g, '')} */`
   }
 
-  get connection (): Connection | undefined {
+  get preferred (): Connection | undefined {
     if (this.#connection?.isClosed === true) this.#connection = undefined
     return this.#connection
   }
 
-  /** The schema's own spelling of the statement, or `undefined` if the connection has no room for it. */
-  preparedOn (connection: Connection, text: string): string | undefined {
-    const own = text + this.#mark
-    if (connection.plans.admits(own)) {
-      this.#connection = this.connection ?? connection
-      return own
+  /** Returns the text to prepare for this schema, or `undefined` if the connection has no room for the statement. */
+  register (connection: Connection, text: string): string | undefined {
+    const schemaText = text + this.#comment
+    if (connection.preparedStatements.tryAdd(schemaText)) {
+      this.#connection = this.preferred ?? connection
+      return schemaText
     }
     if (connection === this.#connection) this.#connection = undefined
     return undefined

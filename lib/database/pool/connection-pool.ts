@@ -1,143 +1,148 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { closed } from '../../shared/errors.js'
 import type { ConnectionStats } from '../types.js'
-import { WaitingRoom, type Holder, type Wish } from './wait-queue.js'
+import { WaitQueue, type AcquireRequest, type Requester } from './wait-queue.js'
 
-/** What the budget hands out. Those with the same key can stand in for each other. */
-export interface Pooled {
+export interface PooledConnection {
+  /** Connections with the same key are interchangeable. */
   readonly key: string
-  /** Resolves, never rejects, once the server no longer counts the connection. */
+  /** Resolves once the server no longer counts the connection. It never rejects. */
   close (): Promise<void>
 }
 
 const POLL_MS = 10
 
-/** One server's connections. There are never more than `max`, counting those that are still closing. */
-export class Budget<C extends Pooled> {
+/**
+ * The connections to one server, whichever of its databases they are for. There are never more than `max`, counting
+ * those that are still closing.
+ */
+export class ConnectionPool<C extends PooledConnection> {
   readonly #max: number
-  readonly #maxPerHolder: number
-  /** Least recently used first. */
+  readonly #maxPerRequester: number
+  /** The least recently used first. */
   readonly #idle: C[] = []
-  readonly #inUse = new Map<C, Holder>()
-  readonly #held = new Map<Holder, number>()
-  readonly #waiting = new WaitingRoom<C>(() => this.#serve())
+  readonly #inUse = new Map<C, Requester>()
+  readonly #countByRequester = new Map<Requester, number>()
+  readonly #queue = new WaitQueue<C>(() => this.#serveQueue())
   #size = 0
   #isClosed = false
 
-  constructor (max: number, maxPerHolder: number) {
+  constructor (max: number, maxPerRequester: number) {
     this.#max = max
-    this.#maxPerHolder = maxPerHolder
+    this.#maxPerRequester = maxPerRequester
   }
 
-  /** Each connection that it gives is owed one call of `give`. */
-  take (wish: Wish<C>): C | Promise<C> {
+  /** Returns an idle connection without a promise. The caller must `release` the connection. */
+  acquire (request: AcquireRequest<C>): C | Promise<C> {
     if (this.#isClosed) throw closed()
-    const { holder } = wish
-    // While there is room, whoever waits is at their own limit or holds out for a favourite, so this passes no one.
-    const mayGo = this.#hasRoom() && this.#mayHave(holder) && !this.#waiting.has(holder) && !this.#isWorthWaiting(wish)
-    return mayGo ? this.#grant(wish) : this.#waiting.wait(wish)
+    const { requester } = request
+    // Skip the queue when a connection is free. That is fair, because each queued request then either is at its
+    // requester's limit or waits for one particular connection.
+    const canSkipQueue = this.#hasCapacity() &&
+      this.#isUnderLimit(requester) &&
+      !this.#queue.has(requester) &&
+      !this.#shouldWaitForPreferred(request)
+    return canSkipQueue ? this.#assign(request) : this.#queue.enqueue(request)
   }
 
-  /** Only the first call for one taking counts, so a connection that was cut off can still be given back. */
-  give (connection: C, isReusable: boolean): void {
-    const holder = this.#inUse.get(connection)
-    if (holder === undefined) return
+  /** Ignores a connection that is not in use, so a caller may release one that the pool has already taken away. */
+  release (connection: C, isReusable: boolean): void {
+    const requester = this.#inUse.get(connection)
+    if (requester === undefined) return
     this.#inUse.delete(connection)
-    this.#count(holder, -1)
+    this.#addToCount(requester, -1)
     if (isReusable && !this.#isClosed) this.#idle.push(connection)
     else this.#discard(connection)
-    this.#serve()
+    this.#serveQueue()
   }
 
-  dropIdle (matches: (connection: C) => boolean): void {
+  closeIdle (matches: (connection: C) => boolean = () => true): void {
     for (const connection of this.#idle.filter(matches)) {
       this.#idle.splice(this.#idle.indexOf(connection), 1)
       this.#discard(connection)
     }
   }
 
-  /** Waits for the holder's work to end, and after `ms` closes its connections under it. */
-  async cutOff (holder: Holder, ms: number): Promise<void> {
-    await waitFor(() => !this.#held.has(holder), ms)
-    for (const [connection, user] of this.#inUse) if (user === holder) this.give(connection, false)
+  /** Waits up to `ms` for the requester to release its connections, and then closes those that it still has. */
+  async drain (requester: Requester, ms: number): Promise<void> {
+    await waitFor(() => !this.#countByRequester.has(requester), ms)
+    for (const [connection, user] of this.#inUse) if (user === requester) this.release(connection, false)
   }
 
+  /** Waits up to `ms` for all connections to be released, and then closes them whether or not they are. */
   async close (ms: number): Promise<void> {
-    await waitFor(() => this.#held.size === 0, ms)
+    await waitFor(() => this.#countByRequester.size === 0, ms)
     this.#isClosed = true
-    this.#waiting.refuseAll(closed)
-    this.dropIdle(() => true)
+    this.#queue.rejectAll(closed)
+    this.closeIdle()
     await waitFor(() => {
-      for (const connection of this.#inUse.keys()) this.give(connection, false)
+      for (const connection of this.#inUse.keys()) this.release(connection, false)
       return this.#size === 0
     }, ms)
   }
 
   stats (): ConnectionStats {
-    return {
-      max: this.#max,
-      inUse: this.#size - this.#idle.length,
-      idle: this.#idle.length,
-      waiting: this.#waiting.size
-    }
+    return { max: this.#max, inUse: this.#size - this.#idle.length, idle: this.#idle.length, waiting: this.#queue.size }
   }
 
-  #hasRoom (): boolean {
+  #hasCapacity (): boolean {
     return this.#idle.length > 0 || this.#size < this.#max
   }
 
-  readonly #mayHave = (holder: Holder): boolean => (this.#held.get(holder) ?? 0) < this.#maxPerHolder
+  readonly #isUnderLimit = (requester: Requester): boolean =>
+    (this.#countByRequester.get(requester) ?? 0) < this.#maxPerRequester
 
-  /** A holder that has a connection already wants work done side by side. */
-  readonly #isWorthWaiting = ({ holder, favourite }: Wish<C>): boolean =>
-    favourite !== undefined && this.#inUse.has(favourite) && !this.#held.has(holder)
+  /** A requester that already has a connection is running statements in parallel, so it takes any other. */
+  readonly #shouldWaitForPreferred = ({ requester, preferred }: AcquireRequest<C>): boolean =>
+    preferred !== undefined && this.#inUse.has(preferred) && !this.#countByRequester.has(requester)
 
-  #grant (wish: Wish<C>): C | Promise<C> {
-    const { holder, key, favourite } = wish
-    this.#count(holder, 1)
-    let index = favourite?.key === key ? this.#idle.indexOf(favourite) : -1
+  /** Reuses an idle connection, or opens one. A full pool first closes the one that has been idle the longest. */
+  #assign (request: AcquireRequest<C>): C | Promise<C> {
+    const { requester, key, preferred } = request
+    this.#addToCount(requester, 1)
+    let index = preferred?.key === key ? this.#idle.indexOf(preferred) : -1
     if (index === -1) index = this.#idle.findLastIndex((connection) => connection.key === key)
-    if (index !== -1) return this.#lend(this.#idle.splice(index, 1)[0] as C, holder)
-    if (this.#size === this.#max) return (this.#idle.shift() as C).close().then(() => this.#openFor(wish))
+    if (index !== -1) return this.#markInUse(this.#idle.splice(index, 1)[0] as C, requester)
+    if (this.#size === this.#max) return (this.#idle.shift() as C).close().then(() => this.#open(request))
     this.#size++
-    return Promise.resolve().then(() => this.#openFor(wish))
+    return Promise.resolve().then(() => this.#open(request))
   }
 
-  #openFor ({ holder, open }: Wish<C>): C {
+  #open ({ requester, open }: AcquireRequest<C>): C {
     try {
-      return this.#lend(open(), holder)
+      return this.#markInUse(open(), requester)
     } catch (error) {
       this.#size--
-      this.#count(holder, -1)
-      this.#serve()
+      this.#addToCount(requester, -1)
+      this.#serveQueue()
       throw error
     }
   }
 
-  #lend (connection: C, holder: Holder): C {
-    this.#inUse.set(connection, holder)
+  #markInUse (connection: C, requester: Requester): C {
+    this.#inUse.set(connection, requester)
     return connection
   }
 
-  #serve (): void {
-    while (this.#waiting.size > 0 && this.#hasRoom()) {
-      const waiter = this.#waiting.next(this.#mayHave, this.#isWorthWaiting, this.#idle.at(-1))
+  #serveQueue (): void {
+    while (this.#queue.size > 0 && this.#hasCapacity()) {
+      const waiter = this.#queue.dequeue(this.#isUnderLimit, this.#shouldWaitForPreferred, this.#idle.at(-1))
       if (waiter === undefined) return
-      waiter.resolve(this.#grant(waiter.wish))
+      waiter.resolve(this.#assign(waiter.request))
     }
   }
 
   #discard (connection: C): void {
     connection.close().then(() => {
       this.#size--
-      this.#serve()
+      this.#serveQueue()
     })
   }
 
-  #count (holder: Holder, change: number): void {
-    const count = (this.#held.get(holder) ?? 0) + change
-    if (count === 0) this.#held.delete(holder)
-    else this.#held.set(holder, count)
+  #addToCount (requester: Requester, change: number): void {
+    const count = (this.#countByRequester.get(requester) ?? 0) + change
+    if (count === 0) this.#countByRequester.delete(requester)
+    else this.#countByRequester.set(requester, count)
   }
 }
 

@@ -1,14 +1,14 @@
-import { drizzle } from 'drizzle-orm/postgres-js'
 import postgres, { PostgresError, type Options, type Sql } from 'postgres'
 import { isObject } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
-import { backoffMs, BEHIND_POOLER, given, withDefaults } from '../../shared/postgres/client-options.js'
+import { backoffMs, BEHIND_POOLER, omitUndefined, withDefaults } from '../../shared/postgres/client-options.js'
 import { Watchdog } from '../../shared/watchdog.js'
 import type { ServerSettings } from '../settings.js'
-import { SchemaPlans } from './connection-affinity.js'
-import type { Pooled } from './connection-pool.js'
+import { PreparedStatementSet } from './connection-affinity.js'
+import type { PooledConnection } from './connection-pool.js'
+import { disableConversions } from './raw-types.js'
 
-/** In seconds. */
+/** Times are in seconds. */
 const DEFAULTS: Options = {
   idle_timeout: 60,
   connect_timeout: 5,
@@ -16,62 +16,74 @@ const DEFAULTS: Options = {
   backoff: (attempts) => backoffMs(attempts) / 1000,
   onnotice: () => {}
 }
-const CLOSE_WITHIN_SECONDS = 1
-const SILENCE_MS = 2000
+const CLOSE_TIMEOUT_SECONDS = 1
+/** How long after a statement's timeout the server may take to report that timeout. */
+const REPLY_GRACE_MS = 2000
 const NO_SUCH_DATABASE = '3D000'
-/** Raised by the driver before it sends anything. */
-const CALLER_FAULTS: readonly unknown[] = ['UNDEFINED_VALUE', 'MAX_PARAMETERS_EXCEEDED']
+/** The driver raises these before it sends anything, so they say nothing about the connection. */
+const CALLER_ERRORS: readonly unknown[] = ['UNDEFINED_VALUE', 'MAX_PARAMETERS_EXCEEDED']
 
-export interface Address {
-  /** `null` for the database of the server's URL. */
+/** Which of a server's databases to connect to, and as whom. */
+export interface Endpoint {
+  /** `null` for the server's main database, which is the one in its URL. */
   readonly database: string | null
+  /** Whether to connect through `adminUrl`. */
   readonly isAdmin?: boolean
 }
 
-export function keyOf ({ database, isAdmin }: Address): string {
+export const MAIN_DATABASE: Endpoint = { database: null }
+
+export function toPoolKey ({ database, isAdmin }: Endpoint): string {
   return `${isAdmin === true ? 'admin' : 'owner'} ${database ?? ''}`
 }
 
-export interface ConnectionEvents {
-  closed (connection: Connection): void
-  wentSilent (): void
+export function databaseUnavailable (cause: unknown): TenancyError {
+  return new TenancyError('DATABASE_UNAVAILABLE', 'The database is unavailable', { cause, retryAfter: 1 })
 }
 
-/** One connection, as a client of its own: the driver's pools cannot share a limit, or give way to each other. */
-export class Connection implements Pooled {
+export interface ConnectionListener {
+  onClose (connection: Connection): void
+  /** The server did not reply in time, and the connection was destroyed. */
+  onUnresponsive (): void
+}
+
+/**
+ * One connection. Each is a postgres.js client of its own, because the driver's pools serve one database each and
+ * cannot share a limit.
+ */
+export class Connection implements PooledConnection {
   readonly key: string
   readonly sql: Sql
-  /** Set by whoever must know at once that the connection is gone. */
+  readonly preparedStatements: PreparedStatementSet = new PreparedStatementSet()
+  /** A transaction sets this, to learn at once that its connection has closed. */
   onLost: (() => void) | undefined
-  readonly plans: SchemaPlans = new SchemaPlans()
   readonly #watchdog: Watchdog
   #closing: Promise<void> | undefined
 
-  constructor (server: ServerSettings, address: Address, events: ConnectionEvents) {
-    const isAdmin = address.isAdmin === true
+  constructor (server: ServerSettings, endpoint: Endpoint, listener: ConnectionListener) {
+    const isAdmin = endpoint.isAdmin === true
     const url = isAdmin ? server.adminUrl ?? server.url : server.url
-    const { user, username, password, ...shared } = server.options ?? {}
-    this.key = keyOf(address)
+    const { user, username, password, ...withoutCredentials } = server.options ?? {}
+    this.key = toPoolKey(endpoint)
     this.#watchdog = new Watchdog(() => {
       this.#closing ??= this.sql.end({ timeout: 0 }).catch(() => {})
-      events.wentSilent()
+      listener.onUnresponsive()
     })
     this.sql = postgres(url, withDefaults(url, 'fastify-tenancy database', DEFAULTS, {
-      ...given(isAdmin ? shared : { ...shared, user, username, password }),
+      ...omitUndefined(isAdmin ? withoutCredentials : server.options),
       ...server.pooler !== undefined && !isAdmin && BEHIND_POOLER,
       // The admin URL may name another database, such as `postgres`.
-      database: address.database ?? (isAdmin ? postgres(server.url).options.database ?? undefined : undefined),
+      database: endpoint.database ?? (isAdmin ? postgres(server.url).options.database ?? undefined : undefined),
       max: 1,
-      // Looking types up takes a second connection, outside the budget. Drizzle reads arrays of its own types from
-      // text.
+      // Fetching types would open a second connection, outside the pool's limit. Arrays of an app's own types therefore
+      // arrive as text.
       fetch_types: false,
       onclose: () => {
         this.onLost?.()
-        events.closed(this)
+        listener.onClose(this)
       }
     }))
-    // Drizzle reads dates and JSON itself, and this is how it switches the driver's handling of them off.
-    drizzle(this.sql)
+    disableConversions(this.sql)
   }
 
   get isClosed (): boolean {
@@ -79,12 +91,12 @@ export class Connection implements Pooled {
   }
 
   /**
-   * Destroys the connection if the server says nothing for `ms` and a little more, where TCP would wait for many
-   * minutes. 0 is no limit.
+   * Awaits a query, and destroys the connection if the server has not replied shortly after `ms`. TCP alone would wait
+   * for many minutes. 0 means no limit. `map` transforms the result without the cost of another promise.
    */
   watch<T, Result = T> (query: PromiseLike<T>, ms: number, map?: (value: T) => Result): Promise<Result> {
     const watchdog = ms === 0 ? undefined : this.#watchdog
-    watchdog?.start(ms + SILENCE_MS)
+    watchdog?.start(ms + REPLY_GRACE_MS)
     return query.then((value) => {
       watchdog?.stop()
       return map === undefined ? value : map(value)
@@ -95,25 +107,22 @@ export class Connection implements Pooled {
   }
 
   async close (): Promise<void> {
-    this.#closing ??= this.sql.end({ timeout: CLOSE_WITHIN_SECONDS }).catch(() => {})
+    this.#closing ??= this.sql.end({ timeout: CLOSE_TIMEOUT_SECONDS }).catch(() => {})
     await this.#closing
   }
 
   /**
-   * A coded error if the fault is the connection's and not the statement's, in which case it must not be used again.
+   * Returns a coded error if a query failed because of the connection, which must then not be used again. Returns
+   * `undefined` if the statement itself failed.
    */
-  faultOf (error: unknown): TenancyError | undefined {
-    if (error instanceof TenancyError || !isObject(error) || CALLER_FAULTS.includes(error.code)) return undefined
+  toConnectionError (error: unknown): TenancyError | undefined {
+    if (error instanceof TenancyError || !isObject(error) || CALLER_ERRORS.includes(error.code)) return undefined
     if (error instanceof PostgresError && error.code === NO_SUCH_DATABASE && error.severity === 'FATAL') {
       return new TenancyError('NOT_PROVISIONED', 'The database does not exist', { cause: error })
     }
     const isLost = error instanceof PostgresError
       ? error.severity === 'FATAL' || error.code.startsWith('08')
       : this.sql.stats.connections === 0 || /^(?:CONNECTION_|QUERY_TIMEOUT)/.test(String(error.code))
-    return isLost ? unavailable(error) : undefined
+    return isLost ? databaseUnavailable(error) : undefined
   }
-}
-
-export function unavailable (cause: unknown): TenancyError {
-  return new TenancyError('DATABASE_UNAVAILABLE', 'The database is unavailable', { cause, retryAfter: 1 })
 }

@@ -1,24 +1,22 @@
-/**
- * Counts iterations of the event loop. It runs only until the latest requested count, so it costs nothing when idle.
- */
-export class LoopTurns {
+/** Counts iterations of the event loop. It runs only up to the last requested count, so it is free when idle. */
+export class EventLoopCounter {
   count = 0
-  readonly #onTurn: () => void
+  readonly #onIteration: () => void
   #until = 0
 
-  constructor (onTurn: () => void) {
-    this.#onTurn = onTurn
+  constructor (onIteration: () => void) {
+    this.#onIteration = onIteration
   }
 
-  /** Keeps counting for `turns` more iterations, and returns the count that will be reached then. */
-  countOn (turns: number): number {
-    if (this.#until === this.count) setImmediate(this.#turn)
-    this.#until = this.count + turns
+  /** Keeps counting for this many more iterations, and returns the count that will be reached then. */
+  runFor (iterations: number): number {
+    if (this.#until === this.count) setImmediate(this.#tick)
+    this.#until = this.count + iterations
     return this.#until
   }
 
-  readonly #turn = (): void => {
-    if (++this.count < this.#until) setImmediate(this.#turn)
-    this.#onTurn()
+  readonly #tick = (): void => {
+    if (++this.count < this.#until) setImmediate(this.#tick)
+    this.#onIteration()
   }
 }

@@ -2,31 +2,32 @@ import { performance } from 'node:perf_hooks'
 import type { HealthCheck } from '../../core/monitoring/health-probe.js'
 import { hasCode } from '../../shared/errors.js'
 import { withDeadline } from '../../shared/time.js'
+import { MAIN_DATABASE } from './connection.js'
 import type { Server } from './server.js'
 
-/** It takes its turn as if it were one more tenant, so no tenant's queue stands before it. */
+/** The check is a requester of its own, so it does not wait behind any tenant's queue. */
 const READINESS = Symbol('readiness')
-const SILENCE_MS = 4000
+const REPLY_TIMEOUT_MS = 4000
 
-/** A real statement, since a pooler accepts connections while its server is gone. */
+/** Runs a real statement, because a pooler accepts connections even while its server is down. */
 export function checkServerHealth (server: Server): HealthCheck {
-  let isQueued = true
+  let mayBeBusy = true
   let sentAt = Infinity
 
-  function giveUp (): Error {
-    // Connections go silent together, and the next questions would otherwise meet them one by one.
-    server.budget.dropIdle(() => true)
-    // With the driver's code for it, the connection is not used again.
-    return Object.assign(new Error(`The server did not answer in ${SILENCE_MS} ms`), { code: 'QUERY_TIMEOUT' })
+  function onTimeout (): Error {
+    // The idle connections are probably dead too, and later checks would otherwise time out on them one by one.
+    server.pool.closeIdle()
+    // This is the driver's code for a timeout, so the pool discards the connection.
+    return Object.assign(new Error(`The server did not answer in ${REPLY_TIMEOUT_MS} ms`), { code: 'QUERY_TIMEOUT' })
   }
 
-  const answer = server.use({ database: null }, async (sql) => {
+  const response = server.withClient(MAIN_DATABASE, async (sql) => {
     sentAt = performance.now()
-    await withDeadline(sql`select 1`, SILENCE_MS, giveUp)
+    await withDeadline(sql`select 1`, REPLY_TIMEOUT_MS, onTimeout)
   }, READINESS).catch((error: unknown) => {
-    isQueued = hasCode(error, 'DATABASE_BUSY')
+    mayBeBusy = hasCode(error, 'DATABASE_BUSY')
     throw error
   })
-  // One that got its connection at the last moment has had no fair chance.
-  return { response: answer, isBusy: (ms) => isQueued && performance.now() - sentAt < ms / 2 }
+  // If the check spent over half of its time waiting for a connection, the server counts as busy and not as down.
+  return { response, isBusy: (ms) => mayBeBusy && performance.now() - sentAt < ms / 2 }
 }

@@ -1,47 +1,53 @@
 import type { ReservedSql, Sql } from 'postgres'
 import type { ServerSettings } from '../settings.js'
-import { Connection, keyOf, type Address, type ConnectionEvents } from './connection.js'
-import { Budget } from './connection-pool.js'
-import type { Holder } from './wait-queue.js'
+import { Connection, MAIN_DATABASE, toPoolKey, type ConnectionListener, type Endpoint } from './connection.js'
+import { ConnectionPool } from './connection-pool.js'
+import type { Requester } from './wait-queue.js'
 
-/** The plugin's own work takes its turn as if it were one more tenant. */
-const HOUSEKEEPING = Symbol('housekeeping')
-const HOUSEKEEPING_WAIT_MS = 120_000
-/** A tenant's temporary table would otherwise stand in for a real one, or for a catalogue. */
-export const FORGET_TENANT = 'close all; reset all; reset role; discard temp; set client_encoding = utf8'
+/** The requester for work that no request waits on, such as migrations. It has the same limit as a tenant. */
+const BACKGROUND = Symbol('background')
+const BACKGROUND_ACQUIRE_TIMEOUT_MS = 120_000
 
-export interface Identity {
+/** Clears what a tenant left in the session. Its temporary table could otherwise hide a real table or a catalogue. */
+export const RESET_SESSION = 'close all; reset all; reset role; discard temp; set client_encoding = utf8'
+
+export interface ServerInfo {
+  /** The user of `url`, who owns the tables. */
   readonly user: string
+  /** The name of the main database. */
   readonly database: string
+  /** As `server_version_num`, such as 150004. */
   readonly version: number
+}
+
+/** A transaction that is open on a connection. */
+export interface OpenTransaction {
+  readonly sql: ReservedSql
+  readonly connection: Connection
 }
 
 type Rows = Array<Record<string, unknown>>
 
-interface Opened {
-  /** The rows of the last statement of the opening, and of the one before it. */
-  readonly last: Rows
-  readonly previous: Rows
-}
+/** `results` has the rows of each statement that was sent with the BEGIN, and ends with those of `prelude`. */
+type TransactionWork<T> = (sql: ReservedSql, results: readonly Rows[], connection: Connection) => Promise<T>
 
-type TransactionWork<T> = (sql: ReservedSql, opened: Opened, connection: Connection) => Promise<T>
-
+/** One Postgres server and its pool. The `with…` methods run the plugin's own SQL, as the owner role. */
 export class Server {
   readonly name: string
   readonly settings: ServerSettings
-  readonly budget: Budget<Connection>
+  readonly pool: ConnectionPool<Connection>
   readonly #acquireTimeout: number
-  #identity: Promise<Identity> | undefined
-  readonly #events: ConnectionEvents = {
-    closed: (connection) => this.budget.dropIdle((idle) => idle === connection),
-    // Connections go silent together, as in a failover, and each would otherwise cost a request its whole timeout.
-    wentSilent: () => this.budget.dropIdle(() => true)
+  #info: Promise<ServerInfo> | undefined
+  readonly #listener: ConnectionListener = {
+    onClose: (connection) => this.pool.closeIdle((idle) => idle === connection),
+    // In a failover all connections die together, and each idle one would otherwise cost a request its whole timeout.
+    onUnresponsive: () => this.pool.closeIdle()
   }
 
   constructor (name: string, settings: ServerSettings, acquireTimeout: number) {
     this.name = name
     this.settings = settings
-    this.budget = new Budget(settings.maxConnections, settings.maxConnectionsPerTenant)
+    this.pool = new ConnectionPool(settings.maxConnections, settings.maxConnectionsPerTenant)
     this.#acquireTimeout = acquireTimeout
   }
 
@@ -49,49 +55,51 @@ export class Server {
     return this.settings.adminUrl !== undefined
   }
 
-  take (
-    holder: Holder,
-    address: Address,
-    favourite?: Connection,
+  /** The caller must pass the connection to `pool.release()`. */
+  acquire (
+    requester: Requester,
+    endpoint: Endpoint,
+    preferred?: Connection,
     timeout: number = this.#acquireTimeout
   ): Connection | Promise<Connection> {
-    return this.budget.take({
-      holder,
-      key: keyOf(address),
-      open: () => new Connection(this.settings, address, this.#events),
-      favourite,
-      timeout
-    })
+    const open = (): Connection => new Connection(this.settings, endpoint, this.#listener)
+    return this.pool.acquire({ requester, key: toPoolKey(endpoint), open, preferred, timeout })
   }
 
   /**
-   * Lends a whole client to work that keeps nothing in its session. It must not ask for a second. With a `holder`, a
-   * request may be waiting on it.
+   * Runs work that keeps no state in its session. The work must not acquire a second connection. Pass a `requester` if
+   * a request may be waiting for the result: the work then has a time limit.
    */
-  async use<T> (address: Address, work: (sql: Sql, connection: Connection) => Promise<T>, holder?: Holder): Promise<T> {
-    const connection = await (holder === undefined
-      ? this.take(HOUSEKEEPING, address, undefined, HOUSEKEEPING_WAIT_MS)
-      : this.take(holder, address))
+  async withClient<T> (
+    endpoint: Endpoint,
+    work: (sql: Sql, connection: Connection) => Promise<T>,
+    requester?: Requester
+  ): Promise<T> {
+    const isBackground = requester === undefined
+    const connection = isBackground
+      ? await this.acquire(BACKGROUND, endpoint, undefined, BACKGROUND_ACQUIRE_TIMEOUT_MS)
+      : await this.acquire(requester, endpoint)
     let isReusable = true
     try {
-      return await connection.watch(work(connection.sql, connection), holder === undefined ? 0 : this.#acquireTimeout)
+      return await connection.watch(work(connection.sql, connection), isBackground ? 0 : this.#acquireTimeout)
     } catch (error) {
-      const fault = connection.faultOf(error)
-      isReusable = fault === undefined
-      throw fault ?? error
+      const connectionError = connection.toConnectionError(error)
+      isReusable = connectionError === undefined
+      throw connectionError ?? error
     } finally {
-      this.budget.give(connection, isReusable)
+      this.pool.release(connection, isReusable)
     }
   }
 
-  /** One transaction as the owner, on a session that holds nothing of a tenant's. `opening` is sent with its BEGIN. */
-  async transact<T> (address: Address, opening: string, work: TransactionWork<T>): Promise<T> {
-    return await this.session(address, async (sql, connection) => await inTransaction(sql, connection, opening, work))
-  }
-
-  /** The driver does not reconnect beneath the work, and closes a session that is left in a transaction. */
-  async session<T> (address: Address, work: (sql: ReservedSql, connection: Connection) => Promise<T>): Promise<T> {
-    return await this.use(address, async (client, connection) => {
+  /**
+   * Runs work on one session. The driver does not reconnect during the work, and it closes the session if the work
+   * leaves a transaction open.
+   */
+  async withSession<T> (
+    endpoint: Endpoint,
+    work: (sql: ReservedSql, connection: Connection) => Promise<T>
+  ): Promise<T> {
+    return await this.withClient(endpoint, async (client, connection) => {
       const sql = await client.reserve()
       try {
         return await work(sql, connection)
@@ -101,37 +109,41 @@ export class Server {
     })
   }
 
-  /** Asked once, and again after a failure. */
-  async identity (): Promise<Identity> {
-    this.#identity ??= this.use({ database: null }, async (sql) => {
-      const [row] = await sql<[Identity]>`
-        select current_user::text as user, current_database()::text as database, current_setting('server_version_num')::int as version`
-      return row
-    }, Symbol('identity'))
-    return await this.#identity.catch((error: unknown) => {
-      this.#identity = undefined
-      throw error
+  /** Runs work in one transaction, on a session that has been reset. `prelude` is SQL to send along with the BEGIN. */
+  async withTransaction<T> (endpoint: Endpoint, prelude: string, work: TransactionWork<T>): Promise<T> {
+    return await this.withSession(endpoint, async (sql, connection) => {
+      try {
+        // JIT compilation can take seconds for a query of the catalogues.
+        const results = await sql.unsafe<Rows[]>(
+          `begin isolation level read committed; ${RESET_SESSION}; set local jit = off; ${prelude}`
+        )
+        const result = await work(sql, results, connection)
+        // COMMIT has its own round trip. Postgres would otherwise commit a slow migration after its process was killed.
+        await sql.unsafe('commit')
+        return result
+      } catch (error) {
+        await sql.unsafe('rollback').catch(() => {})
+        throw error
+      }
     })
   }
-}
 
-/** JIT is off, since it can take seconds over a query of the catalogues. */
-async function inTransaction<T> (
-  sql: ReservedSql,
-  connection: Connection,
-  opening: string,
-  work: TransactionWork<T>
-): Promise<T> {
-  try {
-    const results = await sql.unsafe<Rows[]>(
-      `begin isolation level read committed; ${FORGET_TENANT}; set local jit = off; ${opening}`
-    )
-    const result = await work(sql, { last: results.at(-1) ?? [], previous: results.at(-2) ?? [] }, connection)
-    // Never sent along with the work: Postgres would then commit a slow migration whose runner had been killed.
-    await sql.unsafe('commit')
-    return result
-  } catch (error) {
-    await sql.unsafe('rollback').catch(() => {})
-    throw error
+  /** Runs SQL that has no parameters, and that may be several statements. */
+  async execute (endpoint: Endpoint, text: string): Promise<void> {
+    await this.withClient(endpoint, async (sql) => await sql.unsafe(text))
+  }
+
+  /** The result is cached, unless the query fails. */
+  async getInfo (): Promise<ServerInfo> {
+    this.#info ??= this.withClient(MAIN_DATABASE, async (sql) => {
+      const [info] = await sql<[ServerInfo]>`
+        select current_user::text as user, current_database()::text as database,
+          current_setting('server_version_num')::int as version`
+      return info
+    }, Symbol('server info'))
+    return await this.#info.catch((error: unknown) => {
+      this.#info = undefined
+      throw error
+    })
   }
 }

@@ -1,139 +1,145 @@
 import { performance } from 'node:perf_hooks'
 import { TenancyError } from '../../shared/errors.js'
-import { LoopTurns } from './event-loop-counter.js'
+import { EventLoopCounter } from './event-loop-counter.js'
 
-/** A tenant's id, or a symbol for work of the plugin's own. */
-export type Holder = string | symbol
+/** Who asks for a connection: a tenant's id, or a symbol for the plugin's own work. Limits apply to each requester. */
+export type Requester = string | symbol
 
 interface Keyed { readonly key: string }
 
-export interface Wish<C> {
-  readonly holder: Holder
+export interface AcquireRequest<C> {
+  readonly requester: Requester
+  /** Any connection with this key will do. */
   readonly key: string
   readonly open: () => C
-  /** The connection that suits it best. */
-  readonly favourite: C | undefined
+  /** The connection on which the requester's statements are prepared. */
+  readonly preferred: C | undefined
   readonly timeout: number
 }
 
 export interface Waiter<C> {
-  readonly wish: Wish<C>
+  readonly request: AcquireRequest<C>
   readonly deadline: number
   readonly resolve: (connection: C | Promise<C>) => void
   readonly reject: (error: Error) => void
-  /** The turn of the event loop until which it would rather wait for its favourite than take another. */
-  readonly choosyUntil: number
-  /** How often another went first though it was next. */
-  passed: number
+  /** The iteration of the event loop until which the waiter accepts only its preferred connection. */
+  readonly preferUntil: number
+  /** How often a later waiter was served while this one was first in the queue. */
+  timesSkipped: number
 }
 
-const MAX_PER_HOLDER = 10_000
-const SWEEP_MS = 20
+const MAX_WAITERS_PER_REQUESTER = 10_000
+const EXPIRY_CHECK_MS = 20
+/** How many waiters are searched for one that matches a released connection. */
+const MAX_LOOKAHEAD = 32
+/** How often the first waiter may be skipped in favour of such a match. */
+const MAX_SKIPS = 16
 /**
- * How far back a waiter may stand and still go first because the connection that came free suits it, and how often the
- * next one gives way.
+ * For how many iterations of the event loop a waiter waits for its preferred connection. In a busy process that
+ * connection's reply has usually arrived, and only has to be read. In an idle process the wait lasts microseconds.
  */
-const REACH = 32
-const PATIENCE = 16
+const PREFERENCE_ITERATIONS = 8
+
+function databaseBusy (reason: string): TenancyError {
+  const message = `There is no database connection for this request: ${reason}`
+  return new TenancyError('DATABASE_BUSY', message, { retryAfter: 1 })
+}
+
+/** A match saves work: a connection with another key would have to be closed, and a new one opened. */
+function isMatch<C extends Keyed> (connection: C, { preferred, key }: AcquireRequest<C>): boolean {
+  return preferred === undefined ? connection.key === key : connection === preferred
+}
+
 /**
- * For how many turns of the event loop a waiter holds out for its favourite. In a busy process that connection's answer
- * has mostly come, and is only not read yet. In an idle one these turns take microseconds.
+ * The requests that wait for a connection. Each requester has its own first-in, first-out queue, and the requesters are
+ * served round-robin, so a long queue delays only its own tenant.
  */
-const CHOOSY_TURNS = 8
-
-function busy (why: string): TenancyError {
-  return new TenancyError('DATABASE_BUSY', `There is no database connection for this request: ${why}`, {
-    retryAfter: 1
-  })
-}
-
-/** One with another key would have to be closed, and a new one opened. */
-function suits<C extends Keyed> (connection: C, { favourite, key }: Wish<C>): boolean {
-  return favourite === undefined ? connection.key === key : connection === favourite
-}
-
-/** Each holder's waiters are served in order, and holders take turns, so a long queue delays only its own tenant. */
-export class WaitingRoom<C extends Keyed> {
+export class WaitQueue<C extends Keyed> {
   size = 0
-  /** In the order of their next turn. None is empty. */
-  readonly #lines = new Map<Holder, Array<Waiter<C>>>()
-  /** One timer serves all waiters, since one each would cost a good part of a statement. */
-  #sweeper: NodeJS.Timeout | undefined
-  readonly #turns: LoopTurns
+  /** In round-robin order. No queue is empty. */
+  readonly #queues = new Map<Requester, Array<Waiter<C>>>()
+  /** All waiters share one timer, because a timer for each would add noticeably to the cost of a statement. */
+  #expiryTimer: NodeJS.Timeout | undefined
+  readonly #iterations: EventLoopCounter
 
-  /** `onTurn` is called whenever a waiter may have stopped holding out. */
-  constructor (onTurn: () => void) {
-    this.#turns = new LoopTurns(onTurn)
+  /** `onPreferenceExpiry` is called whenever a waiter may have stopped waiting for its preferred connection. */
+  constructor (onPreferenceExpiry: () => void) {
+    this.#iterations = new EventLoopCounter(onPreferenceExpiry)
   }
 
-  has (holder: Holder): boolean {
-    return this.#lines.has(holder)
+  has (requester: Requester): boolean {
+    return this.#queues.has(requester)
   }
 
-  wait (wish: Wish<C>): Promise<C> {
-    const line = this.#lines.get(wish.holder) ?? []
-    if (line.length >= MAX_PER_HOLDER) throw busy(`${MAX_PER_HOLDER} of its statements are waiting already`)
-    this.#lines.set(wish.holder, line)
+  enqueue (request: AcquireRequest<C>): Promise<C> {
+    const queue = this.#queues.get(request.requester) ?? []
+    if (queue.length >= MAX_WAITERS_PER_REQUESTER) {
+      throw databaseBusy(`${MAX_WAITERS_PER_REQUESTER} of its statements are waiting already`)
+    }
+    this.#queues.set(request.requester, queue)
     this.size++
-    this.#sweeper ??= setInterval(() => this.#sweep(), SWEEP_MS)
-    const choosyUntil = wish.favourite === undefined ? 0 : this.#turns.countOn(CHOOSY_TURNS)
+    this.#expiryTimer ??= setInterval(() => this.#rejectExpired(), EXPIRY_CHECK_MS)
+    const preferUntil = request.preferred === undefined ? 0 : this.#iterations.runFor(PREFERENCE_ITERATIONS)
+    const deadline = performance.now() + request.timeout
     return new Promise((resolve, reject) => {
-      line.push({ wish, deadline: performance.now() + wish.timeout, choosyUntil, resolve, reject, passed: 0 })
+      queue.push({ request, deadline, preferUntil, resolve, reject, timesSkipped: 0 })
     })
   }
 
   /**
-   * Removes the waiter whose turn it is, among the holders that `mayHave` one more and do not hold out for a favourite.
+   * Removes and returns the next waiter to serve. That is the first one that can take a connection now, unless a waiter
+   * shortly behind it matches the `released` connection.
    */
-  next (
-    mayHave: (holder: Holder) => boolean,
-    isWorthWaiting: (wish: Wish<C>) => boolean,
-    freed: C | undefined
+  dequeue (
+    isUnderLimit: (requester: Requester) => boolean,
+    shouldWaitForPreferred: (request: AcquireRequest<C>) => boolean,
+    released: C | undefined
   ): Waiter<C> | undefined {
     let first: Waiter<C> | undefined
-    let seen = 0
-    for (const line of this.#lines.values()) {
-      const waiter = line[0] as Waiter<C>
-      if (!mayHave(waiter.wish.holder)) continue
-      if (waiter.choosyUntil > this.#turns.count && line.length === 1 && isWorthWaiting(waiter.wish)) continue
+    let searched = 0
+    for (const queue of this.#queues.values()) {
+      const waiter = queue[0] as Waiter<C>
+      if (!isUnderLimit(waiter.request.requester)) continue
+      const hasPreference = waiter.preferUntil > this.#iterations.count && queue.length === 1
+      if (hasPreference && shouldWaitForPreferred(waiter.request)) continue
       first ??= waiter
-      if (freed === undefined || first.passed >= PATIENCE || ++seen > REACH) break
-      if (!suits(freed, waiter.wish)) continue
-      first.passed++
+      if (released === undefined || first.timesSkipped >= MAX_SKIPS || ++searched > MAX_LOOKAHEAD) break
+      if (!isMatch(released, waiter.request)) continue
+      first.timesSkipped++
       return this.#remove(waiter)
     }
     return first && this.#remove(first)
   }
 
-  refuseAll (error: () => Error): void {
-    for (const line of this.#lines.values()) for (const waiter of line) waiter.reject(error())
-    this.#lines.clear()
+  rejectAll (createError: () => Error): void {
+    for (const queue of this.#queues.values()) for (const waiter of queue) waiter.reject(createError())
+    this.#queues.clear()
     this.size = 0
   }
 
-  /** Its line goes to the back. */
+  /** Also moves the waiter's requester to the end of the round-robin order. */
   #remove (waiter: Waiter<C>): Waiter<C> {
-    const { holder } = waiter.wish
-    const line = this.#lines.get(holder) ?? []
-    line.shift()
+    const { requester } = waiter.request
+    const queue = this.#queues.get(requester) ?? []
+    queue.shift()
     this.size--
-    this.#lines.delete(holder)
-    if (line.length > 0) this.#lines.set(holder, line)
+    this.#queues.delete(requester)
+    if (queue.length > 0) this.#queues.set(requester, queue)
     return waiter
   }
 
-  #sweep (): void {
+  #rejectExpired (): void {
     const now = performance.now()
-    for (const [holder, line] of this.#lines) {
-      for (let waiter = line[0]; waiter !== undefined && waiter.deadline <= now; waiter = line[0]) {
-        line.shift()
+    for (const [requester, queue] of this.#queues) {
+      for (let waiter = queue[0]; waiter !== undefined && waiter.deadline <= now; waiter = queue[0]) {
+        queue.shift()
         this.size--
-        waiter.reject(busy(`none came free in ${waiter.wish.timeout} ms`))
+        waiter.reject(databaseBusy(`none came free in ${waiter.request.timeout} ms`))
       }
-      if (line.length === 0) this.#lines.delete(holder)
+      if (queue.length === 0) this.#queues.delete(requester)
     }
     if (this.size > 0) return
-    clearInterval(this.#sweeper)
-    this.#sweeper = undefined
+    clearInterval(this.#expiryTimer)
+    this.#expiryTimer = undefined
   }
 }

@@ -1,29 +1,32 @@
 import { createHash } from 'node:crypto'
-import { PostgresError, type ISql } from 'postgres'
+import { PostgresError } from 'postgres'
 import { TenancyError } from '../../shared/errors.js'
 import { identifier } from '../../shared/postgres/quote.js'
 import { quote } from '../../shared/text.js'
-import type { Identity, Server } from '../pool/server.js'
+import { MAIN_DATABASE } from '../pool/connection.js'
+import type { Server, ServerInfo } from '../pool/server.js'
 import type { DatabaseSettings } from '../settings.js'
+import { INSUFFICIENT_PRIVILEGE } from '../sql/error-codes.js'
 import { MAX_NAME_BYTES } from '../sql/identifiers.js'
 import type { Isolation } from '../types.js'
 
-interface RoleFacts {
-  ignoresPolicies: boolean
-  isUsable: boolean
+interface RoleInfo {
+  readonly ignoresPolicies: boolean
+  /** Whether the owner role may switch to it. */
+  readonly isUsable: boolean
 }
 
-const MADE_BY_ANOTHER: readonly string[] = ['42710', '23505']
-const INSUFFICIENT_PRIVILEGE = '42501'
+/** Another process has created or granted the role in the meantime. */
+const ALREADY_DONE: readonly string[] = ['42710', '23505']
 
-/** Roles belong to the whole server, so the name tells apart the apps of two owners. This is a stored format. */
-function defaultName (systemSchema: string, isolation: Isolation, owner: string): string {
+/** Roles belong to the whole server, so the name includes the owner role. The name is a stored format. */
+function buildDefaultName (systemSchema: string, isolation: Isolation, owner: string): string {
   const name = `${systemSchema}_${isolation}_${owner}`
   if (Buffer.byteLength(name) <= MAX_NAME_BYTES) return name
   return `${systemSchema}_${isolation}_${createHash('sha256').update(owner).digest('hex').slice(0, 16)}`
 }
 
-/** The roles that tenants' statements run as: one per mode and server, made when the mode is first used there. */
+/** The tenant roles: one for each isolation mode and server, created when the mode is first used on that server. */
 export class Roles {
   readonly #settings: DatabaseSettings
   readonly #checked = new Map<string, Promise<string>>()
@@ -32,18 +35,12 @@ export class Roles {
     this.#settings = settings
   }
 
-  /** `null` where statements run as the owner. */
-  async of (server: Server, isolation: Isolation): Promise<string | null> {
-    const named = this.#settings.roles[isolation]
-    if (named === false && isolation === 'row') {
-      throw new TenancyError(
-        'BAD_OPTION',
-        'A row tenant needs a role, because the owner ignores policies. Remove role: false'
-      )
-    }
-    if (named === false) return null
+  /** Resolves to the role's name, or to `null` if the app has turned the mode's role off. */
+  async get (server: Server, isolation: Isolation): Promise<string | null> {
+    const configured = this.#settings.roles[isolation]
+    if (configured === false) return null
     const key = `${server.name} ${isolation}`
-    const checked = this.#checked.get(key) ?? this.#check(server, isolation, named).catch((error: unknown) => {
+    const checked = this.#checked.get(key) ?? this.#prepare(server, isolation, configured).catch((error: unknown) => {
       this.#checked.delete(key)
       throw error
     })
@@ -51,51 +48,44 @@ export class Roles {
     return await checked
   }
 
-  async #check (server: Server, isolation: Isolation, named: string | undefined): Promise<string> {
-    const owner = await server.identity()
-    const name = named ?? defaultName(this.#settings.systemSchema, isolation, owner.user)
-    const look = async (): Promise<RoleFacts | undefined> =>
-      await server.use({ database: null }, async (sql) => await factsOf(sql, name, owner), Symbol('role'))
-    let facts = await look()
-    if (named === undefined && facts?.isUsable !== true) {
-      await create(server, name, owner, isolation)
-      facts = await look()
+  async #prepare (server: Server, isolation: Isolation, configured: string | undefined): Promise<string> {
+    const serverInfo = await server.getInfo()
+    const name = configured ?? buildDefaultName(this.#settings.systemSchema, isolation, serverInfo.user)
+    let role = await readRole(server, serverInfo, name)
+    if (configured === undefined && role?.isUsable !== true) {
+      await createRole(server, serverInfo, name, isolation)
+      role = await readRole(server, serverInfo, name)
     }
-    const subject = `The role ${quote(name)} on the server ${server.name}`
-    if (facts === undefined) {
-      throw new TenancyError('BAD_OPTION', `${subject} does not exist. Create it, or remove role.${isolation}`)
-    }
-    if (facts.ignoresPolicies) {
-      throw new TenancyError(
-        'BAD_OPTION',
-        `${subject} would ignore policies. It must be no superuser, lack BYPASSRLS, and be no member of the owner`
-      )
-    }
-    if (!facts.isUsable) {
-      throw new TenancyError('BAD_OPTION', `${subject} cannot be taken by the user of url. Grant it to that user`)
-    }
-    return name
+    const problem = findProblem(role, isolation)
+    if (problem === undefined) return name
+    throw new TenancyError('BAD_OPTION', `The role ${quote(name)} on the server ${server.name} ${problem}`)
   }
 }
 
-async function factsOf (sql: ISql, name: string, owner: Identity): Promise<RoleFacts | undefined> {
-  const [facts] = await sql<RoleFacts[]>`
-    select rolsuper or rolbypassrls or pg_catalog.pg_has_role(oid, ${owner.user}::name, 'MEMBER') as "ignoresPolicies",
-      pg_catalog.pg_has_role(${owner.user}::name, oid, ${owner.version >= 160_000 ? 'SET' : 'MEMBER'}) as "isUsable"
-    from pg_catalog.pg_roles where rolname = ${name}`
-  return facts
+function findProblem (role: RoleInfo | undefined, isolation: Isolation): string | undefined {
+  if (role === undefined) return `does not exist. Create it, or remove role.${isolation}`
+  if (role.ignoresPolicies) {
+    return 'would ignore policies. It must be no superuser, lack BYPASSRLS, and be no member of the owner'
+  }
+  return role.isUsable ? undefined : 'cannot be taken by the user of url. Grant it to that user'
 }
 
-async function create (server: Server, name: string, owner: Identity, isolation: Isolation): Promise<void> {
-  await server.use({ database: null, isAdmin: server.hasAdmin }, async (sql) => {
-    for (const statement of [
-      `create role ${identifier(name)} nologin`,
-      `grant ${identifier(name)} to ${identifier(owner.user)}`
-    ]) {
+async function readRole (server: Server, { user, version }: ServerInfo, name: string): Promise<RoleInfo | undefined> {
+  const [role] = await server.withClient(MAIN_DATABASE, async (sql) => await sql<RoleInfo[]>`
+    select rolsuper or rolbypassrls or pg_catalog.pg_has_role(oid, ${user}::name, 'MEMBER') as "ignoresPolicies",
+      pg_catalog.pg_has_role(${user}::name, oid, ${version >= 160_000 ? 'SET' : 'MEMBER'}) as "isUsable"
+    from pg_catalog.pg_roles where rolname = ${name}`, Symbol('role'))
+  return role
+}
+
+async function createRole (server: Server, { user }: ServerInfo, name: string, isolation: Isolation): Promise<void> {
+  const statements = [`create role ${identifier(name)} nologin`, `grant ${identifier(name)} to ${identifier(user)}`]
+  await server.withClient({ ...MAIN_DATABASE, isAdmin: server.hasAdmin }, async (sql) => {
+    for (const statement of statements) {
       try {
         await sql.unsafe(statement)
       } catch (cause) {
-        if (cause instanceof PostgresError && MADE_BY_ANOTHER.includes(cause.code)) continue
+        if (cause instanceof PostgresError && ALREADY_DONE.includes(cause.code)) continue
         if (!(cause instanceof PostgresError) || cause.code !== INSUFFICIENT_PRIVILEGE) throw cause
         throw new TenancyError(
           'BAD_OPTION',

@@ -2,8 +2,6 @@
 import { tokenize, type Token } from './tokens.js'
 import { toWord } from './words.js'
 
-export { controlsTransaction, isNonTransactional as isSolo } from './kinds.js'
-
 export interface Statement {
   /** The text from the first of `tokens` to the last, so it has no semicolon or comment at the end. */
   readonly sql: string

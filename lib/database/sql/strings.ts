@@ -30,7 +30,7 @@ function decodeEscapes (content: string): string | undefined {
  * The value of a plain, escape or dollar-quoted string. `undefined` for any other token, and for a string that escapes
  * raw bytes, whose meaning depends on the server's encoding.
  */
-export function stringValueOf (token: Token | undefined): string | undefined {
+export function readStringValue (token: Token | undefined): string | undefined {
   if (token === undefined || !token.isClosed) return undefined
   if (token.kind === 'dollar') return token.text.slice(getDollarTag(token).length, -getDollarTag(token).length)
   if (token.kind !== 'string') return undefined

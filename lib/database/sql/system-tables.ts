@@ -1,17 +1,46 @@
-// Stored formats. A step that has been released never changes: add another.
+// The plugin's own tables and functions. They are stored formats: never change a released step, and add another.
+import { identifier } from '../../shared/postgres/quote.js'
 import type { SetupStep } from '../../shared/postgres/versioned-setup.js'
 
 /** The SQLSTATE that `enter` raises. */
 export const NO_SUCH_SCHEMA = 'TN001'
 
-/** The ledger inside a tenant's own schema, where a dump and restore of that schema takes it along. */
-export const OWN_LEDGER = '_tenancy_migrations'
+/** The name of the ledger in a tenant's own schema. It is there so that a dump of the schema includes it. */
+export const SCHEMA_LEDGER = '_tenancy_migrations'
 
 /** The policy that opens a table to its tenant while row security is on and the app has written no policy for it. */
 export const OPEN_POLICY = 'tenancy_open'
 
-/** `steps` is what has been done of a migration that runs in several parts, while `applied_at` is null. */
-export function ledgerDdl (table: string): string {
+/** Where one ledger is stored. Several ledgers can share a table, and its `target` column tells them apart. */
+export interface LedgerAddress {
+  /** Quoted, with its schema. */
+  readonly table: string
+  /** The value of `target`. */
+  readonly key: string
+}
+
+const toSystemLedgerTable = (systemSchema: string): string => `${identifier(systemSchema)}.migrations`
+
+export function locateSchemaLedger (schema: string): LedgerAddress {
+  return { table: `${identifier(schema)}.${identifier(SCHEMA_LEDGER)}`, key: 'tenant' }
+}
+
+/** The ledger of a folder that is applied to a whole database. */
+export function locateDatabaseLedger (systemSchema: string, folder: 'tenant' | 'central' | 'shared'): LedgerAddress {
+  return { table: toSystemLedgerTable(systemSchema), key: folder }
+}
+
+export function locateRowTablesLedger (systemSchema: string, rowSchema: string): LedgerAddress {
+  return { table: toSystemLedgerTable(systemSchema), key: `rows:${rowSchema}` }
+}
+
+/** The ledger of one row tenant's per-tenant migrations. */
+export function locateRowTenantLedger (systemSchema: string, tenantId: string): LedgerAddress {
+  return { table: toSystemLedgerTable(systemSchema), key: `tenant:${tenantId}` }
+}
+
+/** While a migration that runs in parts is unfinished, `applied_at` is null and `steps` lists what is done. */
+export function buildLedgerDdl (table: string): string {
   return `
     create table ${table} (
       target text collate "C" not null,
@@ -25,15 +54,18 @@ export function ledgerDdl (table: string): string {
 }
 
 /**
- * In every database that the plugin uses. `enter` starts each transaction: it clears whatever an earlier tenant left in
- * the session, and binds the next one until the transaction ends. It is a function because a statement for each of
- * these costs several times as much.
+ * For every database that the plugin uses. Each transaction starts with a call of `enter`, which clears whatever an
+ * earlier tenant left in the session, and sets the next tenant's role, search path and id until the transaction ends.
+ * It is a function because separate statements would cost several times as much.
+ *
+ * A backslash at the end of a line continues the line, which keeps the function's stored text as it was released.
  */
 export const DATABASE_STEPS: readonly SetupStep[] = [
   (schema) => `
-    ${ledgerDdl(`${schema}.migrations`)};
+    ${buildLedgerDdl(`${schema}.migrations`)};
 
-    create function ${schema}.enter (as_role text, path text, tenant text, own_schema text, timeout text) returns void language plpgsql as $$
+    create function ${schema}.enter (as_role text, path text, tenant text, own_schema text, timeout text) \
+returns void language plpgsql as $$
     declare
       ignored pg_catalog.text;
     begin
@@ -43,21 +75,24 @@ export const DATABASE_STEPS: readonly SetupStep[] = [
       if pg_catalog.pg_my_temp_schema() <> 0 then
         discard temp;
       end if;
-      ignored := pg_catalog.pg_advisory_unlock_all()::pg_catalog.text || pg_catalog.set_config('statement_timeout', timeout, true);
+      ignored := pg_catalog.pg_advisory_unlock_all()::pg_catalog.text || \
+pg_catalog.set_config('statement_timeout', timeout, true);
       -- A pooler sets the encoding with SET, which the reset has undone.
       if pg_catalog.pg_client_encoding() <> 'UTF8' then
         set client_encoding = utf8;
       end if;
       if tenant is null then
         reset role;
-        ignored := pg_catalog.set_config('search_path', pg_catalog.concat_ws(', ', nullif(pg_catalog.current_setting('search_path'), ''), 'pg_temp'), true);
+        ignored := pg_catalog.set_config('search_path', \
+pg_catalog.concat_ws(', ', nullif(pg_catalog.current_setting('search_path'), ''), 'pg_temp'), true);
         return;
       end if;
       -- Postgres skips a missing schema on the search path without complaint.
       if pg_catalog.to_regnamespace(own_schema) is null then
         raise exception 'schema % does not exist', own_schema using errcode = '${NO_SUCH_SCHEMA}';
       end if;
-      ignored := pg_catalog.set_config('search_path', path, true) || pg_catalog.set_config('tenancy.tenant_id', tenant, true);
+      ignored := pg_catalog.set_config('search_path', path, true) || \
+pg_catalog.set_config('tenancy.tenant_id', tenant, true);
       if as_role is null then
         reset role;
       else
@@ -67,8 +102,8 @@ export const DATABASE_STEPS: readonly SetupStep[] = [
 ]
 
 /**
- * In the central database. A null `database` is that of the server's URL, so a restored copy never points at the
- * original.
+ * For the central database. A null `database` stands for the database in the server's URL, so the placements in a
+ * restored copy never point at the original.
  */
 export const PLACEMENT_STEPS: readonly SetupStep[] = [
   (schema) => `
@@ -86,5 +121,6 @@ export const PLACEMENT_STEPS: readonly SetupStep[] = [
     );
     create unique index placements_by_name on ${schema}.placements (server, coalesce(database, ''), schema)
       where isolation <> 'row' and state <> 'purged';
-    create index placements_of_rows on ${schema}.placements (server, schema) where isolation = 'row' and state = 'ready'`
+    create index placements_of_rows on ${schema}.placements (server, schema)
+      where isolation = 'row' and state = 'ready'`
 ]

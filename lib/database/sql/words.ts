@@ -24,7 +24,7 @@ function unquote (text: string): string {
 }
 
 /** The identifier as Postgres stores it: unquoted, and cut to 63 bytes. `undefined` if the token is no identifier. */
-export function nameOf (token: Token | undefined): string | undefined {
+export function readName (token: Token | undefined): string | undefined {
   if (token?.kind !== 'word' && token?.kind !== 'quoted') return undefined
   const name = token.kind === 'word' ? toWord(token) : unquote(token.text)
   if (Buffer.byteLength(name) <= MAX_NAME_BYTES) return name
@@ -33,7 +33,7 @@ export function nameOf (token: Token | undefined): string | undefined {
 
 /** Reads a name in a place where Postgres also accepts a plain string, such as the value of a setting. */
 export function toNameOrString (token: Token | undefined): string | undefined {
-  return token?.text.startsWith("'") === true ? token.text.slice(1, -1) : nameOf(token)
+  return token?.text.startsWith("'") === true ? token.text.slice(1, -1) : readName(token)
 }
 
 /** Steps through a statement's tokens, which must not include white space or comments. */

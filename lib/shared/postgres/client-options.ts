@@ -33,7 +33,7 @@ export function withDefaults (url: string, name: string, defaults: Options, opti
   return { ...unset, ...options, connection: { application_name: name, ...options.connection } }
 }
 
-export function given (options: Options = {}): Options {
+export function omitUndefined (options: Options = {}): Options {
   return Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined))
 }
 

@@ -1,6 +1,6 @@
 // Opens the Postgres store's two postgres.js clients: a pool for queries, and a single connection for LISTEN.
 import postgres, { type Options, type Sql } from 'postgres'
-import { backoffMs, BEHIND_POOLER, given, withDefaults } from '../../shared/postgres/client-options.js'
+import { backoffMs, BEHIND_POOLER, omitUndefined, withDefaults } from '../../shared/postgres/client-options.js'
 import type { PostgresStoreOptions } from './options.js'
 
 /** Times are in seconds. A query that gets no answer at all fails after `query_timeout` plus `cancel_timeout`. */
@@ -18,7 +18,7 @@ const DEFAULTS: Options = {
 
 export function openQueryClient ({ url, options, pooler }: PostgresStoreOptions): Sql {
   const pooled = pooler === undefined ? {} : BEHIND_POOLER
-  return postgres(url, withDefaults(url, 'fastify-tenancy', DEFAULTS, { ...pooled, ...given(options) }))
+  return postgres(url, withDefaults(url, 'fastify-tenancy', DEFAULTS, { ...pooled, ...omitUndefined(options) }))
 }
 
 /** Opens a single connection with no idle timeout or maximum lifetime, because a LISTEN ends with its connection. */
@@ -30,6 +30,6 @@ export function openListenClient (
   const single = { max: 1, min: 0, idle_timeout: 0, max_lifetime: null }
   return postgres(
     url,
-    withDefaults(url, 'fastify-tenancy listener', DEFAULTS, { ...given(options), ...single, ...handlers })
+    withDefaults(url, 'fastify-tenancy listener', DEFAULTS, { ...omitUndefined(options), ...single, ...handlers })
   )
 }

@@ -28,7 +28,7 @@ export const ORDINARY_NAMES: readonly string[] = [
   'x'.repeat(255)
 ]
 
-export async function keysOf (entries: AsyncIterable<FileEntry>): Promise<string[]> {
+export async function collectKeys (entries: AsyncIterable<FileEntry>): Promise<string[]> {
   const keys: string[] = []
   for await (const { key } of entries) keys.push(key)
   return keys
@@ -59,14 +59,14 @@ const RULES: Rules<DiskDriver> = {
   async 'any ordinary name is a file of its own' (driver) {
     for (const name of ORDINARY_NAMES) await driver.write(FOLDER, name, toChunks(name))
     for (const name of ORDINARY_NAMES) assert.equal(await read(driver, FOLDER, name), name)
-    assert.deepEqual((await keysOf(driver.list(FOLDER, ''))).sort(), [...ORDINARY_NAMES].sort())
+    assert.deepEqual((await collectKeys(driver.list(FOLDER, ''))).sort(), [...ORDINARY_NAMES].sort())
     for (const name of ORDINARY_NAMES) await driver.delete(FOLDER, name)
-    assert.deepEqual(await keysOf(driver.list(FOLDER, '')), [])
+    assert.deepEqual(await collectKeys(driver.list(FOLDER, '')), [])
   },
 
   async 'a missing file, a folder and a path under a file are all absent, and deleting them does nothing' (driver) {
     assert.equal(await driver.stat(FOLDER, 'a'), null)
-    assert.deepEqual(await keysOf(driver.list(FOLDER, '')), [])
+    assert.deepEqual(await collectKeys(driver.list(FOLDER, '')), [])
     await driver.deleteFolder(FOLDER)
     await driver.write(FOLDER, 'a/b', toChunks('x'))
     for (const key of ['other', 'a', 'a/b/c']) {
@@ -97,7 +97,7 @@ const RULES: Rules<DiskDriver> = {
     await driver.write(FOLDER, 'old', toChunks('kept'))
     for (const key of ['old', 'new/file']) {
       const state = async (): Promise<unknown> => [
-        await keysOf(driver.list(FOLDER, '')),
+        await collectKeys(driver.list(FOLDER, '')),
         await read(driver, FOLDER, 'old')
       ]
       let halfway
@@ -118,11 +118,11 @@ const RULES: Rules<DiskDriver> = {
   async 'a listing matches a prefix at any depth, in the order of UTF-8 bytes' (driver) {
     const sorted = ['a-b', 'a/1/x', 'a/11', 'a/2', 'a0', 'b', '\uff21', '😀']
     for (const key of [...sorted].reverse()) await driver.write(FOLDER, key, toChunks('abc'))
-    assert.deepEqual(await keysOf(driver.list(FOLDER, '')), sorted)
-    assert.deepEqual(await keysOf(driver.list(FOLDER, 'a/')), ['a/1/x', 'a/11', 'a/2'])
-    assert.deepEqual(await keysOf(driver.list(FOLDER, 'a/1')), ['a/1/x', 'a/11'])
-    assert.deepEqual(await keysOf(driver.list(FOLDER, 'b/')), [])
-    assert.deepEqual(await keysOf(driver.list(FOLDER, '*')), [])
+    assert.deepEqual(await collectKeys(driver.list(FOLDER, '')), sorted)
+    assert.deepEqual(await collectKeys(driver.list(FOLDER, 'a/')), ['a/1/x', 'a/11', 'a/2'])
+    assert.deepEqual(await collectKeys(driver.list(FOLDER, 'a/1')), ['a/1/x', 'a/11'])
+    assert.deepEqual(await collectKeys(driver.list(FOLDER, 'b/')), [])
+    assert.deepEqual(await collectKeys(driver.list(FOLDER, '*')), [])
     for await (const { size } of driver.list(FOLDER, '')) assert.equal(size, 3)
   },
 
@@ -131,14 +131,14 @@ const RULES: Rules<DiskDriver> = {
     for (let from = 0; from < keys.length; from += 50) {
       await Promise.all(keys.slice(from, from + 50).map((key) => driver.write(FOLDER, key, toChunks())))
     }
-    assert.deepEqual(await keysOf(driver.list(FOLDER, '')), keys)
+    assert.deepEqual(await collectKeys(driver.list(FOLDER, '')), keys)
     await driver.deleteFolder(FOLDER)
-    assert.deepEqual(await keysOf(driver.list(FOLDER, '')), [])
+    assert.deepEqual(await collectKeys(driver.list(FOLDER, '')), [])
   },
 
   async 'folders with alike names never touch each other' (driver) {
     for (const folder of [FOLDER, ...SIMILAR_FOLDERS]) await driver.write(folder, 'f', toChunks(folder))
-    assert.deepEqual(await keysOf(driver.list(FOLDER, '')), ['f'])
+    assert.deepEqual(await collectKeys(driver.list(FOLDER, '')), ['f'])
     await driver.deleteFolder(FOLDER)
     assert.equal(await read(driver, FOLDER, 'f'), null)
     for (const folder of SIMILAR_FOLDERS) assert.equal(await read(driver, folder, 'f'), folder)

@@ -1,7 +1,7 @@
 import type { TenantRecord } from '../../core/registry/store.js'
 
 /** Builds a record as the registry would write it, with claims on its slug and its domains. */
-export function recordOf (id: string, fields: Partial<TenantRecord> = {}): TenantRecord {
+export function buildRecord (id: string, fields: Partial<TenantRecord> = {}): TenantRecord {
   const record: Omit<TenantRecord, 'claims'> = {
     id,
     slug: id.toLowerCase(),
@@ -21,5 +21,5 @@ export function recordOf (id: string, fields: Partial<TenantRecord> = {}): Tenan
 
 /** Returns a change for `store.update()` that replaces a record's domains. */
 export function withDomains (...domains: string[]): (record: TenantRecord) => TenantRecord {
-  return (record) => recordOf(record.id, { slug: record.slug, domains })
+  return (record) => buildRecord(record.id, { slug: record.slug, domains })
 }

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict'
 import type { FoundTenant, StoreWatcher, TenantStore } from '../../core/registry/store.js'
 import type { TenantKey, TenantStatus } from '../../shared/tenant.js'
 import { waitUntil, type Rules } from './contract.js'
-import { recordOf, withDomains } from './records.js'
+import { buildRecord, withDomains } from './records.js'
 
 /** A store with every method, each of which returns a promise. */
 export type FullStore = {
@@ -39,7 +39,7 @@ export const RECORD_RULES: Rules<FullStore> = {
     const data = JSON.parse(
       '{"__proto__":{"a":1},"text":"é 😀 \\"\\\\ \\u0001","numbers":[0.1,1e308,5e-324,-7],"none":null,"digits":"1"}'
     )
-    const record = recordOf('Ü\'"\\ {1},', {
+    const record = buildRecord('Ü\'"\\ {1},', {
       slug: 'a',
       domains: ['b.example', 'a.example'],
       type: 'shop',
@@ -56,7 +56,7 @@ export const RECORD_RULES: Rules<FullStore> = {
   },
 
   async 'a key finds only an exact match of its own kind' (store) {
-    await store.insert(recordOf('A1', { slug: 'shop', domains: ['shop.example'] }))
+    await store.insert(buildRecord('A1', { slug: 'shop', domains: ['shop.example'] }))
     const nearMisses = [...['a1', 'A', 'A%', 'shop'].map(byId), bySlug('A1'), bySlug('shop.example'), byDomain('shop')]
     for (const key of nearMisses) {
       assert.equal(await store.find(key) ?? null, null, `${key.by} ${key.value}`)
@@ -64,16 +64,16 @@ export const RECORD_RULES: Rules<FullStore> = {
   },
 
   async 'a name finds a record only while it is both claimed and carried' (store) {
-    await store.insert(recordOf('a', { domains: ['b.app.test'], claims: ['domain:b.app.test', 'slug:b'] }))
+    await store.insert(buildRecord('a', { domains: ['b.app.test'], claims: ['domain:b.app.test', 'slug:b'] }))
     assert.equal(await store.find(bySlug('a')) ?? null, null)
     assert.equal(await store.find(bySlug('b')) ?? null, null)
-    await assert.rejects(store.insert(recordOf('b')), CONFLICT)
-    await store.insert(recordOf('c', { slug: 'a' }))
+    await assert.rejects(store.insert(buildRecord('b')), CONFLICT)
+    await store.insert(buildRecord('c', { slug: 'a' }))
     assert.equal((await store.find(bySlug('a')))?.id, 'c')
   },
 
   async 'what a caller does to a record does not reach the store' (store) {
-    const record = recordOf('a', { data: { n: 1 } })
+    const record = buildRecord('a', { data: { n: 1 } })
     await store.insert(record)
     Reflect.set(record.data, 'n', 2)
     Reflect.set(Object((await store.find(byId('a')))?.data), 'n', 3)
@@ -82,32 +82,32 @@ export const RECORD_RULES: Rules<FullStore> = {
   },
 
   async 'a taken id or claim is a conflict, and writes nothing' (store) {
-    await store.insert(recordOf('a', { domains: ['z.example'] }))
-    await store.insert(recordOf('b'))
-    await assert.rejects(store.insert(recordOf('a', { slug: 'free' })), CONFLICT)
-    await assert.rejects(store.insert(recordOf('c', { slug: 'a' })), CONFLICT)
+    await store.insert(buildRecord('a', { domains: ['z.example'] }))
+    await store.insert(buildRecord('b'))
+    await assert.rejects(store.insert(buildRecord('a', { slug: 'free' })), CONFLICT)
+    await assert.rejects(store.insert(buildRecord('c', { slug: 'a' })), CONFLICT)
     await assert.rejects(store.update('b', withDomains('free.example', 'z.example')), CONFLICT)
     assert.deepEqual(
       new Set(await store.list({ limit: 5 })),
-      new Set([recordOf('a', { domains: ['z.example'] }), recordOf('b')])
+      new Set([buildRecord('a', { domains: ['z.example'] }), buildRecord('b')])
     )
-    await assert.doesNotReject(store.insert(recordOf('c', { slug: 'free', domains: ['free.example'] })))
+    await assert.doesNotReject(store.insert(buildRecord('c', { slug: 'free', domains: ['free.example'] })))
   },
 
   async 'of racing claims one wins, in whatever order they name the domains' (store) {
     for (let round = 0; round < 10; round++) {
       const domains = Array.from({ length: 60 }, (_, n) => `${n}.round${round}.example`)
-      await store.insert(recordOf(`old${round}`))
+      await store.insert(buildRecord(`old${round}`))
       assert.deepEqual(await collectOutcomes([
-        store.insert(recordOf(`a${round}`, { domains })),
-        store.insert(recordOf(`b${round}`, { domains: domains.toReversed() })),
+        store.insert(buildRecord(`a${round}`, { domains })),
+        store.insert(buildRecord(`b${round}`, { domains: domains.toReversed() })),
         store.update(`old${round}`, withDomains(...domains.toSorted()))
       ]), ['FST_TENANCY_CONFLICT', 'FST_TENANCY_CONFLICT', 'fulfilled'])
     }
   },
 
   async 'two tenants that reach for each other\'s domain both get a conflict' (store) {
-    for (const id of ['a', 'b']) await store.insert(recordOf(id, { domains: [`${id}.example`] }))
+    for (const id of ['a', 'b']) await store.insert(buildRecord(id, { domains: [`${id}.example`] }))
     for (let round = 0; round < 10; round++) {
       const swap = [store.update('a', withDomains('b.example')), store.update('b', withDomains('a.example'))]
       assert.deepEqual(await collectOutcomes(swap), ['FST_TENANCY_CONFLICT', 'FST_TENANCY_CONFLICT'])
@@ -115,19 +115,19 @@ export const RECORD_RULES: Rules<FullStore> = {
   },
 
   async 'an update returns its result, and frees the claims that it drops' (store) {
-    await store.insert(recordOf('a', { domains: ['old.example', 'kept.example'] }))
+    await store.insert(buildRecord('a', { domains: ['old.example', 'kept.example'] }))
     assert.deepEqual(
       await store.update('a', withDomains('kept.example', 'new.example')),
-      recordOf('a', { domains: ['kept.example', 'new.example'] })
+      buildRecord('a', { domains: ['kept.example', 'new.example'] })
     )
-    await store.insert(recordOf('b', { domains: ['old.example'] }))
+    await store.insert(buildRecord('b', { domains: ['old.example'] }))
     const holders = await Promise.all(['old', 'kept', 'new'].map((name) => store.find(byDomain(`${name}.example`))))
     assert.deepEqual(toIds(holders), ['b', 'a', 'a'])
     assert.equal(await store.update('missing', () => assert.fail('there is nothing to change')), null)
   },
 
   async 'concurrent updates lose nothing' (store) {
-    await store.insert(recordOf('a', { data: { n: 0 } }))
+    await store.insert(buildRecord('a', { data: { n: 0 } }))
     await Promise.all(
       Array.from({ length: 40 }, () =>
         store.update('a', (record) => ({ ...record, data: { n: Number(record.data.n) + 1 } }))
@@ -137,23 +137,23 @@ export const RECORD_RULES: Rules<FullStore> = {
   },
 
   async 'what a change throws comes out as it is' (store) {
-    await store.insert(recordOf('a'))
+    await store.insert(buildRecord('a'))
     const thrown = new Error('no')
     await assert.rejects(store.update('a', () => { throw thrown }), (error) => error === thrown)
   },
 
   async 'a removal frees the id and the claims, and may be repeated' (store) {
-    for (const id of ['1', '11']) await store.insert(recordOf(id, { domains: [`${id}.example`] }))
+    for (const id of ['1', '11']) await store.insert(buildRecord(id, { domains: [`${id}.example`] }))
     await store.remove('1')
     await store.remove('1')
     assert.deepEqual(toIds(await store.list({ limit: 5 })), ['11'])
-    await assert.doesNotReject(store.insert(recordOf('1', { domains: ['1.example'] })))
+    await assert.doesNotReject(store.insert(buildRecord('1', { domains: ['1.example'] })))
   },
 
   async 'pages hold each record once, always in the same order' (store) {
     const all = ['1', '10', '2', 'A', 'B', '_', 'a', 'a-b', 'ab', 'b', 'é']
     for (const [n, id] of [...all.entries()].reverse()) {
-      await store.insert(recordOf(id, { slug: `s${n}`, status: n % 2 === 0 ? 'active' : 'suspended' }))
+      await store.insert(buildRecord(id, { slug: `s${n}`, status: n % 2 === 0 ? 'active' : 'suspended' }))
     }
     async function walk (status?: readonly TenantStatus[]): Promise<FoundTenant[]> {
       const seen: FoundTenant[] = []
@@ -175,7 +175,7 @@ export const RECORD_RULES: Rules<FullStore> = {
 export const FAMILY_RULES: Rules<FullStore> = {
   async 'children are found by their parent of the moment' (store) {
     const tree = [['1', null], ['11', null], ['a', '1'], ['b', '11'], ['c', '1'], ['d', 'a']] as const
-    for (const [id, parentId] of tree) await store.insert(recordOf(id, { parentId }))
+    for (const [id, parentId] of tree) await store.insert(buildRecord(id, { parentId }))
     async function listChildren (...parentIds: string[]): Promise<string[]> {
       return toIds(await store.childrenOf(parentIds)).sort()
     }
@@ -193,9 +193,9 @@ export const WATCH_RULES: Rules<FullStore> = {
   async 'watchers hear each write that has a notice and changes something' (store) {
     const { received } = await startWatching(store)
     const longest = '\u0001'.repeat(999)
-    await store.insert(recordOf('a'), 'made')
-    await store.insert(recordOf('b'))
-    await store.insert(recordOf('c', { slug: 'a' }), 'conflict').catch(() => {})
+    await store.insert(buildRecord('a'), 'made')
+    await store.insert(buildRecord('b'))
+    await store.insert(buildRecord('c', { slug: 'a' }), 'conflict').catch(() => {})
     await store.update('a', withDomains('a.example'), longest)
     await store.update('a', (record) => record, 'unchanged')
     await store.update('a', () => { throw new Error('no') }, 'thrown').catch(() => {})
@@ -209,15 +209,15 @@ export const WATCH_RULES: Rules<FullStore> = {
   async 'a write is visible by the time it is heard of' (store) {
     let found: unknown
     await store.watch({ changed: (id) => { found = store.find(byId(String(id))) }, reset () {} })
-    await store.insert(recordOf('a'), 'made')
+    await store.insert(buildRecord('a'), 'made')
     await waitUntil('the write is heard', () => found !== undefined)
-    assert.deepEqual(await found, recordOf('a'))
+    assert.deepEqual(await found, buildRecord('a'))
   },
 
   async 'a watcher that stops hears no more, and the others go on' (store) {
     const [first, second] = await Promise.all([startWatching(store), startWatching(store)])
     await first.stop()
-    await store.insert(recordOf('a'), 'made')
+    await store.insert(buildRecord('a'), 'made')
     await waitUntil('the write is heard', () => second.received.length === 1)
     await second.stop()
     const third = await startWatching(store)

@@ -3,7 +3,7 @@ import { createRequire } from 'node:module'
 import fc from 'fast-check'
 import postgres from 'postgres'
 import t from 'tap'
-import { buildInventory, relationsNamedIn } from '../../../lib/database/migrations/rewrite/inventory.js'
+import { buildInventory, listRelationNames } from '../../../lib/database/migrations/rewrite/inventory.js'
 import { identifier } from '../../../lib/shared/postgres/quote.js'
 import { testPostgres } from '../../helpers/postgres.js'
 import { comments, SEEDED, strings } from '../sql/arbitraries.js'
@@ -96,7 +96,7 @@ t.test('a breakpoint parts statements, and a transaction around the whole file i
 })
 
 t.test('what would escape the transaction, the role or the schema is refused where it would', async (t) => {
-  const targets = ['own', 'rows', 'database', 'central']
+  const modes = ['schema', 'row', 'database', 'central']
   for (const [refusing, message, texts] of [
     [4, /rolls back would be recorded/, ['begin; rollback', 'select 1; abort', "prepare transaction 'a'"]],
     [4, /Put a COMMIT before it/, ['begin; create index concurrently on a (b); commit', 'commit and chain; vacuum']],
@@ -168,10 +168,10 @@ t.test('what would escape the transaction, the role or the schema is refused whe
     ]
   ] as any) {
     for (const text of texts) {
-      for (const target of targets.slice(0, refusing)) {
-        t.throws(() => render(text, target), bad(message), `${target}: ${text}`)
+      for (const mode of modes.slice(0, refusing)) {
+        t.throws(() => render(text, mode), bad(message), `${mode}: ${text}`)
       }
-      for (const target of targets.slice(refusing)) t.strictSame(render(text, target), [text], `${target}: ${text}`)
+      for (const mode of modes.slice(refusing)) t.strictSame(render(text, mode), [text], `${mode}: ${text}`)
     }
   }
   t.throws(
@@ -183,12 +183,12 @@ t.test('what would escape the transaction, the role or the schema is refused whe
 t.test('extensions are taken out where tenants share a database', async (t) => {
   const text = `create extension CITEXT; CREATE EXTENSION IF NOT EXISTS "uuid-ossp" WITH VERSION '1.1' SCHEMA public CASCADE;
     create extension cube schema "Ext"; comment on extension cube is ''; drop extension cube; select 'create extension a'`
-  t.strictSame(buildInventory([script(text)]).extensions.map((extension) => [extension.name, extension.sqlFor('x')]), [
+  t.strictSame(buildInventory([script(text)]).extensions.map((extension) => [extension.name, extension.toSql('x')]), [
     ['citext', 'CREATE EXTENSION IF NOT EXISTS "citext" SCHEMA "x"'],
     ['uuid-ossp', 'CREATE EXTENSION IF NOT EXISTS "uuid-ossp" SCHEMA "x" VERSION \'1.1\' CASCADE'],
     ['cube', 'CREATE EXTENSION IF NOT EXISTS "cube" SCHEMA "Ext"']
   ])
-  t.strictSame(['own', 'rows', 'database', 'central'].map((target) => render(text, target).length), [1, 1, 6, 6])
+  t.strictSame(['schema', 'row', 'database', 'central'].map((mode) => render(text, mode).length), [1, 1, 6, 6])
 })
 
 t.test('a concurrent statement comes with its blocking form and the name of its index', async (t) => {
@@ -219,7 +219,7 @@ t.test('a concurrent statement comes with its blocking form and the name of its 
 t.test('the relations of a script are the lasting tables and views that it names in public', async (t) => {
   t.strictSame(
     [
-      ...relationsNamedIn([
+      ...listRelationNames([
         script(
           'create unlogged table if not exists A (); create or replace view "public"."B" as select 1; create ' +
             'materialized view c as select 1'
@@ -275,7 +275,7 @@ t.test("drizzle-kit's migrations build separate schemas, and leave public alone"
   ]
   for (const schema of ['tenant_a', 'B "$$\\\'; --']) {
     await sql.unsafe(`create schema ${identifier(schema)}; set search_path = ${identifier(schema)}, public`).simple()
-    for (const step of texts.flatMap((text) => render(text, 'own', schema))) await sql.unsafe(step)
+    for (const step of texts.flatMap((text) => render(text, 'schema', schema))) await sql.unsafe(step)
     await sql
       .unsafe("insert into users default values; insert into posts values (1); select nextval('tickets') from late")
       .simple()

@@ -19,7 +19,7 @@ const routine = (body, header = '') => `create function f(${header}) returns voi
 
 /** With `<name>` in place of each subquery that stands in for a catalogue. */
 function plain (text) {
-  let sql = render(text, 'own', 's', folder).join('; ')
+  let sql = render(text, 'schema', 's', folder).join('; ')
   for (let found; (found = /\(select tenancy_seen\.\* from (?:pg_catalog\.)?(\S+)/.exec(sql));) {
     let end = found.index + 1
     for (let depth = 1; depth > 0; end++) depth += Number(sql[end] === '(') - Number(sql[end] === ')')
@@ -111,7 +111,7 @@ t.test('no string in an INSERT changes, whatever it holds', async () => {
   fc.assert(fc.property(fc.array(fc.array(word, { maxLength: 6 }), { minLength: 1, maxLength: 4 }), (values) => {
     const text = `insert into pots values (${values.map((words) => literal(words.join('')).trim()).join(', ')})`
     for (const source of [text, `do $b$ begin ${text}; end $b$`]) {
-      assert.deepEqual(render(source, 'own', 's', folder), [source])
+      assert.deepEqual(render(source, 'schema', 's', folder), [source])
     }
   }), SEEDED)
 })
@@ -135,21 +135,21 @@ t.test("a function's body reaches the tenant's objects, and goes on reaching cen
     routine('begin insert into public.accounts default values; perform from public.by_hand; end'),
     'create function f() returns int return (select 1 from public.accounts)'
   ]) {
-    t.match(render(text, 'own', 's', withCentral)[0], text)
+    t.match(render(text, 'schema', 's', withCentral)[0], text)
   }
 })
 
 t.test('in a function, a name that nothing is known to make is found by the search path, and never only in public', async (t) => {
   const body = (name) => `as $$ select 1 from ${name} $$`
   const made = (text) =>
-    render(`create function f() returns int language sql ${text}`, 'own', 's', folder)[0].split('language sql ')[1]
+    render(`create function f() returns int language sql ${text}`, 'schema', 's', folder)[0].split('language sql ')[1]
   t.equal(made(body('public.later')), body('later'))
   t.equal(made(`set search_path = '' ${body('public.later')}`), `set search_path = '' ${body('"s".later')}`)
   t.same(render(routine("begin execute format('select 1 from public.%I', t); end")), [
     routine("begin execute format('select 1 from %I', t); end")
   ])
   t.same(
-    render('select public.cube(1)', 'own', 's', { earlier: 'create function cube(a text) returns int return 1' }),
+    render('select public.cube(1)', 'schema', 's', { earlier: 'create function cube(a text) returns int return 1' }),
     ['select cube(1)']
   )
 })
@@ -157,8 +157,8 @@ t.test('in a function, a name that nothing is known to make is found by the sear
 t.test('a name that both the central and the tenant folder make stays central in a function, unless the folder put it in public', async (t) => {
   const text = routine('begin delete from public.users; end')
   const bare = compiled(text, { earlier: 'create table users ()', central: 'create table users ()' })
-  t.match([bare.stepsFor('s')[0].sql, bare.warnings], [/from public\.users/, [{ message: /both named "users"/ }]])
-  t.match(render(text, 'own', 's', { earlier: 'create table public.users ()', central: 'create table users ()' }), [
+  t.match([bare.renderSteps('s')[0].sql, bare.warnings], [/from public\.users/, [{ message: /both named "users"/ }]])
+  t.match(render(text, 'schema', 's', { earlier: 'create table public.users ()', central: 'create table users ()' }), [
     /from "s"\.users/
   ])
 })
@@ -192,7 +192,7 @@ t.test('dynamic SQL is followed through variables, formats and helpers', async (
     "begin execute format('alter function %s set search_path to public, pg_temp', f); end",
     "declare p text := 'public, pg_temp'; begin execute format('alter function f() set search_path = %s', p); end"
   ]) t.same(render(block(text)), [block(text.replace('public', '"s", public'))], text)
-  t.same(render(block("begin execute format('drop table public.%I', 'a'); end"), 'own', "it's 100%"),
+  t.same(render(block("begin execute format('drop table public.%I', 'a'); end"), 'schema', "it's 100%"),
     [block("begin execute format('drop table \"it''s 100%%\".%I', 'a'); end")])
 })
 
@@ -220,7 +220,7 @@ t.test("a catalogue's filter on public means the tenant's schema", async (t) => 
     )
   }
   t.match(
-    render("select from pg_class where relnamespace::regnamespace::text = 'public'", 'own', 'A-b')[0],
+    render("select from pg_class where relnamespace::regnamespace::text = 'public'", 'schema', 'A-b')[0],
     /::text = '"A-b"'$/
   )
   t.match(plain("select from (select nspname as place from pg_namespace) n where n.place = 'public'"), /n\.place = 's'/)
@@ -279,18 +279,18 @@ t.test("an object that all tenants share may not be tied to one tenant's tables"
     'create or replace trigger g after insert on other.t execute function fire()'
   ]) {
     t.throws(
-      () => render(text, 'own', 's', folder),
+      () => render(text, 'schema', 's', folder),
       bad(/tie an object there to one tenant's tables.*isolation: 'database'/),
       text
     )
   }
   const shared = (body) => `create or replace function other.f() returns int as $$ ${body} $$ language sql`
   t.same(
-    render(shared("select 1 from public.pots, pg_tables where schemaname = 'public'"), 'own', 's', folder),
+    render(shared("select 1 from public.pots, pg_tables where schemaname = 'public'"), 'schema', 's', folder),
     [shared('select 1 from pots, pg_tables where schemaname =  pg_catalog.current_schema()')],
     'a function there serves whichever tenant calls it'
   )
-  t.throws(() => render('create table other.copy as select * from pots', 'rows', 's', folder), bad(/tie an object/))
+  t.throws(() => render('create table other.copy as select * from pots', 'row', 's', folder), bad(/tie an object/))
 })
 
 t.test('a script is cut into parts where it commits', async (t) => {
@@ -312,7 +312,7 @@ t.test('a script is cut into parts where it commits', async (t) => {
     '0 1!'
   )
   t.throws(
-    () => parts('do $$ begin alter table t disable row level security; commit; end $$', { target: 'rows' }),
+    () => parts('do $$ begin alter table t disable row level security; commit; end $$', { mode: 'row' }),
     bad(/tenants could see each other's rows/)
   )
   t.throws(() => parts('create temp table t (); vacuum; select from t'), bad(/"vacuum".*temporary object/))

@@ -4,9 +4,9 @@ import fc from 'fast-check'
 import { loadModule, parseSync, scanSync } from 'libpg-query'
 import t from 'tap'
 import { splitStatements } from '../../../lib/database/sql/statements.js'
-import { quoteLike, stringValueOf } from '../../../lib/database/sql/strings.js'
+import { quoteLike, readStringValue } from '../../../lib/database/sql/strings.js'
 import { tokenize } from '../../../lib/database/sql/tokens.js'
-import { nameOf } from '../../../lib/database/sql/words.js'
+import { readName } from '../../../lib/database/sql/words.js'
 import { awkward, comments, SEEDED, strings } from './arbitraries.js'
 
 await loadModule()
@@ -101,7 +101,7 @@ t.test('strings and names are read as Postgres reads them, and a string that is 
       awkward,
       (sql, other) => {
         const [token] = tokenize(sql)
-        assert.equal(stringValueOf(token), firstValue(`select ${sql}`).val.A_Const.sval.sval ?? '')
+        assert.equal(readStringValue(token), firstValue(`select ${sql}`).val.A_Const.sval.sval ?? '')
         assert.equal(firstValue(`select ${quoteLike(token, other)}`).val.A_Const.sval.sval ?? '', other)
       }
     ),
@@ -109,6 +109,6 @@ t.test('strings and names are read as Postgres reads them, and a string that is 
   )
   const bare = fc.stringMatching(/^[A-Za-zÉé_][\wÉé$]{0,70}$/)
   fc.assert(fc.property(fc.oneof(bare, awkward.map((name) => `"A${name.repeat(3).replaceAll('"', '""')}"`)), (sql) => {
-    assert.equal(nameOf([...tokenize(sql)][0]), firstValue(`select 1 as ${sql}`).name)
+    assert.equal(readName([...tokenize(sql)][0]), firstValue(`select 1 as ${sql}`).name)
   }), SEEDED)
 })

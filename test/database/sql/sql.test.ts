@@ -3,9 +3,10 @@ import fc from 'fast-check'
 import postgres from 'postgres'
 import t from 'tap'
 import { identifier, literal } from '../../../lib/shared/postgres/quote.js'
-import { controlsTransaction, isSolo, splitStatements } from '../../../lib/database/sql/statements.js'
+import { controlsTransaction, isNonTransactional } from '../../../lib/database/sql/kinds.js'
+import { splitStatements } from '../../../lib/database/sql/statements.js'
 import { tokenize } from '../../../lib/database/sql/tokens.js'
-import { nameOf } from '../../../lib/database/sql/words.js'
+import { readName } from '../../../lib/database/sql/words.js'
 import { testPostgres } from '../../helpers/postgres.js'
 import { awkward, comments, SEEDED, strings } from './arbitraries.js'
 
@@ -76,7 +77,7 @@ t.test('quoted text and names come back unchanged, whatever standard_conforming_
     await fc.assert(fc.asyncProperty(awkward, async (text) => {
       const name = identifier(`_${text}`)
       const rows = await sql.unsafe(`select${literal(text)} as ${name}`)
-      assert.deepEqual(Object.entries(rows[0]), [[nameOf(first(name).tokens[0]), text]])
+      assert.deepEqual(Object.entries(rows[0]), [[readName(first(name).tokens[0]), text]])
     }), SEEDED)
   }
   t.throws(() => literal('a\0'), { code: 'FST_TENANCY_INVALID' })
@@ -86,7 +87,7 @@ t.test('quoted text and names come back unchanged, whatever standard_conforming_
 t.test('a name is folded, unescaped and cut as Postgres does it', async (t) => {
   const sql = connect(t)
   for (const name of ['ÉcoLE', '"Mi""xed"', 'U&"\\0061\\+01F600\\\\"', 'é'.repeat(40)]) {
-    t.equal(nameOf(first(name).tokens[0]), Object.keys((await sql.unsafe(`select 1 as ${name}`))[0])[0])
+    t.equal(readName(first(name).tokens[0]), Object.keys((await sql.unsafe(`select 1 as ${name}`))[0])[0])
   }
 })
 
@@ -150,7 +151,7 @@ t.test('a statement is solo exactly when Postgres refuses it in a transaction', 
     await sql.unsafe('begin')
     const code = await sql.unsafe(text).then(() => 'ok', (error) => error.code)
     await sql.unsafe('rollback')
-    t.equal(code, isSolo(first(text)) ? '25001' : 'ok', text)
+    t.equal(code, isNonTransactional(first(text)) ? '25001' : 'ok', text)
   }
 })
 

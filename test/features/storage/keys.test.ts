@@ -4,7 +4,7 @@ import fc from 'fast-check'
 import t, { type Test } from 'tap'
 import { checkKey } from '../../../lib/features/storage/keys.js'
 import type { Disk } from '../../../plugins/storage.js'
-import { build, coded, keysOf, tempDir, treeOf } from './support.js'
+import { build, coded, collectKeys, tempDir, treeOf } from './support.js'
 import { encodeId } from '../../../lib/shared/url-ids.js'
 import { decodeId } from '../../../lib/shared/url-ids.js'
 
@@ -31,7 +31,7 @@ async function refusedEverywhere (t: Test, disk: Disk, key: string): Promise<voi
     exists: () => disk.exists(key),
     delete: () => disk.delete(key),
     path: () => disk.path(key),
-    list: () => keysOf(disk.list(key))
+    list: () => collectKeys(disk.list(key))
   }
   for (const [name, call] of Object.entries(calls)) {
     await t.rejects(async () => await call(), coded('INVALID'), `${name} ${JSON.stringify(key)}`)
@@ -119,8 +119,8 @@ t.test('symbolic links are refused by every operation, and left out of listings'
   symlinkSync(b.path('x'), join(a.root, 'file'))
   symlinkSync(b.path('later'), join(a.root, 'dangling'))
   for (const key of ['folder', 'folder/x', 'folder/new/file', 'file', 'dangling']) await refusedEverywhere(t, a, key)
-  await t.rejects(keysOf(a.list('folder/')), coded('INVALID'))
-  t.strictSame(await keysOf(a.list()), ['own'])
+  await t.rejects(collectKeys(a.list('folder/')), coded('INVALID'))
+  t.strictSame(await collectKeys(a.list()), ['own'])
   t.strictSame([treeOf(b.root), readFileSync(b.path('x'), 'utf8'), treeOf(join(root, '.tmp'))], [['x'], 'theirs', []])
 })
 
@@ -131,7 +131,7 @@ t.test("a tenant's folder that is itself a link is refused", async (t) => {
   rmSync(folder, { recursive: true })
   symlinkSync(b.root, folder)
   await refusedEverywhere(t, a, 'x')
-  await t.rejects(keysOf(a.list()), coded('INVALID'))
+  await t.rejects(collectKeys(a.list()), coded('INVALID'))
   t.throws(() => a.root, coded('INVALID'))
 })
 

@@ -6,7 +6,7 @@ import { text } from 'node:stream/consumers'
 import t from 'tap'
 import type { FileSource } from '../../../plugins/storage.js'
 import { memoryDisk } from './memory-disk.js'
-import { ask, build, coded, keysOf, portOf, treeOf, until, type Setup } from './support.js'
+import { ask, build, coded, collectKeys, portOf, treeOf, until, type Setup } from './support.js'
 
 const stagedBytes = (root: string): number =>
   readdirSync(join(root, '.tmp')).reduce((sum, name) => sum + statSync(join(root, '.tmp', name)).size, 0)
@@ -75,7 +75,7 @@ t.test('chunks reach the disk before the stream ends, but nothing shows until it
   const put = a.disk('public').put('f', source)
   source.write('first')
   await until(() => stagedBytes(root) === 5)
-  t.strictSame(await keysOf(a.disk('public').list()), [])
+  t.strictSame(await collectKeys(a.disk('public').list()), [])
   t.strictSame(treeOf(a.disk('public').root), [])
   t.equal((await ask(app, 'a.app.test', '/tenant-assets/f')).status, 404)
   source.end(' last')

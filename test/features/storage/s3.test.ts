@@ -12,7 +12,7 @@ import t from 'tap'
 import { PART_SIZE } from '../../../lib/features/storage/s3/parts.js'
 import { s3Disk } from '../../../plugins/storage/s3.js'
 import { refuse, startS3 } from '../../helpers/s3.js'
-import { ask, build, coded, follow, gate, keysOf, ORDINARY_NAMES, purge, until } from './support.js'
+import { ask, build, coded, follow, gate, collectKeys, ORDINARY_NAMES, purge, until } from './support.js'
 
 const A = 'private/v1/default/tenants/1'
 const B = 'private/v1/default/tenants/11'
@@ -117,7 +117,7 @@ t.test("a purge removes other processes' uploads, folder marks and odd keys, and
     await s3.client.send(new CreateMultipartUploadCommand({ Bucket: s3.bucket, Key }))
   }
   await putRaw(s3, `shop/${A}/folder/`)
-  t.strictSame(await keysOf(a.list()), [])
+  t.strictSame(await collectKeys(a.list()), [])
   for (const name of [...ORDINARY_NAMES, 'not-xml-\uffff']) await a.put(name, 'a')
   await b.put('f', 'b')
   s3.intercept = (request, reply) =>
@@ -203,7 +203,7 @@ t.test('a 403, a silent server and a missing bucket are failures, never a missin
   const { s3, a } = await onS3(t, { timeout: 1000 })
   const allFail = (name) =>
     Promise.all(
-      [a.get('f'), a.exists('f'), a.delete('f'), a.put('f', 'x'), keysOf(a.list())].map(async (call) => {
+      [a.get('f'), a.exists('f'), a.delete('f'), a.put('f', 'x'), collectKeys(a.list())].map(async (call) => {
         t.match(await call.catch((error) => error), { ...FAILED, cause: { name } })
       })
     )

@@ -10,7 +10,7 @@ import type { Test } from 'tap'
 import tenantStorage, { type Storage, type TenantStorageOptions } from '../../../plugins/storage.js'
 import tenancy, { type TenancyOptions } from '../../../plugins/tenancy.js'
 
-export { keysOf, ORDINARY_NAMES } from '../../../lib/testing/contracts/disk.js'
+export { collectKeys, ORDINARY_NAMES } from '../../../lib/testing/contracts/disk.js'
 
 export const coded = (name: string): { code: string } => ({ code: `FST_TENANCY_${name}` })
 

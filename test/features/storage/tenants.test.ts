@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { localDisk, type Disk, type DiskDriver } from '../../../plugins/storage.js'
 import { memoryDisk } from './memory-disk.js'
-import { addTenant, build, coded, gate, keysOf, purge, tempDir, treeOf, until } from './support.js'
+import { addTenant, build, coded, gate, collectKeys, purge, tempDir, treeOf, until } from './support.js'
 
 t.test('files lie at the documented paths', async (t) => {
   const other = tempDir(t)
@@ -40,7 +40,7 @@ t.test('each owner and disk has its own files, and a purge takes one tenant from
   await app.tenancy.tenants.purge('1', { releaseId: true })
   t.strictSame(treeOf(root).filter((path) => /tenants\/1(\/|$)/.test(path)), [])
   for (const [index, disk] of [...disks.entries()].slice(3)) {
-    t.strictSame([await keysOf(disk.list()), String(await disk.get('f'))], [['f'], String(index)])
+    t.strictSame([await collectKeys(disk.list()), String(await disk.get('f'))], [['f'], String(index)])
   }
   t.equal(await (await addTenant(app, '1', 'a')).disk('memory').exists('f'), false)
 })
@@ -50,7 +50,7 @@ t.test('a disk made at boot follows the current tenant, and one made under a ten
   const { storage, run } = app.tenancy
   const atBoot = storage.disk('public')
   await Promise.all(['1', '11', '1', '11'].map((id, index) => run(id, () => atBoot.put(String(index), id))))
-  t.strictSame([await keysOf(a.disk('public').list()), await keysOf(b.disk('public').list())], [['0', '2'], ['1', '3']])
+  t.strictSame([await collectKeys(a.disk('public').list()), await collectKeys(b.disk('public').list())], [['0', '2'], ['1', '3']])
   await t.rejects(atBoot.get('0'), coded('NO_TENANT'))
   await t.rejects(storage.put('f', 'x'), coded('NO_TENANT'))
   t.throws(() => storage.list(), coded('NO_TENANT'))
@@ -70,7 +70,7 @@ t.test('a listing, a read and a write stay with the tenant that began them', asy
     put: storage.put('late', source)
   }))
   await run('11', async () => {
-    t.strictSame(await keysOf(begun.listing), ['of-a'])
+    t.strictSame(await collectKeys(begun.listing), ['of-a'])
     t.equal(await text(await begun.stream), 'A')
     source.end('x')
     await begun.put
@@ -89,7 +89,7 @@ t.test('after a purge every operation is refused, an upload in flight included, 
   t.strictSame(treeOf(join(root, '.tmp')), [], 'the half upload is gone though it has not ended')
   source.end()
   await refused
-  await t.rejects(keysOf(listing), coded('NOT_FOUND'))
+  await t.rejects(collectKeys(listing), coded('NOT_FOUND'))
   for (const call of [
     () => a.put('f', 'x'),
     () => a.get('f'),
@@ -124,7 +124,7 @@ t.test('a purge waits for a write that is past stopping, and then removes it', a
   await until(() => !existsSync(folder))
   commit.open()
   await Promise.all([purged, refused])
-  t.strictSame(await keysOf(inner.list('slow/v1/default/tenants/1', '')), [])
+  t.strictSame(await collectKeys(inner.list('slow/v1/default/tenants/1', '')), [])
 })
 
 t.test('writes racing with a purge never leave a folder', async (t) => {
@@ -161,8 +161,8 @@ t.test('a failed creation removes the folders that it made, and keeps those from
     treeOf(root).filter((path) => path.includes('tenants/new')),
     ['private/v1/default/tenants/new', 'private/v1/default/tenants/new/restored']
   )
-  t.strictSame(await keysOf(fresh.list('fresh/v1/default/tenants/new', '')), [])
-  t.strictSame(await keysOf(used.list('used/v1/default/tenants/new', '')), ['restored'])
+  t.strictSame(await collectKeys(fresh.list('fresh/v1/default/tenants/new', '')), [])
+  t.strictSame(await collectKeys(used.list('used/v1/default/tenants/new', '')), ['restored'])
 })
 
 t.test("a driver's failure is coded, with its words only in the cause, and does not spare other disks from a purge", async (t) => {
@@ -185,7 +185,7 @@ t.test("a driver's failure is coded, with its words only in the cause, and does 
     () => disk.get('f'),
     () => disk.exists('f'),
     () => disk.delete('f'),
-    () => keysOf(disk.list()),
+    () => collectKeys(disk.list()),
     () => disk.path('f')
   ]) {
     await t.rejects(async () => await call(), {

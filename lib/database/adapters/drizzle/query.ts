@@ -1,38 +1,32 @@
-import * as drizzle from 'drizzle-orm'
-import { Column, DrizzleQueryError, fillPlaceholders, is, SQL, type Logger, type Query } from 'drizzle-orm'
+import { DrizzleQueryError, fillPlaceholders, type Logger, type Query } from 'drizzle-orm'
 import { PgPreparedQuery, type PreparedQueryConfig, type SelectedFieldsOrdered } from 'drizzle-orm/pg-core'
 import { TenancyError } from '../../../shared/errors.js'
-import type { Request } from '../../executor/queries.js'
+import type { Executor } from '../../executor/executor.js'
+import { findDecoder, mapResultRow } from './drizzle-internals.js'
 
 type Rows = unknown[][]
-type Decoder = { mapFromDriverValue (value: unknown): unknown }
-
-/** Drizzle exports it to its drivers, and leaves it out of its types. */
-const mapResultRow: (fields: SelectedFieldsOrdered, row: unknown[], joins: unknown) => unknown = Reflect.get(
-  drizzle,
-  'mapResultRow'
-)
+type RowsMapper = (rows: Rows) => unknown
 
 /**
- * What a Drizzle builder runs. Drizzle's own goes through its cache, whose keys ignore the tenant, at the cost of a
- * dozen promises.
+ * The object that a Drizzle query builder executes. It replaces Drizzle's own, which goes through a query cache whose
+ * keys ignore the tenant, and which creates a dozen promises for each query.
  */
 export class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<T> {
   declare joinsNotNullableMap: unknown
-  readonly #send: (request: Request) => Promise<unknown>
+  readonly #executor: Executor
   readonly #logger: Logger | undefined
   readonly #fields: SelectedFieldsOrdered | undefined
-  readonly #mapper: ((rows: Rows) => unknown) | undefined
+  readonly #mapper: RowsMapper | undefined
 
   constructor (
-    send: (request: Request) => Promise<unknown>,
+    executor: Executor,
     logger: Logger | undefined,
     query: Query,
     fields: SelectedFieldsOrdered | undefined,
-    mapper: ((rows: Rows) => unknown) | undefined
+    mapper: RowsMapper | undefined
   ) {
     super(query, undefined, undefined)
-    this.#send = send
+    this.#executor = executor
     this.#logger = logger
     this.#fields = fields
     this.#mapper = mapper
@@ -40,10 +34,8 @@ export class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<
 
   execute (placeholders: Record<string, unknown> = {}): Promise<T['execute']> {
     const fields = this.#fields
-    return this.#run(
-      placeholders,
-      this.#mapper ?? (fields && ((rows) => objectsOf(rows, fields, this.joinsNotNullableMap)))
-    )
+    const map = this.#mapper ?? (fields && ((rows: Rows) => toObjects(rows, fields, this.joinsNotNullableMap)))
+    return this.#run(placeholders, map)
   }
 
   all (placeholders: Record<string, unknown> = {}): Promise<T['all']> {
@@ -54,16 +46,16 @@ export class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<
     return this.#fields !== undefined || this.#mapper !== undefined
   }
 
-  #run (placeholders: Record<string, unknown>, map: ((rows: Rows) => unknown) | undefined): Promise<unknown> {
+  #run (placeholders: Record<string, unknown>, map: RowsMapper | undefined): Promise<unknown> {
     const text = this.query.sql
     try {
       const params = fillPlaceholders(this.query.params, placeholders)
       this.#logger?.logQuery(text, params)
-      return (this.#send({ text, params, asArrays: map !== undefined }) as Promise<Rows>).then(map, (cause: Error) => {
-        // Drizzle's message, which Fastify would show to clients, quotes the SQL and its parameters.
-        throw cause instanceof TenancyError
-          ? cause
-          : Object.assign(new DrizzleQueryError(text, params, cause), { message: 'A database query failed' })
+      const rows = this.#executor.execute({ text, params, asArrays: map !== undefined }) as Promise<Rows>
+      return rows.then(map, (cause: Error) => {
+        if (cause instanceof TenancyError) throw cause
+        // Drizzle's own message quotes the SQL and its parameters, and Fastify would send that to the client.
+        throw Object.assign(new DrizzleQueryError(text, params, cause), { message: 'A database query failed' })
       })
     } catch (error) {
       return Promise.reject(error)
@@ -71,18 +63,10 @@ export class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<
   }
 }
 
-/** Drizzle finds the decoder anew for every cell. Where nothing is nested, once for each column will do. */
-function objectsOf (rows: Rows, fields: SelectedFieldsOrdered, joins: unknown): unknown[] {
-  const decoders = fields.map(({ path, field }): Decoder | undefined =>
-    path.length > 1
-      ? undefined
-      : is(field, Column)
-        ? field
-        : is(field, SQL)
-          ? Reflect.get(field, 'decoder')
-          : undefined
-  )
-  if (decoders.includes(undefined)) return rows.map((row) => mapResultRow(fields, row, joins))
+/** Drizzle looks up a decoder for every value. If the result has no nested objects, one lookup per column is enough. */
+function toObjects (rows: Rows, fields: SelectedFieldsOrdered, joinsNotNullableMap: unknown): unknown[] {
+  const decoders = fields.map(({ path, field }) => path.length > 1 ? undefined : findDecoder(field))
+  if (decoders.includes(undefined)) return rows.map((row) => mapResultRow(fields, row, joinsNotNullableMap))
   const keys = fields.map(({ path }) => path[0] as string)
   return rows.map((row) => {
     const object: Record<string, unknown> = {}

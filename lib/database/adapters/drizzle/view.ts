@@ -3,66 +3,66 @@ import { PgDialect } from 'drizzle-orm/pg-core'
 import { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
 import { noTenant } from '../../../core/scope/state.js'
 import type { ResourceOwner } from '../../../core/scope/types.js'
-import type { Bindings } from '../../executor/bindings.js'
+import type { ExecutorFactory } from '../../executor/executor.js'
 import type { TenantDatabaseOptions } from '../../options.js'
-import { TenantSession, type SessionParts } from './session.js'
+import { TenantSession, type SessionConfig } from './session.js'
 
-type Database = PostgresJsDatabase<Record<string, unknown>>
+export type DatabaseViews = (owner: ResourceOwner) => PostgresJsDatabase<Record<string, unknown>>
 
 const kOwner = Symbol('owner')
 const kSession = Symbol('session')
 const kView = Symbol('view')
 
-interface View {
+interface ResourceView {
   [kOwner]: ResourceOwner
   [kSession]?: TenantSession
   readonly session: TenantSession
 }
 
-/**
- * Makes Drizzle instances at a cost that does not grow with the schema. Each inherits from one real instance, and
- * differs only in its session, which a builder takes when it is made, and so belongs to the tenant of that moment.
- */
-export function databaseViews (
-  bindings: Pick<Bindings, 'of'>,
-  tables: Record<string, unknown> | undefined,
-  options: TenantDatabaseOptions,
-  idleTransactionTimeout: number
-): (owner: ResourceOwner) => Database {
-  const extracted =
-    tables === undefined ? undefined : extractTablesRelationalConfig(tables, createTableRelationsHelpers)
-  const parts: SessionParts = {
-    bindings,
-    dialect: new PgDialect({ casing: options.casing }),
-    schema: extracted && { fullSchema: tables ?? {}, schema: extracted.tables, tableNamesMap: extracted.tableNamesMap },
-    logger: options.logger === true ? new DefaultLogger() : options.logger || undefined,
-    idleTransactionTimeout
-  }
-  const nobody: ResourceOwner = { scope () { throw noTenant() }, derive: () => nobody }
-  const real = new PostgresJsDatabase(parts.dialect, new TenantSession(parts, nobody) as never, parts.schema as never)
+const NO_OWNER: ResourceOwner = { scope () { throw noTenant() }, derive: () => NO_OWNER }
 
-  const builders = {}
-  for (const [name, builder] of Object.entries<object>(real.query as {})) {
-    Object.defineProperty(builders, name, {
+/**
+ * Returns the function that makes `scope.db`. A real Drizzle instance takes time in proportion to its number of tables,
+ * so there is only one. Each `db` inherits from it and replaces its session. A query builder reads the session when it
+ * is created, so it belongs to the tenant that was current then.
+ */
+export function createDatabaseViews (
+  createExecutor: ExecutorFactory,
+  tables: Record<string, unknown> | undefined,
+  { casing, logger }: Pick<TenantDatabaseOptions, 'casing' | 'logger'>
+): DatabaseViews {
+  const extracted = tables && extractTablesRelationalConfig(tables, createTableRelationsHelpers)
+  const config: SessionConfig = {
+    dialect: new PgDialect({ casing }),
+    schema: extracted && { fullSchema: tables ?? {}, schema: extracted.tables, tableNamesMap: extracted.tableNamesMap },
+    logger: logger === true ? new DefaultLogger() : logger || undefined
+  }
+  const createSession = (owner: ResourceOwner): TenantSession => new TenantSession(config, createExecutor(owner))
+  const base = new PostgresJsDatabase(config.dialect, createSession(NO_OWNER) as never, config.schema as never)
+
+  // The builders of `db.query.TABLE` each hold a session too.
+  const relationalBuilders = {}
+  for (const [name, builder] of Object.entries<object>(base.query as {})) {
+    Object.defineProperty(relationalBuilders, name, {
       enumerable: true,
-      get (this: { [kView]: View }) {
+      get (this: { [kView]: ResourceView }) {
         const view = this[kView]
         return Object.create(builder, { session: { get: () => view.session } })
       }
     })
   }
 
-  const prototype: object = Object.create(real, {
+  const prototype: object = Object.create(base, {
     session: {
-      get (this: View) {
+      get (this: ResourceView) {
         const owner = this[kOwner].derive()
-        if (owner !== this[kOwner]) return new TenantSession(parts, owner)
-        this[kSession] ??= new TenantSession(parts, owner)
+        if (owner !== this[kOwner]) return createSession(owner)
+        this[kSession] ??= createSession(owner)
         return this[kSession]
       }
     },
-    query: { get (this: View) { return Object.create(builders, { [kView]: { value: this } }) } },
-    _: { get (this: View) { return { ...real._, session: this.session } } }
+    query: { get (this: ResourceView) { return Object.create(relationalBuilders, { [kView]: { value: this } }) } },
+    _: { get (this: ResourceView) { return { ...base._, session: this.session } } }
   })
 
   return (owner) => Object.assign(Object.create(prototype), { [kOwner]: owner, [kSession]: undefined })

@@ -1,80 +1,79 @@
+// A baseline records migrations as applied without running them.
 import type { ISql } from 'postgres'
 import { input } from '../../../shared/checks.js'
 import { TenancyError } from '../../../shared/errors.js'
 import { quote } from '../../../shared/text.js'
 import type { Cluster } from '../../cluster.js'
-import type { Site } from '../../placement/placements.js'
-import type { Job, Outcome } from './task.js'
-import { standingOf, type LedgerEntry } from '../ledger/ledger.js'
+import type { Location } from '../../placement/location.js'
+import type { LedgerEntry } from '../ledger/ledger.js'
 import { LedgerCopy } from '../ledger/ledger-copy.js'
-import { LedgerLock } from './ledger-lock.js'
 import { readOtherLedger } from '../ledger/other-tools.js'
+import { compareWithFolder } from '../ledger/status.js'
 import type { Folder, Migration } from '../script.js'
+import { LedgerLock } from './ledger-lock.js'
+import type { MigrationTask, Outcome } from './task.js'
 
-/** Picks the migrations to count as applied. */
-export type BaselineChoice = (
-  ledger: readonly LedgerEntry[],
+/** Picks the migrations to record as applied. It runs under the ledger's lock. */
+export type BaselineChooser = (
+  entries: readonly LedgerEntry[],
   sql: ISql
 ) => Promise<readonly Migration[]> | readonly Migration[]
 
-/**
- * How many of the folder's migrations count as applied, or the ledger that says which. With neither, see `allIfEmpty`.
- */
+/** With neither field, an empty ledger gets every migration, and any other ledger gets none. */
 export interface BaselineRequest {
+  /** How many of the folder's migrations to record. */
   readonly count?: number
+  /** Another tool's ledger to copy: its table's name, or `true` to find the table. */
   readonly ledger?: true | string
 }
 
-export function parseLedger (name: string, value: unknown): BaselineRequest['ledger'] {
+export function parseLedgerOption (name: string, value: unknown): BaselineRequest['ledger'] {
   if (value === undefined || value === false) return undefined
   return value === true ? value : input.text(name, value, 255)
 }
 
-/** An empty ledger gets every migration, and any other gains none. */
-export function allIfEmpty ({ migrations }: Folder, ledger: readonly LedgerEntry[]): readonly Migration[] {
-  return ledger.length === 0 ? migrations : []
+export function chooseAllIfEmpty ({ migrations }: Folder, entries: readonly LedgerEntry[]): readonly Migration[] {
+  return entries.length === 0 ? migrations : []
 }
 
-export function toChoice (folder: Folder, site: Site | undefined, { count, ledger }: BaselineRequest): BaselineChoice {
-  if (ledger !== undefined) return async (_entries, sql) => await readOtherLedger(sql, site, folder, ledger)
-  return (entries) => count === undefined ? allIfEmpty(folder, entries) : folder.migrations.slice(0, count)
+export function createChooser (
+  folder: Folder,
+  location: Location | undefined,
+  { count, ledger }: BaselineRequest
+): BaselineChooser {
+  if (ledger !== undefined) return async (_entries, sql) => await readOtherLedger(sql, location, folder, ledger)
+  return (entries) => count === undefined ? chooseAllIfEmpty(folder, entries) : folder.migrations.slice(0, count)
 }
 
-/** The ways in which a user may name a migration: as the ledger does, as its file is named, or without `.up`. */
+/** A user may name a migration as the ledger does, by its file's name, or without `.up`. */
 export function matchesName (name: string, given: string): boolean {
   const wanted = given.trim().normalize().replace(/(?:\/(?:migration|up))?\.(?:sql|[cm]?[jt]s)$|\/$/i, '')
   return name === wanted || name === `${wanted}.up`
 }
 
-/** How many migrations lie up to and including the named one. */
+/** Counts the migrations up to and including the named one. */
 export function countThrough (migrations: readonly Migration[], through: string): number {
   const index = migrations.findIndex(({ name }) => matchesName(name, through))
   if (index === -1) throw new TenancyError('INVALID', `There is no migration named ${quote(through)}`)
   return index + 1
 }
 
-/** Makes the ledger match the folder: it accepts edits, forgets missing files, and records the chosen migrations. */
-export async function writeBaseline (cluster: Cluster, job: Job, choose: BaselineChoice): Promise<Outcome> {
-  const { target, folder, only = folder.migrations } = job
-  const lock = new LedgerLock(cluster, job)
-  return await lock.wait(async () => await lock.attempt(undefined, async ({ sql }, rows) => {
-    const ledger = new LedgerCopy(target, rows)
-    const { pending, edited, missing } = standingOf(rows, folder)
-    const chosen = new Set((await choose(ledger.entries, sql)).map(({ name }) => name))
-    const [isPending, isOwn] = [new Set(pending), new Set(only)]
-    const recorded = folder.migrations.filter(
-      (migration) =>
-        edited.includes(migration.name) ||
-        (isOwn.has(migration) && chosen.has(migration.name) && isPending.has(migration.name))
-    )
-    const changes = [
-      ...recorded.map((migration) => ledger.markApplied(migration)),
-      ...missing.map((name) => ledger.remove(name))
-    ]
+/** Makes the ledger match the folder: it accepts edited files, forgets missing ones, and records the chosen ones. */
+export async function writeBaseline (cluster: Cluster, task: MigrationTask, choose: BaselineChooser): Promise<Outcome> {
+  const { ledger, folder, only = folder.migrations } = task
+  const lock = new LedgerLock(cluster, task)
+  return await lock.retry(async () => await lock.tryTransaction(undefined, async ({ sql }, entries) => {
+    const copy = new LedgerCopy(ledger, entries)
+    const { pending, edited, missing } = compareWithFolder(entries, folder)
+    const chosen = new Set((await choose(copy.entries, sql)).map(({ name }) => name))
+    const eligible = new Set(only.map(({ name }) => name))
+    const added = new Set(pending.filter((name) => chosen.has(name) && eligible.has(name)))
+    const recorded = folder.migrations.filter(({ name }) => added.has(name) || edited.includes(name))
+    const changes = [...recorded.map((each) => copy.markApplied(each)), ...missing.map((name) => copy.remove(name))]
     if (changes.length > 0) await sql.unsafe(changes.map((change) => change.sql).join(';\n'))
     return {
       done: [...recorded.map(({ name }) => name), ...missing],
-      ledger: await sql.unsafe<LedgerEntry[]>(target.entriesSql())
+      entries: await sql.unsafe<LedgerEntry[]>(ledger.buildSelectSql())
     }
   }))
 }

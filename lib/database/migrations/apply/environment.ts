@@ -1,73 +1,68 @@
 import type { ISql } from 'postgres'
 import type { Cluster } from '../../cluster.js'
-import type { Site } from '../../placement/placements.js'
-import { commonSchemasOf, isRowTable, sharedEntryOf, syncCommonGrants } from '../../security/grants.js'
+import { getStrategy } from '../../isolation/strategies.js'
+import type { Location } from '../../placement/location.js'
+import { findSharedTable } from '../../security/common-grants.js'
 import { DEFAULT_SERVER } from '../../settings.js'
-import { keptNames, namesInPublic, protectionOf, relationsIn, type Relation } from '../../sql/catalogue.js'
-import { installExtensions } from './extensions.js'
+import { findKeptNames, findProtection, listNamesInPublic, listRelations, type Relation } from '../../sql/catalogue.js'
 import type { Folders } from '../folders.js'
 import { compile, type Compiled } from '../rewrite/compile.js'
 import type { Dialect } from '../rewrite/dialect.js'
-import { buildInventory, relationsNamedIn } from '../rewrite/inventory.js'
+import { buildInventory, listRelationNames } from '../rewrite/inventory.js'
 import type { Migration, Script } from '../script.js'
+import { installExtensions } from './extensions.js'
 
-/** What is the same for all tenants of one mode in one database, worked out once for a run. */
+/** What all tenants of one isolation mode in one database have in common. A run works it out once. */
 export class MigrationEnvironment {
   readonly dialect: Dialect
+  /** The tenant role, or `null` if there is none. */
   readonly role: string | null
-  /** The relations on the search path that are not these tenants' to touch, by oid. */
-  readonly foreign: ReadonlyMap<number, string>
+  /** The relations on the search path that these tenants' migrations must not use: their names, by oid. */
+  readonly forbiddenRelations: ReadonlyMap<number, string>
   readonly #compiled = new Map<Script, Compiled>()
 
-  constructor (dialect: Dialect, role: string | null = null, foreign: ReadonlyMap<number, string> = new Map()) {
+  constructor (dialect: Dialect, role: string | null = null, forbidden: ReadonlyMap<number, string> = new Map()) {
     this.dialect = dialect
     this.role = role
-    this.foreign = foreign
+    this.forbiddenRelations = forbidden
   }
 
   /**
-   * Also brings the role's rights on common tables up to date, and with `withExtensions` installs those that the folder
-   * asks for.
+   * Reads the environment from the database, and brings the role's common grants up to date. With `withExtensions`, it
+   * first installs the extensions that the migrations create.
    */
   static async prepare (
     cluster: Cluster,
-    site: Site,
+    location: Location,
     folders: Folders,
     withExtensions: boolean
   ): Promise<MigrationEnvironment> {
     const { settings } = cluster
-    const server = cluster.server(site.server)
-    const role = await cluster.roles.of(server, site.isolation)
-    const dialect = folders.dialectOf(site.isolation)
-    if (site.isolation !== 'database' && withExtensions) {
-      await installExtensions(cluster, site, buildInventory(folders.tenant.migrations.map(({ up }) => up)).extensions)
+    const server = cluster.getServer(location.server)
+    const strategy = getStrategy(location)
+    const grants = strategy.getCommonGrants(settings, location)
+    const role = await strategy.getRole(cluster, server)
+    const dialect = folders.getDialect(location.isolation)
+    if (strategy.sharesDatabase && withExtensions) {
+      const { extensions } = buildInventory(folders.tenant.migrations.map(({ up }) => up))
+      await installExtensions(cluster, location, extensions)
     }
-    return await server.transact(site, `set local lock_timeout = ${settings.lockTimeout}`, async (sql) => {
-      const common =
-        role === null
-          ? await relationsIn(sql, commonSchemasOf(settings, site), null)
-          : await syncCommonGrants(sql, settings, site, role)
-      if (site.isolation === 'database') return new MigrationEnvironment(dialect, role)
-      const shared = common.filter((relation) => sharedEntryOf(settings, relation) !== undefined).map(({ oid }) => oid)
-      // The shared rows' schema can be that of the central tables too.
-      const isBesideCentral = site.isolation === 'row' && site.server === DEFAULT_SERVER
-      const centralNames = relationsNamedIn(isBesideCentral ? folders.central.migrations.map(({ up }) => up) : [])
-      const foreign = common.filter((relation) => {
+    return await server.withTransaction(location, cluster.lockTimeoutSql, async (sql) => {
+      const common = role === null ? await listRelations(sql, grants.schemas, null) : await grants.sync(sql, role)
+      if (!strategy.sharesDatabase) return new MigrationEnvironment(dialect, role)
+      const sharedOids = common.filter((each) => findSharedTable(settings, each) !== undefined).map(({ oid }) => oid)
+      // On the central server, the row-mode tables can be in the same schema as the central tables.
+      const isBesideCentral = strategy.sharesTables && location.server === DEFAULT_SERVER
+      const centralNames = listRelationNames(isBesideCentral ? folders.central.migrations.map(({ up }) => up) : [])
+      const forbidden = common.filter((relation) => {
         const { oid, schema, name, usedBy } = relation
-        if (shared.some((table) => table === oid || usedBy.includes(String(table)))) return false
-        if (schema !== site.schema) return settings.sharedSchemas.includes(schema)
-        return schema === 'public' && centralNames.has(name) && !isRowTable(site, relation)
+        if (sharedOids.some((table) => table === oid || usedBy.includes(String(table)))) return false
+        if (schema !== location.schema) return settings.sharedSchemas.includes(schema)
+        return schema === 'public' && centralNames.has(name) && !grants.isRowTable(relation)
       })
-      const kept = await keptNames(sql, settings.sharedSchemas, shared)
-      const ofRows = common
-        .filter((relation) => relation.schema === 'public' && protectionOf(relation) !== undefined)
-        .map(({ name }) => name)
-      const publicNames = new Set((await namesInPublic(sql)).filter((name) => !ofRows.includes(name)))
-      return new MigrationEnvironment(
-        { ...dialect, keptNames: kept, publicNames },
-        role,
-        await withIndexes(sql, foreign)
-      )
+      const keptNames = await findKeptNames(sql, settings.sharedSchemas, sharedOids)
+      const publicNames = await listPublicNames(sql, common)
+      return new MigrationEnvironment({ ...dialect, keptNames, publicNames }, role, await addIndexes(sql, forbidden))
     })
   }
 
@@ -78,7 +73,17 @@ export class MigrationEnvironment {
   }
 }
 
-async function withIndexes (sql: ISql, relations: readonly Relation[]): Promise<Map<number, string>> {
+/** The names of the objects in `public`, except the row-mode tables. */
+async function listPublicNames (sql: ISql, common: readonly Relation[]): Promise<Set<string>> {
+  const names = new Set(await listNamesInPublic(sql))
+  for (const relation of common) {
+    if (relation.schema === 'public' && findProtection(relation) !== undefined) names.delete(relation.name)
+  }
+  return names
+}
+
+/** Maps the oid of each relation, and those of its indexes, to the relation's name. */
+async function addIndexes (sql: ISql, relations: readonly Relation[]): Promise<Map<number, string>> {
   const names = new Map(relations.map(({ oid, schema, name }) => [oid, `${schema}.${name}`]))
   const indexes = await sql<Array<{ index: number, table: number }>>`
     select indexrelid as index, indrelid as table from pg_index where indrelid = any (${[...names.keys()]}::oid[])`

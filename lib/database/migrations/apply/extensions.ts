@@ -2,40 +2,36 @@ import { PostgresError } from 'postgres'
 import { toLockKey } from '../../../shared/postgres/lock-key.js'
 import { identifier } from '../../../shared/postgres/quote.js'
 import type { Cluster } from '../../cluster.js'
-import type { Site } from '../../placement/placements.js'
+import type { Location } from '../../placement/location.js'
 import { hasSchema } from '../../sql/catalogue.js'
+import { INSUFFICIENT_PRIVILEGE } from '../../sql/error-codes.js'
 import type { Extension } from '../script.js'
 
-const INSUFFICIENT_PRIVILEGE = '42501'
-const SETUP_LOCK = `select pg_advisory_xact_lock(${toLockKey('extensions')})`
+const LOCK_SQL = `select pg_advisory_xact_lock(${toLockKey('extensions')})`
 
 /**
- * An extension lives in one schema of a database. In a tenant's, it would go, with others' columns, when that tenant is
- * purged.
+ * Installs extensions in a shared schema, before the migrations that create them run. A database has only one copy of
+ * an extension. In a tenant's schema it would be dropped when that tenant is purged, along with other tenants' columns.
  */
 export async function installExtensions (
   cluster: Cluster,
-  site: Site,
+  { server: serverName, database }: Location,
   extensions: readonly Extension[]
 ): Promise<void> {
-  const server = cluster.server(site.server)
-  const [home = 'public'] = cluster.settings.sharedSchemas
   if (extensions.length === 0) return
-  const wanted = await server.transact(site, SETUP_LOCK, async (sql) => {
+  const server = cluster.getServer(serverName)
+  const [defaultSchema = 'public'] = cluster.settings.sharedSchemas
+  const toInstall = await server.withTransaction({ database }, LOCK_SQL, async (sql) => {
     const installed = await sql<Array<{ name: string }>>`select extname::text as name from pg_extension`
     const absent = extensions.filter(({ name }) => !installed.some((each) => each.name === name))
-    for (const schema of new Set([home, ...absent.flatMap((extension) => extension.schema ?? [])])) {
+    for (const schema of new Set([defaultSchema, ...absent.flatMap((extension) => extension.schema ?? [])])) {
       if (!await hasSchema(sql, schema)) await sql.unsafe(`create schema ${identifier(schema)}`)
     }
     return absent
   })
-  for (const extension of wanted) {
+  for (const extension of toInstall) {
     const create = async (isAdmin: boolean): Promise<unknown> =>
-      await server.transact(
-        { database: site.database, isAdmin },
-        SETUP_LOCK,
-        async (sql) => await sql.unsafe(extension.sqlFor(home))
-      )
+      await server.withTransaction({ database, isAdmin }, LOCK_SQL, (sql) => sql.unsafe(extension.toSql(defaultSchema)))
     await create(false).catch(async (error: unknown) => {
       if (!server.hasAdmin || !(error instanceof PostgresError) || error.code !== INSUFFICIENT_PRIVILEGE) throw error
       await create(true)

@@ -2,84 +2,90 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { TenancyError } from '../../../shared/errors.js'
 import { literal } from '../../../shared/postgres/quote.js'
 import type { Cluster } from '../../cluster.js'
-import type { OpenTransaction } from '../../executor/transaction.js'
-import { grantOwn, hasOwnGrants } from '../../security/grants.js'
-import type { Job } from './task.js'
+import { getStrategy } from '../../isolation/strategies.js'
+import type { OpenTransaction } from '../../pool/server.js'
 import type { LedgerEntry } from '../ledger/ledger.js'
+import type { MigrationTask } from './task.js'
 
-const LOCK_WAIT_MS = 600_000
+const MAX_WAIT_MS = 600_000
 const POLL_MS = 100
 
-/** Transactions as the owner that hold one ledger's lock, with the search path and the tenant of its job. */
+interface SettingsOptions {
+  /** `false` makes the settings last for the session, and not only for the transaction. */
+  readonly isLocal?: boolean
+  readonly isPerTenant?: boolean
+}
+
+/** Runs transactions that hold one ledger's lock. They run as the owner role, with the task's search path. */
 export class LedgerLock {
   readonly #cluster: Cluster
-  readonly #job: Job
+  readonly #task: MigrationTask
 
-  constructor (cluster: Cluster, job: Job) {
+  constructor (cluster: Cluster, task: MigrationTask) {
     this.#cluster = cluster
-    this.#job = job
+    this.#task = task
   }
 
   /**
-   * Repeats an attempt for as long as it finds the lock taken, and so resolves to `undefined`. It polls because a
-   * session that blocks on the lock holds a snapshot, and the holder's CREATE INDEX CONCURRENTLY would wait for that.
+   * Repeats the attempt for as long as it resolves to `undefined`, which means that another runner has the lock. This
+   * polls because a session that blocks on a lock holds a snapshot, and the other runner's CREATE INDEX CONCURRENTLY
+   * would wait for that snapshot.
    */
-  async wait<T> (attempt: () => Promise<T | undefined>): Promise<T> {
-    for (
-      let waited = 0;
-      waited < LOCK_WAIT_MS && !(waited > 0 && this.#job.signal?.aborted === true);
-      waited += POLL_MS
-    ) {
+  async retry<T> (attempt: () => Promise<T | undefined>): Promise<T> {
+    for (let waited = 0; waited < MAX_WAIT_MS; waited += POLL_MS) {
       const result = await attempt()
       if (result !== undefined) return result
       await sleep(POLL_MS)
+      if (this.#task.signal?.aborted === true) break
     }
-    throw new TenancyError(
-      'MIGRATION_FAILED',
-      'Another runner still held the lock on these migrations when this one stopped waiting'
-    )
-  }
-
-  /** The work gets the ledger's rows with these names, or all. Resolves to `undefined` if the lock is taken. */
-  async attempt<T> (
-    names: readonly string[] | undefined, work: (open: OpenTransaction, rows: readonly LedgerEntry[]) => Promise<T>
-  ): Promise<T | undefined> {
-    const { target, site, environment: { role }, isNew = false } = this.#job
-    const { settings } = this.#cluster
-    const needsGrants = names === undefined && site !== undefined && site.isolation !== 'row' && role !== null
-    const opening = `
-      select pg_try_advisory_xact_lock(${target.lockKey}) as "isLocked", ${needsGrants ? hasOwnGrants(site, role) : 'true'} as "isGranted",
-        ${this.#settings(true, false)};
-      ${target.entriesSql(names)}`
-    return await target.server.transact(target, opening, async (sql, opened, connection) => {
-      const [state] = opened.previous
-      if (state?.isLocked !== true) return undefined
-      const rows = opened.last as unknown as LedgerEntry[]
-      if (needsGrants && state.isGranted !== true) await grantOwn(sql, settings, site, role, isNew && rows.length === 0)
-      return await work({ sql, connection }, rows)
-    })
+    const message = 'Another runner still held the lock on these migrations when this one stopped waiting'
+    throw new TenancyError('MIGRATION_FAILED', message)
   }
 
   /**
-   * A statement that makes the settings that a migration starts with. The tables of the shared rows are migrated as no
-   * tenant.
+   * Runs the work under the lock, and passes it the ledger's entries with these names, or all entries. Resolves to
+   * `undefined` if the lock is taken. A call that reads all entries also gives the tenant role its tables if needed.
    */
-  settingsSql (isLocal: boolean, isPerTenant: boolean): string {
-    return `select ${this.#settings(isLocal, isPerTenant)}`
+  async tryTransaction<T> (
+    names: readonly string[] | undefined,
+    work: (open: OpenTransaction, entries: readonly LedgerEntry[]) => Promise<T>
+  ): Promise<T | undefined> {
+    const { ledger, placement, environment: { role }, isNew = false } = this.#task
+    const ownTables = placement && getStrategy(placement).ownTables
+    const mayGrant = names === undefined && placement !== undefined && ownTables !== undefined && role !== null
+    const prelude = `
+      select pg_try_advisory_xact_lock(${ledger.lockKey}) as "isLocked",
+        ${mayGrant ? ownTables.buildIsGrantedSql(placement, role) : 'true'} as "isGranted",
+        ${this.#buildSetConfigs({})};
+      ${ledger.buildSelectSql(names)}`
+    return await ledger.server.withTransaction(ledger, prelude, async (sql, results, connection) => {
+      const [state] = results.at(-2) ?? []
+      if (state?.isLocked !== true) return undefined
+      const entries = results.at(-1) as unknown as LedgerEntry[]
+      if (mayGrant && state.isGranted !== true) {
+        await ownTables.grant(sql, this.#cluster.settings, placement, role, isNew && entries.length === 0)
+      }
+      return await work({ sql, connection }, entries)
+    })
   }
 
-  #settings (isLocal: boolean, isPerTenant: boolean): string {
-    const { site } = this.#job
-    // Central and shared migrations keep the owner's own path.
-    const path =
-      site === undefined ? "pg_catalog.current_setting('search_path')" : literal(this.#cluster.searchPathOf(site))
-    const tenantId = site === undefined || (site.isolation === 'row' && !isPerTenant) ? '' : site.tenantId
+  /** A statement that applies the settings with which a migration starts. */
+  buildSettingsSql (options: SettingsOptions = {}): string {
+    return `select ${this.#buildSetConfigs(options)}`
+  }
+
+  #buildSetConfigs ({ isLocal = true, isPerTenant = false }: SettingsOptions): string {
+    const { placement } = this.#task
+    // Central and shared migrations keep the owner role's own search path.
+    const path = placement === undefined
+      ? "pg_catalog.current_setting('search_path')"
+      : literal(this.#cluster.buildSearchPath(placement))
+    // A change to the row-mode tables is for all their tenants, so it runs as none of them.
+    const hasTenant = placement !== undefined && (isPerTenant || !getStrategy(placement).sharesTables)
     return [
       ['lock_timeout', `'${this.#cluster.settings.lockTimeout}'`],
       ['search_path', path],
-      ['tenancy.tenant_id', literal(tenantId)]
-    ]
-      .map(([name, value]) => `pg_catalog.set_config('${name}', ${value}, ${isLocal})`)
-      .join(', ')
+      ['tenancy.tenant_id', literal(hasTenant ? placement.tenantId : '')]
+    ].map(([name, value]) => `pg_catalog.set_config('${name}', ${value}, ${isLocal})`).join(', ')
   }
 }

@@ -3,285 +3,256 @@ import { TenancyError } from '../../../shared/errors.js'
 import { identifier } from '../../../shared/postgres/quote.js'
 import { quote } from '../../../shared/text.js'
 import type { Cluster } from '../../cluster.js'
-import type { OpenTransaction } from '../../executor/transaction.js'
-import { syncCommonGrants } from '../../security/grants.js'
-import { Effects, isPlainDdl, TOUCHED_SQL, type Touched } from './table-access.js'
-import { explainFailure } from './failure.js'
-import type { Job, Outcome } from './task.js'
-import { driftOf, isPending, standingOf, type LedgerEntry } from '../ledger/ledger.js'
+import { getStrategy } from '../../isolation/strategies.js'
+import type { OpenTransaction } from '../../pool/server.js'
+import type { LedgerEntry } from '../ledger/ledger.js'
 import { LedgerCopy, type LedgerChange } from '../ledger/ledger-copy.js'
+import { compareWithFolder, findDriftError, isPending } from '../ledger/status.js'
+import { badMigrations, extractProblems } from '../problems.js'
+import type { Migration, Script } from '../script.js'
+import { explainFailure } from './failure.js'
 import { LedgerLock } from './ledger-lock.js'
+import { assertConfined, isSimpleDdl, LOCKED_RELATIONS_SQL, type LockedRelation } from './locked-relations.js'
 import { loadModule } from './modules.js'
 import { runNonTransactional, type NonTransactionalWork } from './non-transactional.js'
-import { badMigrations, problemsIn } from '../problems.js'
 import { Progress } from './progress.js'
-import type { Migration, Script } from '../script.js'
+import { TableAccess } from './table-access.js'
+import type { MigrationTask, Outcome } from './task.js'
 
-/** What is left to do once a turn's transaction has ended. */
-type TurnResult =
+/** What is left to do after the transaction that held the lock has ended. */
+type PartResult =
   | { readonly kind: 'finished' }
   | { readonly kind: 'committed', readonly change: LedgerChange, readonly endsMigration: boolean }
   | { readonly kind: 'non-transactional', readonly work: NonTransactionalWork }
 
+/** `undefined` means that another runner has the lock. */
+type NextAction = 'continue' | 'stop' | undefined
+
 const CHANGES_SETTINGS = /^(?:set|reset)\b|set_config|search_path/i
-/** GRANT takes no lock, so the locks do not show what it changed. */
-const CHANGES_GRANTS = /\b(?:grant|revoke)\b/i
 const UNSAFE_NEW_ENUM_VALUE = '55P04'
+/** Deferred triggers are fired first. At the commit they would run as the owner role, and see every tenant's rows. */
+const LEAVE_TENANT = ['set constraints all immediate', 'reset role']
 
 /**
- * Moves one target through its migrations. Each turn takes the lock, checks the ledger and does the next part that is
- * left.
+ * Applies one task's migrations, or rolls them back. Most migrations are one part, which is one transaction. For each
+ * part the migrator takes the ledger's lock, checks that no other runner has changed the ledger, runs the part and
+ * records it.
  */
 export class Migrator {
   readonly #cluster: Cluster
-  readonly #job: Job
+  readonly #task: MigrationTask
   readonly #lock: LedgerLock
+  readonly #sharesTables: boolean
   readonly #done: string[] = []
-  #ledger: LedgerCopy | undefined
-  /** What was left when the ledger was last read whole, and how much of that has been done since. */
+  #copy: LedgerCopy | undefined
+  /** The migrations that were left to do when the whole ledger was last read. `#position` is the next one's index. */
   #queue: readonly Migration[] = []
   #position = 0
-  #progress: Progress | undefined
   #current: Migration | undefined
-  #effects: Effects | undefined
-  /** The migration that Postgres has refused to run whole, because it uses an enum value that it adds. */
+  #progress: Progress | undefined
+  #tableAccess: TableAccess | undefined
+  /** The migration that Postgres refused to run in one transaction, because it uses an enum value that it adds. */
   #splitAtEnums: Migration | undefined
 
-  constructor (cluster: Cluster, job: Job) {
+  constructor (cluster: Cluster, task: MigrationTask) {
     this.#cluster = cluster
-    this.#job = job
-    this.#lock = new LedgerLock(cluster, job)
+    this.#task = task
+    this.#lock = new LedgerLock(cluster, task)
+    this.#sharesTables = task.placement !== undefined && getStrategy(task.placement).sharesTables
   }
 
-  /** Never throws. */
+  /** Never rejects: a failure is in the outcome. */
   async migrate (): Promise<Outcome> {
+    const attempt = async (): Promise<NextAction> =>
+      await this.#runNextPart().catch((error: unknown) => this.#splitOrThrow(error))
     try {
-      while (
-        (await this.#lock.wait(
-          async () => await this.#turn().catch((error: unknown) => this.#retryInParts(error))
-        )) === 'more'
-      ) {}
-      return { done: this.#done, ledger: this.#ledger?.entries }
+      let action
+      do action = await this.#lock.retry(attempt)
+      while (action === 'continue')
+      return { done: this.#done, entries: this.#copy?.entries }
     } catch (cause) {
-      const failedMigration = this.#current?.name
-      const error = explainFailure(this.#job, this.#current, cause)
-      return {
-        done: this.#done,
-        ledger: this.#ledger?.entries,
-        error,
-        ...failedMigration !== undefined && { failedMigration }
-      }
+      const failure = this.#current === undefined ? {} : { failedMigration: this.#current.name }
+      const error = explainFailure(this.#task, this.#current, cause)
+      return { done: this.#done, entries: this.#copy?.entries, error, ...failure }
     } finally {
-      if (this.#job.site !== undefined) this.#cluster.gaps.forget(this.#job.site)
+      if (this.#task.placement !== undefined) this.#cluster.missingPolicies.invalidate(this.#task.placement)
     }
   }
 
-  #retryInParts (error: unknown): 'more' {
-    if (
-      !(error instanceof PostgresError) ||
-      error.code !== UNSAFE_NEW_ENUM_VALUE ||
-      this.#splitAtEnums === this.#current
-    ) {
-      throw error
-    }
+  /** Tries a migration once more, in several parts, if it failed because it used a new enum value. */
+  #splitOrThrow (error: unknown): NextAction {
+    const isEnumError = error instanceof PostgresError && error.code === UNSAFE_NEW_ENUM_VALUE
+    if (!isEnumError || this.#splitAtEnums === this.#current) throw error
     this.#splitAtEnums = this.#current
     this.#progress = undefined
-    return 'more'
+    return 'continue'
   }
 
-  async #turn (): Promise<'more' | 'finished' | undefined> {
+  async #runNextPart (): Promise<NextAction> {
     this.#current = undefined
-    const names = this.#namesToCompare()
-    const result = await this.#lock.attempt(names, async (open, rows) => {
-      if (names === undefined) await this.#plan(open, rows)
-      else if (this.#ledger?.matches(names, rows) !== true) {
-        await this.#plan(open, await open.sql.unsafe<LedgerEntry[]>(this.#job.target.entriesSql()))
+    const names = this.#listNamesToCompare()
+    const result = await this.#lock.tryTransaction(names, async (open, entries) => {
+      if (names === undefined) await this.#plan(open, entries)
+      else if (this.#copy?.matches(names, entries) !== true) {
+        await this.#plan(open, await open.sql.unsafe<LedgerEntry[]>(this.#task.ledger.buildSelectSql()))
       }
-      return await this.#advance(open, this.#ledger as LedgerCopy)
+      return await this.#runPart(open, this.#copy as LedgerCopy)
     })
-    if (result === undefined || result.kind === 'finished') return result?.kind
-    if (result.kind === 'non-transactional') {
-      const state = await runNonTransactional(this.#job, result.work).finally(
-        async () => await this.#afterCommitting(result.work)
-      )
-      if (state === 'done') this.#progress?.advance()
-      return state === 'locked' ? undefined : 'more'
-    }
+    if (result === undefined) return undefined
+    if (result.kind === 'finished') return 'stop'
+    if (result.kind === 'non-transactional') return await this.#runOutsideTransaction(result.work)
     result.change.commit()
     if (!result.endsMigration) {
       this.#progress?.advance()
-      return 'more'
+      return 'continue'
     }
-    this.#done.push((this.#current as Migration | undefined)?.name ?? '')
+    this.#done.push((this.#queue[this.#position++] as Migration).name)
     this.#progress = undefined
-    return ++this.#position === this.#queue.length ? 'finished' : 'more'
+    return this.#position === this.#queue.length ? 'stop' : 'continue'
   }
 
-  /** A block that commits can leave the shared rows' tables changed, whether or not it fails. */
-  async #afterCommitting ({ step }: NonTransactionalWork): Promise<void> {
-    const { site, target, environment: { role } } = this.#job
-    if (
-      step.tablesUsed === undefined ||
-      site?.isolation !== 'row' ||
-      role === null ||
-      this.#current?.isPerTenant === true
-    ) {
-      return
-    }
-    await target.server.transact(
-      target,
-      this.#lock.settingsSql(true, false),
-      async (sql) => await syncCommonGrants(sql, this.#cluster.settings, site, role)
-    )
+  async #runOutsideTransaction (work: NonTransactionalWork): Promise<NextAction> {
+    const { placement, ledger, environment: { role } } = this.#task
+    const isCommittingBlock = work.step.tablesUsed !== undefined && work.migration.isPerTenant !== true
+    const state = await runNonTransactional(this.#task, work).finally(async () => {
+      // Even if the block failed, it may have committed changes to the row-mode tables.
+      if (!isCommittingBlock || !this.#sharesTables || placement === undefined || role === null) return
+      const grants = getStrategy(placement).getCommonGrants(this.#cluster.settings, placement)
+      await ledger.server.withTransaction(ledger, this.#lock.buildSettingsSql(), (sql) => grants.sync(sql, role))
+    })
+    if (state === 'done') this.#progress?.advance()
+    return state === 'locked' ? undefined : 'continue'
   }
 
   /**
-   * `undefined` until the ledger has been read whole. The last migration is among them in case another runner has
-   * undone it.
+   * The entries that would show another runner's work, or `undefined` if the whole ledger has to be read. They include
+   * the previous migration, in case that has been rolled back.
    */
-  #namesToCompare (): string[] | undefined {
+  #listNamesToCompare (): string[] | undefined {
     const [previous, next] = [this.#queue[this.#position - 1], this.#queue[this.#position]]
-    if (this.#ledger === undefined || next === undefined) return undefined
-    return [...previous === undefined ? [] : [previous.name], ...this.#ledger.namesToCompare(next.name)]
+    if (this.#copy === undefined || next === undefined) return undefined
+    return [...previous === undefined ? [] : [previous.name], ...this.#copy.listNamesToCompare(next.name)]
   }
 
-  /** Refuses before the first of the migrations that are left, if any of them cannot run. */
-  async #plan ({ sql }: OpenTransaction, rows: readonly LedgerEntry[]): Promise<void> {
-    const { target, folder, only = folder.migrations, undo, environment, site, isAdoption = false } = this.#job
-    const ledger = this.#ledger = new LedgerCopy(target, rows)
-    const drift = driftOf(standingOf(rows, folder))
-    if (drift !== undefined) throw drift
-    this.#queue =
-      undo?.filter(({ name }) => ledger.get(name) !== undefined) ??
-      only.filter((each) => isPending(each, ledger.get(each.name)))
+  /** Works out which migrations are left to do. If any of them cannot run, it throws before the first has begun. */
+  async #plan ({ sql }: OpenTransaction, entries: readonly LedgerEntry[]): Promise<void> {
+    const { ledger, folder, only = folder.migrations, undo, environment, placement, isAdoption = false } = this.#task
+    const copy = this.#copy = new LedgerCopy(ledger, entries)
+    const driftError = findDriftError(compareWithFolder(entries, folder))
+    if (driftError !== undefined) throw driftError
+    this.#queue = undo === undefined
+      ? only.filter((migration) => isPending(migration, copy.get(migration.name)))
+      : undo.filter(({ name }) => copy.get(name) !== undefined)
     this.#position = 0
     this.#progress = undefined
     const problems = []
     for (const migration of this.#queue) {
-      const script = this.#scriptOf(migration)
+      const script = this.#getScript(migration)
       const found = script.moduleExport === undefined
         ? environment.compile(migration, script).problems
-        : await loadModule(script.path).then(() => [], problemsIn)
+        : await loadModule(script.path).then(() => [], extractProblems)
       if (found.length > 0) this.#current ??= migration
       problems.push(...found)
     }
     if (problems.length > 0) throw badMigrations(problems)
-    this.#effects =
-      site &&
-      new Effects(
-        this.#cluster.settings,
-        site,
-        environment,
-        this.#queue.map((each) => this.#scriptOf(each))
-      )
-    // Tables can predate their ledger, or the release that opens them.
-    const mayHaveClosedTables = isAdoption || (rows.length > 0 && environment.dialect.made.mayLackPolicy)
-    if (mayHaveClosedTables) await this.#effects?.openTables(sql, -1)
+
+    const scripts = this.#queue.map((migration) => this.#getScript(migration))
+    this.#tableAccess = placement && new TableAccess(this.#cluster.settings, placement, environment, scripts)
+    // Tables with row security and no policy are still closed if they were adopted, or if an older version made them.
+    const mayHaveClosedTables = isAdoption || (entries.length > 0 && environment.dialect.own.mayLackPolicy)
+    if (mayHaveClosedTables) await this.#tableAccess?.openTables(sql)
   }
 
-  #scriptOf (migration: Migration): Script {
-    const script = this.#job.undo === undefined ? migration.up : migration.down
-    if (script === undefined) {
-      throw new TenancyError('BAD_MIGRATION', `The migration ${quote(migration.name)} has no down part. Write one`)
-    }
-    return script
+  #getScript (migration: Migration): Script {
+    const script = this.#task.undo === undefined ? migration.up : migration.down
+    if (script !== undefined) return script
+    throw new TenancyError('BAD_MIGRATION', `The migration ${quote(migration.name)} has no down part. Write one`)
   }
 
-  async #advance (open: OpenTransaction, ledger: LedgerCopy): Promise<TurnResult> {
-    const { environment, site, undo, isNew = false } = this.#job
+  async #runPart (open: OpenTransaction, copy: LedgerCopy): Promise<PartResult> {
+    const { environment, placement, undo, isNew = false } = this.#task
     const migration = this.#current = this.#queue[this.#position]
     if (migration === undefined) return { kind: 'finished' }
-    const script = this.#scriptOf(migration)
-    const completion = (): LedgerChange =>
-      undo === undefined ? ledger.markApplied(migration) : ledger.remove(migration.name)
-    const role = migration.isPerTenant === true && site !== undefined ? environment.role : null
+    const script = this.#getScript(migration)
+    const isPerTenant = migration.isPerTenant === true
+    const role = isPerTenant && placement !== undefined ? environment.role : null
+    const complete = (): LedgerChange => undo === undefined ? copy.markApplied(migration) : copy.remove(migration.name)
     if (script.moduleExport !== undefined || (isNew && migration.skipsNewTenants === true)) {
       if (script.moduleExport !== undefined) await this.#runModule(open, script, role)
-      return await this.#commit(open, [], completion(), true)
+      return await this.#execute(open, [], complete(), true)
     }
 
-    const progress = (this.#progress ??= new Progress(
-      environment.compile(migration, script).stepsFor(site?.schema ?? 'public'),
+    this.#progress ??= new Progress(
+      environment.compile(migration, script).renderSteps(placement?.schema ?? 'public'),
       undo === undefined ? 'up' : 'down',
-      ledger.marksOf(migration.name),
+      copy.getMarks(migration.name),
       this.#splitAtEnums === migration
-    ))
-    const { steps, marks, settings, isLast } = progress.next()
-    const mayBlock = isNew && site?.isolation !== 'row'
-    const outside = steps.find((step) => step.isNonTransactional && !(mayBlock && step.blockingSql !== undefined))
-    if (outside !== undefined) {
-      const session = [this.#lock.settingsSql(false, migration.isPerTenant === true), ...settings]
-      return {
-        kind: 'non-transactional',
-        work: { migration, step: outside, mark: marks[0] ?? '', ledger, settings: session, role }
-      }
+    )
+    const { steps, marks, settings, isLast } = this.#progress.next()
+    // Nobody uses a new tenant's own tables yet, so their indexes can be built inside the transaction.
+    const mayBlock = isNew && !this.#sharesTables
+    const step = steps.find((each) => each.isNonTransactional && !(mayBlock && each.blockingSql !== undefined))
+    if (step !== undefined) {
+      const settingsSql = this.#lock.buildSettingsSql({ isLocal: false, isPerTenant })
+      const work = { migration, step, mark: marks[0] ?? '', copy, settingsSql, scriptSettings: settings, role }
+      return { kind: 'non-transactional', work }
     }
-    const statements = [...settings, ...steps.map((step) => step.blockingSql ?? step.sql)]
-    const wrapped =
-      migration.isPerTenant === true ? [...this.#asTenant(role), ...statements, ...this.#asOwner()] : statements
-    return await this.#commit(open, wrapped, isLast ? completion() : ledger.addMarks(migration, marks), isLast)
+    const statements = [...settings, ...steps.map((each) => each.blockingSql ?? each.sql)]
+    const asRightRole = isPerTenant ? [...this.#buildEnterTenant(role), ...statements, ...LEAVE_TENANT] : statements
+    return await this.#execute(open, asRightRole, isLast ? complete() : copy.addMarks(migration, marks), isLast)
   }
 
-  #asTenant (role: string | null): string[] {
-    return [this.#lock.settingsSql(true, true), ...role === null ? [] : [`set local role ${identifier(role)}`]]
+  #buildEnterTenant (role: string | null): string[] {
+    const setRole = role === null ? [] : [`set local role ${identifier(role)}`]
+    return [this.#lock.buildSettingsSql({ isPerTenant: true }), ...setRole]
   }
 
-  /** Deferred triggers fire first, since at the commit they would run as the owner and see every tenant's rows. */
-  #asOwner (): string[] {
-    return ['set constraints all immediate', 'reset role']
-  }
-
-  /** A module that asks for no transaction uses other connections, while this one holds the lock. */
+  /** A module that opts out of the transaction uses other connections, while this connection holds the lock. */
   async #runModule (open: OpenTransaction, { path, moduleExport = 'up' }: Script, role: string | null): Promise<void> {
     const module = await loadModule(path)
     const migrate = module[moduleExport]
     if (migrate === undefined) throw new Error('It exports no function down')
-    if (module.skipsNewTenants && this.#job.isNew === true) return
-    if (!module.isTransactional && this.#job.target.server.settings.maxConnections < 2) {
+    if (module.skipsNewTenants && this.#task.isNew === true) return
+    if (!module.isTransactional && this.#task.ledger.server.settings.maxConnections < 2) {
       throw new Error('It runs outside a transaction, which takes two connections. Raise maxConnections')
     }
-    await open.sql.unsafe(['set local idle_in_transaction_session_timeout = 0', ...this.#asTenant(role)].join(';\n'))
-    await this.#job.modules(this.#job, module.isTransactional ? open : undefined, migrate)
-    await open.sql.unsafe([...this.#asOwner(), this.#lock.settingsSql(true, false)].join(';\n'))
+    const before = ['set local idle_in_transaction_session_timeout = 0', ...this.#buildEnterTenant(role)]
+    await open.sql.unsafe(before.join(';\n'))
+    await this.#task.runModule(this.#task, module.isTransactional ? open : undefined, migrate)
+    await open.sql.unsafe([...LEAVE_TENANT, this.#lock.buildSettingsSql()].join(';\n'))
   }
 
-  /** The last work of a turn's transaction. */
-  async #commit (
+  /** Sends a part's statements with its change to the ledger, and then checks and adjusts what they did. */
+  async #execute (
     { sql }: OpenTransaction,
     statements: readonly string[],
     change: LedgerChange,
     endsMigration: boolean
-  ): Promise<TurnResult> {
-    const { site } = this.#job
-    // A plain SET would otherwise outlast the transaction, and behind a pooler reach whoever has the connection next.
-    const restore = statements.some((text) => CHANGES_SETTINGS.test(text))
-      ? [
-          'set constraints all immediate',
-          'reset all',
-          'set client_encoding = utf8',
-          'set local jit = off',
-          this.#lock.settingsSql(true, false)
-        ]
-      : []
-    const isPlain = site?.isolation !== 'row' && statements.length > 0 && statements.every(isPlainDdl)
-    const needsLocks = site !== undefined && (!isPlain || this.#job.environment.foreign.size > 0)
-    const results = await sql.unsafe<Touched[][]>(
-      [...statements, ...restore, change.sql, ...(needsLocks ? [TOUCHED_SQL] : [])].join(';\n')
-    )
-    const touched = needsLocks ? results.at(-1) ?? [] : []
-    await this.#effects?.assertConfined(sql, touched)
+  ): Promise<PartResult> {
+    const { placement, environment } = this.#task
+    const isSimple = !this.#sharesTables && statements.length > 0 && statements.every(isSimpleDdl)
+    const needsLocks = placement !== undefined && (!isSimple || environment.forbiddenRelations.size > 0)
+    const batch = [...statements, ...this.#buildSettingsReset(statements), change.sql]
+    if (needsLocks) batch.push(LOCKED_RELATIONS_SQL)
+    const results = await sql.unsafe<LockedRelation[][]>(batch.join(';\n'))
+    const locked = needsLocks ? results.at(-1) ?? [] : []
+    if (placement !== undefined) await assertConfined(sql, this.#cluster.settings, placement, environment, locked)
     if (this.#current?.isPerTenant !== true) {
-      const position = this.#position
-      const needsFullLook = site?.isolation === 'row'
-        ? (endsMigration && position === this.#queue.length - 1) || statements.some((text) => CHANGES_GRANTS.test(text))
-        : endsMigration && this.#progress?.isInParts === true
-      await this.#effects?.updateAccess(sql, {
-        touched: isPlain ? [] : touched,
-        needsFullLook,
+      await this.#tableAccess?.update(sql, {
+        statements,
+        locked: isSimple ? [] : locked,
+        position: this.#position,
         endsMigration,
-        position
+        isInParts: this.#progress?.isInParts === true
       })
     }
     return { kind: 'committed', change, endsMigration }
+  }
+
+  /** A plain SET outlasts its transaction. Behind a pooler it would reach whoever gets the connection next. */
+  #buildSettingsReset (statements: readonly string[]): string[] {
+    if (!statements.some((text) => CHANGES_SETTINGS.test(text))) return []
+    const reset = ['set constraints all immediate', 'reset all', 'set client_encoding = utf8', 'set local jit = off']
+    return [...reset, this.#lock.buildSettingsSql()]
   }
 }

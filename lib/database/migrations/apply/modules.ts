@@ -1,9 +1,10 @@
+// Loads a migration that is a JavaScript or TypeScript module.
 import { stat } from 'node:fs/promises'
 import { createRequire } from 'node:module'
 import { pathToFileURL } from 'node:url'
-import type { OpenTransaction } from '../../executor/transaction.js'
+import type { OpenTransaction } from '../../pool/server.js'
 import { badFile, getErrorCode } from '../files/text.js'
-import type { Job } from './task.js'
+import type { MigrationTask } from './task.js'
 
 type Migrate = (argument: unknown) => unknown
 
@@ -14,14 +15,14 @@ export interface MigrationModule {
   readonly skipsNewTenants: boolean
 }
 
-/** Calls a module's function with the tenant's scope, or with `{ db }` for a job that has no site. */
-export type ModuleHost = (
-  job: Pick<Job, 'site' | 'target'>,
+/** Calls a module's function with the tenant's scope, or with `{ db }` for a central or a shared migration. */
+export type ModuleRunner = (
+  task: Pick<MigrationTask, 'placement' | 'ledger'>,
   open: OpenTransaction | undefined,
   migrate: Migrate
 ) => Promise<void>
 
-/** How Node fails on TypeScript that it cannot load alone. No code of the module has run by then. */
+/** The errors for TypeScript that Node cannot load by itself. They occur before any of the module's code has run. */
 const NEEDS_TSX = [
   'ERR_UNKNOWN_FILE_EXTENSION',
   'ERR_UNSUPPORTED_TYPESCRIPT_SYNTAX',
@@ -30,7 +31,7 @@ const NEEDS_TSX = [
 ]
 const TSX_API = 'tsx/esm/api'
 
-const loaded = new Map<string, { readonly stamp: string, readonly module: Promise<MigrationModule> }>()
+const loaded = new Map<string, { readonly version: string, readonly module: Promise<MigrationModule> }>()
 
 async function importFile (path: string, query: string): Promise<Record<string, unknown>> {
   const url = pathToFileURL(path).href + query
@@ -53,7 +54,7 @@ async function load (path: string, query: string): Promise<MigrationModule> {
   const namespace = await importFile(path, query).catch((cause: unknown) => {
     throw badFile(path, `could not be loaded: ${cause instanceof Error ? cause.message : String(cause)}`, cause)
   })
-  // CommonJS, and ESM that was compiled to it, arrive inside the default export.
+  // The exports of a CommonJS module, and of ESM that was compiled to CommonJS, are inside the default export.
   const outer: Record<string, unknown> = { ...Object(namespace.default), ...namespace }
   const inner = Object(namespace.default).default ?? namespace.default
   const {
@@ -80,14 +81,14 @@ async function load (path: string, query: string): Promise<MigrationModule> {
   }
 }
 
-/** Imports the file once, and again if it has changed, so that a mended module runs without a restart. */
+/** Imports the file once, and again if it has changed, so that a corrected module runs without a restart. */
 export async function loadModule (path: string): Promise<MigrationModule> {
   const stats = await stat(path).catch(() => undefined)
-  const stamp = [stats?.size, stats?.mtimeMs].join('-')
+  const version = [stats?.size, stats?.mtimeMs].join('-')
   let entry = loaded.get(path)
-  if (entry?.stamp !== stamp) {
+  if (entry?.version !== version) {
     if (entry !== undefined) delete createRequire(path).cache[path]
-    entry = { stamp, module: load(path, entry === undefined ? '' : `?${stamp}`) }
+    entry = { version, module: load(path, entry === undefined ? '' : `?${version}`) }
     loaded.set(path, entry)
   }
   return await entry.module

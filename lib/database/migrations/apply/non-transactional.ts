@@ -1,41 +1,43 @@
+// Runs a statement that Postgres refuses inside a transaction, such as CREATE INDEX CONCURRENTLY, or one that commits.
 import type { ISql } from 'postgres'
 import { TenancyError } from '../../../shared/errors.js'
 import { identifier, literal } from '../../../shared/postgres/quote.js'
-import { FORGET_TENANT } from '../../pool/server.js'
-import { reachedForeign } from './table-access.js'
-import type { Job } from './task.js'
+import { getStrategy } from '../../isolation/strategies.js'
+import { RESET_SESSION } from '../../pool/server.js'
 import type { LedgerEntry } from '../ledger/ledger.js'
-import type { LedgerChange, LedgerCopy } from '../ledger/ledger-copy.js'
+import { BEGUN, type LedgerChange, type LedgerCopy } from '../ledger/ledger-copy.js'
 import type { Migration, Step } from '../script.js'
+import { assertNoneForbidden } from './locked-relations.js'
+import type { MigrationTask } from './task.js'
 
 export interface NonTransactionalWork {
   readonly migration: Migration
   readonly step: Step
-  /** What the ledger notes once the step is done. */
+  /** What the ledger records once the step is done. */
   readonly mark: string
-  readonly ledger: LedgerCopy
-  /** Statements that set up the session: its search path, its tenant, and what the script has set so far. */
-  readonly settings: readonly string[]
-  /** The role to run the step as, if not the owner's. */
+  readonly copy: LedgerCopy
+  /** The statement that gives the session its search path, its tenant and its lock timeout. */
+  readonly settingsSql: string
+  /** The script's earlier statements that changed a setting. */
+  readonly scriptSettings: readonly string[]
+  /** The role to run the step as, or `null` for the owner role. */
   readonly role: string | null
 }
 
-/**
- * These statements wait for every older transaction and block no traffic, so the usual lock timeout would only fail
- * them.
- */
+/** Such statements wait for every older transaction and block no traffic, so the usual timeout would only fail them. */
 const CONCURRENT_LOCK_TIMEOUT = '10min'
 
 /**
- * Runs one statement that no transaction may hold, under a session's lock. `locked` means that another runner has the
- * lock, and `outdated` that one has changed the ledger.
+ * Runs the step under a session-level lock on the ledger. It does nothing, and resolves to `locked`, if another runner
+ * has that lock, or to `outdated` if another runner has changed the ledger.
  */
 export async function runNonTransactional (
-  job: Job,
+  task: MigrationTask,
   work: NonTransactionalWork
 ): Promise<'done' | 'locked' | 'outdated'> {
-  const { target } = job
-  const { server } = target
+  const { ledger } = task
+  const { server } = ledger
+  const { migration, step, copy, settingsSql, scriptSettings } = work
   const isAdmin = server.settings.pooler !== undefined
   if (isAdmin && !server.hasAdmin) {
     throw new TenancyError(
@@ -43,20 +45,18 @@ export async function runNonTransactional (
       'It runs outside a transaction, and no lock outlasts one behind a pooler. Set adminUrl to a direct connection'
     )
   }
-  const asOwner = isAdmin ? `set role ${identifier((await server.identity()).user)}` : 'reset role'
-  const wait = work.step.tablesUsed === undefined ? [`set lock_timeout = '${CONCURRENT_LOCK_TIMEOUT}'`] : []
-  const [first = '', ...others] = work.settings
-  return await server.session({ database: target.database, isAdmin }, async (sql) => {
+  const ownerRoleSql = isAdmin ? `set role ${identifier((await server.getInfo()).user)}` : 'reset role'
+  const longTimeout = step.tablesUsed === undefined ? [`set lock_timeout = '${CONCURRENT_LOCK_TIMEOUT}'`] : []
+  return await server.withSession({ database: ledger.database, isAdmin }, async (sql) => {
     try {
-      await sql.unsafe([FORGET_TENANT, asOwner, first, ...wait, ...others].join(';\n'))
-      const [{ isLocked }] = await sql.unsafe<[{ isLocked: boolean }]>(
-        `select pg_try_advisory_lock(${target.lockKey}) as "isLocked"`
-      )
+      await sql.unsafe([RESET_SESSION, ownerRoleSql, settingsSql, ...longTimeout, ...scriptSettings].join(';\n'))
+      const lockSql = `select pg_try_advisory_lock(${ledger.lockKey}) as "isLocked"`
+      const [{ isLocked }] = await sql.unsafe<[{ isLocked: boolean }]>(lockSql)
       if (!isLocked) return 'locked'
-      const names = work.ledger.namesToCompare(work.migration.name)
-      if (!work.ledger.matches(names, await sql.unsafe<LedgerEntry[]>(target.entriesSql(names)))) return 'outdated'
-      await assertNamesNoForeignTable(sql, job, work.step)
-      await perform(sql, job, work, asOwner)
+      const names = copy.listNamesToCompare(migration.name)
+      if (!copy.matches(names, await sql.unsafe<LedgerEntry[]>(ledger.buildSelectSql(names)))) return 'outdated'
+      await assertUsesNoForbiddenTable(sql, task, step)
+      await runStep(sql, task, work, ownerRoleSql)
       return 'done'
     } finally {
       await sql.unsafe('reset role; reset all; select pg_advisory_unlock_all()').catch(() => {})
@@ -64,60 +64,62 @@ export async function runNonTransactional (
   })
 }
 
-/**
- * What commits as it goes cannot be rolled back once its locks have shown where it went, so its names are looked up
- * first.
- */
-async function assertNamesNoForeignTable (
+/** A block that commits cannot be rolled back after its locks have been checked, so its names are resolved first. */
+async function assertUsesNoForbiddenTable (
   sql: ISql,
-  { environment: { foreign } }: Job,
+  { environment }: MigrationTask,
   { tablesUsed = [] }: Step
 ): Promise<void> {
-  if (tablesUsed.length === 0 || foreign.size === 0) return
-  const found = await sql<
-    Array<{ oid: number }>
-  >`select to_regclass(quote_ident(name))::oid as oid from unnest(${[...tablesUsed]}::text[]) as name`
-  const reached = found.find(({ oid }) => foreign.has(oid))
-  if (reached !== undefined) throw reachedForeign(foreign.get(reached.oid))
+  if (tablesUsed.length === 0 || environment.forbiddenRelations.size === 0) return
+  assertNoneForbidden(environment, await sql<Array<{ oid: number }>>`
+    select to_regclass(quote_ident(name))::oid as oid from unnest(${[...tablesUsed]}::text[]) as name`)
 }
 
-async function perform (
+/** The quoted name of the index that the step builds, if it builds a named one. */
+function findIndexName ({ placement }: MigrationTask, { indexName }: Step): string | undefined {
+  if (indexName === undefined) return undefined
+  const schema = placement !== undefined && getStrategy(placement).sharesDatabase ? [placement.schema] : []
+  return [...schema, indexName].map(identifier).join('.')
+}
+
+async function runStep (
   sql: ISql,
-  { site }: Job,
-  { migration, step, mark, ledger, role }: NonTransactionalWork,
-  asOwner: string
+  task: MigrationTask,
+  { migration, step, mark, copy, role }: NonTransactionalWork,
+  ownerRoleSql: string
 ): Promise<void> {
-  const record = async (change: LedgerChange): Promise<void> => {
+  const index = findIndexName(task, step)
+  const begunMark = BEGUN + mark
+  const wasBegun = copy.get(migration.name)?.steps.includes(begunMark) === true
+
+  async function record (change: LedgerChange): Promise<void> {
     await sql.unsafe(change.sql)
     change.commit()
   }
-  const begun = `begun ${mark}`
-  const wasBegun = ledger.get(migration.name)?.steps.includes(begun) === true
-  const schema = site === undefined || site.isolation === 'database' ? [] : [site.schema]
-  const index = step.indexName === undefined ? undefined : [...schema, step.indexName].map(identifier).join('.')
-  const isValid = async (): Promise<boolean | undefined> =>
-    index === undefined
-      ? undefined
-      : (
-          await sql.unsafe<Array<{ valid: boolean }>>(
-            `select indisvalid as valid from pg_index where indexrelid = to_regclass(${literal(index)})`
-          )
-        )[0]?.valid
-  // A build that fails leaves an invalid index, which IF NOT EXISTS would take for a finished one.
-  const dropInvalid = async (): Promise<unknown> =>
-    (await isValid()) === false && (await sql.unsafe(`drop index concurrently ${index}`))
 
-  await dropInvalid()
-  const exists = await isValid() === true
+  async function readIndexState (): Promise<'valid' | 'invalid' | 'absent'> {
+    if (index === undefined) return 'absent'
+    const [row] = await sql.unsafe(`select indisvalid from pg_index where indexrelid = to_regclass(${literal(index)})`)
+    if (row === undefined) return 'absent'
+    return row.indisvalid === true ? 'valid' : 'invalid'
+  }
+
+  // A failed build leaves an invalid index, which IF NOT EXISTS would take for a finished one.
+  async function dropInvalidIndex (): Promise<void> {
+    if (await readIndexState() === 'invalid') await sql.unsafe(`drop index concurrently ${index}`)
+  }
+
+  await dropInvalidIndex()
+  const exists = await readIndexState() === 'valid'
   if (!exists || !wasBegun) {
-    // So that a crash between the build and its record is told from an index that was there before.
-    if (index !== undefined && !exists) await record(ledger.addMarks(migration, [begun], begun))
+    // After a crash, this mark tells an index that we built from one that was there before.
+    if (index !== undefined && !exists) await record(copy.addMarks(migration, [begunMark], begunMark))
     if (role !== null) await sql.unsafe(`set role ${identifier(role)}`)
     await sql.unsafe(step.sql).catch(async (error: unknown) => {
-      await dropInvalid().catch(() => {})
+      await dropInvalidIndex().catch(() => {})
       throw error
     })
-    if (role !== null) await sql.unsafe(asOwner)
+    if (role !== null) await sql.unsafe(ownerRoleSql)
   }
-  await record(ledger.addMarks(migration, [mark], begun))
+  await record(copy.addMarks(migration, [mark], begunMark))
 }

@@ -1,17 +1,20 @@
 import { createHash } from 'node:crypto'
 import type { Step } from '../script.js'
 
-/** The statements that commit together next. */
+/** The next statements that commit together. */
 export interface NextPart {
   readonly steps: readonly Step[]
   readonly marks: readonly string[]
-  /** The earlier statements that changed a setting, which a new transaction no longer has. */
+  /** The earlier statements that changed a setting, and that a new transaction has to repeat. */
   readonly settings: readonly string[]
   readonly isLast: boolean
 }
 
-/** By content, so that mending the statement that failed does not rerun those before it. This is a stored format. */
-function marksOf (steps: readonly Step[], direction: 'up' | 'down'): string[] {
+/**
+ * A mark identifies a statement in the ledger. It is made from the statement's text and not from its position, so that
+ * correcting the statement that failed does not rerun those before it. This is a stored format.
+ */
+function buildMarks (steps: readonly Step[], direction: 'up' | 'down'): string[] {
   const seen = new Map<string, number>()
   return steps.map(({ markedSql }) => {
     const hash = createHash('sha256').update(markedSql).digest('hex').slice(0, 32)
@@ -21,7 +24,7 @@ function marksOf (steps: readonly Step[], direction: 'up' | 'down'): string[] {
   })
 }
 
-/** How far one script has got at one target. */
+/** Tracks which statements of one script are done, and splits the rest into parts. */
 export class Progress {
   /** False for a script that runs whole in one transaction, and so needs no marks. */
   readonly isInParts: boolean
@@ -30,7 +33,7 @@ export class Progress {
   readonly #done: ReadonlySet<string>
   readonly #commitsEnumValues: boolean
   readonly #settings = new Map<string, Step>()
-  #at = 0
+  #position = 0
 
   /** With `commitsEnumValues`, a transaction also ends after each run of statements that add values to enums. */
   constructor (
@@ -44,18 +47,18 @@ export class Progress {
       commitsEnumValues ||
       steps.some(({ part, isNonTransactional }) => part > 0 || isNonTransactional)
     this.#steps = steps
-    this.#marks = this.isInParts ? marksOf(steps, direction) : []
+    this.#marks = this.isInParts ? buildMarks(steps, direction) : []
     this.#done = done
     this.#commitsEnumValues = commitsEnumValues
   }
 
-  /** Has no steps once all are done. */
+  /** The part has no steps if all are done. */
   next (): NextPart {
-    while (this.#at < this.#steps.length && this.#isDone(this.#at)) this.#pass()
-    const end = this.#endOfPart()
-    const positions = Array.from({ length: end - this.#at }, (_, index) => this.#at + index)
+    while (this.#position < this.#steps.length && this.#isDone(this.#position)) this.#skipStep()
+    const end = this.#findEndOfPart()
+    const positions = Array.from({ length: end - this.#position }, (_, index) => this.#position + index)
       .filter((at) => !this.#isDone(at) || this.#steps[at]?.setsUntil !== undefined)
-    const part = this.#steps[this.#at]?.part
+    const part = this.#steps[this.#position]?.part
     return {
       steps: positions.flatMap((at) => this.#steps[at] ?? []),
       marks: positions.flatMap((at) => this.#marks[at] ?? []),
@@ -66,17 +69,17 @@ export class Progress {
     }
   }
 
-  /** Moves past the part that `next` gave. */
+  /** Moves past the part that `next` returned. */
   advance (): void {
-    for (const end = this.#endOfPart(); this.#at < end;) this.#pass()
+    for (const end = this.#findEndOfPart(); this.#position < end;) this.#skipStep()
   }
 
-  #endOfPart (): number {
+  #findEndOfPart (): number {
     const steps = this.#steps
-    let end = Math.min(this.#at + 1, steps.length)
-    const endsAdding = (): boolean =>
+    let end = Math.min(this.#position + 1, steps.length)
+    const endsEnumAdditions = (): boolean =>
       this.#commitsEnumValues && steps[end - 1]?.addsEnumValue === true && steps[end]?.addsEnumValue !== true
-    while (end < steps.length && steps[end]?.part === steps[this.#at]?.part && !endsAdding()) end++
+    while (end < steps.length && steps[end]?.part === steps[this.#position]?.part && !endsEnumAdditions()) end++
     return end
   }
 
@@ -84,10 +87,10 @@ export class Progress {
     return this.#done.has(this.#marks[at] ?? '')
   }
 
-  #pass (): void {
-    const step = this.#steps[this.#at++]
+  #skipStep (): void {
+    const step = this.#steps[this.#position++]
     if (step?.setsUntil === undefined) return
-    // The latest use of a statement decides its place in the order.
+    // A repeated statement moves to the end, so that it overrides those in between.
     this.#settings.delete(step.sql)
     this.#settings.set(step.sql, step)
   }

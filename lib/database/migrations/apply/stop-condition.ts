@@ -1,4 +1,4 @@
-/** When a run over many tenants begins no further one. */
+/** Says when a rollout must not start on any further tenant: after an abort, or after too many failures. */
 export class StopCondition {
   readonly signal: AbortSignal | undefined
   readonly #maxFailures: number
@@ -13,8 +13,8 @@ export class StopCondition {
     return this.signal?.aborted === true || this.#failed.size >= this.#maxFailures
   }
 
-  /** A tenant counts once, however often it is noted. */
-  noteFailure (tenantId: string | null): void {
+  /** A tenant counts once, however often it is recorded. */
+  recordFailure (tenantId: string | null): void {
     this.#failed.add(tenantId)
   }
 }

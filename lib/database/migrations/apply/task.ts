@@ -1,37 +1,34 @@
 import type { TenancyError } from '../../../shared/errors.js'
-import type { PlacementRow } from '../../placement/placements.js'
-import type { MigrationEnvironment } from './environment.js'
-import type { LedgerEntry, Target } from '../ledger/ledger.js'
-import type { ModuleHost } from './modules.js'
+import type { PlacementRecord } from '../../placement/placements.js'
+import type { Ledger, LedgerEntry } from '../ledger/ledger.js'
 import type { Folder, Migration } from '../script.js'
+import type { MigrationEnvironment } from './environment.js'
+import type { ModuleRunner } from './modules.js'
 
-/** The work for one ledger. */
-export interface Job {
-  readonly target: Target
+/** The work to do for one ledger. */
+export interface MigrationTask {
+  readonly ledger: Ledger
   readonly environment: MigrationEnvironment
-  readonly modules: ModuleHost
-  /** The whole folder. */
+  readonly runModule: ModuleRunner
   readonly folder: Folder
-  /** For the tenants' folder. For the tables of the shared rows, it is any one tenant's. */
-  readonly site?: PlacementRow
-  /** The migrations to apply if they are pending. By default, all. */
+  /** Absent for the central and the shared folder. For the row-mode tables, it is any one of their tenants. */
+  readonly placement?: PlacementRecord
+  /** The migrations to apply if they are pending. By default, all of the folder's. */
   readonly only?: readonly Migration[]
-  /** Those to roll back, in that order. Without it, the job applies what is pending. */
+  /** If set, the task rolls these migrations back in this order, instead of applying any. */
   readonly undo?: readonly Migration[]
-  /**
-   * The tenant is being created and has no data, so an index in its own schema or database need not be built
-   * concurrently.
-   */
+  /** The tenant is being created and has no data, so an index on its own tables need not be built concurrently. */
   readonly isNew?: boolean
-  /** The tenant's tables were there before it, and no migration of the folder need have made them. */
+  /** The tenant is being adopted, so it may have tables that none of the folder's migrations created. */
   readonly isAdoption?: boolean
   readonly signal?: AbortSignal
 }
 
 export interface Outcome {
+  /** The names of the migrations that were applied, rolled back or recorded. */
   readonly done: readonly string[]
-  /** `undefined` if it could not be read. */
-  readonly ledger: readonly LedgerEntry[] | undefined
+  /** The ledger's entries afterwards, or `undefined` if it could not be read. */
+  readonly entries: readonly LedgerEntry[] | undefined
   readonly failedMigration?: string
   readonly error?: TenancyError
 }

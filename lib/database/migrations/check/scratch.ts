@@ -1,98 +1,86 @@
 import { randomBytes, randomUUID } from 'node:crypto'
 import { identifier } from '../../../shared/postgres/quote.js'
-import { setUp } from '../../../shared/postgres/versioned-setup.js'
 import { Cluster } from '../../cluster.js'
-import type { PlacementRow } from '../../placement/placements.js'
-import { OwnSite } from '../../isolation/dedicated.js'
+import { getStrategy } from '../../isolation/strategies.js'
+import type { PlacementRecord } from '../../placement/placements.js'
+import { MAIN_DATABASE } from '../../pool/connection.js'
 import { DEFAULT_SERVER } from '../../settings.js'
-import { PLACEMENT_STEPS } from '../../sql/system-tables.js'
 import type { Isolation } from '../../types.js'
-import { setUpDatabase } from '../runner.js'
 
-function withDatabase (url: string, database: string): string {
+function replaceDatabase (url: string, database: string): string {
   const [, origin = '', query = ''] = /^([^/]*\/\/[^/?]*)[^?]*(.*)$/s.exec(url) ?? []
   return `${origin}/${database}${query.replace(/([?&])(?:dbname|database)=[^&]*/g, '$1')}`
 }
 
-/** An empty database on the default server, with a cluster of its own that takes it for the central one. */
-export class Scratch {
+const noRelations = async (): Promise<ReadonlySet<string>> => new Set()
+
+/** A temporary database on the central server. Its `cluster` treats it as the central database of an empty app. */
+export class ScratchDatabase {
   readonly cluster: Cluster
-  readonly #real: Cluster
+  readonly #appCluster: Cluster
   readonly #name: string
-  readonly #databases: PlacementRow[] = []
+  /** The databases to drop at the end: this one, and those of its tenants. */
+  readonly #databases: PlacementRecord[] = []
   readonly #roles: readonly string[]
   #newRoles: readonly string[] = []
 
-  /**
-   * `roles` are those that the migrations create. Roles belong to the whole server, so those that are new are dropped
-   * at the end.
-   */
-  constructor (real: Cluster, roles: readonly string[]) {
-    const { settings } = real.central
-    this.#real = real
+  /** `roles` are those that the migrations create. They belong to the whole server, so `close` drops the new ones. */
+  constructor (appCluster: Cluster, roles: readonly string[]) {
+    const { settings } = appCluster.central
+    this.#appCluster = appCluster
     this.#roles = roles
     this.#name = `tenancy_check_${randomBytes(6).toString('hex')}`
-    const server = {
-      ...settings,
-      url: withDatabase(settings.url, this.#name),
-      maxConnections: 2,
-      maxConnectionsPerTenant: 2
-    }
-    this.cluster = new Cluster({ ...real.settings, servers: new Map([[DEFAULT_SERVER, server]]) })
+    const url = replaceDatabase(settings.url, this.#name)
+    const server = { ...settings, url, maxConnections: 2, maxConnectionsPerTenant: 2 }
+    this.cluster = new Cluster({ ...appCluster.settings, servers: new Map([[DEFAULT_SERVER, server]]) })
   }
 
   async open (): Promise<void> {
-    await this.#create(this.#placement('database', '', this.#name))
-    if ((await this.cluster.central.identity()).database !== this.#name) {
+    await this.#create(await this.#buildPlacement('database', '', this.#name))
+    if ((await this.cluster.central.getInfo()).database !== this.#name) {
       throw new Error('The URL of the server does not lead to the scratch database')
     }
-    const known = await this.#real.central.use({ database: null }, async (sql) => await sql<Array<{ name: string }>>`
+    const existing = await this.#appCluster.central.withClient(MAIN_DATABASE, async (sql) => await sql`
       select rolname::text as name from pg_roles where rolname = any (${[...this.#roles]}::text[]::name[])`)
-    this.#newRoles = this.#roles.filter((role) => !known.some(({ name }) => name === role))
-    await setUpDatabase(this.cluster, { server: DEFAULT_SERVER, database: null })
-    await this.cluster.central.use(
-      { database: null },
-      async (sql) => await setUp(sql, this.cluster.settings.systemSchema, 'placements', PLACEMENT_STEPS)
-    )
+    this.#newRoles = this.#roles.filter((role) => !existing.some(({ name }) => name === role))
+    await this.cluster.setUpCentralDatabase()
   }
 
-  /** Makes the tenant's own schema or database, if its mode has one. */
-  async addTenant (isolation: Isolation, tenantId: string): Promise<PlacementRow> {
-    const row = this.#placement(isolation, tenantId, `${this.#name}_${this.#databases.length}`)
-    if (isolation === 'database') await this.#create(row)
-    if (isolation === 'schema') await new OwnSite(this.cluster, row).create()
-    return row
+  /** Creates the tenant's empty schema or database. */
+  async addTenant (isolation: Isolation, tenantId: string): Promise<PlacementRecord> {
+    // The hyphen makes a schema's name need quotes, like that of a tenant with a generated id.
+    const { sharesDatabase } = getStrategy({ isolation })
+    const name = sharesDatabase ? `check-${tenantId}` : `${this.#name}_${this.#databases.length}`
+    const placement = await this.#buildPlacement(isolation, tenantId, name)
+    await this.#create(placement)
+    return placement
+  }
+
+  /** Destroys the data of a tenant that has its own schema or database. */
+  async removeTenant (placement: PlacementRecord): Promise<void> {
+    await getStrategy(placement).destroy(this.cluster, placement, noRelations)
   }
 
   async close (): Promise<void> {
     await this.cluster.close()
-    for (const row of this.#databases.reverse()) await new OwnSite(this.#real, row).drop()
+    for (const placement of this.#databases.reverse()) {
+      await getStrategy(placement).destroy(this.#appCluster, placement, noRelations)
+    }
     for (const role of this.#newRoles) {
-      // Postgres refuses if a real migration has given the role rights meanwhile, and then it must stay.
-      await this.#real.central
-        .use({ database: null }, async (sql) => await sql.unsafe(`drop role if exists ${identifier(role)}`))
-        .catch(() => {})
+      // Postgres refuses this if a real migration has granted the role something meanwhile. The role must then stay.
+      await this.#appCluster.central.execute(MAIN_DATABASE, `drop role if exists ${identifier(role)}`).catch(() => {})
     }
   }
 
-  async #create (row: PlacementRow): Promise<void> {
-    await new OwnSite(this.#real, row).create()
-    this.#databases.push(row)
+  async #create (placement: PlacementRecord): Promise<void> {
+    const strategy = getStrategy(placement)
+    await strategy.create(strategy.sharesDatabase ? this.cluster : this.#appCluster, placement)
+    if (!strategy.sharesDatabase) this.#databases.push(placement)
   }
 
-  #placement (isolation: Isolation, tenantId: string, database: string): PlacementRow {
-    const { rowSchema } = this.#real.settings
-    return {
-      isolation,
-      server: DEFAULT_SERVER,
-      database: isolation === 'database' ? database : null,
-      // A name that needs quotes, as that of a tenant with a generated id does.
-      schema: { database: 'public', schema: `check-${tenantId}`, row: rowSchema }[isolation],
-      tenantId,
-      incarnation: null,
-      state: 'ready',
-      adopted: false,
-      attempt: randomUUID()
-    }
+  async #buildPlacement (isolation: Isolation, tenantId: string, name: string): Promise<PlacementRecord> {
+    const request = { server: DEFAULT_SERVER, name, adopt: false }
+    const location = await getStrategy({ isolation }).locate(this.#appCluster, request)
+    return { ...location, tenantId, incarnation: null, state: 'ready', adopted: false, attempt: randomUUID() }
   }
 }

@@ -2,7 +2,7 @@
 // their files, and sql-file.ts parses each file. Problems are collected in `Findings`, to be reported together.
 import { forEachLimited } from '../../../shared/concurrency.js'
 import { quote } from '../../../shared/text.js'
-import { problemsIn, type MigrationProblem } from '../problems.js'
+import { extractProblems, type MigrationProblem } from '../problems.js'
 import type { Folder, Migration, Script, Tool } from '../script.js'
 import { MODULE_CHECKSUM } from './checksum.js'
 import type { FileCache } from './file-cache.js'
@@ -44,7 +44,7 @@ async function loadSources (layout: FoundLayout, cache: FileCache, findings: Fin
   const results = new Map<ListedFile, SqlFile | readonly MigrationProblem[]>()
   const files = layout.sources.flatMap(({ up, down }) => down === undefined ? [up] : [up, down])
   await forEachLimited(files.filter((file) => !isModule(file)), FILES_AT_ONCE, async (file) => {
-    results.set(file, await cache.read(file.path, parseSqlFile).catch(problemsIn))
+    results.set(file, await cache.read(file.path, parseSqlFile).catch(extractProblems))
   })
   return layout.sources.flatMap((source): LoadedSource[] => {
     const read = [source.up, source.down].map((file) => file && results.get(file))
@@ -150,7 +150,7 @@ export async function inspectFolder (
 ): Promise<Inspection> {
   const findings = new Findings()
   const layout = await findLayout(path, otherFolders, cache, findings).catch((error: unknown): FoundLayout => {
-    findings.problems.push(...problemsIn(error))
+    findings.problems.push(...extractProblems(error))
     return { tool: undefined, sources: [] }
   })
   const loaded = await loadSources(layout, cache, findings)

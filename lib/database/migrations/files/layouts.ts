@@ -1,6 +1,6 @@
 // Works out which tool's layout a folder has, and hands its files to the layout-*.ts module for that tool.
 import { join } from 'node:path'
-import { problemsIn } from '../problems.js'
+import { extractProblems } from '../problems.js'
 import type { FileCache } from './file-cache.js'
 import type { Findings } from './findings.js'
 import { readJournal } from './journal.js'
@@ -96,7 +96,7 @@ export async function findLayout (
   const allFiles = await listFiles(folder, otherFolders)
   const path = getJournalPath(folder)
   const entries = await readJournal(path).catch((error: unknown) => {
-    findings.problems.push(...problemsIn(error))
+    findings.problems.push(...extractProblems(error))
     return undefined
   })
 

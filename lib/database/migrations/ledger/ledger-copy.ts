@@ -1,27 +1,30 @@
-import { isContinuation, type LedgerEntry, type Target } from './ledger.js'
 import type { Migration } from '../script.js'
+import { isContinuation, type Ledger, type LedgerEntry } from './ledger.js'
 
-/** A change to the ledger: its SQL, and what to call once that is committed. */
+/** A change to the ledger: its SQL, and the function that updates the copy once that SQL has committed. */
 export interface LedgerChange {
   readonly sql: string
   readonly commit: () => void
 }
 
-/** Rewriting one ever longer array for each statement would take quadratic time. */
+/** The prefix of a mark which says that a statement has started, and may or may not have finished. */
+export const BEGUN = 'begun '
+
+/** Further marks go in continuation rows. Rewriting one growing array for each statement would take quadratic time. */
 const MARKS_IN_MAIN_ROW = 128
 
 /**
- * A runner's copy of one ledger. It is read once, and after that only the rows that the next turn depends on are
- * compared.
+ * A migrator's in-memory copy of one ledger. The whole ledger is read once. After that, each part of a migration
+ * compares only the rows that it depends on, which keeps the time linear in the number of migrations.
  */
 export class LedgerCopy {
-  readonly #target: Target
+  readonly #ledger: Ledger
   readonly #rows: Map<string, LedgerEntry>
   /** How many continuation rows each migration has. */
   readonly #continuations = new Map<string, number>()
 
-  constructor (target: Target, rows: readonly LedgerEntry[]) {
-    this.#target = target
+  constructor (ledger: Ledger, rows: readonly LedgerEntry[]) {
+    this.#ledger = ledger
     this.#rows = new Map(rows.map((row) => [row.name, row]))
     for (const { name } of rows.filter(isContinuation)) {
       const main = name.slice(0, name.indexOf('/'))
@@ -37,28 +40,28 @@ export class LedgerCopy {
     return this.#rows.get(name)
   }
 
-  marksOf (name: string): Set<string> {
-    return new Set([name, ...this.#continuationNames(name)].flatMap((each) => this.#rows.get(each)?.steps ?? []))
+  getMarks (name: string): Set<string> {
+    return new Set([name, ...this.#listContinuationNames(name)].flatMap((each) => this.#rows.get(each)?.steps ?? []))
   }
 
-  /** The rows that another runner would have written if it had moved on with this migration. */
-  namesToCompare (name: string): string[] {
+  /** The rows that another runner would have written if it had made progress with this migration. */
+  listNamesToCompare (name: string): string[] {
     return [name, `${name}/${(this.#continuations.get(name) ?? 0) + 1}`]
   }
 
-  /** Whether `found`, which was selected by these names, is what this copy holds. */
+  /** Whether the rows with these names are the same in this copy as in `found`, which has just been read. */
   matches (names: readonly string[], found: readonly LedgerEntry[]): boolean {
-    const textOf = (row: LedgerEntry | undefined): string =>
+    const toText = (row: LedgerEntry | undefined): string =>
       JSON.stringify(row && [row.checksum, row.isApplied, row.steps])
-    return names.every((name) => textOf(this.#rows.get(name)) === textOf(found.find((row) => row.name === name)))
+    return names.every((name) => toText(this.#rows.get(name)) === toText(found.find((row) => row.name === name)))
   }
 
-  /** Notes statements as done. `removed` is a mark in the main row that no longer holds. */
+  /** Records statements as done. `removed` is a mark to remove from the migration's main row. */
   addMarks (migration: Migration, marks: readonly string[], removed?: string): LedgerChange {
     const { name, checksum } = migration
     const kept = (this.#rows.get(name)?.steps ?? []).filter((mark) => mark !== removed)
     // A `begun` mark is removed later, so it stays in the main row.
-    if (kept.length + marks.length <= MARKS_IN_MAIN_ROW || marks[0]?.startsWith('begun ') === true) {
+    if (kept.length + marks.length <= MARKS_IN_MAIN_ROW || marks[0]?.startsWith(BEGUN) === true) {
       return this.#write([{ name, checksum, isApplied: false, steps: [...kept, ...marks] }])
     }
     const count = (this.#continuations.get(name) ?? 0) + 1
@@ -72,7 +75,7 @@ export class LedgerCopy {
   }
 
   markApplied ({ name, checksum }: Migration): LedgerChange {
-    const continuations = this.#forget(name, this.#continuationNames(name))
+    const continuations = this.#delete(name, this.#listContinuationNames(name))
     const { sql, commit } = this.#write([{ name, checksum, isApplied: true, steps: [] }])
     return {
       sql: [continuations.sql, sql].filter(Boolean).join(';\n'),
@@ -81,23 +84,23 @@ export class LedgerCopy {
   }
 
   remove (name: string): LedgerChange {
-    return this.#forget(name, [name, ...this.#continuationNames(name)])
+    return this.#delete(name, [name, ...this.#listContinuationNames(name)])
   }
 
-  #continuationNames (name: string): string[] {
+  #listContinuationNames (name: string): string[] {
     return Array.from({ length: this.#continuations.get(name) ?? 0 }, (_, index) => `${name}/${index + 1}`)
   }
 
   #write (rows: readonly LedgerEntry[]): LedgerChange {
     return {
-      sql: rows.map((row) => this.#target.recordSql(row, row.isApplied ? undefined : row.steps)).join(';\n'),
+      sql: rows.map((row) => this.#ledger.buildUpsertSql(row, row.isApplied ? undefined : row.steps)).join(';\n'),
       commit: () => { for (const row of rows) this.#rows.set(row.name, row) }
     }
   }
 
-  #forget (main: string, names: readonly string[]): LedgerChange {
+  #delete (main: string, names: readonly string[]): LedgerChange {
     return {
-      sql: names.length === 0 ? '' : this.#target.forgetSql(names),
+      sql: names.length === 0 ? '' : this.#ledger.buildDeleteSql(names),
       commit: () => {
         for (const name of names) this.#rows.delete(name)
         this.#continuations.delete(main)

@@ -4,7 +4,8 @@ import type { ISql } from 'postgres'
 import { TenancyError } from '../../../shared/errors.js'
 import { identifier } from '../../../shared/postgres/quote.js'
 import { quote } from '../../../shared/text.js'
-import type { Site } from '../../placement/placements.js'
+import { getStrategy } from '../../isolation/strategies.js'
+import type { Location } from '../../placement/location.js'
 import { readJournal } from '../files/journal.js'
 import { compareVersions, findFlywayVersion, flywayVersion } from '../files/layout-flyway.js'
 import { getJournalPath } from '../files/layouts.js'
@@ -20,13 +21,15 @@ export interface OtherLedger {
   readonly columns: readonly string[]
 }
 
-interface Reading {
+/** What a format needs in order to turn its tool's rows into the folder's migrations. */
+interface ReadContext {
   readonly rows: readonly Row[]
   readonly folder: Folder
   /** The folder's migrations that the other tool could have run. */
   readonly migrations: readonly Migration[]
-  /** The one that passes the test. `label` names the ledger's entry if there is none. */
+  /** Finds the migration that passes the test. If none does, it throws an error that names the entry `label`. */
   find (label: string | null | undefined, test: (migration: Migration) => boolean): Migration
+  /** Creates the error for an entry that the tool began and did not finish. */
   unfinished (label: string | null | undefined): Error
 }
 
@@ -34,14 +37,14 @@ interface Format {
   readonly tool: Tool
   readonly table: string
   readonly columns: readonly string[]
-  read (reading: Reading): Migration[] | Promise<Migration[]>
+  read (context: ReadContext): Migration[] | Promise<Migration[]>
 }
 
 const byNumber = (column: string) => (a: Row, b: Row): number => Number(a[column]) - Number(b[column])
 const hasNumber = (version: string | null | undefined) => ({ name }: Migration): boolean =>
   /^\d/.test(name) && String(parseLeadingNumber(name)) === version?.replace(/^0+(?=\d)/, '')
 
-async function readDrizzle ({ rows, folder, find }: Reading): Promise<Migration[]> {
+async function readDrizzle ({ rows, folder, find }: ReadContext): Promise<Migration[]> {
   const journal = folder.path === undefined ? [] : await readJournal(getJournalPath(folder.path)) ?? []
   const hashes = new Map(
     folder.migrations.map(({ name, up }) => [createHash('sha256').update(up.text).digest('hex'), name])
@@ -57,7 +60,7 @@ async function readDrizzle ({ rows, folder, find }: Reading): Promise<Migration[
   })
 }
 
-function readFlyway ({ rows, migrations, find, unfinished }: Reading): Migration[] {
+function readFlyway ({ rows, migrations, find, unfinished }: ReadContext): Migration[] {
   const applied = new Set<Migration>()
   for (const row of rows.toSorted(byNumber('installed_rank'))) {
     if (row.success !== 'true') throw unfinished(row.script)
@@ -76,7 +79,7 @@ function readFlyway ({ rows, migrations, find, unfinished }: Reading): Migration
   return [...applied]
 }
 
-/** A table is told by its columns, so the one with the fewest comes last. */
+/** A table's columns decide its format. The first match counts, so the format with the fewest columns is last. */
 const FORMATS: readonly Format[] = [
   { tool: 'drizzle', table: '__drizzle_migrations', columns: ['hash', 'created_at'], read: readDrizzle },
   {
@@ -129,25 +132,31 @@ const FORMATS: readonly Format[] = [
   }
 ]
 
-const BY_HAND = 'name the last applied migration in its place'
+const ALTERNATIVE = 'name the last applied migration in its place'
 
-/** The tools' ledgers among the tables that belong to the site: those with their usual names, or the one named. */
-export async function findOtherLedgers (sql: ISql, site: Site | undefined, named?: string): Promise<OtherLedger[]> {
-  const [name, schema] =
-    named === undefined
-      ? []
-      : named
-        .split('.')
-        .map((part) => part.trim().replace(/^"(.*)"$/, '$1'))
-        .reverse()
-  // Drizzle's own schema serves a whole database, so it says nothing about one tenant's schema.
-  const schemas =
-    schema === undefined ? [site?.schema ?? 'public', ...(site?.isolation === 'schema' ? [] : ['drizzle'])] : [schema]
+/** Drizzle keeps one ledger for a whole database, in its own schema. That says nothing about one tenant's schema. */
+function listUsualSchemas (location: Location | undefined): string[] {
+  if (location === undefined) return ['public', 'drizzle']
+  const { sharesDatabase, sharesTables } = getStrategy(location)
+  return sharesDatabase && !sharesTables ? [location.schema] : [location.schema, 'drizzle']
+}
+
+/** Finds other tools' ledgers at a location: the tables with their usual names, or the one table that is `named`. */
+export async function findOtherLedgers (
+  sql: ISql,
+  location: Location | undefined,
+  named?: string
+): Promise<OtherLedger[]> {
+  const [name, schema] = named?.split('.').map((part) => part.trim().replace(/^"(.*)"$/, '$1')).reverse() ?? []
+  const names = name === undefined ? FORMATS.map(({ table }) => table) : [name]
+  const schemas = schema === undefined ? listUsualSchemas(location) : [schema]
   const tables = await sql<Array<{ schema: string; name: string; columns: string[] }>>`
     select nspname::text as schema, relname::text as name,
-      array(select attname::text from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped) as columns
+      array(
+        select attname::text from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped
+      ) as columns
     from pg_class c join pg_namespace n on n.oid = relnamespace
-    where relname = any (${name === undefined ? FORMATS.map(({ table }) => table) : [name]}::text[]::name[])
+    where relname = any (${names}::text[]::name[])
       and nspname = any (${schemas}::text[]::name[]) and relkind = 'r' order by 1, 2`
   return tables.flatMap(({ schema, name, columns }) => {
     const tool = FORMATS.find((format) => format.columns.every((column) => columns.includes(column)))?.tool
@@ -155,14 +164,14 @@ export async function findOtherLedgers (sql: ISql, site: Site | undefined, named
   })
 }
 
-/** `ledger` is the name of the table, or true for the tool's usual one. */
+/** Resolves to the migrations that another tool has applied. `ledger` is its table's name, or `true` to find it. */
 export async function readOtherLedger (
   sql: ISql,
-  site: Site | undefined,
+  location: Location | undefined,
   folder: Folder,
   ledger: true | string
 ): Promise<Migration[]> {
-  const found = await findOtherLedgers(sql, site, ledger === true ? undefined : ledger)
+  const found = await findOtherLedgers(sql, location, ledger === true ? undefined : ledger)
   const [chosen, ...others] =
     found.length > 1 && found.some(({ tool }) => tool === folder.tool)
       ? found.filter(({ tool }) => tool === folder.tool)
@@ -173,7 +182,7 @@ export async function readOtherLedger (
       ledger === true
         ? 'No ledger of another tool was found'
         : `There is no table ${quote(ledger)} with the columns of a known tool's ledger`
-    throw new TenancyError('INVALID', `${what}. Name its table as schema.table, or ${BY_HAND}`)
+    throw new TenancyError('INVALID', `${what}. Name its table as schema.table, or ${ALTERNATIVE}`)
   }
   if (others.length > 0) {
     throw new TenancyError(
@@ -198,7 +207,7 @@ export async function readOtherLedger (
       if (migration !== undefined) return migration
       throw new TenancyError(
         'CONFLICT',
-        `${subject} lists ${quote(label)}, which the folder lacks. Restore its file, or ${BY_HAND}`
+        `${subject} lists ${quote(label)}, which the folder lacks. Restore its file, or ${ALTERNATIVE}`
       )
     },
     unfinished: (label) =>

@@ -3,7 +3,7 @@
 import { identifier, literal } from '../../../shared/postgres/quote.js'
 import { OPEN_POLICY } from '../../sql/system-tables.js'
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
+import { Cursor, readName, toNameOrString, toWord } from '../../sql/words.js'
 import type { Command } from './commands.js'
 import { isRedirected, type Dialect } from './dialect.js'
 import type { NameResolver } from './name-resolver.js'
@@ -72,7 +72,7 @@ function findAffectedTable (tokens: readonly Token[], targets: readonly Target[]
   cursor.take('table')
   cursor.take('public .', '"public" .')
   const isList = tokens[cursor.at + 1]?.text === ','
-  if (isWrite || (hasOnClause && !isList)) return nameOf(tokens[cursor.at])
+  if (isWrite || (hasOnClause && !isList)) return readName(tokens[cursor.at])
   const [target] = targets
   return targets.length === 1 && target?.action === 'change' && isInPublic(target) ? target.name : undefined
 }
@@ -113,7 +113,7 @@ export function findAdaptation (
   const createSchema = cursor.take('create schema if not exists', 'create schema')
   if (createSchema !== undefined) {
     // The schema public exists already. Only AUTHORIZATION and a role may follow its name.
-    const createsOnlyPublic = nameOf(tokens[cursor.at]) === 'public' && tokens.length <= cursor.at + 3
+    const createsOnlyPublic = readName(tokens[cursor.at]) === 'public' && tokens.length <= cursor.at + 3
     return createsOnlyPublic && (isRedirected(dialect) || createSchema === 'create schema') ? 'skip' : undefined
   }
   if (isNested) return undefined
@@ -127,7 +127,7 @@ export function findAdaptation (
   // pg_dump 17 always writes this setting, and older servers do not know it.
   if (cursor.take('set transaction_timeout')) return tokens.at(-1)?.text === '0' ? 'skip' : undefined
   if (onlyChangesOwner(tokens)) {
-    const altersPublicSchema = cursor.take('alter schema') !== undefined && nameOf(tokens[2]) === 'public'
+    const altersPublicSchema = cursor.take('alter schema') !== undefined && readName(tokens[2]) === 'public'
     return isInDump || (altersPublicSchema && isRedirected(dialect)) ? 'skip' : IGNORE_MISSING_ROLE
   }
   if (isInDump && cursor.take('comment on extension')) return 'skip'

@@ -1,5 +1,5 @@
 // For each catalogue, the SQL condition that limits its rows to some schemas. catalogue-queries.ts applies them.
-import { OWN_LEDGER } from '../../sql/system-tables.js'
+import { SCHEMA_LEDGER } from '../../sql/system-tables.js'
 
 export type CatalogueSchema = 'pg_catalog' | 'information_schema'
 
@@ -11,7 +11,7 @@ export const ROW = 'tenancy_seen'
 
 /** The ledger lives in the tenant's schema, but a migration that loops over its tables must not find it. */
 function excludeLedger (nameColumn: string): string {
-  return `${nameColumn}::pg_catalog.text not in ('${OWN_LEDGER}', '${OWN_LEDGER}_pkey')`
+  return `${nameColumn}::pg_catalog.text not in ('${SCHEMA_LEDGER}', '${SCHEMA_LEDGER}_pkey')`
 }
 
 function matchSchemas (oidColumn: string, schemas: string): string {

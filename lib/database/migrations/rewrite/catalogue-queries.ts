@@ -2,10 +2,10 @@
 // its own asks, say, whether pg_type has a type "mood", and in a shared database it would find another tenant's. So
 // each catalogue in a FROM list is replaced by a subquery that shows what a database of its own would have held.
 import { literal } from '../../../shared/postgres/quote.js'
-import { stringValueOf } from '../../sql/strings.js'
+import { readStringValue } from '../../sql/strings.js'
 import { OPEN_POLICY } from '../../sql/system-tables.js'
 import type { Token } from '../../sql/tokens.js'
-import { nameOf, toWord } from '../../sql/words.js'
+import { readName, toWord } from '../../sql/words.js'
 import { findFilter, ROW, type CatalogueSchema } from './catalogue-filters.js'
 import { findComparedColumn, isSchemaColumn, matchBrackets } from './comparisons.js'
 import { replace, type Edit } from './template.js'
@@ -59,10 +59,10 @@ function isReadAsTable (tokens: readonly Token[], start: number, end: number): b
 
 function findReferences (tokens: readonly Token[]): CatalogueReference[] {
   return tokens.flatMap((token, at): CatalogueReference[] => {
-    const qualifier = tokens[at - 1]?.text === '.' ? nameOf(tokens[at - 2]) : undefined
+    const qualifier = tokens[at - 1]?.text === '.' ? readName(tokens[at - 2]) : undefined
     const schema = qualifier ?? 'pg_catalog'
     if (schema !== 'pg_catalog' && schema !== 'information_schema') return []
-    const name = nameOf(token) ?? ''
+    const name = readName(token) ?? ''
     const start = qualifier === undefined ? at : at - 2
     if (findFilter(schema, name) === undefined || !isReadAsTable(tokens, start, at)) return []
     return [{ first: tokens[start] ?? token, at, schema, name }]
@@ -81,7 +81,7 @@ function findQueries (tokens: readonly Token[], references: readonly CatalogueRe
 
 /** Whether the value at `at` is one object's oid, and is compared with an oid column: `oid = 'notes'::regclass`. */
 function isOidComparison (tokens: readonly Token[], at: number): boolean {
-  if (tokens[at - 1]?.text !== '=' || !OID_COLUMNS.has(nameOf(tokens[at - 2]) ?? '')) return false
+  if (tokens[at - 1]?.text !== '=' || !OID_COLUMNS.has(readName(tokens[at - 2]) ?? '')) return false
   if (/^(?:to_reg(?:class|type|proc|procedure)|tg_relid)$/.test(toWord(tokens[at]))) return true
   return tokens[at + 1]?.text === ':' && /^reg(?:class|type|proc|procedure)$/.test(toWord(tokens[at + 3]))
 }
@@ -89,7 +89,7 @@ function isOidComparison (tokens: readonly Token[], at: number): boolean {
 /** A subquery has no schema, so a column such as `pg_catalog.pg_class.relname` must lose its first part. */
 function removeSchemaFromColumns (tokens: readonly Token[], { schema, name }: CatalogueReference): Edit[] {
   return tokens.flatMap((token, at) => {
-    const startsColumn = nameOf(token) === schema && nameOf(tokens[at + 2]) === name && tokens[at + 3]?.text === '.'
+    const startsColumn = readName(token) === schema && readName(tokens[at + 2]) === name && tokens[at + 3]?.text === '.'
     return startsColumn ? replace(token, tokens[at + 1] ?? token, () => '') : []
   })
 }
@@ -121,7 +121,7 @@ export class CatalogueQueries {
     for (const query of this.#queries.filter((bounds) => contains(bounds, at))) {
       const names = this.#listComparedStrings(query, (column) => NAME_COLUMNS.has(column))
       if (names.length > 0) return names.every(isOutside)
-      const asksAboutExtension = listPositions(query).some((each) => nameOf(this.#tokens[each]) === 'extnamespace')
+      const asksAboutExtension = listPositions(query).some((each) => readName(this.#tokens[each]) === 'extnamespace')
       if (asksAboutExtension) return true
     }
     return false
@@ -157,7 +157,7 @@ export class CatalogueQueries {
     const filter = findFilter(schema, name)
     const policyColumn = POLICY_NAME_COLUMN.get(name)
     const next = this.#tokens[at + 1]
-    const hasAlias = nameOf(next) !== undefined && !AFTER_TABLE.has(toWord(next))
+    const hasAlias = readName(next) !== undefined && !AFTER_TABLE.has(toWord(next))
     const alias = hasAlias ? '' : ` ${name}`
     return replace(first, this.#tokens[at] ?? first, (to) => {
       const conditions: string[] = []
@@ -183,7 +183,7 @@ export class CatalogueQueries {
   /** The values of the strings within `bounds` that are compared with a column that passes the test. */
   #listComparedStrings (bounds: Bounds, isWanted: (column: string) => boolean): string[] {
     return listPositions(bounds).flatMap((at) => {
-      const value = stringValueOf(this.#tokens[at])
+      const value = readStringValue(this.#tokens[at])
       return value !== undefined && isWanted(findComparedColumn(this.#tokens, at) ?? '') ? [value] : []
     })
   }

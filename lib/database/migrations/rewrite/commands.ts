@@ -1,9 +1,9 @@
 // Finds the SQL commands in a script: its own statements, and those inside DO blocks and the bodies of routines.
 // A routine is a function or a procedure.
 import { iterateStatements, splitStatements, type Statement } from '../../sql/statements.js'
-import { stringValueOf } from '../../sql/strings.js'
+import { readStringValue } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
+import { Cursor, readName, toNameOrString, toWord } from '../../sql/words.js'
 import type { Script } from '../script.js'
 
 /** An SQL command, or the piece of PL/pgSQL before one, such as `IF … THEN`. It has no white space or comments. */
@@ -59,7 +59,7 @@ function parseLanguage (tokens: readonly Token[]): string {
 /** `routine` is a cursor at the routine's name, or `undefined` for a DO block. */
 function findBodyToken (tokens: readonly Token[], routine: Cursor | undefined): Token | undefined {
   if (routine !== undefined) return routine.seek('as') ? tokens[routine.at] : undefined
-  return tokens.find((token, at) => stringValueOf(token) !== undefined && toWord(tokens[at - 1]) !== 'language')
+  return tokens.find((token, at) => readStringValue(token) !== undefined && toWord(tokens[at - 1]) !== 'language')
 }
 
 /** Returns `undefined` if the command has no quoted body, or has one in a language other than SQL and PL/pgSQL. */
@@ -68,7 +68,7 @@ export function findBody (tokens: readonly Token[]): Body | undefined {
   if (routine === undefined && toWord(tokens[0]) !== 'do') return undefined
   if (!['plpgsql', 'sql'].includes(parseLanguage(tokens))) return undefined
   const token = findBodyToken(tokens, routine)
-  const text = stringValueOf(token)
+  const text = readStringValue(token)
   return token === undefined || text === undefined ? undefined : { token, text, isRoutine: routine !== undefined }
 }
 
@@ -86,7 +86,7 @@ export function parseParameters (tokens: readonly Token[]): Parameter[] {
   }
   return lists.filter((list) => list.length > 0 && toWord(list[0]) !== 'out').map((list) => {
     const rest = ['in', 'inout', 'variadic'].includes(toWord(list[0])) ? list.slice(1) : list
-    return { name: rest.length > 1 ? nameOf(rest[0]) : undefined, tokens: rest }
+    return { name: rest.length > 1 ? readName(rest[0]) : undefined, tokens: rest }
   })
 }
 
@@ -119,6 +119,6 @@ export function unwrapDoBlock (tokens: readonly Token[]): Command[] {
 export function listBareTables (tokens: readonly Token[]): string[] {
   return tokens.flatMap((token, at) => {
     const isBareTable = BEFORE_TABLE.includes(toWord(tokens[at - 1])) && tokens[at + 1]?.text !== '.'
-    return isBareTable ? nameOf(token) ?? [] : []
+    return isBareTable ? readName(token) ?? [] : []
   })
 }

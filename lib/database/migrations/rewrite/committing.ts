@@ -1,6 +1,6 @@
 // Finds DO blocks and procedures that commit as they go. Those cannot run inside the migration's transaction.
 import type { Statement } from '../../sql/statements.js'
-import { nameOf, toWord } from '../../sql/words.js'
+import { readName, toWord } from '../../sql/words.js'
 import { listBareTables, unwrapDoBlock, type Command } from './commands.js'
 import type { NameResolver } from './name-resolver.js'
 
@@ -30,7 +30,7 @@ export function describeCommittingCode (commands: readonly Command[]): Committin
 function parseCalledProcedure ({ tokens }: Command): string | undefined {
   if (toWord(tokens[0]) !== 'call') return undefined
   const isQualified = tokens[2]?.text === '.'
-  return nameOf(tokens[isQualified ? 3 : 1])
+  return readName(tokens[isQualified ? 3 : 1])
 }
 
 /** Describes a DO block or a CALL that commits, with the procedures that it calls. `undefined` for any other. */

@@ -2,7 +2,7 @@
 // is redirected, so all the tenants of a database share such a schema, and a purge leaves it alone.
 import { quote } from '../../../shared/text.js'
 import type { Token } from '../../sql/tokens.js'
-import { nameOf, toWord } from '../../sql/words.js'
+import { readName, toWord } from '../../sql/words.js'
 import { listBareTables, type Command } from './commands.js'
 import type { Dialect } from './dialect.js'
 import type { NameResolver } from './name-resolver.js'
@@ -14,7 +14,7 @@ export const DATABASE_MODE_ADVICE =
 /** The schema of the command's first target, if that is a common schema. */
 export function findCommonSchema ([target]: readonly Target[], dialect: Dialect): string | undefined {
   const schema = target?.schema
-  const isRowSchema = dialect.target === 'rows' && schema === dialect.rowSchema
+  const isRowSchema = dialect.mode === 'row' && schema === dialect.rowSchema
   return schema === 'public' || schema === 'pg_temp' || isRowSchema ? undefined : schema
 }
 
@@ -43,7 +43,7 @@ function usesTenantObject (tokens: readonly Token[], names: NameResolver): boole
   const functionsAndParents = tokens.flatMap((token, at) => {
     const isTriggerFunction = toWord(tokens[at - 2]) === 'execute' && tokens[at + 1]?.text === '('
     const isParent = ['of', 'like'].includes(toWord(tokens[at - 1]))
-    return isTriggerFunction || isParent ? nameOf(token) ?? [] : []
+    return isTriggerFunction || isParent ? readName(token) ?? [] : []
   })
   return [...listBareTables(tokens), ...functionsAndParents].some((name) => names.getFacts(name).own !== undefined)
 }
@@ -74,7 +74,7 @@ export function findCommonSchemaRefusal (
   const dependsOnTenant = usesTenantObject(command.tokens, names)
   // The shared rows are migrated once, so there is no second tenant to clash with. A copy of their rows would still
   // escape a purge.
-  if (dialect.target === 'rows') {
+  if (dialect.mode === 'row') {
     const copiesRows = dependsOnTenant && target.action === 'create' && fillsTableFromQuery(command.tokens)
     return copiesRows ? toDependencyRefusal(schema) : undefined
   }

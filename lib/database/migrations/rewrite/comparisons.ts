@@ -1,6 +1,6 @@
 // Finds the column that a value is compared with. It looks only at the nearby tokens, and builds no syntax tree.
 import { isString, type Token } from '../../sql/tokens.js'
-import { nameOf, toWord } from '../../sql/words.js'
+import { readName, toWord } from '../../sql/words.js'
 
 const OPERATORS = new Set(['=', '<', '>', '!', '~', 'in', 'like', 'ilike', 'distinct'])
 const BEFORE_LIST = ['(', 'any', 'all', 'some']
@@ -37,7 +37,7 @@ function findOperandBefore (tokens: readonly Token[], from: number): string | un
       at -= 2
     } else {
       const isEarlierItem = isInList && !hasOperator && (isString(tokens[at]) || word === 'current_schema')
-      if (!isEarlierItem && !isBetweenOperands(tokens, at)) return hasOperator ? nameOf(tokens[at]) : undefined
+      if (!isEarlierItem && !isBetweenOperands(tokens, at)) return hasOperator ? readName(tokens[at]) : undefined
     }
   }
   return undefined
@@ -50,7 +50,7 @@ function findOperandAfter (tokens: readonly Token[], from: number): string | und
   if (!['=', '<', '!'].includes(toWord(tokens[at]))) return undefined
   while (['=', '<', '>', '!'].includes(toWord(tokens[at]))) at++
   while (tokens[at + 1]?.text === '.') at += 2
-  return nameOf(tokens[at])
+  return readName(tokens[at])
 }
 
 /**
@@ -66,7 +66,7 @@ function findOperandInRow (tokens: readonly Token[], from: number): string | und
   if (!['=', 'in'].includes(toWord(tokens[at])) || tokens[at - 1]?.text !== ')') return undefined
   const open = tokens.slice(0, at).findLastIndex(({ text }) => text === '(')
   const columns = tokens.slice(open + 1, at).filter((_, i, row) => [',', ')'].includes(toWord(row[i + 1])))
-  return columns.length > 1 ? nameOf(columns[index]) : undefined
+  return columns.length > 1 ? readName(columns[index]) : undefined
 }
 
 /** The column that the token at `at` is compared with: `a` in `t.a = 'x'`, `'x' <> a` and `a in ('y', 'x')`. */

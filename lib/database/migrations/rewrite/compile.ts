@@ -34,7 +34,7 @@ export interface Compiled {
   /** Statements that will run, but may not do what their author meant. */
   readonly warnings: readonly MigrationProblem[]
   /** Renders the steps for one schema. It only joins strings, so it is cheap. Throws if there are problems. */
-  stepsFor (schema: string): Step[]
+  renderSteps (schema: string): Step[]
 }
 
 type MigrationInfo = Pick<Migration, 'name' | 'isPerTenant'>
@@ -89,7 +89,7 @@ function compileUncached (migration: MigrationInfo, script: Script, dialect: Dia
     const rewritten = rewriter.rewrite(statement.tokens, statement.sql)
     if (rewritten.adaptation === 'skip') continue
     const committing = findCommittingCode(statement, names)
-    if (committing?.changesAccess === true && dialect.target === 'rows') {
+    if (committing?.changesAccess === true && dialect.mode === 'row') {
       parts.refusals.push({ tokens: statement.tokens, text: OPENS_SHARED_ROWS })
     }
     parts.addStep(statement, rewritten.targets, isNonTransactional(statement) || committing !== undefined)
@@ -97,14 +97,14 @@ function compileUncached (migration: MigrationInfo, script: Script, dialect: Dia
   }
   const partRefusals = parts.refusals.map((refusal) => ({ ...refusal, offset: refusal.tokens[0]?.start ?? 0 }))
   const problems = toProblems(name, script, 'cannot run', [...rewriter.refusals, ...partRefusals])
-  if (isPerTenant && dialect.target === 'central' && script.moduleExport === undefined) {
+  if (isPerTenant && dialect.mode === 'central' && script.moduleExport === undefined) {
     problems.push(fileProblem(script.path, PER_TENANT_IN_CENTRAL))
   }
   const partNumbers = parts.listPartNumbers()
   return {
     problems,
     warnings: toProblems(name, script, 'has', rewriter.warnings),
-    stepsFor (schema) {
+    renderSteps (schema) {
       if (problems.length > 0) throw badMigrations(problems)
       return templates.map((template, index) => template(schema, partNumbers[index] ?? 0))
     }
@@ -117,8 +117,8 @@ function compileUncached (migration: MigrationInfo, script: Script, dialect: Dia
  */
 export function compile (migration: MigrationInfo, script: Script, dialect: Dialect): Compiled {
   const { name, isPerTenant } = migration
-  const { target, sharedSchemas, rowSchema, made, isTrial } = dialect
-  const key = JSON.stringify([name, isPerTenant, target, sharedSchemas, rowSchema, isTrial, [...made.schemas]])
+  const { mode, sharedSchemas, rowSchema, own, isTrial } = dialect
+  const key = JSON.stringify([name, isPerTenant, mode, sharedSchemas, rowSchema, isTrial, [...own.schemas]])
   const entries = cache.get(script) ?? []
   const cached = entries.find((entry) => entry.key === key && entry.names.isValidFor(dialect))
   if (cached !== undefined) return cached.compiled

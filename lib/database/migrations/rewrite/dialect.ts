@@ -1,15 +1,10 @@
+import type { Isolation } from '../../types.js'
 import type { Inventory } from './inventory.js'
 
 /** Everything that decides how a script is rewritten, apart from the name of the schema that it runs in. */
 export interface Dialect {
-  /**
-   * Where the script runs:
-   * - `own`: in a tenant's own schema.
-   * - `rows`: in the schema whose tables hold the rows of many tenants.
-   * - `database`: in a tenant's own database.
-   * - `central`: as a central or a shared migration, for no tenant.
-   */
-  readonly target: 'own' | 'rows' | 'database' | 'central'
+  /** The isolation mode of the tenants that the script runs for, or `central` for a central or a shared migration. */
+  readonly mode: Isolation | 'central'
   /** The tables that all tenants share: a bare name for a table in `public`, and `schema.name` for any other. */
   readonly sharedTables: ReadonlySet<string>
   /** Names that keep their schema, which is the value: extensions' objects, and the types of shared tables' columns. */
@@ -21,7 +16,7 @@ export interface Dialect {
   /** The schema of the shared rows. */
   readonly rowSchema: string
   /** What the script's own folder creates. */
-  readonly made: Inventory
+  readonly own: Inventory
   /** What the central and shared folders create. */
   readonly common: Inventory
   /** Whether the script is being tried in a scratch database, and so must leave the rest of the server alone. */
@@ -32,6 +27,6 @@ export interface Dialect {
 export type Timing = 'now' | 'later'
 
 /** Whether these tenants share a database, so that `public` has to be redirected to their schema. */
-export function isRedirected ({ target }: Pick<Dialect, 'target'>): boolean {
-  return target === 'own' || target === 'rows'
+export function isRedirected ({ mode }: Pick<Dialect, 'mode'>): boolean {
+  return mode === 'schema' || mode === 'row'
 }

@@ -1,6 +1,6 @@
 // Works out from the text of some scripts what they create: objects, schemas, roles, routines, policies and extensions.
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, toWord } from '../../sql/words.js'
+import { Cursor, readName, toWord } from '../../sql/words.js'
 import type { Extension, Script } from '../script.js'
 import {
   findBody,
@@ -107,9 +107,9 @@ function recordExtension (inventory: Inventory, command: Command): void {
 function recordSchemaOrRole (inventory: Inventory, { tokens }: Command): void {
   const cursor = new Cursor(tokens)
   if (cursor.take('create schema if not exists', 'create schema')) {
-    inventory.schemas.add(nameOf(tokens[cursor.at]) ?? '')
+    inventory.schemas.add(readName(tokens[cursor.at]) ?? '')
   } else if (cursor.take('create role', 'create user', 'create group')) {
-    inventory.roles.add(nameOf(tokens[cursor.at]) ?? '')
+    inventory.roles.add(readName(tokens[cursor.at]) ?? '')
   }
 }
 
@@ -162,7 +162,7 @@ function recordBody (inventory: Inventory, { tokens }: Command, body: Body, read
 
 function parseRoutineName (tokens: readonly Token[]): string {
   const at = findRoutineName(tokens)?.at ?? 0
-  return nameOf(tokens[tokens[at + 1]?.text === '.' ? at + 2 : at]) ?? ''
+  return readName(tokens[tokens[at + 1]?.text === '.' ? at + 2 : at]) ?? ''
 }
 
 function getScriptInventory (script: Script): Inventory {
@@ -195,6 +195,6 @@ export function buildInventory (scripts: Iterable<Script>): Inventory {
 }
 
 /** The names of the permanent tables and SQL views that the scripts create, or rename something to. */
-export function relationsNamedIn (scripts: Iterable<Script>): Set<string> {
+export function listRelationNames (scripts: Iterable<Script>): Set<string> {
   return new Set([...scripts].flatMap((script) => [...getScriptInventory(script).relations]))
 }

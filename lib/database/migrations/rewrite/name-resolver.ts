@@ -17,7 +17,7 @@ export interface NameFacts {
 }
 
 function collectFacts (dialect: Dialect, name: string): NameFacts {
-  const own = dialect.made.find(name)
+  const own = dialect.own.find(name)
   const common = dialect.common.find(name)
   return {
     isShared: dialect.sharedTables.has(name),
@@ -25,7 +25,7 @@ function collectFacts (dialect: Dialect, name: string): NameFacts {
     isCreatedManually: dialect.publicNames.has(name) && own === undefined && common === undefined,
     own,
     common,
-    routine: dialect.made.routines.get(name) ?? dialect.common.routines.get(name)
+    routine: dialect.own.routines.get(name) ?? dialect.common.routines.get(name)
   }
 }
 

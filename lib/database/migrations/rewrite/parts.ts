@@ -1,6 +1,7 @@
-import { controlsTransaction, type Statement } from '../../sql/statements.js'
+import { controlsTransaction } from '../../sql/kinds.js'
+import type { Statement } from '../../sql/statements.js'
 import type { Token } from '../../sql/tokens.js'
-import { nameOf, toWord } from '../../sql/words.js'
+import { readName, toWord } from '../../sql/words.js'
 import { unwrapDoBlock } from './commands.js'
 import type { Target } from './targets.js'
 
@@ -78,7 +79,7 @@ export class PartSplitter {
   #trackTemporaryObjects (tokens: readonly Token[], targets: readonly Target[], step: number): void {
     if (this.#lastUseOfTemporary.size > 0) {
       for (const command of unwrapDoBlock(tokens)) {
-        for (const token of command.tokens) this.#recordTemporaryUse(nameOf(token), step)
+        for (const token of command.tokens) this.#recordTemporaryUse(readName(token), step)
       }
     }
     for (const { schema, name, action } of targets) {

@@ -1,7 +1,7 @@
 // Edits to the names in a command, which keep the command inside the tenant's schema.
 import { identifier } from '../../../shared/postgres/quote.js'
 import type { Token } from '../../sql/tokens.js'
-import { nameOf, toWord } from '../../sql/words.js'
+import { readName, toWord } from '../../sql/words.js'
 import { isNew, type Target } from './targets.js'
 import { renderSchema, replace, replaceMarked, type Edit } from './template.js'
 
@@ -26,7 +26,7 @@ export function readList (tokens: readonly Token[], at: number): Token[] {
 
 /** Whether dynamic SQL will add to the name at `at`, as in `'public.log_%s'` and `'public.log_' || year`. */
 function isPartialName (tokens: readonly Token[], at: number): boolean {
-  return tokens[at + 1]?.text === '%' || (at === tokens.length - 1 && nameOf(tokens[at])?.endsWith('_') === true)
+  return tokens[at + 1]?.text === '%' || (at === tokens.length - 1 && readName(tokens[at])?.endsWith('_') === true)
 }
 
 /** Redirects each `public.` before a name. The names of `tenantTargets` always go to the tenant's schema. */
@@ -39,8 +39,8 @@ export function redirectQualifiers (
   const definesOperator = toWord(tokens[1]) === 'operator'
   return tokens.flatMap((token, at) => {
     const [dot, nameToken] = [tokens[at + 1], tokens[at + 2]]
-    if (dot?.text !== '.' || nameOf(token) !== 'public') return []
-    const name = nameOf(nameToken)
+    if (dot?.text !== '.' || readName(token) !== 'public') return []
+    const name = readName(nameToken)
     // OPERATOR(public.<->) names an extension's operator, which stays where it is.
     const isOperator = name === undefined && toWord(tokens[at - 2]) === 'operator' && tokens[at - 1]?.text === '('
     if (isOperator && !definesOperator) return []
@@ -63,7 +63,7 @@ export function redirectSchemaClauses (tokens: readonly Token[]): Edit[] {
     if (!BEFORE_SCHEMA.includes(before) && !followsReindexOptions) return []
     const first = toWord(tokens[at + 1]) === 'concurrently' ? at + 2 : at + 1
     return readList(tokens, first)
-      .filter((name) => nameOf(name) === 'public')
+      .filter((name) => readName(name) === 'public')
       .map((name) => replaceMarked(name, renderSchema))
   })
 }

@@ -1,7 +1,7 @@
 // The commands that a migration may not run. A refusal is a message that gives the reason and says how to fix it.
 import { quote } from '../../../shared/text.js'
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
+import { Cursor, readName, toNameOrString, toWord } from '../../sql/words.js'
 import type { Command } from './commands.js'
 import { DATABASE_MODE_ADVICE, findCommonSchemaRefusal } from './common-schemas.js'
 import { isRedirected, type Dialect } from './dialect.js'
@@ -30,12 +30,12 @@ function listChangedSettings (tokens: readonly Token[]): Array<string | undefine
     if (cursor.take('session authorization')) return ['role']
     cursor.take('local', 'session')
     if (cursor.take('session authorization')) return ['role']
-    return tokens[cursor.at + 1]?.text === '.' ? [] : [nameOf(tokens[cursor.at])?.toLowerCase()]
+    return tokens[cursor.at + 1]?.text === '.' ? [] : [readName(tokens[cursor.at])?.toLowerCase()]
   }
   // An SQL view or a function that calls set_config changes nothing while it is being created.
   if (cursor.take('create', 'alter')) return []
   return tokens.flatMap((token, at) => {
-    const callsSetConfig = tokens[at + 1]?.text === '(' && nameOf(token) === 'set_config'
+    const callsSetConfig = tokens[at + 1]?.text === '(' && readName(token) === 'set_config'
     return callsSetConfig ? [toNameOrString(tokens[at + 2])?.toLowerCase()] : []
   })
 }
@@ -49,11 +49,11 @@ function findSchemaOrExtensionRefusal ({ tokens }: Command, dialect: Dialect): s
     return `Every tenant in the database shares the extension. ${MOVE_ADVICE}`
   }
   const isGuarded = cursor.take('if not exists', 'if exists') !== undefined
-  const schemas = tokens.slice(cursor.at, verb === 'drop schema' ? undefined : cursor.at + 1).map(nameOf)
+  const schemas = tokens.slice(cursor.at, verb === 'drop schema' ? undefined : cursor.at + 1).map(readName)
   if (schemas.includes('public')) {
     return "The schema public holds central tables and other tenants' rows. Remove the statement"
   }
-  if (verb !== 'create schema' || isGuarded || dialect.target !== 'own') return undefined
+  if (verb !== 'create schema' || isGuarded || dialect.mode !== 'schema') return undefined
   return (
     'Every tenant would share that schema, and the data in it. Define tenant tables with no schema. ' +
     `If it holds none, add IF NOT EXISTS, or make it in the sharedMigrations folder. ${DATABASE_MODE_ADVICE}`
@@ -118,7 +118,7 @@ function findTenantFolderRefusal (
 /** The refusals that apply where tenants share a database. */
 function findSharedDatabaseRefusal (command: Command, dialect: Dialect): string | undefined {
   const { tokens } = command
-  if (dialect.target === 'own' && replacesDatabaseObject(tokens)) {
+  if (dialect.mode === 'schema' && replacesDatabaseObject(tokens)) {
     return (
       "A database has one of these for all its tenants, so each tenant's would clash with the last. " +
       `${MOVE_ADVICE}, or use isolation: 'database'`
@@ -141,7 +141,7 @@ export function findRefusal (
   names: NameResolver
 ): string | undefined {
   let refusal = findGeneralRefusal(command)
-  if (dialect.target === 'central') return refusal
+  if (dialect.mode === 'central') return refusal
   refusal ??= findTenantFolderRefusal(command, targets, names)
   if (!isRedirected(dialect)) return refusal
   refusal ??= findSharedDatabaseRefusal(command, dialect)

@@ -1,5 +1,5 @@
 import { quote } from '../../../shared/text.js'
-import { quoteLike, stringValueOf } from '../../sql/strings.js'
+import { quoteLike, readStringValue } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
 import { toWord } from '../../sql/words.js'
 import { findAdaptation, type Adaptation } from './adaptations.js'
@@ -116,7 +116,7 @@ export class Rewriter {
     if (runsAsWritten(outer)) this.#targets.push(...targets)
 
     const runsNow = outer.timing === 'now'
-    const commonSchema = runsNow && dialect.target === 'own' ? findCommonSchema(targets, dialect) : undefined
+    const commonSchema = runsNow && dialect.mode === 'schema' ? findCommonSchema(targets, dialect) : undefined
     const context = { ...outer, isCommon: outer.isCommon || commonSchema !== undefined }
     const pathChange = isRedirected(dialect) && classifier !== undefined
       ? redirectSearchPath(tokens, runsAsWritten(outer) ? 'now' : 'later', dialect.sharedSchemas)
@@ -160,7 +160,7 @@ export class Rewriter {
   ): Edit[] {
     const dialect = this.#dialect
     const { timing, isDynamic, isCommon } = context
-    const queries = new CatalogueQueries(classifier === undefined || dialect.target === 'central' ? [] : tokens)
+    const queries = new CatalogueQueries(classifier === undefined || dialect.mode === 'central' ? [] : tokens)
     const isOutside = (name: string): boolean => this.#names.isOutside(name, timing)
     if (!isRedirected(dialect)) return queries.buildEdits(undefined, isOutside, isDynamic)
 
@@ -180,7 +180,7 @@ export class Rewriter {
       ...(isDynamic ? redirectDynamicPath(tokens) : redirectRoutinePath(tokens)),
       ...(runsAsWritten(context) ? qualifyBareTargets(tokens, targets) : []),
       ...stringEdits,
-      ...(isCommon ? [] : queries.buildEdits([...dialect.made.schemas], isOutside, isDynamic))
+      ...(isCommon ? [] : queries.buildEdits([...dialect.own.schemas], isOutside, isDynamic))
     ]
   }
 
@@ -211,7 +211,7 @@ export class Rewriter {
     const { token, text, isRoutine } = body
     const commands = splitCommands(text)
     const classifier = this.#classify(commands)
-    if (this.#dialect.target !== 'central') this.#warn(tokens, outer, findTriggerWarning(tokens, commands, classifier))
+    if (this.#dialect.mode !== 'central') this.#warn(tokens, outer, findTriggerWarning(tokens, commands, classifier))
     if (isRedirected(this.#dialect) && !isRoutine) this.#warn(tokens, outer, findStringWarning(commands, classifier))
     const context: CodeContext = {
       ...outer,
@@ -230,7 +230,7 @@ export class Rewriter {
   #rewriteParameterDefaults (tokens: readonly Token[], context: CodeContext, classifier: StringClassifier): Edit[] {
     return parseParameters(tokens).flatMap((parameter, index) => {
       const usage = classifier.findParameterUsage(parameter, index)
-      const at = parameter.tokens.findIndex((token) => stringValueOf(token) !== undefined)
+      const at = parameter.tokens.findIndex((token) => readStringValue(token) !== undefined)
       if (usage === undefined || at === -1) return []
       return this.#rewriteString(parameter.tokens, at, { usage, isFormat: false }, context)
     })
@@ -257,7 +257,7 @@ export class Rewriter {
   #rewriteString (tokens: readonly Token[], at: number, classified: ClassifiedString, context: CodeContext): Edit[] {
     const { usage, isFormat } = classified
     const token = tokens[at]
-    const value = stringValueOf(token)
+    const value = readStringValue(token)
     if (token === undefined || value === undefined) return []
     if (usage === 'schema' && value === 'public' && followsCaller(context)) {
       return [replace(token, token, () => ' pg_catalog.current_schema()')]

@@ -1,8 +1,8 @@
 // Rewrites the commands and routines that set the search path, where `public` has to mean the tenant's schema.
 import { identifier } from '../../../shared/postgres/quote.js'
-import { quoteLike, stringValueOf } from '../../sql/strings.js'
+import { quoteLike, readStringValue } from '../../sql/strings.js'
 import { tokenizeWithoutSpaces, type Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, toNameOrString, toWord } from '../../sql/words.js'
+import { Cursor, readName, toNameOrString, toWord } from '../../sql/words.js'
 import type { Timing } from './dialect.js'
 import { readList } from './redirects.js'
 import { renderSchema, replace, replaceMarked, toTemplate, type Edit, type Template } from './template.js'
@@ -73,7 +73,7 @@ function redirectSet (
   const scope = cursor.take('local', 'session')
   const isSchema = cursor.take('schema') !== undefined
   if (verb === undefined || first === undefined || last === undefined) return undefined
-  if (!isSchema && (nameOf(tokens[cursor.at++])?.toLowerCase() !== 'search_path')) return undefined
+  if (!isSchema && (readName(tokens[cursor.at++])?.toLowerCase() !== 'search_path')) return undefined
   cursor.take('to', '=')
   if (timing === 'later') return isSchema ? UNCHANGED : accept(insertSchemaBeforePublic(tokens, cursor.at))
   const path = toTenantPath(readList(tokens, cursor.at), sharedSchemas)
@@ -82,8 +82,8 @@ function redirectSet (
 }
 
 function isSetConfigOfPath (tokens: readonly Token[], at: number): boolean {
-  if (tokens[at + 1]?.text !== '(' || nameOf(tokens[at]) !== 'set_config') return false
-  return stringValueOf(tokens[at + 2])?.toLowerCase() === 'search_path'
+  if (tokens[at + 1]?.text !== '(' || readName(tokens[at]) !== 'set_config') return false
+  return readStringValue(tokens[at + 2])?.toLowerCase() === 'search_path'
 }
 
 /** Handles `set_config('search_path', '…', is_local)`, which starts at `at`. */
@@ -94,12 +94,12 @@ function redirectSetConfig (
   sharedSchemas: readonly string[]
 ): PathChange {
   const token = tokens[at + 4]
-  const value = tokens[at + 5]?.text === ',' ? stringValueOf(token) : undefined
+  const value = tokens[at + 5]?.text === ',' ? readStringValue(token) : undefined
   if (token === undefined || value === undefined) return timing === 'now' ? REFUSED : UNCHANGED
   // In a setting's value $user needs no quotes, but the tokenizer would split it in two.
   const text = value.replace(/(?<!")\$user\b/g, '"$user"')
   const items = tokenizeWithoutSpaces(text)
-  if (timing === 'later' && !items.some((item) => nameOf(item) === 'public')) return UNCHANGED
+  if (timing === 'later' && !items.some((item) => readName(item) === 'public')) return UNCHANGED
   const path = timing === 'now'
     ? toTenantPath(readList(items, 0), sharedSchemas)
     : toTemplate(text, 0, insertSchemaBeforePublic(items, 0))
@@ -112,7 +112,7 @@ function redirectSetConfig (
  */
 export function redirectDynamicPath (tokens: readonly Token[]): Edit[] {
   return tokens.flatMap((token, at) => {
-    const setsPath = nameOf(token) === 'search_path' && ['=', 'to'].includes(toWord(tokens[at + 1]))
+    const setsPath = readName(token) === 'search_path' && ['=', 'to'].includes(toWord(tokens[at + 1]))
     return setsPath ? insertSchemaBeforePublic(tokens, at + 2) : []
   })
 }

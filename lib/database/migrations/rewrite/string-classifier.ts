@@ -1,7 +1,7 @@
 // Tells the strings that Postgres will read as names or as SQL from those that are data, by where they stand.
-import { stringValueOf } from '../../sql/strings.js'
+import { readStringValue } from '../../sql/strings.js'
 import { isString, type Token } from '../../sql/tokens.js'
-import { nameOf, toWord } from '../../sql/words.js'
+import { readName, toWord } from '../../sql/words.js'
 import { CatalogueQueries, readsCatalogue } from './catalogue-queries.js'
 import { BEFORE_COMMAND, type Command, type Parameter } from './commands.js'
 import { findComparedColumn, isSchemaColumn, matchBrackets } from './comparisons.js'
@@ -59,7 +59,7 @@ function mayBeVariable (token: Token, next: Token | undefined): boolean {
 /** The aliases that the commands give to columns that hold a schema's name, as in `nspname as n`. */
 function listSchemaAliases (commands: readonly Command[]): string[] {
   return commands.flatMap(({ tokens }) => tokens.flatMap((token, at) =>
-    toWord(token) === 'as' && isSchemaColumn(nameOf(tokens[at - 1])) ? nameOf(tokens[at + 1]) ?? '' : []))
+    toWord(token) === 'as' && isSchemaColumn(readName(tokens[at - 1])) ? readName(tokens[at + 1]) ?? '' : []))
 }
 
 /**
@@ -103,7 +103,7 @@ export class StringClassifier {
 
   /** The values of the strings that are executed as SQL, whether whole or as pieces. */
   listDynamicSql (): string[] {
-    return [...this.strings].flatMap(([token, { usage }]) => usage === 'sql' ? stringValueOf(token) ?? [] : [])
+    return [...this.strings].flatMap(([token, { usage }]) => usage === 'sql' ? readStringValue(token) ?? [] : [])
   }
 
   #readCommand ({ tokens, isNested }: Command): void {
@@ -126,7 +126,7 @@ export class StringClassifier {
   }
 
   #getVariableUsage (at: number): Usage | undefined {
-    return this.#variables.get(nameOf(this.#tokens[at]) ?? '')
+    return this.#variables.get(readName(this.#tokens[at]) ?? '')
   }
 
   /** In `SELECT value INTO variable`, the value is used as the variable is. */
@@ -166,7 +166,7 @@ export class StringClassifier {
         if (usage !== undefined) this.strings.set(token, { usage, isFormat })
       } else if (token !== undefined && mayBeVariable(token, tokens[at + 1])) {
         const usage = this.#findUsageByPosition(at, outer)
-        const name = nameOf(token) ?? token.text
+        const name = readName(token) ?? token.text
         // A variable that is known to hold a schema's name stays one, however else it is used.
         if (usage !== undefined && this.#variables.get(name) !== 'schema') this.#variables.set(name, usage)
       }
@@ -211,11 +211,11 @@ export class StringClassifier {
     outer: Usage | undefined
   ): Usage | undefined {
     const tokens = this.#tokens
-    const value = first === last ? stringValueOf(tokens[first]) : undefined
+    const value = first === last ? readStringValue(tokens[first]) : undefined
     // A string that holds more than a name is a piece of the statement, wherever it stands.
     if (value !== undefined && /[\s']/.test(value)) return outer
-    const before = tokens[first - 1]?.text === '|' ? stringValueOf(tokens[first - 3]) : undefined
-    const after = tokens[last + 1]?.text === '|' ? stringValueOf(tokens[last + 3]) : undefined
+    const before = tokens[first - 1]?.text === '|' ? readStringValue(tokens[first - 3]) : undefined
+    const after = tokens[last + 1]?.text === '|' ? readStringValue(tokens[last + 3]) : undefined
     return findUsageBetween(before ?? '', after ?? '', quoting, outer)
   }
 
@@ -235,7 +235,7 @@ export class StringClassifier {
       ranges.push([separator + 1, next])
       separator = next
     }
-    const list = { callee: nameOf(this.#tokens[open - 1]) ?? '', open, close, ranges }
+    const list = { callee: readName(this.#tokens[open - 1]) ?? '', open, close, ranges }
     const resultUsage = this.#findResultUsage(list) ?? outer
     for (const [index, [from, to]] of ranges.entries()) {
       this.#walk(from, to, this.#findArgumentUsage(list, index, resultUsage), list.callee === 'format' && index === 0)
@@ -255,7 +255,7 @@ export class StringClassifier {
     if (callee === 'format') {
       if (index === 0) return resultUsage
       if (!isParsed(resultUsage)) return undefined
-      return findFormatArgumentUsage(stringValueOf(this.#tokens[open + 1]) ?? '', index, resultUsage)
+      return findFormatArgumentUsage(readStringValue(this.#tokens[open + 1]) ?? '', index, resultUsage)
     }
     if (callee === 'quote_ident' || callee === 'quote_literal') {
       if (!isParsed(resultUsage)) return undefined
@@ -275,6 +275,6 @@ export class StringClassifier {
     const parameters = this.#findParameters(callee)
     const first = ranges[index]?.[0] ?? open + 1
     const isNamed = ['=>', ':='].includes(toWord(tokens[first + 1]) + toWord(tokens[first + 2]))
-    return isNamed ? parameters?.find(({ name }) => name === nameOf(tokens[first])) : parameters?.[index]
+    return isNamed ? parameters?.find(({ name }) => name === readName(tokens[first])) : parameters?.[index]
   }
 }

@@ -1,8 +1,8 @@
 // Redirects `public` inside strings that name a schema or an object. Strings of SQL go back through the rewriter.
 import { identifier } from '../../../shared/postgres/quote.js'
-import { stringValueOf } from '../../sql/strings.js'
+import { readStringValue } from '../../sql/strings.js'
 import { tokenizeWithoutSpaces, type Token } from '../../sql/tokens.js'
-import { nameOf, toWord } from '../../sql/words.js'
+import { readName, toWord } from '../../sql/words.js'
 import type { CodeContext, QualifierResolver } from './context.js'
 import type { Timing } from './dialect.js'
 import type { NameFacts, NameResolver } from './name-resolver.js'
@@ -67,7 +67,7 @@ export function redirectObjectName (
   const nameContext = isPinned ? { ...context, hasTenantPath: false } : context
   const edits = redirectQualifiers(tokens, [], (name) => qualifiers.resolve(name, nameContext, false))
   const [first, second] = tokens
-  const bareName = isPinned && second?.text !== '.' ? nameOf(first) : undefined
+  const bareName = isPinned && second?.text !== '.' ? readName(first) : undefined
   if (first !== undefined && bareName !== undefined && meansTenantObject(names.getFacts(bareName), context.timing)) {
     edits.push(replace(first, first, ({ schema }) => `${identifier(schema)}.${first.text}`))
   }
@@ -78,7 +78,7 @@ export function redirectObjectName (
 export function startsInQuotes (tokens: readonly Token[], at: number): boolean {
   let quotes = 0
   for (let before = at - 1; before >= 0 && !BEFORE_EXPRESSION.includes(toWord(tokens[before])); before--) {
-    if (tokens[before + 1]?.text === '|') quotes += (stringValueOf(tokens[before]) ?? '').split("'").length - 1
+    if (tokens[before + 1]?.text === '|') quotes += (readStringValue(tokens[before]) ?? '').split("'").length - 1
   }
   return quotes % 2 === 1
 }

@@ -1,6 +1,6 @@
 // Finds the objects that a command creates, changes or drops.
 import type { Token } from '../../sql/tokens.js'
-import { Cursor, nameOf, toWord } from '../../sql/words.js'
+import { Cursor, readName, toWord } from '../../sql/words.js'
 import type { Command } from './commands.js'
 
 /** An object that a command creates, changes or drops. */
@@ -35,9 +35,9 @@ function toKind (object: string): Target['kind'] {
 /** Reads a name that may be qualified. `schema` is the default for an unqualified one. */
 function parseTarget (cursor: Cursor, action: Target['action'], kind: Target['kind'], schema?: string): Target[] {
   const isInParentheses = cursor.take('only (', 'only') === 'only ('
-  for (; cursor.tokens[cursor.at + 1]?.text === '.'; cursor.at += 2) schema = nameOf(cursor.tokens[cursor.at])
+  for (; cursor.tokens[cursor.at + 1]?.text === '.'; cursor.at += 2) schema = readName(cursor.tokens[cursor.at])
   const token = cursor.tokens[cursor.at++]
-  const name = nameOf(token)
+  const name = readName(token)
   if (isInParentheses) cursor.take(')')
   return token === undefined || name === undefined ? [] : [{ action, kind, name, schema, token }]
 }
@@ -83,7 +83,7 @@ function parseAlter (cursor: Cursor, kind: Target['kind']): Target[] {
     return [{ ...target, action: 'remove' }, ...parseTarget(cursor, 'rename', kind, target.schema)]
   }
   if (cursor.take('set schema')) {
-    return [target, { ...target, action: 'rename', schema: nameOf(cursor.tokens[cursor.at]) }]
+    return [target, { ...target, action: 'rename', schema: readName(cursor.tokens[cursor.at]) }]
   }
   if (cursor.take('attach partition', 'detach partition')) return [target, ...parseTarget(cursor, 'change', kind)]
   return [target]

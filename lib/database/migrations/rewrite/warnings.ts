@@ -1,7 +1,7 @@
 // Warnings about SQL that runs without an error, but may not do for a tenant what it did for an app with a database
 // of its own.
 import { quote } from '../../../shared/text.js'
-import { stringValueOf } from '../../sql/strings.js'
+import { readStringValue } from '../../sql/strings.js'
 import type { Token } from '../../sql/tokens.js'
 import { Cursor, toWord } from '../../sql/words.js'
 import { readsCatalogue } from './catalogue-queries.js'
@@ -30,7 +30,7 @@ export function findCommandWarning (
   targets: readonly Target[],
   dialect: Dialect
 ): string | undefined {
-  if (dialect.target === 'central') return undefined
+  if (dialect.mode === 'central') return undefined
   if (revokesRoutineFromPublic(tokens)) {
     return (
       'Tenants run as a role, and not as the owner, so they can no longer call it. ' +
@@ -85,10 +85,10 @@ export function findStringWarning (commands: readonly Command[], classifier: Str
   const suspect = commands
     .filter(({ tokens }) => !tokens.some((token) => DATA_KEYWORDS.includes(toWord(token))))
     .flatMap(({ tokens }) => tokens)
-    .find((token) => !classifier.strings.has(token) && NAMES_PUBLIC.test(stringValueOf(token) ?? ''))
+    .find((token) => !classifier.strings.has(token) && NAMES_PUBLIC.test(readStringValue(token) ?? ''))
   if (suspect === undefined) return undefined
   return (
-    `The string ${quote(stringValueOf(suspect))} was taken for data, and left as it is. ` +
+    `The string ${quote(readStringValue(suspect))} was taken for data, and left as it is. ` +
     'If it names the schema, use current_schema() for that'
   )
 }

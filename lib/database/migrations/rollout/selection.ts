@@ -1,3 +1,4 @@
+// Finds the tenants that a call covers, with their placements.
 import type { Kernel } from '../../../core/kernel.js'
 import { parseId } from '../../../core/registry/fields.js'
 import { noSuchTenant } from '../../../core/registry/writer.js'
@@ -6,35 +7,35 @@ import { forEachLimited } from '../../../shared/concurrency.js'
 import { hasCode } from '../../../shared/errors.js'
 import type { Tenant, TenantId } from '../../../shared/tenant.js'
 import type { Cluster } from '../../cluster.js'
-import type { PlacementRow } from '../../placement/placements.js'
+import type { PlacementRecord } from '../../placement/placements.js'
 
-export interface Member {
+export interface SelectedTenant {
   readonly tenant: Tenant
-  readonly row: PlacementRow | undefined
+  readonly placement: PlacementRecord | undefined
 }
 
-export interface Roster {
-  readonly members: readonly Member[]
-  /** The placements of the chosen tenants. Where none were named, every placement, whether or not its tenant exists. */
-  readonly rows: ReadonlyMap<string, PlacementRow>
+export interface TenantSelection {
+  readonly selected: readonly SelectedTenant[]
+  /** By tenant id. If no tenants were named, it has every placement, even those whose tenant no longer exists. */
+  readonly placements: ReadonlyMap<string, PlacementRecord>
 }
 
-/** Deleted tenants are among them, so that one which is restored is not behind. */
-export async function rosterOf (
+/** Without `named`, it selects all tenants. That includes deleted ones, so that a restored tenant is not behind. */
+export async function selectTenants (
   kernel: Kernel,
   cluster: Cluster,
-  chosen: readonly TenantId[] | undefined
-): Promise<Roster> {
-  const ids = chosen === undefined ? undefined : [...new Set(input.array('tenants', chosen).map((id) => parseId(id)))]
-  const listed = ids === undefined ? await allOf(kernel) : await byIds(kernel, ids, true)
-  // After the tenants, so that one which was active then has its placement here.
-  const rows = ids === undefined ? await cluster.placements.all() : await cluster.placements.of(ids)
-  const tenants = listed ?? await byIds(kernel, [...rows.keys()], false)
-  return { members: tenants.map((tenant) => ({ tenant, row: rows.get(tenant.id) })), rows }
+  named: readonly TenantId[] | undefined
+): Promise<TenantSelection> {
+  const ids = named === undefined ? undefined : [...new Set(input.array('tenants', named).map((id) => parseId(id)))]
+  const listed = ids === undefined ? await listAll(kernel) : await loadByIds(kernel, ids, true)
+  // The placements are read second, so that every tenant that was listed as active has one.
+  const placements = ids === undefined ? await cluster.placements.all() : await cluster.placements.getMany(ids)
+  const tenants = listed ?? await loadByIds(kernel, [...placements.keys()], false)
+  return { selected: tenants.map((tenant) => ({ tenant, placement: placements.get(tenant.id) })), placements }
 }
 
-/** `undefined` for a store that cannot list, whose tenants are then known by their placements. */
-async function allOf (kernel: Kernel): Promise<Tenant[] | undefined> {
+/** Resolves to `undefined` if the store cannot list its tenants. They are then found through their placements. */
+async function listAll (kernel: Kernel): Promise<Tenant[] | undefined> {
   const tenants: Tenant[] = []
   try {
     for await (const tenant of kernel.registry.all()) tenants.push(tenant)
@@ -45,7 +46,7 @@ async function allOf (kernel: Kernel): Promise<Tenant[] | undefined> {
   return tenants
 }
 
-async function byIds (kernel: Kernel, ids: readonly string[], mustExist: boolean): Promise<Tenant[]> {
+async function loadByIds (kernel: Kernel, ids: readonly string[], mustExist: boolean): Promise<Tenant[]> {
   const found = new Map<string, Tenant>()
   await forEachLimited(ids, 4, async (id) => {
     const entry = await kernel.lookups.fresh(id)

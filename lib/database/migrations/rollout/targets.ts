@@ -1,75 +1,81 @@
+// Groups the selected tenants into targets, visits each target once, and turns the reports into results.
 import { forEachLimited } from '../../../shared/concurrency.js'
-import type { PlacementRow } from '../../placement/placements.js'
-import type { Member } from './selection.js'
-import { NOTHING, type Report } from '../report.js'
-import type { Place } from '../runner.js'
+import type { Tenant } from '../../../shared/tenant.js'
+import { getStrategy } from '../../isolation/strategies.js'
+import { toLocationKey } from '../../placement/location.js'
+import type { PlacementRecord } from '../../placement/placements.js'
 import type { StopCondition } from '../apply/stop-condition.js'
+import { EMPTY_REPORT, type Report } from '../report.js'
+import type { Target } from '../runner.js'
 import type { MigrationResult, MigrationSelection } from '../types.js'
+import type { SelectedTenant } from './selection.js'
 
-export interface Sweep extends Pick<MigrationSelection, 'onResult'> {
-  readonly members: readonly Member[]
+export interface Rollout extends Pick<MigrationSelection, 'onResult'> {
+  readonly selected: readonly SelectedTenant[]
   readonly withCentral: boolean
+  /** Whether to skip the tenants if the central database fails. */
+  readonly needsCentral?: boolean
   readonly concurrency: number
   readonly stop?: StopCondition
 }
 
-/** Row tenants of one schema share a key, since they share their tables. */
-export function siteKeyOf (row: PlacementRow): string {
-  return JSON.stringify([row.server, row.database, row.schema])
+interface TenantGroup {
+  readonly target: [PlacementRecord, ...PlacementRecord[]]
+  readonly tenants: Tenant[]
 }
 
-function statusOf ({ error, migrations, pending }: Report): MigrationResult['status'] {
+function toStatus ({ error, migrations, pending }: Report): MigrationResult['status'] {
   if (error !== undefined) return 'failed'
-  return migrations.length > 0 ? 'changed' : pending.length > 0 ? 'behind' : 'current'
+  if (migrations.length > 0) return 'changed'
+  return pending.length > 0 ? 'behind' : 'current'
 }
 
-function toResult (member: Member | null, report: Report, reason?: MigrationResult['reason']): MigrationResult {
-  const { recorded, byTenant, isAborted, ...fields } = report
-  const identity = { tenantId: member?.tenant.id ?? null, slug: member?.tenant.slug ?? null }
-  const skipped = reason ?? (isAborted === true && report.error === undefined ? 'aborted' : undefined)
-  return skipped === undefined
-    ? { ...identity, status: statusOf(report), ...fields }
-    : { ...identity, status: 'skipped', ...fields, reason: skipped }
+function toResult (tenant: Tenant | null, report: Report, skipReason?: MigrationResult['reason']): MigrationResult {
+  const { entries, byTenant, isAborted, ...fields } = report
+  const identity = { tenantId: tenant?.id ?? null, slug: tenant?.slug ?? null }
+  const reason = skipReason ?? (isAborted === true && report.error === undefined ? 'aborted' : undefined)
+  if (reason === undefined) return { ...identity, status: toStatus(report), ...fields }
+  return { ...identity, status: 'skipped', ...fields, reason }
 }
 
-/** Visits each place once: the central database, the shared rows, and then the other tenants side by side. */
-export async function sweep (
-  options: Sweep,
-  visit: (place: Place) => Promise<Report>,
-  isCentralFirst: boolean = false
+/** Visits the central database, then the row-mode tables, and then the other tenants, several at a time. */
+export async function forEachTarget (
+  { selected, withCentral, needsCentral = false, concurrency, stop, onResult }: Rollout,
+  visit: (target: Target) => Promise<Report>
 ): Promise<MigrationResult[]> {
-  const { members, withCentral, concurrency, stop, onResult } = options
-  const results = new Map<Member | null, MigrationResult>()
-  const total = members.length + Number(withCentral)
-  const record = (member: Member | null, report: Report, reason?: MigrationResult['reason']): void => {
-    const result = toResult(member, report, reason)
-    results.set(member, result)
-    if (result.status === 'failed') stop?.noteFailure(result.tenantId)
+  const results = new Map<Tenant | null, MigrationResult>()
+  const total = selected.length + Number(withCentral)
+
+  function record (tenant: Tenant | null, report: Report, skipReason?: MigrationResult['reason']): void {
+    const result = toResult(tenant, report, skipReason)
+    results.set(tenant, result)
+    if (result.status === 'failed') stop?.recordFailure(result.tenantId)
     onResult?.(result, { done: results.size, total })
   }
-  const visitAll = async (place: Place, group: ReadonlyArray<Member | null>): Promise<void> => {
-    const isStopped = stop?.isMet === true || (isCentralFirst && results.get(null)?.status === 'failed')
-    const report = isStopped ? { ...NOTHING, isAborted: true } : await visit(place)
-    for (const member of group) record(member, report.byTenant?.get(member?.tenant.id ?? '') ?? report)
+
+  async function visitAndRecord (target: Target, tenants: ReadonlyArray<Tenant | null>): Promise<void> {
+    const isStopped = stop?.isMet === true || (needsCentral && results.get(null)?.status === 'failed')
+    const report = isStopped ? { ...EMPTY_REPORT, isAborted: true } : await visit(target)
+    for (const tenant of tenants) record(tenant, report.byTenant?.get(tenant?.id ?? '') ?? report)
   }
 
-  if (withCentral) await visitAll(null, [null])
-  const sites = new Map<string, { place: [PlacementRow, ...PlacementRow[]], group: Member[] }>()
-  for (const member of members) {
-    const { tenant, row } = member
-    if (tenant.status === 'provisioning' || row?.state !== 'ready') {
-      record(member, NOTHING, tenant.status === 'provisioning' ? 'provisioning' : 'not-provisioned')
+  if (withCentral) await visitAndRecord(null, [null])
+  const groups = new Map<string, TenantGroup>()
+  for (const { tenant, placement } of selected) {
+    if (tenant.status === 'provisioning' || placement?.state !== 'ready') {
+      record(tenant, EMPTY_REPORT, tenant.status === 'provisioning' ? 'provisioning' : 'not-provisioned')
       continue
     }
-    const site = sites.get(siteKeyOf(row))
-    if (site === undefined) sites.set(siteKeyOf(row), { place: [row], group: [member] })
-    site?.place.push(row)
-    site?.group.push(member)
+    const key = toLocationKey(placement)
+    const group = groups.get(key)
+    if (group === undefined) groups.set(key, { target: [placement], tenants: [tenant] })
+    group?.target.push(placement)
+    group?.tenants.push(tenant)
   }
-  // Rows first, so that their new tables are known as foreign by the time that schemas are migrated.
-  for (const isRows of [true, false]) {
-    const chosen = [...sites.values()].filter(({ place: [row] }) => (row.isolation === 'row') === isRows)
-    await forEachLimited(chosen, concurrency, async ({ place, group }) => await visitAll(place, group))
+  // The row-mode tables go first, so that the schema tenants' migrations know their new tables and avoid them.
+  for (const sharesTables of [true, false]) {
+    const phase = [...groups.values()].filter(({ target }) => getStrategy(target[0]).sharesTables === sharesTables)
+    await forEachLimited(phase, concurrency, async ({ target, tenants }) => await visitAndRecord(target, tenants))
   }
-  return [...withCentral ? [null] : [], ...members].flatMap((member) => results.get(member) ?? [])
+  return [null, ...selected.map(({ tenant }) => tenant)].flatMap((key) => results.get(key) ?? [])
 }

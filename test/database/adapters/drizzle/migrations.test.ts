@@ -3,7 +3,7 @@ import { eq, getTableName, sql } from 'drizzle-orm'
 import { drizzle } from 'drizzle-orm/postgres-js'
 import postgres from 'postgres'
 import t from 'tap'
-import { protectionOf, relationsIn } from '../../../../lib/database/sql/catalogue.js'
+import { findProtection, listRelations } from '../../../../lib/database/sql/catalogue.js'
 import { query, testPostgres } from '../../../helpers/postgres.js'
 import * as schema from './fixtures/schema.js'
 import { kitProject } from './kit.js'
@@ -66,9 +66,9 @@ for (const casing of [undefined, 'snake_case']) {
     })
 
     t.test('makes tables that the database plugin knows as protected', async (t) => {
-      const tables = (await relationsIn(client, ['public'], 'plain')).filter(({ kind }) => kind === 'r')
+      const tables = (await listRelations(client, ['public'], 'plain')).filter(({ kind }) => kind === 'r')
       t.equal(tables.length, 10)
-      t.same(tables.filter((table) => protectionOf(table) === undefined), [])
+      t.same(tables.filter((table) => findProtection(table) === undefined), [])
     })
 
     t.test('shows a tenant its own rows only, whatever policy the user adds', async (t) => {

@@ -18,6 +18,7 @@ import {
   parseContextName
 } from '../../../../shared/postgres/session-settings.js'
 import { quote } from '../../../../shared/text.js'
+import { getIndexConfig } from '../drizzle-internals.js'
 import { toColumnSql, type IdType } from './isolation.js'
 import { buildConstraintName } from './names.js'
 import { cloneIdColumn, createOptionError } from './tenant-column.js'
@@ -103,7 +104,7 @@ export function buildContextExtras (
 
 function isIndexStartingWith (extra: PgTableExtraConfigValue, columns: readonly ExtraConfigColumn[]): boolean {
   if (!is(extra, IndexBuilder)) return false
-  const config: { columns: Array<{ name?: string }>, where?: unknown } | undefined = Reflect.get(extra, 'config')
+  const config = getIndexConfig(extra)
   // A partial index does not serve every query.
   if (config === undefined || config.where !== undefined) return false
   return columns.every(({ name }, position) => config.columns[position]?.name === name)

@@ -4,6 +4,7 @@ import { PgColumn, PgColumnBuilder, pgTable, text, type PgColumnBuilderBase, typ
 import { option } from '../../../../shared/checks.js'
 import { TenancyError } from '../../../../shared/errors.js'
 import { quote } from '../../../../shared/text.js'
+import { cloneColumnBuilder } from '../drizzle-internals.js'
 import { buildCurrentTenantSql, getIdType, type IdType } from './isolation.js'
 import type { TenantKeyColumns } from './names.js'
 import type { ColumnBuilders } from './types.js'
@@ -21,16 +22,9 @@ export interface TenantColumn {
 
 export const createOptionError = (message: string): TenancyError => new TenancyError('BAD_OPTION', message)
 
-/** Builders are mutable and a schema often shares one among its tables, so only a copy may be changed. */
-function cloneBuilder (builder: PgColumnBuilder): PgColumnBuilder {
-  return Object.assign(Object.create(Object.getPrototypeOf(builder)), builder, {
-    config: { ...Reflect.get(builder, 'config') }
-  })
-}
-
 /** Builds the column in a throwaway table, to learn its name, type and default. */
 const buildColumn = (table: string, key: string, builder: PgColumnBuilder): PgColumn =>
-  pgTable(table, { [key]: cloneBuilder(builder) })[key] as PgColumn
+  pgTable(table, { [key]: cloneColumnBuilder(builder) })[key] as PgColumn
 
 /** The `tenantId` column that is added to a table without the `column` option. */
 export function createTenantColumn (table: string, columns: ColumnBuilders): TenantColumn {
@@ -69,7 +63,7 @@ export function cloneIdColumn (
   if (column.hasDefault || column.generated !== undefined) {
     throw createOptionError(`${subject} takes the current ${idName}'s id. Remove its default or generated value`)
   }
-  return { type, builder: cloneBuilder(builder) }
+  return { type, builder: cloneColumnBuilder(builder) }
 }
 
 /** Records on the table what `toTenantKey` and `hasSharedWrites` need to know. */

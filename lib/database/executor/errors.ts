@@ -1,0 +1,27 @@
+// Translates the errors that Postgres raises on this package's behalf into coded errors.
+import { PostgresError } from 'postgres'
+import { TenancyError } from '../../shared/errors.js'
+import { NO_CONTEXT_MARK } from '../../shared/postgres/session-settings.js'
+import { NO_SUCH_SCHEMA } from '../sql/system-tables.js'
+import { findBlockingError, type BlockedRelations } from './blocked-relations.js'
+
+const UNDEFINED_OBJECT = '42704'
+
+/** Returns a coded error if the call that enters the tenant failed. `index` is that call's position in its batch. */
+export function toEnterError (error: unknown, index: number): TenancyError | undefined {
+  if (!(error instanceof PostgresError) || error.index !== index) return undefined
+  const message = error.code === NO_SUCH_SCHEMA
+    ? "This tenant's schema is missing"
+    : "This tenant's database is not set up. Run the migrations"
+  return new TenancyError('NOT_PROVISIONED', message, { cause: error })
+}
+
+/** Returns the error to report if a statement lacked a required context, or used a blocked relation. */
+export function toRefusal (error: unknown, blocked: readonly BlockedRelations[] = []): Error | undefined {
+  if (!(error instanceof PostgresError)) return undefined
+  const afterMark = error.code === UNDEFINED_OBJECT ? error.message.split(NO_CONTEXT_MARK)[1] : undefined
+  const context = /^\w+/.exec(afterMark ?? '')?.[0]
+  if (context === undefined) return findBlockingError(error, blocked)
+  const message = `A table in this query needs the context ${context}. Set it with useContext() or withContext()`
+  return new TenancyError('NO_CONTEXT', message, { cause: error })
+}

@@ -1,0 +1,79 @@
+// The interface between the database plugin and a query layer, such as Drizzle. An executor takes SQL text and
+// parameters, and runs them as the right tenant. Nothing in this folder depends on a query layer.
+import { getState } from '../../core/scope/state.js'
+import type { ResourceOwner } from '../../core/scope/types.js'
+import { input } from '../../shared/checks.js'
+import type { Bindings } from './bindings.js'
+import type { QueryRequest } from './queries.js'
+import { runStatement } from './statement.js'
+import { beginTransaction, type Transaction } from './transaction.js'
+
+const LEVELS = ['read uncommitted', 'read committed', 'repeatable read', 'serializable'] as const
+const ACCESS_MODES = ['read only', 'read write'] as const
+
+export interface TransactionOptions {
+  readonly isolationLevel?: typeof LEVELS[number]
+  readonly accessMode?: typeof ACCESS_MODES[number]
+  readonly deferrable?: boolean
+}
+
+export interface Executor {
+  /**
+   * Resolves to the driver's result, or to a list of results if the text has several statements. Throws at once if
+   * there is no tenant to run as.
+   */
+  execute (query: QueryRequest): Promise<unknown>
+  /** Begins a transaction. Inside a transaction it sets a savepoint, and ignores the options. */
+  begin (options?: TransactionOptions): Promise<TransactionExecutor>
+}
+
+/** A transaction keeps its connection until the caller has called `commit` or `rollback`. */
+export interface TransactionExecutor extends Executor {
+  /** If it rejects, the transaction has ended all the same. */
+  commit (): Promise<void>
+  /** Never rejects, and does nothing if the transaction has ended. */
+  rollback (): Promise<void>
+}
+
+/** Creates the executor of a resource view. For each statement, it asks the view's owner which scope to run in. */
+export type ExecutorFactory = (owner: ResourceOwner) => Executor
+
+function toTransactionModeSql ({ isolationLevel, accessMode, deferrable }: TransactionOptions): string {
+  return [
+    isolationLevel !== undefined && `isolation level ${input.oneOf('isolationLevel', isolationLevel, LEVELS)}`,
+    accessMode !== undefined && input.oneOf('accessMode', accessMode, ACCESS_MODES),
+    deferrable !== undefined && (deferrable ? 'deferrable' : 'not deferrable')
+  ].filter(Boolean).join(' ')
+}
+
+export function createExecutorFactory (bindings: Pick<Bindings, 'get'>, idleTimeout: number): ExecutorFactory {
+  return (owner) => ({
+    execute: (query) => runStatement(bindings.get(owner.scope()), query),
+
+    async begin (options = {}) {
+      const scope = owner.scope()
+      const derived = owner.derive()
+      const mode = toTransactionModeSql(options)
+      return toExecutor(await beginTransaction(await bindings.get(scope), mode, idleTimeout), derived)
+    }
+  })
+}
+
+/** `owner.scope()` comes first in each call, because it throws if the transaction is used under another tenant. */
+function toExecutor (transaction: Transaction, owner: ResourceOwner): TransactionExecutor {
+  return {
+    execute (query) {
+      const scope = owner.scope()
+      return transaction.execute(query, scope === null ? undefined : getState(scope).contexts)
+    },
+
+    async begin () {
+      owner.scope()
+      const derived = owner.derive()
+      return toExecutor(await transaction.beginSavepoint(), derived)
+    },
+
+    commit: () => transaction.commit(),
+    rollback: () => transaction.rollback()
+  }
+}

@@ -1,0 +1,47 @@
+// Compares a ledger with a folder. Only names and checksums count, so a migration that a merge has put before applied
+// ones is simply pending.
+import { TenancyError } from '../../../shared/errors.js'
+import { quote } from '../../../shared/text.js'
+import type { Folder, Migration } from '../script.js'
+import type { MigrationResult } from '../types.js'
+import { isContinuation, type LedgerEntry } from './ledger.js'
+
+export type LedgerStatus = Pick<MigrationResult, 'pending' | 'level' | 'edited' | 'missing'>
+
+const toNames = (migrations: readonly Migration[]): string[] => migrations.map(({ name }) => name)
+
+function hasChanged ({ checksum, fileChecksum }: Migration, entry: LedgerEntry): boolean {
+  return entry.checksum !== checksum && entry.checksum !== fileChecksum
+}
+
+export function isPending (migration: Migration, entry: LedgerEntry | undefined): boolean {
+  return entry?.isApplied !== true || (migration.isRepeatable === true && hasChanged(migration, entry))
+}
+
+export function compareWithFolder (
+  entries: readonly LedgerEntry[],
+  { migrations, skipped }: Pick<Folder, 'migrations' | 'skipped'>
+): LedgerStatus {
+  const byName = new Map(entries.filter((entry) => !isContinuation(entry)).map((entry) => [entry.name, entry]))
+  const names = new Set(toNames(migrations))
+  const applied = migrations.filter((each) => each.isRepeatable !== true && byName.get(each.name)?.isApplied === true)
+  return {
+    pending: toNames(migrations.filter((each) => isPending(each, byName.get(each.name)))),
+    level: applied.at(-1)?.name ?? null,
+    edited: toNames(applied.filter((each) => hasChanged(each, byName.get(each.name) as LedgerEntry))),
+    missing: [...byName.keys()].filter((name) => !names.has(name) && !skipped.has(name)).sort()
+  }
+}
+
+/** Returns an error if an applied migration's file has been edited or removed. */
+export function findDriftError ({ edited, missing }: LedgerStatus): TenancyError | undefined {
+  const changes = [
+    ...edited.map((name) => `${quote(name)} was edited`),
+    ...missing.map((name) => `${quote(name)} is missing`)
+  ]
+  if (changes.length === 0) return undefined
+  return new TenancyError(
+    'MIGRATION_FAILED',
+    `The applied migration ${changes.join(', and ')}. Restore the file, or accept the folder as it is with baseline`
+  )
+}

@@ -1,0 +1,15 @@
+// postgres.js converts dates, JSON and some arrays in its own way. Query layers such as Drizzle do these conversions
+// themselves, so the pool's connections pass such values through unchanged.
+import type { Sql } from 'postgres'
+
+/** Oids: timestamptz, date, time and timestamp, and then arrays of date, timestamptz, timestamp and numeric. */
+const RAW_IN_BOTH_DIRECTIONS = [1184, 1082, 1083, 1114, 1182, 1185, 1115, 1231]
+/** Oids: json and jsonb. They are parsed in results, and must be sent as text. */
+const RAW_IN_PARAMETERS = [114, 3802]
+
+const unchanged = (value: unknown): unknown => value
+
+export function disableConversions ({ options }: Sql): void {
+  for (const oid of RAW_IN_BOTH_DIRECTIONS) options.parsers[oid] = options.serializers[oid] = unchanged
+  for (const oid of RAW_IN_PARAMETERS) options.serializers[oid] = unchanged
+}
