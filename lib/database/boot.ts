@@ -3,7 +3,7 @@ import { hasCode, TenancyError } from '../shared/errors.js'
 import type { Cluster } from './cluster.js'
 import { getStrategy } from './isolation/strategies.js'
 import { Folders } from './migrations/folders.js'
-import { toLocationKey, type Location } from './placement/location.js'
+import { toLocationKey, type Location } from './location.js'
 import { DEFAULT_SERVER } from './settings.js'
 import { ISOLATIONS } from './types.js'
 

@@ -10,7 +10,7 @@ import { findSharedTablesKey, getStrategy, toCommonGrantsKey } from '../isolatio
 import { Folders } from '../migrations/folders.js'
 import { selectTenants } from '../migrations/rollout/selection.js'
 import type { MigrationResult, Migrations } from '../migrations/types.js'
-import { getLocationName } from '../placement/location.js'
+import { getLocationName } from '../location.js'
 import type { PlacementRecord } from '../placement/placements.js'
 import { describeMissingPolicy } from '../security/missing-policies.js'
 import type { Problem } from '../types.js'

@@ -7,7 +7,7 @@ import { COMMON_ID } from '../../shared/names.js'
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
 import { findSharedTablesKey } from '../isolation/strategies.js'
-import type { Location } from '../placement/location.js'
+import type { Location } from '../location.js'
 
 /** Whose rows a scope sees in the tables with sharing. If neither field is set, it sees only its tenant's. */
 export interface ReadAccess {

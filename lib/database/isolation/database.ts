@@ -1,7 +1,7 @@
 import { PostgresError, type ISql } from 'postgres'
 import { identifier } from '../../shared/postgres/quote.js'
 import type { Cluster } from '../cluster.js'
-import { getLocationName, type Location } from '../placement/location.js'
+import { getLocationName, type Location } from '../location.js'
 import { MAIN_DATABASE, toPoolKey } from '../pool/connection.js'
 import type { Server } from '../pool/server.js'
 import { CommonGrants, findSharedTable } from '../security/common-grants.js'

@@ -1,4 +1,4 @@
-import { toLocationKey, type Location } from '../placement/location.js'
+import { toLocationKey, type Location } from '../location.js'
 import type { Isolation } from '../types.js'
 import { DatabaseStrategy } from './database.js'
 import { RowStrategy } from './row.js'

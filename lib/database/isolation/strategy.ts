@@ -2,7 +2,7 @@
 // and database.ts, of which the last two share dedicated.ts.
 import type { ISql } from 'postgres'
 import type { Cluster } from '../cluster.js'
-import type { Location } from '../placement/location.js'
+import type { Location } from '../location.js'
 import type { PlacementRecord } from '../placement/placements.js'
 import type { ConnectionAffinity } from '../pool/connection-affinity.js'
 import type { Server } from '../pool/server.js'

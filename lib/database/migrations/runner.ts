@@ -1,6 +1,6 @@
 import type { Cluster } from '../cluster.js'
 import { getStrategy, toCommonGrantsKey } from '../isolation/strategies.js'
-import type { Location } from '../placement/location.js'
+import type { Location } from '../location.js'
 import type { PlacementRecord } from '../placement/placements.js'
 import { DEFAULT_SERVER } from '../settings.js'
 import { chooseAllIfEmpty, createChooser, writeBaseline, type BaselineRequest } from './apply/baseline.js'

@@ -4,7 +4,7 @@ import { TenancyError } from '../../shared/errors.js'
 import { MAIN_DATABASE } from '../pool/connection.js'
 import type { Server } from '../pool/server.js'
 import type { Isolation } from '../types.js'
-import type { Location } from './location.js'
+import type { Location } from '../location.js'
 
 /** One row of the table of placements. */
 export interface PlacementRecord extends Location {
@@ -122,8 +122,7 @@ export class Placements {
     const values = { tenant_id: tenantId, ...rest }
     const { count } = await this.#query((sql) => previous === undefined
       ? sql`insert into ${this.#table(sql)} ${sql(values)} on conflict (tenant_id) do nothing`
-      : sql`
-          update ${this.#table(sql)} set ${sql(values)}
+      : sql`update ${this.#table(sql)} set ${sql(values)}
           where tenant_id = ${tenantId} and attempt = ${previous.attempt} and state = ${previous.state}`
     ).catch((error: unknown) => {
       if (!(error instanceof PostgresError) || error.code !== UNIQUE_VIOLATION) throw error

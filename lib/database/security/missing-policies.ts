@@ -7,7 +7,7 @@ import { identifier } from '../../shared/postgres/quote.js'
 import { contextPolicy, NO_CONTEXT_MARK } from '../../shared/postgres/session-settings.js'
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
-import { toLocationKey, type Location } from '../placement/location.js'
+import { toLocationKey, type Location } from '../location.js'
 import type { Requester } from '../pool/wait-queue.js'
 import type { TableContext } from '../settings.js'
 

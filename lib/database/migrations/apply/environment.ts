@@ -1,7 +1,7 @@
 import type { ISql } from 'postgres'
 import type { Cluster } from '../../cluster.js'
 import { getStrategy } from '../../isolation/strategies.js'
-import type { Location } from '../../placement/location.js'
+import type { Location } from '../../location.js'
 import { findSharedTable } from '../../security/common-grants.js'
 import { DEFAULT_SERVER } from '../../settings.js'
 import { findKeptNames, findProtection, listNamesInPublic, listRelations, type Relation } from '../../sql/catalogue.js'

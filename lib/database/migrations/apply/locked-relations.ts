@@ -3,7 +3,7 @@
 import type { ISql } from 'postgres'
 import { quote } from '../../../shared/text.js'
 import { getStrategy } from '../../isolation/strategies.js'
-import type { Location } from '../../placement/location.js'
+import type { Location } from '../../location.js'
 import type { DatabaseSettings } from '../../settings.js'
 import { SCHEMA_LEDGER } from '../../sql/system-tables.js'
 import type { MigrationEnvironment } from './environment.js'

@@ -2,7 +2,7 @@
 import { forEachLimited } from '../../../shared/concurrency.js'
 import type { Tenant } from '../../../shared/tenant.js'
 import { getStrategy } from '../../isolation/strategies.js'
-import { toLocationKey } from '../../placement/location.js'
+import { toLocationKey } from '../../location.js'
 import type { PlacementRecord } from '../../placement/placements.js'
 import type { StopCondition } from '../apply/stop-condition.js'
 import { EMPTY_REPORT, type Report } from '../report.js'

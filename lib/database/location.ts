@@ -1,4 +1,4 @@
-import type { Isolation } from '../types.js'
+import type { Isolation } from './types.js'
 
 /** A schema in a database on a server: where one tenant's tables are, or those that row tenants share. */
 export interface Location {
