@@ -152,7 +152,7 @@ function trackRoutes (app: FastifyInstance, { routes, names }: Kernel, sharedUrl
     unchecked.push([this, route, routeConfig])
     const isConstrained = Object.keys(route.constraints ?? {}).length > 0
     for (const method of [route.method].flat()) {
-      routes.declared.push({ method, routed: url, routeConfig, isConstrained })
+      routes.declared.push({ method, routerUrl: url, routeConfig, isConstrained })
     }
     sharedUrls.declare(this, route, routeConfig.mode)
   })

@@ -9,8 +9,8 @@ import type { Families } from './registry/families/families.js'
 import { traceLineage } from './registry/families/trace-lineage.js'
 import { parseId, parseTenantId } from './registry/fields.js'
 import { iterateTenants, parseStatuses } from './registry/listing.js'
-import type { Entry, Lookups } from './registry/lookups.js'
-import { assertServed } from './registry/maintenance.js'
+import type { CachedTenant, Lookups } from './registry/lookups.js'
+import { assertStatusAllows } from './registry/maintenance.js'
 import type { StoreGateway } from './registry/store-gateway.js'
 import { noSuchTenant } from './registry/writer.js'
 import type { RunKind, Scopes } from './scope/scopes.js'
@@ -141,25 +141,26 @@ export class Runner {
     const work = value.v === 1 ? job : withContexts(value.contexts, this.#hooks, job)
     if (value.tenantId === null) return await this.#scopes.run(null, work, null, 'job')
     const id = parseId(value.tenantId)
-    const isSameTenant = (entry: Entry | null): entry is Entry =>
+    const isSameTenant = (entry: CachedTenant | null): entry is CachedTenant =>
       entry !== null && (value.incarnation ?? entry.handle.incarnation) === entry.handle.incarnation
     let entry = await this.#lookups.find({ by: 'id', value: id })
     // A job can arrive before the notice about its tenant, and a refusal may fail the job for good. So the store is
     // asked.
     if (!isSameTenant(entry) || entry.tenant.status !== 'active') entry = await this.#lookups.fresh(id)
     if (!isSameTenant(entry)) throw noSuchTenant(id)
-    assertServed(entry)
+    assertStatusAllows(entry)
     const { handle, tenant } = entry
     if (this.#families.findRefusal(tenant, await this.#families.findLineage(tenant)) !== undefined) {
-      this.#families.assertOpen(tenant, await traceLineage(tenant, async (each) => await this.#lookups.fresh(each)))
+      const freshLineage = await traceLineage(tenant, async (each) => await this.#lookups.fresh(each))
+      this.#families.assertAncestorsAllow(tenant, freshLineage)
     }
     return await this.#scopes.run(handle, work, tenant, 'job')
   }
 
   /** Operators' scripts may enter a tenant that is suspended or in maintenance. */
-  #runAs<T> (id: string, entry: Entry | null, work: Work<T>, kind: RunKind): Promise<T> {
+  #runAs<T> (id: string, entry: CachedTenant | null, work: Work<T>, kind: RunKind): Promise<T> {
     if (entry === null) throw noSuchTenant(id)
-    if (entry.tenant.status !== 'suspended' && entry.tenant.status !== 'maintenance') assertServed(entry)
+    if (entry.tenant.status !== 'suspended' && entry.tenant.status !== 'maintenance') assertStatusAllows(entry)
     return this.#scopes.run(entry.handle, work, entry.tenant, kind)
   }
 }

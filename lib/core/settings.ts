@@ -6,8 +6,8 @@ import { normalizeLabel } from '../shared/host.js'
 import { DEFAULT_NAMESPACE } from '../shared/names.js'
 import type { TenantId } from '../shared/tenant.js'
 import { byDomain, bySubdomain, type Identifier } from './http/identify/identifiers.js'
-import type { Source } from './http/identify/source.js'
-import { parseMode, parseSources, type FailureHook, type RouteMode } from './http/routes/options.js'
+import type { ParsedIdentifier } from './http/identify/parsed-identifier.js'
+import { parseMode, parseIdentifiers, type FailureHook, type RouteMode } from './http/routes/options.js'
 import { CentralDomains } from './registry/central-domains.js'
 import type { LookupCacheOptions } from './registry/lookups.js'
 import type { TenantStore } from './registry/store.js'
@@ -45,7 +45,7 @@ export interface TenancyOptions {
 export interface Settings {
   readonly central: CentralDomains
   readonly store: TenantStore
-  readonly sources: readonly Source[]
+  readonly identifiers: readonly ParsedIdentifier[]
   readonly defaultMode: RouteMode
   readonly onResolveFailure: FailureHook | undefined
   readonly onGuardFailure: FailureHook | undefined
@@ -80,8 +80,8 @@ export function parseSettings (options: TenancyOptions, createDefaultStore: () =
   }
 
   const central = new CentralDomains(options.centralDomains ?? [])
-  const sources = parseSources('identify', options.identify ?? [bySubdomain(), byDomain()])
-  if (sources.some(({ kind }) => kind === 'subdomain') && central.parents.length === 0) {
+  const identifiers = parseIdentifiers('identify', options.identify ?? [bySubdomain(), byDomain()])
+  if (identifiers.some(({ kind }) => kind === 'subdomain') && central.parents.length === 0) {
     throw new TenancyError(
       'BAD_OPTION',
       'Tenants are identified by subdomain, which needs a central domain. Set centralDomains: ' +
@@ -91,7 +91,7 @@ export function parseSettings (options: TenancyOptions, createDefaultStore: () =
   return {
     central,
     store,
-    sources,
+    identifiers,
     defaultMode: parseMode('defaultMode', options.defaultMode ?? 'tenant'),
     onResolveFailure,
     onGuardFailure,

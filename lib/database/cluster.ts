@@ -14,7 +14,7 @@ import type { ConnectionStats } from './types.js'
 
 const CLOSE_GRACE_MS = 5000
 
-/** One app's database servers, and the state that the whole plugin shares. */
+/** All of one app's Postgres servers, and the state that the whole plugin shares. */
 export class Cluster {
   readonly settings: DatabaseSettings
   /** The server of the central database. */

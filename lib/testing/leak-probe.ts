@@ -8,7 +8,7 @@ import { withDeadline } from '../shared/time.js'
 
 /** What is known about the handler that ran for a request. */
 interface HandlerRun {
-  readonly routed: string | undefined
+  readonly routerUrl: string | undefined
   /** The route's config object. Its identity tells apart routes that share a URL. */
   readonly config: object
   readonly tenantId: string | null
@@ -43,7 +43,7 @@ function toHandlerRun (trace: Trace | undefined): HandlerRun | undefined {
   // The channel also reports a preHandler's error, as a synchronous one. The handler did not run in that case.
   if (trace === undefined || ('error' in trace && !trace.async)) return undefined
   const { routeOptions: { url, config }, tenant } = trace.reply.request
-  return { routed: url, config, tenantId: tenant?.id ?? null, threw: 'error' in trace }
+  return { routerUrl: url, config, tenantId: tenant?.id ?? null, threw: 'error' in trace }
 }
 
 /**

@@ -25,7 +25,7 @@ const listLabels = (trials: readonly Trial[]): string[] => [...new Set(trials.ma
  * such as versions, have the same label, so all of them must have responded.
  */
 function isCovered (
-  { method, routed, routeConfig: { mode } }: DeclaredRoute,
+  { method, routerUrl, routeConfig: { mode } }: DeclaredRoute,
   routes: readonly DeclaredRoute[],
   conclusive: readonly Trial[]
 ): boolean {
@@ -33,10 +33,10 @@ function isCovered (
     if (target.request.method !== method) return []
     const servesTenants = mode === 'tenant' || mode === 'universal'
     const results = [...servesTenants ? own : [], ...mode === 'tenant' ? [] : central]
-    return results.filter(isSuccess).flatMap(({ handled }) => handled?.routed === routed ? [handled.config] : [])
+    return results.filter(isSuccess).flatMap(({ handled }) => handled?.routerUrl === routerUrl ? [handled.config] : [])
   }
   const versions = routes.filter(
-    (route) => route.method === method && route.routed === routed && route.routeConfig.mode === mode
+    (route) => route.method === method && route.routerUrl === routerUrl && route.routeConfig.mode === mode
   )
   return (
     conclusive.some((trial) => trial.target.route === undefined && listRespondingRoutes(trial).length > 0) &&

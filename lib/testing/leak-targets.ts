@@ -20,8 +20,9 @@ export interface Target {
   readonly isNotFound?: boolean
 }
 
-export function formatRouteLabel ({ method, routed, routeConfig }: DeclaredRoute): string {
-  return `${method} ${routeConfig.url ?? routed}${routeConfig.site === undefined ? '' : ` (site ${routeConfig.site})`}`
+export function formatRouteLabel ({ method, routerUrl, routeConfig }: DeclaredRoute): string {
+  const { url = routerUrl, site } = routeConfig
+  return `${method} ${url}${site === undefined ? '' : ` (site ${site})`}`
 }
 
 /** Leaves out this package's own routes, and HEAD and OPTIONS routes, whose responses have no body. */
@@ -33,10 +34,10 @@ export function selectCheckableRoutes (routes: readonly DeclaredRoute[]): Declar
 
 /** Builds a route's requests, with and without its optional parameter. If it cannot, it returns the reason. */
 export function buildRouteTargets (route: DeclaredRoute, params: RouteParams): Target[] | string {
-  const { method, routed, routeConfig, isConstrained } = route
+  const { method, routerUrl, routeConfig, isConstrained } = route
   if (method !== 'GET') return 'only GET routes are called unasked. Add it to requests'
   if (isConstrained) return 'it has constraints. Add it to requests'
-  const pattern = parsePattern(routeConfig.url ?? routed)
+  const pattern = parsePattern(routeConfig.url ?? routerUrl)
   // These parameters stay in the URL as placeholders, and are filled in for each party that sends the request.
   const prefixParams = routeConfig.pathPrefix?.namesOwner === true ? ['tenant', 'owner'] : ['tenant']
   const perParty = routeConfig.pathPrefix === undefined ? [] : prefixParams

@@ -60,7 +60,8 @@ export function findInconclusiveReason (trial: Trial, parties: Parties): string 
   const { route, refersToData } = trial.target
   const hasReachedHandler = (party: Party, { handled }: ProbeResult): boolean => {
     return (
-      handled?.tenantId === (parties[party]?.id ?? null) && (route === undefined || handled.routed === route.routed)
+      handled?.tenantId === (parties[party]?.id ?? null) &&
+      (route === undefined || handled.routerUrl === route.routerUrl)
     )
   }
   const hasSucceeded = (party: Party): boolean =>

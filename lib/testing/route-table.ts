@@ -42,12 +42,13 @@ function listUntrackedRoutes (app: FastifyInstance, routeConfigs: RouteConfigs, 
   const isCaseSensitive = caseSensitive !== false && routerOptions?.caseSensitive !== false
   const normalize = (url: string): string => normalizePattern(url, isCaseSensitive)
   const known = new Set(routeConfigs.declared.filter((route) => route.method === method)
-    .flatMap(({ routed }) => [normalize(routed), normalize(routed.replace(/\/:[^/]*\?\/?$/, ''))]))
+    .flatMap(({ routerUrl }) => [normalize(routerUrl), normalize(routerUrl.replace(/\/:[^/]*\?\/?$/, ''))]))
   const early = new Set(parseRouteTree(routeConfigs.earlyTrees.get(method) ?? ''))
   const urls = parseRouteTree(app.printRoutes({ method })).filter((url) => early.has(url) || !known.has(normalize(url)))
-  return urls.map((routed) => {
-    const defaults = routeConfigs.build(app, routed, routeConfigs.markAsPluginRoute())
-    return { method, routed, routeConfig: { ...defaults, mode: 'universal', isInternal: false }, isConstrained: false }
+  return urls.map((routerUrl) => {
+    const defaults = routeConfigs.build(app, routerUrl, routeConfigs.markAsPluginRoute())
+    const routeConfig = { ...defaults, mode: 'universal', isInternal: false } as const
+    return { method, routerUrl, routeConfig, isConstrained: false }
   })
 }
 
@@ -62,7 +63,7 @@ export class RouteTable {
     for (const route of this.all) {
       if (route.routeConfig.mode !== 'tenant' && route.routeConfig.mode !== 'universal') continue
       try {
-        this.#router.on(route.method as HTTPMethod, route.routeConfig.url ?? route.routed, () => {}, route)
+        this.#router.on(route.method as HTTPMethod, route.routeConfig.url ?? route.routerUrl, () => {}, route)
       } catch {
         // The URL is already taken, as by a site's route or another version. The first route represents them all.
       }

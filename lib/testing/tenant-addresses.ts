@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import type { Source } from '../core/http/identify/source.js'
+import type { ParsedIdentifier } from '../core/http/identify/parsed-identifier.js'
 import { fillPattern } from '../core/http/links/pattern.js'
 import type { RouteConfig } from '../core/http/routes/route-configs.js'
 import type { Kernel } from '../core/kernel.js'
@@ -35,13 +35,13 @@ export class TenantAddresses {
     const { url, routeConfig } = await this.#resolveRoute(tenant, method, given)
     const base = this.buildCentral(url)
     if (routeConfig?.pathPrefix !== undefined) return base
-    const sources = routeConfig?.sources ?? this.#kernel.settings.sources
-    for (const source of sources) {
-      const identity = this.#buildIdentity(tenant, source)
+    const identifiers = routeConfig?.identifiers ?? this.#kernel.settings.identifiers
+    for (const identifier of identifiers) {
+      const identity = this.#buildIdentity(tenant, identifier)
       if (identity !== undefined) return { ...base, ...identity, headers: { ...base.headers, ...identity.headers } }
     }
-    const readsRequest = sources.some(({ kind }) => kind === 'function')
-    if (readsRequest ? hasCredentials : sources.every(({ kind }) => kind === 'path')) return base
+    const readsRequest = identifiers.some(({ kind }) => kind === 'function')
+    if (readsRequest ? hasCredentials : identifiers.every(({ kind }) => kind === 'path')) return base
     const cure = readsRequest
       ? 'Give testKit() the option credentials, returning what the identifier function reads'
       : 'Give it a domain'
@@ -77,7 +77,7 @@ export class TenantAddresses {
   }
 
   /** Returns what a request needs for one identifier to find the tenant, or `undefined` if that cannot be built. */
-  #buildIdentity (tenant: Tenant, { kind, name, by, sign }: Source): Credentials | undefined {
+  #buildIdentity (tenant: Tenant, { kind, name, by, sign }: ParsedIdentifier): Credentials | undefined {
     const [parent] = this.#kernel.settings.central.parents
     const subdomain = parent === undefined ? undefined : `${tenant.slug}.${parent}`
     const host = { subdomain, domain: tenant.domains[0], origin: tenant.domains[0] ?? subdomain }

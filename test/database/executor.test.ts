@@ -35,6 +35,16 @@ async function createExecutors (t, isolation) {
   return { tenancy, a: executors[0], b: executors[1], inUse: () => cluster.stats().default.inUse }
 }
 
+await t.test('a refused statement of a tenant with no placement leaves no unhandled rejection', async (t) => {
+  const { tenancy } = await databaseApp(t, await server.newDatabase(), { files: {} })
+  await tenancy.tenants.create({ id: 'a' })
+  await tenancy.central.db.execute('delete from tenancy.placements')
+  const db = await tenancy.run('a', (scope) => scope.db)
+  // tap fails the test on an unhandled rejection. The second statement waits until the placement has been looked up.
+  await t.rejects(db.execute('set timezone = utc'), code('UNSAFE_STATEMENT'))
+  await t.rejects(db.execute('select 1'), code('NOT_PROVISIONED'))
+})
+
 for (const isolation of MODES) {
   await t.test(`in ${isolation} mode, an executor's transactions end by commit and rollback`, async (t) => {
     const { tenancy, a, b, inUse } = await createExecutors(t, isolation)

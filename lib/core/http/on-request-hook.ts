@@ -24,7 +24,7 @@ export type OnRequest = (request: FastifyRequest, reply: FastifyReply, done: Don
 export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
   const { scopes, resolver, resources, hooks } = kernel
   const rerouters = hooks.all('reroute')
-  const contexts = new RouteContexts()
+  const routeContexts = new RouteContexts()
   const routeConfigs = new WeakMap<RouteContext, RouteConfig>()
   const wrappers = createScopeWrappers(scopes, identifyTenant.name)
   const publisher = new Publisher('fastify-tenancy:resolve', kernel.publisherContext)
@@ -36,8 +36,8 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
       reply.raw.once('socket', () => process.nextTick(resume, request, reply, done))
       return
     }
-    const context = contexts.get(request)
-    const routeConfig = routeConfigs.get(context) ?? prepareRoute(context, request)
+    const routeContext = routeContexts.get(request)
+    const routeConfig = routeConfigs.get(routeContext) ?? prepareRoute(routeContext, request)
     const resolution = resolver.begin(request, routeConfig)
     if (sharedUrls.reroute(request, reply, resolution.host)) return
     if (routeConfig.mode === false) return admit(resolution, reply, done)
@@ -49,7 +49,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
         ? resolveAndPublish(resolver, publisher, resolution)
         : resolver.resolve(resolution)
     } catch (error) {
-      return fail(error, resolution, reply, done)
+      return handleResolveError(error, resolution, reply, done)
     }
     if (pending === undefined) {
       admit(resolution, reply, done)
@@ -57,7 +57,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
       pending
         .then(
           () => admit(resolution, reply, done),
-          (error: unknown) => fail(error, resolution, reply, done)
+          (error: unknown) => handleResolveError(error, resolution, reply, done)
         )
         .catch((error: Error) => reply.send(error))
     }
@@ -71,14 +71,14 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     }
   }
 
-  function prepareRoute (context: RouteContext, request: FastifyRequest): RouteConfig {
+  function prepareRoute (routeContext: RouteContext, request: FastifyRequest): RouteConfig {
     const { url, method, config } = request.routeOptions
     const routeConfig = kernel.routes.build(request.server, url, config.tenancy)
     assertCookieSecret(request.server, routeConfig)
-    wrapRoute(context, request, wrappers)
+    wrapRoute(routeContext, request, wrappers)
     if (routeConfig.vary.length > 0) {
       // Vary is added again before sending, because a handler that sets the header replaces what was there.
-      addLastHook(context, 'onSend', (_request, reply, _payload, done) => {
+      addLastHook(routeContext, 'onSend', (_request, reply, _payload, done) => {
         addVary(reply as FastifyReply, routeConfig.vary)
         ;(done as Done)()
       })
@@ -86,13 +86,13 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     // A CORS preflight names no tenant, so its refusal waits until all `onRequest` hooks have had the chance to answer
     // it. A CORS plugin's own catch-all route may answer in any phase, so it does not get this hook.
     if ([method].flat().includes('OPTIONS') && !(method === 'OPTIONS' && url?.endsWith('*') === true)) {
-      addLastHook(context, 'onRequest', (request, reply, done) => {
+      addLastHook(routeContext, 'onRequest', (request, reply, done) => {
         const refuse = getRequestScope(request)?.refuse
         if (refuse === undefined) (done as Done)()
         else refuse(reply as FastifyReply)
       })
     }
-    routeConfigs.set(context, routeConfig)
+    routeConfigs.set(routeContext, routeConfig)
     return routeConfig
   }
 
@@ -103,7 +103,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
   function admit (resolution: Resolution, reply: FastifyReply, done: Done): void {
     const { request, routeConfig, entry, hostEntry } = resolution
     if (entry === null && routeConfig.mode === 'tenant') {
-      return fail(resolver.buildUnidentifiedError(resolution), resolution, reply, done)
+      return handleResolveError(resolver.buildUnidentifiedError(resolution), resolution, reply, done)
     }
     if (isRerouted(resolution, reply)) return
 
@@ -122,7 +122,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     scopes.enter(state, done)
   }
 
-  function fail (error: unknown, resolution: Resolution, reply: FastifyReply, done: Done): void {
+  function handleResolveError (error: unknown, resolution: Resolution, reply: FastifyReply, done: Done): void {
     if (isRerouted(resolution, reply, error)) return
     const { request, routeConfig } = resolution
     const state = new RequestScope(null, null, resolution)
@@ -133,18 +133,19 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     }
     // A URL with no route stays a 404. And a cookie with a stale signature must not lock the user out of a page that
     // needs no tenant, such as the login page.
-    if (routeConfig.isLenient || (routeConfig.mode === 'universal' && hasCode(error, 'NOT_IDENTIFIED'))) return done()
+    if (routeConfig.isDefaultNotFound) return done()
+    if (routeConfig.mode === 'universal' && hasCode(error, 'NOT_IDENTIFIED')) return done()
     const namesNoTenant = error.code === 'FST_TENANCY_NOT_IDENTIFIED' || error.code === 'FST_TENANCY_WRONG_DOMAIN'
-    if (!namesNoTenant || !isPreflight(request)) return refuse(error, resolution, reply, done)
-    state.refuse = () => refuse(error, resolution, reply, (unanswered) => reply.send(unanswered))
+    if (!namesNoTenant || !isPreflight(request)) return sendRefusal(error, resolution, reply, done)
+    state.refuse = () => sendRefusal(error, resolution, reply, (unhandled) => reply.send(unhandled))
     done()
   }
 
-  function refuse (
+  function sendRefusal (
     error: TenancyError,
     { request, routeConfig }: Resolution,
     reply: FastifyReply,
-    unanswered: (error: Error) => void
+    sendError: (error: Error) => void
   ): void {
     if (error.tenant !== undefined) addTenantToLog(error.tenant, request, reply)
     closeIfUpgrade(request, reply)
@@ -157,8 +158,8 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
       reply
     )
       .then(
-        (isAnswered) => isAnswered || unanswered(error),
-        (thrown: unknown) => unanswered(asError(thrown))
+        (isAnswered) => isAnswered || sendError(error),
+        (thrown: unknown) => sendError(asError(thrown))
       )
       .catch((err: unknown) => request.log.error({ err }, 'could not answer a request whose tenant was refused'))
   }

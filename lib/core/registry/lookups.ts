@@ -33,7 +33,8 @@ export interface LookupStats {
   pending: number
 }
 
-export interface Entry {
+/** The result of a lookup. It is stale once it has expired, or once its handle has moved on to a later generation. */
+export interface CachedTenant {
   readonly tenant: Tenant
   readonly handle: TenantHandle
   readonly maintenance: MaintenanceState | undefined
@@ -55,9 +56,9 @@ export class Lookups {
   readonly #central: CentralDomains
   readonly #options: Required<LookupCacheOptions>
   readonly #queue: LookupQueue
-  readonly #known: LRUCache<string, Entry>
+  readonly #known: LRUCache<string, CachedTenant>
   readonly #unknown: LRUCache<string, number>
-  readonly #inFlight = new Map<string, Promise<Entry | null>>()
+  readonly #inFlight = new Map<string, Promise<CachedTenant | null>>()
   readonly #pending = new Set<PendingLookup>()
   #hits = 0
   #misses = 0
@@ -79,7 +80,7 @@ export class Lookups {
   }
 
   /** Looks a tenant up. Returns a promise only on a cache miss. */
-  find (query: Query): Entry | null | Promise<Entry | null> {
+  find (query: Query): CachedTenant | null | Promise<CachedTenant | null> {
     const key = toCacheKey(query)
     const entry = this.#known.get(key)
     const now = performance.now()
@@ -96,7 +97,7 @@ export class Lookups {
   }
 
   /** Reads the tenant from the store, and leaves the cache as it is. */
-  async fresh (id: string): Promise<Entry | null> {
+  async fresh (id: string): Promise<CachedTenant | null> {
     return await this.#load({ by: 'id', value: id }, true)
   }
 
@@ -130,15 +131,16 @@ export class Lookups {
     this.#inFlight.clear()
   }
 
-  #share (key: string, lookup: Promise<Entry | null>): Promise<Entry | null> {
-    const shared: Promise<Entry | null> = lookup.finally(() => {
+  #share (key: string, lookup: Promise<CachedTenant | null>): Promise<CachedTenant | null> {
+    const shared: Promise<CachedTenant | null> = lookup.finally(() => {
       if (this.#inFlight.get(key) === shared) this.#inFlight.delete(key)
     })
     this.#inFlight.set(key, shared)
     return shared
   }
 
-  async #load (query: Query, isKnown: boolean, cacheKey?: string): Promise<Entry | null> {
+  /** `isKnown` says that the key has named a tenant before, which gives the lookup priority in the queue. */
+  async #load (query: Query, isKnown: boolean, cacheKey?: string): Promise<CachedTenant | null> {
     const deadline = performance.now() + this.#options.timeout
     await this.#queue.acquire(isKnown, this.#options.timeout)
     const lookup: PendingLookup = {}
@@ -170,7 +172,7 @@ export class Lookups {
     return null
   }
 
-  #toEntry (found: FoundTenant, lookup: PendingLookup): Entry | null {
+  #toEntry (found: FoundTenant, lookup: PendingLookup): CachedTenant | null {
     const tenant = toTenant(found)
     const { incarnation, maintenance, purging } = readBookkeeping(found)
     const change = lookup.changed?.get(tenant.id)
@@ -188,7 +190,7 @@ export class Lookups {
     }
   }
 
-  #remember (key: string, entry: Entry | null): void {
+  #remember (key: string, entry: CachedTenant | null): void {
     if (entry === null) {
       this.#known.delete(key)
       this.#unknown.set(key, performance.now() + this.#options.unknownTtl)

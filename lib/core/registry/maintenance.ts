@@ -4,7 +4,7 @@ import { input, isObject } from '../../shared/checks.js'
 import { readCookie } from '../../shared/cookies.js'
 import { TenancyError, tenantNotFound } from '../../shared/errors.js'
 import { toSafeName } from '../../shared/names.js'
-import type { Entry } from './lookups.js'
+import type { CachedTenant } from './lookups.js'
 import type { MaintenanceState } from './record.js'
 
 export interface MaintenanceOptions {
@@ -16,7 +16,7 @@ export interface MaintenanceOptions {
   secret?: string
 }
 
-type TenantState = Pick<Entry, 'tenant' | 'handle' | 'maintenance'>
+type TenantState = Pick<CachedTenant, 'tenant' | 'handle' | 'maintenance'>
 
 const BYPASS = 'tenancy-bypass'
 
@@ -55,7 +55,7 @@ function hasBypassSecret (entry: TenantState, request: FastifyRequest): boolean 
 }
 
 /** Throws unless the tenant's status lets it serve this request. With no request, it checks whether a job may start. */
-export function assertServed (entry: TenantState, request?: FastifyRequest): void {
+export function assertStatusAllows (entry: TenantState, request?: FastifyRequest): void {
   const { tenant, maintenance } = entry
   if (tenant.status === 'deleted' || entry.handle.revoked) throw tenantNotFound()
   switch (tenant.status) {
@@ -77,7 +77,7 @@ export function assertServed (entry: TenantState, request?: FastifyRequest): voi
  * For a request that was admitted during maintenance. Keeps the response out of shared caches, and turns a secret in
  * the URL into a cookie for the next request.
  */
-export function applyMaintenanceBypass (entry: Entry, request: FastifyRequest, reply: FastifyReply): void {
+export function applyMaintenanceBypass (entry: CachedTenant, request: FastifyRequest, reply: FastifyReply): void {
   reply.header('cache-control', 'private, no-store')
   const secret = readQuerySecret(request)
   if (!isSecret(entry, secret)) return

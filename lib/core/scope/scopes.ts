@@ -14,7 +14,7 @@ const MAX_DEPTH = 100
  * How a new scope relates to the current one. A `nested` scope keeps the current contexts if it has the same tenant.
  * The other kinds start with no contexts, and a `job` scope also has no user.
  */
-export type RunKind = 'nested' | 'apart' | 'job'
+export type RunKind = 'nested' | 'independent' | 'job'
 
 /** Tracks the current scope. Each app has its own instance, so two apps in one process never share a tenant. */
 export class Scopes {
@@ -43,8 +43,8 @@ export class Scopes {
   readonly detach = <T>(work: () => T): T => this.enter(undefined, work)
 
   /**
-   * Finds the scope whose contexts apply to a call on `state`. That is the innermost running scope which descends from
-   * `state`, as `withContext()` makes one, even if another tenant's scope is current inside it.
+   * Finds the scope whose contexts apply to a call on `state`. `withContext()` creates a child of `state`. This returns
+   * the innermost such child that is running, even if it has entered another tenant since, or else `state`.
    */
   effectiveScope (state: ScopeState): ScopeState {
     if (!this.hasContexts) return state
@@ -54,7 +54,7 @@ export class Scopes {
       const contexts = this.findCaller(state)?.contexts
       return contexts === undefined ? state : state.fork(contexts)
     }
-    for (let each = this.current(); each !== undefined && each !== state; each = each.enclosing) {
+    for (let each = this.current(); each !== undefined && each !== state; each = each.startedFrom) {
       if (each.descendsFrom(state)) return each.contexts === state.contexts ? state : each
     }
     return state
@@ -63,7 +63,7 @@ export class Scopes {
   /** The innermost running scope that has the same tenant. */
   findCaller ({ handle }: ScopeState): ScopeState | undefined {
     let each = this.current()
-    while (each !== undefined && each.handle !== handle) each = each.enclosing
+    while (each !== undefined && each.handle !== handle) each = each.startedFrom
     return each
   }
 
@@ -82,7 +82,7 @@ export class Scopes {
     handle: TenantHandle | null,
     work: (scope: Scope) => Awaitable<T>,
     tenant: Tenant | null = handle?.tenant ?? null,
-    kind: RunKind = 'apart'
+    kind: RunKind = 'independent'
   ): Promise<T> {
     const lineage = tenant === null ? undefined : this.#findLineage(tenant)
     return lineage instanceof Promise
@@ -101,7 +101,7 @@ export class Scopes {
     const state = new ScopeState(handle, tenant, current?.resolution, lineage)
     state.isJob = kind === 'job' || current?.isJob === true
     if (kind === 'nested' && this.hasContexts && current?.handle === handle) {
-      Object.assign(state, { contexts: current.contexts, outer: current })
+      Object.assign(state, { contexts: current.contexts, contextParent: current })
     }
     return this.within(state, work)
   }
@@ -128,8 +128,8 @@ export class Scopes {
     if (this.hasContexts && current !== undefined) {
       // The chain has a limit, because a loop that starts each scope from the previous one would otherwise keep them
       // all in memory.
-      if (current.depth < MAX_DEPTH) Object.assign(state, { enclosing: current, depth: current.depth + 1 })
-      else state.outer = undefined
+      if (current.depth < MAX_DEPTH) Object.assign(state, { startedFrom: current, depth: current.depth + 1 })
+      else state.contextParent = undefined
     }
     return this.enter(state, this.#complete<T>, state, work)
   }

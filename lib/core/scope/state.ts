@@ -40,9 +40,9 @@ export class ScopeState {
   /** A request's hooks set its contexts. Any other scope keeps the contexts that it began with. */
   contexts: ScopeContexts | undefined
   /** The scope of the same tenant whose contexts this scope inherited or replaced. */
-  outer: ScopeState | undefined
+  contextParent: ScopeState | undefined
   /** The scope that was current when this scope began, whatever its tenant. `depth` is the length of that chain. */
-  enclosing: ScopeState | undefined
+  startedFrom: ScopeState | undefined
   depth = 0
   /** Whether a resource was opened in this scope. The resource then serves many other scopes. */
   isResourceScope = false
@@ -78,13 +78,13 @@ export class ScopeState {
   fork (contexts: ScopeContexts | undefined): ScopeState {
     const state = new ScopeState(this.handle, this.tenant, this.resolution, this.lineage)
     state.contexts = contexts
-    state.outer = this
+    state.contextParent = this
     state.isJob = this.isJob
     return state
   }
 
   descendsFrom (state: ScopeState): boolean {
-    return this.outer === state || this.outer?.descendsFrom(state) === true
+    return this.contextParent === state || this.contextParent?.descendsFrom(state) === true
   }
 
   /** Returns the tenant's handle. Throws if the scope has no tenant, or if the tenant has been purged. */
@@ -109,7 +109,8 @@ export class ScopeState {
   }
 
   /**
-   * Returns the tenant's value of a resource. A scope keeps the value that it first got, even if the tenant changes.
+   * Returns the tenant's value of a resource. A scope keeps the value that it first got, even if the tenant's record is
+   * updated.
    */
   acquire (pool: ResourcePool): unknown {
     const handle = this.requireTenant()
@@ -121,6 +122,7 @@ export class ScopeState {
       abandoned.register(this, this.#slots)
     }
     this.#slots.set(pool, slot)
+    // If the scope has already ended, the resource is released in the next iteration of the event loop.
     if (this.#holds === 0) setImmediate(this.hold())
     return slot.value
   }

@@ -35,7 +35,7 @@ export interface Binding extends Endpoint {
   readonly canPrepare: boolean
   readonly affinity?: ConnectionAffinity
   readonly contexts?: ScopeContexts
-  /** Set if the sharing model failed. A statement that uses a table with sharing then fails with this error. */
+  /** Why the readable tenants are unknown. A statement that uses a table with sharing fails with this error. */
   readonly sharingError?: Error
   readonly missingPolicies?: readonly MissingPolicy[]
   /** Set while a migration module runs: the migration's transaction, in which all its statements run. */
@@ -100,7 +100,7 @@ export class Bindings {
   }
 
   #findOverride (state: ScopeState): Binding | undefined {
-    return this.#overrides.get(state) ?? (state.outer && this.#findOverride(state.outer))
+    return this.#overrides.get(state) ?? (state.contextParent && this.#findOverride(state.contextParent))
   }
 
   /** Adds what differs between the scopes of one tenant: the contexts, and which tenants' rows the scope may read. */

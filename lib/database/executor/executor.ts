@@ -35,7 +35,7 @@ export interface TransactionExecutor extends Executor {
   rollback (): Promise<void>
 }
 
-/** Creates the executor of a resource view. For each statement, it asks the view's owner which scope to run in. */
+/** Creates an executor that asks the `ResourceOwner`, for each statement, which scope to run in. */
 export type ExecutorFactory = (owner: ResourceOwner) => Executor
 
 function toTransactionModeSql ({ isolationLevel, accessMode, deferrable }: TransactionOptions): string {

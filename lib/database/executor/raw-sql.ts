@@ -7,14 +7,14 @@ import { splitStatements, type Statement } from '../sql/statements.js'
 export interface CheckedSql {
   readonly statements: readonly string[]
   /** Whether the text is one SELECT, INSERT, UPDATE, DELETE or WITH. Only those are prepared. */
-  readonly isSimpleQuery: boolean
+  readonly isPreparable: boolean
   /** A procedure or a DO block can commit and then go on as no tenant, unless it is in an explicit transaction. */
   readonly mayCommit: boolean
   /** Whether the text is one statement that Postgres refuses inside a transaction, such as VACUUM. */
   readonly isNonTransactional: boolean
 }
 
-const SIMPLE_QUERY = /^\s*(?:select|insert|update|delete|with)\s/i
+const PREPARABLE = /^\s*(?:select|insert|update|delete|with)\s/i
 const SESSION_COMMANDS = new Set(['reset', 'discard', 'listen', 'unlisten', 'prepare', 'deallocate', 'copy'])
 const BINDING_SETTINGS = /^"?(?:role|session|session_authorization|search_path|schema|tenancy)\b/i
 
@@ -29,8 +29,8 @@ function findRefusalReason (statement: Statement): string | undefined {
 
 /** Splits the text into statements. Throws `UNSAFE_STATEMENT` if one of them is refused. */
 export function checkSql (text: string): CheckedSql {
-  if (SIMPLE_QUERY.test(text) && !text.includes(';')) {
-    return { statements: [text], isSimpleQuery: true, mayCommit: false, isNonTransactional: false }
+  if (PREPARABLE.test(text) && !text.includes(';')) {
+    return { statements: [text], isPreparable: true, mayCommit: false, isNonTransactional: false }
   }
   const statements = splitStatements(text)
   for (const statement of statements) {
@@ -41,7 +41,7 @@ export function checkSql (text: string): CheckedSql {
   }
   return {
     statements: statements.length === 0 ? [text] : statements.map(({ sql }) => sql),
-    isSimpleQuery: false,
+    isPreparable: false,
     mayCommit: statements.some(({ words }) => words[0] === 'call' || words[0] === 'do'),
     isNonTransactional: statements.length === 1 && statements.every(isNonTransactional)
   }

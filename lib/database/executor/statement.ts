@@ -18,6 +18,8 @@ const DROPPED_TYPE = /^cache lookup failed for type|^type with OID \d+ does not 
  * implicit transaction, so the tenant's settings end with it.
  */
 export async function runStatement (pending: Binding | Promise<Binding>, query: QueryRequest): Promise<unknown> {
+  // If the SQL is refused, nothing awaits the binding, and its failure must not become an unhandled rejection.
+  if (pending instanceof Promise) pending.catch(() => {})
   const checked = checkSql(query.text)
   const binding = pending instanceof Promise ? await pending : pending
   if (binding.transaction !== undefined) return await binding.transaction.execute(query, binding.contexts)
@@ -34,7 +36,7 @@ export async function runStatement (pending: Binding | Promise<Binding>, query: 
     // The tenant may have been purged while the statement waited for a connection.
     handle?.assertLive()
     if (checked.isNonTransactional && handle === null) return await sendUnbatched(connection.sql, binding, query)
-    const prepare = binding.canPrepare && checked.isSimpleQuery
+    const prepare = binding.canPrepare && checked.isPreparable
     try {
       return await sendBatch(connection, binding, checked, query, prepare)
     } catch (error) {
@@ -43,9 +45,9 @@ export async function runStatement (pending: Binding | Promise<Binding>, query: 
       return await sendBatch(connection, binding, checked, query, false)
     }
   } catch (error) {
-    const connectionError = connection.toConnectionError(error) ?? toEnterError(error, 0)
-    isReusable = connectionError === undefined
-    throw connectionError ?? toRefusal(error, listBlockedRelations(binding, binding.contexts)) ?? error
+    const discardReason = connection.toConnectionError(error) ?? toEnterError(error, 0)
+    isReusable = discardReason === undefined
+    throw discardReason ?? toRefusal(error, listBlockedRelations(binding, binding.contexts)) ?? error
   } finally {
     server.pool.release(connection, isReusable)
   }

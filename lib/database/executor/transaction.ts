@@ -12,7 +12,7 @@ import { checkSql } from './raw-sql.js'
 const IN_FAILED_TRANSACTION = '25P02'
 
 /** The state that a transaction shares with its savepoints. */
-interface Session extends OpenTransaction {
+interface TransactionState extends OpenTransaction {
   readonly binding: Binding
   savepointCount: number
   timeout: number
@@ -40,32 +40,32 @@ function transactionEnded (): TenancyError {
  * connection may serve another tenant by then.
  */
 export class Transaction implements Ending {
-  readonly #session: Session
+  readonly #state: TransactionState
   readonly #ending: Ending
   readonly #parent: Transaction | undefined
   #isEnded = false
   #hasSavepoint = false
 
-  constructor (session: Session, ending: Ending, parent?: Transaction) {
-    this.#session = session
+  constructor (state: TransactionState, ending: Ending, parent?: Transaction) {
+    this.#state = state
     this.#ending = ending
     this.#parent = parent
   }
 
   async execute (query: QueryRequest, contexts: ScopeContexts | undefined): Promise<unknown> {
-    const { sql, binding } = this.#session
-    const { statements, isSimpleQuery } = checkSql(query.text)
+    const { sql, binding } = this.#state
+    const { statements, isPreparable } = checkSql(query.text)
     // The app is setting its own timeout, whose value only the server knows. So the watchdog must not enforce ours.
-    if (!isSimpleQuery && /statement_timeout/i.test(query.text)) this.#session.timeout = 0
-    const prelude = this.#switchContexts(contexts)
+    if (!isPreparable && /statement_timeout/i.test(query.text)) this.#state.timeout = 0
+    const contextQueries = this.#switchContexts(contexts)
     const blocked = listBlockedRelations(binding, contexts)
     // Nothing is prepared, because a plan that a migration has made stale would abort the whole transaction.
     const results = await this.#send(() => sql.batch([
-      ...prelude,
+      ...contextQueries,
       ...statements.map((text) => buildQuery(sql, text, query, 'unprepared')),
       ...buildBlockingQueries(sql, blocked)
     ]), blocked)
-    return toResult(results.slice(prelude.length, prelude.length + statements.length))
+    return toResult(results.slice(contextQueries.length, contextQueries.length + statements.length))
   }
 
   async beginSavepoint (): Promise<Transaction> {
@@ -75,15 +75,15 @@ export class Transaction implements Ending {
       throw new TenancyError('UNSAFE_STATEMENT', message)
     }
     this.#hasSavepoint = true
-    const session = this.#session
-    const name = `tenancy_${++session.savepointCount}`
+    const state = this.#state
+    const name = `tenancy_${++state.savepointCount}`
     await this.#sendCommand(`savepoint ${name}`).catch((error: unknown) => {
       this.#hasSavepoint = false
       throw error
     })
 
     const rollback = async (): Promise<void> => {
-      await this.#sendCommand(`rollback to savepoint ${name}`).then(() => { session.failure = undefined }, () => {})
+      await this.#sendCommand(`rollback to savepoint ${name}`).then(() => { state.failure = undefined }, () => {})
       this.#hasSavepoint = false
     }
     const commit = async (): Promise<void> => {
@@ -93,7 +93,7 @@ export class Transaction implements Ending {
       })
       this.#hasSavepoint = false
     }
-    return new Transaction(session, { commit, rollback }, this)
+    return new Transaction(state, { commit, rollback }, this)
   }
 
   async commit (): Promise<void> {
@@ -117,39 +117,39 @@ export class Transaction implements Ending {
    * because a rollback to a savepoint restores earlier values without telling us.
    */
   #switchContexts (contexts: ScopeContexts | undefined): Array<PendingQuery<Row[]>> {
-    const session = this.#session
-    const initial = session.binding.contexts
+    const state = this.#state
+    const initial = state.binding.contexts
     const wanted = contexts?.settings.length === 0 ? undefined : contexts
-    if (wanted === initial && session.contextSettings === undefined) return []
+    if (wanted === initial && state.contextSettings === undefined) return []
     const values = new Map(wanted?.settings)
-    const names = new Set([...session.contextSettings ?? new Map(initial?.settings).keys(), ...values.keys()])
-    session.contextSettings = names
-    return [buildSettingsQuery(session.sql, [...names].map((name) => [name, values.get(name) ?? '']))]
+    const names = new Set([...state.contextSettings ?? new Map(initial?.settings).keys(), ...values.keys()])
+    state.contextSettings = names
+    return [buildSettingsQuery(state.sql, [...names].map((name) => [name, values.get(name) ?? '']))]
   }
 
   async #sendCommand (text: string): Promise<void> {
-    await this.#send(() => this.#session.sql.unsafe(text))
+    await this.#send(() => this.#state.sql.unsafe(text))
   }
 
   async #send<T> (
     build: () => PromiseLike<T> & { execute?: () => unknown },
     blocked: readonly BlockedRelations[] = []
   ): Promise<T> {
-    const session = this.#session
+    const state = this.#state
     if (!this.#isOpen) throw transactionEnded()
-    if (session.connectionError !== undefined) throw session.connectionError
-    session.binding.handle?.assertLive()
+    if (state.connectionError !== undefined) throw state.connectionError
+    state.binding.handle?.assertLive()
     try {
       const pending = build()
       // The driver would send the query only when it is awaited. It could then follow the COMMIT, and run as no tenant.
       pending.execute?.()
-      return await session.connection.watch(pending, session.timeout)
+      return await state.connection.watch(pending, state.timeout)
     } catch (thrown) {
       const error = toRefusal(thrown, blocked) ?? thrown
-      session.connectionError ??= session.connection.toConnectionError(thrown)
-      if ((error as { code?: unknown }).code !== IN_FAILED_TRANSACTION) session.failure = error
-      else if (session.failure !== undefined) throw session.failure
-      throw session.connectionError ?? error
+      state.connectionError ??= state.connection.toConnectionError(thrown)
+      if ((error as { code?: unknown }).code !== IN_FAILED_TRANSACTION) state.failure = error
+      else if (state.failure !== undefined) throw state.failure
+      throw state.connectionError ?? error
     }
   }
 }
@@ -173,49 +173,50 @@ export async function runInTransaction<T> (transaction: Ending, work: () => Prom
  */
 export async function beginTransaction (binding: Binding, mode = '', idleTimeout = 0): Promise<Transaction> {
   if (binding.transaction !== undefined) return await binding.transaction.beginSavepoint()
-  const session = await openSession(binding)
-  const { sql, connection } = session
+  const state = await reserveConnection(binding)
+  const { sql, connection } = state
   try {
     const batch = [sql.unsafe(`begin ${mode}`), buildEnterQuery(sql, binding)]
     if (idleTimeout !== 0) batch.push(sql.unsafe(`set local idle_in_transaction_session_timeout = ${idleTimeout}`))
     await connection.watch(sql.batch(batch), binding.timeout)
   } catch (error) {
-    const connectionError = connection.toConnectionError(error) ?? toEnterError(error, 1)
-    await rollBackSession(session, connectionError === undefined)
-    throw connectionError ?? error
+    const discardReason = connection.toConnectionError(error) ?? toEnterError(error, 1)
+    await sendRollback(state, discardReason === undefined)
+    throw discardReason ?? error
   }
-  return new Transaction(session, {
-    commit: () => commitSession(session),
-    rollback: () => rollBackSession(session, true)
+  return new Transaction(state, {
+    commit: () => sendCommit(state),
+    rollback: () => sendRollback(state, true)
   })
 }
 
 /**
- * Wraps a transaction that the migration runner has begun and will end. Ending the result sends nothing, but `commit`
- * throws if a statement has failed.
+ * Wraps a transaction that the migration runner has begun and will end. Its `commit` and `rollback` send no SQL, but
+ * `commit` throws if a statement has failed.
  */
 export function joinTransaction (binding: Binding, open: OpenTransaction): Transaction {
-  const session: Session = { ...open, binding, savepointCount: 0, timeout: 0 }
-  return new Transaction(session, {
+  const state: TransactionState = { ...open, binding, savepointCount: 0, timeout: 0 }
+  return new Transaction(state, {
     async commit () {
-      if (session.failure !== undefined) throw session.failure
+      if (state.failure !== undefined) throw state.failure
     },
     async rollback () {}
   })
 }
 
-async function openSession (binding: Binding): Promise<Session> {
+async function reserveConnection (binding: Binding): Promise<TransactionState> {
   const { server, handle, timeout } = binding
   const connection = await server.acquire(binding.requester, binding)
   try {
     handle?.assertLive()
-    const session: Session = { binding, connection, sql: await connection.sql.reserve(), savepointCount: 0, timeout }
+    const sql = await connection.sql.reserve()
+    const state: TransactionState = { binding, connection, sql, savepointCount: 0, timeout }
     // Free the pool's slot as soon as the connection is lost, however long the app takes to end the transaction.
     connection.onLost = () => {
-      session.connectionError ??= databaseUnavailable(new Error('The connection closed during a transaction'))
+      state.connectionError ??= databaseUnavailable(new Error('The connection closed during a transaction'))
       server.pool.release(connection, false)
     }
-    return session
+    return state
   } catch (error) {
     const connectionError = connection.toConnectionError(error)
     server.pool.release(connection, connectionError === undefined)
@@ -223,32 +224,33 @@ async function openSession (binding: Binding): Promise<Session> {
   }
 }
 
-async function commitSession (session: Session): Promise<void> {
-  const { binding, connection, sql } = session
+async function sendCommit (state: TransactionState): Promise<void> {
+  const { binding, connection, sql } = state
   try {
     binding.handle?.assertLive()
-    if (session.connectionError !== undefined) throw session.connectionError
+    if (state.connectionError !== undefined) throw state.connectionError
     // Postgres answers the COMMIT of an aborted transaction with ROLLBACK, and not with an error.
-    const { command } = await connection.watch(sql.unsafe('commit'), session.timeout)
+    const { command } = await connection.watch(sql.unsafe('commit'), state.timeout)
     if (command !== 'COMMIT') {
-      throw session.failure ?? new TenancyError('TRANSACTION_ENDED', 'The transaction was rolled back')
+      throw state.failure ?? new TenancyError('TRANSACTION_ENDED', 'The transaction was rolled back')
     }
   } catch (error) {
     const connectionError = connection.toConnectionError(error)
-    await rollBackSession(session, connectionError === undefined)
+    await sendRollback(state, connectionError === undefined)
     throw connectionError ?? error
   }
-  closeSession(session, true)
+  releaseConnection(state, true)
 }
 
-async function rollBackSession (session: Session, isReusable: boolean): Promise<void> {
-  const { binding, connection, sql } = session
-  const isRolledBack = session.connectionError === undefined &&
+async function sendRollback (state: TransactionState, isReusable: boolean): Promise<void> {
+  const { binding, connection, sql } = state
+  const isRolledBack = state.connectionError === undefined &&
     await connection.watch(sql.unsafe('rollback'), binding.timeout).then(() => true, () => false)
-  closeSession(session, isReusable && isRolledBack)
+  releaseConnection(state, isReusable && isRolledBack)
 }
 
-function closeSession ({ binding, connection, sql, connectionError }: Session, isReusable: boolean): void {
+function releaseConnection (state: TransactionState, isReusable: boolean): void {
+  const { binding, connection, sql, connectionError } = state
   connection.onLost = undefined
   sql.release()
   binding.server.pool.release(connection, isReusable && connectionError === undefined)

@@ -1,5 +1,5 @@
-// Everything that differs between the isolation modes is behind this interface. It is implemented by row.ts, schema.ts
-// and database.ts, of which the last two share dedicated.ts.
+// How each isolation mode creates, enters, grants and purges. The interface is implemented by row.ts, schema.ts and
+// database.ts, of which the last two share dedicated.ts. How a mode's SQL is rewritten is in migrations/rewrite/.
 import type { ISql } from 'postgres'
 import type { Cluster } from '../cluster.js'
 import type { Location } from '../location.js'

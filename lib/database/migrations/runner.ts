@@ -64,7 +64,7 @@ export class MigrationRunner {
     })
   }
 
-  /** Runs one row tenant's per-tenant migrations, and leaves the tables as they are. It ignores other tenants. */
+  /** Runs one row tenant's per-tenant migrations. It does nothing for a schema or a database tenant. */
   async runPerTenant (tenant: PlacementRecord, isNew: boolean, baseline?: BaselineRequest): Promise<Report> {
     const rows = this.#findRowMigrator([tenant])
     if (rows === undefined) return EMPTY_REPORT

@@ -92,7 +92,7 @@ export class ConnectionPool<C extends PooledConnection> {
   readonly #isUnderLimit = (requester: Requester): boolean =>
     (this.#countByRequester.get(requester) ?? 0) < this.#maxPerRequester
 
-  /** A requester that already has a connection is running statements in parallel, so it takes any other. */
+  /** A requester that already has a connection is running statements in parallel, so it does not wait. */
   readonly #shouldWaitForPreferred = ({ requester, preferred }: AcquireRequest<C>): boolean =>
     preferred !== undefined && this.#inUse.has(preferred) && !this.#countByRequester.has(requester)
 

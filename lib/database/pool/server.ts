@@ -4,7 +4,7 @@ import { Connection, MAIN_DATABASE, toPoolKey, type ConnectionListener, type End
 import { ConnectionPool } from './connection-pool.js'
 import type { Requester } from './wait-queue.js'
 
-/** The requester for work that no request waits on, such as migrations. It has the same limit as a tenant. */
+/** The requester for the plugin's slow work, such as migrations and provisioning. It has a tenant's limit. */
 const BACKGROUND = Symbol('background')
 const BACKGROUND_ACQUIRE_TIMEOUT_MS = 120_000
 
@@ -31,7 +31,7 @@ type Rows = Array<Record<string, unknown>>
 /** `results` has the rows of each statement that was sent with the BEGIN, and ends with those of `prelude`. */
 type TransactionWork<T> = (sql: ReservedSql, results: readonly Rows[], connection: Connection) => Promise<T>
 
-/** One Postgres server and its pool. The `with…` methods run the plugin's own SQL, as the owner role. */
+/** One Postgres server and its pool. The `with…` methods run the plugin's own SQL, as the user who logged in. */
 export class Server {
   readonly name: string
   readonly settings: ServerSettings
@@ -67,8 +67,8 @@ export class Server {
   }
 
   /**
-   * Runs work that keeps no state in its session. The work must not acquire a second connection. Pass a `requester` if
-   * a request may be waiting for the result: the work then has a time limit.
+   * Runs work that keeps no state in its session. The work must not acquire a second connection. Pass a `requester`
+   * for quick work that a tenant's statement may be waiting on: the work then has a time limit.
    */
   async withClient<T> (
     endpoint: Endpoint,

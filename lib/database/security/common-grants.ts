@@ -1,5 +1,6 @@
 // The common schemas are those that more than one tenant can reach: the shared schemas, and the schema of the row-mode
-// tables. There a tenant role gets the shared tables, the tables that a tenant policy protects, and nothing else.
+// tables. There a tenant role gets the shared tables. The role of row tenants also gets the tables that a tenant policy
+// protects, and the views that obey those policies. Each role gets the sequences that its inserts need.
 import type { ISql } from 'postgres'
 import { TenancyError } from '../../shared/errors.js'
 import { toLockKey } from '../../shared/postgres/lock-key.js'

@@ -1,4 +1,4 @@
-// The plugin's own tables and functions. They are stored formats: never change a released step, and add another.
+// The plugin's own tables and functions. They are stored formats, so never change a released step: add a new one.
 import { identifier } from '../../shared/postgres/quote.js'
 import type { SetupStep } from '../../shared/postgres/versioned-setup.js'
 

@@ -3,7 +3,7 @@ import { resolveTarget } from '../../core/http/links/target.js'
 import type { Page } from '../../core/http/links/types.js'
 import type { Kernel } from '../../core/kernel.js'
 import { parseId, parseTenantId } from '../../core/registry/fields.js'
-import { assertServed } from '../../core/registry/maintenance.js'
+import { assertStatusAllows } from '../../core/registry/maintenance.js'
 import { getState, type ScopeState } from '../../core/scope/state.js'
 import { input, isObject } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
@@ -60,8 +60,8 @@ export class Tokens {
       const state = getState(scope)
       const { id, status } = scope.tenant
       const handle = state.requireTenant()
-      if (status === 'suspended') assertServed({ tenant: scope.tenant, handle, maintenance: undefined })
-      this.#kernel.families.assertOpen(scope.tenant, state.lineage)
+      if (status === 'suspended') assertStatusAllows({ tenant: scope.tenant, handle, maintenance: undefined })
+      this.#kernel.families.assertAncestorsAllow(scope.tenant, state.lineage)
 
       const [, origin = '', to = '/'] = /^(https?:\/\/[^/]+)?(.*)$/s.exec(this.#buildDestination(state, given)) ?? []
       const expiresAt = Date.now() + this.#ttl

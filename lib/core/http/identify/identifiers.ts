@@ -5,7 +5,7 @@ import { isObject, option } from '../../../shared/checks.js'
 import { readCookie } from '../../../shared/cookies.js'
 import { TenancyError, tenantNotFound } from '../../../shared/errors.js'
 import type { TenantId, TenantKey } from '../../../shared/tenant.js'
-import { Source } from './source.js'
+import { ParsedIdentifier } from './parsed-identifier.js'
 
 /** A slug, a key, or nothing when the request names no tenant. */
 export type Identified =
@@ -60,12 +60,12 @@ function createKeyReader (
 
 /** Identifies the tenant by its slug, which is the single label before a central domain. */
 export function bySubdomain (): BuiltInIdentifier {
-  return new Source('subdomain')
+  return new ParsedIdentifier('subdomain')
 }
 
 /** Identifies the tenant whose `domains` include the request's host. */
 export function byDomain (): BuiltInIdentifier {
-  return new Source('domain')
+  return new ParsedIdentifier('domain')
 }
 
 /**
@@ -73,7 +73,7 @@ export function byDomain (): BuiltInIdentifier {
  * sites call from the browser.
  */
 export function byOrigin (): BuiltInIdentifier {
-  return new Source('origin', { vary: ['Origin'] })
+  return new ParsedIdentifier('origin', { vary: ['Origin'] })
 }
 
 /**
@@ -82,7 +82,7 @@ export function byOrigin (): BuiltInIdentifier {
  */
 export function byPath (options: KeyOptions = {}): BuiltInIdentifier {
   const toKey = createKeyReader('byPath()', options, ['by'], 'slug')
-  return new Source('path', {
+  return new ParsedIdentifier('path', {
     by: options.by,
     read: ({ params }) => {
       const value = isObject(params) ? params.tenant : undefined
@@ -95,7 +95,7 @@ export function byPath (options: KeyOptions = {}): BuiltInIdentifier {
 export function byHeader (name: string = 'x-tenant', options: KeyOptions = {}): BuiltInIdentifier {
   const header = parseHttpToken('The name given to byHeader()', name).toLowerCase()
   const toKey = createKeyReader('byHeader()', options, ['by'], 'slug')
-  return new Source('header', {
+  return new ParsedIdentifier('header', {
     by: options.by,
     name: header,
     vary: [header],
@@ -107,7 +107,7 @@ export function byHeader (name: string = 'x-tenant', options: KeyOptions = {}): 
 export function byQuery (name: string = 'tenant', options: KeyOptions = {}): BuiltInIdentifier {
   const parameter = option.text('The name given to byQuery()', name, 100)
   const toKey = createKeyReader('byQuery()', options, ['by'], 'slug')
-  return new Source('query', {
+  return new ParsedIdentifier('query', {
     by: options.by,
     name: parameter,
     expects: `the ${parameter} query parameter`,
@@ -121,7 +121,7 @@ export function byCookie (name: string = 'tenant', options: CookieKeyOptions = {
   const toKey = createKeyReader('byCookie()', options, ['by', 'signed', 'secret'], 'id')
   const signed = option.oneOf('The option signed of byCookie()', options.signed ?? true, [true, false])
   const signer = options.secret === undefined ? undefined : createSigner(options.secret)
-  return new Source('cookie', {
+  return new ParsedIdentifier('cookie', {
     by: options.by ?? 'id',
     name: cookie,
     sign: signed ? (value, app) => signer?.sign(value) ?? app.signCookie(value) : undefined,

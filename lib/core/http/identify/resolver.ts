@@ -4,13 +4,13 @@ import { TenancyError, tenantNotFound } from '../../../shared/errors.js'
 import { isIpAddress, normalizeHost, normalizePastedHost } from '../../../shared/host.js'
 import type { CentralDomains } from '../../registry/central-domains.js'
 import type { Families } from '../../registry/families/families.js'
-import type { Entry, Lookups } from '../../registry/lookups.js'
-import { assertServed } from '../../registry/maintenance.js'
+import type { CachedTenant, Lookups } from '../../registry/lookups.js'
+import { assertStatusAllows } from '../../registry/maintenance.js'
 import { buildHostQuery, buildKeyQuery, type Query } from '../../registry/queries.js'
 import { findFamilyRoot, isWithin, NO_LINEAGE, type Lineage } from '../../scope/lineage.js'
 import type { RouteConfig } from '../routes/route-configs.js'
 import type { Identified } from './identifiers.js'
-import type { Source } from './source.js'
+import type { ParsedIdentifier } from './parsed-identifier.js'
 
 /** The state of identifying one request's tenant. The resolver fills it in step by step. */
 export interface Resolution {
@@ -18,10 +18,10 @@ export interface Resolution {
   readonly routeConfig: RouteConfig
   readonly host: string | null
   /** The tenant that the request's host belongs to. It may be an ancestor of the request's tenant. */
-  hostEntry: Entry | null
-  /** The tenant that the request is for. `source` is the identifier that named it. */
-  entry: Entry | null
-  source: Source | null
+  hostEntry: CachedTenant | null
+  /** The tenant that the request is for. `identifier` is the one that named it. */
+  entry: CachedTenant | null
+  identifier: ParsedIdentifier | null
   lineage: Lineage
 }
 
@@ -49,7 +49,7 @@ export class Resolver {
       host: normalizeHost(request.hostname),
       hostEntry: null,
       entry: null,
-      source: null,
+      identifier: null,
       lineage: NO_LINEAGE
     }
   }
@@ -76,10 +76,10 @@ export class Resolver {
 
   /** The error with which a tenant route refuses a request that names no tenant. */
   buildUnidentifiedError ({ routeConfig, host }: Resolution): TenancyError {
-    const expected = routeConfig.sources.flatMap((source) => source.expects ?? [])
+    const expected = routeConfig.identifiers.flatMap((identifier) => identifier.expects ?? [])
     const wantsHost =
-      routeConfig.sources.some((source) => source.readsHost) ||
-      routeConfig.sources.every((source) => source.kind === 'path')
+      routeConfig.identifiers.some((identifier) => identifier.readsHost) ||
+      routeConfig.identifiers.every((identifier) => identifier.kind === 'path')
     if (wantsHost && host !== null && this.#central.has(host)) {
       return new TenancyError('WRONG_DOMAIN', 'This route is served only for a tenant, and this is the central domain')
     }
@@ -89,37 +89,37 @@ export class Resolver {
     )
   }
 
-  #find (query: Query | null): Entry | null | Promise<Entry | null> {
+  #find (query: Query | null): CachedTenant | null | Promise<CachedTenant | null> {
     return query === null ? null : this.#lookups.find(query)
   }
 
-  #onHost (resolution: Resolution, entry: Entry | null): Pending {
+  #onHost (resolution: Resolution, entry: CachedTenant | null): Pending {
     if (entry === null) throw tenantNotFound()
-    assertServed(entry, resolution.request)
+    assertStatusAllows(entry, resolution.request)
     resolution.hostEntry = entry
     return this.#identify(resolution, 0)
   }
 
   #identify (resolution: Resolution, from: number): Pending {
-    const { sources } = resolution.routeConfig
-    for (let index = from; index < sources.length; index++) {
-      const source = sources[index] as Source
-      if (source.readsHost) {
+    const { identifiers } = resolution.routeConfig
+    for (let index = from; index < identifiers.length; index++) {
+      const identifier = identifiers[index] as ParsedIdentifier
+      if (identifier.readsHost) {
         if (resolution.hostEntry === null) continue
-        return this.#onTenant(resolution, source, resolution.hostEntry)
+        return this.#onTenant(resolution, identifier, resolution.hostEntry)
       }
-      if (source.read === undefined) {
+      if (identifier.read === undefined) {
         const query = this.#buildOriginQuery(resolution.request)
-        if (query !== undefined) return this.#lookUp(resolution, source, query)
+        if (query !== undefined) return this.#lookUp(resolution, identifier, query)
         continue
       }
-      const key = source.read(resolution.request)
+      const key = identifier.read(resolution.request)
       if (isThenable(key)) {
         return Promise.resolve(key).then((late) =>
-          isNothing(late) ? this.#identify(resolution, index + 1) : this.#lookUp(resolution, source, toQuery(late))
+          isNothing(late) ? this.#identify(resolution, index + 1) : this.#lookUp(resolution, identifier, toQuery(late))
         )
       }
-      if (!isNothing(key)) return this.#lookUp(resolution, source, toQuery(key))
+      if (!isNothing(key)) return this.#lookUp(resolution, identifier, toQuery(key))
     }
   }
 
@@ -130,22 +130,27 @@ export class Resolver {
     return this.#central.has(host) ? undefined : buildHostQuery(host, 'either', this.#central)
   }
 
-  #lookUp (resolution: Resolution, source: Source, query: Query | null): Pending {
+  #lookUp (resolution: Resolution, identifier: ParsedIdentifier, query: Query | null): Pending {
     const found = this.#find(query)
     return found instanceof Promise
-      ? found.then((entry) => this.#onTenant(resolution, source, entry))
-      : this.#onTenant(resolution, source, found)
+      ? found.then((entry) => this.#onTenant(resolution, identifier, entry))
+      : this.#onTenant(resolution, identifier, found)
   }
 
-  #onTenant (resolution: Resolution, source: Source, entry: Entry | null): Pending {
+  #onTenant (resolution: Resolution, identifier: ParsedIdentifier, entry: CachedTenant | null): Pending {
     if (entry === null || entry.tenant.status === 'deleted') throw tenantNotFound()
     const lineage = this.#families.findLineage(entry.tenant)
     return lineage instanceof Promise
-      ? lineage.then((late) => this.#admit(resolution, source, entry, late))
-      : this.#admit(resolution, source, entry, lineage)
+      ? lineage.then((late) => this.#checkAndAccept(resolution, identifier, entry, late))
+      : this.#checkAndAccept(resolution, identifier, entry, lineage)
   }
 
-  #admit (resolution: Resolution, source: Source, entry: Entry, lineage: Lineage): undefined {
+  #checkAndAccept (
+    resolution: Resolution,
+    identifier: ParsedIdentifier,
+    entry: CachedTenant,
+    lineage: Lineage
+  ): undefined {
     const { hostEntry, routeConfig: { pathPrefix }, request } = resolution
     const { tenant } = entry
     if (hostEntry !== null && !isWithin(tenant, lineage, hostEntry.tenant.id)) {
@@ -157,11 +162,11 @@ export class Resolver {
         throw new TenancyError('MISMATCH', "The tenant is not in that owner's family")
       }
     }
-    if (entry !== hostEntry) assertServed(entry, request)
-    this.#families.assertOpen(tenant, lineage)
+    if (entry !== hostEntry) assertStatusAllows(entry, request)
+    this.#families.assertAncestorsAllow(tenant, lineage)
     resolution.entry = entry
     resolution.lineage = lineage
-    resolution.source = source
+    resolution.identifier = identifier
   }
 }
 

@@ -109,7 +109,7 @@ export class Links {
     const { tenant, resolution, isRequestTenant, isExplicit } = target
     if (tenant === null) return { host: origins.findCentralHost(resolution) }
     const current = origins.findCurrentHost(target)
-    const prefix = resolution?.source?.kind === 'path' ? resolution.routeConfig.pathPrefix : undefined
+    const prefix = resolution?.identifier?.kind === 'path' ? resolution.routeConfig.pathPrefix : undefined
     if (target.via !== undefined) {
       const known = prefix ?? this.#routes.pathPrefix
       if (known === undefined) {
@@ -142,7 +142,7 @@ export class Links {
       throw badLink(`${subject} needs a tenant, and there is none. Pass { tenant }`)
     }
     if (routeConfig.mode === 'central' || tenant === null) return origins.findCentralHost(resolution)
-    if (routeConfig.mode !== false && !routeConfig.sources.some((source) => source.readsHost)) {
+    if (routeConfig.mode !== false && !routeConfig.identifiers.some((identifier) => identifier.readsHost)) {
       return origins.findPathHost(target)
     }
 
@@ -154,7 +154,7 @@ export class Links {
     if (
       own === undefined &&
       routeConfig.mode === 'tenant' &&
-      routeConfig.sources.every((source) => source.readsHost || source.kind === 'path')
+      routeConfig.identifiers.every((identifier) => identifier.readsHost || identifier.kind === 'path')
     ) {
       throw badLink(
         `${subject} needs a host of the tenant's own. Give the tenant a domain, or mount the route under /:tenant too`

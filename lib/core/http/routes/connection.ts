@@ -2,8 +2,8 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import { hasActiveResponse, isUpgrade } from '../../../shared/node-internals.js'
 
 /**
- * Whether the response waits behind another on a pipelined HTTP/1 connection. Node flushes such a response from the end
- * of the one before it, so its streams and write callbacks would go on in that request's async context.
+ * Whether the response waits behind another on a pipelined HTTP/1 connection. Node writes such a response when the
+ * previous one ends, so its streams and write callbacks would run in the previous request's async context.
  */
 export function isQueued (request: FastifyRequest, reply: FastifyReply): boolean {
   return reply.raw.socket === null && hasActiveResponse(request.raw.socket)

@@ -2,7 +2,7 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import { isObject, option } from '../../../shared/checks.js'
 import type { TenancyError } from '../../../shared/errors.js'
 import { parseHttpToken, type Identifier, type IdentifierFunction } from '../identify/identifiers.js'
-import { Source } from '../identify/source.js'
+import { ParsedIdentifier } from '../identify/parsed-identifier.js'
 
 /** Which requests a route serves. `false` serves any host, and looks up no tenant. */
 export type RouteMode = 'tenant' | 'central' | 'universal' | false
@@ -22,7 +22,7 @@ export interface RouteTenancy {
 /** The checked form of a route's or a group's tenancy options. */
 export interface RouteRules {
   readonly mode?: RouteMode
-  readonly sources?: readonly Source[]
+  readonly identifiers?: readonly ParsedIdentifier[]
   readonly onResolveFailure?: FailureHook
   readonly name?: string
   /**
@@ -38,13 +38,13 @@ export function parseMode (name: string, value: unknown): RouteMode {
   return option.oneOf(name, value, MODES)
 }
 
-export function parseSources (name: string, value: unknown): Source[] {
+export function parseIdentifiers (name: string, value: unknown): ParsedIdentifier[] {
   const identifiers: unknown[] = [value].flat()
   if (identifiers.length === 0) {
     throw option.error(name, 'a list with at least one identifier, such as [bySubdomain()]', value)
   }
   return identifiers.map((identifier, index) => {
-    if (identifier instanceof Source) return identifier
+    if (identifier instanceof ParsedIdentifier) return identifier
     if (typeof identifier !== 'function') {
       throw option.error(`${name}[${index}]`, 'an identifier such as bySubdomain(), or a function', identifier)
     }
@@ -55,7 +55,7 @@ export function parseSources (name: string, value: unknown): Source[] {
     const vary = option
       .array(`${name}[${index}].vary`, read.vary ?? [])
       .map((header) => parseHttpToken(`A header in ${name}[${index}].vary`, header))
-    return new Source('function', { read, vary })
+    return new ParsedIdentifier('function', { read, vary })
   })
 }
 
@@ -70,7 +70,7 @@ export function parseRules (name: string, value: unknown): RouteRules {
   option.optionalFunction(`onResolveFailure in ${name}`, value.onResolveFailure)
   return {
     ...value.mode !== undefined && { mode: parseMode(`mode in ${name}`, value.mode) },
-    ...value.identify !== undefined && { sources: parseSources(`${name}: identify`, value.identify) },
+    ...value.identify !== undefined && { identifiers: parseIdentifiers(`${name}: identify`, value.identify) },
     ...value.onResolveFailure !== undefined && { onResolveFailure: value.onResolveFailure as FailureHook },
     ...value.name !== undefined && { name: option.text(`name in ${name}`, value.name, 200) }
   }

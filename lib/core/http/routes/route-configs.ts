@@ -2,7 +2,7 @@ import type { FastifyInstance } from 'fastify'
 import { TenancyError } from '../../../shared/errors.js'
 import type { HostRule } from '../../registry/queries.js'
 import type { Settings } from '../../settings.js'
-import { Source } from '../identify/source.js'
+import { ParsedIdentifier } from '../identify/parsed-identifier.js'
 import { parsePattern, type Pattern } from '../links/pattern.js'
 import { parseRules, type FailureHook, type RouteMode, type RouteRules, type RouteTenancy } from './options.js'
 
@@ -24,21 +24,21 @@ export interface RouteConfig {
   /** Whether a plugin added the route for its own use. */
   readonly isInternal: boolean
   readonly mode: RouteMode
-  readonly sources: readonly Source[]
+  readonly identifiers: readonly ParsedIdentifier[]
   /** Which host identifiers the app or this route uses, if any. */
   readonly hosts: HostRule | null
   readonly vary: readonly string[]
   readonly pathPrefix: PathPrefix | undefined
   readonly onResolveFailure: FailureHook | undefined
   /** True for a URL with no route, which stays a 404 whatever is wrong with its tenant. */
-  readonly isLenient: boolean
+  readonly isDefaultNotFound: boolean
 }
 
 /** One method of one route. */
 export interface DeclaredRoute {
   readonly method: string
   /** The URL in Fastify's router. For a site's route it includes the site's internal prefix. */
-  readonly routed: string
+  readonly routerUrl: string
   readonly routeConfig: RouteConfig
   /** Whether the app gave it router constraints, such as a version. */
   readonly isConstrained: boolean
@@ -50,8 +50,8 @@ export function getGroupRules (instance: FastifyInstance): RouteRules {
   return (instance as { [kGroupRules]?: RouteRules })[kGroupRules] ?? {}
 }
 
-function deriveHostRule (sources: readonly Source[]): HostRule | null {
-  const has = (kind: Source['kind']): boolean => sources.some((source) => source.kind === kind)
+function deriveHostRule (identifiers: readonly ParsedIdentifier[]): HostRule | null {
+  const has = (kind: ParsedIdentifier['kind']): boolean => identifiers.some((identifier) => identifier.kind === kind)
   if (has('subdomain')) return has('domain') ? 'either' : 'subdomain'
   return has('domain') ? 'domain' : null
 }
@@ -80,8 +80,8 @@ export class RouteConfigs {
 
   constructor (settings: Settings) {
     this.#settings = settings
-    this.hosts = deriveHostRule(settings.sources)
-    this.identifiesWithoutHost = settings.sources.some((source) => !source.readsHost)
+    this.hosts = deriveHostRule(settings.identifiers)
+    this.identifiesWithoutHost = settings.identifiers.some((identifier) => !identifier.readsHost)
   }
 
   /** Makes the config of a plugin's own route. Such a route does not show how the app identifies its tenants. */
@@ -92,17 +92,19 @@ export class RouteConfigs {
   }
 
   /** `routerUrl` is the URL in Fastify's router, and `undefined` for a not-found handler. */
-  build (instance: FastifyInstance, routed: string | undefined, config: unknown): RouteConfig {
-    const { defaultMode, sources: appSources, onResolveFailure, central } = this.#settings
+  build (instance: FastifyInstance, routerUrl: string | undefined, config: unknown): RouteConfig {
+    const { defaultMode, identifiers: appIdentifiers, onResolveFailure, central } = this.#settings
     const { site, ...group } = getGroupRules(instance)
-    const url = site === undefined || routed === undefined ? routed : routed.replace(site.internalPrefix, '') || '/'
+    const url = site === undefined || routerUrl === undefined
+      ? routerUrl
+      : routerUrl.replace(site.internalPrefix, '') || '/'
     const rules = { ...group, ...parseRules(`config.tenancy of ${url ?? 'the not-found handler'}`, config) }
     const mode = rules.mode ?? defaultMode
-    const listed = mode === 'tenant' || mode === 'universal' ? rules.sources ?? appSources : []
-    const byPath = listed.find((source) => source.kind === 'path')
+    const listed = mode === 'tenant' || mode === 'universal' ? rules.identifiers ?? appIdentifiers : []
+    const byPath = listed.find((identifier) => identifier.kind === 'path')
     const template = /^.*?:tenant\b(?:\([^/]*\))?[^/]*/.exec(url ?? '')?.[0]
     const pathPrefix = byPath !== undefined && template !== undefined ? parsePathPrefix(template, byPath.by) : undefined
-    const hosts = deriveHostRule([...appSources, ...listed])
+    const hosts = deriveHostRule([...appIdentifiers, ...listed])
     if (hosts === 'subdomain' && central.parents.length === 0) {
       throw new TenancyError(
         'BAD_OPTION',
@@ -110,7 +112,7 @@ export class RouteConfigs {
       )
     }
 
-    const isPathOnly = listed === rules.sources && listed.every((source) => source.kind === 'path')
+    const isPathOnly = listed === rules.identifiers && listed.every((identifier) => identifier.kind === 'path')
     if (mode === 'tenant' && isPathOnly && template === undefined && url !== undefined && !url.endsWith('*')) {
       throw new TenancyError(
         'BAD_OPTION',
@@ -131,21 +133,21 @@ export class RouteConfigs {
       site: site?.name,
       isInternal: this.#pluginConfigs.has(Object(config)),
       mode,
-      sources: byPath === undefined ? listed : [byPath, ...listed.filter((source) => source !== byPath)],
+      identifiers: byPath === undefined ? listed : [byPath, ...listed.filter((identifier) => identifier !== byPath)],
       hosts,
-      vary: [...new Set(listed.flatMap((source) => source.vary))],
+      vary: [...new Set(listed.flatMap((identifier) => identifier.vary))],
       pathPrefix,
       onResolveFailure: rules.onResolveFailure ?? onResolveFailure,
-      isLenient: url === undefined && config === undefined
+      isDefaultNotFound: url === undefined && config === undefined
     }
     if (!routeConfig.isInternal) this.#recordForLinks(routeConfig)
     return routeConfig
   }
 
-  #recordForLinks ({ url, site, mode, sources, pathPrefix }: RouteConfig): void {
-    if (sources.some((source) => !source.readsHost)) this.identifiesWithoutHost = true
+  #recordForLinks ({ url, site, mode, identifiers, pathPrefix }: RouteConfig): void {
+    if (identifiers.some((identifier) => !identifier.readsHost)) this.identifiesWithoutHost = true
     if (url === undefined || site !== undefined) return
-    if (pathPrefix === undefined && sources.some((source) => source.readsHost)) this.hostModes.add(mode)
+    if (pathPrefix === undefined && identifiers.some((identifier) => identifier.readsHost)) this.hostModes.add(mode)
     const parameters = pathPrefix?.pattern.filter((part) => typeof part !== 'string').length
     if (parameters === 1 && this.pathPrefix?.namesOwner !== false) this.pathPrefix = pathPrefix
     if (parameters === 2 && pathPrefix?.namesOwner === true) this.pathPrefix ??= pathPrefix
@@ -158,8 +160,11 @@ function parsePathPrefix (template: string, by: PathPrefix['by']): PathPrefix {
 }
 
 /** Call it once every plugin has loaded, because @fastify/cookie may be registered after the core plugin. */
-export function assertCookieSecret (instance: FastifyInstance, { sources }: Pick<RouteConfig, 'sources'>): void {
-  if (!sources.some((source) => source.needsCookieSecret) || instance.hasDecorator('unsignCookie')) return
+export function assertCookieSecret (
+  instance: FastifyInstance,
+  { identifiers }: Pick<RouteConfig, 'identifiers'>
+): void {
+  if (!identifiers.some((identifier) => identifier.needsCookieSecret) || instance.hasDecorator('unsignCookie')) return
   throw new TenancyError(
     'BAD_OPTION',
     'byCookie() checks a signature, and has no secret. ' +

@@ -36,7 +36,7 @@ export class Families {
       : undefined
   }
 
-  assertOpen (tenant: Tenant, lineage: Lineage): void {
+  assertAncestorsAllow (tenant: Tenant, lineage: Lineage): void {
     const refusal = this.findRefusal(tenant, lineage)
     if (refusal !== undefined) throw refusal
   }

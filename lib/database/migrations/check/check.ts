@@ -49,7 +49,7 @@ function throwIfFailed (subject: string, { error }: Report): void {
   if (error !== undefined) throw new Error(`${subject} could not be migrated`, { cause: error })
 }
 
-/** Creates the tenants as signups would. Modules are not run, because they can reach beyond the database. */
+/** Creates and migrates both tenants. Modules are not run, because they can reach beyond the database. */
 async function createTenants (
   scratch: ScratchDatabase,
   folders: Folders,
