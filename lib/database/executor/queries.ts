@@ -1,0 +1,85 @@
+// Builds the postgres.js queries that make up a batch.
+import type { ISql, PendingQuery, Row } from 'postgres'
+import { identifier } from '../../shared/postgres/quote.js'
+import type { Binding } from './bindings.js'
+
+/** The SQL that a query layer wants to run. */
+export interface QueryRequest {
+  readonly text: string
+  /** Dates, JSON and arrays must already be text. */
+  readonly params: readonly unknown[]
+  /** Whether to return each row as an array of values instead of an object. */
+  readonly asArrays: boolean
+}
+
+/**
+ * With `prepared`, the driver asks for the types of the parameters on a statement's first use, which takes a round
+ * trip. The other modes avoid that by letting Postgres infer the types. `prepared-inferred` is for the statements that
+ * each schema prepares for itself, since many of their uses are first uses.
+ */
+export type QueryMode = 'prepared' | 'prepared-inferred' | 'unprepared'
+
+export type Settings = ReadonlyArray<readonly [name: string, value: string]>
+
+/** Returns the statement that enters a tenant, for a given number of parameters. */
+export type EnterSql = (parameterCount: number) => string
+
+const TEXT_OID = 25
+/** Postgres infers the type of a parameter with this oid, as it does for a parameter with none. */
+const UNKNOWN_OID = 705
+const ENTER_PARAMETERS = 5
+
+// The simple protocol is never used, because it would run a string of statements outside the batch's transaction.
+const PREPARED = { prepare: true, simple: false }
+export const UNPREPARED = { prepare: false, simple: false }
+
+/** Calls of `set_config`, one for each pair of parameters after the first `from` and up to `to`. */
+function buildSetConfigSql (from: number, to: number): string {
+  return Array.from(
+    { length: (to - from) / 2 },
+    (_, index) => `pg_catalog.set_config($${from + 2 * index + 1}, $${from + 2 * index + 2}, true) is null`
+  ).join(', ')
+}
+
+/** The SQL function `enter` is defined in sql/system-tables.ts. */
+export function createEnterSql (systemSchema: string): EnterSql {
+  const call = `${identifier(systemSchema)}.enter($1, $2, $3, $4, $5)`
+  const texts: string[] = []
+  // With further settings the call goes in FROM, so that it resets the session before they are set.
+  return (count) => (texts[count] ??= count === ENTER_PARAMETERS
+    ? `select ${call}`
+    : `select ${buildSetConfigSql(ENTER_PARAMETERS, count)} from ${call}`)
+}
+
+/** Resets the session, and applies the binding until the transaction ends. */
+export function buildEnterQuery (sql: ISql, { enterSql, enterParams }: Binding): PendingQuery<Row[]> {
+  return sql.unsafe(enterSql(enterParams.length), enterParams.map((value) => sql.typed(value, TEXT_OID)), PREPARED)
+}
+
+/** Applies the settings until the transaction ends. */
+export function buildSettingsQuery (sql: ISql, settings: Settings): PendingQuery<Row[]> {
+  const params = settings.flat().map((value) => sql.typed(value, TEXT_OID))
+  return sql.unsafe(`select ${buildSetConfigSql(0, params.length)}`, params, UNPREPARED)
+}
+
+export function buildQuery (sql: ISql, text: string, request: QueryRequest, mode: QueryMode): PendingQuery<Row[]> {
+  const params = mode === 'prepared' ? request.params : request.params.map((value) => toInferredParameter(sql, value))
+  const query = sql.unsafe<Row[]>(text, params as never[], mode === 'unprepared' ? UNPREPARED : PREPARED)
+  // `values()` changes the query in place.
+  if (request.asArrays) query.values()
+  return query
+}
+
+/** Converts only those values whose text means the same whichever type Postgres infers. */
+function toInferredParameter (sql: ISql, value: unknown): unknown {
+  if (value === null || typeof value === 'string') return sql.typed(value, UNKNOWN_OID)
+  if (typeof value === 'number' || typeof value === 'bigint' || typeof value === 'boolean') {
+    return sql.typed(String(value), UNKNOWN_OID)
+  }
+  return value instanceof Uint8Array ? sql.typed(`\\x${Buffer.from(value).toString('hex')}`, UNKNOWN_OID) : value
+}
+
+/** Like the driver, returns the result of a single statement as it is, and the results of several as a list. */
+export function toResult (results: readonly unknown[]): unknown {
+  return results.length === 1 ? results[0] : results
+}

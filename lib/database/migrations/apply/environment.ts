@@ -1,0 +1,92 @@
+import type { ISql } from 'postgres'
+import type { Cluster } from '../../cluster.js'
+import { getStrategy } from '../../isolation/strategies.js'
+import type { Location } from '../../location.js'
+import { findSharedTable } from '../../security/common-grants.js'
+import { DEFAULT_SERVER } from '../../settings.js'
+import { findKeptNames, findProtection, listNamesInPublic, listRelations, type Relation } from '../../sql/catalogue.js'
+import type { Folders } from '../folders.js'
+import { compile, type Compiled } from '../rewrite/compile.js'
+import type { Dialect } from '../rewrite/dialect.js'
+import { buildInventory, listRelationNames } from '../rewrite/inventory.js'
+import type { Migration, Script } from '../script.js'
+import { installExtensions } from './extensions.js'
+
+/** What all tenants of one isolation mode in one database have in common. A run works it out once. */
+export class MigrationEnvironment {
+  readonly dialect: Dialect
+  /** The tenant role, or `null` if there is none. */
+  readonly role: string | null
+  /** The relations on the search path that these tenants' migrations must not use: their names, by oid. */
+  readonly forbiddenRelations: ReadonlyMap<number, string>
+  readonly #compiled = new Map<Script, Compiled>()
+
+  constructor (dialect: Dialect, role: string | null = null, forbidden: ReadonlyMap<number, string> = new Map()) {
+    this.dialect = dialect
+    this.role = role
+    this.forbiddenRelations = forbidden
+  }
+
+  /**
+   * Reads the environment from the database, and brings the role's common grants up to date. With `withExtensions`, it
+   * first installs the extensions that the migrations create.
+   */
+  static async prepare (
+    cluster: Cluster,
+    location: Location,
+    folders: Folders,
+    withExtensions: boolean
+  ): Promise<MigrationEnvironment> {
+    const { settings } = cluster
+    const server = cluster.getServer(location.server)
+    const strategy = getStrategy(location)
+    const grants = strategy.getCommonGrants(settings, location)
+    const role = await strategy.getRole(cluster, server)
+    const dialect = folders.getDialect(location.isolation)
+    if (strategy.sharesDatabase && withExtensions) {
+      const { extensions } = buildInventory(folders.tenant.migrations.map(({ up }) => up))
+      await installExtensions(cluster, location, extensions)
+    }
+    return await server.withTransaction(location, cluster.lockTimeoutSql, async (sql) => {
+      const common = role === null ? await listRelations(sql, grants.schemas, null) : await grants.sync(sql, role)
+      if (!strategy.sharesDatabase) return new MigrationEnvironment(dialect, role)
+      const sharedOids = common.filter((each) => findSharedTable(settings, each) !== undefined).map(({ oid }) => oid)
+      // On the central server, the row-mode tables can be in the same schema as the central tables.
+      const isBesideCentral = strategy.sharesTables && location.server === DEFAULT_SERVER
+      const centralNames = listRelationNames(isBesideCentral ? folders.central.migrations.map(({ up }) => up) : [])
+      const forbidden = common.filter((relation) => {
+        const { oid, schema, name, usedBy } = relation
+        if (sharedOids.some((table) => table === oid || usedBy.includes(String(table)))) return false
+        if (schema !== location.schema) return settings.sharedSchemas.includes(schema)
+        return schema === 'public' && centralNames.has(name) && !grants.isRowTable(relation)
+      })
+      const keptNames = await findKeptNames(sql, settings.sharedSchemas, sharedOids)
+      const publicNames = await listPublicNames(sql, common)
+      return new MigrationEnvironment({ ...dialect, keptNames, publicNames }, role, await addIndexes(sql, forbidden))
+    })
+  }
+
+  compile (migration: Migration, script: Script): Compiled {
+    const compiled = this.#compiled.get(script) ?? compile(migration, script, this.dialect)
+    this.#compiled.set(script, compiled)
+    return compiled
+  }
+}
+
+/** The names of the objects in `public`, except the row-mode tables. */
+async function listPublicNames (sql: ISql, common: readonly Relation[]): Promise<Set<string>> {
+  const names = new Set(await listNamesInPublic(sql))
+  for (const relation of common) {
+    if (relation.schema === 'public' && findProtection(relation) !== undefined) names.delete(relation.name)
+  }
+  return names
+}
+
+/** Maps the oid of each relation, and those of its indexes, to the relation's name. */
+async function addIndexes (sql: ISql, relations: readonly Relation[]): Promise<Map<number, string>> {
+  const names = new Map(relations.map(({ oid, schema, name }) => [oid, `${schema}.${name}`]))
+  const indexes = await sql<Array<{ index: number, table: number }>>`
+    select indexrelid as index, indrelid as table from pg_index where indrelid = any (${[...names.keys()]}::oid[])`
+  for (const { index, table } of indexes) names.set(index, names.get(table) ?? '')
+  return names
+}

@@ -1,0 +1,42 @@
+import { PostgresError } from 'postgres'
+import { toLockKey } from '../../../shared/postgres/lock-key.js'
+import { identifier } from '../../../shared/postgres/quote.js'
+import type { Cluster } from '../../cluster.js'
+import type { Location } from '../../location.js'
+import { hasSchema } from '../../sql/catalogue.js'
+import { INSUFFICIENT_PRIVILEGE } from '../../sql/error-codes.js'
+import type { Extension } from '../script.js'
+
+const LOCK_SQL = `select pg_advisory_xact_lock(${toLockKey('extensions')})`
+
+/**
+ * Installs extensions in a shared schema, before the migrations that create them run. A database has only one copy of
+ * an extension. In a tenant's schema it would be dropped when that tenant is purged, along with other tenants' columns.
+ */
+export async function installExtensions (
+  cluster: Cluster,
+  { server: serverName, database }: Location,
+  extensions: readonly Extension[]
+): Promise<void> {
+  if (extensions.length === 0) return
+  const server = cluster.getServer(serverName)
+  const [defaultSchema = 'public'] = cluster.settings.sharedSchemas
+  const toInstall = await server.withTransaction({ database }, LOCK_SQL, async (sql) => {
+    const installed = await sql<Array<{ name: string }>>`select extname::text as name from pg_extension`
+    const absent = extensions.filter(({ name }) => !installed.some((each) => each.name === name))
+    for (const schema of new Set([defaultSchema, ...absent.flatMap((extension) => extension.schema ?? [])])) {
+      if (!await hasSchema(sql, schema)) await sql.unsafe(`create schema ${identifier(schema)}`)
+    }
+    return absent
+  })
+  for (const extension of toInstall) {
+    const create = async (isAdmin: boolean): Promise<unknown> =>
+      await server.withTransaction({ database, isAdmin }, LOCK_SQL, (sql) => sql.unsafe(extension.toSql(defaultSchema)))
+    await create(false).catch(async (error: unknown) => {
+      if (!server.hasAdmin || !(error instanceof PostgresError) || error.code !== INSUFFICIENT_PRIVILEGE) throw error
+      await create(true)
+    }).catch((error: unknown) => {
+      if (!extension.isOptional || !(error instanceof PostgresError)) throw error
+    })
+  }
+}

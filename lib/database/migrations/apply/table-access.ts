@@ -1,0 +1,116 @@
+import type { ISql } from 'postgres'
+import { quote } from '../../../shared/text.js'
+import { getStrategy } from '../../isolation/strategies.js'
+import type { IsolationStrategy } from '../../isolation/strategy.js'
+import type { PlacementRecord } from '../../placement/placements.js'
+import { syncOpenPolicies } from '../../security/open-policy.js'
+import type { DatabaseSettings } from '../../settings.js'
+import { isTable, listRelations } from '../../sql/catalogue.js'
+import { OPEN_POLICY } from '../../sql/system-tables.js'
+import { buildInventory } from '../rewrite/inventory.js'
+import type { Script } from '../script.js'
+import type { MigrationEnvironment } from './environment.js'
+import { toOids, type LockedRelation } from './locked-relations.js'
+
+/** A part of a migration that has run, and is about to commit. */
+export interface FinishedPart {
+  readonly statements: readonly string[]
+  readonly locked: readonly LockedRelation[]
+  /** The position of its migration among the task's scripts. */
+  readonly position: number
+  readonly endsMigration: boolean
+  /** Whether the migration runs in several transactions, so that these locks do not show all that it changed. */
+  readonly isInParts: boolean
+}
+
+/** GRANT and REVOKE take no locks, so the locks do not show what they changed. */
+const CHANGES_GRANTS = /\b(?:grant|revoke)\b/i
+
+/** Keeps the tenant role's grants and policies in step with the tables while one task's migrations change them. */
+export class TableAccess {
+  readonly #settings: DatabaseSettings
+  readonly #placement: PlacementRecord
+  readonly #strategy: IsolationStrategy
+  readonly #environment: MigrationEnvironment
+  readonly #lastPosition: number
+  /** For each table, the position of the last script that creates a policy for it. */
+  readonly #lastPolicyAt = new Map<string, number>()
+  /** The positions after which a table that was left closed has to be checked again. */
+  readonly #recheckAfter = new Set<number>()
+
+  /** `scripts` are those that the task has to run, in order. */
+  constructor (
+    settings: DatabaseSettings,
+    placement: PlacementRecord,
+    environment: MigrationEnvironment,
+    scripts: readonly Script[]
+  ) {
+    for (const [position, script] of scripts.entries()) {
+      for (const table of buildInventory([script]).tablesWithPolicies) this.#lastPolicyAt.set(table, position)
+    }
+    this.#settings = settings
+    this.#placement = placement
+    this.#strategy = getStrategy(placement)
+    this.#environment = environment
+    this.#lastPosition = scripts.length - 1
+  }
+
+  /** Looks only at the locked relations where that is enough, so that many migrations do not take quadratic time. */
+  async update (sql: ISql, part: FinishedPart): Promise<void> {
+    const { role } = this.#environment
+    if (role === null) await this.#assertNoPolicy(sql, part)
+    else if (this.#strategy.sharesTables) await this.#updateGrants(sql, role, part)
+    else if (part.endsMigration) await this.#updateOpenPolicies(sql, part)
+  }
+
+  /**
+   * Opens the tenant's own tables that have row security and no policy. A table stays closed if a migration after
+   * `position` creates a policy for it.
+   */
+  async openTables (sql: ISql, position = -1, only?: readonly number[]): Promise<void> {
+    const { role } = this.#environment
+    const filter = this.#strategy.ownTables?.getFilter(this.#settings, this.#placement)
+    if (role === null || filter === undefined) return
+    const staysClosed = (table: string): boolean => {
+      const policyAt = this.#lastPolicyAt.get(table) ?? -1
+      if (policyAt > position) this.#recheckAfter.add(policyAt)
+      return policyAt > position
+    }
+    await syncOpenPolicies(sql, { tenantId: this.#placement.tenantId, role, filter, only, staysClosed })
+  }
+
+  async #updateGrants (sql: ISql, role: string, part: FinishedPart): Promise<void> {
+    const { statements, locked, position, endsMigration } = part
+    const { systemSchema } = this.#settings
+    const grants = this.#strategy.getCommonGrants(this.#settings, this.#placement)
+    const isLastPart = endsMigration && position === this.#lastPosition
+    const changed = locked.filter(({ kind, schema }) => kind !== 'i' && schema !== null && schema !== systemSchema)
+    if (isLastPart || statements.some((text) => CHANGES_GRANTS.test(text))) await grants.sync(sql, role)
+    else if (changed.length > 0) await grants.sync(sql, role, toOids(changed))
+  }
+
+  async #updateOpenPolicies (sql: ISql, { locked, position, isInParts }: FinishedPart): Promise<void> {
+    const { enablesRowSecurity } = this.#environment.dialect.own
+    const altered = locked
+      .filter(isTable)
+      .filter(({ isExclusive, hasRowSecurity }) => isExclusive && (hasRowSecurity === true || enablesRowSecurity))
+    if ((isInParts && enablesRowSecurity) || this.#recheckAfter.has(position)) await this.openTables(sql, position)
+    else if (altered.length > 0) await this.openTables(sql, position, toOids(altered))
+  }
+
+  /** Without a tenant role, statements run as the tables' owner, for whom a policy would silently do nothing. */
+  async #assertNoPolicy (sql: ISql, { locked, endsMigration, isInParts }: FinishedPart): Promise<void> {
+    const { schema } = this.#placement
+    const oids = endsMigration && isInParts
+      ? (await listRelations(sql, [schema], null)).map(({ oid }) => oid)
+      : toOids(locked.filter(isTable))
+    if (oids.length === 0) return
+    const [table] = await sql<Array<{ name: string }>>`
+      select polrelid::regclass::text as name from pg_policy join pg_class c on c.oid = polrelid
+      where polrelid = any (${oids}::oid[]) and polname <> ${OPEN_POLICY}
+        and relnamespace = to_regnamespace(quote_ident(${schema}))
+      limit 1`
+    if (table === undefined) return
+    throw new Error(`The table ${quote(table.name)} has a policy, which the owner would ignore. Remove role: false`)
+  }
+}
