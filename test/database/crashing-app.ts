@@ -6,7 +6,7 @@ import tenancy from '../../plugins/tenancy.js'
 // Creates one tenant, and dies as the driver is about to send the first statement that matches.
 const [url, migrations, id, isolation, pattern] = process.argv.slice(2)
 const debug = (_connection, text, values) => {
-  if (new RegExp(pattern).test(`${text} ${values}`)) { process.kill(process.pid, 'SIGKILL') }
+  if (new RegExp(pattern, 's').test(`${text} ${values}`)) { process.kill(process.pid, 'SIGKILL') }
 }
 const seed = async ({ db }) => {
   await db.execute("insert into notes (body) values ('first')")
