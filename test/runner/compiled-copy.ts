@@ -3,7 +3,7 @@ import { basename, join } from 'node:path'
 import { build } from 'esbuild'
 import { ROOT } from './suites.js'
 
-const SOURCES = ['lib', 'plugins', 'test', 'tools/servers']
+const SOURCES = ['lib', 'plugins', 'test', 'tools']
 
 /** A new folder inside the checkout, where git and the linter do not look. */
 export function createScratchFolder (prefix: string): string {
