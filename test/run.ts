@@ -29,7 +29,7 @@ const files = slowestFirst(
 )
 
 const interruption = new AbortController()
-for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => interruption.abort())
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => interruption.abort())
 
 const compiled = createScratchFolder('compiled-')
 process.on('exit', () => rmSync(compiled, { recursive: true, force: true }))

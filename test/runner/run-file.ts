@@ -34,11 +34,15 @@ export async function runFile (args: string[], { cwd, env, signal }: RunOptions)
     cwd,
     env: { TAP_TIMEOUT: String(TIMEOUT_SECONDS), ...process.env, ...env },
     stdio: ['ignore', 'pipe', 'pipe'],
+    // In a process group of its own, so that an interruption also reaches the servers that it has started.
+    detached: true,
     // Tap's timeout cannot end a process that is stuck in a loop, or that stays open after its last test.
     timeout: (TIMEOUT_SECONDS + 30) * 1000,
     killSignal: 'SIGKILL'
   })
-  const interrupt = () => child.kill('SIGINT')
+  const interrupt = () => {
+    if (child.exitCode === null && child.signalCode === null) process.kill(-child.pid, 'SIGINT')
+  }
   signal.addEventListener('abort', interrupt)
   let stdout = ''
   let stderr = ''
