@@ -13,7 +13,7 @@ import { getState } from '../lib/core/scope/state.js'
 import { INNER_DECORATOR, registerFastifyView } from '../lib/features/views/peer.js'
 import { Renderer } from '../lib/features/views/renderer.js'
 import { parseTemplateSettings, TEMPLATE_OPTIONS, type TemplateSettings } from '../lib/features/views/settings.js'
-import { parseSiteName, siteNamer } from '../lib/features/views/site-names.js'
+import { parseSiteName, createSiteFinder } from '../lib/features/views/site-names.js'
 import { RerouteState } from '../lib/features/views/sites/reroute-state.js'
 import { createSiteRouter } from '../lib/features/views/sites/site-router.js'
 import { SiteTable } from '../lib/features/views/sites/site-table.js'
@@ -62,7 +62,7 @@ async function addTemplates (
   app: FastifyInstance,
   kernel: Kernel,
   settings: TemplateSettings,
-  findSites: ReturnType<typeof siteNamer>
+  findSites: ReturnType<typeof createSiteFinder>
 ): Promise<void> {
   if (Object.hasOwn(app, 'view')) {
     throw new TenancyError(
@@ -99,7 +99,7 @@ async function addTemplates (
 function addSiteRoutes (
   app: FastifyInstance,
   kernel: Kernel,
-  findSites: ReturnType<typeof siteNamer>,
+  findSites: ReturnType<typeof createSiteFinder>,
   isById: boolean
 ): void {
   const table = new SiteTable(app.initialConfig)
@@ -138,7 +138,7 @@ function addSiteRoutes (
 async function fastifyTenantViews (app: FastifyInstance, options: TenantViewsOptions): Promise<void> {
   const kernel = getKernel(app)
   option.keys('The options object of the views plugin', options, [...TEMPLATE_OPTIONS, 'site', ...REGISTER_OPTIONS])
-  const findSites = siteNamer(options.site)
+  const findSites = createSiteFinder(options.site)
   const templates = await parseTemplateSettings(options)
   if (templates !== undefined) await addTemplates(app, kernel, templates, findSites)
   // The plugin may be registered again in another context, with other templates. Site routes are set up only once, and

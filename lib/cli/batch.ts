@@ -60,7 +60,7 @@ function formatDetail ({ status, error, tenant, value }: TenantResult): string {
 
 export function toBatchOutcome (results: readonly TenantResult[]): Outcome {
   return {
-    code: results.every(({ status }) => status === 'done') ? EXIT.ok : EXIT.toErrorOutcome,
+    code: results.every(({ status }) => status === 'done') ? EXIT.ok : EXIT.failed,
     json: results,
     lines: [
       ...formatTable(results.map((result) => [result.slug, result.status, formatDetail(result)])),

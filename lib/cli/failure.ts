@@ -2,7 +2,7 @@
 import { isObject } from '../shared/checks.js'
 import type { Outcome } from './types.js'
 
-export const EXIT = { ok: 0, toErrorOutcome: 1, usageError: 2, SIGINT: 130, SIGTERM: 143 } as const
+export const EXIT = { ok: 0, failed: 1, usage: 2, SIGINT: 130, SIGTERM: 143 } as const
 
 type Code =
   | 'USAGE'
@@ -93,7 +93,7 @@ export function formatFailureLines (failure: Failure): string[] {
 
 export function toErrorOutcome (thrown: unknown): Outcome {
   const error = toFailure(thrown)
-  const code = thrown instanceof CliError && thrown.code === 'USAGE' ? EXIT.usageError : EXIT.toErrorOutcome
+  const code = thrown instanceof CliError && thrown.code === 'USAGE' ? EXIT.usage : EXIT.failed
   const [first, ...rest] = formatFailureLines(error)
   return { code, json: { error }, lines: [`error: ${first}`, ...rest], isError: true }
 }

@@ -33,5 +33,5 @@ export async function main (argv: readonly string[]): Promise<number> {
   // Look for --json in the raw arguments, because a failure to parse them must be reported as JSON too.
   const terminal = new Terminal(argv.includes('--json'))
   const outcome = await dispatch(argv, terminal).catch(toErrorOutcome)
-  return await terminal.finish(outcome) ? outcome.code : outcome.code || EXIT.toErrorOutcome
+  return await terminal.finish(outcome) ? outcome.code : outcome.code || EXIT.failed
 }

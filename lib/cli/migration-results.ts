@@ -50,7 +50,7 @@ export function toMigrationOutcome (
   const errors = [...new Set(results.map(({ error }) => error))].filter((error) => error !== undefined)
   const hasFailed = results.some((result) => result.status === 'failed' || result.reason === 'aborted' || isBad(result))
   return {
-    code: hasFailed ? EXIT.toErrorOutcome : EXIT.ok,
+    code: hasFailed ? EXIT.failed : EXIT.ok,
     json: results.map((result) => ({
       ...result,
       error: result.error === undefined ? undefined : toFailure(result.error)

@@ -57,7 +57,7 @@ async function runCommand (file: string, argv: string[]): Promise<Outcome> {
     return outcome
   } catch (error) {
     warn(`The command ran, but the app did not close cleanly: ${formatFailure(toFailure(error))}`)
-    return { ...outcome, code: outcome.code || EXIT.toErrorOutcome }
+    return { ...outcome, code: outcome.code || EXIT.failed }
   }
 }
 
@@ -71,7 +71,7 @@ async function end (outcome: Outcome, lingerMs: number): Promise<void> {
 const [file = '', ...argv] = process.argv.splice(2)
 process.on('message', (message: SupervisorMessage) => message === 'abort' ? stopping.abort() : onAnswer?.(message))
 // The supervisor has gone, so nothing could report the result or stop the work.
-process.on('disconnect', () => process.exit(EXIT.toErrorOutcome))
+process.on('disconnect', () => process.exit(EXIT.failed))
 // A service manager such as systemd sends SIGTERM to every process of a unit, and not only to the supervisor.
 process.on('SIGTERM', () => stopping.abort())
 // Node's own report would print every field of the error, credentials included.

@@ -12,7 +12,7 @@ export const check: Command = {
     requirePlugin(tenancy, 'database')
     const result = await tenancy.migrations.check({ isolation: isolation && [isolation] })
     return {
-      code: result.ok ? EXIT.ok : EXIT.toErrorOutcome,
+      code: result.ok ? EXIT.ok : EXIT.failed,
       json: result,
       lines: [
         ...result.modes.flatMap(({ isolation, status, isRequired, problems }) => [

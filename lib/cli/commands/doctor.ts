@@ -13,7 +13,7 @@ export const doctor: Command = {
     requirePlugin(tenancy, 'database')
     const problems = await tenancy.doctor()
     return {
-      code: problems.length === 0 ? EXIT.ok : EXIT.toErrorOutcome,
+      code: problems.length === 0 ? EXIT.ok : EXIT.failed,
       json: problems,
       lines: [
         ...problems.flatMap(({ kind, message, cure }) => [`${kind}: ${message}`, `  Cure: ${cure}`]),

@@ -18,7 +18,7 @@ export function parseSiteName (what: string, value: unknown): string {
  * Builds, from the option `site`, a function that lists a tenant's sites in order of lookup: its own, and then its
  * family root's.
  */
-export function siteNamer (option: unknown): (tenant: Tenant, familyRoot: Tenant) => string[] {
+export function createSiteFinder (option: unknown): (tenant: Tenant, familyRoot: Tenant) => string[] {
   check.optionalFunction('The option site', option)
   const site = option as ((tenant: Tenant) => unknown) | undefined
 
