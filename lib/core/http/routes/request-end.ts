@@ -6,14 +6,30 @@ import { isClosed } from './connection.js'
  * after its client has gone, and a stream is still read after its handler has returned.
  */
 export class RequestEnd {
+  readonly #reply: FastifyReply
   #callback: (() => void) | undefined
   #isClosed = false
   #isAnswered = false
+  #isReplyAwaited = false
 
   constructor (reply: FastifyReply, callback: () => void) {
+    this.#reply = reply
     this.#callback = callback
+    const { then } = reply
+    reply.then = (fulfilled, rejected) => {
+      this.#isReplyAwaited = true
+      then.call(reply, fulfilled, rejected)
+    }
     if (isClosed(reply)) this.#onClose(reply)
     else reply.raw.once('close', () => this.#onClose(reply))
+  }
+
+  /**
+   * A handler that returns `reply` will send it later. Before Fastify 5.12.9, its promise also fulfils if the client
+   * disconnects first, although the handler's work goes on.
+   */
+  readonly onHandlerFulfilled = (): void => {
+    if (!this.#isReplyAwaited || this.#reply.raw.headersSent) this.markAnswered()
   }
 
   readonly markAnswered = (): void => {

@@ -63,7 +63,7 @@ export function createScopeWrappers (scopes: Scopes, ownHookName: string): Wrapp
       if (state?.refuse !== undefined) return state.refuse(reply)
       const result = call(request, handler, [request, reply])
       if (state?.end !== undefined && result instanceof Promise) {
-        result.then(state.end.markAnswered, state.end.markAnswered)
+        result.then(state.end.onHandlerFulfilled, state.end.markAnswered)
       }
       return result
     },
