@@ -10,7 +10,7 @@ import nunjucks from 'nunjucks'
 import pug from 'pug'
 import t from 'tap'
 import { toSafeName } from '../../../lib/shared/names.js'
-import { parseSiteName, siteNamer } from '../../../lib/features/views/site-names.js'
+import { parseSiteName, createSiteFinder } from '../../../lib/features/views/site-names.js'
 import tenantStorage from '../../../plugins/storage.js'
 import tenantViews from '../../../plugins/views.js'
 import { ask, buildApp, code, listen, overHttp } from '../../helpers/app.js'
@@ -359,7 +359,7 @@ t.test('sites', async (t) => {
   })
 
   t.test('names come in order, once each', async (t) => {
-    const sitesOf = siteNamer((tenant) => tenant.site)
+    const sitesOf = createSiteFinder((tenant) => tenant.site)
     t.strictSame(sitesOf({ id: '1', site: 'A' }, { id: '2', site: 'b' }), ['a', 'b'])
     t.strictSame(sitesOf({ id: '1', site: 'A' }, { id: '2', site: 'a' }), ['a'])
     t.strictSame(sitesOf({ id: '1', site: null }, { id: '2' }), [])
