@@ -30,6 +30,8 @@ const files = slowestFirst(
 
 const interruption = new AbortController()
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => interruption.abort())
+// The reader has gone, as in `npm test | head`.
+process.stdout.on('error', () => interruption.abort())
 
 const compiled = createScratchFolder('compiled-')
 process.on('exit', () => rmSync(compiled, { recursive: true, force: true }))

@@ -21,7 +21,7 @@ t.test('assertions are counted, and a file that crashes or runs no test has fail
 })
 
 t.test('a file that starts a server or a process, itself or through a helper, is not a unit test', async (t) => {
-  const files = ['test/helpers/fields.test.ts', 'test/stores/postgres.test.ts', 'test/cli/routes.test.ts']
+  const files = ['test/helpers/fields.test.ts', 'test/stores/postgres.test.ts', 'test/testing/runners.test.ts']
   t.strictSame(files.map(isUnit), [true, false, false])
 })
 

@@ -45,7 +45,8 @@ function needsServerOrProcess (file: string, seen = new Set<string>()): boolean 
   })
 }
 
-export const isRelease = (file: string): boolean => file.startsWith('test/release/')
+/** The command line's tests count too, because they install the built package in a project and run it from there. */
+export const isRelease = (file: string): boolean => /^test\/(?:release|cli)\//.test(file)
 export const isUnit = (file: string): boolean => !isRelease(file) && !needsServerOrProcess(join(ROOT, file))
 
 export const SUITES: Record<string, (file: string) => boolean> = {
