@@ -68,6 +68,27 @@ t.test('it finds what only a second tenant, or a comparison, shows', async (t) =
   }
 })
 
+t.test('a table in another schema fails the modes whose tenants cannot use it', async (t) => {
+  const check = async (sql, options) =>
+    await (await appWith(t, await server.newDatabase(), { '0_a.sql': sql }, options)).migrations.check()
+  const runs = 'create schema if not exists flow; create table if not exists flow.runs (id int)'
+  const result = await check(runs)
+  t.strictSame([result.ok, statuses(result)], [false, { database: 'passed', schema: 'failed', row: 'failed' }])
+  for (const mode of ['schema', 'row']) {
+    hasFields(t, problemsOf(result, mode), [/flow\.runs is outside the tenant's schema.*isolation: 'database'/], mode)
+  }
+
+  const passed = { database: 'passed', schema: 'passed', row: 'passed' }
+  t.strictSame(statuses(await check(`${runs}; drop table flow.runs`)), passed, 'dropped again')
+  t.strictSame(statuses(await check(runs, { sharedTables: { read: ['flow.runs'] } })), passed, 'listed as shared')
+  for (const option of ['centralMigrations', 'sharedMigrations']) {
+    const options = { [option]: await folderOf(t, { '0_flow.sql': runs }) }
+    t.strictSame(statuses(await check('create schema if not exists flow', options)), passed, option)
+  }
+  const centralMigrations = await folderOf(t, { '0_flow.sql': 'create schema flow; create table flow.plans ()' })
+  hasFields(t, problemsOf(await check(runs, { centralMigrations }), 'row'), [/flow\.runs is outside/])
+})
+
 t.test('per-tenant SQL is tried, and a module is loaded and not run', async (t) => {
   const { migrations, write } = await appWith(t, await server.newDatabase(), {
     '0_notes.sql': tenantTableSql('notes', 'body text'),

@@ -12,6 +12,7 @@ import type { Report } from '../report.js'
 import { MigrationRunner } from '../runner.js'
 import type { Script } from '../script.js'
 import type { CheckOptions, MigrationCheck, ModeCheck } from '../types.js'
+import { findTablesInOtherSchemas } from './other-schemas.js'
 import { ScratchDatabase } from './scratch.js'
 import { compareStructures, readStructure, type Structure } from './structure.js'
 
@@ -79,11 +80,13 @@ async function runTrial (
 ): Promise<Trial> {
   const { cluster } = scratch
   const strategy = getStrategy({ isolation })
-  const { own, common } = folders.getDialect(isolation)
+  const dialect = folders.getDialect(isolation)
+  const { own, common } = dialect
   const isTenantObject = (name: string): boolean => own.find(name) !== undefined || common.find(name) === undefined
   const [first, second] = await createTenants(scratch, folders, isolation, ids)
   const structure = await readStructure(cluster, first, isTenantObject)
   const unsafe = await strategy.audit(cluster, first, folders.tenantRelations)
+  const misplaced = strategy.sharesDatabase ? await findTablesInOtherSchemas(cluster, first, dialect) : []
   // The first schema is dropped, so that the second one lacks whatever it wrongly shared with the first.
   if (strategy.sharesDatabase && !strategy.sharesTables) await scratch.removeTenant(first)
   const differences = compareStructures(await readStructure(cluster, second, isTenantObject), structure)
@@ -92,6 +95,7 @@ async function runTrial (
     ...structure.unreadableTables.map((table) =>
       `Tenants cannot read the table ${quote(table)}: its policies or its rights are for other roles. ` +
         "Name a role that has them in the option role, or write a policy for the tenants' own"),
+    ...misplaced,
     ...unsafe.map(({ message, cure }) => `${message}. ${cure}`)
   ]
   return { status: problems.length === 0 ? 'passed' : 'failed', problems, structure }
