@@ -1,7 +1,7 @@
 // Validates the database plugin's options, and fills in their defaults.
 import { resolve } from 'node:path'
 import { isObject, MAX_DELAY, option, REGISTER_OPTIONS } from '../shared/checks.js'
-import { TenancyError } from '../shared/errors.js'
+import { badOption } from '../shared/errors.js'
 import { buildSystemSchemaName, DEFAULT_NAMESPACE } from '../shared/names.js'
 import { checkDriverOptions, checkPooler, checkUrl, CONNECTION_OPTIONS } from '../shared/postgres/client-options.js'
 import type { ServerOptions, TenantDatabaseOptions } from './options.js'
@@ -89,8 +89,6 @@ const KEYS = [
 /** Postgres allows 63 bytes in a name, and a tenant's safe name takes up to 40 of them. */
 const MAX_AFFIXES = 23
 const DAY_MS = 86_400_000
-
-const badOption = (message: string): TenancyError => new TenancyError('BAD_OPTION', message)
 
 export function parseDatabaseSettings (
   options: TenantDatabaseOptions,

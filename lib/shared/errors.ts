@@ -95,6 +95,10 @@ export const errors: Readonly<Record<TenancyErrorCode, TenancyErrorClass>> = Obj
   Object.fromEntries(Object.keys(STATUS).map((name) => [`FST_TENANCY_${name}`, createErrorClass(name as ErrorName)]))
 ) as Record<TenancyErrorCode, TenancyErrorClass>
 
+export function badOption (message: string): TenancyError {
+  return new TenancyError('BAD_OPTION', message)
+}
+
 export function closed (): TenancyError {
   return new TenancyError('CLOSED', 'The app has closed')
 }
@@ -110,6 +114,11 @@ export function missingCorePlugin (cause?: unknown): TenancyError {
     'The core plugin is missing. Register fastify-tenancy before its other plugins and its guards',
     { cause }
   )
+}
+
+/** Wraps a thrown value that is no `Error`. `source` says which of the app's functions threw it. */
+export function toError (thrown: unknown, source: string): Error {
+  return thrown instanceof Error ? thrown : new Error(`${source} threw a value that is no error`, { cause: thrown })
 }
 
 export function hasCode (error: unknown, name: ErrorName): error is TenancyError {

@@ -1,5 +1,5 @@
 import type { FastifyReply, FastifyRequest, HookHandlerDoneFunction as Done } from 'fastify'
-import { hasCode, TenancyError } from '../../shared/errors.js'
+import { hasCode, TenancyError, toError } from '../../shared/errors.js'
 import type { Tenant } from '../../shared/tenant.js'
 import type { Kernel } from '../kernel.js'
 import { Publisher } from '../monitoring/publisher.js'
@@ -177,7 +177,5 @@ function addTenantToLog (tenant: Tenant, request: FastifyRequest, reply: Fastify
 
 /** Wraps a thrown value that is not an Error, because Fastify would take `done(undefined)` for success. */
 function asError (thrown: unknown): Error {
-  return thrown instanceof Error
-    ? thrown
-    : new Error('An identifier or a failure hook threw a value that is no error', { cause: thrown })
+  return toError(thrown, 'An identifier or a failure hook')
 }

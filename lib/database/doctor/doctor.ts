@@ -120,7 +120,7 @@ async function checkSchemaDrift (
         message: `${subject} has had the same migrations as ${slugs.get(reference.tenantId)}, but ` +
           printable(differences.slice(0, MAX_DIFFERENCES).join(', ')),
         cure: 'Look for a change made by hand, or a migration whose guard asks about something that tenants share, ' +
-          'and level them with a new one'
+          'and write a new migration that makes the schemas the same'
       })
     }
   }

@@ -2,7 +2,7 @@ import { performance } from 'node:perf_hooks'
 import { LRUCache } from 'lru-cache'
 import type { Kernel } from '../../core/kernel.js'
 import type { ScopeState } from '../../core/scope/state.js'
-import { TenancyError } from '../../shared/errors.js'
+import { TenancyError, toError } from '../../shared/errors.js'
 import { COMMON_ID } from '../../shared/names.js'
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
@@ -41,11 +41,6 @@ function splitFamily (reason: string): TenancyError {
   )
 }
 
-function toError (thrown: unknown): Error {
-  if (thrown instanceof Error) return thrown
-  return new Error('A sharing model threw a value that is no error', { cause: thrown })
-}
-
 /**
  * Turns the ids that a sharing model returns into the setting that the sharing policy reads. It first checks that all
  * those tenants use the same tables, because a query would otherwise miss some of their rows without an error.
@@ -72,7 +67,7 @@ export class ReadableTenants {
     return this.#kernel.sharing
       .findReadableIds(state)
       ?.then(async (ids) => await this.#toReadAccess(state.requireTenant().tenant.id, location, ids))
-      .catch((thrown: unknown) => ({ error: toError(thrown) }))
+      .catch((thrown: unknown) => ({ error: toError(thrown, 'A sharing model') }))
   }
 
   async #toReadAccess (ownId: string, location: Location, ids: readonly string[]): Promise<ReadAccess> {

@@ -1,5 +1,6 @@
 import { identifier } from '../../shared/postgres/quote.js'
 import { findProtection, KEEP_TENANT, type Relation } from '../sql/catalogue.js'
+import { toQualifiedName } from '../sql/identifiers.js'
 
 /**
  * Builds the trigger that stops a row from changing its tenant, if the table needs it and lacks it. With shared writes
@@ -15,7 +16,7 @@ export function buildKeepTenantDdl (relation: Relation): string[] {
     `create or replace function ${schema}.${KEEP_TENANT} () returns trigger language plpgsql as $$ begin
       raise exception 'a row of % cannot change its tenant', tg_table_name using errcode = 'insufficient_privilege';
     end $$`,
-    `create or replace trigger ${KEEP_TENANT} before update on ${schema}.${identifier(relation.name)} for each row
+    `create or replace trigger ${KEEP_TENANT} before update on ${toQualifiedName(relation)} for each row
       when (old.${column} is distinct from new.${column}
         and pg_catalog.current_setting('tenancy.tenant_id', true) <> '')
       execute function ${schema}.${KEEP_TENANT}()`

@@ -10,6 +10,7 @@ import type { Cluster } from '../cluster.js'
 import { toLocationKey, type Location } from '../location.js'
 import type { Requester } from '../pool/wait-queue.js'
 import type { TableContext } from '../settings.js'
+import { toQualifiedName } from '../sql/identifiers.js'
 
 export interface MissingPolicy {
   readonly oid: number
@@ -39,7 +40,7 @@ async function findMissingPolicies (
   contexts: readonly TableContext[]
 ): Promise<MissingPolicy[]> {
   const wanted = contexts.map(({ table, context, isRequired }) => ({
-    path: `${identifier(schema)}.${identifier(table)}`,
+    path: toQualifiedName({ schema, name: table }),
     context: context.toLowerCase(),
     isRequired,
     policy: contextPolicy(context)

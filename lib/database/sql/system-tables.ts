@@ -1,6 +1,7 @@
 // The plugin's own tables and functions. They are stored formats, so never change a released step: add a new one.
 import { identifier } from '../../shared/postgres/quote.js'
 import type { SetupStep } from '../../shared/postgres/versioned-setup.js'
+import { toQualifiedName } from './identifiers.js'
 
 /** The SQLSTATE that `enter` raises. */
 export const NO_SUCH_SCHEMA = 'TN001'
@@ -22,7 +23,7 @@ export interface LedgerAddress {
 const toSystemLedgerTable = (systemSchema: string): string => `${identifier(systemSchema)}.migrations`
 
 export function locateSchemaLedger (schema: string): LedgerAddress {
-  return { table: `${identifier(schema)}.${identifier(SCHEMA_LEDGER)}`, key: 'tenant' }
+  return { table: toQualifiedName({ schema, name: SCHEMA_LEDGER }), key: 'tenant' }
 }
 
 /** The ledger of a folder that is applied to a whole database. */

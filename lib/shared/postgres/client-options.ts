@@ -1,6 +1,6 @@
 import postgres, { type Options } from 'postgres'
 import { isObject, option } from '../checks.js'
-import { TenancyError } from '../errors.js'
+import { badOption } from '../errors.js'
 
 /** The options of postgres.js that change neither the address, nor the pool, nor how values are read. */
 export const CONNECTION_OPTIONS = [
@@ -15,8 +15,6 @@ export const BEHIND_POOLER: Options = { prepare: false, max_pipeline: 1 }
 const SECONDS = [
   'max_lifetime', 'idle_timeout', 'connect_timeout', 'queue_timeout', 'query_timeout', 'cancel_timeout', 'keep_alive'
 ]
-
-const badOption = (message: string): TenancyError => new TenancyError('BAD_OPTION', message)
 
 /** The delay before a reconnect: at most a second, with jitter so that many processes do not reconnect at once. */
 export function backoffMs (attempts: number): number {

@@ -6,6 +6,7 @@ import { getStrategy } from '../../isolation/strategies.js'
 import type { Location } from '../../location.js'
 import type { DatabaseSettings } from '../../settings.js'
 import { SCHEMA_LEDGER } from '../../sql/system-tables.js'
+import { DATABASE_MODE_ADVICE } from '../rewrite/common-schemas.js'
 import type { MigrationEnvironment } from './environment.js'
 
 /** For a relation that the transaction has dropped, the fields from `pg_class` are null. */
@@ -82,7 +83,7 @@ export async function assertConfined (
     if (!isNewInSchema || environment.dialect.own.commonTables.has(name)) continue
     throw new Error(
       `It put the table ${quote(name)} in a schema that all tenants share, where it would outlive a purge. ` +
-        "An app that keeps tenants' tables in several schemas is served by isolation: 'database'"
+        DATABASE_MODE_ADVICE
     )
   }
 }

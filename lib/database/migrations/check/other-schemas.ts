@@ -14,6 +14,7 @@ export async function findTablesInOtherSchemas (
   placement: PlacementRecord,
   { own, common }: Dialect
 ): Promise<string[]> {
+  // If the central or the shared folder uses the schema too, only the names that the folders create tell them apart.
   function isFromTenantFolder ({ schema, name }: Relation): boolean {
     if (!common.schemas.has(schema)) return true
     return own.commonTables.has(`${schema}.${name}`) && !common.commonTables.has(`${schema}.${name}`)

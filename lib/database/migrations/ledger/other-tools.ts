@@ -6,6 +6,7 @@ import { identifier } from '../../../shared/postgres/quote.js'
 import { quote } from '../../../shared/text.js'
 import { getStrategy } from '../../isolation/strategies.js'
 import type { Location } from '../../location.js'
+import { toQualifiedName } from '../../sql/identifiers.js'
 import { readJournal } from '../files/journal.js'
 import { compareVersions, findFlywayVersion, flywayVersion } from '../files/layout-flyway.js'
 import { getJournalPath } from '../files/layouts.js'
@@ -160,7 +161,7 @@ export async function findOtherLedgers (
       and nspname = any (${schemas}::text[]::name[]) and relkind = 'r' order by 1, 2`
   return tables.flatMap(({ schema, name, columns }) => {
     const tool = FORMATS.find((format) => format.columns.every((column) => columns.includes(column)))?.tool
-    return tool === undefined ? [] : { table: `${identifier(schema)}.${identifier(name)}`, tool, columns }
+    return tool === undefined ? [] : { table: toQualifiedName({ schema, name }), tool, columns }
   })
 }
 

@@ -11,6 +11,7 @@ import {
   type PgTableExtraConfigValue
 } from 'drizzle-orm/pg-core'
 import { isObject, option } from '../../../../shared/checks.js'
+import { badOption } from '../../../../shared/errors.js'
 import {
   contextPolicy,
   contextSetting,
@@ -21,7 +22,7 @@ import { quote } from '../../../../shared/text.js'
 import { getIndexConfig } from '../drizzle-internals.js'
 import { toColumnSql, type IdType } from './isolation.js'
 import { buildConstraintName } from './names.js'
-import { cloneIdColumn, createOptionError } from './tenant-column.js'
+import { cloneIdColumn } from './tenant-column.js'
 import type { ColumnBuilders } from './types.js'
 
 /** A global symbol, since a schema that spans several packages may load this module more than once. */
@@ -57,7 +58,7 @@ export function buildContextColumns (
     const subject = `contexts.${contextName} of the table ${quote(table)}`
     const entry = isObject(given) ? given : { column: given }
     option.keys(subject, entry, ['column', 'required'])
-    if (unusedKeys.size === 0) throw createOptionError(`${subject} needs a column of its own`)
+    if (unusedKeys.size === 0) throw badOption(`${subject} needs a column of its own`)
     const key = option.oneOf(`The column of ${subject}`, entry.column, [...unusedKeys])
     unusedKeys.delete(key)
     const { type, builder } = cloneIdColumn(table, key, columns, name)

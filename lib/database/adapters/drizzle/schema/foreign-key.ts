@@ -3,10 +3,11 @@ import { getTableName } from 'drizzle-orm'
 import { toCamelCase, toSnakeCase } from 'drizzle-orm/casing'
 import { ForeignKeyBuilder, type PgColumn, type UpdateDeleteAction } from 'drizzle-orm/pg-core'
 import { option } from '../../../../shared/checks.js'
+import { badOption } from '../../../../shared/errors.js'
 import { quote } from '../../../../shared/text.js'
 import { getIdType } from './isolation.js'
 import { buildConstraintName, type TenantKeyColumns } from './names.js'
-import { createOptionError, hasSharedWrites, toTenantKey } from './tenant-column.js'
+import { hasSharedWrites, toTenantKey } from './tenant-column.js'
 
 export interface TenantForeignKeyConfig<TColumns extends [PgColumn, ...PgColumn[]] = [PgColumn, ...PgColumn[]]> {
   columns: TColumns
@@ -51,7 +52,7 @@ class TenantForeignKeyBuilder extends ForeignKeyBuilder {
   #assertActionIsSafe (action: UpdateDeleteAction): void {
     const [{ table }, { table: target }] = [this.#key[0], this.#target[0]]
     if (action === 'restrict' || action === 'no action' || !hasSharedWrites(target) || hasSharedWrites(table)) return
-    throw createOptionError(
+    throw badOption(
       `With '${action}', a sibling that writes to ${quote(getTableName(target))} would change rows of ` +
         `${quote(getTableName(table))} that are not its own. ` +
         "Use 'restrict', or give both tables sharedWrites"
@@ -63,12 +64,12 @@ class TenantForeignKeyBuilder extends ForeignKeyBuilder {
 function quoteActionColumn ({ name, keyAsName, notNull, table }: PgColumn, action: string): string {
   const subject = `onDelete: '${action}' on the table ${quote(getTableName(table))}`
   if (action === 'set null' && notNull) {
-    throw createOptionError(
+    throw badOption(
       `${subject} needs ${quote(name)} to take NULL. Remove its notNull(), or choose another action`
     )
   }
   if (keyAsName && (toSnakeCase(name) !== name || toCamelCase(name) !== name)) {
-    throw createOptionError(
+    throw badOption(
       `${subject} must spell out the column ${quote(name)}, whose name depends on Drizzle's casing. ` +
         `Give the column its name, as in integer('${toSnakeCase(name)}')`
     )
@@ -88,11 +89,11 @@ export function tenantForeignKey<TColumns extends [PgColumn, ...PgColumn[]]> (
   const target = toTenantKey('The foreignColumns of tenantForeignKey', config.foreignColumns, 'foreignKey()')
   const subject = `The foreign key from ${quote(getTableName(key[0].table))} to ${quote(getTableName(target[0].table))}`
   if (key.length !== target.length) {
-    throw createOptionError(`${subject} needs as many foreignColumns as columns, not counting the tenant columns`)
+    throw badOption(`${subject} needs as many foreignColumns as columns, not counting the tenant columns`)
   }
   const types = new Set([key[0], target[0]].map((column) => getIdType(column)?.replace('bigint', 'integer')))
   if (types.size > 1) {
-    throw createOptionError(
+    throw badOption(
       `${subject} joins tenant columns of types ${key[0].getSQLType()} and ${target[0].getSQLType()}. ` +
         'Give them one type, with the column option'
     )

@@ -2,7 +2,7 @@
 import { getTableColumns, getTableName, is } from 'drizzle-orm'
 import { PgColumn, PgColumnBuilder, pgTable, text, type PgColumnBuilderBase, type PgTable } from 'drizzle-orm/pg-core'
 import { option } from '../../../../shared/checks.js'
-import { TenancyError } from '../../../../shared/errors.js'
+import { badOption } from '../../../../shared/errors.js'
 import { quote } from '../../../../shared/text.js'
 import { cloneColumnBuilder } from '../drizzle-internals.js'
 import { buildCurrentTenantSql, getIdType, type IdType } from './isolation.js'
@@ -20,8 +20,6 @@ export interface TenantColumn {
   readonly builder: PgColumnBuilderBase
 }
 
-export const createOptionError = (message: string): TenancyError => new TenancyError('BAD_OPTION', message)
-
 /** Builds the column in a throwaway table, to learn its name, type and default. */
 const buildColumn = (table: string, key: string, builder: PgColumnBuilder): PgColumn =>
   pgTable(table, { [key]: cloneColumnBuilder(builder) })[key] as PgColumn
@@ -30,7 +28,7 @@ const buildColumn = (table: string, key: string, builder: PgColumnBuilder): PgCo
 export function createTenantColumn (table: string, columns: ColumnBuilders): TenantColumn {
   for (const [key, builder] of Object.entries(columns)) {
     if (key === 'tenantId' || buildColumn(table, key, builder as PgColumnBuilder).name === 'tenant_id') {
-      throw createOptionError(
+      throw badOption(
         `The table ${quote(table)} has a tenant column of its own. ` +
           `Remove it, or pass { column: ${quote(key)} } to use it`
       )
@@ -61,7 +59,7 @@ export function cloneIdColumn (
     throw option.error(subject, 'of type text, varchar, integer, bigint or uuid', column.getSQLType())
   }
   if (column.hasDefault || column.generated !== undefined) {
-    throw createOptionError(`${subject} takes the current ${idName}'s id. Remove its default or generated value`)
+    throw badOption(`${subject} takes the current ${idName}'s id. Remove its default or generated value`)
   }
   return { type, builder: cloneColumnBuilder(builder) }
 }
@@ -79,15 +77,15 @@ export const hasSharedWrites = (table: object): boolean => Reflect.get(table, SH
  */
 export function toTenantKey (subject: string, columns: unknown, alternative: string): TenantKeyColumns {
   if (!Array.isArray(columns) || !is(columns[0], PgColumn) || !columns.every((column) => is(column, PgColumn))) {
-    throw createOptionError(`${subject} must be one or more columns, such as table.email`)
+    throw badOption(`${subject} must be one or more columns, such as table.email`)
   }
   const { table } = columns[0]
   if (columns.some((column) => column.table !== table)) {
-    throw createOptionError(`${subject} must all belong to one table`)
+    throw badOption(`${subject} must all belong to one table`)
   }
   const tenant = getTableColumns(table)[Reflect.get(table, TENANT_KEY)]
   if (tenant === undefined) {
-    throw createOptionError(
+    throw badOption(
       `${subject} belong to ${quote(getTableName(table))}, which is no tenantTable. ` +
         `Make it one, or use Drizzle's ${alternative}`
     )

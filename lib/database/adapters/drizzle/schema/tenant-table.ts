@@ -8,11 +8,12 @@ import {
 } from 'drizzle-orm/pg-core'
 import { getPgColumnBuilders, type PgColumnsBuilders } from 'drizzle-orm/pg-core/columns/all'
 import { isObject, option } from '../../../../shared/checks.js'
+import { badOption } from '../../../../shared/errors.js'
 import { quote } from '../../../../shared/text.js'
 import { buildContextColumns, buildContextExtras, markContexts } from './contexts.js'
 import { buildPolicies, type SharingLevel } from './isolation.js'
 import { buildTenantIndex } from './keys.js'
-import { adoptTenantColumn, createOptionError, createTenantColumn, markTenantColumn } from './tenant-column.js'
+import { adoptTenantColumn, createTenantColumn, markTenantColumn } from './tenant-column.js'
 import type { ColumnBuilders, TenantTable, TenantTableOptions } from './types.js'
 
 /**
@@ -74,7 +75,7 @@ function checkOptions (
     option.oneOf(`${key} of the table ${quote(table)}`, options[key] ?? false, [true, false])
   }
   if (options.sharedWrites === true && options.sharing !== true) {
-    throw createOptionError(`The table ${quote(table)} has sharedWrites without sharing. Add sharing: true`)
+    throw badOption(`The table ${quote(table)} has sharedWrites without sharing. Add sharing: true`)
   }
   option.optionalFunction(`extra of the table ${quote(table)}`, options.extra)
   return options
