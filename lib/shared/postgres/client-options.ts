@@ -1,6 +1,6 @@
-import postgres, { type Options } from 'postgres'
+import postgres, { PostgresError, type Options } from 'postgres'
 import { isObject, option } from '../checks.js'
-import { badOption } from '../errors.js'
+import { badOption, TenancyError } from '../errors.js'
 
 /** The options of postgres.js that change neither the address, nor the pool, nor how values are read. */
 export const CONNECTION_OPTIONS = [
@@ -11,6 +11,9 @@ export const CONNECTION_OPTIONS = [
 
 /** Older poolers lose prepared statements, and hang on pipelined queries. */
 export const BEHIND_POOLER: Options = { prepare: false, max_pipeline: 1 }
+
+/** A prepared statement does not exist, or exists already. */
+const PREPARED_STATEMENT_CODES: readonly string[] = ['26000', '42P05']
 
 const SECONDS = [
   'max_lifetime', 'idle_timeout', 'connect_timeout', 'queue_timeout', 'query_timeout', 'cancel_timeout', 'keep_alive'
@@ -81,4 +84,13 @@ export function checkPooler (subject: string, pooler: unknown): void {
   throw badOption(
     `The pooler of ${subject} must be "transaction". Leave it out for a direct connection or a pooler in session mode`
   )
+}
+
+/** Returns a coded error if the driver's prepared statements have gone astray, as they do behind a pooler. */
+export function toPoolerError (error: unknown, subject: string): TenancyError | undefined {
+  if (!(error instanceof PostgresError) || !PREPARED_STATEMENT_CODES.includes(error.code)) return undefined
+  const isAppsOwnStatement = error.where !== undefined || /^\s*execute\s/i.test(error.query)
+  if (isAppsOwnStatement) return undefined
+  const message = `The url of ${subject} seems to lead to a pooler in transaction mode. Set pooler: "transaction"`
+  return new TenancyError('BAD_OPTION', message, { cause: error })
 }

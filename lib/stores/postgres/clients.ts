@@ -16,9 +16,13 @@ const DEFAULTS: Options = {
   onnotice: () => {}
 }
 
-export function openQueryClient ({ url, options, pooler }: PostgresStoreOptions): Sql {
+export function openQueryClient (
+  { url, options, pooler }: PostgresStoreOptions,
+  handlers: Pick<Options, 'onparameter'>
+): Sql {
   const pooled = pooler === undefined ? {} : BEHIND_POOLER
-  return postgres(url, withDefaults(url, 'fastify-tenancy', DEFAULTS, { ...pooled, ...omitUndefined(options) }))
+  const given = { ...pooled, ...omitUndefined(options), ...handlers }
+  return postgres(url, withDefaults(url, 'fastify-tenancy', DEFAULTS, given))
 }
 
 /** Opens a single connection with no idle timeout or maximum lifetime, because a LISTEN ends with its connection. */

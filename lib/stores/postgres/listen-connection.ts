@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Options, Sql } from 'postgres'
+import { expectsReadOnly, isReadOnly, serverIsReadOnly } from '../../shared/postgres/read-only.js'
 import { withDeadline } from '../../shared/time.js'
 import { openListenClient } from './clients.js'
 
@@ -29,29 +30,35 @@ export class ListenConnection {
     await this.#sql`listen ${this.#sql.identifier(this.#channel)}`
   }
 
-  async probe (): Promise<void> {
-    await withDeadline(
-      this.#sql`select 1`,
+  /** Resolves to whether the server takes writes, or is not meant to. */
+  async probe (): Promise<boolean> {
+    const isServerReadOnly = await withDeadline(
+      isReadOnly(this.#sql),
       PROBE_WITHIN_MS,
       () => new Error(`The server did not answer a probe in ${PROBE_WITHIN_MS} ms`)
     )
+    return !isServerReadOnly || expectsReadOnly(this.#sql.options)
   }
 
-  /** Probes the connection until it closes or stops answering, and resolves to the error that ended it. */
-  async waitUntilLost (): Promise<unknown> {
+  /**
+   * Probes the connection until it closes or stops answering, and resolves to the error that ended it. A read-only
+   * connection counts as lost once `hasNewPrimary` says so, because the changes are then made on another server.
+   */
+  async waitUntilLost (hasNewPrimary: () => Promise<boolean>): Promise<unknown> {
     const { signal } = this.#lost
     try {
       for (;;) {
         await sleep(PROBE_EVERY_MS, undefined, { signal })
-        await this.probe()
+        if (!await this.probe() && await hasNewPrimary()) return serverIsReadOnly()
       }
     } catch (error) {
       return signal.reason ?? error
     }
   }
 
-  async close (): Promise<void> {
-    this.#lost.abort()
+  /** `waitUntilLost` resolves to the `reason`. */
+  async close (reason?: unknown): Promise<void> {
+    this.#lost.abort(reason)
     await this.#sql.end({ timeout: 0 })
   }
 }

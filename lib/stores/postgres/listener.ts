@@ -11,11 +11,15 @@ import type { QueryPool } from './pool.js'
 
 const ECHO_TRIES = 20
 const ECHO_PAUSE_MS = 50
+/** The reason for which an idle store's connection is closed. */
+const IDLE = Symbol('idle')
 
 export interface ListenerSetup {
   readonly url: string
   readonly options: Options | undefined
   readonly channel: string
+  /** How long after the store's last query to stop listening, until its next one. */
+  readonly idleTimeout: number | undefined
   readonly pool: QueryPool
   readonly log: FastifyBaseLogger
   /** The store's live set of watchers. It is read again for each notification, so later additions are included. */
@@ -33,6 +37,10 @@ export class Listener {
   #echoed = false
   #connection: ListenConnection
   #running: Promise<void> | undefined
+  #idleTimer: NodeJS.Timeout | undefined
+  /** Pending while the store is idle. */
+  #nextUse: Promise<void> | undefined
+  #wake: (() => void) | undefined
 
   constructor (setup: ListenerSetup) {
     this.#setup = setup
@@ -43,10 +51,20 @@ export class Listener {
     await this.#connection.listen()
     await this.#checkDelivery()
     this.#running = this.#keepListening()
+    const { idleTimeout, pool } = this.#setup
+    if (idleTimeout === undefined || this.#stopped.signal.aborted) return
+    this.#idleTimer = setTimeout(() => this.#pause(), idleTimeout).unref()
+    pool.onUse = () => {
+      this.#idleTimer?.refresh()
+      this.#wake?.()
+    }
   }
 
   async stop (): Promise<void> {
     this.#stopped.abort()
+    clearTimeout(this.#idleTimer)
+    this.#idleTimer = undefined
+    this.#wake?.()
     await this.#connection.close()
     await this.#running
   }
@@ -66,17 +84,36 @@ export class Listener {
       'Set listenUrl to a direct connection to the database of url, and pooler: "transaction" if url is such a pooler')
   }
 
+  #pause (): void {
+    this.#nextUse = new Promise((resolve) => { this.#wake = resolve })
+    this.#connection.close(IDLE).catch(() => {})
+  }
+
   async #keepListening (): Promise<void> {
     const { log, pool } = this.#setup
     for (;;) {
-      const err = await this.#connection.waitUntilLost()
+      const err = await this.#connection.waitUntilLost(async () => await this.#reachesPrimary())
       if (this.#stopped.signal.aborted) return
-      log.warn({ err }, 'lost the connection that hears of changes to tenants')
+      if (err !== IDLE) log.warn({ err }, 'lost the connection that hears of changes to tenants')
       if (!await this.#reconnect()) return
-      // Whatever broke this connection, such as a failover, has most likely broken the pool's connections too.
-      pool.renew()
-      log.info('hearing of changes to tenants again')
+      if (err !== IDLE) {
+        // Whatever broke this connection, such as a failover, has most likely broken the pool's connections too.
+        pool.renew()
+        log.info('hearing of changes to tenants again')
+      }
       this.#notifyWatchers((watcher) => watcher.reset())
+    }
+  }
+
+  /** Whether a new connection would lead to a server that takes writes. */
+  async #reachesPrimary (): Promise<boolean> {
+    const trial = this.#createConnection()
+    try {
+      return await trial.probe()
+    } catch {
+      return false
+    } finally {
+      await trial.close()
     }
   }
 
@@ -86,6 +123,7 @@ export class Listener {
     for (let attempts = 0; !signal.aborted; attempts++) {
       try {
         await this.#connection.close()
+        await this.#nextUse
         await sleep(backoffMs(attempts), undefined, { signal })
         this.#connection = this.#createConnection()
         await this.#connection.listen()

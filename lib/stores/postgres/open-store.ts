@@ -23,8 +23,9 @@ export class OpenStore {
   constructor (config: PostgresStoreOptions, { namespace, log }: StoreContext) {
     const schema = buildSystemSchemaName(namespace)
     const channel = schema
-    const { listenUrl: url = config.url, options } = config
-    const pool = new QueryPool(() => openQueryClient(config))
+    const watchers = this.#watchers
+    const { listenUrl: url = config.url, listenIdleTimeout: idleTimeout, options } = config
+    const pool = new QueryPool((handlers) => openQueryClient(config, handlers))
     this.namespace = namespace
     this.records = new PostgresRecords(pool, schema, channel)
     this.ready = pool.use(async (sql) => {
@@ -39,7 +40,7 @@ export class OpenStore {
     })
     this.#pool = pool
     this.#createListener = () =>
-      url === false ? undefined : new Listener({ url, options, channel, pool, log, watchers: this.#watchers })
+      url === false ? undefined : new Listener({ url, options, channel, idleTimeout, pool, log, watchers })
   }
 
   /**

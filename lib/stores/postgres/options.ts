@@ -1,5 +1,5 @@
 import type postgres from 'postgres'
-import { isObject, option } from '../../shared/checks.js'
+import { isObject, MAX_DELAY, option } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { checkDriverOptions, checkPooler, checkUrl, CONNECTION_OPTIONS } from '../../shared/postgres/client-options.js'
 
@@ -18,6 +18,11 @@ export interface PostgresStoreOptions {
    * processes see a change only when their lookup cache expires.
    */
   listenUrl?: string | false
+  /**
+   * For a server that scales to zero: closes the LISTEN connection once the store has had no query for this many
+   * milliseconds, and opens it again with the next query. It should be longer than `lookupCache.ttl`.
+   */
+  listenIdleTimeout?: number
 }
 
 /** Validates the argument of `postgresStore()`, and returns a normalised copy. */
@@ -25,8 +30,9 @@ export function checkOptions (config: PostgresStoreOptions): PostgresStoreOption
   if (!isObject(config)) {
     throw new TenancyError('BAD_OPTION', 'postgresStore takes an object. Call it as postgresStore({ url })')
   }
-  option.keys('The options of postgresStore', config, ['url', 'options', 'pooler', 'listenUrl'])
-  const { options = {}, pooler } = config
+  option.keys('The options of postgresStore', config, ['url', 'options', 'pooler', 'listenUrl', 'listenIdleTimeout'])
+  const { options = {}, pooler, listenIdleTimeout } = config
+  if (listenIdleTimeout !== undefined) option.integer('listenIdleTimeout', listenIdleTimeout, 1000, MAX_DELAY)
   checkDriverOptions(STORE_NAME, options, DRIVER_OPTIONS)
   const url = checkUrl(STORE_NAME, 'url', config.url, options)
   const listenUrl =
@@ -41,5 +47,5 @@ export function checkOptions (config: PostgresStoreOptions): PostgresStoreOption
         'false to do without'
     )
   }
-  return { url, options: { ...options }, pooler, listenUrl }
+  return { url, options: { ...options }, pooler, listenUrl, listenIdleTimeout }
 }

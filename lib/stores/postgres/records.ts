@@ -1,6 +1,7 @@
 import type { Helper, ISql, TransactionSql } from 'postgres'
 import { answersTo, taken, toClaim } from '../../core/registry/claims.js'
 import type { StorePage, TenantRecord } from '../../core/registry/store.js'
+import { isReadinessKey } from '../../core/registry/store-health-check.js'
 import { transaction } from '../../shared/postgres/transaction.js'
 import type { TenantKey } from '../../shared/tenant.js'
 import { encodeMessage } from '../messages.js'
@@ -26,6 +27,7 @@ export class PostgresRecords {
   }
 
   async find (key: TenantKey): Promise<TenantRecord | null> {
+    if (isReadinessKey(key)) await this.#pool.assertWritable()
     const [row] = await this.#pool.use(async (sql) =>
       key.by === 'id'
         ? await sql<Rows>`select record from ${this.#getTenantsTable(sql)} where id = ${key.value}`
