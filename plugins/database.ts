@@ -19,6 +19,7 @@ import { createMigrations } from '../lib/database/migrations/api.js'
 import { createModuleRunner } from '../lib/database/migrations/apply/module-runner.js'
 import type { Migrations } from '../lib/database/migrations/types.js'
 import type { TenantDatabaseOptions } from '../lib/database/options.js'
+import { assertNotPlacedElsewhere } from '../lib/database/placement/placement-request.js'
 import { checkServerHealth } from '../lib/database/pool/health-check.js'
 import { createDatabaseProvisioner } from '../lib/database/provisioner.js'
 import { parseDatabaseSettings } from '../lib/database/settings.js'
@@ -64,7 +65,7 @@ declare module './tenancy.js' {
     placement (id: TenantId): Promise<Placement | null>
     /** Runs the `seed` option again for a tenant that exists. */
     seed (id: TenantId): Promise<void>
-    /** Looks for unsafe tables, pending migrations and half-made tenants. It changes no tenant's data. */
+    /** Looks for unsafe or unusable tables, drift and half-made tenants. It changes no tenant's data. */
     doctor (): Promise<Problem[]>
   }
 
@@ -102,6 +103,8 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
   }))
   app.tenancy.addProvisioner('database', createDatabaseProvisioner(cluster, bindings, publisher, runModule))
 
+  kernel.hooks.add('checkProvision', async (handle, input) =>
+    await assertNotPlacedElsewhere(cluster.placements, handle, input.database as PlacementRequest | undefined))
   kernel.hooks.add('requiredContexts', () =>
     settings.tableContexts.map(({ context, table }) => ({ name: context, requiredBy: `The table ${table}` })))
   kernel.stats.add('connections', () => cluster.stats())
@@ -113,7 +116,7 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
   const migrations = createMigrations(kernel, cluster, publisher, runModule)
   const members: Pick<Tenancy, 'migrations' | 'placement' | 'seed' | 'doctor'> = {
     migrations,
-    doctor: async () => await runDoctor(kernel, cluster, migrations),
+    doctor: async () => await runDoctor(kernel, cluster, migrations, app.log),
 
     async placement (id) {
       const record = await cluster.placements.get(parseId(id))

@@ -1,8 +1,10 @@
 // Runs a command's work for many tenants, and reports one result per tenant.
+import type { Placement } from '../database/types.js'
 import { forEachLimited } from '../shared/concurrency.js'
 import type { Tenant } from '../shared/tenant.js'
 import { EXIT, formatFailure, toFailure, type Failure } from './failure.js'
 import { formatTable, formatTotals, maskSecrets } from './format.js'
+import { formatPlacement } from './placement.js'
 import type { CommandContext, Outcome } from './types.js'
 
 export type TenantRef = Pick<Tenant, 'id' | 'slug'>
@@ -11,13 +13,15 @@ export type TenantRef = Pick<Tenant, 'id' | 'slug'>
 export interface WorkOutput {
   readonly tenant?: Tenant
   readonly value?: unknown
+  /** Set if the tenant was left in this placement, although the command named another. */
+  readonly placement?: Placement
 }
 
 export interface TenantResult extends WorkOutput {
   readonly tenantId: string
   readonly slug: string
   readonly status: 'done' | 'failed' | 'skipped'
-  readonly reason?: 'aborted'
+  readonly reason?: 'aborted' | 'placed'
   readonly error?: Failure
 }
 
@@ -41,9 +45,10 @@ export async function forEachTenant (
   await forEachLimited(tenants.entries(), concurrency, async ([index, { id, slug }]) => {
     if (context.signal.aborted) return
     try {
-      const { tenant, value } = await work(id) ?? {}
+      const { tenant, value, placement } = await work(id) ?? {}
       const masked = tenant === undefined ? undefined : maskSecrets(tenant)
-      results[index] = { tenantId: id, slug, status: 'done', tenant: masked, value }
+      const left = placement && { status: 'skipped', reason: 'placed', placement } as const
+      results[index] = { tenantId: id, slug, status: 'done', tenant: masked, value, ...left }
     } catch (error) {
       results[index] = { tenantId: id, slug, status: 'failed', error: toFailure(error) }
     }
@@ -52,15 +57,16 @@ export async function forEachTenant (
   return results
 }
 
-function formatDetail ({ status, error, tenant, value }: TenantResult): string {
+function formatDetail ({ status, error, tenant, value, placement }: TenantResult): string {
   if (error !== undefined) return formatFailure(error)
+  if (placement !== undefined) return `left where it is: ${formatPlacement(placement)}`
   if (status === 'skipped') return 'not begun'
   return tenant !== undefined ? `now ${tenant.status}` : JSON.stringify(value) ?? ''
 }
 
 export function toBatchOutcome (results: readonly TenantResult[]): Outcome {
   return {
-    code: results.every(({ status }) => status === 'done') ? EXIT.ok : EXIT.failed,
+    code: results.every(({ status, reason }) => status === 'done' || reason === 'placed') ? EXIT.ok : EXIT.failed,
     json: results,
     lines: [
       ...formatTable(results.map((result) => [result.slug, result.status, formatDetail(result)])),

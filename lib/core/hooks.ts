@@ -7,6 +7,7 @@ import type { Refusal } from './http/routes/failures.js'
 import type { FailureHook } from './http/routes/options.js'
 import type { UserDirectory } from './registry/families/sharing.js'
 import type { ScopeState } from './scope/state.js'
+import type { TenantHandle } from './scope/tenant-handles.js'
 import type { Scope } from './scope/types.js'
 
 /** The points at which a plugin of this package changes what the core does. They are not public API. */
@@ -30,6 +31,8 @@ export interface HookTypes {
     carried: Readonly<Record<string, unknown>>,
     job: (scope: Scope) => Awaitable<unknown>
   ): Promise<unknown>
+  /** Throws if `tenants.provision()` cannot do what its input asks. It runs for provisioners that have finished too. */
+  checkProvision (handle: TenantHandle, input: Readonly<Record<string, unknown>>): Promise<void>
   /** Lists the contexts that a plugin depends on. `requiredBy` starts the message if the app does not declare one. */
   requiredContexts (): ReadonlyArray<{ readonly name: string, readonly requiredBy: string }>
 }
@@ -43,6 +46,7 @@ export class Hooks {
     homePage: [],
     userDirectory: [],
     restoreContexts: [],
+    checkProvision: [],
     requiredContexts: []
   }
 

@@ -88,7 +88,9 @@ export class Kernel {
     const changeFeed = this.#changeFeed = new ChangeFeed(lookups, members, handles, events, log)
     const writer = this.writer = new Writer(store, changeFeed, events)
     const publisher = new Publisher('fastify-tenancy:provision', this.publisherContext)
-    const parts = { store, writer, lookups, handles, families, sharing, events, publisher, scopes, provisioners, log }
+    const parts = {
+      store, writer, lookups, handles, families, sharing, events, publisher, scopes, provisioners, hooks, log
+    }
     this.registry = createRegistry(parts, new Addresses(central, settings.reservedSlugs, store), settings.generateId)
     this.runner = new Runner(scopes, lookups, store, families, hooks)
 

@@ -1,13 +1,18 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyBaseLogger } from 'fastify'
+import { PostgresError } from 'postgres'
 import { hasCode, TenancyError } from '../shared/errors.js'
 import type { Cluster } from './cluster.js'
 import { getStrategy } from './isolation/strategies.js'
+import { syncCommonGrants } from './isolation/sync-grants.js'
 import { Folders } from './migrations/folders.js'
 import { toLocationKey, type Location } from './location.js'
 import { DEFAULT_SERVER } from './settings.js'
+import { LOCK_NOT_AVAILABLE } from './sql/error-codes.js'
 import { ISOLATIONS } from './types.js'
 
 const MIN_VERSION = 150_000
+const RECHECK_MS = 1000
 
 /** Creates the plugin's own tables and roles, and checks the grants. It runs none of the app's migrations. */
 export async function boot (cluster: Cluster, log: FastifyBaseLogger): Promise<void> {
@@ -18,6 +23,9 @@ export async function boot (cluster: Cluster, log: FastifyBaseLogger): Promise<v
     throw new TenancyError('UNSUPPORTED', 'The database plugin needs Postgres 15 or later')
   }
   await cluster.setUpCentralDatabase()
+  await cluster.sharedTableLists.register().catch((err: unknown) => {
+    log.warn({ err }, 'could not record sharedTables, so a process with another list may revoke these tables')
+  })
   for (const isolation of ISOLATIONS) {
     const isConfigured = isolation === settings.isolation || typeof settings.roles[isolation] === 'string'
     if (isConfigured) await getStrategy({ isolation }).getRole(cluster, central)
@@ -25,7 +33,9 @@ export async function boot (cluster: Cluster, log: FastifyBaseLogger): Promise<v
 
   await Promise.all((await listLocationsToCheck(cluster)).map(async (location) => {
     try {
-      await checkAccess(cluster, location, folders, log)
+      if (await checkAccess(cluster, location, folders, log)) return
+      log.warn({ server: location.server }, 'a table is locked, so its grants will be checked when it is free')
+      checkAccessLater(cluster, location, folders, log)
     } catch (err) {
       // An outage of one region must not keep the other regions' tenants down.
       if (location.server === DEFAULT_SERVER || !hasCode(err, 'DATABASE_UNAVAILABLE')) throw err
@@ -55,21 +65,32 @@ async function listLocationsToCheck ({ settings, placements }: Cluster): Promise
   return isListed || !getStrategy(forNewTenants).sharesDatabase ? locations : [...locations, forNewTenants]
 }
 
+/** Resolves to `false` if a table is locked, as during a migration. */
 async function checkAccess (
   cluster: Cluster,
   location: Location,
   folders: Folders,
   log: FastifyBaseLogger
-): Promise<void> {
-  const server = cluster.getServer(location.server)
-  const strategy = getStrategy(location)
-  const role = await strategy.getRole(cluster, server)
-  if (role !== null) {
+): Promise<boolean> {
+  try {
     // A table that has lost its policy since the last migration must lose its grant too.
-    const grants = strategy.getCommonGrants(cluster.settings, location)
-    await server.withTransaction(location, cluster.lockTimeoutSql, async (sql) => await grants.sync(sql, role))
+    if (!await syncCommonGrants(cluster, location)) return false
+    const problems = await getStrategy(location).audit(cluster, location, folders.tenantRelations)
+    for (const { kind, subject, message, cure } of problems) log.warn({ kind, subject }, `${message}. ${cure}`)
+    return true
+  } catch (error) {
+    if (error instanceof PostgresError && error.code === LOCK_NOT_AVAILABLE) return false
+    throw error
   }
-  for (const { kind, subject, message, cure } of await strategy.audit(cluster, location, folders.tenantRelations)) {
-    log.warn({ kind, subject }, `${message}. ${cure}`)
-  }
+}
+
+/** Repeats the check in the background, until it succeeds or the app closes. */
+function checkAccessLater (cluster: Cluster, location: Location, folders: Folders, log: FastifyBaseLogger): void {
+  const again = (): void => checkAccessLater(cluster, location, folders, log)
+  sleep(RECHECK_MS, undefined, { ref: false })
+    .then(async () => await checkAccess(cluster, location, folders, log))
+    .then((isDone) => isDone || again(), (err: unknown) => {
+      if (hasCode(err, 'DATABASE_UNAVAILABLE') || hasCode(err, 'DATABASE_BUSY')) again()
+      else if (!hasCode(err, 'CLOSED')) log.error({ err, server: location.server }, 'could not check the grants')
+    })
 }

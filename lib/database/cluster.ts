@@ -8,6 +8,7 @@ import { MAIN_DATABASE } from './pool/connection.js'
 import { Server } from './pool/server.js'
 import { MissingPolicyCache } from './security/missing-policies.js'
 import { Roles } from './security/roles.js'
+import { SharedTableLists } from './security/shared-table-lists.js'
 import { DEFAULT_SERVER, type DatabaseSettings } from './settings.js'
 import { DATABASE_STEPS, PLACEMENT_STEPS } from './sql/system-tables.js'
 import type { ConnectionStats } from './types.js'
@@ -21,6 +22,7 @@ export class Cluster {
   readonly central: Server
   readonly placements: Placements
   readonly roles: Roles
+  readonly sharedTableLists: SharedTableLists
   readonly missingPolicies: MissingPolicyCache = new MissingPolicyCache(this)
   readonly #servers: ReadonlyMap<string, Server>
 
@@ -32,6 +34,7 @@ export class Cluster {
     this.central = this.getServer(DEFAULT_SERVER)
     this.placements = new Placements(this.central, settings.systemSchema)
     this.roles = new Roles(settings)
+    this.sharedTableLists = new SharedTableLists(this.central, settings)
   }
 
   getServer (name: string): Server {

@@ -191,7 +191,10 @@ function parseRoles (
     throw badOption('Row isolation rests on a role, because the owner ignores policies. Remove role: false')
   }
   if (tableWithPolicy !== undefined && (roles.schema === false || roles.database === false)) {
-    throw badOption(`The table ${tableWithPolicy.name} has a policy, which the owner would ignore. Remove role: false`)
+    throw badOption(
+      `The table ${tableWithPolicy.name} has a policy, which the owner would ignore. Remove role: false, or declare ` +
+        'the table with pgTable and no policy'
+    )
   }
   if (typeof roles.row === 'string' && roles.row === roles.schema) {
     throw badOption(

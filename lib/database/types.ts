@@ -32,7 +32,7 @@ export interface PlacementRequest {
 export interface Problem {
   readonly kind:
   'unprotected-table' | 'unsafe-view' | 'exposed-table' | 'cross-tenant-unique' | 'cross-tenant-foreign-key' |
-  'behind' | 'drifted' | 'half-made' | 'orphaned-placement' | 'split-family' | 'unreachable'
+  'behind' | 'drifted' | 'half-made' | 'orphaned-placement' | 'split-family' | 'unreachable' | 'no-access'
   /** The table, view, constraint, tenant or placement at fault. */
   readonly subject: string
   readonly tenantId?: string

@@ -1,4 +1,5 @@
 import { performance } from 'node:perf_hooks'
+import { MAX_DELAY } from './checks.js'
 
 /**
  * Calls back when operations are pending and none has finished for too long. All operations share one timer, because a
@@ -30,14 +31,21 @@ export class Watchdog {
     if (--this.#running > 0) this.#deadline = performance.now() + this.#ms
   }
 
+  /** Raises the time limit of the operations that are pending. `Infinity` removes it. */
+  extend (ms: number): void {
+    if (this.#running === 0 || ms <= this.#ms) return
+    this.#deadline += ms - this.#ms
+    this.#ms = ms
+  }
+
   #arm (): void {
     clearTimeout(this.#timer)
     this.#timerAt = this.#deadline
     this.#timer = setTimeout(() => {
       this.#timerAt = Infinity
-      if (this.#running === 0) return
+      if (this.#running === 0 || this.#deadline === Infinity) return
       if (performance.now() < this.#deadline) this.#arm()
       else this.#onTimeout()
-    }, this.#deadline - performance.now()).unref()
+    }, Math.min(this.#deadline - performance.now(), MAX_DELAY)).unref()
   }
 }

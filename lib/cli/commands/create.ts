@@ -1,12 +1,13 @@
 // The commands `create` and `provision`.
 import type { ProvisionInput } from '../../core/registry/registry-types.js'
-import { forEachTenant, toBatchOutcome } from '../batch.js'
-import { usageError } from '../failure.js'
+import { forEachTenant, toBatchOutcome, type WorkOutput } from '../batch.js'
+import { toFailure, usageError } from '../failure.js'
 import { parseLedgerOptions } from '../options.js'
+import { findPlacement, isElsewhere } from '../placement.js'
 import { requirePlugin } from '../plugins.js'
 import { listTenants, requireTenant, requireTenants } from '../selection.js'
 import type { Command, CommandContext } from '../types.js'
-import { findPlacement, toTenantOutcome } from './inspect.js'
+import { toTenantOutcome } from './inspect.js'
 
 const PLACEMENT = ['isolation', 'server', 'name', 'adopt', 'baseline', 'through', 'from-ledger', 'ledger'] as const
 
@@ -37,6 +38,22 @@ export const create: Command = {
   }
 }
 
+/** With `--all`, the placement options are for tenants that have no placement. The other plugins still get the rest. */
+async function provisionTenant (
+  { tenancy, options }: CommandContext,
+  id: string,
+  input: ProvisionInput
+): Promise<WorkOutput> {
+  try {
+    return { tenant: await tenancy.tenants.provision(id, input) }
+  } catch (error) {
+    const isConflict = toFailure(error).code === 'FST_TENANCY_CONFLICT'
+    const placement = options.all === true && isConflict && await findPlacement(tenancy, id)
+    if (!placement || !isElsewhere(placement, input.database ?? {})) throw error
+    return { tenant: await tenancy.tenants.provision(id), placement }
+  }
+}
+
 export const provision: Command = {
   name: 'provision',
   args: ['TENANT...'],
@@ -52,8 +69,6 @@ export const provision: Command = {
     if (options.name !== undefined && chosen.length > 1) {
       throw usageError('--name is the database or schema of one tenant. Name only that one')
     }
-    return toBatchOutcome(
-      await forEachTenant(context, chosen, async (id) => ({ tenant: await tenants.provision(id, input) }))
-    )
+    return toBatchOutcome(await forEachTenant(context, chosen, async (id) => await provisionTenant(context, id, input)))
   }
 }

@@ -1,26 +1,11 @@
 // The commands `list` and `show`, and the output for one tenant that other commands share.
-import type { Tenancy } from '../../core/tenancy.js'
 import type { Placement } from '../../database/types.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { EXIT } from '../failure.js'
 import { formatTable, maskSecrets } from '../format.js'
-import { hasPlugin } from '../plugins.js'
+import { findPlacement, formatPlacement } from '../placement.js'
 import { listTenants, requireTenant } from '../selection.js'
 import type { Command, Outcome } from '../types.js'
-
-export function formatPlacement ({ isolation, server, database, schema }: Placement): string {
-  const own = {
-    row: `rows in the schema ${schema} of the database`,
-    schema: `the schema ${schema} of the database`,
-    database: 'the database'
-  }[isolation]
-  return `${own} ${database} on the server ${server}`
-}
-
-/** Resolves to `undefined` if the app has no database plugin, and to `null` if the tenant has no placement. */
-export async function findPlacement (tenancy: Tenancy, id: string): Promise<Placement | null | undefined> {
-  return hasPlugin(tenancy, 'database') ? await tenancy.placement(id) : undefined
-}
 
 export function toTenantOutcome (record: Tenant, placement?: Placement | null): Outcome {
   const tenant = maskSecrets(record)

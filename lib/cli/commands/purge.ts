@@ -5,7 +5,7 @@ import { CliError } from '../failure.js'
 import { formatCount } from '../format.js'
 import { findTenant, parseName, unknownTenantsError } from '../selection.js'
 import type { Command } from '../types.js'
-import { findPlacement, formatPlacement } from './inspect.js'
+import { findPlacement, formatPlacement } from '../placement.js'
 
 /**
  * Finds the tenants to purge, which must all be deleted. Lookups do not find a tenant that has already been purged, so

@@ -2,6 +2,7 @@ import type { FastifyBaseLogger } from 'fastify'
 import { hasCode, TenancyError } from '../../shared/errors.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { quote } from '../../shared/text.js'
+import type { Hooks } from '../hooks.js'
 import type { ProvisionMessage } from '../monitoring/messages.js'
 import { toErrorCode, type Publisher } from '../monitoring/publisher.js'
 import type { Scopes } from '../scope/scopes.js'
@@ -29,6 +30,7 @@ export interface LifecycleParts {
   readonly publisher: Publisher<'fastify-tenancy:provision'>
   readonly scopes: Scopes
   readonly provisioners: Provisioners
+  readonly hooks: Hooks
   readonly log: FastifyBaseLogger
 }
 
@@ -102,6 +104,7 @@ export class Provisioning {
     const lease = new Lease(this.#parts.writer, id)
     const record = await lease.acquire((current) => assertNotDeleted(toTenant(current)))
     try {
+      await this.#checkInput(this.#getHandle(record), given)
       const options = { ...readBookkeeping(record).options, ...given }
       const updated =
         Object.keys(given).length === 0 ? record : await lease.renew((current) => withBookkeeping(current, { options }))
@@ -185,11 +188,16 @@ export class Provisioning {
     if (entry === null) throw noSuchTenant(id)
     assertNotDeleted(entry.tenant)
     try {
+      await this.#checkInput(entry.handle, options)
       for (const step of this.#listSteps(options)) await this.#run(step, entry.handle)
     } catch (error) {
       throw this.#reportFailure(entry.tenant, error)
     }
     return entry.tenant
+  }
+
+  async #checkInput (handle: TenantHandle, given: Options): Promise<void> {
+    for (const check of this.#parts.hooks.all('checkProvision')) await check(handle, given)
   }
 
   #listSteps (options: Options): Step[] {

@@ -75,6 +75,9 @@ export interface TenantRegistry {
   restore (id: TenantId): Promise<Tenant>
   /** Destroys a deleted tenant's data and frees its names. Safe to run again. */
   purge (id: TenantId, options?: PurgeOptions): Promise<void>
-  /** Runs the provisioners that have not finished for this tenant. `input` replaces what `create` gave them. */
+  /**
+   * Runs the provisioners that have not finished for this tenant. `input` replaces what `create` gave them. It never
+   * moves a tenant's database: asking for another placement fails with `CONFLICT`.
+   */
   provision (id: TenantId, input?: ProvisionInput): Promise<Tenant>
 }

@@ -1,4 +1,5 @@
 // `app.tenancy.doctor()`: runs each check in turn, and lists the problems with their cures.
+import type { FastifyBaseLogger } from 'fastify'
 import type { Kernel } from '../../core/kernel.js'
 import { resolveModelName } from '../../core/registry/families/models.js'
 import { findFamilyRoot } from '../../core/scope/lineage.js'
@@ -14,11 +15,17 @@ import { getLocationName } from '../location.js'
 import type { PlacementRecord } from '../placement/placements.js'
 import { describeMissingPolicy } from '../security/missing-policies.js'
 import type { Problem } from '../types.js'
-import { findSchemaDrift } from './schema-drift.js'
+import { checkSchemaDrift, type DriftCheck } from './schema-drift.js'
+import { checkSharedCopies } from './shared-copies.js'
+import { groupBy, listSubjects, toUnreachable, type Subject } from './subjects.js'
+import { checkTables } from './tables.js'
 
-const MAX_DIFFERENCES = 5
-
-export async function runDoctor (kernel: Kernel, cluster: Cluster, migrations: Migrations): Promise<Problem[]> {
+export async function runDoctor (
+  kernel: Kernel,
+  cluster: Cluster,
+  migrations: Migrations,
+  log: FastifyBaseLogger
+): Promise<Problem[]> {
   const { selected, placements } = await selectTenants(kernel, cluster, undefined)
   const tenants = selected.map(({ tenant }) => tenant)
   const ready = [...placements.values()].filter(({ state }) => state === 'ready')
@@ -28,24 +35,21 @@ export async function runDoctor (kernel: Kernel, cluster: Cluster, migrations: M
   const accessProblems = await checkAccess(cluster, ready, folders)
   const policyProblems = kernel.scopes.hasContexts ? await checkContextPolicies(cluster, ready) : []
   const results = await migrations.status()
-  return [
+  const subjects = listSubjects(results, placements)
+  const current = subjects.filter(({ isCurrent }) => isCurrent)
+  const reported = new Set(accessProblems.map(({ subject }) => subject))
+  const problems = [
     ...accessProblems,
     ...policyProblems,
     ...checkMigrationResults(results, tenants),
-    ...await checkSchemaDrift(cluster, results, ready),
+    ...await checkTables(cluster, folders, subjects),
+    ...await checkAllSchemas({ cluster, folders, reported, log }, current),
+    ...await checkSharedCopies(cluster, current),
     ...hasSharing ? await checkFamilies(kernel, tenants, placements) : [],
     ...await checkOrphans(kernel, tenants, placements)
   ]
-}
-
-function toUnreachable (subject: string, error: Error): Problem {
-  const detail = error.cause instanceof Error ? ` (${error.cause.message})` : ''
-  return {
-    kind: 'unreachable',
-    subject,
-    message: printable(`Could not examine ${subject}: ${error.message}${detail}`),
-    cure: 'Check that the server is up and in the options, and restore the schema or database if it is gone'
-  }
+  // Tenants of different modes can have the same problem with a database that they share.
+  return [...new Map(problems.map((problem) => [JSON.stringify(problem), problem])).values()]
 }
 
 /** Tenants with the same role and the same common tables are audited once, through any one of them. */
@@ -99,30 +103,10 @@ function toProblem (result: MigrationResult): Problem | undefined {
   return { kind: 'behind', ...about, message, cure: 'Run migrate' }
 }
 
-/** Compares the schema tenants of each server that have had all migrations. */
-async function checkSchemaDrift (
-  cluster: Cluster,
-  results: readonly MigrationResult[],
-  ready: readonly PlacementRecord[]
-): Promise<Problem[]> {
-  const current = results.filter(({ status }) => status === 'current')
-  const slugs = new Map(current.map(({ tenantId, slug }) => [tenantId, printable(slug ?? '')]))
-  const schemas = ready.filter(({ isolation, tenantId }) => isolation === 'schema' && slugs.has(tenantId))
+async function checkAllSchemas (check: DriftCheck, subjects: readonly Subject[]): Promise<Problem[]> {
   const problems: Problem[] = []
-  for (const server of new Set(schemas.map((placement) => placement.server))) {
-    const drifts = await findSchemaDrift(cluster.getServer(server), schemas.filter((each) => each.server === server))
-    for (const { placement: { tenantId }, reference, differences } of drifts) {
-      const subject = slugs.get(tenantId) ?? ''
-      problems.push({
-        kind: 'drifted',
-        subject,
-        tenantId,
-        message: `${subject} has had the same migrations as ${slugs.get(reference.tenantId)}, but ` +
-          printable(differences.slice(0, MAX_DIFFERENCES).join(', ')),
-        cure: 'Look for a change made by hand, or a migration whose guard asks about something that tenants share, ' +
-          'and write a new migration that makes the schemas the same'
-      })
-    }
+  for (const group of groupBy(subjects, ({ server, isolation }) => `${server} ${isolation}`)) {
+    problems.push(...await checkSchemaDrift(check, group))
   }
   return problems
 }

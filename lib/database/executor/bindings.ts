@@ -16,6 +16,7 @@ import type { Requester } from '../pool/wait-queue.js'
 import type { MissingPolicy } from '../security/missing-policies.js'
 import { createEnterSql, type EnterSql, type Settings } from './queries.js'
 import type { ReadableTenants, ReadAccess } from './readable-tenants.js'
+import { Recovery } from './recovery.js'
 import type { Transaction } from './transaction.js'
 
 /** Everything that is needed to run a statement as one tenant, or as the central site. */
@@ -34,6 +35,7 @@ export interface Binding extends Endpoint {
   readonly timeout: number
   readonly canPrepare: boolean
   readonly affinity?: ConnectionAffinity
+  readonly recovery?: Recovery
   readonly contexts?: ScopeContexts
   /** Why the readable tenants are unknown. A statement that uses a table with sharing fails with this error. */
   readonly sharingError?: Error
@@ -48,6 +50,7 @@ export class Bindings {
   readonly #readableTenants: ReadableTenants
   readonly #hasContexts: () => boolean
   readonly #central: Binding
+  readonly #recovery: Recovery
   /** A placement never changes, so it is read once and kept for as long as its tenant is active in this process. */
   readonly #byTenant = new WeakMap<TenantHandle, Binding | Promise<Binding>>()
   readonly #overrides = new WeakMap<ScopeState, Binding>()
@@ -57,6 +60,7 @@ export class Bindings {
     this.#cluster = cluster
     this.#readableTenants = readableTenants
     this.#hasContexts = hasContexts
+    this.#recovery = new Recovery(cluster)
     this.#central = {
       server: cluster.central,
       database: null,
@@ -144,7 +148,8 @@ export class Bindings {
       enterParams: [role, cluster.buildSearchPath(placement), tenantId, identifier(schema), String(timeout)],
       timeout,
       canPrepare: server.settings.pooler === undefined,
-      affinity: strategy.createAffinity?.(placement)
+      affinity: strategy.createAffinity?.(placement),
+      recovery: this.#recovery
     }
   }
 }

@@ -29,6 +29,11 @@ export interface Executor {
 
 /** A transaction keeps its connection until the caller has called `commit` or `rollback`. */
 export interface TransactionExecutor extends Executor {
+  /**
+   * Calls the app's callback. If this is a nested transaction, statements that the callback starts on the outer
+   * transaction run inside this one. Other statements on the outer transaction wait until this one has ended.
+   */
+  run<T> (work: () => Promise<T>): Promise<T>
   /** If it rejects, the transaction has ended all the same. */
   commit (): Promise<void>
   /** Never rejects, and does nothing if the transaction has ended. */
@@ -73,6 +78,7 @@ function toExecutor (transaction: Transaction, owner: ResourceOwner): Transactio
       return toExecutor(await transaction.beginSavepoint(), derived)
     },
 
+    run: (work) => transaction.run(work),
     commit: () => transaction.commit(),
     rollback: () => transaction.rollback()
   }

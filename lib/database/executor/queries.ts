@@ -30,7 +30,7 @@ const UNKNOWN_OID = 705
 const ENTER_PARAMETERS = 5
 
 // The simple protocol is never used, because it would run a string of statements outside the batch's transaction.
-const PREPARED = { prepare: true, simple: false }
+export const PREPARED = { prepare: true, simple: false }
 export const UNPREPARED = { prepare: false, simple: false }
 
 /** Calls of `set_config`, one for each pair of parameters after the first `from` and up to `to`. */
@@ -58,8 +58,12 @@ export function buildEnterQuery (sql: ISql, { enterSql, enterParams }: Binding):
 
 /** Applies the settings until the transaction ends. */
 export function buildSettingsQuery (sql: ISql, settings: Settings): PendingQuery<Row[]> {
-  const params = settings.flat().map((value) => sql.typed(value, TEXT_OID))
-  return sql.unsafe(`select ${buildSetConfigSql(0, params.length)}`, params, UNPREPARED)
+  return buildTextQuery(sql, `select ${buildSetConfigSql(0, settings.length * 2)}`, settings.flat())
+}
+
+/** An unprepared query whose parameters are all text. */
+export function buildTextQuery (sql: ISql, text: string, params: ReadonlyArray<string | null>): PendingQuery<Row[]> {
+  return sql.unsafe(text, params.map((value) => sql.typed(value, TEXT_OID)), UNPREPARED)
 }
 
 export function buildQuery (sql: ISql, text: string, request: QueryRequest, mode: QueryMode): PendingQuery<Row[]> {

@@ -3,6 +3,7 @@
 import { TenancyError } from '../../shared/errors.js'
 import { controlsTransaction, isNonTransactional } from '../sql/kinds.js'
 import { splitStatements, type Statement } from '../sql/statements.js'
+import { parseRefresh, type Refresh } from './refresh.js'
 
 export interface CheckedSql {
   readonly statements: readonly string[]
@@ -12,6 +13,12 @@ export interface CheckedSql {
   readonly mayCommit: boolean
   /** Whether the text is one statement that Postgres refuses inside a transaction, such as VACUUM. */
   readonly isNonTransactional: boolean
+  /** Whether one statement may change the time limit of a later one in the same text. */
+  readonly maySetTimeout: boolean
+  /** Whether it may make its own transaction read-only. */
+  readonly maySetReadOnly: boolean
+  /** Set if the text is one REFRESH MATERIALIZED VIEW. */
+  readonly refresh?: Refresh
 }
 
 const PREPARABLE = /^\s*(?:select|insert|update|delete|with)\s/i
@@ -30,7 +37,14 @@ function findRefusalReason (statement: Statement): string | undefined {
 /** Splits the text into statements. Throws `UNSAFE_STATEMENT` if one of them is refused. */
 export function checkSql (text: string): CheckedSql {
   if (PREPARABLE.test(text) && !text.includes(';')) {
-    return { statements: [text], isPreparable: true, mayCommit: false, isNonTransactional: false }
+    return {
+      statements: [text],
+      isPreparable: true,
+      mayCommit: false,
+      isNonTransactional: false,
+      maySetTimeout: false,
+      maySetReadOnly: text.includes('transaction_read_only')
+    }
   }
   const statements = splitStatements(text)
   for (const statement of statements) {
@@ -43,6 +57,14 @@ export function checkSql (text: string): CheckedSql {
     statements: statements.length === 0 ? [text] : statements.map(({ sql }) => sql),
     isPreparable: false,
     mayCommit: statements.some(({ words }) => words[0] === 'call' || words[0] === 'do'),
-    isNonTransactional: statements.length === 1 && statements.every(isNonTransactional)
+    isNonTransactional: statements.length === 1 && statements.every(isNonTransactional),
+    maySetTimeout: statements.length > 1 && /statement_timeout/i.test(text),
+    maySetReadOnly: /read[\s_]+only/i.test(text),
+    refresh: statements.length === 1 ? parseRefresh(statements[0] as Statement) : undefined
   }
+}
+
+/** How long the server may take for the whole text, if each statement may take `timeout`. 0 means no limit. */
+export function getReplyTimeout ({ statements, maySetTimeout }: CheckedSql, timeout: number): number {
+  return maySetTimeout ? 0 : timeout * statements.length
 }

@@ -1,29 +1,29 @@
 // Runs a statement that is not in an explicit transaction.
-import { PostgresError, type Sql } from 'postgres'
+import type { Sql } from 'postgres'
 import type { Connection } from '../pool/connection.js'
 import type { Binding } from './bindings.js'
 import { buildBlockingQueries, listBlockedRelations } from './blocked-relations.js'
 import { toEnterError, toRefusal } from './errors.js'
 import { buildEnterQuery, buildQuery, toResult, type QueryMode, type QueryRequest } from './queries.js'
-import { checkSql, type CheckedSql } from './raw-sql.js'
+import { checkSql, getReplyTimeout, type CheckedSql } from './raw-sql.js'
+import { isStalePlan } from './stale-plan.js'
 import { beginTransaction, runInTransaction } from './transaction.js'
-
-/** The codes with which a prepared statement fails after a migration has changed a type that it takes or returns. */
-const STALE_PLAN_CODES: readonly string[] = ['0A000', '42883', '42804', '42846', '26000', '22003', '22P02']
-/** The messages with which it fails after that type was dropped. Their code is that of any internal error. */
-const DROPPED_TYPE = /^cache lookup failed for type|^type with OID \d+ does not exist/
 
 /**
  * Sends the call that enters the tenant and then the statement, as one batch. A batch takes one round trip and is one
  * implicit transaction, so the tenant's settings end with it.
  */
-export async function runStatement (pending: Binding | Promise<Binding>, query: QueryRequest): Promise<unknown> {
+export async function runStatement (
+  pending: Binding | Promise<Binding>,
+  query: QueryRequest,
+  isRetry = false
+): Promise<unknown> {
   // If the SQL is refused, nothing awaits the binding, and its failure must not become an unhandled rejection.
   if (pending instanceof Promise) pending.catch(() => {})
   const checked = checkSql(query.text)
   const binding = pending instanceof Promise ? await pending : pending
   if (binding.transaction !== undefined) return await binding.transaction.execute(query, binding.contexts)
-  if (checked.mayCommit) {
+  if (checked.mayCommit || checked.refresh !== undefined) {
     const transaction = await beginTransaction(binding)
     return await runInTransaction(transaction, async () => await transaction.execute(query, binding.contexts))
   }
@@ -32,6 +32,7 @@ export async function runStatement (pending: Binding | Promise<Binding>, query: 
   const acquired = server.acquire(binding.requester, binding, binding.affinity?.preferred)
   const connection = acquired instanceof Promise ? await acquired : acquired
   let isReusable = true
+  let failure: unknown
   try {
     // The tenant may have been purged while the statement waited for a connection.
     handle?.assertLive()
@@ -40,36 +41,34 @@ export async function runStatement (pending: Binding | Promise<Binding>, query: 
     try {
       return await sendBatch(connection, binding, checked, query, prepare)
     } catch (error) {
-      // The whole batch has been rolled back, so it is safe to send it again.
-      if (!prepare || !isStalePlan(error)) throw error
+      // The app's statement is at index 1 of its batch. It has not begun to run, so it is safe to send it again.
+      if (!prepare || !isStalePlan(error, 1)) throw error
       return await sendBatch(connection, binding, checked, query, false)
     }
   } catch (error) {
-    const discardReason = connection.toConnectionError(error) ?? toEnterError(error, 0)
+    const discardReason = connection.toConnectionError(error, checked.maySetReadOnly) ?? toEnterError(error, 0)
     isReusable = discardReason === undefined
-    throw discardReason ?? toRefusal(error, listBlockedRelations(binding, binding.contexts)) ?? error
+    failure = discardReason ?? toRefusal(error, listBlockedRelations(binding, binding.contexts)) ?? error
   } finally {
     server.pool.release(connection, isReusable)
   }
-}
-
-/** The app's statement is at index 1 of its batch. An error inside a function that it calls does not count. */
-function isStalePlan (error: unknown): boolean {
-  return error instanceof PostgresError &&
-    error.index === 1 &&
-    (STALE_PLAN_CODES.includes(error.code) || DROPPED_TYPE.test(error.message)) &&
-    !/function/.test(error.where ?? '')
+  const { recovery, location, enterParams: [role = null] } = binding
+  if (recovery === undefined || location === null) throw failure
+  const isRepaired = !isRetry && await recovery.grants.start(failure, location) === true
+  if (isRepaired && checked.statements.length === 1) return await runStatement(binding, query, true)
+  throw await recovery.explain(failure, location, role)
 }
 
 function sendBatch (
   connection: Connection,
   binding: Binding,
-  { statements }: CheckedSql,
+  checked: CheckedSql,
   query: QueryRequest,
   prepare: boolean
 ): Promise<unknown> {
   const { sql } = connection
   const { affinity } = binding
+  const { statements } = checked
   // A tenant with an affinity must never use a prepared statement that other tenants share.
   const defaultMode: QueryMode = prepare && affinity === undefined ? 'prepared' : 'unprepared'
   const batch = [buildEnterQuery(sql, binding)]
@@ -79,7 +78,7 @@ function sendBatch (
   }
   batch.push(...buildBlockingQueries(sql, listBlockedRelations(binding, binding.contexts)))
   const pickResult = (results: readonly unknown[]): unknown => toResult(results.slice(1, statements.length + 1))
-  return connection.watch(sql.batch(batch), binding.timeout * statements.length, pickResult)
+  return connection.watch(sql.batch(batch), getReplyTimeout(checked, binding.timeout), pickResult)
 }
 
 /** For the central site's VACUUM and similar statements, which Postgres refuses in a batch. */

@@ -1,28 +1,13 @@
-import type { PendingQuery, Row } from 'postgres'
 import type { ScopeContexts } from '../../core/scope/contexts.js'
 import { TenancyError } from '../../shared/errors.js'
 import { databaseUnavailable } from '../pool/connection.js'
 import type { OpenTransaction } from '../pool/server.js'
 import type { Binding } from './bindings.js'
-import { buildBlockingQueries, listBlockedRelations, type BlockedRelations } from './blocked-relations.js'
-import { toEnterError, toRefusal } from './errors.js'
-import { buildEnterQuery, buildQuery, buildSettingsQuery, toResult, type QueryRequest } from './queries.js'
+import { toEnterError } from './errors.js'
+import { buildEnterQuery, type QueryRequest } from './queries.js'
 import { checkSql } from './raw-sql.js'
-
-const IN_FAILED_TRANSACTION = '25P02'
-
-/** The state that a transaction shares with its savepoints. */
-interface TransactionState extends OpenTransaction {
-  readonly binding: Binding
-  savepointCount: number
-  timeout: number
-  /** Set once a statement has had other contexts than the BEGIN: the name of every context setting made so far. */
-  contextSettings?: Set<string>
-  /** Why the connection can no longer be used. */
-  connectionError?: TenancyError
-  /** The error of the statement that aborted the transaction. */
-  failure?: unknown
-}
+import { runInsideSavepoint, type Savepoint } from './savepoints.js'
+import { TransactionSession } from './transaction-session.js'
 
 /** The two ways to end a transaction. */
 interface Ending {
@@ -30,9 +15,23 @@ interface Ending {
   rollback (): Promise<void>
 }
 
+/** What makes a transaction a nested one. */
+interface Nesting {
+  readonly parent: Transaction
+  readonly savepoint: Savepoint
+}
+
 function transactionEnded (): TenancyError {
   const message = 'This transaction has ended. Await each of its queries inside its callback'
   return new TenancyError('TRANSACTION_ENDED', message)
+}
+
+function statementWasUndone (): TenancyError {
+  return new TenancyError(
+    'UNSAFE_STATEMENT',
+    'A nested transaction was rolled back, and undid a statement of the outer transaction that ran in the meantime. ' +
+      'Nothing is committed. Await the nested transaction before you use the outer one again'
+  )
 }
 
 /**
@@ -40,125 +39,105 @@ function transactionEnded (): TenancyError {
  * connection may serve another tenant by then.
  */
 export class Transaction implements Ending {
-  readonly #state: TransactionState
+  readonly #session: TransactionSession
   readonly #ending: Ending
-  readonly #parent: Transaction | undefined
-  #isEnded = false
-  #hasSavepoint = false
+  readonly #nesting: Nesting | undefined
+  /** Set once `commit` or `rollback` has begun. */
+  #ended: Promise<void> | undefined
+  #nested: Transaction | undefined
 
-  constructor (state: TransactionState, ending: Ending, parent?: Transaction) {
-    this.#state = state
+  constructor (session: TransactionSession, ending: Ending, nesting?: Nesting) {
+    this.#session = session
     this.#ending = ending
-    this.#parent = parent
+    this.#nesting = nesting
   }
 
   async execute (query: QueryRequest, contexts: ScopeContexts | undefined): Promise<unknown> {
-    const { sql, binding } = this.#state
-    const { statements, isPreparable } = checkSql(query.text)
-    // The app is setting its own timeout, whose value only the server knows. So the watchdog must not enforce ours.
-    if (!isPreparable && /statement_timeout/i.test(query.text)) this.#state.timeout = 0
-    const contextQueries = this.#switchContexts(contexts)
-    const blocked = listBlockedRelations(binding, contexts)
-    // Nothing is prepared, because a plan that a migration has made stale would abort the whole transaction.
-    const results = await this.#send(() => sql.batch([
-      ...contextQueries,
-      ...statements.map((text) => buildQuery(sql, text, query, 'unprepared')),
-      ...buildBlockingQueries(sql, blocked)
-    ]), blocked)
-    return toResult(results.slice(contextQueries.length, contextQueries.length + statements.length))
+    const session = this.#session
+    const checked = checkSql(query.text)
+    this.#assertOpen()
+    return await session.savepoints.schedule(this.#nesting?.savepoint, () => {
+      const refusal = this.#isOpen ? session.lostStatementError : transactionEnded()
+      return refusal === undefined ? session.execute(query, checked, contexts) : Promise.reject(refusal)
+    })
+  }
+
+  /** Calls the transaction's callback. */
+  run<T> (work: () => Promise<T>): Promise<T> {
+    return this.#nesting === undefined ? work() : runInsideSavepoint(this.#nesting.savepoint, work)
   }
 
   async beginSavepoint (): Promise<Transaction> {
+    this.#assertOpen()
     // Savepoints form a stack, so rolling one back would silently undo a later one that had reported success.
-    if (this.#hasSavepoint) {
+    if (this.#nested !== undefined) {
       const message = 'A transaction can have one nested transaction at a time. Await each before the next'
       throw new TenancyError('UNSAFE_STATEMENT', message)
     }
-    this.#hasSavepoint = true
-    const state = this.#state
-    const name = `tenancy_${++state.savepointCount}`
-    await this.#sendCommand(`savepoint ${name}`).catch((error: unknown) => {
-      this.#hasSavepoint = false
-      throw error
-    })
-
+    const session = this.#session
+    const savepoint = session.savepoints.push()
+    const send = async (command: string): Promise<void> => {
+      this.#assertOpen()
+      await session.sendCommand(`${command} ${savepoint.name}`)
+    }
+    const finish = (): void => {
+      this.#nested = undefined
+      session.savepoints.pop(savepoint)
+    }
     const rollback = async (): Promise<void> => {
-      await this.#sendCommand(`rollback to savepoint ${name}`).then(() => { state.failure = undefined }, () => {})
-      this.#hasSavepoint = false
+      if (savepoint.hasOutsideStatement) session.lostStatementError ??= statementWasUndone()
+      await send('rollback to savepoint').then(() => { session.failure = undefined }, () => {})
+      finish()
     }
     const commit = async (): Promise<void> => {
-      await this.#sendCommand(`release savepoint ${name}`).catch(async (error: unknown) => {
+      await send('release savepoint').catch(async (error: unknown) => {
         await rollback()
         throw error
       })
-      this.#hasSavepoint = false
+      finish()
     }
-    return new Transaction(state, { commit, rollback }, this)
+    const nested = this.#nested = new Transaction(session, { commit, rollback }, { parent: this, savepoint })
+    await send('savepoint').catch((error: unknown) => {
+      finish()
+      throw error
+    })
+    return nested
   }
 
   async commit (): Promise<void> {
-    if (this.#isEnded) throw transactionEnded()
-    this.#isEnded = true
-    await this.#ending.commit()
+    // A nested transaction that was not awaited is about to fail, so none of its work may be committed.
+    while (this.#nested !== undefined && this.#ended === undefined) {
+      const nested = this.#nested
+      await (nested.#ended ?? nested.rollback()).catch(() => {})
+    }
+    if (this.#ended !== undefined) throw transactionEnded()
+    const { lostStatementError } = this.#session
+    if (lostStatementError === undefined) return await (this.#ended = this.#ending.commit())
+    await this.rollback()
+    throw lostStatementError
   }
 
   async rollback (): Promise<void> {
-    if (this.#isEnded) return
-    this.#isEnded = true
-    await this.#ending.rollback()
+    if (this.#ended === undefined) await (this.#ended = this.#ending.rollback())
   }
 
   get #isOpen (): boolean {
-    return !this.#isEnded && (this.#parent === undefined || this.#parent.#isOpen)
+    return this.#ended === undefined && (this.#nesting === undefined || this.#nesting.parent.#isOpen)
   }
 
-  /**
-   * Returns the queries that set a statement's contexts. After the first switch, every statement sets all of them,
-   * because a rollback to a savepoint restores earlier values without telling us.
-   */
-  #switchContexts (contexts: ScopeContexts | undefined): Array<PendingQuery<Row[]>> {
-    const state = this.#state
-    const initial = state.binding.contexts
-    const wanted = contexts?.settings.length === 0 ? undefined : contexts
-    if (wanted === initial && state.contextSettings === undefined) return []
-    const values = new Map(wanted?.settings)
-    const names = new Set([...state.contextSettings ?? new Map(initial?.settings).keys(), ...values.keys()])
-    state.contextSettings = names
-    return [buildSettingsQuery(state.sql, [...names].map((name) => [name, values.get(name) ?? '']))]
-  }
-
-  async #sendCommand (text: string): Promise<void> {
-    await this.#send(() => this.#state.sql.unsafe(text))
-  }
-
-  async #send<T> (
-    build: () => PromiseLike<T> & { execute?: () => unknown },
-    blocked: readonly BlockedRelations[] = []
-  ): Promise<T> {
-    const state = this.#state
+  #assertOpen (): void {
     if (!this.#isOpen) throw transactionEnded()
-    if (state.connectionError !== undefined) throw state.connectionError
-    state.binding.handle?.assertLive()
-    try {
-      const pending = build()
-      // The driver would send the query only when it is awaited. It could then follow the COMMIT, and run as no tenant.
-      pending.execute?.()
-      return await state.connection.watch(pending, state.timeout)
-    } catch (thrown) {
-      const error = toRefusal(thrown, blocked) ?? thrown
-      state.connectionError ??= state.connection.toConnectionError(thrown)
-      if ((error as { code?: unknown }).code !== IN_FAILED_TRANSACTION) state.failure = error
-      else if (state.failure !== undefined) throw state.failure
-      throw state.connectionError ?? error
-    }
   }
 }
 
 /** Commits the transaction if the work succeeds, and rolls it back if the work throws. */
-export async function runInTransaction<T> (transaction: Ending, work: () => Promise<T>): Promise<T> {
+export async function runInTransaction<T> (
+  transaction: Pick<Transaction, 'run' | 'commit' | 'rollback'>,
+  work: () => Promise<T>
+): Promise<T> {
   let result: T
   try {
-    result = await work()
+    result = await transaction.run(work)
   } catch (error) {
     await transaction.rollback()
     throw error
@@ -173,20 +152,21 @@ export async function runInTransaction<T> (transaction: Ending, work: () => Prom
  */
 export async function beginTransaction (binding: Binding, mode = '', idleTimeout = 0): Promise<Transaction> {
   if (binding.transaction !== undefined) return await binding.transaction.beginSavepoint()
-  const state = await reserveConnection(binding)
-  const { sql, connection } = state
+  const session = await reserveConnection(binding)
+  const { sql, connection } = session
+  session.isReadOnly = mode.includes('read only')
   try {
     const batch = [sql.unsafe(`begin ${mode}`), buildEnterQuery(sql, binding)]
     if (idleTimeout !== 0) batch.push(sql.unsafe(`set local idle_in_transaction_session_timeout = ${idleTimeout}`))
     await connection.watch(sql.batch(batch), binding.timeout)
   } catch (error) {
     const discardReason = connection.toConnectionError(error) ?? toEnterError(error, 1)
-    await sendRollback(state, discardReason === undefined)
+    await sendRollback(session, discardReason === undefined)
     throw discardReason ?? error
   }
-  return new Transaction(state, {
-    commit: () => sendCommit(state),
-    rollback: () => sendRollback(state, true)
+  return new Transaction(session, {
+    commit: () => sendCommit(session),
+    rollback: () => sendRollback(session, true)
   })
 }
 
@@ -195,28 +175,27 @@ export async function beginTransaction (binding: Binding, mode = '', idleTimeout
  * `commit` throws if a statement has failed.
  */
 export function joinTransaction (binding: Binding, open: OpenTransaction): Transaction {
-  const state: TransactionState = { ...open, binding, savepointCount: 0, timeout: 0 }
-  return new Transaction(state, {
+  const session = new TransactionSession(binding, open, 0)
+  return new Transaction(session, {
     async commit () {
-      if (state.failure !== undefined) throw state.failure
+      if (session.failure !== undefined) throw session.failure
     },
     async rollback () {}
   })
 }
 
-async function reserveConnection (binding: Binding): Promise<TransactionState> {
+async function reserveConnection (binding: Binding): Promise<TransactionSession> {
   const { server, handle, timeout } = binding
   const connection = await server.acquire(binding.requester, binding)
   try {
     handle?.assertLive()
-    const sql = await connection.sql.reserve()
-    const state: TransactionState = { binding, connection, sql, savepointCount: 0, timeout }
+    const session = new TransactionSession(binding, { connection, sql: await connection.sql.reserve() }, timeout)
     // Free the pool's slot as soon as the connection is lost, however long the app takes to end the transaction.
     connection.onLost = () => {
-      state.connectionError ??= databaseUnavailable(new Error('The connection closed during a transaction'))
+      session.connectionError ??= databaseUnavailable(new Error('The connection closed during a transaction'))
       server.pool.release(connection, false)
     }
-    return state
+    return session
   } catch (error) {
     const connectionError = connection.toConnectionError(error)
     server.pool.release(connection, connectionError === undefined)
@@ -224,33 +203,33 @@ async function reserveConnection (binding: Binding): Promise<TransactionState> {
   }
 }
 
-async function sendCommit (state: TransactionState): Promise<void> {
-  const { binding, connection, sql } = state
+async function sendCommit (session: TransactionSession): Promise<void> {
+  const { binding, connection, sql } = session
   try {
     binding.handle?.assertLive()
-    if (state.connectionError !== undefined) throw state.connectionError
+    if (session.connectionError !== undefined) throw session.connectionError
     // Postgres answers the COMMIT of an aborted transaction with ROLLBACK, and not with an error.
-    const { command } = await connection.watch(sql.unsafe('commit'), state.timeout)
+    const { command } = await connection.watch(sql.unsafe('commit'), session.timeout)
     if (command !== 'COMMIT') {
-      throw state.failure ?? new TenancyError('TRANSACTION_ENDED', 'The transaction was rolled back')
+      throw session.failure ?? new TenancyError('TRANSACTION_ENDED', 'The transaction was rolled back')
     }
   } catch (error) {
-    const connectionError = connection.toConnectionError(error)
-    await sendRollback(state, connectionError === undefined)
+    const connectionError = connection.toConnectionError(error, session.isReadOnly)
+    await sendRollback(session, connectionError === undefined)
     throw connectionError ?? error
   }
-  releaseConnection(state, true)
+  releaseConnection(session, true)
 }
 
-async function sendRollback (state: TransactionState, isReusable: boolean): Promise<void> {
-  const { binding, connection, sql } = state
-  const isRolledBack = state.connectionError === undefined &&
+async function sendRollback (session: TransactionSession, isReusable: boolean): Promise<void> {
+  const { binding, connection, sql } = session
+  const isRolledBack = session.connectionError === undefined &&
     await connection.watch(sql.unsafe('rollback'), binding.timeout).then(() => true, () => false)
-  releaseConnection(state, isReusable && isRolledBack)
+  releaseConnection(session, isReusable && isRolledBack)
 }
 
-function releaseConnection (state: TransactionState, isReusable: boolean): void {
-  const { binding, connection, sql, connectionError } = state
+function releaseConnection (session: TransactionSession, isReusable: boolean): void {
+  const { binding, connection, sql, connectionError } = session
   connection.onLost = undefined
   sql.release()
   binding.server.pool.release(connection, isReusable && connectionError === undefined)

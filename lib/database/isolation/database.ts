@@ -1,11 +1,13 @@
 import { PostgresError, type ISql } from 'postgres'
 import { identifier } from '../../shared/postgres/quote.js'
+import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
 import { getLocationName, type Location } from '../location.js'
 import { MAIN_DATABASE, toPoolKey } from '../pool/connection.js'
 import type { Server } from '../pool/server.js'
 import { CommonGrants, findSharedTable } from '../security/common-grants.js'
 import { buildDefaultGrants, buildExistingGrants, buildHasDefaultGrantsSql } from '../security/own-grants.js'
+import { describeAdminCannotActAsOwner, readAdmin } from '../security/role-membership.js'
 import type { DatabaseSettings } from '../settings.js'
 import { hasTable } from '../sql/catalogue.js'
 import { INSUFFICIENT_PRIVILEGE } from '../sql/error-codes.js'
@@ -30,16 +32,17 @@ const ownTables: OwnTableAccess = {
   buildIsGrantedSql: (_location, role) => buildHasDefaultGrantsSql('0', role),
 
   async grant (sql, settings, _location, role, isEmpty) {
-    const rows = await sql<Array<{ name: string }>>`
-      select nspname::text as name from pg_namespace
-      where ${matchAppSchema(sql, settings)} and pg_has_role(nspowner, 'USAGE')`
-    const schemas = rows.map(({ name }) => name)
+    // The owner role's tables may be in a schema that another role owns, as `public` often is.
+    const schemas = await sql<Array<{ name: string, isGrantable: boolean }>>`
+      select nspname::text as name, has_schema_privilege(oid, 'USAGE WITH GRANT OPTION') as "isGrantable"
+      from pg_namespace where ${matchAppSchema(sql, settings)} and has_schema_privilege(oid, 'USAGE')`
+    const grantable = schemas.filter(({ isGrantable }) => isGrantable).map(({ name }) => identifier(name))
     const to = identifier(role)
     await sql.unsafe([
       ...buildDefaultGrants(role),
       `alter default privileges grant usage on schemas to ${to}`,
-      ...schemas.length === 0 ? [] : [`grant usage on schema ${schemas.map(identifier).join(', ')} to ${to}`],
-      ...isEmpty ? [] : buildExistingGrants(role, schemas)
+      ...grantable.length === 0 ? [] : [`grant usage on schema ${grantable.join(', ')} to ${to}`],
+      ...isEmpty ? [] : await buildExistingGrants(sql, role, schemas.map(({ name }) => name))
     ].join('; '))
     await createCommonGrants(settings).sync(sql, role)
   },
@@ -54,7 +57,6 @@ const ownTables: OwnTableAccess = {
 export class DatabaseStrategy extends DedicatedStrategy implements IsolationStrategy {
   readonly sharesDatabase = false
   readonly ownTables: OwnTableAccess = ownTables
-  protected readonly privilegeCure = 'Give it CREATEDB, or set adminUrl'
 
   async locate (cluster: Cluster, { server, name }: LocationRequest): Promise<Location> {
     const location: Location = { isolation: 'database', server, database: name, schema: 'public' }
@@ -92,6 +94,14 @@ export class DatabaseStrategy extends DedicatedStrategy implements IsolationStra
       if (!(error instanceof PostgresError) || error.code !== INSUFFICIENT_PRIVILEGE) throw error
       await server.execute(MAIN_DATABASE, drop)
     })
+  }
+
+  protected async findPrivilegeCure (server: Server): Promise<string> {
+    const otherwise = 'If the server allows no further databases, use schema mode'
+    if (!server.hasAdmin) return `Give it CREATEDB, or set adminUrl. ${otherwise}`
+    const admin = await readAdmin(server)
+    if (admin.canCreateDatabases) return describeAdminCannotActAsOwner(await server.getInfo(), admin)
+    return `Give CREATEDB to the user of adminUrl, ${quote(admin.name)}. ${otherwise}`
   }
 
   protected async exists (cluster: Cluster, location: Location): Promise<boolean> {

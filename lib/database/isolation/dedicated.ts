@@ -1,4 +1,4 @@
-import { PostgresError } from 'postgres'
+import { PostgresError, type ISql } from 'postgres'
 import { hasCode, TenancyError } from '../../shared/errors.js'
 import { identifier } from '../../shared/postgres/quote.js'
 import { quote } from '../../shared/text.js'
@@ -6,9 +6,12 @@ import type { Cluster } from '../cluster.js'
 import { getLocationName, type Location } from '../location.js'
 import { HOW_TO_ADOPT } from '../placement/placement-request.js'
 import type { PlacementRecord } from '../placement/placements.js'
-import { findProtection, listRelations } from '../sql/catalogue.js'
+import type { Server } from '../pool/server.js'
+import { findForcedTables, withoutForce } from '../security/forced-tables.js'
+import { findProtection, listRelations, type Protection, type Relation } from '../sql/catalogue.js'
 import { INSUFFICIENT_PRIVILEGE } from '../sql/error-codes.js'
 import { toQualifiedName } from '../sql/identifiers.js'
+import { assertNotClosedByOtherOwner } from './foreign-owners.js'
 import type { ProvisioningSteps } from './strategy.js'
 
 const ALREADY_EXISTS: readonly string[] = ['42P04', '42P06', '23505']
@@ -33,13 +36,14 @@ export abstract class DedicatedStrategy {
   readonly sharesTables = false
 
   /** What to do if the owner role may not create the schema or database. */
-  protected abstract readonly privilegeCure: string
+  protected abstract findPrivilegeCure (server: Server): Promise<string>
   protected abstract exists (cluster: Cluster, location: Location): Promise<boolean>
   protected abstract createEmpty (cluster: Cluster, location: Location): Promise<void>
   /** Adds what `createEmpty` would have added to a schema or database that is being adopted. */
   protected abstract prepareAdopted (cluster: Cluster, location: Location): Promise<void>
   /** After a crash: whether this plugin created what now has the name, and not someone else in the meantime. */
   protected abstract looksOurs (cluster: Cluster, location: Location): Promise<boolean>
+  abstract getRole (cluster: Cluster, server: Server): Promise<string | null>
   abstract destroy (cluster: Cluster, location: Location): Promise<void>
 
   async assertAvailable (cluster: Cluster, placement: PlacementRecord): Promise<void> {
@@ -54,8 +58,9 @@ export abstract class DedicatedStrategy {
     } catch (cause) {
       if (cause instanceof PostgresError && ALREADY_EXISTS.includes(cause.code)) throw nameIsTaken(location)
       if (!(cause instanceof PostgresError) || cause.code !== INSUFFICIENT_PRIVILEGE) throw cause
+      const cure = await this.findPrivilegeCure(cluster.getServer(location.server))
       const problem = `The user of the server ${location.server} may not make a ${location.isolation}`
-      throw new TenancyError('BAD_OPTION', `${problem}. ${this.privilegeCure}`, { cause })
+      throw new TenancyError('BAD_OPTION', `${problem}. ${cure}`, { cause })
     }
   }
 
@@ -71,6 +76,11 @@ export abstract class DedicatedStrategy {
     }
     await steps.setUpDatabase()
     await steps.migrate()
+    // The owner role owns a schema that it has created. In a new database, `public` may have another owner.
+    if (placement.adopted || placement.database !== null) {
+      const role = await this.getRole(cluster, cluster.getServer(placement.server))
+      await assertNotClosedByOtherOwner(cluster, placement, role, steps.listTenantRelations())
+    }
     await steps.seedAndActivate()
   }
 
@@ -87,17 +97,21 @@ export abstract class DedicatedStrategy {
 async function assertRowsBelongToTenant (cluster: Cluster, placement: PlacementRecord): Promise<void> {
   const prelude = cluster.buildTenantSettingsSql(placement, placement.tenantId)
   await cluster.getServer(placement.server).withTransaction(placement, prelude, async (sql) => {
-    for (const table of await listRelations(sql, [placement.schema], null)) {
-      const protection = findProtection(table)
-      if (protection === undefined) continue
-      const [other] = await sql.unsafe(`
-        select ${identifier(protection.column)}::text as id from ${toQualifiedName(table)}
-        where ${protection.condition} is not true limit 1`)
-      if (other === undefined) continue
-      throw new TenancyError(
-        'CONFLICT',
-        `Rows of ${quote(table.name)} bear the tenant id ${quote(other.id)}. Give the tenant that id, or relabel them`
-      )
-    }
+    const tables = (await listRelations(sql, [placement.schema], null)).filter((table) => findProtection(table))
+    const forced = (await findForcedTables(sql, tables)).map(({ table }) => table)
+    await withoutForce(sql, forced, cluster.settings.lockTimeout, async () => {
+      for (const table of tables) await assertNoOtherTenantId(sql, table)
+    })
   })
+}
+
+async function assertNoOtherTenantId (sql: ISql, table: Relation): Promise<void> {
+  const { column, condition } = findProtection(table) as Protection
+  const [other] = await sql.unsafe(`
+    select ${identifier(column)}::text as id from ${toQualifiedName(table)} where ${condition} is not true limit 1`)
+  if (other === undefined) return
+  throw new TenancyError(
+    'CONFLICT',
+    `Rows of ${quote(table.name)} bear the tenant id ${quote(other.id)}. Give the tenant that id, or relabel them`
+  )
 }

@@ -14,6 +14,7 @@ import type { DatabaseSettings } from '../settings.js'
 import { hasSchema } from '../sql/catalogue.js'
 import { locateRowTablesLedger, type LedgerAddress } from '../sql/system-tables.js'
 import type { Problem } from '../types.js'
+import { assertNotClosedByOtherOwner } from './foreign-owners.js'
 import type { IsolationStrategy, LocationRequest, ProvisioningSteps } from './strategy.js'
 
 /** The tenants of one server share one set of tables, and row-level security keeps their rows apart. */
@@ -43,6 +44,8 @@ export class RowStrategy implements IsolationStrategy {
       await steps.setUpDatabase()
       await this.create(cluster, placement)
       await steps.migrate()
+      const role = await this.getRole(cluster, cluster.getServer(placement.server))
+      await assertNotClosedByOtherOwner(cluster, placement, role, steps.listTenantRelations())
     }
     if (!placement.adopted) {
       // This follows the migrations, because one of them may give existing rows this tenant's id.

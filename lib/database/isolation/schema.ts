@@ -1,4 +1,5 @@
-import type { ISql } from 'postgres'
+import { PostgresError, type ISql } from 'postgres'
+import { TenancyError } from '../../shared/errors.js'
 import { identifier, literal } from '../../shared/postgres/quote.js'
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
@@ -11,11 +12,13 @@ import { auditAccess } from '../security/audit.js'
 import { CommonGrants } from '../security/common-grants.js'
 import { buildDefaultGrants, buildExistingGrants, buildHasDefaultGrantsSql } from '../security/own-grants.js'
 import type { DatabaseSettings } from '../settings.js'
-import { hasSchema, hasTable, listOutsideDependents } from '../sql/catalogue.js'
+import { hasSchema, hasTable } from '../sql/catalogue.js'
+import { INSUFFICIENT_PRIVILEGE } from '../sql/error-codes.js'
 import { isSystemSchema } from '../sql/identifiers.js'
 import { buildLedgerDdl, locateSchemaLedger, type LedgerAddress } from '../sql/system-tables.js'
 import type { Problem } from '../types.js'
 import { DedicatedStrategy, nameIsReserved } from './dedicated.js'
+import { dropSchema } from './drop-schema.js'
 import type { IsolationStrategy, LocationRequest, OwnTableAccess } from './strategy.js'
 
 const toOidSql = (schema: string): string => `to_regnamespace(${literal(identifier(schema))})`
@@ -28,7 +31,7 @@ const ownTables: OwnTableAccess = {
     await sql.unsafe([
       ...buildDefaultGrants(role, schema),
       `grant usage on schema ${identifier(schema)} to ${identifier(role)}`,
-      ...isEmpty ? [] : [...buildExistingGrants(role, [schema]), closeLedger]
+      ...isEmpty ? [] : [...await buildExistingGrants(sql, role, [schema]), closeLedger]
     ].join('; '))
   },
 
@@ -39,7 +42,6 @@ const ownTables: OwnTableAccess = {
 export class SchemaStrategy extends DedicatedStrategy implements IsolationStrategy {
   readonly sharesDatabase = true
   readonly ownTables: OwnTableAccess = ownTables
-  protected readonly privilegeCure = 'Grant it CREATE on the database'
 
   async locate ({ settings, placements }: Cluster, { server, name, adopt }: LocationRequest): Promise<Location> {
     const location: Location = { isolation: 'schema', server, database: null, schema: name }
@@ -75,21 +77,12 @@ export class SchemaStrategy extends DedicatedStrategy implements IsolationStrate
     return await auditAccess(server, await this.getRole(cluster, server), this.getCommonGrants(cluster.settings))
   }
 
-  async destroy (cluster: Cluster, { server, schema }: Location): Promise<void> {
-    const [extensionSchema = 'public'] = cluster.settings.sharedSchemas
-    const prelude = `${cluster.lockTimeoutSql};
-      select extname::text from pg_extension where extnamespace = ${toOidSql(schema)}`
-    await cluster.getServer(server).withTransaction(MAIN_DATABASE, prelude, async (sql, results) => {
-      // Dropping an extension would drop other tenants' columns of its types. If it cannot be moved, the purge fails.
-      for (const { extname } of results.at(-1) ?? []) {
-        await sql.unsafe(`alter extension ${identifier(String(extname))} set schema ${identifier(extensionSchema)}`)
-      }
-      const dependents = (await listOutsideDependents(sql, schema)).map(quote).join(', ')
-      if (dependents !== '') {
-        throw new Error(`Dropping the schema ${quote(schema)} would also drop ${dependents}. Change those first`)
-      }
-      await sql.unsafe(`drop schema if exists ${identifier(schema)} cascade`)
-    })
+  async destroy (cluster: Cluster, location: Location): Promise<void> {
+    await dropSchema(cluster, location)
+  }
+
+  protected async findPrivilegeCure (): Promise<string> {
+    return 'Grant it CREATE on the database'
   }
 
   protected async exists (cluster: Cluster, location: Location): Promise<boolean> {
@@ -110,6 +103,10 @@ export class SchemaStrategy extends DedicatedStrategy implements IsolationStrate
     const { table } = locateSchemaLedger(location.schema)
     await this.#query(cluster, location, async (sql) => {
       if (!await hasTable(sql, table)) await sql.unsafe(buildLedgerDdl(table))
+    }).catch((cause: unknown) => {
+      if (!(cause instanceof PostgresError) || cause.code !== INSUFFICIENT_PRIVILEGE) throw cause
+      const problem = `The user of the server ${location.server} may not create tables in ${quote(location.schema)}`
+      throw new TenancyError('BAD_OPTION', `${problem}. Make it the owner of that schema and its tables`, { cause })
     })
   }
 

@@ -94,9 +94,11 @@ export function createMigrations (
       const canary = options.canary === undefined ? undefined : parseCanary(options.canary)
       const { runner, rollout } = call
       const { selected, onResult } = rollout
-      if (canary === undefined && !hasProblems(runner.folders, selected)) return await applyPending(call, isDryRun)
+      const hasOtherLists = !isDryRun && (await cluster.sharedTableLists.listOtherTables()).length > 0
+      const needsStatuses = canary !== undefined || hasOtherLists || hasProblems(runner.folders, selected)
+      if (!needsStatuses) return await applyPending(call, isDryRun)
 
-      // Both a refusal and a canary depend on what is pending where, so all ledgers are read first.
+      // What follows depends on what is pending where, so all ledgers are read first.
       const silent = { ...rollout, onResult: undefined, stop: new StopCondition(options.signal) }
       const statuses = await forEachTarget(silent, async (target) => await runner.status(target))
       const refused = findRefusedResults(runner.folders, selected, statuses)
@@ -104,6 +106,9 @@ export function createMigrations (
         for (const [index, result] of refused.entries()) onResult?.(result, { done: index + 1, total: refused.length })
         return refused
       }
+      // A migration that the folder lacks shows that a newer release is deployed, whose shared tables must stay open.
+      const isLatestRelease = statuses.every(({ missing }) => missing.length === 0)
+      if (hasOtherLists && isLatestRelease) await cluster.sharedTableLists.deactivateOthers()
       if (canary === undefined) return await applyPending(call, isDryRun)
 
       const canaries = await pickCanaries(cluster, runner.folders, selected, statuses, canary)

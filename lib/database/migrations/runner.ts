@@ -12,6 +12,7 @@ import { StopCondition } from './apply/stop-condition.js'
 import type { MigrationTask, Outcome } from './apply/task.js'
 import type { Folders } from './folders.js'
 import { Ledger } from './ledger/ledger.js'
+import { listNeverApplied } from './ledger/status.js'
 import { createReport, EMPTY_REPORT, mergeSharedReport, type Report } from './report.js'
 import { listRelationNames } from './rewrite/inventory.js'
 import type { Folder, Migration } from './script.js'
@@ -27,6 +28,8 @@ export interface RunnerOptions {
 }
 
 const CENTRAL_DATABASE = { server: DEFAULT_SERVER, database: null }
+/** It has no entries, so the ledger is not compared with the folder. */
+const NOTHING_TO_DO: Outcome = { done: [], entries: undefined }
 
 /**
  * Applies one reading of the folders to any number of targets. Work that targets have in common, such as the shared
@@ -56,8 +59,15 @@ export class MigrationRunner {
   async migrate (target: Target, isNew: boolean = false): Promise<Report> {
     const isAdoption = target !== null && target[0].adopted && target[0].state !== 'ready'
     const migrate = async (task: MigrationTask): Promise<Outcome> => await new Migrator(this.#cluster, task).migrate()
-    const shared = await this.#runForSharedFolder(target, 'migrate', migrate)
+    const shared = await this.#runForSharedFolder(target, 'migrate', isNew || isAdoption
+      ? async (task) => await this.#migrateSharedForSignup(task)
+      : migrate)
     return await this.#runAfterShared(shared, target, async () => {
+      if (isNew && await this.#hasAllRowTables(target)) {
+        // This brings the grants up to date.
+        await this.#createTask(target)
+        return NOTHING_TO_DO
+      }
       const rows = this.#findRowMigrator(target, true)
       if (rows === undefined) return await migrate({ ...await this.#createTask(target, true), isNew, isAdoption })
       return isNew || isAdoption ? await rows.prepareTables(isAdoption) : await rows.migrate()
@@ -103,6 +113,23 @@ export class MigrationRunner {
 
   async setUpDatabase (location: Location): Promise<void> {
     await this.#once(location, `setup ${location.server}`, async () => await this.#cluster.setUpDatabase(location))
+  }
+
+  /**
+   * A newer release may have added migrations to the ledger, or changed a repeatable one. A signup must neither fail
+   * because of that nor undo it, so it applies only what has never been applied.
+   */
+  async #migrateSharedForSignup (task: MigrationTask): Promise<Outcome> {
+    const only = listNeverApplied(await task.ledger.read(), task.folder.migrations)
+    return only.length === 0 ? NOTHING_TO_DO : await new Migrator(this.#cluster, { ...task, only }).migrate()
+  }
+
+  /** Whether the target is a row tenant whose tables have had all of this release's migrations, and perhaps more. */
+  async #hasAllRowTables (target: Target): Promise<boolean> {
+    if (target === null || !getStrategy(target[0]).sharesTables) return false
+    const entries = await this.#getLedger(target).read()
+    const forTables = this.folders.tenant.migrations.filter(({ isPerTenant }) => isPerTenant !== true)
+    return entries.length > 0 && listNeverApplied(entries, forTables).length === 0
   }
 
   /** The shared folder's ledger gets every migration, if the ledger is empty and all the folder's tables exist. */

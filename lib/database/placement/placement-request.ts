@@ -1,9 +1,13 @@
-// Validates the `database` key of `tenants.create()`.
+// Validates the `database` key of `tenants.create()` and `tenants.provision()`.
+import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import { input, isObject } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
+import { quote } from '../../shared/text.js'
+import { getLocationName } from '../location.js'
 import type { DatabaseSettings } from '../settings.js'
 import { checkName } from '../sql/identifiers.js'
 import { ISOLATIONS, type PlacementRequest } from '../types.js'
+import { belongsTo, type Placements } from './placements.js'
 
 /** The end of each error message that suggests adoption. */
 export const HOW_TO_ADOPT = 'database: { adopt: true } (--adopt on the command line)'
@@ -38,4 +42,29 @@ export function parsePlacementRequest (settings: DatabaseSettings, value: unknow
     throw new TenancyError('INVALID', 'database.baseline is for tables that exist already. Add adopt: true')
   }
   return request
+}
+
+/** Throws `CONFLICT` if the tenant already has a placement, and the request names another. */
+export async function assertNotPlacedElsewhere (
+  placements: Placements,
+  handle: TenantHandle,
+  { isolation, server, name }: PlacementRequest = {}
+): Promise<void> {
+  if ((isolation ?? server ?? name) === undefined) return
+  const placement = await placements.get(handle.tenant.id)
+  if (placement === undefined || placement.state === 'purged' || !belongsTo(placement, handle)) return
+  const isSame = (isolation ?? placement.isolation) === placement.isolation &&
+    (server ?? placement.server) === placement.server &&
+    (name === undefined || (placement.isolation !== 'row' && name === getLocationName(placement)))
+  if (isSame) return
+  const ownName = quote(getLocationName(placement))
+  const data = placement.isolation === 'row' ? 'rows' : `the ${placement.isolation} ${ownName}`
+  const cure = placement.state === 'ready'
+    ? 'Leave out isolation, server and name to keep it there'
+    : 'Leave out isolation, server and name to finish it there, or delete and purge it and create it again'
+  throw new TenancyError(
+    'CONFLICT',
+    `The tenant ${quote(handle.tenant.slug)} already has ${data} on the server ${placement.server}, and provision ` +
+      `does not move a tenant. ${cure}`
+  )
 }

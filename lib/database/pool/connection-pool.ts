@@ -6,6 +6,8 @@ import { WaitQueue, type AcquireRequest, type Requester } from './wait-queue.js'
 export interface PooledConnection {
   /** Connections with the same key are interchangeable. */
   readonly key: string
+  /** An expired connection is closed when it is released. */
+  readonly isExpired?: boolean
   /** Resolves once the server no longer counts the connection. It never rejects. */
   close (): Promise<void>
 }
@@ -51,7 +53,7 @@ export class ConnectionPool<C extends PooledConnection> {
     if (requester === undefined) return
     this.#inUse.delete(connection)
     this.#addToCount(requester, -1)
-    if (isReusable && !this.#isClosed) this.#idle.push(connection)
+    if (isReusable && !this.#isClosed && connection.isExpired !== true) this.#idle.push(connection)
     else this.#discard(connection)
     this.#serveQueue()
   }

@@ -1,7 +1,19 @@
 import postgres, { PostgresError, type Options, type Sql } from 'postgres'
 import { isObject } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
-import { backoffMs, BEHIND_POOLER, omitUndefined, withDefaults } from '../../shared/postgres/client-options.js'
+import {
+  backoffMs,
+  BEHIND_POOLER,
+  omitUndefined,
+  toPoolerError,
+  withDefaults
+} from '../../shared/postgres/client-options.js'
+import {
+  expectsReadOnly,
+  isRefusedWrite,
+  READ_ONLY_LIFETIME_MS,
+  reportsReadOnly
+} from '../../shared/postgres/read-only.js'
 import { Watchdog } from '../../shared/watchdog.js'
 import type { ServerSettings } from '../settings.js'
 import { PreparedStatementSet } from './connection-affinity.js'
@@ -20,6 +32,8 @@ const CLOSE_TIMEOUT_SECONDS = 1
 /** How long after a statement's timeout the server may take to report that timeout. */
 const REPLY_GRACE_MS = 2000
 const NO_SUCH_DATABASE = '3D000'
+/** A standby refuses a serializable or a read-write transaction with this code. */
+const NOT_SUPPORTED = '0A000'
 /** The driver raises these before it sends anything, so they say nothing about the connection. */
 const CALLER_ERRORS: readonly unknown[] = ['UNDEFINED_VALUE', 'MAX_PARAMETERS_EXCEEDED']
 
@@ -42,9 +56,10 @@ export function databaseUnavailable (cause: unknown): TenancyError {
 }
 
 export interface ConnectionListener {
-  onClose (connection: Connection): void
-  /** The server did not reply in time, and the connection was destroyed. */
-  onUnresponsive (): void
+  /** The connection has closed or expired. */
+  onEnd (connection: Connection): void
+  /** The server did not reply in time, or it refused a write. Its other connections are likely to do the same. */
+  onServerFault (): void
 }
 
 /**
@@ -57,7 +72,11 @@ export class Connection implements PooledConnection {
   readonly preparedStatements: PreparedStatementSet = new PreparedStatementSet()
   /** A transaction sets this, to learn at once that its connection has closed. */
   onLost: (() => void) | undefined
+  /** Set soon after the connection turns out to be read-only. The pool then closes it as soon as it is idle. */
+  isExpired = false
+  readonly #listener: ConnectionListener
   readonly #watchdog: Watchdog
+  #expiry: NodeJS.Timeout | undefined
   #closing: Promise<void> | undefined
 
   constructor (server: ServerSettings, endpoint: Endpoint, listener: ConnectionListener) {
@@ -65,9 +84,10 @@ export class Connection implements PooledConnection {
     const url = isAdmin ? server.adminUrl ?? server.url : server.url
     const { user, username, password, ...withoutCredentials } = server.options ?? {}
     this.key = toPoolKey(endpoint)
+    this.#listener = listener
     this.#watchdog = new Watchdog(() => {
       this.#closing ??= this.sql.end({ timeout: 0 }).catch(() => {})
-      listener.onUnresponsive()
+      listener.onServerFault()
     })
     this.sql = postgres(url, withDefaults(url, 'fastify-tenancy database', DEFAULTS, {
       ...omitUndefined(isAdmin ? withoutCredentials : server.options),
@@ -78,9 +98,12 @@ export class Connection implements PooledConnection {
       // Fetching types would open a second connection, outside the pool's limit. Arrays of an app's own types therefore
       // arrive as text.
       fetch_types: false,
+      onparameter: (name, value) => {
+        if (reportsReadOnly(name, value) && this.mustBeWritable) this.#expireSoon()
+      },
       onclose: () => {
         this.onLost?.()
-        listener.onClose(this)
+        listener.onEnd(this)
       }
     }))
     disableConversions(this.sql)
@@ -88,6 +111,10 @@ export class Connection implements PooledConnection {
 
   get isClosed (): boolean {
     return this.#closing !== undefined
+  }
+
+  get mustBeWritable (): boolean {
+    return !expectsReadOnly(this.sql.options)
   }
 
   /**
@@ -106,23 +133,46 @@ export class Connection implements PooledConnection {
     }) as Promise<Result>
   }
 
+  /** Raises the time limit of the queries that are being watched. 0 means no limit. */
+  extendWatch (ms: number): void {
+    this.#watchdog.extend(ms === 0 ? Infinity : ms + REPLY_GRACE_MS)
+  }
+
   async close (): Promise<void> {
+    clearTimeout(this.#expiry)
     this.#closing ??= this.sql.end({ timeout: CLOSE_TIMEOUT_SECONDS }).catch(() => {})
     await this.#closing
   }
 
   /**
    * Returns a coded error if a query failed because of the connection, which must then not be used again. Returns
-   * `undefined` if the statement itself failed.
+   * `undefined` if the statement itself failed. `isReadOnlyWanted` says that the app made its transaction read-only.
    */
-  toConnectionError (error: unknown): TenancyError | undefined {
+  toConnectionError (error: unknown, isReadOnlyWanted = false): TenancyError | undefined {
     if (error instanceof TenancyError || !isObject(error) || CALLER_ERRORS.includes(error.code)) return undefined
     if (error instanceof PostgresError && error.code === NO_SUCH_DATABASE && error.severity === 'FATAL') {
       return new TenancyError('NOT_PROVISIONED', 'The database does not exist', { cause: error })
     }
+    if (!isReadOnlyWanted && this.#isRefusalToWrite(error)) {
+      this.#listener.onServerFault()
+      return new TenancyError('DATABASE_UNAVAILABLE', 'The database is read-only', { cause: error, retryAfter: 1 })
+    }
     const isLost = error instanceof PostgresError
       ? error.severity === 'FATAL' || error.code.startsWith('08')
       : this.sql.stats.connections === 0 || /^(?:CONNECTION_|QUERY_TIMEOUT)/.test(String(error.code))
-    return isLost ? databaseUnavailable(error) : undefined
+    return isLost ? databaseUnavailable(error) : toPoolerError(error, 'the database server')
+  }
+
+  #isRefusalToWrite (error: Record<string, unknown>): boolean {
+    const isStandby = this.sql.parameters.in_hot_standby === 'on'
+    const isRefusedMode = isStandby && error.code === NOT_SUPPORTED && /_check_hook$/.test(String(error.routine))
+    return this.mustBeWritable && (isRefusedWrite(error) || isRefusedMode)
+  }
+
+  #expireSoon (): void {
+    this.#expiry ??= setTimeout(() => {
+      this.isExpired = true
+      this.#listener.onEnd(this)
+    }, READ_ONLY_LIFETIME_MS).unref()
   }
 }

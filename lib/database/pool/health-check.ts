@@ -1,6 +1,7 @@
 import { performance } from 'node:perf_hooks'
 import type { HealthCheck } from '../../core/monitoring/health-probe.js'
 import { hasCode } from '../../shared/errors.js'
+import { isReadOnly, serverIsReadOnly } from '../../shared/postgres/read-only.js'
 import { withDeadline } from '../../shared/time.js'
 import { MAIN_DATABASE } from './connection.js'
 import type { Server } from './server.js'
@@ -21,10 +22,15 @@ export function checkServerHealth (server: Server): HealthCheck {
     return Object.assign(new Error(`The server did not answer in ${REPLY_TIMEOUT_MS} ms`), { code: 'QUERY_TIMEOUT' })
   }
 
-  const response = server.withClient(MAIN_DATABASE, async (sql) => {
+  const response = server.withClient(MAIN_DATABASE, async (sql, connection) => {
     sentAt = performance.now()
-    await withDeadline(sql`select 1`, REPLY_TIMEOUT_MS, onTimeout)
-  }, READINESS).catch((error: unknown) => {
+    return await withDeadline(isReadOnly(sql), REPLY_TIMEOUT_MS, onTimeout) && connection.mustBeWritable
+  }, READINESS).then((refusesWrites) => {
+    if (!refusesWrites) return
+    // The next check then opens a new connection, which may lead to a new primary.
+    server.pool.closeIdle()
+    throw serverIsReadOnly()
+  }).catch((error: unknown) => {
     mayBeBusy = hasCode(error, 'DATABASE_BUSY')
     throw error
   })

@@ -39,9 +39,9 @@ export class Server {
   readonly #acquireTimeout: number
   #info: Promise<ServerInfo> | undefined
   readonly #listener: ConnectionListener = {
-    onClose: (connection) => this.pool.closeIdle((idle) => idle === connection),
-    // In a failover all connections die together, and each idle one would otherwise cost a request its whole timeout.
-    onUnresponsive: () => this.pool.closeIdle()
+    onEnd: (connection) => this.pool.closeIdle((idle) => idle === connection),
+    // In a failover all connections go bad together, and each idle one would otherwise fail a request of its own.
+    onServerFault: () => this.pool.closeIdle()
   }
 
   constructor (name: string, settings: ServerSettings, acquireTimeout: number) {

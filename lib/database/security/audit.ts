@@ -20,6 +20,9 @@ interface ForeignKey extends Key {
   readonly targetColumns: readonly string[]
 }
 
+/** Locked tables are skipped, so only a lock that is taken during the audit can make it wait. */
+const LOCK_TIMEOUT_MS = 1000
+
 const toSubject = ({ schema, name }: Relation): string => printable(`${schema}.${name}`)
 
 /** `tenantRelations` are the names of the relations that the tenants' migrations create. Only row mode needs them. */
@@ -29,8 +32,8 @@ export async function auditAccess (
   grants: CommonGrants,
   tenantRelations: ReadonlySet<string> = new Set()
 ): Promise<Problem[]> {
-  return await server.withTransaction(MAIN_DATABASE, 'select', async (sql) => {
-    const relations = await listRelations(sql, grants.schemas, role)
+  return await server.withTransaction(MAIN_DATABASE, `set local lock_timeout = ${LOCK_TIMEOUT_MS}`, async (sql) => {
+    const relations = await listRelations(sql, grants.schemas, role, { skipsLockedPolicies: true })
     const exposed = grants.findExposed(relations).map(toSubject).map((subject): Problem => ({
       kind: 'exposed-table',
       subject,
@@ -47,6 +50,14 @@ export async function auditAccess (
 
 function checkProtection (relation: Relation): Problem[] {
   const subject = toSubject(relation)
+  if (relation.hasUnreadPolicies) {
+    return [{
+      kind: 'unreachable',
+      subject,
+      message: `Could not examine the policies of ${subject}, because another session has locked it`,
+      cure: 'If a migration is running, run doctor when it has ended'
+    }]
+  }
   if (findProtection(relation) !== undefined || relation.isInvokerView || relation.isPartition) return []
   if (relation.kind !== 'v' && relation.kind !== 'm') {
     return [{

@@ -10,6 +10,7 @@ import type { DatabaseSettings, SharedRelation } from '../settings.js'
 import { addRelatedSequences, findProtection, isTable, listRelations, type Relation } from '../sql/catalogue.js'
 import { toQualifiedName } from '../sql/identifiers.js'
 import { buildKeepTenantDdl } from './keep-tenant.js'
+import type { ListedTable } from './shared-table-lists.js'
 
 /** TRUNCATE is never granted, because it ignores policies. */
 export const WRITE_PRIVILEGES: readonly string[] = ['SELECT', 'INSERT', 'UPDATE', 'DELETE']
@@ -27,6 +28,10 @@ export interface GrantRules {
 interface GrantChange {
   readonly relation: Relation
   readonly privileges: readonly string[]
+}
+
+function toSharedPrivileges ({ isWritable }: Pick<SharedRelation, 'isWritable'>): readonly string[] {
+  return isWritable ? WRITE_PRIVILEGES : ['SELECT']
 }
 
 /** The entry of the `sharedTables` option that names this relation. */
@@ -61,12 +66,24 @@ export class CommonGrants {
   readonly settings: DatabaseSettings
   readonly rules: GrantRules
   readonly schemas: readonly string[]
+  readonly #kept: readonly ListedTable[]
 
-  constructor (settings: DatabaseSettings, rules: GrantRules) {
+  constructor (settings: DatabaseSettings, rules: GrantRules, kept: readonly ListedTable[] = []) {
     const named = settings.sharedTables.flatMap(({ schema }) => schema ?? [])
     this.settings = settings
     this.rules = rules
     this.schemas = [...new Set([rules.rowSchema ?? [], settings.sharedSchemas, named].flat())]
+    this.#kept = kept
+  }
+
+  /** Returns a copy that leaves the role what it has on another release's shared tables. */
+  keeping (tables: readonly ListedTable[]): CommonGrants {
+    return new CommonGrants(this.settings, this.rules, tables)
+  }
+
+  /** Whether the relation may be a row-mode table, but is locked, so that its policies could not be read. */
+  isUndecided (relation: Relation): boolean {
+    return relation.schema === this.rules.rowSchema && relation.hasUnreadPolicies
   }
 
   /** Whether the relation is a row-mode table with a tenant policy in force. */
@@ -84,11 +101,13 @@ export class CommonGrants {
   /**
    * Gives the role exactly the privileges that it should have, and throws if a relation is still exposed. It must run
    * in a transaction, and writes only if something differs. With `changedOids` it looks only at those relations.
-   * Resolves to the relations that it looked at.
+   * It leaves out those that are undecided. Resolves to the relations that it looked at.
    */
   async sync (sql: ISql, role: string, changedOids?: readonly number[]): Promise<Relation[]> {
     const only = changedOids && await addRelatedSequences(sql, changedOids)
-    let relations = await listRelations(sql, this.schemas, role, only)
+    const list = async (): Promise<Relation[]> =>
+      await listRelations(sql, this.schemas, role, { only, skipsLockedPolicies: true })
+    let relations = await list()
     const closedSchemas = await sql<Array<{ name: string }>>`
       select nspname::text as name from pg_namespace
       where nspname = any (${[...this.schemas]}::text[]::name[])
@@ -96,7 +115,7 @@ export class CommonGrants {
     const statements = this.#buildChanges(identifier(role), relations, closedSchemas.map(({ name }) => name))
     if (statements.length > 0) {
       await sql.unsafe(statements.join('; '))
-      relations = await listRelations(sql, this.schemas, role, only)
+      relations = await list()
     }
     const exposed = this.findExposed(relations).map(({ name }) => quote(name))
     if (exposed.length === 0) return relations
@@ -109,15 +128,27 @@ export class CommonGrants {
 
   /** Returns `undefined` for a relation whose privileges are to be left as they are. */
   #decidePrivileges (relation: Relation, all: readonly Relation[]): readonly string[] | undefined {
+    const own = this.#decideOwnPrivileges(relation, all)
+    if (own === undefined || this.#kept.length === 0) return own
+    const kept = this.#kept
+      .filter(({ schema, name }) => schema === relation.schema && name === relation.name)
+      .flatMap(toSharedPrivileges)
+      .filter((privilege) => relation.granted.includes(privilege))
+    return [...new Set([...own, ...kept])]
+  }
+
+  /** What this process's options call for. */
+  #decideOwnPrivileges (relation: Relation, all: readonly Relation[]): readonly string[] | undefined {
     const shared = findSharedTable(this.settings, relation)
-    if (shared !== undefined) return shared.isWritable ? WRITE_PRIVILEGES : ['SELECT']
-    if (!this.rules.closesOtherRelations) return undefined
+    if (shared !== undefined) return toSharedPrivileges(shared)
+    if (!this.rules.closesOtherRelations || this.isUndecided(relation)) return undefined
     const isInRowSchema = relation.schema === this.rules.rowSchema
     if (relation.kind !== 'S') {
       return this.isRowTable(relation) || (isInRowSchema && relation.isInvokerView) ? WRITE_PRIVILEGES : []
     }
     // A sequence is granted if the role may insert into a table that uses it.
     const tables = all.filter(({ oid }) => relation.usedBy.includes(String(oid)))
+    if (tables.some((table) => this.isUndecided(table))) return undefined
     const isNeeded = tables.length === 0
       ? isInRowSchema
       : tables.some((table) => this.#decidePrivileges(table, all)?.includes('INSERT'))

@@ -1,4 +1,5 @@
 // The SQL that gives a tenant role the tables and sequences in a tenant's own schema or database.
+import type { ISql } from 'postgres'
 import { identifier, literal } from '../../shared/postgres/quote.js'
 import { WRITE_PRIVILEGES } from './common-grants.js'
 
@@ -14,12 +15,19 @@ export function buildDefaultGrants (role: string, schema?: string): string[] {
   ]
 }
 
-export function buildExistingGrants (role: string, schemas: readonly string[]): string[] {
-  const inSchemas = `in schema ${schemas.map(identifier).join(', ')} to ${identifier(role)}`
-  return [
-    `grant ${TABLE_PRIVILEGES} on all tables ${inSchemas}`,
-    `grant ${SEQUENCE_PRIVILEGES} on all sequences ${inSchemas}`
-  ]
+/** Leaves out what the current user may not grant, because that would fail the whole statement. */
+export async function buildExistingGrants (sql: ISql, role: string, schemas: readonly string[]): Promise<string[]> {
+  const groups = await sql<Array<{ isSequence: boolean, names: string }>>`
+    select relkind = 'S' as "isSequence", string_agg(format('%I.%I', nspname, relname), ', ') as names
+    from pg_namespace n
+    join pg_depend d on refclassid = 'pg_namespace'::regclass and refobjid = n.oid and classid = 'pg_class'::regclass
+    join pg_class c on c.oid = objid
+    where nspname = any (${[...schemas]}::text[]::name[]) and relkind in ('r', 'p', 'f', 'v', 'm', 'S')
+      and has_table_privilege(c.oid, 'SELECT WITH GRANT OPTION')
+    group by 1`
+  return groups.map(({ isSequence, names }) => isSequence
+    ? `grant ${SEQUENCE_PRIVILEGES} on sequence ${names} to ${identifier(role)}`
+    : `grant ${TABLE_PRIVILEGES} on ${names} to ${identifier(role)}`)
 }
 
 /**

@@ -9,6 +9,7 @@ import type { DatabaseSettings } from '../settings.js'
 import { INSUFFICIENT_PRIVILEGE } from '../sql/error-codes.js'
 import { MAX_NAME_BYTES } from '../sql/identifiers.js'
 import type { Isolation } from '../types.js'
+import { describeGrant, toSetOption, toSetPrivilege } from './role-membership.js'
 
 interface RoleInfo {
   readonly ignoresPolicies: boolean
@@ -53,47 +54,64 @@ export class Roles {
     const name = configured ?? buildDefaultName(this.#settings.systemSchema, isolation, serverInfo.user)
     let role = await readRole(server, serverInfo, name)
     if (configured === undefined && role?.isUsable !== true) {
-      await createRole(server, serverInfo, name, isolation)
+      if (role === undefined) await createRole(server, name, isolation)
+      // Only its creator may be able to grant a role that exists. The error below then says what to ask for.
+      await tryAsAdmin(server, `grant ${identifier(name)} to ${identifier(serverInfo.user)}${toSetOption(serverInfo)}`)
       role = await readRole(server, serverInfo, name)
     }
-    const problem = findProblem(role, isolation)
+    const problem = findProblem(serverInfo, name, role, isolation)
     if (problem === undefined) return name
     throw new TenancyError('BAD_OPTION', `The role ${quote(name)} on the server ${server.name} ${problem}`)
   }
 }
 
-function findProblem (role: RoleInfo | undefined, isolation: Isolation): string | undefined {
+function findProblem (
+  info: ServerInfo,
+  name: string,
+  role: RoleInfo | undefined,
+  isolation: Isolation
+): string | undefined {
   if (role === undefined) return `does not exist. Create it, or remove role.${isolation}`
   if (role.ignoresPolicies) {
     return 'would ignore policies. It must be no superuser, lack BYPASSRLS, and be no member of the owner'
   }
-  return role.isUsable ? undefined : 'cannot be taken by the user of url. Grant it to that user'
+  if (role.isUsable) return undefined
+  return `cannot be taken by the user of url. Grant it to that user: ${describeGrant(info, name, info.user)}`
 }
 
-async function readRole (server: Server, { user, version }: ServerInfo, name: string): Promise<RoleInfo | undefined> {
+async function readRole (server: Server, info: ServerInfo, name: string): Promise<RoleInfo | undefined> {
+  const { user } = info
   const [role] = await server.withClient(MAIN_DATABASE, async (sql) => await sql<RoleInfo[]>`
     select rolsuper or rolbypassrls or pg_catalog.pg_has_role(oid, ${user}::name, 'MEMBER') as "ignoresPolicies",
-      pg_catalog.pg_has_role(${user}::name, oid, ${version >= 160_000 ? 'SET' : 'MEMBER'}) as "isUsable"
+      pg_catalog.pg_has_role(${user}::name, oid, ${toSetPrivilege(info)}) as "isUsable"
     from pg_catalog.pg_roles where rolname = ${name}`, Symbol('role'))
   return role
 }
 
-async function createRole (server: Server, { user }: ServerInfo, name: string, isolation: Isolation): Promise<void> {
-  const statements = [`create role ${identifier(name)} nologin`, `grant ${identifier(name)} to ${identifier(user)}`]
-  await server.withClient({ ...MAIN_DATABASE, isAdmin: server.hasAdmin }, async (sql) => {
-    for (const statement of statements) {
-      try {
-        await sql.unsafe(statement)
-      } catch (cause) {
-        if (cause instanceof PostgresError && ALREADY_DONE.includes(cause.code)) continue
-        if (!(cause instanceof PostgresError) || cause.code !== INSUFFICIENT_PRIVILEGE) throw cause
-        throw new TenancyError(
-          'BAD_OPTION',
-          `The user of the server ${server.name} may not make the role for ${isolation} tenants. ` +
-            `Give it CREATEROLE, set adminUrl, or name an existing role in role.${isolation}`,
-          { cause }
-        )
-      }
-    }
-  }, Symbol('role'))
+/** Runs a statement on a role. Resolves to the error if the user lacks the privilege. */
+async function tryAsAdmin (server: Server, statement: string): Promise<PostgresError | undefined> {
+  try {
+    const endpoint = { ...MAIN_DATABASE, isAdmin: server.hasAdmin }
+    await server.withClient(endpoint, async (sql) => await sql.unsafe(statement), Symbol('role'))
+  } catch (error) {
+    if (error instanceof PostgresError && error.code === INSUFFICIENT_PRIVILEGE) return error
+    if (!(error instanceof PostgresError) || !ALREADY_DONE.includes(error.code)) throw error
+  }
+  return undefined
+}
+
+async function createRole (server: Server, name: string, isolation: Isolation): Promise<void> {
+  const cause = await tryAsAdmin(server, `create role ${identifier(name)} nologin`)
+  if (cause === undefined) return
+  const withoutRoles = isolation === 'row'
+    ? 'If the server allows no further roles, row mode cannot work on it: use schema mode, with role: false'
+    : 'If the server allows no further roles, set role: false, which needs tables with no policy'
+  const user = server.hasAdmin ? `adminUrl of the server ${server.name}` : `the server ${server.name}`
+  throw new TenancyError(
+    'BAD_OPTION',
+    `The user of ${user} may not make the role for ${isolation} tenants. ` +
+      `Give it CREATEROLE,${server.hasAdmin ? '' : ' set adminUrl,'} or name an existing role in role.${isolation}. ` +
+      withoutRoles,
+    { cause }
+  )
 }

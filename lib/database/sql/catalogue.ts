@@ -16,6 +16,8 @@ export interface Relation {
   readonly conditions: readonly string[]
   /** For a table with sharing: the condition of its insert policy. `null` unless all three write policies exist. */
   readonly sharedInsert: string | null
+  /** Whether it has restrictive policies that were not read, because another session has locked it. */
+  readonly hasUnreadPolicies: boolean
   readonly hasKeepTenantTrigger: boolean
   /** For a sequence: the oids of the tables that own it or take a default from it. */
   readonly usedBy: readonly string[]
@@ -58,12 +60,19 @@ export function findProtection ({ conditions, sharedInsert }: Relation): Protect
   return undefined
 }
 
-/** Lists the relations in the schemas, except those of extensions. With `only`, it looks at just those oids. */
+export interface ListingOptions {
+  /** The oids of the relations to look at. */
+  readonly only?: readonly number[]
+  /** Postgres locks a table to print its policies. With this, the policies are left out where that would wait. */
+  readonly skipsLockedPolicies?: boolean
+}
+
+/** Lists the relations in the schemas, except those of extensions. */
 export async function listRelations (
   sql: ISql,
   schemas: readonly string[],
   role: string | null,
-  only?: readonly number[]
+  { only, skipsLockedPolicies = false }: ListingOptions = {}
 ): Promise<Relation[]> {
   // pg_depend has an index by schema and pg_class has none, so this avoids a scan of every tenant's tables.
   const source = only === undefined
@@ -72,24 +81,34 @@ export async function listRelations (
           on d.refclassid = 'pg_namespace'::regclass and d.refobjid = n.oid and d.classid = 'pg_class'::regclass
         join pg_class c on c.oid = d.objid`
     : sql`pg_class c join pg_namespace n on n.oid = c.relnamespace and c.oid = any (${[...only]}::oid[])`
+  // A lock that is only requested also makes others wait, except for a session that has a lock on the table already.
+  const isLocked = skipsLockedPolicies ? sql`c.oid in (select relation from locked)` : sql`false`
   return await sql<Relation[]>`
+    with locked as materialized (
+      select relation from pg_locks
+      where locktype = 'relation' and database = (select oid from pg_database where datname = current_database())
+      group by 1
+      having bool_or(mode = 'AccessExclusiveLock') and not bool_or(pid is not distinct from pg_backend_pid())
+    )
     select c.oid, n.nspname::text as schema, c.relname::text as name, c.relkind::text as kind,
       c.relispartition as "isPartition",
       exists (
         select from pg_options_to_table(c.reloptions)
         where option_name = 'security_invoker' and option_value ~* '^(t|on|y|1)'
       ) as "isInvokerView",
-      array(
+      ${isLocked} and exists (select from pg_policy where polrelid = c.oid and not polpermissive)
+        as "hasUnreadPolicies",
+      case when ${isLocked} then '{}' else array(
         select pg_get_expr(polqual, polrelid) from pg_policy
         where c.relrowsecurity and polrelid = c.oid and not polpermissive and polcmd = '*' and polroles = '{0}'
           and pg_get_expr(polqual, polrelid) = pg_get_expr(coalesce(polwithcheck, polqual), polrelid)
-      ) as conditions,
-      (
+      ) end as conditions,
+      case when not ${isLocked} then (
         select max(pg_get_expr(polwithcheck, polrelid)) filter (where polcmd = 'a') from pg_policy
         where polrelid = c.oid and not polpermissive and polroles = '{0}'
           and polname in ('tenancy_insert', 'tenancy_update', 'tenancy_delete')
         having count(*) = 3
-      ) as "sharedInsert",
+      ) end as "sharedInsert",
       exists (
         select from pg_trigger where tgrelid = c.oid and tgname = ${KEEP_TENANT} and tgenabled in ('O', 'A')
       ) as "hasKeepTenantTrigger",

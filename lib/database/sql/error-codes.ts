@@ -1,2 +1,4 @@
 // The SQLSTATE codes that more than one file tests for.
 export const INSUFFICIENT_PRIVILEGE = '42501'
+export const UNDEFINED_TABLE = '42P01'
+export const LOCK_NOT_AVAILABLE = '55P03'

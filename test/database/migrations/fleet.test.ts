@@ -336,7 +336,7 @@ t.test('doctor finds schemas that differ after the same migrations', async (t) =
   await query(url, 'alter table t_a.t add constraint u check (n > 0)')
   t.strictSame(
     (await tenancy.doctor()).map(({ kind, message }) => [kind, message]),
-    [['drifted', 'a has had the same migrations as b, but has the constraint u']]
+    [['drifted', 'Unlike what the migrations make, the schema of a has the constraint u on t: CHECK ((n > 0))']]
   )
 })
 

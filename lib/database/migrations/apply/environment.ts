@@ -2,7 +2,7 @@ import type { ISql } from 'postgres'
 import type { Cluster } from '../../cluster.js'
 import { getStrategy } from '../../isolation/strategies.js'
 import type { Location } from '../../location.js'
-import { findSharedTable } from '../../security/common-grants.js'
+import { findSharedTable, type CommonGrants } from '../../security/common-grants.js'
 import { DEFAULT_SERVER } from '../../settings.js'
 import { findKeptNames, findProtection, listNamesInPublic, listRelations, type Relation } from '../../sql/catalogue.js'
 import type { Folders } from '../folders.js'
@@ -12,6 +12,11 @@ import { buildInventory, listRelationNames } from '../rewrite/inventory.js'
 import type { Migration, Script } from '../script.js'
 import { installExtensions } from './extensions.js'
 
+interface RoleAccess {
+  readonly role: string | null
+  readonly grants: CommonGrants
+}
+
 /** What all tenants of one isolation mode in one database have in common. A run works it out once. */
 export class MigrationEnvironment {
   readonly dialect: Dialect
@@ -19,11 +24,13 @@ export class MigrationEnvironment {
   readonly role: string | null
   /** The relations on the search path that these tenants' migrations must not use: their names, by oid. */
   readonly forbiddenRelations: ReadonlyMap<number, string>
+  readonly #grants: CommonGrants | undefined
   readonly #compiled = new Map<Script, Compiled>()
 
-  constructor (dialect: Dialect, role: string | null = null, forbidden: ReadonlyMap<number, string> = new Map()) {
+  constructor (dialect: Dialect, access?: RoleAccess, forbidden: ReadonlyMap<number, string> = new Map()) {
     this.dialect = dialect
-    this.role = role
+    this.role = access?.role ?? null
+    this.#grants = access?.grants
     this.forbiddenRelations = forbidden
   }
 
@@ -40,7 +47,8 @@ export class MigrationEnvironment {
     const { settings } = cluster
     const server = cluster.getServer(location.server)
     const strategy = getStrategy(location)
-    const grants = strategy.getCommonGrants(settings, location)
+    const otherTables = await cluster.sharedTableLists.listOtherTables()
+    const grants = strategy.getCommonGrants(settings, location).keeping(otherTables)
     const role = await strategy.getRole(cluster, server)
     const dialect = folders.getDialect(location.isolation)
     if (strategy.sharesDatabase && withExtensions) {
@@ -48,8 +56,10 @@ export class MigrationEnvironment {
       await installExtensions(cluster, location, extensions)
     }
     return await server.withTransaction(location, cluster.lockTimeoutSql, async (sql) => {
-      const common = role === null ? await listRelations(sql, grants.schemas, null) : await grants.sync(sql, role)
-      if (!strategy.sharesDatabase) return new MigrationEnvironment(dialect, role)
+      const common = role === null
+        ? await listRelations(sql, grants.schemas, null, { skipsLockedPolicies: true })
+        : await grants.sync(sql, role)
+      if (!strategy.sharesDatabase) return new MigrationEnvironment(dialect, { role, grants })
       const sharedOids = common.filter((each) => findSharedTable(settings, each) !== undefined).map(({ oid }) => oid)
       // On the central server, the row-mode tables can be in the same schema as the central tables.
       const isBesideCentral = strategy.sharesTables && location.server === DEFAULT_SERVER
@@ -62,8 +72,14 @@ export class MigrationEnvironment {
       })
       const keptNames = await findKeptNames(sql, settings.sharedSchemas, sharedOids)
       const publicNames = await listPublicNames(sql, common)
-      return new MigrationEnvironment({ ...dialect, keptNames, publicNames }, role, await addIndexes(sql, forbidden))
+      const withIndexes = await addIndexes(sql, forbidden)
+      return new MigrationEnvironment({ ...dialect, keptNames, publicNames }, { role, grants }, withIndexes)
     })
+  }
+
+  /** Brings the role's common grants up to date, or only those on the relations with these oids. */
+  async syncGrants (sql: ISql, changedOids?: readonly number[]): Promise<void> {
+    if (this.role !== null) await this.#grants?.sync(sql, this.role, changedOids)
   }
 
   compile (migration: Migration, script: Script): Compiled {
@@ -77,7 +93,8 @@ export class MigrationEnvironment {
 async function listPublicNames (sql: ISql, common: readonly Relation[]): Promise<Set<string>> {
   const names = new Set(await listNamesInPublic(sql))
   for (const relation of common) {
-    if (relation.schema === 'public' && findProtection(relation) !== undefined) names.delete(relation.name)
+    const isRowTable = relation.hasUnreadPolicies || findProtection(relation) !== undefined
+    if (relation.schema === 'public' && isRowTable) names.delete(relation.name)
   }
   return names
 }

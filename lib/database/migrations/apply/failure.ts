@@ -1,7 +1,11 @@
+import { PostgresError } from 'postgres'
 import { hasCode, TenancyError } from '../../../shared/errors.js'
 import { quote } from '../../../shared/text.js'
+import type { Cluster } from '../../cluster.js'
 import { toRefusal } from '../../executor/errors.js'
 import { getStrategy } from '../../isolation/strategies.js'
+import { explainUndefinedName, findUndefinedName } from '../../security/hidden-extensions.js'
+import { INSUFFICIENT_PRIVILEGE } from '../../sql/error-codes.js'
 import type { Migration } from '../script.js'
 import type { MigrationTask } from './task.js'
 
@@ -23,13 +27,40 @@ function findCure ({ placement, isNew }: MigrationTask, migration: Migration, ca
   return 'To insert rows for each tenant, put the statement in a migration with the line "-- tenancy:per-tenant"'
 }
 
+/** For failures that come from how the server is set up: who owns a schema, and where the extensions are. */
+async function findHostingCure (
+  cluster: Cluster,
+  { placement, environment }: MigrationTask,
+  migration: Migration,
+  cause: unknown
+): Promise<string | undefined> {
+  const role = migration.isPerTenant === true ? environment.role : null
+  if (role === null && cause instanceof PostgresError && isOwnershipError(cause)) {
+    return 'The user of url must own the tables that it changes, and have USAGE and CREATE on their schema'
+  }
+  const name = findUndefinedName(Object(cause).cause ?? cause)
+  if (name === undefined || placement === undefined) return undefined
+  return await explainUndefinedName(cluster, placement, role, name)
+}
+
+/** Postgres skips a schema that the user may not use, and then has none to create a table in. */
+function isOwnershipError ({ code, routine, message }: PostgresError): boolean {
+  if (code !== INSUFFICIENT_PRIVILEGE) return routine === 'RangeVarGetCreationNamespace'
+  return /for schema|owner of (?:table|relation)/.test(message)
+}
+
 /** Builds the error to report for a failed task. `migration` is the one that was running, if any. */
-export function explainFailure (task: MigrationTask, migration: Migration | undefined, cause: unknown): TenancyError {
+export async function explainFailure (
+  cluster: Cluster,
+  task: MigrationTask,
+  migration: Migration | undefined,
+  cause: unknown
+): Promise<TenancyError> {
   if (cause instanceof TenancyError && (migration === undefined || hasCode(cause, 'BAD_MIGRATION'))) return cause
   if (migration === undefined) {
     return new TenancyError('MIGRATION_FAILED', 'The ledger of migrations could not be used', { cause })
   }
-  const cure = findCure(task, migration, cause)
+  const cure = findCure(task, migration, cause) ?? await findHostingCure(cluster, task, migration, cause)
   const message = `The migration ${quote(migration.name)} failed${cure === undefined ? '' : `. ${cure}`}`
   return new TenancyError('MIGRATION_FAILED', message, { cause })
 }

@@ -72,7 +72,7 @@ export class Migrator {
       return { done: this.#done, entries: this.#copy?.entries }
     } catch (cause) {
       const failure = this.#current === undefined ? {} : { failedMigration: this.#current.name }
-      const error = explainFailure(this.#task, this.#current, cause)
+      const error = await explainFailure(this.#cluster, this.#task, this.#current, cause)
       return { done: this.#done, entries: this.#copy?.entries, error, ...failure }
     } finally {
       if (this.#task.placement !== undefined) this.#cluster.missingPolicies.invalidate(this.#task.placement)
@@ -112,13 +112,12 @@ export class Migrator {
   }
 
   async #runOutsideTransaction (work: NonTransactionalWork): Promise<NextAction> {
-    const { placement, ledger, environment: { role } } = this.#task
+    const { ledger, environment } = this.#task
     const isCommittingBlock = work.step.tablesUsed !== undefined && work.migration.isPerTenant !== true
     const state = await runNonTransactional(this.#task, work).finally(async () => {
       // Even if the block failed, it may have committed changes to the row-mode tables.
-      if (!isCommittingBlock || !this.#sharesTables || placement === undefined || role === null) return
-      const grants = getStrategy(placement).getCommonGrants(this.#cluster.settings, placement)
-      await ledger.server.withTransaction(ledger, this.#lock.buildSettingsSql(), (sql) => grants.sync(sql, role))
+      if (!isCommittingBlock || !this.#sharesTables) return
+      await ledger.server.withTransaction(ledger, this.#lock.buildSettingsSql(), (sql) => environment.syncGrants(sql))
     })
     if (state === 'done') this.#progress?.advance()
     return state === 'locked' ? undefined : 'continue'

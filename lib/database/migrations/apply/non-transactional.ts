@@ -4,6 +4,7 @@ import { TenancyError } from '../../../shared/errors.js'
 import { identifier, literal } from '../../../shared/postgres/quote.js'
 import { getStrategy } from '../../isolation/strategies.js'
 import { RESET_SESSION } from '../../pool/server.js'
+import { describeAdminCannotActAsOwner, readAdmin } from '../../security/role-membership.js'
 import type { LedgerEntry } from '../ledger/ledger.js'
 import { BEGUN, type LedgerChange, type LedgerCopy } from '../ledger/ledger-copy.js'
 import type { Migration, Step } from '../script.js'
@@ -44,6 +45,10 @@ export async function runNonTransactional (
       'MIGRATION_FAILED',
       'It runs outside a transaction, and no lock outlasts one behind a pooler. Set adminUrl to a direct connection'
     )
+  }
+  const admin = isAdmin ? await readAdmin(server) : undefined
+  if (admin?.canActAsOwner === false) {
+    throw new TenancyError('BAD_OPTION', describeAdminCannotActAsOwner(await server.getInfo(), admin))
   }
   const ownerRoleSql = isAdmin ? `set role ${identifier((await server.getInfo()).user)}` : 'reset role'
   const longTimeout = step.tablesUsed === undefined ? [`set lock_timeout = '${CONCURRENT_LOCK_TIMEOUT}'`] : []

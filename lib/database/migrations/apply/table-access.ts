@@ -59,7 +59,7 @@ export class TableAccess {
   async update (sql: ISql, part: FinishedPart): Promise<void> {
     const { role } = this.#environment
     if (role === null) await this.#assertNoPolicy(sql, part)
-    else if (this.#strategy.sharesTables) await this.#updateGrants(sql, role, part)
+    else if (this.#strategy.sharesTables) await this.#updateGrants(sql, part)
     else if (part.endsMigration) await this.#updateOpenPolicies(sql, part)
   }
 
@@ -79,14 +79,13 @@ export class TableAccess {
     await syncOpenPolicies(sql, { tenantId: this.#placement.tenantId, role, filter, only, staysClosed })
   }
 
-  async #updateGrants (sql: ISql, role: string, part: FinishedPart): Promise<void> {
+  async #updateGrants (sql: ISql, part: FinishedPart): Promise<void> {
     const { statements, locked, position, endsMigration } = part
     const { systemSchema } = this.#settings
-    const grants = this.#strategy.getCommonGrants(this.#settings, this.#placement)
     const isLastPart = endsMigration && position === this.#lastPosition
     const changed = locked.filter(({ kind, schema }) => kind !== 'i' && schema !== null && schema !== systemSchema)
-    if (isLastPart || statements.some((text) => CHANGES_GRANTS.test(text))) await grants.sync(sql, role)
-    else if (changed.length > 0) await grants.sync(sql, role, toOids(changed))
+    if (isLastPart || statements.some((text) => CHANGES_GRANTS.test(text))) await this.#environment.syncGrants(sql)
+    else if (changed.length > 0) await this.#environment.syncGrants(sql, toOids(changed))
   }
 
   async #updateOpenPolicies (sql: ISql, { locked, position, isInParts }: FinishedPart): Promise<void> {

@@ -3,18 +3,16 @@ import { input } from '../../../shared/checks.js'
 import { printable, quote } from '../../../shared/text.js'
 import type { Cluster } from '../../cluster.js'
 import { getStrategy } from '../../isolation/strategies.js'
-import type { PlacementRecord } from '../../placement/placements.js'
 import { ISOLATIONS, type Isolation } from '../../types.js'
 import { loadModule } from '../apply/modules.js'
 import { Folders, type FolderUse } from '../folders.js'
 import { extractProblems } from '../problems.js'
-import type { Report } from '../report.js'
-import { MigrationRunner } from '../runner.js'
 import type { Script } from '../script.js'
 import type { CheckOptions, MigrationCheck, ModeCheck } from '../types.js'
 import { findTablesInOtherSchemas } from './other-schemas.js'
 import { ScratchDatabase } from './scratch.js'
 import { compareStructures, readStructure, type Structure } from './structure.js'
+import { chooseTrialIds, createTrialTenant, migrateTrialCentral, type TenantIds } from './trial-tenants.js'
 
 interface Trial {
   readonly status: ModeCheck['status']
@@ -23,11 +21,7 @@ interface Trial {
   readonly structure?: Structure
 }
 
-type TenantIds = readonly [string, string]
-
 const MAX_DIFFERENCES = 10
-const UUIDS: TenantIds = ['00000000-0000-4000-8000-000000000001', '00000000-0000-4000-8000-000000000002']
-const NUMERIC_TENANT_COLUMN = /tenancy\.tenant_id[^\n]{0,30}::\s*(?:big)?int/i
 
 function describeError (error: unknown): string {
   if (!(error instanceof Error)) return printable(String(error))
@@ -46,32 +40,6 @@ function listModules (folders: Folders, uses: readonly FolderUse[]): Script[] {
   return scripts.filter(({ moduleExport }) => moduleExport !== undefined)
 }
 
-function throwIfFailed (subject: string, { error }: Report): void {
-  if (error !== undefined) throw new Error(`${subject} could not be migrated`, { cause: error })
-}
-
-/** Creates and migrates both tenants. Modules are not run, because they can reach beyond the database. */
-async function createTenants (
-  scratch: ScratchDatabase,
-  folders: Folders,
-  isolation: Isolation,
-  [firstId, secondId]: TenantIds
-): Promise<[PlacementRecord, PlacementRecord]> {
-  const createRunner = (): MigrationRunner => new MigrationRunner(scratch.cluster, folders, { async runModule () {} })
-
-  async function createTenant (subject: string, id: string): Promise<PlacementRecord> {
-    const runner = createRunner()
-    const placement = await scratch.addTenant(isolation, id)
-    await runner.setUpDatabase(placement)
-    throwIfFailed(subject, await runner.migrate([placement], true))
-    throwIfFailed(subject, await runner.runPerTenant(placement, true))
-    return placement
-  }
-
-  if (folders.central.path !== undefined) throwIfFailed('The central database', await createRunner().migrate(null))
-  return [await createTenant('The first tenant', firstId), await createTenant('The second tenant', secondId)]
-}
-
 async function runTrial (
   scratch: ScratchDatabase,
   folders: Folders,
@@ -83,7 +51,9 @@ async function runTrial (
   const dialect = folders.getDialect(isolation)
   const { own, common } = dialect
   const isTenantObject = (name: string): boolean => own.find(name) !== undefined || common.find(name) === undefined
-  const [first, second] = await createTenants(scratch, folders, isolation, ids)
+  await migrateTrialCentral(scratch, folders)
+  const first = await createTrialTenant(scratch, folders, isolation, ids[0], 'The first tenant')
+  const second = await createTrialTenant(scratch, folders, isolation, ids[1], 'The second tenant')
   const structure = await readStructure(cluster, first, isTenantObject)
   const unsafe = await strategy.audit(cluster, first, folders.tenantRelations)
   const misplaced = strategy.sharesDatabase ? await findTablesInOtherSchemas(cluster, first, dialect) : []
@@ -128,9 +98,7 @@ export async function checkMigrations (cluster: Cluster, options: CheckOptions):
   if (named?.length === 0) throw input.error('isolation', 'a list of at least one mode', named)
   const folders = await Folders.read(cluster.settings)
   const required = named ?? [cluster.settings.isolation, ...await cluster.placements.listModes()]
-  // A tenant column may be of type text, uuid or integer, and the ids must fit it.
-  const isNumeric = folders.tenant.migrations.some(({ up }) => NUMERIC_TENANT_COLUMN.test(up.text))
-  const ids: TenantIds = isNumeric ? ['1', '2'] : UUIDS
+  const ids = chooseTrialIds(folders)
 
   // A database tenant gets the SQL as it was written, so the other modes are compared with it.
   const reference = await tryMode(cluster, folders, 'database', ids)

@@ -4,6 +4,7 @@ import { Cluster } from '../../cluster.js'
 import { getStrategy } from '../../isolation/strategies.js'
 import type { PlacementRecord } from '../../placement/placements.js'
 import { MAIN_DATABASE } from '../../pool/connection.js'
+import type { Server } from '../../pool/server.js'
 import { DEFAULT_SERVER } from '../../settings.js'
 import type { Isolation } from '../../types.js'
 
@@ -14,10 +15,11 @@ function replaceDatabase (url: string, database: string): string {
 
 const noRelations = async (): Promise<ReadonlySet<string>> => new Set()
 
-/** A temporary database on the central server. Its `cluster` treats it as the central database of an empty app. */
+/** A temporary database on one of the servers. Its `cluster` treats it as the central database of an empty app. */
 export class ScratchDatabase {
   readonly cluster: Cluster
   readonly #appCluster: Cluster
+  readonly #server: Server
   readonly #name: string
   /** The databases to drop at the end: this one, and those of its tenants. */
   readonly #databases: PlacementRecord[] = []
@@ -25,8 +27,9 @@ export class ScratchDatabase {
   #newRoles: readonly string[] = []
 
   /** `roles` are those that the migrations create. They belong to the whole server, so `close` drops the new ones. */
-  constructor (appCluster: Cluster, roles: readonly string[]) {
-    const { settings } = appCluster.central
+  constructor (appCluster: Cluster, roles: readonly string[], serverName: string = DEFAULT_SERVER) {
+    this.#server = appCluster.getServer(serverName)
+    const { settings } = this.#server
     this.#appCluster = appCluster
     this.#roles = roles
     this.#name = `tenancy_check_${randomBytes(6).toString('hex')}`
@@ -40,7 +43,7 @@ export class ScratchDatabase {
     if ((await this.cluster.central.getInfo()).database !== this.#name) {
       throw new Error('The URL of the server does not lead to the scratch database')
     }
-    const existing = await this.#appCluster.central.withClient(MAIN_DATABASE, async (sql) => await sql`
+    const existing = await this.#server.withClient(MAIN_DATABASE, async (sql) => await sql`
       select rolname::text as name from pg_roles where rolname = any (${[...this.#roles]}::text[]::name[])`)
     this.#newRoles = this.#roles.filter((role) => !existing.some(({ name }) => name === role))
     await this.cluster.setUpCentralDatabase()
@@ -64,18 +67,24 @@ export class ScratchDatabase {
   async close (): Promise<void> {
     await this.cluster.close()
     for (const placement of this.#databases.reverse()) {
-      await getStrategy(placement).destroy(this.#appCluster, placement, noRelations)
+      await getStrategy(placement).destroy(this.#appCluster, this.#toAppLocation(placement), noRelations)
     }
     for (const role of this.#newRoles) {
       // Postgres refuses this if a real migration has granted the role something meanwhile. The role must then stay.
-      await this.#appCluster.central.execute(MAIN_DATABASE, `drop role if exists ${identifier(role)}`).catch(() => {})
+      await this.#server.execute(MAIN_DATABASE, `drop role if exists ${identifier(role)}`).catch(() => {})
     }
   }
 
   async #create (placement: PlacementRecord): Promise<void> {
     const strategy = getStrategy(placement)
-    await strategy.create(strategy.sharesDatabase ? this.cluster : this.#appCluster, placement)
-    if (!strategy.sharesDatabase) this.#databases.push(placement)
+    if (strategy.sharesDatabase) return await strategy.create(this.cluster, placement)
+    await strategy.create(this.#appCluster, this.#toAppLocation(placement))
+    this.#databases.push(placement)
+  }
+
+  /** To `cluster` the server is the default one, and to the app it has its real name. */
+  #toAppLocation (placement: PlacementRecord): PlacementRecord {
+    return { ...placement, server: this.#server.name }
   }
 
   async #buildPlacement (isolation: Isolation, tenantId: string, name: string): Promise<PlacementRecord> {

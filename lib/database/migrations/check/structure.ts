@@ -3,6 +3,8 @@ import { identifier } from '../../../shared/postgres/quote.js'
 import type { Cluster } from '../../cluster.js'
 import { getStrategy } from '../../isolation/strategies.js'
 import type { PlacementRecord } from '../../placement/placements.js'
+import { findMissingAccess } from '../../security/table-privileges.js'
+import type { DatabaseSettings } from '../../settings.js'
 import { findProtection, isTable, listRelations, type Relation } from '../../sql/catalogue.js'
 import { toQualifiedName } from '../../sql/identifiers.js'
 import { OPEN_POLICY, SCHEMA_LEDGER } from '../../sql/system-tables.js'
@@ -17,7 +19,15 @@ export interface Structure {
   readonly unreadableTables: readonly string[]
 }
 
-/** The bodies of views and functions are left out, because they are rewritten differently for each mode. */
+interface SchemaObject {
+  /** The name of the relation, type or function that it is, or is a part of. */
+  readonly name: string
+  readonly phrase: string
+}
+
+/**
+ * The bodies of functions are left out, because they are rewritten differently for each mode. `$2` is `isForOneMode`.
+ */
 const OBJECTS_SQL = `
   with own as (
     select classid, objid from pg_depend d
@@ -25,14 +35,15 @@ const OBJECTS_SQL = `
       and not exists (select from pg_depend where classid = d.classid and objid = d.objid and deptype = 'e')
   ), relations as (
     select c.oid, relname::text, relkind, relrowsecurity
-    from own join pg_class c on classid = 'pg_class'::regclass and c.oid = objid
+    from own join pg_class c on classid = 'pg_class'::regclass and c.oid = objid and not ($2 and relispartition)
   )
   select relname as name, format(
-      'the %s %s%s',
+      'the %s %s%s%s',
       case relkind when 'S' then 'sequence' when 'v' then 'view' when 'm' then 'materialized view'
         when 'c' then 'type' else 'table' end,
       relname,
-      case when relrowsecurity then ' with row security' end
+      case when relrowsecurity then ' with row security' end,
+      case when $2 and relkind in ('v', 'm') then ' as' || regexp_replace(pg_get_viewdef(oid), '\\s+', ' ', 'g') end
     ) as phrase
     from relations
   union all select relname, concat_ws(
@@ -42,13 +53,18 @@ const OBJECTS_SQL = `
     from relations r join pg_attribute on attrelid = r.oid and attnum > 0 and not attisdropped and relkind <> 'S'
     left join pg_attrdef on adrelid = attrelid and adnum = attnum
   union all select relname, format('the constraint %s on %s: %s', conname, relname, pg_get_constraintdef(k.oid))
-    from relations r join pg_constraint k on conrelid = r.oid and contype <> 'n'
+    from relations r join pg_constraint k on conrelid = r.oid and contype <> 'n' and not ($2 and conparentid <> 0)
   union all select relname,
       format('the index %s', regexp_replace(pg_get_indexdef(indexrelid), '^CREATE (UNIQUE )?INDEX ', '\\1'))
     from relations r join pg_index on indrelid = r.oid
-  union all select relname, format('the trigger %s on %s', tgname, relname)
+  union all select relname,
+      format('the %strigger %s on %s', case when $2 and tgenabled = 'D' then 'disabled ' end, tgname, relname)
     from relations r join pg_trigger on tgrelid = r.oid and not tgisinternal and tgname !~ '^tenancy_'
-  union all select relname, format('the policy %s on %s', polname, relname)
+  union all select relname, concat_ws(
+      ' ', format('the policy %s on %s', polname, relname),
+      case when $2 then 'using ' || pg_get_expr(polqual, polrelid) end,
+      case when $2 then 'with check ' || pg_get_expr(polwithcheck, polrelid) end
+    )
     from relations r join pg_policy on polrelid = r.oid and polname <> '${OPEN_POLICY}'
   union all select typname, format('the type %s%s', typname, (
       select ' (' || string_agg(enumlabel, ', ' order by enumsortorder) || ')' from pg_enum where enumtypid = t.oid
@@ -57,15 +73,37 @@ const OBJECTS_SQL = `
   union all select proname, format('the function %s(%s)', proname, oidvectortypes(proargtypes))
     from own join pg_proc p on classid = 'pg_proc'::regclass and p.oid = objid`
 
+/**
+ * Describes the objects in a schema, without the names of schemas. `isForOneMode` adds the definitions of views and
+ * policies, which can be compared only between tenants of one mode, and leaves out partitions.
+ */
+export async function listObjects (
+  sql: ISql,
+  { sharedSchemas }: DatabaseSettings,
+  schema: string,
+  { isForOneMode = false } = {}
+): Promise<SchemaObject[]> {
+  const qualifiers = [schema, 'public', ...sharedSchemas].flatMap((each) => [`${identifier(each)}.`, `${each}.`])
+  // A table's name may end with that of a schema, as `billing_acme` does.
+  const escaped = qualifiers.map((each) => each.replace(/[^\w\s]/g, (character) => `\\${character}`))
+  const qualifier = new RegExp(`(?<![\\w"])(?:${escaped.join('|')})`, 'g')
+  const found = await sql.unsafe<SchemaObject[]>(OBJECTS_SQL, [identifier(schema), isForOneMode])
+  return found
+    .filter(({ name }) => name !== SCHEMA_LEDGER)
+    .map(({ name, phrase }) => ({ name, phrase: phrase.replace(qualifier, '') }))
+}
+
+/** Lists how a set of objects differs from the reference, as phrases such as `lacks the table notes`. */
+export function compareObjects (objects: ReadonlySet<string>, reference: ReadonlySet<string>): string[] {
+  return [
+    ...[...reference].filter((phrase) => !objects.has(phrase)).map((phrase) => `lacks ${phrase}`),
+    ...[...objects].filter((phrase) => !reference.has(phrase)).map((phrase) => `has ${phrase}`)
+  ]
+}
+
 async function findUnreadableTables (sql: ISql, tables: readonly Relation[], role: string): Promise<string[]> {
-  const rows = await sql<Array<{ name: string }>>`
-    select relname::text as name from pg_class c
-    where oid = any (${tables.map(({ oid }) => oid)}::oid[]) and not relispartition and (
-      not has_table_privilege(${role}::name, oid, 'select')
-        or (relrowsecurity and not relforcerowsecurity and not exists (
-          select from pg_policy, unnest(polroles) as named where polrelid = c.oid and polpermissive
-            and case when named = 0 then true else pg_has_role(${role}::name, named, 'USAGE') end)))`
-  return rows.map(({ name }) => name)
+  const needed = tables.filter(({ isPartition }) => !isPartition).map(({ oid }) => ({ oid, privileges: ['SELECT'] }))
+  return (await findMissingAccess(sql, role, needed)).map(({ name }) => name)
 }
 
 /** Resolves to `undefined` for a table that cannot be read, as when it forces a required context on its owner. */
@@ -90,14 +128,10 @@ export async function readStructure (
   const strategy = getStrategy(placement)
   const role = await strategy.getRole(cluster, cluster.central)
   const isIncluded = ({ name }: { name: string }): boolean => name !== SCHEMA_LEDGER && isTenantObject(name)
-  const qualifiers = [schema, 'public', ...cluster.settings.sharedSchemas]
-    .flatMap((each) => [`${identifier(each)}.`, `${each}.`])
-  const removeQualifiers = (phrase: string): string =>
-    qualifiers.reduce((text, each) => text.replaceAll(each, ''), phrase)
   const prelude = cluster.buildTenantSettingsSql(placement, tenantId)
   return await cluster.central.withTransaction(placement, prelude, async (sql) => {
-    const found = await sql.unsafe<Array<{ name: string, phrase: string }>>(OBJECTS_SQL, [identifier(schema)])
-    const objects = new Set(found.filter(isIncluded).map(({ phrase }) => removeQualifiers(phrase)))
+    const found = await listObjects(sql, cluster.settings, schema)
+    const objects = new Set(found.filter(isIncluded).map(({ phrase }) => phrase))
     const tables = (await listRelations(sql, [schema], null)).filter(isTable).filter(isIncluded)
     const rowCounts = new Map<string, number>()
     for (const table of tables) {
@@ -110,11 +144,9 @@ export async function readStructure (
   })
 }
 
-/** Lists how a structure differs from the reference, as phrases such as `lacks the table notes`. */
 export function compareStructures ({ objects, rowCounts }: Structure, reference: Structure): string[] {
   return [
-    ...[...reference.objects].filter((phrase) => !objects.has(phrase)).map((phrase) => `lacks ${phrase}`),
-    ...[...objects].filter((phrase) => !reference.objects.has(phrase)).map((phrase) => `has ${phrase}`),
+    ...compareObjects(objects, reference.objects),
     ...[...rowCounts]
       .filter(([table, count]) => (reference.rowCounts.get(table) ?? count) !== count)
       .map(([table, count]) => `has ${count} rows in ${table}, and not ${reference.rowCounts.get(table)}`)

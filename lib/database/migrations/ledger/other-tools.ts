@@ -142,6 +142,9 @@ function listUsualSchemas (location: Location | undefined): string[] {
   return sharesDatabase && !sharesTables ? [location.schema] : [location.schema, 'drizzle']
 }
 
+/** The usual names of other tools' ledgers. */
+export const OTHER_LEDGER_NAMES: readonly string[] = FORMATS.map(({ table }) => table)
+
 /** Finds other tools' ledgers at a location: the tables with their usual names, or the one table that is `named`. */
 export async function findOtherLedgers (
   sql: ISql,
@@ -149,7 +152,7 @@ export async function findOtherLedgers (
   named?: string
 ): Promise<OtherLedger[]> {
   const [name, schema] = named?.split('.').map((part) => part.trim().replace(/^"(.*)"$/, '$1')).reverse() ?? []
-  const names = name === undefined ? FORMATS.map(({ table }) => table) : [name]
+  const names = name === undefined ? [...OTHER_LEDGER_NAMES] : [name]
   const schemas = schema === undefined ? listUsualSchemas(location) : [schema]
   const tables = await sql<Array<{ schema: string; name: string; columns: string[] }>>`
     select nspname::text as schema, relname::text as name,

@@ -18,6 +18,12 @@ export function isPending (migration: Migration, entry: LedgerEntry | undefined)
   return entry?.isApplied !== true || (migration.isRepeatable === true && hasChanged(migration, entry))
 }
 
+/** Unlike the pending migrations, these leave out a repeatable one that was applied with other text. */
+export function listNeverApplied (entries: readonly LedgerEntry[], migrations: readonly Migration[]): Migration[] {
+  const applied = new Set(entries.filter(({ isApplied }) => isApplied).map(({ name }) => name))
+  return migrations.filter(({ name }) => !applied.has(name))
+}
+
 export function compareWithFolder (
   entries: readonly LedgerEntry[],
   { migrations, skipped }: Pick<Folder, 'migrations' | 'skipped'>

@@ -1,0 +1,113 @@
+// Each database has its own copy of the shared tables. This finds the copies that differ from the central one.
+import type { ISql } from 'postgres'
+import { printable } from '../../shared/text.js'
+import type { Cluster } from '../cluster.js'
+import type { Location } from '../location.js'
+import { findSharedTable } from '../security/common-grants.js'
+import { listSome } from '../security/table-privileges.js'
+import { DEFAULT_SERVER } from '../settings.js'
+import { isTable, listRelations, type Relation } from '../sql/catalogue.js'
+import { toQualifiedName } from '../sql/identifiers.js'
+import type { Problem } from '../types.js'
+import { checkEach, groupBy, type Subject } from './subjects.js'
+
+interface Column {
+  /** Quoted. */
+  readonly name: string
+  readonly type: string
+  /** Whether its default is the current time, which differs between copies that the same migration has filled. */
+  readonly isTimeOfInsert: boolean
+}
+
+interface Copy {
+  readonly columns: readonly Column[]
+  /** Absent for a view, and for a table that tenants write, each database's to its own copy. */
+  readonly rows?: { readonly count: string, readonly checksum: string | null }
+}
+
+/** By `schema.name`. */
+type SharedCopies = ReadonlyMap<string, Copy>
+
+/** Values must be printed alike in every database. */
+const OUTPUT_SETTINGS = `set local timezone = utc; set local datestyle = iso; set local intervalstyle = postgres;
+  set local extra_float_digits = 1; set local bytea_output = hex; set local lc_monetary = 'C'`
+
+async function readCopy (sql: ISql, relation: Relation, withRows: boolean): Promise<Copy> {
+  const columns = await sql<Column[]>`
+    select quote_ident(attname) as name, typname::text as type,
+      coalesce(pg_get_expr(adbin, adrelid) ~* '(now|_timestamp)\\(\\)|\\m(current_|local)(time|date)', false)
+        as "isTimeOfInsert"
+    from pg_attribute join pg_type t on t.oid = atttypid left join pg_attrdef on adrelid = attrelid and adnum = attnum
+    where attrelid = ${relation.oid} and attnum > 0 and not attisdropped order by attname`
+  if (!withRows) return { columns }
+  const compared = columns.filter(({ isTimeOfInsert }) => !isTimeOfInsert).map(({ name }) => name).join(', ')
+  // A sum of the rows' hashes does not depend on their order.
+  const hash = `encode(sha256(convert_to(row(${compared})::text, 'UTF8')), 'hex')`
+  const [rows] = await sql.unsafe<Array<Copy['rows'] & object>>(`
+    select count(*)::text as count, sum(('x' || left(${hash}, 16))::bit(64)::bigint)::text as checksum
+    from ${toQualifiedName(relation)}`)
+  return { columns, rows }
+}
+
+async function readSharedCopies (
+  cluster: Cluster,
+  location: Pick<Location, 'server' | 'database'>
+): Promise<SharedCopies> {
+  const { settings } = cluster
+  const schemas = [...settings.sharedSchemas, ...settings.sharedTables.flatMap(({ schema }) => schema ?? [])]
+  const prelude = `${cluster.lockTimeoutSql}; ${OUTPUT_SETTINGS}`
+  return await cluster.getServer(location.server).withTransaction(location, prelude, async (sql) => {
+    const copies = new Map<string, Copy>()
+    for (const relation of await listRelations(sql, schemas, null, { skipsLockedPolicies: true })) {
+      const shared = relation.kind === 'S' ? undefined : findSharedTable(settings, relation)
+      if (shared === undefined) continue
+      const copy = await readCopy(sql, relation, isTable(relation) && !shared.isWritable)
+      copies.set(`${relation.schema}.${relation.name}`, copy)
+    }
+    return copies
+  })
+}
+
+function describeDifference (copy: Copy | undefined, central: Copy): string | undefined {
+  if (copy === undefined) return 'is missing'
+  const [own, wanted] = [copy, central].map(({ columns }) => columns.map(({ name, type }) => `${name} ${type}`))
+  const differences = [
+    ...wanted?.filter((column) => !own?.includes(column)).map((column) => `lacks the column ${column}`) ?? [],
+    ...own?.filter((column) => !wanted?.includes(column)).map((column) => `has the column ${column}`) ?? []
+  ]
+  if (differences.length > 0) return listSome(differences)
+  if (copy.rows === undefined || central.rows === undefined) return undefined
+  if (copy.rows.count !== central.rows.count) return `has ${copy.rows.count} rows, and not ${central.rows.count}`
+  return copy.rows.checksum === central.rows.checksum ? undefined : 'has other values in its rows'
+}
+
+function compareSharedCopies (
+  copies: SharedCopies,
+  central: SharedCopies,
+  about: Pick<Problem, 'subject' | 'tenantId'>
+): Problem[] {
+  return [...central].flatMap(([name, original]): Problem[] => {
+    const difference = describeDifference(copies.get(name), original)
+    if (difference === undefined) return []
+    return [{
+      kind: 'drifted',
+      ...about,
+      message: `Unlike the central one, the shared table ${printable(name)} of ${about.subject} ${difference}`,
+      cure: 'Make the copies the same with a migration in sharedMigrations, which reaches every database. ' +
+        'A change through central.db reaches only the central one'
+    }]
+  })
+}
+
+/** Compares each database other than the central one with it, through one of its subjects. */
+export async function checkSharedCopies (cluster: Cluster, subjects: readonly Subject[]): Promise<Problem[]> {
+  const elsewhere = subjects.filter(({ placement: { server, database } }) => server !== DEFAULT_SERVER || database)
+  if (elsewhere.length === 0 || cluster.settings.sharedTables.length === 0) return []
+  let central: Promise<SharedCopies> | undefined
+  const databases = groupBy(elsewhere, ({ server, database }) => JSON.stringify([server, database]))
+  return await checkEach(databases.flatMap(([first]) => first ?? []), async ({ placement, about }) => {
+    const original = await (central ??= readSharedCopies(cluster, { server: DEFAULT_SERVER, database: null }))
+    const holder = placement.database === null ? { subject: `the server ${placement.server}` } : about
+    return compareSharedCopies(await readSharedCopies(cluster, placement), original, holder)
+  })
+}
