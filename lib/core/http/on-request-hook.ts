@@ -26,7 +26,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
   const rerouters = hooks.all('reroute')
   const routeContexts = new RouteContexts()
   const routeConfigs = new WeakMap<RouteContext, RouteConfig>()
-  const wrappers = createScopeWrappers(scopes, identifyTenant.name)
+  const wrappers = createScopeWrappers(scopes)
   const publisher = new Publisher('fastify-tenancy:resolve', kernel.publisherContext)
 
   function identifyTenant (request: FastifyRequest, reply: FastifyReply, done: Done): void {

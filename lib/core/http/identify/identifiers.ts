@@ -138,6 +138,12 @@ export function byCookie (name: string = 'tenant', options: CookieKeyOptions = {
   })
 }
 
+/** Recognises a function such as `byHeader` itself, which an app may pass in place of its result by mistake. */
+export function findFactoryName (value: unknown): string | undefined {
+  const factories = { bySubdomain, byDomain, byOrigin, byPath, byHeader, byQuery, byCookie }
+  return Object.entries(factories).find(([, factory]) => factory === value)?.[0]
+}
+
 function createSigner (secret: string | readonly string[]): Signer {
   const secrets = [secret].flat()
   if (secrets.length === 0 || secrets.some((each) => typeof each !== 'string' || each === '')) {

@@ -1,7 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { isObject, option } from '../../../shared/checks.js'
 import type { TenancyError } from '../../../shared/errors.js'
-import { parseHttpToken, type Identifier, type IdentifierFunction } from '../identify/identifiers.js'
+import { findFactoryName, parseHttpToken, type Identifier, type IdentifierFunction } from '../identify/identifiers.js'
 import { ParsedIdentifier } from '../identify/parsed-identifier.js'
 
 /** Which requests a route serves. `false` serves any host, and looks up no tenant. */
@@ -48,9 +48,8 @@ export function parseIdentifiers (name: string, value: unknown): ParsedIdentifie
     if (typeof identifier !== 'function') {
       throw option.error(`${name}[${index}]`, 'an identifier such as bySubdomain(), or a function', identifier)
     }
-    if (/^by(?:Subdomain|Domain|Path|Header|Query|Cookie|Origin)$/.test(identifier.name)) {
-      throw option.error(`${name}[${index}]`, `called, as ${identifier.name}()`, identifier)
-    }
+    const factoryName = findFactoryName(identifier)
+    if (factoryName !== undefined) throw option.error(`${name}[${index}]`, `called, as ${factoryName}()`, identifier)
     const read = identifier as IdentifierFunction
     const vary = option
       .array(`${name}[${index}].vary`, read.vary ?? [])

@@ -30,7 +30,7 @@ export function setRequestScope (request: RequestWithScope, state: RequestScope)
 /**
  * Makes a route's hooks and handlers run in their request's scope, and keep its resources open while they are pending.
  */
-export function createScopeWrappers (scopes: Scopes, ownHookName: string): Wrappers {
+export function createScopeWrappers (scopes: Scopes): Wrappers {
   function call<Args extends unknown[]> (
     request: FastifyRequest,
     work: (...args: Args) => unknown,
@@ -46,17 +46,17 @@ export function createScopeWrappers (scopes: Scopes, ownHookName: string): Wrapp
   }
 
   return {
-    hook: (hook) => hook.name === `bound ${ownHookName}`
-      ? hook
-      : (request, ...rest) => {
-          const done = rest.pop() as (...results: unknown[]) => void
-          if (getRequestScope(request) === REROUTED) return done()
-          return call(request, hook, [
-            request,
-            ...rest,
-            (...results: unknown[]) => scopes.enter(getRequestScope(request), done, ...results)
-          ])
-        },
+    // This package's own hook is wrapped too. Fastify keeps only bound copies of hooks, so nothing but a name could
+    // tell it from the app's, and a name may be shared or minified.
+    hook: (hook) => (request, ...rest) => {
+      const done = rest.pop() as (...results: unknown[]) => void
+      if (getRequestScope(request) === REROUTED) return done()
+      return call(request, hook, [
+        request,
+        ...rest,
+        (...results: unknown[]) => scopes.enter(getRequestScope(request), done, ...results)
+      ])
+    },
 
     handler: (handler) => (request, reply) => {
       const state = getRequestScope(request)
