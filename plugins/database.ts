@@ -113,10 +113,10 @@ async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatab
     kernel.readiness.add('servers', name, check, { probe: 'database', server: name })
   }
 
-  const migrations = createMigrations(kernel, cluster, publisher, runModule)
+  const migrations = kernel.work.trackMethods(createMigrations(kernel, cluster, publisher, runModule))
   const members: Pick<Tenancy, 'migrations' | 'placement' | 'seed' | 'doctor'> = {
     migrations,
-    doctor: async () => await runDoctor(kernel, cluster, migrations, app.log),
+    doctor: async () => await kernel.work.track(() => runDoctor(kernel, cluster, migrations, app.log)),
 
     async placement (id) {
       const record = await cluster.placements.get(parseId(id))

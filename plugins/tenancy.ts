@@ -10,7 +10,7 @@ import fp from 'fastify-plugin'
 import { kKernel } from '../lib/core/get-kernel.js'
 import { createOnRequestHook } from '../lib/core/http/on-request-hook.js'
 import { runBootChecks } from '../lib/core/http/routes/boot-checks.js'
-import { assertKnownFastify } from '../lib/core/http/routes/fastify-internals.js'
+import { addFirstCloseHook, assertKnownFastify } from '../lib/core/http/routes/fastify-internals.js'
 import { parseRules, type RouteMode, type RouteTenancy } from '../lib/core/http/routes/options.js'
 import { getRequestScope, kScope } from '../lib/core/http/routes/request-scope.js'
 import {
@@ -174,6 +174,7 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
   const kernel = new Kernel(app, parseSettings(options, memoryStore))
   const { scopes, settings } = kernel
   await kernel.open()
+  addFirstCloseHook(app, async () => await kernel.gracePeriod.start())
   app.addHook('onClose', async () => await kernel.close())
 
   app.decorate(kKernel, kernel)

@@ -1,4 +1,5 @@
 import type { FastifyInstance } from 'fastify'
+import { GracePeriod } from './grace-period.js'
 import { Hooks } from './hooks.js'
 import { Resolver } from './http/identify/resolver.js'
 import { Links } from './http/links/links.js'
@@ -22,6 +23,7 @@ import { StoreGateway } from './registry/store-gateway.js'
 import { checkStoreHealth } from './registry/store-health-check.js'
 import { Writer } from './registry/writer.js'
 import { Runner } from './runner.js'
+import { PendingWork } from './scope/pending-work.js'
 import { Resources } from './scope/resources.js'
 import { Scopes } from './scope/scopes.js'
 import { TenantHandles } from './scope/tenant-handles.js'
@@ -44,8 +46,12 @@ export class Kernel {
   readonly readiness: ReadinessChecks
   readonly publisherContext: PublisherContext
 
+  // The work in progress, which closing the app waits for.
+  readonly work: PendingWork = new PendingWork()
+  readonly gracePeriod: GracePeriod
+
   // Which tenant is current, and its resources.
-  readonly scopes: Scopes = new Scopes((tenant) => this.families.findLineage(tenant))
+  readonly scopes: Scopes = new Scopes(this.work, (tenant) => this.families.findLineage(tenant))
   readonly resources: Resources
   readonly runner: Runner
 
@@ -69,18 +75,19 @@ export class Kernel {
   readonly #changeFeed: ChangeFeed
 
   constructor (app: FastifyInstance, settings: Settings) {
-    const { scopes, provisioners, hooks } = this
+    const { scopes, provisioners, hooks, work } = this
     const { log } = app
     const { central, namespace, lookupCache } = settings
     this.#app = app
     this.settings = settings
     this.namespace = namespace
     this.publisherContext = { namespace, log, detach: scopes.detach }
+    this.gracePeriod = new GracePeriod(work, log)
     this.resources = new Resources(scopes, log)
 
     const store = this.#store = new StoreGateway(settings.store, scopes.detach)
     const handles = new TenantHandles((handle) => this.resources.retire(handle))
-    const events = this.events = new Events(log, scopes.detach)
+    const events = this.events = new Events(log, (listener) => scopes.detach(() => work.track(listener)))
     const lookups = this.lookups = new Lookups(store, handles, central, lookupCache)
     const families = this.families = new Families(lookups, settings.strictFamilies)
     const members = this.members = new Members(store, lookups, lookupCache)
@@ -116,9 +123,9 @@ export class Kernel {
     await this.#store.open({ namespace: this.namespace, log: this.#app.log }, this.#changeFeed)
   }
 
-  /** Tenants' resources close first, because they may use a plugin's connections until they have closed. */
+  /** Tenants' resources close before the plugins, as they may use a plugin's connections until they have closed. */
   async close (): Promise<void> {
-    await this.resources.close()
+    await this.resources.close(await this.gracePeriod.finish())
     await this.shutdown.run()
   }
 }

@@ -101,6 +101,12 @@ export function createTenancy (kernel: Kernel): Tenancy {
     if (state === undefined) throw noTenant()
     return state
   }
+  /** Counts a call from its start, since the tenants are looked up before any scope exists. */
+  const track = <T>(call: () => Promise<T>): Promise<T> => {
+    // A nested call belongs to work that has its grace period already.
+    if (scopes.current() === undefined) kernel.gracePeriod.renew()
+    return kernel.work.track(call)
+  }
   const tenancy: Core = {
     get tenant () {
       return scopes.toScope(currentState()).tenant
@@ -119,12 +125,12 @@ export function createTenancy (kernel: Kernel): Tenancy {
     url: (path, options) => links.url(scopes.current(), path, options),
     routeUrl: (name, params, options) => links.routeUrl(scopes.current(), name, params, options),
     hold: () => currentState().hold(),
-    run: (tenant, work) => runner.run(tenant, work),
-    runWithoutTenant: async (work) => await scopes.run(null, work, null, 'nested'),
-    each: async (work, options = {}) => await runner.each(work, options),
+    run: (tenant, work) => track(() => runner.run(tenant, work)),
+    runWithoutTenant: (work) => track(() => scopes.run(null, work, null, 'nested')),
+    each: (work, options = {}) => track(() => runner.each(work, options)),
     bind: (callback) => scopes.bind(callback),
     serialize: () => runner.serialize(),
-    runSerialized: async (value, work) => await runner.runSerialized(value, work),
+    runSerialized: (value, work) => track(() => runner.runSerialized(value, work)),
     on: (event, listener, options) => kernel.events.on(event, listener, options),
     stats: () => kernel.stats.read() as TenancyStats,
     addResource: (name, definition) =>

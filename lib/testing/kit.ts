@@ -40,7 +40,7 @@ export async function testKit (app: FastifyInstance, options: TestKitOptions = {
   const kit: TestKit = {
     createTenant: (input) => testTenants.create(input),
     inject: async (tenant, request) => await app.inject(await prepare(tenant, request)),
-    run: (tenant, work) => kernel.runner.run(tenant, work),
+    run: (tenant, work) => app.tenancy.run(tenant, work),
     checkLeaks: (checkOptions) => checkLeaks({ app, kit, routes: routes.all, load, prepare }, checkOptions),
     cleanup: () => testTenants.purge(),
     close: () => testTenants.purge().finally(() => app.close())

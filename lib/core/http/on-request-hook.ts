@@ -22,7 +22,7 @@ export type OnRequest = (request: FastifyRequest, reply: FastifyReply, done: Don
  * continues the request in that tenant's scope, continues it with no tenant, or refuses it.
  */
 export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
-  const { scopes, resolver, resources, hooks } = kernel
+  const { scopes, resolver, hooks, work } = kernel
   const rerouters = hooks.all('reroute')
   const routeContexts = new RouteContexts()
   const routeConfigs = new WeakMap<RouteContext, RouteConfig>()
@@ -54,12 +54,15 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     if (pending === undefined) {
       admit(resolution, reply, done)
     } else {
+      // The client may leave during the lookup, and the server then no longer waits for this request.
+      work.begin()
       pending
         .then(
           () => admit(resolution, reply, done),
           (error: unknown) => handleResolveError(error, resolution, reply, done)
         )
-        .catch((error: Error) => reply.send(error))
+        .catch((error: Error) => { reply.send(error) })
+        .finally(() => work.end())
     }
   }
 
@@ -100,6 +103,11 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     return rerouters.length > 0 && rerouters.some((reroute) => reroute(resolution, reply, error))
   }
 
+  function attachScope (state: RequestScope, request: FastifyRequest, reply: FastifyReply): void {
+    setRequestScope(request, state)
+    state.end = new RequestEnd(reply, state, work)
+  }
+
   function admit (resolution: Resolution, reply: FastifyReply, done: Done): void {
     const { request, routeConfig, entry, hostEntry } = resolution
     if (entry === null && routeConfig.mode === 'tenant') {
@@ -108,12 +116,11 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     if (isRerouted(resolution, reply)) return
 
     const state = new RequestScope(entry?.handle ?? null, entry?.tenant ?? null, resolution, resolution.lineage)
-    setRequestScope(request, state)
+    attachScope(state, request, reply)
     if (entry !== null) {
       addTenantToLog(entry.tenant, request, reply)
       // The body's events come from the socket, and would otherwise reach an upload's listeners with no tenant.
       if (hasBody(request)) scopes.bindEvents(request.raw, state)
-      if (resources.hasPools) state.end = new RequestEnd(reply, () => state.release())
       if (entry.tenant.status === 'maintenance') applyMaintenanceBypass(entry, request, reply)
     }
     if (hostEntry !== entry && hostEntry?.tenant.status === 'maintenance') {
@@ -126,7 +133,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     if (isRerouted(resolution, reply, error)) return
     const { request, routeConfig } = resolution
     const state = new RequestScope(null, null, resolution)
-    setRequestScope(request, state)
+    attachScope(state, request, reply)
     if (!(error instanceof TenancyError) || error.statusCode === 500) {
       closeIfUpgrade(request, reply)
       return done(asError(error))

@@ -50,6 +50,9 @@ const EVENTS: ReadonlyArray<keyof TenancyEvents> = [
 
 export type ChangeEvent = typeof CHANGE_EVENTS[number]
 
+/** Calls a listener with no tenant, as work that the app's close waits for. */
+type RunListener = (listener: () => unknown) => Promise<unknown>
+
 interface Subscription {
   readonly event: keyof TenancyEvents
   readonly listener: (payload: never) => unknown
@@ -60,11 +63,11 @@ interface Subscription {
 export class Events {
   readonly #subscriptions = new Set<Subscription>()
   readonly #log: FastifyBaseLogger
-  readonly #detach: <T>(work: () => T) => T
+  readonly #runListener: RunListener
 
-  constructor (log: FastifyBaseLogger, detach: <T>(work: () => T) => T) {
+  constructor (log: FastifyBaseLogger, runListener: RunListener) {
     this.#log = log
-    this.#detach = detach
+    this.#runListener = runListener
   }
 
   on<E extends keyof TenancyEvents>(
@@ -88,7 +91,7 @@ export class Events {
     const isRemote = 'remote' in payload && payload.remote
     for (const subscription of [...this.#subscriptions]) {
       if (subscription.event !== event || (isRemote && !subscription.remote)) continue
-      this.#detach(async () => await subscription.listener(payload as never))
+      this.#runListener(() => subscription.listener(payload as never))
         .catch((err: unknown) => this.#log.error({ err, event }, 'a tenancy event listener failed'))
     }
   }

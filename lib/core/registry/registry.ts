@@ -26,7 +26,7 @@ export function createRegistry (
   addresses: Addresses,
   generateId: () => Awaitable<TenantId>
 ): TenantRegistry {
-  const { store, writer, lookups, provisioners, families, sharing } = parts
+  const { store, writer, lookups, provisioners, families, sharing, scopes: { work } } = parts
   const parents = new Parents(parts)
   const provisioning = new Provisioning(parts)
 
@@ -84,7 +84,7 @@ export function createRegistry (
     return tenant
   }
 
-  return {
+  const methods: Omit<TenantRegistry, 'all'> = {
     async create (given = {}, options = {}) {
       store.assertWritable()
       input.keys('The options of create()', options, ['provision'])
@@ -100,11 +100,6 @@ export function createRegistry (
     findByDomain: async (host) => await find('domain', host),
     list: async (options = {}) => await listTenants(store, options),
     descendants: async (id) => (await parents.findDescendants(parseId(id))).flat(),
-
-    async * all (options = {}) {
-      input.keys('The options of all()', options, ['status'])
-      yield * iterateTenants(store, parseStatuses(options.status ?? STATUSES))
-    },
 
     async update (id, patch) {
       store.assertWritable()
@@ -153,6 +148,17 @@ export function createRegistry (
       input.keys('The options of purge()', options, ['releaseId'])
       if (families.isStrict && (store.findsChildren || store.lists)) await parents.assertChildless(parseId(id))
       await purge(parts, parseId(id), input.oneOf('releaseId', options.releaseId ?? false, [true, false]))
+    }
+  }
+
+  return {
+    ...work.trackMethods(methods),
+
+    async * all (options = {}) {
+      input.keys('The options of all()', options, ['status'])
+      const tenants = iterateTenants(store, parseStatuses(options.status ?? STATUSES))
+      // Only the reads are counted as work in progress, because a caller may drop the iterator at any point.
+      yield * { [Symbol.asyncIterator]: () => ({ next: async () => await work.track(() => tenants.next()) }) }
     }
   }
 }

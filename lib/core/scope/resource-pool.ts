@@ -85,6 +85,11 @@ export class ResourcePool {
     return this.#open.size === 0 && this.#closing.size === 0
   }
 
+  /** Whether any value is closing, or could be closed now. */
+  get isClosing (): boolean {
+    return this.#closing.size > 0 || this.#idle.size > 0
+  }
+
   /** Closes everything, in use or not. */
   async end (): Promise<void> {
     this.#isEnded = true
@@ -96,6 +101,7 @@ export class ResourcePool {
     const { tenant } = handle
     const state = new ScopeState(handle, tenant, undefined, lineage)
     state.isResourceScope = true
+    state.work = this.#scopes.work
     let value: unknown
     try {
       value = this.#scopes.enter(state, () => this.#resource.open(tenant, this.#scopes.toScope(state)))

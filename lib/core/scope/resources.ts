@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyBaseLogger } from 'fastify'
 import { option } from '../../shared/checks.js'
@@ -11,7 +12,7 @@ import { noTenant } from './state.js'
 import type { TenantHandle } from './tenant-handles.js'
 import type { OpenedResource, ResourceDefinition, ViewResource } from './types.js'
 
-const CLOSE_GRACE_MS = 5000
+const CLOSE_MS = 5000
 const POLL_MS = 10
 /** Members of `app.tenancy` whose name an app's own resource may take. */
 const OVERRIDABLE_MEMBERS: readonly string[] = ['readiness']
@@ -30,14 +31,6 @@ export class Resources {
   constructor (scopes: Scopes, log: FastifyBaseLogger) {
     this.#scopes = scopes
     this.#log = log
-  }
-
-  /**
-   * Whether any resource is of the kind that is opened and closed. If none is, the end of a request need not be
-   * tracked.
-   */
-  get hasPools (): boolean {
-    return this.#pools.size > 0
   }
 
   add (name: string, definition: ResourceDefinition<unknown>, targets: Targets): void {
@@ -67,16 +60,21 @@ export class Resources {
     return Object.fromEntries([...this.#pools].map(([name, pool]) => [name, pool.stats()]))
   }
 
-  /** Waits a while for resources that are in use to be released, and then closes them anyway. */
-  async close (): Promise<void> {
+  /**
+   * Closes each resource once nothing uses it, so that one which is built on another closes first. After `deadline`, a
+   * value of `performance.now()`, those that are still in use are closed anyway.
+   */
+  async close (deadline: number): Promise<void> {
     const pools = [...this.#pools.values()].reverse()
-    for (let waited = 0; waited < CLOSE_GRACE_MS && !pools.every((pool) => pool.isDrained); waited += POLL_MS) {
+    const shouldWait = (pool: ResourcePool): boolean =>
+      pool.isClosing || (!pool.isDrained && performance.now() < deadline)
+    for (let waited = 0; waited < CLOSE_MS && pools.some(shouldWait); waited += POLL_MS) {
       for (const pool of pools) pool.closeIdle()
       await sleep(POLL_MS)
     }
     await withDeadline(
       Promise.all(pools.map(async (pool) => await pool.end())),
-      CLOSE_GRACE_MS,
+      CLOSE_MS,
       () => new Error('A close function did not return')
     ).catch((err: unknown) => this.#log.error({ err }, 'gave up waiting for tenant resources to close'))
   }

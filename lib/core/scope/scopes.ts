@@ -4,6 +4,7 @@ import type { Awaitable } from '../../shared/awaitable.js'
 import { isThenable } from '../../shared/checks.js'
 import type { Tenant } from '../../shared/tenant.js'
 import type { Lineage } from './lineage.js'
+import type { PendingWork } from './pending-work.js'
 import { ScopeFacade, ScopeState } from './state.js'
 import type { TenantHandle } from './tenant-handles.js'
 import type { Scope } from './types.js'
@@ -20,11 +21,13 @@ export type RunKind = 'nested' | 'independent' | 'job'
 export class Scopes {
   /** Whether the app uses contexts. If it does not, scopes need not record which scope they were started from. */
   hasContexts = false
+  readonly work: PendingWork
   readonly #storage = new AsyncLocalStorage<ScopeState | undefined>()
   readonly #Facade = class Scope extends ScopeFacade {}
   readonly #findLineage: (tenant: Tenant) => Lineage | Promise<Lineage>
 
-  constructor (findLineage: (tenant: Tenant) => Lineage | Promise<Lineage>) {
+  constructor (work: PendingWork, findLineage: (tenant: Tenant) => Lineage | Promise<Lineage>) {
+    this.work = work
     this.#findLineage = findLineage
   }
 
@@ -86,7 +89,7 @@ export class Scopes {
   ): Promise<T> {
     const lineage = tenant === null ? undefined : this.#findLineage(tenant)
     return lineage instanceof Promise
-      ? lineage.then((late) => this.#start(handle, tenant, late, kind, work))
+      ? this.work.track(async () => await this.#start(handle, tenant, await lineage, kind, work))
       : this.#start(handle, tenant, lineage, kind, work)
   }
 
@@ -135,10 +138,13 @@ export class Scopes {
   }
 
   readonly #complete = async <T>(state: ScopeState, work: (scope: Scope) => Awaitable<T>): Promise<T> => {
+    if (!this.work.isClosed) state.work = this.work
+    this.work.begin()
     try {
       return await work(this.toScope(state))
     } finally {
       state.release()
+      this.work.end()
     }
   }
 
@@ -165,8 +171,12 @@ export class Scopes {
     emitter.emit = (...args) => this.enter(state, emit, ...args)
   }
 
-  /** On Node 20 an enabled AsyncLocalStorage slows every promise in the process. */
+  /**
+   * On Node 20 an enabled AsyncLocalStorage slows every promise in the process. Work that is still running keeps its
+   * scope, so that it is told that the app has closed, and not that it has no tenant.
+   */
   close (): void {
-    this.#storage.disable()
+    this.work.isClosed = true
+    this.work.onIdle(() => this.#storage.disable())
   }
 }

@@ -4,6 +4,7 @@ import type { Tenant } from '../../shared/tenant.js'
 import type { Resolution } from '../http/identify/resolver.js'
 import type { ScopeContexts } from './contexts.js'
 import { findFamilyRoot, NO_LINEAGE, type Lineage } from './lineage.js'
+import type { PendingWork } from './pending-work.js'
 import type { ResourcePool, Slot } from './resource-pool.js'
 import type { TenantHandle } from './tenant-handles.js'
 import type { Scope } from './types.js'
@@ -12,6 +13,13 @@ export function noTenant (): TenancyError {
   return new TenancyError(
     'NO_TENANT',
     'There is no current tenant. Use a tenant route or app.tenancy.run(), or app.tenancy.central for central data'
+  )
+}
+
+function outlastedClose (): TenancyError {
+  return new TenancyError(
+    'CLOSED',
+    'The app has closed, and this work outlasted its grace period. Wait for long work before you call app.close()'
   )
 }
 
@@ -49,6 +57,8 @@ export class ScopeState {
   /** The public `Scope` object, and the resource views that were made for it. Both are built on first use. */
   facade: Scope | undefined
   views: Map<string, unknown> | undefined
+  /** Where `hold()` is counted, so that the app's close waits for it. */
+  work: PendingWork | undefined
   #holds = 1
   #slots: Map<ResourcePool, Slot> | undefined
 
@@ -80,6 +90,7 @@ export class ScopeState {
     state.contexts = contexts
     state.contextParent = this
     state.isJob = this.isJob
+    state.work = this.work
     return state
   }
 
@@ -87,20 +98,33 @@ export class ScopeState {
     return this.contextParent === state || this.contextParent?.descendsFrom(state) === true
   }
 
-  /** Returns the tenant's handle. Throws if the scope has no tenant, or if the tenant has been purged. */
+  /**
+   * Returns the tenant's handle. Throws if the scope has no tenant, if the tenant has been purged, or if the app has
+   * closed without waiting any longer for this scope.
+   */
   requireTenant (): TenantHandle {
     if (this.handle === null) throw noTenant()
     this.handle.assertLive()
+    if (this.work?.isClosed === true && this.#holds > 0) throw outlastedClose()
     return this.handle
   }
 
   hold (): () => void {
+    const { work } = this
     let isHeld = true
-    this.#holds++
+    this.retain()
+    work?.begin()
     return () => {
-      if (isHeld) this.release()
+      if (!isHeld) return
       isHeld = false
+      this.release()
+      work?.end()
     }
+  }
+
+  /** Adds a hold that the app's close does not wait for. */
+  retain (): void {
+    this.#holds++
   }
 
   /** Ends one hold. A scope begins with one, and releases its resources when the last one ends. */

@@ -25,7 +25,10 @@ export interface Scope extends Readonly<TenantResources> {
    * given.
    */
   routeUrl (name: string, params?: RouteParams, options?: LinkOptions): string
-  /** Keeps this scope's resources open after its request has ended, until the returned function is called. */
+  /**
+   * Keeps this scope's resources open after its request has ended, until the returned function is called.
+   * `app.close()` waits up to 5 seconds for that.
+   */
   hold (): () => void
 }
 

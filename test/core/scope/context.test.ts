@@ -151,7 +151,7 @@ t.test('the hooks for a timeout and an abort have the tenant', async (t) => {
   for (const phase of ['onTimeout', 'onRequestAbort']) {
     app.addHook(phase, async (request) => { seen.push(`${phase} ${app.tenancy.current?.id}`) })
   }
-  app.get('/', () => {})
+  app.get('/', (request, reply) => { reply.raw.once('close', () => reply.send()) })
   net.connect(await listen(app), '127.0.0.1').on('error', () => {}).resume().write(get('a.app.test'))
   await until(() => seen.length === 2)
   t.strictSame(seen.sort(), ['onRequestAbort A', 'onTimeout A'])

@@ -18,6 +18,11 @@ export function hasBody ({ raw }: FastifyRequest): boolean {
   )
 }
 
+/** Whether the client left before the request's body was read. */
+export function isBodyLost (request: FastifyRequest): boolean {
+  return hasBody(request) && !request.raw.readableEnded
+}
+
 export function isClosed ({ raw }: FastifyReply): boolean {
   return raw.destroyed || (raw as { stream?: { destroyed: boolean } }).stream?.destroyed === true
 }

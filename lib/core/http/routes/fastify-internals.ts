@@ -12,6 +12,8 @@ const PHASES = [
   'onRequest', 'preParsing', 'preValidation', 'preHandler', 'preSerialization',
   'onSend', 'onResponse', 'onError', 'onTimeout', 'onRequestAbort'
 ] as const
+/** The phases whose hooks may still be running when the request has been answered and its response has closed. */
+const LATE_PHASES: readonly string[] = ['onResponse', 'onError', 'onTimeout', 'onRequestAbort']
 
 // The descriptions of Fastify's private symbols.
 const ROUTE_CONTEXT = 'fastify.context'
@@ -32,6 +34,7 @@ export interface RouteContext extends Record<typeof PHASES[number], Hook[] | nul
 
 export interface Wrappers {
   hook (hook: Hook): Hook
+  lateHook (hook: Hook): Hook
   handler (handler: Handler): Handler
   errorHandler (handler: ErrorHandler): ErrorHandler
 }
@@ -73,7 +76,8 @@ export function assertKnownFastify (app: FastifyInstance): void {
     findSymbol(Reflect.construct(Request, []), ROUTE_CONTEXT) !== undefined &&
     isRouteContext(context) &&
     'onRequest' in context &&
-    Array.isArray(Object(readPrivate(app, HOOKS)).onRequest)
+    Array.isArray(Object(readPrivate(app, HOOKS)).onRequest) &&
+    typeof Reflect.get(app, 'onClose') === 'function'
   if (!isKnown) throw unknownFastify(app)
 }
 
@@ -95,7 +99,10 @@ export function wrapRoute (context: RouteContext, request: FastifyRequest, wrapp
   }
 
   // The arrays are changed in place, because the first request is part way through one of them.
-  for (const phase of PHASES) context[phase]?.forEach((hook, index, hooks) => { hooks[index] = wrappers.hook(hook) })
+  for (const phase of PHASES) {
+    const wrap = LATE_PHASES.includes(phase) ? wrappers.lateHook : wrappers.hook
+    context[phase]?.forEach((hook, index, hooks) => { hooks[index] = wrap(hook) })
+  }
   context.handler = wrappers.handler(context.handler)
   // The error handler is copied, because several routes share it.
   context.errorHandler = Object.assign(Object.create(Object.getPrototypeOf(context.errorHandler)), {
@@ -130,4 +137,15 @@ export function setOriginalUrl (raw: IncomingMessage, originalUrl: string): void
 export function addLastHook (context: RouteContext, phase: 'onRequest' | 'onSend', hook: Hook): void {
   context[phase] ??= []
   context[phase].push(hook)
+}
+
+/**
+ * Runs `hook` when the server has closed, before every `onClose` hook of the app. Those run newest first, so it is
+ * added at the last moment, through the method behind `addHook`, which by then refuses. Fastify skips it if an earlier
+ * `preClose` hook fails.
+ */
+export function addFirstCloseHook (app: FastifyInstance, hook: () => Promise<void>): void {
+  app.addHook('preClose', async () => {
+    (app as unknown as { onClose (hook: () => Promise<void>): void }).onClose(hook)
+  })
 }

@@ -2,13 +2,13 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import { isThenable } from '../../../shared/checks.js'
 import type { Scopes } from '../../scope/scopes.js'
 import { ScopeState } from '../../scope/state.js'
-import type { Wrappers } from './fastify-internals.js'
+import type { Hook, Wrappers } from './fastify-internals.js'
 import type { RequestEnd } from './request-end.js'
 
 export const kScope: unique symbol = Symbol('fastify-tenancy.scope')
 
 export class RequestScope extends ScopeState {
-  /** Releases the scope's resources when the request ends. Set only if the app has resources that need closing. */
+  /** Holds the scope until the request ends. */
   end: RequestEnd | undefined
   /** Set on a CORS preflight whose refusal was postponed. It runs in place of the route's handler. */
   refuse: ((reply: FastifyReply) => void) | undefined
@@ -18,6 +18,7 @@ export class RequestScope extends ScopeState {
 export const REROUTED: RequestScope = new RequestScope(null, null, undefined)
 
 type RequestWithScope = FastifyRequest & { [kScope]?: RequestScope | null }
+type Callback = (...results: unknown[]) => void
 
 export function getRequestScope (request: RequestWithScope): RequestScope | undefined {
   return request[kScope] ?? undefined
@@ -28,44 +29,98 @@ export function setRequestScope (request: RequestWithScope, state: RequestScope)
 }
 
 /**
- * Makes a route's hooks and handlers run in their request's scope, and keep its resources open while they are pending.
+ * What Fastify gets in place of the promise of a hook or a handler. Fastify's own call of `then` tells the request when
+ * the promise has settled, where a second call would cost every request another promise.
  */
+class PendingCall {
+  readonly #result: PromiseLike<unknown>
+  readonly #end: RequestEnd
+  readonly #isHandler: boolean
+
+  constructor (result: PromiseLike<unknown>, end: RequestEnd, isHandler: boolean) {
+    this.#result = result
+    this.#end = end
+    this.#isHandler = isHandler
+  }
+
+  then (onFulfilled: Callback, onRejected: Callback): void {
+    this.#end.beginCall()
+    this.#result.then(
+      (value) => this.#settle(true, onFulfilled, value),
+      (error: unknown) => this.#settle(false, onRejected, error)
+    )
+  }
+
+  #settle (isFulfilled: boolean, next: Callback, outcome: unknown): void {
+    try {
+      next(outcome)
+    } finally {
+      if (this.#isHandler) this.#end.onHandlerSettled(isFulfilled)
+      this.#end.endCall()
+    }
+  }
+}
+
+/** Makes a route's hooks and handlers run in their request's scope, and hold that scope until they have finished. */
 export function createScopeWrappers (scopes: Scopes): Wrappers {
   function call<Args extends unknown[]> (
     request: FastifyRequest,
     work: (...args: Args) => unknown,
-    args: Args
+    args: Args,
+    isHandler = false
   ): unknown {
     const state = getRequestScope(request)
     const result = scopes.current() === state ? work(...args) : scopes.enter(state, () => startIfLazy(work(...args)))
-    if (state?.end !== undefined && result instanceof Promise) {
-      const release = state.hold()
-      result.then(release, release)
+    return state?.end !== undefined && isThenable(result) ? new PendingCall(result, state.end, isHandler) : result
+  }
+
+  // This package's own hook is wrapped too. Fastify keeps only bound copies of hooks, so nothing but a name could tell
+  // it from the app's, and a name may be shared or minified.
+  const wrapHook = (hook: Hook): Hook => (request, ...rest) => {
+    const done = rest.pop() as Callback
+    if (getRequestScope(request) === REROUTED) return done()
+    return call(request, hook, [
+      request,
+      ...rest,
+      (...results: unknown[]) => scopes.enter(getRequestScope(request), done, ...results)
+    ])
+  }
+
+  /** Once a request is over, only `done` shows that a hook with a callback has finished. */
+  const waitForDone = (hook: Hook): Hook => (request, ...rest) => {
+    let end = hook.length > rest.length ? getRequestScope(request)?.end : undefined
+    if (end === undefined) return hook(request, ...rest)
+    const done = rest.pop() as Callback
+    const finish = (): void => {
+      end?.endCall()
+      end = undefined
     }
-    return result
+    end.beginCall()
+    try {
+      const result = hook(request, ...rest, (...results: unknown[]) => {
+        try {
+          done(...results)
+        } finally {
+          finish()
+        }
+      })
+      if (isThenable(result)) finish()
+      return result
+    } catch (error) {
+      finish()
+      throw error
+    }
   }
 
   return {
-    // This package's own hook is wrapped too. Fastify keeps only bound copies of hooks, so nothing but a name could
-    // tell it from the app's, and a name may be shared or minified.
-    hook: (hook) => (request, ...rest) => {
-      const done = rest.pop() as (...results: unknown[]) => void
-      if (getRequestScope(request) === REROUTED) return done()
-      return call(request, hook, [
-        request,
-        ...rest,
-        (...results: unknown[]) => scopes.enter(getRequestScope(request), done, ...results)
-      ])
-    },
+    hook: wrapHook,
+    lateHook: (hook) => wrapHook(waitForDone(hook)),
 
     handler: (handler) => (request, reply) => {
       const state = getRequestScope(request)
       if (state?.refuse !== undefined) return state.refuse(reply)
-      const result = call(request, handler, [request, reply])
-      if (state?.end !== undefined && result instanceof Promise) {
-        result.then(state.end.onHandlerFulfilled, state.end.markAnswered)
-      }
-      return result
+      if (state?.end !== undefined) state.end.isHandled = true
+      return call(request, handler, [request, reply], true)
     },
 
     errorHandler: (handler) => (error, request, reply) => call(request, handler, [error, request, reply])
