@@ -150,7 +150,9 @@ const openStream = (reached) => {
 const ABANDONED = {
   'a returned stream': (reached) => ({ handler: async () => openStream(reached) }),
   'a sent stream': (reached) => ({ handler: (request, reply) => { reply.send(openStream(reached)) } }),
-  'a returned reply with a stream': (reached) => ({ handler: async (request, reply) => reply.send(openStream(reached)) }),
+  'a returned reply with a stream': (reached) => ({
+    handler: async (request, reply) => reply.send(openStream(reached))
+  }),
   'a stream with no data yet': (reached) => ({
     handler: (request, reply) => { reply.send(new PassThrough()); setTimeout(reached, 10) }
   }),
