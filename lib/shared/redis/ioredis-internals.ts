@@ -6,8 +6,8 @@ import { TenancyError } from '../errors.js'
 type Argument = string | number | Buffer
 type ScriptCommand = 'evalshaBuffer' | 'evalBuffer'
 
-const CONNECTION_ERROR_NAMES = /^(?:MaxRetriesPerRequestError|AbortError)$/
-const CONNECTION_ERROR_MESSAGES = /^(?:Connection is closed|Stream isn't writeable|Command timed out)/
+const CONNECTION_ERROR_MESSAGES =
+  /^(?:Connection is closed|Stream isn't writeable|Command timed out|Command aborted due to|Reached the max retries)/
 
 /** The client's socket, or `undefined` before it has connected. */
 export function getSocket (client: Redis): Socket | undefined {
@@ -22,9 +22,12 @@ export function sendScript (client: Redis, command: ScriptCommand, args: readonl
   return (client as unknown as Record<ScriptCommand, (...all: Argument[]) => Promise<unknown>>)[command](...args)
 }
 
-/** Whether the error says that the connection failed. ioredis gives these errors no code. */
+/**
+ * Whether the error says that the connection failed. ioredis gives these errors no code, and their `name` is that of
+ * their class, which a minifier changes.
+ */
 export function isConnectionError (error: Error): boolean {
-  return CONNECTION_ERROR_NAMES.test(error.name) || 'syscall' in error || CONNECTION_ERROR_MESSAGES.test(error.message)
+  return 'syscall' in error || CONNECTION_ERROR_MESSAGES.test(error.message)
 }
 
 /** Runs at boot, once the client has connected. `name` is the option that holds the client. */

@@ -154,6 +154,5 @@ export class RedisLink {
 
 function isOutage (error: unknown): boolean {
   if (!(error instanceof Error) || error instanceof TenancyError) return false
-  if (error.name === 'ReplyError') return NOT_SERVING.test(error.message)
-  return isConnectionError(error)
+  return NOT_SERVING.test(error.message) || isConnectionError(error)
 }
