@@ -5,9 +5,12 @@ import { isObject, MAX_DELAY, option } from '../shared/checks.js'
 import { TenancyError } from '../shared/errors.js'
 import type { Tenant, TenantId } from '../shared/tenant.js'
 import { quote } from '../shared/text.js'
+import { describeCauses } from './leak-causes.js'
 import { LeakCheckError } from './leak-error.js'
-import { probe, type ProbeResult } from './leak-probe.js'
+import { SharedLoaders } from './leak-loaders.js'
+import { probe } from './leak-probe.js'
 import { buildReport } from './leak-report.js'
+import { runTrials } from './leak-runs.js'
 import {
   assertSendable,
   buildNotFoundTarget,
@@ -17,7 +20,7 @@ import {
   toTarget,
   type Target
 } from './leak-targets.js'
-import { isConclusive, OUTSIDERS, type Party, type Trial } from './leak-trial.js'
+import { isConclusive } from './leak-trial.js'
 import type { LeakCheckOptions, LeakReport, Planted, TestKit, TestRequest } from './types.js'
 
 /** The app under test, and the parts of its test kit that the check uses. */
@@ -59,16 +62,16 @@ export async function checkLeaks (tested: AppUnderTest, options: LeakCheckOption
     ...(await listNotFoundTargets(tested, [own, other]))
   ]
   for (const target of targets) assertSendable(target, marker)
-  const trials = await runTrials(
-    targets,
-    async (party, { request }) =>
-      await probe(tested.app, await tested.prepare(parties[party], request), marker, timeout)
-  )
+  const loaders = new SharedLoaders(() => tested.app.tenancy.current?.id ?? null, own.id, timeout / 4)
+  const trials = await runTrials(targets, loaders, async (party, { request }) => {
+    const prepared = await tested.prepare(parties[party], request)
+    return async () => await probe(tested.app, prepared, marker, timeout)
+  })
   const uncalled = routeTargets.flatMap(({ route, target }) =>
     typeof target === 'string' ? [{ route, reason: target }] : []
   )
   const report = buildReport(trials, routes, uncalled, parties)
-  if (report.leaks.length > 0 || !isConclusive(trials)) throw new LeakCheckError(report)
+  if (report.leaks.length > 0 || !isConclusive(trials)) throw new LeakCheckError(report, describeCauses(trials))
   return report
 }
 
@@ -111,32 +114,4 @@ async function getTenantPair (
     throw new TenancyError('BAD_OPTION', 'tenants must list two different tenants')
   }
   return pair
-}
-
-/**
- * Sends the requests in three patterns, each for one kind of leak. First the marker's tenant calls every route, which
- * fills any cache that keeps its first value. Then each outsider calls a route just after that tenant, which exposes a
- * variable that keeps its last value. Last, both call at once with the outsider first, which exposes a variable that is
- * set before an `await` and read after it.
- */
-async function runTrials (
-  targets: readonly Target[],
-  send: (party: Party, target: Target) => Promise<ProbeResult>
-): Promise<Trial[]> {
-  const trials: Trial[] = targets.map((target) => ({ target, own: [], tenant: [], central: [] }))
-  const call = async (trial: Trial, party: Party): Promise<unknown> =>
-    trial[party].push(await send(party, trial.target))
-  for (const trial of trials) await call(trial, 'own')
-  for (const trial of trials) {
-    // A URL with a tenant in its path identifies that tenant whoever sends it, so the central site cannot request it.
-    for (const outsider of /:tenant\b/.test(trial.target.request.url) ? ['tenant'] as const : OUTSIDERS) {
-      // Make fewer calls to a route whose response never ends, since each one takes the whole timeout.
-      if (trial.own[0]?.readError === undefined) {
-        await call(trial, 'own')
-        await call(trial, outsider)
-      }
-      await Promise.all([call(trial, outsider), call(trial, 'own')])
-    }
-  }
-  return trials
 }

@@ -23,9 +23,9 @@ function formatVerdict ({ leaks, shown }: LeakReport): string {
   )
 }
 
-function formatMessage (report: LeakReport): string {
+function formatMessage (report: LeakReport, causes: readonly string[]): string {
   const { unexercised } = report
-  const verdict = formatVerdict(report)
+  const verdict = formatVerdict(report) + (causes.length === 0 ? '' : `\nLikely cause:${formatList(causes)}`)
   return unexercised.length === 0
     ? verdict
     : `${verdict}\nNot exercised:${formatList(unexercised.map(({ route, reason }) => `${route}: ${reason}`))}`
@@ -35,8 +35,9 @@ function formatMessage (report: LeakReport): string {
 export class LeakCheckError extends TenancyError {
   readonly report: LeakReport
 
-  constructor (report: LeakReport) {
-    super(report.leaks.length > 0 ? 'LEAK_FOUND' : 'MARKER_UNSEEN', formatMessage(report))
+  /** `causes` are sentences for the message, about why the routes leak. */
+  constructor (report: LeakReport, causes: readonly string[] = []) {
+    super(report.leaks.length > 0 ? 'LEAK_FOUND' : 'MARKER_UNSEEN', formatMessage(report, causes))
     this.report = report
   }
 }

@@ -11,6 +11,10 @@ export type Parties = Readonly<Record<Party, Tenant | null>>
 /** The responses that each party got for one target. */
 export interface Trial extends Record<Party, ProbeResult[]> {
   readonly target: Target
+  /** Whether its requests called a DataLoader that more than one party has called. */
+  callsSharedLoader: boolean
+  /** Whether an outsider saw the marker while no other request was running. */
+  leaksWithoutOverlap: boolean
 }
 
 /** The parties that must not see the marker. */

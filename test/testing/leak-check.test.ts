@@ -23,7 +23,9 @@ t.test('a module-level cache is caught, however the app identifies tenants', asy
     t.ok(error instanceof LeakCheckError)
     hasFields(t, error, {
       ...code('LEAK_FOUND'),
-      message: `One tenant's marker leaked:\n  GET ${prefix}/report showed it to another tenant`
+      message: `One tenant's marker leaked:\n  GET ${prefix}/report showed it to another tenant\n` +
+        `Likely cause:\n  GET ${prefix}/report: a variable, cache or loader that tenants share, or a query that is ` +
+        'not limited to the tenant. Keep such state in a resource, and query through the scope'
     })
     t.strictSame(error.report.leaks, [{ route: `GET ${prefix}/report`, seenBy: 'tenant' }])
     t.strictSame(error.report.shown, [`GET ${prefix}/safe`, `GET ${prefix}/report`])
@@ -67,7 +69,7 @@ t.test('a sound app passes, with what could not be exercised and why', async (t)
       return 'ok'
     })
     app.get('/zipped', async (request, reply) => reply.header('content-encoding', 'compress').send('x'))
-    app.get('/hangs', () => {})
+    app.get('/hangs', (request, reply) => { app.server.once('close', () => reply.send()) })
     app.get('/v2', { constraints: { version: '2.0.0' } }, noteOf)
     app.get('/logout', () => t.fail('it is skipped'))
     app.get('/pricing', central, async () => 'prices')
