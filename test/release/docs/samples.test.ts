@@ -14,8 +14,8 @@ const server = await testPostgres(t)
 const redis = redisServer.skip ? undefined : await testRedis(t)
 let redisDatabases = 0
 
-/** These pages' programs are tested over a real socket, at the end of this file and in recipes.test.ts. */
-const TESTED_APART = ['README.md', 'docs/guide/recipes.md', 'docs/guide/deployment.md']
+/** These pages' programs are tested over a real socket, here, in recipes.test.ts and in batching.test.ts. */
+const TESTED_APART = ['README.md', 'docs/guide/batching.md', 'docs/guide/recipes.md', 'docs/guide/deployment.md']
 
 const GENERATE_MIGRATIONS = `
   import { mkdir, writeFile } from 'node:fs/promises'
