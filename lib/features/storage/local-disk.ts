@@ -1,10 +1,11 @@
 import { constants, type BigIntStats } from 'node:fs'
-import { lstat, open, rm, rmdir, unlink } from 'node:fs/promises'
+import { lstat, open, rmdir, unlink } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
 import { option } from '../../shared/checks.js'
 import type { ByteRange, DiskDriver, FileContent, FileEntry, FileInfo } from './driver.js'
 import { listFiles } from './local-list.js'
 import { listPathSteps, nullIfMissing, resolveWithin, resolveWithinSync } from './local-paths.js'
+import { removeTree } from './local-remove.js'
 import { makeDirectory, Staging } from './local-staging.js'
 
 // Without O_NONBLOCK, opening a named pipe would take one of Node's few file threads for good.
@@ -83,7 +84,7 @@ export class LocalDisk implements DiskDriver {
 
   async deleteFolder (folder: string): Promise<void> {
     await this.#staging.discard(folder)
-    await rm(join(this.root, folder), { recursive: true, force: true, maxRetries: 3 })
+    await removeTree(join(this.root, folder))
   }
 
   path (folder: string, key: string): string {

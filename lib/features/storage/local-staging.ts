@@ -1,10 +1,12 @@
 import { createHash, randomUUID } from 'node:crypto'
 import { constants } from 'node:fs'
-import { access, lstat, mkdir, open, readdir, rename, rm, writeFile } from 'node:fs/promises'
+import { access, lstat, mkdir, open, opendir, rename, rm, writeFile } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
+import { forEachLimited } from '../../shared/concurrency.js'
 import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { hasErrno, nullIfMissing, resolveWithin } from './local-paths.js'
+import { REMOVALS_AT_ONCE } from './local-remove.js'
 
 const ABANDONED_AFTER = 24 * 60 * 60 * 1000
 const MOVE_ATTEMPTS = 20
@@ -69,14 +71,17 @@ export class Staging {
 
   /** Removes a folder's temporary files, which makes its unfinished writes fail in every process. */
   async discard (folder: string): Promise<void> {
-    for (const path of await this.#listStaged(hashFolder(folder))) await rm(path, { force: true })
+    const paths = await this.#listStaged(hashFolder(folder))
+    await forEachLimited(paths, REMOVALS_AT_ONCE, (path) => rm(path, { force: true }))
   }
 
+  /** Reads the directory in small steps, so that a large one does not stall the event loop. */
   async #listStaged (tag: string): Promise<string[]> {
-    const names = await readdir(this.#directory).catch(nullIfMissing) ?? []
-    return names
-      .filter((name) => name.startsWith(tag) && STAGED_NAME.test(name))
-      .map((name) => join(this.#directory, name))
+    const paths: string[] = []
+    for await (const { name } of await opendir(this.#directory).catch(nullIfMissing) ?? []) {
+      if (name.startsWith(tag) && STAGED_NAME.test(name)) paths.push(join(this.#directory, name))
+    }
+    return paths
   }
 }
 
