@@ -3,12 +3,14 @@ import { buildApp } from 'fauxqs'
 
 process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED = 'true'
 
+export const CREDENTIALS = { accessKeyId: 'dummy', secretAccessKey: 'dummy-secret' }
+
 /** Everything is spelt out, so that the SDK looks nowhere else for an endpoint, a region or credentials. */
 export function clientFor (t, endpoint) {
   const client = new S3Client({
     endpoint,
     region: 'us-east-1',
-    credentials: { accessKeyId: 'dummy', secretAccessKey: 'dummy' },
+    credentials: { ...CREDENTIALS },
     defaultsMode: 'standard',
     forcePathStyle: true,
     maxAttempts: 1

@@ -1,17 +1,18 @@
-import { DeleteObjectCommand, DeleteObjectsCommand, type _Error as Refusal } from '@aws-sdk/client-s3'
-import { isNamed, type Bucket, type ObjectAddress } from './bucket.js'
+import { createHash } from 'node:crypto'
+import { BatchDeleter, deleteObject, type Refusal } from './batch-delete.js'
+import { getHttpStatus, type Bucket } from './bucket.js'
 import { listPages } from './list.js'
+import { statObject } from './read.js'
 import type { Writes } from './writes.js'
 
-// These characters are valid in a key but not in the XML of DeleteObjects, where one would fail the whole batch.
-const NOT_XML = /[\p{Cc}\ufffe\uffff]/u
+// Each pass may uncover one more level of keys, and a key of 1,024 bytes has at most 512 levels.
+const MAX_PASSES = 520
 
-export async function deleteObject (bucket: Bucket, address: ObjectAddress): Promise<void> {
-  try {
-    await bucket.request((client, options) => client.send(new DeleteObjectCommand(address), options))
-  } catch (error) {
-    if (!isNamed(error, 'NoSuchKey')) throw error
-  }
+/** What one pass over a folder listed. */
+interface Listing {
+  readonly count: number
+  /** A hash of the keys. */
+  readonly digest: string
 }
 
 /**
@@ -19,39 +20,59 @@ export async function deleteObject (bucket: Bucket, address: ObjectAddress): Pro
  */
 export async function deleteFolder (bucket: Bucket, writes: Writes, keyPrefix: string): Promise<void> {
   const [aborted] = await Promise.allSettled([writes.abortUnder(keyPrefix)])
-  // Some servers skip keys when a listing's earlier pages are deleted, so only an empty listing ends the work.
-  for (let before = Infinity, found; (found = await deleteListed(bucket, keyPrefix)) > 0; before = found) {
-    if (found >= before) throw new Error(`S3 still lists ${found} objects under ${keyPrefix} after their deletion`)
-  }
+  await deleteFolderObject(bucket, keyPrefix.slice(0, -1))
+  await deleteUntilEmpty(bucket, keyPrefix)
   if (aborted.status === 'rejected') throw aborted.reason
 }
 
-/** Deletes every listed object, and resolves to their number. If S3 refuses some, the others are still deleted. */
-async function deleteListed (bucket: Bucket, keyPrefix: string): Promise<number> {
-  let found = 0
+/** Some tools mark a folder with an object of the folder's own name. MinIO then lists nothing in the folder. */
+async function deleteFolderObject (bucket: Bucket, Key: string): Promise<void> {
+  const address = { Bucket: bucket.name, Key }
+  const info = await statObject(bucket, address).catch((error: unknown) => {
+    // A policy may allow only the keys inside the folder.
+    if (getHttpStatus(error) !== 403) throw error
+    return null
+  })
+  // In a bucket with versioning, deleting a missing object would create a delete marker, which hides the folder too.
+  if (info !== null) await deleteObject(bucket, address)
+}
+
+/**
+ * Only an empty listing ends the work. Some servers skip keys when a listing's earlier pages are deleted, and MinIO
+ * lists `d/e` only once `d` is gone.
+ */
+async function deleteUntilEmpty (bucket: Bucket, keyPrefix: string): Promise<void> {
+  const deleter = new BatchDeleter(bucket)
+  let previous: string | undefined
+  for (let pass = 1; ; pass++) {
+    const { count, digest } = await deleteListed(bucket, deleter, keyPrefix)
+    if (count === 0) return
+    if (digest === previous || pass === MAX_PASSES) {
+      throw new Error(`S3 still lists ${count} objects under ${keyPrefix} after their deletion`)
+    }
+    previous = digest
+  }
+}
+
+/** Deletes every listed object. If S3 refuses some, the others are still deleted. */
+async function deleteListed (bucket: Bucket, deleter: BatchDeleter, keyPrefix: string): Promise<Listing> {
+  const hash = createHash('sha256')
+  let count = 0
   let refused = 0
   let first: Refusal | undefined
   for await (const page of listPages(bucket, keyPrefix)) {
-    const refusals = await deleteAll(bucket, page.map(({ key }) => key))
-    found += page.length
+    const keys = page.map(({ key }) => key)
+    // Such a key is either another tenant's, or this tenant's in a form that cannot be read.
+    const outside = keys.find((key) => !key.startsWith(keyPrefix))
+    if (outside !== undefined) throw new Error(`S3 listed ${outside}, which is not under ${keyPrefix}`)
+    const refusals = await deleter.delete(keys)
+    hash.update(JSON.stringify(keys))
+    count += keys.length
     refused += refusals.length
     first ??= refusals[0]
   }
   if (first !== undefined) {
-    throw new Error(`S3 refused to delete ${refused} of ${found} objects, such as ${first.Key}: ${first.Code}`)
+    throw new Error(`S3 refused to delete ${refused} of ${count} objects, such as ${first.key}: ${first.reason}`)
   }
-  return found
-}
-
-async function deleteAll (bucket: Bucket, keys: readonly string[]): Promise<Refusal[]> {
-  const Objects: Array<{ Key: string }> = []
-  for (const Key of keys) {
-    if (NOT_XML.test(Key)) await deleteObject(bucket, { Bucket: bucket.name, Key })
-    else Objects.push({ Key })
-  }
-  if (Objects.length === 0) return []
-  const command = new DeleteObjectsCommand({ Bucket: bucket.name, Delete: { Objects, Quiet: true } })
-  // The answer is a 200 even if every key failed.
-  const { Errors = [] } = await bucket.request((client, options) => client.send(command, options))
-  return Errors.filter(({ Code }) => Code !== 'NoSuchKey')
+  return { count, digest: hash.digest('hex') }
 }

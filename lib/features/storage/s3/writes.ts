@@ -1,8 +1,11 @@
 import { ListMultipartUploadsCommand, PutObjectCommand } from '@aws-sdk/client-s3'
 import { getContentType } from '../asset-headers.js'
-import { getHttpStatus, type Bucket, type ObjectAddress } from './bucket.js'
+import { getHttpStatus, isNamed, type Bucket, type ObjectAddress } from './bucket.js'
+import { decodeKey } from './list.js'
 import { abortUpload, Multipart } from './multipart.js'
 import { splitIntoParts } from './parts.js'
+
+const PUT_ATTEMPTS = 4
 
 /** Writes objects, and ends the unfinished writes of a folder that is being deleted. */
 export class Writes {
@@ -56,15 +59,18 @@ export class Writes {
       const command: ListMultipartUploadsCommand = new ListMultipartUploadsCommand({
         Bucket: bucket.name,
         Prefix: keyPrefix,
+        EncodingType: 'url',
         ...markers
       })
       const {
         Uploads = [],
+        EncodingType,
         IsTruncated,
         NextKeyMarker,
         NextUploadIdMarker
       } = await bucket.request((client, options) => client.send(command, options))
-      for (const { Key = '', UploadId } of Uploads) {
+      for (const { Key: listed = '', UploadId } of Uploads) {
+        const Key = decodeKey(listed, EncodingType)
         // Without an upload id, S3 would read the abort as a request to delete the object.
         if (Key.startsWith(keyPrefix) && UploadId !== undefined) {
           await abortUpload(bucket, { Bucket: bucket.name, Key }, UploadId)
@@ -72,13 +78,21 @@ export class Writes {
       }
       markers =
         IsTruncated === true && NextKeyMarker !== undefined
-          ? { KeyMarker: NextKeyMarker, UploadIdMarker: NextUploadIdMarker }
+          ? { KeyMarker: decodeKey(NextKeyMarker, EncodingType), UploadIdMarker: NextUploadIdMarker }
           : undefined
     }
   }
 
   async #put (address: ObjectAddress, bytes: Buffer): Promise<void> {
-    const command = new PutObjectCommand({ ...address, Body: bytes, ContentType: getContentType(address.Key) })
-    await this.#bucket.request((client, options) => client.send(command, options))
+    const input = { ...address, Body: bytes, ContentType: getContentType(address.Key) }
+    for (let attempt = 1; ; attempt++) {
+      try {
+        await this.#bucket.request((client, options) => client.send(new PutObjectCommand(input), options))
+        return
+      } catch (error) {
+        // MinIO also answers AccessDenied when a concurrent delete removes the directory that it made for the object.
+        if (!isNamed(error, 'AccessDenied') || attempt === PUT_ATTEMPTS) throw error
+      }
+    }
   }
 }
