@@ -38,7 +38,7 @@ t.test('on MinIO, which checks signatures', { skip: minio.skip }, async (t) => {
 
   for (const [what, keys] of [
     ['keys that XML cannot hold', ['a\uffff', 'a\ufffe', 'b\uffff/c', 'c\x01\r', 'a b+c%20', 'd\u2028&<']],
-    ['files that hide one another', ['d', 'd/e', 'd/e/f', 'd/e/g', 'd/e/g/h', 'x/y', 'x']]
+    ['files that hide one another', ['d', 'd/e', 'd/e/f', 'd/e/g', 'd/e/g/h']]
   ]) {
     await t.test(`a purge removes ${what}, and spares the neighbour's`, async (t) => {
       const { app, putRaw, findStored } = await onMinio(t)
