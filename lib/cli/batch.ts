@@ -3,11 +3,12 @@ import type { Placement } from '../database/types.js'
 import { forEachLimited } from '../shared/concurrency.js'
 import type { Tenant } from '../shared/tenant.js'
 import { EXIT, formatFailure, toFailure, type Failure } from './failure.js'
-import { formatTable, formatTotals, maskSecrets } from './format.js'
+import { formatTable, formatTotals } from './format.js'
 import { formatPlacement } from './placement.js'
+import { maskKnownSecrets, maskSecrets } from './secrets/data.js'
 import type { CommandContext, Outcome } from './types.js'
 
-export type TenantRef = Pick<Tenant, 'id' | 'slug'>
+export type TenantRef = Pick<Tenant, 'id' | 'slug'> & Partial<Pick<Tenant, 'data'>>
 
 /** What the work on one tenant adds to its result. */
 export interface WorkOutput {
@@ -42,15 +43,16 @@ export async function forEachTenant (
   let finished = 0
   context.progress(0, tenants.length)
   const concurrency = context.options.concurrency ?? DEFAULT_CONCURRENCY
-  await forEachLimited(tenants.entries(), concurrency, async ([index, { id, slug }]) => {
+  await forEachLimited(tenants.entries(), concurrency, async ([index, { id, slug, data }]) => {
     if (context.signal.aborted) return
     try {
       const { tenant, value, placement } = await work(id) ?? {}
       const masked = tenant === undefined ? undefined : maskSecrets(tenant)
       const left = placement && { status: 'skipped', reason: 'placed', placement } as const
-      results[index] = { tenantId: id, slug, status: 'done', tenant: masked, value, ...left }
+      const output = { tenant: masked, value: maskKnownSecrets(value, data) }
+      results[index] = { tenantId: id, slug, status: 'done', ...output, ...left }
     } catch (error) {
-      results[index] = { tenantId: id, slug, status: 'failed', error: toFailure(error) }
+      results[index] = { tenantId: id, slug, status: 'failed', error: maskKnownSecrets(toFailure(error), data) }
     }
     context.progress(++finished, tenants.length)
   })

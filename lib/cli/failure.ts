@@ -1,5 +1,7 @@
 // The command line's exit codes and errors, and how any thrown value is turned into output.
 import { isObject } from '../shared/checks.js'
+import { maskKnownSecrets } from './secrets/data.js'
+import { maskText } from './secrets/text.js'
 import type { Outcome } from './types.js'
 
 export const EXIT = { ok: 0, failed: 1, usage: 2, SIGINT: 130, SIGTERM: 143 } as const
@@ -49,8 +51,9 @@ export const getErrorCode = (error: unknown): string | undefined =>
 
 /** Copies only known fields, because a driver's error can hold its whole configuration, passwords included. */
 export function toFailure (error: unknown, depth: number = 0): Failure {
-  if (!isObject(error)) return { message: String(error) }
-  const toText = (value: unknown): string | undefined => typeof value === 'string' && value !== '' ? value : undefined
+  if (!isObject(error)) return { message: maskText(String(error)) }
+  const toText = (value: unknown): string | undefined =>
+    typeof value === 'string' && value !== '' ? maskText(value) : undefined
   const code = getErrorCode(error)
   const cause = error.cause ?? (Array.isArray(error.errors) ? error.errors[0] : undefined)
   return {
@@ -91,8 +94,9 @@ export function formatFailureLines (failure: Failure): string[] {
   return isList(failure) ? formatFailure(failure).split('\n') : [formatFailure(failure)]
 }
 
-export function toErrorOutcome (thrown: unknown): Outcome {
-  const error = toFailure(thrown)
+/** `data` is the tenant's data that the command was given, if any. Its secrets are masked in the error. */
+export function toErrorOutcome (thrown: unknown, data?: unknown): Outcome {
+  const error = maskKnownSecrets(toFailure(thrown), data)
   const code = thrown instanceof CliError && thrown.code === 'USAGE' ? EXIT.usage : EXIT.failed
   const [first, ...rest] = formatFailureLines(error)
   return { code, json: { error }, lines: [`error: ${first}`, ...rest], isError: true }

@@ -1,34 +1,17 @@
-// Formats output as text or JSON, with secrets masked and control characters escaped.
-import { isObject } from '../shared/checks.js'
-import type { Tenant } from '../shared/tenant.js'
+// Formats output as text or JSON, with passwords masked and control characters escaped.
 import { printable } from '../shared/text.js'
+import { maskPasswords } from './secrets/text.js'
 
-const MASK = '***'
-const URL_PASSWORD = /(:\/\/[^\s:/]*:)(?!\d+\/)[^\s"]*@/g
-const PASSWORD_SETTING = /(password=)(?:'[^']*'|[^\s&;"]+)/gi
-const SECRET_KEY = /passw(?:or)?d|secret|token|credential|(?:api|private|access)[_-]?key/i
 /** Control and formatting characters that `JSON.stringify` leaves unescaped, and that a terminal would act on. */
 const RAW_IN_JSON = /[\u007f-\u009f\p{Cf}\p{Zl}\p{Zp}]/gu
 
-const redact = (text: string): string => text.replace(URL_PASSWORD, `$1${MASK}@`).replace(PASSWORD_SETTING, `$1${MASK}`)
-
 /** Masks passwords and escapes control characters. Every printed line of text passes through here. */
-export const sanitize = (text: string): string => printable(redact(text))
+export const sanitize = (text: string): string => printable(maskPasswords(text))
 
 export function formatJson (value: unknown): string {
-  const json = JSON.stringify(value, (_key, item: unknown) => typeof item === 'string' ? redact(item) : item, 2)
+  const json = JSON.stringify(value, (_key, item: unknown) => typeof item === 'string' ? maskPasswords(item) : item, 2)
   const escapeUnit = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`
   return json.replace(RAW_IN_JSON, (character) => character.split('').map(escapeUnit).join(''))
-}
-
-/** Masks the fields of `data` that look secret. Apps keep API keys there, and a command's output ends up in CI logs. */
-export function maskSecrets (tenant: Tenant): Tenant {
-  const isSecret = (key: string, value: unknown): boolean =>
-    SECRET_KEY.test(key) && (typeof value === 'string' || isObject(value) || Array.isArray(value))
-  return {
-    ...tenant,
-    data: JSON.parse(JSON.stringify(tenant.data, (key, value: unknown) => isSecret(key, value) ? MASK : value))
-  }
 }
 
 export function formatTable (rows: ReadonlyArray<readonly string[]>): string[] {

@@ -51,7 +51,7 @@ async function runCommand (file: string, argv: string[]): Promise<Outcome> {
   }
   const outcome = stopping.signal.aborted
     ? toErrorOutcome(interruptedError())
-    : await command.run(context).catch(toErrorOutcome)
+    : await command.run(context).catch((error: unknown) => toErrorOutcome(error, context.options.data))
   try {
     await withDeadline(app.close(), CLOSE_MS, () => new Error('An onClose hook did not return'))
     return outcome

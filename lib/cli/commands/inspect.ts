@@ -2,8 +2,9 @@
 import type { Placement } from '../../database/types.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { EXIT } from '../failure.js'
-import { formatTable, maskSecrets } from '../format.js'
+import { formatTable } from '../format.js'
 import { findPlacement, formatPlacement } from '../placement.js'
+import { maskSecrets } from '../secrets/data.js'
 import { listTenants, requireTenant } from '../selection.js'
 import type { Command, Outcome } from '../types.js'
 
