@@ -3,7 +3,9 @@ import { join } from 'node:path'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { localDisk } from '../../../plugins/storage.js'
-import { tempDir, treeOf } from './support.js'
+import { tempDir, treeOf, until } from './support.js'
+
+const countPending = () => process.getActiveResourcesInfo().filter((name) => name.startsWith('FSReq')).length
 
 function writeFiles (directory, count) {
   mkdirSync(directory, { recursive: true })
@@ -14,11 +16,13 @@ t.test('deleting a folder keeps only a few file operations pending, whatever its
   for (const [shape, directories, files] of [['flat', 1, 1000], ['nested', 400, 2]]) {
     const root = tempDir(t)
     for (let index = 0; index < directories; index++) writeFiles(join(root, `t/${index % 20}/${index}`), files)
+    // The test's loader may still have file operations of its own.
+    await until(() => countPending() === 0)
     const deletion = { isPending: true }
     const deleted = localDisk({ root }).deleteFolder('t').finally(() => { deletion.isPending = false })
     let most = 0
     for (; deletion.isPending; await nextTurn()) {
-      most = Math.max(most, process.getActiveResourcesInfo().filter((name) => name.startsWith('FSReq')).length)
+      most = Math.max(most, countPending())
     }
     await deleted
     t.ok(most > 0 && most <= 32, `${shape}: ${most} at once`)
