@@ -38,7 +38,7 @@ export function assertKnownIoredis (name: string, client: Redis): void {
   }
   throw new TenancyError(
     'UNSUPPORTED',
-    `${name} comes from a version of ioredis that this release does not know. Use ioredis 5.4 to 6, or upgrade ` +
-      'fastify-tenancy'
+    `${name} comes from a version of ioredis that this release does not know. Use ioredis 5.4.1 to 6, or ` +
+      'upgrade fastify-tenancy'
   )
 }
