@@ -10,6 +10,7 @@ import { RedisDriver } from '../lib/features/cache/redis-driver.js'
 import { parseCacheSettings } from '../lib/features/cache/settings.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import { unlinkAll } from '../lib/shared/redis/scan.js'
+import { WriteMonitor } from '../lib/shared/redis/write-monitor.js'
 import type {} from './tenancy.js'
 
 export type { Cache } from '../lib/features/cache/cache.js'
@@ -27,6 +28,9 @@ async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOpt
   const api = getPluginApi(app)
   const { link, readiness, maxEntries, maxBytes, maxValueBytes } = parseCacheSettings(options)
   await link?.check('The option redis of the cache plugin')
+  const monitor = link && new WriteMonitor(link, `tenancy:v1:${api.namespace}:cache:`, app.log)
+  monitor?.start()
+  api.onClose(() => monitor?.stop())
 
   const keySpaces = new KeySpaces(api.namespace)
   const backend: CacheBackend = {
@@ -48,7 +52,10 @@ async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOpt
   app.tenancy.addProvisioner('cache', { undo: clear, purge })
   const localDriver = options.driver === undefined ? 'memory' : 'custom'
   api.addStats('cache', () => ({ driver: link === undefined ? localDriver : 'redis' } as const))
-  if (readiness) api.addReadinessCheck('cache', () => backend.driver.has(keySpaces.getSpace(null), 'readiness-check'))
+  if (!readiness) return
+  api.addReadinessCheck('cache', async () => {
+    await Promise.all([backend.driver.has(keySpaces.getSpace(null), 'readiness-check'), monitor?.check()])
+  })
 }
 
 /** Gives each tenant, and the central site, a cache of its own as `scope.cache`. */

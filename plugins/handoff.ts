@@ -19,6 +19,7 @@ import { isObject, option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
 import { TenancyError, tenantNotFound } from '../lib/shared/errors.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import { checkClient, RedisLink } from '../lib/shared/redis/link.js'
+import { WriteMonitor } from '../lib/shared/redis/write-monitor.js'
 import type { Tenant, TenantId, TenantKey } from '../lib/shared/tenant.js'
 import { decodeId } from '../lib/shared/url-ids.js'
 import type {} from './tenancy.js'
@@ -37,6 +38,7 @@ declare module './tenancy.js' {
 
 /** Chooses where tokens are kept: in Redis, in the app's own store, or by default in the tenant's record. */
 async function createTokenStorage (
+  app: FastifyInstance,
   { settings, namespace, writer }: Kernel,
   { redis, store }: TenantHandoffOptions
 ): Promise<TokenStorage> {
@@ -47,6 +49,9 @@ async function createTokenStorage (
     const name = 'The option redis of the handoff plugin'
     const link = new RedisLink(checkClient(name, redis))
     await link.check(name)
+    const monitor = new WriteMonitor(link, `tenancy:v1:${namespace}:handoff:`, app.log)
+    monitor.start()
+    app.addHook('onClose', async () => monitor.stop())
     return createKeyValueStorage(createRedisHandoffStore(link), namespace)
   }
   if (store !== undefined) {
@@ -82,7 +87,7 @@ async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandof
     throw option.error('path of the handoff plugin', 'a plain path such as "/login/handoff"', path)
   }
   const ttl = option.integer('ttl of the handoff plugin', options.ttl ?? 30_000, 1, 600_000)
-  const storage = await createTokenStorage(kernel, options)
+  const storage = await createTokenStorage(app, kernel, options)
   const tokens = new Tokens(kernel, storage, app.prefix.replace(/\/$/, '') + path, ttl)
   const api = getPluginApi(app)
   api.addMember('handoff', async (tenant, input) => await tokens.issue(tenant, input))

@@ -32,7 +32,7 @@ export interface TenantQueueOptions {
   connection: Redis | RedisOptions
   /** How long a call waits for Redis, in milliseconds. 2,000 by default. */
   timeout?: number
-  /** Makes `app.tenancy.readiness()` ping the queues' Redis, as `checks.queue`. `false` by default. */
+  /** Makes `app.tenancy.readiness()` try a write to the queues' Redis, as `checks.queue`. `false` by default. */
   readiness?: boolean
 }
 
@@ -63,7 +63,7 @@ async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOpt
   const timeout = option.integer('timeout', options.timeout ?? DEFAULT_TIMEOUT, 1, MAX_DELAY)
   const readiness = option.boolean('readiness', options.readiness ?? false)
   const connections = new Connections(options.connection, log)
-  const broker = new Broker(connections.openForCalls(timeout), buildQueuePrefix(api.namespace), timeout)
+  const broker = new Broker(connections.openForCalls(timeout), buildQueuePrefix(api.namespace), timeout, log)
   const workers = new Workers({ tenancy, broker, log }, connections, timeout)
   const backend: QueueBackend = {
     broker,
@@ -80,10 +80,10 @@ async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOpt
   api.addMember('work', (name, handler, workOptions = {}) => {
     api.runInScope(null, () => workers.add(name, handler as JobHandler, workOptions))
   })
-  if (readiness) api.addReadinessCheck('queue', async () => await broker.call(async (client) => await client.ping()))
+  if (readiness) api.addReadinessCheck('queue', async () => await broker.monitor.check())
 
   api.onClose(async () => await broker.close())
-  await api.runInScope(null, async () => await broker.check()).catch(async (error: unknown) => {
+  await api.runInScope(null, async () => await broker.start()).catch(async (error: unknown) => {
     await broker.close()
     throw error
   })

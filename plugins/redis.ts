@@ -12,12 +12,13 @@ import { isObject, MAX_DELAY, option, REGISTER_OPTIONS } from '../lib/shared/che
 import { TenancyError } from '../lib/shared/errors.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import { checkClient, DEFAULT_TIMEOUT, RedisLink } from '../lib/shared/redis/link.js'
+import { WriteMonitor } from '../lib/shared/redis/write-monitor.js'
 import type {} from './tenancy.js'
 
 export type { RedisListeners, TenantRedis } from '../lib/features/redis/types.js'
 
 export interface TenantRedisOptions {
-  /** The ioredis client that all tenants share. It is never changed or closed. */
+  /** The ioredis client that all tenants share. It is never reconfigured or closed. */
   client: Redis
   /** More clients, each reached as `scope.redis.connection(name)`. */
   connections?: Record<string, Redis>
@@ -28,7 +29,8 @@ export interface TenantRedisOptions {
   /** Milliseconds until a call fails with `REDIS_UNAVAILABLE`. 2,000 by default. */
   timeout?: number
   /**
-   * Makes `app.tenancy.readiness()` ping each client, as `checks.redis` and `checks['redis:NAME']`. `false` by default.
+   * Makes `app.tenancy.readiness()` check that each client can write, as `checks.redis` and `checks['redis:NAME']`.
+   * `false` by default.
    */
   readiness?: boolean
 }
@@ -57,7 +59,7 @@ async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOpt
   const isBooting = (): boolean => !isReady && api.currentScope() === null
 
   const backends = new Map<Redis, Backend>()
-  async function getBackend (name: string, given: unknown): Promise<Backend> {
+  async function getBackend (name: string, given: unknown, mayBeReplica: boolean): Promise<Backend> {
     const client = checkClient(name, given)
     const known = backends.get(client)
     if (known !== undefined) return known
@@ -70,16 +72,21 @@ async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOpt
       )
     }
     defineCommands(client.getBuiltinCommands())
-    const subscriptions = new SubscriptionManager({ client, timeout, log: app.log, api })
-    const backend = { connection: new Connection(link, api.namespace, allowScripts), link, subscriptions, isBooting }
+    const monitor = new WriteMonitor(link, `tenancy:v1:${api.namespace}:redis:`, app.log)
+    api.onClose(() => monitor.stop())
+    if (mayBeReplica) await monitor.startUnlessReplica()
+    else monitor.start()
+    const subscriptions = new SubscriptionManager({ monitor, timeout, log: app.log, api })
+    const connection = new Connection(link, api.namespace, allowScripts)
+    const backend = { connection, monitor, subscriptions, isBooting }
     backends.set(client, backend)
     return backend
   }
 
-  const main = await getBackend('client', options.client)
+  const main = await getBackend('client', options.client, false)
   const parts = { tenancy: app.tenancy, named: new Map<string, Backend>() }
   for (const [name, client] of Object.entries(connections)) {
-    parts.named.set(name, await getBackend(`connections.${name}`, client))
+    parts.named.set(name, await getBackend(`connections.${name}`, client, true))
   }
 
   app.tenancy.addResource('redis', { view: (owner) => createRedisView(parts, main, owner) })
@@ -90,8 +97,10 @@ async function fastifyTenantRedis (app: FastifyInstance, options: TenantRedisOpt
     api.onClose(() => subscriptions.close())
   }
   if (!readiness) return
-  api.addReadinessCheck('redis', async () => await main.link.ping())
-  for (const [name, { link }] of parts.named) api.addReadinessCheck(`redis:${name}`, async () => await link.ping())
+  api.addReadinessCheck('redis', async () => await main.monitor.check())
+  for (const [name, { monitor }] of parts.named) {
+    api.addReadinessCheck(`redis:${name}`, async () => await monitor.check())
+  }
 }
 
 /** Gives each tenant, and the central site, keys and channels of its own on a shared Redis, as `scope.redis`. */

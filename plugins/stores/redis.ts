@@ -5,6 +5,8 @@ import { storeUnavailable } from '../../lib/core/registry/store-gateway.js'
 import { isObject, MAX_DELAY, option } from '../../lib/shared/checks.js'
 import { hasCode, TenancyError } from '../../lib/shared/errors.js'
 import { checkClient, DEFAULT_TIMEOUT, RedisLink } from '../../lib/shared/redis/link.js'
+import { WriteMonitor } from '../../lib/shared/redis/write-monitor.js'
+import type { TenantKey } from '../../lib/shared/tenant.js'
 import { quote } from '../../lib/shared/text.js'
 import { listDurabilityWarnings } from '../../lib/stores/redis/durability.js'
 import { RedisRecords } from '../../lib/stores/redis/records.js'
@@ -20,6 +22,7 @@ export interface RedisStoreOptions {
 interface OpenStore {
   readonly namespace: string
   readonly records: RedisRecords
+  readonly monitor: WriteMonitor
   readonly channel: string
   readonly log: FastifyBaseLogger
 }
@@ -58,7 +61,10 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
     const channel = `${prefix}changes:${client.options.db ?? 0}`
     const records = new RedisRecords(link, prefix, channel)
     await records.indexParents()
-    current ??= { namespace, records, channel, log }
+    if (current === undefined) {
+      current = { namespace, records, monitor: new WriteMonitor(link, prefix, log), channel, log }
+      current.monitor.start()
+    }
     if (current.namespace !== namespace) {
       throw new TenancyError(
         'BAD_OPTION',
@@ -68,7 +74,11 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
     }
     const user = Symbol('user')
     users.add(user)
-    return () => { if (users.delete(user) && users.size === 0) current = undefined }
+    return () => {
+      if (!users.delete(user) || users.size > 0) return
+      current?.monitor.stop()
+      current = undefined
+    }
   }
 
   async function withOpenStore<T> (work: (current: OpenStore) => Promise<T>): Promise<T> {
@@ -83,7 +93,10 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
 
   return {
     open: async (context) => await open(context).catch(throwStoreError),
-    find: async (key) => await withOpenStore(async ({ records }) => await records.find(key)),
+    find: async (key) => await withOpenStore(async ({ records, monitor }) => {
+      if (isReadinessKey(key)) await monitor.check()
+      return await records.find(key)
+    }),
     list: async (page) => await withOpenStore(async ({ records }) => await records.list(page)),
     childrenOf: async (parentIds) => await withOpenStore(async ({ records }) => await records.childrenOf(parentIds)),
     insert: async (record, notice) => await withOpenStore(async ({ records }) => await records.insert(record, notice)),
@@ -93,8 +106,13 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
       await withOpenStore(async ({ records }) => await records.update(id, () => null, notice))
     },
     watch: async (watcher) =>
-      await withOpenStore(async ({ channel, log }) => await watchChannel(client, channel, watcher, log, timeout))
+      await withOpenStore(async ({ monitor, channel, log }) => await watchChannel(monitor, channel, watcher, log, timeout))
   }
+}
+
+/** `app.tenancy.readiness()` looks up this slug. The store is not ready while Redis refuses writes. */
+function isReadinessKey ({ by, value }: TenantKey): boolean {
+  return by === 'slug' && value === 'readiness-check'
 }
 
 function throwStoreError (error: unknown): never {

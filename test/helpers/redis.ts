@@ -1,5 +1,6 @@
 import { Redis } from 'ioredis'
 import { startRedis } from '../../tools/servers/redis.js'
+import { startRedisPair } from '../../tools/servers/redis-pair.js'
 import { systemProgram } from './programs.js'
 
 export const redisServer = systemProgram('redis-server')
@@ -28,4 +29,21 @@ export async function testRedis (t, args: string[] = []) {
       return client
     }
   }
+}
+
+/** A primary and its replica behind one address, which end with `t`. `client()` connects through that address. */
+export async function testRedisPair (t, args: string[] = []) {
+  const pair = await startRedisPair(redisServer.path, args)
+  const clients: Redis[] = []
+  t.teardown(async () => {
+    for (const client of clients) client.disconnect()
+    await pair.close()
+  })
+  return Object.assign(pair, {
+    client (options = {}) {
+      const client = new Redis(pair.proxy.url, options).on('error', () => {})
+      clients.push(client)
+      return client
+    }
+  })
 }

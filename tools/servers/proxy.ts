@@ -15,6 +15,8 @@ export interface TcpProxy {
   cut (): void
   /** Silences the present connections for good and tells neither end, as a firewall does. New ones work. */
   forget (): void
+  /** Sends new connections to another server, as a changed DNS record does. The present ones stay where they are. */
+  switchTo (target: string): void
   resume (): void
   close (): void
 }
@@ -24,6 +26,7 @@ export async function startProxy (target: string): Promise<TcpProxy> {
   const sockets = new Set<Socket>()
   const lost = new WeakSet<Socket>()
   let state: 'open' | 'stalled' | 'cut' = 'open'
+  let targetPort = Number(new URL(target).port)
   let roundTrips = 0
   let held: Array<() => void> = []
 
@@ -51,7 +54,7 @@ export async function startProxy (target: string): Promise<TcpProxy> {
   // Half-open, since a silent peer does not answer a goodbye either.
   const server = createServer({ allowHalfOpen: true }, (client) => {
     if (state === 'cut') return client.on('error', () => {}).resetAndDestroy()
-    const upstream = connect({ host: '127.0.0.1', port: Number(new URL(target).port), allowHalfOpen: true })
+    const upstream = connect({ host: '127.0.0.1', port: targetPort, allowHalfOpen: true })
     let isAnswered = true
     client.on('data', () => { roundTrips += Number(isAnswered); isAnswered = false })
     upstream.on('data', () => { isAnswered = true })
@@ -75,6 +78,9 @@ export async function startProxy (target: string): Promise<TcpProxy> {
     },
     forget () {
       for (const socket of sockets) lost.add(socket)
+    },
+    switchTo (next) {
+      targetPort = Number(new URL(next).port)
     },
     resume () {
       state = 'open'

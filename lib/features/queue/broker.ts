@@ -1,7 +1,10 @@
 import { Queue } from 'bullmq'
+import type { FastifyBaseLogger } from 'fastify'
 import type { Redis } from 'ioredis'
 import { closed, TenancyError } from '../../shared/errors.js'
 import { RedisLink } from '../../shared/redis/link.js'
+import { isRefusal } from '../../shared/redis/refusals.js'
+import { WriteMonitor } from '../../shared/redis/write-monitor.js'
 import { getSchedulesKey } from './bullmq-internals.js'
 import type { JobIds } from './format.js'
 
@@ -11,18 +14,33 @@ export const MAX_QUEUES = 100
 export class Broker {
   readonly prefix: string
   readonly client: Redis
+  readonly monitor: WriteMonitor
   readonly #link: RedisLink
   readonly #queues = new Map<string, Promise<Queue>>()
   #isClosed = false
+  #mayRunInfo = true
 
-  constructor (client: Redis, prefix: string, timeout: number) {
+  constructor (client: Redis, prefix: string, timeout: number, log: FastifyBaseLogger) {
     this.prefix = prefix
     this.client = client
     this.#link = new RedisLink(client, timeout)
+    this.monitor = new WriteMonitor(this.#link, `${prefix}:`, log)
   }
 
-  async check (): Promise<void> {
+  /** The options of every BullMQ queue and worker. */
+  get bullmqOptions (): { prefix: string, skipVersionCheck: boolean } {
+    // BullMQ reads the server's version from INFO. If that fails, the queue or worker never works.
+    return { prefix: this.prefix, skipVersionCheck: !this.#mayRunInfo }
+  }
+
+  /** Runs at boot. */
+  async start (): Promise<void> {
     await this.#link.check('connection')
+    this.#mayRunInfo = await this.#link.call(async (client) => await client.info().then(() => true, (error: Error) => {
+      if (error.name !== 'ReplyError' || isRefusal(error)) throw error
+      return false
+    }))
+    this.monitor.start()
   }
 
   async call<T> (send: (client: Redis) => Promise<T>): Promise<T> {
@@ -54,7 +72,7 @@ export class Broker {
     try {
       return await this.call(async (connection) => {
         // The queue only repeats the connection's errors, which are logged there.
-        queue = new Queue(name, { connection, prefix: this.prefix }).on('error', () => {})
+        queue = new Queue(name, { connection, ...this.bullmqOptions }).on('error', () => {})
         await queue.waitUntilReady()
         return queue
       })
@@ -80,6 +98,7 @@ export class Broker {
 
   async close (): Promise<void> {
     this.#isClosed = true
+    this.monitor.stop()
     const { client } = this
     // Replies come in order, so the reply to a ping shows that all pending calls have finished.
     if (client.status === 'ready') await this.#link.call(async () => await client.ping()).catch(() => {})

@@ -1,5 +1,8 @@
-// Everything in this package that depends on undocumented parts of BullMQ: its keys in Redis, and two of its fields.
-import { QueueKeys, type Job, type JobsOptions, type Queue, type Worker } from 'bullmq'
+// Everything in this package that depends on undocumented parts of BullMQ: its keys in Redis, two of its fields, and how
+// a worker connects and takes jobs.
+import { setTimeout as sleep } from 'node:timers/promises'
+import { QueueKeys, Worker, type Job, type JobsOptions, type Queue } from 'bullmq'
+import type { Redis } from 'ioredis'
 import { TenancyError } from '../../shared/errors.js'
 
 /** BullMQ gives each run of a schedule the id `repeat:SCHEDULE:TIME`. */
@@ -41,6 +44,31 @@ export function overrideOptions (job: Job, options: JobsOptions): void {
 export async function forceClose (worker: Worker): Promise<void> {
   worker.closing = undefined
   await worker.close(true)
+}
+
+/** Each worker duplicates the client that it is given, and waits for jobs on the copy. */
+export function onBlockingConnection (client: Redis, listener: (blocking: Redis) => void): void {
+  const duplicate = client.duplicate.bind(client)
+  client.duplicate = ((options: never) => {
+    const blocking: Redis = duplicate(options)
+    listener(blocking)
+    return blocking
+  }) as Redis['duplicate']
+}
+
+/**
+ * Waits for `runRetryDelay` after it has failed to take a job. BullMQ waits only after a lost connection. After any
+ * other error it tries again at once, and if that fails without I/O, the event loop never runs again.
+ */
+export class BackoffWorker extends Worker {
+  protected override async moveToActive (token: string, name?: string): ReturnType<Worker['moveToActive']> {
+    try {
+      return await super.moveToActive(token, name)
+    } catch (error) {
+      if (this.closing === undefined) await sleep(this.opts.runRetryDelay)
+      throw error
+    }
+  }
 }
 
 /** Runs at boot. With another layout of keys, a purge would report success and leave a tenant's jobs in Redis. */

@@ -1,16 +1,23 @@
+import { performance } from 'node:perf_hooks'
 import type { FastifyBaseLogger } from 'fastify'
 import { Redis, type RedisOptions } from 'ioredis'
 import { isObject } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { checkClient } from '../../shared/redis/link.js'
+import { needsNewConnection } from '../../shared/redis/refusals.js'
+import type { WriteMonitor } from '../../shared/redis/write-monitor.js'
+import { onBlockingConnection } from './bullmq-internals.js'
 
 /** This is longer than BullMQ ever blocks, so only a dead connection reaches it. */
 const WORKER_SOCKET_TIMEOUT_MS = 30_000
+/** How long a worker's connection waits before it connects again, after its server has refused a command. */
+const REFUSED_RETRY_MS = 500
+/** The answer to `reconnectOnError` that makes ioredis reconnect and send the failed command again. */
+const RECONNECT_AND_RESEND = 2
 
 /** Options that BullMQ and recovery from outages depend on. They override those of the app's client. */
 const COMMON = {
   retryStrategy: (attempt: number): number => Math.min(attempt * 100, 1000),
-  enableReadyCheck: true,
   enableAutoPipelining: false,
   stringNumbers: false,
   replyMapping: 'legacy',
@@ -47,19 +54,39 @@ export class Connections {
       enableOfflineQueue: false,
       autoResendUnfulfilledCommands: false,
       maxRetriesPerRequest: 0,
+      reconnectOnError: null,
       socketTimeout: Math.max(timeout, 2000)
     })
   }
 
-  /** This connection retries through any outage, so that a job's result is stored in the end. */
-  openForWorkers (): Redis {
-    return this.#open({
+  /**
+   * This connection retries through any outage, so that a job's result is stored in the end. That includes a command
+   * which the server refused: Redis refuses a script at its first write, so nothing of it was applied.
+   */
+  openForWorkers (monitor: WriteMonitor): Redis {
+    let refusedAt = -Infinity
+    const client = this.#open({
+      reconnectOnError (error) {
+        if (!needsNewConnection(error)) return false
+        refusedAt = performance.now()
+        return RECONNECT_AND_RESEND
+      },
+      retryStrategy (attempt) {
+        const wasRefused = performance.now() - refusedAt < REFUSED_RETRY_MS
+        return Math.max(COMMON.retryStrategy(attempt), wasRefused ? REFUSED_RETRY_MS : 0)
+      },
       lazyConnect: false,
       enableOfflineQueue: true,
       autoResendUnfulfilledCommands: true,
       maxRetriesPerRequest: null,
       socketTimeout: WORKER_SOCKET_TIMEOUT_MS
     })
+    // A worker that waits for jobs sends nothing, so it would not notice that its server refuses writes.
+    onBlockingConnection(client, (blocking) => monitor.addFollower(blocking))
+    // This connection may be waiting for a demoted primary to load its data. Once it is ready, it may have writes in
+    // flight, and a refusal moves it.
+    monitor.addFollower(client, () => client.status === 'connect')
+    return client
   }
 
   #open (overrides: Overrides): Redis {

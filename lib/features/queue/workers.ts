@@ -1,11 +1,11 @@
-import { WaitingError, Worker, type Job as BullJob } from 'bullmq'
+import { WaitingError, type Job as BullJob, type Worker } from 'bullmq'
 import type { Redis } from 'ioredis'
 import { option } from '../../shared/checks.js'
 import { closed, TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { withDeadline } from '../../shared/time.js'
 import { MAX_QUEUES } from './broker.js'
-import { forceClose } from './bullmq-internals.js'
+import { BackoffWorker, forceClose } from './bullmq-internals.js'
 import type { Connections } from './connections.js'
 import { isEnvelope, JobIds } from './format.js'
 import { checkQueueName, parseWorkOptions } from './options.js'
@@ -63,12 +63,12 @@ export class Workers {
   }
 
   #start (name: string, handler: JobHandler, settings: WorkOptions): void {
-    const { broker: { prefix }, log } = this.#parts
-    const connection = this.#connection ??= this.#connections.openForWorkers()
-    const worker = new Worker(name, async (job, token) => await this.#process(handler, job, token), {
+    const { broker, log } = this.#parts
+    const connection = this.#connection ??= this.#connections.openForWorkers(broker.monitor)
+    const worker = new BackoffWorker(name, async (job, token) => await this.#process(handler, job, token), {
       ...settings,
+      ...broker.bullmqOptions,
       connection,
-      prefix,
       runRetryDelay: RETRY_MS
     })
     // An outage is logged once by the connection, so the worker's errors during it are logged only at debug level.

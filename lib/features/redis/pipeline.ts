@@ -1,6 +1,7 @@
 import type { Redis } from 'ioredis'
 import type { ResourceOwner } from '../../core/plugin-api/index.js'
 import { TenancyError } from '../../shared/errors.js'
+import { isRefusal } from '../../shared/redis/refusals.js'
 import { takeCallback, withCallback, type Callback } from './arguments.js'
 import type { Connection } from './connection.js'
 import { unsafeCommand, type Argument } from './key-prefixers.js'
@@ -94,8 +95,8 @@ export class Pipeline {
     for (const [at, result] of results?.entries() ?? []) {
       const [error, reply] = result
       const strip = this.#queue[at]?.method.strip
-      // ioredis reports a lost connection as each command's own failure.
-      if (error !== null && error.name !== 'ReplyError') throw error
+      // ioredis reports a lost connection, or a server that cannot serve, as each command's own failure.
+      if (error !== null && (error.name !== 'ReplyError' || isRefusal(error))) throw error
       if (error === null && strip !== undefined) result[1] = strip(reply, prefixLength)
     }
     return results

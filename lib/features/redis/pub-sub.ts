@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer'
 import type { ResourceOwner } from '../../core/plugin-api/index.js'
 import { hasCode, TenancyError } from '../../shared/errors.js'
-import type { RedisLink } from '../../shared/redis/link.js'
+import type { WriteMonitor } from '../../shared/redis/write-monitor.js'
 import { flatten, takeCallback, withCallback } from './arguments.js'
 import type { Connection } from './connection.js'
 import { addPrefix } from './key-prefixers.js'
@@ -11,7 +11,7 @@ import type { SubscriptionManager } from './subscription-manager.js'
 
 export interface Backend {
   readonly connection: Connection
-  readonly link: RedisLink
+  readonly monitor: WriteMonitor
   readonly subscriptions: SubscriptionManager
   /**
    * A listener for all tenants may be added only during boot. A later call with no tenant is more likely a mistake in a

@@ -4,6 +4,7 @@ import type { PluginApi } from '../../core/plugin-api/index.js'
 import { TenancyError } from '../../shared/errors.js'
 import { RedisLink } from '../../shared/redis/link.js'
 import { openSubscriber, type Subscriber } from '../../shared/redis/subscriber.js'
+import type { WriteMonitor } from '../../shared/redis/write-monitor.js'
 
 export type SubscriptionKind = 'subscribe' | 'psubscribe'
 
@@ -17,7 +18,7 @@ export const isOfKind = (kind: SubscriptionKind, topic: Topic): boolean => topic
 const BATCH = 500
 
 export interface SubscriberParts {
-  readonly client: Redis
+  readonly monitor: WriteMonitor
   readonly timeout: number
   readonly log: FastifyBaseLogger
   readonly api: PluginApi
@@ -65,8 +66,8 @@ export class SubscriberConnection {
   }
 
   #connect (): { subscriber: Subscriber, link: RedisLink } {
-    const { client, log, timeout } = this.#parts
-    const subscriber = openSubscriber(client, log, (fresh) => {
+    const { monitor, log, timeout } = this.#parts
+    const subscriber = openSubscriber(monitor, log, (fresh) => {
       this.#send(fresh, true, [...this.#wanted.keys()]).catch((err: unknown) =>
         log.warn({ err }, 'could not renew the Redis subscriptions')
       )

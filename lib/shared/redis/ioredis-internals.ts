@@ -15,6 +15,10 @@ export function getSocket (client: Redis): Socket | undefined {
   return typeof socket?.cork === 'function' ? socket : undefined
 }
 
+export function hasUnansweredCommands (client: Redis): boolean {
+  return client.commandQueue.length > 0
+}
+
 /**
  * These two methods are missing from ioredis's types. `callBuffer` cannot serve: auto-pipelining shifts its arguments.
  */
@@ -33,9 +37,8 @@ export function isConnectionError (error: Error): boolean {
 /** Runs at boot, once the client has connected. `name` is the option that holds the client. */
 export function assertKnownIoredis (name: string, client: Redis): void {
   const methods = ['evalshaBuffer', 'evalBuffer', 'getBuiltinCommands']
-  if (getSocket(client) !== undefined && methods.every((each) => typeof Reflect.get(client, each) === 'function')) {
-    return
-  }
+  const hasFields = getSocket(client) !== undefined && typeof client.commandQueue?.length === 'number'
+  if (hasFields && methods.every((each) => typeof Reflect.get(client, each) === 'function')) return
   throw new TenancyError(
     'UNSUPPORTED',
     `${name} comes from a version of ioredis that this release does not know. Use ioredis 5.4.1 to 6, or ` +

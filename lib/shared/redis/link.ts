@@ -4,14 +4,14 @@ import type { Redis } from 'ioredis'
 import { isObject, option } from '../checks.js'
 import { TenancyError } from '../errors.js'
 import { assertKnownIoredis, getSocket, isConnectionError } from './ioredis-internals.js'
+import { Reconnector } from './reconnector.js'
+import { isRefusal, needsNewConnection } from './refusals.js'
 
 export const DEFAULT_TIMEOUT = 2000
 
 const POLL_MS = 20
 const BATCH = 8
 const MAX_PENDING = 100_000
-/** The replies of a server that cannot serve at present, as opposed to errors in a command. */
-const NOT_SERVING = /^(?:LOADING|READONLY|MASTERDOWN|MISCONF|BUSY|NOAUTH|WRONGPASS) |\bOOM command not allowed/
 
 export function redisUnavailable (cause: unknown): TenancyError {
   return new TenancyError('REDIS_UNAVAILABLE', 'Redis is unavailable', { cause, retryAfter: 1 })
@@ -48,10 +48,14 @@ interface Pending {
   readonly reject: (error: Error) => void
 }
 
-/** Sends commands through an ioredis client, with a time limit on every call. It never changes or closes the client. */
+/**
+ * Sends commands through an ioredis client, with a time limit on every call. It never reconfigures or closes the
+ * client, but makes it reconnect if its server refuses to serve. A refused command is not sent again.
+ */
 export class RedisLink {
   readonly client: Redis
   readonly timeout: number
+  readonly #reconnector: Reconnector
   /**
    * The pending calls, oldest first. They share one timer, because a timer for each would be a large part of a
    * command's cost.
@@ -64,6 +68,7 @@ export class RedisLink {
   constructor (client: Redis, timeout: number = DEFAULT_TIMEOUT) {
     this.client = client
     this.timeout = timeout
+    this.#reconnector = Reconnector.for(client)
   }
 
   /**
@@ -78,6 +83,7 @@ export class RedisLink {
       const pending = { deadline: performance.now() + this.timeout, reject }
       const fail = (error: unknown): void => {
         this.#pending.delete(pending)
+        if (needsNewConnection(error)) this.#reconnector.reportRefusal()
         reject(isOutage(error) ? redisUnavailable(error) : error)
       }
       const dispatch = (): void => {
@@ -89,16 +95,11 @@ export class RedisLink {
       }
       // While earlier calls wait for the connection, this one waits too. Otherwise an older write would be applied
       // last.
-      if (this.client.status === 'ready' && this.#connecting === undefined) dispatch()
+      if (this.#isConnected() && this.#connecting === undefined) dispatch()
       else this.#waitUntilConnected().then(() => this.#pending.has(pending) && dispatch()).catch(fail)
       this.#pending.add(pending)
       this.#timeoutTimer ??= setInterval(() => this.#rejectExpired(), Math.min(100, this.timeout / 4)).unref()
     })
-  }
-
-  /** For a readiness check. */
-  async ping (): Promise<void> {
-    await this.call(async (client) => await client.ping())
   }
 
   /** Runs at boot. The server must respond, and must not be a node of a cluster. */
@@ -131,10 +132,14 @@ export class RedisLink {
     }
   }
 
+  #isConnected (): boolean {
+    return this.client.status === 'ready' && !this.#reconnector.isDraining
+  }
+
   #waitUntilConnected (): Promise<void> {
     this.#connecting ??= (async () => {
       if (this.client.status === 'wait') this.client.connect().catch(() => {})
-      do await sleep(POLL_MS); while (this.client.status !== 'ready' && this.#pending.size > 0)
+      do await sleep(POLL_MS); while (!this.#isConnected() && this.#pending.size > 0)
       this.#connecting = undefined
     })()
     return this.#connecting
@@ -154,5 +159,5 @@ export class RedisLink {
 
 function isOutage (error: unknown): boolean {
   if (!(error instanceof Error) || error instanceof TenancyError) return false
-  return NOT_SERVING.test(error.message) || isConnectionError(error)
+  return isRefusal(error) || isConnectionError(error)
 }

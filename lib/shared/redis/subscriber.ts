@@ -2,6 +2,7 @@ import type { FastifyBaseLogger } from 'fastify'
 import type { Redis, RedisOptions } from 'ioredis'
 import { withDeadline } from '../time.js'
 import { getSocket } from './ioredis-internals.js'
+import type { WriteMonitor } from './write-monitor.js'
 
 const PROBE_EVERY_MS = 2000
 const PROBE_WITHIN_MS = 3000
@@ -14,9 +15,13 @@ export interface Subscriber {
 /**
  * Opens a copy of the app's client for subscriptions. It reconnects without limit, within a second. It is also pinged,
  * because a connection that a firewall dropped would never report an error. `onReady` must subscribe again, since each
- * new connection starts with no subscriptions.
+ * new connection starts with no subscriptions. After a failover, `monitor` moves it to the new primary.
  */
-export function openSubscriber (from: Redis, log: FastifyBaseLogger, onReady: (client: Redis) => void): Subscriber {
+export function openSubscriber (
+  monitor: WriteMonitor,
+  log: FastifyBaseLogger,
+  onReady: (client: Redis) => void
+): Subscriber {
   const options: RedisOptions = {
     lazyConnect: false,
     autoResubscribe: false,
@@ -26,7 +31,8 @@ export function openSubscriber (from: Redis, log: FastifyBaseLogger, onReady: (c
     retryStrategy: (attempts) => Math.min(50 * 2 ** attempts, 1000)
   }
   // The cast is needed because the types of ioredis 6 accept no options here.
-  const client: Redis = from.duplicate(options as never)
+  const client: Redis = monitor.client.duplicate(options as never)
+  monitor.addFollower(client)
   let wasUp = true
   client.on('error', (err) => {
     if (wasUp) log.warn({ err }, 'lost the Redis connection for subscriptions')
@@ -34,6 +40,7 @@ export function openSubscriber (from: Redis, log: FastifyBaseLogger, onReady: (c
   })
   client.on('ready', () => {
     wasUp = true
+    monitor.checkFollower(client)
     onReady(client)
   })
   const probes = setInterval(() => {
@@ -46,6 +53,7 @@ export function openSubscriber (from: Redis, log: FastifyBaseLogger, onReady: (c
     client,
     close () {
       clearInterval(probes)
+      monitor.removeFollower(client)
       client.disconnect()
     }
   }

@@ -9,10 +9,11 @@ export async function listDurabilityWarnings (link: RedisLink): Promise<string[]
   const readField = (name: string): string | undefined => new RegExp(`^${name}:(.*?)\\r?$`, 'm').exec(info)?.[1]
   const save = await readSaveSetting(link)
   const warnings: string[] = []
-  if (readField('aof_enabled') !== '1' && save === '') {
+  const appendOnly = readField('aof_enabled')
+  if (appendOnly === '0' && save === '') {
     warnings.push('Redis has no persistence, so a restart of it loses every tenant. Set appendonly yes')
-  } else if (readField('aof_enabled') !== '1') {
-    warnings.push(save === undefined
+  } else if (appendOnly !== '1') {
+    warnings.push(appendOnly === undefined || save === undefined
       ? 'Redis does not show whether it keeps its data. Make sure that it does, or a restart of it loses every tenant'
       : 'Redis keeps only snapshots, so a crash of it loses the latest tenants. Set appendonly yes')
   }

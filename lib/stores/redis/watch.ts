@@ -1,8 +1,8 @@
 import type { FastifyBaseLogger } from 'fastify'
-import type { Redis } from 'ioredis'
 import type { StoreWatcher } from '../../core/registry/store.js'
 import { getSocket } from '../../shared/redis/ioredis-internals.js'
 import { openSubscriber } from '../../shared/redis/subscriber.js'
+import type { WriteMonitor } from '../../shared/redis/write-monitor.js'
 import { withDeadline } from '../../shared/time.js'
 import { decodeMessage } from '../messages.js'
 
@@ -11,7 +11,7 @@ import { decodeMessage } from '../messages.js'
  * resets the watcher, since notifications may have been missed in between.
  */
 export async function watchChannel (
-  client: Redis,
+  monitor: WriteMonitor,
   channel: string,
   watcher: StoreWatcher,
   log: FastifyBaseLogger,
@@ -28,7 +28,7 @@ export async function watchChannel (
   }
   let first: { resolve: () => void, reject: (error: unknown) => void } | undefined
   const started = new Promise<void>((resolve, reject) => { first = { resolve, reject } })
-  const subscriber = openSubscriber(client, log, (connection) => {
+  const subscriber = openSubscriber(monitor, log, (connection) => {
     connection.subscribe(channel).then(() => {
       if (first === undefined) notifyWatcher(() => watcher.reset())
       first?.resolve()
