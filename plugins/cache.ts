@@ -38,7 +38,9 @@ async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOpt
     loads: new Loads(),
     keySpaces,
     maxValueBytes,
-    runInScope: api.runInScope
+    runInScope: api.runInScope,
+    log: app.log,
+    isStoringFailing: false
   }
   const clear = async (scope: Scope): Promise<void> => await scope.cache.clear()
 

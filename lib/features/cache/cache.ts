@@ -1,7 +1,8 @@
+import type { FastifyBaseLogger } from 'fastify'
 import { assertLive, type PluginApi, type ResourceOwner, type Scope } from '../../core/plugin-api/index.js'
 import type { Awaitable } from '../../shared/awaitable.js'
 import { input } from '../../shared/checks.js'
-import type { CacheDriver } from './driver.js'
+import type { CacheDriver, CacheEntry } from './driver.js'
 import { checkKey, checkOptions, decode, encode, type CacheSetOptions, type EntryOptions } from './entries.js'
 import type { KeySpaces } from './key-spaces.js'
 import type { Load, Loads } from './loads.js'
@@ -18,7 +19,7 @@ export interface Cache {
   delete (key: string): Promise<boolean>
   /**
    * Callers in this process that miss the same key share one run of the factory. A failure or `undefined` is not
-   * stored.
+   * stored. If only the storing fails, the result is still returned.
    */
   getOrSet<T> (key: string, factory: () => Awaitable<T>, options?: CacheSetOptions): Promise<T>
   deleteByTag (tag: string): Promise<void>
@@ -33,6 +34,9 @@ export interface CacheBackend {
   readonly maxValueBytes: number
   readonly keySpaces: KeySpaces
   readonly runInScope: PluginApi['runInScope']
+  readonly log: FastifyBaseLogger
+  /** Whether the last result of a factory could not be stored. Only the first failure in a row is logged. */
+  isStoringFailing: boolean
 }
 
 export class CacheView implements Cache {
@@ -108,11 +112,22 @@ export class CacheView implements Cache {
       if (made === undefined) return undefined
       const value = encode(made, Infinity)
       if (scope !== null) assertLive(scope)
-      if (isCurrent() && value.length <= maxValueBytes) await driver.set(space, key, { ...options, value })
+      if (isCurrent() && value.length <= maxValueBytes) await this.#tryToStore(space, key, { ...options, value })
       return value
     }
     const load: Load = { tags: options.tags, result: fill().finally(() => { if (isCurrent()) loads.drop(space, key) }) }
     loads.add(space, key, load)
     return load
+  }
+
+  async #tryToStore (space: string, key: string, entry: CacheEntry): Promise<void> {
+    const backend = this.#backend
+    try {
+      await backend.driver.set(space, key, entry)
+      backend.isStoringFailing = false
+    } catch (err) {
+      if (!backend.isStoringFailing) backend.log.warn({ err }, 'the cache could not store the result of a factory')
+      backend.isStoringFailing = true
+    }
   }
 }

@@ -16,7 +16,7 @@ export interface EntryOptions {
 const MAX_KEY = 1024
 const MAX_TAGS = 64
 /** A hundred years. */
-const MAX_TTL = 3_155_760_000_000
+export const MAX_TTL = 3_155_760_000_000
 
 /** Keys are taken as they are: `a` and `A ` are two keys. */
 export function checkKey (name: string, key: unknown): string {

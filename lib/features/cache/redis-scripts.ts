@@ -6,7 +6,11 @@
 //
 // ¦ is the byte 255, which no text has. A value counts only while the index lists it. So if the server evicts the
 // index, entries are lost, and none is left that a later `clear` or `deleteByTag` would fail to find.
+//
+// The volatile-* policies evict only keys that have an expiry. So an entry that does not expire, and its index, get
+// one that is a hundred years away.
 import { Script } from '../../shared/redis/script.js'
+import { MAX_TTL } from './entries.js'
 
 const PRELUDE = `
   local index, values, bar = KEYS[1], ARGV[1], string.char(255)
@@ -40,7 +44,7 @@ const WRITING = `${PRELUDE}
   end
   -- The index lasts as long as its last entry.
   local function update_index_expiry ()
-    if scan_index('p', 1)[1] then return redis.call('persist', index) end
+    if scan_index('p', 1)[1] then return redis.call('pexpire', index, '${MAX_TTL}') end
     local last = redis.call('zrevrangebylex', index, '(f', '[e', 'limit', 0, 1)[1]
     if last then redis.call('pexpireat', index, (last:sub(2, 17):gsub('^0+', ''))) end
   end`
@@ -56,7 +60,7 @@ export const SET: Script = new Script(`${WRITING}
   local key, ttl, time = ARGV[2], tonumber(ARGV[4]), redis.call('time')
   local now = time[1] * 1000 + math.floor(time[2] / 1000)
   if ttl == 0 then
-    redis.call('set', values .. key, ARGV[3])
+    redis.call('set', values .. key, ARGV[3], 'px', '${MAX_TTL}')
   else
     redis.call('set', values .. key, ARGV[3], 'pxat', string.format('%.0f', now + ttl))
   end
@@ -71,7 +75,11 @@ export const SET: Script = new Script(`${WRITING}
   local expired = redis.call('zrangebylex', index, '[e', '(e' .. string.format('%016.0f', now), 'limit', 0, 8)
   for _, member in ipairs(expired) do remove(read_key(member)) end
   for _, member in ipairs(redis.call('zrandmember', index, 2)) do
-    if redis.call('exists', values .. read_key(member)) == 0 then unlist(read_key(member)) end
+    local sampled = read_key(member)
+    local left = redis.call('pttl', values .. sampled)
+    if left == -2 then unlist(sampled) end
+    -- Format 1 also allows a value with no expiry, which could never be evicted.
+    if left == -1 then redis.call('pexpire', values .. sampled, '${MAX_TTL}') end
   end
   update_index_expiry()`)
 

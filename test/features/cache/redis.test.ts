@@ -134,6 +134,63 @@ t.test('the cache on Redis', { skip: redisServer.skip }, async (t) => {
     t.equal(await one.get('k'), 'before')
   })
 
+  t.test('getOrSet returns its result when Redis refuses to store it', async (t) => {
+    const { one, redis } = await setUp(t)
+    await redis.config('SET', 'maxmemory', '1')
+    const result = await one.getOrSet('k', () => 'made').finally(() => redis.config('SET', 'maxmemory', '0'))
+    t.strictSame([result, await one.has('k')], ['made', false])
+  })
+
+  for (const policy of ['volatile-lru', 'volatile-ttl', 'allkeys-lru']) {
+    t.test(`entries with no ttl do not fill a server that has the policy ${policy}`, async (t) => {
+      const redis = (await testRedis(t, ['--appendonly', 'no', '--maxmemory-policy', policy])).client()
+      const { one } = await cacheApp(t, { redis })
+      const used = Number(/used_memory:(\d+)/.exec(await redis.info('memory'))[1])
+      await redis.config('SET', 'maxmemory', used + 1_000_000)
+      for (let n = 0; n < 200; n++) await one.set(`k${n}`, 'x'.repeat(20_000), { tags: ['t'] })
+      t.match(await redis.info('stats'), /evicted_keys:[1-9]/)
+      await one.deleteByTag('t')
+      const left = await Promise.all(Array.from({ length: 200 }, (_, n) => one.has(`k${n}`)))
+      t.equal(left.includes(true), false)
+    })
+  }
+
+  t.test('every key can be evicted, also one that was stored with no expiry, and none expires early', async (t) => {
+    const { one, redis } = await setUp(t)
+    await one.set('old', 1)
+    for (const key of await redis.keys('*')) await redis.persist(key)
+    const readYears = async () =>
+      await Promise.all((await redis.keys('*')).map(async (key) => Math.round(await redis.ttl(key) / 31_557_600)))
+    await until(async () => { await one.set('new', 1); return !(await readYears()).includes(0) })
+    t.strictSame(await readYears(), [100, 100, 100])
+  })
+
+  t.test('the eviction of any key never brings back a replaced or deleted entry', async (t) => {
+    const { one, redis } = await setUp(t)
+    const [key, tag] = [fc.constantFrom('a', 'b', 'c'), fc.constantFrom('x', 'y')]
+    const call = fc.oneof(
+      fc.tuple(fc.constant('set'), key, fc.nat(), fc.record({
+        ttl: fc.constantFrom(undefined, 60_000),
+        tags: fc.array(tag, { maxLength: 2 })
+      })),
+      fc.tuple(fc.constant('evict'), fc.nat()),
+      fc.oneof(fc.tuple(fc.constant('delete'), key), fc.tuple(fc.constant('deleteByTag'), tag), fc.constant(['clear']))
+    )
+    const { one: memory } = await cacheApp(t)
+    await t.resolves(fc.assert(fc.asyncProperty(fc.array(call, { minLength: 30, maxLength: 50 }), async (calls) => {
+      for (const [name, ...args] of [['clear'], ...calls]) {
+        if (name === 'evict') {
+          const keys = (await redis.keys('*')).sort()
+          await redis.del(keys[args[0] % keys.length] ?? 'none')
+        } else {
+          await Promise.all([one[name](...args), memory[name](...args)])
+        }
+        for (const each of 'abc') if (![undefined, await memory.get(each)].includes(await one.get(each))) return false
+      }
+      return true
+    }), { seed: 6, numRuns: 20 }))
+  })
+
   t.test('a lazy client works, and a cluster, a key prefix or a URL is refused at boot', async (t) => {
     await t.resolves(setUp(t, { lazyConnect: true }))
     const node = await testRedis(t, ['--cluster-enabled', 'yes', '--cluster-port', String(await freePort())])
