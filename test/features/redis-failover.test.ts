@@ -18,7 +18,7 @@ const health = (state) =>
   ({ ready: state === 'up', store: state, servers: {}, checks: { cache: state, redis: state, queue: state } })
 
 // The tests have servers of their own, and spend their time waiting for timers.
-t.jobs = 4
+t.jobs = 5
 
 /** An app with everything that uses Redis. Each part has its own client, so that none is healed by another. */
 async function fullApp (t, pair, connection = pair.client()) {
@@ -155,8 +155,10 @@ t.test("a reconnection repeats and loses no command, of the plugin's or of the a
   let tenantOfEvent = 'no event'
   client.once('ready', () => { tenantOfEvent = app.tenancy.current })
   let sent = 0
+  const deadline = Date.now() + PATIENCE
+  const isWriting = () => tenantOfEvent === 'no event' && Date.now() < deadline
   const writers = [a, a, client, client].map(async (redis) => {
-    while (tenantOfEvent === 'no event') { // eslint-disable-line no-unmodified-loop-condition
+    while (isWriting()) {
       sent++
       await redis.incr('n')
     }

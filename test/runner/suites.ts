@@ -25,6 +25,7 @@ const SLOWEST = [
   'test/database/adapters/drizzle/migrations.test.ts',
   'test/database/behaviour.test.ts',
   'test/features/queue/faults.test.ts',
+  'test/features/redis-failover.test.ts',
   'test/cli/terminal.test.ts',
   'test/database/adapters/drizzle/tables.test.ts',
   'test/stores/postgres-outages.test.ts',
