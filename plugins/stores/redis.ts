@@ -105,8 +105,9 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
     remove: async (id, notice) => {
       await withOpenStore(async ({ records }) => await records.update(id, () => null, notice))
     },
-    watch: async (watcher) =>
-      await withOpenStore(async ({ monitor, channel, log }) => await watchChannel(monitor, channel, watcher, log, timeout))
+    watch: async (watcher) => await withOpenStore(async ({ monitor, channel, log }) => {
+      return await watchChannel(monitor, channel, watcher, log, timeout)
+    })
   }
 }
 

@@ -132,7 +132,8 @@ t.test('a job that ends during a failover is recorded as completed, and runs onc
 })
 
 t.test('no client waits for an old primary that is loading its data', { skip }, async (t) => {
-  const pair = await testRedisPair(t, ['--enable-debug-command', 'yes', '--loading-process-events-interval-bytes', '1024'])
+  const args = ['--enable-debug-command', 'yes', '--loading-process-events-interval-bytes', '1024']
+  const pair = await testRedisPair(t, args)
   const { app, mail, jobs } = await fullApp(t, pair)
   await pair.failover({ old: 'isolated', switchAddress: false })
   const { admin } = pair.secondary

@@ -1,5 +1,5 @@
-// Everything in this package that depends on undocumented parts of BullMQ: its keys in Redis, two of its fields, and how
-// a worker connects and takes jobs.
+// Everything in this package that depends on undocumented parts of BullMQ: its keys in Redis, two of its fields, and
+// how a worker connects and takes jobs.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { QueueKeys, Worker, type Job, type JobsOptions, type Queue } from 'bullmq'
 import type { Redis } from 'ioredis'

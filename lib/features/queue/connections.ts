@@ -3,6 +3,7 @@ import type { FastifyBaseLogger } from 'fastify'
 import { Redis, type RedisOptions } from 'ioredis'
 import { isObject } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
+import { clearSocketTimeoutOnClose } from '../../shared/redis/ioredis-internals.js'
 import { checkClient } from '../../shared/redis/link.js'
 import { needsNewConnection } from '../../shared/redis/refusals.js'
 import type { WriteMonitor } from '../../shared/redis/write-monitor.js'
@@ -82,16 +83,18 @@ export class Connections {
       socketTimeout: WORKER_SOCKET_TIMEOUT_MS
     })
     // A worker that waits for jobs sends nothing, so it would not notice that its server refuses writes.
-    onBlockingConnection(client, (blocking) => monitor.addFollower(blocking))
-    // This connection may be waiting for a demoted primary to load its data. Once it is ready, it may have writes in
-    // flight, and a refusal moves it.
-    monitor.addFollower(client, () => client.status === 'connect')
+    monitor.addFollower(client, { sendsWrites: true })
+    onBlockingConnection(client, (blocking) => {
+      clearSocketTimeoutOnClose(blocking)
+      monitor.addFollower(blocking)
+    })
     return client
   }
 
   #open (overrides: Overrides): Redis {
     let isReported = false
     const client = this.#template.duplicate({ ...COMMON, ...overrides })
+    clearSocketTimeoutOnClose(client)
     client.on('ready', () => { isReported = false })
     client.on('error', (err) => {
       if (!isReported) this.#log.error({ err }, 'a Redis connection for jobs failed')

@@ -20,6 +20,17 @@ export function hasUnansweredCommands (client: Redis): boolean {
 }
 
 /**
+ * ioredis 5.4 leaves the timer of `socketTimeout` running when a socket closes. The timer then destroys the next
+ * socket, or keeps the process alive. Call this on every connection that the package opens.
+ */
+export function clearSocketTimeoutOnClose (client: Redis): void {
+  client.on('close', () => {
+    clearTimeout(Reflect.get(client, 'socketTimeoutTimer'))
+    Reflect.set(client, 'socketTimeoutTimer', undefined)
+  })
+}
+
+/**
  * These two methods are missing from ioredis's types. `callBuffer` cannot serve: auto-pipelining shifts its arguments.
  */
 export function sendScript (client: Redis, command: ScriptCommand, args: readonly Argument[]): Promise<unknown> {

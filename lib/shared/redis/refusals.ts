@@ -5,7 +5,8 @@ const FAILOVER_CODES = new Set(['READONLY', 'MASTERDOWN', 'NOREPLICAS', 'LOADING
 const OTHER_CODES = new Set(['OOM', 'NOAUTH', 'WRONGPASS', 'TRYAGAIN', 'CLUSTERDOWN'])
 
 /** The text that Redis puts before the code of an error in `EXEC`, and that Redis 6 puts before one in a script. */
-const WRAPPER = /^(?:EXECABORT Transaction discarded because of: -?|(?:ERR Error running script .*?)?@user_script: ?\d+: -)/
+const WRAPPER =
+  /^(?:EXECABORT Transaction discarded because of: -?|(?:ERR Error running script .*?)?@user_script: ?\d+: -)/
 
 /** The codes in an error reply. An aborted transaction also has those of the commands that could not be queued. */
 function listCodes (error: unknown): string[] {

@@ -1,7 +1,7 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { Redis, RedisOptions } from 'ioredis'
 import { withDeadline } from '../time.js'
-import { getSocket } from './ioredis-internals.js'
+import { clearSocketTimeoutOnClose, getSocket } from './ioredis-internals.js'
 import type { WriteMonitor } from './write-monitor.js'
 
 const PROBE_EVERY_MS = 2000
@@ -32,6 +32,7 @@ export function openSubscriber (
   }
   // The cast is needed because the types of ioredis 6 accept no options here.
   const client: Redis = monitor.client.duplicate(options as never)
+  clearSocketTimeoutOnClose(client)
   monitor.addFollower(client)
   let wasUp = true
   client.on('error', (err) => {

@@ -10,7 +10,7 @@ const CHECK_EVERY_MS = 2000
 const RETRY_EVERY_MS = 500
 
 interface Follower {
-  readonly canDrop: () => boolean
+  readonly sendsWrites: boolean
   /** These three are as they were when the link's server last accepted a write. */
   socket: Socket | undefined
   linkSocket: Socket | undefined
@@ -73,9 +73,11 @@ export class WriteMonitor {
   /**
    * Keeps a connection that only waits, such as a subscriber, on the same server as the link. It is reconnected once
    * the link has found a server that accepts writes, and not before, because each reconnection can lose messages.
+   * A follower that `sendsWrites` must reconnect by itself on a refusal. It is sent a check instead of being dropped,
+   * which could lose the reply to a write.
    */
-  addFollower (client: Redis, canDrop: () => boolean = () => true): void {
-    const follower: Follower = { canDrop, ...this.#describe(client) }
+  addFollower (client: Redis, { sendsWrites = false }: { sendsWrites?: boolean } = {}): void {
+    const follower: Follower = { sendsWrites, ...this.#describe(client) }
     this.#followers.set(client, follower)
     client.once('ready', () => Object.assign(follower, this.#describe(client)))
   }
@@ -143,13 +145,14 @@ export class WriteMonitor {
       const now = this.#describe(client)
       const isLeftBehind = now.socket === follower.socket && now.linkSocket !== follower.linkSocket
       const mustMove = isLeftBehind || follower.isRefused || now.refusals !== follower.refusals
-      const isConnected = client.status === 'ready' || client.status === 'connect'
-      if (mustMove && isConnected && follower.canDrop()) now.socket?.destroy()
       Object.assign(follower, now)
+      if (!mustMove) continue
+      if (client.status === 'ready' && follower.sendsWrites) this.#tryWrite(client).catch(() => {})
+      else if (client.status === 'ready' || client.status === 'connect') now.socket?.destroy()
     }
   }
 
-  #describe (client: Redis): Omit<Follower, 'canDrop'> {
+  #describe (client: Redis): Omit<Follower, 'sendsWrites'> {
     return { socket: getSocket(client), linkSocket: getSocket(this.client), refusals: this.#refusals, isRefused: false }
   }
 }

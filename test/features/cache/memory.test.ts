@@ -34,5 +34,5 @@ t.test('getOrSet returns its result when only the storing fails, and logs that o
   const { cache } = app.tenancy.central
   t.strictSame(await Promise.all([cache.getOrSet('k', () => 1), cache.getOrSet('k', () => 2)]), [1, 1])
   t.strictSame([await cache.getOrSet('k', () => 3), logs], [3, ['full']])
-  await t.rejects(cache.set('k', 1), { message: 'full' })
+  await t.rejects(cache.set('k', 1), { message: /^full$/ })
 })
