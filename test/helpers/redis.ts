@@ -41,7 +41,8 @@ export async function testRedisPair (t, args: string[] = []) {
   })
   return Object.assign(pair, {
     client (options = {}) {
-      const client = new Redis(pair.proxy.url, options).on('error', () => {})
+      // The default would keep the process alive for ten seconds after a server was seen loading.
+      const client = new Redis(pair.proxy.url, { maxLoadingRetryTime: 500, ...options }).on('error', () => {})
       clients.push(client)
       return client
     }
