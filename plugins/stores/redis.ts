@@ -2,11 +2,11 @@ import type { FastifyBaseLogger } from 'fastify'
 import type { Redis } from 'ioredis'
 import type { StoreContext, TenantStore } from '../../lib/core/registry/store.js'
 import { storeUnavailable } from '../../lib/core/registry/store-gateway.js'
+import { isReadinessKey } from '../../lib/core/registry/store-health-check.js'
 import { isObject, MAX_DELAY, option } from '../../lib/shared/checks.js'
 import { hasCode, TenancyError } from '../../lib/shared/errors.js'
 import { checkClient, DEFAULT_TIMEOUT, RedisLink } from '../../lib/shared/redis/link.js'
 import { WriteMonitor } from '../../lib/shared/redis/write-monitor.js'
-import type { TenantKey } from '../../lib/shared/tenant.js'
 import { quote } from '../../lib/shared/text.js'
 import { listDurabilityWarnings } from '../../lib/stores/redis/durability.js'
 import { RedisRecords } from '../../lib/stores/redis/records.js'
@@ -109,11 +109,6 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
       return await watchChannel(monitor, channel, watcher, log, timeout)
     })
   }
-}
-
-/** `app.tenancy.readiness()` looks up this slug. The store is not ready while Redis refuses writes. */
-function isReadinessKey ({ by, value }: TenantKey): boolean {
-  return by === 'slug' && value === 'readiness-check'
 }
 
 function throwStoreError (error: unknown): never {

@@ -2,6 +2,7 @@ import { Queue } from 'bullmq'
 import type { FastifyBaseLogger } from 'fastify'
 import type { Redis } from 'ioredis'
 import { closed, TenancyError } from '../../shared/errors.js'
+import { isReplyError } from '../../shared/redis/ioredis-internals.js'
 import { RedisLink } from '../../shared/redis/link.js'
 import { isRefusal } from '../../shared/redis/refusals.js'
 import { WriteMonitor } from '../../shared/redis/write-monitor.js'
@@ -37,7 +38,7 @@ export class Broker {
   async start (): Promise<void> {
     await this.#link.check('connection')
     this.#mayRunInfo = await this.#link.call(async (client) => await client.info().then(() => true, (error: Error) => {
-      if (error.name !== 'ReplyError' || isRefusal(error)) throw error
+      if (!isReplyError(error) || isRefusal(error)) throw error
       return false
     }))
     this.monitor.start()

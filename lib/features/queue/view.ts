@@ -2,6 +2,7 @@ import type { Job as BullJob, Queue as BullQueue } from 'bullmq'
 import type { ResourceOwner, Scope, SerializedScope } from '../../core/plugin-api/index.js'
 import { input } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
+import { isReplyError } from '../../shared/redis/ioredis-internals.js'
 import type { Broker } from './broker.js'
 import { JobIds, toEnvelope, type Envelope } from './format.js'
 import { JobView, type GuardedCall } from './job.js'
@@ -156,7 +157,7 @@ export class QueueView<Data> implements Queue<Data> {
       )
       return result
     } catch (error) {
-      if (!(error instanceof Error) || error instanceof TenancyError || error.name === 'ReplyError') throw error
+      if (!(error instanceof Error) || error instanceof TenancyError || isReplyError(error)) throw error
       throw new TenancyError('INVALID', 'The job has data that is not JSON, or an option that BullMQ refuses', {
         cause: error
       })

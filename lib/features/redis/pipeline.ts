@@ -1,6 +1,7 @@
 import type { Redis } from 'ioredis'
 import type { ResourceOwner } from '../../core/plugin-api/index.js'
 import { TenancyError } from '../../shared/errors.js'
+import { isReplyError } from '../../shared/redis/ioredis-internals.js'
 import { isRefusal } from '../../shared/redis/refusals.js'
 import { takeCallback, withCallback, type Callback } from './arguments.js'
 import type { Connection } from './connection.js'
@@ -96,7 +97,7 @@ export class Pipeline {
       const [error, reply] = result
       const strip = this.#queue[at]?.method.strip
       // ioredis reports a lost connection, or a server that cannot serve, as each command's own failure.
-      if (error !== null && (error.name !== 'ReplyError' || isRefusal(error))) throw error
+      if (error !== null && (!isReplyError(error) || isRefusal(error))) throw error
       if (error === null && strip !== undefined) result[1] = strip(reply, prefixLength)
     }
     return results

@@ -45,6 +45,12 @@ export function isConnectionError (error: Error): boolean {
   return 'syscall' in error || CONNECTION_ERROR_MESSAGES.test(error.message)
 }
 
+/** Whether the error is a reply of the server. If a minifier has changed its name, the code at its start shows that. */
+export function isReplyError (error: Error): boolean {
+  const { name, message } = error
+  return name === 'ReplyError' || (name !== 'Error' && !isConnectionError(error) && /^[A-Z]{3,} /.test(message))
+}
+
 /** Runs at boot, once the client has connected. `name` is the option that holds the client. */
 export function assertKnownIoredis (name: string, client: Redis): void {
   const methods = ['evalshaBuffer', 'evalBuffer', 'getBuiltinCommands']

@@ -1,4 +1,5 @@
 // Recognises the replies of a server that cannot serve at present, as opposed to errors in a command.
+import { isReplyError } from './ioredis-internals.js'
 
 /** After these, the same address may lead to another server that does serve. */
 const FAILOVER_CODES = new Set(['READONLY', 'MASTERDOWN', 'NOREPLICAS', 'LOADING', 'MISCONF', 'BUSY', 'UNBLOCKED'])
@@ -10,7 +11,7 @@ const WRAPPER =
 
 /** The codes in an error reply. An aborted transaction also has those of the commands that could not be queued. */
 function listCodes (error: unknown): string[] {
-  if (!(error instanceof Error) || error.name !== 'ReplyError') return []
+  if (!(error instanceof Error) || !isReplyError(error)) return []
   const queued = 'previousErrors' in error && Array.isArray(error.previousErrors) ? error.previousErrors : []
   return [error.message.replace(WRAPPER, '').split(' ', 1)[0] ?? '', ...queued.flatMap(listCodes)]
 }

@@ -99,7 +99,8 @@ export class WriteMonitor {
     try {
       return await client.set(this.#key, '', 'XX')
     } catch (error) {
-      if (hasReplyCode(error, 'NOPERM')) return undefined
+      // A full server is still the primary, and still serves reads and deletions.
+      if (hasReplyCode(error, 'NOPERM') || hasReplyCode(error, 'OOM')) return undefined
       throw error
     }
   }
