@@ -26,6 +26,22 @@ async function fleet (t, tenants: Record<string, string>) {
   return { ...made, url }
 }
 
+t.test('provision moves no tenant, and says so', async (t) => {
+  const { cli, json } = await fleet(t, { placed: 'schema' })
+  hasFields(t, await cli('provision', 'placed', '--isolation', 'database'), {
+    code: 1, stdout: /placed +failed +.*does not move a tenant/
+  })
+  await cli('create', 'new', '--no-provision')
+  hasFields(t, await cli('provision', '--all', '--isolation', 'row'), {
+    code: 0, stdout: /placed +skipped +left where it is: the schema tenant_placed/
+  })
+  const { value } = await json('provision', '--all', '--isolation', 'row')
+  hasFields(t, value.toSorted((a, b) => a.slug.localeCompare(b.slug)), [
+    { slug: 'new', status: 'done' },
+    { slug: 'placed', status: 'skipped', reason: 'placed', placement: { isolation: 'schema' } }
+  ])
+})
+
 t.test('a fleet in all three modes is migrated, rolled back, seeded and purged', async (t) => {
   const { cli, json, write, url, folder } = await fleet(t, { big: 'database', mid: 'schema', small: 'row' })
   const all = (status) => ({ big: status, mid: status, small: status })

@@ -27,6 +27,7 @@ const SLOWEST = [
   'test/features/queue/faults.test.ts',
   'test/features/redis-failover.test.ts',
   'test/cli/terminal.test.ts',
+  'test/database/purge.test.ts',
   'test/database/adapters/drizzle/tables.test.ts',
   'test/stores/postgres-outages.test.ts',
   'test/stores/redis.test.ts',

@@ -38,8 +38,10 @@ async function listOwnRelations (
   const owned = await sql<Array<{ oid: number }>>`
     select oid from pg_class where oid = any (${all.map(({ oid }) => oid)}::oid[]) and pg_has_role(relowner, 'USAGE')`
   const ownedOids = new Set(owned.map(({ oid }) => oid))
+  const { common } = folders.getDialect(placement.isolation)
   return all.filter((relation) =>
     relation.name !== SCHEMA_LEDGER &&
+    (tenantRelations.has(relation.name) || common.find(relation.name) === undefined) &&
     findSharedTable(settings, relation) === undefined &&
     (ownedOids.has(relation.oid) || tenantRelations.has(relation.name)))
 }

@@ -1,13 +1,14 @@
 // The common schemas are those that more than one tenant can reach: the shared schemas, and the schema of the row-mode
 // tables. There a tenant role gets the shared tables. The role of row tenants also gets the tables that a tenant policy
 // protects, and the views that obey those policies. Each role gets the sequences that its inserts need.
-import type { ISql } from 'postgres'
+import { PostgresError, type ISql } from 'postgres'
 import { TenancyError } from '../../shared/errors.js'
 import { toLockKey } from '../../shared/postgres/lock-key.js'
 import { identifier } from '../../shared/postgres/quote.js'
-import { quote } from '../../shared/text.js'
+import { printable, quote } from '../../shared/text.js'
 import type { DatabaseSettings, SharedRelation } from '../settings.js'
 import { addRelatedSequences, findProtection, isTable, listRelations, type Relation } from '../sql/catalogue.js'
+import { INSUFFICIENT_PRIVILEGE } from '../sql/error-codes.js'
 import { toQualifiedName } from '../sql/identifiers.js'
 import { buildKeepTenantDdl } from './keep-tenant.js'
 import type { ListedTable } from './shared-table-lists.js'
@@ -32,6 +33,16 @@ interface GrantChange {
 
 function toSharedPrivileges ({ isWritable }: Pick<SharedRelation, 'isWritable'>): readonly string[] {
   return isWritable ? WRITE_PRIVILEGES : ['SELECT']
+}
+
+function toGrantError (cause: unknown, role: string): unknown {
+  if (!(cause instanceof PostgresError) || cause.code !== INSUFFICIENT_PRIVILEGE) return cause
+  return new TenancyError(
+    'BAD_OPTION',
+    `The user of url may not change what the role ${quote(role)} can do with a table (${printable(cause.message)}). ` +
+      "Make that user the table's owner, or have its owner grant the role exactly what sharedTables lists",
+    { cause }
+  )
 }
 
 /** The entry of the `sharedTables` option that names this relation. */
@@ -111,10 +122,11 @@ export class CommonGrants {
     const closedSchemas = await sql<Array<{ name: string }>>`
       select nspname::text as name from pg_namespace
       where nspname = any (${[...this.schemas]}::text[]::name[])
-        and not has_schema_privilege(${role}::name, oid, 'USAGE')`
+        and not has_schema_privilege(${role}::name, oid, 'USAGE')
+        and has_schema_privilege(oid, 'USAGE WITH GRANT OPTION')`
     const statements = this.#buildChanges(identifier(role), relations, closedSchemas.map(({ name }) => name))
     if (statements.length > 0) {
-      await sql.unsafe(statements.join('; '))
+      await sql.unsafe(statements.join('; ')).catch((cause: unknown) => { throw toGrantError(cause, role) })
       relations = await list()
     }
     const exposed = this.findExposed(relations).map(({ name }) => quote(name))
