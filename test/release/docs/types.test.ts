@@ -22,6 +22,10 @@ const GIVEN = {
       const plans: typeof import('./schema.js').tasks
       const tenants: import('fastify-tenancy').TenantRegistry`
   },
+  'docs/guide/hosted-postgres.md': {
+    globals: `${APP}
+      const postgresStore: typeof import('fastify-tenancy/stores/postgres').postgresStore`
+  },
   'docs/guide/isolation-modes.md': { globals: APP },
   'docs/guide/operations.md': {
     globals: `${APP}
