@@ -24,6 +24,9 @@ export class Cluster {
   readonly roles: Roles
   readonly sharedTableLists: SharedTableLists
   readonly missingPolicies: MissingPolicyCache = new MissingPolicyCache(this)
+  /** What has to be removed from the servers before their pools close, such as a scratch database. */
+  readonly cleanups: Set<() => Promise<void>> = new Set()
+  isClosed = false
   readonly #servers: ReadonlyMap<string, Server>
 
   constructor (settings: DatabaseSettings) {
@@ -76,7 +79,10 @@ export class Cluster {
     return Object.fromEntries([...this.#servers].map(([name, server]) => [name, server.pool.stats()]))
   }
 
-  async close (): Promise<void> {
-    await Promise.all([...this.#servers.values()].map(async (server) => await server.pool.close(CLOSE_GRACE_MS)))
+  /** Statements that are running get `graceMs` to finish. */
+  async close (graceMs: number = CLOSE_GRACE_MS): Promise<void> {
+    this.isClosed = true
+    await Promise.allSettled([...this.cleanups].map(async (cleanUp) => await cleanUp()))
+    await Promise.all([...this.#servers.values()].map(async (server) => await server.pool.close(graceMs)))
   }
 }

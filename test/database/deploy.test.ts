@@ -83,6 +83,18 @@ for (const isolation of ['row', 'schema']) {
   })
 }
 
+t.test('a release gets its tables back after an old process has migrated, whichever list came first', async (t) => {
+  const { boot } = await createDeployment(t)
+  const [NARROW, WIDE] = [{ read: ['plans'] }, { read: ['plans', 'flags'] }]
+  await (await boot(WIDE)).add('a')
+  const old = await boot(NARROW)
+  const db = await dbOf(await boot(WIDE))
+  await old.tenancy.migrations.run()
+  t.equal(await sqlState(db.execute('select from flags')), 'no error')
+  await old.add('b')
+  t.equal(await tryOnce(db, 'select from flags'), 'no error')
+})
+
 t.test('an old release signs up tenants after a newer one has migrated, and undoes none of that', async (t) => {
   const { url, boot } = await createDeployment(t)
   const view = (n) => `create or replace view release as select ${n} as n`

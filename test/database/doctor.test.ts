@@ -1,4 +1,5 @@
 import t from 'tap'
+import { code, until } from '../helpers/app.js'
 import { databaseApp, folderWith, MODES, SHARED, sqlState } from '../helpers/database.js'
 import { hasFields } from '../helpers/fields.js'
 import { applyCure, inDatabase, ordinaryOwner } from '../helpers/hosted.js'
@@ -8,6 +9,8 @@ import { tenantTableSql } from './migrations/folders.js'
 const server = await testPostgres(t)
 const files = { '0000_notes': tenantTableSql('notes', 'id serial, body text') }
 const brief = (problems) => problems.map(({ kind, subject }) => `${kind} ${subject}`).sort()
+const listScratchDatabases = () =>
+  query(server.url, `select from pg_database where datname ~ '^tenancy_check_' and datdba = '${server.user}'::regrole`)
 const ROWS = 'the row tenants of the server default'
 
 /** An app with one tenant for each mode, whose id is the mode. `inTenant` runs SQL on its tables as a superuser. */
@@ -79,8 +82,42 @@ t.test('a schema is compared with what the migrations make, whatever the majorit
     create or replace view recent with (security_invoker) as select id from notes`)
   const { message } = (await doctor()).find(({ tenantId }) => tenantId === 'sound')
   for (const part of [/the policy own on notes/, /the view recent/, /the type mood/]) t.match(message, part)
-  t.strictSame(await query(server.url, `select from pg_database
-    where datname ~ '^tenancy_check_' and datdba = '${server.user}'::regrole`), [], 'no scratch database is left')
+  t.strictSame(await listScratchDatabases(), [], 'no scratch database is left')
+})
+
+t.test('what differs between sound schemas is no drift', async (t) => {
+  const { add, inTenant, doctor } = await fleet(t, {
+    files: {
+      '0000_sales': `create table sales (id integer, since timestamptz); create view few as select id from sales;
+        do $$ begin
+          execute format('create index %I on sales (id)', current_schema() || '_by_id');
+          execute format('alter table sales alter since set default %L', clock_timestamp());
+        end $$`
+    }
+  }, ['schema'])
+  await add('named', { name: 'sales' })
+  await inTenant('schema', 'create table sales_2030 () inherits (sales)')
+  t.strictSame(await doctor(), [])
+})
+
+t.test('the doctor runs no migration that could change a role', async (t) => {
+  const role = server.uniqueName('reporter')
+  await query(server.url, `create role ${role}`)
+  const files = { '0000_role': `do $$ begin execute format('alter role %I login', '${role}'); end $$` }
+  const { doctor } = await fleet(t, { files }, ['database'])
+  await query(server.url, `alter role ${role} nologin`)
+  t.strictSame(await doctor(), [])
+  t.strictSame(await query(server.url, `select from pg_roles where rolname = '${role}' and rolcanlogin`), [])
+})
+
+t.test('an app that closes during the doctor leaves no scratch database', async (t) => {
+  const slow = "select pg_sleep(60) where current_database() ~ '^tenancy_check_'"
+  const { app, doctor } = await fleet(t, { files: { '0000_slow': slow } }, ['schema'])
+  const outcome = doctor().catch((error) => error)
+  await until(async () => (await listScratchDatabases()).length > 0)
+  await app.close()
+  t.strictSame(await listScratchDatabases(), [])
+  hasFields(t, await outcome, code('CLOSED'))
 })
 
 t.test('without a scratch database, tenants that differ are named and none is blamed', async (t) => {
@@ -119,12 +156,20 @@ t.test('a table, partition or view that another role can read across tenants is 
   await inTenant('schema', `grant usage on schema SCHEMA to ${anon}`)
   await query(url, `grant select on events to ${service}`)
   t.strictSame(brief(await doctor()), ['exposed-table public.events', 'exposed-table schema'])
+
+  const member = server.uniqueName('member')
+  await query(url, `create role ${member} in role tenancy_database_${server.user}`)
+  const inherited = (await doctor()).find(({ tenantId }) => tenantId === 'database')
+  hasFields(t, inherited, { message: new RegExp(`^${member} can read public.events_1 `) })
+  await applyCure(url, inherited.cure)
+  t.strictSame(brief(await doctor()), ['exposed-table public.events', 'exposed-table schema'])
 })
 
 t.test('a copy of a shared table that differs from the central one is named', async (t) => {
   const eu = await server.newDatabase()
   const shared = `${SHARED}; alter table plans add since timestamptz default now(), add due timestamptz default '2030-01-01Z';
-    create table audit (what text)`
+    alter table plans add id uuid default gen_random_uuid(), add "updatedAt" timestamp;
+    update plans set "updatedAt" = now(); create table audit (what text)`
   const { url, add, tenancy, inTenant, dbs, doctor } = await fleet(t, {
     servers: { eu: { url: eu } },
     sharedMigrations: (await folderWith(t, { '0000_plans': shared })).path,

@@ -176,3 +176,27 @@ for (const isolation of MODES.filter((mode) => mode !== 'row')) {
     t.strictSame(await query(inDatabase(url, database), `select n from ${schema}."All notes"`), [{ n: 0 }])
   })
 }
+
+t.test("a refresh cannot copy other tenants' rows from a shared table with a policy", async (t) => {
+  const { add, tenancy } = await databaseApp(t, await server.newDatabase(), {
+    files: {
+      '0000_views': `create materialized view direct as select what from audit with no data;
+        create function read_audit () returns setof text language sql as 'select what from public.audit';
+        create materialized view indirect as select * from read_audit() with no data`
+    },
+    sharedMigrations: (await folderWith(t, { '0000_audit': tenantTableSql('audit', 'what text') })).path,
+    sharedTables: { write: ['audit'] }
+  })
+  const a = await add('a')
+  await (await add('b')).execute("insert into audit (what) values ('of b')")
+  for (const view of ['direct', 'indirect']) {
+    await t.rejects(a.execute(`refresh materialized view ${view}`), code('UNSAFE_STATEMENT'))
+    await t.rejects(a.transaction(async (tx) => {
+      await tx.execute(`refresh materialized view ${view}`).catch(() => {})
+      await tx.execute(`select * from ${view}`)
+    }), code('UNSAFE_STATEMENT'))
+    t.equal(await sqlState(a.execute(`select * from ${view}`)), '55000', 'it is still empty')
+  }
+  const unsafe = (tenantId) => ({ kind: 'unsafe-view', tenantId, message: /direct.*audit/ })
+  hasFields(t, await tenancy.doctor(), [unsafe('a'), unsafe('b')])
+})

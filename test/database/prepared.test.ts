@@ -36,6 +36,17 @@ for (const isolation of MODES) {
   })
 }
 
+t.test('a prepared statement survives a column that stops being JSON', async (t) => {
+  const options = { files: { '0000_t': 'create table t (body jsonb)' }, maxConnections: 1 }
+  const { add, folder, tenancy } = await databaseApp(t, await server.newDatabase(), options)
+  const db = await add('a')
+  const insert = (body) => valuesOf(db, sql`insert into t values (${body}) returning 1`)
+  await insert('{}')
+  await folder.add('0001_text', 'alter table t alter body type text')
+  await tenancy.migrations.run()
+  t.strictSame(await insert('no JSON'), [1])
+})
+
 t.test('schemas on one connection each have their own plan, at their own level of migrations', async (t) => {
   const { add, folder, tenancy, tenants } = await databaseApp(t, await server.newDatabase(), {
     files,

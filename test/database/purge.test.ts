@@ -2,7 +2,7 @@ import postgres from 'postgres'
 import t from 'tap'
 import { code } from '../helpers/app.js'
 import { databaseApp, valuesOf } from '../helpers/database.js'
-import { query, testPostgres } from '../helpers/postgres.js'
+import { dedicatedPostgres, query, testPostgres } from '../helpers/postgres.js'
 import { tenantTableSql } from './migrations/folders.js'
 
 const server = await testPostgres(t)
@@ -23,7 +23,8 @@ async function repeat (url, schema, count, statement) {
 }
 
 t.test('a schema is purged however many tables and partitions it has', async (t) => {
-  const url = await server.newDatabase()
+  // The shared server allows more connections than the default, and so has room for more locks.
+  const { url } = await dedicatedPostgres(t)
   const { add, tenants } = await databaseApp(t, url, { files, prefix: 't_' })
   await add('a')
   const other = await add('b')
@@ -89,16 +90,19 @@ t.test('with forced row security and an ordinary owner', async (t) => {
     const { add, tenants, owners, asSuperuser } = await createApp(t, HIDES + child, { lockTimeout: 500 })
     await add('a')
     await add('b')
-    await query(asSuperuser, `insert into notes values ('a', 1, true), ('a', 2, false), ('b', 3, true), ('c', 4, true);
+    await query(asSuperuser, `insert into notes values ('a', 1, true), ('a', 2, false), ('b', 3, true), ('c', 4, true),
+      ('e', 5, false);
       insert into pins values ('a', 1), ('b', 3)`)
     await t.rejects(add('c'), { ...code('CONFLICT'), message: /There are rows with the id "c"/ })
 
     const reader = postgres(asSuperuser, { max: 1 })
     await reader.unsafe('begin; select from notes')
     await t.rejects(purge(tenants, 'a'), { cause: { ...code('DATABASE_BUSY'), message: /FORCE ROW LEVEL SECURITY/ } })
+    await t.resolves(add('d'), 'a signup does not wait for the table')
+    await t.rejects(add('e'), code('CONFLICT'), 'and still finds the rows that the policies show')
     await reader.end()
     await tenants.purge('a')
-    t.strictSame([await owners('notes'), await owners('pins')], [['b', 'c'], ['b']])
+    t.strictSame([await owners('notes'), await owners('pins')], [['b', 'c', 'e'], ['b']])
     t.equal((await query(asSuperuser, 'select from pg_class where relforcerowsecurity')).length, 2, 'FORCE is kept')
   })
 

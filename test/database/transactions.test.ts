@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { sql } from 'drizzle-orm'
 import t from 'tap'
+import { isPlainRead } from '../../lib/database/executor/plain-read.js'
 import { code, gate } from '../helpers/app.js'
 import { databaseApp, MODES, sqlState, valuesOf } from '../helpers/database.js'
 import { testPostgres } from '../helpers/postgres.js'
@@ -52,10 +53,10 @@ for (const isolation of MODES) {
     })
     t.strictSame(await take(db), [1], 'its failure does not fail a statement beside it')
 
-    const awaitsSibling = (wrap) => db.transaction(async (tx) => {
+    const awaitsSibling = (wrap, sibling = (tx) => add(tx, 1)) => db.transaction(async (tx) => {
       const added = gate()
       const nested = tx.transaction(wrap(() => added.opened)).catch(ignore)
-      await add(tx, 1)
+      await sibling(tx)
       added.open()
       await nested
     })
@@ -63,6 +64,8 @@ for (const isolation of MODES) {
     t.strictSame(await take(db), [1], 'a callback may await a statement beside it')
     await t.rejects(awaitsSibling(undo), { ...code('UNSAFE_STATEMENT'), message: /Nothing is committed/ })
     t.strictSame(await take(db), [], 'and if it then rolls back, the whole transaction fails')
+
+    await t.resolves(awaitsSibling(undo, (tx) => tx.execute('select count(*) from notes')), 'unless it only read')
 
     const [begun, late] = [gate(), gate()]
     let forgotten
@@ -99,6 +102,12 @@ for (const isolation of MODES) {
   })
 }
 
+t.test('only a SELECT that can change nothing counts as a plain read', async (t) => {
+  const reads = ['SELECT 1', 'select count(*) from "a" where (b = $1 or c in (2))', "select 'f(x) for update'"]
+  const others = ['select f()', 'select "f" (1)', 'select * from a for update', 'select 1 into a', 'select 1; select 2']
+  t.strictSame([...reads, ...others, 'with a as (delete from b) select 1', ''].filter(isPlainRead), reads)
+})
+
 t.test('a timeout that the app raises in any way is no outage', async (t) => {
   const options = { files, statementTimeout: 300, maxConnections: 10, maxConnectionsPerTenant: 10 }
   const { add, tenancy } = await databaseApp(t, await server.newDatabase(), options)
@@ -113,9 +122,10 @@ t.test('a timeout that the app raises in any way is no outage', async (t) => {
     db.transaction((tx) => Promise.all([tx.execute('select allow_slow()'), tx.execute(slow)])),
     db.transaction((tx) => tx.execute(`set local statement_timeout = 0; ${slow}`)),
     db.execute(`set local statement_timeout = 0; ${slow}`),
-    db.transaction((tx) => tx.execute('select pg_sleep(0.1);'.repeat(28)))
+    db.execute(`select allow_slow(); ${slow}`),
+    db.transaction((tx) => tx.execute('select from pg_sleep(0.1);'.repeat(28)))
   ]))
-  t.ok(tenancy.stats().connections.default.idle >= 8, 'every connection is kept')
+  t.ok(tenancy.stats().connections.default.idle >= 9, 'every connection is kept')
   t.equal(await sqlState(db.transaction((tx) => tx.execute(slow))), '57014', 'the next transaction has the usual one')
 })
 

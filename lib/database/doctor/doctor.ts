@@ -3,6 +3,7 @@ import type { FastifyBaseLogger } from 'fastify'
 import type { Kernel } from '../../core/kernel.js'
 import { resolveModelName } from '../../core/registry/families/models.js'
 import { findFamilyRoot } from '../../core/scope/lineage.js'
+import { closed } from '../../shared/errors.js'
 import { READABLE_IDS } from '../../shared/postgres/session-settings.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { printable, quote } from '../../shared/text.js'
@@ -15,7 +16,8 @@ import { getLocationName } from '../location.js'
 import type { PlacementRecord } from '../placement/placements.js'
 import { describeMissingPolicy } from '../security/missing-policies.js'
 import type { Problem } from '../types.js'
-import { checkSchemaDrift, type DriftCheck } from './schema-drift.js'
+import { checkSchemaDrift } from './schema-drift.js'
+import type { DriftCheck } from './schema-objects.js'
 import { checkSharedCopies } from './shared-copies.js'
 import { groupBy, listSubjects, toUnreachable, type Subject } from './subjects.js'
 import { checkTables } from './tables.js'
@@ -48,6 +50,8 @@ export async function runDoctor (
     ...hasSharing ? await checkFamilies(kernel, tenants, placements) : [],
     ...await checkOrphans(kernel, tenants, placements)
   ]
+  // Some checks only log a failure, so they would otherwise seem to have found nothing.
+  if (cluster.isClosed) throw closed()
   // Tenants of different modes can have the same problem with a database that they share.
   return [...new Map(problems.map((problem) => [JSON.stringify(problem), problem])).values()]
 }

@@ -1,21 +1,11 @@
 // Finds tenants whose tables differ from what the migrations make. It learns what that is by running the migrations
 // in a scratch database. Where it cannot, it compares the tenants with each other.
 import { createHash } from 'node:crypto'
-import type { FastifyBaseLogger } from 'fastify'
-import type { Cluster } from '../cluster.js'
-import { getStrategy } from '../isolation/strategies.js'
-import { ScratchDatabase } from '../migrations/check/scratch.js'
-import { compareObjects, listObjects } from '../migrations/check/structure.js'
-import { chooseTrialIds, createTrialTenant, migrateTrialCentral } from '../migrations/check/trial-tenants.js'
-import type { Folders } from '../migrations/folders.js'
-import { OTHER_LEDGER_NAMES } from '../migrations/ledger/other-tools.js'
-import type { PlacementRecord } from '../placement/placements.js'
+import { compareObjects } from '../migrations/check/structure.js'
 import { listSome } from '../security/table-privileges.js'
-import type { Isolation, Problem } from '../types.js'
+import type { Problem } from '../types.js'
+import { buildReference, readObjects, type DriftCheck, type Objects, type Reference } from './schema-objects.js'
 import { checkEach, type Subject } from './subjects.js'
-import { listOwnSchemas } from './tables.js'
-
-type Objects = ReadonlySet<string>
 
 /** The subjects that have the same objects. */
 interface Group {
@@ -26,57 +16,17 @@ interface Group {
 const CURE = 'Look for a change made by hand, or a migration whose guard asks about something that tenants share. ' +
   'Undo the change, or write a new migration that makes all schemas the same'
 
-export interface DriftCheck {
-  readonly cluster: Cluster
-  readonly folders: Folders
-  /** The row-mode relations, as `schema.name`, that have been reported already and are not compared. */
-  readonly reported: ReadonlySet<string>
-  readonly log: FastifyBaseLogger
+/** A migration can build an object's name from that of its schema. This gives such objects the reference's names. */
+function renameAfterReference (objects: Objects, schema: string, reference: Reference): Objects {
+  return new Set([...objects].map((phrase) => {
+    const candidates = [phrase, phrase.replace(schema, reference.schema), phrase.replaceAll(schema, reference.schema)]
+    return candidates.find((candidate) => reference.objects.has(candidate)) ?? phrase
+  }))
 }
 
-/** Partitions are left out, since apps create and drop them as time passes. */
-async function readObjects ({ cluster, folders, reported }: DriftCheck, placement: PlacementRecord): Promise<Objects> {
-  const { own, common } = folders.getDialect(placement.isolation)
-  const { sharesTables } = getStrategy(placement)
-  const isIncluded = (name: string): boolean => sharesTables
-    ? own.find(name) !== undefined && !reported.has(`${placement.schema}.${name}`)
-    : own.find(name) !== undefined || (common.find(name) === undefined && !OTHER_LEDGER_NAMES.includes(name))
-  const prelude = `${cluster.lockTimeoutSql}; ${cluster.buildTenantSettingsSql(placement, placement.tenantId)}`
-  return await cluster.getServer(placement.server).withTransaction(placement, prelude, async (sql) => {
-    const objects = new Set<string>()
-    for (const schema of listOwnSchemas(folders, placement)) {
-      const suffix = schema === placement.schema ? '' : ` in the schema ${schema}`
-      const found = await listObjects(sql, cluster.settings, schema, { isForOneMode: true })
-      for (const { name, phrase } of found) if (isIncluded(name)) objects.add(phrase + suffix)
-    }
-    return objects
-  })
-}
-
-/** The scratch database is on the tenants' own server, because versions of Postgres print definitions differently. */
-async function buildReference (check: DriftCheck, server: string, isolation: Isolation): Promise<Objects> {
-  const { cluster, folders } = check
-  const hasModules = folders.tenant.migrations.some(({ up }) => up.moduleExport !== undefined)
-  if (hasModules && cluster.settings.roles[isolation] === false) {
-    throw new Error('A migration module may create tables, and modules are not run in a scratch database')
-  }
-  const roles = (['shared', 'central', isolation] as const).flatMap((use) => [...folders.getDialect(use).own.roles])
-  const scratch = new ScratchDatabase(cluster, roles, server)
-  const trialFolders = folders.forTrial()
-  try {
-    await scratch.open()
-    await migrateTrialCentral(scratch, trialFolders)
-    const [id] = chooseTrialIds(folders)
-    const placement = await createTrialTenant(scratch, trialFolders, isolation, id, 'A scratch tenant')
-    return await readObjects({ ...check, cluster: scratch.cluster }, placement)
-  } finally {
-    await scratch.close()
-  }
-}
-
-function compareWithReference (groups: readonly Group[], reference: Objects): Problem[] {
+function compareWithReference (groups: readonly Group[], reference: Reference): Problem[] {
   return groups.flatMap(({ objects, subjects }) => {
-    const differences = compareObjects(objects, reference)
+    const differences = compareObjects(objects, reference.objects)
     return differences.length === 0
       ? []
       : subjects.map(({ about }): Problem => ({
@@ -107,11 +57,17 @@ function compareWithEachOther (groups: readonly Group[]): Problem[] {
 export async function checkSchemaDrift (check: DriftCheck, subjects: readonly Subject[]): Promise<Problem[]> {
   const [first] = subjects
   if (first === undefined || check.folders.tenant.migrations.length === 0) return []
+  const { server, isolation } = first.placement
+  const reference = await buildReference(check, server, isolation).catch((err: unknown) => {
+    check.log.warn({ err, server, isolation }, 'could not try the migrations, so tenants are compared with each other')
+  })
+
   // Only one copy of each distinct set of objects is kept, however many tenants have it.
   const byChecksum = new Map<string, Group>()
   const groupOf = new Map<Subject, Group>()
   const unreachable = await checkEach(subjects, async (subject) => {
-    const objects = await readObjects(check, subject.placement)
+    const own = await readObjects(check, subject.placement)
+    const objects = reference === undefined ? own : renameAfterReference(own, subject.placement.schema, reference)
     const checksum = createHash('sha256').update(JSON.stringify([...objects].sort())).digest('hex')
     const group = byChecksum.get(checksum) ?? { objects, subjects: [] }
     byChecksum.set(checksum, group)
@@ -121,10 +77,6 @@ export async function checkSchemaDrift (check: DriftCheck, subjects: readonly Su
   for (const subject of subjects) groupOf.get(subject)?.subjects.push(subject)
   const groups = [...new Set(subjects.flatMap((subject) => groupOf.get(subject) ?? []))]
 
-  const { server, isolation } = first.placement
-  const reference = await buildReference(check, server, isolation).catch((err: unknown) => {
-    check.log.warn({ err, server, isolation }, 'could not try the migrations, so tenants are compared with each other')
-  })
   const drifted = reference === undefined ? compareWithEachOther(groups) : compareWithReference(groups, reference)
   return [...unreachable, ...drifted]
 }

@@ -15,8 +15,8 @@ interface Column {
   /** Quoted. */
   readonly name: string
   readonly type: string
-  /** Whether its default is the current time, which differs between copies that the same migration has filled. */
-  readonly isTimeOfInsert: boolean
+  /** Whether it looks like the time of a write or a random id, which one migration fills differently in each copy. */
+  readonly isVolatile: boolean
 }
 
 interface Copy {
@@ -28,6 +28,8 @@ interface Copy {
 /** By `schema.name`. */
 type SharedCopies = ReadonlyMap<string, Copy>
 
+const VOLATILE_DEFAULT = String.raw`(now|_timestamp|uuid\w*|random\w*)\(|\m(current_|local)(time|date)`
+
 /** Values must be printed alike in every database. */
 const OUTPUT_SETTINGS = `set local timezone = utc; set local datestyle = iso; set local intervalstyle = postgres;
   set local extra_float_digits = 1; set local bytea_output = hex; set local lc_monetary = 'C'`
@@ -35,12 +37,15 @@ const OUTPUT_SETTINGS = `set local timezone = utc; set local datestyle = iso; se
 async function readCopy (sql: ISql, relation: Relation, withRows: boolean): Promise<Copy> {
   const columns = await sql<Column[]>`
     select quote_ident(attname) as name, typname::text as type,
-      coalesce(pg_get_expr(adbin, adrelid) ~* '(now|_timestamp)\\(\\)|\\m(current_|local)(time|date)', false)
-        as "isTimeOfInsert"
+      coalesce(pg_get_expr(adbin, adrelid) ~* ${VOLATILE_DEFAULT}, false)
+        or (typcategory = 'D' and attname ~* 'creat|insert|updat|modif')
+        or (typname = 'uuid' and exists (
+          select from pg_constraint where conrelid = attrelid and contype = 'f' and attnum = any (conkey)
+        )) as "isVolatile"
     from pg_attribute join pg_type t on t.oid = atttypid left join pg_attrdef on adrelid = attrelid and adnum = attnum
     where attrelid = ${relation.oid} and attnum > 0 and not attisdropped order by attname`
   if (!withRows) return { columns }
-  const compared = columns.filter(({ isTimeOfInsert }) => !isTimeOfInsert).map(({ name }) => name).join(', ')
+  const compared = columns.filter(({ isVolatile }) => !isVolatile).map(({ name }) => name).join(', ')
   // A sum of the rows' hashes does not depend on their order.
   const hash = `encode(sha256(convert_to(row(${compared})::text, 'UTF8')), 'hex')`
   const [rows] = await sql.unsafe<Array<Copy['rows'] & object>>(`

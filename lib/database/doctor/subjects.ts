@@ -1,9 +1,11 @@
 // What the doctor examines, and how a problem names it.
+import { PostgresError } from 'postgres'
 import { forEachLimited } from '../../shared/concurrency.js'
 import { printable } from '../../shared/text.js'
 import { findSharedTablesKey } from '../isolation/strategies.js'
 import type { MigrationResult } from '../migrations/types.js'
 import type { PlacementRecord } from '../placement/placements.js'
+import { LOCK_NOT_AVAILABLE } from '../sql/error-codes.js'
 import type { Problem } from '../types.js'
 
 /** One tenant's own tables, or the tables that the row tenants of one server share. */
@@ -44,7 +46,9 @@ export function toUnreachable (subject: string, error: Error): Problem {
     kind: 'unreachable',
     subject,
     message: printable(`Could not examine ${subject}: ${error.message}${detail}`),
-    cure: 'Check that the server is up and in the options, and restore the schema or database if it is gone'
+    cure: error instanceof PostgresError && error.code === LOCK_NOT_AVAILABLE
+      ? 'A table is locked. If a migration is running, run doctor when it has ended'
+      : 'Check that the server is up and in the options, and restore the schema or database if it is gone'
   }
 }
 

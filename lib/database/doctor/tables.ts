@@ -13,6 +13,7 @@ import type { Problem } from '../types.js'
 import { checkOtherRoles } from './other-roles.js'
 import { checkEach, groupBy, type Subject } from './subjects.js'
 import { checkTenantAccess } from './tenant-access.js'
+import { checkViewsOfOtherSchemas } from './unsafe-views.js'
 
 /** The schemas in which the migrations put a tenant's objects. */
 export function listOwnSchemas (folders: Folders, placement: PlacementRecord): string[] {
@@ -84,7 +85,11 @@ async function checkSubject (
     const common = withCommon ? await listWithoutWaiting(sql, schemas) : []
     const sharedRelations = common.filter((relation) => findSharedTable(settings, relation) !== undefined)
     const examination = { ...subject, sql, role, owner, relations, sharedRelations }
-    return [...await checkOtherRoles(examination), ...await checkTenantAccess(cluster, folders, examination)]
+    return [
+      ...await checkViewsOfOtherSchemas(examination),
+      ...await checkOtherRoles(examination),
+      ...await checkTenantAccess(cluster, folders, examination)
+    ]
   })
   return withCommon ? [...problems, ...await checkExtensions(cluster, folders, subject, role, owner)] : problems
 }

@@ -93,6 +93,11 @@ async function isCuredByMigrate (
   return (await sql.unsafe(`select where ${ownTables.buildIsGrantedSql(placement, role)}`)).count === 0
 }
 
+/** Whether the SQL has a REVOKE that names the role, or one whose role is worked out when it runs. */
+function mayRevokeFrom (text: string, role: string): boolean {
+  return /\brevoke\b/i.test(text) && (text.includes(role) || /\brevoke\b[^;]{0,500}\bfrom\s*(?:%|')/i.test(text))
+}
+
 /** It must be the last check in its transaction. */
 export async function checkTenantAccess (
   cluster: Cluster,
@@ -107,7 +112,7 @@ export async function checkTenantAccess (
   if (role === null) return await tryAsTenant(cluster, examination, wanted)
 
   // A migration may take writes from the role on purpose, to make a table append-only.
-  const mayWrite = !folders.tenant.migrations.some(({ up }) => up.text.includes(role) && /\brevoke\b/i.test(up.text))
+  const mayWrite = !folders.tenant.migrations.some(({ up }) => mayRevokeFrom(up.text, role))
   const missing = await findMissingAccess(sql, role, wanted.map((relation) => {
     const isWritable = findSharedTable(cluster.settings, relation)?.isWritable ?? (mayWrite && isTable(relation))
     return { oid: relation.oid, privileges: isWritable ? WRITE_PRIVILEGES : ['SELECT'] }

@@ -22,6 +22,8 @@ export interface CheckedSql {
 }
 
 const PREPARABLE = /^\s*(?:select|insert|update|delete|with)\s/i
+/** A statement that names the setting, or that calls a function or a block of code for its own sake. */
+const MAY_SET_TIMEOUT = /statement_timeout|^(?:select\s+[\w."]+\s*\(|call\b|do\b)/i
 const SESSION_COMMANDS = new Set(['reset', 'discard', 'listen', 'unlisten', 'prepare', 'deallocate', 'copy'])
 const BINDING_SETTINGS = /^"?(?:role|session|session_authorization|search_path|schema|tenancy)\b/i
 
@@ -58,7 +60,7 @@ export function checkSql (text: string): CheckedSql {
     isPreparable: false,
     mayCommit: statements.some(({ words }) => words[0] === 'call' || words[0] === 'do'),
     isNonTransactional: statements.length === 1 && statements.every(isNonTransactional),
-    maySetTimeout: statements.length > 1 && /statement_timeout/i.test(text),
+    maySetTimeout: statements.slice(0, -1).some(({ sql }) => MAY_SET_TIMEOUT.test(sql)),
     maySetReadOnly: /read[\s_]+only/i.test(text),
     refresh: statements.length === 1 ? parseRefresh(statements[0] as Statement) : undefined
   }

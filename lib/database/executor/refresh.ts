@@ -1,10 +1,12 @@
 // Only the owner of a materialized view may refresh it, and a tenant role owns nothing. So a tenant's REFRESH runs as
 // the owner role, if the view is the tenant's own. Postgres runs the view's query as the view's owner in any case.
 import type { ISql, PendingQuery, Row } from 'postgres'
-import { identifier } from '../../shared/postgres/quote.js'
+import { TenancyError } from '../../shared/errors.js'
+import { identifier, literal } from '../../shared/postgres/quote.js'
 import type { Statement } from '../sql/statements.js'
 import { Cursor, readName } from '../sql/words.js'
 import type { Binding } from './bindings.js'
+import type { BlockedRelations } from './blocked-relations.js'
 import { buildSettingsQuery, buildTextQuery } from './queries.js'
 
 export interface Refresh {
@@ -50,4 +52,16 @@ export function buildRefreshQueries (
     buildTextQuery(sql, refresh.sql, []),
     buildSettingsQuery(sql, [['role', role]])
   ]
+}
+
+/** The view's query ignores policies, so it must not use a table that has them and that other tenants share. */
+export function listRelationsBlockedInRefresh ({ location }: Binding): BlockedRelations[] {
+  if (location?.isolation !== 'schema') return []
+  const ownSchema = `pg_catalog.to_regnamespace(${literal(identifier(location.schema))})`
+  const message = 'A tenant may not refresh a view in a transaction that uses a shared table with row security, ' +
+    "because the view could get other tenants' rows. Use a plain view with security_invoker"
+  return [{
+    oidsSql: `select oid from pg_catalog.pg_class where relrowsecurity and relnamespace <> ${ownSchema}`,
+    error: new TenancyError('UNSAFE_STATEMENT', message)
+  }]
 }

@@ -1,16 +1,20 @@
 // All statements of a transaction share one connection, so a rollback to a savepoint undoes every statement that was
 // sent since, including those of code outside the nested transaction. Such statements therefore wait for it to end.
 import { AsyncLocalStorage } from 'node:async_hooks'
+import { isPlainRead } from './plain-read.js'
 
 export interface Savepoint {
   readonly name: string
-  /** Whether a statement from outside the nested transaction's callback was sent while this savepoint was open. */
-  hasOutsideStatement: boolean
+  /** Whether statements from outside the nested transaction's callback have stopped waiting for it. */
+  admitsOutsiders: boolean
+  /** Whether one of those may have changed something, which a rollback to this savepoint would undo. */
+  hasOutsideChange: boolean
 }
 
 interface WaitingStatement {
   /** The savepoints that the statement belongs to. */
   readonly inside: readonly Savepoint[]
+  readonly text: string
   readonly send: () => void
 }
 
@@ -47,7 +51,7 @@ export class SavepointStack {
   }
 
   push (): Savepoint {
-    const savepoint = { name: `tenancy_${++this.#count}`, hasOutsideStatement: false }
+    const savepoint = { name: `tenancy_${++this.#count}`, admitsOutsiders: false, hasOutsideChange: false }
     this.#open.push(savepoint)
     return savepoint
   }
@@ -56,40 +60,42 @@ export class SavepointStack {
   pop (savepoint: Savepoint): void {
     const index = this.#open.indexOf(savepoint)
     if (index !== -1) this.#open.length = index
-    const ready = this.#waiting.filter(({ inside }) => this.#isInsideLatest(inside))
-    this.#waiting = this.#waiting.filter(({ inside }) => !this.#isInsideLatest(inside))
-    if (this.#waiting.length === 0) this.#stopTimer()
-    for (const { send } of ready) send()
+    this.#sendReady()
   }
 
   /** Calls `send` now, or once no savepoint is in its way. `own` is the savepoint of the `tx` that was used. */
-  schedule<T> (own: Savepoint | undefined, send: () => Promise<T>): Promise<T> {
+  schedule<T> (own: Savepoint | undefined, text: string, send: () => Promise<T>): Promise<T> {
     if (this.#open.length === 0) return send()
     const inside = [...enclosing.getStore() ?? [], ...own === undefined ? [] : [own]]
-    if (this.#isInsideLatest(inside)) {
-      return send().finally(() => this.#timer?.refresh())
-    }
+    if (this.#tryToAdmit(inside, text)) return send().finally(() => this.#timer?.refresh())
     this.#timer ??= setTimeout(() => this.#stopWaitingIfIdle(), IDLE_MS)
-    return new Promise((resolve) => this.#waiting.push({ inside, send: () => resolve(send()) }))
+    return new Promise((resolve) => this.#waiting.push({ inside, text, send: () => resolve(send()) }))
   }
 
-  #isInsideLatest (inside: readonly Savepoint[]): boolean {
-    const latest = this.#open.at(-1)
-    return latest === undefined || inside.includes(latest)
+  /** Returns whether the statement may be sent. If so, it marks the savepoints whose rollback would wrongly undo it. */
+  #tryToAdmit (inside: readonly Savepoint[], text: string): boolean {
+    const others = this.#open.slice(this.#open.findLastIndex((savepoint) => inside.includes(savepoint)) + 1)
+    if (!others.every(({ admitsOutsiders }) => admitsOutsiders)) return false
+    if (others.length > 0 && !isPlainRead(text)) for (const savepoint of others) savepoint.hasOutsideChange = true
+    return true
   }
 
-  /** Avoids a deadlock. The savepoints are marked, so that a rollback to one of them cannot go unnoticed. */
+  #sendReady (): void {
+    for (const statement of this.#waiting.splice(0)) {
+      if (this.#tryToAdmit(statement.inside, statement.text)) statement.send()
+      else this.#waiting.push(statement)
+    }
+    if (this.#waiting.length === 0) this.#stopTimer()
+  }
+
+  /** Avoids a deadlock. */
   #stopWaitingIfIdle (): void {
     if (this.#isBusy()) {
       this.#timer?.refresh()
       return
     }
-    this.#stopTimer()
-    for (const { inside, send } of this.#waiting.splice(0)) {
-      const firstOutside = this.#open.findLastIndex((savepoint) => inside.includes(savepoint)) + 1
-      for (const savepoint of this.#open.slice(firstOutside)) savepoint.hasOutsideStatement = true
-      send()
-    }
+    for (const savepoint of this.#open) savepoint.admitsOutsiders = true
+    this.#sendReady()
   }
 
   #stopTimer (): void {

@@ -10,8 +10,8 @@ const RESULT_CHANGED = 'RevalidateCachedQuery'
 const TYPE_MISMATCH_CODES: readonly string[] = ['42883', '42804', '42846']
 /** A value does not fit a parameter's old type. */
 const BAD_VALUE_CODES: readonly string[] = ['22003', '22P02']
-/** The context of an error in converting a parameter, such as "unnamed portal parameter $1 = '...'". */
-const IN_PARAMETER = /^[^:\n$]*\$\d/
+/** The last line of an error's context if a parameter could not be converted: "unnamed portal parameter $1 = …". */
+const IN_PARAMETER = /(?:^|\n)[^:\n$]*\$\d[^\n]*$/
 /** These errors have the code of any internal error. */
 const DROPPED_TYPE = /^cache lookup failed for type|^type with OID \d+ does not exist/
 
@@ -19,8 +19,8 @@ const DROPPED_TYPE = /^cache lookup failed for type|^type with OID \d+ does not 
 export function isStalePlan (error: unknown, index: number): boolean {
   if (!(error instanceof PostgresError) || error.index !== index) return false
   const { code, where = '' } = error
-  if (/function/.test(where)) return false
   if (BAD_VALUE_CODES.includes(code)) return IN_PARAMETER.test(where)
+  if (/function/.test(where)) return false
   // Only an error in analysing the text has a position.
   if (TYPE_MISMATCH_CODES.includes(code)) return error.position !== undefined
   return code === NO_SUCH_STATEMENT || error.routine === RESULT_CHANGED || DROPPED_TYPE.test(error.message)

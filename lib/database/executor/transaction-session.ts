@@ -8,7 +8,7 @@ import { buildBlockingQueries, listBlockedRelations, type BlockedRelations } fro
 import { toRefusal } from './errors.js'
 import { buildQuery, buildSettingsQuery, toResult, type QueryRequest } from './queries.js'
 import { getReplyTimeout, type CheckedSql } from './raw-sql.js'
-import { buildRefreshQueries } from './refresh.js'
+import { buildRefreshQueries, listRelationsBlockedInRefresh } from './refresh.js'
 import { SavepointStack } from './savepoints.js'
 import { buildShowTimeoutQuery, parseTimeout } from './statement-timeout.js'
 
@@ -44,12 +44,13 @@ export class TransactionSession {
   /** Sends the statements before it returns. */
   async execute (query: QueryRequest, checked: CheckedSql, contexts: ScopeContexts | undefined): Promise<unknown> {
     const { sql, binding } = this
-    this.isReadOnly ||= checked.maySetReadOnly
+    this.isReadOnly ||= checked.maySetReadOnly || query.params.includes('transaction_read_only')
     const contextQueries = this.#switchContexts(contexts)
-    const blocked = listBlockedRelations(binding, contexts)
+    const refresh = checked.refresh && buildRefreshQueries(sql, binding, checked.refresh)
+    const blockedInRefresh = refresh === undefined ? [] : listRelationsBlockedInRefresh(binding)
+    const blocked = [...listBlockedRelations(binding, contexts), ...blockedInRefresh]
     // Any statement can change the timeout, through a function. The watchdog must then allow the next one that long.
     const showsTimeout = this.timeout !== 0
-    const refresh = checked.refresh && buildRefreshQueries(sql, binding, checked.refresh)
     // Nothing is prepared, because a plan that a migration has made stale would abort the whole transaction.
     const results = await this.#send(() => sql.batch([
       ...contextQueries,

@@ -29,8 +29,8 @@ function transactionEnded (): TenancyError {
 function statementWasUndone (): TenancyError {
   return new TenancyError(
     'UNSAFE_STATEMENT',
-    'A nested transaction was rolled back, and undid a statement of the outer transaction that ran in the meantime. ' +
-      'Nothing is committed. Await the nested transaction before you use the outer one again'
+    'A nested transaction was rolled back, and undid a statement of the outer transaction that had stopped waiting ' +
+      'for it after a second. Nothing is committed. Await the nested transaction before you use the outer one again'
   )
 }
 
@@ -56,7 +56,7 @@ export class Transaction implements Ending {
     const session = this.#session
     const checked = checkSql(query.text)
     this.#assertOpen()
-    return await session.savepoints.schedule(this.#nesting?.savepoint, () => {
+    return await session.savepoints.schedule(this.#nesting?.savepoint, query.text, () => {
       const refusal = this.#isOpen ? session.lostStatementError : transactionEnded()
       return refusal === undefined ? session.execute(query, checked, contexts) : Promise.reject(refusal)
     })
@@ -85,7 +85,7 @@ export class Transaction implements Ending {
       session.savepoints.pop(savepoint)
     }
     const rollback = async (): Promise<void> => {
-      if (savepoint.hasOutsideStatement) session.lostStatementError ??= statementWasUndone()
+      if (savepoint.hasOutsideChange) session.lostStatementError ??= statementWasUndone()
       await send('rollback to savepoint').then(() => { session.failure = undefined }, () => {})
       finish()
     }

@@ -1,10 +1,11 @@
 // Finds and deletes one tenant's rows in the row-mode tables. It runs as the owner role, so that no policy of the app's
 // own can hide a row from it.
 import type { ISql } from 'postgres'
+import { hasCode } from '../../shared/errors.js'
 import { literal } from '../../shared/postgres/quote.js'
 import type { Cluster } from '../cluster.js'
 import { filterTenantRelations } from '../security/common-grants.js'
-import { findForcedTables, withoutForce } from '../security/forced-tables.js'
+import { findForcedTables, FIRST_ATTEMPT_MS, withoutForce } from '../security/forced-tables.js'
 import { findProtection, isTable, listRelations, type Relation } from '../sql/catalogue.js'
 import { toQualifiedName } from '../sql/identifiers.js'
 import { locateRowTenantLedger } from '../sql/system-tables.js'
@@ -12,7 +13,7 @@ import type { PlacementRecord } from './placements.js'
 
 interface RowSources {
   /** For each table, SQL of the form `TABLE where CONDITION`. */
-  readonly sources: readonly string[]
+  readonly sources: ReadonlyMap<Relation, string>
   /** The tables that force a policy on their owner which may hide some of the tenant's rows. */
   readonly hiding: readonly Relation[]
 }
@@ -26,11 +27,26 @@ export async function hasTenantRows (
   tenantRelations: ReadonlySet<string>
 ): Promise<boolean> {
   return await withRowSources(cluster, placement, tenantRelations, async (sql, { sources, hiding }) => {
-    if (sources.length === 0) return false
-    const statement = `select where ${sources.map((source) => `exists (select from ${source})`).join(' or ')}`
-    return await withoutForce(sql, hiding, cluster.settings.lockTimeout, async () =>
-      (await sql.unsafe(statement)).count > 0)
+    try {
+      return await withoutForce(sql, hiding, FIRST_ATTEMPT_MS, async () => await hasAny(sql, [...sources.values()]))
+    } catch (error) {
+      if (!hasCode(error, 'DATABASE_BUSY')) throw error
+    }
+    // A signup must not hold up a busy table, so it settles for the rows that the policies show.
+    for (const table of hiding) {
+      await sql.unsafe('savepoint looking')
+      // A policy that requires a context raises an error.
+      const isFound = await hasAny(sql, [sources.get(table) ?? []].flat()).catch(() => false)
+      if (isFound) return true
+      await sql.unsafe('rollback to looking')
+    }
+    return await hasAny(sql, [...sources].flatMap(([table, source]) => hiding.includes(table) ? [] : source))
   })
+}
+
+async function hasAny (sql: ISql, sources: readonly string[]): Promise<boolean> {
+  const checks = sources.map((source) => `exists (select from ${source})`)
+  return checks.length > 0 && (await sql.unsafe(`select where ${checks.join(' or ')}`)).count > 0
 }
 
 /** Also deletes the tenant's ledger of per-tenant migrations. */
@@ -42,8 +58,8 @@ export async function deleteTenantRows (
   await withRowSources(cluster, placement, tenantRelations, async (sql, { sources, hiding }) => {
     const ledger = locateRowTenantLedger(cluster.settings.systemSchema, placement.tenantId)
     await sql.unsafe(`delete from ${ledger.table} where target = ${literal(ledger.key)}`)
-    if (sources.length === 0) return
-    await withoutForce(sql, hiding, cluster.settings.lockTimeout, async () => await deleteAll(sql, sources))
+    if (sources.size === 0) return
+    await withoutForce(sql, hiding, cluster.settings.lockTimeout, () => deleteAll(sql, [...sources.values()]))
   })
 }
 
@@ -85,7 +101,7 @@ async function withRowSources<T> (
     })
     const forced = await findForcedTables(sql, found.map(({ table }) => table))
     return await work(sql, {
-      sources: found.map(({ source }) => source),
+      sources: new Map(found.map(({ table, source }) => [table, source])),
       hiding: forced.filter(({ showsOwnRows }) => !showsOwnRows).map(({ table }) => table)
     })
   })

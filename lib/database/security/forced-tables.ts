@@ -2,6 +2,7 @@
 // not miss any, so where a policy could hide one, it lifts FORCE within its transaction. No other session sees that.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { PostgresError, type ISql } from 'postgres'
+import { MAX_DELAY } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { findProtection, type Relation } from '../sql/catalogue.js'
@@ -14,8 +15,8 @@ export interface ForcedTable {
   readonly showsOwnRows: boolean
 }
 
-/** Every tenant's statements queue behind a request for an exclusive lock, so each request is brief. */
-const LOCK_ATTEMPT_MS = 100
+/** Every tenant's statements queue behind a request for an exclusive lock, so the first request is brief. */
+export const FIRST_ATTEMPT_MS = 100
 const DEADLOCK = '40P01'
 
 /** Picks the tables whose policies apply to the current user. */
@@ -41,7 +42,10 @@ export async function findForcedTables (sql: ISql, tables: readonly Relation[]):
   })
 }
 
-/** Runs the work with the tables locked against all other use. A `lockTimeout` of 0 means no limit. */
+/**
+ * Runs the work with the tables locked against all other use. Each attempt to lock them waits twice as long as the one
+ * before, up to `lockTimeout`, where 0 means no limit.
+ */
 export async function withoutForce<T> (
   sql: ISql,
   tables: readonly Relation[],
@@ -52,11 +56,10 @@ export async function withoutForce<T> (
   const alterAll = (action: string): string =>
     tables.map((table) => `alter table ${toQualifiedName(table)} ${action} row level security`).join(';\n')
   const names = tables.map(({ name }) => quote(name)).join(', ')
-  const lift = `set local lock_timeout = ${LOCK_ATTEMPT_MS}; ${alterAll('no force')};
-    set local lock_timeout = ${lockTimeout}`
-  const deadline = lockTimeout === 0 ? Infinity : Date.now() + lockTimeout
+  const longest = lockTimeout === 0 ? MAX_DELAY : lockTimeout
   await sql.unsafe('savepoint lifting')
-  for (;;) {
+  for (let wait = Math.min(FIRST_ATTEMPT_MS, longest); ; wait = Math.min(2 * wait, longest)) {
+    const lift = `set local lock_timeout = ${wait}; ${alterAll('no force')}; set local lock_timeout = ${lockTimeout}`
     const cause = await sql.unsafe(lift).then(() => undefined, (error: unknown) => error)
     if (cause === undefined) break
     if (!(cause instanceof PostgresError)) throw cause
@@ -65,13 +68,13 @@ export async function withoutForce<T> (
       throw new TenancyError('BAD_OPTION', message, { cause })
     }
     if (cause.code !== LOCK_NOT_AVAILABLE && cause.code !== DEADLOCK) throw cause
-    if (Date.now() > deadline) {
+    await sql.unsafe('rollback to lifting')
+    if (wait === longest) {
       const message = `The forced policies of ${names} may hide rows, and the tables were too busy to lock. ` +
         'Try again, or remove FORCE ROW LEVEL SECURITY'
       throw new TenancyError('DATABASE_BUSY', message, { cause, retryAfter: 1 })
     }
-    await sql.unsafe('rollback to lifting')
-    await sleep(LOCK_ATTEMPT_MS)
+    await sleep(FIRST_ATTEMPT_MS)
   }
   const result = await work()
   // A table with deferred checks still pending cannot be altered.

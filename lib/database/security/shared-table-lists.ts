@@ -1,6 +1,9 @@
 // During a deploy, processes with different `sharedTables` options use the same tenant roles. Each records its list in
-// the central database, so that none revokes what another still needs. A list is active from the boot of a process that
-// has it, until a list that has never been seen before is recorded, or until a process with another list migrates.
+// the central database, so that none revokes what another still needs. A list has one of three states:
+// - `active`: a process with this list has booted, and other processes leave its tables open.
+// - `replaced`: a list that had never been seen before has been recorded since, which is certainly a newer release's.
+// - `inactive`: a process with another list has migrated since. That may have been an older release or a return to one,
+//   so the list's tables are closed, but a process that still has the list and needs them may make it active again.
 import { createHash } from 'node:crypto'
 import { PostgresError, type Helper, type ISql, type Sql } from 'postgres'
 import { setUp } from '../../shared/postgres/versioned-setup.js'
@@ -43,44 +46,44 @@ export class SharedTableLists {
   async register (): Promise<void> {
     await this.#central.withClient(MAIN_DATABASE, async (sql) => {
       await setUp(sql, this.#systemSchema, 'shared_table_lists', SHARED_LIST_STEPS)
-      const [own] = await sql`select is_active from ${this.#table(sql)} where checksum = ${this.#checksum}`
+      const [own] = await sql`select state from ${this.#table(sql)} where checksum = ${this.#checksum}`
       if (own === undefined) await this.#insert(sql)
-      else if (own.is_active !== true) await this.#activate(sql)
+      else if (own.state !== 'active') await this.#activate(sql)
     })
   }
 
   /** The tables of the other active lists. */
   async listOtherTables (): Promise<ListedTable[]> {
     const lists = await this.#query((sql) => sql<Array<{ tables: string }>>`
-      select tables::text from ${this.#table(sql)} where is_active and checksum <> ${this.#checksum}`)
+      select tables::text from ${this.#table(sql)} where state = 'active' and checksum <> ${this.#checksum}`)
     return lists.flatMap(({ tables }) => JSON.parse(tables) as ListedTable[])
   }
 
   /** From now on, a table that only other lists name loses its grants. */
   async deactivateOthers (): Promise<void> {
-    await this.#query((sql) => sql`update ${this.#table(sql)} set is_active = (checksum = ${this.#checksum})`)
+    await this.#query((sql) => sql`
+      update ${this.#table(sql)} set state = 'inactive' where state = 'active' and checksum <> ${this.#checksum}`)
   }
 
-  /** Makes this process's list active again, unless a newer list has replaced it. Resolves to whether it is active. */
+  /** Makes this process's list active again, unless it has been replaced. Resolves to whether it is active. */
   async reactivate (): Promise<boolean> {
     const updated = await this.#query((sql) => sql`
-      update ${this.#table(sql)} set is_active = true
-      where checksum = ${this.#checksum} and (is_active or id = (select max(id) from ${this.#table(sql)}))
-      returning id`)
+      update ${this.#table(sql)} set state = 'active'
+      where checksum = ${this.#checksum} and state <> 'replaced' returning state`)
     return updated.length > 0
   }
 
   async #insert (sql: ISql): Promise<void> {
     await sql`
       with added as (
-        insert into ${this.#table(sql)} (checksum, tables) values (${this.#checksum}, ${this.#json}::text::jsonb)
-        on conflict do nothing returning id
+        insert into ${this.#table(sql)} values (${this.#checksum}, ${this.#json}::text::jsonb, 'active')
+        on conflict do nothing returning state
       )
-      update ${this.#table(sql)} set is_active = false where is_active and exists (select from added)`
+      update ${this.#table(sql)} set state = 'replaced' where state <> 'replaced' and exists (select from added)`
   }
 
   async #activate (sql: ISql): Promise<void> {
-    await sql`update ${this.#table(sql)} set is_active = true where checksum = ${this.#checksum}`
+    await sql`update ${this.#table(sql)} set state = 'active' where checksum = ${this.#checksum}`
   }
 
   /** There are no lists if the table could not be set up, as for an owner role that may not create it. */

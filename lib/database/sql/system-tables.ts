@@ -126,13 +126,8 @@ export const PLACEMENT_STEPS: readonly SetupStep[] = [
       where isolation = 'row' and state = 'ready'`
 ]
 
-/** For the central database: each value that the `sharedTables` option has had. A later `id` was first seen later. */
+/** For the central database: each value that the `sharedTables` option has had. */
 export const SHARED_LIST_STEPS: readonly SetupStep[] = [
-  (schema) => `
-    create table ${schema}.shared_table_lists (
-      id integer primary key generated always as identity,
-      checksum text not null unique,
-      tables jsonb not null,
-      is_active boolean not null default true
-    )`
+  (schema) =>
+    `create table ${schema}.shared_table_lists (checksum text primary key, tables jsonb not null, state text not null)`
 ]

@@ -1,4 +1,5 @@
 import { randomBytes, randomUUID } from 'node:crypto'
+import { closed } from '../../../shared/errors.js'
 import { identifier } from '../../../shared/postgres/quote.js'
 import { Cluster } from '../../cluster.js'
 import { getStrategy } from '../../isolation/strategies.js'
@@ -13,6 +14,8 @@ function replaceDatabase (url: string, database: string): string {
   return `${origin}/${database}${query.replace(/([?&])(?:dbname|database)=[^&]*/g, '$1')}`
 }
 
+const CLOSE_GRACE_MS = 100
+
 const noRelations = async (): Promise<ReadonlySet<string>> => new Set()
 
 /** A temporary database on one of the servers. Its `cluster` treats it as the central database of an empty app. */
@@ -25,6 +28,8 @@ export class ScratchDatabase {
   readonly #databases: PlacementRecord[] = []
   readonly #roles: readonly string[]
   #newRoles: readonly string[] = []
+  #creating: Promise<unknown> | undefined
+  #closing: Promise<void> | undefined
 
   /** `roles` are those that the migrations create. They belong to the whole server, so `close` drops the new ones. */
   constructor (appCluster: Cluster, roles: readonly string[], serverName: string = DEFAULT_SERVER) {
@@ -39,6 +44,7 @@ export class ScratchDatabase {
   }
 
   async open (): Promise<void> {
+    this.#appCluster.cleanups.add(this.close)
     await this.#create(await this.#buildPlacement('database', '', this.#name))
     if ((await this.cluster.central.getInfo()).database !== this.#name) {
       throw new Error('The URL of the server does not lead to the scratch database')
@@ -64,8 +70,14 @@ export class ScratchDatabase {
     await getStrategy(placement).destroy(this.cluster, placement, noRelations)
   }
 
-  async close (): Promise<void> {
-    await this.cluster.close()
+  /** The app also calls this if it closes first. */
+  readonly close = async (): Promise<void> => {
+    await (this.#closing ??= this.#dropAll().finally(() => this.#appCluster.cleanups.delete(this.close)))
+  }
+
+  async #dropAll (): Promise<void> {
+    await this.#creating?.catch(() => {})
+    await this.cluster.close(CLOSE_GRACE_MS)
     for (const placement of this.#databases.reverse()) {
       await getStrategy(placement).destroy(this.#appCluster, this.#toAppLocation(placement), noRelations)
     }
@@ -78,8 +90,9 @@ export class ScratchDatabase {
   async #create (placement: PlacementRecord): Promise<void> {
     const strategy = getStrategy(placement)
     if (strategy.sharesDatabase) return await strategy.create(this.cluster, placement)
-    await strategy.create(this.#appCluster, this.#toAppLocation(placement))
-    this.#databases.push(placement)
+    if (this.#closing !== undefined || this.#appCluster.isClosed) throw closed()
+    await (this.#creating = strategy.create(this.#appCluster, this.#toAppLocation(placement))
+      .then(() => this.#databases.push(placement)))
   }
 
   /** To `cluster` the server is the default one, and to the app it has its real name. */

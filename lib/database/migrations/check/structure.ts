@@ -35,7 +35,8 @@ const OBJECTS_SQL = `
       and not exists (select from pg_depend where classid = d.classid and objid = d.objid and deptype = 'e')
   ), relations as (
     select c.oid, relname::text, relkind, relrowsecurity
-    from own join pg_class c on classid = 'pg_class'::regclass and c.oid = objid and not ($2 and relispartition)
+    from own join pg_class c on classid = 'pg_class'::regclass and c.oid = objid
+    where not ($2 and exists (select from pg_inherits where inhrelid = c.oid))
   )
   select relname as name, format(
       'the %s %s%s%s',
@@ -55,7 +56,7 @@ const OBJECTS_SQL = `
   union all select relname, format('the constraint %s on %s: %s', conname, relname, pg_get_constraintdef(k.oid))
     from relations r join pg_constraint k on conrelid = r.oid and contype <> 'n' and not ($2 and conparentid <> 0)
   union all select relname,
-      format('the index %s', regexp_replace(pg_get_indexdef(indexrelid), '^CREATE (UNIQUE )?INDEX ', '\\1'))
+      format('the index %s', regexp_replace(pg_get_indexdef(indexrelid, 0, $2), '^CREATE (UNIQUE )?INDEX ', '\\1'))
     from relations r join pg_index on indrelid = r.oid
   union all select relname,
       format('the %strigger %s on %s', case when $2 and tgenabled = 'D' then 'disabled ' end, tgname, relname)
@@ -74,8 +75,8 @@ const OBJECTS_SQL = `
     from own join pg_proc p on classid = 'pg_proc'::regclass and p.oid = objid`
 
 /**
- * Describes the objects in a schema, without the names of schemas. `isForOneMode` adds the definitions of views and
- * policies, which can be compared only between tenants of one mode, and leaves out partitions.
+ * Describes the objects in a schema. `isForOneMode` adds the definitions of views and
+ * policies, which can be compared only between tenants of one mode, and leaves out partitions and inheriting tables.
  */
 export async function listObjects (
   sql: ISql,
@@ -83,14 +84,14 @@ export async function listObjects (
   schema: string,
   { isForOneMode = false } = {}
 ): Promise<SchemaObject[]> {
-  const qualifiers = [schema, 'public', ...sharedSchemas].flatMap((each) => [`${identifier(each)}.`, `${each}.`])
-  // A table's name may end with that of a schema, as `billing_acme` does.
-  const escaped = qualifiers.map((each) => each.replace(/[^\w\s]/g, (character) => `\\${character}`))
-  const qualifier = new RegExp(`(?<![\\w"])(?:${escaped.join('|')})`, 'g')
+  // Where the search path differs between modes, so does whether Postgres prints a name with its schema.
+  const qualifiers = isForOneMode
+    ? []
+    : [schema, 'public', ...sharedSchemas].flatMap((each) => [`${identifier(each)}.`, `${each}.`])
   const found = await sql.unsafe<SchemaObject[]>(OBJECTS_SQL, [identifier(schema), isForOneMode])
   return found
     .filter(({ name }) => name !== SCHEMA_LEDGER)
-    .map(({ name, phrase }) => ({ name, phrase: phrase.replace(qualifier, '') }))
+    .map(({ name, phrase }) => ({ name, phrase: qualifiers.reduce((text, each) => text.replaceAll(each, ''), phrase) }))
 }
 
 /** Lists how a set of objects differs from the reference, as phrases such as `lacks the table notes`. */
