@@ -18,10 +18,14 @@ const REST_MS = 10_000
 
 export async function drill (options: Options, tally: Tally, cleanup: Cleanup): Promise<void> {
   const rig = await startRig(cleanup, options.sabotage, (what) => tally.find('crash', 'app', what))
-  const watch = new ConnectionWatch(rig.postgres, tally)
+  const watch = new ConnectionWatch(rig, tally)
   const fleet = await createFleet(rig.nodes[0].app)
   if (options.sabotage.includes('policy')) {
     await rig.postgres.query('alter table public.notes disable row level security')
+  }
+  if (options.sabotage.includes('drift')) {
+    const schema = fleet.find(({ mode }) => mode === 'schema')?.location.schema
+    await rig.postgres.query(`alter table "${schema}".notes add column by_hand integer`)
   }
 
   const startedAt = performance.now()

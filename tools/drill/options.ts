@@ -1,6 +1,8 @@
 import { parseArgs } from 'node:util'
 
-export const SABOTAGES = ['scope', 'policy', 'writes', 'hang', 'crash', 'budget', 'recovery'] as const
+export const SABOTAGES = [
+  'scope', 'policy', 'writes', 'hang', 'crash', 'budget', 'recovery', 'status', 'readiness', 'drift'
+] as const
 export type Sabotage = typeof SABOTAGES[number]
 
 export interface Options {

@@ -4,6 +4,8 @@ export const DOMAIN = 'drill.test'
 export const QUEUE = 'receipts'
 /** Stands for a login: the id of the tenant that the client belongs to. */
 export const CREDENTIAL = 'x-member-of'
+/** A number for each request, so that a process can say which it accepted. */
+export const REQUEST_ID = 'x-drill-request'
 export const PROJECTS = 3
 
 export const MODES = ['row', 'schema', 'database'] as const
@@ -20,18 +22,30 @@ export type Operation =
   | { kind: 'read', table: Table, key: number, project: number }
   | { kind: 'write', table: Table, entry: Entry }
   | { kind: 'transaction', entries: [Entry, Entry], commit: boolean }
+  | { kind: 'release read' }
   | { kind: 'cache get', key: number }
   | { kind: 'cache set' | 'cache load' | 'job', entry: Entry }
 
 /** The values that each operation saw. The first that fails ends the request. */
-export interface Results { seen: string[][], error?: string }
+export interface Results { seen: string[][], error?: { code: string, status: number } }
+
+/** A version of the app. Each adds a shared table and a column of `notes`, which its requests read. */
+export interface Release {
+  readonly number: number
+  /** Holds the two folders of migrations. */
+  readonly folder: string
+  readonly migrations: string
+  readonly sharedMigrations: string
+}
 
 export interface AppConfig {
   /** What Postgres knows this process by. */
   readonly name: string
   readonly databaseUrl: string
   readonly redisUrl: string
-  readonly migrations: string
+  readonly release: Release
+  /** Like the command line, such a process runs no worker. */
+  readonly isCommand: boolean
   readonly files: string
   readonly sabotage: readonly Sabotage[]
 }
@@ -41,6 +55,19 @@ export interface AppReading {
   aborted: number
   /** When the latest job that has finished began. */
   workedAt: number
+  release: number
+  /** How often requests have read the release's own table and column. */
+  releaseReads: number
+}
+
+/** What a process says after SIGTERM, once `app.close()` has resolved. */
+export interface ShutdownReport {
+  /** The ids of the latest requests that reached its first hook. */
+  readonly accepted: readonly number[]
+  /** How many handlers of operations were running at the signal. */
+  readonly inProgress: number
+  /** Of the handlers that failed after the signal. */
+  readonly errors: readonly string[]
 }
 
 /** What a process tells the drill of the work that it is to be killed in. */
@@ -48,6 +75,8 @@ export type Progress = 'begun' | 'held' | 'migrated'
 
 export const valueOf = (tenantId: string, key: number): string => `${tenantId}/${key}`
 export const ownerOf = (value: string): string => value.slice(0, value.indexOf('/'))
+export const releaseTable = (release: number): string => `plans_${release}`
+export const releaseColumn = (release: number): string => `release_${release}`
 export const projectOf = (key: number): number => 1 + key % PROJECTS
 /** From a few bytes to about 100 kB. */
 export const fileOf = (tenantId: string, key: number): string =>

@@ -1,8 +1,7 @@
 import { cp, mkdtemp, rm, writeFile } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { setTimeout as sleep } from 'node:timers/promises'
-import postgres from 'postgres'
+import { promote, waitUntilSynced } from './postgres-replication.js'
 import { NOT_DURABLE, startPostgres, type PostgresOptions, type RunningPostgres } from './postgres.js'
 import { startProxy, type TcpProxy } from './proxy.js'
 
@@ -16,17 +15,6 @@ export interface PostgresPair {
   /** Makes the standby a primary. Its connections stay open. */
   promote (): Promise<void>
   close (): Promise<void>
-}
-
-const SYNC_WITHIN_MS = 30_000
-
-async function queryValue (url: string, text: string): Promise<unknown> {
-  const sql = postgres(url, { max: 1 })
-  try {
-    return (await sql.unsafe(text).values())[0]?.[0]
-  } finally {
-    await sql.end()
-  }
 }
 
 /** A primary and a streaming standby on loopback, behind one address. The standby starts from a copy of the files. */
@@ -56,19 +44,8 @@ export async function startPostgresPair (given: PostgresOptions['settings'] = {}
       proxy,
       primary,
       standby,
-      async waitUntilSynced () {
-        // Only what has been flushed is sent, and this commit waits for a flush.
-        await queryValue(primary.url, "select set_config('synchronous_commit', 'local', true), " +
-          "pg_logical_emit_message(true, 'sync', '')")
-        const position = await queryValue(primary.url, 'select pg_current_wal_flush_lsn()::text')
-        for (const deadline = Date.now() + SYNC_WITHIN_MS; Date.now() < deadline; await sleep(20)) {
-          if (await queryValue(standby.url, `select pg_last_wal_replay_lsn() >= '${position}'`) === true) return
-        }
-        throw new Error(`The standby did not catch up in ${SYNC_WITHIN_MS} ms`)
-      },
-      async promote () {
-        if (await queryValue(standby.url, 'select pg_promote()') !== true) throw new Error('The promotion timed out')
-      },
+      waitUntilSynced: async () => await waitUntilSynced(primary.url, standby.url),
+      promote: async () => await promote(standby.url),
       close
     }
   } catch (error) {

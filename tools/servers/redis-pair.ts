@@ -35,13 +35,9 @@ const SYNC_WITHIN_MS = 20_000
 
 /** A primary and its replica on loopback, behind one address. */
 export async function startRedisPair (program: string, args: readonly string[] = []): Promise<RedisPair> {
-  async function startNode (): Promise<RedisNode> {
-    const server = await startRedis(program, ['--repl-diskless-sync-delay', '0', ...args])
-    return { ...server, admin: new Redis(server.url).on('error', () => {}) }
-  }
-  let primary = await startNode()
-  let secondary = await startNode().catch(async (error: unknown) => {
-    await closeNode(primary)
+  let primary = await startRedisNode(program, args)
+  let secondary = await startRedisNode(program, args).catch(async (error: unknown) => {
+    await primary.close()
     throw error
   })
   const proxy = await startProxy(primary.url)
@@ -52,31 +48,49 @@ export async function startRedisPair (program: string, args: readonly string[] =
     get primary () { return primary },
     get secondary () { return secondary },
     async failover ({ old = 'replica', switchAddress = true } = {}) {
-      await follow(secondary, primary.port)
-      await waitUntilSynced(primary, secondary)
-      // Writes stop before the promotion, so that none is acknowledged and then lost.
-      if (old === 'isolated') await primary.admin.config('SET', 'min-replicas-to-write', '2')
-      else await primary.admin.client('PAUSE', SYNC_WITHIN_MS, 'WRITE')
-      await waitUntilSynced(primary, secondary)
-      await secondary.admin.replicaof('NO', 'ONE')
-      if (old !== 'isolated') {
-        await follow(primary, old === 'replica' ? secondary.port : await freePort())
-        await primary.admin.client('UNPAUSE')
-      }
-      [primary, secondary] = [secondary, primary]
+      await startReplication(secondary, primary)
+      await swapRoles(primary, secondary, old)
+      ;[primary, secondary] = [secondary, primary]
       if (switchAddress) proxy.switchTo(primary.url)
     },
     switchAddress: () => proxy.switchTo(primary.url),
     async close () {
       proxy.close()
-      await Promise.all([primary, secondary].map(closeNode))
+      await Promise.all([primary.close(), secondary.close()])
     }
   }
 }
 
-async function closeNode (node: RedisNode): Promise<void> {
-  node.admin.disconnect()
-  await node.close()
+/** A server that is ready to be a primary or a replica. */
+export async function startRedisNode (program: string, args: readonly string[] = []): Promise<RedisNode> {
+  const server = await startRedis(program, ['--repl-diskless-sync-delay', '0', ...args])
+  const admin = new Redis(server.url).on('error', () => {})
+  return {
+    ...server,
+    admin,
+    async close () {
+      admin.disconnect()
+      await server.close()
+    }
+  }
+}
+
+/** Makes a server the primary's replica, and waits until it has the primary's data. */
+export async function startReplication (replica: RedisNode, primary: RedisNode): Promise<void> {
+  await follow(replica, primary.port)
+  await waitUntilSynced(primary, replica)
+}
+
+/** Promotes a replica that is following the primary. It closes no app's connection. */
+export async function swapRoles (primary: RedisNode, replica: RedisNode, old: FailoverOptions['old']): Promise<void> {
+  // Writes stop before the promotion, so that none is acknowledged and then lost.
+  if (old === 'isolated') await primary.admin.config('SET', 'min-replicas-to-write', '2')
+  else await primary.admin.client('PAUSE', SYNC_WITHIN_MS, 'WRITE')
+  await waitUntilSynced(primary, replica)
+  await replica.admin.replicaof('NO', 'ONE')
+  if (old === 'isolated') return
+  await follow(primary, old === 'replica' ? replica.port : await freePort())
+  await primary.admin.client('UNPAUSE')
 }
 
 async function follow ({ admin }: RedisNode, port: number): Promise<void> {

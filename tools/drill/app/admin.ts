@@ -1,6 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import type { Provisioner, Scope } from 'fastify-tenancy'
 import type { AppReading, Progress } from '../protocol.js'
+import type { Saboteur } from './saboteur.js'
 
 const held = new Set<string>()
 
@@ -26,7 +27,7 @@ export const firstProvisioner: Provisioner = { provision: begin, purge: hold }
 export const lastProvisioner: Provisioner = { provision: hold, purge: begin }
 
 // The return type is inferred, since the drill's side takes the calls' types from it.
-function callsOf ({ tenancy }: FastifyInstance, reading: AppReading) {
+function callsOf ({ tenancy }: FastifyInstance, reading: AppReading, saboteur: Saboteur) {
   const { tenants, migrations } = tenancy
   return {
     create: async (input: Parameters<typeof tenants.create>[0]) => { await tenants.create(input) },
@@ -49,6 +50,8 @@ function callsOf ({ tenancy }: FastifyInstance, reading: AppReading) {
       return results.flatMap(({ slug, error }) => error === undefined ? [] : [`${slug}: ${error.message}`])
     },
     behind: async () => (await migrations.status()).filter(({ status }) => status !== 'current').length,
+    doctor: async () => await tenancy.doctor(),
+    readiness: async () => saboteur.readiness(await tenancy.readiness()),
     waiting: async () => tenancy.stats().connections?.default?.waiting ?? 0,
     read: async () => reading
   }
@@ -56,8 +59,8 @@ function callsOf ({ tenancy }: FastifyInstance, reading: AppReading) {
 
 export type AdminCalls = ReturnType<typeof callsOf>
 
-export function addAdminRoute (app: FastifyInstance, reading: AppReading): void {
-  const calls = callsOf(app, reading)
+export function addAdminRoute (app: FastifyInstance, reading: AppReading, saboteur: Saboteur): void {
+  const calls = callsOf(app, reading, saboteur)
   app.post<{ Params: { call: keyof AdminCalls }; Body: unknown[] }>(
     '/admin/:call',
     { config: { tenancy: 'central' } },

@@ -9,17 +9,19 @@ import tenantStorage from 'fastify-tenancy/storage'
 import { postgresStore } from 'fastify-tenancy/stores/postgres'
 import { Redis } from 'ioredis'
 import { BUDGET, DATABASE_TIMEOUT_MS } from '../limits.js'
-import { DOMAIN, QUEUE, valueOf, type AppConfig, type AppReading, type Entry } from '../protocol.js'
+import { DOMAIN, QUEUE, releaseTable, valueOf, type AppConfig, type AppReading, type Entry } from '../protocol.js'
 import { addAdminRoute, firstProvisioner, lastProvisioner } from './admin.js'
 import { addTenantRoutes } from './routes.js'
 import { Saboteur } from './saboteur.js'
 import * as schema from './schema.js'
+import { Shutdown } from './shutdown.js'
 
 process.on('disconnect', () => process.exit())
 
 const config: AppConfig = JSON.parse(process.env.DRILL_APP ?? '')
 const saboteur = new Saboteur(config.sabotage)
-const reading: AppReading = { aborted: 0, workedAt: 0 }
+const { release } = config
+const reading: AppReading = { aborted: 0, workedAt: 0, release: release.number, releaseReads: 0 }
 const url = config.databaseUrl
 const redis = new Redis(config.redisUrl, {
   autoResendUnfulfilledCommands: false,
@@ -30,6 +32,8 @@ const redis = new Redis(config.redisUrl, {
 redis.on('error', () => {})
 
 const app = Fastify()
+app.addHook('onClose', async () => redis.disconnect())
+const shutdown = new Shutdown(app)
 await app.register(tenancy, {
   centralDomains: [DOMAIN],
   store: postgresStore({ url, options: { connection: { application_name: `${config.name} store` } } })
@@ -38,7 +42,9 @@ app.tenancy.addProvisioner('first', firstProvisioner)
 await app.register(tenantDatabase, {
   url,
   schema,
-  migrations: config.migrations,
+  migrations: release.migrations,
+  sharedMigrations: release.sharedMigrations,
+  sharedTables: { read: Array.from({ length: release.number + 1 }, (_, number) => releaseTable(number)) },
   maxConnections: saboteur.budget(BUDGET),
   statementTimeout: DATABASE_TIMEOUT_MS,
   acquireTimeout: DATABASE_TIMEOUT_MS,
@@ -54,19 +60,21 @@ await app.register(tenantContext, {
     }
   }
 })
-await app.register(tenantCache, { redis })
+await app.register(tenantCache, { redis, readiness: true })
 await app.register(tenantStorage, { root: config.files })
-await app.register(tenantQueue, { connection: redis })
+await app.register(tenantQueue, { connection: redis, readiness: true })
 app.tenancy.addProvisioner('last', lastProvisioner)
 
 // The row shows whom the job ran as. Short locks hand a killed process's jobs on within the run.
-app.tenancy.work<Entry>(QUEUE, async (job) => {
-  const began = Date.now()
-  await app.tenancy.db.insert(schema.notes).values(job.data).onConflictDoNothing()
-  reading.workedAt = Math.max(reading.workedAt, began)
-}, { concurrency: 8, lockDuration: 5000, stalledInterval: 2000, maxStalledCount: 100 })
+if (!config.isCommand) {
+  app.tenancy.work<Entry>(QUEUE, async (job) => {
+    const began = Date.now()
+    await app.tenancy.db.insert(schema.notes).values(job.data).onConflictDoNothing()
+    reading.workedAt = Math.max(reading.workedAt, began)
+  }, { concurrency: 8, lockDuration: 5000, stalledInterval: 2000, maxStalledCount: 100 })
+}
 
-addAdminRoute(app, reading)
-await app.register(async (tenantRoutes) => addTenantRoutes(tenantRoutes, reading, saboteur))
+addAdminRoute(app, reading, saboteur)
+await app.register(async (tenantRoutes) => addTenantRoutes(tenantRoutes, reading, saboteur, shutdown))
 await app.listen({ host: '127.0.0.1', port: 0 })
 process.send?.((app.server.address() as AddressInfo).port)

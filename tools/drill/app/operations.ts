@@ -1,6 +1,17 @@
-import { eq, inArray, TransactionRollbackError } from 'drizzle-orm'
+import { eq, inArray, sql, TransactionRollbackError } from 'drizzle-orm'
+import type { FastifyError } from 'fastify'
 import type { Scope } from 'fastify-tenancy'
-import { projectOf, QUEUE, type Entry, type Operation, type Results, type Table } from '../protocol.js'
+import {
+  projectOf,
+  QUEUE,
+  releaseColumn,
+  releaseTable,
+  type AppReading,
+  type Entry,
+  type Operation,
+  type Results,
+  type Table
+} from '../protocol.js'
 import type { Saboteur } from './saboteur.js'
 import * as schema from './schema.js'
 
@@ -11,22 +22,23 @@ const JOB_OPTIONS = { attempts: 200, backoff: { type: 'fixed', delay: 500 }, rem
 export async function performAll (
   scope: Scope,
   operations: readonly Operation[],
+  reading: AppReading,
   saboteur: Saboteur
 ): Promise<Results> {
   const seen: string[][] = []
   try {
     for (const operation of operations) {
-      seen.push(operation.kind === 'write' && saboteur.dropsWrite() ? [] : await perform(scope, operation))
+      seen.push(operation.kind === 'write' && saboteur.dropsWrite() ? [] : await perform(scope, operation, reading))
     }
     return { seen }
   } catch (error) {
-    const { code, cause, message } = error as Error & { code?: string, cause?: { code?: string } }
-    return { seen, error: code ?? cause?.code ?? message }
+    const { code, cause, message, statusCode = 500 } = error as Partial<FastifyError> & { cause?: { code?: string } }
+    return { seen, error: { code: code ?? cause?.code ?? `${message}`, status: saboteur.status(statusCode) } }
   }
 }
 
 // No query here names a tenant or a project.
-async function perform (scope: Scope, operation: Operation): Promise<string[]> {
+async function perform (scope: Scope, operation: Operation, reading: AppReading): Promise<string[]> {
   switch (operation.kind) {
     case 'read':
       if (operation.table !== 'tasks') return await read(scope, operation.table, operation.key)
@@ -39,6 +51,10 @@ async function perform (scope: Scope, operation: Operation): Promise<string[]> {
       return []
     case 'transaction':
       return await transact(scope, operation.entries, operation.commit)
+    case 'release read':
+      await readRelease(scope, reading.release)
+      reading.releaseReads++
+      return []
     case 'cache get': {
       const value = await scope.cache.get<string>(`${operation.key}`)
       return value === undefined ? [] : [value]
@@ -56,6 +72,14 @@ async function perform (scope: Scope, operation: Operation): Promise<string[]> {
 async function read ({ db }: Scope, name: Table, key: number): Promise<string[]> {
   const table = schema[name]
   return (await db.select({ value: table.value }).from(table).where(eq(table.key, key))).map((row) => row.value)
+}
+
+/** In a transaction, because outside one the plugin repairs a missing grant and sends the statement again. */
+async function readRelease ({ db }: Scope, release: number): Promise<void> {
+  const [table, column] = [releaseTable(release), releaseColumn(release)]
+  const select = sql.raw(`select release, (select ${column} from notes where key = 0) from ${table}`)
+  const rows = await db.transaction(async (tx) => await tx.execute(select))
+  if (rows.length !== 1 || rows[0]?.release !== release) throw new Error(`${table} holds ${JSON.stringify(rows)}`)
 }
 
 async function write (scope: Scope, name: Table, entry: Entry): Promise<void> {

@@ -5,10 +5,16 @@ import { requireSameTenant, type Scope } from 'fastify-tenancy'
 import { CREDENTIAL, type AppReading, type Operation } from '../protocol.js'
 import { performAll } from './operations.js'
 import type { Saboteur } from './saboteur.js'
+import type { Shutdown } from './shutdown.js'
 
 interface FileRoute { Params: { key: string }, Body: Readable }
 
-export function addTenantRoutes (app: FastifyInstance, reading: AppReading, saboteur: Saboteur): void {
+export function addTenantRoutes (
+  app: FastifyInstance,
+  reading: AppReading,
+  saboteur: Saboteur,
+  shutdown: Shutdown
+): void {
   const scopeOf = (request: FastifyRequest): Scope => saboteur.scope(request.tenancy)
 
   app.addContentTypeParser('application/octet-stream', (_request, payload, done) => done(null, payload))
@@ -20,7 +26,7 @@ export function addTenantRoutes (app: FastifyInstance, reading: AppReading, sabo
 
   app.post<{ Body: Operation[] }>('/operations', async (request) => {
     await saboteur.disturb()
-    return await performAll(scopeOf(request), request.body, saboteur)
+    return await shutdown.track(async () => await performAll(scopeOf(request), request.body, reading, saboteur))
   })
 
   app.put<FileRoute>('/files/:key', async (request) => {

@@ -1,4 +1,4 @@
-import type { Scope } from 'fastify-tenancy'
+import type { Readiness, Scope } from 'fastify-tenancy'
 import type { Sabotage } from '../options.js'
 
 const STRIKE_AT_REQUEST = 2
@@ -35,6 +35,15 @@ export class Saboteur {
 
   budget (promised: number): number {
     return this.#chosen.includes('budget') ? promised * 2 : promised
+  }
+
+  status (own: number): number {
+    return this.#chosen.includes('status') ? 500 : own
+  }
+
+  readiness (own: Readiness): Readiness {
+    if (!this.#chosen.includes('readiness')) return own
+    return { ready: true, store: 'up', servers: { default: 'up' }, checks: { cache: 'up', queue: 'up' } }
   }
 
   redisOptions (): { retryStrategy?: () => number } {

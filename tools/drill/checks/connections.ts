@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { BUDGET, STORE_CONNECTIONS } from '../limits.js'
-import type { PostgresServer } from '../rig/postgres-server.js'
+import type { Rig } from '../rig/rig.js'
 import { Counts, type Tally } from './tally.js'
 
 const PAUSE_MS = 50
@@ -10,16 +10,16 @@ type Part = keyof typeof LIMITS
 export const APP_BACKENDS =
   "pg_stat_activity where backend_type = 'client backend' and application_name ~ ' (database|store)$'"
 
-/** Counts each process's connections as Postgres sees them. */
+/** Counts each process's connections as the server at the app's address sees them. */
 export class ConnectionWatch {
   readonly peaks: Record<Part, number> = { database: 0, store: 0 }
-  readonly #postgres: PostgresServer
+  readonly #rig: Rig
   readonly #tally: Tally
   readonly #watching: Promise<void>
   #isStopped = false
 
-  constructor (postgres: PostgresServer, tally: Tally) {
-    this.#postgres = postgres
+  constructor (rig: Rig, tally: Tally) {
+    this.#rig = rig
     this.#tally = tally
     this.#watching = this.#watch()
   }
@@ -41,8 +41,9 @@ export class ConnectionWatch {
    * The view is no snapshot, and can show a connection beside its successor. Those in two readings were there together.
    */
   async #sample (): Promise<void> {
+    const { postgres } = this.#rig
     const read = async (): Promise<Array<{ pid: number; name: string }>> =>
-      await this.#postgres.query(`select pid, application_name as name from ${APP_BACKENDS}`)
+      await postgres.query(`select pid, application_name as name from ${APP_BACKENDS}`)
     const [first, second] = await Promise.all([read(), read()])
     const counts = new Counts()
     for (const { pid, name } of second) if (first.some((backend) => backend.pid === pid)) counts.add(name)

@@ -5,6 +5,9 @@ export const VERDICTS = {
   crash: 'Crashes that the drill did not cause',
   budget: 'Samples over the connection budget',
   recovery: 'Late returns of service',
+  failure: 'Failures that the fault does not excuse',
+  readiness: 'Readiness checks that said up while writes were refused',
+  doctor: 'Problems that doctor() found after a deploy',
   proof: 'Faults or checks that did not go as planned'
 } as const
 export type Verdict = keyof typeof VERDICTS
@@ -27,9 +30,14 @@ export interface Finding {
 }
 
 export interface Failure {
+  readonly requestId: number
+  /** The name of the process that the request was sent to. */
+  readonly process: string
   readonly sentAt: number
   readonly at: number
   readonly result: string
+  /** The HTTP status of the error, if there was an answer. */
+  readonly status: number | undefined
 }
 
 /** All that a run has counted. */
@@ -55,8 +63,8 @@ export class Tally {
   }
 
   /** A request failed. That is as it should be during a fault, and counts against the recovery after one. */
-  fail (sentAt: number, result: string): void {
-    this.#failures.push({ sentAt, at: performance.now(), result })
+  fail (failure: Omit<Failure, 'at'>): void {
+    this.#failures.push({ ...failure, at: performance.now() })
   }
 
   takeFailures (): Failure[] {

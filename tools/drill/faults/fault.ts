@@ -1,4 +1,4 @@
-import type { Tally } from '../checks/tally.js'
+import type { Failure, Tally } from '../checks/tally.js'
 import type { Load } from '../load/load.js'
 import type { Tenant } from '../load/tenant.js'
 import { MODES, type Mode } from '../protocol.js'
@@ -21,6 +21,10 @@ export interface Landing {
   readonly evidence: string
   /** Tenants that must be served again, beside the usual ones. */
   readonly touched?: readonly Tenant[]
+  /** Whether the fault excuses a failed request. By default it excuses them all. */
+  readonly mayFail?: (failure: Failure) => boolean
+  /** Runs once service is back, since removing an old primary any sooner would help the app to leave it. */
+  readonly cleanUp?: () => Promise<void>
 }
 
 /** Resolves at the moment that the fault ends, and throws if it did not land. Rounds count from 0. */

@@ -1,12 +1,11 @@
 import { existsSync } from 'node:fs'
-import { writeFile } from 'node:fs/promises'
-import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { audit, rowsOf } from '../checks/audit.js'
 import { createTenant } from '../load/fleet.js'
 import { Tenant } from '../load/tenant.js'
 import { TABLES } from '../protocol.js'
 import type { AppProcess } from '../rig/app-process.js'
+import { addMigration } from '../rig/releases.js'
 import { waitFor } from '../wait.js'
 import { modeOf, pickTenant, prove, shuffledNodes, type Fault, type Stage } from './fault.js'
 import { close } from './tenants.js'
@@ -62,8 +61,9 @@ export const killInMigration: Fault = async (stage, round) => {
   const [{ app: victim }, { app: survivor }] = shuffledNodes(stage)
   const column = `round_${round + 1}`
   // It fails if it runs twice, and the pause leaves time for a kill between its statement and its commit.
-  await writeFile(
-    join(rig.migrations, `${String(round + 1).padStart(4, '0')}_column.sql`),
+  await addMigration(
+    rig.release.migrations,
+    column,
     `alter table notes add column ${column} integer;\nselect pg_sleep(0.1);`
   )
   async function isUnderWay (): Promise<boolean> {

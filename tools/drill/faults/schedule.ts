@@ -1,6 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { awaitService } from '../checks/recovery.js'
 import { NEWS_MS, RECOVERY_MS } from '../limits.js'
+import { deploy } from './deploy.js'
+import { demoteRedis, promotePostgres } from './failovers.js'
 import type { Fault, Stage } from './fault.js'
 import { killInCreation, killInMigration, killInPurge } from './kills.js'
 import {
@@ -20,15 +22,18 @@ export const FAULTS: Readonly<Record<string, Fault>> = {
   crowd,
   'kill-backends': killBackends,
   'kill-in-creation': killInCreation,
+  'demote-redis': demoteRedis,
   'restart-redis': restartRedis,
   rename,
   'restart-postgres': restartPostgres,
   'abort-clients': abortClients,
+  deploy,
   'kill-in-migration': killInMigration,
   suspend,
   'stall-postgres': stallPostgres,
   'stall-redis': stallRedis,
   delete: deleteTenant,
+  'promote-postgres': promotePostgres,
   'crash-postgres': crashPostgres,
   'kill-in-purge': killInPurge,
   'rename-unheard': renameUnheard
@@ -47,9 +52,11 @@ export interface Episode {
  */
 export async function inflict (stage: Stage, fault: string, round: number): Promise<Episode> {
   const { tally } = stage
-  const { evidence, touched } = await (FAULTS[fault] as Fault)(stage, round).catch((cause: Error) => {
+  const startedAt = performance.now()
+  const landing = await (FAULTS[fault] as Fault)(stage, round).catch((cause: Error) => {
     throw new Error(`${fault}: ${cause.message}`, { cause })
   })
+  const { evidence, touched, mayFail = () => true, cleanUp } = landing
   const endedAt = performance.now()
   let last = await awaitService(stage, touched)
   let backAt = performance.now()
@@ -59,6 +66,10 @@ export async function inflict (stage: Stage, fault: string, round: number): Prom
   if (latest !== undefined && latest.at > backAt) [backAt, last] = [latest.at, latest.result]
   const recoveryMs = Math.round(backAt - endedAt)
   if (recoveryMs > RECOVERY_MS) tally.find('recovery', fault, `${recoveryMs} ms, held up by ${last}`)
+  for (const { process, result, status } of failures.filter((each) => each.sentAt > startedAt && !mayFail(each))) {
+    tally.find('failure', `${fault}, ${result}`, `${process} gave ${status ?? 'no answer'}`)
+  }
+  await cleanUp?.()
   return { fault, evidence, failures: failures.length, recoveryMs }
 }
 

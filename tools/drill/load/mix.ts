@@ -34,6 +34,10 @@ export function transactionStep (tenant: Tenant, commit: boolean): Step {
   return { operation: { kind: 'transaction', entries: [first, second], commit }, expected: [first.value, second.value] }
 }
 
+export function releaseStep (): Step {
+  return { operation: { kind: 'release read' }, expected: [] }
+}
+
 export function cacheStep (tenant: Tenant, random: Random): Step {
   const kind = random.pick(['cache get', 'cache get', 'cache set', 'cache load'] as const)
   const key = random.below(CACHE_KEYS)
@@ -47,6 +51,7 @@ export function jobStep (tenant: Tenant): Step {
 export function randomSteps (tenant: Tenant, random: Random): Step[] {
   return Array.from({ length: 1 + random.below(MAX_OPERATIONS) }, () => {
     const roll = random.below(100)
+    if (roll < 3) return releaseStep()
     if (roll < 38) return readStep(tenant, random.pick(TABLE_MIX), random)
     if (roll < 53) return writeStep(tenant, random.pick(TABLE_MIX))
     if (roll < 58) return transactionStep(tenant, random.percent(80))

@@ -1,7 +1,7 @@
 import { checkFile, checkStep } from '../checks/answers.js'
 import type { Tally } from '../checks/tally.js'
 import { HANG_MS } from '../limits.js'
-import { CREDENTIAL, DOMAIN, fileOf, type Operation, type Results } from '../protocol.js'
+import { CREDENTIAL, DOMAIN, fileOf, REQUEST_ID, type Operation, type Results } from '../protocol.js'
 import type { AppProcess } from '../rig/app-process.js'
 import { send, type Call } from '../rig/http.js'
 import type { Step } from './mix.js'
@@ -72,21 +72,24 @@ export class Visit {
     if (operation.kind === 'job') jobs.push(operation.entry.key)
   }
 
-  async #request (call: Call, accept: (body: string) => string | void): Promise<string> {
+  async #request (call: Call, accept: (body: string) => Results['error'] | void): Promise<string> {
     const tally = this.#tally
     const { id, slug } = this.#tenant
     const sentAt = performance.now()
-    const headers = { ...call.headers, host: `${slug}.${DOMAIN}`, [CREDENTIAL]: id }
-    tally.requests++
+    const { name } = this.#app
+    const requestId = ++tally.requests
+    const headers = { ...call.headers, host: `${slug}.${DOMAIN}`, [CREDENTIAL]: id, [REQUEST_ID]: requestId }
     const outcome = await send(this.#app.port, { ...call, headers, abortAfterMs: this.#abortAfterMs }, HANG_MS)
     tally.slowestMs = Math.max(tally.slowestMs, performance.now() - sentAt)
 
     let result: string = outcome.kind
+    let status: number | undefined
     if (outcome.kind === 'answered') {
-      result =
-        outcome.status === 200
-          ? (accept(outcome.body) ?? 'ok')
-          : (JSON.parse(outcome.body).code ?? `${outcome.status}`)
+      const error = outcome.status === 200
+        ? accept(outcome.body)
+        : { code: JSON.parse(outcome.body).code ?? `${outcome.status}`, status: outcome.status }
+      result = error?.code ?? 'ok'
+      status = error?.status
     }
     tally.results.add(result)
     if (
@@ -96,10 +99,10 @@ export class Visit {
     ) {
       return result
     }
-    if (result === 'hung') tally.find('hang', call.method, `${call.path} of tenant ${id} in ${this.#app.name}`)
-    else tally.fail(sentAt, result)
+    if (result === 'hung') tally.find('hang', call.method, `${call.path} of tenant ${id} in ${name}`)
+    else tally.fail({ requestId, process: name, sentAt, result, status })
     if (result === 'FST_TENANCY_MISMATCH') {
-      tally.find('leak', 'host', `${this.#app.name} took ${slug} for another tenant than ${id}`)
+      tally.find('leak', 'host', `${name} took ${slug} for another tenant than ${id}`)
     }
     return result
   }

@@ -2,8 +2,10 @@ import { spawn, type ChildProcess } from 'node:child_process'
 import { once } from 'node:events'
 import { fileURLToPath } from 'node:url'
 import type { AdminCalls } from '../app/admin.js'
-import { DOMAIN, type AppConfig, type Progress } from '../protocol.js'
-import { send } from './http.js'
+import { HANG_MS } from '../limits.js'
+import { DOMAIN, type AppConfig, type Progress, type Release, type ShutdownReport } from '../protocol.js'
+import { waitFor } from '../wait.js'
+import { closeIdleSockets, send } from './http.js'
 
 const MAIN = fileURLToPath(new URL('../app/main.ts', import.meta.url))
 const ADMIN_LIMIT_MS = 60_000
@@ -16,9 +18,11 @@ export class AppProcess {
   /** Differs with each start, so that Postgres tells a dead process's connections from its successor's. */
   name = ''
   readonly progress = new Set<Progress>()
-  readonly #config: AppConfig
   readonly #onCrash: (what: string) => void
+  #config: AppConfig
+  #report: ShutdownReport | undefined
   #child: ChildProcess | undefined
+  #output = ''
   #starts = 0
   #isClosed = false
 
@@ -27,9 +31,11 @@ export class AppProcess {
     this.#onCrash = onCrash
   }
 
-  async start (): Promise<void> {
+  async start (release: Release = this.#config.release): Promise<void> {
     if (this.#isClosed) throw new Error('The drill has ended')
     this.name = `${this.#config.name}${++this.#starts}`
+    this.#config = { ...this.#config, release }
+    this.#report = undefined
     this.progress.clear()
     const sabotage = this.#config.sabotage.filter((chosen) => chosen !== 'crash' || this.#starts === 1)
     const env = { ...process.env, DRILL_APP: JSON.stringify({ ...this.#config, name: this.name, sabotage }) }
@@ -39,14 +45,16 @@ export class AppProcess {
       detached: true,
       stdio: ['ignore', 'ignore', 'pipe', 'ipc']
     }))
-    let output = ''
-    child.stderr?.on('data', (chunk) => { output = `${output}${chunk}`.slice(-KEPT_OUTPUT) })
+    this.#output = ''
+    child.stderr?.on('data', (chunk) => { this.#output = `${this.#output}${chunk}`.slice(-KEPT_OUTPUT) })
     this.port = await new Promise<number>((resolve, reject) => {
-      child.on('message', (message) =>
-        typeof message === 'number' ? resolve(message) : this.progress.add(message as Progress)
-      )
+      child.on('message', (message) => {
+        if (typeof message === 'number') resolve(message)
+        else if (typeof message === 'string') this.progress.add(message as Progress)
+        else this.#report = message as ShutdownReport
+      })
       child.on('error', reject).on('close', (code, signal) => {
-        const what = `${this.name} ended with ${signal ?? code}: ${output.trim()}`
+        const what = `${this.name} ended with ${signal ?? code}: ${this.#output.trim()}`
         reject(new Error(what))
         if (child.killed || !this.isUp) return
         this.isUp = false
@@ -55,6 +63,25 @@ export class AppProcess {
       })
     })
     this.isUp = true
+  }
+
+  /** Takes the process out of service, and sends SIGTERM at the same moment. Throws unless it ends cleanly. */
+  async terminate (): Promise<ShutdownReport> {
+    const child = this.#child as ChildProcess
+    let hasEnded = false
+    child.once('close', () => { hasEnded = true })
+    this.isUp = false
+    child.kill('SIGTERM')
+    // Fastify waits for a keep-alive socket that was busy at the signal, until its client closes it.
+    await waitFor(() => {
+      closeIdleSockets(this.port)
+      return hasEnded
+    }, HANG_MS)
+    if (!hasEnded) throw new Error(`${this.name} had not ended ${HANG_MS} ms after SIGTERM`)
+    if (this.#report === undefined || child.exitCode !== 0) {
+      throw new Error(`${this.name} ended with ${child.signalCode ?? child.exitCode} after SIGTERM: ${this.#output}`)
+    }
+    return this.#report
   }
 
   async kill (): Promise<void> {

@@ -16,6 +16,12 @@ export type Outcome =
 /** One for all tenants, so that each socket serves many in turn. */
 const agent = new Agent({ keepAlive: true, scheduling: 'fifo' })
 
+/** What a load balancer does when it takes a process out of service. */
+export function closeIdleSockets (port: number): void {
+  const idle = Object.values(agent.freeSockets).flatMap((sockets) => sockets ?? [])
+  for (const socket of idle) if (socket.remotePort === port) socket.destroy()
+}
+
 export async function send (
   port: number,
   { method, path, headers, body = '', abortAfterMs }: Call,

@@ -1,14 +1,14 @@
-import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises'
+import { mkdtemp, rm } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { migrationOf } from '../../bench/postgres.js'
 import { startProxy, type TcpProxy } from '../../servers/proxy.js'
-import { startRedis, type RedisServer } from '../../servers/redis.js'
-import * as schema from '../app/schema.js'
+import { startRedisNode, type RedisNode } from '../../servers/redis-pair.js'
 import type { Sabotage } from '../options.js'
+import type { AppConfig, Release } from '../protocol.js'
 import { AppProcess } from './app-process.js'
 import type { Cleanup } from './cleanup.js'
 import { startPostgresServer, type PostgresServer } from './postgres-server.js'
+import { createFirstRelease } from './releases.js'
 
 /** A process, and its own ways to the servers. */
 export interface Node {
@@ -18,10 +18,18 @@ export interface Node {
 }
 
 export interface Rig {
-  readonly postgres: PostgresServer
-  readonly redis: RedisServer
+  /** The servers that the app's addresses lead to. A failover replaces them. */
+  postgres: PostgresServer
+  redis: RedisNode
+  /** The release that the processes run. A deploy replaces it. */
+  release: Release
   readonly nodes: readonly [Node, Node]
-  readonly migrations: string
+  /** A streaming standby of `postgres`. */
+  startStandby (): Promise<PostgresServer>
+  /** Another server, with no data. */
+  startRedis (): Promise<RedisNode>
+  /** A process that gets no load, in the role of a deploy script's command line. */
+  startCommand (release: Release): Promise<AppProcess>
 }
 
 export async function startRig (
@@ -33,37 +41,67 @@ export async function startRig (
     async () => await mkdtemp(join(tmpdir(), 'drill-')),
     async (path) => await rm(path, { recursive: true, force: true, maxRetries: 3 })
   )
-  const migrations = join(folder, 'migrations')
-  await mkdir(migrations)
-  await writeFile(join(migrations, '0000_tables.sql'), await migrationOf(schema))
-  const redis = await cleanup.start(
-    async () => await startRedis('redis-server', ['--save', '']),
-    async (server) => await server.close()
-  )
-  const postgres = await cleanup.start(
-    async () => await startPostgresServer(join(folder, 'postgres')),
-    async (server) => await server.stop()
-  )
+  const files = join(folder, 'files')
+  let postgresCount = 0
 
-  async function startNode (name: string, spared: Sabotage): Promise<Node> {
-    const toPostgres = await startProxy(postgres.url)
-    const toRedis = await startProxy(redis.url)
-    const config = {
-      name,
-      databaseUrl: toPostgres.url,
-      redisUrl: toRedis.url,
-      migrations,
-      files: join(folder, 'files'),
-      sabotage: sabotage.filter((chosen) => chosen !== spared)
-    }
+  async function startRedis (): Promise<RedisNode> {
+    return await cleanup.start(
+      async () => await startRedisNode('redis-server', ['--save', '']),
+      async (server) => await server.close()
+    )
+  }
+
+  async function startPostgres (primary?: PostgresServer): Promise<PostgresServer> {
+    return await cleanup.start(
+      async () => await startPostgresServer(join(folder, `postgres-${++postgresCount}`), primary),
+      async (server) => await server.stop()
+    )
+  }
+
+  async function startApp (config: AppConfig): Promise<AppProcess> {
     const app = await cleanup.start(
       async () => new AppProcess(config, onCrash),
       async (started) => await started.close()
     )
     await app.start()
+    return app
+  }
+
+  const release = await createFirstRelease(join(folder, 'releases'))
+  const [postgres, redis] = await Promise.all([startPostgres(), startRedis()])
+
+  async function startNode (name: string, spared: Sabotage): Promise<Node> {
+    const toPostgres = await startProxy(postgres.url)
+    const toRedis = await startProxy(redis.url)
+    const app = await startApp({
+      name,
+      databaseUrl: toPostgres.url,
+      redisUrl: toRedis.url,
+      release,
+      isCommand: false,
+      files,
+      sabotage: sabotage.filter((chosen) => chosen !== spared)
+    })
     return { app, toPostgres, toRedis }
   }
 
-  // A crash would put an end to a hanging request, so the two happen in different processes.
-  return { postgres, redis, migrations, nodes: await Promise.all([startNode('a', 'crash'), startNode('b', 'hang')]) }
+  const rig: Rig = {
+    postgres,
+    redis,
+    release,
+    // A crash would put an end to a hanging request, so the two happen in different processes.
+    nodes: await Promise.all([startNode('a', 'crash'), startNode('b', 'hang')]),
+    startStandby: async () => await startPostgres(rig.postgres),
+    startRedis,
+    startCommand: async (next) => await startApp({
+      name: `command${next.number}-`,
+      databaseUrl: rig.postgres.url,
+      redisUrl: rig.redis.url,
+      release: next,
+      isCommand: true,
+      files,
+      sabotage: []
+    })
+  }
+  return rig
 }
