@@ -1,13 +1,11 @@
 import { spawn, type ChildProcess } from 'node:child_process'
 import { once } from 'node:events'
-import { fileURLToPath } from 'node:url'
 import type { AdminCalls } from '../app/admin.js'
 import { HANG_MS } from '../limits.js'
 import { DOMAIN, type AppConfig, type Progress, type Release, type ShutdownReport } from '../protocol.js'
 import { waitFor } from '../wait.js'
 import { closeIdleSockets, send } from './http.js'
 
-const MAIN = fileURLToPath(new URL('../app/main.ts', import.meta.url))
 const ADMIN_LIMIT_MS = 60_000
 const KEPT_OUTPUT = 2000
 
@@ -18,6 +16,7 @@ export class AppProcess {
   /** Differs with each start, so that Postgres tells a dead process's connections from its successor's. */
   name = ''
   readonly progress = new Set<Progress>()
+  readonly #program: string
   readonly #onCrash: (what: string) => void
   #config: AppConfig
   #report: ShutdownReport | undefined
@@ -26,7 +25,8 @@ export class AppProcess {
   #starts = 0
   #isClosed = false
 
-  constructor (config: AppConfig, onCrash: (what: string) => void) {
+  constructor (program: string, config: AppConfig, onCrash: (what: string) => void) {
+    this.#program = program
     this.#config = config
     this.#onCrash = onCrash
   }
@@ -40,7 +40,7 @@ export class AppProcess {
     const sabotage = this.#config.sabotage.filter((chosen) => chosen !== 'crash' || this.#starts === 1)
     const env = { ...process.env, DRILL_APP: JSON.stringify({ ...this.#config, name: this.name, sabotage }) }
     // Detached, so that Ctrl-C reaches only the drill. The process ends when its channel closes.
-    const child = (this.#child = spawn(process.execPath, ['--import=tsx', MAIN], {
+    const child = (this.#child = spawn(process.execPath, [this.#program], {
       env,
       detached: true,
       stdio: ['ignore', 'ignore', 'pipe', 'ipc']

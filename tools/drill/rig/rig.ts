@@ -5,6 +5,7 @@ import { startProxy, type TcpProxy } from '../../servers/proxy.js'
 import { startRedisNode, type RedisNode } from '../../servers/redis-pair.js'
 import type { Sabotage } from '../options.js'
 import type { AppConfig, Release } from '../protocol.js'
+import { buildApp } from './app-build.js'
 import { AppProcess } from './app-process.js'
 import type { Cleanup } from './cleanup.js'
 import { startPostgresServer, type PostgresServer } from './postgres-server.js'
@@ -41,6 +42,7 @@ export async function startRig (
     async () => await mkdtemp(join(tmpdir(), 'drill-')),
     async (path) => await rm(path, { recursive: true, force: true, maxRetries: 3 })
   )
+  const program = await buildApp(folder)
   const files = join(folder, 'files')
   let postgresCount = 0
 
@@ -60,7 +62,7 @@ export async function startRig (
 
   async function startApp (config: AppConfig): Promise<AppProcess> {
     const app = await cleanup.start(
-      async () => new AppProcess(config, onCrash),
+      async () => new AppProcess(program, config, onCrash),
       async (started) => await started.close()
     )
     await app.start()
