@@ -59,13 +59,23 @@ function callsOf ({ tenancy }: FastifyInstance, reading: AppReading, saboteur: S
 
 export type AdminCalls = ReturnType<typeof callsOf>
 
+/** Fastify's answer would leave out the causes. */
+function describe (error: unknown): string {
+  if (!(error instanceof Error)) return String(error)
+  return error.cause === undefined ? error.message : `${error.message}: ${describe(error.cause)}`
+}
+
 export function addAdminRoute (app: FastifyInstance, reading: AppReading, saboteur: Saboteur): void {
   const calls = callsOf(app, reading, saboteur)
   app.post<{ Params: { call: keyof AdminCalls }; Body: unknown[] }>(
     '/admin/:call',
     { config: { tenancy: 'central' } },
     async (request) => {
-      return { result: await Reflect.apply(calls[request.params.call], undefined, request.body) }
+      try {
+        return { result: await Reflect.apply(calls[request.params.call], undefined, request.body) }
+      } catch (error) {
+        throw new Error(describe(error), { cause: error })
+      }
     }
   )
 }

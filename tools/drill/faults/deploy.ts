@@ -45,7 +45,11 @@ async function replace (stage: Stage, { app, toPostgres }: Node, release: Releas
 /** The new release reads its shared table in each mode. The load does that too, but only by chance. */
 async function readSharedTable ({ tally, fleet }: Stage, app: AppProcess): Promise<void> {
   const tenants = MODES.flatMap((mode) => fleet.find((tenant) => tenant.mode === mode) ?? [])
-  await Promise.all(tenants.map(async (tenant) => await new Visit(tally, app, tenant).perform([releaseStep()])))
+  await Promise.all(tenants.map(async (tenant) => {
+    const result = await new Visit(tally, app, tenant).perform([releaseStep()])
+    if (result === 'ok') return
+    tally.find('failure', `the new shared table, ${result}`, `a ${tenant.mode} tenant in ${app.name}`)
+  }))
 }
 
 /** The new tenants write through the old process alone, since they lack what the new release's requests read. */
