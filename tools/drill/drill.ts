@@ -14,8 +14,6 @@ import type { Cleanup } from './rig/cleanup.js'
 import { startRig } from './rig/rig.js'
 import { waitFor } from './wait.js'
 
-const REST_MS = 10_000
-
 export async function drill (options: Options, tally: Tally, cleanup: Cleanup): Promise<void> {
   const rig = await startRig(cleanup, options.sabotage, (what) => tally.find('crash', 'app', what))
   const watch = new ConnectionWatch(rig, tally)
@@ -52,12 +50,13 @@ export async function drill (options: Options, tally: Tally, cleanup: Cleanup): 
 }
 
 /** Faults go on for as long as the load does, and for `rounds` at least. */
-async function runRounds (stage: Stage, { faults, rounds, operations }: Options): Promise<Episode[]> {
+async function runRounds (stage: Stage, options: Options): Promise<Episode[]> {
+  const { faults, rounds, operations } = options
   const episodes: Episode[] = []
   for (let round = 0; faults.length > 0; round++) {
     for (const fault of faults) {
       if (round >= rounds && stage.tally.done.total() >= operations) return episodes
-      if (round > 0) await rest(stage, sleep(REST_MS))
+      if (round > 0) await rest(stage, sleep(options.rest * 1000))
       const episode = await inflict(stage, fault, round)
       episodes.push(episode)
       printEpisode(stage.tally, episode)

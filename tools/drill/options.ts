@@ -8,6 +8,8 @@ export type Sabotage = typeof SABOTAGES[number]
 export interface Options {
   readonly operations: number
   readonly rounds: number
+  /** In seconds. */
+  readonly rest: number
   readonly seed: number
   readonly minutes: number
   readonly faults: readonly string[]
@@ -20,6 +22,7 @@ export function parseOptions (args: string[], faults: readonly string[]): Option
     options: {
       operations: { type: 'string', default: '1000000' },
       rounds: { type: 'string', default: '3' },
+      rest: { type: 'string', default: '10' },
       seed: { type: 'string', default: '1' },
       minutes: { type: 'string', default: '60' },
       faults: { type: 'string', default: faults.join() },
@@ -29,6 +32,7 @@ export function parseOptions (args: string[], faults: readonly string[]): Option
   return {
     operations: integer('operations', values.operations, 100_000_000),
     rounds: integer('rounds', values.rounds, 1000),
+    rest: integer('rest', values.rest, 3600),
     seed: integer('seed', values.seed, 2 ** 32 - 1),
     minutes: integer('minutes', values.minutes, 1440),
     faults: choices('faults', values.faults, faults),

@@ -3,7 +3,13 @@ import type { Tenant } from '../load/tenant.js'
 import { fileOf, ownerOf, projectOf } from '../protocol.js'
 import type { Tally } from './tally.js'
 
-export function checkStep (tally: Tally, tenant: Tenant, { operation, expected }: Step, seen: readonly string[]): void {
+/** Returns whether the step was a stale read. */
+export function checkStep (
+  tally: Tally,
+  tenant: Tenant,
+  { operation, expected }: Step,
+  seen: readonly string[]
+): boolean {
   const table = operation.kind === 'read' ? operation.table : undefined
   const subject = table ?? operation.kind
   tally.checked.add('values in answers', seen.length)
@@ -21,9 +27,10 @@ export function checkStep (tally: Tally, tenant: Tenant, { operation, expected }
   ) {
     tally.find('leak', 'project', `project ${operation.project} of tenant ${tenant.id} saw ${seen.join()}`)
   }
-  for (const value of expected) {
-    if (!seen.includes(value)) tally.find('loss', subject, `tenant ${tenant.id} did not find ${value}`)
-  }
+  const missing = expected.filter((value) => !seen.includes(value))
+  if (tally.mayBeStale && operation.kind === 'read') return missing.length > 0
+  for (const value of missing) tally.find('loss', subject, `tenant ${tenant.id} did not find ${value}`)
+  return false
 }
 
 export function checkFile (tally: Tally, tenant: Tenant, key: number, content: string | undefined): void {

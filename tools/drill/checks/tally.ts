@@ -29,6 +29,9 @@ export interface Finding {
   count: number
 }
 
+/** The result of a request that read from an old primary. */
+export const STALE_READ = 'stale read'
+
 export interface Failure {
   readonly requestId: number
   /** The name of the process that the request was sent to. */
@@ -44,6 +47,8 @@ export interface Failure {
 export class Tally {
   requests = 0
   slowestMs = 0
+  /** While an old primary can still answer, a read that misses a write is a failed request, and not a loss. */
+  mayBeStale = false
   /** Operations that succeeded and were checked, by kind. */
   readonly done = new Counts()
   readonly results = new Counts()

@@ -4,6 +4,7 @@ import { promote, waitUntilSynced } from '../../servers/postgres-replication.js'
 import { startReplication, swapRoles, type RedisNode } from '../../servers/redis-pair.js'
 import { APP_BACKENDS } from '../checks/connections.js'
 import { isCoded503, watchRefusal } from '../checks/refusal.js'
+import { STALE_READ } from '../checks/tally.js'
 import type { PostgresServer } from '../rig/postgres-server.js'
 import { waitFor } from '../wait.js'
 import { prove, type Fault, type Stage } from './fault.js'
@@ -58,7 +59,7 @@ async function readTimeline (server: PostgresServer): Promise<number> {
 }
 
 export const promotePostgres: Fault = async (stage, round) => {
-  const { rig } = stage
+  const { rig, tally } = stage
   const variant = POSTGRES_VARIANTS[round % POSTGRES_VARIANTS.length] as typeof POSTGRES_VARIANTS[number]
   const ms = chooseRefusalMs(stage, round)
   const primary = rig.postgres
@@ -79,6 +80,8 @@ export const promotePostgres: Fault = async (stage, round) => {
   const opened = await countNewConnections(reached, since, refusal)
   prove(opened > 0, `the app opened no connection to the ${variant.to}`)
 
+  // One process may then write to the new primary while the other still reads from the old one.
+  tally.mayBeStale = variant.to === 'primary'
   await promote(standby.url)
   for (const { toPostgres } of rig.nodes) toPostgres.switchTo(standby.url)
   rig.postgres = standby
@@ -87,8 +90,11 @@ export const promotePostgres: Fault = async (stage, round) => {
   return {
     evidence: `for ${ms} ms the address led to ${variant.text}; the app opened ${opened} connections there; ` +
       `${await refusal}; promoted to timeline ${timeline}`,
-    mayFail: isCoded503,
-    cleanUp: primary.close
+    mayFail: (failure) => isCoded503(failure) || failure.result === STALE_READ,
+    async cleanUp () {
+      tally.mayBeStale = false
+      await primary.close()
+    }
   }
 }
 

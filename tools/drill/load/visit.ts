@@ -1,5 +1,5 @@
 import { checkFile, checkStep } from '../checks/answers.js'
-import type { Tally } from '../checks/tally.js'
+import { STALE_READ, type Tally } from '../checks/tally.js'
 import { HANG_MS } from '../limits.js'
 import { CREDENTIAL, DOMAIN, fileOf, REQUEST_ID, type Operation, type Results } from '../protocol.js'
 import type { AppProcess } from '../rig/app-process.js'
@@ -30,12 +30,13 @@ export class Visit {
       { method: 'POST', path: '/operations', headers: { 'content-type': 'application/json' }, body },
       (text) => {
         const { seen, error }: Results = JSON.parse(text)
+        let isStale = false
         for (const [index, values] of seen.entries()) {
           const step = steps[index] as Step
-          checkStep(this.#tally, this.#tenant, step, values)
-          this.#acknowledge(step.operation)
+          if (checkStep(this.#tally, this.#tenant, step, values)) isStale = true
+          else this.#acknowledge(step.operation)
         }
-        return error
+        return error ?? (isStale ? { code: STALE_READ, status: 200 } : undefined)
       }
     )
   }
