@@ -58,37 +58,48 @@ t.test('one round of every fault leaks nothing, loses nothing and leaves nothing
   t.strictSame(leftovers, [])
 })
 
-t.test('a scope that is kept for the next request is caught in every resource', { skip }, async (t) => {
-  const run = await drill(t, '--operations=2500 --faults=none --sabotage=scope')
-  assertCaught(t, run, ['leak, notes', 'leak, cache load', 'leak, file', 'leak, stored row', 'loss, job'])
-})
+t.test('runs that must fail', { skip }, async (t) => {
+  // The first of these spends most of its time waiting for a request to hang, so the others run beside it.
+  t.jobs = 2
 
-t.test('a table without row-level security is caught', { skip }, async (t) => {
-  const run = await drill(t, '--operations=500 --faults=none --sabotage=policy')
-  assertCaught(t, run, ['leak, notes'])
-  t.match(run.output, 'writes torn: 0')
-})
+  t.test('lost writes, a hang, a crash, too many connections and a slow return are each caught', async (t) => {
+    const run = await drill(
+      t,
+      '--operations=1000 --faults=crowd,restart-redis --sabotage=writes,hang,crash,budget,recovery'
+    )
+    assertCaught(t, run, [
+      'loss, stored row',
+      'loss, file',
+      'hang, POST',
+      'crash, app',
+      'budget, database',
+      'recovery, restart-redis'
+    ])
+  })
 
-t.test('lost writes, a hang, a crash, too many connections and a slow return are each caught', { skip }, async (t) => {
-  const run = await drill(
-    t,
-    '--operations=1000 --faults=crowd,restart-redis --sabotage=writes,hang,crash,budget,recovery'
-  )
-  assertCaught(t, run, [
-    'loss, stored row',
-    'loss, file',
-    'hang, POST',
-    'crash, app',
-    'budget, database',
-    'recovery, restart-redis'
-  ])
-})
+  t.test('a scope that is kept for the next request is caught in every resource', async (t) => {
+    const run = await drill(t, '--operations=2500 --faults=none --sabotage=scope')
+    assertCaught(t, run, ['leak, notes', 'leak, cache load', 'leak, file', 'leak, stored row', 'loss, job'])
+  })
 
-t.test('an interrupted run fails and cleans up', { skip }, async (t) => {
-  const { code, output, leftovers } = await drill(t, '--faults=rename,restart-postgres', /rename: /)
-  t.equal(code, 1)
-  t.match(output, 'stopped by SIGINT')
-  t.strictSame(leftovers, [])
+  t.test('a table without row-level security, a wrong status and a false readiness are each caught', async (t) => {
+    const run = await drill(t, '--operations=500 --faults=demote-redis --sabotage=policy,status,readiness')
+    assertCaught(t, run, [
+      'leak, notes',
+      'doctor, unprotected-table',
+      'failure, demote-redis, FST_TENANCY_REDIS_UNAVAILABLE',
+      'readiness, cache',
+      'readiness, queue'
+    ])
+    t.match(run.output, 'writes torn: 0')
+  })
+
+  t.test('an interrupted run fails and cleans up', async (t) => {
+    const { code, output, leftovers } = await drill(t, '--faults=rename,restart-postgres', /rename: /)
+    t.equal(code, 1)
+    t.match(output, 'stopped by SIGINT')
+    t.strictSame(leftovers, [])
+  })
 })
 
 t.test('the docs advise the Redis client that the drill recovers with', async (t) => {

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { audit, drainJobs } from './checks/audit.js'
+import { audit, drainJobs, runDoctor } from './checks/audit.js'
 import { ConnectionWatch } from './checks/connections.js'
 import { awaitService } from './checks/recovery.js'
 import type { Tally } from './checks/tally.js'
@@ -21,10 +21,6 @@ export async function drill (options: Options, tally: Tally, cleanup: Cleanup): 
   if (options.sabotage.includes('policy')) {
     await rig.postgres.query('alter table public.notes disable row level security')
   }
-  if (options.sabotage.includes('drift')) {
-    const schema = fleet.find(({ mode }) => mode === 'schema')?.location.schema
-    await rig.postgres.query(`alter table "${schema}".notes add column by_hand integer`)
-  }
 
   const startedAt = performance.now()
   const load = new Load(rig, fleet, tally, options.seed)
@@ -40,6 +36,7 @@ export async function drill (options: Options, tally: Tally, cleanup: Cleanup): 
   await drainJobs(rig)
   await watch.stop()
   for (const tenant of fleet) await audit(rig, tally, tenant)
+  await runDoctor(rig.nodes[0].app, tally)
   const subjects = ['values in answers', 'values of relatives', 'rows', 'files', 'jobs', 'connection samples'] as const
   for (const subject of subjects) {
     if ((tally.checked.get(subject) ?? 0) === 0) {

@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import { Queue } from 'bullmq'
 import type { Tenant } from '../load/tenant.js'
 import { ownerOf, QUEUE, TABLES, valueOf, type Entry, type Table } from '../protocol.js'
+import type { AppProcess } from '../rig/app-process.js'
 import type { Rig } from '../rig/rig.js'
 import { waitFor } from '../wait.js'
 import { checkFile } from './answers.js'
@@ -67,6 +68,13 @@ async function auditFiles (tally: Tally, tenant: Tenant): Promise<void> {
   tally.checked.add('files', promised.length)
   for (const name of stored) checkFile(tally, tenant, Number(name), await readFile(join(folder, name), 'utf8'))
   for (const key of promised) if (!stored.has(`${key}`)) checkFile(tally, tenant, key, undefined)
+}
+
+/** Each problem is a finding. Resolves to their number. */
+export async function runDoctor (app: AppProcess, tally: Tally): Promise<number> {
+  const problems = await app.call('doctor')
+  for (const { kind, subject, message } of problems) tally.find('doctor', kind, `${subject}: ${message}`)
+  return problems.length
 }
 
 /** Jobs that are left after this show in the audit. */

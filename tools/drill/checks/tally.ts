@@ -7,7 +7,7 @@ export const VERDICTS = {
   recovery: 'Late returns of service',
   failure: 'Failures that the fault does not excuse',
   readiness: 'Readiness checks that said up while writes were refused',
-  doctor: 'Problems that doctor() found after a deploy',
+  doctor: 'Problems that doctor() found',
   proof: 'Faults or checks that did not go as planned'
 } as const
 export type Verdict = keyof typeof VERDICTS

@@ -1,6 +1,6 @@
 // A rolling deploy, in the order that docs/guide/operations.md gives.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { audit } from '../checks/audit.js'
+import { audit, runDoctor } from '../checks/audit.js'
 import type { Failure } from '../checks/tally.js'
 import { createTenant } from '../load/fleet.js'
 import { releaseStep, transactionStep, writeStep } from '../load/mix.js'
@@ -99,8 +99,7 @@ export const deploy: Fault = async (stage) => {
   const behind = await command.call('behind')
   prove(behind > 0, 'the old release left no new tenant behind')
   await migrate(command, 'second')
-  const problems = await command.call('doctor')
-  for (const { kind, subject, message } of problems) tally.find('doctor', kind, `${subject}: ${message}`)
+  const problems = await runDoctor(command, tally)
   await command.close()
   for (const { app } of rig.nodes) {
     prove((await app.call('read')).release === release.number, `${app.name} does not run the new release`)
@@ -111,7 +110,7 @@ export const deploy: Fault = async (stage) => {
     evidence: `release ${release.number} replaced ${old.number}, with ` +
       `${replacements.map(({ inProgress }) => inProgress).join(', ')} requests in progress at the SIGTERMs; ` +
       `it read its shared table ${reads} times beside the old release, which booted and took ${signups.length} ` +
-      `signups; the second migrate caught up ${behind} tenants; doctor() found ${problems.length} problems`,
+      `signups; the second migrate caught up ${behind} tenants; doctor() found ${problems} problems`,
     touched: signups,
     mayFail: (failure) => replacements.some(({ turnedAway }) => turnedAway(failure))
   }
