@@ -120,6 +120,10 @@ t.test('an extension in a schema of its own is named, with the option and the gr
   t.strictSame([await valuesOf(db, similar), await valuesOf(db, "select 1 from users where email = 'a@X'")], [[1], [1]])
   t.strictSame(await tenancy.doctor(), [])
 
+  // With a single tenant, only a comparison with the migrations can show this.
+  await query(asSuperuser, `alter table ${(await tenancy.placement('a')).schema}.users add column extra text`)
+  hasFields(t, await tenancy.doctor(), [{ kind: 'drifted', tenantId: 'a', message: /extra/ }])
+
   const offPath = await plain.tenancy.run('a', (scope) => scope.db)
   for (const text of [similar, "select 'a'::text % 'b'", "select 'a'::citext"]) {
     await t.rejects(offPath.execute(text), { message: /Add "extensions" to sharedSchemas/ }, text)

@@ -24,6 +24,7 @@ const SLOWEST = [
   'test/cli/app-files.test.ts',
   'test/database/adapters/drizzle/migrations.test.ts',
   'test/database/behaviour.test.ts',
+  'test/database/doctor.test.ts',
   'test/features/queue/faults.test.ts',
   'test/features/redis-failover.test.ts',
   'test/cli/terminal.test.ts',

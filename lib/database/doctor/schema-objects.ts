@@ -1,15 +1,19 @@
 // Reads the objects of a tenant's schema, and those that the migrations make in a scratch database.
 import type { FastifyBaseLogger } from 'fastify'
+import { identifier } from '../../shared/postgres/quote.js'
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
 import { getStrategy } from '../isolation/strategies.js'
+import { installExtensions } from '../migrations/apply/extensions.js'
 import { ScratchDatabase } from '../migrations/check/scratch.js'
 import { listObjects } from '../migrations/check/structure.js'
 import { chooseTrialIds, createTrialTenant, migrateTrialCentral } from '../migrations/check/trial-tenants.js'
 import type { Folders } from '../migrations/folders.js'
 import { OTHER_LEDGER_NAMES } from '../migrations/ledger/other-tools.js'
-import type { Migration } from '../migrations/script.js'
+import type { Extension, Migration } from '../migrations/script.js'
 import type { PlacementRecord } from '../placement/placements.js'
+import { MAIN_DATABASE } from '../pool/connection.js'
+import { DEFAULT_SERVER } from '../settings.js'
 import type { Isolation } from '../types.js'
 import { listOwnSchemas } from './tables.js'
 
@@ -65,6 +69,27 @@ export async function readObjects (check: DriftCheck, placement: PlacementRecord
   })
 }
 
+/** Lists the extensions in the shared schemas that no migration creates, such as those of a hosted service. */
+async function listPreinstalledExtensions (
+  { cluster, folders }: DriftCheck,
+  server: string,
+  isolation: Isolation
+): Promise<Extension[]> {
+  const created = (['shared', 'central', isolation] as const).flatMap((use) => folders.getDialect(use).own.extensions)
+  const installed = await cluster.getServer(server).withClient(MAIN_DATABASE, async (sql) =>
+    await sql<Array<{ name: string, schema: string }>>`
+      select extname::text as name, nspname::text as schema
+      from pg_extension e join pg_namespace n on n.oid = extnamespace
+      where nspname = any (${[...cluster.settings.sharedSchemas]}::text[]::name[]) order by e.oid`)
+  return installed.filter(({ name }) => !created.some((each) => each.name === name)).map(({ name, schema }) => ({
+    name,
+    schema,
+    // Some extensions need a superuser, or work in one database only. The migrations may well not use those.
+    isOptional: true,
+    toSql: () => `create extension if not exists ${identifier(name)} schema ${identifier(schema)}`
+  }))
+}
+
 /** The scratch database is on the tenants' own server, because versions of Postgres print definitions differently. */
 export async function buildReference (check: DriftCheck, server: string, isolation: Isolation): Promise<Reference> {
   const { cluster, folders } = check
@@ -80,6 +105,8 @@ export async function buildReference (check: DriftCheck, server: string, isolati
   const trialFolders = folders.forTrial()
   try {
     await scratch.open()
+    const extensions = await listPreinstalledExtensions(check, server, isolation)
+    await installExtensions(scratch.cluster, { server: DEFAULT_SERVER, database: null }, extensions)
     await migrateTrialCentral(scratch, trialFolders)
     const [id] = chooseTrialIds(folders)
     const placement = await createTrialTenant(scratch, trialFolders, isolation, id, 'A scratch tenant')

@@ -15,7 +15,7 @@ const LOCK_SQL = `select pg_advisory_xact_lock(${toLockKey('extensions')})`
  */
 export async function installExtensions (
   cluster: Cluster,
-  { server: serverName, database }: Location,
+  { server: serverName, database }: Pick<Location, 'server' | 'database'>,
   extensions: readonly Extension[]
 ): Promise<void> {
   if (extensions.length === 0) return
