@@ -13,6 +13,8 @@ import { prove, type Fault, type Stage } from './fault.js'
 const STALLS_MS = [6000, HANG_MS + 2000]
 /** The second lets the pause between attempts to reconnect grow to its longest. */
 const OUTAGES_MS = [2500, 7300]
+/** Clients retry, so a shorter outage may fail no request, and then leaves no evidence. */
+const MIN_OUTAGE_MS = 2500
 
 const failures = ({ tally }: Stage): number =>
   tally.results.total() - (tally.results.get('ok') ?? 0) - (tally.results.get('aborted') ?? 0)
@@ -35,7 +37,7 @@ function outage (take: (stage: Stage) => Promise<void>, server: 'postgres' | 're
     const before = failures(stage)
     await take(stage)
     const stoppedAt = performance.now()
-    await sleep(OUTAGES_MS[round] ?? 500 + stage.random.below(7500))
+    await sleep(OUTAGES_MS[round] ?? MIN_OUTAGE_MS + stage.random.below(8000 - MIN_OUTAGE_MS))
     await stage.rig[server].start()
     prove(failures(stage) > before, 'no request noticed')
     return { evidence: `${how}, and down for ${Math.round(performance.now() - stoppedAt)} ms` }
