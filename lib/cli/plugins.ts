@@ -8,9 +8,7 @@ export const hasPlugin = (tenancy: Tenancy, plugin: keyof typeof MEMBERS): boole
 
 export function requirePlugin (tenancy: Tenancy, plugin: keyof typeof MEMBERS): void {
   if (!hasPlugin(tenancy, plugin)) {
-    throw new CliError(
-      'PLUGIN_MISSING',
-      `This needs the ${plugin} plugin. Register fastify-tenancy/${plugin} in the app`
-    )
+    const paths = `fastify-tenancy/${plugin}${plugin === 'database' ? ' or fastify-tenancy/postgres' : ''}`
+    throw new CliError('PLUGIN_MISSING', `This needs the ${plugin} plugin. Register ${paths} in the app`)
   }
 }

@@ -10,9 +10,17 @@ import type { TenantRegistry } from './registry/registry-types.js'
 import type { EachOptions, EachResult, SerializedScope } from './runner.js'
 import type { ResourceStats } from './scope/resource-pool.js'
 import { noTenant, type ScopeState } from './scope/state.js'
-import type { CentralResources, Provisioner, ResourceDefinition, Scope, TenantResources } from './scope/types.js'
+import type {
+  CentralResources,
+  Provisioner,
+  ReplaceableResources,
+  ResourceDefinition,
+  Scope,
+  TenantResources
+} from './scope/types.js'
 
-export interface CentralScope extends Readonly<CentralResources> {
+export interface CentralScope extends
+  Readonly<CentralResources>, Readonly<Omit<ReplaceableResources, keyof TenantResources | keyof CentralResources>> {
   /** The address of `path` on the central site. */
   url (path?: string, options?: Pick<LinkOptions, 'query'>): string
 }

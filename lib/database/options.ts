@@ -1,8 +1,8 @@
-import type { Logger, Table, View } from 'drizzle-orm'
 import type postgres from 'postgres'
 import type { Scope } from '../core/scope/types.js'
 import type { Awaitable } from '../shared/awaitable.js'
 import type { CONNECTION_OPTIONS } from '../shared/postgres/client-options.js'
+import type { TypeParsers } from './adapters/pg/types.js'
 import type { Isolation } from './types.js'
 
 export interface ServerOptions {
@@ -20,20 +20,13 @@ export interface ServerOptions {
   maxConnectionsPerTenant?: number
 }
 
-/** A Drizzle table or view, or a name such as `plans` or `billing.plans`. */
-export type SharedTable = Table | View | string
-
 /**
  * Times are in milliseconds. The server's own options describe the central database, which is also the server
  * `default`.
  */
-export interface TenantDatabaseOptions extends ServerOptions {
+export interface TenantPostgresOptions extends ServerOptions {
   /** The mode of new tenants that name none. `schema` by default. Changing it does not move existing tenants. */
   isolation?: Isolation
-  /** The app's Drizzle schema, for relational queries. */
-  schema?: Record<string, unknown>
-  /** The Drizzle schema of `central.db`. By default, the value of `schema`. */
-  centralSchema?: Record<string, unknown>
   /**
    * A folder in the layout of drizzle-kit, Prisma, Flyway, golang-migrate, dbmate, goose or sql-migrate, or of numbered
    * files.
@@ -65,17 +58,16 @@ export interface TenantDatabaseOptions extends ServerOptions {
   rowSchema?: string
   /** The schemas to search after a tenant's own. Extensions are installed in the first. `['public']` by default. */
   sharedSchemas?: readonly string[]
-  /** The only tables outside their own that tenants may use. */
-  sharedTables?: { read?: readonly SharedTable[], write?: readonly SharedTable[] }
+  /** The only tables outside their own that tenants may use, by names such as `plans` or `billing.plans`. */
+  sharedTables?: { read?: readonly string[], write?: readonly string[] }
   /** How long a statement waits for a connection. 10,000 by default. */
   acquireTimeout?: number
-  /** How long one statement of `db` may run. 30,000 by default; 0 for no limit. */
+  /** How long one of the app's statements may run. 30,000 by default; 0 for no limit. */
   statementTimeout?: number
   /** How long a transaction may sit between statements. 60,000 by default; 0 for no limit. */
   idleTransactionTimeout?: number
   /** How long a migration waits for a table that is in use. 5,000 by default; 0 for no limit. */
   lockTimeout?: number
-  /** As in Drizzle. */
-  casing?: 'snake_case' | 'camelCase'
-  logger?: boolean | Logger
+  /** The type parsers of `pg`, as in a node-postgres pool. By default, those of pg-types. */
+  types?: TypeParsers
 }

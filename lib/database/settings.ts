@@ -4,7 +4,8 @@ import { isObject, MAX_DELAY, option, REGISTER_OPTIONS } from '../shared/checks.
 import { badOption } from '../shared/errors.js'
 import { buildSystemSchemaName, DEFAULT_NAMESPACE } from '../shared/names.js'
 import { checkDriverOptions, checkPooler, checkUrl, CONNECTION_OPTIONS } from '../shared/postgres/client-options.js'
-import type { ServerOptions, TenantDatabaseOptions } from './options.js'
+import type { TypeParsers } from './adapters/pg/types.js'
+import type { ServerOptions, TenantPostgresOptions } from './options.js'
 import { checkName, isSystemSchema } from './sql/identifiers.js'
 import { ISOLATIONS, type Isolation } from './types.js'
 
@@ -36,13 +37,27 @@ export interface SchemaReader {
   listContexts (value: unknown): TableContext[]
 }
 
+/** What a query layer adds to the options. */
+export interface LayerOptions {
+  /** The names of its own options. */
+  readonly keys: readonly string[]
+  /** The values of the app's schema, some of which are tables. */
+  readonly tables: readonly unknown[]
+  readonly reader: SchemaReader
+}
+
+/** The shared tables may also be a query layer's objects. */
+type Options = Omit<TenantPostgresOptions, 'sharedTables'> & {
+  sharedTables?: { read?: readonly unknown[], write?: readonly unknown[] }
+}
+
 export interface DatabaseSettings {
   readonly servers: ReadonlyMap<string, ServerSettings>
   readonly isolation: Isolation
   /** The schema of the plugin's own tables. */
   readonly systemSchema: string
   readonly folders: { readonly tenant?: string, readonly central?: string, readonly shared?: string }
-  readonly seed: TenantDatabaseOptions['seed']
+  readonly seed: Options['seed']
   /** Each mode's tenant role: a name, `false` for none, or `undefined` for a role that the plugin creates. */
   readonly roles: Readonly<Partial<Record<Isolation, string | false>>>
   readonly prefix: string
@@ -57,6 +72,7 @@ export interface DatabaseSettings {
   readonly statementTimeout: number
   readonly idleTransactionTimeout: number
   readonly lockTimeout: number
+  readonly types: TypeParsers | undefined
 }
 
 export const DEFAULT_SERVER = 'default'
@@ -66,8 +82,6 @@ const SERVER_KEYS = ['url', 'adminUrl', 'options', 'pooler', 'maxConnections', '
 const KEYS = [
   ...SERVER_KEYS,
   'isolation',
-  'schema',
-  'centralSchema',
   'migrations',
   'centralMigrations',
   'sharedMigrations',
@@ -83,27 +97,25 @@ const KEYS = [
   'statementTimeout',
   'idleTransactionTimeout',
   'lockTimeout',
-  'casing',
-  'logger'
+  'types'
 ]
+const NO_LAYER: LayerOptions = {
+  keys: [],
+  tables: [],
+  reader: { findRelationName: () => undefined, hasPolicy: () => false, listContexts: () => [] }
+}
 /** Postgres allows 63 bytes in a name, and a tenant's safe name takes up to 40 of them. */
 const MAX_AFFIXES = 23
 const DAY_MS = 86_400_000
 
 export function parseDatabaseSettings (
-  options: TenantDatabaseOptions,
+  options: Options,
   namespace: string,
-  reader: SchemaReader
+  { keys, tables, reader }: LayerOptions = NO_LAYER
 ): DatabaseSettings {
-  option.keys(`The options object of ${PLUGIN}`, options, [...KEYS, ...REGISTER_OPTIONS])
+  option.keys(`The options object of ${PLUGIN}`, options, [...KEYS, ...keys, ...REGISTER_OPTIONS])
   option.optionalFunction('seed', options.seed)
-  if (options.casing !== undefined) option.oneOf('casing', options.casing, ['snake_case', 'camelCase'])
-  for (const key of ['schema', 'centralSchema'] as const) {
-    if (options[key] !== undefined && !isObject(options[key])) {
-      throw option.error(key, "your Drizzle tables, as from `import * as schema from './schema.js'`", options[key])
-    }
-  }
-  const tables = Object.values(options.schema ?? {})
+  if (options.types !== undefined) option.function('getTypeParser of types', Object(options.types).getTypeParser)
   const isolation = option.oneOf('isolation', options.isolation ?? 'schema', ISOLATIONS)
   const sharedSchemas = option
     .array('sharedSchemas', options.sharedSchemas ?? ['public'])
@@ -134,11 +146,12 @@ export function parseDatabaseSettings (
       0,
       MAX_DELAY
     ),
-    lockTimeout: option.integer('lockTimeout', options.lockTimeout ?? 5000, 0, MAX_DELAY)
+    lockTimeout: option.integer('lockTimeout', options.lockTimeout ?? 5000, 0, MAX_DELAY),
+    types: options.types
   }
 }
 
-function parseServers (options: TenantDatabaseOptions): Map<string, ServerSettings> {
+function parseServers (options: Options): Map<string, ServerSettings> {
   const { servers = {} } = options
   if (!isObject(servers)) throw badOption('servers must be an object such as { eu: { url } }')
   const main = parseServer(PLUGIN, options, 20)
@@ -176,7 +189,7 @@ function parseServer (subject: string, server: ServerOptions, defaultMax: number
 }
 
 function parseRoles (
-  { role = {} }: TenantDatabaseOptions,
+  { role = {} }: Options,
   isolation: Isolation,
   tableWithPolicy: RelationName | undefined
 ): DatabaseSettings['roles'] {
@@ -204,7 +217,7 @@ function parseRoles (
   return roles
 }
 
-function parseAffixes (options: TenantDatabaseOptions, namespace: string): { prefix: string, suffix: string } {
+function parseAffixes (options: Options, namespace: string): { prefix: string, suffix: string } {
   const { prefix = namespace === DEFAULT_NAMESPACE ? 'tenant_' : `${namespace}_`, suffix = '' } = options
   for (const [name, value] of Object.entries({ prefix, suffix })) {
     if (typeof value !== 'string' || !/^[\w-]*$/.test(value)) {
@@ -226,7 +239,7 @@ function parseSchemaName (name: string, value: unknown): string {
   return schema
 }
 
-function parseSharedTables ({ sharedTables }: TenantDatabaseOptions, reader: SchemaReader): SharedRelation[] {
+function parseSharedTables ({ sharedTables }: Options, reader: SchemaReader): SharedRelation[] {
   const shared = sharedTables ?? {}
   option.keys('sharedTables', shared, ['read', 'write'])
   return (['write', 'read'] as const).flatMap((access) =>
@@ -234,7 +247,8 @@ function parseSharedTables ({ sharedTables }: TenantDatabaseOptions, reader: Sch
       const parts = typeof table === 'string' ? /^(?:([^.]+)\.)?([^.]+)$/.exec(table.trim()) : null
       const relation = parts?.[2] === undefined ? reader.findRelationName(table) : { schema: parts[1], name: parts[2] }
       if (relation === undefined) {
-        throw option.error(`An item of sharedTables.${access}`, 'a Drizzle table or its name', table)
+        const expected = reader === NO_LAYER.reader ? "a table's name" : 'a Drizzle table or its name'
+        throw option.error(`An item of sharedTables.${access}`, expected, table)
       }
       return { ...relation, isWritable: access === 'write' }
     })

@@ -1,7 +1,6 @@
 import t from 'tap'
 import { getKernel } from '../../lib/core/get-kernel.js'
 import { Cluster } from '../../lib/database/cluster.js'
-import { drizzleSchemaReader } from '../../lib/database/adapters/drizzle/schema-reader.js'
 import { Bindings } from '../../lib/database/executor/bindings.js'
 import { createExecutorFactory } from '../../lib/database/executor/executor.js'
 import { ReadableTenants } from '../../lib/database/executor/readable-tenants.js'
@@ -23,10 +22,10 @@ async function createExecutors (t, isolation) {
   const files = { '0000_init': tenantTableSql('notes', 'id integer not null') }
   const { app, tenancy } = await databaseApp(t, url, { files, isolation })
   const kernel = getKernel(app)
-  const cluster = new Cluster(parseDatabaseSettings({ url, maxConnections: 1 }, kernel.namespace, drizzleSchemaReader))
+  const cluster = new Cluster(parseDatabaseSettings({ url, maxConnections: 1 }, kernel.namespace))
   t.teardown(() => cluster.close())
   const bindings = new Bindings(cluster, new ReadableTenants(kernel, cluster), () => false)
-  tenancy.addResource('executor', { view: createExecutorFactory(bindings, 0) })
+  tenancy.addResource('executor', { view: createExecutorFactory(bindings, kernel.scopes, 0) })
   const executors = []
   for (const id of ['a', 'b']) {
     await tenancy.tenants.create({ id })

@@ -27,6 +27,7 @@ export class Resources {
   readonly #scopes: Scopes
   readonly #log: FastifyBaseLogger
   readonly #pools = new Map<string, ResourcePool>()
+  readonly #replaceable = new Set<string>()
 
   constructor (scopes: Scopes, log: FastifyBaseLogger) {
     this.#scopes = scopes
@@ -36,6 +37,9 @@ export class Resources {
   add (name: string, definition: ResourceDefinition<unknown>, targets: Targets): void {
     if (typeof name !== 'string' || !/^[A-Za-z]\w{0,63}$/.test(name)) {
       throw option.error('The name of a resource', 'a word such as "mailer"', name)
+    }
+    if (this.#replaceable.delete(name)) {
+      for (const target of [targets.current, targets.central]) Reflect.deleteProperty(target, name)
     }
     const isTaken = OVERRIDABLE_MEMBERS.includes(name) ? Object.hasOwn(targets.current, name) : name in targets.current
     // A resource named `then` would make every scope look like a promise.
@@ -50,6 +54,13 @@ export class Resources {
     } else {
       this.#addOpened(name, definition, targets)
     }
+  }
+
+  /** Adds a resource of this package, unless the app has one of that name. One that the app adds later replaces it. */
+  addReplaceable (name: string, definition: ViewResource<unknown>, targets: Targets): void {
+    if (name in targets.current) return
+    this.#addView(name, definition, targets, true)
+    this.#replaceable.add(name)
   }
 
   retire (handle: TenantHandle): void {
@@ -79,11 +90,12 @@ export class Resources {
     ).catch((err: unknown) => this.#log.error({ err }, 'gave up waiting for tenant resources to close'))
   }
 
-  #addView (name: string, definition: ViewResource<unknown>, targets: Targets): void {
+  #addView (name: string, definition: ViewResource<unknown>, targets: Targets, configurable = false): void {
     option.keys(`The resource ${name}`, definition, ['view'])
     option.function(`view of the resource ${name}`, definition.view)
-    Object.defineProperty(targets.current, name, { value: definition.view(createCurrentOwner(this.#scopes)) })
-    Object.defineProperty(targets.central, name, { value: definition.view(centralOwner) })
+    const currentView = definition.view(createCurrentOwner(this.#scopes))
+    Object.defineProperty(targets.current, name, { value: currentView, configurable })
+    Object.defineProperty(targets.central, name, { value: definition.view(centralOwner), configurable })
     this.#scopes.define(name, (state) => {
       state.requireTenant()
       state.views ??= new Map()

@@ -77,6 +77,7 @@ export class Scopes {
 
   define (name: string, get: (state: ScopeState) => unknown): void {
     Object.defineProperty(this.#Facade.prototype, name, {
+      configurable: true,
       get (this: ScopeFacade) { return get(ScopeFacade.getState(this)) }
     })
   }

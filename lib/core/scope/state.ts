@@ -79,6 +79,11 @@ export class ScopeState {
     return this.handle !== null && this.resolution?.entry?.handle === this.handle
   }
 
+  /** Whether the scope's work is over and nothing holds it. The same must be true of the scope that it continues. */
+  get hasEnded (): boolean {
+    return this.#holds === 0 && this.contextParent?.hasEnded !== false
+  }
+
   /** The request whose user the scope acts for. */
   get request (): FastifyRequest | null {
     return this.isJob ? null : this.resolution?.request ?? null

@@ -8,8 +8,11 @@ export interface TenantResources {}
 /** The resources that the central site has too. */
 export interface CentralResources {}
 
+/** Resources of this package that give way to an app's own resource of the same name. The central site has them too. */
+export interface ReplaceableResources {}
+
 /** One tenant and its resources, wherever and whenever they are used. */
-export interface Scope extends Readonly<TenantResources> {
+export interface Scope extends Readonly<TenantResources>, Readonly<Omit<ReplaceableResources, keyof TenantResources>> {
   /**
    * The tenant's record as it was when the scope began. Throws `NO_TENANT` if there is none, unlike `request.tenant`.
    */

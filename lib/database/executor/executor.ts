@@ -1,9 +1,11 @@
 // The interface between the database plugin and a query layer, such as Drizzle. An executor takes SQL text and
 // parameters, and runs them as the right tenant. Nothing in this folder depends on a query layer.
+import type { Scopes } from '../../core/scope/scopes.js'
 import { getState } from '../../core/scope/state.js'
 import type { ResourceOwner } from '../../core/scope/types.js'
 import { input } from '../../shared/checks.js'
 import type { Bindings } from './bindings.js'
+import { Cursor } from './cursor.js'
 import type { QueryRequest } from './queries.js'
 import { runStatement } from './statement.js'
 import { beginTransaction, type Transaction } from './transaction.js'
@@ -25,6 +27,8 @@ export interface Executor {
   execute (query: QueryRequest): Promise<unknown>
   /** Begins a transaction. Inside a transaction it sets a savepoint, and ignores the options. */
   begin (options?: TransactionOptions): Promise<TransactionExecutor>
+  /** For reading one SELECT in batches. Throws at once if there is no tenant to run as. */
+  openCursor (query: QueryRequest): Cursor
 }
 
 /** A transaction keeps its connection until the caller has called `commit` or `rollback`. */
@@ -43,7 +47,7 @@ export interface TransactionExecutor extends Executor {
 /** Creates an executor that asks the `ResourceOwner`, for each statement, which scope to run in. */
 export type ExecutorFactory = (owner: ResourceOwner) => Executor
 
-function toTransactionModeSql ({ isolationLevel, accessMode, deferrable }: TransactionOptions): string {
+export function toTransactionModeSql ({ isolationLevel, accessMode, deferrable }: TransactionOptions): string {
   return [
     isolationLevel !== undefined && `isolation level ${input.oneOf('isolationLevel', isolationLevel, LEVELS)}`,
     accessMode !== undefined && input.oneOf('accessMode', accessMode, ACCESS_MODES),
@@ -51,7 +55,11 @@ function toTransactionModeSql ({ isolationLevel, accessMode, deferrable }: Trans
   ].filter(Boolean).join(' ')
 }
 
-export function createExecutorFactory (bindings: Pick<Bindings, 'get'>, idleTimeout: number): ExecutorFactory {
+export function createExecutorFactory (
+  bindings: Pick<Bindings, 'get'>,
+  scopes: Scopes,
+  idleTimeout: number
+): ExecutorFactory {
   return (owner) => ({
     execute: (query) => runStatement(bindings.get(owner.scope()), query),
 
@@ -59,13 +67,25 @@ export function createExecutorFactory (bindings: Pick<Bindings, 'get'>, idleTime
       const scope = owner.scope()
       const derived = owner.derive()
       const mode = toTransactionModeSql(options)
-      return toExecutor(await beginTransaction(await bindings.get(scope), mode, idleTimeout), derived)
+      return toExecutor(await beginTransaction(await bindings.get(scope), mode, idleTimeout), derived, scopes)
+    },
+
+    openCursor (query) {
+      const scope = owner.scope()
+      // The binding is found now, while the caller's contexts apply.
+      const pending = Promise.resolve(bindings.get(scope))
+      pending.catch(() => {})
+      return new Cursor(scopes, scope, query, async () => {
+        const binding = await pending
+        const isOwn = binding.transaction === undefined
+        return { transaction: binding.transaction ?? await beginTransaction(binding, '', idleTimeout), isOwn }
+      })
     }
   })
 }
 
 /** `owner.scope()` comes first in each call, because it throws if the transaction is used under another tenant. */
-function toExecutor (transaction: Transaction, owner: ResourceOwner): TransactionExecutor {
+function toExecutor (transaction: Transaction, owner: ResourceOwner, scopes: Scopes): TransactionExecutor {
   return {
     execute (query) {
       const scope = owner.scope()
@@ -75,8 +95,10 @@ function toExecutor (transaction: Transaction, owner: ResourceOwner): Transactio
     async begin () {
       owner.scope()
       const derived = owner.derive()
-      return toExecutor(await transaction.beginSavepoint(), derived)
+      return toExecutor(await transaction.beginSavepoint(), derived, scopes)
     },
+
+    openCursor: (query) => new Cursor(scopes, owner.scope(), query, async () => ({ transaction, isOwn: false })),
 
     run: (work) => transaction.run(work),
     commit: () => transaction.commit(),

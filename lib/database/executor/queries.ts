@@ -1,6 +1,8 @@
 // Builds the postgres.js queries that make up a batch.
-import type { ISql, PendingQuery, Row } from 'postgres'
+import { isUtf8 } from 'node:buffer'
+import type { ISql, PendingQuery, Row, RowList } from 'postgres'
 import { identifier } from '../../shared/postgres/quote.js'
+import { Bytes, toByteaText } from '../pool/raw-types.js'
 import type { Binding } from './bindings.js'
 
 /** The SQL that a query layer wants to run. */
@@ -10,7 +12,15 @@ export interface QueryRequest {
   readonly params: readonly unknown[]
   /** Whether to return each row as an array of values instead of an object. */
   readonly asArrays: boolean
+  /**
+   * Set by a query layer that does all conversions itself. Each parameter is then text, bytes or null, and each value
+   * of the result is text or null. A statement in a failed transaction gets Postgres's own error.
+   */
+  readonly isVerbatim?: boolean
 }
+
+/** The rows of one statement, with their columns and the command's name and count. */
+export type DriverResult = RowList<Row[]>
 
 /**
  * With `prepared`, the driver asks for the types of the parameters on a statement's first use, which takes a round
@@ -24,6 +34,7 @@ export type Settings = ReadonlyArray<readonly [name: string, value: string]>
 /** Returns the statement that enters a tenant, for a given number of parameters. */
 export type EnterSql = (parameterCount: number) => string
 
+const NO_OID = 0
 const TEXT_OID = 25
 /** Postgres infers the type of a parameter with this oid, as it does for a parameter with none. */
 const UNKNOWN_OID = 705
@@ -32,6 +43,8 @@ const ENTER_PARAMETERS = 5
 // The simple protocol is never used, because it would run a string of statements outside the batch's transaction.
 export const PREPARED = { prepare: true, simple: false }
 export const UNPREPARED = { prepare: false, simple: false }
+
+const keepText = (): null => null
 
 /** Calls of `set_config`, one for each pair of parameters after the first `from` and up to `to`. */
 function buildSetConfigSql (from: number, to: number): string {
@@ -67,11 +80,23 @@ export function buildTextQuery (sql: ISql, text: string, params: ReadonlyArray<s
 }
 
 export function buildQuery (sql: ISql, text: string, request: QueryRequest, mode: QueryMode): PendingQuery<Row[]> {
-  const params = mode === 'prepared' ? request.params : request.params.map((value) => toInferredParameter(sql, value))
+  const params = request.isVerbatim === true
+    ? request.params.map((value) => toVerbatimParameter(sql, value))
+    : mode === 'prepared' ? request.params : request.params.map((value) => toInferredParameter(sql, value))
   const query = sql.unsafe<Row[]>(text, params as never[], mode === 'unprepared' ? UNPREPARED : PREPARED)
   // `values()` changes the query in place.
   if (request.asArrays) query.values()
+  if (request.isVerbatim === true) query.parsers(keepText)
   return query
+}
+
+/**
+ * Bytes go to a text column as they are, and to any other in hexadecimal. If they could be text, the driver must
+ * therefore ask for the parameter's type.
+ */
+function toVerbatimParameter (sql: ISql, value: unknown): unknown {
+  if (Buffer.isBuffer(value) && isUtf8(value) && !value.includes(0)) return sql.typed(new Bytes(value), NO_OID)
+  return toInferredParameter(sql, value)
 }
 
 /** Converts only those values whose text means the same whichever type Postgres infers. */
@@ -80,7 +105,7 @@ function toInferredParameter (sql: ISql, value: unknown): unknown {
   if (typeof value === 'number' || typeof value === 'bigint' || typeof value === 'boolean') {
     return sql.typed(String(value), UNKNOWN_OID)
   }
-  return value instanceof Uint8Array ? sql.typed(`\\x${Buffer.from(value).toString('hex')}`, UNKNOWN_OID) : value
+  return value instanceof Uint8Array ? sql.typed(toByteaText(value), UNKNOWN_OID) : value
 }
 
 /** Like the driver, returns the result of a single statement as it is, and the results of several as a list. */

@@ -17,6 +17,8 @@ export interface CheckedSql {
   readonly maySetTimeout: boolean
   /** Whether it may make its own transaction read-only. */
   readonly maySetReadOnly: boolean
+  /** Whether the text is one ROLLBACK TO SAVEPOINT. A failed transaction accepts nothing before that. */
+  readonly isRollback?: boolean
   /** Set if the text is one REFRESH MATERIALIZED VIEW. */
   readonly refresh?: Refresh
 }
@@ -32,13 +34,16 @@ function findRefusalReason (statement: Statement): string | undefined {
   if (controlsTransaction(statement)) return 'Use db.transaction() for transactions'
   if (SESSION_COMMANDS.has(first)) return 'It needs a connection of its own, and these are shared'
   if (first !== 'set' || second === 'transaction' || second === 'constraints') return undefined
-  if (second !== 'local') return 'Connections are shared. Use SET LOCAL inside db.transaction()'
+  if (second !== 'local') return 'Connections are shared. Use SET LOCAL inside a transaction'
   return BINDING_SETTINGS.test(third) ? 'That setting keeps tenants apart' : undefined
 }
 
+/** A quick test for the usual query, which need not be split. */
+export const isSingleQuery = (text: string): boolean => PREPARABLE.test(text) && !text.includes(';')
+
 /** Splits the text into statements. Throws `UNSAFE_STATEMENT` if one of them is refused. */
 export function checkSql (text: string): CheckedSql {
-  if (PREPARABLE.test(text) && !text.includes(';')) {
+  if (isSingleQuery(text)) {
     return {
       statements: [text],
       isPreparable: true,
@@ -62,6 +67,7 @@ export function checkSql (text: string): CheckedSql {
     isNonTransactional: statements.length === 1 && statements.every(isNonTransactional),
     maySetTimeout: statements.slice(0, -1).some(({ sql }) => MAY_SET_TIMEOUT.test(sql)),
     maySetReadOnly: /read[\s_]+only/i.test(text),
+    isRollback: statements.length === 1 && statements[0]?.words[0] === 'rollback',
     refresh: statements.length === 1 ? parseRefresh(statements[0] as Statement) : undefined
   }
 }

@@ -45,7 +45,7 @@ export class TransactionSession {
   async execute (query: QueryRequest, checked: CheckedSql, contexts: ScopeContexts | undefined): Promise<unknown> {
     const { sql, binding } = this
     this.isReadOnly ||= checked.maySetReadOnly || query.params.includes('transaction_read_only')
-    const contextQueries = this.#switchContexts(contexts)
+    const contextQueries = checked.isRollback === true ? [] : this.#switchContexts(contexts)
     const refresh = checked.refresh && buildRefreshQueries(sql, binding, checked.refresh)
     const blockedInRefresh = refresh === undefined ? [] : listRelationsBlockedInRefresh(binding)
     const blocked = [...listBlockedRelations(binding, contexts), ...blockedInRefresh]
@@ -57,7 +57,9 @@ export class TransactionSession {
       ...refresh ?? checked.statements.map((text) => buildQuery(sql, text, query, 'unprepared')),
       ...buildBlockingQueries(sql, blocked),
       ...showsTimeout ? [buildShowTimeoutQuery(sql)] : []
-    ]), getReplyTimeout(checked, this.timeout), blocked)
+    ]), getReplyTimeout(checked, this.timeout), blocked, query.isVerbatim)
+    // A ROLLBACK TO SAVEPOINT has ended the failure, if there was one.
+    this.failure = undefined
     if (showsTimeout) this.#raiseTimeout(parseTimeout(results.at(-1)))
     const first = contextQueries.length + (refresh === undefined ? 0 : 1)
     return toResult(results.slice(first, first + checked.statements.length))
@@ -90,7 +92,8 @@ export class TransactionSession {
   async #send<T> (
     build: () => PromiseLike<T> & { execute?: () => unknown },
     timeout: number,
-    blocked: readonly BlockedRelations[] = []
+    blocked: readonly BlockedRelations[] = [],
+    isVerbatim = false
   ): Promise<T> {
     if (this.connectionError !== undefined) throw this.connectionError
     this.binding.handle?.assertLive()
@@ -107,7 +110,7 @@ export class TransactionSession {
       const error = toRefusal(thrown, blocked) ?? thrown
       this.connectionError ??= this.connection.toConnectionError(thrown, this.isReadOnly)
       if ((error as { code?: unknown }).code !== IN_FAILED_TRANSACTION) this.failure = error
-      else if (this.failure !== undefined) throw this.connectionError ?? this.failure
+      else if (this.failure !== undefined && !isVerbatim) throw this.connectionError ?? this.failure
       throw this.connectionError ?? error
     } finally {
       this.#running--

@@ -157,8 +157,9 @@ export class Connection implements PooledConnection {
       this.#listener.onServerFault()
       return new TenancyError('DATABASE_UNAVAILABLE', 'The database is read-only', { cause: error, retryAfter: 1 })
     }
+    // A pooler's errors name no routine. Postgres uses that class of codes for a wrong number of parameters too.
     const isLost = error instanceof PostgresError
-      ? error.severity === 'FATAL' || error.code.startsWith('08')
+      ? error.severity === 'FATAL' || (error.code.startsWith('08') && error.routine === undefined)
       : this.sql.stats.connections === 0 || /^(?:CONNECTION_|QUERY_TIMEOUT)/.test(String(error.code))
     return isLost ? databaseUnavailable(error) : toPoolerError(error, 'the database server')
   }

@@ -4,7 +4,7 @@ import { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
 import { noTenant } from '../../../core/scope/state.js'
 import type { ResourceOwner } from '../../../core/scope/types.js'
 import type { ExecutorFactory } from '../../executor/executor.js'
-import type { TenantDatabaseOptions } from '../../options.js'
+import type { TenantDatabaseOptions } from './options.js'
 import { TenantSession, type SessionConfig } from './session.js'
 
 export type DatabaseViews = (owner: ResourceOwner) => PostgresJsDatabase<Record<string, unknown>>

@@ -1,0 +1,74 @@
+// Gives the driver's results and errors the shape that node-postgres gives them.
+import { DatabaseError } from 'pg-protocol'
+import { PostgresError } from 'postgres'
+import type { DriverResult } from '../../executor/queries.js'
+import type { QueryResult, TypeParsers } from './types.js'
+
+/** How one query wants its rows. */
+export interface RowFormat {
+  readonly types: TypeParsers
+  readonly asArrays: boolean
+}
+
+/** For each field of an error in node-postgres, its name in postgres.js. */
+const ERROR_FIELDS = Object.entries({
+  severity: 'severity_local',
+  code: 'code',
+  detail: 'detail',
+  hint: 'hint',
+  position: 'position',
+  internalPosition: 'internal_position',
+  internalQuery: 'internal_query',
+  where: 'where',
+  schema: 'schema_name',
+  table: 'table_name',
+  column: 'column_name',
+  dataType: 'data_type_name',
+  constraint: 'constraint_name',
+  file: 'file',
+  line: 'line',
+  routine: 'routine'
+})
+
+/** The driver reads a column's number as unsigned, but those of system columns are negative. */
+const toSigned16 = (value: number): number => value << 16 >> 16
+
+/**
+ * `result` has each row as an array of text. The parsers run here and not in the driver, where one that throws would
+ * interrupt the batch, and where the current tenant is whichever opened the connection.
+ */
+export function toQueryResult (result: DriverResult, { types, asArrays }: RowFormat): QueryResult<unknown> {
+  const columns = result.columns ?? []
+  const parsers = columns.map(({ type }) => types.getTypeParser(type, 'text'))
+  // Copying an object that has the keys already makes even `__proto__` an ordinary key.
+  const emptyRow = asArrays ? undefined : Object.fromEntries(columns.map(({ name }) => [name, null]))
+  const rows = result.map((texts) => {
+    const row = (emptyRow === undefined ? texts : { ...emptyRow }) as Record<string | number, unknown>
+    for (let index = 0; index < columns.length; index++) {
+      const text = texts[index] as string | null
+      row[asArrays ? index : columns[index]?.name as string] = text === null ? null : parsers[index]?.(text)
+    }
+    return row
+  })
+  const command = result.command?.split(' ', 1)[0] ?? null
+  return {
+    command: command as string,
+    rowCount: result.count,
+    oid: command === 'INSERT' ? 0 : null,
+    rows,
+    fields: columns.map(({ name, table, number, type }) =>
+      ({ name, tableID: table, columnID: toSigned16(number), dataTypeID: type, format: 'text' }))
+  }
+}
+
+/** The result of a command that returns nothing, such as BEGIN. */
+export function toCommandResult (command: string): QueryResult<unknown> {
+  return { command, rowCount: null, oid: null, rows: [], fields: [] }
+}
+
+/** The class is node-postgres's own, so that an app's `instanceof pg.DatabaseError` holds. */
+export function toPgError (error: unknown): unknown {
+  if (!(error instanceof PostgresError)) return error
+  const fields = ERROR_FIELDS.map(([name, driverName]) => [name, Reflect.get(error, driverName)])
+  return Object.assign(new DatabaseError(error.message, 0, 'error'), Object.fromEntries(fields))
+}

@@ -1,0 +1,141 @@
+// Gives BEGIN, COMMIT and ROLLBACK their usual meaning for one client, which has a connection only in a transaction.
+import type { Scopes } from '../../../core/scope/scopes.js'
+import type { ResourceOwner } from '../../../core/scope/types.js'
+import { AbandonmentTimer } from '../../executor/abandonment.js'
+import {
+  toTransactionModeSql,
+  type Executor,
+  type TransactionExecutor,
+  type TransactionOptions
+} from '../../executor/executor.js'
+import { assertNoSessionLock, type Command } from './commands.js'
+import { runQuery, type PgQuery, type Results } from './query.js'
+import { toCommandResult, toPgError } from './results.js'
+import type { QueryResult } from './types.js'
+
+interface ClientTransaction {
+  options: TransactionOptions
+  /** Whether it was opened for a text of several statements, and not by BEGIN. It then ends with that text. */
+  isImplicit: boolean
+  /**
+   * BEGIN is sent with the first statement, because entering the tenant takes a snapshot, after which Postgres would
+   * refuse SET TRANSACTION. If this is rejected, so is every statement until ROLLBACK.
+   */
+  begun?: Promise<TransactionExecutor>
+  abandonment?: AbandonmentTimer
+}
+
+/** Each call must have ended before the next is made. */
+export class ClientSession {
+  readonly #scopes: Scopes
+  readonly #owner: ResourceOwner
+  readonly #executor: Executor
+  #transaction: ClientTransaction | undefined
+
+  constructor (scopes: Scopes, owner: ResourceOwner, executor: Executor) {
+    this.#scopes = scopes
+    this.#owner = owner
+    this.#executor = executor
+  }
+
+  /** `commands` are those of the query's text, if it needs more than to be sent. */
+  async run (query: PgQuery, commands: readonly Command[] | undefined): Promise<Results> {
+    if (commands === undefined) return await this.#send(query)
+    const results: Array<QueryResult<unknown>> = []
+    try {
+      for (const command of commands) {
+        // Postgres runs a text's statements in one transaction, which a BEGIN among them takes over.
+        if (commands.length > 1) this.#transaction ??= { options: {}, isImplicit: true }
+        results.push(await this.#runCommand(command, query))
+      }
+      if (this.#transaction?.isImplicit === true) await this.#commit()
+    } catch (error) {
+      if (this.#transaction?.isImplicit === true) await this.rollback()
+      throw error
+    }
+    return results.length === 1 ? results[0] as QueryResult<unknown> : results
+  }
+
+  /** Calls `work` with the transaction's executor, or with the client's own if no transaction is open. */
+  async use<T> (work: (executor: Executor) => Promise<T>): Promise<T> {
+    const transaction = this.#transaction
+    if (transaction === undefined) return await work(this.#executor)
+    transaction.abandonment?.stop()
+    transaction.begun ??= this.#executor.begin(transaction.options).catch((error: unknown) => {
+      throw toPgError(error)
+    })
+    const executor = await transaction.begun
+    try {
+      return await work(executor)
+    } finally {
+      transaction.abandonment?.start()
+    }
+  }
+
+  /** Never rejects. */
+  async rollback (): Promise<void> {
+    await this.#take()?.begun?.then(async (executor) => await executor.rollback(), () => {})
+  }
+
+  async #commit (): Promise<void> {
+    const executor = await this.#take()?.begun
+    await executor?.commit().catch((error: unknown) => {
+      throw toPgError(error)
+    })
+  }
+
+  #take (): ClientTransaction | undefined {
+    const transaction = this.#transaction
+    this.#transaction = undefined
+    transaction?.abandonment?.stop()
+    return transaction
+  }
+
+  async #send (query: PgQuery): Promise<Results> {
+    if (this.#transaction === undefined) assertNoSessionLock(query.request.text)
+    return await this.use(async (executor) => await runQuery(executor, query))
+  }
+
+  #begin (options: TransactionOptions): void {
+    const scope = this.#owner.scope()
+    const transaction = this.#transaction ??= { options, isImplicit: false }
+    transaction.isImplicit = false
+    transaction.abandonment ??= new AbandonmentTimer(this.#scopes, scope, (error) => {
+      transaction.begun = transaction.begun?.then(async (executor) => {
+        await executor.rollback()
+        throw error
+      })
+      transaction.begun?.catch(() => {})
+    })
+  }
+
+  /** Postgres decides whether the modes can still be changed, if the transaction has sent anything. */
+  async #setModes (options: TransactionOptions, query: PgQuery): Promise<void> {
+    const transaction = this.#transaction
+    if (transaction?.begun !== undefined) await this.#send(query)
+    if (transaction !== undefined) transaction.options = { ...transaction.options, ...options }
+  }
+
+  async #runCommand (command: Command, query: PgQuery): Promise<QueryResult<unknown>> {
+    const withText = (text: string): PgQuery => ({ ...query, request: { ...query.request, text } })
+    switch (command.kind) {
+      case 'statement':
+        return await this.#send(withText(command.text)) as QueryResult<unknown>
+      case 'set-transaction':
+        await this.#setModes(command.options, withText(command.text))
+        return toCommandResult('SET')
+      case 'begin': {
+        const modes = toTransactionModeSql(command.options)
+        this.#begin(command.options)
+        if (modes !== '') await this.#setModes(command.options, withText(`set transaction ${modes}`))
+        return toCommandResult(command.tag)
+      }
+      default: {
+        const options = this.#transaction?.options
+        await (command.kind === 'commit' ? this.#commit() : this.rollback())
+        if (command.isChained && options !== undefined) this.#begin(options)
+        return toCommandResult(command.kind.toUpperCase())
+      }
+    }
+  }
+}

@@ -1,0 +1,107 @@
+// What the two database plugins have in common: everything but `scope.db`.
+import type { FastifyInstance } from 'fastify'
+import pgTypes from 'pg-types'
+import { getKernel } from '../core/get-kernel.js'
+import { Publisher } from '../core/monitoring/publisher.js'
+import { parseId } from '../core/registry/fields.js'
+import { centralOwner } from '../core/scope/owners.js'
+import type { ResourceOwner } from '../core/scope/types.js'
+import type { Tenancy } from '../core/tenancy.js'
+import { badOption, TenancyError } from '../shared/errors.js'
+import { createPool } from './adapters/pg/pool.js'
+import type { TenantPool } from './adapters/pg/types.js'
+import { boot } from './boot.js'
+import { Cluster } from './cluster.js'
+import { runDoctor } from './doctor/doctor.js'
+import { Bindings } from './executor/bindings.js'
+import { createExecutorFactory, type ExecutorFactory } from './executor/executor.js'
+import { ReadableTenants } from './executor/readable-tenants.js'
+import { createMigrations } from './migrations/api.js'
+import { createModuleRunner } from './migrations/apply/module-runner.js'
+import { assertNotPlacedElsewhere } from './placement/placement-request.js'
+import { setPoolFactory } from './pool-factory.js'
+import { checkServerHealth } from './pool/health-check.js'
+import { createDatabaseProvisioner } from './provisioner.js'
+import type { DatabaseSettings } from './settings.js'
+import type { PlacementRequest } from './types.js'
+
+/** How a plugin adds a query layer of its own, beside `pg`. */
+export interface QueryLayer {
+  addResources (createExecutor: ExecutorFactory): void
+  /** What a central or a shared migration module is given, since it has no scope. */
+  createCentralResources (createExecutor: ExecutorFactory): object
+}
+
+export async function setUpDatabase (
+  app: FastifyInstance,
+  settings: DatabaseSettings,
+  layer?: QueryLayer
+): Promise<void> {
+  const kernel = getKernel(app)
+  const { tenancy } = app
+  if ('migrations' in (tenancy as object)) {
+    throw badOption(
+      'The app has a database plugin already. Register only fastify-tenancy/database or fastify-tenancy/postgres'
+    )
+  }
+  const cluster = new Cluster(settings)
+  kernel.shutdown.add(async () => await cluster.close())
+  await boot(cluster, app.log).catch(async (error: unknown) => {
+    await cluster.close()
+    throw error
+  })
+
+  // A query goes from a query layer's view to an executor, which sends it with its tenant's binding.
+  const { scopes } = kernel
+  const bindings = new Bindings(cluster, new ReadableTenants(kernel, cluster), () => scopes.hasContexts)
+  const toExecutorFactory = (source: Pick<Bindings, 'get'>): ExecutorFactory =>
+    createExecutorFactory(source, scopes, settings.idleTransactionTimeout)
+  const toPoolFactory = (createExecutor: ExecutorFactory): (owner: ResourceOwner) => TenantPool => {
+    const context = { createExecutor, scopes, types: settings.types ?? pgTypes, getStats: () => cluster.stats() }
+    return (owner) => createPool(context, owner)
+  }
+  const createExecutor = toExecutorFactory(bindings)
+  const poolFactory = toPoolFactory(createExecutor)
+  layer?.addResources(createExecutor)
+  kernel.resources.addReplaceable('pg', { view: poolFactory }, { current: tenancy, central: tenancy.central })
+  setPoolFactory(kernel, poolFactory)
+
+  const publisher = new Publisher('fastify-tenancy:migrate', kernel.publisherContext)
+  const runModule = createModuleRunner(kernel, bindings, (binding) => {
+    const createBound = toExecutorFactory({ get: () => binding })
+    return { pg: toPoolFactory(createBound)(centralOwner), ...layer?.createCentralResources(createBound) }
+  })
+  tenancy.addProvisioner('database', createDatabaseProvisioner(cluster, bindings, publisher, runModule))
+
+  kernel.hooks.add('checkProvision', async (handle, input) =>
+    await assertNotPlacedElsewhere(cluster.placements, handle, input.database as PlacementRequest | undefined))
+  kernel.hooks.add('requiredContexts', () =>
+    settings.tableContexts.map(({ context, table }) => ({ name: context, requiredBy: `The table ${table}` })))
+  kernel.stats.add('connections', () => cluster.stats())
+  for (const name of settings.servers.keys()) {
+    const check = () => checkServerHealth(cluster.getServer(name))
+    kernel.readiness.add('servers', name, check, { probe: 'database', server: name })
+  }
+
+  const migrations = kernel.work.trackMethods(createMigrations(kernel, cluster, publisher, runModule))
+  const members: Pick<Tenancy, 'migrations' | 'placement' | 'seed' | 'doctor'> = {
+    migrations,
+    doctor: async () => await kernel.work.track(() => runDoctor(kernel, cluster, migrations, app.log)),
+
+    async placement (id) {
+      const record = await cluster.placements.get(parseId(id))
+      if (record === undefined || record.state === 'purged') return null
+      const { isolation, server, schema } = record
+      const database = record.database ?? (await cluster.getServer(server).getInfo()).database
+      return { isolation, server, database, schema }
+    },
+
+    async seed (id) {
+      if (settings.seed === undefined) {
+        throw new TenancyError('UNSUPPORTED', 'There is nothing to seed with. Give the database plugin a seed function')
+      }
+      await tenancy.run(id, settings.seed)
+    }
+  }
+  Object.assign(tenancy, members)
+}

@@ -1,0 +1,67 @@
+import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
+import fp from 'fastify-plugin'
+import { getKernel } from '../lib/core/get-kernel.js'
+import type { TenantPool } from '../lib/database/adapters/pg/types.js'
+import type { Migrations } from '../lib/database/migrations/types.js'
+import type { TenantPostgresOptions } from '../lib/database/options.js'
+import { parseDatabaseSettings } from '../lib/database/settings.js'
+import { setUpDatabase } from '../lib/database/setup.js'
+import type { ConnectionStats, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
+import { pluginMeta } from '../lib/shared/plugin-meta.js'
+import type { TenantId } from '../lib/shared/tenant.js'
+import type {} from './tenancy.js'
+
+export type { QueryConfig, QueryResult, TenantClient, TenantPool } from '../lib/database/adapters/pg/types.js'
+export type { StreamOptions } from '../lib/database/executor/cursor.js'
+export type { ServerOptions, TenantPostgresOptions } from '../lib/database/options.js'
+export type { ConnectionStats, Isolation, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
+export type {
+  BaselineOptions,
+  CheckOptions,
+  MigrateOptions,
+  MigrationCheck,
+  MigrationResult,
+  Migrations,
+  MigrationSelection,
+  ModeCheck,
+  RollbackOptions,
+  RunMigrationsOptions
+} from '../lib/database/migrations/types.js'
+
+declare module '../lib/core/scope/types.js' {
+  interface ReplaceableResources { pg: TenantPool }
+}
+
+declare module './tenancy.js' {
+  interface ProvisionInput { database?: PlacementRequest }
+
+  interface Tenancy {
+    readonly migrations: Migrations
+    /** Where the tenant's data is, or `null` if it has no placement. */
+    placement (id: TenantId): Promise<Placement | null>
+    /** Runs the `seed` option again for a tenant that exists. */
+    seed (id: TenantId): Promise<void>
+    /** Looks for unsafe or unusable tables, drift and half-made tenants. It changes no tenant's data. */
+    doctor (): Promise<Problem[]>
+  }
+
+  interface TenancyStats {
+    /** By server. */
+    connections: Record<string, ConnectionStats>
+  }
+}
+
+async function fastifyTenantPostgres (app: FastifyInstance, options: TenantPostgresOptions): Promise<void> {
+  await setUpDatabase(app, parseDatabaseSettings(options, getKernel(app).namespace))
+}
+
+/**
+ * Gives each tenant its own database, its own schema or shared rows, as `scope.pg`. That has the shape of a
+ * node-postgres pool, so query builders such as Kysely and Knex can use it.
+ */
+const tenantPostgres: FastifyPluginAsync<TenantPostgresOptions> = fp(
+  fastifyTenantPostgres,
+  pluginMeta('fastify-tenancy/postgres')
+)
+
+export default tenantPostgres
