@@ -11,6 +11,7 @@ import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type { TenantId } from '../lib/shared/tenant.js'
 import type {} from './tenancy.js'
 
+export { COMMON_ID } from '../lib/shared/names.js'
 export type { QueryConfig, QueryResult, TenantClient, TenantPool } from '../lib/database/adapters/pg/types.js'
 export type { StreamOptions } from '../lib/database/executor/cursor.js'
 export type { ServerOptions, TenantPostgresOptions } from '../lib/database/options.js'

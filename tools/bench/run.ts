@@ -6,6 +6,7 @@ const BENCHMARKS = new Map<string, () => Promise<{ run (): Promise<void> }>>([
   ['redis', async () => await import('./redis/run.js')],
   ['flood', async () => await import('./flood/run.js')],
   ['database', async () => await import('./database/run.js')],
+  ['layers', async () => await import('./layers/run.js')],
   ['budget', async () => await import('./budget/run.js')],
   ['sharing', async () => await import('./sharing/run.js')],
   ['context', async () => await import('./context/run.js')],
