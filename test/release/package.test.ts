@@ -59,6 +59,7 @@ const entries = Object.keys(exports).filter((path) => path !== './package.json')
 const PEERS: Record<string, string[]> = {
   database: ['drizzle-orm'],
   drizzle: ['drizzle-orm'],
+  prisma: ['@prisma/adapter-pg'],
   queue: ['bullmq', 'ioredis'],
   redis: ['ioredis'],
   'stores/redis': ['ioredis'],
@@ -182,7 +183,7 @@ t.test('installed from a git URL, it builds itself and does the same', async (t)
 })
 
 t.test('an entry whose optional peer is missing names that peer', async (t) => {
-  for (const entry of ['database', 'drizzle', 'queue', 'storage/s3']) {
+  for (const entry of ['database', 'drizzle', 'prisma', 'queue', 'storage/s3']) {
     await t.rejects(
       run(project, process.execPath, '-e', `import('${name}/${entry}')`),
       { stderr: new RegExp(`Cannot find package '${PEERS[entry][0]}'`) },

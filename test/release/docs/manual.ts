@@ -13,8 +13,8 @@ export const manualPages = (await readdir(join(root, 'docs'), { recursive: true 
   .map((name) => `docs/${name}`)
 export const pages = ['README.md', 'CONTRIBUTING.md', 'SECURITY.md', ...manualPages]
 
-/** A first line that is a comment with only a file's name, in JavaScript, an ini file or EJS. */
-const FILE_NAME_COMMENT = /^(?:\/\/|#|<%#) ([\w/.-]*\.\w+)(?: -%>)?\n/
+/** A first line that is a comment with only a file's name, in JavaScript, SQL, an ini file or EJS. */
+const FILE_NAME_COMMENT = /^(?:\/\/|--|#|<%#) ([\w/.-]*\.\w+)(?: -%>)?\n/
 
 /** The fenced code blocks of a page. `file` is set for a block whose first line names a file. */
 export function findSamples (text: string) {

@@ -1,3 +1,4 @@
+import { EventEmitter } from 'node:events'
 import { dirname, join } from 'node:path'
 import { integer } from 'drizzle-orm/pg-core'
 import ejs from 'ejs'
@@ -95,7 +96,7 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
   const noop = () => {}
   const plugins = {
     [CORE]: { centralDomains: ['example.com'] },
-    [`${CORE}/database`]: { url },
+    [`${CORE}/postgres`]: { url },
     [`${CORE}/cache`]: {},
     [`${CORE}/storage`]: { root },
     [`${CORE}/redis`]: { client },
@@ -106,7 +107,7 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     [`${CORE}/context`]: { contexts: { team: { key: noop, resolve: noop, id: noop } } }
   }
   t.strictSame(
-    sorted(Object.keys(plugins)),
+    sorted([...Object.keys(plugins), `${CORE}/database`, `${CORE}/prisma`]),
     sorted(entries.filter((entry) => listed(entry, 'Default export').length > 0)),
     'every plugin is tried'
   )
@@ -149,7 +150,7 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
   const { tenants, central: { cache, storage, queue }, migrations, accounts } = tenancy
   const acme = await tenants.create({ slug: 'acme' })
   const api = Object.assign({}, ...await Promise.all(entries.map((entry) => import(entry))))
-  const driverOptions = await listKeys(bootWith(`${CORE}/database`, (options) => ({ options })))
+  const driverOptions = await listKeys(bootWith(`${CORE}/postgres`, (options) => ({ options })))
 
   expectRows(t, CORE, {
     lookupCache: await listKeys(bootWith(CORE, (lookupCache) => ({ lookupCache }))),
@@ -189,11 +190,19 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     )
   })
   expectRows(t, `${CORE}/stores/redis`, { 'redisStore()': await listKeys(api.redisStore) })
+  const postgresOptions = listed(`${CORE}/postgres`, 'Options')
   expectRows(t, `${CORE}/database`, {
-    'Each of servers': await listKeys(bootWith(`${CORE}/database`, (eu) => ({ servers: { eu } }))),
+    Options: (await listKeys(bootWith(`${CORE}/database`))).filter((key) => !postgresOptions.includes(key))
+  })
+  expectRows(t, `${CORE}/prisma`, { Options: await listKeys(bootWith(`${CORE}/prisma`)) })
+  const { pg } = tenancy.central
+  expectRows(t, `${CORE}/postgres`, {
+    'On pg': listMembers(pg).filter((name) => !(name in new EventEmitter())),
+    'stream()': await listKeys((x) => pg.stream('select 1', [], x).next()),
+    'Each of servers': await listKeys(bootWith(`${CORE}/postgres`, (eu) => ({ servers: { eu } }))),
     options: driverOptions,
-    role: await listKeys(bootWith(`${CORE}/database`, (role) => ({ role }))),
-    sharedTables: await listKeys(bootWith(`${CORE}/database`, (sharedTables) => ({ sharedTables }))),
+    role: await listKeys(bootWith(`${CORE}/postgres`, (role) => ({ role }))),
+    sharedTables: await listKeys(bootWith(`${CORE}/postgres`, (sharedTables) => ({ sharedTables }))),
     'database in create() and provision()': await listKeys((database) => tenants.create({ database })),
     'On migrations': listMembers(migrations),
     'run(), status(), rollback(), baseline()': await listKeys(

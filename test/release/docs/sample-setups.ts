@@ -48,6 +48,10 @@ const GLOBEX = "await app.tenancy.tenants.create({ id: 'id-globex', slug: 'globe
 const asUser = (user: object) => `headers: { 'x-user': ${JSON.stringify(JSON.stringify(user))} }`
 
 export const SETUPS: Record<string, SampleSetup> = {
+  'docs/guide/query-layers.md': {
+    files: { 'migrations/0001_notes.sql': "create table notes (body text); insert into notes values ('first')" },
+    checks: [{ run: `${ACME}; return await ask('acme.localhost', 'GET /notes')`, expected: '[{"body":"first"}]' }]
+  },
   'docs/guide/accounts.md': {
     files: { 'auth.js': AUTH, 'users.js': USERS },
     checks: [{

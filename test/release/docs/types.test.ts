@@ -27,6 +27,7 @@ const GIVEN = {
       const postgresStore: typeof import('fastify-tenancy/stores/postgres').postgresStore`
   },
   'docs/guide/isolation-modes.md': { globals: APP },
+  'docs/guide/node-postgres.md': { globals: APP },
   'docs/guide/operations.md': {
     globals: `${APP}
       const tenantCache: typeof import('fastify-tenancy/cache').default
@@ -82,8 +83,10 @@ async function reportErrors (t, files: Record<string, string>): Promise<string> 
   return ts.formatDiagnostics(await compile(t, files), host)
 }
 
-// The plugin guide needs better-sqlite3, so ../sqlite/guide.test.ts compiles it.
-for (const page of pages.filter((page) => page !== 'docs/guide/writing-a-plugin.md')) {
+/** These need other packages, so ../sqlite/ and ../layers/ compile them. */
+const COMPILED_APART = ['docs/guide/writing-a-plugin.md', 'docs/guide/prisma.md']
+
+for (const page of pages.filter((page) => !COMPILED_APART.includes(page))) {
   const samples = findSamples(await read(page)).filter(({ language }) => language === 'ts')
   if (samples.length === 0) continue
   t.test(`the TypeScript of ${page} compiles against the built package`, async (t) => {

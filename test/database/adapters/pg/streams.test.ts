@@ -2,12 +2,16 @@ import { execFile } from 'node:child_process'
 import { join } from 'node:path'
 import { Readable } from 'node:stream'
 import { promisify } from 'node:util'
+import Knex from 'knex'
+import { Kysely, PostgresDialect } from 'kysely'
 import Cursor from 'pg-cursor'
 import QueryStream from 'pg-query-stream'
 import t from 'tap'
+import { contextSetting } from '../../../../lib/shared/postgres/session-settings.js'
+import tenantContext from '../../../../plugins/context.js'
 import { code, listen, overHttp, until } from '../../../helpers/app.js'
 import { MODES } from '../../../helpers/database.js'
-import { addNote, listIds, postgresApp } from '../../../helpers/pg.js'
+import { addNote, listIds, NOTES, postgresApp } from '../../../helpers/pg.js'
 import { testPostgres } from '../../../helpers/postgres.js'
 
 const server = await testPostgres(t)
@@ -88,6 +92,28 @@ t.test("a client's stream runs in its transaction, between its other queries", a
   await t.rejects(rows.next(), code('TRANSACTION_ENDED'))
 })
 
+t.test('a stream keeps the contexts that it was made with, and a savepoint survives a change of them', async (t) => {
+  const policy = `create policy project on notes as restrictive
+    using (body = coalesce(nullif(current_setting('${contextSetting('project')}', true), ''), body))`
+  const { app, a, tenancy } = await filledApp(t, { files: { '0000_notes': NOTES, '0001_policy': policy } })
+  const project = { key: () => null, resolve: String, id: String }
+  await app.register(tenantContext, { contexts: { project } })
+  await addNote(a, 6, 'other')
+  await tenancy.run('A', async (scope) => {
+    const within = (project, work) => scope.withContext({ project }, work)
+    const client = await scope.pg.connect()
+    await client.query('begin; savepoint first')
+    for (const source of [scope.pg, tenancy.pg, client]) {
+      const rows = await within('a', () => source.stream(ALL, [0], { batchSize: 1 }))
+      t.strictSame(await within('other', () => toArray(rows)), rowsOf('a'))
+    }
+    await t.rejects(within('other', () => addNote(client, 7, 'a')), { code: '42501' })
+    await client.query('rollback to first')
+    t.strictSame(await within('other', () => listIds(client)), [6])
+    client.release()
+  })
+})
+
 t.test('pg-cursor and pg-query-stream work on a client', async (t) => {
   const client = await a.connect()
   t.strictSame(await client.query(new QueryStream(ALL, [0], { batchSize: 2 })).toArray(), rowsOf('a'))
@@ -98,6 +124,22 @@ t.test('pg-cursor and pg-query-stream work on a client', async (t) => {
   t.strictSame([await cursor.read(1), inUse()], [[], 0])
   t.throws(() => client.query({ submit () {} }), code('UNSUPPORTED'))
   await t.rejects(a.query(new Cursor(ALL)), code('UNSUPPORTED'))
+})
+
+t.test("Kysely's and Knex's own streams work", async (t) => {
+  const kysely = new Kysely({ dialect: new PostgresDialect({ pool: tenancy.pg, cursor: Cursor }) })
+  const knex = Knex({ client: 'pg', connectionPool: tenancy.pg })
+  for (const stream of [
+    () => kysely.selectFrom('notes').select(['id', 'body']).orderBy('id').stream(2),
+    () => knex('notes').select('id', 'body').orderBy('id').stream({ batchSize: 2 })
+  ]) {
+    const rows = await Promise.all(['A', 'B'].map((id) => tenancy.run(id, () => toArray(stream()))))
+    t.strictSame(rows, [rowsOf('a'), rowsOf('b')])
+    await tenancy.run('A', async () => {
+      for await (const { id } of stream()) if (id === 1) break
+    })
+    await until(() => inUse() === 0, 1500)
+  }
 })
 
 t.test('500,000 rows stream through a heap that cannot hold them', async (t) => {

@@ -17,7 +17,7 @@ export const centralSchema = { plans: pgTable('plans', { seats: integer().notNul
 
 declare module 'fastify-tenancy' {
   interface TenantData { plan: 'free' | 'pro' }
-  interface TenantResources { mailer: Mailer }
+  interface TenantResources { mailer: Mailer, pg: 'own' }
   interface ProvisionInput { billing?: { seats: number } }
 }
 
@@ -96,4 +96,10 @@ test('DatabaseTypes types relational queries, for tenants and for the central si
   expect(await request.tenancy.db.query.notes.findMany()).type.toBe<Array<{ body: string, tenantId: string }>>()
   expect(await app.tenancy.central.db.query.plans.findFirst()).type.toBe<{ seats: number } | undefined>()
   expect(request.tenancy.db.query).type.not.toHaveProperty('plans')
+})
+
+test("an app's own resource named pg keeps its type", () => {
+  const { tenancy } = Fastify()
+  expect(tenancy.pg).type.toBe<'own'>()
+  expect(tenancy.central).type.not.toHaveProperty('pg')
 })
