@@ -16,6 +16,11 @@ function released (): TenancyError {
 
 /** Implements `TenantClient`. Like a client of node-postgres, it runs its queries one at a time, in order. */
 export class Client extends EventEmitter {
+  /**
+   * No backend has this id. Without one, Kysely would ask Postgres for it and cancel that backend's query later, when
+   * it may be another tenant's.
+   */
+  readonly processID = -1
   readonly #context: PgContext
   readonly #owner: ResourceOwner
   readonly #session: ClientSession

@@ -20,8 +20,11 @@ import type { TenantPool } from './types.js'
 
 type ConnectCallback = (error: unknown, client: Client | undefined, release: Client['release']) => void
 
+const NO_OPTIONS: object = Object.freeze({})
+
 /** Implements `TenantPool`. Drizzle's driver for node-postgres recognises a pool by the name of its class. */
 class Pool extends EventEmitter {
+  readonly options = NO_OPTIONS
   readonly #context: PgContext
   readonly #owner: ResourceOwner
   readonly #executor: Executor

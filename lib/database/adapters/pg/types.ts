@@ -78,6 +78,8 @@ export interface TenantPool extends Queryable {
   /** Does nothing, since all tenants share the connections. `app.close()` closes them. */
   end (): Promise<void>
   end (callback: () => void): void
+  /** Always empty. Kysely's types ask for it. */
+  readonly options: object
   /** These three count the connections of all tenants and servers. */
   readonly totalCount: number
   readonly idleCount: number
