@@ -14,8 +14,18 @@ const server = await testPostgres(t)
 const redis = redisServer.skip ? undefined : await testRedis(t)
 let redisDatabases = 0
 
-/** These pages' programs are tested over a real socket, here, in recipes.test.ts and in batching.test.ts. */
-const TESTED_APART = ['README.md', 'docs/guide/batching.md', 'docs/guide/recipes.md', 'docs/guide/deployment.md']
+/** These pages' programs are tested over a real socket: here, in recipes.test.ts, batching.test.ts or ../layers. */
+const TESTED_APART = [
+  'README.md',
+  'docs/guide/batching.md',
+  'docs/guide/recipes.md',
+  'docs/guide/deployment.md',
+  'docs/guide/better-auth.md',
+  'docs/guide/graphql.md',
+  'docs/guide/pg-boss.md',
+  'docs/guide/trpc.md',
+  'docs/guide/typeorm.md'
+]
 
 const GENERATE_MIGRATIONS = `
   import { mkdir, writeFile } from 'node:fs/promises'

@@ -83,8 +83,8 @@ async function reportErrors (t, files: Record<string, string>): Promise<string> 
   return ts.formatDiagnostics(await compile(t, files), host)
 }
 
-/** These need other packages, so ../sqlite/ and ../layers/ compile them. */
-const COMPILED_APART = ['docs/guide/writing-a-plugin.md', 'docs/guide/prisma.md']
+/** These pages need packages that the checkout lacks, so ../sqlite and ../layers compile them. */
+const COMPILED_APART = ['writing-a-plugin', 'better-auth', 'prisma', 'trpc'].map((name) => `docs/guide/${name}.md`)
 
 for (const page of pages.filter((page) => !COMPILED_APART.includes(page))) {
   const samples = findSamples(await read(page)).filter(({ language }) => language === 'ts')
