@@ -1,4 +1,4 @@
-// A rolling deploy, in the order that docs/guide/operations.md gives.
+// A rolling deploy, in the order that docs/guide/rolling-deploys.md gives.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { audit, runDoctor } from '../checks/audit.js'
 import type { Failure } from '../checks/tally.js'
