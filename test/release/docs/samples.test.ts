@@ -17,14 +17,10 @@ let redisDatabases = 0
 /** These pages' programs are tested over a real socket: here, in recipes.test.ts, batching.test.ts or ../layers. */
 const TESTED_APART = [
   'README.md',
-  'docs/guide/batching.md',
-  'docs/guide/recipes.md',
-  'docs/guide/deployment.md',
-  'docs/guide/better-auth.md',
-  'docs/guide/graphql.md',
-  'docs/guide/pg-boss.md',
-  'docs/guide/trpc.md',
-  'docs/guide/typeorm.md'
+  ...[
+    'batching', 'recipes', 'deployment', 'better-auth', 'graphql', 'knex', 'kysely', 'node-postgres', 'pg-boss',
+    'prisma', 'trpc', 'typeorm'
+  ].map((name) => `docs/guide/${name}.md`)
 ]
 
 const GENERATE_MIGRATIONS = `
@@ -103,7 +99,7 @@ t.test('every setup belongs to a page, and every check to a program', async (t) 
 })
 
 t.test('a page that shows JavaScript files has a program to load them', async (t) => {
-  for (const page of pages) {
+  for (const page of pages.filter((page) => !TESTED_APART.includes(page))) {
     if (Object.keys(findFiles(await read(page))).length > 0) t.equal((await listPrograms(page)).length > 0, true, page)
   }
 })
