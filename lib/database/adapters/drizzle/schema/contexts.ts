@@ -1,10 +1,9 @@
 // The columns, policies and indexes for the `contexts` option of tenantTable.
 // Users' migrations hold the SQL that is generated here, so it must never change.
-import { is, sql, type SQL } from 'drizzle-orm'
+import { is, sql } from 'drizzle-orm'
 import {
   index,
   IndexBuilder,
-  pgPolicy,
   type ExtraConfigColumn,
   type PgColumnBuilderBase,
   type PgTable,
@@ -12,15 +11,11 @@ import {
 } from 'drizzle-orm/pg-core'
 import { isObject, option } from '../../../../shared/checks.js'
 import { badOption } from '../../../../shared/errors.js'
-import {
-  contextPolicy,
-  contextSetting,
-  NO_CONTEXT_MARK,
-  parseContextName
-} from '../../../../shared/postgres/session-settings.js'
+import { parseContextName } from '../../../../shared/postgres/session-settings.js'
 import { quote } from '../../../../shared/text.js'
+import { buildCurrentContextId, defineContextPolicy } from '../../../sql/tenant-policies.js'
 import { getIndexConfig } from '../drizzle-internals.js'
-import { toColumnSql, type IdType } from './isolation.js'
+import { toPolicy, type IdType } from './isolation.js'
 import { buildConstraintName } from './names.js'
 import { cloneIdColumn } from './tenant-column.js'
 import type { ColumnBuilders } from './types.js'
@@ -38,9 +33,6 @@ export interface ContextColumn {
   readonly isRequired: boolean
   readonly builder: PgColumnBuilderBase
 }
-
-const buildSettingSql = (name: string): string => `nullif(current_setting('${contextSetting(name)}', true), '')`
-const cast = (text: string, type: IdType): SQL => sql.raw(type === 'text' ? text : `${text}::${type}`)
 
 /** Validates the `contexts` option, and makes each column that it names default to the context's current id. */
 export function buildContextColumns (
@@ -67,19 +59,9 @@ export function buildContextColumns (
       key,
       type,
       isRequired: option.oneOf(`required of ${subject}`, entry.required ?? false, [true, false]),
-      builder: builder.default(cast(buildSettingSql(name), type))
+      builder: builder.default(sql.raw(buildCurrentContextId(name, type)))
     }
   })
-}
-
-/** The condition of a context's policy. While an optional context is not set, it lets every row through. */
-function buildCondition ({ name, type, isRequired }: ContextColumn, column: ExtraConfigColumn): SQL {
-  const setting = buildSettingSql(name)
-  const columnSql = toColumnSql(column)
-  if (!isRequired) return sql`(select ${sql.raw(setting)} is null) or ${columnSql} = (select ${cast(setting, type)})`
-  // Asking for a setting that cannot exist raises an error, with no need for a function of our own in the database.
-  const settingOrError = `coalesce(${setting}, current_setting('${NO_CONTEXT_MARK}${name}'))`
-  return sql`${columnSql} = ${cast(settingOrError, type)}`
 }
 
 /** Builds a context's policy. A required context also gets an index for that policy, unless `extras` has one. */
@@ -89,16 +71,8 @@ export function buildContextExtras (
   column: ExtraConfigColumn,
   extras: readonly PgTableExtraConfigValue[]
 ): PgTableExtraConfigValue[] {
-  const { name, isRequired } = context
-  const condition = buildCondition(context, column)
-  const policy = pgPolicy(contextPolicy(name), {
-    as: 'restrictive',
-    for: 'all',
-    to: 'public',
-    using: condition,
-    withCheck: condition
-  })
-  return isRequired && !extras.some((extra) => isIndexStartingWith(extra, [tenant, column]))
+  const policy = toPolicy(defineContextPolicy(context), column)
+  return context.isRequired && !extras.some((extra) => isIndexStartingWith(extra, [tenant, column]))
     ? [policy, index(buildConstraintName('context', [tenant, column])).on(tenant, column)]
     : [policy]
 }
