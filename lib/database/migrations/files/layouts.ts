@@ -4,6 +4,7 @@ import { extractProblems } from '../problems.js'
 import type { FileCache } from './file-cache.js'
 import type { Findings } from './findings.js'
 import { readJournal } from './journal.js'
+import { KEPT_JOURNAL, readConvertedLayout } from './layout-converted.js'
 import { hasFlywayFiles, isFlywayName, readFlywayLayout } from './layout-flyway.js'
 import { buildNumberedLayout, findLeftovers } from './layout-numbered.js'
 import { hasSubfolders, readSubfolderLayout } from './layout-subfolders.js'
@@ -103,7 +104,10 @@ export async function findLayout (
   if (hasSubfolders(allFiles)) {
     const isNamedAsMigration = (file: ListedFile): boolean => isNumbered(file) || isSubfolderModule(file, allFiles)
     const files = await findCandidates(allFiles, isNamedAsMigration, cache, findings)
-    return await readSubfolderLayout(files, allFiles, findings)
+    const keptPath = join(folder, KEPT_JOURNAL)
+    const kept = await readJournal(keptPath)
+    if (kept === undefined) return await readSubfolderLayout(files, allFiles, findings)
+    return await readConvertedLayout(files, allFiles, { path: keptPath, entries: kept }, findings)
   }
   if (entries === undefined && hasFlywayFiles(allFiles)) {
     const files = await findCandidates(allFiles, ({ stem }) => isFlywayName(stem), cache, findings)

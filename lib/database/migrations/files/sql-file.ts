@@ -6,6 +6,7 @@ import type { Migration, Script, Tool } from '../script.js'
 import { computeChecksum } from './checksum.js'
 import { stripPsqlInput } from './psql.js'
 import { splitSections, type ReportProblem } from './sections.js'
+import { completeTenantForeignKeys } from './tenant-foreign-keys.js'
 import { getLineNumber, startsLine } from './text.js'
 
 /** The part of a migration that comes from the content of its SQL file. */
@@ -91,8 +92,11 @@ export function parseSqlFile (path: string, source: string): SqlFile {
   const { isTransactional, perTenant } = parseTenancyMarkers(comments, report)
   if (problems.length > 0) throw badMigrations(problems)
 
-  const toScript = (section: Omit<Script, 'path'>): Script =>
-    ({ path, text: section.text, isTransactional: isTransactional && section.isTransactional })
+  const toScript = (section: Omit<Script, 'path'>): Script => ({
+    path,
+    text: completeTenantForeignKeys(section.text),
+    isTransactional: isTransactional && section.isTransactional
+  })
   return {
     tool: sections?.tool,
     checksum: computeChecksum(stripExistingOnly(sections?.checksummed ?? source, perTenant)),

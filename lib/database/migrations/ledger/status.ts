@@ -39,14 +39,29 @@ export function compareWithFolder (
   }
 }
 
+/** `drizzle-kit up` replaces the number that starts each name with a time. A baseline would make them all run again. */
+function findConversionError ({ pending, missing }: LedgerStatus): TenancyError | undefined {
+  for (const name of missing.filter((each) => /^\d{1,13}_/.test(each))) {
+    const renamed = pending.find((each) => /^\d{14}_/.test(each) && each.slice(14) === name.replace(/^\d+/, ''))
+    if (renamed === undefined) continue
+    return new TenancyError(
+      'MIGRATION_FAILED',
+      `The applied migration ${quote(name)} seems to have been renamed to ${quote(renamed)} by drizzle-kit up. ` +
+        'Take meta/_journal.json from before that command, and save it as _journal.json in the folder of migrations. ' +
+        'Do not use baseline, which would make the migration run again'
+    )
+  }
+}
+
 /** Returns an error if an applied migration's file has been edited or removed. */
-export function findDriftError ({ edited, missing }: LedgerStatus): TenancyError | undefined {
+export function findDriftError (status: LedgerStatus): TenancyError | undefined {
+  const { edited, missing } = status
   const changes = [
     ...edited.map((name) => `${quote(name)} was edited`),
     ...missing.map((name) => `${quote(name)} is missing`)
   ]
   if (changes.length === 0) return undefined
-  return new TenancyError(
+  return findConversionError(status) ?? new TenancyError(
     'MIGRATION_FAILED',
     `The applied migration ${changes.join(', and ')}. Restore the file, or accept the folder as it is with baseline`
   )
