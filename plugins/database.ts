@@ -4,7 +4,12 @@ import fp from 'fastify-plugin'
 import { getKernel } from '../lib/core/get-kernel.js'
 import { centralOwner } from '../lib/core/scope/owners.js'
 import { assertKnownDrizzle } from '../lib/database/adapters/drizzle/drizzle-internals.js'
-import { parseDrizzleSettings, type TenantDatabaseOptions } from '../lib/database/adapters/drizzle/options.js'
+import {
+  createSessionConfigs,
+  parseDrizzleSettings,
+  type TenantDatabaseOptions
+} from '../lib/database/adapters/drizzle/options.js'
+import type { ByDrizzleVersion } from '../lib/database/adapters/drizzle/version.js'
 import { createDatabaseViews } from '../lib/database/adapters/drizzle/view.js'
 import { setUpDatabase } from '../lib/database/setup.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
@@ -30,14 +35,20 @@ export type {
   ServerOptions
 } from './postgres.js'
 
-/** Merge `schema: typeof schema`, and `centralSchema` if you pass one, into this interface to type `db.query`. */
+/**
+ * Merge `schema: typeof schema`, and `centralSchema` if you pass one, into this interface to type `db.query`. With
+ * Drizzle 1, merge `relations: typeof relations` and `centralRelations`.
+ */
 export interface DatabaseTypes {}
 
 type SchemaOf<Key extends string, Otherwise> =
   DatabaseTypes extends Record<Key, infer Schema extends Record<string, unknown>> ? Schema : Otherwise
 
-export type TenantDatabase = PostgresJsDatabase<SchemaOf<'schema', Record<string, never>>>
-export type CentralDatabase = PostgresJsDatabase<SchemaOf<'centralSchema', SchemaOf<'schema', Record<string, never>>>>
+type TenantSchema = ByDrizzleVersion<SchemaOf<'schema', Record<string, never>>, SchemaOf<'relations', {}>>
+type CentralSchema = SchemaOf<ByDrizzleVersion<'centralSchema', 'centralRelations'>, TenantSchema>
+
+export type TenantDatabase = PostgresJsDatabase<TenantSchema>
+export type CentralDatabase = PostgresJsDatabase<CentralSchema>
 
 declare module './tenancy.js' {
   interface TenantResources { db: TenantDatabase }
@@ -47,17 +58,18 @@ declare module './tenancy.js' {
 async function fastifyTenantDatabase (app: FastifyInstance, options: TenantDatabaseOptions): Promise<void> {
   const { namespace } = getKernel(app)
   assertKnownDrizzle()
-  const centralSchema = options.centralSchema ?? options.schema
-  await setUpDatabase(app, parseDrizzleSettings(options, namespace), {
+  const settings = parseDrizzleSettings(options, namespace)
+  const configs = createSessionConfigs(options)
+  await setUpDatabase(app, settings, {
     addResources (createExecutor) {
-      const tenantViews = createDatabaseViews(createExecutor, options.schema, options)
-      const centralViews = createDatabaseViews(createExecutor, centralSchema, options)
+      const tenantViews = createDatabaseViews(createExecutor, configs.tenant)
+      const centralViews = createDatabaseViews(createExecutor, configs.central)
       app.tenancy.addResource('db', {
         view: (owner) => (owner === centralOwner ? centralViews : tenantViews)(owner) as unknown as TenantDatabase
       })
     },
     createCentralResources: (createExecutor) =>
-      ({ db: createDatabaseViews(createExecutor, centralSchema, options)(centralOwner) })
+      ({ db: createDatabaseViews(createExecutor, configs.central)(centralOwner) })
   })
 }
 

@@ -3,7 +3,7 @@
 import type { Sql } from 'postgres'
 
 /** Oids: timestamptz, date, time and timestamp, and then arrays of date, timestamptz, timestamp and numeric. */
-const RAW_IN_BOTH_DIRECTIONS = [1184, 1082, 1083, 1114, 1182, 1185, 1115, 1231]
+export const RAW_IN_BOTH_DIRECTIONS = [1184, 1082, 1083, 1114, 1182, 1185, 1115, 1231]
 /** Oids: json and jsonb. They are parsed in results, and must be sent as text. */
 const RAW_IN_PARAMETERS = [114, 3802]
 

@@ -1,33 +1,15 @@
-import {
-  NoopLogger,
-  type Logger,
-  type Query,
-  type RelationalSchemaConfig,
-  type TablesRelationalConfig
-} from 'drizzle-orm'
-import type {
-  PgDialect,
-  PgPreparedQuery,
-  PgTransactionConfig,
-  PreparedQueryConfig,
-  SelectedFieldsOrdered
-} from 'drizzle-orm/pg-core'
+import { NoopLogger, type Query, type TablesRelationalConfig } from 'drizzle-orm'
+import type { PgTransactionConfig } from 'drizzle-orm/pg-core'
 import { PostgresJsSession, PostgresJsTransaction } from 'drizzle-orm/postgres-js'
 import type { Sql } from 'postgres'
+import { TenancyError } from '../../../shared/errors.js'
 import type { Executor } from '../../executor/executor.js'
 import { runInTransaction } from '../../executor/transaction.js'
-import { TenantQuery } from './query.js'
+import type { SessionConfig } from './session-config.js'
 
 type Tables = Record<string, unknown>
 type DrizzleSession = PostgresJsSession<Sql, Tables, TablesRelationalConfig>
 type DrizzleTransaction = PostgresJsTransaction<Tables, TablesRelationalConfig>
-
-/** What all sessions for one Drizzle schema have in common. */
-export interface SessionConfig {
-  readonly dialect: PgDialect
-  readonly schema: RelationalSchemaConfig<TablesRelationalConfig> | undefined
-  readonly logger: Logger | undefined
-}
 
 // The base class needs these two, but every method that would use them is overridden.
 const NO_CLIENT = {} as Sql
@@ -39,19 +21,13 @@ export class TenantSession extends PostgresJsSession<Sql, Tables, TablesRelation
   readonly #executor: Executor
 
   constructor (config: SessionConfig, executor: Executor) {
-    super(NO_CLIENT, config.dialect, config.schema, NO_OPTIONS)
+    super(NO_CLIENT, config.dialect, config.schema as never, NO_OPTIONS)
     this.#config = config
     this.#executor = executor
   }
 
-  override prepareQuery<T extends PreparedQueryConfig> (
-    query: Query,
-    fields: SelectedFieldsOrdered | undefined,
-    _name: string | undefined,
-    _asArrays: boolean,
-    mapper?: (rows: unknown[][]) => T['execute']
-  ): PgPreparedQuery<T> {
-    return new TenantQuery(this.#executor, this.#config.logger, query, fields, mapper)
+  override prepareQuery (query: Query, ...others: unknown[]): never {
+    return this.#config.prepareQuery(this.#executor, query, ...others) as never
   }
 
   override query (text: string, params: unknown[]): ReturnType<DrizzleSession['query']> {
@@ -66,6 +42,14 @@ export class TenantSession extends PostgresJsSession<Sql, Tables, TablesRelation
     work: (tx: DrizzleTransaction) => Promise<T>,
     options?: PgTransactionConfig
   ): Promise<T> {
+    // Drizzle 1 has this option. Postgres accepts a snapshot only before a transaction's first query.
+    if (options !== undefined && Reflect.get(options, 'snapshot') !== undefined) {
+      throw new TenancyError(
+        'UNSUPPORTED',
+        'A transaction cannot import a snapshot, because it starts by entering its tenant. ' +
+          "Run the queries in one transaction with isolationLevel: 'repeatable read'"
+      )
+    }
     const transaction = await this.#executor.begin(options)
     return await runInTransaction(transaction, async () => await work(new TenantTransaction(this.#config, transaction)))
   }
@@ -76,7 +60,7 @@ class TenantTransaction extends PostgresJsTransaction<Tables, TablesRelationalCo
 
   constructor (config: SessionConfig, executor: Executor) {
     const session = new TenantSession(config, executor)
-    super(config.dialect, session as never, config.schema)
+    super(config.dialect, session as never, config.schema as never)
     this.#session = session
   }
 

@@ -1,11 +1,9 @@
-import { createTableRelationsHelpers, DefaultLogger, extractTablesRelationalConfig } from 'drizzle-orm'
-import { PgDialect } from 'drizzle-orm/pg-core'
 import { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
 import { noTenant } from '../../../core/scope/state.js'
 import type { ResourceOwner } from '../../../core/scope/types.js'
 import type { ExecutorFactory } from '../../executor/executor.js'
-import type { TenantDatabaseOptions } from './options.js'
-import { TenantSession, type SessionConfig } from './session.js'
+import type { SessionConfig } from './session-config.js'
+import { TenantSession } from './session.js'
 
 export type DatabaseViews = (owner: ResourceOwner) => PostgresJsDatabase<Record<string, unknown>>
 
@@ -26,17 +24,7 @@ const NO_OWNER: ResourceOwner = { scope () { throw noTenant() }, derive: () => N
  * so there is only one. Each `db` inherits from it and replaces its session. A query builder reads the session when it
  * is created, so it belongs to the tenant that was current then.
  */
-export function createDatabaseViews (
-  createExecutor: ExecutorFactory,
-  tables: Record<string, unknown> | undefined,
-  { casing, logger }: Pick<TenantDatabaseOptions, 'casing' | 'logger'>
-): DatabaseViews {
-  const extracted = tables && extractTablesRelationalConfig(tables, createTableRelationsHelpers)
-  const config: SessionConfig = {
-    dialect: new PgDialect({ casing }),
-    schema: extracted && { fullSchema: tables ?? {}, schema: extracted.tables, tableNamesMap: extracted.tableNamesMap },
-    logger: logger === true ? new DefaultLogger() : logger || undefined
-  }
+export function createDatabaseViews (createExecutor: ExecutorFactory, config: SessionConfig): DatabaseViews {
   const createSession = (owner: ResourceOwner): TenantSession => new TenantSession(config, createExecutor(owner))
   const base = new PostgresJsDatabase(config.dialect, createSession(NO_OWNER) as never, config.schema as never)
 

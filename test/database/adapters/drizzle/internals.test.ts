@@ -28,17 +28,14 @@ t.test('a Drizzle whose column builders cannot be copied is refused', async (t) 
 
 t.test("the pool's connections pass through the same types as a client that Drizzle has set up", async (t) => {
   // postgres.js connects only for a query, and these clients run none.
-  function listChanges (setUp) {
+  function listPassedThrough (setUp) {
     const client = postgres('postgres://127.0.0.1:1/none')
-    const changes = []
-    for (const key of ['parsers', 'serializers']) {
-      const set = (_, oid, convert) => changes.push([key, oid, convert(client) === client])
-      client.options[key] = new Proxy({}, { set })
-    }
+    Object.assign(client.options, { parsers: {}, serializers: {} })
     setUp(client)
-    return changes.sort()
+    return ['parsers', 'serializers'].map((key) =>
+      Object.keys(client.options[key]).filter((oid) => client.options[key][oid](client) === client))
   }
-  const expected = listChanges(drizzle)
-  t.ok(expected.length > 0)
-  t.strictSame(listChanges(disableConversions), expected)
+  const expected = listPassedThrough(drizzle)
+  t.ok(expected.every((oids) => oids.length > 0))
+  t.strictSame(listPassedThrough(disableConversions), expected)
 })

@@ -1,11 +1,10 @@
 // The columns, policies and indexes for the `contexts` option of tenantTable.
 // Users' migrations hold the SQL that is generated here, so it must never change.
-import { is, sql } from 'drizzle-orm'
+import { is } from 'drizzle-orm'
 import {
   index,
   IndexBuilder,
   type ExtraConfigColumn,
-  type PgColumnBuilderBase,
   type PgTable,
   type PgTableExtraConfigValue
 } from 'drizzle-orm/pg-core'
@@ -14,11 +13,11 @@ import { badOption } from '../../../../shared/errors.js'
 import { parseContextName } from '../../../../shared/postgres/session-settings.js'
 import { quote } from '../../../../shared/text.js'
 import { buildCurrentContextId, defineContextPolicy } from '../../../sql/tenant-policies.js'
-import { getIndexConfig } from '../drizzle-internals.js'
-import { toPolicy, type IdType } from './isolation.js'
+import { getIndexConfig } from './drizzle-internals.js'
+import { toDefaultSql, toPolicy, type IdType } from './isolation.js'
 import { buildConstraintName } from './names.js'
 import { cloneIdColumn } from './tenant-column.js'
-import type { ColumnBuilders } from './types.js'
+import type { AnyColumnBuilder, ColumnBuilders } from './types.js'
 
 /** A global symbol, since a schema that spans several packages may load this module more than once. */
 const CONTEXTS = Symbol.for('fastify-tenancy.contexts')
@@ -31,7 +30,7 @@ export interface ContextColumn {
   readonly key: string
   readonly type: IdType
   readonly isRequired: boolean
-  readonly builder: PgColumnBuilderBase
+  readonly builder: AnyColumnBuilder
 }
 
 /** Validates the `contexts` option, and makes each column that it names default to the context's current id. */
@@ -59,7 +58,7 @@ export function buildContextColumns (
       key,
       type,
       isRequired: option.oneOf(`required of ${subject}`, entry.required ?? false, [true, false]),
-      builder: builder.default(sql.raw(buildCurrentContextId(name, type)))
+      builder: builder.default(toDefaultSql(buildCurrentContextId(name, type)))
     }
   })
 }

@@ -5,6 +5,7 @@ import { ForeignKeyBuilder, type PgColumn, type UpdateDeleteAction } from 'drizz
 import { option } from '../../../../shared/checks.js'
 import { badOption } from '../../../../shared/errors.js'
 import { quote } from '../../../../shared/text.js'
+import { IS_DRIZZLE_1 } from '../version.js'
 import { getIdType } from './isolation.js'
 import { buildConstraintName, type TenantKeyColumns } from './names.js'
 import { hasSharedWrites, toTenantKey } from './tenant-column.js'
@@ -26,21 +27,29 @@ const PLAIN_ACTIONS = ['cascade', 'restrict', 'no action'] as const
 class TenantForeignKeyBuilder extends ForeignKeyBuilder {
   readonly #key: TenantKeyColumns
   readonly #target: TenantKeyColumns
+  readonly #hasOwnName: boolean
 
   constructor (name: string, columns: TenantKeyColumns, foreignColumns: TenantKeyColumns) {
     super(() => ({ name, columns, foreignColumns }))
     this.#key = columns
     this.#target = foreignColumns
+    this.#hasOwnName = name !== buildConstraintName('fk', columns, foreignColumns)
   }
 
   override onDelete (action: UpdateDeleteAction = 'no action'): this {
     option.oneOf('onDelete of tenantForeignKey', action, [...PLAIN_ACTIONS, 'set null', 'set default'])
     this.#assertActionIsSafe(action)
     if (action !== 'set null' && action !== 'set default') return super.onDelete(action)
-    // Name the columns to set, so that the tenant column keeps its value. drizzle-kit copies the action into the
+    // Name the columns to set, so that the tenant column keeps its value. drizzle-kit 0.x copies the action into the
     // migration unchanged.
     const columns = this.#key.slice(1).map((column) => quoteActionColumn(column, action))
-    return super.onDelete(`${action} (${columns.join(', ')})` as UpdateDeleteAction)
+    if (!IS_DRIZZLE_1) return super.onDelete(`${action} (${columns.join(', ')})` as UpdateDeleteAction)
+    // drizzle-kit 1.x takes only the plain action. The migration runner adds the list to a key with a generated name.
+    if (!this.#hasOwnName) return super.onDelete(action)
+    throw badOption(
+      `With drizzle-orm 1, a tenantForeignKey of the table ${quote(getTableName(this.#key[0].table))} cannot have ` +
+        `both a name and onDelete: '${action}'. Remove the name`
+    )
   }
 
   override onUpdate (action: UpdateDeleteAction = 'no action'): this {
@@ -68,7 +77,8 @@ function quoteActionColumn ({ name, keyAsName, notNull, table }: PgColumn, actio
       `${subject} needs ${quote(name)} to take NULL. Remove its notNull(), or choose another action`
     )
   }
-  if (keyAsName && (toSnakeCase(name) !== name || toCamelCase(name) !== name)) {
+  // In Drizzle 1, a column knows its final name.
+  if (!IS_DRIZZLE_1 && keyAsName && (toSnakeCase(name) !== name || toCamelCase(name) !== name)) {
     throw badOption(
       `${subject} must spell out the column ${quote(name)}, whose name depends on Drizzle's casing. ` +
         `Give the column its name, as in integer('${toSnakeCase(name)}')`

@@ -10,13 +10,18 @@ import {
   type PolicyDefinition,
   type SharingLevel
 } from '../../../sql/tenant-policies.js'
+import { IS_DRIZZLE_1 } from '../version.js'
+import { getSqlType } from './drizzle-internals.js'
 
 export type { IdType, SharingLevel }
 
 /** The type in which the column's ids are compared, or `undefined` if the column cannot hold an id. */
-export const getIdType = (column: PgColumn): IdType | undefined => toIdType(column.getSQLType())
+export const getIdType = (column: PgColumn): IdType | undefined => toIdType(getSqlType(column))
 
-export const buildCurrentTenantSql = (type: IdType): SQL => sql.raw(buildCurrentTenantId(type))
+/** drizzle-kit 1.x cuts a cast, and any words after it, off the end of a default. Parentheses prevent that. */
+export const toDefaultSql = (text: string): SQL => sql.raw(IS_DRIZZLE_1 && text.includes('::') ? `(${text})` : text)
+
+export const buildCurrentTenantSql = (type: IdType): SQL => toDefaultSql(buildCurrentTenantId(type))
 
 /** Refers to a column in SQL. One with no explicit name is left to Drizzle, which alone knows the `casing` option. */
 const toColumnSql = (column: PgColumn): SQL => sql`${column.keyAsName ? column : sql.identifier(column.name)}`

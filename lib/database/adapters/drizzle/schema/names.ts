@@ -1,11 +1,26 @@
 // Names the constraints and indexes of a tenantTable. Users' migrations hold these names, so the result for a given
 // input must never change.
-import { getTableName } from 'drizzle-orm'
-import type { PgColumn } from 'drizzle-orm/pg-core'
+import { getTableColumns, getTableName } from 'drizzle-orm'
+import type { PgColumn, PgTable } from 'drizzle-orm/pg-core'
 import { hashConstraintName, toSnakeCase, type ConstraintKind } from '../../../sql/constraint-names.js'
 
-/** Gives the same name whether a column spells out `project_id` or leaves that to Drizzle's `casing` option. */
-const getColumnName = (column: PgColumn): string => column.keyAsName ? toSnakeCase(column.name) : column.name
+/** A global symbol, since a schema that spans several packages may load this module more than once. */
+const HAS_CASING = Symbol.for('fastify-tenancy.has-casing')
+
+/** Records that Drizzle 1 has renamed the table's columns. Drizzle 0.45 does so only when it writes SQL. */
+export function markCasing (table: PgTable): void {
+  Object.defineProperty(table, HAS_CASING, { value: true })
+}
+
+/**
+ * Gives the same name whether a column spells out `project_id` or leaves that to a `casing` option. It starts from the
+ * column's key on both versions of Drizzle, whose casing splits a key such as `rawHTMLBody` in another way.
+ */
+function getColumnName ({ name, keyAsName, table }: PgColumn): string {
+  if (!keyAsName) return name
+  const columns = HAS_CASING in table ? Object.entries(getTableColumns(table)) : []
+  return toSnakeCase(columns.find(([, column]) => column.name === name)?.[0] ?? name)
+}
 
 const listNameParts = ([tenant, ...others]: TenantKeyColumns): string[] =>
   [getTableName(tenant.table), ...others.map(getColumnName)]

@@ -1,13 +1,13 @@
 // Adds or adopts the column that holds the tenant's id in a tenantTable, and finds that column again for keys.
 import { getTableColumns, getTableName, is } from 'drizzle-orm'
-import { PgColumn, PgColumnBuilder, pgTable, text, type PgColumnBuilderBase, type PgTable } from 'drizzle-orm/pg-core'
+import { PgColumn, PgColumnBuilder, pgTable, text, type PgTable } from 'drizzle-orm/pg-core'
 import { option } from '../../../../shared/checks.js'
 import { badOption } from '../../../../shared/errors.js'
 import { quote } from '../../../../shared/text.js'
-import { cloneColumnBuilder } from '../drizzle-internals.js'
+import { cloneColumnBuilder, getSqlType } from './drizzle-internals.js'
 import { buildCurrentTenantSql, getIdType, type IdType } from './isolation.js'
 import type { TenantKeyColumns } from './names.js'
-import type { ColumnBuilders } from './types.js'
+import type { AnyColumnBuilder, ColumnBuilders } from './types.js'
 
 /** Global symbols, since a schema that spans several packages may load this module more than once. */
 const TENANT_KEY = Symbol.for('fastify-tenancy.tenant-key')
@@ -17,7 +17,7 @@ export interface TenantColumn {
   /** The column's key in the table's definition. */
   readonly key: string
   readonly type: IdType
-  readonly builder: PgColumnBuilderBase
+  readonly builder: AnyColumnBuilder
 }
 
 /** Builds the column in a throwaway table, to learn its name, type and default. */
@@ -56,7 +56,7 @@ export function cloneIdColumn (
   const type = getIdType(column)
   const subject = `The ${idName} column ${quote(key)} of the table ${quote(table)}`
   if (type === undefined) {
-    throw option.error(subject, 'of type text, varchar, integer, bigint or uuid', column.getSQLType())
+    throw option.error(subject, 'of type text, varchar, integer, bigint or uuid', getSqlType(column))
   }
   if (column.hasDefault || column.generated !== undefined) {
     throw badOption(`${subject} takes the current ${idName}'s id. Remove its default or generated value`)

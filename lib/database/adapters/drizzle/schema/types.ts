@@ -1,17 +1,30 @@
-// The types of tenantTable's options and result.
-import type { BuildColumns, BuildExtraConfigColumns, HasDefault, NotNull } from 'drizzle-orm'
+// The types of tenantTable's options and result. They use only names that both versions of Drizzle export.
+import type { BuildExtraConfigColumns, HasDefault, NotNull } from 'drizzle-orm'
 import type {
-  PgColumnBuilderBase,
+  PgColumnBuilder,
+  pgTable,
   PgTableExtraConfig,
   PgTableExtraConfigValue,
-  PgTableWithColumns,
-  PgTextBuilderInitial
+  PgTextBuilder
 } from 'drizzle-orm/pg-core'
+import type { ByDrizzleVersion } from '../version.js'
 
-export type ColumnBuilders = Record<string, PgColumnBuilderBase>
+export interface AnyColumnBuilder { _: PgColumnBuilder['_'] }
+
+export type ColumnBuilders = Record<string, AnyColumnBuilder>
+
+/** What `text('tenant_id')` returns. */
+type TenantIdBuilder = PgTextBuilder<ByDrizzleVersion<{
+  name: 'tenant_id'
+  dataType: 'string'
+  columnType: 'PgText'
+  data: string
+  enumValues: [string, ...string[]]
+  driverParam: string
+}, [string, ...string[]]>>
 
 /** A column that is never null, and that an insert may omit. */
-type Filled<TBuilder extends PgColumnBuilderBase> = HasDefault<NotNull<TBuilder>>
+type Filled<TBuilder extends AnyColumnBuilder> = HasDefault<NotNull<TBuilder>>
 
 type WithDefaults<TColumns extends ColumnBuilders, TContextKey> = [TContextKey] extends [never]
   ? TColumns
@@ -28,9 +41,7 @@ export type TenantColumns<TColumns extends ColumnBuilders, TKey = undefined, TCo
           ? HasDefault<TColumns[Key]>
           : TColumns[Key]
     }
-  : WithDefaults<TColumns, TContextKey> & {
-    tenantId: Filled<PgTextBuilderInitial<'tenant_id', [string, ...string[]]>>
-  }
+  : WithDefaults<TColumns, TContextKey> & { tenantId: Filled<TenantIdBuilder> }
 
 /** What `tenantTable` returns: an ordinary Drizzle table. */
 export type TenantTable<
@@ -38,12 +49,7 @@ export type TenantTable<
   TColumns extends ColumnBuilders,
   TKey = undefined,
   TContextKey = never
-> = PgTableWithColumns<{
-  name: TName
-  schema: undefined
-  columns: BuildColumns<TName, TenantColumns<TColumns, TKey, TContextKey>, 'pg'>
-  dialect: 'pg'
-}>
+> = ReturnType<typeof pgTable<TName, TenantColumns<TColumns, TKey, TContextKey>>>
 
 export interface TenantTableOptions<
   TName extends string,
@@ -62,6 +68,8 @@ export interface TenantTableOptions<
   sharedWrites?: boolean
   /** For each context, the key of the column that holds its id. With `required`, a query without the context fails. */
   contexts?: Readonly<Record<string, TContextKey | { readonly column: TContextKey, readonly required?: boolean }>>
+  /** With Drizzle 1: how columns that have no name get one from their keys, as in `snakeCase.table`. */
+  casing?: 'snake_case' | 'camelCase'
   /** Indexes, constraints and policies, as in the third argument of `pgTable`. */
   extra?: (
     table: BuildExtraConfigColumns<TName, TenantColumns<TColumns, TKey>, 'pg'>

@@ -1,17 +1,22 @@
-import { DrizzleQueryError, fillPlaceholders, type Logger, type Query } from 'drizzle-orm'
-import { PgPreparedQuery, type PreparedQueryConfig, type SelectedFieldsOrdered } from 'drizzle-orm/pg-core'
-import { TenancyError } from '../../../shared/errors.js'
-import type { Executor } from '../../executor/executor.js'
-import { findDecoder, mapResultRow } from './drizzle-internals.js'
+// Runs the queries of Drizzle 0.45.
+import { fillPlaceholders, type Logger, type Query } from 'drizzle-orm'
+import { PgDialect, type PreparedQueryConfig, type SelectedFieldsOrdered } from 'drizzle-orm/pg-core'
+import type { StreamOptions } from '../../../executor/cursor.js'
+import type { Executor } from '../../../executor/executor.js'
+import { toQueryError } from '../errors.js'
+import { openRowStream, type RowsMapper } from '../row-stream.js'
+import type { Casing } from '../schema/drizzle-internals.js'
+import type { SessionConfig } from '../session-config.js'
+import { STREAM, type Streamable } from '../stream.js'
+import { findDecoder, mapResultRow, PgPreparedQuery, toRelationalSchema } from './drizzle-internals.js'
 
 type Rows = unknown[][]
-type RowsMapper = (rows: Rows) => unknown
 
 /**
  * The object that a Drizzle query builder executes. It replaces Drizzle's own, which goes through a query cache whose
  * keys ignore the tenant, and which creates a dozen promises for each query.
  */
-export class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<T> {
+class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<T> implements Streamable {
   declare joinsNotNullableMap: unknown
   readonly #executor: Executor
   readonly #logger: Logger | undefined
@@ -33,9 +38,7 @@ export class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<
   }
 
   execute (placeholders: Record<string, unknown> = {}): Promise<T['execute']> {
-    const fields = this.#fields
-    const map = this.#mapper ?? (fields && ((rows: Rows) => toObjects(rows, fields, this.joinsNotNullableMap)))
-    return this.#run(placeholders, map)
+    return this.#run(placeholders, this.#findMapper())
   }
 
   all (placeholders: Record<string, unknown> = {}): Promise<T['all']> {
@@ -46,17 +49,26 @@ export class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<
     return this.#fields !== undefined || this.#mapper !== undefined
   }
 
+  [STREAM] (options: StreamOptions | undefined): AsyncGenerator<unknown, void> {
+    const text = this.query.sql
+    const params = fillPlaceholders(this.query.params, {})
+    this.#logger?.logQuery(text, params)
+    const toError = (cause: unknown): Error => toQueryError(cause, text, params)
+    return openRowStream(this.#executor, { text, params, asArrays: true }, this.#findMapper(), toError, options)
+  }
+
+  #findMapper (): RowsMapper | undefined {
+    const fields = this.#fields
+    return this.#mapper ?? (fields && ((rows: Rows) => toObjects(rows, fields, this.joinsNotNullableMap)))
+  }
+
   #run (placeholders: Record<string, unknown>, map: RowsMapper | undefined): Promise<unknown> {
     const text = this.query.sql
     try {
       const params = fillPlaceholders(this.query.params, placeholders)
       this.#logger?.logQuery(text, params)
       const rows = this.#executor.execute({ text, params, asArrays: map !== undefined }) as Promise<Rows>
-      return rows.then(map, (cause: Error) => {
-        if (cause instanceof TenancyError) throw cause
-        // Drizzle's own message quotes the SQL and its parameters, and Fastify would send that to the client.
-        throw Object.assign(new DrizzleQueryError(text, params, cause), { message: 'A database query failed' })
-      })
+      return rows.then(map, (cause: unknown) => { throw toQueryError(cause, text, params) })
     } catch (error) {
       return Promise.reject(error)
     }
@@ -75,4 +87,17 @@ function toObjects (rows: Rows, fields: SelectedFieldsOrdered, joinsNotNullableM
     }
     return object
   })
+}
+
+export function createSessionConfig0 (
+  tables: Record<string, unknown> | undefined,
+  logger: Logger | undefined,
+  casing: Casing | undefined
+): SessionConfig {
+  return {
+    dialect: new PgDialect({ casing }),
+    schema: tables && toRelationalSchema(tables),
+    prepareQuery: (executor, query, fields?: SelectedFieldsOrdered, _name?, _asArrays?, mapper?: RowsMapper) =>
+      new TenantQuery(executor, logger, query, fields, mapper)
+  }
 }
