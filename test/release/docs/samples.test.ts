@@ -18,8 +18,8 @@ let redisDatabases = 0
 const TESTED_APART = [
   'README.md',
   ...[
-    'batching', 'recipes', 'deployment', 'better-auth', 'graphql', 'knex', 'kysely', 'node-postgres', 'pg-boss',
-    'prisma', 'trpc', 'typeorm'
+    'batching', 'recipes', 'deployment', 'better-auth', 'drizzle', 'graphql', 'knex', 'kysely', 'node-postgres',
+    'pg-boss', 'prisma', 'trpc', 'typeorm'
   ].map((name) => `docs/guide/${name}.md`)
 ]
 
