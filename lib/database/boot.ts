@@ -6,6 +6,7 @@ import type { Cluster } from './cluster.js'
 import { getStrategy } from './isolation/strategies.js'
 import { syncCommonGrants } from './isolation/sync-grants.js'
 import { Folders } from './migrations/folders.js'
+import { listTenantRelations } from './migrations/recorded.js'
 import { toLocationKey, type Location } from './location.js'
 import { DEFAULT_SERVER } from './settings.js'
 import { LOCK_NOT_AVAILABLE } from './sql/error-codes.js'
@@ -75,7 +76,8 @@ async function checkAccess (
   try {
     // A table that has lost its policy since the last migration must lose its grant too.
     if (!await syncCommonGrants(cluster, location)) return false
-    const problems = await getStrategy(location).audit(cluster, location, folders.tenantRelations)
+    const relations = await listTenantRelations(cluster, folders, location)
+    const problems = await getStrategy(location).audit(cluster, location, relations)
     for (const { kind, subject, message, cure } of problems) log.warn({ kind, subject }, `${message}. ${cure}`)
     return true
   } catch (error) {

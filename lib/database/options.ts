@@ -2,7 +2,7 @@ import type postgres from 'postgres'
 import type { Scope } from '../core/scope/types.js'
 import type { Awaitable } from '../shared/awaitable.js'
 import type { CONNECTION_OPTIONS } from '../shared/postgres/client-options.js'
-import type { TypeParsers } from './adapters/pg/types.js'
+import type { TenantPool, TypeParsers } from './adapters/pg/types.js'
 import type { Isolation } from './types.js'
 
 export interface ServerOptions {
@@ -39,6 +39,11 @@ export interface TenantPostgresOptions extends ServerOptions {
    * tables too.
    */
   sharedMigrations?: string
+  /**
+   * Makes what the modules in the folders are called with, so that migrations of Kysely or Knex run as SQL files do.
+   * `pg` belongs to one run of one migration. A data module opts out by exporting `migrationClient = false`.
+   */
+  migrationClient?: (pg: TenantPool) => Awaitable<object>
   /** Runs as a new tenant, after its migrations. */
   seed?: (scope: Scope) => Awaitable<unknown>
   /** Further servers for tenants, by name. */

@@ -14,6 +14,7 @@ import type { ProvisioningSteps } from './isolation/strategy.js'
 import type { ModuleRunner } from './migrations/apply/modules.js'
 import { Folders } from './migrations/folders.js'
 import type { MigrationPublisher } from './migrations/publish.js'
+import { listTenantRelations } from './migrations/recorded.js'
 import { MigrationRunner } from './migrations/runner.js'
 import { SignupMigrations } from './migrations/signup.js'
 import type { Location } from './location.js'
@@ -93,7 +94,7 @@ export function createDatabaseProvisioner (
   async function destroy (placement: PlacementRecord, folders?: Folders): Promise<void> {
     await cluster.getServer(placement.server).pool.drain(placement.tenantId, DRAIN_MS)
     const readRelations = async (): Promise<ReadonlySet<string>> =>
-      (folders ?? await Folders.read(settings)).tenantRelations
+      await listTenantRelations(cluster, folders ?? await Folders.read(settings), placement)
     await getStrategy(placement).destroy(cluster, placement, readRelations)
   }
 
@@ -108,7 +109,7 @@ export function createDatabaseProvisioner (
       state.placement = await placements.setState(state.placement, next)
     }
     return {
-      listTenantRelations: () => runner.folders.tenantRelations,
+      listTenantRelations: async () => await listTenantRelations(cluster, runner.folders, state.placement),
       markDataAsOwn: () => { state.ownsData = true },
       setUpDatabase: async () => await runner.setUpDatabase(state.placement),
       migrate: async () => await migrations.migrate(state.placement),

@@ -1,10 +1,13 @@
 // Validates the database plugin's options, and fills in their defaults.
 import { resolve } from 'node:path'
+import pgTypes from 'pg-types'
 import { isObject, MAX_DELAY, option, REGISTER_OPTIONS } from '../shared/checks.js'
 import { badOption } from '../shared/errors.js'
 import { buildSystemSchemaName, DEFAULT_NAMESPACE } from '../shared/names.js'
 import { checkDriverOptions, checkPooler, checkUrl, CONNECTION_OPTIONS } from '../shared/postgres/client-options.js'
+import { toClientFactory } from './adapters/pg/migration-pool.js'
 import type { TypeParsers } from './adapters/pg/types.js'
+import type { ModuleSession } from './migrations/apply/module-session.js'
 import type { ServerOptions, TenantPostgresOptions } from './options.js'
 import { checkName, isSystemSchema } from './sql/identifiers.js'
 import { ISOLATIONS, type Isolation } from './types.js'
@@ -57,6 +60,8 @@ export interface DatabaseSettings {
   /** The schema of the plugin's own tables. */
   readonly systemSchema: string
   readonly folders: { readonly tenant?: string, readonly central?: string, readonly shared?: string }
+  /** Present if the option `migrationClient` is. */
+  readonly createMigrationClient: ((session: ModuleSession) => Promise<unknown>) | undefined
   readonly seed: Options['seed']
   /** Each mode's tenant role: a name, `false` for none, or `undefined` for a role that the plugin creates. */
   readonly roles: Readonly<Partial<Record<Isolation, string | false>>>
@@ -85,6 +90,7 @@ const KEYS = [
   'migrations',
   'centralMigrations',
   'sharedMigrations',
+  'migrationClient',
   'seed',
   'servers',
   'role',
@@ -130,6 +136,7 @@ export function parseDatabaseSettings (
     isolation,
     systemSchema: buildSystemSchemaName(namespace),
     folders: { tenant: folder('migrations'), central: folder('centralMigrations'), shared: folder('sharedMigrations') },
+    createMigrationClient: parseMigrationClient(options),
     seed: options.seed,
     roles: parseRoles(options, isolation, reader.findRelationName(tables.find(reader.hasPolicy))),
     ...parseAffixes(options, namespace),
@@ -149,6 +156,18 @@ export function parseDatabaseSettings (
     lockTimeout: option.integer('lockTimeout', options.lockTimeout ?? 5000, 0, MAX_DELAY),
     types: options.types
   }
+}
+
+function parseMigrationClient ({ migrationClient, types }: Options): DatabaseSettings['createMigrationClient'] {
+  if (migrationClient === undefined) return undefined
+  // An instance of Knex is a function too. It, or a function that ignores the pool, would migrate another database.
+  if (typeof migrationClient !== 'function' || migrationClient.length === 0 || 'queryBuilder' in migrationClient) {
+    throw badOption(
+      'migrationClient must be a function that makes a client from the pool that it is given, such as ' +
+        "(pg) => Knex({ client: 'pg', connectionPool: pg })"
+    )
+  }
+  return toClientFactory(migrationClient, types ?? pgTypes)
 }
 
 function parseServers (options: Options): Map<string, ServerSettings> {

@@ -10,6 +10,8 @@ import { printable, quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
 import { findSharedTablesKey, getStrategy, toCommonGrantsKey } from '../isolation/strategies.js'
 import { Folders } from '../migrations/folders.js'
+import { listTenantRelations } from '../migrations/recorded.js'
+import { toSearchableText } from '../migrations/script.js'
 import { selectTenants } from '../migrations/rollout/selection.js'
 import type { MigrationResult, Migrations } from '../migrations/types.js'
 import { getLocationName } from '../location.js'
@@ -32,7 +34,7 @@ export async function runDoctor (
   const tenants = selected.map(({ tenant }) => tenant)
   const ready = [...placements.values()].filter(({ state }) => state === 'ready')
   const folders = await Folders.read(cluster.settings)
-  const hasSharing = folders.tenant.migrations.some(({ up }) => up.text.includes(READABLE_IDS))
+  const hasSharing = folders.tenant.migrations.some((each) => toSearchableText(each).includes(READABLE_IDS))
 
   const accessProblems = await checkAccess(cluster, ready, folders)
   const policyProblems = kernel.scopes.hasContexts ? await checkContextPolicies(cluster, ready) : []
@@ -60,7 +62,8 @@ export async function runDoctor (
 async function checkAccess (cluster: Cluster, ready: readonly PlacementRecord[], folders: Folders): Promise<Problem[]> {
   const problems: Problem[] = []
   for (const location of new Map(ready.map((placement) => [toCommonGrantsKey(placement), placement])).values()) {
-    const audit = getStrategy(location).audit(cluster, location, folders.tenantRelations)
+    const audit = listTenantRelations(cluster, folders, location)
+      .then(async (relations) => await getStrategy(location).audit(cluster, location, relations))
     problems.push(...await audit.catch((error: Error) => [toUnreachable(`server ${location.server}`, error)]))
   }
   return problems

@@ -2,6 +2,7 @@
 // in a scratch database. Where it cannot, it compares the tenants with each other.
 import { createHash } from 'node:crypto'
 import { compareObjects } from '../migrations/check/structure.js'
+import { addRecorded } from '../migrations/recorded.js'
 import { listSome } from '../security/table-privileges.js'
 import type { Problem } from '../types.js'
 import { buildReference, readObjects, type DriftCheck, type Objects, type Reference } from './schema-objects.js'
@@ -58,7 +59,9 @@ export async function checkSchemaDrift (check: DriftCheck, subjects: readonly Su
   const [first] = subjects
   if (first === undefined || check.folders.tenant.migrations.length === 0) return []
   const { server, isolation } = first.placement
-  const reference = await buildReference(check, server, isolation).catch((err: unknown) => {
+  // If the tenant cannot be reached, reading its objects reports that.
+  const recorded = await addRecorded(check.cluster, check.folders, first.placement).catch(() => check.folders)
+  const reference = await buildReference({ ...check, folders: recorded }, server, isolation).catch((err: unknown) => {
     check.log.warn({ err, server, isolation }, 'could not try the migrations, so tenants are compared with each other')
   })
 
@@ -66,7 +69,7 @@ export async function checkSchemaDrift (check: DriftCheck, subjects: readonly Su
   const byChecksum = new Map<string, Group>()
   const groupOf = new Map<Subject, Group>()
   const unreachable = await checkEach(subjects, async (subject) => {
-    const own = await readObjects(check, subject.placement)
+    const own = await readObjects({ ...check, folders: reference?.folders ?? recorded }, subject.placement)
     const objects = reference === undefined ? own : renameAfterReference(own, subject.placement.schema, reference)
     const checksum = createHash('sha256').update(JSON.stringify([...objects].sort())).digest('hex')
     const group = byChecksum.get(checksum) ?? { objects, subjects: [] }

@@ -9,8 +9,9 @@ import { ScratchDatabase } from '../migrations/check/scratch.js'
 import { listObjects } from '../migrations/check/structure.js'
 import { chooseTrialIds, createTrialTenant, migrateTrialCentral } from '../migrations/check/trial-tenants.js'
 import type { Folders } from '../migrations/folders.js'
-import { OTHER_LEDGER_NAMES } from '../migrations/ledger/other-tools.js'
-import type { Extension, Migration } from '../migrations/script.js'
+import { belongsToOtherLedger } from '../migrations/ledger/other-tools.js'
+import { addRecorded } from '../migrations/recorded.js'
+import { isSchemaModule, type Extension } from '../migrations/script.js'
 import type { PlacementRecord } from '../placement/placements.js'
 import { MAIN_DATABASE } from '../pool/connection.js'
 import { DEFAULT_SERVER } from '../settings.js'
@@ -24,6 +25,8 @@ export type Objects = ReadonlySet<string>
 export interface Reference {
   readonly objects: Objects
   readonly schema: string
+  /** The folders, with what their schema modules created there. An adopted tenant's ledger does not have that. */
+  readonly folders: Folders
 }
 
 /** A migration can work out a date when it runs, and write it into a default or a constraint. */
@@ -45,7 +48,7 @@ export interface DriftCheck {
 const normalise = (phrase: string): string => phrase.replaceAll('"', '').replace(DATE_LITERAL, 'DATE')
 
 /** A trial skips statements that would reach beyond its database, but it cannot skip these. */
-function mayReachBeyondDatabase ({ up: { text } }: Migration): boolean {
+function mayReachBeyondDatabase (text: string): boolean {
   return OTHER_DATABASE.test(text) || (DYNAMIC_SQL.test(text) && SERVER_WIDE.test(text))
 }
 
@@ -56,7 +59,7 @@ export async function readObjects (check: DriftCheck, placement: PlacementRecord
   const { sharesTables } = getStrategy(placement)
   const isIncluded = (name: string): boolean => sharesTables
     ? own.find(name) !== undefined && !reported.has(`${placement.schema}.${name}`)
-    : own.find(name) !== undefined || (common.find(name) === undefined && !OTHER_LEDGER_NAMES.includes(name))
+    : own.find(name) !== undefined || (common.find(name) === undefined && !belongsToOtherLedger(name))
   const prelude = `${cluster.lockTimeoutSql}; ${cluster.buildTenantSettingsSql(placement, placement.tenantId)}`
   return await cluster.getServer(placement.server).withTransaction(placement, prelude, async (sql) => {
     const objects = new Set<string>()
@@ -94,14 +97,17 @@ async function listPreinstalledExtensions (
 export async function buildReference (check: DriftCheck, server: string, isolation: Isolation): Promise<Reference> {
   const { cluster, folders } = check
   const risky = [folders.shared, folders.central, folders.tenant]
-    .flatMap(({ migrations }) => migrations).find(mayReachBeyondDatabase)
+    .flatMap(({ migrations }) => migrations).find(({ up }) => mayReachBeyondDatabase(up.text))
   if (risky !== undefined) throw new Error(`The migration ${quote(risky.name)} may change roles or another database`)
-  const hasModules = folders.tenant.migrations.some(({ up }) => up.moduleExport !== undefined)
+  const hasModules = folders.tenant.migrations.some((each) => each.up.moduleExport && !isSchemaModule(each))
   if (hasModules && cluster.settings.roles[isolation] === false) {
     throw new Error('A migration module may create tables, and modules are not run in a scratch database')
   }
   const roles = (['shared', 'central', isolation] as const).flatMap((use) => [...folders.getDialect(use).own.roles])
   const scratch = new ScratchDatabase(cluster, roles, server)
+  scratch.checkModuleSql = (text) => {
+    if (mayReachBeyondDatabase(text)) throw new Error('A migration module may change roles or another database')
+  }
   const trialFolders = folders.forTrial()
   try {
     await scratch.open()
@@ -110,7 +116,9 @@ export async function buildReference (check: DriftCheck, server: string, isolati
     await migrateTrialCentral(scratch, trialFolders)
     const [id] = chooseTrialIds(folders)
     const placement = await createTrialTenant(scratch, trialFolders, isolation, id, 'A scratch tenant')
-    return { objects: await readObjects({ ...check, cluster: scratch.cluster }, placement), schema: placement.schema }
+    const recorded = await addRecorded(scratch.cluster, folders, placement)
+    const objects = await readObjects({ ...check, cluster: scratch.cluster, folders: recorded }, placement)
+    return { objects, schema: placement.schema, folders: recorded }
   } finally {
     await scratch.close()
   }

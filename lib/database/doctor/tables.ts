@@ -4,6 +4,7 @@ import { printable } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
 import { getStrategy, toCommonGrantsKey } from '../isolation/strategies.js'
 import type { Folders } from '../migrations/folders.js'
+import { addRecorded } from '../migrations/recorded.js'
 import type { PlacementRecord } from '../placement/placements.js'
 import { filterTenantRelations, findSharedTable } from '../security/common-grants.js'
 import { describeHiddenExtension, listHiddenExtensions } from '../security/hidden-extensions.js'
@@ -100,5 +101,6 @@ export async function checkTables (
   subjects: readonly Subject[]
 ): Promise<Problem[]> {
   const firsts = new Set(groupBy(subjects, toCommonGrantsKey).map(([first]) => first))
-  return await checkEach(subjects, (subject) => checkSubject(cluster, folders, subject, firsts.has(subject)))
+  return await checkEach(subjects, async (subject) =>
+    await checkSubject(cluster, await addRecorded(cluster, folders, subject.placement), subject, firsts.has(subject)))
 }

@@ -8,6 +8,7 @@ import { toEnterError } from '../executor/errors.js'
 import { buildTextQuery, createEnterSql } from '../executor/queries.js'
 import { getStrategy } from '../isolation/strategies.js'
 import type { Folders } from '../migrations/folders.js'
+import { toSearchableText } from '../migrations/script.js'
 import { findSharedTable, WRITE_PRIVILEGES } from '../security/common-grants.js'
 import { describeMissingAccess, findMissingAccess, listSome, type MissingAccess } from '../security/table-privileges.js'
 import { findProtection, isTable, type Relation } from '../sql/catalogue.js'
@@ -112,7 +113,7 @@ export async function checkTenantAccess (
   if (role === null) return await tryAsTenant(cluster, examination, wanted)
 
   // A migration may take writes from the role on purpose, to make a table append-only.
-  const mayWrite = !folders.tenant.migrations.some(({ up }) => mayRevokeFrom(up.text, role))
+  const mayWrite = !folders.tenant.migrations.some((each) => mayRevokeFrom(toSearchableText(each), role))
   const missing = await findMissingAccess(sql, role, wanted.map((relation) => {
     const isWritable = findSharedTable(cluster.settings, relation)?.isWritable ?? (mayWrite && isTable(relation))
     return { oid: relation.oid, privileges: isWritable ? WRITE_PRIVILEGES : ['SELECT'] }

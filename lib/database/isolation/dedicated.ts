@@ -79,7 +79,7 @@ export abstract class DedicatedStrategy {
     // The owner role owns a schema that it has created. In a new database, `public` may have another owner.
     if (placement.adopted || placement.database !== null) {
       const role = await this.getRole(cluster, cluster.getServer(placement.server))
-      await assertNotClosedByOtherOwner(cluster, placement, role, steps.listTenantRelations())
+      await assertNotClosedByOtherOwner(cluster, placement, role, await steps.listTenantRelations())
     }
     await steps.seedAndActivate()
   }

@@ -45,11 +45,11 @@ export class RowStrategy implements IsolationStrategy {
       await this.create(cluster, placement)
       await steps.migrate()
       const role = await this.getRole(cluster, cluster.getServer(placement.server))
-      await assertNotClosedByOtherOwner(cluster, placement, role, steps.listTenantRelations())
+      await assertNotClosedByOtherOwner(cluster, placement, role, await steps.listTenantRelations())
     }
     if (!placement.adopted) {
       // This follows the migrations, because one of them may give existing rows this tenant's id.
-      if (await hasTenantRows(cluster, placement, steps.listTenantRelations())) {
+      if (await hasTenantRows(cluster, placement, await steps.listTenantRelations())) {
         const message = `There are rows with the id ${quote(placement.tenantId)} already`
         throw new TenancyError('CONFLICT', `${message}. Take them over with ${HOW_TO_ADOPT}`)
       }

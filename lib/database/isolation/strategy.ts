@@ -22,7 +22,7 @@ export interface LocationRequest {
 /** The steps of creating a tenant that are the same in every mode. A strategy calls those that it needs, in order. */
 export interface ProvisioningSteps {
   /** The names of the tables and SQL views that the tenants' migrations create. */
-  listTenantRelations (): ReadonlySet<string>
+  listTenantRelations (): Promise<ReadonlySet<string>>
   /** Allows the tenant's data to be destroyed if a later step fails. */
   markDataAsOwn (): void
   /** Creates the plugin's own schema in the tenant's database. */

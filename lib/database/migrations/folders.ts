@@ -5,18 +5,13 @@ import { inspectFolder, NO_FOLDER, type Inspection } from './files/folder.js'
 import { badMigrations, type MigrationProblem } from './problems.js'
 import { compile, type Compiled } from './rewrite/compile.js'
 import type { Dialect } from './rewrite/dialect.js'
-import { buildInventory, listRelationNames, type Inventory } from './rewrite/inventory.js'
+import { buildInventory, Inventory, listRelationNames } from './rewrite/inventory.js'
 import type { Folder, Migration } from './script.js'
 
 /** What a folder is applied to: the tenants of one isolation mode, the central database, or every database. */
 export type FolderUse = Isolation | 'central' | 'shared'
 
 const caches = new WeakMap<DatabaseSettings['folders'], FileCache>()
-
-const buildFolderInventory = (...folders: Folder[]): Inventory =>
-  buildInventory(
-    folders.flatMap(({ migrations }) => migrations.flatMap(({ up, down }) => (down === undefined ? [up] : [up, down])))
-  )
 
 /** The app's three folders of migrations, as they were when they were read. */
 export class Folders {
@@ -25,6 +20,8 @@ export class Folders {
   readonly shared: Folder
   readonly #settings: DatabaseSettings
   readonly #isTrial: boolean
+  /** What each folder's schema modules have created, as far as ledgers have been read. */
+  readonly #created: ReadonlyMap<Folder, Inventory>
   readonly #dialects = new Map<FolderUse, Dialect>()
   #tenantRelations: ReadonlySet<string> | undefined
 
@@ -33,8 +30,10 @@ export class Folders {
     tenant: Folder,
     central: Folder,
     shared: Folder,
-    isTrial: boolean = false
+    isTrial: boolean = false,
+    created: ReadonlyMap<Folder, Inventory> = new Map()
   ) {
+    this.#created = created
     this.#settings = settings
     this.#isTrial = isTrial
     this.tenant = tenant
@@ -50,8 +49,9 @@ export class Folders {
     const cache = caches.get(settings.folders) ?? new FileCache()
     caches.set(settings.folders, cache)
     const { folders: paths } = settings
-    const inspect = async (path: string | undefined): Promise<Inspection> =>
-      path === undefined ? { folder: NO_FOLDER, problems: [] } : await inspectFolder(path, cache, Object.values(paths))
+    const inspect = async (path: string | undefined): Promise<Inspection> => path === undefined
+      ? { folder: NO_FOLDER, problems: [] }
+      : await inspectFolder(path, cache, Object.values(paths), settings.createMigrationClient !== undefined)
     const [tenant, central, shared] = await Promise.all([
       inspect(paths.tenant),
       inspect(paths.central),
@@ -65,8 +65,17 @@ export class Folders {
 
   /** The names of the tables and SQL views that the tenants' migrations create. */
   get tenantRelations (): ReadonlySet<string> {
-    this.#tenantRelations ??= listRelationNames(this.tenant.migrations.map(({ up }) => up))
+    this.#tenantRelations ??= new Set([
+      ...listRelationNames(this.tenant.migrations.map(({ up }) => up)),
+      ...this.#created.get(this.tenant)?.relations ?? []
+    ])
     return this.#tenantRelations
+  }
+
+  /** The same for the central folder. */
+  get centralRelations (): ReadonlySet<string> {
+    const created = this.#created.get(this.central)?.relations ?? []
+    return new Set([...listRelationNames(this.central.migrations.map(({ up }) => up)), ...created])
   }
 
   get hasPerTenantMigrations (): boolean {
@@ -81,6 +90,13 @@ export class Folders {
   /** The same folders, without the statements whose effects would reach beyond a scratch database. */
   forTrial (): Folders {
     return new Folders(this.#settings, this.tenant, this.central, this.shared, true)
+  }
+
+  /** The same folders, with more knowledge of what the schema modules of one of them create. */
+  withCreated (folder: Folder, inventory: Inventory): Folders {
+    const merged = new Inventory().merge(this.#created.get(folder) ?? new Inventory()).merge(inventory)
+    const created = new Map(this.#created).set(folder, merged)
+    return new Folders(this.#settings, this.tenant, this.central, this.shared, this.#isTrial, created)
   }
 
   get (use: FolderUse): Folder {
@@ -101,8 +117,8 @@ export class Folders {
       isTrial: this.#isTrial,
       sharedSchemas,
       rowSchema,
-      own: buildFolderInventory(this.get(use)),
-      common: mode === 'central' ? buildInventory([]) : buildFolderInventory(this.central, this.shared)
+      own: this.#buildInventory(this.get(use)),
+      common: mode === 'central' ? new Inventory() : this.#buildInventory(this.central, this.shared)
     }
     this.#dialects.set(use, dialect)
     return dialect
@@ -124,6 +140,13 @@ export class Folders {
       ...warnings,
       ...this.#compile(use, migrations, 'up').flatMap((compiled) => compiled.warnings.map(({ message }) => message))
     ]
+  }
+
+  #buildInventory (...folders: Folder[]): Inventory {
+    const migrations = folders.flatMap((folder) => folder.migrations)
+    const inventory = buildInventory(migrations.flatMap(({ up, down }) => down === undefined ? [up] : [up, down]))
+    for (const created of folders.flatMap((folder) => this.#created.get(folder) ?? [])) inventory.merge(created)
+    return inventory
   }
 
   #compile (use: FolderUse, migrations: readonly Migration[], direction: 'up' | 'down'): Compiled[] {

@@ -28,7 +28,7 @@ export function mapReport (report: Report, change: (report: Report) => Report): 
 function toReport (folder: Folder, { done, entries, ...failure }: TenantOutcome): Report {
   if (entries === undefined) return { ...EMPTY_REPORT, ...failure }
   const status = compareWithFolder(entries, folder)
-  const error = failure.error ?? findDriftError(status)
+  const error = failure.error ?? findDriftError(status, folder)
   return { migrations: done, ...status, ...failure, ...error !== undefined && { error }, entries }
 }
 

@@ -1,3 +1,4 @@
+import { identifier } from '../../shared/postgres/quote.js'
 import type { Cluster } from '../cluster.js'
 import { getStrategy, toCommonGrantsKey } from '../isolation/strategies.js'
 import type { Location } from '../location.js'
@@ -15,13 +16,14 @@ import { Ledger } from './ledger/ledger.js'
 import { listNeverApplied } from './ledger/status.js'
 import { createReport, EMPTY_REPORT, mergeSharedReport, type Report } from './report.js'
 import { listRelationNames } from './rewrite/inventory.js'
-import type { Folder, Migration } from './script.js'
+import { isSchemaModule, type Folder, type Migration } from './script.js'
 
 /** What is migrated as a unit: one tenant, or row tenants that use the same tables. `null` is the central database. */
 export type Target = readonly [PlacementRecord, ...PlacementRecord[]] | null
 
 export interface RunnerOptions {
   readonly runModule: ModuleRunner
+  readonly beforeModuleSql?: MigrationTask['beforeModuleSql']
   readonly stop?: StopCondition
   /** How many row tenants run their per-tenant migrations at once. */
   readonly concurrency?: number
@@ -38,14 +40,14 @@ const NOTHING_TO_DO: Outcome = { done: [], entries: undefined }
 export class MigrationRunner {
   readonly folders: Folders
   readonly #cluster: Cluster
-  readonly #options: Required<RunnerOptions>
+  readonly #options: RunnerOptions & Required<Pick<RunnerOptions, 'stop' | 'concurrency'>>
   readonly #results = new Map<string, Promise<unknown>>()
 
   constructor (cluster: Cluster, folders: Folders, options: RunnerOptions) {
-    const { runModule, stop = new StopCondition(), concurrency = 1 } = options
+    const { stop = new StopCondition(), concurrency = 1 } = options
     this.folders = folders
     this.#cluster = cluster
-    this.#options = { runModule, stop, concurrency }
+    this.#options = { ...options, stop, concurrency }
   }
 
   async status (target: Target): Promise<Report> {
@@ -135,10 +137,16 @@ export class MigrationRunner {
   /** The shared folder's ledger gets every migration, if the ledger is empty and all the folder's tables exist. */
   async #baselineSharedFolder (task: MigrationTask): Promise<Outcome> {
     return await writeBaseline(this.#cluster, task, async (entries, sql) => {
-      const names = [...listRelationNames(task.folder.migrations.map(({ up }) => up))]
+      const { migrations } = task.folder
+      // What a schema module creates is unknown until it has run, so the option stands in for that.
+      const listed = migrations.some(isSchemaModule) ? this.#cluster.settings.sharedTables : []
+      const names = [
+        ...[...listRelationNames(migrations.map(({ up }) => up))].map(identifier),
+        ...listed.map(({ schema, name }) => [...schema === undefined ? [] : [schema], name].map(identifier).join('.'))
+      ]
       const existing = await sql`
         select from pg_catalog.unnest(${names}::text[]) as name
-        where pg_catalog.to_regclass(pg_catalog.quote_ident(name)) is not null`
+        where pg_catalog.to_regclass(name) is not null`
       return names.length > 0 && existing.count === names.length ? chooseAllIfEmpty(task.folder, entries) : []
     })
   }
@@ -190,8 +198,9 @@ export class MigrationRunner {
     return { ...task, placement, environment }
   }
 
-  #createBaseTask (folder: Folder): Pick<MigrationTask, 'folder' | 'runModule' | 'signal'> {
-    return { folder, runModule: this.#options.runModule, signal: this.#options.stop.signal }
+  #createBaseTask (folder: Folder): Pick<MigrationTask, 'folder' | 'runModule' | 'beforeModuleSql' | 'signal'> {
+    const { runModule, beforeModuleSql, stop: { signal } } = this.#options
+    return { folder, runModule, beforeModuleSql, signal }
   }
 
   #getFolder (target: Target): Folder {

@@ -8,6 +8,11 @@ export interface Script {
   readonly isTransactional: boolean
   /** For a JavaScript or TypeScript module, whose `text` is empty: the function to call. */
   readonly moduleExport?: 'up' | 'down'
+  /**
+   * For a schema module: its code. Such a module gets the result of the option `migrationClient`, and runs as an SQL
+   * file does. Any other module is a data module.
+   */
+  readonly schemaModuleCode?: string
 }
 
 export interface Migration {
@@ -21,7 +26,7 @@ export interface Migration {
   readonly fileChecksum?: string
   readonly up: Script
   readonly down: Script | undefined
-  /** In the tenants' folder, such a migration runs once for each tenant, as that tenant. True for every module. */
+  /** In the tenants' folder, such a migration runs once for each tenant, as that tenant. True for a data module. */
   readonly isPerTenant?: boolean
   /** A per-tenant migration that a new tenant records without running. */
   readonly skipsNewTenants?: boolean
@@ -29,7 +34,13 @@ export interface Migration {
   readonly isRepeatable?: boolean
 }
 
-export type Tool = 'drizzle' | 'prisma' | 'golang-migrate' | 'flyway' | 'dbmate' | 'goose' | 'sql-migrate'
+export const isSchemaModule = ({ up }: Migration): boolean => up.schemaModuleCode !== undefined
+
+/** The text in which to search for SQL that a migration may run. */
+export const toSearchableText = ({ up }: Migration): string => up.schemaModuleCode ?? up.text
+
+export type Tool =
+  'drizzle' | 'prisma' | 'golang-migrate' | 'flyway' | 'dbmate' | 'goose' | 'sql-migrate' | 'kysely' | 'knex'
 
 export interface Folder {
   readonly path: string | undefined

@@ -3,12 +3,13 @@ import type { Cluster } from '../../cluster.js'
 import { getStrategy } from '../../isolation/strategies.js'
 import type { Location } from '../../location.js'
 import { findSharedTable, type CommonGrants } from '../../security/common-grants.js'
-import { DEFAULT_SERVER } from '../../settings.js'
+import { DEFAULT_SERVER, type DatabaseSettings } from '../../settings.js'
 import { findKeptNames, findProtection, listNamesInPublic, listRelations, type Relation } from '../../sql/catalogue.js'
 import type { Folders } from '../folders.js'
+import { addRecorded } from '../recorded.js'
 import { compile, type Compiled } from '../rewrite/compile.js'
-import type { Dialect } from '../rewrite/dialect.js'
-import { buildInventory, listRelationNames } from '../rewrite/inventory.js'
+import { isRedirected, type Dialect } from '../rewrite/dialect.js'
+import { buildInventory, Inventory } from '../rewrite/inventory.js'
 import type { Migration, Script } from '../script.js'
 import { installExtensions } from './extensions.js'
 
@@ -19,16 +20,17 @@ interface RoleAccess {
 
 /** What all tenants of one isolation mode in one database have in common. A run works it out once. */
 export class MigrationEnvironment {
-  readonly dialect: Dialect
+  #dialect: Dialect
   /** The tenant role, or `null` if there is none. */
   readonly role: string | null
   /** The relations on the search path that these tenants' migrations must not use: their names, by oid. */
   readonly forbiddenRelations: ReadonlyMap<number, string>
   readonly #grants: CommonGrants | undefined
-  readonly #compiled = new Map<Script, Compiled>()
+  /** Absent in a copy from `forModules`, whose dialect changes. */
+  #compiled: Map<Script, Compiled> | undefined = new Map()
 
   constructor (dialect: Dialect, access?: RoleAccess, forbidden: ReadonlyMap<number, string> = new Map()) {
-    this.dialect = dialect
+    this.#dialect = dialect
     this.role = access?.role ?? null
     this.#grants = access?.grants
     this.forbiddenRelations = forbidden
@@ -41,7 +43,7 @@ export class MigrationEnvironment {
   static async prepare (
     cluster: Cluster,
     location: Location,
-    folders: Folders,
+    asRead: Folders,
     withExtensions: boolean
   ): Promise<MigrationEnvironment> {
     const { settings } = cluster
@@ -50,6 +52,7 @@ export class MigrationEnvironment {
     const otherTables = await cluster.sharedTableLists.listOtherTables()
     const grants = strategy.getCommonGrants(settings, location).keeping(otherTables)
     const role = await strategy.getRole(cluster, server)
+    const folders = await addRecorded(cluster, asRead, location, strategy.sharesDatabase ? ['central', 'shared'] : [])
     const dialect = folders.getDialect(location.isolation)
     if (strategy.sharesDatabase && withExtensions) {
       const { extensions } = buildInventory(folders.tenant.migrations.map(({ up }) => up))
@@ -63,7 +66,7 @@ export class MigrationEnvironment {
       const sharedOids = common.filter((each) => findSharedTable(settings, each) !== undefined).map(({ oid }) => oid)
       // On the central server, the row-mode tables can be in the same schema as the central tables.
       const isBesideCentral = strategy.sharesTables && location.server === DEFAULT_SERVER
-      const centralNames = listRelationNames(isBesideCentral ? folders.central.migrations.map(({ up }) => up) : [])
+      const centralNames = isBesideCentral ? folders.centralRelations : new Set()
       const forbidden = common.filter((relation) => {
         const { oid, schema, name, usedBy } = relation
         if (sharedOids.some((table) => table === oid || usedBy.includes(String(table)))) return false
@@ -77,14 +80,34 @@ export class MigrationEnvironment {
     })
   }
 
+  get dialect (): Dialect {
+    return this.#dialect
+  }
+
+  /** A copy for one task, to whose dialect schema modules add what they create. `created` is what they did before. */
+  forModules (created: Inventory): MigrationEnvironment {
+    const own = new Inventory().merge(this.dialect.own).merge(created)
+    const access = this.#grants && { role: this.role, grants: this.#grants }
+    const copy = new MigrationEnvironment({ ...this.dialect, own }, access, this.forbiddenRelations)
+    copy.#compiled = undefined
+    return copy
+  }
+
+  /** Learns the names of the extensions that modules have installed since the environment was prepared. */
+  async readKeptNames (sql: ISql, { sharedSchemas }: DatabaseSettings): Promise<void> {
+    if (!isRedirected(this.dialect)) return
+    const keptNames = new Map([...await findKeptNames(sql, sharedSchemas, []), ...this.dialect.keptNames])
+    this.#dialect = { ...this.dialect, keptNames }
+  }
+
   /** Brings the role's common grants up to date, or only those on the relations with these oids. */
   async syncGrants (sql: ISql, changedOids?: readonly number[]): Promise<void> {
     if (this.role !== null) await this.#grants?.sync(sql, this.role, changedOids)
   }
 
   compile (migration: Migration, script: Script): Compiled {
-    const compiled = this.#compiled.get(script) ?? compile(migration, script, this.dialect)
-    this.#compiled.set(script, compiled)
+    const compiled = this.#compiled?.get(script) ?? compile(migration, script, this.dialect)
+    this.#compiled?.set(script, compiled)
     return compiled
   }
 }

@@ -1,4 +1,4 @@
-import { PostgresError } from 'postgres'
+import { PostgresError, type ISql } from 'postgres'
 import { toLockKey } from '../../../shared/postgres/lock-key.js'
 import { identifier } from '../../../shared/postgres/quote.js'
 import type { Cluster } from '../../cluster.js'
@@ -39,4 +39,33 @@ export async function installExtensions (
       if (!extension.isOptional || !(error instanceof PostgresError)) throw error
     })
   }
+}
+
+/**
+ * Does the same for an extension that shows only while its migration runs. It uses the migration's transaction, because
+ * a burst of signups could hold every connection and wait for one more.
+ */
+export async function installInTransaction (
+  cluster: Cluster,
+  location: Pick<Location, 'server' | 'database'>,
+  sql: ISql,
+  extension: Extension
+): Promise<void> {
+  if ((await sql`select from pg_catalog.pg_extension where extname = ${extension.name}`).count > 0) return
+  const [defaultSchema = 'public'] = cluster.settings.sharedSchemas
+  const schema = extension.schema ?? defaultSchema
+  // Whoever has the lock keeps it until the end of a migration, however long that takes.
+  await sql.unsafe(`savepoint tenancy_extension; set local lock_timeout = 0; ${LOCK_SQL}; ${cluster.lockTimeoutSql}`)
+  try {
+    if (!await hasSchema(sql, schema)) await sql.unsafe(`create schema ${identifier(schema)}`)
+    await sql.unsafe(extension.toSql(defaultSchema))
+  } catch (error) {
+    if (!(error instanceof PostgresError)) throw error
+    const needsAdmin = error.code === INSUFFICIENT_PRIVILEGE && cluster.getServer(location.server).hasAdmin
+    if (!needsAdmin && !extension.isOptional) throw error
+    // This also releases the lock, which the admin's connection needs.
+    await sql.unsafe('rollback to savepoint tenancy_extension')
+    if (needsAdmin) await installExtensions(cluster, location, [extension])
+  }
+  await sql.unsafe('release savepoint tenancy_extension')
 }

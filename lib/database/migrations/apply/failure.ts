@@ -6,10 +6,23 @@ import { toRefusal } from '../../executor/errors.js'
 import { getStrategy } from '../../isolation/strategies.js'
 import { explainUndefinedName, findUndefinedName } from '../../security/hidden-extensions.js'
 import { INSUFFICIENT_PRIVILEGE } from '../../sql/error-codes.js'
-import type { Migration } from '../script.js'
+import { isSchemaModule, type Migration } from '../script.js'
+import { toDriverError } from './module-session.js'
 import type { MigrationTask } from './task.js'
 
 const NOT_NULL_VIOLATION = '23502'
+const UNSAFE_NEW_ENUM_VALUE = '55P04'
+
+function findModuleCure ({ settings }: Cluster, migration: Migration, cause: unknown): string | undefined {
+  if (!isSchemaModule(migration)) {
+    const mayNeedClient = migration.up.moduleExport !== undefined && settings.createMigrationClient === undefined &&
+      cause instanceof TypeError && / is not a function$/.test(cause.message)
+    return mayNeedClient ? 'If it is a migration of Kysely or Knex, set the option migrationClient' : undefined
+  }
+  if (cause instanceof TypeError) return 'If it is a data module and needs a scope, export migrationClient = false'
+  if (Object(cause).code !== UNSAFE_NEW_ENUM_VALUE) return undefined
+  return 'To use an enum value in the module that adds it, export config = { transaction: false }'
+}
 
 function findCure ({ placement, isNew }: MigrationTask, migration: Migration, cause: unknown): string | undefined {
   const { code, column_name: column } = Object(cause) as Record<string, unknown>
@@ -24,6 +37,7 @@ function findCure ({ placement, isNew }: MigrationTask, migration: Migration, ca
       (isSql ? 'add existing-only to its marker' : 'export newTenants = false')
   }
   if (isPerTenant || code !== NOT_NULL_VIOLATION || column !== 'tenant_id') return undefined
+  if (!isSql) return 'To insert rows for each tenant, use a data module, which exports migrationClient = false'
   return 'To insert rows for each tenant, put the statement in a migration with the line "-- tenancy:per-tenant"'
 }
 
@@ -60,7 +74,8 @@ export async function explainFailure (
   if (migration === undefined) {
     return new TenancyError('MIGRATION_FAILED', 'The ledger of migrations could not be used', { cause })
   }
-  const cure = findCure(task, migration, cause) ?? await findHostingCure(cluster, task, migration, cause)
+  const cure = findModuleCure(cluster, migration, cause) ?? findCure(task, migration, toDriverError(cause)) ??
+    await findHostingCure(cluster, task, migration, toDriverError(cause))
   const message = `The migration ${quote(migration.name)} failed${cure === undefined ? '' : `. ${cure}`}`
   return new TenancyError('MIGRATION_FAILED', message, { cause })
 }

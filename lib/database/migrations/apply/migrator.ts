@@ -1,22 +1,26 @@
-import { PostgresError } from 'postgres'
+import { PostgresError, type ISql } from 'postgres'
 import { TenancyError } from '../../../shared/errors.js'
 import { identifier } from '../../../shared/postgres/quote.js'
 import { quote } from '../../../shared/text.js'
 import type { Cluster } from '../../cluster.js'
 import { getStrategy } from '../../isolation/strategies.js'
 import type { OpenTransaction } from '../../pool/server.js'
+import { readCreatedNames } from '../ledger/created-names.js'
 import type { LedgerEntry } from '../ledger/ledger.js'
 import { LedgerCopy, type LedgerChange } from '../ledger/ledger-copy.js'
 import { compareWithFolder, findDriftError, isPending } from '../ledger/status.js'
 import { badMigrations, extractProblems } from '../problems.js'
-import type { Migration, Script } from '../script.js'
+import { isSchemaModule, type Migration, type Script } from '../script.js'
+import type { MigrationEnvironment } from './environment.js'
 import { explainFailure } from './failure.js'
 import { LedgerLock } from './ledger-lock.js'
 import { assertConfined, isSimpleDdl, LOCKED_RELATIONS_SQL, type LockedRelation } from './locked-relations.js'
+import { callDataModule } from './missing-client.js'
 import { loadModule } from './modules.js'
-import { runNonTransactional, type NonTransactionalWork } from './non-transactional.js'
+import { runNonTransactional, withLockedSession, type NonTransactionalWork } from './non-transactional.js'
 import { Progress } from './progress.js'
-import { TableAccess } from './table-access.js'
+import { SchemaModuleRun, type SchemaModuleWork } from './schema-module.js'
+import { TableAccess, type FinishedPart } from './table-access.js'
 import type { MigrationTask, Outcome } from './task.js'
 
 /** What is left to do after the transaction that held the lock has ended. */
@@ -24,6 +28,7 @@ type PartResult =
   | { readonly kind: 'finished' }
   | { readonly kind: 'committed', readonly change: LedgerChange, readonly endsMigration: boolean }
   | { readonly kind: 'non-transactional', readonly work: NonTransactionalWork }
+  | { readonly kind: 'non-transactional-module', readonly work: SchemaModuleWork, readonly copy: LedgerCopy }
 
 /** `undefined` means that another runner has the lock. */
 type NextAction = 'continue' | 'stop' | undefined
@@ -40,7 +45,9 @@ const LEAVE_TENANT = ['set constraints all immediate', 'reset role']
  */
 export class Migrator {
   readonly #cluster: Cluster
-  readonly #task: MigrationTask
+  /** In a folder with schema modules, each plan gives the task an environment of its own. */
+  #task: MigrationTask
+  readonly #sharedEnvironment: MigrationEnvironment
   readonly #lock: LedgerLock
   readonly #sharesTables: boolean
   readonly #done: string[] = []
@@ -57,6 +64,7 @@ export class Migrator {
   constructor (cluster: Cluster, task: MigrationTask) {
     this.#cluster = cluster
     this.#task = task
+    this.#sharedEnvironment = task.environment
     this.#lock = new LedgerLock(cluster, task)
     this.#sharesTables = task.placement !== undefined && getStrategy(task.placement).sharesTables
   }
@@ -82,7 +90,8 @@ export class Migrator {
   /** Tries a migration once more, in several parts, if it failed because it used a new enum value. */
   #splitOrThrow (error: unknown): NextAction {
     const isEnumError = error instanceof PostgresError && error.code === UNSAFE_NEW_ENUM_VALUE
-    if (!isEnumError || this.#splitAtEnums === this.#current) throw error
+    const isModule = this.#current !== undefined && isSchemaModule(this.#current)
+    if (!isEnumError || isModule || this.#splitAtEnums === this.#current) throw error
     this.#splitAtEnums = this.#current
     this.#progress = undefined
     return 'continue'
@@ -101,11 +110,16 @@ export class Migrator {
     if (result === undefined) return undefined
     if (result.kind === 'finished') return 'stop'
     if (result.kind === 'non-transactional') return await this.#runOutsideTransaction(result.work)
+    if (result.kind === 'non-transactional-module') return await this.#runModuleInParts(result.work, result.copy)
     result.change.commit()
     if (!result.endsMigration) {
       this.#progress?.advance()
       return 'continue'
     }
+    return this.#finishMigration()
+  }
+
+  #finishMigration (): NextAction {
     this.#done.push((this.#queue[this.#position++] as Migration).name)
     this.#progress = undefined
     return this.#position === this.#queue.length ? 'stop' : 'continue'
@@ -123,6 +137,22 @@ export class Migrator {
     return state === 'locked' ? undefined : 'continue'
   }
 
+  /** Each of the module's transactions is checked as a part of an SQL file is. A failed module starts again. */
+  async #runModuleInParts (work: SchemaModuleWork, copy: LedgerCopy): Promise<NextAction> {
+    const { migration } = work
+    const settingsSql = `set jit = off; ${this.#lock.buildSettingsSql({ isLocal: false })}`
+    const state = await withLockedSession(this.#task, { migration, copy, settingsSql }, async (sql) => {
+      const run = new SchemaModuleRun(this.#cluster, this.#task, sql, work)
+      await run.run()
+      await sql.unsafe('begin')
+      const change = await this.#finishSchemaModule(sql, run, copy, migration, true)
+      await sql.unsafe('commit')
+      change.commit()
+    })
+    if (state === 'done') return this.#finishMigration()
+    return state === 'locked' ? undefined : 'continue'
+  }
+
   /**
    * The entries that would show another runner's work, or `undefined` if the whole ledger has to be read. They include
    * the previous migration, in case that has been rolled back.
@@ -135,21 +165,26 @@ export class Migrator {
 
   /** Works out which migrations are left to do. If any of them cannot run, it throws before the first has begun. */
   async #plan ({ sql }: OpenTransaction, entries: readonly LedgerEntry[]): Promise<void> {
-    const { ledger, folder, only = folder.migrations, undo, environment, placement, isAdoption = false } = this.#task
+    const { ledger, folder, only = folder.migrations, undo, placement, isAdoption = false } = this.#task
     const copy = this.#copy = new LedgerCopy(ledger, entries)
-    const driftError = findDriftError(compareWithFolder(entries, folder))
+    const driftError = findDriftError(compareWithFolder(entries, folder), folder)
     if (driftError !== undefined) throw driftError
     this.#queue = undo === undefined
       ? only.filter((migration) => isPending(migration, copy.get(migration.name)))
       : undo.filter(({ name }) => copy.get(name) !== undefined)
     this.#position = 0
     this.#progress = undefined
+    if (this.#queue.length > 0 && folder.migrations.some(isSchemaModule)) {
+      this.#task = { ...this.#task, environment: this.#sharedEnvironment.forModules(readCreatedNames(entries)) }
+      await this.#task.environment.readKeptNames(sql, this.#cluster.settings)
+    }
+    const { environment } = this.#task
     const problems = []
     for (const migration of this.#queue) {
       const script = this.#getScript(migration)
       const found = script.moduleExport === undefined
         ? environment.compile(migration, script).problems
-        : await loadModule(script.path).then(() => [], extractProblems)
+        : await loadModule(script).then(() => [], extractProblems)
       if (found.length > 0) this.#current ??= migration
       problems.push(...found)
     }
@@ -173,6 +208,7 @@ export class Migrator {
     const migration = this.#current = this.#queue[this.#position]
     if (migration === undefined) return { kind: 'finished' }
     const script = this.#getScript(migration)
+    if (script.schemaModuleCode !== undefined) return await this.#runSchemaModule(open, copy, migration, script)
     const isPerTenant = migration.isPerTenant === true
     const role = isPerTenant && placement !== undefined ? environment.role : null
     const complete = (): LedgerChange => undo === undefined ? copy.markApplied(migration) : copy.remove(migration.name)
@@ -206,9 +242,49 @@ export class Migrator {
     return [this.#lock.buildSettingsSql({ isPerTenant: true }), ...setRole]
   }
 
-  /** A module that opts out of the transaction uses other connections, while this connection holds the lock. */
-  async #runModule (open: OpenTransaction, { path, moduleExport = 'up' }: Script, role: string | null): Promise<void> {
-    const module = await loadModule(path)
+  async #runSchemaModule (
+    { sql }: OpenTransaction,
+    copy: LedgerCopy,
+    migration: Migration,
+    script: Script
+  ): Promise<PartResult> {
+    const module = await loadModule(script)
+    const checkPart = async (sql: ISql, run: SchemaModuleRun): Promise<void> => {
+      // If the module fails later, what it has created so far must still be on record.
+      const { name, checksum } = migration
+      const steps = [...new Set([...copy.getMarks(name), ...run.createdNames])]
+      const record = this.#task.ledger.buildUpsertSql({ name, checksum }, { isApplied: false, steps })
+      const part = { statements: run.takeSent(), endsMigration: false, isInParts: true }
+      await this.#sendAndCheck(sql, this.#task.undo === undefined ? [record] : ['select'], part, false)
+    }
+    const work = { migration, script, module, checkPart }
+    if (!module.isTransactional) return { kind: 'non-transactional-module', work, copy }
+    await sql.unsafe('set local idle_in_transaction_session_timeout = 0')
+    const run = new SchemaModuleRun(this.#cluster, this.#task, sql, work)
+    await run.run()
+    const change = await this.#finishSchemaModule(sql, run, copy, migration, false)
+    return { kind: 'committed', change, endsMigration: true }
+  }
+
+  async #finishSchemaModule (
+    sql: ISql,
+    run: SchemaModuleRun,
+    copy: LedgerCopy,
+    migration: Migration,
+    isInParts: boolean
+  ): Promise<LedgerChange> {
+    const change = this.#task.undo === undefined
+      ? copy.markApplied(migration, [...new Set([...copy.getMarks(migration.name), ...run.createdNames])])
+      : copy.remove(migration.name)
+    const part = { statements: run.takeSent(), endsMigration: true, isInParts }
+    await this.#sendAndCheck(sql, [...this.#buildSettingsReset(), change.sql], part, false)
+    return change
+  }
+
+  /** A data module that opts out of the transaction uses other connections, while this connection holds the lock. */
+  async #runModule (open: OpenTransaction, script: Script, role: string | null): Promise<void> {
+    const { path, moduleExport = 'up' } = script
+    const module = await loadModule(script)
     const migrate = module[moduleExport]
     if (migrate === undefined) throw new Error('It exports no function down')
     if (module.skipsNewTenants && this.#task.isNew === true) return
@@ -217,7 +293,8 @@ export class Migrator {
     }
     const before = ['set local idle_in_transaction_session_timeout = 0', ...this.#buildEnterTenant(role)]
     await open.sql.unsafe(before.join(';\n'))
-    await this.#task.runModule(this.#task, module.isTransactional ? open : undefined, migrate)
+    await this.#task.runModule(this.#task, module.isTransactional ? open : undefined, async (argument) =>
+      await callDataModule(path, migrate, argument))
     await open.sql.unsafe([...LEAVE_TENANT, this.#lock.buildSettingsSql()].join(';\n'))
   }
 
@@ -228,29 +305,32 @@ export class Migrator {
     change: LedgerChange,
     endsMigration: boolean
   ): Promise<PartResult> {
-    const { placement, environment } = this.#task
     const isSimple = !this.#sharesTables && statements.length > 0 && statements.every(isSimpleDdl)
-    const needsLocks = placement !== undefined && (!isSimple || environment.forbiddenRelations.size > 0)
-    const batch = [...statements, ...this.#buildSettingsReset(statements), change.sql]
-    if (needsLocks) batch.push(LOCKED_RELATIONS_SQL)
-    const results = await sql.unsafe<LockedRelation[][]>(batch.join(';\n'))
-    const locked = needsLocks ? results.at(-1) ?? [] : []
-    if (placement !== undefined) await assertConfined(sql, this.#cluster.settings, placement, environment, locked)
-    if (this.#current?.isPerTenant !== true) {
-      await this.#tableAccess?.update(sql, {
-        statements,
-        locked: isSimple ? [] : locked,
-        position: this.#position,
-        endsMigration,
-        isInParts: this.#progress?.isInParts === true
-      })
-    }
+    const reset = statements.some((text) => CHANGES_SETTINGS.test(text)) ? this.#buildSettingsReset() : []
+    const part = { statements, endsMigration, isInParts: this.#progress?.isInParts === true }
+    await this.#sendAndCheck(sql, [...statements, ...reset, change.sql], part, isSimple)
     return { kind: 'committed', change, endsMigration }
   }
 
+  /** Sends the last statements of a transaction, and then checks and adjusts what the whole transaction did. */
+  async #sendAndCheck (
+    sql: ISql,
+    batch: readonly string[],
+    part: Omit<FinishedPart, 'locked' | 'position'>,
+    isSimple: boolean
+  ): Promise<void> {
+    const { placement, environment } = this.#task
+    const needsLocks = placement !== undefined && (!isSimple || environment.forbiddenRelations.size > 0)
+    const text = [...batch, ...needsLocks ? [LOCKED_RELATIONS_SQL] : []].join(';\n')
+    const results = await sql.unsafe<LockedRelation[][]>(text)
+    const locked = needsLocks ? results.at(-1) ?? [] : []
+    if (placement !== undefined) await assertConfined(sql, this.#cluster.settings, placement, environment, locked)
+    if (this.#current?.isPerTenant === true) return
+    await this.#tableAccess?.update(sql, { ...part, locked: isSimple ? [] : locked, position: this.#position })
+  }
+
   /** A plain SET outlasts its transaction. Behind a pooler it would reach whoever gets the connection next. */
-  #buildSettingsReset (statements: readonly string[]): string[] {
-    if (!statements.some((text) => CHANGES_SETTINGS.test(text))) return []
+  #buildSettingsReset (): string[] {
     const reset = ['set constraints all immediate', 'reset all', 'set client_encoding = utf8', 'set local jit = off']
     return [...reset, this.#lock.buildSettingsSql()]
   }

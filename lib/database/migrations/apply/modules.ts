@@ -4,6 +4,7 @@ import { createRequire } from 'node:module'
 import { pathToFileURL } from 'node:url'
 import type { OpenTransaction } from '../../pool/server.js'
 import { badFile, getErrorCode } from '../files/text.js'
+import type { Script } from '../script.js'
 import type { MigrationTask } from './task.js'
 
 type Migrate = (argument: unknown) => unknown
@@ -13,6 +14,14 @@ export interface MigrationModule {
   readonly down: Migrate | undefined
   readonly isTransactional: boolean
   readonly skipsNewTenants: boolean
+  /** Kysely and Knex call `up` and `down` as methods of this. */
+  readonly exported: object
+}
+
+interface LoadedModule extends MigrationModule {
+  /** Whether it exports `config = { transaction: false }`, which is how a migration of Knex opts out. */
+  readonly hasNonTransactionalConfig: boolean
+  readonly declinesClient: boolean
 }
 
 /** Calls a module's function with the tenant's scope, or with `{ db }` for a central or a shared migration. */
@@ -31,7 +40,7 @@ const NEEDS_TSX = [
 ]
 const TSX_API = 'tsx/esm/api'
 
-const loaded = new Map<string, { readonly version: string, readonly module: Promise<MigrationModule> }>()
+const loaded = new Map<string, { readonly version: string, readonly module: Promise<LoadedModule> }>()
 
 async function importFile (path: string, query: string): Promise<Record<string, unknown>> {
   const url = pathToFileURL(path).href + query
@@ -50,19 +59,15 @@ async function importFile (path: string, query: string): Promise<Record<string, 
   }
 }
 
-async function load (path: string, query: string): Promise<MigrationModule> {
+async function load (path: string, query: string): Promise<LoadedModule> {
   const namespace = await importFile(path, query).catch((cause: unknown) => {
     throw badFile(path, `could not be loaded: ${cause instanceof Error ? cause.message : String(cause)}`, cause)
   })
   // The exports of a CommonJS module, and of ESM that was compiled to CommonJS, are inside the default export.
   const outer: Record<string, unknown> = { ...Object(namespace.default), ...namespace }
   const inner = Object(namespace.default).default ?? namespace.default
-  const {
-    up = inner,
-    down,
-    transaction = true,
-    newTenants = true
-  } = { ...Object(inner), ...outer } as Record<string, unknown>
+  const exported = { ...Object(inner), ...outer } as Record<string, unknown>
+  const { up = inner, down, transaction = true, newTenants = true, config, migrationClient } = exported
   if (typeof up !== 'function') throw badFile(path, 'exports no function to run. Export one as up, or as the default')
   if (down !== undefined && typeof down !== 'function') {
     throw badFile(path, 'exports a down that is not a function. Make it one, or remove it')
@@ -77,12 +82,15 @@ async function load (path: string, query: string): Promise<MigrationModule> {
     up: up as Migrate,
     down: down as Migrate | undefined,
     isTransactional: transaction,
-    skipsNewTenants: !newTenants
+    skipsNewTenants: !newTenants,
+    hasNonTransactionalConfig: Object(config).transaction === false,
+    declinesClient: migrationClient === false,
+    exported
   }
 }
 
 /** Imports the file once, and again if it has changed, so that a corrected module runs without a restart. */
-export async function loadModule (path: string): Promise<MigrationModule> {
+async function loadCached (path: string): Promise<LoadedModule> {
   const stats = await stat(path).catch(() => undefined)
   const version = [stats?.size, stats?.mtimeMs].join('-')
   let entry = loaded.get(path)
@@ -92,4 +100,17 @@ export async function loadModule (path: string): Promise<MigrationModule> {
     loaded.set(path, entry)
   }
   return await entry.module
+}
+
+export async function loadModule ({ path, schemaModuleCode }: Script): Promise<MigrationModule> {
+  const module = await loadCached(path)
+  if (schemaModuleCode === undefined) return module
+  // The kind of a module has to be known without loading it, and so is read from its text.
+  if (module.declinesClient) {
+    throw badFile(path, 'works out its export migrationClient. Write it as: export const migrationClient = false')
+  }
+  if (module.skipsNewTenants) {
+    throw badFile(path, 'exports newTenants, which is for data modules. Remove it, or export migrationClient = false')
+  }
+  return { ...module, isTransactional: module.isTransactional && !module.hasNonTransactionalConfig }
 }

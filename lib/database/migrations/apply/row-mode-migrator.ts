@@ -8,6 +8,7 @@ import { compareWithFolder, findDriftError, isPending } from '../ledger/status.j
 import type { Folder, Migration } from '../script.js'
 import { writeBaseline, type BaselineChooser } from './baseline.js'
 import { Migrator } from './migrator.js'
+import { isWrongArgument } from './missing-client.js'
 import type { StopCondition } from './stop-condition.js'
 import type { MigrationTask, Outcome } from './task.js'
 
@@ -105,7 +106,7 @@ export class RowModeMigrator {
     const { folder, selected } = this.#options
     const before = await this.status()
     const hasDrifted = ({ entries = [] }: Outcome): boolean =>
-      findDriftError(compareWithFolder(entries, folder)) !== undefined
+      findDriftError(compareWithFolder(entries, folder), folder) !== undefined
     if ([...before.byTenant?.values() ?? []].some(hasDrifted)) return before
 
     const pending = await this.#listPendingTableChanges()
@@ -253,6 +254,12 @@ export class RowModeMigrator {
       if (rest.error !== undefined) stop.recordFailure(tenant.tenantId)
       isAllDone &&= rest.error === undefined && rest.isAborted !== true
     })
+    // These may be migrations of Kysely or Knex, which must not count as edited once migrationClient is set.
+    const errors = withWork.map(({ tenantId }) => this.#tenantOutcomes.get(tenantId)?.error)
+    if (errors.some((error) => isWrongArgument(error) || isWrongArgument(error?.cause))) {
+      const modules = only.filter(({ up }) => up.moduleExport !== undefined).map(({ name }) => name)
+      await this.#tableLedger.write([this.#tableLedger.buildDeleteUnusedSql(modules, PLACEHOLDER_CHECKSUM)])
+    }
     return isAllDone
   }
 

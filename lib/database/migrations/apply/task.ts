@@ -1,7 +1,7 @@
 import type { TenancyError } from '../../../shared/errors.js'
 import type { PlacementRecord } from '../../placement/placements.js'
 import type { Ledger, LedgerEntry } from '../ledger/ledger.js'
-import type { Folder, Migration } from '../script.js'
+import type { Folder, Migration, Script } from '../script.js'
 import type { MigrationEnvironment } from './environment.js'
 import type { ModuleRunner } from './modules.js'
 
@@ -10,6 +10,8 @@ export interface MigrationTask {
   readonly ledger: Ledger
   readonly environment: MigrationEnvironment
   readonly runModule: ModuleRunner
+  /** In a trial: sees each statement of a schema module before it is sent, and may throw. */
+  readonly beforeModuleSql?: (statement: Script) => Promise<void>
   readonly folder: Folder
   /** Absent for the central and the shared folder. For the row-mode tables, it is any one of their tenants. */
   readonly placement?: PlacementRecord

@@ -7,6 +7,7 @@ import { ISOLATIONS, type Isolation } from '../../types.js'
 import { loadModule } from '../apply/modules.js'
 import { Folders, type FolderUse } from '../folders.js'
 import { extractProblems } from '../problems.js'
+import { addRecorded } from '../recorded.js'
 import type { Script } from '../script.js'
 import type { CheckOptions, MigrationCheck, ModeCheck } from '../types.js'
 import { findTablesInOtherSchemas } from './other-schemas.js'
@@ -48,14 +49,15 @@ async function runTrial (
 ): Promise<Trial> {
   const { cluster } = scratch
   const strategy = getStrategy({ isolation })
-  const dialect = folders.getDialect(isolation)
-  const { own, common } = dialect
-  const isTenantObject = (name: string): boolean => own.find(name) !== undefined || common.find(name) === undefined
   await migrateTrialCentral(scratch, folders)
   const first = await createTrialTenant(scratch, folders, isolation, ids[0], 'The first tenant')
   const second = await createTrialTenant(scratch, folders, isolation, ids[1], 'The second tenant')
+  const recorded = await addRecorded(cluster, folders, first)
+  const dialect = recorded.getDialect(isolation)
+  const { own, common } = dialect
+  const isTenantObject = (name: string): boolean => own.find(name) !== undefined || common.find(name) === undefined
   const structure = await readStructure(cluster, first, isTenantObject)
-  const unsafe = await strategy.audit(cluster, first, folders.tenantRelations)
+  const unsafe = await strategy.audit(cluster, first, recorded.tenantRelations)
   const misplaced = strategy.sharesDatabase ? await findTablesInOtherSchemas(cluster, first, dialect) : []
   // The first schema is dropped, so that the second one lacks whatever it wrongly shared with the first.
   if (strategy.sharesDatabase && !strategy.sharesTables) await scratch.removeTenant(first)
@@ -74,7 +76,7 @@ async function runTrial (
 async function tryMode (cluster: Cluster, folders: Folders, isolation: Isolation, ids: TenantIds): Promise<Trial> {
   const uses = ['shared', 'central', isolation] as const
   const loadProblems = await Promise.all(
-    listModules(folders, uses).map(async ({ path }) => await loadModule(path).then(() => [], extractProblems))
+    listModules(folders, uses).map(async (script) => await loadModule(script).then(() => [], extractProblems))
   )
   const problems = [...uses.flatMap((use) => folders.findProblems(use)), ...loadProblems.flat()]
   if (problems.length > 0) return { status: 'failed', problems: problems.map(({ message }) => message) }
@@ -119,6 +121,7 @@ export async function checkMigrations (cluster: Cluster, options: CheckOptions):
   const requiredModes = modes.filter(({ isRequired }) => isRequired)
   const uses = ['shared', 'central', ...requiredModes.map(({ isolation }) => isolation)] as const
   const notRun = listModules(folders, uses)
+    .filter(({ schemaModuleCode }) => schemaModuleCode === undefined)
     .map(({ path }) => `${printable(path)} was loaded and not run, since a module can reach beyond the database`)
   return {
     ok: requiredModes.every(({ status }) => status === 'passed'),

@@ -21,13 +21,15 @@ const noRelations = async (): Promise<ReadonlySet<string>> => new Set()
 /** A temporary database on one of the servers. Its `cluster` treats it as the central database of an empty app. */
 export class ScratchDatabase {
   readonly cluster: Cluster
+  /** Sees each statement of a schema module before it is sent here, and may throw. */
+  checkModuleSql: ((text: string) => void) | undefined
   readonly #appCluster: Cluster
   readonly #server: Server
   readonly #name: string
   /** The databases to drop at the end: this one, and those of its tenants. */
   readonly #databases: PlacementRecord[] = []
   readonly #roles: readonly string[]
-  #newRoles: readonly string[] = []
+  readonly #newRoles: string[] = []
   #creating: Promise<unknown> | undefined
   #closing: Promise<void> | undefined
 
@@ -49,10 +51,16 @@ export class ScratchDatabase {
     if ((await this.cluster.central.getInfo()).database !== this.#name) {
       throw new Error('The URL of the server does not lead to the scratch database')
     }
-    const existing = await this.#server.withClient(MAIN_DATABASE, async (sql) => await sql`
-      select rolname::text as name from pg_roles where rolname = any (${[...this.#roles]}::text[]::name[])`)
-    this.#newRoles = this.#roles.filter((role) => !existing.some(({ name }) => name === role))
+    await this.noteRoles(this.#roles)
     await this.cluster.setUpCentralDatabase()
+  }
+
+  /** Call this before a migration creates the roles. */
+  async noteRoles (roles: readonly string[]): Promise<void> {
+    if (roles.length === 0) return
+    const existing = await this.#server.withClient(MAIN_DATABASE, async (sql) => await sql`
+      select rolname::text as name from pg_roles where rolname = any (${[...roles]}::text[]::name[])`)
+    this.#newRoles.push(...roles.filter((role) => !existing.some(({ name }) => name === role)))
   }
 
   /** Creates the tenant's empty schema or database. */

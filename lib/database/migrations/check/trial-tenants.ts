@@ -1,9 +1,11 @@
-// Creates tenants in a scratch database. Modules are not run, because they can reach beyond the database.
+// Creates tenants in a scratch database. Data modules are not run, because their scope reaches beyond the database.
 import type { PlacementRecord } from '../../placement/placements.js'
 import type { Isolation } from '../../types.js'
 import type { Folders } from '../folders.js'
 import type { Report } from '../report.js'
+import { buildInventory } from '../rewrite/inventory.js'
 import { MigrationRunner } from '../runner.js'
+import { toSearchableText } from '../script.js'
 import type { ScratchDatabase } from './scratch.js'
 
 export type TenantIds = readonly [string, string]
@@ -13,11 +15,18 @@ const NUMERIC_TENANT_COLUMN = /tenancy\.tenant_id[^\n]{0,30}::\s*(?:big)?int/i
 
 /** A tenant column may be of type text, uuid or integer, and the ids must fit it. */
 export function chooseTrialIds (folders: Folders): TenantIds {
-  return folders.tenant.migrations.some(({ up }) => NUMERIC_TENANT_COLUMN.test(up.text)) ? ['1', '2'] : UUIDS
+  const texts = folders.tenant.migrations.map(toSearchableText)
+  return texts.some((text) => NUMERIC_TENANT_COLUMN.test(text)) ? ['1', '2'] : UUIDS
 }
 
 function createRunner (scratch: ScratchDatabase, folders: Folders): MigrationRunner {
-  return new MigrationRunner(scratch.cluster, folders, { async runModule () {} })
+  return new MigrationRunner(scratch.cluster, folders, {
+    async runModule () {},
+    async beforeModuleSql (statement) {
+      scratch.checkModuleSql?.(statement.text)
+      await scratch.noteRoles([...buildInventory([statement]).roles])
+    }
+  })
 }
 
 function throwIfFailed (subject: string, { error }: Report): void {

@@ -3,6 +3,8 @@ import { tokenize } from '../../sql/tokens.js'
 
 /** A module's file differs between its source and each build, so the ledger holds this in place of its checksum. */
 export const MODULE_CHECKSUM = 'module'
+/** A module that has run as one kind counts as edited if it becomes the other, and so is not run again. */
+export const SCHEMA_MODULE_CHECKSUM = 'schema-module'
 
 /**
  * The SHA-256 of a migration's SQL. It ignores white space at the ends of lines, outside strings and quoted names,

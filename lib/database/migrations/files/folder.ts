@@ -3,8 +3,8 @@
 import { forEachLimited } from '../../../shared/concurrency.js'
 import { quote } from '../../../shared/text.js'
 import { extractProblems, type MigrationProblem } from '../problems.js'
-import type { Folder, Migration, Script, Tool } from '../script.js'
-import { MODULE_CHECKSUM } from './checksum.js'
+import { isSchemaModule, type Folder, type Migration, type Script, type Tool } from '../script.js'
+import { MODULE_CHECKSUM, SCHEMA_MODULE_CHECKSUM } from './checksum.js'
 import type { FileCache } from './file-cache.js'
 import { Findings, indexUniquely } from './findings.js'
 import { findLayout, type FoundLayout } from './layouts.js'
@@ -16,6 +16,7 @@ import {
   type ListedFile,
   type MigrationSource
 } from './listing.js'
+import { declinesClient, keepText } from './module-text.js'
 import { parseSqlFile, type SqlFile } from './sql-file.js'
 import { getLineNumber } from './text.js'
 
@@ -122,17 +123,29 @@ function toNonTransactional (script: Script): Script {
   return copy
 }
 
-function toMigration ({ source, up: file, down }: LoadedSource): Migration {
-  const { name, isRepeatable, up: { path } } = source
+/** `schemaModuleCode` is `undefined` for a data module. */
+function toModule ({ source, down }: LoadedSource, schemaModuleCode: string | undefined): Migration {
+  const { name, up: { path } } = source
+  const toScript = (moduleExport: 'up' | 'down'): Script =>
+    ({ path, text: '', isTransactional: true, moduleExport, ...schemaModuleCode !== undefined && { schemaModuleCode } })
+  const migration = { name, up: toScript('up'), down: down?.up ?? toScript('down') }
+  return schemaModuleCode === undefined
+    ? { ...migration, checksum: MODULE_CHECKSUM, isPerTenant: true }
+    : { ...migration, checksum: SCHEMA_MODULE_CHECKSUM }
+}
+
+/** Kysely and Knex sort by name and not by number. Other files keep their places. */
+function sortSchemaModules (migrations: readonly Migration[]): Migration[] {
+  const sorted = migrations.filter(isSchemaModule).sort((a, b) => compare(b.name, a.name))
+  return migrations.map((migration) => isSchemaModule(migration) ? sorted.pop() ?? migration : migration)
+}
+
+async function toMigration (loaded: LoadedSource, cache: FileCache, hasClient: boolean): Promise<Migration> {
+  const { source, up: file, down } = loaded
+  const { name, isRepeatable } = source
   if (file === undefined) {
-    const toScript = (moduleExport: 'up' | 'down'): Script => ({ path, text: '', isTransactional: true, moduleExport })
-    return {
-      name,
-      checksum: MODULE_CHECKSUM,
-      up: toScript('up'),
-      down: down?.up ?? toScript('down'),
-      isPerTenant: true
-    }
+    const code = hasClient ? await cache.read(source.up.path, keepText) : undefined
+    return toModule(loaded, code === undefined || declinesClient(code) ? undefined : code)
   }
   const { tool, ...migration } = file
   const up = source.isTransactional === false ? toNonTransactional(file.up) : file.up
@@ -141,15 +154,17 @@ function toMigration ({ source, up: file, down }: LoadedSource): Migration {
 
 /**
  * Lists the folder anew, so that a new file is seen at once. Only files that `cache` does not know are parsed.
- * `otherFolders` are the app's other folders of migrations, which may lie inside this one.
+ * `otherFolders` are the app's other folders of migrations, which may lie inside this one. `hasClient` says whether
+ * the option `migrationClient` is set.
  */
 export async function inspectFolder (
   path: string,
   cache: FileCache,
-  otherFolders: readonly string[]
+  otherFolders: readonly string[],
+  hasClient: boolean
 ): Promise<Inspection> {
   const findings = new Findings()
-  const layout = await findLayout(path, otherFolders, cache, findings).catch((error: unknown): FoundLayout => {
+  const layout = await findLayout(path, otherFolders, cache, findings, hasClient).catch((error): FoundLayout => {
     findings.problems.push(...extractProblems(error))
     return { tool: undefined, sources: [] }
   })
@@ -158,8 +173,9 @@ export async function inspectFolder (
   const ordered = sectionTool === undefined ? loaded : applySectionRules(loaded, sectionTool, findings)
   for (const source of ordered) checkPlaceholders(source, findings)
   const { problems, skipped, warnings } = findings
-  return {
-    folder: { path, tool: layout.tool ?? sectionTool, migrations: ordered.map(toMigration), skipped, warnings },
-    problems
-  }
+  const tool = layout.tool ?? sectionTool
+  const migrations: Migration[] = []
+  for (const source of ordered) migrations.push(await toMigration(source, cache, hasClient))
+  const sorted = tool === undefined ? sortSchemaModules(migrations) : migrations
+  return { folder: { path, tool, migrations: sorted, skipped, warnings }, problems }
 }

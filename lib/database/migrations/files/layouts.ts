@@ -19,17 +19,12 @@ import {
   type ListedFile,
   type MigrationSource
 } from './listing.js'
+import { exportsUp, exportsUpOrDefault, keepText } from './module-text.js'
 
 export interface FoundLayout extends Layout {
   /** Files that a merge seems to have left behind, each with the name of the listed migration that has its number. */
   readonly leftovers?: ReadonlyMap<MigrationSource, string>
 }
-
-/** A module's exports are detected in its text, because importing a script that is not a migration would run it. */
-const EXPORTS_UP = new RegExp([
-  /\bexport\s+(?:default\b|(?:async\s+)?(?:function|const|let|var)\s+up\b|\{[^}]*\b(?:up|default)\b)/.source,
-  /\bexports\.(?:up|default)\b|\bmodule\.exports\b/.source
-].join('|'))
 
 export const getJournalPath = (folder: string): string => join(folder, 'meta', '_journal.json')
 
@@ -49,17 +44,28 @@ async function findCandidates (
   files: readonly ListedFile[],
   isNamedAsMigration: (file: ListedFile) => boolean,
   cache: FileCache,
-  findings: Findings
+  findings: Findings,
+  hasClient: boolean
 ): Promise<ListedFile[]> {
   const named = files.filter((file) => isModule(file) && isNamedAsMigration(file))
   const paths = new Set(named.map(({ path }) => path))
   const modules: ListedFile[] = []
   for (const file of named) {
     if (file.extension.endsWith('ts') && paths.has(file.path.replace(/ts$/, 'js'))) continue
-    if (await cache.read(file.path, (_, text) => EXPORTS_UP.test(text))) modules.push(file)
+    const text = await cache.read(file.path, keepText)
+    if (exportsUpOrDefault(text) || (hasClient && exportsUp(text))) modules.push(file)
     else findings.skip(file, 'a module is a migration only if it exports a function up, or a default one')
   }
   return [...files.filter(isSql), ...modules]
+}
+
+/** Kysely and Knex run a file whatever its name. */
+async function findUnnumberedModules (files: readonly ListedFile[], cache: FileCache): Promise<Set<ListedFile>> {
+  const found = new Set<ListedFile>()
+  for (const file of files.filter((each) => isTopLevel(each) && isModule(each) && !isNumbered(each))) {
+    if (exportsUp(await cache.read(file.path, keepText))) found.add(file)
+  }
+  return found
 }
 
 function refuseGoMigrations (files: readonly ListedFile[], findings: Findings): void {
@@ -92,7 +98,8 @@ export async function findLayout (
   folder: string,
   otherFolders: readonly string[],
   cache: FileCache,
-  findings: Findings
+  findings: Findings,
+  hasClient: boolean
 ): Promise<FoundLayout> {
   const allFiles = await listFiles(folder, otherFolders)
   const path = getJournalPath(folder)
@@ -103,18 +110,20 @@ export async function findLayout (
 
   if (hasSubfolders(allFiles)) {
     const isNamedAsMigration = (file: ListedFile): boolean => isNumbered(file) || isSubfolderModule(file, allFiles)
-    const files = await findCandidates(allFiles, isNamedAsMigration, cache, findings)
+    const files = await findCandidates(allFiles, isNamedAsMigration, cache, findings, hasClient)
     const keptPath = join(folder, KEPT_JOURNAL)
     const kept = await readJournal(keptPath)
     if (kept === undefined) return await readSubfolderLayout(files, allFiles, findings)
     return await readConvertedLayout(files, allFiles, { path: keptPath, entries: kept }, findings)
   }
   if (entries === undefined && hasFlywayFiles(allFiles)) {
-    const files = await findCandidates(allFiles, ({ stem }) => isFlywayName(stem), cache, findings)
+    const files = await findCandidates(allFiles, ({ stem }) => isFlywayName(stem), cache, findings, hasClient)
     return await readFlywayLayout(files, allFiles, findings)
   }
   refuseGoMigrations(allFiles, findings)
-  const files = await findCandidates(allFiles.filter(isTopLevel), isNumbered, cache, findings)
+  const unnumbered = hasClient ? await findUnnumberedModules(allFiles, cache) : undefined
+  const isNamedAsMigration = (file: ListedFile): boolean => isNumbered(file) || unnumbered?.has(file) === true
+  const files = await findCandidates(allFiles.filter(isTopLevel), isNamedAsMigration, cache, findings, hasClient)
   warnAboutSubfolders(allFiles, files.length > 0, findings)
   if (entries === undefined && hasUpFiles(files)) return buildUpDownLayout(files, findings)
   const journal = entries && { path, entries }

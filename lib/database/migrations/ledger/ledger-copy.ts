@@ -74,9 +74,10 @@ export class LedgerCopy {
     return { sql, commit: () => { commit(); this.#continuations.set(name, count) } }
   }
 
-  markApplied ({ name, checksum }: Migration): LedgerChange {
+  /** `steps` is for the names that a schema module has created. */
+  markApplied ({ name, checksum }: Migration, steps: readonly string[] = []): LedgerChange {
     const continuations = this.#delete(name, this.#listContinuationNames(name))
-    const { sql, commit } = this.#write([{ name, checksum, isApplied: true, steps: [] }])
+    const { sql, commit } = this.#write([{ name, checksum, isApplied: true, steps }])
     return {
       sql: [continuations.sql, sql].filter(Boolean).join(';\n'),
       commit: () => { continuations.commit(); commit() }
@@ -93,7 +94,7 @@ export class LedgerCopy {
 
   #write (rows: readonly LedgerEntry[]): LedgerChange {
     return {
-      sql: rows.map((row) => this.#ledger.buildUpsertSql(row, row.isApplied ? undefined : row.steps)).join(';\n'),
+      sql: rows.map((row) => this.#ledger.buildUpsertSql(row, row)).join(';\n'),
       commit: () => { for (const row of rows) this.#rows.set(row.name, row) }
     }
   }

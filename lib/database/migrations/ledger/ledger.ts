@@ -15,7 +15,7 @@ export interface LedgerEntry {
   readonly isApplied: boolean
   /** When it was applied, in seconds since 1970. */
   readonly at?: number | null
-  /** While a migration is partly applied: a mark for each statement that is done. */
+  /** While a migration is partly applied: a mark for each statement that is done. Also see created-names.ts. */
   readonly steps: readonly string[]
 }
 
@@ -78,9 +78,12 @@ export class Ledger implements Endpoint {
     return `delete from ${this.#table} where ${this.#buildCondition(names)}`
   }
 
-  /** Records the migration as applied, or with `steps` as partly applied. */
-  buildUpsertSql ({ name, checksum }: Pick<Migration, 'name' | 'checksum'>, steps?: readonly string[]): string {
-    const state = steps === undefined ? "now(), '{}'" : `null, ${toArraySql(steps)}`
+  /** By default, it records the migration as applied. */
+  buildUpsertSql (
+    { name, checksum }: Pick<Migration, 'name' | 'checksum'>,
+    { isApplied, steps }: Pick<LedgerEntry, 'isApplied' | 'steps'> = { isApplied: true, steps: [] }
+  ): string {
+    const state = `${isApplied ? 'now()' : 'null'}, ${toArraySql(steps)}`
     const format = isContinuation({ name }) ? 2 : 1
     return `insert into ${this.#table} as old (target, name, checksum, applied_at, steps, format)
       values (${this.#keySql}, ${literal(name)}, ${literal(checksum)}, ${state}, ${format})
@@ -92,6 +95,13 @@ export class Ledger implements Endpoint {
   buildInsertSql ({ name, checksum }: Pick<Migration, 'name' | 'checksum'>): string {
     return `insert into ${this.#table} (target, name, checksum, applied_at)
       values (${this.#keySql}, ${literal(name)}, ${literal(checksum)}, now()) on conflict do nothing`
+  }
+
+  /** Deletes the entries with these names and this checksum, unless a row tenant's own ledger has the name too. */
+  buildDeleteUnusedSql (names: readonly string[], checksum: string): string {
+    const anyRowTenant = literal(locateRowTenantLedger('any', '%').key)
+    return `${this.buildDeleteSql(names)} and checksum = ${literal(checksum)}
+      and name not in (select name from ${this.#table} where target like ${anyRowTenant})`
   }
 
   #buildCondition (names: readonly string[] | undefined): string {

@@ -11,7 +11,7 @@ import { readJournal } from '../files/journal.js'
 import { compareVersions, findFlywayVersion, flywayVersion } from '../files/layout-flyway.js'
 import { getJournalPath } from '../files/layouts.js'
 import { parseLeadingNumber } from '../files/listing.js'
-import type { Folder, Migration, Tool } from '../script.js'
+import { isSchemaModule, type Folder, type Migration, type Tool } from '../script.js'
 
 type Row = Readonly<Record<string, string | null>>
 
@@ -80,6 +80,20 @@ function readFlyway ({ rows, migrations, find, unfinished }: ReadContext): Migra
   return [...applied]
 }
 
+/** Knex records a file's name, and Kysely that name without its extension. */
+function readModules ({ rows, folder, find }: ReadContext): Migration[] {
+  const toStem = ({ name }: Row): string | undefined => name?.normalize().replace(/\.[cm]?[jt]s$/, '')
+  const listed = new Set(rows.map(toStem))
+  const modules = folder.migrations.filter(({ name, up }) => listed.has(name) && up.moduleExport !== undefined)
+  if (modules.length > 0 && !modules.some(isSchemaModule)) {
+    throw new TenancyError(
+      'BAD_MIGRATION',
+      'The ledger lists migrations of Kysely or Knex. Set the option migrationClient of the database plugin'
+    )
+  }
+  return rows.map((row) => find(row.name, ({ name }) => name === toStem(row)))
+}
+
 /** A table's columns decide its format. The first match counts, so the format with the fewest columns is last. */
 const FORMATS: readonly Format[] = [
   { tool: 'drizzle', table: '__drizzle_migrations', columns: ['hash', 'created_at'], read: readDrizzle },
@@ -125,6 +139,8 @@ const FORMATS: readonly Format[] = [
     read: ({ rows, find }) =>
       rows.map(({ id }) => find(id, ({ name }) => name === id?.normalize().replace(/\.sql$/i, '')))
   },
+  { tool: 'knex', table: 'knex_migrations', columns: ['name', 'batch', 'migration_time'], read: readModules },
+  { tool: 'kysely', table: 'kysely_migration', columns: ['name', 'timestamp'], read: readModules },
   {
     tool: 'dbmate',
     table: 'schema_migrations',
@@ -143,7 +159,12 @@ function listUsualSchemas (location: Location | undefined): string[] {
 }
 
 /** The usual names of other tools' ledgers. */
-export const OTHER_LEDGER_NAMES: readonly string[] = FORMATS.map(({ table }) => table)
+const OTHER_LEDGER_NAMES: readonly string[] = FORMATS.map(({ table }) => table)
+
+/** Whether the name is that of another tool's ledger, or of the lock table or a sequence that goes with one. */
+export function belongsToOtherLedger (name: string): boolean {
+  return OTHER_LEDGER_NAMES.includes(name.replace(/(?:_lock)?(?:_(?:id|index)_seq)?$/, ''))
+}
 
 /** Finds other tools' ledgers at a location: the tables with their usual names, or the one table that is `named`. */
 export async function findOtherLedgers (
@@ -176,10 +197,11 @@ export async function readOtherLedger (
   ledger: true | string
 ): Promise<Migration[]> {
   const found = await findOtherLedgers(sql, location, ledger === true ? undefined : ledger)
-  const [chosen, ...others] =
-    found.length > 1 && found.some(({ tool }) => tool === folder.tool)
-      ? found.filter(({ tool }) => tool === folder.tool)
-      : found
+  const hasSchemaModules = folder.migrations.some(isSchemaModule)
+  const [chosen, ...others] = [
+    found.filter(({ tool }) => tool === folder.tool),
+    found.filter(({ tool }) => (tool === 'kysely' || tool === 'knex') === hasSchemaModules)
+  ].find(({ length }) => length > 0) ?? found
   const format = FORMATS.find(({ tool }) => tool === chosen?.tool)
   if (chosen === undefined || format === undefined) {
     const what =
@@ -195,7 +217,7 @@ export async function readOtherLedger (
     )
   }
 
-  const columns = [...format.columns, ...chosen.columns.filter((column) => column === 'name')].map(identifier)
+  const columns = [...new Set([...format.columns, ...chosen.columns.filter((each) => each === 'name')])].map(identifier)
   const migrations = folder.migrations.filter(
     ({ isPerTenant, isRepeatable }) => isPerTenant !== true && isRepeatable !== true
   )

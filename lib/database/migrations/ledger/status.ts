@@ -8,6 +8,9 @@ import { isContinuation, type LedgerEntry } from './ledger.js'
 
 export type LedgerStatus = Pick<MigrationResult, 'pending' | 'level' | 'edited' | 'missing'>
 
+const OTHER_KIND = 'If a module is unchanged, the option migrationClient has changed how it runs: a module of Kysely ' +
+  'or Knex needs that option, and beside them a data module must export migrationClient = false. '
+
 const toNames = (migrations: readonly Migration[]): string[] => migrations.map(({ name }) => name)
 
 function hasChanged ({ checksum, fileChecksum }: Migration, entry: LedgerEntry): boolean {
@@ -54,15 +57,18 @@ function findConversionError ({ pending, missing }: LedgerStatus): TenancyError 
 }
 
 /** Returns an error if an applied migration's file has been edited or removed. */
-export function findDriftError (status: LedgerStatus): TenancyError | undefined {
+export function findDriftError (status: LedgerStatus, { migrations }: Folder): TenancyError | undefined {
   const { edited, missing } = status
   const changes = [
     ...edited.map((name) => `${quote(name)} was edited`),
     ...missing.map((name) => `${quote(name)} is missing`)
   ]
   if (changes.length === 0) return undefined
+  // A module has no checksum of its text, so it counts as edited only if it has become another kind of migration.
+  const hasOtherKind = migrations.some(({ name, up }) => up.moduleExport !== undefined && edited.includes(name))
   return findConversionError(status) ?? new TenancyError(
     'MIGRATION_FAILED',
-    `The applied migration ${changes.join(', and ')}. Restore the file, or accept the folder as it is with baseline`
+    `The applied migration ${changes.join(', and ')}. ${hasOtherKind ? OTHER_KIND : ''}` +
+      'Restore the file, or accept the folder as it is with baseline'
   )
 }

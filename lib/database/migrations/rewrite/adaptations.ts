@@ -19,7 +19,9 @@ const OTHER_LEDGERS = [
   'goose_db_version',
   'gorp_migrations',
   'flyway_schema_history',
-  '__drizzle_migrations'
+  '__drizzle_migrations',
+  'kysely_migration',
+  'knex_migrations'
 ]
 
 /** Wraps a statement in a DO block that ignores these error conditions. */

@@ -49,7 +49,7 @@ export class Inventory {
   readonly extensions: Extension[] = []
   /** For each table whose row security or policies are changed: the policies created minus those dropped. */
   readonly policyCounts = new Map<string, number>()
-  /** Whether any script mentions ROW LEVEL SECURITY. */
+  /** Whether any script mentions ROW LEVEL SECURITY, or is a schema module, which may. */
   enablesRowSecurity = false
 
   /** Whether some table may end up with row security and no policy. */
@@ -68,6 +68,18 @@ export class Inventory {
       isTable: isTable || known?.isTable === true,
       isQualified: isQualified || known?.isQualified === true
     })
+  }
+
+  merge (other: Inventory): this {
+    for (const [name, object] of other.objects) this.add(name, object)
+    for (const key of ['relations', 'schemas', 'commonTables', 'tablesWithPolicies', 'roles'] as const) {
+      for (const name of other[key]) this[key].add(name)
+    }
+    for (const [name, routine] of other.routines) this.routines.set(name, routine)
+    for (const [table, count] of other.policyCounts) this.countPolicies(table, count)
+    this.extensions.push(...other.extensions)
+    this.enablesRowSecurity ||= other.enablesRowSecurity
+    return this
   }
 
   /**
@@ -172,7 +184,8 @@ function getScriptInventory (script: Script): Inventory {
   const reader = new TargetReader()
   for (const { tokens } of iterateScript(script)) recordCommand(inventory, { tokens, isNested: false }, reader)
   inventory.schemas.delete('public')
-  inventory.enablesRowSecurity = /\brow\s+level\s+security\b/i.test(script.text)
+  inventory.enablesRowSecurity = /\brow\s+level\s+security\b/i.test(script.text) ||
+    script.schemaModuleCode !== undefined
   inventories.set(script, inventory)
   return inventory
 }
@@ -180,17 +193,7 @@ function getScriptInventory (script: Script): Inventory {
 /** Merges the inventories of the scripts. Each script's own inventory is cached, so it is parsed only once. */
 export function buildInventory (scripts: Iterable<Script>): Inventory {
   const merged = new Inventory()
-  for (const script of scripts) {
-    const inventory = getScriptInventory(script)
-    for (const [name, object] of inventory.objects) merged.add(name, object)
-    for (const key of ['relations', 'schemas', 'commonTables', 'tablesWithPolicies', 'roles'] as const) {
-      for (const name of inventory[key]) merged[key].add(name)
-    }
-    for (const [name, routine] of inventory.routines) merged.routines.set(name, routine)
-    for (const [table, count] of inventory.policyCounts) merged.countPolicies(table, count)
-    merged.extensions.push(...inventory.extensions)
-    merged.enablesRowSecurity ||= inventory.enablesRowSecurity
-  }
+  for (const script of scripts) merged.merge(getScriptInventory(script))
   return merged
 }
 

@@ -73,13 +73,14 @@ export class Rewriter {
   // These two are collected for the current statement, from every level of the recursion.
   #targets: Target[] = []
   #namesCentralTable = false
-  readonly #targetReader = new TargetReader()
+  readonly #targetReader: TargetReader
   readonly #dialect: Dialect
   readonly #names: NameResolver
   readonly #qualifiers: QualifierResolver
   readonly #script: ScriptFacts
 
-  constructor (dialect: Dialect, names: NameResolver, script: ScriptFacts) {
+  constructor (dialect: Dialect, names: NameResolver, script: ScriptFacts, targets: TargetReader = new TargetReader()) {
+    this.#targetReader = targets
     this.#dialect = dialect
     this.#names = names
     this.#qualifiers = new QualifierResolver(dialect, names, script.inventory)

@@ -87,7 +87,7 @@ export async function planRollback (
 async function describeMissingDown ({ tool }: Folder, { name, up, down }: Migration): Promise<string | undefined> {
   const file = quote(basename(up.path))
   if (down?.moduleExport !== undefined) {
-    return (await loadModule(down.path)).down === undefined ? `a function down in ${file}` : undefined
+    return (await loadModule(down)).down === undefined ? `a function down in ${file}` : undefined
   }
   if (down !== undefined) return undefined
   if (tool === 'dbmate' || tool === 'goose' || tool === 'sql-migrate') return `a down section in ${file}`
