@@ -149,6 +149,12 @@ export const SETUPS: Record<string, SampleSetup> = {
       expected: ['subscribed', { to: 'team@acme.example' }, 1]
     }]
   },
+  'docs/guide/kysely-and-knex-migrations.md': {
+    checks: [[{ body: 'Welcome to acme' }], []].map((expected) => ({
+      run: `return (await app.tenancy.run(${ACME}, ({ pg }) => pg.query('select body from notes'))).rows`,
+      expected
+    }))
+  },
   'docs/guide/links.md': {
     checks: [{
       run: `${ACME}
