@@ -1,6 +1,10 @@
 // What the reader of folders does for drizzle-kit 1.x. test/release/layers/ has the tests that run drizzle-kit itself.
+import { rm } from 'node:fs/promises'
+import { join } from 'node:path'
+import { inspect } from 'node:util'
 import t from 'tap'
-import { folderOf, readFolder } from './folders.js'
+import { testPostgres } from '../../helpers/postgres.js'
+import { appWith, folderOf, readFolder } from './folders.js'
 
 const read = async (files) => await readFolder({ tenant: await folderOf(t, files) })
 const keptJournal = (entries) => ({
@@ -33,6 +37,19 @@ t.test("converted migrations keep the journal's names and order, even where thei
 t.test('a converted migration that has lost its folder is refused', async (t) => {
   const files = { ...keptJournal({ '0000_init': '2025-01-01' }), '20260101000000_new/migration.sql': 'd' }
   await t.rejects(read(files), { code: /^FST_TENANCY_BAD_MIGRATION$/, message: /lists "0000_init"/ })
+})
+
+t.test('without the journal, a baseline does not make the converted migrations run again', async (t) => {
+  const sql = 'create table notes ()'
+  const url = await (await testPostgres(t)).newDatabase()
+  const { add, path, write, migrations } = await appWith(t, url, { '0000_init.sql': sql })
+  await add('a')
+  await rm(join(path, '0000_init.sql'))
+  await write({ '20250101000000_init/migration.sql': sql })
+  const failure = await migrations.baseline().catch((error) => error)
+  t.match(inspect(failure, { depth: null }), /renamed to "20250101000000_init"/)
+  await migrations.baseline({ through: '20250101000000_init' })
+  t.strictSame((await migrations.run()).flatMap((result) => result.migrations), [])
 })
 
 t.test("only a tenantForeignKey's SET action gets a list of columns, which leaves out the tenant's", async (t) => {

@@ -80,6 +80,7 @@ class Client extends Queryable {
 
 /** Drizzle's driver for node-postgres recognises a pool by the name of its class. */
 class Pool extends Queryable {
+  readonly options = {}
   readonly totalCount = 1
   readonly idleCount = 0
   readonly waitingCount = 0

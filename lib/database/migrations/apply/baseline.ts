@@ -8,7 +8,7 @@ import type { Location } from '../../location.js'
 import type { LedgerEntry } from '../ledger/ledger.js'
 import { LedgerCopy } from '../ledger/ledger-copy.js'
 import { readOtherLedger } from '../ledger/other-tools.js'
-import { compareWithFolder } from '../ledger/status.js'
+import { compareWithFolder, findConversionError } from '../ledger/status.js'
 import type { Folder, Migration } from '../script.js'
 import { LedgerLock } from './ledger-lock.js'
 import type { MigrationTask, Outcome } from './task.js'
@@ -68,6 +68,8 @@ export async function writeBaseline (cluster: Cluster, task: MigrationTask, choo
     const chosen = new Set((await choose(copy.entries, sql)).map(({ name }) => name))
     const eligible = new Set(only.map(({ name }) => name))
     const added = new Set(pending.filter((name) => chosen.has(name) && eligible.has(name)))
+    const conversionError = findConversionError({ pending: pending.filter((name) => !added.has(name)), missing })
+    if (conversionError !== undefined) throw conversionError
     const recorded = folder.migrations.filter(({ name }) => added.has(name) || edited.includes(name))
     const changes = [...recorded.map((each) => copy.markApplied(each)), ...missing.map((name) => copy.remove(name))]
     if (changes.length > 0) await sql.unsafe(changes.map((change) => change.sql).join(';\n'))

@@ -43,15 +43,16 @@ export function compareWithFolder (
 }
 
 /** `drizzle-kit up` replaces the number that starts each name with a time. A baseline would make them all run again. */
-function findConversionError ({ pending, missing }: LedgerStatus): TenancyError | undefined {
+export function findConversionError (
+  { pending, missing }: Pick<LedgerStatus, 'pending' | 'missing'>
+): TenancyError | undefined {
   for (const name of missing.filter((each) => /^\d{1,13}_/.test(each))) {
     const renamed = pending.find((each) => /^\d{14}_/.test(each) && each.slice(14) === name.replace(/^\d+/, ''))
     if (renamed === undefined) continue
     return new TenancyError(
       'MIGRATION_FAILED',
       `The applied migration ${quote(name)} seems to have been renamed to ${quote(renamed)} by drizzle-kit up. ` +
-        'Take meta/_journal.json from before that command, and save it as _journal.json in the folder of migrations. ' +
-        'Do not use baseline, which would make the migration run again'
+        'Take meta/_journal.json from before that command, and save it as _journal.json in the folder of migrations'
     )
   }
 }
