@@ -36,7 +36,21 @@ export interface TenantQueueOptions {
   readiness?: boolean
 }
 
-type GetQueue = <Data = unknown>(name: string) => Queue<Data>
+/**
+ * Merge your queues into this interface, each with the type of its jobs' data. `queue()` and `work()` then take only
+ * these names.
+ */
+export interface TenantQueues {}
+
+type QueueName = keyof TenantQueues & string
+
+type GetQueue = [QueueName] extends [never]
+  ? <Data = unknown>(name: string) => Queue<Data>
+  : <Name extends QueueName>(name: Name) => Queue<TenantQueues[Name]>
+
+type Work = [QueueName] extends [never]
+  ? <Data = unknown>(name: string, handler: JobHandler<Data>, options?: WorkOptions) => void
+  : <Name extends QueueName>(name: Name, handler: JobHandler<TenantQueues[Name]>, options?: WorkOptions) => void
 
 declare module './tenancy.js' {
   interface TenantResources { queue: GetQueue }
@@ -46,7 +60,7 @@ declare module './tenancy.js' {
      * Runs a queue's jobs in this process, each as the tenant that added it, from when the app is ready until it
      * closes.
      */
-    work<Data = unknown> (name: string, handler: JobHandler<Data>, options?: WorkOptions): void
+    work: Work
   }
 }
 

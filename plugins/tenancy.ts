@@ -85,14 +85,18 @@ export type {
   TenantPatch,
   TenantRegistry
 } from '../lib/core/registry/registry-types.js'
-export type { Tenant, TenantData, TenantId, TenantKey, TenantStatus } from '../lib/shared/tenant.js'
+export type { TenancyTypes, Tenant, TenantData, TenantId, TenantKey, TenantStatus } from '../lib/shared/tenant.js'
 
 /** Options other than these and `prefix` go to the plugin. */
 export type RouteGroupOptions = RegisterOptions & Omit<RouteTenancy, 'mode' | 'name'>
 
-/** Registers a plugin in a context of its own, and sets the mode of every route that it declares. */
+/**
+ * Registers a plugin in a context of its own, and sets the mode of every route that it declares. As with `register`,
+ * the plugin may be the default export of an `import()`.
+ */
 export type RouteGroup = <Options extends FastifyPluginOptions = Record<never, never>> (
-  plugin: FastifyPluginCallback<Options>, options?: NoInfer<Options> & RouteGroupOptions
+  plugin: FastifyPluginCallback<Options> | Promise<{ default: FastifyPluginCallback<Options> }>,
+  options?: NoInfer<Options> & RouteGroupOptions
 ) => ReturnType<FastifyInstance['register']>
 
 declare module 'fastify' {
@@ -113,14 +117,27 @@ declare module 'fastify' {
   }
 }
 
+/** Fastify's own `register` ends the process if the module has no plugin. */
+async function importPlugin (caller: string, importing: Promise<unknown>): Promise<unknown> {
+  const module = await importing
+  // A CommonJS file that was compiled from an ES module has its plugin one level deeper.
+  const exported: unknown = Object(module).default
+  const plugin = [exported, Object(exported).default, module].find((each) => typeof each === 'function')
+  if (plugin !== undefined) return plugin
+  throw new TenancyError('BAD_OPTION', `The module given to ${caller} must export a Fastify plugin as its default`)
+}
+
 function createRouteGroup (mode: Exclude<RouteMode, false>): RouteGroup {
   return function (this: FastifyInstance, plugin, options) {
     const { identify, onResolveFailure, prefix, ...rest }: RouteGroupOptions = options ?? {}
     const rules = parseRules(`the options of ${mode}Routes()`, { mode, identify, onResolveFailure })
+    const importing = plugin instanceof Promise ? importPlugin(`${mode}Routes()`, plugin) : undefined
+    // The import may fail before the group's turn to load. The boot then reports the error.
+    importing?.catch(() => {})
     // The prefix goes on a wrapper, because Fastify ignores it on a plugin made with fastify-plugin.
     return this.register(async function routeGroup (group) {
       group.decorate(kGroupRules, { ...getGroupRules(group), ...rules })
-      await group.register(plugin as FastifyPluginCallback, rest)
+      await group.register((importing === undefined ? plugin : await importing) as FastifyPluginCallback, rest)
     }, { prefix })
   }
 }

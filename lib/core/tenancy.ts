@@ -21,8 +21,8 @@ import type {
 
 export interface CentralScope extends
   Readonly<CentralResources>, Readonly<Omit<ReplaceableResources, keyof TenantResources | keyof CentralResources>> {
-  /** The address of `path` on the central site. */
-  url (path?: string, options?: Pick<LinkOptions, 'query'>): string
+  /** The address of `path` on the central site, or on the site of the `tenant` in the options. */
+  url (path?: string, options?: LinkOptions): string
 }
 
 export interface TenancyStats {
@@ -102,7 +102,7 @@ export function addGetter<Name extends keyof Tenancy> (tenancy: Tenancy, name: N
 export function createTenancy (kernel: Kernel): Tenancy {
   const { scopes, runner, links, resources } = kernel
   const central = {
-    url: (path, options) => links.url(scopes.current(), path, { ...Object(options), tenant: null })
+    url: (path, options) => links.url(scopes.current(), path, { ...Object(options), tenant: options?.tenant ?? null })
   } as CentralScope
   const currentState = (): ScopeState => {
     const state = scopes.current()

@@ -3,6 +3,14 @@ export interface TenantData {
   [key: string]: unknown
 }
 
+/** Merge `exactData: true` into this interface to allow only the keys that you have declared in `TenantData`. */
+export interface TenancyTypes {}
+
+type DeclaredData = { [Key in keyof TenantData as string extends Key ? never : Key]: TenantData[Key] }
+
+/** `TenantData`, without its index signature if the app has asked for that. */
+export type AppTenantData = TenancyTypes extends { exactData: true } ? DeclaredData : TenantData
+
 export const STATUSES = ['provisioning', 'active', 'maintenance', 'suspended', 'deleted'] as const
 
 export type TenantStatus = typeof STATUSES[number]
@@ -22,7 +30,7 @@ export interface Tenant {
   readonly type: string | null
   readonly parentId: string | null
   readonly sharing: string
-  readonly data: Readonly<TenantData>
+  readonly data: Readonly<AppTenantData>
   /** ISO 8601, or `null` from a store that keeps no timestamps. */
   readonly createdAt: string | null
   readonly updatedAt: string | null

@@ -1,4 +1,4 @@
-import type { Tenant, TenantData, TenantId, TenantStatus } from '../../shared/tenant.js'
+import type { AppTenantData, Tenant, TenantId, TenantStatus } from '../../shared/tenant.js'
 import type { MaintenanceOptions } from './maintenance.js'
 
 /** Merge into this interface to type the key that a provisioner with `options` adds. */
@@ -12,7 +12,7 @@ export interface CreateTenantInput extends ProvisionInput {
   type?: string | null
   parentId?: TenantId | null
   sharing?: string
-  data?: Partial<TenantData>
+  data?: Partial<AppTenantData>
 }
 
 export interface CreateOptions {
@@ -29,7 +29,7 @@ export interface TenantPatch {
   parentId?: TenantId | null
   sharing?: string
   /** Merged key by key, atomically. `null` removes a key. */
-  data?: { [Key in keyof TenantData]?: TenantData[Key] | null }
+  data?: { [Key in keyof AppTenantData]?: AppTenantData[Key] | null }
 }
 
 export interface ListOptions {

@@ -196,3 +196,13 @@ t.test('two routes cannot have one name', async (t) => {
   t.throws(() => app.get('/b', named('x'), whoami), { ...code('BAD_OPTION'), message: /both named "x"/ })
   t.throws(() => app.get('/c', named(5), whoami), code('BAD_OPTION'))
 })
+
+t.test('central.url leads to the tenant that it is given, and otherwise to the central site', async (t) => {
+  const { app, inJob, b } = await linkApp(t, [''])
+  const { central } = app.tenancy
+  const links = () => [b, null, undefined].map((tenant) => central.url('/x', { tenant, query: { n: 1 } }))
+  const expected = ['https://b.app.test/x?n=1', 'https://app.test/x?n=1', 'https://app.test/x?n=1']
+  t.strictSame(await inJob('A', links), expected)
+  t.strictSame(links(), expected)
+  t.throws(() => central.url('/x', { tenant: 'b' }), code('INVALID'))
+})

@@ -197,3 +197,28 @@ t.test('an error is an instance of its code\'s class alone', async (t) => {
     code: 'FST_TENANCY_FORBIDDEN', statusCode: 403, message: 'no'
   })
 })
+
+t.test('a group takes an import(), with its mode, prefix and options', async (t) => {
+  const source = 'export default async (app, { title }) => app.get("/", async ({ tenant }) => title + " " + tenant?.id)'
+  const load = () => import(`data:text/javascript,${encodeURIComponent(source)}`)
+  const app = await buildApp(t)
+  app.tenantRoutes(load(), { prefix: '/t', title: 'tenant' })
+  app.centralRoutes(load(), { prefix: '/c', title: 'central' })
+  app.universalRoutes(load().then((module) => ({ default: module })), { prefix: '/u', title: 'compiled' })
+  const hosts = ['a.app.test', 'app.test']
+  t.strictSame(
+    await Promise.all(['/t', '/c', '/u'].flatMap((url) => hosts.map((host) => ask(app, host, url)))),
+    ['tenant A', '404 WRONG_DOMAIN', '404 WRONG_DOMAIN', 'central undefined', 'compiled A', 'compiled undefined']
+  )
+})
+
+t.test('an import() that fails, or has no plugin, fails the boot', async (t) => {
+  const boot = async (load) => {
+    const app = await buildApp(t)
+    app.register(async () => await new Promise((resolve) => setTimeout(resolve, 20)))
+    app.tenantRoutes(load())
+    await app.ready()
+  }
+  await t.rejects(boot(() => Promise.reject(new Error('no such file'))), { message: /^no such file$/ })
+  await t.rejects(boot(async () => ({ routes () {} })), { ...code('BAD_OPTION'), message: /plugin as its default/ })
+})

@@ -4,7 +4,7 @@ import t from 'tap'
 
 const root = resolve(import.meta.dirname, '../../..')
 
-// Merging into an interface holds for a whole program, so plain/ and merged/ each have a tsconfig of their own.
+// Merging into an interface holds for a whole program, so each folder has a tsconfig of its own.
 t.test('the built types behave as the type tests say', async (t) => {
   const { status, stdout, stderr } = spawnSync(
     '/usr/bin/env',
