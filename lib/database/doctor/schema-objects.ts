@@ -74,7 +74,7 @@ export async function readObjects (check: DriftCheck, placement: PlacementRecord
 
 /** Lists the extensions in the shared schemas that no migration creates, such as those of a hosted service. */
 async function listPreinstalledExtensions (
-  { cluster, folders }: DriftCheck,
+  { cluster, folders }: Pick<DriftCheck, 'cluster' | 'folders'>,
   server: string,
   isolation: Isolation
 ): Promise<Extension[]> {
@@ -93,8 +93,13 @@ async function listPreinstalledExtensions (
   }))
 }
 
-/** The scratch database is on the tenants' own server, because versions of Postgres print definitions differently. */
-export async function buildReference (check: DriftCheck, server: string, isolation: Isolation): Promise<Reference> {
+/** Migrates one tenant in a scratch database, and calls `read` before that database is dropped. */
+export async function withScratchTenant<T> (
+  check: Pick<DriftCheck, 'cluster' | 'folders'>,
+  server: string,
+  isolation: Isolation,
+  read: (scratch: Cluster, placement: PlacementRecord) => Promise<T>
+): Promise<T> {
   const { cluster, folders } = check
   const risky = [folders.shared, folders.central, folders.tenant]
     .flatMap(({ migrations }) => migrations).find(({ up }) => mayReachBeyondDatabase(up.text))
@@ -116,10 +121,16 @@ export async function buildReference (check: DriftCheck, server: string, isolati
     await migrateTrialCentral(scratch, trialFolders)
     const [id] = chooseTrialIds(folders)
     const placement = await createTrialTenant(scratch, trialFolders, isolation, id, 'A scratch tenant')
-    const recorded = await addRecorded(scratch.cluster, folders, placement)
-    const objects = await readObjects({ ...check, cluster: scratch.cluster, folders: recorded }, placement)
-    return { objects, schema: placement.schema, folders: recorded }
+    return await read(scratch.cluster, placement)
   } finally {
     await scratch.close()
   }
+}
+
+/** The scratch database is on the tenants' own server, because versions of Postgres print definitions differently. */
+export async function buildReference (check: DriftCheck, server: string, isolation: Isolation): Promise<Reference> {
+  return await withScratchTenant(check, server, isolation, async (cluster, placement) => {
+    const folders = await addRecorded(cluster, check.folders, placement)
+    return { objects: await readObjects({ ...check, cluster, folders }, placement), schema: placement.schema, folders }
+  })
 }
