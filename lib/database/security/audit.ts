@@ -23,6 +23,8 @@ interface ForeignKey extends Key {
 /** Locked tables are skipped, so only a lock that is taken during the audit can make it wait. */
 const LOCK_TIMEOUT_MS = 1000
 
+const WITHOUT_DRIZZLE = 'or without Drizzle put the SQL of fastify-tenancy tenant-table TABLE in a migration'
+
 const toSubject = ({ schema, name }: Relation): string => printable(`${schema}.${name}`)
 
 /** `tenantRelations` are the names of the relations that the tenants' migrations create. Only row mode needs them. */
@@ -64,8 +66,8 @@ function checkProtection (relation: Relation): Problem[] {
       kind: 'unprotected-table',
       subject,
       message: `The table ${subject} has no tenant policy in force, so row tenants are refused it`,
-      cure: 'Declare it with tenantTable and migrate, or list it in sharedTables. ' +
-        'A central table belongs in centralSchema'
+      cure: `Declare it with tenantTable, ${WITHOUT_DRIZZLE}, and migrate. Or list it in sharedTables. ` +
+        'A central table belongs in centralMigrations, and with Drizzle in centralSchema'
     }]
   }
   return [{
@@ -73,8 +75,10 @@ function checkProtection (relation: Relation): Problem[] {
     subject,
     message: `The view ${subject} would bypass the policies of its tables, so row tenants are refused it`,
     cure: relation.kind === 'v'
-      ? 'Declare it with .with({ securityInvoker: true }) and migrate'
-      : 'No policy can guard a materialized view. Use a tenantTable in its place'
+      ? 'Declare it with .with({ securityInvoker: true }), or without Drizzle put ALTER VIEW … SET ' +
+        '(security_invoker = true) in a migration, and migrate'
+      : 'No policy can guard a materialized view. Use a tenant table in its place, made with tenantTable or with ' +
+        'fastify-tenancy tenant-table'
   }]
 }
 
@@ -121,13 +125,13 @@ async function findCrossTenantKeys (sql: ISql, relations: readonly Relation[]): 
       subject: printable(name),
       message: `The unique key ${printable(name)} spans all tenants, so one tenant's value blocks another's, and ` +
         'shows that it exists',
-      cure: 'Replace it with tenantUnique() or tenantPrimaryKey(), and migrate'
+      cure: `Replace it with tenantUnique() or tenantPrimaryKey(), ${WITHOUT_DRIZZLE}, and migrate`
     })),
     ...foreignKeys.map(({ name }): Problem => ({
       kind: 'cross-tenant-foreign-key',
       subject: printable(name),
       message: `The foreign key ${printable(name)} lets a row point at another tenant's`,
-      cure: 'Replace it with tenantForeignKey(), and migrate'
+      cure: `Replace it with tenantForeignKey(), ${WITHOUT_DRIZZLE}, and migrate`
     }))
   ]
 }

@@ -75,7 +75,8 @@ export function describeMissingPolicy ({ name, isView, context }: MissingPolicy)
   if (isView) {
     return {
       message: `The view ${quote(name)} would bypass the context ${context}`,
-      cure: 'Declare it with .with({ securityInvoker: true }) and migrate, or read its tables instead'
+      cure: 'Declare it with .with({ securityInvoker: true }), or without Drizzle put ALTER VIEW … SET ' +
+        '(security_invoker = true) in a migration, and migrate. Or read its tables instead'
     }
   }
   return {
