@@ -67,9 +67,12 @@ function checkInvocation (command: Command, args: string[], given: Options): Inv
   const options = takesNames && args.length > 0
     ? { ...given, tenants: [...OPTIONS.tenants.parse(args, 'TENANT'), ...(given.tenants ?? [])] }
     : given
+  const hasWrongCount = command.args[0] === 'TABLE...'
+    ? args.length === 0 && options.all === undefined
+    : args.length !== command.args.length
   const hasWrongArguments = takesNames
     ? options.tenants === undefined && options.all === undefined
-    : args.length !== command.args.length || args.some((arg) => arg.trim() === '')
+    : hasWrongCount || args.some((arg) => arg.trim() === '')
   if (hasWrongArguments) {
     const hint = !takesNames && command.options.includes('tenants') ? ' [--tenants A,B]' : ''
     throw usageError(`Use fastify-tenancy ${formatSynopsis(command)}${hint}`)

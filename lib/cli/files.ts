@@ -26,13 +26,14 @@ export function findPackageJson (folder: string): { path: string, content: Recor
 }
 
 /** Resolves `--app`, or else `"fastify-tenancy": { "app" }` in the nearest package.json. */
-export function resolveAppFile (given: string | undefined): string {
+export function resolveAppFile (given: string | undefined, alternative: string = ''): string {
   if (given !== undefined) return requireFile('app file', given)
   const manifest = findPackageJson(process.cwd())
   const config = manifest?.content['fastify-tenancy']
   if (manifest === undefined || !isObject(config) || typeof config.app !== 'string') {
     throw usageError(
-      'Name the app file with --app ./app.ts, or put "fastify-tenancy": { "app": "./app.ts" } in package.json'
+      'Name the app file with --app ./app.ts, or put "fastify-tenancy": { "app": "./app.ts" } in package.json' +
+        alternative
     )
   }
   return requireFile('app file', resolve(dirname(manifest.path), config.app))

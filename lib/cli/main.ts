@@ -13,7 +13,10 @@ async function dispatch (argv: readonly string[], terminal: Terminal): Promise<O
     return { code: EXIT.ok, json: { version }, lines: [version] }
   }
   if (command === undefined || options.help === true) return buildHelp(command)
-  const app = resolveAppFile(options.app)
+  const warn = (text: string): void => terminal.printToStderr([`warning: ${text}`])
+  const outcome = await command.runWithoutApp?.({ args, options, warn })
+  if (outcome !== undefined) return outcome
+  const app = resolveAppFile(options.app, command.options.includes('url') ? '. With --url, no app is needed' : '')
   const scripts = args
     .filter((_, index) => command.args[index] === 'SCRIPT')
     .map((path) => requireFile('script', path))
@@ -27,7 +30,7 @@ async function dispatch (argv: readonly string[], terminal: Terminal): Promise<O
 
 /**
  * Runs the command line, and resolves to the exit code once the output is written. Help and the version are answered in
- * this process. Every command runs in a worker process, which loads the app.
+ * this process. A command that needs the app runs in a worker process, which loads it.
  */
 export async function main (argv: readonly string[]): Promise<number> {
   // Look for --json in the raw arguments, because a failure to parse them must be reported as JSON too.

@@ -1,6 +1,7 @@
 // Every option of the command line, with its help text and its parser. Each command lists the options that it accepts.
 import { ISOLATIONS } from '../database/types.js'
 import { isObject } from '../shared/checks.js'
+import { isContextName } from '../shared/postgres/session-settings.js'
 import { STATUSES } from '../shared/tenant.js'
 import { quote } from '../shared/text.js'
 import { usageError } from './failure.js'
@@ -70,6 +71,12 @@ function parseCanary (given: string, name: string): number | `${number}%` {
   throw usageError(`${name} must be a whole number from 1 up, or a share such as 10%, but is ${quote(given)}`)
 }
 
+function parseContextColumn (given: string, option: string): { name: string, column: string } {
+  const [name = '', column = ''] = given.split(/=(.*)/s).map((part) => part.trim())
+  if (isContextName(name) && column !== '') return { name, column }
+  throw usageError(`${option} must be a context and its column, such as project=project_id, but is ${quote(given)}`)
+}
+
 export const OPTIONS = {
   app: defineText('FILE', 'The app file. By default, "fastify-tenancy": { "app" } in the nearest package.json'),
   json: defineFlag('Print only JSON on stdout'),
@@ -77,7 +84,7 @@ export const OPTIONS = {
   version: defineFlag('Show the version'),
   tenants: defineList('A,B', 'Slugs or ids', (name) => name),
   tenant: defineText('TENANT', 'A slug or an id'),
-  all: defineFlag('Every tenant that is not deleted'),
+  all: defineFlag('Every tenant that is not deleted, or with tenant-table every table'),
   status: defineList('A,B', `Only tenants with these statuses: ${STATUSES.join(', ')}`, createChoiceParser(STATUSES)),
   concurrency: defineInteger(1, 1000, 'How many tenants at once. 4 by default'),
   'dry-run': defineFlag('Say what would be done, and do nothing'),
@@ -105,7 +112,19 @@ export const OPTIONS = {
   message: defineText('TEXT', 'What clients are told'),
   'retry-after': defineInteger(0, 31_536_000, 'Seconds, for the Retry-After header'),
   secret: defineText('SECRET', 'Lets in the requests that bring it'),
-  'release-id': defineFlag('Let a new tenant take the id')
+  'release-id': defineFlag('Let a new tenant take the id'),
+  url: defineText('URL', "Read the tables from this database, and not from the app's migrations"),
+  schema: defineText('NAME', 'With --url: the schema of the tables. public by default'),
+  except: defineList('A,B', 'With --all: the tables to leave out', (name) => name),
+  column: defineText('NAME', 'The tenant column, which is added where it is missing. tenant_id by default'),
+  'first-tenant': defineText('ID', 'The id of the tenant that gets the existing rows'),
+  share: defineSingle(
+    'LEVEL',
+    "What a family may do with each other's rows: none, reads or writes",
+    createChoiceParser(['none', 'reads', 'writes'] as const)
+  ),
+  context: defineList('NAME=COLUMN', "Limit queries to the rows of a context's current id", parseContextColumn),
+  'required-context': defineList('NAME=COLUMN', 'The same, and fail while the context is not set', parseContextColumn)
 }
 
 export type OptionName = keyof typeof OPTIONS

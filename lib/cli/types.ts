@@ -29,12 +29,17 @@ export interface CommandContext {
 export interface Command {
   /** One or two words. */
   readonly name: string
-  /** The placeholders of its arguments. `TENANT...` means any number of tenants, which `--tenants` may give too. */
+  /**
+   * The placeholders of its arguments. `TENANT...` means any number of tenants, which `--tenants` may give too, and
+   * `TABLE...` any number of tables.
+   */
   readonly args: readonly string[]
   readonly summary: string
   readonly options: readonly OptionName[]
   /** Whether it changes tenants' records. */
   readonly writes?: boolean
+  /** Is called before the app is loaded. If it resolves to an outcome, the app is not needed and `run` is skipped. */
+  runWithoutApp? (context: Pick<CommandContext, 'args' | 'options' | 'warn'>): Promise<Outcome | undefined>
   run (context: CommandContext): Promise<Outcome>
 }
 

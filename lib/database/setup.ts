@@ -10,6 +10,7 @@ import type { Tenancy } from '../core/tenancy.js'
 import { badOption, TenancyError } from '../shared/errors.js'
 import { createPool } from './adapters/pg/pool.js'
 import type { TenantPool } from './adapters/pg/types.js'
+import { setAppCluster } from './app-cluster.js'
 import { boot } from './boot.js'
 import { Cluster } from './cluster.js'
 import { runDoctor } from './doctor/doctor.js'
@@ -45,6 +46,7 @@ export async function setUpDatabase (
     )
   }
   const cluster = new Cluster(settings)
+  setAppCluster(tenancy, cluster)
   kernel.shutdown.add(async () => await cluster.close())
   await boot(cluster, app.log).catch(async (error: unknown) => {
     await cluster.close()

@@ -9,9 +9,10 @@ import { clearCache, run, seed } from './per-tenant.js'
 import { purge } from './purge.js'
 import { routes } from './routes.js'
 import { down, remove, restore, suspend, up } from './statuses.js'
+import { tenantTable } from './tenant-table.js'
 
 /** Every command, in the order that the help lists them. */
 export const COMMANDS: readonly Command[] = [
   list, show, create, provision, suspend, down, up, remove, restore, purge, addDomain, removeDomain,
-  migrate, rollback, baseline, status, check, seed, run, clearCache, routes, doctor
+  migrate, rollback, baseline, status, check, seed, run, clearCache, routes, doctor, tenantTable
 ]

@@ -12,6 +12,9 @@ export function checkName (checks: Checks, name: string, value: unknown): string
   return text
 }
 
+/** Removes the double quotes that a person may have typed around a name. */
+export const unquoteName = (typed: string): string => /^"(.+)"$/s.exec(typed)?.[1]?.replaceAll('""', '"') ?? typed
+
 export function toQualifiedName ({ schema, name }: { readonly schema: string, readonly name: string }): string {
   return `${identifier(schema)}.${identifier(name)}`
 }

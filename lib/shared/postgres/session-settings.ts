@@ -18,7 +18,9 @@ export const contextSetting = (name: string): string => `tenancy.context_${name.
 
 export const contextPolicy = (name: string): string => `tenancy_context_${name.toLowerCase()}`
 
+export const isContextName = (name: string): boolean => /^[A-Za-z]\w{0,39}$/.test(name) && name !== 'then'
+
 export function parseContextName (subject: string, name: unknown): string {
-  if (typeof name === 'string' && /^[A-Za-z]\w{0,39}$/.test(name) && name !== 'then') return name
+  if (typeof name === 'string' && isContextName(name)) return name
   throw option.error(subject, 'a word of up to 40 letters, digits and underscores, such as "project"', name)
 }
