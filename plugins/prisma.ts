@@ -7,7 +7,7 @@ import type { ResourceOwner } from '../lib/core/scope/types.js'
 import { TenantAdapter } from '../lib/database/adapters/prisma/adapter.js'
 import { ScopedBatches } from '../lib/database/adapters/prisma/prisma-internals.js'
 import { PrismaViews } from '../lib/database/adapters/prisma/view.js'
-import { findPoolFactory } from '../lib/database/pool-factory.js'
+import { findDatabaseHandle } from '../lib/database/handle.js'
 import { option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
 import { badOption } from '../lib/shared/errors.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
@@ -44,7 +44,7 @@ async function fastifyTenantPrisma (app: FastifyInstance, options: TenantPrismaO
   option.keys('The options object of the Prisma plugin', options, ['client', 'centralClient', ...REGISTER_OPTIONS])
   option.function('client', options.client)
   option.optionalFunction('centralClient', options.centralClient)
-  const createPool = findPoolFactory(kernel)
+  const createPool = findDatabaseHandle(app.tenancy)?.createPool
   if (createPool === undefined) {
     throw badOption('The Prisma plugin needs a database plugin. Register fastify-tenancy/postgres before it')
   }

@@ -10,17 +10,16 @@ import type { Tenancy } from '../core/tenancy.js'
 import { badOption, TenancyError } from '../shared/errors.js'
 import { createPool } from './adapters/pg/pool.js'
 import type { TenantPool } from './adapters/pg/types.js'
-import { setAppCluster } from './app-cluster.js'
 import { boot } from './boot.js'
 import { Cluster } from './cluster.js'
 import { runDoctor } from './doctor/doctor.js'
 import { Bindings } from './executor/bindings.js'
 import { createExecutorFactory, type ExecutorFactory } from './executor/executor.js'
 import { ReadableTenants } from './executor/readable-tenants.js'
+import { findDatabaseHandle, setDatabaseHandle } from './handle.js'
 import { createMigrations } from './migrations/api.js'
 import { createModuleRunner } from './migrations/apply/module-runner.js'
 import { assertNotPlacedElsewhere } from './placement/placement-request.js'
-import { setPoolFactory } from './pool-factory.js'
 import { checkServerHealth } from './pool/health-check.js'
 import { createDatabaseProvisioner } from './provisioner.js'
 import type { DatabaseSettings } from './settings.js'
@@ -40,13 +39,12 @@ export async function setUpDatabase (
 ): Promise<void> {
   const kernel = getKernel(app)
   const { tenancy } = app
-  if ('migrations' in (tenancy as object)) {
+  if (findDatabaseHandle(tenancy) !== undefined) {
     throw badOption(
       'The app has a database plugin already. Register only fastify-tenancy/database or fastify-tenancy/postgres'
     )
   }
   const cluster = new Cluster(settings)
-  setAppCluster(tenancy, cluster)
   kernel.shutdown.add(async () => await cluster.close())
   await boot(cluster, app.log).catch(async (error: unknown) => {
     await cluster.close()
@@ -66,7 +64,7 @@ export async function setUpDatabase (
   const poolFactory = toPoolFactory(createExecutor)
   layer?.addResources(createExecutor)
   kernel.resources.addReplaceable('pg', { view: poolFactory }, { current: tenancy, central: tenancy.central })
-  setPoolFactory(kernel, poolFactory)
+  setDatabaseHandle(tenancy, { cluster, createPool: poolFactory })
 
   const publisher = new Publisher('fastify-tenancy:migrate', kernel.publisherContext)
   const runModule = createModuleRunner(kernel, bindings, (binding) => {

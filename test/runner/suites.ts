@@ -7,6 +7,8 @@ export const ROOT = resolve(import.meta.dirname, '../..')
 const SLOWEST = [
   'test/release/drill.test.ts',
   'test/release/package.test.ts',
+  'test/release/layers/isolation.test.ts',
+  'test/release/layers/guides.test.ts',
   'test/release/example-app/example-app.test.ts',
   'test/release/sqlite/guide.test.ts',
   'test/release/example-app/browser.test.ts',

@@ -1,5 +1,5 @@
 import { parseId } from '../../core/registry/fields.js'
-import { findAppCluster } from '../../database/app-cluster.js'
+import { findDatabaseHandle } from '../../database/handle.js'
 import { checkName, unquoteName } from '../../database/sql/identifiers.js'
 import type { ContextRequest, ConversionRequest, Source } from '../../database/tenant-tables/types.js'
 import { input } from '../../shared/checks.js'
@@ -64,7 +64,7 @@ export const tenantTable: Command = {
 
   async run (context) {
     requirePlugin(context.tenancy, 'database')
-    const cluster = findAppCluster(context.tenancy)
+    const cluster = findDatabaseHandle(context.tenancy)?.cluster
     if (cluster === undefined) {
       const message = "The app uses another copy of fastify-tenancy. Run that copy's command, or pass --url"
       throw new CliError('BAD_APP', message)

@@ -65,17 +65,14 @@ export class Folders {
 
   /** The names of the tables and SQL views that the tenants' migrations create. */
   get tenantRelations (): ReadonlySet<string> {
-    this.#tenantRelations ??= new Set([
-      ...listRelationNames(this.tenant.migrations.map(({ up }) => up)),
-      ...this.#created.get(this.tenant)?.relations ?? []
-    ])
+    this.#tenantRelations ??= this.listRelations(this.tenant)
     return this.#tenantRelations
   }
 
-  /** The same for the central folder. */
-  get centralRelations (): ReadonlySet<string> {
-    const created = this.#created.get(this.central)?.relations ?? []
-    return new Set([...listRelationNames(this.central.migrations.map(({ up }) => up)), ...created])
+  /** The same for any of the three folders. */
+  listRelations (folder: Folder): ReadonlySet<string> {
+    const created = this.#created.get(folder)?.relations ?? []
+    return new Set([...listRelationNames(folder.migrations.map(({ up }) => up)), ...created])
   }
 
   get hasPerTenantMigrations (): boolean {

@@ -3,7 +3,7 @@ import { TenancyError } from '../../shared/errors.js'
 import type { Cluster } from '../cluster.js'
 import { withScratchTenant } from '../doctor/schema-objects.js'
 import { Folders } from '../migrations/folders.js'
-import { listRelationNames } from '../migrations/rewrite/inventory.js'
+import { addRecorded } from '../migrations/recorded.js'
 import type { PlacementRecord } from '../placement/placements.js'
 import { findSharedTable } from '../security/common-grants.js'
 import { DEFAULT_SERVER } from '../settings.js'
@@ -13,15 +13,25 @@ import type { Source } from './types.js'
 
 const USE_URL = 'Pass --url with a database that has the tables'
 
-async function readTenant (scratch: Cluster, placement: PlacementRecord): Promise<Catalogue> {
-  const prelude = scratch.buildTenantSettingsSql(placement, placement.tenantId)
-  return await scratch.central.withTransaction(placement, prelude, (sql) => readCatalogue(sql, placement.schema))
+interface Migrated {
+  readonly catalogue: Catalogue
+  /** With what their modules created. */
+  readonly folders: Folders
 }
 
-async function migrateAndRead (cluster: Cluster, folders: Folders): Promise<Catalogue> {
+async function readTenant (scratch: Cluster, folders: Folders, placement: PlacementRecord): Promise<Migrated> {
+  const prelude = scratch.buildTenantSettingsSql(placement, placement.tenantId)
+  return {
+    catalogue: await scratch.central.withTransaction(placement, prelude, (sql) => readCatalogue(sql, placement.schema)),
+    folders: await addRecorded(scratch, folders, placement)
+  }
+}
+
+async function migrateAndRead (cluster: Cluster, folders: Folders): Promise<Migrated> {
   const { isolation } = cluster.settings
-  const readIn = async (mode: Isolation): Promise<Catalogue> =>
-    await withScratchTenant({ cluster, folders }, DEFAULT_SERVER, mode, readTenant)
+  const readIn = async (mode: Isolation): Promise<Migrated> =>
+    await withScratchTenant({ cluster, folders }, DEFAULT_SERVER, mode, async (scratch, placement) =>
+      await readTenant(scratch, folders, placement))
   // A schema tenant is tried first. Its tables are apart from the central ones, and unlike a row tenant it can run a
   // per-tenant migration on a table that has no policy yet.
   return isolation === 'row' ? await readIn('schema').catch(async () => await readIn('row')) : await readIn(isolation)
@@ -33,15 +43,15 @@ export async function readFromMigrations (cluster: Cluster): Promise<Source> {
   if (folders.tenant.migrations.length === 0) {
     throw new TenancyError('UNSUPPORTED', `The database plugin has no migrations to read tables from. ${USE_URL}`)
   }
-  const catalogue = await migrateAndRead(cluster, folders).catch((cause: unknown) => {
+  const { catalogue, folders: recorded } = await migrateAndRead(cluster, folders).catch((cause: unknown) => {
     const message = `The migrations could not be run in a scratch database. ${USE_URL}, or mend the cause`
     throw new TenancyError('MIGRATION_FAILED', message, { cause })
   })
-  const common = listRelationNames([...folders.central.migrations, ...folders.shared.migrations].map(({ up }) => up))
+  const common = new Set([recorded.central, recorded.shared].flatMap((folder) => [...recorded.listRelations(folder)]))
   const reserved = new Map<number, string>()
   for (const table of catalogue.tables.values()) {
     if (findSharedTable(settings, table) !== undefined) reserved.set(table.oid, 'is in sharedTables')
-    else if (common.has(table.name) && !folders.tenantRelations.has(table.name)) {
+    else if (common.has(table.name) && !recorded.tenantRelations.has(table.name)) {
       reserved.set(table.oid, 'comes from centralMigrations or sharedMigrations')
     }
   }

@@ -1,16 +1,16 @@
 // Finds the tables and columns that the user means by the names that were typed.
 import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
-import { OTHER_LEDGER_NAMES } from '../migrations/ledger/other-tools.js'
+import { belongsToOtherLedger } from '../migrations/ledger/other-tools.js'
 import { unquoteName } from '../sql/identifiers.js'
 import { SCHEMA_LEDGER } from '../sql/system-tables.js'
 import type { Catalogue, Table } from './catalogue.js'
 import type { ConversionRequest, Source } from './types.js'
 
-const LEDGER_NAMES = new Set([
-  SCHEMA_LEDGER, ...OTHER_LEDGER_NAMES, 'knex_migrations', 'knex_migrations_lock', 'kysely_migration',
-  'kysely_migration_lock', 'pgmigrations', 'SequelizeMeta', 'typeorm_metadata'
-])
+/** Beside the ledgers that the plugin can read. */
+const FURTHER_LEDGERS = [SCHEMA_LEDGER, 'pgmigrations', 'SequelizeMeta', 'typeorm_metadata']
+
+const isLedger = (name: string): boolean => belongsToOtherLedger(name) || FURTHER_LEDGERS.includes(name)
 
 /** A shell removes the quotes of `"User"`, so letter case counts only if it tells two names apart. */
 export function findByName<T extends { readonly name: string }> (items: readonly T[], typed: string): T | undefined {
@@ -37,7 +37,7 @@ function findObstacle ({ catalogue, reserved }: Source, table: Table): string | 
   if (table.isPartition) {
     return `is a partition. Name its partitioned table, ${quote(catalogue.tables.get(table.root)?.name ?? '')}`
   }
-  const reason = LEDGER_NAMES.has(table.name) ? 'is a ledger of migrations' : reserved.get(table.oid)
+  const reason = isLedger(table.name) ? 'is a ledger of migrations' : reserved.get(table.oid)
   return reason && `${reason}, so it cannot be a tenant table. Leave it out`
 }
 

@@ -8,16 +8,20 @@ import { findSamples, read, root } from '../docs/manual.js'
 
 const server = await testPostgres(t)
 const CLI = 'node_modules/fastify-tenancy/dist/plugins/cli.js'
-const PRISMA_SQL = 'CREATE TABLE "Note" ("id" SERIAL NOT NULL, "body" TEXT NOT NULL, CONSTRAINT "Note_pkey" PRIMARY KEY ("id"));'
+const PRISMA_SQL =
+  'CREATE TABLE "Note" ("id" SERIAL NOT NULL, "body" TEXT NOT NULL, CONSTRAINT "Note_pkey" PRIMARY KEY ("id"));'
+
+const NEXT = 'migrations/20270101000000_tenant_tables.sql'
 
 const REQUESTS = `
   import { buildApp } from './app.js'
   const app = await buildApp()
+  const slugs = process.argv.slice(2)
   const ask = async (slug, payload) => (await app.inject({
     url: '/notes', method: payload ? 'POST' : 'GET', payload, headers: { host: slug + '.localhost' }
   })).json()
-  const created = await Promise.all(['acme', 'globex'].map((slug) => ask(slug, { body: slug })))
-  console.log(JSON.stringify([created, await ask('acme'), await ask('globex')]))
+  const created = await Promise.all(slugs.map((slug) => ask(slug, { body: slug })))
+  console.log(JSON.stringify([created, ...await Promise.all(slugs.map((slug) => ask(slug)))]))
   await app.close()`
 
 /** The types must accept the pool with no cast. */
@@ -68,6 +72,7 @@ const GUIDES = {
   prisma: {
     packages: PRISMA_PACKAGES,
     table: '"Note"',
+    next: 'prisma/migrations/20270101000000_tenant_tables/migration.sql',
     // Prisma's migration engine is a download of its own, so this writes what it would.
     async migrate (project, url) {
       await generatePrismaClient(project, 'prisma/schema.prisma', 'generated')
@@ -89,8 +94,8 @@ const GUIDES = {
   }
 }
 
-for (const [name, { packages, migrate, types, table = 'notes' }] of Object.entries(GUIDES)) {
-  t.test(`the ${name} guide takes an app from one tenant to two, and its types compile`, async (t) => {
+for (const [name, { packages, migrate, types, table = 'notes', next = NEXT }] of Object.entries(GUIDES)) {
+  t.test(`the ${name} guide takes an app from one tenant to every mode, and its types compile`, async (t) => {
     const project = await createProject([...packages, '@types/node'])
     t.teardown(project.remove)
     const samples = findSamples(await read(`docs/guide/${name}.md`))
@@ -107,11 +112,18 @@ for (const [name, { packages, migrate, types, table = 'notes' }] of Object.entri
       const args = command.replace('shop', new URL(oldUrl).pathname.slice(1)).split(' ').slice(2)
       await t.resolves(project.node([CLI, ...args], env), command)
     }
-    t.strictSame(JSON.parse(await project.node(['requests.js'], env)), [
+    t.strictSame(JSON.parse(await project.node(['requests.js', 'acme', 'globex'], env)), [
       [{ id: 2 }, { id: 1 }],
       [{ id: 1, body: 'from before' }, { id: 2, body: 'acme' }],
       [{ id: 1, body: 'globex' }]
     ])
+
+    const cli = (line) => project.node([CLI, ...line.split(' '), '--app', 'app.js'], env)
+    await project.write({ [next]: await cli('tenant-table --all') })
+    for (const line of ['migrate', 'create one --isolation row', 'create two --isolation row', 'doctor']) await cli(line)
+    const [, ...notes] = JSON.parse(await project.node(['requests.js', 'acme', 'one', 'two'], env))
+    const bodies = notes.map((rows) => rows.map(({ body }) => body).sort())
+    t.strictSame(bodies, [['acme', 'acme', 'from before'], ['one'], ['two']])
 
     const sources = ['typed.ts', ...Object.keys(files).filter((file) => file.endsWith('.ts'))]
     const options = ['--noEmit', '--strict', '--skipLibCheck', '--module', 'nodenext', '--types', 'node']

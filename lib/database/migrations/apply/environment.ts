@@ -66,7 +66,7 @@ export class MigrationEnvironment {
       const sharedOids = common.filter((each) => findSharedTable(settings, each) !== undefined).map(({ oid }) => oid)
       // On the central server, the row-mode tables can be in the same schema as the central tables.
       const isBesideCentral = strategy.sharesTables && location.server === DEFAULT_SERVER
-      const centralNames = isBesideCentral ? folders.centralRelations : new Set()
+      const centralNames = isBesideCentral ? folders.listRelations(folders.central) : new Set()
       const forbidden = common.filter((relation) => {
         const { oid, schema, name, usedBy } = relation
         if (sharedOids.some((table) => table === oid || usedBy.includes(String(table)))) return false
