@@ -4,6 +4,7 @@ import fp from 'fastify-plugin'
 import { getKernel } from '../lib/core/get-kernel.js'
 import { centralOwner, createCurrentOwner } from '../lib/core/scope/owners.js'
 import type { ResourceOwner } from '../lib/core/scope/types.js'
+import { createPool } from '../lib/database/adapters/pg/pool.js'
 import { TenantAdapter } from '../lib/database/adapters/prisma/adapter.js'
 import { ScopedBatches } from '../lib/database/adapters/prisma/prisma-internals.js'
 import { PrismaViews } from '../lib/database/adapters/prisma/view.js'
@@ -28,7 +29,7 @@ type TenantPrisma = ClientOf<'client', PrismaClientLike>
 type CentralPrisma = ClientOf<'centralClient', TenantPrisma>
 
 export interface TenantPrismaOptions {
-  /** Makes a new client with this adapter. It is called once for all tenants, and once for the central site. */
+  /** Makes a new client with this adapter. It is called once for the central site, and then once for all tenants. */
   client: (adapter: PrismaPg) => TenantPrisma
   /** Makes `central.prisma` instead, if the central database has a Prisma schema of its own. */
   centralClient?: (adapter: PrismaPg) => CentralPrisma
@@ -44,14 +45,14 @@ async function fastifyTenantPrisma (app: FastifyInstance, options: TenantPrismaO
   option.keys('The options object of the Prisma plugin', options, ['client', 'centralClient', ...REGISTER_OPTIONS])
   option.function('client', options.client)
   option.optionalFunction('centralClient', options.centralClient)
-  const createPool = findDatabaseHandle(app.tenancy)?.createPool
-  if (createPool === undefined) {
+  const database = findDatabaseHandle(app.tenancy)
+  if (database === undefined) {
     throw badOption('The Prisma plugin needs a database plugin. Register fastify-tenancy/postgres before it')
   }
 
   const connect = async (name: keyof TenantPrismaOptions, owner: ResourceOwner): Promise<PrismaClientLike> => {
     const batches = new ScopedBatches(() => owner.scope() ?? owner)
-    const adapter = new TenantAdapter(createPool(owner), batches)
+    const adapter = new TenantAdapter(createPool({ ...database.pgContext, endsOwnTransactions: true }, owner), batches)
     const client = options[name]?.(adapter)
     if (typeof client?.$connect === 'function') await client.$connect()
     // A client with another adapter would not be bound to any tenant.
@@ -62,8 +63,9 @@ async function fastifyTenantPrisma (app: FastifyInstance, options: TenantPrismaO
     batches.install(client)
     return client
   }
-  const tenants = await connect('client', createCurrentOwner(kernel.scopes))
+  // An app may keep the last client that it made in a variable. That must not be the central one, which sees all rows.
   const central = await connect(options.centralClient === undefined ? 'client' : 'centralClient', centralOwner)
+  const tenants = await connect('client', createCurrentOwner(kernel.scopes))
   const views = new PrismaViews(kernel.scopes)
   app.tenancy.addResource('prisma', {
     view: (owner) => views.create(owner === centralOwner ? central : tenants, owner) as TenantPrisma

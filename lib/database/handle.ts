@@ -1,13 +1,12 @@
 // What the command line and the Prisma plugin need from an app's database plugin, and `app.tenancy` does not expose.
-import type { ResourceOwner } from '../core/scope/types.js'
 import type { Tenancy } from '../core/tenancy.js'
-import type { TenantPool } from './adapters/pg/types.js'
+import type { PgContext } from './adapters/pg/query.js'
 import type { Cluster } from './cluster.js'
 
 export interface DatabaseHandle {
   readonly cluster: Cluster
-  /** Makes a view like `scope.pg`. That name itself may belong to a resource of the app's own. */
-  createPool (owner: ResourceOwner): TenantPool
+  /** For making pools like `scope.pg`. That name itself may belong to a resource of the app's own. */
+  readonly pgContext: PgContext
 }
 
 const handles = new WeakMap<Tenancy, DatabaseHandle>()

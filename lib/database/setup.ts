@@ -9,6 +9,7 @@ import type { ResourceOwner } from '../core/scope/types.js'
 import type { Tenancy } from '../core/tenancy.js'
 import { badOption, TenancyError } from '../shared/errors.js'
 import { createPool } from './adapters/pg/pool.js'
+import type { PgContext } from './adapters/pg/query.js'
 import type { TenantPool } from './adapters/pg/types.js'
 import { boot } from './boot.js'
 import { Cluster } from './cluster.js'
@@ -38,7 +39,7 @@ export async function setUpDatabase (
   layer?: QueryLayer
 ): Promise<void> {
   const kernel = getKernel(app)
-  const { tenancy } = app
+  const { tenancy, log } = app
   if (findDatabaseHandle(tenancy) !== undefined) {
     throw badOption(
       'The app has a database plugin already. Register only fastify-tenancy/database or fastify-tenancy/postgres'
@@ -46,7 +47,7 @@ export async function setUpDatabase (
   }
   const cluster = new Cluster(settings)
   kernel.shutdown.add(async () => await cluster.close())
-  await boot(cluster, app.log).catch(async (error: unknown) => {
+  await boot(cluster, log).catch(async (error: unknown) => {
     await cluster.close()
     throw error
   })
@@ -55,21 +56,19 @@ export async function setUpDatabase (
   const { scopes } = kernel
   const bindings = new Bindings(cluster, new ReadableTenants(kernel, cluster), () => scopes.hasContexts)
   const toExecutorFactory = (source: Pick<Bindings, 'get'>): ExecutorFactory =>
-    createExecutorFactory(source, scopes, settings.idleTransactionTimeout)
-  const toPoolFactory = (createExecutor: ExecutorFactory): (owner: ResourceOwner) => TenantPool => {
-    const context = { createExecutor, scopes, types: settings.types ?? pgTypes, getStats: () => cluster.stats() }
-    return (owner) => createPool(context, owner)
-  }
-  const createExecutor = toExecutorFactory(bindings)
-  const poolFactory = toPoolFactory(createExecutor)
-  layer?.addResources(createExecutor)
-  kernel.resources.addReplaceable('pg', { view: poolFactory }, { current: tenancy, central: tenancy.central })
-  setDatabaseHandle(tenancy, { cluster, createPool: poolFactory })
+    createExecutorFactory(source, { scopes, log }, settings.idleTransactionTimeout)
+  const toPgContext = (createExecutor: ExecutorFactory): PgContext =>
+    ({ createExecutor, scopes, log, types: settings.types ?? pgTypes, getStats: () => cluster.stats() })
+  const pgContext = toPgContext(toExecutorFactory(bindings))
+  const view = (owner: ResourceOwner): TenantPool => createPool(pgContext, owner)
+  layer?.addResources(pgContext.createExecutor)
+  kernel.resources.addReplaceable('pg', { view }, { current: tenancy, central: tenancy.central })
+  setDatabaseHandle(tenancy, { cluster, pgContext })
 
   const publisher = new Publisher('fastify-tenancy:migrate', kernel.publisherContext)
   const runModule = createModuleRunner(kernel, bindings, (binding) => {
     const createBound = toExecutorFactory({ get: () => binding })
-    return { pg: toPoolFactory(createBound)(centralOwner), ...layer?.createCentralResources(createBound) }
+    return { pg: createPool(toPgContext(createBound), centralOwner), ...layer?.createCentralResources(createBound) }
   })
   tenancy.addProvisioner('database', createDatabaseProvisioner(cluster, bindings, publisher, runModule))
 
@@ -86,7 +85,7 @@ export async function setUpDatabase (
   const migrations = kernel.work.trackMethods(createMigrations(kernel, cluster, publisher, runModule))
   const members: Pick<Tenancy, 'migrations' | 'placement' | 'seed' | 'doctor'> = {
     migrations,
-    doctor: async () => await kernel.work.track(() => runDoctor(kernel, cluster, migrations, app.log)),
+    doctor: async () => await kernel.work.track(() => runDoctor(kernel, cluster, migrations, log)),
 
     async placement (id) {
       const record = await cluster.placements.get(parseId(id))

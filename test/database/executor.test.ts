@@ -25,7 +25,7 @@ async function createExecutors (t, isolation) {
   const cluster = new Cluster(parseDatabaseSettings({ url, maxConnections: 1 }, kernel.namespace))
   t.teardown(() => cluster.close())
   const bindings = new Bindings(cluster, new ReadableTenants(kernel, cluster), () => false)
-  tenancy.addResource('executor', { view: createExecutorFactory(bindings, kernel.scopes, 0) })
+  tenancy.addResource('executor', { view: createExecutorFactory(bindings, { scopes: kernel.scopes, log: app.log }, 0) })
   const executors = []
   for (const id of ['a', 'b']) {
     await tenancy.tenants.create({ id })

@@ -1,9 +1,16 @@
 // A transaction that has no callback can be forgotten, as when a handler throws between BEGIN and ROLLBACK. It would
 // keep its connection and its locks until `idleTransactionTimeout`. This notices it much sooner.
+import type { FastifyBaseLogger } from 'fastify'
 import type { Scopes } from '../../core/scope/scopes.js'
 import { getState, type ScopeState } from '../../core/scope/state.js'
 import type { Scope } from '../../core/scope/types.js'
 import { TenancyError } from '../../shared/errors.js'
+
+/** What the executors use of their app. */
+export interface AppContext {
+  readonly scopes: Scopes
+  readonly log: FastifyBaseLogger
+}
 
 const IDLE_MS = 2000
 
@@ -17,7 +24,7 @@ function abandoned (): TenancyError {
 
 /** Calls back once a transaction has been idle for a while, and the scopes that opened and last used it have ended. */
 export class AbandonmentTimer {
-  readonly #scopes: Scopes
+  readonly #app: AppContext
   readonly #opener: ScopeState | undefined
   readonly #onAbandoned: (error: TenancyError) => void
   #lastUser: ScopeState | undefined
@@ -25,24 +32,33 @@ export class AbandonmentTimer {
   #timer: NodeJS.Timeout | undefined
 
   /** `scope` is the one that the transaction works for. */
-  constructor (scopes: Scopes, scope: Scope | null, onAbandoned: (error: TenancyError) => void) {
-    this.#scopes = scopes
-    this.#opener = scope === null ? scopes.current() : getState(scope)
+  constructor (app: AppContext, scope: Scope | null, onAbandoned: (error: TenancyError) => void) {
+    this.#app = app
+    this.#opener = scope === null ? app.scopes.current() : getState(scope)
     this.#onAbandoned = onAbandoned
+  }
+
+  /** Call this when the app asks for a statement, even if that has to wait for its turn. */
+  recordUse (): void {
+    this.#lastUser = this.#app.scopes.current()
+    // Work that goes on after its scopes have ended has no end to wait for.
+    this.#isWatched = !this.#haveScopesEnded()
   }
 
   /** Call this when a statement starts, and `start` when it has ended. */
   stop (): void {
     clearTimeout(this.#timer)
-    this.#lastUser = this.#scopes.current()
-    // Work that goes on after its scopes have ended has no end to wait for.
-    this.#isWatched = !this.#haveScopesEnded()
   }
 
   start (): void {
-    if (!this.#isWatched) return
-    const check = (): void => this.#haveScopesEnded() ? this.#onAbandoned(abandoned()) : this.start()
-    this.#timer = setTimeout(check, IDLE_MS).unref()
+    if (this.#isWatched) this.#timer = setTimeout(() => this.#check(), IDLE_MS).unref()
+  }
+
+  #check (): void {
+    if (!this.#haveScopesEnded()) return this.start()
+    const err = abandoned()
+    this.#app.log.warn({ err, tenantId: this.#opener?.tenant?.id }, 'rolled back an abandoned transaction')
+    this.#onAbandoned(err)
   }
 
   #haveScopesEnded (): boolean {

@@ -1,12 +1,11 @@
 // Reads a large result a batch at a time, with DECLARE and FETCH. A cursor lives in a transaction: the caller's, or
 // else one of its own that lasts until the cursor is closed.
-import type { Scopes } from '../../core/scope/scopes.js'
 import { getState } from '../../core/scope/state.js'
 import type { Scope } from '../../core/scope/types.js'
 import { input } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { splitStatements } from '../sql/statements.js'
-import { AbandonmentTimer } from './abandonment.js'
+import { AbandonmentTimer, type AppContext } from './abandonment.js'
 import type { DriverResult, QueryRequest } from './queries.js'
 import { createTenantCheck } from './tenant-check.js'
 import type { Transaction } from './transaction.js'
@@ -69,10 +68,10 @@ export class Cursor implements RowSource<DriverResult> {
   #isClosed = false
   #failure: unknown
 
-  constructor (scopes: Scopes, scope: Scope | null, query: QueryRequest, getHost: () => Promise<CursorHost>) {
+  constructor (app: AppContext, scope: Scope | null, query: QueryRequest, getHost: () => Promise<CursorHost>) {
     const state = scope === null ? undefined : getState(scope)
     const contexts = state?.contexts
-    const assertSameTenant = createTenantCheck(scopes, scope)
+    const assertSameTenant = createTenantCheck(app.scopes, scope)
     this.#query = { ...query, text: toCursorQuery(query.text) }
     this.#getHost = getHost
     this.#assertUsable = () => {
@@ -80,13 +79,14 @@ export class Cursor implements RowSource<DriverResult> {
       state?.requireTenant()
     }
     this.#send = async (transaction, request) => await transaction.execute(request, contexts)
-    this.#abandonment = new AbandonmentTimer(scopes, scope, (error) => this.abort(error))
+    this.#abandonment = new AbandonmentTimer(app, scope, (error) => this.abort(error))
   }
 
   /** A batch of fewer than `count` rows is the last, and the cursor has then closed. */
   async read (count: number): Promise<DriverResult | undefined> {
     this.#assertUsable()
     input.integer('The number of rows to read', count, 1)
+    this.#abandonment.recordUse()
     return await this.#takeTurn(async () => {
       if (this.#failure !== undefined) throw this.#failure
       if (this.#isClosed) return undefined
@@ -140,8 +140,13 @@ export class Cursor implements RowSource<DriverResult> {
     if (host === undefined) return
     // The query may have called a function that writes.
     if (host.isOwn) return await host.transaction.commit()
+    // A rollback to a savepoint may have closed it, and CLOSE would then abort the caller's transaction.
+    const text = `do $$ begin
+      if exists (select from pg_catalog.pg_cursors where name = '${this.#name}')
+      then execute 'close ${this.#name}'; end if;
+    end $$`
     // If the caller's transaction has ended or failed, the cursor is gone already.
-    await this.#send(host.transaction, { text: `close ${this.#name}`, params: [], asArrays: true }).catch(() => {})
+    await this.#send(host.transaction, { text, params: [], asArrays: true }).catch(() => {})
   }
 
   async #fail (error: unknown): Promise<void> {

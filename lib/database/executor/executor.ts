@@ -1,9 +1,9 @@
 // The interface between the database plugin and a query layer, such as Drizzle. An executor takes SQL text and
 // parameters, and runs them as the right tenant. Nothing in this folder depends on a query layer.
-import type { Scopes } from '../../core/scope/scopes.js'
 import { getState } from '../../core/scope/state.js'
 import type { ResourceOwner } from '../../core/scope/types.js'
 import { input } from '../../shared/checks.js'
+import type { AppContext } from './abandonment.js'
 import type { Bindings } from './bindings.js'
 import { Cursor } from './cursor.js'
 import type { QueryRequest } from './queries.js'
@@ -57,7 +57,7 @@ export function toTransactionModeSql ({ isolationLevel, accessMode, deferrable }
 
 export function createExecutorFactory (
   bindings: Pick<Bindings, 'get'>,
-  scopes: Scopes,
+  app: AppContext,
   idleTimeout: number
 ): ExecutorFactory {
   return (owner) => ({
@@ -67,7 +67,7 @@ export function createExecutorFactory (
       const scope = owner.scope()
       const derived = owner.derive()
       const mode = toTransactionModeSql(options)
-      return toExecutor(await beginTransaction(await bindings.get(scope), mode, idleTimeout), derived, scopes)
+      return toExecutor(await beginTransaction(await bindings.get(scope), mode, idleTimeout), derived, app)
     },
 
     openCursor (query) {
@@ -75,7 +75,7 @@ export function createExecutorFactory (
       // The binding is found now, while the caller's contexts apply.
       const pending = Promise.resolve(bindings.get(scope))
       pending.catch(() => {})
-      return new Cursor(scopes, scope, query, async () => {
+      return new Cursor(app, scope, query, async () => {
         const binding = await pending
         const isOwn = binding.transaction === undefined
         return { transaction: binding.transaction ?? await beginTransaction(binding, '', idleTimeout), isOwn }
@@ -85,7 +85,7 @@ export function createExecutorFactory (
 }
 
 /** `owner.scope()` comes first in each call, because it throws if the transaction is used under another tenant. */
-function toExecutor (transaction: Transaction, owner: ResourceOwner, scopes: Scopes): TransactionExecutor {
+function toExecutor (transaction: Transaction, owner: ResourceOwner, app: AppContext): TransactionExecutor {
   return {
     execute (query) {
       const scope = owner.scope()
@@ -95,10 +95,10 @@ function toExecutor (transaction: Transaction, owner: ResourceOwner, scopes: Sco
     async begin () {
       owner.scope()
       const derived = owner.derive()
-      return toExecutor(await transaction.beginSavepoint(), derived, scopes)
+      return toExecutor(await transaction.beginSavepoint(), derived, app)
     },
 
-    openCursor: (query) => new Cursor(scopes, owner.scope(), query, async () => ({ transaction, isOwn: false })),
+    openCursor: (query) => new Cursor(app, owner.scope(), query, async () => ({ transaction, isOwn: false })),
 
     run: (work) => transaction.run(work),
     commit: () => transaction.commit(),

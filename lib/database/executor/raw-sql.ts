@@ -38,6 +38,13 @@ function findRefusalReason (statement: Statement): string | undefined {
   return BINDING_SETTINGS.test(third) ? 'That setting keeps tenants apart' : undefined
 }
 
+export function assertAllowed (statement: Statement): void {
+  const reason = findRefusalReason(statement)
+  if (reason === undefined) return
+  const command = statement.words[0]?.toUpperCase()
+  throw new TenancyError('UNSAFE_STATEMENT', `This ${command} statement is refused. ${reason}`)
+}
+
 /** A quick test for the usual query, which need not be split. */
 export const isSingleQuery = (text: string): boolean => PREPARABLE.test(text) && !text.includes(';')
 
@@ -54,12 +61,7 @@ export function checkSql (text: string): CheckedSql {
     }
   }
   const statements = splitStatements(text)
-  for (const statement of statements) {
-    const reason = findRefusalReason(statement)
-    if (reason === undefined) continue
-    const command = statement.words[0]?.toUpperCase()
-    throw new TenancyError('UNSAFE_STATEMENT', `This ${command} statement is refused. ${reason}`)
-  }
+  for (const statement of statements) assertAllowed(statement)
   return {
     statements: statements.length === 0 ? [text] : statements.map(({ sql }) => sql),
     isPreparable: false,

@@ -120,7 +120,9 @@ for (const [name, { packages, migrate, types, table = 'notes', next = NEXT }] of
 
     const cli = (line) => project.node([CLI, ...line.split(' '), '--app', 'app.js'], env)
     await project.write({ [next]: await cli('tenant-table --all') })
-    for (const line of ['migrate', 'create one --isolation row', 'create two --isolation row', 'doctor']) await cli(line)
+    for (const line of ['migrate', 'create one --isolation row', 'create two --isolation row', 'doctor']) {
+      await cli(line)
+    }
     const [, ...notes] = JSON.parse(await project.node(['requests.js', 'acme', 'one', 'two'], env))
     const bodies = notes.map((rows) => rows.map(({ body }) => body).sort())
     t.strictSame(bodies, [['acme', 'acme', 'from before'], ['one'], ['two']])

@@ -1,6 +1,7 @@
 // What is particular to Prisma. The suite that all query layers share is in isolation.test.ts.
+import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
-import { code } from '../../helpers/app.js'
+import { ask, code } from '../../helpers/app.js'
 import { hasFields } from '../../helpers/fields.js'
 import { testPostgres } from '../../helpers/postgres.js'
 import { loadLayer } from './layers.js'
@@ -12,11 +13,14 @@ await project.write({
     export { default as Fastify } from 'fastify'
     export { PrismaPg } from '@prisma/adapter-pg'
     export { default as core } from 'fastify-tenancy'
+    export { default as tenantAccounts, requireMember } from 'fastify-tenancy/accounts'
     export { default as tenantPostgres } from 'fastify-tenancy/postgres'
     export { default as tenantPrisma } from 'fastify-tenancy/prisma'
     export { Prisma, PrismaClient } from './generated/client.js'`
 })
-const { Fastify, PrismaPg, core, tenantPostgres, tenantPrisma, Prisma, PrismaClient } = await project.load('parts.js')
+const {
+  Fastify, PrismaPg, core, tenantAccounts, requireMember, tenantPostgres, tenantPrisma, Prisma, PrismaClient
+} = await project.load('parts.js')
 const ONE = { where: { id: 1 } }
 const bodyOf = async (query) => (await query)?.body
 const listIds = async (prisma) => (await prisma.note.findMany({ orderBy: { id: 'asc' } })).map(({ id }) => id)
@@ -89,6 +93,7 @@ t.test('a transaction that times out is rolled back', async (t) => {
 
 t.test('no tenant can change the client for the others', async (t) => {
   await a.$disconnect()
+  t.ok(Object.keys(a).includes('note'))
   t.throws(() => a.$on('query', () => {}), code('UNSUPPORTED'))
   t.throws(() => { a.note.findMany = () => [] }, code('UNSUPPORTED'))
   t.equal(await bodyOf(b.note.findUnique(ONE)), 'B')
@@ -105,7 +110,7 @@ t.test("one client serves all tenants, and merges only one scope's calls", async
       return client
     }
   })
-  for (const use of [(scope) => scope.prisma, () => made[0]]) {
+  for (const use of [(scope) => scope.prisma, () => made.at(-1)]) {
     statements.length = 0
     const bodies = await Promise.all(['A', 'B'].map((id) => tenancy.run(id, (scope) =>
       Promise.all([1, 2, 1].map((id) => bodyOf(use(scope).note.findUnique({ where: { id } })))))))
@@ -120,7 +125,15 @@ t.test("extensions run as the view's tenant, even through the client that they c
     client (adapter) {
       const base = new PrismaClient({ adapter })
       return base.$extends({
-        model: { note: { first: async () => await bodyOf(base.note.findUnique(ONE)) } },
+        model: {
+          note: {
+            first: async () => await bodyOf(base.note.findUnique(ONE)),
+            paginate: () => ({ withPages: () => base.note.findUnique(ONE) }),
+            async * each () {
+              for (let turn = 0; turn < 2; turn++) yield await bodyOf(base.note.findUnique(ONE))
+            }
+          }
+        },
         query: {
           note: {
             async count ({ args, query }) {
@@ -141,6 +154,54 @@ t.test("extensions run as the view's tenant, even through the client that they c
     ])),
     ['A', 'B', 'A1', 'B1', 'B!']
   )
+  await tenancy.run('B', async () => {
+    const bodies = [await bodyOf(ofA.note.paginate().withPages())]
+    for await (const body of ofA.note.each()) bodies.push(body)
+    t.strictSame(bodies, ['A', 'A', 'A'])
+  })
+})
+
+t.test('a batch transaction that an extension splits between scopes is refused whole', async (t) => {
+  const create = ({ args, query }) => tenancy.run('A', () => query(args))
+  const tenancy = await appWith(t, {
+    client: (adapter) => new PrismaClient({ adapter }).$extends({ query: { note: { create } } })
+  })
+  await tenancy.run('A', async ({ prisma }) => {
+    await t.rejects(prisma.$transaction([2, 1].map((id) => prisma.note.create({ data: { id } }))), code('WRONG_SCOPE'))
+    t.strictSame(await listIds(prisma), [1])
+  })
+})
+
+t.test("the app's user lookup reads only its own tenant's rows, whatever the sharing model", async (t) => {
+  const { app, tenancy } = await start(t, await server.newDatabase(), { isolation: 'row' })
+  const seen = []
+  await app.register(tenantAccounts, {
+    async user (request) {
+      seen.push(await listIds(request.tenancy.prisma))
+      return { id: 1 }
+    },
+    memberships: () => ['A', 'C'].map((tenantId) => ({ tenantId, roles: [] }))
+  })
+  app.get('/', { preHandler: requireMember() }, async (request) => await listIds(request.tenancy.prisma))
+  await tenancy.tenants.create({ id: 'C', parentId: 'A' })
+  await tenancy.run('C', ({ prisma }) => prisma.note.create({ data: { id: 5 } }))
+  for (const sharing of ['shared', 'user']) {
+    await tenancy.tenants.update('A', { sharing })
+    t.strictSame([await ask(app, 'a.app.test'), seen.splice(0)], ['[1,5]', [[1]]], sharing)
+  }
+})
+
+t.test("a transaction that outlives its scope has only Prisma's own time limit", async (t) => {
+  const [work] = await tenancy.run('A', async ({ prisma }) => {
+    const work = prisma.$transaction(async (tx) => {
+      await tx.note.count()
+      await sleep(2300)
+      return await bodyOf(tx.note.findUnique(ONE))
+    })
+    await sleep(200)
+    return [work]
+  })
+  t.equal(await work, 'A')
 })
 
 t.test('if Prisma batched elsewhere, a query would fail instead of returning a wrong row', async (t) => {

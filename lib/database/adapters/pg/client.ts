@@ -4,7 +4,7 @@ import { TenancyError } from '../../../shared/errors.js'
 import { identifier, literal } from '../../../shared/postgres/quote.js'
 import { readRows, type Cursor, type StreamOptions } from '../../executor/cursor.js'
 import { createTenantCheck } from '../../executor/tenant-check.js'
-import { parseCommands } from './commands.js'
+import { parseCommands, type Command } from './commands.js'
 import { isSubmittable, redirectCursor } from './pg-cursor-internals.js'
 import { handleQuery, parseQuery, toRowSource, type PgContext, type PgRowSource, type Results } from './query.js'
 import { ClientSession } from './session.js'
@@ -35,7 +35,7 @@ export class Client extends EventEmitter {
     this.#context = context
     this.#owner = owner
     this.#assertSameTenant = createTenantCheck(context.scopes, owner.scope())
-    this.#session = new ClientSession(context.scopes, owner, context.createExecutor(owner))
+    this.#session = new ClientSession(context, owner)
   }
 
   query (...args: unknown[]): unknown {
@@ -70,9 +70,15 @@ export class Client extends EventEmitter {
   #run (query: unknown, values: unknown): Promise<Results> {
     this.#assertOpen()
     const parsed = parseQuery(query, values, this.#context.types)
-    const commands = parseCommands(parsed.request)
-    // ROLLBACK works for a tenant that has been purged, so that its error does not hide the first one.
-    if (commands?.length !== 1 || commands[0]?.kind !== 'rollback') this.#owner.scope()
+    let commands: Command[] | undefined
+    try {
+      commands = parseCommands(parsed.request)
+    } catch (refusal) {
+      return this.#enqueue(async () => await this.#session.refuse(refusal))
+    }
+    // A transaction is bound to its tenant already, so it can end when no tenant is current.
+    const isEnd = commands?.length === 1 && (commands[0]?.kind === 'commit' || commands[0]?.kind === 'rollback')
+    if (!isEnd) this.#owner.scope()
     return this.#enqueue(async () => await this.#session.run(parsed, commands))
   }
 
@@ -110,6 +116,7 @@ export class Client extends EventEmitter {
     await this.#enqueue(async () => await this.#session.use(work))
 
   #enqueue<T> (work: () => Promise<T>): Promise<T> {
+    this.#session.recordUse()
     return this.#takeTurn(() => this.#state === 'destroyed' ? Promise.reject(released()) : work())
   }
 

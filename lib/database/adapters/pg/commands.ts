@@ -3,7 +3,7 @@ import { TenancyError } from '../../../shared/errors.js'
 import { quote } from '../../../shared/text.js'
 import type { TransactionOptions } from '../../executor/executor.js'
 import type { QueryRequest } from '../../executor/queries.js'
-import { isSingleQuery } from '../../executor/raw-sql.js'
+import { assertAllowed, isSingleQuery } from '../../executor/raw-sql.js'
 import { controlsTransaction } from '../../sql/kinds.js'
 import { splitStatements, type Statement } from '../../sql/statements.js'
 import { tokenize } from '../../sql/tokens.js'
@@ -53,6 +53,7 @@ function toCommand (statement: Statement): Command {
   const cursor = new Cursor(statement.tokens)
   const text = statement.sql
   if (!controlsTransaction(statement)) {
+    assertAllowed(statement)
     const options = cursor.take('set transaction', 'set local transaction') && readModes(cursor)
     return options ? { kind: 'set-transaction', text, options } : { kind: 'statement', text }
   }
@@ -64,7 +65,7 @@ function toCommand (statement: Statement): Command {
   )
 }
 
-/** Returns `undefined` if the whole text can go to the executor as it is. */
+/** Returns `undefined` if the whole text can go to the executor as it is. Throws if any statement is refused. */
 export function parseCommands ({ text, params }: QueryRequest): Command[] | undefined {
   if (isSingleQuery(text)) return undefined
   const statements = splitStatements(text)

@@ -79,6 +79,10 @@ class Pool extends EventEmitter {
     )
   }
 
+  override addListener (event: string | symbol, listener: (...args: unknown[]) => void): this {
+    return this.on(event, listener)
+  }
+
   readonly #run = async (query: unknown, values: unknown): Promise<Results> => {
     const parsed = parseQuery(query, values, this.#context.types)
     const commands = parseCommands(parsed.request)
@@ -89,8 +93,7 @@ class Pool extends EventEmitter {
         'Each query of a pool may use another connection. For a transaction, take a client with connect()'
       )
     }
-    const owner = this.#owner.derive()
-    const session = new ClientSession(this.#context.scopes, owner, this.#context.createExecutor(owner))
+    const session = new ClientSession(this.#context, this.#owner.derive())
     return await session.run(parsed, commands).finally(async () => await session.rollback())
   }
 

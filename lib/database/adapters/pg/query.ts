@@ -1,7 +1,7 @@
 // Reads the arguments of `query` and `stream`, and runs one query through an executor.
-import type { Scopes } from '../../../core/scope/scopes.js'
 import { input, isObject } from '../../../shared/checks.js'
 import { TenancyError } from '../../../shared/errors.js'
+import type { AppContext } from '../../executor/abandonment.js'
 import type { Cursor, RowSource } from '../../executor/cursor.js'
 import type { Executor, ExecutorFactory } from '../../executor/executor.js'
 import type { DriverResult, QueryRequest } from '../../executor/queries.js'
@@ -11,10 +11,11 @@ import { toPgError, toQueryResult, type RowFormat } from './results.js'
 import type { QueryResult, TypeParsers } from './types.js'
 
 /** What all of an app's pools and clients have in common. */
-export interface PgContext {
+export interface PgContext extends AppContext {
   readonly createExecutor: ExecutorFactory
-  readonly scopes: Scopes
   readonly types: TypeParsers
+  /** Set for a query layer that rolls back each of its transactions after a time limit of its own. */
+  readonly endsOwnTransactions?: boolean
   getStats (): Record<string, ConnectionStats>
 }
 

@@ -1,6 +1,6 @@
 // Gives BEGIN, COMMIT and ROLLBACK their usual meaning for one client, which has a connection only in a transaction.
-import type { Scopes } from '../../../core/scope/scopes.js'
 import type { ResourceOwner } from '../../../core/scope/types.js'
+import { hasCode } from '../../../shared/errors.js'
 import { AbandonmentTimer } from '../../executor/abandonment.js'
 import {
   toTransactionModeSql,
@@ -8,8 +8,9 @@ import {
   type TransactionExecutor,
   type TransactionOptions
 } from '../../executor/executor.js'
+import type { QueryRequest } from '../../executor/queries.js'
 import { assertNoSessionLock, type Command } from './commands.js'
-import { runQuery, type PgQuery, type Results } from './query.js'
+import { runQuery, type PgContext, type PgQuery, type Results } from './query.js'
 import { toCommandResult, toPgError } from './results.js'
 import type { QueryResult } from './types.js'
 
@@ -22,20 +23,28 @@ interface ClientTransaction {
    * refuse SET TRANSACTION. If this is rejected, so is every statement until ROLLBACK.
    */
   begun?: Promise<TransactionExecutor>
-  abandonment?: AbandonmentTimer
 }
 
-/** Each call must have ended before the next is made. */
-export class ClientSession {
-  readonly #scopes: Scopes
-  readonly #owner: ResourceOwner
-  readonly #executor: Executor
-  #transaction: ClientTransaction | undefined
+/** A statement that fails, and so aborts its transaction. */
+const ABORT: QueryRequest = { text: 'select 1 / 0', params: [], asArrays: true, isVerbatim: true }
 
-  constructor (scopes: Scopes, owner: ResourceOwner, executor: Executor) {
-    this.#scopes = scopes
-    this.#owner = owner
-    this.#executor = executor
+/** Each asynchronous call must have ended before the next is made. */
+export class ClientSession {
+  readonly #executor: Executor
+  readonly #abandonment: AbandonmentTimer | undefined
+  #transaction: ClientTransaction | undefined
+  /** The last error of `ABORT`, and the refusal that it stood for. */
+  #lastAbort: { readonly error: unknown, readonly refusal: unknown } | undefined
+
+  constructor (context: PgContext, owner: ResourceOwner) {
+    this.#executor = context.createExecutor(owner)
+    if (context.endsOwnTransactions === true) return
+    this.#abandonment = new AbandonmentTimer(context, owner.scope(), (error) => this.#abandon(error))
+  }
+
+  /** Call this when the app asks for a statement, before that waits for its turn. */
+  recordUse (): void {
+    this.#abandonment?.recordUse()
   }
 
   /** `commands` are those of the query's text, if it needs more than to be sent. */
@@ -56,11 +65,21 @@ export class ClientSession {
     return results.length === 1 ? results[0] as QueryResult<unknown> : results
   }
 
+  /** A statement that is refused here fails its transaction, as one that Postgres refuses does. */
+  async refuse (refusal: unknown): Promise<never> {
+    if (this.#transaction !== undefined && hasCode(refusal, 'UNSAFE_STATEMENT')) {
+      await this.use(async (executor) => await executor.execute(ABORT)).catch((error: unknown) => {
+        this.#lastAbort = { error, refusal }
+      })
+    }
+    throw refusal
+  }
+
   /** Calls `work` with the transaction's executor, or with the client's own if no transaction is open. */
   async use<T> (work: (executor: Executor) => Promise<T>): Promise<T> {
     const transaction = this.#transaction
     if (transaction === undefined) return await work(this.#executor)
-    transaction.abandonment?.stop()
+    this.#abandonment?.stop()
     transaction.begun ??= this.#executor.begin(transaction.options).catch((error: unknown) => {
       throw toPgError(error)
     })
@@ -68,7 +87,7 @@ export class ClientSession {
     try {
       return await work(executor)
     } finally {
-      transaction.abandonment?.start()
+      this.#abandonment?.start()
     }
   }
 
@@ -80,14 +99,24 @@ export class ClientSession {
   async #commit (): Promise<void> {
     const executor = await this.#take()?.begun
     await executor?.commit().catch((error: unknown) => {
-      throw toPgError(error)
+      throw error === this.#lastAbort?.error ? this.#lastAbort?.refusal : toPgError(error)
     })
+  }
+
+  #abandon (error: Error): void {
+    const transaction = this.#transaction
+    if (transaction?.begun === undefined) return
+    transaction.begun = transaction.begun.then(async (executor) => {
+      await executor.rollback()
+      throw error
+    })
+    transaction.begun.catch(() => {})
   }
 
   #take (): ClientTransaction | undefined {
     const transaction = this.#transaction
     this.#transaction = undefined
-    transaction?.abandonment?.stop()
+    this.#abandonment?.stop()
     return transaction
   }
 
@@ -97,16 +126,8 @@ export class ClientSession {
   }
 
   #begin (options: TransactionOptions): void {
-    const scope = this.#owner.scope()
-    const transaction = this.#transaction ??= { options, isImplicit: false }
-    transaction.isImplicit = false
-    transaction.abandonment ??= new AbandonmentTimer(this.#scopes, scope, (error) => {
-      transaction.begun = transaction.begun?.then(async (executor) => {
-        await executor.rollback()
-        throw error
-      })
-      transaction.begun?.catch(() => {})
-    })
+    this.#transaction ??= { options, isImplicit: false }
+    this.#transaction.isImplicit = false
   }
 
   /** Postgres decides whether the modes can still be changed, if the transaction has sent anything. */

@@ -1,7 +1,7 @@
 // Prisma merges the `findUnique` calls of one tick into one statement, and sends all batches as their first caller.
 // One tenant would get another's rows. So each scope gets a copy of the client's request handler, with a batch loader
 // of its own. That takes these undocumented parts: the client's `_requestHandler`, and that object's `request`,
-// `handleRequestError` and `dataloader`.
+// `handleRequestError` and `dataloader`, and the `transaction` of a request.
 //
 // The boot checks that they exist. Each query then checks that they had their effect, and fails if they did not.
 import { isObject } from '../../../shared/checks.js'
@@ -9,11 +9,19 @@ import { TenancyError } from '../../../shared/errors.js'
 
 interface Request {
   readonly action?: string
-  readonly transaction?: unknown
+  /** The queries of a batch transaction have the same `lock`. */
+  readonly transaction?: { readonly lock?: object }
+}
+
+type Load = (requests: unknown) => Promise<unknown>
+
+interface Loader {
+  readonly options: { readonly batchLoader: Load }
+  readonly constructor: new (options: Loader['options']) => Loader
 }
 
 interface RequestHandler {
-  dataloader: { readonly options: object, readonly constructor: new (options: object) => RequestHandler['dataloader'] }
+  dataloader: Loader
   request (request: Request): Promise<unknown>
   handleRequestError (failure: { error: unknown }): never
 }
@@ -24,6 +32,24 @@ interface ScopeRequests {
   pending: number
   /** How often they have used the database. */
   uses: number
+}
+
+interface BatchTransaction {
+  readonly handler: RequestHandler
+  readonly scope: object
+  /** Whether its queries have come from more than one scope. It then fails before any of them is sent. */
+  isSplit: boolean
+}
+
+function splitTransaction (): TenancyError {
+  return new TenancyError(
+    'WRONG_SCOPE',
+    'An extension runs the queries of this batch transaction in different scopes. Use an interactive transaction'
+  )
+}
+
+function copyHandler (shared: RequestHandler, options = shared.dataloader.options): RequestHandler {
+  return Object.assign(Object.create(shared), { dataloader: new shared.dataloader.constructor(options) })
 }
 
 function unknownPrisma (): TenancyError {
@@ -39,7 +65,7 @@ function findHandler (client: object): RequestHandler {
   const isKnown = isObject(handler) &&
     typeof handler.request === 'function' &&
     typeof handler.handleRequestError === 'function' &&
-    typeof Object(handler.dataloader).options?.batchBy === 'function'
+    typeof Object(handler.dataloader).options?.batchLoader === 'function'
   if (!isKnown) throw unknownPrisma()
   return handler as unknown as RequestHandler
 }
@@ -48,6 +74,7 @@ function findHandler (client: object): RequestHandler {
 export class ScopedBatches {
   readonly #getScope: () => object
   readonly #byScope = new WeakMap<object, ScopeRequests>()
+  readonly #transactions = new WeakMap<object, BatchTransaction>()
 
   /** `getScope` returns an object that stands for the current scope, or throws. */
   constructor (getScope: () => object) {
@@ -56,7 +83,7 @@ export class ScopedBatches {
 
   install (client: object): void {
     const shared = findHandler(client)
-    const { request, handleRequestError, dataloader } = shared
+    const { request, handleRequestError } = shared
     // Prisma would replace any error that has a code, and the response would lose its status.
     shared.handleRequestError = function (failure) {
       if (failure.error instanceof TenancyError) throw failure.error
@@ -66,14 +93,14 @@ export class ScopedBatches {
       const scope = this.#getScope()
       let requests = this.#byScope.get(scope)
       if (requests === undefined) {
-        const handler: RequestHandler = Object.create(shared)
-        handler.dataloader = new dataloader.constructor(dataloader.options)
-        this.#byScope.set(scope, requests = { handler, pending: 0, uses: 0 })
+        this.#byScope.set(scope, requests = { handler: copyHandler(shared), pending: 0, uses: 0 })
       }
+      const lock = params.transaction?.lock
+      const { handler } = lock === undefined ? requests : this.#joinTransaction(shared, lock, scope)
       const { uses } = requests
       requests.pending++
       try {
-        const result = await request.call(requests.handler, params)
+        const result = await request.call(handler, params)
         const isMergeable = params.transaction === undefined && params.action?.startsWith('findUnique') === true
         // The row would have come from another scope's statement.
         if (isMergeable && requests.uses === uses) throw unknownPrisma()
@@ -95,5 +122,17 @@ export class ScopedBatches {
   countTransaction (): void {
     const requests = this.#byScope.get(this.#getScope())
     if (requests !== undefined) requests.uses++
+  }
+
+  /** All queries of a batch transaction go to one loader, or each scope's would commit on their own. */
+  #joinTransaction (shared: RequestHandler, lock: object, scope: object): BatchTransaction {
+    const known = this.#transactions.get(lock)
+    if (known !== undefined) return Object.assign(known, { isSplit: known.isSplit || known.scope !== scope })
+    const { options } = shared.dataloader
+    const batchLoader: Load = (requests) =>
+      transaction.isSplit ? Promise.reject(splitTransaction()) : options.batchLoader(requests)
+    const transaction = { handler: copyHandler(shared, { ...options, batchLoader }), scope, isSplit: false }
+    this.#transactions.set(lock, transaction)
+    return transaction
   }
 }

@@ -1,10 +1,11 @@
 // Makes `scope.prisma`. The app's one Prisma client works for whichever tenant is current, so a view is a proxy that
 // makes its own scope the current one for each call. A Prisma query starts only when it is awaited, so the same goes
 // for the promises that the calls return.
+import { isGeneratorObject } from 'node:util/types'
 import type { Scopes } from '../../../core/scope/scopes.js'
 import { getState, type ScopeState } from '../../../core/scope/state.js'
 import type { ResourceOwner } from '../../../core/scope/types.js'
-import { isObject } from '../../../shared/checks.js'
+import { isObject, isThenable } from '../../../shared/checks.js'
 import { TenancyError } from '../../../shared/errors.js'
 
 type Method = (...args: unknown[]) => unknown
@@ -15,6 +16,7 @@ interface Query {
 }
 
 const PROMISE_METHODS: readonly unknown[] = ['then', 'catch', 'finally']
+const GENERATOR_METHODS = ['next', 'return', 'throw'] as const
 
 /** By the proxy of each. */
 const queries = new WeakMap<object, Query>()
@@ -30,15 +32,21 @@ function findState (owner: ResourceOwner): ScopeState | null {
 
 /** The proxy's target is empty, because a client is a proxy too, and checking a value against it is slow. */
 function createProxy (target: object, get: (key: string, value: unknown) => unknown): object {
-  return new Proxy({}, {
+  const proxy: object = new Proxy({}, {
     get: (_, key) => typeof key === 'symbol' ? Reflect.get(target, key) : get(key, Reflect.get(target, key)),
     has: (_, key) => key in target,
+    ownKeys: () => Reflect.ownKeys(target),
+    getOwnPropertyDescriptor (_, key) {
+      const { enumerable } = Reflect.getOwnPropertyDescriptor(target, key) ?? {}
+      if (enumerable !== undefined) return { enumerable, configurable: true, get: () => Reflect.get(proxy, key) }
+    },
     getPrototypeOf: () => Object.getPrototypeOf(target),
     set: (_, key) => {
       const message = `All tenants share this client, so ${String(key)} cannot be set. Use $extends`
       throw new TenancyError('UNSUPPORTED', message)
     }
   })
+  return proxy
 }
 
 export class PrismaViews {
@@ -83,7 +91,11 @@ export class PrismaViews {
   }
 
   #enter<T> (state: ScopeState | null | undefined, work: () => T): T {
-    return state === null ? work() : this.#scopes.enter(state, work)
+    if (state === null) return work()
+    // Whether sharing is disabled depends on the caller, such as the app's user lookup, and not on the view.
+    const mustDisableSharing = state?.isSharingDisabled === false && this.#scopes.current()?.isSharingDisabled === true
+    const entered = mustDisableSharing ? Object.assign(state.fork(state.contexts), { isSharingDisabled: true }) : state
+    return this.#scopes.enter(entered, work)
   }
 
   /** An extension's method may start queries before it returns, so it runs in the scope too. */
@@ -96,7 +108,19 @@ export class PrismaViews {
       // The call then runs with no tenant, and its query fails with this error when it is awaited.
     }
     const result = this.#enter(state, work)
-    return isPrismaPromise(result) ? this.#wrapQuery({ promise: result, owner }) : result
+    return isPrismaPromise(result) ? this.#wrapQuery({ promise: result, owner }) : this.#wrapHelper(result, owner)
+  }
+
+  /** An extension's method may return a generator, or an object with further methods, which query later. */
+  #wrapHelper (value: unknown, owner: ResourceOwner): unknown {
+    if (!isObject(value) || isThenable(value)) return value
+    if (isGeneratorObject(value)) {
+      const methods = GENERATOR_METHODS.map((name) => [name, this.#wrapMember(value, value[name], owner)])
+      return Object.assign(Object.create(Object.getPrototypeOf(value)), Object.fromEntries(methods))
+    }
+    const entries = Object.getPrototypeOf(value) === Object.prototype ? Object.entries(value) : []
+    if (!entries.some(([, member]) => typeof member === 'function')) return value
+    return Object.fromEntries(entries.map(([key, member]) => [key, this.#wrapMember(value, member, owner)]))
   }
 
   #wrapQuery (query: Query): object {

@@ -77,7 +77,7 @@ t.test('what is unsafe on a shared connection is refused', async (t) => {
   await t.rejects(a.query('select $1; delete from notes', [1]), code('UNSAFE_STATEMENT'))
   await t.rejects(client.query('select pg_catalog.PG_TRY_ADVISORY_LOCK(1)'), { message: /pg_advisory_xact_lock/ })
   await t.resolves(client.query("select 'pg_advisory_lock(1)'"))
-  t.throws(() => a.on('connect', () => {}), code('UNSUPPORTED'))
+  for (const add of ['on', 'once', 'addListener']) t.throws(() => a[add]('connect', () => {}), code('UNSUPPORTED'))
   t.strictSame([await listIds(a), inUse()], [[1], 0])
 })
 

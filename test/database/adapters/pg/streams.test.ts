@@ -83,6 +83,12 @@ t.test("a client's stream runs in its transaction, between its other queries", a
   await addNote(client, 6, 'a')
   for await (const { id } of client.stream(ALL, [3], { batchSize: 2 })) await addNote(client, id * 10)
   t.strictSame([(await listIds(client)).slice(6), inUse()], [[40, 50, 60], 1])
+  await client.query('savepoint s')
+  const undone = client.stream(ALL, [0], { batchSize: 1 })
+  await undone.next()
+  await client.query('rollback to s')
+  await undone.return()
+  t.strictSame((await client.query('select name from pg_cursors where name <> $1', [''])).rows, [])
   await client.query('rollback')
 
   const rows = client.stream(ALL, [0], { batchSize: 1 })

@@ -74,6 +74,30 @@ t.test('a text of several statements commits what Postgres would commit', async 
   t.strictSame([await listIds(a), inUse()], [[1, 3, 7], 0])
 })
 
+t.test('a refused statement fails its transaction, and a text that has one is not begun', async (t) => {
+  await t.rejects(client.query(`begin; ${insert(1)}; set lock_timeout = 5; commit`), code('UNSAFE_STATEMENT'))
+  t.equal(inUse(), 0)
+  const sent = ['begin', insert(2), 'reset all', insert(3), 'commit'].map((text) => client.query(text))
+  t.strictSame(
+    (await Promise.allSettled(sent)).map(({ reason }) => reason?.code),
+    [undefined, undefined, 'FST_TENANCY_UNSAFE_STATEMENT', '25P02', 'FST_TENANCY_UNSAFE_STATEMENT']
+  )
+  await client.query(`begin; ${insert(4)}; savepoint s`)
+  await t.rejects(client.query('listen news'))
+  await client.query('rollback to s; commit')
+  t.strictSame(await listIds(a), [4])
+})
+
+t.test('a transaction can be committed when no tenant is current', async (t) => {
+  const kept = await tenancy.run('A', async () => {
+    const own = await tenancy.pg.connect()
+    await own.query(`begin; ${insert(1)}`)
+    return own
+  })
+  await kept.query('commit')
+  t.strictSame(await listIds(a), [1])
+})
+
 t.test('queries that are not awaited run in order, even past the release', async (t) => {
   const own = await a.connect()
   const values = [1]
@@ -104,6 +128,7 @@ t.test('a transaction that outlives its request is rolled back, unless it is hel
   app.get('/', async (request) => {
     clients.forgotten = await request.tenancy.pg.connect()
     await clients.forgotten.query(`begin; ${insert(1)}`)
+    for (const text of ['select pg_sleep(0.1)', 'select 1']) clients.forgotten.query(text)
     throw new Error('before the rollback')
   })
   t.equal(await ask(app, 'a.app.test'), '500')
