@@ -53,6 +53,7 @@ export class Client extends EventEmitter {
   readonly release = (destroy?: boolean | Error): void => {
     if (this.#state !== 'open') return
     this.#state = destroy ? 'destroyed' : 'released'
+    if (this.#lastTurn === undefined && this.#cursors === undefined && !this.#session.isInTransaction) return
     this.#takeTurn(async () => {
       for (const cursor of this.#cursors ?? []) cursor.abort(released())
       await this.#session.rollback()
@@ -79,7 +80,7 @@ export class Client extends EventEmitter {
     // A transaction is bound to its tenant already, so it can end when no tenant is current.
     const isEnd = commands?.length === 1 && (commands[0]?.kind === 'commit' || commands[0]?.kind === 'rollback')
     if (!isEnd) this.#owner.scope()
-    return this.#enqueue(async () => await this.#session.run(parsed, commands))
+    return this.#enqueue(() => this.#session.run(parsed, commands))
   }
 
   #openCursor (query: unknown, values: unknown): PgRowSource {

@@ -49,7 +49,7 @@ export function parseQuery (query: unknown, values: unknown, defaultTypes: TypeP
   for (const [key, cure] of config === query ? UNSUPPORTED_OPTIONS : []) {
     if (config[key]) throw new TenancyError('UNSUPPORTED', `A query cannot have the option ${key}. ${cure}`)
   }
-  const params = Array.from(input.array('The values of a query', values ?? config.values ?? []), toParameter)
+  const params = [...input.array('The values of a query', values ?? config.values ?? [])].map(toParameter)
   const types = config.types as TypeParsers | null | undefined ?? defaultTypes
   input.function("getTypeParser of a query's types", types.getTypeParser)
   return {

@@ -33,6 +33,17 @@ const ERROR_FIELDS = Object.entries({
 /** The driver reads a column's number as unsigned, but those of system columns are negative. */
 const toSigned16 = (value: number): number => value << 16 >> 16
 
+function toObject (columns: ReadonlyArray<{ readonly name: string }>, values: readonly unknown[]): object {
+  const row: Record<string, unknown> = {}
+  for (let index = 0; index < values.length; index++) {
+    const name = columns[index]?.name as string
+    const value = values[index]
+    if (name !== '__proto__') row[name] = value
+    else Object.defineProperty(row, name, { value, enumerable: true, writable: true, configurable: true })
+  }
+  return row
+}
+
 /**
  * `result` has each row as an array of text. The parsers run here and not in the driver, where one that throws would
  * interrupt the batch, and where the current tenant is whichever opened the connection.
@@ -40,16 +51,13 @@ const toSigned16 = (value: number): number => value << 16 >> 16
 export function toQueryResult (result: DriverResult, { types, asArrays }: RowFormat): QueryResult<unknown> {
   const columns = result.columns ?? []
   const parsers = columns.map(({ type }) => types.getTypeParser(type, 'text'))
-  // Copying an object that has the keys already makes even `__proto__` an ordinary key.
-  const emptyRow = asArrays ? undefined : Object.fromEntries(columns.map(({ name }) => [name, null]))
-  const rows = result.map((texts) => {
-    const row = (emptyRow === undefined ? texts : { ...emptyRow }) as Record<string | number, unknown>
-    for (let index = 0; index < columns.length; index++) {
-      const text = texts[index] as string | null
-      row[asArrays ? index : columns[index]?.name as string] = text === null ? null : parsers[index]?.(text)
+  const rows: unknown[] = []
+  for (const values of result as unknown as unknown[][]) {
+    for (let index = 0; index < values.length; index++) {
+      if (values[index] !== null) values[index] = parsers[index]?.(values[index] as string)
     }
-    return row
-  })
+    rows.push(asArrays ? values : toObject(columns, values))
+  }
   const command = result.command?.split(' ', 1)[0] ?? null
   return {
     command: command as string,

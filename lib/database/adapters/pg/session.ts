@@ -42,14 +42,21 @@ export class ClientSession {
     this.#abandonment = new AbandonmentTimer(context, owner.scope(), (error) => this.#abandon(error))
   }
 
+  get isInTransaction (): boolean {
+    return this.#transaction !== undefined
+  }
+
   /** Call this when the app asks for a statement, before that waits for its turn. */
   recordUse (): void {
     this.#abandonment?.recordUse()
   }
 
   /** `commands` are those of the query's text, if it needs more than to be sent. */
-  async run (query: PgQuery, commands: readonly Command[] | undefined): Promise<Results> {
-    if (commands === undefined) return await this.#send(query)
+  run (query: PgQuery, commands: readonly Command[] | undefined): Promise<Results> {
+    return commands === undefined ? this.#send(query) : this.#runCommands(query, commands)
+  }
+
+  async #runCommands (query: PgQuery, commands: readonly Command[]): Promise<Results> {
     const results: Array<QueryResult<unknown>> = []
     try {
       for (const command of commands) {
@@ -121,8 +128,9 @@ export class ClientSession {
   }
 
   async #send (query: PgQuery): Promise<Results> {
-    if (this.#transaction === undefined) assertNoSessionLock(query.request.text)
-    return await this.use(async (executor) => await runQuery(executor, query))
+    if (this.#transaction !== undefined) return await this.use((executor) => runQuery(executor, query))
+    assertNoSessionLock(query.request.text)
+    return await runQuery(this.#executor, query)
   }
 
   #begin (options: TransactionOptions): void {
