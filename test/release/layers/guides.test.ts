@@ -1,7 +1,7 @@
 // Follows each layer's guide in a project that has only that layer, starting from a database with one customer's data.
 import { createHash } from 'node:crypto'
 import t from 'tap'
-import { generatePrismaClient, PRISMA_PACKAGES } from '../../../tools/layers/prisma.js'
+import { PRISMA_PACKAGES } from '../../../tools/layers/prisma.js'
 import { createProject } from '../../../tools/layers/project.js'
 import { query, testPostgres } from '../../helpers/postgres.js'
 import { findSamples, read, root } from '../docs/manual.js'
@@ -70,12 +70,12 @@ const GUIDES = {
       export const knex = Knex({ client: 'pg', connectionPool: app.tenancy.pg })`
   },
   prisma: {
-    packages: PRISMA_PACKAGES,
+    packages: [...PRISMA_PACKAGES, 'tsx'],
     table: '"Note"',
     next: 'prisma/migrations/20270101000000_tenant_tables/migration.sql',
     // Prisma's migration engine is a download of its own, so this writes what it would.
     async migrate (project, url) {
-      await generatePrismaClient(project, 'prisma/schema.prisma', 'generated')
+      await project.node(['node_modules/prisma/build/index.js', 'generate'])
       await project.write({ 'prisma/migrations/20260105093000_init/migration.sql': PRISMA_SQL })
       await query(url, `${PRISMA_SQL}
         create table _prisma_migrations (id text, checksum text, finished_at timestamptz, migration_name text, logs text,
@@ -105,6 +105,7 @@ for (const [name, { packages, migrate, types, table = 'notes', next = NEXT }] of
     await migrate(project, oldUrl, files)
     await query(oldUrl, `insert into ${table} (body) values ('from before')`)
 
+    const [app, loader] = 'app.ts' in files ? ['app.ts', ['--import=tsx']] : ['app.js', []]
     const env = { DATABASE_URL: await server.newDatabase() }
     const commands = samples.filter(({ language }) => language === 'sh').flatMap(({ code }) => code.trim().split('\n'))
     t.equal(commands.length, 3)
@@ -112,18 +113,18 @@ for (const [name, { packages, migrate, types, table = 'notes', next = NEXT }] of
       const args = command.replace('shop', new URL(oldUrl).pathname.slice(1)).split(' ').slice(2)
       await t.resolves(project.node([CLI, ...args], env), command)
     }
-    t.strictSame(JSON.parse(await project.node(['requests.js', 'acme', 'globex'], env)), [
+    t.strictSame(JSON.parse(await project.node([...loader, 'requests.js', 'acme', 'globex'], env)), [
       [{ id: 2 }, { id: 1 }],
       [{ id: 1, body: 'from before' }, { id: 2, body: 'acme' }],
       [{ id: 1, body: 'globex' }]
     ])
 
-    const cli = (line) => project.node([CLI, ...line.split(' '), '--app', 'app.js'], env)
+    const cli = (line) => project.node([CLI, ...line.split(' '), '--app', app], env)
     await project.write({ [next]: await cli('tenant-table --all') })
     for (const line of ['migrate', 'create one --isolation row', 'create two --isolation row', 'doctor']) {
       await cli(line)
     }
-    const [, ...notes] = JSON.parse(await project.node(['requests.js', 'acme', 'one', 'two'], env))
+    const [, ...notes] = JSON.parse(await project.node([...loader, 'requests.js', 'acme', 'one', 'two'], env))
     const bodies = notes.map((rows) => rows.map(({ body }) => body).sort())
     t.strictSame(bodies, [['acme', 'acme', 'from before'], ['one'], ['two']])
 
