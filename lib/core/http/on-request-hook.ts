@@ -10,7 +10,13 @@ import { closeIfUpgrade, hasBody, isQueued } from './routes/connection.js'
 import { runFailureHooks } from './routes/failures.js'
 import { addLastHook, RouteContexts, wrapRoute, type RouteContext } from './routes/fastify-internals.js'
 import { RequestEnd } from './routes/request-end.js'
-import { createScopeWrappers, getRequestScope, RequestScope, setRequestScope } from './routes/request-scope.js'
+import {
+  createScopeWrappers,
+  getRequestScope,
+  markAsSettingScope,
+  RequestScope,
+  setRequestScope
+} from './routes/request-scope.js'
 import { assertCookieSecret, type RouteConfig } from './routes/route-configs.js'
 import type { SharedUrls } from './routes/shared-urls.js'
 import { addVary } from './routes/vary.js'
@@ -171,7 +177,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
       .catch((err: unknown) => request.log.error({ err }, 'could not answer a request whose tenant was refused'))
   }
 
-  return identifyTenant
+  return markAsSettingScope(identifyTenant)
 }
 
 function isPreflight ({ method, headers }: FastifyRequest): boolean {

@@ -38,8 +38,9 @@ export class RequestEnd {
     this.#work = work
     state.work = work
     work.begin()
-    const { then } = reply
-    reply.then = (fulfilled, rejected) => this.#awaitReply(then, fulfilled, rejected)
+    // V8 allocates a function expression that is assigned to a property as long-lived. It would keep each request in
+    // memory until the next full garbage collection, which costs a large part of the request rate.
+    reply.then = this.#awaitReply.bind(this, reply.then)
     if (isClosed(reply)) this.#onClose()
     else reply.raw.on('close', () => this.#onClose())
   }

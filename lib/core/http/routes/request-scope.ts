@@ -20,6 +20,14 @@ export const REROUTED: RequestScope = new RequestScope(null, null, undefined)
 type RequestWithScope = FastifyRequest & { [kScope]?: RequestScope | null }
 type Callback = (...results: unknown[]) => void
 
+const SETS_SCOPE: object = Object.create(Function.prototype)
+
+/**
+ * Marks the hook that sets the scope, which needs no wrapper. Fastify keeps only bound copies of hooks. Those have the
+ * original's prototype, which unlike its name cannot be shared with one of the app's hooks, or be minified.
+ */
+export const markAsSettingScope = <T extends object>(hook: T): T => Object.setPrototypeOf(hook, SETS_SCOPE)
+
 export function getRequestScope (request: RequestWithScope): RequestScope | undefined {
   return request[kScope] ?? undefined
 }
@@ -74,8 +82,6 @@ export function createScopeWrappers (scopes: Scopes): Wrappers {
     return state?.end !== undefined && isThenable(result) ? new PendingCall(result, state.end, isHandler) : result
   }
 
-  // This package's own hook is wrapped too. Fastify keeps only bound copies of hooks, so nothing but a name could tell
-  // it from the app's, and a name may be shared or minified.
   const wrapHook = (hook: Hook): Hook => (request, ...rest) => {
     const done = rest.pop() as Callback
     if (getRequestScope(request) === REROUTED) return done()
@@ -113,7 +119,7 @@ export function createScopeWrappers (scopes: Scopes): Wrappers {
   }
 
   return {
-    hook: wrapHook,
+    hook: (hook) => Object.getPrototypeOf(hook) === SETS_SCOPE ? hook : wrapHook(hook),
     lateHook: (hook) => wrapHook(waitForDone(hook)),
 
     handler: (handler) => (request, reply) => {
