@@ -56,7 +56,7 @@ export class Resources {
     }
   }
 
-  /** Adds a resource of this package, unless the app has one of that name. One that the app adds later replaces it. */
+  /** Adds a resource of this package. An app's resource of the same name wins, whether it is added earlier or later. */
   addReplaceable (name: string, definition: ViewResource<unknown>, targets: Targets): void {
     if (name in targets.current) return
     this.#addView(name, definition, targets, true)

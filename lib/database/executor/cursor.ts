@@ -22,7 +22,7 @@ export interface RowSource<Batch> {
 }
 
 /** The transaction that a cursor runs in. */
-export interface CursorHost {
+export interface CursorTransaction {
   readonly transaction: Transaction
   /** Whether it was begun for the cursor, which must then end it. */
   readonly isOwn: boolean
@@ -55,25 +55,30 @@ export async function * readRows<Row> (
 }
 
 /** Sends nothing before its first read. It keeps the tenant and the contexts that it was created with. */
-export class Cursor implements RowSource<DriverResult> {
+export class RowCursor implements RowSource<DriverResult> {
   readonly #name = `tenancy_cursor_${++cursorCount}`
   readonly #query: QueryRequest
-  readonly #getHost: () => Promise<CursorHost>
+  readonly #getTransaction: () => Promise<CursorTransaction>
   readonly #assertUsable: () => void
   readonly #send: (transaction: Transaction, query: QueryRequest) => Promise<unknown>
   readonly #abandonment: AbandonmentTimer
-  #host: CursorHost | undefined
-  /** Reads and the close take turns. */
+  #current: CursorTransaction | undefined
+  /** Each call of `read`, `close` or `abort` waits for this, so that they run in order. */
   #lastCall: Promise<unknown> = Promise.resolve()
   #isClosed = false
   #failure: unknown
 
-  constructor (app: AppContext, scope: Scope | null, query: QueryRequest, getHost: () => Promise<CursorHost>) {
+  constructor (
+    app: AppContext,
+    scope: Scope | null,
+    query: QueryRequest,
+    getTransaction: () => Promise<CursorTransaction>
+  ) {
     const state = scope === null ? undefined : getState(scope)
     const contexts = state?.contexts
     const assertSameTenant = createTenantCheck(app.scopes, scope)
     this.#query = { ...query, text: toCursorQuery(query.text) }
-    this.#getHost = getHost
+    this.#getTransaction = getTransaction
     this.#assertUsable = () => {
       assertSameTenant()
       state?.requireTenant()
@@ -96,7 +101,7 @@ export class Cursor implements RowSource<DriverResult> {
         throw error
       })
       if (rows.length < count) await this.#finish()
-      else if (this.#host?.isOwn === true) this.#abandonment.start()
+      else if (this.#current?.isOwn === true) this.#abandonment.start()
       return rows
     })
   }
@@ -118,40 +123,40 @@ export class Cursor implements RowSource<DriverResult> {
 
   async #fetch (count: number): Promise<DriverResult> {
     const query = this.#query
-    if (this.#host === undefined) {
-      this.#host = await this.#getHost()
+    if (this.#current === undefined) {
+      this.#current = await this.#getTransaction()
       const text = `declare ${this.#name} no scroll cursor for ${query.text}`
-      await this.#send(this.#host.transaction, { ...query, text })
+      await this.#send(this.#current.transaction, { ...query, text })
     }
     const fetch = { ...query, text: `fetch forward ${count} from ${this.#name}`, params: [] }
-    return await this.#send(this.#host.transaction, fetch) as DriverResult
+    return await this.#send(this.#current.transaction, fetch) as DriverResult
   }
 
   /** Returns the transaction, unless the cursor never had one or has closed before. */
-  #markClosed (): CursorHost | undefined {
-    const host = this.#isClosed ? undefined : this.#host
+  #markClosed (): CursorTransaction | undefined {
+    const current = this.#isClosed ? undefined : this.#current
     this.#isClosed = true
     this.#abandonment.stop()
-    return host
+    return current
   }
 
   async #finish (): Promise<void> {
-    const host = this.#markClosed()
-    if (host === undefined) return
+    const current = this.#markClosed()
+    if (current === undefined) return
     // The query may have called a function that writes.
-    if (host.isOwn) return await host.transaction.commit()
+    if (current.isOwn) return await current.transaction.commit()
     // A rollback to a savepoint may have closed it, and CLOSE would then abort the caller's transaction.
     const text = `do $$ begin
       if exists (select from pg_catalog.pg_cursors where name = '${this.#name}')
       then execute 'close ${this.#name}'; end if;
     end $$`
     // If the caller's transaction has ended or failed, the cursor is gone already.
-    await this.#send(host.transaction, { text, params: [], asArrays: true }).catch(() => {})
+    await this.#send(current.transaction, { text, params: [], asArrays: true }).catch(() => {})
   }
 
   async #fail (error: unknown): Promise<void> {
     if (!this.#isClosed) this.#failure = error
-    const host = this.#markClosed()
-    if (host?.isOwn === true) await host.transaction.rollback()
+    const current = this.#markClosed()
+    if (current?.isOwn === true) await current.transaction.rollback()
   }
 }

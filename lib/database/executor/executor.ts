@@ -5,7 +5,7 @@ import type { ResourceOwner } from '../../core/scope/types.js'
 import { input } from '../../shared/checks.js'
 import type { AppContext } from './abandonment.js'
 import type { Bindings } from './bindings.js'
-import { Cursor } from './cursor.js'
+import { RowCursor } from './cursor.js'
 import type { QueryRequest } from './queries.js'
 import { runStatement } from './statement.js'
 import { beginTransaction, type Transaction } from './transaction.js'
@@ -28,7 +28,7 @@ export interface Executor {
   /** Begins a transaction. Inside a transaction it sets a savepoint, and ignores the options. */
   begin (options?: TransactionOptions): Promise<TransactionExecutor>
   /** For reading one SELECT in batches. Throws at once if there is no tenant to run as. */
-  openCursor (query: QueryRequest): Cursor
+  openCursor (query: QueryRequest): RowCursor
 }
 
 /** A transaction keeps its connection until the caller has called `commit` or `rollback`. */
@@ -75,7 +75,7 @@ export function createExecutorFactory (
       // The binding is found now, while the caller's contexts apply.
       const pending = Promise.resolve(bindings.get(scope))
       pending.catch(() => {})
-      return new Cursor(app, scope, query, async () => {
+      return new RowCursor(app, scope, query, async () => {
         const binding = await pending
         const isOwn = binding.transaction === undefined
         return { transaction: binding.transaction ?? await beginTransaction(binding, '', idleTimeout), isOwn }
@@ -98,7 +98,7 @@ function toExecutor (transaction: Transaction, owner: ResourceOwner, app: AppCon
       return toExecutor(await transaction.beginSavepoint(), derived, app)
     },
 
-    openCursor: (query) => new Cursor(app, owner.scope(), query, async () => ({ transaction, isOwn: false })),
+    openCursor: (query) => new RowCursor(app, owner.scope(), query, async () => ({ transaction, isOwn: false })),
 
     run: (work) => transaction.run(work),
     commit: () => transaction.commit(),

@@ -5,7 +5,7 @@ import { TenancyError } from '../../shared/errors.js'
 
 /**
  * For a client or a cursor that is being opened for `scope`. The returned function throws if another tenant is current.
- * It allows the tenant that is current now, which may be reading the scope's data on purpose, as a copy does.
+ * The tenant that is current now is allowed too, as when code that runs as one tenant copies data from another.
  */
 export function createTenantCheck (scopes: Scopes, scope: Scope | null): () => void {
   const own = scope === null ? null : getState(scope).handle

@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events'
 import type { ResourceOwner } from '../../../core/scope/types.js'
 import { TenancyError } from '../../../shared/errors.js'
 import { identifier, literal } from '../../../shared/postgres/quote.js'
-import { readRows, type Cursor, type StreamOptions } from '../../executor/cursor.js'
+import { readRows, type RowCursor, type StreamOptions } from '../../executor/cursor.js'
 import { createTenantCheck } from '../../executor/tenant-check.js'
 import { parseCommands, type Command } from './commands.js'
 import { isSubmittable, redirectCursor } from './pg-cursor-internals.js'
@@ -17,19 +17,19 @@ function released (): TenancyError {
 /** Implements `TenantClient`. Like a client of node-postgres, it runs its queries one at a time, in order. */
 export class Client extends EventEmitter {
   /**
-   * No backend has this id. Without one, Kysely would ask Postgres for it and cancel that backend's query later, when
-   * it may be another tenant's.
+   * No backend has this process id. If a client had no id, Kysely would ask Postgres for the real id. It could later
+   * cancel a query of that backend, which by then may be serving another tenant.
    */
   readonly processID = -1
   readonly #context: PgContext
   readonly #owner: ResourceOwner
   readonly #session: ClientSession
   readonly #assertSameTenant: () => void
-  #cursors: Set<Cursor> | undefined
+  #cursors: Set<RowCursor> | undefined
   #lastTurn: Promise<unknown> | undefined
   #state: 'open' | 'released' | 'destroyed' = 'open'
 
-  /** `owner` must keep to one tenant. */
+  /** `owner` must always give the same tenant, as the result of `derive()` does. */
   constructor (context: PgContext, owner: ResourceOwner) {
     super()
     this.#context = context
@@ -49,7 +49,7 @@ export class Client extends EventEmitter {
     return readRows(this.#openCursor(query, values), options)
   }
 
-  /** Queries that were sent before it still run, so a COMMIT need not be awaited first. */
+  /** Queries that were sent before the release still run, so a COMMIT need not be awaited first. */
   readonly release = (destroy?: boolean | Error): void => {
     if (this.#state !== 'open') return
     this.#state = destroy ? 'destroyed' : 'released'

@@ -3,7 +3,7 @@ import { EventEmitter } from 'node:events'
 import { badOption } from '../../../shared/errors.js'
 import { identifier, literal } from '../../../shared/postgres/quote.js'
 import { readRows, type RowSource, type StreamOptions } from '../../executor/cursor.js'
-import type { DriverResult, QueryRequest } from '../../executor/queries.js'
+import { toResult, type DriverResult, type QueryRequest } from '../../executor/queries.js'
 import type { ModuleSession } from '../../migrations/apply/module-session.js'
 import { isSubmittable, redirectCursor } from './pg-cursor-internals.js'
 import { handleQuery, parseQuery, runQuery, toPromiseOrCallback, toRowSource, type PgRowSource } from './query.js'
@@ -53,10 +53,7 @@ class Queryable extends EventEmitter {
       return first
     }
     return handleQuery(args, async (query, values) => await runQuery({
-      execute: async (request) => {
-        const results = await this.session.query(this, request)
-        return results.length === 1 ? results[0] : results
-      }
+      execute: async (request) => toResult(await this.session.query(this, request))
     }, parseQuery(query, values, this.types)))
   }
 

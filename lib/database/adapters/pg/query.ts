@@ -2,7 +2,7 @@
 import { input, isObject } from '../../../shared/checks.js'
 import { TenancyError } from '../../../shared/errors.js'
 import type { AppContext } from '../../executor/abandonment.js'
-import type { Cursor, RowSource } from '../../executor/cursor.js'
+import type { RowCursor, RowSource } from '../../executor/cursor.js'
 import type { Executor, ExecutorFactory } from '../../executor/executor.js'
 import type { DriverResult, QueryRequest } from '../../executor/queries.js'
 import type { ConnectionStats } from '../../types.js'
@@ -88,7 +88,7 @@ export function handleQuery (
 
 /** Calls `open` at once, so that the stream keeps the current tenant. If that fails, so does each read. */
 export function toRowSource (
-  open: () => Promise<{ cursor: Pick<Cursor, 'read' | 'close'>, format: RowFormat }>
+  open: () => Promise<{ cursor: Pick<RowCursor, 'read' | 'close'>, format: RowFormat }>
 ): PgRowSource {
   const opening = open()
   const opened = opening.catch(() => undefined)

@@ -45,8 +45,8 @@ function toObject (columns: ReadonlyArray<{ readonly name: string }>, values: re
 }
 
 /**
- * `result` has each row as an array of text. The parsers run here and not in the driver, where one that throws would
- * interrupt the batch, and where the current tenant is whichever opened the connection.
+ * `result` has each row as an array of text. The parsers run here and not in the driver. There, a parser that throws
+ * would interrupt the batch, and the current tenant would be whichever tenant opened the connection.
  */
 export function toQueryResult (result: DriverResult, { types, asArrays }: RowFormat): QueryResult<unknown> {
   const columns = result.columns ?? []

@@ -46,12 +46,12 @@ export class ClientSession {
     return this.#transaction !== undefined
   }
 
-  /** Call this when the app asks for a statement, before that waits for its turn. */
+  /** Call this as soon as the app asks for a statement, even if earlier statements are still running. */
   recordUse (): void {
     this.#abandonment?.recordUse()
   }
 
-  /** `commands` are those of the query's text, if it needs more than to be sent. */
+  /** `commands` is the result of `parseCommands` for the query. */
   run (query: PgQuery, commands: readonly Command[] | undefined): Promise<Results> {
     return commands === undefined ? this.#send(query) : this.#runCommands(query, commands)
   }

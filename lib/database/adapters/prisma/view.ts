@@ -18,7 +18,7 @@ interface Query {
 const PROMISE_METHODS: readonly unknown[] = ['then', 'catch', 'finally']
 const GENERATOR_METHODS = ['next', 'return', 'throw'] as const
 
-/** By the proxy of each. */
+/** The queries that views have returned. Each key is the proxy that the app was given. */
 const queries = new WeakMap<object, Query>()
 
 const isPrismaPromise = (value: unknown): value is PromiseLike<unknown> =>
@@ -108,11 +108,11 @@ export class PrismaViews {
       // The call then runs with no tenant, and its query fails with this error when it is awaited.
     }
     const result = this.#enter(state, work)
-    return isPrismaPromise(result) ? this.#wrapQuery({ promise: result, owner }) : this.#wrapHelper(result, owner)
+    return isPrismaPromise(result) ? this.#wrapQuery({ promise: result, owner }) : this.#wrapMethods(result, owner)
   }
 
   /** An extension's method may return a generator, or an object with further methods, which query later. */
-  #wrapHelper (value: unknown, owner: ResourceOwner): unknown {
+  #wrapMethods (value: unknown, owner: ResourceOwner): unknown {
     if (!isObject(value) || isThenable(value)) return value
     if (isGeneratorObject(value)) {
       const methods = GENERATOR_METHODS.map((name) => [name, this.#wrapMember(value, value[name], owner)])
