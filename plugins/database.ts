@@ -28,10 +28,12 @@ export type {
   MigrationSelection,
   ModeCheck,
   Placement,
+  PlacementChoice,
   PlacementRequest,
   Problem,
   RollbackOptions,
   RunMigrationsOptions,
+  ServerLookup,
   ServerOptions
 } from './postgres.js'
 

@@ -14,8 +14,15 @@ import type {} from './tenancy.js'
 export { COMMON_ID } from '../lib/shared/names.js'
 export type { QueryConfig, QueryResult, TenantClient, TenantPool } from '../lib/database/adapters/pg/types.js'
 export type { StreamOptions } from '../lib/database/executor/cursor.js'
-export type { ServerOptions, TenantPostgresOptions } from '../lib/database/options.js'
-export type { ConnectionStats, Isolation, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
+export type { ServerLookup, ServerOptions, TenantPostgresOptions } from '../lib/database/options.js'
+export type {
+  ConnectionStats,
+  Isolation,
+  Placement,
+  PlacementChoice,
+  PlacementRequest,
+  Problem
+} from '../lib/database/types.js'
 export type {
   BaselineOptions,
   CheckOptions,
@@ -47,7 +54,7 @@ declare module './tenancy.js' {
   }
 
   interface TenancyStats {
-    /** By server. */
+    /** By server. Of the servers of a `servers` function, only those that are in use. */
     connections: Record<string, ConnectionStats>
   }
 }

@@ -105,7 +105,7 @@ export const OPTIONS = {
   data: defineSingle('JSON', 'Its data', parseJsonObject),
   'no-provision': defineFlag('Only claim the names'),
   isolation: defineSingle('MODE', ISOLATIONS.join(', '), createChoiceParser(ISOLATIONS)),
-  server: defineText('NAME', "A key of the database plugin's servers"),
+  server: defineText('NAME', "A name from the database plugin's servers"),
   name: defineText('NAME', 'The name of its database or schema'),
   adopt: defineFlag('Take over a database, a schema or rows that exist'),
   baseline: defineFlag('With --adopt: record the migrations as applied, and run none'),

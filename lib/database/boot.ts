@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyBaseLogger } from 'fastify'
 import { PostgresError } from 'postgres'
+import { forEachLimited } from '../shared/concurrency.js'
 import { hasCode, TenancyError } from '../shared/errors.js'
 import type { Cluster } from './cluster.js'
 import { getStrategy } from './isolation/strategies.js'
@@ -14,9 +15,13 @@ import { ISOLATIONS } from './types.js'
 
 const MIN_VERSION = 150_000
 const RECHECK_MS = 1000
+const CONCURRENCY = 4
 
-/** Creates the plugin's own tables and roles, and checks the grants. It runs none of the app's migrations. */
-export async function boot (cluster: Cluster, log: FastifyBaseLogger): Promise<void> {
+/**
+ * Creates the plugin's own tables and roles, and checks the grants. It runs none of the app's migrations. Resolves to a
+ * function that starts the check on the servers of a `servers` function, which may need an app that has booted.
+ */
+export async function boot (cluster: Cluster, log: FastifyBaseLogger): Promise<() => void> {
   const { central, settings } = cluster
   const folders = await Folders.read(settings)
   warnAboutMigrations(folders, log)
@@ -32,17 +37,24 @@ export async function boot (cluster: Cluster, log: FastifyBaseLogger): Promise<v
     if (isConfigured) await getStrategy({ isolation }).getRole(cluster, central)
   }
 
-  await Promise.all((await listLocationsToCheck(cluster)).map(async (location) => {
+  const isDynamic = ({ server }: Location): boolean =>
+    settings.findServer !== undefined && !settings.servers.has(server)
+  const check = async (location: Location): Promise<void> => {
     try {
       if (await checkAccess(cluster, location, folders, log)) return
       log.warn({ server: location.server }, 'a table is locked, so its grants will be checked when it is free')
       checkAccessLater(cluster, location, folders, log)
     } catch (err) {
       // An outage of one region must not keep the other regions' tenants down.
-      if (location.server === DEFAULT_SERVER || !hasCode(err, 'DATABASE_UNAVAILABLE')) throw err
+      const isOutage = location.server !== DEFAULT_SERVER && hasCode(err, 'DATABASE_UNAVAILABLE')
+      if (!isOutage && !isDynamic(location)) throw err
+      if (cluster.isClosed) return
       log.warn({ err, server: location.server }, 'could not check the shared rows on this server')
     }
-  }))
+  }
+  const locations = await listLocationsToCheck(cluster)
+  await Promise.all(locations.filter((location) => !isDynamic(location)).map(check))
+  return () => { forEachLimited(locations.filter(isDynamic), CONCURRENCY, check) }
 }
 
 /**

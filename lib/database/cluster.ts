@@ -5,10 +5,12 @@ import { quote } from '../shared/text.js'
 import type { Location } from './location.js'
 import { Placements } from './placement/placements.js'
 import { MAIN_DATABASE } from './pool/connection.js'
-import { Server } from './pool/server.js'
+import type { Server } from './pool/server.js'
+import { Servers, type AppContext } from './pool/servers.js'
 import { MissingPolicyCache } from './security/missing-policies.js'
 import { Roles } from './security/roles.js'
 import { SharedTableLists } from './security/shared-table-lists.js'
+import { DYNAMIC_NAME_RULE, isDynamicServerName } from './server-settings.js'
 import { DEFAULT_SERVER, type DatabaseSettings } from './settings.js'
 import { DATABASE_STEPS, PLACEMENT_STEPS } from './sql/system-tables.js'
 import type { ConnectionStats } from './types.js'
@@ -18,6 +20,8 @@ const CLOSE_GRACE_MS = 5000
 /** All of one app's Postgres servers, and the state that the whole plugin shares. */
 export class Cluster {
   readonly settings: DatabaseSettings
+  readonly app: AppContext
+  readonly servers: Servers
   /** The server of the central database. */
   readonly central: Server
   readonly placements: Placements
@@ -27,13 +31,11 @@ export class Cluster {
   /** What has to be removed from the servers before their pools close, such as a scratch database. */
   readonly cleanups: Set<() => Promise<void>> = new Set()
   isClosed = false
-  readonly #servers: ReadonlyMap<string, Server>
 
-  constructor (settings: DatabaseSettings) {
+  constructor (settings: DatabaseSettings, app: AppContext = { detach: (work) => work() }) {
     this.settings = settings
-    this.#servers = new Map(
-      [...settings.servers].map(([name, server]) => [name, new Server(name, server, settings.acquireTimeout)])
-    )
+    this.app = app
+    this.servers = new Servers(settings, app)
     this.central = this.getServer(DEFAULT_SERVER)
     this.placements = new Placements(this.central, settings.systemSchema)
     this.roles = new Roles(settings)
@@ -41,10 +43,18 @@ export class Cluster {
   }
 
   getServer (name: string): Server {
-    const server = this.#servers.get(name)
-    if (server !== undefined) return server
-    const message = `A tenant is on the server ${quote(name)}, which is not in servers. Add it back`
-    throw new TenancyError('BAD_OPTION', message)
+    return this.servers.get(name)
+  }
+
+  /** Throws `INVALID` unless there is a server with exactly this name. It does not connect to the server. */
+  async assertServer (name: string): Promise<void> {
+    // The value is not shown, because it may be a URL that was given in place of a name.
+    if (!isDynamicServerName(name)) throw new TenancyError('INVALID', `A server's name must be ${DYNAMIC_NAME_RULE}`)
+    if (await this.servers.has(name)) return
+    const cure = this.settings.findServer === undefined
+      ? `Use one of ${[...this.settings.servers.keys()].map(quote).join(', ')}, or add it to servers`
+      : 'Have the servers function return its options'
+    throw new TenancyError('INVALID', `There is no server ${quote(name)}. ${cure}`)
   }
 
   /** Creates the plugin's own schema in a database, unless it is there. */
@@ -76,13 +86,13 @@ export class Cluster {
   }
 
   stats (): Record<string, ConnectionStats> {
-    return Object.fromEntries([...this.#servers].map(([name, server]) => [name, server.pool.stats()]))
+    return this.servers.stats()
   }
 
   /** Statements that are running get `graceMs` to finish. */
   async close (graceMs: number = CLOSE_GRACE_MS): Promise<void> {
     this.isClosed = true
     await Promise.allSettled([...this.cleanups].map(async (cleanUp) => await cleanUp()))
-    await Promise.all([...this.#servers.values()].map(async (server) => await server.pool.close(graceMs)))
+    await this.servers.close(graceMs)
   }
 }

@@ -2,8 +2,9 @@ import type postgres from 'postgres'
 import type { Scope } from '../core/scope/types.js'
 import type { Awaitable } from '../shared/awaitable.js'
 import type { CONNECTION_OPTIONS } from '../shared/postgres/client-options.js'
+import type { Tenant } from '../shared/tenant.js'
 import type { TenantPool, TypeParsers } from './adapters/pg/types.js'
-import type { Isolation } from './types.js'
+import type { Isolation, PlacementChoice } from './types.js'
 
 export interface ServerOptions {
   /** As `postgres://user:password@host:5432/database`. Its user owns the tables and runs the migrations. */
@@ -19,6 +20,12 @@ export interface ServerOptions {
   /** How many connections one tenant may hold at once. By default, three quarters of `maxConnections`. */
   maxConnectionsPerTenant?: number
 }
+
+/**
+ * Returns the options of the server with that name, or nothing if there is none. It runs outside any tenant's scope,
+ * may query the central database, and has `acquireTimeout` to answer.
+ */
+export type ServerLookup = (name: string) => Awaitable<ServerOptions | null | undefined>
 
 /**
  * Times are in milliseconds. The server's own options describe the central database, which is also the server
@@ -46,8 +53,10 @@ export interface TenantPostgresOptions extends ServerOptions {
   migrationClient?: (pg: TenantPool) => Awaitable<object>
   /** Runs as a new tenant, after its migrations. */
   seed?: (scope: Scope) => Awaitable<unknown>
-  /** Further servers for tenants, by name. */
-  servers?: Readonly<Record<string, ServerOptions>>
+  /** Further servers for tenants, by name. A function is asked when a server is used, so it can add one at any time. */
+  servers?: Readonly<Record<string, ServerOptions>> | ServerLookup
+  /** Chooses for a new tenant that names neither a mode nor a server. What it leaves out gets the default. */
+  place?: (tenant: Tenant) => Awaitable<PlacementChoice | null | undefined>
   /**
    * Existing roles to run tenants' statements as, instead of the roles that the plugin creates. With `false`, the
    * statements run as the user of `url`.

@@ -20,6 +20,7 @@ import { SignupMigrations } from './migrations/signup.js'
 import type { Location } from './location.js'
 import { HOW_TO_ADOPT, parsePlacementRequest } from './placement/placement-request.js'
 import { belongsTo, type PlacementRecord } from './placement/placements.js'
+import { resolvePlacementRequest } from './placement/resolve-request.js'
 import { DEFAULT_SERVER } from './settings.js'
 import type { PlacementRequest } from './types.js'
 
@@ -138,10 +139,12 @@ export function createDatabaseProvisioner (
 
     async provision (scope, attempt) {
       const handle = getState(scope).requireTenant()
-      const request = attempt.options ?? {}
+      const given = attempt.options ?? {}
       const previous = await placements.get(handle.tenant.id)
       const isResumed = previous !== undefined && previous.state !== 'purged' && belongsTo(previous, handle)
       if (isResumed && previous.state === 'ready') return
+      const hasLocation = isResumed || previous?.state === 'ready'
+      const request = hasLocation ? given : await resolvePlacementRequest(cluster, handle.tenant, given)
       const runner = new MigrationRunner(cluster, await Folders.read(settings), { runModule })
       const migrations = new SignupMigrations(cluster, runner, publisher, request)
       if (!isResumed) migrations.assertCanRun()

@@ -1,21 +1,18 @@
 // Validates the database plugin's options, and fills in their defaults.
 import { resolve } from 'node:path'
 import pgTypes from 'pg-types'
-import { isObject, MAX_DELAY, option, REGISTER_OPTIONS } from '../shared/checks.js'
+import { MAX_DELAY, option, REGISTER_OPTIONS } from '../shared/checks.js'
 import { badOption } from '../shared/errors.js'
 import { buildSystemSchemaName, DEFAULT_NAMESPACE } from '../shared/names.js'
-import { checkDriverOptions, checkPooler, checkUrl, CONNECTION_OPTIONS } from '../shared/postgres/client-options.js'
 import { toClientFactory } from './adapters/pg/migration-pool.js'
 import type { TypeParsers } from './adapters/pg/types.js'
 import type { ModuleSession } from './migrations/apply/module-session.js'
-import type { ServerOptions, TenantPostgresOptions } from './options.js'
+import type { ServerLookup, TenantPostgresOptions } from './options.js'
+import { parseServers, SERVER_KEYS, type ServerSettings } from './server-settings.js'
 import { checkName, isSystemSchema } from './sql/identifiers.js'
 import { ISOLATIONS, type Isolation } from './types.js'
 
-export interface ServerSettings extends ServerOptions {
-  readonly maxConnections: number
-  readonly maxConnectionsPerTenant: number
-}
+export { DEFAULT_SERVER, type ServerSettings } from './server-settings.js'
 
 export interface RelationName {
   readonly schema: string | undefined
@@ -55,7 +52,11 @@ type Options = Omit<TenantPostgresOptions, 'sharedTables'> & {
 }
 
 export interface DatabaseSettings {
+  /** The servers that are known at boot. */
   readonly servers: ReadonlyMap<string, ServerSettings>
+  /** Present if the option `servers` is a function. */
+  readonly findServer: ServerLookup | undefined
+  readonly place: Options['place']
   readonly isolation: Isolation
   /** The schema of the plugin's own tables. */
   readonly systemSchema: string
@@ -80,10 +81,7 @@ export interface DatabaseSettings {
   readonly types: TypeParsers | undefined
 }
 
-export const DEFAULT_SERVER = 'default'
-
 const PLUGIN = 'the database plugin'
-const SERVER_KEYS = ['url', 'adminUrl', 'options', 'pooler', 'maxConnections', 'maxConnectionsPerTenant']
 const KEYS = [
   ...SERVER_KEYS,
   'isolation',
@@ -93,6 +91,7 @@ const KEYS = [
   'migrationClient',
   'seed',
   'servers',
+  'place',
   'role',
   'prefix',
   'suffix',
@@ -121,6 +120,7 @@ export function parseDatabaseSettings (
 ): DatabaseSettings {
   option.keys(`The options object of ${PLUGIN}`, options, [...KEYS, ...keys, ...REGISTER_OPTIONS])
   option.optionalFunction('seed', options.seed)
+  option.optionalFunction('place', options.place)
   if (options.types !== undefined) option.function('getTypeParser of types', Object(options.types).getTypeParser)
   const isolation = option.oneOf('isolation', options.isolation ?? 'schema', ISOLATIONS)
   const sharedSchemas = option
@@ -133,6 +133,8 @@ export function parseDatabaseSettings (
     options[key] === undefined ? undefined : resolve(option.text(key, options[key], 4096))
   return {
     servers: parseServers(options),
+    findServer: typeof options.servers === 'function' ? options.servers : undefined,
+    place: options.place,
     isolation,
     systemSchema: buildSystemSchemaName(namespace),
     folders: { tenant: folder('migrations'), central: folder('centralMigrations'), shared: folder('sharedMigrations') },
@@ -168,43 +170,6 @@ function parseMigrationClient ({ migrationClient, types }: Options): DatabaseSet
     )
   }
   return toClientFactory(migrationClient, types ?? pgTypes)
-}
-
-function parseServers (options: Options): Map<string, ServerSettings> {
-  const { servers = {} } = options
-  if (!isObject(servers)) throw badOption('servers must be an object such as { eu: { url } }')
-  const main = parseServer(PLUGIN, options, 20)
-  return new Map([[DEFAULT_SERVER, main], ...Object.entries(servers).map(([name, server]): [string, ServerSettings] => {
-    if (!/^[a-z][a-z0-9_-]{0,31}$/.test(name) || name === DEFAULT_SERVER) {
-      throw badOption(
-        'Each key of servers must be a lower-case word of up to 32 characters other than "default", which is ' +
-          'the server of url'
-      )
-    }
-    if (!isObject(server)) throw badOption(`servers.${name} must be an object such as { url }`)
-    option.keys(`servers.${name}`, server, SERVER_KEYS)
-    return [name, parseServer(`the server ${name}`, server, main.maxConnections)]
-  })])
-}
-
-function parseServer (subject: string, server: ServerOptions, defaultMax: number): ServerSettings {
-  const { options = {}, pooler } = server
-  checkDriverOptions(subject, options, CONNECTION_OPTIONS)
-  checkPooler(subject, pooler)
-  const max = option.integer(`maxConnections of ${subject}`, server.maxConnections ?? defaultMax, 1, 10_000)
-  return {
-    url: checkUrl(subject, 'url', server.url, options),
-    adminUrl: server.adminUrl === undefined ? undefined : checkUrl(subject, 'adminUrl', server.adminUrl, options),
-    options: { ...options },
-    pooler,
-    maxConnections: max,
-    maxConnectionsPerTenant: option.integer(
-      `maxConnectionsPerTenant of ${subject}`,
-      server.maxConnectionsPerTenant ?? (max <= 2 ? max : Math.floor(max * 0.75)),
-      1,
-      max
-    )
-  }
 }
 
 function parseRoles (

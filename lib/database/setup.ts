@@ -45,12 +45,13 @@ export async function setUpDatabase (
       'The app has a database plugin already. Register only fastify-tenancy/database or fastify-tenancy/postgres'
     )
   }
-  const cluster = new Cluster(settings)
+  const cluster = new Cluster(settings, { detach: kernel.scopes.detach, log })
   kernel.shutdown.add(async () => await cluster.close())
-  await boot(cluster, log).catch(async (error: unknown) => {
+  const checkDynamicServers = await boot(cluster, log).catch(async (error: unknown) => {
     await cluster.close()
     throw error
   })
+  if (settings.findServer !== undefined) app.addHook('onReady', async () => checkDynamicServers())
 
   // A query goes from a query layer's view to an executor, which sends it with its tenant's binding.
   const { scopes } = kernel

@@ -5,10 +5,16 @@ export type Isolation = typeof ISOLATIONS[number]
 /** Where a tenant's data is. It is recorded when the tenant is created, and holds no credentials. */
 export interface Placement {
   readonly isolation: Isolation
-  /** `default`, or a key of `servers`. */
+  /** `default`, or a name from `servers`. */
   readonly server: string
   readonly database: string
   readonly schema: string
+}
+
+/** What the `place` option returns. */
+export interface PlacementChoice {
+  isolation?: Isolation | undefined
+  server?: string | undefined
 }
 
 /** The `database` key of `tenants.create()`. */

@@ -137,6 +137,7 @@ export class Bindings {
     const { enterSql, timeout } = this.#central
     const server = cluster.getServer(placement.server)
     const strategy = getStrategy(placement)
+    const { pooler } = await server.loadSettings()
     const role = await strategy.getRole(cluster, server)
     return {
       server,
@@ -147,7 +148,7 @@ export class Bindings {
       enterSql,
       enterParams: [role, cluster.buildSearchPath(placement), tenantId, identifier(schema), String(timeout)],
       timeout,
-      canPrepare: server.settings.pooler === undefined,
+      canPrepare: pooler === undefined,
       affinity: strategy.createAffinity?.(placement),
       recovery: this.#recovery
     }

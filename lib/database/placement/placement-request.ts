@@ -4,6 +4,7 @@ import { input, isObject } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { getLocationName } from '../location.js'
+import { DYNAMIC_NAME_RULE, isDynamicServerName } from '../server-settings.js'
 import type { DatabaseSettings } from '../settings.js'
 import { checkName } from '../sql/identifiers.js'
 import { ISOLATIONS, type PlacementRequest } from '../types.js'
@@ -18,6 +19,14 @@ function parseChoice<T> (name: string, value: unknown, choices: readonly T[]): T
   return input.oneOf(name, typeof value === 'string' ? value.trim().toLowerCase() : value, choices)
 }
 
+/** Ignores letter case and white space. Whether a `servers` function knows the name is left to `assertServer`. */
+export function parseServerName (settings: DatabaseSettings, subject: string, value: unknown): string {
+  const name = typeof value === 'string' ? value.trim().toLowerCase() : value
+  // The value is not shown, because it may be a URL that was given in place of a name.
+  if (!isDynamicServerName(name)) throw new TenancyError('INVALID', `${subject} must be a name of ${DYNAMIC_NAME_RULE}`)
+  return settings.findServer === undefined ? input.oneOf(subject, name, [...settings.servers.keys()]) : name
+}
+
 function parseBaseline (value: unknown): PlacementRequest['baseline'] {
   if (value === undefined || typeof value === 'boolean') return value
   if (!isObject(value)) return input.text('database.baseline', value, 255)
@@ -30,12 +39,13 @@ export function parsePlacementRequest (settings: DatabaseSettings, value: unknow
   const { isolation, server, name, adopt, baseline } = value as PlacementRequest
   const request: PlacementRequest = {
     isolation: parseChoice('database.isolation', isolation, ISOLATIONS),
-    server: parseChoice('database.server', server, [...settings.servers.keys()]),
+    server: server === undefined ? undefined : parseServerName(settings, 'database.server', server),
     name: name === undefined ? undefined : checkName(input, 'database.name', name),
     adopt: adopt === undefined ? undefined : input.oneOf('database.adopt', adopt, [true, false]),
     baseline: parseBaseline(baseline)
   }
-  if (name !== undefined && (request.isolation ?? settings.isolation) === 'row') {
+  const isLeftToPlace = settings.place !== undefined && (isolation ?? server) === undefined
+  if (name !== undefined && !isLeftToPlace && (request.isolation ?? settings.isolation) === 'row') {
     throw new TenancyError('INVALID', 'A row tenant has no schema or database to name. Remove database.name')
   }
   if (baseline !== undefined && baseline !== false && adopt !== true) {

@@ -7,7 +7,7 @@ export interface PooledConnection {
   /** Connections with the same key are interchangeable. */
   readonly key: string
   /** An expired connection is closed when it is released. */
-  readonly isExpired?: boolean
+  isExpired?: boolean
   /** Resolves once the server no longer counts the connection. It never rejects. */
   close (): Promise<void>
 }
@@ -19,8 +19,8 @@ const POLL_MS = 10
  * those that are still closing.
  */
 export class ConnectionPool<C extends PooledConnection> {
-  readonly #max: number
-  readonly #maxPerRequester: number
+  #max: number
+  #maxPerRequester: number
   /** The least recently used first. */
   readonly #idle: C[] = []
   readonly #inUse = new Map<C, Requester>()
@@ -65,6 +65,19 @@ export class ConnectionPool<C extends PooledConnection> {
     }
   }
 
+  /** Closes the idle connections now, and the others when they are released. */
+  expireAll (): void {
+    for (const connection of this.#inUse.keys()) connection.isExpired = true
+    this.closeIdle()
+  }
+
+  /** To get down to a lower limit, call `expireAll` too. */
+  setLimits (max: number, maxPerRequester: number): void {
+    this.#max = max
+    this.#maxPerRequester = maxPerRequester
+    this.#serveQueue()
+  }
+
   /** Waits up to `ms` for the requester to release its connections, and then closes those that it still has. */
   async drain (requester: Requester, ms: number): Promise<void> {
     await waitFor(() => !this.#countByRequester.has(requester), ms)
@@ -105,7 +118,7 @@ export class ConnectionPool<C extends PooledConnection> {
     let index = preferred?.key === key ? this.#idle.indexOf(preferred) : -1
     if (index === -1) index = this.#idle.findLastIndex((connection) => connection.key === key)
     if (index !== -1) return this.#markInUse(this.#idle.splice(index, 1)[0] as C, requester)
-    if (this.#size === this.#max) return (this.#idle.shift() as C).close().then(() => this.#open(request))
+    if (this.#size >= this.#max) return (this.#idle.shift() as C).close().then(() => this.#open(request))
     this.#size++
     return Promise.resolve().then(() => this.#open(request))
   }

@@ -60,6 +60,8 @@ export interface ConnectionListener {
   onEnd (connection: Connection): void
   /** The server did not reply in time, or it refused a write. Its other connections are likely to do the same. */
   onServerFault (): void
+  /** A query failed because its connection could not be opened, was lost, or leads to a read-only server. */
+  onFailure (): void
 }
 
 /**
@@ -151,16 +153,19 @@ export class Connection implements PooledConnection {
   toConnectionError (error: unknown, isReadOnlyWanted = false): TenancyError | undefined {
     if (error instanceof TenancyError || !isObject(error) || CALLER_ERRORS.includes(error.code)) return undefined
     if (error instanceof PostgresError && error.code === NO_SUCH_DATABASE && error.severity === 'FATAL') {
+      this.#listener.onFailure()
       return new TenancyError('NOT_PROVISIONED', 'The database does not exist', { cause: error })
     }
     if (!isReadOnlyWanted && this.#isRefusalToWrite(error)) {
       this.#listener.onServerFault()
+      this.#listener.onFailure()
       return new TenancyError('DATABASE_UNAVAILABLE', 'The database is read-only', { cause: error, retryAfter: 1 })
     }
     // A pooler's errors name no routine. Postgres uses that class of codes for a wrong number of parameters too.
     const isLost = error instanceof PostgresError
       ? error.severity === 'FATAL' || (error.code.startsWith('08') && error.routine === undefined)
       : this.sql.stats.connections === 0 || /^(?:CONNECTION_|QUERY_TIMEOUT)/.test(String(error.code))
+    if (isLost) this.#listener.onFailure()
     return isLost ? databaseUnavailable(error) : toPoolerError(error, 'the database server')
   }
 

@@ -31,24 +31,42 @@ type Rows = Array<Record<string, unknown>>
 /** `results` has the rows of each statement that was sent with the BEGIN, and ends with those of `prelude`. */
 type TransactionWork<T> = (sql: ReservedSql, results: readonly Rows[], connection: Connection) => Promise<T>
 
+/** Of the driver's options only the credentials count, since others may be new objects at each lookup. */
+function isSame (one: ServerSettings, other: ServerSettings): boolean {
+  const toComparable = ({ options, ...rest }: ServerSettings): string =>
+    JSON.stringify([rest, options?.user, options?.username, options?.password])
+  return toComparable(one) === toComparable(other)
+}
+
 /** One Postgres server and its pool. The `with…` methods run the plugin's own SQL, as the user who logged in. */
 export class Server {
   readonly name: string
-  readonly settings: ServerSettings
-  readonly pool: ConnectionPool<Connection>
+  readonly pool: ConnectionPool<Connection> = new ConnectionPool(0, 0)
   readonly #acquireTimeout: number
+  #settings: ServerSettings | undefined
   #info: Promise<ServerInfo> | undefined
   readonly #listener: ConnectionListener = {
     onEnd: (connection) => this.pool.closeIdle((idle) => idle === connection),
     // In a failover all connections go bad together, and each idle one would otherwise fail a request of its own.
-    onServerFault: () => this.pool.closeIdle()
+    onServerFault: () => this.pool.closeIdle(),
+    onFailure: () => this.onConnectionFailure()
   }
 
-  constructor (name: string, settings: ServerSettings, acquireTimeout: number) {
+  /** A subclass that passes no settings must call `configure` before it acquires a connection. */
+  constructor (name: string, settings: ServerSettings | undefined, acquireTimeout: number) {
     this.name = name
-    this.settings = settings
-    this.pool = new ConnectionPool(settings.maxConnections, settings.maxConnectionsPerTenant)
     this.#acquireTimeout = acquireTimeout
+    if (settings !== undefined) this.configure(settings)
+  }
+
+  /** Known once the server has been used. Before that, call `loadSettings`. */
+  get settings (): ServerSettings {
+    if (this.#settings === undefined) throw new Error(`The options of the server ${this.name} have not been loaded`)
+    return this.#settings
+  }
+
+  async loadSettings (): Promise<ServerSettings> {
+    return this.settings
   }
 
   get hasAdmin (): boolean {
@@ -146,4 +164,18 @@ export class Server {
       throw error
     })
   }
+
+  /** If the settings differ from the earlier ones, each open connection is closed as soon as it is idle. */
+  protected configure (settings: ServerSettings): void {
+    const previous = this.#settings
+    this.#settings = settings
+    if (previous !== undefined && !isSame(previous, settings)) {
+      this.#info = undefined
+      this.pool.expireAll()
+    }
+    this.pool.setLimits(settings.maxConnections, settings.maxConnectionsPerTenant)
+  }
+
+  /** A connection could not be opened, or was lost. */
+  protected onConnectionFailure (): void {}
 }

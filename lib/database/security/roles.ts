@@ -30,7 +30,8 @@ function buildDefaultName (systemSchema: string, isolation: Isolation, owner: st
 /** The tenant roles: one for each isolation mode and server, created when the mode is first used on that server. */
 export class Roles {
   readonly #settings: DatabaseSettings
-  readonly #checked = new Map<string, Promise<string>>()
+  /** The key is a new object when a server's options have changed, and is freed along with its server. */
+  readonly #checked = new WeakMap<ServerInfo, Map<Isolation, Promise<string>>>()
 
   constructor (settings: DatabaseSettings) {
     this.#settings = settings
@@ -40,12 +41,13 @@ export class Roles {
   async get (server: Server, isolation: Isolation): Promise<string | null> {
     const configured = this.#settings.roles[isolation]
     if (configured === false) return null
-    const key = `${server.name} ${isolation}`
-    const checked = this.#checked.get(key) ?? this.#prepare(server, isolation, configured).catch((error: unknown) => {
-      this.#checked.delete(key)
+    const info = await server.getInfo()
+    const byMode = this.#checked.get(info) ?? new Map<Isolation, Promise<string>>()
+    const checked = byMode.get(isolation) ?? this.#prepare(server, isolation, configured).catch((error: unknown) => {
+      byMode.delete(isolation)
       throw error
     })
-    this.#checked.set(key, checked)
+    this.#checked.set(info, byMode.set(isolation, checked))
     return await checked
   }
 

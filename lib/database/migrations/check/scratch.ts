@@ -42,7 +42,8 @@ export class ScratchDatabase {
     this.#name = `tenancy_check_${randomBytes(6).toString('hex')}`
     const url = replaceDatabase(settings.url, this.#name)
     const server = { ...settings, url, maxConnections: 2, maxConnectionsPerTenant: 2 }
-    this.cluster = new Cluster({ ...appCluster.settings, servers: new Map([[DEFAULT_SERVER, server]]) })
+    const servers = new Map([[DEFAULT_SERVER, server]])
+    this.cluster = new Cluster({ ...appCluster.settings, servers, findServer: undefined })
   }
 
   async open (): Promise<void> {
