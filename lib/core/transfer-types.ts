@@ -76,7 +76,7 @@ export interface DatabaseTransfer {
    * `request` is what the `options` function of the provisioner `database` returned, if the input had that key.
    */
   checkImport (tenant: Tenant, request: unknown, dump: DatabaseDump, context: TransferContext): Promise<LoadPlan>
-  /** Makes the provisioner `database` load the dump instead of running the seed, when it is called with this attempt. */
+  /** For this attempt, the provisioner `database` loads the dump instead of running the seed. */
   loadOnProvision (attempt: ProvisionAttempt, dump: DatabaseDump, context: TransferContext): void
   /** Throws if the dump cannot replace the tenant's data. It changes nothing. */
   checkRestore (tenant: Tenant, dump: DatabaseDump, context: TransferContext): Promise<LoadPlan>

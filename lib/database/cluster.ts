@@ -3,6 +3,7 @@ import { identifier, literal } from '../shared/postgres/quote.js'
 import { setUp } from '../shared/postgres/versioned-setup.js'
 import { quote } from '../shared/text.js'
 import type { Location } from './location.js'
+import { Copies } from './placement/copies.js'
 import { Placements } from './placement/placements.js'
 import { MAIN_DATABASE } from './pool/connection.js'
 import type { Server } from './pool/server.js'
@@ -13,7 +14,7 @@ import { SharedTableLists } from './security/shared-table-lists.js'
 import { DYNAMIC_NAME_RULE, isDynamicServerName } from './server-settings.js'
 import { DEFAULT_SERVER, type DatabaseSettings } from './settings.js'
 import { DATABASE_STEPS, PLACEMENT_STEPS } from './sql/system-tables.js'
-import type { ConnectionStats } from './types.js'
+import type { ConnectionStats, Placement } from './types.js'
 
 const CLOSE_GRACE_MS = 5000
 
@@ -25,6 +26,7 @@ export class Cluster {
   /** The server of the central database. */
   readonly central: Server
   readonly placements: Placements
+  readonly copies: Copies
   readonly roles: Roles
   readonly sharedTableLists: SharedTableLists
   readonly missingPolicies: MissingPolicyCache = new MissingPolicyCache(this)
@@ -38,6 +40,7 @@ export class Cluster {
     this.servers = new Servers(settings, app)
     this.central = this.getServer(DEFAULT_SERVER)
     this.placements = new Placements(this.central, settings.systemSchema)
+    this.copies = new Copies(this.central, settings.systemSchema)
     this.roles = new Roles(settings)
     this.sharedTableLists = new SharedTableLists(this.central, settings)
   }
@@ -68,6 +71,11 @@ export class Cluster {
     const { systemSchema } = this.settings
     await this.setUpDatabase({ server: DEFAULT_SERVER, database: null })
     await this.central.withClient(MAIN_DATABASE, (sql) => setUp(sql, systemSchema, 'placements', PLACEMENT_STEPS))
+  }
+
+  /** The public form of a location, which names the server's main database too. */
+  async describe ({ isolation, server, database, schema }: Location): Promise<Placement> {
+    return { isolation, server, database: database ?? (await this.getServer(server).getInfo()).database, schema }
   }
 
   /** `pg_temp` is named last. By default it comes first, and a temporary table would then hide a real one. */

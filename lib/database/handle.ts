@@ -1,12 +1,22 @@
-// What the command line and the Prisma plugin need from an app's database plugin, and `app.tenancy` does not expose.
+// What the command line and other plugins need from an app's database plugin, and `app.tenancy` does not expose.
+import type { ProvisionAttempt } from '../core/scope/types.js'
 import type { Tenancy } from '../core/tenancy.js'
 import type { PgContext } from './adapters/pg/query.js'
 import type { Cluster } from './cluster.js'
+import type { Bindings } from './executor/bindings.js'
+import type { ModuleRunner } from './migrations/apply/modules.js'
+import type { ImportSteps } from './provisioner.js'
 
 export interface DatabaseHandle {
   readonly cluster: Cluster
   /** For making pools like `scope.pg`. That name itself may belong to a resource of the app's own. */
   readonly pgContext: PgContext
+  readonly bindings: Bindings
+  readonly runModule: ModuleRunner
+  /** The provisioner looks here for the attempts that import a tenant. */
+  readonly importSteps: WeakMap<ProvisionAttempt, ImportSteps>
+  /** Set by the transfer plugin. */
+  canMoveTenants?: boolean
 }
 
 const handles = new WeakMap<Tenancy, DatabaseHandle>()

@@ -14,6 +14,10 @@ export function toLocationKey ({ server, database, schema }: Location): string {
   return JSON.stringify([server, database, schema])
 }
 
+export function isSameLocation (one: Location | null | undefined, other: Location | null | undefined): boolean {
+  return one != null && other != null && toLocationKey(one) === toLocationKey(other)
+}
+
 /** The name of the tenant's own database if it has one, and otherwise that of its schema. */
 export function getLocationName ({ database, schema }: Location): string {
   return database ?? schema

@@ -5,23 +5,20 @@ import { getState } from '../core/scope/state.js'
 import type { TenantHandle } from '../core/scope/tenant-handles.js'
 import type { ProvisionAttempt, Provisioner, Scope } from '../core/scope/types.js'
 import { TenancyError } from '../shared/errors.js'
-import { toSafeName } from '../shared/names.js'
 import { quote } from '../shared/text.js'
-import type { Cluster } from './cluster.js'
-import type { Bindings } from './executor/bindings.js'
-import { getStrategy } from './isolation/strategies.js'
+import type { DatabaseHandle } from './handle.js'
+import { chooseLocation, getStrategy } from './isolation/strategies.js'
 import type { ProvisioningSteps } from './isolation/strategy.js'
-import type { ModuleRunner } from './migrations/apply/modules.js'
 import { Folders } from './migrations/folders.js'
 import type { MigrationPublisher } from './migrations/publish.js'
 import { listTenantRelations } from './migrations/recorded.js'
 import { MigrationRunner } from './migrations/runner.js'
 import { SignupMigrations } from './migrations/signup.js'
-import type { Location } from './location.js'
 import { HOW_TO_ADOPT, parsePlacementRequest } from './placement/placement-request.js'
 import { belongsTo, type PlacementRecord } from './placement/placements.js'
 import { resolvePlacementRequest } from './placement/resolve-request.js'
-import { DEFAULT_SERVER } from './settings.js'
+import { dropAllCopies } from './transfer/cleanup.js'
+import { assertNameFree } from './transfer/prepare.js'
 import type { PlacementRequest } from './types.js'
 
 /** What one attempt has done so far, and so what its undo has to reverse. */
@@ -33,23 +30,21 @@ interface AttemptState {
   ownsData: boolean
 }
 
+/** For a tenant that is imported: what takes the place of its migrations and of its seed. */
+export interface ImportSteps {
+  createTables (placement: PlacementRecord, folders: Folders): Promise<void>
+  load (placement: PlacementRecord): Promise<void>
+}
+
 /** How long a tenant's running statements get to finish before its data is destroyed. */
 const DRAIN_MS = 2000
 
 export function createDatabaseProvisioner (
-  cluster: Cluster,
-  bindings: Bindings,
-  publisher: MigrationPublisher,
-  runModule: ModuleRunner
+  { cluster, bindings, runModule, importSteps }: DatabaseHandle,
+  publisher: MigrationPublisher
 ): Provisioner<PlacementRequest> {
   const { placements, settings } = cluster
   const attempts = new WeakMap<ProvisionAttempt, AttemptState>()
-
-  async function chooseLocation (tenantId: string, request: PlacementRequest): Promise<Location> {
-    const { isolation = settings.isolation, server = DEFAULT_SERVER, adopt = false } = request
-    const name = request.name ?? settings.prefix + toSafeName(tenantId) + settings.suffix
-    return await getStrategy({ isolation }).locate(cluster, { server, name, adopt })
-  }
 
   /** Writes a new placement. `previous` is that of an earlier tenant with the same id. */
   async function start (
@@ -68,7 +63,7 @@ export function createDatabaseProvisioner (
       )
     }
     const placement: PlacementRecord = {
-      ...replaced ?? await chooseLocation(tenantId, request),
+      ...replaced ?? await chooseLocation(cluster, tenantId, request),
       tenantId,
       incarnation: handle.incarnation ?? null,
       state: 'creating',
@@ -103,7 +98,8 @@ export function createDatabaseProvisioner (
     scope: Scope,
     state: AttemptState,
     runner: MigrationRunner,
-    migrations: SignupMigrations
+    migrations: SignupMigrations,
+    imported: ImportSteps | undefined
   ): ProvisioningSteps {
     const { adopted } = state.placement
     const setState = async (next: PlacementRecord['state']): Promise<void> => {
@@ -113,16 +109,20 @@ export function createDatabaseProvisioner (
       listTenantRelations: async () => await listTenantRelations(cluster, runner.folders, state.placement),
       markDataAsOwn: () => { state.ownsData = true },
       setUpDatabase: async () => await runner.setUpDatabase(state.placement),
-      migrate: async () => await migrations.migrate(state.placement),
+      migrate: async () => await (imported?.createTables(state.placement, runner.folders) ??
+        migrations.migrate(state.placement)),
 
       async runPerTenantMigrations () {
-        if (!runner.folders.hasPerTenantMigrations) return
+        if (!runner.folders.hasPerTenantMigrations || imported !== undefined) return
         if (!adopted) await setState('seeding')
         await migrations.runPerTenant(state.placement)
       },
 
       async seedAndActivate () {
-        if (settings.seed !== undefined && !adopted) {
+        if (imported !== undefined) {
+          await setState('seeding')
+          await imported.load(state.placement)
+        } else if (settings.seed !== undefined && !adopted) {
           await setState('seeding')
           await bindings.bindToPlacement(scope, state.placement)
           await settings.seed(scope)
@@ -150,7 +150,8 @@ export function createDatabaseProvisioner (
       if (!isResumed) migrations.assertCanRun()
       const state = isResumed ? await resume(previous, request, runner.folders) : await start(handle, request, previous)
       attempts.set(attempt, state)
-      const steps = createSteps(scope, state, runner, migrations)
+      await assertNameFree(cluster, state.placement)
+      const steps = createSteps(scope, state, runner, migrations, importSteps.get(attempt))
       await getStrategy(state.placement).provision(cluster, state.placement, steps)
     },
 
@@ -168,6 +169,7 @@ export function createDatabaseProvisioner (
 
     async purge (scope) {
       const handle = getState(scope).requireTenant()
+      await dropAllCopies(cluster, handle.tenant.id)
       const placement = await placements.get(handle.tenant.id)
       if (placement === undefined || !belongsTo(placement, handle)) return
       const { state, adopted } = placement

@@ -17,7 +17,7 @@ import { runDoctor } from './doctor/doctor.js'
 import { Bindings } from './executor/bindings.js'
 import { createExecutorFactory, type ExecutorFactory } from './executor/executor.js'
 import { ReadableTenants } from './executor/readable-tenants.js'
-import { findDatabaseHandle, setDatabaseHandle } from './handle.js'
+import { findDatabaseHandle, setDatabaseHandle, type DatabaseHandle } from './handle.js'
 import { createMigrations } from './migrations/api.js'
 import { createModuleRunner } from './migrations/apply/module-runner.js'
 import { assertNotPlacedElsewhere } from './placement/placement-request.js'
@@ -64,14 +64,15 @@ export async function setUpDatabase (
   const view = (owner: ResourceOwner): TenantPool => createPool(pgContext, owner)
   layer?.addResources(pgContext.createExecutor)
   kernel.resources.addReplaceable('pg', { view }, { current: tenancy, central: tenancy.central })
-  setDatabaseHandle(tenancy, { cluster, pgContext })
 
   const publisher = new Publisher('fastify-tenancy:migrate', kernel.publisherContext)
   const runModule = createModuleRunner(kernel, bindings, (binding) => {
     const createBound = toExecutorFactory({ get: () => binding })
     return { pg: createPool(toPgContext(createBound), centralOwner), ...layer?.createCentralResources(createBound) }
   })
-  tenancy.addProvisioner('database', createDatabaseProvisioner(cluster, bindings, publisher, runModule))
+  const handle: DatabaseHandle = { cluster, pgContext, bindings, runModule, importSteps: new WeakMap() }
+  setDatabaseHandle(tenancy, handle)
+  tenancy.addProvisioner('database', createDatabaseProvisioner(handle, publisher))
 
   kernel.hooks.add('checkProvision', async (handle, input) =>
     await assertNotPlacedElsewhere(cluster.placements, handle, input.database as PlacementRequest | undefined))
@@ -90,10 +91,7 @@ export async function setUpDatabase (
 
     async placement (id) {
       const record = await cluster.placements.get(parseId(id))
-      if (record === undefined || record.state === 'purged') return null
-      const { isolation, server, schema } = record
-      const database = record.database ?? (await cluster.getServer(server).getInfo()).database
-      return { isolation, server, database, schema }
+      return record === undefined || record.state === 'purged' ? null : await cluster.describe(record)
     },
 
     async seed (id) {

@@ -7,16 +7,17 @@ import { identifier } from '../../shared/postgres/quote.js'
 import { READABLE_IDS } from '../../shared/postgres/session-settings.js'
 import type { Cluster } from '../cluster.js'
 import { getStrategy } from '../isolation/strategies.js'
-import type { Location } from '../location.js'
+import { isSameLocation, type Location } from '../location.js'
 import { belongsTo, type PlacementRecord } from '../placement/placements.js'
 import type { Endpoint } from '../pool/connection.js'
 import type { ConnectionAffinity } from '../pool/connection-affinity.js'
 import type { Server } from '../pool/server.js'
 import type { Requester } from '../pool/wait-queue.js'
 import type { MissingPolicy } from '../security/missing-policies.js'
-import { createEnterSql, type EnterSql, type Settings } from './queries.js'
-import type { ReadableTenants, ReadAccess } from './readable-tenants.js'
+import { createEnterSql, ENTER_PARAMETERS, type EnterSql, type Settings } from './queries.js'
+import { splitFamily, type ReadableTenants, type ReadAccess } from './readable-tenants.js'
 import { Recovery } from './recovery.js'
+import { Relocation } from './relocation.js'
 import type { Transaction } from './transaction.js'
 
 /** Everything that is needed to run a statement as one tenant, or as the central site. */
@@ -36,12 +37,21 @@ export interface Binding extends Endpoint {
   readonly canPrepare: boolean
   readonly affinity?: ConnectionAffinity
   readonly recovery?: Recovery
+  readonly relocation?: Relocation
+  /** When a pause first held up the statement, as a value of `performance.now()`. */
+  readonly waitingSince?: number
   readonly contexts?: ScopeContexts
   /** Why the readable tenants are unknown. A statement that uses a table with sharing fails with this error. */
   readonly sharingError?: Error
   readonly missingPolicies?: readonly MissingPolicy[]
   /** Set while a migration module runs: the migration's transaction, in which all its statements run. */
   readonly transaction?: Transaction
+}
+
+interface CachedBinding {
+  binding: Binding | Promise<Binding>
+  /** That of the tenant's handle when its placement was last read. */
+  generation: number
 }
 
 /** Finds the binding of a scope. */
@@ -51,8 +61,12 @@ export class Bindings {
   readonly #hasContexts: () => boolean
   readonly #central: Binding
   readonly #recovery: Recovery
-  /** A placement never changes, so it is read once and kept for as long as its tenant is active in this process. */
-  readonly #byTenant = new WeakMap<TenantHandle, Binding | Promise<Binding>>()
+  readonly #relocation: Relocation
+  /**
+   * Kept for as long as the tenant is active in this process. An outdated binding is safe to use, because Postgres
+   * refuses it at a location that the tenant has left.
+   */
+  readonly #byTenant = new WeakMap<TenantHandle, CachedBinding>()
   readonly #overrides = new WeakMap<ScopeState, Binding>()
 
   constructor (cluster: Cluster, readableTenants: ReadableTenants, hasContexts: () => boolean) {
@@ -61,6 +75,7 @@ export class Bindings {
     this.#readableTenants = readableTenants
     this.#hasContexts = hasContexts
     this.#recovery = new Recovery(cluster)
+    this.#relocation = new Relocation(cluster, (binding, handle, placement) => this.#rebind(binding, handle, placement))
     this.#central = {
       server: cluster.central,
       database: null,
@@ -80,7 +95,7 @@ export class Bindings {
     const state = getState(scope)
     const handle = state.requireTenant()
     const { contexts } = state
-    const base = this.#findOverride(state) ?? this.#byTenant.get(handle) ?? this.#load(handle)
+    const base = this.#findOverride(state) ?? this.#getCached(handle)
     return base instanceof Promise
       ? base.then((binding) => this.#adaptToScope(binding, state, contexts))
       : this.#adaptToScope(base, state, contexts)
@@ -119,16 +134,48 @@ export class Bindings {
       .then(([policies, readAccess]) => addReadAccess(addMissingPolicies(binding, policies), readAccess ?? {}))
   }
 
-  #load (handle: TenantHandle): Promise<Binding> {
-    const loading = this.#cluster.placements.get(handle.tenant.id).then(async (placement) => {
-      if (placement?.state !== 'ready' || !belongsTo(placement, handle)) {
-        throw new TenancyError('NOT_PROVISIONED', 'This tenant has no database yet. Call tenants.provision() for it')
-      }
-      return await this.#create(handle, placement)
-    })
-    this.#byTenant.set(handle, loading)
-    loading.then((binding) => this.#byTenant.set(handle, binding), () => this.#byTenant.delete(handle))
-    return loading
+  #getCached (handle: TenantHandle): Binding | Promise<Binding> {
+    const cached = this.#byTenant.get(handle) ?? this.#load(handle)
+    if (cached.generation !== handle.generation) this.#refresh(handle, cached)
+    return cached.binding
+  }
+
+  #load (handle: TenantHandle): CachedBinding {
+    const loading = this.#read(handle)
+    const cached: CachedBinding = { binding: loading, generation: handle.generation }
+    this.#byTenant.set(handle, cached)
+    loading.then((binding) => { cached.binding = binding }, () => this.#byTenant.delete(handle))
+    return cached
+  }
+
+  /** A move also changes the tenant's record. Reading the placement then finds the tenant if its old server is gone. */
+  #refresh (handle: TenantHandle, cached: CachedBinding): void {
+    const { binding: known } = cached
+    if (known instanceof Promise) return
+    cached.generation = handle.generation
+    this.#read(handle).then((binding) => {
+      if (cached.binding === known && !isSameLocation(binding.location, known.location)) cached.binding = binding
+    }, () => {})
+  }
+
+  async #read (handle: TenantHandle): Promise<Binding> {
+    const placement = await this.#cluster.placements.get(handle.tenant.id)
+    if (placement?.state !== 'ready' || !belongsTo(placement, handle)) {
+      throw new TenancyError('NOT_PROVISIONED', 'This tenant has no database yet. Call tenants.provision() for it')
+    }
+    return await this.#create(handle, placement)
+  }
+
+  /** The statement keeps its contexts. It cannot go on reading other tenants' rows, which have not moved with it. */
+  async #rebind (old: Binding, handle: TenantHandle, placement: PlacementRecord): Promise<Binding> {
+    const known = this.#byTenant.get(handle)?.binding
+    const isKnown = known !== undefined && !(known instanceof Promise) && isSameLocation(known.location, placement)
+    const base = isKnown ? known : await this.#create(handle, placement)
+    this.#byTenant.set(handle, { binding: base, generation: handle.generation })
+    const { contexts, missingPolicies, enterParams } = old
+    const wasSharing = enterParams.length > ENTER_PARAMETERS + 2 * (contexts?.settings.length ?? 0)
+    const sharingError = wasSharing ? splitFamily('This tenant has just moved') : old.sharingError
+    return { ...addSettings(base, contexts?.settings ?? []), contexts, missingPolicies, sharingError }
   }
 
   async #create (handle: TenantHandle, placement: PlacementRecord): Promise<Binding> {
@@ -150,7 +197,8 @@ export class Bindings {
       timeout,
       canPrepare: pooler === undefined,
       affinity: strategy.createAffinity?.(placement),
-      recovery: this.#recovery
+      recovery: this.#recovery,
+      relocation: this.#relocation
     }
   }
 }

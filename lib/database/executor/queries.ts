@@ -38,7 +38,7 @@ const NO_OID = 0
 const TEXT_OID = 25
 /** Postgres infers the type of a parameter with this oid, as it does for a parameter with none. */
 const UNKNOWN_OID = 705
-const ENTER_PARAMETERS = 5
+export const ENTER_PARAMETERS = 5
 
 // The simple protocol is never used, because it would run a string of statements outside the batch's transaction.
 export const PREPARED = { prepare: true, simple: false }

@@ -31,10 +31,12 @@ const MAX_CACHED_KEYS = 100_000
 /** The key of a tenant with no placement. No notification comes when it gets one, so this key is cached briefly. */
 const NO_PLACEMENT = ''
 const NO_PLACEMENT_TTL_MS = 1000
+/** For when the notification of a move is lost. */
+const KEY_TTL_MS = 30_000
 
 const toArrayElement = (id: string): string => `"${id.replace(/["\\]/g, '\\$&')}"`
 
-function splitFamily (reason: string): TenancyError {
+export function splitFamily (reason: string): TenancyError {
   return new TenancyError(
     'SPLIT_FAMILY',
     `Tenants can share rows only if all have row isolation, on one server and in one schema. ${reason}`
@@ -55,7 +57,7 @@ export class ReadableTenants {
   constructor (kernel: Kernel, cluster: Cluster) {
     this.#kernel = kernel
     this.#cluster = cluster
-    // A placement never changes, but a new tenant can take a purged tenant's id.
+    // A tenant can move, and a new tenant can take a purged tenant's id.
     kernel.members.listeners.push((id) => {
       if (id !== undefined) this.#keys.delete(id)
       else if (this.#keys.size > 0) this.#keys.clear()
@@ -104,7 +106,7 @@ export class ReadableTenants {
       const placement = placements.get(id)
       const entry = { key: placement === undefined ? NO_PLACEMENT : findSharedTablesKey(placement) }
       entries.set(id, entry)
-      if (isCacheable) this.#keys.set(id, entry, { ttl: placement === undefined ? NO_PLACEMENT_TTL_MS : 0 })
+      if (isCacheable) this.#keys.set(id, entry, { ttl: placement === undefined ? NO_PLACEMENT_TTL_MS : KEY_TTL_MS })
     }
     const examples = new Map<TablesKey, string>()
     for (const [id, entry] of entries) if (entry !== undefined) examples.set(entry.key, id)

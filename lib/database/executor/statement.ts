@@ -6,6 +6,7 @@ import { buildBlockingQueries, listBlockedRelations } from './blocked-relations.
 import { toEnterError, toRefusal } from './errors.js'
 import { buildEnterQuery, buildQuery, toResult, type QueryMode, type QueryRequest } from './queries.js'
 import { checkSql, getReplyTimeout, type CheckedSql } from './raw-sql.js'
+import { isFenceError } from './relocation.js'
 import { isStalePlan } from './stale-plan.js'
 import { beginTransaction, runInTransaction } from './transaction.js'
 
@@ -46,7 +47,9 @@ export async function runStatement (
       return await sendBatch(connection, binding, checked, query, false)
     }
   } catch (error) {
-    const discardReason = connection.toConnectionError(error, checked.maySetReadOnly) ?? toEnterError(error, 0)
+    const discardReason = isFenceError(error, 0)
+      ? undefined
+      : connection.toConnectionError(error, checked.maySetReadOnly) ?? toEnterError(error, 0)
     isReusable = discardReason === undefined
     failure = discardReason ?? toRefusal(error, listBlockedRelations(binding, binding.contexts)) ?? error
   } finally {
@@ -54,6 +57,8 @@ export async function runStatement (
   }
   const { recovery, location, enterParams: [role = null] } = binding
   if (recovery === undefined || location === null) throw failure
+  const relocated = await binding.relocation?.follow(binding, failure, 0)
+  if (relocated !== undefined) return await runStatement(relocated, query, isRetry)
   const isRepaired = !isRetry && await recovery.grants.start(failure, location) === true
   if (isRepaired && checked.statements.length === 1) return await runStatement(binding, query, true)
   throw await recovery.explain(failure, location, role)

@@ -6,6 +6,7 @@ import type { Binding } from './bindings.js'
 import { toEnterError } from './errors.js'
 import { buildEnterQuery, type QueryRequest } from './queries.js'
 import { checkSql } from './raw-sql.js'
+import { isFenceError } from './relocation.js'
 import { runInsideSavepoint, type Savepoint } from './savepoints.js'
 import { TransactionSession } from './transaction-session.js'
 
@@ -152,6 +153,16 @@ export async function runInTransaction<T> (
  */
 export async function beginTransaction (binding: Binding, mode = '', idleTimeout = 0): Promise<Transaction> {
   if (binding.transaction !== undefined) return await binding.transaction.beginSavepoint()
+  try {
+    return await sendBegin(binding, mode, idleTimeout)
+  } catch (error) {
+    const relocated = await binding.relocation?.follow(binding, error, 1)
+    if (relocated === undefined) throw error
+    return await beginTransaction(relocated, mode, idleTimeout)
+  }
+}
+
+async function sendBegin (binding: Binding, mode: string, idleTimeout: number): Promise<Transaction> {
   const session = await reserveConnection(binding)
   const { sql, connection } = session
   session.isReadOnly = mode.includes('read only')
@@ -160,7 +171,9 @@ export async function beginTransaction (binding: Binding, mode = '', idleTimeout
     if (idleTimeout !== 0) batch.push(sql.unsafe(`set local idle_in_transaction_session_timeout = ${idleTimeout}`))
     await connection.watch(sql.batch(batch), binding.timeout)
   } catch (error) {
-    const discardReason = connection.toConnectionError(error) ?? toEnterError(error, 1)
+    const discardReason = isFenceError(error, 1)
+      ? undefined
+      : connection.toConnectionError(error) ?? toEnterError(error, 1)
     await sendRollback(session, discardReason === undefined)
     throw discardReason ?? error
   }

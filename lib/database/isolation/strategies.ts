@@ -1,5 +1,8 @@
+import { toSafeName } from '../../shared/names.js'
+import type { Cluster } from '../cluster.js'
 import { toLocationKey, type Location } from '../location.js'
-import type { Isolation } from '../types.js'
+import { DEFAULT_SERVER } from '../settings.js'
+import type { Isolation, PlacementRequest } from '../types.js'
 import { DatabaseStrategy } from './database.js'
 import { RowStrategy } from './row.js'
 import { SchemaStrategy } from './schema.js'
@@ -13,6 +16,13 @@ const STRATEGIES: Readonly<Record<Isolation, IsolationStrategy>> = {
 
 export function getStrategy ({ isolation }: Pick<Location, 'isolation'>): IsolationStrategy {
   return STRATEGIES[isolation]
+}
+
+export async function chooseLocation (cluster: Cluster, id: string, request: PlacementRequest): Promise<Location> {
+  const { settings } = cluster
+  const { isolation = settings.isolation, server = DEFAULT_SERVER, adopt = false } = request
+  const name = request.name ?? settings.prefix + toSafeName(id) + settings.suffix
+  return await getStrategy({ isolation }).locate(cluster, { server, name, adopt })
 }
 
 /** Tenants with the same key have their rows in the same tables. It is `null` for a tenant that shares none. */

@@ -18,7 +18,7 @@ import { addAffectedCount } from './rollout/affected.js'
 import { parseCanary, pickCanaries } from './rollout/canary.js'
 import { findRefusedResults, hasProblems } from './rollout/preflight.js'
 import { assertAllRowTenantsSelected, planRollback } from './rollout/rollback-plan.js'
-import { selectTenants } from './rollout/selection.js'
+import { listMovedTenants, selectTenants } from './rollout/selection.js'
 import { forEachTarget, type Rollout } from './rollout/targets.js'
 import { MigrationRunner, type Target } from './runner.js'
 import type { MigrationResult, Migrations, MigrationSelection, RollbackOptions, RunMigrationsOptions } from './types.js'
@@ -75,8 +75,13 @@ export function createMigrations (
     { runner, rollout }: Call,
     work: (target: Target) => Promise<Report>
   ): Promise<MigrationResult[]> {
-    return await forEachTarget(rollout, async (target) =>
+    const results = await forEachTarget(rollout, async (target) =>
       await addAffectedCount(cluster, runner.folders, target, await work(target)))
+    // The work waits for a move, and then finds the tenant gone.
+    const moved = await listMovedTenants(cluster, rollout.selected)
+    if (moved.length === 0) return results
+    const again = await changeEach({ runner, rollout: { ...rollout, selected: moved, withCentral: false } }, work)
+    return results.map((result) => again.find(({ tenantId }) => tenantId === result.tenantId) ?? result)
   }
 
   async function applyPending ({ runner, rollout }: Call, isDryRun: boolean): Promise<MigrationResult[]> {

@@ -89,6 +89,12 @@ export class Folders {
     return new Folders(this.#settings, this.tenant, this.central, this.shared, true)
   }
 
+  /** The same folders, with only some of the tenants' migrations. */
+  only (isIncluded: (migration: Migration) => boolean): Folders {
+    const tenant = { ...this.tenant, migrations: this.tenant.migrations.filter(isIncluded) }
+    return new Folders(this.#settings, tenant, this.central, this.shared, this.#isTrial)
+  }
+
   /** The same folders, with more knowledge of what the schema modules of one of them create. */
   withCreated (folder: Folder, inventory: Inventory): Folders {
     const merged = new Inventory().merge(this.#created.get(folder) ?? new Inventory()).merge(inventory)

@@ -57,6 +57,11 @@ export class MigrationRunner {
       await this.#findRowMigrator(target)?.status() ?? await read(this.#getLedger(target)))
   }
 
+  /** Whether the central folder has migrations, and none of them has been applied. */
+  async isCentralUnmigrated (): Promise<boolean> {
+    return this.folders.central.migrations.length > 0 && (await this.status(null)).entries?.length === 0
+  }
+
   /** `isNew` is for a tenant that is being created, and not adopted. A new row tenant also needs `runPerTenant`. */
   async migrate (target: Target, isNew: boolean = false): Promise<Report> {
     const isAdoption = target !== null && target[0].adopted && target[0].state !== 'ready'

@@ -46,7 +46,7 @@ export class SignupMigrations {
     const target: Target = [placement]
     // Tenants' tables may refer to central ones, so a new installation gets the central migrations here. After that,
     // they run only when an operator asks.
-    if (runner.folders.central.migrations.length > 0 && (await runner.status(null)).entries?.length === 0) {
+    if (await runner.isCentralUnmigrated()) {
       throwIfFailed(await this.#publish(null, async () => await runner.migrate(null)))
     }
     const baseline = this.#getBaseline()

@@ -77,6 +77,12 @@ export class Placements {
     return await this.#select((sql) => sql`tenant_id = any (${[...tenantIds]}::text[]) and state = 'ready'`)
   }
 
+  /** For a schema or a database of a tenant's own. Purged placements are left out. */
+  async listAt ({ server, database, schema }: Location): Promise<PlacementRecord[]> {
+    return await this.#select((sql) => sql`isolation <> 'row' and state <> 'purged'
+      and server = ${server} and coalesce(database, '') = ${database ?? ''} and schema = ${schema}`)
+  }
+
   /** The isolation modes that are in use. */
   async listModes (): Promise<Isolation[]> {
     const rows = await this.#query((sql) => sql<Location[]>`

@@ -55,17 +55,14 @@ export function buildLedgerDdl (table: string): string {
 }
 
 /**
- * For every database that the plugin uses. Each transaction starts with a call of `enter`, which clears whatever an
- * earlier tenant left in the session, and sets the next tenant's role, search path and id until the transaction ends.
- * It is a function because separate statements would cost several times as much.
+ * Each transaction starts with a call of `enter`, which clears whatever an earlier tenant left in the session, and sets
+ * the next tenant's role, search path and id until the transaction ends. It is a function because separate statements
+ * would cost several times as much. The result follows CREATE, and `checks` are statements that run after the reset.
  *
  * A backslash at the end of a line continues the line, which keeps the function's stored text as it was released.
  */
-export const DATABASE_STEPS: readonly SetupStep[] = [
-  (schema) => `
-    ${buildLedgerDdl(`${schema}.migrations`)};
-
-    create function ${schema}.enter (as_role text, path text, tenant text, own_schema text, timeout text) \
+export function buildEnterDefinition (schema: string, checks = ''): string {
+  return `function ${schema}.enter (as_role text, path text, tenant text, own_schema text, timeout text) \
 returns void language plpgsql as $$
     declare
       ignored pg_catalog.text;
@@ -81,7 +78,7 @@ pg_catalog.set_config('statement_timeout', timeout, true);
       -- A pooler sets the encoding with SET, which the reset has undone.
       if pg_catalog.pg_client_encoding() <> 'UTF8' then
         set client_encoding = utf8;
-      end if;
+      end if;${checks}
       if tenant is null then
         reset role;
         ignored := pg_catalog.set_config('search_path', \
@@ -100,6 +97,14 @@ pg_catalog.set_config('tenancy.tenant_id', tenant, true);
         ignored := pg_catalog.set_config('role', as_role, true);
       end if;
     end $$`
+}
+
+/** For every database that the plugin uses. */
+export const DATABASE_STEPS: readonly SetupStep[] = [
+  (schema) => `
+    ${buildLedgerDdl(`${schema}.migrations`)};
+
+    create ${buildEnterDefinition(schema)}`
 ]
 
 /**
@@ -130,4 +135,21 @@ export const PLACEMENT_STEPS: readonly SetupStep[] = [
 export const SHARED_LIST_STEPS: readonly SetupStep[] = [
   (schema) =>
     `create table ${schema}.shared_table_lists (checksum text primary key, tables jsonb not null, state text not null)`
+]
+
+/** For the central database: the places, other than its placement, that hold a tenant's data because of a transfer. */
+export const COPY_STEPS: readonly SetupStep[] = [
+  (schema) => `
+    create table ${schema}.tenant_copies (
+      id bigint primary key,
+      tenant_id text collate "C" not null,
+      isolation text not null,
+      server text not null,
+      database text,
+      schema text not null,
+      state text not null,
+      keep_until timestamptz,
+      created_at timestamptz not null default now()
+    );
+    create index tenant_copies_by_tenant on ${schema}.tenant_copies (tenant_id)`
 ]

@@ -17,6 +17,8 @@ export interface MoveResult {
   readonly to: Placement
   /** Each table, and how many of the tenant's rows it has. */
   readonly tables: ReadonlyArray<{ readonly name: string, readonly rows: number }>
+  /** A sentence for each table at `from` that does not move. */
+  readonly leftOut: readonly string[]
   /** How long the tenant's statements had to wait for the switch, in milliseconds. */
   readonly pauseMs: number
   /** When the data at `from` will be dropped, in ISO 8601. `null` unless the tenant has moved. */

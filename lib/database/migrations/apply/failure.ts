@@ -57,6 +57,21 @@ async function findHostingCure (
   return await explainUndefinedName(cluster, placement, role, name)
 }
 
+/** The rows that a move has left in the row-mode tables get no per-tenant migrations, and so may break a new rule. */
+async function findKeptRowsCure (
+  cluster: Cluster,
+  { placement }: MigrationTask,
+  migration: Migration,
+  cause: unknown
+): Promise<string | undefined> {
+  const isViolation = cause instanceof PostgresError && /^2[23]/.test(cause.code) && migration.isPerTenant !== true
+  if (!isViolation || placement === undefined || !getStrategy(placement).sharesTables) return undefined
+  const [copy] = await cluster.copies.listAt(placement).catch(() => [])
+  if (copy === undefined) return undefined
+  return `The tables also hold the old rows of the tenant ${quote(copy.tenantId)}, which has moved. ` +
+    'If those are the cause, run drop-source for that tenant'
+}
+
 /** Postgres skips a schema that the user may not use, and then has none to create a table in. */
 function isOwnershipError ({ code, routine, message }: PostgresError): boolean {
   if (code !== INSUFFICIENT_PRIVILEGE) return routine === 'RangeVarGetCreationNamespace'
@@ -75,7 +90,8 @@ export async function explainFailure (
     return new TenancyError('MIGRATION_FAILED', 'The ledger of migrations could not be used', { cause })
   }
   const cure = findModuleCure(cluster, migration, cause) ?? findCure(task, migration, toDriverError(cause)) ??
-    await findHostingCure(cluster, task, migration, toDriverError(cause))
+    await findHostingCure(cluster, task, migration, toDriverError(cause)) ??
+    await findKeptRowsCure(cluster, task, migration, toDriverError(cause))
   const message = `The migration ${quote(migration.name)} failed${cure === undefined ? '' : `. ${cure}`}`
   return new TenancyError('MIGRATION_FAILED', message, { cause })
 }

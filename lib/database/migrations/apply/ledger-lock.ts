@@ -3,8 +3,10 @@ import { TenancyError } from '../../../shared/errors.js'
 import { literal } from '../../../shared/postgres/quote.js'
 import type { Cluster } from '../../cluster.js'
 import { getStrategy } from '../../isolation/strategies.js'
+import { isSameLocation } from '../../location.js'
+import { Fence } from '../../placement/fence.js'
 import type { OpenTransaction } from '../../pool/server.js'
-import type { LedgerEntry } from '../ledger/ledger.js'
+import { Ledger, type LedgerEntry } from '../ledger/ledger.js'
 import type { MigrationTask } from './task.js'
 
 const MAX_WAIT_MS = 600_000
@@ -53,20 +55,36 @@ export class LedgerLock {
     const { ledger, placement, environment: { role }, isNew = false } = this.#task
     const ownTables = placement && getStrategy(placement).ownTables
     const mayGrant = names === undefined && placement !== undefined && ownTables !== undefined && role !== null
+    const fence = this.#findFence()
     const prelude = `
       select pg_try_advisory_xact_lock(${ledger.lockKey}) as "isLocked",
+        ${fence === undefined ? 'false' : `to_regclass(${literal(fence.sequence)}) is not null`} as "hasFence",
         ${mayGrant ? ownTables.buildIsGrantedSql(placement, role) : 'true'} as "isGranted",
         ${this.#buildSetConfigs({})};
       ${ledger.buildSelectSql(names)}`
-    return await ledger.server.withTransaction(ledger, prelude, async (sql, results, connection) => {
+    let closedBy: string | undefined
+    const result = await ledger.server.withTransaction(ledger, prelude, async (sql, results, connection) => {
       const [state] = results.at(-2) ?? []
       if (state?.isLocked !== true) return undefined
+      closedBy = state.hasFence === true ? await fence?.readClosingMove(sql) : undefined
+      if (closedBy !== undefined) return undefined
       const entries = results.at(-1) as unknown as LedgerEntry[]
       if (mayGrant && state.isGranted !== true) {
         await ownTables.grant(sql, this.#cluster.settings, placement, role, isNew && entries.length === 0)
       }
       return await work({ sql, connection }, entries)
     })
+    if (closedBy === undefined || isSameLocation(await fence?.findPlacement(closedBy), placement)) return result
+    throw new TenancyError('MIGRATION_FAILED', 'The tenant was moved while its migrations waited. Run them again')
+  }
+
+  /** The fence that says whether the ledger's tenant has left. The ledger of the row-mode tables is no one tenant's. */
+  #findFence (): Fence | undefined {
+    const { ledger, placement } = this.#task
+    if (placement?.state !== 'ready') return undefined
+    const isForAll = getStrategy(placement).sharesTables &&
+      ledger.lockKey === Ledger.forLocation(this.#cluster, placement).lockKey
+    return isForAll ? undefined : new Fence(this.#cluster, placement.tenantId, placement)
   }
 
   /** A statement that applies the settings with which a migration starts. */

@@ -38,11 +38,11 @@ type Work = Pick<MigrationTask, 'only' | 'undo' | 'isNew'>
  * The tables' ledger holds this checksum for a per-tenant migration that any tenant has begun. If the file then loses
  * its marker, or is read by a version that knows no marker, it counts as edited and is not run again over all rows.
  */
-const PLACEHOLDER_CHECKSUM = 'per-tenant'
+export const PLACEHOLDER_CHECKSUM = 'per-tenant'
 
 const isPerTenant = (migration: Migration): boolean => migration.isPerTenant === true
 
-function toPlaceholder (migration: Migration): Migration {
+export function toPlaceholder (migration: Migration): Migration {
   return { ...migration, checksum: PLACEHOLDER_CHECKSUM, fileChecksum: undefined }
 }
 

@@ -51,7 +51,7 @@ export class Ledger implements Endpoint {
   }
 
   /** The ledger of one row tenant's per-tenant migrations. */
-  static forRowTenant (cluster: Cluster, placement: PlacementRecord): Ledger {
+  static forRowTenant (cluster: Cluster, placement: Location & Pick<PlacementRecord, 'tenantId'>): Ledger {
     return new Ledger(cluster, placement, locateRowTenantLedger(cluster.settings.systemSchema, placement.tenantId))
   }
 

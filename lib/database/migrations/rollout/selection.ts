@@ -34,6 +34,20 @@ export async function selectTenants (
   return { selected: tenants.map((tenant) => ({ tenant, placement: placements.get(tenant.id) })), placements }
 }
 
+/** Those of the tenants that have moved since they were selected, with their new placements. */
+export async function listMovedTenants (
+  cluster: Cluster,
+  selected: readonly SelectedTenant[]
+): Promise<SelectedTenant[]> {
+  const ready = selected.filter(({ placement }) => placement?.state === 'ready')
+  if (ready.length === 0 || !await cluster.copies.exists()) return []
+  const current = await cluster.placements.getMany(ready.map(({ tenant }) => tenant.id))
+  return ready.flatMap(({ tenant, placement }) => {
+    const now = current.get(tenant.id)
+    return now?.state === 'ready' && now.attempt !== placement?.attempt ? { tenant, placement: now } : []
+  })
+}
+
 /** Resolves to `undefined` if the store cannot list its tenants. They are then found through their placements. */
 async function listAll (kernel: Kernel): Promise<Tenant[] | undefined> {
   const tenants: Tenant[] = []

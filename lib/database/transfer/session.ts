@@ -1,0 +1,212 @@
+import { pipeline } from 'node:stream/promises'
+import type { ReservedSql, Row, RowList } from 'postgres'
+import { literal } from '../../shared/postgres/quote.js'
+import type { Cluster } from '../cluster.js'
+import type { Location } from '../location.js'
+import type { Connection } from '../pool/connection.js'
+import { RESET_SESSION, type Server } from '../pool/server.js'
+import { buildTenantLockKeys } from '../sql/fences.js'
+
+/** With these, a value has one text on every server, and that text reads back as the same value. */
+export const TEXT_SETTINGS: Readonly<Record<string, string>> = {
+  datestyle: 'ISO, MDY',
+  intervalstyle: 'postgres',
+  timezone: 'UTC',
+  extra_float_digits: '3',
+  bytea_output: 'hex',
+  lc_monetary: 'C',
+  xmloption: 'content',
+  array_nulls: 'on'
+}
+
+/** JIT compilation can take seconds for a query of the catalogues. */
+const TRANSACTION_SETTINGS = {
+  ...TEXT_SETTINGS,
+  jit: 'off',
+  row_security: 'on',
+  statement_timeout: '0',
+  idle_in_transaction_session_timeout: '0'
+}
+const ACQUIRE_TIMEOUT_MS = 120_000
+const CHUNK_BYTES = 256 * 1024
+
+export function buildSetClauses (verb: string, settings: Readonly<Record<string, string>>): string[] {
+  return Object.entries(settings).map(([name, value]) => `${verb} ${name} = ${literal(value)}`)
+}
+
+/** A location, and the tenant whose rows are read or written there. */
+export interface TenantLocation extends Location {
+  readonly tenantId: string
+}
+
+type IsolationLevel = 'read committed' | 'repeatable read'
+
+/** One connection that a transfer keeps for several transactions, as the owner role. An abort cancels its statement. */
+export class Session {
+  readonly sql: ReservedSql
+  readonly location: TenantLocation
+  readonly #cluster: Cluster
+  readonly #server: Server
+  readonly connection: Connection
+  readonly #signal: AbortSignal
+  #isInTransaction = false
+  #isReusable = true
+
+  private constructor (
+    cluster: Cluster,
+    location: TenantLocation,
+    connection: Connection,
+    sql: ReservedSql,
+    signal: AbortSignal
+  ) {
+    this.sql = sql
+    this.location = location
+    this.connection = connection
+    this.#cluster = cluster
+    this.#server = cluster.getServer(location.server)
+    this.#signal = signal
+    signal.addEventListener('abort', this.#destroy)
+  }
+
+  /** The caller must call `close()`. */
+  static async open (cluster: Cluster, location: TenantLocation, given?: AbortSignal): Promise<Session> {
+    const signal = given ?? new AbortController().signal
+    signal.throwIfAborted()
+    const server = cluster.getServer(location.server)
+    const connection = await server.acquire(Symbol('transfer'), location, undefined, ACQUIRE_TIMEOUT_MS)
+    try {
+      return new Session(cluster, location, connection, await connection.sql.reserve(), signal)
+    } catch (error) {
+      const connectionError = connection.toConnectionError(error)
+      server.pool.release(connection, false)
+      throw connectionError ?? error
+    }
+  }
+
+  /** Opens a session for the work, and closes it afterwards. */
+  static async use<T> (
+    cluster: Cluster,
+    location: TenantLocation,
+    signal: AbortSignal | undefined,
+    work: (session: Session) => Promise<T>
+  ): Promise<T> {
+    const session = await Session.open(cluster, location, signal)
+    try {
+      return await work(session)
+    } finally {
+      await session.close()
+    }
+  }
+
+  get lockTimeout (): number {
+    return this.#cluster.settings.lockTimeout
+  }
+
+  /** Begins a transaction that has the tenant's id and search path. In `repeatable read`, this takes its snapshot. */
+  async begin (level: IsolationLevel): Promise<void> {
+    const cluster = this.#cluster
+    this.#isInTransaction = true
+    // The central site's lock shows a move that this transaction is no tenant's, so that the move need not wait for it.
+    await this.query(`begin isolation level ${level}; ${RESET_SESSION};
+      ${buildSetClauses('set local', TRANSACTION_SETTINGS).join('; ')}; ${cluster.lockTimeoutSql};
+      ${cluster.buildTenantSettingsSql(this.location, this.location.tenantId)},
+        pg_try_advisory_xact_lock_shared(${buildTenantLockKeys(cluster.settings.systemSchema, '')}),
+        (select set_config(name, '0', true) from pg_settings where name = 'transaction_timeout')`)
+  }
+
+  /** SQL that gives the transaction back the settings with which the app's own statements run. */
+  buildAppSettingsSql (): string {
+    return Object.keys(TEXT_SETTINGS).map((name) => `set local ${name} to default`).join('; ')
+  }
+
+  /** An abort that comes once the COMMIT has been sent does not interrupt it. */
+  async commit (): Promise<void> {
+    this.#signal.throwIfAborted()
+    this.#signal.removeEventListener('abort', this.#destroy)
+    const { command } = await this.#mapErrors(this.sql.unsafe('commit'))
+    this.#isInTransaction = false
+    this.#signal.addEventListener('abort', this.#destroy)
+    if (command !== 'COMMIT') throw new Error('The transaction was rolled back')
+  }
+
+  async rollback (): Promise<void> {
+    await this.query('rollback')
+    this.#isInTransaction = false
+  }
+
+  /** After a failure, the session can only be closed. */
+  async transaction<T> (level: IsolationLevel, work: () => Promise<T>): Promise<T> {
+    await this.begin(level)
+    const result = await work()
+    await this.commit()
+    return result
+  }
+
+  /** With no parameters, the text may be several statements. Parameters are text. */
+  async query<T extends object = Row> (text: string, params?: readonly string[]): Promise<RowList<T[]>> {
+    this.#signal.throwIfAborted()
+    const query = params === undefined ? this.sql.unsafe<T[]>(text) : this.sql.unsafe<T[]>(text, [...params])
+    return await this.#mapErrors(query.signal(this.#signal))
+  }
+
+  /** Reads the result of a query as CSV, with a first line that names the columns. */
+  async * copyOut (select: string): AsyncGenerator<Uint8Array> {
+    this.#signal.throwIfAborted()
+    // If the reader stops early, Postgres goes on sending the rest.
+    this.#isReusable = false
+    try {
+      let [pieces, size] = [[] as Buffer[], 0]
+      for await (const piece of await this.sql.unsafe(`copy (${select}) to stdout (format csv, header)`).readable()) {
+        pieces.push(piece)
+        size += piece.length
+        if (size < CHUNK_BYTES) continue
+        yield Buffer.concat(pieces, size)
+        ;[pieces, size] = [[], 0]
+      }
+      if (size > 0) yield Buffer.concat(pieces, size)
+    } catch (error) {
+      throw this.#toError(error)
+    }
+    this.#isReusable = !this.#signal.aborted
+  }
+
+  /** `target` is a table and its list of columns. The CSV's first line is skipped. Resolves to the number of rows. */
+  async copyIn (target: string, csv: AsyncIterable<Uint8Array>): Promise<number> {
+    this.#signal.throwIfAborted()
+    const stream = await this.#mapErrors(this.sql.unsafe(`copy ${target} from stdin (format csv, header)`).writable())
+    await this.#mapErrors(pipeline(csv, stream, { signal: this.#signal }))
+    return Number(Reflect.get(stream, 'count'))
+  }
+
+  /** Rolls back a transaction that is still open. It never rejects. */
+  async close (): Promise<void> {
+    this.#signal.removeEventListener('abort', this.#destroy)
+    if (this.#isInTransaction && this.#isReusable) {
+      await this.connection.watch(this.sql.unsafe('rollback'), 1).catch(() => { this.#isReusable = false })
+    }
+    if (!this.#isReusable) await this.connection.sql.end({ timeout: 0 }).catch(() => {})
+    this.sql.release()
+    this.#server.pool.release(this.connection, this.#isReusable && !this.connection.isClosed)
+  }
+
+  /** A cancellation alone would not end a wait for a server that does not answer. */
+  readonly #destroy = (): void => {
+    this.#isReusable = false
+    this.connection.close()
+  }
+
+  async #mapErrors<T> (work: PromiseLike<T>): Promise<T> {
+    try {
+      return await work
+    } catch (error) {
+      throw this.#toError(error)
+    }
+  }
+
+  #toError (error: unknown): unknown {
+    if (this.#signal.aborted) return this.#signal.reason
+    const connectionError = this.connection.toConnectionError(error)
+    if (connectionError !== undefined) this.#isReusable = false
+    return connectionError ?? error
+  }
+}
