@@ -52,6 +52,7 @@ async function fastifyTenantCache (app: FastifyInstance, options: TenantCacheOpt
 
   app.tenancy.addResource('cache', { view: (owner) => new CacheView(backend, owner) })
   app.tenancy.addProvisioner('cache', { undo: clear, purge })
+  api.onDataReplaced(clear)
   const localDriver = options.driver === undefined ? 'memory' : 'custom'
   api.addStats('cache', () => ({ driver: link === undefined ? localDriver : 'redis' } as const))
   if (!readiness) return

@@ -58,6 +58,9 @@ export { EachError, type EachOptions, type EachResult, type SerializedScope } fr
 export type { CentralScope, Tenancy, TenancyStats } from '../lib/core/tenancy.js'
 export type {
   CentralResources,
+  ExportEntry,
+  ImportEntries,
+  ImportEntry,
   ProvisionAttempt,
   Provisioner,
   ResourceDefinition,

@@ -24,7 +24,8 @@ async function dispatch (argv: readonly string[], terminal: Terminal): Promise<O
     args: [app, ...argv],
     flags: getLoaderFlags([app, ...scripts]),
     sharesStdout: scripts.length > 0 && options.json !== true,
-    isConfirmed: options.yes === true
+    isConfirmed: options.yes === true,
+    onInterrupt: command.onInterrupt
   })
 }
 

@@ -15,6 +15,8 @@ export interface WorkerOptions {
   readonly sharesStdout: boolean
   /** Whether `--yes` was given. */
   readonly isConfirmed: boolean
+  /** What the first Ctrl-C does. */
+  readonly onInterrupt?: string
 }
 
 const WORKER = join(import.meta.dirname, `worker${extname(import.meta.filename)}`)
@@ -24,7 +26,7 @@ const DUPLICATE_SIGNAL_MS = 300
 /** Runs a command in the worker, and relays its warnings, progress and questions to the terminal. */
 export async function supervise (
   terminal: Terminal,
-  { args, flags, sharesStdout, isConfirmed }: WorkerOptions
+  { args, flags, sharesStdout, isConfirmed, onInterrupt = 'the tenants under way will finish' }: WorkerOptions
 ): Promise<Outcome> {
   const child = spawn(process.execPath, [...process.execArgv, ...flags, WORKER, ...args], {
     stdio: ['ignore', sharesStdout ? 1 : 2, 2, 'ipc'],
@@ -42,9 +44,7 @@ export async function supervise (
     if (interruption === undefined) {
       interruption = { code, at: performance.now() }
       send('abort')
-      if (!isAsking) {
-        terminal.printToStderr(['Stopping: the tenants under way will finish. Press Ctrl-C again to exit at once.'])
-      }
+      if (!isAsking) terminal.printToStderr([`Stopping: ${onInterrupt}. Press Ctrl-C again to exit at once.`])
       stopping.abort()
     } else if (performance.now() - interruption.at > DUPLICATE_SIGNAL_MS) {
       outcome ??= toErrorOutcome(
@@ -72,6 +72,7 @@ export async function supervise (
     const report = (message as { tenancyReport?: WorkerMessage } | null)?.tenancyReport
     if (report?.type === 'warning') terminal.printToStderr([`warning: ${report.text}`])
     else if (report?.type === 'progress') terminal.showProgress(report.done, report.total)
+    else if (report?.type === 'activity') terminal.showActivity(report.step, report.amount)
     else if (report?.type === 'plan') answer(report.lines).then(send, () => send('no'))
     else if (report?.type === 'outcome') outcome ??= report.outcome
   })

@@ -5,12 +5,14 @@ import type { Outcome } from './types.js'
 const BAR_WIDTH = 24
 const REDRAW_MS = 80
 
+const canRedraw = (): boolean => process.stderr.isTTY && process.env.TERM !== 'dumb'
 const joinLines = (lines: readonly string[]): string => lines.map((line) => `${sanitize(line)}\n`).join('')
 
 /** The supervisor's input and output. Results go to stdout; warnings, progress and questions go to stderr. */
 export class Terminal {
   readonly #isJson: boolean
   #drawnAt: number | undefined
+  #step: string | undefined
 
   constructor (isJson: boolean) {
     this.#isJson = isJson
@@ -27,11 +29,23 @@ export class Terminal {
   }
 
   showProgress (done: number, total: number): void {
-    if (!process.stderr.isTTY || process.env.TERM === 'dumb' || total === 0) return
+    if (!canRedraw() || total === 0) return
     if (done < total && done > 1 && performance.now() - (this.#drawnAt ?? -Infinity) < REDRAW_MS) return
     this.#drawnAt = performance.now()
     const bar = '#'.repeat(Math.floor((BAR_WIDTH * done) / total)).padEnd(BAR_WIDTH, '-')
     process.stderr.write(`\r\x1b[K[${bar}] ${done}/${total}`)
+  }
+
+  /** On a terminal, one line is redrawn. Elsewhere, as in a log, each step gets a line. */
+  showActivity (step: string, amount: string): void {
+    if (canRedraw()) {
+      this.#drawnAt = performance.now()
+      const width = (process.stderr.columns || 80) - 1
+      process.stderr.write(`\r\x1b[K${sanitize(`${step}  ${amount}`).slice(0, width).toWellFormed()}`)
+    } else if (step !== this.#step) {
+      this.printToStderr([step])
+    }
+    this.#step = step
   }
 
   /** Asks for confirmation. The end of input, or an abort, counts as no. */

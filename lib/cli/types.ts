@@ -22,6 +22,8 @@ export interface CommandContext {
   listRoutes (tenant: Tenant | undefined): ReturnType<RouteList['list']>
   warn (text: string): void
   progress (done: number, total: number): void
+  /** Says what a long command is doing. A new `step` starts a new line, and `amount` is updated in place. */
+  activity (step: string, amount: string): void
   /** Shows the plan, and throws unless the operator agrees to it. */
   confirm (plan: readonly string[]): Promise<void>
 }
@@ -38,6 +40,8 @@ export interface Command {
   readonly options: readonly OptionName[]
   /** Whether it changes tenants' records. */
   readonly writes?: boolean
+  /** What the first Ctrl-C does, if it does not let the tenants under way finish. */
+  readonly onInterrupt?: string
   /** Is called before the app is loaded. If it resolves to an outcome, the app is not needed and `run` is skipped. */
   runWithoutApp? (context: Pick<CommandContext, 'args' | 'options' | 'warn'>): Promise<Outcome | undefined>
   run (context: CommandContext): Promise<Outcome>
@@ -47,6 +51,7 @@ export interface Command {
 export type WorkerMessage =
   | { readonly type: 'warning', readonly text: string }
   | { readonly type: 'progress', readonly done: number, readonly total: number }
+  | { readonly type: 'activity', readonly step: string, readonly amount: string }
   | { readonly type: 'plan', readonly lines: readonly string[] }
   | { readonly type: 'outcome', readonly outcome: Outcome }
 

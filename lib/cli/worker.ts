@@ -41,7 +41,8 @@ async function runCommand (file: string, argv: string[]): Promise<Outcome> {
     signal: stopping.signal,
     warn,
     confirm,
-    progress: (done, total) => { send({ type: 'progress', done, total }) }
+    progress: (done, total) => { send({ type: 'progress', done, total }) },
+    activity: (step, amount) => { send({ type: 'activity', step, amount }) }
   }
   if (command.writes === true && app.hasMemoryStore) {
     warn(

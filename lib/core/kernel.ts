@@ -11,12 +11,15 @@ import { ReadinessChecks } from './monitoring/readiness.js'
 import { Stats } from './monitoring/stats.js'
 import { Addresses } from './registry/addresses.js'
 import { ChangeFeed } from './registry/change-feed.js'
+import { DataReplacement } from './registry/data-replacement.js'
 import { Events } from './registry/events.js'
 import { Families } from './registry/families/families.js'
 import { Members } from './registry/families/members.js'
 import { Sharing } from './registry/families/sharing.js'
 import { Lookups } from './registry/lookups.js'
+import { NewRecords } from './registry/new-records.js'
 import { Provisioners } from './registry/provisioners.js'
+import { Provisioning } from './registry/provisioning.js'
 import { createRegistry } from './registry/registry.js'
 import type { TenantRegistry } from './registry/registry-types.js'
 import { StoreGateway } from './registry/store-gateway.js'
@@ -56,12 +59,16 @@ export class Kernel {
   readonly runner: Runner
 
   // The tenants' records.
+  readonly store: StoreGateway
   readonly events: Events
   readonly lookups: Lookups
   readonly families: Families
   readonly members: Members
   readonly sharing: Sharing
   readonly writer: Writer
+  readonly newRecords: NewRecords
+  readonly provisioning: Provisioning
+  readonly dataReplacement: DataReplacement
   readonly registry: TenantRegistry
 
   // Requests, routes and links.
@@ -71,7 +78,6 @@ export class Kernel {
   readonly links: Links
 
   readonly #app: FastifyInstance
-  readonly #store: StoreGateway
   readonly #changeFeed: ChangeFeed
 
   constructor (app: FastifyInstance, settings: Settings) {
@@ -85,20 +91,24 @@ export class Kernel {
     this.gracePeriod = new GracePeriod(work, log)
     this.resources = new Resources(scopes, log)
 
-    const store = this.#store = new StoreGateway(settings.store, scopes.detach)
+    const store = this.store = new StoreGateway(settings.store, scopes.detach)
     const handles = new TenantHandles((handle) => this.resources.retire(handle))
     const events = this.events = new Events(log, (listener) => scopes.detach(() => work.track(listener)))
     const lookups = this.lookups = new Lookups(store, handles, central, lookupCache)
     const families = this.families = new Families(lookups, settings.strictFamilies)
     const members = this.members = new Members(store, lookups, lookupCache)
     const sharing = this.sharing = new Sharing({ lookups, families, members, scopes, hooks })
-    const changeFeed = this.#changeFeed = new ChangeFeed(lookups, members, handles, events, log)
+    this.dataReplacement = new DataReplacement(lookups, scopes)
+    const changeFeed = this.#changeFeed = new ChangeFeed(lookups, members, handles, events, this.dataReplacement, log)
     const writer = this.writer = new Writer(store, changeFeed, events)
     const publisher = new Publisher('fastify-tenancy:provision', this.publisherContext)
     const parts = {
       store, writer, lookups, handles, families, sharing, events, publisher, scopes, provisioners, hooks, log
     }
-    this.registry = createRegistry(parts, new Addresses(central, settings.reservedSlugs, store), settings.generateId)
+    const addresses = new Addresses(central, settings.reservedSlugs, store)
+    this.newRecords = new NewRecords(parts, addresses, settings.generateId)
+    this.provisioning = new Provisioning(parts)
+    this.registry = createRegistry(parts, addresses, this.newRecords, this.provisioning)
     this.runner = new Runner(scopes, lookups, store, families, hooks)
 
     this.resolver = new Resolver(central, lookups, families)
@@ -120,7 +130,7 @@ export class Kernel {
   }
 
   async open (): Promise<void> {
-    await this.#store.open({ namespace: this.namespace, log: this.#app.log }, this.#changeFeed)
+    await this.store.open({ namespace: this.namespace, log: this.#app.log }, this.#changeFeed)
   }
 
   /** Tenants' resources close before the plugins, as they may use a plugin's connections until they have closed. */

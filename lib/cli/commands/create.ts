@@ -1,5 +1,5 @@
 // The commands `create` and `provision`.
-import type { ProvisionInput } from '../../core/registry/registry-types.js'
+import type { CreateTenantInput, ProvisionInput } from '../../core/registry/registry-types.js'
 import { forEachTenant, toBatchOutcome, type WorkOutput } from '../batch.js'
 import { toFailure, usageError } from '../failure.js'
 import { parseLedgerOptions } from '../options.js'
@@ -22,6 +22,13 @@ function buildProvisionInput ({ tenancy, options }: CommandContext): ProvisionIn
   }
 }
 
+export async function buildCreateInput (context: CommandContext, slug: string | undefined): Promise<CreateTenantInput> {
+  const { tenancy, options } = context
+  const { id, domain: domains, type, sharing, data } = options
+  const parent = options.parent === undefined ? undefined : await requireTenant(tenancy.tenants, options.parent)
+  return { slug, id, domains, type, parentId: parent?.id, sharing, data, ...buildProvisionInput(context) }
+}
+
 export const create: Command = {
   name: 'create',
   args: ['SLUG'],
@@ -30,9 +37,7 @@ export const create: Command = {
   writes: true,
   async run (context) {
     const { tenancy, args: [slug], options } = context
-    const { id, domain: domains, type, sharing, data } = options
-    const parent = options.parent === undefined ? undefined : await requireTenant(tenancy.tenants, options.parent)
-    const input = { slug, id, domains, type, parentId: parent?.id, sharing, data, ...buildProvisionInput(context) }
+    const input = await buildCreateInput(context, slug)
     const tenant = await tenancy.tenants.create(input, { provision: options['no-provision'] !== true })
     return toTenantOutcome(tenant, await findPlacement(tenancy, tenant.id))
   }

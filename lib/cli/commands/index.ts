@@ -5,14 +5,17 @@ import { doctor } from './doctor.js'
 import { addDomain, removeDomain } from './domains.js'
 import { list, show } from './inspect.js'
 import { baseline, migrate, rollback, status } from './migrations.js'
+import { dropSource, move } from './move.js'
 import { clearCache, run, seed } from './per-tenant.js'
 import { purge } from './purge.js'
 import { routes } from './routes.js'
 import { down, remove, restore, suspend, up } from './statuses.js'
 import { tenantTable } from './tenant-table.js'
+import { clone, exportTenant, importTenant } from './transfer.js'
 
 /** Every command, in the order that the help lists them. */
 export const COMMANDS: readonly Command[] = [
   list, show, create, provision, suspend, down, up, remove, restore, purge, addDomain, removeDomain,
+  exportTenant, importTenant, clone, move, dropSource,
   migrate, rollback, baseline, status, check, seed, run, clearCache, routes, doctor, tenantTable
 ]

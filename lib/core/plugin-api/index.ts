@@ -3,7 +3,9 @@
 export { toSafeName } from '../../shared/names.js'
 export type { RouteTenancy } from '../http/routes/options.js'
 export type { SerializedScope } from '../runner.js'
-export type { ProvisionAttempt, Provisioner, ResourceOwner, Scope } from '../scope/types.js'
+export type {
+  ExportEntry, ImportEntries, ImportEntry, ProvisionAttempt, Provisioner, ResourceOwner, Scope
+} from '../scope/types.js'
 export type { Tenancy } from '../tenancy.js'
 export { getPluginApi } from './plugin-api.js'
 export { assertLive, getTenantHandle } from './scopes.js'

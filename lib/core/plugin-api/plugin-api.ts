@@ -21,7 +21,7 @@ function checkName (call: string, name: unknown): void {
  * Gives a plugin its access to the core. Throws `BAD_OPTION` unless fastify-tenancy is registered before the plugin.
  */
 export function getPluginApi (app: FastifyInstance): PluginApi {
-  const { namespace, scopes, routes, links, stats, readiness, shutdown } = getKernel(app)
+  const { namespace, scopes, routes, links, stats, readiness, shutdown, dataReplacement } = getKernel(app)
   return {
     namespace,
 
@@ -53,6 +53,11 @@ export function getPluginApi (app: FastifyInstance): PluginApi {
     onClose (close) {
       option.function('The argument of onClose()', close)
       shutdown.add(close)
+    },
+
+    onDataReplaced (listener) {
+      option.function('The argument of onDataReplaced()', listener)
+      dataReplacement.listen(listener)
     },
 
     currentScope () {

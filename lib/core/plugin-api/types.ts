@@ -58,6 +58,11 @@ export interface PluginApi {
    * have closed, and before the tenant store. The functions run one at a time, the last one added first.
    */
   onClose (close: () => Awaitable<unknown>): void
+  /**
+   * Runs `listener` as the tenant after a restore has replaced that tenant's data, in every process that gets the
+   * store's change notifications. Use it to drop what the plugin has cached.
+   */
+  onDataReplaced (listener: (scope: Scope) => Awaitable<unknown>): void
   /** The scope that is current, which may have no tenant, as on a central route. `null` outside any scope. */
   currentScope (): Scope | null
   /**

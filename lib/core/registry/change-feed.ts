@@ -4,6 +4,7 @@ import { isObject } from '../../shared/checks.js'
 import { forEachLimited } from '../../shared/concurrency.js'
 import type { Tenant, TenantId, TenantStatus } from '../../shared/tenant.js'
 import type { TenantHandle, TenantHandles } from '../scope/tenant-handles.js'
+import type { DataReplacement } from './data-replacement.js'
 import { CHANGE_EVENTS, type ChangeEvent, type Events } from './events.js'
 import type { Members } from './families/members.js'
 import type { Lookups } from './lookups.js'
@@ -11,10 +12,10 @@ import { toTenant } from './record.js'
 import type { StoreWatcher } from './store.js'
 
 /**
- * A change to a tenant. Three kinds have no public event: the start of a creation, its undoing, and the start of a
- * purge.
+ * A change to a tenant. Four kinds have no public event: the start of a creation, its undoing, the start of a purge,
+ * and the replacement of its data by a restore. A process treats a kind that it does not know as a plain change.
  */
-export type Change = ChangeEvent | 'claimed' | 'abandoned' | 'purging'
+export type Change = ChangeEvent | 'claimed' | 'abandoned' | 'purging' | 'dataReplaced'
 
 const RETRY_MS = 1000
 const EVENT_OF_STATUS: Partial<Record<TenantStatus, ChangeEvent>> = {
@@ -28,17 +29,26 @@ export class ChangeFeed implements StoreWatcher {
   readonly #members: Members
   readonly #handles: TenantHandles
   readonly #events: Events
+  readonly #dataReplacement: DataReplacement
   readonly #log: FastifyBaseLogger
   /** The tenants that were in use when notices may have been lost, each with its record at that time. */
   readonly #unverified = new Map<TenantHandle, Tenant>()
   #retry: NodeJS.Timeout | undefined
   #closed = false
 
-  constructor (lookups: Lookups, members: Members, handles: TenantHandles, events: Events, log: FastifyBaseLogger) {
+  constructor (
+    lookups: Lookups,
+    members: Members,
+    handles: TenantHandles,
+    events: Events,
+    dataReplacement: DataReplacement,
+    log: FastifyBaseLogger
+  ) {
     this.#lookups = lookups
     this.#members = members
     this.#handles = handles
     this.#events = events
+    this.#dataReplacement = dataReplacement
     this.#log = log
   }
 
@@ -67,6 +77,11 @@ export class ChangeFeed implements StoreWatcher {
     const { from, change, incarnation, joins } = parseNotice(notice)
     // This process's own notices are applied too, because a write that timed out here may still have succeeded.
     this.apply(id, change, incarnation, joins)
+    if (change === 'dataReplaced' && from !== this.#processId) {
+      this.#dataReplacement.notify(id).catch((err: unknown) =>
+        this.#log.warn({ err, tenantId: id }, 'could not clear what is cached about a restored tenant')
+      )
+    }
     const event = CHANGE_EVENTS.find((name) => name === change)
     if (from === this.#processId || event === undefined || !this.#events.wantsRemote(event)) return
     this.#emitRemoteEvent(id, event).catch((err: unknown) =>

@@ -6,6 +6,22 @@ import type { Provisioner } from '../scope/types.js'
 
 export const TENANT_FIELDS: readonly string[] = ['id', 'slug', 'domains', 'type', 'parentId', 'sharing', 'data']
 const STEPS = ['provision', 'undo', 'purge'] as const
+const TRANSFER_STEPS = ['export', 'import', 'checkImport'] as const
+
+export type TransferableProvisioner = Provisioner & Required<Pick<Provisioner, 'export' | 'import'>>
+
+export function isTransferable (provisioner: Provisioner): provisioner is TransferableProvisioner {
+  return typeof provisioner.export === 'function' && typeof provisioner.import === 'function'
+}
+
+/** Looks only at own keys, because a provisioner's class may have an unrelated member with one of these names. */
+function checkTransferSteps (name: string, provisioner: Provisioner): void {
+  const given = TRANSFER_STEPS.filter((step) => Object.hasOwn(provisioner, step) && provisioner[step] !== undefined)
+  for (const step of given) option.function(`${step} of the provisioner ${name}`, provisioner[step])
+  if (given.length > 0 && !isTransferable(provisioner)) {
+    throw new TenancyError('BAD_OPTION', `The provisioner ${name} has ${given[0]}, so it needs both export and import`)
+  }
+}
 
 /** The provisioners, in the order that they were added. */
 export class Provisioners {
@@ -18,11 +34,12 @@ export class Provisioners {
     if (this.#byName.has(name)) {
       throw new TenancyError('BAD_OPTION', `There is already a provisioner named ${quote(name)}. Add each once`)
     }
-    option.keys(`The provisioner ${name}`, provisioner, [...STEPS, 'options'])
+    option.keys(`The provisioner ${name}`, provisioner, [...STEPS, 'options', ...TRANSFER_STEPS])
     for (const part of [...STEPS, 'options'] as const) {
       option.optionalFunction(`${part} of the provisioner ${name}`, provisioner[part])
     }
-    if (STEPS.every((step) => provisioner[step] === undefined)) {
+    checkTransferSteps(name, provisioner)
+    if (STEPS.every((step) => provisioner[step] === undefined) && !isTransferable(provisioner)) {
       throw new TenancyError('BAD_OPTION', `The provisioner ${name} does nothing. Give it provision, undo or purge`)
     }
     if (provisioner.options !== undefined && TENANT_FIELDS.includes(name)) {

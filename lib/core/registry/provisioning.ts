@@ -7,7 +7,7 @@ import type { ProvisionMessage } from '../monitoring/messages.js'
 import { toErrorCode, type Publisher } from '../monitoring/publisher.js'
 import type { Scopes } from '../scope/scopes.js'
 import { TenantHandle, type TenantHandles } from '../scope/tenant-handles.js'
-import type { ProvisionAttempt, Provisioner } from '../scope/types.js'
+import type { ProvisionAttempt, Provisioner, Scope } from '../scope/types.js'
 import type { Events } from './events.js'
 import type { Families } from './families/families.js'
 import type { Sharing } from './families/sharing.js'
@@ -34,6 +34,16 @@ export interface LifecycleParts {
   readonly log: FastifyBaseLogger
 }
 
+/** Gives a new tenant existing data, as an import does. */
+export interface DataLoader {
+  /** Is called before each provisioner runs. It throws to stop the creation. */
+  prepare (name: string, attempt: ProvisionAttempt): void
+  /** Runs after the last provisioner, so that no provisioner's defaults overwrite the data. */
+  load (scope: Scope): Promise<void>
+  /** Reverses `load` after a failed creation, before the provisioners' own `undo`. */
+  undo (scope: Scope): Promise<void>
+}
+
 type Options = Readonly<Record<string, unknown>>
 
 interface Step {
@@ -54,8 +64,9 @@ export class Provisioning {
     this.#parts = parts
   }
 
-  async create (record: TenantRecord): Promise<Tenant> {
-    return await this.#runAndPublish('create', record.id, async () => await this.#create(record))
+  async create (record: TenantRecord, loader?: DataLoader): Promise<Tenant> {
+    const marked = loader === undefined ? record : withBookkeeping(record, { importing: true })
+    return await this.#runAndPublish('create', record.id, async () => await this.#create(marked, loader))
   }
 
   async resume (id: string, given: Options): Promise<Tenant> {
@@ -78,12 +89,12 @@ export class Provisioning {
     }
   }
 
-  async #create (record: TenantRecord): Promise<Tenant> {
+  async #create (record: TenantRecord, loader?: DataLoader): Promise<Tenant> {
     const lease = new Lease(this.#parts.writer, record.id)
     const leased = await lease.insert(record)
     const started: Step[] = []
     try {
-      return await this.#complete(leased, lease, started)
+      return await this.#complete(leased, lease, started, loader)
     } catch (error) {
       // The last write may have succeeded, with only its reply lost.
       const made = await this.#parts.lookups.fresh(record.id).catch(() => null)
@@ -104,6 +115,7 @@ export class Provisioning {
     const lease = new Lease(this.#parts.writer, id)
     const record = await lease.acquire((current) => assertNotDeleted(toTenant(current)))
     try {
+      assertNotImporting(record)
       await this.#checkInput(this.#getHandle(record), given)
       const options = { ...readBookkeeping(record).options, ...given }
       const updated =
@@ -116,22 +128,27 @@ export class Provisioning {
     }
   }
 
-  async #complete (from: TenantRecord, lease: Lease, started: Step[]): Promise<Tenant> {
+  async #complete (from: TenantRecord, lease: Lease, started: Step[], loader?: DataLoader): Promise<Tenant> {
     const { provisioned = [], options = {} } = readBookkeeping(from)
     const done = [...provisioned]
     let record = from
     for (const step of this.#listSteps(options).filter(({ name }) => !provisioned.includes(name))) {
       assertNotDeleted(toTenant(record))
+      loader?.prepare(step.name, step.attempt)
       started.push(step)
       await this.#run(step, this.#getHandle(record))
       done.push(step.name)
       record = await lease.renew((current) => withBookkeeping(current, { provisioned: done }))
     }
     if (record.status !== 'provisioning') return assertNotDeleted(toTenant(record))
+    if (loader !== undefined) {
+      started.push({ name: 'transfer', provisioner: { undo: loader.undo }, attempt: { options: undefined } })
+      await this.#parts.scopes.run(this.#getHandle(record), loader.load)
+    }
 
     const tenant = await this.#parts.writer.edit(record.id, 'created', lease.guard((current) => {
       assertNotDeleted(toTenant(current))
-      return withBookkeeping({ ...current, status: 'active' }, { lease: undefined })
+      return withBookkeeping({ ...current, status: 'active' }, { lease: undefined, importing: undefined })
     }))
     lease.stopHeartbeat()
     return tenant
@@ -216,6 +233,7 @@ export class Provisioning {
       await this.#parts.scopes.run(handle, (scope) => provisioner.provision?.(scope, attempt))
     } catch (cause) {
       if (cause instanceof TenancyError && (cause.statusCode === 400 || cause.statusCode === 409)) throw cause
+      if (hasCode(cause, 'TRANSFER_FAILED')) throw cause
       throw new TenancyError(
         'PROVISION_FAILED',
         `The provisioner ${name} failed for the tenant ${quote(handle.tenant.slug)}`,
@@ -239,4 +257,14 @@ function assertNotDeleted (tenant: Tenant): Tenant {
     throw new TenancyError('NOT_FOUND', `The tenant ${quote(tenant.id)} is deleted, so it is not provisioned`)
   }
   return tenant
+}
+
+/** The provisioners alone would make the tenant active without the data that it was meant to have. */
+function assertNotImporting (record: TenantRecord): void {
+  if (record.status !== 'provisioning' || readBookkeeping(record).importing !== true) return
+  throw new TenancyError(
+    'CONFLICT',
+    `The import of the tenant ${quote(record.slug)} was interrupted, so its data is incomplete. ` +
+      'Delete and purge the tenant, and then import or clone it again'
+  )
 }

@@ -38,6 +38,12 @@ export interface Bookkeeping {
   readonly statusBeforeDelete?: TenantStatus
   /** Set before a purge destroys anything, and never cleared. */
   readonly purging?: true
+  /** Set until an import or a clone has loaded all of the tenant's data. */
+  readonly importing?: true
+  /** The id of the tenant that this one was imported or cloned from. */
+  readonly copyOf?: string
+  /** When a restore last replaced the tenant's data, in ISO 8601. */
+  readonly dataReplacedAt?: string
 }
 
 function unreadable (cause: unknown): TenancyError {

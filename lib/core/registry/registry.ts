@@ -1,21 +1,18 @@
-import { randomUUID } from 'node:crypto'
 import { isDeepStrictEqual } from 'node:util'
-import type { Awaitable } from '../../shared/awaitable.js'
 import { input } from '../../shared/checks.js'
 import { mergeData, parseData } from '../../shared/json.js'
 import { STATUSES, type Tenant, type TenantId, type TenantKey } from '../../shared/tenant.js'
 import type { Addresses } from './addresses.js'
-import { normalizeModelName } from './families/models.js'
 import { Parents, withParent } from './families/parents.js'
-import { defaultSlug, parseDomain, parseId, parseSharing, parseType } from './fields.js'
+import { parseDomain, parseId, parseType } from './fields.js'
 import { iterateTenants, listTenants, parseStatuses } from './listing.js'
 import { parseMaintenanceOptions } from './maintenance.js'
-import { TENANT_FIELDS } from './provisioners.js'
-import { Provisioning, type LifecycleParts } from './provisioning.js'
+import { checkSharing, type NewRecords } from './new-records.js'
+import type { LifecycleParts, Provisioning } from './provisioning.js'
 import { purge } from './purge.js'
 import { buildKeyQuery } from './queries.js'
-import { toTenant, withBookkeeping } from './record.js'
-import type { CreateTenantInput, TenantRegistry } from './registry-types.js'
+import { toTenant } from './record.js'
+import type { TenantRegistry } from './registry-types.js'
 import type { TenantRecord } from './store.js'
 import { toActive, toDeleted, toMaintenance, toRestored, toSuspended } from './transitions.js'
 
@@ -24,46 +21,15 @@ type Fields = Partial<Pick<TenantRecord, 'slug' | 'domains' | 'type' | 'sharing'
 export function createRegistry (
   parts: LifecycleParts,
   addresses: Addresses,
-  generateId: () => Awaitable<TenantId>
+  newRecords: NewRecords,
+  provisioning: Provisioning
 ): TenantRegistry {
-  const { store, writer, lookups, provisioners, families, sharing, scopes: { work } } = parts
+  const { store, writer, lookups, provisioners, families, scopes: { work } } = parts
   const parents = new Parents(parts)
-  const provisioning = new Provisioning(parts)
 
   async function find (by: TenantKey['by'], value: unknown): Promise<Tenant | null> {
     const query = buildKeyQuery(by, value)
     return query === null ? null : (await lookups.find(query))?.tenant ?? null
-  }
-
-  function checkSharing (value: unknown): string {
-    const name = parseSharing(value)
-    return families.isStrict ? input.oneOf('The sharing model', normalizeModelName(name), sharing.names) : name
-  }
-
-  async function buildRecord (given: CreateTenantInput): Promise<TenantRecord> {
-    input.keys('The tenant', given, [...TENANT_FIELDS, ...provisioners.listInputKeys()])
-    const fields = {
-      domains: addresses.checkDomains(given.domains ?? []),
-      type: parseType(given.type ?? null),
-      sharing: checkSharing(given.sharing ?? 'closed'),
-      data: parseData(given.data ?? {})
-    }
-    const options = provisioners.parseOptions(given)
-    const id = given.id === undefined ? parseId(await generateId(), 'The result of generateId') : parseId(given.id)
-    const slug = await addresses.checkSlug(given.slug === undefined ? defaultSlug(id) : given.slug, id)
-    const parent = given.parentId == null ? null : await parents.check(given.parentId)
-    const now = new Date().toISOString()
-    return withParent(withBookkeeping({
-      ...fields,
-      id,
-      slug,
-      parentId: null,
-      status: 'provisioning',
-      claims: addresses.listClaims(slug, fields.domains),
-      createdAt: now,
-      updatedAt: now,
-      bookkeeping: null
-    }, { incarnation: randomUUID(), options }), parent)
   }
 
   async function change (
@@ -89,7 +55,7 @@ export function createRegistry (
       store.assertWritable()
       input.keys('The options of create()', options, ['provision'])
       const provision = input.oneOf('provision', options.provision ?? true, [true, false])
-      const record = await buildRecord(given)
+      const record = await newRecords.build(given)
       if (provision) return await provisioning.create(record)
       await writer.insert(record)
       return toTenant(record)
@@ -108,7 +74,7 @@ export function createRegistry (
       const fields: Fields = {
         ...patch.domains !== undefined && { domains: addresses.checkDomains(patch.domains) },
         ...patch.type !== undefined && { type: parseType(patch.type) },
-        ...patch.sharing !== undefined && { sharing: checkSharing(patch.sharing) },
+        ...patch.sharing !== undefined && { sharing: checkSharing(parts, patch.sharing) },
         ...patch.slug !== undefined && { slug: await addresses.checkSlug(patch.slug, parseId(id)) }
       }
       const parent = patch.parentId == null ? patch.parentId : await parents.check(patch.parentId, parseId(id))

@@ -15,7 +15,7 @@ import type { OpenedResource, ResourceDefinition, ViewResource } from './types.j
 const CLOSE_MS = 5000
 const POLL_MS = 10
 /** Members of `app.tenancy` whose name an app's own resource may take. */
-const OVERRIDABLE_MEMBERS: readonly string[] = ['readiness']
+const OVERRIDABLE_MEMBERS: readonly string[] = ['readiness', 'transfer']
 
 interface Targets {
   readonly current: object

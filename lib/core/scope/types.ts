@@ -76,6 +76,31 @@ export interface ProvisionAttempt<Options = unknown> {
   readonly options: Options | undefined
 }
 
+/** One file of a tenant's data, as a provisioner gives it to an archive. */
+export interface ExportEntry {
+  /** A relative path with forward slashes, of up to 1,024 bytes. No two entries of a provisioner may share one. */
+  readonly path: string
+  /** A string is stored as UTF-8. Node streams are async iterables. */
+  readonly content: string | Uint8Array | AsyncIterable<Uint8Array | string>
+}
+
+/** One file that `export` gave. It comes from an archive, so its path and its content are untrusted input. */
+export interface ImportEntry {
+  /** Always relative, with no backslash, no control character and no part that is empty, `.` or `..`. */
+  readonly path: string
+  /** In bytes. */
+  readonly size: number
+  /** The SHA-256 of the content, in hexadecimal. */
+  readonly sha256: string
+  /** It can be read several times, until the function that was given the entry has finished. */
+  readonly content: AsyncIterable<Uint8Array>
+}
+
+/** A provisioner's entries, in no particular order. They can be iterated several times. */
+export interface ImportEntries extends AsyncIterable<ImportEntry> {
+  has (path: string): boolean
+}
+
 export interface Provisioner<Options = unknown> {
   /**
    * Lets `create()` accept a key with this provisioner's name. It checks the key's value before anything is claimed,
@@ -91,4 +116,10 @@ export interface Provisioner<Options = unknown> {
   undo? (scope: Scope, attempt: ProvisionAttempt<Options>): Awaitable<unknown>
   /** Destroys a deleted tenant's data. It can run again, by which time `tenant.data` may be empty. */
   purge? (scope: Scope): Awaitable<unknown>
+  /** Gives the tenant's data to an archive or a clone. Each entry is read to its end before the next is asked for. */
+  export? (scope: Scope): AsyncIterable<ExportEntry> | Iterable<ExportEntry>
+  /** Replaces all of the tenant's data with the entries. It is also what puts the old data back after a failure. */
+  import? (scope: Scope, entries: ImportEntries): Awaitable<unknown>
+  /** Throws if `import` could not take these entries. It runs with no tenant, before anything is changed. */
+  checkImport? (entries: ImportEntries): Awaitable<unknown>
 }

@@ -5,7 +5,7 @@ import { TenancyError } from '../../shared/errors.js'
 /** A string is stored as UTF-8. Node streams are async iterables. */
 export type FileSource = string | Uint8Array | AsyncIterable<Uint8Array | string> | ReadableStream<Uint8Array>
 
-type Stream = Partial<Readable> & { truncated?: unknown, cancel?: () => Promise<void> }
+type Stream = Partial<Readable> & { truncated?: unknown }
 
 const usedIterators = new WeakSet<object>()
 
@@ -85,18 +85,4 @@ function toBytes (chunk: unknown): Uint8Array {
   if (typeof chunk === 'string') return Buffer.from(chunk)
   if (chunk instanceof Uint8Array) return chunk
   throw input.error('Each chunk of a file', 'a string, a Buffer or a Uint8Array', chunk)
-}
-
-/** Frees the descriptor or socket behind a stream that will not be read any further. */
-export function release (source: unknown): void {
-  if (typeof source !== 'object' || source === null) return
-  // An incoming HTTP request is not destroyed, because its socket must carry the error response.
-  if ('httpVersion' in source && 'method' in source && typeof source.method === 'string') return
-  const stream = source as Stream
-  if (typeof stream.destroy === 'function' && typeof stream.on === 'function') {
-    stream.on('error', ignore)
-    stream.destroy()
-  } else if (typeof stream.cancel === 'function') {
-    Promise.resolve(stream.cancel()).catch(ignore)
-  }
 }
