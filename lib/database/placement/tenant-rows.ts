@@ -8,6 +8,7 @@ import { filterTenantRelations } from '../security/common-grants.js'
 import { findForcedTables, FIRST_ATTEMPT_MS, withoutForce } from '../security/forced-tables.js'
 import { findProtection, isTable, listRelations, type Relation } from '../sql/catalogue.js'
 import { toQualifiedName } from '../sql/identifiers.js'
+import { toOneStatement } from '../sql/statements.js'
 import { locateRowTenantLedger } from '../sql/system-tables.js'
 import type { PlacementRecord } from './placements.js'
 
@@ -64,15 +65,14 @@ export async function deleteTenantRows (
 }
 
 async function deleteAll (sql: ISql, sources: readonly string[]): Promise<void> {
-  // One statement deletes from all tables, so that foreign keys are checked only when all the rows are gone.
-  const deletes = sources.map((source, index) => `t${index} as (delete from ${source} returning 1)`)
-  const deletedAny = sources.map((_, index) => `exists (select from t${index})`)
-  const statement = `with ${deletes.join(', ')} select where ${deletedAny.join(' or ')}`
-  // It is repeated until it finds nothing, because a trigger may insert new rows.
-  for (let round = 0; (await sql.unsafe(statement)).count > 0; round++) {
-    if (round < MAX_DELETE_ROUNDS) continue
-    throw new Error('A trigger writes rows for the tenant as fast as they are deleted')
+  const checks = sources.map((source, index) => `select ${index} as index where exists (select from ${source})`)
+  // A trigger may insert new rows, so this is repeated. Empty tables are skipped, as statement triggers would fire too.
+  for (let round = 0; round <= MAX_DELETE_ROUNDS; round++) {
+    const withRows = await sql.unsafe<Array<{ index: number }>>(checks.join(' union all '))
+    if (withRows.length === 0) return
+    await sql.unsafe(toOneStatement(withRows.map(({ index }) => `delete from ${sources[index]}`)))
   }
+  throw new Error('A trigger writes rows for the tenant as fast as they are deleted')
 }
 
 /** Runs the work in a transaction that has the tenant's id. */

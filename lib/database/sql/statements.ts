@@ -69,3 +69,8 @@ export function * iterateStatements (text: string, separator?: RegExp): Generato
 export function splitStatements (text: string): Statement[] {
   return [...iterateStatements(text)]
 }
+
+/** Joins writes into one statement. Foreign keys are checked at its end, so the order of the writes does not matter. */
+export function toOneStatement (writes: readonly string[]): string {
+  return `${writes.length === 0 ? '' : 'with'} ${writes.map((text, at) => `step${at} as (${text})`).join(', ')} select`
+}

@@ -6,12 +6,13 @@ import type { Cluster } from '../cluster.js'
 import { getStrategy } from '../isolation/strategies.js'
 import { isSameLocation } from '../location.js'
 import { Folders } from '../migrations/folders.js'
-import { listTenantRelations } from '../migrations/recorded.js'
+import { Ledger } from '../migrations/ledger/ledger.js'
 import type { TenantCopy } from '../placement/copies.js'
 import { Fence } from '../placement/fence.js'
 import { Capture } from './capture.js'
+import { deleteCopiedRows } from './load.js'
 import { Locks } from './locks.js'
-import { toUnservedPlacement } from './prepare.js'
+import { readTableRules, toUnservedPlacement } from './prepare.js'
 import { Session, type TenantLocation } from './session.js'
 
 /** A database that no longer exists has nothing left to clean. */
@@ -85,8 +86,11 @@ async function destroyData (cluster: Cluster, copy: TenantCopy): Promise<void> {
   if (!strategy.sharesTables && (await placements.listAt(copy)).length > 0) return
   const placement = toUnservedPlacement(copy)
   if (copy.state === 'creating') return await strategy.destroyUnfinished(cluster, placement)
-  await strategy.destroy(cluster, placement, async () =>
-    await listTenantRelations(cluster, await Folders.read(cluster.settings), copy))
+  if (!strategy.sharesTables) return await strategy.destroy(cluster, placement, async () => new Set())
+  const rules = await readTableRules({ cluster, folders: await Folders.read(cluster.settings) }, copy)
+  await Session.use(cluster, copy, undefined, async (session) => await deleteCopiedRows(session, rules))
+  const ledger = Ledger.forRowTenant(cluster, copy)
+  await ledger.write([ledger.buildDeleteSql()])
 }
 
 /** For a transfer that has failed. The tenant is served all the same, so a failure here only adds to the message. */

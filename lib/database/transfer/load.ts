@@ -5,6 +5,7 @@ import { quote } from '../../shared/text.js'
 import { getStrategy } from '../isolation/strategies.js'
 import { withoutForce } from '../security/forced-tables.js'
 import { toQualifiedName } from '../sql/identifiers.js'
+import { toOneStatement } from '../sql/statements.js'
 import { listForeignKeys, listUniqueKeys, type UniqueKey } from './constraints.js'
 import { failed } from './errors.js'
 import { matchTables, type TablePair } from './match.js'
@@ -37,10 +38,19 @@ export function buildInsertSql (session: Session, table: TenantTable, values: re
     select ${[...values, ...label.map(() => literal(session.location.tenantId))].join(', ')} from ${from}`
 }
 
-/** Foreign keys are checked at the end of a statement, so rows that refer to each other can come and go together. */
-async function runAsOneStatement (session: Session, statements: readonly string[]): Promise<void> {
-  if (statements.length === 0) return
-  await session.query(`with ${statements.map((text, index) => `step${index} as (${text})`).join(', ')} select`)
+function buildDeleteSql (tables: readonly TenantTable[]): string {
+  return toOneStatement(tables.map(({ source, condition }) => `delete from ${source} where ${condition}`))
+}
+
+/** Deletes a copy of a tenant from the row-mode tables. The app's triggers do not fire, since the rows live on. */
+export async function deleteCopiedRows (session: Session, rules: TableRules): Promise<void> {
+  const { tables } = await session.transaction('read committed', async () =>
+    await readTenantObjects(session.sql, session.location, rules))
+  await guardTriggers(session, tables)
+  await session.transaction('read committed', async () => await withAllRowsVisible(session, tables, async () => {
+    await assertNotReferenced(session, await listForeignKeys(session.sql, tables))
+    await withoutTriggers(session, tables, async () => await session.query(buildDeleteSql(tables)))
+  }))
 }
 
 export class Loader {
@@ -146,8 +156,7 @@ export class Loader {
 
   async #replaceRows (dump: DatabaseDump): Promise<void> {
     const session = this.#session
-    const deletes = this.#tables.map(({ source, condition }) => `delete from ${source} where ${condition}`)
-    await runAsOneStatement(session, deletes)
+    await session.query(buildDeleteSql(this.#tables))
     const inserts: string[] = []
     for (const pair of this.pairs.filter(({ dumped }) => dumped.rows > 0)) {
       const { table, dumped } = pair
@@ -155,7 +164,7 @@ export class Loader {
       if (this.#canCopyDirectly(pair)) await session.copyIn(`${table.target} (${toColumnList(pair.csvColumns)})`, csv)
       else inserts.push(buildInsertSql(session, table, table.columns.map(identifier), await this.#stage(pair, csv)))
     }
-    await runAsOneStatement(session, inserts)
+    await session.query(toOneStatement(inserts))
   }
 
   /** The row-mode tables keep their foreign keys, and only the default can label a row that COPY inserts. */

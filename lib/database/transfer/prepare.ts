@@ -25,7 +25,10 @@ export interface Environment {
   readonly log: FastifyBaseLogger
 }
 
-export async function readTableRules ({ cluster, folders }: Environment, location: Location): Promise<TableRules> {
+export async function readTableRules (
+  { cluster, folders }: Pick<Environment, 'cluster' | 'folders'>,
+  location: Location
+): Promise<TableRules> {
   return { settings: cluster.settings, folders: await addRecorded(cluster, folders, location, ['tenant', 'shared']) }
 }
 

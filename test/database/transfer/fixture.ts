@@ -23,6 +23,8 @@ export const TABLES = `
   create index on people (tenant_id, lower(email));
   ${table('badges', `email text not null, badge text not null, primary key (tenant_id, email, badge),
     foreign key (tenant_id, email) references people (tenant_id, email) on update cascade on delete cascade`)}
+  ${table('seats', 'id integer, place integer, visits integer, primary key (tenant_id, id), unique (tenant_id, place)')}
+  ${table('tickets', 'seat integer, foreign key (tenant_id, seat) references seats on delete cascade')}
   ${table('audit', 'line text')}
   ${table('readings', 'id integer, day date, value text, primary key (tenant_id, id, day)')
     .replace(/\);/, ') partition by range (day);')}
@@ -33,18 +35,20 @@ export const TABLES = `
     if current_setting('tenancy.tenant_id', true) <> '' then insert into audit (line) values (tg_op); end if;
     return null;
   end $$;
-  create trigger noted after insert or update on people for each row when (new.email <> 'silent') execute function note();
+  create trigger noted after insert or update on people for each row
+    when (new.email <> 'silent') execute function note();
   create trigger noted after insert on readings for each row execute function note();
   create trigger noted_once after insert or delete on teams execute function note();
   create constraint trigger noted_late after insert on badges initially deferred for each row execute function note()`
 
-export const TABLE_NAMES = ['audit', 'badges', 'people', 'readings', 'teams']
+export const TABLE_NAMES = ['audit', 'badges', 'people', 'readings', 'seats', 'teams', 'tickets']
 
 /** Gives a tenant rows with the same keys as every other tenant's, and other values. */
 export async function fill (pg, mark: string): Promise<void> {
   await pg.query(`
     insert into teams (id, name) overriding system value values (1, '${mark} one'), (2, '${mark} two');
-    insert into people (id, team, email, boss, mood, moods, grid, photo, seen, span, ratio, price, raw, doc, "Odd ""name")
+    insert into people
+      (id, team, email, boss, mood, moods, grid, photo, seen, span, ratio, price, raw, doc, "Odd ""name")
     values
       (1, 1, 'ann@${mark}', 2, 'cross, "very"', '{calm,NULL}', '[0:1][2:3]={{1,2},{3,4}}', '\\x00ff0a5c2e',
         '2020-02-03 04:05:06.789+07', '-1 mon 2 days -00:00:03.5', 0.1::float8 + 0.2, 12.5, '{"b": 1,  "a": 1e2}',
@@ -52,6 +56,8 @@ export async function fill (pg, mark: string): Promise<void> {
       (2, 2, 'bob@${mark}', 1, null, '{}', null, '', 'infinity', null, '-0', null, null, null, '');
     update teams set lead = id;
     insert into badges (email, badge) values ('ann@${mark}', 'gold'), ('bob@${mark}', '\\.');
+    insert into seats (id, place, visits) values (1, 1, 0), (2, 2, 0);
+    insert into tickets (seat) values (1), (1), (2);
     insert into audit (line) values ('twin'), ('twin'), (null), (''), ('\\.');
     insert into readings (id, day, value) values (1, '2019-01-01', '${mark}'), (1, '2021-01-01', '${mark}');
     select nextval('invoice_numbers')`)
@@ -74,7 +80,8 @@ export async function tempFolder (t): Promise<string> {
 let count = 0
 
 /** `server` has the central database. `other` becomes the server `eu`. `start` boots another process on the same. */
-export async function transferApp (t, server, { other = server, files = { '0000_tables.sql': TABLES }, ...given } = {}) {
+export async function transferApp (t, server, config = {}) {
+  const { other = server, files = { '0000_tables.sql': TABLES }, ...given } = config
   const name = `owner${++count}`
   const owner = await ordinaryOwner(server, name)
   const eu = await ordinaryOwner({ uniqueName: server.uniqueName, ...other }, `${name}eu`)
