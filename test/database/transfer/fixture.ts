@@ -2,11 +2,15 @@
 import { mkdtemp, rm } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { text } from 'drizzle-orm/pg-core'
+import { tenantTable } from '../../../plugins/drizzle.js'
 import tenantPostgres from '../../../plugins/postgres.js'
 import { postgresStore } from '../../../plugins/stores/postgres.js'
 import tenantTransfer from '../../../plugins/transfer.js'
-import { buildApp } from '../../helpers/app.js'
+import { buildApp, code } from '../../helpers/app.js'
+import { migrationOf } from '../../helpers/database.js'
 import { ordinaryOwner } from '../../helpers/hosted.js'
+import { query } from '../../helpers/postgres.js'
 import { folderOf, tenantTableSql as table, writeFiles } from '../migrations/folders.js'
 
 export const TABLES = `
@@ -40,6 +44,8 @@ export const TABLES = `
   create trigger noted after insert on readings for each row execute function note();
   create trigger noted_once after insert or delete on teams execute function note();
   create constraint trigger noted_late after insert on badges initially deferred for each row execute function note()`
+
+export const SHARED_NOTES = await migrationOf({ notes: tenantTable('notes', { body: text() }, { sharing: true }) })
 
 export const TABLE_NAMES = ['audit', 'badges', 'people', 'readings', 'seats', 'teams', 'tickets']
 
@@ -113,6 +119,35 @@ export async function transferApp (t, server, config = {}) {
   const write = (more) => writeFiles(migrations, more)
   return { ...await start(given), start, owner, eu, options, write, archive: join(folder, 'tenant.tar.gz') }
 }
+
+/** The objects and records that transfers have left in these databases, apart from fences and kept sources. */
+export async function listLeftovers (...owners): Promise<string[]> {
+  const [central] = owners
+  const found = await Promise.all(owners.map(({ asSuperuser }) => query(asSuperuser, `
+    select tgname::text as name from pg_trigger where tgname ~ '^tenancy_move'
+    union all select relname from pg_class where relname ~ '^move_'
+    union all select proname from pg_proc where proname ~ '^move_'
+    union all select nspname from pg_namespace where nspname ~ 'staging'
+    union all select datname from pg_database where datname ~ 'staging' and datdba = '${central.user}'::regrole`)))
+  const copies = await query(central.asSuperuser, `
+    select state as name from tenancy.tenant_copies where state not in ('kept', 'dropped')`)
+  return [...found.flat(), ...copies].map(({ name }) => name)
+}
+
+/** Calls `work` when the transfer first reports the step. The transfer does not wait for it. */
+export function at (step: string, work: () => unknown) {
+  const state = { result: undefined, isCalled: false }
+  return Object.defineProperty({
+    onProgress (progress) {
+      if (progress.step !== step || state.isCalled) return
+      state.isCalled = true
+      state.result = work()
+      Promise.resolve(state.result).catch(() => {})
+    }
+  }, 'result', { get: () => state.result })
+}
+
+export const refusal = (message: RegExp) => ({ ...code('TRANSFER_REFUSED'), message })
 
 export const values = async (pg, text, params?) =>
   (await pg.query(text, params)).rows.map((row) => Object.values(row)[0])
