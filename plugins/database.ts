@@ -31,6 +31,8 @@ export type {
   PlacementChoice,
   PlacementRequest,
   Problem,
+  ReplicateOptions,
+  ReplicationResult,
   RollbackOptions,
   RunMigrationsOptions,
   ServerLookup,

@@ -1,9 +1,11 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
 import { getKernel } from '../lib/core/get-kernel.js'
+import type { UnlessResource } from '../lib/core/tenancy.js'
 import type { TenantPool } from '../lib/database/adapters/pg/types.js'
 import type { Migrations } from '../lib/database/migrations/types.js'
 import type { TenantPostgresOptions } from '../lib/database/options.js'
+import type { ReplicateOptions, ReplicationResult } from '../lib/database/replication/types.js'
 import { parseDatabaseSettings } from '../lib/database/settings.js'
 import { setUpDatabase } from '../lib/database/setup.js'
 import type { ConnectionStats, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
@@ -15,6 +17,7 @@ export { COMMON_ID } from '../lib/shared/names.js'
 export type { QueryConfig, QueryResult, TenantClient, TenantPool } from '../lib/database/adapters/pg/types.js'
 export type { StreamOptions } from '../lib/database/executor/cursor.js'
 export type { ServerLookup, ServerOptions, TenantPostgresOptions } from '../lib/database/options.js'
+export type { ReplicateOptions, ReplicationResult } from '../lib/database/replication/types.js'
 export type {
   ConnectionStats,
   Isolation,
@@ -51,6 +54,8 @@ declare module './tenancy.js' {
     seed (id: TenantId): Promise<void>
     /** Looks for unsafe or unusable tables, drift and half-made tenants. It changes no tenant's data. */
     doctor (): Promise<Problem[]>
+    /** Copies the tables of `sharedTables.replicate` now. It does not reject for a database that fails. */
+    readonly replicate: UnlessResource<'replicate', (options?: ReplicateOptions) => Promise<ReplicationResult[]>>
   }
 
   interface TenancyStats {

@@ -33,7 +33,7 @@ export interface TenancyStats {
 type ReadinessCheck = (options?: ReadinessOptions) => Promise<Readiness>
 
 /** The type of a member that an app's own resource of the same name replaces. */
-type UnlessResource<Name, Member> = Name extends keyof TenantResources ? TenantResources[Name] : Member
+export type UnlessResource<Name, Member> = Name extends keyof TenantResources ? TenantResources[Name] : Member
 
 /**
  * `app.tenancy`. As a scope, it stands for whichever tenant is current at each call. Its methods can be destructured.

@@ -7,6 +7,7 @@ import { Placements } from './placement/placements.js'
 import { MAIN_DATABASE } from './pool/connection.js'
 import type { Server } from './pool/server.js'
 import { Servers, type AppContext } from './pool/servers.js'
+import { Replicas } from './replication/replicas.js'
 import { MissingPolicyCache } from './security/missing-policies.js'
 import { Roles } from './security/roles.js'
 import { SharedTableLists } from './security/shared-table-lists.js'
@@ -25,6 +26,7 @@ export class Cluster {
   /** The server of the central database. */
   readonly central: Server
   readonly placements: Placements
+  readonly replicas: Replicas
   readonly roles: Roles
   readonly sharedTableLists: SharedTableLists
   readonly missingPolicies: MissingPolicyCache = new MissingPolicyCache(this)
@@ -38,6 +40,7 @@ export class Cluster {
     this.servers = new Servers(settings, app)
     this.central = this.getServer(DEFAULT_SERVER)
     this.placements = new Placements(this.central, settings.systemSchema)
+    this.replicas = new Replicas(this.central, settings)
     this.roles = new Roles(settings)
     this.sharedTableLists = new SharedTableLists(this.central, settings)
   }

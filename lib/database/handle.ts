@@ -2,11 +2,13 @@
 import type { Tenancy } from '../core/tenancy.js'
 import type { PgContext } from './adapters/pg/query.js'
 import type { Cluster } from './cluster.js'
+import type { ReplicateOptions, ReplicationResult } from './replication/types.js'
 
 export interface DatabaseHandle {
   readonly cluster: Cluster
   /** For making pools like `scope.pg`. That name itself may belong to a resource of the app's own. */
   readonly pgContext: PgContext
+  readonly replicate: (options?: ReplicateOptions) => Promise<ReplicationResult[]>
 }
 
 const handles = new WeakMap<Tenancy, DatabaseHandle>()

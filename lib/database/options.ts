@@ -73,7 +73,14 @@ export interface TenantPostgresOptions extends ServerOptions {
   /** The schemas to search after a tenant's own. Extensions are installed in the first. `['public']` by default. */
   sharedSchemas?: readonly string[]
   /** The only tables outside their own that tenants may use, by names such as `plans` or `billing.plans`. */
-  sharedTables?: { read?: readonly string[], write?: readonly string[] }
+  sharedTables?: {
+    read?: readonly string[]
+    write?: readonly string[]
+    /** Tenants may read these, and their rows are copied from the central database to every other. */
+    replicate?: readonly string[]
+  }
+  /** How soon the copying of a change to a replicated table begins. 10,000 by default; 0 for only on command. */
+  replicationInterval?: number
   /** How long a statement waits for a connection. 10,000 by default. */
   acquireTimeout?: number
   /** How long one of the app's statements may run. 30,000 by default; 0 for no limit. */

@@ -21,6 +21,8 @@ export interface RelationName {
 
 export interface SharedRelation extends RelationName {
   readonly isWritable: boolean
+  /** Whether its rows are copied from the central database to the others. Such a table is never writable. */
+  readonly isReplicated: boolean
 }
 
 /** One context of one table. */
@@ -48,7 +50,7 @@ export interface LayerOptions {
 
 /** The shared tables may also be a query layer's objects. */
 type Options = Omit<TenantPostgresOptions, 'sharedTables'> & {
-  sharedTables?: { read?: readonly unknown[], write?: readonly unknown[] }
+  sharedTables?: { read?: readonly unknown[], write?: readonly unknown[], replicate?: readonly unknown[] }
 }
 
 export interface DatabaseSettings {
@@ -71,6 +73,7 @@ export interface DatabaseSettings {
   readonly rowSchema: string
   readonly sharedSchemas: readonly string[]
   readonly sharedTables: readonly SharedRelation[]
+  readonly replicationInterval: number
   /** The tables and SQL views in the `schema` option. */
   readonly declaredRelations: readonly RelationName[]
   readonly tableContexts: readonly TableContext[]
@@ -98,6 +101,7 @@ const KEYS = [
   'rowSchema',
   'sharedSchemas',
   'sharedTables',
+  'replicationInterval',
   'acquireTimeout',
   'statementTimeout',
   'idleTransactionTimeout',
@@ -144,7 +148,8 @@ export function parseDatabaseSettings (
     ...parseAffixes(options, namespace),
     rowSchema: parseSchemaName('rowSchema', options.rowSchema ?? 'public'),
     sharedSchemas,
-    sharedTables: parseSharedTables(options, reader),
+    sharedTables: parseSharedTables(options, sharedSchemas, reader),
+    replicationInterval: parseReplicationInterval(options),
     declaredRelations: tables.flatMap((table) => reader.findRelationName(table) ?? []),
     tableContexts: tables.flatMap(reader.listContexts),
     acquireTimeout: option.integer('acquireTimeout', options.acquireTimeout ?? 10_000, 1, DAY_MS),
@@ -223,10 +228,19 @@ function parseSchemaName (name: string, value: unknown): string {
   return schema
 }
 
-function parseSharedTables ({ sharedTables }: Options, reader: SchemaReader): SharedRelation[] {
+function parseReplicationInterval ({ replicationInterval = 10_000 }: Options): number {
+  return replicationInterval === 0 ? 0 : option.integer('replicationInterval', replicationInterval, 100, DAY_MS)
+}
+
+/** Where a table is in two lists, the first entry counts. */
+function parseSharedTables (
+  { sharedTables }: Options,
+  sharedSchemas: readonly string[],
+  reader: SchemaReader
+): SharedRelation[] {
   const shared = sharedTables ?? {}
-  option.keys('sharedTables', shared, ['read', 'write'])
-  return (['write', 'read'] as const).flatMap((access) =>
+  option.keys('sharedTables', shared, ['read', 'write', 'replicate'])
+  const tables = (['write', 'replicate', 'read'] as const).flatMap((access) =>
     option.array(`sharedTables.${access}`, shared[access] ?? []).map((table) => {
       const parts = typeof table === 'string' ? /^(?:([^.]+)\.)?([^.]+)$/.exec(table.trim()) : null
       const relation = parts?.[2] === undefined ? reader.findRelationName(table) : { schema: parts[1], name: parts[2] }
@@ -234,7 +248,15 @@ function parseSharedTables ({ sharedTables }: Options, reader: SchemaReader): Sh
         const expected = reader === NO_LAYER.reader ? "a table's name" : 'a Drizzle table or its name'
         throw option.error(`An item of sharedTables.${access}`, expected, table)
       }
-      return { ...relation, isWritable: access === 'write' }
+      return { ...relation, isWritable: access === 'write', isReplicated: access === 'replicate' }
     })
+  )
+  const toSchemas = ({ schema }: RelationName): readonly string[] => schema === undefined ? sharedSchemas : [schema]
+  const both = tables.find((one) => one.isReplicated && tables.some((other) =>
+    other.isWritable && other.name === one.name && toSchemas(other).some((schema) => toSchemas(one).includes(schema))))
+  if (both === undefined) return tables
+  throw badOption(
+    `The table ${both.name} is in sharedTables.write and sharedTables.replicate, and each copy would undo what ` +
+      'tenants wrote. Remove it from one of them'
   )
 }

@@ -17,12 +17,14 @@ import { runDoctor } from './doctor/doctor.js'
 import { Bindings } from './executor/bindings.js'
 import { createExecutorFactory, type ExecutorFactory } from './executor/executor.js'
 import { ReadableTenants } from './executor/readable-tenants.js'
-import { findDatabaseHandle, setDatabaseHandle } from './handle.js'
+import { findDatabaseHandle, setDatabaseHandle, type DatabaseHandle } from './handle.js'
 import { createMigrations } from './migrations/api.js'
 import { createModuleRunner } from './migrations/apply/module-runner.js'
 import { assertNotPlacedElsewhere } from './placement/placement-request.js'
 import { checkServerHealth } from './pool/health-check.js'
 import { createDatabaseProvisioner } from './provisioner.js'
+import { startBackgroundReplication } from './replication/background.js'
+import { replicateEverywhere } from './replication/replicate.js'
 import type { DatabaseSettings } from './settings.js'
 import type { PlacementRequest } from './types.js'
 
@@ -64,7 +66,11 @@ export async function setUpDatabase (
   const view = (owner: ResourceOwner): TenantPool => createPool(pgContext, owner)
   layer?.addResources(pgContext.createExecutor)
   kernel.resources.addReplaceable('pg', { view }, { current: tenancy, central: tenancy.central })
-  setDatabaseHandle(tenancy, { cluster, pgContext })
+  const replicate: DatabaseHandle['replicate'] = async (options) =>
+    await kernel.work.track(() => replicateEverywhere(cluster, options))
+  kernel.resources.addReplaceableMember('replicate', replicate, tenancy)
+  setDatabaseHandle(tenancy, { cluster, pgContext, replicate })
+  startBackgroundReplication(cluster, log)
 
   const publisher = new Publisher('fastify-tenancy:migrate', kernel.publisherContext)
   const runModule = createModuleRunner(kernel, bindings, (binding) => {

@@ -30,6 +30,8 @@ const SLOWEST = [
   'test/database/adapters/drizzle/migrations.test.ts',
   'test/database/behaviour.test.ts',
   'test/database/doctor.test.ts',
+  'test/database/replication.test.ts',
+  'test/database/servers.test.ts',
   'test/features/queue/faults.test.ts',
   'test/features/redis-failover.test.ts',
   'test/cli/terminal.test.ts',

@@ -7,6 +7,7 @@ import { list, show } from './inspect.js'
 import { baseline, migrate, rollback, status } from './migrations.js'
 import { clearCache, run, seed } from './per-tenant.js'
 import { purge } from './purge.js'
+import { replicate } from './replicate.js'
 import { routes } from './routes.js'
 import { down, remove, restore, suspend, up } from './statuses.js'
 import { tenantTable } from './tenant-table.js'
@@ -14,5 +15,5 @@ import { tenantTable } from './tenant-table.js'
 /** Every command, in the order that the help lists them. */
 export const COMMANDS: readonly Command[] = [
   list, show, create, provision, suspend, down, up, remove, restore, purge, addDomain, removeDomain,
-  migrate, rollback, baseline, status, check, seed, run, clearCache, routes, doctor, tenantTable
+  migrate, rollback, baseline, status, check, replicate, seed, run, clearCache, routes, doctor, tenantTable
 ]

@@ -63,6 +63,13 @@ export class Resources {
     this.#replaceable.add(name)
   }
 
+  /** The same for a member of `app.tenancy` that is no resource. */
+  addReplaceableMember (name: string, value: unknown, tenancy: object): void {
+    if (name in tenancy) return
+    Object.defineProperty(tenancy, name, { value, configurable: true, writable: true })
+    this.#replaceable.add(name)
+  }
+
   retire (handle: TenantHandle): void {
     for (const pool of this.#pools.values()) pool.retire(handle)
   }

@@ -20,7 +20,7 @@ import { describeMissingPolicy } from '../security/missing-policies.js'
 import type { Problem } from '../types.js'
 import { checkSchemaDrift } from './schema-drift.js'
 import type { DriftCheck } from './schema-objects.js'
-import { checkSharedCopies } from './shared-copies.js'
+import { checkReplicatedTables, checkSharedCopies } from './shared-copies.js'
 import { groupBy, listSubjects, toUnreachable, type Subject } from './subjects.js'
 import { checkTables } from './tables.js'
 
@@ -48,6 +48,7 @@ export async function runDoctor (
     ...checkMigrationResults(results, tenants),
     ...await checkTables(cluster, folders, subjects),
     ...await checkAllSchemas({ cluster, folders, reported, log }, current),
+    ...await checkReplicatedTables(cluster),
     ...await checkSharedCopies(cluster, current),
     ...hasSharing ? await checkFamilies(kernel, tenants, placements) : [],
     ...await checkOrphans(kernel, tenants, placements)

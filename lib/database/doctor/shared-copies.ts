@@ -1,15 +1,18 @@
 // Each database has its own copy of the shared tables. This finds the copies that differ from the central one.
 import type { ISql } from 'postgres'
+import { hasCode } from '../../shared/errors.js'
 import { printable } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
 import type { Location } from '../location.js'
+import { readChecksum } from '../replication/snapshot.js'
+import { hasReplicatedTables, OUTPUT_SETTINGS } from '../replication/tables.js'
 import { findSharedTable } from '../security/common-grants.js'
 import { listSome } from '../security/table-privileges.js'
-import { DEFAULT_SERVER } from '../settings.js'
+import { DEFAULT_SERVER, type SharedRelation } from '../settings.js'
 import { isTable, listRelations, type Relation } from '../sql/catalogue.js'
 import { toQualifiedName } from '../sql/identifiers.js'
 import type { Problem } from '../types.js'
-import { checkEach, groupBy, type Subject } from './subjects.js'
+import { checkEach, groupBy, toUnreachable, type Subject } from './subjects.js'
 
 interface Column {
   /** Quoted. */
@@ -20,6 +23,7 @@ interface Column {
 }
 
 interface Copy {
+  readonly isReplicated: boolean
   readonly columns: readonly Column[]
   /** Absent for a view, and for a table that tenants write, each database's to its own copy. */
   readonly rows?: { readonly count: string, readonly checksum: string | null }
@@ -30,11 +34,7 @@ type SharedCopies = ReadonlyMap<string, Copy>
 
 const VOLATILE_DEFAULT = String.raw`(now|_timestamp|uuid\w*|random\w*)\(|\m(current_|local)(time|date)`
 
-/** Values must be printed alike in every database. */
-const OUTPUT_SETTINGS = `set local timezone = utc; set local datestyle = iso; set local intervalstyle = postgres;
-  set local extra_float_digits = 1; set local bytea_output = hex; set local lc_monetary = 'C'`
-
-async function readCopy (sql: ISql, relation: Relation, withRows: boolean): Promise<Copy> {
+async function readCopy (sql: ISql, relation: Relation, { isWritable, isReplicated }: SharedRelation): Promise<Copy> {
   const columns = await sql<Column[]>`
     select quote_ident(attname) as name, typname::text as type,
       coalesce(pg_get_expr(adbin, adrelid) ~* ${VOLATILE_DEFAULT}, false)
@@ -44,14 +44,14 @@ async function readCopy (sql: ISql, relation: Relation, withRows: boolean): Prom
         )) as "isVolatile"
     from pg_attribute join pg_type t on t.oid = atttypid left join pg_attrdef on adrelid = attrelid and adnum = attnum
     where attrelid = ${relation.oid} and attnum > 0 and not attisdropped order by attname`
-  if (!withRows) return { columns }
-  const compared = columns.filter(({ isVolatile }) => !isVolatile).map(({ name }) => name).join(', ')
+  if (!isTable(relation) || isWritable) return { isReplicated, columns }
+  const compared = columns.filter(({ isVolatile }) => isReplicated || !isVolatile).map(({ name }) => name).join(', ')
   // A sum of the rows' hashes does not depend on their order.
   const hash = `encode(sha256(convert_to(row(${compared})::text, 'UTF8')), 'hex')`
   const [rows] = await sql.unsafe<Array<Copy['rows'] & object>>(`
     select count(*)::text as count, sum(('x' || left(${hash}, 16))::bit(64)::bigint)::text as checksum
     from ${toQualifiedName(relation)}`)
-  return { columns, rows }
+  return { isReplicated, columns, rows }
 }
 
 async function readSharedCopies (
@@ -66,7 +66,7 @@ async function readSharedCopies (
     for (const relation of await listRelations(sql, schemas, null, { skipsLockedPolicies: true })) {
       const shared = relation.kind === 'S' ? undefined : findSharedTable(settings, relation)
       if (shared === undefined) continue
-      const copy = await readCopy(sql, relation, isTable(relation) && !shared.isWritable)
+      const copy = await readCopy(sql, relation, shared)
       copies.set(`${relation.schema}.${relation.name}`, copy)
     }
     return copies
@@ -98,10 +98,21 @@ function compareSharedCopies (
       kind: 'drifted',
       ...about,
       message: `Unlike the central one, the shared table ${printable(name)} of ${about.subject} ${difference}`,
-      cure: 'Make the copies the same with a migration in sharedMigrations, which reaches every database. ' +
-        'A change through central.db reaches only the central one'
+      cure: original.isReplicated
+        ? 'Run replicate, which copies the rows or says what prevents that'
+        : 'Make the copies the same with a migration in sharedMigrations, which reaches every database. ' +
+          'A change through central.db reaches only the central one, unless the table is in sharedTables.replicate'
     }]
   })
+}
+
+/** Finds a table of `sharedTables.replicate` that cannot be replicated. */
+export async function checkReplicatedTables (cluster: Cluster): Promise<Problem[]> {
+  if (!hasReplicatedTables(cluster.settings)) return []
+  const subject = 'sharedTables.replicate'
+  return await readChecksum(cluster).then(() => [], (error: Error): Problem[] => hasCode(error, 'BAD_OPTION')
+    ? [{ kind: 'drifted', subject, message: error.message, cure: 'Correct the table or the list, and run replicate' }]
+    : [toUnreachable(subject, error)])
 }
 
 /** Compares each database other than the central one with it, through one of its subjects. */

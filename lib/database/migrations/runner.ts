@@ -3,6 +3,7 @@ import type { Cluster } from '../cluster.js'
 import { getStrategy, toCommonGrantsKey } from '../isolation/strategies.js'
 import type { Location } from '../location.js'
 import type { PlacementRecord } from '../placement/placements.js'
+import { needsReplication, replicateSharedTables } from '../replication/replicate.js'
 import { DEFAULT_SERVER } from '../settings.js'
 import { chooseAllIfEmpty, createChooser, writeBaseline, type BaselineRequest } from './apply/baseline.js'
 import { MigrationEnvironment } from './apply/environment.js'
@@ -24,6 +25,8 @@ export type Target = readonly [PlacementRecord, ...PlacementRecord[]] | null
 export interface RunnerOptions {
   readonly runModule: ModuleRunner
   readonly beforeModuleSql?: MigrationTask['beforeModuleSql']
+  /** Replaces the step that copies the replicated tables to a new tenant's database. */
+  readonly replicate?: (location: Location) => Promise<void>
   readonly stop?: StopCondition
   /** How many row tenants run their per-tenant migrations at once. */
   readonly concurrency?: number
@@ -65,6 +68,7 @@ export class MigrationRunner {
       ? async (task) => await this.#migrateSharedForSignup(task)
       : migrate)
     return await this.#runAfterShared(shared, target, async () => {
+      if (target !== null && (isNew || isAdoption)) await this.#replicate(target[0])
       if (isNew && await this.#hasAllRowTables(target)) {
         // This brings the grants up to date.
         await this.#createTask(target)
@@ -124,6 +128,16 @@ export class MigrationRunner {
   async #migrateSharedForSignup (task: MigrationTask): Promise<Outcome> {
     const only = listNeverApplied(await task.ledger.read(), task.folder.migrations)
     return only.length === 0 ? NOTHING_TO_DO : await new Migrator(this.#cluster, { ...task, only }).migrate()
+  }
+
+  /** The tenant's migrations and its seed may refer to the replicated rows. */
+  async #replicate (location: Location): Promise<void> {
+    if (this.#options.replicate !== undefined) return await this.#options.replicate(location)
+    if (!needsReplication(this.#cluster, location)) return
+    // The central database may have no tenant of its own, and so may never have had the shared migrations.
+    const { error } = await this.#runForSharedFolder(null, 'migrate', (task) => this.#migrateSharedForSignup(task))
+    if (error !== undefined) throw error
+    await replicateSharedTables(this.#cluster, location)
   }
 
   /** Whether the target is a row tenant whose tables have had all of this release's migrations, and perhaps more. */

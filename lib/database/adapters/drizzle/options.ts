@@ -23,7 +23,12 @@ export interface TenantDatabaseOptions extends Omit<TenantPostgresOptions, 'shar
   /** With Drizzle 1: the relations of `central.db`. By default, the value of `relations`. */
   centralRelations?: Record<string, { table: object }>
   /** The only tables outside their own that tenants may use. */
-  sharedTables?: { read?: readonly SharedTable[], write?: readonly SharedTable[] }
+  sharedTables?: {
+    read?: readonly SharedTable[]
+    write?: readonly SharedTable[]
+    /** Tenants may read these, and their rows are copied from the central database to every other. */
+    replicate?: readonly SharedTable[]
+  }
   /** As in Drizzle 0.45. With Drizzle 1, each table has its own casing. */
   casing?: 'snake_case' | 'camelCase'
   logger?: boolean | Logger

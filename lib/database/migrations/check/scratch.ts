@@ -1,11 +1,15 @@
 import { randomBytes, randomUUID } from 'node:crypto'
-import { closed } from '../../../shared/errors.js'
+import { closed, hasCode } from '../../../shared/errors.js'
 import { identifier } from '../../../shared/postgres/quote.js'
 import { Cluster } from '../../cluster.js'
 import { getStrategy } from '../../isolation/strategies.js'
+import type { Location } from '../../location.js'
 import type { PlacementRecord } from '../../placement/placements.js'
 import { MAIN_DATABASE } from '../../pool/connection.js'
 import type { Server } from '../../pool/server.js'
+import { applySnapshot } from '../../replication/apply-snapshot.js'
+import { takeSnapshot } from '../../replication/snapshot.js'
+import { hasReplicatedTables } from '../../replication/tables.js'
 import { DEFAULT_SERVER } from '../../settings.js'
 import type { Isolation } from '../../types.js'
 
@@ -72,6 +76,17 @@ export class ScratchDatabase {
     const placement = await this.#buildPlacement(isolation, tenantId, name)
     await this.#create(placement)
     return placement
+  }
+
+  /** Gives the location the app's own replicated rows, since the tenants' migrations may refer to them. */
+  async copyReplicatedRows (location: Location): Promise<void> {
+    if (!hasReplicatedTables(this.cluster.settings)) return
+    try {
+      await applySnapshot(this.cluster, location, await takeSnapshot(this.#appCluster), { isForNewTenant: true })
+    } catch (error) {
+      // The central tables may be missing, or may not fit, until the migrations that are being checked have run.
+      if (!hasCode(error, 'BAD_OPTION') && !hasCode(error, 'REPLICATION_FAILED')) throw error
+    }
   }
 
   /** Destroys the data of a tenant that has its own schema or database. */

@@ -22,6 +22,7 @@ export function chooseTrialIds (folders: Folders): TenantIds {
 function createRunner (scratch: ScratchDatabase, folders: Folders): MigrationRunner {
   return new MigrationRunner(scratch.cluster, folders, {
     async runModule () {},
+    replicate: async (location) => await scratch.copyReplicatedRows(location),
     async beforeModuleSql (statement) {
       scratch.checkModuleSql?.(statement.text)
       await scratch.noteRoles([...buildInventory([statement]).roles])
