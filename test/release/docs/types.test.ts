@@ -32,8 +32,12 @@ const GIVEN = {
     globals: `${APP}
       const tenantCache: typeof import('fastify-tenancy/cache').default
       const postgresStore: typeof import('fastify-tenancy/stores/postgres').postgresStore
-      const redis: import('ioredis').Redis
-      const euUrl: string`
+      const redis: import('ioredis').Redis`
+  },
+  'docs/guide/servers.md': {
+    globals: `${APP}
+      const euUrl: string
+      const readSecret: (name: string) => Promise<string>`
   },
   'docs/guide/s3.md': {
     globals: `
