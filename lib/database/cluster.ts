@@ -8,6 +8,7 @@ import { Placements } from './placement/placements.js'
 import { MAIN_DATABASE } from './pool/connection.js'
 import type { Server } from './pool/server.js'
 import { Servers, type AppContext } from './pool/servers.js'
+import { Replicas } from './replication/replicas.js'
 import { MissingPolicyCache } from './security/missing-policies.js'
 import { Roles } from './security/roles.js'
 import { SharedTableLists } from './security/shared-table-lists.js'
@@ -27,6 +28,7 @@ export class Cluster {
   readonly central: Server
   readonly placements: Placements
   readonly copies: Copies
+  readonly replicas: Replicas
   readonly roles: Roles
   readonly sharedTableLists: SharedTableLists
   readonly missingPolicies: MissingPolicyCache = new MissingPolicyCache(this)
@@ -41,6 +43,7 @@ export class Cluster {
     this.central = this.getServer(DEFAULT_SERVER)
     this.placements = new Placements(this.central, settings.systemSchema)
     this.copies = new Copies(this.central, settings.systemSchema)
+    this.replicas = new Replicas(this.central, settings)
     this.roles = new Roles(settings)
     this.sharedTableLists = new SharedTableLists(this.central, settings)
   }

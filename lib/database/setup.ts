@@ -23,6 +23,8 @@ import { createModuleRunner } from './migrations/apply/module-runner.js'
 import { assertNotPlacedElsewhere } from './placement/placement-request.js'
 import { checkServerHealth } from './pool/health-check.js'
 import { createDatabaseProvisioner } from './provisioner.js'
+import { startBackgroundReplication } from './replication/background.js'
+import { replicateEverywhere } from './replication/replicate.js'
 import type { DatabaseSettings } from './settings.js'
 import type { PlacementRequest } from './types.js'
 
@@ -64,13 +66,17 @@ export async function setUpDatabase (
   const view = (owner: ResourceOwner): TenantPool => createPool(pgContext, owner)
   layer?.addResources(pgContext.createExecutor)
   kernel.resources.addReplaceable('pg', { view }, { current: tenancy, central: tenancy.central })
+  const replicate: DatabaseHandle['replicate'] = async (options) =>
+    await kernel.work.track(() => replicateEverywhere(cluster, options))
+  kernel.resources.addReplaceableMember('replicate', replicate, tenancy)
+  startBackgroundReplication(cluster, log)
 
   const publisher = new Publisher('fastify-tenancy:migrate', kernel.publisherContext)
   const runModule = createModuleRunner(kernel, bindings, (binding) => {
     const createBound = toExecutorFactory({ get: () => binding })
     return { pg: createPool(toPgContext(createBound), centralOwner), ...layer?.createCentralResources(createBound) }
   })
-  const handle: DatabaseHandle = { cluster, pgContext, bindings, runModule, importSteps: new WeakMap() }
+  const handle: DatabaseHandle = { cluster, pgContext, bindings, runModule, replicate, importSteps: new WeakMap() }
   setDatabaseHandle(tenancy, handle)
   tenancy.addProvisioner('database', createDatabaseProvisioner(handle, publisher))
 
