@@ -77,6 +77,13 @@ export async function dropAllCopies (cluster: Cluster, tenantId: string): Promis
   })
 }
 
+/** The fence of a source is open only if the tenant is back there, under another of the server's names. */
+async function isFenceOpen (cluster: Cluster, copy: TenantCopy): Promise<boolean> {
+  if (copy.database !== null) return false
+  const fence = new Fence(cluster, copy.tenantId, copy)
+  return await cluster.getServer(copy.server).withClient(copy, (sql) => fence.readClosingMove(sql)) === undefined
+}
+
 /** A location that has a placement is never destroyed here, whatever the copy's record says. */
 async function destroyData (cluster: Cluster, copy: TenantCopy): Promise<void> {
   const { placements } = cluster
@@ -84,6 +91,7 @@ async function destroyData (cluster: Cluster, copy: TenantCopy): Promise<void> {
   const own = await placements.get(copy.tenantId)
   if (own?.state !== 'purged' && isSameLocation(own, copy)) return
   if (!strategy.sharesTables && (await placements.listAt(copy)).length > 0) return
+  if (copy.state === 'kept' && await isFenceOpen(cluster, copy)) return
   const placement = toUnservedPlacement(copy)
   if (copy.state === 'creating') return await strategy.destroyUnfinished(cluster, placement)
   if (!strategy.sharesTables) return await strategy.destroy(cluster, placement, async () => new Set())

@@ -3,6 +3,8 @@ import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { LOCK_NOT_AVAILABLE } from '../sql/error-codes.js'
 
+const FOREIGN_KEY_VIOLATION = '23503'
+
 /** For a transfer that cannot work until something is changed. The message ends with what to change. */
 export function refused (message: string, cause?: unknown): TenancyError {
   return new TenancyError('TRANSFER_REFUSED', message, { cause })
@@ -24,5 +26,12 @@ export function toTransferError (error: unknown): unknown {
   if (!(error instanceof PostgresError)) return error
   if (error.code === LOCK_NOT_AVAILABLE) return busy("The tenant's tables were too busy to lock. Try again", error)
   const table = error.table_name === undefined ? '' : ` at the table ${quote(error.table_name)}`
+  if (error.code === FOREIGN_KEY_VIOLATION) {
+    return refused(
+      `The foreign key ${quote(error.constraint_name)}${table} refers to a row that the target lacks. ` +
+        'If that row belongs in a shared table, add it there, or list the table in sharedTables.replicate',
+      error
+    )
+  }
   return failed(`Postgres refused a step of the transfer${table}. The cause says why`, error)
 }

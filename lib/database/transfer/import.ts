@@ -9,17 +9,12 @@ import { getStrategy } from '../isolation/strategies.js'
 import { badMigrations } from '../migrations/problems.js'
 import { setUpFences } from '../placement/fence.js'
 import type { PlacementRecord } from '../placement/placements.js'
+import { replicateSharedTables } from '../replication/replicate.js'
 import { assertRowTablesCurrent, getFolderLevel, listForwardMigrations, readLevel, type Level } from './level.js'
 import { Loader } from './load.js'
 import type { Locks } from './locks.js'
 import { Pause } from './pause.js'
-import {
-  assertNameFree,
-  readTableRules,
-  recordPerTenantMigrations,
-  toUnservedPlacement,
-  type Environment
-} from './prepare.js'
+import { assertLocationFree, readTableRules, recordPerTenantMigrations, type Environment } from './prepare.js'
 import { Session, type TenantLocation } from './session.js'
 import { withUpgradedDump } from './upgrade.js'
 
@@ -42,8 +37,7 @@ export class Importer {
     const { cluster, folders } = this.#environment
     const strategy = getStrategy(location)
     const migrations = listForwardMigrations(this.#dump.manifest.migrations, getFolderLevel(folders), folders)
-    await assertNameFree(cluster, location)
-    await strategy.assertAvailable(cluster, toUnservedPlacement(location))
+    await assertLocationFree(cluster, location)
     if (strategy.sharesTables && await cluster.placements.hasRowTenant(location)) {
       await this.#locks.lockMigrations(location)
       await assertRowTablesCurrent(cluster, folders, location)
@@ -59,7 +53,10 @@ export class Importer {
   async loadNew (placement: PlacementRecord): Promise<void> {
     const { cluster, folders } = this.#environment
     await this.#locks.lockMigrations(placement)
-    if (getStrategy(placement).sharesTables) await assertRowTablesCurrent(cluster, folders, placement)
+    if (getStrategy(placement).sharesTables) {
+      await assertRowTablesCurrent(cluster, folders, placement)
+      await replicateSharedTables(cluster, placement)
+    }
     await recordPerTenantMigrations(this.#environment, placement)
     await this.#load(placement, getFolderLevel(folders), async (session, loader, dump) => {
       await session.transaction('read committed', async () => {

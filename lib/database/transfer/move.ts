@@ -11,6 +11,7 @@ import { badMigrations } from '../migrations/problems.js'
 import type { TenantCopy } from '../placement/copies.js'
 import { Fence } from '../placement/fence.js'
 import type { PlacementRecord } from '../placement/placements.js'
+import { replicateSharedTables } from '../replication/replicate.js'
 import { Capture } from './capture.js'
 import { dropSource, settleCopy, toUnfinishedError } from './cleanup.js'
 import { failed } from './errors.js'
@@ -20,7 +21,7 @@ import { Loader } from './load.js'
 import type { Locks } from './locks.js'
 import { assertDifferentPlace, assertFamilyStaysTogether, assertNothingStaysBehind } from './move-checks.js'
 import { Pause } from './pause.js'
-import { assertNameFree, prepareCopy, readTableRules, toUnservedPlacement, type Environment } from './prepare.js'
+import { assertLocationFree, prepareCopy, readTableRules, type Environment } from './prepare.js'
 import { Session, type TenantLocation } from './session.js'
 import { openDump } from './snapshot.js'
 import { readTenantObjects, toLabel, type TableRules } from './tables.js'
@@ -70,10 +71,7 @@ export class Move {
     await assertDifferentPlace(this.#locks, source, target)
     await this.#locks.lockMigrations(source)
     assertCurrent('The tenant has', await readLevel(cluster, folders, source), getFolderLevel(folders))
-    await assertNameFree(cluster, target)
-    if (!kept.some((copy) => isSameLocation(copy, target))) {
-      await strategy.assertAvailable(cluster, toUnservedPlacement(target))
-    }
+    if (!kept.some((copy) => isSameLocation(copy, target))) await assertLocationFree(cluster, target)
     const hasTables = strategy.sharesTables && await cluster.placements.hasRowTenant(target)
     const problems = hasTables ? [] : folders.findProblems(target.isolation)
     if (problems.length > 0) throw badMigrations(problems)
@@ -166,6 +164,8 @@ export class Move {
     if (!getStrategy(copy).sharesTables) return fence
     await this.#locks.lockMigrations(copy)
     await assertRowTablesCurrent(cluster, folders, copy)
+    // Other targets got these rows along with their tables.
+    await replicateSharedTables(cluster, copy)
     return fence
   }
 

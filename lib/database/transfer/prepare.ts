@@ -1,7 +1,7 @@
 // Makes a location ready to be filled: it gets the tables of a level, and none of the rows that a new tenant gets.
 import { randomUUID } from 'node:crypto'
 import type { FastifyBaseLogger } from 'fastify'
-import { TenancyError } from '../../shared/errors.js'
+import { hasCode, TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
 import { getStrategy } from '../isolation/strategies.js'
@@ -75,6 +75,16 @@ export async function assertNameFree (cluster: Cluster, location: TenantLocation
   if (users.every(({ tenantId }) => tenantId === location.tenantId)) return
   const name = `${location.isolation} name ${quote(getLocationName(location))}`
   throw new TenancyError('CONFLICT', `Another tenant has the ${name}, or had it before a move. Choose another name`)
+}
+
+/** Also throws if anything has the name, since a transfer never takes over a schema or a database. */
+export async function assertLocationFree (cluster: Cluster, location: TenantLocation): Promise<void> {
+  await assertNameFree(cluster, location)
+  await getStrategy(location).assertAvailable(cluster, toUnservedPlacement(location)).catch((error: unknown) => {
+    if (!hasCode(error, 'CONFLICT')) throw error
+    const subject = `The ${location.isolation} ${quote(getLocationName(location))} on the server ${location.server}`
+    throw new TenancyError('CONFLICT', `${subject} exists already. Choose another name`)
+  })
 }
 
 /** Creates the copy's schema or database and its tables. `onDatabase` is called once the database exists. */

@@ -39,7 +39,7 @@ for (const isolation of MODES) {
     t.strictSame(await loaded.opened, ['a one', 'a two'], "a provisioner's import sees the tenant's new rows")
     const waiting = values(await (await start({ transfer: false })).pgOf('a'), 'select count(*)::int from teams')
     await b.query("insert into people (id, team, email) values (9, 1, 'new'); delete from people where id = 9")
-    t.equal((await read('b')).audit.length, neighbour.audit.length + 1, "a neighbour can write, and its triggers fire")
+    t.equal((await read('b')).audit.length, neighbour.audit.length + 1, 'a neighbour can write, and its triggers fire')
     finish.open()
     await restoring
     t.strictSame(await waiting, [2], 'a statement that came meanwhile has waited')
