@@ -68,7 +68,7 @@ t.test('the load leaves the keys, indexes and triggers of the tables as they wer
     t.strictSame(await describe(`copy-${isolation}`), before)
     const copy = await pgOf(`copy-${isolation}`)
     t.strictSame(await values(copy, 'select body from notes order by id'), [') execute function ', 'x'])
-    await t.rejects(copy.query("insert into notes (id, body) values (3, 'y')"), { message: 'fired' })
+    await t.rejects(copy.query("insert into notes (id, body) values (3, 'y')"), { message: /^fired$/ })
     await copy.query("delete from notes; insert into notes (id, body) values (3, ') execute function ')")
   }
 })
@@ -79,7 +79,7 @@ t.test("an archive holds no other tenant's rows, not even those that a sibling s
   })
   await tenants.create({ id: 'parent', sharing: 'shared' })
   await tenants.create({ id: 'child', parentId: 'parent', sharing: 'shared' })
-  for (const id of ['parent', 'child']) await (await pgOf(id)).query("insert into notes (body) values ('of ' || $1)", [id])
+  for (const id of ['parent', 'child']) await (await pgOf(id)).query(`insert into notes (body) values ('of ${id}')`)
   await tenancy.central.pg.query("insert into notes (tenant_id, body) values (' common', 'of all')")
   t.equal((await values(await pgOf('child'), 'select body from notes')).length, 2)
   await tenants.delete('child')
@@ -140,7 +140,8 @@ t.test('tables that differ from their migrations are refused, with the name of t
   const files = { '0000_notes.sql': `${table('notes', 'body text')} create table plain (n integer)` }
   const { add, transfer, tenancy, owner } = await transferApp(t, server, { files })
   const pg = await add('a', { isolation: 'schema' })
-  const alter = async (text) => await query(owner.url, `set search_path = "${(await tenancy.placement('a')).schema}"; ${text}`)
+  const alter = async (text) =>
+    await query(owner.url, `set search_path = "${(await tenancy.placement('a')).schema}"; ${text}`)
   await pg.query('insert into plain values (1)')
   await t.rejects(transfer.move('a', { isolation: 'row' }), refusal(/"plain" has rows, and is no tenant table/))
   await alter('create table "x""; drop table notes; --" (n integer); insert into "x""; drop table notes; --" values (1)')

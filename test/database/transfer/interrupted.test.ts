@@ -16,7 +16,8 @@ const TARGETS = [
 
 async function setUp (t, options = {}) {
   const built = await transferApp(t, server, options)
-  const [moving, staying] = [await built.add('moving', { isolation: 'row' }, false), await built.add('staying', {}, false)]
+  const moving = await built.add('moving', { isolation: 'row' }, false)
+  const staying = await built.add('staying', {}, false)
   for (const pg of [moving, staying]) await fill(pg, 'same')
   const spawnMover = (target, pattern, signal?) =>
     spawnScript(t, MOVER, [JSON.stringify({ options: built.options, id: 'moving', target, pattern, signal })])

@@ -15,7 +15,7 @@ for (const isolation of MODES) {
     tenancy.addProvisioner('search', { export: () => [], import: (scope) => hook.run(scope) })
     const yesterday = await read('a')
     await transfer.export('a', archive)
-    await a.query("update teams set lead = null; delete from teams where id = 1; insert into audit (line) values ('new')")
+    await a.query("update teams set lead = null; delete from teams where id = 1; insert into audit default values")
     const [lastId] = await values(a, 'insert into teams default values returning id')
     const [today, neighbour] = [await read('a'), await read('b')]
 
@@ -27,7 +27,7 @@ for (const isolation of MODES) {
     t.strictSame(await read('a'), today)
     const stop = new AbortController()
     const options = { ...at('copying', () => stop.abort(new Error('Stop'))), signal: stop.signal }
-    await t.rejects(transfer.restore('a', archive, options), { message: 'Stop' })
+    await t.rejects(transfer.restore('a', archive, options), { message: /^Stop$/ })
     t.strictSame(await read('a'), today)
 
     const [loaded, finish] = [gate(), gate()]
@@ -75,7 +75,8 @@ t.test("a restore is refused if deleting the tenant's rows would reach rows that
   await t.rejects(transfer.restore('a', archive), refusal(/Rows of notes that are not this tenant's/))
   await t.rejects(transfer.move('a', { isolation: 'schema' }), refusal(/notes_parent_fkey/))
   await b.query('update notes set parent = null')
-  await query(owner.url, 'create table pins (note integer references notes on delete cascade); insert into pins values (1)')
+  await query(owner.url, 'create table pins (note integer references notes on delete cascade)')
+  await query(owner.url, 'insert into pins values (1)')
   await t.rejects(transfer.restore('a', archive), refusal(/Rows of pins/))
   await query(owner.url, 'update pins set note = 2')
   await transfer.restore('a', archive)
