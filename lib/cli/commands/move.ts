@@ -7,14 +7,16 @@ import { requireTenant } from '../selection.js'
 import { formatTables, ON_INTERRUPT, requireTransfer, runTransfer } from '../transfer.js'
 import type { Command } from '../types.js'
 
-function formatMove (slug: string, { status, from, to, tables, pauseMs, sourceKeptUntil }: MoveResult): string[] {
+function formatMove (slug: string, result: MoveResult): string[] {
+  const { status, from, to, tables, leftOut, pauseMs, sourceKeptUntil } = result
   if (status === 'unchanged') return [`${slug} is there already: ${formatPlacement(to)}`]
   const lines = [
     `${status === 'planned' ? 'Would move' : 'Moved'} ${slug}`,
     `  from ${formatPlacement(from)}`,
     `  to ${formatPlacement(to)}`,
     '',
-    ...formatTables(tables)
+    ...formatTables(tables),
+    ...leftOut
   ]
   if (status === 'planned') return lines
   const kept = sourceKeptUntil === null ? [] : [`The old data is kept until ${sourceKeptUntil}, or until drop-source`]

@@ -104,7 +104,8 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     [`${CORE}/accounts`]: { user: noop, memberships: noop },
     [`${CORE}/handoff`]: { onLogin: noop },
     [`${CORE}/views`]: { engine: { ejs }, root },
-    [`${CORE}/context`]: { contexts: { team: { key: noop, resolve: noop, id: noop } } }
+    [`${CORE}/context`]: { contexts: { team: { key: noop, resolve: noop, id: noop } } },
+    [`${CORE}/transfer`]: {}
   }
   t.strictSame(
     sorted([...Object.keys(plugins), `${CORE}/database`, `${CORE}/prisma`]),
@@ -255,6 +256,20 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
   })
   expectRows(t, `${CORE}/context`, {
     'Each of contexts': await listKeys(bootWith(`${CORE}/context`, (team) => ({ contexts: { team } })))
+  })
+  const { transfer } = tenancy
+  const transferOptions = await listKeys(
+    (x) => transfer.export(acme.id, 'a', x),
+    (x) => transfer.import('a', {}, x),
+    (x) => transfer.clone(acme.id, {}, x),
+    (x) => transfer.dropSource(acme.id, x)
+  )
+  const listOwnKeys = async (call) => (await listKeys(call)).filter((key) => !transferOptions.includes(key))
+  expectRows(t, `${CORE}/transfer`, {
+    'On transfer': listMembers(transfer),
+    'Every method of transfer': transferOptions,
+    'restore()': await listOwnKeys((x) => transfer.restore(acme.id, 'a', x)),
+    'move()': await listOwnKeys((x) => transfer.move(acme.id, {}, x))
   })
   const pluginApi = api.getPluginApi(app)
   expectRows(t, `${CORE}/plugin`, {

@@ -65,6 +65,26 @@ export const SETUPS: Record<string, SampleSetup> = {
       expected: ['Invoices', 403, '303 /signup', ['acme']]
     }]
   },
+  'docs/guide/backup-and-restore.md': {
+    files: {
+      'migrations/0001_notes.sql': 'create table notes (body text)',
+      'search.js': `
+        const indexes = new Map()
+        export const search = {
+          dump: async (id) => indexes.get(id) ?? '[]',
+          load: async (id, dump) => { indexes.set(id, dump) },
+          drop: async (id) => { indexes.delete(id) }
+        }`
+    },
+    afterFirstSample: `await app.tenancy.run(acme.id, ({ pg }) => pg.query("insert into notes values ('later')"))`,
+    checks: [{
+      run: `
+        await search.load(acme.id, '["indexed"]')
+        const count = (id) => app.tenancy.run(id, async ({ pg }) => (await pg.query('table notes')).rowCount)
+        return [await count(acme.id), staging.slug, await search.dump((await transfer.clone(acme.id)).id)]`,
+      expected: [0, 'acme-staging', '["indexed"]']
+    }]
+  },
   'docs/guide/adopting.md': {
     files: { 'migrations/0000_init.sql': 'create table notes (body text)' },
     sql: "create schema acme; create table acme.notes (body text); insert into acme.notes values ('Kept')",
