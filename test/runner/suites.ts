@@ -21,6 +21,7 @@ const SLOWEST = [
   'test/release/layers/better-auth.test.ts',
   'test/cli/database.test.ts',
   'test/cli/registry.test.ts',
+  'test/cli/transfer.test.ts',
   'test/database/connection-pool.test.ts',
   'test/database/lifecycle.test.ts',
   'test/core/monitoring/readiness.test.ts',

@@ -1,8 +1,11 @@
 // Creates a tenant with existing data, which comes from an archive or from another tenant.
-import { readBookkeeping, toTenant, withBookkeeping } from '../../core/registry/record.js'
+import { getIncarnation, readBookkeeping, toTenant, withBookkeeping } from '../../core/registry/record.js'
 import type { CreateTenantInput } from '../../core/registry/registry-types.js'
 import type { TenantRecord } from '../../core/registry/store.js'
+import { TenantHandle } from '../../core/scope/tenant-handles.js'
+import { TenancyError } from '../../shared/errors.js'
 import type { Tenant, TenantId } from '../../shared/tenant.js'
+import { quote } from '../../shared/text.js'
 import type { FileStore } from './archive/file-store.js'
 import type { Manifest } from './archive/manifest.js'
 import { checkSource } from './archive/source.js'
@@ -10,6 +13,7 @@ import { unpackArchive } from './archive/unpack.js'
 import { collectData } from './export.js'
 import { withLoad, type Load } from './load.js'
 import type { TransferParts } from './parts.js'
+import { exportEntries, listTransferable } from './provisioners.js'
 import { findTransferable } from './tenants.js'
 import type { ArchiveSource, ImportPlan } from './types.js'
 
@@ -30,14 +34,32 @@ async function buildRecord (
   return withBookkeeping(record, { copyOf: original.id })
 }
 
+/** The import would delete them. Other provisioners are not asked, since they may export defaults for any tenant. */
+async function assertNoFilesLeft (parts: TransferParts, tenant: Tenant): Promise<void> {
+  const storage = listTransferable(parts).find(([name]) => name === 'storage')
+  if (storage === undefined) return
+  const { entries } = await parts.kernel.scopes.run(
+    new TenantHandle(tenant, getIncarnation(tenant)),
+    async (scope) => await exportEntries(storage, scope, undefined, parts.context)
+  )
+  if (entries === 0) return
+  throw new TenancyError(
+    'TRANSFER_REFUSED',
+    `An earlier tenant with the id ${quote(tenant.id)} left its files. ` +
+      'Choose another id, or create the tenant and then restore the archive into it'
+  )
+}
+
 async function create (
-  { kernel, database, context }: TransferParts,
+  parts: TransferParts,
   record: TenantRecord,
   load: Load,
   isDryRun: boolean
 ): Promise<Tenant | ImportPlan> {
+  const { kernel, database, context } = parts
   const { dump } = load
   const tenant = toTenant(record)
+  await assertNoFilesLeft(parts, tenant)
   const plan = dump && await database?.checkImport(tenant, readBookkeeping(record).options?.database, dump, context)
   if (isDryRun) return { status: 'planned', tenant, ...load.summarize(), migrations: plan?.migrations ?? [] }
 

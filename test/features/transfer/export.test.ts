@@ -60,7 +60,7 @@ t.test('a failed export keeps the older file, and destroys a stream', async (t) 
 t.test('a destination that fails or cannot be a file is reported', async (t) => {
   const { transfer, folder } = await transferApp(t)
   const missing = join(folder, 'missing/a.tar.gz')
-  for (const destination of [folder, missing, '', 7]) await t.rejects(transfer.export('A', destination), code('INVALID'))
+  for (const path of [folder, missing, '', 7]) await t.rejects(transfer.export('A', path), code('INVALID'))
   const streams = [
     () => createWriteStream(missing),
     () => new PassThrough().destroy(),

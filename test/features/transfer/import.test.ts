@@ -1,4 +1,4 @@
-import { createReadStream } from 'node:fs'
+import { createReadStream, readdirSync } from 'node:fs'
 import t from 'tap'
 import { localDisk } from '../../../plugins/storage.js'
 import { memoryStore } from '../../../plugins/tenancy.js'
@@ -11,7 +11,8 @@ const FILES = { 'private/a/b.txt': 'one', 'public/logo.svg': 'two' }
 
 async function withText (t, options = {}) {
   const text = textProvisioner()
-  const made = await transferApp(t, { ...options, extend: (app) => app.tenancy.addProvisioner('text', text.provisioner) })
+  const extend = (app) => app.tenancy.addProvisioner('text', text.provisioner)
+  const made = await transferApp(t, { ...options, extend })
   await made.put('A', FILES)
   text.texts.set('A', 'of A')
   await made.transfer.export('A', made.file)
@@ -50,7 +51,8 @@ t.test('a dry run makes the checks and creates nothing', async (t) => {
   const { transfer, file, listSlugs } = await withText(t)
   const dryRun = { dryRun: true }
   const provisioners = [{ name: 'storage', entries: 2 }, { name: 'text', entries: 1 }]
-  for (const plan of [await transfer.import(file, { slug: 'c' }, dryRun), await transfer.clone('A', { slug: 'c' }, dryRun)]) {
+  const plans = [await transfer.import(file, { slug: 'c' }, dryRun), await transfer.clone('A', { slug: 'c' }, dryRun)]
+  for (const plan of plans) {
     hasFields(t, plan, { status: 'planned', tenant: { slug: 'c' }, source: { id: 'A' }, provisioners, migrations: [] })
   }
   for (const input of [{}, { slug: 'c', id: 'B' }, { slug: 'c', domains: ['a.example'] }]) {
@@ -123,6 +125,23 @@ t.test('a failure or an abort removes the tenant and all that was imported', asy
   text.onImport = () => controller.abort('enough')
   t.equal(await transfer.clone('A', { slug: 'c' }, { signal: controller.signal }).catch((error) => error), 'enough')
   await expectNothing()
+})
+
+t.test('files that an earlier tenant with the id has left are not replaced', async (t) => {
+  const { file, root, put, listFiles } = await withText(t)
+  await put('A', { 'private/newer': 'x' })
+  const extend = (app) => app.tenancy.addProvisioner('text', textProvisioner().provisioner)
+  const { transfer } = await transferApp(t, { seed: false, storage: { root }, extend })
+  await t.rejects(transfer.import(file, { id: 'A' }), { ...code('TRANSFER_REFUSED'), message: /left its files/ })
+  t.strictSame(await listFiles('A'), { ...FILES, 'private/newer': 'x' })
+})
+
+t.test('temporary data has no name, so a killed process leaves none', async (t) => {
+  const { transfer, text, put, temp } = await withText(t)
+  await put('A', { 'private/large': Buffer.alloc(1e6) })
+  text.onImport = () => t.strictSame(readdirSync(temp), [])
+  t.plan(1)
+  await transfer.clone('A')
 })
 
 t.test('provision() does not finish a tenant whose import was killed', async (t) => {

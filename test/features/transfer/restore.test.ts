@@ -11,13 +11,15 @@ import { startS3 } from '../../helpers/s3.js'
 import { tempDir } from '../storage/support.js'
 import { textProvisioner, transferApp } from './support.js'
 
-const OLD = { 'private/changed': 'old', 'private/folder/a': 'a', 'private/name': 'file', 'private/same': 'same', 'public/gone': 'g' }
-const NEW = { 'private/changed': 'new', 'private/folder': 'file', 'private/name/b': 'b', 'private/same': 'same', 'public/added': 'x' }
+const SAME = { 'private/same': 'same' }
+const OLD = { ...SAME, 'private/changed': 'old', 'private/folder/a': 'a', 'private/name': 'file', 'public/gone': 'g' }
+const NEW = { ...SAME, 'private/changed': 'new', 'private/folder': 'file', 'private/name/b': 'b', 'public/added': 'x' }
 
 /** The archive has `OLD` and the text "old". The tenant A has `NEW` and the text "new". */
 async function prepare (t, options = {}) {
   const text = textProvisioner()
-  const made = await transferApp(t, { ...options, extend: (app) => app.tenancy.addProvisioner('text', text.provisioner) })
+  const extend = (app) => app.tenancy.addProvisioner('text', text.provisioner)
+  const made = await transferApp(t, { ...options, extend })
   await made.put('A', OLD)
   text.texts.set('A', 'old')
   await made.transfer.export('A', made.file)

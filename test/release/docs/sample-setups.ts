@@ -76,7 +76,7 @@ export const SETUPS: Record<string, SampleSetup> = {
           drop: async (id) => { indexes.delete(id) }
         }`
     },
-    afterFirstSample: `await app.tenancy.run(acme.id, ({ pg }) => pg.query("insert into notes values ('later')"))`,
+    afterFirstSample: "await app.tenancy.run(acme.id, ({ pg }) => pg.query('insert into notes default values'))",
     checks: [{
       run: `
         await search.load(acme.id, '["indexed"]')

@@ -1,7 +1,7 @@
 import { TenancyError } from '../../../shared/errors.js'
 import { digestChunks, type Chunks, type Digest, type FileSink } from './checksums.js'
 import { GzipWriter, MEMBER_BYTES, type Write } from './gzip-writer.js'
-import { formatManifestChecksum, MAX_MANIFEST_BYTES, type Manifest } from './manifest.js'
+import { formatManifestChecksum, MAX_MANIFEST_BYTES, MAX_TABLES, parseManifest, type Manifest } from './manifest.js'
 import { MANIFEST_CHECKSUM_PATH, MANIFEST_PATH } from './paths.js'
 import { Spool } from './spool.js'
 import { BLOCK_BYTES, countPadding, encodeFileHeader } from './tar-headers.js'
@@ -58,12 +58,14 @@ export class ArchiveWriter implements FileSink {
   /** The manifest comes last, because it holds the other files' checksums. */
   async finish (manifest: Manifest): Promise<void> {
     const json = Buffer.from(`${JSON.stringify(manifest, null, 2)}\n`)
-    if (json.length > MAX_MANIFEST_BYTES) {
+    if (json.length > MAX_MANIFEST_BYTES || manifest.tableFiles.length > MAX_TABLES) {
       throw new TenancyError(
         'TRANSFER_REFUSED',
-        `The tenant has too many tables for an archive, whose manifest may have ${MAX_MANIFEST_BYTES} bytes`
+        `The tenant has too many tables. An archive holds ${MAX_TABLES}, in a manifest of ${MAX_MANIFEST_BYTES} bytes`
       )
     }
+    // An archive that an import would refuse must fail now, and not on the day that it is needed.
+    parseManifest(json)
     await this.add(MANIFEST_PATH, [json])
     await this.add(MANIFEST_CHECKSUM_PATH, [Buffer.from(formatManifestChecksum(json))])
     await this.#gzip.write(Buffer.alloc(2 * BLOCK_BYTES))
