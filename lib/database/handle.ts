@@ -6,6 +6,7 @@ import type { Cluster } from './cluster.js'
 import type { Bindings } from './executor/bindings.js'
 import type { ModuleRunner } from './migrations/apply/modules.js'
 import type { ImportSteps } from './provisioner.js'
+import type { ReplicateOptions, ReplicationResult } from './replication/types.js'
 
 export interface DatabaseHandle {
   readonly cluster: Cluster
@@ -17,6 +18,7 @@ export interface DatabaseHandle {
   readonly importSteps: WeakMap<ProvisionAttempt, ImportSteps>
   /** Set by the transfer plugin. */
   canMoveTenants?: boolean
+  readonly replicate: (options?: ReplicateOptions) => Promise<ReplicationResult[]>
 }
 
 const handles = new WeakMap<Tenancy, DatabaseHandle>()

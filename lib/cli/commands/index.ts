@@ -8,6 +8,7 @@ import { baseline, migrate, rollback, status } from './migrations.js'
 import { dropSource, move } from './move.js'
 import { clearCache, run, seed } from './per-tenant.js'
 import { purge } from './purge.js'
+import { replicate } from './replicate.js'
 import { routes } from './routes.js'
 import { down, remove, restore, suspend, up } from './statuses.js'
 import { tenantTable } from './tenant-table.js'
@@ -17,5 +18,5 @@ import { clone, exportTenant, importTenant } from './transfer.js'
 export const COMMANDS: readonly Command[] = [
   list, show, create, provision, suspend, down, up, remove, restore, purge, addDomain, removeDomain,
   exportTenant, importTenant, clone, move, dropSource,
-  migrate, rollback, baseline, status, check, seed, run, clearCache, routes, doctor, tenantTable
+  migrate, rollback, baseline, status, check, replicate, seed, run, clearCache, routes, doctor, tenantTable
 ]

@@ -16,8 +16,9 @@ const EXPIRED_AFTER_MS = 300_000
 const MAX_WAIT_MS = 60_000
 
 /**
- * The exclusive right to provision or purge one tenant. It is kept in the tenant's record, so it works on any store.
- * Every write by the holder checks the lease, so a holder that stalled and lost it stops at its next step.
+ * The exclusive right to provision, purge, restore or move one tenant. It is kept in the tenant's record, so it works
+ * on any store. Every write by the holder checks the lease, so a holder that stalled and lost it stops at its next
+ * step.
  */
 export class Lease {
   readonly #writer: Writer
@@ -60,7 +61,10 @@ export class Lease {
       }
       await sleep(POLL_MS)
     }
-    throw new TenancyError('CONFLICT', `The tenant ${quote(this.#id)} is being provisioned or purged by another call`)
+    throw new TenancyError(
+      'CONFLICT',
+      `The tenant ${quote(this.#id)} is being provisioned, purged, restored or moved by another call`
+    )
   }
 
   /** Wraps an edit so that it happens only while the lease is held. */

@@ -178,7 +178,7 @@ function isSharedCopy (relation: Relation, location: TenantLocation, rules: Tabl
   const { settings, folders, includesSharedCopies = false } = rules
   if (getStrategy(location).sharesDatabase) return false
   const listed = findSharedTable(settings, relation)
-  if (includesSharedCopies) return Object(listed).isReplicated === true
+  if (includesSharedCopies) return listed?.isReplicated === true
   if (listed !== undefined) return true
   return folders.listRelations(folders.shared).has(relation.name) && !folders.tenantRelations.has(relation.name)
 }
