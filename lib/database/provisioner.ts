@@ -17,7 +17,7 @@ import { SignupMigrations } from './migrations/signup.js'
 import { HOW_TO_ADOPT, parsePlacementRequest } from './placement/placement-request.js'
 import { belongsTo, type PlacementRecord } from './placement/placements.js'
 import { resolvePlacementRequest } from './placement/resolve-request.js'
-import { dropAllCopies } from './transfer/cleanup.js'
+import { purgeWithCopies } from './transfer/cleanup.js'
 import { assertNameFree } from './transfer/prepare.js'
 import type { PlacementRequest } from './types.js'
 
@@ -92,6 +92,24 @@ export function createDatabaseProvisioner (
     const readRelations = async (): Promise<ReadonlySet<string>> =>
       await listTenantRelations(cluster, folders ?? await Folders.read(settings), placement)
     await getStrategy(placement).destroy(cluster, placement, readRelations)
+  }
+
+  async function purge (handle: TenantHandle): Promise<void> {
+    const placement = await placements.get(handle.tenant.id)
+    if (placement === undefined || !belongsTo(placement, handle)) return
+    const { state, adopted } = placement
+    const strategy = getStrategy(placement)
+    if (state === 'purged') {
+      // Rows that arrived late are deleted. A schema or a database is not dropped twice, because its name may be
+      // another tenant's by now.
+      if (strategy.sharesTables) await destroy(placement)
+    } else if (state === 'ready' || (state === 'seeding' && !adopted)) {
+      await destroy(placement)
+      await placements.setState(placement, 'purged')
+    } else {
+      if (!adopted) await strategy.destroyUnfinished(cluster, placement)
+      await placements.remove(placement)
+    }
   }
 
   function createSteps (
@@ -169,22 +187,7 @@ export function createDatabaseProvisioner (
 
     async purge (scope) {
       const handle = getState(scope).requireTenant()
-      await dropAllCopies(cluster, handle.tenant.id)
-      const placement = await placements.get(handle.tenant.id)
-      if (placement === undefined || !belongsTo(placement, handle)) return
-      const { state, adopted } = placement
-      const strategy = getStrategy(placement)
-      if (state === 'purged') {
-        // Rows that arrived late are deleted. A schema or a database is not dropped twice, because its name may be
-        // another tenant's by now.
-        if (strategy.sharesTables) await destroy(placement)
-      } else if (state === 'ready' || (state === 'seeding' && !adopted)) {
-        await destroy(placement)
-        await placements.setState(placement, 'purged')
-      } else {
-        if (!adopted) await strategy.destroyUnfinished(cluster, placement)
-        await placements.remove(placement)
-      }
+      await purgeWithCopies(cluster, handle.tenant.id, async () => await purge(handle))
     }
   }
 }

@@ -51,14 +51,20 @@ export async function settleCopy (cluster: Cluster, id: string): Promise<TenantC
   return undefined
 }
 
-/** Resolves to the sources that are kept. */
-export async function settleCopies (cluster: Cluster, tenantId: string): Promise<TenantCopy[]> {
-  const kept: TenantCopy[] = []
+/**
+ * Settles each of the tenant's copies, and calls `onKept` for each source that is kept. A copy whose server is down
+ * must not hold up the others, so the first failure is thrown only at the end.
+ */
+export async function settleCopies (
+  cluster: Cluster,
+  tenantId: string,
+  onKept: (copy: TenantCopy) => unknown = () => {}
+): Promise<void> {
+  const failures: unknown[] = []
   for (const { id } of await cluster.copies.listForTenant(tenantId)) {
-    const copy = await settleCopy(cluster, id)
-    if (copy !== undefined) kept.push(copy)
+    await settleCopy(cluster, id).then((copy) => copy && onKept(copy)).catch((error: unknown) => failures.push(error))
   }
-  return kept
+  if (failures.length > 0) throw failures[0]
 }
 
 /** The source's fence stays closed, for the processes that have not noticed the move. */
@@ -68,12 +74,13 @@ export async function dropSource (cluster: Cluster, copy: TenantCopy): Promise<v
   else await cluster.copies.setState(copy, 'kept', 'dropped')
 }
 
-/** For a purge. */
-export async function dropAllCopies (cluster: Cluster, tenantId: string): Promise<void> {
-  if ((await cluster.copies.listForTenant(tenantId)).length === 0) return
+/** Runs the purge of a tenant's placement, and then destroys its copies. It takes the tenant's lock itself. */
+export async function purgeWithCopies (cluster: Cluster, tenantId: string, purge: () => Promise<void>): Promise<void> {
+  if ((await cluster.copies.listForTenant(tenantId)).length === 0) return await purge()
   await Locks.use(cluster, tenantId, undefined, async (locks) => {
     await locks.lockTenant()
-    for (const copy of await settleCopies(cluster, tenantId)) await dropSource(cluster, copy)
+    await purge()
+    await settleCopies(cluster, tenantId, async (copy) => await dropSource(cluster, copy))
   })
 }
 

@@ -31,8 +31,8 @@ export interface MoveRequest {
   readonly tenant: Tenant
   readonly source: PlacementRecord
   readonly target: TenantLocation
-  /** The sources of the tenant's earlier moves. */
-  readonly kept: readonly TenantCopy[]
+  /** What the tenant's earlier moves have left. */
+  readonly copies: readonly TenantCopy[]
   readonly leaveSharedRows: boolean
   readonly keepSourceFor: number
 }
@@ -66,12 +66,12 @@ export class Move {
   /** Throws if the move cannot work. It changes nothing, and keeps migrations waiting from now on. */
   async check (): Promise<MoveOutcome> {
     const { cluster, folders } = this.#environment
-    const { tenant, source, target, kept, leaveSharedRows } = this.#request
+    const { tenant, source, target, copies, leaveSharedRows } = this.#request
     const strategy = getStrategy(target)
     await assertDifferentPlace(this.#locks, source, target)
     await this.#locks.lockMigrations(source)
     assertCurrent('The tenant has', await readLevel(cluster, folders, source), getFolderLevel(folders))
-    if (!kept.some((copy) => isSameLocation(copy, target))) await assertLocationFree(cluster, target)
+    if (!copies.some((copy) => isSameLocation(copy, target))) await assertLocationFree(cluster, target)
     const hasTables = strategy.sharesTables && await cluster.placements.hasRowTenant(target)
     const problems = hasTables ? [] : folders.findProblems(target.isolation)
     if (problems.length > 0) throw badMigrations(problems)
@@ -99,10 +99,13 @@ export class Move {
   /** Call `check` first. */
   async run (): Promise<MoveOutcome> {
     const { cluster } = this.#environment
-    const { tenant, target, kept } = this.#request
+    const { tenant, target, copies } = this.#request
     const { report } = this.#context
     report({ step: 'creating' })
-    for (const copy of kept) if (isSameLocation(copy, target)) await dropSource(cluster, copy)
+    for (const { id } of copies.filter((each) => isSameLocation(each, target))) {
+      const earlier = await settleCopy(cluster, id)
+      if (earlier !== undefined) await dropSource(cluster, earlier)
+    }
     const copy = await cluster.copies.add(tenant.id, target)
     const failure = await this.#copyAndSwitch(copy).then(() => undefined, (error: unknown) => ({ error }))
 

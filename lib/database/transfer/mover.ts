@@ -81,6 +81,13 @@ export async function createDatabaseMover (
     return placement
   }
 
+  /** A server that an earlier move could not clean up on must not keep the tenant from being restored or moved. */
+  async function trySettleCopies ({ id: tenantId }: Tenant): Promise<void> {
+    await settleCopies(cluster, tenantId).catch((err: unknown) => {
+      log.warn({ err, tenantId }, 'could not clean up after a move; will try again')
+    })
+  }
+
   return {
     export: async (tenant, write, context) => await run(tenant.id, context, async (environment, locks, inner) => {
       while (true) {
@@ -124,7 +131,7 @@ export async function createDatabaseMover (
       const { tenant } = getState(scope).requireTenant()
       return await run(tenant.id, context, async (environment, locks, inner) => {
         await locks.lockTenant()
-        await settleCopies(cluster, tenant.id)
+        await trySettleCopies(tenant)
         const importer = new Importer(environment, dump, locks, inner)
         return await importer.restore(await getPlacement(tenant), scope, bindings, beforeCommit)
       })
@@ -135,7 +142,8 @@ export async function createDatabaseMover (
       const move: Work<MoveResult> = async (environment, locks, inner) => {
         inner.report({ step: 'checking' })
         await locks.lockTenant()
-        const kept = await (dryRun ? cluster.copies.listForTenant(tenant.id) : settleCopies(cluster, tenant.id))
+        if (!dryRun) await trySettleCopies(tenant)
+        const copies = await cluster.copies.listForTenant(tenant.id)
         const source = await getPlacement(tenant)
         const target = { ...await locateTarget(cluster, source, given as object), tenantId: tenant.id }
         const places = { from: await cluster.describe(source), to: await cluster.describe(target) }
@@ -143,7 +151,7 @@ export async function createDatabaseMover (
           return { status: 'unchanged', ...places, tables: [], leftOut: [], pauseMs: 0, sourceKeptUntil: null }
         }
         await assertEnoughConnections(cluster, target)
-        const request = { tenant, source, target, kept, leaveSharedRows, keepSourceFor }
+        const request = { tenant, source, target, copies, leaveSharedRows, keepSourceFor }
         const steps = new Move(kernel, environment, request, locks, inner)
         const plan = await steps.check()
         return dryRun ? { status: 'planned', ...places, ...plan } : { status: 'moved', ...places, ...await steps.run() }
@@ -158,9 +166,9 @@ export async function createDatabaseMover (
 
     dropSource: async (tenant, isDryRun, context) => await run(tenant.id, context, async (_environment, locks) => {
       await locks.lockTenant()
-      const copies = await (isDryRun ? cluster.copies.listForTenant(tenant.id) : settleCopies(cluster, tenant.id))
+      const copies = await cluster.copies.listForTenant(tenant.id)
       const kept = copies.filter(({ state }) => state === 'kept' || state === 'switched')
-      for (const copy of isDryRun ? [] : kept) await dropSource(cluster, copy)
+      if (!isDryRun) await settleCopies(cluster, tenant.id, async (copy) => await dropSource(cluster, copy))
       return await Promise.all(kept.map(async (copy) => await cluster.describe(copy)))
     })
   }

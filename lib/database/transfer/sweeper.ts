@@ -40,9 +40,9 @@ export class Sweeper {
     await Locks.use(cluster, tenantId, undefined, async (locks) => {
       if (!await locks.tryLockTenant()) return
       const isPurged = (await cluster.placements.get(tenantId))?.state === 'purged'
-      for (const copy of await settleCopies(cluster, tenantId)) {
+      await settleCopies(cluster, tenantId, async (copy) => {
         if (copy.isExpired || isPurged) await dropSource(cluster, copy)
-      }
+      })
     })
   }
 
