@@ -88,15 +88,15 @@ export class Importer {
     await setUpFences(cluster, placement)
     await pause.waitForUncheckedTransactions()
     return await this.#load(placement, await readLevel(cluster, folders, placement), async (session, loader, dump) => {
-      await session.transaction('read committed', async () => {
-        do {
-          await pause.waitForRunningTransactions(session)
-          this.#context.report({ step: 'pausing' })
-        } while (!await pause.tryBegin(session))
-        await loader.load(dump)
-        await runAsTenant(session, placement, scope, bindings, beforeCommit)
-        await this.#locks.assertHeld()
-      })
+      await session.begin('read committed')
+      do {
+        await pause.waitForRunningTransactions(session)
+        this.#context.report({ step: 'pausing' })
+      } while (!await pause.tryBegin(session))
+      await loader.load(dump)
+      await runAsTenant(session, placement, scope, bindings, beforeCommit)
+      await this.#locks.assertHeld()
+      await session.commitOrFindOut()
     })
   }
 

@@ -6,8 +6,7 @@
 import type { FastifyInstance } from 'fastify'
 import { getKernel } from '../../core/get-kernel.js'
 import type { Kernel } from '../../core/kernel.js'
-import { Lease } from '../../core/registry/lease.js'
-import { getIncarnation, readBookkeeping } from '../../core/registry/record.js'
+import { getIncarnation } from '../../core/registry/record.js'
 import { getState } from '../../core/scope/state.js'
 import type { TransferContext } from '../../core/transfer-types.js'
 import { input } from '../../shared/checks.js'
@@ -156,12 +155,9 @@ export async function createDatabaseMover (
         const plan = await steps.check()
         return dryRun ? { status: 'planned', ...places, ...plan } : { status: 'moved', ...places, ...await steps.run() }
       }
-      if (dryRun) return await run(tenant.id, context, move)
-      return await withLease(kernel, tenant, async () => {
-        const result = await run(tenant.id, context, move)
-        if (result.status === 'moved') await announceMove(kernel, tenant, app)
-        return result
-      })
+      const result = await run(tenant.id, context, move)
+      if (result.status === 'moved') await announceMove(kernel, tenant, app)
+      return result
     },
 
     dropSource: async (tenant, isDryRun, context) => await run(tenant.id, context, async (_environment, locks) => {
@@ -197,24 +193,9 @@ async function locateTarget (cluster: Cluster, source: PlacementRecord, given: o
   return await chooseLocation(cluster, source.tenantId, { ...request, name })
 }
 
-/** The lease makes a purge wait, even in a process of an earlier release. A read-only store has no leases. */
-async function withLease<T> (kernel: Kernel, tenant: Tenant, work: () => Promise<T>): Promise<T> {
-  if (kernel.settings.store.update === undefined) return await work()
-  const lease = new Lease(kernel.writer, tenant.id)
-  await lease.acquire((record) => {
-    if (readBookkeeping(record).purging !== true) return
-    throw new TenancyError('CONFLICT', `The purge of the tenant ${quote(tenant.id)} has begun, so it cannot be moved`)
-  })
-  try {
-    return await work()
-  } finally {
-    await lease.release()
-  }
-}
-
 /** Other processes find the tenant without this, when its source refuses them. It only saves them that attempt. */
 async function announceMove (kernel: Kernel, tenant: Tenant, { log }: FastifyInstance): Promise<void> {
-  if (kernel.settings.store.update === undefined) return
+  if (!kernel.store.writable) return
   await kernel.writer.edit(tenant.id, 'updated', (record) => ({ ...record })).catch((err: unknown) => {
     log.warn({ err, tenantId: tenant.id }, 'could not notify other processes of a move')
   })

@@ -1,11 +1,14 @@
 import { pipeline } from 'node:stream/promises'
-import type { ReservedSql, Row, RowList } from 'postgres'
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { ReservedSql, Row, RowList, Sql } from 'postgres'
+import { hasCode } from '../../shared/errors.js'
 import { literal } from '../../shared/postgres/quote.js'
 import type { Cluster } from '../cluster.js'
 import type { Location } from '../location.js'
 import type { Connection } from '../pool/connection.js'
 import { RESET_SESSION, type Server } from '../pool/server.js'
 import { buildTenantLockKeys } from '../sql/fences.js'
+import { failed } from './errors.js'
 
 /** With these, a value has one text on every server, and that text reads back as the same value. */
 export const TEXT_SETTINGS: Readonly<Record<string, string>> = {
@@ -28,6 +31,8 @@ const TRANSACTION_SETTINGS = {
   idle_in_transaction_session_timeout: '0'
 }
 const ACQUIRE_TIMEOUT_MS = 120_000
+const STATUS_ATTEMPTS = 20
+const STATUS_PAUSE_MS = 500
 const CHUNK_BYTES = 256 * 1024
 
 export function buildSetClauses (verb: string, settings: Readonly<Record<string, string>>): string[] {
@@ -127,6 +132,23 @@ export class Session {
     this.#isInTransaction = false
     this.#signal.addEventListener('abort', this.#destroy)
     if (command !== 'COMMIT') throw new Error('The transaction was rolled back')
+  }
+
+  /** For a transaction whose outcome the caller must know. If the reply to its COMMIT is lost, Postgres is asked. */
+  async commitOrFindOut (): Promise<void> {
+    const [{ id } = { id: '' }] = await this.query<{ id: string }>('select pg_current_xact_id()::text as id')
+    try {
+      return await this.commit()
+    } catch (cause) {
+      if (!hasCode(cause, 'DATABASE_UNAVAILABLE')) throw cause
+      for (let attempt = 0; attempt < STATUS_ATTEMPTS; attempt++, await sleep(STATUS_PAUSE_MS)) {
+        const ask = async (sql: Sql): Promise<Row[]> => await sql`select pg_xact_status(${id}::text::xid8) as status`
+        const [row] = await this.#server.withClient(this.location, ask, Symbol('status')).catch(() => [])
+        if (row?.status === 'committed') return
+        if (row?.status === 'aborted') throw cause
+      }
+      throw failed('The connection was lost during the commit, so the tables may be old or new. Run it again', cause)
+    }
   }
 
   async rollback (): Promise<void> {

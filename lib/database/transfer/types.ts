@@ -33,7 +33,7 @@ export interface MoveSettings {
 
 /** What the database plugin does for the transfer plugin. */
 export interface DatabaseMover extends DatabaseTransfer {
-  /** Validates `target`. It takes the tenant's lease itself. */
+  /** Validates `target`. Unless it is a dry run, the caller holds the tenant's lease. */
   move (tenant: Tenant, target: unknown, settings: MoveSettings, context: TransferContext): Promise<MoveResult>
   /** Drops the data that the tenant's moves have left at earlier placements, and resolves to those placements. */
   dropSource (tenant: Tenant, isDryRun: boolean, context: TransferContext): Promise<Placement[]>

@@ -1,4 +1,4 @@
-import { Lease } from '../../core/registry/lease.js'
+import type { Lease } from '../../core/registry/lease.js'
 import { withBookkeeping } from '../../core/registry/record.js'
 import type { Scope } from '../../core/scope/types.js'
 import type { LoadPlan } from '../../core/transfer-types.js'
@@ -12,7 +12,7 @@ import { unpackArchive } from './archive/unpack.js'
 import { RollbackError } from './calls.js'
 import { withLoad, type Load } from './load.js'
 import type { TransferParts } from './parts.js'
-import { findTransferable, refresh, type TransferredTenant } from './tenants.js'
+import { findTransferable, withLease, type TransferredTenant } from './tenants.js'
 import type { ArchiveSource, RestoreOptions, RestoreResult } from './types.js'
 
 const NO_MIGRATIONS: LoadPlan = { migrations: [] }
@@ -111,15 +111,10 @@ export async function restoreTenant (
       const { migrations } = await checkTables(parts, found, load)
       return { status: 'planned', ...load.summarize(), migrations, warnings: [] }
     }
-    const lease = kernel.store.writable ? new Lease(kernel.writer, found.tenant.id) : undefined
-    await lease?.acquire(() => context.signal.throwIfAborted())
-    try {
-      const target = await refresh(kernel, found)
+    return await withLease(kernel, found, context.signal, async (target, lease) => {
       await checkTables(parts, target, load)
       const { migrations } = await replaceData(parts, target, load, lease)
       return { status: 'restored', ...load.summarize(), migrations, warnings: await clearCaches(parts, target) }
-    } finally {
-      await lease?.release()
-    }
+    })
   })
 }

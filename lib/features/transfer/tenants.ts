@@ -1,4 +1,5 @@
 import type { Kernel } from '../../core/kernel.js'
+import { Lease } from '../../core/registry/lease.js'
 import { parseId } from '../../core/registry/fields.js'
 import type { CachedTenant } from '../../core/registry/lookups.js'
 import { readBookkeeping, type Bookkeeping } from '../../core/registry/record.js'
@@ -32,4 +33,20 @@ export async function refresh (kernel: Kernel, { tenant, handle }: TransferredTe
   const current = await findTransferable(kernel, tenant.id)
   if (current.handle.incarnation !== handle.incarnation) throw noSuchTenant(tenant.id)
   return current
+}
+
+/** The lease makes a purge wait, even in a process of an earlier release. A read-only store has no leases. */
+export async function withLease<T> (
+  kernel: Kernel,
+  found: TransferredTenant,
+  signal: AbortSignal,
+  work: (target: TransferredTenant, lease: Lease | undefined) => Promise<T>
+): Promise<T> {
+  const lease = kernel.store.writable ? new Lease(kernel.writer, found.tenant.id) : undefined
+  await lease?.acquire(() => signal.throwIfAborted())
+  try {
+    return await work(await refresh(kernel, found), lease)
+  } finally {
+    await lease?.release()
+  }
 }

@@ -14,7 +14,7 @@ import { cloneTenant, importTenant } from './import.js'
 import type { TransferParts } from './parts.js'
 import { restoreTenant } from './restore.js'
 import type { TransferSettings } from './settings.js'
-import { findTransferable } from './tenants.js'
+import { findTransferable, withLease, type TransferredTenant } from './tenants.js'
 import type { ArchiveDestination, ArchiveSource, TransferMethods, TransferOptions } from './types.js'
 
 /** The database plugin's side of a transfer. */
@@ -100,9 +100,11 @@ export function createTransfer<MoveTarget, MoveResult, Placement> (
     async move (id, target, options = {}) {
       return await calls.run('move', options, ['leaveSharedRows'], async (context) => {
         const mover = requireMover()
-        const { tenant } = await findTransferable(shared.kernel, id)
+        const found = await findTransferable(shared.kernel, id)
         const settings = { dryRun: isDryRun(options), leaveSharedRows: options.leaveSharedRows === true }
-        return await mover.move(tenant, target, settings, context)
+        const move = async ({ tenant }: TransferredTenant): Promise<MoveResult> =>
+          await mover.move(tenant, target, settings, context)
+        return await (settings.dryRun ? move(found) : withLease(shared.kernel, found, context.signal, move))
       })
     },
 

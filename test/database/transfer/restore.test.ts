@@ -2,6 +2,7 @@ import t from 'tap'
 import { code, gate, until } from '../../helpers/app.js'
 import { MODES } from '../../helpers/database.js'
 import { query, testPostgres } from '../../helpers/postgres.js'
+import { testProxy } from '../../helpers/proxy.js'
 import { tenantTableSql as table } from '../migrations/folders.js'
 import { at, refusal, transferApp, values } from './fixture.js'
 
@@ -99,4 +100,29 @@ t.test('a forced policy hides no row from an export or a restore, and a move is 
       from "${schema}".notes n join pg_class c on c.oid = n.tableoid`), [{ rows: 'seen unseen', forced: true }])
     await t.rejects(transfer.move(isolation, { isolation: 'database' }), refusal(/Remove FORCE ROW LEVEL SECURITY/))
   }
+})
+
+t.test('a restore whose connection is lost during its commit finds out that it has committed', async (t) => {
+  const sql = `${table('notes', 'body text')}
+    create function slow () returns trigger language plpgsql as $$ begin perform pg_sleep(1); return null; end $$;
+    create constraint trigger slow after update on notes initially deferred for each row execute function slow()`
+  const { start, eu, archive } = await transferApp(t, server, { files: { '0000_notes.sql': sql } })
+  const proxy = await testProxy(t, eu.url)
+  const { add, transfer, tenancy } = await start({ servers: { eu: { url: proxy.url } } })
+  const pg = await add('a', { server: 'eu' })
+  const imports = []
+  tenancy.addProvisioner('search', {
+    export: () => [],
+    import: async ({ pg }) => imports.push(await pg.query('set constraints all deferred; update notes set body = 1'))
+  })
+  await pg.query("insert into notes (body) values ('old')")
+  await transfer.export('a', archive)
+  await pg.query('delete from notes')
+  const restoring = transfer.restore('a', archive)
+  const committing = `select from pg_stat_activity where usename = '${eu.user}' and wait_event = 'PgSleep'`
+  await until(async () => (await query(server.url, committing)).length > 0, 20_000)
+  proxy.cut()
+  proxy.resume()
+  t.equal((await restoring).status, 'restored')
+  t.strictSame([await values(pg, 'select body from notes'), imports.length], [['1'], 1])
 })

@@ -1,5 +1,6 @@
 // What the manual's `js` programs need in order to run, and what they must do. Keeping this here lets a page show
 // only the code that a user would write.
+import { tenantTableSql } from '../../database/migrations/folders.js'
 
 export interface SampleSetup {
   /** Files that the page assumes the reader has, by path. */
@@ -83,6 +84,15 @@ export const SETUPS: Record<string, SampleSetup> = {
         const count = (id) => app.tenancy.run(id, async ({ pg }) => (await pg.query('table notes')).rowCount)
         return [await count(acme.id), staging.slug, await search.dump((await transfer.clone(acme.id)).id)]`,
       expected: [0, 'acme-staging', '["indexed"]']
+    }]
+  },
+  'docs/guide/moving.md': {
+    files: { 'migrations/0001_notes.sql': tenantTableSql('notes', 'body text') },
+    checks: [{
+      run: `
+        const { isolation, server } = await app.tenancy.placement(acme.id)
+        return [isolation, server, pauseMs > 0, (await app.tenancy.transfer.dropSource(acme.id)).status]`,
+      expected: ['database', 'eu', true, 'unchanged']
     }]
   },
   'docs/guide/adopting.md': {

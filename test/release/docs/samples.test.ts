@@ -65,6 +65,7 @@ async function runProgram (t, samples: string[], files: object, setup: SampleSet
     ...SECRETS,
     PATH: process.env.PATH,
     DATABASE_URL: await server.newDatabase(),
+    EU_DATABASE_URL: code.includes('EU_DATABASE_URL') ? await server.newDatabase() : undefined,
     REDIS_URL: code.includes('REDIS_URL') ? `${redis.url}/${++redisDatabases}` : undefined
   }
   const runFile = (file: string) => promisify(execFile)(process.execPath, [file], { cwd, env, timeout: 60_000 })

@@ -183,6 +183,26 @@ async function testOneConnection (t, { start }, isolation) {
   })
 }
 
+async function testMoves (t, { start }) {
+  const { tenancy, current, a, b } = await start(t, await server.newDatabase(), { isolation: 'row', canMove: true })
+  const within = (project, work) => tenancy.run('A', (scope) => scope.withContext({ project }, () => work(current)))
+  const state = { id: 1, isDone: false }
+  const writing = (async () => {
+    while (!state.isDone) {
+      await within(7, (layer) => layer.add(noteOf('single', ++state.id)))
+      await a.transaction((tx) => tx.add(noteOf('in a transaction', ++state.id)))
+    }
+  })()
+  writing.catch(() => {})
+  // The second schema has the name of the first, and new types.
+  for (const isolation of ['schema', 'database', 'schema', 'row']) await tenancy.transfer.move('A', { isolation })
+  state.isDone = true
+  await writing
+  const ids = Array.from({ length: state.id }, (_, index) => index + 1)
+  t.strictSame([await listIds(a), await listIds(b)], [ids, [1]])
+  t.strictSame(await within(7, listIds), ids.filter((id) => id % 2 === 0), 'a statement that waits keeps its context')
+}
+
 for (const name of Object.keys(LAYERS)) {
   await t.test(name, async (t) => {
     const layer = await loadLayer(t, name)
@@ -190,6 +210,7 @@ for (const name of Object.keys(LAYERS)) {
       await t.test(`in ${isolation} mode`, (t) => testMode(t, layer, isolation))
       await t.test(`in ${isolation} mode, on one connection`, (t) => testOneConnection(t, layer, isolation))
     }
+    await t.test('a tenant keeps writing while it moves', (t) => testMoves(t, layer))
     for (const isolation of ['row', 'schema']) {
       await t.test(`in ${isolation} mode, behind PgBouncer with one backend`, { skip: pgbouncer.skip }, async (t) => {
         const url = await testPgBouncer(t, await server.newDatabase(), 1)
