@@ -1,13 +1,17 @@
 import { Readable } from 'node:stream'
 import t from 'tap'
-import { code, until } from '../../helpers/app.js'
+import tenantHandoff from '../../../plugins/handoff.js'
+import tenantQueue from '../../../plugins/queue.js'
+import tenantStorage from '../../../plugins/storage.js'
+import { ask, code, until } from '../../helpers/app.js'
 import { MODES } from '../../helpers/database.js'
 import { hasFields } from '../../helpers/fields.js'
 import { inDatabase } from '../../helpers/hosted.js'
 import { pgbouncer, testPgBouncer } from '../../helpers/pgbouncer.js'
 import { dedicatedPostgres, query, testPostgres } from '../../helpers/postgres.js'
+import { redisServer, testRedis } from '../../helpers/redis.js'
 import { folderOf, tenantTableSql } from '../migrations/folders.js'
-import { at, fill, refusal, SHARED_NOTES, transferApp, values } from './fixture.js'
+import { at, fill, refusal, SHARED_NOTES, tempFolder, transferApp, values } from './fixture.js'
 import { startWriter } from './writer.js'
 
 const server = await testPostgres(t)
@@ -231,4 +235,31 @@ t.test('a tenant moves and is restored behind PgBouncer', { skip: pgbouncer.skip
   t.strictSame(await read('moving'), await read('staying'))
   await transfer.restore('moving', archive)
   t.strictSame(await read('moving'), before)
+})
+
+t.test('files, jobs, schedules, tokens and signed links outlast a move', { skip: redisServer.skip }, async (t) => {
+  const { app, tenancy, transfer, add } = await transferApp(t, server, { isolation: 'row' })
+  await app.register(tenantStorage, { root: await tempFolder(t), secret: 'x'.repeat(32) })
+  await app.register(tenantQueue, { connection: (await testRedis(t)).client() })
+  await app.register(tenantHandoff, { onLogin: ({ userId }, _request, reply) => reply.send(`Hello ${userId}`) })
+  const pg = await add('a')
+  const { link, carried } = await tenancy.run('a', async ({ storage, queue }) => {
+    await storage.put('report.txt', 'Figures')
+    await queue('work').add('once', {})
+    await queue('work').upsertJobScheduler('regular', { every: 100, limit: 1 }, { name: 'regular' })
+    return { link: await storage.signedUrl('report.txt', { expiresIn: 600_000 }), carried: tenancy.serialize() }
+  })
+  const login = await tenancy.handoff('a', { userId: 'ann' })
+  await transfer.move('a', { isolation: 'database', server: 'eu' })
+  await transfer.dropSource('a')
+
+  const note = (scope, line) => scope.pg.query('insert into audit (line) values ($1)', [`job ${line}`])
+  tenancy.work('work', (job, scope) => note(scope, job.name))
+  await tenancy.runSerialized(carried, (scope) => note(scope, 'carried'))
+  const visit = (address) => ask(app, new URL(address).host, address.replace(new URL(address).origin, ''))
+  t.strictSame([await visit(link), await visit(login)], ['Figures', 'Hello ann'])
+  const listDone = () => values(pg, "select line from audit where line like 'job %' order by 1")
+  await until(async () => (await listDone()).length === 3)
+  t.strictSame(await listDone(), ['job carried', 'job once', 'job regular'])
+  await app.close()
 })
