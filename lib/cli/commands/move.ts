@@ -19,8 +19,8 @@ function formatMove (slug: string, result: MoveResult): string[] {
     ...leftOut
   ]
   if (status === 'planned') return lines
-  const kept = sourceKeptUntil === null ? [] : [`The old data is kept until ${sourceKeptUntil}, or until drop-source`]
-  return [...lines, '', `Its statements waited for up to ${Math.round(pauseMs)} ms`, ...kept]
+  const until = sourceKeptUntil === null ? 'drop-source' : `${sourceKeptUntil}, or until drop-source`
+  return [...lines, '', `Its statements waited for up to ${pauseMs} ms`, `The old data is kept until ${until}`]
 }
 
 export const move: Command = {

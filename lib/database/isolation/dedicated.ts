@@ -8,7 +8,7 @@ import { HOW_TO_ADOPT } from '../placement/placement-request.js'
 import type { PlacementRecord } from '../placement/placements.js'
 import type { Server } from '../pool/server.js'
 import { findForcedTables, withoutForce } from '../security/forced-tables.js'
-import { findProtection, listRelations, type Protection, type Relation } from '../sql/catalogue.js'
+import { buildOwnRowsSql, findProtection, listRelations, type Protection, type Relation } from '../sql/catalogue.js'
 import { INSUFFICIENT_PRIVILEGE } from '../sql/error-codes.js'
 import { toQualifiedName } from '../sql/identifiers.js'
 import { assertNotClosedByOtherOwner } from './foreign-owners.js'
@@ -100,15 +100,16 @@ async function assertRowsBelongToTenant (cluster: Cluster, placement: PlacementR
     const tables = (await listRelations(sql, [placement.schema], null)).filter((table) => findProtection(table))
     const forced = (await findForcedTables(sql, tables)).map(({ table }) => table)
     await withoutForce(sql, forced, cluster.settings.lockTimeout, async () => {
-      for (const table of tables) await assertNoOtherTenantId(sql, table)
+      for (const table of tables) await assertNoOtherTenantId(sql, table, placement.tenantId)
     })
   })
 }
 
-async function assertNoOtherTenantId (sql: ISql, table: Relation): Promise<void> {
-  const { column, condition } = findProtection(table) as Protection
+async function assertNoOtherTenantId (sql: ISql, table: Relation, tenantId: string): Promise<void> {
+  const protection = findProtection(table) as Protection
   const [other] = await sql.unsafe(`
-    select ${identifier(column)}::text as id from ${toQualifiedName(table)} where ${condition} is not true limit 1`)
+    select ${identifier(protection.column)}::text as id from ${toQualifiedName(table)}
+    where ${buildOwnRowsSql(protection, tenantId)} is not true limit 1`)
   if (other === undefined) return
   throw new TenancyError(
     'CONFLICT',

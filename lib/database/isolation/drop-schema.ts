@@ -63,13 +63,21 @@ async function assertNoOutsideDependents (sql: ISql, schema: string): Promise<vo
   throw new Error(`Dropping the schema ${quote(schema)} would also drop ${dependents}. Change those first`)
 }
 
-/** If it is interrupted, the next call finishes the work. */
-export async function dropSchema (cluster: Cluster, location: Location): Promise<void> {
+/** If it is interrupted, the next call finishes the work. `beforeCommit` can fail each of its transactions. */
+export async function dropSchema (
+  cluster: Cluster,
+  location: Location,
+  beforeCommit?: (sql: ISql) => Promise<void>
+): Promise<void> {
   const { schema } = location
   const [extensionSchema = 'public'] = cluster.settings.sharedSchemas
   const dropRest = `drop schema if exists ${identifier(schema)} cascade`
   const inTransaction = async <T>(work: (sql: ISql) => Promise<T>): Promise<T> =>
-    await cluster.getServer(location.server).withTransaction(location, cluster.lockTimeoutSql, work)
+    await cluster.getServer(location.server).withTransaction(location, cluster.lockTimeoutSql, async (sql) => {
+      const result = await work(sql)
+      await beforeCommit?.(sql)
+      return result
+    })
 
   async function runBatch (statements: readonly string[]): Promise<void> {
     try {

@@ -8,12 +8,13 @@ import { input } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import type { Cluster } from '../cluster.js'
 import { countThrough, parseLedgerOption } from './apply/baseline.js'
+import { tenantHasMoved } from './apply/ledger-lock.js'
 import type { ModuleRunner } from './apply/modules.js'
 import { StopCondition } from './apply/stop-condition.js'
 import { checkMigrations } from './check/check.js'
 import { Folders } from './folders.js'
 import { runAndPublish, type MigrationPublisher } from './publish.js'
-import { mapReport, type Report } from './report.js'
+import { EMPTY_REPORT, mapReport, type Report } from './report.js'
 import { addAffectedCount } from './rollout/affected.js'
 import { parseCanary, pickCanaries } from './rollout/canary.js'
 import { findRefusedResults, hasProblems } from './rollout/preflight.js'
@@ -70,17 +71,24 @@ export function createMigrations (
     return { runner, rollout: { selected, withCentral, concurrency, stop, onResult } }
   }
 
-  /** Runs work that changes each target, or in a dry run would, and adds how many tenants each change affects. */
+  /**
+   * Runs work that changes each target, or in a dry run would, and adds how many tenants each change affects. A tenant
+   * that has moved meanwhile fails, unless `followsMoves`. A rollback that was planned for one tenant's schema must not
+   * run on the row-mode tables.
+   */
   async function changeEach (
     { runner, rollout }: Call,
-    work: (target: Target) => Promise<Report>
+    work: (target: Target) => Promise<Report>,
+    followsMoves = false
   ): Promise<MigrationResult[]> {
     const results = await forEachTarget(rollout, async (target) =>
       await addAffectedCount(cluster, runner.folders, target, await work(target)))
-    // The work waits for a move, and then finds the tenant gone.
     const moved = await listMovedTenants(cluster, rollout.selected)
     if (moved.length === 0) return results
-    const again = await changeEach({ runner, rollout: { ...rollout, selected: moved, withCentral: false } }, work)
+    const rest = { ...rollout, selected: moved, withCentral: false }
+    const again = followsMoves
+      ? await changeEach({ runner, rollout: rest }, work, true)
+      : await forEachTarget(rest, async () => ({ ...EMPTY_REPORT, error: tenantHasMoved() }))
     return results.map((result) => again.find(({ tenantId }) => tenantId === result.tenantId) ?? result)
   }
 
@@ -89,7 +97,7 @@ export function createMigrations (
       report.error === undefined ? { ...report, migrations: report.pending } : report
     return await changeEach({ runner, rollout: { ...rollout, needsCentral: true } }, async (target) => isDryRun
       ? mapReport(await runner.status(target), toPlanned)
-      : await runAndPublish(publisher, 'run', target, async () => await runner.migrate(target)))
+      : await runAndPublish(publisher, 'run', target, async () => await runner.migrate(target)), true)
   }
 
   return {

@@ -1,5 +1,6 @@
 import { randomInt } from 'node:crypto'
 import type { Helper, ISql, Sql } from 'postgres'
+import { TenancyError } from '../../shared/errors.js'
 import { identifier } from '../../shared/postgres/quote.js'
 import { setUp } from '../../shared/postgres/versioned-setup.js'
 import type { Location } from '../location.js'
@@ -22,7 +23,7 @@ export interface TenantCopy extends Location {
    * - `filling`: rows are being copied. Only from this state can a move switch.
    * - `abandoned`: the move will never switch, and the copy is to be destroyed.
    * - `switched`: the move has switched, and has not cleaned up yet. The location is now that of its source.
-   * - `kept`: the source is kept until `keepUntil`.
+   * - `kept`: the source is kept until `keepUntil`, or with none until it is dropped by a command.
    * - `dropped`: the record is kept so that no other tenant gets the database's name. A process that missed the move
    *   would connect to that tenant's database.
    */
@@ -83,9 +84,11 @@ export class Copies {
 
   async add (tenantId: string, { isolation, server, database, schema }: Location): Promise<TenantCopy> {
     const id = String(randomInt(1, MAX_ID))
-    await this.#query((sql) => sql`
+    const { count } = await this.#query((sql) => sql`
       insert into ${this.#table(sql)} (id, tenant_id, isolation, server, database, schema, state)
-      values (${id}::bigint, ${tenantId}, ${isolation}, ${server}, ${database}, ${schema}, 'creating')`)
+      values (${id}::bigint, ${tenantId}, ${isolation}, ${server}, ${database}, ${schema}, 'creating')
+      on conflict do nothing`)
+    if (count === 0) throw new TenancyError('CONFLICT', `Another move has taken the ${isolation} of that name`)
     return { id, tenantId, isolation, server, database, schema, state: 'creating', keepUntil: null, isExpired: false }
   }
 
@@ -106,7 +109,7 @@ export class Copies {
    * Switches a move: the copy's location becomes the tenant's placement, and the old placement becomes the copy.
    * Resolves to `false`, and changes nothing, if the move has been abandoned or the placement has changed.
    */
-  async switchTo (copy: TenantCopy, source: PlacementRecord, attempt: string, keepMs: number): Promise<boolean> {
+  async switchTo (copy: TenantCopy, from: PlacementRecord, attempt: string, keepMs: number | null): Promise<boolean> {
     const toColumns = ({ isolation, server, database, schema }: Location): Record<string, string | null> =>
       ({ isolation, server, database, schema })
     const { count } = await this.#query((sql) => sql`
@@ -115,12 +118,12 @@ export class Copies {
       ), placement as (
         update ${sql.identifier(this.#schema, 'placements')}
         set ${sql({ ...toColumns(copy), attempt })}, adopted = false
-        where tenant_id = ${source.tenantId} and attempt = ${source.attempt} and state = 'ready'
+        where tenant_id = ${from.tenantId} and attempt = ${from.attempt} and state = 'ready'
           and exists (select from copy)
         returning 1
       )
       update ${this.#table(sql)}
-      set ${sql(toColumns(source))}, state = 'switched', keep_until = now() + ${keepMs}::float8 * interval '1 ms'
+      set ${sql(toColumns(from))}, state = 'switched', keep_until = now() + ${keepMs}::float8 * interval '1 ms'
       where id = ${copy.id}::bigint and exists (select from placement)`)
     return count > 0
   }

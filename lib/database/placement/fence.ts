@@ -61,6 +61,14 @@ export class Fence {
   }
 
   /**
+   * Whether what is at the location is still the copy of this move. It is not once the tenant has come back, or is on
+   * its way. A location where an archive is migrated has no fence.
+   */
+  async isStillClosedBy (moveId: string, sql: ISql): Promise<boolean> {
+    return !await hasTable(sql, this.sequence) || await this.readClosingMove(sql) === moveId
+  }
+
+  /**
    * For whoever finds the fence closed while the tenant is not paused. Resolves to the tenant's placement. If that is
    * still here, the move died during its switch. The move is then abandoned, and the fence is opened.
    */

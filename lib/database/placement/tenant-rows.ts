@@ -6,7 +6,7 @@ import { literal } from '../../shared/postgres/quote.js'
 import type { Cluster } from '../cluster.js'
 import { filterTenantRelations } from '../security/common-grants.js'
 import { findForcedTables, FIRST_ATTEMPT_MS, withoutForce } from '../security/forced-tables.js'
-import { findProtection, isTable, listRelations, type Relation } from '../sql/catalogue.js'
+import { buildOwnRowsSql, findProtection, isTable, listRelations, type Relation } from '../sql/catalogue.js'
 import { toQualifiedName } from '../sql/identifiers.js'
 import { toOneStatement } from '../sql/statements.js'
 import { locateRowTenantLedger } from '../sql/system-tables.js'
@@ -96,7 +96,8 @@ async function withRowSources<T> (
       // A tenant table that has lost its policy still holds the tenant's rows, and its column identifies them.
       const hasColumn = tenantRelations.has(table.name) && withTenantColumn.some(({ oid }) => oid === table.oid)
       const byColumn = hasColumn ? `tenant_id::text = ${literal(tenantId)}` : undefined
-      const condition = findProtection(table)?.condition ?? byColumn
+      const protection = findProtection(table)
+      const condition = protection === undefined ? byColumn : buildOwnRowsSql(protection, tenantId)
       return condition === undefined ? [] : { table, source: `${toQualifiedName(table)} where ${condition}` }
     })
     const forced = await findForcedTables(sql, found.map(({ table }) => table))

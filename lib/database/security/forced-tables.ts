@@ -38,37 +38,36 @@ export async function findForcedTables (sql: ISql, tables: readonly Relation[]):
     const row = byOid.get(table.oid)
     if (row === undefined) return []
     // A protected table has one restriction at least, which is the tenant policy or the sharing policy.
-    return { table, showsOwnRows: row.isOpen && row.restrictions === 1 && findProtection(table) !== undefined }
+    return { table, showsOwnRows: row.isOpen && row.restrictions === 1 && findProtection(table)?.isNarrower === false }
   })
 }
 
+const buildAlterSql = (tables: readonly Relation[], action: string): string =>
+  tables.map((table) => `alter table ${toQualifiedName(table)} ${action} row level security`).join(';\n')
+
+/** Undoes `liftForce` and all that has followed it, and so releases the tables before the transaction ends. */
+export const UNDO_LIFT_SQL = 'rollback to lifting'
+
 /**
- * Runs the work with the tables locked against all other use. Each attempt to lock them waits twice as long as the one
+ * Lifts FORCE, which locks the tables against all other use. Each attempt to lock them waits twice as long as the one
  * before, up to `lockTimeout`, where 0 means no limit.
  */
-export async function withoutForce<T> (
-  sql: ISql,
-  tables: readonly Relation[],
-  lockTimeout: number,
-  work: () => Promise<T>
-): Promise<T> {
-  if (tables.length === 0) return await work()
-  const alterAll = (action: string): string =>
-    tables.map((table) => `alter table ${toQualifiedName(table)} ${action} row level security`).join(';\n')
+export async function liftForce (sql: ISql, tables: readonly Relation[], lockTimeout: number): Promise<void> {
   const names = tables.map(({ name }) => quote(name)).join(', ')
   const longest = lockTimeout === 0 ? MAX_DELAY : lockTimeout
   await sql.unsafe('savepoint lifting')
   for (let wait = Math.min(FIRST_ATTEMPT_MS, longest); ; wait = Math.min(2 * wait, longest)) {
-    const lift = `set local lock_timeout = ${wait}; ${alterAll('no force')}; set local lock_timeout = ${lockTimeout}`
+    const lift = `set local lock_timeout = ${wait}; ${buildAlterSql(tables, 'no force')};
+      set local lock_timeout = ${lockTimeout}`
     const cause = await sql.unsafe(lift).then(() => undefined, (error: unknown) => error)
-    if (cause === undefined) break
+    if (cause === undefined) return
     if (!(cause instanceof PostgresError)) throw cause
     if (cause.code === INSUFFICIENT_PRIVILEGE) {
       const message = `Policies may hide rows of ${names} from the user of url. Make that user the tables' owner`
       throw new TenancyError('BAD_OPTION', message, { cause })
     }
     if (cause.code !== LOCK_NOT_AVAILABLE && cause.code !== DEADLOCK) throw cause
-    await sql.unsafe('rollback to lifting')
+    await sql.unsafe(UNDO_LIFT_SQL)
     if (wait === longest) {
       const message = `The forced policies of ${names} may hide rows, and the tables were too busy to lock. ` +
         'Try again, or remove FORCE ROW LEVEL SECURITY'
@@ -76,8 +75,19 @@ export async function withoutForce<T> (
     }
     await sleep(FIRST_ATTEMPT_MS)
   }
+}
+
+/** Runs the work with FORCE lifted. The tables stay locked until the transaction ends. */
+export async function withoutForce<T> (
+  sql: ISql,
+  tables: readonly Relation[],
+  lockTimeout: number,
+  work: () => Promise<T>
+): Promise<T> {
+  if (tables.length === 0) return await work()
+  await liftForce(sql, tables, lockTimeout)
   const result = await work()
   // A table with deferred checks still pending cannot be altered.
-  await sql.unsafe(`set constraints all immediate; ${alterAll('force')}`)
+  await sql.unsafe(`set constraints all immediate; ${buildAlterSql(tables, 'force')}`)
   return result
 }

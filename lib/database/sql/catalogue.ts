@@ -1,5 +1,6 @@
 // Queries of Postgres's system catalogues.
 import type { ISql } from 'postgres'
+import { identifier, literal } from '../../shared/postgres/quote.js'
 import { READABLE_IDS } from '../../shared/postgres/session-settings.js'
 
 /** A table, SQL view or sequence, and what one role may do with it. */
@@ -33,8 +34,10 @@ export interface Relation {
 export interface Protection {
   /** The tenant column's name, unquoted. */
   readonly column: string
-  /** SQL that is true for the tenant's own rows, and false for rows that other tenants share with it. */
+  /** SQL that is true only for the tenant's own rows, and so false for rows that other tenants share with it. */
   readonly condition: string
+  /** Whether the condition asks for more than the tenant's id, and so is false for some of the tenant's own rows. */
+  readonly isNarrower: boolean
 }
 
 /** Matches `column = <the tenant's id>`, as Postgres prints the condition that `tenantTable` writes. */
@@ -54,10 +57,16 @@ export function findProtection ({ conditions, sharedInsert }: Relation): Protect
   for (const condition of candidates) {
     const column = TENANT_CONDITION.exec(condition)?.[1]
     if (column !== undefined && !HAS_ALTERNATIVE.test(condition)) {
-      return { column: column.replace(/^"|"$/g, '').replaceAll('""', '"'), condition }
+      const isNarrower = /\bAND\b/.test(condition)
+      return { column: column.replace(/^"|"$/g, '').replaceAll('""', '"'), condition, isNarrower }
     }
   }
   return undefined
+}
+
+/** SQL that is true for all of one tenant's own rows, in a transaction that has that tenant's id. */
+export function buildOwnRowsSql ({ column, condition, isNarrower }: Protection, tenantId: string): string {
+  return isNarrower ? `(${identifier(column)}::text = ${literal(tenantId)})` : condition
 }
 
 export interface ListingOptions {

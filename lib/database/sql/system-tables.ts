@@ -151,5 +151,7 @@ export const COPY_STEPS: readonly SetupStep[] = [
       keep_until timestamptz,
       created_at timestamptz not null default now()
     );
-    create index tenant_copies_by_tenant on ${schema}.tenant_copies (tenant_id)`
+    create index tenant_copies_by_tenant on ${schema}.tenant_copies (tenant_id);
+    create unique index tenant_copies_by_name on ${schema}.tenant_copies (server, coalesce(database, ''), schema)
+      where isolation <> 'row' and state <> 'dropped'`
 ]

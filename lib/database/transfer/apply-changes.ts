@@ -98,8 +98,9 @@ export class ChangeBatch {
     const key = this.#findRowKey(table)
     if (key !== undefined) {
       const matches = [condition, ...key.map((column) => `${identifier(column)} = ${toStaged(table, column)}`)]
-      return `update ${name} s set (_part, _tid) = (select tableoid, ctid from ${source} where ${matches.join(' and ')})
-        where _action = ${DELETE}`
+      return `update ${name} s set (_part, _tid) = (
+          select tableoid, ctid from ${source} t where ${matches.join(' and ')}
+        ) where _action = ${DELETE}`
     }
     const numbered = 'row_number() over (partition by image) as number'
     return `with gone as materialized (
@@ -137,7 +138,7 @@ export class ChangeBatch {
     await this.#addReferringRows()
 
     const tables = [...this.#staged]
-    const hash = (table: TenantTable): string => `${buildRowHashSql(table.columns)} as hash`
+    const hash = (table: TenantTable, alias?: string): string => `${buildRowHashSql(table.columns, alias)} as hash`
     const changes = new Map(tables.map((table) => [table, NO_ROWS]))
     const run = async (sign: string, statements: ReadonlyArray<readonly [TenantTable, string]>): Promise<void> => {
       const steps = statements.map(([, text], at) => `step${at} as (${text})`)
@@ -155,8 +156,8 @@ export class ChangeBatch {
       const columns = fixed.get(table)
       const values = table.columns.map((column) => toStaged(table, column))
       const insert = buildInsertSql(this.#session, table, values, `${toStagingName(table)} s where _action = ${INSERT}`)
-      return [...columns === undefined ? [] : [buildUpdateSql(table, columns)], insert]
-        .map((text) => [table, `${text} returning ${hash(table)}`] as const)
+      const updates = columns === undefined ? [] : [`${buildUpdateSql(table, columns)} returning ${hash(table, 't')}`]
+      return [...updates, `${insert} returning ${hash(table)}`].map((text) => [table, text] as const)
     }))
     return changes
   }

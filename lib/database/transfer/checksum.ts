@@ -1,9 +1,10 @@
 // A checksum of a set of rows that does not depend on their order. It is a sum, so that the checksum of the rows that
 // have changed says by how much that of the whole table has.
+import { identifier } from '../../shared/postgres/quote.js'
 import { quote } from '../../shared/text.js'
 import { failed } from './errors.js'
 import type { Session } from './session.js'
-import { toColumnList, toLabel, type TenantTable } from './tables.js'
+import { toLabel, type TenantTable } from './tables.js'
 
 export interface Checksum {
   readonly rows: number
@@ -13,8 +14,9 @@ export interface Checksum {
 export const NO_ROWS: Checksum = { rows: 0, sum: 0n }
 
 /** 64 bits of the SHA-256 of a row's text. */
-export function buildRowHashSql (columns: readonly string[]): string {
-  return `('x' || encode(substr(sha256(convert_to(row(${toColumnList(columns)})::text, 'UTF8')), 1, 8), 'hex'))
+export function buildRowHashSql (columns: readonly string[], alias?: string): string {
+  const values = columns.map((column) => `${alias === undefined ? '' : `${alias}.`}${identifier(column)}`)
+  return `('x' || encode(substr(sha256(convert_to(row(${values.join(', ')})::text, 'UTF8')), 1, 8), 'hex'))
     ::bit(64)::bigint`
 }
 
@@ -46,6 +48,6 @@ export function assertSameChecksum (table: TenantTable, source: Checksum, target
   if (source.rows === target.rows && source.sum === target.sum) return
   throw failed(
     `The copy of the table ${quote(toLabel(table))} differs from the original, so the tenant stays where it was. ` +
-      'Run doctor to find a table that was changed by hand, and move it again'
+      'Move it again. If this repeats, run doctor to see whether the table differs from its migrations'
   )
 }

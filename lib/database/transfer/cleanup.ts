@@ -1,8 +1,11 @@
 // Finishes or undoes what a transfer has left behind, and destroys a tenant's copies. Each function can be interrupted
 // and run again. Its caller must hold the tenant's lock.
-import { hasCode, TenancyError } from '../../shared/errors.js'
+import type { ISql } from 'postgres'
+import { hasCode, type TenancyError } from '../../shared/errors.js'
+import { identifier } from '../../shared/postgres/quote.js'
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
+import { dropSchema } from '../isolation/drop-schema.js'
 import { getStrategy } from '../isolation/strategies.js'
 import { isSameLocation } from '../location.js'
 import { Folders } from '../migrations/folders.js'
@@ -10,6 +13,7 @@ import { Ledger } from '../migrations/ledger/ledger.js'
 import type { TenantCopy } from '../placement/copies.js'
 import { Fence } from '../placement/fence.js'
 import { Capture } from './capture.js'
+import { failed } from './errors.js'
 import { deleteCopiedRows } from './load.js'
 import { Locks } from './locks.js'
 import { readTableRules, toUnservedPlacement } from './prepare.js'
@@ -84,36 +88,49 @@ export async function purgeWithCopies (cluster: Cluster, tenantId: string, purge
   })
 }
 
-/** The fence of a source is open only if the tenant is back there, under another of the server's names. */
-async function isFenceOpen (cluster: Cluster, copy: TenantCopy): Promise<boolean> {
-  if (copy.database !== null) return false
-  const fence = new Fence(cluster, copy.tenantId, copy)
-  return await cluster.getServer(copy.server).withClient(copy, (sql) => fence.readClosingMove(sql)) === undefined
+async function destroyData (cluster: Cluster, copy: TenantCopy): Promise<void> {
+  await destroyUnlessServed(cluster, copy).catch((cause: unknown) => {
+    if (!hasCode(cause, 'DATABASE_UNAVAILABLE') && !hasCode(cause, 'BAD_OPTION')) throw cause
+    throw failed(
+      `A copy of the tenant on the server ${copy.server} could not be dropped. If that server is gone for good, ` +
+        `run: delete from ${identifier(cluster.settings.systemSchema)}.tenant_copies where id = ${copy.id}`,
+      cause
+    )
+  })
 }
 
 /** A location that has a placement is never destroyed here, whatever the copy's record says. */
-async function destroyData (cluster: Cluster, copy: TenantCopy): Promise<void> {
+async function destroyUnlessServed (cluster: Cluster, copy: TenantCopy): Promise<void> {
   const { placements } = cluster
   const strategy = getStrategy(copy)
   const own = await placements.get(copy.tenantId)
   if (own?.state !== 'purged' && isSameLocation(own, copy)) return
   if (!strategy.sharesTables && (await placements.listAt(copy)).length > 0) return
-  if (copy.state === 'kept' && await isFenceOpen(cluster, copy)) return
   const placement = toUnservedPlacement(copy)
   if (copy.state === 'creating') return await strategy.destroyUnfinished(cluster, placement)
-  if (!strategy.sharesTables) return await strategy.destroy(cluster, placement, async () => new Set())
+
+  // The tenant may be back here although no placement says so, if two names in `servers` lead to one database. It can
+  // also come back while this process is stalled and has lost its lock, so each transaction checks before it commits.
+  const fence = new Fence(cluster, copy.tenantId, copy)
+  const isStillCopy = cluster.getServer(copy.server).withClient(copy, (sql) => fence.isStillClosedBy(copy.id, sql))
+  if (await isStillCopy.catch(ignoreMissingDatabase) === false) return
+  async function assertStillCopy (sql: ISql): Promise<void> {
+    if (!await fence.isStillClosedBy(copy.id, sql)) throw failed('The tenant came back during the drop of its copy')
+  }
+  if (!strategy.sharesDatabase) return await strategy.destroy(cluster, placement, async () => new Set())
+  if (!strategy.sharesTables) return await dropSchema(cluster, copy, assertStillCopy)
   const rules = await readTableRules({ cluster, folders: await Folders.read(cluster.settings) }, copy)
-  await Session.use(cluster, copy, undefined, async (session) => await deleteCopiedRows(session, rules))
-  const ledger = Ledger.forRowTenant(cluster, copy)
-  await ledger.write([ledger.buildDeleteSql()])
+  await Session.use(cluster, copy, undefined, async (session) => await deleteCopiedRows(session, rules, async () => {
+    await session.query(Ledger.forRowTenant(cluster, copy).buildDeleteSql())
+    await assertStillCopy(session.sql)
+  }))
 }
 
 /** For a transfer that has failed. The tenant is served all the same, so a failure here only adds to the message. */
 export function toUnfinishedError (tenantId: string, cause: unknown): TenancyError {
-  return new TenancyError(
-    'TRANSFER_FAILED',
+  return failed(
     `The move of the tenant ${quote(tenantId)} was interrupted, and could not clean up. The tenant is whole, in the ` +
       'place that placement() reports. Run the move again',
-    { cause }
+    cause
   )
 }

@@ -29,6 +29,11 @@ export interface ForeignKey {
   readonly comment: string | null
 }
 
+/** A constraint that is NOT VALID, so that older rows may break it. */
+export interface Unvalidated extends Pick<ForeignKey, 'name' | 'tableName' | 'definition' | 'comment'> {
+  readonly isForeignKey: boolean
+}
+
 const toOids = (tables: readonly TenantTable[]): number[] => tables.map(({ relation }) => relation.oid)
 const toMap = (tables: readonly TenantTable[]): Map<number, TenantTable> =>
   new Map(tables.map((table) => [table.relation.oid, table]))
@@ -87,6 +92,14 @@ export async function listForeignKeys (sql: ISql, tables: readonly TenantTable[]
   const byOid = toMap(tables)
   return rows.map(({ root, referencedRoot, ...key }) =>
     ({ ...key, table: byOid.get(root ?? 0), referenced: byOid.get(referencedRoot ?? 0) }))
+}
+
+export async function listUnvalidated (sql: ISql, tables: readonly TenantTable[]): Promise<Unvalidated[]> {
+  return await sql<Unvalidated[]>`
+    select conname::text as name, conrelid::regclass::text as "tableName", contype = 'f' as "isForeignKey",
+      pg_get_constraintdef(k.oid) as definition, obj_description(k.oid, 'pg_constraint') as comment
+    from ${listPartsSql(sql, tables)} as part join pg_constraint k on conrelid = part.oid
+    where not convalidated and coninhcount = 0 and conparentid = 0 order by k.oid`
 }
 
 /** Whether two tenants' rows can conflict in the key, when they are in the same table. */

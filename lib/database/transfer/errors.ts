@@ -4,6 +4,7 @@ import { quote } from '../../shared/text.js'
 import { LOCK_NOT_AVAILABLE } from '../sql/error-codes.js'
 
 const FOREIGN_KEY_VIOLATION = '23503'
+const CHECK_VIOLATION = '23514'
 
 /** For a transfer that cannot work until something is changed. The message ends with what to change. */
 export function refused (message: string, cause?: unknown): TenancyError {
@@ -21,6 +22,16 @@ export function busy (message: string, cause?: unknown): TenancyError {
 export const hasSqlState = (error: unknown, ...codes: string[]): error is PostgresError =>
   error instanceof PostgresError && codes.includes(error.code)
 
+/** Explains an error of Postgres, if rows that were valid at their source break a constraint that is NOT VALID. */
+export function explainViolation (error: unknown, unvalidated: ReadonlyArray<{ readonly name: string }>): unknown {
+  if (!(error instanceof PostgresError) || !unvalidated.some(({ name }) => name === error.constraint_name)) return error
+  return refused(
+    `Rows of ${quote(error.table_name)} break its constraint ${quote(error.constraint_name)}, which is NOT VALID. ` +
+      'Correct them at the source, or drop the constraint at the target until the rows are in',
+    error
+  )
+}
+
 /** Gives an error of Postgres a code. Its own message stays in the cause, because it may hold a row's values. */
 export function toTransferError (error: unknown): unknown {
   if (!(error instanceof PostgresError)) return error
@@ -30,6 +41,13 @@ export function toTransferError (error: unknown): unknown {
     return refused(
       `The foreign key ${quote(error.constraint_name)}${table} refers to a row that the target lacks. ` +
         'If that row belongs in a shared table, add it there, or list the table in sharedTables.replicate',
+      error
+    )
+  }
+  if (error.code === CHECK_VIOLATION && error.constraint_name === undefined) {
+    return refused(
+      `The target has no partition of ${quote(error.table_name)} for some rows, because no migration creates it. ` +
+        'Add a migration that creates the partitions, or a default partition',
       error
     )
   }

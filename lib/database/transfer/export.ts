@@ -5,8 +5,8 @@ import { readLevel } from './level.js'
 import type { Locks } from './locks.js'
 import { readTableRules, type Environment } from './prepare.js'
 import { Session } from './session.js'
-import { openDump, reportBytes, withAllRowsVisible } from './snapshot.js'
-import { readTenantObjects } from './tables.js'
+import { openDump, reportBytes } from './snapshot.js'
+import { readTenantObjects, type TenantObjects } from './tables.js'
 
 /** If a move has closed the placement, it writes nothing and resolves to the id of that move. */
 export async function exportTenant (
@@ -22,18 +22,15 @@ export async function exportTenant (
   const level = await readLevel(cluster, folders, placement)
   const rules = await readTableRules(environment, placement)
   return await Session.use(cluster, placement, context.signal, async (session) => {
-    await session.begin('repeatable read')
+    const readObjects = async (): Promise<TenantObjects> => await readTenantObjects(session.sql, placement, rules)
+    // So would TRUNCATE. The tables are therefore locked against it before the snapshot is taken.
+    const names = (await session.transaction('read committed', readObjects)).tables.map(({ source }) => source)
+    await session.begin('repeatable read', names.length === 0 ? '' : `lock ${names.join(', ')} in access share mode`)
     const closedBy = await new Fence(cluster, placement.tenantId, placement).readClosingMove(session.sql)
     if (closedBy !== undefined) return { closedBy }
-    const objects = await readTenantObjects(session.sql, placement, rules)
-    // TRUNCATE would have the same effect, and now has to wait.
-    const names = objects.tables.map(({ source }) => source)
-    if (names.length > 0) await session.query(`lock table ${names.join(', ')} in access share mode`)
-    return await withAllRowsVisible(session, objects.tables, async () => {
-      const { manifest, readTable } = await openDump(session, objects, level)
-      for (const table of manifest.tables) await write?.(table, reportBytes(readTable(table), table, context))
-      await locks.assertHeld()
-      return manifest
-    })
+    const { manifest, readTable } = await openDump(session, await readObjects(), level)
+    for (const table of manifest.tables) await write?.(table, reportBytes(readTable(table), table, context))
+    await locks.assertHeld()
+    return manifest
   })
 }

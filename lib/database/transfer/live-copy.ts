@@ -1,6 +1,7 @@
 // Keeps a move's target equal to its source while the tenant writes there: one full copy, and then batches of changes.
 import { isDeepStrictEqual } from 'node:util'
 import type { TransferContext } from '../../core/transfer-types.js'
+import { quote } from '../../shared/text.js'
 import type { Fence } from '../placement/fence.js'
 import { ChangeBatch, type Keys } from './apply-changes.js'
 import { SIGN, type Capture, type ChangedTable } from './capture.js'
@@ -17,7 +18,7 @@ import { listForeignKeys } from './constraints.js'
 import { failed, refused } from './errors.js'
 import { Loader } from './load.js'
 import type { Locks } from './locks.js'
-import { advanceSequences, readSequences } from './sequences.js'
+import { advanceSequences, pairSequences, readSequences } from './sequences.js'
 import type { Session } from './session.js'
 import { openDump } from './snapshot.js'
 import {
@@ -28,7 +29,6 @@ import {
   type TenantObjects,
   type TenantTable
 } from './tables.js'
-import { quote } from '../../shared/text.js'
 
 export interface Side {
   readonly session: Session
@@ -48,6 +48,7 @@ interface Copied {
   readonly triggers: string
   readonly loader: Loader
   readonly keys: Keys
+  readonly renameSequences: Awaited<ReturnType<typeof pairSequences>>
 }
 
 export class LiveCopy {
@@ -71,9 +72,12 @@ export class LiveCopy {
       const dump = await openDump(source.session, objects, [])
       const loader = await Loader.create(target.session, target.rules, dump, context)
       const tables = loader.pairs.map(({ table }) => table)
+      const renameSequences = await target.session.transaction('read committed', async () =>
+        await pairSequences({ ...source, objects }, { ...target, objects: loader.objects }))
+      const manifest = { ...dump.manifest, sequences: renameSequences(dump.manifest.sequences) }
       await loader.prepare(true)
       const foreign = await target.session.transaction('read committed', async () => {
-        await loader.load(dump, true)
+        await loader.load({ ...dump, manifest }, true)
         await locks.assertHeld()
         return await listForeignKeys(target.session.sql, tables)
       })
@@ -82,7 +86,8 @@ export class LiveCopy {
       for (const { target: name } of tables) {
         await target.session.transaction('read committed', () => target.session.query(`analyze (skip_locked) ${name}`))
       }
-      return new LiveCopy(parts, { objects, triggers, loader, keys: { unique: loader.uniqueKeys, foreign } })
+      const keys = { unique: loader.uniqueKeys, foreign }
+      return new LiveCopy(parts, { objects, triggers, loader, keys, renameSequences })
     })
   }
 
@@ -90,8 +95,9 @@ export class LiveCopy {
     return this.#copied.loader.pairs.map(({ table }) => ({ name: toLabel(table), rows: this.#rows.get(table) ?? 0 }))
   }
 
-  get leftOut (): readonly string[] {
-    return this.#copied.objects.leftOut
+  /** Those of the source. */
+  get objects (): TenantObjects {
+    return this.#copied.objects
   }
 
   /** Applies the changes so far, and resolves to how many entries of the log that took. */
@@ -129,10 +135,11 @@ export class LiveCopy {
     return await source.session.transaction('repeatable read', async () => {
       const changes = await this.#listChanges()
       if (countEntries(changes) > maxEntries) return false
-      const describe = ({ tables }: TenantObjects): unknown => tables.map((each) => [each.version, each.allColumns])
+      const describe = ({ tables, sequences }: TenantObjects): unknown =>
+        [tables.map((each) => [each.version, each.allColumns]), sequences.map(({ relation }) => relation.oid)]
       const isSame = isDeepStrictEqual(describe(await readObjects(source)), describe(objects))
       if (!isSame || await capture.describeTriggers() !== triggers) {
-        throw failed("One of the tenant's tables was created, altered or truncated during the move. Move it again")
+        throw failed('A table or a sequence was created, altered or truncated during the move. Run it again')
       }
       await this.#applyLog(changes)
       await fence.close(moveId, source.session.sql)
@@ -151,9 +158,9 @@ export class LiveCopy {
   /** Each table's checksum must change at the target by as much as it has at the source. */
   async #applyLog (changes: readonly ChangedTable[]): Promise<number> {
     const { source, target, capture, locks } = this.#parts
-    const { objects, loader, keys } = this.#copied
+    const { objects, loader, keys, renameSequences } = this.#copied
     const tables = loader.pairs.map(({ table }) => table)
-    const sequences = await readSequences(source.session, objects)
+    const sequences = renameSequences(await readSequences(source.session, objects))
     await target.session.transaction('read committed', async () => {
       await advanceSequences(target.session, loader.objects, sequences)
       if (changes.length === 0) return

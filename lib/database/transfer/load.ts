@@ -6,8 +6,8 @@ import { getStrategy } from '../isolation/strategies.js'
 import { withoutForce } from '../security/forced-tables.js'
 import { toQualifiedName } from '../sql/identifiers.js'
 import { toOneStatement } from '../sql/statements.js'
-import { listForeignKeys, listUniqueKeys, type UniqueKey } from './constraints.js'
-import { failed } from './errors.js'
+import { listForeignKeys, listUniqueKeys, listUnvalidated, type UniqueKey, type Unvalidated } from './constraints.js'
+import { explainViolation, failed } from './errors.js'
 import { matchTables, type TablePair } from './match.js'
 import {
   assertNoCollision,
@@ -28,7 +28,7 @@ import {
   type TenantObjects,
   type TenantTable
 } from './tables.js'
-import { guardTriggers, withoutTriggers } from './triggers.js'
+import { assertNoRules, guardTriggers, withoutTriggers } from './triggers.js'
 
 /** An INSERT of rows that have the table's columns, which labels them as the session's tenant's. */
 export function buildInsertSql (session: Session, table: TenantTable, values: readonly string[], from: string): string {
@@ -43,13 +43,18 @@ function buildDeleteSql (tables: readonly TenantTable[]): string {
 }
 
 /** Deletes a copy of a tenant from the row-mode tables. The app's triggers do not fire, since the rows live on. */
-export async function deleteCopiedRows (session: Session, rules: TableRules): Promise<void> {
+export async function deleteCopiedRows (
+  session: Session,
+  rules: TableRules,
+  beforeCommit: () => Promise<void>
+): Promise<void> {
   const { tables } = await session.transaction('read committed', async () =>
     await readTenantObjects(session.sql, session.location, rules))
   await guardTriggers(session, tables)
   await session.transaction('read committed', async () => await withAllRowsVisible(session, tables, async () => {
-    await assertNotReferenced(session, await listForeignKeys(session.sql, tables))
+    await assertNotReferenced(session, await listForeignKeys(session.sql, tables), { locksRows: true })
     await withoutTriggers(session, tables, async () => await session.query(buildDeleteSql(tables)))
+    await beforeCommit()
   }))
 }
 
@@ -57,6 +62,7 @@ export class Loader {
   readonly objects: TenantObjects
   readonly pairs: readonly TablePair[]
   readonly uniqueKeys: readonly UniqueKey[]
+  readonly #unvalidated: readonly Unvalidated[]
   readonly #session: Session
   readonly #tables: readonly TenantTable[]
   readonly #context: TransferContext
@@ -66,11 +72,13 @@ export class Loader {
     objects: TenantObjects,
     pairs: readonly TablePair[],
     uniqueKeys: readonly UniqueKey[],
+    unvalidated: readonly Unvalidated[],
     context: TransferContext
   ) {
     this.objects = objects
     this.pairs = pairs
     this.uniqueKeys = uniqueKeys
+    this.#unvalidated = unvalidated
     this.#session = session
     this.#tables = pairs.map(({ table }) => table)
     this.#context = context
@@ -86,8 +94,9 @@ export class Loader {
     return await session.transaction('read committed', async () => {
       const objects = await readTenantObjects(session.sql, session.location, rules)
       const pairs = matchTables(manifest, objects.tables, session.location)
-      const uniqueKeys = await listUniqueKeys(session.sql, pairs.map(({ table }) => table))
-      return new Loader(session, objects, pairs, uniqueKeys, context)
+      const tables = pairs.map(({ table }) => table)
+      const uniqueKeys = await listUniqueKeys(session.sql, tables)
+      return new Loader(session, objects, pairs, uniqueKeys, await listUnvalidated(session.sql, tables), context)
     })
   }
 
@@ -117,7 +126,9 @@ export class Loader {
    * disabling its triggers during the pause could have to wait for autovacuum.
    */
   async prepare (isLive = false): Promise<void> {
-    if (this.#sharesTables || isLive) await guardTriggers(this.#session, this.#tables)
+    const session = this.#session
+    if (this.#sharesTables && isLive) await assertNoRules(session, this.#tables)
+    if (this.#sharesTables || isLive) await guardTriggers(session, this.#tables)
   }
 
   /** `isLive` says that the tenant goes on writing at the dump's source. */
@@ -129,9 +140,10 @@ export class Loader {
     // This comes first, so that no other tenant is given an id that one of these rows has.
     await advanceSequences(session, this.objects, sequences, { keys: isLive ? this.uniqueKeys : [] })
     await this.withWritableTables(tables, !this.#sharesTables, async () => {
-      await assertNotReferenced(session, foreignKeys)
+      await assertNotReferenced(session, foreignKeys, { locksRows: true })
       const replace = async (): Promise<void> => await this.#replaceRows(dump)
-      await (this.#sharesTables ? replace() : withoutSlowChecks(session, tables, foreignKeys, replace))
+      if (this.#sharesTables) await replace()
+      else await withoutSlowChecks(session, tables, { foreignKeys, unvalidated: this.#unvalidated }, replace)
       for (const pair of this.pairs) await this.#assertComplete(pair)
       if (this.#sharesTables) await assertNotReferring(session, foreignKeys)
       await advanceSequences(session, this.objects, sequences, { checksRows: true })
@@ -150,7 +162,7 @@ export class Loader {
       return await withoutForce(session.sql, forced.map(({ relation }) => relation), session.lockTimeout, async () =>
         await withoutTriggers(session, tables, work))
     } catch (error) {
-      throw this.#sharesTables ? explainCollision(error, this.uniqueKeys) : error
+      throw explainViolation(this.#sharesTables ? explainCollision(error, this.uniqueKeys) : error, this.#unvalidated)
     }
   }
 

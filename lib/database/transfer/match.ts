@@ -32,7 +32,7 @@ export function matchTables (
       if (dumped.rows === 0 && table === undefined) return []
       throw refused(sharesTables
         ? `The table ${label} has rows, and is no tenant table in row mode. Make it one with tenantTable or the ` +
-          'command tenant-table, and migrate. Or choose schema or database mode'
+          'command tenant-table, or make it a shared table, and migrate. Or choose schema or database mode'
         : `The table ${label} has rows, and the migrations do not create it in ${location.isolation} mode. ` +
           'Add a migration that does, or drop the table at the source')
     }

@@ -20,7 +20,9 @@ import { refused } from './errors.js'
 import type { Locks } from './locks.js'
 import { assertNotReferenced } from './neighbours.js'
 import type { Session } from './session.js'
-import { toLabel, type TenantObjects } from './tables.js'
+import { listLargeObjectColumns, toLabel, type TenantObjects } from './tables.js'
+
+const LARGE_OBJECTS = 'pg_largeobject_metadata'
 
 /** Two names in `servers` may lead to one database. The copy would then be the original, and be dropped with it. */
 export async function assertDifferentPlace (locks: Locks, source: Location, target: Location): Promise<void> {
@@ -65,7 +67,7 @@ export async function assertNothingStaysBehind (
   cluster: Cluster,
   session: Session,
   { tables, sharedCopies }: TenantObjects,
-  leaveSharedRows: boolean
+  { target, leaveSharedRows }: { readonly target: Location, readonly leaveSharedRows: boolean }
 ): Promise<void> {
   const { sharesTables, sharesDatabase } = getStrategy(session.location)
   const hasRows = async (from: string): Promise<boolean> =>
@@ -84,9 +86,14 @@ export async function assertNothingStaysBehind (
     if (!await hasRows(`${table.source} where (${table.condition} or ${isCommon}) is not true`)) continue
     throw refused(`Rows of ${quote(toLabel(table))} bear another tenant id than this tenant's. Relabel or delete them`)
   }
-  if (sharesDatabase) return
-  if (await hasRows('pg_largeobject_metadata')) {
-    throw refused("The tenant's database has large objects, which cannot be moved. Store them as bytea or as files")
+  const staysInDatabase = sharesDatabase && target.database === null && target.server === session.location.server
+  const largeObjects = !sharesDatabase
+    ? [LARGE_OBJECTS]
+    : tables.flatMap((table) => listLargeObjectColumns(table).map((column) =>
+      `${table.source} where ${table.condition} and ${identifier(column)} in (select oid from ${LARGE_OBJECTS})`))
+  for (const from of staysInDatabase ? [] : largeObjects) {
+    if (!await hasRows(from)) continue
+    throw refused('The tenant has large objects, which cannot leave their database. Store them as bytea or as files')
   }
   for (const relation of leaveSharedRows ? [] : sharedCopies) {
     const isWritable = findSharedTable(cluster.settings, relation)?.isWritable ?? true

@@ -5,6 +5,7 @@ import { randomUUID } from 'node:crypto'
 import type { Kernel } from '../../core/kernel.js'
 import type { TransferContext } from '../../core/transfer-types.js'
 import type { Tenant } from '../../shared/tenant.js'
+import { quote } from '../../shared/text.js'
 import { getStrategy } from '../isolation/strategies.js'
 import { isSameLocation } from '../location.js'
 import { badMigrations } from '../migrations/problems.js'
@@ -19,6 +20,7 @@ import { assertCurrent, assertRowTablesCurrent, getFolderLevel, readLevel } from
 import { LiveCopy } from './live-copy.js'
 import { Loader } from './load.js'
 import type { Locks } from './locks.js'
+import { matchTables } from './match.js'
 import { assertDifferentPlace, assertFamilyStaysTogether, assertNothingStaysBehind } from './move-checks.js'
 import { Pause } from './pause.js'
 import { assertLocationFree, prepareCopy, readTableRules, type Environment } from './prepare.js'
@@ -66,7 +68,7 @@ export class Move {
   /** Throws if the move cannot work. It changes nothing, and keeps migrations waiting from now on. */
   async check (): Promise<MoveOutcome> {
     const { cluster, folders } = this.#environment
-    const { tenant, source, target, copies, leaveSharedRows } = this.#request
+    const { tenant, source, target, copies } = this.#request
     const strategy = getStrategy(target)
     await assertDifferentPlace(this.#locks, source, target)
     await this.#locks.lockMigrations(source)
@@ -81,9 +83,11 @@ export class Move {
     const { manifest, hasSharing } = await this.#useSession(source, async (session) => {
       await session.begin('repeatable read')
       const objects = await readTenantObjects(session.sql, source, sourceRules)
-      await assertNothingStaysBehind(cluster, session, objects, leaveSharedRows)
+      await assertNothingStaysBehind(cluster, session, objects, this.#request)
       const dump = await openDump(session, objects, [])
-      if (targetRules !== false) {
+      // The same migrations will make the same tables, so those of the source show what the target's will lack.
+      if (targetRules === false) matchTables(dump.manifest, objects.tables, target)
+      else {
         await this.#useSession(target, async (other) =>
           await (await Loader.create(other, targetRules, dump, this.#context)).check(dump))
       }
@@ -93,7 +97,7 @@ export class Move {
       await assertFamilyStaysTogether(this.#kernel, cluster, tenant, source)
     }
     const tables = manifest.tables.map((table) => ({ name: toLabel(table), rows: table.rows }))
-    return { tables, leftOut: manifest.leftOut, pauseMs: 0, sourceKeptUntil: null }
+    return { tables, leftOut: this.#addSharedTables(manifest.leftOut), pauseMs: 0, sourceKeptUntil: null }
   }
 
   /** Call `check` first. */
@@ -113,8 +117,8 @@ export class Move {
     const source = await this.#cleanUp(copy, failure)
     // The switch may have committed although its reply was lost, so the copy's record decides.
     if (source === undefined || this.#live === undefined) throw failure?.error
-    const { tables, leftOut } = this.#live
-    return { tables, leftOut, pauseMs: this.#pauseMs, sourceKeptUntil: source.keepUntil }
+    const { tables, objects: { leftOut } } = this.#live
+    return { tables, leftOut: this.#addSharedTables(leftOut), pauseMs: this.#pauseMs, sourceKeptUntil: source.keepUntil }
   }
 
   /** Resolves to the source if the move has switched. What is left to clean does not undo a move, or make it fail. */
@@ -146,7 +150,9 @@ export class Move {
       // If the pause has lasted until the fence was closed, nothing has been written since the last batch.
       await this.#locks.assertHeld()
       signal.throwIfAborted()
-      if (!await cluster.copies.switchTo(copy, source, randomUUID(), keepSourceFor)) {
+      // Another user's table is not the plugin's to drop unasked.
+      const keepMs = this.#live?.objects.hasOthersTables === true ? null : keepSourceFor
+      if (!await cluster.copies.switchTo(copy, source, randomUUID(), keepMs)) {
         throw failed('The move was given up by another process, or the tenant was purged. Run it again')
       }
       await targetFence.open(copy.id)
@@ -156,7 +162,7 @@ export class Move {
     }
   }
 
-  /** Resolves to the target's fence, which is closed: a process may take the target for where the tenant once was. */
+  /** Resolves to the target's fence. It is closed, since a process may have a binding there from an earlier stay. */
   async #prepareTarget (copy: TenantCopy): Promise<Fence> {
     const { cluster, folders } = this.#environment
     const fence = new Fence(cluster, copy.tenantId, copy)
@@ -167,7 +173,7 @@ export class Move {
     if (!getStrategy(copy).sharesTables) return fence
     await this.#locks.lockMigrations(copy)
     await assertRowTablesCurrent(cluster, folders, copy)
-    // Other targets got these rows along with their tables.
+    // Creating a target's tables also replicates, but the row-mode tables may have existed already.
     await replicateSharedTables(cluster, copy)
     return fence
   }
@@ -208,6 +214,15 @@ export class Move {
       if (entries <= SMALL_BATCH) return
       rows += entries
     }
+  }
+
+  /** The rows that a row or schema tenant has written to a shared table cannot be told from the other tenants'. */
+  #addSharedTables (leftOut: readonly string[]): string[] {
+    const { source, target } = this.#request
+    const leavesDatabase = source.database === null && (target.database !== null || target.server !== source.server)
+    const writable = this.#environment.cluster.settings.sharedTables.filter(({ isWritable }) => isWritable)
+    return [...leftOut, ...(leavesDatabase ? writable : []).map(({ name }) =>
+      `The shared table ${quote(name)} is left out. The tenant now uses the copy in its new database`)]
   }
 
   /** Between two databases of its own, a tenant keeps its copies of the shared tables. */

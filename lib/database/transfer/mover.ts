@@ -37,7 +37,7 @@ import type { DatabaseMover, MoveResult } from './types.js'
 
 type Work<T> = (environment: Environment, locks: Locks, context: TransferContext) => Promise<T>
 
-/** Two hold locks, one reads and one writes. */
+/** The connections that one transfer may need at once: two that hold locks, one that reads and one that writes. */
 const CONNECTIONS = 4
 
 /** Resolves to `undefined` if the app has no database plugin. */
@@ -177,7 +177,7 @@ async function assertEnoughConnections (cluster: Cluster, { server }: Location):
   }
 }
 
-/** What the target leaves out is as it is at the source. */
+/** A field that is not given keeps the source's value. */
 async function locateTarget (cluster: Cluster, source: PlacementRecord, given: object): Promise<Location> {
   const defined = Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined))
   if (Object.keys(defined).length === 0) {

@@ -46,14 +46,23 @@ export function explainCollision (error: unknown, keys: readonly UniqueKey[]): u
   return key === undefined ? error : keysCollide(key, error)
 }
 
-/** Removing the tenant's rows would fail because of such a row, or would change or delete it. */
-export async function assertNotReferenced (session: Session, keys: readonly ForeignKey[]): Promise<void> {
+/**
+ * Throws if a row that is not the tenant's refers to one that is. Removing the tenant's rows would fail because of such
+ * a row, or would change or delete it. With `locksRows`, no such row can appear until the transaction ends.
+ */
+export async function assertNotReferenced (
+  session: Session,
+  keys: readonly ForeignKey[],
+  { locksRows = false } = {}
+): Promise<void> {
   for (const key of keys) {
     const { table, referenced } = key
     if (referenced === undefined || isPerTenant(key) || table?.condition === 'true') continue
+    const own = `${key.referencedName} where ${referenced.condition}`
+    if (locksRows) await session.query(`select count(*) from (select from ${own} for update) as locked`)
     const found = await session.query(`
       select from ${key.tableName} where ${table?.condition ?? 'false'} is not true and (${toColumnList(key.columns)})
-        in (select ${toColumnList(key.referencedColumns)} from ${key.referencedName} where ${referenced.condition})
+        in (select ${toColumnList(key.referencedColumns)} from ${own})
       limit 1`)
     if (found.count === 0) continue
     throw refused(
@@ -63,7 +72,7 @@ export async function assertNotReferenced (session: Session, keys: readonly Fore
   }
 }
 
-/** Such a row would stop the other tenant from deleting its own. Any tenant may refer to the common rows. */
+/** Throws if a row of the tenant's refers to another tenant's. Any tenant may refer to the common rows. */
 export async function assertNotReferring (session: Session, keys: readonly ForeignKey[]): Promise<void> {
   for (const key of keys) {
     const { table, referenced } = key

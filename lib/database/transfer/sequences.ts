@@ -75,6 +75,33 @@ export async function listFilledColumns (
     ({ sequence, column, table: tables.find(({ relation }) => relation.oid === oid) as TenantTable }))
 }
 
+/**
+ * For a move. Returns a function that gives the source's sequences the names that they have at the target. Those of one
+ * column can differ, as when its table has been renamed. Throws if a sequence has no counterpart.
+ */
+export async function pairSequences (
+  source: { readonly session: Session, readonly objects: TenantObjects },
+  target: { readonly session: Session, readonly objects: TenantObjects }
+): Promise<(sequences: readonly DumpedSequence[]) => DumpedSequence[]> {
+  const own = await listFilledColumns(source.session, source.objects.tables)
+  const others = await listFilledColumns(target.session, target.objects.tables)
+  const pairs = source.objects.sequences.flatMap((sequence) => {
+    const columns = own.filter((each) => each.sequence === sequence.relation.oid)
+    const oids = others
+      .filter(({ table, column }) => columns.some((each) => isSameName(each.table, table) && each.column === column))
+      .map((each) => each.sequence)
+    const found = target.objects.sequences
+      .filter((each) => oids.length > 0 ? oids.includes(each.relation.oid) : isSameName(each, sequence))
+    if (found.length > 0 || columns.length > 0) return found.map((counterpart) => ({ sequence, counterpart }))
+    throw refused(
+      `No migration creates the sequence ${quote(toLabel(sequence))}, so it would start again at the target. ` +
+        'Add a migration with CREATE SEQUENCE IF NOT EXISTS, or drop the sequence'
+    )
+  })
+  return (sequences) => pairs.flatMap(({ sequence, counterpart: { schema, name } }) =>
+    sequences.filter((each) => isSameName(each, sequence)).map(({ value }) => ({ schema, name, value })))
+}
+
 /** Values in the last half of the range are ignored. They are markers, which must not use up the sequence. */
 async function readFurthestValue (session: Session, state: SequenceState, filled: FilledColumn): Promise<bigint[]> {
   const [column, isUp] = [identifier(filled.column), state.step > 0n]

@@ -103,17 +103,24 @@ export class Session {
     }
   }
 
+  get systemSchema (): string {
+    return this.#cluster.settings.systemSchema
+  }
+
   get lockTimeout (): number {
     return this.#cluster.settings.lockTimeout
   }
 
-  /** Begins a transaction that has the tenant's id and search path. In `repeatable read`, this takes its snapshot. */
-  async begin (level: IsolationLevel): Promise<void> {
+  /**
+   * Begins a transaction that has the tenant's id and search path. In `repeatable read` this takes its snapshot, after
+   * it has run `lockSql`.
+   */
+  async begin (level: IsolationLevel, lockSql = ''): Promise<void> {
     const cluster = this.#cluster
     this.#isInTransaction = true
-    // The central site's lock shows a move that this transaction is no tenant's, so that the move need not wait for it.
+    // A move waits for each transaction that holds no tenant's lock (see pause.ts), so this takes that of the empty id.
     await this.query(`begin isolation level ${level}; ${RESET_SESSION};
-      ${buildSetClauses('set local', TRANSACTION_SETTINGS).join('; ')}; ${cluster.lockTimeoutSql};
+      ${buildSetClauses('set local', TRANSACTION_SETTINGS).join('; ')}; ${cluster.lockTimeoutSql}; ${lockSql};
       ${cluster.buildTenantSettingsSql(this.location, this.location.tenantId)},
         pg_try_advisory_xact_lock_shared(${buildTenantLockKeys(cluster.settings.systemSchema, '')}),
         (select set_config(name, '0', true) from pg_settings where name = 'transaction_timeout')`)

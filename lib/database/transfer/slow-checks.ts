@@ -1,7 +1,8 @@
 // Checking a foreign key, or building an index, is several times faster for a whole table than row by row. So a
 // tenant's own tables are loaded without them. Without the foreign keys, tables can also be loaded in any order.
+// A check that is NOT VALID is removed too, because the rows that are loaded may be older than it is.
 import { identifier, literal } from '../../shared/postgres/quote.js'
-import type { ForeignKey } from './constraints.js'
+import type { ForeignKey, Unvalidated } from './constraints.js'
 import type { Session } from './session.js'
 import type { TenantTable } from './tables.js'
 
@@ -10,7 +11,7 @@ interface Removable {
   readonly create: readonly string[]
 }
 
-function toRemovableKey ({ tableName, name, definition, comment }: ForeignKey): Removable {
+function toRemovable ({ tableName, name, definition, comment }: ForeignKey | Unvalidated): Removable {
   const constraint = `constraint ${identifier(name)}`
   return {
     drop: `alter table ${tableName} drop ${constraint}`,
@@ -50,18 +51,20 @@ async function listRemovableIndexes ({ sql }: Session, tables: readonly TenantTa
 export async function withoutSlowChecks (
   session: Session,
   tables: readonly TenantTable[],
-  foreignKeys: readonly ForeignKey[],
+  { foreignKeys, unvalidated }: { foreignKeys: readonly ForeignKey[], unvalidated: readonly Unvalidated[] },
   work: () => Promise<void>
 ): Promise<void> {
   const run = async (statements: readonly string[]): Promise<unknown> =>
     statements.length > 0 && await session.query(statements.join(';\n'))
   // Dropping a key to a shared table would lock that table against all tenants.
-  const keys = foreignKeys.filter(({ table, referenced }) => table !== undefined && referenced !== undefined)
-    .map(toRemovableKey)
-  await run(keys.map(({ drop }) => drop))
+  const constraints = [
+    ...foreignKeys.filter(({ table, referenced }) => table !== undefined && referenced !== undefined),
+    ...unvalidated.filter(({ isForeignKey }) => !isForeignKey)
+  ].map(toRemovable)
+  await run(constraints.map(({ drop }) => drop))
   const indexes = await listRemovableIndexes(session, tables)
   await run(indexes.map(({ drop }) => drop))
   await work()
   // A table with deferred checks still pending cannot be altered.
-  await run(['set constraints all immediate', ...[...indexes, ...keys].flatMap(({ create }) => create)])
+  await run(['set constraints all immediate', ...[...indexes, ...constraints].flatMap(({ create }) => create)])
 }

@@ -1,6 +1,6 @@
 // Reads one tenant's rows as they were at one moment.
 import type { DatabaseDump, DumpedTable, TransferContext } from '../../core/transfer-types.js'
-import { withoutForce } from '../security/forced-tables.js'
+import { liftForce, UNDO_LIFT_SQL, withoutForce } from '../security/forced-tables.js'
 import type { Level } from './level.js'
 import { readSequences } from './sequences.js'
 import type { Session } from './session.js'
@@ -39,18 +39,31 @@ export async function * reportBytes (
 
 /** The session must be in a `repeatable read` transaction, and stay in it for as long as the dump is read. */
 export async function openDump (session: Session, objects: TenantObjects, migrations: Level): Promise<DatabaseDump> {
+  // For a table whose policies may hide rows from its owner. The table is locked between these two calls.
+  async function lift ({ forced, relation }: TenantTable): Promise<void> {
+    if (forced === 'hiding') await liftForce(session.sql, [relation], session.lockTimeout)
+  }
+
+  async function undoLift ({ forced }: TenantTable): Promise<void> {
+    if (forced === 'hiding') await session.query(UNDO_LIFT_SQL)
+  }
+
   const tables: DumpedTable[] = []
   for (const table of objects.tables) {
     const { schema, name, columns } = table
+    await lift(table)
     tables.push({ schema, name, columns, rows: await countRows(session, table) })
+    await undoLift(table)
   }
   const { isolation } = session.location
   const sequences = await readSequences(session, objects)
   return {
     manifest: { isolation, migrations, tables, sequences, leftOut: objects.leftOut },
-    readTable (dumped) {
-      const { source, condition } = objects.tables.find((table) => isSameName(table, dumped)) as TenantTable
-      return session.copyOut(`select ${toColumnList(dumped.columns)} from ${source} where ${condition}`)
+    async * readTable (dumped) {
+      const table = objects.tables.find((each) => isSameName(each, dumped)) as TenantTable
+      await lift(table)
+      yield * session.copyOut(`select ${toColumnList(dumped.columns)} from ${table.source} where ${table.condition}`)
+      await undoLift(table)
     }
   }
 }

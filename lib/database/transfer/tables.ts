@@ -2,16 +2,17 @@
 import type { ISql } from 'postgres'
 import type { DumpedName } from '../../core/transfer-types.js'
 import { identifier, literal } from '../../shared/postgres/quote.js'
-import { quote } from '../../shared/text.js'
+import { printable, quote } from '../../shared/text.js'
 import { getStrategy } from '../isolation/strategies.js'
 import type { Folders } from '../migrations/folders.js'
 import { belongsToOtherLedger } from '../migrations/ledger/other-tools.js'
 import { filterTenantRelations, findSharedTable } from '../security/common-grants.js'
 import { findForcedTables } from '../security/forced-tables.js'
 import type { DatabaseSettings } from '../settings.js'
-import { findProtection, isTable, listRelations, type Relation } from '../sql/catalogue.js'
+import { buildOwnRowsSql, findProtection, isTable, listRelations, type Relation } from '../sql/catalogue.js'
 import { toQualifiedName } from '../sql/identifiers.js'
 import { SCHEMA_LEDGER } from '../sql/system-tables.js'
+import { refused } from './errors.js'
 import type { TenantLocation } from './session.js'
 
 export interface Column {
@@ -51,6 +52,8 @@ export interface TenantObjects {
   readonly materializedViews: readonly Relation[]
   /** In a tenant's own database: its copies of the tables that all databases have, unless they are among `tables`. */
   readonly sharedCopies: readonly Relation[]
+  /** Whether a table is left out only because another Postgres user owns it. */
+  readonly hasOthersTables: boolean
   /** A sentence for each relation that is beside the tenant's tables and is not copied. */
   readonly leftOut: readonly string[]
 }
@@ -71,10 +74,16 @@ interface Details {
   readonly version: string
 }
 
+const OTHER_OWNER = 'another Postgres user owns it'
+
 export const toLabel = ({ schema, name }: DumpedName): string => schema === null ? name : `${schema}.${name}`
 export const isSameName = (one: DumpedName, other: DumpedName): boolean =>
   one.schema === other.schema && one.name === other.name
 export const toColumnList = (columns: readonly string[]): string => columns.map(identifier).join(', ')
+
+/** The columns whose values may be the ids of large objects. */
+export const listLargeObjectColumns = ({ allColumns }: TenantTable): string[] =>
+  allColumns.filter(({ type }) => /^(?:oid|(?:.*\.)?lo)$/.test(type)).map(({ name }) => name)
 
 /** The transaction must have the tenant's search path. */
 export async function readTenantObjects (
@@ -95,6 +104,7 @@ export async function readTenantObjects (
   const materializedViews: Relation[] = []
   const sharedCopies: Relation[] = []
   const leftOut: string[] = []
+  let hasOthersTables = false
 
   for (const relation of near) {
     const { columns, isOwned, version } = details.get(relation.oid) as Details
@@ -103,6 +113,7 @@ export async function readTenantObjects (
     const reason = isShared ? 'it is shared' : findReasonToSkip(relation, isOwned, ownership, location, folders)
     if (isShared && isTable(relation)) sharedCopies.push(relation)
     if (relation.kind === 'm' && isOwned && !sharesTables) materializedViews.push(relation)
+    hasOthersTables ||= reason === OTHER_OWNER
     if (reason !== undefined) {
       leftOut.push(`The table ${quote(toLabel(toName(relation)))} is left out, because ${reason}`)
       continue
@@ -124,13 +135,33 @@ export async function readTenantObjects (
     })
   }
 
+  await assertNoRowsInOtherChildren(sql, tables)
+  leftOut.push(...tables.flatMap((table) => listLargeObjectColumns(table).map((column) =>
+    `Large objects are left out. The column ${quote(column)} of ${quote(toLabel(table))} may refer to some`)))
+
   const tableOids = new Set(tables.map(({ relation }) => String(relation.oid)))
   const isOwnSequence = (relation: Relation): boolean => relation.usedBy.length > 0
     ? relation.usedBy.some((oid) => tableOids.has(oid))
     : !sharesTables || folders.getDialect('row').own.find(relation.name) !== undefined
   const sequences = all.filter((relation) => relation.kind === 'S' && isOwnSequence(relation))
     .map((relation) => ({ ...toName(relation), relation }))
-  return { tables, sequences, materializedViews, sharedCopies, leftOut }
+  return { tables, sequences, materializedViews, sharedCopies, hasOthersTables, leftOut }
+}
+
+/** A table that inherits from one of the tenant's, and is not among them, can hold rows that the tenant reads. */
+async function assertNoRowsInOtherChildren (sql: ISql, tables: readonly TenantTable[]): Promise<void> {
+  const oids = tables.map(({ relation }) => relation.oid)
+  const children = await sql<Array<{ parent: number, name: string }>>`
+    select inhparent as parent, inhrelid::regclass::text as name from pg_inherits join pg_class c on c.oid = inhrelid
+    where inhparent = any (${oids}::oid[]) and inhrelid <> all (${oids}::oid[]) and not relispartition`
+  for (const { parent, name } of children) {
+    const table = tables[oids.indexOf(parent)] as TenantTable
+    if ((await sql.unsafe(`select from ${name} where ${table.condition} limit 1`)).count === 0) continue
+    throw refused(
+      `The table ${printable(name)} inherits from ${quote(toLabel(table))} and holds rows of the tenant, but is no ` +
+        'tenant table. Make it one with the command tenant-table, in the same schema'
+    )
+  }
 }
 
 async function listSchemas (sql: ISql, location: TenantLocation, settings: DatabaseSettings): Promise<string[]> {
@@ -170,8 +201,10 @@ function findOwnership (
   const hasLostPolicy = getStrategy(location).sharesTables &&
     folders.tenantRelations.has(relation.name) &&
     columns.some(({ name }) => name === 'tenant_id')
-  const byColumn = { column: 'tenant_id', condition: `tenant_id::text = ${literal(location.tenantId)}` }
-  return findProtection(relation) ?? (hasLostPolicy ? byColumn : undefined)
+  const protection = findProtection(relation)
+  if (protection !== undefined) return { ...protection, condition: buildOwnRowsSql(protection, location.tenantId) }
+  if (!hasLostPolicy) return undefined
+  return { column: 'tenant_id', condition: `(tenant_id::text = ${literal(location.tenantId)})` }
 }
 
 function isSharedCopy (relation: Relation, location: TenantLocation, rules: TableRules): boolean {
@@ -195,5 +228,5 @@ function findReasonToSkip (
   if (getStrategy(location).sharesTables) return ownership === undefined ? 'it has no tenant column' : undefined
   if (folders.tenantRelations.has(relation.name)) return undefined
   if (belongsToOtherLedger(relation.name)) return "it is another migration tool's ledger"
-  return isOwned ? undefined : 'another Postgres user owns it'
+  return isOwned ? undefined : OTHER_OWNER
 }

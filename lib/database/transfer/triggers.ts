@@ -1,11 +1,13 @@
-// Keeps the app's triggers from firing for rows that are copied. `session_replication_role` would do that, but only a
-// superuser may set it.
+// Keeps the app's triggers and rules from firing for rows that are copied. `session_replication_role` would do that,
+// but only a superuser may set it.
 import type { ISql } from 'postgres'
 import { identifier, literal } from '../../shared/postgres/quote.js'
+import { printable, quote } from '../../shared/text.js'
 import { tokenizeWithoutSpaces } from '../sql/tokens.js'
 import { toWord } from '../sql/words.js'
 import { alterBusyTable } from './brief-lock.js'
 import { listPartsSql } from './constraints.js'
+import { refused } from './errors.js'
 import type { Session } from './session.js'
 import type { TenantTable } from './tables.js'
 
@@ -22,14 +24,36 @@ interface Trigger {
   readonly comment: string | null
 }
 
+type Rule = Pick<Trigger, 'table' | 'name' | 'mode'>
+
 const MODES = { O: 'enable', A: 'enable always', R: 'enable replica', D: 'disable' }
 /** The setting, and the condition that reads it, are stored formats. */
 const COPYING = 'tenancy.copying'
-const GUARD = `pg_catalog.current_setting('${COPYING}', true) is distinct from 'on'`
+
+/** A tenant role could make the setting, but may not use the plugin's own schema. */
+const buildGuard = (systemSchema: string): string =>
+  `(pg_catalog.current_setting('${COPYING}', true) is distinct from 'on'
+    or not pg_catalog.has_schema_privilege(${literal(systemSchema)}, 'USAGE'))`
 
 const isGuarded = ({ definition }: Trigger): boolean => definition.includes(`current_setting('${COPYING}'`)
-const buildModeSql = ({ table, name }: Trigger, mode: Trigger['mode']): string =>
-  `alter table only ${table} ${MODES[mode]} trigger ${identifier(name)}`
+const buildModeSql = ({ table, name }: Rule, mode: Trigger['mode'], kind = 'trigger'): string =>
+  `alter table only ${table} ${MODES[mode]} ${kind} ${identifier(name)}`
+
+async function listActiveRules (sql: ISql, tables: readonly TenantTable[]): Promise<Rule[]> {
+  return await sql<Rule[]>`
+    select ev_class::regclass::text as table, rulename::text as name, ev_enabled::text as mode
+    from ${listPartsSql(sql, tables)} as part join pg_rewrite on ev_class = part.oid where ev_enabled in ('O', 'A')`
+}
+
+/** For the row-mode tables that a live move fills. Disabling a rule locks its table against all tenants. */
+export async function assertNoRules (session: Session, tables: readonly TenantTable[]): Promise<void> {
+  const [rule] = await session.transaction('read committed', async () => await listActiveRules(session.sql, tables))
+  if (rule === undefined) return
+  throw refused(
+    `The table ${printable(rule.table)} has the rule ${quote(rule.name)}, which would apply to the copied rows. ` +
+      'Replace it with a trigger, or choose schema or database mode'
+  )
+}
 
 async function listTriggers (sql: ISql, tables: readonly TenantTable[]): Promise<Trigger[]> {
   return await sql<Trigger[]>`
@@ -64,7 +88,8 @@ export async function guardTriggers (session: Session, tables: readonly TenantTa
       await session.query(`lock table ${table.source} in share row exclusive mode`)
       const triggers = await listTriggers(session.sql, [table])
       const statements = [
-        ...triggers.filter((each) => !each.isInherited && !isGuarded(each)).flatMap(buildReplacement),
+        ...triggers.filter((each) => !each.isInherited && !isGuarded(each))
+          .flatMap((each) => buildReplacement(each, buildGuard(session.systemSchema))),
         // Replacing a trigger enables it.
         ...triggers.filter(({ mode }) => mode !== 'O').map((each) => buildModeSql(each, each.mode))
       ]
@@ -73,8 +98,8 @@ export async function guardTriggers (session: Session, tables: readonly TenantTa
   }
 }
 
-function buildReplacement ({ table, name, definition, comment }: Trigger): string[] {
-  const guarded = addCondition(definition, GUARD)
+function buildReplacement ({ table, name, definition, comment }: Trigger, guard: string): string[] {
+  const guarded = addCondition(definition, guard)
   if (!definition.startsWith('CREATE CONSTRAINT')) return [guarded.replace('CREATE', 'create or replace')]
   const on = `trigger ${identifier(name)} on ${table}`
   return [`drop ${on}`, guarded, ...comment === null ? [] : [`comment on ${on} is ${literal(comment)}`]]
@@ -88,16 +113,19 @@ export async function withoutTriggers<T> (
 ): Promise<T> {
   const active = (await listTriggers(session.sql, tables))
     .filter((trigger) => (trigger.mode === 'O' || trigger.mode === 'A') && !isGuarded(trigger))
+  const rules = await listActiveRules(session.sql, tables)
   await session.query([
     `set local ${COPYING} = 'on'`,
     'set constraints all deferred',
-    ...active.map((trigger) => buildModeSql(trigger, 'D'))
+    ...active.map((trigger) => buildModeSql(trigger, 'D')),
+    ...rules.map((rule) => buildModeSql(rule, 'D', 'rule'))
   ].join(';\n'))
   const result = await work()
   await session.query([
     // A table with deferred checks still pending cannot be altered.
     'set constraints all immediate',
     ...active.map((trigger) => buildModeSql(trigger, trigger.mode)),
+    ...rules.map((rule) => buildModeSql(rule, rule.mode, 'rule')),
     `set local ${COPYING} = ''`
   ].join(';\n'))
   return result

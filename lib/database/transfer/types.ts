@@ -21,7 +21,7 @@ export interface MoveResult {
   readonly leftOut: readonly string[]
   /** How long the tenant's statements had to wait for the switch, in milliseconds. */
   readonly pauseMs: number
-  /** When the data at `from` will be dropped, in ISO 8601. `null` unless the tenant has moved. */
+  /** When the data at `from` will be dropped, in ISO 8601. `null` if it is not dropped unasked. */
   readonly sourceKeptUntil: string | null
 }
 

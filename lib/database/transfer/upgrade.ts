@@ -13,8 +13,8 @@ import { Loader } from './load.js'
 import type { Locks } from './locks.js'
 import { prepareCopy, readTableRules, toUnservedPlacement, type Environment } from './prepare.js'
 import { Session, type TenantLocation } from './session.js'
-import { openDump, withAllRowsVisible } from './snapshot.js'
-import { readTenantObjects } from './tables.js'
+import { openDump } from './snapshot.js'
+import { isSameName, readTenantObjects } from './tables.js'
 
 const CURE = 'Correct the migration, or import the archive with the release of the app that made it'
 
@@ -50,7 +50,10 @@ export async function withUpgradedDump (
     await Session.use(cluster, copy, context.signal, async (session) => {
       await session.begin('repeatable read')
       const objects = await readTenantObjects(session.sql, copy, rules)
-      await withAllRowsVisible(session, objects.tables, async () => await work(await openDump(session, objects, level)))
+      // The row-mode tables have their own rows of a table that is no tenant's, such as a list of countries.
+      const tables = objects.tables.filter((table) => !getStrategy(target).sharesTables ||
+        table.tenantColumn !== undefined || dump.manifest.tables.some((each) => isSameName(each, table)))
+      await work(await openDump(session, { ...objects, tables }, level))
     })
   } finally {
     context.report({ step: 'cleaning' })

@@ -144,7 +144,7 @@ t.test('tables that differ from their migrations are refused, with the name of t
     await query(owner.url, `set search_path = "${(await tenancy.placement('a')).schema}"; ${text}`)
   await pg.query('insert into plain values (1)')
   await t.rejects(transfer.move('a', { isolation: 'row' }), refusal(/"plain" has rows, and is no tenant table/))
-  await alter('create table "x""; drop table notes; --" (n integer); insert into "x""; drop table notes; --" values (1)')
+  await alter('create table "x""; drop table notes; --" as select 1 as n')
   await t.rejects(transfer.clone('a'), refusal(/drop table notes; --" has rows, and the migrations do not create it/))
   await alter('delete from "x""; drop table notes; --"; alter table notes add "y""); select (1" text')
   await t.rejects(transfer.move('a', { isolation: 'database' }), refusal(/select \(1" of the table "notes" is only at/))

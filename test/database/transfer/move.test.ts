@@ -6,7 +6,7 @@ import tenantStorage from '../../../plugins/storage.js'
 import { ask, code, until } from '../../helpers/app.js'
 import { MODES } from '../../helpers/database.js'
 import { hasFields } from '../../helpers/fields.js'
-import { inDatabase } from '../../helpers/hosted.js'
+import { applyCure, failureOf, inDatabase } from '../../helpers/hosted.js'
 import { pgbouncer, testPgBouncer } from '../../helpers/pgbouncer.js'
 import { dedicatedPostgres, query, testPostgres } from '../../helpers/postgres.js'
 import { redisServer, testRedis } from '../../helpers/redis.js'
@@ -262,4 +262,100 @@ t.test('files, jobs, schedules, tokens and signed links outlast a move', { skip:
   await until(async () => (await listDone()).length === 3)
   t.strictSame(await listDone(), ['job carried', 'job once', 'job regular'])
   await app.close()
+})
+
+t.test('data that the migrations do not know is never left behind in silence', async (t) => {
+  const parts = tenantTableSql('parts', 'n integer').replace(/\);/, ') partition by list (n);')
+  const files = { '0000.sql': `${tenantTableSql('logs', 'file oid')} ${parts}` }
+  const { add, transfer, owner, archive } = await transferApp(t, server, { files })
+  await add('a', { isolation: 'row' })
+  await query(owner.url, "create table old_logs () inherits (logs); insert into old_logs values ('a')")
+  await t.rejects(transfer.export('a', archive), refusal(/old_logs inherits from "logs"/))
+  await t.rejects(transfer.move('a', { isolation: 'schema' }), refusal(/old_logs inherits from "logs"/))
+
+  await add('b', { name: 'b' })
+  for (const [change, undo, message] of [
+    ["insert into b.logs values ('b', lo_from_bytea(0, 'x'))", 'delete from b.logs', /large objects/],
+    ['create sequence b.invoices', 'drop sequence b.invoices', /sequence "invoices"/],
+    [
+      "create table b.one partition of b.parts for values in (1); insert into b.parts values ('b', 1)",
+      'drop table b.one',
+      /no partition of "parts"/
+    ]
+  ]) {
+    await query(owner.url, change)
+    await t.rejects(transfer.move('b', { server: 'eu' }), refusal(message))
+    await query(owner.url, undo)
+  }
+  await query(owner.asSuperuser, 'create table b.reports as select 1')
+  const { leftOut, sourceKeptUntil } = await transfer.move('b', { server: 'eu' })
+  hasFields(t, [leftOut, sourceKeptUntil], [[/"reports".*another Postgres user/, /Large objects.*"file"/], null])
+})
+
+t.test("a source on a server that is gone stops neither a move nor the purge of the tenant's data", async (t) => {
+  const { add, transfer, start, owner } = await transferApp(t, server)
+  await add('a', { server: 'eu' })
+  await transfer.move('a', { server: 'default' })
+  const { tenancy } = await start({ servers: {} })
+  await tenancy.transfer.move('a', { isolation: 'row' })
+  await tenancy.tenants.delete('a')
+  const failure = await failureOf(tenancy.tenants.purge('a'))
+  t.strictSame(await query(owner.url, 'select from seats'), [])
+  await applyCure(owner.url, failure)
+  await tenancy.tenants.purge('a')
+  t.strictSame(await query(owner.url, 'select from tenancy.tenant_copies'), [])
+})
+
+t.test("a policy that asks for more than the tenant's id hides no row from a move or a purge", async (t) => {
+  const sql = tenantTableSql('notes', 'hidden boolean').replace(/\);$/, ' and not hidden);')
+  const files = { '0000.sql': sql }
+  const { add, transfer, tenants, owner } = await transferApp(t, server, { files, isolation: 'row' })
+  await Promise.all([add('a'), add('b')])
+  await query(owner.url, "insert into notes values ('a', true), ('a', false), ('b', true)")
+  t.strictSame((await transfer.move('a', { server: 'eu' })).tables, [{ name: 'notes', rows: 2 }])
+  await transfer.dropSource('a')
+  await tenants.delete('b')
+  await tenants.purge('b')
+  t.strictSame(await query(owner.url, 'select from notes'), [])
+})
+
+t.test("a column's sequence follows it under another name, whatever the tables and columns are called", async (t) => {
+  const sql = tenantTableSql('s', 'id serial, _action integer, _0 integer, primary key (tenant_id, id)')
+  const { add, transfer, owner } = await transferApp(t, server, { files: { '0000.sql': sql } })
+  const pg = await add('a', { name: 'a' })
+  await query(owner.url, 'alter sequence a.s_id_seq rename to legacy_id_seq')
+  const state = { isDone: false, rows: 0 }
+  const writing = (async () => {
+    for (; !state.isDone; state.rows++) await pg.query('insert into s default values; update s set _0 = id + _action')
+  })()
+  await pg.query('select')
+  const updating = at('verifying', () => pg.query('update s set _action = 1'))
+  await transfer.move('a', { isolation: 'database' }, updating).finally(() => { state.isDone = true })
+  await writing
+  t.strictSame(await values(pg, 'insert into s default values returning id'), [state.rows + 1])
+})
+
+t.test('of two moves to one name, one succeeds whole', async (t) => {
+  const { add, transfer, read } = await transferApp(t, server, { isolation: 'row' })
+  await Promise.all([add('a'), add('b')])
+  const before = [await read('a'), await read('b')]
+  const results = await Promise.all(['a', 'b'].map((id) =>
+    transfer.move(id, { isolation: 'schema', name: 'big' }).then(({ status }) => status, (error) => error.code)))
+  t.strictSame(results.sort(), ['FST_TENANCY_CONFLICT', 'moved'])
+  t.strictSame([await read('a'), await read('b')], before)
+})
+
+t.test("a rollback that waits for one tenant's move into row mode does not reach the other row tenants", async (t) => {
+  const files = {
+    '0000_notes.up.sql': tenantTableSql('notes', 'id integer'),
+    '0001_body.up.sql': 'alter table notes add body text',
+    '0001_body.down.sql': 'alter table notes drop body'
+  }
+  const { add, transfer, tenancy } = await transferApp(t, server, { files })
+  const [, b] = [await add('a'), await add('b', { isolation: 'row' })]
+  await b.query("insert into notes (body) values ('kept')")
+  const rollback = at('creating', () => tenancy.migrations.rollback({ tenants: ['a'] }))
+  await transfer.move('a', { isolation: 'row' }, rollback)
+  hasFields(t, await rollback.result, [{ status: 'failed', error: { message: /was moved in the meantime/ } }])
+  t.strictSame(await values(b, 'select body from notes'), ['kept'])
 })

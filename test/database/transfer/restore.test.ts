@@ -16,7 +16,7 @@ for (const isolation of MODES) {
     tenancy.addProvisioner('search', { export: () => [], import: (scope) => hook.run(scope) })
     const yesterday = await read('a')
     await transfer.export('a', archive)
-    await a.query("update teams set lead = null; delete from teams where id = 1; insert into audit default values")
+    await a.query('update teams set lead = null; delete from teams where id = 1; insert into audit default values')
     const [lastId] = await values(a, 'insert into teams default values returning id')
     const [today, neighbour] = [await read('a'), await read('b')]
 
@@ -125,4 +125,91 @@ t.test('a restore whose connection is lost during its commit finds out that it h
   proxy.resume()
   t.equal((await restoring).status, 'restored')
   t.strictSame([await values(pg, 'select body from notes'), imports.length], [['1'], 1])
+})
+
+t.test("a restore does not cascade to another tenant's row that commits while it waits", async (t) => {
+  const sql = table('notes', 'id integer primary key, parent integer references notes on delete cascade')
+  const files = { '0000.sql': sql }
+  const { add, transfer, archive, owner } = await transferApp(t, server, { files, isolation: 'row' })
+  const [a, b] = [await add('a'), await add('b')]
+  await a.query('insert into notes (id) values (1)')
+  await transfer.export('a', archive)
+  const client = await b.connect()
+  await client.query('begin; insert into notes (id, parent) values (2, 1)')
+  const restoring = t.rejects(transfer.restore('a', archive), refusal(/Rows of notes that are not this tenant's/))
+  const waiting = `select from pg_stat_activity where usename = '${owner.user}' and wait_event = 'transactionid'`
+  await until(async () => (await query(server.url, waiting)).length > 0, 20_000)
+  await client.query('commit')
+  client.release()
+  await restoring
+  t.strictSame(await values(b, 'select id from notes'), [2])
+})
+
+t.test('rules do not apply to copied rows, and rows may be older than a constraint that is NOT VALID', async (t) => {
+  const files = {
+    '0000.sql': `${table('prices', 'amount integer')} ${table('log', 'amount integer')}
+      create rule logged as on insert to prices do also insert into log (amount) values (new.amount);
+      create rule kept as on delete to log do instead nothing`
+  }
+  const { add, read, transfer, tenancy, archive, write, owner } = await transferApp(t, server, { files })
+  const pg = await add('a', { isolation: 'row' })
+  await pg.query('insert into prices (amount) values (-1)')
+  const before = await read('a', ['prices', 'log'])
+  await transfer.export('a', archive)
+  await pg.query('insert into prices (amount) values (2)')
+  await transfer.restore('a', archive)
+  t.strictSame(await read('a', ['prices', 'log']), before)
+
+  await write({ '0001.sql': 'alter table prices add constraint positive check (amount > 0) not valid' })
+  await tenancy.migrations.run()
+  await transfer.export('a', archive)
+  await t.rejects(transfer.restore('a', archive), refusal(/"positive", which is NOT VALID/))
+  await transfer.move('a', { isolation: 'schema' })
+  await transfer.restore('a', archive)
+  t.strictSame(await read('a', ['prices', 'log']), before)
+  await t.rejects(pg.query('insert into prices (amount) values (-2)'), { code: /^23514$/ })
+  await t.rejects(transfer.move('a', { isolation: 'row' }), refusal(/has the rule "(logged|kept)"/))
+  t.strictSame(await query(owner.url, 'select from log'), [])
+  await pg.query('insert into prices (amount) values (3); delete from log')
+  t.strictSame(await values(pg, 'select amount from log order by 1'), [-1, 3])
+})
+
+t.test('a tenant cannot use the setting that keeps triggers from firing', async (t) => {
+  const { add, transfer, archive } = await transferApp(t, server, { isolation: 'row' })
+  const pg = await add('a')
+  await transfer.export('a', archive)
+  await transfer.restore('a', archive)
+  await pg.query('delete from audit')
+  await pg.query("update people set boss = null where set_config('tenancy.copying', 'on', true) = 'on'")
+  t.strictSame(await values(pg, 'select line from audit'), ['UPDATE', 'UPDATE'])
+})
+
+t.test('an export that begins during a reload of a table has the reloaded rows', async (t) => {
+  const files = { '0000.sql': table('notes', 'body text') }
+  const { add, transfer, tenancy, archive, owner } = await transferApp(t, server, { files, isolation: 'row' })
+  await add('a')
+  const client = await tenancy.central.pg.connect()
+  await client.query("begin; truncate notes; insert into notes values ('a', 'reloaded')")
+  const exporting = transfer.export('a', archive)
+  const waiting = `select from pg_stat_activity where usename = '${owner.user}' and wait_event = 'relation'`
+  await until(async () => (await query(server.url, waiting)).length > 0, 20_000)
+  await client.query('commit')
+  client.release()
+  t.strictSame((await exporting).tables, [{ name: 'notes', rows: 1 }])
+})
+
+t.test("an older archive is restored to shared rows although the migrations fill a table that is no tenant's", async (t) => {
+  const files = {
+    '0000.sql': `create table countries (code text primary key); insert into countries values ('fr');
+      ${table('offices', 'country text references countries')}`
+  }
+  const { add, transfer, tenancy, archive, write } = await transferApp(t, server, { files, isolation: 'row' })
+  const pg = await add('a')
+  await pg.query("insert into offices (country) values ('fr')")
+  await transfer.export('a', archive)
+  await write({ '0001.sql': 'alter table offices add size integer default 1' })
+  await tenancy.migrations.run()
+  await pg.query('delete from offices')
+  await transfer.restore('a', archive)
+  t.strictSame(await values(pg, 'select country || size from offices'), ['fr1'])
 })

@@ -64,6 +64,8 @@ create table tenancy.tenant_copies (
   created_at timestamptz not null default now()
 );
 create index tenant_copies_by_tenant on tenancy.tenant_copies (tenant_id);
+create unique index tenant_copies_by_name on tenancy.tenant_copies (server, coalesce(database, ''), schema)
+  where isolation <> 'row' and state <> 'dropped';
 insert into tenancy.tenant_copies (id, tenant_id, isolation, server, database, schema, state, keep_until) values
   (101, 'a', 'row', 'default', null, 'public', 'kept', '2999-01-01'),
   (202, 'b', 'schema', 'default', null, 'moved_b', 'filling', null);

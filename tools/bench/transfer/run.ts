@@ -114,9 +114,13 @@ async function measureMoves (bench: Bench, id: string, rows: number, neighbour: 
     await execute(url, 'checkpoint')
     // The delay lets both writers count their rows before the move begins.
     const moving = sleep(1000).then(async () => await call('move', id, { isolation: to }))
-    const [wait, otherWait] = await Promise.all([writeUntil(pg, moving, WRITES_PER_SECOND), writeUntil(neighbour, moving, 50)])
+    const [wait, otherWait] = await Promise.all([
+      writeUntil(pg, moving, WRITES_PER_SECOND),
+      writeUntil(neighbour, moving, WRITES_PER_SECOND / 4)
+    ])
     const { ms, pauseMs = NaN, megabytes } = await moving
-    lines.push([`${from} to ${to}`, figure(ms / 1000, 1), ...[pauseMs, wait, otherWait, megabytes].map((n) => figure(n))])
+    const figures = [pauseMs, wait, otherWait, megabytes].map((value) => figure(value))
+    lines.push([`${from} to ${to}`, figure(ms / 1000, 1), ...figures])
     waits.push(wait)
     await app.tenancy.transfer.dropSource(id)
   }

@@ -18,6 +18,10 @@ interface SettingsOptions {
   readonly isPerTenant?: boolean
 }
 
+export function tenantHasMoved (): TenancyError {
+  return new TenancyError('MIGRATION_FAILED', 'The tenant was moved in the meantime. Run the command again')
+}
+
 /** Runs transactions that hold one ledger's lock. They run as the owner role, with the task's search path. */
 export class LedgerLock {
   readonly #cluster: Cluster
@@ -75,7 +79,7 @@ export class LedgerLock {
       return await work({ sql, connection }, entries)
     })
     if (closedBy === undefined || isSameLocation(await fence?.findPlacement(closedBy), placement)) return result
-    throw new TenancyError('MIGRATION_FAILED', 'The tenant was moved while its migrations waited. Run them again')
+    throw tenantHasMoved()
   }
 
   /** The fence that says whether the ledger's tenant has left. The ledger of the row-mode tables is no one tenant's. */
