@@ -122,6 +122,7 @@ export const OPTIONS = {
   except: defineList('A,B', 'With --all: the tables to leave out', (name) => name),
   column: defineText('NAME', 'The tenant column, which is added where it is missing. tenant_id by default'),
   'first-tenant': defineText('ID', 'The id of the tenant that gets the existing rows'),
+  'movable-keys': defineFlag('Put the tenant column in generated primary keys too, so that tenants can move'),
   share: defineSingle(
     'LEVEL',
     "What a family may do with each other's rows: none, reads or writes",

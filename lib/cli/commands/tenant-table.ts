@@ -35,7 +35,8 @@ function parseRequest ({ args, options }: Pick<CommandContext, 'args' | 'options
     column,
     firstTenant: firstTenant === undefined ? undefined : parseId(firstTenant, '--first-tenant'),
     sharing: options.share,
-    contexts: parseContexts(options)
+    contexts: parseContexts(options),
+    movableKeys: options['movable-keys'] === true
   }
 }
 
@@ -52,7 +53,9 @@ export const tenantTable: Command = {
   name: 'tenant-table',
   args: ['TABLE...'],
   summary: 'Print the SQL that makes tables into tenant tables, for a migration',
-  options: ['all', 'except', 'url', 'schema', 'column', 'first-tenant', 'share', 'context', 'required-context'],
+  options: [
+    'all', 'except', 'url', 'schema', 'column', 'first-tenant', 'movable-keys', 'share', 'context', 'required-context'
+  ],
 
   async runWithoutApp (context) {
     const request = parseRequest(context)

@@ -18,7 +18,7 @@ import type { Plan, TenantTable } from './types.js'
 const GENERATOR = /\bnextval\(|uuid\w*\(/
 const DEFERRAL = / DEFERRABLE(?: INITIALLY DEFERRED)?$/
 
-/** Values from a sequence or a UUID generator do not collide, so such a primary key can stay as it is. */
+/** Values from a sequence or a UUID generator collide only when rows are copied, so such a primary key can stay. */
 function isGeneratedKey ({ columns }: Table, index: Index): boolean {
   return index.kind === 'primary key' && columns.some((column) => index.columns.includes(column.name) && (
     (column.isComputed && column.default === null) || GENERATOR.test(column.default ?? '') ||
@@ -27,10 +27,10 @@ function isGeneratedKey ({ columns }: Table, index: Index): boolean {
 }
 
 /** Whether the key spans all tenants, and so has to be made again with the tenant column. */
-export function needsTenantColumn ({ tenantTables }: Plan, index: Index): boolean {
+export function needsTenantColumn ({ tenantTables, movableKeys }: Plan, index: Index): boolean {
   const target = tenantTables.get(index.table)
   return target?.isChosen === true && index.kind !== 'index' && !index.columns.includes(target.column) &&
-    !isGeneratedKey(target.table, index)
+    (movableKeys || !isGeneratedKey(target.table, index))
 }
 
 /** Splits a definition around the parenthesis that opens its list of columns. */

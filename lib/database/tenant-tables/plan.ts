@@ -88,5 +88,5 @@ export function createPlan (
     tenantTables.set(table.oid, { table, isChosen, column: existing?.name ?? newName, existing, type, sharing })
   }
   const chosen = [...tenantTables.values()].filter(({ table }) => chosenOids.has(table.oid))
-  return { catalogue, chosen, tenantTables, warn }
+  return { catalogue, chosen, tenantTables, movableKeys: request.movableKeys, warn }
 }

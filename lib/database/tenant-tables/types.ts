@@ -17,6 +17,8 @@ export interface ConversionRequest {
   /** By default a tenant table keeps the level that it has, and any other table gets `none`. */
   readonly sharing: SharingLevel | undefined
   readonly contexts: readonly ContextRequest[]
+  /** Whether a primary key with generated values gets the tenant column too. */
+  readonly movableKeys: boolean
 }
 
 /** The tables to choose from, and what is known about them beyond the catalogue. */
@@ -46,6 +48,7 @@ export interface Plan {
   readonly chosen: readonly TenantTable[]
   /** By oid. A partition has an entry of its own, with the tenant column of its partitioned table. */
   readonly tenantTables: ReadonlyMap<number, TenantTable>
+  readonly movableKeys: boolean
   warn (text: string): void
 }
 
