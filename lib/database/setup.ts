@@ -93,7 +93,8 @@ export async function setUpDatabase (
   const migrations = kernel.work.trackMethods(createMigrations(kernel, cluster, publisher, runModule))
   const members: Pick<Tenancy, 'migrations' | 'placement' | 'seed' | 'doctor'> = {
     migrations,
-    doctor: async () => await kernel.work.track(() => runDoctor(kernel, cluster, migrations, log)),
+    doctor: async () => await kernel.work.track(() =>
+      runDoctor(kernel, cluster, migrations, log, handle.canMoveTenants === true)),
 
     async placement (id) {
       const record = await cluster.placements.get(parseId(id))

@@ -38,7 +38,8 @@ export interface PlacementRequest {
 export interface Problem {
   readonly kind:
   'unprotected-table' | 'unsafe-view' | 'exposed-table' | 'cross-tenant-unique' | 'cross-tenant-foreign-key' |
-  'behind' | 'drifted' | 'half-made' | 'orphaned-placement' | 'split-family' | 'unreachable' | 'no-access'
+  'behind' | 'drifted' | 'half-made' | 'orphaned-placement' | 'split-family' | 'unreachable' | 'no-access' |
+  'unmovable-key'
   /** The table, view, constraint, tenant or placement at fault. */
   readonly subject: string
   readonly tenantId?: string

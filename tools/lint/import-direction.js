@@ -18,9 +18,11 @@ const LAYERS = [
 /** The same inside one layer. Here a type may be imported against the order, since it makes no cycle at run time. */
 const FOLDER_ORDERS = [
   [['lib/core/monitoring/', 'lib/core/scope/'], ['lib/core/registry/'], ['lib/core/http/'], ['lib/core/plugin-api/']],
-  ['sql', 'pool', 'security', 'placement', 'isolation', 'executor', 'migrations', 'doctor', 'tenant-tables', 'adapters']
-    .map((folder) => [`lib/database/${folder}/`]),
   ['sql', 'pool', 'security', 'replication', 'migrations', 'doctor'].map((folder) => [`lib/database/${folder}/`]),
+  [
+    'sql', 'pool', 'security', 'placement', 'isolation', 'executor', 'migrations', 'transfer', 'doctor',
+    'tenant-tables', 'adapters'
+  ].map((folder) => [`lib/database/${folder}/`]),
   ['files', 'rewrite', 'ledger', 'apply', 'rollout', 'check'].map((folder) => [`lib/database/migrations/${folder}/`])
 ]
 

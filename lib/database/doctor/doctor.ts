@@ -28,7 +28,8 @@ export async function runDoctor (
   kernel: Kernel,
   cluster: Cluster,
   migrations: Migrations,
-  log: FastifyBaseLogger
+  log: FastifyBaseLogger,
+  canMoveTenants: boolean
 ): Promise<Problem[]> {
   const { selected, placements } = await selectTenants(kernel, cluster, undefined)
   const tenants = selected.map(({ tenant }) => tenant)
@@ -50,6 +51,8 @@ export async function runDoctor (
     ...await checkAllSchemas({ cluster, folders, reported, log }, current),
     ...await checkReplicatedTables(cluster),
     ...await checkSharedCopies(cluster, current),
+    // It is imported on demand, since it loads code that only an app with the transfer plugin needs.
+    ...canMoveTenants ? await (await import('./unmovable-keys.js')).checkUnmovableKeys(cluster, folders, current) : [],
     ...hasSharing ? await checkFamilies(kernel, tenants, placements) : [],
     ...await checkOrphans(kernel, tenants, placements)
   ]

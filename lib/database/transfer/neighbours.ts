@@ -12,8 +12,9 @@ import { toColumnList, toLabel, type TenantTable } from './tables.js'
 /** Unique and exclusion violations. */
 export const KEY_CONFLICTS = ['23505', '23P01']
 
-export const HOW_TO_MAKE_KEY_MOVABLE = 'Put the tenant column first in that key, with tenantPrimaryKey or ' +
-  'tenantUnique, or in SQL as (tenant_id, id), and migrate'
+export const HOW_TO_MAKE_KEY_MOVABLE = 'Put the tenant column first in that key, and migrate. With Drizzle, use ' +
+  'tenantPrimaryKey or tenantUnique, by the steps under "Keys that can move" in the guide to tenant tables. Without ' +
+  'Drizzle, put the SQL of fastify-tenancy tenant-table TABLE --movable-keys in a migration'
 
 function keysCollide ({ table, name }: UniqueKey, cause?: unknown): TenancyError {
   return refused(

@@ -47,6 +47,7 @@ const GIVEN = {
   'docs/guide/tenant-tables.md': {
     globals: `
       const tenantTable: typeof import('fastify-tenancy/drizzle').tenantTable
+      const tenantPrimaryKey: typeof import('fastify-tenancy/drizzle').tenantPrimaryKey
       const serial: typeof import('drizzle-orm/pg-core').serial
       const integer: typeof import('drizzle-orm/pg-core').integer`
   }
