@@ -51,10 +51,13 @@ function assertCaught (t, { code, output }, findings: string[]) {
   for (const finding of findings) t.match(output, new RegExp(`^  ${finding}: [1-9]`, 'm'), finding)
 }
 
-t.test('one round of every fault leaks nothing, loses nothing and leaves nothing behind', { skip }, async (t) => {
-  const { code, output, leftovers } = await drill(t, '--operations=10000')
+/** An interrupted move is slow, so only one way to interrupt it is tried here. */
+const SHORT_RUN = Object.keys(FAULTS).filter((fault) => !['kill-mover-backends', 'freeze-mover'].includes(fault))
+
+t.test('one round of faults leaks nothing, loses nothing and leaves nothing behind', { skip }, async (t) => {
+  const { code, output, leftovers } = await drill(t, `--operations=10000 --faults=${SHORT_RUN.join()}`)
   t.equal(code, 0, 'it passes', { output })
-  for (const fault of Object.keys(FAULTS)) t.match(output, new RegExp(`\\d  ${fault}: `), fault)
+  for (const fault of SHORT_RUN) t.match(output, new RegExp(`\\d  ${fault}: `), fault)
   t.strictSame(leftovers, [])
 })
 
@@ -62,14 +65,16 @@ t.test('runs that must fail', { skip }, async (t) => {
   // The first of these spends most of its time waiting for a request to hang, so the others run beside it.
   t.jobs = 2
 
-  t.test('lost writes, a hang, a crash, too many connections and a slow return are each caught', async (t) => {
+  t.test('lost and doubled writes, a hang, a crash, too many connections and a slow return are caught', async (t) => {
     const run = await drill(
       t,
-      '--operations=1000 --faults=crowd,restart-redis --sabotage=writes,hang,crash,budget,recovery'
+      '--operations=1000 --faults=crowd,restart-redis --sabotage=writes,doubles,hang,crash,budget,recovery'
     )
     assertCaught(t, run, [
       'loss, stored row',
       'loss, file',
+      'double, stored row',
+      'double, update',
       'hang, POST',
       'crash, app',
       'budget, database',

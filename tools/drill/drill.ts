@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { audit, drainJobs, runDoctor } from './checks/audit.js'
 import { ConnectionWatch } from './checks/connections.js'
+import { checkNothingIsLeft } from './checks/leftovers.js'
 import { awaitService } from './checks/recovery.js'
-import type { Tally } from './checks/tally.js'
+import { Counts, type Tally } from './checks/tally.js'
 import type { Stage } from './faults/fault.js'
 import { inflict, rest, type Episode } from './faults/schedule.js'
 import { createFleet } from './load/fleet.js'
@@ -24,7 +25,8 @@ export async function drill (options: Options, tally: Tally, cleanup: Cleanup): 
 
   const startedAt = performance.now()
   const load = new Load(rig, fleet, tally, options.seed)
-  const stage: Stage = { rig, fleet, freedSlugs: [], load, tally, random: new Random(options.seed, 'faults') }
+  const random = new Random(options.seed, 'faults')
+  const stage: Stage = { rig, fleet, freedSlugs: [], moveCounts: new Counts(), moveStepsMs: {}, load, tally, random }
   await rest(stage, awaitService(stage))
   const episodes = await runRounds(stage, options)
   await rest(
@@ -35,9 +37,13 @@ export async function drill (options: Options, tally: Tally, cleanup: Cleanup): 
 
   await drainJobs(rig)
   await watch.stop()
+  // This drops the sources of moves, so the audit also shows that doing so takes no other data with it.
+  await checkNothingIsLeft(rig, tally, fleet)
   for (const tenant of fleet) await audit(rig, tally, tenant)
   await runDoctor(rig.nodes[0].app, tally)
-  const subjects = ['values in answers', 'values of relatives', 'rows', 'files', 'jobs', 'connection samples'] as const
+  const subjects = [
+    'values in answers', 'values of relatives', 'rows', 'events', 'files', 'jobs', 'connection samples'
+  ] as const
   for (const subject of subjects) {
     if ((tally.checked.get(subject) ?? 0) === 0) {
       tally.find('proof', subject, 'there were none to check. Give more --operations')

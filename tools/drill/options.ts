@@ -1,7 +1,7 @@
 import { parseArgs } from 'node:util'
 
 export const SABOTAGES = [
-  'scope', 'policy', 'writes', 'hang', 'crash', 'budget', 'recovery', 'status', 'readiness'
+  'scope', 'policy', 'writes', 'doubles', 'hang', 'crash', 'budget', 'recovery', 'status', 'readiness'
 ] as const
 export type Sabotage = typeof SABOTAGES[number]
 

@@ -11,9 +11,27 @@ export const PROJECTS = 3
 export const MODES = ['row', 'schema', 'database'] as const
 export type Mode = typeof MODES[number]
 
+export const SERVERS = ['default', 'second'] as const
+export type ServerName = typeof SERVERS[number]
+
+/** The target of a move. */
+export interface Place { readonly isolation: Mode, readonly server: ServerName }
+
+export type MoveStep =
+  'checking' | 'creating' | 'copying' | 'catching-up' | 'verifying' | 'pausing' | 'switching' | 'cleaning'
+
+/** A point in a move: so long after the step has begun. */
+export interface Moment { readonly step: MoveStep, readonly afterMs: number }
+
 /** `notes` is private, `customers` is shared in a family, and `tasks` is scoped by a project. */
 export const TABLES = ['notes', 'customers', 'tasks'] as const
 export type Table = typeof TABLES[number]
+/** `events` has no key, so Postgres would accept a row twice. It is also the table with updates and deletes. */
+export const ALL_TABLES = [...TABLES, 'events'] as const
+
+/** In the order in which an event gets them. An update adds 1 to the column `updates`. */
+export const EVENT_ACTIONS = ['insert', 'update', 'delete'] as const
+export type EventAction = typeof EVENT_ACTIONS[number]
 
 /** Every tenant counts its keys from 1, so all hold different values under the same keys. */
 export interface Entry { key: number, value: string }
@@ -22,6 +40,7 @@ export type Operation =
   | { kind: 'read', table: Table, key: number, project: number }
   | { kind: 'write', table: Table, entry: Entry }
   | { kind: 'transaction', entries: [Entry, Entry], commit: boolean }
+  | { kind: 'event', action: EventAction, entry: Entry }
   | { kind: 'release read' }
   | { kind: 'cache get', key: number }
   | { kind: 'cache set' | 'cache load' | 'job', entry: Entry }
@@ -42,6 +61,7 @@ export interface AppConfig {
   /** What Postgres knows this process by. */
   readonly name: string
   readonly databaseUrl: string
+  readonly secondDatabaseUrl: string
   readonly redisUrl: string
   readonly release: Release
   /** Like the command line, such a process runs no worker. */

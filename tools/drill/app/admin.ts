@@ -1,6 +1,8 @@
 import type { FastifyInstance } from 'fastify'
 import type { Provisioner, Scope } from 'fastify-tenancy'
-import type { AppReading, Progress } from '../protocol.js'
+import type { Placement } from 'fastify-tenancy/database'
+import type { AppReading, Moment, Place, Progress } from '../protocol.js'
+import { move } from './moves.js'
 import type { Saboteur } from './saboteur.js'
 
 const held = new Set<string>()
@@ -27,7 +29,8 @@ export const firstProvisioner: Provisioner = { provision: begin, purge: hold }
 export const lastProvisioner: Provisioner = { provision: hold, purge: begin }
 
 // The return type is inferred, since the drill's side takes the calls' types from it.
-function callsOf ({ tenancy }: FastifyInstance, reading: AppReading, saboteur: Saboteur) {
+function callsOf (app: FastifyInstance, reading: AppReading, saboteur: Saboteur) {
+  const { tenancy } = app
   const { tenants, migrations } = tenancy
   return {
     create: async (input: Parameters<typeof tenants.create>[0]) => { await tenants.create(input) },
@@ -38,9 +41,11 @@ function callsOf ({ tenancy }: FastifyInstance, reading: AppReading, saboteur: S
     },
     statusOf: async (slug: string) => (await tenants.findBySlug(slug))?.status ?? 'unknown',
     locate: async (id: string) => ({
-      ...await tenancy.placement(id),
+      ...await tenancy.placement(id) as Placement & Place,
       folder: await tenancy.run(id, ({ storage }) => storage.root)
     }),
+    move: async (id: string, to: Place, at?: Moment) => await move(app, id, to, at),
+    dropSource: async (id: string) => { await tenancy.transfer.dropSource(id) },
     hold: async (id: string) => { held.add(id) },
     migrate: async (concurrency: number) => {
       const results = await migrations.run({

@@ -7,6 +7,7 @@ import tenantDatabase from 'fastify-tenancy/database'
 import tenantQueue from 'fastify-tenancy/queue'
 import tenantStorage from 'fastify-tenancy/storage'
 import { postgresStore } from 'fastify-tenancy/stores/postgres'
+import tenantTransfer from 'fastify-tenancy/transfer'
 import { Redis } from 'ioredis'
 import { BUDGET, DATABASE_TIMEOUT_MS } from '../limits.js'
 import { DOMAIN, QUEUE, releaseTable, valueOf, type AppConfig, type AppReading, type Entry } from '../protocol.js'
@@ -30,6 +31,10 @@ const redis = new Redis(config.redisUrl, {
   ...saboteur.redisOptions()
 })
 redis.on('error', () => {})
+const serverOptions = {
+  maxConnections: saboteur.budget(BUDGET),
+  options: { connection: { application_name: `${config.name} database` } }
+}
 
 const app = Fastify()
 app.addHook('onClose', async () => redis.disconnect())
@@ -41,14 +46,14 @@ await app.register(tenancy, {
 app.tenancy.addProvisioner('first', firstProvisioner)
 await app.register(tenantDatabase, {
   url,
+  servers: { second: { url: config.secondDatabaseUrl, ...serverOptions } },
   schema,
   migrations: release.migrations,
   sharedMigrations: release.sharedMigrations,
   sharedTables: { read: Array.from({ length: release.number + 1 }, (_, number) => releaseTable(number)) },
-  maxConnections: saboteur.budget(BUDGET),
+  ...serverOptions,
   statementTimeout: DATABASE_TIMEOUT_MS,
   acquireTimeout: DATABASE_TIMEOUT_MS,
-  options: { connection: { application_name: `${config.name} database` } },
   seed: async ({ db, tenant }) => { await db.insert(schema.notes).values({ key: 0, value: valueOf(tenant.id, 0) }) }
 })
 await app.register(tenantContext, {
@@ -63,6 +68,7 @@ await app.register(tenantContext, {
 await app.register(tenantCache, { redis, readiness: true })
 await app.register(tenantStorage, { root: config.files })
 await app.register(tenantQueue, { connection: redis, readiness: true })
+await app.register(tenantTransfer)
 app.tenancy.addProvisioner('last', lastProvisioner)
 
 // The row shows whom the job ran as. Short locks hand a killed process's jobs on within the run.

@@ -8,6 +8,7 @@ import {
   releaseTable,
   type AppReading,
   type Entry,
+  type EventAction,
   type Operation,
   type Results,
   type Table
@@ -15,7 +16,7 @@ import {
 import type { Saboteur } from './saboteur.js'
 import * as schema from './schema.js'
 
-const { notes, tasks } = schema
+const { events, notes, tasks } = schema
 const CACHE_TTL_MS = 2000
 const JOB_OPTIONS = { attempts: 200, backoff: { type: 'fixed', delay: 500 }, removeOnComplete: true }
 
@@ -28,6 +29,7 @@ export async function performAll (
   const seen: string[][] = []
   try {
     for (const operation of operations) {
+      if (operation.kind === 'event' && saboteur.doublesEvent()) await perform(scope, operation, reading)
       seen.push(operation.kind === 'write' && saboteur.dropsWrite() ? [] : await perform(scope, operation, reading))
     }
     return { seen }
@@ -51,6 +53,8 @@ async function perform (scope: Scope, operation: Operation, reading: AppReading)
       return []
     case 'transaction':
       return await transact(scope, operation.entries, operation.commit)
+    case 'event':
+      return (await changeEvent(scope, operation.action, operation.entry)).map((row) => row.value)
     case 'release read':
       await readRelease(scope, reading.release)
       reading.releaseReads++
@@ -85,6 +89,14 @@ async function readRelease ({ db }: Scope, release: number): Promise<void> {
 async function write (scope: Scope, name: Table, entry: Entry): Promise<void> {
   if (name !== 'tasks') await scope.db.insert(schema[name]).values(entry)
   else await scope.withContext({ project: projectOf(entry.key) }, ({ db }) => db.insert(tasks).values(entry))
+}
+
+/** Resolves to the rows that it has changed. */
+async function changeEvent ({ db }: Scope, action: EventAction, entry: Entry): Promise<Entry[]> {
+  if (action === 'insert') return await db.insert(events).values(entry).returning()
+  const isEvent = eq(events.key, entry.key)
+  if (action === 'delete') return await db.delete(events).where(isEvent).returning()
+  return await db.update(events).set({ updates: sql`${events.updates} + 1` }).where(isEvent).returning()
 }
 
 async function transact ({ db }: Scope, entries: readonly Entry[], commit: boolean): Promise<string[]> {

@@ -9,6 +9,7 @@ export class Saboteur {
   #lastScope: Scope | undefined
   #scopes = 0
   #writes = 0
+  #events = 0
   #requests = 0
 
   constructor (chosen: readonly Sabotage[]) {
@@ -25,6 +26,10 @@ export class Saboteur {
 
   dropsWrite (): boolean {
     return this.#chosen.includes('writes') && ++this.#writes % 2 === 0
+  }
+
+  doublesEvent (): boolean {
+    return this.#chosen.includes('doubles') && ++this.#events % 2 === 0
   }
 
   async disturb (): Promise<void> {

@@ -27,6 +27,7 @@ export function checkStep (
   ) {
     tally.find('leak', 'project', `project ${operation.project} of tenant ${tenant.id} saw ${seen.join()}`)
   }
+  if (new Set(seen).size < seen.length) tally.find('double', subject, `tenant ${tenant.id} saw ${seen.join()}`)
   const missing = expected.filter((value) => !seen.includes(value))
   if (tally.mayBeStale && operation.kind === 'read') return missing.length > 0
   for (const value of missing) tally.find('loss', subject, `tenant ${tenant.id} did not find ${value}`)

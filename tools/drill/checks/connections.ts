@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { BUDGET, STORE_CONNECTIONS } from '../limits.js'
-import type { Rig } from '../rig/rig.js'
+import { SERVERS, type ServerName } from '../protocol.js'
+import { getPostgres, type Rig } from '../rig/rig.js'
 import { Counts, type Tally } from './tally.js'
 
 const PAUSE_MS = 50
@@ -10,7 +11,7 @@ type Part = keyof typeof LIMITS
 export const APP_BACKENDS =
   "pg_stat_activity where backend_type = 'client backend' and application_name ~ ' (database|store)$'"
 
-/** Counts each process's connections as the server at the app's address sees them. */
+/** Counts each process's connections as each server at the app's addresses sees them. */
 export class ConnectionWatch {
   readonly peaks: Record<Part, number> = { database: 0, store: 0 }
   readonly #rig: Rig
@@ -32,7 +33,7 @@ export class ConnectionWatch {
   async #watch (): Promise<void> {
     while (!this.#isStopped) {
       // It fails while Postgres is down. A run with no samples fails too.
-      await this.#sample().catch(() => {})
+      for (const server of SERVERS) await this.#sample(server).catch(() => {})
       await sleep(PAUSE_MS)
     }
   }
@@ -40,8 +41,8 @@ export class ConnectionWatch {
   /**
    * The view is no snapshot, and can show a connection beside its successor. Those in two readings were there together.
    */
-  async #sample (): Promise<void> {
-    const { postgres } = this.#rig
+  async #sample (server: ServerName): Promise<void> {
+    const postgres = getPostgres(this.#rig, server)
     const read = async (): Promise<Array<{ pid: number; name: string }>> =>
       await postgres.query(`select pid, application_name as name from ${APP_BACKENDS}`)
     const [first, second] = await Promise.all([read(), read()])

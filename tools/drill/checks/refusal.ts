@@ -21,7 +21,7 @@ function pickStates ({ store, servers, checks }: Readiness, server: Server): Rec
  */
 export async function watchRefusal ({ rig, fleet, tally, random }: Stage, server: Server, ms: number): Promise<string> {
   const deadline = performance.now() + ms
-  const tenant = random.pick(fleet)
+  const tenant = random.pick(fleet.filter(({ moves }) => !moves))
   let answers = 0
   let notReady = 0
   await Promise.all(rig.nodes.map(async ({ app }) => {

@@ -1,6 +1,7 @@
 export const VERDICTS = {
   leak: 'Values seen by the wrong tenant',
   loss: 'Acknowledged writes lost, or writes torn',
+  double: 'Writes applied twice',
   hang: 'Requests that hung',
   crash: 'Crashes that the drill did not cause',
   budget: 'Samples over the connection budget',
@@ -8,6 +9,7 @@ export const VERDICTS = {
   failure: 'Failures that the fault does not excuse',
   readiness: 'Readiness checks that said up while writes were refused',
   doctor: 'Problems that doctor() found',
+  leftover: 'Objects and data that moves left behind',
   proof: 'Faults or checks that did not go as planned'
 } as const
 export type Verdict = keyof typeof VERDICTS
@@ -54,7 +56,7 @@ export class Tally {
   readonly results = new Counts()
   /** What the checks had to look at. */
   readonly checked = new Counts<
-    'values in answers' | 'values of relatives' | 'rows' | 'files' | 'jobs' | 'connection samples'
+    'values in answers' | 'values of relatives' | 'rows' | 'events' | 'files' | 'jobs' | 'connection samples'
   >()
 
   readonly findings = new Map<string, Finding>()

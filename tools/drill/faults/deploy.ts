@@ -29,7 +29,7 @@ interface Replacement {
 async function replace (stage: Stage, { app, toPostgres }: Node, release: Release): Promise<Replacement> {
   const { tally, fleet, random } = stage
   const { name } = app
-  const tenant = random.pick(fleet)
+  const tenant = random.pick(fleet.filter(({ moves }) => !moves))
   const steps = Array.from({ length: ABANDONED_WRITES }, () => writeStep(tenant, 'notes'))
   // A short stall keeps the requests from ending before the signal.
   toPostgres.stall()

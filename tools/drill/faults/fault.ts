@@ -1,7 +1,7 @@
-import type { Failure, Tally } from '../checks/tally.js'
+import type { Counts, Failure, Tally } from '../checks/tally.js'
 import type { Load } from '../load/load.js'
 import type { Tenant } from '../load/tenant.js'
-import { MODES, type Mode } from '../protocol.js'
+import { MODES, type Mode, type MoveStep } from '../protocol.js'
 import type { Random } from '../random.js'
 import type { Node, Rig } from '../rig/rig.js'
 
@@ -11,6 +11,10 @@ export interface Stage {
   readonly fleet: Tenant[]
   /** Of purged tenants, for new ones to take. */
   readonly freedSlugs: string[]
+  /** How often each kind of move has been begun. */
+  readonly moveCounts: Counts
+  /** How long each step took in the latest move. */
+  readonly moveStepsMs: Partial<Record<MoveStep, number>>
   readonly load: Load
   readonly tally: Tally
   readonly random: Random
@@ -42,8 +46,8 @@ export function shuffledNodes ({ rig: { nodes: [a, b] }, random }: Stage): [Node
   return random.percent(50) ? [a, b] : [b, a]
 }
 
-/** One with no relatives, since closing a tenant hides its rows from them. */
+/** One that never moves, and has no relatives, since closing a tenant hides its rows from them. */
 export function pickTenant ({ fleet, random }: Stage, mode: Mode): Tenant {
   const related = fleet.flatMap(({ family }) => family.length > 1 ? family : [])
-  return random.pick(fleet.filter((tenant) => tenant.mode === mode && !related.includes(tenant)))
+  return random.pick(fleet.filter((tenant) => tenant.mode === mode && !tenant.moves && !related.includes(tenant)))
 }

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { audit, rowsOf } from '../checks/audit.js'
 import { createTenant } from '../load/fleet.js'
 import { Tenant } from '../load/tenant.js'
-import { TABLES } from '../protocol.js'
+import { ALL_TABLES } from '../protocol.js'
 import type { AppProcess } from '../rig/app-process.js'
 import { addMigration } from '../rig/releases.js'
 import { waitFor } from '../wait.js'
@@ -96,7 +96,7 @@ async function remainsOf ({ rig }: Stage, tenant: Tenant): Promise<string[]> {
     ? 'select from pg_namespace where nspname = $1'
     : 'select from pg_database where datname = $1'
   const found = mode === 'row'
-    ? (await Promise.all(TABLES.map(async (table) => await rowsOf(rig, tenant, table)))).flat()
+    ? (await Promise.all(ALL_TABLES.map(async (table) => await rowsOf(rig, tenant, table)))).flat()
     : await rig.postgres.query(catalogQuery, [`${mode === 'schema' ? schema : database}`])
   return [...found.length > 0 ? [mode === 'row' ? 'rows' : mode] : [], ...existsSync(folder) ? ['files'] : []]
 }

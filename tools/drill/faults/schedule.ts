@@ -5,6 +5,7 @@ import { deploy } from './deploy.js'
 import { demoteRedis, promotePostgres } from './failovers.js'
 import type { Fault, Stage } from './fault.js'
 import { killInCreation, killInMigration, killInPurge } from './kills.js'
+import { freezeMover, killInMove, killMoverBackends, move } from './moves.js'
 import {
   abortClients,
   crashPostgres,
@@ -20,6 +21,7 @@ import { deleteTenant, rename, renameUnheard, suspend } from './tenants.js'
 /** One round, in order. */
 export const FAULTS: Readonly<Record<string, Fault>> = {
   crowd,
+  move,
   'kill-backends': killBackends,
   'kill-in-creation': killInCreation,
   'demote-redis': demoteRedis,
@@ -29,12 +31,15 @@ export const FAULTS: Readonly<Record<string, Fault>> = {
   'abort-clients': abortClients,
   deploy,
   'kill-in-migration': killInMigration,
+  'kill-in-move': killInMove,
   suspend,
   'stall-postgres': stallPostgres,
   'stall-redis': stallRedis,
   delete: deleteTenant,
   'promote-postgres': promotePostgres,
+  'kill-mover-backends': killMoverBackends,
   'crash-postgres': crashPostgres,
+  'freeze-mover': freezeMover,
   'kill-in-purge': killInPurge,
   'rename-unheard': renameUnheard
 }

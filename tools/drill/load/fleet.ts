@@ -1,4 +1,4 @@
-import type { Mode } from '../protocol.js'
+import { MODES, type Mode } from '../protocol.js'
 import type { AppProcess } from '../rig/app-process.js'
 import { Tenant } from './tenant.js'
 
@@ -14,6 +14,7 @@ export async function createTenant (app: AppProcess, { id, slug, mode }: Tenant,
 export async function createFleet (app: AppProcess): Promise<Tenant[]> {
   const modes = Object.entries(COUNTS).flatMap(([mode, count]) => Array<Mode>(count).fill(mode as Mode))
   const fleet = modes.map((mode, index) => new Tenant(`${index + 1}`, mode))
+  for (const mode of MODES) fleet.push(Object.assign(new Tenant(`${fleet.length + 1}`, mode), { moves: true }))
   for (const [index, tenant] of fleet.entries()) {
     await createTenant(app, tenant, FAMILY[index])
     tenant.location = await app.call('locate', tenant.id)

@@ -8,11 +8,16 @@ import type { Tenant } from './tenant.js'
 import { Visit } from './visit.js'
 
 export const USUAL_ABORT_PERCENT = 1
-const PAUSE_AFTER_FAILURE_MS = 50
+/** After a failure, and for a client that is idle. */
+const PAUSE_MS = 50
 
 /** Clients that each send one request after another, for any tenant, to any process that is up. */
 export class Load {
   abortPercent = USUAL_ABORT_PERCENT
+  /** How many of the clients send requests. */
+  clients = CLIENTS
+  /** If set, it gets half of the requests. */
+  busyTenant: Tenant | undefined
   readonly #rig: Rig
   readonly #fleet: readonly Tenant[]
   readonly #tally: Tally
@@ -26,7 +31,8 @@ export class Load {
     this.#clients = Array.from({ length: CLIENTS }, async (_, index) => {
       const random = new Random(seed, `client ${index}`)
       while (!this.#isStopped) {
-        if (!['ok', 'aborted'].includes(await this.#request(random))) await sleep(PAUSE_AFTER_FAILURE_MS)
+        const result = index < this.clients ? await this.#request(random) : 'idle'
+        if (!['ok', 'aborted'].includes(result)) await sleep(PAUSE_MS)
       }
     })
   }
@@ -40,7 +46,8 @@ export class Load {
   async #request (random: Random): Promise<string> {
     const apps = this.#rig.nodes.map(({ app }) => app).filter(({ isUp }) => isUp)
     if (apps.length === 0) return 'down'
-    const tenant = random.pick(this.#fleet)
+    const [anyTenant, isForBusy] = [random.pick(this.#fleet), random.percent(50)]
+    const tenant = (isForBusy ? this.busyTenant : undefined) ?? anyTenant
     const visit = new Visit(
       this.#tally,
       random.pick(apps),

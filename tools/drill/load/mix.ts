@@ -34,6 +34,12 @@ export function transactionStep (tenant: Tenant, commit: boolean): Step {
   return { operation: { kind: 'transaction', entries: [first, second], commit }, expected: [first.value, second.value] }
 }
 
+function eventStep (tenant: Tenant, random: Random): Step {
+  const { action, key } = tenant.events.send(random)
+  const entry = tenant.entry(key)
+  return { operation: { kind: 'event', action, entry }, expected: [entry.value] }
+}
+
 export function releaseStep (): Step {
   return { operation: { kind: 'release read' }, expected: [] }
 }
@@ -55,6 +61,7 @@ export function randomSteps (tenant: Tenant, random: Random): Step[] {
     if (roll < 38) return readStep(tenant, random.pick(TABLE_MIX), random)
     if (roll < 53) return writeStep(tenant, random.pick(TABLE_MIX))
     if (roll < 58) return transactionStep(tenant, random.percent(80))
+    if (roll < 68) return eventStep(tenant, random)
     return roll < 98 ? cacheStep(tenant, random) : jobStep(tenant)
   })
 }

@@ -1,7 +1,9 @@
 import { NEWS_MS } from '../limits.js'
-import { valueOf, type Entry, type Mode, type Table } from '../protocol.js'
+import { valueOf, type Entry, type Mode, type ServerName, type Table } from '../protocol.js'
+import { Events } from './events.js'
 
 export interface Location {
+  readonly server: ServerName
   readonly database?: string
   readonly schema?: string
   readonly folder: string
@@ -10,13 +12,16 @@ export interface Location {
 /** What the drill knows of a tenant, and what the app has promised it. */
 export class Tenant {
   readonly id: string
-  readonly mode: Mode
+  mode: Mode
   slug: string
-  location: Location = { folder: '' }
+  location: Location = { server: 'default', folder: '' }
+  /** Whether it is one of the tenants that the drill moves. */
+  moves = false
   /** Whose `customers` it may read. */
   family: readonly Tenant[] = [this]
   /** The keys of acknowledged writes. The seed wrote note 0. */
   readonly written: Record<Table | 'files', number[]> = { notes: [0], customers: [], tasks: [], files: [] }
+  readonly events = new Events()
   readonly jobs: number[] = []
   /** The keys of every transaction sent, whatever came of it. */
   readonly transactions: Array<{ keys: number[], commit: boolean }> = []

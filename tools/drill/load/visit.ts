@@ -64,12 +64,13 @@ export class Visit {
   }
 
   #acknowledge (operation: Operation): void {
-    const { written, jobs } = this.#tenant
+    const { written, events, jobs } = this.#tenant
     this.#tally.done.add(operation.kind)
     if (operation.kind === 'write') written[operation.table].push(operation.entry.key)
     if (operation.kind === 'transaction' && operation.commit) {
       written.notes.push(...operation.entries.map(({ key }) => key))
     }
+    if (operation.kind === 'event') events.acknowledge(operation.entry.key)
     if (operation.kind === 'job') jobs.push(operation.entry.key)
   }
 

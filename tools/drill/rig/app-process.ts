@@ -90,6 +90,11 @@ export class AppProcess {
     if (child?.exitCode === null && child.signalCode === null && child.kill('SIGKILL')) await once(child, 'close')
   }
 
+  /** For a process that has stopped itself. `child.kill` would mark it as killed, and a later crash would not count. */
+  resume (): void {
+    process.kill(this.#child?.pid as number, 'SIGCONT')
+  }
+
   async close (): Promise<void> {
     this.#isClosed = true
     await this.kill()

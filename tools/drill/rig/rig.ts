@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { startProxy, type TcpProxy } from '../../servers/proxy.js'
 import { startRedisNode, type RedisNode } from '../../servers/redis-pair.js'
 import type { Sabotage } from '../options.js'
-import type { AppConfig, Release } from '../protocol.js'
+import type { AppConfig, Release, ServerName } from '../protocol.js'
 import { buildApp } from './app-build.js'
 import { AppProcess } from './app-process.js'
 import type { Cleanup } from './cleanup.js'
@@ -22,6 +22,8 @@ export interface Rig {
   /** The servers that the app's addresses lead to. A failover replaces them. */
   postgres: PostgresServer
   redis: RedisNode
+  /** Only tenants that have moved are here. The processes reach it directly, and no fault stops it. */
+  readonly secondPostgres: PostgresServer
   /** The release that the processes run. A deploy replaces it. */
   release: Release
   readonly nodes: readonly [Node, Node]
@@ -31,6 +33,10 @@ export interface Rig {
   startRedis (): Promise<RedisNode>
   /** A process that gets no load, in the role of a deploy script's command line. */
   startCommand (release: Release): Promise<AppProcess>
+}
+
+export function getPostgres (rig: Rig, server: ServerName): PostgresServer {
+  return server === 'default' ? rig.postgres : rig.secondPostgres
 }
 
 export async function startRig (
@@ -45,6 +51,7 @@ export async function startRig (
   const program = await buildApp(folder)
   const files = join(folder, 'files')
   let postgresCount = 0
+  let commandCount = 0
 
   async function startRedis (): Promise<RedisNode> {
     return await cleanup.start(
@@ -70,7 +77,7 @@ export async function startRig (
   }
 
   const release = await createFirstRelease(join(folder, 'releases'))
-  const [postgres, redis] = await Promise.all([startPostgres(), startRedis()])
+  const [postgres, secondPostgres, redis] = await Promise.all([startPostgres(), startPostgres(), startRedis()])
 
   async function startNode (name: string, spared: Sabotage): Promise<Node> {
     const toPostgres = await startProxy(postgres.url)
@@ -78,6 +85,7 @@ export async function startRig (
     const app = await startApp({
       name,
       databaseUrl: toPostgres.url,
+      secondDatabaseUrl: secondPostgres.url,
       redisUrl: toRedis.url,
       release,
       isCommand: false,
@@ -89,6 +97,7 @@ export async function startRig (
 
   const rig: Rig = {
     postgres,
+    secondPostgres,
     redis,
     release,
     // A crash would put an end to a hanging request, so the two happen in different processes.
@@ -96,8 +105,9 @@ export async function startRig (
     startStandby: async () => await startPostgres(rig.postgres),
     startRedis,
     startCommand: async (next) => await startApp({
-      name: `command${next.number}-`,
+      name: `command${++commandCount}-`,
       databaseUrl: rig.postgres.url,
+      secondDatabaseUrl: secondPostgres.url,
       redisUrl: rig.redis.url,
       release: next,
       isCommand: true,
