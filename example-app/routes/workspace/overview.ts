@@ -21,7 +21,7 @@ export async function summaryOf ({ db, cache }: Scope): Promise<Progress[]> {
       .select({ id: projects.id, name: projects.name, total: count(tasks.id), done })
       .from(projects)
       .leftJoin(tasks, eq(tasks.projectId, projects.id))
-      .groupBy(projects.id)
+      .groupBy(projects.tenantId, projects.id)
       .orderBy(projects.name)
   }
   return await cache.getOrSet('summary', load, { ttl: 60_000 })

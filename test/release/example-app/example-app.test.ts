@@ -220,7 +220,7 @@ await t.test('on the database at DATABASE_URL', async (t) => {
   await t.test('it stops if a pending migration fails, and applies what is left at the next start', async (t) => {
     const sql = postgres(url, { max: 1 })
     t.teardown(() => sql.end())
-    hasFields(t, await cli(t, env, 'rollback', '--steps', '4', '--yes'), { code: 0 })
+    hasFields(t, await cli(t, env, 'rollback', '--steps', '5', '--yes'), { code: 0 })
     await sql`create table tenant_globex.tasks ()`
     const refused = launch(t, env)
     t.strictSame(await refused.closed, [1, null])
@@ -229,7 +229,7 @@ await t.test('on the database at DATABASE_URL', async (t) => {
     await sql`drop table tenant_globex.tasks`
     const app = await start(t, env)
     t.strictSame(app.output.match(/^Migrated .*/gm), [
-      'Migrated globex: 0001_tasks, 0002_project_context, 0003_attachments_and_customers'
+      'Migrated globex: 0001_tasks, 0002_project_context, 0003_attachments_and_customers, 0004_movable_keys'
     ])
     const ada = await loggedIn(app, 'ada')
     t.equal(heading(await ada.follow(await ada.submit('localhost/t/globex/projects', { name: 'Anew' }))), '200 Anew')

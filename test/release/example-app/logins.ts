@@ -229,7 +229,7 @@ export async function testLogins (t, app) {
       const { body } = await operator.get('localhost/console')
       const text = body.replace(/<[^>]+>/g, ' ').replace(/\s+/g, ' ')
       for (const [slug, mode] of Object.entries({ acme: 'database', globex: 'schema', initech: 'row', hooli: 'row' })) {
-        t.match(text, new RegExp(`${slug} · \\w+ active ${mode} 0003_attachments_and_customers`))
+        t.match(text, new RegExp(`${slug} · \\w+ active ${mode} 0004_movable_keys`))
       }
       t.notMatch(body, '<i>')
       const { max, inUse, idle, waiting } = JSON.parse((await operator.get('localhost/console/budget')).body)

@@ -1,0 +1,11 @@
+ALTER TABLE "attachments" DROP CONSTRAINT "attachments_id_key_3c358077";--> statement-breakpoint
+ALTER TABLE "customers" DROP CONSTRAINT "customers_id_key_be842088";--> statement-breakpoint
+ALTER TABLE "tasks" DROP CONSTRAINT "tasks_id_key_1fd30d88";--> statement-breakpoint
+ALTER TABLE "attachments" DROP CONSTRAINT "attachments_pkey";--> statement-breakpoint
+ALTER TABLE "customers" DROP CONSTRAINT "customers_pkey";--> statement-breakpoint
+ALTER TABLE "projects" DROP CONSTRAINT "projects_pkey";--> statement-breakpoint
+ALTER TABLE "tasks" DROP CONSTRAINT "tasks_pkey";--> statement-breakpoint
+ALTER TABLE "attachments" ADD CONSTRAINT "attachments_id_pk_3c358077" PRIMARY KEY("tenant_id","id");--> statement-breakpoint
+ALTER TABLE "customers" ADD CONSTRAINT "customers_id_pk_be842088" PRIMARY KEY("tenant_id","id");--> statement-breakpoint
+ALTER TABLE "projects" ADD CONSTRAINT "projects_id_pk_89ca819f" PRIMARY KEY("tenant_id","id");--> statement-breakpoint
+ALTER TABLE "tasks" ADD CONSTRAINT "tasks_id_pk_1fd30d88" PRIMARY KEY("tenant_id","id");
