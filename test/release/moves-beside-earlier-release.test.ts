@@ -30,7 +30,8 @@ async function loadRelease (t) {
   return async (options) => {
     const app = Fastify()
     t.teardown(() => app.close())
-    await app.register(core.default, { centralDomains: ['app.test'], store: stores.postgresStore({ url: options.url }) })
+    const store = stores.postgresStore({ url: options.url })
+    await app.register(core.default, { centralDomains: ['app.test'], store })
     await app.register(database.default, options)
     await app.ready()
     return app.tenancy

@@ -19,9 +19,9 @@ const listProblems = async (tenancy) => (await tenancy.doctor()).map(({ kind, su
 
 t.test('doctor reports keys that cannot move, and tenant-table --movable-keys cures them', async (t) => {
   const { add, start, tenancy, transfer, write, pgOf } = await transferApp(t, server, { files: { '0000.sql': TABLES } })
-  const addTenant = async (id, isolation) => await (await add(id, { isolation })).query(
-    'insert into users default values; insert into posts (author) select id from users; insert into files default values'
-  )
+  const addTenant = async (id, isolation) => await (await add(id, { isolation })).query(`
+    insert into users default values; insert into posts (author) select id from users;
+    insert into files default values`)
   await addTenant('first', 'schema')
   t.strictSame(await listProblems(tenancy), ['unmovable-key posts', 'unmovable-key users'], 'with no row tenant')
   for (const isolation of MODES) await addTenant(isolation, isolation)
@@ -30,10 +30,9 @@ t.test('doctor reports keys that cannot move, and tenant-table --movable-keys cu
     ['cross-tenant-unique tags_name_key', 'unmovable-key posts', 'unmovable-key users'],
     'once for each table, and no key twice'
   )
-  t.match((await tenancy.doctor()).find(({ subject }) => subject === 'users'), {
-    message: '"users_number_key", "users_pkey"',
-    cure: '--movable-keys'
-  })
+  const { message, cure } = (await tenancy.doctor()).find(({ subject }) => subject === 'users')
+  t.match(message, '"users_number_key", "users_pkey"')
+  t.match(cure, '--movable-keys')
   const withoutTransfer = await start({ transfer: false })
   t.strictSame(await listProblems(withoutTransfer.tenancy), ['cross-tenant-unique tags_name_key'])
   await t.rejects(transfer.move('schema', { isolation: 'row' }), { message: /--movable-keys/ })

@@ -4,7 +4,7 @@ import { ALL_TABLES, SERVERS, type ServerName } from '../protocol.js'
 import { getPostgres, type Rig } from '../rig/rig.js'
 import type { Tally } from './tally.js'
 
-type Named = Array<{ name: string }>
+interface Named { name: string }
 
 const CAPTURE_OBJECTS = `
   select 'the trigger ' || tgname as name from pg_trigger where tgname like 'tenancy\\_move\\_%'
@@ -17,8 +17,9 @@ export async function checkMovesAreSettled (
   tally: Tally,
   databases: ReadonlyArray<{ server: ServerName, database?: string }>
 ): Promise<void> {
-  for (const { server, database } of [...SERVERS.map((name) => ({ server: name, database: undefined })), ...databases]) {
-    for (const { name } of await getPostgres(rig, server).query<Named[0]>(CAPTURE_OBJECTS, [], database)) {
+  const mainDatabases = SERVERS.map((server) => ({ server, database: undefined }))
+  for (const { server, database } of [...mainDatabases, ...databases]) {
+    for (const { name } of await getPostgres(rig, server).query<Named>(CAPTURE_OBJECTS, [], database)) {
       tally.find('leftover', 'capture of changes', `${name}, in ${database ?? 'the main database'} on ${server}`)
     }
   }
@@ -31,10 +32,10 @@ export async function checkMovesAreSettled (
 /** Lists the databases, the schemas and the owners of row-mode rows that a server has. */
 async function listPlaces (rig: Rig, server: ServerName): Promise<string[]> {
   const postgres = getPostgres(rig, server)
-  const tables = await postgres.query<Named[0]>("select tablename as name from pg_tables where schemaname = 'public'")
+  const tables = await postgres.query<Named>("select tablename as name from pg_tables where schemaname = 'public'")
   const rowOwners = ALL_TABLES.filter((table) => tables.some(({ name }) => name === table))
     .map((table) => `union select 'row ' || tenant_id from public.${table}`)
-  const places = await postgres.query<Named[0]>(`
+  const places = await postgres.query<Named>(`
     select 'database ' || datname as name from pg_database where not datistemplate and datname <> current_database()
     union select 'schema ' || nspname from pg_namespace
       where nspname !~ '^pg_' and nspname not in ('public', 'tenancy', 'information_schema')
