@@ -8,7 +8,7 @@ import { addChecksums, buildChecksumSql, buildRowHashSql, NO_ROWS, toChecksum, t
 import type { ForeignKey, UniqueKey } from './constraints.js'
 import { hasSqlState } from './errors.js'
 import { buildInsertSql } from './load.js'
-import { KEY_CONFLICTS } from './neighbours.js'
+import { KEY_CONFLICTS } from './other-rows.js'
 import type { Session } from './session.js'
 import { toColumnList, type TenantTable } from './tables.js'
 
@@ -82,7 +82,7 @@ export class ChangeBatch {
     this.#staged.add(table)
     await this.#session.query(`create temporary table ${name} on commit drop as
       select 0 as _action, null::oid as _part, null::tid as _tid ${toNumberedColumns(table)}
-      from ${table.source} with no data`)
+      from ${table.from} with no data`)
     return name
   }
 
@@ -93,13 +93,13 @@ export class ChangeBatch {
 
   /** Finds the position of each row that has gone. In a table with no key, any of several equal rows will do. */
   #buildLocateSql (table: TenantTable): string {
-    const { source, condition, columns } = table
+    const { from, condition, columns } = table
     const name = toStagingName(table)
     const key = this.#findRowKey(table)
     if (key !== undefined) {
       const matches = [condition, ...key.map((column) => `${identifier(column)} = ${toStaged(table, column)}`)]
       return `update ${name} s set (_part, _tid) = (
-          select tableoid, ctid from ${source} t where ${matches.join(' and ')}
+          select tableoid, ctid from ${from} t where ${matches.join(' and ')}
         ) where _action = ${DELETE}`
     }
     const numbered = 'row_number() over (partition by image) as number'
@@ -108,7 +108,7 @@ export class ChangeBatch {
         from ${name} s where _action = ${DELETE}
       ), present as (
         select tableoid as part, ctid as tid, ${toRowText(columns.map(identifier))} as image
-        from ${source} where ${condition} and exists (select from gone)
+        from ${from} where ${condition} and exists (select from gone)
       )
       update ${name} s set _part = part, _tid = tid
       from (select *, ${numbered} from gone) as gone
@@ -149,8 +149,8 @@ export class ChangeBatch {
       }
     }
     await run('-1', tables.flatMap((table) => [
-      [table, `delete from ${table.source} where ${buildIsStagedSql(table, DELETE)} returning ${hash(table)}`],
-      [table, `select ${hash(table)} from ${table.source} where ${buildIsStagedSql(table, UPDATE)}`]
+      [table, `delete from ${table.from} where ${buildIsStagedSql(table, DELETE)} returning ${hash(table)}`],
+      [table, `select ${hash(table)} from ${table.from} where ${buildIsStagedSql(table, UPDATE)}`]
     ] as const))
     await run('1', tables.flatMap((table) => {
       const columns = fixed.get(table)
@@ -196,7 +196,7 @@ function buildUpdateSql (table: TenantTable, fixed: readonly string[]): string {
   const name = toStagingName(table)
   const assignments = table.columns.filter((column) => !fixed.includes(column))
     .map((column) => `${identifier(column)} = ${toStaged(table, column)}`)
-  return `update ${table.source} t set ${assignments.join(', ')} from ${name} s
+  return `update ${table.from} t set ${assignments.join(', ')} from ${name} s
     where s._action = ${UPDATE} and t.tableoid = s._part and t.ctid = s._tid
       and t.ctid = any (array(select _tid from ${name} where _action = ${UPDATE}))`
 }
@@ -207,8 +207,8 @@ function buildReferringRowsSql (key: ForeignKey, table: TenantTable, parent: Ten
   const values = table.columns.map((_, at) => `, _${at}`).join('')
   return `with referring as (
       select tableoid as _part, ctid as _tid ${toNumberedColumns(table)}
-      from ${table.source} where ${table.condition} and (${toColumnList(key.columns)}) in (
-        select ${toColumnList(key.referencedColumns)} from ${parent.source} where ${buildIsStagedSql(parent, DELETE)})
+      from ${table.from} where ${table.condition} and (${toColumnList(key.columns)}) in (
+        select ${toColumnList(key.referencedColumns)} from ${parent.from} where ${buildIsStagedSql(parent, DELETE)})
     ), added as (
       select * from referring r
       where not exists (select from ${name} s where _action = ${DELETE} and s._part = r._part and s._tid = r._tid)

@@ -55,12 +55,12 @@ export class Capture {
       const ddl = ([['new', 'insert', 1], ['old', 'delete', -1]] as const).map(([row, event, sign]) => {
         const name = `${this.#name}_${row}`
         const { tenantColumn: column } = table
-        return `create trigger ${name} after update or ${event} on ${table.target} for each row
+        return `create trigger ${name} after update or ${event} on ${table.quotedName} for each row
           ${column === undefined ? '' : `when (${row}.${identifier(column.name)} = ${literal(tenantId)})`}
           execute function ${this.#function}(${literal(String(sign))});
-          alter table ${table.target} enable always trigger ${name}`
+          alter table ${table.quotedName} enable always trigger ${name}`
       })
-      await alterBusyTable(session, table.target, async () => await session.query(ddl.join(';\n')))
+      await alterBusyTable(session, table.quotedName, async () => await session.query(ddl.join(';\n')))
     }
   }
 

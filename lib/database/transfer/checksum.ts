@@ -40,7 +40,7 @@ export async function readChecksum (
 ): Promise<Checksum> {
   const [row] = await session.query(`
     select count(*)::text as rows, coalesce(sum(${buildRowHashSql(columns)}), 0)::text as sum
-    from ${table.source} where ${table.condition}`)
+    from ${table.from} where ${table.condition}`)
   return toChecksum(row)
 }
 

@@ -1,7 +1,7 @@
 import type { DatabaseManifest, TableWriter, TransferContext } from '../../core/transfer-types.js'
 import { Fence } from '../placement/fence.js'
 import type { PlacementRecord } from '../placement/placements.js'
-import { readLevel } from './level.js'
+import { readLevel } from './migration-level.js'
 import type { Locks } from './locks.js'
 import { readTableRules, type Environment } from './prepare.js'
 import { Session } from './session.js'
@@ -24,7 +24,7 @@ export async function exportTenant (
   return await Session.use(cluster, placement, context.signal, async (session) => {
     const readObjects = async (): Promise<TenantObjects> => await readTenantObjects(session.sql, placement, rules)
     // So would TRUNCATE. The tables are therefore locked against it before the snapshot is taken.
-    const names = (await session.transaction('read committed', readObjects)).tables.map(({ source }) => source)
+    const names = (await session.transaction('read committed', readObjects)).tables.map(({ from }) => from)
     await session.begin('repeatable read', names.length === 0 ? '' : `lock ${names.join(', ')} in access share mode`)
     const closedBy = await new Fence(cluster, placement.tenantId, placement).readClosingMove(session.sql)
     if (closedBy !== undefined) return { closedBy }

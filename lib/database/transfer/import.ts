@@ -10,7 +10,13 @@ import { badMigrations } from '../migrations/problems.js'
 import { setUpFences } from '../placement/fence.js'
 import type { PlacementRecord } from '../placement/placements.js'
 import { replicateSharedTables } from '../replication/replicate.js'
-import { assertRowTablesCurrent, getFolderLevel, listForwardMigrations, readLevel, type Level } from './level.js'
+import {
+  assertRowTablesCurrent,
+  getFolderLevel,
+  listForwardMigrations,
+  readLevel,
+  type Level
+} from './migration-level.js'
 import { Loader } from './load.js'
 import type { Locks } from './locks.js'
 import { Pause } from './pause.js'
@@ -86,7 +92,7 @@ export class Importer {
     const pause = new Pause(cluster, placement, this.#context.signal)
     await this.#locks.lockMigrations(placement)
     await setUpFences(cluster, placement)
-    await pause.waitForUncheckedTransactions()
+    await pause.waitForOlderTransactions()
     return await this.#load(placement, await readLevel(cluster, folders, placement), async (session, loader, dump) => {
       await session.begin('read committed')
       do {

@@ -83,7 +83,7 @@ export class LiveCopy {
       })
       await capture.clear()
       // Without statistics, Postgres would plan the later batches, and the tenant's queries, for empty tables.
-      for (const { target: name } of tables) {
+      for (const { quotedName: name } of tables) {
         await target.session.transaction('read committed', () => target.session.query(`analyze (skip_locked) ${name}`))
       }
       const keys = { unique: loader.uniqueKeys, foreign }

@@ -15,8 +15,8 @@ import {
   assertNotReferring,
   explainCollision,
   listCheckableKeys
-} from './neighbours.js'
-import { withoutSlowChecks } from './slow-checks.js'
+} from './other-rows.js'
+import { withoutIndexesAndKeys } from './rebuild.js'
 import { advanceSequences } from './sequences.js'
 import type { Session } from './session.js'
 import { countRows, reportBytes, withAllRowsVisible } from './snapshot.js'
@@ -34,12 +34,12 @@ import { assertNoRules, guardTriggers, withoutTriggers } from './triggers.js'
 export function buildInsertSql (session: Session, table: TenantTable, values: readonly string[], from: string): string {
   const label = table.tenantColumn === undefined ? [] : [table.tenantColumn.name]
   const columns = toColumnList([...table.columns, ...label])
-  return `insert into ${table.target} ${columns === '' ? '' : `(${columns})`} overriding system value
+  return `insert into ${table.quotedName} ${columns === '' ? '' : `(${columns})`} overriding system value
     select ${[...values, ...label.map(() => literal(session.location.tenantId))].join(', ')} from ${from}`
 }
 
 function buildDeleteSql (tables: readonly TenantTable[]): string {
-  return toOneStatement(tables.map(({ source, condition }) => `delete from ${source} where ${condition}`))
+  return toOneStatement(tables.map(({ from, condition }) => `delete from ${from} where ${condition}`))
 }
 
 /** Deletes a copy of a tenant from the row-mode tables. The app's triggers do not fire, since the rows live on. */
@@ -143,7 +143,7 @@ export class Loader {
       await assertNotReferenced(session, foreignKeys, { locksRows: true })
       const replace = async (): Promise<void> => await this.#replaceRows(dump)
       if (this.#sharesTables) await replace()
-      else await withoutSlowChecks(session, tables, { foreignKeys, unvalidated: this.#unvalidated }, replace)
+      else await withoutIndexesAndKeys(session, tables, { foreignKeys, unvalidated: this.#unvalidated }, replace)
       for (const pair of this.pairs) await this.#assertComplete(pair)
       if (this.#sharesTables) await assertNotReferring(session, foreignKeys)
       await advanceSequences(session, this.objects, sequences, { checksRows: true })
@@ -173,24 +173,25 @@ export class Loader {
     for (const pair of this.pairs.filter(({ dumped }) => dumped.rows > 0)) {
       const { table, dumped } = pair
       const csv = reportBytes(dump.readTable(dumped), dumped, this.#context)
-      if (this.#canCopyDirectly(pair)) await session.copyIn(`${table.target} (${toColumnList(pair.csvColumns)})`, csv)
+      const columns = toColumnList(dumped.columns)
+      if (this.#canCopyDirectly(pair)) await session.copyIn(`${table.quotedName} (${columns})`, csv)
       else inserts.push(buildInsertSql(session, table, table.columns.map(identifier), await this.#stage(pair, csv)))
     }
     await session.query(toOneStatement(inserts))
   }
 
   /** The row-mode tables keep their foreign keys, and only the default can label a row that COPY inserts. */
-  #canCopyDirectly ({ table: { tenantColumn }, csvColumns }: TablePair): boolean {
-    if (this.#sharesTables || csvColumns.length === 0) return false
+  #canCopyDirectly ({ table: { tenantColumn }, dumped: { columns } }: TablePair): boolean {
+    if (this.#sharesTables || columns.length === 0) return false
     if (tenantColumn === undefined) return true
-    return !csvColumns.includes(tenantColumn.name) && tenantColumn.default?.includes("'tenancy.tenant_id'") === true
+    return !columns.includes(tenantColumn.name) && tenantColumn.default?.includes("'tenancy.tenant_id'") === true
   }
 
   /** Copies the CSV into a temporary table, and resolves to that table's name. */
-  async #stage ({ table, csvColumns }: TablePair, csv: AsyncIterable<Uint8Array>): Promise<string> {
+  async #stage ({ table, dumped }: TablePair, csv: AsyncIterable<Uint8Array>): Promise<string> {
     const name = `pg_temp.tenancy_incoming_${table.relation.oid}`
     await this.#session.query(`create temporary table ${name} on commit drop as
-      select ${toColumnList(csvColumns)} from ${table.source} with no data`)
+      select ${toColumnList(dumped.columns)} from ${table.from} with no data`)
     await this.#session.copyIn(name, csv)
     return name
   }

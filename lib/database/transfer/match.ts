@@ -1,5 +1,5 @@
-// Pairs a dump's tables with those of the location that it is loaded into. From here on only the location's own names
-// are used, so no text of an archive becomes SQL.
+// Pairs a dump's tables with those of the location that it is loaded into. Each of the dump's table and column
+// names must be one that the location has, so no other text of an archive becomes SQL.
 import type { DatabaseManifest, DumpedTable } from '../../core/transfer-types.js'
 import { quote } from '../../shared/text.js'
 import { getStrategy } from '../isolation/strategies.js'
@@ -12,8 +12,6 @@ import { isSameName, toLabel, type TenantTable } from './tables.js'
 export interface TablePair {
   readonly dumped: DumpedTable
   readonly table: TenantTable
-  /** The columns of the CSV, in its order. */
-  readonly csvColumns: readonly string[]
 }
 
 const INTEGER_LIMITS: Readonly<Record<string, bigint>> = { integer: 2n ** 31n, bigint: 2n ** 63n }
@@ -48,7 +46,7 @@ export function matchTables (
       )
     }
     assertIdFits(table, location.tenantId)
-    return { dumped, table, csvColumns: dumped.columns }
+    return { dumped, table }
   })
 }
 

@@ -18,7 +18,7 @@ import { toQualifiedName } from '../sql/identifiers.js'
 import { listForeignKeys } from './constraints.js'
 import { refused } from './errors.js'
 import type { Locks } from './locks.js'
-import { assertNotReferenced } from './neighbours.js'
+import { assertNotReferenced } from './other-rows.js'
 import type { Session } from './session.js'
 import { listLargeObjectColumns, toLabel, type TenantObjects } from './tables.js'
 
@@ -83,14 +83,14 @@ export async function assertNothingStaysBehind (
   for (const table of sharesTables ? [] : tables) {
     if (table.tenantColumn === undefined) continue
     const isCommon = `${identifier(table.tenantColumn.name)}::text = ${literal(COMMON_ID)}`
-    if (!await hasRows(`${table.source} where (${table.condition} or ${isCommon}) is not true`)) continue
+    if (!await hasRows(`${table.from} where (${table.condition} or ${isCommon}) is not true`)) continue
     throw refused(`Rows of ${quote(toLabel(table))} bear another tenant id than this tenant's. Relabel or delete them`)
   }
   const staysInDatabase = sharesDatabase && target.database === null && target.server === session.location.server
   const largeObjects = !sharesDatabase
     ? [LARGE_OBJECTS]
     : tables.flatMap((table) => listLargeObjectColumns(table).map((column) =>
-      `${table.source} where ${table.condition} and ${identifier(column)} in (select oid from ${LARGE_OBJECTS})`))
+      `${table.from} where ${table.condition} and ${identifier(column)} in (select oid from ${LARGE_OBJECTS})`))
   for (const from of staysInDatabase ? [] : largeObjects) {
     if (!await hasRows(from)) continue
     throw refused('The tenant has large objects, which cannot leave their database. Store them as bytea or as files')

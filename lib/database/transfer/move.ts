@@ -16,7 +16,7 @@ import { replicateSharedTables } from '../replication/replicate.js'
 import { Capture } from './capture.js'
 import { dropSource, settleCopy, toUnfinishedError } from './cleanup.js'
 import { failed } from './errors.js'
-import { assertCurrent, assertRowTablesCurrent, getFolderLevel, readLevel } from './level.js'
+import { assertCurrent, assertRowTablesCurrent, getFolderLevel, readLevel } from './migration-level.js'
 import { LiveCopy } from './live-copy.js'
 import { Loader } from './load.js'
 import type { Locks } from './locks.js'
@@ -117,8 +117,8 @@ export class Move {
     const source = await this.#cleanUp(copy, failure)
     // The switch may have committed although its reply was lost, so the copy's record decides.
     if (source === undefined || this.#live === undefined) throw failure?.error
-    const { tables, objects: { leftOut } } = this.#live
-    return { tables, leftOut: this.#addSharedTables(leftOut), pauseMs: this.#pauseMs, sourceKeptUntil: source.keepUntil }
+    const leftOut = this.#addSharedTables(this.#live.objects.leftOut)
+    return { tables: this.#live.tables, leftOut, pauseMs: this.#pauseMs, sourceKeptUntil: source.keepUntil }
   }
 
   /** Resolves to the source if the move has switched. What is left to clean does not undo a move, or make it fail. */
@@ -185,7 +185,7 @@ export class Move {
     const [locks, context] = [this.#locks, this.#context]
     const fence = new Fence(cluster, source.tenantId, source)
     await fence.create()
-    await pause.waitForUncheckedTransactions()
+    await pause.waitForOlderTransactions()
     const [sourceRules, targetRules] = [await this.#readRules(source), await this.#readRules(target)]
     await this.#useSession(source, async (from) => await this.#useSession(target, async (to) => {
       const live = this.#live = await LiveCopy.start({

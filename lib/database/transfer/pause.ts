@@ -41,10 +41,10 @@ export class Pause {
   }
 
   /**
-   * Call this once the database has its fences, and the tenant has its own. A transaction that is older may have
-   * entered the tenant without taking its lock, or may not know of the fence when it does enter.
+   * Waits for the running transactions that hold no tenant's lock. Call it once `enter` has its checks, and the fence
+   * exists. Such a transaction may have entered the tenant without the lock, or may not see the fence when it enters.
    */
-  async waitForUncheckedTransactions (): Promise<void> {
+  async waitForOlderTransactions (): Promise<void> {
     const schema = this.#cluster.settings.systemSchema
     await this.#waitFor(async () => await this.#cluster.getServer(this.#location.server).withClient(
       this.#location,

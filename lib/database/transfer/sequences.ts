@@ -106,7 +106,7 @@ export async function pairSequences (
 async function readFurthestValue (session: Session, state: SequenceState, filled: FilledColumn): Promise<bigint[]> {
   const [column, isUp] = [identifier(filled.column), state.step > 0n]
   const [row] = await session.query<{ value: string | null }>(`
-    select ${isUp ? 'max' : 'min'}(${column})::text as value from ${filled.table.source}
+    select ${isUp ? 'max' : 'min'}(${column})::text as value from ${filled.table.from}
     where ${filled.table.condition} and ${column} ${isUp ? '<' : '>'} ${state.end / 2n}`)
   return row?.value == null ? [] : [BigInt(row.value)]
 }

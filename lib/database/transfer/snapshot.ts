@@ -1,13 +1,13 @@
 // Reads one tenant's rows as they were at one moment.
 import type { DatabaseDump, DumpedTable, TransferContext } from '../../core/transfer-types.js'
 import { liftForce, UNDO_LIFT_SQL, withoutForce } from '../security/forced-tables.js'
-import type { Level } from './level.js'
+import type { Level } from './migration-level.js'
 import { readSequences } from './sequences.js'
 import type { Session } from './session.js'
 import { isSameName, toColumnList, toLabel, type TenantObjects, type TenantTable } from './tables.js'
 
 export async function countRows (session: Session, table: TenantTable): Promise<number> {
-  const [row] = await session.query(`select count(*)::float8 from ${table.source} where ${table.condition}`)
+  const [row] = await session.query(`select count(*)::float8 from ${table.from} where ${table.condition}`)
   return Number(row?.count)
 }
 
@@ -62,7 +62,7 @@ export async function openDump (session: Session, objects: TenantObjects, migrat
     async * readTable (dumped) {
       const table = objects.tables.find((each) => isSameName(each, dumped)) as TenantTable
       await lift(table)
-      yield * session.copyOut(`select ${toColumnList(dumped.columns)} from ${table.source} where ${table.condition}`)
+      yield * session.copyOut(`select ${toColumnList(dumped.columns)} from ${table.from} where ${table.condition}`)
       await undoLift(table)
     }
   }

@@ -27,16 +27,19 @@ export interface Column {
 export interface TenantTable extends DumpedName {
   readonly relation: Relation
   /** Quoted, with its schema. */
-  readonly target: string
+  readonly quotedName: string
   /** What to put after FROM. It leaves out inheriting tables, which are tables of their own, but not partitions. */
-  readonly source: string
+  readonly from: string
   /** SQL that is true for the tenant's own rows. It names the tenant column without a table. */
   readonly condition: string
   readonly tenantColumn: Column | undefined
   readonly allColumns: readonly Column[]
   /** The columns that are copied: all but the tenant column and the generated ones. */
   readonly columns: readonly string[]
-  /** Whether its policies apply to the owner role, and if so whether they may hide some of the tenant's own rows. */
+  /**
+   * `no` if its policies do not apply to the owner role. With FORCE ROW LEVEL SECURITY it is `showing` if they let all
+   * of the tenant's own rows through, and `hiding` if they may not.
+   */
   readonly forced: 'no' | 'showing' | 'hiding'
   /** Changes if the table or a partition is added, replaced, truncated or rewritten. */
   readonly version: string
@@ -124,8 +127,8 @@ export async function readTenantObjects (
     tables.push({
       ...toName(relation),
       relation,
-      target: toQualifiedName(relation),
-      source: `${relation.kind === 'p' ? '' : 'only '}${toQualifiedName(relation)}`,
+      quotedName: toQualifiedName(relation),
+      from: `${relation.kind === 'p' ? '' : 'only '}${toQualifiedName(relation)}`,
       condition: ownership?.condition ?? 'true',
       tenantColumn,
       allColumns: columns,

@@ -84,8 +84,8 @@ export async function guardTriggers (session: Session, tables: readonly TenantTa
   const known = await session.transaction('read committed', async () => await listTriggers(session.sql, tables))
   for (const table of tables) {
     if (known.every((trigger) => trigger.root !== table.relation.oid || isGuarded(trigger))) continue
-    await alterBusyTable(session, table.target, async () => {
-      await session.query(`lock table ${table.source} in share row exclusive mode`)
+    await alterBusyTable(session, table.quotedName, async () => {
+      await session.query(`lock table ${table.from} in share row exclusive mode`)
       const triggers = await listTriggers(session.sql, [table])
       const statements = [
         ...triggers.filter((each) => !each.isInherited && !isGuarded(each))

@@ -35,7 +35,7 @@ export function listCheckableKeys (keys: readonly UniqueKey[], table: TenantTabl
 export async function assertNoCollision (session: Session, key: UniqueKey, incoming: string): Promise<void> {
   const columns = toColumnList(key.columns)
   const found = await session.query(`
-    select from ${key.table.source}
+    select from ${key.table.from}
     where ${key.table.condition} is not true and (${columns}) in (select ${columns} from ${incoming}) limit 1`)
   if (found.count > 0) throw keysCollide(key)
 }

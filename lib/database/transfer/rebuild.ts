@@ -48,7 +48,7 @@ async function listRemovableIndexes ({ sql }: Session, tables: readonly TenantTa
 }
 
 /** Runs the work in the session's transaction, which then holds the tables' exclusive locks. */
-export async function withoutSlowChecks (
+export async function withoutIndexesAndKeys (
   session: Session,
   tables: readonly TenantTable[],
   { foreignKeys, unvalidated }: { foreignKeys: readonly ForeignKey[], unvalidated: readonly Unvalidated[] },
