@@ -15,6 +15,7 @@ import { execute, withPostgres } from '../postgres.js'
 import { figure, ratios, spread, table } from '../report.js'
 import { openApp } from './app.js'
 import type { Cost } from './call.js'
+import { measureFenceCost } from './fence-cost.js'
 import * as schema from './schema.js'
 
 const ROUNDS = 3
@@ -132,6 +133,7 @@ async function measureMoves (bench: Bench, id: string, rows: number, neighbour: 
 export async function run (): Promise<void> {
   const folder = await mkdtemp(join(tmpdir(), 'bench-transfer-'))
   await withPostgres({ projects: schema.projects, tasks: schema.tasks }, async (url, migrations) => {
+    await measureFenceCost(url, migrations)
     const app = await openApp(url, migrations)
     const call: Bench['call'] = async (method, ...args) => JSON.parse(
       (await runProgram(process.execPath, ['--import=tsx', CALL, url, migrations, method, JSON.stringify(args)])).stdout
