@@ -168,7 +168,7 @@ export function createDatabaseProvisioner (
       if (!isResumed) migrations.assertCanRun()
       const state = isResumed ? await resume(previous, request, runner.folders) : await start(handle, request, previous)
       attempts.set(attempt, state)
-      await assertNameFree(cluster, state.placement)
+      if (await cluster.copies.exists()) await assertNameFree(cluster, state.placement)
       const steps = createSteps(scope, state, runner, migrations, importSteps.get(attempt))
       await getStrategy(state.placement).provision(cluster, state.placement, steps)
     },

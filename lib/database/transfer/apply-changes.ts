@@ -15,6 +15,8 @@ import { toColumnList, type TenantTable } from './tables.js'
 /** What is to be done with a row of a staging table. The first and the last are the sign of the change. */
 const [DELETE, UPDATE, INSERT] = [-1, 0, 1]
 
+const SIMPLE_TYPE = /^(?:smallint|integer|bigint|text|uuid|date|(?:character varying|timestamp)[^[]*)$/
+
 export interface Keys {
   readonly unique: readonly UniqueKey[]
   readonly foreign: readonly ForeignKey[]
@@ -102,13 +104,18 @@ export class ChangeBatch {
           select tableoid, ctid from ${from} t where ${matches.join(' and ')}
         ) where _action = ${DELETE}`
     }
+    // Comparing simple values is far cheaper than making each row's text, and may be able to use an index.
+    const filters = table.allColumns
+      .filter(({ name, type }) => columns.includes(name) && SIMPLE_TYPE.test(type))
+      .map(({ name: column, isNotNull }) => `(${isNotNull ? '' : `t.${identifier(column)} is null or `}
+        t.${identifier(column)} in (select ${toStaged(table, column)} from ${name} s where _action = ${DELETE}))`)
     const numbered = 'row_number() over (partition by image) as number'
     return `with gone as materialized (
         select ctid as id, ${toRowText(columns.map((column) => toStaged(table, column)))} as image
         from ${name} s where _action = ${DELETE}
       ), present as (
         select tableoid as part, ctid as tid, ${toRowText(columns.map(identifier))} as image
-        from ${from} where ${condition} and exists (select from gone)
+        from ${from} t where ${[condition, 'exists (select from gone)', ...filters].join(' and ')}
       )
       update ${name} s set _part = part, _tid = tid
       from (select *, ${numbered} from gone) as gone

@@ -113,7 +113,7 @@ export class Session {
 
   /**
    * Begins a transaction that has the tenant's id and search path. In `repeatable read` this takes its snapshot, after
-   * it has run `lockSql`.
+   * it has run `lockSql`. Its commit is durable even where the app's are not, since the other server relies on it.
    */
   async begin (level: IsolationLevel, lockSql = ''): Promise<void> {
     const cluster = this.#cluster
@@ -123,7 +123,8 @@ export class Session {
       ${buildSetClauses('set local', TRANSACTION_SETTINGS).join('; ')}; ${cluster.lockTimeoutSql}; ${lockSql};
       ${cluster.buildTenantSettingsSql(this.location, this.location.tenantId)},
         pg_try_advisory_xact_lock_shared(${buildTenantLockKeys(cluster.settings.systemSchema, '')}),
-        (select set_config(name, '0', true) from pg_settings where name = 'transaction_timeout')`)
+        (select set_config(name, '0', true) from pg_settings where name = 'transaction_timeout'),
+        (select set_config('synchronous_commit', 'local', true) where current_setting('synchronous_commit') = 'off')`)
   }
 
   /** SQL that gives the transaction back the settings with which the app's own statements run. */

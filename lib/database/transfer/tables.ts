@@ -18,6 +18,7 @@ import type { TenantLocation } from './session.js'
 export interface Column {
   readonly name: string
   readonly type: string
+  readonly isNotNull: boolean
   readonly isGenerated: boolean
   /** `GENERATED ALWAYS AS IDENTITY`, which no update may set. */
   readonly isAlwaysIdentity: boolean
@@ -181,7 +182,7 @@ async function readDetails (sql: ISql, relations: readonly Relation[]): Promise<
       coalesce((
         select json_agg(json_build_object(
           'name', attname, 'type', format_type(atttypid, atttypmod), 'isGenerated', attgenerated <> '',
-          'isAlwaysIdentity', attidentity = 'a', 'default', pg_get_expr(adbin, adrelid)
+          'isNotNull', attnotnull, 'isAlwaysIdentity', attidentity = 'a', 'default', pg_get_expr(adbin, adrelid)
         ) order by attnum)
         from pg_attribute left join pg_attrdef on adrelid = attrelid and adnum = attnum
         where attrelid = c.oid and attnum > 0 and not attisdropped
