@@ -71,6 +71,8 @@ export interface LoadPlan {
 export interface DatabaseTransfer {
   /** Reads all tables from one snapshot, in the order of the result's `tables`. Without `write` it only counts rows. */
   export (tenant: Tenant, write: TableWriter | undefined, context: TransferContext): Promise<DatabaseManifest>
+  /** The keys to add to a clone's input, so that it stays on the original's server unless something else is chosen. */
+  placeClone (original: Tenant, input: object): Promise<object>
   /**
    * Throws if the dump cannot become this new tenant's data. It changes nothing, and the tenant does not exist yet.
    * `request` is what the `options` function of the provisioner `database` returned, if the input had that key.

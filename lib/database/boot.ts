@@ -2,7 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyBaseLogger } from 'fastify'
 import { PostgresError } from 'postgres'
 import { forEachLimited } from '../shared/concurrency.js'
-import { hasCode, TenancyError } from '../shared/errors.js'
+import { badOption, hasCode, TenancyError } from '../shared/errors.js'
+import { quote } from '../shared/text.js'
 import type { Cluster } from './cluster.js'
 import { getStrategy } from './isolation/strategies.js'
 import { syncCommonGrants } from './isolation/sync-grants.js'
@@ -25,6 +26,7 @@ export async function boot (cluster: Cluster, log: FastifyBaseLogger): Promise<(
   const { central, settings } = cluster
   const folders = await Folders.read(settings)
   warnAboutMigrations(folders, log)
+  assertNoTenantTableIsReplicated(cluster, folders)
   if ((await central.getInfo()).version < MIN_VERSION) {
     throw new TenancyError('UNSUPPORTED', 'The database plugin needs Postgres 15 or later')
   }
@@ -55,6 +57,17 @@ export async function boot (cluster: Cluster, log: FastifyBaseLogger): Promise<(
   const locations = await listLocationsToCheck(cluster)
   await Promise.all(locations.filter((location) => !isDynamic(location)).map(check))
   return () => { forEachLimited(locations.filter(isDynamic), CONCURRENCY, check) }
+}
+
+/** Replication would replace the rows that each database tenant has in such a table. */
+function assertNoTenantTableIsReplicated ({ settings }: Cluster, folders: Folders): void {
+  const table = settings.sharedTables.find(({ name, isReplicated }) =>
+    isReplicated && folders.tenantRelations.has(name) && !folders.listRelations(folders.shared).has(name))
+  if (table === undefined) return
+  throw badOption(
+    `The table ${quote(table.name)} of sharedTables.replicate is created by the tenants' migrations, so it may hold ` +
+      'their own rows. Remove it from the list, or create it in sharedMigrations'
+  )
 }
 
 /**

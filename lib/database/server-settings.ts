@@ -7,6 +7,8 @@ import type { ServerOptions, TenantPostgresOptions } from './options.js'
 export interface ServerSettings extends ServerOptions {
   readonly maxConnections: number
   readonly maxConnectionsPerTenant: number
+  /** For a server that may be a customer's: it must not be sent the password in PGPASSWORD or in .pgpass. */
+  readonly usesOnlyOwnPassword?: boolean
 }
 
 export const DEFAULT_SERVER = 'default'
@@ -50,7 +52,7 @@ export function parseFoundServer (
   found: unknown
 ): ServerSettings {
   try {
-    return parseNamedServer(fixed, name, found)
+    return { ...parseNamedServer(fixed, name, found), usesOnlyOwnPassword: true }
   } catch (error) {
     const message = hasCode(error, 'BAD_OPTION') ? error.message : `The options of the server ${name} cannot be read`
     throw badOption(message.replace(/(?:, but is (?!missing)|(?<=cannot be used): ).*/s, ''))

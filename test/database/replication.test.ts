@@ -300,3 +300,10 @@ t.test("replicate gives way to an app's own resource of that name", async (t) =>
     t.equal(app.tenancy.replicate, 'own')
   }
 })
+
+t.test("a table that the tenants' own migrations create is not replicated", async (t) => {
+  await t.rejects(
+    replicatingApp(t, { shared: 'select', tenant: PLANS, isolation: 'database' }),
+    { ...code('BAD_OPTION'), message: /"plans".*created by the tenants' migrations/ }
+  )
+})

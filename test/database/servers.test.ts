@@ -268,3 +268,14 @@ t.test("a server's name is either refused or comes out clean and stable", async 
   }), { seed: 17 })
   t.throws(() => parse('a'.repeat(65)), code('INVALID'))
 })
+
+t.test("a server of the function is never sent the password in the process's environment", async (t) => {
+  const { add, known } = await dynamicApp(t)
+  const { url } = await ordinaryOwner(server, 'stranger')
+  const withoutPassword = Object.assign(new URL(url), { password: '' }).href
+  known.set('bare', { url: withoutPassword }).set('own', { url: withoutPassword, options: { password: 'hunter2' } })
+  process.env.PGPASSWORD = 'hunter2'
+  t.teardown(() => { delete process.env.PGPASSWORD })
+  t.match(await failureOf(add('a', { server: 'bare' })), /password/)
+  t.equal(await whereIs(await add('b', { server: 'own' })), nameOf(url))
+})

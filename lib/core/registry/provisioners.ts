@@ -6,7 +6,7 @@ import type { Provisioner } from '../scope/types.js'
 
 export const TENANT_FIELDS: readonly string[] = ['id', 'slug', 'domains', 'type', 'parentId', 'sharing', 'data']
 const STEPS = ['provision', 'undo', 'purge'] as const
-const TRANSFER_STEPS = ['export', 'import', 'checkImport'] as const
+const TRANSFER_STEPS = ['export', 'import', 'checkExport', 'checkImport'] as const
 
 export type TransferableProvisioner = Provisioner & Required<Pick<Provisioner, 'export' | 'import'>>
 

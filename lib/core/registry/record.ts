@@ -42,6 +42,10 @@ export interface Bookkeeping {
   readonly importing?: true
   /** The id of the tenant that this one was imported or cloned from. */
   readonly copyOf?: string
+  /** That tenant's `createdAt`, which tells it from a later tenant with its id. */
+  readonly copyOfCreatedAt?: string | null
+  /** The holder of the lease under which a restore last began to replace the tenant's data. */
+  readonly restoredBy?: string
   /** When a restore last replaced the tenant's data, in ISO 8601. */
   readonly dataReplacedAt?: string
 }

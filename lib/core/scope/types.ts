@@ -120,6 +120,8 @@ export interface Provisioner<Options = unknown> {
   export? (scope: Scope): AsyncIterable<ExportEntry> | Iterable<ExportEntry>
   /** Replaces all of the tenant's data with the entries. It is also what puts the old data back after a failure. */
   import? (scope: Scope, entries: ImportEntries): Awaitable<unknown>
+  /** Throws if `export` would miss data, as when a volume is not mounted. It runs before an export or a clone. */
+  checkExport? (scope: Scope): Awaitable<unknown>
   /** Throws if `import` could not take these entries. It runs with no tenant, before anything is changed. */
   checkImport? (entries: ImportEntries): Awaitable<unknown>
 }

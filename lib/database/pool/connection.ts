@@ -31,6 +31,7 @@ const DEFAULTS: Options = {
 const CLOSE_TIMEOUT_SECONDS = 1
 /** How long after a statement's timeout the server may take to report that timeout. */
 const REPLY_GRACE_MS = 2000
+const URL_WITH_PASSWORD = /^[^/]*\/\/[^/:]*:[^/]+@|[?&]password=[^&]/
 const NO_SUCH_DATABASE = '3D000'
 /** A standby refuses a serializable or a read-write transaction with this code. */
 const NOT_SUPPORTED = '0A000'
@@ -85,6 +86,7 @@ export class Connection implements PooledConnection {
     const isAdmin = endpoint.isAdmin === true
     const url = isAdmin ? server.adminUrl ?? server.url : server.url
     const { user, username, password, ...withoutCredentials } = server.options ?? {}
+    const hasPassword = URL_WITH_PASSWORD.test(url) || (!isAdmin && Boolean(password))
     this.key = toPoolKey(endpoint)
     this.#listener = listener
     this.#watchdog = new Watchdog(() => {
@@ -93,6 +95,8 @@ export class Connection implements PooledConnection {
     })
     this.sql = postgres(url, withDefaults(url, 'fastify-tenancy database', DEFAULTS, {
       ...omitUndefined(isAdmin ? withoutCredentials : server.options),
+      // The driver would take an empty string for no password, and look in the environment.
+      ...server.usesOnlyOwnPassword === true && !hasPassword && { password: () => '' },
       ...server.pooler !== undefined && !isAdmin && BEHIND_POOLER,
       // The admin URL may name another database, such as `postgres`.
       database: endpoint.database ?? (isAdmin ? postgres(server.url).options.database ?? undefined : undefined),

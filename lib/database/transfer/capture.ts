@@ -16,9 +16,11 @@ export interface ChangedTable {
   readonly table: TenantTable
   /** Quoted names by oid. A table with no partitions lists itself. */
   readonly parts: ReadonlyMap<number, string>
+  /** The number of entries in the log. A large row counts as many, because it takes as long. */
   readonly entries: number
 }
 
+const BYTES_PER_ENTRY = 2000
 /** How long the triggers' removal waits for one table. It is tried again later. */
 const REMOVAL_LIMIT_MS = 5000
 
@@ -76,7 +78,7 @@ export class Capture {
     const { sql } = this.#session
     const rows = await sql<Array<{ root: number, oid: number, name: string, entries: number }>>`
       select coalesce(pg_partition_root(part)::oid, part) as root, part as oid, part::regclass::text as name,
-        count(*)::float8 as entries
+        (count(*) + sum(octet_length(image)) / ${BYTES_PER_ENTRY}::int)::float8 as entries
       from ${sql.unsafe(this.#log)} group by part`
     return tables.flatMap((table) => {
       const own = rows.filter(({ root }) => root === table.relation.oid)

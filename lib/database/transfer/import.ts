@@ -91,6 +91,7 @@ export class Importer {
     const { cluster, folders } = this.#environment
     const pause = new Pause(cluster, placement, this.#context.signal)
     await this.#locks.lockMigrations(placement)
+    await replicateSharedTables(cluster, placement)
     await setUpFences(cluster, placement)
     await pause.waitForOlderTransactions()
     return await this.#load(placement, await readLevel(cluster, folders, placement), async (session, loader, dump) => {

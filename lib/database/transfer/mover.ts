@@ -9,7 +9,7 @@ import type { Kernel } from '../../core/kernel.js'
 import { getIncarnation } from '../../core/registry/record.js'
 import { getState } from '../../core/scope/state.js'
 import type { TransferContext } from '../../core/transfer-types.js'
-import { input } from '../../shared/checks.js'
+import { input, isObject } from '../../shared/checks.js'
 import { badOption, TenancyError } from '../../shared/errors.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { quote } from '../../shared/text.js'
@@ -98,6 +98,13 @@ export async function createDatabaseMover (
         await new Fence(cluster, tenant.id, placement).findPlacement(result.closedBy)
       }
     }),
+
+    async placeClone (original, given) {
+      const { database = {} } = given as { database?: PlacementRequest }
+      const isLeftToPlace = cluster.settings.place !== undefined && database?.isolation === undefined
+      if (!isObject(database) || database.server !== undefined || isLeftToPlace) return {}
+      return { database: { ...database, server: (await getPlacement(original)).server } }
+    },
 
     async checkImport (tenant, given, dump, context) {
       const request = (given ?? {}) as PlacementRequest

@@ -79,6 +79,10 @@ export async function assertNameFree (cluster: Cluster, location: TenantLocation
 
 /** Also throws if anything has the name, since a transfer never takes over a schema or a database. */
 export async function assertLocationFree (cluster: Cluster, location: TenantLocation): Promise<void> {
+  // With role: false this throws for row mode. Any other call would create the role.
+  if (cluster.settings.roles[location.isolation] === false) {
+    await getStrategy(location).getRole(cluster, cluster.getServer(location.server))
+  }
   await assertNameFree(cluster, location)
   await getStrategy(location).assertAvailable(cluster, toUnservedPlacement(location)).catch((error: unknown) => {
     if (!hasCode(error, 'CONFLICT')) throw error

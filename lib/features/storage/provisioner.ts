@@ -1,6 +1,6 @@
 import type { ProvisionAttempt, Provisioner, Scope } from '../../core/plugin-api/index.js'
 import type { Mount } from './mount.js'
-import { checkFiles, exportFiles, importFiles } from './transfer.js'
+import { checkFiles, checkFolders, exportFiles, importFiles } from './transfer.js'
 
 export function storageProvisioner (mounts: readonly Mount[]): Provisioner {
   const created = new WeakMap<ProvisionAttempt, Mount[]>()
@@ -15,6 +15,7 @@ export function storageProvisioner (mounts: readonly Mount[]): Provisioner {
     undo: (scope, attempt) => deleteFolders(created.get(attempt) ?? [], scope),
     purge: (scope) => deleteFolders(mounts, scope),
     export: (scope) => exportFiles(mounts, scope),
+    checkExport: (scope) => checkFolders(mounts, scope),
     checkImport: (entries) => checkFiles(mounts, entries),
     import: (scope, entries) => importFiles(mounts, scope, entries)
   }

@@ -1,11 +1,15 @@
 // A tenant's files as the entries of an archive. An entry's path is the disk's name, a slash, and the file's key.
 import { createHash } from 'node:crypto'
+import { stat } from 'node:fs/promises'
+import { join } from 'node:path'
 import type { ExportEntry, ImportEntries, ImportEntry, Scope } from '../../core/plugin-api/index.js'
 import { forEachLimited } from '../../shared/concurrency.js'
 import { hasCode, TenancyError } from '../../shared/errors.js'
 import { release } from '../../shared/streams.js'
 import { quote } from '../../shared/text.js'
 import { checkKey } from './keys.js'
+import { LocalDisk } from './local-disk.js'
+import { nullIfMissing } from './local-paths.js'
 import type { Mount } from './mount.js'
 
 const FILES_AT_ONCE = 8
@@ -18,11 +22,36 @@ async function * listKeys (mount: Mount, scope: Scope): AsyncGenerator<string> {
   }
 }
 
+/** Another program may have written a file whose key an import would refuse. */
+function assertValidKey (mount: Mount, key: string): void {
+  try {
+    checkKey(key)
+  } catch (cause) {
+    const problem = `The file ${quote(key)} on the disk "${mount.name}" has a name that is not a valid key`
+    throw new TenancyError('TRANSFER_FAILED', `${problem}. Rename or remove it on the disk`, { cause })
+  }
+}
+
+/**
+ * A missing folder looks like an empty one, and restoring such an export would delete every file. One folder is enough,
+ * because a disk may be newer than the tenant.
+ */
+export async function checkFolders (mounts: readonly Mount[], scope: Scope): Promise<void> {
+  const folders = mounts.flatMap((mount) =>
+    mount.driver instanceof LocalDisk ? { root: mount.driver.root, path: mount.getFolder(scope) } : [])
+  const found = await Promise.all(folders.map(({ root, path }) => stat(join(root, path)).catch(nullIfMissing)))
+  if (folders[0] === undefined || found.some((each) => each !== null)) return
+  throw new TenancyError(
+    'TRANSFER_REFUSED',
+    "The tenant's folders are not under the storage root, so its files would be missing. Mount the volume, or run " +
+      `this where a relative root leads to it. If the tenant has no files, create ${folders[0].path} under the root`
+  )
+}
+
 export async function * exportFiles (mounts: readonly Mount[], scope: Scope): AsyncGenerator<ExportEntry> {
   for (const mount of mounts) {
     for await (const key of listKeys(mount, scope)) {
-      // Another program may have written a file whose key an import would refuse.
-      checkKey(key)
+      assertValidKey(mount, key)
       const file = await mount.attempt('read a file', (driver) => driver.read(mount.getFolder(scope), key))
       // The file may have been deleted since it was listed.
       if (file !== null) yield { path: `${mount.name}/${key}`, content: file.body }
@@ -69,6 +98,8 @@ export async function importFiles (mounts: readonly Mount[], scope: Scope, entri
     if (!await isUnchanged(mount, scope, key, entry)) await mount.write(scope, key, entry.content)
   }
 
+  // The folders may be what was lost.
+  for (const mount of mounts) if (mount.driver instanceof LocalDisk) await mount.createFolder(scope)
   let needsSecondPass = false
   await forEachLimited(entries, FILES_AT_ONCE, async (entry) => await write(entry).catch((error: unknown) => {
     // An old file may have the name of a new folder, or the reverse. It is deleted below.

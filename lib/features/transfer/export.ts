@@ -1,5 +1,7 @@
 import type { TableWriter } from '../../core/transfer-types.js'
+import { TenancyError } from '../../shared/errors.js'
 import type { TenantId } from '../../shared/tenant.js'
+import { quote } from '../../shared/text.js'
 import { ArchiveWriter } from './archive/archive-writer.js'
 import type { FileSink } from './archive/checksums.js'
 import { checkDestination, writeTo } from './archive/destination.js'
@@ -10,6 +12,17 @@ import { exportEntries, listTransferable } from './provisioners.js'
 import { listLeftOut, summarize } from './summary.js'
 import { findTransferable, refresh, type TransferredTenant } from './tenants.js'
 import type { ArchiveDestination, ExportPlan, ExportResult } from './types.js'
+
+/** A restore whose lease has not been renewed for this long has died. */
+const DEAD_RESTORE_MS = 30_000
+
+/** Throws if a restore is running, or has begun since `before`. The rows and the files could be of different times. */
+function assertNoRestore (before: TransferredTenant, { tenant, bookkeeping }: TransferredTenant): void {
+  const { lease, restoredBy } = bookkeeping
+  const isRunning = lease !== undefined && lease.holder === restoredBy && Date.now() - lease.at < DEAD_RESTORE_MS
+  if (!isRunning && restoredBy === before.bookkeeping.restoredBy) return
+  throw new TenancyError('CONFLICT', `The tenant ${quote(tenant.slug)} is being restored. Try again afterwards`)
+}
 
 /**
  * Gives the tenant's tables and its provisioners' entries to the sink, or only counts them if there is none. The tables
@@ -22,6 +35,10 @@ export async function collectData (
 ): Promise<Manifest> {
   const { kernel, context } = parts
   const { tenant, handle } = source
+  assertNoRestore(source, source)
+  // A provisioner that has never run for the tenant has nothing to miss.
+  const checked = listTransferable(parts).filter(([name]) => source.bookkeeping.provisioned?.includes(name))
+  for (const [, provisioner] of checked) await kernel.scopes.run(handle, (scope) => provisioner.checkExport?.(scope))
   const exportedAt = new Date().toISOString()
   const tableFiles: Array<Manifest['tableFiles'][number]> = []
   const writeTable: TableWriter | undefined = sink && (async (table, csv) => {
@@ -35,7 +52,7 @@ export async function collectData (
     provisioners.push(await kernel.scopes.run(handle, (scope) => exportEntries(named, scope, sink, context)))
   }
   // A purge that began meanwhile may have removed data before it was read.
-  await refresh(kernel, source)
+  assertNoRestore(source, await refresh(kernel, source))
   context.signal.throwIfAborted()
   const leftOut = listLeftOut(parts)
   return { format: FORMAT, version: VERSION, exportedAt, tenant, database, tableFiles, provisioners, leftOut }

@@ -31,7 +31,7 @@ async function buildRecord (
   const { type = original.type, sharing = original.sharing, data = original.data } = given
   const record = await kernel.newRecords.build({ ...given, type, sharing, data })
   await kernel.newRecords.assertNamesFree(record)
-  return withBookkeeping(record, { copyOf: original.id })
+  return withBookkeeping(record, { copyOf: original.id, copyOfCreatedAt: original.createdAt })
 }
 
 /** The import would delete them. Other provisioners are not asked, since they may export defaults for any tenant. */
@@ -46,7 +46,7 @@ async function assertNoFilesLeft (parts: TransferParts, tenant: Tenant): Promise
   throw new TenancyError(
     'TRANSFER_REFUSED',
     `An earlier tenant with the id ${quote(tenant.id)} left its files. ` +
-      'Choose another id, or create the tenant and then restore the archive into it'
+      'Choose another id, or create the tenant and then restore the archive into it with allowOtherTenant'
   )
 }
 
@@ -107,7 +107,8 @@ export async function cloneTenant (
 ): Promise<Tenant | ImportPlan> {
   checkInput(parts, given)
   const source = await findTransferable(parts.kernel, id)
-  const record = await buildRecord(parts, source.tenant, given)
+  const placed = { ...given, ...await parts.database?.placeClone(source.tenant, given) }
+  const record = await buildRecord(parts, source.tenant, placed)
   return await withLoad(
     parts,
     async (files) => await collectData(parts, source, files),

@@ -1,5 +1,5 @@
 import type { Lease } from '../../core/registry/lease.js'
-import { withBookkeeping } from '../../core/registry/record.js'
+import { readBookkeeping, withBookkeeping } from '../../core/registry/record.js'
 import type { Scope } from '../../core/scope/types.js'
 import type { LoadPlan } from '../../core/transfer-types.js'
 import { TenancyError } from '../../shared/errors.js'
@@ -18,10 +18,14 @@ import type { ArchiveSource, RestoreOptions, RestoreResult } from './types.js'
 const NO_MIGRATIONS: LoadPlan = { migrations: [] }
 
 function assertOwnArchive ({ tenant, bookkeeping }: TransferredTenant, original: Manifest['tenant']): void {
-  if (original.id === tenant.id || original.id === bookkeeping.copyOf) return
+  // An id can be used again after a purge, and in another installation.
+  const isOf = (id?: string, createdAt?: string | null): boolean =>
+    original.id === id && original.createdAt === createdAt
+  if (isOf(tenant.id, tenant.createdAt) || isOf(bookkeeping.copyOf, bookkeeping.copyOfCreatedAt)) return
+  const other = original.id === tenant.id ? 'another tenant that had this id,' : 'the tenant'
   throw new TenancyError(
     'TRANSFER_REFUSED',
-    `The archive is of the tenant ${quote(original.slug)} (id ${quote(original.id)}), and not of ` +
+    `The archive is of ${other} ${quote(original.slug)} (id ${quote(original.id)}), and not of ` +
       `${quote(tenant.slug)} (id ${quote(tenant.id)}). If you mean to give one tenant's data to another, pass ` +
       'allowOtherTenant: true, or --allow-other-tenant on the command line'
   )
@@ -62,6 +66,7 @@ async function replaceData (
       await lease?.renew()
     }
 
+    await lease?.renew((record) => withBookkeeping(record, { restoredBy: readBookkeeping(record).lease?.holder }))
     await load.backUp(scope)
     try {
       if (database !== undefined && load.dump !== undefined) {

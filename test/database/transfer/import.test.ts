@@ -222,3 +222,15 @@ t.test('a pool that is too small for a transfer is named, and many transfers at 
   const small = await start({ maxConnections: 3 })
   await t.rejects(small.transfer.clone('a'), { ...code('BAD_OPTION'), message: /4 connections.*maxConnections/ })
 })
+
+t.test("a clone stays on the original's server, and plain tables need no tenant role", async (t) => {
+  const files = { '0000.sql': 'create table notes (body text)' }
+  const { add, transfer, tenancy, pgOf } = await transferApp(t, server, { files, role: false })
+  await (await add('a', { server: 'eu' })).query("insert into notes values ('one')")
+  for (const [database, expected] of [[undefined, 'eu'], [{ isolation: 'database' }, 'eu'], [{ server: 'default' }]]) {
+    const { id } = await transfer.clone('a', { database })
+    t.equal((await tenancy.placement(id)).server, expected ?? 'default')
+    t.strictSame(await values(await pgOf(id), 'select body from notes'), ['one'])
+  }
+  await t.rejects(transfer.move('a', { isolation: 'row' }), { ...code('BAD_OPTION'), message: /needs a role/ })
+})

@@ -93,12 +93,12 @@ t.test('data that the app has no place for is refused beforehand', async (t) => 
   await source.put('A', { 'extra/x': 'x' })
   await source.transfer.export('A', source.file)
   await t.rejects(transfer.import(source.file, { slug: 'c' }), refused(/the disk "extra"/))
-  await t.rejects(transfer.restore('A', source.file), refused(/the disk "extra"/))
+  await t.rejects(transfer.restore('A', source.file, { allowOtherTenant: true }), refused(/the disk "extra"/))
   t.strictSame([await listSlugs(), await listFiles('A')], [['a', 'b'], {}])
 
   await source.put('A', { 'extra/x': null })
   await source.transfer.export('A', source.file)
-  await transfer.restore('A', source.file)
+  await transfer.restore('A', source.file, { allowOtherTenant: true })
   t.strictSame(await listFiles('A'), FILES, 'an empty disk or provisioner need not exist')
 })
 

@@ -1,4 +1,4 @@
-import { readdirSync } from 'node:fs'
+import { mkdirSync, readdirSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
@@ -151,6 +151,42 @@ t.test('a provisioner that the archive lacks keeps its data, and the result says
   const { transfer, read } = await prepare(t)
   const older = await transferApp(t)
   await older.transfer.export('A', older.file)
-  t.match((await transfer.restore('A', older.file)).leftOut.at(-1), 'nothing of the provisioner text')
+  const { leftOut } = await transfer.restore('A', older.file, { allowOtherTenant: true })
+  t.match(leftOut.at(-1), 'nothing of the provisioner text')
   t.strictSame(await read(), [{}, 'new'])
+})
+
+t.test("an export is refused if the tenant's folders are missing, and a restore brings them back", async (t) => {
+  const { transfer, file, root, folder, read } = await prepare(t)
+  for (const disk of ['private', 'public']) rmSync(join(root, disk), { recursive: true })
+  const refusal = { ...code('TRANSFER_REFUSED'), message: /folders are not under the storage root/ }
+  await t.rejects(transfer.export('A', file), refusal)
+  await t.rejects(transfer.clone('A'), refusal)
+  await transfer.restore('A', file)
+  t.strictSame(await read(), [OLD, 'old'])
+
+  const { message } = await transfer.export('B', join(folder, 'b.tar.gz')).catch((error) => error)
+  mkdirSync(join(root, /create (\S+) under/.exec(message)[1]), { recursive: true })
+  t.equal((await transfer.export('B', join(folder, 'b.tar.gz'))).status, 'exported')
+})
+
+t.test("a tenant that has taken a purged tenant's id does not get that tenant's archive unasked", async (t) => {
+  const { transfer, tenants, file, listFiles } = await prepare(t)
+  await tenants.delete('A')
+  await tenants.purge('A', { releaseId: true })
+  await sleep(2)
+  await tenants.create({ id: 'A', slug: 'newcomer' })
+  const refusal = { ...code('TRANSFER_REFUSED'), message: /another tenant that had this id/ }
+  await t.rejects(transfer.restore('A', file), refusal)
+  const { id } = await transfer.clone('A')
+  await t.rejects(transfer.restore(id, file), code('TRANSFER_REFUSED'))
+  t.strictSame([await listFiles('A'), await listFiles(id)], [{}, {}])
+})
+
+t.test('an export that overlaps a restore is refused', async (t) => {
+  const { transfer, file, folder, text } = await prepare(t)
+  const other = join(folder, 'other.tar.gz')
+  text.onImport = () => t.rejects(transfer.export('A', other), { ...code('CONFLICT'), message: /being restored/ })
+  await transfer.restore('A', file)
+  t.equal((await transfer.export('A', other)).status, 'exported')
 })

@@ -26,7 +26,7 @@ export interface Manifest {
   /** When the export began, in ISO 8601. */
   readonly exportedAt: string
   /** The archive has the whole public record. These are the fields that an import reads. */
-  readonly tenant: Pick<Tenant, 'id' | 'slug' | 'type' | 'sharing' | 'data'>
+  readonly tenant: Pick<Tenant, 'id' | 'slug' | 'type' | 'sharing' | 'data' | 'createdAt'>
   /** `null` if the app had no database plugin. */
   readonly database: DatabaseManifest | null
   /** The CSV file of each table, in the order of `database.tables`. */
@@ -110,13 +110,14 @@ function readDatabase ({ isolation, migrations, tables, sequences, leftOut }: Fi
 }
 
 /** An import checks these fields again, as it does those that a caller gives. */
-function readTenant ({ id, slug, type, sharing, data }: Fields): Manifest['tenant'] {
+function readTenant ({ id, slug, type, sharing, data, createdAt }: Fields): Manifest['tenant'] {
   return {
     id: readText('tenant.id', id, 128),
     slug: readText('tenant.slug', slug),
     type: type === null || type === '' ? null : readText('tenant.type', type),
     sharing: readText('tenant.sharing', sharing),
-    data: readObject('tenant.data', data)
+    data: readObject('tenant.data', data),
+    createdAt: createdAt == null ? null : readText('tenant.createdAt', createdAt)
   }
 }
 
