@@ -3,6 +3,8 @@ import { timed } from '../growth/fleet.js'
 import { openApp } from './app.js'
 
 export interface Cost {
+  /** As `Date.now()`. */
+  readonly startedAt: number
   readonly ms: number
   /** How far the process's resident memory rose above what it had after the boot. */
   readonly megabytes: number
@@ -15,7 +17,9 @@ const before = process.memoryUsage.rss()
 let peak = before
 let result: unknown
 const sampler = setInterval(() => { peak = Math.max(peak, process.memoryUsage.rss()) }, 10)
+const startedAt = Date.now()
 const ms = await timed(async () => { result = await Reflect.get(app.tenancy.transfer, method)(...JSON.parse(args)) })
 clearInterval(sampler)
 await app.close()
-console.log(JSON.stringify({ ms, megabytes: (peak - before) / 1e6, pauseMs: Object(result).pauseMs } satisfies Cost))
+const cost: Cost = { startedAt, ms, megabytes: (peak - before) / 1e6, pauseMs: Object(result).pauseMs }
+console.log(JSON.stringify(cost))

@@ -84,24 +84,29 @@ async function compareWithDump (bench: Bench, id: string, rows: number): Promise
   console.log(`${atMost('Extra memory in MB', toMemory([...costs.export, ...costs.import]), 100, 0)}\n`)
 }
 
-/** Sends writes at a fixed rate, whether or not earlier ones have been answered, and resolves to the slowest's time. */
-async function writeUntil (pg: TenantPool, done: Promise<unknown>, perSecond: number): Promise<number> {
+/**
+ * Sends writes at a fixed rate, whether or not earlier ones have been answered. Resolves to the time of the slowest one
+ * since the move began, which leaves out the boot of the mover and the opening of the first connections.
+ */
+async function writeUntil (pg: TenantPool, done: Promise<Cost>, perSecond: number): Promise<number> {
   const read = async (): Promise<Record<string, number> | undefined> => (await pg.query<Record<string, number>>(
     'select min(id)::int as first, (count(*) + sum(edits))::int as total from tasks'
   )).rows[0]
   const { first = 0, total = 0 } = await read() ?? {}
   const state = { isDone: false }
   done.catch(() => {}).finally(() => { state.isDone = true })
-  const writes: Array<Promise<number>> = []
+  const writes: Array<Promise<{ ms: number, endedAt: number }>> = []
   for (const start = performance.now(); !state.isDone && writes.length < MAX_WRITES; await sleep(2)) {
     while (writes.length < (performance.now() - start) * perSecond / 1000) {
       const [text, value] = writes.length % 2 === 0
         ? ["insert into tasks (project, title) values ($1, 'New')", 1 + writes.length % schema.PROJECTS]
         : ['update tasks set edits = edits + 1 where id = $1', first + writes.length % 1000]
-      writes.push(timed(async () => await pg.query(text, [value])))
+      writes.push(timed(async () => await pg.query(text, [value])).then((ms) => ({ ms, endedAt: Date.now() })))
     }
   }
-  const slowest = (await Promise.all(writes)).reduce((most, ms) => Math.max(most, ms), 0)
+  const { startedAt } = await done
+  const slowest = (await Promise.all(writes))
+    .reduce((most, { ms, endedAt }) => endedAt < startedAt ? most : Math.max(most, ms), 0)
   assert.equal((await read())?.total, total + writes.length, 'A write was lost or doubled')
   return slowest
 }
