@@ -57,8 +57,7 @@ async function fastifyTenantTransfer (app: FastifyInstance, options: TenantTrans
   const calls = new Calls(kernel, log)
   const transfer: Transfer = createTransfer({ kernel, settings, log }, calls, getMover)
   Object.defineProperty(tenancy, kTransfer, { value: transfer })
-  // `transfer` is on the prototype, so that an app's own resource can take the name.
-  Object.assign(Object.getPrototypeOf(tenancy), { transfer })
+  kernel.resources.addReplaceableMember('transfer', transfer, tenancy)
   app.addHook('onReady', async () => { getMover() })
   app.addHook('preClose', async () => calls.close())
   app.addHook('onClose', async () => await calls.waitUntilStopped())

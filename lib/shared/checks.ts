@@ -74,6 +74,10 @@ export class Checks {
   optionalFunction (name: string, value: unknown): void {
     if (value !== undefined) this.function(name, value)
   }
+
+  optionalSignal (name: string, value: unknown): void {
+    if (value !== undefined && !(value instanceof AbortSignal)) throw this.error(name, 'an AbortSignal', value)
+  }
 }
 
 /** Validates what a developer configures. Throws `BAD_OPTION`. */

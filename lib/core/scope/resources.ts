@@ -15,7 +15,7 @@ import type { OpenedResource, ResourceDefinition, ViewResource } from './types.j
 const CLOSE_MS = 5000
 const POLL_MS = 10
 /** Members of `app.tenancy` whose name an app's own resource may take. */
-const OVERRIDABLE_MEMBERS: readonly string[] = ['readiness', 'transfer']
+const OVERRIDABLE_MEMBERS: readonly string[] = ['readiness']
 
 interface Targets {
   readonly current: object
@@ -63,7 +63,7 @@ export class Resources {
     this.#replaceable.add(name)
   }
 
-  /** The same for a member of `app.tenancy` that is no resource. */
+  /** Adds a member of `app.tenancy` that is no resource. An app's resource of the same name wins here too. */
   addReplaceableMember (name: string, value: unknown, tenancy: object): void {
     if (name in tenancy) return
     Object.defineProperty(tenancy, name, { value, configurable: true, writable: true })

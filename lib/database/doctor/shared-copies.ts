@@ -5,7 +5,8 @@ import { printable } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
 import type { Location } from '../location.js'
 import { readChecksum } from '../replication/snapshot.js'
-import { hasReplicatedTables, OUTPUT_SETTINGS } from '../replication/tables.js'
+import { hasReplicatedTables } from '../replication/tables.js'
+import { TEXT_SETTINGS_SQL } from '../sql/text-settings.js'
 import { findSharedTable } from '../security/common-grants.js'
 import { listSome } from '../security/table-privileges.js'
 import { DEFAULT_SERVER, type SharedRelation } from '../settings.js'
@@ -60,7 +61,7 @@ async function readSharedCopies (
 ): Promise<SharedCopies> {
   const { settings } = cluster
   const schemas = [...settings.sharedSchemas, ...settings.sharedTables.flatMap(({ schema }) => schema ?? [])]
-  const prelude = `${cluster.lockTimeoutSql}; ${OUTPUT_SETTINGS}`
+  const prelude = `${cluster.lockTimeoutSql}; ${TEXT_SETTINGS_SQL}`
   return await cluster.getServer(location.server).withTransaction(location, prelude, async (sql) => {
     const copies = new Map<string, Copy>()
     for (const relation of await listRelations(sql, schemas, null, { skipsLockedPolicies: true })) {

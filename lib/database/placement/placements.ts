@@ -3,6 +3,7 @@ import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import { TenancyError } from '../../shared/errors.js'
 import { MAIN_DATABASE } from '../pool/connection.js'
 import type { Server } from '../pool/server.js'
+import { UNIQUE_VIOLATION } from '../sql/error-codes.js'
 import type { Isolation } from '../types.js'
 import type { Location } from '../location.js'
 
@@ -26,7 +27,6 @@ type Fragment = ReturnType<ISql['unsafe']>
 
 const REQUESTER = Symbol('placement lookups')
 const PAGE_SIZE = 5000
-const UNIQUE_VIOLATION = '23505'
 
 /**
  * Whether the placement is this tenant's, and not that of an earlier tenant with the same id. The tenants of a

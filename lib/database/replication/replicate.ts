@@ -135,7 +135,7 @@ export async function replicateEverywhere (
   input.keys('The options of replicate()', options, ['dryRun', 'signal'])
   const { signal } = options
   const isDryRun = input.boolean('dryRun', options.dryRun ?? false)
-  if (signal !== undefined && !(signal instanceof AbortSignal)) throw input.error('signal', 'an AbortSignal', signal)
+  input.optionalSignal('signal', signal)
   if (!hasReplicatedTables(cluster.settings)) {
     throw new TenancyError('UNSUPPORTED', 'There is nothing to replicate. List tables in sharedTables.replicate')
   }

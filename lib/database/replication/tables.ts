@@ -9,6 +9,7 @@ import type { DatabaseSettings } from '../settings.js'
 import { findProtection, isTable, listRelations, type Relation } from '../sql/catalogue.js'
 import { toQualifiedName } from '../sql/identifiers.js'
 import { locateDatabaseLedger } from '../sql/system-tables.js'
+import { TEXT_SETTINGS_SQL } from '../sql/text-settings.js'
 
 export interface Column {
   /** Quoted. */
@@ -31,10 +32,6 @@ export interface Table {
   readonly columns: readonly Column[]
 }
 
-/** Values must be printed alike in every database. */
-export const OUTPUT_SETTINGS = `set local timezone = utc; set local datestyle = iso; set local intervalstyle = postgres;
-  set local extra_float_digits = 1; set local bytea_output = hex; set local lc_monetary = 'C'`
-
 /** How long one statement, or a pause between two, may take while rows are read or written. */
 export const STEP_TIMEOUT_MS = 60_000
 
@@ -43,7 +40,7 @@ export const hasReplicatedTables = ({ sharedTables }: DatabaseSettings): boolean
 
 /** With `row_security` off, a policy that would hide rows raises an error. */
 export function buildPrelude ({ settings, lockTimeoutSql }: Cluster): string {
-  return `${lockTimeoutSql}; ${OUTPUT_SETTINGS}; set local row_security = off;
+  return `${lockTimeoutSql}; ${TEXT_SETTINGS_SQL}; set local row_security = off;
     set local statement_timeout = ${STEP_TIMEOUT_MS};
     set local idle_in_transaction_session_timeout = ${STEP_TIMEOUT_MS};
     set local search_path = ${settings.sharedSchemas.map(identifier).join(', ')}, pg_temp`

@@ -3,6 +3,7 @@ import { PostgresError, type ISql } from 'postgres'
 import { TenancyError } from '../../shared/errors.js'
 import { printable } from '../../shared/text.js'
 import { listSome } from '../security/table-privileges.js'
+import { FOREIGN_KEY_VIOLATION, UNIQUE_VIOLATION } from '../sql/error-codes.js'
 import { findReferencedRows, type ReferencedRows, type RowKeys } from './references.js'
 import type { SourceTable } from './snapshot.js'
 import { buildKeySql, type Column, type Table } from './tables.js'
@@ -21,9 +22,6 @@ export interface Written extends RowCounts {
 }
 
 type Changes = Omit<RowCounts, 'kept'>
-
-const UNIQUE_VIOLATION = '23505'
-const FOREIGN_KEY_VIOLATION = '23503'
 
 /** A query of the source's rows, which are in the parameter with this number. */
 function buildSourceSql ({ source, copy }: TablePair, parameter: number): string {

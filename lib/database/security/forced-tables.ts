@@ -6,7 +6,7 @@ import { MAX_DELAY } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { findProtection, type Relation } from '../sql/catalogue.js'
-import { INSUFFICIENT_PRIVILEGE, LOCK_NOT_AVAILABLE } from '../sql/error-codes.js'
+import { DEADLOCK, INSUFFICIENT_PRIVILEGE, LOCK_NOT_AVAILABLE } from '../sql/error-codes.js'
 import { toQualifiedName } from '../sql/identifiers.js'
 
 export interface ForcedTable {
@@ -17,7 +17,6 @@ export interface ForcedTable {
 
 /** Every tenant's statements queue behind a request for an exclusive lock, so the first request is brief. */
 export const FIRST_ATTEMPT_MS = 100
-const DEADLOCK = '40P01'
 
 /** Picks the tables whose policies apply to the current user. */
 export async function findForcedTables (sql: ISql, tables: readonly Relation[]): Promise<ForcedTable[]> {

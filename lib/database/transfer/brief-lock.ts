@@ -1,7 +1,7 @@
 import { performance } from 'node:perf_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { printable } from '../../shared/text.js'
-import { LOCK_NOT_AVAILABLE } from '../sql/error-codes.js'
+import { DEADLOCK, LOCK_NOT_AVAILABLE } from '../sql/error-codes.js'
 import { busy, hasSqlState } from './errors.js'
 import type { Session } from './session.js'
 
@@ -10,7 +10,6 @@ const ATTEMPT_MS = 50
 /** Waiting for the first lock holds up no query. It makes autovacuum give way, which takes a second by default. */
 const VACUUM_MS = 3000
 const MAX_PAUSE_MS = 500
-const DEADLOCK = '40P01'
 const DEFAULT_LIMIT_MS = 60_000
 
 /** Runs DDL on a table that is in use, in a transaction of its own. It tries again until the table is free. */

@@ -4,8 +4,9 @@ import { identifier, literal } from '../../shared/postgres/quote.js'
 import type { Cluster } from '../cluster.js'
 import type { Fence } from '../placement/fence.js'
 import { buildTenantLockKeys, FENCE_CLOSED } from '../sql/fences.js'
+import { buildSetClauses, TEXT_SETTINGS } from '../sql/text-settings.js'
 import { alterBusyTable } from './brief-lock.js'
-import { buildSetClauses, TEXT_SETTINGS, type Session } from './session.js'
+import type { Session } from './session.js'
 import { toColumnList, type TenantTable } from './tables.js'
 
 /** The column of a query of changes that is 1 for a row that has appeared, and -1 for one that has gone. */

@@ -1,9 +1,8 @@
 import { PostgresError } from 'postgres'
 import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
-import { LOCK_NOT_AVAILABLE } from '../sql/error-codes.js'
+import { FOREIGN_KEY_VIOLATION, LOCK_NOT_AVAILABLE } from '../sql/error-codes.js'
 
-const FOREIGN_KEY_VIOLATION = '23503'
 const CHECK_VIOLATION = '23514'
 
 /** For a transfer that cannot work until something is changed. The message ends with what to change. */

@@ -18,7 +18,7 @@ export const getFolderLevel = ({ tenant }: Folders): Migration[] =>
   tenant.migrations.filter(({ isRepeatable }) => isRepeatable !== true)
 
 /** The names of the migrations in `level` that `other` lacks. */
-export function listMissing (level: Level, other: Level): string[] {
+function listMissing (level: Level, other: Level): string[] {
   const names = new Set(other.map(({ name }) => name))
   return level.map(({ name }) => name).filter((name) => !names.has(name))
 }

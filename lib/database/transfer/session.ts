@@ -2,25 +2,13 @@ import { pipeline } from 'node:stream/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { ReservedSql, Row, RowList, Sql } from 'postgres'
 import { hasCode } from '../../shared/errors.js'
-import { literal } from '../../shared/postgres/quote.js'
 import type { Cluster } from '../cluster.js'
 import type { Location } from '../location.js'
 import type { Connection } from '../pool/connection.js'
 import { RESET_SESSION, type Server } from '../pool/server.js'
 import { buildTenantLockKeys } from '../sql/fences.js'
+import { buildSetClauses, TEXT_SETTINGS } from '../sql/text-settings.js'
 import { failed } from './errors.js'
-
-/** With these, a value has one text on every server, and that text reads back as the same value. */
-export const TEXT_SETTINGS: Readonly<Record<string, string>> = {
-  datestyle: 'ISO, MDY',
-  intervalstyle: 'postgres',
-  timezone: 'UTC',
-  extra_float_digits: '3',
-  bytea_output: 'hex',
-  lc_monetary: 'C',
-  xmloption: 'content',
-  array_nulls: 'on'
-}
 
 /** JIT compilation can take seconds for a query of the catalogues. */
 const TRANSACTION_SETTINGS = {
@@ -34,10 +22,6 @@ const ACQUIRE_TIMEOUT_MS = 120_000
 const STATUS_ATTEMPTS = 20
 const STATUS_PAUSE_MS = 500
 const CHUNK_BYTES = 256 * 1024
-
-export function buildSetClauses (verb: string, settings: Readonly<Record<string, string>>): string[] {
-  return Object.entries(settings).map(([name, value]) => `${verb} ${name} = ${literal(value)}`)
-}
 
 /** A location, and the tenant whose rows are read or written there. */
 export interface TenantLocation extends Location {
@@ -172,17 +156,16 @@ export class Session {
     return result
   }
 
-  /** With no parameters, the text may be several statements. Parameters are text. */
-  async query<T extends object = Row> (text: string, params?: readonly string[]): Promise<RowList<T[]>> {
+  /** The text may be several statements. */
+  async query<T extends object = Row> (text: string): Promise<RowList<T[]>> {
     this.#signal.throwIfAborted()
-    const query = params === undefined ? this.sql.unsafe<T[]>(text) : this.sql.unsafe<T[]>(text, [...params])
-    return await this.#mapErrors(query.signal(this.#signal))
+    return await this.#mapErrors(this.sql.unsafe<T[]>(text).signal(this.#signal))
   }
 
   /** Reads the result of a query as CSV, with a first line that names the columns. */
   async * copyOut (select: string): AsyncGenerator<Uint8Array> {
     this.#signal.throwIfAborted()
-    // If the reader stops early, Postgres goes on sending the rest.
+    // If the reader stops early, Postgres goes on sending the rest, and the connection cannot be used again.
     this.#isReusable = false
     try {
       let [pieces, size] = [[] as Buffer[], 0]
@@ -200,12 +183,11 @@ export class Session {
     this.#isReusable = !this.#signal.aborted
   }
 
-  /** `target` is a table and its list of columns. The CSV's first line is skipped. Resolves to the number of rows. */
-  async copyIn (target: string, csv: AsyncIterable<Uint8Array>): Promise<number> {
+  /** `target` is a table and its list of columns. The CSV's first line is skipped. */
+  async copyIn (target: string, csv: AsyncIterable<Uint8Array>): Promise<void> {
     this.#signal.throwIfAborted()
     const stream = await this.#mapErrors(this.sql.unsafe(`copy ${target} from stdin (format csv, header)`).writable())
     await this.#mapErrors(pipeline(csv, stream, { signal: this.#signal }))
-    return Number(Reflect.get(stream, 'count'))
   }
 
   /** Rolls back a transaction that is still open. It never rejects. */

@@ -65,7 +65,7 @@ async function listTriggers (sql: ISql, tables: readonly TenantTable[]): Promise
 }
 
 /** Adds a condition to a trigger's definition, as Postgres prints it. */
-export function addCondition (definition: string, condition: string): string {
+function addCondition (definition: string, condition: string): string {
   const tokens = tokenizeWithoutSpaces(definition)
   const each = tokens.findIndex((token, at) => toWord(token) === 'each' && toWord(tokens[at - 1]) === 'for')
   // What follows the function's name is strings, so the last EXECUTE FUNCTION is the clause itself.

@@ -39,7 +39,7 @@ export class Calls {
     for (const flag of ['dryRun' as const, ...flags]) input.boolean(flag, options[flag] ?? false)
     const { signal, onProgress } = options
     input.optionalFunction('onProgress', onProgress)
-    if (signal !== undefined && !(signal instanceof AbortSignal)) throw input.error('signal', 'an AbortSignal', signal)
+    input.optionalSignal('signal', signal)
     signal?.throwIfAborted()
     if (this.#isClosing) throw closed()
 

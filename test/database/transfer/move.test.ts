@@ -1,10 +1,13 @@
 import { Readable } from 'node:stream'
+import fc from 'fast-check'
 import t from 'tap'
+import { toFenceName } from '../../../lib/database/sql/fences.js'
+import { identifier } from '../../../lib/shared/postgres/quote.js'
 import tenantHandoff from '../../../plugins/handoff.js'
 import tenantQueue from '../../../plugins/queue.js'
 import tenantStorage from '../../../plugins/storage.js'
 import { ask, code, until } from '../../helpers/app.js'
-import { MODES } from '../../helpers/database.js'
+import { MODES, sqlState } from '../../helpers/database.js'
 import { hasFields } from '../../helpers/fields.js'
 import { applyCure, failureOf, inDatabase } from '../../helpers/hosted.js'
 import { pgbouncer, testPgBouncer } from '../../helpers/pgbouncer.js'
@@ -358,4 +361,18 @@ t.test("a rollback that waits for one tenant's move into row mode does not reach
   await transfer.move('a', { isolation: 'row' }, rollback)
   hasFields(t, await rollback.result, [{ status: 'failed', error: { message: /was moved in the meantime/ } }])
   t.strictSame(await values(b, 'select body from notes'), ['kept'])
+})
+
+t.test('Postgres finds the fence of any tenant id and schema name, and of no other', async (t) => {
+  const { owner } = await transferApp(t, server)
+  const name = fc.string({ unit: fc.constantFrom(...'a A"\'\\$é😀'), minLength: 1, maxLength: 8 })
+  const pairs = fc.sample(fc.tuple(name, name), { seed: 1, numRuns: 15 })
+  const enter = (schema, id) =>
+    sqlState(query(owner.url, 'select tenancy.enter(null, $1, $2, $1, $3)', [schema, id, '0']))
+  for (const [id, schema] of pairs) {
+    const fence = toFenceName('tenancy', id, schema)
+    await query(owner.url, `create sequence ${fence} start 7`)
+    t.strictSame([await enter(identifier(schema), id), await enter(identifier(schema), `${id}x`)], ['TN003', 'TN001'])
+    await query(owner.url, `drop sequence ${fence}`)
+  }
 })
