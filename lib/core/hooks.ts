@@ -6,6 +6,7 @@ import type { Page } from './http/links/types.js'
 import type { Refusal } from './http/routes/failures.js'
 import type { FailureHook } from './http/routes/options.js'
 import type { UserDirectory } from './registry/families/sharing.js'
+import type { TenantLimits } from './scope/limits.js'
 import type { ScopeState } from './scope/state.js'
 import type { TenantHandle } from './scope/tenant-handles.js'
 import type { Scope } from './scope/types.js'
@@ -35,6 +36,10 @@ export interface HookTypes {
   checkProvision (handle: TenantHandle, input: Readonly<Record<string, unknown>>): Promise<void>
   /** Lists the contexts that a plugin depends on. `requiredBy` starts the message if the app does not declare one. */
   requiredContexts (): ReadonlyArray<{ readonly name: string, readonly requiredBy: string }>
+  /** Gives the limits of a scope that has a tenant. It returns a promise only while they are being looked up. */
+  limits (state: ScopeState): TenantLimits | Promise<TenantLimits>
+  /** Adds to one of a tenant's usage counters. It runs for every request and statement, and must not throw. */
+  countUsage (handle: TenantHandle, name: string, amount: number): void
 }
 
 /** The hooks of one app, in the order that they were added. */
@@ -47,7 +52,9 @@ export class Hooks {
     userDirectory: [],
     restoreContexts: [],
     checkProvision: [],
-    requiredContexts: []
+    requiredContexts: [],
+    limits: [],
+    countUsage: []
   }
 
   add<Name extends keyof HookTypes> (name: Name, hook: HookTypes[Name]): void {

@@ -30,6 +30,7 @@ export type OnRequest = (request: FastifyRequest, reply: FastifyReply, done: Don
 export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): OnRequest {
   const { scopes, resolver, hooks, work } = kernel
   const rerouters = hooks.all('reroute')
+  const usageCounters = hooks.all('countUsage')
   const routeContexts = new RouteContexts()
   const routeConfigs = new WeakMap<RouteContext, RouteConfig>()
   const wrappers = createScopeWrappers(scopes)
@@ -125,6 +126,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     attachScope(state, request, reply)
     if (entry !== null) {
       addTenantToLog(entry.tenant, request, reply)
+      usageCounters[0]?.(entry.handle, 'requests', 1)
       // The body's events come from the socket, and would otherwise reach an upload's listeners with no tenant.
       if (hasBody(request)) scopes.bindEvents(request.raw, state)
       if (entry.tenant.status === 'maintenance') applyMaintenanceBypass(entry, request, reply)

@@ -3,6 +3,7 @@ import { option } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { withDeadline } from '../../shared/time.js'
 import { getKernel } from '../get-kernel.js'
+import { noTenant } from '../scope/state.js'
 import { TenantHandle } from '../scope/tenant-handles.js'
 import { defineMember } from '../tenancy.js'
 import { requireState } from './scopes.js'
@@ -21,7 +22,7 @@ function checkName (call: string, name: unknown): void {
  * Gives a plugin its access to the core. Throws `BAD_OPTION` unless fastify-tenancy is registered before the plugin.
  */
 export function getPluginApi (app: FastifyInstance): PluginApi {
-  const { namespace, scopes, routes, links, stats, readiness, shutdown, dataReplacement } = getKernel(app)
+  const { namespace, scopes, routes, links, stats, readiness, shutdown, dataReplacement, hooks } = getKernel(app)
   return {
     namespace,
 
@@ -58,6 +59,20 @@ export function getPluginApi (app: FastifyInstance): PluginApi {
     onDataReplaced (listener) {
       option.function('The argument of onDataReplaced()', listener)
       dataReplacement.listen(listener)
+    },
+
+    async getLimits (scope) {
+      const state = requireState(scope)
+      state.requireTenant()
+      return await hooks.first('limits')?.(state) ?? {}
+    },
+
+    countUsage (scope, name, amount) {
+      const { handle } = requireState(scope)
+      if (handle === null) throw noTenant()
+      checkName('countUsage()', name)
+      option.integer('The amount given to countUsage()', amount, 0)
+      hooks.first('countUsage')?.(handle, name, amount)
     },
 
     currentScope () {

@@ -1,6 +1,7 @@
 import type { Awaitable } from '../../shared/awaitable.js'
 import type { Tenant } from '../../shared/tenant.js'
 import type { RouteTenancy } from '../http/routes/options.js'
+import type { TenantLimits } from '../scope/limits.js'
 import type { Scope } from '../scope/types.js'
 import type { Tenancy, TenancyStats } from '../tenancy.js'
 
@@ -63,6 +64,13 @@ export interface PluginApi {
    * store's change notifications. Use it to drop what the plugin has cached.
    */
   onDataReplaced (listener: (scope: Scope) => Awaitable<unknown>): void
+  /** The limits of the scope's tenant. The object is empty if the app does not have the limits plugin. */
+  getLimits (scope: Scope): Promise<TenantLimits>
+  /**
+   * Adds to one of the usage counters of the scope's tenant. The count is kept in memory and stored with the next
+   * batch. It is checked against no quota. Without the limits plugin, this does nothing.
+   */
+  countUsage (scope: Scope, name: string, amount: number): void
   /** The scope that is current, which may have no tenant, as on a central route. `null` outside any scope. */
   currentScope (): Scope | null
   /**
