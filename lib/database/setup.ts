@@ -56,8 +56,8 @@ export async function setUpDatabase (
   if (settings.findServer !== undefined) app.addHook('onReady', async () => checkDynamicServers())
 
   // A query goes from a query layer's view to an executor, which sends it with its tenant's binding.
-  const { scopes } = kernel
-  const bindings = new Bindings(cluster, new ReadableTenants(kernel, cluster), () => scopes.hasContexts)
+  const { scopes, hooks } = kernel
+  const bindings = new Bindings(cluster, new ReadableTenants(kernel, cluster), hooks, () => scopes.hasContexts)
   const toExecutorFactory = (source: Pick<Bindings, 'get'>): ExecutorFactory =>
     createExecutorFactory(source, { scopes, log }, settings.idleTransactionTimeout)
   const toPgContext = (createExecutor: ExecutorFactory): PgContext =>
@@ -80,9 +80,9 @@ export async function setUpDatabase (
   setDatabaseHandle(tenancy, handle)
   tenancy.addProvisioner('database', createDatabaseProvisioner(handle, publisher))
 
-  kernel.hooks.add('checkProvision', async (handle, input) =>
+  hooks.add('checkProvision', async (handle, input) =>
     await assertNotPlacedElsewhere(cluster.placements, handle, input.database as PlacementRequest | undefined))
-  kernel.hooks.add('requiredContexts', () =>
+  hooks.add('requiredContexts', () =>
     settings.tableContexts.map(({ context, table }) => ({ name: context, requiredBy: `The table ${table}` })))
   kernel.stats.add('connections', () => cluster.stats())
   for (const name of settings.servers.keys()) {

@@ -24,7 +24,7 @@ async function createExecutors (t, isolation) {
   const kernel = getKernel(app)
   const cluster = new Cluster(parseDatabaseSettings({ url, maxConnections: 1 }, kernel.namespace))
   t.teardown(() => cluster.close())
-  const bindings = new Bindings(cluster, new ReadableTenants(kernel, cluster), () => false)
+  const bindings = new Bindings(cluster, new ReadableTenants(kernel, cluster), kernel.hooks, () => false)
   tenancy.addResource('executor', { view: createExecutorFactory(bindings, { scopes: kernel.scopes, log: app.log }, 0) })
   const executors = []
   for (const id of ['a', 'b']) {

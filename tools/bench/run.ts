@@ -8,6 +8,7 @@ const BENCHMARKS = new Map<string, () => Promise<{ run (): Promise<void> }>>([
   ['database', async () => await import('./database/run.js')],
   ['layers', async () => await import('./layers/run.js')],
   ['budget', async () => await import('./budget/run.js')],
+  ['fairness', async () => await import('./fairness/run.js')],
   ['sharing', async () => await import('./sharing/run.js')],
   ['context', async () => await import('./context/run.js')],
   ['migrations', async () => await import('./migrations/run.js')],

@@ -1,4 +1,7 @@
+import { performance } from 'node:perf_hooks'
+import type { Hooks, HookTypes } from '../../core/hooks.js'
 import type { ScopeContexts } from '../../core/scope/contexts.js'
+import type { TenantLimits } from '../../core/scope/limits.js'
 import { getState, type ScopeState } from '../../core/scope/state.js'
 import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import type { Scope } from '../../core/scope/types.js'
@@ -11,9 +14,10 @@ import { isSameLocation, type Location } from '../location.js'
 import { belongsTo, type PlacementRecord } from '../placement/placements.js'
 import type { Endpoint } from '../pool/connection.js'
 import type { ConnectionAffinity } from '../pool/connection-affinity.js'
+import type { Requester, ShareOptions } from '../pool/fair-shares.js'
 import type { Server } from '../pool/server.js'
-import type { Requester } from '../pool/wait-queue.js'
 import type { MissingPolicy } from '../security/missing-policies.js'
+import { applyLimits } from './limits.js'
 import { createEnterSql, ENTER_PARAMETERS, type EnterSql, type Settings } from './queries.js'
 import { splitFamily, type ReadableTenants, type ReadAccess } from './readable-tenants.js'
 import { Recovery } from './recovery.js'
@@ -24,6 +28,11 @@ import type { Transaction } from './transaction.js'
 export interface Binding extends Endpoint {
   readonly server: Server
   readonly requester: Requester
+  readonly share?: ShareOptions
+  /** Goes into `share` for a statement that its caller sends while it has a transaction open. */
+  readonly nestedQueue: symbol
+  /** The tenant's own limits, which `share`, `enterParams` and `timeout` already reflect. */
+  readonly limits?: TenantLimits
   /** `null` for the central site, as is `location`. */
   readonly handle: TenantHandle | null
   readonly location: Location | null
@@ -59,6 +68,8 @@ export class Bindings {
   readonly #cluster: Cluster
   readonly #readableTenants: ReadableTenants
   readonly #hasContexts: () => boolean
+  readonly #limitSources: ReadonlyArray<HookTypes['limits']>
+  readonly #usageCounters: ReadonlyArray<HookTypes['countUsage']>
   readonly #central: Binding
   readonly #recovery: Recovery
   readonly #relocation: Relocation
@@ -69,17 +80,20 @@ export class Bindings {
   readonly #byTenant = new WeakMap<TenantHandle, CachedBinding>()
   readonly #overrides = new WeakMap<ScopeState, Binding>()
 
-  constructor (cluster: Cluster, readableTenants: ReadableTenants, hasContexts: () => boolean) {
+  constructor (cluster: Cluster, readableTenants: ReadableTenants, hooks: Hooks, hasContexts: () => boolean) {
     const timeout = cluster.settings.statementTimeout
     this.#cluster = cluster
     this.#readableTenants = readableTenants
     this.#hasContexts = hasContexts
+    this.#limitSources = hooks.all('limits')
+    this.#usageCounters = hooks.all('countUsage')
     this.#recovery = new Recovery(cluster)
     this.#relocation = new Relocation(cluster, (binding, handle, placement) => this.#rebind(binding, handle, placement))
     this.#central = {
       server: cluster.central,
       database: null,
       requester: Symbol('central'),
+      nestedQueue: Symbol('nested'),
       handle: null,
       location: null,
       enterSql: createEnterSql(cluster.settings.systemSchema),
@@ -95,7 +109,7 @@ export class Bindings {
     const state = getState(scope)
     const handle = state.requireTenant()
     const { contexts } = state
-    const base = this.#findOverride(state) ?? this.#getCached(handle)
+    const base = this.#findOverride(state) ?? this.#getLimited(state, handle)
     return base instanceof Promise
       ? base.then((binding) => this.#adaptToScope(binding, state, contexts))
       : this.#adaptToScope(base, state, contexts)
@@ -134,6 +148,15 @@ export class Bindings {
       .then(([policies, readAccess]) => addReadAccess(addMissingPolicies(binding, policies), readAccess ?? {}))
   }
 
+  #getLimited (state: ScopeState, handle: TenantHandle): Binding | Promise<Binding> {
+    const limits = this.#limitSources[0]?.(state)
+    const base = this.#getCached(handle)
+    if (limits === undefined) return base
+    return base instanceof Promise || limits instanceof Promise
+      ? Promise.all([base, limits]).then((both) => applyLimits(...both))
+      : applyLimits(base, limits)
+  }
+
   #getCached (handle: TenantHandle): Binding | Promise<Binding> {
     const cached = this.#byTenant.get(handle) ?? this.#load(handle)
     if (cached.generation !== handle.generation) this.#refresh(handle, cached)
@@ -166,7 +189,7 @@ export class Bindings {
     return await this.#create(handle, placement)
   }
 
-  /** The statement keeps its contexts. It cannot go on reading other tenants' rows, which have not moved with it. */
+  /** The statement keeps its contexts and limits. It cannot go on reading other tenants' rows, which have not moved. */
   async #rebind (old: Binding, handle: TenantHandle, placement: PlacementRecord): Promise<Binding> {
     const known = this.#byTenant.get(handle)?.binding
     const isKnown = known !== undefined && !(known instanceof Promise) && isSameLocation(known.location, placement)
@@ -175,7 +198,8 @@ export class Bindings {
     const { contexts, missingPolicies, enterParams } = old
     const wasSharing = enterParams.length > ENTER_PARAMETERS + 2 * (contexts?.settings.length ?? 0)
     const sharingError = wasSharing ? splitFamily('This tenant has just moved') : old.sharingError
-    return { ...addSettings(base, contexts?.settings ?? []), contexts, missingPolicies, sharingError }
+    const limited = applyLimits(base, old.limits ?? {})
+    return { ...addSettings(limited, contexts?.settings ?? []), contexts, missingPolicies, sharingError }
   }
 
   async #create (handle: TenantHandle, placement: PlacementRecord): Promise<Binding> {
@@ -190,6 +214,11 @@ export class Bindings {
       server,
       database,
       requester: tenantId,
+      share: {
+        sharesTables: strategy.sharesTables,
+        onRelease: (since) => this.#usageCounters[0]?.(handle, 'databaseMs', performance.now() - since)
+      },
+      nestedQueue: Symbol('nested'),
       handle,
       location: placement,
       enterSql,

@@ -1,11 +1,12 @@
 // The interface between the database plugin and a query layer, such as Drizzle. An executor takes SQL text and
 // parameters, and runs them as the right tenant. Nothing in this folder depends on a query layer.
 import { getState } from '../../core/scope/state.js'
-import type { ResourceOwner } from '../../core/scope/types.js'
+import type { ResourceOwner, Scope } from '../../core/scope/types.js'
 import { input } from '../../shared/checks.js'
 import type { AppContext } from './abandonment.js'
-import type { Bindings } from './bindings.js'
+import type { Binding, Bindings } from './bindings.js'
 import { RowCursor } from './cursor.js'
+import { OpenTransactions } from './open-transactions.js'
 import type { QueryRequest } from './queries.js'
 import { runStatement } from './statement.js'
 import { beginTransaction, type Transaction } from './transaction.js'
@@ -60,28 +61,46 @@ export function createExecutorFactory (
   app: AppContext,
   idleTimeout: number
 ): ExecutorFactory {
+  const openTransactions = new OpenTransactions()
+
+  function getBinding (scope: Scope | null): Binding | Promise<Binding> {
+    const binding = bindings.get(scope)
+    if (!openTransactions.has(scope)) return binding
+    return binding instanceof Promise ? binding.then(markAsNested) : markAsNested(binding)
+  }
+
+  async function begin (scope: Scope | null, binding: Binding, mode: string): Promise<Transaction> {
+    const transaction = await beginTransaction(binding, mode, idleTimeout)
+    openTransactions.add(scope, transaction)
+    return transaction
+  }
+
   return (owner) => ({
-    execute: (query) => runStatement(bindings.get(owner.scope()), query),
+    execute: (query) => runStatement(getBinding(owner.scope()), query),
 
     async begin (options = {}) {
       const scope = owner.scope()
       const derived = owner.derive()
       const mode = toTransactionModeSql(options)
-      return toExecutor(await beginTransaction(await bindings.get(scope), mode, idleTimeout), derived, app)
+      return toExecutor(await begin(scope, await getBinding(scope), mode), derived, app)
     },
 
     openCursor (query) {
       const scope = owner.scope()
       // The binding is found now, while the caller's contexts apply.
-      const pending = Promise.resolve(bindings.get(scope))
+      const pending = Promise.resolve(getBinding(scope))
       pending.catch(() => {})
       return new RowCursor(app, scope, query, async () => {
         const binding = await pending
         const isOwn = binding.transaction === undefined
-        return { transaction: binding.transaction ?? await beginTransaction(binding, '', idleTimeout), isOwn }
+        return { transaction: binding.transaction ?? await begin(scope, binding, ''), isOwn }
       })
     }
   })
+}
+
+function markAsNested (binding: Binding): Binding {
+  return { ...binding, share: { ...binding.share, nestedQueue: binding.nestedQueue } }
 }
 
 /** `owner.scope()` comes first in each call, because it throws if the transaction is used under another tenant. */

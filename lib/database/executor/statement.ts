@@ -29,8 +29,8 @@ export async function runStatement (
     return await runInTransaction(transaction, async () => await transaction.execute(query, binding.contexts))
   }
 
-  const { server, handle } = binding
-  const acquired = server.acquire(binding.requester, binding, binding.affinity?.preferred)
+  const { server, handle, share } = binding
+  const acquired = server.acquire(binding.requester, binding, { preferred: binding.affinity?.preferred, share })
   const connection = acquired instanceof Promise ? await acquired : acquired
   let isReusable = true
   let failure: unknown

@@ -58,7 +58,7 @@ export class Transaction implements Ending {
     const checked = checkSql(query.text)
     this.#assertOpen()
     return await session.savepoints.schedule(this.#nesting?.savepoint, query.text, () => {
-      const refusal = this.#isOpen ? session.lostStatementError : transactionEnded()
+      const refusal = this.isOpen ? session.lostStatementError : transactionEnded()
       return refusal === undefined ? session.execute(query, checked, contexts) : Promise.reject(refusal)
     })
   }
@@ -122,12 +122,12 @@ export class Transaction implements Ending {
     if (this.#ended === undefined) await (this.#ended = this.#ending.rollback())
   }
 
-  get #isOpen (): boolean {
-    return this.#ended === undefined && (this.#nesting === undefined || this.#nesting.parent.#isOpen)
+  get isOpen (): boolean {
+    return this.#ended === undefined && (this.#nesting === undefined || this.#nesting.parent.isOpen)
   }
 
   #assertOpen (): void {
-    if (!this.#isOpen) throw transactionEnded()
+    if (!this.isOpen) throw transactionEnded()
   }
 }
 
@@ -198,8 +198,8 @@ export function joinTransaction (binding: Binding, open: OpenTransaction): Trans
 }
 
 async function reserveConnection (binding: Binding): Promise<TransactionSession> {
-  const { server, handle, timeout } = binding
-  const connection = await server.acquire(binding.requester, binding)
+  const { server, handle, timeout, share } = binding
+  const connection = await server.acquire(binding.requester, binding, { share })
   try {
     handle?.assertLive()
     const session = new TransactionSession(binding, { connection, sql: await connection.sql.reserve() }, timeout)

@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { closed } from '../../shared/errors.js'
 import type { ConnectionStats } from '../types.js'
-import { WaitQueue, type AcquireRequest, type Requester } from './wait-queue.js'
+import { FairShares, type Lease, type Requester } from './fair-shares.js'
+import { WaitQueue, type AcquireRequest } from './wait-queue.js'
 
 export interface PooledConnection {
   /** Connections with the same key are interchangeable. */
@@ -20,39 +21,37 @@ const POLL_MS = 10
  */
 export class ConnectionPool<C extends PooledConnection> {
   #max: number
-  #maxPerRequester: number
   /** The least recently used first. */
   readonly #idle: C[] = []
-  readonly #inUse = new Map<C, Requester>()
-  readonly #countByRequester = new Map<Requester, number>()
+  readonly #inUse = new Map<C, Lease>()
+  readonly #shares = new FairShares()
   readonly #queue = new WaitQueue<C>(() => this.#serveQueue())
   #size = 0
   #isClosed = false
 
   constructor (max: number, maxPerRequester: number) {
     this.#max = max
-    this.#maxPerRequester = maxPerRequester
+    this.#shares.setLimits(max, maxPerRequester)
   }
 
   /** Returns an idle connection without a promise. The caller must `release` the connection. */
   acquire (request: AcquireRequest<C>): C | Promise<C> {
     if (this.#isClosed) throw closed()
-    const { requester } = request
-    // Skip the queue when a connection is free. That is fair, because each queued request then either is at its
-    // requester's limit or waits for one particular connection.
+    // Skip the queue when a connection is free. That is fair, because each queued request then either is over its
+    // requester's share or waits for one particular connection.
     const canSkipQueue = this.#hasCapacity() &&
-      this.#isUnderLimit(requester) &&
-      !this.#queue.has(requester) &&
+      !this.#queue.hasEarlier(request) &&
+      this.#shares.allows(request) &&
       !this.#shouldWaitForPreferred(request)
     return canSkipQueue ? this.#assign(request) : this.#queue.enqueue(request)
   }
 
   /** Ignores a connection that is not in use, so a caller may release one that the pool has already taken away. */
   release (connection: C, isReusable: boolean): void {
-    const requester = this.#inUse.get(connection)
-    if (requester === undefined) return
+    const lease = this.#inUse.get(connection)
+    if (lease === undefined) return
     this.#inUse.delete(connection)
-    this.#addToCount(requester, -1)
+    this.#shares.end(lease)
     if (isReusable && !this.#isClosed && connection.isExpired !== true) this.#idle.push(connection)
     else this.#discard(connection)
     this.#serveQueue()
@@ -74,19 +73,19 @@ export class ConnectionPool<C extends PooledConnection> {
   /** To get down to a lower limit, call `expireAll` too. */
   setLimits (max: number, maxPerRequester: number): void {
     this.#max = max
-    this.#maxPerRequester = maxPerRequester
+    this.#shares.setLimits(max, maxPerRequester)
     this.#serveQueue()
   }
 
   /** Waits up to `ms` for the requester to release its connections, and then closes those that it still has. */
   async drain (requester: Requester, ms: number): Promise<void> {
-    await waitFor(() => !this.#countByRequester.has(requester), ms)
-    for (const [connection, user] of this.#inUse) if (user === requester) this.release(connection, false)
+    await waitFor(() => this.#shares.count(requester) === 0, ms)
+    for (const [connection, lease] of this.#inUse) if (lease.requester === requester) this.release(connection, false)
   }
 
   /** Waits up to `ms` for all connections to be released, and then closes them whether or not they are. */
   async close (ms: number): Promise<void> {
-    await waitFor(() => this.#countByRequester.size === 0, ms)
+    await waitFor(() => this.#shares.size === 0, ms)
     this.#isClosed = true
     this.#queue.rejectAll(closed)
     this.closeIdle()
@@ -104,44 +103,41 @@ export class ConnectionPool<C extends PooledConnection> {
     return this.#idle.length > 0 || this.#size < this.#max
   }
 
-  readonly #isUnderLimit = (requester: Requester): boolean =>
-    (this.#countByRequester.get(requester) ?? 0) < this.#maxPerRequester
-
   /** A requester that already has a connection is running statements in parallel, so it does not wait. */
   readonly #shouldWaitForPreferred = ({ requester, preferred }: AcquireRequest<C>): boolean =>
-    preferred !== undefined && this.#inUse.has(preferred) && !this.#countByRequester.has(requester)
+    preferred !== undefined && this.#inUse.has(preferred) && this.#shares.count(requester) === 0
 
   /** Reuses an idle connection, or opens one. A full pool first closes the one that has been idle the longest. */
   #assign (request: AcquireRequest<C>): C | Promise<C> {
-    const { requester, key, preferred } = request
-    this.#addToCount(requester, 1)
+    const { key, preferred } = request
+    const lease = this.#shares.begin(request)
     let index = preferred?.key === key ? this.#idle.indexOf(preferred) : -1
     if (index === -1) index = this.#idle.findLastIndex((connection) => connection.key === key)
-    if (index !== -1) return this.#markInUse(this.#idle.splice(index, 1)[0] as C, requester)
-    if (this.#size >= this.#max) return (this.#idle.shift() as C).close().then(() => this.#open(request))
+    if (index !== -1) return this.#markInUse(this.#idle.splice(index, 1)[0] as C, lease)
+    if (this.#size >= this.#max) return (this.#idle.shift() as C).close().then(() => this.#open(request, lease))
     this.#size++
-    return Promise.resolve().then(() => this.#open(request))
+    return Promise.resolve().then(() => this.#open(request, lease))
   }
 
-  #open ({ requester, open }: AcquireRequest<C>): C {
+  #open ({ open }: AcquireRequest<C>, lease: Lease): C {
     try {
-      return this.#markInUse(open(), requester)
+      return this.#markInUse(open(), lease)
     } catch (error) {
       this.#size--
-      this.#addToCount(requester, -1)
+      this.#shares.end(lease)
       this.#serveQueue()
       throw error
     }
   }
 
-  #markInUse (connection: C, requester: Requester): C {
-    this.#inUse.set(connection, requester)
+  #markInUse (connection: C, lease: Lease): C {
+    this.#inUse.set(connection, lease)
     return connection
   }
 
   #serveQueue (): void {
     while (this.#queue.size > 0 && this.#hasCapacity()) {
-      const waiter = this.#queue.dequeue(this.#isUnderLimit, this.#shouldWaitForPreferred, this.#idle.at(-1))
+      const waiter = this.#queue.dequeue(this.#shares, this.#shouldWaitForPreferred, this.#idle.at(-1))
       if (waiter === undefined) return
       waiter.resolve(this.#assign(waiter.request))
     }
@@ -152,12 +148,6 @@ export class ConnectionPool<C extends PooledConnection> {
       this.#size--
       this.#serveQueue()
     })
-  }
-
-  #addToCount (requester: Requester, change: number): void {
-    const count = (this.#countByRequester.get(requester) ?? 0) + change
-    if (count === 0) this.#countByRequester.delete(requester)
-    else this.#countByRequester.set(requester, count)
   }
 }
 

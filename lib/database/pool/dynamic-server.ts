@@ -3,8 +3,8 @@ import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import type { ServerSettings } from '../settings.js'
 import type { Connection, Endpoint } from './connection.js'
-import { Server } from './server.js'
-import type { Requester } from './wait-queue.js'
+import { Server, type AcquireOptions } from './server.js'
+import type { Requester } from './fair-shares.js'
 
 /** For how long a failed lookup is repeated to callers, and the least time between lookups after failed connections. */
 const RETRY_MS = 1000
@@ -33,15 +33,10 @@ export class DynamicServer extends Server {
     this.#host = host
   }
 
-  override acquire (
-    requester: Requester,
-    endpoint: Endpoint,
-    preferred?: Connection,
-    timeout?: number
-  ): Connection | Promise<Connection> {
+  override acquire (requester: Requester, endpoint: Endpoint, options?: AcquireOptions): Connection | Promise<Connection> {
     this.#wasUsed = true
-    if (this.#isActive) return super.acquire(requester, endpoint, preferred, timeout)
-    return this.loadSettings().then(() => super.acquire(requester, endpoint, preferred, timeout))
+    if (this.#isActive) return super.acquire(requester, endpoint, options)
+    return this.loadSettings().then(() => super.acquire(requester, endpoint, options))
   }
 
   override async loadSettings (): Promise<ServerSettings> {

@@ -2,10 +2,8 @@ import type { ReservedSql, Sql } from 'postgres'
 import type { ServerSettings } from '../settings.js'
 import { Connection, MAIN_DATABASE, toPoolKey, type ConnectionListener, type Endpoint } from './connection.js'
 import { ConnectionPool } from './connection-pool.js'
-import type { Requester } from './wait-queue.js'
+import { BACKGROUND, type Requester, type ShareOptions } from './fair-shares.js'
 
-/** The requester for the plugin's slow work, such as migrations and provisioning. It has a tenant's limit. */
-const BACKGROUND = Symbol('background')
 const BACKGROUND_ACQUIRE_TIMEOUT_MS = 120_000
 
 /** Clears what a tenant left in the session. Its temporary table could otherwise hide a real table or a catalogue. */
@@ -18,6 +16,14 @@ export interface ServerInfo {
   readonly database: string
   /** As `server_version_num`, such as 150004. */
   readonly version: number
+}
+
+export interface AcquireOptions {
+  /** The connection on which the requester's statements are prepared. */
+  readonly preferred?: Connection
+  /** The option `acquireTimeout` by default. */
+  readonly timeout?: number
+  readonly share?: ShareOptions
 }
 
 /** A transaction that is open on a connection. */
@@ -77,11 +83,10 @@ export class Server {
   acquire (
     requester: Requester,
     endpoint: Endpoint,
-    preferred?: Connection,
-    timeout: number = this.#acquireTimeout
+    { preferred, timeout = this.#acquireTimeout, share }: AcquireOptions = {}
   ): Connection | Promise<Connection> {
     const open = (): Connection => new Connection(this.settings, endpoint, this.#listener)
-    return this.pool.acquire({ requester, key: toPoolKey(endpoint), open, preferred, timeout })
+    return this.pool.acquire({ requester, key: toPoolKey(endpoint), open, preferred, timeout, share })
   }
 
   /**
@@ -95,7 +100,7 @@ export class Server {
   ): Promise<T> {
     const isBackground = requester === undefined
     const connection = isBackground
-      ? await this.acquire(BACKGROUND, endpoint, undefined, BACKGROUND_ACQUIRE_TIMEOUT_MS)
+      ? await this.acquire(BACKGROUND, endpoint, { timeout: BACKGROUND_ACQUIRE_TIMEOUT_MS })
       : await this.acquire(requester, endpoint)
     let isReusable = true
     try {

@@ -1,14 +1,11 @@
 import { performance } from 'node:perf_hooks'
 import { TenancyError } from '../../shared/errors.js'
 import { EventLoopCounter } from './event-loop-counter.js'
-
-/** Who asks for a connection: a tenant's id, or a symbol for the plugin's own work. Limits apply to each requester. */
-export type Requester = string | symbol
+import type { FairShares, Requester, ShareRequest } from './fair-shares.js'
 
 interface Keyed { readonly key: string }
 
-export interface AcquireRequest<C> {
-  readonly requester: Requester
+export interface AcquireRequest<C> extends ShareRequest {
   /** Any connection with this key will do. */
   readonly key: string
   readonly open: () => C
@@ -30,10 +27,12 @@ export interface Waiter<C> {
 
 const MAX_WAITERS_PER_REQUESTER = 10_000
 const EXPIRY_CHECK_MS = 20
-/** How many waiters are searched for one that matches a released connection. */
+/** How many waiters are searched for the one that a released connection suits best. */
 const MAX_LOOKAHEAD = 32
-/** How often the first waiter may be skipped in favour of such a match. */
+/** How often the first waiter may be skipped in favour of such a one. */
 const MAX_SKIPS = 16
+/** More than any number of connections, so that a waiter who matches always ranks before one who does not. */
+const NO_MATCH = 1e6
 /**
  * For how many iterations of the event loop a waiter waits for its preferred connection. In a busy process that
  * connection's reply has usually arrived, and only has to be read. In an idle process the wait lasts microseconds.
@@ -44,6 +43,8 @@ function databaseBusy (reason: string): TenancyError {
   const message = `There is no database connection for this request: ${reason}`
   return new TenancyError('DATABASE_BUSY', message, { retryAfter: 1 })
 }
+
+const toQueueName = ({ requester, share }: ShareRequest): Requester => share?.nestedQueue ?? requester
 
 /** A match saves work: a connection with another key would have to be closed, and a new one opened. */
 function isMatch<C extends Keyed> (connection: C, { preferred, key }: AcquireRequest<C>): boolean {
@@ -67,16 +68,18 @@ export class WaitQueue<C extends Keyed> {
     this.#iterations = new EventLoopCounter(onPreferenceExpiry)
   }
 
-  has (requester: Requester): boolean {
-    return this.#queues.has(requester)
+  /** Whether there are waiters that this request would have to queue behind. */
+  hasEarlier (request: ShareRequest): boolean {
+    return this.#queues.has(toQueueName(request))
   }
 
   enqueue (request: AcquireRequest<C>): Promise<C> {
-    const queue = this.#queues.get(request.requester) ?? []
+    const name = toQueueName(request)
+    const queue = this.#queues.get(name) ?? []
     if (queue.length >= MAX_WAITERS_PER_REQUESTER) {
       throw databaseBusy(`${MAX_WAITERS_PER_REQUESTER} of its statements are waiting already`)
     }
-    this.#queues.set(request.requester, queue)
+    this.#queues.set(name, queue)
     this.size++
     this.#expiryTimer ??= setInterval(() => this.#rejectExpired(), EXPIRY_CHECK_MS)
     const preferUntil = request.preferred === undefined ? 0 : this.#iterations.runFor(PREFERENCE_ITERATIONS)
@@ -87,28 +90,36 @@ export class WaitQueue<C extends Keyed> {
   }
 
   /**
-   * Removes and returns the next waiter to serve. That is the first one that can take a connection now, unless a waiter
-   * shortly behind it matches the `released` connection.
+   * Removes and returns the next waiter to serve. Among the first few that can take a connection now, that is one that
+   * matches the `released` connection, and then the one whose requester has the fewest connections.
    */
   dequeue (
-    isUnderLimit: (requester: Requester) => boolean,
+    shares: Pick<FairShares, 'allows' | 'count'>,
     shouldWaitForPreferred: (request: AcquireRequest<C>) => boolean,
     released: C | undefined
   ): Waiter<C> | undefined {
     let first: Waiter<C> | undefined
+    let best: Waiter<C> | undefined
+    let bestRank = Infinity
     let searched = 0
     for (const queue of this.#queues.values()) {
       const waiter = queue[0] as Waiter<C>
-      if (!isUnderLimit(waiter.request.requester)) continue
+      const { request } = waiter
+      if (!shares.allows(request)) continue
       const hasPreference = waiter.preferUntil > this.#iterations.count && queue.length === 1
-      if (hasPreference && shouldWaitForPreferred(waiter.request)) continue
+      if (hasPreference && shouldWaitForPreferred(request)) continue
       first ??= waiter
-      if (released === undefined || first.timesSkipped >= MAX_SKIPS || ++searched > MAX_LOOKAHEAD) break
-      if (!isMatch(released, waiter.request)) continue
-      first.timesSkipped++
-      return this.#remove(waiter)
+      const isMismatch = released !== undefined && !isMatch(released, request)
+      const rank = shares.count(request.requester) + (isMismatch ? NO_MATCH : 0)
+      if (rank < bestRank) {
+        best = waiter
+        bestRank = rank
+      }
+      if (rank === 0 || first.timesSkipped >= MAX_SKIPS || ++searched >= MAX_LOOKAHEAD) break
     }
-    return first && this.#remove(first)
+    if (first === undefined || best === undefined) return undefined
+    first.timesSkipped++
+    return this.#remove(best)
   }
 
   rejectAll (createError: () => Error): void {
@@ -119,24 +130,24 @@ export class WaitQueue<C extends Keyed> {
 
   /** Also moves the waiter's requester to the end of the round-robin order. */
   #remove (waiter: Waiter<C>): Waiter<C> {
-    const { requester } = waiter.request
-    const queue = this.#queues.get(requester) ?? []
+    const name = toQueueName(waiter.request)
+    const queue = this.#queues.get(name) ?? []
     queue.shift()
     this.size--
-    this.#queues.delete(requester)
-    if (queue.length > 0) this.#queues.set(requester, queue)
+    this.#queues.delete(name)
+    if (queue.length > 0) this.#queues.set(name, queue)
     return waiter
   }
 
   #rejectExpired (): void {
     const now = performance.now()
-    for (const [requester, queue] of this.#queues) {
+    for (const [name, queue] of this.#queues) {
       for (let waiter = queue[0]; waiter !== undefined && waiter.deadline <= now; waiter = queue[0]) {
         queue.shift()
         this.size--
         waiter.reject(databaseBusy(`none came free in ${waiter.request.timeout} ms`))
       }
-      if (queue.length === 0) this.#queues.delete(requester)
+      if (queue.length === 0) this.#queues.delete(name)
     }
     if (this.size > 0) return
     clearInterval(this.#expiryTimer)

@@ -8,7 +8,7 @@ import { contextPolicy, NO_CONTEXT_MARK } from '../../shared/postgres/session-se
 import { quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
 import { toLocationKey, type Location } from '../location.js'
-import type { Requester } from '../pool/wait-queue.js'
+import type { Requester } from '../pool/fair-shares.js'
 import type { TableContext } from '../settings.js'
 import { toQualifiedName } from '../sql/identifiers.js'
 

@@ -62,7 +62,7 @@ export class Session {
     const signal = given ?? new AbortController().signal
     signal.throwIfAborted()
     const server = cluster.getServer(location.server)
-    const connection = await server.acquire(Symbol('transfer'), location, undefined, ACQUIRE_TIMEOUT_MS)
+    const connection = await server.acquire(Symbol('transfer'), location, { timeout: ACQUIRE_TIMEOUT_MS })
     try {
       return new Session(cluster, location, connection, await connection.sql.reserve(), signal)
     } catch (error) {

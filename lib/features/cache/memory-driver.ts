@@ -1,115 +1,122 @@
 import { performance } from 'node:perf_hooks'
-import { LRUCache } from 'lru-cache'
 import type { CacheDriver, CacheEntry } from './driver.js'
+import { MaxHeap } from './max-heap.js'
+import { MemorySpace, type Item } from './memory-space.js'
+import { RecencyList } from './recency-list.js'
 
-/** All the entries of one space, or those that have one tag. A group exists only while it has an entry. */
-interface Group {
-  /** The space, or `space + tag`. */
-  readonly name: string
-  /** Many groups have a single key, which is kept without a set to save memory. */
-  keys: string | Set<string>
-}
+/**
+ * A tenant that has not used the cache for this long is evicted before the heaviest one. Many tenants that have gone
+ * would otherwise keep a little each for ever, and leave no room for the active ones.
+ */
+const IDLE_MS = 15 * 60_000
 
-interface Item {
-  readonly value: Buffer
-  readonly expiresAt: number
-  readonly groups: readonly Group[]
-}
-
-// The most memory that V8 takes apart from text and values, as measured on 64-bit Node 20 and 24.
-/** An entry's objects, and its place in the LRU cache's map. */
-const ENTRY_BYTES = 400
-/** An entry's place in one group. The worst case is a group of two entries, who share the cost of a set. */
-const MEMBER_BYTES = 176
-/** The LRU cache allocates this much at the start for each entry that it may hold. */
-const SLOT_BYTES = 32
-
-/** V8 stores a string with two bytes for each character, unless all of them fit in one. */
-const measureText = (text: string): number => text.length * (Buffer.byteLength(text) === text.length ? 1 : 2)
-
-/** A string that was cut from a longer one keeps all of that in memory. A copy does not. */
-const copyText = (text: string): string => Buffer.from(text).toString()
-
-/** The serializer's buffer can have as much unused memory again behind the value. */
-function copyBytes (bytes: Buffer): Buffer {
-  const copy = Buffer.allocUnsafeSlow(bytes.length)
-  bytes.copy(copy)
-  return copy
-}
-
-function measureItem ({ value, groups }: Item, key: string): number {
-  const ofGroups = groups.reduce((sum, { name }) => sum + MEMBER_BYTES + measureText(name), 0)
-  return ENTRY_BYTES + measureText(key) + value.length + ofGroups
-}
-
-/** Keeps all tenants' entries in one LRU cache, so that the limits hold however many tenants there are. */
+/**
+ * Keeps all tenants' entries within one pair of limits. When it is full, it evicts the least recently used entry of the
+ * tenant that has the most.
+ */
 export class MemoryDriver implements CacheDriver {
-  readonly #items: LRUCache<string, Item>
-  readonly #groups = new Map<string, Group>()
+  readonly #maxEntries: number
+  readonly #maxBytes: number
+  /** No space is empty. */
+  readonly #spaces = new Map<string, MemorySpace>()
+  readonly #recency = new RecencyList<MemorySpace>()
+  readonly #byEntries = new MaxHeap<MemorySpace>(({ items }) => items.size)
+  readonly #byBytes = new MaxHeap<MemorySpace>(({ bytes }) => bytes)
+  #entries = 0
+  #bytes = 0
 
   constructor (maxEntries: number, maxBytes: number) {
-    const max = Math.min(maxEntries, Math.ceil(maxBytes / (ENTRY_BYTES + MEMBER_BYTES)))
-    const maxSize = maxBytes - max * SLOT_BYTES
-    this.#items = new LRUCache({
-      max,
-      maxSize,
-      // An entry that is larger than the whole cache is kept alone. Otherwise `set` would succeed and store nothing.
-      sizeCalculation: (item, key) => Math.min(measureItem(item, key), maxSize),
-      dispose: (item, key) => { for (const group of item.groups) this.#leaveGroup(group, key) }
-    })
+    this.#maxEntries = maxEntries
+    this.#maxBytes = maxBytes
   }
 
-  get (space: string, key: string): Buffer | undefined {
-    const item = this.#items.get(space + key)
-    if (item === undefined || item.expiresAt > performance.now()) return item?.value
-    this.#items.delete(space + key)
-    return undefined
-  }
-
-  has (space: string, key: string): boolean {
-    return this.get(space, key) !== undefined
-  }
-
-  set (space: string, key: string, { value, ttl = Infinity, tags }: CacheEntry): void {
-    const fullKey = copyText(space + key)
-    this.#items.delete(fullKey)
-    const groups = ['', ...new Set(tags)].map((tag) => this.#joinGroup(space + tag, fullKey))
-    this.#items.set(fullKey, { value: copyBytes(value), expiresAt: performance.now() + ttl, groups })
-  }
-
-  delete (space: string, key: string): boolean {
-    return this.has(space, key) && this.#items.delete(space + key)
-  }
-
-  deleteByTag (space: string, tag: string): void {
-    this.#deleteGroup(space + tag)
-  }
-
-  clear (space: string): void {
-    this.#deleteGroup(space)
-  }
-
-  #deleteGroup (name: string): void {
-    const keys = this.#groups.get(name)?.keys ?? []
-    for (const key of typeof keys === 'string' ? [keys] : [...keys]) this.#items.delete(key)
-  }
-
-  #joinGroup (name: string, key: string): Group {
-    let group = this.#groups.get(name)
-    if (group === undefined) {
-      group = { name: copyText(name), keys: key }
-      this.#groups.set(group.name, group)
-    } else if (typeof group.keys === 'string') {
-      group.keys = new Set([group.keys, key])
-    } else {
-      group.keys.add(key)
+  get (name: string, key: string): Buffer | undefined {
+    const space = this.#spaces.get(name)
+    const item = space?.items.get(key)
+    if (space === undefined || item === undefined) return undefined
+    const now = performance.now()
+    if (item.expiresAt <= now) {
+      this.#remove(space, item)
+      return undefined
     }
-    return group
+    space.recency.markAsUsed(item)
+    this.#markAsUsed(space, now)
+    return item.value
   }
 
-  #leaveGroup (group: Group, key: string): void {
-    const { keys } = group
-    if (typeof keys === 'string') this.#groups.delete(group.name)
-    else if (keys.delete(key) && keys.size === 1) for (const last of keys) group.keys = last
+  has (name: string, key: string): boolean {
+    return this.get(name, key) !== undefined
+  }
+
+  set (name: string, key: string, entry: CacheEntry): void {
+    this.delete(name, key)
+    const now = performance.now()
+    const space = this.#spaces.get(name) ?? this.#addSpace(name)
+    const item = space.add(key, entry, now)
+    this.#entries++
+    this.#bytes += item.bytes
+    this.#markAsUsed(space, now)
+    this.#reorder(space)
+    this.#evict(item, now)
+  }
+
+  delete (name: string, key: string): boolean {
+    const space = this.#spaces.get(name)
+    const item = space?.items.get(key)
+    if (space === undefined || item === undefined) return false
+    this.#remove(space, item)
+    return item.expiresAt > performance.now()
+  }
+
+  deleteByTag (name: string, tag: string): void {
+    const space = this.#spaces.get(name)
+    if (space !== undefined) for (const item of space.listByTag(tag)) this.#remove(space, item)
+  }
+
+  clear (name: string): void {
+    const space = this.#spaces.get(name)
+    if (space !== undefined) for (const item of space.items.values()) this.#remove(space, item)
+  }
+
+  /** The entry that was just added stays, even if it is larger than the whole cache, since `set` reports success. */
+  #evict (added: Item, now: number): void {
+    while (this.#entries > 1 && (this.#entries > this.#maxEntries || this.#bytes > this.#maxBytes)) {
+      const heap = this.#bytes > this.#maxBytes ? this.#byBytes : this.#byEntries
+      const idlest = this.#recency.oldest as MemorySpace
+      const heaviest = heap.heaviest as MemorySpace
+      let space = now - idlest.usedAt >= IDLE_MS ? idlest : heaviest
+      if (space.recency.oldest === added) space = heap.secondHeaviest as MemorySpace
+      this.#remove(space, space.recency.oldest as Item)
+    }
+  }
+
+  #addSpace (name: string): MemorySpace {
+    const space = new MemorySpace(name)
+    this.#spaces.set(space.name, space)
+    this.#recency.add(space)
+    this.#bytes += space.bytes
+    return space
+  }
+
+  #remove (space: MemorySpace, item: Item): void {
+    space.remove(item)
+    this.#entries--
+    this.#bytes -= item.bytes
+    if (space.items.size > 0) return this.#reorder(space)
+    this.#spaces.delete(space.name)
+    this.#recency.remove(space)
+    this.#byEntries.remove(space)
+    this.#byBytes.remove(space)
+    this.#bytes -= space.bytes
+  }
+
+  #markAsUsed (space: MemorySpace, now: number): void {
+    space.usedAt = now
+    this.#recency.markAsUsed(space)
+  }
+
+  #reorder (space: MemorySpace): void {
+    this.#byEntries.update(space)
+    this.#byBytes.update(space)
   }
 }

@@ -25,6 +25,8 @@ t.test('the memory that entries really take stays within maxBytes, whatever thei
   const shapes = {
     'many tags': [3000, (n) => [toSpace(0), Array.from({ length: 20 }, (_, at) => `${at}:${n}`)]],
     'many tenants': [20_000, (n) => [toSpace(n), ['t']]],
+    'no tags': [40_000, () => [toSpace(0), []]],
+    'two entries for each tenant': [30_000, (n) => [toSpace(n >> 1), []]],
     'tags that are cut from long texts': [10_000, (n) => [toSpace(0), [`${n}`.padEnd(4000, 'x').slice(0, 20)]]]
   }
   const shares = {}
