@@ -5,9 +5,9 @@ import type { Options } from 'postgres'
 import type { StoreWatcher } from '../../core/registry/store.js'
 import { TenancyError } from '../../shared/errors.js'
 import { backoffMs } from '../../shared/postgres/client-options.js'
+import type { QueryPool } from '../../shared/postgres/query-pool.js'
 import { decodeMessage } from '../messages.js'
 import { ListenConnection } from './listen-connection.js'
-import type { QueryPool } from './pool.js'
 
 const ECHO_TRIES = 20
 const ECHO_PAUSE_MS = 50

@@ -1,10 +1,10 @@
 import type { StoreContext, StoreWatcher } from '../../core/registry/store.js'
 import { buildSystemSchemaName } from '../../shared/names.js'
+import { QueryPool } from '../../shared/postgres/query-pool.js'
 import { setUp } from '../../shared/postgres/versioned-setup.js'
 import { openQueryClient } from './clients.js'
 import { Listener } from './listener.js'
 import type { PostgresStoreOptions } from './options.js'
-import { QueryPool } from './pool.js'
 import { PostgresRecords } from './records.js'
 import { COMPONENT, FAMILY_STEPS, STEPS } from './tables.js'
 
@@ -25,7 +25,7 @@ export class OpenStore {
     const channel = schema
     const watchers = this.#watchers
     const { listenUrl: url = config.url, listenIdleTimeout: idleTimeout, options } = config
-    const pool = new QueryPool((handlers) => openQueryClient(config, handlers))
+    const pool = new QueryPool('postgresStore', (handlers) => openQueryClient(config, handlers))
     this.namespace = namespace
     this.records = new PostgresRecords(pool, schema, channel)
     this.ready = pool.use(async (sql) => {

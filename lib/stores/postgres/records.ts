@@ -2,10 +2,10 @@ import type { Helper, ISql, TransactionSql } from 'postgres'
 import { answersTo, taken, toClaim } from '../../core/registry/claims.js'
 import type { StorePage, TenantRecord } from '../../core/registry/store.js'
 import { isReadinessKey } from '../../core/registry/store-health-check.js'
+import type { QueryPool } from '../../shared/postgres/query-pool.js'
 import { transaction } from '../../shared/postgres/transaction.js'
 import type { TenantKey } from '../../shared/tenant.js'
 import { encodeMessage } from '../messages.js'
-import type { QueryPool } from './pool.js'
 
 type Rows = Array<{ record: TenantRecord }>
 

@@ -1,6 +1,6 @@
 import type { Options, Sql } from 'postgres'
-import { isObject } from '../../shared/checks.js'
-import { toPoolerError } from '../../shared/postgres/client-options.js'
+import { isObject } from '../checks.js'
+import { toPoolerError } from './client-options.js'
 import {
   expectsReadOnly,
   isReadOnly,
@@ -8,7 +8,7 @@ import {
   READ_ONLY_LIFETIME_MS,
   reportsReadOnly,
   serverIsReadOnly
-} from '../../shared/postgres/read-only.js'
+} from './read-only.js'
 
 type OpenClient = (handlers: Pick<Options, 'onparameter'>) => Sql
 
@@ -24,13 +24,16 @@ const TIMEOUT_CODES: readonly unknown[] = ['QUERY_TIMEOUT', 'QUEUE_TIMEOUT']
 export class QueryPool {
   /** Called before each use. */
   onUse: (() => void) | undefined
+  readonly #subject: string
   readonly #open: OpenClient
   #sql: Sql
   #closingOldPool: Promise<void> | undefined
   #renewal: NodeJS.Timeout | undefined
   #closed = false
 
-  constructor (open: OpenClient) {
+  /** `subject` names the owner of the `url` option in errors. */
+  constructor (subject: string, open: OpenClient) {
+    this.#subject = subject
     this.#open = open
     this.#sql = this.#openClient()
   }
@@ -43,7 +46,7 @@ export class QueryPool {
     } catch (error) {
       const isTimeout = isObject(error) && TIMEOUT_CODES.includes(error.code)
       if (sql === this.#sql && (isTimeout || (isRefusedWrite(error) && !expectsReadOnly(sql.options)))) this.renew()
-      throw toPoolerError(error, 'postgresStore') ?? error
+      throw toPoolerError(error, this.#subject) ?? error
     }
   }
 
