@@ -2,6 +2,7 @@ import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fp from 'fastify-plugin'
 import { getPluginApi } from '../lib/core/plugin-api/index.js'
 import { buildAssetUrl } from '../lib/features/storage/asset-urls.js'
+import { checkMeasurable, measureFiles } from '../lib/features/storage/measure.js'
 import { DEFAULT_DISK, Mount, PUBLIC_DISK } from '../lib/features/storage/mount.js'
 import { DEFAULT_PREFIX, readOptions, type TenantStorageOptions } from '../lib/features/storage/options.js'
 import { storageProvisioner } from '../lib/features/storage/provisioner.js'
@@ -37,7 +38,12 @@ async function fastifyTenantStorage (app: FastifyInstance, options: TenantStorag
   const { drivers, assets, secrets, readiness } = readOptions(options)
   await startDrivers(drivers)
 
-  const mounts = new Map([...drivers].map(([name, driver]) => [name, new Mount(name, driver, api.namespace)]))
+  const mounts = new Map<string, Mount>()
+  const tracker = api.trackStorage({
+    measure: (scope) => measureFiles([...mounts.values()], scope),
+    check: (scope) => checkMeasurable([...mounts.values()], scope)
+  })
+  for (const [name, driver] of drivers) mounts.set(name, new Mount(name, driver, api.namespace, tracker))
   const base = app.prefix.replace(/\/$/, '')
   const links = assets === null ? null : { ...assets, prefix: base + assets.prefix }
   const signedPrefix = `${assets?.prefix ?? DEFAULT_PREFIX}-signed`
@@ -45,7 +51,7 @@ async function fastifyTenantStorage (app: FastifyInstance, options: TenantStorag
   const disks: Disks = { mounts, signedUrls, buildUrl: (scope, key) => buildAssetUrl(api, links, scope, key) }
 
   app.tenancy.addResource('storage', { view: (owner) => new StorageView(owner, disks, DEFAULT_DISK) })
-  app.tenancy.addProvisioner('storage', storageProvisioner([...mounts.values()]))
+  app.tenancy.addProvisioner('storage', storageProvisioner([...mounts.values()], tracker))
   if (assets !== null) addAssetRoutes(app, api, mounts.get(PUBLIC_DISK) as Mount, assets.prefix)
   if (secrets.length > 0) addSignedRoutes(app, api, mounts, signedUrls, signedPrefix)
   if (!readiness) return

@@ -8,6 +8,7 @@ import type { FailureHook } from './http/routes/options.js'
 import type { UserDirectory } from './registry/families/sharing.js'
 import type { TenantLimits } from './scope/limits.js'
 import type { ScopeState } from './scope/state.js'
+import type { StorageSource, StorageTracker } from './scope/storage-tracking.js'
 import type { TenantHandle } from './scope/tenant-handles.js'
 import type { Scope } from './scope/types.js'
 
@@ -40,6 +41,10 @@ export interface HookTypes {
   limits (state: ScopeState): TenantLimits | Promise<TenantLimits>
   /** Adds to one of a tenant's usage counters. It runs for every request and statement, and must not throw. */
   countUsage (handle: TenantHandle, name: string, amount: number): void
+  /** Gives what counts tenants' stored bytes and enforces `storageBytes`. */
+  storageTracker (): StorageTracker
+  /** Gives one of the places where tenants' files are. */
+  storageSource (): StorageSource
 }
 
 /** The hooks of one app, in the order that they were added. */
@@ -54,7 +59,9 @@ export class Hooks {
     checkProvision: [],
     requiredContexts: [],
     limits: [],
-    countUsage: []
+    countUsage: [],
+    storageTracker: [],
+    storageSource: []
   }
 
   add<Name extends keyof HookTypes> (name: Name, hook: HookTypes[Name]): void {

@@ -4,6 +4,7 @@ export { toSafeName } from '../../shared/names.js'
 export type { RouteTenancy } from '../http/routes/options.js'
 export type { SerializedScope } from '../runner.js'
 export type { TenantLimits } from '../scope/limits.js'
+export type { StorageSource, StorageTracker, TrackedFile } from '../scope/storage-tracking.js'
 export type {
   ExportEntry, ImportEntries, ImportEntry, ProvisionAttempt, Provisioner, ResourceOwner, Scope
 } from '../scope/types.js'

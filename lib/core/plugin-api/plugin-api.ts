@@ -4,7 +4,9 @@ import { TenancyError } from '../../shared/errors.js'
 import { withDeadline } from '../../shared/time.js'
 import { getKernel } from '../get-kernel.js'
 import { noTenant } from '../scope/state.js'
+import { UNTRACKED, type StorageTracker } from '../scope/storage-tracking.js'
 import { TenantHandle } from '../scope/tenant-handles.js'
+import type { Scope } from '../scope/types.js'
 import { defineMember } from '../tenancy.js'
 import { requireState } from './scopes.js'
 import type { PluginApi } from './types.js'
@@ -73,6 +75,23 @@ export function getPluginApi (app: FastifyInstance): PluginApi {
       checkName('countUsage()', name)
       option.integer('The amount given to countUsage()', amount, 0)
       hooks.first('countUsage')?.(handle, name, amount)
+    },
+
+    trackStorage (source) {
+      option.keys('The argument of trackStorage()', source, ['measure', 'check'])
+      option.function('measure of trackStorage()', source.measure)
+      option.optionalFunction('check of trackStorage()', source.check)
+      hooks.add('storageSource', () => source)
+      // The tracker is found on each call, because the limits plugin may be registered later.
+      const find = (scope: Scope): StorageTracker => {
+        requireState(scope)
+        return hooks.first('storageTracker')?.() ?? UNTRACKED
+      }
+      return {
+        write: async (scope, file, chunks, write) => await find(scope).write(scope, file, chunks, write),
+        delete: async (scope, file, remove) => await find(scope).delete(scope, file, remove),
+        replaceAll: async (scope, work) => await find(scope).replaceAll(scope, work)
+      }
     },
 
     currentScope () {

@@ -2,6 +2,7 @@ import type { Awaitable } from '../../shared/awaitable.js'
 import type { Tenant } from '../../shared/tenant.js'
 import type { RouteTenancy } from '../http/routes/options.js'
 import type { TenantLimits } from '../scope/limits.js'
+import type { StorageSource, StorageTracker } from '../scope/storage-tracking.js'
 import type { Scope } from '../scope/types.js'
 import type { Tenancy, TenancyStats } from '../tenancy.js'
 
@@ -71,6 +72,11 @@ export interface PluginApi {
    * batch. It is checked against no quota. Without the limits plugin, this does nothing.
    */
   countUsage (scope: Scope, name: string, amount: number): void
+  /**
+   * Makes a plugin's files count towards `storageBytes`. Send every change of a tenant's files through the result.
+   * Without the limits plugin, its methods only call the function that they are given.
+   */
+  trackStorage (source: StorageSource): StorageTracker
   /** The scope that is current, which may have no tenant, as on a central route. `null` outside any scope. */
   currentScope (): Scope | null
   /**

@@ -25,7 +25,7 @@ function checkTransferSteps (name: string, provisioner: Provisioner): void {
 
 /** The provisioners, in the order that they were added. */
 export class Provisioners {
-  readonly #byName = new Map<string, Provisioner>()
+  #byName = new Map<string, Provisioner>()
 
   add (name: string, provisioner: Provisioner): void {
     if (typeof name !== 'string' || !/^[A-Za-z][\w.:-]{0,63}$/.test(name)) {
@@ -49,6 +49,12 @@ export class Provisioners {
       )
     }
     this.#byName.set(name, provisioner)
+  }
+
+  /** Adds a provisioner ahead of the others, so that its `undo` and `purge` follow whatever the others have done. */
+  addFirst (name: string, provisioner: Provisioner): void {
+    this.add(name, provisioner)
+    this.#byName = new Map([[name, provisioner], ...this.#byName])
   }
 
   all (): Array<[string, Provisioner]> {

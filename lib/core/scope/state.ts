@@ -3,6 +3,7 @@ import { TenancyError } from '../../shared/errors.js'
 import type { Tenant } from '../../shared/tenant.js'
 import type { Resolution } from '../http/identify/resolver.js'
 import type { ScopeContexts } from './contexts.js'
+import type { TenantLimits } from './limits.js'
 import { findFamilyRoot, NO_LINEAGE, type Lineage } from './lineage.js'
 import type { PendingWork } from './pending-work.js'
 import type { ResourcePool, Slot } from './resource-pool.js'
@@ -57,6 +58,8 @@ export class ScopeState {
   /** The public `Scope` object, and the resource views that were made for it. Both are built on first use. */
   facade: Scope | undefined
   views: Map<string, unknown> | undefined
+  /** What the limits plugin has looked up for this scope, and the record that it used. */
+  limits: { readonly tenant: Tenant, value: TenantLimits | Promise<TenantLimits> } | undefined
   /** Where `hold()` is counted, so that the app's close waits for it. */
   work: PendingWork | undefined
   #holds = 1

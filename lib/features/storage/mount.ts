@@ -1,4 +1,4 @@
-import { assertLive, type Scope } from '../../core/plugin-api/index.js'
+import { assertLive, type Scope, type StorageTracker, type TrackedFile } from '../../core/plugin-api/index.js'
 import { TenancyError } from '../../shared/errors.js'
 import { buildFolderPath } from '../../shared/names.js'
 import type { DiskDriver } from './driver.js'
@@ -8,18 +8,25 @@ import { Upload, type FileSource } from './upload.js'
 export const DEFAULT_DISK = 'private'
 export const PUBLIC_DISK = 'public'
 
+type Chunks = AsyncIterable<Uint8Array>
+type Track = (chunks: Chunks, write: (chunks: Chunks) => Promise<void>) => Promise<void>
+
+const writeUntracked: Track = (chunks, write) => write(chunks)
+
 /** One named disk with its driver, shared by all tenants. A `null` scope is the central site. */
 export class Mount {
   readonly name: string
   readonly driver: DiskDriver
   readonly #namespace: string
+  readonly #tracker: StorageTracker
   /** The writes that have passed their last check and can no longer be stopped, each with its folder. */
   readonly #committing = new Map<Promise<void>, string>()
 
-  constructor (name: string, driver: DiskDriver, namespace: string) {
+  constructor (name: string, driver: DiskDriver, namespace: string, tracker: StorageTracker) {
     this.name = name
     this.driver = driver
     this.#namespace = namespace
+    this.#tracker = tracker
   }
 
   /**
@@ -44,12 +51,28 @@ export class Mount {
     }
   }
 
-  async write (scope: Scope | null, key: string, source: FileSource): Promise<void> {
+  /** Writes a file, counts it towards the tenant's stored bytes, and refuses it if it would pass their limit. */
+  async put (scope: Scope | null, key: string, source: FileSource): Promise<void> {
+    if (scope === null) return await this.write(scope, key, source)
+    await this.write(scope, key, source, async (chunks, write) =>
+      await this.#tracker.write(scope, this.#toTrackedFile(scope, key), chunks, write))
+  }
+
+  async delete (scope: Scope | null, key: string): Promise<void> {
+    const folder = this.getFolder(scope)
+    const remove = (): Promise<void> => this.attempt('delete a file', (driver) => driver.delete(folder, key))
+    if (scope === null) await remove()
+    else await this.#tracker.delete(scope, this.#toTrackedFile(scope, key), remove)
+  }
+
+  /** Without `track`, the file is not counted. */
+  async write (scope: Scope | null, key: string, source: FileSource, track: Track = writeUntracked): Promise<void> {
     const folder = this.getFolder(scope)
     const check = (): void => { if (scope !== null) assertLive(scope) }
     const upload = new Upload(source)
     const chunks = upload.chunks(check, () => this.#committing.set(write, folder))
-    const write: Promise<void> = this.attempt('write a file', (driver) => driver.write(folder, key, chunks))
+    const write: Promise<void> = track(chunks, (tracked) =>
+      this.attempt('write a file', (driver) => driver.write(folder, key, tracked)))
     try {
       await write
     } catch (error) {
@@ -90,5 +113,13 @@ export class Mount {
       await files.return?.()
       return done === true
     })
+  }
+
+  #toTrackedFile (scope: Scope, key: string): TrackedFile {
+    const folder = this.getFolder(scope)
+    return {
+      name: `${this.name}/${key}`,
+      size: async () => (await this.attempt('look for a file', (driver) => driver.stat(folder, key)))?.size ?? 0
+    }
   }
 }

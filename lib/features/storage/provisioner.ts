@@ -1,8 +1,8 @@
-import type { ProvisionAttempt, Provisioner, Scope } from '../../core/plugin-api/index.js'
+import type { ProvisionAttempt, Provisioner, Scope, StorageTracker } from '../../core/plugin-api/index.js'
 import type { Mount } from './mount.js'
 import { checkFiles, checkFolders, exportFiles, importFiles } from './transfer.js'
 
-export function storageProvisioner (mounts: readonly Mount[]): Provisioner {
+export function storageProvisioner (mounts: readonly Mount[], tracker: StorageTracker): Provisioner {
   const created = new WeakMap<ProvisionAttempt, Mount[]>()
   return {
     async provision (scope, attempt) {
@@ -17,7 +17,7 @@ export function storageProvisioner (mounts: readonly Mount[]): Provisioner {
     export: (scope) => exportFiles(mounts, scope),
     checkExport: (scope) => checkFolders(mounts, scope),
     checkImport: (entries) => checkFiles(mounts, entries),
-    import: (scope, entries) => importFiles(mounts, scope, entries)
+    import: (scope, entries) => tracker.replaceAll(scope, () => importFiles(mounts, scope, entries))
   }
 }
 

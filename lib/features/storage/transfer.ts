@@ -1,7 +1,5 @@
 // A tenant's files as the entries of an archive. An entry's path is the disk's name, a slash, and the file's key.
 import { createHash } from 'node:crypto'
-import { stat } from 'node:fs/promises'
-import { join } from 'node:path'
 import type { ExportEntry, ImportEntries, ImportEntry, Scope } from '../../core/plugin-api/index.js'
 import { forEachLimited } from '../../shared/concurrency.js'
 import { hasCode, TenancyError } from '../../shared/errors.js'
@@ -9,7 +7,7 @@ import { release } from '../../shared/streams.js'
 import { quote } from '../../shared/text.js'
 import { checkKey } from './keys.js'
 import { LocalDisk } from './local-disk.js'
-import { nullIfMissing } from './local-paths.js'
+import { findMissingFolder } from './measure.js'
 import type { Mount } from './mount.js'
 
 const FILES_AT_ONCE = 8
@@ -32,19 +30,14 @@ function assertValidKey (mount: Mount, key: string): void {
   }
 }
 
-/**
- * A missing folder looks like an empty one, and restoring such an export would delete every file. One folder is enough,
- * because a disk may be newer than the tenant.
- */
+/** A missing folder looks like an empty one, and restoring such an export would delete every file. */
 export async function checkFolders (mounts: readonly Mount[], scope: Scope): Promise<void> {
-  const folders = mounts.flatMap((mount) =>
-    mount.driver instanceof LocalDisk ? { root: mount.driver.root, path: mount.getFolder(scope) } : [])
-  const found = await Promise.all(folders.map(({ root, path }) => stat(join(root, path)).catch(nullIfMissing)))
-  if (folders[0] === undefined || found.some((each) => each !== null)) return
+  const missing = await findMissingFolder(mounts, scope)
+  if (missing === undefined) return
   throw new TenancyError(
     'TRANSFER_REFUSED',
     "The tenant's folders are not under the storage root, so its files would be missing. Mount the volume, or run " +
-      `this where a relative root leads to it. If the tenant has no files, create ${folders[0].path} under the root`
+      `this where a relative root leads to it. If the tenant has no files, create ${missing} under the root`
   )
 }
 

@@ -10,7 +10,8 @@ import type { SignedUrlOptions } from './url-terms.js'
 export interface Disk {
   /**
    * Writes or replaces a file, all or nothing. If it fails, the old file stays and a stream is destroyed.
-   * An error that `content` throws is passed on as it is.
+   * An error that `content` throws is passed on as it is. With the limits plugin, a file that would pass the tenant's
+   * `storageBytes` is refused with `QUOTA_EXCEEDED`.
    */
   put (key: string, content: FileSource): Promise<void>
   /** The whole file in memory. Rejects with `FILE_NOT_FOUND` if there is none. */

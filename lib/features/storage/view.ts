@@ -40,7 +40,7 @@ export class StorageView implements Storage {
 
   async put (key: string, content: FileSource): Promise<void> {
     try {
-      await this.#mount.write(this.#owner.scope(), checkKey(key), content)
+      await this.#mount.put(this.#owner.scope(), checkKey(key), content)
     } catch (error) {
       release(content)
       throw error
@@ -65,8 +65,7 @@ export class StorageView implements Storage {
   }
 
   async delete (key: string): Promise<void> {
-    const folder = this.#checkKeyAndGetFolder(key)
-    await this.#mount.attempt('delete a file', (driver) => driver.delete(folder, key))
+    await this.#mount.delete(this.#owner.scope(), checkKey(key))
   }
 
   list (prefix: string = ''): AsyncIterable<FileEntry> {
