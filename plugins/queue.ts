@@ -3,11 +3,12 @@ import fp from 'fastify-plugin'
 import type { Redis, RedisOptions } from 'ioredis'
 import { getPluginApi, type Scope } from '../lib/core/plugin-api/index.js'
 import { Broker } from '../lib/features/queue/broker.js'
-import { assertKnownBullmq } from '../lib/features/queue/bullmq-internals.js'
+import { assertKnownBullmq } from '../lib/features/queue/bullmq-internals/check.js'
 import { Connections } from '../lib/features/queue/connections.js'
-import { buildQueuePrefix, JobIds } from '../lib/features/queue/format.js'
+import { buildQueuePrefix } from '../lib/features/queue/format.js'
 import { purgeJobs } from '../lib/features/queue/purge.js'
 import type { JobHandler, Queue, WorkOptions } from '../lib/features/queue/types.js'
+import { addUnfinishedJobsReader } from '../lib/features/queue/unfinished.js'
 import { QueueView, type QueueBackend } from '../lib/features/queue/view.js'
 import { Workers } from '../lib/features/queue/workers.js'
 import { MAX_DELAY, option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
@@ -21,6 +22,7 @@ export type {
   JobHandler,
   JobOptions,
   JobTemplate,
+  JobType,
   Queue,
   Repeat,
   Schedule,
@@ -78,7 +80,7 @@ async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOpt
   const readiness = option.boolean('readiness', options.readiness ?? false)
   const connections = new Connections(options.connection, log)
   const broker = new Broker(connections.openForCalls(timeout), buildQueuePrefix(api.namespace), timeout, log)
-  const workers = new Workers({ tenancy, broker, log }, connections, timeout)
+  const workers = new Workers({ tenancy, api, broker, log }, connections, timeout)
   const backend: QueueBackend = {
     broker,
     serialize (scope) {
@@ -87,13 +89,14 @@ async function fastifyTenantQueue (app: FastifyInstance, options: TenantQueueOpt
       return api.runInScope(scope ?? central, () => tenancy.serialize())
     }
   }
-  const purge = async (scope: Scope): Promise<void> => await purgeJobs(broker, new JobIds(backend.serialize(scope)))
+  const purge = async (scope: Scope): Promise<void> => await purgeJobs(broker, backend.serialize(scope))
 
   tenancy.addResource('queue', { view: (owner): GetQueue => (name) => new QueueView(backend, owner.derive(), name) })
   tenancy.addProvisioner('queue', { undo: purge, purge })
   api.addMember('work', (name, handler, workOptions = {}) => {
     api.runInScope(null, () => workers.add(name, handler as JobHandler, workOptions))
   })
+  addUnfinishedJobsReader(tenancy, broker)
   if (readiness) api.addReadinessCheck('queue', async () => await broker.monitor.check())
 
   api.onClose(async () => await broker.close())

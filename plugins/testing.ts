@@ -16,5 +16,6 @@ export type {
   TestKit,
   TestKitOptions,
   TestRequest,
-  UnexercisedRoute
+  UnexercisedRoute,
+  WaitForJobsOptions
 } from '../lib/testing/types.js'

@@ -10,6 +10,7 @@ import { RouteTable } from './route-table.js'
 import { TenantAddresses } from './tenant-addresses.js'
 import { TestTenants } from './test-tenants.js'
 import type { TestKit, TestKitOptions, TestRequest } from './types.js'
+import { waitForJobs } from './wait-for-jobs.js'
 
 /**
  * Creates helpers for testing an app as its tenants. It waits until the app is ready, so add the routes first. It works
@@ -41,6 +42,7 @@ export async function testKit (app: FastifyInstance, options: TestKitOptions = {
     createTenant: (input) => testTenants.create(input),
     inject: async (tenant, request) => await app.inject(await prepare(tenant, request)),
     run: (tenant, work) => app.tenancy.run(tenant, work),
+    waitForJobs: async (tenant, waitOptions) => await waitForJobs(app.tenancy, tenant, waitOptions),
     checkLeaks: (checkOptions) => checkLeaks({ app, kit, routes: routes.all, load, prepare }, checkOptions),
     cleanup: () => testTenants.purge(),
     close: () => testTenants.purge().finally(() => app.close())

@@ -23,6 +23,13 @@ export interface TestKitOptions {
   credentials?: (tenant: Tenant | null) => Awaitable<Credentials | undefined>
 }
 
+export interface WaitForJobsOptions {
+  /** The name of the one queue to wait for. By default, all of the tenant's queues. */
+  queue?: string
+  /** In milliseconds. 5,000 by default. */
+  timeout?: number
+}
+
 /** What `testKit()` resolves to. Its methods can be destructured. */
 export interface TestKit {
   /** As `tenants.create`, with a random slug unless one is given. `cleanup` destroys the tenant. */
@@ -30,6 +37,11 @@ export interface TestKit {
   /** Sends the request in the way that its route identifies tenants. With `null`, sends it to the central site. */
   inject (tenant: Tenant | TenantId | null, request: TestRequest): Promise<LightMyRequestResponse>
   run<T> (tenant: Tenant | TenantId, work: (scope: Scope) => Awaitable<T>): Promise<T>
+  /**
+   * Resolves once the tenant's jobs have completed or failed, including the jobs that they add. With `null`, waits for
+   * the central site's. Rejects with `JOBS_UNFINISHED` at the time limit.
+   */
+  waitForJobs (tenant: Tenant | TenantId | null, options?: WaitForJobsOptions): Promise<void>
   /**
    * Rejects with a `LeakCheckError` if one tenant's marker shows to anyone else, or if no route both shows it to that
    * tenant and lets the other in.

@@ -6,10 +6,14 @@ import { isReplyError } from '../../shared/redis/ioredis-internals.js'
 import { RedisLink } from '../../shared/redis/link.js'
 import { isRefusal } from '../../shared/redis/refusals.js'
 import { WriteMonitor } from '../../shared/redis/write-monitor.js'
-import { getSchedulesKey } from './bullmq-internals.js'
+import { getSchedulesKey } from './bullmq-internals/keys.js'
+import { bindOperations, type Operate } from './bullmq-internals/scripts.js'
 import type { JobIds } from './format.js'
 
 export const MAX_QUEUES = 100
+
+/** Makes a call to Redis, after checking that the job's tenant has not been purged. */
+export type GuardedCall = <T>(send: () => Promise<T>) => Promise<T>
 
 /** The BullMQ queues of one app, all on one connection, with a time limit on every call. */
 export class Broker {
@@ -47,6 +51,17 @@ export class Broker {
   async call<T> (send: (client: Redis) => Promise<T>): Promise<T> {
     if (this.#isClosed) throw closed()
     return await this.#link.call(send)
+  }
+
+  /** The operations on one queue. Each is sent through `call`, which a caller can replace to add a check of its own. */
+  operations (name: string, call: GuardedCall = async (send) => await this.call(send)): Operate {
+    const operate = bindOperations(this.client, `${this.prefix}:${name}`)
+    return async (operation, ...args) => await call(async () => await operate(operation, ...args))
+  }
+
+  /** The names of the queues that one tenant, or the central site, has written to. */
+  async listQueues (ids: JobIds): Promise<string[]> {
+    return await this.call(async (client) => await client.smembers(ids.buildIndexKey(this.prefix)))
   }
 
   async queue (name: string): Promise<Queue> {

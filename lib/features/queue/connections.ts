@@ -7,7 +7,8 @@ import { clearSocketTimeoutOnClose } from '../../shared/redis/ioredis-internals.
 import { checkClient } from '../../shared/redis/link.js'
 import { needsNewConnection } from '../../shared/redis/refusals.js'
 import type { WriteMonitor } from '../../shared/redis/write-monitor.js'
-import { onBlockingConnection } from './bullmq-internals.js'
+import { installScripts } from './bullmq-internals/scripts.js'
+import { onBlockingConnection } from './bullmq-internals/worker.js'
 
 /** This is longer than BullMQ ever blocks, so only a dead connection reaches it. */
 const WORKER_SOCKET_TIMEOUT_MS = 30_000
@@ -95,6 +96,7 @@ export class Connections {
     let isReported = false
     const client = this.#template.duplicate({ ...COMMON, ...overrides })
     clearSocketTimeoutOnClose(client)
+    installScripts(client)
     client.on('ready', () => { isReported = false })
     client.on('error', (err) => {
       if (!isReported) this.#log.error({ err }, 'a Redis connection for jobs failed')

@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto'
 import type { SerializedScope } from '../../core/plugin-api/index.js'
 import { input, isObject } from '../../shared/checks.js'
 import { toSafeName } from '../../shared/names.js'
-import { buildScheduledRunId, parseScheduledRunId } from './bullmq-internals.js'
+import { buildScheduledRunId, parseScheduledRunId } from './bullmq-internals/keys.js'
 
 const MAX_ID_LENGTH = 512
 
@@ -22,6 +22,11 @@ export function isEnvelope (value: unknown): value is Envelope {
   if (!isObject(value) || value.tenancy !== 1 || !isObject(value.scope)) return false
   const { tenantId, incarnation = '' } = value.scope
   return (tenantId === null || typeof tenantId === 'string') && typeof incarnation === 'string'
+}
+
+/** A scope without its contexts, as JSON. It is stored so that any worker can check on a tenant with parked jobs. */
+export function toStoredTenant ({ tenantId, incarnation }: SerializedScope): string {
+  return JSON.stringify({ v: 1, tenantId, incarnation })
 }
 
 export function buildQueuePrefix (namespace: string): string {

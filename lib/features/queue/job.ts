@@ -1,10 +1,9 @@
 import type { Job as BullJob, JobProgress, JobState } from 'bullmq'
+import type { Broker, GuardedCall } from './broker.js'
+import type { Operate } from './bullmq-internals/scripts.js'
 import { JobIds, toEnvelope, type Envelope } from './format.js'
 import { toPublicOptions } from './options.js'
 import type { Job, JobOptions } from './types.js'
-
-/** Makes a call to Redis, after checking that the job's tenant has not been purged. */
-export type GuardedCall = <T>(send: () => Promise<T>) => Promise<T>
 
 /** Wraps BullMQ's job, which would expose the envelope and give access to all tenants' jobs. */
 export class JobView<Data> implements Job<Data> {
@@ -22,9 +21,15 @@ export class JobView<Data> implements Job<Data> {
   data: Data
   progress: JobProgress
   readonly #job: BullJob<Envelope<Data>>
+  readonly #broker: Broker
   readonly #guarded: GuardedCall
 
-  constructor (job: BullJob<Envelope<Data>>, guarded: GuardedCall, ids: JobIds = new JobIds(job.data.scope)) {
+  constructor (
+    job: BullJob<Envelope<Data>>,
+    broker: Broker,
+    guarded: GuardedCall,
+    ids: JobIds = new JobIds(job.data.scope)
+  ) {
     this.id = ids.toPublic(job.id ?? '')
     this.name = job.name
     this.queueName = job.queueName
@@ -39,11 +44,15 @@ export class JobView<Data> implements Job<Data> {
     this.data = job.data.data
     this.progress = job.progress
     this.#job = job
+    this.#broker = broker
     this.#guarded = guarded
   }
 
   async getState (): Promise<JobState | 'unknown'> {
-    return await this.#guarded(async () => await this.#job.getState())
+    const state = await this.#guarded(async () => await this.#job.getState())
+    // BullMQ has every job with a turn as prioritized, and every parked job as waiting for children.
+    if (state !== 'prioritized' && state !== 'waiting-children') return state
+    return await this.#operations()('getWaitingState', this.#job.id ?? '')
   }
 
   async updateData (data: Data): Promise<void> {
@@ -65,10 +74,16 @@ export class JobView<Data> implements Job<Data> {
   }
 
   async retry (): Promise<void> {
+    // Earlier releases failed a deleted tenant's jobs, so programs retry them after a restore. They now run anyway.
+    if (await this.#operations()('wasKeptForRestore', this.#job.id ?? '', this.timestamp) === 1) return
     await this.#guarded(async () => await this.#job.retry())
   }
 
   async remove (): Promise<void> {
     await this.#guarded(async () => await this.#job.remove())
+  }
+
+  #operations (): Operate {
+    return this.#broker.operations(this.queueName, this.#guarded)
   }
 }

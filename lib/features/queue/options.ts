@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto'
 import type { JobsOptions } from 'bullmq'
 import { input, MAX_DELAY, option, type Checks } from '../../shared/checks.js'
 import type { JobIds } from './format.js'
-import type { JobOptions, JobTemplate, Repeat, WorkOptions } from './types.js'
+import type { JobOptions, JobTemplate, JobType, Repeat, WorkOptions } from './types.js'
 
 const DAY_SECONDS = 24 * 60 * 60
 const REMOVALS = ['removeOnComplete', 'removeOnFail'] as const
@@ -12,6 +12,7 @@ const TEMPLATE_KEYS = [
 const JOB_KEYS = ['jobId', 'deduplication', 'delay', ...TEMPLATE_KEYS] as const
 const REPEAT_KEYS = ['every', 'pattern', 'tz', 'startDate', 'endDate', 'limit', 'offset', 'immediately'] as const
 const WORK_KEYS = ['concurrency', 'limiter', 'lockDuration', 'stalledInterval', 'maxStalledCount', ...REMOVALS] as const
+const JOB_TYPES = ['active', 'completed', 'delayed', 'failed', 'prioritized', 'waiting'] as const
 
 function pick<T extends object> (source: T, keys: ReadonlyArray<keyof T>): T {
   return Object.fromEntries(keys.flatMap((key) => source[key] === undefined ? [] : [[key, source[key]]])) as T
@@ -25,6 +26,18 @@ export function checkQueueName (checks: Checks, name: unknown): string {
 export function checkJobName (name: unknown): string {
   if (typeof name === 'string' && name !== '') return name
   throw input.error('The name of a job', 'text', name)
+}
+
+/** As in BullMQ, no type means all of them. */
+export function parseJobTypes (types: unknown = []): readonly JobType[] {
+  const list = Array.isArray(types) ? types : [types]
+  if (list.length === 0) return JOB_TYPES
+  return [...new Set(list.map((type) => input.oneOf('The state of a job', type, JOB_TYPES)))]
+}
+
+export function checkIndex (name: string, index: number): number {
+  if (Number.isSafeInteger(index)) return index
+  throw input.error(name, 'a whole number', index)
 }
 
 function checkJobOptions (options: JobOptions, keys: ReadonlyArray<keyof JobOptions>): JobsOptions {

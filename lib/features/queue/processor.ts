@@ -1,44 +1,29 @@
-import { DelayedError, UnrecoverableError, type Job as BullJob } from 'bullmq'
+import { UnrecoverableError, WaitingError, type Job as BullJob } from 'bullmq'
 import type { FastifyBaseLogger } from 'fastify'
-import { assertLive, getTenantHandle, type Scope, type Tenancy } from '../../core/plugin-api/index.js'
+import { assertLive, getTenantHandle, type PluginApi, type Scope, type Tenancy } from '../../core/plugin-api/index.js'
 import { hasCode, type TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
-import { withDeadline } from '../../shared/time.js'
+import type { Admission } from './admission.js'
 import type { Broker } from './broker.js'
-import { getDelayedKey, overrideOptions } from './bullmq-internals.js'
-import { isEnvelope } from './format.js'
+import { overrideOptions } from './bullmq-internals/worker.js'
+import { isEnvelope, type Envelope } from './format.js'
 import { JobView } from './job.js'
+import { classifyRefusal } from './refusals.js'
 import type { JobHandler } from './types.js'
 
-const FIRST_WAIT_MS = 500
-const LONGEST_WAIT_MS = 30_000
-const PERMANENT = ['INVALID', 'CONTEXT_NOT_FOUND', 'CONTEXT_FORBIDDEN'] as const
-const TEMPORARY = ['SUSPENDED', 'UNAVAILABLE', 'STORE_UNAVAILABLE', 'INVALID_HIERARCHY', 'CLOSED'] as const
-
-/**
- * A Lua script. Returns 1 if another run of the schedule is already postponed, and otherwise records this run as
- * postponed.
- */
-const HOLD = `
-local held = redis.call('GET', KEYS[1])
-if held and held ~= ARGV[1] and redis.call('ZSCORE', KEYS[2], held) then return 1 end
-redis.call('SET', KEYS[1], ARGV[1], 'EX', 3600)
-return 0`
-
 export interface ProcessorParts {
-  readonly tenancy: Pick<Tenancy, 'runSerialized'>
+  readonly tenancy: Pick<Tenancy, 'serialize' | 'runSerialized' | 'tenants' | 'on'>
+  readonly api: Pick<PluginApi, 'getLimits' | 'countUsage'>
   readonly broker: Broker
   readonly log: FastifyBaseLogger
 }
 
-/**
- * Runs a job as its tenant. If the tenant cannot be entered, the job is postponed or failed, depending on the reason.
- */
+/** Runs a job as its tenant. A job that may not start is put back or failed, depending on the reason. */
 export async function processJob (
   parts: ProcessorParts,
+  admission: Admission,
   handler: JobHandler,
-  job: BullJob,
-  token?: string
+  job: BullJob
 ): Promise<unknown> {
   const envelope: unknown = job.data
   if (!isEnvelope(envelope)) {
@@ -48,26 +33,58 @@ export async function processJob (
   try {
     return await parts.tenancy.runSerialized(envelope.scope, async (scope) => {
       isEntered = true
+      if (envelope.scope.tenantId !== null) {
+        // This error tells BullMQ that the job is no longer the worker's.
+        if (!await isWithinLimit(parts, admission, job, scope)) throw new WaitingError()
+        parts.api.countUsage(scope, 'jobs', 1)
+      }
       return dropUnlessJson(await runHandler(parts.broker, handler, job, scope), job, parts.log)
     })
   } catch (error) {
     // A thrown value that is not an Error is wrapped, because BullMQ reads its `message`.
-    if (isEntered || !(error instanceof Error)) {
-      throw error instanceof Error ? error : new Error(`The handler threw ${quote(error)}`, { cause: error })
-    }
-    const { tenantId } = envelope.scope
-    if (hasCode(error, 'NOT_FOUND')) {
-      throw new UnrecoverableError(`${error.code}: The job's tenant ${quote(tenantId)} was deleted, or never existed`)
-    }
-    if (PERMANENT.some((name) => hasCode(error, name))) {
-      throw new UnrecoverableError(`${(error as TenancyError).code}: ${error.message}`)
-    }
-    if (!TEMPORARY.some((name) => hasCode(error, name))) throw error
-    if (hasCode(error, 'STORE_UNAVAILABLE')) {
-      parts.log.warn({ err: error, tenantId, queue: job.queueName }, 'a job waits for the tenant store')
-    }
-    return await postpone(parts.broker, job, token)
+    if (!(error instanceof Error)) throw new Error(`The handler threw ${quote(error)}`, { cause: error })
+    throw isEntered ? error : await handleRefusal(parts, admission, job, error)
   }
+}
+
+/** If this is false, the job has been put back. */
+async function isWithinLimit (
+  { api, log }: ProcessorParts,
+  admission: Admission,
+  job: BullJob<Envelope>,
+  scope: Scope
+): Promise<boolean> {
+  let limit: number | undefined
+  try {
+    limit = (await api.getLimits(scope)).jobConcurrency
+  } catch (err) {
+    log.warn({ err, tenantId: job.data.scope.tenantId, queue: job.queueName }, "a job waits for its tenant's limits")
+    await admission.park(job, false)
+    return false
+  }
+  return limit === undefined || await admission.admit(job, limit)
+}
+
+/** Parks the job if its tenant can return. Resolves to the error that BullMQ must get. */
+async function handleRefusal (
+  { tenancy, log }: ProcessorParts,
+  admission: Admission,
+  job: BullJob<Envelope>,
+  error: Error
+): Promise<Error> {
+  const { tenantId } = job.data.scope
+  const { code } = error as TenancyError
+  const refusal = await classifyRefusal(tenancy, job.data.scope, error)
+  if (refusal === 'other') return error
+  if (refusal === 'permanent') return new UnrecoverableError(`${code}: ${error.message}`)
+  if (refusal === 'gone') {
+    return new UnrecoverableError(`${code}: The job's tenant ${quote(tenantId)} was purged, or never existed`)
+  }
+  if (hasCode(error, 'STORE_UNAVAILABLE')) {
+    log.warn({ err: error, tenantId, queue: job.queueName }, 'a job waits for the tenant store')
+  }
+  await admission.park(job, refusal === 'deleted')
+  return new WaitingError()
 }
 
 /** BullMQ would count a result that it cannot store as a failure, and run the finished job again. */
@@ -84,7 +101,7 @@ function dropUnlessJson (result: unknown, job: BullJob, log: FastifyBaseLogger):
 async function runHandler (broker: Broker, handler: JobHandler, job: BullJob, scope: Scope): Promise<unknown> {
   const handle = job.data.scope.tenantId === null ? null : getTenantHandle(scope)
   try {
-    return await handler(new JobView(job, async (send) => {
+    return await handler(new JobView(job, broker, async (send) => {
       if (handle !== null) assertLive(scope)
       return await broker.call(send)
     }), scope)
@@ -92,27 +109,4 @@ async function runHandler (broker: Broker, handler: JobHandler, job: BullJob, sc
     // The tenant was purged while the job ran, and the purge could not remove a running job.
     if (handle?.revoked === true) overrideOptions(job, { removeOnComplete: true, removeOnFail: true, attempts: 0 })
   }
-}
-
-async function postpone (broker: Broker, job: BullJob, token?: string): Promise<void> {
-  if (await isSurplusRun(broker, job)) {
-    overrideOptions(job, { removeOnComplete: true })
-    return
-  }
-  const waits = Math.max(job.attemptsStarted - job.attemptsMade - 1, 0)
-  const due = Date.now() + Math.min(FIRST_WAIT_MS * 2 ** waits, LONGEST_WAIT_MS)
-  // During a Redis outage the move would block, so it is not awaited for long. If it fails, BullMQ recovers the job as
-  // stalled.
-  await withDeadline(job.moveToDelayed(due, token), FIRST_WAIT_MS, () => new DelayedError()).catch(() => {})
-  throw new DelayedError()
-}
-
-/**
- * Whether this run of a schedule can be dropped. A schedule keeps adding runs while its tenant is not served, and only
- * one of them is kept.
- */
-async function isSurplusRun (broker: Broker, job: BullJob): Promise<boolean> {
-  if (job.repeatJobKey === undefined) return false
-  const keys = [`${job.queueQualifiedName}:held:${job.repeatJobKey}`, getDelayedKey(job)]
-  return await broker.call(async (client) => await client.eval(HOLD, 2, ...keys, job.id ?? '')).catch(() => 0) === 1
 }

@@ -45,6 +45,9 @@ export interface JobTemplate<Data = unknown> {
 /** A schedule as BullMQ describes it. `key` is the id that it was given. */
 export type Schedule<Data = unknown> = JobSchedulerJson<Data>
 
+/** The states by which a tenant's jobs are counted and listed. */
+export type JobType = 'waiting' | 'prioritized' | 'delayed' | 'active' | 'completed' | 'failed'
+
 /** One job, as it was when it was read. It gives no access to other jobs. */
 export interface Job<Data = unknown> {
   readonly id: string
@@ -80,6 +83,19 @@ export interface Queue<Data = unknown> {
   /** Adds the jobs in one round trip, but not in a transaction. */
   addBulk (jobs: ReadonlyArray<BulkJob<Data>>): Promise<Array<Job<Data>>>
   getJob (id: string): Promise<Job<Data> | undefined>
+  /** Counts the jobs in the given states, or in all of them. */
+  getJobCounts<Type extends JobType = JobType> (...types: Type[]): Promise<Record<Type, number>>
+  /**
+   * Lists the jobs in the given states, or in all of them. `start` and `end` are included, and apply to each state. The
+   * newest job comes first, unless `asc` is true.
+   */
+  getJobs (types?: JobType | readonly JobType[], start?: number, end?: number, asc?: boolean): Promise<Array<Job<Data>>>
+  /** No more of these jobs start, in any process, until `resume()`. Running jobs finish, and jobs can be added. */
+  pause (): Promise<void>
+  resume (): Promise<void>
+  isPaused (): Promise<boolean>
+  /** Removes the jobs that wait to run, and with `delayed` the delayed ones. Each schedule keeps its next run. */
+  drain (delayed?: boolean): Promise<void>
   /** Creates or replaces a schedule, and returns its next job if it has one. */
   upsertJobScheduler (id: string, repeat: Repeat, template?: JobTemplate<Data>): Promise<Job<Data> | undefined>
   /** Resolves to whether there was such a schedule. */

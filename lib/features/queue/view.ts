@@ -3,18 +3,25 @@ import type { ResourceOwner, Scope, SerializedScope } from '../../core/plugin-ap
 import { input } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { isReplyError } from '../../shared/redis/ioredis-internals.js'
-import type { Broker } from './broker.js'
+import type { Broker, GuardedCall } from './broker.js'
+import type { Operate } from './bullmq-internals/scripts.js'
 import { JobIds, toEnvelope, type Envelope } from './format.js'
-import { JobView, type GuardedCall } from './job.js'
+import { JobView } from './job.js'
 import {
+  checkIndex,
   checkJobName,
   checkQueueName,
+  parseJobTypes,
   parseRepeatOptions,
   parseTemplateOptions,
   toPublicOptions,
   toStoredOptions
 } from './options.js'
-import type { BulkJob, Job, JobOptions, JobTemplate, Queue, Repeat, Schedule } from './types.js'
+import { TenantJobs } from './tenant-jobs.js'
+import type { BulkJob, Job, JobOptions, JobTemplate, JobType, Queue, Repeat, Schedule } from './types.js'
+
+/** How many jobs of a list are read at one time. */
+const READ_BATCH = 100
 
 export interface QueueBackend {
   readonly broker: Broker
@@ -25,6 +32,7 @@ export interface QueueBackend {
 interface Caller {
   readonly scope: SerializedScope
   readonly ids: JobIds
+  readonly broker: Broker
   readonly guarded: GuardedCall
 }
 
@@ -76,6 +84,54 @@ export class QueueView<Data> implements Queue<Data> {
       async (queue) => (await queue.getJob(stored)) ?? (run === undefined ? undefined : await queue.getJob(run))
     )
     return job && toJobView(caller, job)
+  }
+
+  async getJobCounts<Type extends JobType = JobType> (...types: Type[]): Promise<Record<Type, number>> {
+    const jobs = this.#getTenantJobs(this.#getCaller())
+    const states = parseJobTypes(types)
+    const counts = await jobs.count(states)
+    return Object.fromEntries(states.map((state, index) => [state, counts[index]])) as Record<Type, number>
+  }
+
+  async getJobs (
+    types?: JobType | readonly JobType[],
+    start: number = 0,
+    end: number = -1,
+    asc: boolean = false
+  ): Promise<Array<Job<Data>>> {
+    const caller = this.#getCaller()
+    const ids = await this.#getTenantJobs(caller).list(
+      parseJobTypes(types),
+      checkIndex('start', start),
+      checkIndex('end', end),
+      input.boolean('asc', asc)
+    )
+    const jobs: Array<Job<Data>> = []
+    for (let from = 0; from < ids.length; from += READ_BATCH) {
+      const batch = ids.slice(from, from + READ_BATCH)
+      const found = await this.#send(caller, async (queue) => await Promise.all(batch.map((id) => queue.getJob(id))))
+      for (const job of found) if (job !== undefined) jobs.push(toJobView(caller, job))
+    }
+    return jobs
+  }
+
+  async pause (): Promise<void> {
+    const caller = this.#getCaller()
+    await this.#write(caller, async () => await this.#operations(caller)('pause', caller.ids.tag))
+  }
+
+  async resume (): Promise<void> {
+    const caller = this.#getCaller()
+    await this.#operations(caller)('resume', caller.ids.tag)
+  }
+
+  async isPaused (): Promise<boolean> {
+    const caller = this.#getCaller()
+    return await this.#operations(caller)('isPaused', caller.ids.tag) === 1
+  }
+
+  async drain (delayed: boolean = false): Promise<void> {
+    await this.#getTenantJobs(this.#getCaller()).drain(input.boolean('The argument of drain()', delayed))
   }
 
   async upsertJobScheduler (
@@ -138,7 +194,15 @@ export class QueueView<Data> implements Queue<Data> {
       owner.scope()
       return await this.#backend.broker.call(send)
     }
-    return { scope, ids: new JobIds(scope), guarded }
+    return { scope, ids: new JobIds(scope), broker: this.#backend.broker, guarded }
+  }
+
+  #operations ({ broker, guarded }: Caller): Operate {
+    return broker.operations(this.name, guarded)
+  }
+
+  #getTenantJobs (caller: Caller): TenantJobs {
+    return new TenantJobs(this.#operations(caller), caller.ids.tag)
   }
 
   async #send<T> ({ guarded }: Caller, send: (queue: BullQueue) => Promise<T>): Promise<T> {
@@ -165,6 +229,6 @@ export class QueueView<Data> implements Queue<Data> {
   }
 }
 
-function toJobView<Data> ({ guarded, ids }: Caller, job: BullJob): Job<Data> {
-  return new JobView<Data>(job, guarded, ids)
+function toJobView<Data> ({ broker, guarded, ids }: Caller, job: BullJob): Job<Data> {
+  return new JobView<Data>(job, broker, guarded, ids)
 }

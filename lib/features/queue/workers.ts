@@ -4,11 +4,14 @@ import { option } from '../../shared/checks.js'
 import { closed, TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import { withDeadline } from '../../shared/time.js'
+import { Admission } from './admission.js'
 import { MAX_QUEUES } from './broker.js'
-import { BackoffWorker, forceClose } from './bullmq-internals.js'
+import { bindOperations } from './bullmq-internals/scripts.js'
+import { BackoffWorker, forceClose } from './bullmq-internals/worker.js'
 import type { Connections } from './connections.js'
 import { isEnvelope, JobIds } from './format.js'
 import { checkQueueName, parseWorkOptions } from './options.js'
+import { ParkedTenants } from './parked-tenants.js'
 import { processJob, type ProcessorParts } from './processor.js'
 import type { JobHandler, WorkOptions } from './types.js'
 
@@ -19,6 +22,7 @@ export class Workers {
   readonly #parts: ProcessorParts
   readonly #connections: Connections
   readonly #timeout: number
+  readonly #parked: ParkedTenants
   readonly #starters = new Map<string, () => void>()
   readonly #workers: Worker[] = []
   readonly #running = new Set<Promise<unknown>>()
@@ -30,6 +34,7 @@ export class Workers {
     this.#parts = parts
     this.#connections = connections
     this.#timeout = timeout
+    this.#parked = new ParkedTenants(parts)
   }
 
   add (name: string, handler: JobHandler, options: WorkOptions): void {
@@ -65,16 +70,18 @@ export class Workers {
   #start (name: string, handler: JobHandler, settings: WorkOptions): void {
     const { broker, log } = this.#parts
     const connection = this.#connection ??= this.#connections.openForWorkers(broker.monitor)
-    const worker = new BackoffWorker(name, async (job, token) => await this.#process(handler, job, token), {
+    // An outage is logged once by the connection, so the worker's errors during it are logged only at debug level.
+    const logError = (err: unknown): void =>
+      log[connection.status === 'ready' ? 'error' : 'debug']({ err, queue: name }, 'a worker met an error')
+    const operate = bindOperations(connection, `${broker.prefix}:${name}`)
+    const admission = new Admission(operate, () => this.#stopping !== undefined, logError)
+    const worker = new BackoffWorker(name, async (job) => await this.#process(admission, handler, job), {
       ...settings,
       ...broker.bullmqOptions,
       connection,
       runRetryDelay: RETRY_MS
     })
-    // An outage is logged once by the connection, so the worker's errors during it are logged only at debug level.
-    worker.on('error', (err) =>
-      log[connection.status === 'ready' ? 'error' : 'debug']({ err, queue: name }, 'a worker met an error')
-    )
+    worker.on('error', logError)
     worker.on('failed', (job, err) => {
       const envelope: unknown = job?.data
       const jobFields = isEnvelope(envelope) && {
@@ -84,14 +91,15 @@ export class Workers {
       log.error({ err, queue: name, jobId: job?.id, ...jobFields }, 'a job failed')
     })
     this.#workers.push(worker)
+    this.#parked.watch(name)
   }
 
-  async #process (handler: JobHandler, job: BullJob, token?: string): Promise<unknown> {
+  async #process (admission: Admission, handler: JobHandler, job: BullJob): Promise<unknown> {
     if (this.#stopping !== undefined) {
-      await job.moveToWait(token).catch(() => {})
+      await job.moveToWait(job.token).catch(() => {})
       throw new WaitingError()
     }
-    const run = processJob(this.#parts, handler, job, token)
+    const run = processJob(this.#parts, admission, handler, job)
     this.#running.add(run)
     try {
       return await run
@@ -101,6 +109,7 @@ export class Workers {
   }
 
   async #stop (): Promise<void> {
+    this.#parked.stop()
     const closing = Promise.all(this.#workers.map(async (worker) => await worker.close()))
     await Promise.allSettled(this.#running)
     try {

@@ -49,9 +49,9 @@ t.test('closing lets a running job finish with its resources, and takes no new o
   await started.opened
   await app.close()
   t.strictSame(steps, ['mailer', 'closed'])
-  t.strictSame(await bareQueue(t, client).getJobCounts('completed', 'waiting', 'active'), {
+  t.strictSame(await bareQueue(t, client).getJobCounts('completed', 'prioritized', 'active'), {
     completed: 1,
-    waiting: 1,
+    prioritized: 1,
     active: 0
   })
 })

@@ -10,14 +10,14 @@ import { bareQueue, PREFIX, queueApp, reaches } from './setup.js'
 t.test('jobs', { skip: redisServer.skip }, async (t) => {
   const redis = await testRedis(t)
 
-  t.test('a worker started inside A runs each job as its own tenant, as nobody, or never', async (t) => {
+  t.test('a worker started inside A runs each job as its own tenant, as nobody, or not at all', async (t) => {
     const client = redis.client()
     const { app, as, logs } = await queueApp(t, client)
     await app.tenancy.tenants.create({ id: 'C' })
     const [a, b, c] = [await as('A'), await as('B'), await as('C')]
     await app.tenancy.run('B', () => a.add('a', {}))
     await app.tenancy.run('A', () => app.tenancy.central.queue('mail').add('central', {}))
-    await c.add('c', {}, { attempts: 5, jobId: 'doomed' })
+    await c.add('c', {}, { attempts: 5, jobId: 'kept' })
     const last = await b.add('b', {}, { attempts: 2 })
     await app.tenancy.tenants.delete('C')
     await app.ready()
@@ -28,8 +28,8 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     }))
     await reaches(last, 'completed')
     t.strictSame(seen, ['a A', 'central undefined', 'b B', 'b B'])
-    hasFields(t, await c.getJob('doomed'), { attemptsMade: 1, failedReason: /NOT_FOUND.*"C" was deleted/ })
-    hasFields(t, logs, [{ msg: 'a job failed', tenantId: 'C', jobId: 'doomed' }, { tenantId: 'B' }])
+    hasFields(t, await c.getJob('kept'), { attemptsMade: 0, failedReason: undefined })
+    hasFields(t, logs, [{ msg: 'a job failed', tenantId: 'B', jobId: last.id }])
   })
 
   t.test('a result that is no JSON does not run a finished job again, and an unknown backoff is refused', async (t) => {
@@ -70,7 +70,7 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
         hasFields(t, job, { id: 'd1', opts: { deduplication: { id: /^same:1$/ } } })
       }
     }
-    t.equal(await bareQueue(t, client).getWaitingCount(), 4 * (ids.length + 1))
+    t.equal(await bareQueue(t, client).count(), 4 * (ids.length + 1))
     for (const [owner, queue] of queues.entries()) {
       t.strictSame(await Promise.all(ids.map(async (id) => (await queue.getJob(id)).data)), ids.map(() => [owner, 1]))
     }
@@ -121,6 +121,7 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     app.tenancy.work('mail', (job) => seen.push([app.tenancy.current?.id, job.id, job.data]))
     await app.ready()
     await reaches(good, 'completed')
+    await until(async () => await bare.getFailedCount() === bad.length)
     t.strictSame(seen, [['acme', 'old:1', { to: 'x' }]])
     hasFields(t, await bare.getFailed(), bad.map(() => ({ attemptsMade: 1, failedReason: /^FST_TENANCY_INVALID/ })))
   })
@@ -148,7 +149,7 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     app.tenancy.work('mail', (job, scope) => seen.push(scope.tenant.id + job.attemptsMade))
     await app.ready()
     const bare = bareQueue(t, client)
-    await until(async () => await bare.getDelayedCount() === 4)
+    await until(async () => await bare.getWaitingChildrenCount() === 4)
     t.strictSame(seen, [])
     isDown = false
     made.open()
@@ -189,8 +190,7 @@ t.test('jobs', { skip: redisServer.skip }, async (t) => {
     t.equal(await a.removeJobScheduler('tick:1'), false)
     t.strictSame([await a.getJobSchedulers(), (await b.getJobSchedulers()).length], [[], 1])
     await b.removeJobScheduler('tick:1')
-    const bare = bareQueue(t, client)
-    await until(async () => await bare.getDelayedCount() === 1)
+    t.strictSame(await a.getJobCounts('waiting', 'delayed'), { waiting: 1, delayed: 0 })
     t.strictSame(new Set(seen), new Set(['B of B']))
     await app.tenancy.tenants.activate('A')
     await until(() => seen.includes('A of A'))

@@ -1,0 +1,106 @@
+/**
+ * Lua that evaluates to a replacement for `redis` in BullMQ's scripts. It changes where they put a job that is ready
+ * and which job they take, and copies their other changes of state to the tenant's indexes. Every other command is
+ * passed on as it is.
+ */
+export const HOOKS = `
+-- BullMQ makes at most this many delayed jobs ready in one script.
+local PROMOTE_BATCH = 1000
+local hasMoreDue = false
+
+local function forgetWaiting (id)
+  local tag = toTag(id)
+  call('ZREM', tenantKey(tag, 'waiting'), id)
+  scheduleFirst(tag, base)
+end
+
+local function onWait (command, key, ...)
+  local first, second = ...
+  if command == 'RPOPLPUSH' then
+    return false
+  elseif command == 'LPUSH' and importJobs() then
+    enqueueLast(first, 0)
+    return 1
+  elseif command == 'RPUSH' then
+    importJobs()
+    enqueueFirst(first, FRONT)
+    return 1
+  elseif command == 'LREM' and call('ZREM', parkedKey, second) == 1 then
+    forgetWaiting(second)
+    return 1
+  end
+  return call(command, key, ...)
+end
+
+local function onParked (command, key, ...)
+  local reply = call(command, key, ...)
+  if command == 'ZREM' and reply > 0 then
+    for _, id in ipairs({ ... }) do forgetWaiting(id) end
+  end
+  return reply
+end
+
+local function onPrioritized (command, key, ...)
+  if command == 'ZPOPMIN' then return takeJob(not importJobs() or hasMoreDue) end
+  if command ~= 'ZADD' then return onParked(command, key, ...) end
+  local score, id = ...
+  local level = math.max(toLevel(score), 1)
+  if score % LEVEL == 0 then
+    enqueueFirst(id, level)
+  elseif importJobs() then
+    enqueueLast(id, level)
+  else
+    call('ZADD', key, level * LEVEL + call('INCR', base .. 'pc') % LEVEL, id)
+  end
+  return 1
+end
+
+-- The counter exists only while there are jobs to import.
+local function onCounter (command, key, ...)
+  if command == 'INCR' or command == 'DEL' then return 1 end
+  return call(command, key, ...)
+end
+
+local function onActive (command, key, ...)
+  local reply = call(command, key, ...)
+  if command == 'LREM' and reply > 0 then releaseSlot(toTag(select(2, ...))) end
+  return reply
+end
+
+local function onIndexed (command, key, ...)
+  if command == 'ZADD' then
+    call('ZADD', tenantKey(toTag(select(-1, ...)), string.sub(key, #base + 1)), ...)
+  elseif command == 'ZREM' then
+    local state, ids = string.sub(key, #base + 1), { ... }
+    for _, id in ipairs(ids) do call('ZREM', tenantKey(toTag(id), state), id) end
+    if state == 'delayed' and #ids >= PROMOTE_BATCH then hasMoreDue = true end
+  end
+  return call(command, key, ...)
+end
+
+local hooks = {
+  [base .. 'wait'] = onWait,
+  [turnsKey] = onPrioritized,
+  [parkedKey] = onParked,
+  [base .. 'pc'] = onCounter,
+  [base .. 'active'] = onActive,
+  [base .. 'delayed'] = onIndexed,
+  [base .. 'completed'] = onIndexed,
+  [base .. 'failed'] = onIndexed
+}
+
+local function intercept (command, key, ...)
+  local hook = hooks[key]
+  if hook then return hook(command, key, ...) end
+  if command == 'XADD' and key == eventsKey then return addEvent(...) end
+  -- BullMQ removes old finished jobs from its sets by range, so only the removal of their keys names them.
+  if command == 'DEL' and ... and ... == key .. ':logs' then
+    local id = string.sub(key, #base + 1)
+    local tag = toTag(id)
+    if call('ZREM', tenantKey(tag, 'completed'), id) == 0 then call('ZREM', tenantKey(tag, 'failed'), id) end
+  end
+  return call(command, key, ...)
+end
+
+return setmetatable({ call = intercept }, { __index = redis })
+`

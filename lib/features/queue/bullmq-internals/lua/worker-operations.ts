@@ -1,0 +1,117 @@
+/** Lua for what a worker does besides running jobs: putting one back, and checking on tenants with parked jobs. */
+export const WORKER_OPERATIONS = `
+local checksKey = base .. 'tenancy:checks'
+
+-- Returns a running job to its place among its tenant's jobs, without using an attempt. Returns whether it is there.
+local function putBack (id, tag)
+  local key = base .. id
+  call('DEL', key .. ':lock')
+  call('SREM', base .. 'stalled', id)
+  local fields = call('HMGET', key, 'tenancyPosition', 'tenancyPurged')
+  if fields[2] then return not removeJob(id, tag) end
+  if call('LREM', base .. 'active', 1, id) == 0 then return false end
+  local score = fields[1] or START - nextPosition(tag)
+  call('HDEL', key, 'processedOn')
+  call('ZADD', tenantKey(tag, 'waiting'), score, id)
+  call('ZADD', parkedKey, score, id)
+  addEvent('MAXLEN', '~', 10000, '*', 'event', 'waiting', 'jobId', id, 'prev', 'active')
+  return true
+end
+
+-- Taking a run of a schedule has added the next run. Only one of them may wait for the tenant.
+local function keepOneRun (id, tag)
+  local schedule = string.match(id, '^repeat:(.+):%d+$')
+  if not schedule then return end
+  local stateKey, waitingKey = tenantKey(tag, 'state'), tenantKey(tag, 'waiting')
+  local earlier = call('HGET', stateKey, 'run:' .. schedule) or id
+  local latest = 'repeat:' .. schedule .. ':' .. (call('ZSCORE', base .. 'repeat', schedule) or '')
+  if (earlier ~= id and getScore(waitingKey, earlier)) or (latest ~= id and getScore(waitingKey, latest)) then
+    removeJob(id, tag)
+  else
+    call('HSET', stateKey, 'run:' .. schedule, id)
+  end
+end
+
+-- Parks the tenant's jobs until a check finds that they can run. The first check is after wait milliseconds.
+function operations.block (tag, scope, now, wait)
+  call('HSET', tenantKey(tag, 'state'), 'blocked', wait, 'scope', scope)
+  call('ZADD', checksKey, now + wait, tag)
+end
+
+function operations.noteDeleted (tag, now)
+  local stateKey = tenantKey(tag, 'state')
+  if call('EXISTS', stateKey) == 1 then call('HSET', stateKey, 'deletedAt', now) end
+end
+
+function operations.park (id, token, scope, now, wait, isDeleted)
+  local tag = toTag(id)
+  if call('GET', base .. id .. ':lock') ~= token or not putBack(id, tag) then return end
+  operations.block(tag, scope, now, wait)
+  if isDeleted == '1' then operations.noteDeleted(tag, now) end
+  keepOneRun(id, tag)
+  releaseSlot(tag)
+end
+
+-- Returns 1 if a job that was taken may start under its tenant's limit. Otherwise it is put back.
+function operations.admit (id, token, scope, limit)
+  if call('GET', base .. id .. ':lock') ~= token then return 0 end
+  local tag = toTag(id)
+  local stateKey = tenantKey(tag, 'state')
+  local position = tonumber(call('HGET', base .. id, 'tenancyPosition') or nil)
+  local isOvertaking = position and toLevel(position) ~= FRONT and
+    call('ZCOUNT', tenantKey(tag, 'waiting'), toLevel(position) * LEVEL, position) > 0
+  if not isOvertaking and countSlots(tag, id) < tonumber(limit) then
+    if (call('HGET', stateKey, 'limit') or limit) ~= limit then
+      call('HSET', stateKey, 'limit', limit)
+      scheduleFirst(tag, base)
+    end
+    return 1
+  end
+  if putBack(id, tag) then
+    call('HSET', stateKey, 'limit', limit, 'scope', scope)
+    call('ZADD', checksKey, 'NX', 0, tag)
+    releaseSlot(tag)
+    scheduleFirst(tag, base)
+  end
+  return 0
+end
+
+-- Returns the number of tenants whose check was due, and the tag and scope of each that the caller must look up.
+function operations.claimChecks (now, count, interval, longestWait)
+  local tags, claimed = call('ZRANGEBYSCORE', checksKey, '-inf', now, 'LIMIT', 0, count), {}
+  for _, tag in ipairs(tags) do
+    local stateKey = tenantKey(tag, 'state')
+    local state = call('HMGET', stateKey, 'paused', 'blocked', 'limit', 'scope')
+    if state[1] or call('EXISTS', tenantKey(tag, 'waiting')) == 0 then
+      call('HDEL', stateKey, 'blocked', 'limit', 'scope')
+      call('ZREM', checksKey, tag)
+      stopWaitingForSlot(tag)
+    else
+      local wait = state[2] and math.min(state[2] * 2, tonumber(longestWait)) or interval
+      call('ZADD', checksKey, now + wait, tag)
+      -- A worker of an earlier release may have taken the tenant's only turn.
+      if state[2] then call('HSET', stateKey, 'blocked', wait) else scheduleFirst(tag, base) end
+      if state[2] or state[3] then claimed[#claimed + 1] = { tag, state[4] } end
+    end
+  end
+  return { #tags, claimed }
+end
+
+-- Makes the check of one tenant due, or of all.
+function operations.hastenChecks (tag)
+  if tag then return call('ZADD', checksKey, 'XX', 0, tag) end
+  if call('EXISTS', checksKey) == 1 then call('ZUNIONSTORE', checksKey, 1, checksKey, 'WEIGHTS', 0) end
+end
+
+function operations.unblock (tag, limit)
+  local stateKey = tenantKey(tag, 'state')
+  if call('HDEL', stateKey, 'blocked') == 1 then call('ZADD', checksKey, 0, tag) end
+  if not limit then
+    call('HDEL', stateKey, 'limit')
+    stopWaitingForSlot(tag)
+  elseif call('HEXISTS', stateKey, 'limit') == 1 then
+    call('HSET', stateKey, 'limit', limit)
+  end
+  scheduleFirst(tag, base)
+end
+`
