@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { audit, drainJobs, runDoctor } from './checks/audit.js'
+import { audit, auditStorageBytes, drainJobs, runDoctor } from './checks/audit.js'
 import { ConnectionWatch } from './checks/connections.js'
 import { checkNothingIsLeft } from './checks/leftovers.js'
 import { awaitService } from './checks/recovery.js'
@@ -40,6 +40,7 @@ export async function drill (options: Options, tally: Tally, cleanup: Cleanup): 
   // This drops the sources of moves, so the audit also shows that doing so takes no other data with it.
   await checkNothingIsLeft(rig, tally, fleet)
   for (const tenant of fleet) await audit(rig, tally, tenant)
+  for (const tenant of fleet) await auditStorageBytes(rig.nodes[0].app, tally, tenant)
   await runDoctor(rig.nodes[0].app, tally)
   const subjects = [
     'values in answers', 'values of relatives', 'rows', 'events', 'files', 'jobs', 'connection samples'

@@ -1,7 +1,8 @@
 import { parseArgs } from 'node:util'
 
 export const SABOTAGES = [
-  'scope', 'policy', 'writes', 'doubles', 'hang', 'crash', 'budget', 'recovery', 'status', 'readiness'
+  'scope', 'policy', 'writes', 'doubles', 'hang', 'crash', 'budget', 'recovery', 'status', 'readiness', 'reserve',
+  'limits'
 ] as const
 export type Sabotage = typeof SABOTAGES[number]
 

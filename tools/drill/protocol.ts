@@ -8,6 +8,18 @@ export const CREDENTIAL = 'x-member-of'
 export const REQUEST_ID = 'x-drill-request'
 export const PROJECTS = 3
 
+/** What each noisy tenant does in each process, and the plan that one of them has. */
+export const NOISE = {
+  transactions: 10,
+  jobs: 2500,
+  jobName: 'noise',
+  jobMs: 100,
+  /** The start of the id of a tenant that has the plan. */
+  limitedPrefix: 'limited-',
+  jobConcurrency: 2,
+  quota: 100
+} as const
+
 export const MODES = ['row', 'schema', 'database'] as const
 export type Mode = typeof MODES[number]
 

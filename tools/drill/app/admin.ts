@@ -1,8 +1,9 @@
 import type { FastifyInstance } from 'fastify'
 import type { Provisioner, Scope } from 'fastify-tenancy'
 import type { Placement } from 'fastify-tenancy/database'
-import type { AppReading, Moment, Place, Progress } from '../protocol.js'
+import { QUEUE, type AppReading, type Moment, type Place, type Progress } from '../protocol.js'
 import { move } from './moves.js'
+import type { Noise } from './noise.js'
 import type { Saboteur } from './saboteur.js'
 
 const held = new Set<string>()
@@ -29,7 +30,7 @@ export const firstProvisioner: Provisioner = { provision: begin, purge: hold }
 export const lastProvisioner: Provisioner = { provision: hold, purge: begin }
 
 // The return type is inferred, since the drill's side takes the calls' types from it.
-function callsOf (app: FastifyInstance, reading: AppReading, saboteur: Saboteur) {
+function callsOf (app: FastifyInstance, reading: AppReading, saboteur: Saboteur, noise: Noise) {
   const { tenancy } = app
   const { tenants, migrations } = tenancy
   return {
@@ -58,6 +59,15 @@ function callsOf (app: FastifyInstance, reading: AppReading, saboteur: Saboteur)
     doctor: async () => await tenancy.doctor(),
     readiness: async () => saboteur.readiness(await tenancy.readiness()),
     waiting: async () => tenancy.stats().connections?.default?.waiting ?? 0,
+    startNoise: async (id: string) => await noise.start(id),
+    endNoise: async () => await noise.end(),
+    spendQuota: async (id: string) => await noise.spendQuota(id),
+    mostRunningJobs: async (id: string) => noise.getMostRunningJobs(id),
+    countUnfinishedJobs: async (id: string) => await tenancy.run(id, async ({ queue }) => {
+      const { waiting, active, delayed } = await queue(QUEUE).getJobCounts()
+      return waiting + active + delayed
+    }),
+    storageBytes: async (id: string) => await tenancy.run(id, async ({ usage }) => (await usage.get()).storageBytes),
     read: async () => reading
   }
 }
@@ -70,8 +80,8 @@ function describe (error: unknown): string {
   return error.cause === undefined ? error.message : `${error.message}: ${describe(error.cause)}`
 }
 
-export function addAdminRoute (app: FastifyInstance, reading: AppReading, saboteur: Saboteur): void {
-  const calls = callsOf(app, reading, saboteur)
+export function addAdminRoute (app: FastifyInstance, reading: AppReading, saboteur: Saboteur, noise: Noise): void {
+  const calls = callsOf(app, reading, saboteur, noise)
   app.post<{ Params: { call: keyof AdminCalls }; Body: unknown[] }>(
     '/admin/:call',
     { config: { tenancy: 'central' } },

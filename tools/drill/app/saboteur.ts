@@ -1,4 +1,5 @@
 import type { Readiness, Scope } from 'fastify-tenancy'
+import type { Plan } from 'fastify-tenancy/limits'
 import type { Sabotage } from '../options.js'
 
 const STRIKE_AT_REQUEST = 2
@@ -40,6 +41,14 @@ export class Saboteur {
 
   budget (promised: number): number {
     return this.#chosen.includes('budget') ? promised * 2 : promised
+  }
+
+  maxPerTenant (max: number): number | undefined {
+    return this.#chosen.includes('reserve') ? max : undefined
+  }
+
+  plan (own: Plan): Plan {
+    return this.#chosen.includes('limits') ? {} : own
   }
 
   status (own: number): number {

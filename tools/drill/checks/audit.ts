@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs'
-import { readdir, readFile } from 'node:fs/promises'
+import { readdir, readFile, stat } from 'node:fs/promises'
 import { join } from 'node:path'
 import { Queue } from 'bullmq'
 import type { Tenant } from '../load/tenant.js'
@@ -30,8 +30,13 @@ export async function rowsOf<Row = Entry> (
 
 /** Compares what was acknowledged with what Postgres and the disk hold, without the package's help. */
 export async function audit (rig: Rig, tally: Tally, tenant: Tenant): Promise<void> {
-  await auditTables(rig, tally, tenant)
+  await auditBeforePurge(rig, tally, tenant)
   await auditJobs(rig, tally, tenant)
+}
+
+/** Leaves out the jobs, since a deleted tenant's wait for a restore. */
+export async function auditBeforePurge (rig: Rig, tally: Tally, tenant: Tenant): Promise<void> {
+  await auditTables(rig, tally, tenant)
   await auditFiles(tally, tenant)
 }
 
@@ -90,8 +95,7 @@ async function auditEvents (rig: Rig, tally: Tally, tenant: Tenant): Promise<voi
 }
 
 async function auditJobs (rig: Rig, tally: Tally, tenant: Tenant): Promise<void> {
-  const { id, jobs, wasDeleted } = tenant
-  if (wasDeleted) return
+  const { id, jobs } = tenant
   const stored = new Set((await rowsOf(rig, tenant, 'notes')).map(({ value }) => value))
   tally.checked.add('jobs', jobs.length)
   for (const key of jobs) {
@@ -109,6 +113,15 @@ async function auditFiles (tally: Tally, tenant: Tenant): Promise<void> {
   for (const key of promised) if (!stored.has(`${key}`)) checkFile(tally, tenant, key, undefined)
 }
 
+/** For the end of the run, when no upload is under way. */
+export async function auditStorageBytes (app: AppProcess, tally: Tally, { id, location }: Tenant): Promise<void> {
+  const { folder } = location
+  let stored = 0
+  for (const name of existsSync(folder) ? await readdir(folder) : []) stored += (await stat(join(folder, name))).size
+  const counted = await app.call('storageBytes', id)
+  if (counted !== stored) tally.find('limit', 'stored bytes', `tenant ${id} has ${stored}, and ${counted} were counted`)
+}
+
 /** Each problem is a finding. Resolves to their number. */
 export async function runDoctor (app: AppProcess, tally: Tally): Promise<number> {
   const problems = await app.call('doctor')
@@ -123,7 +136,8 @@ export async function drainJobs ({ redis }: Rig): Promise<void> {
     connection: { host: '127.0.0.1', port: redis.port }
   })
   try {
-    await waitFor(async () => await queue.getJobCountByTypes('waiting', 'active', 'delayed') === 0, DRAIN_MS, 100)
+    const states = ['waiting', 'prioritized', 'waiting-children', 'active', 'delayed'] as const
+    await waitFor(async () => await queue.getJobCountByTypes(...states) === 0, DRAIN_MS, 100)
   } finally {
     await queue.close()
   }

@@ -1,19 +1,19 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { BUDGET, STORE_CONNECTIONS } from '../limits.js'
+import { BUDGET, STORE_CONNECTIONS, USAGE_CONNECTIONS } from '../limits.js'
 import { SERVERS, type ServerName } from '../protocol.js'
 import { getPostgres, type Rig } from '../rig/rig.js'
 import { Counts, type Tally } from './tally.js'
 
 const PAUSE_MS = 50
-const LIMITS = { database: BUDGET, store: STORE_CONNECTIONS }
+const LIMITS = { database: BUDGET, store: STORE_CONNECTIONS, usage: USAGE_CONNECTIONS }
 type Part = keyof typeof LIMITS
 
 export const APP_BACKENDS =
-  "pg_stat_activity where backend_type = 'client backend' and application_name ~ ' (database|store)$'"
+  "pg_stat_activity where backend_type = 'client backend' and application_name ~ ' (database|store|usage)$'"
 
 /** Counts each process's connections as each server at the app's addresses sees them. */
 export class ConnectionWatch {
-  readonly peaks: Record<Part, number> = { database: 0, store: 0 }
+  readonly peaks: Record<Part, number> = { database: 0, store: 0, usage: 0 }
   readonly #rig: Rig
   readonly #tally: Tally
   readonly #watching: Promise<void>

@@ -5,6 +5,8 @@ export const VERDICTS = {
   hang: 'Requests that hung',
   crash: 'Crashes that the drill did not cause',
   budget: 'Samples over the connection budget',
+  noise: 'Quiet tenants held up by noisy ones',
+  limit: 'Limits that were passed, and usage that was miscounted',
   recovery: 'Late returns of service',
   failure: 'Failures that the fault does not excuse',
   readiness: 'Readiness checks that said up while writes were refused',

@@ -1,6 +1,6 @@
 // A rolling deploy, in the order that docs/guide/rolling-deploys.md gives.
 import { setTimeout as sleep } from 'node:timers/promises'
-import { audit, runDoctor } from '../checks/audit.js'
+import { auditBeforePurge, runDoctor } from '../checks/audit.js'
 import type { Failure } from '../checks/tally.js'
 import { createTenant } from '../load/fleet.js'
 import { releaseStep, transactionStep, writeStep } from '../load/mix.js'
@@ -71,7 +71,7 @@ async function purgeEarlierSignups (stage: Stage): Promise<void> {
   await Promise.all(fleet.filter(({ id }) => id.startsWith(SIGNUP_PREFIX)).map(async (tenant) => {
     await close(stage, tenant, 'delete')
     fleet.splice(fleet.indexOf(tenant), 1)
-    await audit(rig, tally, tenant)
+    await auditBeforePurge(rig, tally, tenant)
     await rig.nodes[0].app.call('change', tenant.id, 'purge')
   }))
 }

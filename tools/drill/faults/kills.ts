@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { audit, rowsOf } from '../checks/audit.js'
+import { auditBeforePurge, rowsOf } from '../checks/audit.js'
 import { createTenant } from '../load/fleet.js'
 import { Tenant } from '../load/tenant.js'
 import { ALL_TABLES } from '../protocol.js'
@@ -106,7 +106,7 @@ export const killInPurge: Fault = async (stage, round) => {
   const tenant = pickTenant(stage, modeOf(round))
   await close(stage, tenant, 'delete')
   stage.fleet.splice(stage.fleet.indexOf(tenant), 1)
-  await audit(stage.rig, stage.tally, tenant)
+  await auditBeforePurge(stage.rig, stage.tally, tenant)
   await victim.call('hold', tenant.id)
   const evidence = await killDuring(
     victim,

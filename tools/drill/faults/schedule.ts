@@ -6,6 +6,7 @@ import { demoteRedis, promotePostgres } from './failovers.js'
 import type { Fault, Stage } from './fault.js'
 import { killInCreation, killInMigration, killInPurge } from './kills.js'
 import { freezeMover, killInMove, killMoverBackends, move } from './moves.js'
+import { noisyTenants } from './noise.js'
 import {
   abortClients,
   crashPostgres,
@@ -21,6 +22,7 @@ import { deleteTenant, rename, renameUnheard, suspend } from './tenants.js'
 /** One round, in order. */
 export const FAULTS: Readonly<Record<string, Fault>> = {
   crowd,
+  'noisy-tenants': noisyTenants,
   move,
   'kill-backends': killBackends,
   'kill-in-creation': killInCreation,

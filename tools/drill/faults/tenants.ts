@@ -45,7 +45,6 @@ export const renameUnheard: Fault = async (stage, round) => {
 /** Resolves once both processes have refused the tenant. */
 export async function close (stage: Stage, tenant: Tenant, how: 'suspend' | 'delete'): Promise<void> {
   tenant.unsettle()
-  tenant.wasDeleted ||= how === 'delete'
   await shuffledNodes(stage)[0].app.call('change', tenant.id, how)
   await sleep(NEWS_MS)
   for (const { app } of stage.rig.nodes) {

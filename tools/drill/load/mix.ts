@@ -1,4 +1,4 @@
-import { projectOf, PROJECTS, type Operation, type Table } from '../protocol.js'
+import { projectOf, PROJECTS, type Entry, type Operation, type Table } from '../protocol.js'
 import type { Random } from '../random.js'
 import type { Tenant } from './tenant.js'
 
@@ -50,7 +50,7 @@ export function cacheStep (tenant: Tenant, random: Random): Step {
   return { operation: kind === 'cache get' ? { kind, key } : { kind, entry: tenant.entry(key) }, expected: [] }
 }
 
-export function jobStep (tenant: Tenant): Step {
+export function jobStep (tenant: Tenant): Step & { operation: { entry: Entry } } {
   return { operation: { kind: 'job', entry: tenant.entry() }, expected: [] }
 }
 

@@ -25,8 +25,6 @@ export class Tenant {
   readonly jobs: number[] = []
   /** The keys of every transaction sent, whatever came of it. */
   readonly transactions: Array<{ keys: number[], commit: boolean }> = []
-  /** A deleted tenant's jobs fail for good. */
-  wasDeleted = false
   #keys = 0
   #settlesAt = 0
 
