@@ -5,6 +5,7 @@ import { isContextName } from '../shared/postgres/session-settings.js'
 import { STATUSES } from '../shared/tenant.js'
 import { quote } from '../shared/text.js'
 import { usageError } from './failure.js'
+import { parsePeriod } from './period.js'
 
 interface Option<T> {
   /** The placeholder for the value in the help, such as `FILE`. A flag has none. */
@@ -129,7 +130,14 @@ export const OPTIONS = {
     createChoiceParser(['none', 'reads', 'writes'] as const)
   ),
   context: defineList('NAME=COLUMN', "Limit queries to the rows of a context's current id", parseContextColumn),
-  'required-context': defineList('NAME=COLUMN', 'The same, and fail while the context is not set', parseContextColumn)
+  'required-context': defineList('NAME=COLUMN', 'The same, and fail while the context is not set', parseContextColumn),
+  period: defineSingle(
+    'PERIOD',
+    'A day, a month or a range in UTC, as 2030-01-31, 2030-01 or 2030-01-15..2030-02-14. This month by default',
+    parsePeriod
+  ),
+  sort: defineText('NAME', 'The column to sort by, such as databaseMs or a quota. requests by default'),
+  limit: defineInteger(1, 1_000_000_000, 'How many tenants. 20 by default, or with --json all')
 }
 
 export type OptionName = keyof typeof OPTIONS

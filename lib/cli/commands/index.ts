@@ -13,10 +13,11 @@ import { routes } from './routes.js'
 import { down, remove, restore, suspend, up } from './statuses.js'
 import { tenantTable } from './tenant-table.js'
 import { clone, exportTenant, importTenant } from './transfer.js'
+import { recount, usage } from './usage.js'
 
 /** Every command, in the order that the help lists them. */
 export const COMMANDS: readonly Command[] = [
   list, show, create, provision, suspend, down, up, remove, restore, purge, addDomain, removeDomain,
-  exportTenant, importTenant, clone, move, dropSource,
+  exportTenant, importTenant, clone, move, dropSource, usage, recount,
   migrate, rollback, baseline, status, check, replicate, seed, run, clearCache, routes, doctor, tenantTable
 ]
