@@ -1,20 +1,14 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { TenantHandle } from '../../core/scope/tenant-handles.js'
-import { toAccount, type UsageGateway } from './gateway.js'
-import { MAX_NAMES, STORAGE_BYTES } from './names.js'
+import { CountEntry } from './count-entry.js'
+import type { UsageGateway } from './gateway.js'
 import { toDay } from './periods.js'
-import type { Account, DayCounts } from './stores/store.js'
+import type { Account } from './stores/store.js'
 
 /** How many entries one batch has. It is small, because Redis serves no other client while it adds them. */
 const BATCH = 250
 /** How many entries a process keeps while the store is down. Each is one tenant's counts of one day. */
 export const MAX_ENTRIES = 100_000
-
-export interface Entry extends DayCounts {
-  readonly counts: Map<string, number>
-  /** The batch that the entry has gone into, or 0. From then on it does not change, since the store may have it. */
-  sequence: number
-}
 
 type Detach = <T>(work: () => T) => T
 
@@ -25,12 +19,12 @@ export class Counters {
   readonly #interval: number
   readonly #detach: Detach
   readonly #log: FastifyBaseLogger
-  /** Each tenant's entries, the newest last. */
-  readonly #byId = new Map<string, Entry[]>()
+  /** Each tenant's newest entry, which leads to its earlier ones. */
+  readonly #byId = new Map<string, CountEntry>()
   /** The entries that are in no batch yet, the oldest first. */
-  readonly #waiting = new Set<Entry>()
+  #waiting: CountEntry[] = []
   /** The batch that the store has not confirmed. It is sent again under the same number. */
-  #unconfirmed: Entry[] = []
+  #unconfirmed: CountEntry[] = []
   #sequence = 0
   #timer: NodeJS.Timeout | undefined
   #flushing: Promise<void> | undefined
@@ -52,25 +46,27 @@ export class Counters {
   readonly count = (handle: TenantHandle, name: string, amount: number): void => {
     if (!(amount > 0 && amount <= Number.MAX_SAFE_INTEGER) || handle.revoked) return
     const now = this.#gateway.now()
-    const entries = this.#byId.get(handle.tenant.id)
-    const last = entries?.[entries.length - 1]
-    const isOpen =
-      last?.sequence === 0 && last.day === toDay(now) && last.account.incarnation === (handle.incarnation ?? '')
-    const counts = isOpen ? last.counts : this.#open(toAccount(handle), now)
-    const sum = counts?.get(name)
-    if (sum !== undefined) counts?.set(name, sum + amount)
-    else if (counts !== undefined && counts.size < MAX_NAMES && name !== STORAGE_BYTES) counts.set(name, amount)
-    else this.droppedCounts++
+    const { tenant: { id }, incarnation = '' } = handle
+    const newest = this.#byId.get(id)
+    const isOpen = newest?.sequence === 0 && newest.day === toDay(now) && newest.incarnation === incarnation
+    const entry = isOpen ? newest : this.#open(id, incarnation, now, newest)
+    if (entry?.add(name, amount) !== true) this.droppedCounts++
   }
 
   /** The tenant's entries that the store may not have. Each one's `sequence` tells later whether it does. */
-  listUnflushed ({ id, incarnation }: Account): Entry[] {
-    return this.#byId.get(id)?.filter(({ account }) => account.incarnation === incarnation) ?? []
+  listUnflushed ({ id, incarnation }: Account): CountEntry[] {
+    const entries = []
+    for (let entry = this.#byId.get(id); entry !== undefined; entry = entry.earlier) {
+      if (entry.incarnation === incarnation) entries.push(entry)
+    }
+    return entries
   }
 
   /** Drops a purged tenant's entries. The store refuses those that are in a batch already. */
   forget (account: Account): void {
-    for (const entry of this.listUnflushed(account)) this.#remove(entry)
+    const entries = this.listUnflushed(account)
+    for (const entry of entries) this.#unlink(entry)
+    if (entries.length > 0) this.#waiting = this.#waiting.filter((entry) => !entries.includes(entry))
   }
 
   /** Stores what has been counted up to now. */
@@ -88,29 +84,31 @@ export class Counters {
     })
   }
 
-  #open (account: Account, now: number): Map<string, number> | undefined {
-    if (this.#isClosed) return undefined
+  #open (id: string, incarnation: string, now: number, newest: CountEntry | undefined): CountEntry | undefined {
     const day = toDay(now)
-    const entries = this.#byId.get(account.id)
     // The clock may have gone back to a day that has an entry already.
-    const open = entries?.find((each) =>
-      each.sequence === 0 && each.day === day && each.account.incarnation === account.incarnation)
-    if (open !== undefined) return open.counts
-    if (this.#waiting.size >= MAX_ENTRIES) return undefined
-    const entry: Entry = { account, day, since: now, counts: new Map(), sequence: 0 }
-    if (entries === undefined) this.#byId.set(account.id, [entry])
-    else entries.push(entry)
-    this.#waiting.add(entry)
+    for (let entry = newest; entry !== undefined; entry = entry.earlier) {
+      if (entry.sequence === 0 && entry.day === day && entry.incarnation === incarnation) return entry
+    }
+    if (this.#isClosed || this.#waiting.length >= MAX_ENTRIES) return undefined
+    const entry = new CountEntry(id, incarnation, day, now, newest)
+    this.#byId.set(id, entry)
+    this.#waiting.push(entry)
     this.#schedule()
-    return entry.counts
+    return entry
   }
 
-  #remove (entry: Entry): void {
-    const { id } = entry.account
-    const rest = this.#byId.get(id)?.filter((each) => each !== entry) ?? []
-    if (rest.length === 0) this.#byId.delete(id)
-    else this.#byId.set(id, rest)
-    this.#waiting.delete(entry)
+  #unlink (entry: CountEntry): void {
+    const { id, earlier } = entry
+    let later = this.#byId.get(id)
+    if (later !== entry) {
+      while (later !== undefined && later.earlier !== entry) later = later.earlier
+      if (later !== undefined) later.earlier = earlier
+    } else if (earlier === undefined) {
+      this.#byId.delete(id)
+    } else {
+      this.#byId.set(id, earlier)
+    }
   }
 
   #schedule (): void {
@@ -133,10 +131,10 @@ export class Counters {
 
   async #sendAll (): Promise<void> {
     // Entries that are opened meanwhile wait for the next flush, or a busy app would flush without a pause.
-    const due = [...this.#waiting]
+    const batches = Math.ceil(this.#waiting.length / BATCH)
     await this.#sendUnconfirmed()
-    for (let from = 0; from < due.length; from += BATCH) {
-      this.#unconfirmed = due.slice(from, from + BATCH).filter((entry) => this.#waiting.delete(entry))
+    for (let sent = 0; sent < batches; sent++) {
+      this.#unconfirmed = this.#waiting.splice(0, BATCH)
       this.#sequence++
       for (const entry of this.#unconfirmed) entry.sequence = this.#sequence
       await this.#sendUnconfirmed()
@@ -145,8 +143,8 @@ export class Counters {
 
   async #sendUnconfirmed (): Promise<void> {
     if (this.#unconfirmed.length === 0) return
-    await this.#gateway.flush(this.#sequence, this.#unconfirmed)
-    for (const entry of this.#unconfirmed) this.#remove(entry)
+    await this.#gateway.flush(this.#sequence, this.#unconfirmed.map((entry) => entry.toDayCounts()))
+    for (const entry of this.#unconfirmed) this.#unlink(entry)
     this.#unconfirmed = []
   }
 }

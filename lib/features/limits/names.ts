@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto'
 import type { Checks } from '../../shared/checks.js'
 
 /** The counters that the package's own plugins keep. */
@@ -17,4 +18,15 @@ export function checkQuotaName (checks: Checks, name: unknown): string {
   }
   if (RESERVED.includes(name)) throw checks.error(subject, `none of ${RESERVED.join(', ')}, which are built in`, name)
   return name
+}
+
+/** Adds amounts to the sums of the same names, and returns the sums. */
+export function addCounts (sums: Map<string, number>, counts: Iterable<[string, number]>): Map<string, number> {
+  for (const [name, amount] of counts) sums.set(name, (sums.get(name) ?? 0) + amount)
+  return sums
+}
+
+/** 132 bits of the text's SHA-256, for a name of fixed length with no special characters. This is a stored format. */
+export function toDigest (text: string): string {
+  return createHash('sha256').update(text).digest('base64url').slice(0, 22)
 }

@@ -1,5 +1,4 @@
 // `scope.usage`. Each method finds its tenant before its first `await`, and keeps that tenant to its end.
-import { createHash } from 'node:crypto'
 import type { Quota, TenantLimits } from '../../core/scope/limits.js'
 import { getState, type ScopeState } from '../../core/scope/state.js'
 import type { ResourceOwner, Scope } from '../../core/scope/types.js'
@@ -8,7 +7,7 @@ import { hasCode, TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import type { Counters } from './counters.js'
 import { toAccount, type UsageGateway } from './gateway.js'
-import { checkQuotaName, COUNTER_NAMES, MAX_NAMES, STORAGE_BYTES } from './names.js'
+import { addCounts, checkQuotaName, COUNTER_NAMES, MAX_NAMES, STORAGE_BYTES, toDigest } from './names.js'
 import { findQuota, MAX_AMOUNT } from './parse-plan.js'
 import { findMonth, secondsUntilRenewal, toDay } from './periods.js'
 import type { StoredBytes } from './storage/stored-bytes.js'
@@ -37,7 +36,6 @@ function requireScope (owner: ResourceOwner): Scope {
   throw new TenancyError('NO_TENANT', 'The central site has no usage. Use a tenant route or app.tenancy.run()')
 }
 
-/** The hash is a stored format. */
 function parseKey (name: string, options: AddUsageOptions): string | undefined {
   input.keys('The options of usage.add()', options, ['idempotencyKey'])
   const key: unknown = options.idempotencyKey
@@ -45,7 +43,7 @@ function parseKey (name: string, options: AddUsageOptions): string | undefined {
   if (typeof key !== 'string' || key === '' || key.length > MAX_KEY_LENGTH) {
     throw input.error('idempotencyKey', `text of 1 to ${MAX_KEY_LENGTH} characters`, key)
   }
-  return createHash('sha256').update(JSON.stringify([name, key])).digest('base64url').slice(0, 22)
+  return toDigest(JSON.stringify([name, key]))
 }
 
 function quotaExceeded (name: string, amount: number, used: number, { max, per }: Quota, now: number): TenancyError {
@@ -100,9 +98,9 @@ async function get ({ gateway, counters, storedBytes, getLimits }: UsageParts, s
 
   const counts = new Map(stored.counts)
   const month = findMonth(toDay(stored.now))
-  for (const { sequence, day, counts: added } of unflushed) {
-    if ((sequence !== 0 && sequence <= stored.sequence) || day < month.from) continue
-    for (const [name, amount] of added) counts.set(name, (counts.get(name) ?? 0) + amount)
+  for (const entry of unflushed) {
+    if ((entry.sequence !== 0 && entry.sequence <= stored.sequence) || entry.day < month.from) continue
+    addCounts(counts, Object.entries(entry.toDayCounts().counts))
   }
   for (const name of [...stored.quotas.keys(), ...Object.keys(limits.quotas ?? {})]) {
     counts.set(name, readUse(stored.quotas.get(name), findQuota(limits, name)?.per, stored.now))

@@ -26,7 +26,7 @@ export function testStoreContract (t, createOptions: () => Promise<object>, isSh
       add: (amount, per?, more = {}) => apply({ type: 'add', name: 'emails', amount, max: 10, per, ...more }),
       read: async (account = A, days = findMonth(toDay(NOON))) => (await store.read([account], days, 'w')).accounts[0],
       flush: (sequence, account, counts, { day = toDay(NOON), since = NOON } = {}) => store.flush({
-        writer: 'w', sequence, entries: [{ account, day, since, counts: new Map(Object.entries(counts)) }]
+        writer: 'w', sequence, entries: [{ account, day, since, counts }]
       })
     }
   }
@@ -154,7 +154,7 @@ export function testStoreContract (t, createOptions: () => Promise<object>, isSh
     let count = 0
     await fc.assert(fc.asyncProperty(fc.integer({ min: 20_000, max: 50_000 }), fc.array(step), async (day, steps) => {
       const model = new MemoryUsageStore()
-      const account = { id: `tenant-${count++}`, incarnation: 'i' }
+      const account = { id: `tenant-${count++}`, incarnation: `of ${count}` }
       let time = (day + 0.5) * DAY_MS
       for (const { wait, operations } of steps) {
         time += wait

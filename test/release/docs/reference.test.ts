@@ -105,7 +105,8 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     [`${CORE}/handoff`]: { onLogin: noop },
     [`${CORE}/views`]: { engine: { ejs }, root },
     [`${CORE}/context`]: { contexts: { team: { key: noop, resolve: noop, id: noop } } },
-    [`${CORE}/transfer`]: {}
+    [`${CORE}/transfer`]: {},
+    [`${CORE}/limits`]: {}
   }
   t.strictSame(
     sorted([...Object.keys(plugins), `${CORE}/database`, `${CORE}/prisma`]),
@@ -270,6 +271,10 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     'Every method of transfer': transferOptions,
     'restore()': await listOwnKeys((x) => transfer.restore(acme.id, 'a', x)),
     'move()': await listOwnKeys((x) => transfer.move(acme.id, {}, x))
+  })
+  expectRows(t, `${CORE}/limits`, {
+    'On usage': listMembers(tenancy.usage),
+    'add()': await listKeys((x) => tenancy.run(acme, ({ usage }) => usage.add('a', 1, x)))
   })
   const pluginApi = api.getPluginApi(app)
   expectRows(t, `${CORE}/plugin`, {

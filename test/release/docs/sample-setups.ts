@@ -179,6 +179,22 @@ export const SETUPS: Record<string, SampleSetup> = {
       expected: ['subscribed', { to: 'team@acme.example' }, 1]
     }]
   },
+  'docs/guide/limits.md': {
+    checks: [{
+      run: `const acme = ${ACME}
+        const answers = []
+        for (let count = 0; count < 4; count++) answers.push(await ask('acme.example.com', 'POST /invitations'))
+        await upgrade(acme.id)
+        answers.push(await ask('acme.example.com', 'POST /invitations'))
+        for (let count = 0; count < 2; count++) {
+          await app.tenancy.run(acme, () => Promise.all([sendInvoice({ id: 1 }, { send () {} }), removeMember({ id: 1 })]))
+        }
+        return [...answers.slice(2), JSON.parse(await ask('acme.example.com', 'GET /usage'))]`,
+      expected: [
+        '{"seats":3}', 429, '{"seats":4}', { requests: 6, databaseMs: 0, jobs: 0, emails: 1, seats: 3, storageBytes: 0 }
+      ]
+    }]
+  },
   'docs/guide/kysely-and-knex-migrations.md': {
     checks: [[{ body: 'Welcome to acme' }], []].map((expected) => ({
       run: `return (await app.tenancy.run(${ACME}, ({ pg }) => pg.query('select body from notes'))).rows`,

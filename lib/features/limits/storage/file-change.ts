@@ -1,9 +1,9 @@
-import { createHash } from 'node:crypto'
 import { getState } from '../../../core/scope/state.js'
 import type { TrackedFile } from '../../../core/scope/storage-tracking.js'
 import type { Scope } from '../../../core/scope/types.js'
 import { hasCode, TenancyError } from '../../../shared/errors.js'
 import { toAccount } from '../gateway.js'
+import { toDigest } from '../names.js'
 import type { Account, Result } from '../stores/store.js'
 import type { UsageParts } from '../usage.js'
 import { filesBusy, Hold } from './hold.js'
@@ -37,8 +37,7 @@ export class FileChange {
     this.#file = file
     this.#limit = limit
     this.#account = toAccount(getState(scope).requireTenant())
-    const name = createHash('sha256').update(file.name).digest('base64url').slice(0, 22)
-    this.#hold = new Hold(parts.gateway, this.#account, name)
+    this.#hold = new Hold(parts.gateway, this.#account, toDigest(file.name))
   }
 
   /** `size` is how many bytes have arrived. */

@@ -1,3 +1,4 @@
+import { addCounts } from '../names.js'
 import { toDay, type DayRange } from '../periods.js'
 import { AccountState, type StoredState } from './account-state.js'
 import { isPurged, toPurgeMark } from './purge-marks.js'
@@ -13,11 +14,6 @@ interface TenantUsage {
   state: StoredState
   readonly days: Map<number, Map<string, number>>
   readonly keys: Map<string, { readonly amount: number, readonly expiresAt: number }>
-}
-
-function addCounts (sums: Map<string, number>, counts: ReadonlyMap<string, number>): Map<string, number> {
-  for (const [name, amount] of counts) sums.set(name, (sums.get(name) ?? 0) + amount)
-  return sums
 }
 
 export class MemoryUsageStore implements UsageStore {
@@ -37,7 +33,7 @@ export class MemoryUsageStore implements UsageStore {
       return found !== undefined && found.expiresAt > now ? found.amount : undefined
     })
     tenant.state = state.toJSON()
-    this.#count(tenant, toDay(now), state.counts)
+    this.#count(tenant, toDay(now), [...state.counts])
     for (const [key, amount] of state.newKeys) tenant.keys.set(key, { amount, expiresAt: now + IDEMPOTENCY_MS })
     return { now, results }
   }
@@ -46,7 +42,7 @@ export class MemoryUsageStore implements UsageStore {
     if (sequence > (this.#sequences.get(writer) ?? 0)) {
       this.#sequences.set(writer, sequence)
       for (const { account, day, since, counts } of entries) {
-        if (!this.#isPurged(account, since)) this.#count(this.#getOrCreate(account.id), day, counts)
+        if (!this.#isPurged(account, since)) this.#count(this.#getOrCreate(account.id), day, Object.entries(counts))
       }
     }
     return { now: this.#now() }
@@ -101,7 +97,9 @@ export class MemoryUsageStore implements UsageStore {
     return tenant
   }
 
-  #count ({ days }: TenantUsage, day: number, counts: ReadonlyMap<string, number>): void {
-    if (counts.size > 0) days.set(day, addCounts(days.get(day) ?? new Map(), counts))
+  #count ({ days }: TenantUsage, day: number, counts: Array<[string, number]>): void {
+    const sums = days.get(day)
+    if (sums !== undefined) addCounts(sums, counts)
+    else if (counts.length > 0) days.set(day, new Map(counts))
   }
 }

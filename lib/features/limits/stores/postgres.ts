@@ -125,9 +125,9 @@ class PostgresUsageStore implements UsageStore {
     const rows = entries.map(({ account, day, since, counts }) => ({
       id: account.id,
       mark: toPurgeMark(account),
-      since: account.incarnation === '' ? since : null,
+      since: account.incarnation === '' ? since : undefined,
       day,
-      counts: Object.fromEntries(counts)
+      counts
     }))
     const [, answer] = await this.#inTransaction(async (tx) => await Promise.all([
       this.#run(tx, 'joinWriters'),
@@ -157,7 +157,7 @@ class PostgresUsageStore implements UsageStore {
       this.#run(tx, 'markPurged', { mark: toPurgeMark(account) })
     ]))
     const deleteSome = async (sql: ISql): Promise<number> => await this.#run(sql, 'deleteAccount', { id: account.id })
-    while (await this.#pool.use(deleteSome) === DELETE_BATCH);
+    while (await this.#pool.use(deleteSome) > 0);
   }
 
   async sweep (): Promise<boolean> {

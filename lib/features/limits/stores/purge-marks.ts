@@ -1,10 +1,10 @@
 // A purge leaves a mark, which stops a process that has not heard of it from bringing the tenant's usage back.
-import { createHash } from 'node:crypto'
+import { toDigest } from '../names.js'
 import type { Account } from './store.js'
 
-/** A stored format. The mark is a hash, so that nothing names the tenant after its purge. */
+/** A stored format. An incarnation is random, and an id is hashed, so that the mark does not name the tenant. */
 export function toPurgeMark ({ id, incarnation }: Account): string {
-  return createHash('sha256').update(JSON.stringify([id, incarnation])).digest('base64url').slice(0, 22)
+  return incarnation === '' ? toDigest(id) : incarnation
 }
 
 /**

@@ -100,12 +100,8 @@ class RedisUsageStore implements UsageStore {
   }
 
   async flush ({ writer, sequence, entries }: Batch): Promise<{ now: number }> {
-    const rows = entries.map(({ account, day, since, counts }) => ({
-      account: toArgument(account),
-      day,
-      since,
-      counts: Object.fromEntries([...counts].map(([name, amount]) => [name, String(amount)]))
-    }))
+    const rows = entries.map(({ account, day, since, counts }) =>
+      ({ account: toArgument(account), day, since: account.incarnation === '' ? since : undefined, counts }))
     const [now] = await this.#run<[Buffer]>(FLUSH, { writer, sequence, entries: rows })
     return { now: Number(now) }
   }

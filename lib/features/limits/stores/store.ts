@@ -84,7 +84,7 @@ export interface DayCounts {
   readonly account: Account
   readonly day: number
   readonly since: number
-  readonly counts: ReadonlyMap<string, number>
+  readonly counts: Readonly<Record<string, number>>
 }
 
 /** A process numbers its batches from 1, and sends the next only after the store has confirmed the last. */

@@ -6,6 +6,7 @@ import 'fastify-tenancy/cache'
 import tenantContext, { useContext } from 'fastify-tenancy/context'
 import 'fastify-tenancy/database'
 import { tenantTable } from 'fastify-tenancy/drizzle'
+import 'fastify-tenancy/limits'
 import { expect, test } from 'tstyche'
 
 interface Mailer { send (to: string): Promise<void> }
@@ -17,7 +18,7 @@ export const centralSchema = { plans: pgTable('plans', { seats: integer().notNul
 
 declare module 'fastify-tenancy' {
   interface TenantData { plan: 'free' | 'pro' }
-  interface TenantResources { mailer: Mailer, pg: 'own' }
+  interface TenantResources { mailer: Mailer, pg: 'own', usage: 'own' }
   interface ProvisionInput { billing?: { seats: number } }
 }
 
@@ -98,8 +99,9 @@ test('DatabaseTypes types relational queries, for tenants and for the central si
   expect(request.tenancy.db.query).type.not.toHaveProperty('plans')
 })
 
-test("an app's own resource named pg keeps its type", () => {
+test("an app's own resource named pg or usage keeps its type", () => {
   const { tenancy } = Fastify()
   expect(tenancy.pg).type.toBe<'own'>()
+  expect(tenancy.usage).type.toBe<'own'>()
   expect(tenancy.central).type.not.toHaveProperty('pg')
 })

@@ -1,0 +1,136 @@
+import { mkdir, rm, writeFile } from 'node:fs/promises'
+import http from 'node:http'
+import { join } from 'node:path'
+import { Readable } from 'node:stream'
+import multipart from '@fastify/multipart'
+import t from 'tap'
+import tenantLimits from '../../../plugins/limits.js'
+import tenantStorage, { localDisk } from '../../../plugins/storage.js'
+import tenantTransfer from '../../../plugins/transfer.js'
+import { buildApp, code, gate, listen, until } from '../../helpers/app.js'
+import { addHelpers, limits, listFiles, manualUpload, outcome, startService, tempDir } from './support.js'
+
+const getRoot = (app, id) => app.tenancy.run(id, ({ storage }) => storage.root)
+
+/** Sends a body that never ends, and resolves to the answer. */
+function sendEndless (port, path, headers, start = '') {
+  return new Promise((resolve, reject) => {
+    const options = { host: '127.0.0.1', port, path, method: 'POST', headers: { host: 'a.app.test', ...headers } }
+    const request = http.request(options, async (response) => {
+      resolve([response.statusCode, JSON.parse(Buffer.concat(await response.toArray()).toString()).code])
+      request.destroy()
+    }).on('error', reject)
+    request.write(start)
+    Readable.from((function * () { for (;;) yield Buffer.alloc(65_536) })()).pipe(request)
+  })
+}
+
+t.test('a client whose upload passes the limit gets its answer while it is still sending', async (t) => {
+  const { app, root } = await startService(t)
+  await app.setPlan('A', { storageBytes: 3_000_000 })
+  await app.register(multipart, { limits: { fileSize: 1e9 } })
+  app.addContentTypeParser('application/octet-stream', (_request, _body, done) => done(null))
+  app.post('/raw', async ({ tenancy, raw }) => await tenancy.storage.put('file', raw))
+  app.post('/form', async (request) => await request.tenancy.storage.put('file', (await request.file()).file))
+  const port = await listen(app)
+  const refused = [429, 'FST_TENANCY_QUOTA_EXCEEDED']
+  t.strictSame(await sendEndless(port, '/raw', { 'content-type': 'application/octet-stream' }), refused)
+  const part = '--x\r\nContent-Disposition: form-data; name="file"; filename="a"\r\n\r\n'
+  t.strictSame(await sendEndless(port, '/form', { 'content-type': 'multipart/form-data; boundary=x' }, part), refused)
+  t.strictSame(await listFiles(root), [])
+  await app.upload('A', 'all', 3_000_000)
+})
+
+t.test('files from before the plugin count, in whichever order the plugins are registered', async (t) => {
+  const app = addHelpers(await buildApp(t))
+  await app.register(tenantLimits, { limits })
+  await app.register(tenantStorage, { root: await tempDir(t) })
+  for (const id of ['A', 'B']) {
+    const folder = join(await getRoot(app, id), 'old')
+    await mkdir(folder, { recursive: true })
+    await writeFile(join(folder, 'file'), Buffer.alloc(700))
+    await app.setPlan(id, { storageBytes: 1000 })
+  }
+  await t.rejects(app.upload('A', 'new', 301), code('QUOTA_EXCEEDED'))
+  await app.upload('B', 'old/file', 600)
+  t.strictSame([await app.bytes('A'), await app.bytes('B')], [700, 600])
+})
+
+t.test('an overwrite loses its credit if the old file is deleted and its room is taken meanwhile', async (t) => {
+  const { app } = await startService(t)
+  await app.setPlan('A', { storageBytes: 1000 })
+  await app.upload('A', 'one', 800)
+  const upload = manualUpload()
+  const overwrite = outcome(app.upload('A', 'one', upload.chunks))
+  await upload.send(800)
+  await app.remove('A', 'one')
+  await app.upload('A', 'two', 800)
+  upload.end()
+  t.equal(await overwrite, 'QUOTA_EXCEEDED')
+  t.equal(await app.bytes('A'), 800)
+})
+
+t.test('a restore, an import and a clone are counted and not limited, and leave other usage alone', async (t) => {
+  const { app } = await startService(t)
+  await app.register(tenantTransfer)
+  const { transfer } = app.tenancy
+  const archive = join(await tempDir(t), 'a.tar.gz')
+  await app.upload('A', 'one', 300)
+  await app.upload('A', 'two', 400)
+  await app.setPlan('A', { storageBytes: 750 })
+  await app.add('A', 'emails', 2)
+  await transfer.export('A', archive)
+
+  await app.remove('A', 'one')
+  await app.upload('A', 'three', 350)
+  await app.add('A', 'emails', 3)
+  await app.setPlan('A', { storageBytes: 10 })
+  await rm(join(await getRoot(app, 'A'), 'two'))
+  await transfer.restore('A', archive)
+  const copies = [await transfer.import(archive, { slug: 'copy' }), await transfer.clone('A', { slug: 'clone' })]
+  const usages = await Promise.all(['A', ...copies.map(({ id }) => id)].map(app.usage))
+  t.strictSame(usages.map(({ storageBytes }) => storageBytes), [700, 700, 700])
+  t.strictSame(usages.map(({ emails }) => emails), [5, undefined, undefined])
+})
+
+async function withDriver (t, override) {
+  const app = addHelpers(await buildApp(t))
+  const root = await tempDir(t)
+  const real = localDisk({ root })
+  const methods = ['write', 'read', 'stat', 'delete', 'list', 'deleteFolder', 'start']
+  const driver = { ...Object.fromEntries(methods.map((name) => [name, real[name].bind(real)])), ...override(real) }
+  await app.register(tenantStorage, { disks: { private: driver, public: real } })
+  await app.register(tenantLimits, { limits: () => ({ storageBytes: 1000 }) })
+  return app
+}
+
+t.test('a driver that wraps errors, or fails after it has written, leaves the count right', async (t) => {
+  const app = await withDriver(t, (real) => ({
+    async write (...args) {
+      await real.write(...args).catch((cause) => { throw new Error('Wrapped', { cause }) })
+      throw new Error('The answer was lost')
+    }
+  }))
+  await t.rejects(app.upload('A', 'large', 1001), code('QUOTA_EXCEEDED'))
+  await t.rejects(app.upload('A', 'small', 100), code('STORAGE_FAILED'))
+  t.equal(await app.bytes('A'), 100)
+})
+
+t.test('a change waits while the files are measured, and only for its own tenant', async (t) => {
+  const { open, opened } = gate()
+  let listings = 0
+  const app = await withDriver(t, (real) => ({
+    async * list (folder, prefix) {
+      const files = await Readable.from(real.list(folder, prefix)).toArray()
+      if (++listings === 1) await opened
+      yield * files
+    }
+  }))
+  const measured = app.bytes('A')
+  await until(() => listings === 1)
+  const upload = app.upload('A', 'file', 100)
+  await app.upload('B', 'file', 5)
+  open()
+  await Promise.all([measured, upload])
+  t.strictSame([await app.bytes('A'), await app.bytes('B'), listings], [100, 5, 2])
+})
