@@ -83,6 +83,10 @@ async function fastifyTenantLimits (app: FastifyInstance, options: TenantLimitsO
     { current: tenancy, central: tenancy.central }
   )
   Object.defineProperty(tenancy, kUsageOperator, { value: createOperator(kernel, parts) })
+  // A restore by another process, such as the command line, cannot reach the count in this one's memory.
+  if (store.kind === 'memory') {
+    api.onDataReplaced((scope) => storedBytes.addMissedChange(toAccount(getTenantHandle(scope))))
+  }
   api.addStats('limits', () =>
     ({ store: store.kind, unflushedTenants: counters.unflushedTenants, droppedCounts: counters.droppedCounts }))
   if (readiness) api.addReadinessCheck('usage', async () => await store.check())

@@ -10,6 +10,8 @@ export class TenantHandle {
   /** Increases with every change to the tenant, which invalidates all of its cached lookups at once. */
   generation = 0
   revoked = false
+  /** Where the limits plugin last counted for this tenant. It is kept here to save each request a lookup. */
+  usageCounts: object | undefined
 
   constructor (tenant: Tenant, incarnation: string | undefined) {
     this.tenant = tenant

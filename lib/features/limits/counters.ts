@@ -2,11 +2,11 @@ import type { FastifyBaseLogger } from 'fastify'
 import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import { CountEntry } from './count-entry.js'
 import type { UsageGateway } from './gateway.js'
-import { toDay } from './periods.js'
+import { DAY_MS, toDay } from './periods.js'
 import type { Account } from './stores/store.js'
 
 /** How many entries one batch has. It is small, because Redis serves no other client while it adds them. */
-const BATCH = 250
+const BATCH = 500
 /** How many entries a process keeps while the store is down. Each is one tenant's counts of one day. */
 export const MAX_ENTRIES = 100_000
 
@@ -26,6 +26,8 @@ export class Counters {
   /** The batch that the store has not confirmed. It is sent again under the same number. */
   #unconfirmed: CountEntry[] = []
   #sequence = 0
+  #today: number | undefined
+  #midnight: NodeJS.Timeout | undefined
   #timer: NodeJS.Timeout | undefined
   #flushing: Promise<void> | undefined
   #isFailing = false
@@ -45,11 +47,8 @@ export class Counters {
   /** This runs for every request and statement. It never throws. */
   readonly count = (handle: TenantHandle, name: string, amount: number): void => {
     if (!(amount > 0 && amount <= Number.MAX_SAFE_INTEGER) || handle.revoked) return
-    const now = this.#gateway.now()
-    const { tenant: { id }, incarnation = '' } = handle
-    const newest = this.#byId.get(id)
-    const isOpen = newest?.sequence === 0 && newest.day === toDay(now) && newest.incarnation === incarnation
-    const entry = isOpen ? newest : this.#open(id, incarnation, now, newest)
+    const last = handle.usageCounts as CountEntry | undefined
+    const entry = last?.sequence === 0 && last.day === this.#today ? last : handle.usageCounts = this.#open(handle)
     if (entry?.add(name, amount) !== true) this.droppedCounts++
   }
 
@@ -79,18 +78,22 @@ export class Counters {
   async close (): Promise<void> {
     this.#isClosed = true
     clearTimeout(this.#timer)
+    clearTimeout(this.#midnight)
     await this.flush().catch((err: unknown) => {
       this.#log.error({ err, tenants: this.#byId.size }, 'could not store the last usage counts, which are lost')
     })
   }
 
-  #open (id: string, incarnation: string, now: number, newest: CountEntry | undefined): CountEntry | undefined {
+  #open ({ tenant: { id }, incarnation = '' }: TenantHandle): CountEntry | undefined {
+    if (this.#isClosed) return undefined
+    const now = this.#gateway.now()
     const day = toDay(now)
-    // The clock may have gone back to a day that has an entry already.
+    if (day !== this.#today) this.#startDay(day, now)
+    const newest = this.#byId.get(id)
     for (let entry = newest; entry !== undefined; entry = entry.earlier) {
       if (entry.sequence === 0 && entry.day === day && entry.incarnation === incarnation) return entry
     }
-    if (this.#isClosed || this.#waiting.length >= MAX_ENTRIES) return undefined
+    if (this.#waiting.length >= MAX_ENTRIES) return undefined
     const entry = new CountEntry(id, incarnation, day, now, newest)
     this.#byId.set(id, entry)
     this.#waiting.push(entry)
@@ -98,8 +101,17 @@ export class Counters {
     return entry
   }
 
+  /** A timer ends the day, because reading the clock for each count would be a large part of its cost. */
+  #startDay (day: number, now: number): void {
+    this.#today = day
+    clearTimeout(this.#midnight)
+    const endDay = (): void => { this.#today = undefined }
+    this.#midnight = this.#detach(() => setTimeout(endDay, (day + 1) * DAY_MS - now).unref())
+  }
+
   #unlink (entry: CountEntry): void {
     const { id, earlier } = entry
+    entry.earlier = undefined
     let later = this.#byId.get(id)
     if (later !== entry) {
       while (later !== undefined && later.earlier !== entry) later = later.earlier

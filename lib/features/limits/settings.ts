@@ -25,7 +25,7 @@ export function parseLimitsSettings (options: TenantLimitsOptions): LimitsSettin
   return {
     limits: options.limits,
     timeout: option.integer('timeout', options.timeout ?? 4000, 1, MAX_DELAY),
-    flushInterval: option.integer('flushInterval', options.flushInterval ?? 5000, 1, MAX_FLUSH_INTERVAL_MS),
+    flushInterval: option.integer('flushInterval', options.flushInterval ?? 10_000, 1, MAX_FLUSH_INTERVAL_MS),
     readiness: option.boolean('readiness', options.readiness ?? false)
   }
 }

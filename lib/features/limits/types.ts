@@ -47,7 +47,7 @@ export interface TenantLimitsOptions {
   redis?: { readonly status: string, duplicate (): unknown }
   /** How long one call of the usage store, or of an async `limits`, may take, in milliseconds. 4,000 by default. */
   timeout?: number
-  /** How long counts stay in memory before they are stored, in milliseconds. 5,000 by default. */
+  /** How long counts stay in memory before they are stored, in milliseconds. 10,000 by default. */
   flushInterval?: number
   /** Makes `app.tenancy.readiness()` check the usage store, as `checks.usage`. `false` by default. */
   readiness?: boolean

@@ -1,13 +1,14 @@
 import { Readable } from 'node:stream'
 import { input } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
+import { isIncomingRequest } from '../../shared/streams.js'
 
 /** A string is stored as UTF-8. Node streams are async iterables. */
 export type FileSource = string | Uint8Array | AsyncIterable<Uint8Array | string> | ReadableStream<Uint8Array>
 
 type Stream = Partial<Readable> & { truncated?: unknown }
 
-const usedIterators = new WeakSet<object>()
+const usedSources = new WeakSet<object>()
 
 function ignore (): void {}
 
@@ -67,8 +68,10 @@ async function * toChunks (source: FileSource): AsyncGenerator<Uint8Array> {
   if (isConsumed(source)) {
     throw new TenancyError('INVALID', 'The stream has been read already. Each put needs a new one')
   }
-  if ('next' in source) usedIterators.add(source)
-  for await (const chunk of source) yield toBytes(chunk)
+  // Once a request has been destroyed, the rest of its body cannot be discarded, and its connection is stuck.
+  const isRequest = source instanceof Readable && isIncomingRequest(source)
+  if (isRequest || 'next' in source) usedSources.add(source)
+  for await (const chunk of isRequest ? source.iterator({ destroyOnReturn: false }) : source) yield toBytes(chunk)
   // At its size limit, a multipart parser ends the stream without an error, and only sets this flag.
   if ((source as Stream).truncated === true) {
     throw new TenancyError('INVALID', 'The upload was cut short by a size limit')
@@ -78,7 +81,7 @@ async function * toChunks (source: FileSource): AsyncGenerator<Uint8Array> {
 // On a retry, a source that was already read would look like an empty file, and would replace a good one.
 function isConsumed (source: object): boolean {
   if (source instanceof ReadableStream) return Readable.isDisturbed(source as unknown as Readable)
-  return (source as Stream).readableEnded === true || usedIterators.has(source)
+  return (source as Stream).readableEnded === true || usedSources.has(source)
 }
 
 function toBytes (chunk: unknown): Uint8Array {

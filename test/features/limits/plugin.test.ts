@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify from 'fastify'
 import t from 'tap'
 import { Counters, MAX_ENTRIES } from '../../../lib/features/limits/counters.js'
@@ -126,16 +127,17 @@ t.test("an app's provisioner sees the usage in a purge, and finishes when the pu
 
 t.test('while the store is down, counts take one entry for each tenant and day, up to a limit', async (t) => {
   const stored = new Map()
-  let [isDown, now] = [true, 0]
+  let [isDown, now] = [true, 86_400_000 - 20]
   async function flush (_sequence, entries) {
     if (isDown) throw new Error('Down')
     for (const { day, counts } of entries) stored.set(day, (stored.get(day) ?? 0) + counts.requests)
   }
   const counters = new Counters({ now: () => now, flush } as never, 5, (work) => work(), silent as never)
   t.teardown(() => counters.close())
-  const count = (id, amount = 1) => counters.count({ tenant: { id }, revoked: false } as never, 'requests', amount)
+  const a = { tenant: { id: 'A' } }
+  const count = (id, amount = 1) => counters.count((id === 'A' ? a : { tenant: { id } }) as never, 'requests', amount)
   for (let round = 0; round < 50; round++) {
-    if (round === 30) now = 86_400_000
+    if (round === 30) now = await sleep(40, 86_400_000)
     count('A')
     await t.rejects(counters.flush())
   }

@@ -7,7 +7,7 @@ import t from 'tap'
 import tenantLimits from '../../../plugins/limits.js'
 import tenantStorage, { localDisk } from '../../../plugins/storage.js'
 import tenantTransfer from '../../../plugins/transfer.js'
-import { buildApp, code, gate, listen, until } from '../../helpers/app.js'
+import { buildApp, code, gate, listen, overHttp, until } from '../../helpers/app.js'
 import { addHelpers, limits, listFiles, manualUpload, outcome, startService, tempDir } from './support.js'
 
 const getRoot = (app, id) => app.tenancy.run(id, ({ storage }) => storage.root)
@@ -32,12 +32,26 @@ t.test('a client whose upload passes the limit gets its answer while it is still
   app.addContentTypeParser('application/octet-stream', (_request, _body, done) => done(null))
   app.post('/raw', async ({ tenancy, raw }) => await tenancy.storage.put('file', raw))
   app.post('/form', async (request) => await request.tenancy.storage.put('file', (await request.file()).file))
+  app.post('/retry', async ({ tenancy: { storage }, raw }) =>
+    await storage.put('file', raw).catch(() => storage.put('rest', raw)))
   const port = await listen(app)
+  const binary = { 'content-type': 'application/octet-stream' }
+  t.strictSame(await sendEndless(port, '/retry', binary), [400, 'FST_TENANCY_INVALID'], 'the rest is no file')
   const refused = [429, 'FST_TENANCY_QUOTA_EXCEEDED']
-  t.strictSame(await sendEndless(port, '/raw', { 'content-type': 'application/octet-stream' }), refused)
+  t.strictSame(await sendEndless(port, '/raw', binary), refused)
   const part = '--x\r\nContent-Disposition: form-data; name="file"; filename="a"\r\n\r\n'
   t.strictSame(await sendEndless(port, '/form', { 'content-type': 'multipart/form-data; boundary=x' }, part), refused)
   t.strictSame(await listFiles(root), [])
+
+  const agent = new http.Agent({ keepAlive: true, maxSockets: 1 })
+  t.teardown(() => agent.destroy())
+  const body = `${part}${'x'.repeat(20e6)}\r\n--x--\r\n`
+  for (const [path, type] of [['/raw', 'application/octet-stream'], ['/form', 'multipart/form-data; boundary=x']]) {
+    const options = { agent, method: 'POST', headers: { 'content-type': type }, body }
+    t.equal((await overHttp(port, 'a.app.test', path, options)).statusCode, 429)
+    const next = await overHttp(port, 'a.app.test', '/', { agent, signal: AbortSignal.timeout(10_000) })
+    t.equal(next.body, 'hello', `after ${path}, the connection serves the next request`)
+  }
   await app.upload('A', 'all', 3_000_000)
 })
 
@@ -91,6 +105,18 @@ t.test('a restore, an import and a clone are counted and not limited, and leave 
   const usages = await Promise.all(['A', ...copies.map(({ id }) => id)].map(app.usage))
   t.strictSame(usages.map(({ storageBytes }) => storageBytes), [700, 700, 700])
   t.strictSame(usages.map(({ emails }) => emails), [5, undefined, undefined])
+})
+
+t.test('a count in memory notices a restore by another process', async (t) => {
+  const { app, start } = await startService(t)
+  const other = await start()
+  await other.register(tenantTransfer)
+  const archive = join(await tempDir(t), 'a.tar.gz')
+  await other.tenancy.transfer.export('A', archive)
+  await app.upload('A', 'one', 300)
+  t.equal(await app.bytes('A'), 300)
+  await other.tenancy.transfer.restore('A', archive)
+  await t.resolves(until(async () => await app.bytes('A') === 0))
 })
 
 async function withDriver (t, override) {

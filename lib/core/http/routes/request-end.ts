@@ -30,6 +30,7 @@ export class RequestEnd {
   #isHolding = true
   #isCounted = true
   #isRegistered = false
+  #discardsBody = false
 
   /** Takes over the hold that `state` began with. */
   constructor (reply: FastifyReply, state: ScopeState, work: PendingWork) {
@@ -61,6 +62,17 @@ export class RequestEnd {
    */
   onHandlerSettled (isFulfilled: boolean): void {
     if (!isFulfilled || !this.#isReplyAwaited || this.#reply.raw.headersSent) this.#isAnswered = true
+  }
+
+  /**
+   * For a request whose body will not be read to its end. Node discards only a body that nothing has begun to read, and
+   * the connection would otherwise never reach the client's next request.
+   */
+  discardBodyAfterReply (): void {
+    const { raw, request } = this.#reply
+    if (this.#discardsBody || !isBodyLost(request)) return
+    this.#discardsBody = true
+    raw.once('finish', () => request.raw.unpipe().resume())
   }
 
   #awaitReply (then: FastifyReply['then'], fulfilled: () => void, rejected?: (error: Error) => void): void {

@@ -1,5 +1,6 @@
 // Counts the bytes of tenants' files, and enforces `storageBytes`, for the plugins that store those files.
 import { randomUUID } from 'node:crypto'
+import { getRequestScope } from '../../../core/http/routes/request-scope.js'
 import { getState } from '../../../core/scope/state.js'
 import type { StorageTracker } from '../../../core/scope/storage-tracking.js'
 import { toAccount } from '../gateway.js'
@@ -17,29 +18,43 @@ async function runChange (change: FileChange, work: () => Promise<void>): Promis
   }
 }
 
+async function trackWrite (
+  parts: UsageParts,
+  ...[scope, file, chunks, write]: Parameters<StorageTracker['write']>
+): Promise<void> {
+  const { storageBytes } = await parts.getLimits(getState(scope))
+  const change = new FileChange(parts, scope, file, storageBytes)
+  let failure: { error: unknown } | undefined
+
+  async function * track (): AsyncGenerator<Uint8Array> {
+    let size = 0
+    try {
+      for await (const chunk of chunks) {
+        await change.grow(size += chunk.byteLength)
+        yield chunk
+      }
+      await change.lock(size)
+    } catch (error) {
+      failure = { error }
+      throw error
+    }
+  }
+
+  // A driver may wrap the error that its chunks threw.
+  await runChange(change, () => write(track())).catch((error: unknown) => { throw (failure ?? { error }).error })
+}
+
 export function createStorageTracker (parts: UsageParts): StorageTracker {
   return {
     async write (scope, file, chunks, write) {
-      const { storageBytes } = await parts.getLimits(getState(scope))
-      const change = new FileChange(parts, scope, file, storageBytes)
-      let failure: { error: unknown } | undefined
-
-      async function * track (): AsyncGenerator<Uint8Array> {
-        let size = 0
-        try {
-          for await (const chunk of chunks) {
-            await change.grow(size += chunk.byteLength)
-            yield chunk
-          }
-          await change.lock(size)
-        } catch (error) {
-          failure = { error }
-          throw error
-        }
+      try {
+        await trackWrite(parts, scope, file, chunks, write)
+      } catch (error) {
+        // The chunks may come from the request's body, directly or through a multipart parser.
+        const { request } = getState(scope)
+        if (request !== null) getRequestScope(request)?.end?.discardBodyAfterReply()
+        throw error
       }
-
-      // A driver may wrap the error that its chunks threw.
-      await runChange(change, () => write(track())).catch((error: unknown) => { throw (failure ?? { error }).error })
     },
 
     async delete (scope, file, remove) {
