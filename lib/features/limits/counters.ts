@@ -1,20 +1,14 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { TenantHandle } from '../../core/scope/tenant-handles.js'
-import { toAccount, type UsageGateway } from './gateway.js'
-import { MAX_NAMES, STORAGE_BYTES } from './names.js'
-import { toDay } from './periods.js'
-import type { Account, DayCounts } from './stores/store.js'
+import { CountEntry } from './count-entry.js'
+import type { UsageGateway } from './gateway.js'
+import { DAY_MS, toDay } from './periods.js'
+import type { Account } from './stores/store.js'
 
 /** How many entries one batch has. It is small, because Redis serves no other client while it adds them. */
-const BATCH = 250
+const BATCH = 500
 /** How many entries a process keeps while the store is down. Each is one tenant's counts of one day. */
 export const MAX_ENTRIES = 100_000
-
-export interface Entry extends DayCounts {
-  readonly counts: Map<string, number>
-  /** The batch that the entry has gone into, or 0. From then on it does not change, since the store may have it. */
-  sequence: number
-}
 
 type Detach = <T>(work: () => T) => T
 
@@ -25,13 +19,15 @@ export class Counters {
   readonly #interval: number
   readonly #detach: Detach
   readonly #log: FastifyBaseLogger
-  /** Each tenant's entries, the newest last. */
-  readonly #byId = new Map<string, Entry[]>()
+  /** Each tenant's newest entry, which leads to its earlier ones. */
+  readonly #byId = new Map<string, CountEntry>()
   /** The entries that are in no batch yet, the oldest first. */
-  readonly #waiting = new Set<Entry>()
+  #waiting: CountEntry[] = []
   /** The batch that the store has not confirmed. It is sent again under the same number. */
-  #unconfirmed: Entry[] = []
+  #unconfirmed: CountEntry[] = []
   #sequence = 0
+  #today: number | undefined
+  #midnight: NodeJS.Timeout | undefined
   #timer: NodeJS.Timeout | undefined
   #flushing: Promise<void> | undefined
   #isFailing = false
@@ -51,26 +47,25 @@ export class Counters {
   /** This runs for every request and statement. It never throws. */
   readonly count = (handle: TenantHandle, name: string, amount: number): void => {
     if (!(amount > 0 && amount <= Number.MAX_SAFE_INTEGER) || handle.revoked) return
-    const now = this.#gateway.now()
-    const entries = this.#byId.get(handle.tenant.id)
-    const last = entries?.[entries.length - 1]
-    const isOpen =
-      last?.sequence === 0 && last.day === toDay(now) && last.account.incarnation === (handle.incarnation ?? '')
-    const counts = isOpen ? last.counts : this.#open(toAccount(handle), now)
-    const sum = counts?.get(name)
-    if (sum !== undefined) counts?.set(name, sum + amount)
-    else if (counts !== undefined && counts.size < MAX_NAMES && name !== STORAGE_BYTES) counts.set(name, amount)
-    else this.droppedCounts++
+    const last = handle.usageCounts as CountEntry | undefined
+    const entry = last?.sequence === 0 && last.day === this.#today ? last : handle.usageCounts = this.#open(handle)
+    if (entry?.add(name, amount) !== true) this.droppedCounts++
   }
 
   /** The tenant's entries that the store may not have. Each one's `sequence` tells later whether it does. */
-  listUnflushed ({ id, incarnation }: Account): Entry[] {
-    return this.#byId.get(id)?.filter(({ account }) => account.incarnation === incarnation) ?? []
+  listUnflushed ({ id, incarnation }: Account): CountEntry[] {
+    const entries = []
+    for (let entry = this.#byId.get(id); entry !== undefined; entry = entry.earlier) {
+      if (entry.incarnation === incarnation) entries.push(entry)
+    }
+    return entries
   }
 
   /** Drops a purged tenant's entries. The store refuses those that are in a batch already. */
   forget (account: Account): void {
-    for (const entry of this.listUnflushed(account)) this.#remove(entry)
+    const entries = this.listUnflushed(account)
+    for (const entry of entries) this.#unlink(entry)
+    if (entries.length > 0) this.#waiting = this.#waiting.filter((entry) => !entries.includes(entry))
   }
 
   /** Stores what has been counted up to now. */
@@ -83,34 +78,49 @@ export class Counters {
   async close (): Promise<void> {
     this.#isClosed = true
     clearTimeout(this.#timer)
+    clearTimeout(this.#midnight)
     await this.flush().catch((err: unknown) => {
       this.#log.error({ err, tenants: this.#byId.size }, 'could not store the last usage counts, which are lost')
     })
   }
 
-  #open (account: Account, now: number): Map<string, number> | undefined {
+  #open ({ tenant: { id }, incarnation = '' }: TenantHandle): CountEntry | undefined {
     if (this.#isClosed) return undefined
+    const now = this.#gateway.now()
     const day = toDay(now)
-    const entries = this.#byId.get(account.id)
-    // The clock may have gone back to a day that has an entry already.
-    const open = entries?.find((each) =>
-      each.sequence === 0 && each.day === day && each.account.incarnation === account.incarnation)
-    if (open !== undefined) return open.counts
-    if (this.#waiting.size >= MAX_ENTRIES) return undefined
-    const entry: Entry = { account, day, since: now, counts: new Map(), sequence: 0 }
-    if (entries === undefined) this.#byId.set(account.id, [entry])
-    else entries.push(entry)
-    this.#waiting.add(entry)
+    if (day !== this.#today) this.#startDay(day, now)
+    const newest = this.#byId.get(id)
+    for (let entry = newest; entry !== undefined; entry = entry.earlier) {
+      if (entry.sequence === 0 && entry.day === day && entry.incarnation === incarnation) return entry
+    }
+    if (this.#waiting.length >= MAX_ENTRIES) return undefined
+    const entry = new CountEntry(id, incarnation, day, now, newest)
+    this.#byId.set(id, entry)
+    this.#waiting.push(entry)
     this.#schedule()
-    return entry.counts
+    return entry
   }
 
-  #remove (entry: Entry): void {
-    const { id } = entry.account
-    const rest = this.#byId.get(id)?.filter((each) => each !== entry) ?? []
-    if (rest.length === 0) this.#byId.delete(id)
-    else this.#byId.set(id, rest)
-    this.#waiting.delete(entry)
+  /** A timer ends the day, because reading the clock for each count would be a large part of its cost. */
+  #startDay (day: number, now: number): void {
+    this.#today = day
+    clearTimeout(this.#midnight)
+    const endDay = (): void => { this.#today = undefined }
+    this.#midnight = this.#detach(() => setTimeout(endDay, (day + 1) * DAY_MS - now).unref())
+  }
+
+  #unlink (entry: CountEntry): void {
+    const { id, earlier } = entry
+    entry.earlier = undefined
+    let later = this.#byId.get(id)
+    if (later !== entry) {
+      while (later !== undefined && later.earlier !== entry) later = later.earlier
+      if (later !== undefined) later.earlier = earlier
+    } else if (earlier === undefined) {
+      this.#byId.delete(id)
+    } else {
+      this.#byId.set(id, earlier)
+    }
   }
 
   #schedule (): void {
@@ -133,10 +143,10 @@ export class Counters {
 
   async #sendAll (): Promise<void> {
     // Entries that are opened meanwhile wait for the next flush, or a busy app would flush without a pause.
-    const due = [...this.#waiting]
+    const batches = Math.ceil(this.#waiting.length / BATCH)
     await this.#sendUnconfirmed()
-    for (let from = 0; from < due.length; from += BATCH) {
-      this.#unconfirmed = due.slice(from, from + BATCH).filter((entry) => this.#waiting.delete(entry))
+    for (let sent = 0; sent < batches; sent++) {
+      this.#unconfirmed = this.#waiting.splice(0, BATCH)
       this.#sequence++
       for (const entry of this.#unconfirmed) entry.sequence = this.#sequence
       await this.#sendUnconfirmed()
@@ -145,8 +155,8 @@ export class Counters {
 
   async #sendUnconfirmed (): Promise<void> {
     if (this.#unconfirmed.length === 0) return
-    await this.#gateway.flush(this.#sequence, this.#unconfirmed)
-    for (const entry of this.#unconfirmed) this.#remove(entry)
+    await this.#gateway.flush(this.#sequence, this.#unconfirmed.map((entry) => entry.toDayCounts()))
+    for (const entry of this.#unconfirmed) this.#unlink(entry)
     this.#unconfirmed = []
   }
 }
