@@ -1,4 +1,4 @@
-import { QueueKeys } from 'bullmq'
+import { QueueKeys, RedisConnection } from 'bullmq'
 import t from 'tap'
 import tenantCache from '../../plugins/cache.js'
 import tenantQueue from '../../plugins/queue.js'
@@ -22,4 +22,15 @@ t.test('a BullMQ that names its keys in another way stops the boot', { skip: red
     async () => await app.register(tenantQueue, { connection }),
     { ...code('UNSUPPORTED'), message: /BullMQ/ }
   )
+})
+
+t.test('a BullMQ that takes jobs with another command stops the boot', { skip: redisServer.skip }, async (t) => {
+  const connection = (await testRedis(t)).client()
+  const { loadCommands } = RedisConnection.prototype
+  t.capture(RedisConnection.prototype, 'loadCommands', function (version) {
+    const defineCommand = (name, { lua }) => this._client.defineCommand(name, { lua: lua.replaceAll('RPOPL', 'LMOVE') })
+    loadCommands.call({ _client: { defineCommand } }, version)
+  })
+  const app = await buildApp(t)
+  await t.rejects(async () => await app.register(tenantQueue, { connection }), code('UNSUPPORTED'))
 })

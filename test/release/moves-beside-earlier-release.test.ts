@@ -1,30 +1,16 @@
 // A process of a release that knows nothing of moves, beside one that moves its tenants.
-import { execFileSync, spawnSync } from 'node:child_process'
-import { symlink } from 'node:fs/promises'
-import { join } from 'node:path'
-import { pathToFileURL } from 'node:url'
 import { sql } from 'drizzle-orm'
 import Fastify from 'fastify'
 import t from 'tap'
 import { tenantTableSql } from '../database/migrations/folders.js'
-import { tempFolder, transferApp, values } from '../database/transfer/fixture.js'
+import { transferApp, values } from '../database/transfer/fixture.js'
 import { code } from '../helpers/app.js'
 import { MODES } from '../helpers/database.js'
 import { query, testPostgres } from '../helpers/postgres.js'
-import { ROOT } from '../runner/suites.js'
-
-/** The last commit of a release that had no moves. */
-const RELEASE = '16e28e4c61ebd86f3fd0c919dfdc41ff6d125e6b'
-const hasRelease = spawnSync('git', ['cat-file', '-e', RELEASE], { cwd: ROOT }).status === 0
-const skip = !hasRelease && 'this checkout lacks the history of the earlier release'
+import { extractRelease, releaseSkip as skip } from './earlier-release.js'
 
 async function loadRelease (t) {
-  const folder = await tempFolder(t)
-  const archive = join(folder, 'release.tar')
-  execFileSync('git', ['archive', '-o', archive, RELEASE, 'lib', 'plugins', 'package.json'], { cwd: ROOT })
-  execFileSync('tar', ['-xf', archive], { cwd: folder })
-  await symlink(join(ROOT, 'node_modules'), join(folder, 'node_modules'), 'junction')
-  const load = (name) => import(pathToFileURL(join(folder, 'plugins', `${name}.ts`)).href)
+  const load = await extractRelease(t)
   const [core, database, stores] = [await load('tenancy'), await load('database'), await load('stores/postgres')]
 
   return async (options) => {

@@ -4,6 +4,7 @@ import { machine } from './report.js'
 const BENCHMARKS = new Map<string, () => Promise<{ run (): Promise<void> }>>([
   ['http', async () => await import('./http/run.js')],
   ['redis', async () => await import('./redis/run.js')],
+  ['jobs', async () => await import('./jobs/run.js')],
   ['flood', async () => await import('./flood/run.js')],
   ['database', async () => await import('./database/run.js')],
   ['layers', async () => await import('./layers/run.js')],

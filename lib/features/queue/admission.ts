@@ -30,6 +30,11 @@ export class Admission {
     return await this.#awaitReply(this.#operate('admit', id, token, toStoredTenant(data.scope), limit)) === 1
   }
 
+  /** Puts the job back in its place, for another worker. */
+  async giveBack ({ id = '', token = '' }: BullJob): Promise<void> {
+    await this.#awaitReply(this.#operate('giveBack', id, token))
+  }
+
   /** Puts the job back, and parks its tenant's jobs until a check finds that they can run. */
   async park (job: BullJob<Envelope>, isDeleted: boolean): Promise<void> {
     const { id = '', token = '', data } = job

@@ -48,9 +48,8 @@ export class Broker {
     this.monitor.start()
   }
 
-  async call<T> (send: (client: Redis) => Promise<T>): Promise<T> {
-    if (this.#isClosed) throw closed()
-    return await this.#link.call(send)
+  call<T> (send: (client: Redis) => Promise<T>): Promise<T> {
+    return this.#isClosed ? Promise.reject(closed()) : this.#link.call(send)
   }
 
   /** The operations on one queue. Each is sent through `call`, which a caller can replace to add a check of its own. */
@@ -64,7 +63,7 @@ export class Broker {
     return await this.call(async (client) => await client.smembers(ids.buildIndexKey(this.prefix)))
   }
 
-  async queue (name: string): Promise<Queue> {
+  queue (name: string): Promise<Queue> {
     let queue = this.#queues.get(name)
     if (queue === undefined) {
       if (this.#queues.size >= MAX_QUEUES) {
@@ -77,7 +76,7 @@ export class Broker {
       this.#queues.set(name, queue)
       queue.catch(() => this.#queues.delete(name))
     }
-    return await queue
+    return queue
   }
 
   /**

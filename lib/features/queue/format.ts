@@ -1,5 +1,6 @@
 // Format 1 of what jobs leave in Redis. Stored jobs are found by these names, so they never change.
 import { createHash } from 'node:crypto'
+import { LRUCache } from 'lru-cache'
 import type { SerializedScope } from '../../core/plugin-api/index.js'
 import { input, isObject } from '../../shared/checks.js'
 import { toSafeName } from '../../shared/names.js'
@@ -33,6 +34,12 @@ export function buildQueuePrefix (namespace: string): string {
   return `tenancy:v1:${namespace}:jobs`
 }
 
+/** Each job that is added or run needs the digest of its tenant's incarnation. */
+const digests = new LRUCache<string, string>({
+  max: 1000,
+  memoMethod: (incarnation) => createHash('sha256').update(incarnation).digest('hex').slice(0, 16)
+})
+
 /**
  * Converts between the job ids that one tenant, or the central site, uses and the ids in Redis. No stored id contains a
  * colon, which BullMQ reserves, and no `tag` is a prefix of another.
@@ -41,7 +48,7 @@ export class JobIds {
   readonly tag: string
 
   constructor ({ tenantId, incarnation }: SerializedScope) {
-    const digest = incarnation === undefined ? '0' : createHash('sha256').update(incarnation).digest('hex').slice(0, 16)
+    const digest = incarnation === undefined ? '0' : digests.memo(incarnation)
     this.tag = tenantId === null ? 'central.' : `t.${toSafeName(tenantId)}.${digest}.`
   }
 

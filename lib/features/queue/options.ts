@@ -15,7 +15,9 @@ const WORK_KEYS = ['concurrency', 'limiter', 'lockDuration', 'stalledInterval', 
 const JOB_TYPES = ['active', 'completed', 'delayed', 'failed', 'prioritized', 'waiting'] as const
 
 function pick<T extends object> (source: T, keys: ReadonlyArray<keyof T>): T {
-  return Object.fromEntries(keys.flatMap((key) => source[key] === undefined ? [] : [[key, source[key]]])) as T
+  const result = {} as T
+  for (const key of keys) if (source[key] !== undefined) result[key] = source[key]
+  return result
 }
 
 export function checkQueueName (checks: Checks, name: unknown): string {

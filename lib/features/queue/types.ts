@@ -80,7 +80,7 @@ export interface Job<Data = unknown> {
 export interface Queue<Data = unknown> {
   readonly name: string
   add (name: string, data: Data, options?: JobOptions): Promise<Job<Data>>
-  /** Adds the jobs in one round trip, but not in a transaction. */
+  /** Adds the jobs with one round trip for each 500, and not in a transaction. */
   addBulk (jobs: ReadonlyArray<BulkJob<Data>>): Promise<Array<Job<Data>>>
   getJob (id: string): Promise<Job<Data> | undefined>
   /** Counts the jobs in the given states, or in all of them. */

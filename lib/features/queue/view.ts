@@ -4,6 +4,7 @@ import { input } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import { isReplyError } from '../../shared/redis/ioredis-internals.js'
 import type { Broker, GuardedCall } from './broker.js'
+import { addInChunks } from './bullmq-internals/bulk.js'
 import type { Operate } from './bullmq-internals/scripts.js'
 import { JobIds, toEnvelope, type Envelope } from './format.js'
 import { JobView } from './job.js'
@@ -50,13 +51,9 @@ export class QueueView<Data> implements Queue<Data> {
   async add (name: string, data: Data, options?: JobOptions): Promise<Job<Data>> {
     const caller = this.#getCaller()
     const opts = toStoredOptions(caller.ids, options)
-    return toJobView(
-      caller,
-      await this.#write(
-        caller,
-        async (queue) => await queue.add(checkJobName(name), toEnvelope(caller.scope, data), opts)
-      )
-    )
+    checkJobName(name)
+    const envelope = toEnvelope(caller.scope, data)
+    return toJobView(caller, await this.#write(caller, (queue) => queue.add(name, envelope, opts)))
   }
 
   async addBulk (jobs: ReadonlyArray<BulkJob<Data>>): Promise<Array<Job<Data>>> {
@@ -70,9 +67,9 @@ export class QueueView<Data> implements Queue<Data> {
         opts: toStoredOptions(caller.ids, job.opts)
       }
     })
-    return (await this.#write(caller, async (queue) => await queue.addBulk(wrapped))).map((job) =>
-      toJobView(caller, job)
-    )
+    const queue = await caller.broker.queue(this.name)
+    const added = await addInChunks(queue, wrapped, caller.guarded).catch(rethrowAsInvalid)
+    return added.map((job) => toJobView(caller, job))
   }
 
   async getJob (id: string): Promise<Job<Data> | undefined> {
@@ -117,7 +114,7 @@ export class QueueView<Data> implements Queue<Data> {
 
   async pause (): Promise<void> {
     const caller = this.#getCaller()
-    await this.#write(caller, async () => await this.#operations(caller)('pause', caller.ids.tag))
+    await this.#operations(caller)('pause', caller.ids.tag)
   }
 
   async resume (): Promise<void> {
@@ -190,15 +187,15 @@ export class QueueView<Data> implements Queue<Data> {
   #getCaller (): Caller {
     const owner = this.#owner.derive()
     const scope = this.#backend.serialize(owner.scope())
-    const guarded: GuardedCall = async (send) => {
+    const guarded: GuardedCall = (send) => {
       owner.scope()
-      return await this.#backend.broker.call(send)
+      return this.#backend.broker.call(send)
     }
     return { scope, ids: new JobIds(scope), broker: this.#backend.broker, guarded }
   }
 
-  #operations ({ broker, guarded }: Caller): Operate {
-    return broker.operations(this.name, guarded)
+  #operations (caller: Caller): Operate {
+    return caller.broker.operations(this.name, (send) => this.#send(caller, send))
   }
 
   #getTenantJobs (caller: Caller): TenantJobs {
@@ -207,26 +204,20 @@ export class QueueView<Data> implements Queue<Data> {
 
   async #send<T> ({ guarded }: Caller, send: (queue: BullQueue) => Promise<T>): Promise<T> {
     const queue = await this.#backend.broker.queue(this.name)
-    return await guarded(async () => await send(queue))
+    return await guarded(() => send(queue))
   }
 
-  async #write<T> (caller: Caller, send: (queue: BullQueue) => Promise<T>): Promise<T> {
-    const { prefix, client } = this.#backend.broker
-    try {
-      // The index is written first and on the same connection, so no job is stored in a queue that a purge would not
-      // search.
-      const [, result] = await this.#send(
-        caller,
-        async (queue) => await Promise.all([client.sadd(caller.ids.buildIndexKey(prefix), this.name), send(queue)])
-      )
-      return result
-    } catch (error) {
-      if (!(error instanceof Error) || error instanceof TenancyError || isReplyError(error)) throw error
-      throw new TenancyError('INVALID', 'The job has data that is not JSON, or an option that BullMQ refuses', {
-        cause: error
-      })
-    }
+  #write<T> (caller: Caller, send: (queue: BullQueue) => Promise<T>): Promise<T> {
+    return this.#send(caller, send).catch(rethrowAsInvalid)
   }
+}
+
+/** BullMQ refuses a job with a plain error. */
+function rethrowAsInvalid (error: unknown): never {
+  if (!(error instanceof Error) || error instanceof TenancyError || isReplyError(error)) throw error
+  throw new TenancyError('INVALID', 'The job has data that is not JSON, or an option that BullMQ refuses', {
+    cause: error
+  })
 }
 
 function toJobView<Data> ({ broker, guarded, ids }: Caller, job: BullJob): Job<Data> {

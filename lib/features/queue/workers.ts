@@ -75,7 +75,7 @@ export class Workers {
       log[connection.status === 'ready' ? 'error' : 'debug']({ err, queue: name }, 'a worker met an error')
     const operate = bindOperations(connection, `${broker.prefix}:${name}`)
     const admission = new Admission(operate, () => this.#stopping !== undefined, logError)
-    const worker = new BackoffWorker(name, async (job) => await this.#process(admission, handler, job), {
+    const worker = new BackoffWorker(name, (job) => this.#process(admission, handler, job), {
       ...settings,
       ...broker.bullmqOptions,
       connection,
@@ -96,7 +96,7 @@ export class Workers {
 
   async #process (admission: Admission, handler: JobHandler, job: BullJob): Promise<unknown> {
     if (this.#stopping !== undefined) {
-      await job.moveToWait(job.token).catch(() => {})
+      await admission.giveBack(job)
       throw new WaitingError()
     }
     const run = processJob(this.#parts, admission, handler, job)

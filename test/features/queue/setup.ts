@@ -22,3 +22,31 @@ export function bareQueue (t, connection, name = 'mail') {
 }
 
 export const reaches = (job, state) => until(async () => await job.getState() === state)
+
+/** Adds jobs whose data are the numbers from 0. */
+export const addMany = (queue, count, opts = {}, name = 'x') =>
+  queue.addBulk(Array.from({ length: count }, (_, data) => ({ name, data, opts })))
+
+export const range = (count) => Array.from({ length: count }, (_, index) => index)
+
+/** Starts a worker that notes each job as its tenant's id and its data, and then calls `handler`. */
+export async function record (app, options = {}, handler = (_job, _scope) => {}) {
+  const seen = []
+  app.tenancy.work('mail', async (job, scope) => {
+    seen.push(`${app.tenancy.current?.id ?? 'central'}${job.data}`)
+    return await handler(job, scope)
+  }, options)
+  await app.ready()
+  return seen
+}
+
+/** The data of one tenant's jobs in a list from `record`. */
+export const dataOf = (seen, id) => seen.filter((each) => each.startsWith(id)).map((each) => +each.slice(id.length))
+
+/** The number of commands, including those in scripts, that the whole server runs during `work`. */
+export async function countCommands (client, work) {
+  const read = async () => Number(/total_commands_processed:(\d+)/.exec(await client.info('stats'))[1])
+  const before = await read()
+  await work()
+  return await read() - before
+}

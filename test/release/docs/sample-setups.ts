@@ -177,6 +177,11 @@ export const SETUPS: Record<string, SampleSetup> = {
         return await app.tenancy.run(acme, async ({ queue }) =>
           [answer, (await queue('mail').getJob('invoice:1')).data, (await queue('mail').getJobSchedulers()).length])`,
       expected: ['subscribed', { to: 'team@acme.example' }, 1]
+    }, {
+      run: `${ACME}
+        const { counts, errors } = JSON.parse(await ask('acme.example.com', 'GET /mail'))
+        return [counts.failed, errors]`,
+      expected: [0, []]
     }]
   },
   'docs/guide/kysely-and-knex-migrations.md': {

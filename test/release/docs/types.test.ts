@@ -44,6 +44,12 @@ const GIVEN = {
       const s3Disk: typeof import('fastify-tenancy/storage/s3').s3Disk
       const client: import('@aws-sdk/client-s3').S3Client`
   },
+  'docs/guide/testing.md': {
+    'queue.ts': "import type {} from 'fastify-tenancy/queue'",
+    globals: `
+      const kit: import('fastify-tenancy/testing').TestKit
+      const acme: import('fastify-tenancy').Tenant`
+  },
   'docs/guide/tenant-tables.md': {
     globals: `
       const tenantTable: typeof import('fastify-tenancy/drizzle').tenantTable

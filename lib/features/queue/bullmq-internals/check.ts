@@ -7,7 +7,9 @@ const KEYS = [
   'events', 'marker', 'pc'
 ]
 
-const TAKES_JOBS = [/"RPOPLPUSH", waitKey/, /"ZPOPMIN"/, /"LPUSH", targetKey/, /':lock'/, /0x1000 - 1, "LIMIT", 0, 1000\)/]
+const TAKES_JOBS = [
+  /"RPOPLPUSH", waitKey/, /"ZPOPMIN"/, /"LPUSH", targetKey/, /':lock'/, /0x1000 - 1, "LIMIT", 0, 1000\)/
+]
 
 /** What `lua/hooks.ts` expects to find in BullMQ's scripts. */
 const SCRIPTS: Readonly<Record<string, readonly RegExp[]>> = {

@@ -1,5 +1,8 @@
 // Makes BullMQ's Lua scripts fair, and adds the plugin's own operations on a queue.
 import type { Redis } from 'ioredis'
+import { Batches, toBatchScript } from './batches.js'
+import { ADMISSION_OPERATIONS } from './lua/admission-operations.js'
+import { CHECK_OPERATIONS } from './lua/check-operations.js'
 import { HOOKS } from './lua/hooks.js'
 import { IMPORT } from './lua/import.js'
 import { LAYOUT } from './lua/layout.js'
@@ -7,21 +10,23 @@ import { ROUNDS } from './lua/rounds.js'
 import { SLOTS } from './lua/slots.js'
 import { TAKE } from './lua/take.js'
 import { TENANT_OPERATIONS } from './lua/tenant-operations.js'
-import { WORKER_OPERATIONS } from './lua/worker-operations.js'
 
 const COMMAND = 'tenancyQueueOperation'
+/** The scripts that run once for each job. */
+const BATCHED = /^(?:add(?:Standard|Prioritized|Delayed)Job|moveToFinished):/
 const LIBRARY = LAYOUT + ROUNDS + IMPORT + SLOTS
 const PRELUDE = `local redis = (function ()${LIBRARY}${TAKE}${HOOKS}end)()\n`
-const OPERATIONS = `${LIBRARY}local operations = {}${WORKER_OPERATIONS}${TENANT_OPERATIONS}
+const OPERATIONS = `${LIBRARY}local operations = {}${ADMISSION_OPERATIONS}${CHECK_OPERATIONS}${TENANT_OPERATIONS}
 return operations[ARGV[1]](unpack(ARGV, 2))`
 
 type Flag = 0 | 1
 
-/** The signatures of the functions in `lua/worker-operations.ts` and `lua/tenant-operations.ts`. */
+/** The signatures of the functions in the files `lua/*-operations.ts`. */
 export interface Operations {
   block (tag: string, scope: string, now: number, wait: number): null
   noteDeleted (tag: string, now: number): null
   park (id: string, token: string, scope: string, now: number, wait: number, isDeleted: Flag): null
+  giveBack (id: string, token: string): null
   admit (id: string, token: string, scope: string, limit: number): Flag
   claimChecks (
     now: number, count: number, interval: number, longestWait: number
@@ -61,8 +66,18 @@ export type Operate = <Name extends keyof Operations>(
 export function installScripts (client: Redis): void {
   const define = client.defineCommand.bind(client)
   define(COMMAND, { numberOfKeys: 1, lua: OPERATIONS })
+  const batches = new Batches(client)
   client.defineCommand = (name, definition) => {
-    define(name, definition.lua.includes('XADD') ? { ...definition, lua: PRELUDE + definition.lua } : definition)
+    const { lua, numberOfKeys = 0 } = definition
+    define(name, lua.includes('XADD') ? { ...definition, lua: PRELUDE + lua } : definition)
+    if (!BATCHED.test(name)) return
+    define(`${name}:batch`, { numberOfKeys: 1, lua: toBatchScript(PRELUDE, lua, numberOfKeys) })
+    const send = Reflect.get(client, `${name}:batch`).bind(client)
+    const sendAlone = Reflect.get(client, name)
+    // A pipeline borrows this method, and must get the command itself.
+    Reflect.set(client, name, function (this: unknown, args: unknown[]) {
+      return this === client ? batches.add(send, args) : sendAlone.call(this, args)
+    })
   }
 }
 

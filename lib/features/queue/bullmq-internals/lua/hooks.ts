@@ -6,7 +6,7 @@
 export const HOOKS = `
 -- BullMQ makes at most this many delayed jobs ready in one script.
 local PROMOTE_BATCH = 1000
-local hasMoreDue = false
+local hasMoreDue, hasAddedEvent = false, false
 
 local function forgetWaiting (id)
   local tag = toTag(id)
@@ -28,6 +28,8 @@ local function onWait (command, key, ...)
   elseif command == 'LREM' and call('ZREM', parkedKey, second) == 1 then
     forgetWaiting(second)
     return 1
+  elseif command == 'LPUSH' then
+    noteQueue(toTag(first))
   end
   return call(command, key, ...)
 end
@@ -50,6 +52,7 @@ local function onPrioritized (command, key, ...)
   elseif importJobs() then
     enqueueLast(id, level)
   else
+    noteQueue(toTag(id))
     call('ZADD', key, level * LEVEL + call('INCR', base .. 'pc') % LEVEL, id)
   end
   return 1
@@ -69,7 +72,9 @@ end
 
 local function onIndexed (command, key, ...)
   if command == 'ZADD' then
-    call('ZADD', tenantKey(toTag(select(-1, ...)), string.sub(key, #base + 1)), ...)
+    local tag, state = toTag(select(-1, ...)), string.sub(key, #base + 1)
+    if state == 'delayed' then noteQueue(tag) end
+    call('ZADD', tenantKey(tag, state), ...)
   elseif command == 'ZREM' then
     local state, ids = string.sub(key, #base + 1), { ... }
     for _, id in ipairs(ids) do call('ZREM', tenantKey(toTag(id), state), id) end
@@ -92,7 +97,11 @@ local hooks = {
 local function intercept (command, key, ...)
   local hook = hooks[key]
   if hook then return hook(command, key, ...) end
-  if command == 'XADD' and key == eventsKey then return addEvent(...) end
+  if command == 'XADD' and key == eventsKey then
+    local id = addEvent(...)
+    hasAddedEvent = true
+    return id
+  end
   -- BullMQ removes old finished jobs from its sets by range, so only the removal of their keys names them.
   if command == 'DEL' and ... and ... == key .. ':logs' then
     local id = string.sub(key, #base + 1)
@@ -102,5 +111,5 @@ local function intercept (command, key, ...)
   return call(command, key, ...)
 end
 
-return setmetatable({ call = intercept }, { __index = redis })
+return setmetatable({ call = intercept, hasAddedEvent = function () return hasAddedEvent end }, { __index = redis })
 `

@@ -6,6 +6,7 @@ export const LAYOUT = `
 local call = redis.call
 local base, prefix, queueName = string.match(KEYS[1], '^(([^:]+:[^:]+:[^:]+:jobs):([^:]+):)')
 local turnsKey, parkedKey, eventsKey = base .. 'prioritized', base .. 'waiting-children', base .. 'events'
+local checksKey = base .. 'tenancy:checks'
 
 -- A score is level * LEVEL + position, as in BullMQ. The level is the priority, 0 for none, or FRONT for lifo.
 -- Positions below LOWEST come from BullMQ's own counter.
@@ -28,6 +29,21 @@ end
 -- The purge of earlier releases removes a tenant's keys that start with "held:", so these do too.
 local function tenantKey (tag, name, queueBase)
   return (queueBase or base) .. 'held:' .. tag .. ':' .. name
+end
+
+-- The set of the queues that a tenant has written to. A purge searches only those.
+local function indexKey (tag)
+  return prefix .. '-index:' .. tag
+end
+
+local function noteQueue (tag)
+  call('SADD', indexKey(tag), queueName)
+end
+
+-- Makes a worker look at the tenant's parked jobs soon, from the first.
+local function requestCheck (tag)
+  call('HDEL', tenantKey(tag, 'state'), 'unparked')
+  call('ZADD', checksKey, 0, tag)
 end
 
 local function wakeWorker (queueBase)

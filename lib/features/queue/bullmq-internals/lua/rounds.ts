@@ -62,6 +62,7 @@ end
 local function nextPosition (tag)
   local stateKey = tenantKey(tag, 'state')
   local count = call('HINCRBY', stateKey, 'counter', 1)
+  if count == 1 then noteQueue(tag) end
   if count < LOWEST then return count end
   count = renumber(tenantKey(tag, 'waiting'), '-inf', '+inf') + 1
   call('HSET', stateKey, 'counter', count)

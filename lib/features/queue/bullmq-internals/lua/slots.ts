@@ -6,7 +6,7 @@ export const SLOTS = `
 local RESERVATION_MS = 5000
 
 local function listQueues (tag)
-  return call('SMEMBERS', prefix .. '-index:' .. tag)
+  return call('SMEMBERS', indexKey(tag))
 end
 
 -- The newest comes first.

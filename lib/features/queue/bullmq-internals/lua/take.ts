@@ -54,7 +54,7 @@ local function takeJob (isFlooded)
     else
       call('ZADD', parkedKey, score, id)
       if isAllowed then
-        call('ZADD', base .. 'tenancy:checks', 'NX', 0, tag)
+        requestCheck(tag)
         scheduleFirst(tag, base)
       end
     end

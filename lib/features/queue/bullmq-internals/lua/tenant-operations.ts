@@ -90,13 +90,12 @@ function operations.wasKeptForRestore (id, addedAt)
 end
 
 function operations.pause (tag)
+  noteQueue(tag)
   call('HSET', tenantKey(tag, 'state'), 'paused', 1)
 end
 
 function operations.resume (tag)
-  if call('HDEL', tenantKey(tag, 'state'), 'paused') == 1 and scheduleFirst(tag, base) then
-    call('ZADD', base .. 'tenancy:checks', 0, tag)
-  end
+  if call('HDEL', tenantKey(tag, 'state'), 'paused') == 1 and scheduleFirst(tag, base) then requestCheck(tag) end
 end
 
 function operations.isPaused (tag)
@@ -141,7 +140,7 @@ function operations.purgeIndexes (tag)
     call('UNLINK', tenantKey(tag, name))
   end
   call('UNLINK', limitedKey(tag))
-  call('ZREM', base .. 'tenancy:checks', tag)
+  call('ZREM', checksKey, tag)
 end
 
 -- Reads all of the tenant's queues in one step, because a job on one may add a job to another. A delayed job counts if

@@ -1,7 +1,5 @@
-/** Lua for what a worker does besides running jobs: putting one back, and checking on tenants with parked jobs. */
-export const WORKER_OPERATIONS = `
-local checksKey = base .. 'tenancy:checks'
-
+/** Lua that puts back a job which a worker has taken and may not start. */
+export const ADMISSION_OPERATIONS = `
 -- Returns a running job to its place among its tenant's jobs, without using an attempt. Returns whether it is there.
 local function putBack (id, tag)
   local key = base .. id
@@ -52,6 +50,15 @@ function operations.park (id, token, scope, now, wait, isDeleted)
   releaseSlot(tag)
 end
 
+-- Leaves a job to another worker.
+function operations.giveBack (id, token)
+  local tag = toTag(id)
+  if call('GET', base .. id .. ':lock') ~= token or not putBack(id, tag) then return end
+  releaseSlot(tag)
+  scheduleFirst(tag, base)
+  requestCheck(tag)
+end
+
 -- Returns 1 if a job that was taken may start under its tenant's limit. Otherwise it is put back.
 function operations.admit (id, token, scope, limit)
   if call('GET', base .. id .. ':lock') ~= token then return 0 end
@@ -74,44 +81,5 @@ function operations.admit (id, token, scope, limit)
     scheduleFirst(tag, base)
   end
   return 0
-end
-
--- Returns the number of tenants whose check was due, and the tag and scope of each that the caller must look up.
-function operations.claimChecks (now, count, interval, longestWait)
-  local tags, claimed = call('ZRANGEBYSCORE', checksKey, '-inf', now, 'LIMIT', 0, count), {}
-  for _, tag in ipairs(tags) do
-    local stateKey = tenantKey(tag, 'state')
-    local state = call('HMGET', stateKey, 'paused', 'blocked', 'limit', 'scope')
-    if state[1] or call('EXISTS', tenantKey(tag, 'waiting')) == 0 then
-      call('HDEL', stateKey, 'blocked', 'limit', 'scope')
-      call('ZREM', checksKey, tag)
-      stopWaitingForSlot(tag)
-    else
-      local wait = state[2] and math.min(state[2] * 2, tonumber(longestWait)) or interval
-      call('ZADD', checksKey, now + wait, tag)
-      -- A worker of an earlier release may have taken the tenant's only turn.
-      if state[2] then call('HSET', stateKey, 'blocked', wait) else scheduleFirst(tag, base) end
-      if state[2] or state[3] then claimed[#claimed + 1] = { tag, state[4] } end
-    end
-  end
-  return { #tags, claimed }
-end
-
--- Makes the check of one tenant due, or of all.
-function operations.hastenChecks (tag)
-  if tag then return call('ZADD', checksKey, 'XX', 0, tag) end
-  if call('EXISTS', checksKey) == 1 then call('ZUNIONSTORE', checksKey, 1, checksKey, 'WEIGHTS', 0) end
-end
-
-function operations.unblock (tag, limit)
-  local stateKey = tenantKey(tag, 'state')
-  if call('HDEL', stateKey, 'blocked') == 1 then call('ZADD', checksKey, 0, tag) end
-  if not limit then
-    call('HDEL', stateKey, 'limit')
-    stopWaitingForSlot(tag)
-  elseif call('HEXISTS', stateKey, 'limit') == 1 then
-    call('HSET', stateKey, 'limit', limit)
-  end
-  scheduleFirst(tag, base)
 end
 `
