@@ -1,10 +1,12 @@
 // Each contender has a process of its own, because AsyncLocalStorage slows every promise in a process.
+import { AsyncLocalStorage } from 'node:async_hooks'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { Queue, Worker } from 'bullmq'
 import { buildApp, QUEUE, queueOf } from './app.js'
 
+export interface Round { readonly concurrency: number, readonly jobs: number, readonly jobMs: number }
 export interface Rates { readonly add: number, readonly work: number }
 
-const JOBS = 2000
 const CALLERS = 32
 const TENANTS = Array.from({ length: 100 }, (_, index) => `t${index}`)
 /** The plugin's defaults. */
@@ -12,19 +14,24 @@ const KEEP = { removeOnComplete: { age: 86_400, count: 1000 }, removeOnFail: { a
 
 interface Contender {
   add (index: number): Promise<unknown>
-  work (handler: (index: number) => void, concurrency: number): Promise<unknown>
+  work (handler: (index: number) => Promise<void> | undefined, concurrency: number): Promise<unknown>
   close (): Promise<unknown>
 }
 
-async function openPlain (port: number): Promise<Contender> {
+/** With `storage`, it carries the tenant into each job, as an app would by hand. */
+async function openPlain (port: number, storage?: AsyncLocalStorage<string>): Promise<Contender> {
   const connection = { host: '127.0.0.1', port }
-  const queue = new Queue<number>(QUEUE, { connection })
+  const queue = new Queue(QUEUE, { connection })
   await queue.waitUntilReady()
   let worker: Worker | undefined
   return {
-    add: async (index) => await queue.add('job', index),
+    add: async (index) => await queue.add('job', storage ? { tenant: TENANTS[index % TENANTS.length], index } : index),
     async work (handler, concurrency) {
-      worker = new Worker<number>(QUEUE, async (job) => handler(job.data), { connection, concurrency, ...KEEP })
+      worker = new Worker(
+        QUEUE,
+        async ({ data }) => await (storage ? storage.run(data.tenant, handler, data.index) : handler(data)),
+        { connection, concurrency, ...KEEP }
+      )
     },
     close: async () => await Promise.all([worker?.close(), queue.close()])
   }
@@ -38,7 +45,7 @@ async function openFair (port: number): Promise<Contender> {
     add: async (index) => await queues[index % TENANTS.length]?.add('job', index),
     async work (handler, concurrency) {
       app.tenancy.work<number>(QUEUE, (job, { tenant }) => {
-        handler(tenant.id === TENANTS[job.data % TENANTS.length] ? job.data : NaN)
+        return handler(tenant.id === TENANTS[job.data % TENANTS.length] ? job.data : NaN)
       }, { concurrency })
       await app.ready()
     },
@@ -46,30 +53,33 @@ async function openFair (port: number): Promise<Contender> {
   }
 }
 
-async function measure (contender: Contender, concurrency: number): Promise<Rates> {
+async function measure (contender: Contender, { concurrency, jobs, jobMs }: Round): Promise<Rates> {
   let next = 0
   const addStart = performance.now()
   await Promise.all(Array.from({ length: CALLERS }, async () => {
-    while (next < JOBS) await contender.add(next++)
+    while (next < jobs) await contender.add(next++)
   }))
   const addMs = performance.now() - addStart
 
-  const left = new Set(Array.from({ length: JOBS }, (_, index) => index))
+  const left = new Set(Array.from({ length: jobs }, (_, index) => index))
   let workStart: number | undefined
   await new Promise<void>((resolve, reject) => {
     contender.work((index) => {
       workStart ??= performance.now()
       if (!left.delete(index)) reject(new Error('A job ran twice, or as another tenant'))
       if (left.size === 0) resolve()
+      return jobMs > 0 ? sleep(jobMs) : undefined
     }, concurrency).catch(reject)
   })
   const workMs = performance.now() - (workStart ?? NaN)
   await contender.close()
-  return { add: JOBS / addMs * 1000, work: JOBS / workMs * 1000 }
+  return { add: jobs / addMs * 1000, work: jobs / workMs * 1000 }
 }
 
 const [name, port] = process.argv.slice(2)
+const storage = name === 'byHand' ? new AsyncLocalStorage<string>() : undefined
 process.on('disconnect', () => process.exit())
-process.on('message', async (concurrency: number) => {
-  process.send?.(await measure(await (name === 'plain' ? openPlain : openFair)(Number(port)), concurrency))
+process.on('message', async (round: Round) => {
+  const contender = name === 'fair' ? await openFair(Number(port)) : await openPlain(Number(port), storage)
+  process.send?.(await measure(contender, round))
 })

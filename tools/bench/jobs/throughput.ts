@@ -2,14 +2,23 @@ import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import type { Redis } from 'ioredis'
 import { ratios, spread, table, verdict } from '../report.js'
-import type { Rates } from './contender.js'
+import type { Rates, Round } from './contender.js'
 
-const ROUNDS = 15
-const WARM_UP_ROUNDS = 2
+const ROUNDS = 9
+const WARM_UP_ROUNDS = 1
 const TARGET = 0.8
+const NAMES = ['plain', 'byHand', 'fair'] as const
+const CASES: Readonly<Record<string, Round>> = {
+  'Empty jobs, concurrency 10': { concurrency: 10, jobs: 3000, jobMs: 0 },
+  'Empty jobs, concurrency 1': { concurrency: 1, jobs: 1500, jobMs: 0 },
+  'Jobs of 2 ms, concurrency 10': { concurrency: 10, jobs: 2000, jobMs: 2 },
+  'Jobs of 2 ms, concurrency 1': { concurrency: 1, jobs: 200, jobMs: 2 }
+}
+
+type Samples = Record<typeof NAMES[number], number[]>
 
 interface Runner {
-  measure (concurrency: number): Promise<Rates>
+  measure (round: Round): Promise<Rates>
   stop (): void
 }
 
@@ -20,9 +29,9 @@ function start (name: string, client: Redis): Runner {
   })
   const ended = once(child, 'exit').then(() => [undefined])
   return {
-    async measure (concurrency) {
+    async measure (round) {
       await client.flushall()
-      child.send(concurrency, () => {})
+      child.send(round, () => {})
       const [rates] = await Promise.race([once(child, 'message'), ended])
       if (rates === undefined) throw new Error(`The process for ${name} ended early`)
       return rates
@@ -32,29 +41,29 @@ function start (name: string, client: Redis): Runner {
 }
 
 export async function compareThroughput (client: Redis): Promise<void> {
-  const runners = { plain: start('plain', client), fair: start('fair', client) }
-  const lines: Array<{ title: string, plain: number[], fair: number[] }> = []
+  const runners = NAMES.map((name) => ({ name, ...start(name, client) }))
+  const adding: Samples = { plain: [], byHand: [], fair: [] }
+  const lines = new Map<string, Samples>()
   try {
-    for (const concurrency of [1, 10]) {
-      const rates = { plain: [] as Rates[], fair: [] as Rates[] }
-      for (let round = -WARM_UP_ROUNDS; round < ROUNDS; round++) {
-        for (const name of round % 2 === 0 ? ['plain', 'fair'] as const : ['fair', 'plain'] as const) {
-          const result = await runners[name].measure(concurrency)
-          if (round >= 0) rates[name].push(result)
+    for (const [title, round] of Object.entries(CASES)) {
+      const running: Samples = { plain: [], byHand: [], fair: [] }
+      for (let index = -WARM_UP_ROUNDS; index < ROUNDS; index++) {
+        for (const { name, measure } of index % 2 === 0 ? runners : runners.toReversed()) {
+          const { add, work } = await measure(round)
+          if (index >= 0) running[name].push(work)
+          if (index >= 0 && lines.size === 0) adding[name].push(add)
         }
       }
-      const addLine = (title: string, read: (each: Rates) => number): unknown =>
-        lines.push({ title, plain: rates.plain.map(read), fair: rates.fair.map(read) })
-      if (concurrency === 1) addLine('Adding', ({ add }) => add)
-      addLine(`Running, concurrency ${concurrency}`, ({ work }) => work)
-      addLine(`Adding and running, concurrency ${concurrency}`, ({ add, work }) => 1 / (1 / add + 1 / work))
+      lines.set(title, running)
     }
   } finally {
-    for (const runner of Object.values(runners)) runner.stop()
+    for (const runner of runners) runner.stop()
   }
-  const rows = lines.map(({ title, plain, fair }) =>
-    [title, spread(plain), spread(fair), spread(ratios(fair, plain), 2)]
+  lines.set('Adding', adding)
+  const rows = [...lines].map(([title, { plain, byHand, fair }]) =>
+    [title, spread(plain), spread(ratios(fair, plain), 2), spread(ratios(fair, byHand), 2)]
   )
-  console.log(`${table(['Jobs a second', 'Plain BullMQ', 'fastify-tenancy', 'Ratio'], rows)}\n`)
-  for (const { title, plain, fair } of lines) console.log(verdict(title, fair, plain, TARGET))
+  const heading = ['Work', 'Plain BullMQ, jobs a second', 'Against plain BullMQ', 'Against AsyncLocalStorage by hand']
+  console.log(`${table(heading, rows)}\n`)
+  for (const [title, { plain, fair }] of lines) console.log(verdict(title, fair, plain, TARGET))
 }

@@ -1,7 +1,7 @@
 import type { Redis } from 'ioredis'
 
 /** A full batch is sent at once, so that Redis works on it while the next is built. */
-const MAX_CALLS = 16
+const MAX_CALLS = 5
 
 type Send = (args: unknown[]) => Promise<unknown>
 
@@ -12,28 +12,50 @@ interface Call {
 }
 
 /**
- * Turns a script into one that runs it for several calls. ARGV has, for each call, the number of its keys and
- * arguments, and then those. An error in one call is that call's reply. If nothing was written, an error is the reply
- * to all, because the connection must see a server's refusal to send the command again.
+ * Turns a script into one that runs it for several calls. ARGV is a result of `encodeCalls`. An error in one call is
+ * that call's reply. If nothing was written, an error is the reply to all, because the connection must see a server's
+ * refusal to send the command again.
  */
 export function toBatchScript (prelude: string, lua: string, numberOfKeys: number): string {
   return `${prelude}
 local function run (KEYS, ARGV)
 ${lua}
 end
-local replies, firstError, at = {}, nil, 1
+local replies, firstError, keys, args, at = {}, nil, {}, {}, 1
 while ARGV[at] do
-  local last = at + ARGV[at]
-  local keys, args = { unpack(ARGV, at + 1, at + ${numberOfKeys}) }, { unpack(ARGV, at + ${numberOfKeys + 1}, last) }
+  local changes = ARGV[at]
+  for i = 1, #changes do
+    local index = string.byte(changes, i)
+    if index <= ${numberOfKeys} then keys[index] = ARGV[at + i] else args[index - ${numberOfKeys}] = ARGV[at + i] end
+  end
   local isDone, reply = pcall(run, keys, args)
   if not isDone then
     reply = { err = type(reply) == 'table' and reply.err or tostring(reply) }
     firstError = firstError or reply
   end
   replies[#replies + 1] = reply or false
-  at = last + 1
+  at = at + #changes + 1
 end
 return not redis.hasAddedEvent() and firstError or replies`
+}
+
+/**
+ * The calls of a batch have equally many arguments, and most are the same keys. So each call is sent as a text with
+ * one character for the index of each argument that differs from the previous call, followed by those arguments.
+ */
+function encodeCalls (calls: readonly Call[]): unknown[] {
+  const encoded: unknown[] = []
+  let previous: unknown[] | undefined
+  for (const { args } of calls) {
+    const at = encoded.push('') - 1
+    for (const [index, value] of args.entries()) {
+      if (previous !== undefined && value === previous[index]) continue
+      encoded[at] += String.fromCharCode(index + 1)
+      encoded.push(value)
+    }
+    previous = args
+  }
+  return encoded
 }
 
 /**
@@ -54,7 +76,8 @@ export class Batches {
 
   /** `send` runs a script from `toBatchScript`. The first of `args` is a key of the queue. */
   add (send: Send, args: unknown[]): Promise<unknown> {
-    if (send !== this.#send || args[0] !== this.#calls[0]?.args[0]) this.#flush()
+    const pending = this.#calls[0]?.args
+    if (send !== this.#send || args[0] !== pending?.[0] || args.length !== pending?.length) this.#flush()
     this.#send = send
     return new Promise((resolve, reject) => {
       const count = this.#calls.push({ args, resolve, reject })
@@ -67,9 +90,7 @@ export class Batches {
     const calls = this.#calls
     if (calls[0] === undefined) return
     this.#calls = []
-    const args = [calls[0].args[0]]
-    for (const call of calls) args.push(call.args.length, ...call.args)
-    this.#send?.(args).then((replies) => {
+    this.#send?.([calls[0].args[0], ...encodeCalls(calls)]).then((replies) => {
       for (const [index, { resolve, reject }] of calls.entries()) {
         const reply = (replies as unknown[])[index]
         if (reply instanceof Error) reject(reply)

@@ -83,7 +83,30 @@ local function onIndexed (command, key, ...)
   return call(command, key, ...)
 end
 
+-- Each call of a batch reads the queue's settings and wakes a worker. Once is enough.
+local settings, isAwake = {}, false
+
+local function onSettings (command, key, ...)
+  if command ~= 'HGET' and command ~= 'HMGET' then
+    settings = {}
+    return call(command, key, ...)
+  end
+  local name = table.concat({ command, ... }, ' ')
+  if settings[name] == nil then settings[name] = call(command, key, ...) end
+  return settings[name]
+end
+
+local function onMarker (command, key, ...)
+  local score, member = ...
+  local isWakeUp = command == 'ZADD' and score == 0 and member == '0'
+  if isWakeUp and isAwake then return 0 end
+  isAwake = isWakeUp
+  return call(command, key, ...)
+end
+
 local hooks = {
+  [base .. 'meta'] = onSettings,
+  [base .. 'marker'] = onMarker,
   [base .. 'wait'] = onWait,
   [turnsKey] = onPrioritized,
   [parkedKey] = onParked,
