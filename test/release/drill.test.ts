@@ -99,6 +99,11 @@ t.test('runs that must fail', { skip }, async (t) => {
     t.match(run.output, 'writes torn: 0')
   })
 
+  t.test('a pool with no reserve and a plan that is ignored are caught', async (t) => {
+    const run = await drill(t, '--operations=500 --faults=noisy-tenants --sabotage=reserve,limits')
+    assertCaught(t, run, ['noise, request', 'limit, quota', 'limit, jobs'])
+  })
+
   t.test('an interrupted run fails and cleans up', async (t) => {
     const { code, output, leftovers } = await drill(t, '--faults=rename,restart-postgres', /rename: /)
     t.equal(code, 1)
