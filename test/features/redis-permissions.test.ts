@@ -9,7 +9,8 @@ import { redisStore } from '../../plugins/stores/redis.js'
 import { buildApp, until } from '../helpers/app.js'
 import { hasFields } from '../helpers/fields.js'
 import { redisServer, testRedis } from '../helpers/redis.js'
-import { queueApp, reaches } from './queue/setup.js'
+import { useLimits } from './queue/limits-helper.js'
+import { addMany, queueApp, reaches, record } from './queue/setup.js'
 
 const { skip } = redisServer
 
@@ -78,3 +79,27 @@ for (const command of ['info', 'eval']) {
     t.ok(logs.length <= 5 + (Date.now() - start) / 500, `${logs.length} errors were logged`)
   })
 }
+
+t.test('jobs need no more than the commands that the manual lists for them', { skip }, async (t) => {
+  t.capture(console, 'warn')
+  const server = await testRedis(t)
+  const rows = manual.split('\n').filter((line) => /^\| (All|.*jobs) \|/.test(line))
+  const commands = rows.join().match(/\+[@\w]+/g)
+  await server.client().acl('SETUSER', 'app', 'on', '>PASSWORD', '~tenancy:v1:default:*', '-@all', ...commands)
+  const { app, as, logs } = await queueApp(t, server.client({ ...USER, enableReadyCheck: false }))
+  await useLimits(app, () => ({ jobConcurrency: 1 }))
+  const mail = await as('A')
+  await addMany(mail, 5)
+  await app.tenancy.tenants.suspend('A')
+  const seen = await record(app, { concurrency: 3 })
+  await reaches(await (await as('B')).add('x', 0), 'completed')
+  await app.tenancy.tenants.activate('A')
+  await until(() => seen.length === 6)
+  await mail.pause()
+  await addMany(mail, 2)
+  t.equal((await mail.getJobs('waiting')).length, 2)
+  await mail.drain(true)
+  await app.tenancy.tenants.delete('A')
+  await app.tenancy.tenants.purge('A')
+  t.strictSame(logs, [])
+})

@@ -4,7 +4,7 @@ import { memoryStore } from '../../../plugins/tenancy.js'
 import { gate, until } from '../../helpers/app.js'
 import { hasFields } from '../../helpers/fields.js'
 import { redisServer, testRedis } from '../../helpers/redis.js'
-import { addMany, bareQueue, countCommands, dataOf, queueApp, range, reaches, record } from './setup.js'
+import { addMany, bareQueue, countCommands, dataOf, PREFIX, queueApp, range, reaches, record } from './setup.js'
 
 t.test('parked jobs', { skip: redisServer.skip }, async (t) => {
   const redis = await testRedis(t)
@@ -173,6 +173,26 @@ t.test('parked jobs', { skip: redisServer.skip }, async (t) => {
     t.strictSame(await client.keys('*t.a-*'), [])
     t.strictSame((await client.keys('*:mail:*')).filter((key) => !/:(meta|id|events|marker|stalled.*)$/.test(key)), [])
     t.strictSame([seen, logs], [['A0'], []])
+  })
+
+  t.test('parked jobs and a pause that are stored in format 1 are read', async (t) => {
+    const client = redis.client()
+    const base = `${PREFIX}:mail:`
+    const scope = { v: 1, tenantId: 'acme' }
+    for (const [id, score] of [['t.acme.0.z', 2 ** 31 + 1], ['t.acme.0.a', 2 ** 31 + 2]]) {
+      const data = JSON.stringify({ tenancy: 1, scope, data: id.at(-1) })
+      await client.hset(base + id, { name: 'x', data, opts: '{"attempts":0}', timestamp: 1, delay: 0, priority: 0 })
+      for (const key of ['waiting-children', 'held:t.acme.0.:waiting']) await client.zadd(base + key, score, id)
+    }
+    await client.hset(`${base}held:t.acme.0.:state`, { counter: 2, blocked: 30_000, scope: JSON.stringify(scope) })
+    await client.zadd(`${base}tenancy:checks`, Date.now() + 30_000, 't.acme.0.')
+    await client.hset(`${base}held:t.bolt.0.:state`, { paused: 1 })
+    const core = { store: { find: ({ value }) => ({ id: value }) } }
+    const { app, as } = await queueApp(t, client, { core, seed: false })
+    await (await as('acme')).add('x', 'new')
+    const seen = await record(app)
+    await until(() => seen.length === 3)
+    t.strictSame([seen, await (await as('bolt')).isPaused()], [['acmez', 'acmea', 'acmenew'], true])
   })
 
   t.test('the commands of a purge grow with the number of jobs and no faster', async (t) => {

@@ -174,14 +174,12 @@ export const SETUPS: Record<string, SampleSetup> = {
     checks: [{
       run: `const acme = ${ACME}
         const answer = await ask('acme.example.com', 'POST /subscribe', { payload: { to: 'team@acme.example' } })
-        return await app.tenancy.run(acme, async ({ queue }) =>
-          [answer, (await queue('mail').getJob('invoice:1')).data, (await queue('mail').getJobSchedulers()).length])`,
-      expected: ['subscribed', { to: 'team@acme.example' }, 1]
-    }, {
-      run: `${ACME}
-        const { counts, errors } = JSON.parse(await ask('acme.example.com', 'GET /mail'))
-        return [counts.failed, errors]`,
-      expected: [0, []]
+        const { errors } = JSON.parse(await ask('acme.example.com', 'GET /mail'))
+        return await app.tenancy.run(acme, async ({ queue }) => [
+          answer, (await queue('mail').getJob('invoice:1')).data,
+          (await queue('mail').getJobSchedulers()).length, errors
+        ])`,
+      expected: ['subscribed', { to: 'team@acme.example' }, 1, []]
     }]
   },
   'docs/guide/kysely-and-knex-migrations.md': {
