@@ -128,22 +128,31 @@ t.test('jobConcurrency', { skip: redisServer.skip }, async (t) => {
     await addMany(app.tenancy.central.queue('mail'), 1)
     const seen = await record(app)
     await until(() => seen.length === 1)
-    t.strictSame([seen, await first.getState(), await countJobs('A')], [['central0'], 'waiting', 0])
+    t.strictSame([seen, await first.getState()], [['central0'], 'waiting'])
     hasFields(t, logs.at(-1), { msg: /waits for its tenant's limits/, tenantId: 'A' })
     isBroken = false
     await until(() => seen.length === 3)
-    t.strictSame(dataOf(seen, 'A'), [0, 1])
+    t.strictSame([dataOf(seen, 'A'), await countJobs('A')], [[0, 1], 2])
   })
 
   t.test('leaves no key after a purge', async (t) => {
     const client = redis.client()
     const { app, as } = await queueApp(t, client)
-    await useLimits(app, () => ({ jobConcurrency: 0 }))
+    await useLimits(app, () => ({ jobConcurrency: 1 }))
     await addMany(await as('A'), 3)
-    const seen = await record(app)
+    const { open, opened } = gate()
+    const seen = []
+    app.tenancy.work('mail', async (job) => {
+      seen.push(job.data)
+      await opened
+    }, { concurrency: 2 })
+    await app.ready()
     await until(async () => (await client.keys('*:limited')).length === 1)
     await app.tenancy.tenants.delete('A')
     await app.tenancy.tenants.purge('A')
-    t.strictSame([await client.keys('*t.a-*'), await client.keys('*:checks'), seen], [[], [], []])
+    t.strictSame([await client.keys('*:limited'), await client.keys('*:checks')], [[], []])
+    open()
+    await app.close()
+    t.strictSame([await client.keys('*:mail:*t.a-*'), seen], [[], [0]])
   })
 })
