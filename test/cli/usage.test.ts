@@ -63,7 +63,7 @@ t.test('usage lists the heaviest tenants of a period, deleted ones too', async (
   t.strictSame(value[0], { tenantId: 'acme', slug: 'acme', status: 'active', from, to, usage, totals: { emails: 9 } })
   hasFields(t, (await json('usage', '--period', from, '--tenants', 'acme')).value, [{ usage: { requests: 100 } }])
 
-  hasFields(t, await cli('usage', '--sort', 'email'), { code: 2, stderr: /Sort by one of requests, .*, emails/ })
+  hasFields(t, await cli('usage', '--sort', 'email'), { code: 0, stderr: /They have requests, .*, emails/ })
   hasFields(t, await cli('usage', '--period', '2001-01'), { code: 1, stderr: /kept for 400 days/ })
   hasFields(t, await cli('usage', '--period', '2999-01'), { code: 2, stderr: /begins after today/ })
 })

@@ -59,6 +59,10 @@ t.test('transactions that each need a second connection end, though their tenant
   for (const id of ['a', 'b']) await (await add(id)).execute('select')
   const ways = {
     'a transaction': ({ db }, wait) => db.transaction(async () => await wait.then(() => valuesOf(db, 'select 1'))),
+    'a new scope': ({ db, tenant }, wait) => db.transaction(async () =>
+      await wait.then(() => tenancy.run(tenant.id, (inner) => valuesOf(inner.db, 'select 1')))),
+    'a second transaction': ({ db }, wait) => db.transaction(async () =>
+      await wait.then(() => db.transaction((tx) => valuesOf(tx, 'select 1')))),
     async 'a stream' ({ db, pg }, wait) {
       const values = []
       for await (const { n } of pg.stream('select generate_series(1, 5000) as n')) {
@@ -75,4 +79,16 @@ t.test('transactions that each need a second connection end, though their tenant
     open()
     t.strictSame((await Promise.all(runs)).flat(), Array(18).fill(1), name)
   }
+
+  const { open, opened } = gate()
+  const jobs = ['a', 'b'].map((id) => tenancy.run(id, async (scope) => {
+    const transactions = []
+    for (let n = 0; n < 9; n++) {
+      transactions.push(ways['a transaction'](scope, opened))
+      await sleep(20)
+    }
+    open()
+    return await Promise.all(transactions)
+  }))
+  t.strictSame((await Promise.all(jobs)).flat(2), Array(18).fill(1), 'transactions that one scope begins in turn')
 })

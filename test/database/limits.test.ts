@@ -56,7 +56,8 @@ t.test('a tenant gets as many connections as its plan says, whether the limits a
 
 t.test('a seed runs without the limits of the plan', async (t) => {
   const seen = []
-  const { tenants } = await limitedApp(t, { seed: async ({ db }) => { seen.push(...await valuesOf(db, SHOW_TIMEOUT)) } })
+  const seed = async ({ db }) => { seen.push(...await valuesOf(db, SHOW_TIMEOUT)) }
+  const { tenants } = await limitedApp(t, { seed })
   await tenants.create({ id: 'a', data: { statementTimeout: 200 } })
   t.strictSame(seen, ['30s'])
 })

@@ -10,6 +10,7 @@ function createPool (max, maxPerRequester = max) {
   async function acquire (requester, { key = '', preferred = undefined } = {}) {
     const connection = await pool.acquire({
       requester,
+      purpose: 'statement',
       key,
       preferred,
       timeout: 60_000,

@@ -103,7 +103,8 @@ export const usage: Command = {
     const names = [...new Set([...COUNTER_NAMES, STORAGE_BYTES, ...[...new Set(used)].sort()])]
     const { sort = 'requests' } = options
     if (!names.includes(sort)) {
-      throw usageError(`None of these tenants has usage named ${quote(sort)}. Sort by one of ${names.join(', ')}`)
+      // This is no error, because a scheduled report may name a quota that nobody has used yet.
+      context.warn(`None of these tenants has usage named ${quote(sort)}. They have ${names.join(', ')}`)
     }
 
     const rows = (await buildRows(context, operator, found))

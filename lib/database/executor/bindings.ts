@@ -29,8 +29,8 @@ export interface Binding extends Endpoint {
   readonly server: Server
   readonly requester: Requester
   readonly share?: ShareOptions
-  /** Goes into `share` for a statement that its caller sends while it has a transaction open. */
-  readonly nestedQueue: symbol
+  /** Set for a transaction that its caller begins while it has another open. */
+  readonly isInner?: boolean
   /** The tenant's own limits, which `share`, `enterParams` and `timeout` already reflect. */
   readonly limits?: TenantLimits
   /** `null` for the central site, as is `location`. */
@@ -93,7 +93,6 @@ export class Bindings {
       server: cluster.central,
       database: null,
       requester: Symbol('central'),
-      nestedQueue: Symbol('nested'),
       handle: null,
       location: null,
       enterSql: createEnterSql(cluster.settings.systemSchema),
@@ -218,7 +217,6 @@ export class Bindings {
         sharesTables: strategy.sharesTables,
         onRelease: (since) => this.#usageCounters[0]?.(handle, 'databaseMs', performance.now() - since)
       },
-      nestedQueue: Symbol('nested'),
       handle,
       location: placement,
       enterSql,

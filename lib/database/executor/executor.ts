@@ -63,32 +63,27 @@ export function createExecutorFactory (
 ): ExecutorFactory {
   const openTransactions = new OpenTransactions()
 
-  function getBinding (scope: Scope | null): Binding | Promise<Binding> {
-    const binding = bindings.get(scope)
-    if (!openTransactions.has(scope)) return binding
-    return binding instanceof Promise ? binding.then(markAsNested) : markAsNested(binding)
-  }
-
   async function begin (scope: Scope | null, binding: Binding, mode: string): Promise<Transaction> {
-    const transaction = await beginTransaction(binding, mode, idleTimeout)
+    const isInner = openTransactions.has(scope)
+    const transaction = await beginTransaction(isInner ? { ...binding, isInner } : binding, mode, idleTimeout)
     openTransactions.add(scope, transaction)
     return transaction
   }
 
   return (owner) => ({
-    execute: (query) => runStatement(getBinding(owner.scope()), query),
+    execute: (query) => runStatement(bindings.get(owner.scope()), query),
 
     async begin (options = {}) {
       const scope = owner.scope()
       const derived = owner.derive()
       const mode = toTransactionModeSql(options)
-      return toExecutor(await begin(scope, await getBinding(scope), mode), derived, app)
+      return toExecutor(await begin(scope, await bindings.get(scope), mode), derived, app)
     },
 
     openCursor (query) {
       const scope = owner.scope()
       // The binding is found now, while the caller's contexts apply.
-      const pending = Promise.resolve(getBinding(scope))
+      const pending = Promise.resolve(bindings.get(scope))
       pending.catch(() => {})
       return new RowCursor(app, scope, query, async () => {
         const binding = await pending
@@ -97,10 +92,6 @@ export function createExecutorFactory (
       })
     }
   })
-}
-
-function markAsNested (binding: Binding): Binding {
-  return { ...binding, share: { ...binding.share, nestedQueue: binding.nestedQueue } }
 }
 
 /** `owner.scope()` comes first in each call, because it throws if the transaction is used under another tenant. */

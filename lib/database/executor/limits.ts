@@ -1,8 +1,6 @@
 import type { TenantLimits } from '../../core/scope/limits.js'
 import type { Binding } from './bindings.js'
-
-/** The position of the statement timeout in a binding's `enterParams`. */
-const TIMEOUT_PARAMETER = 4
+import { TIMEOUT_PARAMETER } from './queries.js'
 
 /** The last result for each binding, since a tenant's limits rarely change. */
 const limitedBindings = new WeakMap<Binding, Binding>()

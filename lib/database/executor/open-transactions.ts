@@ -8,9 +8,13 @@ const CENTRAL = {}
 const findOutermost = (state: ScopeState): ScopeState =>
   state.contextParent === undefined ? state : findOutermost(state.contextParent)
 
-const toKey = (scope: Scope | null): object => scope === null ? CENTRAL : findOutermost(getState(scope))
+function toKey (scope: Scope | null): object {
+  if (scope === null) return CENTRAL
+  const state = getState(scope)
+  return state.request ?? findOutermost(state)
+}
 
-/** Knows which scopes have a transaction open. The central site counts as one scope, which is `null`. */
+/** Knows which requests and other scopes have a transaction open. The central site, `null`, counts as one scope. */
 export class OpenTransactions {
   readonly #byScope = new WeakMap<object, Transaction[]>()
 

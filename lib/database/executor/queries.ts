@@ -39,6 +39,8 @@ const TEXT_OID = 25
 /** Postgres infers the type of a parameter with this oid, as it does for a parameter with none. */
 const UNKNOWN_OID = 705
 export const ENTER_PARAMETERS = 5
+/** The position of the statement timeout among them. */
+export const TIMEOUT_PARAMETER = 4
 
 // The simple protocol is never used, because it would run a string of statements outside the batch's transaction.
 export const PREPARED = { prepare: true, simple: false }

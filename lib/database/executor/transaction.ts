@@ -199,7 +199,8 @@ export function joinTransaction (binding: Binding, open: OpenTransaction): Trans
 
 async function reserveConnection (binding: Binding): Promise<TransactionSession> {
   const { server, handle, timeout, share } = binding
-  const connection = await server.acquire(binding.requester, binding, { share })
+  const purpose = binding.isInner === true ? 'innerTransaction' : 'transaction'
+  const connection = await server.acquire(binding.requester, binding, { purpose, share })
   try {
     handle?.assertLive()
     const session = new TransactionSession(binding, { connection, sql: await connection.sql.reserve() }, timeout)

@@ -37,13 +37,19 @@ export class ConnectionPool<C extends PooledConnection> {
   /** Returns an idle connection without a promise. The caller must `release` the connection. */
   acquire (request: AcquireRequest<C>): C | Promise<C> {
     if (this.#isClosed) throw closed()
+    const queueName = this.#nameQueue(request)
+    if (this.#queue.has(queueName)) {
+      const waiting = this.#queue.enqueue(queueName, request)
+      // The request may bring a higher limit, which applies to the waiters before it too.
+      this.#serveQueue()
+      return waiting
+    }
     // Skip the queue when a connection is free. That is fair, because each queued request then either is over its
     // requester's share or waits for one particular connection.
     const canSkipQueue = this.#hasCapacity() &&
-      !this.#queue.hasEarlier(request) &&
-      this.#shares.allows(request) &&
+      this.#shares.judge(request, request.share?.limit) === 'allow' &&
       !this.#shouldWaitForPreferred(request)
-    return canSkipQueue ? this.#assign(request) : this.#queue.enqueue(request)
+    return canSkipQueue ? this.#assign(request) : this.#queue.enqueue(queueName, request)
   }
 
   /** Ignores a connection that is not in use, so a caller may release one that the pool has already taken away. */
@@ -97,6 +103,12 @@ export class ConnectionPool<C extends PooledConnection> {
 
   stats (): ConnectionStats {
     return { max: this.#max, inUse: this.#size - this.#idle.length, idle: this.#idle.length, waiting: this.#queue.size }
+  }
+
+  /** A request that a transaction may be waiting for must not queue behind those that wait for the transaction. */
+  #nameQueue (request: AcquireRequest<C>): Requester {
+    const { requester, purpose } = request
+    return this.#shares.mayBlockTransaction(request) ? `\0${purpose} ${String(requester)}` : requester
   }
 
   #hasCapacity (): boolean {

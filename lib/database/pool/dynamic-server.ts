@@ -33,7 +33,11 @@ export class DynamicServer extends Server {
     this.#host = host
   }
 
-  override acquire (requester: Requester, endpoint: Endpoint, options?: AcquireOptions): Connection | Promise<Connection> {
+  override acquire (
+    requester: Requester,
+    endpoint: Endpoint,
+    options?: AcquireOptions
+  ): Connection | Promise<Connection> {
     this.#wasUsed = true
     if (this.#isActive) return super.acquire(requester, endpoint, options)
     return this.loadSettings().then(() => super.acquire(requester, endpoint, options))

@@ -1,5 +1,5 @@
 // Decides who may take a free connection. A running statement cannot be interrupted, so a quiet tenant gets a
-// connection at once only if the busy ones were made to leave some free.
+// connection at once only if the busy ones were made to leave some free. docs/internals/connections.md has the rules.
 import { performance } from 'node:perf_hooks'
 
 /** Who asks for a connection: a tenant's id, or a symbol for the plugin's own work. Limits apply to each requester. */
@@ -8,23 +8,22 @@ export type Requester = string | symbol
 /** The requester for the plugin's slow work, such as migrations and provisioning. It has a tenant's limit. */
 export const BACKGROUND: Requester = Symbol('background')
 
-/** What the pool needs to know of a statement's tenant. */
+/** What a connection is for. An inner transaction is one that its caller begins while it has another open. */
+export type Purpose = 'statement' | 'transaction' | 'innerTransaction'
+
+/** What the pool needs to know of a request's tenant. */
 export interface ShareOptions {
   /** The tenant's own limit, in place of the pool's limit for each requester. */
   readonly limit?: number
   /** Set for a row tenant. One lock on a shared table blocks the statements of all of them. */
   readonly sharesTables?: boolean
-  /**
-   * Set if the caller has a transaction open, which cannot end before this request is served. Such requests wait in a
-   * queue of their own, which has this name.
-   */
-  readonly nestedQueue?: symbol
   /** `since` is the value of `performance.now()` when the connection was assigned. */
   readonly onRelease?: (since: number) => void
 }
 
 export interface ShareRequest {
   readonly requester: Requester
+  readonly purpose: Purpose
   readonly share?: ShareOptions
 }
 
@@ -33,6 +32,9 @@ export interface Lease extends ShareRequest {
   readonly since: number
 }
 
+type LeaseCounts = Record<Purpose | 'total', number>
+
+const NO_LEASES: Readonly<LeaseCounts> = { total: 0, statement: 0, transaction: 0, innerTransaction: 0 }
 /** A connection that has been in use for this long is not expected to be free soon. */
 const SLOW_MS = 250
 
@@ -41,9 +43,9 @@ export class FairShares {
   #maxPerRequester = 0
   /** How many connections heavy use leaves free. */
   #reserve = 0
+  #maxForRowTenants = 0
   readonly #leases = new Set<Lease>()
-  /** The leases of each requester, and of each nested queue. */
-  readonly #counts = new Map<Requester, number>()
+  readonly #counts = new Map<Requester, LeaseCounts>()
   #rowTenantLeases = 0
   #heavyLeases: number | undefined
 
@@ -55,30 +57,37 @@ export class FairShares {
     this.#max = max
     this.#maxPerRequester = maxPerRequester
     this.#reserve = Math.min(max - maxPerRequester, Math.ceil(max / 4))
+    this.#maxForRowTenants = max - (this.#reserve < 2 ? 0 : Math.max(Math.floor(this.#reserve / 4), 1))
   }
 
   count (requester: Requester): number {
-    return this.#counts.get(requester) ?? 0
+    return this.#counts.get(requester)?.total ?? 0
   }
 
-  /** The answer changes from false to true only when a lease ends or the limits change. */
-  allows ({ requester, share }: ShareRequest): boolean {
-    const count = this.count(requester)
-    const limit = share?.limit ?? this.#maxPerRequester
-    if (count >= limit) return false
+  /** Whether one of the requester's open transactions may be waiting for this request. */
+  mayBlockTransaction ({ requester, purpose }: ShareRequest): boolean {
+    const { total, statement } = this.#counts.get(requester) ?? NO_LEASES
+    return purpose !== 'transaction' && total > statement
+  }
+
+  /**
+   * `turn` is for a requester that has one connection, and may have a second only if the pool is full anyway. It then
+   * takes turns with the others, or it would get nothing for as long as its first statement runs.
+   */
+  judge (request: ShareRequest, limit: number = this.#maxPerRequester): 'allow' | 'turn' | 'refuse' {
+    const counts = this.#counts.get(request.requester) ?? NO_LEASES
+    const isRowTenant = request.share?.sharesTables === true
+    const free = isRowTenant ? this.#countFreeForRowTenants() : this.#max - this.size
+    if (counts.total >= limit || free <= 0) return 'refuse'
+    if (counts.total < free) return 'allow'
     // Transactions that each wait for a second connection would otherwise time out while some were free.
-    if (share?.nestedQueue !== undefined && !this.#counts.has(share.nestedQueue)) return true
-
-    const free = share?.sharesTables === true ? this.#countFreeForRowTenants() : this.#max - this.size
-    if (count < free) return true
-    if (free <= 0) return false
-    // A tenant's own high limit lets it use the reserve, except for the last connection.
-    const maxHeavy = this.#max - Math.min(this.#reserve, Math.max(this.#max - limit, 1))
-    return this.size < maxHeavy || (this.#heavyLeases ??= this.#countHeavyLeases()) < maxHeavy
+    if (counts[request.purpose] === 0 && this.mayBlockTransaction(request)) return 'allow'
+    if (this.#hasRoomForHeavyUse(limit, isRowTenant)) return 'allow'
+    return counts.total === 1 ? 'turn' : 'refuse'
   }
 
-  begin ({ requester, share }: ShareRequest): Lease {
-    const lease = { requester, share, since: performance.now() }
+  begin ({ requester, purpose, share }: ShareRequest): Lease {
+    const lease = { requester, purpose, share, since: performance.now() }
     this.#leases.add(lease)
     this.#record(lease, 1)
     return lease
@@ -90,16 +99,20 @@ export class FairShares {
     lease.share?.onRelease?.(lease.since)
   }
 
-  /** Row tenants leave half of the reserve to the others, and one more for a migration that may be blocking them. */
   #countFreeForRowTenants (): number {
-    const maxForRowTenants = this.#max - Math.floor(this.#reserve / 2) - Number(this.#counts.has(BACKGROUND))
-    return Math.min(this.#max - this.size, maxForRowTenants - this.#rowTenantLeases)
+    // The migration that blocks the row tenants must not be what uses up the connection that they leave.
+    const forMigration = this.#counts.has(BACKGROUND) ? 1 : 0
+    return Math.min(this.#max - this.size, this.#maxForRowTenants - forMigration - this.#rowTenantLeases)
   }
 
-  /**
-   * Counts the leases that are slow, or whose requester has several. The others end soon, so a pool that is full of
-   * them needs no reserve, and a tenant with one long transaction still gets its turn there.
-   */
+  #hasRoomForHeavyUse (limit: number, isRowTenant: boolean): boolean {
+    const allButOne = (isRowTenant ? this.#maxForRowTenants : this.#max) - 1
+    // A tenant's own high limit lets it use the reserve, except for one connection.
+    const maxHeavy = Math.max(this.#max - this.#reserve, Math.min(limit, allButOne))
+    return this.size < maxHeavy || (this.#heavyLeases ??= this.#countHeavyLeases()) < maxHeavy
+  }
+
+  /** Counts the leases that are slow, or whose requester has several. The others end soon, and need no reserve. */
   #countHeavyLeases (): number {
     const slowSince = performance.now() - SLOW_MS
     let heavy = 0
@@ -109,16 +122,13 @@ export class FairShares {
     return heavy
   }
 
-  #record ({ requester, share }: Lease, change: number): void {
-    this.#heavyLeases = undefined
-    this.#addTo(requester, change)
-    if (share?.nestedQueue !== undefined) this.#addTo(share.nestedQueue, change)
+  #record ({ requester, purpose, share }: Lease, change: number): void {
+    const counts = this.#counts.get(requester) ?? { ...NO_LEASES }
+    counts.total += change
+    counts[purpose] += change
+    if (counts.total === 0) this.#counts.delete(requester)
+    else this.#counts.set(requester, counts)
     if (share?.sharesTables === true) this.#rowTenantLeases += change
-  }
-
-  #addTo (key: Requester, change: number): void {
-    const count = this.count(key) + change
-    if (count === 0) this.#counts.delete(key)
-    else this.#counts.set(key, count)
+    this.#heavyLeases = undefined
   }
 }

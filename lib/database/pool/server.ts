@@ -2,7 +2,7 @@ import type { ReservedSql, Sql } from 'postgres'
 import type { ServerSettings } from '../settings.js'
 import { Connection, MAIN_DATABASE, toPoolKey, type ConnectionListener, type Endpoint } from './connection.js'
 import { ConnectionPool } from './connection-pool.js'
-import { BACKGROUND, type Requester, type ShareOptions } from './fair-shares.js'
+import { BACKGROUND, type Purpose, type Requester, type ShareOptions } from './fair-shares.js'
 
 const BACKGROUND_ACQUIRE_TIMEOUT_MS = 120_000
 
@@ -23,6 +23,8 @@ export interface AcquireOptions {
   readonly preferred?: Connection
   /** The option `acquireTimeout` by default. */
   readonly timeout?: number
+  /** `statement` by default. */
+  readonly purpose?: Purpose
   readonly share?: ShareOptions
 }
 
@@ -83,10 +85,10 @@ export class Server {
   acquire (
     requester: Requester,
     endpoint: Endpoint,
-    { preferred, timeout = this.#acquireTimeout, share }: AcquireOptions = {}
+    { preferred, timeout = this.#acquireTimeout, purpose = 'statement', share }: AcquireOptions = {}
   ): Connection | Promise<Connection> {
     const open = (): Connection => new Connection(this.settings, endpoint, this.#listener)
-    return this.pool.acquire({ requester, key: toPoolKey(endpoint), open, preferred, timeout, share })
+    return this.pool.acquire({ requester, key: toPoolKey(endpoint), open, preferred, timeout, purpose, share })
   }
 
   /**

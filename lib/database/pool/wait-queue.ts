@@ -16,6 +16,7 @@ export interface AcquireRequest<C> extends ShareRequest {
 
 export interface Waiter<C> {
   readonly request: AcquireRequest<C>
+  readonly queueName: Requester
   readonly deadline: number
   readonly resolve: (connection: C | Promise<C>) => void
   readonly reject: (error: Error) => void
@@ -44,8 +45,6 @@ function databaseBusy (reason: string): TenancyError {
   return new TenancyError('DATABASE_BUSY', message, { retryAfter: 1 })
 }
 
-const toQueueName = ({ requester, share }: ShareRequest): Requester => share?.nestedQueue ?? requester
-
 /** A match saves work: a connection with another key would have to be closed, and a new one opened. */
 function isMatch<C extends Keyed> (connection: C, { preferred, key }: AcquireRequest<C>): boolean {
   return preferred === undefined ? connection.key === key : connection === preferred
@@ -62,62 +61,67 @@ export class WaitQueue<C extends Keyed> {
   /** All waiters share one timer, because a timer for each would add noticeably to the cost of a statement. */
   #expiryTimer: NodeJS.Timeout | undefined
   readonly #iterations: EventLoopCounter
+  readonly #onExpiry: () => void
 
-  /** `onPreferenceExpiry` is called whenever a waiter may have stopped waiting for its preferred connection. */
-  constructor (onPreferenceExpiry: () => void) {
-    this.#iterations = new EventLoopCounter(onPreferenceExpiry)
+  /** `onExpiry` is called whenever a waiter has timed out, or may have stopped waiting for its preferred connection. */
+  constructor (onExpiry: () => void) {
+    this.#onExpiry = onExpiry
+    this.#iterations = new EventLoopCounter(onExpiry)
   }
 
-  /** Whether there are waiters that this request would have to queue behind. */
-  hasEarlier (request: ShareRequest): boolean {
-    return this.#queues.has(toQueueName(request))
+  has (queueName: Requester): boolean {
+    return this.#queues.has(queueName)
   }
 
-  enqueue (request: AcquireRequest<C>): Promise<C> {
-    const name = toQueueName(request)
-    const queue = this.#queues.get(name) ?? []
+  enqueue (queueName: Requester, request: AcquireRequest<C>): Promise<C> {
+    const queue = this.#queues.get(queueName) ?? []
     if (queue.length >= MAX_WAITERS_PER_REQUESTER) {
       throw databaseBusy(`${MAX_WAITERS_PER_REQUESTER} of its statements are waiting already`)
     }
-    this.#queues.set(name, queue)
+    this.#queues.set(queueName, queue)
     this.size++
     this.#expiryTimer ??= setInterval(() => this.#rejectExpired(), EXPIRY_CHECK_MS)
     const preferUntil = request.preferred === undefined ? 0 : this.#iterations.runFor(PREFERENCE_ITERATIONS)
     const deadline = performance.now() + request.timeout
     return new Promise((resolve, reject) => {
-      queue.push({ request, deadline, preferUntil, resolve, reject, timesSkipped: 0 })
+      queue.push({ request, queueName, deadline, preferUntil, resolve, reject, timesSkipped: 0 })
     })
   }
 
   /**
    * Removes and returns the next waiter to serve. Among the first few that can take a connection now, that is one that
-   * matches the `released` connection, and then the one whose requester has the fewest connections.
+   * matches the `released` connection, and then one whose requester has few connections.
    */
   dequeue (
-    shares: Pick<FairShares, 'allows' | 'count'>,
+    shares: Pick<FairShares, 'judge' | 'count'>,
     shouldWaitForPreferred: (request: AcquireRequest<C>) => boolean,
     released: C | undefined
   ): Waiter<C> | undefined {
     let first: Waiter<C> | undefined
     let best: Waiter<C> | undefined
     let bestRank = Infinity
+    let isAnyAllowed = false
     let searched = 0
     for (const queue of this.#queues.values()) {
       const waiter = queue[0] as Waiter<C>
       const { request } = waiter
-      if (!shares.allows(request)) continue
+      // The newest request has the limit of the tenant's current plan.
+      const verdict = shares.judge(request, queue.at(-1)?.request.share?.limit)
+      if (verdict === 'refuse') continue
       const hasPreference = waiter.preferUntil > this.#iterations.count && queue.length === 1
       if (hasPreference && shouldWaitForPreferred(request)) continue
       first ??= waiter
+      isAnyAllowed ||= verdict === 'allow'
       const isMismatch = released !== undefined && !isMatch(released, request)
-      const rank = shares.count(request.requester) + (isMismatch ? NO_MATCH : 0)
-      if (rank < bestRank) {
+      const rank = Math.max(shares.count(request.requester) - 1, 0) + (isMismatch ? NO_MATCH : 0)
+      const isDue = waiter === first && first.timesSkipped >= MAX_SKIPS
+      if (isDue || rank < bestRank) {
         best = waiter
-        bestRank = rank
+        bestRank = isDue ? 0 : rank
       }
-      if (rank === 0 || first.timesSkipped >= MAX_SKIPS || ++searched >= MAX_LOOKAHEAD) break
+      if (isAnyAllowed && (bestRank === 0 || ++searched >= MAX_LOOKAHEAD)) break
     }
-    if (first === undefined || best === undefined) return undefined
+    if (first === undefined || best === undefined || !isAnyAllowed) return undefined
     first.timesSkipped++
     return this.#remove(best)
   }
@@ -130,7 +134,7 @@ export class WaitQueue<C extends Keyed> {
 
   /** Also moves the waiter's requester to the end of the round-robin order. */
   #remove (waiter: Waiter<C>): Waiter<C> {
-    const name = toQueueName(waiter.request)
+    const name = waiter.queueName
     const queue = this.#queues.get(name) ?? []
     queue.shift()
     this.size--
@@ -141,6 +145,7 @@ export class WaitQueue<C extends Keyed> {
 
   #rejectExpired (): void {
     const now = performance.now()
+    const sizeBefore = this.size
     for (const [name, queue] of this.#queues) {
       for (let waiter = queue[0]; waiter !== undefined && waiter.deadline <= now; waiter = queue[0]) {
         queue.shift()
@@ -149,6 +154,7 @@ export class WaitQueue<C extends Keyed> {
       }
       if (queue.length === 0) this.#queues.delete(name)
     }
+    if (this.size < sizeBefore) this.#onExpiry()
     if (this.size > 0) return
     clearInterval(this.#expiryTimer)
     this.#expiryTimer = undefined

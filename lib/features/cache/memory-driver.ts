@@ -22,6 +22,8 @@ export class MemoryDriver implements CacheDriver {
   readonly #recency = new RecencyList<MemorySpace>()
   readonly #byEntries = new MaxHeap<MemorySpace>(({ items }) => items.size)
   readonly #byBytes = new MaxHeap<MemorySpace>(({ bytes }) => bytes)
+  /** Visits the spaces in turn, one for each eviction. */
+  #sweep = this.#spaces.values()
   #entries = 0
   #bytes = 0
 
@@ -81,6 +83,7 @@ export class MemoryDriver implements CacheDriver {
   /** The entry that was just added stays, even if it is larger than the whole cache, since `set` reports success. */
   #evict (added: Item, now: number): void {
     while (this.#entries > 1 && (this.#entries > this.#maxEntries || this.#bytes > this.#maxBytes)) {
+      if (this.#removeExpired(added, now)) continue
       const heap = this.#bytes > this.#maxBytes ? this.#byBytes : this.#byEntries
       const idlest = this.#recency.oldest as MemorySpace
       const heaviest = heap.heaviest as MemorySpace
@@ -88,6 +91,16 @@ export class MemoryDriver implements CacheDriver {
       if (space.recency.oldest === added) space = heap.secondHeaviest as MemorySpace
       this.#remove(space, space.recency.oldest as Item)
     }
+  }
+
+  /** Looks at one entry. Light tenants' expired entries would otherwise displace a heavy tenant's live ones. */
+  #removeExpired (added: Item, now: number): boolean {
+    const space = this.#sweep.next().value
+    if (space === undefined) this.#sweep = this.#spaces.values()
+    const item = space?.recency.oldest
+    if (space === undefined || item === undefined || item === added || item.expiresAt > now) return false
+    this.#remove(space, item)
+    return true
   }
 
   #addSpace (name: string): MemorySpace {

@@ -77,7 +77,8 @@ export class LimitLookup {
     if (this.#calling === handle) throw failed(`needs its own result. ${USE_CENTRAL}`)
     const running = this.#running.get(handle)
     if (running === undefined) return this.#call(handle)
-    return (running.next ??= running.result.then(() => this.#call(handle)))
+    const callAgain = (): Answer => this.#call(handle)
+    return (running.next ??= running.result.then(callAgain, callAgain))
   }
 
   #call (handle: TenantHandle): Answer {

@@ -105,7 +105,7 @@ async function get ({ gateway, counters, storedBytes, getLimits }: UsageParts, s
   for (const name of [...stored.quotas.keys(), ...Object.keys(limits.quotas ?? {})]) {
     counts.set(name, readUse(stored.quotas.get(name), findQuota(limits, name)?.per, stored.now))
   }
-  const bytes = stored.storedBytes ?? await storedBytes.measureIfUnknown(scope)
+  const bytes = stored.storedBytes ?? await storedBytes.measureForReading(scope)
   return { ...toUsageObject(counts), [STORAGE_BYTES]: bytes } as UsageCounts
 }
 

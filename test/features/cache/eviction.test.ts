@@ -55,6 +55,16 @@ t.test('tenants that have not used the cache for 15 minutes make room first', as
   t.equal(driver.has('k0', 'key'), true)
 })
 
+t.test('the expired entries of light tenants make room for a heavy one', async (t) => {
+  let now = 0
+  t.capture(performance, 'now', () => now)
+  const driver = new MemoryDriver(100, 1e6)
+  for (const space of keysUpTo(9)) for (const key of keysUpTo(10)) driver.set(space, key, { ...entryOf(1), ttl: 10 })
+  now = 10
+  for (const key of keysUpTo(300)) driver.set('heavy', key, entryOf(1))
+  t.equal(keysUpTo(300).filter((key) => driver.has('heavy', key)).length, 100)
+})
+
 t.test('whatever is stored, the limits hold, the newest entry is kept, and nothing removed comes back', async (t) => {
   const step = fc.record({
     action: fc.constantFrom('set', 'set', 'set', 'delete', 'deleteByTag', 'clear'),

@@ -6,8 +6,8 @@ import { getState } from '../../../lib/core/scope/state.js'
 import { parsePlan } from '../../../lib/features/limits/parse-plan.js'
 import tenantLimits from '../../../plugins/limits.js'
 import { getPluginApi } from '../../../plugins/plugin.js'
-import { ask, buildApp, code, gate } from '../../helpers/app.js'
-import { outcome } from './support.js'
+import { ask, buildApp, code, gate, until } from '../../helpers/app.js'
+import { outcome, startService } from './support.js'
 
 async function withLimits (t, limits, options = {}) {
   const app = await buildApp(t)
@@ -141,4 +141,20 @@ t.test('any plan is refused, or has only whole numbers in range', async (t) => {
   t.ok(accepted.length > 50)
   const isInRange = ([name, limit]) => Number.isSafeInteger(limit) && limit >= (name === 'statementTimeout' ? 0 : 1)
   t.strictSame(accepted.filter((entry) => !isInRange(entry)), [])
+})
+
+t.test('a scope that waits for the next call of an async limits function does not inherit a failure', async (t) => {
+  const { open, opened } = gate()
+  let calls = 0
+  const { app } = await startService(t, {
+    async limits () {
+      if (++calls > 1) return {}
+      await opened
+      throw new Error('No plan')
+    }
+  })
+  const outcomes = [outcome(app.add('A', 'emails')), outcome(app.add('A', 'emails'))]
+  await until(() => calls === 1)
+  open()
+  t.strictSame(await Promise.all(outcomes), ['LIMITS_FAILED', 'ok'])
 })

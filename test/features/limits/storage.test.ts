@@ -1,9 +1,10 @@
-import { mkdir, rm, writeFile } from 'node:fs/promises'
+import { mkdir, rename, rm, writeFile } from 'node:fs/promises'
 import http from 'node:http'
 import { join } from 'node:path'
 import { Readable } from 'node:stream'
 import multipart from '@fastify/multipart'
 import t from 'tap'
+import { ChangeQueue } from '../../../lib/features/limits/storage/change-queue.js'
 import tenantLimits from '../../../plugins/limits.js'
 import tenantStorage, { localDisk } from '../../../plugins/storage.js'
 import tenantTransfer from '../../../plugins/transfer.js'
@@ -120,13 +121,14 @@ t.test('a count in memory notices a restore by another process', async (t) => {
 })
 
 async function withDriver (t, override) {
-  const app = addHelpers(await buildApp(t))
+  const app = addHelpers(await buildApp(t, {}, { seed: false }))
   const root = await tempDir(t)
   const real = localDisk({ root })
   const methods = ['write', 'read', 'stat', 'delete', 'list', 'deleteFolder', 'start']
   const driver = { ...Object.fromEntries(methods.map((name) => [name, real[name].bind(real)])), ...override(real) }
   await app.register(tenantStorage, { disks: { private: driver, public: real } })
   await app.register(tenantLimits, { limits: () => ({ storageBytes: 1000 }) })
+  for (const id of ['A', 'B']) await app.tenancy.tenants.create({ id })
   return app
 }
 
@@ -146,6 +148,7 @@ t.test('a change waits while the files are measured, and only for its own tenant
   const { open, opened } = gate()
   let listings = 0
   const app = await withDriver(t, (real) => ({
+    createFolder: (folder) => real.createFolder(folder),
     async * list (folder, prefix) {
       const files = await Readable.from(real.list(folder, prefix)).toArray()
       if (++listings === 1) await opened
@@ -159,4 +162,45 @@ t.test('a change waits while the files are measured, and only for its own tenant
   open()
   await Promise.all([measured, upload])
   t.strictSame([await app.bytes('A'), await app.bytes('B'), listings], [100, 5, 2])
+})
+
+t.test('slow changes do not hold up the rest of a flood, and all are counted', async (t) => {
+  const { open, opened } = gate()
+  let started = 0
+  const app = await withDriver(t, (real) => ({
+    async delete (folder, key) {
+      if (++started <= 64) await opened
+      await real.delete(folder, key)
+    }
+  }))
+  await app.upload('A', 'file0', 100)
+  const flood = Promise.all(Array.from({ length: 200 }, (_, n) => app.remove('A', `file${n}`)))
+  await until(() => started === 200)
+  open()
+  await flood
+  t.equal(await app.bytes('A'), 0)
+})
+
+t.test('a tenant starts 64 changes at a time, apart from other tenants, or all once the store is down', async (t) => {
+  const queue = new ChangeQueue()
+  const { open, opened } = gate()
+  const started = []
+  const changes = [...'A'.repeat(200), 'B'].map((id) => queue.run(id, async () => {
+    started.push(id)
+    await opened
+  }))
+  t.strictSame(started, [...'A'.repeat(64), 'B'])
+  queue.startAll('A')
+  await Promise.resolve()
+  t.equal(started.length, 201)
+  open()
+  await Promise.all(changes)
+})
+
+t.test('a process that lacks the files does not tell the others that there are none', async (t) => {
+  const { app, root } = await startService(t)
+  await app.tenancy.run('A', ({ storage }) => writeFile(storage.path('earlier'), '12345'))
+  await rename(root, `${root}-unmounted`)
+  const bytes = await app.bytes('A').finally(() => rename(`${root}-unmounted`, root))
+  t.strictSame([bytes, await app.bytes('A')], [0, 5])
 })

@@ -27,7 +27,7 @@ async function checkLimits ({ rig: { nodes }, tally }: Stage, { id }: Tenant): P
   if (first + second !== NOISE.quota) tally.find('limit', 'quota', `${first + second} of ${NOISE.quota} were granted`)
   const most = Math.max(...await Promise.all(nodes.map(async ({ app }) => await app.call('mostRunningJobs', id))))
   prove(most > 0, 'no job of the limited tenant ran')
-  if (most > NOISE.jobConcurrency) tally.find('limit', 'jobs', `${most} ran at once, of ${NOISE.jobConcurrency} allowed`)
+  if (most > NOISE.jobConcurrency) tally.find('limit', 'jobs', `${most} ran at once, not ${NOISE.jobConcurrency}`)
 }
 
 /** Two new tenants flood both processes with transactions and jobs. One has no limits, and one has a small plan. */
@@ -37,7 +37,9 @@ export const noisyTenants: Fault = async (stage, round) => {
   const unlimited = new Tenant(`noisy-${round}`, modeOf(round))
   const limited = new Tenant(`${NOISE.limitedPrefix}${round}`, modeOf(round + 1))
   for (const tenant of [unlimited, limited]) await createTenant(admin, tenant)
-  for (const { id } of [unlimited, limited]) await Promise.all(apps.map(async (app) => await app.call('startNoise', id)))
+  for (const { id } of [unlimited, limited]) {
+    await Promise.all(apps.map(async (app) => await app.call('startNoise', id)))
+  }
   for (const app of apps) {
     prove(await waitFor(async () => await app.call('waiting') > 0, RECOVERY_MS), `nothing waited in ${app.name}`)
   }

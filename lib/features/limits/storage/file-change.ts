@@ -40,6 +40,10 @@ export class FileChange {
     this.#hold = new Hold(parts.gateway, this.#account, toDigest(file.name))
   }
 
+  get hasLostStore (): boolean {
+    return this.#hold.hasLostStore
+  }
+
   /** `size` is how many bytes have arrived. */
   async grow (size: number): Promise<void> {
     const limit = this.#limit

@@ -55,6 +55,12 @@ export class StoredBytes {
     return await measuring
   }
 
+  /** A process that may lack some of the files, such as a worker with no volume, does not store what it finds. */
+  async measureForReading (scope: Scope): Promise<number> {
+    const seesAllFiles = await this.check(scope).then(() => true, () => false)
+    return seesAllFiles ? await this.measureIfUnknown(scope) : await this.#addUp(scope)
+  }
+
   /** No file of the tenant changes meanwhile, in any process. `before` is what the store had. */
   async measure (scope: Scope, evenIfKnown: boolean): Promise<{ bytes: number, before: number | null }> {
     const account = toAccount(getState(scope).requireTenant())
@@ -63,10 +69,7 @@ export class StoredBytes {
       try {
         const { used: before } = await hold.lock()
         if (before !== null && !evenIfKnown) return { bytes: before, before }
-        let bytes = 0
-        for (const source of this.#sources) {
-          bytes += option.integer('The result of measure', await source().measure(scope), 0)
-        }
+        const bytes = await this.#addUp(scope)
         if (await hold.settle({ total: bytes })) return { bytes, before }
       } finally {
         await hold.settle()
@@ -97,6 +100,14 @@ export class StoredBytes {
     clearTimeout(this.#timer)
     await this.#reportAll()
     return [...this.#missed.keys()]
+  }
+
+  async #addUp (scope: Scope): Promise<number> {
+    let bytes = 0
+    for (const source of this.#sources) {
+      bytes += option.integer('The result of measure', await source().measure(scope), 0)
+    }
+    return bytes
   }
 
   async #reportAll (): Promise<void> {

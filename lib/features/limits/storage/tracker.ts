@@ -2,28 +2,40 @@
 import { randomUUID } from 'node:crypto'
 import { getRequestScope } from '../../../core/http/routes/request-scope.js'
 import { getState } from '../../../core/scope/state.js'
-import type { StorageTracker } from '../../../core/scope/storage-tracking.js'
+import type { StorageTracker, TrackedFile } from '../../../core/scope/storage-tracking.js'
+import type { Scope } from '../../../core/scope/types.js'
 import { toAccount } from '../gateway.js'
 import type { UsageParts } from '../usage.js'
+import { ChangeQueue } from './change-queue.js'
 import { FileChange } from './file-change.js'
 import { Hold } from './hold.js'
 
-async function runChange (change: FileChange, work: () => Promise<void>): Promise<void> {
-  let hasSucceeded = false
-  try {
-    await work()
-    hasSucceeded = true
-  } finally {
-    await change.end(hasSucceeded)
-  }
+/** Calls `work` when it is the change's turn, and then reports the outcome to the store. */
+type RunChange = (
+  scope: Scope, file: TrackedFile, limit: number | undefined, work: (change: FileChange) => Promise<void>
+) => Promise<void>
+
+function createChangeRunner (parts: UsageParts): RunChange {
+  const queue = new ChangeQueue()
+  return async (scope, file, limit, work) => await queue.run(scope.tenant.id, async () => {
+    const change = new FileChange(parts, scope, file, limit)
+    let hasSucceeded = false
+    try {
+      await work(change)
+      hasSucceeded = true
+    } finally {
+      if (change.hasLostStore) queue.startAll(scope.tenant.id)
+      await change.end(hasSucceeded)
+    }
+  })
 }
 
-async function trackWrite (
-  parts: UsageParts,
-  ...[scope, file, chunks, write]: Parameters<StorageTracker['write']>
+/** Reports each chunk to the change before the driver gets it. */
+async function writeTracked (
+  change: FileChange,
+  chunks: AsyncIterable<Uint8Array>,
+  write: (chunks: AsyncIterable<Uint8Array>) => Promise<void>
 ): Promise<void> {
-  const { storageBytes } = await parts.getLimits(getState(scope))
-  const change = new FileChange(parts, scope, file, storageBytes)
   let failure: { error: unknown } | undefined
 
   async function * track (): AsyncGenerator<Uint8Array> {
@@ -41,14 +53,16 @@ async function trackWrite (
   }
 
   // A driver may wrap the error that its chunks threw.
-  await runChange(change, () => write(track())).catch((error: unknown) => { throw (failure ?? { error }).error })
+  await write(track()).catch((error: unknown) => { throw (failure ?? { error }).error })
 }
 
 export function createStorageTracker (parts: UsageParts): StorageTracker {
+  const runChange = createChangeRunner(parts)
   return {
     async write (scope, file, chunks, write) {
       try {
-        await trackWrite(parts, scope, file, chunks, write)
+        const { storageBytes } = await parts.getLimits(getState(scope))
+        await runChange(scope, file, storageBytes, async (change) => await writeTracked(change, chunks, write))
       } catch (error) {
         // The chunks may come from the request's body, directly or through a multipart parser.
         const { request } = getState(scope)
@@ -58,8 +72,7 @@ export function createStorageTracker (parts: UsageParts): StorageTracker {
     },
 
     async delete (scope, file, remove) {
-      const change = new FileChange(parts, scope, file, undefined)
-      await runChange(change, async () => {
+      await runChange(scope, file, undefined, async (change) => {
         await change.lock(0)
         await remove()
       })
