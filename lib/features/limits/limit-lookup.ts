@@ -4,6 +4,7 @@ import { noTenant, type ScopeState } from '../../core/scope/state.js'
 import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import { isThenable } from '../../shared/checks.js'
 import { hasCode, TenancyError } from '../../shared/errors.js'
+import type { Tenant } from '../../shared/tenant.js'
 import { withDeadline } from '../../shared/time.js'
 import { parsePlan } from './parse-plan.js'
 import type { LimitsFunction } from './types.js'
@@ -12,6 +13,7 @@ type Answer = TenantLimits | Promise<TenantLimits>
 
 /** An async call of the app's function, and the call that waits for it to end. */
 interface RunningCall {
+  readonly tenant: Tenant
   readonly result: Promise<TenantLimits>
   next?: Promise<TenantLimits>
 }
@@ -77,8 +79,11 @@ export class LimitLookup {
     if (this.#calling === handle) throw failed(`needs its own result. ${USE_CENTRAL}`)
     const running = this.#running.get(handle)
     if (running === undefined) return this.#call(handle)
-    const callAgain = (): Answer => this.#call(handle)
-    return (running.next ??= running.result.then(callAgain, callAgain))
+    return (running.next ??= running.result.then(() => this.#call(handle), (error: unknown) => {
+      // With the same record they share the failure too, or a function that waits for its own result would never stop.
+      if (handle.tenant === running.tenant) throw error
+      return this.#call(handle)
+    }))
   }
 
   #call (handle: TenantHandle): Answer {
@@ -103,7 +108,7 @@ export class LimitLookup {
     const result = withDeadline(plan, this.#timeout, late)
       .then(parse, (error: unknown) => { throw toFailure(error) })
       .finally(() => this.#running.delete(handle))
-    this.#running.set(handle, { result })
+    this.#running.set(handle, { tenant: handle.tenant, result })
     return result
   }
 }

@@ -143,7 +143,7 @@ t.test('any plan is refused, or has only whole numbers in range', async (t) => {
   t.strictSame(accepted.filter((entry) => !isInRange(entry)), [])
 })
 
-t.test('a scope that waits for the next call of an async limits function does not inherit a failure', async (t) => {
+t.test('a request after a change of plan does not inherit the failure of an earlier call', async (t) => {
   const { open, opened } = gate()
   let calls = 0
   const { app } = await startService(t, {
@@ -153,8 +153,11 @@ t.test('a scope that waits for the next call of an async limits function does no
       throw new Error('No plan')
     }
   })
-  const outcomes = [outcome(app.add('A', 'emails')), outcome(app.add('A', 'emails'))]
+  const outcomes = [outcome(app.add('A', 'emails'))]
   await until(() => calls === 1)
+  await app.setPlan('A', {})
+  outcomes.push(outcome(app.add('A', 'emails')))
+  await sleep(20)
   open()
   t.strictSame(await Promise.all(outcomes), ['LIMITS_FAILED', 'ok'])
 })

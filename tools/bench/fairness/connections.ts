@@ -29,15 +29,12 @@ interface Noise {
 const sleepAs = async (app: FastifyInstance, id: string): Promise<unknown> =>
   await app.tenancy.run(id, async ({ pg }) => await pg.query(`select pg_sleep(${NOISE_SECONDS})`))
 
-const slowQueries = (title: string, tenants: number, each: number): Noise => ({
-  title,
-  // Some of these wait longer than `acquireTimeout`, which is their own tenant's loss.
-  make: async (app) => await Promise.allSettled(
-    Array.from({ length: tenants * each }, async (_, index) => await sleepAs(app, idOf(Math.floor(index / each)))))
-})
-
 const NOISES: readonly Noise[] = [
-  slowQueries('Two tenants with ten slow queries each', 2, 10),
+  {
+    title: 'Two tenants with ten slow queries each',
+    make: async (app) =>
+      await Promise.all([0, 1].flatMap((index) => Array.from({ length: 10 }, () => sleepAs(app, idOf(index)))))
+  },
   {
     title: `A migration of the shared rows blocks ${ROW_TENANTS} row tenants`,
     async make (app, migrations, round) {
