@@ -5,7 +5,7 @@ import type { Scope } from './types.js'
 export interface StorageSource {
   /** Adds up the sizes of all of the tenant's files, in bytes. */
   measure (scope: Scope): Promise<number>
-  /** Throws if `measure` would miss files, as when a volume is not mounted. The command line calls it first. */
+  /** Throws if `measure` would miss files, as when a volume is not mounted. Reads and commands call it first. */
   check? (scope: Scope): Promise<void>
 }
 
