@@ -48,6 +48,7 @@ function operations.claimChecks (now, count, interval, longestWait)
     elseif limit then
       -- No script runs when the lock of a killed worker expires.
       scheduleFirst(tag, base)
+      renewReservation(tag)
       call('ZADD', checksKey, now + interval, tag)
       claimed[#claimed + 1] = { tag, scope }
     elseif unparkBatch(tag) then

@@ -9,12 +9,16 @@ local function findFirstTurn (key, level)
   return tonumber(call('ZRANGEBYSCORE', key, from + LOWEST, from + LEVEL - 1, 'WITHSCORES', 'LIMIT', 0, 1)[2])
 end
 
+-- The smallest difference between two scores of a level.
+local function toStep (level)
+  return 2 ^ (select(2, math.frexp(math.max(level, 0) * LEVEL + LEVEL - 1)) - 53)
+end
+
 -- The turn at the end of the round that starts with the level's first turn. Each other tenant has one job before it.
 local function findNextTurn (key, level)
   local first = findFirstTurn(key, level)
   if not first then return level * LEVEL + START end
-  -- The smallest difference between two scores of this level.
-  local step = 2 ^ (select(2, math.frexp(math.max(level, 0) * LEVEL + LEVEL - 1)) - 53)
+  local step = toStep(level)
   return call('ZREVRANGEBYSCORE', key, first + (1 - step), first, 'WITHSCORES', 'LIMIT', 0, 1)[2] + step
 end
 
