@@ -16,6 +16,8 @@ import { processJob, type ProcessorParts } from './processor.js'
 import type { JobHandler, WorkOptions } from './types.js'
 
 const RETRY_MS = 1000
+/** How often a worker at its `limiter` asks again. A job that another process puts back returns its token. */
+const LIMITER_POLL_MS = 500
 
 /** One worker per queue name. They share one connection, and each has another on which it waits for jobs. */
 export class Workers {
@@ -79,7 +81,8 @@ export class Workers {
       ...settings,
       ...broker.bullmqOptions,
       connection,
-      runRetryDelay: RETRY_MS
+      runRetryDelay: RETRY_MS,
+      maximumRateLimitDelay: LIMITER_POLL_MS
     })
     worker.on('error', logError)
     worker.on('failed', (job, err) => {

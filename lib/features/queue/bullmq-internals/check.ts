@@ -4,11 +4,12 @@ import { TenancyError } from '../../../shared/errors.js'
 
 const KEYS = [
   '', 'repeat', 'delayed', 'de', 'wait', 'prioritized', 'waiting-children', 'active', 'completed', 'failed', 'stalled',
-  'events', 'marker', 'pc'
+  'events', 'marker', 'pc', 'limiter', 'meta'
 ]
 
 const TAKES_JOBS = [
-  /"RPOPLPUSH", waitKey/, /"ZPOPMIN"/, /"LPUSH", targetKey/, /':lock'/, /0x1000 - 1, "LIMIT", 0, 1000\)/
+  /"RPOPLPUSH", waitKey/, /"ZPOPMIN"/, /"LPUSH", targetKey/, /':lock'/, /0x1000 - 1, "LIMIT", 0, 1000\)/,
+  /"INCR", rateLimiterKey/
 ]
 
 /** What `lua/hooks.ts` expects to find in BullMQ's scripts. */

@@ -31,7 +31,10 @@ export function onBlockingConnection (client: Redis, listener: (blocking: Redis)
 export class BackoffWorker extends Worker {
   protected override async moveToActive (token: string, name?: string): ReturnType<Worker['moveToActive']> {
     try {
-      return await super.moveToActive(token, name)
+      const job = await super.moveToActive(token, name)
+      // The rate limiter had a token, because a job gave one back. BullMQ would not run this job until it had slept.
+      if (job !== undefined) Reflect.get(this, 'abortDelayController')?.abort()
+      return job
     } catch (error) {
       if (this.closing === undefined) await sleep(this.opts.runRetryDelay)
       throw error

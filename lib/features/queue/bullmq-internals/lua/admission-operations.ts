@@ -1,10 +1,20 @@
 /** Lua that puts back a job which a worker has taken and may not start. */
 export const ADMISSION_OPERATIONS = `
+-- A job that does not start must not count towards the rate limit that all tenants share.
+local function returnLimiterToken (id)
+  local window = call('HGET', base .. id, 'tenancyWindow')
+  if not window then return end
+  call('HDEL', base .. id, 'tenancyWindow')
+  local isSameWindow = window == call('HGET', base .. 'tenancy:state', 'window')
+  if isSameWindow and tonumber(call('GET', base .. 'limiter') or 0) > 0 then call('DECR', base .. 'limiter') end
+end
+
 -- Returns a running job to its place among its tenant's jobs, without using an attempt. Returns whether it is there.
 local function putBack (id, tag)
   local key = base .. id
   call('DEL', key .. ':lock')
   call('SREM', base .. 'stalled', id)
+  returnLimiterToken(id)
   local fields = call('HMGET', key, 'tenancyPosition', 'tenancyPurged')
   if fields[2] then return not removeJob(id, tag) end
   if call('LREM', base .. 'active', 1, id) == 0 then return false end

@@ -70,6 +70,17 @@ local function onActive (command, key, ...)
   return reply
 end
 
+-- BullMQ's rate limiter counts the job that was just taken, and a count of 1 starts a window. The job notes the
+-- window's number, so that it gives its token back only to the same window.
+local function onLimiter (command, key, ...)
+  local reply = call(command, key, ...)
+  if command == 'INCR' and takenId then
+    local window = call('HINCRBY', base .. 'tenancy:state', 'window', reply == 1 and 1 or 0)
+    call('HSET', base .. takenId, 'tenancyWindow', window)
+  end
+  return reply
+end
+
 local function onIndexed (command, key, ...)
   if command == 'ZADD' then
     local tag, state = toTag(select(-1, ...)), string.sub(key, #base + 1)
@@ -112,6 +123,7 @@ local hooks = {
   [parkedKey] = onParked,
   [base .. 'pc'] = onCounter,
   [base .. 'active'] = onActive,
+  [base .. 'limiter'] = onLimiter,
   [base .. 'delayed'] = onIndexed,
   [base .. 'completed'] = onIndexed,
   [base .. 'failed'] = onIndexed

@@ -1,6 +1,8 @@
 /** Lua that picks the next job for a worker, and parks the jobs that may not run. */
 export const TAKE = `
 local PARK_BATCH = 250
+-- The id of the last job that this script has taken.
+local takenId
 
 -- While a flood is still being enqueued, other tenants' jobs may be behind it. Its own jobs wait until it is in.
 local function popTurnOutsideFlood ()
@@ -41,6 +43,7 @@ local function takeJob (isFlooded)
 
     local first = isAllowed and call('ZRANGE', waitingKey, 0, 1, 'WITHSCORES')
     if first and first[1] == id then
+      takenId = id
       call('ZREM', waitingKey, id)
       call('HSET', base .. id, 'tenancyPosition', first[2])
       if hasLimit then stopWaitingForSlot(tag) end
