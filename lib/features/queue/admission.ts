@@ -1,7 +1,7 @@
 import type { Job as BullJob } from 'bullmq'
 import { withDeadline } from '../../shared/time.js'
 import type { Operate } from './bullmq-internals/scripts.js'
-import { toStoredTenant, type Envelope } from './format.js'
+import { JobIds, toStoredTenant, type Envelope } from './format.js'
 
 export const FIRST_WAIT_MS = 500
 export const LONGEST_WAIT_MS = 30_000
@@ -9,6 +9,14 @@ export const LONGEST_WAIT_MS = 30_000
 const REPLY_WAIT_MS = 500
 
 class NoReply extends Error {}
+
+/** Redis finds a job's tenant by its id. Jobs without their tenant's tag share one state, which must stay unset. */
+const hasTag = ({ id = '', data }: BullJob<Envelope>): boolean => new JobIds(data.scope).hasTag(id)
+
+/** The wait doubles each time that the same job is refused. */
+function toWait ({ attemptsStarted, attemptsMade }: BullJob): number {
+  return Math.min(FIRST_WAIT_MS * 2 ** Math.max(attemptsStarted - attemptsMade - 1, 0), LONGEST_WAIT_MS)
+}
 
 /**
  * Starts or puts back a job that a worker has taken. It uses the workers' connection, which sends a command again after
@@ -26,7 +34,9 @@ export class Admission {
   }
 
   /** Whether the job may start under its tenant's `jobConcurrency`. If not, it waits for a slot. */
-  async admit ({ id = '', token = '', data }: BullJob<Envelope>, limit: number): Promise<boolean> {
+  async admit (job: BullJob<Envelope>, limit: number): Promise<boolean> {
+    if (!hasTag(job)) return true
+    const { id = '', token = '', data } = job
     return await this.#awaitReply(this.#operate('admit', id, token, toStoredTenant(data.scope), limit)) === 1
   }
 
@@ -37,12 +47,17 @@ export class Admission {
 
   /** Puts the job back, and parks its tenant's jobs until a check finds that they can run. */
   async park (job: BullJob<Envelope>, isDeleted: boolean): Promise<void> {
+    if (!hasTag(job)) return await this.postpone(job)
     const { id = '', token = '', data } = job
-    // A job can be refused again after a check has passed, as when one of its contexts cannot be loaded.
-    const refusals = Math.max(job.attemptsStarted - job.attemptsMade - 1, 0)
-    const wait = Math.min(FIRST_WAIT_MS * 2 ** refusals, LONGEST_WAIT_MS)
     const tenant = toStoredTenant(data.scope)
-    await this.#awaitReply(this.#operate('park', id, token, tenant, Date.now(), wait, isDeleted ? 1 : 0))
+    await this.#awaitReply(this.#operate('park', id, token, tenant, Date.now(), toWait(job), isDeleted ? 1 : 0))
+  }
+
+  /** Delays only this job, without using an attempt. Its tenant's other jobs go on. */
+  async postpone (job: BullJob): Promise<void> {
+    const { id = '', token = '' } = job
+    if (await this.#awaitReply(this.#operate('preparePostponing', id, token)) !== 1) return
+    await this.#awaitReply(job.moveToDelayed(Date.now() + toWait(job), token))
   }
 
   /** An error must not reach BullMQ, which would count it as an attempt. */

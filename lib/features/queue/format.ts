@@ -25,9 +25,13 @@ export function isEnvelope (value: unknown): value is Envelope {
   return (tenantId === null || typeof tenantId === 'string') && typeof incarnation === 'string'
 }
 
+export function withoutContexts ({ tenantId, incarnation }: SerializedScope): SerializedScope {
+  return incarnation === undefined ? { v: 1, tenantId } : { v: 1, tenantId, incarnation }
+}
+
 /** A scope without its contexts, as JSON. It is stored so that any worker can check on a tenant with parked jobs. */
-export function toStoredTenant ({ tenantId, incarnation }: SerializedScope): string {
-  return JSON.stringify({ v: 1, tenantId, incarnation })
+export function toStoredTenant (scope: SerializedScope): string {
+  return JSON.stringify(withoutContexts(scope))
 }
 
 export function buildQueuePrefix (namespace: string): string {
@@ -69,6 +73,11 @@ export class JobIds {
     const run = parseScheduledRunId(stored)
     if (run !== undefined) return buildScheduledRunId(this.toPublic(run.schedule), run.time)
     return stored.startsWith(this.tag) ? decodeURIComponent(stored.slice(this.tag.length)) : stored
+  }
+
+  /** False for an id that another program has chosen, as when a dashboard copies a job. */
+  hasTag (stored: string): boolean {
+    return (parseScheduledRunId(stored)?.schedule ?? stored).startsWith(this.tag)
   }
 
   /** The key of the set that lists the queues which this tenant has written to. */

@@ -6,10 +6,14 @@ import { quote } from '../../shared/text.js'
 import type { Admission } from './admission.js'
 import type { Broker } from './broker.js'
 import { overrideOptions } from './bullmq-internals/worker.js'
-import { isEnvelope, type Envelope } from './format.js'
+import { isEnvelope, withoutContexts, type Envelope } from './format.js'
 import { JobView } from './job.js'
 import { classifyRefusal } from './refusals.js'
 import type { JobHandler } from './types.js'
+
+/** These only repeat the status of the tenant or the app, so they are not logged. */
+const STATUS_ERRORS = ['SUSPENDED', 'UNAVAILABLE', 'NOT_FOUND', 'INVALID_HIERARCHY', 'CLOSED'] as const
+const WAITS_FOR_LIMITS = "a job waits for its tenant's limits"
 
 export interface ProcessorParts {
   readonly tenancy: Pick<Tenancy, 'serialize' | 'runSerialized' | 'tenants' | 'on'>
@@ -58,31 +62,47 @@ async function isWithinLimit (
   try {
     limit = (await api.getLimits(scope)).jobConcurrency
   } catch (err) {
-    log.warn({ err, tenantId: job.data.scope.tenantId, queue: job.queueName }, "a job waits for its tenant's limits")
+    log.warn({ err, tenantId: job.data.scope.tenantId, queue: job.queueName }, WAITS_FOR_LIMITS)
     await admission.park(job, false)
     return false
   }
   return limit === undefined || await admission.admit(job, limit)
 }
 
-/** Parks the job if its tenant can return. Resolves to the error that BullMQ must get. */
+/** Whether a job of the same tenant that had no contexts could start. */
+async function isTenantReady ({ tenancy, api }: ProcessorParts, { scope }: Envelope): Promise<boolean> {
+  return await tenancy.runSerialized(withoutContexts(scope), async (entered) => {
+    if (scope.tenantId !== null) await api.getLimits(entered)
+    return true
+  }).catch(() => false)
+}
+
+/** Makes the job wait if the cause can pass. Resolves to the error that BullMQ must get. */
 async function handleRefusal (
-  { tenancy, log }: ProcessorParts,
+  parts: ProcessorParts,
   admission: Admission,
   job: BullJob<Envelope>,
   error: Error
 ): Promise<Error> {
-  const { tenantId } = job.data.scope
+  const { tenancy, log } = parts
+  const { tenantId, contexts } = job.data.scope
   const { code } = error as TenancyError
   const refusal = await classifyRefusal(tenancy, job.data.scope, error)
-  if (refusal === 'other') return error
   if (refusal === 'permanent') return new UnrecoverableError(`${code}: ${error.message}`)
   if (refusal === 'gone') {
     return new UnrecoverableError(`${code}: The job's tenant ${quote(tenantId)} was purged, or never existed`)
   }
-  if (hasCode(error, 'STORE_UNAVAILABLE')) {
-    log.warn({ err: error, tenantId, queue: job.queueName }, 'a job waits for the tenant store')
+  // A context's loader can fail because `limits` does, and with any error, so the error does not show whose it is.
+  const isOnlyThisJob = contexts === undefined ? refusal === 'other' : await isTenantReady(parts, job.data)
+  if (isOnlyThisJob && refusal === 'other') return error
+  const fields = { err: error, tenantId, queue: job.queueName }
+  if (isOnlyThisJob) {
+    log.warn(fields, 'a job waits for one of its contexts')
+    await admission.postpone(job)
+    return new WaitingError()
   }
+  if (hasCode(error, 'STORE_UNAVAILABLE')) log.warn(fields, 'a job waits for the tenant store')
+  else if (!STATUS_ERRORS.some((name) => hasCode(error, name))) log.warn(fields, WAITS_FOR_LIMITS)
   await admission.park(job, refusal === 'deleted')
   return new WaitingError()
 }

@@ -2,7 +2,11 @@ import type { SerializedScope, Tenancy } from '../../core/plugin-api/index.js'
 import { hasCode } from '../../shared/errors.js'
 
 const PERMANENT = ['INVALID', 'CONTEXT_NOT_FOUND', 'CONTEXT_FORBIDDEN'] as const
-const TEMPORARY = ['SUSPENDED', 'UNAVAILABLE', 'STORE_UNAVAILABLE', 'INVALID_HIERARCHY', 'CLOSED'] as const
+/** The `limits` function can fail with `LIMITS_FAILED`, or with the code of any outage that it meets. */
+const TEMPORARY = [
+  'SUSPENDED', 'UNAVAILABLE', 'STORE_UNAVAILABLE', 'INVALID_HIERARCHY', 'CLOSED', 'LIMITS_FAILED', 'DATABASE_BUSY',
+  'DATABASE_UNAVAILABLE', 'REDIS_UNAVAILABLE', 'USAGE_UNAVAILABLE'
+] as const
 
 /**
  * Why a job's scope could not be entered. A `deleted` tenant can be restored, and one that is `gone` cannot. `other` is

@@ -26,6 +26,7 @@ export interface Operations {
   block (tag: string, scope: string, now: number, wait: number): null
   noteDeleted (tag: string, now: number): null
   park (id: string, token: string, scope: string, now: number, wait: number, isDeleted: Flag): null
+  preparePostponing (id: string, token: string): Flag
   giveBack (id: string, token: string): null
   admit (id: string, token: string, scope: string, limit: number): Flag
   claimChecks (

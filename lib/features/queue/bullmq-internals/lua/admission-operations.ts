@@ -60,6 +60,25 @@ function operations.park (id, token, scope, now, wait, isDeleted)
   releaseSlot(tag)
 end
 
+-- Returns 1 if the caller must now delay the job. A job whose tenant was purged is removed instead, and so is a run of
+-- a schedule while an earlier run is postponed.
+function operations.preparePostponing (id, token)
+  if call('GET', base .. id .. ':lock') ~= token then return 0 end
+  local tag, schedule = toTag(id), string.match(id, '^repeat:(.+):%d+$')
+  local stateKey = tenantKey(tag, 'state')
+  local earlier = schedule and call('HGET', stateKey, 'postponed:' .. schedule)
+  local isSurplus = earlier and earlier ~= id and getScore(base .. 'delayed', earlier)
+  returnLimiterToken(id)
+  if isSurplus or call('HEXISTS', base .. id, 'tenancyPurged') == 1 then
+    call('DEL', base .. id .. ':lock')
+    removeJob(id, tag)
+    releaseSlot(tag)
+    return 0
+  end
+  if schedule then call('HSET', stateKey, 'postponed:' .. schedule, id) end
+  return 1
+end
+
 -- Leaves a job to another worker.
 function operations.giveBack (id, token)
   local tag = toTag(id)
