@@ -176,6 +176,16 @@ t.test("a tenant's own jobs", { skip: redisServer.skip }, async (t) => {
     }), { seed: 18, numRuns: 10 })
   })
 
+  t.test('are counted right after a dashboard has drained the queue and a later job was added', async (t) => {
+    const client = redis.client()
+    const a = await (await queueApp(t, client)).as('A')
+    await addMany(a, 3, { delay: 60_000 })
+    await a.getJobCounts()
+    await bareQueue(t, client).drain(true)
+    await a.add('x', 3, { delay: 120_000 })
+    t.strictSame(await a.getJobCounts('delayed'), { delayed: 1 })
+  })
+
   t.test('are not read or drained with wrong arguments', async (t) => {
     const a = await (await queueApp(t, redis.client())).as('A')
     for (const args of [['state'], [['waiting', 'reserved']], [null], [[], 0.5], [[], 0, '1'], [[], 0, 1, 'yes']]) {

@@ -12,14 +12,16 @@ end
 function operations.checkIndexes (tag)
   noteOtherWriters()
   local isDone = importJobs() and hasVisitedAllLevels
-  local queue = call('HMGET', base .. 'tenancy:state', 'changed', 'indexed')
-  local isChecked, mayHaveSurplus = call('HGET', tenantKey(tag, 'state'), 'pruned') == queue[1], false
+  local changed, indexed = unpack(call('HMGET', base .. 'tenancy:state', 'changed', 'indexed'))
+  local isChecked, mayHaveSurplus = call('HGET', tenantKey(tag, 'state'), 'pruned') == changed, false
   for _, state in ipairs({ 'waiting', 'delayed', 'completed', 'failed' }) do
-    -- BullMQ's own drain() adds no event, so the last job is looked up in any case.
-    local id = call('ZRANGE', tenantKey(tag, state), -1, -1)[1]
-    if id and not (isChecked and isInState(state, id)) then mayHaveSurplus = true end
+    -- BullMQ's own drain() adds no event, so the first and the last job are looked up in any case.
+    for _, rank in ipairs({ 0, -1 }) do
+      local id = call('ZRANGE', tenantKey(tag, state), rank, rank)[1]
+      if id and not (isChecked and isInState(state, id)) then mayHaveSurplus = true end
+    end
   end
-  return { isDone and 1 or 0, queue[1] or '', queue[1] ~= queue[2] and 1 or 0, mayHaveSurplus and 1 or 0 }
+  return { isDone and 1 or 0, changed or '', changed ~= indexed and 1 or 0, mayHaveSurplus and 1 or 0 }
 end
 
 function operations.fillIndexes (state, cursor)
