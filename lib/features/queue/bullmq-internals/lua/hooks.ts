@@ -47,6 +47,7 @@ local function onPrioritized (command, key, ...)
   if command ~= 'ZADD' then return onParked(command, key, ...) end
   local score, id = ...
   local level = math.max(toLevel(score), 1)
+  -- BullMQ uses position 0 to put a job back at the front of its priority.
   if score % LEVEL == 0 then
     enqueueFirst(id, level)
   elseif importJobs() then
@@ -137,8 +138,10 @@ local function intercept (command, key, ...)
     hasAddedEvent = true
     return id
   end
-  -- BullMQ removes old finished jobs from its sets by range, so only the removal of their keys names them.
-  if command == 'DEL' and ... and ... == key .. ':logs' then
+  -- BullMQ removes old finished jobs from its sets by range, so only the removal of their keys names them. It deletes
+  -- a job's hash and its log in one command.
+  local secondKey = ...
+  if command == 'DEL' and secondKey and secondKey == key .. ':logs' then
     local id = string.sub(key, #base + 1)
     local tag = toTag(id)
     if call('ZREM', tenantKey(tag, 'completed'), id) == 0 then call('ZREM', tenantKey(tag, 'failed'), id) end

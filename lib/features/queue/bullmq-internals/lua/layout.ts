@@ -26,6 +26,8 @@ local function toTag (id)
   return string.match(id, '^t%.[^.]+%.[^.]+%.', from) or string.match(id, '^central%.', from) or 'unknown.'
 end
 
+-- In a tenant's hash "state", the field "blocked" is the wait between its checks in milliseconds, and "unparked" is the
+-- score in its own order up to which its jobs have got their turns back.
 -- The purge of earlier releases removes a tenant's keys that start with "held:", so these do too.
 local function tenantKey (tag, name, queueBase)
   return (queueBase or base) .. 'held:' .. tag .. ':' .. name

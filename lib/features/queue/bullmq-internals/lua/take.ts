@@ -4,8 +4,9 @@ local PARK_BATCH = 250
 -- The id of the last job that this script has taken.
 local takenId
 
--- While a flood is still being enqueued, other tenants' jobs may be behind it. Its own jobs wait until it is in.
-local function popTurnOutsideFlood ()
+-- For use while an import, or the promotion of delayed jobs, is unfinished. Other tenants' jobs may be in the part that
+-- is left, so this passes over the tenants whose jobs this script has enqueued.
+local function popTurnOfOtherTenant ()
   local entries = call('ZRANGE', turnsKey, 0, 99, 'WITHSCORES')
   wakeWorker(base)
   for i = 1, #entries, 2 do
@@ -28,11 +29,11 @@ local function mayStart (tag)
   return false
 end
 
--- Has the reply of ZPOPMIN.
-local function takeJob (isFlooded)
+-- Replaces BullMQ's ZPOPMIN. Pops turns until a job may start, and returns its id and its turn, or an empty list.
+local function takeJob (isEnqueuing)
   local refused = {}
   for _ = 1, PARK_BATCH do
-    local popped = isFlooded and popTurnOutsideFlood() or call('ZPOPMIN', turnsKey)
+    local popped = isEnqueuing and popTurnOfOtherTenant() or call('ZPOPMIN', turnsKey)
     local id, turn = popped[1], tonumber(popped[2])
     if not id then return popped end
     local tag = toTag(id)
@@ -43,6 +44,7 @@ local function takeJob (isFlooded)
 
     local first = isAllowed and call('ZRANGE', waitingKey, 0, 1, 'WITHSCORES')
     if first and first[1] == id then
+      -- The job is its tenant's first and may start, so it is taken.
       takenId = id
       call('ZREM', waitingKey, id)
       call('HSET', base .. id, 'tenancyPosition', first[2])
@@ -53,8 +55,10 @@ local function takeJob (isFlooded)
 
     local score = call('ZSCORE', waitingKey, id)
     if not score then
+      -- Another program has added the job, so it has no place in its tenant's order yet.
       enqueueLast(id, math.max(toLevel(turn), 0))
     else
+      -- The tenant may not start a job, or has an earlier one, so this job is parked.
       call('ZADD', parkedKey, score, id)
       if isAllowed then
         requestCheck(tag)
