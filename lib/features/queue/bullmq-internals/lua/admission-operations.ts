@@ -1,10 +1,20 @@
 /** Lua that puts back a job which a worker has taken and may not start. */
 export const ADMISSION_OPERATIONS = `
+-- A job that does not start must not count towards the rate limit that all tenants share.
+local function returnLimiterToken (id)
+  local window = call('HGET', base .. id, 'tenancyWindow')
+  if not window then return end
+  call('HDEL', base .. id, 'tenancyWindow')
+  local isSameWindow = window == call('HGET', base .. 'tenancy:state', 'window')
+  if isSameWindow and tonumber(call('GET', base .. 'limiter') or 0) > 0 then call('DECR', base .. 'limiter') end
+end
+
 -- Returns a running job to its place among its tenant's jobs, without using an attempt. Returns whether it is there.
 local function putBack (id, tag)
   local key = base .. id
   call('DEL', key .. ':lock')
   call('SREM', base .. 'stalled', id)
+  returnLimiterToken(id)
   local fields = call('HMGET', key, 'tenancyPosition', 'tenancyPurged')
   if fields[2] then return not removeJob(id, tag) end
   if call('LREM', base .. 'active', 1, id) == 0 then return false end
@@ -48,6 +58,25 @@ function operations.park (id, token, scope, now, wait, isDeleted)
   if isDeleted == '1' then operations.noteDeleted(tag, now) end
   keepOneRun(id, tag)
   releaseSlot(tag)
+end
+
+-- Returns 1 if the caller must now delay the job. A job whose tenant was purged is removed instead, and so is a run of
+-- a schedule while an earlier run is postponed.
+function operations.preparePostponing (id, token)
+  if call('GET', base .. id .. ':lock') ~= token then return 0 end
+  local tag, schedule = toTag(id), string.match(id, '^repeat:(.+):%d+$')
+  local stateKey = tenantKey(tag, 'state')
+  local earlier = schedule and call('HGET', stateKey, 'postponed:' .. schedule)
+  local isSurplus = earlier and earlier ~= id and getScore(base .. 'delayed', earlier)
+  returnLimiterToken(id)
+  if isSurplus or call('HEXISTS', base .. id, 'tenancyPurged') == 1 then
+    call('DEL', base .. id .. ':lock')
+    removeJob(id, tag)
+    releaseSlot(tag)
+    return 0
+  end
+  if schedule then call('HSET', stateKey, 'postponed:' .. schedule, id) end
+  return 1
 end
 
 -- Leaves a job to another worker.

@@ -47,6 +47,7 @@ local function onPrioritized (command, key, ...)
   if command ~= 'ZADD' then return onParked(command, key, ...) end
   local score, id = ...
   local level = math.max(toLevel(score), 1)
+  -- BullMQ uses position 0 to put a job back at the front of its priority.
   if score % LEVEL == 0 then
     enqueueFirst(id, level)
   elseif importJobs() then
@@ -67,6 +68,17 @@ end
 local function onActive (command, key, ...)
   local reply = call(command, key, ...)
   if command == 'LREM' and reply > 0 then releaseSlot(toTag(select(2, ...))) end
+  return reply
+end
+
+-- BullMQ's rate limiter counts the job that was just taken, and a count of 1 starts a window. The job notes the
+-- window's number, so that it gives its token back only to the same window.
+local function onLimiter (command, key, ...)
+  local reply = call(command, key, ...)
+  if command == 'INCR' and takenId then
+    local window = call('HINCRBY', base .. 'tenancy:state', 'window', reply == 1 and 1 or 0)
+    call('HSET', base .. takenId, 'tenancyWindow', window)
+  end
   return reply
 end
 
@@ -112,6 +124,7 @@ local hooks = {
   [parkedKey] = onParked,
   [base .. 'pc'] = onCounter,
   [base .. 'active'] = onActive,
+  [base .. 'limiter'] = onLimiter,
   [base .. 'delayed'] = onIndexed,
   [base .. 'completed'] = onIndexed,
   [base .. 'failed'] = onIndexed
@@ -125,8 +138,10 @@ local function intercept (command, key, ...)
     hasAddedEvent = true
     return id
   end
-  -- BullMQ removes old finished jobs from its sets by range, so only the removal of their keys names them.
-  if command == 'DEL' and ... and ... == key .. ':logs' then
+  -- BullMQ removes old finished jobs from its sets by range, so only the removal of their keys names them. It deletes
+  -- a job's hash and its log in one command.
+  local secondKey = ...
+  if command == 'DEL' and secondKey and secondKey == key .. ':logs' then
     local id = string.sub(key, #base + 1)
     local tag = toTag(id)
     if call('ZREM', tenantKey(tag, 'completed'), id) == 0 then call('ZREM', tenantKey(tag, 'failed'), id) end
