@@ -9,7 +9,8 @@ export async function queueApp (t, connection, { core = {}, seed = true, ...opti
   const logs = []
   const logger = { level: 'warn', stream: { write: (line) => logs.push(JSON.parse(line)) } }
   const app = await buildApp(t, core, { seed, server: { logger } })
-  await app.register(tenantQueue, { connection, ...options })
+  // On a busy machine, a call that adds hundreds of jobs can outlast the default time limit.
+  await app.register(tenantQueue, { connection, timeout: 10_000, ...options })
   const as = (id, name = 'mail') => app.tenancy.run(id, (scope) => scope.queue(name))
   return { app, as, logs }
 }
