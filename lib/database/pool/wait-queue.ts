@@ -51,7 +51,7 @@ function isMatch<C extends Keyed> (connection: C, { preferred, key }: AcquireReq
 }
 
 /**
- * The requests that wait for a connection. Each requester has its own first-in, first-out queue, and the requesters are
+ * The requests that wait for a connection. Each requester has first-in, first-out queues of its own, and the queues are
  * served round-robin, so a long queue delays only its own tenant.
  */
 export class WaitQueue<C extends Keyed> {
