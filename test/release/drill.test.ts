@@ -25,7 +25,7 @@ async function drill (t, flags: string, interruptAt?: RegExp) {
     '--import=tsx',
     RUN,
     '--rounds=1',
-    '--minutes=4',
+    '--minutes=7',
     ...flags.split(' ')
   ]
   const child = spawn('/usr/bin/env', args, { stdio: ['ignore', 'pipe', 'pipe'] })

@@ -67,6 +67,21 @@ for (const [name, { create, connect }] of Object.entries(STORES)) {
     })
   }
 
+  t.test(`${name}: a lock that an outage left behind is released when the store is back`, { skip }, async (t) => {
+    const { app, direct, proxy } = await start(t)
+    await app.upload('A', 'kept', 100)
+    const tracker = getPluginApi(app).trackStorage({ measure: async () => 0 })
+    const file = { name: 'other', size: async () => 50 }
+    await app.tenancy.run('A', (scope) => tracker.delete(scope, file, async () => proxy.cut()))
+    proxy.resume()
+    let bytes
+    // Measuring needs every lock, and one that is left to expire lasts 15 seconds.
+    const measuring = direct.bytes('A').then((measured) => { bytes = measured })
+    await until(() => bytes !== undefined, 10_000)
+    await measuring
+    t.equal(bytes, 100)
+  })
+
   t.test(`${name}: a purge fails while the store is down, and closing does not hang`, { skip }, async (t) => {
     const { app, direct, proxy } = await start(t)
     await app.add('A', 'emails')

@@ -1,13 +1,14 @@
 import { randomUUID } from 'node:crypto'
 import { performance } from 'node:perf_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { TenancyError } from '../../../shared/errors.js'
+import { hasCode, TenancyError } from '../../../shared/errors.js'
 import type { UsageGateway } from '../gateway.js'
 import { HOLD_MS, type Account, type Result, type Settle } from '../stores/store.js'
 
 /** This is longer than a hold lasts, so a waiter outlives the lock of a process that has died. */
 const LOCK_WAIT_MS = 2 * HOLD_MS
 const MAX_POLL_MS = 100
+const RELEASE_RETRY_MS = 500
 
 export function filesBusy (): TenancyError {
   return new TenancyError(
@@ -69,8 +70,22 @@ export class Hold {
     clearInterval(this.#heartbeat)
     this.#heartbeat = undefined
     const settled = this.#gateway.apply(this.#account, { type: 'settle', token: this.#token, ...outcome })
-      .then(({ status }) => status === 'ok', () => false)
+      .then(({ status }) => status === 'ok', (error: unknown) => {
+        const mayHaveChanged = outcome.change !== undefined || outcome.isUnknown === true
+        if (hasCode(error, 'USAGE_UNAVAILABLE')) this.#releaseAfterOutage(mayHaveChanged)
+        return false
+      })
     // The caller has waited for the store's time limit once already.
     return this.hasLostStore ? false : await settled
+  }
+
+  /** A lock that is left to expire would hold up the tenant's uploads for seconds after the store is back. */
+  async #releaseAfterOutage (isUnknown: boolean): Promise<void> {
+    for (const expiry = performance.now() + HOLD_MS; performance.now() < expiry;) {
+      await sleep(RELEASE_RETRY_MS, undefined, { ref: false })
+      const isOver = await this.#gateway.apply(this.#account, { type: 'settle', token: this.#token, isUnknown })
+        .then(() => true, (error: unknown) => !hasCode(error, 'USAGE_UNAVAILABLE'))
+      if (isOver) return
+    }
   }
 }
