@@ -101,7 +101,7 @@ t.test('runs that must fail', { skip }, async (t) => {
 
   t.test('a pool with no reserve and a plan that is ignored are caught', async (t) => {
     const run = await drill(t, '--operations=500 --faults=noisy-tenants --sabotage=reserve,limits')
-    assertCaught(t, run, ['noise, request', 'limit, quota', 'limit, jobs'])
+    assertCaught(t, run, ['noise, (?:request|job)', 'limit, quota', 'limit, jobs'])
   })
 
   t.test('an interrupted run fails and cleans up', async (t) => {

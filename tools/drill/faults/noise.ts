@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { rowsOf } from '../checks/audit.js'
 import { RECOVERY_MS } from '../limits.js'
 import { createTenant } from '../load/fleet.js'
@@ -7,6 +8,9 @@ import { Visit } from '../load/visit.js'
 import { MODES, NOISE } from '../protocol.js'
 import { waitFor } from '../wait.js'
 import { modeOf, pickTenant, prove, type Fault, type Stage } from './fault.js'
+
+/** How long the noisy tenants get to take every connection that they can. */
+const BUILD_UP_MS = 1500
 
 /** In each process, a tenant of each mode runs a transaction and adds a job, which must not wait for the backlog. */
 async function checkQuietTenants (stage: Stage): Promise<void> {
@@ -40,6 +44,7 @@ export const noisyTenants: Fault = async (stage, round) => {
   for (const { id } of [unlimited, limited]) {
     await Promise.all(apps.map(async (app) => await app.call('startNoise', id)))
   }
+  await sleep(BUILD_UP_MS)
   for (const app of apps) {
     prove(await waitFor(async () => await app.call('waiting') > 0, RECOVERY_MS), `nothing waited in ${app.name}`)
   }
