@@ -40,7 +40,7 @@ export async function drill (options: Options, tally: Tally, cleanup: Cleanup): 
   // This drops the sources of moves, so the audit also shows that doing so takes no other data with it.
   await checkNothingIsLeft(rig, tally, fleet)
   for (const tenant of fleet) await audit(rig, tally, tenant)
-  for (const tenant of fleet) await auditStorageBytes(rig.nodes[0].app, tally, tenant)
+  await Promise.all(fleet.map(async (tenant) => await auditStorageBytes(rig.nodes[0].app, tally, tenant)))
   await runDoctor(rig.nodes[0].app, tally)
   const subjects = [
     'values in answers', 'values of relatives', 'rows', 'events', 'files', 'jobs', 'connection samples'

@@ -12,6 +12,8 @@ import type { Tally } from './tally.js'
 
 /** A job that met a closed tenant waits for up to 30 seconds. */
 const DRAIN_MS = 60_000
+/** The last upload of a process that was killed is counted when its lock has expired, which takes 15 seconds. */
+const RECOUNT_MS = 20_000
 
 interface EventRow extends Entry { number: number, updates: number }
 
@@ -118,8 +120,10 @@ export async function auditStorageBytes (app: AppProcess, tally: Tally, { id, lo
   const { folder } = location
   let stored = 0
   for (const name of existsSync(folder) ? await readdir(folder) : []) stored += (await stat(join(folder, name))).size
-  const counted = await app.call('storageBytes', id)
-  if (counted !== stored) tally.find('limit', 'stored bytes', `tenant ${id} has ${stored}, and ${counted} were counted`)
+  let counted = 0
+  const isRight = async (): Promise<boolean> => (counted = await app.call('storageBytes', id)) === stored
+  if (await waitFor(isRight, RECOUNT_MS, 500)) return
+  tally.find('limit', 'stored bytes', `tenant ${id} has ${stored}, and ${counted} were counted`)
 }
 
 /** Each problem is a finding. Resolves to their number. */
