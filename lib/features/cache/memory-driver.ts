@@ -22,8 +22,8 @@ export class MemoryDriver implements CacheDriver {
   readonly #recency = new RecencyList<MemorySpace>()
   readonly #byEntries = new MaxHeap<MemorySpace>(({ items }) => items.size)
   readonly #byBytes = new MaxHeap<MemorySpace>(({ bytes }) => bytes)
-  /** Visits the spaces in turn, one for each eviction. */
-  #sweep = this.#spaces.values()
+  /** Each eviction looks for an expired entry in the next space. An idle iterator of a Map would leak memory. */
+  #nextToCheck: MemorySpace | undefined
   #entries = 0
   #bytes = 0
 
@@ -95,8 +95,8 @@ export class MemoryDriver implements CacheDriver {
 
   /** Looks at one entry. Light tenants' expired entries would otherwise displace a heavy tenant's live ones. */
   #removeExpired (added: Item, now: number): boolean {
-    const space = this.#sweep.next().value
-    if (space === undefined) this.#sweep = this.#spaces.values()
+    const space = this.#nextToCheck ?? this.#recency.oldest
+    this.#nextToCheck = space?.newer
     const item = space?.recency.oldest
     if (space === undefined || item === undefined || item === added || item.expiresAt > now) return false
     this.#remove(space, item)
@@ -116,6 +116,7 @@ export class MemoryDriver implements CacheDriver {
     this.#entries--
     this.#bytes -= item.bytes
     if (space.items.size > 0) return this.#reorder(space)
+    if (this.#nextToCheck === space) this.#nextToCheck = space.newer
     this.#spaces.delete(space.name)
     this.#recency.remove(space)
     this.#byEntries.remove(space)

@@ -44,3 +44,16 @@ t.test('the memory that entries really take stays within maxBytes, whatever thei
   for (const [name, share] of Object.entries(shares)) t.ok(share < 110, `${name}: ${share}% of maxBytes`)
   t.ok(drivers[0].has(toSpace(0), 'k2500'), 'the latest entries are kept')
 })
+
+t.test('tenants whose entries come and go leave no memory behind in a cache that never fills', async (t) => {
+  const driver = new MemoryDriver(100_000, MAX_BYTES)
+  const entry = { value: encode(1, 100), ttl: undefined, tags: [] }
+  const before = await measure()
+  for (let n = 0; n < 100_000; n++) {
+    driver.set(`space ${n}`, 'key', entry)
+    driver.clear(`space ${n}`)
+  }
+  const grown = await measure() - before
+  t.ok(grown < MAX_BYTES / 4, `${grown} bytes`)
+  t.equal(driver.has('space 0', 'key'), false)
+})
