@@ -8,7 +8,7 @@ import { forEachLimited } from '../lib/shared/concurrency.js'
 import { compileCheckout, createScratchFolder } from './runner/compiled-copy.js'
 import { runFile } from './runner/run-file.js'
 import { startSharedPostgres } from './runner/shared-postgres.js'
-import { findTests, isRelease, isUnit, ROOT, slowestFirst, SUITES } from './runner/suites.js'
+import { findTests, isRelease, isUnit, ROOT, runsAlone, slowestFirst, SUITES } from './runner/suites.js'
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -53,7 +53,7 @@ const skips = new Set<string>()
 let passed = 0
 let failed = 0
 
-await forEachLimited(files, jobs, async (file) => {
+async function runAndCount (file: string): Promise<void> {
   if (interruption.signal.aborted) return
   const start = performance.now()
   const result = await run(file)
@@ -64,7 +64,10 @@ await forEachLimited(files, jobs, async (file) => {
   for (const reason of result.skips) skips.add(reason)
   passed += result.passed
   failed += result.failed
-})
+}
+
+await forEachLimited(files.filter((file) => !runsAlone(file)), jobs, runAndCount)
+for (const file of files.filter(runsAlone)) await runAndCount(file)
 await server?.stop()
 
 for (const reason of skips) console.log(`Skipped: ${reason}`)

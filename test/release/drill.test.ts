@@ -46,9 +46,16 @@ async function drill (t, flags: string, interruptAt?: RegExp) {
   return { code, output, leftovers: (await readdir(folder)).filter((name) => !name.startsWith('tsx-')) }
 }
 
+/** Only these lines are compared, so that a failed assertion shows the cause and not the drill's progress. */
+function listFindings (output: string): string[] {
+  return output.match(/(?<=^ {2})[a-z]+, .*: [\d,]+\. The first: .*/gm) ?? []
+}
+
 function assertCaught (t, { code, output }, findings: string[]) {
   t.equal(code, 1)
-  for (const finding of findings) t.match(output, new RegExp(`^  ${finding}: [1-9]`, 'm'), finding)
+  const found = listFindings(output)
+  t.strictSame(found.filter((line) => line.startsWith('proof, the run ended early')), [], 'it reaches the audit')
+  for (const finding of findings) t.match(found.join('\n'), new RegExp(`^${finding}: [1-9]`, 'm'), finding)
 }
 
 /** An interrupted move is slow, so only one way to interrupt it is tried here. */
@@ -56,6 +63,7 @@ const SHORT_RUN = Object.keys(FAULTS).filter((fault) => !['kill-mover-backends',
 
 t.test('one round of faults leaks nothing, loses nothing and leaves nothing behind', { skip }, async (t) => {
   const { code, output, leftovers } = await drill(t, `--operations=10000 --faults=${SHORT_RUN.join()}`)
+  t.strictSame(listFindings(output), [], 'it finds nothing')
   t.equal(code, 0, 'it passes', { output })
   for (const fault of SHORT_RUN) t.match(output, new RegExp(`\\d  ${fault}: `), fault)
   t.strictSame(leftovers, [])

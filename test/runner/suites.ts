@@ -5,7 +5,6 @@ export const ROOT = resolve(import.meta.dirname, '../..')
 
 /** The files that take longest, longest first. They start first, so that a run does not end with one of them alone. */
 const SLOWEST = [
-  'test/release/drill.test.ts',
   'test/release/package.test.ts',
   'test/release/layers/isolation.test.ts',
   'test/release/layers/guides.test.ts',
@@ -52,6 +51,9 @@ const SLOWEST = [
   'test/testing/leak-check.test.ts',
   'test/testing/blind-spots.test.ts'
 ]
+
+/** The drill fails a service that is slow to return, so it runs last, when no other file takes the processor. */
+export const runsAlone = (file: string): boolean => file === 'test/release/drill.test.ts'
 
 const SERVER_OR_PROCESS = /\/helpers\/(?:postgres|redis|s3)\.js$|^node:child_process$/
 

@@ -5,9 +5,10 @@ import { startPostgres } from '../../servers/postgres.js'
 
 /**
  * A commit reaches the kernel before it is acknowledged. That survives the death of Postgres, and the drill cuts no
- * power. The log is kept for a standby that starts from a copy of the files.
+ * power. The log is kept for a standby that starts from a copy of the files. An app that passes its connection budget
+ * must still leave connections for the checks.
  */
-const SETTINGS = { synchronous_commit: 'on', fsync: 'off', wal_keep_size: '256MB' }
+const SETTINGS = { synchronous_commit: 'on', fsync: 'off', wal_keep_size: '256MB', max_connections: 200 }
 
 export interface PostgresServer {
   readonly url: string
