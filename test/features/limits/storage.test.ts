@@ -2,9 +2,11 @@ import { mkdir, rename, rm, writeFile } from 'node:fs/promises'
 import http from 'node:http'
 import { join } from 'node:path'
 import { Readable } from 'node:stream'
+import { setTimeout as sleep } from 'node:timers/promises'
 import multipart from '@fastify/multipart'
 import t from 'tap'
 import { ChangeQueue } from '../../../lib/features/limits/storage/change-queue.js'
+import { ALL_FILES_HOLD_MS } from '../../../lib/features/limits/stores/store.js'
 import tenantLimits from '../../../plugins/limits.js'
 import tenantStorage, { localDisk } from '../../../plugins/storage.js'
 import tenantTransfer from '../../../plugins/transfer.js'
@@ -144,7 +146,7 @@ t.test('a driver that wraps errors, or fails after it has written, leaves the co
   t.equal(await app.bytes('A'), 100)
 })
 
-t.test('a change waits while the files are measured, and only for its own tenant', async (t) => {
+t.test('a change waits while the files are measured, however long, and only for its own tenant', async (t) => {
   const { open, opened } = gate()
   let listings = 0
   const app = await withDriver(t, (real) => ({
@@ -159,6 +161,7 @@ t.test('a change waits while the files are measured, and only for its own tenant
   await until(() => listings === 1)
   const upload = app.upload('A', 'file', 100)
   await app.upload('B', 'file', 5)
+  await sleep(ALL_FILES_HOLD_MS + 500)
   open()
   await Promise.all([measured, upload])
   t.strictSame([await app.bytes('A'), await app.bytes('B'), listings], [100, 5, 2])

@@ -118,6 +118,19 @@ export function testStoreContract (t, createOptions: () => Promise<object>, isSh
     t.equal((await read()).storedBytes, null)
   })
 
+  t.test('the measurement of a dead process keeps changes out for 4 seconds after its last renewal', async (t) => {
+    const { store, apply } = await open(t)
+    const lock = (token, file) => apply({ type: 'reserve', token, file, bytes: 0, lock: true })
+    await lock('count', '*')
+    setClock(store, NOON + 2000)
+    await apply({ type: 'renew', token: 'count' })
+    setClock(store, NOON + 4500)
+    t.equal(await lock('put', 'f'), 'busy null')
+    setClock(store, NOON + 8000)
+    t.equal(await lock('put', 'f'), 'ok null')
+    t.equal(await apply({ type: 'settle', token: 'count', total: 5 }), 'lost null')
+  })
+
   if (!isShared) return
   t.test('any sequence of calls gets the same answers as from the store in memory', async (t) => {
     const { store } = await open(t)

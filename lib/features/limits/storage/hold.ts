@@ -3,7 +3,7 @@ import { performance } from 'node:perf_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { hasCode, TenancyError } from '../../../shared/errors.js'
 import type { UsageGateway } from '../gateway.js'
-import { HOLD_MS, type Account, type Result, type Settle } from '../stores/store.js'
+import { getHoldMs, HOLD_MS, type Account, type Result, type Settle } from '../stores/store.js'
 
 /** This is longer than a hold lasts, so a waiter outlives the lock of a process that has died. */
 const LOCK_WAIT_MS = 2 * HOLD_MS
@@ -44,7 +44,7 @@ export class Hold {
     const token = this.#token
     this.#heartbeat ??= setInterval(() => {
       this.#gateway.apply(this.#account, { type: 'renew', token }).catch(() => {})
-    }, HOLD_MS / 3).unref()
+    }, getHoldMs(this.#file) / 3).unref()
     this.hasLostStore = true
     const result =
       await this.#gateway.apply(this.#account, { type: 'reserve', token, file: this.#file, bytes, limit, lock })

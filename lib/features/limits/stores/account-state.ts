@@ -3,7 +3,7 @@ import type { Quota } from '../../../core/scope/limits.js'
 import { MAX_NAMES } from '../names.js'
 import { findMonth, toDay } from '../periods.js'
 import {
-  ALL_FILES, HOLD_MS, type Add, type Operation, type QuotaUse, type Reserve, type Result, type Settle
+  ALL_FILES, getHoldMs, type Add, type Operation, type QuotaUse, type Reserve, type Result, type Settle
 } from './store.js'
 
 interface Hold {
@@ -68,8 +68,9 @@ export class AccountState {
       if (operation.type === 'reserve') return this.#reserve(operation)
       if (operation.type === 'settle') return this.#settle(operation)
       const hold = this.#holds.get(operation.token)
-      if (hold !== undefined) this.#holds.set(operation.token, { ...hold, expiresAt: this.#now + HOLD_MS })
-      return { status: hold === undefined ? 'lost' : 'ok', used: null }
+      if (hold === undefined) return { status: 'lost', used: null }
+      this.#holds.set(operation.token, { ...hold, expiresAt: this.#now + getHoldMs(hold.file) })
+      return { status: 'ok', used: null }
     })
   }
 
@@ -108,7 +109,7 @@ export class AccountState {
     const locks = others.filter((other) => other.isLock)
     const isBlocked = locks.some((other) => other.file === file || other.file === ALL_FILES)
     const isLock = held?.isLock === true || (lock === true && !isBlocked)
-    this.#holds.set(token, { file, bytes, isLock, expiresAt: this.#now + HOLD_MS })
+    this.#holds.set(token, { file, bytes, isLock, expiresAt: this.#now + getHoldMs(file) })
     // A lock on all files keeps new changes out at once, and is ready when those under way have ended.
     const isBusy = lock === true && (!isLock || (file === ALL_FILES && locks.length > 0))
     return { status: isBusy ? 'busy' : 'ok', used }

@@ -12,7 +12,7 @@
 import { Script } from '../../../shared/redis/script.js'
 import { MAX_NAMES } from '../names.js'
 import { DAY_MS } from '../periods.js'
-import { ALL_FILES, HISTORY_DAYS, HOLD_MS, IDEMPOTENCY_MS, MARK_MS } from './store.js'
+import { ALL_FILES, ALL_FILES_HOLD_MS, HISTORY_DAYS, HOLD_MS, IDEMPOTENCY_MS, MARK_MS } from './store.js'
 
 const PRELUDE = `
   local prefix, given = ARGV[1], cjson.decode(ARGV[3])
@@ -115,7 +115,8 @@ const STORAGE = `
   local function setHold (token, hold)
     holds[token] = hold
     if not hold then return redis.call('HDEL', holdsKey, token) end
-    local fields = { hold.file, digits(hold.bytes), hold.isLock and '1' or '0', digits(now + ${HOLD_MS}) }
+    local expiresAt = now + (hold.file == '${ALL_FILES}' and ${ALL_FILES_HOLD_MS} or ${HOLD_MS})
+    local fields = { hold.file, digits(hold.bytes), hold.isLock and '1' or '0', digits(expiresAt) }
     redis.call('HSET', holdsKey, token, table.concat(fields, ' '))
   end
 
