@@ -1,6 +1,7 @@
 import type { ProvisionAttempt, Provisioner, Scope, StorageTracker } from '../../core/plugin-api/index.js'
+import { checkExportable } from './missing-folders.js'
 import type { Mount } from './mount.js'
-import { checkFiles, checkFolders, exportFiles, importFiles } from './transfer.js'
+import { checkFiles, exportFiles, importFiles } from './transfer.js'
 
 export function storageProvisioner (mounts: readonly Mount[], tracker: StorageTracker): Provisioner {
   const created = new WeakMap<ProvisionAttempt, Mount[]>()
@@ -15,7 +16,7 @@ export function storageProvisioner (mounts: readonly Mount[], tracker: StorageTr
     undo: (scope, attempt) => deleteFolders(created.get(attempt) ?? [], scope),
     purge: (scope) => deleteFolders(mounts, scope),
     export: (scope) => exportFiles(mounts, scope),
-    checkExport: (scope) => checkFolders(mounts, scope),
+    checkExport: (scope) => checkExportable(mounts, scope),
     checkImport: (entries) => checkFiles(mounts, entries),
     import: (scope, entries) => tracker.replaceAll(scope, () => importFiles(mounts, scope, entries))
   }

@@ -7,7 +7,6 @@ import { release } from '../../shared/streams.js'
 import { quote } from '../../shared/text.js'
 import { checkKey } from './keys.js'
 import { LocalDisk } from './local-disk.js'
-import { findMissingFolder } from './measure.js'
 import type { Mount } from './mount.js'
 
 const FILES_AT_ONCE = 8
@@ -28,17 +27,6 @@ function assertValidKey (mount: Mount, key: string): void {
     const problem = `The file ${quote(key)} on the disk "${mount.name}" has a name that is not a valid key`
     throw new TenancyError('TRANSFER_FAILED', `${problem}. Rename or remove it on the disk`, { cause })
   }
-}
-
-/** A missing folder looks like an empty one, and restoring such an export would delete every file. */
-export async function checkFolders (mounts: readonly Mount[], scope: Scope): Promise<void> {
-  const missing = await findMissingFolder(mounts, scope)
-  if (missing === undefined) return
-  throw new TenancyError(
-    'TRANSFER_REFUSED',
-    "The tenant's folders are not under the storage root, so its files would be missing. Mount the volume, or run " +
-      `this where a relative root leads to it. If the tenant has no files, create ${missing} under the root`
-  )
 }
 
 export async function * exportFiles (mounts: readonly Mount[], scope: Scope): AsyncGenerator<ExportEntry> {

@@ -47,18 +47,24 @@ t.test('jobConcurrency', { skip: redisServer.skip }, async (t) => {
     })
   }
 
-  t.test("keeps a free slot for a queue whose worker is busy, and starts that queue's job next", async (t) => {
+  /** A's only slot goes to the first of its `count` jobs on the queue `other`, until `firstOther` is opened. */
+  async function takeOnlySlot (t, count: number) {
     const client = redis.client()
     const { app, as } = await queueApp(t, client)
     await app.tenancy.tenants.update('A', { data: { jobs: 1 } })
     await useLimits(app, byPlan)
-    const [firstOther, firstOfB] = [gate(), gate()]
+    const [firstOther, slowJobs] = [gate(), gate()]
     let others = 0
-    await addMany(await as('A', 'other'), 20)
+    await addMany(await as('A', 'other'), count)
     app.tenancy.work('other', () => ++others === 1 && firstOther.opened)
-    const seen = await record(app, {}, (job) => job.name === 'slow' && firstOfB.opened)
-    t.teardown(() => [firstOther, firstOfB].forEach(({ open }) => open()))
+    const seen = await record(app, {}, (job) => job.name === 'slow' && slowJobs.opened)
+    t.teardown(() => [firstOther, slowJobs].forEach(({ open }) => open()))
     await until(() => others === 1)
+    return { client, app, as, seen, countOthers: () => others, firstOther, slowJobs }
+  }
+
+  t.test("keeps a free slot for a queue whose worker is busy, and starts that queue's job next", async (t) => {
+    const { client, app, as, seen, countOthers, firstOther, slowJobs } = await takeOnlySlot(t, 20)
     await addMany(await as('A'), 3)
     await until(async () => (await client.keys('*:limited')).length === 1)
     await addMany(await as('B'), 3, {}, 'slow')
@@ -71,34 +77,24 @@ t.test('jobConcurrency', { skip: redisServer.skip }, async (t) => {
     const [reserved] = await client.keys('*:mail:*:reserved')
     await client.pexpire(reserved, 3000)
     await until(async () => await client.pttl(reserved) > 3000)
-    t.equal(others, 1)
-    firstOfB.open()
-    await until(() => seen.length === 9 && others === 20)
+    t.equal(countOthers(), 1)
+    slowJobs.open()
+    await until(() => seen.length === 9 && countOthers() === 20)
     t.strictSame([seen.slice(0, 2), seen.slice(2, 4).sort()], [['B0', 'A0'], ['B1', 'central0']])
   })
 
   t.test('does not go on keeping a slot for a job that waits behind a higher priority', async (t) => {
-    const client = redis.client()
-    const { app, as } = await queueApp(t, client)
-    await app.tenancy.tenants.update('A', { data: { jobs: 1 } })
-    await useLimits(app, byPlan)
-    const [firstOther, firstOfB] = [gate(), gate()]
-    let others = 0
-    await addMany(await as('A', 'other'), 3)
-    app.tenancy.work('other', () => ++others === 1 && firstOther.opened)
-    const seen = await record(app, {}, () => firstOfB.opened)
-    t.teardown(() => [firstOther, firstOfB].forEach(({ open }) => open()))
-    await until(() => others === 1)
+    const { client, as, seen, countOthers, firstOther, slowJobs } = await takeOnlySlot(t, 3)
     await addMany(await as('A'), 1, { priority: 5 })
     await until(async () => (await client.keys('*:limited')).length === 1)
-    await addMany(await as('B'), 2)
+    await addMany(await as('B'), 2, {}, 'slow')
     await until(() => seen.length === 1)
     firstOther.open()
     await until(async () => (await client.keys('*:mail:*:reserved')).length === 1)
     await client.pexpire((await client.keys('*:mail:*:reserved'))[0], 1600)
-    await until(() => others === 3, 10_000)
+    await until(() => countOthers() === 3, 10_000)
     t.strictSame(seen, ['B0'])
-    firstOfB.open()
+    slowJobs.open()
   })
 
   t.test('leaves the worker to other tenants, uses no attempt and does not spin', async (t) => {
