@@ -96,6 +96,12 @@ export class LedgerLock {
     return `select ${this.#buildSetConfigs(options)}`
   }
 
+  /** A plain SET outlasts its transaction. Behind a pooler it would reach whoever gets the connection next. */
+  buildSettingsReset (): string[] {
+    const reset = ['set constraints all immediate', 'reset all', 'set client_encoding = utf8', 'set local jit = off']
+    return [...reset, this.buildSettingsSql()]
+  }
+
   #buildSetConfigs ({ isLocal = true, isPerTenant = false }: SettingsOptions): string {
     const { placement } = this.#task
     // Central and shared migrations keep the owner role's own search path.

@@ -17,10 +17,10 @@ import { LedgerLock } from './ledger-lock.js'
 import { assertConfined, isSimpleDdl, LOCKED_RELATIONS_SQL, type LockedRelation } from './locked-relations.js'
 import { callDataModule } from './missing-client.js'
 import { loadModule } from './modules.js'
-import { runNonTransactional, withLockedSession, type NonTransactionalWork } from './non-transactional.js'
+import { runNonTransactional, type NonTransactionalWork } from './non-transactional.js'
 import { Progress } from './progress.js'
-import { SchemaModuleRun, type SchemaModuleWork } from './schema-module.js'
-import { TableAccess, type FinishedPart } from './table-access.js'
+import { SchemaModuleMigration } from './schema-module-migration.js'
+import { TableAccess, type SentPart } from './table-access.js'
 import type { MigrationTask, Outcome } from './task.js'
 
 /** What is left to do after the transaction that held the lock has ended. */
@@ -28,7 +28,7 @@ type PartResult =
   | { readonly kind: 'finished' }
   | { readonly kind: 'committed', readonly change: LedgerChange, readonly endsMigration: boolean }
   | { readonly kind: 'non-transactional', readonly work: NonTransactionalWork }
-  | { readonly kind: 'non-transactional-module', readonly work: SchemaModuleWork, readonly copy: LedgerCopy }
+  | { readonly kind: 'non-transactional-module', readonly module: SchemaModuleMigration }
 
 /** `undefined` means that another runner has the lock. */
 type NextAction = 'continue' | 'stop' | undefined
@@ -110,7 +110,7 @@ export class Migrator {
     if (result === undefined) return undefined
     if (result.kind === 'finished') return 'stop'
     if (result.kind === 'non-transactional') return await this.#runOutsideTransaction(result.work)
-    if (result.kind === 'non-transactional-module') return await this.#runModuleInParts(result.work, result.copy)
+    if (result.kind === 'non-transactional-module') return await this.#runModuleInParts(result.module)
     result.change.commit()
     if (!result.endsMigration) {
       this.#progress?.advance()
@@ -137,18 +137,8 @@ export class Migrator {
     return state === 'locked' ? undefined : 'continue'
   }
 
-  /** Each of the module's transactions is checked as a part of an SQL file is. A failed module starts again. */
-  async #runModuleInParts (work: SchemaModuleWork, copy: LedgerCopy): Promise<NextAction> {
-    const { migration } = work
-    const settingsSql = `set jit = off; ${this.#lock.buildSettingsSql({ isLocal: false })}`
-    const state = await withLockedSession(this.#task, { migration, copy, settingsSql }, async (sql) => {
-      const run = new SchemaModuleRun(this.#cluster, this.#task, sql, work)
-      await run.run()
-      await sql.unsafe('begin')
-      const change = await this.#finishSchemaModule(sql, run, copy, migration, true)
-      await sql.unsafe('commit')
-      change.commit()
-    })
+  async #runModuleInParts (module: SchemaModuleMigration): Promise<NextAction> {
+    const state = await module.runInParts()
     if (state === 'done') return this.#finishMigration()
     return state === 'locked' ? undefined : 'continue'
   }
@@ -248,37 +238,16 @@ export class Migrator {
     migration: Migration,
     script: Script
   ): Promise<PartResult> {
-    const module = await loadModule(script)
-    const checkPart = async (sql: ISql, run: SchemaModuleRun): Promise<void> => {
-      // If the module fails later, what it has created so far must still be on record.
-      const { name, checksum } = migration
-      const steps = [...new Set([...copy.getMarks(name), ...run.createdNames])]
-      const record = this.#task.ledger.buildUpsertSql({ name, checksum }, { isApplied: false, steps })
-      const part = { statements: run.takeSent(), endsMigration: false, isInParts: true }
-      await this.#sendAndCheck(sql, this.#task.undo === undefined ? [record] : ['select'], part, false)
-    }
-    const work = { migration, script, module, checkPart }
-    if (!module.isTransactional) return { kind: 'non-transactional-module', work, copy }
-    await sql.unsafe('set local idle_in_transaction_session_timeout = 0')
-    const run = new SchemaModuleRun(this.#cluster, this.#task, sql, work)
-    await run.run()
-    const change = await this.#finishSchemaModule(sql, run, copy, migration, false)
-    return { kind: 'committed', change, endsMigration: true }
-  }
-
-  async #finishSchemaModule (
-    sql: ISql,
-    run: SchemaModuleRun,
-    copy: LedgerCopy,
-    migration: Migration,
-    isInParts: boolean
-  ): Promise<LedgerChange> {
-    const change = this.#task.undo === undefined
-      ? copy.markApplied(migration, [...new Set([...copy.getMarks(migration.name), ...run.createdNames])])
-      : copy.remove(migration.name)
-    const part = { statements: run.takeSent(), endsMigration: true, isInParts }
-    await this.#sendAndCheck(sql, [...this.#buildSettingsReset(), change.sql], part, false)
-    return change
+    const module = new SchemaModuleMigration(this.#cluster, this.#task, {
+      migration,
+      script,
+      module: await loadModule(script),
+      copy,
+      lock: this.#lock,
+      sendAndCheck: async (session, batch, part) => await this.#sendAndCheck(session, batch, part, false)
+    })
+    if (!module.isTransactional) return { kind: 'non-transactional-module', module }
+    return { kind: 'committed', change: await module.runInTransaction(sql), endsMigration: true }
   }
 
   /** A data module that opts out of the transaction uses other connections, while this connection holds the lock. */
@@ -306,7 +275,7 @@ export class Migrator {
     endsMigration: boolean
   ): Promise<PartResult> {
     const isSimple = !this.#sharesTables && statements.length > 0 && statements.every(isSimpleDdl)
-    const reset = statements.some((text) => CHANGES_SETTINGS.test(text)) ? this.#buildSettingsReset() : []
+    const reset = statements.some((text) => CHANGES_SETTINGS.test(text)) ? this.#lock.buildSettingsReset() : []
     const part = { statements, endsMigration, isInParts: this.#progress?.isInParts === true }
     await this.#sendAndCheck(sql, [...statements, ...reset, change.sql], part, isSimple)
     return { kind: 'committed', change, endsMigration }
@@ -316,7 +285,7 @@ export class Migrator {
   async #sendAndCheck (
     sql: ISql,
     batch: readonly string[],
-    part: Omit<FinishedPart, 'locked' | 'position'>,
+    part: SentPart,
     isSimple: boolean
   ): Promise<void> {
     const { placement, environment } = this.#task
@@ -327,11 +296,5 @@ export class Migrator {
     if (placement !== undefined) await assertConfined(sql, this.#cluster.settings, placement, environment, locked)
     if (this.#current?.isPerTenant === true) return
     await this.#tableAccess?.update(sql, { ...part, locked: isSimple ? [] : locked, position: this.#position })
-  }
-
-  /** A plain SET outlasts its transaction. Behind a pooler it would reach whoever gets the connection next. */
-  #buildSettingsReset (): string[] {
-    const reset = ['set constraints all immediate', 'reset all', 'set client_encoding = utf8', 'set local jit = off']
-    return [...reset, this.#lock.buildSettingsSql()]
   }
 }

@@ -23,6 +23,9 @@ export interface FinishedPart {
   readonly isInParts: boolean
 }
 
+/** What is known of a part before its locks have been read. */
+export type SentPart = Omit<FinishedPart, 'locked' | 'position'>
+
 /** GRANT and REVOKE take no locks, so the locks do not show what they changed. */
 const CHANGES_GRANTS = /\b(?:grant|revoke)\b/i
 
