@@ -52,7 +52,7 @@ const SLOWEST = [
   'test/testing/blind-spots.test.ts'
 ]
 
-/** The drill fails a service that is slow to return, so it runs last, when no other file takes the processor. */
+/** The drill has time limits for recovery, which the load of other test files could make it miss. */
 export const runsAlone = (file: string): boolean => file === 'test/release/drill.test.ts'
 
 const SERVER_OR_PROCESS = /\/helpers\/(?:postgres|redis|s3)\.js$|^node:child_process$/

@@ -33,7 +33,7 @@ t.test('on S3, an upload that is refused after some of its parts leaves none of 
   await checkRefusedUpload(t, client, bucket, async () => uploads.size)
 })
 
-t.test('on MinIO, such an upload leaves none of its parts either', { skip: minio.skip }, async (t) => {
+t.test('on MinIO, an upload that is refused midway leaves none of its parts', { skip: minio.skip }, async (t) => {
   const { client, createBucket } = await testMinio(t)
   const Bucket = await createBucket()
   await checkRefusedUpload(t, client, Bucket, async () =>

@@ -146,7 +146,7 @@ t.test('a driver that wraps errors, or fails after it has written, leaves the co
   t.equal(await app.bytes('A'), 100)
 })
 
-t.test('a change waits while the files are measured, however long, and only for its own tenant', async (t) => {
+t.test('a measurement renews its lock, and holds up the changes of its own tenant only', async (t) => {
   const { open, opened } = gate()
   let listings = 0
   const app = await withDriver(t, (real) => ({

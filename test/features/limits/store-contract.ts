@@ -118,7 +118,7 @@ export function testStoreContract (t, createOptions: () => Promise<object>, isSh
     t.equal((await read()).storedBytes, null)
   })
 
-  t.test('the measurement of a dead process keeps changes out for 4 seconds after its last renewal', async (t) => {
+  t.test('the lock of a measurement expires 4 seconds after its last renewal', async (t) => {
     const { store, apply } = await open(t)
     const lock = (token, file) => apply({ type: 'reserve', token, file, bytes: 0, lock: true })
     await lock('count', '*')

@@ -5,8 +5,8 @@ import { startPostgres } from '../../servers/postgres.js'
 
 /**
  * A commit reaches the kernel before it is acknowledged. That survives the death of Postgres, and the drill cuts no
- * power. The log is kept for a standby that starts from a copy of the files. An app that passes its connection budget
- * must still leave connections for the checks.
+ * power. The log is kept for a standby that starts from a copy of the files. `max_connections` is raised so that the
+ * checks can still connect when the sabotage `budget` doubles the app's connections.
  */
 const SETTINGS = { synchronous_commit: 'on', fsync: 'off', wal_keep_size: '256MB', max_connections: 200 }
 

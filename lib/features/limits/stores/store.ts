@@ -12,7 +12,7 @@ export const MARK_MS = 35 * DAY_MS
 export const HOLD_MS = 15_000
 /** The `file` of a hold that locks all of a tenant's files. */
 export const ALL_FILES = '*'
-/** A hold on all files expires sooner, because all of the tenant's uploads wait for it. */
+/** A hold on all files expires sooner, because all of the tenant's uploads wait for that hold. */
 export const ALL_FILES_HOLD_MS = 4000
 
 export function getHoldMs (file: string): number {
