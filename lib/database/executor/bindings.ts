@@ -18,6 +18,7 @@ import type { Requester, ShareOptions } from '../pool/fair-shares.js'
 import type { Server } from '../pool/server.js'
 import type { MissingPolicy } from '../security/missing-policies.js'
 import { applyLimits } from './limits.js'
+import { Pipelines } from './pipelines.js'
 import { createEnterSql, ENTER_PARAMETERS, type EnterSql, type Settings } from './queries.js'
 import { splitFamily, type ReadableTenants, type ReadAccess } from './readable-tenants.js'
 import { Recovery } from './recovery.js'
@@ -45,6 +46,8 @@ export interface Binding extends Endpoint {
   readonly timeout: number
   readonly canPrepare: boolean
   readonly affinity?: ConnectionAffinity
+  /** Set if the tenant's quick reads may be pipelined with other tenants'. */
+  readonly pipelines?: Pipelines
   readonly recovery?: Recovery
   readonly relocation?: Relocation
   /** When a pause first held up the statement, as a value of `performance.now()`. */
@@ -73,6 +76,7 @@ export class Bindings {
   readonly #central: Binding
   readonly #recovery: Recovery
   readonly #relocation: Relocation
+  readonly #pipelines = new Pipelines()
   /**
    * Kept for as long as the tenant is active in this process. An outdated binding is safe to use, because Postgres
    * refuses it at a location that the tenant has left.
@@ -207,7 +211,7 @@ export class Bindings {
     const { enterSql, timeout } = this.#central
     const server = cluster.getServer(placement.server)
     const strategy = getStrategy(placement)
-    const { pooler } = await server.loadSettings()
+    const { pooler, options } = await server.loadSettings()
     const role = await strategy.getRole(cluster, server)
     return {
       server,
@@ -224,6 +228,9 @@ export class Bindings {
       timeout,
       canPrepare: pooler === undefined,
       affinity: strategy.createAffinity?.(placement),
+      pipelines: strategy.sharesDatabase && pooler === undefined && options?.prepare !== false
+        ? this.#pipelines
+        : undefined,
       recovery: this.#recovery,
       relocation: this.#relocation
     }

@@ -1,46 +1,110 @@
 // Runs a statement that is not in an explicit transaction.
-import type { Sql } from 'postgres'
-import type { Connection } from '../pool/connection.js'
+import { PostgresError, type Sql } from 'postgres'
+import { isRefusedWrite } from '../../shared/postgres/read-only.js'
+import type { Lease } from '../pool/fair-shares.js'
+import { LOCK_NOT_AVAILABLE, QUERY_CANCELED } from '../sql/error-codes.js'
+import { sendBatch, sendLimitedBatch } from './batch.js'
 import type { Binding } from './bindings.js'
-import { buildBlockingQueries, listBlockedRelations } from './blocked-relations.js'
+import { listBlockedRelations } from './blocked-relations.js'
 import { toEnterError, toRefusal } from './errors.js'
-import { buildEnterQuery, buildQuery, toResult, type QueryMode, type QueryRequest } from './queries.js'
-import { checkSql, getReplyTimeout, type CheckedSql } from './raw-sql.js'
+import type { Pipeline } from './pipelines.js'
+import { buildEnterQuery, buildQuery, type QueryRequest } from './queries.js'
+import type { ReadProfile } from './quick-reads.js'
+import { checkSql, type CheckedSql } from './raw-sql.js'
 import { isFenceError } from './relocation.js'
 import { isStalePlan } from './stale-plan.js'
 import { beginTransaction, runInTransaction } from './transaction.js'
 
-/**
- * Sends the call that enters the tenant and then the statement, as one batch. A batch takes one round trip and is one
- * implicit transaction, so the tenant's settings end with it.
- */
-export async function runStatement (
-  pending: Binding | Promise<Binding>,
-  query: QueryRequest,
-  isRetry = false
-): Promise<unknown> {
+interface RunOptions {
+  /** The profile to which this run's time is added. */
+  readonly timed?: ReadProfile
+  /** Whether other tenants' quick reads may go ahead of this one on its connection. */
+  readonly opensPipeline?: boolean
+  /** Whether the statement has failed once, and the tenant's grants have been repaired since. */
+  readonly isRetry?: boolean
+}
+
+const OPENS_PIPELINE: RunOptions = { opensPipeline: true }
+
+export function runStatement (pending: Binding | Promise<Binding>, query: QueryRequest): Promise<unknown> {
   // If the SQL is refused, nothing awaits the binding, and its failure must not become an unhandled rejection.
   if (pending instanceof Promise) pending.catch(() => {})
-  const checked = checkSql(query.text)
-  const binding = pending instanceof Promise ? await pending : pending
-  if (binding.transaction !== undefined) return await binding.transaction.execute(query, binding.contexts)
-  if (checked.mayCommit || checked.refresh !== undefined) {
-    const transaction = await beginTransaction(binding)
-    return await runInTransaction(transaction, async () => await transaction.execute(query, binding.contexts))
+  try {
+    const checked = checkSql(query.text)
+    if (pending instanceof Promise) return pending.then((binding) => runChecked(binding, checked, query))
+    return runChecked(pending, checked, query)
+  } catch (error) {
+    return Promise.reject(error)
   }
+}
 
+function runChecked (binding: Binding, checked: CheckedSql, query: QueryRequest): Promise<unknown> {
+  const { transaction, pipelines, contexts } = binding
+  if (transaction !== undefined) return transaction.execute(query, contexts)
+  if (checked.mayCommit || checked.refresh !== undefined) return runInOwnTransaction(binding, query)
+
+  const mayPipeline = checked.isPreparable && listBlockedRelations(binding, contexts).length === 0
+  const profile = mayPipeline ? pipelines?.profiles.get(query.text) : undefined
+  if (profile?.countRun() === true) return runOnOwnConnection(binding, checked, query, { timed: profile })
+  if (profile?.isQuick !== true) return runOnOwnConnection(binding, checked, query)
+  const pipeline = pipelines?.find(binding, query.params)
+  const lease = pipeline && binding.server.pool.acquireShared(binding.requester, binding.share)
+  if (pipeline === undefined || lease === undefined) return runOnOwnConnection(binding, checked, query, OPENS_PIPELINE)
+  return runInPipeline(binding, checked, query, pipeline, lease, profile)
+}
+
+async function runInOwnTransaction (binding: Binding, query: QueryRequest): Promise<unknown> {
+  const transaction = await beginTransaction(binding)
+  return await runInTransaction(transaction, async () => await transaction.execute(query, binding.contexts))
+}
+
+/** Whatever Postgres refuses in a pipeline is sent again on a connection of its own. It cannot have written anything. */
+async function runInPipeline (
+  binding: Binding,
+  checked: CheckedSql,
+  query: QueryRequest,
+  pipeline: Pipeline,
+  lease: Lease,
+  profile: ReadProfile
+): Promise<unknown> {
+  const { connection } = pipeline
+  try {
+    await pipeline.join(binding.requester)
+    binding.handle?.assertLive()
+    return await sendLimitedBatch(connection, binding, query)
+  } catch (error) {
+    const connectionError = connection.toConnectionError(error, true)
+    if (connectionError !== undefined || !(error instanceof PostgresError)) throw connectionError ?? error
+    binding.pipelines?.exclude(binding)
+    if (isRefusedWrite(error)) profile.markAsWriting()
+    else if (error.code === LOCK_NOT_AVAILABLE || error.code === QUERY_CANCELED) profile.markSlow()
+  } finally {
+    binding.server.pool.releaseShared(lease)
+  }
+  return await runOnOwnConnection(binding, checked, query)
+}
+
+async function runOnOwnConnection (
+  binding: Binding,
+  checked: CheckedSql,
+  query: QueryRequest,
+  { timed, opensPipeline, isRetry }: RunOptions = {}
+): Promise<unknown> {
   const { server, handle, share } = binding
   const acquired = server.acquire(binding.requester, binding, { preferred: binding.affinity?.preferred, share })
   const connection = acquired instanceof Promise ? await acquired : acquired
   let isReusable = true
   let failure: unknown
   try {
+    if (opensPipeline === true && binding.pipelines !== undefined) {
+      await binding.pipelines.open(binding, connection).openerTurn
+    }
     // The tenant may have been purged while the statement waited for a connection.
     handle?.assertLive()
     if (checked.isNonTransactional && handle === null) return await sendUnbatched(connection.sql, binding, query)
     const prepare = binding.canPrepare && checked.isPreparable
     try {
-      return await sendBatch(connection, binding, checked, query, prepare)
+      return await sendBatch(connection, binding, checked, query, prepare, timed)
     } catch (error) {
       // The app's statement is at index 1 of its batch. It has not begun to run, so it is safe to send it again.
       if (!prepare || !isStalePlan(error, 1)) throw error
@@ -58,32 +122,12 @@ export async function runStatement (
   const { recovery, location, enterParams: [role = null] } = binding
   if (recovery === undefined || location === null) throw failure
   const relocated = await binding.relocation?.follow(binding, failure, 0)
-  if (relocated !== undefined) return await runStatement(relocated, query, isRetry)
-  const isRepaired = !isRetry && await recovery.grants.start(failure, location) === true
-  if (isRepaired && checked.statements.length === 1) return await runStatement(binding, query, true)
-  throw await recovery.explain(failure, location, role)
-}
-
-function sendBatch (
-  connection: Connection,
-  binding: Binding,
-  checked: CheckedSql,
-  query: QueryRequest,
-  prepare: boolean
-): Promise<unknown> {
-  const { sql } = connection
-  const { affinity } = binding
-  const { statements } = checked
-  // A tenant with an affinity must never use a prepared statement that other tenants share.
-  const defaultMode: QueryMode = prepare && affinity === undefined ? 'prepared' : 'unprepared'
-  const batch = [buildEnterQuery(sql, binding)]
-  for (const text of statements) {
-    const schemaText = prepare ? affinity?.register(connection, text) : undefined
-    batch.push(buildQuery(sql, schemaText ?? text, query, schemaText === undefined ? defaultMode : 'prepared-inferred'))
+  if (relocated !== undefined) return await runOnOwnConnection(relocated, checked, query, { isRetry })
+  const isRepaired = isRetry !== true && await recovery.grants.start(failure, location) === true
+  if (isRepaired && checked.statements.length === 1) {
+    return await runOnOwnConnection(binding, checked, query, { isRetry: true })
   }
-  batch.push(...buildBlockingQueries(sql, listBlockedRelations(binding, binding.contexts)))
-  const pickResult = (results: readonly unknown[]): unknown => toResult(results.slice(1, statements.length + 1))
-  return connection.watch(sql.batch(batch), getReplyTimeout(checked, binding.timeout), pickResult)
+  throw await recovery.explain(failure, location, role)
 }
 
 /** For the central site's VACUUM and similar statements, which Postgres refuses in a batch. */

@@ -6,6 +6,7 @@ import type { OpenTransaction } from '../pool/server.js'
 import type { Binding } from './bindings.js'
 import { buildBlockingQueries, listBlockedRelations, type BlockedRelations } from './blocked-relations.js'
 import { toRefusal } from './errors.js'
+import { takeResults } from './postgres-internals.js'
 import { buildQuery, buildSettingsQuery, toResult, type QueryRequest } from './queries.js'
 import { getReplyTimeout, type CheckedSql } from './raw-sql.js'
 import { buildRefreshQueries, listRelationsBlockedInRefresh } from './refresh.js'
@@ -52,17 +53,19 @@ export class TransactionSession {
     // Any statement can change the timeout, through a function. The watchdog must then allow the next one that long.
     const showsTimeout = this.timeout !== 0
     // Nothing is prepared, because a plan that a migration has made stale would abort the whole transaction.
-    const results = await this.#send(() => sql.batch([
+    const batch = [
       ...contextQueries,
       ...refresh ?? checked.statements.map((text) => buildQuery(sql, text, query, 'unprepared')),
       ...buildBlockingQueries(sql, blocked),
       ...showsTimeout ? [buildShowTimeoutQuery(sql)] : []
-    ]), getReplyTimeout(checked, this.timeout), blocked, query.isVerbatim)
+    ]
+    const timeout = getReplyTimeout(checked, this.timeout)
+    const results = await this.#send(() => sql.batch(batch), timeout, blocked, query.isVerbatim)
     // A ROLLBACK TO SAVEPOINT has ended the failure, if there was one.
     this.failure = undefined
     if (showsTimeout) this.#raiseTimeout(parseTimeout(results.at(-1)))
     const first = contextQueries.length + (refresh === undefined ? 0 : 1)
-    return toResult(results.slice(first, first + checked.statements.length))
+    return toResult(takeResults(batch, results, first, checked.statements.length))
   }
 
   async sendCommand (text: string): Promise<void> {

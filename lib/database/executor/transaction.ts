@@ -4,6 +4,7 @@ import { databaseUnavailable } from '../pool/connection.js'
 import type { OpenTransaction } from '../pool/server.js'
 import type { Binding } from './bindings.js'
 import { toEnterError } from './errors.js'
+import { takeResults } from './postgres-internals.js'
 import { buildEnterQuery, type QueryRequest } from './queries.js'
 import { checkSql } from './raw-sql.js'
 import { isFenceError } from './relocation.js'
@@ -169,7 +170,7 @@ async function sendBegin (binding: Binding, mode: string, idleTimeout: number): 
   try {
     const batch = [sql.unsafe(`begin ${mode}`), buildEnterQuery(sql, binding)]
     if (idleTimeout !== 0) batch.push(sql.unsafe(`set local idle_in_transaction_session_timeout = ${idleTimeout}`))
-    await connection.watch(sql.batch(batch), binding.timeout)
+    await connection.watch(sql.batch(batch), binding.timeout, (results) => takeResults(batch, results, 0, 0))
   } catch (error) {
     const discardReason = isFenceError(error, 1)
       ? undefined

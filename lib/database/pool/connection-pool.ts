@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { closed } from '../../shared/errors.js'
 import type { ConnectionStats } from '../types.js'
-import { FairShares, type Lease, type Requester } from './fair-shares.js'
+import { UseCounts } from './eviction.js'
+import { FairShares, type Lease, type Requester, type ShareOptions } from './fair-shares.js'
+import { ReplacementLimit, type Replacement } from './replacement-limit.js'
 import { WaitQueue, type AcquireRequest } from './wait-queue.js'
 
 export interface PooledConnection {
@@ -26,6 +28,10 @@ export class ConnectionPool<C extends PooledConnection> {
   readonly #inUse = new Map<C, Lease>()
   readonly #shares = new FairShares()
   readonly #queue = new WaitQueue<C>(() => this.#serveQueue())
+  readonly #uses = new UseCounts()
+  readonly #replacementLimit = new ReplacementLimit()
+  /** The connections that have taken another's place, and are not open yet. */
+  readonly #replacements = new Map<C, Replacement>()
   #size = 0
   #isClosed = false
 
@@ -37,6 +43,7 @@ export class ConnectionPool<C extends PooledConnection> {
   /** Returns an idle connection without a promise. The caller must `release` the connection. */
   acquire (request: AcquireRequest<C>): C | Promise<C> {
     if (this.#isClosed) throw closed()
+    this.#uses.add(request.key)
     const queueName = this.#nameQueue(request)
     if (this.#queue.has(queueName)) {
       const waiting = this.#queue.enqueue(queueName, request)
@@ -44,11 +51,12 @@ export class ConnectionPool<C extends PooledConnection> {
       this.#serveQueue()
       return waiting
     }
-    // Skip the queue when a connection is free. That is fair, because each queued request then either is over its
-    // requester's share or waits for one particular connection.
+    // Skip the queue when a connection is free. That is fair, because each queued request then is over its
+    // requester's share, waits for one particular connection, or waits for its turn to open one.
     const canSkipQueue = this.#hasCapacity() &&
       this.#shares.judge(request, request.share?.limit) === 'allow' &&
-      !this.#shouldWaitForPreferred(request)
+      !this.#shouldWaitForPreferred(request) &&
+      this.#findUsableKeys()?.has(request.key) !== false
     return canSkipQueue ? this.#assign(request) : this.#queue.enqueue(queueName, request)
   }
 
@@ -58,8 +66,27 @@ export class ConnectionPool<C extends PooledConnection> {
     if (lease === undefined) return
     this.#inUse.delete(connection)
     this.#shares.end(lease)
+    this.#endReplacement(connection, false)
     if (isReusable && !this.#isClosed && connection.isExpired !== true) this.#idle.push(connection)
     else this.#discard(connection)
+    this.#serveQueue()
+  }
+
+  /** Call this when a new connection has logged in. */
+  markOpen (connection: C): void {
+    if (this.#endReplacement(connection, true)) this.#serveQueue()
+  }
+
+  /**
+   * Counts a quick statement that runs on a connection which another requester has acquired. Returns `undefined` if the
+   * requester is at its limit, or has earlier statements waiting. The caller must pass the lease to `releaseShared`.
+   */
+  acquireShared (requester: Requester, share: ShareOptions | undefined): Lease | undefined {
+    return this.#isClosed || this.#queue.has(requester) ? undefined : this.#shares.beginShared(requester, share)
+  }
+
+  releaseShared (lease: Lease): void {
+    this.#shares.endShared(lease)
     this.#serveQueue()
   }
 
@@ -119,16 +146,43 @@ export class ConnectionPool<C extends PooledConnection> {
   readonly #shouldWaitForPreferred = ({ requester, preferred }: AcquireRequest<C>): boolean =>
     preferred !== undefined && this.#inUse.has(preferred) && this.#shares.count(requester) === 0
 
-  /** Reuses an idle connection, or opens one. A full pool first closes the one that has been idle the longest. */
+  /** While no further connection may be replaced, only the keys of the idle ones can be served. */
+  #findUsableKeys (): ReadonlySet<string> | undefined {
+    if (this.#size < this.#max || !this.#replacementLimit.isReached) return undefined
+    return new Set(this.#idle.map(({ key }) => key))
+  }
+
+  /** Reuses an idle connection, or opens one. */
   #assign (request: AcquireRequest<C>): C | Promise<C> {
     const { key, preferred } = request
     const lease = this.#shares.begin(request)
     let index = preferred?.key === key ? this.#idle.indexOf(preferred) : -1
     if (index === -1) index = this.#idle.findLastIndex((connection) => connection.key === key)
     if (index !== -1) return this.#markInUse(this.#idle.splice(index, 1)[0] as C, lease)
-    if (this.#size >= this.#max) return (this.#idle.shift() as C).close().then(() => this.#open(request, lease))
+    if (this.#size >= this.#max) return this.#replace(request, lease)
     this.#size++
     return Promise.resolve().then(() => this.#open(request, lease))
+  }
+
+  async #replace (request: AcquireRequest<C>, lease: Lease): Promise<C> {
+    const [evicted] = this.#idle.splice(this.#uses.findLeastUsed(this.#idle, this.#inUse.keys()), 1)
+    const replacement = this.#replacementLimit.begin()
+    await evicted?.close()
+    try {
+      const connection = this.#open(request, lease)
+      this.#replacements.set(connection, replacement)
+      return connection
+    } catch (error) {
+      this.#replacementLimit.end(replacement, false)
+      throw error
+    }
+  }
+
+  #endReplacement (connection: C, hasOpened: boolean): boolean {
+    const replacement = this.#replacements.get(connection)
+    if (replacement === undefined) return false
+    this.#replacementLimit.end(replacement, hasOpened)
+    return this.#replacements.delete(connection)
   }
 
   #open ({ open }: AcquireRequest<C>, lease: Lease): C {
@@ -149,7 +203,8 @@ export class ConnectionPool<C extends PooledConnection> {
 
   #serveQueue (): void {
     while (this.#queue.size > 0 && this.#hasCapacity()) {
-      const waiter = this.#queue.dequeue(this.#shares, this.#shouldWaitForPreferred, this.#idle.at(-1))
+      const usableKeys = this.#findUsableKeys()
+      const waiter = this.#queue.dequeue(this.#shares, this.#shouldWaitForPreferred, this.#idle.at(-1), usableKeys)
       if (waiter === undefined) return
       waiter.resolve(this.#assign(waiter.request))
     }

@@ -57,6 +57,8 @@ export function databaseUnavailable (cause: unknown): TenancyError {
 }
 
 export interface ConnectionListener {
+  /** The connection has logged in. */
+  onOpen (connection: Connection): void
   /** The connection has closed or expired. */
   onEnd (connection: Connection): void
   /** The server did not reply in time, or it refused a write. Its other connections are likely to do the same. */
@@ -105,6 +107,7 @@ export class Connection implements PooledConnection {
       // arrive as text.
       fetch_types: false,
       onparameter: (name, value) => {
+        if (name === 'server_version') listener.onOpen(this)
         if (reportsReadOnly(name, value) && this.mustBeWritable) this.#expireSoon()
       },
       onclose: () => {

@@ -90,11 +90,25 @@ export class FairShares {
     const lease = { requester, purpose, share, since: performance.now() }
     this.#leases.add(lease)
     this.#record(lease, 1)
+    if (share?.sharesTables === true) this.#rowTenantLeases++
     return lease
   }
 
   end (lease: Lease): void {
     this.#leases.delete(lease)
+    if (lease.share?.sharesTables === true) this.#rowTenantLeases--
+    this.endShared(lease)
+  }
+
+  /** A statement on another requester's connection counts towards its own requester's limit, but not the pool's. */
+  beginShared (requester: Requester, share: ShareOptions | undefined): Lease | undefined {
+    if (this.count(requester) >= (share?.limit ?? this.#maxPerRequester)) return undefined
+    const lease: Lease = { requester, purpose: 'statement', share, since: performance.now() }
+    this.#record(lease, 1)
+    return lease
+  }
+
+  endShared (lease: Lease): void {
     this.#record(lease, -1)
     lease.share?.onRelease?.(lease.since)
   }
@@ -122,13 +136,12 @@ export class FairShares {
     return heavy
   }
 
-  #record ({ requester, purpose, share }: Lease, change: number): void {
+  #record ({ requester, purpose }: Lease, change: number): void {
     const counts = this.#counts.get(requester) ?? { ...NO_LEASES }
     counts.total += change
     counts[purpose] += change
     if (counts.total === 0) this.#counts.delete(requester)
     else this.#counts.set(requester, counts)
-    if (share?.sharesTables === true) this.#rowTenantLeases += change
     this.#heavyLeases = undefined
   }
 }

@@ -54,6 +54,7 @@ export class Server {
   #settings: ServerSettings | undefined
   #info: Promise<ServerInfo> | undefined
   readonly #listener: ConnectionListener = {
+    onOpen: (connection) => this.pool.markOpen(connection),
     onEnd: (connection) => this.pool.closeIdle((idle) => idle === connection),
     // In a failover all connections go bad together, and each idle one would otherwise fail a request of its own.
     onServerFault: () => this.pool.closeIdle(),

@@ -61,12 +61,12 @@ export class WaitQueue<C extends Keyed> {
   /** All waiters share one timer, because a timer for each would add noticeably to the cost of a statement. */
   #expiryTimer: NodeJS.Timeout | undefined
   readonly #iterations: EventLoopCounter
-  readonly #onExpiry: () => void
+  readonly #onTimePassed: () => void
 
-  /** `onExpiry` is called whenever a waiter has timed out, or may have stopped waiting for its preferred connection. */
-  constructor (onExpiry: () => void) {
-    this.#onExpiry = onExpiry
-    this.#iterations = new EventLoopCounter(onExpiry)
+  /** `onTimePassed` is called regularly while requests wait, because some of their reasons to wait end with time. */
+  constructor (onTimePassed: () => void) {
+    this.#onTimePassed = onTimePassed
+    this.#iterations = new EventLoopCounter(onTimePassed)
   }
 
   has (queueName: Requester): boolean {
@@ -90,12 +90,14 @@ export class WaitQueue<C extends Keyed> {
 
   /**
    * Removes and returns the next waiter to serve. Among the first few that can take a connection now, that is one that
-   * matches the `released` connection, and then one whose requester has few connections.
+   * matches the `released` connection, and then one whose requester has few connections. With `usableKeys`, a waiter
+   * that has another key is passed over.
    */
   dequeue (
     shares: Pick<FairShares, 'judge' | 'count'>,
     shouldWaitForPreferred: (request: AcquireRequest<C>) => boolean,
-    released: C | undefined
+    released: C | undefined,
+    usableKeys?: ReadonlySet<string>
   ): Waiter<C> | undefined {
     let first: Waiter<C> | undefined
     let best: Waiter<C> | undefined
@@ -105,6 +107,7 @@ export class WaitQueue<C extends Keyed> {
     for (const queue of this.#queues.values()) {
       const waiter = queue[0] as Waiter<C>
       const { request } = waiter
+      if (usableKeys?.has(request.key) === false) continue
       // The newest request has the limit of the tenant's current plan.
       const verdict = shares.judge(request, queue.at(-1)?.request.share?.limit)
       if (verdict === 'refuse') continue
@@ -145,7 +148,6 @@ export class WaitQueue<C extends Keyed> {
 
   #rejectExpired (): void {
     const now = performance.now()
-    const sizeBefore = this.size
     for (const [name, queue] of this.#queues) {
       for (let waiter = queue[0]; waiter !== undefined && waiter.deadline <= now; waiter = queue[0]) {
         queue.shift()
@@ -154,7 +156,7 @@ export class WaitQueue<C extends Keyed> {
       }
       if (queue.length === 0) this.#queues.delete(name)
     }
-    if (this.size < sizeBefore) this.#onExpiry()
+    if (this.size > 0) this.#onTimePassed()
     if (this.size > 0) return
     clearInterval(this.#expiryTimer)
     this.#expiryTimer = undefined
