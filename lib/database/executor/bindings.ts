@@ -74,6 +74,7 @@ export class Bindings {
   readonly #limitSources: ReadonlyArray<HookTypes['limits']>
   readonly #usageCounters: ReadonlyArray<HookTypes['countUsage']>
   readonly #central: Binding
+  readonly #ownSchemaEnterSql: EnterSql
   readonly #recovery: Recovery
   readonly #relocation: Relocation
   readonly #pipelines = new Pipelines()
@@ -91,6 +92,7 @@ export class Bindings {
     this.#hasContexts = hasContexts
     this.#limitSources = hooks.all('limits')
     this.#usageCounters = hooks.all('countUsage')
+    this.#ownSchemaEnterSql = createEnterSql(cluster.settings.systemSchema, true)
     this.#recovery = new Recovery(cluster)
     this.#relocation = new Relocation(cluster, (binding, handle, placement) => this.#rebind(binding, handle, placement))
     this.#central = {
@@ -223,7 +225,7 @@ export class Bindings {
       },
       handle,
       location: placement,
-      enterSql,
+      enterSql: strategy.createAffinity === undefined ? enterSql : this.#ownSchemaEnterSql,
       enterParams: [role, cluster.buildSearchPath(placement), tenantId, identifier(schema), String(timeout)],
       timeout,
       canPrepare: pooler === undefined,

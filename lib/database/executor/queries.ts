@@ -60,13 +60,17 @@ function buildSetConfigSql (from: number, to: number): string {
   ).join(', ')
 }
 
-/** The SQL function `enter` is defined in sql/system-tables.ts. */
-export function createEnterSql (systemSchema: string): EnterSql {
-  const call = `${identifier(systemSchema)}.enter($1, $2, $3, $4, $5)`
+/**
+ * The SQL function `enter` is defined in sql/system-tables.ts. `setsPathLast` is for tenants whose search paths differ.
+ * Postgres would otherwise plan the rest of that function again for each of them.
+ */
+export function createEnterSql (systemSchema: string, setsPathLast = false): EnterSql {
+  const call = `${identifier(systemSchema)}.enter($1, ${setsPathLast ? "''" : '$2'}, $3, $4, $5)`
   const usualTexts: string[] = []
   const limitedTexts: string[] = []
   function build (count: number, isLimited: boolean): string {
     const settings = count === ENTER_PARAMETERS ? [] : [buildSetConfigSql(ENTER_PARAMETERS, count)]
+    if (setsPathLast) settings.unshift("pg_catalog.set_config('search_path', $2, true) is null")
     if (isLimited) settings.push(PIPELINED_SETTINGS_SQL)
     // With further settings the call goes in FROM, so that it resets the session before they are set.
     return settings.length === 0 ? `select ${call}` : `select ${settings.join(', ')} from ${call}`

@@ -79,6 +79,13 @@ const CONTENDERS = {
   },
 
   row: async (): Promise<Select> => await scoped('row'),
+  async rowPrepared (): Promise<Select> {
+    const { tenancy } = await openFleet(serverUrl, 'row', migrations)
+    const query = tenancy.db.select(COLUMNS).from(items).where(eq(items.priority, sql.placeholder('priority')))
+      .prepare('items')
+    return (tenantId, priority) => tenancy.run(tenantId, () => query.execute({ priority }))
+  },
+
   rowFlagged: async (): Promise<Select> => await scoped('row'),
   schema: async (): Promise<Select> => await scoped('schema')
 }
