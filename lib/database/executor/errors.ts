@@ -1,6 +1,6 @@
 // Translates the errors that Postgres raises on this package's behalf into coded errors.
 import { PostgresError } from 'postgres'
-import { TenancyError } from '../../shared/errors.js'
+import { hasCode, TenancyError } from '../../shared/errors.js'
 import { NO_CONTEXT_MARK } from '../../shared/postgres/session-settings.js'
 import { databaseUnavailable } from '../pool/connection.js'
 import { INSUFFICIENT_PRIVILEGE } from '../sql/error-codes.js'
@@ -26,6 +26,15 @@ export function toEnterError (error: unknown, index: number | undefined): Tenanc
   const message = ENTER_MESSAGES[error.code]
   if (message === undefined) return databaseUnavailable(error)
   return new TenancyError('NOT_PROVISIONED', message, { cause: error })
+}
+
+/**
+ * Whether `toEnterError` has reported a lack of privilege. The cause may be a role that an earlier statement set for the
+ * whole session, with `set_config`. That connection is closed, so it is worth trying once more.
+ */
+export function isEnterRefused (failure: unknown): boolean {
+  if (!hasCode(failure, 'NOT_PROVISIONED') || !(failure instanceof Error)) return false
+  return failure.cause instanceof PostgresError && failure.cause.code === INSUFFICIENT_PRIVILEGE
 }
 
 /** Returns the error to report if a statement lacked a required context, or used a blocked relation. */

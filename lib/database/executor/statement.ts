@@ -6,7 +6,7 @@ import { LOCK_NOT_AVAILABLE, QUERY_CANCELED } from '../sql/error-codes.js'
 import { sendBatch, sendLimitedBatch } from './batch.js'
 import type { Binding } from './bindings.js'
 import { listBlockedRelations } from './blocked-relations.js'
-import { toEnterError, toRefusal } from './errors.js'
+import { isEnterRefused, toEnterError, toRefusal } from './errors.js'
 import type { Pipeline } from './pipelines.js'
 import { buildEnterQuery, buildQuery, type QueryRequest } from './queries.js'
 import type { ReadProfile } from './quick-reads.js'
@@ -20,11 +20,12 @@ interface RunOptions {
   readonly timed?: ReadProfile
   /** Whether other tenants' quick reads may go ahead of this one on its connection. */
   readonly opensPipeline?: boolean
-  /** Whether the statement has failed once, and the tenant's grants have been repaired since. */
+  /** Whether the statement has already been refused once for a lack of privilege. */
   readonly isRetry?: boolean
 }
 
 const OPENS_PIPELINE: RunOptions = { opensPipeline: true }
+const IS_RETRY: RunOptions = { isRetry: true }
 
 export function runStatement (pending: Binding | Promise<Binding>, query: QueryRequest): Promise<unknown> {
   // If the SQL is refused, nothing awaits the binding, and its failure must not become an unhandled rejection.
@@ -119,14 +120,13 @@ async function runOnOwnConnection (
   } finally {
     server.pool.release(connection, isReusable)
   }
+  if (isRetry !== true && isEnterRefused(failure)) return await runOnOwnConnection(binding, checked, query, IS_RETRY)
   const { recovery, location, enterParams: [role = null] } = binding
   if (recovery === undefined || location === null) throw failure
   const relocated = await binding.relocation?.follow(binding, failure, 0)
   if (relocated !== undefined) return await runOnOwnConnection(relocated, checked, query, { isRetry })
   const isRepaired = isRetry !== true && await recovery.grants.start(failure, location) === true
-  if (isRepaired && checked.statements.length === 1) {
-    return await runOnOwnConnection(binding, checked, query, { isRetry: true })
-  }
+  if (isRepaired && checked.statements.length === 1) return await runOnOwnConnection(binding, checked, query, IS_RETRY)
   throw await recovery.explain(failure, location, role)
 }
 

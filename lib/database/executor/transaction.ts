@@ -3,7 +3,7 @@ import { TenancyError } from '../../shared/errors.js'
 import { databaseUnavailable } from '../pool/connection.js'
 import type { OpenTransaction } from '../pool/server.js'
 import type { Binding } from './bindings.js'
-import { toEnterError } from './errors.js'
+import { isEnterRefused, toEnterError } from './errors.js'
 import { takeResults } from './postgres-internals.js'
 import { buildEnterQuery, type QueryRequest } from './queries.js'
 import { checkSql } from './raw-sql.js'
@@ -155,7 +155,10 @@ export async function runInTransaction<T> (
 export async function beginTransaction (binding: Binding, mode = '', idleTimeout = 0): Promise<Transaction> {
   if (binding.transaction !== undefined) return await binding.transaction.beginSavepoint()
   try {
-    return await sendBegin(binding, mode, idleTimeout)
+    return await sendBegin(binding, mode, idleTimeout).catch(async (error: unknown) => {
+      if (!isEnterRefused(error)) throw error
+      return await sendBegin(binding, mode, idleTimeout)
+    })
   } catch (error) {
     const relocated = await binding.relocation?.follow(binding, error, 1)
     if (relocated === undefined) throw error

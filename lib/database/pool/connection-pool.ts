@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { closed } from '../../shared/errors.js'
 import type { ConnectionStats } from '../types.js'
-import { UseCounts } from './eviction.js'
+import { UseHistory } from './eviction.js'
 import { FairShares, type Lease, type Requester, type ShareOptions } from './fair-shares.js'
 import { ReplacementLimit, type Replacement } from './replacement-limit.js'
 import { WaitQueue, type AcquireRequest } from './wait-queue.js'
@@ -28,7 +28,7 @@ export class ConnectionPool<C extends PooledConnection> {
   readonly #inUse = new Map<C, Lease>()
   readonly #shares = new FairShares()
   readonly #queue = new WaitQueue<C>(() => this.#serveQueue())
-  readonly #uses = new UseCounts()
+  readonly #uses = new UseHistory()
   readonly #replacementLimit = new ReplacementLimit()
   /** The connections that have taken another's place, and are not open yet. */
   readonly #replacements = new Map<C, Replacement>()
@@ -165,7 +165,8 @@ export class ConnectionPool<C extends PooledConnection> {
   }
 
   async #replace (request: AcquireRequest<C>, lease: Lease): Promise<C> {
-    const [evicted] = this.#idle.splice(this.#uses.findLeastUsed(this.#idle, this.#inUse.keys()), 1)
+    const index = this.#uses.findLeastUsed(this.#idle, this.#inUse.keys(), this.#queue.size > 0)
+    const [evicted] = this.#idle.splice(index, 1)
     const replacement = this.#replacementLimit.begin()
     await evicted?.close()
     try {
