@@ -4,6 +4,7 @@ import postgres from 'postgres'
 import t from 'tap'
 import { until } from '../helpers/app.js'
 import { databaseApp } from '../helpers/database.js'
+import { hasFields } from '../helpers/fields.js'
 import { query, testPostgres } from '../helpers/postgres.js'
 import { testProxy } from '../helpers/proxy.js'
 
@@ -41,11 +42,13 @@ async function setUp (t, isolation, { url = undefined, ...options } = {}) {
   /** Runs reads until the last three tenants' join the first one's pipeline. A busy machine can take several tries. */
   async function warmUp () {
     for (let n = 0; n < 40; n++) await read(IDS[n % 4])
+    let rows
     await until(async () => {
       for (let n = 0; n < 8; n++) await read('a')
-      const rows = await Promise.all(IDS.map((id) => read(id)))
+      rows = await Promise.all(IDS.map((id) => read(id)))
       return rows.slice(1).every(({ joined }) => joined)
     }, 100_000)
+    return rows
   }
   const setAction = async (id, action) => await pools[id].query('update notes set action = $1', [action])
   return { url, app, tenancy, tenants, pools, read, warmUp, setAction }
@@ -61,20 +64,19 @@ async function holdLock (t, url) {
 
 for (const isolation of ['row', 'schema']) {
   t.test(`in ${isolation} mode quick reads share one connection, each as its own tenant`, async (t) => {
-    const { read, warmUp } = await setUp(t, isolation)
-    await warmUp()
-    const rows = await Promise.all(IDS.map((id) => read(id)))
+    const rows = await (await setUp(t, isolation)).warmUp()
     t.strictSame(rows.map(({ body }) => body), IDS)
     t.equal(rows[0].joined, false, 'the read that acquired the connection has no further limits')
     t.equal(rows[0].lock_timeout, '0')
-    t.ok(rows.slice(1).some(({ pid, joined }) => joined && pid === rows[0].pid))
+    t.equal(new Set(rows.map(({ pid }) => pid)).size, 1)
   })
 
   for (const blocked of ['a', 'b']) {
     const which = blocked === 'a' ? 'opens' : 'joins'
     const actions = {
       'waits for a lock': 'select pg_advisory_xact_lock_shared(1)',
-      'is slow': 'do $$ begin while not pg_try_advisory_xact_lock_shared(1) loop perform pg_sleep(0.02); end loop; end $$'
+      'is slow': `do $$ begin
+        while not pg_try_advisory_xact_lock_shared(1) loop perform pg_sleep(0.02); end loop; end $$`
     }
     for (const [name, action] of Object.entries(actions)) {
       t.test(`in ${isolation} mode nobody waits for a read that ${which} a pipeline and ${name}`, async (t) => {
@@ -86,7 +88,7 @@ for (const isolation of ['row', 'schema']) {
         for (const id of IDS.filter((each) => each !== blocked)) t.equal((await reads[id]).body, id)
         t.equal((await read('d')).body, 'd')
         await unlock()
-        t.match(await reads[blocked], { body: blocked, joined: false }, 'and it succeeds in the end')
+        hasFields(t, await reads[blocked], { body: blocked, joined: false }, 'and it succeeds in the end')
       })
     }
   }
@@ -115,8 +117,9 @@ for (const isolation of ['row', 'schema']) {
       where datname = current_database() and application_name = 'fastify-tenancy database'`
     const steps = {
       read: async (id) => (await read(id)).body,
-      badValue: async (id) => await read(id, 'one').catch((error) => error.code === '22P02' ? id : Promise.reject(error)),
-      write: async (id) => (await pools[id].query('update notes set id = 1 returning body')).rows.map(({ body }) => body).join()
+      badValue: (id) => read(id, 'one').catch((error) => error.code === '22P02' ? id : Promise.reject(error)),
+      write: async (id) =>
+        (await pools[id].query('update notes set id = 1 returning body')).rows.map(({ body }) => body).join()
     }
     const step = fc.tuple(fc.constantFrom(...IDS), fc.constantFrom('read', 'read', 'read', 'read', 'write'))
     const rounds = fc.sample(fc.array(step, { minLength: 4, maxLength: 12 }), { seed: 7, numRuns: 300 })

@@ -13,8 +13,6 @@ const WARM_UP_MS = 3000
 export interface Entrant {
   readonly title: string
   readonly warmUpMs?: number
-  /** For its Node process. */
-  readonly flags?: readonly string[]
 }
 
 /** Operations a second, round by round. */
@@ -25,8 +23,8 @@ interface Runner {
   stop (): Promise<void>
 }
 
-async function start (file: URL, { title, flags = [] }: Entrant, args: readonly string[]): Promise<Runner> {
-  const child = fork(file, args, { execArgv: ['--import=tsx', ...flags] })
+async function start (file: URL, { title }: Entrant, args: readonly string[]): Promise<Runner> {
+  const child = fork(file, args, { execArgv: ['--import=tsx'] })
   const exited = once(child, 'exit')
   async function answer (): Promise<number> {
     const [value] = await Promise.race([
@@ -55,16 +53,17 @@ async function start (file: URL, { title, flags = [] }: Entrant, args: readonly 
 export async function contest<Name extends string> (
   file: URL,
   entrants: Record<Name, Entrant>,
-  args: readonly string[]
+  args: readonly string[],
+  rounds: number = ROUNDS
 ): Promise<Rates<Name>> {
-  console.log(`${CALLERS} callers, ${ROUNDS} rounds of ${ROUND_MS / 1000} s\n`)
+  console.log(`${CALLERS} callers, ${rounds} rounds of ${ROUND_MS / 1000} s\n`)
   const names = Object.keys(entrants) as Name[]
   const rates = Object.fromEntries(names.map((name) => [name, [] as number[]])) as Rates<Name>
   const runners: Array<[Name, Runner]> = []
   try {
     for (const name of names) runners.push([name, await start(file, entrants[name], [name, ...args])])
     for (const [name, { measure }] of runners) await measure(entrants[name].warmUpMs ?? WARM_UP_MS)
-    for (let round = 0; round < ROUNDS; round++) {
+    for (let round = 0; round < rounds; round++) {
       const shift = round % runners.length
       for (const [name, { measure }] of [...runners.slice(shift), ...runners.slice(0, shift)]) {
         rates[name].push(await measure(ROUND_MS))

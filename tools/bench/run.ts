@@ -7,6 +7,7 @@ const BENCHMARKS = new Map<string, () => Promise<{ run (): Promise<void> }>>([
   ['jobs', async () => await import('./jobs/run.js')],
   ['flood', async () => await import('./flood/run.js')],
   ['database', async () => await import('./database/run.js')],
+  ['prepared', async () => await import('./prepared/run.js')],
   ['layers', async () => await import('./layers/run.js')],
   ['budget', async () => await import('./budget/run.js')],
   ['fairness', async () => await import('./fairness/run.js')],

@@ -9,7 +9,7 @@ import { buildEnterQuery, buildLimitedEnterQuery, buildQuery, toResult, type Que
 import { buildTimingQuery, type ReadProfile } from './quick-reads.js'
 import { getReplyTimeout, type CheckedSql } from './raw-sql.js'
 
-/** `prepare` is for a text that is one statement. With `timed`, Postgres times the batch, and the profile is given the result. */
+/** `prepare` is for a text that is one statement. With `timed`, the batch's time is added to that profile. */
 export function sendBatch (
   connection: Connection,
   binding: Binding,

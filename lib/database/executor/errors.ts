@@ -29,8 +29,8 @@ export function toEnterError (error: unknown, index: number | undefined): Tenanc
 }
 
 /**
- * Whether `toEnterError` has reported a lack of privilege. The cause may be a role that an earlier statement set for the
- * whole session, with `set_config`. That connection is closed, so it is worth trying once more.
+ * Whether `toEnterError` has reported a lack of privilege. The cause may be a role that an earlier statement set for
+ * the whole session, with `set_config`. That connection is closed, so it is worth trying once more.
  */
 export function isEnterRefused (failure: unknown): boolean {
   if (!hasCode(failure, 'NOT_PROVISIONED') || !(failure instanceof Error)) return false

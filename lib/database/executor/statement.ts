@@ -59,7 +59,7 @@ async function runInOwnTransaction (binding: Binding, query: QueryRequest): Prom
   return await runInTransaction(transaction, async () => await transaction.execute(query, binding.contexts))
 }
 
-/** Whatever Postgres refuses in a pipeline is sent again on a connection of its own. It cannot have written anything. */
+/** A read that fails in a pipeline is sent again on a connection of its own. It cannot have written anything. */
 async function runInPipeline (
   binding: Binding,
   checked: CheckedSql,

@@ -4,6 +4,7 @@ import { contest, standings, type Entrant } from '../contest.js'
 import { createTenants, openFleet, POOL } from '../database/fleet.js'
 import * as schema from '../database/schema.js'
 import { execute, withPostgres } from '../postgres.js'
+import { verdict } from '../report.js'
 import type { Contender } from './contender.js'
 import { DATABASES } from './fleet.js'
 
@@ -35,6 +36,7 @@ export async function run (): Promise<void> {
       console.log(`${DATABASES} database tenants with skewed traffic, a budget of ${POOL}`)
       const rates = await contest(new URL('contender.ts', import.meta.url), ENTRANTS, [serverUrl, migrations])
       console.log(standings(ENTRANTS, rates, ['pools']))
+      console.log(verdict('Database mode against a pool per tenant', rates.budget, rates.pools, 0.12))
     } finally {
       seen.isOver = true
       await watching.finally(async () => await watcher.end())

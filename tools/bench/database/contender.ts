@@ -44,7 +44,6 @@ async function plain (): Promise<Select> {
 // The plain ones read the row tenants' table as its owner, whom no policy binds.
 const CONTENDERS = {
   plain,
-  plainFlagged: plain,
 
   async prepared (): Promise<Select> {
     const query = plainDrizzle().select(COLUMNS).from(items)
@@ -78,7 +77,6 @@ const CONTENDERS = {
     }
   },
 
-  row: async (): Promise<Select> => await scoped('row'),
   async rowPrepared (): Promise<Select> {
     const { tenancy } = await openFleet(serverUrl, 'row', migrations)
     const query = tenancy.db.select(COLUMNS).from(items).where(eq(items.priority, sql.placeholder('priority')))
@@ -86,7 +84,7 @@ const CONTENDERS = {
     return (tenantId, priority) => tenancy.run(tenantId, () => query.execute({ priority }))
   },
 
-  rowFlagged: async (): Promise<Select> => await scoped('row'),
+  row: async (): Promise<Select> => await scoped('row'),
   schema: async (): Promise<Select> => await scoped('schema')
 }
 

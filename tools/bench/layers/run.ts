@@ -27,6 +27,9 @@ const LAYERS: readonly Layer[] = [
   { title: 'Drizzle 1.0', file: 'drizzle.js', packages: ['drizzle-orm', 'pg'] }
 ]
 
+const CONTENDER = new URL('contender.ts', import.meta.url)
+/** For each layer. */
+const ROUNDS = 15
 const ENTRANTS: Record<keyof Client, Entrant> = {
   plain: { title: 'a filter by hand' },
   recipe: { title: 'set_config in a transaction' },
@@ -71,7 +74,7 @@ export async function run (): Promise<void> {
       const project = await prepareProject(layer)
       try {
         const args = [project.folder, url, migrations]
-        const { plain, recipe, scoped } = await contest(new URL('contender.ts', import.meta.url), ENTRANTS, args)
+        const { plain, recipe, scoped } = await contest(CONTENDER, ENTRANTS, args, ROUNDS)
         rows.push([title, figure(median(scoped)), spread(ratios(scoped, plain), 2), spread(ratios(scoped, recipe), 2)])
         console.log(verdict(`${title} against a filter by hand`, scoped, plain, 0.9))
         console.log(verdict(`${title} against set_config in a transaction`, scoped, recipe, 2), '\n')
