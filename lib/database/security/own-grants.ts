@@ -35,8 +35,19 @@ export async function buildExistingGrants (sql: ISql, role: string, schemas: rea
  * because it is planned for each tenant that is migrated, and a larger query takes as long as a small migration.
  */
 export function buildHasDefaultGrantsSql (schemaOidSql: string, role: string): string {
+  return `exists (select from pg_default_acl where defaclnamespace = ${schemaOidSql} and ${buildIsDefaultGrant(role)})`
+}
+
+export async function listSchemasWithDefaultGrants (sql: ISql, role: string): Promise<string[]> {
+  const rows = await sql.unsafe<Array<{ name: string }>>(`
+    select nspname::text as name from pg_default_acl join pg_namespace n on n.oid = defaclnamespace
+    where ${buildIsDefaultGrant(role)}`)
+  return rows.map(({ name }) => name)
+}
+
+/** A condition on a row of `pg_default_acl`. */
+function buildIsDefaultGrant (role: string): string {
   const owner = 'to_regrole(quote_ident(current_user))'
-  return `exists (
-    select from pg_default_acl where defaclrole = ${owner} and defaclnamespace = ${schemaOidSql} and defaclobjtype = 'r'
-      and defaclacl @> makeaclitem(to_regrole(${literal(identifier(role))}), ${owner}, 'SELECT', false))`
+  return `defaclrole = ${owner} and defaclobjtype = 'r'
+    and defaclacl @> makeaclitem(to_regrole(${literal(identifier(role))}), ${owner}, 'SELECT', false)`
 }

@@ -6,7 +6,7 @@ import { loadPeers } from '../peers.js'
 import { figure, median, ratios, spread, table, verdict } from '../report.js'
 import { idOf, peerConfigOf, TENANTS, urlOf } from './fleet.js'
 
-const ROUNDS = 3
+const ROUNDS = 5
 /** The default of `migrations.run()`. */
 const CONCURRENCY = 4
 const TARGET = 4

@@ -12,6 +12,7 @@ import { isRedirected, type Dialect } from '../rewrite/dialect.js'
 import { buildInventory, Inventory } from '../rewrite/inventory.js'
 import type { Migration, Script } from '../script.js'
 import { installExtensions } from './extensions.js'
+import { GrantedSchemas } from './granted-schemas.js'
 
 interface RoleAccess {
   readonly role: string | null
@@ -25,6 +26,7 @@ export class MigrationEnvironment {
   readonly role: string | null
   /** The relations on the search path that these tenants' migrations must not use: their names, by oid. */
   readonly forbiddenRelations: ReadonlyMap<number, string>
+  readonly grantedSchemas: GrantedSchemas = new GrantedSchemas()
   readonly #grants: CommonGrants | undefined
   /** Absent in a copy from `forModules`, whose dialect changes. */
   #compiled: Map<Script, Compiled> | undefined = new Map()

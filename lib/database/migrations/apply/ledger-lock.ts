@@ -56,9 +56,10 @@ export class LedgerLock {
     names: readonly string[] | undefined,
     work: (open: OpenTransaction, entries: readonly LedgerEntry[]) => Promise<T>
   ): Promise<T | undefined> {
-    const { ledger, placement, environment: { role }, isNew = false } = this.#task
+    const { ledger, placement, environment: { role, grantedSchemas }, isNew = false } = this.#task
     const ownTables = placement && getStrategy(placement).ownTables
-    const mayGrant = names === undefined && placement !== undefined && ownTables !== undefined && role !== null
+    const mayGrant = names === undefined && placement !== undefined && ownTables !== undefined && role !== null &&
+      !grantedSchemas.has(placement.schema)
     const fence = this.#findFence()
     const prelude = `
       select pg_try_advisory_xact_lock(${ledger.lockKey}) as "isLocked",
@@ -76,6 +77,7 @@ export class LedgerLock {
       if (mayGrant && state.isGranted !== true) {
         await ownTables.grant(sql, this.#cluster.settings, placement, role, isNew && entries.length === 0)
       }
+      if (mayGrant) await grantedSchemas.recordCheck(sql, role)
       return await work({ sql, connection }, entries)
     })
     if (closedBy === undefined || isSameLocation(await fence?.findPlacement(closedBy), placement)) return result
