@@ -36,7 +36,8 @@ export type {
   RollbackOptions,
   RunMigrationsOptions,
   ServerLookup,
-  ServerOptions
+  ServerOptions,
+  SpareStats
 } from './postgres.js'
 
 /**

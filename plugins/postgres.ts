@@ -8,7 +8,7 @@ import type { TenantPostgresOptions } from '../lib/database/options.js'
 import type { ReplicateOptions, ReplicationResult } from '../lib/database/replication/types.js'
 import { parseDatabaseSettings } from '../lib/database/settings.js'
 import { setUpDatabase } from '../lib/database/setup.js'
-import type { ConnectionStats, Placement, PlacementRequest, Problem } from '../lib/database/types.js'
+import type { ConnectionStats, Placement, PlacementRequest, Problem, SpareStats } from '../lib/database/types.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import type { TenantId } from '../lib/shared/tenant.js'
 import type {} from './tenancy.js'
@@ -24,7 +24,8 @@ export type {
   Placement,
   PlacementChoice,
   PlacementRequest,
-  Problem
+  Problem,
+  SpareStats
 } from '../lib/database/types.js'
 export type {
   BaselineOptions,
@@ -61,6 +62,8 @@ declare module './tenancy.js' {
   interface TenancyStats {
     /** By server. Of the servers of a `servers` function, only those that are in use. */
     connections: Record<string, ConnectionStats>
+    /** One item for each isolation mode and server that has spares. Absent without the option `spares`. */
+    spares?: SpareStats[]
   }
 }
 

@@ -7,6 +7,8 @@ import type { Bindings } from './executor/bindings.js'
 import type { ModuleRunner } from './migrations/apply/modules.js'
 import type { ImportSteps } from './provisioner.js'
 import type { ReplicateOptions, ReplicationResult } from './replication/types.js'
+import type { SpareKeeper } from './spares/keeper.js'
+import type { Spares } from './spares/spares.js'
 
 export interface DatabaseHandle {
   readonly cluster: Cluster
@@ -14,6 +16,9 @@ export interface DatabaseHandle {
   readonly pgContext: PgContext
   readonly bindings: Bindings
   readonly runModule: ModuleRunner
+  readonly spares: Spares
+  /** Present with the option `spares`. */
+  spareKeeper?: SpareKeeper
   /** The provisioner looks here for the attempts that import a tenant. */
   readonly importSteps: WeakMap<ProvisionAttempt, ImportSteps>
   /** Set by the transfer plugin. */

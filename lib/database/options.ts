@@ -53,6 +53,11 @@ export interface TenantPostgresOptions extends ServerOptions {
   migrationClient?: (pg: TenantPool) => Awaitable<object>
   /** Runs as a new tenant, after its migrations. */
   seed?: (scope: Scope) => Awaitable<unknown>
+  /**
+   * How many migrated schemas or databases all processes together keep ready for signups. A number is for the default
+   * mode and server. With 0, the spares that exist are dropped.
+   */
+  spares?: number | ReadonlyArray<{ count: number, isolation?: 'schema' | 'database', server?: string }>
   /** Further servers for tenants, by name. A function is asked when a server is used, so it can add one at any time. */
   servers?: Readonly<Record<string, ServerOptions>> | ServerLookup
   /** Chooses for a new tenant that names neither a mode nor a server. What it leaves out gets the default. */

@@ -7,8 +7,10 @@ import type { ProvisionAttempt, Provisioner, Scope } from '../core/scope/types.j
 import { TenancyError } from '../shared/errors.js'
 import { quote } from '../shared/text.js'
 import type { DatabaseHandle } from './handle.js'
+import { nameIsReserved } from './isolation/dedicated.js'
 import { chooseLocation, getStrategy } from './isolation/strategies.js'
 import type { ProvisioningSteps } from './isolation/strategy.js'
+import { getLocationName } from './location.js'
 import { Folders } from './migrations/folders.js'
 import type { MigrationPublisher } from './migrations/publish.js'
 import { listTenantRelations } from './migrations/recorded.js'
@@ -17,6 +19,7 @@ import { SignupMigrations } from './migrations/signup.js'
 import { HOW_TO_ADOPT, parsePlacementRequest } from './placement/placement-request.js'
 import { belongsTo, type PlacementRecord } from './placement/placements.js'
 import { resolvePlacementRequest } from './placement/resolve-request.js'
+import { isSpareName } from './spares/records.js'
 import { purgeWithCopies } from './transfer/cleanup.js'
 import { assertNameFree } from './transfer/prepare.js'
 import type { PlacementRequest } from './types.js'
@@ -40,7 +43,7 @@ export interface ImportSteps {
 const DRAIN_MS = 2000
 
 export function createDatabaseProvisioner (
-  { cluster, bindings, runModule, importSteps }: DatabaseHandle,
+  { cluster, bindings, runModule, spares, importSteps }: DatabaseHandle,
   publisher: MigrationPublisher
 ): Provisioner<PlacementRequest> {
   const { placements, settings } = cluster
@@ -70,6 +73,7 @@ export function createDatabaseProvisioner (
       adopted,
       attempt: randomUUID()
     }
+    if (replaced === undefined && isSpareName(getLocationName(placement))) throw nameIsReserved(placement)
     await getStrategy(placement).assertAvailable(cluster, placement)
     await placements.replace(previous, placement)
     return { placement, replaced, ownsData: false }
@@ -120,6 +124,7 @@ export function createDatabaseProvisioner (
     imported: ImportSteps | undefined
   ): ProvisioningSteps {
     const { adopted } = state.placement
+    let appliedToSpare: readonly string[] | undefined
     const setState = async (next: PlacementRecord['state']): Promise<void> => {
       state.placement = await placements.setState(state.placement, next)
     }
@@ -128,7 +133,13 @@ export function createDatabaseProvisioner (
       markDataAsOwn: () => { state.ownsData = true },
       setUpDatabase: async () => await runner.setUpDatabase(state.placement),
       migrate: async () => await (imported?.createTables(state.placement, runner.folders) ??
-        migrations.migrate(state.placement)),
+        migrations.migrate(state.placement, appliedToSpare)),
+
+      async claimSpare () {
+        // An imported tenant gets the tables of its archive's level, and none of the rows of a new tenant.
+        if (imported === undefined) appliedToSpare = await spares.claim(state.placement, runner.folders)
+        return appliedToSpare !== undefined
+      },
 
       async runPerTenantMigrations () {
         if (!runner.folders.hasPerTenantMigrations || imported !== undefined) return

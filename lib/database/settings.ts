@@ -9,6 +9,7 @@ import type { TypeParsers } from './adapters/pg/types.js'
 import type { ModuleSession } from './migrations/apply/module-session.js'
 import type { ServerLookup, TenantPostgresOptions } from './options.js'
 import { parseServers, SERVER_KEYS, type ServerSettings } from './server-settings.js'
+import { parseSpares, type Stock } from './spares/options.js'
 import { checkName, isSystemSchema } from './sql/identifiers.js'
 import { ISOLATIONS, type Isolation } from './types.js'
 
@@ -66,6 +67,8 @@ export interface DatabaseSettings {
   /** Present if the option `migrationClient` is. */
   readonly createMigrationClient: ((session: ModuleSession) => Promise<unknown>) | undefined
   readonly seed: Options['seed']
+  /** Absent without the option `spares`, and empty if that asks for none. */
+  readonly spares: readonly Stock[] | undefined
   /** Each mode's tenant role: a name, `false` for none, or `undefined` for a role that the plugin creates. */
   readonly roles: Readonly<Partial<Record<Isolation, string | false>>>
   readonly prefix: string
@@ -93,6 +96,7 @@ const KEYS = [
   'sharedMigrations',
   'migrationClient',
   'seed',
+  'spares',
   'servers',
   'place',
   'role',
@@ -135,8 +139,10 @@ export function parseDatabaseSettings (
   }
   const folder = (key: 'migrations' | 'centralMigrations' | 'sharedMigrations'): string | undefined =>
     options[key] === undefined ? undefined : resolve(option.text(key, options[key], 4096))
+  const servers = parseServers(options)
+  const serverNames = typeof options.servers === 'function' ? undefined : [...servers.keys()]
   return {
-    servers: parseServers(options),
+    servers,
     findServer: typeof options.servers === 'function' ? options.servers : undefined,
     place: options.place,
     isolation,
@@ -144,6 +150,7 @@ export function parseDatabaseSettings (
     folders: { tenant: folder('migrations'), central: folder('centralMigrations'), shared: folder('sharedMigrations') },
     createMigrationClient: parseMigrationClient(options),
     seed: options.seed,
+    spares: parseSpares(options.spares, isolation, serverNames),
     roles: parseRoles(options, isolation, reader.findRelationName(tables.find(reader.hasPolicy))),
     ...parseAffixes(options, namespace),
     rowSchema: parseSchemaName('rowSchema', options.rowSchema ?? 'public'),

@@ -26,6 +26,8 @@ import { createDatabaseProvisioner } from './provisioner.js'
 import { startBackgroundReplication } from './replication/background.js'
 import { replicateEverywhere } from './replication/replicate.js'
 import type { DatabaseSettings } from './settings.js'
+import { SpareKeeper } from './spares/keeper.js'
+import { Spares } from './spares/spares.js'
 import type { PlacementRequest } from './types.js'
 
 /** How a plugin adds a query layer of its own, beside `pg`. */
@@ -76,9 +78,17 @@ export async function setUpDatabase (
     const createBound = toExecutorFactory({ get: () => binding })
     return { pg: createPool(toPgContext(createBound), centralOwner), ...layer?.createCentralResources(createBound) }
   })
-  const handle: DatabaseHandle = { cluster, pgContext, bindings, runModule, replicate, importSteps: new WeakMap() }
+  const spares = new Spares(cluster, runModule, log)
+  const importSteps: DatabaseHandle['importSteps'] = new WeakMap()
+  const handle: DatabaseHandle = { cluster, pgContext, bindings, runModule, replicate, spares, importSteps }
   setDatabaseHandle(tenancy, handle)
   tenancy.addProvisioner('database', createDatabaseProvisioner(handle, publisher))
+  if (settings.spares !== undefined) {
+    const keeper = handle.spareKeeper = new SpareKeeper(cluster, spares, log)
+    kernel.stats.add('spares', () => keeper.stats())
+    kernel.shutdown.add(async () => await keeper.close())
+    if (process.env.FASTIFY_TENANCY_CLI !== '1') app.addHook('onReady', async () => keeper.start())
+  }
 
   hooks.add('checkProvision', async (handle, input) =>
     await assertNotPlacedElsewhere(cluster.placements, handle, input.database as PlacementRequest | undefined))
@@ -90,11 +100,13 @@ export async function setUpDatabase (
     kernel.readiness.add('servers', name, check, { probe: 'database', server: name })
   }
 
-  const migrations = kernel.work.trackMethods(createMigrations(kernel, cluster, publisher, runModule))
+  const migrations = kernel.work.trackMethods(createMigrations(kernel, cluster, publisher, runModule, spares))
   const members: Pick<Tenancy, 'migrations' | 'placement' | 'seed' | 'doctor'> = {
     migrations,
-    doctor: async () => await kernel.work.track(() =>
-      runDoctor(kernel, cluster, migrations, log, handle.canMoveTenants === true)),
+    doctor: async () => await kernel.work.track(async () => [
+      ...await runDoctor(kernel, cluster, migrations, log, handle.canMoveTenants === true),
+      ...await spares.findProblems()
+    ]),
 
     async placement (id) {
       const record = await cluster.placements.get(parseId(id))

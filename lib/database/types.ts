@@ -39,12 +39,22 @@ export interface Problem {
   readonly kind:
   'unprotected-table' | 'unsafe-view' | 'exposed-table' | 'cross-tenant-unique' | 'cross-tenant-foreign-key' |
   'behind' | 'drifted' | 'half-made' | 'orphaned-placement' | 'split-family' | 'unreachable' | 'no-access' |
-  'unmovable-key'
+  'unmovable-key' | 'spares'
   /** The table, view, constraint, tenant or placement at fault. */
   readonly subject: string
   readonly tenantId?: string
   readonly message: string
   readonly cure: string
+}
+
+/** The spares of one isolation mode on one server. */
+export interface SpareStats {
+  isolation: 'schema' | 'database'
+  server: string
+  /** The number in the option `spares`. */
+  count: number
+  /** How many this process could use when it last looked, which it does every ten seconds. */
+  ready: number
 }
 
 export interface ConnectionStats {

@@ -13,6 +13,7 @@ const BENCHMARKS = new Map<string, () => Promise<{ run (): Promise<void> }>>([
   ['sharing', async () => await import('./sharing/run.js')],
   ['context', async () => await import('./context/run.js')],
   ['migrations', async () => await import('./migrations/run.js')],
+  ['signups', async () => await import('./signups/run.js')],
   ['usage', async () => await import('./usage/run.js')],
   ['transfer', async () => await import('./transfer/run.js')],
   ['growth', async () => await import('./growth/run.js')]

@@ -20,7 +20,7 @@ const FOLDER_ORDERS = [
   [['lib/core/monitoring/', 'lib/core/scope/'], ['lib/core/registry/'], ['lib/core/http/'], ['lib/core/plugin-api/']],
   ['sql', 'pool', 'security', 'replication', 'migrations', 'doctor'].map((folder) => [`lib/database/${folder}/`]),
   [
-    'sql', 'pool', 'security', 'placement', 'isolation', 'executor', 'migrations', 'transfer', 'doctor',
+    'sql', 'pool', 'security', 'placement', 'isolation', 'executor', 'migrations', 'spares', 'transfer', 'doctor',
     'tenant-tables', 'adapters'
   ].map((folder) => [`lib/database/${folder}/`]),
   ['files', 'rewrite', 'ledger', 'apply', 'rollout', 'check'].map((folder) => [`lib/database/migrations/${folder}/`])

@@ -69,7 +69,7 @@ export abstract class DedicatedStrategy {
       await assertRowsBelongToTenant(cluster, placement)
       await this.prepareAdopted(cluster, placement)
     } else if (!await this.exists(cluster, placement)) {
-      await this.create(cluster, placement)
+      if (await steps.claimSpare?.() !== true) await this.create(cluster, placement)
       steps.markDataAsOwn()
     } else if (!await this.looksOurs(cluster, placement)) {
       throw nameIsTaken(placement)

@@ -7,6 +7,7 @@ import type { Kernel } from '../../core/kernel.js'
 import { input } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
 import type { Cluster } from '../cluster.js'
+import type { Spares } from '../spares/spares.js'
 import { countThrough, parseLedgerOption } from './apply/baseline.js'
 import { tenantHasMoved } from './apply/ledger-lock.js'
 import type { ModuleRunner } from './apply/modules.js'
@@ -33,12 +34,14 @@ interface Call {
 }
 
 const parseFlag = (name: string, value: unknown): boolean => input.oneOf(name, value ?? false, [true, false])
+const isCentralFailure = ({ tenantId, status }: MigrationResult): boolean => tenantId === null && status === 'failed'
 
 export function createMigrations (
   kernel: Kernel,
   cluster: Cluster,
   publisher: MigrationPublisher,
-  runModule: ModuleRunner
+  runModule: ModuleRunner,
+  spares: Spares
 ): Migrations {
   /**
    * `central` is `true` for the central database alone, and `false` for tenants alone. If it is `undefined`, the call
@@ -109,7 +112,13 @@ export function createMigrations (
       const { selected, onResult } = rollout
       const hasOtherLists = !isDryRun && (await cluster.sharedTableLists.listOtherTables()).length > 0
       const needsStatuses = canary !== undefined || hasOtherLists || hasProblems(runner.folders, selected)
-      if (!needsStatuses) return await applyPending(call, isDryRun)
+      const applyToAll = async (): Promise<MigrationResult[]> => {
+        const results = await applyPending(call, isDryRun)
+        const hasEnded = rollout.stop?.isMet === true || results.some(isCentralFailure)
+        if (!isDryRun && options.tenants === undefined && !hasEnded) await spares.migrate(runner.folders, options.signal)
+        return results
+      }
+      if (!needsStatuses) return await applyToAll()
 
       // What follows depends on what is pending where, so all ledgers are read first.
       const silent = { ...rollout, onResult: undefined, stop: new StopCondition(options.signal) }
@@ -122,7 +131,7 @@ export function createMigrations (
       // A migration that the folder lacks shows that a newer release is deployed, whose shared tables must stay open.
       const isLatestRelease = statuses.every(({ missing }) => missing.length === 0)
       if (hasOtherLists && isLatestRelease) await cluster.sharedTableLists.deactivateOthers()
-      if (canary === undefined) return await applyPending(call, isDryRun)
+      if (canary === undefined) return await applyToAll()
 
       const canaries = await pickCanaries(cluster, runner.folders, selected, statuses, canary)
       const results = await applyPending({ runner, rollout: { ...rollout, selected: canaries } }, isDryRun)
@@ -145,6 +154,7 @@ export function createMigrations (
       const names = undo.map(({ name }) => name)
       const toPlanned = (report: Report): Report =>
         ({ ...report, migrations: names.filter((name) => report.entries?.some((entry) => entry.name === name)) })
+      if (!isDryRun && !central && options.tenants === undefined) await spares.dropAhead(runner.folders, undo)
       return await changeEach(call, async (target) => isDryRun
         ? mapReport(await runner.status(target), toPlanned)
         : await runAndPublish(publisher, 'rollback', target, async () => await runner.rollback(target, undo)))

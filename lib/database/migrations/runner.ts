@@ -65,8 +65,11 @@ export class MigrationRunner {
     return this.folders.central.migrations.length > 0 && (await this.status(null)).entries?.length === 0
   }
 
-  /** `isNew` is for a tenant that is being created, and not adopted. A new row tenant also needs `runPerTenant`. */
-  async migrate (target: Target, isNew: boolean = false): Promise<Report> {
+  /**
+   * `isNew` is for a tenant that is being created, and not adopted. A new row tenant also needs `runPerTenant`. `only`
+   * limits a schema or a database to some of the tenants' migrations.
+   */
+  async migrate (target: Target, isNew: boolean = false, only?: readonly Migration[]): Promise<Report> {
     const isAdoption = target !== null && target[0].adopted && target[0].state !== 'ready'
     const migrate = async (task: MigrationTask): Promise<Outcome> => await new Migrator(this.#cluster, task).migrate()
     const shared = await this.#runForSharedFolder(target, 'migrate', isNew || isAdoption
@@ -80,8 +83,8 @@ export class MigrationRunner {
         return NOTHING_TO_DO
       }
       const rows = this.#findRowMigrator(target, true)
-      if (rows === undefined) return await migrate({ ...await this.#createTask(target, true), isNew, isAdoption })
-      return isNew || isAdoption ? await rows.prepareTables(isAdoption) : await rows.migrate()
+      if (rows !== undefined) return isNew || isAdoption ? await rows.prepareTables(isAdoption) : await rows.migrate()
+      return await migrate({ ...await this.#createTask(target, true), isNew, isAdoption, ...only && { only } })
     })
   }
 

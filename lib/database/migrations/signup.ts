@@ -8,11 +8,17 @@ import { Ledger } from './ledger/ledger.js'
 import { findOtherLedgers } from './ledger/other-tools.js'
 import { badMigrations } from './problems.js'
 import { runAndPublish, type MigrationPublisher } from './publish.js'
-import { EMPTY_REPORT, type Report } from './report.js'
+import { EMPTY_REPORT, SHARED_PREFIX, type Report } from './report.js'
 import type { MigrationRunner, Target } from './runner.js'
 
 function throwIfFailed ({ error }: Report): void {
   if (error !== undefined) throw error
+}
+
+/** Lists the migrations that ran in a spare as if they had run now. Those of the shared folder come first. */
+function addAppliedEarlier (report: Report, earlier: readonly string[]): Report {
+  const isOwn = (name: string): number => Number(!name.startsWith(SHARED_PREFIX))
+  return { ...report, migrations: [...earlier, ...report.migrations].sort((a, b) => isOwn(a) - isOwn(b)) }
 }
 
 /** Runs the migrations of a tenant that is being created or adopted. Unlike the runner, it throws on a failure. */
@@ -41,7 +47,7 @@ export class SignupMigrations {
   }
 
   /** For a tenant with a schema or a database of its own, and for the first tenant of the row-mode tables. */
-  async migrate (placement: PlacementRecord): Promise<void> {
+  async migrate (placement: PlacementRecord, appliedToSpare: readonly string[] = []): Promise<void> {
     const runner = this.#runner
     const target: Target = [placement]
     // Tenants' tables may refer to central ones, so a new installation gets the central migrations here. After that,
@@ -53,7 +59,8 @@ export class SignupMigrations {
     const wasPending = baseline === undefined ? [] : (await runner.status(target)).pending
     const recorded = baseline === undefined ? EMPTY_REPORT : await runner.baseline(target, baseline)
     throwIfFailed(recorded)
-    const { error } = await this.#publish(target, async () => await runner.migrate(target, !placement.adopted))
+    const { error } = await this.#publish(target, async () =>
+      addAppliedEarlier(await runner.migrate(target, !placement.adopted), appliedToSpare))
     if (error === undefined) return
     // A wrong baseline may be the cause. If it stayed, the next attempt would skip migrations.
     await runner.undoBaseline(placement, recorded.migrations.filter((name) => wasPending.includes(name)))

@@ -1,0 +1,203 @@
+// Keeps the stated number of spares, in the background. Each process renews the spares that it wants and can use, and
+// makes more if those are too few. A spare that no process renews is dropped. So the processes of two releases, with
+// different numbers or migrations, never drop each other's spares.
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { FastifyBaseLogger } from 'fastify'
+import type { Cluster } from '../cluster.js'
+import { Folders } from '../migrations/folders.js'
+import { Ledger } from '../migrations/ledger/ledger.js'
+import { listNeverApplied } from '../migrations/ledger/status.js'
+import { badMigrations } from '../migrations/problems.js'
+import { BACKGROUND } from '../pool/fair-shares.js'
+import { DEFAULT_SERVER } from '../settings.js'
+import type { SpareStats } from '../types.js'
+import { destroy } from './hand-over.js'
+import { Levels } from './levels.js'
+import type { Stock } from './options.js'
+import { LEASE_MS, type Spare } from './records.js'
+import type { Spares } from './spares.js'
+
+const INTERVAL_MS = LEASE_MS / 6
+/** After boot and after a claim, so that the first requests do not compete with the making of a spare. */
+const DELAY_MS = 1000
+const MAX_BACKOFF_MS = 600_000
+const MAX_CLOSE_WAIT_MS = 250
+const CLOSE_POLL_MS = 10
+
+interface StockState {
+  readonly stock: Stock
+  ready: number
+  failures: number
+  /** No spare is made before this time, as `performance.now()` has it. */
+  retryAt: number
+}
+
+export class SpareKeeper {
+  readonly #cluster: Cluster
+  readonly #spares: Spares
+  readonly #log: FastifyBaseLogger
+  readonly #states: readonly StockState[]
+  readonly #closing = new AbortController()
+  #interval: NodeJS.Timeout | undefined
+  #timer: NodeJS.Timeout | undefined
+  #round: Promise<void> | undefined
+  /** The server on which a spare is being made or dropped. */
+  #busyServer: string | undefined
+  #isTicking = false
+
+  constructor (cluster: Cluster, spares: Spares, log: FastifyBaseLogger) {
+    this.#cluster = cluster
+    this.#spares = spares
+    this.#log = log
+    this.#states = (cluster.settings.spares ?? []).map((stock) => ({ stock, ready: 0, failures: 0, retryAt: 0 }))
+    spares.onClaim = (stock) => {
+      for (const state of this.#states) if (state.stock === stock) state.ready = Math.max(0, state.ready - 1)
+      if (this.#interval !== undefined) this.#tickSoon()
+    }
+  }
+
+  start (): void {
+    this.#interval = this.#cluster.app.detach(() => setInterval(() => this.#tick(), INTERVAL_MS).unref())
+    this.#tickSoon()
+  }
+
+  stats (): SpareStats[] {
+    return this.#states.map(({ stock: { isolation, server, count }, ready }) => ({ isolation, server, count, ready }))
+  }
+
+  /** Makes, migrates and drops the spares that are due, one at a time. Calls that overlap share one round. */
+  async refill (): Promise<void> {
+    this.#round ??= this.#runRound().finally(() => { this.#round = this.#busyServer = undefined })
+    await this.#round
+  }
+
+  /** Interrupts the making of a spare, which another process or the next boot then drops. */
+  async close (): Promise<void> {
+    this.#closing.abort()
+    clearInterval(this.#interval)
+    clearTimeout(this.#timer)
+    this.#interval = undefined
+    for (let waited = 0; this.#busyServer !== undefined && waited < MAX_CLOSE_WAIT_MS; waited += CLOSE_POLL_MS) {
+      await this.#cluster.getServer(this.#busyServer).pool.drain(BACKGROUND, 0)
+      await sleep(CLOSE_POLL_MS)
+    }
+  }
+
+  #tickSoon (): void {
+    this.#timer ??= this.#cluster.app.detach(() => setTimeout(() => {
+      this.#timer = undefined
+      this.#tick()
+    }, DELAY_MS).unref())
+  }
+
+  /** A round can take longer than a lease, so the spares are renewed during it too. */
+  #tick (): void {
+    const warn = (err: unknown): void => this.#warn({ err }, 'could not check the spares')
+    if (this.#round === undefined) {
+      this.refill().catch(warn)
+    } else if (!this.#isTicking) {
+      this.#isTicking = true
+      this.#renew().catch(warn).finally(() => { this.#isTicking = false })
+    }
+  }
+
+  async #runRound (): Promise<void> {
+    const { records } = this.#spares
+    if (this.#states.length > 0) await records.setUp()
+    else if (!await records.exists()) return
+    let levels = await this.#renew()
+    await this.#dropExpired()
+    // The stocks take turns, so that a large one does not hold up the others.
+    for (let due = this.#states; due.length > 0 && levels !== undefined;) {
+      const unfinished = []
+      for (const state of due) if (await this.#tryToAdvance(state, levels)) unfinished.push(state)
+      due = unfinished
+      if (due.length > 0) levels = await this.#renew()
+    }
+  }
+
+  /** Resolves to `undefined` if this process wants no spares. */
+  async #renew (): Promise<Levels | undefined> {
+    if (this.#states.length === 0 || this.#closing.signal.aborted) return undefined
+    const { settings } = this.#cluster
+    const levels = new Levels(settings, await Folders.read(settings))
+    const spares = await this.#spares.records.list()
+    const wanted = this.#states.flatMap((state) => {
+      const ready = levels.listUsable(spares, state.stock).filter((spare) => spare.state === 'ready')
+      state.ready = ready.length
+      return ready.slice(0, state.stock.count)
+    })
+    await this.#spares.records.renew(wanted, 'ready')
+    return levels
+  }
+
+  async #dropExpired (): Promise<void> {
+    while (!this.#closing.signal.aborted) {
+      const spare = await this.#spares.records.takeExpired()
+      if (spare === undefined) return
+      try {
+        this.#markBusy(spare)
+        // A maker that has only stalled may yet create its spare. So the row stays, and the spare is dropped again.
+        await (spare.state === 'making' ? destroy(this.#cluster, spare) : this.#spares.drop(spare))
+      } catch (err) {
+        this.#warn({ err, spare: spare.name, server: spare.server }, 'could not drop a spare')
+      }
+    }
+  }
+
+  /** Resolves to `false` if there was nothing to do, or if it failed. */
+  async #tryToAdvance (state: StockState, levels: Levels): Promise<boolean> {
+    if (this.#closing.signal.aborted || performance.now() < state.retryAt) return false
+    try {
+      const spare = await this.#takeWork(state.stock, levels)
+      if (spare === undefined) return false
+      await this.#spares.build(spare, levels, this.#closing.signal)
+      state.failures = 0
+      return true
+    } catch (err) {
+      const retryIn = Math.min(INTERVAL_MS * 2 ** state.failures++, MAX_BACKOFF_MS)
+      state.retryAt = performance.now() + retryIn
+      this.#warn({ err, isolation: state.stock.isolation, server: state.stock.server, retryIn }, 'could not make a spare')
+      return false
+    }
+  }
+
+  /** A spare that is behind, or else a new one if there are too few. */
+  async #takeWork (stock: Stock, levels: Levels): Promise<Spare | undefined> {
+    const { records } = this.#spares
+    const usable = levels.listUsable(await records.list(), stock)
+    const behind = usable.slice(0, stock.count).filter((spare) => spare.state === 'ready' && levels.isBehind(spare))
+    if (behind.length === 0 && usable.length >= stock.count) return undefined
+    await this.#cluster.assertServer(stock.server)
+    this.#markBusy(stock)
+    const problems = levels.folders.findProblems(stock.isolation)
+    if (problems.length > 0) throw badMigrations(problems)
+    if (await this.#needsMigrate(stock, levels.folders)) return undefined
+    const isNeeded = (spares: Spare[]): boolean => levels.listUsable(spares, stock).length < stock.count
+    return await records.take(behind, 'making') ??
+      await records.add(stock, levels.computeChecksum(stock.isolation, 0, 0), isNeeded)
+  }
+
+  /** A signup migrates what tenants have in common, if it has to. Work in the background waits for that instead. */
+  async #needsMigrate ({ isolation, server }: Stock, { central, shared }: Folders): Promise<boolean> {
+    const cluster = this.#cluster
+    const centralLedger = Ledger.forDatabase(cluster, { server: DEFAULT_SERVER, database: null }, 'central')
+    let isNeeded = central.migrations.length > 0 && (await centralLedger.read()).length === 0
+    if (!isNeeded && isolation === 'schema' && shared.migrations.length > 0) {
+      await cluster.setUpDatabase({ server, database: null })
+      const entries = await Ledger.forDatabase(cluster, { server, database: null }, 'shared').read()
+      isNeeded = listNeverApplied(entries, shared.migrations).length > 0
+    }
+    if (isNeeded) this.#log.info({ isolation, server }, 'spares are made once the central and shared migrations have run')
+    return isNeeded
+  }
+
+  /** Throws for a server that is not in the options. */
+  #markBusy ({ server }: Pick<Stock, 'server'>): void {
+    this.#busyServer = this.#cluster.getServer(server).name
+  }
+
+  #warn (fields: object, message: string): void {
+    if (!this.#closing.signal.aborted) this.#log.warn(fields, message)
+  }
+}
