@@ -15,7 +15,7 @@ import { Folders } from './migrations/folders.js'
 import type { MigrationPublisher } from './migrations/publish.js'
 import { listTenantRelations } from './migrations/recorded.js'
 import { MigrationRunner } from './migrations/runner.js'
-import { SignupMigrations } from './migrations/signup.js'
+import { SignupMigrations, type ClaimedSpare } from './migrations/signup.js'
 import { HOW_TO_ADOPT, parsePlacementRequest } from './placement/placement-request.js'
 import { belongsTo, type PlacementRecord } from './placement/placements.js'
 import { resolvePlacementRequest } from './placement/resolve-request.js'
@@ -124,7 +124,7 @@ export function createDatabaseProvisioner (
     imported: ImportSteps | undefined
   ): ProvisioningSteps {
     const { adopted } = state.placement
-    let appliedToSpare: readonly string[] | undefined
+    let spare: ClaimedSpare | undefined
     const setState = async (next: PlacementRecord['state']): Promise<void> => {
       state.placement = await placements.setState(state.placement, next)
     }
@@ -133,12 +133,12 @@ export function createDatabaseProvisioner (
       markDataAsOwn: () => { state.ownsData = true },
       setUpDatabase: async () => await runner.setUpDatabase(state.placement),
       migrate: async () => await (imported?.createTables(state.placement, runner.folders) ??
-        migrations.migrate(state.placement, appliedToSpare)),
+        migrations.migrate(state.placement, spare)),
 
       async claimSpare () {
         // An imported tenant gets the tables of its archive's level, and none of the rows of a new tenant.
-        if (imported === undefined) appliedToSpare = await spares.claim(state.placement, runner.folders)
-        return appliedToSpare !== undefined
+        if (imported === undefined) spare = await spares.claim(state.placement, runner.folders)
+        return spare?.status
       },
 
       async runPerTenantMigrations () {

@@ -69,8 +69,13 @@ export abstract class DedicatedStrategy {
       await assertRowsBelongToTenant(cluster, placement)
       await this.prepareAdopted(cluster, placement)
     } else if (!await this.exists(cluster, placement)) {
-      if (await steps.claimSpare?.() !== true) await this.create(cluster, placement)
+      const spare = await steps.claimSpare?.()
+      if (spare === undefined) await this.create(cluster, placement)
       steps.markDataAsOwn()
+      if (spare === 'current') {
+        await steps.migrate()
+        return await steps.seedAndActivate()
+      }
     } else if (!await this.looksOurs(cluster, placement)) {
       throw nameIsTaken(placement)
     }

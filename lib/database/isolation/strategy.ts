@@ -23,8 +23,11 @@ export interface LocationRequest {
 export interface ProvisioningSteps {
   /** The names of the tables and SQL views that the tenants' migrations create. */
   listTenantRelations (): Promise<ReadonlySet<string>>
-  /** Renames a spare to the tenant's schema or database. Resolves to `false` if there is none to use. */
-  claimSpare? (): Promise<boolean>
+  /**
+   * Renames a spare to the tenant's schema or database, if there is one to use. A `current` one has had all migrations,
+   * and what the strategy does after them.
+   */
+  claimSpare? (): Promise<'current' | 'behind' | undefined>
   /** Allows the tenant's data to be destroyed if a later step fails. */
   markDataAsOwn (): void
   /** Creates the plugin's own schema in the tenant's database. */

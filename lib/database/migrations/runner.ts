@@ -88,6 +88,17 @@ export class MigrationRunner {
     })
   }
 
+  /** What `migrate` leaves to do for a new tenant whose spare has had all migrations that are applied inside it. */
+  async finishSpare (placement: PlacementRecord): Promise<Report> {
+    const shared = getStrategy(placement).sharesDatabase
+      ? await this.#runForSharedFolder([placement], 'migrate', (task) => this.#migrateSharedForSignup(task))
+      : EMPTY_REPORT
+    return await this.#runAfterShared(shared, [placement], async () => {
+      await this.#replicate(placement)
+      return NOTHING_TO_DO
+    })
+  }
+
   /** Runs one row tenant's per-tenant migrations. It does nothing for a schema or a database tenant. */
   async runPerTenant (tenant: PlacementRecord, isNew: boolean, baseline?: BaselineRequest): Promise<Report> {
     const rows = this.#findRowMigrator([tenant])

@@ -11,6 +11,14 @@ import { runAndPublish, type MigrationPublisher } from './publish.js'
 import { EMPTY_REPORT, SHARED_PREFIX, type Report } from './report.js'
 import type { MigrationRunner, Target } from './runner.js'
 
+/** The spare that a new tenant was made from. */
+export interface ClaimedSpare {
+  /** `current` if it has had every migration. */
+  readonly status: 'current' | 'behind'
+  /** The migrations that it has had, with their names as in results. */
+  readonly applied: readonly string[]
+}
+
 function throwIfFailed ({ error }: Report): void {
   if (error !== undefined) throw error
 }
@@ -47,7 +55,7 @@ export class SignupMigrations {
   }
 
   /** For a tenant with a schema or a database of its own, and for the first tenant of the row-mode tables. */
-  async migrate (placement: PlacementRecord, appliedToSpare: readonly string[] = []): Promise<void> {
+  async migrate (placement: PlacementRecord, spare?: ClaimedSpare): Promise<void> {
     const runner = this.#runner
     const target: Target = [placement]
     // Tenants' tables may refer to central ones, so a new installation gets the central migrations here. After that,
@@ -59,8 +67,10 @@ export class SignupMigrations {
     const wasPending = baseline === undefined ? [] : (await runner.status(target)).pending
     const recorded = baseline === undefined ? EMPTY_REPORT : await runner.baseline(target, baseline)
     throwIfFailed(recorded)
-    const { error } = await this.#publish(target, async () =>
-      addAppliedEarlier(await runner.migrate(target, !placement.adopted), appliedToSpare))
+    const { error } = await this.#publish(target, async () => addAppliedEarlier(
+      await (spare?.status === 'current' ? runner.finishSpare(placement) : runner.migrate(target, !placement.adopted)),
+      spare?.applied ?? []
+    ))
     if (error === undefined) return
     // A wrong baseline may be the cause. If it stayed, the next attempt would skip migrations.
     await runner.undoBaseline(placement, recorded.migrations.filter((name) => wasPending.includes(name)))

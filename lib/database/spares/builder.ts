@@ -28,7 +28,7 @@ export class SpoiledError extends Error {
   }
 }
 
-/** How many plain migrations are applied before the spare is checked. */
+/** How many plain migrations are applied between two looks at the signal. */
 const BATCH_SIZE = 50
 const READS_CLOCK = /\bnew Date\b|\bDate\.now\b|\b(?:dayjs|moment|Temporal|DateTime)\s*[.(]/
 /** The classes of SQLSTATE for a bad value, a broken constraint and RAISE, which a real tenant's id may not cause. */
@@ -48,6 +48,7 @@ export class SpareBuilder {
   readonly #inspector: Inspector
   #level: number
   #stop: Stop | null = null
+  #relabel: Progress['relabel'] = null
   /** What the running schema module has sent, and why it was interrupted. */
   #module: { commands: Command[], refusal?: string | undefined } = { commands: [] }
 
@@ -83,7 +84,7 @@ export class SpareBuilder {
     const { isolation } = this.#spare
     const [level, sharedLevel] = [this.#level, levels.listShared(isolation).length]
     const checksum = levels.computeChecksum(isolation, level, sharedLevel)
-    return { level, sharedLevel, checksum, stop: this.#stop, relabel: this.#inspector.listTablesToRelabel() }
+    return { level, sharedLevel, checksum, stop: this.#stop, relabel: this.#relabel }
   }
 
   async #migrate (): Promise<void> {
@@ -103,9 +104,13 @@ export class SpareBuilder {
         if (!await this.#isPlain(migration)) break
         batch.push(migration)
       }
-      if (batch.length > 0) await this.#apply(batch, [])
+      if (batch.length > 0) await this.#apply(batch)
       else await this.#checkAndApply(migrations[this.#level] as Migration)
     }
+    // Plain migrations are not checked one by one, so the first of this run is taken for the cause.
+    const reason = this.#level === this.#spare.level ? undefined : await this.#inspector.checkAfter()
+    if (reason !== undefined) throw new SpoiledError(this.#toStop(this.#spare.level, `or a later one ${reason}`))
+    this.#relabel = await this.#inspector.describeRelabel()
     const checksum = levels.computeStopChecksum(this.#spare.isolation, this.#level)
     this.#stop ??= stops.find((stop) => stop.checksum === checksum) ?? null
   }
@@ -127,8 +132,8 @@ export class SpareBuilder {
     else this.#stop = this.#toStop(this.#level, reason)
   }
 
-  /** `commands` are empty for plain migrations. If a check of those fails, the first of them is taken for the cause. */
-  async #apply (batch: readonly Migration[], commands: readonly Command[]): Promise<void> {
+  /** `commands` is left out for plain migrations. */
+  async #apply (batch: readonly Migration[], commands?: readonly Command[]): Promise<void> {
     this.#module = { commands: [] }
     const { error, failedMigration } = await this.#runner.migrate([toPlacement(this.#spare)], true, batch)
     const { commands: sent, refusal } = this.#module
@@ -138,7 +143,7 @@ export class SpareBuilder {
       if (cause === undefined || failedAt === -1) throw error
       throw new SpoiledError(this.#toStop(this.#level + failedAt, `fails in a spare (${printable(cause.message)})`))
     }
-    const reason = await this.#inspector.checkAfter([...commands, ...sent], batch.some(isSchemaModule))
+    const reason = commands && await this.#inspector.checkAfter([...commands, ...sent], batch.some(isSchemaModule))
     if (reason !== undefined) throw new SpoiledError(this.#toStop(this.#level, reason))
     this.#level += batch.length
   }

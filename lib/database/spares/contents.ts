@@ -7,6 +7,7 @@ import { toQualifiedName } from '../sql/identifiers.js'
 import { OPEN_POLICY, SCHEMA_LEDGER } from '../sql/system-tables.js'
 import { findDependencies } from './commands.js'
 import { toPlacement, type Spare } from './records.js'
+import type { Relabel, RelabelledTable } from './relabel.js'
 
 export interface ColumnDefault {
   readonly name: string
@@ -25,7 +26,7 @@ export interface FilledTable {
   /** Counts dropped columns too. */
   readonly columnCount: number
   readonly defaults: readonly ColumnDefault[]
-  readonly triggers: ReadonlyArray<{ readonly name: string, readonly mode: 'O' | 'A' }>
+  readonly triggers: RelabelledTable['triggers']
   /** Whether an UPDATE by the owner reaches all of its rows, and leaves them in this table. */
   readonly canUpdate: boolean
   /** Differs after any change to the rows or the columns. */
@@ -46,8 +47,6 @@ const EXPRESSIONS = [
   ['pg_foreign_table', 'ftrelid', 'ftoptions'],
   ['pg_class', 'oid', 'relname, relpartbound']
 ] as const
-
-export const toTableKey = ({ schema, name }: FilledTable): string => `${schema}.${name}`
 
 /** The columns whose default gives the tenant's id or the time, and which get that default again at the claim. */
 export function listRelabelledColumns ({ defaults }: FilledTable): ColumnDefault[] {
@@ -96,6 +95,17 @@ export async function listFilledTables (sql: ISql, settings: DatabaseSettings, s
   return filled
 }
 
+export async function listOpenPolicies (
+  sql: ISql,
+  settings: DatabaseSettings,
+  spare: Spare
+): Promise<Relabel['policies']> {
+  return await sql<Relabel['policies'][number][]>`
+    select nspname::text as schema, relname::text as name, pg_get_expr(polqual, polrelid) as condition
+    from pg_policy join pg_class c on c.oid = polrelid join pg_namespace n on n.oid = relnamespace
+    where polrelid = any (array(${selectOwn(sql, settings, spare, 'pg_class')})) and polname = ${OPEN_POLICY}`
+}
+
 /** Whether any row has the spare's name or id, other than in a column that gets its default again. */
 export async function rowsHoldName (sql: ISql, { id, name }: Spare, table: FilledTable): Promise<boolean> {
   const found = await sql.unsafe(
@@ -113,7 +123,7 @@ export async function rowsHoldName (sql: ISql, { id, name }: Spare, table: Fille
 export async function catalogueHoldsName (sql: ISql, settings: DatabaseSettings, spare: Spare): Promise<boolean> {
   const own = (catalogue: string): Fragment => selectOwn(sql, settings, spare, catalogue)
   // A stored expression prints each constant as a list of bytes.
-  const pattern = [spare.name, spare.id].flatMap((text) => [text, [...Buffer.from(text)].join(' ')]).join('|')
+  const patterns = [spare.name, spare.id].flatMap((text) => [text, Buffer.from(text).join(' ')])
   const ofRelations = EXPRESSIONS.map(([catalogue, key, columns]) =>
     `select concat(${columns}) from ${catalogue} where ${key} = any (array(table relations))`)
   const routineText = spare.isolation === 'schema'
@@ -136,6 +146,6 @@ export async function catalogueHoldsName (sql: ISql, settings: DatabaseSettings,
       select description from pg_description
       where objoid = any (array(table relations union all table routines union all table types))
     ) as stored (text)
-    where text ~ ${pattern} limit 1`
+    where exists (select from unnest(${patterns}::text[]) as pattern where strpos(text, pattern) > 0) limit 1`
   return found.count > 0
 }

@@ -7,13 +7,14 @@ import { findDependencies, listWords, mentions, type Command, type Dependency } 
 import {
   catalogueHoldsName,
   listFilledTables,
+  listOpenPolicies,
   listRelabelledColumns,
   rowsHoldName,
-  toTableKey,
   type FilledTable
 } from './contents.js'
 import { mentionsSharedTable, trace, type Trace, type TraceOptions } from './dependencies.js'
 import { toPlacement, type Spare } from './records.js'
+import type { Relabel } from './relabel.js'
 
 const DEPENDS_ON: Readonly<Record<Dependency, string>> = {
   time: 'the time',
@@ -24,7 +25,8 @@ const DEPENDS_ON: Readonly<Record<Dependency, string>> = {
 }
 
 const MAY_RUN_WITH_ROWS = /^create (?:or replace )?(?:constraint )?(?:trigger|rule|view)\b/i
-const CHANGES_DEFAULT = /^alter\b.*\b(?:(?:set|drop) default|using(?! index)|drop expression)\b/is
+const CHANGES_DEFAULT = /^alter\b.*\b(?:(?:set|drop) default|using(?! index)|drop expression|rename)\b/is
+const REMOVES_ROWS = /\b(?:truncate|delete from|drop (?:table|column))\b/i
 /** SQL that can read or write a column without naming it. */
 const USES_WHOLE_ROWS = new RegExp([
   /(?:select|distinct|returning|[.,])\s*\*/,
@@ -55,12 +57,21 @@ export class Inspector {
   /** Reads the spare's rows, with which the next migration's are compared. */
   async start (): Promise<void> {
     this.#tables = await this.#query((sql) => listFilledTables(sql, this.#cluster.settings, this.#spare))
-    const known = this.#tables.filter((table) => this.#spare.relabel.includes(toTableKey(table)))
+    const known = this.#tables.filter((table) =>
+      this.#spare.relabel?.tables.some(({ schema, name }) => schema === table.schema && name === table.name))
     this.#relabelled = new Set(known.map(({ oid }) => oid))
   }
 
-  listTablesToRelabel (): string[] {
-    return this.#tables.filter(({ oid }) => this.#relabelled.has(oid)).map(toTableKey)
+  /** As of the last check. */
+  async describeRelabel (): Promise<Relabel | null> {
+    const tables = this.#tables.filter(({ oid }) => this.#relabelled.has(oid)).map((table) => ({
+      schema: table.schema,
+      name: table.name,
+      columns: listRelabelledColumns(table).map(({ name, type, expression }) => ({ name, type, expression })),
+      triggers: table.triggers
+    }))
+    const policies = await this.#query((sql) => listOpenPolicies(sql, this.#cluster.settings, this.#spare))
+    return tables.length + policies.length === 0 ? null : { tables, policies }
   }
 
   /** Most migrations only define empty tables, and can be applied and checked together. */
@@ -89,10 +100,12 @@ export class Inspector {
     return await this.#query(async (sql) => await this.#checkEffects(sql, commands))
   }
 
-  async checkAfter (commands: readonly Command[], isModule: boolean): Promise<string | undefined> {
+  /** Without commands, it checks all that it can tell from the spare alone. */
+  async checkAfter (commands: readonly Command[] = [], isModule: boolean = false): Promise<string | undefined> {
     const { settings } = this.#cluster
+    const mayHoldName = commands.length === 0 || commands.some((each) => each.kind === 'code' || each.mayStoreSchemaName)
     return await this.#query(async (sql) => {
-      if (await catalogueHoldsName(sql, settings, this.#spare)) {
+      if (mayHoldName && await catalogueHoldsName(sql, settings, this.#spare)) {
         return "stores the schema's name or the tenant's id as text in a definition"
       }
       const before = this.#tables
@@ -135,10 +148,15 @@ export class Inspector {
     const writes = await this.#trace(sql, toTexts(commands, 'rows', 'code'), { commands, withTriggers: true })
     if (writes.dependencies.size > 0) return describe('writes rows that may depend on', writes.dependencies)
     // Such a column must get its values from its default alone, and no other column may get them from it.
-    const columns = this.#tables.filter(({ name }) => mentions(writes.words, name)).flatMap(listRelabelledColumns)
+    const named = [...before, ...this.#tables].filter(({ name }) => mentions(writes.words, name))
+    const columns = [...changed, ...named].flatMap(listRelabelledColumns)
     const usesWholeRows = writes.texts.some((text) => USES_WHOLE_ROWS.test(text))
     const used = columns.find(({ name }) => usesWholeRows || mentions(writes.words, name))
     if (used !== undefined) return `writes rows with SQL that may read or set the column ${quote(used.name)}`
+    const mayCopyNewRows = writes.words.has('insert') && (writes.words.has('select') || writes.words.has('update'))
+    if (mayCopyNewRows && [...writes.texts, ...toTexts(commands, 'definition')].some((text) => REMOVES_ROWS.test(text))) {
+      return 'may copy values from rows that it inserts and then removes'
+    }
     for (const table of changed) {
       const reason = await this.#checkTable(sql, table, findEarlier(table), commands, writes)
       if (reason !== undefined) return reason
@@ -164,7 +182,8 @@ export class Inspector {
     if (definitions.some((text) => CHANGES_DEFAULT.test(text))) {
       const found = await this.#trace(sql, definitions, { commands })
       const isDependent = [...found.dependencies].some((dependency) => dependency !== 'outside')
-      if (isDependent || columns.length > 0) return `${subject}, and changes its columns' defaults or types`
+      const mayHaveHadOne = earlier === undefined || isDependent || columns.length > 0
+      if (mayHaveHadOne) return `${subject}, and changes the defaults, types or names of its columns`
     }
     // The rows came through a cascade or a partitioned table, and so did not show which triggers they would fire.
     const isNamed = definitions.length > 0 || mentions(writes.words, table.name)

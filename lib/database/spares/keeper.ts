@@ -3,15 +3,16 @@
 // different numbers or migrations, never drop each other's spares.
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyBaseLogger } from 'fastify'
+import { closed } from '../../shared/errors.js'
+import { withDeadline } from '../../shared/time.js'
 import type { Cluster } from '../cluster.js'
 import { Folders } from '../migrations/folders.js'
 import { Ledger } from '../migrations/ledger/ledger.js'
 import { listNeverApplied } from '../migrations/ledger/status.js'
 import { badMigrations } from '../migrations/problems.js'
-import { BACKGROUND } from '../pool/fair-shares.js'
 import { DEFAULT_SERVER } from '../settings.js'
 import type { SpareStats } from '../types.js'
-import { destroy } from './hand-over.js'
+import { cancelMigration, destroy } from './hand-over.js'
 import { Levels } from './levels.js'
 import type { Stock } from './options.js'
 import { LEASE_MS, type Spare } from './records.js'
@@ -41,8 +42,7 @@ export class SpareKeeper {
   #interval: NodeJS.Timeout | undefined
   #timer: NodeJS.Timeout | undefined
   #round: Promise<void> | undefined
-  /** The server on which a spare is being made or dropped. */
-  #busyServer: string | undefined
+  #building: Spare | undefined
   #isTicking = false
 
   constructor (cluster: Cluster, spares: Spares, log: FastifyBaseLogger) {
@@ -67,7 +67,7 @@ export class SpareKeeper {
 
   /** Makes, migrates and drops the spares that are due, one at a time. Calls that overlap share one round. */
   async refill (): Promise<void> {
-    this.#round ??= this.#runRound().finally(() => { this.#round = this.#busyServer = undefined })
+    this.#round ??= this.#runRound().finally(() => { this.#round = undefined })
     await this.#round
   }
 
@@ -77,8 +77,13 @@ export class SpareKeeper {
     clearInterval(this.#interval)
     clearTimeout(this.#timer)
     this.#interval = undefined
-    for (let waited = 0; this.#busyServer !== undefined && waited < MAX_CLOSE_WAIT_MS; waited += CLOSE_POLL_MS) {
-      await this.#cluster.getServer(this.#busyServer).pool.drain(BACKGROUND, 0)
+    if (this.#building !== undefined) await withDeadline(this.#interrupt(), MAX_CLOSE_WAIT_MS, closed).catch(() => {})
+  }
+
+  /** It is repeated, because a cancel that arrives between two statements does nothing. */
+  async #interrupt (): Promise<void> {
+    while (this.#building !== undefined) {
+      await cancelMigration(this.#cluster, this.#building)
       await sleep(CLOSE_POLL_MS)
     }
   }
@@ -136,7 +141,6 @@ export class SpareKeeper {
       const spare = await this.#spares.records.takeExpired()
       if (spare === undefined) return
       try {
-        this.#markBusy(spare)
         // A maker that has only stalled may yet create its spare. So the row stays, and the spare is dropped again.
         await (spare.state === 'making' ? destroy(this.#cluster, spare) : this.#spares.drop(spare))
       } catch (err) {
@@ -151,7 +155,8 @@ export class SpareKeeper {
     try {
       const spare = await this.#takeWork(state.stock, levels)
       if (spare === undefined) return false
-      await this.#spares.build(spare, levels, this.#closing.signal)
+      this.#building = spare
+      await this.#spares.build(spare, levels, this.#closing.signal).finally(() => { this.#building = undefined })
       state.failures = 0
       return true
     } catch (err) {
@@ -169,7 +174,6 @@ export class SpareKeeper {
     const behind = usable.slice(0, stock.count).filter((spare) => spare.state === 'ready' && levels.isBehind(spare))
     if (behind.length === 0 && usable.length >= stock.count) return undefined
     await this.#cluster.assertServer(stock.server)
-    this.#markBusy(stock)
     const problems = levels.folders.findProblems(stock.isolation)
     if (problems.length > 0) throw badMigrations(problems)
     if (await this.#needsMigrate(stock, levels.folders)) return undefined
@@ -190,11 +194,6 @@ export class SpareKeeper {
     }
     if (isNeeded) this.#log.info({ isolation, server }, 'spares are made once the central and shared migrations have run')
     return isNeeded
-  }
-
-  /** Throws for a server that is not in the options. */
-  #markBusy ({ server }: Pick<Stock, 'server'>): void {
-    this.#busyServer = this.#cluster.getServer(server).name
   }
 
   #warn (fields: object, message: string): void {

@@ -60,6 +60,10 @@ export class Levels {
     return stop !== null && stop.checksum === this.computeStopChecksum(isolation, level) ? stop : undefined
   }
 
+  isCurrent ({ isolation, level, sharedLevel }: Spare): boolean {
+    return level === this.folders.tenant.migrations.length && sharedLevel === this.listShared(isolation).length
+  }
+
   /** Whether a usable spare lacks a migration that it may be able to have. */
   isBehind (spare: Spare): boolean {
     if (spare.sharedLevel < this.listShared(spare.isolation).length) return true

@@ -11,13 +11,14 @@ import type { PlacementRecord } from '../placement/placements.js'
 import { MAIN_DATABASE } from '../pool/connection.js'
 import { hasTable } from '../sql/catalogue.js'
 import type { Stock } from './options.js'
+import type { Relabel } from './relabel.js'
 
 /** A migration that has to run at signup, and with it all that follow. */
 export interface Stop {
   readonly migration: string
   /** That of a spare which has had every migration up to and including this one. */
   readonly checksum: string
-  /** Completes the sentence "It …". */
+  /** Follows the migration's name in a sentence. */
   readonly reason: string
 }
 
@@ -30,8 +31,8 @@ export interface Progress {
   /** Covers those migrations, and the options that change what they create. */
   readonly checksum: string
   readonly stop: Stop | null
-  /** The tables whose rows get the tenant's id and the time at the claim, as `schema.name`. */
-  readonly relabel: readonly string[]
+  /** What has the spare's id or the time of its making, if anything does. */
+  readonly relabel: Relabel | null
 }
 
 export interface Spare extends Progress, Pick<Stock, 'isolation' | 'server'> {
@@ -61,7 +62,7 @@ const STEPS: readonly SetupStep[] = [
       shared_level integer not null default 0,
       checksum text not null,
       stop jsonb,
-      relabel text[] not null default '{}',
+      relabel jsonb,
       expires_at timestamptz not null,
       created_at timestamptz not null default now()
     )`
@@ -144,8 +145,8 @@ export class SpareRecords {
     const { count } = await this.#query((sql) => sql`
       update ${this.#table(sql)}
       set state = 'ready', level = ${level}, shared_level = ${sharedLevel}, checksum = ${checksum},
-        stop = ${stop && JSON.stringify(stop)}::text::jsonb, relabel = ${[...relabel]}::text[],
-        expires_at = ${sql.unsafe(LEASE)}
+        stop = ${stop && JSON.stringify(stop)}::text::jsonb,
+        relabel = ${relabel && JSON.stringify(relabel)}::text::jsonb, expires_at = ${sql.unsafe(LEASE)}
       where id = ${id} and state = 'making'`)
     return count > 0
   }

@@ -2,7 +2,7 @@
 // - records.ts is the table that lists them, and levels.ts says which of them this process can use.
 // - builder.ts creates and migrates one. inspector.ts tells it which migrations can run ahead of time, from their text
 //   (commands.ts), from what that names (dependencies.ts) and from what they leave behind (contents.ts).
-// - hand-over.ts renames one for a tenant, or drops it.
+// - hand-over.ts renames one for a tenant, or drops it. relabel.ts gives its rows and policies the tenant's id.
 // - keeper.ts keeps the stated number in the background.
 import type { FastifyBaseLogger } from 'fastify'
 import { PostgresError } from 'postgres'
@@ -11,6 +11,7 @@ import type { Cluster } from '../cluster.js'
 import type { ModuleRunner } from '../migrations/apply/modules.js'
 import { Folders } from '../migrations/folders.js'
 import type { Migration } from '../migrations/script.js'
+import type { ClaimedSpare } from '../migrations/signup.js'
 import type { PlacementRecord } from '../placement/placements.js'
 import type { Problem } from '../types.js'
 import { SpareBuilder, SpoiledError } from './builder.js'
@@ -40,10 +41,10 @@ export class Spares {
   }
 
   /**
-   * Puts a spare at the placement, which must be on record. Resolves to the migrations that the spare has had, or to
-   * `undefined` if the schema or database is still to be created.
+   * Puts a spare at the placement, which must be on record. Resolves to `undefined` if the schema or database is still
+   * to be created.
    */
-  async claim (placement: PlacementRecord, folders: Folders): Promise<string[] | undefined> {
+  async claim (placement: PlacementRecord, folders: Folders): Promise<ClaimedSpare | undefined> {
     const cluster = this.#cluster
     const stock = cluster.settings.spares?.find((each) => isSameStock(each, placement))
     if (stock === undefined || !canTakeName(placement)) return undefined
@@ -64,7 +65,7 @@ export class Spares {
     }
     // A row that stays expires, and nothing has the spare's name any more.
     await this.records.remove(spare).catch(() => {})
-    return levels.listApplied(spare)
+    return { status: levels.isCurrent(spare) ? 'current' : 'behind', applied: levels.listApplied(spare) }
   }
 
   /**
@@ -75,6 +76,7 @@ export class Spares {
     const { records } = this
     const renewal = setInterval(() => { records.renew([spare], 'making').catch(() => {}) }, LEASE_MS / 6).unref()
     try {
+      signal.throwIfAborted()
       const stops = [...this.#stops.values(), ...(await records.list()).flatMap(({ stop }) => stop ?? [])]
       const options = { levels, runModule: this.#runModule, stops, signal }
       const progress = await new SpareBuilder(this.#cluster, spare, options).build()

@@ -33,6 +33,10 @@ const AT_SIGNUP = {
     "insert into events (name) values ('x'); alter table events alter at drop default; create table more (n int)",
     /defaults/, `${IS_RECENT('at')} from events`, true
   ],
+  'copies the time from a row that it removes': [
+    "insert into events (name) values ('x'); insert into facts select at from events; delete from events",
+    /then removes/, `${IS_RECENT('value')} from facts`, true
+  ],
   'has a trigger that stores the id': [
     `create function fill () returns trigger language plpgsql as $$ begin new.value = left(who(), 3); return new; end $$;
     create trigger fill before insert on facts for each row execute function fill(); insert into facts values ('')`,
@@ -207,7 +211,7 @@ t.test('a migration that is broken fails a signup as it does without spares', as
   const { tenancy, folder, refill, list, create, warnings } = await sparesApp(t, await server.newDatabase())
   await refill()
   await folder.add('0001_broken', 'alter table missing add column n integer')
-  await t.rejects(create('a'), { message: /"0001_broken" failed/ })
+  t.match(await create('a').catch(({ cause }) => cause.message), /"0001_broken" failed/)
   await folder.remove('0001_broken')
   await refill()
   await folder.add('0001_broken', 'alter table missing add column n integer')

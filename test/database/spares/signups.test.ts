@@ -26,8 +26,8 @@ const FILES = {
     ${tenantTableSql('rights', 'role text, foreign key (tenant_id, role) references roles on update restrict')}
     create trigger touch before update on roles for each row execute function touch();
     insert into roles (name) values ('owner'); insert into rights (role) values ('owner')`,
-  '0003_more': "insert into roles (name) values ('member'); update notes set body = now()::text",
-  '0004_index': 'create index concurrently notes_by_body on notes (body)'
+  '0003_more': "insert into roles (name) values ('member')",
+  '0004_index': 'update notes set body = now()::text; create index concurrently notes_by_body on notes (body)'
 }
 
 /** Every definition and grant, with the tenant's id and the names that come from it replaced. */

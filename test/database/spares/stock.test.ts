@@ -49,7 +49,7 @@ t.test('an app that is ready makes its spares in the background, on each server,
   t.strictSame(tenancy.stats().spares[1], { isolation: 'schema', server: 'eu', count: 1, ready: 0 })
   await until(() => countReady() === '2,1', 20_000)
   t.strictSame((await list()).filter(({ name }) => name === first), [])
-  t.strictSame((await tenancy.tenants.list()).tenants.map(({ id }) => id), ['a'])
+  t.strictSame((await tenancy.tenants.list()).map(({ id }) => id), ['a'])
 })
 
 t.test('the command line makes no spares', async (t) => {
@@ -71,7 +71,7 @@ t.test('closing interrupts the making of a spare, which the next process drops',
   await app.close()
   await round
   t.strictSame([await summarize(), warnings], [['dropping 0'], []])
-  await query(url, `select pg_terminate_backend(pid) ${sleepers}`)
+  t.strictSame(await query(url, `select ${sleepers}`), [])
   await (await sparesApp(t, url, { spares: 0 })).refill()
   t.strictSame([await summarize(), await listSpareObjects(url, [])], [[], []])
 })

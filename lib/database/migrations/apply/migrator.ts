@@ -183,9 +183,7 @@ export class Migrator {
     const scripts = this.#queue.map((migration) => this.#getScript(migration))
     this.#tableAccess = placement && new TableAccess(this.#cluster.settings, placement, environment, scripts)
     // Tables with row security and no policy are still closed if they were adopted, or if an older version made them.
-    // In a new tenant that was a spare, they are open to the spare's id.
-    const mayLackPolicy = this.#task.isNew === true || environment.dialect.own.mayLackPolicy
-    const mayHaveClosedTables = isAdoption || (entries.length > 0 && mayLackPolicy)
+    const mayHaveClosedTables = isAdoption || (entries.length > 0 && environment.dialect.own.mayLackPolicy)
     if (mayHaveClosedTables) await this.#tableAccess?.openTables(sql)
   }
 

@@ -1,4 +1,4 @@
-import { stat } from 'node:fs/promises'
+import { statSync, type Stats } from 'node:fs'
 import { readText } from './text.js'
 
 interface Entry {
@@ -18,7 +18,7 @@ export class FileCache {
 
   /** Results are cached by path alone, so always pass the same `parse` for a path. */
   async read<T> (path: string, parse: (path: string, text: string) => T): Promise<T> {
-    const stats = await stat(path).catch(() => undefined)
+    const stats = readStats(path)
     const hasReliableTimes = stats !== undefined && Math.abs(Date.now() - stats.ctimeMs) > CLOCK_MARGIN_MS
     const fingerprint = hasReliableTimes ? [stats.ino, stats.size, stats.mtimeMs, stats.ctimeMs].join() : undefined
     let entry = this.#entries.get(path)
@@ -31,6 +31,15 @@ export class FileCache {
       this.#entries.set(path, entry)
     }
     return entry.getResult() as T
+  }
+}
+
+/** Every signup does this for each file. Through the thread pool, that would take several times as long. */
+function readStats (path: string): Stats | undefined {
+  try {
+    return statSync(path)
+  } catch {
+    return undefined
   }
 }
 
