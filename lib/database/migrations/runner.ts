@@ -90,11 +90,14 @@ export class MigrationRunner {
 
   /** What `migrate` leaves to do for a new tenant whose spare has had all migrations that are applied inside it. */
   async finishSpare (placement: PlacementRecord): Promise<Report> {
-    const shared = getStrategy(placement).sharesDatabase
+    const { sharesDatabase } = getStrategy(placement)
+    const shared = sharesDatabase
       ? await this.#runForSharedFolder([placement], 'migrate', (task) => this.#migrateSharedForSignup(task))
       : EMPTY_REPORT
     return await this.#runAfterShared(shared, [placement], async () => {
       await this.#replicate(placement)
+      // This brings the grants on the common tables up to date.
+      if (sharesDatabase) await this.#createTask([placement])
       return NOTHING_TO_DO
     })
   }

@@ -36,7 +36,7 @@ export class Levels {
       key,
       roles[isolation] ?? null,
       sharedSchemas,
-      sharedTables.map(({ schema, name }) => `${schema ?? ''}.${name}`).sort(),
+      sharedTables.map(({ schema = '', name, isWritable }) => `${schema}.${name} ${isWritable}`).sort(),
       this.folders.tenant.migrations.slice(0, level).map(describe),
       this.listShared(isolation).slice(0, sharedLevel).map(describe)
     ])).digest('hex')

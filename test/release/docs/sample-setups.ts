@@ -53,6 +53,15 @@ export const SETUPS: Record<string, SampleSetup> = {
     files: { 'migrations/0001_notes.sql': "create table notes (body text); insert into notes values ('first')" },
     checks: [{ run: `${ACME}; return await ask('acme.localhost', 'GET /notes')`, expected: '[{"body":"first"}]' }]
   },
+  'docs/guide/spares.md': {
+    files: { 'migrations/0001_notes.sql': 'create table notes (body text)' },
+    checks: [{
+      run: `await app.ready()
+        while (app.tenancy.stats().spares[0].ready < 5) await new Promise((resolve) => setTimeout(resolve, 50))
+        return JSON.parse(await ask('localhost', 'GET /spares'))`,
+      expected: [{ isolation: 'schema', server: 'default', count: 5, ready: 5 }]
+    }]
+  },
   'docs/guide/accounts.md': {
     files: { 'auth.js': AUTH, 'users.js': USERS },
     checks: [{
