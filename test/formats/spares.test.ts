@@ -15,5 +15,6 @@ t.test('a spare of format 1 is claimed and relabelled, and its stop is understoo
   t.strictSame((await tenancy.doctor()).map(({ kind, subject }) => [kind, subject]), [['spares', '0001_late']])
   await create('acme')
   t.strictSame(await list(), [])
-  t.strictSame(await values('acme', "select tenant_id || ' ' || body from notes order by at"), ['acme early', 'acme acme'])
+  const notes = await values('acme', "select tenant_id || ' ' || body from notes order by at")
+  t.strictSame(notes, ['acme early', 'acme acme'])
 })

@@ -114,8 +114,10 @@ export function createMigrations (
       const needsStatuses = canary !== undefined || hasOtherLists || hasProblems(runner.folders, selected)
       const applyToAll = async (): Promise<MigrationResult[]> => {
         const results = await applyPending(call, isDryRun)
-        const hasEnded = rollout.stop?.isMet === true || results.some(isCentralFailure)
-        if (!isDryRun && options.tenants === undefined && !hasEnded) await spares.migrate(runner.folders, options.signal)
+        const isComplete = options.tenants === undefined && rollout.stop?.isMet !== true
+        if (!isDryRun && isComplete && !results.some(isCentralFailure)) {
+          await spares.migrate(runner.folders, options.signal)
+        }
         return results
       }
       if (!needsStatuses) return await applyToAll()

@@ -95,6 +95,7 @@ export class MigrationRunner {
       ? await this.#runForSharedFolder([placement], 'migrate', (task) => this.#migrateSharedForSignup(task))
       : EMPTY_REPORT
     return await this.#runAfterShared(shared, [placement], async () => {
+      this.#cluster.missingPolicies.invalidate(placement)
       await this.#replicate(placement)
       // This brings the grants on the common tables up to date.
       if (sharesDatabase) await this.#createTask([placement])

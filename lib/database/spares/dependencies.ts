@@ -74,7 +74,8 @@ async function readDefinitions (
     from pg_rewrite r join own on own.oid = ev_class where ev_type = '1' or ${events > 0}
     union all
     select null, 'outside' from relations
-    where relkind = 'f' or (oid not in (select oid from own) and nspname <> all (${[...sharedSchemas]}::text[]::name[]))`
+    where relkind = 'f'
+      or (oid not in (select oid from own) and nspname <> all (${[...sharedSchemas]}::text[]::name[]))`
 }
 
 /** Whether the words name a table of the option `sharedTables`. */

@@ -89,7 +89,8 @@ export class Inspector {
       if (mentionsSharedTable(this.#cluster.settings, listWords(text))) return describe('uses', ['outside'])
       if (kind === 'rows' && /\b(?:insert|merge)\b/i.test(text)) return 'inserts rows whose values a module works out'
       if (kind === 'rows') continue
-      const isCall = /^(?:call|perform|select [\w" .]+\()/i.test(text) && !/^select (?:exists|count|version) /i.test(text)
+      const isCall = /^(?:call|perform|select [\w" .]+\()/i.test(text) &&
+        !/^select (?:exists|count|version) /i.test(text)
       const reason = describe('runs code that depends on', isCall ? ['unknown'] : findDependencies(text))
       if (reason !== undefined) return reason
     }
@@ -103,7 +104,8 @@ export class Inspector {
   /** Without commands, it checks all that it can tell from the spare alone. */
   async checkAfter (commands: readonly Command[] = [], isModule: boolean = false): Promise<string | undefined> {
     const { settings } = this.#cluster
-    const mayHoldName = commands.length === 0 || commands.some((each) => each.kind === 'code' || each.mayStoreSchemaName)
+    const mayHoldName = commands.length === 0 ||
+      commands.some((each) => each.kind === 'code' || each.mayStoreSchemaName)
     return await this.#query(async (sql) => {
       if (mayHoldName && await catalogueHoldsName(sql, settings, this.#spare)) {
         return "stores the schema's name or the tenant's id as text in a definition"
@@ -133,7 +135,8 @@ export class Inspector {
   ): Promise<string | undefined> {
     const findEarlier = ({ oid }: FilledTable): FilledTable | undefined => before.find((each) => each.oid === oid)
     const toColumnsKey = (table: FilledTable, count: number): string => JSON.stringify(listRelabelledColumns(table)
-      .filter(({ position }) => position <= count).map(({ position, type, expression }) => [position, type, expression]))
+      .filter(({ position }) => position <= count)
+      .map(({ position, type, expression }) => [position, type, expression]))
     const changed = this.#tables.filter((table) => table.version !== findEarlier(table)?.version)
     for (const table of this.#tables) {
       const earlier = findEarlier(table) ?? table
@@ -154,9 +157,8 @@ export class Inspector {
     const used = columns.find(({ name }) => usesWholeRows || mentions(writes.words, name))
     if (used !== undefined) return `writes rows with SQL that may read or set the column ${quote(used.name)}`
     const mayCopyNewRows = writes.words.has('insert') && (writes.words.has('select') || writes.words.has('update'))
-    if (mayCopyNewRows && [...writes.texts, ...toTexts(commands, 'definition')].some((text) => REMOVES_ROWS.test(text))) {
-      return 'may copy values from rows that it inserts and then removes'
-    }
+    const removesRows = [...writes.texts, ...toTexts(commands, 'definition')].some((text) => REMOVES_ROWS.test(text))
+    if (mayCopyNewRows && removesRows) return 'may copy values from rows that it inserts and then removes'
     for (const table of changed) {
       const reason = await this.#checkTable(sql, table, findEarlier(table), commands, writes)
       if (reason !== undefined) return reason
@@ -208,8 +210,9 @@ export class Inspector {
   }
 
   async #query<T> (work: (sql: ISql) => Promise<T>): Promise<T> {
+    const cluster = this.#cluster
     const placement = toPlacement(this.#spare)
-    const prelude = `${this.#cluster.lockTimeoutSql}; ${this.#cluster.buildTenantSettingsSql(placement, this.#spare.id)}`
-    return await this.#cluster.getServer(placement.server).withTransaction(placement, prelude, work)
+    const prelude = `${cluster.lockTimeoutSql}; ${cluster.buildTenantSettingsSql(placement, placement.tenantId)}`
+    return await cluster.getServer(placement.server).withTransaction(placement, prelude, work)
   }
 }

@@ -162,7 +162,8 @@ export class SpareKeeper {
     } catch (err) {
       const retryIn = Math.min(INTERVAL_MS * 2 ** state.failures++, MAX_BACKOFF_MS)
       state.retryAt = performance.now() + retryIn
-      this.#warn({ err, isolation: state.stock.isolation, server: state.stock.server, retryIn }, 'could not make a spare')
+      const { isolation, server } = state.stock
+      this.#warn({ err, isolation, server, retryIn }, 'could not make a spare')
       return false
     }
   }
@@ -192,7 +193,7 @@ export class SpareKeeper {
       const entries = await Ledger.forDatabase(cluster, { server, database: null }, 'shared').read()
       isNeeded = listNeverApplied(entries, shared.migrations).length > 0
     }
-    if (isNeeded) this.#log.info({ isolation, server }, 'spares are made once the central and shared migrations have run')
+    if (isNeeded) this.#log.info({ isolation, server }, 'spares wait for the central and shared migrations')
     return isNeeded
   }
 

@@ -52,7 +52,7 @@ const AT_SIGNUP = {
   ],
   'reads a shared table': ['insert into facts select name from plans', /not the tenant's own/, FACTS, 'mark'],
   'writes to a shared table through a function': [
-    `create function enrol () returns void language sql as $$ insert into plans values ('one', null) $$; select enrol()`,
+    'create function enrol () returns void language sql as $$ insert into plans values (\'one\', null) $$; select enrol()',
     /not the tenant's own/, "select count(*)::int from plans where name = 'one'", 1
   ],
   "stores the schema's name": [
@@ -99,7 +99,7 @@ t.test('a migration runs at signup, with those after it, if it', async (t) => {
 t.test('backfills, guarded DDL, constant rows and skipped migrations all run in a spare', async (t) => {
   const files = {
     '0000_base': BASE,
-    '0001_backfill': `update notes set body = who() || now(); insert into facts select body || now() from notes`,
+    '0001_backfill': 'update notes set body = who() || now(); insert into facts select body || now() from notes',
     '0002_guarded': `do $$ begin create type mood as enum ('calm'); exception when duplicate_object then null; end $$;
       do $$ begin if not exists (select from pg_tables where schemaname = current_schema() and tablename = 'x') then
         create table x (at timestamptz default now()); end if; end $$`,
@@ -136,7 +136,8 @@ t.test('schema modules run in a spare until one inserts rows', async (t) => {
     '0001_rows.mjs': "export const up = (client) => client.send('insert into facts values ($1)', [globalThis.fact])"
   }
   const migrationClient = (pg) => ({ send: (text, values) => pg.query(text, values) })
-  const { refill, summarize, create, values } = await sparesApp(t, await server.newDatabase(), { files, migrationClient })
+  const { refill, summarize, create, values } =
+    await sparesApp(t, await server.newDatabase(), { files, migrationClient })
   globalThis.fact = 'early'
   await refill()
   t.strictSame(await summarize(), ['ready 1'])

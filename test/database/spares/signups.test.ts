@@ -1,10 +1,12 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import postgres from 'postgres'
 import t from 'tap'
+import { findDatabaseHandle } from '../../../lib/database/handle.js'
 import { code } from '../../helpers/app.js'
 import { pgbouncer, testPgBouncer } from '../../helpers/pgbouncer.js'
 import { query, testPostgres } from '../../helpers/postgres.js'
 import { tenantTableSql } from '../migrations/folders.js'
+import { transferApp } from '../transfer/fixture.js'
 import { listSpareObjects, MODES, NOTES, sparesApp, writeFolder } from './fixture.js'
 
 const server = await testPostgres(t)
@@ -22,7 +24,7 @@ const FILES = {
     comment on function count_notes is 'How many';
     create view bodies with (security_invoker) as select body from public.notes`,
   '0002_roles': `${tenantTableSql('roles', 'name text, at timestamptz default now(), ' +
-      "ends date default current_date + 14, primary key (tenant_id, name)")}
+      'ends date default current_date + 14, primary key (tenant_id, name)')}
     ${tenantTableSql('rights', 'role text, foreign key (tenant_id, role) references roles on update restrict')}
     create trigger touch before update on roles for each row execute function touch();
     insert into roles (name) values ('owner'); insert into rights (role) values ('owner')`,
@@ -32,6 +34,7 @@ const FILES = {
 
 /** Every definition and grant, with the tenant's id and the names that come from it replaced. */
 async function readStructure (url, { database, schema }, id) {
+  const ledger = schema === 'public' ? 'tenancy.migrations' : `"${schema}"._tenancy_migrations`
   const rows = await query(Object.assign(new URL(url), { pathname: `/${database}` }).href, `
     with n as (select oid, nspacl from pg_namespace where nspname = $1),
       c as (select * from pg_class where relnamespace = (select oid from n))
@@ -44,8 +47,7 @@ async function readStructure (url, { database, schema }, id) {
     union all select concat(pg_get_triggerdef(g.oid), tgenabled) from pg_trigger g join c on c.oid = tgrelid
       where not tgisinternal
     union all select pg_get_viewdef(oid) from c where relkind = 'v'
-    union all select concat(name, checksum, steps) from ${schema === 'public' ? 'tenancy.migrations' : `"${schema}"._tenancy_migrations`}
-    `, [schema])
+    union all select concat(name, checksum, steps) from ${ledger}`, [schema])
   return rows.map(({ line }) => line.replaceAll(id, 'ID')).sort()
 }
 
@@ -81,7 +83,8 @@ for (const isolation of MODES) {
       t.equal(messages.length, 2)
       const read = (text) => values('x-spare', text)
       t.strictSame(await read('select count_notes() || \' \' || count_all() || \' \' || next_note()'), ['1 1 2'])
-      t.strictSame(await read("select tenant_id || ' ' || name from roles order by at"), ['x-spare owner', 'x-spare member'])
+      const roles = await read("select tenant_id || ' ' || name from roles order by at")
+      t.strictSame(roles, ['x-spare owner', 'x-spare member'])
       t.strictSame(await read(`select bool_and(at > '${before}') from roles`), [true])
       t.strictSame(await read('select role from rights'), ['owner'])
       t.strictSame(await read('insert into private values (1) returning n'), [1])
@@ -204,4 +207,18 @@ t.test('a schema whose name would need escapes in a routine is created without a
   await create('a', { name: "it's" })
   t.strictSame(await values('a', 'select next_note()::int'), [1])
   t.strictSame(await summarize(), ['ready 5'])
+})
+
+t.test('a tenant from a spare can be cloned and moved, and neither takes a spare', async (t) => {
+  const spares = MODES.map((isolation) => ({ isolation, count: 2 }))
+  const { tenancy, transfer, add, read, owner } = await transferApp(t, server, { spares })
+  const countSpares = async () => (await query(owner.url, 'select from tenancy.spares where level = 1')).length
+  await findDatabaseHandle(tenancy).spareKeeper.refill()
+  t.equal(await countSpares(), 4)
+  await add('a')
+  const rows = await read('a')
+  await transfer.clone('a', { id: 'copy' })
+  await transfer.move('a', { isolation: 'database' })
+  t.strictSame([await read('a'), await read('copy')], [rows, rows])
+  t.equal(await countSpares(), 3)
 })

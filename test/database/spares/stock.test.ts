@@ -66,7 +66,7 @@ t.test('closing interrupts the making of a spare, which the next process drops',
   const files = { '0000_notes': NOTES, '0001_slow': 'select pg_sleep(600)' }
   const { app, refill, summarize, warnings } = await sparesApp(t, url, { files })
   const round = refill()
-  const sleepers = `from pg_stat_activity where datname = current_database() and wait_event = 'PgSleep'`
+  const sleepers = 'from pg_stat_activity where datname = current_database() and wait_event = \'PgSleep\''
   await until(async () => (await query(url, `select ${sleepers}`)).length > 0, 20_000)
   await app.close()
   await round
@@ -136,7 +136,8 @@ for (const isolation of MODES) {
       const script = new URL('crashing-app.ts', import.meta.url)
       t.equal(await spawnScript(t, script, [url, folder.path, prefix, isolation, id, pattern]).exited, 'SIGKILL', id)
       const names = (await list()).map(({ name }) => name)
-      for (const _ of ['drops', 'drops again']) await expire().then(refill)
+      // A spare that was being made stays on record until it has been dropped twice.
+      await expire().then(refill).then(expire).then(refill)
       t.strictSame([await list(), await listSpareObjects(url, names)], [[], []])
     }
     await crash('making', "values \\('migrated")
