@@ -52,7 +52,8 @@ const AT_SIGNUP = {
   ],
   'reads a shared table': ['insert into facts select name from plans', /not the tenant's own/, FACTS, 'mark'],
   'writes to a shared table through a function': [
-    'create function enrol () returns void language sql as $$ insert into plans values (\'one\', null) $$; select enrol()',
+    'create function enrol () returns void language sql as $$ insert into plans values (\'one\', null) $$; ' +
+      'select enrol()',
     /not the tenant's own/, "select count(*)::int from plans where name = 'one'", 1
   ],
   "stores the schema's name": [
@@ -180,12 +181,16 @@ for (const isolation of MODES) {
       await refill()
       const [, second] = await list()
       await folder.add('0001_tags', TAGS)
+      await folder.add('0002_each', "-- tenancy:per-tenant\ninsert into notes (body) values ('each')")
+      const LABELS = 'select tenant_id from tags union all select tenant_id from notes'
       await create('a')
-      t.strictSame(await values('a', 'select tenant_id from tags'), ['a'])
+      t.strictSame(await values('a', LABELS), ['a', 'a'])
       t.strictSame(await summarize(), ['ready 1'])
       await refill()
-      t.strictSame(await summarize(), ['ready 2', 'ready 2'])
+      t.strictSame(await summarize(), ['ready 3', 'ready 3'])
       t.equal((await list())[0].id, second.id)
+      await create('b')
+      t.strictSame(await values('b', LABELS), ['b', 'b'])
     })
 
     t.test('a spare is not used if it is ahead of the folder, or has had other migrations', async (t) => {

@@ -29,11 +29,11 @@ const FILES = {
     create trigger touch before update on roles for each row execute function touch();
     insert into roles (name) values ('owner'); insert into rights (role) values ('owner')`,
   '0003_more': "insert into roles (name) values ('member')",
-  '0004_index': 'update notes set body = now()::text; create index concurrently notes_by_body on notes (body)'
+  '0004_index': 'update notes set body = now()::text; create index concurrently notes_by_body on notes (lower(body))'
 }
 
-/** Every definition and grant, with the tenant's id and the names that come from it replaced. */
-async function readStructure (url, { database, schema }, id) {
+/** Every definition and grant, with the tenant's role and id replaced. */
+async function readStructure (url, { database, schema }, id, role) {
   const ledger = schema === 'public' ? 'tenancy.migrations' : `"${schema}"._tenancy_migrations`
   const rows = await query(Object.assign(new URL(url), { pathname: `/${database}` }).href, `
     with n as (select oid, nspacl from pg_namespace where nspname = $1),
@@ -48,7 +48,7 @@ async function readStructure (url, { database, schema }, id) {
       where not tgisinternal
     union all select pg_get_viewdef(oid) from c where relkind = 'v'
     union all select concat(name, checksum, steps) from ${ledger}`, [schema])
-  return rows.map(({ line }) => line.replaceAll(id, 'ID')).sort()
+  return rows.map(({ line }) => line.replaceAll(role, 'ROLE').replaceAll(id, 'ID')).sort()
 }
 
 for (const isolation of MODES) {
@@ -77,8 +77,9 @@ for (const isolation of MODES) {
       t.strictSame(await listSpareObjects(url, [spare.name]), [])
       const placement = await tenancy.placement('x-spare')
       t.equal(placement[isolation], `${prefix}x-spare`)
-      const expected = await readStructure(url, await tenancy.placement('x-plain'), 'x-plain')
-      t.strictSame(await readStructure(url, placement, 'x-spare'), expected)
+      const describe = async (id) =>
+        await readStructure(url, await tenancy.placement(id), id, (await values(id, 'select current_user'))[0])
+      t.strictSame(await describe('x-spare'), await describe('x-plain'))
       t.strictSame(messages[1], messages[0])
       t.equal(messages.length, 2)
       const read = (text) => values('x-spare', text)
