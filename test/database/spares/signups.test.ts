@@ -3,6 +3,7 @@ import postgres from 'postgres'
 import t from 'tap'
 import { findDatabaseHandle } from '../../../lib/database/handle.js'
 import { code } from '../../helpers/app.js'
+import { databaseApp, valuesOf } from '../../helpers/database.js'
 import { pgbouncer, testPgBouncer } from '../../helpers/pgbouncer.js'
 import { query, testPostgres } from '../../helpers/postgres.js'
 import { tenantTableSql } from '../migrations/folders.js'
@@ -222,4 +223,15 @@ t.test('a tenant from a spare can be cloned and moved, and neither takes a spare
   await transfer.move('a', { isolation: 'database' })
   t.strictSame([await read('a'), await read('copy')], [rows, rows])
   t.equal(await countSpares(), 3)
+})
+
+t.test('the Drizzle plugin keeps spares of what drizzle-kit writes', async (t) => {
+  const url = await server.newDatabase()
+  const { tenancy, add } = await databaseApp(t, url, { spares: 1 })
+  await tenancy.migrations.run()
+  await findDatabaseHandle(tenancy).spareKeeper.refill()
+  t.strictSame(await query(url, 'select level from tenancy.spares'), [{ level: 1 }])
+  const db = await add('a')
+  t.strictSame(await valuesOf(db, "insert into projects (name) values ('x') returning tenant_id"), ['a'])
+  t.strictSame(await query(url, 'select level from tenancy.spares'), [])
 })

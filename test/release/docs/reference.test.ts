@@ -96,7 +96,7 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
   const noop = () => {}
   const plugins = {
     [CORE]: { centralDomains: ['example.com'] },
-    [`${CORE}/postgres`]: { url },
+    [`${CORE}/postgres`]: { url, spares: 0 },
     [`${CORE}/cache`]: {},
     [`${CORE}/storage`]: { root },
     [`${CORE}/redis`]: { client },
