@@ -14,8 +14,10 @@ const tenantTable = (name: string, columns: string): string => `
 
 const FIRST = `
   create function touch () returns trigger language plpgsql as $$ begin new.updated_at = now(); return new; end $$;
-  ${tenantTable('roles', 'name text not null')}
-  insert into roles (name) values ('owner'), ('member');`
+  ${tenantTable('roles', 'name text not null')}`
+
+/** A migration or the seed runs this. The rows get the tenant's id and the time from their defaults. */
+export const INSERT_ROLES = "insert into roles (name) values ('owner'), ('member')"
 
 /** An SQL view, a function or a constraint. */
 function buildExtra (table: string, index: number): string {
@@ -46,7 +48,7 @@ function buildTableHistory (index: number): string[] {
 
 export const MIGRATIONS: readonly string[] = Array.from({ length: TABLES }, (_, at) => buildTableHistory(at)).flat()
 
-/** It needs the rows of the first migration, a function that names its schema, and the column of a late migration. */
+/** It needs the roles, a function that names its schema, and the column of a late migration. */
 export const FIRST_QUERY = `
   select string_agg(tenant_id || ' ' || name, ', ' order by id) || ', ' || count_items_58() ||
     (select count(slug) from items_59) as answer
