@@ -32,7 +32,8 @@ async function openApp (url: string, migrations: string, given: Case, spares?: n
     ...given.rowsFrom === 'seed' && { seed: async ({ pg }) => await pg.query(INSERT_ROLES) },
     ...spares !== undefined && { spares }
   })
-  return await app.ready()
+  await app.ready()
+  return app
 }
 
 async function waitForSpare (app: FastifyInstance): Promise<void> {
