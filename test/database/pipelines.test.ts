@@ -9,8 +9,8 @@ import { query, testPostgres } from '../helpers/postgres.js'
 import { testProxy } from '../helpers/proxy.js'
 
 const server = await testPostgres(t)
-const IDS = ['a', 'b', 'c', 'd']
-const TENANT = "current_setting('tenancy.tenant_id')"
+/** As many as fill a pipeline. */
+const IDS = [...'abcdefgh']
 // `act` lets a text that looks like a plain read do anything, for the tenants whose note says so.
 const files = {
   '0000_init': `
@@ -24,7 +24,7 @@ const files = {
     create function act (action text) returns text language plpgsql as $$ begin execute action; return ''; end $$;
     create view report with (security_invoker) as
       select id, body || act(action) as body, pg_backend_pid() as pid, current_setting('app.mark', true) as mark,
-        current_setting('transaction_read_only') = 'on' as joined, current_setting('lock_timeout') as lock_timeout
+        current_setting('statement_timeout') = '10ms' as joined
       from notes`
 }
 const READ = 'select * from report where id = $1'
@@ -39,19 +39,19 @@ async function setUp (t, isolation, { url = undefined, ...options } = {}) {
     await pools[id].query('insert into notes (id, body) values (1, $1)', [id])
   }
   const read = async (id, value = 1) => (await pools[id].query(READ, [value])).rows[0]
-  /** Runs reads until the last three tenants' join the first one's pipeline. A busy machine can take several tries. */
+  /** Runs reads until the other tenants' join the first one's pipeline. A busy machine can take several tries. */
   async function warmUp () {
-    for (let n = 0; n < 40; n++) await read(IDS[n % 4])
+    for (let n = 0; n < 70; n++) await read(IDS[n % IDS.length])
     let rows
     await until(async () => {
-      for (let n = 0; n < 8; n++) await read('a')
       rows = await Promise.all(IDS.map((id) => read(id)))
       return rows.slice(1).every(({ joined }) => joined)
     }, 100_000)
     return rows
   }
+  const readAll = async () => await Promise.all(IDS.map((id) => read(id)))
   const setAction = async (id, action) => await pools[id].query('update notes set action = $1', [action])
-  return { url, app, tenancy, tenants, pools, read, warmUp, setAction }
+  return { url, app, tenancy, tenants, pools, read, readAll, warmUp, setAction }
 }
 
 /** Holds an advisory lock. A statement that asks for it is blocked for exactly as long as the test wants. */
@@ -66,8 +66,7 @@ for (const isolation of ['row', 'schema']) {
   t.test(`in ${isolation} mode quick reads share one connection, each as its own tenant`, async (t) => {
     const rows = await (await setUp(t, isolation)).warmUp()
     t.strictSame(rows.map(({ body }) => body), IDS)
-    t.equal(rows[0].joined, false, 'the read that acquired the connection has no further limits')
-    t.equal(rows[0].lock_timeout, '0')
+    t.equal(rows[0].joined, false, 'the read that acquired the connection has its usual timeout')
     t.equal(new Set(rows.map(({ pid }) => pid)).size, 1)
   })
 
@@ -85,7 +84,10 @@ for (const isolation of ['row', 'schema']) {
         await warmUp()
         const unlock = await holdLock(t, url)
         const reads = Object.fromEntries(IDS.map((id) => [id, read(id)]))
-        for (const id of IDS.filter((each) => each !== blocked)) t.equal((await reads[id]).body, id)
+        const others = IDS.filter((each) => each !== blocked)
+        const rows = await Promise.all(others.map((id) => reads[id]))
+        t.strictSame(rows.map(({ body }) => body), others)
+        t.ok(rows.some(({ joined }) => joined))
         t.equal((await read('d')).body, 'd')
         await unlock()
         hasFields(t, await reads[blocked], { body: blocked, joined: false }, 'and it succeeds in the end')
@@ -98,16 +100,20 @@ for (const isolation of ['row', 'schema']) {
     await warmUp()
     await setAction('b', `select set_config('app.mark', 'secret', false), set_config('tenancy.tenant_id', 'b', false),
       set_config('role', current_user, false), set_config('search_path', current_setting('search_path'), false)`)
-    const [a, , c, d] = await Promise.all(IDS.map((id) => read(id)))
-    t.strictSame([a, c, d].map(({ body, mark }) => body + (mark ?? '')), ['a', 'c', 'd'])
+    const [a, b, ...rest] = await Promise.all(IDS.map((id) => read(id)))
+    t.equal(b.joined, true)
+    t.strictSame([a, ...rest].map(({ body, mark }) => body + (mark ?? '')), [...'acdefgh'])
   })
 
-  t.test(`in ${isolation} mode a read that writes through a view writes once, and joins no more pipelines`, async (t) => {
-    const { read, warmUp, setAction, pools } = await setUp(t, isolation)
+  t.test(`in ${isolation} mode a read that writes through a view loses no write, and leaves pipelines`, async (t) => {
+    const { readAll, warmUp, setAction, pools } = await setUp(t, isolation)
     await warmUp()
-    await setAction('b', `insert into notes (id) select max(id) + 1 from notes where ${TENANT} = 'b'`)
-    t.strictSame((await Promise.all(IDS.map((id) => read(id)))).map(({ body }) => body), IDS)
-    t.strictSame((await pools.b.query('select id from notes order by id')).rows, [{ id: 1 }, { id: 2 }])
+    const write = 'do $$ begin insert into notes (id) select max(id) + 1 from notes; exception when others then end $$'
+    for (const id of IDS) await setAction(id, write)
+    const joined = []
+    for (let n = 0; n < 40; n++) joined.push((await readAll()).some((row) => row.joined))
+    t.strictSame([joined[0], joined.at(-1)], [true, false])
+    t.strictSame((await pools.b.query('select count(*)::int from notes')).rows, [{ count: 41 }])
   })
 
   t.test(`in ${isolation} mode failing reads, writes and lost connections never give a wrong answer`, async (t) => {
@@ -125,8 +131,7 @@ for (const isolation of ['row', 'schema']) {
     const rounds = fc.sample(fc.array(step, { minLength: 4, maxLength: 12 }), { seed: 7, numRuns: 300 })
     const wrong = []
     for (const [index, round] of rounds.entries()) {
-      // A tenant whose read has failed joins no pipeline for a while, so the failures come last.
-      if (index > 250) round[index % 4][1] = 'badValue'
+      if (index % 3 === 0) round[index % 4][1] = 'badValue'
       const killing = index % 60 === 30 ? query(url, kill) : undefined
       const isOver = { value: killing === undefined }
       killing?.then(() => { isOver.value = true })
@@ -145,8 +150,68 @@ t.test('a read that fails in a pipeline gets its own error, and the others their
   const { read, warmUp } = await setUp(t, 'row')
   await warmUp()
   const answers = await Promise.all(IDS.map((id) => read(id, id === 'b' ? 'one' : 1).catch((error) => error)))
-  t.strictSame(answers.map(({ body, code }) => body ?? code), ['a', '22P02', 'c', 'd'])
-  t.equal((await Promise.all(IDS.map((id) => read(id))))[1].joined, false, 'its tenant then stays out of pipelines')
+  t.strictSame(answers.map(({ body, code }) => body ?? code), IDS.with(1, '22P02'))
+})
+
+for (const [name, change] of [
+  ['takes 4 ms', "action = 'select pg_sleep(0.004)'"],
+  ['takes 30 ms', "action = 'select pg_sleep(0.03)'"],
+  ['has a large result', "body = repeat('x', 200000)"]
+]) {
+  t.test(`a tenant whose read ${name} is kept out of pipelines, and the others go on using them`, async (t) => {
+    const { readAll, warmUp, pools } = await setUp(t, 'row')
+    await warmUp()
+    await pools.b.query(`update notes set ${change}`)
+    const isExcluded = (rows) => !rows[1].joined && rows[2].joined
+    await until(async () => isExcluded(await readAll()) && isExcluded(await readAll()), 60_000)
+    await pools.b.query("update notes set action = 'select', body = 'b'")
+    for (let n = 0; n < 5; n++) t.equal((await readAll())[1].joined, false)
+  })
+}
+
+t.test('a read that has met a lock is not pipelined while the lock lasts', async (t) => {
+  const { url, read, readAll, warmUp, setAction } = await setUp(t, 'row')
+  await warmUp()
+  await setAction('b', 'select pg_advisory_xact_lock_shared(1)')
+  const unlock = await holdLock(t, url)
+  const blocked = readAll()
+  await until(async () => (await query(url, `select from pg_locks
+    where locktype = 'advisory' and not granted and waitstart < now() - interval '0.2 s'
+      and database = (select oid from pg_database where datname = current_database())`)).length > 0)
+  t.strictSame((await Promise.all([read('c'), read('d')])).map(({ joined }) => joined), [false, false])
+  await unlock()
+  await blocked
+})
+
+t.test('a function that handles errors gives the same answer behind a short lock', async (t) => {
+  const { url, read, warmUp, setAction } = await setUp(t, 'row')
+  await warmUp()
+  await setAction('b', `do $$ begin
+    perform pg_advisory_xact_lock_shared(1); perform set_config('app.mark', 'waited', true);
+    exception when others then null; end $$`)
+  const unlock = await holdLock(t, url)
+  const [a, b] = [read('a'), read('b')]
+  await a
+  await unlock()
+  t.equal((await b).mark, 'waited')
+})
+
+t.test('with a limit of one connection, a read does not see a write that was started after it', async (t) => {
+  const { read, setAction, pools } = await setUp(t, 'row', { maxConnectionsPerTenant: 1 })
+  for (let n = 0; n < 200; n++) await read('a')
+  await setAction('b', 'select pg_sleep(0.03)')
+  const [, row] = await Promise.all([read('a'), read('b'), pools.b.query("update notes set body = 'later'")])
+  t.equal(row.body, 'b')
+})
+
+t.test('if the read that opened a pipeline cannot be sent, the others are still answered', async (t) => {
+  const { read, warmUp, pools, tenancy } = await setUp(t, 'row')
+  await warmUp()
+  const refused = pools.a.query(READ, Array(70_000).fill(1)).catch((error) => error.code)
+  const others = Promise.all([read('b'), read('c')])
+  t.equal(await refused, 'MAX_PARAMETERS_EXCEEDED')
+  t.equal(tenancy.stats().connections.default.inUse, 0)
+  t.strictSame((await others).map(({ body }) => body), ['b', 'c'])
 })
 
 t.test('a tenant has one read in a pipeline, and no more statements at once than its limit', async (t) => {

@@ -32,7 +32,17 @@ function createPool (t, max) {
       pool.release(connection, true)
     }
   }
-  return { pool, clock, acquire, use, opened, listOpen: () => [...open].map(({ key }) => key).sort().join('') }
+  /** Opens six connections at once, which then takes ten times as long. */
+  async function overload () {
+    await use('abcdefghi')
+    const connections = await Promise.all([...'jklmno'].map(acquire))
+    clock.now += 10
+    for (const connection of connections) pool.markOpen(connection)
+    for (const connection of connections) pool.release(connection, true)
+    opened.length = 0
+  }
+  const listOpen = () => [...open].map(({ key }) => key).sort().join('')
+  return { pool, clock, acquire, use, overload, opened, listOpen }
 }
 
 t.test('databases that are used once do not displace the busy ones', async (t) => {
@@ -49,7 +59,7 @@ t.test('databases that have become busy displace those that were', async (t) => 
   t.equal(listOpen(), 'cd')
 })
 
-t.test("a database's second connection goes before another's only one", async (t) => {
+t.test("a database's second connection goes before the only one of a database that is as busy", async (t) => {
   const { pool, acquire, use, listOpen } = createPool(t, 3)
   await use('bb')
   for (const connection of [await acquire('a'), await acquire('a')]) pool.release(connection, true)
@@ -65,15 +75,13 @@ t.test('while connections open quickly, all of them may be replaced at once', as
 })
 
 t.test('once opening has become slow, two connections are replaced at a time', async (t) => {
-  const { pool, clock, acquire, use, opened } = createPool(t, 6)
-  await use('abcdefg')
-  await use('h', 10)
-  opened.length = 0
+  const { pool, clock, acquire, use, overload, opened } = createPool(t, 6)
+  await overload()
   const listOpened = () => opened.map(({ key }) => key).join('')
   const all = Promise.all([...'vwxyz'].map(acquire))
   await nextTurn()
   t.equal(listOpened(), 'vw')
-  await use('g')
+  await use('o')
   t.equal(listOpened(), 'vw', 'a database that has a connection is served meanwhile')
 
   clock.now += 10
@@ -85,11 +93,19 @@ t.test('once opening has become slow, two connections are replaced at a time', a
   t.equal((await all).length, 5, 'those that never log in do not hold up the rest')
 })
 
+t.test('an opening that is slow by itself, or very slow, lowers no limit', async (t) => {
+  for (const ms of [200, 1000]) {
+    const { acquire, use, listOpen } = createPool(t, 6)
+    await use('abcdefg')
+    await use('h', ms)
+    await Promise.all([...'uvwxyz'].map(acquire))
+    t.equal(listOpen(), 'uvwxyz')
+  }
+})
+
 t.test('the limit rises again when connections open quickly', async (t) => {
-  const { pool, clock, acquire, use, opened } = createPool(t, 8)
-  await use('abcdefghi')
-  await use('j', 10)
-  opened.length = 0
+  const { pool, clock, acquire, overload, opened } = createPool(t, 8)
+  await overload()
   const all = Promise.all([...'stuvwxyz'].map(acquire))
   await nextTurn()
   clock.now += 1

@@ -5,8 +5,15 @@ import type { Connection } from '../pool/connection.js'
 import type { Binding } from './bindings.js'
 import { buildBlockingQueries, listBlockedRelations } from './blocked-relations.js'
 import { takeResults } from './postgres-internals.js'
-import { buildEnterQuery, buildLimitedEnterQuery, buildQuery, toResult, type QueryRequest } from './queries.js'
-import { buildTimingQuery, type ReadProfile } from './quick-reads.js'
+import {
+  buildEnterQuery,
+  buildLimitedEnterQuery,
+  buildQuery,
+  toResult,
+  type DriverResult,
+  type QueryRequest
+} from './queries.js'
+import { buildTimingQuery, parseTiming, type ReadProfile } from './quick-reads.js'
 import { getReplyTimeout, type CheckedSql } from './raw-sql.js'
 
 /** `prepare` is for a text that is one statement. With `timed`, the batch's time is added to that profile. */
@@ -26,16 +33,23 @@ export function sendBatch (
   batch.push(...buildBlockingQueries(sql, listBlockedRelations(binding, binding.contexts)))
   if (timed !== undefined) batch.push(buildTimingQuery(sql))
   return connection.watch(sql.batch(batch), getReplyTimeout(checked, binding.timeout), (results) => {
-    timed?.recordTiming(results.at(-1))
+    timed?.record(parseTiming(results.at(-1)), results[1] as DriverResult)
     return toResult(takeResults(batch, results, 1, statements.length))
   })
 }
 
-/** For a read that other tenants' statements follow on the connection. It fails if it writes, waits or is slow. */
-export function sendLimitedBatch (connection: Connection, binding: Binding, query: QueryRequest): Promise<unknown> {
+/** For a read that other tenants' statements follow on the connection. It has a short statement timeout. */
+export function sendLimitedBatch (
+  connection: Connection,
+  binding: Binding,
+  query: QueryRequest,
+  isTimed: boolean
+): Promise<[result: DriverResult, timing?: DriverResult]> {
   const { sql } = connection
   const batch = [buildLimitedEnterQuery(sql, binding), buildPreparedQuery(connection, binding, query)]
-  return connection.watch(sql.batch(batch), binding.timeout, (results) => takeResults(batch, results, 1, 1)[0])
+  if (isTimed) batch.push(buildTimingQuery(sql))
+  const take = (results: readonly unknown[]): [DriverResult] => takeResults(batch, results, 1, 2) as [DriverResult]
+  return connection.watch(sql.batch(batch), binding.timeout, take)
 }
 
 function buildPreparedQuery (connection: Connection, { affinity }: Binding, query: QueryRequest): PendingQuery<Row[]> {

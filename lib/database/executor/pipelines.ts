@@ -2,21 +2,18 @@
 // to its socket. docs/internals/connections.md has the rules.
 //
 // The first read acquires the connection and opens the pipeline. It is sent last, and runs like any other statement.
-// The reads that join are sent ahead of it, under limits with which Postgres stops any that would hold up the rest.
-import { performance } from 'node:perf_hooks'
+// The reads that join are sent ahead of it, with a short statement timeout.
 import { setImmediate } from 'node:timers'
-import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import type { Connection } from '../pool/connection.js'
 import type { Requester } from '../pool/fair-shares.js'
 import type { Binding } from './bindings.js'
+import { PipelineExclusions } from './pipeline-exclusions.js'
 import { ReadProfiles } from './quick-reads.js'
 
 /** A longer pipeline saves little more, and one Postgres process would do work that several could share. */
 const MAX_STATEMENTS = 8
 /** The time that Postgres takes to receive a statement's parameters is not under any limit. */
 const MAX_PARAMETER_LENGTH = 8000
-/** For how long a tenant joins no pipeline after one of its reads has failed in one. */
-const EXCLUDED_MS = 30_000
 
 export class Pipeline {
   readonly connection: Connection
@@ -24,9 +21,11 @@ export class Pipeline {
   readonly openerTurn: Promise<void>
   readonly #opener: Binding
   readonly #requesters: Requester[]
+  #unanswered = 0
   #joinersTurn: Promise<void> | undefined
   #startJoiners: (() => void) | undefined
   #startOpener: (() => void) | undefined
+  #onAnswered: (() => void) | undefined
 
   constructor (opener: Binding, connection: Connection) {
     this.connection = connection
@@ -35,32 +34,43 @@ export class Pipeline {
     this.openerTurn = new Promise((resolve) => { this.#startOpener = resolve })
   }
 
-  /** The time limits must be equal, because all statements on a connection share its watchdog. */
+  /** The tenants' statement timeouts must be equal, because one timer decides when the server is taken for dead. */
   accepts ({ server, database, timeout, requester }: Binding): boolean {
     const opener = this.#opener
     const isAlike = server === opener.server && database === opener.database && timeout === opener.timeout
-    return isAlike && this.#startOpener !== undefined && !this.#requesters.includes(requester)
+    return isAlike && this.#requesters.length < MAX_STATEMENTS && !this.#requesters.includes(requester)
   }
 
-  /** Resolves when the read is to be sent. */
+  /** Resolves when the read is to be sent. The caller must await it at once, and call `leave` in the end. */
   join (requester: Requester): Promise<void> {
+    this.#unanswered++
     this.#joinersTurn ??= new Promise((resolve) => { this.#startJoiners = resolve })
-    if (this.#requesters.push(requester) === MAX_STATEMENTS) this.send()
+    // Not at once, because this caller has yet to await its turn, and would then come after the opener.
+    if (this.#requesters.push(requester) === MAX_STATEMENTS) Promise.resolve().then(() => this.send())
     return this.#joinersTurn
   }
 
+  leave (): void {
+    if (--this.#unanswered === 0) this.#onAnswered?.()
+  }
+
+  /** For an opener that has failed, perhaps before it was sent. Its connection is not free until this resolves. */
+  async waitForJoiners (): Promise<void> {
+    if (this.#unanswered > 0) await new Promise<void>((resolve) => { this.#onAnswered = resolve })
+  }
+
+  /** Promises call back in the order in which they were resolved, so each joiner sends before the opener does. */
   send (): void {
     this.#startJoiners?.()
     this.#startOpener?.()
-    this.#startOpener = undefined
   }
 }
 
 export class Pipelines {
   readonly profiles: ReadProfiles = new ReadProfiles()
+  readonly exclusions: PipelineExclusions = new PipelineExclusions()
   /** Those that were opened in this iteration of the event loop. */
   #opened: Pipeline[] = []
-  readonly #excludedUntil = new WeakMap<TenantHandle, number>()
 
   open (binding: Binding, connection: Connection): Pipeline {
     const pipeline = new Pipeline(binding, connection)
@@ -70,21 +80,12 @@ export class Pipelines {
 
   /** Returns a pipeline that a quick read with these parameters may join. */
   find (binding: Binding, params: readonly unknown[]): Pipeline | undefined {
-    const preferred = binding.affinity?.preferred
-    if (binding.affinity !== undefined && preferred === undefined) return undefined
+    const { affinity, handle } = binding
+    const preferred = affinity?.preferred
+    if (handle === null || (affinity !== undefined && preferred === undefined)) return undefined
     const pipeline = this.#opened.findLast((each) =>
       (preferred === undefined || each.connection === preferred) && each.accepts(binding))
-    return pipeline !== undefined && areSmall(params) && !this.#isExcluded(binding) ? pipeline : undefined
-  }
-
-  /** The same statement may be quick for most tenants, and slow for one that has more rows. */
-  exclude ({ handle }: Binding): void {
-    if (handle !== null) this.#excludedUntil.set(handle, performance.now() + EXCLUDED_MS)
-  }
-
-  #isExcluded ({ handle }: Binding): boolean {
-    const until = handle === null ? Infinity : this.#excludedUntil.get(handle)
-    return until !== undefined && until > performance.now()
+    return pipeline !== undefined && areSmall(params) && !this.exclusions.has(handle) ? pipeline : undefined
   }
 
   readonly #sendAll = (): void => {

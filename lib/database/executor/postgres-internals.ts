@@ -1,5 +1,5 @@
-// The undocumented parts of postgres.js that the executor uses. There is no check at boot, because nothing but speed
-// depends on them.
+// The undocumented parts of postgres.js that the executor uses. There is no check at boot, because clearing a field
+// that the driver no longer has does no harm.
 import type { Row } from 'postgres'
 import type { DriverResult } from './queries.js'
 
@@ -31,6 +31,7 @@ export function takeResults (
   return taken
 }
 
+/** These are all the documented properties of a result. */
 function copyResult (result: DriverResult): DriverResult {
   const copy = new (result.constructor as new () => DriverResult)()
   for (let index = 0; index < result.length; index++) copy[index] = result[index] as Row

@@ -31,8 +31,8 @@ export type QueryMode = 'prepared' | 'prepared-inferred' | 'unprepared'
 
 export type Settings = ReadonlyArray<readonly [name: string, value: string]>
 
-/** Returns the statement that enters a tenant, for a given number of parameters. `isLimited` is for a pipeline. */
-export type EnterSql = (parameterCount: number, isLimited?: boolean) => string
+/** Returns the statement that enters a tenant, for a given number of parameters. */
+export type EnterSql = (parameterCount: number) => string
 
 const NO_OID = 0
 const TEXT_OID = 25
@@ -42,9 +42,6 @@ export const ENTER_PARAMETERS = 5
 /** The position of the statement timeout among them. */
 export const TIMEOUT_PARAMETER = 4
 const PIPELINED_TIMEOUT_MS = 10
-/** Being read-only makes a statement safe to send again, and means that its commit never waits for a disk. */
-const PIPELINED_SETTINGS_SQL = "pg_catalog.set_config('transaction_read_only', 'on', true) || " +
-  "pg_catalog.set_config('lock_timeout', '1', true) is null"
 
 // The simple protocol is never used, because it would run a string of statements outside the batch's transaction.
 export const PREPARED = { prepare: true, simple: false }
@@ -66,16 +63,14 @@ function buildSetConfigSql (from: number, to: number): string {
  */
 export function createEnterSql (systemSchema: string, setsPathLast = false): EnterSql {
   const call = `${identifier(systemSchema)}.enter($1, ${setsPathLast ? "''" : '$2'}, $3, $4, $5)`
-  const usualTexts: string[] = []
-  const limitedTexts: string[] = []
-  function build (count: number, isLimited: boolean): string {
+  const texts: string[] = []
+  function build (count: number): string {
     const settings = count === ENTER_PARAMETERS ? [] : [buildSetConfigSql(ENTER_PARAMETERS, count)]
     if (setsPathLast) settings.unshift("pg_catalog.set_config('search_path', $2, true) is null")
-    if (isLimited) settings.push(PIPELINED_SETTINGS_SQL)
     // With further settings the call goes in FROM, so that it resets the session before they are set.
     return settings.length === 0 ? `select ${call}` : `select ${settings.join(', ')} from ${call}`
   }
-  return (count, isLimited = false) => ((isLimited ? limitedTexts : usualTexts)[count] ??= build(count, isLimited))
+  return (count) => (texts[count] ??= build(count))
 }
 
 /** Resets the session, and applies the binding until the transaction ends. */
@@ -83,14 +78,17 @@ export function buildEnterQuery (sql: ISql, { enterSql, enterParams }: Binding):
   return sql.unsafe(enterSql(enterParams.length), enterParams.map((value) => sql.typed(value, TEXT_OID)), PREPARED)
 }
 
-/** The same, for a read that other tenants' statements wait behind. */
+/**
+ * The same with a short statement timeout, for a read that other tenants' statements wait behind. It sets no lock
+ * timeout and is not read-only, because a function's `exception when others` would swallow those errors.
+ */
 export function buildLimitedEnterQuery (sql: ISql, binding: Binding): PendingQuery<Row[]> {
   const { enterSql, enterParams, timeout } = binding
   const params = enterParams.map((value) => sql.typed(value, TEXT_OID))
   if (timeout === 0 || timeout > PIPELINED_TIMEOUT_MS) {
     params[TIMEOUT_PARAMETER] = sql.typed(String(PIPELINED_TIMEOUT_MS), TEXT_OID)
   }
-  return sql.unsafe(enterSql(params.length, true), params, PREPARED)
+  return sql.unsafe(enterSql(params.length), params, PREPARED)
 }
 
 /** Applies the settings until the transaction ends. */

@@ -2,7 +2,7 @@
 // now and then by Postgres itself, so that neither the network nor a busy event loop affects the result.
 import type { ISql, PendingQuery, Row } from 'postgres'
 import { isPlainRead } from './plain-read.js'
-import { UNPREPARED } from './queries.js'
+import { UNPREPARED, type DriverResult } from './queries.js'
 
 const MAX_TEXTS = 2000
 const MAX_TEXT_LENGTH = 8000
@@ -13,6 +13,15 @@ const MAX_COUNTED_MS = 3
 const WEIGHT = 0.25
 /** One run in this many is timed: while the statement is not known to be quick, and while it is. */
 const TIME_ONE_IN = { slow: 32, quick: 256 }
+/** A result of more characters takes a noticeable time to cross a network. */
+const MAX_RESULT_SIZE = 100_000
+
+/** What Postgres reports about one run. */
+export interface Timing {
+  readonly ms: number
+  /** A text that looks like a read can write, if a view or a policy calls a function. */
+  readonly hasWritten: boolean
+}
 
 /** What is known about one SQL text, whichever tenants run it. */
 export class ReadProfile {
@@ -37,9 +46,9 @@ export class ReadProfile {
     return (this.#onlyReads ??= isPlainRead(this.#text))
   }
 
-  /** Takes the result of the query that `buildTimingQuery` makes. */
-  recordTiming (rows: unknown): void {
-    const ms = Math.min(Number((rows as unknown[][])[0]?.[0]) * 1000, MAX_COUNTED_MS)
+  record (timing: Timing, result: DriverResult): void {
+    if (timing.hasWritten) this.markAsWriting()
+    const ms = isLarge(result) ? MAX_COUNTED_MS : Math.min(timing.ms, MAX_COUNTED_MS)
     this.#averageMs = this.#averageMs === undefined ? ms : this.#averageMs + (ms - this.#averageMs) * WEIGHT
     if (!this.isQuick) this.#runsUntilTiming = TIME_ONE_IN.slow
   }
@@ -50,7 +59,6 @@ export class ReadProfile {
     this.#runsUntilTiming = TIME_ONE_IN.slow
   }
 
-  /** The text looks like a read, but a view or a policy calls a function that writes. */
   markAsWriting (): void {
     this.#onlyReads = false
   }
@@ -72,10 +80,26 @@ export class ReadProfiles {
   }
 }
 
-/** At the end of a batch, this gives the seconds that the batch has taken. */
+/** Put this at the end of a batch, and pass its result to `parseTiming`. */
 export function buildTimingQuery (sql: ISql): PendingQuery<Row[]> {
-  const text = "select pg_catalog.date_part('epoch', pg_catalog.clock_timestamp() - pg_catalog.now())"
-  const query = sql.unsafe<Row[]>(text, [], UNPREPARED)
-  query.values()
-  return query
+  const text = `select pg_catalog.date_part('epoch', pg_catalog.clock_timestamp() - pg_catalog.now()) as seconds,
+    pg_catalog.pg_current_xact_id_if_assigned()::pg_catalog.text as xid`
+  return sql.unsafe(text, [], UNPREPARED)
+}
+
+export function parseTiming (result: unknown): Timing {
+  const [row] = result as DriverResult
+  return { ms: Number(row?.seconds) * 1000, hasWritten: row?.xid !== null }
+}
+
+/** An estimate. JSON that the driver has parsed counts as one small value. */
+export function isLarge (rows: DriverResult): boolean {
+  let size = 0
+  for (const row of rows) {
+    for (const value of Array.isArray(row) ? row : Object.values(row)) {
+      size += 8 + (typeof value === 'string' || value instanceof Uint8Array ? value.length : 0)
+    }
+    if (size > MAX_RESULT_SIZE) return true
+  }
+  return false
 }

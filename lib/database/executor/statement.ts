@@ -1,15 +1,15 @@
 // Runs a statement that is not in an explicit transaction.
 import { PostgresError, type Sql } from 'postgres'
-import { isRefusedWrite } from '../../shared/postgres/read-only.js'
+import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import type { Lease } from '../pool/fair-shares.js'
-import { LOCK_NOT_AVAILABLE, QUERY_CANCELED } from '../sql/error-codes.js'
+import { QUERY_CANCELED } from '../sql/error-codes.js'
 import { sendBatch, sendLimitedBatch } from './batch.js'
 import type { Binding } from './bindings.js'
 import { listBlockedRelations } from './blocked-relations.js'
 import { isEnterRefused, toEnterError, toRefusal } from './errors.js'
-import type { Pipeline } from './pipelines.js'
+import type { Pipeline, Pipelines } from './pipelines.js'
 import { buildEnterQuery, buildQuery, type QueryRequest } from './queries.js'
-import type { ReadProfile } from './quick-reads.js'
+import { isLarge, parseTiming, type ReadProfile } from './quick-reads.js'
 import { checkSql, type CheckedSql } from './raw-sql.js'
 import { isFenceError } from './relocation.js'
 import { isStalePlan } from './stale-plan.js'
@@ -22,6 +22,12 @@ interface RunOptions {
   readonly opensPipeline?: boolean
   /** Whether the statement has already been refused once for a lack of privilege. */
   readonly isRetry?: boolean
+}
+
+interface JoinedPipeline {
+  readonly pipeline: Pipeline
+  readonly lease: Lease
+  readonly profile: ReadProfile
 }
 
 const OPENS_PIPELINE: RunOptions = { opensPipeline: true }
@@ -51,7 +57,7 @@ function runChecked (binding: Binding, checked: CheckedSql, query: QueryRequest)
   const pipeline = pipelines?.find(binding, query.params)
   const lease = pipeline && binding.server.pool.acquireShared(binding.requester, binding.share)
   if (pipeline === undefined || lease === undefined) return runOnOwnConnection(binding, checked, query, OPENS_PIPELINE)
-  return runInPipeline(binding, checked, query, pipeline, lease, profile)
+  return runInPipeline(binding, checked, query, { pipeline, lease, profile })
 }
 
 async function runInOwnTransaction (binding: Binding, query: QueryRequest): Promise<unknown> {
@@ -59,29 +65,40 @@ async function runInOwnTransaction (binding: Binding, query: QueryRequest): Prom
   return await runInTransaction(transaction, async () => await transaction.execute(query, binding.contexts))
 }
 
-/** A read that fails in a pipeline is sent again on a connection of its own. It cannot have written anything. */
 async function runInPipeline (
   binding: Binding,
   checked: CheckedSql,
   query: QueryRequest,
-  pipeline: Pipeline,
-  lease: Lease,
-  profile: ReadProfile
+  { pipeline, lease, profile }: JoinedPipeline
 ): Promise<unknown> {
   const { connection } = pipeline
+  const handle = binding.handle as TenantHandle
+  const { exclusions } = binding.pipelines as Pipelines
+  let failure: PostgresError
   try {
     await pipeline.join(binding.requester)
-    binding.handle?.assertLive()
-    return await sendLimitedBatch(connection, binding, query)
+    handle.assertLive()
+    const [result, timed] = await sendLimitedBatch(connection, binding, query, exclusions.shouldTime(handle, profile))
+    const timing = timed && parseTiming(timed)
+    if (timing !== undefined) exclusions.recordTime(handle, profile, timing.ms)
+    if (timing?.hasWritten === true) profile.markAsWriting()
+    if (isLarge(result)) exclusions.add(handle)
+    return result
   } catch (error) {
-    const connectionError = connection.toConnectionError(error, true)
+    const connectionError = connection.toConnectionError(error)
     if (connectionError !== undefined || !(error instanceof PostgresError)) throw connectionError ?? error
-    binding.pipelines?.exclude(binding)
-    if (isRefusedWrite(error)) profile.markAsWriting()
-    else if (error.code === LOCK_NOT_AVAILABLE || error.code === QUERY_CANCELED) profile.markSlow()
+    failure = error
   } finally {
+    pipeline.leave()
     binding.server.pool.releaseShared(lease)
   }
+  if (failure.code === QUERY_CANCELED) {
+    exclusions.add(handle)
+    profile.markSlow()
+  } else if (failure.index !== 0 && !isStalePlan(failure, 1)) {
+    return await recover(binding, checked, query, toRefusal(failure) ?? failure, false)
+  }
+  // The read was stopped by the pipeline's short timeout, or it had not begun to run.
   return await runOnOwnConnection(binding, checked, query)
 }
 
@@ -89,17 +106,16 @@ async function runOnOwnConnection (
   binding: Binding,
   checked: CheckedSql,
   query: QueryRequest,
-  { timed, opensPipeline, isRetry }: RunOptions = {}
+  { timed, opensPipeline, isRetry = false }: RunOptions = {}
 ): Promise<unknown> {
   const { server, handle, share } = binding
   const acquired = server.acquire(binding.requester, binding, { preferred: binding.affinity?.preferred, share })
   const connection = acquired instanceof Promise ? await acquired : acquired
+  const pipeline = opensPipeline === true ? binding.pipelines?.open(binding, connection) : undefined
   let isReusable = true
   let failure: unknown
   try {
-    if (opensPipeline === true && binding.pipelines !== undefined) {
-      await binding.pipelines.open(binding, connection).openerTurn
-    }
+    if (pipeline !== undefined) await pipeline.openerTurn
     // The tenant may have been purged while the statement waited for a connection.
     handle?.assertLive()
     if (checked.isNonTransactional && handle === null) return await sendUnbatched(connection.sql, binding, query)
@@ -117,15 +133,27 @@ async function runOnOwnConnection (
       : connection.toConnectionError(error, checked.maySetReadOnly) ?? toEnterError(error, 0)
     isReusable = discardReason === undefined
     failure = discardReason ?? toRefusal(error, listBlockedRelations(binding, binding.contexts)) ?? error
+    await pipeline?.waitForJoiners()
   } finally {
     server.pool.release(connection, isReusable)
   }
-  if (isRetry !== true && isEnterRefused(failure)) return await runOnOwnConnection(binding, checked, query, IS_RETRY)
+  return await recover(binding, checked, query, failure, isRetry)
+}
+
+/** Runs a failed statement again if its cause can be removed, and otherwise throws. It must have no connection. */
+async function recover (
+  binding: Binding,
+  checked: CheckedSql,
+  query: QueryRequest,
+  failure: unknown,
+  isRetry: boolean
+): Promise<unknown> {
+  if (!isRetry && isEnterRefused(failure)) return await runOnOwnConnection(binding, checked, query, IS_RETRY)
   const { recovery, location, enterParams: [role = null] } = binding
   if (recovery === undefined || location === null) throw failure
   const relocated = await binding.relocation?.follow(binding, failure, 0)
   if (relocated !== undefined) return await runOnOwnConnection(relocated, checked, query, { isRetry })
-  const isRepaired = isRetry !== true && await recovery.grants.start(failure, location) === true
+  const isRepaired = !isRetry && await recovery.grants.start(failure, location) === true
   if (isRepaired && checked.statements.length === 1) return await runOnOwnConnection(binding, checked, query, IS_RETRY)
   throw await recovery.explain(failure, location, role)
 }

@@ -100,9 +100,13 @@ export class FairShares {
     this.endShared(lease)
   }
 
-  /** A statement on another requester's connection counts towards its own requester's limit, but not the pool's. */
+  /**
+   * A statement on another requester's connection counts towards its own requester's limit, but not the pool's. With a
+   * limit of one, statements run in order, and one that had to be sent again would lose its place.
+   */
   beginShared (requester: Requester, share: ShareOptions | undefined): Lease | undefined {
-    if (this.count(requester) >= (share?.limit ?? this.#maxPerRequester)) return undefined
+    const limit = share?.limit ?? this.#maxPerRequester
+    if (limit === 1 || this.count(requester) >= limit) return undefined
     const lease: Lease = { requester, purpose: 'statement', share, since: performance.now() }
     this.#record(lease, 1)
     return lease

@@ -6,13 +6,15 @@ import { performance } from 'node:perf_hooks'
 const MIN_LIMIT = 2
 /** An opening that takes this many times as long as the fastest shows that the server has too many. */
 const SLOW_FACTOR = 2
-/** After this long, a replacement does not hold up others. Its database may be locked. */
+/** After this long, a replacement does not hold up others. It may be waiting for a lock on its database. */
 const MAX_COUNTED_MS = 250
 /** At the lowest limit, the fastest time rises by this factor for each opening, in case the network has got slower. */
-const DRIFT = 1.05
+const DRIFT = 1.1
 
 export interface Replacement {
   readonly since: number
+  /** The most replacements that have run at once during this one. */
+  peak: number
 }
 
 /** The limit rises while connections open quickly, as they do if their time is spent on the network. */
@@ -29,8 +31,9 @@ export class ReplacementLimit {
   }
 
   begin (): Replacement {
-    const replacement = { since: performance.now() }
+    const replacement = { since: performance.now(), peak: 0 }
     this.#running.add(replacement)
+    for (const each of this.#running) each.peak = Math.max(each.peak, this.#running.size)
     return replacement
   }
 
@@ -39,7 +42,11 @@ export class ReplacementLimit {
     const running = this.#running.size
     if (!this.#running.delete(replacement) || !hasOpened) return
     const ms = performance.now() - replacement.since
-    this.#fastestMs = Math.min(ms, this.#fastestMs * (this.#limit === MIN_LIMIT ? DRIFT : 1))
+    if (ms > MAX_COUNTED_MS) return
+    // The other openings cannot have made this one slower than if it had waited for all of them.
+    const leastPossible = ms / (replacement.peak * SLOW_FACTOR)
+    const drifted = this.#fastestMs * (this.#limit === MIN_LIMIT ? DRIFT : 1)
+    this.#fastestMs = Math.min(ms, Math.max(drifted, leastPossible))
     if (ms > this.#fastestMs * SLOW_FACTOR) this.#limit = Math.max(Math.min(this.#limit, running) - 1, MIN_LIMIT)
     else if (running >= this.#limit) this.#limit++
   }
