@@ -194,7 +194,7 @@ async function fastifyTenancy (app: FastifyInstance, options: TenancyOptions): P
   const kernel = new Kernel(app, parseSettings(options, memoryStore))
   const { scopes, settings } = kernel
   await kernel.open()
-  addFirstCloseHook(app, async () => await kernel.gracePeriod.start())
+  addFirstCloseHook(app, async () => await kernel.beginClose())
   app.addHook('onClose', async () => await kernel.close())
 
   app.decorate(kKernel, kernel)

@@ -94,7 +94,7 @@ export class Kernel {
     const store = this.store = new StoreGateway(settings.store, scopes.detach)
     const handles = new TenantHandles((handle) => this.resources.retire(handle))
     const events = this.events = new Events(log, (listener) => scopes.detach(() => work.track(listener)))
-    const lookups = this.lookups = new Lookups(store, handles, central, lookupCache)
+    const lookups = this.lookups = new Lookups(store, handles, central, lookupCache, this.publisherContext)
     const families = this.families = new Families(lookups, settings.strictFamilies)
     const members = this.members = new Members(store, lookups, lookupCache)
     const sharing = this.sharing = new Sharing({ lookups, families, members, scopes, hooks })
@@ -133,8 +133,15 @@ export class Kernel {
     await this.store.open({ namespace: this.namespace, log: this.#app.log }, this.#changeFeed)
   }
 
+  /** Runs before the app's `onClose` hooks, which may close the client of the app's own store. */
+  async beginClose (): Promise<void> {
+    this.lookups.stopRefreshing()
+    await this.gracePeriod.start()
+  }
+
   /** Tenants' resources close before the plugins, as they may use a plugin's connections until they have closed. */
   async close (): Promise<void> {
+    this.lookups.stopRefreshing()
     await this.resources.close(await this.gracePeriod.finish())
     await this.shutdown.run()
   }

@@ -1,3 +1,4 @@
+import { pairFinds } from '../../lib/core/registry/paired-finds.js'
 import type { StoreContext, TenantStore } from '../../lib/core/registry/store.js'
 import { TenancyError } from '../../lib/shared/errors.js'
 import { quote } from '../../lib/shared/text.js'
@@ -51,14 +52,15 @@ export function postgresStore (options: PostgresStoreOptions): Required<TenantSt
     return current
   }
 
-  return {
+  return pairFinds<Required<TenantStore>>({
     open,
     find: async (key) => await requireOpen().records.find(key),
+    findByKeys: async (keys) => await requireOpen().records.findByKeys(keys),
     list: async (page) => await requireOpen().records.list(page),
     childrenOf: async (parentIds) => await requireOpen().records.childrenOf(parentIds),
     insert: async (record, notice) => await requireOpen().records.insert(record, notice),
     update: async (id, change, notice) => await requireOpen().records.update(id, change, notice),
     remove: async (id, notice) => await requireOpen().records.remove(id, notice),
     watch: async (watcher) => await requireOpen().watch(watcher)
-  }
+  })
 }

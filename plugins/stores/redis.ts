@@ -1,5 +1,6 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { Redis } from 'ioredis'
+import { pairFinds } from '../../lib/core/registry/paired-finds.js'
 import type { StoreContext, TenantStore } from '../../lib/core/registry/store.js'
 import { storeUnavailable } from '../../lib/core/registry/store-gateway.js'
 import { isReadinessKey } from '../../lib/core/registry/store-health-check.js'
@@ -91,12 +92,13 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
     return await work(current).catch(throwStoreError)
   }
 
-  return {
+  return pairFinds<Required<TenantStore>>({
     open: async (context) => await open(context).catch(throwStoreError),
     find: async (key) => await withOpenStore(async ({ records, monitor }) => {
       if (isReadinessKey(key)) await monitor.check()
       return await records.find(key)
     }),
+    findByKeys: async (keys) => await withOpenStore(async ({ records }) => await records.findByKeys(keys)),
     list: async (page) => await withOpenStore(async ({ records }) => await records.list(page)),
     childrenOf: async (parentIds) => await withOpenStore(async ({ records }) => await records.childrenOf(parentIds)),
     insert: async (record, notice) => await withOpenStore(async ({ records }) => await records.insert(record, notice)),
@@ -108,7 +110,7 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
     watch: async (watcher) => await withOpenStore(async ({ monitor, channel, log }) => {
       return await watchChannel(monitor, channel, watcher, log, timeout)
     })
-  }
+  })
 }
 
 function throwStoreError (error: unknown): never {

@@ -29,6 +29,7 @@ const SLOWEST = [
   'test/core/monitoring/readiness.test.ts',
   'test/stores/postgres-processes.test.ts',
   'test/core/shutdown-servers.test.ts',
+  'test/core/registry/refresh.test.ts',
   'test/cli/app-files.test.ts',
   'test/database/adapters/drizzle/migrations.test.ts',
   'test/database/behaviour.test.ts',

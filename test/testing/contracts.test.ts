@@ -40,12 +40,17 @@ t.test('each contract catches a subject that mixes tenants up', async (t) => {
   }))
   t.strictSame(await broken(storeContract(guesses)), [
     'a key finds only an exact match of its own kind',
-    'a name finds a record only while it is both claimed and carried'
+    'a name finds a record only while it is both claimed and carried',
+    'several keys find what each finds alone, in their order'
   ])
+  const skipsMissing = changed(memoryStore, (store) => ({
+    findByKeys: async (keys) => (await store.findByKeys(keys)).filter((found) => found !== null)
+  }))
+  t.strictSame(await broken(storeContract(skipsMissing)), ['several keys find what each finds alone, in their order'])
 })
 
 t.test('a store may lack an optional method only if the test says so', async (t) => {
-  const plain = changed(memoryStore, () => ({ watch: undefined, childrenOf: undefined }))
+  const plain = changed(memoryStore, () => ({ watch: undefined, childrenOf: undefined, findByKeys: undefined }))
   t.equal((await broken(storeContract(plain))).length, 4)
   t.strictSame(await broken(storeContract(plain, { without: ['watch', 'childrenOf'] })), [])
   t.throws(() => storeContract(plain, { without: ['find'] }), code('BAD_OPTION'))

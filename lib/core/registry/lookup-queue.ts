@@ -16,12 +16,16 @@ export class LookupQueue {
     this.#limit = limit
   }
 
+  /** Takes a place only if one is free, which means that no lookup is waiting. Call `release` if it returns `true`. */
+  tryAcquire (): boolean {
+    if (this.#running >= this.#limit) return false
+    this.#running++
+    return true
+  }
+
   /** Call `release` once after each call that resolves. */
   async acquire (isKnown: boolean, timeout: number): Promise<void> {
-    if (this.#running < this.#limit) {
-      this.#running++
-      return
-    }
+    if (this.tryAcquire()) return
     const queue = isKnown ? this.#known : this.#others
     if (queue.size >= MAX_WAITING) throw storeUnavailable(new Error(`${MAX_WAITING} lookups are waiting for the store`))
     await new Promise<void>((resolve, reject) => {

@@ -1,19 +1,30 @@
 import { performance } from 'node:perf_hooks'
+import type { FastifyBaseLogger } from 'fastify'
 import { LRUCache } from 'lru-cache'
-import type { Tenant } from '../../shared/tenant.js'
-import type { TenantHandle, TenantHandles } from '../scope/tenant-handles.js'
+import type { TenantKey } from '../../shared/tenant.js'
+import type { TenantHandles } from '../scope/tenant-handles.js'
+import { CacheEntry, type CachedTenant } from './cache-entry.js'
 import type { CentralDomains } from './central-domains.js'
 import { LookupQueue } from './lookup-queue.js'
 import { toCacheKey, toStoreKeys, type Query } from './queries.js'
-import { isPurged, readBookkeeping, toTenant, type MaintenanceState } from './record.js'
+import { isPurged, readBookkeeping, toTenant } from './record.js'
+import { Refresher } from './refresher.js'
 import type { FoundTenant } from './store.js'
 import type { StoreGateway } from './store-gateway.js'
+
+export type { CachedTenant }
+
+/** How many keys one call of the store's `findByKeys` gets. */
+const BATCH_SIZE = 200
 
 /** Times are in milliseconds. */
 export interface LookupCacheOptions {
   /** How many hosts, slugs and ids are remembered. 25,000 by default. */
   max?: number
-  /** How long a tenant stays cached if no change is announced. 30,000 by default; 0 turns the cache off. */
+  /**
+   * How old a cached tenant may be if no change is announced. Tenants in use are read again before then, in the
+   * background. 30,000 by default; 0 turns the cache off.
+   */
   ttl?: number
   /** How many unknown keys are remembered. They have a cache of their own. 10,000 by default. */
   unknownMax?: number
@@ -33,15 +44,6 @@ export interface LookupStats {
   pending: number
 }
 
-/** The result of a lookup. It is stale once it has expired, or once its handle has moved on to a later generation. */
-export interface CachedTenant {
-  readonly tenant: Tenant
-  readonly handle: TenantHandle
-  readonly maintenance: MaintenanceState | undefined
-  readonly generation: number
-  readonly expiresAt: number
-}
-
 /** Collects the changes that are announced while one lookup is pending. */
 interface PendingLookup {
   /** The ids that changed. The value is `true` if that tenant was removed for good. */
@@ -56,7 +58,8 @@ export class Lookups {
   readonly #central: CentralDomains
   readonly #options: Required<LookupCacheOptions>
   readonly #queue: LookupQueue
-  readonly #known: LRUCache<string, CachedTenant>
+  readonly #refresher: Refresher<CacheEntry>
+  readonly #known: LRUCache<string, CacheEntry>
   readonly #unknown: LRUCache<string, number>
   readonly #inFlight = new Map<string, Promise<CachedTenant | null>>()
   readonly #pending = new Set<PendingLookup>()
@@ -67,13 +70,24 @@ export class Lookups {
     store: StoreGateway,
     handles: TenantHandles,
     central: CentralDomains,
-    options: Required<LookupCacheOptions>
+    options: Required<LookupCacheOptions>,
+    { log, detach }: { log: FastifyBaseLogger, detach: <T>(work: () => T) => T }
   ) {
     this.#store = store
     this.#handles = handles
     this.#central = central
     this.#options = options
     this.#queue = new LookupQueue(options.concurrency)
+    this.#refresher = new Refresher({
+      queue: this.#queue,
+      ttl: options.ttl,
+      concurrency: store.findsByKeys ? 1 : Math.max(1, Math.floor(options.concurrency / 2)),
+      log,
+      detach,
+      getBatchSize: () => store.findsByKeys ? BATCH_SIZE : 1,
+      isWanted: (entry) => this.#isCurrent(entry) && entry.expiresAt > performance.now(),
+      refresh: async (entries) => await this.#refresh(entries)
+    })
     // With `max` in place of `maxSize`, the cache would allocate room for all of its entries at once.
     this.#known = new LRUCache({ maxSize: options.max, sizeCalculation: () => 1 })
     this.#unknown = new LRUCache({ max: options.unknownMax })
@@ -86,6 +100,10 @@ export class Lookups {
     const now = performance.now()
     if (entry !== undefined && entry.generation === entry.handle.generation && entry.expiresAt > now) {
       this.#hits++
+      if (entry.refreshAt <= now) {
+        entry.refreshAt = entry.expiresAt
+        this.#refresher.add(entry)
+      }
       return entry
     }
     if ((this.#unknown.peek(key) ?? 0) > now) {
@@ -114,6 +132,10 @@ export class Lookups {
     this.#forgetUnknown()
     this.#known.clear()
     for (const lookup of this.#pending) lookup.reset = true
+  }
+
+  stopRefreshing (): void {
+    this.#refresher.stop()
   }
 
   stats (): LookupStats {
@@ -147,11 +169,14 @@ export class Lookups {
     this.#pending.add(lookup)
     try {
       let found: FoundTenant | null
+      let readAt: number
       do {
         delete lookup.reset
+        readAt = performance.now()
         found = await this.#queryStore(query, deadline)
       } while (lookup.reset === true)
-      const entry = found === null ? null : this.#toEntry(found, lookup)
+      const entry = found === null ? null : this.#toEntry(query, found, lookup)
+      entry?.renew(readAt, this.#options.ttl)
       const isOutdated = entry === null ? lookup.changed !== undefined : lookup.changed?.has(entry.tenant.id) === true
       if (cacheKey !== undefined && !isOutdated) this.#remember(cacheKey, entry)
       return entry
@@ -164,15 +189,58 @@ export class Lookups {
   async #queryStore (query: Query, deadline: number): Promise<FoundTenant | null> {
     for (const key of toStoreKeys(query, this.#central)) {
       const found = await this.#store.find(key, Math.max(1, deadline - performance.now()))
-      // The id is compared again. A store that ignores `by`, or reads "1x" as 1, would otherwise run a job as another
-      // tenant.
-      const isOther = key.by === 'id' && String(found?.id).toLowerCase() !== key.value.toLowerCase()
-      if (found !== null && !isOther) return found
+      if (isAnswerTo(key, found)) return found
     }
     return null
   }
 
-  #toEntry (found: FoundTenant, lookup: PendingLookup): CachedTenant | null {
+  /**
+   * A refresh stores no record, so it cannot overwrite a newer one. It renews an entry that the store confirms, and
+   * treats any difference as a change that was not announced. The next request then looks the tenant up.
+   */
+  async #refresh (entries: readonly CacheEntry[]): Promise<void> {
+    const readAt = performance.now()
+    let records: Array<FoundTenant | null>
+    try {
+      records = await this.#queryStoreForAll(entries.map(({ query }) => query), readAt + this.#options.timeout)
+    } catch (error) {
+      // A hit in the second half of an entry's remaining time asks again.
+      const now = performance.now()
+      for (const entry of entries) entry.refreshAt = Math.min(entry.expiresAt, Math.floor((now + entry.expiresAt) / 2))
+      throw error
+    }
+    for (const [index, entry] of entries.entries()) {
+      if (!this.#isCurrent(entry)) continue
+      if (entry.matches(records[index] ?? null)) {
+        entry.renew(readAt, this.#options.ttl)
+      } else {
+        this.changed(entry.tenant.id, false)
+        this.#handles.invalidate(entry.handle)
+      }
+    }
+  }
+
+  #isCurrent (entry: CacheEntry): boolean {
+    return entry.generation === entry.handle.generation && this.#known.peek(toCacheKey(entry.query)) === entry
+  }
+
+  /** Tries each query's keys in order, as `#queryStore` does, with one call of the store for each round. */
+  async #queryStoreForAll (queries: readonly Query[], deadline: number): Promise<Array<FoundTenant | null>> {
+    const records = queries.map((): FoundTenant | null => null)
+    let open = queries.map((query, index) => ({ index, keys: toStoreKeys(query, this.#central) }))
+    while (open.length > 0) {
+      const asked = open.map(({ keys }) => keys.shift() as TenantKey)
+      const answers = await this.#store.findInBackground(asked, Math.max(1, deadline - performance.now()))
+      for (const [position, { index }] of open.entries()) {
+        const found = answers[position] ?? null
+        if (isAnswerTo(asked[position] as TenantKey, found)) records[index] = found
+      }
+      open = open.filter(({ index, keys }) => records[index] === null && keys.length > 0)
+    }
+    return records
+  }
+
+  #toEntry (query: Query, found: FoundTenant, lookup: PendingLookup): CacheEntry | null {
     const tenant = toTenant(found)
     const { incarnation, maintenance, purging } = readBookkeeping(found)
     const change = lookup.changed?.get(tenant.id)
@@ -180,17 +248,10 @@ export class Lookups {
     const handle = this.#handles.getOrCreate(tenant, incarnation, change === undefined)
     if (purging === true) this.#handles.revoke(handle)
     if (isPurged(found)) return null
-    const expiresAt = performance.now() + this.#options.ttl
-    return {
-      tenant: change === undefined ? handle.tenant : tenant,
-      handle,
-      maintenance,
-      generation: handle.generation,
-      expiresAt
-    }
+    return new CacheEntry(query, change === undefined ? handle.tenant : tenant, handle, maintenance)
   }
 
-  #remember (key: string, entry: CachedTenant | null): void {
+  #remember (key: string, entry: CacheEntry | null): void {
     if (entry === null) {
       this.#known.delete(key)
       this.#unknown.set(key, performance.now() + this.#options.unknownTtl)
@@ -198,4 +259,11 @@ export class Lookups {
       this.#known.set(key, entry)
     }
   }
+}
+
+/**
+ * An id is compared again. A store that ignores `by`, or reads "1x" as 1, would otherwise run a job as another tenant.
+ */
+function isAnswerTo (key: TenantKey, found: FoundTenant | null): boolean {
+  return found !== null && (key.by !== 'id' || String(found.id).toLowerCase() === key.value.toLowerCase())
 }

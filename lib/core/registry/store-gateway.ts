@@ -3,6 +3,7 @@ import { isObject, option } from '../../shared/checks.js'
 import { closed, TenancyError } from '../../shared/errors.js'
 import type { TenantKey } from '../../shared/tenant.js'
 import { withDeadline } from '../../shared/time.js'
+import { canFindByKeys } from './paired-finds.js'
 import type { FoundTenant, StoreContext, StorePage, StoreWatcher, TenantRecord, TenantStore } from './store.js'
 
 /** The time limit of every call but a lookup, which has a shorter one. */
@@ -20,7 +21,7 @@ export function checkStore (store: unknown): void {
   if (!isObject(store) || typeof store.find !== 'function') {
     throw option.error('store', 'an object with a find({ by, value }) method, such as memoryStore()', store)
   }
-  for (const part of [...WRITES, 'list', 'childrenOf', 'watch', 'open']) {
+  for (const part of [...WRITES, 'findByKeys', 'list', 'childrenOf', 'watch', 'open']) {
     option.optionalFunction(`store.${part}`, store[part])
   }
   const missing = WRITES.filter((part) => store[part] === undefined)
@@ -50,6 +51,10 @@ export class StoreGateway {
     this.findsChildren = store.childrenOf !== undefined
     this.#store = store
     this.#detach = detach
+  }
+
+  get findsByKeys (): boolean {
+    return canFindByKeys(this.#store)
   }
 
   async open (context: StoreContext, watcher: StoreWatcher): Promise<void> {
@@ -85,6 +90,21 @@ export class StoreGateway {
       // A store's error becomes an outage, so that it is never mistaken for "not found" or "suspended".
       throw error instanceof TenancyError && error.statusCode !== 503 ? storeUnavailable(error) : error
     }
+  }
+
+  /** Finds several keys for work that nobody waits for, so its time limit does not keep the process alive. */
+  async findInBackground (
+    keys: readonly TenantKey[],
+    timeout: number
+  ): Promise<ReadonlyArray<FoundTenant | null | undefined>> {
+    const store = this.#store
+    const find = async (): Promise<ReadonlyArray<FoundTenant | null | undefined>> => {
+      if (!this.findsByKeys) return await Promise.all(keys.map(async (key) => await store.find(key)))
+      const found = await store.findByKeys?.(keys)
+      if (Array.isArray(found) && found.length === keys.length) return found
+      throw new Error("The store's findByKeys() must return an array with one result for each key, null if it has none")
+    }
+    return await this.#call(find, timeout, { ref: false })
   }
 
   async list (page: StorePage): Promise<readonly FoundTenant[]> {
@@ -127,12 +147,11 @@ export class StoreGateway {
     return await this.#call(work)
   }
 
-  async #call<T> (work: () => Awaitable<T>, timeout: number = TIMEOUT): Promise<T> {
+  async #call<T> (work: () => Awaitable<T>, timeout: number = TIMEOUT, timer?: { ref: boolean }): Promise<T> {
     if (this.#closed) throw closed()
+    const expired = (): Error => new StoreTimeout(`The store did not answer in ${Math.round(timeout)} ms`)
     try {
-      const result = await this.#detach(() =>
-        withDeadline(work(), timeout, () => new StoreTimeout(`The store did not answer in ${Math.round(timeout)} ms`))
-      )
+      const result = await this.#detach(() => withDeadline(work(), timeout, expired, timer))
       this.answers++
       return result
     } catch (error) {

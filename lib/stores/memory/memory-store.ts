@@ -1,5 +1,7 @@
 import { answersTo, taken, toClaim } from '../../core/registry/claims.js'
+import { pairFinds } from '../../core/registry/paired-finds.js'
 import type { StoreWatcher, TenantRecord, TenantStore } from '../../core/registry/store.js'
+import type { TenantKey } from '../../shared/tenant.js'
 
 const memoryStores = new WeakSet<TenantStore>()
 
@@ -27,11 +29,19 @@ export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
     if (notice !== undefined) for (const watcher of watchers) watcher.changed(id, notice)
   }
 
+  function find (key: TenantKey): TenantRecord | null {
+    const id = key.by === 'id' ? key.value : idsByClaim.get(toClaim(key))
+    const record = id === undefined ? undefined : records.get(id)
+    return record !== undefined && answersTo(record, key) ? record : null
+  }
+
   const store: Required<Omit<TenantStore, 'open'>> = {
     async find (key) {
-      const id = key.by === 'id' ? key.value : idsByClaim.get(toClaim(key))
-      const record = id === undefined ? undefined : records.get(id)
-      return record !== undefined && answersTo(record, key) ? structuredClone(record) : null
+      return structuredClone(find(key))
+    },
+
+    async findByKeys (keys) {
+      return structuredClone(keys.map(find))
     },
 
     async list ({ after, limit, status }) {
@@ -72,7 +82,7 @@ export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
     }
   }
   memoryStores.add(store)
-  return store
+  return pairFinds(store)
 }
 
 /** Finds, by binary search, the position of the first id that sorts after `after`. */

@@ -38,6 +38,22 @@ export class PostgresRecords {
     return row !== undefined && answersTo(row.record, key) ? row.record : null
   }
 
+  async findByKeys (keys: readonly TenantKey[]): Promise<Array<TenantRecord | null>> {
+    const ids = keys.filter(({ by }) => by === 'id').map(({ value }) => value)
+    const claims = keys.filter(({ by }) => by !== 'id').map(toClaim)
+    // The subquery makes Postgres look each claim's tenant up by index. For a join, it may read the whole table.
+    const rows = await this.#pool.use(async (sql) => await sql<Array<{ claim: string, record: TenantRecord }>>`
+      select 'id:' || id as claim, record from ${this.#getTenantsTable(sql)} where id = any (${ids}::text[])
+      union all
+      select claim, (select record from ${this.#getTenantsTable(sql)} where id = tenant_id)
+      from ${this.#getClaimsTable(sql)} where claim = any (${claims}::text[])`)
+    const records = new Map(rows.map(({ claim, record }) => [claim, record]))
+    return keys.map((key) => {
+      const record = records.get(toClaim(key))
+      return record !== undefined && answersTo(record, key) ? record : null
+    })
+  }
+
   async list ({ after = '', limit, status }: StorePage): Promise<TenantRecord[]> {
     // The range on (status, id) forces the planner to use the index on those columns. With a plain "status =", it may
     // scan every id in order to find the few tenants that have a rare status.

@@ -15,6 +15,15 @@ const FIND_BY_CLAIM = new Script(`
   local id = redis.call('hget', KEYS[2], ARGV[1])
   return id and redis.call('hget', KEYS[1], id)`)
 
+/** Takes claims, among which `id:…` stands for an id. */
+const FIND_BY_CLAIMS = new Script(`
+  local records = {}
+  for n, claim in ipairs(ARGV) do
+    local id = claim:sub(1, 3) == 'id:' and claim:sub(4) or redis.call('hget', KEYS[2], claim)
+    records[n] = id and redis.call('hget', KEYS[1], id)
+  end
+  return records`)
+
 // Compare-and-swap: replaces one record, with its claims and index entries, if it is still as the caller read it. An
 // empty string stands for no record. The `receipt` key makes the script safe to run twice.
 const SWAP = new Script(`
@@ -75,6 +84,14 @@ export class RedisRecords {
         : await FIND_BY_CLAIM.run(this.#link, this.#toKeys('records', 'claims'), [toClaim(key)])
     )
     return record !== null && answersTo(record, key) ? record : null
+  }
+
+  async findByKeys (keys: readonly TenantKey[]): Promise<Array<TenantRecord | null>> {
+    const found = await FIND_BY_CLAIMS.run(this.#link, this.#toKeys('records', 'claims'), keys.map(toClaim))
+    return keys.map((key, index) => {
+      const record = parse((found as unknown[])[index])
+      return record !== null && answersTo(record, key) ? record : null
+    })
   }
 
   async list ({ after, limit, status }: StorePage): Promise<TenantRecord[]> {

@@ -72,6 +72,24 @@ export const RECORD_RULES: Rules<FullStore> = {
     assert.equal((await store.find(bySlug('a')))?.id, 'c')
   },
 
+  async 'several keys find what each finds alone, in their order' (store) {
+    const a = buildRecord('a', { slug: 'shop', domains: ['a.example'], data: { n: 1 }, bookkeeping: { v: 9 } })
+    const b = buildRecord('Ü\'"\\ {1},', { slug: 'b', domains: ['c.app.test'], claims: ['domain:c.app.test', 'slug:c'] })
+    for (const record of [a, b]) await store.insert(record)
+    const cases: Array<[TenantKey, FoundTenant | null]> = [
+      [byId('missing'), null], [byId(b.id), b], [bySlug('shop'), a], [byId('shop'), null], [bySlug('a'), null],
+      [byDomain('c.app.test'), b], [bySlug('b'), null], [bySlug('c'), null], [byId('a'), a], [byId('A'), null],
+      [byDomain('a.example'), a], [bySlug('shop'), a], [byDomain('shop'), null]
+    ]
+    const find = async (keys: TenantKey[]): Promise<unknown[]> =>
+      Array.from(await store.findByKeys(keys), (found) => found ?? null)
+    assert.deepEqual(await find(cases.map(([key]) => key)), cases.map(([, record]) => record))
+    const moved = await store.update('a', withDomains('new.example'))
+    assert.deepEqual(await find([byDomain('a.example'), byDomain('new.example')]), [null, moved])
+    await store.remove('a')
+    assert.deepEqual(await find(Array.from({ length: 200 }, () => byId('a'))), Array(200).fill(null))
+  },
+
   async 'what a caller does to a record does not reach the store' (store) {
     const record = buildRecord('a', { data: { n: 1 } })
     await store.insert(record)

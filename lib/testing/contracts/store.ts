@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import type { FastifyBaseLogger } from 'fastify'
+import { canFindByKeys } from '../../core/registry/paired-finds.js'
 import type { TenantStore } from '../../core/registry/store.js'
 import { option } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
@@ -37,16 +38,19 @@ async function runRule (store: TenantStore, rule: (store: FullStore) => Promise<
         `Add it${name === 'watch' || name === 'childrenOf' ? ', or name it in the option without' : ''}`
     )
   }
-  const names = ['find', 'list', 'childrenOf', 'insert', 'update', 'remove', 'watch'] as const
+  const names = ['find', 'findByKeys', 'list', 'childrenOf', 'insert', 'update', 'remove', 'watch'] as const
   const full = Object.fromEntries(names.map((name) => [name, bindMethod(name)])) as FullStore
   const watch: FullStore['watch'] = async (watcher) => {
     const stop = await full.watch(watcher)
     stops.add(stop)
     return async () => { if (stops.delete(stop)) await stop() }
   }
+  // A store need not have `findByKeys`. The lookup cache then calls `find` for each key, and so does the rule.
+  const findByKeys: FullStore['findByKeys'] = async (keys) =>
+    canFindByKeys(store) ? await full.findByKeys(keys) : await Promise.all(keys.map((key) => full.find(key)))
   const release = await store.open?.({ namespace: `contract-${randomBytes(4).toString('hex')}`, log: silentLog })
   try {
-    await rule({ ...full, watch })
+    await rule({ ...full, findByKeys, watch })
   } finally {
     for (const stop of stops) await stop()
     await release?.()

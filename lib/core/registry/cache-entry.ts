@@ -1,0 +1,59 @@
+import { isDeepStrictEqual } from 'node:util'
+import type { Tenant } from '../../shared/tenant.js'
+import type { TenantHandle } from '../scope/tenant-handles.js'
+import type { Query } from './queries.js'
+import { isPurged, readBookkeeping, toTenant, type MaintenanceState } from './record.js'
+import type { FoundTenant } from './store.js'
+
+/** The result of a lookup. */
+export interface CachedTenant {
+  readonly tenant: Tenant
+  readonly handle: TenantHandle
+  readonly maintenance: MaintenanceState | undefined
+}
+
+/**
+ * A result as the lookup cache keeps it. It is stale once it has expired, or once its handle has moved on to a later
+ * generation. Times are values of `performance.now()`, rounded down so that V8 can keep them inside the object.
+ */
+export class CacheEntry implements CachedTenant {
+  readonly tenant: Tenant
+  readonly handle: TenantHandle
+  readonly maintenance: MaintenanceState | undefined
+  readonly generation: number
+  /** The first hit from this time on asks for a refresh. It is never later than `expiresAt`. */
+  refreshAt = 0
+  expiresAt = 0
+  readonly query: Query
+
+  constructor (query: Query, tenant: Tenant, handle: TenantHandle, maintenance: MaintenanceState | undefined) {
+    this.query = query
+    this.tenant = tenant
+    this.handle = handle
+    this.maintenance = maintenance
+    this.generation = handle.generation
+  }
+
+  /**
+   * `readAt` is when the store was asked, since its answer may be that old. The time of the refresh varies, so that
+   * tenants that were loaded together are not all read again in the same second.
+   */
+  renew (readAt: number, ttl: number): void {
+    this.expiresAt = Math.floor(readAt + ttl)
+    this.refreshAt = Math.floor(readAt + ttl * (0.5 + 0.2 * Math.random()))
+  }
+
+  /** Whether a lookup that found this record would give the same result. A record that cannot be read would not. */
+  matches (found: FoundTenant | null): boolean {
+    if (found === null || isPurged(found)) return false
+    try {
+      const { incarnation, maintenance, purging } = readBookkeeping(found)
+      return purging !== true &&
+        incarnation === this.handle.incarnation &&
+        isDeepStrictEqual(maintenance, this.maintenance) &&
+        isDeepStrictEqual(toTenant(found), this.tenant)
+    } catch {
+      return false
+    }
+  }
+}
