@@ -18,6 +18,10 @@ export class GracePeriod {
     this.#log = log
   }
 
+  get hasBegun (): boolean {
+    return this.#deadline !== undefined
+  }
+
   /** The first wait. */
   async start (): Promise<void> {
     await this.#work.waitUntilIdle(this.#deadline ??= performance.now() + GRACE_MS)

@@ -82,10 +82,15 @@ export class Runner {
     this.#store = store
   }
 
-  async run<T> (tenant: Tenant | TenantId, work: Work<T>): Promise<T> {
-    const id = parseTenantId(tenant)
-    const found = this.#lookups.find({ by: 'id', value: id })
-    return await this.#runAs(id, found instanceof Promise ? await found : found, work, 'nested')
+  /** For a cached tenant, the only promise is the scope's own, and the scope counts itself as work in progress. */
+  run<T> (tenant: Tenant | TenantId, work: Work<T>): Promise<T> {
+    try {
+      const id = parseTenantId(tenant)
+      const found = this.#lookups.find({ by: 'id', value: id })
+      return found instanceof Promise ? this.#runWhenFound(id, found, work) : this.#runAs(id, found, work, 'nested')
+    } catch (error) {
+      return Promise.reject(error)
+    }
   }
 
   async each<T> (work: Work<T>, options: EachOptions): Promise<Array<EachResult<T>>> {
@@ -155,6 +160,10 @@ export class Runner {
       this.#families.assertAncestorsAllow(tenant, freshLineage)
     }
     return await this.#scopes.run(handle, work, tenant, 'job')
+  }
+
+  #runWhenFound<T> (id: string, found: Promise<CachedTenant | null>, work: Work<T>): Promise<T> {
+    return this.#scopes.work.track(async () => await this.#runAs(id, await found, work, 'nested'))
   }
 
   /** Operators' scripts may enter a tenant that is suspended or in maintenance. */

@@ -109,10 +109,13 @@ export function createTenancy (kernel: Kernel): Tenancy {
     if (state === undefined) throw noTenant()
     return state
   }
+  const renewGracePeriod = (): void => {
+    // A nested call belongs to work that has its grace period already.
+    if (kernel.gracePeriod.hasBegun && scopes.current() === undefined) kernel.gracePeriod.renew()
+  }
   /** Counts a call from its start, since the tenants are looked up before any scope exists. */
   const track = <T>(call: () => Promise<T>): Promise<T> => {
-    // A nested call belongs to work that has its grace period already.
-    if (scopes.current() === undefined) kernel.gracePeriod.renew()
+    renewGracePeriod()
     return kernel.work.track(call)
   }
   const tenancy: Core = {
@@ -133,7 +136,10 @@ export function createTenancy (kernel: Kernel): Tenancy {
     url: (path, options) => links.url(scopes.current(), path, options),
     routeUrl: (name, params, options) => links.routeUrl(scopes.current(), name, params, options),
     hold: () => currentState().hold(),
-    run: (tenant, work) => track(() => runner.run(tenant, work)),
+    run: (tenant, work) => {
+      renewGracePeriod()
+      return runner.run(tenant, work)
+    },
     runWithoutTenant: (work) => track(() => scopes.run(null, work, null, 'nested')),
     each: (work, options = {}) => track(() => runner.each(work, options)),
     bind: (callback) => scopes.bind(callback),

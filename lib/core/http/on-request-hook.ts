@@ -15,7 +15,8 @@ import {
   getRequestScope,
   markAsSettingScope,
   RequestScope,
-  setRequestScope
+  setRequestScope,
+  watchReplyAwaits
 } from './routes/request-scope.js'
 import { assertCookieSecret, type RouteConfig } from './routes/route-configs.js'
 import type { SharedUrls } from './routes/shared-urls.js'
@@ -44,7 +45,7 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
       return
     }
     const routeContext = routeContexts.get(request)
-    const routeConfig = routeConfigs.get(routeContext) ?? prepareRoute(routeContext, request)
+    const routeConfig = routeConfigs.get(routeContext) ?? prepareRoute(routeContext, request, reply)
     const resolution = resolver.begin(request, routeConfig)
     if (sharedUrls.reroute(request, reply, resolution.host)) return
     if (routeConfig.mode === false) return admit(resolution, reply, done)
@@ -81,11 +82,12 @@ export function createOnRequestHook (kernel: Kernel, sharedUrls: SharedUrls): On
     }
   }
 
-  function prepareRoute (routeContext: RouteContext, request: FastifyRequest): RouteConfig {
+  function prepareRoute (routeContext: RouteContext, request: FastifyRequest, reply: FastifyReply): RouteConfig {
     const { url, method, config } = request.routeOptions
     const routeConfig = kernel.routes.build(request.server, url, config.tenancy)
     assertCookieSecret(request.server, routeConfig)
     wrapRoute(routeContext, request, wrappers)
+    watchReplyAwaits(reply)
     if (routeConfig.vary.length > 0) {
       // Vary is added again before sending, because a handler that sets the header replaces what was there.
       addLastHook(routeContext, 'onSend', (_request, reply, _payload, done) => {

@@ -24,10 +24,13 @@ export class CacheEntry implements CachedTenant {
   /** The first hit from this time on asks for a refresh. It is never later than `expiresAt`. */
   refreshAt = 0
   expiresAt = 0
+  /** Whether there was a hit since the entry was last considered for eviction. */
+  isUsed = false
   readonly query: Query
 
   constructor (query: Query, tenant: Tenant, handle: TenantHandle, maintenance: MaintenanceState | undefined) {
-    this.query = query
+    // V8 would learn from the caller's object that such objects live long, and allocate each request's accordingly.
+    this.query = { by: query.by, value: query.value }
     this.tenant = tenant
     this.handle = handle
     this.maintenance = maintenance

@@ -3,6 +3,7 @@ import type { FastifyBaseLogger } from 'fastify'
 import { LRUCache } from 'lru-cache'
 import type { TenantKey } from '../../shared/tenant.js'
 import type { TenantHandles } from '../scope/tenant-handles.js'
+import { BoundedMap } from './bounded-map.js'
 import { CacheEntry, type CachedTenant } from './cache-entry.js'
 import type { CentralDomains } from './central-domains.js'
 import { LookupQueue } from './lookup-queue.js'
@@ -59,7 +60,7 @@ export class Lookups {
   readonly #options: Required<LookupCacheOptions>
   readonly #queue: LookupQueue
   readonly #refresher: Refresher<CacheEntry>
-  readonly #known: LRUCache<string, CacheEntry>
+  readonly #known: BoundedMap<CacheEntry>
   readonly #unknown: LRUCache<string, number>
   readonly #inFlight = new Map<string, Promise<CachedTenant | null>>()
   readonly #pending = new Set<PendingLookup>()
@@ -88,8 +89,7 @@ export class Lookups {
       isWanted: (entry) => this.#isCurrent(entry) && entry.expiresAt > performance.now(),
       refresh: async (entries) => await this.#refresh(entries)
     })
-    // With `max` in place of `maxSize`, the cache would allocate room for all of its entries at once.
-    this.#known = new LRUCache({ maxSize: options.max, sizeCalculation: () => 1 })
+    this.#known = new BoundedMap(options.max)
     this.#unknown = new LRUCache({ max: options.unknownMax })
   }
 
@@ -100,6 +100,7 @@ export class Lookups {
     const now = performance.now()
     if (entry !== undefined && entry.generation === entry.handle.generation && entry.expiresAt > now) {
       this.#hits++
+      entry.isUsed = true
       if (entry.refreshAt <= now) {
         entry.refreshAt = entry.expiresAt
         this.#refresher.add(entry)
@@ -221,7 +222,7 @@ export class Lookups {
   }
 
   #isCurrent (entry: CacheEntry): boolean {
-    return entry.generation === entry.handle.generation && this.#known.peek(toCacheKey(entry.query)) === entry
+    return entry.generation === entry.handle.generation && this.#known.get(toCacheKey(entry.query)) === entry
   }
 
   /** Tries each query's keys in order, as `#queryStore` does, with one call of the store for each round. */

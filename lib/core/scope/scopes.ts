@@ -138,15 +138,30 @@ export class Scopes {
     return this.enter(state, this.#complete<T>, state, work)
   }
 
-  readonly #complete = async <T>(state: ScopeState, work: (scope: Scope) => Awaitable<T>): Promise<T> => {
+  /** This is not an async function, which would create one more promise. On Node 20, each runs the async hooks. */
+  readonly #complete = <T>(state: ScopeState, work: (scope: Scope) => Awaitable<T>): Promise<T> => {
     if (!this.work.isClosed) state.work = this.work
     this.work.begin()
     try {
-      return await work(this.toScope(state))
-    } finally {
-      state.release()
-      this.work.end()
+      return Promise.resolve(work(this.toScope(state))).then(
+        (value) => {
+          this.#end(state)
+          return value
+        },
+        (error: unknown) => {
+          this.#end(state)
+          throw error
+        }
+      )
+    } catch (error) {
+      this.#end(state)
+      return Promise.reject(error)
     }
+  }
+
+  #end (state: ScopeState): void {
+    state.release()
+    this.work.end()
   }
 
   bind<This, Args extends unknown[], T> (work: (this: This, ...args: Args) => T): (this: This, ...args: Args) => T {

@@ -12,17 +12,27 @@ import type { RouteConfig } from '../routes/route-configs.js'
 import type { Identified } from './identifiers.js'
 import type { ParsedIdentifier } from './parsed-identifier.js'
 
-/** The state of identifying one request's tenant. The resolver fills it in step by step. */
-export interface Resolution {
+/**
+ * The state of identifying one request's tenant. The resolver fills it in step by step. It is a class, because V8 may
+ * decide during a burst of cache misses that an object literal lives long. It would then keep every later request in
+ * memory until a full garbage collection.
+ */
+export class Resolution {
   readonly request: FastifyRequest
   readonly routeConfig: RouteConfig
   readonly host: string | null
   /** The tenant that the request's host belongs to. It may be an ancestor of the request's tenant. */
-  hostEntry: CachedTenant | null
+  hostEntry: CachedTenant | null = null
   /** The tenant that the request is for. `identifier` is the one that named it. */
-  entry: CachedTenant | null
-  identifier: ParsedIdentifier | null
-  lineage: Lineage
+  entry: CachedTenant | null = null
+  identifier: ParsedIdentifier | null = null
+  lineage: Lineage = NO_LINEAGE
+
+  constructor (request: FastifyRequest, routeConfig: RouteConfig) {
+    this.request = request
+    this.routeConfig = routeConfig
+    this.host = normalizeHost(request.hostname)
+  }
 }
 
 type Pending = Promise<void> | undefined
@@ -43,15 +53,7 @@ export class Resolver {
   }
 
   begin (request: FastifyRequest, routeConfig: RouteConfig): Resolution {
-    return {
-      request,
-      routeConfig,
-      host: normalizeHost(request.hostname),
-      hostEntry: null,
-      entry: null,
-      identifier: null,
-      lineage: NO_LINEAGE
-    }
+    return new Resolution(request, routeConfig)
   }
 
   /** Fills in the resolution, or throws. `entry` stays null if the request names no tenant. */

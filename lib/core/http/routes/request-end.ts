@@ -39,9 +39,6 @@ export class RequestEnd {
     this.#work = work
     state.work = work
     work.begin()
-    // V8 allocates a function expression that is assigned to a property as long-lived. It would keep each request in
-    // memory until the next full garbage collection, which costs a large part of the request rate.
-    reply.then = this.#awaitReply.bind(this, reply.then)
     if (isClosed(reply)) this.#onClose()
     else reply.raw.on('close', () => this.#onClose())
   }
@@ -75,7 +72,8 @@ export class RequestEnd {
     raw.once('finish', () => request.raw.unpipe().resume())
   }
 
-  #awaitReply (then: FastifyReply['then'], fulfilled: () => void, rejected?: (error: Error) => void): void {
+  /** Takes the place of `reply.then`, which is passed as `then`. */
+  awaitReply (then: FastifyReply['then'], fulfilled: () => void, rejected?: (error: Error) => void): void {
     this.#isReplyAwaited = true
     this.#replyWaiters++
     const onFulfilled = (): void => {

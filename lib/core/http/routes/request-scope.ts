@@ -36,6 +36,26 @@ export function setRequestScope (request: RequestWithScope, state: RequestScope)
   request[kScope] = state
 }
 
+const kWatchesAwaits = Symbol('fastify-tenancy.watchesAwaits')
+
+/**
+ * Tells each request's `RequestEnd` when its reply is awaited. This replaces `then` on the prototype that Fastify made
+ * for the replies of one plugin context, so a request that does not await its reply pays nothing.
+ */
+export function watchReplyAwaits (reply: FastifyReply): void {
+  const prototype: FastifyReply = Object.getPrototypeOf(reply)
+  if (kWatchesAwaits in prototype) return
+  const { then } = prototype
+  Object.assign(prototype, {
+    [kWatchesAwaits]: true,
+    then (this: FastifyReply, ...callbacks: Parameters<FastifyReply['then']>) {
+      const end = getRequestScope(this.request)?.end
+      if (end === undefined) then.apply(this, callbacks)
+      else end.awaitReply(then, ...callbacks)
+    }
+  })
+}
+
 /**
  * What Fastify gets in place of the promise of a hook or a handler. Fastify's own call of `then` tells the request when
  * the promise has settled, where a second call would cost every request another promise.
@@ -125,8 +145,12 @@ export function createScopeWrappers (scopes: Scopes): Wrappers {
     handler: (handler) => (request, reply) => {
       const state = getRequestScope(request)
       if (state?.refuse !== undefined) return state.refuse(reply)
-      if (state?.end !== undefined) state.end.isHandled = true
-      return call(request, handler, [request, reply], true)
+      if (state?.end === undefined) return call(request, handler, [request, reply], true)
+      state.end.isHandled = true
+      if (scopes.current() !== state) return call(request, handler, [request, reply], true)
+      // The usual case does what `call` would, without its array and closure.
+      const result = handler(request, reply)
+      return isThenable(result) ? new PendingCall(result, state.end, true) : result
     },
 
     errorHandler: (handler) => (error, request, reply) => call(request, handler, [error, request, reply])
