@@ -63,7 +63,8 @@ export class CacheView implements Cache {
 
   async set (key: string, value: unknown, options: CacheSetOptions = {}): Promise<void> {
     const space = this.#getSpace()
-    const entry = { ...checkOptions(options), value: encode(value, this.#backend.maxValueBytes) }
+    const { ttl, tags } = checkOptions(options)
+    const entry = { ttl, tags, value: encode(value, this.#backend.maxValueBytes) }
     this.#backend.loads.drop(space, checkKey('The key', key))
     await this.#backend.driver.set(space, key, entry)
   }

@@ -26,13 +26,14 @@ export function checkKey (name: string, key: unknown): string {
 
 export function checkOptions (options: CacheSetOptions): EntryOptions {
   input.keys('The options of a cache entry', options, ['ttl', 'tags'])
-  const { ttl, tags = [] } = options
+  const { ttl, tags } = options
   return {
     ttl:
       ttl === undefined
         ? undefined
         : input.integer('ttl, in milliseconds,', typeof ttl === 'number' ? Math.ceil(ttl) : ttl, 1, MAX_TTL),
-    tags: [...new Set(input.array('tags', tags, MAX_TAGS).map((tag) => checkKey('A tag', tag)))]
+    tags:
+      tags === undefined ? [] : [...new Set(input.array('tags', tags, MAX_TAGS).map((tag) => checkKey('A tag', tag)))]
   }
 }
 

@@ -1,3 +1,4 @@
+import type { Socket } from 'node:net'
 import { performance } from 'node:perf_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Redis } from 'ioredis'
@@ -45,8 +46,16 @@ export function checkClient (name: string, client: unknown): Redis {
 
 interface Pending {
   readonly deadline: number
+  readonly commands: number
   readonly reject: (error: Error) => void
 }
+
+/** What has been deferred on one client, by any of its links. */
+interface Deferred {
+  send: (() => void) | undefined
+}
+
+const deferredByClient = new WeakMap<Redis, Deferred>()
 
 /**
  * Sends commands through an ioredis client, with a time limit on every call. It never reconfigures or closes the
@@ -61,6 +70,8 @@ export class RedisLink {
    * command's cost.
    */
   readonly #pending = new Set<Pending>()
+  readonly #deferred: Deferred
+  #pendingCommands = 0
   #timeoutTimer: NodeJS.Timeout | undefined
   #connecting: Promise<void> | undefined
   #batched = 0
@@ -69,37 +80,58 @@ export class RedisLink {
     this.client = client
     this.timeout = timeout
     this.#reconnector = Reconnector.for(client)
+    this.#deferred = deferredByClient.get(client) ?? { send: undefined }
+    deferredByClient.set(client, this.#deferred)
   }
 
   /**
    * Calls `send` at once if the client is connected, or else when it is. Nothing is left in the client's offline
-   * queue, where a write that was reported as failed would still happen, minutes later.
+   * queue, where a write that was reported as failed would still happen, minutes later. A call that stands for several
+   * `commands` counts as that many towards the limit of waiting commands.
    */
-  call<T> (send: (client: Redis) => Promise<T>): Promise<T> {
+  call<T> (send: (client: Redis) => Promise<T>, commands: number = 1): Promise<T> {
+    this.#sendDeferred()
     return new Promise((resolve, reject) => {
-      if (this.#pending.size >= MAX_PENDING) {
+      if (this.#pendingCommands >= MAX_PENDING) {
         throw redisUnavailable(new Error(`${MAX_PENDING} commands are waiting already`))
       }
-      const pending = { deadline: performance.now() + this.timeout, reject }
+      const pending = { deadline: performance.now() + this.timeout, commands, reject }
       const fail = (error: unknown): void => {
-        this.#pending.delete(pending)
-        if (needsNewConnection(error)) this.#reconnector.reportRefusal()
-        reject(isOutage(error) ? redisUnavailable(error) : error)
+        this.#forget(pending)
+        reject(this.handleError(error))
       }
       const dispatch = (): void => {
-        if (this.client.status === 'ready') this.#batchWrites()
+        const stream = this.client.status === 'ready' ? this.#cork() : undefined
         send(this.client).then((value) => {
-          this.#pending.delete(pending)
+          this.#forget(pending)
           resolve(value)
         }, fail)
+        if (stream !== undefined) this.#flushIfFull(stream, commands)
       }
       // While earlier calls wait for the connection, this one waits too. Otherwise an older write would be applied
       // last.
       if (this.#isConnected() && this.#connecting === undefined) dispatch()
       else this.#waitUntilConnected().then(() => this.#pending.has(pending) && dispatch()).catch(fail)
       this.#pending.add(pending)
+      this.#pendingCommands += commands
       this.#timeoutTimer ??= setInterval(() => this.#rejectExpired(), Math.min(100, this.timeout / 4)).unref()
     })
+  }
+
+  /**
+   * Runs `send` at the end of this tick, or sooner if any link of the client makes or defers a call. So commands that
+   * are being collected for a batch are not overtaken.
+   */
+  defer (send: () => void): void {
+    this.#sendDeferred()
+    this.#deferred.send = send
+    process.nextTick(this.#sendDeferred)
+  }
+
+  /** Returns the error to give a command's caller, and has the client connect again if that may cure it. */
+  handleError (error: unknown): unknown {
+    if (needsNewConnection(error)) this.#reconnector.reportRefusal()
+    return isOutage(error) ? redisUnavailable(error) : error
   }
 
   /** Runs at boot. The server must respond, and must not be a node of a cluster. */
@@ -114,22 +146,38 @@ export class RedisLink {
     }
   }
 
+  readonly #sendDeferred = (): void => {
+    const { send } = this.#deferred
+    if (send === undefined) return
+    this.#deferred.send = undefined
+    send()
+  }
+
+  #forget (pending: Pending): void {
+    if (this.#pending.delete(pending)) this.#pendingCommands -= pending.commands
+  }
+
   /**
    * Corks the socket, so that the commands of one tick are written in batches. A system call is most of a command's
    * cost.
    */
-  #batchWrites (): void {
+  #cork (): Socket | undefined {
     const stream = getSocket(this.client)
-    if (stream === undefined) return
-    if (stream.writableCorked === 0) {
+    if (stream?.writableCorked === 0) {
       this.#batched = 0
       stream.cork()
       process.nextTick(() => stream.uncork())
-    } else if (++this.#batched % BATCH === 0) {
-      // A full batch is flushed at once, so that Redis works on it while the next is built.
-      stream.uncork()
-      stream.cork()
     }
+    return stream
+  }
+
+  /** A full batch is flushed at once, so that Redis works on it while the next is built. */
+  #flushIfFull (stream: Socket, commands: number): void {
+    this.#batched += commands
+    if (this.#batched < BATCH) return
+    this.#batched = 0
+    stream.uncork()
+    stream.cork()
   }
 
   #isConnected (): boolean {
@@ -149,7 +197,7 @@ export class RedisLink {
     const now = performance.now()
     for (const pending of this.#pending) {
       if (pending.deadline > now) return
-      this.#pending.delete(pending)
+      this.#forget(pending)
       pending.reject(redisUnavailable(new Error(`Redis did not answer in ${this.timeout} ms`)))
     }
     clearInterval(this.#timeoutTimer)

@@ -17,13 +17,13 @@ export class Script {
     this.#sha = createHash('sha1').update(source).digest('hex')
   }
 
-  /** Text in the reply comes as buffers. */
-  run (link: RedisLink, keys: readonly string[], args: readonly Argument[]): Promise<unknown> {
+  /** Text in the reply comes as buffers. `commands` is as in `RedisLink.call`. */
+  run (link: RedisLink, keys: readonly string[], args: readonly Argument[], commands?: number): Promise<unknown> {
     return link.call((client) => {
       return sendScript(client, 'evalshaBuffer', [this.#sha, keys.length, ...keys, ...args]).catch((error: Error) => {
         if (!error.message.startsWith('NOSCRIPT')) throw error
         return sendScript(client, 'evalBuffer', [this.#source, keys.length, ...keys, ...args])
       })
-    })
+    }, commands)
   }
 }

@@ -184,3 +184,17 @@ t.test('a store that fails or hangs gives 503 with no detail, and the app heals'
   spy.afterFind = async () => {}
   t.equal(await ask(app, 'a.app.test'), 'A')
 })
+
+t.test('run() for a cached tenant adds one promise to those of its work, and never throws', async (t) => {
+  const { app } = await setUp(t)
+  const result = Promise.resolve('done')
+  await app.tenancy.run('A', () => result)
+  let promises = 0
+  const counter = createHook({ init (_id, type) { if (type === 'PROMISE') promises++ } }).enable()
+  const running = app.tenancy.run('A', () => result)
+  counter.disable()
+  t.strictSame([await running, promises], ['done', 1])
+  await t.rejects(app.tenancy.run('A', () => { throw new Error('thrown') }), /thrown/)
+  await t.rejects(app.tenancy.run('', () => {}), code('INVALID'))
+  for (let n = 0; n < 2; n++) await t.rejects(app.tenancy.run('missing', () => {}), code('NOT_FOUND'))
+})
