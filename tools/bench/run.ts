@@ -3,6 +3,7 @@ import { machine } from './report.js'
 /** A benchmark prints its own figures, and throws if an answer is wrong. */
 const BENCHMARKS = new Map<string, () => Promise<{ run (): Promise<void> }>>([
   ['http', async () => await import('./http/run.js')],
+  ['expiry', async () => await import('./expiry/run.js')],
   ['redis', async () => await import('./redis/run.js')],
   ['jobs', async () => await import('./jobs/run.js')],
   ['flood', async () => await import('./flood/run.js')],

@@ -7,7 +7,8 @@ import { hostOf, idOf, TENANTS } from './tenants.js'
 import { assertWrk, load } from './wrk.js'
 
 const ROUNDS = 7
-const WARM_UP_SECONDS = 4
+/** Five servers share a core with their compilers, which are still at work after half of this time. */
+const WARM_UP_SECONDS = 14
 const SECONDS = 6
 const TITLES: Record<Contender, string> = {
   bare: 'bare Fastify',
@@ -45,7 +46,7 @@ export async function run (): Promise<void> {
     `\n${table(['Server', 'Requests per processor second', 'Against the hook', 'Against bare Fastify'], rows)}`
   )
   console.log('\nEvery answer checked was right.')
-  console.log(verdict('Against the hook', rates.plugin, rates.hook, 0.95))
+  console.log(verdict('Against the hook', rates.plugin, rates.hook, 0.97))
   console.log(verdict(`Against ${TITLES.peer}`, rates.plugin, rates.peer, 1))
 }
 

@@ -1,15 +1,12 @@
-import { AsyncLocalStorage, executionAsyncResource } from 'node:async_hooks'
 import Fastify, { type FastifyInstance, type FastifyRequest } from 'fastify'
 import tenancy from 'fastify-tenancy'
 import tenantContext from 'fastify-tenancy/context'
 import { loadPeers } from '../peers.js'
 import { serve } from '../server-process.js'
-import { CENTRAL_DOMAIN, hostOf, idOf, slugOf, TENANTS } from './tenants.js'
+import { addHandWrittenHook, buildAccounts, keepTickAlive, type Account, type WithAccount } from './hook.js'
+import { CENTRAL_DOMAIN, idOf, slugOf, TENANTS } from './tenants.js'
 
 export type Contender = keyof typeof CONTENDERS
-
-interface Account { id: string }
-type WithAccount = FastifyRequest & { account: Account }
 
 const indexes = Array.from({ length: TENANTS }, (_, index) => index)
 
@@ -20,23 +17,12 @@ const CONTENDERS = {
   },
 
   async hook (app: FastifyInstance): Promise<void> {
-    const accounts = new Map<string, Account>(indexes.map((index) => [hostOf(index), { id: idOf(index) }]))
-    const current = new AsyncLocalStorage<Account>()
-    app.decorateRequest('account', null)
-    app.addHook('onRequest', (request, reply, done) => {
-      const account = accounts.get(request.hostname)
-      if (account === undefined) {
-        reply.code(404).send()
-        return
-      }
-      (request as WithAccount).account = account
-      current.run(account, done)
-    })
+    addHandWrittenHook(app)
     app.get('/', async (request) => ({ id: (request as WithAccount).account.id }))
   },
 
   async peer (app: FastifyInstance): Promise<void> {
-    const accounts = new Map<string, Account>(indexes.map((index) => [hostOf(index), { id: idOf(index) }]))
+    const accounts = buildAccounts()
     await app.register((await loadPeers()).fastifyMultitenant, {
       tenantIdentifierStrategies: [(request: FastifyRequest) => request.hostname],
       tenantConfigResolver: async (host: string) => accounts.get(host),
@@ -61,10 +47,7 @@ const CONTENDERS = {
   }
 }
 
-// On Node 20, a full collection that finds no tick pending leaves process.nextTick three times as slow for good. That
-// would handicap whichever servers happen to have had one, so each keeps a tick alive.
-process.nextTick(() => Object.assign(globalThis, { firstTick: executionAsyncResource() }))
-
+keepTickAlive()
 const app = Fastify()
 await CONTENDERS[process.argv[2] as Contender](app)
 await serve(app, () => {
