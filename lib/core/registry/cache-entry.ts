@@ -53,10 +53,21 @@ export class CacheEntry implements CachedTenant {
       const { incarnation, maintenance, purging } = readBookkeeping(found)
       return purging !== true &&
         incarnation === this.handle.incarnation &&
-        isDeepStrictEqual(maintenance, this.maintenance) &&
-        isDeepStrictEqual(toTenant(found), this.tenant)
+        (maintenance === this.maintenance || isDeepStrictEqual(maintenance, this.maintenance)) &&
+        (hasSameFields(found, this.tenant) || isDeepStrictEqual(toTenant(found), this.tenant))
     } catch {
       return false
     }
   }
+}
+
+/** A record that the registry wrote needs no conversion, so it can be compared without building a `Tenant` from it. */
+function hasSameFields (found: FoundTenant, tenant: Tenant): boolean {
+  for (const name in tenant) {
+    const stored = found[name as keyof Tenant]
+    const cached = tenant[name as keyof Tenant]
+    if (stored === cached) continue
+    if (typeof cached !== 'object' || cached === null || JSON.stringify(stored) !== JSON.stringify(cached)) return false
+  }
+  return true
 }

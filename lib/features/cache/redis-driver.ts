@@ -28,11 +28,11 @@ export class RedisDriver implements CacheDriver {
     return Number(await this.#batcher.add(`${space}index`, ['has', key])) === 1
   }
 
-  set (space: string, key: string, { value, ttl = 0, tags }: CacheEntry): Promise<void> {
+  async set (space: string, key: string, { value, ttl = 0, tags }: CacheEntry): Promise<void> {
     const sweeps = Math.random() < SWEEP_CHANCE
     const operation: Operation =
       tags.length === 0 ? ['set', key, value.length, ttl, sweeps] : ['set', key, value.length, ttl, sweeps, tags]
-    return this.#batcher.add(`${space}index`, operation, value) as Promise<void>
+    await this.#batcher.add(`${space}index`, operation, value)
   }
 
   async delete (space: string, key: string): Promise<boolean> {

@@ -74,7 +74,8 @@ export const RECORD_RULES: Rules<FullStore> = {
 
   async 'several keys find what each finds alone, in their order' (store) {
     const a = buildRecord('a', { slug: 'shop', domains: ['a.example'], data: { n: 1 }, bookkeeping: { v: 9 } })
-    const b = buildRecord('Ü\'"\\ {1},', { slug: 'b', domains: ['c.app.test'], claims: ['domain:c.app.test', 'slug:c'] })
+    const claims = ['domain:c.app.test', 'slug:c']
+    const b = buildRecord('Ü\'"\\ {1},', { slug: 'b', domains: ['c.app.test'], claims })
     for (const record of [a, b]) await store.insert(record)
     const cases: Array<[TenantKey, FoundTenant | null]> = [
       [byId('missing'), null], [byId(b.id), b], [bySlug('shop'), a], [byId('shop'), null], [bySlug('a'), null],

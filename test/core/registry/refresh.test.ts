@@ -40,7 +40,8 @@ async function setUp (t, { batches = true, ...lookupCache } = {}) {
   }
   const other = await buildApp(t, { store: inner })
   const logger = { level: 'warn', stream: { write: (line) => spy.warnings.push(JSON.parse(line).msg) } }
-  const app = await buildApp(t, { store, lookupCache: { ttl: TTL, ...lookupCache } }, { seed: false, server: { logger } })
+  const options = { store, lookupCache: { ttl: TTL, ...lookupCache } }
+  const app = await buildApp(t, options, { seed: false, server: { logger } })
   app.get('/', whoami)
   const advance = stopClock(t)
   return {
@@ -63,7 +64,7 @@ async function setUp (t, { batches = true, ...lookupCache } = {}) {
 }
 
 for (const batches of [true, false]) {
-  t.test(`with${batches ? '' : 'out'} findByKeys, a tenant in use never waits again, and keeps its resources`, async (t) => {
+  t.test(`with${batches ? '' : 'out'} findByKeys, a tenant in use never waits, and keeps its resources`, async (t) => {
     const { app, spy, advance, misses, elsewhere } = await setUp(t, { batches })
     await elsewhere.addDomain('B', 'shop.app.test')
     let opened = 0
@@ -272,7 +273,8 @@ t.test('neither a waiting refresh nor one that hangs keeps the process alive', a
     let now = 0
     performance.now = () => now
     const store = { find: ({ value }) => ({ id: value }), findByKeys: () => new Promise(() => console.log('hangs')) }
-    const app = await Fastify().register(tenancy, { centralDomains: ['app.test'], store, lookupCache: { timeout: 1e6 } })
+    const lookupCache = { timeout: 1e6 }
+    const app = await Fastify().register(tenancy, { centralDomains: ['app.test'], store, lookupCache })
     for (const id of ['A', 'B']) await app.tenancy.tenants.get(id)
     now = 25_000
     await app.tenancy.tenants.get('A')
