@@ -6,7 +6,7 @@ import type { Contender } from './server.js'
 import { hostOf, idOf, TENANTS } from './tenants.js'
 import { assertWrk, load } from './wrk.js'
 
-const ROUNDS = 7
+const ROUNDS = 5
 /** Five servers share a core with their compilers, which are still at work after half of this time. */
 const WARM_UP_SECONDS = 14
 const SECONDS = 6

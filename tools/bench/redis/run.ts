@@ -9,7 +9,7 @@ import tenantCache from 'fastify-tenancy/cache'
 import tenantRedis from 'fastify-tenancy/redis'
 import { Redis } from 'ioredis'
 import { freePort } from '../../servers/postgres.js'
-import { figure, ratios, spread, table } from '../report.js'
+import { figure, median, ratios, spread, table } from '../report.js'
 
 const TENANTS = 10_000
 const CALLERS = 32
@@ -26,25 +26,41 @@ function expect (tenant: number, value: unknown): void {
   }
 }
 
-async function rateOf (operation: Operation): Promise<number> {
+/** The rate is in operations a second. The other two are processor time for each operation, in microseconds. */
+interface Sample { rate: number, node: number, redis: number }
+
+async function readRedisTime (client: Redis): Promise<number> {
+  const times = (await client.info('cpu')).matchAll(/^used_cpu_(?:sys|user):([\d.]+)/gm)
+  return [...times].reduce((sum, [, seconds]) => sum + Number(seconds) * 1e6, 0)
+}
+
+async function sample (client: Redis, operation: Operation): Promise<Sample> {
   let next = 0
+  const redisBefore = await readRedisTime(client)
+  const nodeBefore = process.cpuUsage()
   const started = performance.now()
   await Promise.all(Array.from({ length: CALLERS }, async () => {
     while (next < OPERATIONS) await operation(next++ % TENANTS)
   }))
-  return OPERATIONS / (performance.now() - started) * 1000
+  const rate = OPERATIONS / (performance.now() - started) * 1000
+  const { user, system } = process.cpuUsage(nodeBefore)
+  return { rate, node: (user + system) / OPERATIONS, redis: (await readRedisTime(client) - redisBefore) / OPERATIONS }
 }
 
 /** The first contender is the baseline. */
-async function compare (title: string, contenders: Record<string, Operation>): Promise<void> {
-  const entries = Object.entries(contenders).map(([name, operation]) => ({ name, operation, rates: [] as number[] }))
-  for (const { operation } of entries) await rateOf(operation)
+async function compare (client: Redis, title: string, contenders: Record<string, Operation>): Promise<void> {
+  const entries = Object.entries(contenders).map(([name, operation]) => ({ name, operation, samples: [] as Sample[] }))
+  for (const { operation } of entries) await sample(client, operation)
   for (let round = 0; round < ROUNDS; round++) {
-    for (const { operation, rates } of entries) rates.push(await rateOf(operation))
+    for (const { operation, samples } of entries) samples.push(await sample(client, operation))
   }
-  const bare = entries[0]?.rates ?? []
-  const rows = entries.map(({ name, rates }) => [name, spread(rates), spread(ratios(rates, bare), 2)])
-  console.log(`${table([title, 'Operations a second', 'Against the bare client'], rows)}\n`)
+  const bare = entries[0]?.samples.map(({ rate }) => rate) ?? []
+  const rows = entries.map(({ name, samples }) => {
+    const rates = samples.map(({ rate }) => rate)
+    const times = (['node', 'redis'] as const).map((side) => figure(median(samples.map((each) => each[side])), 1))
+    return [name, spread(rates), spread(ratios(rates, bare), 2), ...times]
+  })
+  console.log(`${table([title, 'Operations a second', 'Against the bare client', 'Node, µs', 'Redis, µs'], rows)}\n`)
 }
 
 async function measure (client: Redis): Promise<void> {
@@ -66,7 +82,7 @@ async function measure (client: Redis): Promise<void> {
     }
     console.log(`${table(['Tenants', 'Redis connections'], counts)}\n`)
 
-    await compare('Writes', {
+    await compare(client, 'Writes', {
       'bare client': async (tenant) =>
         await client.set(`bare:${tenant}:k`, JSON.stringify(valueOf(tenant)), 'PX', 600_000),
       'bare client, auto-pipelining': async (tenant) =>
@@ -74,7 +90,7 @@ async function measure (client: Redis): Promise<void> {
       'scope.redis': async (tenant) => await at(tenant).redis.set('k', JSON.stringify(valueOf(tenant)), 'PX', 600_000),
       'scope.cache': async (tenant) => await at(tenant).cache.set('k', valueOf(tenant), { ttl: 600_000 })
     })
-    await compare('Reads', {
+    await compare(client, 'Reads', {
       'bare client': async (tenant) => expect(tenant, JSON.parse(await client.get(`bare:${tenant}:k`) ?? 'null')),
       'bare client, auto-pipelining': async (tenant) =>
         expect(tenant, JSON.parse((await batching.get(`bare:${tenant}:k`)) ?? 'null')),
