@@ -10,6 +10,7 @@ import type { Server } from './pool/server.js'
 import { Servers, type AppContext } from './pool/servers.js'
 import { Replicas } from './replication/replicas.js'
 import { MissingPolicyCache } from './security/missing-policies.js'
+import { OwnRoles } from './security/own-roles.js'
 import { Roles } from './security/roles.js'
 import { SharedTableLists } from './security/shared-table-lists.js'
 import { DYNAMIC_NAME_RULE, isDynamicServerName } from './server-settings.js'
@@ -30,6 +31,7 @@ export class Cluster {
   readonly copies: Copies
   readonly replicas: Replicas
   readonly roles: Roles
+  readonly ownRoles: OwnRoles = new OwnRoles(this)
   readonly sharedTableLists: SharedTableLists
   readonly missingPolicies: MissingPolicyCache = new MissingPolicyCache(this)
   /** What has to be removed from the servers before their pools close, such as a scratch database. */

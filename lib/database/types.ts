@@ -39,7 +39,7 @@ export interface Problem {
   readonly kind:
   'unprotected-table' | 'unsafe-view' | 'exposed-table' | 'cross-tenant-unique' | 'cross-tenant-foreign-key' |
   'behind' | 'drifted' | 'half-made' | 'orphaned-placement' | 'split-family' | 'unreachable' | 'no-access' |
-  'unmovable-key'
+  'unmovable-key' | 'hidden-index' | 'not-upgraded'
   /** The table, view, constraint, tenant or placement at fault. */
   readonly subject: string
   readonly tenantId?: string

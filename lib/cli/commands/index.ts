@@ -4,7 +4,7 @@ import { create, provision } from './create.js'
 import { doctor } from './doctor.js'
 import { addDomain, removeDomain } from './domains.js'
 import { list, show } from './inspect.js'
-import { baseline, migrate, rollback, status } from './migrations.js'
+import { baseline, migrate, rollback, status, upgrade } from './migrations.js'
 import { dropSource, move } from './move.js'
 import { clearCache, run, seed } from './per-tenant.js'
 import { purge } from './purge.js'
@@ -19,5 +19,5 @@ import { recount, usage } from './usage.js'
 export const COMMANDS: readonly Command[] = [
   list, show, create, provision, suspend, down, up, remove, restore, purge, addDomain, removeDomain,
   exportTenant, importTenant, clone, move, dropSource, usage, recount,
-  migrate, rollback, baseline, status, check, replicate, seed, run, clearCache, routes, doctor, tenantTable
+  migrate, rollback, baseline, status, check, upgrade, replicate, seed, run, clearCache, routes, doctor, tenantTable
 ]

@@ -1,4 +1,4 @@
-// The commands `migrate`, `rollback`, `baseline` and `status`.
+// The commands `migrate`, `rollback`, `baseline`, `upgrade` and `status`.
 import { matchesName } from '../../database/migrations/apply/baseline.js'
 import type { MigrationResult, MigrationSelection } from '../../database/migrations/types.js'
 import { CliError } from '../failure.js'
@@ -121,6 +121,17 @@ export const baseline: Command = {
       'recorded',
       createSkipCheck(context)
     )
+  }
+}
+
+export const upgrade: Command = {
+  name: 'upgrade',
+  args: [],
+  summary: 'Give existing tenants their own roles and the use of all their indexes',
+  options: ['tenants', 'concurrency'],
+  async run (context) {
+    const results = await context.tenancy.migrations.upgrade(await buildSelection(context))
+    return toMigrationOutcome(results, 'upgraded', createSkipCheck(context))
   }
 }
 

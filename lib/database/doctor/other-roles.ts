@@ -6,6 +6,7 @@ import { getStrategy } from '../isolation/strategies.js'
 import { listSome } from '../security/table-privileges.js'
 import { findProtection } from '../sql/catalogue.js'
 import { toQualifiedName } from '../sql/identifiers.js'
+import { OWN_ROLE_PREFIX } from '../sql/own-access.js'
 import { OPEN_POLICY } from '../sql/system-tables.js'
 import type { Problem } from '../types.js'
 import type { Examination } from './tenant-access.js'
@@ -32,7 +33,8 @@ const READABLE_SQL = `
     from family join pg_class c on c.oid = family.oid left join given on given.oid = c.oid
   ), visitors as materialized (
     select r.oid, rolname, rolbypassrls, relnamespace
-    from (select distinct relnamespace from tables) as schemas, pg_roles r
+    from (select distinct relnamespace from tables) as schemas,
+      (select * from pg_roles where not starts_with(rolname, '${OWN_ROLE_PREFIX}') offset 0) r
     where has_schema_privilege(r.oid, relnamespace, 'USAGE') and not rolsuper and rolname !~ '^pg_'
       and r.oid is distinct from to_regrole($2)
       and not pg_has_role(r.oid, current_user, 'USAGE') and not pg_has_role(r.oid, 'pg_read_all_data', 'USAGE')

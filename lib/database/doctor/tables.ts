@@ -12,6 +12,7 @@ import { listRelations, type Relation } from '../sql/catalogue.js'
 import { SCHEMA_LEDGER } from '../sql/system-tables.js'
 import type { Problem } from '../types.js'
 import { checkOtherRoles } from './other-roles.js'
+import { checkOwnAccess, readRoleState } from './own-access.js'
 import { checkEach, groupBy, type Subject } from './subjects.js'
 import { checkTenantAccess } from './tenant-access.js'
 import { checkViewsOfOtherSchemas } from './unsafe-views.js'
@@ -80,6 +81,7 @@ async function checkSubject (
   const strategy = getStrategy(placement)
   const role = await strategy.getRole(cluster, server)
   const { user: owner } = await server.getInfo()
+  const roleState = await readRoleState(cluster, subject)
   const problems = await server.withTransaction(placement, cluster.lockTimeoutSql, async (sql) => {
     const relations = await listOwnRelations(sql, cluster, folders, placement)
     const { schemas } = strategy.getCommonGrants(settings, placement)
@@ -89,6 +91,7 @@ async function checkSubject (
     return [
       ...await checkViewsOfOtherSchemas(examination),
       ...await checkOtherRoles(examination),
+      ...await checkOwnAccess(cluster, examination, roleState),
       ...await checkTenantAccess(cluster, folders, examination)
     ]
   })

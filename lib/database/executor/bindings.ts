@@ -121,7 +121,7 @@ export class Bindings {
 
   /** Lets this one scope use a placement that is not ready yet, as a seed and a migration must. */
   async bindToPlacement (scope: Scope, placement: PlacementRecord): Promise<Binding> {
-    const binding = await this.#create(getState(scope).requireTenant(), placement)
+    const binding = await this.#create(getState(scope).requireTenant(), placement, false)
     this.override(scope, binding)
     return binding
   }
@@ -176,7 +176,8 @@ export class Bindings {
     if (known instanceof Promise) return
     cached.generation = handle.generation
     this.#read(handle).then((binding) => {
-      if (cached.binding === known && !isSameLocation(binding.location, known.location)) cached.binding = binding
+      const isSame = isSameLocation(binding.location, known.location) && binding.enterParams[0] === known.enterParams[0]
+      if (cached.binding === known && !isSame) cached.binding = binding
     }, () => {})
   }
 
@@ -191,7 +192,9 @@ export class Bindings {
   /** The statement keeps its contexts and limits. It cannot go on reading other tenants' rows, which have not moved. */
   async #rebind (old: Binding, handle: TenantHandle, placement: PlacementRecord): Promise<Binding> {
     const known = this.#byTenant.get(handle)?.binding
-    const isKnown = known !== undefined && !(known instanceof Promise) && isSameLocation(known.location, placement)
+    // At the same location as before, it is the role that is outdated.
+    const isKnown = known !== undefined && !(known instanceof Promise) && isSameLocation(known.location, placement) &&
+      !isSameLocation(old.location, placement)
     const base = isKnown ? known : await this.#create(handle, placement)
     this.#byTenant.set(handle, { binding: base, generation: handle.generation })
     const { contexts, missingPolicies, enterParams } = old
@@ -201,14 +204,16 @@ export class Bindings {
     return { ...addSettings(limited, contexts?.settings ?? []), contexts, missingPolicies, sharingError }
   }
 
-  async #create (handle: TenantHandle, placement: PlacementRecord): Promise<Binding> {
+  /** A seed or a migration gets the mode's role, since looking for another would take a second connection. */
+  async #create (handle: TenantHandle, placement: PlacementRecord, isServed = true): Promise<Binding> {
     const cluster = this.#cluster
     const { tenantId, database, schema } = placement
     const { enterSql, timeout } = this.#central
     const server = cluster.getServer(placement.server)
     const strategy = getStrategy(placement)
     const { pooler } = await server.loadSettings()
-    const role = await strategy.getRole(cluster, server)
+    const modeRole = await strategy.getRole(cluster, server)
+    const role = (isServed ? await cluster.ownRoles.find(placement, tenantId) : undefined) ?? modeRole
     return {
       server,
       database,

@@ -10,6 +10,7 @@ import { isSameLocation, type Location } from '../location.js'
 import { Fence } from '../placement/fence.js'
 import { belongsTo, type PlacementRecord } from '../placement/placements.js'
 import { FENCE_CLOSED, TENANT_PAUSED } from '../sql/fences.js'
+import { OWN_ROLE_PREFIX } from '../sql/own-access.js'
 import type { Binding } from './bindings.js'
 import { buildEnterQuery } from './queries.js'
 
@@ -59,10 +60,20 @@ export class Relocation {
       placement = await this.#cluster.placements.get(handle.tenant.id).catch(() => undefined)
       if (!isElsewhere(placement, handle, location)) return undefined
     } else {
-      return undefined
+      return await this.#followRole(binding, handle, failure)
     }
     const next = isElsewhere(placement, handle, location) ? await this.#rebind(binding, handle, placement) : binding
     return { ...next, waitingSince }
+  }
+
+  /** A tenant that has left its schema and come back has a new role, and its earlier one has been dropped. */
+  async #followRole (binding: Binding, handle: TenantHandle, failure: unknown): Promise<Binding | undefined> {
+    const [role] = binding.enterParams
+    if (!hasCode(failure, 'NOT_PROVISIONED') || role?.startsWith(OWN_ROLE_PREFIX) !== true) return undefined
+    const placement = await this.#cluster.placements.get(handle.tenant.id).catch(() => undefined)
+    if (placement?.state !== 'ready' || !belongsTo(placement, handle)) return undefined
+    const next = await this.#rebind(binding, handle, placement)
+    return next.enterParams[0] === role ? undefined : next
   }
 
   async #joinWait (

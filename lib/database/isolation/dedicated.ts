@@ -12,7 +12,8 @@ import { buildOwnRowsSql, findProtection, listRelations, type Protection, type R
 import { INSUFFICIENT_PRIVILEGE } from '../sql/error-codes.js'
 import { toQualifiedName } from '../sql/identifiers.js'
 import { assertNotClosedByOtherOwner } from './foreign-owners.js'
-import type { ProvisioningSteps } from './strategy.js'
+import { giveOwnAccess } from './own-access.js'
+import type { OwnTableAccess, ProvisioningSteps } from './strategy.js'
 
 const ALREADY_EXISTS: readonly string[] = ['42P04', '42P06', '23505']
 
@@ -34,6 +35,8 @@ export function nameIsReserved (location: Location): TenancyError {
 /** The part that two strategies have in common: a schema, or a database, that is dedicated to one tenant. */
 export abstract class DedicatedStrategy {
   readonly sharesTables = false
+  abstract readonly sharesDatabase: boolean
+  abstract readonly ownTables: OwnTableAccess
 
   /** What to do if the owner role may not create the schema or database. */
   protected abstract findPrivilegeCure (server: Server): Promise<string>
@@ -81,6 +84,7 @@ export abstract class DedicatedStrategy {
       const role = await this.getRole(cluster, cluster.getServer(placement.server))
       await assertNotClosedByOtherOwner(cluster, placement, role, await steps.listTenantRelations())
     }
+    await giveOwnAccess(cluster, this, placement)
     await steps.seedAndActivate()
   }
 

@@ -63,8 +63,20 @@ async function assertNoOutsideDependents (sql: ISql, schema: string): Promise<vo
   throw new Error(`Dropping the schema ${quote(schema)} would also drop ${dependents}. Change those first`)
 }
 
-/** If it is interrupted, the next call finishes the work. `beforeCommit` can fail each of its transactions. */
+/**
+ * Drops the schema and its own role. If it is interrupted, the next call finishes the work. `beforeCommit` can fail
+ * each of its transactions.
+ */
 export async function dropSchema (
+  cluster: Cluster,
+  location: Location,
+  beforeCommit?: (sql: ISql) => Promise<void>
+): Promise<void> {
+  await dropObjects(cluster, location, beforeCommit)
+  await cluster.ownRoles.dropUnused(cluster.getServer(location.server))
+}
+
+async function dropObjects (
   cluster: Cluster,
   location: Location,
   beforeCommit?: (sql: ISql) => Promise<void>

@@ -68,7 +68,7 @@ export interface IsolationStrategy {
 
   // Entering
 
-  /** The role that tenants' statements run as, or `null` if they run as the owner role. */
+  /** The role of the mode's tenants, or `null` for the owner role. A schema tenant may also have one of its own. */
   getRole (cluster: Cluster, server: Server): Promise<string | null>
   /** Present if tenants cannot share prepared statements on a connection. */
   createAffinity? (placement: PlacementRecord): ConnectionAffinity

@@ -17,6 +17,10 @@ export async function syncCommonGrants (cluster: Cluster, location: Location): P
   const grants = strategy.getCommonGrants(cluster.settings, location)
     .keeping(await cluster.sharedTableLists.listOtherTables())
   const prelude = `set local lock_timeout = ${LOCK_TIMEOUT_MS}`
-  const relations = await server.withTransaction(location, prelude, async (sql) => await grants.sync(sql, role))
+  const relations = await server.withTransaction(location, prelude, async (sql) => {
+    const synced = await grants.sync(sql, role)
+    await cluster.ownRoles.syncCommon(sql, location)
+    return synced
+  })
   return !relations.some((relation) => grants.isUndecided(relation))
 }

@@ -23,6 +23,7 @@ import { listMovedTenants, selectTenants } from './rollout/selection.js'
 import { forEachTarget, type Rollout } from './rollout/targets.js'
 import { MigrationRunner, type Target } from './runner.js'
 import type { MigrationResult, Migrations, MigrationSelection, RollbackOptions, RunMigrationsOptions } from './types.js'
+import { createUpgrade } from './upgrade.js'
 
 const SELECTION_KEYS = ['tenants', 'concurrency', 'signal', 'onResult']
 
@@ -163,6 +164,11 @@ export function createMigrations (
       const count = through === undefined ? undefined : countThrough(migrations, input.text('through', through, 255))
       return await changeEach(call, async (target) =>
         await runAndPublish(publisher, 'baseline', target, () => runner.baseline(target, { count, ledger })))
+    },
+
+    async upgrade (options = {}) {
+      const call = await prepareCall('upgrade', options, [], false)
+      return await changeEach(call, createUpgrade(cluster, call.runner), true)
     },
 
     check: async (options = {}) => await checkMigrations(cluster, options)

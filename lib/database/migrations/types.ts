@@ -123,6 +123,11 @@ export interface Migrations {
    * missing files.
    */
   baseline (options?: BaselineOptions): Promise<MigrationResult[]>
+  /**
+   * Gives existing tenants what new ones get: a role of its own for each schema tenant, and the use of the indexes that
+   * the tenant policy would hide. It runs no migration, and can be repeated. `migrations` lists what it changed.
+   */
+  upgrade (options?: MigrationSelection): Promise<MigrationResult[]>
   /** Tries the folders on two throwaway tenants per mode, in scratch databases, and compares them. */
   check (options?: CheckOptions): Promise<MigrationCheck>
 }

@@ -17,7 +17,7 @@ import type { ListedTable } from './shared-table-lists.js'
 export const WRITE_PRIVILEGES: readonly string[] = ['SELECT', 'INSERT', 'UPDATE', 'DELETE']
 
 /** If two sessions change the privileges on one object at the same time, one of them fails. */
-const GRANT_LOCK = `select pg_advisory_xact_lock(${toLockKey('grants')})`
+export const GRANT_LOCK = `select pg_advisory_xact_lock(${toLockKey('grants')})`
 
 export interface GrantRules {
   /** For the role of row tenants: the schema of their tables. */

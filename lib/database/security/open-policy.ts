@@ -60,7 +60,7 @@ async function listTables (sql: ISql, { tenantId, role, filter, only }: OpenPoli
           c.oid || case when relispartition then array(select pg_partition_ancestors(c.oid)::oid) end)
       ) as "needsPolicy",
       (
-        select polroles = array[to_regrole(${identifier(role)})::oid]
+        select polroles @> array[to_regrole(${identifier(role)})::oid]
           and strpos(pg_get_expr(polqual, polrelid), ${`= '${tenantId.replaceAll("'", "''")}'::text`}) > 0
         from pg_policy where polrelid = c.oid and polname = ${OPEN_POLICY}
       ) as "isPolicyCurrent"
@@ -68,8 +68,8 @@ async function listTables (sql: ISql, { tenantId, role, filter, only }: OpenPoli
     where ${filter.matchSchema(sql)} and ${isChosen} and relkind in ('r', 'p') and pg_has_role(relowner, 'USAGE')`
 }
 
-/** Adds our policy where it is needed, and drops it where it is not. */
-export async function syncOpenPolicies (sql: ISql, options: OpenPolicyOptions): Promise<void> {
+/** Adds our policy where it is needed, and drops it where it is not. Resolves to whether it did either. */
+export async function syncOpenPolicies (sql: ISql, options: OpenPolicyOptions): Promise<boolean> {
   const { tenantId, role, filter, staysClosed } = options
   const changes = (await listTables(sql, options)).flatMap((table) => {
     const needsPolicy = table.needsPolicy && filter.isOwn(table)
@@ -80,4 +80,5 @@ export async function syncOpenPolicies (sql: ISql, options: OpenPolicyOptions): 
     ]
   })
   if (changes.length > 0) await sql.unsafe(changes.join(';\n'))
+  return changes.length > 0
 }

@@ -8,6 +8,7 @@ import type { Server, ServerInfo } from '../pool/server.js'
 export interface Admin {
   readonly name: string
   readonly canCreateDatabases: boolean
+  readonly canCreateRoles: boolean
   readonly canActAsOwner: boolean
 }
 
@@ -24,11 +25,13 @@ export function describeGrant (info: ServerInfo, role: string, member: string): 
   return printable(`grant ${identifier(role)} to ${identifier(member)}${toSetOption(info)}`)
 }
 
-/** Describes the user of `adminUrl`. */
+/** Describes the user of `adminUrl`, or that of `url` if there is none. */
 export async function readAdmin (server: Server): Promise<Admin> {
   const info = await server.getInfo()
-  const [admin] = await server.withClient({ ...MAIN_DATABASE, isAdmin: true }, async (sql) => await sql<[Admin]>`
+  const endpoint = { ...MAIN_DATABASE, isAdmin: server.hasAdmin }
+  const [admin] = await server.withClient(endpoint, async (sql) => await sql<[Admin]>`
     select rolname::text as name, rolsuper or rolcreatedb as "canCreateDatabases",
+      rolsuper or rolcreaterole as "canCreateRoles",
       pg_catalog.pg_has_role(oid, ${info.user}::name, ${toSetPrivilege(info)}) as "canActAsOwner"
     from pg_catalog.pg_roles where rolname = current_user`)
   return admin

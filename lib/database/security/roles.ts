@@ -21,10 +21,10 @@ interface RoleInfo {
 const ALREADY_DONE: readonly string[] = ['42710', '23505']
 
 /** Roles belong to the whole server, so the name includes the owner role. The name is a stored format. */
-function buildDefaultName (systemSchema: string, isolation: Isolation, owner: string): string {
-  const name = `${systemSchema}_${isolation}_${owner}`
+export function buildDefaultName (systemSchema: string, kind: string, owner: string): string {
+  const name = `${systemSchema}_${kind}_${owner}`
   if (Buffer.byteLength(name) <= MAX_NAME_BYTES) return name
-  return `${systemSchema}_${isolation}_${createHash('sha256').update(owner).digest('hex').slice(0, 16)}`
+  return `${systemSchema}_${kind}_${createHash('sha256').update(owner).digest('hex').slice(0, 16)}`
 }
 
 /** The tenant roles: one for each isolation mode and server, created when the mode is first used on that server. */
@@ -91,7 +91,7 @@ async function readRole (server: Server, info: ServerInfo, name: string): Promis
 }
 
 /** Runs a statement on a role. Resolves to the error if the user lacks the privilege. */
-async function tryAsAdmin (server: Server, statement: string): Promise<PostgresError | undefined> {
+export async function tryAsAdmin (server: Server, statement: string): Promise<PostgresError | undefined> {
   try {
     const endpoint = { ...MAIN_DATABASE, isAdmin: server.hasAdmin }
     await server.withClient(endpoint, async (sql) => await sql.unsafe(statement), Symbol('role'))

@@ -2,6 +2,7 @@
 import type { ISql } from 'postgres'
 import { identifier, literal } from '../../shared/postgres/quote.js'
 import { READABLE_IDS } from '../../shared/postgres/session-settings.js'
+import { ORIGINAL_CONDITION_SQL } from './own-access.js'
 
 /** A table, SQL view or sequence, and what one role may do with it. */
 export interface Relation {
@@ -55,13 +56,18 @@ export function findProtection ({ conditions, sharedInsert }: Relation): Protect
   const candidates = conditions.filter((condition) => !isSharing(condition))
   if (sharedInsert !== null && conditions.some(isSharing)) candidates.push(sharedInsert)
   for (const condition of candidates) {
-    const column = TENANT_CONDITION.exec(condition)?.[1]
-    if (column !== undefined && !HAS_ALTERNATIVE.test(condition)) {
-      const isNarrower = /\bAND\b/.test(condition)
-      return { column: column.replace(/^"|"$/g, '').replaceAll('""', '"'), condition, isNarrower }
-    }
+    const protection = parseProtection(condition)
+    if (protection !== undefined) return protection
   }
   return undefined
+}
+
+/** Returns `undefined` for a condition that can be true for another tenant's rows. */
+export function parseProtection (condition: string): Protection | undefined {
+  const column = TENANT_CONDITION.exec(condition)?.[1]
+  if (column === undefined || HAS_ALTERNATIVE.test(condition)) return undefined
+  const isNarrower = /\bAND\b/.test(condition)
+  return { column: column.replace(/^"|"$/g, '').replaceAll('""', '"'), condition, isNarrower }
 }
 
 /** SQL that is true for all of one tenant's own rows, in a transaction that has that tenant's id. */
@@ -108,9 +114,9 @@ export async function listRelations (
       ${isLocked} and exists (select from pg_policy where polrelid = c.oid and not polpermissive)
         as "hasUnreadPolicies",
       case when ${isLocked} then '{}' else array(
-        select pg_get_expr(polqual, polrelid) from pg_policy
+        select ${sql.unsafe(ORIGINAL_CONDITION_SQL)} from pg_policy
         where c.relrowsecurity and polrelid = c.oid and not polpermissive and polcmd = '*' and polroles = '{0}'
-          and pg_get_expr(polqual, polrelid) = pg_get_expr(coalesce(polwithcheck, polqual), polrelid)
+          and ${sql.unsafe(ORIGINAL_CONDITION_SQL)} = pg_get_expr(coalesce(polwithcheck, polqual), polrelid)
       ) end as conditions,
       case when not ${isLocked} then (
         select max(pg_get_expr(polwithcheck, polrelid)) filter (where polcmd = 'a') from pg_policy

@@ -62,6 +62,7 @@ export class MigrationEnvironment {
       const common = role === null
         ? await listRelations(sql, grants.schemas, null, { skipsLockedPolicies: true })
         : await grants.sync(sql, role)
+      await cluster.ownRoles.syncCommon(sql, location)
       if (!strategy.sharesDatabase) return new MigrationEnvironment(dialect, { role, grants })
       const sharedOids = common.filter((each) => findSharedTable(settings, each) !== undefined).map(({ oid }) => oid)
       // On the central server, the row-mode tables can be in the same schema as the central tables.

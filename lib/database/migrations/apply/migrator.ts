@@ -83,6 +83,7 @@ export class Migrator {
       const error = await explainFailure(this.#cluster, this.#task, this.#current, cause)
       return { done: this.#done, entries: this.#copy?.entries, error, ...failure }
     } finally {
+      await this.#tableAccess?.finish()
       if (this.#task.placement !== undefined) this.#cluster.missingPolicies.invalidate(this.#task.placement)
     }
   }
@@ -181,7 +182,8 @@ export class Migrator {
     if (problems.length > 0) throw badMigrations(problems)
 
     const scripts = this.#queue.map((migration) => this.#getScript(migration))
-    this.#tableAccess = placement && new TableAccess(this.#cluster.settings, placement, environment, scripts)
+    this.#tableAccess = placement && new TableAccess(this.#cluster, placement, environment, scripts, this.#tableAccess)
+    await this.#tableAccess?.prepare(sql)
     // Tables with row security and no policy are still closed if they were adopted, or if an older version made them.
     const mayHaveClosedTables = isAdoption || (entries.length > 0 && environment.dialect.own.mayLackPolicy)
     if (mayHaveClosedTables) await this.#tableAccess?.openTables(sql)

@@ -1,8 +1,12 @@
 import type { ISql } from 'postgres'
 import { quote } from '../../../shared/text.js'
+import type { Cluster } from '../../cluster.js'
+import { syncIndexAccess } from '../../isolation/own-access.js'
 import { getStrategy } from '../../isolation/strategies.js'
 import type { IsolationStrategy } from '../../isolation/strategy.js'
 import type { PlacementRecord } from '../../placement/placements.js'
+import { listIndexedTables } from '../../security/hidden-indexes.js'
+import { buildRestore, keepFunctionCallable } from '../../security/lift-policies.js'
 import { syncOpenPolicies } from '../../security/open-policy.js'
 import type { DatabaseSettings } from '../../settings.js'
 import { isTable, listRelations } from '../../sql/catalogue.js'
@@ -28,9 +32,17 @@ export type SentPart = Omit<FinishedPart, 'locked' | 'position'>
 
 /** GRANT and REVOKE take no locks, so the locks do not show what they changed. */
 const CHANGES_GRANTS = /\b(?:grant|revoke)\b/i
+const CHANGES_POLICIES = /\bpolicy\b/i
+/** What a statement has to say to add or drop an index, to change what one is made of, or to change a policy. */
+const CHANGES_INDEXES = /\b(?:index|unique|primary|exclude|constraint|policy|security|type|cascade|inherits?)\b/i
+/** These two are loose enough for the code of a schema module. */
+const DROPS_INDEX = /\bdrop\s*(?:index|constraint|unique|primary)/i
+const BREAKS_INDEX = /type\b|\.alter(?:Column)?\(|\bdrop\s+(?:function|routine|extension|collation|operator|domain)/i
 
 /** Keeps the tenant role's grants and policies in step with the tables while one task's migrations change them. */
 export class TableAccess {
+  readonly #cluster: Cluster
+  readonly #scripts: readonly Script[]
   readonly #settings: DatabaseSettings
   readonly #placement: PlacementRecord
   readonly #strategy: IsolationStrategy
@@ -40,18 +52,23 @@ export class TableAccess {
   readonly #lastPolicyAt = new Map<string, number>()
   /** The positions after which a table that was left closed has to be checked again. */
   readonly #recheckAfter = new Set<number>()
+  #mayHaveChangedIndexes: boolean
 
-  /** `scripts` are those that the task has to run, in order. */
+  /** `scripts` are those that the task has to run, in order. `previous` was for its earlier plan. */
   constructor (
-    settings: DatabaseSettings,
+    cluster: Cluster,
     placement: PlacementRecord,
     environment: MigrationEnvironment,
-    scripts: readonly Script[]
+    scripts: readonly Script[],
+    previous?: TableAccess
   ) {
     for (const [position, script] of scripts.entries()) {
       for (const table of buildInventory([script]).tablesWithPolicies) this.#lastPolicyAt.set(table, position)
     }
-    this.#settings = settings
+    this.#cluster = cluster
+    this.#scripts = scripts
+    this.#mayHaveChangedIndexes = previous !== undefined && previous.#mayHaveChangedIndexes
+    this.#settings = cluster.settings
     this.#placement = placement
     this.#strategy = getStrategy(placement)
     this.#environment = environment
@@ -63,7 +80,38 @@ export class TableAccess {
     const { role } = this.#environment
     if (role === null) await this.#assertNoPolicy(sql, part)
     else if (this.#strategy.sharesTables) await this.#updateGrants(sql, part)
-    else if (part.endsMigration) await this.#updateOpenPolicies(sql, part)
+    else await this.#updateOwnTables(sql, part)
+  }
+
+  /**
+   * Runs before the first migration. A migration may drop an index in order to change a type or drop a function that
+   * the index uses. Its companion would then be in the way, so the table loses its companions until `finish`.
+   */
+  async prepare (sql: ISql): Promise<void> {
+    const filter = this.#strategy.ownTables?.getFilter(this.#settings, this.#placement)
+    if (filter === undefined || !this.#environment.dialect.own.enablesRowSecurity) return
+    const texts = this.#scripts.map(({ text, schemaModuleCode }) => schemaModuleCode ?? text)
+    if (![DROPS_INDEX, BREAKS_INDEX].every((pattern) => texts.some((text) => pattern.test(text)))) return
+    const text = texts.join('\n').toLowerCase()
+    const statements = (await listIndexedTables(sql, filter.matchSchema(sql)))
+      .filter((table) => [table, ...table.indexes].some(({ name }) => text.includes(name.toLowerCase())))
+      .flatMap(buildRestore)
+    if (statements.length === 0) return
+    this.#mayHaveChangedIndexes = true
+    await sql.unsafe(statements.join(';\n'))
+  }
+
+  /**
+   * Runs after the last migration, outside its transaction, so that companion indexes can be built without blocking
+   * writes. A failure costs only speed, so it does not fail the migrations. Provisioning has its own step for this.
+   */
+  async finish (): Promise<void> {
+    const placement = this.#placement
+    if (!this.#mayHaveChangedIndexes || placement.state !== 'ready') return
+    await syncIndexAccess(this.#cluster, this.#strategy, placement).catch((err: unknown) => {
+      const message = 'the migrations ran, but the tenant may be unable to use some of its indexes; run upgrade'
+      this.#cluster.app.log?.warn({ err, tenantId: placement.tenantId }, message)
+    })
   }
 
   /**
@@ -79,7 +127,23 @@ export class TableAccess {
       if (policyAt > position) this.#recheckAfter.add(policyAt)
       return policyAt > position
     }
-    await syncOpenPolicies(sql, { tenantId: this.#placement.tenantId, role, filter, only, staysClosed })
+    const options = { tenantId: this.#placement.tenantId, role, filter, only, staysClosed }
+    if (await syncOpenPolicies(sql, options)) await this.#cluster.ownRoles.syncSchema(sql, this.#placement)
+  }
+
+  async #updateOwnTables (sql: ISql, part: FinishedPart): Promise<void> {
+    // The statements of a part that ran outside a transaction are not among these.
+    const script = part.isInParts && part.endsMigration ? this.#scripts[part.position] : undefined
+    const texts = script === undefined ? part.statements : [...part.statements, script.schemaModuleCode ?? script.text]
+    const mentions = (pattern: RegExp): boolean => texts.some((text) => pattern.test(text))
+    if (part.endsMigration) await this.#updateOpenPolicies(sql, part)
+    if (this.#environment.dialect.own.enablesRowSecurity) this.#mayHaveChangedIndexes ||= mentions(CHANGES_INDEXES)
+    if (this.#placement.state !== 'ready') return
+    const filter = this.#strategy.ownTables?.getFilter(this.#settings, this.#placement)
+    if (filter !== undefined && mentions(CHANGES_GRANTS)) await keepFunctionCallable(sql, filter)
+    if (mentions(CHANGES_GRANTS) || mentions(CHANGES_POLICIES)) {
+      await this.#cluster.ownRoles.syncSchema(sql, this.#placement)
+    }
   }
 
   async #updateGrants (sql: ISql, part: FinishedPart): Promise<void> {

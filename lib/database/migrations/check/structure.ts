@@ -3,10 +3,12 @@ import { identifier } from '../../../shared/postgres/quote.js'
 import type { Cluster } from '../../cluster.js'
 import { getStrategy } from '../../isolation/strategies.js'
 import type { PlacementRecord } from '../../placement/placements.js'
+import { TENANT_POLICY } from '../../security/hidden-indexes.js'
 import { findMissingAccess } from '../../security/table-privileges.js'
 import type { DatabaseSettings } from '../../settings.js'
 import { findProtection, isTable, listRelations, type Relation } from '../../sql/catalogue.js'
 import { toQualifiedName } from '../../sql/identifiers.js'
+import { COMPANION_PREFIX, IS_OWN_ROLE, ORIGINAL_CONDITION_SQL } from '../../sql/own-access.js'
 import { OPEN_POLICY, SCHEMA_LEDGER } from '../../sql/system-tables.js'
 
 /** Describes what a tenant has after its migrations, in a way that does not depend on its mode or its schema's name. */
@@ -58,13 +60,16 @@ const OBJECTS_SQL = `
   union all select relname,
       format('the index %s', regexp_replace(pg_get_indexdef(indexrelid, 0, $2), '^CREATE (UNIQUE )?INDEX ', '\\1'))
     from relations r join pg_index on indrelid = r.oid
+    where not starts_with((select relname from pg_class where oid = indexrelid), '${COMPANION_PREFIX}')
   union all select relname,
       format('the %strigger %s on %s', case when $2 and tgenabled = 'D' then 'disabled ' end, tgname, relname)
     from relations r join pg_trigger on tgrelid = r.oid and not tgisinternal and tgname !~ '^tenancy_'
   union all select relname, concat_ws(
       ' ', format('the policy %s on %s', polname, relname),
-      case when $2 then 'using ' || pg_get_expr(polqual, polrelid) end,
-      case when $2 then 'with check ' || pg_get_expr(polwithcheck, polrelid) end
+      case when $2 then 'using ' || ${ORIGINAL_CONDITION_SQL} end,
+      case when $2 then 'with check ' || pg_get_expr(
+        coalesce(polwithcheck, case polname when '${TENANT_POLICY}' then polqual end), polrelid
+      ) end
     )
     from relations r join pg_policy on polrelid = r.oid and polname <> '${OPEN_POLICY}'
   union all select typname, format('the type %s%s', typname, (
@@ -72,7 +77,7 @@ const OBJECTS_SQL = `
     ))
     from own join pg_type t on classid = 'pg_type'::regclass and t.oid = objid and typtype in ('e', 'd', 'r')
   union all select proname, format('the function %s(%s)', proname, oidvectortypes(proargtypes))
-    from own join pg_proc p on classid = 'pg_proc'::regclass and p.oid = objid`
+    from own join pg_proc p on classid = 'pg_proc'::regclass and p.oid = objid and proname <> '${IS_OWN_ROLE}'`
 
 /**
  * Describes the objects in a schema. `isForOneMode` adds the definitions of views and
