@@ -51,7 +51,7 @@ t.test('a purge drops the role, and a tenant with the same id gets another', asy
   await add('c')
   await query(asSuperuser, 'drop schema tenant_c cascade')
   await tenants.delete('a')
-  await tenants.purge('a')
+  await tenants.purge('a', { releaseId: true })
   t.strictSame(await listOwnRoles(url), [kept], 'and that of a schema that something else has dropped')
   t.not(await roleOf(await add('a')), first)
 })

@@ -7,6 +7,8 @@ const BENCHMARKS = new Map<string, () => Promise<{ run (): Promise<void> }>>([
   ['jobs', async () => await import('./jobs/run.js')],
   ['flood', async () => await import('./flood/run.js')],
   ['database', async () => await import('./database/run.js')],
+  ['indexes', async () => await import('./indexes/run.js')],
+  ['roles', async () => await import('./roles/run.js')],
   ['layers', async () => await import('./layers/run.js')],
   ['budget', async () => await import('./budget/run.js')],
   ['fairness', async () => await import('./fairness/run.js')],
