@@ -1,3 +1,5 @@
+import { readFile } from 'node:fs/promises'
+import { join } from 'node:path'
 import { sql } from 'drizzle-orm'
 import { index, integer, jsonb, text, varchar } from 'drizzle-orm/pg-core'
 import t from 'tap'
@@ -6,7 +8,7 @@ import tenantTransfer from '../../plugins/transfer.js'
 import { databaseApp, migrationOf, sqlState, valuesOf } from '../helpers/database.js'
 import { ordinaryOwner } from '../helpers/hosted.js'
 import { query, testPostgres } from '../helpers/postgres.js'
-import { BY_DOC, BY_EMAIL, BY_ID, FILES, FILL, kindsOf, summarise, usesIndex } from './own-access.js'
+import { BY_DOC, BY_EMAIL, BY_ID, FILES, FILL, kindsOf, summarise, tenantTableSql, usesIndex } from './own-access.js'
 
 const server = await testPostgres(t)
 let owners = 0
@@ -115,7 +117,8 @@ t.test('upgrade finishes a companion whose build was interrupted', async (t) => 
 
 for (const [id, column] of [['7', integer], ['a', varchar]]) {
   t.test(`the policy that drizzle-kit writes for the id ${id} is lifted, and its rows can move`, async (t) => {
-    const people = tenantTable('people', { Org: column().notNull(), id: integer().notNull(), email: text(), doc: jsonb() }, {
+    const columns = { Org: column().notNull(), id: integer().notNull(), email: text(), doc: jsonb() }
+    const people = tenantTable('people', columns, {
       column: 'Org',
       extra: (table) => [tenantPrimaryKey(table.id), index('people_email').on(table.Org, sql`lower(${table.email})`)]
     })
@@ -131,6 +134,14 @@ for (const [id, column] of [['7', integer], ['a', varchar]]) {
     t.strictSame(await valuesOf(db, 'select "Org" || \':\' || count(*) from people group by "Org"'), [`${id}:20000`])
   })
 }
+
+t.test('a row tenant finds only its own rows through the function that the manual gives as a cure', async (t) => {
+  const [, cure] = /```sql\n(.*?)```/s.exec(await readFile(join(process.cwd(), 'docs/guide/indexes.md'), 'utf8'))
+  const { db, add } = await setUp(t, 'row', { '0000_init': tenantTableSql('notes', 'words tsvector') + cure })
+  await db.execute("insert into notes (id, words) values (1, 'word')")
+  await (await add('b')).execute("insert into notes (id, words) values (2, 'word')")
+  t.strictSame(await valuesOf(db, "select id from search_notes('word')"), [1])
+})
 
 t.test('doctor names each index that row tenants cannot use, and no other', async (t) => {
   const { migrate, tenancy, listCompanions } = await setUp(t, 'row', { '0000_init': FILES['0000_init'].replace(/create table notes.*/, '') })

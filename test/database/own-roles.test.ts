@@ -91,8 +91,9 @@ t.test('where roles cannot be made, tenants share one, and upgrade works once th
 
   await query(asSuperuser, `alter role ${user} createrole`)
   t.strictSame(await kindsOf(tenancy), ['not-upgraded a', 'not-upgraded b'])
-  t.strictSame(summarise(await tenancy.migrations.upgrade({ tenants: ['a'] })), [['a', 'changed', 'role, indexes of people']])
-  t.strictSame(summarise(await tenancy.migrations.upgrade()), [['a', 'current', ''], ['b', 'changed', 'role, indexes of people']])
+  const changed = ['changed', 'role, indexes of people']
+  t.strictSame(summarise(await tenancy.migrations.upgrade({ tenants: ['a'] })), [['a', ...changed]])
+  t.strictSame(summarise(await tenancy.migrations.upgrade()), [['a', 'current', ''], ['b', ...changed]])
   t.strictSame(await kindsOf(tenancy), [])
   t.strictSame(await valuesOf(a, 'select id from tenant_b.people'), [], 'the shared role keeps its policy')
   t.strictSame(await valuesOf(b, 'select id from people'), [1])
@@ -134,12 +135,16 @@ t.test('a change to the shared role that is made by hand is found by doctor, and
   const a = await add('a')
   await query(url, `revoke select on tenant_a.tags from ${shared}; grant select (id) on tenant_a.tags to ${shared};
     create schema billing; create table billing.rates (n int);
+    alter default privileges in schema billing grant all on tables to ${shared};
     grant usage on schema billing to ${shared}; grant select on billing.rates to ${shared}`)
   t.strictSame(await kindsOf(tenancy), ['not-upgraded a'])
   await tenancy.migrations.upgrade()
   t.equal(await sqlState(a.execute('select label from tags')), REFUSED)
   t.equal(await sqlState(a.execute('select id from tags')), 'no error')
   t.equal(await sqlState(a.execute('select n from billing.rates')), 'no error')
+  await query(url, `revoke usage on schema billing from ${shared}`)
+  await tenancy.migrations.run()
+  t.equal(await sqlState(a.execute('select n from billing.rates')), REFUSED)
 })
 
 t.test('tenants keep the shared role while it has something that their own could not be given', async (t) => {
@@ -191,6 +196,21 @@ t.test('a copy of a database neither uses nor drops the roles of the original', 
   t.strictSame(await listOwnRoles(url), [roles[1]])
 })
 
+t.test('a restore without privileges is cured by migrate and upgrade', async (t) => {
+  const { open, url, shared } = await setUp(t)
+  const first = await open()
+  const role = await roleOf(await first.add('a'))
+  await first.app.close()
+  await query(inDatabase(server.url, new URL(url).pathname), `drop owned by ${role}, ${shared}; drop role ${role}`)
+
+  const { tenancy } = await open()
+  t.match((await tenancy.migrations.upgrade())[0].error.message, 'Run migrate first')
+  await tenancy.migrations.run()
+  t.strictSame(summarise(await tenancy.migrations.upgrade()), [['a', 'changed', 'role, indexes of people']])
+  t.strictSame(await kindsOf(tenancy), [])
+  t.strictSame([await roleOf(await dbOf(await open(), 'a'))], await listOwnRoles(url))
+})
+
 t.test("a schema that is adopted with grants to another tenant's role loses them", async (t) => {
   const { open, url } = await setUp(t, { files: { '0000_init': 'create table notes (body text)' } })
   const { add } = await open()
@@ -217,7 +237,8 @@ t.test('a process that has missed a move away and back follows the tenant to its
   const mover = await open()
   await mover.app.register(tenantTransfer)
   await (await mover.add('a')).execute('insert into people (id) values (1)')
-  const stale = await dbOf(await open({ core: { store: Object.assign(postgresStore({ url }), { watch: undefined }) } }), 'a')
+  const store = Object.assign(postgresStore({ url }), { watch: undefined })
+  const stale = await dbOf(await open({ core: { store } }), 'a')
   const first = await roleOf(stale)
   const { transfer } = mover.tenancy
   await transfer.move('a', { isolation: 'database', name: server.uniqueName('away') })

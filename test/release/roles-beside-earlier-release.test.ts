@@ -49,11 +49,12 @@ for (const commit of [RELEASE, BEFORE_OWN_ROLES]) {
     t.strictSame(await valuesOf(asEarlier, `select id from ${options.prefix}new.people`), [])
     t.equal(await sqlState(asCurrent.execute(`select id from ${options.prefix}old.people`)), '42501')
 
-    await folder.add('0001_more', 'create table more (id serial); create index people_plain on people (tenant_id, email)')
+    await folder.add('0001_more', 'create table more (id serial); create index on people (tenant_id, email)')
     t.strictSame((await earlier.migrations.run()).map(({ status }) => status), ['changed', 'changed', 'changed'])
     t.strictSame(await valuesOf(asCurrent, 'insert into more default values returning id'), [1])
     t.strictSame(await kindsOf(current), ['not-upgraded big', 'not-upgraded new', 'not-upgraded old'])
-    t.strictSame(summarise(await current.migrations.upgrade()).map((each) => each[2]), Array(3).fill('indexes of people'))
+    const upgraded = summarise(await current.migrations.upgrade())
+    t.strictSame(upgraded.map((each) => each[2]), Array(3).fill('indexes of people'))
     t.ok(await usesIndex(asCurrent, BY_EMAIL))
 
     await earlier.tenants.delete('old')

@@ -3,6 +3,7 @@
 import type { ISql } from 'postgres'
 import { identifier } from '../../shared/postgres/quote.js'
 import { printable, quote } from '../../shared/text.js'
+import { OWN_ROLE_PREFIX } from '../sql/own-access.js'
 import { SCHEMA_LEDGER } from '../sql/system-tables.js'
 import { GRANT_LOCK } from './common-grants.js'
 import { findDifferences, syncMirror, type Mirror } from './mirror-grants.js'
@@ -22,25 +23,25 @@ interface Reach {
 }
 
 /**
- * Resolves to `undefined` if the common role does not exist. Further schemas count if the shared role can use them,
- * unless they have a tenant's ledger or its default privileges.
+ * Resolves to `undefined` if the common role does not exist. Further schemas count if either role can use them,
+ * unless they have a tenant's ledger or a tenant's own role.
  */
 async function readReach (sql: ISql, { name, shared, schemas }: CommonRole): Promise<Reach | undefined> {
   const [reach] = await sql<Reach[]>`
     select array(
         select nspname::text from (
-          select oid, nspname from pg_namespace
+          select oid, nspname, nspacl from pg_namespace
           where oid not in (select relnamespace from pg_class where relname = ${SCHEMA_LEDGER}) offset 0
         ) n
-        where nspname !~ '^(pg_|information_schema$)' and has_schema_privilege(shared, n.oid, 'USAGE') and not exists (
-          select from pg_default_acl, aclexplode(defaclacl) where defaclnamespace = n.oid and grantee = shared
-            and privilege_type = 'DELETE' offset 0)
+        where nspname !~ '^(pg_|information_schema$)' and strpos(concat(nspacl), ${OWN_ROLE_PREFIX}) = 0
+          and (has_schema_privilege(shared, n.oid, 'USAGE') or has_schema_privilege(common, n.oid, 'USAGE'))
       ) as schemas,
       coalesce(
         (select 'is a member of ' || min(roleid::regrole::text) from pg_auth_members where member = shared),
         (select 'has a user mapping for ' || min(srvname::text) from pg_user_mappings where umuser = shared)
       ) as extra
-    from to_regrole(${identifier(shared)}) as shared where to_regrole(${identifier(name)}) is not null`
+    from to_regrole(${identifier(shared)}) as shared, to_regrole(${identifier(name)}) as common
+    where common is not null`
   return reach && { ...reach, schemas: [...new Set([...schemas, ...reach.schemas])] }
 }
 

@@ -54,7 +54,8 @@ const toMs = (explained: Explained): number => explained['Planning Time'] + expl
 
 /** A scan that uses an index only for the tenant column reads every row. */
 function describe ({ Plan }: Explained): string {
-  const isSearched = flatten(Plan).some((node) => /\b(?:doc|words|title|email|status|price|id)\b/.test(node['Index Cond'] ?? ''))
+  const conditions = flatten(Plan).map((node) => node['Index Cond']).join()
+  const isSearched = /\b(?:doc|words|title|email|status|price|id)\b/.test(conditions)
   return isSearched ? Plan['Node Type'] : 'Reads every row'
 }
 
@@ -102,13 +103,14 @@ export async function run (): Promise<void> {
         const connection = { search_path: `${placement.schema}, public` }
         const owner = postgres(url, { database: placement.database, max: 1, connection })
         const asTenant: Query = async (text) => (await app.tenancy.run(id, ({ pg }) => pg.query(text))).rows
+        const asOwner: Query = async (text) => await owner.unsafe(text)
         try {
           await asTenant(FILL)
           await owner.unsafe('vacuum analyze items')
           // In the row-mode tables, the owner has to name the tenant itself.
           const filter = id === 'row' ? " and tenant_id = 'row'" : ''
           for (const [name, condition] of Object.entries(CONDITIONS)) {
-            rows.push([id, name, ...await compare(asTenant, async (text) => await owner.unsafe(text), condition, filter)])
+            rows.push([id, name, ...await compare(asTenant, asOwner, condition, filter)])
           }
         } finally {
           await owner.end()

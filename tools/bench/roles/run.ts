@@ -127,14 +127,17 @@ async function compare (own: Side, shared: Side): Promise<void> {
     for (const side of round % 2 === 0 ? [own, shared] : [shared, own]) results.get(side)?.push(await measure(side))
   }
   const read = (side: Side, name: string): number[] => results.get(side)?.map((each) => each[name] ?? NaN) ?? []
-  const rows = Object.keys(results.get(own)?.[0] ?? {}).map((name) =>
-    [name, spread(read(own, name)), spread(read(shared, name)), figure(median(ratios(read(own, name), read(shared, name))), 2)])
+  const rows = Object.keys(results.get(own)?.[0] ?? {}).map((name) => {
+    const [one, other] = [read(own, name), read(shared, name)]
+    return [name, spread(one), spread(other), figure(median(ratios(one, other)), 2)]
+  })
   console.log(table([`${figure(TENANTS)} schemas`, 'Own roles', 'One shared role', 'Ratio'], rows))
 }
 
 export async function run (): Promise<void> {
   await withPostgres(schema, async (ownUrl, migrations) => await withPostgres(schema, async (sharedUrl) => {
-    const opened = await Promise.allSettled([openSide(ownUrl, migrations, true), openSide(sharedUrl, migrations, false)])
+    const opening = [openSide(ownUrl, migrations, true), openSide(sharedUrl, migrations, false)]
+    const opened = await Promise.allSettled(opening)
     try {
       const [own, shared] = opened.map((each) => {
         if (each.status === 'rejected') throw each.reason
