@@ -50,7 +50,7 @@ for (const isolation of ['row', 'schema']) {
     t.strictSame(await valuesOf(await dbOf(newer, 'b'), 'select count(*)::int from flags'), [4])
 
     // Version 0.1.0 revokes every table that it does not list.
-    const [role] = await valuesOf(db, 'select current_user::text')
+    const role = `tenancy_${isolation}_${server.user}${isolation === 'schema' ? `, tenancy_common_${server.user}` : ''}`
     const revoke = () => query(url, `revoke all on flags, flags_id_seq from ${role}`)
     await revoke()
     await t.resolves(Promise.all([1, 2, 3].map(() => db.execute("insert into flags (name) values ('z')"))))
@@ -74,7 +74,7 @@ for (const isolation of ['row', 'schema']) {
     hasFields(t, await reverted.tenancy.doctor(), [{ kind: 'exposed-table', subject: 'public.flags', cure: /migrate/ }])
     await reverted.tenancy.migrations.run()
     t.equal(await sqlState(db.execute('select from flags')), '42501', 'by migrate, after a return to an earlier list')
-    await query(url, 'grant select on flags to ' + await valuesOf(db, 'select current_user::text'))
+    await query(url, `grant select on flags to tenancy_${isolation}_${server.user}`)
     await boot(NARROW)
     t.equal(await sqlState(db.execute('select from flags')), '42501', 'and no boot keeps it open afterwards')
 

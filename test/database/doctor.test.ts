@@ -36,12 +36,16 @@ t.test('a tenant whose role cannot use its tables is named, and the cure works',
 
   // This is what restoring a dump without its privileges leaves.
   for (const mode of MODES) await inTenant(mode, 'drop owned by ROLE')
+  const [{ role }] = await dbs.schema.execute('select current_user::text as role')
+  await inTenant('schema', `drop owned by ${role}; drop role ${role}`)
   t.notOk((await tryAll()).includes('no error'))
   const restored = await doctor()
   t.strictSame(brief(restored), ['no-access database', 'no-access schema', `no-access ${ROWS}`])
   t.strictSame(new Set(restored.map(({ cure }) => cure)), new Set(['Run migrate']))
   await tenancy.migrations.run()
   t.strictSame(await tryAll(), ['no error', 'no error', 'no error'])
+  t.strictSame(brief(await doctor()), ['not-upgraded schema'])
+  await tenancy.migrations.upgrade()
 
   await inTenant('schema', 'revoke insert on notes from ROLE')
   await inTenant('database', 'revoke all on notes_id_seq from ROLE')

@@ -159,4 +159,6 @@ t.test('doctor names each index that row tenants cannot use, and no other', asyn
   )
   t.match(problems[1].cure, 'stored generated column')
   t.strictSame(await listCompanions(), [])
+  await migrate(problems.map(({ cure }) => cure.split('migration: ')[1]).join(';'))
+  t.strictSame(await tenancy.doctor(), [], 'until it is marked')
 })

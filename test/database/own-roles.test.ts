@@ -160,6 +160,7 @@ t.test('tenants keep the shared role while it has something that their own could
   const reader = server.uniqueName('reader')
   await query(asSuperuser, `create role ${reader} role ${shared}`)
   t.equal(await roleOf(await dbOf(await open(), 'a')), shared)
+  t.match((await tenancy.doctor())[0].cure, `is a member of ${reader}`)
 })
 
 t.test('a table with row security and no policy stays open to a tenant that is being served', async (t) => {

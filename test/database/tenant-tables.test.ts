@@ -80,7 +80,7 @@ const SHOP = `
   create view first_email as select min(email) from emails`
 
 for (const isolation of MODES) {
-  t.test(`in ${isolation} mode the SQL keeps tenants apart, and the doctor finds nothing`, async (t) => {
+  t.test(`in ${isolation} mode the SQL keeps tenants apart, and the doctor finds nothing unsafe`, async (t) => {
     const { tenancy, folder, add } = await appWith(t, { '0000_shop': SHOP }, { isolation })
     const { sql, tables, warnings } = await run(tenancy, 'user,Tag', 'public.posts', '"events"', 'bookings')
     t.strictSame(tables.map(({ name }) => name), ['Tag', 'User', '_PostToTag', 'bookings', 'events', 'posts'])
@@ -114,7 +114,8 @@ for (const isolation of MODES) {
     await b.query('delete from "Tag"')
     t.strictSame((await b.query('select tenant_id, author from posts')).rows, [{ tenant_id: 'b', author: null }])
     t.strictSame(await Promise.all([a, b].map((pg) => column(pg, 'select "B" from "_PostToTag"'))), [['red'], []])
-    t.strictSame(await tenancy.doctor(), [])
+    const problems = (await tenancy.doctor()).map(({ kind, subject }) => `${kind} ${subject}`)
+    t.strictSame(problems, isolation === 'row' ? ['hidden-index User_nick'] : [])
     t.equal((await run(tenancy, '--all')).sql, '', 'a second run has nothing to change')
   })
 }

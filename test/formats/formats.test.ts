@@ -143,6 +143,9 @@ for (const name of await readdir(fixtures)) {
         )
       }
       t.equal((await tenancy.placement('half')).isolation, 'row', 'the one that was asked for before the upgrade')
+      const problems = await tenancy.doctor()
+      t.strictSame(problems.map(({ kind, tenantId }) => [kind, tenantId]), [['not-upgraded', SCHEMA]])
+      await tenancy.migrations.upgrade()
       t.strictSame(await tenancy.doctor(), [])
     })
 

@@ -1,10 +1,12 @@
 // Finds the tenants that `upgrade` would change, and the indexes that tenants cannot use whatever it does.
+import { identifier } from '../../shared/postgres/quote.js'
 import { printable } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
 import { findExclusiveRole } from '../isolation/own-access.js'
 import { getStrategy } from '../isolation/strategies.js'
-import { listHidden, listIndexedTables, type Index, type IndexedTable } from '../security/hidden-indexes.js'
+import { IGNORE_MARK, listHidden, listIndexedTables, type Index, type IndexedTable } from '../security/hidden-indexes.js'
 import { hasWork, planTable, type TablePlan } from '../security/lift-policies.js'
+import type { Obstacle } from '../security/own-roles.js'
 import { listSome } from '../security/table-privileges.js'
 import { findProtection } from '../sql/catalogue.js'
 import type { Problem } from '../types.js'
@@ -14,7 +16,7 @@ import type { Examination } from './tenant-access.js'
 /** The role for which a subject's policies can be lifted. Without one: why not, unless `upgrade` would make it. */
 export interface RoleState {
   readonly own?: string | undefined
-  readonly obstacle?: string | undefined
+  readonly obstacle?: Obstacle | undefined
 }
 
 const UPGRADE = 'Run upgrade'
@@ -45,7 +47,7 @@ export async function readRoleState (cluster: Cluster, { placement }: Subject): 
   const own = await findExclusiveRole(cluster, strategy, placement)
   if (own !== undefined) return { own }
   if (cluster.ownRoles.appliesTo(placement)) return { obstacle: await cluster.ownRoles.findObstacle(placement) }
-  return { obstacle: `Remove role.${placement.isolation}` }
+  return { obstacle: { reason: `Remove role.${placement.isolation}`, isRoleLacking: false } }
 }
 
 /** It names no tenant, so that an index that many tenants have is reported once. */
@@ -57,7 +59,8 @@ function toHiddenIndex (table: IndexedTable, { name, hiddenPart }: Index, who: s
     subject: printable(name),
     message: printable(`${who} cannot search by the ${part} of the index ${name} on ${table.name}, because a policy ` +
       'hides what is not leakproof'),
-    cure: `${cure}. ${otherCure}. Drop the index if it serves nothing else`
+    cure: `${cure}. ${otherCure}. If tenants need not search by it, run in a migration: ` +
+      printable(`comment on index ${identifier(name)} is '${IGNORE_MARK}'`)
   }
 }
 
@@ -72,13 +75,18 @@ export async function checkOwnAccess (
   const inSchemas = sql`nspname = any (${schemas}::text[]::name[])`
   const tables = oids.length === 0 ? [] : await listIndexedTables(sql, inSchemas, oids)
   const report = (table: IndexedTable, who: string, otherCure: string): Problem[] =>
-    listHidden(table).map((index) => toHiddenIndex(table, index, who, otherCure))
+    listHidden(table).filter(({ isIgnored }) => !isIgnored).map((index) => toHiddenIndex(table, index, who, otherCure))
   const toOutdated = (message: string): Problem => ({ kind: 'not-upgraded', ...about, message, cure: UPGRADE })
 
   if (getStrategy(placement).sharesTables) return tables.flatMap((table) => report(table, 'Row tenants', MOVE))
   if (own === undefined) {
     if (obstacle === undefined) return [toOutdated(`${about.subject} has a role that reaches every tenant's schema`)]
-    const otherCure = `Or give them roles of their own. ${obstacle}, and run upgrade`
+    if (obstacle.isRoleLacking) {
+      const subject = `the schema tenants of the server ${placement.server}`
+      const message = `The own roles of ${subject} can do less than the shared role, which new processes use instead`
+      return [{ kind: 'not-upgraded', subject, message, cure: obstacle.reason }]
+    }
+    const otherCure = `Or give them roles of their own. ${obstacle.reason}. Then run upgrade`
     return tables.flatMap((table) => report(table, 'Tenants that share a role', otherCure))
   }
   const problems: Problem[] = []

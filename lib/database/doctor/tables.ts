@@ -59,12 +59,13 @@ async function checkExtensions (
 ): Promise<Problem[]> {
   const created = folders.getDialect(placement.isolation).own.extensions
   const hidden = await listHiddenExtensions(cluster, placement, role)
+  const grantees = await cluster.ownRoles.listGrantees(placement, role ?? owner)
   return hidden
     .filter(({ name, isInUse }) => isInUse || created.some((each) => each.name === name && each.schema === undefined))
     .map((extension) => ({
       kind: 'no-access',
       ...placement.database === null ? { subject: printable(extension.name) } : about,
-      ...describeHiddenExtension(extension, role ?? owner)
+      ...describeHiddenExtension(extension, grantees)
     }))
 }
 
@@ -88,12 +89,11 @@ async function checkSubject (
     const common = withCommon ? await listWithoutWaiting(sql, schemas) : []
     const sharedRelations = common.filter((relation) => findSharedTable(settings, relation) !== undefined)
     const examination = { ...subject, sql, role, owner, relations, sharedRelations }
-    return [
-      ...await checkViewsOfOtherSchemas(examination),
-      ...await checkOtherRoles(examination),
-      ...await checkOwnAccess(cluster, examination, roleState),
-      ...await checkTenantAccess(cluster, folders, examination)
-    ]
+    const unsafe = [...await checkViewsOfOtherSchemas(examination), ...await checkOtherRoles(examination)]
+    const ownAccess = await checkOwnAccess(cluster, examination, roleState)
+    const noAccess = await checkTenantAccess(cluster, folders, examination)
+    // An upgrade copies the shared role's privileges, so those have to be put right first.
+    return [...unsafe, ...noAccess.length > 0 ? noAccess : ownAccess]
   })
   return withCommon ? [...problems, ...await checkExtensions(cluster, folders, subject, role, owner)] : problems
 }
@@ -103,6 +103,7 @@ export async function checkTables (
   folders: Folders,
   subjects: readonly Subject[]
 ): Promise<Problem[]> {
+  cluster.ownRoles.refresh()
   const firsts = new Set(groupBy(subjects, toCommonGrantsKey).map(([first]) => first))
   return await checkEach(subjects, async (subject) =>
     await checkSubject(cluster, await addRecorded(cluster, folders, subject.placement), subject, firsts.has(subject)))

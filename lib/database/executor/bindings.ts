@@ -213,7 +213,7 @@ export class Bindings {
     const strategy = getStrategy(placement)
     const { pooler } = await server.loadSettings()
     const modeRole = await strategy.getRole(cluster, server)
-    const role = (isServed ? await cluster.ownRoles.find(placement, tenantId) : undefined) ?? modeRole
+    const role = (isServed ? await cluster.ownRoles.find(placement) : undefined) ?? modeRole
     return {
       server,
       database,

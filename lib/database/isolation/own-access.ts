@@ -2,7 +2,6 @@
 // tenant in its database has, and for that role, the use of the indexes that the tenant policy would hide.
 import type { Cluster } from '../cluster.js'
 import type { PlacementRecord } from '../placement/placements.js'
-import type { Requester } from '../pool/fair-shares.js'
 import { syncLiftedPolicies } from '../security/lift-policies.js'
 import type { Guard } from '../security/own-roles.js'
 import type { IsolationStrategy } from './strategy.js'
@@ -20,10 +19,9 @@ export interface AccessOutcome {
 export async function findExclusiveRole (
   cluster: Cluster,
   strategy: Strategy,
-  placement: PlacementRecord,
-  requester: Requester = Symbol('role')
+  placement: PlacementRecord
 ): Promise<string | undefined> {
-  if (strategy.sharesDatabase) return await cluster.ownRoles.find(placement, requester)
+  if (strategy.sharesDatabase) return await cluster.ownRoles.find(placement)
   const role = await strategy.getRole(cluster, cluster.getServer(placement.server))
   // A dump of the tenant may become the first migration of row tenants, whose policies must never be lifted.
   return role === null || role === cluster.settings.roles.row ? undefined : role

@@ -34,10 +34,9 @@ export function createUpgrade (cluster: Cluster, runner: MigrationRunner): (targ
   const servers = new Map<string, Promise<void>>()
 
   async function prepareServer (placement: PlacementRecord): Promise<void> {
-    const server = cluster.getServer(placement.server)
     await syncCommonGrants(cluster, placement)
-    await cluster.ownRoles.refresh(server)
-    await cluster.ownRoles.dropUnused(server)
+    cluster.ownRoles.refresh()
+    await cluster.ownRoles.dropUnused(cluster.getServer(placement.server))
   }
 
   async function upgrade (placement: PlacementRecord): Promise<readonly string[]> {

@@ -72,15 +72,15 @@ export async function listHiddenExtensions (
 
 export function describeHiddenExtension (
   { name, schema, schemaOwner, isOnPath }: HiddenExtension,
-  role: string
+  grantees: readonly string[]
 ): { message: string, cure: string } {
   const subject = `The extension ${quote(name)} is in the schema ${quote(schema)}`
   if (!isOnPath) {
     return { message: `${subject}, which tenants do not search`, cure: `Add ${quote(schema)} to sharedSchemas` }
   }
-  const grant = `grant usage on schema ${identifier(schema)} to ${identifier(role)}`
+  const grant = `grant usage on schema ${identifier(schema)} to ${grantees.map(identifier).join(', ')}`
   return {
-    message: `${subject}, which the role ${quote(role)} may not use`,
+    message: `${subject}, which the role ${quote(grantees[0])} may not use`,
     cure: printable(`As ${identifier(schemaOwner)}, run: ${grant}`)
   }
 }
@@ -109,7 +109,8 @@ export async function explainUndefinedName (
   try {
     const own = await find(location.database)
     if (own !== undefined && isHidden(own)) {
-      const { message, cure } = describeHiddenExtension(own, role ?? (await server.getInfo()).user)
+      const grantees = await cluster.ownRoles.listGrantees(location, role ?? (await server.getInfo()).user)
+      const { message, cure } = describeHiddenExtension(own, grantees)
       return `${message}. ${cure}`
     }
     const inMain = own === undefined && location.database !== null ? await find(MAIN_DATABASE.database) : undefined

@@ -6,6 +6,7 @@ import { parseProtection } from '../sql/catalogue.js'
 import { COMPANION_PREFIX, IS_OWN_ROLE, ORIGINAL_CONDITION_SQL } from '../sql/own-access.js'
 
 export const TENANT_POLICY = 'tenancy_isolation'
+export const IGNORE_MARK = 'tenancy:ignore'
 
 export interface Index {
   readonly name: string
@@ -14,6 +15,8 @@ export interface Index {
   readonly isValid: boolean
   /** What a policy hides: `expression`, or the name of an operator class. `null` if it hides nothing. */
   readonly hiddenPart: string | null
+  /** Whether it is an exclusion constraint's, or its comment says that tenants need not use it. */
+  readonly isIgnored: boolean
 }
 
 /** A table that has a tenant policy, and an index that it hides or something that lifting it has left. */
@@ -85,6 +88,8 @@ export async function listIndexedTables (
         coalesce(json_agg(i order by name), '[]') as indexes
       from (
         select relname::text as name, indisvalid as "isValid", ${hiddenPart} as "hiddenPart",
+          indisexclusion or coalesce(strpos(obj_description(indexrelid, 'pg_class'), ${IGNORE_MARK}) > 0, false)
+            as "isIgnored",
           substr(pg_get_indexdef(indexrelid), strpos(pg_get_indexdef(indexrelid), format('%I USING ', t.relname))
             + length(format('%I USING ', t.relname))) as definition
         from pg_index, lateral (select relname from pg_class where oid = indexrelid offset 0) c

@@ -10,37 +10,29 @@ import { printable, quote } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
 import type { Location } from '../location.js'
 import { MAIN_DATABASE } from '../pool/connection.js'
-import type { Requester } from '../pool/fair-shares.js'
 import { RESET_SESSION, type Server, type ServerInfo } from '../pool/server.js'
-import { OWN_ROLE_PREFIX } from '../sql/own-access.js'
-import { OPEN_POLICY } from '../sql/system-tables.js'
 import { CommonGrants } from './common-grants.js'
 import { findCommonRoleGap, syncCommonRole, type CommonRole } from './common-role.js'
 import { findDifferences, isOurs, syncMirror, type Mirror } from './mirror-grants.js'
-import { buildHasDefaultGrantsSql } from './own-grants.js'
 import { readAdmin, toSetOption, toSetPrivilege } from './role-membership.js'
 import { buildDefaultName, tryAsAdmin } from './roles.js'
-
-interface SchemaRoles {
-  /** The start of the name of a role that is made for this schema. */
-  readonly prefix: string
-  readonly own: string | null
-  /** Roles that were made for another schema, of which this one is a copy. */
-  readonly foreign: readonly string[]
-  /** Whether the shared role has been given the schema. */
-  readonly isGranted: boolean
-  /** An older release rewrites that policy for the shared role alone, which would hide the rows from any other. */
-  readonly hasOpenPolicy: boolean
-}
+import { listUnusedRoles, readSchemaRoles, type SchemaRoles } from './schema-roles.js'
 
 export type RoleOutcome =
   | { readonly role: string, readonly isChanged: boolean }
   | { readonly role: null, readonly reason: string }
 
+export interface Obstacle {
+  readonly reason: string
+  /** Whether the tenant has a role, which running processes may be using, and which can do less than the shared one. */
+  readonly isRoleLacking: boolean
+}
+
 /** Runs first in each transaction that changes a tenant, and may throw. */
 export type Guard = (sql: ISql) => Promise<void>
 
 const DEPENDENT_OBJECTS = '2BP01'
+const REQUESTER = Symbol('role lookups')
 const GAP_TTL_MS = 30_000
 
 const OPEN_POLICY_REASON = 'One of its tables has row security and no policy. Write a policy, or disable row security'
@@ -48,7 +40,7 @@ const OPEN_POLICY_REASON = 'One of its tables has row security and no policy. Wr
 export class OwnRoles {
   readonly #cluster: Cluster
   /** For each server, why its tenants cannot use their own roles. The keys are as in `Roles`. */
-  readonly #gaps = new WeakMap<ServerInfo, { gap: Promise<string | undefined>, expiresAt: number }>()
+  #gaps = new WeakMap<ServerInfo, { gap: Promise<string | undefined>, expiresAt: number }>()
   readonly #hasGroups = new WeakSet<ServerInfo>()
 
   constructor (cluster: Cluster) {
@@ -61,23 +53,25 @@ export class OwnRoles {
   }
 
   /** The role that the tenant's statements run as, or `undefined` for the shared role. */
-  async find (location: Location, requester: Requester): Promise<string | undefined> {
+  async find (location: Location): Promise<string | undefined> {
     if (!this.appliesTo(location)) return undefined
     const server = this.#cluster.getServer(location.server)
     const info = await server.getInfo()
     const read = async (sql: ISql): Promise<SchemaRoles | undefined> => await this.#read(sql, info, location)
-    const roles = await server.withClient(MAIN_DATABASE, read, requester)
+    const roles = await server.withClient(MAIN_DATABASE, read, REQUESTER)
     if (roles?.own == null || roles.hasOpenPolicy) return undefined
     return await this.#findGap(server) === undefined ? roles.own : undefined
   }
 
-  /** Says why the tenant cannot get a role of its own, if it cannot. */
-  async findObstacle (location: Location): Promise<string | undefined> {
+  /** Says why the tenant cannot get or use a role of its own, if it cannot. */
+  async findObstacle (location: Location): Promise<Obstacle | undefined> {
     const server = this.#cluster.getServer(location.server)
     const info = await server.getInfo()
     const roles = await server.withClient(MAIN_DATABASE, async (sql) => await this.#read(sql, info, location))
-    if (roles?.hasOpenPolicy === true) return OPEN_POLICY_REASON
-    return await this.#findGap(server) ?? (roles?.own == null ? await describeIfCannotCreate(server) : undefined)
+    if (roles?.hasOpenPolicy === true) return { reason: OPEN_POLICY_REASON, isRoleLacking: false }
+    const hasRole = roles?.own != null
+    const reason = await this.#findGap(server) ?? (hasRole ? undefined : await describeIfCannotCreate(server))
+    return reason === undefined ? undefined : { reason, isRoleLacking: hasRole }
   }
 
   /** Creates the tenant's role unless it has one, and brings its privileges up to date. It can be repeated. */
@@ -139,9 +133,19 @@ export class OwnRoles {
     return (await findDifferences(sql, mirror)).some(isOurs)
   }
 
-  /** Makes the next call look at the server again. */
-  async refresh (server: Server): Promise<void> {
-    this.#gaps.delete(await server.getInfo())
+  /** Makes the next calls look at their servers again. */
+  refresh (): void {
+    this.#gaps = new WeakMap()
+  }
+
+  /** The roles to which another owner has to grant something for the tenants of `role` to have it. */
+  async listGrantees (location: Location, role: string): Promise<string[]> {
+    if (!this.appliesTo(location)) return [role]
+    const server = this.#cluster.getServer(location.server)
+    const { shared, common } = this.#getNames(await server.getInfo())
+    const found = await server.withClient(MAIN_DATABASE, async (sql) => await sql`
+      select from pg_catalog.pg_roles where rolname = ${common}`, REQUESTER)
+    return found.count === 0 ? [shared] : [shared, common]
   }
 
   /**
@@ -150,17 +154,8 @@ export class OwnRoles {
    */
   async dropUnused (server: Server): Promise<void> {
     const { common } = this.#getNames(await server.getInfo())
-    const unused = await server.withClient(MAIN_DATABASE, async (sql) => await sql<Array<{ name: string }>>`
-      select name from (
-        select member, pg_catalog.pg_get_userbyid(member)::text as name from pg_catalog.pg_auth_members
-        where roleid = pg_catalog.to_regrole(${identifier(common)}) offset 0
-      ) as roles, pg_catalog.pg_database d
-      where datname = pg_catalog.current_database() and starts_with(name, ${OWN_ROLE_PREFIX} || d.oid || '_')
-        and split_part(name, '_', 4) not in (select oid::text from pg_catalog.pg_namespace)
-        and not exists (
-          select from pg_catalog.pg_shdepend
-          where refclassid = 'pg_catalog.pg_authid'::regclass and refobjid = member offset 0)`)
-    for (const { name } of unused) {
+    const unused = await server.withClient(MAIN_DATABASE, async (sql) => await listUnusedRoles(sql, common))
+    for (const name of unused) {
       const err = await dropRole(server, name)
       if (err !== undefined) this.#cluster.app.log?.warn({ err, role: name }, 'could not drop the role of a schema')
     }
@@ -213,7 +208,7 @@ export class OwnRoles {
     const gap = server.withClient(MAIN_DATABASE, async (client) => await client.begin(async (sql) => {
       await sql.unsafe(`${RESET_SESSION}; set local jit = off`)
       return await findCommonRoleGap(sql, this.#getCommonRole(info))
-    }), Symbol('role'))
+    }), REQUESTER)
     this.#gaps.set(info, { gap, expiresAt: Date.now() + GAP_TTL_MS })
     gap.catch(() => this.#gaps.delete(info))
     return await gap
@@ -229,39 +224,8 @@ export class OwnRoles {
     return isChanged
   }
 
-  /**
-   * A restored copy has grants to the original's role. So a role is the schema's own only if it was made in this
-   * database, and either for this schema or for none other that has it. The common role counts as foreign too, since
-   * the schema may have been a common one before it was adopted.
-   */
   async #read (sql: ISql, info: ServerInfo, { schema }: Location): Promise<SchemaRoles | undefined> {
-    const { shared, common } = this.#getNames(info)
-    const [roles] = await sql<SchemaRoles[]>`
-      select prefix, own, array_remove(names, own) as foreign,
-        ${sql.unsafe(buildHasDefaultGrantsSql('n.oid', shared))} as "isGranted",
-        exists (
-          select from pg_catalog.pg_depend
-          where refclassid = 'pg_catalog.pg_namespace'::regclass and refobjid = n.oid
-            and (select true from pg_catalog.pg_policy where polrelid = objid and polname = ${OPEN_POLICY})
-        ) as "hasOpenPolicy"
-      from pg_catalog.pg_namespace n, pg_catalog.pg_database d,
-        concat(${OWN_ROLE_PREFIX}::text, d.oid, '_', n.oid, '_') as prefix,
-        lateral (
-          select coalesce(array_agg(distinct name), '{}') as names, min(name) filter (where
-            starts_with(name, ${OWN_ROLE_PREFIX} || d.oid || '_')
-            and pg_catalog.pg_has_role(grantee, pg_catalog.to_regrole(${identifier(common)}), 'USAGE')
-            and pg_catalog.pg_has_role(grantee, ${toSetPrivilege(info)})
-            and (starts_with(name, prefix) or not exists (
-              select from pg_catalog.pg_shdepend
-              where refclassid = 'pg_catalog.pg_authid'::regclass and refobjid = grantee
-                and classid::int8 = 'pg_catalog.pg_namespace'::regclass::int8
-                and dbid = d.oid and objid <> n.oid offset 0))
-          ) as own
-          from aclexplode(nspacl), cast(pg_catalog.pg_get_userbyid(grantee) as text) as name
-          where starts_with(name, ${OWN_ROLE_PREFIX}) or name = ${common}
-        ) as granted
-      where nspname = ${schema} and datname = pg_catalog.current_database()`
-    return roles
+    return await readSchemaRoles(sql, info, schema, this.#getNames(info))
   }
 }
 
