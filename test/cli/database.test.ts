@@ -106,6 +106,17 @@ t.test('a fleet in all three modes is migrated, rolled back, seeded and purged',
     union select nspname from pg_namespace where nspname = 'tenant_mid' union select body from notes`), [])
 })
 
+t.test('upgrade gives a role to the tenant that doctor names', async (t) => {
+  const { cli, url } = await fleet(t, { mid: 'schema', small: 'row' })
+  const [{ role }] = await query(url, `
+    select distinct grantee::regrole::text as role from pg_namespace, aclexplode(nspacl)
+    where grantee::regrole::text like 'tenancy_own_%'`)
+  await query(url, `drop owned by ${role}; drop role ${role}`)
+  hasFields(t, await cli('doctor'), { code: 1, stdout: /Run upgrade/ })
+  hasFields(t, await cli('upgrade'), { code: 0, stdout: /mid +changed .*upgraded role\nsmall +current/ })
+  hasFields(t, await cli('doctor'), { code: 0 })
+})
+
 t.test('a half-made tenant is reported, and an existing schema can be adopted', async (t) => {
   const { cli, json, write, url } = await fleet(t, {})
   await cli('create', 'late', '--no-provision')

@@ -3,8 +3,9 @@ import { postgresStore } from '../../plugins/stores/postgres.js'
 import tenantTransfer from '../../plugins/transfer.js'
 import { databaseApp, folderWith, SHARED, sqlState, valuesOf } from '../helpers/database.js'
 import { applyCure, inDatabase, loginAs, ordinaryOwner } from '../helpers/hosted.js'
+import { pgbouncer, testPgBouncer } from '../helpers/pgbouncer.js'
 import { query, testPostgres } from '../helpers/postgres.js'
-import { FILES, kindsOf, listOwnRoles, roleOf, summarise } from './own-access.js'
+import { BY_EMAIL, FILES, FILL, kindsOf, listOwnRoles, roleOf, summarise } from './own-access.js'
 
 const server = await testPostgres(t)
 const REFUSED = '42501'
@@ -54,6 +55,34 @@ t.test('a purge drops the role, and a tenant with the same id gets another', asy
   await tenants.purge('a', { releaseId: true })
   t.strictSame(await listOwnRoles(url), [kept], 'and that of a schema that something else has dropped')
   t.not(await roleOf(await add('a')), first)
+})
+
+t.test('roles that are created in batches are each given to one tenant', async (t) => {
+  const { open, url } = await setUp(t, { files: { '0000_init': 'create table notes (body text)' } })
+  const apps = [await open(), await open()]
+  const roles = (await Promise.all(apps.map(async ({ add }, side) => {
+    const own = []
+    for (let n = side; n < 51; n += 2) own.push(await roleOf(await add(`t${n}`)))
+    return own
+  }))).flat()
+  t.equal(new Set(roles).size, 51)
+  const spares = (await listOwnRoles(url)).filter((role) => !roles.includes(role))
+  t.equal(spares.length, 1)
+  await query(url, 'drop schema tenant_t0 cascade')
+  await query(server.url, `comment on role ${roles[1]} is null`)
+  t.strictSame([await roleOf(await apps[0].add('next'))], spares, 'and never one that has been used')
+})
+
+t.test('own roles work behind PgBouncer', { skip: pgbouncer.skip }, async (t) => {
+  const { open, url } = await setUp(t)
+  const { add, tenancy, folder } = await open({ url: await testPgBouncer(t, url, 2), pooler: 'transaction' })
+  const [a, b] = [await add('a'), await add('b')]
+  await a.execute(FILL)
+  await folder.add('0001_more', 'create index on people (tenant_id, email)')
+  await tenancy.migrations.run()
+  t.strictSame(summarise(await tenancy.migrations.upgrade()), [['a', 'current', ''], ['b', 'current', '']])
+  t.strictSame([await valuesOf(a, BY_EMAIL), await valuesOf(b, BY_EMAIL)], [[7], []])
+  t.equal(await sqlState(b.execute('select from tenant_a.people')), REFUSED)
 })
 
 t.test('a signup that fails leaves no role', async (t) => {

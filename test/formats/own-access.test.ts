@@ -12,13 +12,14 @@ t.test('a role, a lifted policy and a companion index of version 1 are used as t
     await databaseApp(t, url, { files, prefix: 'tenant_', core: { store: postgresStore({ url }) }, ...options })
   await open()
   await (await open({ role: { schema: `tenancy_schema_${user}` } })).add('a')
-  const [{ role }] = await query(url, `
-    select concat('tenancy_own_', oid, '_', 'tenant_a'::regnamespace::oid, '_0123abcd') as role
+  const [{ role, schema }] = await query(url, `
+    select concat('tenancy_own_', oid, '_0123456789abcdef') as role, 'tenant_a'::regnamespace::oid as schema
     from pg_database where datname = current_database()`)
   await query(url, `
     create role tenancy_common_${user};
     create role tenancy_tenants_${user} noinherit role ${user};
     create role ${role} in role tenancy_common_${user} role tenancy_tenants_${user};
+    comment on role ${role} is 'fastify-tenancy schema ${schema}';
     grant usage on schema tenant_a to ${role};
     grant select, insert, update, delete on tenant_a.people to ${role};
     alter default privileges in schema tenant_a grant select, insert, update, delete on tables to ${role};

@@ -1,9 +1,8 @@
 // Gives each schema tenant a role that can use its schema and no other tenant's. The role is found in the schema's list
-// of privileges, so nothing else records it, and it survives a rename of the schema.
+// of privileges, so no table records it, and it survives a rename of the schema.
 //
 // The shared role keeps its privileges, so a tenant can always be served as that role instead. Older releases do so,
 // and so does this one wherever an own role is missing or could do less.
-import { randomBytes } from 'node:crypto'
 import { PostgresError, type ISql } from 'postgres'
 import { identifier } from '../../shared/postgres/quote.js'
 import { printable, quote } from '../../shared/text.js'
@@ -11,10 +10,12 @@ import type { Cluster } from '../cluster.js'
 import type { Location } from '../location.js'
 import { MAIN_DATABASE } from '../pool/connection.js'
 import { RESET_SESSION, type Server, type ServerInfo } from '../pool/server.js'
+import { INSUFFICIENT_PRIVILEGE } from '../sql/error-codes.js'
 import { CommonGrants } from './common-grants.js'
 import { findCommonRoleGap, syncCommonRole, type CommonRole } from './common-role.js'
 import { findDifferences, isOurs, syncMirror, type Mirror } from './mirror-grants.js'
 import { readAdmin, toSetOption, toSetPrivilege } from './role-membership.js'
+import { assertUnused, claimRole } from './role-supply.js'
 import { buildDefaultName, tryAsAdmin } from './roles.js'
 import { listUnusedRoles, readSchemaRoles, type SchemaRoles } from './schema-roles.js'
 
@@ -82,6 +83,7 @@ export class OwnRoles {
     const sync = async (created?: string): Promise<[SchemaRoles | undefined, boolean]> =>
       await server.withTransaction(MAIN_DATABASE, lockTimeoutSql, async (sql) => {
         await guard?.(sql)
+        if (created !== undefined) await assertUnused(sql, created)
         const roles = await this.#read(sql, info, location)
         const withNew = roles && { ...roles, own: roles.own ?? created ?? null }
         return [withNew, withNew !== undefined && await this.#sync(sql, info, location, withNew)]
@@ -96,11 +98,11 @@ export class OwnRoles {
     if (reason !== undefined) return { role: null, reason }
     if (roles.own !== null) return { role: roles.own, isChanged }
 
-    const name = roles.prefix + randomBytes(4).toString('hex')
-    const { common, group } = this.#getNames(info)
-    const create = `create role ${identifier(name)} nologin in role ${identifier(common)} role ${identifier(group)}`
-    const refusal = await tryAsAdmin(server, create)
-    if (refusal !== undefined) return { role: null, reason: describeRefusal(server, refusal) }
+    const name = await claimRole(server, { ...roles, ...this.#getNames(info) }).catch((error: unknown) => {
+      if (error instanceof PostgresError && error.code === INSUFFICIENT_PRIVILEGE) return error
+      throw error
+    })
+    if (typeof name !== 'string') return { role: null, reason: describeRefusal(server, name) }
     let role: string | null | undefined
     try {
       role = (await sync(name))[0]?.own

@@ -2,14 +2,16 @@
 import type { ISql } from 'postgres'
 import { identifier } from '../../shared/postgres/quote.js'
 import type { ServerInfo } from '../pool/server.js'
-import { OWN_ROLE_PREFIX } from '../sql/own-access.js'
+import { OWN_ROLE_COMMENT, OWN_ROLE_PREFIX } from '../sql/own-access.js'
 import { OPEN_POLICY } from '../sql/system-tables.js'
 import { buildHasDefaultGrantsSql } from './own-grants.js'
 import { toSetPrivilege } from './role-membership.js'
 
 export interface SchemaRoles {
-  /** The start of the name of a role that is made for this schema. */
+  /** The start of the name of a role that is made for this database. */
   readonly prefix: string
+  /** The comment on a role that is claimed for this schema. */
+  readonly comment: string
   readonly own: string | null
   /** Roles that were made for another schema, of which this one is a copy. */
   readonly foreign: readonly string[]
@@ -31,7 +33,7 @@ export async function readSchemaRoles (
   { shared, common }: { shared: string, common: string }
 ): Promise<SchemaRoles | undefined> {
   const [roles] = await sql<SchemaRoles[]>`
-    select prefix, own, array_remove(names, own) as foreign,
+    select prefix, comment, own, array_remove(names, own) as foreign,
       ${sql.unsafe(buildHasDefaultGrantsSql('n.oid', shared))} as "isGranted",
       exists (
         select from pg_catalog.pg_depend
@@ -39,13 +41,13 @@ export async function readSchemaRoles (
           and (select true from pg_catalog.pg_policy where polrelid = objid and polname = ${OPEN_POLICY})
       ) as "hasOpenPolicy"
     from pg_catalog.pg_namespace n, pg_catalog.pg_database d,
-      concat(${OWN_ROLE_PREFIX}::text, d.oid, '_', n.oid, '_') as prefix,
+      concat(${OWN_ROLE_PREFIX}::text, d.oid, '_') as prefix, concat(${OWN_ROLE_COMMENT}::text, n.oid) as comment,
       lateral (
         select coalesce(array_agg(distinct name), '{}') as names, min(name) filter (where
-          starts_with(name, ${OWN_ROLE_PREFIX} || d.oid || '_')
+          starts_with(name, prefix)
           and pg_catalog.pg_has_role(grantee, pg_catalog.to_regrole(${identifier(common)}), 'USAGE')
           and pg_catalog.pg_has_role(grantee, ${toSetPrivilege(info)})
-          and (starts_with(name, prefix) or not exists (
+          and (pg_catalog.shobj_description(grantee, 'pg_authid') = comment or not exists (
             select from pg_catalog.pg_shdepend
             where refclassid = 'pg_catalog.pg_authid'::regclass and refobjid = grantee
               and classid::int8 = 'pg_catalog.pg_namespace'::regclass::int8
@@ -58,15 +60,16 @@ export async function readSchemaRoles (
   return roles
 }
 
-/** A role whose schema exists is left out even if it has no grants, because it may be just about to get them. */
+/** Leaves out spare roles, and a role whose schema exists, because that may be just about to get its grants. */
 export async function listUnusedRoles (sql: ISql, common: string): Promise<string[]> {
   const unused = await sql<Array<{ name: string }>>`
     select name from (
-      select member, pg_catalog.pg_get_userbyid(member)::text as name from pg_catalog.pg_auth_members
-      where roleid = pg_catalog.to_regrole(${identifier(common)}) offset 0
+      select member, pg_catalog.pg_get_userbyid(member)::text as name
+      from pg_catalog.pg_auth_members join pg_catalog.pg_shdescription on objoid = member
+      where roleid = pg_catalog.to_regrole(${identifier(common)}) and starts_with(description, ${OWN_ROLE_COMMENT})
+        and description not in (select ${OWN_ROLE_COMMENT}::text || oid from pg_catalog.pg_namespace) offset 0
     ) as roles, pg_catalog.pg_database d
     where datname = pg_catalog.current_database() and starts_with(name, ${OWN_ROLE_PREFIX} || d.oid || '_')
-      and split_part(name, '_', 4) not in (select oid::text from pg_catalog.pg_namespace)
       and not exists (
         select from pg_catalog.pg_shdepend
         where refclassid = 'pg_catalog.pg_authid'::regclass and refobjid = member offset 0)`

@@ -2,8 +2,11 @@
 // can use its indexes. They are stored formats.
 import { literal } from '../../shared/postgres/quote.js'
 
-/** A schema tenant's own role is named with this, the oids of its database and its schema, and a random part. */
+/** A schema tenant's own role is named with this, its database's oid and a random part. */
 export const OWN_ROLE_PREFIX = 'tenancy_own_'
+
+/** The comment on such a role is this and the oid of the schema that it was claimed for. */
+export const OWN_ROLE_COMMENT = 'fastify-tenancy schema '
 
 /** The function that is true only for the role for which a tenant policy is lifted. */
 export const IS_OWN_ROLE = 'tenancy_is_own_role'

@@ -15,7 +15,7 @@ const TENANTS = Number(process.env.BENCH_TENANTS ?? 5000)
 const WITH_ADMIN = process.env.BENCH_ADMIN === '1'
 const CONNECTIONS = 10
 const CALLERS = 32
-const ROUNDS = 7
+const ROUNDS = 5
 const TURN_MS = 1000
 const SIGNUPS = 5
 
@@ -108,6 +108,9 @@ async function measure (side: Side): Promise<Record<string, number>> {
   await load(side, few, idle)
   const [rateOfFew, slowest] = await load(side, few, idle)
   const [rateInSignup, slowestInSignup] = await load(side, few, async () => await Promise.all([signUp(side), idle()]))
+  const { tenants } = side.app.tenancy
+  const { id } = await tenants.delete(`new${side.signups}`)
+  const [, slowestInPurge] = await load(side, few, async () => await Promise.all([tenants.purge(id), idle()]))
   const signups: number[] = []
   for (let index = 0; index < SIGNUPS; index++) signups.push(await signUp(side))
   return {
@@ -116,6 +119,7 @@ async function measure (side: Side): Promise<Record<string, number>> {
     'The same, in a second with one signup': rateInSignup,
     'Slowest query in a second, ms': slowest,
     'The same, in a second with one signup, ms': slowestInSignup,
+    'The same, in a second with one purge, ms': slowestInPurge,
     "A new connection's first query, ms": await firstQuery(side),
     'A signup, ms': median(signups)
   }
