@@ -44,6 +44,8 @@ const SLOWEST = [
   'test/features/redis-failover.test.ts',
   'test/cli/terminal.test.ts',
   'test/database/purge.test.ts',
+  'test/database/own-roles.test.ts',
+  'test/database/indexes.test.ts',
   'test/database/adapters/drizzle/tables.test.ts',
   'test/stores/postgres-outages.test.ts',
   'test/stores/redis.test.ts',

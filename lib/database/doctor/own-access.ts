@@ -4,7 +4,13 @@ import { printable } from '../../shared/text.js'
 import type { Cluster } from '../cluster.js'
 import { findExclusiveRole } from '../isolation/own-access.js'
 import { getStrategy } from '../isolation/strategies.js'
-import { IGNORE_MARK, listHidden, listIndexedTables, type Index, type IndexedTable } from '../security/hidden-indexes.js'
+import {
+  IGNORE_MARK,
+  listHidden,
+  listIndexedTables,
+  type Index,
+  type IndexedTable
+} from '../security/hidden-indexes.js'
 import { hasWork, planTable, type TablePlan } from '../security/lift-policies.js'
 import type { Obstacle } from '../security/own-roles.js'
 import { listSome } from '../security/table-privileges.js'
