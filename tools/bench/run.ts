@@ -9,6 +9,8 @@ const BENCHMARKS = new Map<string, () => Promise<{ run (): Promise<void> }>>([
   ['flood', async () => await import('./flood/run.js')],
   ['database', async () => await import('./database/run.js')],
   ['prepared', async () => await import('./prepared/run.js')],
+  ['indexes', async () => await import('./indexes/run.js')],
+  ['roles', async () => await import('./roles/run.js')],
   ['layers', async () => await import('./layers/run.js')],
   ['budget', async () => await import('./budget/run.js')],
   ['fairness', async () => await import('./fairness/run.js')],

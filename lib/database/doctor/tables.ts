@@ -12,6 +12,7 @@ import { listRelations, type Relation } from '../sql/catalogue.js'
 import { SCHEMA_LEDGER } from '../sql/system-tables.js'
 import type { Problem } from '../types.js'
 import { checkOtherRoles } from './other-roles.js'
+import { checkOwnAccess, readRoleState } from './own-access.js'
 import { checkEach, groupBy, type Subject } from './subjects.js'
 import { checkTenantAccess } from './tenant-access.js'
 import { checkViewsOfOtherSchemas } from './unsafe-views.js'
@@ -58,12 +59,13 @@ async function checkExtensions (
 ): Promise<Problem[]> {
   const created = folders.getDialect(placement.isolation).own.extensions
   const hidden = await listHiddenExtensions(cluster, placement, role)
+  const grantees = await cluster.ownRoles.listGrantees(placement, role ?? owner)
   return hidden
     .filter(({ name, isInUse }) => isInUse || created.some((each) => each.name === name && each.schema === undefined))
     .map((extension) => ({
       kind: 'no-access',
       ...placement.database === null ? { subject: printable(extension.name) } : about,
-      ...describeHiddenExtension(extension, role ?? owner)
+      ...describeHiddenExtension(extension, grantees)
     }))
 }
 
@@ -80,17 +82,18 @@ async function checkSubject (
   const strategy = getStrategy(placement)
   const role = await strategy.getRole(cluster, server)
   const { user: owner } = await server.getInfo()
+  const roleState = await readRoleState(cluster, subject)
   const problems = await server.withTransaction(placement, cluster.lockTimeoutSql, async (sql) => {
     const relations = await listOwnRelations(sql, cluster, folders, placement)
     const { schemas } = strategy.getCommonGrants(settings, placement)
     const common = withCommon ? await listWithoutWaiting(sql, schemas) : []
     const sharedRelations = common.filter((relation) => findSharedTable(settings, relation) !== undefined)
     const examination = { ...subject, sql, role, owner, relations, sharedRelations }
-    return [
-      ...await checkViewsOfOtherSchemas(examination),
-      ...await checkOtherRoles(examination),
-      ...await checkTenantAccess(cluster, folders, examination)
-    ]
+    const unsafe = [...await checkViewsOfOtherSchemas(examination), ...await checkOtherRoles(examination)]
+    const ownAccess = await checkOwnAccess(cluster, examination, roleState)
+    const noAccess = await checkTenantAccess(cluster, folders, examination)
+    // An upgrade copies the shared role's privileges, so those have to be put right first.
+    return [...unsafe, ...noAccess.length > 0 ? noAccess : ownAccess]
   })
   return withCommon ? [...problems, ...await checkExtensions(cluster, folders, subject, role, owner)] : problems
 }
@@ -100,6 +103,7 @@ export async function checkTables (
   folders: Folders,
   subjects: readonly Subject[]
 ): Promise<Problem[]> {
+  cluster.ownRoles.refresh()
   const firsts = new Set(groupBy(subjects, toCommonGrantsKey).map(([first]) => first))
   return await checkEach(subjects, async (subject) =>
     await checkSubject(cluster, await addRecorded(cluster, folders, subject.placement), subject, firsts.has(subject)))
