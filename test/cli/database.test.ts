@@ -112,9 +112,9 @@ t.test('upgrade gives a role to the tenant that doctor names', async (t) => {
     select distinct grantee::regrole::text as role from pg_namespace, aclexplode(nspacl)
     where grantee::regrole::text like 'tenancy_own_%'`)
   await query(url, `drop owned by ${role}; drop role ${role}`)
-  hasFields(t, await cli('doctor'), { code: 1, stdout: /Run upgrade/ })
+  hasFields(t, await cli('doctor'), { code: 0, stdout: /Run upgrade/ })
   hasFields(t, await cli('upgrade'), { code: 0, stdout: /mid +changed .*upgraded role\nsmall +current/ })
-  hasFields(t, await cli('doctor'), { code: 0 })
+  hasFields(t, await cli('doctor'), { code: 0, stdout: '0 problems found\n' })
 })
 
 t.test('a half-made tenant is reported, and an existing schema can be adopted', async (t) => {
