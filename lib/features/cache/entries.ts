@@ -32,9 +32,15 @@ export function checkOptions (options: CacheSetOptions): EntryOptions {
       ttl === undefined
         ? undefined
         : input.integer('ttl, in milliseconds,', typeof ttl === 'number' ? Math.ceil(ttl) : ttl, 1, MAX_TTL),
-    tags:
-      tags === undefined ? [] : [...new Set(input.array('tags', tags, MAX_TAGS).map((tag) => checkKey('A tag', tag)))]
+    tags: tags === undefined ? [] : checkTags(tags)
   }
+}
+
+function checkTags (tags: unknown): string[] {
+  const checked = new Set<string>()
+  // `forEach` skips the gaps of a sparse array, where `map` would leave them in unchecked.
+  input.array('tags', tags, MAX_TAGS).forEach((tag) => checked.add(checkKey('A tag', tag)))
+  return [...checked]
 }
 
 /** Serialises in V8's format, which carries its own version, and keeps dates, maps, sets, bigints and buffers. */

@@ -21,9 +21,16 @@ export class Script {
   run (link: RedisLink, keys: readonly string[], args: readonly Argument[], commands?: number): Promise<unknown> {
     return link.call((client) => {
       return sendScript(client, 'evalshaBuffer', [this.#sha, keys.length, ...keys, ...args]).catch((error: Error) => {
-        if (!error.message.startsWith('NOSCRIPT')) throw error
+        if (!error.message.startsWith('NOSCRIPT')) throwWithoutArguments(error)
         return sendScript(client, 'evalBuffer', [this.#source, keys.length, ...keys, ...args])
+          .catch(throwWithoutArguments)
       })
     }, commands)
   }
+}
+
+/** ioredis puts a command's arguments on its error. A script's may hold the keys and values of several tenants. */
+function throwWithoutArguments (error: Error): never {
+  Reflect.deleteProperty(error, 'command')
+  throw error
 }

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { inspect } from 'node:util'
 import fc from 'fast-check'
 import t from 'tap'
 import { RedisLink } from '../../../lib/shared/redis/link.js'
@@ -67,6 +68,45 @@ t.test('cache calls that are made in one tick', { skip: redisServer.skip }, asyn
       ]),
       [undefined, 'WRONGTYPE', undefined, 'WRONGTYPE', 'before', 'after']
     )
+  })
+
+  t.test('fail together with an error that shows nobody another\'s key or value', async (t) => {
+    const admin = server.client()
+    await admin.acl('SETUSER', 'app', 'on', 'nopass', '~*', '&*', '+@all')
+    const { one, eleven } = await setUp(t, { username: 'app', password: 'any' })
+    for (const command of ['evalsha', 'eval']) {
+      await admin.acl('SETUSER', 'app', '+@all', `-${command}`)
+      await admin.script('FLUSH')
+      const [{ reason }] = await Promise.allSettled([one.get('k'), eleven.set('secret key', 1)])
+      t.match(reason.message, 'NOPERM')
+      t.notMatch(inspect(reason, { depth: null }), 'secret key')
+    }
+  })
+
+  t.test('keep the longest keys and tags, and a list of tags with a gap, apart from the others', async (t) => {
+    const { one, eleven } = await setUp(t, { stringNumbers: true })
+    const long = '\0'.repeat(1022)
+    const tags = Array.from({ length: 64 }, (_, n) => long + n)
+    t.strictSame(
+      await outcomes([
+        one.set(long, '', { tags, ttl: 3_155_760_000_000 }), one.set('\ud800', 1), one.set('k', 1, { ttl: 1e21 }),
+        one.set('gap', 2, { tags: Object.assign([], { 1: 'tag' }) }), eleven.set(long, Buffer.alloc(0)),
+        one.get(long), one.get('gap'), eleven.get(long), eleven.get('gap'), one.deleteByTag(tags[63]), one.has(long)
+      ]),
+      [
+        undefined, 'FST_TENANCY_INVALID', 'FST_TENANCY_INVALID', undefined, undefined,
+        '', 2, Buffer.alloc(0), undefined, undefined, false
+      ]
+    )
+  })
+
+  t.test('read on a replica, where each write is refused', async (t) => {
+    const { one, eleven, redis } = await setUp(t)
+    await one.set('k', 'kept')
+    await redis.replicaof('127.0.0.1', server.port)
+    const results = await outcomes([eleven.set('k', 1), one.get('k'), eleven.get('k')])
+    await server.client().replicaof('NO', 'ONE')
+    t.strictSame(results, ['FST_TENANCY_REDIS_UNAVAILABLE', 'kept', undefined])
   })
 
   t.test('read and delete on a full server, where no write gets in behind them', async (t) => {
