@@ -71,6 +71,7 @@ export type {
 export type { TenancyOptions } from '../lib/core/settings.js'
 export { memoryStore } from '../lib/stores/memory/memory-store.js'
 export type {
+  BatchingStore,
   FoundTenant,
   StoreContext,
   StorePage,

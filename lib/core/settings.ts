@@ -10,14 +10,14 @@ import type { ParsedIdentifier } from './http/identify/parsed-identifier.js'
 import { parseMode, parseIdentifiers, type FailureHook, type RouteMode } from './http/routes/options.js'
 import { CentralDomains } from './registry/central-domains.js'
 import type { LookupCacheOptions } from './registry/lookups.js'
-import type { TenantStore } from './registry/store.js'
+import type { BatchingStore, TenantStore } from './registry/store.js'
 import { checkStore } from './registry/store-gateway.js'
 
 export interface TenancyOptions {
   /** The app's own hosts, such as `example.com` and `localhost`. Tenants' subdomains lie directly under them. */
   centralDomains?: readonly string[]
   /** `memoryStore()` by default, which forgets its tenants when the process ends. */
-  store?: TenantStore
+  store?: TenantStore | BatchingStore
   /** How a request names its tenant. The identifiers are tried in order. `[bySubdomain(), byDomain()]` by default. */
   identify?: Identifier | readonly Identifier[]
   /** The mode of routes that set none. `'tenant'` by default. */

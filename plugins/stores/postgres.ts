@@ -1,5 +1,5 @@
-import { pairFinds } from '../../lib/core/registry/paired-finds.js'
-import type { StoreContext, TenantStore } from '../../lib/core/registry/store.js'
+import { hideFindByKeys } from '../../lib/core/registry/find-by-keys.js'
+import type { BatchingStore, StoreContext, TenantStore } from '../../lib/core/registry/store.js'
 import { TenancyError } from '../../lib/shared/errors.js'
 import { quote } from '../../lib/shared/text.js'
 import { OpenStore } from '../../lib/stores/postgres/open-store.js'
@@ -52,7 +52,7 @@ export function postgresStore (options: PostgresStoreOptions): Required<TenantSt
     return current
   }
 
-  return pairFinds<Required<TenantStore>>({
+  return hideFindByKeys<Required<BatchingStore>>({
     open,
     find: async (key) => await requireOpen().records.find(key),
     findByKeys: async (keys) => await requireOpen().records.findByKeys(keys),

@@ -1,7 +1,7 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { Redis } from 'ioredis'
-import { pairFinds } from '../../lib/core/registry/paired-finds.js'
-import type { StoreContext, TenantStore } from '../../lib/core/registry/store.js'
+import { hideFindByKeys } from '../../lib/core/registry/find-by-keys.js'
+import type { BatchingStore, StoreContext, TenantStore } from '../../lib/core/registry/store.js'
 import { storeUnavailable } from '../../lib/core/registry/store-gateway.js'
 import { isReadinessKey } from '../../lib/core/registry/store-health-check.js'
 import { isObject, MAX_DELAY, option } from '../../lib/shared/checks.js'
@@ -92,7 +92,7 @@ export function redisStore (options: RedisStoreOptions): Required<TenantStore> {
     return await work(current).catch(throwStoreError)
   }
 
-  return pairFinds<Required<TenantStore>>({
+  return hideFindByKeys<Required<BatchingStore>>({
     open: async (context) => await open(context).catch(throwStoreError),
     find: async (key) => await withOpenStore(async ({ records, monitor }) => {
       if (isReadinessKey(key)) await monitor.check()

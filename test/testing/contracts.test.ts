@@ -44,13 +44,13 @@ t.test('each contract catches a subject that mixes tenants up', async (t) => {
     'several keys find what each finds alone, in their order'
   ])
   const skipsMissing = changed(memoryStore, (store) => ({
-    findByKeys: async (keys) => (await store.findByKeys(keys)).filter((found) => found !== null)
+    findByKeys: async (keys) => (await Promise.all(keys.map(store.find))).filter((found) => found !== null)
   }))
   t.strictSame(await broken(storeContract(skipsMissing)), ['several keys find what each finds alone, in their order'])
 })
 
 t.test('a store may lack an optional method only if the test says so', async (t) => {
-  const plain = changed(memoryStore, () => ({ watch: undefined, childrenOf: undefined, findByKeys: undefined }))
+  const plain = changed(memoryStore, () => ({ watch: undefined, childrenOf: undefined }))
   t.equal((await broken(storeContract(plain))).length, 4)
   t.strictSame(await broken(storeContract(plain, { without: ['watch', 'childrenOf'] })), [])
   t.throws(() => storeContract(plain, { without: ['find'] }), code('BAD_OPTION'))

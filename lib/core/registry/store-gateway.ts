@@ -3,7 +3,7 @@ import { isObject, option } from '../../shared/checks.js'
 import { closed, TenancyError } from '../../shared/errors.js'
 import type { TenantKey } from '../../shared/tenant.js'
 import { withDeadline } from '../../shared/time.js'
-import { canFindByKeys } from './paired-finds.js'
+import { getFindByKeys } from './find-by-keys.js'
 import type { FoundTenant, StoreContext, StorePage, StoreWatcher, TenantRecord, TenantStore } from './store.js'
 
 /** The time limit of every call but a lookup, which has a shorter one. */
@@ -54,7 +54,7 @@ export class StoreGateway {
   }
 
   get findsByKeys (): boolean {
-    return canFindByKeys(this.#store)
+    return getFindByKeys(this.#store) !== undefined
   }
 
   async open (context: StoreContext, watcher: StoreWatcher): Promise<void> {
@@ -99,8 +99,9 @@ export class StoreGateway {
   ): Promise<ReadonlyArray<FoundTenant | null | undefined>> {
     const store = this.#store
     const find = async (): Promise<ReadonlyArray<FoundTenant | null | undefined>> => {
-      if (!this.findsByKeys) return await Promise.all(keys.map(async (key) => await store.find(key)))
-      const found = await store.findByKeys?.(keys)
+      const findByKeys = getFindByKeys(store)
+      if (findByKeys === undefined) return await Promise.all(keys.map(async (key) => await store.find(key)))
+      const found = await findByKeys(keys)
       if (Array.isArray(found) && found.length === keys.length) return found
       throw new Error("The store's findByKeys() must return an array with one result for each key, null if it has none")
     }

@@ -67,11 +67,6 @@ export interface StoreContext {
 export interface TenantStore {
   /** Throw when the answer is unknown. `null` means that there is no such tenant, and is cached. */
   find (key: TenantKey): Awaitable<FoundTenant | null | undefined>
-  /**
-   * What `find` would return for each key, in the order of the keys. The lookup cache refreshes up to 200 keys with one
-   * call. Without this method, it calls `find` for each.
-   */
-  findByKeys? (keys: readonly TenantKey[]): Awaitable<ReadonlyArray<FoundTenant | null | undefined>>
   /** Ordered by id, in any order that is the same on every call. A page shorter than `limit` is the last. */
   list? (page: StorePage): Awaitable<readonly FoundTenant[]>
   /**
@@ -95,4 +90,13 @@ export interface TenantStore {
    * closes.
    */
   open? (context: StoreContext): Awaitable<() => Awaitable<void>>
+}
+
+/** A store that can find several tenants with one call. */
+export interface BatchingStore extends TenantStore {
+  /**
+   * What `find` would return for each key, in the order of the keys. The lookup cache refreshes up to 200 keys with one
+   * call. Without this method, it calls `find` for each.
+   */
+  findByKeys (keys: readonly TenantKey[]): Awaitable<ReadonlyArray<FoundTenant | null | undefined>>
 }

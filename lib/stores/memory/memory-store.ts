@@ -1,6 +1,6 @@
 import { answersTo, taken, toClaim } from '../../core/registry/claims.js'
-import { pairFinds } from '../../core/registry/paired-finds.js'
-import type { StoreWatcher, TenantRecord, TenantStore } from '../../core/registry/store.js'
+import { hideFindByKeys } from '../../core/registry/find-by-keys.js'
+import type { BatchingStore, StoreWatcher, TenantRecord, TenantStore } from '../../core/registry/store.js'
 import type { TenantKey } from '../../shared/tenant.js'
 
 const memoryStores = new WeakSet<TenantStore>()
@@ -35,7 +35,7 @@ export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
     return record !== undefined && answersTo(record, key) ? record : null
   }
 
-  const store: Required<Omit<TenantStore, 'open'>> = {
+  const store = hideFindByKeys<Required<Omit<BatchingStore, 'open'>>>({
     async find (key) {
       return structuredClone(find(key))
     },
@@ -80,9 +80,9 @@ export function memoryStore (): Required<Omit<TenantStore, 'open'>> {
       watchers.add(watcher)
       return () => { watchers.delete(watcher) }
     }
-  }
+  })
   memoryStores.add(store)
-  return pairFinds(store)
+  return store
 }
 
 /** Finds, by binary search, the position of the first id that sorts after `after`. */

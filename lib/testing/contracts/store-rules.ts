@@ -1,15 +1,15 @@
 // The tests of `storeContract()`: for records, for `childrenOf()` and for `watch()`.
 import assert from 'node:assert/strict'
-import type { FoundTenant, StoreWatcher, TenantStore } from '../../core/registry/store.js'
+import type { BatchingStore, FoundTenant, StoreWatcher } from '../../core/registry/store.js'
 import type { TenantKey, TenantStatus } from '../../shared/tenant.js'
 import { waitUntil, type Rules } from './contract.js'
 import { buildRecord, withDomains } from './records.js'
 
 /** A store with every method, each of which returns a promise. */
 export type FullStore = {
-  [Name in Exclude<keyof TenantStore, 'open'>]-?: (
-    ...args: Parameters<Required<TenantStore>[Name]>
-  ) => Promise<Awaited<ReturnType<Required<TenantStore>[Name]>>>
+  [Name in Exclude<keyof BatchingStore, 'open'>]-?: (
+    ...args: Parameters<Required<BatchingStore>[Name]>
+  ) => Promise<Awaited<ReturnType<Required<BatchingStore>[Name]>>>
 }
 
 const CONFLICT = { code: 'FST_TENANCY_CONFLICT' }

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import type { FastifyBaseLogger } from 'fastify'
-import { canFindByKeys } from '../../core/registry/paired-finds.js'
+import { getFindByKeys } from '../../core/registry/find-by-keys.js'
 import type { TenantStore } from '../../core/registry/store.js'
 import { option } from '../../shared/checks.js'
 import { TenancyError } from '../../shared/errors.js'
@@ -29,7 +29,7 @@ export const silentLog: FastifyBaseLogger = {
 /** Opens the store for one rule, and afterwards stops the rule's watchers and releases the store. */
 async function runRule (store: TenantStore, rule: (store: FullStore) => Promise<void>): Promise<void> {
   const stops = new Set<() => unknown>()
-  const bindMethod = (name: keyof FullStore) => async (...args: unknown[]): Promise<unknown> => {
+  const bindMethod = (name: keyof TenantStore) => async (...args: unknown[]): Promise<unknown> => {
     const own: unknown = store[name]
     if (typeof own === 'function') return own.apply(store, args)
     throw new TenancyError(
@@ -38,7 +38,7 @@ async function runRule (store: TenantStore, rule: (store: FullStore) => Promise<
         `Add it${name === 'watch' || name === 'childrenOf' ? ', or name it in the option without' : ''}`
     )
   }
-  const names = ['find', 'findByKeys', 'list', 'childrenOf', 'insert', 'update', 'remove', 'watch'] as const
+  const names = ['find', 'list', 'childrenOf', 'insert', 'update', 'remove', 'watch'] as const
   const full = Object.fromEntries(names.map((name) => [name, bindMethod(name)])) as FullStore
   const watch: FullStore['watch'] = async (watcher) => {
     const stop = await full.watch(watcher)
@@ -46,8 +46,8 @@ async function runRule (store: TenantStore, rule: (store: FullStore) => Promise<
     return async () => { if (stops.delete(stop)) await stop() }
   }
   // A store need not have `findByKeys`. The lookup cache then calls `find` for each key, and so does the rule.
-  const findByKeys: FullStore['findByKeys'] = async (keys) =>
-    canFindByKeys(store) ? await full.findByKeys(keys) : await Promise.all(keys.map((key) => full.find(key)))
+  const findEach: FullStore['findByKeys'] = async (keys) => await Promise.all(keys.map((key) => full.find(key)))
+  const findByKeys: FullStore['findByKeys'] = async (keys) => await (getFindByKeys(store) ?? findEach)(keys)
   const release = await store.open?.({ namespace: `contract-${randomBytes(4).toString('hex')}`, log: silentLog })
   try {
     await rule({ ...full, findByKeys, watch })

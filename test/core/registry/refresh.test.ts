@@ -2,7 +2,11 @@ import { execFile } from 'node:child_process'
 import { performance } from 'node:perf_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { promisify } from 'node:util'
+import { Redis } from 'ioredis'
 import t from 'tap'
+import { getFindByKeys } from '../../../lib/core/registry/find-by-keys.js'
+import { postgresStore } from '../../../plugins/stores/postgres.js'
+import { redisStore } from '../../../plugins/stores/redis.js'
 import { memoryStore } from '../../../plugins/tenancy.js'
 import { ask, buildApp, code, gate, until, whoami } from '../../helpers/app.js'
 
@@ -32,7 +36,7 @@ async function setUp (t, { batches = true, ...lookupCache } = {}) {
   const store = {
     ...inner,
     find: (key) => read([key], inner.find(key)),
-    findByKeys: batches ? (keys) => read(keys, inner.findByKeys(keys)) : undefined,
+    findByKeys: batches ? (keys) => read(keys, getFindByKeys(inner)(keys)) : undefined,
     watch (watcher) {
       spy.watcher = watcher
       return inner.watch({ changed: (...change) => spy.isDeaf || watcher.changed(...change), reset () {} })
@@ -224,16 +228,39 @@ t.test('refreshes leave room for misses, and wait while misses take it all', asy
   t.strictSame(spy.reads.flat(), ['a', 'x.example', 'y.example', 'z.example', 'b'])
 })
 
-t.test('a copy of a built-in store with another find is refreshed through that find', async (t) => {
-  const advance = stopClock(t)
-  const inner = memoryStore()
-  let isRefusing = false
-  const store = { ...inner, find: (key) => isRefusing ? null : inner.find(key) }
-  const app = await buildApp(t, { store, lookupCache: { ttl: TTL } })
-  await app.tenancy.tenants.get('A')
-  isRefusing = true
-  advance(DUE)
-  await t.resolves(until(async () => await app.tenancy.tenants.get('A') === null))
+/** Each builds a store from a built-in one, and passes the results of `find` through `filter`. */
+const WRAPPERS = {
+  'a copy': (inner, filter) => ({ ...inner, find: (key) => filter(inner.find(key)) }),
+  'an object that inherits from it': (inner, filter) =>
+    Object.assign(Object.create(inner), { find: (key) => filter(inner.find(key)) }),
+  'a wrapper of every method': (inner, filter) => Object.fromEntries(Object.entries(inner).map(([name, method]) =>
+    [name, (...args) => name === 'find' ? filter(method(...args)) : method(...args)])),
+  'a proxy of its find': (inner, filter) =>
+    Object.assign(inner, { find: new Proxy(inner.find, { apply: (find, _this, args) => filter(find(...args)) }) })
+}
+
+for (const [title, wrap] of Object.entries(WRAPPERS)) {
+  t.test(`a built-in store behind ${title} is refreshed through the app's find`, async (t) => {
+    const advance = stopClock(t)
+    let isRefusing = false
+    const store = wrap(memoryStore(), (found) => isRefusing ? null : found)
+    const app = await buildApp(t, { store, lookupCache: { ttl: TTL } })
+    await app.tenancy.tenants.get('A')
+    isRefusing = true
+    advance(DUE)
+    await app.tenancy.tenants.get('A')
+    await sleep(QUIET)
+    advance(TTL - DUE)
+    t.equal(await app.tenancy.tenants.get('A'), null)
+  })
+}
+
+t.test('a built-in store, and a copy that keeps its find, can be refreshed in batches', async (t) => {
+  const client = new Redis('redis://127.0.0.1:1', { lazyConnect: true })
+  // None of these stores is opened, so nothing connects.
+  for (const store of [memoryStore(), postgresStore({ url: 'postgres://127.0.0.1:1/app' }), redisStore({ client })]) {
+    for (const each of [store, { ...store }]) t.type(getFindByKeys(each), 'function')
+  }
 })
 
 t.test('a findByKeys that gives too few results renews nothing', async (t) => {

@@ -183,7 +183,7 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
       /one of (.*), but/.exec(message)[1].match(/\w+/g)
     ),
     'on()': await listKeys((x) => tenancy.on('created', noop, x)),
-    'A store': Object.keys(api.postgresStore({ url }))
+    'A store': [...Object.keys(api.postgresStore({ url })), 'findByKeys']
   })
   expectRows(t, `${CORE}/stores/postgres`, {
     'postgresStore()': await listKeys(api.postgresStore),

@@ -128,6 +128,12 @@ test('errors have their codes', () => {
 test('a store needs only find', () => {
   expect<TenantStore>().type.toBeAssignableFrom({ find: async (key: TenantKey) => ({ id: 1, name: key.value }) })
   expect<TenantStore>().type.not.toBeAssignableFrom({ find: async () => ({ name: 'a' }) })
+  expect<keyof TenantStore>().type
+    .toBe<'find' | 'list' | 'childrenOf' | 'insert' | 'update' | 'remove' | 'watch' | 'open'>()
+  app.register(tenancy, {
+    centralDomains: ['example.com'],
+    store: { find: () => null, findByKeys: (keys) => keys.map(({ value }) => ({ id: value })) }
+  })
   expect(memoryStore()).type.toBeAssignableTo<TenantStore>()
   expect(postgresStore({ url: 'postgres://localhost/app' })).type.toBe<Required<TenantStore>>()
   expect(redisStore({ client })).type.toBe<Required<TenantStore>>()
