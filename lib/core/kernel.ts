@@ -94,7 +94,7 @@ export class Kernel {
     const store = this.store = new StoreGateway(settings.store, scopes.detach)
     const handles = new TenantHandles((handle) => this.resources.retire(handle))
     const events = this.events = new Events(log, (listener) => scopes.detach(() => work.track(listener)))
-    const lookups = this.lookups = new Lookups(store, handles, central, lookupCache, this.publisherContext)
+    const lookups = this.lookups = new Lookups(store, handles, central, lookupCache, log)
     const families = this.families = new Families(lookups, settings.strictFamilies)
     const members = this.members = new Members(store, lookups, lookupCache)
     const sharing = this.sharing = new Sharing({ lookups, families, members, scopes, hooks })

@@ -72,7 +72,7 @@ export class Lookups {
     handles: TenantHandles,
     central: CentralDomains,
     options: Required<LookupCacheOptions>,
-    { log, detach }: { log: FastifyBaseLogger, detach: <T>(work: () => T) => T }
+    log: FastifyBaseLogger
   ) {
     this.#store = store
     this.#handles = handles
@@ -84,7 +84,6 @@ export class Lookups {
       ttl: options.ttl,
       concurrency: store.findsByKeys ? 1 : Math.max(1, Math.floor(options.concurrency / 2)),
       log,
-      detach,
       getBatchSize: () => store.findsByKeys ? BATCH_SIZE : 1,
       isWanted: (entry) => this.#isCurrent(entry) && entry.expiresAt > performance.now(),
       refresh: async (entries) => await this.#refresh(entries)

@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks'
 import { performance } from 'node:perf_hooks'
 import type { FastifyBaseLogger } from 'fastify'
 import type { LookupQueue } from './lookup-queue.js'
@@ -13,7 +14,6 @@ export interface RefresherOptions<Entry> {
   /** The most batches that are read at once. */
   readonly concurrency: number
   readonly log: FastifyBaseLogger
-  readonly detach: <T>(work: () => T) => T
   readonly getBatchSize: () => number
   /** Whether an entry that has waited for its turn is still worth reading. */
   readonly isWanted: (entry: Entry) => boolean
@@ -27,6 +27,8 @@ export interface RefresherOptions<Entry> {
 export class Refresher<Entry> {
   readonly #options: RefresherOptions<Entry>
   readonly #collectMs: number
+  /** Refreshes run in the async context of the app's boot. A request's could hold another tenant's transaction. */
+  readonly #bootContext = new AsyncResource('fastify-tenancy.refresh')
   readonly #waiting = new Set<Entry>()
   #timer: NodeJS.Timeout | undefined
   #running = 0
@@ -54,7 +56,7 @@ export class Refresher<Entry> {
 
   #schedule (ms: number): void {
     if (this.#timer !== undefined || this.#waiting.size === 0) return
-    this.#timer = this.#options.detach(() => setTimeout(() => this.#startBatches(), ms).unref())
+    this.#timer = this.#bootContext.runInAsyncScope(() => setTimeout(() => this.#startBatches(), ms).unref())
   }
 
   #startBatches (): void {

@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
 import { execFile } from 'node:child_process'
 import { performance } from 'node:perf_hooks'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -289,6 +290,19 @@ t.test('a refresh runs with no tenant, and none starts once the app is closing',
   await use()
   await app.close()
   t.strictSame(seen, [null])
+})
+
+t.test('a refresh does not run in the app\'s own async context of some other tenant\'s request', async (t) => {
+  const { app, spy, advance } = await setUp(t, { batches: false })
+  const storage = new AsyncLocalStorage()
+  const useBoth = () => Promise.all(['A', 'B'].map((id) => storage.run(id, () => app.tenancy.tenants.get(id))))
+  await useBoth()
+  const seen = []
+  spy.afterRead = () => seen.push(storage.getStore())
+  advance(DUE)
+  await useBoth()
+  await until(() => seen.length === 2)
+  t.strictSame(seen, [undefined, undefined])
 })
 
 t.test('neither a waiting refresh nor one that hangs keeps the process alive', async (t) => {
