@@ -23,7 +23,7 @@ export interface Command {
   readonly text: string
   /** The name of the routine that it creates. */
   readonly routine?: string
-  /** Whether the rewriter may put the schema's name into one of its strings. */
+  /** Whether it may store the schema's name or a setting as text, such as in a string that the rewriter changes. */
   readonly mayStoreSchemaName?: boolean
 }
 
@@ -35,6 +35,7 @@ const NAME = /\b(?:current_(?:schemas?|database|catalog|user|role)|pg_database|p
 /** Looking up the catalogue of the current schema has the same result whatever that schema's name is. */
 const OWN_CATALOGUE = /\b(?:nspname|schemaname|schema_name|\w+_schema|table_catalog)"?\s*=\s*\(?\s*current_\w+/gi
 const LOOKS_UP_NAMES = /\b(?:pg_\w+|information_schema|to_reg\w+)\b/i
+const KEEPS_SETTING = /\bfrom current\b/i
 const UNREADABLE_BLOCK = 'do language unknown'
 
 const ROW_VERBS = ['insert', 'update', 'delete', 'merge', 'refresh', 'truncate', 'copy']
@@ -92,7 +93,7 @@ function toCommand (tokens: readonly Token[], isNested: boolean): Command {
   const text = tokens.map((token) => isValue(token) ? "''" : token.text).join(' ')
   const name = findRoutineName(tokens)
   const routine = name?.seek('(') === true ? readName(tokens[name.at - 2]) : undefined
-  const mayStoreSchemaName = LOOKS_UP_NAMES.test(text) ||
+  const mayStoreSchemaName = LOOKS_UP_NAMES.test(text) || KEEPS_SETTING.test(text) ||
     tokens.some((token) => isString(token) && /\bpublic\b/i.test(token.text))
   return { kind, text, mayStoreSchemaName, ...routine !== undefined && { routine } }
 }

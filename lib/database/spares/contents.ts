@@ -117,8 +117,8 @@ export async function rowsHoldName (sql: ISql, { id, name }: Spare, table: Fille
 }
 
 /**
- * Whether the catalogue has the spare's name or id as text, which a rename would not follow. For a schema, a routine's
- * settings and the quoted name in its body do not count, since the claim replaces them.
+ * Whether the catalogue has the spare's name or id as text, which a rename would not follow. A schema's name does not
+ * count in a routine's settings, or quoted in its body, since the claim replaces it there.
  */
 export async function catalogueHoldsName (sql: ISql, settings: DatabaseSettings, spare: Spare): Promise<boolean> {
   const own = (catalogue: string): Fragment => selectOwn(sql, settings, spare, catalogue)
@@ -127,7 +127,7 @@ export async function catalogueHoldsName (sql: ISql, settings: DatabaseSettings,
   const ofRelations = EXPRESSIONS.map(([catalogue, key, columns]) =>
     `select concat(${columns}) from ${catalogue} where ${key} = any (array(table relations))`)
   const routineText = spare.isolation === 'schema'
-    ? sql`replace(prosrc, ${identifier(spare.name)}, '')`
+    ? sql`concat(replace(prosrc, ${identifier(spare.name)}, ''), replace(proconfig::text, ${spare.name}, ''))`
     : sql`concat(prosrc, proconfig)`
   const found = await sql`
     with relations as (${own('pg_class')}), routines as (${own('pg_proc')}), types as (${own('pg_type')})

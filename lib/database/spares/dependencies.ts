@@ -28,9 +28,11 @@ const RANDOM_FUNCTIONS = ['uuid_generate_v4', 'gen_random_uuid', 'gen_random_byt
 /** The bit in `pg_trigger.tgtype` for each event, and the words of the commands that can cause the event. */
 const TRIGGER_EVENTS = [[4, 'insert merge copy'], [8, 'delete merge'], [16, 'update merge'], [32, 'truncate']] as const
 
-/** The words that are followed by an opening parenthesis. */
-function listCalls (text: string): string[] {
-  return Array.from(text.matchAll(/(?<![\p{L}\p{N}_])([\p{L}\p{N}_]+)"?\s*\(/gu), ([, name = '']) => name)
+/** Returns a test of whether the text may call a routine: the name's last word comes before an opening parenthesis. */
+function createCallTest (text: string): (name: string) => boolean {
+  const found = text.toLowerCase().matchAll(/(?<![\p{L}\p{N}_])([\p{L}\p{N}_]+)"?\s*\(/gu)
+  const called = new Set(Array.from(found, ([, word]) => word))
+  return (name) => called.has([...listWords(name)].at(-1))
 }
 
 /** Only the schemas on the search path, and those that the SQL names, are searched. */
@@ -45,8 +47,7 @@ async function readDefinitions (
   // A name is in lower case unless it was quoted.
   const quoted = Array.from(text.matchAll(/"([^"]+)"/g), ([, name = '']) => name)
   const names = [...new Set([...words, ...quoted])]
-  const called = new Set(listCalls(text).map((name) => name.toLowerCase()))
-  const calls = names.filter((name) => called.has([...listWords(name)].at(-1) ?? ''))
+  const calls = names.filter(createCallTest(text))
   const events = TRIGGER_EVENTS.reduce((bits, [bit, verbs]) =>
     withTriggers && verbs.split(' ').some((verb) => words.has(verb)) ? bits + bit : bits, 0)
   return await sql<Definition[]>`
@@ -98,7 +99,8 @@ export async function trace (
     known = texts.size
     const all = [...texts].join('\n')
     words = listWords(all)
-    for (const { routine, text } of commands) if (routine !== undefined && mentions(words, routine)) texts.add(text)
+    const isCalled = createCallTest(all)
+    for (const { routine, text } of commands) if (routine !== undefined && isCalled(routine)) texts.add(text)
     for (const { text, dependency } of await readDefinitions(sql, settings, location, all, withTriggers)) {
       if (text !== null) texts.add(text)
       if (dependency !== null) dependencies.add(dependency)

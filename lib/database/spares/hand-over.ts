@@ -1,4 +1,4 @@
-// The two ends of a spare: it is given a tenant's id and name, or it is dropped.
+// Gives a spare a tenant's id and name, or drops it.
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { ISql } from 'postgres'
 import { identifier, literal } from '../../shared/postgres/quote.js'
@@ -13,8 +13,10 @@ import { toPlacement, type Spare } from './records.js'
 import { buildRelabelSql } from './relabel.js'
 
 const MAX_DISCONNECT_POLLS = 200
+/** A backup keeps its locks until it ends, and a signup is quicker without the spare. */
+const CLAIM_LOCK_TIMEOUT_SQL = "set local lock_timeout = '250ms'"
 
-/** A routine may have the name inside a string or a format, where these characters would need escapes. */
+/** A routine may have the name inside a string or a format, where these characters would need escapes. No name has `$`. */
 export function canTakeName ({ isolation, schema }: PlacementRecord): boolean {
   return isolation !== 'schema' || !/['"\\%]/.test(schema)
 }
@@ -32,8 +34,8 @@ async function renameInRoutines (sql: ISql, from: string, to: string): Promise<v
 }
 
 /**
- * Ends the owner role's sessions in a spare database, which include those that a pooler keeps. Resolves to `false` if
- * a session is left, such as another role's.
+ * Ends the owner role's idle sessions in a spare database, which include those that a pooler keeps. Resolves to `false`
+ * if a session is left, such as another role's or a backup's.
  */
 export async function disconnect (cluster: Cluster, { server: serverName, name, isolation }: Spare): Promise<boolean> {
   if (isolation !== 'database') return true
@@ -44,10 +46,11 @@ export async function disconnect (cluster: Cluster, { server: serverName, name, 
   for (let polls = 0; polls < MAX_DISCONNECT_POLLS; polls++) {
     // A session without a user is one of autovacuum, which the rename itself ends.
     const sessions = await server.withClient(MAIN_DATABASE, async (sql) => await sql`
-      select case when usename = current_user then pg_terminate_backend(pid) end as ended
+      select usename = current_user as "isOwn",
+        case when usename = current_user and state = 'idle' then pg_terminate_backend(pid) end
       from pg_stat_activity where datname = ${name} and usename is not null`)
     if (sessions.length === 0) return true
-    if (sessions.some(({ ended }) => ended === null)) break
+    if (sessions.some(({ isOwn }) => isOwn === false)) break
     await sleep(1)
   }
   return false
@@ -59,9 +62,10 @@ export async function handOver (cluster: Cluster, spare: Spare, placement: Place
   const from = toPlacement(spare)
   const name = getLocationName(placement)
   const rename = `alter ${spare.isolation} ${identifier(spare.name)} rename to ${identifier(name)}`
-  const settings = [cluster.lockTimeoutSql, cluster.buildTenantSettingsSql(from, placement.tenantId)]
+  const settings = [CLAIM_LOCK_TIMEOUT_SQL, cluster.buildTenantSettingsSql(from, placement.tenantId)]
   const relabel = buildRelabelSql(spare, placement.tenantId)
   if (spare.isolation === 'schema') {
+    // The lock keeps the rename from breaking a running pg_dump, and from taking a schema that is partly dropped.
     const lock = `lock table ${locateSchemaLedger(spare.name).table}`
     return await server.withTransaction(from, [...settings, lock, ...relabel, rename].join(';\n'), async (sql) =>
       await renameInRoutines(sql, spare.name, name))
@@ -100,6 +104,11 @@ export async function destroy (cluster: Cluster, spare: Spare): Promise<void> {
     // so cannot take what is left.
     const dropLedger = `${cluster.lockTimeoutSql}; drop table if exists ${locateSchemaLedger(spare.name).table}`
     await cluster.getServer(spare.server).withTransaction(placement, dropLedger, async () => {})
+  } else {
+    // Dropping a database ends all of its sessions, and would fail a backup of the whole server.
+    const busy = await cluster.getServer(spare.server).withClient(MAIN_DATABASE, async (sql) => await sql`
+      select from pg_stat_activity where datname = ${spare.name} and usename is not null and xact_start is not null`)
+    if (busy.count > 0) throw new Error('A session has a transaction open in the spare database')
   }
   await getStrategy(placement).destroy(cluster, placement, async () => new Set())
 }

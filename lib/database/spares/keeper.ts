@@ -140,11 +140,18 @@ export class SpareKeeper {
     while (!this.#closing.signal.aborted) {
       const spare = await this.#spares.records.takeExpired()
       if (spare === undefined) return
+      const fields = { spare: spare.name, server: spare.server }
+      if (!spare.isOwn) {
+        await this.#spares.records.remove(spare)
+        this.#warn(fields, 'this spare belongs to the central database that this one was copied from. ' +
+          'Drop it by hand if that database is no longer in use')
+        continue
+      }
       try {
         // A maker that has only stalled may yet create its spare. So the row stays, and the spare is dropped again.
         await (spare.state === 'making' ? destroy(this.#cluster, spare) : this.#spares.drop(spare))
       } catch (err) {
-        this.#warn({ err, spare: spare.name, server: spare.server }, 'could not drop a spare')
+        this.#warn({ err, ...fields }, 'could not drop a spare')
       }
     }
   }

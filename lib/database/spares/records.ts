@@ -9,6 +9,7 @@ import { setUp, type SetupStep } from '../../shared/postgres/versioned-setup.js'
 import type { Cluster } from '../cluster.js'
 import type { PlacementRecord } from '../placement/placements.js'
 import { MAIN_DATABASE } from '../pool/connection.js'
+import { DEFAULT_SERVER } from '../settings.js'
 import { hasTable } from '../sql/catalogue.js'
 import type { Stock } from './options.js'
 import type { Relabel } from './relabel.js'
@@ -74,6 +75,12 @@ const LEASE = `now() + interval '${LEASE_MS} ms'`
 const COLUMNS = 'id, isolation, server, name, state, level, shared_level as "sharedLevel", checksum, stop, relabel'
 const REQUESTER = Symbol('spares')
 const NAME_PREFIX = '_tenancy_spare_'
+/**
+ * The name of a spare outside the central database ends with that database's oid. A restored copy of the central
+ * database has another oid, and so can tell that the spare is the original's.
+ */
+const NAME_SUFFIX = "(select '_' || oid from pg_catalog.pg_database where datname = current_database())"
+const IS_OWN = `substring(name from '^${NAME_PREFIX}[0-9a-f]+(.*)') in ('', ${NAME_SUFFIX})`
 
 export const isSpareName = (name: string): boolean => name.startsWith(NAME_PREFIX)
 
@@ -114,13 +121,15 @@ export class SpareRecords {
   /** Records a new spare if `isNeeded` says so. Processes take turns, so each sees what the others have added. */
   async add (stock: Stock, checksum: string, isNeeded: (spares: Spare[]) => boolean): Promise<Spare | undefined> {
     const id = randomUUID()
+    const suffix = stock.isolation === 'schema' && stock.server === DEFAULT_SERVER ? "''" : NAME_SUFFIX
     return await this.#query((client) => transaction(client, async (sql) => {
       await sql`select pg_advisory_xact_lock(${toLockKey(`spares ${this.#schema}`)}::bigint)`
       if (!isNeeded(await this.#list(sql))) return undefined
       const [spare] = await sql<Spare[]>`
         insert into ${this.#table(sql)} (id, isolation, server, name, state, checksum, expires_at)
-        values (${id}, ${stock.isolation}, ${stock.server}, ${NAME_PREFIX + id.replaceAll('-', '')}, 'making',
-          ${checksum}, ${sql.unsafe(LEASE)})
+        values (${id}, ${stock.isolation}, ${stock.server},
+          ${NAME_PREFIX + id.replaceAll('-', '')} || ${sql.unsafe(suffix)},
+          'making', ${checksum}, ${sql.unsafe(LEASE)})
         returning ${sql.unsafe(COLUMNS)}`
       return spare
     }))
@@ -170,12 +179,15 @@ export class SpareRecords {
       on conflict (id) do update set state = 'dropping', expires_at = now()`)
   }
 
-  /** Moves one expired spare to `dropping`, for the length of a lease. The result has its earlier state. */
-  async takeExpired (): Promise<Spare | undefined> {
-    const [spare] = await this.#query((sql) => sql<Spare[]>`
+  /**
+   * Moves one expired spare to `dropping`, for the length of a lease. The result has its earlier state. `isOwn` is
+   * `false` if the spare belongs to the central database of which this one is a copy.
+   */
+  async takeExpired (): Promise<Spare & { isOwn: boolean } | undefined> {
+    const [spare] = await this.#query((sql) => sql<Array<Spare & { isOwn: boolean }>>`
       with expired as (
-        select ${sql.unsafe(COLUMNS)} from ${this.#table(sql)} where expires_at <= now()
-        order by expires_at limit 1 for update skip locked
+        select ${sql.unsafe(COLUMNS)}, ${sql.unsafe(IS_OWN)} as "isOwn" from ${this.#table(sql)}
+        where expires_at <= now() order by expires_at limit 1 for update skip locked
       )
       update ${this.#table(sql)} s set state = 'dropping', expires_at = ${sql.unsafe(LEASE)}
       from expired where s.id = expired.id returning expired.*`)
@@ -198,7 +210,7 @@ export class SpareRecords {
   async #list (sql: ISql): Promise<Spare[]> {
     return await sql<Spare[]>`
       select ${sql.unsafe(COLUMNS)} from ${this.#table(sql)} s
-      where state in ('ready', 'making') and not exists (
+      where state in ('ready', 'making') and ${sql.unsafe(IS_OWN)} and not exists (
         select from ${sql.identifier(this.#schema, 'placements')} p
         where p.isolation <> 'row' and p.state <> 'purged' and p.server = s.server
           and coalesce(p.database, '') = case s.isolation when 'schema' then '' else s.name end

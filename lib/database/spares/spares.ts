@@ -116,12 +116,11 @@ export class Spares {
     const { settings } = this.#cluster
     const levels = new Levels(settings, await Folders.read(settings))
     const spares = await this.records.list()
-    const problems = (settings.spares ?? []).flatMap((stock): Problem[] => {
-      const [stop] = levels.listUsable(spares, stock).flatMap((spare) => levels.findStop(spare) ?? [])
-      if (stop === undefined) return []
-      const cure = 'Move that work to seed, and accept the edited file with baseline. Or set spares to 0'
-      return [{ kind: 'spares', subject: stop.migration, message: describeStop(stop), cure }]
-    })
+    const stops = (settings.spares ?? []).flatMap((stock) =>
+      levels.listUsable(spares, stock).flatMap((spare) => levels.findStop(spare) ?? []))
+    const cure = 'Move that work to seed, and accept the edited file with baseline. Or set spares to 0'
+    const problems = [...new Map(stops.map((stop) => [stop.migration, stop])).values()].map((stop): Problem =>
+      ({ kind: 'spares', subject: stop.migration, message: describeStop(stop), cure }))
     const abandoned = await this.records.countAbandoned()
     if (abandoned === 0 || (settings.spares ?? []).length > 0) return problems
     const message = `No process keeps or drops the spare schemas or databases, of which there are ${abandoned}`

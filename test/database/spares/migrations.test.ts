@@ -66,6 +66,10 @@ const AT_SIGNUP = {
     "alter table facts add column n bigint default nextval('public.notes_id_seq'::text)", /as text/,
     'insert into facts default values returning n::int', 1
   ],
+  "has the tenant's id in a function's settings": [
+    `create function whose () returns text language sql set tenancy.tenant_id from current as $$ select ${TENANT} $$`,
+    /as text/, 'select whose()', 'a'
+  ],
   "fails with an id that is not the tenant's": [
     "alter table notes add check (tenant_id = 'a'); insert into notes (body) values ('x')", /fails in a spare/,
     'select tenant_id from notes', 'a'
@@ -119,6 +123,23 @@ t.test('backfills, guarded DDL, constant rows and skipped migrations all run in 
     t.strictSame(await values('a', "select concat_ws(' ', tenant_id, id, body) from notes"), ['a 42 each'])
     t.strictSame(await values('a', 'select count(*)::int from facts'), [2])
   }
+})
+
+t.test('a table that has the name of a function is not taken for a call', async (t) => {
+  const files = { '0000_audit': `create table audit (n integer) partition by range (n);
+    create table audit_0 partition of audit for values from (0) to (10);
+    create function audit () returns timestamptz language sql as $$ select now() $$` }
+  const { refill, summarize } = await sparesApp(t, await server.newDatabase(), { files })
+  await refill()
+  t.strictSame(await summarize(), ['ready 1'])
+})
+
+t.test('the doctor names a migration once, however many modes have spares', async (t) => {
+  const spares = MODES.map((isolation) => ({ isolation, count: 1 }))
+  const files = { '0000_late': 'select now()' }
+  const { refill, tenancy } = await sparesApp(t, await server.newDatabase(), { files, spares })
+  await refill()
+  t.strictSame((await tenancy.doctor()).map(({ subject }) => subject), ['0000_late'])
 })
 
 t.test('a data module runs at signup, as the tenant', async (t) => {
