@@ -16,7 +16,10 @@ const MAX_DISCONNECT_POLLS = 200
 /** A backup keeps its locks until it ends, and a signup is quicker without the spare. */
 const CLAIM_LOCK_TIMEOUT_SQL = "set local lock_timeout = '250ms'"
 
-/** A routine may have the name inside a string or a format, where these characters would need escapes. No name has `$`. */
+/**
+ * A routine may have the name inside a string or a format, where these characters would need escapes. A dollar sign
+ * would too, but no tenant may have one in its name.
+ */
 export function canTakeName ({ isolation, schema }: PlacementRecord): boolean {
   return isolation !== 'schema' || !/['"\\%]/.test(schema)
 }

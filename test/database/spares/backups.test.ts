@@ -1,6 +1,6 @@
 import postgres from 'postgres'
 import t from 'tap'
-import { query, testPostgres } from '../../helpers/postgres.js'
+import { testPostgres } from '../../helpers/postgres.js'
 import { listSpareObjects, MODES, NOTES, sparesApp } from './fixture.js'
 
 const server = await testPostgres(t)

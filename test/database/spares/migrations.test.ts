@@ -126,9 +126,11 @@ t.test('backfills, guarded DDL, constant rows and skipped migrations all run in 
 })
 
 t.test('a table that has the name of a function is not taken for a call', async (t) => {
-  const files = { '0000_audit': `create table audit (n integer) partition by range (n);
-    create table audit_0 partition of audit for values from (0) to (10);
-    create function audit () returns timestamptz language sql as $$ select now() $$` }
+  const files = {
+    '0000_audit': `create table audit (n integer) partition by range (n);
+      create table audit_0 partition of audit for values from (0) to (10);
+      create function audit () returns timestamptz language sql as $$ select now() $$`
+  }
   const { refill, summarize } = await sparesApp(t, await server.newDatabase(), { files })
   await refill()
   t.strictSame(await summarize(), ['ready 1'])
