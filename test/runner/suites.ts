@@ -48,6 +48,7 @@ const SLOWEST = [
   'test/cli/terminal.test.ts',
   'test/database/purge.test.ts',
   'test/database/own-roles.test.ts',
+  'test/database/own-roles-compatibility.test.ts',
   'test/database/indexes.test.ts',
   'test/database/adapters/drizzle/tables.test.ts',
   'test/stores/postgres-outages.test.ts',

@@ -52,10 +52,13 @@ const buildDropIndex = ({ schema }: IndexedTable, { name }: { name: string }): s
 const buildCreateIndex = (table: IndexedTable, { name, definition }: Companion, how = ''): string =>
   `create index ${how} if not exists ${identifier(name)} on ${toQualifiedName(table)} using ${definition}`
 
+export const buildRestorePolicy = (table: IndexedTable): string[] =>
+  table.isLifted ? [buildUsing(table, table.condition as string)] : []
+
 /** The statements that leave the table as its migrations made it. */
 export function buildRestore (table: IndexedTable): string[] {
   return [
-    ...table.isLifted ? [buildUsing(table, table.condition as string)] : [],
+    ...buildRestorePolicy(table),
     ...table.indexes.filter(isCompanion).map((index) => buildDropIndex(table, index))
   ]
 }

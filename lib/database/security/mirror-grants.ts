@@ -63,6 +63,14 @@ const DIFFERENCES_SQL = `
       null, defaclacl, defaclrole, false
     from members, lateral (select * from pg_default_acl where oid = objid offset 0) d
     where classid = 'pg_default_acl'::regclass
+    union all
+    -- The source's default privileges for the whole database are copied for each tenant's schema alone.
+    select format('alter default privileges for role %s in schema %s ', defaclrole::regrole, name), '',
+      case defaclobjtype when 'r' then 'tables' when 'S' then 'sequences' when 'f' then 'functions' else 'types' end,
+      null, array[makeaclitem(grantee, grantor, privilege_type, false)], defaclrole, false
+    from schemas, pg_default_acl, aclexplode(defaclacl)
+    where not $4 and defaclrole = to_regrole(quote_ident(current_user)) and defaclnamespace = 0
+      and defaclobjtype in ('r', 'S', 'f', 'T') and grantee = to_regrole($1)
   ), privileges as (
     select prefix, name, "table", owner, "isGrantable", privilege_type || columns as privilege,
       bool_or(grantee is not distinct from to_regrole($1)) as "isWanted"

@@ -11,13 +11,13 @@ import type { Location } from '../location.js'
 import { MAIN_DATABASE } from '../pool/connection.js'
 import { RESET_SESSION, type Server, type ServerInfo } from '../pool/server.js'
 import { INSUFFICIENT_PRIVILEGE } from '../sql/error-codes.js'
-import { CommonGrants } from './common-grants.js'
+import { CommonGrants, GRANT_LOCK } from './common-grants.js'
 import { findCommonRoleGap, syncCommonRole, type CommonRole } from './common-role.js'
 import { findDifferences, isOurs, syncMirror, type Mirror } from './mirror-grants.js'
 import { readAdmin, toSetOption, toSetPrivilege } from './role-membership.js'
 import { assertUnused, claimRole } from './role-supply.js'
 import { buildDefaultName, tryAsAdmin } from './roles.js'
-import { listUnusedRoles, readSchemaRoles, type SchemaRoles } from './schema-roles.js'
+import { describeOwnership, listUnusedRoles, readSchemaRoles, type SchemaRoles } from './schema-roles.js'
 
 export type RoleOutcome =
   | { readonly role: string, readonly isChanged: boolean }
@@ -71,7 +71,8 @@ export class OwnRoles {
     const roles = await server.withClient(MAIN_DATABASE, async (sql) => await this.#read(sql, info, location))
     if (roles?.hasOpenPolicy === true) return { reason: OPEN_POLICY_REASON, isRoleLacking: false }
     const hasRole = roles?.own != null
-    const reason = await this.#findGap(server) ?? (hasRole ? undefined : await describeIfCannotCreate(server))
+    const reason = await this.#findGap(server) ??
+      (hasRole ? undefined : await this.#findOwnership(server, location) ?? await describeIfCannotCreate(server))
     return reason === undefined ? undefined : { reason, isRoleLacking: hasRole }
   }
 
@@ -93,8 +94,10 @@ export class OwnRoles {
     if (roles === undefined) return { role: null, reason: 'Its schema is missing' }
     if (roles.hasOpenPolicy) return { role: null, reason: OPEN_POLICY_REASON }
     if (!roles.isGranted) return { role: null, reason: 'Its schema has lost its grants. Run migrate first' }
-    const reason = (roles.own === null ? await this.#createGroups(server, info) : undefined) ??
-      await this.#findGap(server)
+    const refusal = roles.own === null
+      ? await this.#findOwnership(server, location) ?? await this.#createGroups(server, info)
+      : undefined
+    const reason = refusal ?? await this.#findGap(server)
     if (reason !== undefined) return { role: null, reason }
     if (roles.own !== null) return { role: roles.own, isChanged }
 
@@ -126,6 +129,21 @@ export class OwnRoles {
     if (!this.appliesTo(location)) return
     const info = await this.#cluster.getServer(location.server).getInfo()
     await syncCommonRole(sql, this.#getCommonRole(info))
+  }
+
+  /** Copies to the tenant's role, if it has one, what the shared role has been given by hand. */
+  async repair (location: Location): Promise<void> {
+    const server = this.#cluster.getServer(location.server)
+    const info = await server.getInfo()
+    const inTransaction = async (work: (sql: ISql) => Promise<unknown>): Promise<unknown> =>
+      await server.withTransaction(MAIN_DATABASE, this.#cluster.lockTimeoutSql, work)
+    await inTransaction(async (sql) => {
+      const target = (await this.#read(sql, info, location))?.own
+      if (target == null) return
+      await syncMirror(sql, { source: this.#getNames(info).shared, target, schemas: [location.schema] }, GRANT_LOCK)
+    })
+    // GRANT_LOCK is taken after the tables' locks, so one transaction cannot do both.
+    await inTransaction(async (sql) => await this.syncCommon(sql, location))
   }
 
   /** Whether `give` would change the privileges in a schema that has its role. */
@@ -203,6 +221,12 @@ export class OwnRoles {
     return undefined
   }
 
+  async #findOwnership (server: Server, { schema }: Location): Promise<string | undefined> {
+    const { shared } = this.#getNames(await server.getInfo())
+    return await server.withClient(MAIN_DATABASE, async (sql) => await describeOwnership(sql, schema, shared))
+  }
+
+  /** Says what the shared role has outside the tenants' schemas that their own roles cannot be given. */
   async #findGap (server: Server): Promise<string | undefined> {
     const info = await server.getInfo()
     const known = this.#gaps.get(info)

@@ -1,6 +1,7 @@
 // Reads from the catalogues which role is a schema's own.
 import type { ISql } from 'postgres'
 import { identifier } from '../../shared/postgres/quote.js'
+import { quote } from '../../shared/text.js'
 import type { ServerInfo } from '../pool/server.js'
 import { OWN_ROLE_COMMENT, OWN_ROLE_PREFIX } from '../sql/own-access.js'
 import { OPEN_POLICY } from '../sql/system-tables.js'
@@ -58,6 +59,27 @@ export async function readSchemaRoles (
       ) as granted
     where nspname = ${schema} and datname = pg_catalog.current_database()`
   return roles
+}
+
+/**
+ * Says why a tenant must not leave the shared role, if that role owns objects that the tenant may be using, or is meant
+ * to. Ownership cannot be copied to another role.
+ */
+export async function describeOwnership (sql: ISql, schema: string, shared: string): Promise<string | undefined> {
+  const [found] = await sql<Array<{ what: string | null }>>`
+    select case
+      when pg_catalog.has_schema_privilege(shared, n.oid, 'CREATE') then 'may create objects in its schema'
+      when exists (
+        select from pg_catalog.pg_depend
+        where refclassid = 'pg_catalog.pg_namespace'::regclass and refobjid = n.oid
+          and (select relowner from pg_catalog.pg_class where oid = objid) = shared
+      ) then 'owns tables in its schema'
+      when exists (select from pg_catalog.pg_largeobject_metadata where lomowner = shared) then 'owns large objects'
+      end as what
+    from pg_catalog.pg_namespace n, pg_catalog.to_regrole(${identifier(shared)}) as shared where nspname = ${schema}`
+  if (found?.what == null) return undefined
+  return `The role ${quote(shared)} ${found.what}, which another role could not use. ` +
+    'Set role.schema to its name, or do without them'
 }
 
 /** Leaves out spare roles, and a role whose schema exists, because that may be just about to get its grants. */

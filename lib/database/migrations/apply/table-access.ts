@@ -6,7 +6,7 @@ import { getStrategy } from '../../isolation/strategies.js'
 import type { IsolationStrategy } from '../../isolation/strategy.js'
 import type { PlacementRecord } from '../../placement/placements.js'
 import { listIndexedTables } from '../../security/hidden-indexes.js'
-import { buildRestore, keepFunctionCallable } from '../../security/lift-policies.js'
+import { buildRestore, buildRestorePolicy, keepFunctionCallable } from '../../security/lift-policies.js'
 import { syncOpenPolicies } from '../../security/open-policy.js'
 import type { DatabaseSettings } from '../../settings.js'
 import { isTable, listRelations } from '../../sql/catalogue.js'
@@ -38,6 +38,8 @@ const CHANGES_INDEXES = /\b(?:index|unique|primary|exclude|constraint|policy|sec
 /** These two are loose enough for the code of a schema module. */
 const DROPS_INDEX = /\bdrop\s*(?:index|constraint|unique|primary)/i
 const BREAKS_INDEX = /type\b|\.alter(?:Column)?\(|\bdrop\s+(?:function|routine|extension|collation|operator|domain)/i
+/** A migration that looks up the functions to drop also finds the one that lifted policies call. */
+const DROPS_LISTED_FUNCTIONS = [/\bdrop\b/i, /\b(?:pg_proc|routines)\b/i]
 
 /** Keeps the tenant role's grants and policies in step with the tables while one task's migrations change them. */
 export class TableAccess {
@@ -86,16 +88,21 @@ export class TableAccess {
   /**
    * Runs before the first migration. A migration may drop an index in order to change a type or drop a function that
    * the index uses. Its companion would then be in the way, so the table loses its companions until `finish`.
+   * Lifted policies are restored if a migration may drop the function that they call, since CASCADE would drop them.
    */
   async prepare (sql: ISql): Promise<void> {
     const filter = this.#strategy.ownTables?.getFilter(this.#settings, this.#placement)
     if (filter === undefined || !this.#environment.dialect.own.enablesRowSecurity) return
     const texts = this.#scripts.map(({ text, schemaModuleCode }) => schemaModuleCode ?? text)
-    if (![DROPS_INDEX, BREAKS_INDEX].every((pattern) => texts.some((text) => pattern.test(text)))) return
+    const breaksIndex = [DROPS_INDEX, BREAKS_INDEX].every((pattern) => texts.some((text) => pattern.test(text)))
+    const dropsFunctions = texts.some((text) => DROPS_LISTED_FUNCTIONS.every((pattern) => pattern.test(text)))
+    if (!breaksIndex && !dropsFunctions) return
     const text = texts.join('\n').toLowerCase()
-    const statements = (await listIndexedTables(sql, filter.matchSchema(sql)))
-      .filter((table) => [table, ...table.indexes].some(({ name }) => text.includes(name.toLowerCase())))
-      .flatMap(buildRestore)
+    const statements = (await listIndexedTables(sql, filter.matchSchema(sql))).flatMap((table) => {
+      const isNamed = [table, ...table.indexes].some(({ name }) => text.includes(name.toLowerCase()))
+      if (breaksIndex && isNamed) return buildRestore(table)
+      return dropsFunctions ? buildRestorePolicy(table) : []
+    })
     if (statements.length === 0) return
     this.#mayHaveChangedIndexes = true
     await sql.unsafe(statements.join(';\n'))
