@@ -157,3 +157,27 @@ t.test('one connection is enough to sign up, migrate, upgrade and purge', async 
   await tenants.purge('b')
   t.strictSame(await listOwnRoles(url), [await roleOf(a)])
 })
+
+t.test('dropping the columns of the hidden indexes puts the policy back', async (t) => {
+  const { add, tenancy, folder } = await (await setUp(t)).open()
+  await add('a')
+  await folder.add('0001_fewer', 'alter table people drop email, drop doc')
+  await tenancy.migrations.run()
+  t.strictSame(await kindsOf(tenancy), [])
+})
+
+t.test('an upgrade that stopped before the role had grants is finished, and a purge leaves no role', async (t) => {
+  const { open, url } = await setUp(t)
+  const { add, tenants, tenancy } = await open()
+  const role = await roleOf(await add('a'))
+  await query(url, `
+    revoke all on schema tenant_a from ${role}; revoke all on all tables in schema tenant_a from ${role};
+    revoke all on all sequences in schema tenant_a from ${role};
+    alter default privileges in schema tenant_a revoke all on tables from ${role};
+    alter default privileges in schema tenant_a revoke all on sequences from ${role}`)
+  t.strictSame(summarise(await tenancy.migrations.upgrade()), [['a', 'changed', 'role, indexes of people']])
+  t.strictSame(await kindsOf(tenancy), [])
+  await tenants.delete('a')
+  await tenants.purge('a')
+  t.strictSame(await listOwnRoles(url), [])
+})
