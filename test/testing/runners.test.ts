@@ -28,12 +28,12 @@ for (const { name, run } of storeContract(() => memoryStore())) test(name, run)
 `
 
 for (const [runner, afterAll, args, counts] of [
-  ['node:test', 'after', ['--test', '--test-reporter=tap', 'app.test.mjs'], /# pass 17\n# fail 1\n/],
+  ['node:test', 'after', ['--test', '--test-reporter=tap', 'app.test.mjs'], /# pass 18\n# fail 1\n/],
   [
     'vitest',
     'afterAll',
     [path.join(root, 'node_modules/vitest/vitest.mjs'), 'run', '--root=.'],
-    /1 failed \| 17 passed/
+    /1 failed \| 18 passed/
   ]
 ]) {
   t.test(`under ${runner}, the built kit fails the one test that leaks, and names its route`, async (t) => {
