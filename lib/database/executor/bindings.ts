@@ -198,7 +198,7 @@ export class Bindings {
   /** The statement keeps its contexts and limits. It cannot go on reading other tenants' rows, which have not moved. */
   async #rebind (old: Binding, handle: TenantHandle, placement: PlacementRecord): Promise<Binding> {
     const known = this.#byTenant.get(handle)?.binding
-    // At the same location as before, it is the role that is outdated.
+    // If the tenant has not moved, its role has changed, and the cached binding has the old role too.
     const isKnown = known !== undefined && !(known instanceof Promise) && isSameLocation(known.location, placement) &&
       !isSameLocation(old.location, placement)
     const base = isKnown ? known : await this.#create(handle, placement)
@@ -210,7 +210,10 @@ export class Bindings {
     return { ...addSettings(limited, contexts?.settings ?? []), contexts, missingPolicies, sharingError }
   }
 
-  /** A seed or a migration gets the mode's role, since looking for another would take a second connection. */
+  /**
+   * `isServed` is false for a seed or a migration. Those run as the role that the isolation mode's tenants share,
+   * because looking up the tenant's own role would take a second connection.
+   */
   async #create (handle: TenantHandle, placement: PlacementRecord, isServed = true): Promise<Binding> {
     const cluster = this.#cluster
     const { tenantId, database, schema } = placement

@@ -1,8 +1,8 @@
 // Lets the quick reads that different tenants start in one iteration of the event loop share a connection and a write
 // to its socket. docs/internals/connections.md has the rules.
 //
-// The first read acquires the connection and opens the pipeline. It is sent last, and runs like any other statement.
-// The reads that join are sent ahead of it, with a short statement timeout.
+// The opener is the first read, which acquires the connection. It is sent last, and runs like any other statement.
+// The joiners are the later reads. They are sent ahead of the opener, with a short statement timeout.
 import { setImmediate } from 'node:timers'
 import type { Connection } from '../pool/connection.js'
 import type { Requester } from '../pool/fair-shares.js'
@@ -45,7 +45,7 @@ export class Pipeline {
   join (requester: Requester): Promise<void> {
     this.#unanswered++
     this.#joinersTurn ??= new Promise((resolve) => { this.#startJoiners = resolve })
-    // Not at once, because this caller has yet to await its turn, and would then come after the opener.
+    // A full pipeline is sent a microtask later. This joiner has not awaited its turn yet, and would follow the opener.
     if (this.#requesters.push(requester) === MAX_STATEMENTS) Promise.resolve().then(() => this.send())
     return this.#joinersTurn
   }

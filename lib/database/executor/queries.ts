@@ -74,21 +74,21 @@ export function createEnterSql (systemSchema: string, setsPathLast = false): Ent
 }
 
 /** Resets the session, and applies the binding until the transaction ends. */
-export function buildEnterQuery (sql: ISql, { enterSql, enterParams }: Binding): PendingQuery<Row[]> {
+export function buildEnterQuery (
+  sql: ISql,
+  { enterSql, enterParams }: Pick<Binding, 'enterSql' | 'enterParams'>
+): PendingQuery<Row[]> {
   return sql.unsafe(enterSql(enterParams.length), enterParams.map((value) => sql.typed(value, TEXT_OID)), PREPARED)
 }
 
 /**
- * The same with a short statement timeout, for a read that other tenants' statements wait behind. It sets no lock
- * timeout and is not read-only, because a function's `exception when others` would swallow those errors.
+ * Enters the tenant with a short statement timeout, for a read that other tenants' statements wait behind. It sets no
+ * lock timeout and is not read-only, because a function's `exception when others` would swallow those errors.
  */
 export function buildLimitedEnterQuery (sql: ISql, binding: Binding): PendingQuery<Row[]> {
   const { enterSql, enterParams, timeout } = binding
-  const params = enterParams.map((value) => sql.typed(value, TEXT_OID))
-  if (timeout === 0 || timeout > PIPELINED_TIMEOUT_MS) {
-    params[TIMEOUT_PARAMETER] = sql.typed(String(PIPELINED_TIMEOUT_MS), TEXT_OID)
-  }
-  return sql.unsafe(enterSql(params.length), params, PREPARED)
+  const limit = timeout === 0 ? PIPELINED_TIMEOUT_MS : Math.min(timeout, PIPELINED_TIMEOUT_MS)
+  return buildEnterQuery(sql, { enterSql, enterParams: enterParams.with(TIMEOUT_PARAMETER, String(limit)) })
 }
 
 /** Applies the settings until the transaction ends. */

@@ -64,8 +64,8 @@ async function assertNoOutsideDependents (sql: ISql, schema: string): Promise<vo
 }
 
 /**
- * Drops the schema and its own role. If it is interrupted, the next call finishes the work. `beforeCommit` can fail
- * each of its transactions.
+ * Drops the schema, and then its tenant's own role. The next call finishes an interrupted one. `beforeCommit` can fail
+ * each of the transactions that drop the schema.
  */
 export async function dropSchema (
   cluster: Cluster,

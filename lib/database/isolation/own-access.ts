@@ -41,7 +41,7 @@ export async function syncIndexAccess (
   return await syncLiftedPolicies(cluster, { placement, filter, findRole, guard })
 }
 
-/** It can be repeated, and changes only what is missing. */
+/** Gives the tenant its own role and the use of its indexes. A repeated call changes only what is missing. */
 export async function giveOwnAccess (
   cluster: Cluster,
   strategy: Strategy,

@@ -24,8 +24,8 @@ export interface ProvisioningSteps {
   /** The names of the tables and SQL views that the tenants' migrations create. */
   listTenantRelations (): Promise<ReadonlySet<string>>
   /**
-   * Renames a spare to the tenant's schema or database, if there is one to use. A `current` one has had all migrations,
-   * and what the strategy does after them.
+   * Renames a spare to the tenant's schema or database, if a spare is ready. A `current` spare has had all migrations,
+   * and has its own role and lifted policies too.
    */
   claimSpare? (): Promise<'current' | 'behind' | undefined>
   /** Allows the tenant's data to be destroyed if a later step fails. */

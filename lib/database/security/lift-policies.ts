@@ -68,7 +68,7 @@ async function hasOtherLabels (sql: ISql, table: IndexedTable, column: string, t
   return (await sql.unsafe(`select from ${toQualifiedName(table)} where ${isOther} limit 1`)).count > 0
 }
 
-/** It changes nothing. */
+/** Works out how to lift or restore the table's policy, and changes nothing. */
 export async function planTable (sql: ISql, table: IndexedTable, role: string, tenantId: string): Promise<TablePlan> {
   const column = findTenantColumn(table)
   if (column === undefined || table.obstacle !== null || listHidden(table).length === 0) {

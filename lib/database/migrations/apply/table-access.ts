@@ -35,7 +35,7 @@ const CHANGES_GRANTS = /\b(?:grant|revoke)\b/i
 const CHANGES_POLICIES = /\bpolicy\b/i
 /** What a statement has to say to add or drop an index, to change what one is made of, or to change a policy. */
 const CHANGES_INDEXES = /\b(?:index|unique|primary|exclude|constraint|policy|security|type|drop|inherits?)\b/i
-/** These two are loose enough for the code of a schema module. */
+/** `DROPS_INDEX` and `BREAKS_INDEX` match a Kysely or Knex module's method calls as well as SQL. */
 const DROPS_INDEX = /\bdrop\s*(?:index|constraint|unique|primary)/i
 const BREAKS_INDEX = /type\b|\.alter(?:Column)?\(|\bdrop\s+(?:function|routine|extension|collation|operator|domain)/i
 /** A migration that looks up the functions to drop also finds the one that lifted policies call. */
