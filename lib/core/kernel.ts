@@ -66,6 +66,7 @@ export class Kernel {
   readonly members: Members
   readonly sharing: Sharing
   readonly writer: Writer
+  readonly addresses: Addresses
   readonly newRecords: NewRecords
   readonly provisioning: Provisioning
   readonly dataReplacement: DataReplacement
@@ -105,7 +106,7 @@ export class Kernel {
     const parts = {
       store, writer, lookups, handles, families, sharing, events, publisher, scopes, provisioners, hooks, log
     }
-    const addresses = new Addresses(central, settings.reservedSlugs, store)
+    const addresses = this.addresses = new Addresses(central, settings.reservedSlugs, store)
     this.newRecords = new NewRecords(parts, addresses, settings.generateId)
     this.provisioning = new Provisioning(parts)
     this.registry = createRegistry(parts, addresses, this.newRecords, this.provisioning)

@@ -2,7 +2,7 @@ import type { Command } from '../types.js'
 import { check } from './check.js'
 import { create, provision } from './create.js'
 import { doctor } from './doctor.js'
-import { addDomain, removeDomain } from './domains.js'
+import { addDomain, listDomains, recheckDomains, removeDomain, requestDomain, verifyDomain } from './domains.js'
 import { list, show } from './inspect.js'
 import { baseline, migrate, rollback, status, upgrade } from './migrations.js'
 import { dropSource, move } from './move.js'
@@ -18,6 +18,7 @@ import { recount, usage } from './usage.js'
 /** Every command, in the order that the help lists them. */
 export const COMMANDS: readonly Command[] = [
   list, show, create, provision, suspend, down, up, remove, restore, purge, addDomain, removeDomain,
+  requestDomain, verifyDomain, listDomains, recheckDomains,
   exportTenant, importTenant, clone, move, dropSource, usage, recount,
   migrate, rollback, baseline, status, check, upgrade, replicate, seed, run, clearCache, routes, doctor, tenantTable
 ]

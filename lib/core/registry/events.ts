@@ -62,6 +62,7 @@ interface Subscription {
 /** The app's tenancy events. Listeners run with no tenant and are not awaited, and their errors are only logged. */
 export class Events {
   readonly #subscriptions = new Set<Subscription>()
+  readonly #names: Array<keyof TenancyEvents> = [...EVENTS]
   readonly #log: FastifyBaseLogger
   readonly #runListener: RunListener
 
@@ -70,12 +71,17 @@ export class Events {
     this.#runListener = runListener
   }
 
+  /** Lets the app listen to a plugin's events. */
+  add (names: ReadonlyArray<keyof TenancyEvents>): void {
+    this.#names.push(...names)
+  }
+
   on<E extends keyof TenancyEvents>(
     event: E,
     listener: (payload: TenancyEvents[E]) => unknown,
     options: ListenerOptions = {}
   ): () => void {
-    option.oneOf('The event', event, EVENTS)
+    option.oneOf('The event', event, this.#names)
     option.function('The listener', listener)
     option.keys('The options of on()', options, ['remote'])
     const subscription = { event, listener, remote: option.oneOf('remote', options.remote ?? false, [true, false]) }

@@ -3,6 +3,7 @@ import { STATUSES, type Tenant, type TenantStatus } from '../../shared/tenant.js
 import { parseId } from './fields.js'
 import { isPurged, toTenant } from './record.js'
 import type { ListOptions } from './registry-types.js'
+import type { FoundTenant } from './store.js'
 import { storeUnavailable, type StoreGateway } from './store-gateway.js'
 
 const DEFAULT_PAGE = 100
@@ -14,9 +15,10 @@ export function parseStatuses (status: unknown): TenantStatus[] {
     .map((each) => input.oneOf('status', typeof each === 'string' ? each.trim().toLowerCase() : each, STATUSES))
 }
 
-export async function * iterateTenants (
-  store: StoreGateway, status: readonly TenantStatus[] = STATUSES, start?: string, limit: number = MAX_PAGE
-): AsyncGenerator<Tenant> {
+/** Gives the records as the store has them. A store may ignore `status`. */
+export async function * iterateRecords (
+  store: StoreGateway, status: readonly TenantStatus[], start?: string, limit: number = MAX_PAGE
+): AsyncGenerator<FoundTenant> {
   let after = start
   for (;;) {
     const page = await store.list({ after, limit, status })
@@ -24,12 +26,18 @@ export async function * iterateTenants (
     if (last !== undefined && String(last.id) === after) {
       throw storeUnavailable(new Error('The list method of the store ignores "after"'))
     }
-    for (const found of page) {
-      const tenant = toTenant(found)
-      if (!isPurged(found) && status.includes(tenant.status)) yield tenant
-    }
+    yield * page
     if (last === undefined || page.length < limit) return
     after = String(last.id)
+  }
+}
+
+export async function * iterateTenants (
+  store: StoreGateway, status: readonly TenantStatus[] = STATUSES, start?: string, limit: number = MAX_PAGE
+): AsyncGenerator<Tenant> {
+  for await (const found of iterateRecords(store, status, start, limit)) {
+    const tenant = toTenant(found)
+    if (!isPurged(found) && status.includes(tenant.status)) yield tenant
   }
 }
 
