@@ -11,6 +11,7 @@ import { RouteList } from './route-list.js'
 import type { CommandContext } from './types.js'
 
 export interface LoadedApp {
+  readonly instance: FastifyInstance
   readonly tenancy: Tenancy
   readonly hasMemoryStore: boolean
   listRoutes: CommandContext['listRoutes']
@@ -93,6 +94,7 @@ export async function loadApp (file: string, warn: Warn): Promise<LoadedApp> {
     )
   }
   return {
+    instance: registered,
     tenancy: registered.tenancy,
     hasMemoryStore: hasMemoryStore(registered),
     listRoutes: async (tenant) => await routes.list(root, getKernel(registered), tenant),

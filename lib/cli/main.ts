@@ -23,7 +23,8 @@ async function dispatch (argv: readonly string[], terminal: Terminal): Promise<O
   return await supervise(terminal, {
     args: [app, ...argv],
     flags: getLoaderFlags([app, ...scripts]),
-    sharesStdout: scripts.length > 0 && options.json !== true,
+    sharesStdin: command.readsStdin === true,
+    sharesStdout: command.readsStdin === true || (scripts.length > 0 && options.json !== true),
     isConfirmed: options.yes === true,
     onInterrupt: command.onInterrupt
   })

@@ -11,6 +11,8 @@ export interface WorkerOptions {
   readonly args: readonly string[]
   /** Flags for the worker's `node`. */
   readonly flags: readonly string[]
+  /** Whether the worker reads stdin. If that is a terminal, the worker takes it over, and handles Ctrl-C itself. */
+  readonly sharesStdin: boolean
   /** Whether the worker may write to stdout. Otherwise what the app prints goes to stderr. */
   readonly sharesStdout: boolean
   /** Whether `--yes` was given. */
@@ -24,14 +26,14 @@ const WORKER = join(import.meta.dirname, `worker${extname(import.meta.filename)}
 const DUPLICATE_SIGNAL_MS = 300
 
 /** Runs a command in the worker, and relays its warnings, progress and questions to the terminal. */
-export async function supervise (
-  terminal: Terminal,
-  { args, flags, sharesStdout, isConfirmed, onInterrupt = 'the tenants under way will finish' }: WorkerOptions
-): Promise<Outcome> {
+export async function supervise (terminal: Terminal, options: WorkerOptions): Promise<Outcome> {
+  const { args, flags, sharesStdin, sharesStdout, isConfirmed } = options
+  const { onInterrupt = 'the tenants under way will finish' } = options
+  const isInteractive = sharesStdin && process.stdin.isTTY
   const child = spawn(process.execPath, [...process.execArgv, ...flags, WORKER, ...args], {
-    stdio: ['ignore', sharesStdout ? 1 : 2, 2, 'ipc'],
+    stdio: [sharesStdin ? 0 : 'ignore', sharesStdout ? 1 : 2, 2, 'ipc'],
     env: { ...process.env, FASTIFY_TENANCY_CLI: '1' },
-    detached: true,
+    detached: !isInteractive,
     windowsHide: true
   })
   const send = (message: SupervisorMessage): void => { child.send(message, () => {}) }
@@ -41,6 +43,7 @@ export async function supervise (
   let isAsking = false
 
   function interrupt (code: number): void {
+    if (isInteractive && code === EXIT.SIGINT) return
     if (interruption === undefined) {
       interruption = { code, at: performance.now() }
       send('abort')

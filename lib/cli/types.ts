@@ -1,3 +1,4 @@
+import type { FastifyInstance } from 'fastify'
 import type { Tenancy } from '../core/tenancy.js'
 import type { Tenant } from '../shared/tenant.js'
 import type { OptionName, Options } from './options.js'
@@ -14,6 +15,8 @@ export interface Outcome {
 
 /** What a command is given to run with. */
 export interface CommandContext {
+  /** The instance on which the core plugin is registered. */
+  readonly app: FastifyInstance
   readonly tenancy: Tenancy
   readonly args: readonly string[]
   readonly options: Options
@@ -40,6 +43,8 @@ export interface Command {
   readonly options: readonly OptionName[]
   /** Whether it changes tenants' records. */
   readonly writes?: boolean
+  /** Whether the worker gets stdin and stdout for itself. */
+  readonly readsStdin?: boolean
   /** What the first Ctrl-C does, if it does not let the tenants under way finish. */
   readonly onInterrupt?: string
   /** Is called before the app is loaded. If it resolves to an outcome, the app is not needed and `run` is skipped. */

@@ -36,6 +36,7 @@ async function runCommand (file: string, argv: string[]): Promise<Outcome> {
   const app = await loadApp(file, warn)
   const context: CommandContext = {
     ...invocation,
+    app: app.instance,
     tenancy: app.tenancy,
     listRoutes: app.listRoutes,
     signal: stopping.signal,

@@ -1,28 +1,10 @@
-import { spawnSync } from 'node:child_process'
 import t from 'tap'
 import { hasFields } from '../helpers/fields.js'
 import { testPostgres } from '../helpers/postgres.js'
-import { DATABASE_APP, memoryApp, MIGRATIONS, project, shellWord, until } from './project.js'
+import { DATABASE_APP, memoryApp, MIGRATIONS, project } from './project.js'
+import { onTerminal, options } from './pseudo-terminal.js'
 
-const hasScript = spawnSync('script', ['--version'], { encoding: 'utf8' }).stdout?.includes('util-linux') === true
-const HINT = 'these tests need `script` from util-linux (on Debian: apt-get install bsdutils)'
-if (!hasScript && process.env.CI === 'true') throw new Error(HINT)
-const options = { skip: hasScript ? false : HINT }
 t.jobs = 2
-
-/** On a pseudo-terminal, whose screen is `stdout`. */
-function onTerminal ({ launch, bin }, ...args) {
-  const running = launch([
-    'script',
-    '--quiet',
-    '--return',
-    '--command',
-    `exec ${[...bin, ...args].map(shellWord).join(' ')}`,
-    '/dev/null'
-  ])
-  const sees = (text) => until(() => running.output.stdout.includes(text))
-  return { ...running, sees, type: (keys) => running.child.stdin.write(keys) }
-}
 
 t.test('purge asks first, and only a yes goes on', options, async (t) => {
   const made = await project(t, {

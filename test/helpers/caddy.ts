@@ -1,9 +1,10 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises'
+import https from 'node:https'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { until } from './app.js'
+import { summary, until } from './app.js'
 import { systemProgram } from './programs.js'
 
 export const caddy = systemProgram('caddy')
@@ -15,9 +16,11 @@ interface CaddyOptions {
   upstream: number
   /** A URL on 127.0.0.1. Caddy adds `?domain=`, and makes a certificate only if the answer is 200. */
   ask: string
+  /** Replaces the site block. The global options still allow only the internal authority. */
+  sites?: string
 }
 
-const caddyfile = (folder: string, { port, upstream, ask }: CaddyOptions) => `{
+const caddyfile = (folder: string, { port, upstream, ask, sites }: CaddyOptions) => `{
   admin off
   default_bind 127.0.0.1
   https_port ${port}
@@ -34,12 +37,12 @@ const caddyfile = (folder: string, { port, upstream, ask }: CaddyOptions) => `{
   }
 }
 
-https:// {
+${sites ?? `https:// {
   tls internal {
     on_demand
   }
   reverse_proxy 127.0.0.1:${upstream}
-}
+}`}
 `
 
 /**
@@ -76,4 +79,16 @@ export async function startCaddy (t, options: CaddyOptions) {
     rootCertificate: await readFile(join(folder, 'storage/pki/authorities/local/root.crt'), 'utf8'),
     log: () => log
   }
+}
+
+/** The `summary` of the response, if Caddy shows a certificate for `host` that `ca` has signed. */
+export function getThroughCaddy (port: number, ca: string, host: string, path = '/'): Promise<string> {
+  return new Promise((resolve, reject) => {
+    const options = { host: '127.0.0.1', port, path, servername: host, ca, headers: { host }, agent: false }
+    https
+      .get(options, async (response) => {
+        resolve(summary({ statusCode: response.statusCode, body: Buffer.concat(await response.toArray()).toString() }))
+      })
+      .on('error', (error) => /alert internal error/.test(error.message) ? resolve('no certificate') : reject(error))
+  })
 }

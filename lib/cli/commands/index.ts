@@ -8,6 +8,7 @@ import { baseline, migrate, rollback, status, upgrade } from './migrations.js'
 import { dropSource, move } from './move.js'
 import { clearCache, run, seed } from './per-tenant.js'
 import { purge } from './purge.js'
+import { repl } from './repl.js'
 import { replicate } from './replicate.js'
 import { routes } from './routes.js'
 import { down, remove, restore, suspend, up } from './statuses.js'
@@ -20,5 +21,6 @@ export const COMMANDS: readonly Command[] = [
   list, show, create, provision, suspend, down, up, remove, restore, purge, addDomain, removeDomain,
   requestDomain, verifyDomain, listDomains, recheckDomains,
   exportTenant, importTenant, clone, move, dropSource, usage, recount,
-  migrate, rollback, baseline, status, check, upgrade, replicate, seed, run, clearCache, routes, doctor, tenantTable
+  migrate, rollback, baseline, status, check, upgrade, replicate, seed, run, repl, clearCache, routes, doctor,
+  tenantTable
 ]

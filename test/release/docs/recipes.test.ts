@@ -196,10 +196,10 @@ t.test('autoloaded folders get their group\'s mode and their own guard', async (
   )
 })
 
-t.test('the deployed app believes only its proxy, and allows certificates only for tenants\' domains', async (t) => {
+t.test('the deployed app believes only its proxy', async (t) => {
   const { url } = await testPostgres(t)
   const [{ code, files }] = findPrograms(await read('docs/guide/deployment.md'))
-  const { app, ask, port, tenants, acme } = await start(t, {
+  const { app, ask, port } = await start(t, {
     code: code.replace('process.env.DATABASE_URL', JSON.stringify(url)),
     files
   })
@@ -215,13 +215,4 @@ t.test('the deployed app believes only its proxy, and allows certificates only f
 
   const direct = async (path) => summary(await overHttp(port, `127.0.0.1:${port}`, path))
   t.strictSame([await direct('/health'), await direct('/')], ['ok', '404 WRONG_DOMAIN'])
-
-  await tenants.addDomain(acme.id, 'shop.acme.example')
-  t.equal(await direct('/tls/allowed?domain=shop.acme.example'), '')
-  for (const domain of ['www.shop.acme.example', 'nobody.example.com', '', '%5B::1']) {
-    t.equal(await direct(`/tls/allowed?domain=${domain}`), '404', domain)
-  }
-  t.equal(await direct('/tls/allowed'), '400')
-  await tenants.delete(acme.id)
-  t.equal(await direct('/tls/allowed?domain=shop.acme.example'), '404')
 })

@@ -105,6 +105,7 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     [`${CORE}/handoff`]: { onLogin: noop },
     [`${CORE}/views`]: { engine: { ejs }, root },
     [`${CORE}/context`]: { contexts: { team: { key: noop, resolve: noop, id: noop } } },
+    [`${CORE}/domains`]: { target: 'domains.example.com', autoRecheck: false },
     [`${CORE}/transfer`]: {},
     [`${CORE}/limits`]: {}
   }
@@ -271,6 +272,10 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     'Every method of transfer': transferOptions,
     'restore()': await listOwnKeys((x) => transfer.restore(acme.id, 'a', x)),
     'move()': await listOwnKeys((x) => transfer.move(acme.id, {}, x))
+  })
+  expectRows(t, `${CORE}/domains`, {
+    'On domains': listMembers(tenancy.domains),
+    'recheck()': await listKeys(tenancy.domains.recheck)
   })
   expectRows(t, `${CORE}/limits`, {
     'On usage': listMembers(tenancy.usage),

@@ -14,12 +14,12 @@ const server = await testPostgres(t)
 const redis = redisServer.skip ? undefined : await testRedis(t)
 let redisDatabases = 0
 
-/** These pages' programs are tested over a real socket: here, in recipes.test.ts, batching.test.ts or ../layers. */
+/** These pages' programs are tested over a real socket: here, in another file of this folder, or in ../layers. */
 const TESTED_APART = [
   'README.md',
   ...[
-    'batching', 'recipes', 'deployment', 'better-auth', 'drizzle', 'graphql', 'knex', 'kysely', 'node-postgres',
-    'pg-boss', 'prisma', 'trpc', 'typeorm'
+    'batching', 'custom-domains', 'recipes', 'deployment', 'better-auth', 'drizzle', 'graphql', 'knex', 'kysely',
+    'node-postgres', 'pg-boss', 'prisma', 'trpc', 'typeorm'
   ].map((name) => `docs/guide/${name}.md`)
 ]
 
