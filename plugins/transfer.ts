@@ -15,6 +15,7 @@ import type {} from './tenancy.js'
 
 export type { TransferProgress } from '../lib/core/transfer-types.js'
 export type {
+  CopyOptions,
   ExportPlan,
   ExportResult,
   ImportPlan,

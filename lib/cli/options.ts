@@ -117,6 +117,8 @@ export const OPTIONS = {
   slug: defineText('SLUG', "The new tenant's slug. The archive's by default"),
   replace: defineText('TENANT', "Replace this tenant's data, and create no tenant"),
   'allow-other-tenant': defineFlag("With --replace: accept another tenant's archive"),
+  secrets: defineFlag("Copy the tenant's secrets too"),
+  'no-secrets': defineFlag("Leave out the archive's secrets"),
   'leave-shared-rows': defineFlag('Leave behind the rows of its own copies of shared tables'),
   url: defineText('URL', "Read the tables from this database, and not from the app's migrations"),
   schema: defineText('NAME', 'With --url: the schema of the tables. public by default'),

@@ -4,6 +4,7 @@ import { withDeadline } from '../shared/time.js'
 import { parseArguments } from './arguments.js'
 import { CliError, EXIT, formatFailure, toErrorOutcome, toFailure, usageError } from './failure.js'
 import { loadApp } from './load-app.js'
+import { SecretValues } from './secrets/values.js'
 import { write } from './terminal.js'
 import type { Command, CommandContext, Outcome, SupervisorMessage, WorkerMessage } from './types.js'
 
@@ -12,11 +13,12 @@ const CLOSE_MS = 15_000
 const LINGER_MS = 1000
 
 const stopping = new AbortController()
+const secretValues = new SecretValues()
 let onAnswer: ((message: SupervisorMessage) => void) | undefined
 
 const send = async (tenancyReport: WorkerMessage): Promise<unknown> =>
   await new Promise((resolve) => process.send?.({ tenancyReport }, undefined, undefined, resolve))
-const warn = (text: string): void => { send({ type: 'warning', text }) }
+const warn = (text: string): void => { send({ type: 'warning', text: secretValues.mask(text) }) }
 const interruptedError = (): CliError => new CliError('INTERRUPTED', 'Interrupted. Nothing was changed')
 
 async function confirm (lines: readonly string[]): Promise<void> {
@@ -34,6 +36,7 @@ async function runCommand (file: string, argv: string[]): Promise<Outcome> {
   const invocation = parseArguments(argv)
   const command = invocation.command as Command
   const app = await loadApp(file, warn)
+  secretValues.watch(app.tenancy)
   const context: CommandContext = {
     ...invocation,
     tenancy: app.tenancy,
@@ -63,7 +66,7 @@ async function runCommand (file: string, argv: string[]): Promise<Outcome> {
 }
 
 async function end (outcome: Outcome, lingerMs: number): Promise<void> {
-  await send({ type: 'outcome', outcome })
+  await send({ type: 'outcome', outcome: secretValues.maskOutcome(outcome) })
   await Promise.all([write(process.stdout, ''), write(process.stderr, '')])
   process.channel?.unref()
   setTimeout(() => process.exit(), lingerMs).unref()

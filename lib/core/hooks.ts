@@ -11,6 +11,7 @@ import type { ScopeState } from './scope/state.js'
 import type { StorageSource, StorageTracker } from './scope/storage-tracking.js'
 import type { TenantHandle } from './scope/tenant-handles.js'
 import type { Scope } from './scope/types.js'
+import type { SecretsTransfer } from './transfer-types.js'
 
 /** The points at which a plugin of this package changes what the core does. They are not public API. */
 export interface HookTypes {
@@ -37,6 +38,8 @@ export interface HookTypes {
   checkProvision (handle: TenantHandle, input: Readonly<Record<string, unknown>>): Promise<void>
   /** Lists the contexts that a plugin depends on. `requiredBy` starts the message if the app does not declare one. */
   requiredContexts (): ReadonlyArray<{ readonly name: string, readonly requiredBy: string }>
+  /** Gives what puts a tenant's secrets into an archive, and reads them from one. */
+  secretsTransfer (): SecretsTransfer
   /** Gives the limits of a scope that has a tenant. It returns a promise only while they are being looked up. */
   limits (state: ScopeState): TenantLimits | Promise<TenantLimits>
   /** Adds to one of a tenant's usage counters. It runs for every request and statement, and must not throw. */
@@ -58,6 +61,7 @@ export class Hooks {
     restoreContexts: [],
     checkProvision: [],
     requiredContexts: [],
+    secretsTransfer: [],
     limits: [],
     countUsage: [],
     storageTracker: [],

@@ -1,6 +1,8 @@
-// The interface between the transfer plugin, which reads and writes archives, and the database plugin, which reads and
-// writes a tenant's tables. Neither may import the other.
+// The interface between the transfer plugin, which reads and writes archives, and the plugins that read and write
+// a tenant's tables and its secrets. None of them may import another.
 import type { Tenant } from '../shared/tenant.js'
+import type { Bookkeeping } from './registry/record.js'
+import type { TenantHandle } from './scope/tenant-handles.js'
 import type { ProvisionAttempt, Scope } from './scope/types.js'
 
 /** Where a transfer has got to. */
@@ -93,4 +95,17 @@ export interface DatabaseTransfer {
     beforeCommit: () => Promise<void>,
     context: TransferContext
   ): Promise<LoadPlan>
+}
+
+/** What identifies the tenant that an archive is of. */
+export type ArchivedTenant = Pick<Tenant, 'id' | 'createdAt'>
+
+/** Gives an archive's secrets to a tenant, in one write. `merge` keeps those of its own that have other names. */
+export type SecretsImport = (handle: TenantHandle, mode: 'merge' | 'replace') => Promise<void>
+
+export interface SecretsTransfer {
+  /** The encrypted content of the archive's file, or `undefined` if the tenant has no secrets. */
+  export (tenant: ArchivedTenant, bookkeeping: Bookkeeping): string | undefined
+  /** Throws if the file's content, which is untrusted, cannot be decrypted as that tenant's. It changes nothing. */
+  prepareImport (content: string, original: ArchivedTenant): SecretsImport
 }

@@ -9,6 +9,7 @@ import { dropSource, move } from './move.js'
 import { clearCache, run, seed } from './per-tenant.js'
 import { purge } from './purge.js'
 import { replicate } from './replicate.js'
+import { rotateSecrets } from './rotate-secrets.js'
 import { routes } from './routes.js'
 import { down, remove, restore, suspend, up } from './statuses.js'
 import { tenantTable } from './tenant-table.js'
@@ -18,6 +19,6 @@ import { recount, usage } from './usage.js'
 /** Every command, in the order that the help lists them. */
 export const COMMANDS: readonly Command[] = [
   list, show, create, provision, suspend, down, up, remove, restore, purge, addDomain, removeDomain,
-  exportTenant, importTenant, clone, move, dropSource, usage, recount,
+  exportTenant, importTenant, clone, move, dropSource, usage, recount, rotateSecrets,
   migrate, rollback, baseline, status, check, upgrade, replicate, seed, run, clearCache, routes, doctor, tenantTable
 ]

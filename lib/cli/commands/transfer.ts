@@ -1,6 +1,6 @@
 // The commands `export`, `import` and `clone`.
 import { existsSync } from 'node:fs'
-import type { ArchiveSummary, ImportPlan } from '../../features/transfer/types.js'
+import { SECRETS_PROVISIONER, type ArchiveSummary, type ImportPlan } from '../../features/transfer/types.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { EXIT, usageError } from '../failure.js'
 import { formatTable } from '../format.js'
@@ -28,19 +28,22 @@ function formatSummary (summary: ArchiveSummary & { readonly migrations?: readon
 const formatSource = ({ source, exportedAt }: ArchiveSummary): string =>
   `the data of ${source.slug} (id ${source.id}) as of ${exportedAt}`
 
+const toSecretsOption = ({ options }: CommandContext): { secrets?: false } =>
+  options['no-secrets'] === true ? { secrets: false } : {}
+
 export const exportTenant: Command = {
   name: 'export',
   args: ['TENANT', 'FILE'],
   summary: "Write a tenant's record, tables and files to a .tar.gz",
-  options: ['dry-run', 'yes'],
+  options: ['secrets', 'dry-run', 'yes'],
   onInterrupt: ON_INTERRUPT,
   async run (context) {
-    const { tenancy, args: [name, file = ''], options: { 'dry-run': dryRun } } = context
+    const { tenancy, args: [name, file = ''], options: { 'dry-run': dryRun, secrets } } = context
     const transfer = requireTransfer(tenancy)
     if (file === '-') throw usageError('An archive cannot be written to stdout. Name a file')
     const { id, slug } = await requireTenant(tenancy.tenants, name)
     if (dryRun !== true && existsSync(file)) await context.confirm([`This replaces the file ${file}`])
-    const result = await runTransfer(context, (options) => transfer.export(id, file, { ...options, dryRun }))
+    const result = await runTransfer(context, (options) => transfer.export(id, file, { ...options, dryRun, secrets }))
     const headline = result.status === 'planned'
       ? `Would export ${slug} to ${file}`
       : `Exported ${slug} to ${file} (${formatBytes(result.bytes)})`
@@ -61,12 +64,17 @@ async function restore (context: CommandContext, name: string, file: string): Pr
   const { tenancy, options: { 'dry-run': isDryRun, 'allow-other-tenant': allowOtherTenant, yes } } = context
   const transfer = requireTransfer(tenancy)
   const { id, slug } = await requireTenant(tenancy.tenants, name)
+  const chosen = { allowOtherTenant, ...toSecretsOption(context) }
   const run = async (dryRun: boolean): ReturnType<typeof transfer.restore> =>
-    await runTransfer(context, (options) => transfer.restore(id, file, { ...options, dryRun, allowOtherTenant }))
+    await runTransfer(context, (options) => transfer.restore(id, file, { ...options, ...chosen, dryRun }))
   if (isDryRun !== true) {
     // With --yes nobody reads the plan before it is carried out, so the archive is not read twice for it.
-    const replacement = yes === true ? file : formatSource(await run(true))
-    await context.confirm([`This replaces all data and files of ${slug} (id ${id}) with ${replacement}`])
+    const plan = yes === true ? undefined : await run(true)
+    const hasSecrets = chosen.secrets !== false && plan?.provisioners.some(({ name }) => name === SECRETS_PROVISIONER)
+    await context.confirm([
+      `This replaces all data and files of ${slug} (id ${id}) with ${plan === undefined ? file : formatSource(plan)}`,
+      ...hasSecrets === true ? ["Its secrets are replaced with the archive's too. To keep them, pass --no-secrets"] : []
+    ])
   }
   const result = await run(isDryRun === true)
   result.warnings.forEach(context.warn)
@@ -79,7 +87,7 @@ export const importTenant: Command = {
   name: 'import',
   args: ['FILE'],
   summary: "Create a tenant from an archive, or with --replace restore a tenant's data",
-  options: ['slug', ...NEW_TENANT, 'replace', 'allow-other-tenant', 'dry-run', 'yes'],
+  options: ['slug', ...NEW_TENANT, 'replace', 'allow-other-tenant', 'no-secrets', 'dry-run', 'yes'],
   writes: true,
   onInterrupt: ON_INTERRUPT,
   async run (context) {
@@ -93,8 +101,8 @@ export const importTenant: Command = {
     if (given['allow-other-tenant'] === true) throw usageError('--allow-other-tenant needs --replace')
     const transfer = requireTransfer(tenancy)
     const input = await buildCreateInput(context, given.slug)
-    const dryRun = given['dry-run']
-    const result = await runTransfer(context, (options) => transfer.import(file, input, { ...options, dryRun }))
+    const chosen = { dryRun: given['dry-run'], ...toSecretsOption(context) }
+    const result = await runTransfer(context, (options) => transfer.import(file, input, { ...options, ...chosen }))
     return await toCreationOutcome(context, result)
   }
 }
@@ -103,15 +111,15 @@ export const clone: Command = {
   name: 'clone',
   args: ['TENANT', 'SLUG'],
   summary: "Create a tenant with a copy of another's data",
-  options: [...NEW_TENANT, 'dry-run'],
+  options: [...NEW_TENANT, 'secrets', 'dry-run'],
   writes: true,
   onInterrupt: ON_INTERRUPT,
   async run (context) {
-    const { tenancy, args: [name, slug], options: { 'dry-run': dryRun } } = context
+    const { tenancy, args: [name, slug], options: { 'dry-run': dryRun, secrets } } = context
     const transfer = requireTransfer(tenancy)
     const { id } = await requireTenant(tenancy.tenants, name)
     const input = await buildCreateInput(context, slug)
-    const result = await runTransfer(context, (options) => transfer.clone(id, input, { ...options, dryRun }))
+    const result = await runTransfer(context, (options) => transfer.clone(id, input, { ...options, dryRun, secrets }))
     return await toCreationOutcome(context, result)
   }
 }

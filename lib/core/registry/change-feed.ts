@@ -12,10 +12,11 @@ import { toTenant } from './record.js'
 import type { StoreWatcher } from './store.js'
 
 /**
- * A change to a tenant. Four kinds have no public event: the start of a creation, its undoing, the start of a purge,
- * and the replacement of its data by a restore. A process treats a kind that it does not know as a plain change.
+ * A change to a tenant. Five kinds have no public event: the start of a creation, its undoing, the start of a purge,
+ * the replacement of its data by a restore, and a change of its secrets during a creation or a purge. A process treats
+ * a kind that it does not know as a plain change.
  */
-export type Change = ChangeEvent | 'claimed' | 'abandoned' | 'purging' | 'dataReplaced'
+export type Change = ChangeEvent | 'claimed' | 'abandoned' | 'purging' | 'dataReplaced' | 'secretsChanged'
 
 const RETRY_MS = 1000
 const EVENT_OF_STATUS: Partial<Record<TenantStatus, ChangeEvent>> = {

@@ -15,7 +15,7 @@ export interface TenantEvent {
 export interface TenancyEvents {
   /** Provisioning finished, and the tenant is served. */
   created: TenantEvent
-  /** The tenant's slug, domains, type, parent, sharing or data changed. */
+  /** The tenant's slug, domains, type, parent, sharing, data or secrets changed. */
   updated: TenantEvent
   suspended: TenantEvent
   maintenanceStarted: TenantEvent

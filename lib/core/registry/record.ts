@@ -35,6 +35,8 @@ export interface Bookkeeping {
   readonly lease?: { readonly holder: string, readonly at: number }
   readonly maintenance?: MaintenanceState
   readonly handoffs?: readonly PendingToken[]
+  /** The secrets plugin's ciphertexts, which have a version of their own. Absent if the tenant has no secrets. */
+  readonly secrets?: unknown
   readonly statusBeforeDelete?: TenantStatus
   /** Set before a purge destroys anything, and never cleared. */
   readonly purging?: true

@@ -9,6 +9,7 @@ import { FORMAT, VERSION, type Manifest } from './archive/manifest.js'
 import { toTablePath } from './archive/paths.js'
 import type { TransferParts } from './parts.js'
 import { exportEntries, listTransferable } from './provisioners.js'
+import { exportSecrets } from './secrets.js'
 import { listLeftOut, summarize } from './summary.js'
 import { findTransferable, refresh, type TransferredTenant } from './tenants.js'
 import type { ArchiveDestination, ExportPlan, ExportResult } from './types.js'
@@ -40,6 +41,7 @@ export async function collectData (
   const checked = listTransferable(parts).filter(([name]) => source.bookkeeping.provisioned?.includes(name))
   for (const [, provisioner] of checked) await kernel.scopes.run(handle, (scope) => provisioner.checkExport?.(scope))
   const exportedAt = new Date().toISOString()
+  const secrets = await exportSecrets(parts, source, sink)
   const tableFiles: Array<Manifest['tableFiles'][number]> = []
   const writeTable: TableWriter | undefined = sink && (async (table, csv) => {
     const path = toTablePath(table)
@@ -47,14 +49,14 @@ export async function collectData (
   })
   const database = await parts.database?.export(tenant, writeTable, context) ?? null
 
-  const provisioners: Array<Manifest['provisioners'][number]> = []
+  const provisioners: Array<Manifest['provisioners'][number]> = [...secrets.provisioners]
   for (const named of listTransferable(parts)) {
     provisioners.push(await kernel.scopes.run(handle, (scope) => exportEntries(named, scope, sink, context)))
   }
   // A purge that began meanwhile may have removed data before it was read.
   assertNoRestore(source, await refresh(kernel, source))
   context.signal.throwIfAborted()
-  const leftOut = listLeftOut(parts)
+  const leftOut = [...listLeftOut(parts), ...secrets.leftOut]
   return { format: FORMAT, version: VERSION, exportedAt, tenant, database, tableFiles, provisioners, leftOut }
 }
 

@@ -2,6 +2,7 @@
 import { getIncarnation, readBookkeeping, toTenant, withBookkeeping } from '../../core/registry/record.js'
 import type { CreateTenantInput } from '../../core/registry/registry-types.js'
 import type { TenantRecord } from '../../core/registry/store.js'
+import { getState } from '../../core/scope/state.js'
 import { TenantHandle } from '../../core/scope/tenant-handles.js'
 import { TenancyError } from '../../shared/errors.js'
 import type { Tenant, TenantId } from '../../shared/tenant.js'
@@ -74,6 +75,7 @@ async function create (
       // A provisioner's `undo` removes only what its `provision` made, so the imported data needs a rollback too.
       await load.backUp(scope)
       await load.importEntries(scope)
+      await load.importSecrets?.(getState(scope).requireTenant(), 'merge')
     },
     async undo (scope) {
       // A provisioner that has an `undo` gets its chance next, and fails the cleanup itself if it cannot do it.

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto'
 import { join } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
 import type { Provisioner, Scope } from '../../core/scope/types.js'
-import type { DatabaseDump } from '../../core/transfer-types.js'
+import type { DatabaseDump, SecretsImport } from '../../core/transfer-types.js'
 import { TenancyError } from '../../shared/errors.js'
 import type { Tenant } from '../../shared/tenant.js'
 import { ArchiveWriter } from './archive/archive-writer.js'
@@ -13,13 +13,16 @@ import { FORMAT, VERSION, type Manifest } from './archive/manifest.js'
 import { toProvisionerPath, toTablePath } from './archive/paths.js'
 import type { TransferParts } from './parts.js'
 import { checkEntries, exportEntries, importEntries, listTransferable, type NamedProvisioner } from './provisioners.js'
+import { listSkippedSecrets, prepareSecrets } from './secrets.js'
 import { summarize } from './summary.js'
-import type { ArchiveSummary } from './types.js'
+import { SECRETS_PROVISIONER, type ArchiveSummary } from './types.js'
 
 /** Puts verified data into one tenant, and can put back what the provisioners held before. Close it when done. */
 export class Load {
   /** `undefined` unless both the archive and the app have a database. */
   readonly dump: DatabaseDump | undefined
+  /** Set by `check`, if there are secrets to import. They are not backed up, so import them last. */
+  importSecrets: SecretsImport | undefined
   readonly #parts: TransferParts
   readonly #manifest: Manifest
   readonly #files: FileStore
@@ -55,7 +58,7 @@ export class Load {
           'Register fastify-tenancy/database or fastify-tenancy/postgres'
       )
     }
-    const known = this.#provisioners.map(([name]) => name)
+    const known = [...this.#provisioners.map(([name]) => name), SECRETS_PROVISIONER]
     const missing = provisioners.find(({ name, entries }) => entries > 0 && !known.includes(name))?.name
     if (missing !== undefined) {
       const cure = missing === 'storage' ? 'Register fastify-tenancy/storage' : 'Add it, with export and import'
@@ -64,6 +67,7 @@ export class Load {
         `The archive has data of the provisioner ${missing}, which this app cannot import. ${cure}`
       )
     }
+    this.importSecrets = await prepareSecrets(this.#parts, this.#manifest, this.#files)
     const { signal } = this.#parts.context
     for (const named of this.#provisioners) await checkEntries(named, this.#files.listEntries(named[0], signal))
   }
@@ -73,7 +77,8 @@ export class Load {
     const lacksTables = this.#parts.database !== undefined && this.dump === undefined
     return summarize(this.#manifest, [
       ...lacksTables ? ["The archive has no tables, so the tenant's tables are not replaced."] : [],
-      ...absent.map(([name]) => `The archive has nothing of the provisioner ${name}, so its data is not replaced.`)
+      ...absent.map(([name]) => `The archive has nothing of the provisioner ${name}, so its data is not replaced.`),
+      ...listSkippedSecrets(this.#parts, this.#manifest)
     ])
   }
 

@@ -11,4 +11,6 @@ export interface TransferParts {
   readonly settings: TransferSettings
   readonly log: FastifyBaseLogger
   readonly context: TransferContext
+  /** The call's option of that name. */
+  readonly secrets: boolean | undefined
 }

@@ -100,6 +100,19 @@ async function clearCaches ({ kernel, log }: TransferParts, { tenant, handle }: 
   return warnings
 }
 
+/** This follows the commit of the tables, so that a restore which fails earlier has no secrets to put back. */
+async function replaceSecrets ({ tenant, handle }: TransferredTenant, load: Load): Promise<void> {
+  try {
+    await load.importSecrets?.(handle, 'replace')
+  } catch (cause) {
+    throw new RollbackError(
+      `The tables and files of the tenant ${quote(tenant.slug)} were restored, but its secrets may be as they were. ` +
+        'Fix the cause, and then restore the tenant again',
+      cause
+    )
+  }
+}
+
 export async function restoreTenant (
   parts: TransferParts,
   id: TenantId,
@@ -119,7 +132,9 @@ export async function restoreTenant (
     return await withLease(kernel, found, context.signal, async (target, lease) => {
       await checkTables(parts, target, load)
       const { migrations } = await replaceData(parts, target, load, lease)
-      return { status: 'restored', ...load.summarize(), migrations, warnings: await clearCaches(parts, target) }
+      const warnings = await clearCaches(parts, target)
+      await replaceSecrets(target, load)
+      return { status: 'restored', ...load.summarize(), migrations, warnings }
     })
   })
 }

@@ -13,9 +13,10 @@ import { exportTenant } from './export.js'
 import { cloneTenant, importTenant } from './import.js'
 import type { TransferParts } from './parts.js'
 import { restoreTenant } from './restore.js'
+import { checkSecretsOption } from './secrets.js'
 import type { TransferSettings } from './settings.js'
 import { findTransferable, withLease, type TransferredTenant } from './tenants.js'
-import type { ArchiveDestination, ArchiveSource, TransferMethods, TransferOptions } from './types.js'
+import type { ArchiveDestination, ArchiveSource, CopyOptions, TransferMethods } from './types.js'
 
 /** The database plugin's side of a transfer. */
 interface Mover<MoveResult, Placement> extends DatabaseTransfer {
@@ -49,8 +50,13 @@ export function createTransfer<MoveTarget, MoveResult, Placement> (
   getMover: () => Mover<MoveResult, Placement> | undefined
 ): TransferMethods<MoveTarget, MoveResult, Placement> {
   type Methods = TransferMethods<MoveTarget, MoveResult, Placement>
-  const toParts = (context: TransferContext): TransferParts => ({ ...shared, database: getMover(), context })
   const isDryRun = (options: unknown): boolean => isObject(options) && options.dryRun === true
+
+  function toParts (context: TransferContext, { secrets }: CopyOptions): TransferParts {
+    const parts = { ...shared, database: getMover(), context, secrets }
+    checkSecretsOption(parts)
+    return parts
+  }
 
   function requireMover (): Mover<MoveResult, Placement> {
     const mover = getMover()
@@ -62,12 +68,12 @@ export function createTransfer<MoveTarget, MoveResult, Placement> (
     )
   }
 
-  async function exportTo (id: TenantId, destination: ArchiveDestination, options: TransferOptions = {}) {
+  async function exportTo (id: TenantId, destination: ArchiveDestination, options: CopyOptions = {}) {
     const stream = isWritable(destination) && !isDryRun(options) ? destination : undefined
     deferErrors(stream)
     try {
-      return await calls.run('export', options, [], async (context) =>
-        await exportTenant(toParts(context), id, destination, isDryRun(options)))
+      return await calls.run('export', options, ['secrets'], async (context) =>
+        await exportTenant(toParts(context, options), id, destination, isDryRun(options)))
     } catch (error) {
       // Ending the stream would tell its reader that the archive is complete.
       stream?.destroy(toError(error, 'The export'))
@@ -75,14 +81,14 @@ export function createTransfer<MoveTarget, MoveResult, Placement> (
     }
   }
 
-  async function importFrom (source: ArchiveSource, input: CreateTenantInput = {}, options: TransferOptions = {}) {
-    return await consume(source, async () => await calls.run('import', options, [], async (context) =>
-      await importTenant(toParts(context), source, input, isDryRun(options))))
+  async function importFrom (source: ArchiveSource, input: CreateTenantInput = {}, options: CopyOptions = {}) {
+    return await consume(source, async () => await calls.run('import', options, ['secrets'], async (context) =>
+      await importTenant(toParts(context, options), source, input, isDryRun(options))))
   }
 
-  async function clone (id: TenantId, input: CreateTenantInput = {}, options: TransferOptions = {}) {
-    return await calls.run('clone', options, [], async (context) =>
-      await cloneTenant(toParts(context), id, input, isDryRun(options)))
+  async function clone (id: TenantId, input: CreateTenantInput = {}, options: CopyOptions = {}) {
+    return await calls.run('clone', options, ['secrets'], async (context) =>
+      await cloneTenant(toParts(context, options), id, input, isDryRun(options)))
   }
 
   return {
@@ -93,8 +99,8 @@ export function createTransfer<MoveTarget, MoveResult, Placement> (
 
     async restore (id, source, options = {}) {
       return await consume(source, async () =>
-        await calls.run('restore', options, ['allowOtherTenant'], async (context) =>
-          await restoreTenant(toParts(context), id, source, options)))
+        await calls.run('restore', options, ['allowOtherTenant', 'secrets'], async (context) =>
+          await restoreTenant(toParts(context, options), id, source, options)))
     },
 
     async move (id, target, options = {}) {

@@ -18,7 +18,15 @@ export interface TransferOptions {
   dryRun?: boolean
 }
 
-export interface RestoreOptions extends TransferOptions {
+export interface CopyOptions extends TransferOptions {
+  /**
+   * Whether the secrets of the secrets plugin are copied. An export and a clone leave them out by default. An import
+   * and a restore take those that the archive has, unless this is `false`.
+   */
+  secrets?: boolean
+}
+
+export interface RestoreOptions extends CopyOptions {
   /** Accepts the archive of a tenant that is neither this one nor the one that it was imported or cloned from. */
   allowOtherTenant?: boolean
 }
@@ -27,6 +35,9 @@ export interface MoveOptions extends TransferOptions {
   /** Lets a tenant leave a database whose copies of writable shared tables have rows. Those rows stay behind. */
   leaveSharedRows?: boolean
 }
+
+/** The name under which an archive lists its secrets among its provisioners. */
+export const SECRETS_PROVISIONER = 'fastify-tenancy.secrets'
 
 /** What an archive holds. */
 export interface ArchiveSummary {
@@ -76,28 +87,28 @@ export interface DropSourceResult<Placement> {
   readonly placements: readonly Placement[]
 }
 
-type DryRun = TransferOptions & { dryRun: true }
-type RealRun = TransferOptions & { dryRun?: false }
+type DryRun = CopyOptions & { dryRun: true }
+type RealRun = CopyOptions & { dryRun?: false }
 
 /** The type parameters are the database plugin's types, which a feature may not import. */
 export interface TransferMethods<MoveTarget, MoveResult, Placement> {
   /** Writes the tenant's record, tables and files to a .tar.gz. A dry run leaves the destination alone. */
   export (id: TenantId, destination: ArchiveDestination, options?: RealRun): Promise<ExportResult>
   export (id: TenantId, destination: ArchiveDestination, options: DryRun): Promise<ExportPlan>
-  export (id: TenantId, destination: ArchiveDestination, options?: TransferOptions): Promise<ExportResult | ExportPlan>
+  export (id: TenantId, destination: ArchiveDestination, options?: CopyOptions): Promise<ExportResult | ExportPlan>
   /**
    * Creates a tenant from an archive. `input` is that of `tenants.create()`. The slug, type, sharing model and data
    * come from the archive unless they are given. The id, domains and parent never do.
    */
   import (source: ArchiveSource, input?: CreateTenantInput, options?: RealRun): Promise<Tenant>
   import (source: ArchiveSource, input: CreateTenantInput | undefined, options: DryRun): Promise<ImportPlan>
-  import (source: ArchiveSource, input?: CreateTenantInput, options?: TransferOptions): Promise<Tenant | ImportPlan>
+  import (source: ArchiveSource, input?: CreateTenantInput, options?: CopyOptions): Promise<Tenant | ImportPlan>
   /** Replaces the tenant's tables and files, and clears its cache. Its record stays. A failure is undone. */
   restore (id: TenantId, source: ArchiveSource, options?: RestoreOptions): Promise<RestoreResult>
   /** An export and an import in one, with no archive. The slug defaults to the new id. */
   clone (id: TenantId, input?: CreateTenantInput, options?: RealRun): Promise<Tenant>
   clone (id: TenantId, input: CreateTenantInput | undefined, options: DryRun): Promise<ImportPlan>
-  clone (id: TenantId, input?: CreateTenantInput, options?: TransferOptions): Promise<Tenant | ImportPlan>
+  clone (id: TenantId, input?: CreateTenantInput, options?: CopyOptions): Promise<Tenant | ImportPlan>
   /** Moves the tenant's tables to another isolation mode or server, while the tenant is being served. */
   move (id: TenantId, target: MoveTarget, options?: MoveOptions): Promise<MoveResult>
   /** Drops the data that the tenant's moves have left at its earlier placements. */
