@@ -106,6 +106,7 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     [`${CORE}/views`]: { engine: { ejs }, root },
     [`${CORE}/context`]: { contexts: { team: { key: noop, resolve: noop, id: noop } } },
     [`${CORE}/transfer`]: {},
+    [`${CORE}/secrets`]: { keys: [Buffer.alloc(32, 200).toString('base64')] },
     [`${CORE}/limits`]: {}
   }
   t.strictSame(
@@ -268,10 +269,12 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
   const listOwnKeys = async (call) => (await listKeys(call)).filter((key) => !transferOptions.includes(key))
   expectRows(t, `${CORE}/transfer`, {
     'On transfer': listMembers(transfer),
-    'Every method of transfer': transferOptions,
+    'Every method of transfer': transferOptions.filter((key) => key !== 'secrets'),
+    'export(), import(), clone(), restore()': transferOptions.filter((key) => key === 'secrets'),
     'restore()': await listOwnKeys((x) => transfer.restore(acme.id, 'a', x)),
     'move()': await listOwnKeys((x) => transfer.move(acme.id, {}, x))
   })
+  expectRows(t, `${CORE}/secrets`, { 'On secrets': listMembers(tenancy.secrets) })
   expectRows(t, `${CORE}/limits`, {
     'On usage': listMembers(tenancy.usage),
     'add()': await listKeys((x) => tenancy.run(acme, ({ usage }) => usage.add('a', 1, x)))

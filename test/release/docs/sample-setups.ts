@@ -29,9 +29,10 @@ export interface SampleCheck {
 }
 
 /** The secrets that samples read from the environment. */
-export const SECRETS = Object.fromEntries(
-  ['COOKIE_SECRET', 'JWT_SECRET', 'SESSION_SECRET', 'STORAGE_SECRET'].map((name) => [name, name.repeat(4)])
-)
+export const SECRETS = Object.fromEntries([
+  ...['COOKIE_SECRET', 'JWT_SECRET', 'SESSION_SECRET', 'STORAGE_SECRET'].map((name) => [name, name.repeat(4)]),
+  ['SECRETS_KEYS', Buffer.alloc(32, 200).toString('base64')]
+])
 
 /** Takes the user from a header that holds it as JSON. */
 const AUTH = `
@@ -93,6 +94,32 @@ export const SETUPS: Record<string, SampleSetup> = {
         const count = (id) => app.tenancy.run(id, async ({ pg }) => (await pg.query('table notes')).rowCount)
         return [await count(acme.id), staging.slug, await search.dump((await transfer.clone(acme.id)).id)]`,
       expected: [0, 'acme-staging', '["indexed"]']
+    }]
+  },
+  'docs/guide/secrets.md': {
+    files: {
+      'payments.js': `
+        export const createPaymentClient = (key) => ({ listInvoices: async () => 'invoices for ' + key })
+        export const createAccount = async (id) => ({ apiKey: 'made for ' + id })
+        export const closeAccount = async (key) => { globalThis.closedAccount = key }`,
+      'auth.js': `
+        export async function requireAdmin (request, reply) {
+          if (request.headers['x-user'] === undefined) return reply.code(403).send()
+        }`
+    },
+    checks: [{
+      run: `${ACME}; ${GLOBEX}
+        const results = [
+          await ask('acme.example.com', 'GET /invoices'),
+          await ask('acme.example.com', 'PUT /settings/stripe', { payload: { key: 'planted' } }),
+          await ask('acme.example.com', 'PUT /settings/stripe', { payload: { key: 'own' }, ${asUser({ id: 1 })} }),
+          await ask('acme.example.com', 'GET /invoices'),
+          await ask('globex.example.com', 'GET /invoices')
+        ]
+        await app.tenancy.tenants.delete('id-acme')
+        await app.tenancy.tenants.purge('id-acme')
+        return [...results, globalThis.closedAccount]`,
+      expected: ['invoices for made for id-acme', 403, '', 'invoices for own', 'invoices for made for id-globex', 'own']
     }]
   },
   'docs/guide/moving.md': {
