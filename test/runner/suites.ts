@@ -24,6 +24,7 @@ const SLOWEST = [
   'test/database/transfer/move.test.ts',
   'test/cli/transfer.test.ts',
   'test/cli/usage.test.ts',
+  'test/cli/rotate-secrets.test.ts',
   'test/database/spares/stock.test.ts',
   'test/database/connection-pool.test.ts',
   'test/database/lifecycle.test.ts',

@@ -37,10 +37,10 @@ export function checkValue (value: unknown): void {
 
 export function checkTotals (ciphertexts: Ciphertexts): void {
   if (ciphertexts.size > MAX_COUNT) {
-    throw invalid(`The tenant would have ${ciphertexts.size} secrets. The limit is ${MAX_COUNT}, so delete one first`)
+    throw invalid(`The tenant would have ${ciphertexts.size} secrets. The limit is ${MAX_COUNT}, so delete one`)
   }
   const bytes = [...ciphertexts.values()].reduce((sum, ciphertext) => sum + countPlainBytes(ciphertext), 0)
   if (bytes > MAX_TOTAL_BYTES) {
-    throw invalid(`The tenant's secrets would have ${bytes} bytes. The limit is ${MAX_TOTAL_BYTES}, so delete one first`)
+    throw invalid(`The tenant's secrets would have ${bytes} bytes. The limit is ${MAX_TOTAL_BYTES}, so delete one`)
   }
 }

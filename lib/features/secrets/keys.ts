@@ -6,7 +6,7 @@ import type { TenantSecretsOptions } from './types.js'
 
 const KEY_BYTES = 32
 const ID_BYTES = 6
-const CURE = 'Make one with: openssl rand -base64 32'
+const CURE = 'Make a key with: openssl rand -base64 32'
 
 export interface Key {
   /** Derived one way, so it can be stored and shown. */
@@ -42,7 +42,9 @@ export function parseKeys (options: TenantSecretsOptions): [Key, ...Key[]] {
   const keys = Array.from(given, (key, index) => deriveKey(decodeKey(`keys[${index}]`, key)))
   const [first, ...others] = keys
   if (first === undefined) {
-    throw badOption(`keys must be an array of one or more keys, such as [process.env.SECRETS_KEY]. ${CURE}`)
+    throw badOption(
+      `keys must be an array of one or more keys. If they come from an environment variable, is that set? ${CURE}`
+    )
   }
   for (const [index, { id }] of keys.entries()) {
     const earlier = keys.findIndex((key) => key.id === id)

@@ -13,7 +13,6 @@ import type { TransferredTenant } from './tenants.js'
 import { SECRETS_PROVISIONER } from './types.js'
 
 const FILE = 'secrets.json'
-const PATH = toProvisionerPath(SECRETS_PROVISIONER, FILE)
 /** Several times what the limits on secrets allow. */
 const MAX_FILE_BYTES = 1024 * 1024
 
@@ -37,12 +36,14 @@ export async function exportSecrets (
   sink: FileSink | undefined
 ): Promise<Pick<Manifest, 'provisioners' | 'leftOut'>> {
   if (parts.secrets !== true) {
-    return { provisioners: [], leftOut: bookkeeping.secrets === undefined ? [] : ["The tenant's secrets are left out."] }
+    const leftOut = bookkeeping.secrets === undefined ? [] : ["The tenant's secrets are left out."]
+    return { provisioners: [], leftOut }
   }
   const content = findPlugin(parts)?.export(tenant, bookkeeping)
   if (content === undefined) return { provisioners: [], leftOut: [] }
   const checksum = new EntriesChecksum()
-  checksum.add(FILE, await sink?.add(PATH, [Buffer.from(content)]) ?? { size: 0, sha256: '' })
+  const path = toProvisionerPath(SECRETS_PROVISIONER, FILE)
+  checksum.add(FILE, await sink?.add(path, [Buffer.from(content)]) ?? { size: 0, sha256: '' })
   return { provisioners: [{ name: SECRETS_PROVISIONER, ...checksum.digest() }], leftOut: [] }
 }
 
@@ -62,10 +63,11 @@ export async function prepareSecrets (
         'secrets: false, or --no-secrets on the command line'
     )
   }
-  if (listed.entries > 1 || listed.size > MAX_FILE_BYTES || !files.has(PATH)) {
-    throw damaged('its secrets are not as an export writes them')
+  for await (const { path, size, content } of files.listEntries(SECRETS_PROVISIONER)) {
+    const isExpected = path === FILE && size <= MAX_FILE_BYTES && listed.entries === 1
+    if (isExpected) return plugin.prepareImport(await text(content), manifest.tenant)
   }
-  return plugin.prepareImport(await text(files.read(PATH)), manifest.tenant)
+  throw damaged('its secrets are not as an export writes them')
 }
 
 /** What an import or a restore says about secrets that it does not load. */

@@ -7,6 +7,7 @@ import tenantContext, { useContext } from 'fastify-tenancy/context'
 import 'fastify-tenancy/database'
 import { tenantTable } from 'fastify-tenancy/drizzle'
 import 'fastify-tenancy/limits'
+import 'fastify-tenancy/secrets'
 import { expect, test } from 'tstyche'
 
 interface Mailer { send (to: string): Promise<void> }
@@ -18,7 +19,7 @@ export const centralSchema = { plans: pgTable('plans', { seats: integer().notNul
 
 declare module 'fastify-tenancy' {
   interface TenantData { plan: 'free' | 'pro' }
-  interface TenantResources { mailer: Mailer, pg: 'own', usage: 'own' }
+  interface TenantResources { mailer: Mailer, pg: 'own', usage: 'own', secrets: 'own' }
   interface ProvisionInput { billing?: { seats: number } }
 }
 
@@ -104,4 +105,9 @@ test("an app's own resource named pg or usage keeps its type", () => {
   expect(tenancy.pg).type.toBe<'own'>()
   expect(tenancy.usage).type.toBe<'own'>()
   expect(tenancy.central).type.not.toHaveProperty('pg')
+})
+
+test("an app's own resource named secrets has its own type", () => {
+  expect(request.tenancy.secrets).type.toBe<'own'>()
+  expect(app.tenancy.secrets).type.toBe<'own'>()
 })
