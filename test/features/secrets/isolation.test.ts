@@ -4,7 +4,7 @@ import t from 'tap'
 import { memoryStore } from '../../../plugins/tenancy.js'
 import { ask, code, listen, overHttp } from '../../helpers/app.js'
 import { hasFields } from '../../helpers/fields.js'
-import { KEY, NEW_KEY, secretsApp } from './support.js'
+import { KEY, NEW_KEY, secretsApp, withoutNotifications } from './support.js'
 
 const COPIED = { ...code('SECRET_UNREADABLE'), message: /damaged, or was copied from another tenant, name or namespace/ }
 
@@ -169,5 +169,22 @@ t.test('no value or key appears in records, logs, events, errors, diagnostics, s
   for (const [kind, items] of Object.entries(seen)) {
     const text = inspect(items, { depth: 12, showHidden: true, maxStringLength: null, maxArrayLength: null })
     t.strictSame([items.length > 0, ...[CANARY, KEY, NEW_KEY].filter((each) => text.includes(each))], [true], kind)
+  }
+})
+
+t.test('a slow write does not reach a tenant that has taken the id meanwhile', async (t) => {
+  for (const method of ['set', 'delete']) {
+    const one = await secretsApp(t)
+    await one.set('A', 'api', 'of the first')
+    async function update (...args) {
+      await one.tenants.delete('A')
+      await one.tenants.purge('A', { releaseId: true })
+      await one.tenants.create({ id: 'A' })
+      await one.set('A', 'api', 'of the second')
+      return await one.store.update(...args)
+    }
+    const slow = await secretsApp(t, { store: { ...withoutNotifications(one.store), update }, seed: false })
+    await t.rejects(slow.tenancy.run('A', ({ secrets }) => secrets[method]('api', 'late')), code('NOT_FOUND'))
+    t.equal(await one.get('A', 'api'), 'of the second')
   }
 })
