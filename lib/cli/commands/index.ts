@@ -10,6 +10,7 @@ import { clearCache, run, seed } from './per-tenant.js'
 import { purge } from './purge.js'
 import { repl } from './repl.js'
 import { replicate } from './replicate.js'
+import { rotateSecrets } from './rotate-secrets.js'
 import { routes } from './routes.js'
 import { down, remove, restore, suspend, up } from './statuses.js'
 import { tenantTable } from './tenant-table.js'
@@ -20,7 +21,7 @@ import { recount, usage } from './usage.js'
 export const COMMANDS: readonly Command[] = [
   list, show, create, provision, suspend, down, up, remove, restore, purge, addDomain, removeDomain,
   requestDomain, verifyDomain, listDomains, recheckDomains,
-  exportTenant, importTenant, clone, move, dropSource, usage, recount,
+  exportTenant, importTenant, clone, move, dropSource, usage, recount, rotateSecrets,
   migrate, rollback, baseline, status, check, upgrade, replicate, seed, run, repl, clearCache, routes, doctor,
   tenantTable
 ]

@@ -107,6 +107,7 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     [`${CORE}/context`]: { contexts: { team: { key: noop, resolve: noop, id: noop } } },
     [`${CORE}/domains`]: { target: 'domains.example.com', autoRecheck: false },
     [`${CORE}/transfer`]: {},
+    [`${CORE}/secrets`]: { keys: [Buffer.alloc(32, 200).toString('base64')] },
     [`${CORE}/limits`]: {}
   }
   t.strictSame(
@@ -269,7 +270,8 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
   const listOwnKeys = async (call) => (await listKeys(call)).filter((key) => !transferOptions.includes(key))
   expectRows(t, `${CORE}/transfer`, {
     'On transfer': listMembers(transfer),
-    'Every method of transfer': transferOptions,
+    'Every method of transfer': transferOptions.filter((key) => key !== 'secrets'),
+    'export(), import(), clone(), restore()': transferOptions.filter((key) => key === 'secrets'),
     'restore()': await listOwnKeys((x) => transfer.restore(acme.id, 'a', x)),
     'move()': await listOwnKeys((x) => transfer.move(acme.id, {}, x))
   })
@@ -277,6 +279,7 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     'On domains': listMembers(tenancy.domains),
     'recheck()': await listKeys(tenancy.domains.recheck)
   })
+  expectRows(t, `${CORE}/secrets`, { 'On secrets': listMembers(tenancy.secrets) })
   expectRows(t, `${CORE}/limits`, {
     'On usage': listMembers(tenancy.usage),
     'add()': await listKeys((x) => tenancy.run(acme, ({ usage }) => usage.add('a', 1, x)))
