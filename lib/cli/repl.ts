@@ -13,6 +13,7 @@ export interface ReplOptions {
   /** The global variables, each with the function that gives its value. */
   readonly variables: Readonly<Record<string, () => unknown>>
   readonly bind: Tenancy['bind']
+  readonly mask: (text: string) => string
   readonly signal: AbortSignal
 }
 
@@ -24,7 +25,9 @@ const FRAMES_OF_REPL = /\n {4}at [^\n]*\(node:vm:.*/s
 /** `inspect` escapes strings, but not an error's message, which can hold a tenant's text. */
 function formatValue (value: unknown): string {
   if (value instanceof Error) Reflect.set(value, 'stack', value.stack?.replace(FRAMES_OF_REPL, ''))
-  const text = inspect(value, { colors: process.stdout.isTTY && process.stdout.hasColors(), depth: 4 })
+  const colors = process.stdout.isTTY && process.stdout.hasColors()
+  // A secret that is cut short would not be recognised, so the limit on strings is above that on secrets.
+  const text = inspect(value, { colors, depth: 4, maxStringLength: 100_000 })
   return text.split(LINE_BREAK_OR_COLOUR).map((part, index) => index % 2 === 1 ? part : sanitize(part)).join('')
 }
 
@@ -36,7 +39,7 @@ function defineGlobal (name: string, get: () => unknown): void {
 }
 
 /** Resolves once the input has ended. The result is false if a line from a pipe failed. */
-export async function runRepl ({ prompt, variables, bind, signal }: ReplOptions): Promise<boolean> {
+export async function runRepl ({ prompt, variables, bind, mask, signal }: ReplOptions): Promise<boolean> {
   // The app shares these globals, so a resource with a name such as `fetch` must not replace the real one.
   const names = Object.keys(variables).filter((name) => !(name in globalThis))
   const piped = process.stdin.isTTY ? undefined : new PassThrough()
@@ -50,7 +53,9 @@ export async function runRepl ({ prompt, variables, bind, signal }: ReplOptions)
     useGlobal: true,
     ignoreUndefined: piped !== undefined,
     breakEvalOnSigint: piped === undefined,
-    writer: formatValue
+    writer: (value) => mask(formatValue(value)),
+    // A preview of the line that is being typed would not be masked.
+    preview: false
   })
   for (const name of names) defineGlobal(name, variables[name] as () => unknown)
   // A line arrives in the async context of stdin, which has no tenant.

@@ -24,6 +24,8 @@ export interface CommandContext {
   readonly signal: AbortSignal
   listRoutes (tenant: Tenant | undefined): ReturnType<RouteList['list']>
   warn (text: string): void
+  /** Masks the values of the secrets plugin. The outcome and the warnings are masked without it. */
+  mask (text: string): string
   progress (done: number, total: number): void
   /** Says what a long command is doing. A new `step` starts a new line, and `amount` is updated in place. */
   activity (step: string, amount: string): void

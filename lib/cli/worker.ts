@@ -44,6 +44,7 @@ async function runCommand (file: string, argv: string[]): Promise<Outcome> {
     listRoutes: app.listRoutes,
     signal: stopping.signal,
     warn,
+    mask: (text) => secretValues.mask(text),
     confirm,
     progress: (done, total) => { send({ type: 'progress', done, total }) },
     activity: (step, amount) => { send({ type: 'activity', step, amount }) }

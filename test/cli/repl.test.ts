@@ -123,3 +123,19 @@ t.test('SIGTERM closes the app, on a terminal and on an open pipe', options, asy
   child.kill('SIGTERM')
   hasFields(t, await ended, { code: 143, stdout: /app closed/ })
 })
+
+t.test("a tenant's secrets are masked in results and errors, and console.log shows one on purpose", async (t) => {
+  const values = ['sk-canary-0123', 'q7z', 'a"b\\canary-4567', `BEGIN\n${'canary-line-of-a-key\n'.repeat(6)}END`]
+  const made = await project(t, {
+    'app.js': memoryApp(`
+      await app.register(import('fastify-tenancy/secrets'), { keys: ['${Buffer.alloc(32, 200).toString('base64')}'] })
+      for (const [index, value] of ${JSON.stringify(values)}.entries()) {
+        await app.tenancy.run('a1', ({ secrets }) => secrets.set('n' + index, value))
+      }`)
+  })
+  const lines = values.flatMap((_, index) => [`await secrets.get('n${index}')`, '({ client: { key: _ } })'])
+  const masked = await pipe(made, `${lines.join('\n')}\nthrow new Error(await secrets.get('n0'))`, '--tenant', 'acme')
+  hasFields(t, masked, { code: 1, stdout: /^'\*\*\*'\n\{ client: \{ key: '\*\*\*' \} \}\n.*Error: \*\*\*/s })
+  t.notMatch(masked.stdout, /canary|q7z/)
+  t.equal((await pipe(made, "console.log(await secrets.get('n0'))", '--tenant', 'acme')).stdout, `${values[0]}\n`)
+})

@@ -13,7 +13,8 @@ function listMembers (scope: Scope): string[] {
   return [...new Set(names)].filter((name) => name !== 'constructor').sort()
 }
 
-async function openRepl ({ app, tenancy, signal }: CommandContext, scope: Scope, label: string): Promise<Outcome> {
+async function openRepl (context: CommandContext, scope: Scope, label: string): Promise<Outcome> {
+  const { app, tenancy, signal, mask } = context
   // The import is dynamic, because node:repl loads node:domain, which changes how a process handles errors.
   const { runRepl } = await import('../repl.js')
   const members = tenancy.current === null ? [] : listMembers(scope)
@@ -25,7 +26,7 @@ async function openRepl ({ app, tenancy, signal }: CommandContext, scope: Scope,
     central: () => tenancy.central,
     scope: () => scope
   }
-  const isOk = await runRepl({ prompt: `${label}> `, variables, bind: tenancy.bind, signal })
+  const isOk = await runRepl({ prompt: `${label}> `, variables, bind: tenancy.bind, mask, signal })
   return { code: isOk ? EXIT.ok : EXIT.failed, json: null, lines: [] }
 }
 

@@ -1,4 +1,5 @@
 // Masks the values of the secrets plugin, which a script may return and an API's error may quote.
+import { inspect } from 'node:util'
 import type { Tenancy } from '../../core/tenancy.js'
 import { kSecretsOperator, type SecretsOperator } from '../../features/secrets/operator-types.js'
 import { isObject } from '../../shared/checks.js'
@@ -8,6 +9,8 @@ import { MASK, maskText } from './text.js'
 
 /** A shorter value is masked only where it is a whole string, since it would match other text by chance. */
 const MIN_SEARCHED_LENGTH = 8
+/** A string as a script's result shows it in JSON, and as the REPL shows it. */
+const QUOTED = [/(")((?:[^"\\]|\\.)*)"/g, /(')((?:[^'\\]|\\.)*)'/g]
 
 export function findSecretsOperator (tenancy: Tenancy): SecretsOperator | undefined {
   return (tenancy as { [kSecretsOperator]?: SecretsOperator })[kSecretsOperator]
@@ -39,13 +42,16 @@ export class SecretValues {
       }
       if (!isInside) masked += index < maskedUntil ? MASK : text.charAt(index)
     }
-    // A line of text shows a script's result as JSON.
-    return masked.replace(/"((?:[^"\\]|\\.)*)"/g, (all, inner: string) => this.#texts.has(inner) ? `"${MASK}"` : all)
+    return QUOTED.reduce((rest, pattern) => rest.replace(pattern, (all, quote: string, inner: string) =>
+      this.#texts.has(inner) ? quote + MASK + quote : all), masked)
   }
 
   /** By the time that a value is in an outcome, it may have been trimmed, escaped or partly masked. */
   #add (value: string): void {
-    const forms = [value, value.trim()].flatMap((text) => [text, JSON.stringify(text).slice(1, -1)])
+    // The REPL prints a long text line by line.
+    const lines = value.split(/\r?\n/).filter((line) => line.length >= MIN_SEARCHED_LENGTH)
+    const forms = [...new Set([value, value.trim(), ...lines])].flatMap((text) =>
+      [text, JSON.stringify(text).slice(1, -1), inspect(text, { breakLength: Infinity }).slice(1, -1)])
     for (const text of forms.flatMap((form) => [form, maskText(form)]).flatMap((form) => [form, sanitize(form)])) {
       if (text !== '') this.#texts.add(text)
       if (text.length < MIN_SEARCHED_LENGTH) continue

@@ -70,7 +70,7 @@ export async function assertNotPlacedElsewhere (
   const ownName = quote(getLocationName(placement))
   const data = placement.isolation === 'row' ? 'rows' : `the ${placement.isolation} ${ownName}`
   const cure = placement.state === 'ready'
-    ? 'Leave out isolation, server and name to keep it there'
+    ? 'Leave out isolation, server and name to keep it there, or use move of the transfer plugin'
     : 'Leave out isolation, server and name to finish it there, or delete and purge it and create it again'
   throw new TenancyError(
     'CONFLICT',

@@ -4,7 +4,8 @@ import { linkSync, readdirSync, readFileSync, statSync, symlinkSync } from 'node
 import { join } from 'node:path'
 import { Readable } from 'node:stream'
 import { buffer } from 'node:stream/consumers'
-import { gunzipSync, gzipSync } from 'node:zlib'
+import { promisify } from 'node:util'
+import { gunzip, gunzipSync, gzipSync } from 'node:zlib'
 import fc from 'fast-check'
 import t from 'tap'
 import { PathSet } from '../../../lib/features/transfer/archive/path-set.js'
@@ -188,9 +189,13 @@ t.test('a damaged archive is refused, and leaves nothing', async (t) => {
   const plain = gunzipSync(archive)
   await fc.assert(fc.asyncProperty(fc.constantFrom(archive, plain), fc.nat(), async (bytes, at) =>
     await isRefused(bytes.subarray(0, at % bytes.length))), { seed: 1, numRuns: 80 })
-  // The first ten bytes are gzip's header, whose time and system fields do not matter.
-  await fc.assert(fc.asyncProperty(fc.integer({ min: 10, max: archive.length - 1 }), async (at) =>
-    await isRefused(archive.map((byte, index) => index === at ? byte ^ 0xff : byte))), { seed: 1, numRuns: 80 })
+  // Some bytes do not change the content, such as the time in the header of each gzip member.
+  const isIntact = (bytes) => promisify(gunzip)(bytes).then((content) => content.equals(plain), () => false)
+  await fc.assert(fc.asyncProperty(fc.nat(archive.length - 1), async (at) => {
+    const changed = archive.map((byte, index) => index === at ? byte ^ 0xff : byte)
+    fc.pre(!await isIntact(changed))
+    return await isRefused(changed)
+  }), { seed: 1, numRuns: 80 })
 
   t.strictSame([await listSlugs(), treeOf(root), readdirSync(temp)], [['a', 'b'], before, []])
   t.strictSame(await listFiles('A'), FILES)

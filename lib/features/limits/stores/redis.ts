@@ -3,6 +3,7 @@ import { toSafeName } from '../../../shared/names.js'
 import { clearSocketTimeoutOnClose } from '../../../shared/redis/ioredis-internals.js'
 import { checkClient, RedisLink } from '../../../shared/redis/link.js'
 import type { Script } from '../../../shared/redis/script.js'
+import { WriteMonitor } from '../../../shared/redis/write-monitor.js'
 import { findMonth, type DayRange } from '../periods.js'
 import { toPurgeMark } from './purge-marks.js'
 import { APPLY, FLUSH, PURGE, READ } from './redis-scripts.js'
@@ -78,7 +79,7 @@ export async function openRedisStore (
   if (/^maxmemory_policy:(?:allkeys|volatile)/m.test(memory) && !/^maxmemory:0\s/m.test(memory)) {
     log.warn('Redis may evict usage, which resets quotas and loses counts. Set its maxmemory-policy to noeviction')
   }
-  return new RedisUsageStore(link, `tenancy:v1:${namespace}:usage:`)
+  return new RedisUsageStore(link, `tenancy:v1:${namespace}:usage:`, log)
 }
 
 class RedisUsageStore implements UsageStore {
@@ -86,10 +87,13 @@ class RedisUsageStore implements UsageStore {
   clockShift = 0
   readonly #link: RedisLink
   readonly #prefix: string
+  readonly #monitor: WriteMonitor
 
-  constructor (link: RedisLink, prefix: string) {
+  constructor (link: RedisLink, prefix: string, log: FastifyBaseLogger) {
     this.#link = link
     this.#prefix = prefix
+    this.#monitor = new WriteMonitor(link, prefix, log)
+    this.#monitor.start()
   }
 
   async apply (account: Account, operations: readonly Operation[]): Promise<{ now: number, results: Result[] | null }> {
@@ -129,6 +133,7 @@ class RedisUsageStore implements UsageStore {
   }
 
   async close (): Promise<void> {
+    this.#monitor.stop()
     this.#link.client.disconnect()
   }
 
