@@ -156,6 +156,9 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
   const api = Object.assign({}, ...await Promise.all(entries.map((entry) => import(entry))))
   const driverOptions = await listKeys(bootWith(`${CORE}/postgres`, (options) => ({ options })))
 
+  const events = await (async () => tenancy.on('unheardOf', noop))()
+    .catch(({ message }) => /one of (.*), but/.exec(message)[1].match(/\w+/g))
+
   expectRows(t, CORE, {
     lookupCache: await listKeys(bootWith(CORE, (lookupCache) => ({ lookupCache }))),
     'byPath(), byHeader(), byQuery()': await listKeys(
@@ -181,9 +184,7 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     'all()': await listKeys((x) => tenants.all(x)[Symbol.asyncIterator]().next()),
     'startMaintenance()': await listKeys((x) => tenants.startMaintenance(acme.id, x)),
     'purge()': await listKeys((x) => tenants.purge(acme.id, x)),
-    Events: await (async () => tenancy.on('unheardOf', noop))().catch(({ message }) =>
-      /one of (.*), but/.exec(message)[1].match(/\w+/g)
-    ),
+    Events: events.filter((name) => !name.startsWith('domain')),
     'on()': await listKeys((x) => tenancy.on('created', noop, x)),
     'A store': [...Object.keys(api.postgresStore({ url })), 'findByKeys']
   })
@@ -276,6 +277,7 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     'move()': await listOwnKeys((x) => transfer.move(acme.id, {}, x))
   })
   expectRows(t, `${CORE}/domains`, {
+    Events: events.filter((name) => name.startsWith('domain')),
     'On domains': listMembers(tenancy.domains),
     'recheck()': await listKeys(tenancy.domains.recheck)
   })
