@@ -44,8 +44,8 @@ https:// {
 
 /**
  * A real Caddy on 127.0.0.1 that ends with `t`. Its own authority signs a certificate for each name on demand, so it
- * contacts no other host, and it changes no trust store. Pass `caddy.skip` to the test, and `rootCertificate`, a PEM, to
- * the client as its `ca`.
+ * contacts no other host, and it changes no trust store. Pass `caddy.skip` to the test, and `rootCertificate`, a PEM,
+ * to the client as its `ca`.
  */
 export async function startCaddy (t, options: CaddyOptions) {
   if (![options.port, options.upstream].every((port) => Number.isInteger(port) && port > 0)) {
