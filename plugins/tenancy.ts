@@ -92,7 +92,7 @@ export type {
 export type { TenancyTypes, Tenant, TenantData, TenantId, TenantKey, TenantStatus } from '../lib/shared/tenant.js'
 
 /** Options other than these and `prefix` go to the plugin. */
-export type RouteGroupOptions = RegisterOptions & Omit<RouteTenancy, 'mode' | 'name'>
+export type RouteGroupOptions = RegisterOptions & Omit<RouteTenancy, 'mode' | 'name' | 'allowStatuses'>
 
 /**
  * Registers a plugin in a context of its own, and sets the mode of every route that it declares. As with `register`,

@@ -4,7 +4,7 @@ import type { RouteMode } from '../core/http/routes/options.js'
 import type { RouteConfig } from '../core/http/routes/route-configs.js'
 import type { Kernel } from '../core/kernel.js'
 import { findFamilyRoot } from '../core/scope/lineage.js'
-import type { Tenant } from '../shared/tenant.js'
+import type { Tenant, TenantStatus } from '../shared/tenant.js'
 
 export interface ListedRoute {
   readonly method: string
@@ -13,6 +13,8 @@ export interface ListedRoute {
   /** `null` for a common route. */
   readonly site: string | null
   readonly name: string | null
+  /** Left out unless the route has some. */
+  readonly allowStatuses?: readonly TenantStatus[]
 }
 
 /**
@@ -46,11 +48,12 @@ export class RouteList {
   #listAll (root: FastifyInstance, kernel: Kernel): ListedRoute[] {
     const all = this.#declared.filter(([instance]) => instance.server === root.server).flatMap(([instance, route]) => {
       const isOurs = instance.hasDecorator(kKernel) && getKernel(instance) === kernel
-      const routeConfig: Pick<RouteConfig, 'url' | 'mode' | 'site' | 'name'> = isOurs
+      const routeConfig: Pick<RouteConfig, 'url' | 'mode' | 'site' | 'name' | 'allowStatuses'> = isOurs
         ? kernel.routes.build(instance, route.url, route.config?.tenancy)
-        : { url: route.url, mode: false, site: undefined, name: undefined }
-      const { url = '', mode, site = null, name = null } = routeConfig
-      return [route.method].flat().map((method) => ({ method, url, mode, site, name }))
+        : { url: route.url, mode: false, site: undefined, name: undefined, allowStatuses: [] }
+      const { url = '', mode, site = null, name = null, allowStatuses } = routeConfig
+      const allowed = allowStatuses.length > 0 && { allowStatuses }
+      return [route.method].flat().map((method) => ({ method, url, mode, site, name, ...allowed }))
     })
     const toKey = (method: string, { url, site }: ListedRoute): string => `${method} ${site} ${url.replace(/\/$/, '')}`
     const keys = new Set(all.map((route) => toKey(route.method, route)))

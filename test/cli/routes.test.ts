@@ -37,3 +37,21 @@ t.test('routes lists what a tenant is served, with no template engine installed'
   })
   hasFields(t, await cli('routes', '--tenant', 'nobody'), { stderr: /No tenant has the slug or id "nobody"/ })
 })
+
+t.test('routes shows which routes serve a tenant that is suspended or in maintenance', async (t) => {
+  const { cli, json } = await project(t, {
+    'app.js': `
+      import tenancy from 'fastify-tenancy'
+      export default async function (app) {
+        await app.register(tenancy, { centralDomains: ['example.com'] })
+        app.get('/', async () => 'ok')
+        app.get('/billing', { config: { tenancy: { allowStatuses: ['suspended', 'maintenance'] } } }, async () => 'ok')
+      }`
+  })
+  const common = { method: 'GET', mode: 'tenant', site: null, name: null }
+  t.strictSame((await json('routes')).value.routes, [
+    { ...common, url: '/' },
+    { ...common, url: '/billing', allowStatuses: ['suspended', 'maintenance'] }
+  ])
+  hasFields(t, await cli('routes'), { stdout: /\/ +tenant +- +-\nGET +\/billing +tenant \+suspended \+maintenance +-/ })
+})

@@ -178,3 +178,14 @@ t.test('bad input names its cause', async (t) => {
     [{ plant: () => ({ requests: [{ method: 'POST', url: '/', payload: Readable.from([]) }] }) }, /cannot be a stream/]
   ]) { hasFields(t, await failureOf(kit, options), { ...code('BAD_OPTION'), message }) }
 })
+
+t.test('a route that allows suspended tenants is checked like any other', async (t) => {
+  let cached
+  const config = { tenancy: { allowStatuses: ['suspended'] } }
+  const error = await failureOf(await kitFor(t, (app) => {
+    app.get('/safe', { config }, noteOf)
+    app.get('/billing', { config }, async (request) => (cached ??= await noteOf(request)))
+  }))
+  t.strictSame(error.report.leaks, [{ route: 'GET /billing', seenBy: 'tenant' }])
+  t.strictSame(error.report.shown, ['GET /safe', 'GET /billing'])
+})

@@ -12,10 +12,10 @@ export const routes: Command = {
   async run ({ tenancy, options, listRoutes }) {
     const tenant = options.tenant === undefined ? undefined : await requireTenant(tenancy.tenants, options.tenant)
     const listing = await listRoutes(tenant)
-    const rows = listing.routes.map(({ method, url, mode, site, name }) => [
+    const rows = listing.routes.map(({ method, url, mode, site, name, allowStatuses = [] }) => [
       method,
       url,
-      mode === false ? 'any host' : mode,
+      mode === false ? 'any host' : [mode, ...allowStatuses].join(' +'),
       site ?? '-',
       name ?? '-'
     ])

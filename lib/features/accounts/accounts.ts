@@ -7,8 +7,8 @@ import { isWithin } from '../../core/scope/lineage.js'
 import { ScopeState } from '../../core/scope/state.js'
 import { input } from '../../shared/checks.js'
 import { forEachLimited } from '../../shared/concurrency.js'
-import { TenancyError } from '../../shared/errors.js'
-import type { Tenant, TenantId } from '../../shared/tenant.js'
+import { hasCode, TenancyError } from '../../shared/errors.js'
+import type { Tenant, TenantId, TenantStatus } from '../../shared/tenant.js'
 import type { AccountDirectory } from './directory.js'
 import { parseLocation, type AccountUser, type TenantAccountsOptions } from './options.js'
 
@@ -18,11 +18,15 @@ export interface Account {
   readonly roles: readonly string[]
   /** The URL of the tenant's `home` page. */
   readonly url: string
+  /** The tenant's status, except that a branch is `suspended` while a suspended ancestor keeps it from being served. */
+  readonly status: Exclude<TenantStatus, 'deleted'>
 }
 
 export interface AccountListOptions {
   /** Only this tenant and its descendants, as a white-label site's own login needs. */
   within?: Tenant | TenantId | null
+  /** The statuses to list. `'active'` by default. */
+  status?: Account['status'] | ReadonlyArray<Account['status']>
 }
 
 export interface Destination {
@@ -32,15 +36,16 @@ export interface Destination {
 }
 
 export interface Accounts {
-  /** The user's tenants that are being served, in the order of the memberships. */
+  /** The user's tenants, in the order of the memberships. By default, only those that are being served. */
   list (user: AccountUser, filter?: AccountListOptions): Promise<Account[]>
   /** Where to send a user who has just logged in. */
-  destination (user: AccountUser, filter?: AccountListOptions): Promise<Destination>
+  destination (user: AccountUser, filter?: Omit<AccountListOptions, 'status'>): Promise<Destination>
   /** The membership of the request's user in the request's tenant, or `null`. */
   membership (request: FastifyRequest): Promise<Membership | null>
 }
 
 const LOOKUPS_AT_ONCE = 5
+const LISTABLE: ReadonlyArray<Account['status']> = ['active', 'maintenance', 'suspended', 'provisioning']
 
 /** Builds `app.tenancy.accounts`. */
 export function createAccounts (
@@ -51,20 +56,26 @@ export function createAccounts (
   const { scopes, lookups, families, links } = kernel
 
   async function list (user: AccountUser, filter: AccountListOptions = {}): Promise<Account[]> {
-    input.keys('The filter of accounts', filter, ['within'])
+    input.keys('The filter of accounts', filter, ['within', 'status'])
+    const wanted = [filter.status ?? 'active'].flat().map((status) => input.oneOf('status', status, LISTABLE))
     const within = filter.within == null ? undefined : parseTenantId(filter.within)
     const resolution = scopes.current()?.resolution
     const memberships = await directory.listMemberships(user, resolution?.request)
     const accounts = new Map<string, Account>()
     await forEachLimited(memberships, LOOKUPS_AT_ONCE, async ({ tenantId, roles }) => {
       const entry = await lookups.find({ by: 'id', value: tenantId })
-      if (entry?.tenant.status !== 'active' || entry.tenant.id !== tenantId) return
+      if (entry?.tenant.id !== tenantId) return
       const { handle, tenant } = entry
+      if (tenant.status === 'deleted' || !(wanted.includes(tenant.status) || wanted.includes('suspended'))) return
       const lineage = await families.findLineage(tenant)
-      if (families.findRefusal(tenant, lineage) !== undefined) return
+      const refusal = families.findRefusal(tenant, lineage)
+      if (refusal !== undefined && !hasCode(refusal, 'SUSPENDED')) return
+      const status = refusal === undefined || tenant.status === 'provisioning' ? tenant.status : 'suspended'
+      if (!wanted.includes(status)) return
       if (within !== undefined && !isWithin(tenant, lineage, within)) return
       const state = new ScopeState(handle, tenant, resolution, lineage)
-      accounts.set(tenantId, { tenant, roles, url: links.pageUrl(resolveTarget(state, { tenant }), links.home) })
+      const url = links.pageUrl(resolveTarget(state, { tenant }), links.home)
+      accounts.set(tenantId, { tenant, roles, url, status })
     })
     return memberships.flatMap(({ tenantId }) => accounts.get(tenantId) ?? [])
   }
@@ -72,7 +83,8 @@ export function createAccounts (
   return {
     list,
 
-    async destination (user, filter) {
+    async destination (user, filter = {}) {
+      input.keys('The filter of accounts', filter, ['within'])
       const [first, second] = await list(user, filter)
       if (first !== undefined && second === undefined) return { url: first.url, tenant: first.tenant }
       const name = first === undefined ? 'noTenants' : 'select'

@@ -192,3 +192,28 @@ t.test('strictFamilies: false stands', async (t) => {
   await app.tenancy.tenants.suspend('A')
   t.equal(await ask(app, 'north.app.test'), 'north')
 })
+
+t.test('list gives tenants that are not being served only when asked, each with the status that its members meet', async (t) => {
+  const { app, accounts } = await accountsApp(t, { redirects: { noTenants: '/none' } })
+  const { tenants } = app.tenancy
+  const ALL = ['active', 'maintenance', 'suspended', 'provisioning']
+  const listed = async (filter) =>
+    (await accounts.list('bob', filter)).map(({ tenant, status }) => `${tenant.id} ${status}`)
+  await tenants.create({ id: 'gone' }, { provision: false })
+  await tenants.startMaintenance(7)
+  await tenants.suspend('B')
+  await tenants.startMaintenance('A')
+  t.strictSame(await listed(), ['north active'], "an owner's maintenance does not close its branch")
+
+  await tenants.suspend('A')
+  t.strictSame(await listed(), [])
+  t.strictSame(await accounts.destination('bob'), { url: '/none', tenant: null })
+  t.strictSame(await listed({ status: ALL }), ['north suspended', '7 maintenance', 'gone provisioning', 'B suspended'])
+  t.strictSame(await listed({ status: 'suspended' }), ['north suspended', 'B suspended'])
+  t.strictSame(await listed({ status: ALL, within: 'A' }), ['north suspended'])
+
+  for (const id of ['A', 'B', 'gone']) await tenants.delete(id)
+  t.strictSame(await listed({ status: ALL }), ['7 maintenance'], 'neither a deleted tenant nor its branch')
+  await t.rejects(accounts.list('bob', { status: 'deleted' }), code('INVALID'))
+  await t.rejects(accounts.destination('bob', { status: ALL }), code('INVALID'))
+})

@@ -1,6 +1,6 @@
 import type { FastifyRequest } from 'fastify'
 import { isObject, isThenable, option } from '../../../shared/checks.js'
-import { TenancyError, tenantNotFound } from '../../../shared/errors.js'
+import { hasCode, TenancyError, tenantNotFound } from '../../../shared/errors.js'
 import { isIpAddress, normalizeHost, normalizePastedHost } from '../../../shared/host.js'
 import type { CentralDomains } from '../../registry/central-domains.js'
 import type { Families } from '../../registry/families/families.js'
@@ -97,7 +97,7 @@ export class Resolver {
 
   #onHost (resolution: Resolution, entry: CachedTenant | null): Pending {
     if (entry === null) throw tenantNotFound()
-    assertStatusAllows(entry, resolution.request)
+    assertRouteServes(entry, resolution)
     resolution.hostEntry = entry
     return this.#identify(resolution, 0)
   }
@@ -153,7 +153,7 @@ export class Resolver {
     entry: CachedTenant,
     lineage: Lineage
   ): undefined {
-    const { hostEntry, routeConfig: { pathPrefix }, request } = resolution
+    const { hostEntry, routeConfig: { pathPrefix, allowStatuses }, request } = resolution
     const { tenant } = entry
     if (hostEntry !== null && !isWithin(tenant, lineage, hostEntry.tenant.id)) {
       throw new TenancyError('MISMATCH', 'The host and the request name different tenants')
@@ -164,12 +164,19 @@ export class Resolver {
         throw new TenancyError('MISMATCH', "The tenant is not in that owner's family")
       }
     }
-    if (entry !== hostEntry) assertStatusAllows(entry, request)
-    this.#families.assertAncestorsAllow(tenant, lineage)
+    if (entry !== hostEntry) assertRouteServes(entry, resolution)
+    const refusal = this.#families.findRefusal(tenant, lineage)
+    if (refusal !== undefined && !(hasCode(refusal, 'SUSPENDED') && allowStatuses.includes('suspended'))) throw refusal
     resolution.entry = entry
     resolution.lineage = lineage
     resolution.identifier = identifier
   }
+}
+
+function assertRouteServes (entry: CachedTenant, { request, routeConfig }: Resolution): void {
+  const { status } = entry.tenant
+  const isExempt = status !== 'active' && routeConfig.allowStatuses.includes(status) && !entry.handle.revoked
+  if (!isExempt) assertStatusAllows(entry, request)
 }
 
 function isNothing (key: Identified): boolean {

@@ -1,6 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { isObject, option } from '../../../shared/checks.js'
 import type { TenancyError } from '../../../shared/errors.js'
+import type { TenantStatus } from '../../../shared/tenant.js'
 import { findFactoryName, parseHttpToken, type Identifier, type IdentifierFunction } from '../identify/identifiers.js'
 import { ParsedIdentifier } from '../identify/parsed-identifier.js'
 
@@ -17,6 +18,11 @@ export interface RouteTenancy {
   onResolveFailure?: FailureHook
   /** The name by which `scope.routeUrl()` links to the route. */
   name?: string
+  /**
+   * Statuses in which this route still serves a tenant, as a billing page must. None by default. `'suspended'` also
+   * admits the branches of a suspended tenant.
+   */
+  allowStatuses?: ReadonlyArray<'suspended' | 'maintenance'>
 }
 
 /** The checked form of a route's or a group's tenancy options. */
@@ -25,6 +31,7 @@ export interface RouteRules {
   readonly identifiers?: readonly ParsedIdentifier[]
   readonly onResolveFailure?: FailureHook
   readonly name?: string
+  readonly allowStatuses?: readonly TenantStatus[]
   /**
    * Set on the routes of one white-label site. `internalPrefix` is the URL segment that keeps them apart in the router.
    * Clients never see it.
@@ -33,6 +40,7 @@ export interface RouteRules {
 }
 
 const MODES: readonly RouteMode[] = ['tenant', 'central', 'universal', false]
+const ALLOWABLE_STATUSES: readonly TenantStatus[] = ['suspended', 'maintenance']
 
 export function parseMode (name: string, value: unknown): RouteMode {
   return option.oneOf(name, value, MODES)
@@ -58,6 +66,11 @@ export function parseIdentifiers (name: string, value: unknown): ParsedIdentifie
   })
 }
 
+function parseAllowStatuses (name: string, value: unknown): TenantStatus[] {
+  const parse = (status: unknown): TenantStatus => option.oneOf(`An item of ${name}`, status, ALLOWABLE_STATUSES)
+  return [...new Set(option.array(name, value).map(parse))]
+}
+
 /**
  * Checks a route's `config.tenancy`, or a group's options. Keys that are not given stay out of the result, so that it
  * can be spread over the rules that it overrides.
@@ -65,12 +78,15 @@ export function parseIdentifiers (name: string, value: unknown): ParsedIdentifie
 export function parseRules (name: string, value: unknown): RouteRules {
   if (value === undefined) return {}
   if (!isObject(value)) return { mode: parseMode(name, value) }
-  option.keys(name, value, ['mode', 'identify', 'onResolveFailure', 'name'])
+  option.keys(name, value, ['mode', 'identify', 'onResolveFailure', 'name', 'allowStatuses'])
   option.optionalFunction(`onResolveFailure in ${name}`, value.onResolveFailure)
   return {
     ...value.mode !== undefined && { mode: parseMode(`mode in ${name}`, value.mode) },
     ...value.identify !== undefined && { identifiers: parseIdentifiers(`${name}: identify`, value.identify) },
     ...value.onResolveFailure !== undefined && { onResolveFailure: value.onResolveFailure as FailureHook },
-    ...value.name !== undefined && { name: option.text(`name in ${name}`, value.name, 200) }
+    ...value.name !== undefined && { name: option.text(`name in ${name}`, value.name, 200) },
+    ...value.allowStatuses !== undefined && {
+      allowStatuses: parseAllowStatuses(`allowStatuses in ${name}`, value.allowStatuses)
+    }
   }
 }

@@ -1,5 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import { TenancyError } from '../../../shared/errors.js'
+import type { TenantStatus } from '../../../shared/tenant.js'
 import type { HostRule } from '../../registry/queries.js'
 import type { Settings } from '../../settings.js'
 import { ParsedIdentifier } from '../identify/parsed-identifier.js'
@@ -30,6 +31,8 @@ export interface RouteConfig {
   readonly vary: readonly string[]
   readonly pathPrefix: PathPrefix | undefined
   readonly onResolveFailure: FailureHook | undefined
+  /** The statuses, besides `active`, in which the route serves a tenant. */
+  readonly allowStatuses: readonly TenantStatus[]
   /** True for a URL with no route, which stays a 404 whatever is wrong with its tenant. */
   readonly isDefaultNotFound: boolean
 }
@@ -127,6 +130,14 @@ export class RouteConfigs {
       )
     }
 
+    const { allowStatuses = [] } = rules
+    if (allowStatuses.length > 0 && (mode === 'central' || mode === false)) {
+      throw new TenancyError(
+        'BAD_OPTION',
+        `The route ${url} looks up no tenant, so allowStatuses does nothing. Remove it, or use the mode 'tenant'`
+      )
+    }
+
     const routeConfig: RouteConfig = {
       url,
       name: rules.name,
@@ -138,6 +149,7 @@ export class RouteConfigs {
       vary: [...new Set(listed.flatMap((identifier) => identifier.vary))],
       pathPrefix,
       onResolveFailure: rules.onResolveFailure ?? onResolveFailure,
+      allowStatuses,
       isDefaultNotFound: url === undefined && config === undefined
     }
     if (!routeConfig.isInternal) this.#recordForLinks(routeConfig)
