@@ -6,7 +6,7 @@ import { migrate } from './db/migrate.js'
 import { startPostgres } from '../tools/servers/postgres.js'
 import { dataDir, urlFile } from './locations.js'
 import { createSamples, describeSamples } from './samples.js'
-import { checkSettings, isProduction } from './settings.js'
+import { checkSettings, isProduction, trustProxy } from './settings.js'
 import { stopRequest } from './stop-request.js'
 
 const GRACE_MS = 3000
@@ -18,14 +18,15 @@ const port = Number(PORT || 3000)
 const stopRequested = stopRequest()
 
 async function serve (databaseUrl: string): Promise<void> {
-  const app = Fastify({ logger: { level: 'warn' }, requestTimeout: 60_000 })
+  const app = Fastify({ logger: { level: 'warn' }, requestTimeout: 60_000, trustProxy })
   try {
     await app.register(exampleApp, { databaseUrl })
     await app.ready()
     await migrate(app)
     // A crash can leave a sample or a signup half made. It holds its slug, and is not served until it is finished.
-    for await (const { id } of app.tenancy.tenants.all({ status: 'provisioning' })) {
-      await app.tenancy.tenants.provision(id)
+    for await (const { id, slug } of app.tenancy.tenants.all({ status: 'provisioning' })) {
+      // One that fails again must not keep the others from being served. Its admin can retry from the picker.
+      await app.tenancy.tenants.provision(id).catch((err) => app.log.error({ err }, `could not set up ${slug}`))
     }
     const samples = isProduction ? [] : await createSamples(app)
     await app.listen({ host: HOST || '127.0.0.1', port })

@@ -1,4 +1,4 @@
-const { NODE_ENV, COOKIE_SECRET, PUBLIC_URL } = process.env
+const { NODE_ENV, COOKIE_SECRET, PUBLIC_URL, TRUST_PROXY } = process.env
 const DEMO_SECRET = 'a demo secret that anyone can read in the repository'
 
 export const DEMO_PASSWORD = 'demo-password'
@@ -6,6 +6,11 @@ export const isProduction: boolean = NODE_ENV === 'production'
 export const cookieSecret: string = COOKIE_SECRET || DEMO_SECRET
 /** The central site as browsers reach it. Workspaces are its subdomains. */
 export const publicUrl: string | undefined = PUBLIC_URL || undefined
+/**
+ * The addresses of the proxies whose X-Forwarded headers are believed. Without it, every client of a proxy would share
+ * one rate limit. Production needs a proxy for HTTPS, and by default expects it on this machine.
+ */
+export const trustProxy: string | false = TRUST_PROXY || (isProduction && 'loopback')
 
 export function checkSettings (): void {
   if (publicUrl !== undefined && !URL.canParse(publicUrl)) {

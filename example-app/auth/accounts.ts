@@ -7,6 +7,7 @@ import { memberships } from '../db/central-schema.js'
 import { localPath } from '../forms.js'
 import { cookieSecret } from '../settings.js'
 import { setTicket, type Ticket } from './logins.js'
+import { addLogout } from './logout.js'
 
 declare module 'fastify-tenancy/accounts' {
   interface AccountTypes { user: Ticket }
@@ -25,8 +26,6 @@ export async function addAccounts (app: FastifyInstance): Promise<void> {
       return rows.map(({ workspaceId, role }) => ({ tenantId: workspaceId, roles: [role] }))
     },
     redirects: {
-      select: '/workspaces',
-      noTenants: '/workspaces',
       login ({ tenant, method, url }) {
         if (tenant === null) return central.url('/login')
         // The page that was asked for, as a path inside the workspace.
@@ -38,12 +37,15 @@ export async function addAccounts (app: FastifyInstance): Promise<void> {
 
   await app.register(tenantHandoff, {
     onLogin ({ tenant, userId, impersonatorId, data }, _request, reply) {
-      setTicket(reply, { sessionId: String(data), userId, tenantId: tenant.id, impersonatorId })
+      const [sessionId = '', impersonationId] = String(data).split(' ')
+      setTicket(reply, { sessionId, userId, tenantId: tenant.id, impersonatorId, impersonationId })
     }
   })
   app.tenancy.on('handoff', ({ tenant, userId, impersonatorId }) => {
     if (impersonatorId !== null) app.log.warn({ tenantId: tenant.id, userId, impersonatorId }, 'impersonation')
   })
+
+  addLogout(app)
 
   // A purge removes the tenant's own rows and files by itself, but cannot know of these.
   app.tenancy.addProvisioner('members', {

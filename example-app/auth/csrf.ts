@@ -3,22 +3,40 @@ import csrfProtection from '@fastify/csrf-protection'
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { field } from '../forms.js'
 import { cookieSecret } from '../settings.js'
-import { COOKIE_OPTIONS, COOKIE_PREFIX } from './logins.js'
+import { COOKIE_OPTIONS, CSRF_COOKIE } from './logins.js'
 
-// A token is good for one session on one host.
-const holderOf = ({ hostname, login }: FastifyRequest): string => `${hostname} ${login?.sessionId ?? ''}`
+declare module 'fastify' {
+  interface FastifyContextConfig {
+    /**
+     * Accepts a form from before this browser last logged in or out. Logging out needs that, and so does a form that
+     * logs in, for the second half of a double click.
+     */
+    acceptsOldForm?: boolean
+  }
+}
 
+/** A token is good for one browser, on one host, during one session. Its form is `SESSION:SIGNATURE`. */
 export function csrfToken (reply: FastifyReply): string {
-  return reply.generateCsrf({ userInfo: holderOf(reply.request) })
+  const { hostname, login } = reply.request
+  const sessionId = login?.sessionId ?? ''
+  return `${sessionId}:${reply.generateCsrf({ userInfo: `${hostname} ${sessionId}` })}`
+}
+
+/** The session during which the form was opened, or '' if there was none. Only `acceptsOldForm` checks it. */
+export function formSessionId (request: FastifyRequest): string {
+  return field(request, '_csrf').split(':')[0] ?? ''
 }
 
 export async function addCsrfProtection (app: FastifyInstance): Promise<void> {
   await app.register(csrfProtection, {
-    cookieKey: `${COOKIE_PREFIX}csrf`,
+    cookieKey: CSRF_COOKIE,
     cookieOpts: COOKIE_OPTIONS,
     csrfOpts: { hmacKey: cookieSecret },
-    getToken: (request) => field(request, '_csrf'),
-    getUserInfo: holderOf
+    getToken: (request) => field(request, '_csrf').split(':')[1],
+    getUserInfo (request) {
+      const { hostname, login, routeOptions } = request
+      return `${hostname} ${routeOptions.config.acceptsOldForm ? formSessionId(request) : login?.sessionId ?? ''}`
+    }
   })
 
   // For the whole app, so that a new form cannot forget it.

@@ -1,5 +1,6 @@
 // One person may belong to many workspaces, so these are plain central tables. A tenant's db cannot read them.
-import { boolean, index, pgTable, primaryKey, text, timestamp, uuid } from 'drizzle-orm/pg-core'
+import { sql } from 'drizzle-orm'
+import { boolean, index, jsonb, pgTable, primaryKey, text, timestamp, uuid } from 'drizzle-orm/pg-core'
 
 export const users = pgTable('users', {
   id: uuid().primaryKey().defaultRandom(),
@@ -16,11 +17,21 @@ export const memberships = pgTable('memberships', {
   role: text({ enum: ['admin', 'member'] }).notNull()
 }, (table) => [primaryKey({ columns: [table.workspaceId, table.userId] }), index().on(table.userId)])
 
+export interface Impersonation {
+  id: string
+  userId: string
+  userName: string
+  /** The workspace where it began. */
+  tenantId: string
+}
+
 // A row for each time that a password was given. The cookies of all hosts point at it, so one logout ends them all.
 export const sessions = pgTable('sessions', {
   id: uuid().primaryKey().defaultRandom(),
   userId: uuid('user_id').notNull().references(() => users.id, { onDelete: 'cascade' }),
+  browserId: text('browser_id').notNull().default(sql`gen_random_uuid()`),
+  impersonation: jsonb().$type<Impersonation>(),
   expiresAt: timestamp('expires_at', { withTimezone: true }).notNull()
-}, (table) => [index().on(table.expiresAt)])
+}, (table) => [index().on(table.expiresAt), index().on(table.browserId)])
 
 export type Role = typeof memberships.$inferSelect.role

@@ -1,7 +1,8 @@
 import { eq } from 'drizzle-orm'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import { errors } from 'fastify-tenancy'
-import { enter, logIn, logOut } from '../../auth/logins.js'
+import { chooseTicket } from '../../auth/impersonation.js'
+import { enter, logIn } from '../../auth/logins.js'
 import { verifyPassword } from '../../auth/passwords.js'
 import { users } from '../../db/central-schema.js'
 import { listMembers } from '../../db/members.js'
@@ -14,13 +15,14 @@ interface OpenWorkspace {
   Querystring: { to?: unknown }
 }
 
+const EVERY_STATUS = { status: ['active', 'maintenance', 'suspended', 'provisioning'] } as const
+
 export default async function login (app: FastifyInstance): Promise<void> {
   const { accounts, central, tenants } = app.tenancy
 
   app.get('/login', async (_request, reply) => await showLogin(reply))
-  app.post('/logout', logOut)
 
-  app.post('/login', { config: { rateLimit: {} } }, async (request, reply) => {
+  app.post('/login', { config: { rateLimit: {}, acceptsOldForm: true } }, async (request, reply) => {
     const email = field(request, 'email').trim().toLowerCase()
     if (emailProblem(email) !== undefined) return await showLogin(reply.code(400), { email: emailProblem(email) })
     const [user] = await central.db.select().from(users).where(eq(users.email, email))
@@ -35,15 +37,18 @@ export default async function login (app: FastifyInstance): Promise<void> {
       return await reply.redirect(central.url(`/open/${wanted}`, { query: { to } }), 303)
     }
     if (user.isOperator) return await reply.redirect('/console', 303)
-    // Straight into the user's only workspace, or else to the picker.
-    const { tenant, url } = await accounts.destination(ticket)
-    return tenant === null ? await reply.redirect(url, 303) : await enter(reply, tenant.id, ticket)
+    // Straight into the user's only workspace if it is open, or else to the picker.
+    const [first, second] = await accounts.list(ticket, EVERY_STATUS)
+    if (first?.status === 'active' && second === undefined) return await enter(reply, first.tenant.id, ticket)
+    return await reply.redirect('/workspaces', 303)
   })
 
-  app.get('/workspaces', async ({ login }, reply) => {
+  app.get<{ Querystring: { setup?: unknown } }>('/workspaces', async ({ login, query }, reply) => {
     if (login === null) return await reply.redirect('/login')
-    const workspaces = (await accounts.list(login)).sort((a, b) => a.tenant.slug.localeCompare(b.tenant.slug))
-    return await render(reply, 'central/workspaces', { title: 'Your workspaces', workspaces })
+    const workspaces = await accounts.list(login, EVERY_STATUS)
+    workspaces.sort((a, b) => a.tenant.slug.localeCompare(b.tenant.slug))
+    const hasSetupFailed = query.setup === 'failed' && workspaces.some(({ status }) => status === 'provisioning')
+    return await render(reply, 'central/workspaces', { title: 'Your workspaces', workspaces, hasSetupFailed })
   })
 
   // The picker links here, and a workspace sends here whoever has no login on its host.
@@ -52,9 +57,10 @@ export default async function login (app: FastifyInstance): Promise<void> {
     const tenant = await tenants.findBySlug(params.slug)
     if (tenant === null) throw new errors.FST_TENANCY_NOT_FOUND()
     if (login === null) return await reply.redirect(central.url('/login', { query: { workspace: tenant.slug, to } }))
+    const ticket = await chooseTicket(app, login, tenant.id)
     const members = await listMembers(app, tenant.id)
-    if (!members.some(({ id }) => id === login.userId)) throw new errors.FST_TENANCY_FORBIDDEN()
-    return await enter(reply, tenant.id, login, to)
+    if (!members.some(({ id }) => id === ticket.userId)) throw new errors.FST_TENANCY_FORBIDDEN()
+    return await enter(reply, tenant.id, ticket, to)
   })
 }
 

@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import { requireSameTenant } from 'fastify-tenancy'
 import { requireMember } from 'fastify-tenancy/accounts'
-import { authenticate, authenticateCentrally, logOut } from '../../auth/logins.js'
+import { authenticate, authenticateCentrally } from '../../auth/logins.js'
 import { addUploads } from '../../uploads.js'
 import customers from './customers.js'
 import exportRoutes from './export.js'
@@ -39,7 +39,6 @@ export default async function workspace (
   })
   await addUploads(app)
 
-  app.post('/logout', logOut)
   for (const routes of [overview, customers, members, reports, settings]) await app.register(routes)
   await app.register(project, { prefix: '/projects/:project' })
   await app.register(exportRoutes, { hasWorker })

@@ -1,0 +1,2 @@
+ALTER TABLE "sessions" DROP COLUMN "impersonation";--> statement-breakpoint
+ALTER TABLE "sessions" DROP COLUMN "browser_id";
