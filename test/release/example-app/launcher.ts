@@ -5,7 +5,9 @@ import { until } from '../../helpers/app.js'
 
 export const ROOT = fileURLToPath(new URL('../../..', import.meta.url))
 export const NODE = [process.execPath, '--import=tsx', 'example-app/server.ts']
-const UNSET = { NODE_ENV: '', HOST: '', PUBLIC_URL: '', COOKIE_SECRET: '', DATABASE_URL: '', REDIS_URL: '' }
+const UNSET = {
+  NODE_ENV: '', HOST: '', PUBLIC_URL: '', COOKIE_SECRET: '', DATABASE_URL: '', REDIS_URL: '', TRUST_PROXY: ''
+}
 
 /** `env` must have a DATA_DIR, or the app would open the developer's own. */
 export function launch (t, env, command = NODE) {

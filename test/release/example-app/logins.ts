@@ -117,7 +117,8 @@ export async function testLogins (t, app) {
       `members/${id}/remove`,
       'settings',
       'settings/domain',
-      'logout'
+      'logout',
+      'stop-impersonating'
     ]
     const others = [await ada.token('initech.localhost'), await ben.token('acme.localhost')]
     for (const _csrf of ['', ...others]) {
@@ -263,7 +264,7 @@ export async function testLogins (t, app) {
       hasFields(t, page, { url: 'initech.localhost/', body: /acting as <strong>Ada Demo/ })
       t.match(app.output, /"tenantId":"initech".*"msg":"impersonation"/)
       t.equal(heading(await operator.get('acme.localhost')), NO_ACCESS)
-      t.equal(heading(await operator.follow(await operator.submit('initech.localhost/logout'))), '200 Console')
+      t.equal(heading(await operator.follow(await operator.submit('initech.localhost/stop-impersonating'))), '200 Console')
       t.equal(heading(await operator.get('initech.localhost')), NO_ACCESS)
     })
 
