@@ -13,7 +13,6 @@ type Queries = Pick<FastifyInstance['tenancy']['central']['db'], 'select' | 'ins
 const LOGS_IN = { config: { rateLimit: {}, acceptsOldForm: true } }
 const EMAIL_TAKEN = { email: 'This address has an account. Log in first' }
 const ADDRESS_TAKEN = { slug: 'This address is taken' }
-const ADDRESS_RESERVED = { slug: 'This address is reserved' }
 
 export default async function signup (app: FastifyInstance): Promise<void> {
   const { central, tenants } = app.tenancy
@@ -43,11 +42,7 @@ export default async function signup (app: FastifyInstance): Promise<void> {
   // A visitor gets an account and a workspace; someone who is logged in, one more workspace.
   app.post('/signup', LOGS_IN, async (request, reply) => {
     const login = field(request, 'email') === '' ? request.login : null
-    const problems = {
-      name: lineProblem(field(request, 'name').trim()),
-      slug: addressProblem(field(request, 'slug').trim()),
-      ...login === null && accountProblems(request)
-    }
+    const problems = { name: lineProblem(field(request, 'name').trim()), ...login === null && accountProblems(request) }
     if (hasProblems(problems)) return await showSignup(reply.code(400), problems)
 
     // Hashing is slow, so it comes before the transaction takes a connection.
@@ -60,8 +55,9 @@ export default async function signup (app: FastifyInstance): Promise<void> {
         return userId === undefined ? undefined : { userId, tenant: await findOrCreateWorkspace(tx, request, userId) }
       })
     } catch (error) {
+      // The registry decides whether a slug is valid and free, and we put it in the user's words.
       if (error instanceof errors.FST_TENANCY_CONFLICT) return await showSignup(reply.code(409), ADDRESS_TAKEN)
-      if (error instanceof errors.FST_TENANCY_INVALID) return await showSignup(reply.code(400), ADDRESS_RESERVED)
+      if (error instanceof errors.FST_TENANCY_INVALID) return await showSignup(reply.code(400), explainAddress(request))
       throw error
     }
     if (claim === undefined) return await showSignup(reply.code(409), EMAIL_TAKEN)
@@ -90,9 +86,10 @@ export default async function signup (app: FastifyInstance): Promise<void> {
   })
 }
 
-function addressProblem (slug: string): string | undefined {
-  const isValid = /^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$/i.test(slug)
-  return isValid ? undefined : 'Use 1 to 63 letters, digits and hyphens, with no hyphen at either end'
+function explainAddress (request: FastifyRequest): Problems {
+  return /^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$/i.test(field(request, 'slug').trim())
+    ? { slug: 'This address is reserved' }
+    : { slug: 'Use 1 to 63 letters, digits and hyphens, with no hyphen at either end' }
 }
 
 function accountProblems (request: FastifyRequest): Problems {

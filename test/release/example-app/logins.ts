@@ -264,7 +264,8 @@ export async function testLogins (t, app) {
       hasFields(t, page, { url: 'initech.localhost/', body: /acting as <strong>Ada Demo/ })
       t.match(app.output, /"tenantId":"initech".*"msg":"impersonation"/)
       t.equal(heading(await operator.get('acme.localhost')), NO_ACCESS)
-      t.equal(heading(await operator.follow(await operator.submit('initech.localhost/stop-impersonating'))), '200 Console')
+      const stopped = await operator.submit('initech.localhost/stop-impersonating')
+      t.equal(heading(await operator.follow(stopped)), '200 Console')
       t.equal(heading(await operator.get('initech.localhost')), NO_ACCESS)
     })
 
