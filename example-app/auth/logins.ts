@@ -36,7 +36,7 @@ const KEEP_MS = 30 * 24 * 3600_000
 // With no `domain`, a cookie goes back only to the host that set it. The prefix of the cookie's name keeps a sibling
 // subdomain from setting a cookie for this host.
 export const COOKIE_OPTIONS = { path: '/', httpOnly: true, sameSite: 'lax', secure: isProduction } as const
-const COOKIE_PREFIX = isProduction ? '__Host-' : ''
+export const COOKIE_PREFIX: string = isProduction ? '__Host-' : ''
 export const LOGIN_COOKIE: string = `${COOKIE_PREFIX}login`
 export const CSRF_COOKIE: string = `${COOKIE_PREFIX}csrf`
 

@@ -7,11 +7,11 @@ export const ROOT = resolve(import.meta.dirname, '../..')
 const SLOWEST = [
   'test/release/package.test.ts',
   'test/release/layers/isolation.test.ts',
+  'test/release/example-app/browser-logins.test.ts',
   'test/release/layers/guides.test.ts',
   'test/release/example-app/example-app.test.ts',
   'test/release/sqlite/guide.test.ts',
   'test/release/example-app/browser.test.ts',
-  'test/release/example-app/browser-logins.test.ts',
   'test/release/docs/samples.test.ts',
   'test/release/docs/tutorial.test.ts',
   'test/release/types/types.test.ts',

@@ -248,7 +248,8 @@ t.test('the reference lists what each plugin accepts and adds', { skip: redisSer
     redirects: await listKeys(bootWith(`${CORE}/accounts`, (redirects) => ({ redirects }))),
     'requireMember()': await listKeys(api.requireMember),
     'On accounts': listMembers(accounts),
-    'list(), destination()': await listKeys((x) => accounts.list({}, x))
+    'list()': await listKeys((x) => accounts.list({}, x)),
+    'destination()': await listKeys((x) => accounts.destination({}, x))
   })
   expectRows(t, `${CORE}/handoff`, { 'handoff()': await listKeys((x) => tenancy.handoff(acme, x)) })
   expectRows(t, `${CORE}/views`, {

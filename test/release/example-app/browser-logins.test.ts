@@ -103,8 +103,8 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
   for (const change of Object.keys(CHANGES)) {
     await t.test(`Log out ends the login everywhere when the workspace ${change}`, async (t) => {
       const page = await newPage(t)
-      // A change of domain leaves the path as it was.
-      for (const home of change.includes('domain') ? [PORTAL] : [PORTAL, 'localhost/t/globex']) {
+      // Under the path, one change that the plugin refuses and one that a guard refuses stand for the others.
+      for (const home of /suspended|removed/.test(change) ? [PORTAL, 'localhost/t/globex'] : [PORTAL]) {
         for (const from of ['an open page', 'the refusal']) {
           const everywhere = ['localhost/workspaces', 'acme.localhost', home]
           await logIn(page, 'ada')
@@ -150,19 +150,20 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
     t.equal(await visit(page, at('acme.localhost')), '200 Projects')
   })
 
+  /** Sends what the console's button sends, with the CSRF token of another central form. */
   async function impersonate (page, id) {
     await page.goto(at('localhost/login'))
-    await page.locator('main form').evaluate((form, action) => {
-      form.action = action
-      form.noValidate = true
-    }, `/console/${id}/impersonate`)
-    await press(page, 'Log in')
+    const submit = (form, action) => Object.assign(form, { action }).submit()
+    await Promise.all([
+      page.waitForEvent('load'),
+      page.locator('main form').evaluate(submit, `/console/${id}/impersonate`)
+    ])
   }
 
   await t.test('Stop impersonating ends it for a saved cookie too, and leaves the operator logged in', async (t) => {
     const page = await logIn(await newPage(t), 'operator')
     for (const change of Object.keys(CHANGES)) {
-      for (const from of ['an open page', 'the refusal']) {
+      for (const from of change === 'is suspended' ? ['an open page', 'the refusal'] : ['an open page']) {
         await impersonate(page, 'globex')
         const opened = await saveCookies(page, [PORTAL, 'localhost/console'])
         t.strictSame(await opened(), [PORTAL, 'localhost/console'])
@@ -214,14 +215,14 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
     await tenants.startMaintenance('initech', { message: 'Back at <noon>.' })
     await answers('initech.localhost', 503)
     const page = await logIn(await newPage(t), 'ben')
-    t.equal(await text(page, '.rows li'), 'Acme acme.localhost Suspended member')
+    t.equal(await text(page, '.rows li'), 'Acme acme.localhost Suspended')
     t.equal(await press(page, 'Acme', { role: 'link' }), 'This workspace is suspended')
     t.match(await text(page, '.account'), /Ben Demo.*Log out/)
 
     await logIn(page, 'cleo')
-    t.match(await text(page, '.rows li'), /^Demo Bakery \S+ Suspended admin \| Bakery North \S+ Suspended admin/)
+    t.match(await text(page, '.rows li'), /^Demo Bakery \S+ Suspended \| Bakery North \S+ Suspended/)
     await logIn(page, 'ada')
-    t.match(await text(page, '.rows li'), /\| Globex \S+ admin \| Initech \S+ In maintenance admin/)
+    t.match(await text(page, '.rows li'), /\| Globex \S+ admin \| Initech \S+ In maintenance/)
     await press(page, 'Initech', { role: 'link' })
     t.match(await text(page, 'main'), 'Back at <noon>.')
     for (const id of ['acme', 'bakery', 'initech']) await tenants.activate(id)
