@@ -56,6 +56,8 @@ export interface TenantLimitsOptions {
 export interface AddUsageOptions {
   /** A second call with the same name and key, within 7 days, adds nothing. Up to 256 characters. */
   idempotencyKey?: string | undefined
+  /** Counts the amount even if it passes the quota. Use it for what exists already, such as imported rows. */
+  allowOverQuota?: boolean | undefined
 }
 
 /** Each quota is given for its own period, and the counters for the current month in UTC. */

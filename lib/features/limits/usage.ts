@@ -37,7 +37,6 @@ function requireScope (owner: ResourceOwner): Scope {
 }
 
 function parseKey (name: string, options: AddUsageOptions): string | undefined {
-  input.keys('The options of usage.add()', options, ['idempotencyKey'])
   const key: unknown = options.idempotencyKey
   if (key === undefined) return undefined
   if (typeof key !== 'string' || key === '' || key.length > MAX_KEY_LENGTH) {
@@ -67,8 +66,11 @@ async function add (
 ): Promise<number> {
   checkQuotaName(input, name)
   if (!Number.isSafeInteger(amount)) throw input.error('The amount given to usage.add()', 'a whole number', amount)
+  input.keys('The options of usage.add()', options, ['idempotencyKey', 'allowOverQuota'])
   const key = parseKey(name, options)
-  const quota = findQuota(await getLimits(state), name) ?? { max: MAX_AMOUNT }
+  const allowsOver = options.allowOverQuota !== undefined && input.boolean('allowOverQuota', options.allowOverQuota)
+  const planned = findQuota(await getLimits(state), name) ?? { max: MAX_AMOUNT }
+  const quota = allowsOver ? { ...planned, max: MAX_AMOUNT } : planned
   const account = toAccount(state.requireTenant())
   const { status, used } = await gateway.apply(account, { type: 'add', name, amount, key, ...quota })
   if (status === 'exceeded') throw quotaExceeded(name, amount, used ?? 0, quota, gateway.now())

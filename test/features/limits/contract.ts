@@ -55,6 +55,18 @@ export function testUsageContract (t, createOptions: () => Promise<object>, { is
     await t.rejects(app.add('A', 'seats', 6), code('QUOTA_EXCEEDED'))
   })
 
+  t.test('allowOverQuota counts past the quota, in its period, and for that call only', async (t) => {
+    const { app, other } = await start(t, { quotas: { seats: { max: 5 }, calls: { max: 1, per: 'day' } } })
+    t.equal(await app.add('A', 'seats', 8, { allowOverQuota: true }), 8)
+    t.equal(await app.add('A', 'calls', 3, { allowOverQuota: true }), 3)
+    for (const options of [{}, { allowOverQuota: false }]) {
+      await t.rejects(other.add('A', 'seats', 1, options), code('QUOTA_EXCEEDED'))
+    }
+    await t.rejects(app.add('A', 'seats', Number.MAX_SAFE_INTEGER, { allowOverQuota: true }), code('INVALID'))
+    hasFields(t, await other.usage('A'), { seats: 8, calls: 3 })
+    t.equal((await app.usage('B')).seats, 0)
+  })
+
   t.test('an idempotency key counts once, for one name of one tenant, and a refusal does not use it up', async (t) => {
     const { app, other, either } = await start(t, { quotas: { emails: { max: 3 } } })
     const key = { idempotencyKey: 'job:1' }

@@ -44,6 +44,7 @@ t.test('wrong input to add() is refused, and adds nothing', async (t) => {
     ...['', '__proto__', '1st', 'a b', 'x'.repeat(65), 'requests', 'storageBytes', 5, undefined].map((name) => [name]),
     ...[1.5, NaN, Infinity, 2 ** 53, '1', 1n, null].map((amount) => ['emails', amount]),
     ...['', 7, null, 'k'.repeat(257)].map((idempotencyKey) => ['emails', 1, { idempotencyKey }]),
+    ...['yes', 1, null].map((allowOverQuota) => ['emails', 1, { allowOverQuota }]),
     ['emails', 1, { key: 'k' }],
     ['emails', 1, 'k']
   ]
