@@ -7,20 +7,23 @@ import tenancy, { byPath } from 'fastify-tenancy'
 import tenantCache from 'fastify-tenancy/cache'
 import tenantContext from 'fastify-tenancy/context'
 import tenantDatabase from 'fastify-tenancy/database'
+import tenantLimits from 'fastify-tenancy/limits'
 import tenantQueue from 'fastify-tenancy/queue'
 import tenantStorage from 'fastify-tenancy/storage'
 import { postgresStore } from 'fastify-tenancy/stores/postgres'
+import tenantTransfer from 'fastify-tenancy/transfer'
 import { Redis } from 'ioredis'
 import { addAccounts } from './auth/accounts.js'
 import { addCsrfProtection } from './auth/csrf.js'
 import { contexts } from './contexts.js'
 import * as schema from './db/schema.js'
 import { seed } from './db/seed.js'
+import { deleteExports, makeExport } from './exports.js'
 import { dataDir, findDatabaseUrl } from './locations.js'
 import { addPages } from './pages.js'
+import { planOf } from './plans.js'
 import { addRefusals } from './refusals.js'
 import central from './routes/central/index.js'
-import { exportProjects } from './routes/workspace/export.js'
 import workspace from './routes/workspace/index.js'
 import { centralDomains, checkSettings, publicUrl } from './settings.js'
 
@@ -81,9 +84,12 @@ async function exampleApp (
   await app.register(tenantContext, { contexts })
   await app.register(tenantCache, { redis })
   await app.register(tenantStorage, { root: join(dataDir, 'storage') })
+  await app.register(tenantLimits, { url: databaseUrl, limits: planOf })
+  await app.register(tenantTransfer)
+  app.tenancy.addProvisioner('exports', { purge: async (scope) => await deleteExports(app, scope) })
   if (redis !== undefined) {
     await app.register(tenantQueue, { connection: redis })
-    app.tenancy.work('exports', async (_job, scope) => await exportProjects(scope))
+    app.tenancy.work('exports', async (job, scope) => await makeExport(app, scope, job.id))
   }
 
   addRefusals(app)

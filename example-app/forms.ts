@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto'
 import type { FastifyRequest } from 'fastify'
 
 /** What to show beside each field of a form. */
@@ -14,6 +15,16 @@ export interface ById { Params: { id: string } }
 export function field ({ body }: FastifyRequest, name: string): string {
   const value: unknown = Object(body)[name]
   return typeof value === 'string' ? value : ''
+}
+
+/**
+ * The id for what a form creates. A form with parts/form-id gets the same id each time that it is sent with the same
+ * content, so the primary key turns a repeat away.
+ */
+export function idFor (request: FastifyRequest, ...content: Array<string | Buffer>): string {
+  const hash = createHash('sha256').update(field(request, '_form') || crypto.randomUUID())
+  for (const part of content) hash.update('\0').update(part)
+  return hash.digest('hex').replace(/^(.{8})(.{4})(.{4})(.{4})(.{12}).*/, '$1-$2-$3-$4-$5')
 }
 
 /**

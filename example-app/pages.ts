@@ -4,9 +4,11 @@ import { Eta } from 'eta'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import tenantViews from 'fastify-tenancy/views'
 import { csrfToken } from './auth/csrf.js'
+import { takeFlash } from './flash.js'
+import * as format from './format.js'
 import type { Problems } from './forms.js'
 
-const FILES = { 'style.css': 'text/css', 'console.js': 'text/javascript' }
+const FILES = { 'style.css': 'text/css', 'forms.js': 'text/javascript', 'console.js': 'text/javascript' }
 
 const HEADERS = {
   'cache-control': 'no-store',
@@ -37,15 +39,26 @@ export function render (
   page: string,
   data: { title: string; problems?: Problems; [name: string]: unknown }
 ): FastifyReply {
-  const { login, role, body } = reply.request
+  const { login, role, body, method } = reply.request
   let token: string | undefined
   return reply.headers(HEADERS).view(page, {
     ...data,
     login,
     role,
+    format,
+    flash: takeFlash(reply),
+    isPosted: method === 'POST',
     typed: Object(body),
     problems: data.problems ?? {},
     centralUrl: reply.server.tenancy.central.url,
     csrfToken: () => (token ??= csrfToken(reply))
   })
+}
+
+/** Asks before a destructive action. Its button posts to the same address, and `cancel` is the address to go back to. */
+export function confirm (
+  reply: FastifyReply,
+  question: { title: string; message?: string; button: string; cancel: string }
+): FastifyReply {
+  return render(reply, 'confirm', question)
 }

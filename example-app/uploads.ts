@@ -5,7 +5,6 @@ export const MAX_UPLOAD_BYTES = 2_000_000
 
 export interface Upload {
   name: string
-  type: string
   /** Cut short one byte past the limit, so check its length. */
   content: Buffer
 }
@@ -25,7 +24,7 @@ export async function addUploads (app: FastifyInstance): Promise<void> {
     try {
       for await (const part of request.parts()) {
         body[part.fieldname] = part.type === 'file'
-          ? { name: part.filename, type: part.mimetype, content: await part.toBuffer() }
+          ? { name: part.filename, content: await part.toBuffer() }
           : part.value
       }
     } catch (cause) {

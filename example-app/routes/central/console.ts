@@ -1,49 +1,108 @@
-import type { FastifyInstance } from 'fastify'
-import { errors } from 'fastify-tenancy'
+import type { FastifyInstance, FastifyReply } from 'fastify'
+import { errors, type Tenant } from 'fastify-tenancy'
 import { enter } from '../../auth/logins.js'
 import { listMembers } from '../../db/members.js'
-import type { ById } from '../../forms.js'
-import { render } from '../../pages.js'
+import { redirectWith } from '../../flash.js'
+import { field, type ById } from '../../forms.js'
+import { moves, startMove } from '../../moves.js'
+import { confirm, render } from '../../pages.js'
+import { listWorkspaces, nameOf, ORDERS, queryOf, viewOf } from './console-list.js'
 
-const PAGE_SIZE = 50
+const ISOLATIONS = ['row', 'schema', 'database'] as const
+const MAINTENANCE = { message: 'We are doing some maintenance. Try again in a few minutes.', retryAfter: 300 }
+
+/** The tenant's row, in the list that the operator came from. */
+function backTo ({ request }: FastifyReply, tenant: Tenant): string {
+  return `/console${queryOf(viewOf(request.query))}#row-${tenant.slug}`
+}
 
 export default async function operatorConsole (app: FastifyInstance): Promise<void> {
-  const { tenants, migrations, placement, stats } = app.tenancy
+  const { tenants, placement, stats } = app.tenancy
+
+  async function find (id: string): Promise<Tenant> {
+    const tenant = await tenants.get(id)
+    if (tenant === null) throw new errors.FST_TENANCY_NOT_FOUND()
+    return tenant
+  }
 
   app.addHook('onRequest', async ({ login }, reply) => {
     if (login === null) return await reply.redirect('/login', 303)
     if (!login.isOperator) throw new errors.FST_TENANCY_FORBIDDEN()
   })
 
-  app.get<{ Querystring: { after?: string } }>('/', async ({ query }, reply) => {
-    const page = await tenants.list({ after: query.after, limit: PAGE_SIZE })
-    const levels = await migrations.status({ tenants: page.map(({ id }) => id) })
-    const rows = await Promise.all(page.map(async (tenant) => ({
-      tenant,
-      isolation: (await placement(tenant.id))?.isolation,
-      migration: levels.find(({ tenantId }) => tenantId === tenant.id)
-    })))
-    const next = page.length === PAGE_SIZE ? page.at(-1)?.id : undefined
-    return await render(reply, 'central/console', { title: 'Console', rows, next, budget: stats().connections.default })
-  })
+  app.get('/', async ({ query }, reply) => await render(reply, 'central/console', {
+    title: 'Console',
+    ...await listWorkspaces(app, viewOf(query)),
+    orders: Object.keys(ORDERS),
+    queryOf,
+    budget: stats().connections.default
+  }))
 
   app.get('/budget', async () => stats().connections.default)
 
-  const actions: Record<string, (id: string) => Promise<unknown>> = {
-    suspend: async (id) => await tenants.suspend(id),
-    maintenance: async (id) =>
-      await tenants.startMaintenance(id, {
-        message: 'We are doing some maintenance. Try again in a few minutes.',
-        retryAfter: 300
-      }),
-    activate: async (id) => await tenants.activate(id)
+  const actions = {
+    suspend: { status: 'suspended', words: 'suspended', act: tenants.suspend },
+    activate: { status: 'active', words: 'active', act: tenants.activate },
+    maintenance: {
+      status: 'maintenance',
+      words: 'in maintenance',
+      act: async (id: string) => await tenants.startMaintenance(id, MAINTENANCE)
+    }
   }
-  for (const [name, act] of Object.entries(actions)) {
+  for (const [name, { status, words, act }] of Object.entries(actions)) {
     app.post<ById>(`/:id/${name}`, async ({ params }, reply) => {
-      await act(params.id)
-      return await reply.redirect('/console', 303)
+      const tenant = await find(params.id)
+      const isRepeat = tenant.status === status
+      if (!isRepeat) await act(tenant.id)
+      const message = `${nameOf(tenant)} is ${isRepeat ? 'already' : 'now'} ${words}.`
+      return await redirectWith(reply, backTo(reply, tenant), message)
     })
   }
+
+  app.get<ById>('/:id/suspend', async ({ params }, reply) => {
+    const tenant = await find(params.id)
+    return await confirm(reply, {
+      title: `Suspend ${nameOf(tenant)}?`,
+      message: 'No one can open it, or any branch of it, until you activate it. Its data is kept.',
+      button: 'Suspend workspace',
+      cancel: backTo(reply, tenant)
+    })
+  })
+
+  app.get<ById>('/:id/maintenance', async ({ params }, reply) => {
+    const tenant = await find(params.id)
+    return await confirm(reply, {
+      title: `Put ${nameOf(tenant)} in maintenance?`,
+      message: 'Its members are asked to come back later, until you activate it. Any branches stay open.',
+      button: 'Start maintenance',
+      cancel: backTo(reply, tenant)
+    })
+  })
+
+  app.get<ById>('/:id/move', async ({ params }, reply) => {
+    const tenant = await find(params.id)
+    const from = (await placement(tenant.id))?.isolation
+    return await render(reply, 'central/move', {
+      title: `Move ${nameOf(tenant)}?`,
+      from,
+      targets: ISOLATIONS.filter((isolation) => isolation !== from),
+      cancel: backTo(reply, tenant)
+    })
+  })
+
+  app.post<ById>('/:id/move', async (request, reply) => {
+    const tenant = await find(request.params.id)
+    const isolation = ISOLATIONS.find((known) => known === field(request, 'isolation'))
+    const say = (message: string): FastifyReply => redirectWith(reply, backTo(reply, tenant), message)
+    if (isolation === undefined) return await say('Choose where to move the workspace.')
+    if (isolation === (await placement(tenant.id))?.isolation) {
+      return await say(`${nameOf(tenant)} has ${isolation} isolation already.`)
+    }
+    if (!startMove(app, tenant, { isolation })) return await say(`${nameOf(tenant)} is being moved already.`)
+    return await say(`Asked to move ${nameOf(tenant)}. Its row shows how that goes.`)
+  })
+
+  app.get<ById>('/:id/progress', async ({ params }) => moves.get(params.id) ?? {})
 
   app.post<ById>('/:id/impersonate', async ({ login, params }, reply) => {
     const tenant = await tenants.get(params.id)

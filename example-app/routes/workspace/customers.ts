@@ -2,9 +2,12 @@
 import { eq } from 'drizzle-orm'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import { customers } from '../../db/schema.js'
-import { byId, field, lineProblem, type ById, type Problems } from '../../forms.js'
-import { render } from '../../pages.js'
+import { redirectWith } from '../../flash.js'
+import { byId, field, idFor, lineProblem, type ById, type Problems } from '../../forms.js'
+import { confirm, render } from '../../pages.js'
 import { showMissing } from '../../refusals.js'
+
+const GONE = 'That customer is no longer here, so there was nothing to remove.'
 
 export default async function customerRoutes (app: FastifyInstance): Promise<void> {
   app.get('/customers', async (_request, reply) => await showCustomers(reply))
@@ -14,14 +17,24 @@ export default async function customerRoutes (app: FastifyInstance): Promise<voi
     const name = field(request, 'name').trim()
     const problem = lineProblem(name)
     if (problem !== undefined) return await showCustomers(reply.code(400), { name: problem })
-    await db.insert(customers).values({ name })
-    return await reply.redirect(url('/customers'), 303)
+    const [added] = await db.insert(customers).values({ id: idFor(request, name), name })
+      .onConflictDoNothing().returning()
+    return await redirectWith(reply, url('/customers'), added ? `Added ${name}.` : `${name} was added already.`)
+  })
+
+  app.get<ById>('/customers/:id/remove', byId, async ({ params, tenancy: { db, url } }, reply) => {
+    const [customer] = await db.select().from(customers).where(eq(customers.id, params.id))
+    if (customer === undefined) return await redirectWith(reply, url('/customers'), GONE)
+    const title = `Remove ${customer.name}?`
+    return await confirm(reply, { title, button: 'Remove customer', cancel: url('/customers') })
   })
 
   app.post<ById>('/customers/:id/remove', byId, async ({ params, tenancy: { db, url } }, reply) => {
+    const withId = eq(customers.id, params.id)
+    const [removed] = await db.delete(customers).where(withId).returning()
     // A branch reads its siblings' customers, but a delete finds only its own.
-    const removed = await db.delete(customers).where(eq(customers.id, params.id)).returning()
-    return removed.length === 0 ? await showMissing(reply) : await reply.redirect(url('/customers'), 303)
+    if (removed === undefined && await db.$count(customers, withId) > 0) return await showMissing(reply)
+    return await redirectWith(reply, url('/customers'), removed ? `Removed ${removed.name}.` : GONE)
   })
 }
 

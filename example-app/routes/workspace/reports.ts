@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import { errors, tenantGuard } from 'fastify-tenancy'
 import { render } from '../../pages.js'
-import { summaryOf } from './overview.js'
+import { summaryOf } from '../../summary.js'
 
 export default async function reports (app: FastifyInstance): Promise<void> {
   app.addHook('preHandler', tenantGuard((tenant) => tenant.data.plan === 'pro'))
@@ -12,11 +12,11 @@ export default async function reports (app: FastifyInstance): Promise<void> {
     return render(reply.code(403), 'notice', {
       title: 'Reports need the pro plan',
       section: 'Reports',
-      message: 'This workspace is on the free plan.'
+      message: 'This workspace is on the free plan. An admin can change that in Settings.'
     })
   })
 
   app.get('/reports', async (request, reply) => {
-    return await render(reply, 'workspace/reports', { title: 'Reports', projects: await summaryOf(request.tenancy) })
+    return await render(reply, 'workspace/reports', { title: 'Reports', projects: await summaryOf(request) })
   })
 }
