@@ -11,6 +11,8 @@ const SLOWEST = [
   'test/release/example-app/example-app.test.ts',
   'test/release/sqlite/guide.test.ts',
   'test/release/example-app/browser.test.ts',
+  'test/release/example-app/pages.test.ts',
+  'test/release/example-app/redis.test.ts',
   'test/release/docs/samples.test.ts',
   'test/release/docs/tutorial.test.ts',
   'test/release/types/types.test.ts',

@@ -1,79 +1,13 @@
-// With SCREENSHOTS=folder, this also saves each page that it looks at, at desktop and phone width.
-import { mkdtemp, readFile, rm } from 'node:fs/promises'
-import { tmpdir } from 'node:os'
-import { join } from 'node:path'
-import { chromium } from 'playwright-core'
+import { readFile } from 'node:fs/promises'
 import t from 'tap'
-import { systemProgram } from '../../helpers/programs.js'
-import { start } from './launcher.js'
-import { DEMO_PASSWORD } from './visitor.js'
+import { look, press, program, send, startWithBrowser, title, visit } from './tabs.js'
 
-const program = systemProgram('chromium')
-const SIZES = { phone: { width: 375, height: 700 }, desktop: { width: 1100, height: 660 } }
-const FLAGS = [
-  '--disable-gpu',
-  '--disable-quic',
-  '--disable-background-networking',
-  '--disable-component-update',
-  '--disable-sync',
-  '--no-proxy-server',
-  // The browser can reach nothing but loopback.
-  '--host-resolver-rules=MAP localhost 127.0.0.1, MAP *.localhost 127.0.0.1, MAP * ~NOTFOUND'
-]
 const logoIn = (colour) =>
   '<svg xmlns="http://www.w3.org/2000/svg" width="32" height="32"><circle cx="16" cy="16" r="11" fill="none" ' +
   `stroke="${colour}" stroke-width="8"/></svg>`
 
 await t.test('in a real browser', { skip: program.skip }, async (t) => {
-  const scratch = await mkdtemp(join(tmpdir(), 'example-app-browser-'))
-  t.teardown(() => rm(scratch, { recursive: true, force: true }))
-  const app = await start(t, { DATA_DIR: scratch })
-  const browser = await chromium.launch({ executablePath: program.path, args: FLAGS })
-  t.teardown(() => browser.close())
-
-  const at = (host, path = '/') => `http://${host}:${app.port}${path}`
-  const complaints = []
-  const title = (page) => page.locator('h1').innerText()
-  const visit = async (page, address) => `${(await page.goto(address)).status()} ${await title(page)}`
-
-  async function newPage () {
-    const page = await (await browser.newContext({ viewport: SIZES.desktop })).newPage()
-    page.on('pageerror', (error) => complaints.push(error.message))
-    page.on('console', (message) => {
-      if (message.text().includes('Content Security Policy')) { complaints.push(message.text()) }
-    })
-    return page
-  }
-
-  async function press (page, name, { within = page, role = 'button' } = {}) {
-    await Promise.all([page.waitForEvent('load'), within.getByRole(role, { name, exact: true }).click()])
-  }
-
-  async function send (page, fields, button) {
-    for (const [label, value] of Object.entries(fields)) {
-      const input = page.getByLabel(label, { exact: true })
-      await (typeof value === 'string' ? input.fill(value) : input.setInputFiles(value))
-    }
-    await press(page, button)
-  }
-
-  async function look (t, page, name) {
-    for (const [size, viewport] of Object.entries(SIZES)) {
-      await page.setViewportSize(viewport)
-      t.equal(await page.evaluate('document.documentElement.scrollWidth'), viewport.width, `${name} fits a ${size}`)
-      if (process.env.SCREENSHOTS) {
-        await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}-${size}.png`), fullPage: true })
-      }
-    }
-  }
-
-  async function logIn (name, address = at('localhost', '/login')) {
-    const page = await newPage()
-    await page.goto(address)
-    await send(page, { Email: `${name}@example.com`, Password: DEMO_PASSWORD }, 'Log in')
-    return page
-  }
-
+  const { at, newPage, logIn, finish } = await startWithBrowser(t)
   const red = { slug: 'red', name: 'Red Team', colour: '#b91c1c', page: await newPage() }
   const blue = { slug: 'blue', name: 'Blue Team', colour: '#1d4ed8', page: await newPage() }
 
@@ -133,7 +67,7 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
 
       const [download] = await Promise.all([
         page.waitForEvent('download'),
-        page.getByRole('link', { name: 'notes.html' }).click()
+        page.getByRole('link', { name: 'notes.html', exact: true }).click()
       ])
       t.strictSame(
         [download.suggestedFilename(), await readFile(await download.path(), 'utf8')],
@@ -238,8 +172,11 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
   await t.test('an operator suspends, starts maintenance and impersonates', async (t) => {
     const page = await logIn('operator')
     const row = (name) => ({ within: page.getByRole('row', { name }) })
-    await press(page, 'Suspend', row('Red Team'))
-    await press(page, 'Maintenance', row('Initech'))
+    await press(page, 'Suspend', { ...row('Red Team'), role: 'link' })
+    await press(page, 'Suspend workspace')
+    await press(page, 'Maintenance', { ...row('Initech'), role: 'link' })
+    await press(page, 'Start maintenance')
+    await page.reload()
     await look(t, page, 'console')
     await page.locator('[data-budget=max]').evaluate((figure) => { figure.textContent = 'stale' })
     await t.resolves(
@@ -264,7 +201,5 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
     t.equal(await title(page), 'Console')
   })
 
-  t.strictSame(complaints, [], 'no page broke its own content security policy, and no script failed')
-  await browser.close()
-  t.equal(await app.stop(), 0)
+  await finish()
 })

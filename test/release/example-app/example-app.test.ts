@@ -5,13 +5,14 @@ import { mkdtemp, rm } from 'node:fs/promises'
 import net from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { gunzipSync } from 'node:zlib'
 import postgres from 'postgres'
 import t from 'tap'
 import { postgresStore } from '../../../plugins/stores/postgres.js'
 import { cli, launch, NODE, start } from './launcher.js'
 import { testLogins } from './logins.js'
 import { all, DEMO_PASSWORD, heading, loggedIn, problem, visitor } from './visitor.js'
-import { testWorkspaces } from './workspaces.js'
+import { svgOf, testWorkspaces } from './workspaces.js'
 import { buildApp, until } from '../../helpers/app.js'
 import { hasFields } from '../../helpers/fields.js'
 import { testPostgres } from '../../helpers/postgres.js'
@@ -47,16 +48,27 @@ async function leavesNothing (t, run, stop) {
   t.strictSame(left(), [])
 }
 
-async function exportsOwnProjects (t, app, answer) {
+async function exportsOwnProjects (t, app) {
   const ada = await loggedIn(app, 'ada')
   for (const slug of SAMPLES) {
-    t.equal((await ada.get(`localhost/t/${slug}/export`)).statusCode, 404)
     await ada.submit(`localhost/t/${slug}/projects`, { name: `Secret of ${slug}` })
-    t.match((await ada.submit(`localhost/t/${slug}/export`)).body, answer)
-    await until(async () => (await ada.get(`localhost/t/${slug}/export`)).statusCode === 200)
-    t.strictSame((await ada.get(`localhost/t/${slug}/export`)).body.match(/Secret of \w+/g), [`Secret of ${slug}`])
+    const { next } = await ada.submit(`localhost/t/${slug}/export`)
+    await until(async () => heading(await ada.get(next)) === '200 Your export is ready', 30_000)
+    const archive = await unpack(app, ada, `${next}/download`)
+    t.strictSame(archive.match(/Secret of \w+/g), [`Secret of ${slug}`])
+    for (const other of SAMPLES.filter((other) => other !== slug)) {
+      const elsewhere = `${next.replace(`/t/${slug}/`, `/t/${other}/`)}/download`
+      t.equal(heading(await ada.get(elsewhere)), '404 This export is not here')
+    }
   }
   return ada
+}
+
+/** The archive's files as one text. `visitor` would decode the compressed bytes as text. */
+async function unpack ({ port }, user, address) {
+  const cookie = `login=${user.jar('localhost').get('login')}`
+  const response = await fetch(`http://127.0.0.1:${port}${new URL(address).pathname}`, { headers: { cookie } })
+  return gunzipSync(await response.arrayBuffer()).toString()
 }
 
 await t.test('on its first start', async (t) => {
@@ -100,7 +112,7 @@ await t.test('on its first start', async (t) => {
   await testWorkspaces(t, app)
   await testLogins(t, app)
   await t.test('each tenant exports its own projects, with no Redis', async (t) => {
-    await exportsOwnProjects(t, app, /is made/)
+    await exportsOwnProjects(t, app)
   })
 
   await t.test('the command line finds the running database by itself', async (t) => {
@@ -122,7 +134,7 @@ await t.test('accounts, tenants, projects and logos survive a restart, and Ctrl-
   const app = await start(t, kept, ['npm', 'start'])
   const ada = await loggedIn(app, 'ada')
   t.equal(heading(await ada.get('localhost/t/hooli/reports')), '200 Reports')
-  t.equal(await ada.logo('acme.localhost'), 'the acme logo')
+  t.equal(await ada.logo('acme.localhost'), svgOf('acme'))
   for (const slug of SAMPLES) {
     t.strictSame((await ada.projects(`${slug}.localhost`)).sort(), [
       `&lt;b&gt;${slug}`,
@@ -263,7 +275,7 @@ await t.test('on the database at DATABASE_URL', async (t) => {
 await t.test('each tenant exports its own projects through a worker on Redis, which also holds the cache', { skip: redisServer.skip }, async (t) => {
   const redis = await testRedis(t)
   const app = await start(t, { DATA_DIR: join(scratch, 'redis'), REDIS_URL: redis.url })
-  const ada = await exportsOwnProjects(t, app, /A worker/)
+  const ada = await exportsOwnProjects(t, app)
   await ada.get('acme.localhost/')
   t.equal((await redis.client({ db: 0 }).keys('*:cache:*summary')).length, 1)
   process.kill(-app.pid, 'SIGINT')

@@ -9,6 +9,8 @@ const HOSTS = {
 }
 const homesOf = (slug) => [HOSTS[slug], `localhost/t/${slug}`]
 
+export const svgOf = (text) => `<svg xmlns="http://www.w3.org/2000/svg"><title>${text}</title></svg>`
+
 /** What members do in workspaces. It shares the first start of example-app.test.ts, since a start takes seconds. */
 export async function testWorkspaces (t, app) {
   // A member of all four, so that it is the data's isolation that refuses her, and not the guards.
@@ -191,18 +193,18 @@ export async function testWorkspaces (t, app) {
   })
 
   await t.test("one tenant never sees another's logo", async (t) => {
-    t.equal((await ada.upload('acme.localhost/settings/logo', 'logo', 'the acme logo')).statusCode, 303)
+    t.equal((await ada.upload('acme.localhost/settings/logo', 'logo', svgOf('acme'))).statusCode, 303)
     t.equal(await ada.logoUrl(HOSTS.globex), undefined)
     for (const home of homesOf('acme')) {
       const elsewhere = await ada.get(`globex.localhost${new URL(await ada.logoUrl(home)).pathname}`)
       t.ok([403, 404].includes(elsewhere.statusCode))
     }
     t.equal(
-      (await ada.upload('localhost/t/globex/settings/logo', 'logo', 'the globex logo')).next,
+      (await ada.upload('localhost/t/globex/settings/logo', 'logo', svgOf('globex'))).next,
       `http://localhost:${app.port}/t/globex/settings`
     )
     for (const slug of ['acme', 'globex']) {
-      for (const home of homesOf(slug)) t.equal(await ada.logo(home), `the ${slug} logo`)
+      for (const home of homesOf(slug)) t.equal(await ada.logo(home), svgOf(slug))
     }
   })
 
@@ -220,7 +222,7 @@ export async function testWorkspaces (t, app) {
       ).statusCode,
       400
     )
-    t.equal(await ada.logo('acme.localhost'), 'the acme logo')
+    t.equal(await ada.logo('acme.localhost'), svgOf('acme'))
   })
 
   await t.test('a colour is six hex digits and nothing else', async (t) => {
