@@ -55,7 +55,7 @@ export function render (
   })
 }
 
-/** Asks before a destructive action. Its button posts to the same address, and `cancel` is the address to go back to. */
+/** Asks before a destructive action. Its button posts to the same address, and `cancel` is where to go back to. */
 export function confirm (
   reply: FastifyReply,
   question: { title: string; message?: string; button: string; cancel: string }

@@ -19,7 +19,7 @@ for (const box of document.querySelectorAll('[data-progress]')) {
       box.querySelector('span').textContent = move.text
     } else if (move !== undefined) {
       clearInterval(timer)
-      location.reload()
+      window.location.reload()
     }
   }, 500)
 }

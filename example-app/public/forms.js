@@ -1,4 +1,5 @@
 // Makes a double click do one thing, on every page. The layout loads it before anything can be clicked.
+/* global addEventListener, history, location */
 
 // The second click may land on the next page, where another row's button has taken the first one's place. A mouse
 // numbers its clicks. Some touch screens do not, so the last click's time and place are kept too.

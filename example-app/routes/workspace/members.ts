@@ -74,7 +74,8 @@ export default async function members (app: FastifyInstance): Promise<void> {
       .catch((err: unknown) => request.log.warn({ err }, 'could not count the members'))
     if (member.id !== request.login?.userId) return await backWith(reply, `Removed ${member.name}.`)
     delete request.role
-    return await render(reply, 'notice', { title: 'You have left this workspace', message: 'An admin can add you again.' })
+    const message = 'An admin can add you again.'
+    return await render(reply, 'notice', { title: 'You have left this workspace', message })
   })
 }
 

@@ -47,7 +47,7 @@ export default async function settings (app: FastifyInstance): Promise<void> {
     }
     const extension = imageExtension(content)
     if (extension === undefined) {
-      return await showSettings(reply.code(400), { logo: 'Choose a PNG, JPEG, WebP or SVG image. This file is not one' })
+      return await showSettings(reply.code(400), { logo: 'Choose a PNG, JPEG, WebP or SVG image. This is not one' })
     }
     // The asset route serves files in a sandbox, so even an SVG cannot run a script.
     const [disk, logo] = [storage.disk('public'), `logo.${extension}`]
