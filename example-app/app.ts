@@ -7,6 +7,7 @@ import tenancy, { byPath } from 'fastify-tenancy'
 import tenantCache from 'fastify-tenancy/cache'
 import tenantContext from 'fastify-tenancy/context'
 import tenantDatabase from 'fastify-tenancy/database'
+import tenantDomains from 'fastify-tenancy/domains'
 import tenantLimits from 'fastify-tenancy/limits'
 import tenantQueue from 'fastify-tenancy/queue'
 import tenantStorage from 'fastify-tenancy/storage'
@@ -25,7 +26,7 @@ import { planOf } from './plans.js'
 import { addRefusals } from './refusals.js'
 import central from './routes/central/index.js'
 import workspace from './routes/workspace/index.js'
-import { centralDomains, checkSettings, publicUrl } from './settings.js'
+import { centralDomains, checkSettings, createResolver, publicUrl } from './settings.js'
 
 declare module 'fastify-tenancy' {
   interface TenantData {
@@ -70,7 +71,7 @@ async function exampleApp (
     centralDomains: centralDomains(),
     publicUrl,
     store: postgresStore({ url: databaseUrl }),
-    reservedSlugs: ['admin', 'api']
+    reservedSlugs: ['admin', 'api', 'domains']
   })
   await app.register(tenantDatabase, {
     url: databaseUrl,
@@ -85,6 +86,13 @@ async function exampleApp (
   await app.register(tenantCache, { redis })
   await app.register(tenantStorage, { root: join(dataDir, 'storage') })
   await app.register(tenantLimits, { url: databaseUrl, limits: planOf })
+  await app.register(tenantDomains, {
+    target: `domains.${centralDomains()[0]}`,
+    resolver: createResolver(),
+    // Logins are sent to a workspace's first domain, so it must lead here before it is added.
+    requirePointing: true
+  })
+  app.tenancy.on('domainDisconnected', ({ tenant, problem }) => app.log.warn({ tenantId: tenant.id }, String(problem)))
   await app.register(tenantTransfer)
   app.tenancy.addProvisioner('exports', { purge: async (scope) => await deleteExports(app, scope) })
   if (redis !== undefined) {

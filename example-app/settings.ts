@@ -1,4 +1,6 @@
-const { NODE_ENV, COOKIE_SECRET, PUBLIC_URL, TRUST_PROXY } = process.env
+import { Resolver } from 'node:dns/promises'
+
+const { NODE_ENV, COOKIE_SECRET, DNS_SERVER, PUBLIC_URL, TRUST_PROXY } = process.env
 const DEMO_SECRET = 'a demo secret that anyone can read in the repository'
 
 export const DEMO_PASSWORD = 'demo-password'
@@ -25,6 +27,14 @@ export function checkSettings (): void {
   if (!publicUrl?.startsWith('https://')) {
     throw new Error('In production, set PUBLIC_URL to the central site, such as https://example.com')
   }
+}
+
+/** For checking custom domains. With none, the system's DNS servers are asked. */
+export function createResolver (): Resolver | undefined {
+  if (!DNS_SERVER) return undefined
+  const resolver = new Resolver({ timeout: 1500, tries: 2 })
+  resolver.setServers([DNS_SERVER])
+  return resolver
 }
 
 export function centralDomains (): string[] {

@@ -26,7 +26,7 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
   const { url } = await testPostgres(t)
   const env = { DATA_DIR: scratch, DATABASE_URL: url, PORT: String(await freePort()) }
   let app = await start(t, env)
-  const browser = await startChromium(t, 'localhost')
+  const browser = await startChromium(t, ['localhost'])
   const registry = { centralDomains: ['localhost'], store: postgresStore({ url }) }
   const { tenants } = (await buildApp(t, registry, { seed: false })).tenancy
 
@@ -179,8 +179,9 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
   await t.test('an impersonation follows a new domain and a link to a branch, and goes no further', async (t) => {
     const page = await logIn(await newPage(t), 'operator')
     await impersonate(page, 'initech')
-    await tenants.update('initech', { domains: ['initech-corp.localhost'] })
-    await answers('initech-corp.localhost', 401)
+    await press(page, 'Settings', { role: 'link' })
+    await fill(page, { 'Custom domain': 'initech-corp.localhost' })
+    t.equal(await press(page, 'Add domain'), 'Settings')
     t.equal(await visit(page, at('localhost/open/initech')), '200 Projects')
     t.equal(page.url(), at('initech-corp.localhost/'))
     t.match(await text(page, '.banner'), 'acting as Ada Demo')

@@ -135,7 +135,8 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
   await t.test('a custom domain lands logged in, and the free plan gets no reports', async (t) => {
     const { page } = blue
     await page.goto(at('blue.localhost', '/settings'))
-    await send(page, { 'Custom domain': 'app.blue-team.localhost' }, 'Set domain')
+    await send(page, { 'Custom domain': 'app.blue-team.localhost' }, 'Add domain')
+    await page.goto(at('localhost', '/open/blue'))
     t.strictSame([page.url(), await title(page)], [at('app.blue-team.localhost'), 'Projects'])
     await press(page, 'Reports', { role: 'link' })
     t.equal(await title(page), 'Reports need the pro plan')

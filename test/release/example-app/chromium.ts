@@ -6,8 +6,9 @@ import { systemProgram } from '../../helpers/programs.js'
 
 export const program = systemProgram('chromium')
 
-/** A Chromium that ends with `t`. It resolves `domain` and its subdomains to loopback, and no other name. */
-export async function startChromium (t, domain, args = []) {
+/** A Chromium that ends with `t`. It resolves `domains` and their subdomains to loopback, and no other name. */
+export async function startChromium (t, domains, args = [], options = {}) {
+  const rules = domains.map((domain) => `MAP ${domain} 127.0.0.1, MAP *.${domain} 127.0.0.1`).join(', ')
   const home = await mkdtemp(join(tmpdir(), 'test-chromium-'))
   const browser = await chromium.launch({
     executablePath: program.path,
@@ -19,9 +20,10 @@ export async function startChromium (t, domain, args = []) {
       '--disable-component-update',
       '--disable-sync',
       '--no-proxy-server',
-      `--host-resolver-rules=MAP ${domain} 127.0.0.1, MAP *.${domain} 127.0.0.1, MAP * ~NOTFOUND`,
+      `--host-resolver-rules=${rules}, MAP * ~NOTFOUND`,
       ...args
-    ]
+    ],
+    ...options
   })
   t.teardown(async () => {
     await browser.close()
@@ -40,5 +42,8 @@ export async function press (page, name, { within = page, role = 'button' } = {}
 }
 
 export async function fill (page, fields) {
-  for (const [label, value] of Object.entries(fields)) await page.getByLabel(label, { exact: true }).fill(value)
+  for (const [label, value] of Object.entries(fields)) {
+    const input = page.getByLabel(label, { exact: true })
+    await (typeof value === 'string' ? input.fill(value) : input.setInputFiles(value))
+  }
 }

@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { fileURLToPath } from 'node:url'
 import { until } from '../../helpers/app.js'
+import { testDns } from '../../helpers/dns.js'
 
 export const ROOT = fileURLToPath(new URL('../../..', import.meta.url))
 export const NODE = [process.execPath, '--import=tsx', 'example-app/server.ts']
@@ -39,10 +40,13 @@ export async function cli (t, env, ...args) {
 }
 
 export async function start (t, env, command = NODE) {
-  const run = launch(t, env, command)
+  // The app must never ask the machine's own resolver about a custom domain.
+  const dns = await testDns(t)
+  const run = launch(t, { ...env, DNS_SERVER: dns.address }, command)
   await until(() => run.isOver || run.output.includes('Ctrl-C'), 90_000)
   if (run.isOver) throw new Error(`The launcher ended:\n${run.output}`)
   return Object.assign(run, {
+    dns,
     port: Number(env.PORT ?? /localhost:(\d+)/.exec(run.output)[1]),
     async stop (signal = 'SIGTERM') {
       process.kill(run.pid, signal)

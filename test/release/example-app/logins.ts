@@ -117,6 +117,8 @@ export async function testLogins (t, app) {
       `members/${id}/remove`,
       'settings',
       'settings/domain',
+      'settings/domain/a.example/check',
+      'settings/domain/a.example/remove',
       'logout',
       'stop-impersonating'
     ]
@@ -154,7 +156,9 @@ export async function testLogins (t, app) {
         `members/${id}/remove`,
         'settings',
         'settings/logo',
-        'settings/domain'
+        'settings/domain',
+        'settings/domain/a.example/check',
+        'settings/domain/a.example/remove'
       ]) {
         t.equal(heading(await ben.submit(`${home}/${path}`, { role: 'admin' })), NO_ACCESS)
       }

@@ -2,28 +2,18 @@
 import { createHash, X509Certificate } from 'node:crypto'
 import { once } from 'node:events'
 import { mkdtemp, rm } from 'node:fs/promises'
-import { createServer } from 'node:http'
 import { request } from 'node:https'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import t from 'tap'
-import { caddy, startCaddy } from '../../helpers/caddy.js'
+import { caddy, getThroughCaddy, startCaddy } from '../../helpers/caddy.js'
 import { testPostgres } from '../../helpers/postgres.js'
 import { freePort } from '../../helpers/programs.js'
 import { fill, press, program, startChromium, visit } from './chromium.js'
 import { start } from './launcher.js'
 
 const CENTRAL = 'tracker.example'
-
-/** Tells Caddy which names get a certificate. */
-async function startAskServer (t, names) {
-  const server = createServer(({ url }, response) => {
-    response.writeHead(names.includes(new URL(url, 'http://ask').searchParams.get('domain')) ? 200 : 404).end()
-  })
-  await once(server.listen(0, '127.0.0.1'), 'listening')
-  t.teardown(() => server.close().closeAllConnections())
-  return `http://127.0.0.1:${server.address().port}/ask`
-}
+const CUSTOM = 'tasks.customer.example'
 
 await t.test('behind Caddy', { skip: program.skip || caddy.skip }, async (t) => {
   const scratch = await mkdtemp(join(tmpdir(), 'example-app-production-'))
@@ -38,7 +28,7 @@ await t.test('behind Caddy', { skip: program.skip || caddy.skip }, async (t) => 
     DATA_DIR: scratch,
     PORT: String(await freePort())
   })
-  const ask = await startAskServer(t, [CENTRAL, `real.${CENTRAL}`])
+  const ask = `http://127.0.0.1:${app.port}/_tenancy/tls`
   const { rootCertificate } = await startCaddy(t, { port, upstream: app.port, ask })
 
   /** Resolves to Caddy's response, once its certificate has been checked against its root. */
@@ -51,11 +41,11 @@ await t.test('behind Caddy', { skip: program.skip || caddy.skip }, async (t) => 
     return { statusCode: response.statusCode, issuer }
   }
 
-  await t.test('a user signs up, is handed to the subdomain, sends a form and logs out', async (t) => {
+  await t.test('a user signs up, sends a form, moves to a domain of their own and logs out', async (t) => {
     // Chromium accepts the key that signs this Caddy's certificates, for this run only.
     const key = new X509Certificate((await send('/')).issuer.raw).publicKey.export({ type: 'spki', format: 'der' })
     const pin = createHash('sha256').update(key).digest('base64')
-    const browser = await startChromium(t, CENTRAL, [`--ignore-certificate-errors-spki-list=${pin}`])
+    const browser = await startChromium(t, [CENTRAL, CUSTOM], [`--ignore-certificate-errors-spki-list=${pin}`])
     const page = await browser.newPage()
     const requested = []
     page.on('request', (request) => requested.push(request.url()))
@@ -74,17 +64,32 @@ await t.test('behind Caddy', { skip: program.skip || caddy.skip }, async (t) => 
     t.equal(await press(page, 'Add project'), 'Over HTTPS')
     t.equal(await visit(page, at(CENTRAL, '/t/real')), '200 Projects')
 
+    await page.goto(at(`real.${CENTRAL}`, '/settings'))
+    await fill(page, { 'Custom domain': 'demo.localhost' })
+    await press(page, 'Add domain')
+    await fill(page, { 'Custom domain': CUSTOM })
+    await press(page, 'Add domain')
+    t.strictSame(await page.locator('.domain .badge').allInnerTexts(), ['pending', 'pending'])
+    t.equal(await getThroughCaddy(port, rootCertificate, CUSTOM), 'no certificate')
+    const within = page.locator('.domain', { hasText: CUSTOM })
+    for (const line of await within.locator('li').allInnerTexts()) {
+      const [type, name, value] = line.split(/\s+/)
+      app.dns.add({ type, name, value })
+    }
+    await press(page, 'Check now', { within })
+    t.strictSame([await visit(page, at(CENTRAL, '/open/real')), page.url()], ['200 Projects', at(CUSTOM)])
+
     const cookies = await page.context().cookies()
     t.strictSame(
       cookies.map(({ domain, name, secure, httpOnly }) => `${domain} ${name} ${secure && httpOnly}`).sort(),
-      [`real.${CENTRAL}`, CENTRAL].flatMap((host) => [`${host} __Host-csrf true`, `${host} __Host-login true`])
+      [`real.${CENTRAL}`, CUSTOM, CENTRAL].flatMap((host) => [`${host} __Host-csrf true`, `${host} __Host-login true`])
     )
     await page.goto(at(`real.${CENTRAL}`))
     await press(page, 'Log out')
     t.equal(page.url(), at(CENTRAL))
     t.strictSame((await page.context().cookies(at(`real.${CENTRAL}`))).map(({ name }) => name), ['__Host-csrf'])
     await page.context().addCookies(cookies)
-    for (const address of [at(`real.${CENTRAL}`), at(CENTRAL, '/workspaces')]) {
+    for (const address of [at(`real.${CENTRAL}`), at(CUSTOM), at(CENTRAL, '/workspaces')]) {
       t.equal(await visit(page, address), '200 Log in', 'a saved cookie is dead')
     }
     t.strictSame(requested.filter((url) => !url.startsWith('https://')), [])

@@ -4,43 +4,20 @@ import { mkdtemp, readFile, rm } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { chromium } from 'playwright-core'
 import postgres from 'postgres'
-import { systemProgram } from '../../helpers/programs.js'
+import { fill, press, startChromium } from './chromium.js'
 import { start } from './launcher.js'
 import { DEMO_PASSWORD } from './visitor.js'
 
-export const program = systemProgram('chromium')
+export { fill, press, program, title, visit } from './chromium.js'
+
 const SIZES = {
   phone: { width: 375, height: 700 },
   tablet: { width: 860, height: 700 },
   desktop: { width: 1100, height: 660 }
 }
-const FLAGS = [
-  '--disable-gpu',
-  '--disable-quic',
-  '--disable-background-networking',
-  '--disable-component-update',
-  '--disable-sync',
-  '--no-proxy-server',
-  // The browser can reach nothing but loopback.
-  '--host-resolver-rules=MAP localhost 127.0.0.1, MAP *.localhost 127.0.0.1, MAP * ~NOTFOUND'
-]
 
-export const title = (page) => page.locator('h1').innerText()
 export const said = (page) => page.locator('.flash').innerText()
-export const visit = async (page, address) => `${(await page.goto(address)).status()} ${await title(page)}`
-
-export async function press (page, name, { within = page, role = 'button' } = {}) {
-  await Promise.all([page.waitForEvent('load'), within.getByRole(role, { name, exact: true }).click()])
-}
-
-export async function fill (page, fields) {
-  for (const [label, value] of Object.entries(fields)) {
-    const input = page.getByLabel(label, { exact: true })
-    await (typeof value === 'string' ? input.fill(value) : input.setInputFiles(value))
-  }
-}
 
 export async function send (page, fields, button) {
   await fill(page, fields)
@@ -95,8 +72,7 @@ export async function startWithBrowser (t, env = {}) {
   const app = await start(t, { DATA_DIR: scratch, ...env })
   // Playwright turns off the back-forward cache, which users have.
   const ignoreDefaultArgs = ['--disable-back-forward-cache']
-  const browser = await chromium.launch({ executablePath: program.path, args: FLAGS, ignoreDefaultArgs })
-  t.teardown(() => browser.close())
+  const browser = await startChromium(t, ['localhost'], [], { ignoreDefaultArgs })
 
   const at = (host, path = '/') => `http://${host}:${app.port}${path}`
   const complaints = []

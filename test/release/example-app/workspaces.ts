@@ -237,15 +237,17 @@ export async function testWorkspaces (t, app) {
 
   await t.test('a custom domain lands logged in, unless it is unproven or taken', async (t) => {
     const claim = (domain) => ada.submit('hooli.localhost/settings/domain', { domain })
-    for (const domain of ['bank.example', 'https://bank.example/.localhost']) {
-      t.match(problem(await claim(domain)), '400 domain: This demo takes only')
+    const open = async () => await ada.follow(await ada.get('localhost/open/hooli'))
+    for (const domain of ['', 'localhost', 'https://bank.example/.localhost']) {
+      t.match(problem(await claim(domain)), '400 domain: Use a domain of your own')
     }
     for (const domain of [HOSTS.globex, 'acme.localhost']) t.match(problem(await claim(domain)), '409 domain: ')
-    hasFields(t, await ada.follow(await claim('App.Hooli-Inc.localhost')), {
-      statusCode: 200,
-      url: 'app.hooli-inc.localhost/'
-    })
-    hasFields(t, await ada.follow(await claim('')), { statusCode: 200, url: 'hooli.localhost/' })
+    await claim('bank.example')
+    hasFields(t, await open(), { statusCode: 200, url: 'hooli.localhost/' })
+    await claim('App.Hooli-Inc.localhost')
+    hasFields(t, await open(), { statusCode: 200, url: 'app.hooli-inc.localhost/' })
+    await ada.submit('hooli.localhost/settings/domain/app.hooli-inc.localhost/remove')
+    hasFields(t, await open(), { statusCode: 200, url: 'hooli.localhost/' })
     t.equal((await ada.get('app.hooli-inc.localhost')).statusCode, 404)
   })
 
