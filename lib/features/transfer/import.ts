@@ -15,6 +15,7 @@ import { collectData } from './export.js'
 import { withLoad, type Load } from './load.js'
 import type { TransferParts } from './parts.js'
 import { exportEntries, listTransferable } from './provisioners.js'
+import { backUpSecrets } from './secrets.js'
 import { findTransferable } from './tenants.js'
 import type { ArchiveSource, ImportPlan } from './types.js'
 
@@ -66,6 +67,7 @@ async function create (
 
   context.report({ step: 'creating' })
   context.signal.throwIfAborted()
+  let putSecretsBack: (() => Promise<void>) | undefined
   return await kernel.provisioning.create(record, {
     prepare (name, attempt) {
       context.signal.throwIfAborted()
@@ -75,12 +77,18 @@ async function create (
       // A provisioner's `undo` removes only what its `provision` made, so the imported data needs a rollback too.
       await load.backUp(scope)
       await load.importEntries(scope)
-      await load.importSecrets?.(getState(scope).requireTenant(), 'merge')
+      if (load.importSecrets === undefined) return
+      const handle = getState(scope).requireTenant()
+      putSecretsBack = await backUpSecrets(parts, handle)
+      await load.importSecrets(handle, 'merge')
     },
     async undo (scope) {
+      // Given the imported secrets, a provisioner's `undo` could close the original tenant's account with a provider.
+      const [putBack] = await Promise.allSettled([putSecretsBack?.()])
       // A provisioner that has an `undo` gets its chance next, and fails the cleanup itself if it cannot do it.
       const failure = (await load.rollBack(scope)).find(({ provisioner }) => provisioner.undo === undefined)
       if (failure !== undefined) throw failure.error
+      if (putBack.status === 'rejected') throw putBack.reason
     }
   })
 }

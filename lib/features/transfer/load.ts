@@ -21,7 +21,7 @@ import { SECRETS_PROVISIONER, type ArchiveSummary } from './types.js'
 export class Load {
   /** `undefined` unless both the archive and the app have a database. */
   readonly dump: DatabaseDump | undefined
-  /** Set by `check`, if there are secrets to import. They are not backed up, so import them last. */
+  /** Set by `check`, if there are secrets to import. `rollBack` does not cover them, so import them last. */
   importSecrets: SecretsImport | undefined
   readonly #parts: TransferParts
   readonly #manifest: Manifest

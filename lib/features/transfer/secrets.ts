@@ -1,6 +1,8 @@
 // Puts a tenant's secrets into an archive, and finds them there. They are listed as a provisioner's entry, so a release
 // that knows no secrets refuses the archive rather than dropping them.
 import { text } from 'node:stream/consumers'
+import { readBookkeeping, withBookkeeping } from '../../core/registry/record.js'
+import type { TenantHandle } from '../../core/scope/tenant-handles.js'
 import type { SecretsImport, SecretsTransfer } from '../../core/transfer-types.js'
 import { TenancyError } from '../../shared/errors.js'
 import { EntriesChecksum, type FileSink } from './archive/checksums.js'
@@ -68,6 +70,16 @@ export async function prepareSecrets (
     if (isExpected) return plugin.prepareImport(await text(content), manifest.tenant)
   }
   throw damaged('its secrets are not as an export writes them')
+}
+
+/** Resolves to a function that puts the tenant's secrets back as they are now. It decrypts nothing. */
+export async function backUpSecrets ({ kernel }: TransferParts, handle: TenantHandle): Promise<() => Promise<void>> {
+  const { tenant, incarnation } = handle
+  const { secrets } = readBookkeeping(await kernel.store.find({ by: 'id', value: tenant.id }) ?? tenant)
+  return async () => {
+    await kernel.writer.write(tenant.id, 'secretsChanged', incarnation, (record) =>
+      readBookkeeping(record).incarnation === incarnation ? withBookkeeping(record, { secrets }) : record)
+  }
 }
 
 /** What an import or a restore says about secrets that it does not load. */

@@ -166,3 +166,28 @@ t.test("an edited archive cannot give a tenant another's secrets", async (t) => 
   t.strictSame([await readAll('B'), await listSlugs()], [{}, ['a', 'b']])
   hasFields(t, await transfer.restore('A', withSecretsFile(ofA, sealed)), { status: 'restored' })
 })
+
+t.test("when a copy fails, a provisioner's undo gets the secrets that it set, and not the original's", async (t) => {
+  // The first is the write that makes the copy active, and the second is that of the secrets, whose reply is lost.
+  for (const failAt of ['created', 'imported']) {
+    const inner = memoryStore()
+    let isArmed = false
+    async function update (id, change, notice) {
+      if (isArmed && failAt === 'created' && notice?.includes('"created"')) throw new Error('down')
+      const record = await inner.update(id, change, notice)
+      if (isArmed && failAt === 'imported' && record.bookkeeping.secrets?.values.smtp !== undefined && notice) {
+        throw new Error('down')
+      }
+      return record
+    }
+    const { tenancy, transfer, listSlugs, readAll } = await prepare(t, { store: { ...inner, update } })
+    const undone = []
+    tenancy.addProvisioner('account', {
+      provision: ({ secrets }) => secrets.set('api', 'made for the copy'),
+      async undo ({ secrets }) { undone.push(await secrets.get('api'), await secrets.names()) }
+    })
+    isArmed = true
+    await t.rejects(transfer.clone('A', {}, { secrets: true }))
+    t.strictSame([undone, await listSlugs(), await readAll('A')], [['made for the copy', ['api']], ['a', 'b'], OF_A])
+  }
+})
