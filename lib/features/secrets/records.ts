@@ -12,7 +12,7 @@ const MAX_CACHED_BYTES = 16 * 1024 * 1024
 /** Roughly what a map's entry takes besides its text. */
 const ENTRY_BYTES = 100
 
-/** Returns the map that it was given to change nothing. It may be called several times. */
+/** To change nothing, it returns the map that it was given. It may be called several times for one write. */
 export type Edit = (ciphertexts: Ciphertexts) => Ciphertexts
 
 interface Cached {
@@ -27,8 +27,8 @@ function countBytes (ciphertexts: Ciphertexts): number {
 }
 
 /**
- * Throws unless the record is the handle's tenant's. `isShared` says that lookups give out this handle. The scopes of a
- * purge have a handle of their own, and only they reach the secrets once the purge has begun.
+ * Throws unless the record is the handle's tenant's. `isShared` says that lookups give out this handle. A purge, and
+ * the undoing of a creation, use a handle of their own. Only such a handle reaches the secrets once a purge has begun.
  */
 function assertOwnRecord (found: FoundTenant, handle: TenantHandle, isShared: boolean): void {
   const { incarnation, purging } = readBookkeeping(found)
@@ -36,7 +36,7 @@ function assertOwnRecord (found: FoundTenant, handle: TenantHandle, isShared: bo
 }
 
 /** A process that misses the notification notices a change by `updatedAt`, so that must differ whatever the clock. */
-function touch (record: TenantRecord): TenantRecord {
+function advanceUpdatedAt (record: TenantRecord): TenantRecord {
   const previous = Date.parse(toTenant(record).updatedAt ?? '') || 0
   return { ...record, updatedAt: new Date(Math.max(Date.now(), previous + 1)).toISOString() }
 }
@@ -71,14 +71,15 @@ export class SecretRecords {
 
   /** Resolves to whether anything changed. A change retires the tenant's resources in every process. */
   async write (handle: TenantHandle, edit: Edit): Promise<boolean> {
-    const { lookups, writer, events } = this.#kernel
+    const { lookups, writer, events, resources } = this.#kernel
     const { id } = handle.tenant
     const found = await this.#find(id)
     // This catches up with any missed notification, so that later reads agree even with a call that writes nothing.
     const isShared = (await lookups.fresh(id))?.handle === handle
     handle.assertLive()
     assertOwnRecord(found, handle, isShared)
-    // Any call of the writer retires this process's resources, which an `open` that sets a secret would do each time.
+    // The writer retires this process's resources even if nothing changes. Without this check, a resource whose `open`
+    // sets a secret would be opened for every use.
     const present = readCiphertexts(found)
     if (edit(present) === present) return false
 
@@ -93,9 +94,11 @@ export class SecretRecords {
       const after = edit(before)
       if (after === before) return current
       previous = current
-      return touch(withCiphertexts(current, after))
+      return advanceUpdatedAt(withCiphertexts(current, after))
     })
     if (previous === undefined) return false
+    // The writer retires the resources only of the handle that lookups give out.
+    if (!isShared) resources.retire(handle)
     if (hasEvent) events.emit('updated', { tenant: toTenant(record), previous: toTenant(previous), remote: false })
     return true
   }

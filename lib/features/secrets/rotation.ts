@@ -35,7 +35,7 @@ function reencrypt (cipher: SecretCipher, found: FoundTenant): { rotation: Rotat
  * processes are not notified and keep their resources.
  */
 export async function rotate (
-  { store, writer }: Kernel,
+  { store }: Kernel,
   cipher: SecretCipher,
   tenantId: string,
   isDryRun: boolean
@@ -44,10 +44,12 @@ export async function rotate (
   if (found === null) return NO_SECRETS
   let { rotation } = reencrypt(cipher, found)
   if (isDryRun || rotation.reencrypted === 0) return rotation
-  const record = await writer.note(tenantId, (current) => {
+  const record = await store.update(tenantId, (current) => {
     const result = reencrypt(cipher, current)
     rotation = result.rotation
     return rotation.reencrypted === 0 ? current : withCiphertexts(current, result.ciphertexts)
   })
+  // The tenant may have been purged meanwhile.
+  if (record === null) return NO_SECRETS
   return { ...rotation, keyIds: reencrypt(cipher, record).rotation.keyIds }
 }

@@ -193,3 +193,32 @@ t.test('provision, undo and purge can all use secrets, and emit no updated', asy
   await tenants.purge('good')
   t.strictSame([seen, await readStored('good')], [[undefined, false, undefined], undefined])
 })
+
+t.test('a secret that changes during a purge gives the next provisioner fresh resources', async (t) => {
+  const { tenancy, tenants, set } = await secretsApp(t)
+  const seen = []
+  async function purge ({ client, secrets }) {
+    seen.push((await client).key)
+    await secrets.set('api', 'renewed')
+  }
+  for (const name of ['one', 'two']) tenancy.addProvisioner(name, { purge })
+  await set('A', 'api', 'expired')
+  await tenants.delete('A')
+  await tenants.purge('A')
+  t.strictSame(seen, ['expired', 'renewed'])
+})
+
+t.test('a tenant that is purged while it is being rotated needs no key, and is no failure', async (t) => {
+  for (const releaseId of [true, false]) {
+    const one = await secretsApp(t)
+    const observed = observe(one.store)
+    const rotating = await secretsApp(t, { store: observed.store, seed: false, keys: [NEW_KEY, KEY] })
+    await one.set('A', 'api', 'value')
+    await one.tenants.delete('A')
+    observed.afterRead = async () => {
+      observed.afterRead = undefined
+      await one.tenants.purge('A', { releaseId })
+    }
+    t.strictSame(await rotating.rotate('A'), { reencrypted: 0, keyIds: [], unreadable: [] })
+  }
+})
