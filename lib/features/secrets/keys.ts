@@ -1,6 +1,6 @@
 // Parses the plugin's options. No error here may quote what it was given, since that may be a key.
 import { createSecretKey, hkdfSync, type KeyObject } from 'node:crypto'
-import { option, REGISTER_OPTIONS } from '../../shared/checks.js'
+import { isObject, option, REGISTER_OPTIONS } from '../../shared/checks.js'
 import { badOption } from '../../shared/errors.js'
 import type { TenantSecretsOptions } from './types.js'
 
@@ -37,6 +37,8 @@ function deriveKey (bytes: Buffer): Key {
 }
 
 export function parseKeys (options: TenantSecretsOptions): [Key, ...Key[]] {
+  // `option.keys` would quote a string.
+  if (!isObject(options)) throw badOption('The options of fastify-tenancy/secrets must be an object: { keys: [KEY] }')
   option.keys('The options of fastify-tenancy/secrets', options, ['keys', ...REGISTER_OPTIONS])
   const given: readonly unknown[] = Array.isArray(options.keys) ? options.keys : []
   const keys = Array.from(given, (key, index) => deriveKey(decodeKey(`keys[${index}]`, key)))

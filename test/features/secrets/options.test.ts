@@ -94,3 +94,9 @@ t.test('a tenant has at most 100 secrets and 32 KiB, even with concurrent calls'
   await set('B', 'c', 'x')
   t.strictSame(await names('B'), ['b', 'c'])
 })
+
+t.test('a key that is given in place of the options is not printed', async (t) => {
+  const app = await buildApp(t)
+  const error = await app.register(tenantSecrets, KEY as never).then(() => undefined, (error) => error)
+  t.equal(error.message, 'The options of fastify-tenancy/secrets must be an object: { keys: [KEY] }')
+})
