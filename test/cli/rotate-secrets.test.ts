@@ -140,3 +140,26 @@ t.test('--secrets and --no-secrets decide what is copied, and no command prints 
   await run(...restore, '--yes')
   t.strictSame(await app.readAll('acme'), values)
 })
+
+t.test('a value is masked after a word that masks its start, in a URL, and as a field of JSON', async (t) => {
+  const { cli, write, app } = await prepare(t, [KEY])
+  await app.tenants.create({ id: 'acme' })
+  await app.set('acme', 'json', JSON.stringify({ on: 'yes', smtp: { login: 'canary-inner', odd: 'canary \ud800' } }))
+  const values = ['42|canary-tail', 'p4ss;canary tail', "it's canary", 'ab#canary+a/b=', `${'x'.repeat(10_001)}\tcanary`]
+  for (const [index, value] of values.entries()) await app.set('acme', `text${index}`, value)
+  await write({
+    'throw.js': `export default async ({ secrets }) => {
+      const [json, ...values] = await Promise.all((await secrets.names()).map(secrets.get))
+      const quoted = values.flatMap((value) => [
+        ...['Authorization: Bearer ', 'password=', 'api_key=', 'https://a.test/?sig='].map((before) => before + value),
+        'https://a.test/' + encodeURIComponent(value)
+      ])
+      throw new Error([...quoted, JSON.parse(json).smtp.login, JSON.parse(json).on].join(' , '))
+    }`
+  })
+  for (const format of [[], ['--json']]) {
+    const { stdout, stderr } = await cli('run', 'throw.js', ...format)
+    t.match(stdout, /Authorization: Bearer \*\*\* , .* , \*\*\* , yes/)
+    t.notMatch(stdout + stderr, /canary/)
+  }
+})

@@ -11,6 +11,37 @@ import { MASK, maskText } from './text.js'
 const MIN_SEARCHED_LENGTH = 8
 /** A string as a script's result shows it in JSON, and as the REPL shows it. */
 const QUOTED = [/(")((?:[^"\\]|\\.)*)"/g, /(')((?:[^'\\]|\\.)*)'/g]
+/**
+ * After each of these, `maskText` masks an error's text up to some delimiter. If a value has that delimiter, as the
+ * `|` in `Bearer 42|abc`, its end would be left.
+ */
+const MASKED_AFTER = ['', 'password=', 'token=', '?sig=', 'authorization: bearer ']
+
+/** The strings inside a value that is JSON, which the app probably parses. */
+function listJsonStrings (value: string): string[] {
+  const strings: string[] = []
+  try {
+    JSON.parse(value, (_name, item: unknown) => typeof item === 'string' && strings.push(item))
+  } catch {}
+  return strings
+}
+
+/** By the time that a value is printed, it may have been trimmed, split, escaped or partly masked. */
+function listForms (value: string): Set<string> {
+  const wholes = [value, ...listJsonStrings(value)]
+  // The REPL prints a long text line by line.
+  const parts = wholes.flatMap((text) => [text, ...text.split(/\r?\n/)])
+  const texts = new Set([value, value.trim(), ...parts.filter(({ length }) => length >= MIN_SEARCHED_LENGTH)])
+  const escaped = new Set([...texts].flatMap((text) => [
+    text,
+    JSON.stringify(text).slice(1, -1),
+    inspect(text, { breakLength: Infinity, maxStringLength: null }).slice(1, -1),
+    encodeURIComponent(text.toWellFormed())
+  ]))
+  const masked = new Set([...escaped].flatMap((text) =>
+    [text, ...MASKED_AFTER.map((before) => maskText(before + text).slice(before.length))]))
+  return new Set([...masked].flatMap((text) => [text, sanitize(text)]))
+}
 
 export function findSecretsOperator (tenancy: Tenancy): SecretsOperator | undefined {
   return (tenancy as { [kSecretsOperator]?: SecretsOperator })[kSecretsOperator]
@@ -18,6 +49,8 @@ export function findSecretsOperator (tenancy: Tenancy): SecretsOperator | undefi
 
 /** The values that the app has got or set during a command. */
 export class SecretValues {
+  readonly #values = new Set<string>()
+  /** Each form in which one of the values may be printed. */
   readonly #texts = new Set<string>()
   /** The lengths of the texts that begin with each prefix, so that a search is no slower for many tenants. */
   readonly #lengthsByPrefix = new Map<string, Set<number>>()
@@ -46,13 +79,10 @@ export class SecretValues {
       this.#texts.has(inner) ? quote + MASK + quote : all), masked)
   }
 
-  /** By the time that a value is in an outcome, it may have been trimmed, escaped or partly masked. */
   #add (value: string): void {
-    // The REPL prints a long text line by line.
-    const lines = value.split(/\r?\n/).filter((line) => line.length >= MIN_SEARCHED_LENGTH)
-    const forms = [...new Set([value, value.trim(), ...lines])].flatMap((text) =>
-      [text, JSON.stringify(text).slice(1, -1), inspect(text, { breakLength: Infinity }).slice(1, -1)])
-    for (const text of forms.flatMap((form) => [form, maskText(form)]).flatMap((form) => [form, sanitize(form)])) {
+    if (this.#values.has(value)) return
+    this.#values.add(value)
+    for (const text of listForms(value)) {
       if (text !== '') this.#texts.add(text)
       if (text.length < MIN_SEARCHED_LENGTH) continue
       const prefix = text.slice(0, MIN_SEARCHED_LENGTH)
