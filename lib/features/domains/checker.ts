@@ -1,13 +1,14 @@
 import type { Kernel } from '../../core/kernel.js'
+import { MAX_DOMAINS } from '../../core/registry/fields.js'
 import { readBookkeeping, toTenant } from '../../core/registry/record.js'
 import type { TenantRecord } from '../../core/registry/store.js'
-import { TenancyError } from '../../shared/errors.js'
+import { hasCode } from '../../shared/errors.js'
 import type { Tenant } from '../../shared/tenant.js'
 import type { Dns } from './dns.js'
 import { checkOwnership, checkPointing, findTargetAddresses, type Finding } from './findings.js'
 import { deriveTxtValue } from './records.js'
 import type { DomainsSettings } from './settings.js'
-import { readStates, withState, type DomainState } from './state.js'
+import { assertStatesKept, readStates, withState, type DomainState } from './state.js'
 import { applyCheck, type Check, type Transition } from './transitions.js'
 import type { RecheckResult } from './types.js'
 
@@ -23,6 +24,19 @@ export interface Outcome {
 
 /** A record with a check applied. It has no `state` if the check does not apply to it. */
 type Change = Partial<Transition> & { readonly record: TenantRecord }
+
+export interface Recheck {
+  /** The domain that was checked, if one was due. */
+  readonly host?: string
+  /** It is missing if that domain was removed during the check. */
+  readonly result?: RecheckResult
+  /** When the next of the tenant's domains is due. */
+  readonly dueAt: number
+}
+
+/** Turns a check that found the TXT record into one that leaves the domain pending. */
+const withObstacle = (check: Check, obstacle: string): Check =>
+  ({ ...check, approval: { answer: false, problem: `The TXT record is right. ${obstacle}` } })
 
 /** A deleted tenant keeps its domains, but gains none and is not watched. */
 export const isDeleted = ({ status }: TenantRecord): boolean => status === 'deleted' || status === 'purged'
@@ -50,42 +64,41 @@ export class Checker {
     return Math.min(...this.#listWatched(record).map(({ nextCheckAt }) => nextCheckAt))
   }
 
-  /** Checks those of a tenant's domains that are due. Each is claimed first, so that only one process checks it. */
-  async checkDue (id: string, signal?: AbortSignal): Promise<{ results: RecheckResult[], dueAt: number }> {
-    const startedAt = Date.now()
-    const results: RecheckResult[] = []
-    for (;;) {
-      let due: DomainState | undefined
-      const record = await this.#kernel.store.update(id, (current) => {
-        due = signal?.aborted === true
-          ? undefined
-          : this.#listWatched(current).find(({ nextCheckAt }) => nextCheckAt <= startedAt)
-        if (due === undefined) return current
-        return withState(current, due.host, { ...due, nextCheckAt: Date.now() + CLAIM_MS })
-      })
-      if (record === null) return { results, dueAt: Infinity }
-      if (due === undefined) return { results, dueAt: this.findDueTime(record) }
-      const { state, problem } = await this.check(record, due, false)
-      if (state === undefined) continue
-      const status = state === null ? 'expired' : state.request === null ? 'verified' : 'pending'
-      results.push({ tenantId: id, host: due.host, status, problem })
-    }
+  /**
+   * Checks the tenant's domain that has been due for the longest, apart from those in `skipped`. The domain is claimed
+   * first, so that only one process checks it.
+   */
+  async checkNextDue (id: string, skipped: readonly string[] = []): Promise<Recheck> {
+    let due: DomainState | undefined
+    const claimed = await this.#kernel.store.update(id, (current) => {
+      const now = Date.now()
+      due = this.#listWatched(current)
+        .sort((one, other) => one.nextCheckAt - other.nextCheckAt)
+        .find(({ host, nextCheckAt }) => nextCheckAt <= now && !skipped.includes(host))
+      return due === undefined ? current : withState(current, due.host, { ...due, nextCheckAt: now + CLAIM_MS })
+    })
+    if (claimed === null) return { dueAt: Infinity }
+    if (due === undefined) return { dueAt: this.findDueTime(claimed) }
+    assertStatesKept(claimed)
+
+    const { host } = due
+    const { record, state, problem } = await this.check(claimed, due, false)
+    const dueAt = this.findDueTime(record)
+    if (state === undefined) return { host, dueAt }
+    const status = state === null ? 'expired' : state.request === null ? 'verified' : 'pending'
+    return { host, dueAt, result: { tenantId: id, host, status, problem } }
   }
 
-  async check (record: TenantRecord, state: DomainState, isRequested: boolean): Promise<Outcome> {
+  async check (record: TenantRecord, state: DomainState, restartsBackoff: boolean): Promise<Outcome> {
     const txtValue = deriveTxtValue(this.#kernel.namespace, record, state.host)
-    const check = await this.#askDns(state, txtValue, isRequested)
-    if (state.request === null || check.approval.answer !== true) return await this.#save(record, state, check)
+    const check = { ...await this.#askDns(state, txtValue), restartsBackoff }
     try {
       return await this.#save(record, state, check)
     } catch (error) {
-      // The domain is taken, or the tenant has as many as it may have.
-      if (!(error instanceof TenancyError) || ![400, 409].includes(error.statusCode)) throw error
-      const obstacle = error.statusCode === 409
-        ? `Another account is using ${state.host}. It must be removed there first`
-        : error.message
-      const approval: Finding = { answer: false, problem: `The TXT record is right. ${obstacle}.` }
-      return await this.#save(record, state, { ...check, approval })
+      // A store answers CONFLICT if another tenant has the domain. Its other errors say nothing about the domain.
+      if (state.request === null || check.approval.answer !== true || !hasCode(error, 'CONFLICT')) throw error
+      const obstacle = `Another account is using ${state.host}. It must be removed there first.`
+      return await this.#save(record, state, withObstacle(check, obstacle))
     }
   }
 
@@ -94,7 +107,7 @@ export class Checker {
     return readStates(record).filter(({ host, request }) => request !== null || !this.isOwnHost(host))
   }
 
-  async #askDns (state: DomainState, txtValue: string, isRequested: boolean): Promise<Check> {
+  async #askDns (state: DomainState, txtValue: string): Promise<Omit<Check, 'restartsBackoff'>> {
     const [dns, settings, startedAt] = [this.#dns, this.#settings, Date.now()]
     const isPending = state.request !== null
     const [ownership, addresses] = await Promise.all([
@@ -102,12 +115,12 @@ export class Checker {
       state.isApex ? findTargetAddresses(dns, settings) : undefined
     ])
     // Where a name leads is told only to whoever has proved that it is theirs.
-    if (ownership.answer !== true) return { startedAt, isRequested, addresses, approval: ownership }
+    if (ownership.answer !== true) return { startedAt, addresses, approval: ownership }
     const pointing = await checkPointing(dns, state, settings)
     const approval: Finding = isPending && settings.requirePointing && pointing.answer !== true
       ? { answer: pointing.answer, problem: `The TXT record is right. ${pointing.problem}` }
       : ownership
-    return { startedAt, isRequested, addresses, approval, pointing }
+    return { startedAt, addresses, approval, pointing }
   }
 
   /** Applies the check to the record as it is by then, so that of two processes only one makes each change. */
@@ -115,17 +128,20 @@ export class Checker {
     const { store, writer, events } = this.#kernel
     const id = String(checked.id)
     let change: Change = { record: checked }
-    const edit = (current: TenantRecord): TenantRecord => (change = this.#apply(current, checked, before, check)).record
+    const edit = (current: TenantRecord, isAdding: boolean): TenantRecord => {
+      change = this.#apply(current, checked, before, check)
+      if ((change.event === 'domainVerified') !== isAdding) change = { record: current }
+      return change.record
+    }
 
     // Only an added domain is a change to the tenant, with an `updated` event and a notice to other processes.
     let tenant: Tenant | undefined
     if (before.request !== null && check.approval.answer === true) {
-      tenant = await writer.edit(id, 'updated', (current) => {
-        const next = edit(current)
-        return change.event === 'domainVerified' ? next : current
-      })
+      tenant = await writer.edit(id, 'updated', (current) => edit(current, true))
     }
-    if (change.event !== 'domainVerified' && await store.update(id, edit) === null) change = { record: checked }
+    if (change.event === undefined && await store.update(id, (current) => edit(current, false)) === null) {
+      change = { record: checked }
+    }
 
     const { record, state, event } = change
     const problem = state === null ? check.approval.problem : state?.problem ?? null
@@ -140,13 +156,20 @@ export class Checker {
     // A check of a verified domain looked for no TXT record, so it must not approve a request that was made meanwhile.
     if (state === undefined || (request === null && state.request !== null)) return { record: current }
 
-    const transition = applyCheck(state, check, this.#settings, Date.now())
+    const obstacle = state.request !== null && check.approval.answer === true && this.#findObstacle(current, host)
+    const transition = applyCheck(state, obstacle ? withObstacle(check, obstacle) : check, this.#settings, Date.now())
     if (transition.state === state) return { record: current, state }
     if (transition.event !== 'domainVerified') {
       return { ...transition, record: withState(current, host, transition.state) }
     }
-    const domains = [...current.domains, addresses.checkDomain(host)]
+    const domains = [...current.domains, host]
     const added = { ...current, domains, claims: addresses.listClaims(current.slug, domains) }
     return { ...transition, record: withState(added, host, transition.state) }
+  }
+
+  /** Why a domain with the right records cannot be added. The app may have made it central since it was requested. */
+  #findObstacle ({ domains }: TenantRecord, host: string): string | undefined {
+    if (this.isOwnHost(host)) return `But ${host} belongs to this service.`
+    return domains.length < MAX_DOMAINS ? undefined : `But an account may have at most ${MAX_DOMAINS} domains.`
   }
 }

@@ -1,7 +1,7 @@
 // The methods of `app.tenancy.domains`.
 import type { Kernel } from '../../core/kernel.js'
 import { parseDomain, parseId } from '../../core/registry/fields.js'
-import { isPurged } from '../../core/registry/record.js'
+import { isPurged, toTenant } from '../../core/registry/record.js'
 import type { TenantRecord } from '../../core/registry/store.js'
 import { noSuchTenant } from '../../core/registry/writer.js'
 import { input } from '../../shared/checks.js'
@@ -13,7 +13,9 @@ import { findTargetAddresses } from './findings.js'
 import { deriveTxtValue, listPointingRecords, looksLikeApex, MAX_HOST, toTxtName } from './records.js'
 import type { Scheduler } from './scheduler.js'
 import type { DomainsSettings } from './settings.js'
-import { createState, isAbandoned, readStates, withState, withStates, type DomainState } from './state.js'
+import {
+  assertStatesKept, createState, isAbandoned, readStates, withoutStaleStates, withState, withStates, type DomainState
+} from './state.js'
 import type { CustomDomain, Domains } from './types.js'
 
 const MAX_PENDING = 20
@@ -49,7 +51,14 @@ function notRequested (host: string, problem: string | null = null): TenancyErro
 }
 
 export function createDomains ({ kernel, settings, dns, checker, scheduler }: DomainsParts): Domains {
-  const { namespace, store, writer } = kernel
+  const { namespace, store, writer, events } = kernel
+
+  events.on('updated', async ({ tenant: { id, domains, updatedAt }, previous }) => {
+    const before = previous?.domains ?? domains
+    const added = domains.filter((host) => !before.includes(host))
+    if (added.length === 0 && domains.length === before.length) return
+    await store.update(id, (record) => withoutStaleStates(record, added, Date.parse(String(updatedAt))))
+  })
 
   /** Reads the store and not the lookup cache, which keeps no bookkeeping. */
   async function readRecord (id: string): Promise<TenantRecord> {
@@ -85,7 +94,10 @@ export function createDomains ({ kernel, settings, dns, checker, scheduler }: Do
     }
   }
 
-  /** Adds a request to the record, or renews it. A domain that the tenant already has stays verified. */
+  /**
+   * Adds a request to the record, or renews it. A domain that the tenant already has stays verified. Abandoned requests
+   * are dropped, so that they do not pile up in an app that runs no rechecks.
+   */
   function withRequest (record: TenantRecord, host: string, found: Partial<DomainState>): TenantRecord {
     assertNotDeleted(record)
     const known = findState(record, host)
@@ -112,7 +124,15 @@ export function createDomains ({ kernel, settings, dns, checker, scheduler }: Do
       const isApex = looksLikeApex(host) || await dns.attempt(async () => await dns.startsZone(host))
       const addresses = isApex === true ? await findTargetAddresses(dns, settings) : undefined
       const found = { ...typeof isApex === 'boolean' && { isApex }, ...addresses !== undefined && { addresses } }
-      const record = await writer.note(id, (current) => withRequest(current, host, found))
+      let dropped: DomainState[] = []
+      const record = await writer.note(id, (current) => {
+        const next = withRequest(current, host, found)
+        const hosts = readStates(next).map((state) => state.host)
+        dropped = readStates(current).filter((state) => !hosts.includes(state.host))
+        return next
+      })
+      assertStatesKept(record)
+      for (const { host, problem } of dropped) events.emit('domainExpired', { tenant: toTenant(record), host, problem })
       scheduler.watch(record)
       return toCustomDomain(record, readStates(record).find((state) => state.host === host) as DomainState)
     },

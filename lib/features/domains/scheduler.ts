@@ -18,6 +18,9 @@ const WATCHED_STATUSES = ['provisioning', 'active', 'maintenance', 'suspended'] 
  * Starts rechecks when they are due. The times are in the tenants' records, and a store has no index of them. So a
  * process reads all tenants now and then, and remembers those that fall due soon. It also remembers the domains that it
  * is asked about, so that their first rechecks do not wait for such a scan.
+ *
+ * Due tenants wait in a queue. Each has one domain checked and then goes to the back, so a tenant with many domains and
+ * slow DNS servers takes no more than one of the concurrent checks.
  */
 export class Scheduler {
   readonly #kernel: Kernel
@@ -25,12 +28,18 @@ export class Scheduler {
   readonly #checker: Checker
   readonly #log: FastifyBaseLogger
   readonly #scanInterval: number
-  /** For each remembered tenant, when its first domain is due. */
+  /** For each remembered tenant that is not in the queue, when its first domain is due. */
   readonly #dueTimes = new Map<string, number>()
+  /** The ids of the tenants that are due, in the order of their turns. */
+  readonly #queue = new Set<string>()
+  /** The checks under way, by tenant id. */
+  readonly #checks = new Map<string, Promise<void>>()
   readonly #stopping = new AbortController()
+  #scanning: Promise<void> | undefined
+  /** It is `Infinity` during a scan. */
   #nextScanAt = Infinity
   #timer: NodeJS.Timeout | undefined
-  #running: Promise<void> | undefined
+  #wakeAt = Infinity
 
   constructor (kernel: Kernel, settings: DomainsSettings, checker: Checker, log: FastifyBaseLogger) {
     this.#kernel = kernel
@@ -46,7 +55,7 @@ export class Scheduler {
     if (!autoRecheck) return
     if (this.#kernel.store.lists) this.#nextScanAt = Date.now() + Math.min(minRecheckDelay, this.#scanInterval)
     else this.#log.warn('the store cannot list tenants, so after a restart a domain is rechecked only once it is used')
-    this.#setTimer()
+    this.#wakeBy(this.#nextScanAt)
   }
 
   /** Starts no more checks. */
@@ -56,12 +65,11 @@ export class Scheduler {
   }
 
   async waitUntilIdle (): Promise<void> {
-    await this.#running
+    await Promise.all([this.#scanning, ...this.#checks.values()])
   }
 
   watch (record: TenantRecord): void {
-    if (!this.#settings.autoRecheck) return
-    if (this.#remember(String(record.id), this.#checker.findDueTime(record))) this.#setTimer()
+    if (this.#settings.autoRecheck) this.#remember(String(record.id), this.#checker.findDueTime(record))
   }
 
   /** Checks all that is due. One tenant's failure does not stop the others, and is thrown at the end. */
@@ -71,8 +79,16 @@ export class Scheduler {
     await forEachLimited(this.#readRecords(signal), CONCURRENCY, async (record) => {
       const tenantId = String(record.id)
       try {
-        if (this.#checker.findDueTime(record) > Date.now()) return
-        results.push(...(await this.#checker.checkDue(tenantId, signal)).results)
+        const checked: string[] = []
+        let dueAt = this.#checker.findDueTime(record)
+        while (dueAt <= Date.now()) {
+          if (signal?.aborted === true) return
+          const recheck = await this.#checker.checkNextDue(tenantId, checked)
+          if (recheck.host === undefined) return
+          checked.push(recheck.host)
+          if (recheck.result !== undefined) results.push(recheck.result)
+          dueAt = recheck.dueAt
+        }
       } catch (error) {
         failures.push({ tenantId, error })
       }
@@ -88,55 +104,77 @@ export class Scheduler {
     }
   }
 
-  /** Returns whether the time is new. What a later scan will find in time is left to that scan. */
-  #remember (id: string, dueAt: number): boolean {
-    const horizon = this.#nextScanAt + this.#scanInterval
-    if (dueAt >= horizon || dueAt >= (this.#dueTimes.get(id) ?? Infinity)) return false
+  /** What a later scan will find in time is left to that scan. */
+  #remember (id: string, dueAt: number): void {
+    const horizon = this.#kernel.store.lists ? Date.now() + 2 * this.#scanInterval : Infinity
+    if (this.#queue.has(id) || dueAt >= Math.min(horizon, this.#dueTimes.get(id) ?? Infinity)) return
     this.#dueTimes.set(id, dueAt)
-    return true
+    this.#wakeBy(dueAt)
   }
 
-  #setTimer (): void {
-    if (this.#running !== undefined || this.#stopping.signal.aborted) return
-    let wakeAt = this.#nextScanAt
-    for (const dueAt of this.#dueTimes.values()) wakeAt = Math.min(wakeAt, dueAt)
+  /** Sets the timer, unless it fires by that time already. */
+  #wakeBy (time: number): void {
+    if (time >= this.#wakeAt || this.#stopping.signal.aborted) return
+    this.#wakeAt = time
     clearTimeout(this.#timer)
-    if (wakeAt === Infinity) return
-    const run = (): void => {
-      this.#running = this.#run().finally(() => {
-        this.#running = undefined
-        this.#setTimer()
-      })
-    }
-    const delay = Math.min(Math.max(0, wakeAt - Date.now()), this.#scanInterval)
-    this.#timer = this.#kernel.scopes.detach(() => setTimeout(run, delay).unref())
+    const delay = Math.min(Math.max(0, time - Date.now()), this.#scanInterval)
+    this.#timer = this.#kernel.scopes.detach(() => setTimeout(() => this.#wake(), delay).unref())
   }
 
-  async #run (): Promise<void> {
-    const { signal } = this.#stopping
-    if (this.#nextScanAt <= Date.now()) await this.#scan().catch((error: unknown) => this.#warn(error))
-    const dueIds = [...this.#dueTimes].filter(([, dueAt]) => dueAt <= Date.now()).map(([id]) => id)
-    await forEachLimited(dueIds, CONCURRENCY, async (id) => {
-      if (signal.aborted) return
-      this.#dueTimes.delete(id)
-      try {
-        this.#remember(id, (await this.#checker.checkDue(id, signal)).dueAt)
-      } catch (error) {
-        this.#warn(error, id)
-        this.#remember(id, Date.now() + this.#scanInterval)
+  #wake (): void {
+    const now = Date.now()
+    this.#wakeAt = Infinity
+    if (this.#nextScanAt <= now) this.#scanning = this.#scan()
+    let next = this.#nextScanAt
+    for (const [id, dueAt] of this.#dueTimes) {
+      if (dueAt > now) {
+        next = Math.min(next, dueAt)
+      } else {
+        this.#dueTimes.delete(id)
+        this.#queue.add(id)
       }
-    })
+    }
+    this.#wakeBy(next)
+    this.#startChecks()
   }
 
+  #startChecks (): void {
+    for (const id of this.#queue) {
+      if (this.#checks.size === CONCURRENCY || this.#stopping.signal.aborted) return
+      if (this.#checks.has(id)) continue
+      this.#queue.delete(id)
+      this.#checks.set(id, this.#check(id).finally(() => {
+        this.#checks.delete(id)
+        this.#startChecks()
+      }))
+    }
+  }
+
+  async #check (id: string): Promise<void> {
+    try {
+      this.#remember(id, (await this.#checker.checkNextDue(id)).dueAt)
+    } catch (error) {
+      this.#warn(error, id)
+      this.#remember(id, Date.now() + this.#scanInterval)
+    }
+  }
+
+  /** The interval counts from the end, so that slow scans do not follow one another without a pause. */
   async #scan (): Promise<void> {
-    this.#nextScanAt = Date.now() + this.#scanInterval
-    for await (const record of this.#readRecords(this.#stopping.signal)) {
-      try {
-        this.#remember(String(record.id), this.#checker.findDueTime(record))
-      } catch (error) {
-        this.#warn(error, String(record.id))
+    this.#nextScanAt = Infinity
+    try {
+      for await (const record of this.#readRecords(this.#stopping.signal)) {
+        try {
+          this.watch(record)
+        } catch (error) {
+          this.#warn(error, String(record.id))
+        }
       }
+    } catch (error) {
+      this.#warn(error)
     }
+    this.#nextScanAt = Date.now() + this.#scanInterval
+    this.#wakeBy(this.#nextScanAt)
   }
 
   #warn (err: unknown, tenantId?: string): void {

@@ -66,6 +66,24 @@ export function withStates (record: TenantRecord, states: readonly DomainState[]
   return withBookkeeping(record, { domains: states.length === 0 ? undefined : { v: 1, states } })
 }
 
+/** Takes a record that a store returned after states were written to it. Without them, a domain would stay due. */
+export function assertStatesKept (record: TenantRecord): void {
+  if (readBookkeeping(record).domains !== undefined) return
+  throw new TenancyError('UNSUPPORTED', "The store did not keep the record's bookkeeping. It must store whole records")
+}
+
+/**
+ * Drops the states that `readStates` hides because the registry has added or removed their domains. They would apply
+ * again after the opposite change, and a request would then bring a removed domain back. `added` were added at
+ * `changedAt`, and may have been removed since.
+ */
+export function withoutStaleStates (record: TenantRecord, added: readonly string[], changedAt: number): TenantRecord {
+  const stored = readBookkeeping(record).domains?.states ?? []
+  const kept = readStates(record).filter((state) => stored.includes(state) &&
+    !(state.request !== null && state.request.at <= changedAt && added.includes(state.host)))
+  return kept.length === stored.length ? record : withStates(record, kept)
+}
+
 /** Replaces or adds one domain's state, or removes it if `next` is `null`. */
 export function withState (record: TenantRecord, host: string, next: DomainState | null): TenantRecord {
   const states = readStates(record)

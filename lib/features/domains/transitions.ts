@@ -7,9 +7,9 @@ import type { DomainEvents } from './types.js'
 /** What one check found. */
 export interface Check {
   readonly startedAt: number
-  /** Whether somebody asked for it. That restarts the backoff, since they have probably just changed their records. */
-  readonly isRequested: boolean
-  /** Whether the domain may be added. For a domain that has been, it is yes. */
+  /** Set for a call of `verify`, since the customer has probably just changed their records. */
+  readonly restartsBackoff: boolean
+  /** Whether the domain may be added. It is yes for a domain that is verified already. */
   readonly approval: Finding
   /** Not asked until the TXT record has been found. */
   readonly pointing?: Finding
@@ -35,13 +35,13 @@ export function applyCheck (state: DomainState, check: Check, settings: DomainsS
 
   if (state.request !== null && !isVerifiedNow) {
     if (approval.answer === false && startedAt >= state.request.expiresAt) return EXPIRED
-    return { state: schedule({ ...checked, problem: approval.problem }, check.isRequested, settings, now) }
+    return { state: schedule({ ...checked, problem: approval.problem }, check.restartsBackoff, settings, now) }
   }
   // The domain was added while this check was still looking for its TXT record.
   if (pointing === undefined) return { state }
 
   const next = { ...checked, request: null, problem: pointing.problem, pointing: toPointing(state, pointing) }
-  const restartsBackoff = check.isRequested || isVerifiedNow || state.problem === null
+  const restartsBackoff = check.restartsBackoff || isVerifiedNow || state.problem === null
   return { state: schedule(next, restartsBackoff, settings, now), event: findEvent(state, next) }
 }
 

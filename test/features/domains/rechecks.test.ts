@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
-import { memoryStore } from '../../../plugins/tenancy.js'
+import { errors, memoryStore } from '../../../plugins/tenancy.js'
 import { ask, code, until } from '../../helpers/app.js'
 import { hasFields } from '../../helpers/fields.js'
 import { domainsApp, holdAnswers, HOST, TARGET, TXT_NAME, useClock } from './setup.js'
@@ -249,4 +249,125 @@ t.test('an aborted recheck starts no check', async (t) => {
   await tenants.addDomain('A', HOST)
   t.strictSame(await domains.recheck({ signal: AbortSignal.abort() }), [])
   t.equal((await domains.recheck()).length, 1)
+})
+
+t.test('a tenant whose DNS is slow holds up neither the scans nor the other tenants', async (t) => {
+  const { dns, domains, tenants, events } = await domainsApp(t, QUICK)
+  const { asked, release } = holdAnswers(dns, (name) => name.endsWith('slow.example'))
+  await tenants.update('B', { domains: Array.from({ length: 30 }, (_, index) => `n${index}.slow.example`) })
+  await asked
+  await tenants.addDomain('A', 'scanned.example')
+  dns.add(...(await domains.request('A', HOST)).records)
+  await until(async () => {
+    await domains.list('B')
+    return events.includes(`domainVerified A ${HOST}`) && dns.queries.some(({ name }) => name === 'scanned.example')
+  })
+  t.equal(dns.queries.filter(({ name }) => name.endsWith('slow.example')).length, 1)
+  release()
+})
+
+t.test('tenants take turns, so that many domains of some do not delay the one domain of another', async (t) => {
+  const { dns, tenants } = await domainsApp(t, { minRecheckDelay: 1000 }, { seed: false })
+  const ids = Array.from({ length: 16 }, (_, index) => `t${index}`)
+  await Promise.all([
+    ...ids.map((id) => tenants.create({ id, domains: [1, 2, 3].map((turn) => `turn${turn}.${id}.example`) })),
+    tenants.create({ id: 'z', domains: [HOST] })
+  ])
+  const listAsked = () => dns.queries.filter(({ type }) => type === 'CNAME').map(({ name }) => name)
+  await until(() => listAsked().length >= 49)
+  t.ok(listAsked().indexOf(HOST) < listAsked().findIndex((name) => name.startsWith('turn3')))
+})
+
+t.test('a recheck checks a domain once, even if the clock is set back meanwhile', async (t) => {
+  const clock = useClock(t)
+  const { dns, domains, tenants } = await domainsApp(t, MANUAL)
+  await tenants.addDomain('A', HOST)
+  dns.intercept = () => { if (dns.queries.length === 1) clock.advance(-DAY) }
+  t.equal((await domains.recheck({ signal: AbortSignal.timeout(3000) })).length, 1)
+})
+
+t.test('a store that drops the bookkeeping is an error, and not an endless recheck', async (t) => {
+  const inner = memoryStore()
+  const update = (id, change, notice) => inner.update(id, (record) => ({ ...change(record), bookkeeping: {} }), notice)
+  const store = { ...inner }
+  const { domains, tenants } = await domainsApp(t, MANUAL, { core: { store } })
+  store.update = update
+  await tenants.addDomain('A', HOST)
+  const expected = { ...code('UNSUPPORTED'), message: /bookkeeping/ }
+  const error = await domains.recheck({ signal: AbortSignal.timeout(3000) }).catch((error) => error)
+  t.match(error.failures, [{ error: expected }])
+  await t.rejects(domains.request('B', 'b.example'), expected)
+})
+
+t.test("a store's own error is not shown to the customer, expires nothing and loses no result", async (t) => {
+  const clock = useClock(t)
+  const inner = memoryStore()
+  let isBroken = true
+  const update = (id, change, notice) => inner.update(id, (record) => {
+    const next = change(record)
+    if (isBroken && next.domains.includes(HOST)) throw new errors.FST_TENANCY_INVALID('column too short')
+    return next
+  }, notice)
+  const { dns, domains } = await domainsApp(t, MANUAL, { core: { store: { ...inner, update } } })
+  for (const host of ['first.example', HOST]) dns.add(...(await domains.request('A', host)).records)
+  clock.advance(7 * DAY)
+  const { failures, results } = await domains.recheck().catch((error) => error)
+  t.match(failures, [{ tenantId: 'A', error: { message: 'column too short' } }])
+  hasFields(t, results, [{ value: { host: 'first.example', status: 'verified' } }])
+  t.notMatch((await domains.list('A'))[1].reason, /column/)
+  isBroken = false
+  t.equal((await domains.verify('A', HOST)).status, 'verified')
+})
+
+t.test('a request that drops an overdue domain emits its expiry, once', async (t) => {
+  const clock = useClock(t)
+  const { domains, events } = await domainsApp(t, MANUAL)
+  await domains.request('A', 'old.example')
+  clock.advance(14 * DAY)
+  await domains.request('A', HOST)
+  await domains.recheck()
+  t.strictSame(events, ['domainExpired A old.example'])
+})
+
+t.test('a domain that the registry adds and removes leaves no request and no findings behind', async (t) => {
+  const clock = useClock(t)
+  const { dns, domains, tenants, events, connect } = await domainsApp(t, MANUAL)
+  dns.add(...(await domains.request('A', 'trusted.example')).records)
+  await tenants.addDomain('A', 'trusted.example')
+  await tenants.removeDomain('A', 'trusted.example')
+  await connect('B')
+  await tenants.removeDomain('B', HOST)
+  dns.remove(HOST)
+  clock.advance(DAY)
+  await tenants.addDomain('B', HOST)
+  events.length = 0
+  await domains.recheck()
+  t.strictSame([await domains.list('A'), events], [[], []])
+})
+
+t.test('slow scans have a pause between them, and none starts after the app has closed', async (t) => {
+  const inner = memoryStore()
+  const scans = []
+  async function list (page) {
+    const scan = { startedAt: Date.now(), endedAt: Infinity }
+    scans.push(scan)
+    await sleep(2 * QUICK.maxRecheckDelay)
+    scan.endedAt = Date.now()
+    return await inner.list(page)
+  }
+  const { app } = await domainsApp(t, QUICK, { core: { store: { ...inner, list } } })
+  await until(() => scans.length >= 2)
+  await app.close()
+  const count = scans.length
+  t.ok(scans[1].startedAt - scans[0].endedAt >= QUICK.maxRecheckDelay)
+  await sleep(3 * QUICK.maxRecheckDelay)
+  t.equal(scans.length, count)
+})
+
+t.test('a pending domain that the app has made central is not added', async (t) => {
+  const store = memoryStore()
+  const { dns, domains } = await domainsApp(t, MANUAL, { core: { store } })
+  dns.add(...(await domains.request('A', HOST)).records)
+  const later = await domainsApp(t, MANUAL, { core: { store, centralDomains: ['acme.example'] }, dns, seed: false })
+  hasFields(t, await later.domains.verify('A', HOST), { status: 'pending', reason: /belongs to this service/ })
 })

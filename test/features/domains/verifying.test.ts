@@ -1,5 +1,6 @@
 import fc from 'fast-check'
 import t from 'tap'
+import { memoryStore } from '../../../plugins/tenancy.js'
 import { ask, code } from '../../helpers/app.js'
 import { hasFields } from '../../helpers/fields.js'
 import { domainsApp, holdAnswers, HOST, TARGET, TXT_NAME } from './setup.js'
@@ -228,6 +229,22 @@ t.test('a check that is under way adds nothing to a tenant that has changed mean
     await t.rejects(verifying, code(name))
     t.equal(await made.tenants.findByDomain(HOST), null)
   }
+})
+
+t.test('a domain is never added without an updated event, even if it is requested again during a check', async (t) => {
+  const inner = memoryStore()
+  const store = { ...inner }
+  const { dns, domains, tenants, events } = await domainsApp(t, { autoRecheck: false }, { core: { store } })
+  dns.add(...(await domains.request('A', HOST)).records)
+  store.update = async (...args) => {
+    store.update = inner.update
+    await domains.remove('A', HOST)
+    const record = await inner.update(...args)
+    await domains.request('A', HOST)
+    return record
+  }
+  await t.rejects(domains.verify('A', HOST), code('NOT_FOUND'))
+  t.strictSame([(await tenants.get('A')).domains, events], [[], []])
 })
 
 t.test('a check of a verified domain does not approve a request that replaces it', async (t) => {
