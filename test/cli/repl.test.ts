@@ -80,6 +80,54 @@ t.test('from a pipe, the first error stops the rest, closes the app and fails th
   hasFields(t, await pipe(made, '1\n.exit\n2\n', '--tenant', 'acme'), { code: 0, stdout: '1\napp closed\n' })
 })
 
+const CHAIN = [
+  'const query = { where (id) { this.id = id; return this }, then (go) { go("deleted " + (this.id ?? "all")) } }',
+  'await query',
+  '  // only one',
+  '',
+  '  .where(7)',
+  'if (!tenant) { 1 }',
+  "else { 'other' + 'wise' }"
+]
+
+t.test('from a pipe, a statement that goes on in the next line is run whole', async (t) => {
+  const made = await project(t, { 'app.js': APP })
+  const input = [...CHAIN, '', '({ a: 1 })', '// the end', '', '.exit', '2'].join('\n')
+  hasFields(t, await pipe(made, input, '--tenant', 'acme'), {
+    code: 0, stdout: "'deleted 7'\n'otherwise'\n{ a: 1 }\napp closed\n"
+  })
+})
+
+t.test('from a pipe, what the REPL itself would pass over fails the command', async (t) => {
+  const made = await project(t, { 'app.js': APP, 'script.js': "console.log('went on')" })
+  for (const [input, stderr] of [
+    ["await Promise.reject()\n'went on'", /A statement failed/],
+    [".load script.js\n'went on'", /only command that a pipe may give is .exit/],
+    [".exitt\n'went on'", /is not a statement/],
+    ['new Promise((resolve) => setTimeout(resolve, 60_000))', /Put await before it/]
+  ]) {
+    const result = await pipe(made, input, '--tenant', 'acme')
+    hasFields(t, result, { code: 1, stderr }, input)
+    t.notMatch(result.stdout, /went on/)
+  }
+})
+
+t.test('on a terminal, pasted statements run whole and in order, until .exit', options, async (t) => {
+  const terminal = onTerminal(await project(t, { 'app.js': APP }), 'repl', '--tenant', 'acme')
+  await terminal.sees('acme> ')
+  terminal.type([
+    "await new Promise((resolve) => setTimeout(resolve, 100, 'fir' + 'st'))",
+    ...CHAIN,
+    "({ [Symbol.for('nodejs.util.inspect.custom')] () { throw new Error('un' + 'printable') } })",
+    "'as ' + await Promise.resolve(tenancy.current.id)",
+    '.exit',
+    "console.log('went' + ' on')\r"
+  ].join('\r'))
+  const result = await terminal.ended
+  hasFields(t, result, { code: 0, stdout: /first.*deleted 7.*otherwise.*unprintable.*as a1.*app closed/s })
+  t.notMatch(result.stdout, /deleted all|went on/)
+})
+
 t.test('without --tenant there is no tenant, and a tenant that cannot be entered is refused', async (t) => {
   const made = await project(t, { 'app.js': APP })
   hasFields(t, await pipe(made, 'tenancy.current\nscope.mailer'), { code: 1, stdout: /^null\n.*FST_TENANCY_NO_TENANT/s })
@@ -114,8 +162,8 @@ t.test('SIGTERM closes the app, on a terminal and on an open pipe', options, asy
   const made = await project(t, { 'app.js': APP })
   const terminal = onTerminal(made, 'repl', '--tenant', 'acme')
   await terminal.sees('acme> ')
-  terminal.type("process.kill(process.ppid, 'SIGTERM')\r")
-  hasFields(t, await terminal.ended, { code: 143, stdout: /app closed/ })
+  terminal.type("process.kill(process.ppid, 'SIGTERM'); await new Promise((go) => setTimeout(go, 500, 6 * 7))\r")
+  hasFields(t, await terminal.ended, { code: 143, stdout: /42.*app closed/s })
 
   const { child, output, ended } = made.start('repl', '--tenant', 'acme')
   child.stdin.write('tenant.slug\n')

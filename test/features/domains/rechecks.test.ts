@@ -295,7 +295,7 @@ t.test('a store that drops the bookkeeping is an error, and not an endless reche
   await tenants.addDomain('A', HOST)
   const expected = { ...code('UNSUPPORTED'), message: /bookkeeping/ }
   const error = await domains.recheck({ signal: AbortSignal.timeout(3000) }).catch((error) => error)
-  t.match(error.failures, [{ error: expected }])
+  hasFields(t, error.failures, [{ error: expected }])
   await t.rejects(domains.request('B', 'b.example'), expected)
 })
 
@@ -312,7 +312,7 @@ t.test("a store's own error is not shown to the customer, expires nothing and lo
   for (const host of ['first.example', HOST]) dns.add(...(await domains.request('A', host)).records)
   clock.advance(7 * DAY)
   const { failures, results } = await domains.recheck().catch((error) => error)
-  t.match(failures, [{ tenantId: 'A', error: { message: 'column too short' } }])
+  hasFields(t, failures, [{ tenantId: 'A', error: { message: 'column too short' } }])
   hasFields(t, results, [{ value: { host: 'first.example', status: 'verified' } }])
   t.notMatch((await domains.list('A'))[1].reason, /column/)
   isBroken = false
