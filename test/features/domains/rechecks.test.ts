@@ -371,3 +371,22 @@ t.test('a pending domain that the app has made central is not added', async (t) 
   const later = await domainsApp(t, MANUAL, { core: { store, centralDomains: ['acme.example'] }, dns, seed: false })
   hasFields(t, await later.domains.verify('A', HOST), { status: 'pending', reason: /belongs to this service/ })
 })
+
+t.test('a process checks at most eight domains at once', async (t) => {
+  const { dns, tenants } = await domainsApp(t, QUICK)
+  const { release } = holdAnswers(dns)
+  for (let n = 0; n < 20; n++) await tenants.create({ id: `t${n}`, domains: [`shop.t${n}.example`] })
+  await until(() => dns.queries.length >= 8)
+  await sleep(3 * QUICK.maxRecheckDelay)
+  t.equal(dns.queries.length, 8)
+  release()
+})
+
+t.test("of a tenant's domains, the one that has been due for the longest is checked first", async (t) => {
+  const clock = useClock(t)
+  const { domains, connect } = await domainsApp(t, MANUAL)
+  await connect('A')
+  await domains.request('A', 'pending.example')
+  clock.advance(HOUR)
+  t.strictSame((await domains.recheck()).map(({ host }) => host), ['pending.example', HOST])
+})
