@@ -8,6 +8,7 @@ import { Dns } from '../lib/features/domains/dns.js'
 import { createDomains } from '../lib/features/domains/domains.js'
 import { Scheduler } from '../lib/features/domains/scheduler.js'
 import { parseDomainsSettings } from '../lib/features/domains/settings.js'
+import { withoutStaleStates } from '../lib/features/domains/state.js'
 import { kDomains, type DomainEvents, type Domains, type TenantDomainsOptions } from '../lib/features/domains/types.js'
 import { badOption } from '../lib/shared/errors.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
@@ -40,6 +41,7 @@ async function fastifyTenantDomains (app: FastifyInstance, options: TenantDomain
   const domains = createDomains({ kernel, settings, dns, checker, scheduler })
   Object.defineProperty(tenancy, kDomains, { value: domains })
   kernel.resources.addReplaceableMember('domains', domains, tenancy)
+  kernel.hooks.add('domainsChanged', withoutStaleStates)
   kernel.events.add(['domainVerified', 'domainExpired', 'domainDisconnected', 'domainReconnected'])
   if (settings.askPath !== false) addAskRoute(app, kernel, settings.askPath)
 

@@ -5,7 +5,7 @@ import { createSecretsTransfer } from '../lib/features/secrets/archive.js'
 import { SecretCipher } from '../lib/features/secrets/cipher.js'
 import { Keyring } from '../lib/features/secrets/keyring.js'
 import { parseKeys } from '../lib/features/secrets/keys.js'
-import { kSecretsOperator, type SecretsOperator } from '../lib/features/secrets/operator-types.js'
+import { kSecretsOperator, kValueListener, type SecretsOperator } from '../lib/features/secrets/operator-types.js'
 import { SecretRecords } from '../lib/features/secrets/records.js'
 import { rotate } from '../lib/features/secrets/rotation.js'
 import type { Secrets, TenantSecretsOptions } from '../lib/features/secrets/types.js'
@@ -33,7 +33,8 @@ async function fastifyTenantSecrets (app: FastifyInstance, options: TenantSecret
   }
 
   const cipher = new SecretCipher(keyring, kernel.namespace)
-  const parts: SecretsParts = { records: new SecretRecords(kernel), cipher, work: kernel.work, valueListeners: [] }
+  const onValue = Reflect.get(globalThis, kValueListener)
+  const parts: SecretsParts = { records: new SecretRecords(kernel), cipher, work: kernel.work, onValue }
   kernel.resources.addReplaceable(
     'secrets',
     { view: (owner) => createSecrets(parts, owner) },
@@ -43,8 +44,7 @@ async function fastifyTenantSecrets (app: FastifyInstance, options: TenantSecret
   kernel.hooks.add('secretsTransfer', () => transfer)
   const operator: SecretsOperator = {
     keyIds: keyring.ids,
-    rotate: async (tenantId, isDryRun) => await rotate(kernel, cipher, tenantId, isDryRun),
-    watchValues: (listener) => { parts.valueListeners.push(listener) }
+    rotate: async (tenantId, isDryRun) => await rotate(kernel, cipher, tenantId, isDryRun)
   }
   Object.defineProperty(tenancy, kSecretsOperator, { value: operator })
 }

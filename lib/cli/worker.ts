@@ -35,8 +35,8 @@ async function confirm (lines: readonly string[]): Promise<void> {
 async function runCommand (file: string, argv: string[]): Promise<Outcome> {
   const invocation = parseArguments(argv)
   const command = invocation.command as Command
+  secretValues.watch()
   const app = await loadApp(file, warn)
-  secretValues.watch(app.tenancy)
   const context: CommandContext = {
     ...invocation,
     app: app.instance,

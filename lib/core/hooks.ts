@@ -6,6 +6,7 @@ import type { Page } from './http/links/types.js'
 import type { Refusal } from './http/routes/failures.js'
 import type { FailureHook } from './http/routes/options.js'
 import type { UserDirectory } from './registry/families/sharing.js'
+import type { TenantRecord } from './registry/store.js'
 import type { TenantLimits } from './scope/limits.js'
 import type { ScopeState } from './scope/state.js'
 import type { StorageSource, StorageTracker } from './scope/storage-tracking.js'
@@ -36,6 +37,8 @@ export interface HookTypes {
   ): Promise<unknown>
   /** Throws if `tenants.provision()` cannot do what its input asks. It runs for provisioners that have finished too. */
   checkProvision (handle: TenantHandle, input: Readonly<Record<string, unknown>>): Promise<void>
+  /** Edits a record whose `domains` the registry is changing, as part of the same write. */
+  domainsChanged (record: TenantRecord): TenantRecord
   /** Lists the contexts that a plugin depends on. `requiredBy` starts the message if the app does not declare one. */
   requiredContexts (): ReadonlyArray<{ readonly name: string, readonly requiredBy: string }>
   /** Gives what puts a tenant's secrets into an archive, and reads them from one. */
@@ -60,6 +63,7 @@ export class Hooks {
     userDirectory: [],
     restoreContexts: [],
     checkProvision: [],
+    domainsChanged: [],
     requiredContexts: [],
     secretsTransfer: [],
     limits: [],

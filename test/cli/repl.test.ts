@@ -187,3 +187,17 @@ t.test("a tenant's secrets are masked in results and errors, and console.log sho
   t.notMatch(masked.stdout, /canary|q7z/)
   t.equal((await pipe(made, "console.log(await secrets.get('n0'))", '--tenant', 'acme')).stdout, `${values[0]}\n`)
 })
+
+t.test('a secret that the app read as it booted is masked too, also if the boot fails', async (t) => {
+  const made = await project(t, {
+    'app.js': memoryApp(`
+      await app.register(import('fastify-tenancy/secrets'), { keys: ['${Buffer.alloc(32, 200).toString('base64')}'] })
+      await app.tenancy.run('a1', ({ secrets }) => secrets.set('key', 'canary-at-boot'))
+      app.decorate('client', { note: await app.tenancy.run('a1', ({ secrets }) => secrets.get('key')) })
+      if ((await import('node:fs')).existsSync('fail')) throw new Error('The API refused ' + app.client.note)
+      globalThis.client = app.client`)
+  })
+  hasFields(t, await pipe(made, 'client', '--tenant', 'acme'), { code: 0, stdout: "{ note: '***' }\n" })
+  await made.write({ fail: '' })
+  hasFields(t, await made.cli('list'), { code: 1, stderr: /The API refused \*\*\*/ })
+})

@@ -16,7 +16,7 @@ function listMembers (scope: Scope): string[] {
 async function openRepl (context: CommandContext, scope: Scope, label: string): Promise<Outcome> {
   const { app, tenancy, signal, mask } = context
   // The import is dynamic, because node:repl loads node:domain, which changes how a process handles errors.
-  const { runRepl } = await import('../repl.js')
+  const { runRepl } = await import('../repl/repl.js')
   const members = tenancy.current === null ? [] : listMembers(scope)
   const variables = {
     // A resource is opened only when it is first used.

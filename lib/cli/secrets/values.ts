@@ -1,7 +1,7 @@
 // Masks the values of the secrets plugin, which a script may return and an API's error may quote.
 import { inspect } from 'node:util'
 import type { Tenancy } from '../../core/tenancy.js'
-import { kSecretsOperator, type SecretsOperator } from '../../features/secrets/operator-types.js'
+import { kSecretsOperator, kValueListener, type SecretsOperator } from '../../features/secrets/operator-types.js'
 import { isObject } from '../../shared/checks.js'
 import { sanitize } from '../format.js'
 import type { Outcome } from '../types.js'
@@ -55,8 +55,9 @@ export class SecretValues {
   /** The lengths of the texts that begin with each prefix, so that a search is no slower for many tenants. */
   readonly #lengthsByPrefix = new Map<string, Set<number>>()
 
-  watch (tenancy: Tenancy): void {
-    findSecretsOperator(tenancy)?.watchValues((value) => this.#add(value))
+  /** Call it before the app is loaded. */
+  watch (): void {
+    Reflect.set(globalThis, kValueListener, (value: string) => this.#add(value))
   }
 
   maskOutcome (outcome: Outcome): Outcome {

@@ -24,7 +24,7 @@ export function createRegistry (
   newRecords: NewRecords,
   provisioning: Provisioning
 ): TenantRegistry {
-  const { store, writer, lookups, provisioners, families, scopes: { work } } = parts
+  const { store, writer, lookups, provisioners, families, hooks, scopes: { work } } = parts
   const parents = new Parents(parts)
 
   async function find (by: TenantKey['by'], value: unknown): Promise<Tenant | null> {
@@ -43,8 +43,10 @@ export function createRegistry (
       beforeMove = placed === record ? undefined : record
       const next = { ...placed, ...getFields(record) }
       if (isDeepStrictEqual(next, { ...record })) return record
-      const isRenamed = next.slug !== record.slug || next.domains !== record.domains
-      return isRenamed ? { ...next, claims: addresses.listClaims(next.slug, next.domains) } : next
+      if (next.slug === record.slug && next.domains === record.domains) return next
+      let renamed: TenantRecord = { ...next, claims: addresses.listClaims(next.slug, next.domains) }
+      if (next.domains !== record.domains) for (const edit of hooks.all('domainsChanged')) renamed = edit(renamed)
+      return renamed
     }, parent?.id)
     if (beforeMove !== undefined && parent != null) await parents.confirmMove(beforeMove, parent)
     return tenant

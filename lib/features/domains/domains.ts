@@ -14,7 +14,7 @@ import { deriveTxtValue, listPointingRecords, looksLikeApex, MAX_HOST, toTxtName
 import type { Scheduler } from './scheduler.js'
 import type { DomainsSettings } from './settings.js'
 import {
-  assertStatesKept, createState, isAbandoned, readStates, withoutStaleStates, withState, withStates, type DomainState
+  assertStatesKept, createState, isAbandoned, readStates, withState, withStates, type DomainState
 } from './state.js'
 import type { CustomDomain, Domains } from './types.js'
 
@@ -52,13 +52,6 @@ function notRequested (host: string, problem: string | null = null): TenancyErro
 
 export function createDomains ({ kernel, settings, dns, checker, scheduler }: DomainsParts): Domains {
   const { namespace, store, writer, events } = kernel
-
-  events.on('updated', async ({ tenant: { id, domains, updatedAt }, previous }) => {
-    const before = previous?.domains ?? domains
-    const added = domains.filter((host) => !before.includes(host))
-    if (added.length === 0 && domains.length === before.length) return
-    await store.update(id, (record) => withoutStaleStates(record, added, Date.parse(String(updatedAt))))
-  })
 
   /** Reads the store and not the lookup cache, which keeps no bookkeeping. */
   async function readRecord (id: string): Promise<TenantRecord> {

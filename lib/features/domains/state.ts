@@ -74,14 +74,12 @@ export function assertStatesKept (record: TenantRecord): void {
 
 /**
  * Drops the states that `readStates` hides because the registry has added or removed their domains. They would apply
- * again after the opposite change, and a request would then bring a removed domain back. `added` were added at
- * `changedAt`, and may have been removed since.
+ * again after the opposite change, and a request would then bring a removed domain back.
  */
-export function withoutStaleStates (record: TenantRecord, added: readonly string[], changedAt: number): TenantRecord {
-  const stored = readBookkeeping(record).domains?.states ?? []
-  const kept = readStates(record).filter((state) => stored.includes(state) &&
-    !(state.request !== null && state.request.at <= changedAt && added.includes(state.host)))
-  return kept.length === stored.length ? record : withStates(record, kept)
+export function withoutStaleStates (record: TenantRecord): TenantRecord {
+  const stored = readBookkeeping(record).domains
+  if (stored?.v !== 1) return record
+  return withStates(record, readStates(record).filter((state) => stored.states.includes(state)))
 }
 
 /** Replaces or adds one domain's state, or removes it if `next` is `null`. */

@@ -15,9 +15,13 @@ export interface SecretsOperator {
   /** In the order of the option `keys`. */
   readonly keyIds: readonly string[]
   rotate (tenantId: string, isDryRun: boolean): Promise<Rotation>
-  /** Calls the listener with each value that the app gets or sets from now on, so that output can be masked. */
-  watchValues (listener: (value: string) => void): void
 }
 
 /** The key of the operator on `app.tenancy`. The name `secrets` may be an app's own resource. */
 export const kSecretsOperator: unique symbol = Symbol.for('fastify-tenancy.secrets')
+
+/**
+ * The key on `globalThis` of a function that gets each value that is read or set, so that output can be masked. The
+ * command line sets it before it loads the app, which may read a secret as it boots.
+ */
+export const kValueListener: unique symbol = Symbol.for('fastify-tenancy.secret-values')

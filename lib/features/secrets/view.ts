@@ -12,11 +12,11 @@ export interface SecretsParts {
   readonly records: SecretRecords
   readonly cipher: SecretCipher
   readonly work: PendingWork
-  /** These get each value that is read or set. Only the command line adds one. */
-  readonly valueListeners: Array<(value: string) => void>
+  /** Gets each value that is read or set. Only the command line gives one. */
+  readonly onValue: ((value: string) => void) | undefined
 }
 
-export function createSecrets ({ records, cipher, work, valueListeners }: SecretsParts, owner: ResourceOwner): Secrets {
+export function createSecrets ({ records, cipher, work, onValue }: SecretsParts, owner: ResourceOwner): Secrets {
   function requireHandle (): TenantHandle {
     const scope = owner.scope()
     if (scope !== null) return getState(scope).requireTenant()
@@ -42,7 +42,7 @@ export function createSecrets ({ records, cipher, work, valueListeners }: Secret
       const handle = requireHandle()
       checkName(name)
       const value = await read(handle, name, false)
-      if (value !== undefined) for (const listener of valueListeners) listener(value)
+      if (value !== undefined) onValue?.(value)
       return value
     },
 
@@ -50,7 +50,7 @@ export function createSecrets ({ records, cipher, work, valueListeners }: Secret
       const handle = requireHandle()
       checkName(name)
       checkValue(value)
-      for (const listener of valueListeners) listener(value)
+      onValue?.(value)
       const ciphertext = cipher.encrypt(handle, name, value)
       await work.track(async () => await records.write(handle, (present) => {
         const stored = present.get(name)
