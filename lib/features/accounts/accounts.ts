@@ -12,21 +12,26 @@ import type { Tenant, TenantId, TenantStatus } from '../../shared/tenant.js'
 import type { AccountDirectory } from './directory.js'
 import { parseLocation, type AccountUser, type TenantAccountsOptions } from './options.js'
 
+type AccountStatus = Exclude<TenantStatus, 'deleted'>
+
 /** One of a user's tenants. `tenant` is the whole record, `data` included, so pick what a client may see. */
 export interface Account {
   readonly tenant: Tenant
   readonly roles: readonly string[]
   /** The URL of the tenant's `home` page. */
   readonly url: string
-  /** The tenant's status, except that a branch is `suspended` while a suspended ancestor keeps it from being served. */
-  readonly status: Exclude<TenantStatus, 'deleted'>
+  /**
+   * Given if the filter has `status`. It is the tenant's own, except that a branch is `suspended` while a suspended
+   * ancestor keeps it from being served.
+   */
+  readonly status?: AccountStatus
 }
 
 export interface AccountListOptions {
   /** Only this tenant and its descendants, as a white-label site's own login needs. */
   within?: Tenant | TenantId | null
   /** The statuses to list. `'active'` by default. */
-  status?: Account['status'] | ReadonlyArray<Account['status']>
+  status?: AccountStatus | readonly AccountStatus[]
 }
 
 export interface Destination {
@@ -45,7 +50,7 @@ export interface Accounts {
 }
 
 const LOOKUPS_AT_ONCE = 5
-const LISTABLE: ReadonlyArray<Account['status']> = ['active', 'maintenance', 'suspended', 'provisioning']
+const LISTABLE: readonly AccountStatus[] = ['active', 'maintenance', 'suspended', 'provisioning']
 
 /** Builds `app.tenancy.accounts`. */
 export function createAccounts (
@@ -75,7 +80,7 @@ export function createAccounts (
       if (within !== undefined && !isWithin(tenant, lineage, within)) return
       const state = new ScopeState(handle, tenant, resolution, lineage)
       const url = links.pageUrl(resolveTarget(state, { tenant }), links.home)
-      accounts.set(tenantId, { tenant, roles, url, status })
+      accounts.set(tenantId, { tenant, roles, url, ...filter.status != null && { status } })
     })
     return memberships.flatMap(({ tenantId }) => accounts.get(tenantId) ?? [])
   }

@@ -203,7 +203,8 @@ t.test('list gives tenants that are not being served only when asked, each with 
   await tenants.startMaintenance(7)
   await tenants.suspend('B')
   await tenants.startMaintenance('A')
-  t.strictSame(await listed(), ['north active'], "an owner's maintenance does not close its branch")
+  t.strictSame(await listed({ status: 'active' }), ['north active'], "an owner's maintenance does not close its branch")
+  t.strictSame((await accounts.list('bob')).map(Object.keys), [['tenant', 'roles', 'url']])
 
   await tenants.suspend('A')
   t.strictSame(await listed(), [])
