@@ -26,7 +26,7 @@ import { planOf } from './plans.js'
 import { addRefusals } from './refusals.js'
 import central from './routes/central/index.js'
 import workspace from './routes/workspace/index.js'
-import { centralDomains, checkSettings, createResolver, publicUrl } from './settings.js'
+import { centralDomains, checkSettings, createResolver, publicUrl, RESERVED_SLUGS } from './settings.js'
 
 declare module 'fastify-tenancy' {
   interface TenantData {
@@ -71,7 +71,7 @@ async function exampleApp (
     centralDomains: centralDomains(),
     publicUrl,
     store: postgresStore({ url: databaseUrl }),
-    reservedSlugs: ['admin', 'api', 'domains']
+    reservedSlugs: RESERVED_SLUGS
   })
   await app.register(tenantDatabase, {
     url: databaseUrl,

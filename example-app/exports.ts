@@ -17,8 +17,6 @@ export async function makeExport (app: FastifyInstance, scope: Scope, id: string
   const key = exportKey(scope, id)
   const earlier = await listExports(app, scope)
   if (earlier.includes(key)) return
-  // Data folders may hold an export in this format, among the tenant's own files.
-  await scope.storage.delete('exports/projects.json')
 
   const archive = new PassThrough()
   try {

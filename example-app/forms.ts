@@ -23,7 +23,8 @@ export function field ({ body }: FastifyRequest, name: string): string {
  */
 export function idFor (request: FastifyRequest, ...content: Array<string | Buffer>): string {
   const hash = createHash('sha256').update(field(request, '_form') || crypto.randomUUID())
-  for (const part of content) hash.update('\0').update(part)
+  // With the tenant's id, since a family reads its rows together.
+  for (const part of [request.tenancy.tenant.id, ...content]) hash.update('\0').update(part)
   return hash.digest('hex').replace(/^(.{8})(.{4})(.{4})(.{4})(.{12}).*/, '$1-$2-$3-$4-$5')
 }
 

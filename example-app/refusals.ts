@@ -57,7 +57,8 @@ export function addRefusals (app: FastifyInstance): void {
   })
 
   app.setErrorHandler<FastifyError>(async (error, request, reply) => {
-    const status = error.statusCode ?? 500
+    // The only schemas are those of ids in addresses.
+    const status = error.validation ? 404 : error.statusCode ?? 500
     const refusal = explain(error, status)
     if (refusal === OUR_FAULT) request.log.error({ err: error })
     return await showRefusal(reply.code(status), refusal, error.code === 'FST_TENANCY_NOT_FOUND')

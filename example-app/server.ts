@@ -1,6 +1,6 @@
 import { rm, writeFile } from 'node:fs/promises'
 import { join } from 'node:path'
-import Fastify from 'fastify'
+import Fastify, { type FastifyReply } from 'fastify'
 import exampleApp from './app.js'
 import { migrate } from './db/migrate.js'
 import { startPostgres } from '../tools/servers/postgres.js'
@@ -18,7 +18,15 @@ const port = Number(PORT || 3000)
 const stopRequested = stopRequest()
 
 async function serve (databaseUrl: string): Promise<void> {
-  const app = Fastify({ logger: { level: 'warn' }, requestTimeout: 60_000, trustProxy })
+  const app = Fastify({
+    logger: { level: 'warn' },
+    requestTimeout: 60_000,
+    trustProxy,
+    // A custom domain is a parameter of some routes.
+    routerOptions: { maxParamLength: 253 },
+    // An address that the router cannot read reaches no error handler, and would be answered in JSON.
+    frameworkErrors: (_error, _request, reply: FastifyReply) => reply.redirect('/not-found', 303)
+  })
   try {
     await app.register(exampleApp, { databaseUrl })
     await app.ready()

@@ -4,6 +4,8 @@ const { NODE_ENV, COOKIE_SECRET, DNS_SERVER, PUBLIC_URL, TRUST_PROXY } = process
 const DEMO_SECRET = 'a demo secret that anyone can read in the repository'
 
 export const DEMO_PASSWORD = 'demo-password'
+/** Subdomains that no workspace may have. */
+export const RESERVED_SLUGS = ['admin', 'api', 'domains', 'www']
 export const isProduction: boolean = NODE_ENV === 'production'
 export const cookieSecret: string = COOKIE_SECRET || DEMO_SECRET
 /** The central site as browsers reach it. Workspaces are its subdomains. */

@@ -1,18 +1,24 @@
 // An impersonation is kept in the operator's session, so ending it there ends it on every host.
 import { eq } from 'drizzle-orm'
 import type { FastifyInstance } from 'fastify'
-import { sessions, users, type Impersonation } from '../db/central-schema.js'
-import type { Login, Ticket } from './logins.js'
+import { sessions, type Impersonation } from '../db/central-schema.js'
+import { loginLink, type Login, type Ticket } from './logins.js'
 
-/** A session has one impersonation at a time, so this ends the one before. */
+function actingAs (operator: Login, { id, userId }: Impersonation): Ticket {
+  return { ...operator, userId, impersonatorId: operator.userId, impersonationId: id }
+}
+
+/** Resolves to the link into the workspace. A session has one impersonation at a time, so this ends the one before. */
 export async function startImpersonation (
-  { tenancy: { central: { db } } }: FastifyInstance,
-  sessionId: string,
-  started: Omit<Impersonation, 'userName'>
-): Promise<void> {
-  const [user] = await db.select({ name: users.name }).from(users).where(eq(users.id, started.userId))
-  const impersonation = { ...started, userName: user?.name ?? '' }
-  await db.update(sessions).set({ impersonation }).where(eq(sessions.id, sessionId))
+  app: FastifyInstance,
+  operator: Login,
+  details: Omit<Impersonation, 'id'>
+): Promise<string> {
+  const impersonation = { id: crypto.randomUUID(), ...details }
+  // The link comes first, because a closed workspace refuses it.
+  const link = await loginLink(app, details.tenantId, actingAs(operator, impersonation))
+  await app.tenancy.central.db.update(sessions).set({ impersonation }).where(eq(sessions.id, operator.sessionId))
+  return link
 }
 
 /**
@@ -24,5 +30,5 @@ export async function chooseTicket (app: FastifyInstance, login: Login, tenantId
   if (impersonation === null) return login
   const branches = await app.tenancy.tenants.descendants(impersonation.tenantId)
   if (tenantId !== impersonation.tenantId && !branches.some(({ id }) => id === tenantId)) return login
-  return { ...login, userId: impersonation.userId, impersonatorId: login.userId, impersonationId: impersonation.id }
+  return actingAs(login, impersonation)
 }

@@ -1,9 +1,8 @@
 import { createHash } from 'node:crypto'
 import { and, eq, gt, lt, ne, or, sql } from 'drizzle-orm'
-import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { sessions, users, type Impersonation } from '../db/central-schema.js'
 import { centralDomains, isProduction } from '../settings.js'
-import { startImpersonation } from './impersonation.js'
 
 /** What the signed cookie holds. */
 export interface Ticket {
@@ -97,25 +96,10 @@ export async function logIn (reply: FastifyReply, userId: string): Promise<Ticke
   return ticket
 }
 
-/**
- * Sends the browser to the workspace's own host, logged in. Check first that the user belongs there. A ticket with an
- * `impersonatorId` and no `impersonationId` starts an impersonation.
- */
-export async function enter (
-  reply: FastifyReply,
-  tenantId: string,
-  { sessionId, userId, impersonatorId, impersonationId }: Ticket,
-  to?: string
-): Promise<FastifyReply> {
-  const id = impersonationId ?? crypto.randomUUID()
-  const link = await reply.server.tenancy.handoff(tenantId, {
-    userId,
-    to,
-    data: sessionId,
-    ...impersonatorId !== null && { impersonatorId, data: `${sessionId} ${id}` }
-  })
-  if (impersonatorId !== null && impersonationId === undefined) {
-    await startImpersonation(reply.server, sessionId, { id, userId, tenantId })
-  }
-  return await reply.redirect(link, 303)
+/** A one-time link that logs the browser in on the workspace's own host. Check first that the user belongs there. */
+export async function loginLink (app: FastifyInstance, tenantId: string, ticket: Ticket, to?: string): Promise<string> {
+  const { sessionId, userId, impersonatorId, impersonationId } = ticket
+  // onLogin, in accounts.ts, makes the other host's ticket from these.
+  if (impersonatorId === null) return await app.tenancy.handoff(tenantId, { userId, to, data: sessionId })
+  return await app.tenancy.handoff(tenantId, { userId, to, impersonatorId, data: `${sessionId} ${impersonationId}` })
 }

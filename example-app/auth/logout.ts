@@ -24,7 +24,8 @@ export function addLogout (app: FastifyInstance): void {
   })
 
   app.post('/stop-impersonating', ALWAYS, async (request, reply) => {
+    const backTo = request.login?.impersonation?.backTo ?? '/console'
     await central.db.update(sessions).set({ impersonation: null }).where(ofBrowser(request))
-    return await reply.redirect(central.url('/console'), 303)
+    return await reply.redirect(new URL(backTo, central.url('/')).href, 303)
   })
 }

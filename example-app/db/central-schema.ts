@@ -23,6 +23,8 @@ export interface Impersonation {
   userName: string
   /** The workspace where it began. */
   tenantId: string
+  /** The page of the console to return to when it ends. */
+  backTo?: string
 }
 
 // A row for each time that a password was given. The cookies of all hosts point at it, so one logout ends them all.

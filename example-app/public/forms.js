@@ -13,12 +13,12 @@ addEventListener('click', (event) => {
 }, { capture: true })
 addEventListener('input', () => sessionStorage.removeItem('click'))
 
-// A form that is on its way is not sent again, as by a second Enter. It is freed in case the user stops the request.
+// A second Enter does not send a form again. A later one does, since the user may have stopped the request.
 addEventListener('submit', (event) => {
   const form = event.target
   if (form.hasAttribute('aria-busy')) return event.preventDefault()
   form.setAttribute('aria-busy', 'true')
-  setTimeout(() => form.removeAttribute('aria-busy'), 5000)
+  setTimeout(() => form.removeAttribute('aria-busy'), 1000)
 })
 
 // Back can bring a page out of the browser's memory. What is sent from it then is a new request, and not a repeat.

@@ -1,6 +1,6 @@
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import { errors, type Tenant } from 'fastify-tenancy'
-import { enter } from '../../auth/logins.js'
+import { startImpersonation } from '../../auth/impersonation.js'
 import { listMembers } from '../../db/members.js'
 import { redirectWith } from '../../flash.js'
 import { field, type ById } from '../../forms.js'
@@ -54,7 +54,10 @@ export default async function operatorConsole (app: FastifyInstance): Promise<vo
       const tenant = await find(params.id)
       const isRepeat = tenant.status === status
       if (!isRepeat) await act(tenant.id)
-      const message = `${nameOf(tenant)} is ${isRepeat ? 'already' : 'now'} ${words}.`
+      const owner = tenant.parentId === null ? null : await tenants.get(tenant.parentId)
+      const message = status === 'active' && owner?.status === 'suspended'
+        ? `${nameOf(tenant)} opens once you activate ${nameOf(owner)} too.`
+        : `${nameOf(tenant)} is ${isRepeat ? 'already' : 'now'} ${words}.`
       return await redirectWith(reply, backTo(reply, tenant), message)
     })
   }
@@ -105,8 +108,8 @@ export default async function operatorConsole (app: FastifyInstance): Promise<vo
   app.get<ById>('/:id/progress', async ({ params }) => moves.get(params.id) ?? {})
 
   app.post<ById>('/:id/impersonate', async ({ login, params }, reply) => {
-    const tenant = await tenants.get(params.id)
-    if (tenant === null || login === null) throw new errors.FST_TENANCY_NOT_FOUND()
+    if (login === null) throw new errors.FST_TENANCY_FORBIDDEN()
+    const tenant = await find(params.id)
     const admin = (await listMembers(app, tenant.id)).find(({ role }) => role === 'admin')
     if (admin === undefined) {
       return await render(reply.code(409), 'notice', {
@@ -114,6 +117,7 @@ export default async function operatorConsole (app: FastifyInstance): Promise<vo
         message: 'This workspace has no admin.'
       })
     }
-    return await enter(reply, tenant.id, { ...login, userId: admin.id, impersonatorId: login.userId })
+    const details = { userId: admin.id, userName: admin.name, tenantId: tenant.id, backTo: backTo(reply, tenant) }
+    return await reply.redirect(await startImpersonation(app, login, details), 303)
   })
 }

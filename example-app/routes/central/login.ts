@@ -2,7 +2,7 @@ import { eq } from 'drizzle-orm'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import { errors } from 'fastify-tenancy'
 import { chooseTicket } from '../../auth/impersonation.js'
-import { enter, logIn } from '../../auth/logins.js'
+import { logIn, loginLink } from '../../auth/logins.js'
 import { verifyPassword } from '../../auth/passwords.js'
 import { users } from '../../db/central-schema.js'
 import { listMembers } from '../../db/members.js'
@@ -39,8 +39,8 @@ export default async function login (app: FastifyInstance): Promise<void> {
     if (user.isOperator) return await reply.redirect('/console', 303)
     // Straight into the user's only workspace if it is open, or else to the picker.
     const [first, second] = await accounts.list(ticket, EVERY_STATUS)
-    if (first?.status === 'active' && second === undefined) return await enter(reply, first.tenant.id, ticket)
-    return await reply.redirect('/workspaces', 303)
+    if (first?.status !== 'active' || second !== undefined) return await reply.redirect('/workspaces', 303)
+    return await reply.redirect(await loginLink(app, first.tenant.id, ticket), 303)
   })
 
   app.get<{ Querystring: { setup?: unknown } }>('/workspaces', async ({ login, query }, reply) => {
@@ -60,7 +60,7 @@ export default async function login (app: FastifyInstance): Promise<void> {
     const ticket = await chooseTicket(app, login, tenant.id)
     const members = await listMembers(app, tenant.id)
     if (!members.some(({ id }) => id === ticket.userId)) throw new errors.FST_TENANCY_FORBIDDEN()
-    return await enter(reply, tenant.id, ticket, to)
+    return await reply.redirect(await loginLink(app, tenant.id, ticket, to), 303)
   })
 }
 

@@ -1,5 +1,5 @@
 // The same queries serve a lone workspace and a family. The tenant's sharing model decides whose rows they read.
-import { eq } from 'drizzle-orm'
+import { and, eq } from 'drizzle-orm'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import { customers } from '../../db/schema.js'
 import { redirectWith } from '../../flash.js'
@@ -22,8 +22,10 @@ export default async function customerRoutes (app: FastifyInstance): Promise<voi
     return await redirectWith(reply, url('/customers'), added ? `Added ${name}.` : `${name} was added already.`)
   })
 
-  app.get<ById>('/customers/:id/remove', byId, async ({ params, tenancy: { db, url } }, reply) => {
-    const [customer] = await db.select().from(customers).where(eq(customers.id, params.id))
+  app.get<ById>('/customers/:id/remove', byId, async ({ params, tenancy: { db, tenant, url } }, reply) => {
+    // A branch reads its siblings' customers, but can delete only its own.
+    const [customer] = await db.select().from(customers)
+      .where(and(eq(customers.id, params.id), eq(customers.tenantId, tenant.id)))
     if (customer === undefined) return await redirectWith(reply, url('/customers'), GONE)
     const title = `Remove ${customer.name}?`
     return await confirm(reply, { title, button: 'Remove customer', cancel: url('/customers') })
@@ -32,7 +34,6 @@ export default async function customerRoutes (app: FastifyInstance): Promise<voi
   app.post<ById>('/customers/:id/remove', byId, async ({ params, tenancy: { db, url } }, reply) => {
     const withId = eq(customers.id, params.id)
     const [removed] = await db.delete(customers).where(withId).returning()
-    // A branch reads its siblings' customers, but a delete finds only its own.
     if (removed === undefined && await db.$count(customers, withId) > 0) return await showMissing(reply)
     return await redirectWith(reply, url('/customers'), removed ? `Removed ${removed.name}.` : GONE)
   })

@@ -19,10 +19,12 @@ const goBack = (reply: FastifyReply, message: string): FastifyReply =>
 /** settings.ts registers these routes, behind its guard for admins. */
 export default async function domainRoutes (app: FastifyInstance): Promise<void> {
   const { domains, tenants } = app.tenancy
-  // Adding and checking a domain both query DNS.
-  await app.register(rateLimit, { max: 30, timeWindow: 60_000, keyGenerator: ({ tenancy }) => tenancy.tenant.id })
+  await app.register(rateLimit, { global: false })
+  const queriesDns = {
+    onRequest: app.rateLimit({ max: 30, timeWindow: 60_000, keyGenerator: ({ tenancy }) => tenancy.tenant.id })
+  }
 
-  app.post('/settings/domain', async (request, reply) => {
+  app.post('/settings/domain', queriesDns, async (request, reply) => {
     const { tenant } = request.tenancy
     const typed = field(request, 'domain').trim().toLowerCase()
     try {
@@ -41,7 +43,7 @@ export default async function domainRoutes (app: FastifyInstance): Promise<void>
     }
   })
 
-  app.post<ByHost>('/settings/domain/:host/check', async ({ params, tenancy: { tenant } }, reply) => {
+  app.post<ByHost>('/settings/domain/:host/check', queriesDns, async ({ params, tenancy: { tenant } }, reply) => {
     const domain = await domains.verify(tenant.id, params.host).catch((error: unknown) => {
       if (!(error instanceof errors.FST_TENANCY_NOT_FOUND)) throw error
     })
@@ -55,7 +57,7 @@ export default async function domainRoutes (app: FastifyInstance): Promise<void>
     if (domain === undefined) return await goBack(reply, GONE)
     const message = domain.status === 'verified' ? 'Links to it will stop working.' : 'You can add it again later.'
     return await confirm(reply, {
-      title: `Remove ${domain.host}?`, message, button: 'Remove domain', cancel: url('/settings')
+      title: `Remove ${domain.host}?`, message, button: 'Remove domain', cancel: `${url('/settings')}#domains`
     })
   })
 

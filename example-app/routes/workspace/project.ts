@@ -49,7 +49,8 @@ async function taskRoutes (app: FastifyInstance): Promise<void> {
       .returning()
     if (task === undefined) return await showMissing(reply)
     await forgetSummary(request)
-    return await reply.redirect(here(reply), 303)
+    // Back to the task, which may be far down the list.
+    return await reply.redirect(`${here(reply)}#task-${task.id}`, 303)
   })
 
   app.get<ById>('/:id/delete', byId, async ({ params, tenancy: { db } }, reply) => {

@@ -2,6 +2,8 @@
 import { mkdtemp, rm } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import postgres from 'postgres'
 import t from 'tap'
 import { postgresStore } from '../../../plugins/stores/postgres.js'
 import { buildApp, overHttp, until } from '../../helpers/app.js'
@@ -239,6 +241,9 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
       ['localhost/console', NO_ACCESS],
       ['localhost/t/acme/nothing', NO_PAGE],
       ['localhost/t/acme/projects/nothing', '404 There is no such project'],
+      ['localhost/t/acme/customers/nothing/remove', NO_PAGE],
+      ['localhost/t/acme/projects/%zz', NO_PAGE],
+      [`localhost/open/${'x'.repeat(300)}`, NO_PAGE],
       ['localhost/t/globex', NO_ACCESS],
       ['localhost/t/nobody', UNKNOWN],
       ['localhost/t/unready', '503 This workspace is not ready yet'],
@@ -312,7 +317,35 @@ await t.test('in a real browser', { skip: program.skip }, async (t) => {
     t.strictSame(await race(form('same', 'same'), form('same', 'same')), [SUCCESS, SUCCESS])
     t.strictSame((await race(form('rival-1', 'prize'), form('rival-2', 'prize'))).sort(), [SUCCESS, TAKEN])
     t.strictSame(await race(form('rival-3', 'acme'), form('rival-3', 'acme')), [TAKEN, TAKEN])
-    t.equal((await query(url, "select from users where email like 'rival-%'")).length, 1, 'a loser gets no account')
+    t.equal((await query(url, "select from users where email like 'rival-3%'")).length, 0, 'acme was taken before')
+    const admins = await query(url, "select from memberships join users on id = user_id where name like 'rival-%'")
+    t.equal(admins.length, 1)
+  })
+
+  await t.test('a slow signup has its admin before its address, and a second try makes no second one', async (t) => {
+    const page = await newPage(t)
+    await page.goto(at('localhost/signup'))
+    await fill(page, { ...workspace('slow'), ...account('slow') })
+    const owned = async () =>
+      (await query(url, "select from memberships join users on id = user_id where name = 'slow'")).length
+    const sql = postgres(url, { max: 1 })
+    t.teardown(() => sql.end({ timeout: 0 }))
+    const [{ schemaname }] = await sql`select schemaname from pg_tables where tablename = 'claims'`
+    const { x, y } = await page.getByRole('button', { name: 'Create workspace' }).boundingBox()
+    await sql.begin(async (tx) => {
+      await tx`lock table ${tx(schemaname)}.claims in share mode`
+      await page.mouse.click(x + 9, y + 9)
+      await until(async () => await owned() === 1)
+      t.equal(await tenants.findBySlug('slow'), null, 'a crash at this point leaves the address free')
+      await until(async () => {
+        await page.mouse.click(x + 9, y + 9)
+        await sleep(1200)
+        return await owned() > 1
+      }, 15_000)
+    })
+    await page.waitForURL(at('slow.localhost/'))
+    await until(async () => await owned() === 1)
+    t.equal(await text(page, '.project'), 'Getting started')
   })
 
   await t.test('a signup whose setup failed stops no start, stays its owner\'s, and can be finished', async (t) => {

@@ -43,6 +43,8 @@ export async function testConsole (t, { app, sql, databaseUrl, at, logIn }) {
       t.equal(heading(await cleo.get('localhost/t/bakery-south/customers')), answer)
       t.equal(await button('Impersonate', row('bakery-south')).count(), action === 'suspend' ? 0 : 1)
       await look(t, page, `console-${action}`)
+      const activated = await operator.follow(await operator.submit('localhost/console/bakery-south/activate'))
+      t.match(activated.body, action === 'suspend' ? 'opens once you activate Demo Bakery' : 'is already active')
       await operator.submit('localhost/console/bakery/activate')
     }
   })
@@ -121,7 +123,10 @@ export async function testConsole (t, { app, sql, databaseUrl, at, logIn }) {
     await press(page, 'Next page', { role: 'link' })
     const last = [5, 4, 3, 2, 1].map((n) => `Shop ${n}`)
     t.strictSame(await names(), last)
+    await sql`insert into memberships select ${(await tenants.findBySlug('shop-1')).id}, id, 'admin' from users
+      where email = 'ada@example.com'`
     for (const steps of [
+      [['Impersonate', 'button', row('shop-1')], ['Stop impersonating']],
       [['Suspend', 'link', row('shop-2')], ['Cancel', 'link']],
       [['Suspend', 'link', row('shop-2')], ['Suspend workspace']],
       [['Activate', 'button', row('shop-2')]],

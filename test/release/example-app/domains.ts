@@ -61,4 +61,16 @@ export async function testDomains (t, { app, at, logIn }) {
     t.strictSame([new URL(page.url()).hostname, await said(page)], ['initech.localhost', 'Removed the domain.'])
     t.equal(await page.locator('.domain').count(), 0)
   })
+
+  await t.test('a long domain can be checked up to the rate limit, and still be removed', async (t) => {
+    const long = `${'a'.repeat(60)}.${'b'.repeat(60)}.example`
+    const address = `localhost/t/globex/settings/domain/${long}`
+    const _csrf = await ada.token(address)
+    await ada.submit('localhost/t/globex/settings/domain', { _csrf, domain: long })
+    const statuses = []
+    for (let n = 0; n < 30; n++) statuses.push((await ada.submit(`${address}/check`, { _csrf })).statusCode)
+    t.strictSame(statuses, [...Array(29).fill(303), 429])
+    t.equal((await ada.submit(`${address.replace('globex', 'acme')}/check`, { _csrf })).statusCode, 303)
+    t.match((await ada.follow(await ada.submit(`${address}/remove`, { _csrf }))).body, `Removed ${long}.`)
+  })
 }

@@ -1,7 +1,7 @@
 import { readdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { doubleClick, fill, look, press, said, send, title } from './tabs.js'
-import { all, DEMO_PASSWORD, loggedIn } from './visitor.js'
+import { all, DEMO_PASSWORD, loggedIn, visitor } from './visitor.js'
 
 // At 'loaded', the second click lands on the next page however slow the machine is.
 const GAPS = [0, 40, 400, 'loaded']
@@ -59,6 +59,52 @@ export async function testForms (t, { app, sql, at, newPage, logIn }) {
     await press(phone, 'Twice 0')
     t.equal(await task.getAttribute('aria-pressed'), 'true')
     await phone.close()
+  })
+
+  await t.test('a form that was stopped can be sent again, and the same text can be added twice', async (t) => {
+    await open(project)
+    await page.route('**/tasks', (route) => route.abort('aborted'), { times: 1 })
+    await fill(page, { 'New task': 'Same' })
+    await page.keyboard.press('Enter')
+    // Timers of one page run in order, so this one ends after any shorter one of the page's own.
+    await page.evaluate('new Promise((resolve) => setTimeout(resolve, 1100))')
+    for (let n = 0; n < 2; n++) {
+      await fill(page, { 'New task': 'Same' })
+      await Promise.all([page.waitForEvent('load'), page.keyboard.press('Enter')])
+    }
+    t.strictSame(await like('tasks', 'title', 'Same'), ['Same', 'Same'])
+  })
+
+  await t.test('ticking a task far down a list returns to that task', async (t) => {
+    await sql`insert into tasks (tenant_id, project_id, title, created_at)
+      select 'initech', ${project.split('/').at(-1)}, 'Row ' || n, now() + n * interval '1s'
+      from generate_series(1, 40) n`
+    await open(project)
+    await press(page, 'Row 40')
+    t.ok((await button('Row 40').boundingBox()).y < page.viewportSize().height)
+    await sql`delete from tasks where title like 'Row %'`
+  })
+
+  await t.test("a form's message shows only in its own workspace, and is no login", async (t) => {
+    const ada = await loggedIn(app, 'ada')
+    await ada.submit('localhost/t/acme/customers', { name: 'Private' })
+    for (const address of ['localhost/t/globex', 'localhost']) t.notMatch((await ada.get(address)).body, 'Private')
+    const guest = visitor(app)
+    guest.jar('localhost').set('login', ada.jar('localhost').get('flash'))
+    t.equal((await guest.get('localhost')).statusCode, 200)
+    t.equal(flash(await ada.get('localhost/t/acme')), 'Added Private.')
+  })
+
+  await t.test("two branches that send the same form get two rows, and neither can remove the other's", async (t) => {
+    const cleo = await loggedIn(app, 'cleo')
+    const homes = ['localhost/t/bakery-north', 'localhost/t/bakery-south']
+    for (const home of homes) await cleo.submit(`${home}/customers`, { _form: 'same', name: 'Twin' })
+    const ids = (await sql`select id from customers where name = 'Twin' order by tenant_id`.values()).flat()
+    t.equal(new Set(ids).size, 2)
+    t.match(flash(await cleo.get(`${homes[0]}/customers/${ids[1]}/remove`)), 'nothing to remove')
+    for (const answer of ['Removed Twin.', 'nothing to remove']) {
+      t.match(flash(await cleo.follow(await cleo.submit(`${homes[0]}/customers/${ids[0]}/remove`))), answer)
+    }
   })
 
   await t.test('Remove asks first and names the customer, and a double click removes only that one', async (t) => {

@@ -1,4 +1,4 @@
-import { mkdir, readdir, writeFile } from 'node:fs/promises'
+import { readdir } from 'node:fs/promises'
 import { join } from 'node:path'
 import { doubleClick, downloadExport, exportAll, look, press, said, send, title, visit } from './tabs.js'
 import { loggedIn, problem } from './visitor.js'
@@ -77,15 +77,6 @@ export async function testSettings (t, { app, sql, at, logIn }) {
     for (const form of ['fourth', 'fifth']) await ask(form)
     await press(page, 'Export everything')
     t.match(await alert(), "Today's exports are used up")
-  })
-
-  await t.test('an export removes the JSON export that a data folder may hold', async (t) => {
-    const folder = join(app.env.DATA_DIR, 'storage/private/v1/default/tenants/bakery-south/exports')
-    await mkdir(folder)
-    await writeFile(join(folder, 'projects.json'), '[]')
-    await page.goto(at('localhost', '/t/bakery-south/settings'))
-    t.notMatch((await exportAll(page)).names, 'projects.json')
-    t.strictSame(await stored('projects.json'), [])
   })
 
   await t.test('only an admin can export or change the plan', async (t) => {

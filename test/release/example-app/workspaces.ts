@@ -70,6 +70,8 @@ export async function testWorkspaces (t, app) {
     for (const [change, reason] of [
       [{ slug: 'acme' }, /^409 slug: .*is taken/],
       [{ slug: 'admin' }, /^400 slug: .*is reserved/],
+      [{ slug: 'www' }, /^400 slug: .*is reserved/],
+      [{ slug: 'xn--a' }, /^400 slug: .*is reserved/],
       [{ slug: '' }, /^400 slug: .*letters, digits/],
       [{ name: ' ' }, /^400 name: .*1 to 60/],
       [{ name: 'x'.repeat(61) }, /^400 name: .*1 to 60/],
@@ -181,7 +183,7 @@ export async function testWorkspaces (t, app) {
       }
       for (const id of ['1', `urn:uuid:${path.split('/').at(-1)}`, '%00']) {
         t.equal((await ada.get(`initech.localhost/projects/${id}`)).statusCode, 404)
-        t.equal((await ada.submit(`${page}/tasks/${id}`)).statusCode, 400)
+        t.equal((await ada.submit(`${page}/tasks/${id}`)).statusCode, 404)
       }
       t.match(
         problem(await ada.upload(`${page}/attachments`, 'file', 'x'.repeat(3_000_000))),
