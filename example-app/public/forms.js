@@ -1,14 +1,14 @@
 // Makes a double click do one thing, on every page. The layout loads it before anything can be clicked.
-/* global addEventListener, history, location */
+/* global addEventListener, history, location, matchMedia */
 
 // The second click may land on the next page, where another row's button has taken the first one's place. A mouse
-// numbers its clicks. Some touch screens do not, so the last click's time and place are kept too.
+// numbers its clicks. Some touch screens do not, so there the last click's time and place count too.
 addEventListener('click', (event) => {
   const { detail, screenX: x, screenY: y, target } = event
   if (detail === 0 || !target.closest('a, button')) return
   const last = JSON.parse(sessionStorage.getItem('click'))
   const isSameTap = last && Date.now() - last.time < 500 && Math.hypot(x - last.x, y - last.y) < 5
-  if (detail > 1 || isSameTap) event.preventDefault()
+  if (detail > 1 || (isSameTap && matchMedia('(pointer: coarse)').matches)) event.preventDefault()
   else sessionStorage.setItem('click', JSON.stringify({ x, y, time: Date.now() }))
 }, { capture: true })
 addEventListener('input', () => sessionStorage.removeItem('click'))

@@ -49,7 +49,7 @@ export async function testForms (t, { app, sql, at, newPage, logIn }) {
   })
 
   await t.test('a second tap that the screen does not number is ignored too, but a later one counts', async (t) => {
-    const phone = await logIn('ada', at('initech.localhost', project))
+    const phone = await logIn('ada', at('initech.localhost', project), { hasTouch: true })
     const task = phone.getByRole('button', { name: 'Twice 0', exact: true })
     const now = Date.now() + 1000
     await phone.clock.setFixedTime(now)
@@ -59,6 +59,16 @@ export async function testForms (t, { app, sql, at, newPage, logIn }) {
     await press(phone, 'Twice 0')
     t.equal(await task.getAttribute('aria-pressed'), 'true')
     await phone.close()
+  })
+
+  await t.test('two single clicks of a mouse both count, however soon the second comes', async (t) => {
+    const desktop = await logIn('ada', at('initech.localhost', project))
+    await desktop.clock.setFixedTime(Date.now())
+    for (const isDone of ['false', 'true']) {
+      await press(desktop, 'Twice 0')
+      t.equal(await desktop.getByRole('button', { name: 'Twice 0' }).getAttribute('aria-pressed'), isDone)
+    }
+    await desktop.close()
   })
 
   await t.test('a form that was stopped can be sent again, and the same text can be added twice', async (t) => {

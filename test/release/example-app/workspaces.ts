@@ -149,7 +149,8 @@ export async function testWorkspaces (t, app) {
 
     await t.test('ticking off one task leaves the other open, and shows in the cached summary', async (t) => {
       for (const [slug, { page, tasks: [first, second] }] of Object.entries(made)) {
-        t.equal((await ada.submit(`${page}/tasks/${first.id}`, { done: 'true' })).next, page)
+        const ticked = await ada.submit(`${page}/tasks/${first.id}`, { done: 'true' })
+        t.equal(ticked.next, `${page}#task-${first.id}`)
         t.strictSame(await ada.tasks(page), [{ ...first, done: true }, second])
         t.match((await ada.get(HOSTS[slug])).body, `${slug}</a><small>1 of 2 done`)
       }
