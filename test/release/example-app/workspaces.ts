@@ -70,6 +70,8 @@ export async function testWorkspaces (t, app) {
     for (const [change, reason] of [
       [{ slug: 'acme' }, /^409 slug: .*is taken/],
       [{ slug: 'admin' }, /^400 slug: .*is reserved/],
+      [{ slug: 'www' }, /^400 slug: .*is reserved/],
+      [{ slug: 'xn--a' }, /^400 slug: .*is reserved/],
       [{ slug: '' }, /^400 slug: .*letters, digits/],
       [{ name: ' ' }, /^400 name: .*1 to 60/],
       [{ name: 'x'.repeat(61) }, /^400 name: .*1 to 60/],
@@ -147,7 +149,8 @@ export async function testWorkspaces (t, app) {
 
     await t.test('ticking off one task leaves the other open, and shows in the cached summary', async (t) => {
       for (const [slug, { page, tasks: [first, second] }] of Object.entries(made)) {
-        t.equal((await ada.submit(`${page}/tasks/${first.id}`, { done: 'true' })).next, page)
+        const ticked = await ada.submit(`${page}/tasks/${first.id}`, { done: 'true' })
+        t.equal(ticked.next, `${page}#task-${first.id}`)
         t.strictSame(await ada.tasks(page), [{ ...first, done: true }, second])
         t.match((await ada.get(HOSTS[slug])).body, `${slug}</a><small>1 of 2 done`)
       }
@@ -181,7 +184,7 @@ export async function testWorkspaces (t, app) {
       }
       for (const id of ['1', `urn:uuid:${path.split('/').at(-1)}`, '%00']) {
         t.equal((await ada.get(`initech.localhost/projects/${id}`)).statusCode, 404)
-        t.equal((await ada.submit(`${page}/tasks/${id}`)).statusCode, 400)
+        t.equal((await ada.submit(`${page}/tasks/${id}`)).statusCode, 404)
       }
       t.match(
         problem(await ada.upload(`${page}/attachments`, 'file', 'x'.repeat(3_000_000))),
