@@ -28,6 +28,7 @@ const SLOWEST = [
   'test/cli/transfer.test.ts',
   'test/cli/usage.test.ts',
   'test/cli/rotate-secrets.test.ts',
+  'test/cli/repl.test.ts',
   'test/database/spares/stock.test.ts',
   'test/database/connection-pool.test.ts',
   'test/database/lifecycle.test.ts',

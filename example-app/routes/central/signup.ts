@@ -85,7 +85,7 @@ export default async function signup (app: FastifyInstance): Promise<void> {
 }
 
 function slugProblem (slug: string): string | undefined {
-  // Browsers read a name that starts with xn-- as Punycode, and refuse the address if it is not.
+  // Browsers read a name that starts with xn-- as Punycode, which could imitate another workspace's address.
   if (RESERVED_SLUGS.includes(slug) || slug.startsWith('xn--')) return 'This address is reserved'
   const isValid = /^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$/.test(slug)
   return isValid ? undefined : 'Use 1 to 63 letters, digits and hyphens, with no hyphen at either end'

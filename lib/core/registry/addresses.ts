@@ -1,9 +1,24 @@
+import { domainToUnicode } from 'node:url'
 import { TenancyError } from '../../shared/errors.js'
 import { quote } from '../../shared/text.js'
 import type { CentralDomains } from './central-domains.js'
 import { taken, toClaim } from './claims.js'
 import { MAX_DOMAINS, parseDomain, parseDomains, parseSlug } from './fields.js'
 import type { StoreGateway } from './store-gateway.js'
+
+const PUNYCODE_LABEL = /(?:^|\.)xn--/
+
+/** A label that starts with `xn--` is read as Punycode. If it is not valid as that, many URL parsers refuse it. */
+function assertValidPunycode (kind: 'slug' | 'domain', name: string): void {
+  if (!PUNYCODE_LABEL.test(name)) return
+  // For such a label, Node 20 gives an empty text, and Node 24 leaves the label as it is.
+  const decoded = domainToUnicode(`${name}.x`)
+  if (decoded !== '' && !PUNYCODE_LABEL.test(decoded)) return
+  throw new TenancyError(
+    'INVALID',
+    `The ${kind} ${quote(name)} has the prefix "xn--", but is not valid Punycode. Remove the prefix`
+  )
+}
 
 /** Decides which slugs and domains a tenant may claim. */
 export class Addresses {
@@ -19,6 +34,7 @@ export class Addresses {
 
   async checkSlug (value: unknown, tenantId: string): Promise<string> {
     const slug = parseSlug(value)
+    assertValidPunycode('slug', slug)
     if (this.#isReserved(slug)) throw new TenancyError('INVALID', `The slug ${quote(slug)} is reserved`)
     // A domain that was stored before its parent became a central domain has not claimed its label, so it is looked up.
     for (const parent of this.#central.parents) {
@@ -52,6 +68,7 @@ export class Addresses {
   }
 
   #assertAllowed (domain: string): string {
+    assertValidPunycode('domain', domain)
     const label = this.#central.findEnclosingLabel(domain)
     if (this.#central.has(domain) || (label !== null && this.#isReserved(label))) {
       throw new TenancyError('INVALID', `The domain ${quote(domain)} is reserved`)

@@ -68,7 +68,7 @@ export function createDomains ({ kernel, settings, dns, checker, scheduler }: Do
     if (!host.includes('.') || host.length > MAX_HOST) {
       throw input.error('The domain', `a full name such as "shop.example.com", of up to ${MAX_HOST} characters`, value)
     }
-    return host
+    return kernel.addresses.checkDomain(host)
   }
 
   function toCustomDomain (record: TenantRecord, state: DomainState): CustomDomain {

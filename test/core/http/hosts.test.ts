@@ -141,3 +141,13 @@ t.test('a request that is routed twice has its URL rewritten once', async (t) =>
   app.get('/v1/x', whoami)
   t.equal(await ask(app, 'app.test', '/x', { 'x-forwarded-host': 'a.app.test' }), 'A')
 })
+
+t.test('a slug or a domain that is not valid Punycode is refused', async (t) => {
+  const { tenants } = (await buildApp(t)).tenancy
+  const refused = { code: 'FST_TENANCY_INVALID', message: /not valid Punycode/ }
+  await t.rejects(tenants.create({ slug: 'XN--a' }), refused)
+  await t.rejects(tenants.update('A', { slug: 'xn--a' }), refused)
+  await t.rejects(tenants.addDomain('A', 'shop.xn--a.example'), refused)
+  await t.rejects(tenants.create({ slug: 'c', domains: ['xn--a.example'] }), refused)
+  t.equal((await tenants.create({ slug: 'xn--bcher-kva', domains: ['axn--a.example'] })).slug, 'xn--bcher-kva')
+})

@@ -304,7 +304,7 @@ t.test('what cannot be requested is refused before DNS is asked', async (t) => {
   const long = `${`${'a'.repeat(60)}.`.repeat(3)}${'b'.repeat(45)}.example`
   const hosts = [
     'app.test', 'www.app.test', 'B.App.Test', 'x.free.app.test', 'edge.example', 'com', '192.0.2.1', '[::1]', '', null,
-    '*.acme.example', 'acme.example/shop', 'a b.example', long
+    '*.acme.example', 'acme.example/shop', 'a b.example', 'xn--a.example', long
   ]
   for (const host of hosts) await t.rejects(domains.request('A', host), code('INVALID'), String(host))
   await t.rejects(domains.verify('A', HOST), { ...code('NOT_FOUND'), message: /has not been requested/ })
