@@ -15,7 +15,7 @@ import {
 } from '../lib/features/handoff/token-storage.js'
 import { Tokens } from '../lib/features/handoff/tokens.js'
 import type { HandoffInput, TenantHandoffOptions } from '../lib/features/handoff/types.js'
-import { isObject, option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
+import { isObject, isPlainPath, option, REGISTER_OPTIONS } from '../lib/shared/checks.js'
 import { TenancyError, tenantNotFound } from '../lib/shared/errors.js'
 import { pluginMeta } from '../lib/shared/plugin-meta.js'
 import { checkClient, RedisLink } from '../lib/shared/redis/link.js'
@@ -83,7 +83,7 @@ async function fastifyTenantHandoff (app: FastifyInstance, options: TenantHandof
   option.keys('The options object of the handoff plugin', options, keys)
   option.function('onLogin of the handoff plugin', options.onLogin)
   const { path = '/_tenancy/handoff' } = options
-  if (typeof path !== 'string' || !/^(?:\/[\w-][\w.-]*)+$/.test(path)) {
+  if (!isPlainPath(path)) {
     throw option.error('path of the handoff plugin', 'a plain path such as "/login/handoff"', path)
   }
   const ttl = option.integer('ttl of the handoff plugin', options.ttl ?? 30_000, 1, 600_000)

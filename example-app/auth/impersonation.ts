@@ -22,8 +22,8 @@ export async function startImpersonation (
 }
 
 /**
- * Whom a central login enters a workspace as. An impersonation covers the workspace where it began and that one's
- * branches, and not the user's other workspaces.
+ * Chooses the identity with which a central login enters a workspace. An impersonation covers the workspace where it
+ * began and that workspace's branches, and not the user's other workspaces.
  */
 export async function chooseTicket (app: FastifyInstance, login: Login, tenantId: string): Promise<Ticket> {
   const { impersonation } = login

@@ -13,7 +13,7 @@ addEventListener('click', (event) => {
 }, { capture: true })
 addEventListener('input', () => sessionStorage.removeItem('click'))
 
-// A second Enter does not send a form again. A later one does, since the user may have stopped the request.
+// Pressing Enter twice sends a form once. It can be sent again a second later, in case the request was stopped.
 addEventListener('submit', (event) => {
   const form = event.target
   if (form.hasAttribute('aria-busy')) return event.preventDefault()

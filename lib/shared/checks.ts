@@ -9,6 +9,11 @@ export function isThenable (value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function'
 }
 
+/** Whether the value is a route's path with no parameter, wildcard or query, such as `/login/handoff`. */
+export function isPlainPath (value: unknown): value is string {
+  return typeof value === 'string' && /^(?:\/[\w-][\w.-]*)+$/.test(value)
+}
+
 /** The longest delay that a Node timer can hold. */
 export const MAX_DELAY = 2 ** 31 - 1
 

@@ -1,7 +1,7 @@
 import { isIPv6 } from 'node:net'
 import { domainToASCII } from 'node:url'
 
-const MAX_HOST = 253
+export const MAX_HOST = 253
 const MAX_TYPED = 1024
 const CLEAN = /^[a-z0-9_-]{1,63}(?:\.[a-z0-9_-]{1,63})*$/
 const NAME_CHARACTERS = /^[\w.\u0080-\uffff-]+$/
@@ -59,4 +59,10 @@ export function isDnsLabel (label: string): boolean {
 export function isIpAddress (host: string): boolean {
   const last = host.charCodeAt(host.length - 1)
   return last === 0x5d || (last <= 0x39 && /(?:^|\.)\d+$/.test(host))
+}
+
+/** Like `normalizePastedHost`, but accepts only a name whose labels are all valid in DNS, and no IP address. */
+export function normalizeDomain (value: unknown): string | null {
+  const host = typeof value === 'string' ? normalizePastedHost(value) : null
+  return host === null || isIpAddress(host) || !host.split('.').every(isDnsLabel) ? null : host
 }

@@ -1,5 +1,5 @@
 import { input, isObject } from '../../shared/checks.js'
-import { isDnsLabel, isIpAddress, normalizeLabel, normalizePastedHost } from '../../shared/host.js'
+import { isDnsLabel, normalizeDomain, normalizeLabel } from '../../shared/host.js'
 import { COMMON_ID, toSafeName } from '../../shared/names.js'
 
 const MAX_ID = 128
@@ -47,8 +47,8 @@ export function defaultSlug (id: string): string {
 }
 
 export function parseDomain (value: unknown): string {
-  const host = typeof value === 'string' ? normalizePastedHost(value) : null
-  if (host === null || isIpAddress(host) || !host.split('.').every(isDnsLabel)) {
+  const host = normalizeDomain(value)
+  if (host === null) {
     throw input.error(
       'The domain',
       'a host name such as "shop.example.com", and no IP address, wildcard or path',

@@ -10,7 +10,7 @@ import { quote } from '../../shared/text.js'
 import { isDeleted, type Checker } from './checker.js'
 import type { Dns } from './dns.js'
 import { findTargetAddresses } from './findings.js'
-import { deriveTxtValue, listPointingRecords, looksLikeApex, MAX_HOST, toTxtName } from './records.js'
+import { deriveTxtValue, listPointingRecords, looksLikeApex, MAX_LENGTH, toTxtName } from './records.js'
 import type { Scheduler } from './scheduler.js'
 import type { DomainsSettings } from './settings.js'
 import {
@@ -65,8 +65,9 @@ export function createDomains ({ kernel, settings, dns, checker, scheduler }: Do
     if (checker.isOwnHost(host)) {
       throw new TenancyError('INVALID', `The domain ${quote(host)} belongs to this service. Use a domain of your own`)
     }
-    if (!host.includes('.') || host.length > MAX_HOST) {
-      throw input.error('The domain', `a full name such as "shop.example.com", of up to ${MAX_HOST} characters`, value)
+    if (!host.includes('.') || host.length > MAX_LENGTH) {
+      const mustBe = `a full name such as "shop.example.com", of up to ${MAX_LENGTH} characters`
+      throw input.error('The domain', mustBe, value)
     }
     return kernel.addresses.checkDomain(host)
   }

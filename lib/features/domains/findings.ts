@@ -1,7 +1,8 @@
 // Asks DNS about one domain, and says what it found in words for the customer.
+import { MAX_HOST } from '../../shared/host.js'
 import { quote } from '../../shared/text.js'
 import { DnsFailure, type Dns } from './dns.js'
-import { MAX_NAME, toTxtName, TXT_PREFIX } from './records.js'
+import { toTxtName, TXT_PREFIX } from './records.js'
 import type { DomainsSettings } from './settings.js'
 import type { DomainState } from './state.js'
 
@@ -62,7 +63,7 @@ async function findMisplacedText (dns: Dns, host: string, value: string): Promis
       wrongName: `${name}.${zone}`,
       cure: ` Your DNS provider adds ${zone} by itself, so enter only ${name.slice(0, -zone.length - 1)} as the name.`
     }))
-  ].filter(({ wrongName }) => wrongName.length <= MAX_NAME)
+  ].filter(({ wrongName }) => wrongName.length <= MAX_HOST)
   const found = await Promise.all(mistakes.map(async ({ wrongName }) =>
     await dns.attempt(async () => (await dns.findTexts(wrongName)).map(cleanText).includes(value))))
   const mistake = mistakes[found.indexOf(true)]
@@ -85,7 +86,7 @@ export async function checkPointing (
 
     const theirs = await dns.findAddresses(host)
     if (theirs.some((address) => addresses?.includes(address))) return YES
-    // With no address of its own to compare, the domain points nowhere, whatever the state of the target.
+    // A domain with no address points nowhere, so the target's addresses are not needed.
     const ours = theirs.length === 0 ? [] : await dns.findAddresses(target)
     if (theirs.some((address) => ours.includes(address))) return YES
     if (theirs.length > 0 && ours.length === 0 && addresses === undefined) {

@@ -3,14 +3,14 @@ import { createHash } from 'node:crypto'
 import { isIPv4 } from 'node:net'
 import { readBookkeeping } from '../../core/registry/record.js'
 import type { TenantRecord } from '../../core/registry/store.js'
+import { MAX_HOST } from '../../shared/host.js'
 import type { DomainState } from './state.js'
 import type { DnsRecord } from './types.js'
 
 const TXT_LABEL = '_domain-verification'
 export const TXT_PREFIX = 'domain-verification='
-export const MAX_NAME = 253
 /** The longest domain whose TXT record still has a valid name. */
-export const MAX_HOST: number = MAX_NAME - TXT_LABEL.length - 1
+export const MAX_LENGTH: number = MAX_HOST - TXT_LABEL.length - 1
 
 /** Two labels, or one under a common suffix such as `co.uk`. A wrong yes is harmless: address records work anywhere. */
 const USUAL_APEX = /^[^.]+\.(?:[^.]+|(?:co|com|org|net|ac|edu|gov|ne|or)\.[a-z]{2})$/

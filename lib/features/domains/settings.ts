@@ -1,7 +1,7 @@
 import { Resolver as CallbackResolver } from 'node:dns'
 import { isIP, SocketAddress } from 'node:net'
-import { MAX_DELAY, option, REGISTER_OPTIONS } from '../../shared/checks.js'
-import { isDnsLabel, isIpAddress, normalizePastedHost } from '../../shared/host.js'
+import { isPlainPath, MAX_DELAY, option, REGISTER_OPTIONS } from '../../shared/checks.js'
+import { normalizeDomain } from '../../shared/host.js'
 import type { DomainResolver, TenantDomainsOptions } from './types.js'
 
 export interface DomainsSettings extends Required<Omit<TenantDomainsOptions, 'addresses' | 'resolver'>> {
@@ -21,7 +21,7 @@ const describe = (name: string): string => `${name} of the domains plugin`
 export function parseDomainsSettings (options: TenantDomainsOptions): DomainsSettings {
   option.keys('The options object of the domains plugin', options, KEYS)
   const { askPath = '/_tenancy/tls' } = options
-  if (askPath !== false && (typeof askPath !== 'string' || !/^(?:\/[\w-][\w.-]*)+$/.test(askPath))) {
+  if (askPath !== false && !isPlainPath(askPath)) {
     throw option.error(describe('askPath'), 'a plain path such as "/tls/allowed", or false', askPath)
   }
   const min = option.integer(describe('minRecheckDelay'), options.minRecheckDelay ?? 30_000, 1, MAX_DELAY)
@@ -40,8 +40,8 @@ export function parseDomainsSettings (options: TenantDomainsOptions): DomainsSet
 }
 
 function parseTarget (value: unknown): string {
-  const host = typeof value === 'string' ? normalizePastedHost(value) : null
-  if (host === null || isIpAddress(host) || !host.split('.').every(isDnsLabel)) {
+  const host = normalizeDomain(value)
+  if (host === null) {
     throw option.error(describe('target'), 'a host name such as "domains.example.com", and no IP address', value)
   }
   return host

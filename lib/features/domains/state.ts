@@ -19,7 +19,7 @@ export interface DomainState {
   /** How many rechecks in a row have found a problem. */
   readonly retries: number
   readonly problem: string | null
-  /** `disconnected` is `elsewhere` for a domain that has pointed here before. */
+  /** A domain that does not point at the app is `disconnected` if it once did, and otherwise `elsewhere`. */
   readonly pointing: 'unknown' | 'here' | 'elsewhere' | 'disconnected'
 }
 
@@ -46,7 +46,7 @@ export function createState (host: string): DomainState {
 
 /**
  * Gives a state for each of the tenant's domains, and then for each pending one. The record's `domains` alone decide
- * what is verified, because the registry and older releases change them without knowing of these states.
+ * what is verified, because a process without this plugin changes them and leaves these states as they are.
  */
 export function readStates (record: TenantRecord): DomainState[] {
   const { v, states } = readBookkeeping(record).domains ?? { v: 1, states: [] }
